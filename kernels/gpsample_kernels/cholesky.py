@@ -1,0 +1,46 @@
+"""Cholesky factors of matrices that may be singular to working precision."""
+
+import torch
+from torch import Tensor
+
+_EPS = torch.finfo(torch.float64).eps
+_JITTERS = [10.0**power for power in range(-15, 1)]
+
+
+def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
+    """`matrix` [..., n, n] with `values` [..., n] or [..., 1] added to its diagonal."""
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(values)
+    return result
+
+
+def jittered_cholesky(matrix: Tensor, scale: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+    """The lower factor of `matrix` [..., n, n] plus jitter·I, and that jitter [...].
+
+    Each entry gets the least of 0, 1e-15, 1e-14, … times `scale` [...] that leaves every pivot
+    above rounding error. `scale` is the size of the numbers that the matrix was computed from.
+    """
+    jitter = matrix.new_zeros(matrix.shape[:-2])
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    for level in _JITTERS:
+        least_pivot = factor.detach().diagonal(dim1=-2, dim2=-1).amin(-1).square()
+        sound = (info == 0) & (least_pivot > 4 * _EPS * scale)
+        if sound.all():
+            return factor, jitter
+        jitter = jitter.where(sound, level * scale)
+        factor, info = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter[..., None]))
+    raise torch.linalg.LinAlgError("The correlation matrix is not positive semi-definite.")
+
+
+def extend_cholesky(
+    factor: Tensor, cross: Tensor, corner: Tensor, scale: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """The factor of [[A, Cᵀ], [C, D]] from that of A, in O(n²m), and the jitter put on D.
+
+    `factor` is [..., n, n], `cross` is C [..., m, n] and `corner` is D [..., m, m].
+    """
+    below = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
+    last, jitter = jittered_cholesky(corner - below @ below.mT, scale)
+    above = torch.nn.functional.pad(factor, (0, last.shape[-1]))
+    bottom = torch.cat([below, last], -1)
+    return torch.cat([above.expand(*bottom.shape[:-2], -1, -1), bottom], -2), jitter

@@ -1,0 +1,79 @@
+"""Universal Kriging once the correlation matrix is factorised (Sacks et al. 1989).
+
+R = LLᵀ is the correlation matrix with its nugget, F the trend's terms at the samples, and r and f
+the same at a query point. Variances are relative to the process variance σ².
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Solution(NamedTuple):
+    """The generalised-least-squares fit of a trend, with all that prediction needs."""
+
+    factor: Tensor  # L [..., n, n]
+    white_terms: Tensor  # L⁻¹F [..., n, t]
+    trend_factor: Tensor  # the Cholesky factor of FᵀR⁻¹F [..., t, t]
+    coefficients: Tensor  # β [..., t, 1]
+    weights: Tensor  # R⁻¹(y − Fβ) [..., n, 1]
+    misfit: Tensor  # (y − Fβ)ᵀR⁻¹(y − Fβ) [...]
+
+
+def _whiten(factor: Tensor, columns: Tensor) -> Tensor:
+    if factor.shape[-1] == 1:  # the constant trend, which is not worth a call to LAPACK
+        return columns / factor
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
+    """Fit the trend `terms` [..., n, t] to `y` [..., n]. A term that is all zero is ignored."""
+    white = _whiten(factor, torch.cat([terms, y[..., None]], -1))
+    white_terms, white_y = white.split([terms.shape[-1], 1], -1)
+    gram, projection = (white_terms.mT @ white).split([terms.shape[-1], 1], -1)
+    if terms.shape[-1] == 1:
+        trend_factor, coefficients = gram.sqrt(), projection / gram
+    else:
+        unused = gram.diagonal(dim1=-2, dim2=-1) == 0
+        trend_factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(unused)).L
+        coefficients = torch.cholesky_solve(projection, trend_factor)
+    residual = white_y - white_terms @ coefficients
+    weights = torch.linalg.solve_triangular(factor.mT, residual, upper=True)
+    misfit = residual.square().sum((-2, -1))
+    return Solution(factor, white_terms, trend_factor, coefficients, weights, misfit)
+
+
+def mean(solution: Solution, cross: Tensor, terms: Tensor) -> Tensor:
+    """fᵀβ + rᵀR⁻¹(y − Fβ) as [..., m], from `cross` [..., m, n] and `terms` [..., m, t]."""
+    return (terms @ solution.coefficients + cross @ solution.weights)[..., 0]
+
+
+def spread(solution: Solution, cross: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors v [..., n, m] and u [..., t, m] of the posterior covariance k − vᵀv + uᵀu.
+
+    v is what the samples explain, and u what the estimated trend leaves uncertain.
+    """
+    explained = _whiten(solution.factor, cross.mT)
+    trend_error = terms - explained.mT @ solution.white_terms
+    return explained, _whiten(solution.trend_factor, trend_error.mT)
+
+
+def variance(solution: Solution, cross: Tensor, terms: Tensor, prior: Tensor | float) -> Tensor:
+    """The Kriging variance [..., m], the trend's term included (Sasena 2002, eq. 3.13)."""
+    explained, uncertain = spread(solution, cross, terms)
+    return prior - explained.square().sum(-2) + uncertain.square().sum(-2)
+
+
+def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
+    """Each sample's error when predicted from the others, and its variance with the nugget.
+
+    Both are [..., n]: eᵢ = (Qy)ᵢ/Qᵢᵢ and 1/Qᵢᵢ, with Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹.
+    """
+    factor = solution.factor
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    inverse = _whiten(factor, identity)
+    directions = _whiten(solution.trend_factor, solution.white_terms.mT)
+    # Qᵢᵢ as a sum of squares, which unlike the difference above cannot come out negative.
+    precision = (inverse - directions.mT @ (directions @ inverse)).square().sum(-2)
+    return solution.weights[..., 0] / precision, precision.reciprocal()

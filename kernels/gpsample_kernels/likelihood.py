@@ -1,0 +1,73 @@
+"""What a Kriging fit maximises: the concentrated likelihood, or leave-one-out accuracy.
+
+Both merits take the correlation `matrix` [..., n, n] with its nugget, the trend's `terms`
+[..., n, t], standardised `y` [..., n] and the `count` [...] of samples in use. They return the
+value [...] and, if asked, its hand-derived gradient in the matrix [..., n, n]. Where the matrix
+does not factorise, the entry's value is −∞ and its neighbours are untouched.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpsample_kernels import gls
+
+Merit = Callable[[Tensor, Tensor, Tensor, Tensor, bool], tuple[Tensor, Tensor | None]]
+
+# Keeps the logarithm finite when the trend alone explains the data.
+_LEAST_VARIANCE = 1e-28
+
+
+def process_variance(solution: gls.Solution, count: Tensor) -> Tensor:
+    """The maximum-likelihood σ² [...]."""
+    return solution.misfit / count + _LEAST_VARIANCE
+
+
+def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
+    """−(n log 2πσ² + log det R + n)/2 as [...] (Sasena 2002, eq. 3.18); differentiable."""
+    half_log_det = solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    log_variance = process_variance(solution, count).log()
+    return -0.5 * count * (log_variance + (math.log(2 * math.pi) + 1)) - half_log_det
+
+
+def log_likelihood(
+    matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The `concentrated` likelihood. Its gradient (wwᵀ/σ² − R⁻¹)/2 takes only one inverse."""
+    solution, failed = _solve(matrix, terms, y)
+    value = concentrated(solution, count).masked_fill_(failed, -math.inf)
+    if not with_gradient:
+        return value, None
+    scaled = solution.weights / process_variance(solution, count)[..., None, None]
+    return value, _inverse(solution).addcmul_(scaled, solution.weights.mT, value=-1).mul_(-0.5)
+
+
+def loo_accuracy(
+    matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
+) -> tuple[Tensor, Tensor | None]:
+    """−(n/2)·log of the mean squared leave-one-out error, which has the likelihood's scale."""
+    solution, failed = _solve(matrix, terms, y)
+    errors, variances = gls.leave_one_out(solution)
+    mean_square = errors.square().sum(-1) / count + _LEAST_VARIANCE
+    value = (-0.5 * count * mean_square.log()).masked_fill_(failed, -math.inf)
+    if not with_gradient:
+        return value, None
+    # With e = Qy/diag Q and dQ = −Q dR Q, the gradient is Q(ayᵀ − diag(a∘e))Q for a = e/diag Q.
+    spent = torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
+    q = _inverse(solution) - spent @ torch.cholesky_solve(spent.mT, solution.trend_factor)
+    a = errors * variances / mean_square[..., None]
+    outer = (q @ a[..., None]) * solution.weights.mT
+    return value, 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q
+
+
+def _solve(matrix: Tensor, terms: Tensor, y: Tensor) -> tuple[gls.Solution, Tensor]:
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    failed = info.bool()
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None], 1)  # keeps it invertible
+    return gls.solve(factor, terms, y), failed
+
+
+def _inverse(solution: gls.Solution) -> Tensor:
+    return torch.cholesky_inverse(solution.factor).mT  # symmetric; this makes it row-major
