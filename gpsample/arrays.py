@@ -1,0 +1,70 @@
+"""Turning what users pass into float64 tensors, and saying what is wrong when it cannot be done."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsample.errors import InputError
+
+Values: TypeAlias = Any
+"""A tensor, a NumPy array, a pandas frame or series, or nested lists of numbers."""
+
+CPU = torch.device("cpu")
+
+
+def as_tensor(values: Values, name: str, device: torch.device | None = None) -> Tensor:
+    """`values` as float64 on `device`. By default a tensor stays where it is, the rest on CPU."""
+    if isinstance(values, list | tuple) and values and all(isinstance(v, Tensor) for v in values):
+        if len({value.shape for value in values}) > 1:
+            raise InputError(f"{name} must be rectangular, but its rows differ in shape.")
+        values = torch.stack(list(values))
+    if not isinstance(values, Tensor):
+        try:
+            array = np.array(values, order="C")
+            array = array if array.dtype.kind == "c" else array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be a rectangular array of numbers: {error}.") from None
+        values = torch.from_numpy(array)
+    if values.is_complex():
+        raise InputError(f"{name} must be real, but it is complex; pass its parts separately.")
+    return values.to(device=device or values.device, dtype=torch.float64)
+
+
+def require_finite(rows: Tensor, name: str) -> None:
+    """Raise an error that names the first row of `rows` [..., n, d] with a NaN or an infinity."""
+    bad = ~rows.isfinite()
+    if bad.any():
+        *entry, row, _ = place = bad.nonzero()[0].tolist()
+        where = f"row {row}" + (f" of batch entry {entry}" if entry else "")
+        found = rows[tuple(place)].item()
+        raise InputError(f"{name} must be finite, but {where} holds {found}; remove or fix it.")
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device to compute on. "auto" is CUDA where there is one, and otherwise the CPU."""
+    if device == "auto":
+        return torch.device("cuda") if torch.cuda.is_available() else CPU
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}.")
+    found = torch.cuda.device_count()
+    if chosen.type == "cuda" and (chosen.index or 0) >= found:
+        raise InputError(
+            f"device is {str(chosen)!r}, but torch {torch.__version__} finds {found} CUDA devices; "
+            "use 'cpu' or 'auto', or install a CUDA build of torch."
+        )
+    return chosen
+
+
+@contextmanager
+def autograd_allowed() -> Iterator[None]:
+    """Record no gradients, but let an inner optimiser turn them on even in inference mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

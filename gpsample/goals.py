@@ -1,0 +1,134 @@
+"""What the user wants to know about the simulator's output.
+
+Goals work on outputs `y` [..., n] in which NaN marks a sample that does not count.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gpsample import options
+from gpsample.errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class Goal(ABC):
+    """A question about one output. `output` names it where the simulator gives several."""
+
+    output: str | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def loss(self, y: Tensor) -> Tensor:
+        """A ranking of the outputs `y`, in which lower is better."""
+
+    def lowest_loss(self, y: Tensor) -> Tensor:
+        """The loss [...] of the best sample; infinite if there is none."""
+        return self.loss(y).nan_to_num(math.inf, math.inf).amin(-1)
+
+
+@dataclass(frozen=True)
+class RegionGoal(Goal):
+    """Find the inputs whose output lies between two limits."""
+
+    @abstractmethod
+    def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and upper limits [...], given the samples and their noise level [...]."""
+
+
+@dataclass(frozen=True)
+class Band(RegionGoal):
+    """Which inputs give an output from `low` to `high`? One of them may be infinite."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high"):
+            limit = options.real(getattr(self, name), f"Band's {name}", infinite=True)
+            object.__setattr__(self, name, limit)
+        if not self.low < self.high:
+            raise InputError(f"Band's low ({self.low:g}) must be below its high ({self.high:g}).")
+        if math.isinf(self.low) and math.isinf(self.high):
+            raise InputError("Band needs at least one finite limit.")
+
+    def loss(self, y: Tensor) -> Tensor:
+        """How far outside the band each output lies; most negative deep inside it."""
+        return torch.maximum(self.low - y, y - self.high)
+
+    def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
+        """The band itself, whatever the samples."""
+        return y.new_full(y.shape[:-1], self.low), y.new_full(y.shape[:-1], self.high)
+
+
+@dataclass(frozen=True)
+class _NearBest(RegionGoal):
+    within: float = 0.0
+    margin: float = field(default=0.0, kw_only=True)
+    noise_allowance: float = field(default=1.0, kw_only=True)
+    sign: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        for name in ("within", "margin", "noise_allowance"):
+            options.real(getattr(self, name), name, least=0)
+        if self.within == self.margin == 0:
+            raise InputError(
+                f"{type(self).__name__} needs a positive `within` (a share of the best value, "
+                "such as 0.5) or `margin` (in the output's units)."
+            )
+
+    def loss(self, y: Tensor) -> Tensor:
+        """The outputs, negated if larger is better."""
+        return self.sign * y
+
+    def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
+        """The moving threshold on one side, and no limit on the other."""
+        best = self.lowest_loss(y)
+        typical = y.abs().nanmedian(-1).values
+        if self.margin == 0 and (best.abs() <= 1e-9 * typical).any():
+            warn(
+                "The best value is 0, so a margin relative to it is empty; give "
+                f"{type(self).__name__}(margin=...) an absolute one."
+            )
+        best = best + 2 * self.noise_allowance * noise_std
+        edge = best + self.within * best.abs() + self.margin
+        endless = torch.full_like(edge, math.inf)
+        return (-endless, edge) if self.sign > 0 else (-edge, endless)
+
+
+@dataclass(frozen=True)
+class NearMinimum(_NearBest):
+    """Which inputs come within the share `within` of the lowest output?
+
+    The threshold moves with the best sample f (Couckuyt et al. 2013): it is
+    b + within·|b| + margin, with b = f + 2·noise_allowance·τ and τ the model's noise level.
+    """
+
+    sign = 1
+
+
+@dataclass(frozen=True)
+class NearMaximum(_NearBest):
+    """Which inputs come within the share `within` of the highest output? See `NearMinimum`."""
+
+    sign = -1
+
+
+GOALS: dict[str, Callable[..., Goal]] = {
+    "band": Band,
+    "near-min": NearMinimum,
+    "near-max": NearMaximum,
+}
+
+
+def as_goal(goal: Goal | str) -> Goal:
+    """The goal itself, or the one that a short form such as "band:20:30" names."""
+    if isinstance(goal, str):
+        return options.build(goal, GOALS, "goal")
+    if not isinstance(goal, Goal):
+        raise InputError(f"goal must be a goal such as Band(20, 30) or 'band:20:30', not {goal!r}.")
+    return goal

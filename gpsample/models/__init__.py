@@ -1,0 +1,1 @@
+"""Kriging: its settings, its fitting, and the fitted model."""

@@ -1,0 +1,172 @@
+"""The built-in families of correlation functions, and the parameters that each has to fit."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample_kernels import correlations
+
+# Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
+_PRIOR_MODE, _PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
+_SHORTEST, _LONGEST = math.log(1e-3), math.log(1e3)
+
+Pullback = Callable[[Tensor], Tensor]
+
+
+class Box(NamedTuple):
+    """Where a fit looks for k parameters, in each of v variants. Fields are [..., v, k]."""
+
+    centre: Tensor  # the default start, and the mode of the prior
+    low: Tensor
+    high: Tensor
+    precision: Tensor  # of a normal prior about the centre; 0 for none
+    is_length: Tensor  # 1 where the parameter is a log-lengthscale, else 0
+
+    def append(self, centre: Tensor | float, low: Tensor | float, high: Tensor | float) -> "Box":
+        """The box with one more parameter, which has no prior. Arguments broadcast to [..., v]."""
+        zero = torch.zeros_like(self.centre[..., 0] + centre)
+        columns = [zero + value for value in (centre, low, high, 0, 0)]
+        return Box(
+            *(
+                torch.cat([old.expand(*zero.shape, -1), new[..., None]], -1)
+                for old, new in zip(self, columns, strict=True)
+            )
+        )
+
+
+class Family(ABC):
+    """A correlation function, with its parameters as one vector `theta` [..., k]."""
+
+    @abstractmethod
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        """The correlations [..., m, n] between `a` [..., m, d] and the samples `b` [..., n, d]."""
+
+    @abstractmethod
+    def names(self, theta: Tensor) -> list[str]:
+        """The kernel's name in each batch entry, flattened."""
+
+    def box(self, span: Tensor) -> Box:
+        """The parameters' ranges, for inputs that vary by `span` [..., d]."""
+        log_span = span.log()[..., None, :]
+        centre = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
+        one = torch.ones_like(centre)
+        return Box(centre, log_span + _SHORTEST, log_span + _LONGEST, one / _PRIOR_VARIANCE, one)
+
+    def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
+        """The samples' correlation matrix, and the map from its gradient to that in `theta`."""
+        with torch.inference_mode(False), torch.enable_grad():
+            x, theta = x.clone(), theta.clone().requires_grad_()
+            matrix = self(x, x, theta)
+
+        def pullback(grad: Tensor) -> Tensor:
+            if not matrix.requires_grad:  # a kernel with nothing to fit
+                return torch.zeros_like(theta)
+            with torch.inference_mode(False):
+                return torch.autograd.grad(matrix, theta, grad.clone())[0]
+
+        return matrix.detach().clone(), pullback
+
+    def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
+        """Each point's correlation with itself [..., m]."""
+        return torch.ones_like(a[..., 0])
+
+    def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
+        """The parameters by name, in their natural units."""
+        return {"lengthscale": theta[..., :dim].exp()}
+
+    def narrowed(self, theta: Tensor) -> "Family":
+        """The cheapest family that gives the same correlations for this `theta`."""
+        return self
+
+
+def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Both sets of points in lengthscales from the samples' centre, where rounding is least."""
+    centre = b.detach().mean(-2, keepdim=True)
+    lengthscale = theta[..., None, : a.shape[-1]].exp()
+    scaled = (b - centre) / lengthscale
+    return scaled if a is b else (a - centre) / lengthscale, scaled
+
+
+@dataclass(frozen=True)
+class Radial(Family):
+    """A function of the distance in lengthscales. `theta` is their logarithms."""
+
+    name: str
+    profile: correlations.Profile
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        return correlations.radial(*_scaled(a, b, theta), self.profile, exact)
+
+    def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
+        return correlations.radial_with_pullback(_scaled(x, x, theta)[0], self.profile)
+
+    def names(self, theta: Tensor) -> list[str]:
+        return [self.name] * theta[..., 0].numel()
+
+
+@dataclass(frozen=True)
+class Either(Family):
+    """Two radial families as variants of one fit. The last of `theta` is 1 for the second."""
+
+    first: Radial
+    second: Radial
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        return correlations.radial(*_scaled(a, b, theta), self._profile(theta), exact)
+
+    def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
+        z, _ = _scaled(x, x, theta)
+        matrix, pullback = correlations.radial_with_pullback(z, self._profile(theta))
+        return matrix, lambda grad: torch.nn.functional.pad(pullback(grad), (0, 1))
+
+    def names(self, theta: Tensor) -> list[str]:
+        flags = theta[..., -1].flatten().tolist()
+        return [self.second.name if flag else self.first.name for flag in flags]
+
+    def box(self, span: Tensor) -> Box:
+        which = span.new_tensor([0, 1])
+        return super().box(span).append(which, which, which)
+
+    def narrowed(self, theta: Tensor) -> Family:
+        share = theta[..., -1].mean().item()
+        return self.first if share == 0 else self.second if share == 1 else self
+
+    def _profile(self, theta: Tensor) -> correlations.Profile:
+        return correlations.either(self.first.profile, self.second.profile, theta[..., -1] > 0)
+
+
+@dataclass(frozen=True)
+class PowerExponential(Family):
+    """exp(−Σ |h/ℓ|ᵖ). `theta` is the log-lengthscales, then an exponent per input."""
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        return correlations.power_exponential(*_scaled(a, b, theta), theta[..., a.shape[-1] :])
+
+    def names(self, theta: Tensor) -> list[str]:
+        return ["power-exponential"] * theta[..., 0].numel()
+
+    def box(self, span: Tensor) -> Box:
+        lengths = super().box(span)
+        exponents = (torch.full_like(lengths.centre, value) for value in (1.9, 0.5, 2, 0, 0))
+        return Box(*(torch.cat(pair, -1) for pair in zip(lengths, exponents, strict=True)))
+
+    def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
+        return super().parameters(theta, dim) | {"exponent": theta[..., dim:]}
+
+
+_GAUSSIAN = Radial("gaussian", correlations.gaussian)
+_MATERN52 = Radial("matern52", correlations.matern52)
+
+FAMILIES: dict[str, Family] = {
+    "auto": Either(_GAUSSIAN, _MATERN52),
+    "gaussian": _GAUSSIAN,
+    "matern52": _MATERN52,
+    "matern32": Radial("matern32", correlations.matern32),
+    "exponential": Radial("exponential", correlations.exponential),
+    "power-exponential": PowerExponential(),
+}

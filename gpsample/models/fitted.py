@@ -1,0 +1,241 @@
+"""A fitted Kriging model: a frozen value that holds its factorisation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample import options
+from gpsample.arrays import Values, as_tensor, require_finite
+from gpsample.errors import InputError
+from gpsample.models.families import Family
+from gpsample.models.samples import Samples, read_pairs
+from gpsample.space import Space
+from gpsample_kernels import gls, likelihood
+from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
+from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels.streams import Stream
+
+# Below this share of the process variance there is only rounding error. Stopping there keeps the
+# standard deviation positive and its gradient finite.
+_LEAST_VARIANCE = 1e-16
+
+
+class Prediction(NamedTuple):
+    """The mean and standard deviation [..., m] of the noise-free function."""
+
+    mean: Tensor
+    std: Tensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KrigingModel:
+    """What `Kriging.fit` returns. Everything it takes and gives is in the data's own units.
+
+    Attributes:
+        nugget: [...], the noise variance as a share of the process variance.
+        jitter: [...], what else had to be added to the diagonal for it to factorise.
+    """
+
+    family: Family
+    theta: Tensor
+    nugget: Tensor
+    jitter: Tensor
+    samples: Samples
+    solution: gls.Solution
+    variance: Tensor  # σ² [...] of the standardised outputs
+    optima: Tensor  # [..., v, p]: where the search ended for each variant, for a warm start
+    choice: Tensor  # [...]: the variant in use
+    space: Space | None = None  # if set, the samples are in its unit cube and queries are not
+
+    @classmethod
+    def factorise(
+        cls,
+        family: Family,
+        theta: Tensor,
+        nugget: Tensor,
+        samples: Samples,
+        optima: Tensor,
+        choice: Tensor,
+    ) -> "KrigingModel":
+        """The model of `samples` at the given hyperparameters."""
+        system = samples.system()
+        matrix = system.masked(family(samples.x, samples.x, theta, exact=True))
+        matrix = add_diagonal(matrix, system.noise(nugget[..., None]))
+        factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
+        solution = gls.solve(factor, system.terms, system.y)
+        # Outputs that never vary say nothing of how much they might, so assume as much as their size.
+        variance = likelihood.process_variance(solution, system.count).where(~samples.flat, 1)
+        return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading dimensions, written `...` in every shape."""
+        return self.samples.y.shape[:-1]
+
+    @property
+    def kernel(self) -> str | list[str]:
+        """The kernel's name, or a flat list of names if batch entries chose differently."""
+        names = self.family.names(self.theta)
+        return names[0] if len(set(names)) == 1 else names
+
+    @property
+    def kernel_parameters(self) -> dict[str, Tensor]:
+        """The kernel's parameters by name, such as "lengthscale" and "exponent", each [..., k]."""
+        parameters = self.family.parameters(self.theta, self.samples.x.shape[-1])
+        if self.space is not None:
+            parameters["lengthscale"] = self.space.stretch(parameters["lengthscale"])
+        return parameters
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """[..., d]; in natural logarithms for an input on a log scale."""
+        return self.kernel_parameters["lengthscale"]
+
+    @property
+    def process_std(self) -> Tensor:
+        """σ [...]: how far the function strays from its trend."""
+        return self.variance.sqrt() * self.samples.scale[..., 0]
+
+    @property
+    def noise_std(self) -> Tensor:
+        """τ = √nugget·σ [...]: the estimated noise in one sample."""
+        return self.nugget.sqrt() * self.process_std
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`."""
+        count = self.samples.system().count
+        standardised = likelihood.concentrated(self.solution, count)
+        return standardised - count * self.samples.scale[..., 0].log()
+
+    @property
+    def uninformative(self) -> Tensor:
+        """[...], true where the fit is no more likely than uncorrelated data (Sasena 2002, 3.7.1).
+
+        A gain of up to ½ in log-likelihood counts as none: one free parameter gains that by chance.
+        """
+        system, factor = self.samples.system(), self.solution.factor
+        identity = torch.diag_embed(torch.ones_like(factor[..., 0]))
+        plateau = likelihood.concentrated(gls.solve(identity, system.terms, system.y), system.count)
+        gain = likelihood.concentrated(self.solution, system.count) - plateau
+        # With a sample or two to spare, or outputs that the trend explains, there is no question.
+        unexplained = plateau < 15 * system.count
+        return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
+
+    def predict(self, x: Values) -> Prediction:
+        """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`."""
+        return Prediction(*self._in_chunks(self.moments, x))
+
+    def predict_mean(self, x: Values) -> Tensor:
+        """The mean alone [..., m], which costs n operations a point instead of n²."""
+        return self._in_chunks(lambda chunk: (self._mean(*self._relate(chunk)),), x)[0]
+
+    def moments(self, x: Tensor) -> Prediction:
+        """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
+        cross, terms = self._relate(x)
+        prior = self.family.diagonal(x, self.theta)
+        relative = gls.variance(self.solution, cross, terms, prior).clamp_min(_LEAST_VARIANCE)
+        return Prediction(self._mean(cross, terms), relative.sqrt() * self.process_std[..., None])
+
+    def covariance(self, x: Values, other: Values | None = None) -> Tensor:
+        """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
+        a = self._read(x)
+        b = a if other is None else self._read(other)
+        explained_a, trend_a = spread = gls.spread(self.solution, *self._relate(a))
+        explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self._relate(b))
+        prior = self.family(a, b, self.theta, exact=True)
+        relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
+        return relative * self.process_std[..., None, None].square()
+
+    def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
+        """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
+        mean, sigma = self.predict_mean(x), self.process_std[..., None]
+        size = _size(self.family, self.samples.x, self.theta)
+        factor, _ = jittered_cholesky(self.covariance(x) / sigma[..., None].square(), size)
+        seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=mean.device)
+        normal = Stream.from_seeds(seeds).normal(*mean.shape, options.whole(count, "count"))
+        return mean + sigma * (factor @ normal).movedim(-1, 0)
+
+    def loo(self) -> Prediction:
+        """Each sample as predicted from the others, in closed form: mean and std [..., n].
+
+        As in `predict`, the std leaves out the noise. A masked sample gets NaN.
+        """
+        system = self.samples.system()
+        if system.count.min() <= system.terms.shape[-1]:
+            raise InputError("Leave-one-out needs more samples than the trend has terms.")
+        error, relative = gls.leave_one_out(self.solution)
+        relative = (relative - (self.nugget + self.jitter)[..., None]).clamp_min(_LEAST_VARIANCE)
+        blank = 0 if system.mask is None else torch.zeros_like(error).where(system.mask, math.nan)
+        mean = self.samples.y - error * self.samples.scale
+        return Prediction(mean + blank, relative.sqrt() * self.process_std[..., None] + blank)
+
+    def condition(self, x: Values, y: Values) -> "KrigingModel":
+        """The model that has also seen `x` [..., m, d] and `y` [..., m], in O(n²m).
+
+        The trend is estimated again; the kernel, the nugget and σ stay as they are.
+        """
+        x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
+        cross, _ = self._relate(x, exact=True)
+        diagonal = (self.nugget + self.jitter)[..., None]
+        corner = add_diagonal(self.family(x, x, self.theta, exact=True), diagonal)
+        size = _size(self.family, x, self.theta)
+        factor, extra = extend_cholesky(self.solution.factor, cross, corner, size)
+        samples = self.samples.extended(x, y)
+        system = samples.system()
+        solution = gls.solve(factor, system.terms, system.y)
+        return replace(self, samples=samples, solution=solution, jitter=self.jitter + extra)
+
+    def __repr__(self) -> str:
+        n, dim = self.samples.x.shape[-2], self.lengthscale.shape[-1]
+        if self.batch_shape:
+            return f"KrigingModel(batch={list(self.batch_shape)}, n={n}, d={dim})"
+        noise = self.noise_std.item()
+        return f"KrigingModel(kernel={self.kernel!r}, n={n}, d={dim}, noise_std={noise:.3g})"
+
+    def _relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
+        """The correlations of `x` with the samples, and its trend terms."""
+        cross, mask = self.family(x, self.samples.x, self.theta, exact), self.samples.mask
+        return cross if mask is None else cross * mask[..., None, :], self.samples.trend(x)
+
+    def _mean(self, cross: Tensor, terms: Tensor) -> Tensor:
+        standardised = gls.mean(self.solution, cross, terms)
+        return torch.addcmul(self.samples.shift, self.samples.scale, standardised)
+
+    def _read(self, x: Values) -> Tensor:
+        device, dim = self.theta.device, self.samples.x.shape[-1]
+        if self.space is not None:
+            x = self.space.to_unit(self.space.read(x, device=device))
+        x = as_tensor(x, "x", device)
+        if x.ndim < 2 and (dim == 1 or x.numel() == dim):
+            x = x.reshape(-1, dim)
+        pairs = zip(reversed(x.shape[:-2]), reversed(self.batch_shape), strict=False)
+        if x.ndim < 2 or x.shape[-1] != dim or any(a != b and 1 not in (a, b) for a, b in pairs):
+            wanted = ", ".join(map(str, [*self.batch_shape, "m", dim]))
+            raise InputError(f"x must have shape [{wanted}], or broadcast to it, not {[*x.shape]}.")
+        require_finite(x, "x")
+        return x
+
+    def _in_chunks(
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Values
+    ) -> tuple[Tensor, ...]:
+        x, n = self._read(points), self.samples.x.shape[-2]
+        # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
+        extra = max(0, x.ndim - 2 - len(self.batch_shape))
+        ahead, behind = list(range(extra)), list(range(-1 - extra, -1))
+        folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
+        entries = common_shape(folded.shape[:-2], self.batch_shape).numel()
+        rows = chunk_rows(entries * n, x.device, at_least=min(n, 256))
+        return tuple(
+            result.unflatten(-1, (*x.shape[:extra], x.shape[-2])).movedim(behind, ahead)
+            for result in map_rows(function, folded, rows)
+        )
+
+
+def _size(family: Family, x: Tensor, theta: Tensor) -> Tensor:
+    """The size [...] of the kernel's values: 1 for a correlation, anything for a user's kernel."""
+    return family.diagonal(x, theta).detach().amax(-1)

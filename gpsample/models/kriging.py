@@ -1,0 +1,181 @@
+"""The settings of a Kriging model, and how they become a fitted one."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gpsample import errors, options
+from gpsample.arrays import Values, as_tensor, autograd_allowed
+from gpsample.errors import InputError, unknown
+from gpsample.models.families import FAMILIES, Box, Family
+from gpsample.models.fitted import KrigingModel
+from gpsample.models.samples import Samples
+from gpsample.models.search import Search
+from gpsample.models.trends import DEGREES
+from gpsample_kernels import likelihood
+
+_OBJECTIVES = {"likelihood": likelihood.log_likelihood, "loo": likelihood.loo_accuracy}
+
+# Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. The search
+# needs this much on the diagonal, per sample, to factorise at all and to see a smooth likelihood.
+_LEAST_TO_FACTORISE, _LEAST_FITTED_NUGGET = 4e-15, 1e-13
+_LARGEST_NUGGET = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """Universal Kriging: a polynomial trend plus a Gaussian process (Sasena 2002, ch. 3).
+
+    Args:
+        kernel: "gaussian", "matern52", "matern32", "exponential", "power-exponential", a gpytorch
+            kernel, or "auto" for the likelier of Gaussian and Matérn 5/2 in each batch entry.
+        trend: "constant", "linear" or "quadratic".
+        nugget: The noise variance as a share of the process variance. "auto" fits it, and 0
+            interpolates with the least jitter that factorises.
+        lengthscale: Fixes the lengthscales: a number or [..., d], in the inputs' own units.
+        objective: "likelihood" to maximise it, or "loo" to minimise the leave-one-out error.
+        prior: Whether to add the lengthscale prior of Hvarfner et al. (2024) to the objective.
+            "auto" does so while there are fewer than ten samples per input.
+        starts: The number of starting points that are optimised together.
+    """
+
+    kernel: Any = "auto"
+    trend: str = "constant"
+    nugget: float | Literal["auto"] = "auto"
+    lengthscale: Values | None = None
+    _: KW_ONLY
+    objective: str = "likelihood"
+    prior: bool | Literal["auto"] = "auto"
+    starts: int = 3
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kernel, str):
+            if self.kernel not in FAMILIES:
+                raise unknown("kernel", self.kernel, FAMILIES)
+        elif not isinstance(self.kernel, torch.nn.Module):
+            raise InputError(f"kernel must be a name or a gpytorch kernel, not {self.kernel!r}.")
+        elif self.lengthscale is not None:
+            raise InputError("lengthscale cannot go with a gpytorch kernel; set it on the kernel.")
+        if self.trend not in DEGREES:
+            raise unknown("trend", self.trend, DEGREES)
+        if self.objective not in _OBJECTIVES:
+            raise unknown("objective", self.objective, _OBJECTIVES)
+        if self.nugget != "auto":
+            options.real(self.nugget, "nugget, if not 'auto',", least=0)
+        if self.prior != "auto":
+            options.flag(self.prior, "prior, if not 'auto',")
+        options.whole(self.starts, "starts")
+
+    def fit(
+        self,
+        x: Values,
+        y: Values,
+        *,
+        mask: Values | None = None,
+        start: KrigingModel | None = None,
+        optimize: bool = True,
+        warn: bool = True,
+    ) -> KrigingModel:
+        """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
+
+        Batch dimensions broadcast, and each entry gets its own hyperparameters.
+
+        Args:
+            mask: [..., n], false for samples to leave out, so that entries can differ in size.
+            start: An earlier fit with the same settings, to start the search from.
+            optimize: False keeps the hyperparameters of `start`, and only factorises.
+            warn: Whether to warn of a fit that is no better than uncorrelated data.
+        """
+        if start is None and not optimize:
+            raise InputError("optimize=False needs start=, the model to take hyperparameters from.")
+        with autograd_allowed():
+            samples = Samples.read(x, y, mask, DEGREES[self.trend], merge_repeats=self.nugget == 0)
+            family = self._family(samples.x)
+            box = self._box(family, samples)
+            warm = None if start is None else _warm_start(start, box)
+            if start is not None and not optimize:
+                optima, choice = start.optima, start.choice
+            else:
+                optima, choice = self._search(family, samples, box, warm)
+                choice = choice if start is None else choice.where(choice >= 0, start.choice)
+                choice = choice.clamp_min(0)
+
+        chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
+        theta, nugget = chosen[..., :-1], chosen[..., -1].exp()
+        if self.nugget != "auto":
+            nugget = torch.full_like(nugget, self.nugget)
+        if self.lengthscale is not None:  # put back the user's tensor, so that gradients reach it
+            fixed = self._log_lengthscale(samples)
+            theta = torch.cat([fixed, theta[..., fixed.shape[-1] :]], -1)
+        model = KrigingModel.factorise(family.narrowed(theta), theta, nugget, samples, optima, choice)
+        if warn and self.lengthscale is None and model.uninformative.any():
+            where = f" in {int(model.uninformative.sum())} batch entries" if choice.ndim else ""
+            errors.warn(
+                f"The fit is no more likely than uncorrelated data{where}, so it predicts little "
+                "but its trend; add samples, some of them close to existing ones."
+            )
+        return model
+
+    def _family(self, x: Tensor) -> Family:
+        if isinstance(self.kernel, str):
+            return FAMILIES[self.kernel]
+        from gpsample.models.gpytorch_family import GpytorchFamily  # gpytorch is slow to import
+
+        return GpytorchFamily(self.kernel, x)
+
+    def _log_lengthscale(self, samples: Samples) -> Tensor:
+        value = as_tensor(self.lengthscale, "lengthscale", samples.x.device)
+        if not ((value > 0) & value.isfinite()).all():
+            raise InputError(f"lengthscale must be positive and finite, not {value.tolist()}.")
+        try:
+            return value.log().expand_as(samples.span)
+        except RuntimeError:
+            raise InputError(
+                f"lengthscale must be a number or have shape {list(samples.span.shape)}, one for "
+                f"each input, not {list(value.shape)}."
+            ) from None
+
+    def _box(self, family: Family, samples: Samples) -> Box:
+        count, dim = samples.system().count[..., None], samples.x.shape[-1]
+        if self.nugget == "auto":
+            least = (_LEAST_FITTED_NUGGET * count).log()
+            box = family.box(samples.span).append(least, least, math.log(_LARGEST_NUGGET))
+        else:
+            least = (_LEAST_TO_FACTORISE * count).clamp_min(self.nugget).log()
+            box = family.box(samples.span).append(least, least, least)
+
+        centre, pinned = box.centre.clone(), samples.flat[..., None, None].expand_as(box.low).clone()
+        if self.lengthscale is not None:
+            centre[..., :dim] = self._log_lengthscale(samples)[..., None, :]
+            pinned[..., :dim] = True
+        with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
+        low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
+        return Box(centre, low, high, box.precision * with_prior, box.is_length)
+
+    def _search(
+        self, family: Family, samples: Samples, box: Box, warm: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Each variant's best parameters [..., v, p], and the best variant [...], or −1."""
+        if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
+            return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
+        search = Search.over(family, _OBJECTIVES[self.objective], samples.system(), box)
+        optima, loss = search.run(self.starts, warm if warm is None else warm.view_as(search.box.low))
+        least, choice = loss.view(box.low.shape[:-1]).min(-1)
+        failed = ~least.isfinite() & ~samples.flat
+        if failed.any():
+            kept = "default" if warm is None else "last good"
+            errors.warn(f"The fit failed from every start, so it keeps the {kept} hyperparameters.")
+        fallback = box.centre if warm is None else warm
+        optima = fallback.where(failed[..., None, None], optima.view_as(box.low))
+        return optima, choice.masked_fill(failed, -1)
+
+
+def _warm_start(start: KrigingModel, box: Box) -> Tensor:
+    if not isinstance(start, KrigingModel) or start.optima.shape != box.low.shape:
+        raise InputError("start must be a model fitted with the same kernel, inputs and batch.")
+    if start.space is not None:
+        raise InputError("start must come from Kriging.fit; a study's model is in other units.")
+    return start.optima.to(box.low).clamp(box.low, box.high)

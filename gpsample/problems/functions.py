@@ -1,0 +1,43 @@
+"""The formulas of the test problems. Each maps [..., d] to [...]."""
+
+import math
+
+from torch import Tensor
+
+_HARTMANN_DEPTHS = (1.0, 1.2, 3.0, 3.2)
+_HARTMANN3_RATES = ((3, 10, 30), (0.1, 10, 35), (3, 10, 30), (0.1, 10, 35))
+_HARTMANN3_CENTRES = ((3689, 1170, 2673), (4699, 4387, 7470), (1091, 8732, 5547), (381, 5743, 8828))
+_HARTMANN6_RATES = (
+    (10, 3, 17, 3.5, 1.7, 8),
+    (0.05, 10, 17, 0.1, 8, 14),
+    (3, 3.5, 1.7, 10, 17, 8),
+    (17, 8, 0.05, 10, 0.1, 14),
+)
+_HARTMANN6_CENTRES = (
+    (1312, 1696, 5569, 124, 8283, 5886),
+    (2329, 4135, 8307, 3736, 1004, 9991),
+    (2348, 1451, 3522, 2883, 3047, 6650),
+    (4047, 8828, 8732, 5743, 1091, 381),
+)
+
+
+def branin(x: Tensor) -> Tensor:
+    """A curved valley with three equal minima."""
+    x1, x2 = x.unbind(-1)
+    valley = x2 - 5.1 / (4 * math.pi**2) * x1**2 + 5 / math.pi * x1 - 6
+    return valley**2 + 10 * (1 - 1 / (8 * math.pi)) * x1.cos() + 10
+
+
+def _wells(x: Tensor, rates: Tensor, centres: Tensor) -> Tensor:
+    exponents = (rates * (x[..., None, :] - 1e-4 * centres) ** 2).sum(-1)
+    return -(x.new_tensor(_HARTMANN_DEPTHS) * (-exponents).exp()).sum(-1)
+
+
+def hartmann3(x: Tensor) -> Tensor:
+    """Four Gaussian wells in three inputs."""
+    return _wells(x, x.new_tensor(_HARTMANN3_RATES), x.new_tensor(_HARTMANN3_CENTRES))
+
+
+def hartmann6(x: Tensor) -> Tensor:
+    """Four Gaussian wells in six inputs, two of them nearly equally deep."""
+    return _wells(x, x.new_tensor(_HARTMANN6_RATES), x.new_tensor(_HARTMANN6_CENTRES))
