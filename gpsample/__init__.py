@@ -1,0 +1,7 @@
+"""Decide where to run an expensive simulator next, with batched Kriging in torch."""
+
+import lazy_loader
+
+# The exports are listed in __init__.pyi and load on first use, so `--help` does not wait for torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

@@ -1,8 +1,9 @@
 """Turning what users pass into float64 tensors, and saying what is wrong when it cannot be done."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from gpsample.errors import InputError
 
 Values: TypeAlias = Any
 """A tensor, a NumPy array, a pandas frame or series, or nested lists of numbers."""
+
+T = TypeVar("T")
 
 CPU = torch.device("cpu")
 
@@ -42,6 +45,21 @@ def require_finite(rows: Tensor, name: str) -> None:
         where = f"row {row}" + (f" of batch entry {entry}" if entry else "")
         found = rows[tuple(place)].item()
         raise InputError(f"{name} must be finite, but {where} holds {found}; remove or fix it.")
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
+    """`value` with `function` applied to its tensors, through dataclasses and named tuples."""
+    item: Any = value
+    if isinstance(item, Tensor):
+        item = function(item)
+    elif isinstance(item, tuple):
+        item = type(item)(*(map_tensors(function, field) for field in item))
+    elif dataclasses.is_dataclass(type(item)):
+        names = (field.name for field in dataclasses.fields(item))
+        item = dataclasses.replace(
+            item, **{n: map_tensors(function, getattr(item, n)) for n in names}
+        )
+    return item
 
 
 def resolve_device(device: str | torch.device) -> torch.device:

@@ -30,10 +30,16 @@ class Goal(ABC):
         """The loss [...] of the best sample; infinite if there is none."""
         return self.loss(y).nan_to_num(math.inf, math.inf).amin(-1)
 
+    def accepts(self, loss: Tensor) -> Tensor:
+        """Whether a sample with this loss answers the question at all."""
+        return loss.isfinite()
+
 
 @dataclass(frozen=True)
 class RegionGoal(Goal):
     """Find the inputs whose output lies between two limits."""
+
+    allows_noise: ClassVar[bool] = False  # whether the limits depend on the noise level
 
     @abstractmethod
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,6 +66,10 @@ class Band(RegionGoal):
         """How far outside the band each output lies; most negative deep inside it."""
         return torch.maximum(self.low - y, y - self.high)
 
+    def accepts(self, loss: Tensor) -> Tensor:
+        """Only an output inside the band does."""
+        return loss <= 0
+
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
         """The band itself, whatever the samples."""
         return y.new_full(y.shape[:-1], self.low), y.new_full(y.shape[:-1], self.high)
@@ -71,6 +81,7 @@ class _NearBest(RegionGoal):
     margin: float = field(default=0.0, kw_only=True)
     noise_allowance: float = field(default=1.0, kw_only=True)
     sign: ClassVar[int]
+    allows_noise = True
 
     def __post_init__(self) -> None:
         for name in ("within", "margin", "noise_allowance"):

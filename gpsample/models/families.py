@@ -12,7 +12,7 @@ from torch import Tensor
 from gpsample_kernels import correlations
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
-_PRIOR_MODE, _PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
+_PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
 _SHORTEST, _LONGEST = math.log(1e-3), math.log(1e3)
 
 Pullback = Callable[[Tensor], Tensor]
@@ -55,7 +55,7 @@ class Family(ABC):
         log_span = span.log()[..., None, :]
         centre = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
         one = torch.ones_like(centre)
-        return Box(centre, log_span + _SHORTEST, log_span + _LONGEST, one / _PRIOR_VARIANCE, one)
+        return Box(centre, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
 
     def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
         """The samples' correlation matrix, and the map from its gradient to that in `theta`."""

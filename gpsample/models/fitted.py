@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpsample import options
-from gpsample.arrays import Values, as_tensor, require_finite
+from gpsample.arrays import Values, as_tensor, map_tensors, require_finite
 from gpsample.errors import InputError
 from gpsample.models.families import Family
 from gpsample.models.samples import Samples, read_pairs
@@ -67,7 +67,7 @@ class KrigingModel:
         matrix = add_diagonal(matrix, system.noise(nugget[..., None]))
         factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
         solution = gls.solve(factor, system.terms, system.y)
-        # Outputs that never vary say nothing of how much they might, so assume as much as their size.
+        # Outputs that never vary say nothing of how much they might, so assume their own size.
         variance = likelihood.process_variance(solution, system.count).where(~samples.flat, 1)
         return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
 
@@ -189,6 +189,12 @@ class KrigingModel:
         system = samples.system()
         solution = gls.solve(factor, system.terms, system.y)
         return replace(self, samples=samples, solution=solution, jitter=self.jitter + extra)
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "KrigingModel":
+        """Some entries of a batched model."""
+        self.variance[index]  # raises IndexError beyond the batch dimensions
+        picked = map_tensors(lambda field: field[index], self)
+        return replace(picked, family=picked.family.narrowed(picked.theta))
 
     def __repr__(self) -> str:
         n, dim = self.samples.x.shape[-2], self.lengthscale.shape[-1]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpsample.errors import InputError
 from gpsample.models.families import Box, Family, Radial
+from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.correlations import gaussian
 
 _RANGE = 10.0  # how far a parameter may move from its initial value, in logarithms if positive
@@ -86,12 +87,14 @@ class GpytorchFamily(Family):
         for name, (raw, constraint) in self._free.items():
             value = theta[..., start : start + raw.numel()].reshape(theta.shape[:-1] + raw.shape)
             positive = _is_positive(constraint)
-            values[f"kernel.{name}"] = constraint.inverse_transform(value.exp()) if positive else value
+            values[f"kernel.{name}"] = (
+                constraint.inverse_transform(value.exp()) if positive else value
+            )
             start += raw.numel()
         return values
 
     def _evaluate(self, a: Tensor, b: Tensor, theta: Tensor, diag: bool) -> Tensor:
-        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], theta.shape[:-1])
+        batch = common_shape(a.shape[:-2], b.shape[:-2], theta.shape[:-1])
         a, b = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (a, b))
         theta = theta.expand(*batch, -1).reshape(len(a), theta.shape[-1])
         if self._batches:

@@ -1,20 +1,21 @@
 """The settings of a Kriging model, and how they become a fitted one."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from gpsample import errors, options
-from gpsample.arrays import Values, as_tensor, autograd_allowed
+from gpsample.arrays import CPU, Values, as_tensor, autograd_allowed
 from gpsample.errors import InputError, unknown
 from gpsample.models.families import FAMILIES, Box, Family
 from gpsample.models.fitted import KrigingModel
 from gpsample.models.samples import Samples
 from gpsample.models.search import Search
-from gpsample.models.trends import DEGREES
+from gpsample.models.trends import DEGREES, term_count
+from gpsample.space import Space
 from gpsample_kernels import likelihood
 
 _OBJECTIVES = {"likelihood": likelihood.log_likelihood, "loo": likelihood.loo_accuracy}
@@ -110,7 +111,9 @@ class Kriging:
         if self.lengthscale is not None:  # put back the user's tensor, so that gradients reach it
             fixed = self._log_lengthscale(samples)
             theta = torch.cat([fixed, theta[..., fixed.shape[-1] :]], -1)
-        model = KrigingModel.factorise(family.narrowed(theta), theta, nugget, samples, optima, choice)
+        model = KrigingModel.factorise(
+            family.narrowed(theta), theta, nugget, samples, optima, choice
+        )
         if warn and self.lengthscale is None and model.uninformative.any():
             where = f" in {int(model.uninformative.sum())} batch entries" if choice.ndim else ""
             errors.warn(
@@ -118,6 +121,22 @@ class Kriging:
                 "but its trend; add samples, some of them close to existing ones."
             )
         return model
+
+    def fewest_samples(self, dim: int) -> int:
+        """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
+        return term_count(DEGREES[self.trend], dim)
+
+    def for_unit_cube(self, space: Space) -> "Kriging":
+        """The same settings for inputs in the unit cube of `space`, instead of its own units."""
+        if self.lengthscale is None:
+            return self
+        given = as_tensor(self.lengthscale, "lengthscale", CPU)
+        if given.shape not in ((), (1,), (space.dim,)):
+            raise InputError(
+                f"lengthscale must be one number or {space.dim}, not {given.tolist()}."
+            )
+        widths = space.stretch(given.new_ones(len(space.free)))
+        return replace(self, lengthscale=(given / widths)[space.free])
 
     def _family(self, x: Tensor) -> Family:
         if isinstance(self.kernel, str):
@@ -147,7 +166,10 @@ class Kriging:
             least = (_LEAST_TO_FACTORISE * count).clamp_min(self.nugget).log()
             box = family.box(samples.span).append(least, least, least)
 
-        centre, pinned = box.centre.clone(), samples.flat[..., None, None].expand_as(box.low).clone()
+        centre, pinned = (
+            box.centre.clone(),
+            samples.flat[..., None, None].expand_as(box.low).clone(),
+        )
         if self.lengthscale is not None:
             centre[..., :dim] = self._log_lengthscale(samples)[..., None, :]
             pinned[..., :dim] = True
@@ -162,7 +184,9 @@ class Kriging:
         if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
             return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
         search = Search.over(family, _OBJECTIVES[self.objective], samples.system(), box)
-        optima, loss = search.run(self.starts, warm if warm is None else warm.view_as(search.box.low))
+        optima, loss = search.run(
+            self.starts, warm if warm is None else warm.view_as(search.box.low)
+        )
         least, choice = loss.view(box.low.shape[:-1]).min(-1)
         failed = ~least.isfinite() & ~samples.flat
         if failed.any():

@@ -5,13 +5,13 @@ g data sets, v variants of the family, s starts and p parameters.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from gpsample.models.families import Box, Family
+from gpsample.arrays import map_tensors
+from gpsample.models.families import PRIOR_VARIANCE, Box, Family
 from gpsample.models.samples import System
 from gpsample_kernels import lbfgsb
 from gpsample_kernels.chunks import chunk_rows
@@ -44,7 +44,7 @@ class Search:
         # Rounding far below any nugget makes the search identical for y in any units, where it
         # would otherwise magnify differences in the last digit.
         system = system._replace(y=(system.y * 2.0**34).round() / 2.0**34)
-        return cls(family, merit, _map(flatten, system), Box(*map(flatten, box)))
+        return cls(family, merit, map_tensors(flatten, system), map_tensors(flatten, box))
 
     def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
@@ -57,7 +57,7 @@ class Search:
                 chosen = torch.cat([warm[:, :, None], self._screen(chosen[:, :, None])], 2)
             return self._settle(*self._climb(chosen, final=True))
         # Each evaluation costs n³, so the starts race on a subset and only its winner goes on.
-        # It faces a short-range start once more, since a sparse subset can mistake detail for noise.
+        # It faces a short-range start once more, as a sparse subset can take detail for noise.
         subset = self._subset(few)
         winner, _ = subset._climb(subset._screen(pool), final=False)
         rivals = [winner, pool[:, :, 0, 0]] + ([] if warm is None else [warm])
@@ -86,7 +86,8 @@ class Search:
         mask = None if mask is None else mask.gather(-1, rows)
         system = System(x, terms, y.gather(-1, rows), count.clamp_max(size), mask)
         # Without the prior a subset often rules an input out, on a plateau with no way back.
-        return replace(self, system=system, box=self.box._replace(precision=self.box.is_length / 3))
+        box = self.box._replace(precision=self.box.is_length / PRIOR_VARIANCE)
+        return replace(self, system=system, box=box)
 
     def _evaluate(self, parameters: Tensor, variant: Tensor, slope: bool) -> tuple[Tensor, Tensor]:
         """The loss [e] of `parameters` [e, p] for the flat (g, v) indices `variant` [e].
@@ -100,7 +101,7 @@ class Search:
             return torch.cat(losses), torch.cat(gradients)
 
         data_set = variant // self.box.centre.shape[1]
-        system = _map(lambda field: field.index_select(0, data_set), self.system)
+        system = map_tensors(lambda field: field.index_select(0, data_set), self.system)
         theta, nugget = parameters[:, :-1], parameters[:, -1:].exp()
         matrix, pullback = self.family.with_pullback(system.x, theta)
         matrix = system.masked(matrix)
@@ -160,9 +161,3 @@ class Search:
 def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
     loss, index = losses.min(-1)
     return parameters.take_along_dim(index[..., None, None], -2)[..., 0, :], loss
-
-
-def _map(function: Callable[[Tensor], Tensor], system: System) -> System:
-    x, terms, y, count, mask = system
-    mask = None if mask is None else function(mask)
-    return System(function(x), function(terms), function(y), function(count), mask)

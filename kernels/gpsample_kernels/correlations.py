@@ -100,7 +100,7 @@ def radial(a: Tensor, b: Tensor, profile: Profile, exact: bool = False) -> Tenso
 
 
 def radial_with_pullback(z: Tensor, profile: Profile) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """`radial(z, z)` without autograd, and the map from its gradient to that in the log-lengthscales.
+    """`radial(z, z)` without autograd, and the map from its gradient to that in log ℓ.
 
     The gradient must be symmetric, and is overwritten. The matrix's diagonal may be changed freely.
     """

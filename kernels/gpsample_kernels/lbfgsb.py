@@ -84,7 +84,7 @@ def minimize(
     best_x = start.detach().reshape(-1, p).clamp(low, high)
     best_value = torch.empty_like(best_x[:, :1])
     used = 0
-    # These tensors are tiny, so the cost is torch's overhead per call. This mode cuts it by a third.
+    # These tensors are tiny, so the cost is torch's overhead per call, which this cuts by a third.
     with torch.inference_mode():
         state = _begin(objective, best_x.clone(), low, high, reach, memory)
         while True:

@@ -1,0 +1,5 @@
+"""`python -m gpsample` is the command line."""
+
+from gpsample.cli import main
+
+main()

@@ -1,0 +1,38 @@
+"""The command line: argument parsing and printing. Commands import torch only when they run."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from gpsample import __version__
+from gpsample.cli import catalogue, run, suggest
+from gpsample.cli.common import say
+from gpsample.errors import GpsampleError
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.command("run")(run.run)
+app.command("suggest")(suggest.suggest)
+app.command("list")(catalogue.list_names)
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context, version: bool = typer.Option(False, "--version", help="Print it.")
+) -> None:
+    """Decide where to run an expensive simulator next."""
+    if version or context.invoked_subcommand is None:
+        print(f"gpsample {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A user's mistake gets one sentence and exit status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            app(arguments, prog_name="gpsample")
+        except (GpsampleError, OSError) as error:
+            say(f"Error: {error}")
+            sys.exit(2)

@@ -1,0 +1,32 @@
+"""`gpsample list`: everything that can be named."""
+
+import csv
+import inspect
+import sys
+from collections.abc import Callable
+
+import gpsample as gs
+
+
+def list_names() -> None:
+    """List the problems, goals, strategies and designs."""
+    from gpsample.designs import DESIGNS
+    from gpsample.goals import GOALS
+    from gpsample.strategies.catalogue import STRATEGIES
+
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(["kind", "name", "options", "description"])
+    for name in gs.problems.names():
+        table.writerow(["problem", name, "", _headline(gs.problems.get(name).function)])
+    for kind, registry in (("goal", GOALS), ("strategy", STRATEGIES), ("design", DESIGNS)):
+        for name, factory in registry.items():
+            table.writerow([kind, name, _options(factory), _headline(factory)])
+
+
+def _options(factory: Callable[..., object]) -> str:
+    parameters = inspect.signature(factory).parameters.values()
+    return " ".join(p.name if p.default is p.empty else f"{p.name}={p.default}" for p in parameters)
+
+
+def _headline(thing: object) -> str:
+    return (inspect.getdoc(thing) or "").partition("\n")[0].replace("`", "")

@@ -1,0 +1,1 @@
+"""Running a simulator on a study's points."""

@@ -1,0 +1,33 @@
+"""Choosing a batch from scored candidates, so that it keeps away from the samples and itself."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.strategies.scene import Scene, Strategy
+from gpsample_kernels.distances import nearest_distance, take_rows
+
+
+def pick_apart(candidates: Tensor, merit: Tensor, gap: Tensor, weight: float, count: int) -> Tensor:
+    """`count` of `candidates` [b, c, d], one by one, by the largest merit + weight·gap.
+
+    `gap` [b, c] is the distance to the nearest sample, and each pick becomes a sample for the next.
+    """
+    picks = []
+    for _ in range(count):
+        score = (merit + weight * gap).masked_fill_(gap == 0, -torch.inf)
+        picks.append(take_rows(candidates, score.argmax(-1, keepdim=True)))
+        gap = gap.minimum(torch.linalg.vector_norm(candidates - picks[-1], dim=-1))
+    return torch.cat(picks, -2)
+
+
+@dataclass(frozen=True)
+class Fill(Strategy):
+    """Each point goes as far as possible from all others. This serves until there is a model."""
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        candidates = scene.uniform(max(1000, 20 * (scene.taken.shape[-2] + count)))
+        gap = nearest_distance(candidates, scene.taken)
+        return pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, count)

@@ -1,0 +1,1 @@
+"""Ask and tell: the record of a study, and the batched engine behind it."""

@@ -1,0 +1,71 @@
+"""A study in words and in a picture."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+
+from gpsample.arrays import CPU
+from gpsample.errors import GpsampleError
+from gpsample.goals import RegionGoal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from gpsample.study.study import Study
+
+_RESOLUTION = 161
+
+
+def summary(study: "Study") -> str:
+    """The number of samples, the share inside the region, and the best design."""
+    y, best = study.y, study.best
+    failed = int(y.isnan().sum())
+    counted = f"{len(y)} samples" + (f", of which {failed} failed" if failed else "")
+    if failed == len(y):
+        return f"{counted}; there is no result yet."
+    lines = [f"{counted}."]
+    if isinstance(study.goal, RegionGoal):
+        inside, region = int(study.inside.sum()), _between(study.output, *study.limits)
+        if inside:
+            lines.append(f"{inside} ({inside / len(y):.0%}) lie inside the region {region}.")
+        else:
+            closest = y[study.goal.loss(y).nan_to_num(math.inf).argmin()]
+            lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
+    if best is not None:
+        inputs = zip(study.space.names, best.x.tolist(), strict=True)
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in inputs)
+        lines.append(f"Best: {study.output} = {best.y:.6g} at {where}.")
+    return "\n".join(lines)
+
+
+def figure(study: "Study") -> "Figure":
+    """The results in order beside a curve, a map or parallel coordinates, by number of inputs."""
+    from gpsample import plots  # matplotlib is slow to import
+
+    space, y = study.space, study.y
+    if not y.isfinite().any():
+        raise GpsampleError("There is nothing to plot until the study has a result.")
+    inputs = [(name, entry) for name, entry in space.inputs.items() if entry.width > 0]
+    axes = [plots.Axis(name, entry.low, entry.high, entry.log) for name, entry in inputs]
+    x = study.x[:, space.free].numpy()
+    points = plots.Points(x, y.numpy(), study.inside.numpy(), study.output, study.limits)
+    page, left, right = plots.side_by_side()
+    plots.history(left, points)
+    if len(axes) > 2:
+        plots.parallel_coordinates(right, points, axes)
+        return page
+    steps = torch.linspace(0, 1, _RESOLUTION, dtype=torch.float64, device=CPU)
+    grid = space.from_unit(torch.stack(torch.meshgrid([steps] * len(axes), indexing="ij"), -1))
+    mean, std = (values.to(CPU).numpy() for values in study.model.predict(grid))
+    if len(axes) == 1:
+        plots.curve(right, points, axes[0], grid[:, space.free[0]].numpy(), mean, std)
+    else:
+        plots.contours(right, points, axes, grid[..., space.free].numpy(), mean)
+    return page
+
+
+def _between(name: str, low: float, high: float) -> str:
+    if math.isinf(low) or math.isinf(high):
+        return f"{name} ≤ {high:.6g}" if math.isinf(low) else f"{name} ≥ {low:.6g}"
+    return f"{low:.6g} ≤ {name} ≤ {high:.6g}"
