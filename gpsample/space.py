@@ -51,6 +51,7 @@ class Space:
     named: bool
 
     def __init__(self, inputs: SpaceLike) -> None:
+        entries: dict[str, Any]
         if isinstance(inputs, Space):
             self.named, entries = inputs.named, inputs.inputs
         elif isinstance(inputs, Mapping):

@@ -80,7 +80,7 @@ class Search:
     def _subset(self, size: int) -> "Search":
         x, terms, y, count, mask = self.system
         # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
-        order = (torch.arange(y.shape[-1]).to(y) * (math.sqrt(5) - 1) / 2).frac().expand_as(y)
+        order = (torch.ones_like(y).cumsum(-1) * (math.sqrt(5) - 1) / 2).frac()
         rows = (order if mask is None else order + ~mask).topk(size, largest=False).indices
         x, terms = (field.take_along_dim(rows[..., None], -2) for field in (x, terms))
         mask = None if mask is None else mask.gather(-1, rows)

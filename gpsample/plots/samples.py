@@ -85,7 +85,8 @@ def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
     ]
     for chosen, colour, marker, label in groups:
         if chosen.any():
-            axes.scatter(across[chosen], up[chosen], 18, colour, marker, label=label, zorder=3)
+            place = across[chosen], up[chosen]
+            axes.scatter(*place, s=18, c=colour, marker=marker, label=label, zorder=3)
 
 
 def _shade_limits(axes: Axes, points: Points) -> None:

@@ -46,7 +46,7 @@ class Scene:
 class Strategy(ABC):
     """A rule for choosing the next batch. It holds settings only, so studies can share one."""
 
-    serves: ClassVar[type[Goal]] = Goal
+    serves: ClassVar[type] = Goal
 
     @abstractmethod
     def propose(self, scene: Scene, count: int) -> Tensor:

@@ -29,7 +29,7 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | float = 1.0) -> tuple[Tens
             return factor, jitter
         jitter = jitter.where(sound, level * scale)
         factor, info = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter[..., None]))
-    raise torch.linalg.LinAlgError("The correlation matrix is not positive semi-definite.")
+    raise ArithmeticError("The correlation matrix is not positive semi-definite.")
 
 
 def extend_cholesky(
