@@ -86,3 +86,14 @@ def autograd_allowed() -> Iterator[None]:
     """Record no gradients, but let an inner optimiser turn them on even in inference mode."""
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generator for another library's sake, and put it back afterwards."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

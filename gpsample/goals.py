@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -129,10 +129,52 @@ class NearMaximum(_NearBest):
     sign = -1
 
 
+@dataclass(frozen=True)
+class OptimumGoal(Goal):
+    """Find the best feasible input.
+
+    `objective` is an output's name, or a cheap function of [..., d] inputs in their own units,
+    which is then evaluated directly.
+    """
+
+    objective: str | Callable[..., Any] | None = None
+    sign: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.objective, str) and self.output in (None, self.objective):
+            object.__setattr__(self, "output", self.objective)
+            object.__setattr__(self, "objective", None)
+        elif not (self.objective is None or callable(self.objective)):
+            raise InputError(
+                f"{type(self).__name__} takes one output's name or a function, not "
+                f"{self.objective!r}."
+            )
+
+    def loss(self, y: Tensor) -> Tensor:
+        """The outputs, negated if larger is better."""
+        return y if self.sign > 0 else -y
+
+
+@dataclass(frozen=True)
+class Minimize(OptimumGoal):
+    """Which feasible input gives the lowest output?"""
+
+    sign = 1
+
+
+@dataclass(frozen=True)
+class Maximize(OptimumGoal):
+    """Which feasible input gives the highest output?"""
+
+    sign = -1
+
+
 GOALS: dict[str, Callable[..., Goal]] = {
     "band": Band,
     "near-min": NearMinimum,
     "near-max": NearMaximum,
+    "min": Minimize,
+    "max": Maximize,
 }
 
 

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 GoalOption = Annotated[
-    str, typer.Option(help="What to find: band:LOW:HIGH, near-min:SHARE or near-max:SHARE.")
+    str,
+    typer.Option(help="What to find: min, max, band:LOW:HIGH, near-min:SHARE or near-max:SHARE."),
 ]
 StrategyOption = Annotated[
     str | None, typer.Option(help="A name with options, such as qor:distance=0.7.")

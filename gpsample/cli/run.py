@@ -18,6 +18,12 @@ def run(
         str | None, typer.Option(help="A number of points, or lhs:N, sobol:N or grid:LEVELS.")
     ] = None,
     strategy: StrategyOption = None,
+    stop: Annotated[
+        list[str] | None, typer.Option(help="A rule that ends the run early, such as target:0.4.")
+    ] = None,
+    cheap: Annotated[
+        bool, typer.Option("--cheap", help="Evaluate the problem's constraints directly.")
+    ] = False,
     seed: SeedOption = 0,
     device: DeviceOption = "auto",
     out: Annotated[
@@ -30,7 +36,8 @@ def run(
 
     function = gs.problems.get(problem)
     design = int(initial) if initial and initial.lstrip("-").isdecimal() else initial
-    study = gs.Study(function.space, goal, strategy, initial=design, seed=seed, device=device)
+    constraints = function.cheap_constraints if cheap else function.constraints
+    study = gs.Study(function.space, goal, strategy, constraints, design, seed, device)
     if out is not None and (out / "samples.csv").exists() and not overwrite:
         raise gs.InputError(f"{out} already holds a run; choose another --out, or add --overwrite.")
 
@@ -39,7 +46,15 @@ def run(
             out.mkdir(parents=True, exist_ok=True)
             write_csv(study.to_frame(), out / "samples.csv")
 
-    gs.advance(study, function, budget=budget, batch=batch, vectorized=True, callback=save)
+    gs.advance(
+        study,
+        function.simulate,
+        budget=budget,
+        batch=batch,
+        vectorized=True,
+        stop=stop,
+        callback=save,
+    )
     say(study.summary())
     if out is None:
         print(study.to_frame().to_csv(index=False, lineterminator="\n"), end="")

@@ -30,6 +30,7 @@ def suggest(
     import pandas as pd
 
     from gpsample import tables
+    from gpsample.goals import RegionGoal
 
     cells = tables.read_table(table)
     x, y, pending = tables.split_results(cells, output)
@@ -49,8 +50,9 @@ def suggest(
         say("Warning: The results show no pattern yet, so the predictions say little.")
     designs = pd.DataFrame(points.numpy(), columns=space.names).assign(**{output: ""})
     designs = designs[[name for name in cells.columns if name in designs.columns]]
-    expected = (*study.model.predict(points), study.probability(points))
-    for name, values in zip(tables.PREDICTIONS, expected, strict=True):
+    expected = [*study.model.predict(points)]
+    expected += [study.probability(points)] if isinstance(study.goal, RegionGoal) else []
+    for name, values in zip(tables.PREDICTIONS, expected, strict=False):
         designs[name] = [f"{value:.6g}" for value in values.tolist()]
     print(designs.to_csv(index=False, lineterminator="\n"), end="")
 

@@ -5,15 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 _ENDLESS = 1e100  # stands in for an infinite z, and can still be squared
-_LEAST_STD = 1e-50
+LEAST_STD = 1e-50
 
 
 def standardise(gap: Tensor, std: Tensor) -> Tensor:
     """z = gap/σ, finite in value and gradient where the gap is infinite or σ is 0."""
     finite = gap.isfinite()
-    z = gap.where(finite, 0) / std.clamp_min(_LEAST_STD)
+    z = gap.where(finite, 0) / std.clamp_min(LEAST_STD)
     return z.where(finite, gap.detach()).clamp(-_ENDLESS, _ENDLESS)
 
 
@@ -46,3 +47,46 @@ def log_between(low: Tensor, high: Tensor) -> Tensor:
     upper = log_cdf(high.minimum(-low))
     lower = log_cdf(low.minimum(-high))
     return upper + (lower - upper).clamp_max(-1e-300).expm1().neg().log()
+
+
+class _LogExcess(torch.autograd.Function):
+    """log h(z) for h = φ + zΦ, from h(z) = max(z, 0) + φ(z)·(1 − |z|·Φ(−|z|)/φ(z))."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor) -> Tensor:
+        size, square = z.abs(), z.square()
+        ratio = mills_ratio(-size)
+        # The bracket cancels far out, where its series takes over.
+        bracket = (1 - size * ratio).where(size < 1e3, (square + 3).reciprocal())
+        log_density = square.mul_(-0.5).sub_(0.5 * math.log(2 * math.pi))
+        density, above = log_density.exp(), z > 0
+        excess = z.addcmul(density, bracket)
+        ctx.save_for_backward(((1 - density * ratio) / excess).where(above, ratio / bracket))
+        return excess.log().where(above, log_density + bracket.log())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return grad * ctx.saved_tensors[0]
+
+
+def log_excess(z: Tensor) -> Tensor:
+    """log E[max(0, z + N)] for a standard normal N."""
+    return _LogExcess.apply(z)
+
+
+def log_partial_moment(z: Tensor, g: float) -> Tensor:
+    """log E[max(0, z + N)ᵍ], for any g ≥ 0 and z.
+
+    The usual recursion in g cancels for z ≪ 0. This integrates tᵍ·φ(t − z) over ln t instead, by
+    the trapezoid rule about the integrand's one peak: a sum of positive terms, good to 1e-9.
+    """
+    power = g + 1
+    log_peak = 0.5 * math.log(power) + (z / (2 * math.sqrt(power))).asinh()
+    peak = log_peak.exp()[..., None]
+    step = 0.35 * (peak.square() + power).rsqrt()
+    offset = step * torch.arange(-math.ceil(30 + 40 / power), 26, dtype=z.dtype, device=z.device)
+    growth = offset.expm1()
+    terms = power * (offset - growth) - 0.5 * (peak * growth).square()
+    height = power * log_peak - 0.5 * (power / peak[..., 0]).square() - 0.5 * math.log(2 * math.pi)
+    return height + (terms.exp().sum(-1) * step[..., 0]).log()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import correlations
+from gpsample_kernels.streams import Stream
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
 _PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
@@ -79,6 +80,14 @@ class Family(ABC):
         """The parameters by name, in their natural units."""
         return {"lengthscale": theta[..., :dim].exp()}
 
+    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor | None:
+        """`count` draws [..., count, d] from the kernel's spectral density, if that is known."""
+        return None
+
+    def profile_for(self, theta: Tensor) -> correlations.Profile | None:
+        """The correlation as a smooth function of the squared distance, if it is one."""
+        return None
+
     def narrowed(self, theta: Tensor) -> "Family":
         """The cheapest family that gives the same correlations for this `theta`."""
         return self
@@ -92,37 +101,58 @@ def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     return scaled if a is b else (a - centre) / lengthscale, scaled
 
 
+def _radial_with_pullback(
+    x: Tensor, theta: Tensor, profile: correlations.Profile
+) -> tuple[Tensor, Pullback]:
+    matrix, pullback = correlations.radial_with_pullback(_scaled(x, x, theta)[0], profile)
+    if (others := theta.shape[-1] - x.shape[-1]) == 0:
+        return matrix, pullback
+    return matrix, lambda grad: torch.nn.functional.pad(pullback(grad), (0, others))
+
+
 @dataclass(frozen=True)
 class Radial(Family):
     """A function of the distance in lengthscales. `theta` is their logarithms."""
 
     name: str
     profile: correlations.Profile
+    degrees: int | None = (
+        None  # of freedom of its Student spectrum, 2ν for a Matérn; None if normal
+    )
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return correlations.radial(*_scaled(a, b, theta), self.profile, exact)
 
     def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
-        return correlations.radial_with_pullback(_scaled(x, x, theta)[0], self.profile)
+        return _radial_with_pullback(x, theta, self.profile)
 
     def names(self, theta: Tensor) -> list[str]:
         return [self.name] * theta[..., 0].numel()
 
+    def profile_for(self, theta: Tensor) -> correlations.Profile | None:
+        return None if self.profile is correlations.exponential else self.profile
+
+    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
+        normal = stream.fork("directions").normal(count, dim) / theta[..., None, :dim].exp()
+        if self.degrees is None:
+            return normal
+        return (
+            normal / stream.fork("radii").normal(count, self.degrees).square().mean(-1, True).sqrt()
+        )
+
 
 @dataclass(frozen=True)
 class Either(Family):
-    """Two radial families as variants of one fit. The last of `theta` is 1 for the second."""
+    """Gaussian and Matérn 5/2 as variants of one fit. The last of `theta` is 1 for the second."""
 
     first: Radial
     second: Radial
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        return correlations.radial(*_scaled(a, b, theta), self._profile(theta), exact)
+        return correlations.radial(*_scaled(a, b, theta), self.profile_for(theta), exact)
 
     def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
-        z, _ = _scaled(x, x, theta)
-        matrix, pullback = correlations.radial_with_pullback(z, self._profile(theta))
-        return matrix, lambda grad: torch.nn.functional.pad(pullback(grad), (0, 1))
+        return _radial_with_pullback(x, theta, self.profile_for(theta))
 
     def names(self, theta: Tensor) -> list[str]:
         flags = theta[..., -1].flatten().tolist()
@@ -132,12 +162,18 @@ class Either(Family):
         which = span.new_tensor([0, 1])
         return super().box(span).append(which, which, which)
 
+    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
+        first, second = (
+            f.frequencies(theta, count, dim, stream) for f in (self.first, self.second)
+        )
+        return second.where(theta[..., -1, None, None] > 0, first)
+
     def narrowed(self, theta: Tensor) -> Family:
         share = theta[..., -1].mean().item()
         return self.first if share == 0 else self.second if share == 1 else self
 
-    def _profile(self, theta: Tensor) -> correlations.Profile:
-        return correlations.either(self.first.profile, self.second.profile, theta[..., -1] > 0)
+    def profile_for(self, theta: Tensor) -> correlations.Profile:
+        return correlations.gaussian_or_matern52(theta[..., -1].detach())
 
 
 @dataclass(frozen=True)
@@ -160,13 +196,13 @@ class PowerExponential(Family):
 
 
 _GAUSSIAN = Radial("gaussian", correlations.gaussian)
-_MATERN52 = Radial("matern52", correlations.matern52)
+_MATERN52 = Radial("matern52", correlations.matern52, 5)
 
 FAMILIES: dict[str, Family] = {
     "auto": Either(_GAUSSIAN, _MATERN52),
     "gaussian": _GAUSSIAN,
     "matern52": _MATERN52,
-    "matern32": Radial("matern32", correlations.matern32),
-    "exponential": Radial("exponential", correlations.exponential),
+    "matern32": Radial("matern32", correlations.matern32, 3),
+    "exponential": Radial("exponential", correlations.exponential, 1),
     "power-exponential": PowerExponential(),
 }

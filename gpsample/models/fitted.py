@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,22 +14,13 @@ from gpsample.arrays import Values, as_tensor, map_tensors, require_finite
 from gpsample.errors import InputError
 from gpsample.models.families import Family
 from gpsample.models.samples import Samples, read_pairs
+from gpsample.models.surrogate import Prediction
 from gpsample.space import Space
 from gpsample_kernels import gls, likelihood
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels.prediction import Predictor
 from gpsample_kernels.streams import Stream
-
-# Below this share of the process variance there is only rounding error. Stopping there keeps the
-# standard deviation positive and its gradient finite.
-_LEAST_VARIANCE = 1e-16
-
-
-class Prediction(NamedTuple):
-    """The mean and standard deviation [..., m] of the noise-free function."""
-
-    mean: Tensor
-    std: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,21 +124,23 @@ class KrigingModel:
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m], which costs n operations a point instead of n²."""
-        return self._in_chunks(lambda chunk: (self._mean(*self._relate(chunk)),), x)[0]
+        return self._in_chunks(lambda chunk: (self._mean(*self.relate(chunk)),), x)[0]
 
     def moments(self, x: Tensor) -> Prediction:
         """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
-        cross, terms = self._relate(x)
+        if self._predictor is not None and x.ndim <= self.theta.ndim + 1:
+            return Prediction(*self._predictor.moments(x))
+        cross, terms = self.relate(x)
         prior = self.family.diagonal(x, self.theta)
-        relative = gls.variance(self.solution, cross, terms, prior).clamp_min(_LEAST_VARIANCE)
+        relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
         return Prediction(self._mean(cross, terms), relative.sqrt() * self.process_std[..., None])
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
         a = self._read(x)
         b = a if other is None else self._read(other)
-        explained_a, trend_a = spread = gls.spread(self.solution, *self._relate(a))
-        explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self._relate(b))
+        explained_a, trend_a = spread = gls.spread(self.solution, *self.relate(a))
+        explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self.relate(b))
         prior = self.family(a, b, self.theta, exact=True)
         relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
         return relative * self.process_std[..., None, None].square()
@@ -169,7 +163,7 @@ class KrigingModel:
         if system.count.min() <= system.terms.shape[-1]:
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
         error, relative = gls.leave_one_out(self.solution)
-        relative = (relative - (self.nugget + self.jitter)[..., None]).clamp_min(_LEAST_VARIANCE)
+        relative = (relative - (self.nugget + self.jitter)[..., None]).clamp_min(gls.LEAST_VARIANCE)
         blank = 0 if system.mask is None else torch.zeros_like(error).where(system.mask, math.nan)
         mean = self.samples.y - error * self.samples.scale
         return Prediction(mean + blank, relative.sqrt() * self.process_std[..., None] + blank)
@@ -180,7 +174,7 @@ class KrigingModel:
         The trend is estimated again; the kernel, the nugget and σ stay as they are.
         """
         x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
-        cross, _ = self._relate(x, exact=True)
+        cross, _ = self.relate(x, exact=True)
         diagonal = (self.nugget + self.jitter)[..., None]
         corner = add_diagonal(self.family(x, x, self.theta, exact=True), diagonal)
         size = _size(self.family, x, self.theta)
@@ -189,6 +183,17 @@ class KrigingModel:
         system = samples.system()
         solution = gls.solve(factor, system.terms, system.y)
         return replace(self, samples=samples, solution=solution, jitter=self.jitter + extra)
+
+    def to_botorch(self, negate: bool = False) -> Any:
+        """A BoTorch `Model` with this posterior. BoTorch maximises, so `negate` it to minimise."""
+        from gpsample.models.botorch_view import BotorchView  # BoTorch is slow to import
+
+        x = self.samples.x if self.space is None else self.space.from_unit(self.samples.x)
+        return BotorchView(self, x, -1 if negate else 1)
+
+    def in_units_of(self, space: Space) -> "KrigingModel":
+        """This model of the unit cube of `space`, for queries in the inputs' own units."""
+        return replace(self, space=space)
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "KrigingModel":
         """Some entries of a batched model."""
@@ -203,10 +208,26 @@ class KrigingModel:
         noise = self.noise_std.item()
         return f"KrigingModel(kernel={self.kernel!r}, n={n}, d={dim}, noise_std={noise:.3g})"
 
-    def _relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
+    def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """The correlations of `x` with the samples, and its trend terms."""
         cross, mask = self.family(x, self.samples.x, self.theta, exact), self.samples.mask
         return cross if mask is None else cross * mask[..., None, :], self.samples.trend(x)
+
+    @cached_property
+    def _predictor(self) -> Predictor | None:
+        """The fast path. It takes a constant trend, and has no gradient in the model itself."""
+        profile, samples = self.family.profile_for(self.theta), self.samples
+        fixed = (
+            not self.solution.weights.requires_grad and self.theta.shape[:-1] == self.batch_shape
+        )
+        if profile is None or samples.trend.degree > 0 or not fixed:
+            return None
+        lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
+        units = samples.shift, samples.scale, self.process_std[..., None]
+        return Predictor.of(profile, samples.x, samples.mask, lengthscale, self.solution, units)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
 
     def _mean(self, cross: Tensor, terms: Tensor) -> Tensor:
         standardised = gls.mean(self.solution, cross, terms)

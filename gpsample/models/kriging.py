@@ -78,6 +78,7 @@ class Kriging:
         mask: Values | None = None,
         start: KrigingModel | None = None,
         optimize: bool = True,
+        restart: bool = True,
         warn: bool = True,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
@@ -88,6 +89,7 @@ class Kriging:
             mask: [..., n], false for samples to leave out, so that entries can differ in size.
             start: An earlier fit with the same settings, to start the search from.
             optimize: False keeps the hyperparameters of `start`, and only factorises.
+            restart: False climbs from `start` alone, with its kernel: several times faster.
             warn: Whether to warn of a fit that is no better than uncorrelated data.
         """
         if start is None and not optimize:
@@ -99,10 +101,11 @@ class Kriging:
             warm = None if start is None else _warm_start(start, box)
             if start is not None and not optimize:
                 optima, choice = start.optima, start.choice
+            elif start is not None and warm is not None and not restart:
+                optima, choice = self._follow(start, family, samples, box, warm)
             else:
                 optima, choice = self._search(family, samples, box, warm)
-                choice = choice if start is None else choice.where(choice >= 0, start.choice)
-                choice = choice.clamp_min(0)
+        choice = choice.where(choice >= 0, 0 if start is None else start.choice)
 
         chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
         theta, nugget = chosen[..., :-1], chosen[..., -1].exp()
@@ -176,6 +179,20 @@ class Kriging:
         with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
         low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
         return Box(centre, low, high, box.precision * with_prior, box.is_length)
+
+    def _follow(
+        self, start: KrigingModel, family: Family, samples: Samples, box: Box, warm: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Like `_search`, but only the variant that `start` chose moves, to the nearest optimum."""
+        index = start.choice[..., None, None].expand_as(warm[..., :1, :])
+        own = Box(*(field.gather(-2, index) for field in box))
+        search = Search.over(start.family, _OBJECTIVES[self.objective], samples.system(), own)
+        moved, loss = search.follow(warm.gather(-2, index).view_as(search.box.low))
+        optima = warm.scatter(-2, index, moved.view_as(index))
+        if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
+            return optima, start.choice
+        fresh, choice = self._search(family, samples, box, warm)
+        return optima.where(sound[..., None, None], fresh), start.choice.where(sound, choice)
 
     def _search(
         self, family: Family, samples: Samples, box: Box, warm: Tensor | None

@@ -103,7 +103,7 @@ def read_pairs(
     given = f"x has shape {list(x.shape)} and y has shape {list(y.shape)}"
     x = x.reshape(-1, 1) if x.ndim < 2 else x
     n = x.shape[-2]
-    if y.shape[-2:] == (n, 1) and y.ndim == x.ndim:
+    if y.shape[-2:] == (n, 1) and y.ndim == x.ndim and (n > 1 or y.shape[:-1] == x.shape[:-1]):
         y = y[..., 0]
     if x.numel() == 0 or y.numel() == 0:
         raise InputError(f"x and y must hold at least one sample, but {given}.")

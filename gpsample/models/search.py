@@ -64,6 +64,10 @@ class Search:
         finalist = self._screen(torch.stack(rivals, 2)[:, :, None])
         return self._settle(*self._climb(finalist, final=True))
 
+    def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `run`, from `warm` [g, v, p] alone."""
+        return self._climb(warm[:, :, None], final=True)
+
     def _pool(self, starts: int) -> Tensor:
         """Starting points [g, v, starts, sizes, p]. The first two treat all inputs alike."""
         box = Box(*(field[:, :, None, None] for field in self.box))

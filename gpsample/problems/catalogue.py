@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from gpsample.errors import unknown
-from gpsample.problems import functions
+from gpsample.problems import functions, thesis
 from gpsample.problems.problem import Problem
 from gpsample.space import Space
 
@@ -40,6 +40,7 @@ _add(
     -3.322368,
     (0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.657301),
 )
+_PROBLEMS.update({problem.name: problem for problem in thesis.PROBLEMS})
 
 
 def names() -> list[str]:
@@ -49,6 +50,7 @@ def names() -> list[str]:
 
 def get(name: str) -> Problem:
     """The built-in problem called `name`."""
-    if name not in _PROBLEMS:
+    key = str(name).lower().replace("_", "-")
+    if key not in _PROBLEMS:
         raise unknown("problem", name, _PROBLEMS)
-    return _PROBLEMS[name]
+    return _PROBLEMS[key]

@@ -41,3 +41,50 @@ def hartmann3(x: Tensor) -> Tensor:
 def hartmann6(x: Tensor) -> Tensor:
     """Four Gaussian wells in six inputs, two of them nearly equally deep."""
     return _wells(x, x.new_tensor(_HARTMANN6_RATES), x.new_tensor(_HARTMANN6_CENTRES))
+
+
+def sasena1(x: Tensor) -> Tensor:
+    """Sasena's test function 1: two dips of nearly equal depth in one input."""
+    return 10 - x[..., 0].sin() - (x[..., 0] / 100).exp()
+
+
+def mystery(x: Tensor) -> Tensor:
+    """Sasena's mystery function, with three local minima."""
+    x1, x2 = x.unbind(-1)
+    bowl = 2 + 0.01 * (x2 - x1**2) ** 2 + (1 - x1) ** 2 + 2 * (2 - x2) ** 2
+    return bowl + 7 * (0.5 * x1).sin() * (0.7 * x1 * x2).sin()
+
+
+def camelback(x: Tensor) -> Tensor:
+    """The six-hump camelback, with two equal minima."""
+    x1, x2 = x.unbind(-1)
+    return (4 - 2.1 * x1**2 + x1**4 / 3) * x1**2 + x1 * x2 + (4 * x2**2 - 4) * x2**2
+
+
+def diagonal_wave(x: Tensor) -> Tensor:
+    """A sine wave across the diagonal."""
+    return -(x[..., 0] - x[..., 1] - math.pi / 8).sin()
+
+
+def three_hump(x: Tensor) -> Tensor:
+    """The three-hump camelback."""
+    x1, x2 = x.unbind(-1)
+    return 2 * x1**2 - 1.05 * x1**4 + x1**6 / 6 - x1 * x2 + x2**2
+
+
+def goldstein_price(x: Tensor) -> Tensor:
+    """A polynomial that spans six orders of magnitude."""
+    x1, x2 = x.unbind(-1)
+    a = 19 - 14 * x1 + 3 * x1**2 - 14 * x2 + 6 * x1 * x2 + 3 * x2**2
+    b = 18 - 32 * x1 + 12 * x1**2 + 48 * x2 - 36 * x1 * x2 + 27 * x2**2
+    return (1 + a * (x1 + x2 + 1) ** 2) * (30 + b * (2 * x1 - 3 * x2) ** 2)
+
+
+def log_goldstein_price(x: Tensor) -> Tensor:
+    """The natural logarithm of Goldstein-Price."""
+    return goldstein_price(x).log()
+
+
+def squared_distance(x: Tensor, *centre: float) -> Tensor:
+    """The squared distance from `centre`."""
+    return (x - x.new_tensor(centre)).square().sum(-1)

@@ -1,5 +1,6 @@
 """The run loop: ask, simulate, tell, until the budget is spent."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -8,20 +9,22 @@ from gpsample.errors import InputError, SimulatorError, warn
 from gpsample.goals import Goal, RegionGoal
 from gpsample.running.progress import progress_bar
 from gpsample.running.simulators import Simulator, evaluate
+from gpsample.running.stopping import StopLike, as_rules
 from gpsample.space import SpaceLike
-from gpsample.strategies.scene import Strategy
+from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.study import Study
 
 
 def run(
-    simulator: Simulator,
+    simulator: Simulator | None,
     space: SpaceLike,
     goal: Goal | str,
-    strategy: Strategy | str | None = None,
+    strategy: StrategyLike = None,
     *,
     budget: int,
     batch: int | None = None,
     vectorized: bool = False,
+    stop: StopLike = None,
     progress: bool | None = None,
     callback: Callable[[Study], object] | None = None,
     **settings: Any,
@@ -38,6 +41,7 @@ def run(
             budget=budget,
             batch=batch,
             vectorized=vectorized,
+            stop=stop,
             progress=progress,
             callback=callback,
         )
@@ -50,11 +54,12 @@ def run(
 
 def advance(
     study: Study,
-    simulator: Simulator,
+    simulator: Simulator | None,
     *,
     budget: int,
     batch: int | None = None,
     vectorized: bool = False,
+    stop: StopLike = None,
     progress: bool | None = None,
     callback: Callable[[Study], object] | None = None,
 ) -> Study:
@@ -63,13 +68,15 @@ def advance(
     Args:
         simulator: Called as `simulator(**point)` if the inputs are named, and otherwise on a 1-D
             NumPy array. It returns a number or a dict of them; NaN or an exception is a failed run.
+            It may be None if every function is cheap.
         budget: The number of evaluations in all, with the initial design and the failures.
         batch: The points chosen at each step: by default 10 for a region, and otherwise 1.
         vectorized: Call `simulator` once per batch, on a [q, d] tensor.
+        stop: Rules such as "target:0.5", or functions of the study, of which any ends the run.
         progress: Whether to show a bar. By default a terminal or a notebook gets one.
         callback: Called with the study after each batch.
     """
-    if not callable(simulator):
+    if not (callable(simulator) or (simulator is None and study.all_cheap)):
         raise InputError(f"simulator must be a function, not {simulator!r}.")
     budget = options.whole(budget, "budget")
     usual = 10 if isinstance(study.goal, RegionGoal) else 1
@@ -80,10 +87,11 @@ def advance(
             f"The initial design has {designed} points, more than the budget of {budget}, which "
             "counts them too; raise budget or lower initial."
         )
-    failed_before = int(study.y.isnan().sum())
+    rules, started = as_rules(stop, study.goal), time.perf_counter()
+    study.stop_reason, failed_before = "", int(study.y.isnan().sum())
     with progress_bar(study, budget, progress) as update:
-        while (left := budget - len(study.y)) > 0:
-            x = study.pending[:left]
+        while not study.stop_reason and (left := budget - len(study.y)) > 0:
+            x, designing = study.pending[:left], len(study.remaining_design()) > 0
             if len(x) == 0:
                 x = study.ask(min(left, len(study.remaining_design()) or batch))
             for _ in evaluate(study, simulator, x, vectorized):
@@ -92,6 +100,11 @@ def advance(
                 callback(study)
             if len(study.remaining_design()) == 0 and study.y.isnan().all():
                 raise SimulatorError(f"All {len(study.y)} first runs failed. {_first_error(study)}")
+            reasons = (rule.check(study, time.perf_counter() - started) for rule in rules)
+            study.stop_reason = next(filter(None, reasons), "")
+            if study.all_cheap and not designing:
+                study.stop_reason = "solved: every function is cheap"
+    study.stop_reason = study.stop_reason or f"budget: {budget} samples are spent"
     if failed := int(study.y.isnan().sum()) - failed_before:
         warn(f"{failed} of {len(study.y)} runs failed. {_first_error(study)}")
     return study

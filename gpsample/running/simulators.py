@@ -13,8 +13,14 @@ from gpsample.study.study import Study
 Simulator = Callable[..., Any]
 
 
-def evaluate(study: Study, simulator: Simulator, x: Tensor, vectorized: bool) -> Iterator[None]:
+def evaluate(
+    study: Study, simulator: Simulator | None, x: Tensor, vectorized: bool
+) -> Iterator[None]:
     """Run `simulator` on `x` [q, d], telling `study` and yielding after each call."""
+    if simulator is None:
+        study.tell(x)
+        yield
+        return
     for points in [x] if vectorized else x.split(1):
         started, error = time.perf_counter(), ""
         failure = [math.nan] * len(points)

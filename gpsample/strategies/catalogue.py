@@ -1,23 +1,78 @@
 """The strategies by name, and the default for each goal."""
 
+import inspect
 from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
 
-from gpsample import options
+from gpsample import criteria, options
+from gpsample.criteria.improvement import Criterion
 from gpsample.errors import InputError
-from gpsample.goals import Goal
+from gpsample.goals import Goal, RegionGoal
+from gpsample.strategies.acquisition import Acquisition, makes_acquisition
+from gpsample.strategies.basins import Basins
+from gpsample.strategies.infill import Feasible, Infill, MaxVariance, Thompson, Wb3
 from gpsample.strategies.qor import Qor
 from gpsample.strategies.scene import Strategy
+from gpsample.strategies.schedules import Cool, Islands, Switch
 
-STRATEGIES: dict[str, Callable[..., Strategy]] = {"qor": Qor}
+StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
 
-def as_strategy(strategy: Strategy | str | None, goal: Goal) -> Strategy:
-    """The strategy itself, the one that a short form names, or the default for `goal`."""
-    chosen = "qor" if strategy is None else strategy
+def _infill(criterion: Criterion) -> Callable[..., Strategy]:
+    """A maker of `Infill(criterion)` that takes the criterion's options, and then the search's."""
+    own = [*inspect.signature(criterion).parameters.values()][3:]
+    shared = [p for p in inspect.signature(Infill).parameters.values() if p.name != "criterion"]
+    signature = inspect.Signature([*own, *shared])
+
+    def make(*values: Any, **named: Any) -> Strategy:
+        given = signature.bind(*values, **named).arguments
+        settings = {p.name: given.pop(p.name) for p in own if p.name in given}
+        return Infill(partial(criterion, **settings) if settings else criterion, **given)
+
+    make.__signature__, make.__doc__ = signature, criterion.__doc__  # type: ignore[attr-defined]
+    return make
+
+
+STRATEGIES: dict[str, Callable[..., Strategy]] = {
+    "qor": Qor,
+    "basins": Basins,
+    "ei": _infill(criteria.log_ei),
+    "gei": _infill(criteria.log_gei),
+    "cool": Cool,
+    "poi": _infill(criteria.log_poi),
+    "lcb": _infill(criteria.lcb),
+    "wb1": _infill(criteria.log_wb1),
+    "wb2": _infill(criteria.wb2),
+    "wb3": Wb3,
+    "switch": Switch,
+    "thompson": Thompson,
+    "mean": _infill(criteria.predicted_mean),
+    "feasible": Feasible,
+    "islands": Islands,
+    "max-variance": MaxVariance,
+}
+
+
+def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
+    """The strategy for a short form, a criterion or an acquisition; by default the goal's."""
+    chosen: Any = strategy
+    if chosen is None:
+        chosen = "qor" if isinstance(goal, RegionGoal) else "basins"
     if isinstance(chosen, str):
         chosen = options.build(chosen, STRATEGIES, "strategy")
+    elif isinstance(chosen, type) and issubclass(chosen, Strategy):
+        chosen = chosen()
+    elif callable(chosen):
+        chosen = Acquisition(chosen) if makes_acquisition(chosen) else Infill(chosen)
     if not isinstance(chosen, Strategy):
-        raise InputError(f"strategy must be a name such as 'qor' or a Strategy, not {strategy!r}.")
+        raise InputError(
+            f"strategy must be a name such as 'ei', a Strategy or a criterion, not {strategy!r}."
+        )
     if not isinstance(goal, chosen.serves):
-        raise InputError(f"The strategy {strategy!r} cannot serve the goal {type(goal).__name__}.")
+        suited = [n for n, make in STRATEGIES.items() if isinstance(goal, make().serves)]
+        raise InputError(
+            f"The strategy {strategy!r} cannot serve the goal {type(goal).__name__}; choose from "
+            f"{', '.join(suited)}."
+        )
     return chosen

@@ -44,16 +44,27 @@ class Qor(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
-        assert isinstance(scene.goal, RegionGoal)
         n, dim = scene.taken.shape[-2:]
-        candidates = scene.uniform(self.candidates * max(n, count))
-        model = scene.model[0]
-        low, high = scene.goal.limits(scene.outputs[0], model.noise_std)
-        inside = log_gpoi(*model.predict(candidates), low[:, None], high[:, None]).exp()
-        # Outputs that never varied say nothing of where the region is, so only distance counts.
-        merit = self.probability * inside * ~model.samples.flat[:, None]
+        candidates = scene.candidates(self.candidates * max(n, count))
+        merit = self.probability * _chance(scene, candidates)
+        # MD would draw points into the gaps between failed runs, so it must be outweighed there.
+        merit = merit - (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
         gap = nearest_distance(candidates, scene.taken)
         weight = self.distance * ((n + 1) ** (1 / dim) - 1)
         if self.spread:
             return pick_apart(candidates, merit, gap, weight, count)
         return take_rows(candidates, (merit + weight * gap).topk(count).indices)
+
+
+def _chance(scene: Scene, x: Tensor) -> Tensor:
+    """The probability [b, m] that each of `x` is feasible and lies in the region."""
+    assert isinstance(scene.goal, RegionGoal)
+    low, high = scene.goal.limits(scene.observed.counted, scene.model.noise_std[0])
+    outputs = scene.model.predict(x)
+    feasible = scene.log_feasible(outputs)
+    inside = log_gpoi(outputs.mean[0], outputs.std[0], low[:, None], high[:, None])
+    # Outputs that never varied say nothing of where the region is, so only distance counts.
+    chance = (inside + feasible).exp() * (scene.spread > 0)
+    # Until something is feasible only that counts, however small its probability (ISC13).
+    best = feasible.amax(-1, keepdim=True)
+    return chance.where(scene.observed.feasible.any(-1, keepdim=True), 2 * (feasible - best).exp())

@@ -28,6 +28,6 @@ class Fill(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
-        candidates = scene.uniform(max(1000, 20 * (scene.taken.shape[-2] + count)))
+        candidates = scene.candidates(max(1000, 20 * (scene.taken.shape[-2] + count)))
         gap = nearest_distance(candidates, scene.taken)
         return pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, count)

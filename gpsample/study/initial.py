@@ -3,33 +3,58 @@
 import numbers
 from typing import TypeAlias
 
+import torch
 from torch import Tensor
 
 from gpsample import options
 from gpsample.arrays import CPU, Values, require_finite
 from gpsample.designs import DESIGNS, Design, LatinHypercube
-from gpsample.errors import InputError
+from gpsample.errors import InputError, warn
+from gpsample.goals import Goal, OptimumGoal
 from gpsample.space import Space
+from gpsample.strategies.allowed import Allowed
+from gpsample.strategies.ranking import pick_apart
+from gpsample_kernels.distances import nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
 
 Initial: TypeAlias = "int | str | Design | Values | None"
 
 
-def default_size(dim: int, budget: int | None = None) -> int:
-    """Ten points per input and one more, at most 51, and at most a third of a small `budget`."""
-    size = min(10 * dim + 1, 51)
+def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
+    """4d + 2 points up to 30 for an optimum, else 10d + 1 up to 51; at most a third of `budget`."""
+    size = min(4 * dim + 2, 30) if isinstance(goal, OptimumGoal) else min(10 * dim + 1, 51)
     return size if budget is None else min(size, budget, max(budget // 3, 2))
 
 
-def initial_points(initial: Initial, space: Space, stream: Stream) -> Tensor:
+def initial_points(initial: Initial, allowed: Allowed, stream: Stream) -> Tensor:
     """The design [b, n, d] in the user's units, for the seeds of `stream` [b]."""
+    space = allowed.rules.space
     if isinstance(initial, numbers.Number):
         size = options.whole(initial, "initial", least=0)
         initial = LatinHypercube(size) if size else []
     elif isinstance(initial, str):
         initial = options.build(initial, DESIGNS, "initial design")
     if isinstance(initial, Design):
-        return space.from_unit(initial.sample(len(space.free), stream.fork("initial")))
+        unit = initial.sample(len(space.free), stream.fork("initial"))
+        return space.from_unit(_repaired(unit, allowed, stream.fork("repair")))
+    points = _read_own(initial, space).to(stream.key.device)
+    if broken := int((~allowed.rules.allows(space.to_unit(points))).sum()):
+        warn(f"{broken} of the initial points break a cheap constraint; they are run as given.")
+    return points.repeat(len(stream.key), 1, 1)
+
+
+def _repaired(design: Tensor, allowed: Allowed, stream: Stream) -> Tensor:
+    """`design` [b, n, d] with the points that break a cheap constraint moved to the widest gaps."""
+    kept = allowed.rules.allows(design)
+    if kept.all():
+        return design
+    candidates = allowed.sample(max(1000, 20 * design.shape[-2]), stream)
+    gap = nearest_distance(candidates, design, kept)
+    spares = pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, int((~kept).sum(-1).max()))
+    return design.where(kept[..., None], take_rows(spares, ((~kept).cumsum(-1) - 1).clamp_min(0)))
+
+
+def _read_own(initial: Values, space: Space) -> Tensor:
     points = space.read(initial, "initial", CPU).detach()
     if points.ndim != 2:
         raise InputError(f"initial must have shape [n, {space.dim}], not {list(points.shape)}.")
@@ -37,4 +62,4 @@ def initial_points(initial: Initial, space: Space, stream: Stream) -> Tensor:
     if not (within := space.contains(points)).all():
         row = int(within.byte().argmin())
         raise InputError(f"Row {row} of initial lies outside the bounds; move it or widen them.")
-    return points.to(stream.key.device).repeat(len(stream.key), 1, 1)
+    return points

@@ -1,8 +1,9 @@
 """The record of every point of a study, in the order in which they were asked for."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import TYPE_CHECKING, Literal
 
 import torch
@@ -78,17 +79,21 @@ class Ledger:
                 claimed.add(column)
         return matches
 
-    def to_frame(self, output: str) -> "pd.DataFrame":
-        """A row per record. `output` is the first output column, even before any result."""
+    def to_frame(self, output: str, cheap: Mapping[str, list[float]]) -> "pd.DataFrame":
+        """A row per record. `output` is the first output column, even before any result.
+
+        `cheap` holds the values of the cheap functions, which stand where nothing was told.
+        """
         import pandas as pd  # slow to import, and often not needed
 
         names = self.space.names
         columns: dict[str, list[object]] = {
             name: [record.x[i] for record in self.records] for i, name in enumerate(names)
         }
-        for name in dict.fromkeys([output, *(key for r in self.records for key in r.outputs)]):
-            values = [record.outputs.get(name, math.nan) for record in self.records]
-            columns[unused(name, columns)] = [*values]
+        told = (name for record in self.records for name in record.outputs)
+        for name in dict.fromkeys([output, *told, *cheap]):
+            pairs = zip(self.records, cheap.get(name, repeat(math.nan)), strict=False)
+            columns[unused(name, columns)] = [r.outputs.get(name, other) for r, other in pairs]
         for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
             columns[unused(name, columns)] = [getattr(record, name) for record in self.records]
         return pd.DataFrame(columns)

@@ -1,24 +1,32 @@
 """The engine of a study: samples → model → strategy → points, for many seeds in lockstep."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from gpsample import options
 from gpsample.arrays import autograd_allowed
+from gpsample.constraints import Constraint, Rules
+from gpsample.criteria.improvement import Criterion
 from gpsample.goals import Goal
-from gpsample.models.fitted import KrigingModel
-from gpsample.models.kriging import Kriging
+from gpsample.models.catalogue import as_surrogate
+from gpsample.models.surrogate import Model, Surrogate
+from gpsample.space import Space
+from gpsample.strategies.allowed import Allowed
+from gpsample.strategies.catalogue import StrategyLike, as_strategy
+from gpsample.strategies.direct import Direct
+from gpsample.strategies.infill import Infill
+from gpsample.strategies.outlook import Outlook
 from gpsample.strategies.ranking import Fill
-from gpsample.strategies.scene import Scene, Strategy
+from gpsample.strategies.scene import Observed, Scene, Strategy
 from gpsample_kernels.streams import Stream
 
-
-class Observed(NamedTuple):
-    """The finished samples of b seeds."""
-
-    x: Tensor  # [b, n, d] in the unit cube
-    outputs: Tensor  # [k, b, n]: the goal's output first; NaN where the simulator failed
+# A refit climbs from the last hyperparameters. Fresh starts and the other kernel get their chance
+# whenever the samples have grown by this factor.
+_GROWTH = 1.12
 
 
 @dataclass(eq=False)
@@ -31,43 +39,97 @@ class Sampler:
 
     goal: Goal
     strategy: Strategy
-    surrogate: Kriging
-    refit: int
+    surrogate: Surrogate
+    allowed: Allowed
     stream: Stream
+    refit: int = 1
     steps: int = field(default=0, init=False)
+    iterations: int = field(default=0, init=False)
+    _memory: dict[str, Tensor] = field(default_factory=dict, init=False)
     _fits: int = field(default=0, init=False)
-    _used: KrigingModel | None = field(default=None, init=False)
-    _latest: tuple[Observed, KrigingModel] | None = field(default=None, init=False)
+    _restart_at: float = field(default=0, init=False)
+    _used: Model | None = field(default=None, init=False)
+    _latest: tuple[Observed, Model] | None = field(default=None, init=False)
 
-    def propose(self, observed: Observed, pending: Tensor, count: int, fill: bool) -> Tensor:
-        """`count` new points [b, count, d]. With `fill`, they only fill the space."""
-
-        def fit() -> KrigingModel:
-            model = self.model(observed)
-            self._fits += model is not self._used
-            self._used = model
-            return model
-
-        scene = Scene(self.goal, *observed, pending, self.stream.fork(self.steps), fit)
-        too_few = observed.x.shape[-2] < max(2, self.surrogate.fewest_samples(pending.shape[-1]))
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        goal: Goal,
+        strategy: StrategyLike,
+        constraints: Iterable[Constraint],
+        seeds: Tensor,
+        surrogate: Any = None,
+        refit: int = 1,
+    ) -> "Sampler":
+        """The sampler for the arguments of a `Study`, on the device of `seeds` [b]."""
+        chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
         with autograd_allowed():
-            points = (Fill() if fill or too_few else self.strategy).propose(scene, count)
-        self.steps += 1
+            rules = Rules(constraints, goal, space, seeds.device)
+            allowed = Allowed(rules, len(space.free), stream)
+        model = as_surrogate(surrogate).for_unit_cube(space)
+        return cls(goal, chosen, model, allowed, stream, options.whole(refit, "refit"))
+
+    def propose(
+        self, observed: Observed, pending: Tensor, count: int, fill: bool = False
+    ) -> Tensor:
+        """`count` new points [b, count, d]. With `fill`, they only fill the space."""
+        scene, strategy = self.scene(observed, pending), self.strategy
+        if self.allowed.rules.all_cheap:
+            strategy = Direct()
+        elif fill or not self.can_model(observed):
+            strategy = Fill()
+        with autograd_allowed():
+            points = strategy.propose(scene, count)
+        if "model" in vars(scene) and scene.model is not self._used:  # the strategy fitted one
+            if (n := observed.x.shape[-2]) >= self._restart_at and self._fits % self.refit == 0:
+                self._restart_at = _GROWTH * n
+            self._used, self._fits = scene.model, self._fits + 1
+        self._memory, self.steps = scene.memory, self.steps + 1
+        self.iterations += 0 if isinstance(strategy, Fill) else count
         return points
 
-    def model(self, observed: Observed) -> KrigingModel:
-        """The models [k, b] of `observed`. Looking at them never changes a later proposal."""
+    def prospect(self, observed: Observed, criterion: Criterion) -> Tensor:
+        """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
+        scene = self.scene(observed, observed.x[:, :0])
+        if not self.can_model(observed):
+            return torch.full_like(self.stream.key, torch.inf, dtype=torch.float64)
+        with autograd_allowed():
+            strategy, outlook = Infill(criterion), Outlook.of(scene)
+            summits = strategy.survey(outlook, strategy.aim(outlook))
+        share = (summits.score.gather(-1, summits.best()) / scene.spread)[:, 0]
+        return share.where(outlook.found & (scene.spread[:, 0] > 0), torch.inf)
+
+    def scene(self, observed: Observed, pending: Tensor) -> Scene:
+        """What the strategy would see now. Looking at it never changes a later proposal."""
+        return Scene(
+            self.goal,
+            observed,
+            pending,
+            self.allowed,
+            self.stream.fork(self.steps),
+            lambda: self.model(observed),
+            self.iterations,
+            dict(self._memory),
+        )
+
+    def can_model(self, observed: Observed) -> bool:
+        """Whether there are enough samples for a model to say anything."""
+        return observed.x.shape[-2] >= max(2, self.surrogate.fewest_samples(self.allowed.dim))
+
+    def model(self, observed: Observed) -> Model:
+        """The models [k, b] of `observed`, all fitted as one batch."""
         if self._latest is None or self._latest[0] is not observed:
-            x, outputs = observed
-            usable = outputs.isfinite()
+            usable = observed.outputs.isfinite()
             # A seed with too few results gets a flat model, which makes strategies fill the space.
-            starved = usable.sum(-1, keepdim=True) < self.surrogate.fewest_samples(x.shape[-1])
+            starved = usable.sum(-1, True) < self.surrogate.fewest_samples(self.allowed.dim)
             model = self.surrogate.fit(
-                x,
-                outputs.where(~starved, 0),
+                observed.x,
+                observed.outputs.where(~starved, 0),
                 mask=usable | starved,
                 start=self._used,
                 optimize=self._fits % self.refit == 0,
+                restart=observed.x.shape[-2] >= self._restart_at,
                 warn=False,
             )
             self._latest = observed, model

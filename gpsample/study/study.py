@@ -2,28 +2,29 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from gpsample import options
 from gpsample.arrays import CPU, Values, require_finite, resolve_device
+from gpsample.constraints import Constraint
 from gpsample.criteria import log_gpoi
+from gpsample.criteria.improvement import Criterion
 from gpsample.errors import GpsampleError, InputError, warn
 from gpsample.goals import Goal, RegionGoal, as_goal
-from gpsample.models.fitted import KrigingModel
-from gpsample.models.kriging import Kriging
 from gpsample.space import Space, SpaceLike
-from gpsample.strategies.catalogue import as_strategy
-from gpsample.strategies.scene import Strategy
+from gpsample.strategies.catalogue import StrategyLike
+from gpsample.strategies.scene import Observed
 from gpsample.study import views
 from gpsample.study.initial import Initial, default_size, initial_points
 from gpsample.study.ledger import Ledger
-from gpsample.study.results import goal_output, read_results
-from gpsample.study.sampler import Observed, Sampler
-from gpsample_kernels.streams import Stream
+from gpsample.study.results import Naming
+from gpsample.study.sampler import Sampler
+from gpsample.study.tightness import tight
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,39 +46,47 @@ class Study:
     Args:
         space: The inputs: a dict of name → `(low, high)` or `Real`, a list of either, or a `Space`.
         goal: What to find out, such as `Band(20, 30)` or "band:20:30".
-        strategy: A `Strategy`, or a name with options. None is the goal's default.
+        strategy: A `Strategy`, a name with options, a criterion `f(mean, std, best)` or a BoTorch
+            acquisition. None is the goal's default.
+        constraints: `Constraint`s on outputs or on cheap functions.
         initial: The first points: the size of a Latin hypercube, a design such as `Sobol(32)` or
             "grid:3", or the points themselves. None is a hypercube that suits the number of
             inputs, or no design at all if results are told before the first `ask`.
         seed: The same seed and results give the same proposals.
         device: "auto", "cpu" or "cuda". Points always come back on the CPU.
-        surrogate: The model's settings; by default `Kriging()`.
+        surrogate: The model's settings; by default `Kriging()`. A BoTorch model works too.
         refit: Search for hyperparameters only at every `refit`-th step.
+
+    Attributes:
+        stop_reason: Why the last `run` or `advance` ended.
     """
 
     def __init__(
         self,
         space: SpaceLike,
         goal: Goal | str,
-        strategy: Strategy | str | None = None,
-        *,
+        strategy: StrategyLike = None,
+        constraints: Constraint | Iterable[Constraint] = (),
         initial: Initial = None,
         seed: int = 0,
         device: str | torch.device = "auto",
-        surrogate: Kriging | None = None,
+        *,
+        surrogate: Any = None,
         refit: int = 1,
     ) -> None:
         self.space, self.goal = Space(space), as_goal(goal)
-        self.strategy = as_strategy(strategy, self.goal)
+        self.constraints = tuple(
+            constraints if isinstance(constraints, Iterable) else [constraints]
+        )
         self.seed, self.device = options.whole(seed, "seed", 0, 2**63 - 1), resolve_device(device)
-        if not isinstance(surrogate, Kriging | None):
-            raise InputError(f"surrogate must be a gs.Kriging(...), not {surrogate!r}.")
-        surrogate = (surrogate or Kriging()).for_unit_cube(self.space)
-        stream = Stream.from_seeds(torch.tensor([self.seed], device=self.device))
-        refit = options.whole(refit, "refit")
-        self._sampler = Sampler(self.goal, self.strategy, surrogate, refit, stream)
+        seeds = torch.tensor([self.seed], device=self.device)
+        self._sampler = Sampler.of(
+            self.space, self.goal, strategy, self.constraints, seeds, surrogate, refit
+        )
+        self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
+        self.stop_reason = ""
         self._ledger = Ledger(self.space)
-        self._output = self.goal.output
+        self._naming = Naming(self.goal.output, self._rules)
         self._snapshot: Observed | None = None
         self._design = None if initial is None else self._draw(initial)
         self._fill_until = 0
@@ -98,31 +107,28 @@ class Study:
         self._ledger.add(proposed, self._sampler.steps, seconds)
         return torch.cat([designed, proposed])
 
-    def tell(self, x: Values, y: Values, *, seconds: float = math.nan, error: str = "") -> None:
+    def tell(
+        self, x: Values, y: Values = None, *, seconds: float = math.nan, error: str = ""
+    ) -> None:
         """Record results, in any order and for points that were never asked for too.
 
         Args:
             x: [m, d] as a tensor, array, list or frame, or a dict of inputs by name.
             y: [m] numbers, or outputs by name in a dict, a frame or a list of dicts. NaN marks a
-                failed run.
+                failed run. It may be left out if every function is cheap.
             seconds: How long each run took.
             error: Why the failed ones failed.
         """
         points = self._read(x)
-        results = read_results(y, len(points), self.output)
-        output = self._output
-        for outputs in results:
-            if any(map(math.isfinite, outputs.values())):
-                output = goal_output(output, list(outputs))
-        self._output, self._snapshot = output, None
+        self._naming, results = self._naming.read(y, len(points))
+        self._snapshot = None
         matches = self._ledger.match(points, self._ledger.pending)
         for point, outputs, match in zip(points, results, matches, strict=True):
             record = match or self._ledger.add(point[None], self._sampler.steps)[0]
-            succeeded = math.isfinite(outputs.get(self.output, math.nan))
+            fault = self._naming.fault(outputs)
             record.x, record.simulate_seconds = point.tolist(), seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
-            record.status = "ok" if succeeded else "failed"
-            record.error = "" if succeeded else error or "The result is not a finite number."
+            record.status, record.error = ("failed", error or fault) if fault else ("ok", "")
         if outside := int((~self.space.contains(points)).sum()):
             warn(f"{outside} of the points told lie outside the bounds; the model still uses them.")
 
@@ -142,9 +148,10 @@ class Study:
         """The initial points [m, d] still to be asked for. A default design shrinks to `budget`."""
         if self._design is None:
             dim = len(self.space.free)
-            size = 0 if self._ledger.finished else default_size(dim, budget)
+            needless = self._ledger.finished or self.all_cheap
+            size = 0 if needless else default_size(self.goal, dim, budget)
             self._design = self._draw(size)
-            self._fill_until = 0 if size else min(dim + 1, default_size(dim))
+            self._fill_until = 0 if size else min(dim + 1, default_size(self.goal, dim))
         if len(self._design):  # leave out those that the user ran without asking
             told = [record for record in self._ledger.records if math.isnan(record.propose_seconds)]
             matches = self._ledger.match(self._design, told)
@@ -154,7 +161,12 @@ class Study:
     @property
     def output(self) -> str:
         """The name of the goal's output."""
-        return self._output or "y"
+        return self._naming.goal
+
+    @property
+    def all_cheap(self) -> bool:
+        """Whether the objective and every constraint are cheap, so no simulator is needed."""
+        return self._rules.all_cheap
 
     @property
     def x(self) -> Tensor:
@@ -164,7 +176,12 @@ class Study:
     @property
     def y(self) -> Tensor:
         """The goal's output [n]; NaN where the run failed."""
-        return self._ledger.values([self.output])[0]
+        return self._observed.outputs[0, 0].to(CPU, copy=True)
+
+    @property
+    def feasible(self) -> Tensor:
+        """[n], true for the samples that succeeded and obey every constraint."""
+        return self._observed.feasible[0].to(CPU, copy=True)
 
     @property
     def pending(self) -> Tensor:
@@ -177,24 +194,45 @@ class Study:
         return {i: record.error for i, record in enumerate(self._ledger.finished) if record.error}
 
     @property
-    def model(self) -> KrigingModel:
+    def model(self) -> Any:
         """The surrogate of the goal's output, fitted to every result so far."""
+        return self.models[self.output]
+
+    @property
+    def models(self) -> dict[str, Any]:
+        """The surrogates of the goal's output and of the constrained ones, by name."""
         needed = self._sampler.surrogate.fewest_samples(len(self.space.free))
         if (found := int(self.y.isfinite().sum())) < needed:
             raise GpsampleError(
                 f"A model needs {needed} results, and the study has {found} so far."
             )
-        return replace(self._sampler.model(self._observed)[0, 0], space=self.space)
+        fitted, names = self._sampler.model(self._observed), self._naming.modelled
+        return {name: fitted[row, 0].in_units_of(self.space) for row, name in enumerate(names)}
 
     @property
     def best(self) -> Sample | None:
-        """The best sample; for a band, the one deepest inside it. None if nothing qualifies."""
-        loss = self.goal.loss(self.y).nan_to_num(math.inf, math.inf)
+        """The best feasible sample; for a band, the deepest inside it. None if none qualifies."""
+        loss = self.goal.loss(self.y).where(self.feasible, math.inf)
         if len(loss) == 0 or not self.goal.accepts(loss.min()):
             return None
         index = int(loss.argmin())
-        outputs = dict(self._ledger.finished[index].outputs)
-        return Sample(self.x[index], outputs[self.output], outputs)
+        x, told = self.x[index], self._ledger.finished[index].outputs
+        cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
+        return Sample(x, self.y[index].item(), cheap | told)
+
+    @property
+    def tight(self) -> list[str]:
+        """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`."""
+        if (best := self.best) is None:
+            return []
+        rules, x = self._rules, self.space.to_unit(best.x.to(self.device))[None, None]
+
+        def modelled(unit: Tensor) -> Tensor:
+            return self._sampler.model(self._observed).moments(unit).mean[1:]
+
+        told = x.new_tensor([best.outputs[name] for name in rules.modelled.intervals])
+        cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
+        return tight(rules.modelled, told, modelled, x) + cheap
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -202,24 +240,38 @@ class Study:
         if not isinstance(self.goal, RegionGoal):
             raise GpsampleError(f"The goal {type(self.goal).__name__} does not describe a region.")
         noise = self.model.noise_std.to(CPU) if self.goal.allows_noise else self.y.new_zeros(())
-        low, high = self.goal.limits(self.y, noise)
+        low, high = self.goal.limits(self._observed.counted[0].to(CPU), noise)
         return low.item(), high.item()
 
     @property
     def inside(self) -> Tensor:
-        """[n], true for the samples that lie in the goal's region."""
+        """[n], true for the feasible samples that lie in the goal's region."""
         y = self.y
         low, high = self.limits if y.isfinite().any() else (math.inf, -math.inf)
-        return (y >= low) & (y <= high)
+        return (y >= low) & (y <= high) & self.feasible
 
     def probability(self, x: Values) -> Tensor:
-        """The probability [m] that the noise-free output at `x` [m, d] lies in the region."""
-        mean, std = self.model.predict(x)
-        return log_gpoi(mean, std, *mean.new_tensor(self.limits)).exp().to(CPU)
+        """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
+        points = self.space.read(x, device=self.device)
+        chance = self._rules.obeyed(points).double()
+        intervals = [*self._rules.modelled.intervals.items()]
+        intervals += [(self.output, self.limits)] if isinstance(self.goal, RegionGoal) else []
+        for name, limits in intervals:
+            mean, std = self.models[name].predict(points)
+            chance = chance * log_gpoi(mean, std, *mean.new_tensor(limits)).exp()
+        return chance.to(CPU)
+
+    def prospect(self, criterion: Criterion) -> float:
+        """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
+
+        It is infinite until there is a model and a feasible sample.
+        """
+        return self._sampler.prospect(self._observed, criterion).item()
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per point, the pending too: inputs, outputs, status, batch, timings and error."""
-        return self._ledger.to_frame(self.output)
+        cheap = self._cheap_columns(self._ledger.points(self._ledger.records))
+        return self._ledger.to_frame(self.output, {k: v.tolist() for k, v in cheap.items()})
 
     def summary(self) -> str:
         """What the study has found, in a few sentences."""
@@ -236,13 +288,19 @@ class Study:
     @property
     def _observed(self) -> Observed:
         if self._snapshot is None:
-            outputs = self._ledger.values([self.output]).to(self.device)
-            unit = self.space.to_unit(self.x.to(self.device))
-            self._snapshot = Observed(unit[None], outputs[:, None])
+            outputs = self._ledger.values(self._naming.modelled).to(self.device)
+            self._snapshot = Observed.of(
+                self.x.to(self.device)[None], outputs[:, None], self._rules
+            )
         return self._snapshot
 
+    def _cheap_columns(self, x: Tensor) -> dict[str, Tensor]:
+        objective = self._rules.objective
+        columns = {} if objective is None else {self.output: objective.at(x)}
+        return columns | {function.name: function.at(x) for function in self._rules.functions}
+
     def _draw(self, initial: Initial) -> Tensor:
-        return initial_points(initial, self.space, self._sampler.stream)[0].to(CPU)
+        return initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
 
     def _read(self, x: Values) -> Tensor:
         points = self.space.read(x, device=CPU).detach()

@@ -25,17 +25,24 @@ def summary(study: "Study") -> str:
     if failed == len(y):
         return f"{counted}; there is no result yet."
     lines = [f"{counted}."]
+    if study.constraints:
+        found = int(study.feasible.sum())
+        lines.append(f"{found} are feasible." if found else "No feasible point was found.")
     if isinstance(study.goal, RegionGoal):
         inside, region = int(study.inside.sum()), _between(study.output, *study.limits)
         if inside:
             lines.append(f"{inside} ({inside / len(y):.0%}) lie inside the region {region}.")
-        else:
-            closest = y[study.goal.loss(y).nan_to_num(math.inf).argmin()]
+        elif study.feasible.any():
+            closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
             lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
     if best is not None:
         inputs = zip(study.space.names, best.x.tolist(), strict=True)
         where = ", ".join(f"{name} = {value:.6g}" for name, value in inputs)
         lines.append(f"Best: {study.output} = {best.y:.6g} at {where}.")
+        if study.constraints:
+            lines.append(f"Tight constraints: {', '.join(study.tight) or 'none'}.")
+    if study.stop_reason:
+        lines.append(f"Stopped by {study.stop_reason}.")
     return "\n".join(lines)
 
 
@@ -49,7 +56,15 @@ def figure(study: "Study") -> "Figure":
     inputs = [(name, entry) for name, entry in space.inputs.items() if entry.width > 0]
     axes = [plots.Axis(name, entry.low, entry.high, entry.log) for name, entry in inputs]
     x = study.x[:, space.free].numpy()
-    points = plots.Points(x, y.numpy(), study.inside.numpy(), study.output, study.limits)
+    if isinstance(study.goal, RegionGoal):
+        points = plots.Points(x, y.numpy(), study.inside.numpy(), study.output, study.limits)
+    elif study.constraints:
+        labels = "feasible", "infeasible"
+        points = plots.Points(x, y.numpy(), study.feasible.numpy(), study.output, None, labels)
+    else:
+        loss = study.goal.loss(y).nan_to_num(math.inf)
+        leading, labels = (loss == loss.cummin(0).values) & study.feasible, ("best so far", "other")
+        points = plots.Points(x, y.numpy(), leading.numpy(), study.output, None, labels)
     page, left, right = plots.side_by_side()
     plots.history(left, points)
     if len(axes) > 2:

@@ -55,16 +55,18 @@ def exponential(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | Non
     return value, (value / r).masked_fill_(r == 0, 0) if with_decay else None
 
 
-def either(first: Profile, second: Profile, use_second: Tensor) -> Profile:
-    """The profile that is `second` in the batch entries where `use_second` [...] is true."""
-    choice = use_second[..., None, None]
+def gaussian_or_matern52(is_matern: Tensor) -> Profile:
+    """The profile that is Matérn 5/2 where `is_matern` [...] is 1, and Gaussian where it is 0."""
+    flag = is_matern[..., None, None]
+    root_factor, square_factor, decay_factor = 5 * flag, 0.5 * (flag - 1), 1 + flag * (2 / 3)
 
     def profile(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-        value, decay = first(squared.clone(), with_decay)
-        other_value, other_decay = second(squared, with_decay)
-        if decay is not None and other_decay is not None:
-            decay = torch.where(choice, other_decay, decay)
-        return torch.where(choice, other_value, value), decay
+        # With s = 0 in the Gaussian entries, both kinds share one exponential.
+        s = (squared * root_factor).clamp_(0, _LARGEST_EXPONENT**2).sqrt_()
+        falloff = squared.mul_(square_factor).clamp_(-_LARGEST_EXPONENT, 0).sub_(s).exp_()
+        linear = torch.addcmul(falloff, falloff, s)
+        value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
+        return value, linear.mul_(decay_factor) if with_decay else None
 
     return profile
 

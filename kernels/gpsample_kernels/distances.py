@@ -52,3 +52,14 @@ def nearest_distance(points: Tensor, samples: Tensor, mask: Tensor | None = None
     rows = chunk_rows(batch.numel() * samples.shape[-2], points.device)
     (distance,) = map_rows(measure, points, rows)
     return distance if mask is None else distance.where(mask.any(-1, keepdim=True), math.inf)
+
+
+def nearest_better(points: Tensor, loss: Tensor) -> Tensor:
+    """The distance [..., n] from each of `points` [..., n, d] to the nearest of lower `loss`."""
+
+    def measure(chunk: Tensor) -> tuple[Tensor]:
+        squared = squared_distances(chunk[..., :-1], points)
+        return (squared.masked_fill_(loss[..., None, :] >= chunk[..., -1:], math.inf).amin(-1),)
+
+    rows = chunk_rows(loss.numel(), points.device)
+    return map_rows(measure, torch.cat([points, loss[..., None]], -1), rows)[0].clamp_min(0).sqrt()

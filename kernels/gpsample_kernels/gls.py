@@ -9,6 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# Below this share of the process variance there is only rounding error. Stopping there keeps the
+# standard deviation positive and its gradient finite.
+LEAST_VARIANCE = 1e-16
+
 
 class Solution(NamedTuple):
     """The generalised-least-squares fit of a trend, with all that prediction needs."""
@@ -21,15 +25,19 @@ class Solution(NamedTuple):
     misfit: Tensor  # (y − Fβ)ᵀR⁻¹(y − Fβ) [...]
 
 
-def _whiten(factor: Tensor, columns: Tensor) -> Tensor:
+def whiten(factor: Tensor, columns: Tensor) -> Tensor:
+    """L⁻¹ times `columns` [..., n, m]."""
     if factor.shape[-1] == 1:  # the constant trend, which is not worth a call to LAPACK
         return columns / factor
+    if columns.ndim > factor.ndim:  # broadcasting would copy the factor, so make more columns
+        folded = whiten(factor, columns.movedim(0, -2).flatten(-2))
+        return folded.unflatten(-1, (len(columns), -1)).movedim(-2, 0)
     return torch.linalg.solve_triangular(factor, columns, upper=False)
 
 
 def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
     """Fit the trend `terms` [..., n, t] to `y` [..., n]. A term that is all zero is ignored."""
-    white = _whiten(factor, torch.cat([terms, y[..., None]], -1))
+    white = whiten(factor, torch.cat([terms, y[..., None]], -1))
     white_terms, white_y = white.split([terms.shape[-1], 1], -1)
     gram, projection = (white_terms.mT @ white).split([terms.shape[-1], 1], -1)
     if terms.shape[-1] == 1:
@@ -54,9 +62,9 @@ def spread(solution: Solution, cross: Tensor, terms: Tensor) -> tuple[Tensor, Te
 
     v is what the samples explain, and u what the estimated trend leaves uncertain.
     """
-    explained = _whiten(solution.factor, cross.mT)
+    explained = whiten(solution.factor, cross.mT)
     trend_error = terms - explained.mT @ solution.white_terms
-    return explained, _whiten(solution.trend_factor, trend_error.mT)
+    return explained, whiten(solution.trend_factor, trend_error.mT)
 
 
 def variance(solution: Solution, cross: Tensor, terms: Tensor, prior: Tensor | float) -> Tensor:
@@ -72,8 +80,8 @@ def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
     """
     factor = solution.factor
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse = _whiten(factor, identity)
-    directions = _whiten(solution.trend_factor, solution.white_terms.mT)
+    inverse = whiten(factor, identity)
+    directions = whiten(solution.trend_factor, solution.white_terms.mT)
     # Qᵢᵢ as a sum of squares, which unlike the difference above cannot come out negative.
     precision = (inverse - directions.mT @ (directions @ inverse)).square().sum(-2)
     return solution.weights[..., 0] / precision, precision.reciprocal()

@@ -1,0 +1,163 @@
+"""Rules that end a run before its budget is spent (Sasena 2002, 7.4)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
+
+import torch
+
+from gpsample import criteria, options
+from gpsample.errors import InputError
+from gpsample.goals import Goal, OptimumGoal
+from gpsample.study.study import Study
+
+
+class Rule(ABC):
+    """A reason to stop. It is checked after each batch."""
+
+    serves: ClassVar[type] = Goal
+
+    @abstractmethod
+    def check(self, study: Study, seconds: float) -> str:
+        """Why `study` should stop after running for `seconds`; empty if it should go on."""
+
+
+StopLike: TypeAlias = Rule | str | Callable[[Study], object] | Iterable[Any] | None
+
+
+@dataclass(frozen=True)
+class Target(Rule):
+    """Stop once a feasible sample is as good as `value`."""
+
+    value: float
+    serves = OptimumGoal
+
+    def __post_init__(self) -> None:
+        options.real(self.value, "Target's value")
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        reached = study.goal.loss(study.y[study.feasible] - self.value) <= 0
+        return f"target: {study.output} reached {self.value:g}" if reached.any() else ""
+
+
+@dataclass(frozen=True)
+class SmallImprovement(Rule):
+    """Stop once the largest expected improvement is under `share` of the outputs' range."""
+
+    share: float = 1e-4
+    serves = OptimumGoal
+
+    def __post_init__(self) -> None:
+        options.real(self.share, "SmallImprovement's share", least=0)
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        gain = study.prospect(lambda *prediction: criteria.log_ei(*prediction).exp())
+        return f"small-ei: the largest EI is {gain:.2g} of the range" if gain < self.share else ""
+
+
+@dataclass(frozen=True)
+class ConfidenceBound(Rule):
+    """Stop once no bound ŷ − bσ beats the best sample by `share` of the outputs' range."""
+
+    b: float = 2
+    share: float = 1e-3
+    serves = OptimumGoal
+
+    def __post_init__(self) -> None:
+        options.real(self.b, "ConfidenceBound's b", least=0)
+        options.real(self.share, "ConfidenceBound's share", least=0)
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        bound = partial(criteria.lcb, b=self.b)
+        gain = study.prospect(lambda mean, std, best: bound(mean - best, std, best))
+        return f"bound: no point is better at {self.b:g} σ" if gain <= self.share else ""
+
+
+@dataclass(frozen=True)
+class FeasibleCount(Rule):
+    """Stop once `count` samples obey every constraint."""
+
+    count: int = 1
+
+    def __post_init__(self) -> None:
+        options.whole(self.count, "FeasibleCount's count")
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        found = int(study.feasible.sum())
+        return f"feasible: {found} found" if found >= self.count else ""
+
+
+@dataclass(frozen=True)
+class Stalled(Rule):
+    """Stop once the last `count` samples lie within `tolerance` of each other, in the unit cube."""
+
+    count: int = 3
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        options.whole(self.count, "Stalled's count", least=2)
+        options.real(self.tolerance, "Stalled's tolerance", least=0)
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        last = study.space.to_unit(study.x[-self.count :])
+        stalled = len(last) == self.count and torch.pdist(last).max() <= self.tolerance
+        return f"stalled: the last {self.count} samples coincide" if stalled else ""
+
+
+@dataclass(frozen=True)
+class WallTime(Rule):
+    """Start no more batches after `seconds`."""
+
+    seconds: float
+
+    def __post_init__(self) -> None:
+        options.real(self.seconds, "WallTime's seconds", least=0)
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        return f"time: {self.seconds:g} s have passed" if seconds >= self.seconds else ""
+
+
+@dataclass(frozen=True)
+class _Own(Rule):
+    function: Callable[[Study], object]
+
+    def check(self, study: Study, seconds: float) -> str:
+        verdict = self.function(study)
+        if isinstance(verdict, str):
+            return verdict
+        return f"stop: {getattr(self.function, '__name__', 'the rule')} held" if verdict else ""
+
+
+RULES: dict[str, Callable[..., Rule]] = {
+    "target": Target,
+    "small-ei": SmallImprovement,
+    "bound": ConfidenceBound,
+    "feasible": FeasibleCount,
+    "stalled": Stalled,
+    "time": WallTime,
+}
+
+
+def as_rules(stop: StopLike, goal: Goal) -> list[Rule]:
+    """The rules that `stop` gives: one or several objects, short forms or functions."""
+    if stop is None:
+        return []
+    if isinstance(stop, str):
+        stop = options.build(stop, RULES, "stopping rule")
+    elif isinstance(stop, Iterable):
+        return [rule for item in stop for rule in as_rules(item, goal)]
+    elif callable(stop) and not isinstance(stop, type):
+        stop = _Own(stop)
+    if not isinstance(stop, Rule):
+        raise InputError(f"stop must be a rule such as 'target:0.5' or a function, not {stop!r}.")
+    if not isinstance(goal, stop.serves):
+        raise InputError(f"The stopping rule {stop} cannot serve the goal {type(goal).__name__}.")
+    return [stop]

@@ -1,0 +1,89 @@
+"""Ordinary Kriging with a radial kernel, and its gradient in x, in as few operations as possible.
+
+Gradient ascent asks for a few points at a time, so its cost is the number of torch calls. This
+makes a quarter of those that autograd makes of the general formulas in `gls`.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gpsample_kernels import gls
+from gpsample_kernels.correlations import Profile
+
+_FAR = 1e6  # a squared distance at which every profile has died out
+
+
+class Predictor(NamedTuple):
+    """All of a prediction that does not depend on the query point."""
+
+    profile: Profile
+    centre: Tensor  # [..., 1, d]
+    lengthscale: Tensor  # [..., 1, d]
+    z: Tensor  # [..., n, d]: the samples, in lengthscales from the centre
+    lifted: Tensor  # [..., d + 2, n]: maps (a, ‖a‖², 1) to the squared distances
+    factor: Tensor  # L [..., n, n]
+    readout: Tensor  # [..., n, 2]: maps correlations to the mean and to the trend's error u
+    offset: Tensor  # [..., 1, 2]
+    sigma: Tensor  # [..., 1]
+
+    @classmethod
+    def of(
+        cls,
+        profile: Profile,
+        x: Tensor,
+        mask: Tensor | None,
+        lengthscale: Tensor,
+        solution: gls.Solution,
+        units: tuple[Tensor, Tensor, Tensor],
+    ) -> "Predictor":
+        """For the samples `x` [..., n, d]. `units` are the outputs' shift, scale and σ [..., 1]."""
+        (shift, scale, sigma), centre = units, x.mean(-2, keepdim=True)
+        z = (x - centre) / lengthscale
+        norm = z.square().sum(-1, keepdim=True)
+        norm = norm if mask is None else norm.where(mask[..., None], _FAR + 4 * norm)
+        lifted = torch.cat([-2 * z, torch.ones_like(norm), norm], -1).mT
+        level = torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
+        unit, scale = solution.trend_factor.reciprocal(), scale[..., None]
+        readout = torch.cat([solution.weights * scale, level * -unit], -1)
+        offset = torch.cat([shift[..., None] + solution.coefficients * scale, unit], -1)
+        return cls(profile, centre, lengthscale, z, lifted, solution.factor, readout, offset, sigma)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and std [..., m] at `x` [..., m, d], differentiable in `x`."""
+        return _Moments.apply(x, self)
+
+    def correlate(self, x: Tensor, with_decay: bool = False) -> tuple[Tensor, Tensor, Any]:
+        """`x` in lengthscales, its correlations [..., m, n] with the samples, and their decay."""
+        a = (x - self.centre) / self.lengthscale
+        norm = (a * a).sum(-1, keepdim=True)
+        squared = torch.cat([a, norm, torch.ones_like(norm)], -1) @ self.lifted
+        return a, *self.profile(squared, with_decay)
+
+
+class _Moments(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, model: Predictor) -> tuple[Tensor, Tensor]:
+        a, cross, decay = model.correlate(x, ctx.needs_input_grad[0])
+        mean, u = (cross @ model.readout).add_(model.offset).unbind(-1)
+        explained = gls.whiten(model.factor, cross.mT)
+        length = torch.linalg.vector_norm(explained.mT, dim=-1)
+        variance = (u * u).addcmul_(length, length, value=-1).add_(1)
+        relative = variance.clamp_min(gls.LEAST_VARIANCE).sqrt_()
+        if ctx.needs_input_grad[0]:
+            slope = (model.sigma / relative).masked_fill_(variance < gls.LEAST_VARIANCE, 0)
+            ctx.kept = model, a, decay, explained, u, slope
+        return mean.clone(), relative * model.sigma
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_mean: Tensor, by_std: Tensor) -> tuple[Tensor, None]:
+        model, a, decay, explained, u, slope = ctx.kept
+        by_length = by_std * slope
+        solved = torch.linalg.solve_triangular(model.factor.mT, explained, upper=True).mT
+        pull = torch.stack([by_mean, by_length * u], -1) @ model.readout.mT
+        pull = pull.addcmul_(solved, by_length.unsqueeze(-1), value=-1).mul_(decay)
+        by_a = (pull @ model.z).addcmul_(a, pull.sum(-1, keepdim=True), value=-1)
+        return by_a.div_(model.lengthscale), None
