@@ -118,3 +118,11 @@ def test_list_names_everything(cli):
     table = pd.read_csv(io.StringIO(cli("list")[1]))
     assert {"hartmann6", "near-min", "qor", "sobol"} <= set(table.name)
     assert table.description.notna().all()
+
+
+def test_run_optimises_under_constraints_until_a_rule_stops_it(cli):
+    status, out, err = cli("run sasena2 --goal min --budget 30 --cheap --stop target:-0.74")
+    samples = pd.read_csv(io.StringIO(out))
+    assert (status, len(samples) < 30, samples.y.min() <= -0.74) == (0, True, True)
+    assert samples[["g1", "g2", "g3"]].max(axis=None) <= 0
+    assert "Tight constraints: g1, g3." in err

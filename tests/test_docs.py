@@ -27,7 +27,7 @@ def test_the_readme_finds_its_band(capsys):
     assert names["mean"].item() == pytest.approx(names["simulator"](0, 5), abs=0.5)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES[1:]), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES[1:])], ids=lambda page: page.name)
 def test_the_manuals_examples_run(page):
     assert {"study", "model"} & set(execute(page))
 

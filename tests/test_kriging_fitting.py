@@ -106,3 +106,14 @@ def test_prediction_broadcasts_and_chunks(rand):
 def test_bad_settings_are_named(settings, message, rand):
     with pytest.raises(gs.InputError, match=message):
         gs.Kriging(**settings).fit(rand(5, 2), rand(5))
+
+
+def test_a_refit_without_restarts_reaches_the_same_optimum(rand):
+    x = rand(2, 44, 2)
+    y = torch.stack([(5 * x[0]).sin().sum(-1), (x[1] - 0.5).abs().sum(-1)])
+    kriging = gs.Kriging(nugget=1e-8)
+    start = kriging.fit(x[:, :36], y[:, :36])
+    followed, searched = (kriging.fit(x, y, start=start, restart=r) for r in (False, True))
+    assert followed.kernel == start.kernel == ["gaussian", "matern52"]
+    assert not torch.equal(followed.lengthscale, start.lengthscale)
+    assert (followed.log_likelihood - searched.log_likelihood).abs().max() < 0.05

@@ -178,3 +178,15 @@ def test_a_composite_gpytorch_kernel_extrapolates_a_period(rand):
 
     model = gs.Kriging(kernels.ScaleKernel(periodic) + kernels.LinearKernel()).fit(x, truth(x))
     assert_close(model.predict(x + 3).mean, truth(x + 3), rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize("kernel", ["auto", "gaussian", "matern32"])
+def test_the_fused_prediction_equals_the_general_one_with_its_gradient(kernel, rand):
+    x, new = rand(2, 30, 3), rand(2, 5, 3).requires_grad_()
+    y = torch.stack([(4 * x[0]).sin().sum(-1), (x[1] - 0.5).abs().sum(-1)])
+    model = gs.Kriging(kernel, nugget=1e-6).fit(x, y, mask=rand(2, 30) > 0.2)
+    found, expected = (model.moments(points) for points in (new, new[None]))
+    for a, b in zip(found, expected, strict=True):
+        assert_close(a, b[0], rtol=1e-6, atol=1e-8)
+        slopes = (torch.autograd.grad(value.sum(), new, retain_graph=True) for value in (a, b))
+        assert_close(*slopes, rtol=1e-5, atol=1e-7)

@@ -14,9 +14,8 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.criteria import log_gpoi
-from gpsample.strategies import Qor, Scene
-from gpsample.study.sampler import Observed, Sampler
-from gpsample_kernels.streams import Stream
+from gpsample.strategies import Observed, Qor
+from gpsample.study.sampler import Sampler
 
 BRANIN = gs.problems.get("branin")
 
@@ -38,9 +37,10 @@ def test_gpoi_and_its_gradient_match_exact_arithmetic(low, width, finite):
 def test_qor_picks_what_a_plain_loop_picks(spread, rand, device):
     x, pending = rand(1, 12, 2), rand(1, 2, 2)
     y = (5 * x).sin().sum(-1)[None]
-    model, stream = gs.Kriging().fit(x, y), Stream.from_seeds(torch.tensor([0], device=device))
-    scene = Scene(gs.Band(0, 0.5), x, y, pending, stream, lambda: model)
-    candidates = scene.uniform(1400)[0]
+    seeds = torch.tensor([0], device=device)
+    sampler = Sampler.of(gs.Space([(0, 1)] * 2), gs.Band(0, 0.5), "qor", [], seeds)
+    scene = sampler.scene(Observed.of(x, y, sampler.allowed.rules), pending)
+    model, candidates = scene.model, scene.candidates(1400)[0]
     mean, std = (values.flatten().cpu() for values in model.predict(candidates))
     inside = stats.norm.cdf(0.5, mean, std) - stats.norm.cdf(0, mean, std)
     taken, picks = scene.taken[0].tolist(), []
@@ -78,17 +78,3 @@ def test_updating_the_distance_keeps_a_batch_from_clumping():
         study = gs.run(BRANIN, BRANIN.space, "band:20:30", strategy, budget=30, initial=20)
         gaps.append(pdist(study.x[20:]).min())
     assert gaps[0] > 3 * gaps[1]
-
-
-def test_seeds_in_lockstep_propose_what_they_would_alone(rand, device):
-    x = rand(3, 15, 2)
-    y = BRANIN(BRANIN.space.from_unit(x))
-    y[1] = math.nan  # one seed's failure must not touch the others
-    y[2, 3] = math.nan
-
-    def propose(rows):
-        stream = Stream.from_seeds(torch.arange(3, device=device)[rows])
-        sampler = Sampler(gs.Band(20, 30), Qor(), gs.Kriging(), 1, stream)
-        return sampler.propose(Observed(x[rows], y[None, rows]), x[rows, :0], 4, fill=False)
-
-    assert_close(propose(slice(3)), torch.cat([propose(slice(i, i + 1)) for i in range(3)]))

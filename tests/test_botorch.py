@@ -1,0 +1,99 @@
+"""BoTorch both ways."""
+
+from functools import partial
+
+import pytest
+import torch
+from botorch import acquisition as acq
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from torch.testing import assert_close
+
+import gpsample as gs
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def bowl(x):
+    return (x - x.new_tensor([3, -1])).square().sum(-1) + x[..., 0].sin()
+
+
+BOX, LOWEST = [(0, 10), (-5, 5)], -0.1102
+
+
+def run(strategy=None, budget=10, **settings):
+    return gs.run(bowl, BOX, "min", strategy, budget=budget, initial=8, vectorized=True, **settings)
+
+
+def test_the_view_has_the_models_posterior_in_the_users_units(rand, device):
+    model, x = run(budget=8, device=device).model, 5 * rand(4, 3, 2)
+    view = model.to_botorch(negate=True)
+    posterior = view.posterior(x)
+    assert isinstance(view, Model)
+    assert_close(posterior.mean[..., 0], -model.predict_mean(x))
+    separate = torch.stack([model.covariance(points) for points in x])
+    assert_close(posterior.distribution.covariance_matrix, separate)
+
+
+def test_fantasies_are_conditioned_models(rand, device):
+    model, x, new = run(budget=8, device=device).model, 5 * rand(2, 1, 2), 5 * rand(3, 2)
+    view, sampler = model.to_botorch(), SobolQMCNormalSampler(torch.Size([4]), seed=0)
+    drawn = sampler(view.posterior(x, observation_noise=True))
+    expected = model.condition(x[1], drawn[2, 1]).predict_mean(new)
+    assert_close(view.fantasize(x, sampler).posterior(new).mean[2, 1, :, 0], expected)
+
+
+def test_optimize_acqf_finds_what_the_strategy_finds():
+    study, bounds = run("ei", budget=8, device="cpu"), torch.tensor(BOX).double().T
+    view, best = study.model.to_botorch(negate=True), -study.best.y
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        one, _ = optimize_acqf(acq.LogExpectedImprovement(view, best), bounds, 1, 4, 64)
+        many, value = optimize_acqf(acq.qLogExpectedImprovement(view, best), bounds, 3, 2, 32)
+    assert_close(study.ask(), one, rtol=0, atol=0.02)
+    assert value >= acq.LogExpectedImprovement(view, best)(one[None]) - 0.05
+    assert many.shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    "acquisition",
+    [
+        acq.qLogNoisyExpectedImprovement,
+        partial(acq.qUpperConfidenceBound, beta=1.0),
+        acq.qMaxValueEntropy,
+        lambda model, best_f: acq.LogExpectedImprovement(model, best_f),
+    ],
+)
+def test_an_acquisition_optimises_and_leaves_the_global_generator_alone(acquisition, device):
+    state = torch.get_rng_state()
+    study = run(acquisition, budget=16, batch=2, device=device)
+    assert study.y[:8].min() > 1
+    assert study.best.y < LOWEST + 0.3
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    "acquisition", [partial(acq.qKnowledgeGradient, num_fantasies=4), qJointEntropySearch]
+)
+def test_look_ahead_acquisitions_repeat_themselves_and_obey_constraints(acquisition):
+    right = gs.Constraint(lambda x: x[..., 0], low=4)
+    first, second = (run(acquisition, budget=9, constraints=[right]).x for _ in range(2))
+    assert torch.equal(first, second)
+    assert first[:, 0].min() >= 4
+
+
+def test_an_argument_that_cannot_be_supplied_is_named():
+    with pytest.raises(gs.InputError, match=r"'ref_point'.*partial"):
+        run(lambda model, ref_point: None)
+
+
+@pytest.mark.parametrize("strategy", [None, "thompson", acq.qLogNoisyExpectedImprovement])
+def test_a_botorch_model_is_the_surrogate(strategy, device):
+    study = run(strategy, budget=16, batch=2, surrogate=SingleTaskGP, device=device)
+    assert study.best.y < 0.5 * study.y[:8].min()
+    assert isinstance(study.model.native, SingleTaskGP)
+    native = study.model.native.posterior(study.space.to_unit(study.x).to(device))
+    assert_close(study.model.predict_mean(study.x), native.mean[:, 0])
