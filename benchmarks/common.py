@@ -1,6 +1,7 @@
 """What the benchmarks share: their options, lockstep runs, and the table that they print."""
 
 import argparse
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -8,13 +9,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-import gpsample as gs
-from gpsample.goals import as_goal
+from gpsample.goals import Goal, as_goal
 from gpsample.problems import Problem
-from gpsample.strategies.catalogue import as_strategy
+from gpsample.strategies.scene import Observed
 from gpsample.study.initial import initial_points
-from gpsample.study.sampler import Observed, Sampler
-from gpsample_kernels.streams import Stream
+from gpsample.study.sampler import Sampler
 
 T = TypeVar("T")
 
@@ -40,29 +39,47 @@ def timed(work: Callable[..., T], *inputs: object) -> tuple[T, float]:
 
 def lockstep(
     problem: Problem,
-    goal: str,
+    goal: Goal | str,
     seeds: range,
-    initial: int,
+    initial: int | str,
     budget: int,
     batch: int,
     strategy: str | None = None,
+    cheap: bool = False,
 ) -> Iterator[Observed]:
     """Run a study per seed as one batch, and yield the samples after each step."""
-    stream, space, aim = Stream.from_seeds(torch.tensor(seeds)), problem.space, as_goal(goal)
-    sampler = Sampler(aim, as_strategy(strategy, aim), gs.Kriging(), 1, stream)
-    x = space.to_unit(initial_points(initial, space, stream))
+    space, constraints = problem.space, problem.cheap_constraints if cheap else problem.constraints
+    sampler = Sampler.of(space, as_goal(goal), strategy, constraints, torch.tensor(seeds))
+    x = initial_points(initial, sampler.allowed, sampler.stream)
     while True:
-        observed = Observed(x, problem(space.from_unit(x))[None])
+        outputs = torch.stack([*problem.simulate(x).values()][: 1 if cheap else None])
+        observed = Observed.of(x, outputs, sampler.allowed.rules)
         yield observed
         if (left := budget - x.shape[1]) <= 0:
             return
-        x = torch.cat([x, sampler.propose(observed, x[:, :0], min(batch, left), fill=False)], 1)
+        new = sampler.propose(observed, observed.x[:, :0], min(batch, left))
+        x = torch.cat([x, space.from_unit(new)], 1)
+
+
+def iterations_to_optimum(problem: Problem, steps: Iterator[Observed]) -> Tensor:
+    """Each seed's steps until a feasible sample is within 1% of the optimum; infinite if never."""
+    needed = torch.tensor(torch.inf, dtype=torch.float64)
+    for step, observed in enumerate(steps):
+        close = observed.outputs[0] <= problem.optimum + 0.01 * abs(problem.optimum)
+        needed = needed.where(~(close & observed.feasible).any(-1), needed.clamp_max(step))
+        if needed.isfinite().all():
+            break
+    return needed
 
 
 def spread(values: Tensor, form: str) -> str:
     """The median of `values`, with their range."""
-    low, middle, high = values.double().quantile(torch.tensor([0, 0.5, 1]).double()).tolist()
-    return f"{middle:{form}} ({low:{form}} to {high:{form}})"
+    return f"{median(values):{form}} ({values.min():{form}} to {values.max():{form}})"
+
+
+def median(values: Tensor) -> float:
+    """The median, halfway between the middle two of an even number."""
+    return statistics.median(values.tolist())
 
 
 def report(what: str, measured: str, target: str = "", met: bool | Tensor | None = None) -> None:

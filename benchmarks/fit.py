@@ -1,20 +1,10 @@
 """A cold Gaussian-kernel fit on Hartmann6, against BoTorch's default SingleTaskGP."""
 
 import torch
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from torch import Tensor
 
 import gpsample as gs
 from common import arguments, report, seeds, spread, timed
-
-
-def fit_botorch(x: Tensor, y: Tensor) -> SingleTaskGP:
-    """BoTorch's defaults, in float64 on the unit cube, with standardised outputs."""
-    model = SingleTaskGP(x, y[:, None])
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    return model
+from peers import fit_botorch
 
 
 def trial(n: int, seed: int) -> list[float]:

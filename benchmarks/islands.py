@@ -1,0 +1,38 @@
+"""How many separate feasible regions the `islands` strategy samples."""
+
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+import gpsample as gs
+from common import arguments, lockstep, median, report, seeds, spread
+
+_CELLS = 801
+
+
+def islands_found(name: str, chosen: range, iterations: int, cheap: bool) -> tuple[Tensor, int]:
+    """Each seed's number of islands with a feasible sample, and how many there are."""
+    problem = gs.problems.get(name)
+    steps = torch.linspace(0, 1, _CELLS, dtype=torch.float64)
+    grid = problem.space.from_unit(torch.cartesian_prod(steps, steps)).view(_CELLS, _CELLS, 2)
+    # A little below 0, since Gomez 3 also has single feasible points that are no islands.
+    labels, total = ndimage.label(problem.limits["g"](grid) < -1e-9)
+    distance, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
+    labels = torch.tensor(labels[tuple(nearest)] * (distance < 4))
+    *_, last = lockstep(problem, "min", chosen, 21, 21 + iterations, 1, "islands", cheap)
+    found = labels[(last.x * (_CELLS - 1)).round().long().unbind(-1)] * last.feasible
+    return torch.tensor([len({*row} - {0}) for row in found.tolist()]), total
+
+
+def main() -> None:
+    options = arguments(__doc__)
+    tasks = [("gomez3", 20, True, 20), ("gomez3", 151, False, 19), ("newbranin", 30, False, 3)]
+    for name, iterations, cheap, target in tasks:
+        iterations = 3 if options.quick else iterations
+        found, total = islands_found(name, seeds(options), iterations, cheap)
+        what = f"{name}, {'cheap' if cheap else 'expensive'}, of {total} in {iterations} iterations"
+        report(what, spread(found, "g"), str(target), median(found) >= target)
+
+
+if __name__ == "__main__":
+    main()
