@@ -1,4 +1,5 @@
 from . import criteria as criteria
+from . import metrics as metrics
 from . import problems as problems
 from . import strategies as strategies
 from .constraints import Constraint as Constraint
@@ -9,6 +10,8 @@ from .errors import GpsampleError as GpsampleError
 from .errors import GpsampleWarning as GpsampleWarning
 from .errors import InputError as InputError
 from .errors import SimulatorError as SimulatorError
+from .goals import AllOf as AllOf
+from .goals import Approximate as Approximate
 from .goals import Band as Band
 from .goals import Maximize as Maximize
 from .goals import Minimize as Minimize
@@ -18,6 +21,7 @@ from .models.fitted import KrigingModel as KrigingModel
 from .models.kriging import Kriging as Kriging
 from .running.loop import advance as advance
 from .running.loop import run as run
+from .running.stopping import Accuracy as Accuracy
 from .running.stopping import ConfidenceBound as ConfidenceBound
 from .running.stopping import FeasibleCount as FeasibleCount
 from .running.stopping import SmallImprovement as SmallImprovement
@@ -26,6 +30,8 @@ from .running.stopping import Target as Target
 from .running.stopping import WallTime as WallTime
 from .space import Real as Real
 from .space import Space as Space
+from .study.region import Part as Part
+from .study.region import Region as Region
 from .study.study import Sample as Sample
 from .study.study import Study as Study
 

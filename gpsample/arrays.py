@@ -19,7 +19,9 @@ T = TypeVar("T")
 CPU = torch.device("cpu")
 
 
-def as_tensor(values: Values, name: str, device: torch.device | None = None) -> Tensor:
+def as_tensor(
+    values: Values, name: str, device: torch.device | None = None, allow_complex: bool = False
+) -> Tensor:
     """`values` as float64 on `device`. By default a tensor stays where it is, the rest on CPU."""
     if isinstance(values, list | tuple) and values and all(isinstance(v, Tensor) for v in values):
         if len({value.shape for value in values}) > 1:
@@ -32,6 +34,8 @@ def as_tensor(values: Values, name: str, device: torch.device | None = None) -> 
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be a rectangular array of numbers: {error}.") from None
         values = torch.from_numpy(array)
+    if values.is_complex() and allow_complex:
+        return values.to(device=device or values.device, dtype=torch.complex128)
     if values.is_complex():
         raise InputError(f"{name} must be real, but it is complex; pass its parts separately.")
     return values.to(device=device or values.device, dtype=torch.float64)

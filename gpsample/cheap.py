@@ -42,9 +42,7 @@ class Cheap:
                     values = self.at(trial.clone().requires_grad_())
                 if values.requires_grad or self._way != "autograd":
                     return
-            except (
-                Exception
-            ) as fault:  # whatever a foreign function makes of the wrong kind of array
+            except Exception as fault:  # whatever it makes of the wrong kind of array
                 faults.append(fault)
         raise InputError(
             f"The cheap function {name!r} must map [m, {space.dim}] inputs to [m] numbers, taking "
@@ -70,12 +68,17 @@ class Cheap:
         """The values [...] at points of the unit cube, differentiably."""
         if self._way == "autograd" or not unit.requires_grad:
             return self.at(self.space.from_unit(unit))
-        return _Differenced.apply(unit, self)
+        return differenced(self, unit)
+
+
+def differenced(function: Callable[[Tensor], Tensor], unit: Tensor) -> Tensor:
+    """`function` [...] at points [..., d] of the cube, with a gradient by central differences."""
+    return _Differenced.apply(unit, function)
 
 
 class _Differenced(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, unit: Tensor, cheap: Cheap) -> Tensor:
+    def forward(ctx: Any, unit: Tensor, cheap: Callable[[Tensor], Tensor]) -> Tensor:
         centre, dim = unit.detach()[..., None, :], unit.shape[-1]
         steps = _STEP * torch.eye(dim, dtype=unit.dtype, device=unit.device)
         # The function may be undefined beyond the bounds, so differences are one-sided there.

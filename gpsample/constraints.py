@@ -131,6 +131,11 @@ class Rules:
         """Whether nothing needs the simulator."""
         return self.objective is not None and not self.modelled
 
+    def of_goal(self, values: Tensor) -> Tensor:
+        """The goal's rows [g, ...] of `values` [k, ...]: the first, and those after the limited."""
+        others = values[1 + len(self.modelled.intervals) :]
+        return torch.cat([values[:1], others]) if len(others) else values[:1]
+
     def cheap_values(self, unit: Tensor) -> Tensor:
         """The constrained cheap functions [k, ...] at points [..., d] of the cube."""
         if not self.functions:

@@ -5,9 +5,9 @@ Goals work on outputs `y` [..., n] in which NaN marks a sample that does not cou
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
@@ -21,6 +21,11 @@ class Goal(ABC):
     """A question about one output. `output` names it where the simulator gives several."""
 
     output: str | None = field(default=None, kw_only=True)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs that the goal names, `output` first."""
+        return () if self.output is None else (self.output,)
 
     @abstractmethod
     def loss(self, y: Tensor) -> Tensor:
@@ -39,11 +44,19 @@ class Goal(ABC):
 class RegionGoal(Goal):
     """Find the inputs whose output lies between two limits."""
 
-    allows_noise: ClassVar[bool] = False  # whether the limits depend on the noise level
+    moves: ClassVar[bool] = False  # whether the limits follow the samples and their noise level
 
     @abstractmethod
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper limits [...], given the samples and their noise level [...]."""
+
+    @property
+    def parts(self) -> tuple["RegionGoal", ...]:
+        """The goal for each output."""
+        return (self,)
+
+    def __and__(self, other: "RegionGoal") -> "AllOf":
+        return AllOf([self, other])
 
 
 @dataclass(frozen=True)
@@ -81,7 +94,7 @@ class _NearBest(RegionGoal):
     margin: float = field(default=0.0, kw_only=True)
     noise_allowance: float = field(default=1.0, kw_only=True)
     sign: ClassVar[int]
-    allows_noise = True
+    moves = True
 
     def __post_init__(self) -> None:
         for name in ("within", "margin", "noise_allowance"):
@@ -130,6 +143,78 @@ class NearMaximum(_NearBest):
 
 
 @dataclass(frozen=True)
+class AllOf(RegionGoal):
+    """Which inputs meet several region goals at once? Each names its own output.
+
+    `a & b` and `[a, b]` mean the same. The first goal ranks the samples.
+    """
+
+    goals: Sequence[RegionGoal]
+
+    def __post_init__(self) -> None:
+        goals = [as_goal(goal) for goal in self.goals]
+        parts = [part for goal in goals if isinstance(goal, RegionGoal) for part in goal.parts]
+        names = {part.output for part in parts} - {None}
+        if not goals or not all(isinstance(goal, RegionGoal) for goal in goals):
+            raise InputError(
+                f"Only bands and near-optimal regions can be joined, not {goals}; to limit an "
+                "optimum, give constraints."
+            )
+        if len(names) < len(parts):
+            raise InputError("Each of several goals must name a different output, with output=.")
+        object.__setattr__(self, "goals", tuple(parts))
+        object.__setattr__(self, "output", parts[0].output)
+
+    @property
+    def parts(self) -> tuple[RegionGoal, ...]:
+        """The goal for each output."""
+        return tuple(self.goals)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The output of each part."""
+        return tuple(name for part in self.parts for name in part.outputs)
+
+    def loss(self, y: Tensor) -> Tensor:
+        """That of the first goal."""
+        return self.parts[0].loss(y)
+
+    def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the first goal."""
+        return self.parts[0].limits(y, noise_std)
+
+
+@dataclass(frozen=True)
+class Approximate(Goal):
+    """What does the whole function look like?
+
+    `output` is a name or several. By default it is every output that no constraint bounds.
+    """
+
+    output: Any = field(default=None, kw_only=True)
+    others: tuple[str, ...] = field(default=(), init=False)
+
+    def __post_init__(self) -> None:
+        if self.output is None or isinstance(self.output, str):
+            return
+        names = [*self.output] if isinstance(self.output, Sequence) else []
+        if not (names and all(isinstance(name, str) for name in names)):
+            raise InputError(f"output must be a name or a list of names, not {self.output!r}.")
+        first, *others = dict.fromkeys(names)
+        object.__setattr__(self, "output", first)
+        object.__setattr__(self, "others", tuple(others))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs that the goal names."""
+        return (*super().outputs, *self.others)
+
+    def loss(self, y: Tensor) -> Tensor:
+        """The outputs: the best sample is the lowest."""
+        return y
+
+
+@dataclass(frozen=True)
 class OptimumGoal(Goal):
     """Find the best feasible input.
 
@@ -175,13 +260,18 @@ GOALS: dict[str, Callable[..., Goal]] = {
     "near-max": NearMaximum,
     "min": Minimize,
     "max": Maximize,
+    "approximate": Approximate,
 }
+GoalLike: TypeAlias = Goal | str | Sequence[Goal | str]
 
 
-def as_goal(goal: Goal | str) -> Goal:
-    """The goal itself, or the one that a short form such as "band:20:30" names."""
-    if isinstance(goal, str):
+def as_goal(goal: GoalLike) -> Goal:
+    """The goal itself, or the one that a short form such as "band:20:30" or a list stands for."""
+    if isinstance(goal, str) and "&" not in goal:
         return options.build(goal, GOALS, "goal")
+    if isinstance(goal, str | list | tuple):
+        several: Any = goal.split("&") if isinstance(goal, str) else goal
+        return as_goal(several[0]) if len(several) == 1 else AllOf(several)
     if not isinstance(goal, Goal):
         raise InputError(f"goal must be a goal such as Band(20, 30) or 'band:20:30', not {goal!r}.")
     return goal

@@ -40,21 +40,21 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str) -> T:
+def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **more: Any) -> T:
     """Call the `registry` entry that `text` names, as in "band:20:30" or "qor:spread=false"."""
     name, *parts = (part.strip() for part in text.replace(",", ":").split(":"))
-    if name.lower() not in registry:
+    if (factory := registry.get(name.lower().replace("_", "-"))) is None:
         raise unknown(kind, name, registry)
-    factory = registry[name.lower()]
     signature = inspect.signature(factory)
     positional, named = [], {}
     for part in parts:
         key, equals, value = (piece.strip() for piece in part.partition("="))
         if not equals:
             positional.append(_literal(part))
-        elif (key := key.replace("-", "_")) in signature.parameters:
-            named[key] = _literal(value)
         else:
+            named[key.replace("-", "_")] = _literal(value)
+    for key in (named := named | more):
+        if key not in signature.parameters:
             raise unknown(f"{name} option", key, signature.parameters)
     try:
         signature.bind(*positional, **named)

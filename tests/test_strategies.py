@@ -13,7 +13,7 @@ from gpsample.strategies.catalogue import STRATEGIES
 from gpsample.study.sampler import Sampler
 
 BRANIN = gs.problems.get("branin")
-NAMES = [*STRATEGIES, "islands:local=true", "ei:local_every=2"]
+NAMES = [*STRATEGIES, "islands:local=true", "ei:local_every=2", "band-variance:interpolate=true"]
 every_strategy = pytest.mark.parametrize("name", NAMES)
 
 
@@ -57,7 +57,7 @@ def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
     assert together.isfinite().all()
 
 
-@every_strategy
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("random", "sobol")])
 def test_constant_outputs_fill_the_space(name):
     study = gs.run(lambda x: 3.0, [(0, 1)] * 2, goal_for(name), name, budget=8, batch=4, initial=4)
     assert torch.pdist(study.x).min() > 0.15
@@ -65,7 +65,7 @@ def test_constant_outputs_fill_the_space(name):
 
 def test_unknown_names_and_options_list_the_valid_ones():
     for strategy, words in [
-        ("wb4", "did you mean.*choose from qor, .*ei, gei"),
+        ("wb4", "did you mean.*choose from cover, .*ei, gei"),
         ("gei:h=2", "gei option 'h'.*g, handling"),
         ("ei:handling=wait", "predicted, probability, violation, weight, penalty"),
         ("gei:g=-1", "g must be a finite number of at least 0"),

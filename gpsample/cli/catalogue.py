@@ -5,23 +5,24 @@ import inspect
 import sys
 from collections.abc import Callable, Mapping
 
-import gpsample as gs
-
 
 def list_names() -> None:
     """List the problems, goals, strategies, designs and stopping rules."""
     from gpsample.designs import DESIGNS
     from gpsample.goals import GOALS
+    from gpsample.problems.catalogue import PROBLEMS
     from gpsample.running.stopping import RULES
     from gpsample.strategies.catalogue import STRATEGIES
 
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(["kind", "name", "options", "description"])
-    for name in gs.problems.names():
-        problem = gs.problems.get(name)
-        table.writerow(["problem", name, "", problem.description or _headline(problem.function)])
-    registries: dict[str, Mapping[str, Callable[..., object]]]
-    registries = {"goal": GOALS, "strategy": STRATEGIES, "design": DESIGNS, "stop": RULES}
+    registries: dict[str, Mapping[str, Callable[..., object]]] = {
+        "problem": PROBLEMS,
+        "goal": GOALS,
+        "strategy": STRATEGIES,
+        "design": DESIGNS,
+        "stop": RULES,
+    }
     for kind, registry in registries.items():
         for name, factory in registry.items():
             table.writerow([kind, name, _options(factory), _headline(factory)])

@@ -7,7 +7,7 @@ import typer
 
 GoalOption = Annotated[
     str,
-    typer.Option(help="What to find: min, max, band:LOW:HIGH, near-min:SHARE or near-max:SHARE."),
+    typer.Option(help="min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."),
 ]
 StrategyOption = Annotated[
     str | None, typer.Option(help="A name with options, such as qor:distance=0.7.")

@@ -11,7 +11,7 @@ from gpsample.criteria.improvement import (
     variance,
     wb2,
 )
-from gpsample.criteria.region import log_gpoi
+from gpsample.criteria.region import log_gpoi, straddle
 
 __all__ = [
     "lcb",
@@ -22,6 +22,7 @@ __all__ = [
     "log_wb1",
     "logarithmic",
     "predicted_mean",
+    "straddle",
     "variance",
     "wb2",
 ]

@@ -11,3 +11,11 @@ def log_gpoi(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
     The arguments broadcast, and either limit may be infinite.
     """
     return log_between(standardise(low - mean, std), standardise(high - mean, std))
+
+
+def straddle(mean: Tensor, std: Tensor, low: Tensor, high: Tensor, b: float = 1.96) -> Tensor:
+    """bσ − |ŷ − T| for the nearer limit T: large where it is unclear which side a point is on.
+
+    This is the criterion of Bryan et al. (2005). Either limit may be infinite.
+    """
+    return b * std - (low - mean).maximum(mean - high).abs()

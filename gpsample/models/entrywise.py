@@ -15,13 +15,16 @@ from gpsample.models.surrogate import Prediction
 from gpsample.space import Space
 from gpsample_kernels.chunks import map_rows
 
-_ROWS = 2048
+_ROWS, _FOLDS = 2048, 10
 
 
 class Single(ABC):
     """One fitted model of the unit cube. `KrigingModel` documents the methods."""
 
     native: Any
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.moments(x).mean
 
     @abstractmethod
     def noise_std(self, like: Tensor) -> Tensor: ...
@@ -39,6 +42,8 @@ class Entrywise:
 
     entries: NDArray[np.object_]
     x: Tensor  # [..., n, d]: the samples
+    y: Tensor  # [..., n]; NaN for those left out
+    settings: "EntrywiseSurrogate"
     space: Space | None = None
 
     @property
@@ -67,7 +72,22 @@ class Entrywise:
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean [..., m] alone."""
-        return self.predict(x).mean
+
+        def mean(chunk: Tensor) -> tuple[Tensor]:
+            return (self._stack(self._each(lambda entry, x: entry.mean(x), chunk)),)
+
+        return map_rows(mean, self._read(x), _ROWS)[0]
+
+    def loo(self, *, strict: bool = True) -> Prediction:
+        """Each sample [..., n] as predicted from nine tenths of them. Only the mean is known."""
+        usable = self.y.isfinite()
+        fold, mean = usable.cumsum(-1) % _FOLDS, torch.full_like(self.y, torch.nan)
+        for held in range(_FOLDS):
+            if (out := usable & (fold == held)).any():
+                kept = (usable & ~out).where((usable & ~out).any(-1, True), usable)
+                model = self.settings.fit(self.x, self.y, mask=kept)
+                mean = model.predict_mean(self.x).where(out, mean)
+        return Prediction(mean, torch.full_like(mean, torch.nan))
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` and `other`, or itself."""
@@ -86,7 +106,8 @@ class Entrywise:
         return replace(self, space=space)
 
     def __getitem__(self, index: Any) -> Self:
-        return replace(self, entries=np.asarray(self.entries[index]), x=self.x[index])
+        entries = np.asarray(self.entries[index])
+        return replace(self, entries=entries, x=self.x[index], y=self.y[index])
 
     def _read(self, x: Values) -> Tensor:
         if self.space is None:
@@ -116,7 +137,7 @@ class EntrywiseSurrogate(ABC):
         entries = np.empty(y.shape[:-1], dtype=object)
         for index in np.ndindex(entries.shape):
             entries[index] = self.fit_one(x[index][mask[index]], y[index][mask[index]])
-        return Entrywise(entries, x)
+        return Entrywise(entries, x, y.where(mask, torch.nan), self)
 
     def fewest_samples(self, dim: int) -> int:
         """How many samples a fit needs."""

@@ -42,6 +42,7 @@ class KrigingModel:
     optima: Tensor  # [..., v, p]: where the search ended for each variant, for a warm start
     choice: Tensor  # [...]: the variant in use
     space: Space | None = None  # if set, the samples are in its unit cube and queries are not
+    robust: bool = False  # whether the trend is a median, which conditioning then leaves alone
 
     @classmethod
     def factorise(
@@ -62,6 +63,11 @@ class KrigingModel:
         # Outputs that never vary say nothing of how much they might, so assume their own size.
         variance = likelihood.process_variance(solution, system.count).where(~samples.flat, 1)
         return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
+
+    def with_median_level(self) -> "KrigingModel":
+        """This model with its constant trend at the level that most of the function has."""
+        level = gls.median_level(self.solution, self.variance.sqrt())
+        return replace(self, solution=gls.with_level(self.solution, level), robust=True)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -154,17 +160,20 @@ class KrigingModel:
         normal = Stream.from_seeds(seeds).normal(*mean.shape, options.whole(count, "count"))
         return mean + sigma * (factor @ normal).movedim(-1, 0)
 
-    def loo(self) -> Prediction:
+    def loo(self, *, strict: bool = True) -> Prediction:
         """Each sample as predicted from the others, in closed form: mean and std [..., n].
 
-        As in `predict`, the std leaves out the noise. A masked sample gets NaN.
+        As in `predict`, the std leaves out the noise. A masked sample gets NaN. So does an
+        entry with too few samples, which is an error if `strict`.
         """
         system = self.samples.system()
-        if system.count.min() <= system.terms.shape[-1]:
+        enough = system.count[..., None] > system.terms.shape[-1]
+        if strict and not enough.all():
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
         error, relative = gls.leave_one_out(self.solution)
         relative = (relative - (self.nugget + self.jitter)[..., None]).clamp_min(gls.LEAST_VARIANCE)
-        blank = 0 if system.mask is None else torch.zeros_like(error).where(system.mask, math.nan)
+        known = enough if system.mask is None else enough & system.mask
+        blank = torch.zeros_like(error).where(known, math.nan)
         mean = self.samples.y - error * self.samples.scale
         return Prediction(mean + blank, relative.sqrt() * self.process_std[..., None] + blank)
 
@@ -182,6 +191,8 @@ class KrigingModel:
         samples = self.samples.extended(x, y)
         system = samples.system()
         solution = gls.solve(factor, system.terms, system.y)
+        if self.robust:
+            solution = gls.with_level(solution, self.solution.coefficients)
         return replace(self, samples=samples, solution=solution, jitter=self.jitter + extra)
 
     def to_botorch(self, negate: bool = False) -> Any:

@@ -24,6 +24,8 @@ _OBJECTIVES = {"likelihood": likelihood.log_likelihood, "loo": likelihood.loo_ac
 # needs this much on the diagonal, per sample, to factorise at all and to see a smooth likelihood.
 _LEAST_TO_FACTORISE, _LEAST_FITTED_NUGGET = 4e-15, 1e-13
 _LARGEST_NUGGET = 1e3
+# Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood.
+_NOISE_PRECISION = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +36,26 @@ class Kriging:
         kernel: "gaussian", "matern52", "matern32", "exponential", "power-exponential", a gpytorch
             kernel, or "auto" for the likelier of Gaussian and Matérn 5/2 in each batch entry.
         trend: "constant", "linear" or "quadratic".
-        nugget: The noise variance as a share of the process variance. "auto" fits it, and 0
-            interpolates with the least jitter that factorises.
+        nugget: The noise variance as a share of the process variance. "auto" fits it, "evident"
+            does so with a prior that favours none, and 0 interpolates with the least jitter.
         lengthscale: Fixes the lengthscales: a number or [..., d], in the inputs' own units.
         objective: "likelihood" to maximise it, or "loo" to minimise the leave-one-out error.
         prior: Whether to add the lengthscale prior of Hvarfner et al. (2024) to the objective.
             "auto" does so while there are fewer than ten samples per input.
         starts: The number of starting points that are optimised together.
+        robust: Whether a constant trend is a median, not a least-squares mean. Far from the samples
+            the model then returns to the level of a flat background, whatever peaks stand on it.
     """
 
     kernel: Any = "auto"
     trend: str = "constant"
-    nugget: float | Literal["auto"] = "auto"
+    nugget: float | Literal["auto", "evident"] = "auto"
     lengthscale: Values | None = None
     _: KW_ONLY
     objective: str = "likelihood"
     prior: bool | Literal["auto"] = "auto"
     starts: int = 3
+    robust: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, str):
@@ -64,11 +69,13 @@ class Kriging:
             raise unknown("trend", self.trend, DEGREES)
         if self.objective not in _OBJECTIVES:
             raise unknown("objective", self.objective, _OBJECTIVES)
-        if self.nugget != "auto":
-            options.real(self.nugget, "nugget, if not 'auto',", least=0)
+        if self.nugget not in ("auto", "evident"):
+            options.real(self.nugget, "nugget, if not 'auto' or 'evident',", least=0)
         if self.prior != "auto":
             options.flag(self.prior, "prior, if not 'auto',")
         options.whole(self.starts, "starts")
+        if options.flag(self.robust, "robust") and self.trend != "constant":
+            raise InputError(f"robust=True needs the constant trend, not {self.trend!r}.")
 
     def fit(
         self,
@@ -109,7 +116,7 @@ class Kriging:
 
         chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
         theta, nugget = chosen[..., :-1], chosen[..., -1].exp()
-        if self.nugget != "auto":
+        if not isinstance(self.nugget, str):
             nugget = torch.full_like(nugget, self.nugget)
         if self.lengthscale is not None:  # put back the user's tensor, so that gradients reach it
             fixed = self._log_lengthscale(samples)
@@ -123,7 +130,7 @@ class Kriging:
                 f"The fit is no more likely than uncorrelated data{where}, so it predicts little "
                 "but its trend; add samples, some of them close to existing ones."
             )
-        return model
+        return model.with_median_level() if self.robust else model
 
     def fewest_samples(self, dim: int) -> int:
         """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
@@ -162,7 +169,7 @@ class Kriging:
 
     def _box(self, family: Family, samples: Samples) -> Box:
         count, dim = samples.system().count[..., None], samples.x.shape[-1]
-        if self.nugget == "auto":
+        if isinstance(self.nugget, str):
             least = (_LEAST_FITTED_NUGGET * count).log()
             box = family.box(samples.span).append(least, least, math.log(_LARGEST_NUGGET))
         else:
@@ -178,7 +185,9 @@ class Kriging:
             pinned[..., :dim] = True
         with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
         low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
-        return Box(centre, low, high, box.precision * with_prior, box.is_length)
+        precision = box.precision * with_prior
+        precision[..., -1] = _NOISE_PRECISION if self.nugget == "evident" else 0
+        return Box(centre, low, high, precision, box.is_length)
 
     def _follow(
         self, start: KrigingModel, family: Family, samples: Samples, box: Box, warm: Tensor

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 _HARTMANN_DEPTHS = (1.0, 1.2, 3.0, 3.2)
@@ -18,6 +19,11 @@ _HARTMANN6_CENTRES = (
     (2329, 4135, 8307, 3736, 1004, 9991),
     (2348, 1451, 3522, 2883, 3047, 6650),
     (4047, 8828, 8732, 5743, 1091, 381),
+)
+_SHEKEL_WIDTHS = (0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5)
+_SHEKEL_CENTRES = (
+    *((4, 4, 4, 4), (1, 1, 1, 1), (8, 8, 8, 8), (6, 6, 6, 6), (3, 7, 3, 7)),
+    *((2, 9, 2, 9), (5, 5, 3, 3), (8, 1, 8, 1), (6, 2, 6, 2), (7, 3.6, 7, 3.6)),
 )
 
 
@@ -88,3 +94,32 @@ def log_goldstein_price(x: Tensor) -> Tensor:
 def squared_distance(x: Tensor, *centre: float) -> Tensor:
     """The squared distance from `centre`."""
     return (x - x.new_tensor(centre)).square().sum(-1)
+
+
+def peaks(x: Tensor) -> Tensor:
+    """Three hills and three hollows about the origin, and flat beyond ±3."""
+    x1, x2 = x.unbind(-1)
+    return (
+        3 * (1 - x1) ** 2 * (-(x1**2) - (x2 + 1) ** 2).exp()
+        - 10 * (x1 / 5 - x1**3 - x2**5) * (-(x1**2) - x2**2).exp()
+        - (-((x1 + 1) ** 2) - x2**2).exp() / 3
+    )
+
+
+def shekel(x: Tensor) -> Tensor:
+    """Shekel's ten narrow wells. Inputs that are left out of the four are held at 4."""
+    full = torch.nn.functional.pad(x, (0, 4 - x.shape[-1]), value=4)
+    squared = (full[..., None, :] - x.new_tensor(_SHEKEL_CENTRES)).square().sum(-1)
+    return -(squared + x.new_tensor(_SHEKEL_WIDTHS)).reciprocal().sum(-1)
+
+
+def rosenbrock(x: Tensor) -> Tensor:
+    """A narrow curved valley."""
+    head, tail = x[..., :-1], x[..., 1:]
+    return (100 * (tail - head**2) ** 2 + (1 - head) ** 2).sum(-1)
+
+
+def ackley(x: Tensor) -> Tensor:
+    """A rippled plain with one deep funnel."""
+    radius = x.norm(dim=-1) / math.sqrt(x.shape[-1])
+    return 20 + math.e - 20 * (-0.2 * radius).exp() - (2 * math.pi * x).cos().mean(-1).exp()

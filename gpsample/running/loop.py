@@ -6,7 +6,7 @@ from typing import Any
 
 from gpsample import options
 from gpsample.errors import InputError, SimulatorError, warn
-from gpsample.goals import Goal, RegionGoal
+from gpsample.goals import GoalLike, RegionGoal
 from gpsample.running.progress import progress_bar
 from gpsample.running.simulators import Simulator, evaluate
 from gpsample.running.stopping import StopLike, as_rules
@@ -18,7 +18,7 @@ from gpsample.study.study import Study
 def run(
     simulator: Simulator | None,
     space: SpaceLike,
-    goal: Goal | str,
+    goal: GoalLike,
     strategy: StrategyLike = None,
     *,
     budget: int,

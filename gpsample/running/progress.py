@@ -12,6 +12,7 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+from gpsample.goals import Approximate
 from gpsample.study.study import Study
 
 
@@ -29,7 +30,11 @@ def progress_bar(study: Study, budget: int, shown: bool | None) -> Iterator[Call
 
         def update() -> None:
             y, best = study.y, study.best
-            notes = [] if best is None else [f"best {study.output} = {best.y:.6g}"]
+            notes = (
+                []
+                if best is None or isinstance(study.goal, Approximate)
+                else [f"best {study.output} = {best.y:.6g}"]
+            )
             notes += [f"{failed} failed"] if (failed := int(y.isnan().sum())) else []
             bar.update(task, completed=len(y), description=", ".join(notes))
 

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import torch
 
 from gpsample import criteria, options
-from gpsample.errors import InputError
+from gpsample.arrays import Values
+from gpsample.errors import InputError, unknown
 from gpsample.goals import Goal, OptimumGoal
+from gpsample.metrics import ERRORS
 from gpsample.study.study import Study
 
 
@@ -78,6 +80,40 @@ class ConfidenceBound(Rule):
         return f"bound: no point is better at {self.b:g} σ" if gain <= self.share else ""
 
 
+@dataclass(frozen=True, eq=False)
+class Accuracy(Rule):
+    """Stop once the model's error is at most `target`; see `Study.accuracy`.
+
+    Leave-one-out knows nothing of what no sample has hit. It is therefore believed only from ten
+    samples per input, and once the model does twice as well as the outputs' mean.
+    """
+
+    target: float
+    metric: str = "rmse"
+    test: tuple[Values, Values] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        options.real(self.target, "Accuracy's target", least=0)
+        if self.metric not in ERRORS:
+            raise unknown("metric", self.metric, ERRORS)
+        if not (self.test is None or (isinstance(self.test, tuple | list) and len(self.test) == 2)):
+            raise InputError("Accuracy's test must be a pair: points, and their results.")
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`."""
+        y, dim = study.y[study.y.isfinite()], len(study.space.free)
+        if len(y) < (10 * dim if self.test is None else dim + 1):
+            return ""
+        if (error := study.accuracy(self.metric, self.test)) > self.target:
+            return ""
+        if self.test is None and y.std() > 0:
+            errors = study.model.loo().mean.cpu() - study.y
+            if errors.square().nanmean() > y.var() / 4:
+                return ""
+        source = "leave-one-out" if self.test is None else "test"
+        return f"accuracy: the {source} {self.metric} is {error:.3g}"
+
+
 @dataclass(frozen=True)
 class FeasibleCount(Rule):
     """Stop once `count` samples obey every constraint."""
@@ -140,6 +176,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "target": Target,
     "small-ei": SmallImprovement,
     "bound": ConfidenceBound,
+    "accuracy": Accuracy,
     "feasible": FeasibleCount,
     "stalled": Stalled,
     "time": WallTime,

@@ -28,6 +28,7 @@ class Aim(NamedTuple):
     # Whether the score already weighs the modelled constraints, which then set no limit.
     weighs: Tensor | bool = False
     centres: Tensor | None = None  # [b, m, d] to look near, instead of the best samples
+    limit: Score | None = None  # must not be positive
 
     def unless(self, condition: Tensor, other: "Aim") -> "Aim":
         """This aim, but `other` for the seeds where `condition` [b] holds."""
@@ -39,7 +40,16 @@ class Aim(NamedTuple):
 
         logarithmic = (condition & other.logarithmic) | (~condition & self.logarithmic)
         weighs = (condition & other.weighs) | (~condition & self.weighs)
-        return Aim(score, logarithmic, weighs, self.centres)
+        if self.limit is None and other.limit is None:
+            return Aim(score, logarithmic, weighs, self.centres)
+
+        def limit(forecast: Forecast) -> Tensor:
+            theirs, ours = (
+                -1 if aim.limit is None else aim.limit(forecast) for aim in (other, self)
+            )
+            return torch.where(condition[:, None], theirs, ours)
+
+        return Aim(score, logarithmic, weighs, self.centres, limit)
 
 
 LOCAL = Aim(lambda forecast: -forecast.mean)
@@ -69,6 +79,7 @@ class Ascent(Strategy):
     starts: int = 8
     candidates: int = 128
     serves: ClassVar[type] = OptimumGoal
+    effort: ClassVar[Effort] = FULL
 
     def __post_init__(self) -> None:
         if self.handling not in _HANDLINGS:
@@ -108,7 +119,8 @@ class Ascent(Strategy):
 
     def pick(self, outlook: Outlook) -> Tensor:
         """The next point [b, 1, d]."""
-        summits = self.survey(outlook, LOCAL if self.is_local(outlook) else self.aim(outlook))
+        aim = LOCAL if self.is_local(outlook) else self.aim(outlook)
+        summits = self.survey(outlook, aim, effort=self.effort)
         self.learn(outlook, take_rows(summits.x, summits.best()))
         return choose(outlook, summits)
 
@@ -120,9 +132,9 @@ class Ascent(Strategy):
         if candidates is None:
             candidates = outlook.candidates(self.starts, self.candidates, aim.centres)
         if scene.rules.modelled and self.handling in ("weight", "penalty"):
-            aim = self._folded(outlook, aim, candidates.flatten(1, 2))
+            aim = self._folded(outlook, aim, candidates.flatten(1, 2))._replace(limit=aim.limit)
         if aim.weighs is not True and scene.rules.objective is None:  # equal outputs say nothing
-            aim = aim.unless(scene.spread[:, 0] == 0, apart(outlook))
+            aim = aim.unless(scene.flat, apart(outlook))
         if scene.rules.modelled:
             aim = aim.unless(~outlook.found, feasibility(outlook))
 
@@ -133,12 +145,14 @@ class Ascent(Strategy):
                 limits.append(self._excess(scene, forecast))
                 if isinstance(aim.weighs, Tensor):
                     limits[-1] = limits[-1].masked_fill(aim.weighs[:, None, None], -1)
+            if aim.limit is not None:
+                limits.append(aim.limit(forecast)[..., None])
             if scene.failed is not None:
                 limits.append(scene.danger(x)[..., None])
             return Terrain(aim.score(forecast), torch.cat(limits, -1))
 
         # Under constraints the leader may yet prove infeasible, so the others must finish.
-        if scene.rules.modelled or scene.rules.cheap:
+        if scene.rules.modelled or scene.rules.cheap or aim.limit is not None:
             effort = effort._replace(race=False)
         return search(landscape, candidates, aim.logarithmic, effort)
 

@@ -8,13 +8,19 @@ from typing import Any, TypeAlias
 from gpsample import criteria, options
 from gpsample.criteria.improvement import Criterion
 from gpsample.errors import InputError
-from gpsample.goals import Goal, RegionGoal
+from gpsample.goals import Goal, OptimumGoal, RegionGoal
 from gpsample.strategies.acquisition import Acquisition, makes_acquisition
+from gpsample.strategies.baselines import Random, SobolSequence
 from gpsample.strategies.basins import Basins
+from gpsample.strategies.borders import BandVariance, Straddle
+from gpsample.strategies.cells import LolaVoronoi, Voronoi
+from gpsample.strategies.cover import Cover
 from gpsample.strategies.infill import Feasible, Infill, MaxVariance, Thompson, Wb3
+from gpsample.strategies.local_variance import LocalVariance
 from gpsample.strategies.qor import Qor
 from gpsample.strategies.scene import Strategy
 from gpsample.strategies.schedules import Cool, Islands, Switch
+from gpsample.strategies.surprises import Dual, Mepe, ModelError
 
 StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
@@ -35,7 +41,10 @@ def _infill(criterion: Criterion) -> Callable[..., Strategy]:
 
 
 STRATEGIES: dict[str, Callable[..., Strategy]] = {
+    "cover": Cover,
     "qor": Qor,
+    "band-variance": BandVariance,
+    "straddle": Straddle,
     "basins": Basins,
     "ei": _infill(criteria.log_ei),
     "gei": _infill(criteria.log_gei),
@@ -51,14 +60,23 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "feasible": Feasible,
     "islands": Islands,
     "max-variance": MaxVariance,
+    "local-variance": LocalVariance,
+    "dual": Dual,
+    "mepe": Mepe,
+    "model-error": ModelError,
+    "lola-voronoi": LolaVoronoi,
+    "voronoi": Voronoi,
+    "random": Random,
+    "sobol": SobolSequence,
 }
+_DEFAULTS = {RegionGoal: "cover", OptimumGoal: "basins", Goal: "local-variance"}
 
 
 def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
     """The strategy for a short form, a criterion or an acquisition; by default the goal's."""
     chosen: Any = strategy
     if chosen is None:
-        chosen = "qor" if isinstance(goal, RegionGoal) else "basins"
+        chosen = next(name for kind, name in _DEFAULTS.items() if isinstance(goal, kind))
     if isinstance(chosen, str):
         chosen = options.build(chosen, STRATEGIES, "strategy")
     elif isinstance(chosen, type) and issubclass(chosen, Strategy):

@@ -10,7 +10,7 @@ from gpsample.criteria import log_ei, log_gei, log_poi, log_wb1
 from gpsample.criteria.improvement import Criterion
 from gpsample.errors import InputError
 from gpsample.goals import Goal
-from gpsample.strategies.ascent import GLOBAL, LOCAL, Aim, Ascent, apart, weighted
+from gpsample.strategies.ascent import LOCAL, Aim, Ascent, apart, weighted
 from gpsample.strategies.outlook import Forecast, Outlook
 from gpsample_kernels.distances import take_rows
 
@@ -61,7 +61,7 @@ class MaxVariance(Ascent):
 
     def aim(self, outlook: Outlook) -> Aim:
         """What the next point should maximise."""
-        return GLOBAL
+        return Aim(lambda forecast: outlook.scene.squares(forecast.outputs.std).sum(0))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from gpsample import options
-from gpsample.criteria import log_gpoi
 from gpsample.errors import InputError
 from gpsample.goals import RegionGoal
 from gpsample.strategies.ranking import pick_apart
@@ -58,13 +57,10 @@ class Qor(Strategy):
 
 def _chance(scene: Scene, x: Tensor) -> Tensor:
     """The probability [b, m] that each of `x` is feasible and lies in the region."""
-    assert isinstance(scene.goal, RegionGoal)
-    low, high = scene.goal.limits(scene.observed.counted, scene.model.noise_std[0])
     outputs = scene.model.predict(x)
     feasible = scene.log_feasible(outputs)
-    inside = log_gpoi(outputs.mean[0], outputs.std[0], low[:, None], high[:, None])
     # Outputs that never varied say nothing of where the region is, so only distance counts.
-    chance = (inside + feasible).exp() * (scene.spread > 0)
+    chance = scene.window.log_probability(outputs).exp() * ~scene.flat[:, None]
     # Until something is feasible only that counts, however small its probability (ISC13).
     best = feasible.amax(-1, keepdim=True)
     return chance.where(scene.observed.feasible.any(-1, keepdim=True), 2 * (feasible - best).exp())

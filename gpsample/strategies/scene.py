@@ -1,6 +1,7 @@
 """What a strategy sees, and what it must do.
 
-The letters are b seeds, k outputs, n samples, p pending points and d inputs of the unit cube.
+The letters are b seeds, n samples, p pending points and d inputs of the unit cube. There are k
+outputs, of which g are the goal's: the first, and any that follow the constrained ones.
 """
 
 from abc import ABC, abstractmethod
@@ -15,8 +16,10 @@ from torch import Tensor
 from gpsample.constraints import Rules
 from gpsample.criteria import log_gpoi
 from gpsample.goals import Goal
+from gpsample.models.fitted import KrigingModel
 from gpsample.models.surrogate import Model, Prediction
 from gpsample.strategies.allowed import Allowed
+from gpsample.strategies.window import Window
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.streams import Stream
 
@@ -25,7 +28,7 @@ class Observed(NamedTuple):
     """The finished samples of b seeds, the failed ones too."""
 
     x: Tensor  # [b, n, d]
-    outputs: Tensor  # [k, b, n]: the goal's, then the constrained ones; NaN where the run failed
+    outputs: Tensor  # [k, b, n]; NaN where the run failed
     feasible: Tensor  # [b, n]: true where the run succeeded and obeys every constraint
 
     @classmethod
@@ -39,8 +42,8 @@ class Observed(NamedTuple):
 
     @property
     def counted(self) -> Tensor:
-        """The goal's output [b, n], with NaN for the infeasible samples unless all are."""
-        return self.outputs[0].where(self.feasible | ~self.feasible.any(-1, True), torch.nan)
+        """The outputs [k, b, n], with NaN for the infeasible samples unless all are."""
+        return self.outputs.where(self.feasible | ~self.feasible.any(-1, True), torch.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Scene:
     Attributes:
         iteration: How many points the strategy has proposed before.
         memory: Tensors [b, ...] that the strategy may change, and gets back at the next step.
+        groups: A number for each of the goal's outputs, shared by the parts of a complex one.
     """
 
     goal: Goal
@@ -60,6 +64,7 @@ class Scene:
     fit: Callable[[], Model]
     iteration: int = 0
     memory: dict[str, Tensor] = field(default_factory=dict)
+    groups: tuple[int, ...] | None = None
 
     @property
     def rules(self) -> Rules:
@@ -70,6 +75,38 @@ class Scene:
     def model(self) -> Model:
         """The surrogates of the outputs, of batch shape [k, b]. They are fitted on first use."""
         return self.fit()
+
+    @cached_property
+    def window(self) -> Window:
+        """The outputs that are feasible and meet a region goal, as far as the samples show."""
+        return Window.of(self.goal, self.rules, self.observed.counted, lambda: self.model.noise_std)
+
+    @cached_property
+    def loo(self) -> Prediction:
+        """The error [k, b, n] and std of each sample as the others predict it; 0 if unknown."""
+        mean, std = self.model.loo(strict=False)
+        return Prediction((mean - self.observed.outputs).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
+
+    @cached_property
+    def lengthscale(self) -> Tensor:
+        """The shortest [b, 1, d] of any output; 1 for a model that has no such thing."""
+        model, ones = self.model, torch.ones_like(self.observed.x[:, :1])
+        named = model.kernel_parameters if isinstance(model, KrigingModel) else {}
+        if "lengthscale" not in named:
+            return ones
+        # An output that never varied has only the default.
+        lengths = named["lengthscale"].where((self.ranges > 0) | self.flat[:, None], 1e3)
+        return lengths.amin(0)[:, None] * ones
+
+    @cached_property
+    def relevance(self) -> Tensor:
+        """Weights [b, 1, d] of the inputs in a distance: 1 up to three shortest lengthscales.
+
+        Among many inputs, those that hardly matter would otherwise make all points equally far
+        apart. They keep a weight of 2/d, so that they are still varied.
+        """
+        weights = 3 * self.lengthscale.amin(-1, keepdim=True) / self.lengthscale
+        return weights.clamp_min(2 / weights.shape[-1]).clamp_max(1)
 
     @cached_property
     def taken(self) -> Tensor:
@@ -83,11 +120,34 @@ class Scene:
         return failed if failed.any() else None
 
     @cached_property
-    def spread(self) -> Tensor:
-        """The range [b, 1] of the goal's output: a scale for what counts as small."""
-        y = self.observed.outputs[0]
+    def ranges(self) -> Tensor:
+        """The range [k, b, 1] of each output: a scale for what counts as small."""
+        y = self.observed.outputs
         high, low = y.nan_to_num(-torch.inf).amax(-1, True), y.nan_to_num(torch.inf).amin(-1, True)
         return (high - low).clamp_min(0)
+
+    @property
+    def spread(self) -> Tensor:
+        """The range [b, 1] of the first output."""
+        return self.ranges[0]
+
+    @cached_property
+    def flat(self) -> Tensor:
+        """[b], true while none of the goal's outputs has varied."""
+        return (self.rules.of_goal(self.ranges) == 0).all(0)[:, 0]
+
+    def squares(self, errors: Tensor) -> Tensor:
+        """`errors` [k, b, m] as squared shares [g, b, m] of the ranges of the goal's outputs.
+
+        A complex output gives one row, for its modulus. One that never varied gives 0.
+        """
+        size, full = (self.rules.of_goal(field).square() for field in (errors, self.ranges))
+        if self.groups is not None and (count := len({*self.groups})) < len(self.groups):
+            group = torch.tensor(self.groups, device=size.device)
+            size, full = (
+                f.new_zeros(count, *f.shape[1:]).index_add(0, group, f) for f in (size, full)
+            )
+        return size / full.where(full > 0, torch.inf)
 
     def candidates(self, count: int) -> Tensor:
         """`count` random points [b, count, d] that obey the cheap constraints."""
@@ -98,7 +158,8 @@ class Scene:
         if not self.rules.modelled:
             return torch.zeros_like(outputs.mean[0])
         limits = outputs.mean.new_tensor([*self.rules.modelled.intervals.values()])
-        return log_gpoi(outputs.mean[1:], outputs.std[1:], *limits.T[..., None, None]).sum(0)
+        mean, std = (field[1 : 1 + len(limits)] for field in outputs)
+        return log_gpoi(mean, std, *limits.T[..., None, None]).sum(0)
 
     def danger(self, x: Tensor) -> Tensor:
         """[b, m], positive where a run at `x` [b, m, d] is expected to fail.
@@ -113,11 +174,23 @@ class Scene:
         known = success.isfinite() & failure.isfinite()
         return (success - failure * 0.5 ** (1 / x.shape[-1])).where(known, -1)
 
+    def promising(self, x: Tensor) -> Tensor:
+        """[b, m], true for those of many points `x` that should succeed and be feasible."""
+        safe = self.danger(x) <= 0
+        safe |= ~safe.any(-1, keepdim=True)
+        if not self.rules.modelled:
+            return safe
+        chance = self.log_feasible(self.model.predict(x)).where(safe, -torch.inf)
+        # At least half as likely as the likeliest, and never so few that a batch has no room.
+        enough = chance.topk(x.shape[-2] // 50).values[:, -1:]
+        return safe & (chance >= enough.minimum(chance.amax(-1, keepdim=True) - 0.7))
+
 
 class Strategy(ABC):
     """A rule for choosing the next batch. It holds settings only, so studies can share one."""
 
     serves: ClassVar[type] = Goal
+    needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
 
     @abstractmethod
     def propose(self, scene: Scene, count: int) -> Tensor:

@@ -8,8 +8,10 @@ from typing import TypeAlias
 from gpsample.arrays import CPU, Values, as_tensor
 from gpsample.constraints import Rules
 from gpsample.errors import InputError, unknown
+from gpsample.goals import Approximate, Goal
 
 Result: TypeAlias = dict[str, float]
+_PARTS = (".real", ".imag")
 
 
 @dataclass(frozen=True)
@@ -17,26 +19,40 @@ class Naming:
     """Which of the simulator's outputs a study needs.
 
     Attributes:
-        named: The goal's output, or None until a result shows which one that is.
+        named: The goal's outputs, as far as the goal or a result has shown them.
+        learns_all: Whether the goal takes several outputs, and complex ones as two parts each.
     """
 
-    named: str | None
+    named: tuple[str, ...]
     rules: Rules
+    learns_all: bool = False
+    settled: bool = False
+
+    @classmethod
+    def of(cls, goal: Goal, rules: Rules) -> "Naming":
+        """The naming before any result."""
+        return cls(goal.outputs, rules, isinstance(goal, Approximate))
 
     @property
     def goal(self) -> str:
-        """The name of the goal's output."""
-        return self.named or ("y" if self.rules.objective is None else "objective")
+        """The name of the goal's first output."""
+        return next(iter(self.named), "y" if self.rules.objective is None else "objective")
 
     @property
     def modelled(self) -> list[str]:
-        """The outputs that get a model: the goal's, then the constrained ones."""
-        return [self.goal, *self.rules.modelled.intervals]
+        """The outputs that get a model: the goal's first, the constrained ones, and its others."""
+        return [self.goal, *self.rules.modelled.intervals, *self.named[1:]]
 
     @property
     def needed(self) -> list[str]:
         """The outputs without which a run has failed."""
         return self.modelled[self.rules.objective is not None :]
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        """A number for each of the goal's outputs, which the parts of a complex one share."""
+        wholes = [name.removesuffix(_PARTS[0]).removesuffix(_PARTS[1]) for name in self.named]
+        return tuple([*dict.fromkeys(wholes)].index(whole) for whole in wholes)
 
     def read(self, y: Values, count: int) -> tuple["Naming", list[Result]]:
         """The results of `count` points, and the naming that they settle."""
@@ -44,11 +60,19 @@ class Naming:
             raise InputError("tell needs the results y; give NaN for a run that failed.")
         if y is None:
             return self, [{} for _ in range(count)]
-        naming, results = self, _read(y, count, (self.needed or ["y"])[0])
-        for result in results:
-            if any(map(math.isfinite, result.values())):
-                naming = naming._settled([*result])
+        naming, results = self, []
+        for row in _read(y, count, (self.needed or ["y"])[0].removesuffix(_PARTS[0])):
+            results.append(naming._in_parts(row))
+            if any(map(math.isfinite, results[-1].values())):
+                naming = naming._settle([*results[-1]])
         return naming, results
+
+    def read_test(self, y: Values, count: int) -> list[Result]:
+        """The results of `count` test points, which need only the goal's outputs."""
+        rows = [self._in_parts(row) for row in _read(y, count, self.goal.removesuffix(_PARTS[0]))]
+        if missing := [name for name in self.named if not any(name in row for row in rows)]:
+            raise InputError(f"The test results lack the output {missing[0]!r}.")
+        return rows
 
     def fault(self, result: Result) -> str:
         """Why `result` is a failed run; empty if it is not."""
@@ -57,24 +81,43 @@ class Naming:
             return f"The output {unusable[0]!r} is not a finite number."
         return "The result is not a finite number." if unusable else ""
 
-    def _settled(self, names: Sequence[str]) -> "Naming":
-        naming = self
-        if self.named is None and self.rules.objective is None:
+    def _in_parts(self, row: Mapping[str, complex]) -> Result:
+        result = {}
+        for name, value in row.items():
+            real, imaginary = (name + part for part in _PARTS)
+            if not isinstance(value, complex) and real not in self.needed:
+                result[name] = value.real
+            elif name in self.needed and (self.settled or not self.learns_all):
+                raise InputError(
+                    f"The output {name!r} must be real, but it is complex; give its parts "
+                    "separately, or make it complex from the first run of an Approximate goal."
+                )
+            else:
+                result[real] = value.real
+                result[imaginary] = value.imag if math.isfinite(value.real) else math.nan
+        return result
+
+    def _settle(self, names: Sequence[str]) -> "Naming":
+        named = self.named
+        if not named and self.rules.objective is None:
             bounded = {*self.rules.modelled.intervals, *self.rules.cheap.intervals}
-            free = [name for name in names if name not in bounded] or names
-            if len(free) != 1:
+            named = (*([name for name in names if name not in bounded] or names),)
+            if len(named) != 1 and not self.learns_all:
                 raise InputError(
                     f"The simulator gives the outputs {', '.join(names)}; name the goal's with "
                     "output=."
                 )
-            naming = replace(self, named=free[0])
+        elif self.learns_all and not self.settled:
+            split = {name: [name + part for part in _PARTS] for name in named}
+            named = (*(n for k, v in split.items() for n in (v if v[0] in names else [k])),)
+        naming = replace(self, named=named, settled=True)
         for name in naming.needed:
             if name not in names:
                 raise unknown("output", name, names)
         return naming
 
 
-def _read(y: Values, count: int, unnamed: str) -> list[Result]:
+def _read(y: Values, count: int, unnamed: str) -> list[dict[str, complex]]:
     """The outputs of `count` points, a dict for each. Plain numbers are called `unnamed`."""
     if isinstance(y, list | tuple) and any(isinstance(row, Mapping) for row in y):
         if len(y) != count:
@@ -88,8 +131,8 @@ def _read(y: Values, count: int, unnamed: str) -> list[Result]:
     return [{name: values[i] for name, values in columns.items()} for i in range(count)]
 
 
-def _column(values: Values, count: int, name: str) -> list[float]:
-    column = as_tensor(values, name, CPU)
+def _column(values: Values, count: int, name: str) -> list[complex]:
+    column = as_tensor(values, name, CPU, allow_complex=True)
     if column.numel() != count or column.squeeze().ndim > 1:
         raise InputError(
             f"{name} must hold one number for each of the {count} points, not shape "

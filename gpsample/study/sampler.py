@@ -11,8 +11,9 @@ from gpsample import options
 from gpsample.arrays import autograd_allowed
 from gpsample.constraints import Constraint, Rules
 from gpsample.criteria.improvement import Criterion
-from gpsample.goals import Goal
+from gpsample.goals import Approximate, Goal
 from gpsample.models.catalogue import as_surrogate
+from gpsample.models.kriging import Kriging
 from gpsample.models.surrogate import Model, Surrogate
 from gpsample.space import Space
 from gpsample.strategies.allowed import Allowed
@@ -25,8 +26,10 @@ from gpsample.strategies.scene import Observed, Scene, Strategy
 from gpsample_kernels.streams import Stream
 
 # A refit climbs from the last hyperparameters. Fresh starts and the other kernel get their chance
-# whenever the samples have grown by this factor.
+# whenever the samples have grown by this factor; and sooner while they are few, if the model itself
+# is what the study is for.
 _GROWTH = 1.12
+_FOR_LEARNING = Kriging(nugget="evident", robust=True)
 
 
 @dataclass(eq=False)
@@ -45,6 +48,7 @@ class Sampler:
     refit: int = 1
     steps: int = field(default=0, init=False)
     iterations: int = field(default=0, init=False)
+    groups: tuple[int, ...] | None = field(default=None, init=False)  # see Scene
     _memory: dict[str, Tensor] = field(default_factory=dict, init=False)
     _fits: int = field(default=0, init=False)
     _restart_at: float = field(default=0, init=False)
@@ -67,6 +71,8 @@ class Sampler:
         with autograd_allowed():
             rules = Rules(constraints, goal, space, seeds.device)
             allowed = Allowed(rules, len(space.free), stream)
+        if surrogate is None:
+            surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
         model = as_surrogate(surrogate).for_unit_cube(space)
         return cls(goal, chosen, model, allowed, stream, options.whole(refit, "refit"))
 
@@ -77,13 +83,14 @@ class Sampler:
         scene, strategy = self.scene(observed, pending), self.strategy
         if self.allowed.rules.all_cheap:
             strategy = Direct()
-        elif fill or not self.can_model(observed):
+        elif strategy.needs_results and (fill or not self.can_model(observed)):
             strategy = Fill()
         with autograd_allowed():
             points = strategy.propose(scene, count)
         if "model" in vars(scene) and scene.model is not self._used:  # the strategy fitted one
             if (n := observed.x.shape[-2]) >= self._restart_at and self._fits % self.refit == 0:
-                self._restart_at = _GROWTH * n
+                careful = isinstance(self.goal, Approximate)
+                self._restart_at = n * (min(_GROWTH, 1 + n / 600) if careful else _GROWTH) - careful
             self._used, self._fits = scene.model, self._fits + 1
         self._memory, self.steps = scene.memory, self.steps + 1
         self.iterations += 0 if isinstance(strategy, Fill) else count
@@ -111,6 +118,7 @@ class Sampler:
             lambda: self.model(observed),
             self.iterations,
             dict(self._memory),
+            self.groups,
         )
 
     def can_model(self, observed: Observed) -> bool:

@@ -12,16 +12,17 @@ from torch import Tensor
 from gpsample import options
 from gpsample.arrays import CPU, Values, require_finite, resolve_device
 from gpsample.constraints import Constraint
-from gpsample.criteria import log_gpoi
 from gpsample.criteria.improvement import Criterion
-from gpsample.errors import GpsampleError, InputError, warn
-from gpsample.goals import Goal, RegionGoal, as_goal
+from gpsample.errors import GpsampleError, InputError, unknown, warn
+from gpsample.goals import AllOf, GoalLike, RegionGoal, as_goal
+from gpsample.metrics import ERRORS
 from gpsample.space import Space, SpaceLike
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.strategies.scene import Observed
+from gpsample.strategies.scene import Observed, Scene
 from gpsample.study import views
 from gpsample.study.initial import Initial, default_size, initial_points
 from gpsample.study.ledger import Ledger
+from gpsample.study.region import Region
 from gpsample.study.results import Naming
 from gpsample.study.sampler import Sampler
 from gpsample.study.tightness import tight
@@ -54,7 +55,8 @@ class Study:
             inputs, or no design at all if results are told before the first `ask`.
         seed: The same seed and results give the same proposals.
         device: "auto", "cpu" or "cuda". Points always come back on the CPU.
-        surrogate: The model's settings; by default `Kriging()`. A BoTorch model works too.
+        surrogate: The model's settings; by default `Kriging()`. A BoTorch model works too, and so
+            does any object with scikit-learn's `fit` and `predict`.
         refit: Search for hyperparameters only at every `refit`-th step.
 
     Attributes:
@@ -64,7 +66,7 @@ class Study:
     def __init__(
         self,
         space: SpaceLike,
-        goal: Goal | str,
+        goal: GoalLike,
         strategy: StrategyLike = None,
         constraints: Constraint | Iterable[Constraint] = (),
         initial: Initial = None,
@@ -86,8 +88,9 @@ class Study:
         self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
         self.stop_reason = ""
         self._ledger = Ledger(self.space)
-        self._naming = Naming(self.goal.output, self._rules)
+        self._naming = Naming.of(self.goal, self._rules)
         self._snapshot: Observed | None = None
+        self._region: tuple[Observed, Region] | None = None
         self._design = None if initial is None else self._draw(initial)
         self._fill_until = 0
 
@@ -121,7 +124,7 @@ class Study:
         """
         points = self._read(x)
         self._naming, results = self._naming.read(y, len(points))
-        self._snapshot = None
+        self._snapshot, self._sampler.groups = None, self._naming.groups
         matches = self._ledger.match(points, self._ledger.pending)
         for point, outputs, match in zip(points, results, matches, strict=True):
             record = match or self._ledger.add(point[None], self._sampler.steps)[0]
@@ -160,8 +163,13 @@ class Study:
 
     @property
     def output(self) -> str:
-        """The name of the goal's output."""
+        """The name of the goal's output, or of its first."""
         return self._naming.goal
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of all the goal's outputs. A complex one is two: name.real and name.imag."""
+        return [self.output, *self._naming.named[1:]]
 
     @property
     def all_cheap(self) -> bool:
@@ -200,19 +208,15 @@ class Study:
 
     @property
     def models(self) -> dict[str, Any]:
-        """The surrogates of the goal's output and of the constrained ones, by name."""
-        needed = self._sampler.surrogate.fewest_samples(len(self.space.free))
-        if (found := int(self.y.isfinite().sum())) < needed:
-            raise GpsampleError(
-                f"A model needs {needed} results, and the study has {found} so far."
-            )
-        fitted, names = self._sampler.model(self._observed), self._naming.modelled
+        """The surrogates of the goal's outputs and of the constrained ones, by name."""
+        fitted, names = self._modelled_scene.model, self._naming.modelled
         return {name: fitted[row, 0].in_units_of(self.space) for row, name in enumerate(names)}
 
     @property
     def best(self) -> Sample | None:
         """The best feasible sample; for a band, the deepest inside it. None if none qualifies."""
-        loss = self.goal.loss(self.y).where(self.feasible, math.inf)
+        eligible = self.inside if isinstance(self.goal, AllOf) else self.feasible
+        loss = self.goal.loss(self.y).where(eligible, math.inf)
         if len(loss) == 0 or not self.goal.accepts(loss.min()):
             return None
         index = int(loss.argmin())
@@ -236,30 +240,35 @@ class Study:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The outputs between which the goal's region lies, as far as is known."""
-        if not isinstance(self.goal, RegionGoal):
-            raise GpsampleError(f"The goal {type(self.goal).__name__} does not describe a region.")
-        noise = self.model.noise_std.to(CPU) if self.goal.allows_noise else self.y.new_zeros(())
-        low, high = self.goal.limits(self._observed.counted[0].to(CPU), noise)
-        return low.item(), high.item()
+        """The values of `output` between which the goal's region lies, as far as is known."""
+        return self.all_limits[self.output]
+
+    @property
+    def all_limits(self) -> dict[str, tuple[float, float]]:
+        """The same for each of the goal's outputs, by name."""
+        self._require_region()
+        limits = self._rules.of_goal(torch.cat(self._scene.window, -1)[:, 0]).tolist()
+        return dict(zip(self.outputs, map(tuple, limits), strict=True))
 
     @property
     def inside(self) -> Tensor:
         """[n], true for the feasible samples that lie in the goal's region."""
-        y = self.y
-        low, high = self.limits if y.isfinite().any() else (math.inf, -math.inf)
-        return (y >= low) & (y <= high) & self.feasible
+        if not self.y.isfinite().any():
+            return self.feasible
+        self._require_region()
+        return self._scene.window.holds(self._observed.outputs)[0].to(CPU) & self.feasible
+
+    def region(self) -> Region:
+        """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
+        if not self.constraints:
+            self._require_region()
+        if self._region is None or self._region[0] is not self._observed:
+            self._region = self._observed, Region(self._modelled_scene)
+        return self._region[1]
 
     def probability(self, x: Values) -> Tensor:
         """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
-        points = self.space.read(x, device=self.device)
-        chance = self._rules.obeyed(points).double()
-        intervals = [*self._rules.modelled.intervals.items()]
-        intervals += [(self.output, self.limits)] if isinstance(self.goal, RegionGoal) else []
-        for name, limits in intervals:
-            mean, std = self.models[name].predict(points)
-            chance = chance * log_gpoi(mean, std, *mean.new_tensor(limits)).exp()
-        return chance.to(CPU)
+        return Region(self._modelled_scene).probability(x)
 
     def prospect(self, criterion: Criterion) -> float:
         """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
@@ -267,6 +276,25 @@ class Study:
         It is infinite until there is a model and a feasible sample.
         """
         return self._sampler.prospect(self._observed, criterion).item()
+
+    def accuracy(self, metric: str = "rmse", test: tuple[Values, Values] | None = None) -> float:
+        """The model's error, "rmse", "nad" or "ie", in the goal's output that has the largest.
+
+        It is measured on `test`, a pair of points and their results, or else by leave-one-out.
+        """
+        if metric not in ERRORS:
+            raise unknown("metric", metric, ERRORS)
+        model, truth = self._modelled_scene.model, self._observed.outputs[:, 0]
+        if test is None:
+            predicted = model.loo().mean[:, 0]
+        else:
+            x, names = self._read(test[0]).to(self.device), self._naming.modelled
+            rows = self._naming.read_test(test[1], len(x))
+            truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
+            predicted = model.predict_mean(self.space.to_unit(x))[:, 0]
+        predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
+        known = truth.isfinite().all(0)
+        return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per point, the pending too: inputs, outputs, status, batch, timings and error."""
@@ -293,6 +321,23 @@ class Study:
                 self.x.to(self.device)[None], outputs[:, None], self._rules
             )
         return self._snapshot
+
+    @property
+    def _scene(self) -> Scene:
+        return self._sampler.scene(self._observed, self._observed.x[:, :0])
+
+    @property
+    def _modelled_scene(self) -> Scene:
+        needed = self._sampler.surrogate.fewest_samples(len(self.space.free))
+        if (found := int(self.y.isfinite().sum())) < needed:
+            raise GpsampleError(
+                f"A model needs {needed} results, and the study has {found} so far."
+            )
+        return self._scene
+
+    def _require_region(self) -> None:
+        if not isinstance(self.goal, RegionGoal):
+            raise GpsampleError(f"The goal {type(self.goal).__name__} does not describe a region.")
 
     def _cheap_columns(self, x: Tensor) -> dict[str, Tensor]:
         objective = self._rules.objective

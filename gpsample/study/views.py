@@ -7,7 +7,7 @@ import torch
 
 from gpsample.arrays import CPU
 from gpsample.errors import GpsampleError
-from gpsample.goals import RegionGoal
+from gpsample.goals import Approximate, RegionGoal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,13 +29,16 @@ def summary(study: "Study") -> str:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
     if isinstance(study.goal, RegionGoal):
-        inside, region = int(study.inside.sum()), _between(study.output, *study.limits)
+        inside, region = (
+            int(study.inside.sum()),
+            " and ".join(_between(name, *limits) for name, limits in study.all_limits.items()),
+        )
         if inside:
             lines.append(f"{inside} ({inside / len(y):.0%}) lie inside the region {region}.")
         elif study.feasible.any():
             closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
             lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
-    if best is not None:
+    if best is not None and not isinstance(study.goal, Approximate):
         inputs = zip(study.space.names, best.x.tolist(), strict=True)
         where = ", ".join(f"{name} = {value:.6g}" for name, value in inputs)
         lines.append(f"Best: {study.output} = {best.y:.6g} at {where}.")
@@ -61,6 +64,10 @@ def figure(study: "Study") -> "Figure":
     elif study.constraints:
         labels = "feasible", "infeasible"
         points = plots.Points(x, y.numpy(), study.feasible.numpy(), study.output, None, labels)
+    elif isinstance(study.goal, Approximate):
+        points = plots.Points(
+            x, y.numpy(), study.feasible.numpy(), study.output, None, ("sample", "")
+        )
     else:
         loss = study.goal.loss(y).nan_to_num(math.inf)
         leading, labels = (loss == loss.cummin(0).values) & study.feasible, ("best so far", "other")

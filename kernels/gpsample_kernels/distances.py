@@ -7,6 +7,9 @@ from torch import Tensor
 
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 
+_FAR = 1e30  # the squared distance of a masked sample
+_FEW = 2**14  # distances, below which the number of calls matters more than their work
+
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """‖aᵢ − bⱼ‖² as [..., m, n], from `a` [..., m, d] and `b` [..., n, d], by one matrix product.
@@ -30,27 +33,46 @@ def take_rows(points: Tensor, index: Tensor) -> Tensor:
     return points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
 
 
+def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Which [..., m] of `samples` [..., n, d] is nearest to each of `points` [..., m, d].
+
+    Only samples where `mask` [..., n] is true count. Squared distances within rounding of the
+    inputs' dtype are not told apart.
+    """
+    n, centre = samples.shape[-2], samples.detach().mean(-2, keepdim=True)
+    centred = samples.detach() - centre
+    norm = centred.square().sum(-1, keepdim=True)
+    norm = norm if mask is None else norm.where(mask[..., None], _FAR)
+    lifted = torch.cat([-2 * centred.expand(*norm.shape[:-1], -1), norm], -1)
+    # torch finds a minimum many times faster than its place, so the place is sought among the
+    # minima of blocks, and then within one block.
+    width = math.isqrt(n)
+    lifted = torch.cat([lifted, lifted[..., : -n % width, :]], -2)
+    offsets = torch.arange(width, device=points.device)[:, None]
+
+    def locate(chunk: Tensor) -> tuple[Tensor]:
+        table = lifted @ torch.nn.functional.pad(chunk - centre, (0, 1), value=1).mT
+        if table.numel() < _FEW:
+            return (table.min(-2).indices,)
+        first = table.unflatten(-2, (-1, width)).amin(-2).min(-2, keepdim=True).indices * width
+        return (first[..., 0, :] + table.gather(-2, first + offsets).min(-2).indices,)
+
+    batch = common_shape(points.shape[:-2], lifted.shape[:-2])
+    rows = chunk_rows(batch.numel() * n, points.device, at_least=64)
+    return map_rows(locate, points.detach(), rows)[0] % n
+
+
 def nearest_distance(points: Tensor, samples: Tensor, mask: Tensor | None = None) -> Tensor:
     """The distance [..., m] from each of `points` [..., m, d] to the nearest of `samples`.
 
     Only samples where `mask` [..., n] is true count; with none, the distance is infinite. The
     result is exact for near-duplicates, and differentiable in `points`.
     """
-    batch = common_shape(points.shape[:-2], samples.shape[:-2])
     if samples.shape[-2] == 0:
+        batch = common_shape(points.shape[:-2], samples.shape[:-2])
         return points.new_full((*batch, points.shape[-2]), math.inf)
-    centre = samples.mean(-2, keepdim=True)
-    centred = samples - centre
-
-    def measure(chunk: Tensor) -> tuple[Tensor]:
-        rough = squared_distances(chunk.detach() - centre, centred)
-        if mask is not None:
-            rough.masked_fill_(~mask[..., None, :], math.inf)
-        nearest = take_rows(samples, rough.min(-1).indices)
-        return (torch.linalg.vector_norm(chunk - nearest, dim=-1),)
-
-    rows = chunk_rows(batch.numel() * samples.shape[-2], points.device)
-    (distance,) = map_rows(measure, points, rows)
+    nearest = take_rows(samples, nearest_index(points, samples, mask))
+    distance = torch.linalg.vector_norm(points - nearest, dim=-1)
     return distance if mask is None else distance.where(mask.any(-1, keepdim=True), math.inf)
 
 
@@ -63,3 +85,15 @@ def nearest_better(points: Tensor, loss: Tensor) -> Tensor:
 
     rows = chunk_rows(loss.numel(), points.device)
     return map_rows(measure, torch.cat([points, loss[..., None]], -1), rows)[0].clamp_min(0).sqrt()
+
+
+def nearest_few(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The distances and indices [..., n, ≤ count] of the others nearest to each of `points`."""
+    n, centred = points.shape[-2], points - points.mean(-2, keepdim=True)
+    index = points.new_empty(*points.shape[:-1], min(count + 1, n), dtype=torch.long)
+    rows = chunk_rows(points[..., 0].numel(), points.device)
+    for chunk, result in zip(centred.split(rows, -2), index.split(rows, -2), strict=True):
+        result.copy_(squared_distances(chunk, centred).topk(index.shape[-1], largest=False).indices)
+    index = index[..., 1:]
+    others = take_rows(points, index.flatten(-2)).unflatten(-2, index.shape[-2:])
+    return (others - points[..., None, :]).norm(dim=-1), index

@@ -85,3 +85,31 @@ def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
     # Qᵢᵢ as a sum of squares, which unlike the difference above cannot come out negative.
     precision = (inverse - directions.mT @ (directions @ inverse)).square().sum(-2)
     return solution.weights[..., 0] / precision, precision.reciprocal()
+
+
+def with_level(solution: Solution, level: Tensor) -> Solution:
+    """`solution` with its constant trend moved to `level` [..., 1, 1]."""
+    shift = level - solution.coefficients
+    return solution._replace(
+        coefficients=level, weights=solution.weights - shift * solved_terms(solution)
+    )
+
+
+def median_level(solution: Solution, sigma: Tensor) -> Tensor:
+    """The constant trend [..., 1, 1] with the least absolute standardised leave-one-out errors.
+
+    Those are linear in the trend, so it is a weighted median. It stays within one standard error of
+    the least-squares estimate, for a process of standard deviation `sigma` [...].
+    """
+    slope = solved_terms(solution)[..., 0]
+    shifts, order = (solution.weights[..., 0] / slope).nan_to_num(0).sort(-1)
+    weight = (slope.abs() * leave_one_out(solution)[1].sqrt()).nan_to_num(0, 0)
+    below = weight.gather(-1, order).cumsum(-1)
+    shift = shifts.gather(-1, (below < below[..., -1:] / 2).sum(-1, keepdim=True))[..., None]
+    error = sigma[..., None, None] / solution.trend_factor
+    return solution.coefficients + shift.clamp(-error, error)
+
+
+def solved_terms(solution: Solution) -> Tensor:
+    """R⁻¹F [..., n, t]."""
+    return torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)

@@ -55,7 +55,7 @@ def loo_accuracy(
     if not with_gradient:
         return value, None
     # With e = Qy/diag Q and dQ = −Q dR Q, the gradient is Q(ayᵀ − diag(a∘e))Q for a = e/diag Q.
-    spent = torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
+    spent = gls.solved_terms(solution)
     q = _inverse(solution) - spent @ torch.cholesky_solve(spent.mT, solution.trend_factor)
     a = errors * variances / mean_square[..., None]
     outer = (q @ a[..., None]) * solution.weights.mT

@@ -45,7 +45,7 @@ class Predictor(NamedTuple):
         norm = z.square().sum(-1, keepdim=True)
         norm = norm if mask is None else norm.where(mask[..., None], _FAR + 4 * norm)
         lifted = torch.cat([-2 * z, torch.ones_like(norm), norm], -1).mT
-        level = torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
+        level = gls.solved_terms(solution)
         unit, scale = solution.trend_factor.reciprocal(), scale[..., None]
         readout = torch.cat([solution.weights * scale, level * -unit], -1)
         offset = torch.cat([shift[..., None] + solution.coefficients * scale, unit], -1)

@@ -35,6 +35,10 @@ class Stream:
         """A stream for each of the integer `seeds` [...], on their device."""
         return cls(_mix(seeds.long() + _INCREMENT))
 
+    def __getitem__(self, index: int | slice | Tensor) -> "Stream":
+        """The streams of some entries."""
+        return Stream(self.key[index])
+
     def fork(self, label: int | str) -> "Stream":
         """An independent stream, named by a step number or a purpose."""
         number = zlib.crc32(label.encode()) + 2**62 if isinstance(label, str) else label

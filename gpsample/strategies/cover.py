@@ -1,0 +1,164 @@
+"""The default for regions: find every part, and fill them evenly.
+
+A score that mixes probability and distance, as qor's does, is always largest near the parts that
+are known. And a model fitted mostly to one part is confidently wrong about the others. So here some
+points are set aside to scout, and where they start is decided by the samples, not by the model.
+"""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from math import floor
+
+import torch
+from torch import Tensor
+
+from gpsample import options
+from gpsample.errors import InputError
+from gpsample.goals import RegionGoal
+from gpsample.strategies.ascent import Aim, Ascent, choose
+from gpsample.strategies.outlook import Forecast, Outlook
+from gpsample.strategies.scene import Scene
+from gpsample.strategies.search import Effort
+from gpsample.strategies.window import Window, rows_of
+from gpsample_kernels.distances import nearest_better, nearest_distance, nearest_few, take_rows
+
+_FILLING_POWER = 0.2  # of the distance: twice the gap makes up for 13% less probability
+_POOL = 192  # the best points of a batch's first search, among which its later ones are chosen
+_DEEPEN_EVERY = 10  # points
+_AFAR_EVERY = 4  # scouts; the others descend
+_STEP = 0.7  # how far a scout strays from its head, as a share of the spacing there
+_OPTIMISM = 0.75  # standard deviations
+_NEARER, _HOPELESS = 0.05, -5.0  # a share of the range, and a log-probability
+_CLIMB, _LOOK = Effort(15, 1e-2, race=False), Effort(0)
+
+
+@dataclass(frozen=True)
+class Cover(Ascent):
+    """Fill the widest gaps that are probably inside, and scout for parts not yet found.
+
+    Args:
+        explore: The share of points that scout.
+    """
+
+    explore: float = 0.2
+    serves = RegionGoal
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if options.real(self.explore, "explore", least=0) > 1:
+            raise InputError(f"explore is a share and must be at most 1, not {self.explore}.")
+
+    def aim(self, outlook: Outlook) -> Aim:
+        """What a point that fills should maximise."""
+        return _inside_and_apart(outlook, None, _FILLING_POWER)
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        outlook, picks = Outlook.of(scene, count), list[Tensor]()
+        gaps = cache(partial(self._gaps, outlook))
+        for index in range(count):
+            outlook = outlook.expecting(picks[-1]) if index else outlook
+            scouts = floor((outlook.iteration + 1) * self.explore)
+            if scouts > floor(outlook.iteration * self.explore):
+                x = self._descend(outlook) if scouts % _AFAR_EVERY else self._afar(outlook)
+            else:
+                x = choose(outlook, self.survey(outlook, self.aim(outlook), gaps(), _LOOK))
+                x = x if outlook.iteration % _DEEPEN_EVERY else self._deepen(outlook, x)
+            picks.append(x)
+        return torch.cat(picks, -2)
+
+    def _gaps(self, outlook: Outlook) -> Tensor:
+        """The best places [b, 1, m, d] to fill, from one search with starts for the whole batch."""
+        outside = _shortfall(outlook.scene, outlook.scene.observed.outputs).relu()
+        order = outside + 1e-9 * outlook.stream.fork("centres").uniform(outside.shape[-1])
+        groups = self.starts + 4 * (outlook.batch - 1)
+        rows = order.topk(min(order.shape[-1], -(-groups // 2)), largest=False).indices
+        centres = take_rows(outlook.known, rows)  # some of those inside, or else the nearest to it
+        starts = outlook.candidates(groups, max(self.candidates // 4, 1), centres)
+        x, score, breach = self.survey(outlook, self.aim(outlook), starts, _CLIMB)
+        count = min(max(_POOL, 4 * groups), score.shape[-1])
+        return take_rows(x, score.where(breach == 0, -torch.inf).topk(count).indices)[:, None]
+
+    def _deepen(self, outlook: Outlook, otherwise: Tensor) -> Tensor:
+        """The predicted best point [b, 1, d], where that would move a threshold noticeably."""
+        scene = outlook.scene
+        if not (moving := [pair for pair in rows_of(scene.goal, scene.rules) if pair[1].moves]):
+            return otherwise
+        row, part = moving[outlook.iteration // _DEEPEN_EVERY % len(moving)]
+        best, home = part.loss(scene.observed.counted[row]).nan_to_num(torch.inf).min(-1, True)
+        aim = Aim(lambda forecast: -part.loss(forecast.outputs.mean[row]))
+        starts = outlook.candidates(4, self.candidates, take_rows(outlook.known, home))
+        x = choose(outlook, self.survey(outlook, aim, starts, _CLIMB))
+        margin = -scene.window.excess(part.loss(best))[row]
+        pays = best + aim.score(outlook.forecast(x)) > 0.01 * margin
+        return x.where(pays[..., None], otherwise)
+
+    def _descend(self, outlook: Outlook) -> Tensor:
+        """A short hopeful step [b, 1, d] from the sample likeliest to lead to an unknown part."""
+        scene, (head, spacing) = outlook.scene, _head(outlook)
+
+        def score(forecast: Forecast) -> Tensor:
+            mean, std = forecast.outputs
+            stray = ((forecast.x - head) * scene.relevance).norm(dim=-1) / (_STEP * spacing)
+            return -_shortfall(scene, mean, _OPTIMISM * std) - (stray - 1).relu().square()
+
+        starts = outlook.candidates(4, max(self.candidates // 4, 1), head)
+        return choose(outlook, self.survey(outlook, Aim(score, weighs=True), starts, _CLIMB))
+
+    def _afar(self, outlook: Outlook) -> Tensor:
+        """A point [b, 1, d] that may be inside though it is far from every sample that is."""
+        scene = outlook.scene
+        inside = scene.window.holds(scene.observed.outputs) & scene.observed.feasible
+        avoided = inside | ~inside.any(-1, keepdim=True)
+        aim = _inside_and_apart(
+            outlook, torch.nn.functional.pad(avoided, (0, outlook.waiting), value=True), 10
+        )
+        # Not climbed, since that would end in the corners, where the least volume lies.
+        x = scene.allowed.sample(4 * self.candidates, outlook.stream.fork("afar"))
+        return choose(outlook, self.survey(outlook, aim, x[:, None], _LOOK))
+
+
+def _shortfall(scene: Scene, outputs: Tensor, leeway: Tensor | float = 0) -> Tensor:
+    """How far [b, m] the worst of `outputs` [k, b, m] is outside, as a share of its range."""
+    shares = (scene.window.excess(outputs) - leeway) / scene.ranges.clamp_min(1e-150)
+    return shares.amax(0).nan_to_num(torch.inf, torch.inf)
+
+
+def _head(outlook: Outlook) -> tuple[Tensor, Tensor]:
+    """The sample [b, 1, d] likeliest to head an unknown basin, and the spacing [b, 1] around it.
+
+    That is a good one far from any better (as in multi-level single linkage), with room around it.
+    Each fruitless step takes some of that room, so the turn passes to others.
+    """
+    scene, n = outlook.scene, outlook.scene.observed.x.shape[-2]
+    expected = outlook.model.predict_mean(outlook.known[:, n:]) if outlook.waiting else None
+    outputs = scene.observed.outputs
+    loss = _shortfall(scene, outputs if expected is None else torch.cat([outputs, expected], -1))
+    known = outlook.known * scene.relevance
+    distance, nearby = nearest_few(known, 3)
+    spacing = distance.mean(-1).clamp_min(1e-6)
+    settled = (loss <= 0) & (loss.gather(-1, nearby.flatten(1)).view_as(nearby) <= 0).all(-1)
+    poor = loss.where(loss.isfinite(), torch.nan).nanquantile(0.9, -1, True)
+    depth = ((poor - loss.relu()).relu() + 1e-9 * loss.isfinite()).nan_to_num(0)
+    merit = depth.sqrt() * nearest_better(known, loss).nan_to_num(0, 0).square() * spacing
+    row = (merit * ~settled)[:, :n].argmax(-1, keepdim=True)
+    return take_rows(outlook.known, row), spacing.gather(-1, row)
+
+
+def _inside_and_apart(outlook: Outlook, avoided: Tensor | None, power: float) -> Aim:
+    """P(inside) times a `power` of the distance to the known points that are `avoided` [b, l]."""
+    scene = outlook.scene
+    known, varied = outlook.known * scene.relevance, ~scene.flat[:, None]
+    # Until a sample is inside, the aim is to come nearer than any so far. Where there is no hope of
+    # that, the floor leaves only the distance, so a region out of reach gets the space filled.
+    nearest = _shortfall(scene, scene.observed.outputs).amin(-1, keepdim=True).nan_to_num(0, 0)
+    slack = (nearest - _NEARER).relu() * scene.ranges
+    window = Window(scene.window.low - slack, scene.window.high + slack)
+    least = torch.full_like(nearest, _HOPELESS).where(nearest > 0, -torch.inf)
+
+    def score(forecast: Forecast) -> Tensor:
+        gap = nearest_distance(forecast.x * scene.relevance, known, avoided).clamp_min(1e-150)
+        chance = window.log_probability(forecast.outputs).logaddexp(least)
+        return chance * varied + power * gap.log()
+
+    return Aim(score, True, weighs=True)

@@ -1,0 +1,153 @@
+"""LOLA: how far each sample's surroundings are from linear (Crombecq et al. 2011, section 4).
+
+The letters are b seeds, n samples, r of those at a time, m = 2d neighbours of each, and c nearby
+samples from which they are chosen.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample_kernels.chunks import chunk_rows
+from gpsample_kernels.distances import nearest_distance, squared_distances, take_rows
+
+_LEAST_GAIN = 1 + 1e-9  # a swap must beat rounding, or ties on a grid would cycle
+
+
+class Neighbourhoods(NamedTuple):
+    """The neighbours of n samples. A sample stands in for any neighbour that it lacks."""
+
+    members: Tensor  # [b, n, m]
+    reach: Tensor  # [b, n]: a new sample that is farther than this changes nothing
+
+
+def score(offsets: Tensor) -> Tensor:
+    """S = R/C [...] of the neighbours at `offsets` [..., m, d] from their sample.
+
+    C is their mean distance from it (cohesion), and R their likeness to a cross-polytope: the mean
+    distance to each one's nearest fellow (adhesion) over √2·C, or equation 4.6 in one dimension.
+    """
+    radius = offsets.norm(dim=-1)
+    if offsets.shape[-1] == 1:
+        return _score_on_a_line(*offsets[..., 0].unbind(-1))
+    apart = squared_distances(offsets, offsets).clamp_min(0).sqrt()
+    apart.diagonal(dim1=-2, dim2=-1).fill_(math.inf)
+    return apart.amin(-1).mean(-1) / (math.sqrt(2) * radius.mean(-1).square())
+
+
+def neighbourhoods(x: Tensor, usable: Tensor, earlier: Neighbourhoods | None) -> Neighbourhoods:
+    """The best-scoring neighbours of each of `x` [b, n, d], among those that are `usable` [b, n].
+
+    `earlier` is the result for the first rows of `x`. Only what the later rows can change is then
+    worked out again, and the result is the same.
+    """
+    b, n, dim = x.shape
+    members = torch.zeros(b, n, 2 * dim, dtype=torch.long, device=x.device)
+    reach, stale = x.new_zeros(b, n), torch.ones_like(usable)
+    if earlier is not None:
+        old = earlier.reach.shape[-1]
+        members[:, :old], reach[:, :old] = earlier
+        gap = nearest_distance(x[:, :old], x[:, old:], usable[:, old:])
+        stale[:, :old] = gap <= earlier.reach * _LEAST_GAIN
+    todo = stale.byte().topk(int(stale.sum(-1).max())).indices
+    pool = 6 * dim + 8
+    for rows in todo.split(chunk_rows(b * max(n // 4, pool * dim), x.device), -1):
+        chosen, farthest = _choose(x, usable, rows, pool)
+        members.scatter_(1, rows[..., None].expand_as(chosen), chosen)
+        reach.scatter_(1, rows, farthest)
+    return Neighbourhoods(members, reach)
+
+
+def residuals(x: Tensor, y: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+    """The least-squares gradients [b, n, d, k] of `y` [b, n, k], and their misfits [b, n, m, k].
+
+    Each plane goes through its own sample. Along a direction with no neighbour its slope is 0.
+    """
+    n, dim = x.shape[-2:]
+    rows = chunk_rows(members[:, 0].numel() * dim, x.device)
+    fits = []
+    for own in torch.arange(n, device=x.device).split(rows):
+        offsets, rises = (_around(field, members[:, own]) - field[:, own, None] for field in (x, y))
+        gram = offsets.mT @ offsets
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        diagonal.add_(1e-12 * diagonal.sum(-1, keepdim=True) + 1e-300)
+        slope = torch.cholesky_solve(offsets.mT @ rises, torch.linalg.cholesky_ex(gram).L)
+        fits.append((slope, rises - offsets @ slope))
+    slopes, misfits = zip(*fits, strict=True)
+    return torch.cat(slopes, 1), torch.cat(misfits, 1)
+
+
+def _around(field: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` [b, r, m] of `field` [b, n, k], as [b, r, m, k]."""
+    return take_rows(field, index.flatten(1)).unflatten(1, index.shape[1:])
+
+
+def _choose(x: Tensor, usable: Tensor, rows: Tensor, pool: int) -> tuple[Tensor, Tensor]:
+    """The neighbours [b, r, m] of the samples `rows` [b, r], and the reach [b, r] of each."""
+    own, size, (n, dim) = take_rows(x, rows), 2 * x.shape[-1], x.shape[-2:]
+    squared = squared_distances(own - 0.5, x - 0.5)
+    # Rounded, and with ties broken by age, so that a grid gives one order however it is chunked.
+    squared = squared.mul_(2**40).round_() + torch.arange(n, device=x.device) / n
+    squared.masked_fill_(~usable[:, None], math.inf).scatter_(-1, rows[..., None], math.inf)
+    squared = torch.nn.functional.pad(squared, (0, max(0, pool - n)), value=math.inf)
+    squared, nearby = squared.topk(pool, largest=False)
+    nearby = nearby.where(squared.isfinite(), rows[..., None])
+    offsets = (_around(x, nearby) - own[:, :, None]).flatten(0, 1)
+    open_ = squared.isfinite().flatten(0, 1)
+    chosen = _on_a_line(offsets[..., 0], open_) if dim == 1 else _by_swaps(offsets, open_, size)
+    reach = ((squared[..., -1] + 1) / 2**40).sqrt()
+    return nearby.gather(-1, chosen.unflatten(0, rows.shape)), reach
+
+
+def _score_on_a_line(a: Tensor, b: Tensor) -> Tensor:
+    length = a.abs() + b.abs()
+    return (1 - (a + b).abs() / (length + (a - b).abs())) / (length / 2)
+
+
+def _on_a_line(offsets: Tensor, open_: Tensor) -> Tensor:
+    """The best pair [r, 2] of those `offsets` [r, c] that are `open_`, by trying all."""
+    pairs = torch.triu_indices(offsets.shape[-1], offsets.shape[-1], 1, device=offsets.device)
+    scores = _score_on_a_line(offsets[:, pairs[0]], offsets[:, pairs[1]]).nan_to_num(0)
+    return pairs.T[scores.where(open_[:, pairs[1]], -1).argmax(-1)]
+
+
+def _by_swaps(offsets: Tensor, open_: Tensor, size: int) -> Tensor:
+    """Start from the `size` nearest of `offsets` [r, c, d], and make the best swap while one pays.
+
+    The result is [r, m]. Every swap's score follows from each member's two nearest fellows.
+    """
+    radius = offsets.norm(dim=-1)
+    result = torch.arange(size, device=offsets.device).repeat(len(offsets), 1)
+    rows = torch.arange(len(offsets), device=offsets.device)
+    while len(rows):
+        chosen, near, length = result[rows], offsets[rows], radius[rows]
+        apart = squared_distances(near, take_rows(near, chosen)).clamp_min_(0).sqrt_()  # [r, c, m]
+        among = take_rows(apart, chosen)
+        among.diagonal(dim1=-2, dim2=-1).fill_(math.inf)
+        first, second, fellow = _two_least(among)
+        closest, next_closest, partner = _two_least(apart)
+
+        # Adhesion with a newcomer added, less the leaver's term, plus what its fellows gain.
+        joined = apart.minimum(first[:, None])
+        gain = apart.minimum(second[:, None]).sub_(joined)
+        adhesion = (joined.sum(-1, keepdim=True) + closest[..., None]) - joined
+        adhesion.scatter_add_(-1, fellow[:, None].expand_as(gain), gain)
+        adhesion.scatter_add_(-1, partner[..., None], (next_closest - closest)[..., None])
+        own = length.gather(-1, chosen)
+        total = own.sum(-1, keepdim=True)
+        barred = (~open_[rows]).scatter_(-1, chosen, True)
+        cohesion = (total + length).masked_fill_(barred, math.inf)[..., None] - own[:, None]
+        best, swap = adhesion.div_(cohesion.square_()).flatten(1).max(-1, keepdim=True)
+
+        pays = (best > _LEAST_GAIN * first.sum(-1, keepdim=True) / total.square())[:, 0]
+        rows, swap = rows[pays], swap[pays, 0]
+        result[rows, swap % size] = swap // size
+    return result
+
+
+def _two_least(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least and second least along the last dimension, and the place of the least."""
+    least, place = values.min(-1)
+    return least, values.scatter(-1, place[..., None], math.inf).amin(-1), place

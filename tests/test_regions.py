@@ -1,0 +1,153 @@
+"""Mapping a region: the strategies, goals on several outputs, and the answer."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from scipy.spatial.distance import cdist
+from sklearn.metrics import f1_score
+
+import gpsample as gs
+
+BRANIN = gs.problems.get("branin")
+SQUARE = [(0, 1)] * 2
+GRID = torch.cartesian_prod(*[(torch.arange(300, dtype=torch.float64) + 0.5) / 300] * 2)
+
+
+def sampled(function, space, goal, count, **settings):
+    settings |= {"budget": count, "initial": f"sobol:{count}", "vectorized": True}
+    return gs.run(function, space, goal, **settings)
+
+
+def wells(x):
+    near, far = ((x - centre).square().sum(-1) for centre in (0.25, 0.75))
+    return -(-12 * near).exp() - 0.9 * (-12 * far).exp()
+
+
+def test_cover_finds_the_part_that_qor_misses(rand):
+    initial = torch.cat([0.1 + 0.3 * rand(20, 6), rand(25, 6)]).cpu()
+
+    def counts(strategy):
+        settings = {"budget": 125, "initial": initial, "vectorized": True}
+        study = gs.run(wells, [(0, 1)] * 6, "near-min:0.5", strategy, **settings)
+        far = study.x[study.inside].mean(-1) > 0.5
+        return int((~far).sum()), int(far.sum())
+
+    assert counts("qor")[1] == 0
+    assert min(counts(None)) >= 10
+
+
+def test_cover_climbs_into_a_region_that_uniform_candidates_miss():
+    def bowl(x):
+        return (x - 0.4).square().sum(-1)
+
+    goal = gs.Band(-math.inf, 0.04)  # 3e-7 of the cube
+    study = gs.run(bowl, [(0, 1)] * 10, goal, budget=130, vectorized=True)
+    assert study.inside[-30:].sum() >= 15
+    volume = math.pi**5 / 120 * 0.2**10
+    assert study.region().volume == pytest.approx(volume, rel=0.5)
+    assert len(study.region().parts) == 1
+
+
+@pytest.mark.parametrize("name", ["band-variance", "band-variance:interpolate=true", "straddle"])
+def test_border_strategies_match_a_grid_search(name):
+    study = sampled(BRANIN, BRANIN.space, "band:20:60", 16, strategy=name)
+    x = study.ask(1)
+    mean, std = study.model.predict(torch.cat([x, BRANIN.space.from_unit(GRID)]))
+    if name == "straddle":
+        score = 1.96 * std - (mean - 20).abs().minimum((mean - 60).abs())
+    elif name == "band-variance":
+        score = std * ((mean - 40).abs() <= 20)
+    else:
+        exact = gs.Kriging("matern52", nugget=0, lengthscale=study.model.lengthscale)
+        std = exact.fit(study.x, study.y).predict(torch.cat([x, BRANIN.space.from_unit(GRID)])).std
+        score = std * ((mean - 40).abs() <= 20)
+    assert score[0] >= 0.98 * score[1:].max()
+
+
+@pytest.mark.parametrize("strategy", ["cover", "qor", "band-variance"])
+def test_a_goal_on_several_outputs(strategy):
+    def simulator(x):
+        return {"sum": x.sum(-1), "gap": x[:, 0] - x[:, 1], "other": x[:, 0]}
+
+    goal = gs.Band(0.8, 1.2, output="sum") & gs.NearMinimum(margin=1, output="gap")
+    study = gs.run(simulator, SQUARE, goal, strategy, budget=30, initial=10, vectorized=True)
+    (low, high), x = study.all_limits["gap"], study.x
+    expected = ((x.sum(-1) - 1).abs() <= 0.2) & (x[:, 0] - x[:, 1] <= high)
+    assert (low, high) == pytest.approx((-math.inf, (x[:, 0] - x[:, 1]).min() + 1), abs=1e-3)
+    assert torch.equal(study.inside, expected)
+    assert study.probability(x[10:]).mean() > 0.45
+    assert study.probability([[0.3, 0.7], [0.9, 0.1], [0.1, 0.3]]).round().tolist() == [1, 0, 0]
+    assert "0.8 ≤ sum ≤ 1.2 and gap ≤" in study.summary()
+
+
+def test_the_forms_of_a_joint_goal_and_their_mistakes():
+    a, b = gs.Band(0, 1, output="a"), gs.Band(2, 3, output="b")
+    for form in [a, b], "band:0:1:output=a & band:2:3:output=b", [a, "band:2:3:output=b"]:
+        assert gs.Study(SQUARE, form).goal == a & b
+    for form, words in [
+        ([a, a], "different output"),
+        ([a, "min"], "give constraints"),
+        ([], "Only"),
+    ]:
+        with pytest.raises(gs.InputError, match=words):
+            gs.Study(SQUARE, form)
+
+
+@pytest.mark.parametrize(("low", "high"), [(-math.inf, 5), (20, 30), (60, 60.5)])
+def test_the_regions_volume_and_parts_match_a_fine_grid(low, high):
+    study = sampled(BRANIN, BRANIN.space, gs.Band(low, high), 64)
+    axis = torch.linspace(0, 1, 1500, dtype=torch.float64)
+    y = BRANIN(BRANIN.space.from_unit(torch.cartesian_prod(axis, axis))).view(1500, 1500)
+    labels, count = ndimage.label((y >= low) & (y <= high), np.ones((3, 3)))
+    areas = np.sort(np.bincount(labels.ravel())[1:])[::-1] / labels.size
+    region = study.region()
+    assert abs(region.volume - areas.sum()) < 4 * region.volume_std < 0.4 * areas.sum()
+    assert [part.volume for part in region.parts] == pytest.approx(areas, abs=0.08 * areas.sum())
+    designs = torch.stack([part.design for part in region.parts])
+    rows, columns = (BRANIN.space.to_unit(designs) * 1499).round().long().T
+    assert sorted(labels[rows, columns]) == [*range(1, count + 1)]
+    assert sum(part.samples for part in region.parts) == study.inside.sum()
+
+
+def test_the_volumes_uncertainty_matches_posterior_draws():
+    study = sampled(BRANIN, BRANIN.space, "band:-inf:30", 10)
+    draws = study.model.sample(
+        BRANIN.space.from_unit(GRID.view(300, 300, 2)[5::10, 5::10]).flatten(0, 1), 400
+    )
+    volumes, region = (draws <= 30).double().mean(-1), study.region()
+    assert region.volume == pytest.approx(volumes.mean().item(), rel=0.05)
+    assert region.volume_std == pytest.approx(volumes.std().item(), rel=0.3)
+
+
+def test_designs_are_inside_allowed_and_spread_and_asking_changes_nothing():
+    left = gs.Constraint(lambda x: x[..., 0], high=5)
+    study, twin = (sampled(BRANIN, BRANIN.space, "band:20:30", 50, constraints=left) for _ in "ab")
+    designs, everywhere = study.region().designs(60), BRANIN.space.from_unit(GRID)
+    truth = ((BRANIN(everywhere) - 25).abs() <= 5) & (everywhere[:, 0] <= 5)
+    assert ((BRANIN(designs) - 25).abs() <= 5.1).all() and designs[:, 0].max() <= 5
+    assert gs.metrics.fill_distance(GRID[truth], BRANIN.space.to_unit(designs), [1] * 60) < 0.05
+    assert gs.metrics.f1(study.region().contains(everywhere), truth) > 0.98
+    assert study.region().volume == pytest.approx(truth.double().mean().item(), rel=0.08)
+    assert torch.equal(study.ask(2), twin.ask(2))
+
+
+def test_an_empty_region_says_so():
+    region = sampled(BRANIN, BRANIN.space, "band:900:901", 30).region()
+    assert (region.volume, region.volume_std, region.parts) == (0, 0, [])
+    with pytest.raises(gs.GpsampleError, match="lower confidence"):
+        region.designs(3)
+    with pytest.raises(gs.GpsampleError, match="does not describe a region"):
+        sampled(BRANIN, BRANIN.space, "min", 5).region()
+
+
+def test_region_metrics_match_their_definitions(rand):
+    region, x, inside = rand(200, 3).cpu(), rand(30, 3).cpu(), rand(30).cpu() < 0.5
+    gaps = cdist(region, x[inside]).min(1)
+    assert gs.metrics.recall(region, x, inside) == (gaps <= 0.25).mean()
+    assert gs.metrics.fill_distance(region, x, inside) == pytest.approx(gaps.max())
+    assert gs.metrics.recall(region, x, inside & False) == 0
+    assert gs.metrics.share_inside(inside) == inside.sum().item() / 30
+    assert gs.metrics.f1(x[:, 0] < 0.4, inside) == pytest.approx(f1_score(inside, x[:, 0] < 0.4))
