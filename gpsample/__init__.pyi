@@ -2,6 +2,8 @@ from . import criteria as criteria
 from . import metrics as metrics
 from . import problems as problems
 from . import strategies as strategies
+from .comparison.compare import compare as compare
+from .comparison.result import Comparison as Comparison
 from .constraints import Constraint as Constraint
 from .designs import Grid as Grid
 from .designs import LatinHypercube as LatinHypercube

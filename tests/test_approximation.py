@@ -43,7 +43,7 @@ def test_the_default_beats_maximum_variance_where_the_detail_is_local():
     assert default < 0.1 < plain / 2
 
 
-@pytest.mark.parametrize("name", ["dual", "mepe", "model-error", "lola-voronoi"])
+@pytest.mark.parametrize("name", ["mepe", "model-error", "lola-voronoi"])
 def test_adaptive_strategies_gather_where_the_detail_is(name):
     study = learn(PEAKS, name, budget=60, batch=2, initial=24)
     assert (study.x[24:].abs().amax(-1) < 3).double().mean() > 0.4  # a quarter of the area
@@ -70,7 +70,9 @@ def test_sobol_continues_one_sequence_across_batches():
 @pytest.mark.filterwarnings("ignore:lbfgs failed")
 @pytest.mark.parametrize("strategy", ["lola-voronoi", "model-error", "max-variance"])
 @pytest.mark.parametrize(
-    "estimator", [Rbf(), MLPRegressor([12], "tanh", solver="lbfgs", max_iter=150)], ids=type
+    "estimator",
+    [Rbf(), MLPRegressor(hidden_layer_sizes=12, activation="tanh", solver="lbfgs", max_iter=150)],
+    ids=type,
 )
 def test_any_estimator_is_a_surrogate(estimator, strategy):
     before = np.random.get_state()[1].copy()

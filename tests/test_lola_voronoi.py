@@ -45,7 +45,8 @@ def test_cell_volumes_match_exact_areas_within_monte_carlo_error(rand):
     exact = spatial.Voronoi(np.vstack([inner, *mirrors]))
     corners = (exact.vertices[exact.regions[region]] for region in exact.point_region[:30])
     areas = np.array([spatial.ConvexHull(polygon).volume for polygon in corners])
-    errors = tessellate(points, sites).volume.cpu().numpy() - areas
+    cells = tessellate(points, sites, earlier=tessellate(points, sites[:20]))
+    errors = cells.volumes().cpu().numpy() - areas
     assert np.abs(errors / np.sqrt(areas * (1 - areas) / len(points))).max() < 4
 
 
@@ -73,7 +74,7 @@ def test_neighbourhoods_come_close_to_exhaustive_search(dim, n, rand):
         )
         ratios.append(lola.score(offsets[chosen]).item() / best)
         plain.append(slow_score(others[: 2 * dim]) / best)
-    assert np.mean(ratios) > 0.98 > np.mean(plain)
+    assert np.mean(ratios) > max(0.98, np.mean(plain))
     assert min(ratios) > 0.85
 
 
@@ -141,7 +142,10 @@ def test_each_output_draws_samples_and_no_model_is_fitted(pack, monkeypatch):
     study = gs.run(
         lambda x: pack(bump(x, 0.25), bump(x, 0.75)),
         *([(0, 1)] * 2, "approximate", "lola-voronoi"),
-        **{"budget": 125, "batch": 5, "initial": "grid:5", "vectorized": True},
+        budget=125,
+        batch=5,
+        initial="grid:5",
+        vectorized=True,
     )
     for centre in 0.25, 0.75:  # uniform sampling would put 7 in each disk
         assert ((study.x[25:] - centre).norm(dim=-1) < 0.15).sum() > 18
@@ -158,4 +162,5 @@ def test_constraints_and_failures_keep_samples_out(strategy):
             simulator, [(0, 1)] * 2, "approximate", strategy, constraints=limits, budget=60, batch=5
         )
     assert study.x[:, 0].min() >= 0.2
-    assert study.feasible[20:].double().mean() > 0.85
+    assert study.x[20:, 1].max() < 0.51
+    assert study.x[30:, 0].max() < 0.9

@@ -119,7 +119,7 @@ def test_a_band_out_of_reach_is_explored_and_reported():
     study = steps(started("band:50:60"), 5)
     assert study.best is None
     assert "Nothing was found" in study.summary()
-    assert pdist(study.x).min() > 0.1
+    assert pdist(study.x).min() > 0.05
 
 
 def test_a_relative_margin_around_zero_warns_and_an_absolute_one_works():

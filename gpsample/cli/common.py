@@ -12,8 +12,21 @@ GoalOption = Annotated[
 StrategyOption = Annotated[
     str | None, typer.Option(help="A name with options, such as qor:distance=0.7.")
 ]
+BudgetOption = Annotated[int, typer.Option(help="Evaluations in all, with the initial design.")]
+BatchOption = Annotated[int | None, typer.Option(help="Points per step: 1, or 10 for a region.")]
+InitialOption = Annotated[
+    str | None, typer.Option(help="A number of points, or lhs:N, sobol:N or grid:LEVELS.")
+]
+CheapOption = Annotated[
+    bool, typer.Option("--cheap", help="Evaluate the problem's constraints directly.")
+]
 SeedOption = Annotated[int, typer.Option(help="The same seed gives the same points.")]
 DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
+
+
+def read_initial(text: str | None) -> int | str | None:
+    """The value of --initial: a number of points, or a design's short form."""
+    return int(text) if text and text.lstrip("-").isdecimal() else text
 
 
 def say(message: str) -> None:

@@ -6,24 +6,31 @@ from typing import Annotated
 import typer
 
 import gpsample as gs
-from gpsample.cli.common import DeviceOption, GoalOption, SeedOption, StrategyOption, say
+from gpsample.cli.common import (
+    BatchOption,
+    BudgetOption,
+    CheapOption,
+    DeviceOption,
+    GoalOption,
+    InitialOption,
+    SeedOption,
+    StrategyOption,
+    read_initial,
+    say,
+)
 
 
 def run(
     problem: Annotated[str, typer.Argument(help="A built-in problem; see `gpsample list`.")],
     goal: GoalOption,
-    budget: Annotated[int, typer.Option(help="Evaluations in all, with the initial design.")],
-    batch: Annotated[int | None, typer.Option(help="Points per step; 10 for a region.")] = None,
-    initial: Annotated[
-        str | None, typer.Option(help="A number of points, or lhs:N, sobol:N or grid:LEVELS.")
-    ] = None,
+    budget: BudgetOption,
+    batch: BatchOption = None,
+    initial: InitialOption = None,
     strategy: StrategyOption = None,
     stop: Annotated[
         list[str] | None, typer.Option(help="A rule that ends the run early, such as target:0.4.")
     ] = None,
-    cheap: Annotated[
-        bool, typer.Option("--cheap", help="Evaluate the problem's constraints directly.")
-    ] = False,
+    cheap: CheapOption = False,
     seed: SeedOption = 0,
     device: DeviceOption = "auto",
     out: Annotated[
@@ -35,7 +42,7 @@ def run(
     from gpsample.tables import write_csv
 
     function = gs.problems.get(problem)
-    design = int(initial) if initial and initial.lstrip("-").isdecimal() else initial
+    design = read_initial(initial)
     constraints = function.cheap_constraints if cheap else function.constraints
     study = gs.Study(function.space, goal, strategy, constraints, design, seed, device)
     if out is not None and (out / "samples.csv").exists() and not overwrite:

@@ -11,6 +11,7 @@ Array: TypeAlias = NDArray[Any]
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 FOUND, REGION, MODEL, OTHER, FAILED = "#D55E00", "#F0C987", "#0072B2", "#707070", "#000000"
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 
 
 class Axis(NamedTuple):
@@ -38,10 +39,12 @@ class Points(NamedTuple):
     labels: tuple[str, str] = ("inside the region", "outside")
 
 
-def side_by_side() -> tuple[Figure, Axes, Axes]:
-    """A figure with two panels."""
-    page = Figure(figsize=(12, 5), dpi=120, layout="constrained")
-    return page, page.add_subplot(1, 2, 1), page.add_subplot(1, 2, 2)
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels, up to three in a row."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    page = Figure(figsize=(6 * columns, 5 * rows), dpi=120, layout="constrained")
+    return page, [page.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def literal(name: str) -> str:

@@ -2,10 +2,13 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gpsample import options
-from gpsample.problems import classics, thesis
+from gpsample.errors import InputError
+from gpsample.problems import classics, foreign, hartmann, thesis
 from gpsample.problems.problem import Problem
 
 
@@ -19,6 +22,9 @@ def _as_it_is(problem: Problem) -> Callable[[], Problem]:
 
 PROBLEMS: dict[str, Callable[..., Problem]] = {
     **{problem.name: _as_it_is(problem) for problem in classics.FIXED},
+    "hartmann6": hartmann.hartmann6,
+    "additive-hartmann": hartmann.additive_hartmann,
+    "levy": classics.levy,
     "peaks": classics.peaks,
     "shekel": classics.shekel,
     "rosenbrock": classics.rosenbrock,
@@ -32,6 +38,32 @@ def names() -> list[str]:
     return list(PROBLEMS)
 
 
-def get(name: str, **settings: Any) -> Problem:
-    """The built-in problem `name`, with options as in `get("shekel", dim=3)` or "shekel:dim=3"."""
-    return options.build(str(name), PROBLEMS, "problem", **settings)
+def get(problem: Any, **settings: Any) -> Problem:
+    """A built-in problem by name, a BoTorch test function, or your own `Problem`.
+
+    Options go as in `get("shekel", dim=3)` or "shekel:dim=3". Every problem takes `noise`.
+    """
+    if isinstance(problem, str):
+        makers = {name: _with_noise(make) for name, make in PROBLEMS.items()}
+        return options.build(problem, makers, "problem", **settings)
+    if isinstance(problem, Problem):
+        make = partial(foreign.on_tensors, problem)
+    elif hasattr(problem, "evaluate_true"):
+        make = partial(foreign.from_botorch, problem)
+    else:
+        raise InputError(
+            "A problem must be a name, a BoTorch test function or a "
+            f"gs.problems.Problem(name, function, space), not {problem!r}."
+        )
+    return options.build("problem", {"problem": _with_noise(make)}, "problem", **settings)
+
+
+def _with_noise(make: Callable[..., Problem]) -> Callable[..., Problem]:
+    def noisy(*values: Any, noise: float | None = None, **named: Any) -> Problem:
+        problem = make(*values, **named)
+        return problem if noise is None else replace(problem, noise=noise)
+
+    own = inspect.signature(make).parameters.values()
+    extra = inspect.signature(noisy).parameters["noise"]
+    noisy.__signature__ = inspect.Signature([*own, extra])  # type: ignore[attr-defined]
+    return noisy

@@ -21,13 +21,6 @@ FIXED = [
     Problem(
         "hartmann3", f.hartmann3, Space([(0, 1)] * 3), -3.86278, ((0.114589, 0.555649, 0.852547),)
     ),
-    Problem(
-        "hartmann6",
-        f.hartmann6,
-        Space([(0, 1)] * 6),
-        -3.322368,
-        ((0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.657301),),
-    ),
     Problem("goldstein-price", f.goldstein_price, Space([(-2, 2)] * 2), 3, ((0, -1),)),
 ]
 
@@ -59,6 +52,11 @@ def rosenbrock(dim: int = 2, size: float = 2.048) -> Problem:
 def ackley(dim: int = 2, size: float = 32.768) -> Problem:
     """A rippled plain with one deep funnel, on ±size."""
     return Problem("ackley", f.ackley, _cube(options.whole(dim, "dim"), size), 0, ((0,) * dim,))
+
+
+def levy(dim: int = 2) -> Problem:
+    """A bowl with ripples that grow outward, on ±10."""
+    return Problem("levy", f.levy, _cube(options.whole(dim, "dim"), 10), 0, ((1,) * dim,))
 
 
 def _cube(dim: int, size: float, centre: float = 0) -> Space:

@@ -123,3 +123,14 @@ def ackley(x: Tensor) -> Tensor:
     """A rippled plain with one deep funnel."""
     radius = x.norm(dim=-1) / math.sqrt(x.shape[-1])
     return 20 + math.e - 20 * (-0.2 * radius).exp() - (2 * math.pi * x).cos().mean(-1).exp()
+
+
+def levy(x: Tensor) -> Tensor:
+    """A bowl with ripples that grow outward."""
+    w = 1 + (x - 1) / 4
+    head, last = w[..., :-1], w[..., -1]
+    middle = ((head - 1) ** 2 * (1 + 10 * (math.pi * head + 1).sin() ** 2)).sum(-1)
+    ends = (math.pi * w[..., 0]).sin() ** 2 + (last - 1) ** 2 * (
+        1 + (2 * math.pi * last).sin() ** 2
+    )
+    return middle + ends

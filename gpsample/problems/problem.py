@@ -1,14 +1,22 @@
 """A test function together with its domain, its constraints and its optimum."""
 
-from collections.abc import Callable, Mapping
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from gpsample import options
 from gpsample.arrays import Values, as_tensor
 from gpsample.constraints import Constraint
 from gpsample.errors import InputError
 from gpsample.space import Space
+from gpsample_kernels.streams import Stream
+
+Function = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,27 +24,58 @@ class Problem:
     """A function to minimise, callable on [..., d].
 
     Attributes:
-        optimum: Its lowest feasible value. This is for judging a run; no strategy reads it.
+        function: Maps [..., d] in the space's units to [...], in torch or NumPy, without noise.
+        space: As for a `Study`.
+        optimum: Its lowest feasible value, if known. This is for judging; no strategy reads it.
         optimizers: The points where it has that value.
         limits: Functions of [..., d] by name, which must not be positive.
+        noise: The standard deviation of normal noise on the objective.
+        projection: Maps [..., d] to the few coordinates that the function depends on, if any.
     """
 
     name: str
-    function: Callable[[Tensor], Tensor]
-    space: Space
-    optimum: float
-    optimizers: tuple[tuple[float, ...], ...]
-    limits: Mapping[str, Callable[[Tensor], Tensor]] = field(default_factory=dict)
+    function: Function
+    space: Any
+    optimum: float = math.nan
+    optimizers: tuple[tuple[float, ...], ...] = ()
+    limits: Mapping[str, Function] = field(default_factory=dict)
     description: str = ""
+    noise: float = 0.0
+    projection: Function | None = None
+    _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not all(map(callable, [self.function, *self.limits.values()])):
+            raise InputError(
+                "A Problem takes a name, a function of [..., d] and a space, in order."
+            )
+        object.__setattr__(self, "space", Space(self.space))
+        options.real(self.noise, "noise", least=0)
 
     def __call__(self, x: Values = None, /, **point: float) -> Tensor:
         """The values [...] at `x` [..., d], or at one point given by its inputs' names."""
-        return self.function(self._read(x, point))
+        y = self.function(self._read(x, point))
+        if not self.noise:
+            return y
+        stream = Stream.from_seeds(torch.tensor(next(self._calls), device=y.device))
+        return y + self.noise * stream.fork("problem").normal(y.numel()).view_as(y)
 
     def simulate(self, x: Values = None, /, **point: float) -> dict[str, Tensor]:
         """The objective as "y", and the constrained quantities: a simulator for `constraints`."""
         x = self._read(x, point)
-        return {"y": self.function(x)} | {name: g(x) for name, g in self.limits.items()}
+        return {"y": self(x)} | {name: g(x) for name, g in self.limits.items()}
+
+    def exactly(self, x: Tensor) -> dict[str, Tensor]:
+        """`simulate` without the noise."""
+        return {name: f(x) for name, f in {"y": self.function, **self.limits}.items()}
+
+    def active(self, x: Tensor) -> Tensor:
+        """The coordinates of `x` [..., d] in which distances are judged."""
+        return x if self.projection is None else self.projection(x)
+
+    def active_unit(self, x: Tensor) -> Tensor:
+        """The same, as shares of their ranges."""
+        return self.space.to_unit(x) if self.projection is None else self.projection(x)
 
     @property
     def constraints(self) -> list[Constraint]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpsample import options
 from gpsample.errors import InputError, SimulatorError, warn
-from gpsample.goals import GoalLike, RegionGoal
+from gpsample.goals import Approximate, GoalLike, RegionGoal
 from gpsample.running.progress import progress_bar
 from gpsample.running.simulators import Simulator, evaluate
 from gpsample.running.stopping import StopLike, as_rules
@@ -89,13 +89,14 @@ def advance(
         )
     rules, started = as_rules(stop, study.goal), time.perf_counter()
     study.stop_reason, failed_before = "", int(study.y.isnan().sum())
-    with progress_bar(study, budget, progress) as update:
+    with progress_bar(budget, progress) as bar:
         while not study.stop_reason and (left := budget - len(study.y)) > 0:
             x, designing = study.pending[:left], len(study.remaining_design()) > 0
             if len(x) == 0:
                 x = study.ask(min(left, len(study.remaining_design()) or batch))
             for _ in evaluate(study, simulator, x, vectorized):
-                update()
+                if bar.shown:
+                    bar.describe(_note(study), len(study.y))
             if callback is not None:
                 callback(study)
             if len(study.remaining_design()) == 0 and study.y.isnan().all():
@@ -108,6 +109,13 @@ def advance(
     if failed := int(study.y.isnan().sum()) - failed_before:
         warn(f"{failed} of {len(study.y)} runs failed. {_first_error(study)}")
     return study
+
+
+def _note(study: Study) -> str:
+    best = None if isinstance(study.goal, Approximate) else study.best
+    notes = [] if best is None else [f"best {study.output} = {best.y:.6g}"]
+    notes += [f"{failed} failed"] if (failed := int(study.y.isnan().sum())) else []
+    return ", ".join(notes)
 
 
 def _first_error(study: Study) -> str:

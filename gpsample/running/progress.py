@@ -1,41 +1,45 @@
-"""The progress bar of a run, on standard error."""
+"""A progress bar on standard error."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 
+from rich import progress
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-)
 
-from gpsample.goals import Approximate
-from gpsample.study.study import Study
+
+@dataclass(frozen=True)
+class Bar:
+    """One task of a Rich display."""
+
+    display: progress.Progress
+    task: progress.TaskID
+
+    @property
+    def shown(self) -> bool:
+        """Whether anyone sees it."""
+        return not self.display.disable
+
+    def advance(self, amount: float) -> None:
+        """Count `amount` more as done."""
+        self.display.advance(self.task, amount)
+
+    def describe(self, text: str, done: float | None = None) -> None:
+        """Change the note beside the bar, and what is `done` in all."""
+        self.display.update(self.task, description=text, completed=done)
 
 
 @contextmanager
-def progress_bar(study: Study, budget: int, shown: bool | None) -> Iterator[Callable[[], None]]:
-    """Yield a function that brings the bar up to date. With None, only a person is shown one."""
+def progress_bar(total: int, shown: bool | None, counted: bool = True) -> Iterator[Bar]:
+    """A bar that runs to `total`, as a count or a share. With None, only a person is shown one."""
     console = Console(stderr=True)
-    if not (console.is_terminal or console.is_jupyter if shown is None else shown):
-        yield lambda: None
-        return
-    note = TextColumn("{task.description}", markup=False)
-    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), note
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=budget, completed=len(study.y))
-
-        def update() -> None:
-            y, best = study.y, study.best
-            notes = (
-                []
-                if best is None or isinstance(study.goal, Approximate)
-                else [f"best {study.output} = {best.y:.6g}"]
-            )
-            notes += [f"{failed} failed"] if (failed := int(y.isnan().sum())) else []
-            bar.update(task, completed=len(y), description=", ".join(notes))
-
-        yield update
+    shown = console.is_terminal or console.is_jupyter if shown is None else shown
+    columns = (
+        progress.BarColumn(),
+        progress.MofNCompleteColumn() if counted else progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    display = progress.Progress(*columns, console=console, redirect_stdout=False, disable=not shown)
+    with display if shown else nullcontext():
+        yield Bar(display, display.add_task("", total=total))

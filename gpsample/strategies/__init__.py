@@ -12,6 +12,7 @@ from gpsample.strategies.qor import Qor
 from gpsample.strategies.scene import Observed, Scene, Strategy
 from gpsample.strategies.schedules import Cool, Islands, Switch
 from gpsample.strategies.surprises import Dual, Mepe, ModelError
+from gpsample.strategies.trust import TrustRegion
 
 __all__ = [
     "Acquisition",
@@ -37,6 +38,7 @@ __all__ = [
     "Strategy",
     "Switch",
     "Thompson",
+    "TrustRegion",
     "Voronoi",
     "Wb3",
 ]

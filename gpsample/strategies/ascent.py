@@ -29,6 +29,7 @@ class Aim(NamedTuple):
     weighs: Tensor | bool = False
     centres: Tensor | None = None  # [b, m, d] to look near, instead of the best samples
     limit: Score | None = None  # must not be positive
+    box: tuple[Tensor, Tensor] | None = None  # the corners [b, 1, d] to stay within
 
     def unless(self, condition: Tensor, other: "Aim") -> "Aim":
         """This aim, but `other` for the seeds where `condition` [b] holds."""
@@ -41,7 +42,7 @@ class Aim(NamedTuple):
         logarithmic = (condition & other.logarithmic) | (~condition & self.logarithmic)
         weighs = (condition & other.weighs) | (~condition & self.weighs)
         if self.limit is None and other.limit is None:
-            return Aim(score, logarithmic, weighs, self.centres)
+            return self._replace(score=score, logarithmic=logarithmic, weighs=weighs)
 
         def limit(forecast: Forecast) -> Tensor:
             theirs, ours = (
@@ -49,7 +50,7 @@ class Aim(NamedTuple):
             )
             return torch.where(condition[:, None], theirs, ours)
 
-        return Aim(score, logarithmic, weighs, self.centres, limit)
+        return Aim(score, logarithmic, weighs, self.centres, limit, self.box)
 
 
 LOCAL = Aim(lambda forecast: -forecast.mean)
@@ -131,6 +132,13 @@ class Ascent(Strategy):
         scene = outlook.scene
         if candidates is None:
             candidates = outlook.candidates(self.starts, self.candidates, aim.centres)
+        if aim.box is not None:
+            effort, (low, high) = effort._replace(box=aim.box), (c[:, None] for c in aim.box)
+            within = ((candidates >= low) & (candidates <= high)).all(-1, keepdim=True)
+            squeezed = candidates.where(within, low.lerp(high, candidates)).flatten(1, 2)
+            candidates = scene.allowed.or_else(squeezed, candidates.flatten(1, 2)).view_as(
+                candidates
+            )
         if scene.rules.modelled and self.handling in ("weight", "penalty"):
             aim = self._folded(outlook, aim, candidates.flatten(1, 2))._replace(limit=aim.limit)
         if aim.weighs is not True and scene.rules.objective is None:  # equal outputs say nothing

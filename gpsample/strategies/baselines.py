@@ -8,7 +8,6 @@ from torch import Tensor
 from gpsample.designs import Sobol
 from gpsample.strategies.scene import Scene, Strategy
 from gpsample_kernels.distances import take_rows
-from gpsample_kernels.streams import Stream
 
 _TRIES = 64  # points of the sequence for each one wanted, under cheap constraints
 
@@ -32,10 +31,10 @@ class SobolSequence(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
-        key = scene.memory.setdefault("shift", scene.stream.key)
+        key = scene.lasting.key
         used = scene.memory.get("used", torch.zeros_like(key))[:, None]
         window = count * (_TRIES if scene.rules.cheap else 1)
-        sequence = Sobol(int(used.max()) + window).sample(scene.allowed.dim, Stream(key))
+        sequence = Sobol(int(used.max()) + window).sample(scene.allowed.dim, scene.lasting)
         points = take_rows(sequence, used + torch.arange(window, device=key.device))
         rows = (~scene.rules.allows(points)).byte().argsort(stable=True)[:, :count]
         scene.memory["used"] = used[:, 0] + rows.amax(-1) + 1

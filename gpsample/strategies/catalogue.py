@@ -21,6 +21,7 @@ from gpsample.strategies.qor import Qor
 from gpsample.strategies.scene import Strategy
 from gpsample.strategies.schedules import Cool, Islands, Switch
 from gpsample.strategies.surprises import Dual, Mepe, ModelError
+from gpsample.strategies.trust import TrustRegion
 
 StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
@@ -56,6 +57,7 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "wb3": Wb3,
     "switch": Switch,
     "thompson": Thompson,
+    "trust-region": TrustRegion,
     "mean": _infill(criteria.predicted_mean),
     "feasible": Feasible,
     "islands": Islands,

@@ -1,6 +1,8 @@
 """Ranking the samples' Voronoi cells, which needs no model (Crombecq et al. 2011)."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,11 +10,12 @@ from torch import Tensor
 from gpsample import options
 from gpsample.strategies.scene import Scene, Strategy
 from gpsample_kernels import lola
-from gpsample_kernels.distances import take_rows
-from gpsample_kernels.voronoi import tessellate
+from gpsample_kernels.distances import nearest_index, squared_distances, take_rows
+from gpsample_kernels.voronoi import Cells, tessellate
 
 _ROUNDING = 1e-8  # a misfit below this share of the output's range is none
-_FEWEST_POINTS = 2000
+_FEWEST_POINTS, _GROWTH = 10_000, 1.25
+_AROUND = 200  # further points near each chosen sample, which find the end of even a tiny cell
 
 
 @dataclass(frozen=True)
@@ -20,10 +23,10 @@ class Voronoi(Strategy):
     """Sample the far end of the largest Voronoi cells, at most once in each.
 
     Args:
-        points: How many random points for each sample estimate the cells.
+        points: How many random points for each sample estimate the volumes; 10,000 at least.
     """
 
-    points: int = 100
+    points: int = 20
 
     def __post_init__(self) -> None:
         options.whole(self.points, "points")
@@ -34,17 +37,29 @@ class Voronoi(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
-        sites, merit = scene.taken, self.merit(scene)
-        total = sites.shape[-2] + count
-        x = scene.candidates(max(self.points * total, _FEWEST_POINTS))
-        usable = scene.promising(x)
+        sites, merit, (x, cells) = scene.taken, self.merit(scene), self._cells(scene, count)
+        usable, total = scene.promising(x), sites.shape[-2] + count
+        # The sample of a cell that holds no point may still be a good one, in a very small cell.
+        merit = merit * (scene.observed.feasible | (cells.volumes(usable) > 0))
         while (left := total - sites.shape[-2]) > 0:  # again only if there are too few cells
-            owner, gap, volume = tessellate(x, sites, usable)
-            rank = volume + torch.nn.functional.pad(merit, (0, sites.shape[-2] - merit.shape[-1]))
-            cells = rank.where(volume > 0, -1).topk(min(left, sites.shape[-2])).indices
-            picks = _far_ends(x, owner, gap * usable, cells)
-            sites = torch.cat([sites, picks], -2)
+            cells = tessellate(x, sites, cells)
+            rank = cells.volumes(usable)
+            rank[:, : merit.shape[-1]] += merit
+            chosen = rank.topk(min(left, cells.sites)).indices
+            widest = _widest(x, cells, usable, chosen)
+            sites = torch.cat([sites, _far_ends(scene, sites, chosen, widest)], -2)
         return sites[:, -count:]
+
+    def _cells(self, scene: Scene, count: int) -> tuple[Tensor, Cells]:
+        """Uniform points [b, m, d], and the samples' cells. They last until more are needed."""
+        wanted = self.points * (scene.taken.shape[-2] + count) / _FEWEST_POINTS
+        size = round(_FEWEST_POINTS * _GROWTH ** max(0, math.ceil(math.log(wanted, _GROWTH))))
+        x, earlier = _recall(scene, "cells") or (None, None)
+        if x is None or x.shape[-2] != size:
+            x, earlier = scene.allowed.sample(size, scene.lasting.fork(size)), None
+        cells = tessellate(x, scene.observed.x, earlier)
+        scene.cache["cells"] = scene.observed.x, (x, cells)
+        return x, cells
 
 
 @dataclass(frozen=True)
@@ -58,41 +73,46 @@ class LolaVoronoi(Voronoi):
         """Each sample's share [b, n] of the misfit of local planes."""
         x, outputs, _ = scene.observed
         succeeded = outputs[0].isfinite()
-        members = _neighbours(scene, succeeded)
-        _, misfit = lola.residuals(x, outputs.nan_to_num(0).movedim(0, -1), members)
-        size = (
-            scene.squares(misfit.movedim(-1, 0).flatten(2)).sqrt().unflatten(2, members.shape[1:])
-        )
+        found = lola.neighbourhoods(x, succeeded, _recall(scene, "neighbours"))
+        scene.cache["neighbours"] = x, found
+        _, misfit = lola.residuals(x, outputs.nan_to_num(0).movedim(0, -1), found.members)
+        size = scene.squares(misfit.movedim(-1, 0).flatten(2)).sqrt()
+        size = size.unflatten(2, found.members.shape[1:])
         nonlinearity = (size * (size > _ROUNDING)).sum(-1) * succeeded
         return (nonlinearity / nonlinearity.sum(-1, keepdim=True)).nan_to_num(0).amax(0)
 
 
-def _neighbours(scene: Scene, usable: Tensor) -> Tensor:
-    """The samples' neighbours [b, n, 2d], updated from the last step's if those samples remain."""
-    memory, x, earlier = scene.memory, scene.observed.x, None
-    if "seen" in memory and torch.equal(memory["seen"], x[:, : memory["seen"].shape[1]]):
-        earlier = lola.Neighbourhoods(memory["members"], memory["reach"])
-    found = lola.neighbourhoods(x, usable, earlier)
-    memory.update(seen=x, **found._asdict())
-    return found.members
+def _recall(scene: Scene, name: str) -> Any:
+    """What an earlier step cached under `name`, if its samples are still the first ones."""
+    seen, value = scene.cache.get(name, (None, None))
+    fits = seen is not None and torch.equal(seen, scene.observed.x[:, : seen.shape[1]])
+    return value if fits else None
 
 
-def _far_ends(x: Tensor, owner: Tensor, gap: Tensor, cells: Tensor) -> Tensor:
-    """For each of `cells` [b, q], its point of `x` [b, m, d] that has the largest `gap` [b, m].
+def _widest(x: Tensor, cells: Cells, usable: Tensor, chosen: Tensor) -> Tensor:
+    """Those of `x` [b, m, d] with the widest gaps, the `chosen` [b, q] cells' own first."""
+    marked = cells.owner.new_zeros(len(x), cells.sites).scatter_(-1, chosen, 1)
+    rank = (cells.gap.atan() + 2 * marked.gather(-1, cells.owner)) * usable
+    return take_rows(x, rank.topk(min(_AROUND * chosen.shape[-1], x.shape[-2])).indices)
 
-    Adjacent cells often share their farthest corner, so each pick shortens the gaps for the next.
+
+def _far_ends(scene: Scene, sites: Tensor, chosen: Tensor, x: Tensor) -> Tensor:
+    """For each of the `chosen` [b, q] cells, its point [b, q, d] farthest from all others.
+
+    It is one of `x` [b, m, d], or of further points drawn around the cell's site.
     """
-    chosen = torch.zeros_like(owner, dtype=torch.bool).scatter_(-1, cells, True).gather(-1, owner)
-    rows = (
-        (gap + 2 * gap.amax() * (chosen & (gap > 0)))
-        .topk(min(int(chosen.sum(-1).max()) + _FEWEST_POINTS, x.shape[-2]))
-        .indices
-    )
-    x, owner, gap = take_rows(x, rows), owner.gather(-1, rows), gap.gather(-1, rows)
-    picks = []
-    for cell in cells.split(1, -1):
+    centres, stream = take_rows(sites, chosen), scene.stream.fork("around").fork(sites.shape[-2])
+    (count, dim), few = centres.shape[-2:], min(sites.shape[-2], 2 * sites.shape[-1] + 1)
+    size = squared_distances(centres, sites).kthvalue(few).values.clamp_min(1e-12).sqrt()
+    steps = stream.normal(count, _AROUND, dim) * (0.6 * size / dim**0.5)[..., None, None]
+    near = 1 - ((centres[:, :, None] + steps).flatten(1, 2) % 2 - 1).abs()  # mirrored at the faces
+    x = torch.cat([x, scene.allowed.or_else(near, x[:, :1])], -2)
+    owner = nearest_index(x, sites)
+    gap, picks = (x - take_rows(sites, owner)).norm(dim=-1) * scene.promising(x), []
+    for cell in chosen.split(1, -1):
         own = gap * (owner == cell)
-        # A cell with no usable point passes its turn to the widest gap anywhere.
+        # A cell with no usable point passes its turn to the widest gap.
         picks.append(take_rows(x, own.where(own.any(-1, True), gap).argmax(-1, keepdim=True)))
+        # Adjacent cells often share their farthest corner.
         gap = gap.minimum(torch.linalg.vector_norm(x - picks[-1], dim=-1))
     return torch.cat(picks, -2)

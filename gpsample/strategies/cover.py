@@ -19,14 +19,14 @@ from gpsample.strategies.ascent import Aim, Ascent, choose
 from gpsample.strategies.outlook import Forecast, Outlook
 from gpsample.strategies.scene import Scene
 from gpsample.strategies.search import Effort
-from gpsample.strategies.window import Window, rows_of
+from gpsample.strategies.window import rows_of
 from gpsample_kernels.distances import nearest_better, nearest_distance, nearest_few, take_rows
 
 _FILLING_POWER = 0.2  # of the distance: twice the gap makes up for 13% less probability
 _POOL = 192  # the best points of a batch's first search, among which its later ones are chosen
 _DEEPEN_EVERY = 10  # points
 _AFAR_EVERY = 4  # scouts; the others descend
-_STEP = 0.7  # how far a scout strays from its head, as a share of the spacing there
+_STEP, _ROOM = 0.7, 0.4  # shares of the spacing: from a scout to its head, and to any sample
 _OPTIMISM = 0.75  # standard deviations
 _NEARER, _HOPELESS = 0.05, -5.0  # a share of the range, and a log-probability
 _CLIMB, _LOOK = Effort(15, 1e-2, race=False), Effort(0)
@@ -99,8 +99,10 @@ class Cover(Ascent):
 
         def score(forecast: Forecast) -> Tensor:
             mean, std = forecast.outputs
-            stray = ((forecast.x - head) * scene.relevance).norm(dim=-1) / (_STEP * spacing)
-            return -_shortfall(scene, mean, _OPTIMISM * std) - (stray - 1).relu().square()
+            x = forecast.x * scene.relevance
+            stray = (x - head * scene.relevance).norm(dim=-1) / (_STEP * spacing) - 1
+            crowding = 1 - nearest_distance(x, outlook.known * scene.relevance) / (_ROOM * spacing)
+            return -_shortfall(scene, mean, _OPTIMISM * std) - stray.maximum(crowding).relu() ** 2
 
         starts = outlook.candidates(4, max(self.candidates // 4, 1), head)
         return choose(outlook, self.survey(outlook, Aim(score, weighs=True), starts, _CLIMB))
@@ -152,8 +154,7 @@ def _inside_and_apart(outlook: Outlook, avoided: Tensor | None, power: float) ->
     # Until a sample is inside, the aim is to come nearer than any so far. Where there is no hope of
     # that, the floor leaves only the distance, so a region out of reach gets the space filled.
     nearest = _shortfall(scene, scene.observed.outputs).amin(-1, keepdim=True).nan_to_num(0, 0)
-    slack = (nearest - _NEARER).relu() * scene.ranges
-    window = Window(scene.window.low - slack, scene.window.high + slack)
+    window = scene.window.widened((nearest - _NEARER).relu() * scene.ranges)
     least = torch.full_like(nearest, _HOPELESS).where(nearest > 0, -torch.inf)
 
     def score(forecast: Forecast) -> Tensor:

@@ -13,6 +13,7 @@ from gpsample.goals import Goal
 from gpsample.strategies.ascent import LOCAL, Aim, Ascent, apart, weighted
 from gpsample.strategies.outlook import Forecast, Outlook
 from gpsample_kernels.distances import take_rows
+from gpsample_kernels.streams import Stream
 
 _IMPROVEMENTS = (log_ei, log_gei, log_poi, log_wb1)
 _REFERENCE_POINTS = 256
@@ -47,6 +48,20 @@ class Infill(Ascent):
             self.criterion(trial, trial, trial[:, :1])
         except TypeError as error:
             raise InputError(f"A criterion is called as f(mean, std, best), but: {error}") from None
+
+    @property
+    def batched(self) -> bool:
+        """False for a criterion that mixes seeds, as one does that uses `mean.min()`."""
+        mean, std = Stream.from_seeds(torch.tensor(0, device="cpu")).uniform(2, 3, 5)
+        best = mean[:, :1] - 0.1
+        try:
+            alone = [
+                self.criterion(*row)
+                for row in zip(*(f.split(1) for f in (mean, std, best)), strict=True)
+            ]
+            return torch.allclose(self.criterion(mean, std, best), torch.cat(alone), equal_nan=True)
+        except Exception:  # whatever a function written for one seed makes of three
+            return False
 
     def aim(self, outlook: Outlook) -> Aim:
         """What the next point should maximise."""

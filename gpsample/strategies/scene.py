@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,6 +53,7 @@ class Scene:
     Attributes:
         iteration: How many points the strategy has proposed before.
         memory: Tensors [b, ...] that the strategy may change, and gets back at the next step.
+        cache: The same for work that only saves time, and which may be dropped.
         groups: A number for each of the goal's outputs, shared by the parts of a complex one.
     """
 
@@ -61,9 +62,11 @@ class Scene:
     pending: Tensor  # [b, p, d]
     allowed: Allowed
     stream: Stream  # [b]: this step's own random numbers
+    lasting: Stream  # [b]: random numbers that are the same at every step
     fit: Callable[[], Model]
     iteration: int = 0
     memory: dict[str, Tensor] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
     groups: tuple[int, ...] | None = None
 
     @property
@@ -191,6 +194,11 @@ class Strategy(ABC):
 
     serves: ClassVar[type] = Goal
     needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
+
+    @property
+    def batched(self) -> bool:
+        """Whether several seeds may run together."""
+        return True
 
     @abstractmethod
     def propose(self, scene: Scene, count: int) -> Tensor:

@@ -26,6 +26,7 @@ class Effort(NamedTuple):
     tolerance: float = 1e-4  # the gain, in scaled score, at which a climb ends
     race: bool = True  # whether to give up a climb that cannot catch the leader
     reach: float = _REACH
+    box: tuple[Tensor, Tensor] | None = None  # corners [b, 1, d], in place of the cube's
 
 
 FULL = Effort()
@@ -120,7 +121,7 @@ def _descend(
             gradient = _gradient(value, x)
         return value.detach().index_select(0, entry), gradient.index_select(0, entry)
 
-    bounds = start.new_zeros(()), start.new_ones(())
+    bounds = effort.box or (start.new_zeros(()), start.new_ones(()))
     if moving is not None:
         bounds = bounds[0].where(moving, start), bounds[1].where(moving, start)
     return lbfgsb.minimize(

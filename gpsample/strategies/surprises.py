@@ -106,16 +106,15 @@ class ModelError(Strategy):
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
         memory = scene.memory
-        if "grid" not in memory:
-            memory["grid"] = scene.candidates(_GRID * -(-scene.allowed.dim // 2))
-        latest = scene.model.predict_mean(memory["grid"]).movedim(0, 1)[..., None]
+        grid = scene.allowed.sample(_GRID * -(-min(scene.allowed.dim, 8) // 2), scene.lasting)
+        latest = scene.model.predict_mean(grid).movedim(0, 1)[..., None]
         history = torch.cat([memory.get("means", latest), latest], -1)[..., -self.models :]
         memory["means"] = history
         spread = scene.squares((history.amax(-1) - history.amin(-1)).movedim(1, 0)).sum(0).sqrt()
 
         # Fresh points take the value of the nearest on the grid, which therefore never runs out.
-        x = scene.allowed.sample(max(_GRID, 20 * count), scene.stream.fork("fresh"))
-        weight = (spread.gather(-1, nearest_index(x, memory["grid"])) + 1e-9) * scene.promising(x)
+        x = scene.candidates(max(_GRID, 20 * count))
+        weight = (spread.gather(-1, nearest_index(x, grid)) + 1e-9) * scene.promising(x)
         gap, picks = nearest_distance(x, scene.taken), []
         for _ in range(count):
             picks.append(take_rows(x, (weight * gap).argmax(-1, keepdim=True)))

@@ -30,6 +30,10 @@ class Window(NamedTuple):
             table[:, row] = torch.stack(part.limits(y[row], level))
         return cls(*table[..., None])
 
+    def widened(self, slack: Tensor) -> "Window":
+        """With every limit moved outward by `slack` [k, b, 1]."""
+        return Window(self.low - slack, self.high + slack)
+
     def excess(self, outputs: Tensor) -> Tensor:
         """How far each of `outputs` [k, b, m] lies outside its limits; negative inside."""
         return (self.low - outputs).maximum(outputs - self.high)

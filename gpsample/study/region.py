@@ -1,5 +1,6 @@
 """The answer to a region goal: where the region is, how large, and in how many parts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,6 @@ from gpsample_kernels.cholesky import jittered_cholesky
 from gpsample_kernels.distances import nearest_distance, nearest_index
 
 _WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
-_FORBIDDEN = -1e4  # the log-probability given to a point that just breaks a cheap constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,8 @@ class Region:
     def volume_std(self) -> float:
         """Its standard deviation, over functions drawn from the posterior."""
         x, value, integral, error = self._particles
+        if integral == 0:
+            return 0.0
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
         covariance = self._model.covariance(x)
         size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
@@ -124,7 +126,7 @@ class Region:
                 f"{value.max().exp():.2g}. Run more samples, or lower confidence."
             )
         x = x.repeat(-(-max(4 * count, 2048) // len(x)), 1)
-        pool = particles.move(flat, x, flat(x), self._stream.fork("designs"))[0][None]
+        pool = particles.move(flat, x, self._stream.fork("designs"))[0][None]
         gap = torch.full_like(pool[..., 0], 1e6)
         return self._space.from_unit(pick_apart(pool, 0 * gap, gap, 1.0, count)[0]).to(CPU)
 
@@ -138,7 +140,7 @@ class Region:
 
     @cached_property
     def _particles(self) -> particles.Particles:
-        return particles.draw(self._log_probability, len(self._weights), self._stream)
+        return particles.draw(self._chances, len(self._weights), self._stream)
 
     @cached_property
     def _nodes(self) -> tuple[Tensor, Tensor]:
@@ -160,11 +162,18 @@ class Region:
         excess = (self._scene.rules.cheap_excess(x) / self._cheap_scale).nan_to_num(1, 1e6)
         return torch.nn.functional.pad(excess, (0, 1), value=-1).amax(-1)
 
+    def _chances(self, x: Tensor) -> Callable[[float], Tensor]:
+        """log P [m] at `x` [m, d], as a function of a slack that widens every limit."""
+        outputs, excess = self._model.predict(x), self._cheap_excess(x)
+
+        def at(slack: float) -> Tensor:
+            window = self._window.widened(slack * self._scene.ranges.clamp_min(1e-150))
+            return window.log_probability(outputs)[0].where(excess <= slack, -torch.inf)
+
+        return at
+
     def _log_probability(self, x: Tensor) -> Tensor:
-        """log P [m] at `x` [m, d], with a slope that leads back within the cheap constraints."""
-        excess = self._cheap_excess(x)
-        modelled = self._window.log_probability(self._model.predict(x))[0].clamp_min(-1e12)
-        return modelled + _FORBIDDEN * (excess + 0.01) * (excess > 0)
+        return self._chances(x)(0)
 
     def _depth(self, x: Tensor) -> Tensor:
         """How many standard deviations [m] the prediction lies inside its nearest limit."""

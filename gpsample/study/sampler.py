@@ -50,6 +50,7 @@ class Sampler:
     iterations: int = field(default=0, init=False)
     groups: tuple[int, ...] | None = field(default=None, init=False)  # see Scene
     _memory: dict[str, Tensor] = field(default_factory=dict, init=False)
+    _cache: dict[str, Any] = field(default_factory=dict, init=False)
     _fits: int = field(default=0, init=False)
     _restart_at: float = field(default=0, init=False)
     _used: Model | None = field(default=None, init=False)
@@ -87,14 +88,20 @@ class Sampler:
             strategy = Fill()
         with autograd_allowed():
             points = strategy.propose(scene, count)
-        if "model" in vars(scene) and scene.model is not self._used:  # the strategy fitted one
-            if (n := observed.x.shape[-2]) >= self._restart_at and self._fits % self.refit == 0:
-                careful = isinstance(self.goal, Approximate)
-                self._restart_at = n * (min(_GROWTH, 1 + n / 600) if careful else _GROWTH) - careful
-            self._used, self._fits = scene.model, self._fits + 1
+        if "model" in vars(scene):  # the strategy fitted one
+            self.adopt(observed)
         self._memory, self.steps = scene.memory, self.steps + 1
         self.iterations += 0 if isinstance(strategy, Fill) else count
         return points
+
+    def adopt(self, observed: Observed) -> None:
+        """Make the model of `observed` the one that later fits start from."""
+        if (model := self.model(observed)) is self._used:
+            return
+        if (n := observed.x.shape[-2]) >= self._restart_at and self._fits % self.refit == 0:
+            careful = isinstance(self.goal, Approximate)
+            self._restart_at = n * (min(_GROWTH, 1 + n / 600) if careful else _GROWTH) - careful
+        self._used, self._fits = model, self._fits + 1
 
     def prospect(self, observed: Observed, criterion: Criterion) -> Tensor:
         """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
@@ -115,9 +122,11 @@ class Sampler:
             pending,
             self.allowed,
             self.stream.fork(self.steps),
+            self.stream.fork("lasting"),
             lambda: self.model(observed),
             self.iterations,
             dict(self._memory),
+            self._cache,
             self.groups,
         )
 

@@ -72,7 +72,7 @@ def figure(study: "Study") -> "Figure":
         loss = study.goal.loss(y).nan_to_num(math.inf)
         leading, labels = (loss == loss.cummin(0).values) & study.feasible, ("best so far", "other")
         points = plots.Points(x, y.numpy(), leading.numpy(), study.output, None, labels)
-    page, left, right = plots.side_by_side()
+    page, (left, right) = plots.panels(2)
     plots.history(left, points)
     if len(axes) > 2:
         plots.parallel_coordinates(right, points, axes)

@@ -9,18 +9,32 @@ from gpsample_kernels.distances import nearest_index, take_rows
 
 
 class Cells(NamedTuple):
-    """How m random points fall among the cells of n sites."""
+    """How m points fall among the cells of n sites."""
 
     owner: Tensor  # [..., m]: the nearest site
     gap: Tensor  # [..., m]: the distance to it
-    volume: Tensor  # [..., n]: each cell's share of the points that count
+    sites: int
+
+    def volumes(self, counts: Tensor | None = None) -> Tensor:
+        """Each cell's share [..., n] of the points, or of those where `counts` [..., m] holds."""
+        weight = torch.ones_like(self.gap) if counts is None else counts.to(self.gap.dtype)
+        total = weight.new_zeros(*weight.shape[:-1], self.sites).scatter_add_(
+            -1, self.owner, weight
+        )
+        return total / total.sum(-1, keepdim=True).clamp_min(1)
 
 
-def tessellate(points: Tensor, sites: Tensor, counts: Tensor | None = None) -> Cells:
-    """The cells of `sites` [..., n, d], from those uniform `points` [..., m, d] that `counts`."""
-    # Single precision misplaces only points within about 1e-6 of a face, and is twice as fast.
-    owner = nearest_index(points.float(), sites.float())
+def tessellate(points: Tensor, sites: Tensor, earlier: Cells | None = None) -> Cells:
+    """Share out `points` [..., m, d] among `sites` [..., n, d].
+
+    `earlier` is the result for the same points and the first sites, which saves measuring to those.
+    """
+    old, n = 0 if earlier is None else earlier.sites, sites.shape[-2]
+    if earlier is not None and old == n:
+        return earlier
+    # Single precision misplaces only points that lie almost on a face, and is twice as fast.
+    owner = old + nearest_index(points.float(), sites[..., old:, :].float())
     gap = torch.linalg.vector_norm(take_rows(sites, owner).sub_(points), dim=-1)
-    weight = torch.ones_like(gap) if counts is None else counts.to(gap.dtype)
-    volume = gap.new_zeros(*owner.shape[:-1], sites.shape[-2]).scatter_add_(-1, owner, weight)
-    return Cells(owner, gap, volume / volume.sum(-1, keepdim=True).clamp_min(1))
+    if earlier is None:
+        return Cells(owner, gap, n)
+    return Cells(owner.where(gap < earlier.gap, earlier.owner), gap.minimum(earlier.gap), n)

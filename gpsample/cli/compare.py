@@ -1,0 +1,65 @@
+"""`gpsample compare`: strategies against each other, over many seeds."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import gpsample as gs
+from gpsample.cli.common import (
+    BatchOption,
+    BudgetOption,
+    CheapOption,
+    DeviceOption,
+    GoalOption,
+    InitialOption,
+    read_initial,
+    say,
+)
+
+
+def compare(
+    problem: Annotated[list[str], typer.Option(help="Such as hartmann6:dim=100; repeat for more.")],
+    strategy: Annotated[list[str], typer.Option(help="Such as lcb:b=2.5; repeat for more.")],
+    budget: BudgetOption,
+    goal: GoalOption = "min",
+    seeds: Annotated[int, typer.Option(help="How many seeds each strategy runs.")] = 20,
+    batch: BatchOption = None,
+    initial: InitialOption = None,
+    metric: Annotated[str | None, typer.Option(help="The one that ranks, such as nad.")] = None,
+    target: Annotated[float | None, typer.Option(help="Count samples to this value of it.")] = None,
+    until_target: Annotated[
+        bool, typer.Option("--until-target", help="End there, and rank by samples.")
+    ] = False,
+    cheap: CheapOption = False,
+    device: DeviceOption = "auto",
+    style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
+    out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
+) -> None:
+    """Compare strategies on built-in problems, and print the summary."""
+    from gpsample.comparison.result import check_style
+    from gpsample.tables import write_csv
+
+    check_style(style)
+    result = gs.compare(
+        problem,
+        strategy,
+        goal,
+        seeds=seeds,
+        budget=budget,
+        batch=batch,
+        initial=read_initial(initial),
+        path=out,
+        metric=metric,
+        target=target,
+        until_target=until_target,
+        cheap=cheap,
+        device=device,
+    )
+    print(result.table(style), end="")
+    if out is not None:
+        tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}
+        for name, table in tables.items():
+            write_csv(table, out / f"{name}.csv")
+        result.plot().savefig(out / "convergence.png")
+        say(f"Wrote runs.csv, summary.csv, tests.csv and convergence.png in {out}.")

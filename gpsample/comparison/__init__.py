@@ -1,0 +1,1 @@
+"""Many strategies and seeds at once: lockstep runs, their metrics, and statistics."""

@@ -1,0 +1,111 @@
+"""A comparison's folder: settings.json, and a file for each finished run. Nothing is pickled."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import platform
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpsample import __version__
+from gpsample.comparison.lockstep import Trace
+from gpsample.errors import InputError
+from gpsample.tables.writing import replacing
+
+FORMAT = 1
+
+
+class Archive:
+    """The folder `path`, and the `record` in its settings.json."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.record = path, None
+        if (file := path / "settings.json").exists():
+            try:
+                self.record = json.loads(file.read_text(encoding="utf-8"))
+                found = self.record["comparison_format"]
+            except (ValueError, KeyError, TypeError):
+                raise InputError(f"{file} is not the record of a comparison.") from None
+            if found != FORMAT:
+                raise InputError(f"{file} has format {found}; upgrade gpsample to read it.")
+
+    def begin(self, record: dict[str, Any]) -> None:
+        """Store `record`, unless the folder holds runs under other settings."""
+        for name, value in record["settings"].items():
+            if self.record and (before := self.record["settings"].get(name, value)) != value:
+                raise InputError(
+                    f"{self.path} holds a comparison with {name} = {before}, not {value}; use "
+                    "another folder."
+                )
+        (self.path / "runs").mkdir(parents=True, exist_ok=True)
+        with replacing(self.path / "settings.json") as draft:
+            text = json.dumps({"comparison_format": FORMAT} | record, indent=1, ensure_ascii=False)
+            draft.write_text(text, encoding="utf-8")
+
+    def read(self, key: str, seed: int) -> Trace | None:
+        """The stored run, if there is a sound one."""
+        try:
+            with np.load(self._file(key, seed)) as stored:
+                columns = dict(stored)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+        return Trace(seed, columns.pop("x"), columns, str(columns.pop("error")))
+
+    def write(self, key: str, trace: Trace) -> None:
+        """Store a run."""
+        with replacing(self._file(key, trace.seed)) as draft, draft.open("wb") as file:
+            np.savez(file, allow_pickle=False, x=trace.x, error=trace.error, **trace.columns)
+
+    def _file(self, key: str, seed: int) -> Path:
+        return self.path / "runs" / f"{key}-{seed}.npz"
+
+
+def environment(device: torch.device) -> dict[str, str]:
+    """The versions and the hardware that results came from."""
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    versions = {package: version(package) for package in ("torch", "numpy", "scipy", "botorch")}
+    hardware = {"device": f"{device} ({name})", "threads": str(torch.get_num_threads())}
+    return {"gpsample": __version__, "python": platform.python_version(), **versions, **hardware}
+
+
+def key_of(*things: Any) -> str:
+    """A file name that changes when any of `things` does, the code of a function included."""
+    return hashlib.sha256(describe(things).encode()).hexdigest()[:16]
+
+
+def describe(thing: Any, depth: int = 8) -> str:
+    """`thing` in words that are the same in every process."""
+    inner = functools.partial(describe, depth=depth - 1)
+    if depth == 0 or isinstance(thing, type):
+        return getattr(thing, "__qualname__", type(thing).__qualname__)
+    if isinstance(thing, torch.Tensor | np.ndarray):
+        return repr(thing.tolist())
+    if isinstance(thing, dict):
+        return "{" + ", ".join(f"{k}: {inner(v)}" for k, v in thing.items()) + "}"
+    if isinstance(thing, list | tuple):
+        return "[" + ", ".join(map(inner, thing)) + "]"
+    if isinstance(thing, functools.partial):
+        return inner([thing.func, thing.args, thing.keywords])
+    if inspect.iscode(thing):
+        return inner([thing.co_code.hex(), thing.co_consts, thing.co_names])
+    if inspect.isfunction(thing):
+        held = [cell.cell_contents for cell in thing.__closure__ or ()]
+        if thing.__module__.startswith("gpsample."):  # stable from one release to the next
+            return thing.__qualname__ + inner(held)
+        used = (thing.__globals__.get(name) for name in thing.__code__.co_names)
+        used_here = [v for v in used if isinstance(v, int | float | str) or inspect.isfunction(v)]
+        return inner([thing.__code__, thing.__defaults__, thing.__kwdefaults__, held, used_here])
+    if dataclasses.is_dataclass(thing):
+        fields = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.repr}
+        return type(thing).__qualname__ + inner({k: v for k, v in fields.items() if v is not None})
+    if type(thing).__repr__ is object.__repr__ or isinstance(thing, torch.nn.Module):
+        public = {k: v for k, v in getattr(thing, "__dict__", {}).items() if k[0] != "_"}
+        return type(thing).__qualname__ + inner(public)
+    return repr(thing)

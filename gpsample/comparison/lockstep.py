@@ -1,0 +1,143 @@
+"""Running the seeds of one problem and strategy as one batch."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpsample.arrays import CPU, autograd_allowed
+from gpsample.comparison.judges import Columns, Judge
+from gpsample.strategies.catalogue import StrategyLike
+from gpsample.strategies.scene import Observed
+from gpsample.study.sampler import Sampler
+
+# Measuring a model may cost more than a step. It is done at every step up to this many samples, if
+# the ranking depends on it, and otherwise whenever the samples have grown by a factor.
+_ALWAYS_UP_TO, _OFTEN, _SELDOM = 170, 1.04, 1.3
+
+
+class Trace(NamedTuple):
+    """One seed's run: its samples [n, d], columns [n] by name, and what cut it short."""
+
+    seed: int
+    x: NDArray[Any]
+    columns: dict[str, NDArray[Any]]
+    error: str = ""
+
+
+def traces(
+    judge: Judge, strategy: StrategyLike, seeds: list[int], advance: Callable[[float], object]
+) -> Iterator[Trace]:
+    """Run `seeds`, and tell `advance` of each share of a run that gets done.
+
+    If the batch fails, its halves are tried, until the seeds that fail stand alone. That also
+    serves when memory runs out, or when a user's function takes only one seed.
+    """
+    run, error = _Run(judge, advance), ""
+    try:
+        run.finish(strategy, seeds)
+    except Exception as cause:  # a user's function may fail in any way, and the others go on
+        error = f"{type(cause).__name__}: {cause}"
+    if error and len(seeds) > 1:
+        advance(-run.done)
+        del run
+        for half in seeds[: len(seeds) // 2], seeds[len(seeds) // 2 :]:
+            yield from traces(judge, strategy, half, advance)
+        return
+    advance(len(seeds) - run.done)
+    for row, seed in enumerate(seeds):
+        yield Trace(seed, *run.rows(row), error)
+
+
+@dataclass(eq=False)
+class _Run:
+    judge: Judge
+    advance: Callable[[float], object]
+    done: float = 0
+    steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
+
+    def finish(self, strategy: StrategyLike, seeds: list[int]) -> None:
+        judge, plan, problem = self.judge, self.judge.plan, self.judge.problem
+        numbers = torch.tensor(seeds, device=judge.stream.key.device)
+        sampler, new = plan.start(problem, strategy, numbers)
+        x, outputs, kept = new[:, :0], None, dict[str, Tensor]()
+        seconds, measured, reached = 0.0, 0, numbers < 0
+        while True:
+            results = self._simulate(sampler, new)
+            old, x = x.shape[1], torch.cat([x, new], 1)
+            outputs = results if outputs is None else torch.cat([outputs, results], -1)
+            observed, n = Observed.of(x, outputs, sampler.allowed.rules), x.shape[1]
+            y = observed.outputs[0]
+            columns = {
+                "x": new,
+                "y": y[:, old:],
+                "step": torch.full_like(y[:, old:], sampler.steps),
+            }
+            columns["seconds"] = torch.full_like(y[:, old:], seconds if old else math.nan)
+            self.steps.append(columns := columns | judge.of_samples(x, y, old, kept))
+            self._progress(len(seeds) * n / plan.budget)
+
+            by_model = judge.measure.name not in columns
+            if not by_model:
+                reached = reached | judge.measure.reached(columns[judge.measure.name]).any(-1)
+            if not (last := n == plan.budget or (plan.until_target and bool(reached.all()))):
+                new, seconds = _propose(sampler, observed, min(plan.batch, plan.budget - n))
+            growth = _SELDOM if not by_model else 1 if n <= _ALWAYS_UP_TO else _OFTEN
+            if (last or (judge.throughout and n >= growth * measured)) and sampler.can_model(
+                observed
+            ):
+                measured = n
+                self._measure(sampler, observed)
+                if by_model:
+                    reached = reached | judge.measure.reached(columns[judge.measure.name][:, -1])
+            if last or (plan.until_target and reached.all()):
+                return
+
+    def rows(self, row: int) -> tuple[NDArray[Any], dict[str, NDArray[Any]]]:
+        """The samples and the columns of one seed. A metric is NaN where it was not measured."""
+        names = dict.fromkeys(name for step in self.steps for name in step)
+        joined = {
+            name: torch.cat([s.get(name, s["y"] * math.nan)[row] for s in self.steps])
+            .to(CPU)
+            .numpy()
+            for name in names
+        }
+        return joined.pop("x", np.empty((0, self.judge.problem.space.dim))), joined
+
+    def _simulate(self, sampler: Sampler, x: Tensor) -> Tensor:
+        """The modelled outputs [k, b, q] at `x` [b, q, d]."""
+        goal, noise = self.judge.plan.goal, sampler.stream.fork("noise").fork(sampler.steps)
+        outputs = self.judge.problem.exactly(x)
+        if self.judge.problem.noise:
+            outputs["y"] = outputs["y"] + self.judge.problem.noise * noise.normal(x.shape[1])
+        first, *others = goal.outputs or ["y"]
+        names = [first, *sampler.allowed.rules.modelled.intervals, *others]
+        return torch.stack([outputs[name] for name in names])
+
+    def _measure(self, sampler: Sampler, observed: Observed) -> None:
+        with autograd_allowed():
+            measured = self.judge.of_model(sampler.scene(observed, observed.x[:, :0]))
+        sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
+        step = self.steps[-1]
+        for name, values in measured.items():
+            step[name] = torch.full_like(step["y"], math.nan)
+            step[name][:, -1] = values
+
+    def _progress(self, done: float) -> None:
+        self.advance(done - self.done)
+        self.done = done
+
+
+def _propose(sampler: Sampler, observed: Observed, count: int) -> tuple[Tensor, float]:
+    """The next points [b, count, d] in their own units, and the seconds they took for each seed."""
+    started = time.perf_counter()
+    x = sampler.allowed.rules.space.from_unit(sampler.propose(observed, observed.x[:, :0], count))
+    if x.is_cuda:
+        torch.cuda.synchronize(x.device)
+    return x, (time.perf_counter() - started) / len(x)

@@ -1,0 +1,224 @@
+"""The outcome of a comparison, as tables and as a picture."""
+
+import itertools
+import math
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tabulate import tabulate
+from torch import Tensor
+
+from gpsample.comparison import statistics
+from gpsample.comparison.archive import Archive
+from gpsample.comparison.judges import Measure
+from gpsample.comparison.lockstep import Trace
+from gpsample.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEYS = ["problem", "strategy"]
+_STYLES = {"markdown": "pipe", "latex": "latex_booktabs", "text": "simple"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns.
+
+    Attributes:
+        record: The settings, seeds, versions and device, as they stand in settings.json.
+    """
+
+    record: dict[str, Any]
+    traces: dict[tuple[str, str], list[Trace]]
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Comparison":
+        """The runs that a comparison has finished in the folder `path`."""
+        archive = Archive(Path(path))
+        if (record := archive.record) is None:
+            raise InputError(f"{path} holds no comparison: it has no settings.json.")
+        traces = {
+            (problem, strategy): [*filter(None, (archive.read(key, s) for s in record["seeds"]))]
+            for problem, strategy, key in record["pairs"]
+        }
+        if not any(traces.values()):
+            raise InputError(f"The comparison in {path} has not finished a run yet.")
+        return cls(record, {pair: runs for pair, runs in traces.items() if runs})
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """A row per evaluation: problem, strategy, seed, evaluation, y, step, seconds, metrics."""
+        frames = [
+            pd.DataFrame(
+                dict(zip(_KEYS, pair, strict=True))
+                | {"seed": run.seed, "evaluation": np.arange(1, len(run.x) + 1), **run.columns}
+            )
+            for pair, runs in self.traces.items()
+            for run in runs
+        ]
+        table = pd.concat(frames, ignore_index=True)
+        return table.astype({"step": int}) if "step" in table else table
+
+    @cached_property
+    def finals(self) -> pd.DataFrame:
+        """A row per run: its last metrics, the samples it needed for the target, and any error.
+
+        A target that was never reached needs infinitely many.
+        """
+        rows = [
+            {"problem": problem, "strategy": strategy, **_final(run, self._measure(problem))}
+            for (problem, strategy), runs in self.traces.items()
+            for run in runs
+        ]
+        table = pd.DataFrame(rows)
+        return table[[*table.columns.drop("error"), "error"]]
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The runs that an error cut short. They count as worst in every statistic."""
+        return self.finals.loc[self.finals.error != "", [*_KEYS, "seed", "samples", "error"]]
+
+    def samples(self, problem: str, strategy: str) -> list[Tensor]:
+        """Each seed's inputs [n, d]."""
+        if (problem, strategy) not in self.traces:
+            raise unknown("pair", f"{problem} {strategy}", map(" ".join, self.traces))
+        return [torch.tensor(run.x, device="cpu") for run in self.traces[problem, strategy]]
+
+    def tests(self) -> pd.DataFrame:
+        """Wilcoxon's paired test of every two strategies on each problem, with Holm's correction."""
+        rows = []
+        for problem, losses in self._losses.items():
+            for first, second in itertools.combinations(losses, 2):
+                a, b = losses[[first, second]].dropna().to_numpy().T
+                counts = int((a < b).sum()), int((a > b).sum())
+                rows.append((problem, first, second, *counts, statistics.paired_p(a, b)))
+        table = pd.DataFrame(rows, columns=["problem", "first", "second", "wins", "losses", "p"])
+        return table.assign(p_holm=statistics.holm(table.p.to_numpy(float)))
+
+    def ranks(self) -> "pd.Series[float]":
+        """Each strategy's mean rank over all problems and seeds; 1 is best."""
+        ranks = pd.concat([losses.rank(axis=1) for losses in self._losses.values()])
+        return ranks.mean().sort_values().rename("mean_rank")
+
+    def summary(self) -> pd.DataFrame:
+        """A row per problem and strategy.
+
+        `median`, `low` and `high` are the ranking metric's median and its 95% bootstrap interval.
+        `p_holm` tests it against the strategy of the best `mean_rank`. Later columns are medians.
+        """
+        tests, rows = self.tests().set_index(["problem", "first", "second"]).p_holm.to_dict(), []
+        for (problem, strategy), runs in self.finals.groupby(_KEYS, sort=False):
+            measure, losses = self._measure(str(problem)), self._losses[str(problem)]
+            ranks, values = losses.rank(axis=1).mean(), losses[strategy].dropna().to_numpy()
+            name, sign = ("to_target", 1) if self._by_count(measure) else measure[:2]
+            leader = ranks.idxmin()
+            p = tests.get((problem, strategy, leader), tests.get((problem, leader, strategy)))
+            row = {"problem": problem, "strategy": strategy, "seeds": len(runs), "metric": name}
+            row["median"] = np.median(sign * values)
+            row["low"], row["high"] = statistics.median_interval(sign * values)
+            row |= {"mean_rank": ranks[strategy], "p_holm": math.nan if p is None else p}
+            row["failed"] = int((runs.error != "").sum())
+            if not math.isnan(measure.target):
+                row["reached"] = int(np.isfinite(runs.to_target).sum())
+            others = runs.drop(columns=[*_KEYS, "seed", "samples", "error"]).dropna(
+                axis=1, how="all"
+            )
+            rows.append(row | others.median().to_dict())
+        return pd.DataFrame(rows)
+
+    def table(self, style: str = "markdown") -> str:
+        """The summary as "markdown", "latex", "text" or "csv"."""
+        summary = self.summary()
+        if check_style(style) == "csv":
+            return summary.to_csv(index=False, lineterminator="\n")
+        cells = [[_cell(value, style) for value in row] for row in summary.itertuples(index=False)]
+        return tabulate(cells, [*summary.columns], _STYLES[style], disable_numparse=True) + "\n"
+
+    def plot(self, metric: str | None = None) -> "Figure":
+        """A panel per problem: each strategy's median of `metric`, in a band of its quartiles."""
+        from gpsample import plots  # matplotlib is slow to import
+
+        known = [*self.runs.columns.drop([*_KEYS, "seed", "evaluation"])]
+        if metric is not None and metric not in known:
+            raise unknown("metric", metric, known)
+        page, panels = plots.panels(len(self._losses))
+        for axes, (problem, runs) in zip(
+            panels, self.runs.groupby("problem", sort=False), strict=False
+        ):
+            measure, curves = self._measure(str(problem)), {}
+            name = metric or measure.name
+            for strategy, own in runs.dropna(subset=name).groupby("strategy", sort=False):
+                table = own.pivot(index="evaluation", columns="seed", values=name).ffill()
+                curves[str(strategy)] = table.index.to_numpy(), table.to_numpy()
+            target = measure.target if name == measure.name else math.nan
+            plots.convergence(axes, curves, str(problem), name, target)
+        return page
+
+    def __repr__(self) -> str:
+        return self.table("text")
+
+    def _measure(self, problem: str) -> Measure:
+        name, sign, target = self.record["measures"][problem]
+        return Measure(name, sign, math.nan if target is None else target)
+
+    def _by_count(self, measure: Measure) -> bool:
+        """Runs that end at the target are ranked by how soon they got there."""
+        return self.record["settings"]["until_target"] == "True" and not math.isnan(measure.target)
+
+    @cached_property
+    def _losses(self) -> dict[str, pd.DataFrame]:
+        """For each problem, a table of seeds by strategies in which lower is better."""
+        tables = {}
+        for problem, runs in self.finals.groupby("problem", sort=False):
+            measure = self._measure(str(problem))
+            name, sign = ("to_target", 1) if self._by_count(measure) else measure[:2]
+            loss = (
+                (sign * runs.reindex(columns=[name])[name]).where(runs.error == "").fillna(math.inf)
+            )
+            table = runs.assign(loss=loss).pivot(index="seed", columns="strategy", values="loss")
+            tables[str(problem)] = table[runs.strategy.unique()]
+        return tables
+
+
+def check_style(style: str) -> str:
+    """`style`, if `Comparison.table` knows it."""
+    if style not in (*_STYLES, "csv"):
+        raise unknown("table format", style, [*_STYLES, "csv"])
+    return style
+
+
+def _final(run: Trace, measure: Measure) -> dict[str, Any]:
+    columns = dict(run.columns)
+    step, seconds = columns.pop("step", np.zeros(0)), columns.pop("seconds", np.zeros(0))
+    row: dict[str, Any] = {"seed": run.seed, "samples": len(run.x), "error": run.error}
+
+    def needed(name: str, limit: float, sign: int = 1) -> float:
+        rows = np.flatnonzero(sign * columns.get(name, np.zeros(0)) <= sign * limit)
+        return rows[0] + 1.0 if len(rows) else math.inf
+
+    if not math.isnan(measure.target):
+        row["to_target"] = needed(measure.name, measure.target, measure.sign)
+    if "regret" in columns:  # Sasena counts from the end of the initial design
+        optimum, designed = columns["best"][-1:] - columns["regret"][-1:], (step == 0).sum()
+        size = abs(optimum[0]) if abs(optimum[0]) > 1e-12 else 1
+        row["f1%"] = max(needed("regret", 0.01 * size) - designed, 0)
+        row |= {"x1%": max(needed("box", 0.01) - designed, 0)} if "box" in columns else {}
+    for name, values in columns.items():
+        if name not in ("y", "box") and (measured := values[~np.isnan(values)]).size:
+            row[name] = measured[-1]
+    each = seconds[1:][np.diff(step) > 0]
+    return row | {"seconds_per_step": each.mean() if len(each) else math.nan}
+
+
+def _cell(value: Any, style: str) -> str:
+    if isinstance(value, float):
+        text = f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
+        return {"nan": "", "inf": "never", "-inf": "never"}.get(text, text)
+    return str(value).replace("|", r"\|") if style == "markdown" else str(value)

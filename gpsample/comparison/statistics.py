@@ -1,0 +1,35 @@
+"""Medians, ranks and paired tests over seeds. An infinite value is a run that never got there."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+
+Array = NDArray[Any]
+_RESAMPLES = 2000
+
+
+def median_interval(values: Array) -> tuple[float, float]:
+    """The 95% percentile-bootstrap interval of the median of `values` [s]."""
+    rows = np.random.default_rng(0).integers(len(values), size=(_RESAMPLES, len(values)))
+    medians = np.median(values[rows], -1)
+    low, high = np.quantile(medians, [0.025, 0.975], method="nearest")
+    return float(low), float(high)
+
+
+def paired_p(first: Array, second: Array) -> float:
+    """The two-sided p-value of Wilcoxon's signed-rank test. Ties are left out."""
+    differ = first != second
+    differences = first[differ] - second[differ]
+    if len(differences) == 0:
+        return 1.0
+    ranks = np.sign(differences) * stats.rankdata(np.abs(differences))  # infinity gets a rank too
+    return float(stats.wilcoxon(ranks).pvalue)
+
+
+def holm(p: Array) -> Array:
+    """The p-values [t] corrected for there being t tests (Holm 1979)."""
+    order, corrected = np.argsort(p), np.empty(len(p))
+    corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
+    return corrected

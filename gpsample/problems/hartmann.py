@@ -1,0 +1,58 @@
+"""Hartmann's six-input function, made high-dimensional in two ways."""
+
+import itertools
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gpsample import options
+from gpsample.arrays import CPU
+from gpsample.errors import InputError
+from gpsample.problems import functions
+from gpsample.problems.problem import Function, Problem
+from gpsample_kernels.streams import Stream
+
+_LOWEST, _BOTTOM = -3.322368, (0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.657301)
+
+
+def hartmann6(dim: int = 6, seed: int = 0, rotate: bool = False) -> Problem:
+    """Four Gaussian wells in six of `dim` inputs, which `seed` places or rotates."""
+    cube = [(0, 1)] * options.whole(dim, "dim", 6)
+    stream = Stream.from_seeds(torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=CPU))
+    if not options.flag(rotate, "rotate") and dim == 6:
+        return Problem("hartmann6", functions.hartmann6, cube, _LOWEST, (_BOTTOM,))
+    for attempt in itertools.count():  # until the rotation leaves the optimum in the cube
+        if rotate:
+            axes = torch.linalg.qr(stream.fork(attempt).normal(dim, 6)).Q
+        else:
+            places = stream.bits(dim).argsort()[:6]
+            axes = torch.nn.functional.one_hot(places, dim).T.double()
+        bottom = 0.5 + axes @ (axes.new_tensor(_BOTTOM) - 0.5)
+        if (bottom - 0.5).abs().max() <= 0.5:
+            break
+    project = partial(_project, axes)
+    function = partial(_through, project)
+    return Problem("hartmann6", function, cube, _LOWEST, ((*bottom.tolist(),),), projection=project)
+
+
+def additive_hartmann(dim: int = 12) -> Problem:
+    """The sum of Hartmann6 over each six inputs in turn."""
+    blocks, rest = divmod(options.whole(dim, "dim", 6), 6)
+    if rest:
+        raise InputError(f"dim must be a multiple of 6 for additive-hartmann, not {dim}.")
+    return Problem(
+        "additive-hartmann", _summed, [(0, 1)] * dim, blocks * _LOWEST, (_BOTTOM * blocks,)
+    )
+
+
+def _project(axes: Tensor, x: Tensor) -> Tensor:
+    return 0.5 + (x - 0.5) @ axes.to(x)
+
+
+def _through(project: Function, x: Tensor) -> Tensor:
+    return functions.hartmann6(project(x))
+
+
+def _summed(x: Tensor) -> Tensor:
+    return functions.hartmann6(x.unflatten(-1, (-1, 6))).sum(-1)
