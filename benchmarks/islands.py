@@ -5,12 +5,12 @@ from scipy import ndimage
 from torch import Tensor
 
 import gpsample as gs
-from common import arguments, lockstep, median, report, seeds, spread
+from common import arguments, median, report, shared, spread
 
 _CELLS = 801
 
 
-def islands_found(name: str, chosen: range, iterations: int, cheap: bool) -> tuple[Tensor, int]:
+def islands_found(name: str, iterations: int, **settings: object) -> tuple[Tensor, int]:
     """Each seed's number of islands with a feasible sample, and how many there are."""
     problem = gs.problems.get(name)
     steps = torch.linspace(0, 1, _CELLS, dtype=torch.float64)
@@ -19,8 +19,10 @@ def islands_found(name: str, chosen: range, iterations: int, cheap: bool) -> tup
     labels, total = ndimage.label(problem.limits["g"](grid) < -1e-9)
     distance, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
     labels = torch.tensor(labels[tuple(nearest)] * (distance < 4))
-    *_, last = lockstep(problem, "min", chosen, 21, 21 + iterations, 1, "islands", cheap)
-    found = labels[(last.x * (_CELLS - 1)).round().long().unbind(-1)] * last.feasible
+    result = gs.compare(name, "islands", initial=21, budget=21 + iterations, **settings)
+    x = torch.stack(result.samples(name, "islands"))
+    cells = (problem.space.to_unit(x) * (_CELLS - 1)).round().long()
+    found = labels[cells.unbind(-1)] * (problem.limits["g"](x) <= 0)
     return torch.tensor([len({*row} - {0}) for row in found.tolist()]), total
 
 
@@ -29,7 +31,7 @@ def main() -> None:
     tasks = [("gomez3", 20, True, 20), ("gomez3", 151, False, 19), ("newbranin", 30, False, 3)]
     for name, iterations, cheap, target in tasks:
         iterations = 3 if options.quick else iterations
-        found, total = islands_found(name, seeds(options), iterations, cheap)
+        found, total = islands_found(name, iterations, cheap=cheap, **shared(options))
         what = f"{name}, {'cheap' if cheap else 'expensive'}, of {total} in {iterations} iterations"
         report(what, spread(found, "g"), str(target), median(found) >= target)
 

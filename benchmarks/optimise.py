@@ -1,19 +1,20 @@
 """How many iterations the default strategy needs to come within 1% of an optimum."""
 
+import numpy as np
+
 import gpsample as gs
-from common import arguments, iterations_to_optimum, lockstep, median, report, seeds, spread
+from common import arguments, median, report, shared, spread
 
 
 def main() -> None:
     options = arguments(__doc__)
-    chosen = seeds(options, 40)
+    settings = {"until_target": True, **shared(options, 40)}
     for name, target in (("mystery", 12), ("branin", 12), ("camelback", 7)):
-        problem = gs.problems.get(name)
-        needed = iterations_to_optimum(problem, lockstep(problem, "min", chosen, 10, 60, 1))
+        needed = gs.compare(name, budget=60, initial=10, **settings).finals["f1%"]
         report(f"{name}, iterations", spread(needed, "g"), str(target), median(needed) <= target)
-    problem, budget = gs.problems.get("hartmann6"), 30 if options.quick else 100
-    needed = iterations_to_optimum(problem, lockstep(problem, "min", chosen, 20, budget, 1))
-    share = needed.isfinite().double().mean()
+    budget = 30 if options.quick else 100
+    needed = gs.compare("hartmann6", budget=budget, initial=20, **settings).finals["f1%"]
+    share = np.isfinite(needed).mean()
     report(f"hartmann6, seeds there within {budget} samples", f"{share:.0%}", "75%", share >= 0.75)
     report("  iterations", spread(needed, "g"))
 

@@ -1,43 +1,69 @@
-"""How many of qor's samples land in the wanted region, and how evenly they cover it."""
+"""How many samples land in the wanted region, and how much of it they cover."""
 
-import torch
+import math
+from argparse import Namespace
+
 from torch import Tensor
 
 import gpsample as gs
-from common import arguments, lockstep, report, seeds, spread
-from gpsample_kernels.distances import nearest_distance
+from common import median, report, run_parts, shared, spread
 
 
-def hartmann(chosen: range, budget: int, strategy: str) -> Tensor:
-    """Each seed's share of samples within half of the true minimum."""
-    problem = gs.problems.get("hartmann6")
-    *_, last = lockstep(problem, "near-min:0.5", chosen, 51, budget, 10, strategy)
-    return (last.outputs[0] <= -1.661).double().mean(-1)
+def hartmann(options: Namespace) -> None:
+    """The task of Couckuyt et al. (2013)."""
+    names, budget = ["cover", "qor", "qor:spread=false"], 71 if options.quick else 301
+    sizes = {"budget": budget, "initial": 51, **shared(options)}
+    finals = gs.compare("hartmann6", names, "near-min:0.5", **sizes).finals
+    for name, target in zip(names, (0.6, 0.45, None), strict=True):
+        own = finals[finals.strategy == name]
+        met = target and median(own.share) >= target
+        report(f"Hartmann6, {name}, share inside", spread(own.share, ".0%"), str(target), met)
+        whole = (own.recall >= 0.95).sum()
+        met = whole >= 0.9 * len(own) if name == "cover" else None
+        report("  seeds with recall of 0.95", f"{whole} of {len(own)}", "18 of 20", met)
+        report("  F1", spread(own.f1, ".2f"))
 
 
-def branin(chosen: range, budget: int) -> tuple[Tensor, Tensor]:
-    """Each seed's share of later samples in the band, and the band's distance from them."""
-    problem = gs.problems.get("branin")
-    *_, last = lockstep(problem, "band:20:30", chosen, 8, budget, 1, "qor")
-    inside = (last.outputs[0] - 25).abs() <= 5
-    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 200, dtype=torch.float64)] * 2)
-    band = grid[(problem(problem.space.from_unit(grid)) - 25).abs() <= 5]
-    gaps = nearest_distance(band.expand(len(chosen), -1, -1), last.x, inside)
-    return inside[:, 8:].double().mean(-1), gaps.quantile(0.99, -1)
+def branin(options: Namespace) -> None:
+    """A band, one point at a time."""
+    sizes = {"budget": 20 if options.quick else 101, "batch": 1, "initial": 8}
+    runs = gs.compare("branin", "qor", "band:20:30", **sizes, **shared(options)).runs
+    later = runs[runs.step > 0]
+    share = later.y.between(20, 30).groupby(later.seed).mean()
+    report("Branin, qor, later samples inside", spread(share, ".0%"), "70%", median(share) >= 0.7)
 
 
-def main() -> None:
-    options = arguments(__doc__)
-    chosen, budget = seeds(options), 101 if options.quick else 301
-    share = hartmann(chosen, budget, "qor")
-    met = share.quantile(0.5) >= 0.45
-    report(f"Hartmann6, share of {budget} inside", spread(share, ".0%"), "45%", met)
-    report("  with plain top scores", spread(hartmann(chosen, budget, "qor:spread=false"), ".0%"))
-    share, gap = branin(chosen, 40 if options.quick else 101)
-    met = share.quantile(0.5) >= 0.7
-    report("Branin, share of later samples in the band", spread(share, ".0%"), "70%", met)
-    report("  99% of the band is this near one, in the unit square", spread(gap, ".3f"))
+def _wells(x: Tensor) -> Tensor:
+    centres = x.new_tensor([[0.2, 0.2, 0.3, 0.7], [0.8, 0.3, 0.7, 0.2], [0.5, 0.8, 0.3, 0.3]])
+    return -(-10 * (x[..., None, :] - centres).square().sum(-1)).exp().sum(-1)
+
+
+def _himmelblau(x: Tensor) -> Tensor:
+    a, b = x.unbind(-1)
+    return (a**2 + b - 11) ** 2 + (a + b**2 - 7) ** 2
+
+
+def _ridges(x: Tensor) -> Tensor:
+    return (x[..., :3] ** 4 - 16 * x[..., :3] ** 2).sum(-1) / 2 + x[..., 3:].square().sum(-1)
+
+
+def parts(options: Namespace) -> None:
+    """Other regions in several parts. Each radius is about the size of a part, or less."""
+    own, below = gs.problems.Problem, lambda high: gs.Band(-math.inf, high)
+    tasks = [
+        ("Branin, 2-D, 3 parts", "branin", below(3), 61, 0.04),
+        ("Himmelblau, 2-D, 4 parts", own("h", _himmelblau, [(-5, 5)] * 2), below(10), 61, 0.04),
+        ("Wells, 4-D, 3 parts", own("wells", _wells, [(0, 1)] * 4), below(-0.6), 141, 0.15),
+        ("Double wells, 5-D, 8 parts", own("r", _ridges, [(-4, 4)] * 5), below(-75), 251, 0.2),
+        ("Hartmann6 in 20-D, 2 parts", "hartmann6:dim=20", gs.NearMinimum(0.5), 301, 0.25),
+    ]
+    for label, problem, goal, budget, radius in tasks:
+        sizes = {"budget": 61 if options.quick else budget, "radius": radius}
+        finals = gs.compare(problem, ["cover", "qor"], goal, **sizes, **shared(options, 10)).finals
+        ours, theirs = (finals.recall[finals.strategy == name] for name in ("cover", "qor"))
+        measured = f"{spread(ours, '.2f')} against qor's {spread(theirs, '.2f')}"
+        report(f"{label}, recall", measured, "no worse", median(ours) >= median(theirs))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, hartmann, branin, parts)

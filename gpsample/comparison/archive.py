@@ -105,7 +105,7 @@ def describe(thing: Any, depth: int = 8) -> str:
     if dataclasses.is_dataclass(thing):
         fields = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.repr}
         return type(thing).__qualname__ + inner({k: v for k, v in fields.items() if v is not None})
-    if type(thing).__repr__ is object.__repr__ or isinstance(thing, torch.nn.Module):
+    if " at 0x" in repr(thing) or isinstance(thing, torch.nn.Module):
         public = {k: v for k, v in getattr(thing, "__dict__", {}).items() if k[0] != "_"}
         return type(thing).__qualname__ + inner(public)
     return repr(thing)

@@ -97,7 +97,7 @@ def compare(
             results[problem, strategy] = sorted(runs, key=lambda run: chosen.index(run.seed))
     result = Comparison(record, results)
     if len(failures := result.failures):
-        first = "{problem}, {strategy}, seed {seed}: {error}".format(**failures.iloc[0].to_dict())
+        first = "{problem}, {strategy}, seed {seed}: {error}".format_map(failures.iloc[0])
         if len(failures) == len(result.finals):
             raise SimulatorError(f"Every run failed. The first: {first}")
         warn(

@@ -1,4 +1,4 @@
-"""The metrics of each kind of goal. Only these see a problem's optimum and its noise-free values."""
+"""The metrics of each kind of goal. Only these see a problem's optimum and noise-free values."""
 
 import math
 from abc import ABC, abstractmethod

@@ -18,8 +18,8 @@ from gpsample.strategies.scene import Observed
 from gpsample.study.sampler import Sampler
 
 # Measuring a model may cost more than a step. It is done at every step up to this many samples, if
-# the ranking depends on it, and otherwise whenever the samples have grown by a factor.
-_ALWAYS_UP_TO, _OFTEN, _SELDOM = 170, 1.04, 1.3
+# samples are being counted to a target for it, and otherwise whenever the samples have grown by a factor.
+_ALWAYS_UP_TO, _OFTEN, _SELDOM = 170, 1.04, 1.2
 
 
 class Trace(NamedTuple):
@@ -88,7 +88,8 @@ class _Run:
                 reached = reached | judge.measure.reached(columns[judge.measure.name]).any(-1)
             if not (last := n == plan.budget or (plan.until_target and bool(reached.all()))):
                 new, seconds = _propose(sampler, observed, min(plan.batch, plan.budget - n))
-            growth = _SELDOM if not by_model else 1 if n <= _ALWAYS_UP_TO else _OFTEN
+            counting = by_model and not math.isnan(judge.measure.target)
+            growth = _SELDOM if not counting else 1 if n <= _ALWAYS_UP_TO else _OFTEN
             if (last or (judge.throughout and n >= growth * measured)) and sampler.can_model(
                 observed
             ):

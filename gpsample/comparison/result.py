@@ -92,7 +92,7 @@ class Comparison:
         return [torch.tensor(run.x, device="cpu") for run in self.traces[problem, strategy]]
 
     def tests(self) -> pd.DataFrame:
-        """Wilcoxon's paired test of every two strategies on each problem, with Holm's correction."""
+        """Wilcoxon's test of each two strategies on each problem, corrected after Holm."""
         rows = []
         for problem, losses in self._losses.items():
             for first, second in itertools.combinations(losses, 2):
@@ -123,7 +123,7 @@ class Comparison:
             row = {"problem": problem, "strategy": strategy, "seeds": len(runs), "metric": name}
             row["median"] = np.median(sign * values)
             row["low"], row["high"] = statistics.median_interval(sign * values)
-            row |= {"mean_rank": ranks[strategy], "p_holm": math.nan if p is None else p}
+            row |= {"mean_rank": ranks[str(strategy)], "p_holm": math.nan if p is None else p}
             row["failed"] = int((runs.error != "").sum())
             if not math.isnan(measure.target):
                 row["reached"] = int(np.isfinite(runs.to_target).sum())

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from gpsample.plots.style import OTHER, PALETTE, Array, finish, literal
 
@@ -28,6 +29,7 @@ def convergence(
         axes.plot(evaluations, middle, dash, color=colour, label=literal(label).lstrip("_"))
         axes.fill_between(evaluations, low, high, color=colour, alpha=0.15, lw=0)
         drawn.append(middle[np.isfinite(middle)])
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if not math.isnan(target):
         axes.axhline(target, color=OTHER, lw=0.8, ls=":", label="target")
     middles = np.concatenate(drawn)

@@ -26,7 +26,7 @@ class Voronoi(Strategy):
         points: How many random points for each sample estimate the volumes; 10,000 at least.
     """
 
-    points: int = 20
+    points: int = 10
 
     def __post_init__(self) -> None:
         options.whole(self.points, "points")

@@ -2,7 +2,7 @@
 
 A score that mixes probability and distance, as qor's does, is always largest near the parts that
 are known. And a model fitted mostly to one part is confidently wrong about the others. So here some
-points are set aside to scout, and where they start is decided by the samples, not by the model.
+points are set aside to scout, and they go by the samples around them, not by that model.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from torch import Tensor
 from gpsample import options
 from gpsample.errors import InputError
 from gpsample.goals import RegionGoal
+from gpsample.models.kriging import Kriging
+from gpsample.models.surrogate import Model
 from gpsample.strategies.ascent import Aim, Ascent, choose
 from gpsample.strategies.outlook import Forecast, Outlook
 from gpsample.strategies.scene import Scene
@@ -27,7 +29,8 @@ _POOL = 192  # the best points of a batch's first search, among which its later 
 _DEEPEN_EVERY = 10  # points
 _AFAR_EVERY = 4  # scouts; the others descend
 _STEP, _ROOM = 0.7, 0.4  # shares of the spacing: from a scout to its head, and to any sample
-_OPTIMISM = 0.75  # standard deviations
+_OPTIMISM = 0.5  # standard deviations
+_NEARBY = 40  # samples in a scout's own model
 _NEARER, _HOPELESS = 0.05, -5.0  # a share of the range, and a log-probability
 _CLIMB, _LOOK = Effort(15, 1e-2, race=False), Effort(0)
 
@@ -96,9 +99,10 @@ class Cover(Ascent):
     def _descend(self, outlook: Outlook) -> Tensor:
         """A short hopeful step [b, 1, d] from the sample likeliest to lead to an unknown part."""
         scene, (head, spacing) = outlook.scene, _head(outlook)
+        local = _model_around(scene, head, spacing)
 
         def score(forecast: Forecast) -> Tensor:
-            mean, std = forecast.outputs
+            mean, std = local.moments(forecast.x)
             x = forecast.x * scene.relevance
             stray = (x - head * scene.relevance).norm(dim=-1) / (_STEP * spacing) - 1
             crowding = 1 - nearest_distance(x, outlook.known * scene.relevance) / (_ROOM * spacing)
@@ -145,6 +149,17 @@ def _head(outlook: Outlook) -> tuple[Tensor, Tensor]:
     merit = depth.sqrt() * nearest_better(known, loss).nan_to_num(0, 0).square() * spacing
     row = (merit * ~settled)[:, :n].argmax(-1, keepdim=True)
     return take_rows(outlook.known, row), spacing.gather(-1, row)
+
+
+def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
+    """A model [k, b] of the samples near `head` [b, 1, d] that assumes nothing learnt elsewhere."""
+    x, y, _ = scene.observed
+    distance = ((x - head) * scene.relevance).norm(dim=-1).where(y[0].isfinite(), torch.inf)
+    rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
+    y = y.gather(-1, rows.expand(len(y), -1, -1))
+    usable = y.isfinite() | ~y.isfinite().any(-1, keepdim=True)
+    settings = Kriging("matern52", nugget=1e-6, lengthscale=1.2 * spacing / scene.relevance[:, 0])
+    return settings.fit(take_rows(x, rows), y.nan_to_num(0), mask=usable, warn=False)
 
 
 def _inside_and_apart(outlook: Outlook, avoided: Tensor | None, power: float) -> Aim:

@@ -106,10 +106,10 @@ class Scene:
         """Weights [b, 1, d] of the inputs in a distance: 1 up to three shortest lengthscales.
 
         Among many inputs, those that hardly matter would otherwise make all points equally far
-        apart. They keep a weight of 2/d, so that they are still varied.
+        apart. They keep a weight of (6/d)^1.5, so up to six inputs all count in full.
         """
         weights = 3 * self.lengthscale.amin(-1, keepdim=True) / self.lengthscale
-        return weights.clamp_min(2 / weights.shape[-1]).clamp_max(1)
+        return weights.clamp_min((6 / weights.shape[-1]) ** 1.5).clamp_max(1)
 
     @cached_property
     def taken(self) -> Tensor:

@@ -11,9 +11,14 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels.chunks import chunk_rows
-from gpsample_kernels.distances import nearest_distance, squared_distances, take_rows
+from gpsample_kernels.distances import (
+    exact_distances,
+    nearest_distance,
+    squared_distances,
+    take_rows,
+)
 
-_LEAST_GAIN = 1 + 1e-9  # a swap must beat rounding, or ties on a grid would cycle
+_LEAST_GAIN = 1 + 1e-5  # a swap must beat rounding, or ties on a grid would cycle
 
 
 class Neighbourhoods(NamedTuple):
@@ -52,7 +57,7 @@ def neighbourhoods(x: Tensor, usable: Tensor, earlier: Neighbourhoods | None) ->
         gap = nearest_distance(x[:, :old], x[:, old:], usable[:, old:])
         stale[:, :old] = gap <= earlier.reach * _LEAST_GAIN
     todo = stale.byte().topk(int(stale.sum(-1).max())).indices
-    pool = 6 * dim + 8
+    pool = 4 * dim + 12
     for rows in todo.split(chunk_rows(b * max(n // 4, pool * dim), x.device), -1):
         chosen, farthest = _choose(x, usable, rows, pool)
         members.scatter_(1, rows[..., None].expand_as(chosen), chosen)
@@ -118,12 +123,13 @@ def _by_swaps(offsets: Tensor, open_: Tensor, size: int) -> Tensor:
 
     The result is [r, m]. Every swap's score follows from each member's two nearest fellows.
     """
-    radius = offsets.norm(dim=-1)
+    # The choice needs few digits, and single precision halves the memory traffic.
+    near = (offsets / offsets.abs().amax((-2, -1), keepdim=True).clamp_min(1e-150)).float()
+    length, apart = near.norm(dim=-1), exact_distances(near, near[:, :size])  # [r, c] and [r, c, m]
     result = torch.arange(size, device=offsets.device).repeat(len(offsets), 1)
     rows = torch.arange(len(offsets), device=offsets.device)
-    while len(rows):
-        chosen, near, length = result[rows], offsets[rows], radius[rows]
-        apart = squared_distances(near, take_rows(near, chosen)).clamp_min_(0).sqrt_()  # [r, c, m]
+    for _ in range(4 * size):
+        chosen = result[rows]
         among = take_rows(apart, chosen)
         among.diagonal(dim1=-2, dim2=-1).fill_(math.inf)
         first, second, fellow = _two_least(among)
@@ -137,13 +143,18 @@ def _by_swaps(offsets: Tensor, open_: Tensor, size: int) -> Tensor:
         adhesion.scatter_add_(-1, partner[..., None], (next_closest - closest)[..., None])
         own = length.gather(-1, chosen)
         total = own.sum(-1, keepdim=True)
-        barred = (~open_[rows]).scatter_(-1, chosen, True)
+        barred = (~open_).scatter_(-1, chosen, True)
         cohesion = (total + length).masked_fill_(barred, math.inf)[..., None] - own[:, None]
         best, swap = adhesion.div_(cohesion.square_()).flatten(1).max(-1, keepdim=True)
 
-        pays = (best > _LEAST_GAIN * first.sum(-1, keepdim=True) / total.square())[:, 0]
-        rows, swap = rows[pays], swap[pays, 0]
-        result[rows, swap % size] = swap // size
+        pays = (best > _LEAST_GAIN * first.sum(-1, keepdim=True) / total.square()).nonzero()[:, 0]
+        if len(pays) == 0:
+            break
+        fields = rows, swap, near, length, apart, open_
+        rows, swap, near, length, apart, open_ = (field.index_select(0, pays) for field in fields)
+        result[rows, swap[:, 0] % size] = swap[:, 0] // size
+        column = (near - take_rows(near, swap // size)).norm(dim=-1, keepdim=True)
+        apart.scatter_(-1, (swap % size)[:, None].expand_as(column), column)
     return result
 
 
