@@ -56,10 +56,11 @@ def timed(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, 
 
 def alone(code: str) -> tuple[str, float]:
     """What `code` prints in a process of its own, and the peak memory of that in GB."""
-    peak = "\nimport resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    # getrusage would report the parent's peak, which Linux hands down.
+    peak = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     done = subprocess.run([sys.executable, "-c", code + peak], check=True, stdout=subprocess.PIPE)
     *lines, size = done.stdout.decode().splitlines()
-    return "\n".join(lines), int(size) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return "\n".join(lines), int(size) * 1024 / 1e9
 
 
 def spread(values: Any, form: str) -> str:

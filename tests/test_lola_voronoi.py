@@ -61,6 +61,13 @@ def test_nearest_samples_match_a_kd_tree(n, dim):
     assert_close(nearest_few(torch.tensor(points), 3)[0], torch.tensor(distances))
 
 
+def test_the_tree_and_brute_force_agree(rand):
+    points, samples = rand(9000, 3), rand(2, 500, 3)
+    assert torch.equal(
+        nearest_index(points, samples), nearest_index(points, samples, everyone(samples))
+    )
+
+
 @pytest.mark.parametrize(("dim", "n"), [(1, 12), (2, 13), (3, 11)])
 def test_neighbourhoods_come_close_to_exhaustive_search(dim, n, rand):
     x = rand(1, n, dim)

@@ -17,8 +17,8 @@ from gpsample.strategies.catalogue import StrategyLike
 from gpsample.strategies.scene import Observed
 from gpsample.study.sampler import Sampler
 
-# Measuring a model may cost more than a step. It is done at every step up to this many samples, if
-# samples are being counted to a target for it, and otherwise whenever the samples have grown by a factor.
+# Measuring a model may cost more than a step. While samples are counted to a target for it, that is
+# done at every step up to this many, and then often; otherwise seldom, by growth of the samples.
 _ALWAYS_UP_TO, _OFTEN, _SELDOM = 170, 1.04, 1.2
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 from gpsample.arrays import CPU, Values, as_tensor
@@ -43,7 +44,7 @@ class Naming:
         """The outputs that get a model: the goal's first, the constrained ones, and its others."""
         return [self.goal, *self.rules.modelled.intervals, *self.named[1:]]
 
-    @property
+    @cached_property
     def needed(self) -> list[str]:
         """The outputs without which a run has failed."""
         return self.modelled[self.rules.objective is not None :]
@@ -98,6 +99,8 @@ class Naming:
         return result
 
     def _settle(self, names: Sequence[str]) -> "Naming":
+        if self.settled and all(name in names for name in self.needed):
+            return self
         named = self.named
         if not named and self.rules.objective is None:
             bounded = {*self.rules.modelled.intervals, *self.rules.cheap.intervals}

@@ -126,10 +126,11 @@ class Study:
         self._naming, results = self._naming.read(y, len(points))
         self._snapshot, self._sampler.groups = None, self._naming.groups
         matches = self._ledger.match(points, self._ledger.pending)
-        for point, outputs, match in zip(points, results, matches, strict=True):
-            record = match or self._ledger.add(point[None], self._sampler.steps)[0]
+        unasked = iter(self._ledger.add(points[[m is None for m in matches]], self._sampler.steps))
+        for point, outputs, match in zip(points.tolist(), results, matches, strict=True):
+            record = match or next(unasked)
             fault = self._naming.fault(outputs)
-            record.x, record.simulate_seconds = point.tolist(), seconds
+            record.x, record.simulate_seconds = point, seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
             record.status, record.error = ("failed", error or fault) if fault else ("ok", "")
         if outside := int((~self.space.contains(points)).sum()):
