@@ -80,11 +80,15 @@ def key_of(*things: Any) -> str:
     return hashlib.sha256(describe(things).encode()).hexdigest()[:16]
 
 
-def describe(thing: Any, depth: int = 8) -> str:
+def describe(thing: Any, depth: int = 14) -> str:
     """`thing` in words that are the same in every process."""
     inner = functools.partial(describe, depth=depth - 1)
-    if depth == 0 or isinstance(thing, type):
-        return getattr(thing, "__qualname__", type(thing).__qualname__)
+    if depth == 0:
+        return "…"
+    if isinstance(thing, type):
+        ours = thing.__module__.startswith("gpsample.")
+        methods = [] if ours else [*filter(inspect.isfunction, vars(thing).values())]
+        return thing.__qualname__ + "".join(inner(method.__code__) for method in methods)
     if isinstance(thing, torch.Tensor | np.ndarray):
         return repr(thing.tolist())
     if isinstance(thing, dict):
@@ -104,8 +108,8 @@ def describe(thing: Any, depth: int = 8) -> str:
         return inner([thing.__code__, thing.__defaults__, thing.__kwdefaults__, held, used_here])
     if dataclasses.is_dataclass(thing):
         fields = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.repr}
-        return type(thing).__qualname__ + inner({k: v for k, v in fields.items() if v is not None})
+        return inner(type(thing)) + inner({k: v for k, v in fields.items() if v is not None})
     if " at 0x" in repr(thing) or isinstance(thing, torch.nn.Module):
         public = {k: v for k, v in getattr(thing, "__dict__", {}).items() if k[0] != "_"}
-        return type(thing).__qualname__ + inner(public)
+        return inner(type(thing)) + inner(public)
     return repr(thing)
