@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -52,6 +53,21 @@ def timed(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, 
 
     started = now()
     return work(*inputs, **named), now() - started
+
+
+def measured(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, float, float]:
+    """Like `timed`, and then how far the memory rose meanwhile in GB, on a GPU if one is in use."""
+    if torch.cuda.is_initialized():
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        return *timed(work, *inputs, **named), (torch.cuda.max_memory_allocated() - before) / 1e9
+    Path("/proc/self/clear_refs").write_text("5")  # Linux starts the peak afresh
+    before = _peak()
+    return *timed(work, *inputs, **named), _peak() - before
+
+
+def _peak() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def alone(code: str) -> tuple[str, float]:

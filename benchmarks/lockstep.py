@@ -14,7 +14,7 @@ def main() -> None:
     problem, budget = gs.problems.get("branin"), 14 if options.quick else 50
     gs.compare(problem, "ei", budget=12, initial=10, seeds=2, device=options.device)
     result, seconds = timed(
-        gs.compare, problem, "ei", budget=budget, initial=10, **shared(options, 32)
+        gs.compare, problem, "ei", budget=budget, initial=10, refit=1, **shared(options, 32)
     )
     designs = [problem.space.to_unit(x[:10]) for x in result.samples("branin", "ei")]
     ours, regret = seconds / len(designs), result.finals.regret

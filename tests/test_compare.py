@@ -106,7 +106,9 @@ def test_region_and_approximation_metrics_match_a_study():
     assert found.recall == pytest.approx(
         gs.metrics.recall(unit[inside], samples, study.inside, 0.1).item(), abs=0.04
     )
-    assert found.f1 == pytest.approx(gs.metrics.f1(study.region().contains(x), inside).item(), abs=0.02)
+    assert found.f1 == pytest.approx(
+        gs.metrics.f1(study.region().contains(x), inside).item(), abs=0.02
+    )
 
     counted = gs.compare(
         "branin", None, "approximate", seeds=1, target=3, until_target=True, budget=60

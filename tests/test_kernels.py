@@ -11,12 +11,12 @@ from scipy import spatial, stats
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from gpsample_kernels import correlations, likelihood
+from gpsample_kernels import correlations, likelihood, profiles
 from gpsample_kernels.cholesky import extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.streams import Stream
 
-PROFILES = [getattr(correlations, n) for n in ("gaussian", "matern52", "matern32", "exponential")]
+PROFILES = profiles.KINDS
 
 
 @given(st.integers(1, 3000), st.integers(1, 400), st.integers(1, 8))
@@ -55,8 +55,8 @@ def test_hand_derived_merit_gradient_matches_finite_differences(merit, profile, 
     terms, count = torch.cat([torch.ones_like(x[..., :1]), x], -1), y.new_full((2,), 12)
 
     def evaluate(theta):
-        matrix, pullback = correlations.radial_with_pullback(x / theta.exp()[:, None], profile)
-        value, by_matrix = merit(matrix, terms, y, count, True)
+        matrix, pullback, _ = correlations.radial_linearised(x / theta.exp()[:, None], profile)
+        value, by_matrix, _ = merit(matrix, terms, y, count, True)
         return value, pullback(by_matrix)
 
     steps = 1e-6 * torch.eye(3).to(x)
@@ -64,11 +64,28 @@ def test_hand_derived_merit_gradient_matches_finite_differences(merit, profile, 
     assert_close(evaluate(theta)[1], torch.stack(numeric, -1), rtol=1e-5, atol=1e-6)
 
 
+def test_the_information_is_near_the_likelihoods_curvature_for_data_from_the_model(rand):
+    x, theta = rand(200, 2), rand(2) * 0 - 2
+
+    def evaluate(theta, y=None):
+        matrix, pullback, push = correlations.radial_linearised(x / theta.exp(), profiles.matern32)
+        if y is None:
+            return torch.linalg.cholesky(matrix) @ torch.special.ndtri(rand(200))
+        count = y.new_tensor(200)
+        _, by_matrix, fit = likelihood.log_likelihood(matrix, x[:, :1] ** 0, y, count, True)
+        return pullback(by_matrix), likelihood.information(fit, count, push(fit.weights))
+
+    y, steps = evaluate(theta), 1e-5 * torch.eye(2).to(x)
+    numeric = [(evaluate(theta - h, y)[0] - evaluate(theta + h, y)[0]) / 2e-5 for h in steps]
+    expected = torch.stack(numeric)
+    assert_close(evaluate(theta, y)[1], expected, rtol=0, atol=0.3 * expected.max().item())
+
+
 def test_a_matrix_that_does_not_factorise_leaves_its_neighbours_alone(rand):
     good = torch.eye(3).to(rand(1))
     y = rand(2, 3)
     rest = torch.ones_like(y)[..., None], y, y.new_full((2,), 3), False
-    value, _ = likelihood.log_likelihood(torch.stack([-good, good]), *rest)
+    value, *_ = likelihood.log_likelihood(torch.stack([-good, good]), *rest)
     assert value[0] == -math.inf
     assert value[1] == likelihood.log_likelihood(torch.stack([good, good]), *rest)[0][1]
 

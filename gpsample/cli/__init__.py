@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import typer
 
 from gpsample import __version__
-from gpsample.cli import catalogue, compare, run, suggest
+from gpsample.cli import catalogue, compare, doctor, run, suggest
 from gpsample.cli.common import say
 from gpsample.errors import GpsampleError
 
@@ -15,6 +15,7 @@ app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions
 app.command("run")(run.run)
 app.command("suggest")(suggest.suggest)
 app.command("compare")(compare.compare)
+app.command("doctor")(doctor.doctor)
 app.command("list")(catalogue.list_names)
 
 

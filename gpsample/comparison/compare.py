@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from gpsample import options
+from gpsample import limits, options
 from gpsample.arrays import autograd_allowed, resolve_device
 from gpsample.comparison.archive import Archive, describe, environment, key_of
 from gpsample.comparison.judges import Judge, judge_for
@@ -39,7 +39,7 @@ def compare(
     radius: float = 0.25,
     cheap: bool | Iterable[str] = False,
     surrogate: Any = None,
-    refit: int = 1,
+    refit: int | None = None,
     device: str | torch.device = "auto",
     memory: float | None = None,
     progress: bool | None = None,
@@ -67,7 +67,7 @@ def compare(
     plan = Plan(
         goal,
         options.whole(budget, "budget"),
-        usual if batch is None else options.whole(batch, "batch"),
+        usual if batch is None else options.whole(batch, "batch", most=limits.MOST_BATCH),
         initial,
         cheap if isinstance(cheap, bool) else (cheap,) if isinstance(cheap, str) else (*cheap,),
         surrogate,
@@ -83,7 +83,7 @@ def compare(
     listed = labelled(strategies, "strategy", strategy_label)
     entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
     for judge in judges.values():
-        _rehearse(judge)
+        _rehearse(judge, max(entrants.values(), key=lambda strategy: strategy.needs_model))
 
     keys = {(p, s): key_of(judges[p].problem, entrants[s]) for p in judges for s in entrants}
     record = _record(plan, chosen, judges, keys, where)
@@ -106,10 +106,10 @@ def compare(
     return result
 
 
-def _rehearse(judge: Judge) -> None:
+def _rehearse(judge: Judge, strategy: Any) -> None:
     """Show a mistake in the settings now, and not as the failure of every seed."""
     with autograd_allowed():
-        _, x = judge.plan.start(judge.problem, None, judge.stream.key.new_zeros(1))
+        _, x = judge.plan.start(judge.problem, strategy, judge.stream.key.new_zeros(1))
     if judge.plan.until_target and math.isnan(judge.measure.target):
         raise InputError(f"until_target needs a target for {judge.measure.name}.")
     if judge.measure.name not in judge.offers(x):

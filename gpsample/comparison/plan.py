@@ -1,5 +1,6 @@
 """What a comparison is to run: its arguments, checked and labelled before any work starts."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample import options
+from gpsample import limits, options
 from gpsample.constraints import Constraint
 from gpsample.errors import InputError, unknown
 from gpsample.goals import Goal, OptimumGoal
@@ -29,7 +30,7 @@ class Plan:
     initial: Initial
     cheap: bool | tuple[str, ...]
     surrogate: Any
-    refit: int
+    refit: int | None
     metric: str | None
     target: float | None
     until_target: bool
@@ -54,6 +55,8 @@ class Plan:
         sampler = Sampler.of(
             problem.space, goal, strategy, constraints, seeds, self.surrogate, self.refit
         )
+        if sampler.strategy.needs_model and not self.until_target:
+            limits.require_model(1 + len(problem.limits), self.budget, seeds.device)
         initial = self.initial
         if initial is None:
             initial = default_size(goal, len(problem.space.free), self.budget)
@@ -76,7 +79,7 @@ class Plan:
 def read_seeds(seeds: int | Iterable[int]) -> list[int]:
     """The seeds, from their number or from themselves."""
     if isinstance(seeds, numbers.Number | str):
-        return [*range(options.whole(seeds, "seeds"))]
+        return [*range(options.whole(seeds, "seeds", most=limits.MOST_SEEDS))]
     listed = [options.whole(seed, "A seed", 0, 2**63 - 1) for seed in seeds]  # type: ignore[union-attr]
     if not listed or len({*listed}) < len(listed):
         raise InputError(f"seeds must be a number, or a list without repeats, not {listed}.")
@@ -113,4 +116,4 @@ def strategy_label(strategy: Any) -> str:
 
 def free_memory(device: torch.device) -> float:
     """The bytes that a comparison may use by default."""
-    return 0.5 * torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 1.5e9
+    return min(limits.available(device) / 2, math.inf if device.type == "cuda" else 1.5e9)

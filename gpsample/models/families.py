@@ -2,21 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpsample_kernels import correlations
+from gpsample_kernels import correlations, profiles
+from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.streams import Stream
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
 _PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
 _SHORTEST, _LONGEST = math.log(1e-3), math.log(1e3)
-
-Pullback = Callable[[Tensor], Tensor]
 
 
 class Box(NamedTuple):
@@ -58,8 +56,8 @@ class Family(ABC):
         one = torch.ones_like(centre)
         return Box(centre, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
 
-    def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
-        """The samples' correlation matrix, and the map from its gradient to that in `theta`."""
+    def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
+        """The samples' correlation matrix, and its derivatives in the first of `theta`, or all."""
         with torch.inference_mode(False), torch.enable_grad():
             x, theta = x.clone(), theta.clone().requires_grad_()
             matrix = self(x, x, theta)
@@ -70,7 +68,7 @@ class Family(ABC):
             with torch.inference_mode(False):
                 return torch.autograd.grad(matrix, theta, grad.clone())[0]
 
-        return matrix.detach().clone(), pullback
+        return Linearised(matrix.detach().clone(), pullback)
 
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
         """Each point's correlation with itself [..., m]."""
@@ -84,7 +82,7 @@ class Family(ABC):
         """`count` draws [..., count, d] from the kernel's spectral density, if that is known."""
         return None
 
-    def profile_for(self, theta: Tensor) -> correlations.Profile | None:
+    def profile_for(self, theta: Tensor) -> profiles.Profile | None:
         """The correlation as a smooth function of the squared distance, if it is one."""
         return None
 
@@ -101,79 +99,69 @@ def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     return scaled if a is b else (a - centre) / lengthscale, scaled
 
 
-def _radial_with_pullback(
-    x: Tensor, theta: Tensor, profile: correlations.Profile
-) -> tuple[Tensor, Pullback]:
-    matrix, pullback = correlations.radial_with_pullback(_scaled(x, x, theta)[0], profile)
-    if (others := theta.shape[-1] - x.shape[-1]) == 0:
-        return matrix, pullback
-    return matrix, lambda grad: torch.nn.functional.pad(pullback(grad), (0, others))
-
-
 @dataclass(frozen=True)
 class Radial(Family):
     """A function of the distance in lengthscales. `theta` is their logarithms."""
 
     name: str
-    profile: correlations.Profile
-    degrees: int | None = (
-        None  # of freedom of its Student spectrum, 2ν for a Matérn; None if normal
-    )
+    profile: profiles.Profile
+    # Its frequencies are normal ones times (χ²/degrees)^power, or plain normal without degrees.
+    degrees: int | None = None
+    power: float = -0.5
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return correlations.radial(*_scaled(a, b, theta), self.profile, exact)
 
-    def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
-        return _radial_with_pullback(x, theta, self.profile)
+    def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
+        return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile)
 
     def names(self, theta: Tensor) -> list[str]:
         return [self.name] * theta[..., 0].numel()
 
-    def profile_for(self, theta: Tensor) -> correlations.Profile | None:
-        return None if self.profile is correlations.exponential else self.profile
+    def profile_for(self, theta: Tensor) -> profiles.Profile | None:
+        return None if self.profile is profiles.exponential else self.profile
 
     def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
         normal = stream.fork("directions").normal(count, dim) / theta[..., None, :dim].exp()
         if self.degrees is None:
             return normal
-        return (
-            normal / stream.fork("radii").normal(count, self.degrees).square().mean(-1, True).sqrt()
-        )
+        radii = stream.fork("radii").normal(count, self.degrees).square().mean(-1, True)
+        return normal * radii**self.power
 
 
 @dataclass(frozen=True)
 class Either(Family):
-    """Gaussian and Matérn 5/2 as variants of one fit. The last of `theta` is 1 for the second."""
+    """The first few of `profiles.KINDS` as variants of one fit. The last of `theta` says which."""
 
-    first: Radial
-    second: Radial
+    members: tuple[Radial, ...]
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return correlations.radial(*_scaled(a, b, theta), self.profile_for(theta), exact)
 
-    def with_pullback(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Pullback]:
-        return _radial_with_pullback(x, theta, self.profile_for(theta))
+    def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
+        # A race soon leaves one kind, and large matrices repay the look.
+        family = self.narrowed(theta) if x.shape[-2] > 64 and x.is_cpu else self
+        if family is not self:
+            return family.linearised(x, theta)
+        return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile_for(theta))
 
     def names(self, theta: Tensor) -> list[str]:
-        flags = theta[..., -1].flatten().tolist()
-        return [self.second.name if flag else self.first.name for flag in flags]
+        return [self.members[int(kind)].name for kind in theta[..., -1].flatten().tolist()]
 
     def box(self, span: Tensor) -> Box:
-        which = span.new_tensor([0, 1])
+        which = span.new_tensor(range(len(self.members)))
         return super().box(span).append(which, which, which)
 
     def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
-        first, second = (
-            f.frequencies(theta, count, dim, stream) for f in (self.first, self.second)
-        )
-        return second.where(theta[..., -1, None, None] > 0, first)
+        each = torch.stack([f.frequencies(theta, count, dim, stream) for f in self.members])
+        return each.take_along_dim(theta[None, ..., -1, None, None].long(), 0)[0]
 
     def narrowed(self, theta: Tensor) -> Family:
-        share = theta[..., -1].mean().item()
-        return self.first if share == 0 else self.second if share == 1 else self
+        first, *others = {*theta[..., -1].flatten().tolist()} or {0}
+        return self if others else self.members[int(first)]
 
-    def profile_for(self, theta: Tensor) -> correlations.Profile:
-        return correlations.gaussian_or_matern52(theta[..., -1].detach())
+    def profile_for(self, theta: Tensor) -> profiles.Profile:
+        return profiles.Mixed(theta[..., -1].detach(), len(self.members))
 
 
 @dataclass(frozen=True)
@@ -195,14 +183,17 @@ class PowerExponential(Family):
         return super().parameters(theta, dim) | {"exponent": theta[..., dim:]}
 
 
-_GAUSSIAN = Radial("gaussian", correlations.gaussian)
-_MATERN52 = Radial("matern52", correlations.matern52, 5)
+_GAUSSIAN = Radial("gaussian", profiles.gaussian)
+_MATERN52 = Radial("matern52", profiles.matern52, 5)
+_RATIONAL = Radial("rational", profiles.rational, 1, 0.5)
 
 FAMILIES: dict[str, Family] = {
-    "auto": Either(_GAUSSIAN, _MATERN52),
+    "auto": Either((_GAUSSIAN, _MATERN52)),
+    "any": Either((_GAUSSIAN, _MATERN52, _RATIONAL)),
     "gaussian": _GAUSSIAN,
     "matern52": _MATERN52,
-    "matern32": Radial("matern32", correlations.matern32, 3),
-    "exponential": Radial("exponential", correlations.exponential, 1),
+    "rational": _RATIONAL,
+    "matern32": Radial("matern32", profiles.matern32, 3),
+    "exponential": Radial("exponential", profiles.exponential, 1),
     "power-exponential": PowerExponential(),
 }

@@ -57,7 +57,8 @@ class KrigingModel:
         """The model of `samples` at the given hyperparameters."""
         system = samples.system()
         matrix = system.masked(family(samples.x, samples.x, theta, exact=True))
-        matrix = add_diagonal(matrix, system.noise(nugget[..., None]))
+        matrix = matrix.clone() if matrix.requires_grad else matrix
+        matrix.diagonal(dim1=-2, dim2=-1).add_(system.noise(nugget[..., None]))
         factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
         solution = gls.solve(factor, system.terms, system.y)
         # Outputs that never vary say nothing of how much they might, so assume their own size.
@@ -130,7 +131,21 @@ class KrigingModel:
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m], which costs n operations a point instead of n²."""
-        return self._in_chunks(lambda chunk: (self._mean(*self.relate(chunk)),), x)[0]
+
+        def mean(chunk: Tensor) -> tuple[Tensor]:
+            if self._predictor is None or chunk.requires_grad:
+                return (self._mean(*self.relate(chunk)),)
+            return (self._predictor.mean(chunk),)
+
+        return self._in_chunks(mean, x, at_least=1)[0]
+
+    @property
+    def largest_std(self) -> Tensor:
+        """[...], a std that no prediction exceeds; infinite where no such bound is known."""
+        if self._predictor is None:
+            return torch.full_like(self.variance, math.inf)
+        # Kriging does no worse than copying one sample.
+        return self.process_std * (2 + self.nugget + self.jitter).sqrt()
 
     def moments(self, x: Tensor) -> Prediction:
         """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
@@ -259,7 +274,7 @@ class KrigingModel:
         return x
 
     def _in_chunks(
-        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Values
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Values, at_least: int = 512
     ) -> tuple[Tensor, ...]:
         x, n = self._read(points), self.samples.x.shape[-2]
         # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
@@ -267,7 +282,7 @@ class KrigingModel:
         ahead, behind = list(range(extra)), list(range(-1 - extra, -1))
         folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
         entries = common_shape(folded.shape[:-2], self.batch_shape).numel()
-        rows = chunk_rows(entries * n, x.device, at_least=min(n, 256))
+        rows = chunk_rows(entries * n, x.device, at_least=min(n, at_least))
         return tuple(
             result.unflatten(-1, (*x.shape[:extra], x.shape[-2])).movedim(behind, ahead)
             for result in map_rows(function, folded, rows)

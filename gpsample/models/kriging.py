@@ -33,8 +33,9 @@ class Kriging:
     """Universal Kriging: a polynomial trend plus a Gaussian process (Sasena 2002, ch. 3).
 
     Args:
-        kernel: "gaussian", "matern52", "matern32", "exponential", "power-exponential", a gpytorch
-            kernel, or "auto" for the likelier of Gaussian and Matérn 5/2 in each batch entry.
+        kernel: "gaussian", "matern52", "matern32", "exponential", "rational", "power-exponential"
+            or a gpytorch kernel. "auto" is the likelier of the first two in each batch entry, and
+            "any" tries "rational" too.
         trend: "constant", "linear" or "quadratic".
         nugget: The noise variance as a share of the process variance. "auto" fits it, "evident"
             does so with a prior that favours none, and 0 interpolates with the least jitter.

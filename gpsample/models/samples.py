@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample import limits
 from gpsample.arrays import Values, as_tensor, require_finite
 from gpsample.errors import InputError, warn
 from gpsample.models.trends import Trend, term_count
@@ -54,6 +55,8 @@ class Samples:
         """Check and standardise a user's samples, for a trend of the given `degree`."""
         x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
         y, (n, dim) = y.detach(), x.shape[-2:]
+        limits.require_model(y.shape[:-1].numel(), n, x.device)
+        limits.at_most(dim, limits.MOST_INPUTS, "inputs", "leave out those that cannot matter")
         if merge_repeats:
             y, used = _merge_repeats(x, y, used)
         count = used.sum(-1, keepdim=True)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from gpsample import options
+from gpsample import limits, options
 from gpsample.errors import InputError, SimulatorError, warn
 from gpsample.goals import Approximate, GoalLike, RegionGoal
 from gpsample.running.progress import progress_bar
@@ -88,6 +88,8 @@ def advance(
             "counts them too; raise budget or lower initial."
         )
     rules, started = as_rules(stop, study.goal), time.perf_counter()
+    if study.strategy.needs_model and not (rules or study.all_cheap):
+        limits.require_model(1, budget, study.device)
     study.stop_reason, failed_before = "", int(study.y.isnan().sum())
     with progress_bar(budget, progress) as bar:
         while not study.stop_reason and (left := budget - len(study.y)) > 0:

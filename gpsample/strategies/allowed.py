@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gpsample import limits
 from gpsample.constraints import Rules
 from gpsample.errors import InputError
 from gpsample_kernels import lbfgsb
@@ -21,6 +22,10 @@ class Allowed:
 
     def sample(self, count: int, stream: Stream) -> Tensor:
         """`count` allowed points [b, count, d]: uniform ones if they obey, or else the pool's."""
+        advice = "lower the strategy's candidates, or the seeds run at once"
+        limits.at_most(count, limits.MOST_CANDIDATES, "candidates", advice)
+        size = 4 * stream.key.numel() * count * self.dim
+        limits.require_memory(size, stream.key.device, f"Drawing {count:,} candidates", advice)
         points = stream.uniform(count, self.dim)
         if self._pool is None:
             return points

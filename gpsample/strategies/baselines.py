@@ -16,7 +16,7 @@ _TRIES = 64  # points of the sequence for each one wanted, under cheap constrain
 class Random(Strategy):
     """Uniform random points."""
 
-    needs_results = False
+    needs_model = needs_results = False
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
@@ -27,7 +27,7 @@ class Random(Strategy):
 class SobolSequence(Strategy):
     """The next points of a shifted Sobol sequence that the cheap constraints allow."""
 
-    needs_results = False
+    needs_model = needs_results = False
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""

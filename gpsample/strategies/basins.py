@@ -103,7 +103,7 @@ class Basins(Ascent):
         heads = take_rows(known, merit.nan_to_num(-torch.inf).topk(count).indices)[:, :, None]
         near = (heads + 0.03 * outlook.stream.fork("heads").normal(count, 16, dim)).clamp(0, 1)
         aim = aim_for(partial(lcb, b=_OPTIMISM), outlook)
-        summits = self.survey(outlook, aim, near, Effort(25, 1e-3, race=False))
+        summits = self.survey(outlook, aim, near, Effort(min(25, 2 * dim - 2), 1e-3, race=False))
         return Summits(*(field[:, :count] for field in summits))
 
     def _other_basin(self, outlook: Outlook, bottoms: Summits) -> tuple[Tensor, Tensor]:
@@ -118,8 +118,10 @@ class Basins(Ascent):
         """Search EI times the probability of feasibility: near `peaks`, or else by climbing."""
         aim = Aim(lambda forecast: log_ei(forecast.mean, forecast.std, outlook.best), True)
         aim = weighted(outlook, aim) if outlook.scene.rules.modelled else aim
-        if peaks is None:
-            return self.survey(outlook, aim, effort=Effort(20, 1e-2))
+        if peaks is None:  # in two inputs the raw candidates are dense enough to explore by
+            return self.survey(
+                outlook, aim, effort=Effort(min(20, 2 * max(outlook.known.shape[-1] - 2, 0)), 1e-2)
+            )
         return self.survey(outlook, aim._replace(centres=peaks), effort=Effort(0))
 
 

@@ -27,6 +27,7 @@ class Voronoi(Strategy):
     """
 
     points: int = 10
+    needs_model = False
 
     def __post_init__(self) -> None:
         options.whole(self.points, "points")

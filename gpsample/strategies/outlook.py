@@ -49,8 +49,8 @@ class Outlook:
     def of(cls, scene: Scene, batch: int = 1) -> "Outlook":
         """The outlook for the first point of a batch."""
         x, _, feasible = scene.observed
-        outlook = cls(scene, scene.model, x, x[..., 0], feasible, batch)
-        outlook = replace(outlook, loss=outlook.forecast(x).mean)
+        y = scene.rules.objective(x) if scene.rules.objective else scene.model.predict_mean(x)[0]
+        outlook = cls(scene, scene.model, x, scene.goal.loss(y), feasible, batch)
         return replace(outlook.expecting(scene.pending), picked=0)
 
     def expecting(self, x: Tensor) -> "Outlook":
@@ -127,7 +127,7 @@ class Outlook:
             few = max(1, self.known.shape[-2] // 20)
             centres = take_rows(self.known, self.ranking.topk(few, largest=False).indices)
         turn = torch.arange(count, device=anywhere.device) // size % centres.shape[-2]
-        moves = stream.fork("which").uniform(count, dim) < 20 / dim
+        moves = dim <= 20 or stream.fork("which").uniform(count, dim) < 20 / dim
         length = 0.3 * 10 ** (-4 * stream.fork("length").uniform(count, 1).square())
         near = centres[:, turn] + moves * length * stream.fork("step").normal(count, dim)
         near = self.scene.allowed.or_else(near.clamp(0, 1), anywhere[:, :count])

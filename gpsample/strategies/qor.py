@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from gpsample import options
@@ -10,6 +11,8 @@ from gpsample.goals import RegionGoal
 from gpsample.strategies.ranking import pick_apart
 from gpsample.strategies.scene import Scene, Strategy
 from gpsample_kernels.distances import nearest_distance, take_rows
+
+_SHORTLIST = 1024
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,35 @@ class Qor(Strategy):
         """`count` new points [b, count, d] of the unit cube."""
         n, dim = scene.taken.shape[-2:]
         candidates = scene.candidates(self.candidates * max(n, count))
-        merit = self.probability * _chance(scene, candidates)
         # MD would draw points into the gaps between failed runs, so it must be outweighed there.
-        merit = merit - (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
+        penalty = (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
         gap = nearest_distance(candidates, scene.taken)
         weight = self.distance * ((n + 1) ** (1 / dim) - 1)
-        if self.spread:
-            return pick_apart(candidates, merit, gap, weight, count)
-        return take_rows(candidates, (merit + weight * gap).topk(count).indices)
+        # The variance is what costs. So only candidates whose bound is high get one, and more of
+        # them only if one that was left out could have won.
+        bound = (self.probability * _most_chance(scene, candidates)).nan_to_num(0, torch.inf)
+        bound += weight * gap - penalty
+        total, size = bound.shape[-1], max(_SHORTLIST, 4 * count, bound.shape[-1] // 50)
+        while True:
+            bounds, rows = bound.topk(size := min(size, total))
+            x, near = take_rows(candidates, rows), gap.gather(-1, rows)
+            merit = self.probability * _chance(scene, x) - penalty.gather(-1, rows)
+            if self.spread:
+                picks, last = pick_apart(x, merit, near, weight, count)
+            else:
+                scores, best = (merit + weight * near).topk(count)
+                picks, last = take_rows(x, best), scores[:, -1]
+            if size == total or (last >= bounds[:, -1]).all():
+                return picks
+            size = max(2 * size, int((bound > last[:, None]).sum(-1).max()) + 1)
+
+
+def _most_chance(scene: Scene, x: Tensor) -> Tensor:
+    """An upper bound [b, m] on `_chance` that needs only the mean."""
+    largest = getattr(scene.model, "largest_std", x.new_tensor(torch.inf))[..., None]
+    outside = scene.window.excess(scene.model.predict_mean(x))
+    bound = torch.special.ndtr(-outside / largest).where(outside > 0, 1).amin(0)
+    return bound.where(scene.observed.feasible.any(-1, keepdim=True), torch.inf)
 
 
 def _chance(scene: Scene, x: Tensor) -> Tensor:

@@ -9,17 +9,21 @@ from gpsample.strategies.scene import Scene, Strategy
 from gpsample_kernels.distances import nearest_distance, take_rows
 
 
-def pick_apart(candidates: Tensor, merit: Tensor, gap: Tensor, weight: float, count: int) -> Tensor:
+def pick_apart(
+    candidates: Tensor, merit: Tensor, gap: Tensor, weight: float, count: int
+) -> tuple[Tensor, Tensor]:
     """`count` of `candidates` [b, c, d], one by one, by the largest merit + weight·gap.
 
     `gap` [b, c] is the distance to the nearest sample, and each pick becomes a sample for the next.
+    The second result is the last pick's score [b].
     """
     picks = []
     for _ in range(count):
         score = (merit + weight * gap).masked_fill_(gap == 0, -torch.inf)
-        picks.append(take_rows(candidates, score.argmax(-1, keepdim=True)))
+        last, row = score.max(-1, keepdim=True)
+        picks.append(take_rows(candidates, row))
         gap = gap.minimum(torch.linalg.vector_norm(candidates - picks[-1], dim=-1))
-    return torch.cat(picks, -2)
+    return torch.cat(picks, -2), last[:, 0]
 
 
 @dataclass(frozen=True)
@@ -30,4 +34,4 @@ class Fill(Strategy):
         """`count` new points [b, count, d] of the unit cube."""
         candidates = scene.candidates(max(1000, 20 * (scene.taken.shape[-2] + count)))
         gap = nearest_distance(candidates, scene.taken)
-        return pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, count)
+        return pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, count)[0]

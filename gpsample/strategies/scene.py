@@ -193,6 +193,7 @@ class Strategy(ABC):
     """A rule for choosing the next batch. It holds settings only, so studies can share one."""
 
     serves: ClassVar[type] = Goal
+    needs_model: ClassVar[bool] = True
     needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
 
     @property

@@ -50,7 +50,7 @@ def _repaired(design: Tensor, allowed: Allowed, stream: Stream) -> Tensor:
         return design
     candidates = allowed.sample(max(1000, 20 * design.shape[-2]), stream)
     gap = nearest_distance(candidates, design, kept)
-    spares = pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, int((~kept).sum(-1).max()))
+    spares, _ = pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, int((~kept).sum(-1).max()))
     return design.where(kept[..., None], take_rows(spares, ((~kept).cumsum(-1) - 1).clamp_min(0)))
 
 

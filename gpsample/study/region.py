@@ -128,7 +128,7 @@ class Region:
         x = x.repeat(-(-max(4 * count, 2048) // len(x)), 1)
         pool = particles.move(flat, x, self._stream.fork("designs"))[0][None]
         gap = torch.full_like(pool[..., 0], 1e6)
-        return self._space.from_unit(pick_apart(pool, 0 * gap, gap, 1.0, count)[0]).to(CPU)
+        return self._space.from_unit(pick_apart(pool, 0 * gap, gap, 1.0, count)[0][0]).to(CPU)
 
     def __repr__(self) -> str:
         share = f"{100 * self.volume:.3g}% ± {100 * self.volume_std:.2g}%"

@@ -1,5 +1,6 @@
 """The engine of a study: samples → model → strategy → points, for many seeds in lockstep."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample import options
+from gpsample import limits, options
 from gpsample.arrays import autograd_allowed
 from gpsample.constraints import Constraint, Rules
 from gpsample.criteria.improvement import Criterion
@@ -25,11 +26,10 @@ from gpsample.strategies.ranking import Fill
 from gpsample.strategies.scene import Observed, Scene, Strategy
 from gpsample_kernels.streams import Stream
 
-# A refit climbs from the last hyperparameters. Fresh starts and the other kernel get their chance
-# whenever the samples have grown by this factor; and sooner while they are few, if the model itself
-# is what the study is for.
-_GROWTH = 1.12
-_FOR_LEARNING = Kriging(nugget="evident", robust=True)
+# By default hyperparameters climb on from the last ones whenever the samples have grown by the
+# first factor. Fresh starts and the other kernels get their chance at the second.
+_REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.25
+_FOR_LEARNING = Kriging("any", nugget="evident", robust=True)
 
 
 @dataclass(eq=False)
@@ -37,7 +37,7 @@ class Sampler:
     """Proposes points for the seeds of `stream` [b]. The caller keeps the samples.
 
     Args:
-        refit: Hyperparameters are searched for in every `refit`-th model, starting from the last.
+        refit: Hyperparameters are searched for in every `refit`-th model; None goes by growth.
     """
 
     goal: Goal
@@ -45,13 +45,14 @@ class Sampler:
     surrogate: Surrogate
     allowed: Allowed
     stream: Stream
-    refit: int = 1
+    refit: int | None = None
     steps: int = field(default=0, init=False)
     iterations: int = field(default=0, init=False)
     groups: tuple[int, ...] | None = field(default=None, init=False)  # see Scene
     _memory: dict[str, Tensor] = field(default_factory=dict, init=False)
     _cache: dict[str, Any] = field(default_factory=dict, init=False)
     _fits: int = field(default=0, init=False)
+    _refit_at: float = field(default=0, init=False)
     _restart_at: float = field(default=0, init=False)
     _used: Model | None = field(default=None, init=False)
     _latest: tuple[Observed, Model] | None = field(default=None, init=False)
@@ -65,9 +66,12 @@ class Sampler:
         constraints: Iterable[Constraint],
         seeds: Tensor,
         surrogate: Any = None,
-        refit: int = 1,
+        refit: int | None = None,
     ) -> "Sampler":
         """The sampler for the arguments of a `Study`, on the device of `seeds` [b]."""
+        limits.at_most(
+            space.dim, limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
+        )
         chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
         with autograd_allowed():
             rules = Rules(constraints, goal, space, seeds.device)
@@ -75,7 +79,14 @@ class Sampler:
         if surrogate is None:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
         model = as_surrogate(surrogate).for_unit_cube(space)
-        return cls(goal, chosen, model, allowed, stream, options.whole(refit, "refit"))
+        return cls(
+            goal,
+            chosen,
+            model,
+            allowed,
+            stream,
+            refit if refit is None else options.whole(refit, "refit"),
+        )
 
     def propose(
         self, observed: Observed, pending: Tensor, count: int, fill: bool = False
@@ -98,9 +109,12 @@ class Sampler:
         """Make the model of `observed` the one that later fits start from."""
         if (model := self.model(observed)) is self._used:
             return
-        if (n := observed.x.shape[-2]) >= self._restart_at and self._fits % self.refit == 0:
-            careful = isinstance(self.goal, Approximate)
-            self._restart_at = n * (min(_GROWTH, 1 + n / 600) if careful else _GROWTH) - careful
+        if self._optimises(n := observed.x.shape[-2]):
+            # Where the model itself is the aim and samples are few, both come sooner.
+            careful = 1 + n / 600 if isinstance(self.goal, Approximate) else math.inf
+            self._refit_at = math.floor(n * min(_REFIT_GROWTH, careful**0.1))
+            if n >= self._restart_at:
+                self._restart_at = math.floor(n * min(_RESTART_GROWTH, careful))
         self._used, self._fits = model, self._fits + 1
 
     def prospect(self, observed: Observed, criterion: Criterion) -> Tensor:
@@ -145,9 +159,12 @@ class Sampler:
                 observed.outputs.where(~starved, 0),
                 mask=usable | starved,
                 start=self._used,
-                optimize=self._fits % self.refit == 0,
+                optimize=self._optimises(observed.x.shape[-2]),
                 restart=observed.x.shape[-2] >= self._restart_at,
                 warn=False,
             )
             self._latest = observed, model
         return self._latest[1]
+
+    def _optimises(self, n: int) -> bool:
+        return n > self._refit_at if self.refit is None else self._fits % self.refit == 0

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gpsample import options
+from gpsample import limits, options
 from gpsample.arrays import CPU, Values, require_finite, resolve_device
 from gpsample.constraints import Constraint
 from gpsample.criteria.improvement import Criterion
@@ -57,7 +57,8 @@ class Study:
         device: "auto", "cpu" or "cuda". Points always come back on the CPU.
         surrogate: The model's settings; by default `Kriging()`. A BoTorch model works too, and so
             does any object with scikit-learn's `fit` and `predict`.
-        refit: Search for hyperparameters only at every `refit`-th step.
+        refit: Search for hyperparameters at every `refit`-th step. By default that is whenever the
+            samples have grown by 4%.
 
     Attributes:
         stop_reason: Why the last `run` or `advance` ended.
@@ -74,7 +75,7 @@ class Study:
         device: str | torch.device = "auto",
         *,
         surrogate: Any = None,
-        refit: int = 1,
+        refit: int | None = None,
     ) -> None:
         self.space, self.goal = Space(space), as_goal(goal)
         self.constraints = tuple(
@@ -98,6 +99,7 @@ class Study:
         """The next `count` points, as a float64 CPU tensor [count, d], pending until told."""
         count, started = options.whole(count, "count"), time.perf_counter()
         design = self.remaining_design()
+        limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
         designed, proposed = design[:count], design[:0]
         if count > len(design):
             pending = self.space.to_unit(torch.cat([self.pending, designed]).to(self.device))

@@ -41,6 +41,8 @@ def extend_cholesky(
     """
     below = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
     last, jitter = jittered_cholesky(corner - below @ below.mT, scale)
-    above = torch.nn.functional.pad(factor, (0, last.shape[-1]))
-    bottom = torch.cat([below, last], -1)
-    return torch.cat([above.expand(*bottom.shape[:-2], -1, -1), bottom], -2), jitter
+    n, total = factor.shape[-1], factor.shape[-1] + last.shape[-1]
+    # In column order, as LAPACK gives and wants it; otherwise every solve would copy it.
+    joined = last.new_zeros(*last.shape[:-2], total, total).mT
+    joined[..., :n, :n], joined[..., n:, :n], joined[..., n:, n:] = factor, below, last
+    return joined, jitter

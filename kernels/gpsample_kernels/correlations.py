@@ -4,71 +4,17 @@ Each has a hand-derived backward pass, so that no [m, n, d] tensor is ever made.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from gpsample_kernels import fused
 from gpsample_kernels.chunks import chunk_rows
 from gpsample_kernels.distances import exact_distances, squared_distances
-
-Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
-"""Maps r² (which it may overwrite) to k(r) and, if asked, to the decay −k′(r)/r."""
-
-# Correlations stop at exp(−100). Smaller ones change nothing, and lead to subnormal numbers,
-# which a CPU handles a hundred times more slowly.
-_LARGEST_EXPONENT = 100.0
-
-
-def _radius(squared: Tensor, factor: float) -> Tensor:
-    return squared.mul_(factor).clamp_(0, _LARGEST_EXPONENT**2).sqrt_()
-
-
-def gaussian(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """exp(−r²/2)."""
-    value = squared.mul_(-0.5).clamp_(-_LARGEST_EXPONENT, 0).exp_()
-    return value, value if with_decay else None
-
-
-def matern52(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """(1 + s + s²/3)·exp(−s), with s = √5·r."""
-    s = _radius(squared, 5)
-    falloff = s.neg().exp_()
-    linear = torch.addcmul(falloff, falloff, s)
-    value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
-    return value, linear.mul_(5 / 3) if with_decay else None
-
-
-def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """(1 + s)·exp(−s), with s = √3·r."""
-    s = _radius(squared, 3)
-    falloff = s.neg().exp_()
-    value = torch.addcmul(falloff, falloff, s)
-    return value, falloff.mul_(3) if with_decay else None
-
-
-def exponential(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """exp(−r). At its cusp the gradient is taken as zero."""
-    r = _radius(squared, 1)
-    value = r.neg().exp_()
-    return value, (value / r).masked_fill_(r == 0, 0) if with_decay else None
-
-
-def gaussian_or_matern52(is_matern: Tensor) -> Profile:
-    """The profile that is Matérn 5/2 where `is_matern` [...] is 1, and Gaussian where it is 0."""
-    flag = is_matern[..., None, None]
-    root_factor, square_factor, decay_factor = 5 * flag, 0.5 * (flag - 1), 1 + flag * (2 / 3)
-
-    def profile(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-        # With s = 0 in the Gaussian entries, both kinds share one exponential.
-        s = (squared * root_factor).clamp_(0, _LARGEST_EXPONENT**2).sqrt_()
-        falloff = squared.mul_(square_factor).clamp_(-_LARGEST_EXPONENT, 0).sub_(s).exp_()
-        linear = torch.addcmul(falloff, falloff, s)
-        value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
-        return value, linear.mul_(decay_factor) if with_decay else None
-
-    return profile
+from gpsample_kernels.profiles import LARGEST_EXPONENT, Profile, exponential, kinds_of
 
 
 class _Radial(torch.autograd.Function):
@@ -101,20 +47,36 @@ def radial(a: Tensor, b: Tensor, profile: Profile, exact: bool = False) -> Tenso
     return _Radial.apply(a, b, profile, exact or profile is exponential)
 
 
-def radial_with_pullback(z: Tensor, profile: Profile) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """`radial(z, z)` without autograd, and the map from its gradient to that in log ℓ.
+class Linearised(NamedTuple):
+    """A correlation matrix [..., n, n], and its derivatives in k parameters."""
+
+    matrix: Tensor
+    pullback: Callable[[Tensor], Tensor]  # from a gradient in the matrix to that [..., k] in them
+    push: Callable[[Tensor], Tensor] | None = None  # from w [..., n, 1] to each ∂R·w, [..., n, k]
+
+
+def radial_linearised(z: Tensor, profile: Profile) -> Linearised:
+    """`radial(z, z)` without autograd, and its derivatives in log ℓ: ∂Rᵢⱼ = decayᵢⱼ·(zᵢ − zⱼ)².
 
     The gradient must be symmetric, and is overwritten. The matrix's diagonal may be changed freely.
     """
+    if (matrix := fused.kernel("matrix", z)) and (contraction := fused.kernel("contraction", z)):
+        contract = partial(contraction, z, kinds := kinds_of(profile, z))
+        return Linearised(matrix(z, kinds), lambda g: contract(g).sum(-2), lambda w: contract(w.mT))
     squared = exact_distances(z, z).square_() if profile is exponential else squared_distances(z, z)
     value, decay = profile(squared, True)
+    assert decay is not None
 
     def pullback(grad: Tensor) -> Tensor:
-        assert decay is not None
-        pull = grad.mul_(decay)  # the result is Σᵢⱼ pullᵢⱼ (zᵢ − zⱼ)²
+        pull = grad.mul_(decay)
         return (z * pull.sum(-1, keepdim=True)).sub_(pull @ z).mul_(z).sum(-2).mul_(2)
 
-    return value, pullback
+    def push(w: Tensor) -> Tensor:
+        zw, dim = z * w, z.shape[-1]
+        zeroth, first, second = (decay @ torch.cat([w, zw, z * zw], -1)).split([1, dim, dim], -1)
+        return second.addcmul((z * zeroth).sub_(first, alpha=2), z)
+
+    return Linearised(value, pullback, push)
 
 
 def _differences(a: Tensor, b: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -131,7 +93,7 @@ class _PowerExponential(torch.autograd.Function):
         total = a.new_zeros(())
         for inputs, h in _differences(a, b):
             total = total + h.abs_().log_().mul_(exponent[..., inputs, None, None]).exp_().sum(-3)
-        value = total.clamp_(max=_LARGEST_EXPONENT).neg_().exp_()
+        value = total.clamp_(max=LARGEST_EXPONENT).neg_().exp_()
         ctx.save_for_backward(a, b, exponent, value)
         return value
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gpsample_kernels import trees
+from gpsample_kernels import fused, trees
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 
 _FAR = 1e30  # the squared distance of a masked sample
@@ -40,6 +40,8 @@ def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -
     Only samples where `mask` [..., n] is true count. Squared distances within rounding of the
     inputs' dtype are not told apart.
     """
+    if kernel := fused.kernel("nearest", points):
+        return kernel(points, samples, torch.ones_like(samples[..., 0]) if mask is None else mask)
     if mask is None and trees.pays(points, samples):
         return trees.nearest_index(points, samples)
     n, centre = samples.shape[-2], samples.detach().mean(-2, keepdim=True)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample_kernels.chunks import chunk_rows, map_rows
+
 # Below this share of the process variance there is only rounding error. Stopping there keeps the
 # standard deviation positive and its gradient finite.
 LEAST_VARIANCE = 1e-16
@@ -78,12 +80,19 @@ def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
 
     Both are [..., n]: eᵢ = (Qy)ᵢ/Qᵢᵢ and 1/Qᵢᵢ, with Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹.
     """
-    factor = solution.factor
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse = whiten(factor, identity)
+    factor, rows = (
+        solution.factor,
+        torch.arange(solution.factor.shape[-1], device=solution.factor.device),
+    )
     directions = whiten(solution.trend_factor, solution.white_terms.mT)
-    # Qᵢᵢ as a sum of squares, which unlike the difference above cannot come out negative.
-    precision = (inverse - directions.mT @ (directions @ inverse)).square().sum(-2)
+
+    def diagonal(columns: Tensor) -> tuple[Tensor]:
+        inverse = whiten(factor, (rows[:, None] == columns.mT).to(factor.dtype))
+        # Qᵢᵢ as a sum of squares, which unlike the difference above cannot come out negative.
+        return ((inverse - directions.mT @ (directions @ inverse)).square().sum(-2),)
+
+    size = chunk_rows(factor[..., 0].numel(), factor.device, at_least=512)
+    (precision,) = map_rows(diagonal, rows[:, None], size)
     return solution.weights[..., 0] / precision, precision.reciprocal()
 
 

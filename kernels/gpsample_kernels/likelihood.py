@@ -1,20 +1,30 @@
 """What a Kriging fit maximises: the concentrated likelihood, or leave-one-out accuracy.
 
 Both merits take the correlation `matrix` [..., n, n] with its nugget, the trend's `terms`
-[..., n, t], standardised `y` [..., n] and the `count` [...] of samples in use. They return the
-value [...] and, if asked, its hand-derived gradient in the matrix [..., n, n]. Where the matrix
+[..., n, t], standardised `y` [..., n] and the `count` [...] of samples in use. Gradients are
+hand-derived. Where the matrix
 does not factorise, the entry's value is −∞ and its neighbours are untouched.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpsample_kernels import gls
 
-Merit = Callable[[Tensor, Tensor, Tensor, Tensor, bool], tuple[Tensor, Tensor | None]]
+
+class Scored(NamedTuple):
+    """A merit [...], its gradient [..., n, n] in the matrix if asked for, and the fit behind it."""
+
+    value: Tensor
+    by_matrix: Tensor | None
+    solution: gls.Solution
+
+
+Merit = Callable[[Tensor, Tensor, Tensor, Tensor, bool], Scored]
 
 # Keeps the logarithm finite when the trend alone explains the data.
 _LEAST_VARIANCE = 1e-28
@@ -34,32 +44,48 @@ def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
 
 def log_likelihood(
     matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
-) -> tuple[Tensor, Tensor | None]:
+) -> Scored:
     """The `concentrated` likelihood. Its gradient (wwᵀ/σ² − R⁻¹)/2 takes only one inverse."""
     solution, failed = _solve(matrix, terms, y)
     value = concentrated(solution, count).masked_fill_(failed, -math.inf)
     if not with_gradient:
-        return value, None
+        return Scored(value, None, solution)
     scaled = solution.weights / process_variance(solution, count)[..., None, None]
-    return value, _inverse(solution).addcmul_(scaled, solution.weights.mT, value=-1).mul_(-0.5)
+    by_matrix = _inverse(solution).mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
+    return Scored(value, by_matrix, solution)
+
+
+def information(solution: gls.Solution, count: Tensor, pushed: Tensor) -> Tensor:
+    """The average information [..., p, p] (Gilmour et al. 1995): near the likelihood's curvature.
+
+    `pushed` [..., n, p] holds ∂R·w for each parameter. With P the projection of R⁻¹ away from the
+    trend and the residual, it is pushedᵀ·P·pushed/2σ², which takes only n²p operations.
+    """
+    white = gls.whiten(solution.factor, pushed)
+    trend = gls.whiten(solution.trend_factor, solution.white_terms.mT @ white)
+    variance = process_variance(solution, count)[..., None, None]
+    spent = torch.cat(
+        [trend, solution.weights.mT @ pushed / (count[..., None, None] * variance).sqrt()], -2
+    )
+    return (white.mT @ white).sub_(spent.mT @ spent).div_(2 * variance)
 
 
 def loo_accuracy(
     matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
-) -> tuple[Tensor, Tensor | None]:
+) -> Scored:
     """−(n/2)·log of the mean squared leave-one-out error, which has the likelihood's scale."""
     solution, failed = _solve(matrix, terms, y)
     errors, variances = gls.leave_one_out(solution)
     mean_square = errors.square().sum(-1) / count + _LEAST_VARIANCE
     value = (-0.5 * count * mean_square.log()).masked_fill_(failed, -math.inf)
     if not with_gradient:
-        return value, None
+        return Scored(value, None, solution)
     # With e = Qy/diag Q and dQ = −Q dR Q, the gradient is Q(ayᵀ − diag(a∘e))Q for a = e/diag Q.
     spent = gls.solved_terms(solution)
     q = _inverse(solution) - spent @ torch.cholesky_solve(spent.mT, solution.trend_factor)
     a = errors * variances / mean_square[..., None]
     outer = (q @ a[..., None]) * solution.weights.mT
-    return value, 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q
+    return Scored(value, 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q, solution)
 
 
 def _solve(matrix: Tensor, terms: Tensor, y: Tensor) -> tuple[gls.Solution, Tensor]:

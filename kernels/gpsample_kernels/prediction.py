@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from gpsample_kernels import gls
-from gpsample_kernels.correlations import Profile
+from gpsample_kernels import fused, gls
+from gpsample_kernels.profiles import Profile, kinds_of
 
-_FAR = 1e6  # a squared distance at which every profile has died out
+_FAR = 1e40  # a squared distance at which every profile has died out
 
 
 class Predictor(NamedTuple):
@@ -43,7 +43,7 @@ class Predictor(NamedTuple):
         (shift, scale, sigma), centre = units, x.mean(-2, keepdim=True)
         z = (x - centre) / lengthscale
         norm = z.square().sum(-1, keepdim=True)
-        norm = norm if mask is None else norm.where(mask[..., None], _FAR + 4 * norm)
+        norm = norm if mask is None else norm.where(mask[..., None], _FAR)
         lifted = torch.cat([-2 * z, torch.ones_like(norm), norm], -1).mT
         level = gls.solved_terms(solution)
         unit, scale = solution.trend_factor.reciprocal(), scale[..., None]
@@ -54,6 +54,14 @@ class Predictor(NamedTuple):
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and std [..., m] at `x` [..., m, d], differentiable in `x`."""
         return _Moments.apply(x, self)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The mean [..., m] alone, with no gradient."""
+        weights = self.readout[..., 0]
+        if kernel := fused.kernel("mean", x):
+            a = (x - self.centre) / self.lengthscale
+            return kernel(a, self.z, kinds_of(self.profile, x), weights) + self.offset[..., 0]
+        return (self.correlate(x)[1] @ weights[..., None])[..., 0] + self.offset[..., 0]
 
     def correlate(self, x: Tensor, with_decay: bool = False) -> tuple[Tensor, Tensor, Any]:
         """`x` in lengthscales, its correlations [..., m, n] with the samples, and their decay."""

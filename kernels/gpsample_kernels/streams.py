@@ -8,19 +8,27 @@ position, which also leaves no state to carry or store.
 import math
 import zlib
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 # SplitMix64's constants, as signed 64-bit integers.
 _INCREMENT = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, 1))
 
+Integers = TypeVar("Integers", Tensor, NDArray[np.int64])
 
-def _mix(z: Tensor) -> Tensor:
+
+def _mix(z: Integers) -> Integers:
     for shift, multiplier in _ROUNDS:
-        # The mask turns torch's arithmetic shift into a logical one.
-        z = (z >> shift).bitwise_and_((1 << (64 - shift)) - 1).bitwise_xor_(z).mul_(multiplier)
+        mixed = z >> shift
+        mixed &= (1 << (64 - shift)) - 1  # turns the arithmetic shift into a logical one
+        mixed ^= z
+        mixed *= multiplier
+        z = mixed
     return z
 
 
@@ -42,7 +50,11 @@ class Stream:
     def fork(self, label: int | str) -> "Stream":
         """An independent stream, named by a step number or a purpose."""
         number = zlib.crc32(label.encode()) + 2**62 if isinstance(label, str) else label
-        return Stream(_mix(_mix(self.key ^ number) + _INCREMENT))
+        if not self.key.is_cpu:
+            return Stream(_mix(_mix(self.key ^ number) + _INCREMENT))
+        # A step forks often, and NumPy's calls cost a fifth of torch's.
+        key = _mix(_mix(self.key.numpy().reshape(-1) ^ number) + _INCREMENT)
+        return Stream(torch.from_numpy(key.reshape(self.key.shape)))
 
     def bits(self, *shape: int) -> Tensor:
         """Integers [..., *shape], uniform on [0, 2⁵²)."""

@@ -1,0 +1,111 @@
+"""Deciding whether a Triton kernel is used: only on CUDA, and once it has passed its self-check.
+
+GPSAMPLE_TRITON=0 turns them all off. Under TRITON_INTERPRET=1 they run on the CPU too, slowly.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from gpsample_kernels.profiles import KINDS
+from gpsample_kernels.streams import Stream
+
+NAMES = ("matrix", "contraction", "mean", "nearest")
+_MOST_INPUTS = 32  # beyond this a matrix product is the faster way to the distances
+
+
+class Plain:
+    """What each kernel computes, in the plainest torch. `kinds` [...] index `profiles.KINDS`."""
+
+    @staticmethod
+    def matrix(z: Tensor, kinds: Tensor) -> Tensor:
+        """The correlations [..., n, n] of `z` [..., n, d]."""
+        return _correlate(z, z, kinds)[0]
+
+    @staticmethod
+    def contraction(z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
+        """Σⱼ weightsᵢⱼ·∂Rᵢⱼ/∂ln ℓ as [..., n, d], for `weights` [..., n, n] or [..., 1, n]."""
+        pull = weights * _correlate(z, z, kinds)[1]
+        return (pull[..., None] * (z[..., None, :] - z[..., None, :, :]).square()).sum(-2)
+
+    @staticmethod
+    def mean(a: Tensor, z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
+        """The correlations of `a` [..., m, d] with `z`, times `weights` [..., n], as [..., m]."""
+        return (_correlate(a, z, kinds)[0] * weights[..., None, :]).sum(-1)
+
+    @staticmethod
+    def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
+        """Which [..., m] of those `b` [..., n, d] that are `usable` is nearest to each of `a`."""
+        return _squared(a, b).where(usable[..., None, :], torch.inf).argmin(-1)
+
+
+def kernel(name: str, points: Tensor) -> Callable[..., Tensor] | None:
+    """The fused function `name` for `points` [..., d], or None where torch is to do the work."""
+    if not (points.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"):
+        return None
+    if points.shape[-1] > _MOST_INPUTS or not enabled():
+        return None
+    return _checked(name, points.device, points.dtype)
+
+
+def enabled() -> bool:
+    """Whether the setting allows the kernels."""
+    return os.environ.get("GPSAMPLE_TRITON", "1").lower() not in ("0", "off", "false")
+
+
+def fault(
+    name: str, device: torch.device, dtype: torch.dtype, m: int = 70, n: int = 45, dim: int = 3
+) -> str:
+    """What is wrong with the kernel `name` on random points; empty if it agrees with torch."""
+    stream = Stream.from_seeds(torch.arange(len(KINDS), device=device))
+    a, z = (3 * stream.fork(rows).uniform(rows, dim).to(dtype) for rows in (m, n))
+    kinds, weights = torch.arange(len(KINDS), device=device), stream.normal(n, n).to(dtype)
+    trials = {
+        "matrix": [(z, kinds)],
+        "contraction": [(z, kinds, weights), (z, kinds, weights[:, :1])],
+        "mean": [(a[0], z, kinds, weights[:, 0])],
+        "nearest": [(a, z, weights[:, 0] >= weights[:, 0, :1])],
+    }
+    tolerance = 1e-11 if dtype == torch.float64 else 1e-3
+    try:
+        from gpsample_kernels.triton import launch
+
+        for arguments in trials[name]:
+            found, expected = (getattr(way, name)(*arguments) for way in (launch, Plain))
+            torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+    except Exception as error:  # Triton may be absent, or fail to compile or to launch in any way
+        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    return ""
+
+
+@cache
+def _checked(name: str, device: torch.device, dtype: torch.dtype) -> Callable[..., Tensor] | None:
+    if reason := fault(name, device, dtype):
+        warnings.warn(
+            f"The Triton kernel {name!r} is not used, and torch does its work more slowly "
+            f"({reason}). Set GPSAMPLE_TRITON=0 to do so without this warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    from gpsample_kernels.triton import launch
+
+    return getattr(launch, name)
+
+
+def _squared(a: Tensor, b: Tensor) -> Tensor:
+    return (a[..., None, :] - b[..., None, :, :]).square().sum(-1)
+
+
+def _correlate(a: Tensor, b: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
+    squared = _squared(a, b)
+    value, decay = torch.zeros_like(squared), torch.zeros_like(squared)
+    for kind, profile in enumerate(KINDS):
+        own, (new_value, new_decay) = kinds[..., None, None] == kind, profile(squared.clone(), True)
+        assert new_decay is not None
+        value, decay = new_value.where(own, value), new_decay.where(own, decay)
+    return value, decay

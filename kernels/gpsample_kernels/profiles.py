@@ -1,0 +1,92 @@
+"""Correlation as a function of the squared distance in lengthscales, with its derivative."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
+"""Maps r² (which it may overwrite) to k(r) and, if asked, to the decay −k′(r)/r."""
+
+# Correlations stop at exp(−100). Smaller ones change nothing, and lead to subnormal numbers,
+# which a CPU handles a hundred times more slowly.
+LARGEST_EXPONENT = 100.0
+
+
+def _radius(squared: Tensor, factor: float) -> Tensor:
+    return squared.mul_(factor).clamp_(0, LARGEST_EXPONENT**2).sqrt_()
+
+
+def gaussian(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+    """exp(−r²/2)."""
+    value = squared.mul_(-0.5).clamp_(-LARGEST_EXPONENT, 0).exp_()
+    return value, value if with_decay else None
+
+
+def matern52(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+    """(1 + s + s²/3)·exp(−s), with s = √5·r."""
+    s = _radius(squared, 5)
+    falloff = s.neg().exp_()
+    linear = torch.addcmul(falloff, falloff, s)
+    value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
+    return value, linear.mul_(5 / 3) if with_decay else None
+
+
+def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+    """(1 + s)·exp(−s), with s = √3·r."""
+    s = _radius(squared, 3)
+    falloff = s.neg().exp_()
+    value = torch.addcmul(falloff, falloff, s)
+    return value, falloff.mul_(3) if with_decay else None
+
+
+def exponential(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+    """exp(−r). At its cusp the gradient is taken as zero."""
+    r = _radius(squared, 1)
+    value = r.neg().exp_()
+    return value, (value / r).masked_fill_(r == 0, 0) if with_decay else None
+
+
+def rational(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+    """1/√(1 + r²): a blend of Gaussians of all widths, for sharp detail on a broad shape."""
+    value = squared.clamp_min_(0).add_(1).rsqrt_()
+    return value, value.pow(3) if with_decay else None
+
+
+KINDS: tuple[Profile, ...] = (gaussian, matern52, rational, matern32, exponential)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed:
+    """A profile that differs by batch entry: `kinds` [...] index the first `count` ≤ 3 of KINDS."""
+
+    kinds: Tensor
+    count: int
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        flag = self.kinds[..., None, None].clamp_max(1)
+        return 5 * flag, 0.5 * (flag - 1), 1 + flag * (2 / 3)
+
+    def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+        root_factor, square_factor, decay_factor = self._factors
+        third = rational(squared.clone(), with_decay) if self.count > 2 else None
+        # With s = 0 in the Gaussian entries, they share one exponential with the Matérn ones.
+        s = (squared * root_factor).clamp_(0, LARGEST_EXPONENT**2).sqrt_()
+        falloff = squared.mul_(square_factor).clamp_(-LARGEST_EXPONENT, 0).sub_(s).exp_()
+        linear = torch.addcmul(falloff, falloff, s)
+        value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
+        decay = linear.mul_(decay_factor) if with_decay else None
+        if third is None:
+            return value, decay
+        own = self.kinds[..., None, None] == 2
+        return third[0].where(own, value), None if third[1] is None else third[1].where(own, linear)
+
+
+def kinds_of(profile: Profile, like: Tensor) -> Tensor:
+    """The index [...] of `profile` in KINDS, on the device of `like`."""
+    if isinstance(profile, Mixed):
+        return profile.kinds.long()
+    return like.new_full((), KINDS.index(profile), dtype=torch.long)
