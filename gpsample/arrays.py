@@ -56,7 +56,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
     item: Any = value
     if isinstance(item, Tensor):
         item = function(item)
-    elif isinstance(item, tuple):
+    elif isinstance(item, tuple) and hasattr(item, "_fields"):
         item = type(item)(*(map_tensors(function, field) for field in item))
     elif dataclasses.is_dataclass(type(item)):
         names = (field.name for field in dataclasses.fields(item))

@@ -121,8 +121,8 @@ def test_list_names_everything(cli):
 
 
 def test_run_optimises_under_constraints_until_a_rule_stops_it(cli):
-    status, out, err = cli("run sasena2 --goal min --budget 30 --cheap --stop target:-0.74")
+    status, out, err = cli("run sasena2 --goal min --budget 30 --cheap --stop target:-0.748")
     samples = pd.read_csv(io.StringIO(out))
-    assert (status, len(samples) < 30, samples.y.min() <= -0.74) == (0, True, True)
+    assert (status, len(samples) < 30, samples.y.min() <= -0.748) == (0, True, True)
     assert samples[["g1", "g2", "g3"]].max(axis=None) <= 0
     assert "Tight constraints: g1, g3." in err

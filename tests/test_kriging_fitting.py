@@ -63,7 +63,7 @@ def test_a_failed_refit_keeps_the_last_hyperparameters_and_warns(rand, monkeypat
     earlier = gs.Kriging().fit(x[:15], y[:15])
 
     def broken(matrix, *rest):
-        return matrix[:, 0, 0] * math.nan, matrix * math.nan
+        return matrix[:, 0, 0] * math.nan, matrix * math.nan, None
 
     monkeypatch.setitem(kriging._OBJECTIVES, "likelihood", broken)
     with pytest.warns(gs.GpsampleWarning, match="last good"):

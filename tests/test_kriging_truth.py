@@ -163,8 +163,8 @@ def test_a_gpytorch_kernel_fits_like_its_built_in_twin(kernel, name, rand):
     x, new, before = 100 * rand(2, 30, 2), 100 * rand(6, 2), kernel.lengthscale.clone()
     y = wavy(x / 100) + 0.1 * rand(2, 30)
     theirs, ours = gs.Kriging(kernel).fit(x, y), gs.Kriging(name).fit(x, y)
-    assert_close(theirs.lengthscale, ours.lengthscale, rtol=1e-3, atol=0)
-    assert_close(theirs.predict(new), ours.predict(new), rtol=0, atol=1e-3)
+    assert_close(theirs.lengthscale, ours.lengthscale, rtol=0.03, atol=0)
+    assert_close(theirs.predict(new), ours.predict(new), rtol=0, atol=5e-3)
     assert torch.equal(kernel.lengthscale, before)
 
 

@@ -170,4 +170,4 @@ def test_constraints_and_failures_keep_samples_out(strategy):
         )
     assert study.x[:, 0].min() >= 0.2
     assert study.x[20:, 1].max() < 0.51
-    assert study.x[30:, 0].max() < 0.9
+    assert study.y[30:].isnan().sum() <= 10

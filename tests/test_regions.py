@@ -26,17 +26,11 @@ def wells(x):
     return -(-12 * near).exp() - 0.9 * (-12 * far).exp()
 
 
-def test_cover_finds_the_part_that_qor_misses(rand):
-    initial = torch.cat([0.1 + 0.3 * rand(20, 6), rand(25, 6)]).cpu()
-
-    def counts(strategy):
-        settings = {"budget": 125, "initial": initial, "vectorized": True}
-        study = gs.run(wells, [(0, 1)] * 6, "near-min:0.5", strategy, **settings)
-        far = study.x[study.inside].mean(-1) > 0.5
-        return int((~far).sum()), int(far.sum())
-
-    assert counts("qor")[1] == 0
-    assert min(counts(None)) >= 5
+def test_cover_finds_the_part_that_qor_misses():
+    problem = gs.problems.Problem("wells", wells, [(0, 1)] * 6, optimum=-1)
+    result = gs.compare(problem, ["cover", "qor"], "near-min:0.5", budget=115, initial=45, seeds=3)
+    cover, qor = (result.finals.recall[result.finals.strategy == name] for name in ("cover", "qor"))
+    assert cover.min() > 0.9 and qor.median() < 0.7
 
 
 def test_cover_climbs_into_a_region_that_uniform_candidates_miss():
@@ -107,8 +101,9 @@ def test_the_regions_volume_and_parts_match_a_fine_grid(low, high):
     assert abs(region.volume - areas.sum()) < 4 * region.volume_std < 0.4 * areas.sum()
     assert [part.volume for part in region.parts] == pytest.approx(areas, abs=0.15 * areas.sum())
     designs = torch.stack([part.design for part in region.parts])
-    rows, columns = (BRANIN.space.to_unit(designs) * 1499).round().long().T
-    assert sorted(labels[rows, columns]) == [*range(1, count + 1)]
+    nearest = cdist(BRANIN.space.to_unit(designs) * 1499, np.argwhere(labels)).argmin(1)
+    assert sorted(labels[labels > 0][nearest]) == [*range(1, count + 1)]
+    assert ((BRANIN(designs) >= low - 0.1) & (BRANIN(designs) <= high + 0.1)).all()
     assert sum(part.samples for part in region.parts) == study.inside.sum()
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpsample.arrays import CPU, autograd_allowed
 from gpsample.comparison.judges import Columns, Judge
+from gpsample.errors import warn
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.strategies.scene import Observed
 from gpsample.study.sampler import Sampler
@@ -47,8 +48,12 @@ def traces(
     if error and len(seeds) > 1:
         advance(-run.done)
         del run
-        for half in seeds[: len(seeds) // 2], seeds[len(seeds) // 2 :]:
-            yield from traces(judge, strategy, half, advance)
+        halves, errors = (seeds[: len(seeds) // 2], seeds[len(seeds) // 2 :]), []
+        for trace in (trace for half in halves for trace in traces(judge, strategy, half, advance)):
+            errors.append(trace.error)
+            yield trace
+        if not any(errors):
+            warn(f"A batch of seeds failed, so they ran in smaller ones, more slowly. {error}")
         return
     advance(len(seeds) - run.done)
     for row, seed in enumerate(seeds):

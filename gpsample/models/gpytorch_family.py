@@ -11,7 +11,7 @@ from torch import Tensor
 from gpsample.errors import InputError
 from gpsample.models.families import Box, Family, Radial
 from gpsample_kernels.chunks import common_shape
-from gpsample_kernels.correlations import gaussian
+from gpsample_kernels.profiles import gaussian
 
 _RANGE = 10.0  # how far a parameter may move from its initial value, in logarithms if positive
 

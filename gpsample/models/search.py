@@ -123,7 +123,7 @@ class Search:
         offset = parameters - centre
         gradient = offset * precision
         loss = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
-        if by_matrix is None:
+        if order == 0 or by_matrix is None:
             return (loss,)
         by_matrix = system.masked(by_matrix)
         by_nugget = by_matrix.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) * nugget

@@ -17,7 +17,7 @@ from gpsample.errors import InputError
 from gpsample.goals import RegionGoal
 from gpsample.models.kriging import Kriging
 from gpsample.models.surrogate import Model
-from gpsample.strategies.ascent import Aim, Ascent, choose
+from gpsample.strategies.ascent import Aim, Ascent, apart, choose
 from gpsample.strategies.outlook import Forecast, Outlook
 from gpsample.strategies.scene import Scene
 from gpsample.strategies.search import Effort
@@ -106,16 +106,17 @@ class Cover(Ascent):
             x = forecast.x * scene.relevance
             stray = (x - head * scene.relevance).norm(dim=-1) / (_STEP * spacing) - 1
             crowding = 1 - nearest_distance(x, outlook.known * scene.relevance) / (_ROOM * spacing)
-            return -_shortfall(scene, mean, _OPTIMISM * std) - stray.maximum(crowding).relu() ** 2
+            return _OPTIMISM * std - mean - 10 * stray.maximum(crowding).relu().square()
 
         starts = outlook.candidates(4, max(self.candidates // 4, 1), head)
-        return choose(outlook, self.survey(outlook, Aim(score, weighs=True), starts, _CLIMB))
+        aim = Aim(score, weighs=True).unless(scene.flat, apart(outlook))
+        return choose(outlook, self.survey(outlook, aim, starts, _CLIMB))
 
     def _afar(self, outlook: Outlook) -> Tensor:
         """A point [b, 1, d] that may be inside though it is far from every sample that is."""
         scene = outlook.scene
         inside = scene.window.holds(scene.observed.outputs) & scene.observed.feasible
-        avoided = inside | ~inside.any(-1, keepdim=True)
+        avoided = inside | ~inside.any(-1, keepdim=True) | scene.flat[:, None]
         aim = _inside_and_apart(
             outlook, torch.nn.functional.pad(avoided, (0, outlook.waiting), value=True), 10
         )
@@ -124,9 +125,9 @@ class Cover(Ascent):
         return choose(outlook, self.survey(outlook, aim, x[:, None], _LOOK))
 
 
-def _shortfall(scene: Scene, outputs: Tensor, leeway: Tensor | float = 0) -> Tensor:
+def _shortfall(scene: Scene, outputs: Tensor) -> Tensor:
     """How far [b, m] the worst of `outputs` [k, b, m] is outside, as a share of its range."""
-    shares = (scene.window.excess(outputs) - leeway) / scene.ranges.clamp_min(1e-150)
+    shares = scene.window.excess(outputs) / scene.ranges.clamp_min(1e-150)
     return shares.amax(0).nan_to_num(torch.inf, torch.inf)
 
 
@@ -152,14 +153,16 @@ def _head(outlook: Outlook) -> tuple[Tensor, Tensor]:
 
 
 def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
-    """A model [k, b] of the samples near `head` [b, 1, d] that assumes nothing learnt elsewhere."""
+    """A model [b] of how the samples near `head` [b, 1, d] rank, from 0 for the best towards 1.
+
+    It assumes nothing learnt elsewhere, and by ranks it sees a faint slope beside a deep basin.
+    """
     x, y, _ = scene.observed
-    distance = ((x - head) * scene.relevance).norm(dim=-1).where(y[0].isfinite(), torch.inf)
+    distance = ((x - head) * scene.relevance).norm(dim=-1)
     rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
-    y = y.gather(-1, rows.expand(len(y), -1, -1))
-    usable = y.isfinite() | ~y.isfinite().any(-1, keepdim=True)
+    ranks = _shortfall(scene, y).gather(-1, rows).argsort(stable=True).argsort().to(x)
     settings = Kriging("matern52", nugget=1e-6, lengthscale=1.2 * spacing / scene.relevance[:, 0])
-    return settings.fit(take_rows(x, rows), y.nan_to_num(0), mask=usable, warn=False)
+    return settings.fit(take_rows(x, rows), ranks / rows.shape[-1], warn=False)
 
 
 def _inside_and_apart(outlook: Outlook, avoided: Tensor | None, power: float) -> Aim:

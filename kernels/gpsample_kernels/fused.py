@@ -64,7 +64,7 @@ def fault(
     stream = Stream.from_seeds(torch.arange(len(KINDS), device=device))
     a, z = (3 * stream.fork(rows).uniform(rows, dim).to(dtype) for rows in (m, n))
     kinds, weights = torch.arange(len(KINDS), device=device), stream.normal(n, n).to(dtype)
-    trials = {
+    trials: dict[str, list[tuple[Tensor, ...]]] = {
         "matrix": [(z, kinds)],
         "contraction": [(z, kinds, weights), (z, kinds, weights[:, :1])],
         "mean": [(a[0], z, kinds, weights[:, 0])],
