@@ -21,9 +21,9 @@ from gpsample.strategies.scene import Scene
 from gpsample.strategies.search import Effort, Summits
 from gpsample_kernels.distances import nearest_better, take_rows
 
-_PATIENCE = 4  # samples without real progress, after which the best basin must share its turns
+_PATIENCE = 6  # samples without real progress, after which the best basin must share its turns
 _CYCLE = 12  # points; a finished basin is polished once in each, and two go to the global search
-_PROMISING = 100  # an EI of this many tolerances goes before the other basins
+_PROMISING = 1000  # an EI of this many tolerances goes before the other basins
 _OPTIMISM = 0.5  # standard deviations; EI has 0.4 at the incumbent
 _ROUGHNESS = 0.02  # a basin's depth need only be known to this share of its lag behind the best
 
