@@ -29,7 +29,7 @@ def test_the_readme_finds_its_band(capsys):
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES[1:])], ids=lambda page: page.name)
 def test_the_manuals_examples_run(page):
-    assert {"study", "model"} & set(execute(page))
+    assert {"study", "model", "result"} & set(execute(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
