@@ -48,21 +48,23 @@ def _ridges(x: Tensor) -> Tensor:
 
 
 def parts(options: Namespace) -> None:
-    """Other regions in several parts. Each radius is about the size of a part, or less."""
+    """Other regions in several parts."""
     own, below = gs.problems.Problem, lambda high: gs.Band(-math.inf, high)
     tasks = [
-        ("Branin, 2-D, 3 parts", "branin", below(3), 61, 0.04),
-        ("Himmelblau, 2-D, 4 parts", own("h", _himmelblau, [(-5, 5)] * 2), below(10), 61, 0.04),
-        ("Wells, 4-D, 3 parts", own("wells", _wells, [(0, 1)] * 4), below(-0.6), 141, 0.15),
-        ("Double wells, 5-D, 8 parts", own("r", _ridges, [(-4, 4)] * 5), below(-75), 251, 0.2),
-        ("Hartmann6 in 20-D, 2 parts", "hartmann6:dim=20", gs.NearMinimum(0.5), 301, 0.25),
+        ("Branin, 2-D, 3 parts", "branin", below(3), 61),
+        ("Himmelblau, 2-D, 4 parts", own("h", _himmelblau, [(-5, 5)] * 2), below(10), 61),
+        ("Wells, 4-D, 3 parts", own("wells", _wells, [(0, 1)] * 4), below(-0.6), 141),
+        ("Double wells, 5-D, 8 parts", own("r", _ridges, [(-4, 4)] * 5), below(-75), 251),
+        ("Hartmann6 in 20-D, 2 parts", "hartmann6:dim=20", gs.NearMinimum(0.5), 301),
     ]
-    for label, problem, goal, budget, radius in tasks:
-        sizes = {"budget": 61 if options.quick else budget, "radius": radius}
+    for label, problem, goal, budget in tasks:
+        sizes = {"budget": 61 if options.quick else budget}
         finals = gs.compare(problem, ["cover", "qor"], goal, **sizes, **shared(options, 10)).finals
         ours, theirs = (finals.recall[finals.strategy == name] for name in ("cover", "qor"))
         measured = f"{spread(ours, '.2f')} against qor's {spread(theirs, '.2f')}"
         report(f"{label}, recall", measured, "no worse", median(ours) >= median(theirs))
+        ours, theirs = (finals.fill_distance[finals.strategy == name] for name in ("cover", "qor"))
+        report("  fill distance", f"{median(ours):.3f} against {median(theirs):.3f}")
 
 
 if __name__ == "__main__":

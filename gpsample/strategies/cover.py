@@ -30,6 +30,7 @@ _DEEPEN_EVERY = 10  # points
 _AFAR_EVERY = 4  # scouts; the others descend
 _STEP, _ROOM = 0.7, 0.4  # shares of the spacing: from a scout to its head, and to any sample
 _OPTIMISM = 0.5  # standard deviations
+_INSET = 0.1  # of the depth: a point on the very border would cover only half as much
 _NEARBY = 40  # samples in a scout's own model
 _NEARER, _HOPELESS = 0.05, -5.0  # a share of the range, and a log-probability
 _CLIMB, _LOOK = Effort(15, 1e-2, race=False), Effort(0)
@@ -53,7 +54,7 @@ class Cover(Ascent):
 
     def aim(self, outlook: Outlook) -> Aim:
         """What a point that fills should maximise."""
-        return _inside_and_apart(outlook, None, _FILLING_POWER)
+        return _inside_and_apart(outlook, _FILLING_POWER, outsiders=3)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
@@ -114,12 +115,7 @@ class Cover(Ascent):
 
     def _afar(self, outlook: Outlook) -> Tensor:
         """A point [b, 1, d] that may be inside though it is far from every sample that is."""
-        scene = outlook.scene
-        inside = scene.window.holds(scene.observed.outputs) & scene.observed.feasible
-        avoided = inside | ~inside.any(-1, keepdim=True) | scene.flat[:, None]
-        aim = _inside_and_apart(
-            outlook, torch.nn.functional.pad(avoided, (0, outlook.waiting), value=True), 10
-        )
+        scene, aim = outlook.scene, _inside_and_apart(outlook, 10, outsiders=1e3)
         # Not climbed, since that would end in the corners, where the least volume lies.
         x = scene.allowed.sample(4 * self.candidates, outlook.stream.fork("afar"))
         return choose(outlook, self.survey(outlook, aim, x[:, None], _LOOK))
@@ -165,19 +161,27 @@ def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
     return settings.fit(take_rows(x, rows), ranks / rows.shape[-1], warn=False)
 
 
-def _inside_and_apart(outlook: Outlook, avoided: Tensor | None, power: float) -> Aim:
-    """P(inside) times a `power` of the distance to the known points that are `avoided` [b, l]."""
+def _inside_and_apart(outlook: Outlook, power: float, outsiders: float) -> Aim:
+    """P(inside) times a `power` of the distance to the samples inside and the pending points.
+
+    The distance to any other sample counts `outsiders` times, so that those repel less.
+    """
     scene = outlook.scene
     known, varied = outlook.known * scene.relevance, ~scene.flat[:, None]
+    shortfall = _shortfall(scene, scene.observed.outputs)
+    nearest = shortfall.amin(-1, keepdim=True).nan_to_num(0, 0)
+    inside = (shortfall <= 0) | (nearest > 0) | ~varied
+    inside = torch.nn.functional.pad(inside, (0, outlook.waiting), value=True)
     # Until a sample is inside, the aim is to come nearer than any so far. Where there is no hope of
     # that, the floor leaves only the distance, so a region out of reach gets the space filled.
-    nearest = _shortfall(scene, scene.observed.outputs).amin(-1, keepdim=True).nan_to_num(0, 0)
-    window = scene.window.widened((nearest - _NEARER).relu() * scene.ranges)
+    slack = (nearest - _NEARER).relu() + _INSET * nearest.clamp_max(0)
+    window = scene.window.widened(slack * scene.ranges)
     least = torch.full_like(nearest, _HOPELESS).where(nearest > 0, -torch.inf)
 
     def score(forecast: Forecast) -> Tensor:
-        gap = nearest_distance(forecast.x * scene.relevance, known, avoided).clamp_min(1e-150)
+        x = forecast.x * scene.relevance
+        gap = nearest_distance(x, known, inside).minimum(outsiders * nearest_distance(x, known))
         chance = window.log_probability(forecast.outputs).logaddexp(least)
-        return chance * varied + power * gap.log()
+        return chance * varied + power * gap.clamp_min(1e-150).log()
 
     return Aim(score, True, weighs=True)
