@@ -118,10 +118,11 @@ class Basins(Ascent):
         """Search EI times the probability of feasibility: near `peaks`, or else by climbing."""
         aim = Aim(lambda forecast: log_ei(forecast.mean, forecast.std, outlook.best), True)
         aim = weighted(outlook, aim) if outlook.scene.rules.modelled else aim
-        if peaks is None:  # in two inputs the raw candidates are dense enough to explore by
-            return self.survey(
-                outlook, aim, effort=Effort(min(20, 2 * max(outlook.known.shape[-1] - 2, 0)), 1e-2)
-            )
+        if peaks is None:
+            # In two inputs the raw candidates are dense enough, unless the peak is on a constraint.
+            rules, dim = outlook.scene.rules, outlook.known.shape[-1]
+            rounds = 20 if rules.modelled or rules.cheap else min(20, 2 * max(dim - 2, 0))
+            return self.survey(outlook, aim, effort=Effort(rounds, 1e-2))
         return self.survey(outlook, aim._replace(centres=peaks), effort=Effort(0))
 
 
