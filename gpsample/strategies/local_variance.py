@@ -19,7 +19,7 @@ from gpsample_kernels.distances import nearest_distance, squared_distances, take
 
 # Both signs average 1. The floors keep quiet places in play, and the cap keeps one steep corner
 # from taking every sample.
-_LEAST_SURPRISE, _LEAST_HEIGHT, _MOST_HEIGHT, _HEIGHT_POWER = 0.2, 0.1, 2.5, 1.3
+_LEAST_SURPRISE, _LEAST_HEIGHT, _MOST_HEIGHT, _HEIGHT_POWER = 0.15, 0.05, 2.5, 1.3
 
 
 @dataclass(frozen=True)
