@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint bench reproduce
 
 demo: .venv/installed
-	$(BIN)/gpsample run hartmann6 --goal near-min:0.5 --budget 301 --batch 10 --out runs/demo --overwrite
+	$(BIN)/gpsample run hartmann6 --goal near-min:0.5 --budget 301 --batch 10 --out runs/demo
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal

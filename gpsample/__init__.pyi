@@ -8,10 +8,12 @@ from .constraints import Constraint as Constraint
 from .designs import Grid as Grid
 from .designs import LatinHypercube as LatinHypercube
 from .designs import Sobol as Sobol
+from .errors import ExhaustedError as ExhaustedError
 from .errors import GpsampleError as GpsampleError
 from .errors import GpsampleWarning as GpsampleWarning
 from .errors import InputError as InputError
 from .errors import SimulatorError as SimulatorError
+from .errors import StoreError as StoreError
 from .goals import AllOf as AllOf
 from .goals import Approximate as Approximate
 from .goals import Band as Band
@@ -19,8 +21,12 @@ from .goals import Maximize as Maximize
 from .goals import Minimize as Minimize
 from .goals import NearMaximum as NearMaximum
 from .goals import NearMinimum as NearMinimum
+from .inputs import Choice as Choice
+from .inputs import Integer as Integer
+from .inputs import Real as Real
 from .models.fitted import KrigingModel as KrigingModel
 from .models.kriging import Kriging as Kriging
+from .running.command import Command as Command
 from .running.loop import advance as advance
 from .running.loop import run as run
 from .running.stopping import Accuracy as Accuracy
@@ -30,7 +36,7 @@ from .running.stopping import SmallImprovement as SmallImprovement
 from .running.stopping import Stalled as Stalled
 from .running.stopping import Target as Target
 from .running.stopping import WallTime as WallTime
-from .space import Real as Real
+from .running.studyfile import StudyFile as StudyFile
 from .space import Space as Space
 from .study.region import Part as Part
 from .study.region import Region as Region

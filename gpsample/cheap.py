@@ -29,7 +29,7 @@ class Cheap:
         self.function, self.name, self.space = function, name, space
         # More rows than inputs, so that a function of one point cannot pass by accident.
         stream = Stream.from_seeds(torch.tensor(0, device=device))
-        trial = space.from_unit(stream.uniform(space.dim + 2, len(space.free)))
+        trial = space.from_unit(stream.uniform(space.dim + 2, len(space.axes)))
         faults = []
         for self._way, self._device in [
             ("autograd", device),

@@ -18,6 +18,18 @@ class SimulatorError(GpsampleError, RuntimeError):
     """The simulator gave nothing to work with."""
 
 
+class StoreError(GpsampleError, OSError):
+    """A study's file cannot be written just now. What it held is kept."""
+
+
+class ExhaustedError(GpsampleError, ValueError):
+    """Every point of a finite space has been asked for."""
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM came during a run."""
+
+
 class GpsampleWarning(UserWarning):
     """The work went on, but its result deserves a second look."""
 

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import typer
 
 from gpsample import __version__
-from gpsample.cli import catalogue, compare, doctor, run, suggest
+from gpsample.cli import catalogue, compare, doctor, init, run, suggest
 from gpsample.cli.common import say
 from gpsample.errors import GpsampleError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.command("init")(init.init)
 app.command("run")(run.run)
 app.command("suggest")(suggest.suggest)
 app.command("compare")(compare.compare)

@@ -1,18 +1,19 @@
 """What the commands share."""
 
 import sys
-from typing import Annotated
+from contextlib import AbstractContextManager, nullcontext
+from typing import Annotated, Any
 
 import typer
 
-GoalOption = Annotated[
-    str,
-    typer.Option(help="min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."),
-]
+GOAL_HELP = "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."
+BUDGET_HELP = "Evaluations in all, with the initial design."
+GoalOption = Annotated[str, typer.Option(help=GOAL_HELP)]
+SchedulerOption = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
 StrategyOption = Annotated[
     str | None, typer.Option(help="A name with options, such as qor:distance=0.7.")
 ]
-BudgetOption = Annotated[int, typer.Option(help="Evaluations in all, with the initial design.")]
+BudgetOption = Annotated[int, typer.Option(help=BUDGET_HELP)]
 BatchOption = Annotated[int | None, typer.Option(help="Points per step: 1, or 10 for a region.")]
 InitialOption = Annotated[
     str | None, typer.Option(help="A number of points, or lhs:N, sobol:N or grid:LEVELS.")
@@ -27,6 +28,13 @@ DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
 def read_initial(text: str | None) -> int | str | None:
     """The value of --initial: a number of points, or a design's short form."""
     return int(text) if text and text.lstrip("-").isdecimal() else text
+
+
+def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
+    """A client of the Dask `scheduler`, or None."""
+    from gpsample.running.pools import connect
+
+    return nullcontext() if scheduler is None else connect(scheduler)
 
 
 def say(message: str) -> None:

@@ -13,6 +13,8 @@ from gpsample.cli.common import (
     DeviceOption,
     GoalOption,
     InitialOption,
+    SchedulerOption,
+    executor_at,
     read_initial,
     say,
 )
@@ -32,6 +34,7 @@ def compare(
         bool, typer.Option("--until-target", help="End there, and rank by samples.")
     ] = False,
     cheap: CheapOption = False,
+    scheduler: SchedulerOption = None,
     device: DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
@@ -41,21 +44,23 @@ def compare(
     from gpsample.tables import write_csv
 
     check_style(style)
-    result = gs.compare(
-        problem,
-        strategy,
-        goal,
-        seeds=seeds,
-        budget=budget,
-        batch=batch,
-        initial=read_initial(initial),
-        path=out,
-        metric=metric,
-        target=target,
-        until_target=until_target,
-        cheap=cheap,
-        device=device,
-    )
+    with executor_at(scheduler) as executor:
+        result = gs.compare(
+            problem,
+            strategy,
+            goal,
+            seeds=seeds,
+            budget=budget,
+            batch=batch,
+            initial=read_initial(initial),
+            path=out,
+            metric=metric,
+            target=target,
+            until_target=until_target,
+            cheap=cheap,
+            device=device,
+            executor=executor,
+        )
     print(result.table(style), end="")
     if out is not None:
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}

@@ -1,70 +1,95 @@
-"""`gpsample run`: a whole study of a built-in problem."""
+"""`gpsample run`: a whole study, of a study file or of a built-in problem."""
 
+import contextlib
+import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import gpsample as gs
-from gpsample.cli.common import (
-    BatchOption,
-    BudgetOption,
-    CheapOption,
-    DeviceOption,
-    GoalOption,
-    InitialOption,
-    SeedOption,
-    StrategyOption,
-    read_initial,
-    say,
-)
+from gpsample.cli import common
+from gpsample.cli.common import read_initial, say
 
 
 def run(
-    problem: Annotated[str, typer.Argument(help="A built-in problem; see `gpsample list`.")],
-    goal: GoalOption,
-    budget: BudgetOption,
-    batch: BatchOption = None,
-    initial: InitialOption = None,
-    strategy: StrategyOption = None,
+    source: Annotated[str, typer.Argument(help="A study.toml, or a problem of `gpsample list`.")],
+    goal: Annotated[str | None, typer.Option(help=common.GOAL_HELP)] = None,
+    budget: Annotated[int | None, typer.Option(help=common.BUDGET_HELP)] = None,
+    batch: common.BatchOption = None,
+    initial: common.InitialOption = None,
+    strategy: common.StrategyOption = None,
     stop: Annotated[
         list[str] | None, typer.Option(help="A rule that ends the run early, such as target:0.4.")
     ] = None,
-    cheap: CheapOption = False,
-    seed: SeedOption = 0,
-    device: DeviceOption = "auto",
-    out: Annotated[
-        Path | None, typer.Option(help="A folder for samples.csv and samples.png.")
+    workers: Annotated[int | None, typer.Option(help="Evaluations that run at once.")] = None,
+    asynchronous: Annotated[
+        bool | None, typer.Option("--async/--sync", help="Give a free worker a point at once.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run.")] = False,
+    retries: Annotated[int | None, typer.Option(help="Further tries of a failed run.")] = None,
+    scheduler: common.SchedulerOption = None,
+    cheap: common.CheapOption = False,
+    seed: Annotated[int | None, typer.Option(help="The same seed gives the same points.")] = None,
+    device: common.DeviceOption = "auto",
+    out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
 ) -> None:
-    """Sample a built-in problem. Without --out, the samples go to standard output."""
-    from gpsample.tables import write_csv
-
-    function = gs.problems.get(problem)
-    design = read_initial(initial)
-    constraints = function.cheap_constraints if cheap else function.constraints
-    study = gs.Study(function.space, goal, strategy, constraints, design, seed, device)
-    if out is not None and (out / "samples.csv").exists() and not overwrite:
-        raise gs.InputError(f"{out} already holds a run; choose another --out, or add --overwrite.")
-
-    def save(study: gs.Study) -> None:
-        if out is not None:
-            out.mkdir(parents=True, exist_ok=True)
-            write_csv(study.to_frame(), out / "samples.csv")
-
-    gs.advance(
-        study,
-        function.simulate,
-        budget=budget,
-        batch=batch,
-        vectorized=True,
-        stop=stop,
-        callback=save,
-    )
+    """Run a study. Options override the study file. Without --out, samples go to standard output."""
+    given = {"goal": goal, "budget": budget, "batch": batch, "initial": read_initial(initial)}
+    more = {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
+    given |= more | {"retries": retries, "seed": seed, "device": device}
+    simulator, arguments = _read(source, cheap)
+    arguments |= {name: value for name, value in given.items() if value is not None}
+    for name in {"goal", "budget"} - {*arguments}:
+        raise gs.InputError(f"A built-in problem needs --goal and --budget; --{name} is missing.")
+    if out is not None and out.is_file():
+        raise gs.InputError(f"--out must be a folder, but {out} is a file.")
+    saver, path = _Saver(out), out and out / "study.sqlite"
+    with common.executor_at(scheduler) as executor:
+        try:
+            study = gs.run(simulator, **arguments, executor=executor, path=path, callback=saver)
+        except BaseException as error:
+            if (partial := getattr(error, "study", None)) is not None and len(partial):
+                with contextlib.suppress(OSError):
+                    saver.save(partial)
+                if out is not None and isinstance(error, KeyboardInterrupt):
+                    say(f"Stopped with {len(partial)} results in {out}; the same command resumes.")
+            raise
     say(study.summary())
     if out is None:
         print(study.to_frame().to_csv(index=False, lineterminator="\n"), end="")
     else:
+        saver.save(study)
         study.plot().savefig(out / "samples.png")
-        say(f"Wrote samples.csv and samples.png in {out}.")
+        say(f"Wrote study.sqlite, samples.csv and samples.png in {out}.")
+
+
+def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
+    """The simulator, and the arguments of `gs.run` that come with it."""
+    if source.lower().endswith(".toml") or Path(source).is_file():
+        file = gs.StudyFile.read(source)
+        return file.simulator, file.arguments
+    problem = gs.problems.get(source)
+    constraints = problem.cheap_constraints if cheap else problem.constraints
+    return problem.simulate, {
+        "space": problem.space,
+        "constraints": constraints,
+        "vectorized": True,
+    }
+
+
+class _Saver:
+    """Keeps samples.csv up to date, at most every few seconds."""
+
+    def __init__(self, out: Path | None) -> None:
+        self.out, self.last = out, 0.0
+
+    def __call__(self, study: "gs.Study") -> None:
+        if time.monotonic() > self.last + 3:
+            self.save(study)
+
+    def save(self, study: "gs.Study") -> None:
+        from gpsample.tables import write_csv
+
+        if self.out is not None:
+            write_csv(study.to_frame(), self.out / "samples.csv")
+        self.last = time.monotonic()

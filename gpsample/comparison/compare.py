@@ -2,10 +2,14 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, as_completed
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from gpsample import limits, options
@@ -17,10 +21,15 @@ from gpsample.comparison.plan import Plan, free_memory, labelled, read_seeds, st
 from gpsample.comparison.result import Comparison
 from gpsample.errors import InputError, SimulatorError, warn
 from gpsample.goals import GoalLike, RegionGoal, as_goal
-from gpsample.problems import get
+from gpsample.problems import Problem, get
+from gpsample.running.pools import open_pool
 from gpsample.running.progress import Bar, progress_bar
+from gpsample.strategies import Strategy
 from gpsample.strategies.catalogue import as_strategy
 from gpsample.study.initial import Initial
+
+Pair = tuple[str, str]  # the labels of a problem and a strategy
+Batches = list[tuple[Pair, list[int]]]
 
 
 def compare(
@@ -42,6 +51,7 @@ def compare(
     refit: int | None = None,
     device: str | torch.device = "auto",
     memory: float | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
@@ -61,6 +71,8 @@ def compare(
         cheap: Which of a problem's constraints are evaluated directly: True for all, or their
             names, with "objective" for that.
         memory: The bytes that a batch of seeds may take: by default 1.5 GB, or half a GPU's free.
+        executor: A `concurrent.futures.Executor` or a Dask client, to spread the batches over. Each
+            worker finds its own `device`.
     """
     chosen, where, goal = read_seeds(seeds), resolve_device(device), as_goal(goal)
     usual = 10 if isinstance(goal, RegionGoal) else 1
@@ -89,12 +101,33 @@ def compare(
     record = _record(plan, chosen, judges, keys, where)
     if archive := None if path is None else Archive(Path(path)):
         archive.begin(record)
-    results = {}
-    with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar:
-        for (problem, strategy), key in keys.items():
-            bar.describe(f"{problem}, {strategy}")
-            runs = _runs(judges[problem], entrants[strategy], chosen, room, archive, key, bar)
-            results[problem, strategy] = sorted(runs, key=lambda run: chosen.index(run.seed))
+    pool = open_pool(None, executor, external=False)
+    results: dict[tuple[str, str], list[Trace]] = {pair: [] for pair in keys}
+    batches = []
+    for (problem, strategy), key in keys.items():
+        stored = [archive.read(key, seed) for seed in chosen] if archive else []
+        done = {run.seed: run for run in stored if run is not None and not run.error}
+        results[problem, strategy] += done.values()
+        left = [seed for seed in chosen if seed not in done]
+        most = (
+            plan.seeds_at_once(judges[problem].problem, room) if entrants[strategy].batched else 1
+        )
+        count = min(len(left), max(math.ceil(len(left) / most), (pool.size or 1) // len(keys)))
+        batches += [((problem, strategy), left[first::count]) for first in range(count)]
+    with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
+        bar.advance(sum(map(len, results.values())))
+        if executor is None:
+            finished = _here(batches, judges, entrants, bar)
+        else:
+            finished = _elsewhere(
+                batches, judges, entrants, bar, partial(pool.submit, _batch, device)
+            )
+        for pair, trace in finished:
+            results[pair].append(trace)
+            if archive:
+                archive.write(keys[pair], trace)
+    for runs in results.values():
+        runs.sort(key=lambda run: chosen.index(run.seed))
     result = Comparison(record, results)
     if len(failures := result.failures):
         first = "{problem}, {strategy}, seed {seed}: {error}".format_map(failures.iloc[0])
@@ -119,27 +152,42 @@ def _rehearse(judge: Judge, strategy: Any) -> None:
         )
 
 
-def _runs(
-    judge: Judge,
-    strategy: Any,
-    seeds: list[int],
-    memory: float,
-    archive: Archive | None,
-    key: str,
+def _here(
+    batches: Batches, judges: dict[str, Judge], entrants: dict[str, Strategy], bar: Bar
+) -> Iterator[tuple[Pair, Trace]]:
+    for pair, seeds in batches:
+        bar.describe(", ".join(pair))
+        for trace in traces(judges[pair[0]], entrants[pair[1]], seeds, bar.advance):
+            yield pair, trace
+
+
+def _elsewhere(
+    batches: Batches,
+    judges: dict[str, Judge],
+    entrants: dict[str, Strategy],
     bar: Bar,
-) -> Iterator[Trace]:
-    """The stored runs of one pair, and then the others, in as few equal batches as fit."""
-    stored = [archive.read(key, seed) for seed in seeds] if archive else []
-    done = {run.seed: run for run in stored if run is not None and not run.error}
-    bar.advance(len(done))
-    yield from done.values()
-    left = [seed for seed in seeds if seed not in done]
-    most = judge.plan.seeds_at_once(judge.problem, memory) if strategy.batched else 1
-    for first in range(count := math.ceil(len(left) / most)):
-        for trace in traces(judge, strategy, left[first::count], bar.advance):
-            if archive:
-                archive.write(key, trace)
-            yield trace
+    submit: Callable[..., "Future[list[Trace]]"],
+) -> Iterator[tuple[Pair, Trace]]:
+    sent = {
+        submit(judges[p].problem, judges[p].plan, entrants[s], seeds): ((p, s), seeds)
+        for (p, s), seeds in batches
+    }
+    for future in as_completed(sent):
+        pair, seeds = sent[future]
+        if error := future.exception():
+            nothing = np.empty((0, judges[pair[0]].problem.space.dim))
+            runs = [Trace(seed, nothing, {}, f"{type(error).__name__}: {error}") for seed in seeds]
+        else:
+            runs = future.result()
+        bar.advance(len(seeds))
+        yield from ((pair, trace) for trace in runs)
+
+
+def _batch(
+    device: str | torch.device, problem: Problem, plan: Plan, strategy: Strategy, seeds: list[int]
+) -> list[Trace]:
+    """What a worker does."""
+    return [*traces(judge_for(problem, plan, resolve_device(device)), strategy, seeds, float)]
 
 
 def _record(

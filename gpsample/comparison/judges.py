@@ -42,7 +42,7 @@ class Judge(ABC):
     throughout: ClassVar[bool] = True  # whether the model is measured as it goes, or at the end
 
     def __init__(self, problem: Problem, plan: Plan, device: torch.device) -> None:
-        self.problem, self.plan, self.dim = problem, plan, len(problem.space.free)
+        self.problem, self.plan, self.dim = problem, plan, len(problem.space.axes)
         self.stream = Stream.from_seeds(torch.tensor(0, device=device)).fork("judge")
         usual = self.usual()
         name = plan.metric or usual.name
@@ -84,6 +84,7 @@ class Judge(ABC):
 
     def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
+        unit = self.problem.space.snap(unit)
         truth = self.problem.function(self.problem.space.from_unit(unit))
         return scene.model[0].predict_mean(unit[truth.isfinite()]), truth[truth.isfinite()]
 
@@ -218,7 +219,7 @@ class RegionJudge(Judge):
 
     def of_model(self, scene: Scene) -> Columns:
         """F1 of the region as the study has it, its own threshold included."""
-        unit = self._test[0]
+        unit = self.problem.space.snap(self._test[0])
         predicted = scene.window.holds(scene.model.predict_mean(unit)) & scene.rules.allows(unit)
         return {"f1": metrics.f1(predicted, self.outside(self.problem.space.from_unit(unit)) <= 0)}
 

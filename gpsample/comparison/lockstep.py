@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpsample.arrays import CPU, autograd_allowed
 from gpsample.comparison.judges import Columns, Judge
-from gpsample.errors import warn
+from gpsample.errors import ExhaustedError, warn
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.strategies.scene import Observed
 from gpsample.study.sampler import Sampler
@@ -144,6 +144,8 @@ def _propose(sampler: Sampler, observed: Observed, count: int) -> tuple[Tensor, 
     """The next points [b, count, d] in their own units, and the seconds they took for each seed."""
     started = time.perf_counter()
     x = sampler.allowed.rules.space.from_unit(sampler.propose(observed, observed.x[:, :0], count))
+    if x.shape[1] < count:
+        raise ExhaustedError("Every point of the space has been tried; lower the budget.")
     if x.is_cuda:
         torch.cuda.synchronize(x.device)
     return x, (time.perf_counter() - started) / len(x)

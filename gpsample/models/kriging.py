@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,13 @@ _LEAST_TO_FACTORISE, _LEAST_FITTED_NUGGET = 4e-15, 1e-13
 _LARGEST_NUGGET = 1e3
 # Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood.
 _NOISE_PRECISION = 0.08
+
+
+class WarmStart(NamedTuple):
+    """All that a later fit needs of a `KrigingModel`."""
+
+    optima: Tensor
+    choice: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,7 @@ class Kriging:
         y: Values,
         *,
         mask: Values | None = None,
-        start: KrigingModel | None = None,
+        start: KrigingModel | WarmStart | None = None,
         optimize: bool = True,
         restart: bool = True,
         warn: bool = True,
@@ -146,8 +153,8 @@ class Kriging:
             raise InputError(
                 f"lengthscale must be one number or {space.dim}, not {given.tolist()}."
             )
-        widths = space.stretch(given.new_ones(len(space.free)))
-        return replace(self, lengthscale=(given / widths)[space.free])
+        widths = space.stretch(given.new_ones(len(space.axes)))
+        return replace(self, lengthscale=(given / widths)[space.axes])
 
     def _family(self, x: Tensor) -> Family:
         if isinstance(self.kernel, str):
@@ -191,12 +198,18 @@ class Kriging:
         return Box(centre, low, high, precision, box.is_length)
 
     def _follow(
-        self, start: KrigingModel, family: Family, samples: Samples, box: Box, warm: Tensor
+        self,
+        start: KrigingModel | WarmStart,
+        family: Family,
+        samples: Samples,
+        box: Box,
+        warm: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Like `_search`, but only the variant that `start` chose moves, to the nearest optimum."""
         index = start.choice[..., None, None].expand_as(warm[..., :1, :])
         own = Box(*(field.gather(-2, index) for field in box))
-        search = Search.over(start.family, _OBJECTIVES[self.objective], samples.system(), own)
+        used = family.narrowed(warm.gather(-2, index)[..., :-1])
+        search = Search.over(used, _OBJECTIVES[self.objective], samples.system(), own)
         moved, loss = search.follow(warm.gather(-2, index).view_as(search.box.low))
         optima = warm.scatter(-2, index, moved.view_as(index))
         if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
@@ -224,9 +237,9 @@ class Kriging:
         return optima, choice.masked_fill(failed, -1)
 
 
-def _warm_start(start: KrigingModel, box: Box) -> Tensor:
-    if not isinstance(start, KrigingModel) or start.optima.shape != box.low.shape:
+def _warm_start(start: KrigingModel | WarmStart, box: Box) -> Tensor:
+    if not isinstance(start, KrigingModel | WarmStart) or start.optima.shape != box.low.shape:
         raise InputError("start must be a model fitted with the same kernel, inputs and batch.")
-    if start.space is not None:
+    if getattr(start, "space", None) is not None:
         raise InputError("start must come from Kriging.fit; a study's model is in other units.")
     return start.optima.to(box.low).clamp(box.low, box.high)

@@ -65,6 +65,13 @@ class Problem:
         x = self._read(x, point)
         return {"y": self(x)} | {name: g(x) for name, g in self.limits.items()}
 
+    def identity(self) -> dict[str, str]:
+        """What a stored study remembers of it."""
+        return {
+            "problem": f"{self.name} with noise {self.noise:g}",
+            "optimum": str(self.optimizers),
+        }
+
     def exactly(self, x: Tensor) -> dict[str, Tensor]:
         """`simulate` without the noise."""
         return {name: f(x) for name, f in {"y": self.function, **self.limits}.items()}

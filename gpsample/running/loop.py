@@ -1,18 +1,25 @@
 """The run loop: ask, simulate, tell, until the budget is spent."""
 
+import contextlib
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpsample import limits, options
-from gpsample.errors import InputError, SimulatorError, warn
+from gpsample.errors import GpsampleError, InputError, SimulatorError, Terminated, warn
 from gpsample.goals import Approximate, GoalLike, RegionGoal
+from gpsample.running.command import Command
+from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
-from gpsample.running.simulators import Simulator, evaluate
-from gpsample.running.stopping import StopLike, as_rules
+from gpsample.running.simulators import Dispatcher, Simulator, identity
+from gpsample.running.stopping import Rule, StopLike, as_rules
 from gpsample.space import SpaceLike
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.study import Study
+
+_OWN = "batch vectorized workers executor asynchronous retries stop progress callback"
 
 
 def run(
@@ -22,34 +29,22 @@ def run(
     strategy: StrategyLike = None,
     *,
     budget: int,
-    batch: int | None = None,
-    vectorized: bool = False,
-    stop: StopLike = None,
-    progress: bool | None = None,
-    callback: Callable[[Study], object] | None = None,
     **settings: Any,
 ) -> Study:
-    """Make a `Study(space, goal, strategy, **settings)`, and `advance` it to `budget` samples.
+    """Make a `Study`, and `advance` it to `budget` samples. It takes the arguments of both.
 
     If the run is interrupted or fails, the exception's `study` attribute holds the results so far.
+    With `path`, the same call resumes.
     """
-    study = Study(space, goal, strategy, **settings)
-    try:
-        return advance(
-            study,
-            simulator,
-            budget=budget,
-            batch=batch,
-            vectorized=vectorized,
-            stop=stop,
-            progress=progress,
-            callback=callback,
-        )
-    except BaseException as error:
-        error.study = study  # type: ignore[attr-defined]
-        if study.y.isfinite().any():
-            error.add_note("The results so far are in this exception's `study` attribute.")
-        raise
+    own = {name: settings.pop(name) for name in _OWN.split() if name in settings}
+    with Study(space, goal, strategy, **settings) as study:
+        try:
+            return advance(study, simulator, budget=budget, **own)
+        except BaseException as error:
+            error.study = study  # type: ignore[attr-defined]
+            if study.y.isfinite().any():
+                error.add_note("The results so far are in this exception's `study` attribute.")
+            raise
 
 
 def advance(
@@ -59,6 +54,10 @@ def advance(
     budget: int,
     batch: int | None = None,
     vectorized: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    retries: int = 0,
     stop: StopLike = None,
     progress: bool | None = None,
     callback: Callable[[Study], object] | None = None,
@@ -66,57 +65,123 @@ def advance(
     """Run `simulator` on the study's points, the pending ones first, until it has `budget`.
 
     Args:
-        simulator: Called as `simulator(**point)` if the inputs are named, and otherwise on a 1-D
-            NumPy array. It returns a number or a dict of them; NaN or an exception is a failed run.
-            It may be None if every function is cheap.
+        simulator: A `Command`, or a function that is called as `simulator(**point)` if the inputs
+            are named, and otherwise on a 1-D NumPy array. It returns a number or a dict of them; NaN
+            or an exception is a failed run. It may be None if every function is cheap.
         budget: The number of evaluations in all, with the initial design and the failures.
-        batch: The points chosen at each step: by default 10 for a region, and otherwise 1.
-        vectorized: Call `simulator` once per batch, on a [q, d] tensor.
+        batch: The points chosen at each step: by default one for each worker, or with none 10 for
+            a region and otherwise 1.
+        vectorized: Call `simulator` once per batch and worker, on a [q, d] tensor.
+        workers: How many evaluations run at once, each in a process of its own.
+        executor: A `concurrent.futures.Executor` or a Dask client to run them on instead.
+        asynchronous: Give a free worker a new point at once. The run then depends on timing.
+        retries: How often a failed evaluation is tried again before it is recorded.
         stop: Rules such as "target:0.5", or functions of the study, of which any ends the run.
         progress: Whether to show a bar. By default a terminal or a notebook gets one.
         callback: Called with the study after each batch.
     """
-    if not (callable(simulator) or (simulator is None and study.all_cheap)):
-        raise InputError(f"simulator must be a function, not {simulator!r}.")
-    budget = options.whole(budget, "budget")
-    usual = 10 if isinstance(study.goal, RegionGoal) else 1
+    budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
+    _prepare(study, simulator, budget, vectorized, bool(rules))
+    pool = open_pool(workers, executor, isinstance(simulator, Command))
+    if options.flag(asynchronous, "asynchronous") and not (pool.size or batch):
+        raise InputError("asynchronous=True needs workers, to know how many to keep running.")
+    usual = pool.size if workers or executor else None
+    usual = usual or (10 if isinstance(study.goal, RegionGoal) else 1)
     batch = usual if batch is None else options.whole(batch, "batch")
-    designed = len(study.remaining_design(budget))
-    if designed > budget:
+    jobs = Dispatcher(study, simulator, pool, vectorized, options.whole(retries, "retries", 0))
+    started, failed_before, study.stop_reason = time.perf_counter(), len(study.errors), ""
+    with _stoppable(jobs), progress_bar(budget, progress) as bar:
+        jobs.send(study.pending[: max(budget - len(study), 0)])
+        if len(study) and not jobs.out:
+            study.stop_reason = _reason(study, rules, 0)
+        while True:
+            designed, left = len(study.remaining_design()), budget - len(study) - jobs.out
+            room = (pool.size or batch) - jobs.out if asynchronous else batch * (jobs.out == 0)
+            if room > 0 and left > 0 and not study.stop_reason:
+                _ask(study, jobs, min(left, designed or room))
+            if not jobs.out:
+                break
+            jobs.collect()
+            if bar.shown:
+                bar.describe(_note(study), len(study))
+            if asynchronous or not jobs.out:
+                if callback is not None:
+                    callback(study)
+                study.stop_reason = study.stop_reason or _reason(
+                    study, rules, time.perf_counter() - started
+                )
+    study.stop_reason = study.stop_reason or f"budget: {budget} samples are spent"
+    if failed := len(study.errors) - failed_before:
+        warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
+    return study
+
+
+def _prepare(
+    study: Study, simulator: Simulator | None, budget: int, vectorized: bool, may_stop: bool
+) -> None:
+    """Refuse now whatever would go wrong after runs have been paid for."""
+    if isinstance(simulator, Command):
+        simulator.check(study.space.names)
+        if vectorized:
+            raise InputError("A Command takes one point at a time, so it cannot be vectorized.")
+    elif not (callable(simulator) or (simulator is None and study.all_cheap)):
+        raise InputError(f"simulator must be a function or a gs.Command, not {simulator!r}.")
+    if (designed := len(study.remaining_design(budget))) > budget:
         raise InputError(
             f"The initial design has {designed} points, more than the budget of {budget}, which "
             "counts them too; raise budget or lower initial."
         )
-    rules, started = as_rules(stop, study.goal), time.perf_counter()
-    if study.strategy.needs_model and not (rules or study.all_cheap):
-        limits.require_model(1, budget, study.device)
-    study.stop_reason, failed_before = "", int(study.y.isnan().sum())
-    with progress_bar(budget, progress) as bar:
-        while not study.stop_reason and (left := budget - len(study.y)) > 0:
-            x, designing = study.pending[:left], len(study.remaining_design()) > 0
-            if len(x) == 0:
-                x = study.ask(min(left, len(study.remaining_design()) or batch))
-            for _ in evaluate(study, simulator, x, vectorized):
-                if bar.shown:
-                    bar.describe(_note(study), len(study.y))
-            if callback is not None:
-                callback(study)
-            if len(study.remaining_design()) == 0 and study.y.isnan().all():
-                raise SimulatorError(f"All {len(study.y)} first runs failed. {_first_error(study)}")
-            reasons = (rule.check(study, time.perf_counter() - started) for rule in rules)
-            study.stop_reason = next(filter(None, reasons), "")
-            if study.all_cheap and not designing:
-                study.stop_reason = "solved: every function is cheap"
-    study.stop_reason = study.stop_reason or f"budget: {budget} samples are spent"
-    if failed := int(study.y.isnan().sum()) - failed_before:
-        warn(f"{failed} of {len(study.y)} runs failed. {_first_error(study)}")
-    return study
+    if study.strategy.needs_model and not (may_stop or study.all_cheap):
+        limits.require_model(1, min(budget, int(min(study.space.size, 1e9))), study.device)
+    if simulator is not None:
+        study.bind(identity(simulator))
+    if len(study) and study.y.isnan().all():
+        study.reopen_failures()  # the set-up was at fault, and may have been repaired
+
+
+def _ask(study: Study, jobs: Dispatcher, count: int) -> None:
+    if room := min(count, study.room(count)):
+        jobs.send(study.ask(room))
+    else:
+        study.stop_reason = "exhausted: every point of the space has been tried"
+
+
+def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
+    """Why the run should stop; empty if it should not."""
+    designing = len(study.remaining_design()) > 0 or study.design_pending
+    if len(study) and not designing and study.y.isnan().all():
+        raise SimulatorError(f"All {len(study)} first runs failed. {_first_error(study)}")
+    if study.all_cheap and study.steps:
+        return "solved: every function is cheap"
+    return next(filter(None, (rule.check(study, seconds) for rule in rules)), "")
+
+
+@contextlib.contextmanager
+def _stoppable(jobs: Dispatcher) -> Iterator[None]:
+    """Treat SIGTERM like Ctrl-C, and on any exit keep the results that have come and end the rest."""
+
+    def terminate(*_: object) -> None:
+        raise Terminated
+
+    main = threading.current_thread() is threading.main_thread()
+    if ours := main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(GpsampleError):
+            jobs.salvage(retry=False)
+        raise
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        jobs.pool.close()
 
 
 def _note(study: Study) -> str:
     best = None if isinstance(study.goal, Approximate) else study.best
     notes = [] if best is None else [f"best {study.output} = {best.y:.6g}"]
-    notes += [f"{failed} failed"] if (failed := int(study.y.isnan().sum())) else []
+    notes += [f"{failed} failed"] if (failed := len(study.errors)) else []
     return ", ".join(notes)
 
 

@@ -1,47 +1,130 @@
-"""Calling a user's function, and recording what comes of it."""
+"""Sending a study's points to a simulator, and telling the study what comes of them."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
+import tempfile
+from collections import deque
+from collections.abc import Callable
+from concurrent import futures
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from gpsample.errors import InputError
+from gpsample.running.command import Command
+from gpsample.running.jobs import Outcome, attempt
+from gpsample.running.pools import Borrowed, Pool
 from gpsample.study.study import Study
 
-Simulator = Callable[..., Any]
+Simulator = Callable[..., Any] | Command
 
 
-def evaluate(
-    study: Study, simulator: Simulator | None, x: Tensor, vectorized: bool
-) -> Iterator[None]:
-    """Run `simulator` on `x` [q, d], telling `study` and yielding after each call."""
-    if simulator is None:
-        study.tell(x)
-        yield
-        return
-    for points in [x] if vectorized else x.split(1):
-        started, error = time.perf_counter(), ""
-        failure = [math.nan] * len(points)
+class _Job(NamedTuple):
+    x: Tensor  # [q, d]; one point unless the simulator is vectorized
+    number: int
+    tries: int = 1
+
+
+def identity(simulator: Simulator) -> dict[str, str]:
+    """What tells one simulator from another. A function goes by its name, so it may be repaired."""
+    if isinstance(simulator, Command):
+        return simulator.identity()
+    if isinstance(simulator, partial):
+        plain = {k: v for k, v in simulator.keywords.items() if isinstance(v, str | int | float)}
+        return identity(simulator.func) | {f"argument {k}": repr(v) for k, v in plain.items()}
+    owner = getattr(simulator, "__self__", simulator)
+    if hasattr(owner, "identity"):
+        return owner.identity()
+    return {"function": getattr(simulator, "__name__", type(simulator).__name__)}
+
+
+@dataclass(eq=False)
+class Dispatcher:
+    """Keeps up to the pool's size of evaluations running."""
+
+    study: Study
+    simulator: Simulator | None
+    pool: Pool
+    vectorized: bool
+    retries: int
+    _waiting: deque[_Job] = field(default_factory=deque)
+    _running: dict["futures.Future[Outcome]", _Job] = field(default_factory=dict)
+
+    @property
+    def out(self) -> int:
+        """How many points have been sent and not yet told."""
+        return sum(len(job.x) for job in (*self._waiting, *self._running.values()))
+
+    def send(self, x: Tensor) -> None:
+        """Queue the pending points `x` [q, d]. They start at the next `collect`."""
+        parts = x.tensor_split(min(self.pool.size or 1, len(x))) if self.vectorized else x.split(1)
+        self._waiting += (_Job(part, self.study.number_of(part[0])) for part in parts if len(part))
+
+    def collect(self) -> None:
+        """Start what there is room for, wait for a result, and tell all that have come."""
+        while self._waiting and len(self._running) < (self.pool.size or math.inf):
+            job = self._waiting.popleft()
+            self._running[self.pool.submit(attempt, self._call(job))] = job
+        futures.wait(self._running, return_when=futures.FIRST_COMPLETED)
+        self.salvage()
+
+    def salvage(self, retry: bool = True) -> None:
+        """Tell the results that have come. Without `retry`, failures stay pending instead."""
+        for future in [future for future in self._running if future.done()]:
+            job = self._running.pop(future)
+            try:
+                outcome = future.result()
+            except (Exception, futures.CancelledError) as cause:
+                if "pickle" in f"{type(cause).__name__} {cause}".lower() and not self._succeeded:
+                    raise InputError(f"The simulator cannot be sent to a worker: {cause}") from None
+                said = str(cause).strip().partition("\n")[0]
+                outcome = Outcome(
+                    None, f"The worker died ({type(cause).__name__}): {said}", math.nan
+                )
+            self._tell(job, outcome, retry)
+
+    @property
+    def _succeeded(self) -> bool:
+        return bool(self.study.y.isfinite().any())
+
+    def _tell(self, job: _Job, outcome: Outcome, retry: bool) -> None:
+        result, error, seconds = outcome
+        failure = [math.nan] * len(job.x)
+        result = failure if result is None and self.simulator is not None else result
         try:
-            result = _call(study, simulator, points.clone(), vectorized)
-        except Exception as cause:  # a simulator may fail in any way, and the run goes on
-            result, error = failure, f"{type(cause).__name__}: {cause}"
-        seconds = (time.perf_counter() - started) / len(points)
-        try:
-            study.tell(points, failure if result is None else result, seconds=seconds, error=error)
+            failed = self.study.has_failure(result, len(job.x))
         except InputError as cause:
             # Before any success this is a mistake in the set-up, and not worth another run.
-            if not study.y.isfinite().any():
+            if not self._succeeded:
                 raise InputError(f"Cannot use the simulator's result {result!r}. {cause}") from None
-            study.tell(points, failure, seconds=seconds, error=str(cause))
-        yield
+            result, error, failed = failure, str(cause), True
+        if failed and retry and job.tries <= self.retries:
+            self._waiting.appendleft(job._replace(tries=job.tries + 1))
+        elif retry or not failed:
+            self.study.tell(job.x, result, seconds=seconds / len(job.x), error=error)
 
+    def _call(self, job: _Job) -> Callable[[], Any]:
+        simulator, space = self.simulator, self.study.space
+        if simulator is None:
+            return type(None)
+        if isinstance(simulator, Command):
+            stop = None if isinstance(self.pool, Borrowed) else self.pool.stop
+            return partial(
+                simulator.run, space.point(job.x[0]), self._folder / f"{job.number:05}", stop
+            )
+        if self.vectorized:
+            return partial(simulator, job.x.clone())
+        if space.named:
+            return partial(simulator, **space.point(job.x[0]))
+        return partial(simulator, job.x[0].numpy().copy())
 
-def _call(study: Study, simulator: Simulator, points: Tensor, vectorized: bool) -> Any:
-    if vectorized:
-        return simulator(points)
-    if study.space.named:
-        return simulator(**dict(zip(study.space.names, points[0].tolist(), strict=True)))
-    return simulator(points[0].numpy())
+    @cached_property
+    def _folder(self) -> Path:
+        assert isinstance(self.simulator, Command)
+        if self.simulator.folder is not None:
+            return self.simulator.folder
+        if (path := self.study.path) is None:
+            return Path(tempfile.mkdtemp(prefix="gpsample-"))
+        return path.with_name("evaluations" if path.stem == "study" else f"{path.stem}-evaluations")

@@ -28,9 +28,10 @@ class Allowed:
         limits.require_memory(size, stream.key.device, f"Drawing {count:,} candidates", advice)
         points = stream.uniform(count, self.dim)
         if self._pool is None:
-            return points
+            return self.rules.space.snap(points)
         drawn = take_rows(self._pool, stream.fork("rows").bits(count) % _KEPT)
-        return self.or_else(points, self._walk(drawn, self._pool, stream.fork("walk")))
+        walked = self._walk(drawn, self._pool, stream.fork("walk"))
+        return self.rules.space.snap(self.or_else(points, walked))
 
     def or_else(self, points: Tensor, substitutes: Tensor) -> Tensor:
         """`points` [b, m, d], with each that breaks a cheap constraint replaced."""

@@ -12,6 +12,7 @@ from gpsample import options
 from gpsample.criteria import log_ei
 from gpsample.errors import InputError, unknown
 from gpsample.goals import OptimumGoal
+from gpsample.strategies.discrete import search_rounded
 from gpsample.strategies.outlook import Forecast, Outlook, Score
 from gpsample.strategies.scene import Scene, Strategy
 from gpsample.strategies.search import FULL, Effort, Summits, Terrain, search
@@ -162,6 +163,8 @@ class Ascent(Strategy):
         # Under constraints the leader may yet prove infeasible, so the others must finish.
         if scene.rules.modelled or scene.rules.cheap or aim.limit is not None:
             effort = effort._replace(race=False)
+        if scene.rules.space.discrete:
+            return search_rounded(scene.rules.space, landscape, candidates, aim.logarithmic, effort)
         return search(landscape, candidates, aim.logarithmic, effort)
 
     def _excess(self, scene: Scene, forecast: Forecast) -> Tensor:

@@ -107,7 +107,7 @@ def _far_ends(scene: Scene, sites: Tensor, chosen: Tensor, x: Tensor) -> Tensor:
     size = squared_distances(centres, sites).kthvalue(few).values.clamp_min(1e-12).sqrt()
     steps = stream.normal(count, _AROUND, dim) * (0.6 * size / dim**0.5)[..., None, None]
     near = 1 - ((centres[:, :, None] + steps).flatten(1, 2) % 2 - 1).abs()  # mirrored at the faces
-    x = torch.cat([x, scene.allowed.or_else(near, x[:, :1])], -2)
+    x = torch.cat([x, scene.allowed.or_else(scene.rules.space.snap(near), x[:, :1])], -2)
     owner = nearest_index(x, sites)
     gap, picks = (x - take_rows(sites, owner)).norm(dim=-1) * scene.promising(x), []
     for cell in chosen.split(1, -1):

@@ -27,6 +27,7 @@ class Effort(NamedTuple):
     race: bool = True  # whether to give up a climb that cannot catch the leader
     reach: float = _REACH
     box: tuple[Tensor, Tensor] | None = None  # corners [b, 1, d], in place of the cube's
+    frozen: Tensor | None = None  # [d], true for the axes along which nothing moves
 
 
 FULL = Effort()
@@ -122,6 +123,8 @@ def _descend(
         return value.detach().index_select(0, entry), gradient.index_select(0, entry)
 
     bounds = effort.box or (start.new_zeros(()), start.new_ones(()))
+    if effort.frozen is not None:
+        moving = ~effort.frozen if moving is None else moving & ~effort.frozen
     if moving is not None:
         bounds = bounds[0].where(moving, start), bounds[1].where(moving, start)
     return lbfgsb.minimize(
@@ -172,15 +175,17 @@ def _climb_within(landscape: Landscape, x: Tensor, effort: Effort, count: int) -
             return x
     active = multipliers > 0
     for _ in range(_NEWTON_STEPS):
-        x, active = _settle(landscape, x, active)
+        x, active = _settle(landscape, x, active, effort.frozen)
     return x
 
 
-def _settle(landscape: Landscape, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def _settle(
+    landscape: Landscape, x: Tensor, active: Tensor, frozen: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """The shortest step from `x` that zeroes the `active` [b, s, c] and broken constraints."""
     excess, jacobian = with_jacobian(lambda at: landscape(at).excess, x, active.shape[-1])
     active = active | (excess > 0)
-    free = ((x > 0) & (x < 1))[:, :, None]
+    free = ((x > 0) & (x < 1) & (frozen is None or ~frozen))[:, :, None]
     jacobian = (jacobian * free).where(active[..., None], 0).nan_to_num(0, 0, 0)
     slope = jacobian.norm(dim=-1, keepdim=True).clamp_min(1e-150)
     normals, distance = jacobian / slope, excess[..., None] / slope + _INSIDE

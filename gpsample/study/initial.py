@@ -14,7 +14,7 @@ from gpsample.goals import Goal, OptimumGoal
 from gpsample.space import Space
 from gpsample.strategies.allowed import Allowed
 from gpsample.strategies.ranking import pick_apart
-from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels.distances import exact_distances, nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
 
 Initial: TypeAlias = "int | str | Design | Values | None"
@@ -36,6 +36,7 @@ def initial_points(initial: Initial, allowed: Allowed, stream: Stream) -> Tensor
         initial = options.build(initial, DESIGNS, "initial design")
     if isinstance(initial, Design):
         unit = initial.sample(len(space.free), stream.fork("initial"))
+        unit = space.to_unit(space.from_shares(unit)) if space.discrete else unit
         return space.from_unit(_repaired(unit, allowed, stream.fork("repair")))
     points = _read_own(initial, space).to(stream.key.device)
     if broken := int((~allowed.rules.allows(space.to_unit(points))).sum()):
@@ -44,8 +45,10 @@ def initial_points(initial: Initial, allowed: Allowed, stream: Stream) -> Tensor
 
 
 def _repaired(design: Tensor, allowed: Allowed, stream: Stream) -> Tensor:
-    """`design` [b, n, d] with the points that break a cheap constraint moved to the widest gaps."""
+    """`design` [b, n, d] with the points that repeat or are not allowed moved to the widest gaps."""
     kept = allowed.rules.allows(design)
+    if allowed.rules.space.discrete:
+        kept &= ~exact_distances(design, design).eq(0).tril(-1).any(-1)
     if kept.all():
         return design
     candidates = allowed.sample(max(1000, 20 * design.shape[-2]), stream)

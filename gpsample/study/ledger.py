@@ -23,6 +23,7 @@ _SAME_POINT = 1e-3
 class Record:
     """One point and what became of it."""
 
+    id: int
     x: list[float]
     batch: int
     status: Literal["pending", "ok", "failed"] = "pending"
@@ -38,6 +39,7 @@ class Ledger:
 
     space: Space
     records: list[Record] = field(default_factory=list)
+    last_id: int = 0
 
     @property
     def pending(self) -> list[Record]:
@@ -62,7 +64,11 @@ class Ledger:
 
     def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
         """Record `x` [m, d] as pending."""
-        added = [Record(row, batch, propose_seconds=propose_seconds) for row in x.tolist()]
+        rows = enumerate(x.tolist(), self.last_id + 1)
+        added = [
+            Record(number, row, batch, propose_seconds=propose_seconds) for number, row in rows
+        ]
+        self.last_id += len(added)
         self.records += added
         return added
 
@@ -71,6 +77,9 @@ class Ledger:
         unit = self.space.to_unit
         gaps = torch.cdist(unit(x), unit(self.points(records)), p=math.inf)
         close = gaps <= _SAME_POINT
+        if self.space.discrete:  # the next whole number is another point, however wide the range
+            whole = [i for i, entry in enumerate(self.space.inputs.values()) if entry.discrete]
+            close &= torch.cdist(x[:, whole], self.points(records)[:, whole], p=math.inf) < 0.5
         matches: list[Record | None] = [None] * len(x)
         claimed = set()
         for row, column in close.nonzero()[gaps[close].argsort(stable=True)].tolist():
@@ -86,10 +95,8 @@ class Ledger:
         """
         import pandas as pd  # slow to import, and often not needed
 
-        names = self.space.names
-        columns: dict[str, list[object]] = {
-            name: [record.x[i] for record in self.records] for i, name in enumerate(names)
-        }
+        points = [self.space.point(record.x) for record in self.records]
+        columns = {name: [point[name] for point in points] for name in self.space.names}
         told = (name for record in self.records for name in record.outputs)
         for name in dict.fromkeys([output, *told, *cheap]):
             pairs = zip(self.records, cheap.get(name, repeat(math.nan)), strict=False)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpsample import options
 from gpsample.arrays import CPU, Values, autograd_allowed
-from gpsample.errors import GpsampleError
+from gpsample.errors import GpsampleError, warn
 from gpsample.strategies.ranking import pick_apart
 from gpsample.strategies.scene import Scene
 from gpsample.study import particles
@@ -73,7 +73,7 @@ class Region:
         if integral == 0:
             return 0.0
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
-        covariance = self._model.covariance(x)
+        covariance = self._model.covariance(x := self._space.snap(x))
         size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
         factor, _ = jittered_cholesky(covariance.where(covariance.isfinite(), 0), size)
         noise = factor @ self._stream.fork("draws").normal(*factor.shape[:-1], _DRAWS)
@@ -127,6 +127,10 @@ class Region:
             )
         x = x.repeat(-(-max(4 * count, 2048) // len(x)), 1)
         pool = particles.move(flat, x, self._stream.fork("designs"))[0][None]
+        pool = self._space.snap(pool).unique(dim=1)
+        if pool.shape[1] < count:
+            warn(f"Only {pool.shape[1]} different designs were found inside.")
+            count = pool.shape[1]
         gap = torch.full_like(pool[..., 0], 1e6)
         return self._space.from_unit(pick_apart(pool, 0 * gap, gap, 1.0, count)[0][0]).to(CPU)
 
@@ -164,7 +168,7 @@ class Region:
 
     def _chances(self, x: Tensor) -> Callable[[float], Tensor]:
         """log P [m] at `x` [m, d], as a function of a slack that widens every limit."""
-        outputs, excess = self._model.predict(x), self._cheap_excess(x)
+        outputs, excess = self._model.predict(self._space.snap(x)), self._cheap_excess(x)
 
         def at(slack: float) -> Tensor:
             window = self._window.widened(slack * self._scene.ranges.clamp_min(1e-150))
@@ -177,7 +181,7 @@ class Region:
 
     def _depth(self, x: Tensor) -> Tensor:
         """How many standard deviations [m] the prediction lies inside its nearest limit."""
-        mean, std = self._model.predict(x)
+        mean, std = self._model.predict(self._space.snap(x))
         std = std.maximum(1e-4 * self._scene.ranges)
         return (
             (-self._window.excess(mean).clamp_min(-1e150) / std)

@@ -1,11 +1,13 @@
 """The engine of a study: samples → model → strategy → points, for many seeds in lockstep."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample import limits, options
@@ -14,12 +16,13 @@ from gpsample.constraints import Constraint, Rules
 from gpsample.criteria.improvement import Criterion
 from gpsample.goals import Approximate, Goal
 from gpsample.models.catalogue import as_surrogate
-from gpsample.models.kriging import Kriging
+from gpsample.models.kriging import Kriging, WarmStart
 from gpsample.models.surrogate import Model, Surrogate
 from gpsample.space import Space
 from gpsample.strategies.allowed import Allowed
 from gpsample.strategies.catalogue import StrategyLike, as_strategy
 from gpsample.strategies.direct import Direct
+from gpsample.strategies.discrete import without_repeats
 from gpsample.strategies.infill import Infill
 from gpsample.strategies.outlook import Outlook
 from gpsample.strategies.ranking import Fill
@@ -54,7 +57,7 @@ class Sampler:
     _fits: int = field(default=0, init=False)
     _refit_at: float = field(default=0, init=False)
     _restart_at: float = field(default=0, init=False)
-    _used: Model | None = field(default=None, init=False)
+    _used: Model | WarmStart | None = field(default=None, init=False)
     _latest: tuple[Observed, Model] | None = field(default=None, init=False)
 
     @classmethod
@@ -75,7 +78,7 @@ class Sampler:
         chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
         with autograd_allowed():
             rules = Rules(constraints, goal, space, seeds.device)
-            allowed = Allowed(rules, len(space.free), stream)
+            allowed = Allowed(rules, len(space.axes), stream)
         if surrogate is None:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
         model = as_surrogate(surrogate).for_unit_cube(space)
@@ -99,6 +102,8 @@ class Sampler:
             strategy = Fill()
         with autograd_allowed():
             points = strategy.propose(scene, count)
+            if scene.rules.space.discrete:
+                points = without_repeats(scene, points)
         if "model" in vars(scene):  # the strategy fitted one
             self.adopt(observed)
         self._memory, self.steps = scene.memory, self.steps + 1
@@ -165,6 +170,24 @@ class Sampler:
             )
             self._latest = observed, model
         return self._latest[1]
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """All that later proposals depend on, beside the settings and the samples."""
+        counts = self.steps, self.iterations, self._fits, self._refit_at, self._restart_at
+        tensors = {f"memory.{name}": value for name, value in self._memory.items()}
+        tensors |= {k: getattr(self._used, k) for k in WarmStart._fields if hasattr(self._used, k)}
+        return {"counts": np.array(counts, int)} | {k: v.cpu().numpy() for k, v in tensors.items()}
+
+    def restore(self, state: Mapping[str, NDArray[Any]], whole: bool) -> None:
+        """Go on from `state`: from its count of steps alone, unless the settings are the same."""
+        self.steps, *others = state["counts"].tolist()
+        if whole:
+            self.iterations, self._fits, self._refit_at, self._restart_at = others
+            tensors = {k: torch.tensor(v, device=self.stream.key.device) for k, v in state.items()}
+            self._memory = {k[7:]: v for k, v in tensors.items() if k.startswith("memory.")}
+            self._used = (
+                WarmStart(tensors["optima"], tensors["choice"]) if "optima" in state else None
+            )
 
     def _optimises(self, n: int) -> bool:
         return n > self._refit_at if self.refit is None else self._fits % self.refit == 0

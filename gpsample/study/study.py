@@ -3,7 +3,8 @@
 import math
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,19 +14,22 @@ from gpsample import limits, options
 from gpsample.arrays import CPU, Values, require_finite, resolve_device
 from gpsample.constraints import Constraint
 from gpsample.criteria.improvement import Criterion
-from gpsample.errors import GpsampleError, InputError, unknown, warn
+from gpsample.errors import ExhaustedError, GpsampleError, InputError, unknown, warn
 from gpsample.goals import AllOf, GoalLike, RegionGoal, as_goal
 from gpsample.metrics import ERRORS
 from gpsample.space import Space, SpaceLike
 from gpsample.strategies.catalogue import StrategyLike
+from gpsample.strategies.discrete import MOST_LISTED, untried
 from gpsample.strategies.scene import Observed, Scene
 from gpsample.study import views
 from gpsample.study.initial import Initial, default_size, initial_points
-from gpsample.study.ledger import Ledger
+from gpsample.study.journal import Journal, stored_arguments
+from gpsample.study.ledger import Ledger, Record
 from gpsample.study.region import Region
 from gpsample.study.results import Naming
 from gpsample.study.sampler import Sampler
 from gpsample.study.tightness import tight
+from gpsample_kernels.distances import exact_distances
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +49,8 @@ class Study:
     """Decides where to run the simulator next. It takes and gives the user's own units.
 
     Args:
-        space: The inputs: a dict of name → `(low, high)` or `Real`, a list of either, or a `Space`.
+        space: The inputs: a dict of name → `(low, high)`, `Real`, `Integer` or `Choice`; a list
+            of those; or a `Space`.
         goal: What to find out, such as `Band(20, 30)` or "band:20:30".
         strategy: A `Strategy`, a name with options, a criterion `f(mean, std, best)` or a BoTorch
             acquisition. None is the goal's default.
@@ -55,6 +60,8 @@ class Study:
             inputs, or no design at all if results are told before the first `ask`.
         seed: The same seed and results give the same proposals.
         device: "auto", "cpu" or "cuda". Points always come back on the CPU.
+        path: An SQLite file, or a folder for study.sqlite, that keeps every point and result as it
+            comes. If it holds a study of the same space, that goes on.
         surrogate: The model's settings; by default `Kriging()`. A BoTorch model works too, and so
             does any object with scikit-learn's `fit` and `predict`.
         refit: Search for hyperparameters at every `refit`-th step. By default that is whenever the
@@ -73,6 +80,7 @@ class Study:
         initial: Initial = None,
         seed: int = 0,
         device: str | torch.device = "auto",
+        path: str | Path | None = None,
         *,
         surrogate: Any = None,
         refit: int | None = None,
@@ -88,28 +96,62 @@ class Study:
         )
         self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
         self.stop_reason = ""
-        self._ledger = Ledger(self.space)
         self._naming = Naming.of(self.goal, self._rules)
         self._snapshot: Observed | None = None
         self._region: tuple[Observed, Region] | None = None
         self._design = None if initial is None else self._draw(initial)
-        self._fill_until = 0
+        self._fill_until, self._lacking = 0, list[str]()
+        self._journal = journal = Journal(path, self.space)
+        self._ledger = Ledger(self.space, journal.records, journal.stored.get("last_id", 0))
+        intervals = {**self._rules.modelled.intervals, **self._rules.cheap.intervals}
+        journal.note(space=self.space, limits=[[name, *pair] for name, pair in intervals.items()])
+        same = journal.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
+        same &= journal.note(seed=self.seed, surrogate=surrogate, refit=refit)
+        if journal.stored:
+            self._resume(journal.stored, same)
+        else:
+            self._commit()
+
+    @classmethod
+    def load(cls, path: str | Path, **changes: Any) -> "Study":
+        """The study stored at `path`, with `changes` to its arguments. It may still be running.
+
+        Your own functions and objects are not stored. Give them again in order to `ask`.
+        """
+        arguments, lacking = stored_arguments(path, changes)
+        study = cls(**arguments, path=path)
+        study._lacking = lacking
+        if lacking:  # the stand-ins must not replace what the file says
+            study._journal.note_nothing()
+        return study
 
     def ask(self, count: int = 1) -> Tensor:
-        """The next `count` points, as a float64 CPU tensor [count, d], pending until told."""
+        """The next `count` points, as a float64 CPU tensor [count, d], pending until told.
+
+        A finite space may have fewer left, with a warning, or none, which is an `ExhaustedError`.
+        """
         count, started = options.whole(count, "count"), time.perf_counter()
+        if self._lacking:
+            raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
+        self._journal.lock()
         design = self.remaining_design()
         limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
-        designed, proposed = design[:count], design[:0]
-        if count > len(design):
+        if (room := self.room(count)) == 0:
+            raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
+        if room < count:
+            warn(f"The space is exhausted after these {room} points, of the {count} asked for.")
+        designed, proposed = design[:room], design[:0]
+        if room > len(design):
             pending = self.space.to_unit(torch.cat([self.pending, designed]).to(self.device))
-            fill = len(self._ledger.finished) < self._fill_until
-            unit = self._sampler.propose(self._observed, pending[None], count - len(design), fill)
+            fill = len(self) < self._fill_until
+            unit = self._sampler.propose(self._observed, pending[None], room - len(design), fill)
             proposed = self.space.from_unit(unit[0]).to(CPU)
-        seconds = (time.perf_counter() - started) / count
-        self._design = design[count:]
-        self._ledger.add(designed, 0, seconds)
-        self._ledger.add(proposed, self._sampler.steps, seconds)
+        seconds = (time.perf_counter() - started) / room
+        self._design = design[room:]
+        added = self._ledger.add(designed, 0, seconds) + self._ledger.add(
+            proposed, self.steps, seconds
+        )
+        self._commit(added, asked=True)
         return torch.cat([designed, proposed])
 
     def tell(
@@ -125,30 +167,99 @@ class Study:
             error: Why the failed ones failed.
         """
         points = self._read(x)
-        self._naming, results = self._naming.read(y, len(points))
-        self._snapshot, self._sampler.groups = None, self._naming.groups
+        naming, results = self._naming.read(y, len(points))
+        self._journal.lock()
+        self._naming, self._snapshot, self._sampler.groups = naming, None, naming.groups
         matches = self._ledger.match(points, self._ledger.pending)
-        unasked = iter(self._ledger.add(points[[m is None for m in matches]], self._sampler.steps))
-        for point, outputs, match in zip(points.tolist(), results, matches, strict=True):
-            record = match or next(unasked)
-            fault = self._naming.fault(outputs)
-            record.x, record.simulate_seconds = point, seconds
+        unasked = iter(self._ledger.add(points[[m is None for m in matches]], self.steps))
+        records, cheap = [match or next(unasked) for match in matches], self._cheap_columns(points)
+        for row, (record, outputs) in enumerate(zip(records, results, strict=True)):
+            fault = naming.fault(outputs)
+            outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
+            record.x, record.simulate_seconds = points[row].tolist(), seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
             record.status, record.error = ("failed", error or fault) if fault else ("ok", "")
+        self._commit(records)
         if outside := int((~self.space.contains(points)).sum()):
             warn(f"{outside} of the points told lie outside the bounds; the model still uses them.")
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
-        self._ledger.add(self._read(x), self._sampler.steps)
+        self._commit(self._ledger.add(self._read(x), self.steps))
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""
         matches = self._ledger.match(self._read(x), self._ledger.pending)
         if None in matches:
             raise InputError(f"Row {matches.index(None)} of x is not pending; see study.pending.")
-        cancelled = set(map(id, matches))
-        self._ledger.records = [r for r in self._ledger.records if id(r) not in cancelled]
+        cancelled = {record.id: record for record in matches if record}
+        self._ledger.records = [r for r in self._ledger.records if r.id not in cancelled]
+        self._journal.commit(dropped=cancelled.values())
+
+    def reopen_failures(self) -> None:
+        """Make the failed points pending again, so that the next run tries them once more."""
+        failed = [record for record in self._ledger.records if record.status == "failed"]
+        for record in failed:
+            record.status, record.error, record.outputs = "pending", "", {}
+        self._snapshot = None
+        self._commit(failed)
+
+    def close(self) -> None:
+        """Let another process write the study's file. The study stays usable."""
+        if self._journal.store:
+            self._journal.store.release()
+
+    def __enter__(self) -> "Study":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self._ledger.finished)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def room(self, count: int) -> int:
+        """How many of `count` more points there are. Only a finite space runs out."""
+        taken = len(self._ledger.records)
+        if self.space.size > (taken + count if not self._rules.cheap else MOST_LISTED):
+            return count
+        pending = self.space.to_unit(self.pending.to(self.device))[None]
+        _, gap = untried(self._sampler.scene(self._observed, pending), count)
+        return min(count, int((gap > 0).sum()))
+
+    def bind(self, identity: dict[str, str]) -> None:
+        """Store what identifies the simulator, and refuse one that differs from the results'."""
+        self._journal.lock()
+        self._journal.bind(identity, strict=bool(self.y.isfinite().any()))
+        self._commit()
+
+    def has_failure(self, y: Values, count: int) -> bool:
+        """Whether any of the `count` results `y` would be recorded as a failed run."""
+        naming, results = self._naming.read(y, count)
+        return any(map(naming.fault, results))
+
+    def number_of(self, x: Tensor) -> int:
+        """The place, from 1, at which the pending point `x` [d] was asked for."""
+        point = x.tolist()
+        return next(record.id for record in self._ledger.pending if record.x == point)
+
+    @property
+    def path(self) -> Path | None:
+        """The study's file, if it has one."""
+        return self._journal.store and self._journal.store.path
+
+    @property
+    def steps(self) -> int:
+        """How many times the strategy has proposed points."""
+        return self._sampler.steps
+
+    @property
+    def design_pending(self) -> bool:
+        """Whether a point of the initial design is still being run."""
+        return any(record.batch == 0 for record in self._ledger.pending)
 
     def remaining_design(self, budget: int | None = None) -> Tensor:
         """The initial points [m, d] still to be asked for. A default design shrinks to `budget`."""
@@ -331,7 +442,7 @@ class Study:
 
     @property
     def _modelled_scene(self) -> Scene:
-        needed = self._sampler.surrogate.fewest_samples(len(self.space.free))
+        needed = self._sampler.surrogate.fewest_samples(len(self.space.axes))
         if (found := int(self.y.isfinite().sum())) < needed:
             raise GpsampleError(
                 f"A model needs {needed} results, and the study has {found} so far."
@@ -348,7 +459,37 @@ class Study:
         return columns | {function.name: function.at(x) for function in self._rules.functions}
 
     def _draw(self, initial: Initial) -> Tensor:
-        return initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
+        design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
+        if not self.space.discrete:
+            return design
+        return design[
+            ~exact_distances(design, design).eq(0).tril(-1).any(-1)
+        ]  # it may be too large
+
+    def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
+        state: dict[str, Any] = {"last_id": self._ledger.last_id}
+        if self._naming.settled:
+            state["named"] = self._naming.named
+        if self.path and (asked or not self._ledger.records):
+            state["design"] = None if self._design is None else self._design.tolist()
+            state |= {"fill_until": self._fill_until, "sampler": self._sampler.state()}
+        self._journal.commit(records, **state)
+
+    def _resume(self, stored: dict[str, Any], same: bool) -> None:
+        """Take up the stored state. Under other settings, only the samples carry over."""
+        self._sampler.restore(stored["sampler"], same)
+        if stored["design"] is not None and (self._ledger.records or self._design is None):
+            self._design = self.space.read(stored["design"], device=CPU)
+            self._fill_until = stored["fill_until"]
+        named = (*stored.get("named", ()),)
+        if named and (same or (not self.goal.outputs and len(named) == 1)):
+            self._naming = replace(self._naming, named=named, settled=True)
+        results = [record.outputs for record in self._ledger.records if record.status == "ok"]
+        if results and self._naming.needed:
+            self._naming = self._naming.read(results[:1], 1)[0]
+        self._sampler.groups = self._naming.groups
+        if not same:  # the strategy's memory must not come back under the new settings
+            self._journal.note_state(sampler=self._sampler.state())
 
     def _read(self, x: Values) -> Tensor:
         points = self.space.read(x, device=CPU).detach()

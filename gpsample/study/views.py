@@ -39,8 +39,10 @@ def summary(study: "Study") -> str:
             closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
             lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
     if best is not None and not isinstance(study.goal, Approximate):
-        inputs = zip(study.space.names, best.x.tolist(), strict=True)
-        where = ", ".join(f"{name} = {value:.6g}" for name, value in inputs)
+        inputs = study.space.point(best.x).items()
+        where = ", ".join(
+            f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in inputs
+        )
         lines.append(f"Best: {study.output} = {best.y:.6g} at {where}.")
         if study.constraints:
             lines.append(f"Tight constraints: {', '.join(study.tight) or 'none'}.")
@@ -78,7 +80,7 @@ def figure(study: "Study") -> "Figure":
         plots.parallel_coordinates(right, points, axes)
         return page
     steps = torch.linspace(0, 1, _RESOLUTION, dtype=torch.float64, device=CPU)
-    grid = space.from_unit(torch.stack(torch.meshgrid([steps] * len(axes), indexing="ij"), -1))
+    grid = space.from_shares(torch.stack(torch.meshgrid([steps] * len(axes), indexing="ij"), -1))
     mean, std = (values.to(CPU).numpy() for values in study.model.predict(grid))
     if len(axes) == 1:
         plots.curve(right, points, axes[0], grid[:, space.free[0]].numpy(), mean, std)

@@ -1,0 +1,132 @@
+"""study.toml: a whole study of an external program. docs/files.md describes the keys."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pydantic
+
+from gpsample.constraints import Constraint
+from gpsample.errors import InputError, unknown
+from gpsample.inputs import Choice, Input, Integer, Real
+from gpsample.running.command import Command
+
+T = TypeVar("T", bound="_Table")
+
+
+class _Table(pydantic.BaseModel, extra="forbid", strict=True):
+    @classmethod
+    def read(cls: type[T], table: Any, where: str) -> T:
+        """`table`, which stands at the key `where`, checked."""
+        try:
+            return cls.model_validate(table)
+        except pydantic.ValidationError as error:
+            # A misspelt key is also a missing one, and the misspelling is what helps.
+            fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        key = ".".join(filter(None, [where, *map(str, fault["loc"][:1])]))
+        if fault["type"] == "extra_forbidden":
+            raise unknown(f"key{f' in [{where}]' * bool(where)}", fault["loc"][0], cls.model_fields)
+        if fault["type"] == "missing":
+            raise InputError(f"The key {key} is missing.")
+        wanted = (
+            "be a table"
+            if fault["type"] == "model_type"
+            else fault["msg"].removeprefix("Input should ")
+        )
+        raise InputError(f"The key {key} should {wanted}, not {fault['input']!r}.")
+
+
+class _Top(_Table):
+    goal: str | list[str]
+    budget: int
+    inputs: dict[str, Any]
+    simulator: dict[str, Any]
+    constraints: dict[str, Any] = {}
+    output: str | None = None
+    batch: int | None = None
+    initial: int | str | None = None
+    strategy: str | None = None
+    stop: str | list[str] | None = None
+    seed: int = 0
+    workers: int | None = None
+    asynchronous: bool = False
+
+
+class _Range(_Table):
+    low: float | None = None
+    high: float | None = None
+    log: bool = False
+    integer: bool = False
+    choices: list[str | int | float | bool] | None = None
+
+
+class _Limit(_Table):
+    low: float | None = None
+    high: float | None = None
+    equals: float | None = None
+    tolerance: float | None = None
+
+
+class _Simulator(_Table):
+    command: list[str]
+    timeout: float | None = None
+    retries: int = 0
+    templates: list[str] | dict[str, str] = []
+    outputs: dict[str, str | dict[str, str]] | None = None
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """What a study.toml says, as `gs.run(file.simulator, **file.arguments)` takes it."""
+
+    simulator: Command
+    arguments: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: str | Path) -> "StudyFile":
+        """Read and check the file. Paths in it are relative to it."""
+        try:
+            return cls._of(tomllib.loads(Path(path).read_text("utf-8-sig")), Path(path).parent)
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        except (InputError, tomllib.TOMLDecodeError, UnicodeError) as error:
+            raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
+
+    @classmethod
+    def _of(cls, table: dict[str, Any], directory: Path) -> "StudyFile":
+        top = _Top.read(table, "")
+        program = _Simulator.read(top.simulator, "simulator").model_dump()
+        arguments = top.model_dump(exclude={"inputs", "simulator", "output"})
+        if top.output is not None:
+            if not isinstance(top.goal, str):
+                raise InputError(
+                    "With several goals, give each its own output, as band:0:1:output=a"
+                )
+            arguments["goal"] += f":output={top.output}"
+        arguments["space"] = {name: _input(name, entry) for name, entry in top.inputs.items()}
+        arguments["constraints"] = [_constraint(*pair) for pair in top.constraints.items()]
+        arguments["retries"] = program.pop("retries")
+        return cls(Command(program.pop("command"), directory=directory, **program), arguments)
+
+
+def _input(name: str, entry: Any) -> Input:
+    if isinstance(entry, list) and len(entry) == 2:
+        entry = dict(zip(("low", "high"), entry, strict=True))
+    given = _Range.read(entry, where := f"inputs.{name}")
+    try:
+        if given.choices is not None and given.model_fields_set == {"choices"}:
+            return Choice(given.choices)
+        if given.low is None or given.high is None or given.choices is not None:
+            raise InputError("give low and high, or else choices alone")
+        return (Integer if given.integer else Real)(given.low, given.high, given.log)
+    except InputError as error:
+        raise InputError(f"In {where}: {error}") from None
+
+
+def _constraint(name: str, entry: Any) -> Constraint:
+    given = _Limit.read(entry, where := f"constraints.{name}")
+    try:
+        return Constraint(name, **given.model_dump())
+    except InputError as error:
+        raise InputError(f"In {where}: {error}") from None
