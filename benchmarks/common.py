@@ -1,6 +1,7 @@
 """What the benchmarks share: their options, and how they print a figure."""
 
 import argparse
+import ctypes
 import statistics
 import subprocess
 import sys
@@ -57,6 +58,8 @@ def timed(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, 
 
 def measured(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, float, float]:
     """Like `timed`, and then how far the memory rose meanwhile in GB, on a GPU if one is in use."""
+    _release_memory()
+    time.sleep(0.3)  # the last library's threads spin for a while, and would slow this one
     if torch.cuda.is_initialized():
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
@@ -64,6 +67,11 @@ def measured(work: Callable[..., T], *inputs: object, **named: object) -> tuple[
     Path("/proc/self/clear_refs").write_text("5")  # Linux starts the peak afresh
     before = _peak()
     return *timed(work, *inputs, **named), _peak() - before
+
+
+def _release_memory() -> None:
+    """Hand freed memory back, or the next work would reuse it and seem to need none."""
+    ctypes.CDLL(None).malloc_trim(0)
 
 
 def _peak() -> float:

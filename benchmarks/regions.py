@@ -6,7 +6,13 @@ from argparse import Namespace
 from torch import Tensor
 
 import gpsample as gs
-from common import median, report, run_parts, shared, spread
+from common import alone, median, report, run_parts, shared, spread
+
+LONG_RUN = """
+import gpsample as gs
+h = gs.problems.get("hartmann6")
+gs.run(h, h.space, "near-min:0.5", "qor", budget={}, seed={}, device="{}", vectorized=True)
+"""
 
 
 def hartmann(options: Namespace) -> None:
@@ -31,6 +37,13 @@ def branin(options: Namespace) -> None:
     later = runs[runs.step > 0]
     share = later.y.between(20, 30).groupby(later.seed).mean()
     report("Branin, qor, later samples inside", spread(share, ".0%"), "70%", median(share) >= 0.7)
+
+
+def memory(options: Namespace) -> None:
+    """The peak of a whole process that takes qor to 1,001 samples."""
+    budget = 71 if options.quick else 1001
+    _, peak = alone(LONG_RUN.format(budget, options.first_seed, options.device))
+    report(f"Hartmann6, qor, memory to {budget} samples", f"{peak:.2f} GB", "1.5 GB", peak < 1.5)
 
 
 def _wells(x: Tensor) -> Tensor:
@@ -68,4 +81,4 @@ def parts(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, hartmann, branin, parts)
+    run_parts(__doc__, hartmann, branin, memory, parts)

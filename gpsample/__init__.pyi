@@ -1,6 +1,7 @@
 from . import criteria as criteria
 from . import metrics as metrics
 from . import problems as problems
+from . import report as report
 from . import strategies as strategies
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
@@ -24,6 +25,7 @@ from .goals import NearMinimum as NearMinimum
 from .inputs import Choice as Choice
 from .inputs import Integer as Integer
 from .inputs import Real as Real
+from .models.emulator import Emulator as Emulator
 from .models.fitted import KrigingModel as KrigingModel
 from .models.kriging import Kriging as Kriging
 from .running.command import Command as Command
@@ -38,9 +40,10 @@ from .running.stopping import Target as Target
 from .running.stopping import WallTime as WallTime
 from .running.studyfile import StudyFile as StudyFile
 from .space import Space as Space
+from .study.findings import Sample as Sample
 from .study.region import Part as Part
 from .study.region import Region as Region
-from .study.study import Sample as Sample
 from .study.study import Study as Study
+from .tables.reading import read_table as read_table
 
 __version__: str

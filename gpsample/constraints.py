@@ -1,6 +1,7 @@
 """Limits on simulator outputs and on cheap functions of the inputs."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -60,6 +61,30 @@ class Constraint:
         low = -math.inf if self.low is None else options.real(self.low, "low", infinite=True)
         high = math.inf if self.high is None else options.real(self.high, "high", infinite=True)
         return low, high
+
+
+def read_constraint(text: str) -> Constraint:
+    """The constraint that "stress<=250", "1<gain<2", "stress=:250" or "mass=3+-0.1" describes."""
+    words = re.split(r"\s*(<=?|>=?|≤|≥|==?)\s*", text.strip())
+    signs = "".join({"≤": "<", "≥": ">"}.get(sign, sign[0]) for sign in words[1::2])
+    values = words[::2] if ">" not in signs else words[::-2]
+    try:
+        if signs in ("<<", ">>"):
+            return Constraint(values[1], float(values[0]), float(values[2]))
+        if signs in ("<", ">") and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", values[0], re.I):
+            return Constraint(values[1], low=float(values[0]))
+        if signs in ("<", ">"):
+            return Constraint(values[0], high=float(values[1]))
+        if signs == "=" and ":" in values[1]:
+            low, high = (float(limit) if limit else None for limit in values[1].split(":"))
+            return Constraint(values[0], low, high)
+        centre, margin = map(float, re.split(r"\+/?-|±", values[1]) if signs == "=" else ())
+        return Constraint(values[0], equals=centre, tolerance=margin)
+    except InputError:
+        raise
+    except ValueError:
+        forms = "'stress<=250', '1<=gain<=2' or 'mass=3+-0.1'"
+        raise InputError(f"A constraint must look like {forms}, not {text!r}.") from None
 
 
 class Limits:

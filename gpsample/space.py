@@ -16,11 +16,11 @@ SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"
 
 
 class Space:
-    """Inputs, from a dict of name → `(low, high)`, `Real`, `Integer` or `Choice`, or a list of them.
+    """Inputs, from a dict or a list of `(low, high)`, `Real`, `Integer` or `Choice`.
 
-    Listed inputs are called x1, x2, …. The unit cube has no axis for a fixed input, and one for each
-    option of a choice, so that all options are equally far apart. Each whole number has an equal
-    cell of its axis, and stands at the cell's middle.
+    Listed inputs are called x1, x2, …. The unit cube has no axis for a fixed input, and one for
+    each option of a choice, so that all options are equally far apart. Each whole number has an
+    equal cell of its axis, and stands at the cell's middle.
 
     Attributes:
         free: The columns of the inputs that are not fixed.

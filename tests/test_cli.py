@@ -10,19 +10,6 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import gpsample as gs
-from gpsample.cli import main
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 @pytest.fixture
@@ -44,7 +31,7 @@ def test_help_does_not_import_torch():
     assert "torch" not in done.stderr
 
 
-def test_run_writes_samples_and_a_plot_and_keeps_an_earlier_run(cli, tmp_path):
+def test_run_writes_samples_and_a_page_and_resumes(cli, tmp_path):
     line = "run branin --goal band:20:30 --budget 25 --batch 5 --initial 10"
     status, out, err = cli(f"{line} --out runs/b")
     table = pd.read_csv(tmp_path / "runs/b/samples.csv")
@@ -52,9 +39,11 @@ def test_run_writes_samples_and_a_plot_and_keeps_an_earlier_run(cli, tmp_path):
     np.testing.assert_allclose(table.y, gs.problems.get("branin")(table[["x1", "x2"]]))
     assert f"{table.y.between(20, 30).sum()} (" in err
     assert (tmp_path / "runs/b/samples.png").read_bytes().startswith(b"\x89PNG")
-    assert cli(f"{line} --out runs/b")[0] == 2
-    assert pd.read_csv(io.StringIO(cli(line)[1])).y.equals(table.y)
-    assert cli("suggest runs/b/samples.csv --output y --goal band:20:30")[1].startswith("x1,x2,y,p")
+    assert "Find 20 ≤ y ≤ 30" in (tmp_path / "runs/b/report.html").read_text("utf-8")
+    longer = pd.read_csv(io.StringIO(cli(line.replace("25", "30"))[1]))
+    assert cli(f"{line.replace('25', '30')} --out runs/b")[0] == 0
+    assert pd.read_csv(tmp_path / "runs/b/samples.csv").y.equals(longer.y)
+    assert "Bounds: x1=" in cli("suggest runs/b/samples.csv --output y --goal min --count 1")[2]
 
 
 def test_suggestions_lie_in_the_band_and_can_be_fed_back(cli, results):
@@ -96,15 +85,29 @@ def test_suggest_on_real_measurements(cli, data):
         ("suggest results.csv --output zz --goal band:1:2", None, "choose from a, z, b"),
         (f"{SUGGEST} --bounds a=1", None, "NAME=LOW:HIGH"),
         (f"{SUGGEST} --bounds a=2:1", None, "swap them"),
-        (f"{SUGGEST} --bounds c=1:2", None, "Unknown input 'c'"),
+        (f"{SUGGEST} --bounds c=1:2", None, "Unknown column 'c'"),
         (SUGGEST, b"", "must have a header"),
-        (SUGGEST, b"\xff\xfe\x00", "not UTF-8"),
+        (SUGGEST, b"\x89PNG\0\0\1\2\3", "not text"),
+        (SUGGEST, b"PK\3\4 cut short", "not a sound xlsx"),
         (SUGGEST, b"a,z\n1,2\n\nlow,3\n", "Line 4, column 'a'"),
-        (SUGGEST, b"a,z\n1,2,3\n", "Line 2"),
+        (SUGGEST, b"a,z\n1,2\n3,4\n5,6,7\n", "Line 4"),
         (SUGGEST, b"a,a,z\n1,2,3\n", "repeats the name"),
         (SUGGEST, b"a,z\n1,\n", "no result"),
         (SUGGEST, b"a,z\n1,2\n", "--bounds"),
+        (SUGGEST, b"a,z\n1,2\n2,3\n,4\n", "Line 4, column 'a' of results.csv has nothing"),
+        (SUGGEST, b"a,z\n1,2\n2,crash\n", "write NaN"),
+        (SUGGEST, b'a,z\n"1,234",2\n7,3\n', "may be 1234 or 1.234; give the decimal mark"),
+        (SUGGEST, b"a,z\n" + b"1,2\n" * 30_000, "limit of 20,000 rows"),
+        (f"{SUGGEST} --constraint b", None, "must look like"),
+        (f"{SUGGEST} --integer a", None, "whole bounds"),
+        (f"{SUGGEST} --sheet 1", None, "is text"),
+        (f"{SUGGEST} --inputs z", None, "both an input and an output"),
+        ("fit results.csv", None, "--output, from a, z, b"),
+        ("fit results.csv --output z --out results.csv", None, "a file of its own"),
+        ("predict results.csv results.csv", None, "not a gpsample model"),
+        ("report .", None, "no study"),
     ],
+    ids=lambda value: str(value)[:30],
 )
 def test_a_mistake_gets_one_line_and_status_2(line, text, message, cli, results):
     if text is not None:

@@ -121,7 +121,7 @@ def test_a_programs_failure_is_recorded_with_its_cause(script, words, tmp_path):
 
 def test_a_timeout_ends_the_whole_tree(tmp_path):
     script = "(setsid sleep 60 & echo $! > pids); sleep 60 & echo $! >> pids; wait"
-    with pytest.raises(gs.SimulatorError, match="timeout after 0.5 s"):
+    with pytest.raises(gs.SimulatorError, match=r"timeout after 0\.5 s"):
         shell(script, timeout=0.5).run({}, tmp_path / "one")
     pids = [*map(int, (tmp_path / "one" / "pids").read_text().split())]
     assert len(pids) == 2

@@ -158,7 +158,7 @@ def test_a_full_disk_keeps_what_was_stored_and_the_rest_follows(tmp_path, monkey
 
     with monkeypatch.context() as patch:
         patch.setattr(sqlite3, "connect", cramped)
-        with pytest.raises(gs.StoreError, match="disk is full. What was stored is kept"):
+        with pytest.raises(gs.StoreError, match=r"disk is full\. What was stored is kept"):
             study.tell(torch.rand(500, 2), torch.rand(500))
     assert len(gs.Study.load(tmp_path)) == 4
     study.tell([[0, 0]], [1])

@@ -7,14 +7,18 @@ from collections.abc import Sequence
 import typer
 
 from gpsample import __version__
-from gpsample.cli import catalogue, compare, doctor, init, run, suggest
+from gpsample.cli import catalogue, compare, doctor, init, models, report, run, suggest
 from gpsample.cli.common import say
+from gpsample.cli.sheets import with_groups
 from gpsample.errors import GpsampleError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.command("init")(init.init)
 app.command("run")(run.run)
-app.command("suggest")(suggest.suggest)
+app.command("suggest")(with_groups(suggest.suggest))
+app.command("fit")(with_groups(models.fit))
+app.command("predict")(with_groups(models.predict))
+app.command("report")(with_groups(report.report))
 app.command("compare")(compare.compare)
 app.command("doctor")(doctor.doctor)
 app.command("list")(catalogue.list_names)

@@ -2,9 +2,12 @@
 
 import sys
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from gpsample.errors import InputError
 
 GOAL_HELP = "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."
 BUDGET_HELP = "Evaluations in all, with the initial design."
@@ -35,6 +38,12 @@ def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
     from gpsample.running.pools import connect
 
     return nullcontext() if scheduler is None else connect(scheduler)
+
+
+def require_other(out: Path | None, source: str) -> None:
+    """Refuse an --out that is a folder, or that would overwrite the `source`."""
+    if out is not None and (out.is_dir() or out.resolve() == Path(source).resolve()):
+        raise InputError(f"--out must name a file of its own, not {out}.")
 
 
 def say(message: str) -> None:

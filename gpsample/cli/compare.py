@@ -67,4 +67,5 @@ def compare(
         for name, table in tables.items():
             write_csv(table, out / f"{name}.csv")
         result.plot().savefig(out / "convergence.png")
-        say(f"Wrote runs.csv, summary.csv, tests.csv and convergence.png in {out}.")
+        gs.report.write(result, out / "report.html")
+        say(f"Wrote report.html, runs.csv, summary.csv, tests.csv and convergence.png in {out}.")

@@ -33,10 +33,12 @@ def run(
     device: common.DeviceOption = "auto",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
 ) -> None:
-    """Run a study. Options override the study file. Without --out, samples go to standard output."""
-    given = {"goal": goal, "budget": budget, "batch": batch, "initial": read_initial(initial)}
-    more = {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
-    given |= more | {"retries": retries, "seed": seed, "device": device}
+    """Run a study. Options override its file. Without --out, samples go to standard output."""
+    from gpsample.tables import to_csv
+
+    given: dict[str, Any] = {"goal": goal, "budget": budget, "initial": read_initial(initial)}
+    given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
+    given |= {"batch": batch, "retries": retries, "seed": seed, "device": device}
     simulator, arguments = _read(source, cheap)
     arguments |= {name: value for name, value in given.items() if value is not None}
     for name in {"goal", "budget"} - {*arguments}:
@@ -56,11 +58,12 @@ def run(
             raise
     say(study.summary())
     if out is None:
-        print(study.to_frame().to_csv(index=False, lineterminator="\n"), end="")
+        print(to_csv(study.to_frame()), end="")
     else:
         saver.save(study)
         study.plot().savefig(out / "samples.png")
-        say(f"Wrote study.sqlite, samples.csv and samples.png in {out}.")
+        gs.report.write(study, out / "report.html")
+        say(f"Wrote report.html, samples.csv, samples.png and study.sqlite in {out}.")
 
 
 def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:

@@ -17,7 +17,7 @@ import torch
 from gpsample import __version__
 from gpsample.comparison.lockstep import Trace
 from gpsample.errors import InputError
-from gpsample.tables.writing import replacing
+from gpsample.files import replacing
 
 FORMAT = 1
 

@@ -19,8 +19,10 @@ from gpsample.comparison.archive import Archive
 from gpsample.comparison.judges import Measure
 from gpsample.comparison.lockstep import Trace
 from gpsample.errors import InputError, unknown
+from gpsample.tables import to_csv
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _KEYS = ["problem", "strategy"]
@@ -137,32 +139,43 @@ class Comparison:
         """The summary as "markdown", "latex", "text" or "csv"."""
         summary = self.summary()
         if check_style(style) == "csv":
-            return summary.to_csv(index=False, lineterminator="\n")
-        cells = [[_cell(value, style) for value in row] for row in summary.itertuples(index=False)]
+            return to_csv(summary)
+        cells = [
+            [as_cell(value, style) for value in row] for row in summary.itertuples(index=False)
+        ]
         return tabulate(cells, [*summary.columns], _STYLES[style], disable_numparse=True) + "\n"
 
     def plot(self, metric: str | None = None) -> "Figure":
         """A panel per problem: each strategy's median of `metric`, in a band of its quartiles."""
         from gpsample import plots  # matplotlib is slow to import
 
+        page, panels = plots.panels(len(self._losses))
+        for axes, problem in zip(panels, self._losses, strict=True):
+            self.draw(axes, problem, metric)
+        return page
+
+    def draw(self, axes: "Axes", problem: str | None = None, metric: str | None = None) -> "Axes":
+        """The panel of one `problem`, by default the first, on your own `axes`."""
+        from gpsample import plots
+
         known = [*self.runs.columns.drop([*_KEYS, "seed", "evaluation"])]
         if metric is not None and metric not in known:
             raise unknown("metric", metric, known)
-        page, panels = plots.panels(len(self._losses))
-        for axes, (problem, runs) in zip(
-            panels, self.runs.groupby("problem", sort=False), strict=False
-        ):
-            measure, curves = self._measure(str(problem)), {}
-            name = metric or measure.name
-            for strategy, own in runs.dropna(subset=name).groupby("strategy", sort=False):
-                table = own.pivot(index="evaluation", columns="seed", values=name).ffill()
-                curves[str(strategy)] = table.index.to_numpy(), table.to_numpy()
-            target = measure.target if name == measure.name else math.nan
-            plots.convergence(axes, curves, str(problem), name, target)
-        return page
+        if (problem := problem or next(iter(self._losses))) not in self._losses:
+            raise unknown("problem", problem, self._losses)
+        measure, runs, curves = self._measure(problem), self.runs[self.runs.problem == problem], {}
+        name = metric or measure.name
+        for strategy, own in runs.dropna(subset=name).groupby("strategy", sort=False):
+            table = own.pivot(index="evaluation", columns="seed", values=name).ffill()
+            curves[str(strategy)] = table.index.to_numpy(), table.to_numpy()
+        target = measure.target if name == measure.name else math.nan
+        return plots.convergence(axes, curves, problem, name, target)
 
     def __repr__(self) -> str:
         return self.table("text")
+
+    def _repr_html_(self) -> str:
+        return self.summary().map(as_cell).to_html(index=False, border=0)
 
     def _measure(self, problem: str) -> Measure:
         name, sign, target = self.record["measures"][problem]
@@ -205,9 +218,9 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
 
     if not math.isnan(measure.target):
         row["to_target"] = needed(measure.name, measure.target, measure.sign)
-    if "regret" in columns:  # Sasena counts from the end of the initial design
-        optimum, designed = columns["best"][-1:] - columns["regret"][-1:], (step == 0).sum()
-        size = abs(optimum[0]) if abs(optimum[0]) > 1e-12 else 1
+    if len(columns.get("regret", ())):  # Sasena counts from the end of the initial design
+        optimum = float(columns["best"][-1]) - float(columns["regret"][-1])
+        size, designed = abs(optimum) if abs(optimum) > 1e-12 else 1, (step == 0).sum()
         row["f1%"] = max(needed("regret", 0.01 * size) - designed, 0)
         row |= {"x1%": max(needed("box", 0.01) - designed, 0)} if "box" in columns else {}
     for name, values in columns.items():
@@ -217,7 +230,8 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
     return row | {"seconds_per_step": each.mean() if len(each) else math.nan}
 
 
-def _cell(value: Any, style: str) -> str:
+def as_cell(value: Any, style: str = "text") -> str:
+    """A figure to three digits. An infinite one is a target that was never reached."""
     if isinstance(value, float):
         text = f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
         return {"nan": "", "inf": "never", "-inf": "never"}.get(text, text)

@@ -1,6 +1,8 @@
 """A fitted Kriging model: a frozen value that holds its factorisation."""
 
+import html
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -217,6 +219,24 @@ class KrigingModel:
         x = self.samples.x if self.space is None else self.space.from_unit(self.samples.x)
         return BotorchView(self, x, -1 if negate else 1)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned NumPy archive, with no pickle."""
+        from gpsample.models import files  # which builds on this module
+
+        files.save(path, {"y": self})
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], device: str | torch.device = "auto"
+    ) -> "KrigingModel":
+        """Read what `save` wrote, on any device."""
+        from gpsample.models import files
+
+        models, header = files.load(path, device)
+        if len(models) > 1 or header.get("logged"):
+            raise InputError(f"{path} holds more than a plain model; use gs.Emulator.load.")
+        return models.popitem()[1]
+
     def in_units_of(self, space: Space) -> "KrigingModel":
         """This model of the unit cube of `space`, for queries in the inputs' own units."""
         return replace(self, space=space)
@@ -233,6 +253,16 @@ class KrigingModel:
             return f"KrigingModel(batch={list(self.batch_shape)}, n={n}, d={dim})"
         noise = self.noise_std.item()
         return f"KrigingModel(kernel={self.kernel!r}, n={n}, d={dim}, noise_std={noise:.3g})"
+
+    def _repr_html_(self) -> str:
+        lines = [repr(self)]
+        if not self.batch_shape:
+            lengths = self.lengthscale.tolist()
+            names = self.space.names if self.space else [f"x{i + 1}" for i in range(len(lengths))]
+            pairs = [f"{name} {length:.3g}" for name, length in zip(names, lengths, strict=True)]
+            lines.append(f"Lengthscales: {', '.join(pairs[:20])}{' …' * (len(pairs) > 20)}")
+            lines.append(f"σ = {self.process_std:.3g}, log-likelihood {self.log_likelihood:.1f}")
+        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
 
     def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """The correlations of `x` with the samples, and its trend terms."""
@@ -274,7 +304,7 @@ class KrigingModel:
         return x
 
     def _in_chunks(
-        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Values, at_least: int = 512
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Values, at_least: int = 1024
     ) -> tuple[Tensor, ...]:
         x, n = self._read(points), self.samples.x.shape[-2]
         # Dimensions that the model lacks become more rows, or each would get a copy of its factor.

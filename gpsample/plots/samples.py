@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 
 from gpsample.plots.style import (
     FAILED,
@@ -17,44 +18,79 @@ from gpsample.plots.style import (
     Points,
     finish,
     literal,
+    scale,
 )
 
 _MOST_LABELS = 12
 
 
-def history(axes: Axes, points: Points) -> Axes:
-    """Each output against its place in the run."""
+def history(axes: Axes, points: Points, best: Array | None = None) -> Axes:
+    """Each output against its place in the run, with the `best` [n] so far if there is one."""
     order = np.arange(1, len(points.y) + 1)
+    if best is not None:
+        axes.step(order, best, where="post", color=MODEL, lw=1, label="best so far")
     _scatter(axes, points, order, np.nan_to_num(points.y, nan=np.nanmax(points.y)))
     _shade_limits(axes, points)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return finish(axes, "Results in order", "evaluation", points.output)
 
 
-def curve(axes: Axes, points: Points, axis: Axis, grid: Array, mean: Array, std: Array) -> Axes:
-    """The surrogate of one input on `grid` [m], with its 95% interval."""
-    axes.plot(grid, mean, color=MODEL, label="prediction, 95% interval")
-    axes.fill_between(grid, mean - 1.96 * std, mean + 1.96 * std, color=MODEL, alpha=0.15, lw=0)
+def curve(axes: Axes, points: Points, axis: Axis, mean: Array, std: Array, title: str) -> Axes:
+    """The surrogate [m] along one input, with its 95% interval."""
+    grid = axis.spaced(len(mean))
+    axes.plot(grid, mean, color=MODEL, label="prediction ± 2σ", zorder=4)
+    axes.fill_between(grid, mean - 2 * std, mean + 2 * std, color=MODEL, alpha=0.15, lw=0)
     _scatter(axes, points, points.x[:, 0], np.nan_to_num(points.y, nan=np.nanmax(points.y)))
     _shade_limits(axes, points)
-    axes.set_xscale("log" if axis.log else "linear")
-    return finish(axes, "Surrogate and samples", axis.name, points.output)
+    scale(axes, "x", axis)
+    return finish(axes, title, axis.name, points.output)
 
 
-def contours(axes: Axes, points: Points, inputs: Sequence[Axis], grid: Array, mean: Array) -> Axes:
-    """The surrogate `mean` [m, m] of two inputs on `grid` [m, m, 2], with its region shaded."""
-    first, second = grid[..., 0], grid[..., 1]
-    if points.limits is not None:
-        low, high = max(points.limits[0], mean.min()), min(points.limits[1], mean.max())
-        if low < high:
-            axes.contourf(first, second, mean, [low, high], colors=[REGION])
-            axes.fill([], [], color=REGION, label="predicted region")
+def profile(axes: Axes, points: Points, axis: Axis, values: Array, title: str, label: str) -> Axes:
+    """Some `values` [m] along one input, with the samples at its foot."""
+    axes.plot(axis.spaced(len(values)), values, color=MODEL)
+    _scatter(axes, points, points.x[:, 0], np.zeros_like(points.y))
+    scale(axes, "x", axis)
+    return finish(axes, title, axis.name, label)
+
+
+def contours(
+    axes: Axes,
+    points: Points,
+    inputs: Sequence[Axis],
+    mean: Array,
+    title: str,
+    wanted: Array | None = None,
+) -> Axes:
+    """The surrogate `mean` [m, m] over two inputs, shaded where `wanted` [m, m] is positive."""
+    grid = [axis.spaced(len(mean)) for axis in inputs]
+    if wanted is not None and wanted.max() > 0:
+        axes.contourf(*grid, wanted.T, [0, wanted.max()], colors=[REGION])
+        axes.fill([], [], color=REGION, label=f"predicted {points.labels[0].split()[0]}")
+    scale(axes, "x", inputs[0])
+    scale(axes, "y", inputs[1])
     if np.ptp(mean) > 1e-12 * np.abs(mean).max():
-        lines = axes.contour(first, second, mean, 10, colors=MODEL, linewidths=0.5, alpha=0.6)
-        axes.clabel(lines, fontsize=7)
+        if any(axis.options for axis in inputs):  # between options there is nothing to draw
+            shades = axes.pcolormesh(*grid, mean.T, cmap="Blues", alpha=0.5, zorder=0)
+            axes.figure.colorbar(shades, ax=axes, label=literal(points.output))
+        else:
+            lines = axes.contour(*grid, mean.T, 10, colors=MODEL, linewidths=0.5, alpha=0.7)
+            axes.clabel(lines, fontsize=7, fmt="{:.4g}".format)
     _scatter(axes, points, points.x[:, 0], points.x[:, 1])
-    axes.set_xscale("log" if inputs[0].log else "linear")
-    axes.set_yscale("log" if inputs[1].log else "linear")
-    return finish(axes, f"Predicted {points.output} and samples", inputs[0].name, inputs[1].name)
+    return finish(axes, title, inputs[0].name, inputs[1].name)
+
+
+def shades(
+    axes: Axes, points: Points, inputs: Sequence[Axis], values: Array, title: str, label: str
+) -> Axes:
+    """Some `values` [m, m] over two inputs, darker where they are larger, with the samples."""
+    grid = [axis.spaced(len(values)) for axis in inputs]
+    filled = axes.contourf(*grid, values.T, 10, cmap="Blues", alpha=0.8)
+    axes.figure.colorbar(filled, ax=axes, label=literal(label))
+    _scatter(axes, points, points.x[:, 0], points.x[:, 1])
+    scale(axes, "x", inputs[0])
+    scale(axes, "y", inputs[1])
+    return finish(axes, title, inputs[0].name, inputs[1].name)
 
 
 def parallel_coordinates(axes: Axes, points: Points, inputs: Sequence[Axis]) -> Axes:
@@ -70,10 +106,13 @@ def parallel_coordinates(axes: Axes, points: Points, inputs: Sequence[Axis]) -> 
             )
             axes.plot([], [], color=colour, label=points.labels[label])
     named = places[:: -(-len(inputs) // _MOST_LABELS)]
-    axes.set_xticks(named, [literal(inputs[i].name) for i in named])
+    room = max(14, 60 // len(named))
+    labels = [literal(inputs[i].name, room) for i in named]
+    crowded = len(labels) * max(map(len, labels)) > 64
+    axes.set_xticks(named, labels, rotation=20 if crowded else 0, fontsize=8 if crowded else 10)
     axes.set(xlim=(0, len(inputs) - 1), ylim=(-0.02, 1.02))
     axes.grid(axis="x")
-    return finish(axes, "Where the samples lie", "input", "share of the input's range")
+    return finish(axes, "Where the samples lie", "", "share of the input's range")
 
 
 def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
@@ -86,7 +125,10 @@ def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
     for chosen, colour, marker, label in groups:
         if chosen.any():
             place = across[chosen], up[chosen]
-            axes.scatter(*place, s=18, c=colour, marker=marker, label=label, zorder=3)
+            size = float(np.clip(2400 / len(points.y), 4, 20))
+            axes.scatter(
+                *place, s=size, c=colour, marker=marker, label=label, zorder=3, clip_on=False
+            )
 
 
 def _shade_limits(axes: Axes, points: Points) -> None:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -21,6 +23,12 @@ class Axis(NamedTuple):
     low: float
     high: float
     log: bool
+    whole: bool = False
+    options: tuple[str, ...] = ()  # of a choice, whose values are their indices
+
+    def spaced(self, count: int) -> Array:
+        """`count` even steps over the range."""
+        return (np.geomspace if self.log else np.linspace)(self.low, self.high, count)
 
     def share(self, values: Array) -> Array:
         """`values` as a share of the range."""
@@ -39,21 +47,44 @@ class Points(NamedTuple):
     labels: tuple[str, str] = ("inside the region", "outside")
 
 
-def panels(count: int) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels, up to three in a row."""
+def panels(count: int, size: tuple[float, float] = (6, 5)) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels of `size` inches, up to three in a row."""
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    page = Figure(figsize=(6 * columns, 5 * rows), dpi=120, layout="constrained")
+    page = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout="constrained")
     return page, [page.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def literal(name: str) -> str:
-    """A user's name as a label that matplotlib will not read as mathematics."""
-    return name.replace("$", r"\$")
+def literal(name: str, longest: int = 48) -> str:
+    """A user's name as a label of limited length that matplotlib will not read as mathematics."""
+    name = name if len(name) <= longest else f"{name[: longest - 13]}…{name[-12:]}"
+    return "".join(c if c.isprintable() else " " for c in name).replace("$", r"\$")
+
+
+def scale(axes: Axes, side: str, axis: Axis) -> None:
+    """Give the "x" or "y" `side` of `axes` the scale and the ticks of an input."""
+    axes.set(**{f"{side}scale": "log" if axis.log else "linear"})
+    ticks = getattr(axes, f"{side}axis")
+    if axis.options:
+        crowded = side == "x" and sum(map(len, axis.options)) > 40
+        labels = [literal(option, 20) for option in axis.options]
+        ticks.set_ticks(range(len(labels)), labels, rotation=90 if crowded else 0)
+    elif axis.log:
+        ticks.set_major_locator(LogLocator(subs=(1, 2, 5) if axis.high < 50 * axis.low else (1,)))
+        ticks.set_major_formatter("{x:g}")
+        ticks.set_minor_formatter("{x:g}" if axis.high < 3 * axis.low else "")
+    else:
+        ticks.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.whole))
 
 
 def finish(axes: Axes, title: str, x_label: str, y_label: str) -> Axes:
-    """Label `axes`, with the legend underneath where it hides nothing."""
+    """Label `axes`, with the legend underneath, where it hides nothing."""
     axes.set(title=literal(title), xlabel=literal(x_label), ylabel=literal(y_label))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, frameon=False)
+    if labels := axes.get_legend_handles_labels()[1]:
+        below = offset_copy(axes.transAxes, axes.figure.figure, y=-34, units="points")
+        columns = max(1, min(3, 66 // (max(map(len, labels)) + 6)))
+        place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        axes.legend(
+            loc="upper center", **place, ncols=columns, frameon=False, fontsize=9, columnspacing=1
+        )
     return axes

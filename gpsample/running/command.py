@@ -71,9 +71,8 @@ class Command:
         for name, _ in _PLACE.findall(" ".join(self.arguments)):
             if name not in (*names, "directory"):
                 raise unknown("input in the command", name, names)
-        if "{" not in self.arguments[0] and not shutil.which(
-            program := self._resolved(self.arguments[0], True)
-        ):
+        program = self._resolved(self.arguments[0], True)
+        if "{" not in program and not shutil.which(program):
             raise InputError(f"The program {program!r} was not found, or is not executable.")
 
     def identity(self) -> dict[str, str]:
@@ -208,7 +207,7 @@ def _execute(
 
 
 def end_tree(pid: int, mark: str = "") -> None:
-    """Kill a process, its group, its descendants, and whatever carries `mark` in its environment."""
+    """Kill a process, its group, its descendants, and whatever has `mark` in its environment."""
     doomed = []
     with contextlib.suppress(psutil.Error):
         doomed += [parent := psutil.Process(pid), *parent.children(recursive=True)]

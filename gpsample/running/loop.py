@@ -66,8 +66,8 @@ def advance(
 
     Args:
         simulator: A `Command`, or a function that is called as `simulator(**point)` if the inputs
-            are named, and otherwise on a 1-D NumPy array. It returns a number or a dict of them; NaN
-            or an exception is a failed run. It may be None if every function is cheap.
+            are named, and otherwise on a 1-D NumPy array. It returns a number or a dict of them;
+            NaN or an exception is a failed run. It may be None if every function is cheap.
         budget: The number of evaluations in all, with the initial design and the failures.
         batch: The points chosen at each step: by default one for each worker, or with none 10 for
             a region and otherwise 1.
@@ -158,7 +158,7 @@ def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
 
 @contextlib.contextmanager
 def _stoppable(jobs: Dispatcher) -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C, and on any exit keep the results that have come and end the rest."""
+    """Treat SIGTERM like Ctrl-C. On any exit, keep the results that have come and end the rest."""
 
     def terminate(*_: object) -> None:
         raise Terminated

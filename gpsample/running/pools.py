@@ -48,7 +48,7 @@ class Threads(Pool):
 
 
 class Processes(Pool):
-    """Each worker has a loky executor of its own, since a death fails all that an executor holds."""
+    """Each worker has a loky executor of its own, as a death fails all that an executor holds."""
 
     def __init__(self, size: int) -> None:
         super().__init__()

@@ -59,7 +59,7 @@ class Dispatcher:
 
     def send(self, x: Tensor) -> None:
         """Queue the pending points `x` [q, d]. They start at the next `collect`."""
-        parts = x.tensor_split(min(self.pool.size or 1, len(x))) if self.vectorized else x.split(1)
+        parts = x.tensor_split(self.pool.size or 1) if self.vectorized else x.split(1)
         self._waiting += (_Job(part, self.study.number_of(part[0])) for part in parts if len(part))
 
     def collect(self) -> None:
@@ -67,7 +67,9 @@ class Dispatcher:
         while self._waiting and len(self._running) < (self.pool.size or math.inf):
             job = self._waiting.popleft()
             self._running[self.pool.submit(attempt, self._call(job))] = job
-        futures.wait(self._running, return_when=futures.FIRST_COMPLETED)
+        # A signal that reaches another thread does not wake this one, so it looks up now and then.
+        while self._running and not futures.wait(self._running, 0.2, futures.FIRST_COMPLETED).done:
+            pass
         self.salvage()
 
     def salvage(self, retry: bool = True) -> None:

@@ -43,6 +43,7 @@ class _Top(_Table):
     inputs: dict[str, Any]
     simulator: dict[str, Any]
     constraints: dict[str, Any] = {}
+    units: dict[str, str] = {}
     output: str | None = None
     batch: int | None = None
     initial: int | str | None = None

@@ -16,6 +16,7 @@ from gpsample.strategies.discrete import search_rounded
 from gpsample.strategies.outlook import Forecast, Outlook, Score
 from gpsample.strategies.scene import Scene, Strategy
 from gpsample.strategies.search import FULL, Effort, Summits, Terrain, search
+from gpsample_kernels.chunks import map_rows
 from gpsample_kernels.distances import nearest_distance, take_rows
 
 _HANDLINGS = ("predicted", "probability", "violation", "weight", "penalty")
@@ -103,17 +104,42 @@ class Ascent(Strategy):
     def aim(self, outlook: Outlook) -> Aim:
         """What the next point should maximise."""
 
+    def prepare(self, scene: Scene) -> None:
+        """Update the scene's memory with the latest results, before a batch is chosen."""
+
     def learn(self, outlook: Outlook, wanted: Tensor) -> None:
         """Update the scene's memory, given the point [b, 1, d] at which the aim was largest."""
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
+        self.prepare(scene)
         outlook = Outlook.of(scene, count)
         picks = [self.pick(outlook)]
         while len(picks) < count:
             outlook = outlook.expecting(picks[-1])
             picks.append(self.pick(outlook))
         return torch.cat(picks, -2)
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor:
+        """See `Strategy`. It is NaN where a constrained output is predicted out of bounds."""
+        self.prepare(scene)
+        aim = self.pictured(outlook := Outlook.of(scene))
+        if scene.rules.modelled:
+            aim = aim.unless(~outlook.found, feasibility(outlook))
+
+        def score(chunk: Tensor) -> tuple[Tensor]:
+            value = aim.score(forecast := outlook.forecast(chunk))
+            limits = [self._excess(scene, forecast).relu().sum(-1) * (aim.weighs is False)]
+            limits += [] if aim.limit is None else [aim.limit(forecast)]
+            return (value.where(torch.stack(limits).amax(0) <= 0, torch.nan),)
+
+        (value,) = map_rows(score, x, 512)
+        highest = value.nan_to_num(-torch.inf).amax(-1, keepdim=True)
+        return (value - highest).exp() if torch.as_tensor(aim.logarithmic).all() else value
+
+    def pictured(self, outlook: Outlook) -> Aim:
+        """The aim that best shows what the strategy looks for."""
+        return self.aim(outlook)
 
     def is_local(self, outlook: Outlook) -> bool:
         """Whether the next point is due to be a periodic local search."""

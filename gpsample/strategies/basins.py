@@ -47,6 +47,11 @@ class Basins(Ascent):
         """What the next point should maximise, while the best basin is unfinished."""
         return LOCAL
 
+    def pictured(self, outlook: Outlook) -> Aim:
+        """The aim of the global search: EI times the probability of feasibility."""
+        aim = Aim(lambda forecast: log_ei(forecast.mean, forecast.std, outlook.best), True)
+        return weighted(outlook, aim) if outlook.scene.rules.modelled else aim
+
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d], each from the first search that finds work to do."""
         outlook, picks, peaks = Outlook.of(scene, count), [], None
@@ -115,9 +120,8 @@ class Basins(Ascent):
         return take_rows(bottoms.x, bottoms.best(is_open)), is_open.any(-1)
 
     def _anywhere(self, outlook: Outlook, peaks: Tensor | None) -> Summits:
-        """Search EI times the probability of feasibility: near `peaks`, or else by climbing."""
-        aim = Aim(lambda forecast: log_ei(forecast.mean, forecast.std, outlook.best), True)
-        aim = weighted(outlook, aim) if outlook.scene.rules.modelled else aim
+        """The global search: near `peaks`, or else by climbing."""
+        aim = self.pictured(outlook)
         if peaks is None:
             # In two inputs the raw candidates are dense enough, unless the peak is on a constraint.
             rules, dim = outlook.scene.rules, outlook.known.shape[-1]

@@ -51,6 +51,12 @@ class Voronoi(Strategy):
             sites = torch.cat([sites, _far_ends(scene, sites, chosen, widest)], -2)
         return sites[:, -count:]
 
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor:
+        """See `Strategy`. A point gets the rank of its cell."""
+        points, cells = self._cells(scene, 1)
+        rank = cells.volumes(scene.promising(points)) + self.merit(scene)
+        return rank.gather(-1, nearest_index(x, scene.observed.x))
+
     def _cells(self, scene: Scene, count: int) -> tuple[Tensor, Cells]:
         """Uniform points [b, m, d], and the samples' cells. They last until more are needed."""
         wanted = self.points * (scene.taken.shape[-2] + count) / _FEWEST_POINTS

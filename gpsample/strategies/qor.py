@@ -46,12 +46,12 @@ class Qor(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
-        n, dim = scene.taken.shape[-2:]
+        n = scene.taken.shape[-2]
         candidates = scene.candidates(self.candidates * max(n, count))
         # MD would draw points into the gaps between failed runs, so it must be outweighed there.
         penalty = (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
         gap = nearest_distance(candidates, scene.taken)
-        weight = self.distance * ((n + 1) ** (1 / dim) - 1)
+        weight = self._weight(scene)
         # The variance is what costs. So only candidates whose bound is high get one, and more of
         # them only if one that was left out could have won.
         bound = (self.probability * _most_chance(scene, candidates)).nan_to_num(0, torch.inf)
@@ -69,6 +69,15 @@ class Qor(Strategy):
             if size == total or (last >= bounds[:, -1]).all():
                 return picks
             size = max(2 * size, int((bound > last[:, None]).sum(-1).max()) + 1)
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor:
+        """See `Strategy`."""
+        gap = nearest_distance(x, scene.taken)
+        return self.probability * _chance(scene, x) + self._weight(scene) * gap
+
+    def _weight(self, scene: Scene) -> float:
+        n, dim = scene.taken.shape[-2:]
+        return self.distance * ((n + 1) ** (1 / dim) - 1)
 
 
 def _most_chance(scene: Scene, x: Tensor) -> Tensor:

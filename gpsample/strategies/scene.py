@@ -204,3 +204,7 @@ class Strategy(ABC):
     @abstractmethod
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor | None:
+        """The criterion [b, m] at `x` [b, m, d], for a picture; None if there is no such thing."""
+        return None

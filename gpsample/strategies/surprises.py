@@ -68,24 +68,24 @@ class Mepe(Ascent):
     def aim(self, outlook: Outlook) -> Aim:
         """What the next point should maximise."""
         scene, memory = outlook.scene, outlook.scene.memory
-        alpha, squares = (
-            memory["alpha"],
-            torch.nn.functional.pad(memory["loo"], (0, outlook.waiting)),
-        )
+        squares = torch.nn.functional.pad(memory["loo"], (0, outlook.waiting))
 
         def score(forecast: Forecast) -> Tensor:
             nearest = squares.gather(-1, nearest_index(forecast.x, outlook.known))
-            return scene.squares(forecast.outputs.std).sum(0).lerp(nearest, alpha)
+            return scene.squares(forecast.outputs.std).sum(0).lerp(nearest, memory["alpha"])
 
         return Aim(score, centres=take_rows(outlook.known, squares.argmax(-1, keepdim=True)))
 
-    def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
+    def prepare(self, scene: Scene) -> None:
+        """Weigh the last sample's real error against the one that was foretold."""
         memory, real = scene.memory, _last_errors(scene, 1)[1]
         ratio = (0.5 * real / memory.get("foretold", real)).nan_to_num(0)
         memory["alpha"] = (0.99 * ratio.clamp_max(1)).where(real > 0, 0.5)
         memory["loo"] = scene.squares(scene.loo.mean).sum(0)
-        x = super().propose(scene, count)
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        x, memory = super().propose(scene, count), scene.memory
         memory["foretold"] = memory["loo"].gather(-1, nearest_index(x[:, -1:], scene.observed.x))
         return _remember(scene, x, 1)
 

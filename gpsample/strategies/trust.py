@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from gpsample import options
 from gpsample.criteria import log_ei
@@ -37,8 +36,8 @@ class TrustRegion(Ascent):
         if options.real(self.length, "length") <= _SHORTEST:
             raise InputError(f"length must be above {_SHORTEST:.3f}, not {self.length}.")
 
-    def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
+    def prepare(self, scene: Scene) -> None:
+        """Grow or shrink the box."""
         memory, (n, dim) = scene.memory, scene.observed.x.shape[-2:]
         best = scene.goal.lowest_loss(scene.observed.counted[0])
         fresh = n - memory.get("seen", torch.full_like(best, n))
@@ -53,7 +52,6 @@ class TrustRegion(Ascent):
         length = length.clamp_max(max(_LONGEST, self.length)).where(length > _SHORTEST, self.length)
         memory.update(length=length, streak=streak * ~(grow | shrink))
         memory.update(best=best, seen=torch.full_like(best, n))
-        return super().propose(scene, count)
 
     def aim(self, outlook: Outlook) -> Aim:
         """What the next point should maximise."""

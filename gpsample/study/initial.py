@@ -45,7 +45,7 @@ def initial_points(initial: Initial, allowed: Allowed, stream: Stream) -> Tensor
 
 
 def _repaired(design: Tensor, allowed: Allowed, stream: Stream) -> Tensor:
-    """`design` [b, n, d] with the points that repeat or are not allowed moved to the widest gaps."""
+    """`design` [b, n, d] with the points that repeat or are forbidden moved to the widest gaps."""
     kept = allowed.rules.allows(design)
     if allowed.rules.space.discrete:
         kept &= ~exact_distances(design, design).eq(0).tril(-1).any(-1)

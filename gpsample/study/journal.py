@@ -12,6 +12,8 @@ from gpsample.study import recipes
 from gpsample.study.ledger import Record
 from gpsample.study.store import Store
 
+_ARGUMENTS = {"space", "goal", "strategy", "constraints", "seed", "surrogate", "refit"}
+
 
 class Journal:
     """Collects changes, and commits them to the store if there is one.
@@ -28,10 +30,10 @@ class Journal:
         if self.stored and (
             other := recipes.difference(recipes.decode(self.stored["space"]), space)
         ):
-            raise InputError(f"{self._where} holds a study with {other}; use another path.")
+            raise InputError(f"{self.path} holds a study with {other}; use another path.")
 
     def note(self, **settings: Any) -> bool:
-        """Have the next commit store `settings`. The result says whether the file has them already."""
+        """Have the next commit store `settings`. The result is whether the file has them."""
         encoded = {name: recipes.encode(value) for name, value in settings.items()}
         self._settings |= encoded
         return all(name in self.stored and self.stored[name] == encoded[name] for name in encoded)
@@ -54,9 +56,10 @@ class Journal:
         before = self.stored.get("simulator", identity)
         for key in {**identity, **before} if strict else ():
             if before.get(key) != identity.get(key):
+                old, new = before.get(key, "absent"), identity.get(key, "absent")
                 raise InputError(
-                    f"{self._where} holds results of a simulator whose {key} was "
-                    f"{before.get(key, 'absent')}, not {identity.get(key, 'absent')}; use another path."
+                    f"{self.path} holds results of a simulator whose {key} was {old}, not {new}; "
+                    "use another path."
                 )
         if self.store:
             self.stored["simulator"] = self._settings["simulator"] = identity
@@ -74,8 +77,9 @@ class Journal:
         self._settings, self._changed, self._dropped = {}, {}, []
 
     @property
-    def _where(self) -> Path | None:
-        return self.store and self.store.path
+    def path(self) -> Path | None:
+        """The file, if there is one."""
+        return self.store.path if self.store else None
 
 
 def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -87,9 +91,7 @@ def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str,
     if not stored:
         raise InputError(f"There is no study at {store.path}.")
     arguments, lacking = {}, []
-    for name in {"space", "goal", "strategy", "constraints", "seed", "surrogate", "refit"} - {
-        *given
-    }:
+    for name in _ARGUMENTS - {*given}:
         try:
             arguments[name] = recipes.decode(stored[name])
         except recipes.NotStoredError:

@@ -33,9 +33,9 @@ def encode(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, Space):
         return {"named": value.named, "inputs": {k: encode(v) for k, v in value.inputs.items()}}
-    if _classes().get(type(value).__name__) is not type(value):
+    if (kind := _classes().get(type(value).__name__)) is None or kind is not type(value):
         return {"own": getattr(value, "__qualname__", type(value).__qualname__)}
-    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}

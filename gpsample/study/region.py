@@ -57,9 +57,13 @@ class Region:
 
     def contains(self, x: Values) -> Tensor:
         """[..., m], true where each of `x` [..., m, d] is predicted to be inside."""
+        return self.depth(x) >= 0
+
+    def depth(self, x: Values) -> Tensor:
+        """How many stds [..., m] the prediction at `x` [..., m, d] is inside; negative if not."""
         points = self._space.read(x, device=self._stream.key.device)
-        inside = self._depth(self._space.to_unit(points).flatten(0, -2)) >= 0
-        return inside.view(points.shape[:-1]).to(CPU)
+        depth = self._depth(self._space.to_unit(points).flatten(0, -2))
+        return depth.view(points.shape[:-1]).to(CPU)
 
     @property
     def volume(self) -> float:

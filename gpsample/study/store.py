@@ -115,7 +115,7 @@ class Store:
             self._lock = None
 
     def _exists(self) -> bool:
-        """Whether there is a study. The header is read as bytes, so a foreign file is not opened."""
+        """Whether there is a study. Its header is read as bytes, so no foreign file is opened."""
         if not self.path.exists() or self.path.stat().st_size == 0:
             return False
         with self.path.open("rb") as file:
@@ -124,7 +124,8 @@ class Store:
             raise InputError(f"{self.path} is not a gpsample study; choose another path.")
         if (found := int.from_bytes(header[60:64])) > FORMAT:
             raise InputError(
-                f"{self.path} has format {found}, and this gpsample reads up to {FORMAT}; upgrade it."
+                f"{self.path} has format {found}, and this gpsample reads up to {FORMAT}; "
+                "upgrade it."
             )
         return True
 

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,41 +11,27 @@ import torch
 from torch import Tensor
 
 from gpsample import limits, options
-from gpsample.arrays import CPU, Values, require_finite, resolve_device
+from gpsample.arrays import CPU, Values, resolve_device
 from gpsample.constraints import Constraint
-from gpsample.criteria.improvement import Criterion
-from gpsample.errors import ExhaustedError, GpsampleError, InputError, unknown, warn
-from gpsample.goals import AllOf, GoalLike, RegionGoal, as_goal
-from gpsample.metrics import ERRORS
+from gpsample.errors import ExhaustedError, InputError, warn
+from gpsample.goals import GoalLike, OptimumGoal, as_goal
 from gpsample.space import Space, SpaceLike
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.strategies.discrete import MOST_LISTED, untried
-from gpsample.strategies.scene import Observed, Scene
 from gpsample.study import views
+from gpsample.study.findings import Findings
 from gpsample.study.initial import Initial, default_size, initial_points
 from gpsample.study.journal import Journal, stored_arguments
 from gpsample.study.ledger import Ledger, Record
-from gpsample.study.region import Region
 from gpsample.study.results import Naming
 from gpsample.study.sampler import Sampler
-from gpsample.study.tightness import tight
 from gpsample_kernels.distances import exact_distances
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """One evaluation: its inputs [d], the goal's output, and all outputs by name."""
-
-    x: Tensor
-    y: float
-    outputs: dict[str, float]
-
-
-class Study:
+class Study(Findings):
     """Decides where to run the simulator next. It takes and gives the user's own units.
 
     Args:
@@ -66,9 +52,7 @@ class Study:
             does any object with scikit-learn's `fit` and `predict`.
         refit: Search for hyperparameters at every `refit`-th step. By default that is whenever the
             samples have grown by 4%.
-
-    Attributes:
-        stop_reason: Why the last `run` or `advance` ended.
+        units: The units of inputs and outputs by name, for labels.
     """
 
     def __init__(
@@ -84,6 +68,7 @@ class Study:
         *,
         surrogate: Any = None,
         refit: int | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         self.space, self.goal = Space(space), as_goal(goal)
         self.constraints = tuple(
@@ -97,14 +82,13 @@ class Study:
         self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
         self.stop_reason = ""
         self._naming = Naming.of(self.goal, self._rules)
-        self._snapshot: Observed | None = None
-        self._region: tuple[Observed, Region] | None = None
         self._design = None if initial is None else self._draw(initial)
         self._fill_until, self._lacking = 0, list[str]()
         self._journal = journal = Journal(path, self.space)
         self._ledger = Ledger(self.space, journal.records, journal.stored.get("last_id", 0))
-        intervals = {**self._rules.modelled.intervals, **self._rules.cheap.intervals}
-        journal.note(space=self.space, limits=[[name, *pair] for name, pair in intervals.items()])
+        journal.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
+        self.units = dict(journal.stored.get("units", {}) if units is None else units)
+        journal.note_state(units=self.units)
         same = journal.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= journal.note(seed=self.seed, surrogate=surrogate, refit=refit)
         if journal.stored:
@@ -148,10 +132,8 @@ class Study:
             proposed = self.space.from_unit(unit[0]).to(CPU)
         seconds = (time.perf_counter() - started) / room
         self._design = design[room:]
-        added = self._ledger.add(designed, 0, seconds) + self._ledger.add(
-            proposed, self.steps, seconds
-        )
-        self._commit(added, asked=True)
+        added = self._ledger.add(designed, 0, seconds)
+        self._commit(added + self._ledger.add(proposed, self.steps, seconds), asked=True)
         return torch.cat([designed, proposed])
 
     def tell(
@@ -215,12 +197,6 @@ class Study:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __len__(self) -> int:
-        return len(self._ledger.finished)
-
-    def __bool__(self) -> bool:
-        return True
-
     def room(self, count: int) -> int:
         """How many of `count` more points there are. Only a finite space runs out."""
         taken = len(self._ledger.records)
@@ -249,7 +225,7 @@ class Study:
     @property
     def path(self) -> Path | None:
         """The study's file, if it has one."""
-        return self._journal.store and self._journal.store.path
+        return self._journal.path
 
     @property
     def steps(self) -> int:
@@ -275,196 +251,31 @@ class Study:
             self._design = self._design[[i for i, match in enumerate(matches) if match is None]]
         return self._design
 
-    @property
-    def output(self) -> str:
-        """The name of the goal's output, or of its first."""
-        return self._naming.goal
-
-    @property
-    def outputs(self) -> list[str]:
-        """The names of all the goal's outputs. A complex one is two: name.real and name.imag."""
-        return [self.output, *self._naming.named[1:]]
-
-    @property
-    def all_cheap(self) -> bool:
-        """Whether the objective and every constraint are cheap, so no simulator is needed."""
-        return self._rules.all_cheap
-
-    @property
-    def x(self) -> Tensor:
-        """The finished samples [n, d], in the order in which they were asked for."""
-        return self._ledger.points(self._ledger.finished)
-
-    @property
-    def y(self) -> Tensor:
-        """The goal's output [n]; NaN where the run failed."""
-        return self._observed.outputs[0, 0].to(CPU, copy=True)
-
-    @property
-    def feasible(self) -> Tensor:
-        """[n], true for the samples that succeeded and obey every constraint."""
-        return self._observed.feasible[0].to(CPU, copy=True)
-
-    @property
-    def pending(self) -> Tensor:
-        """The points [p, d] that were asked for and not yet told."""
-        return self._ledger.points(self._ledger.pending)
-
-    @property
-    def errors(self) -> dict[int, str]:
-        """Why runs failed, by their row in `x`."""
-        return {i: record.error for i, record in enumerate(self._ledger.finished) if record.error}
-
-    @property
-    def model(self) -> Any:
-        """The surrogate of the goal's output, fitted to every result so far."""
-        return self.models[self.output]
-
-    @property
-    def models(self) -> dict[str, Any]:
-        """The surrogates of the goal's outputs and of the constrained ones, by name."""
-        fitted, names = self._modelled_scene.model, self._naming.modelled
-        return {name: fitted[row, 0].in_units_of(self.space) for row, name in enumerate(names)}
-
-    @property
-    def best(self) -> Sample | None:
-        """The best feasible sample; for a band, the deepest inside it. None if none qualifies."""
-        eligible = self.inside if isinstance(self.goal, AllOf) else self.feasible
-        loss = self.goal.loss(self.y).where(eligible, math.inf)
-        if len(loss) == 0 or not self.goal.accepts(loss.min()):
-            return None
-        index = int(loss.argmin())
-        x, told = self.x[index], self._ledger.finished[index].outputs
-        cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
-        return Sample(x, self.y[index].item(), cheap | told)
-
-    @property
-    def tight(self) -> list[str]:
-        """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`."""
-        if (best := self.best) is None:
-            return []
-        rules, x = self._rules, self.space.to_unit(best.x.to(self.device))[None, None]
-
-        def modelled(unit: Tensor) -> Tensor:
-            return self._sampler.model(self._observed).moments(unit).mean[1:]
-
-        told = x.new_tensor([best.outputs[name] for name in rules.modelled.intervals])
-        cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
-        return tight(rules.modelled, told, modelled, x) + cheap
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The values of `output` between which the goal's region lies, as far as is known."""
-        return self.all_limits[self.output]
-
-    @property
-    def all_limits(self) -> dict[str, tuple[float, float]]:
-        """The same for each of the goal's outputs, by name."""
-        self._require_region()
-        limits = self._rules.of_goal(torch.cat(self._scene.window, -1)[:, 0]).tolist()
-        return dict(zip(self.outputs, map(tuple, limits), strict=True))
-
-    @property
-    def inside(self) -> Tensor:
-        """[n], true for the feasible samples that lie in the goal's region."""
-        if not self.y.isfinite().any():
-            return self.feasible
-        self._require_region()
-        return self._scene.window.holds(self._observed.outputs)[0].to(CPU) & self.feasible
-
-    def region(self) -> Region:
-        """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
-        if not self.constraints:
-            self._require_region()
-        if self._region is None or self._region[0] is not self._observed:
-            self._region = self._observed, Region(self._modelled_scene)
-        return self._region[1]
-
-    def probability(self, x: Values) -> Tensor:
-        """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
-        return Region(self._modelled_scene).probability(x)
-
-    def prospect(self, criterion: Criterion) -> float:
-        """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
-
-        It is infinite until there is a model and a feasible sample.
-        """
-        return self._sampler.prospect(self._observed, criterion).item()
-
-    def accuracy(self, metric: str = "rmse", test: tuple[Values, Values] | None = None) -> float:
-        """The model's error, "rmse", "nad" or "ie", in the goal's output that has the largest.
-
-        It is measured on `test`, a pair of points and their results, or else by leave-one-out.
-        """
-        if metric not in ERRORS:
-            raise unknown("metric", metric, ERRORS)
-        model, truth = self._modelled_scene.model, self._observed.outputs[:, 0]
-        if test is None:
-            predicted = model.loo().mean[:, 0]
-        else:
-            x, names = self._read(test[0]).to(self.device), self._naming.modelled
-            rows = self._naming.read_test(test[1], len(x))
-            truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
-            predicted = model.predict_mean(self.space.to_unit(x))[:, 0]
-        predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
-        known = truth.isfinite().all(0)
-        return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row per point, the pending too: inputs, outputs, status, batch, timings and error."""
-        cheap = self._cheap_columns(self._ledger.points(self._ledger.records))
-        return self._ledger.to_frame(self.output, {k: v.tolist() for k, v in cheap.items()})
-
     def summary(self) -> str:
         """What the study has found, in a few sentences."""
         return views.summary(self)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the results in order, and of where the samples lie."""
-        return views.figure(self)
+        from gpsample.study import pictures  # matplotlib is slow to import
+
+        return pictures.overview(self)
 
     def __repr__(self) -> str:
         counts = f"{len(self._ledger.finished)} samples, {len(self._ledger.pending)} pending"
-        return f"Study({self.goal}, {self.space.dim} inputs, {counts})"
+        best = self.best if isinstance(self.goal, OptimumGoal) else None
+        counts += f", best {self.output} = {best.y:.6g}" if best else ""
+        return f"Study({views.question(self)}; {self.space.dim} inputs, {counts})"
 
-    @property
-    def _observed(self) -> Observed:
-        if self._snapshot is None:
-            outputs = self._ledger.values(self._naming.modelled).to(self.device)
-            self._snapshot = Observed.of(
-                self.x.to(self.device)[None], outputs[:, None], self._rules
-            )
-        return self._snapshot
-
-    @property
-    def _scene(self) -> Scene:
-        return self._sampler.scene(self._observed, self._observed.x[:, :0])
-
-    @property
-    def _modelled_scene(self) -> Scene:
-        needed = self._sampler.surrogate.fewest_samples(len(self.space.axes))
-        if (found := int(self.y.isfinite().sum())) < needed:
-            raise GpsampleError(
-                f"A model needs {needed} results, and the study has {found} so far."
-            )
-        return self._scene
-
-    def _require_region(self) -> None:
-        if not isinstance(self.goal, RegionGoal):
-            raise GpsampleError(f"The goal {type(self.goal).__name__} does not describe a region.")
-
-    def _cheap_columns(self, x: Tensor) -> dict[str, Tensor]:
-        objective = self._rules.objective
-        columns = {} if objective is None else {self.output: objective.at(x)}
-        return columns | {function.name: function.at(x) for function in self._rules.functions}
+    def _repr_html_(self) -> str:
+        return views.card(self)
 
     def _draw(self, initial: Initial) -> Tensor:
         design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
         if not self.space.discrete:
             return design
-        return design[
-            ~exact_distances(design, design).eq(0).tril(-1).any(-1)
-        ]  # it may be too large
+        repeats = exact_distances(design, design).eq(0).tril(-1).any(-1)  # if the space is small
+        return design[~repeats]
 
     def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         state: dict[str, Any] = {"last_id": self._ledger.last_id}
@@ -490,13 +301,3 @@ class Study:
         self._sampler.groups = self._naming.groups
         if not same:  # the strategy's memory must not come back under the new settings
             self._journal.note_state(sampler=self._sampler.state())
-
-    def _read(self, x: Values) -> Tensor:
-        points = self.space.read(x, device=CPU).detach()
-        if points.ndim != 2:
-            raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")
-        require_finite(points, "x")
-        if not (usable := self.space.to_unit(points).isfinite().all(-1)).all():
-            row = int(usable.byte().argmin())
-            raise InputError(f"Row {row} of x must be positive in every input on a log scale.")
-        return points

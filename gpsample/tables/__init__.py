@@ -1,7 +1,7 @@
 """Tables of past results in, and CSV out."""
 
-from gpsample.tables.reading import read_table
-from gpsample.tables.results import PREDICTIONS, Results, split_results
-from gpsample.tables.writing import write_csv
+from gpsample.tables.reading import Table, read_table
+from gpsample.tables.results import Results, Roles
+from gpsample.tables.writing import to_csv, write_csv
 
-__all__ = ["PREDICTIONS", "Results", "read_table", "split_results", "write_csv"]
+__all__ = ["Results", "Roles", "Table", "read_table", "to_csv", "write_csv"]

@@ -1,25 +1,41 @@
-"""Writing a file so that it is never seen half written."""
+"""Writing tables that a spreadsheet will not run, and files that are never seen half written."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from gpsample.files import replacing
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft file, which replaces `path` in one step if all goes well."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.new")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+
+
+def guarded(cell: Any) -> Any:
+    """`cell`, with an apostrophe before text that a spreadsheet would take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def unguarded(text: str) -> str:
+    """The text that `guarded` was given."""
+    return text.removeprefix("'") if _FORMULA.match(text) else text
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """`table` as CSV with a header."""
+    safe = table.rename(columns=guarded)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = pd.Series(map(guarded, safe[name]), safe.index, object)
+    return safe.to_csv(index=False, lineterminator="\n")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Replace `path` with `table`."""
     with replacing(path) as draft:
-        table.to_csv(draft, index=False, lineterminator="\n")
+        draft.write_bytes(to_csv(table).encode(errors="replace"))
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """`table` with its floats cut to seven digits, which is more than any prediction has."""
+    floats = table.select_dtypes("float")
+    return table.assign(**{str(n): [float(f"{v:.7g}") for v in floats[n]] for n in floats})

@@ -76,7 +76,11 @@ class _Moments(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, model: Predictor) -> tuple[Tensor, Tensor]:
         a, cross, decay = model.correlate(x, ctx.needs_input_grad[0])
         mean, u = (cross @ model.readout).add_(model.offset).unbind(-1)
-        explained = gls.whiten(model.factor, cross.mT)
+        if decay is None and cross.shape[:-2] == model.factor.shape[:-2]:  # spare a large copy
+            explained = cross.mT
+            torch.linalg.solve_triangular(model.factor, explained, upper=False, out=explained)
+        else:
+            explained = gls.whiten(model.factor, cross.mT)
         length = torch.linalg.vector_norm(explained.mT, dim=-1)
         variance = (u * u).addcmul_(length, length, value=-1).add_(1)
         relative = variance.clamp_min(gls.LEAST_VARIANCE).sqrt_()

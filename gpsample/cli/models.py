@@ -1,0 +1,73 @@
+"""`gpsample fit` and `gpsample predict`: a model of a table, and its answers for another."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import gpsample as gs
+from gpsample.cli.common import DeviceOption, require_other, say
+from gpsample.cli.sheets import Columns, Form, TableArgument, tell_of
+
+
+def fit(
+    table: TableArgument,
+    *,
+    columns: Columns,
+    out: Annotated[Path | None, Option(help="Where to save the model, such as model.npz.")] = None,
+    kernel: Annotated[str, Option(help="Such as gaussian or matern52.")] = "auto",
+    trend: Annotated[str, Option(help="constant, linear or quadratic.")] = "constant",
+    form: Form,
+    device: DeviceOption = "auto",
+) -> None:
+    """Fit a model, and print its accuracy, its noise and each input's importance."""
+    from gpsample.limits import MOST_SAMPLES
+    from gpsample.tables import to_csv
+    from gpsample.tables.results import names
+    from gpsample.tables.writing import rounded
+
+    require_other(out, table)
+    results = columns.results(cells := form.read(table, MOST_SAMPLES))
+    logged = [name for name in names(cells, columns.log or ()) if name in results.y]
+    data, kriging = (results.space, results.x, results.y), gs.Kriging(kernel, trend)
+    model = gs.Emulator.fit(*data, log=logged, kriging=kriging, units=cells.units, device=device)
+    tell_of(cells, results)
+    print(to_csv(rounded(model.summary())), end="")
+    for name in model.models:
+        say(f"{'ln ' * (name in logged)}{name}: {(found := model.diagnose(name))}.")
+        for doubt in found.doubts():
+            say(f"Warning: Do not trust the model of {name}: {doubt}.")
+        if found.skewed and name not in logged:
+            say(f"{name} is skewed, so a log transform may suit it better: add --log '{name}'.")
+    if out is not None:
+        model.save(out)
+        say(f"Wrote {out}.")
+
+
+def predict(
+    model: Annotated[Path, Argument(help="A file that `gpsample fit` wrote.")],
+    table: TableArgument,
+    *,
+    form: Form,
+    device: DeviceOption = "auto",
+) -> None:
+    """Print a table with a model's predictions added. Columns are matched by name."""
+    import pandas as pd
+
+    from gpsample.tables import to_csv
+    from gpsample.tables.results import is_prediction, points_of
+    from gpsample.tables.sources import MOST_ROWS
+    from gpsample.tables.writing import rounded
+
+    emulator, cells = gs.Emulator.load(model, device), form.read(table, MOST_ROWS)
+    answers = emulator.predict(points_of(cells, emulator.space, emulator.units))
+    given = pd.DataFrame({n: cells.values(n) for n in cells.cells if not is_prediction(cells, n)})
+    print(to_csv(given.join(rounded(answers), rsuffix="_")), end="")
+    for remark in cells.remarks:
+        say(remark)
+    if far := answers.extrapolated.sum():
+        line = cells.lines[int(answers.extrapolated.argmax())]
+        say(
+            f"Warning: {far} of {len(answers)} rows, from line {line}, lie away from the model's "
+            "samples, so their predictions are extrapolation; the column extrapolated marks them."
+        )

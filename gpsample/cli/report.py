@@ -1,0 +1,46 @@
+"""`gpsample report`: one page about a run, a comparison or a table."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import gpsample as gs
+from gpsample.cli.common import GOAL_HELP, DeviceOption, require_other, say
+from gpsample.cli.sheets import Columns, ConstraintOption, Form, study_of, tell_of
+
+
+def report(
+    source: Annotated[str, Argument(help="A run's or a comparison's folder, or a table.")],
+    *,
+    out: Annotated[Path | None, Option(help="The page; by default beside the source.")] = None,
+    goal: Annotated[str | None, Option(help=GOAL_HELP)] = None,
+    constraint: ConstraintOption = None,
+    columns: Columns,
+    form: Form,
+    device: DeviceOption = "auto",
+) -> None:
+    """Write an HTML page that works offline. A study may still be running."""
+    from gpsample.limits import MOST_SAMPLES
+
+    require_other(out, source)
+    path = Path(source)
+    subject: gs.Study | gs.Comparison
+    if path.is_dir() or path.suffix in (".sqlite", ".db"):
+        if constraint or columns != Columns():
+            raise gs.InputError(f"Columns and constraints are for a table, but {source} is a run.")
+        if (path / "settings.json").exists():
+            subject = gs.Comparison.load(path)
+        else:
+            subject = gs.Study.load(path, device=device, **{"goal": goal} if goal else {})
+    else:
+        table = form.read(source, MOST_SAMPLES)
+        subject, results = study_of(
+            table, columns, goal or "approximate", constraint, device=device
+        )
+        tell_of(table, results)
+    if out is None and path.is_dir():
+        out = path / "report.html"
+    out = out or path.with_name(f"{'report' if path.stem in ('study', '-') else path.stem}.html")
+    gs.report.write(subject, out)
+    say(f"Wrote {out}.")

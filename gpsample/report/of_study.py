@@ -1,0 +1,167 @@
+"""The page of a study: the answer first, and then the reasons to believe it."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from torch import Tensor
+
+from gpsample.errors import GpsampleError
+from gpsample.goals import Approximate, OptimumGoal, RegionGoal
+from gpsample.inputs import Choice
+from gpsample.report.blocks import Grid, Picture, Section
+from gpsample.study import pictures, views
+from gpsample.study.study import Study
+from gpsample.study.views import shown
+
+_MOST_OUTPUTS, _MOST_PARTS, _MOST_SLICES, _MOST_FAILURES = 4, 8, 6, 200
+
+
+def contents(study: Study) -> tuple[str, list[Section]]:
+    """The title and the sections. Those that need a model wait until there can be one."""
+    answer = Section("Answer", views.summary(study, with_design=False).splitlines())
+    if waiting := len(study.pending):
+        answer.text.append(f"{waiting} more are pending.")
+    sections = [answer]
+    if study.y.isfinite().any():
+        sections.append(progress := Section("Progress", pictures=[*_progress(study)]))
+        if isinstance(study.goal, OptimumGoal) and (best := study.best) is not None:
+            answer.grids.append(
+                _designs(study, {"Best design": study.space.point(best.x) | best.outputs})
+            )
+    if _can_model(study):
+        outputs = [name for name in study.models if name not in study.cheap][:_MOST_OUTPUTS]
+        for name in outputs:
+            doubts = study.diagnose(name).doubts()
+            answer.warnings += [f"Do not rely on the model of {name}: {why}." for why in doubts]
+        if isinstance(study.goal, RegionGoal):
+            _add_region(study, answer)
+        if isinstance(study.goal, Approximate):
+            answer.grids.append(_accuracy(study, study.outputs))
+            progress.pictures.append(Picture.of(pictures.learning_curve, study))
+        sections += [*_surrogate(study, outputs), *_checks(study, outputs)]
+    title = views.question(study)
+    return title[0].upper() + title[1:], [*sections, _failures(study), _settings(study)]
+
+
+def _can_model(study: Study) -> bool:
+    try:
+        return not study.all_cheap and len(study.diagnose().y) > 2
+    except GpsampleError:
+        return False
+
+
+def _progress(study: Study) -> Iterator[Picture]:
+    yield Picture.of(pictures.progress, study)
+    if len(study.space.free) > 2:
+        yield Picture.of(pictures.samples, study)
+
+
+def _designs(study: Study, columns: Mapping[str, Mapping[str, Any]]) -> Grid:
+    names = [*next(iter(columns.values()))]
+    rows = [[study.label(n), *(shown(column[n]) for column in columns.values())] for n in names]
+    notes = {name: views.between(name, *limits) for name, limits in study.bounds.items()}
+    if "Best design" in columns and notes:
+        notes |= {name: f"{notes[name]}, which is tight" for name in study.tight}
+        rows = [[*row, notes.get(name, "")] for name, row in zip(names, rows, strict=True)]
+        return Grid(["", *columns, "Constraint"], rows)
+    return Grid(["", *columns], rows)
+
+
+def _add_region(study: Study, answer: Section) -> None:
+    region = study.region()
+    parts, share = region.parts, f"{100 * region.volume:.3g}% ± {100 * region.volume_std:.2g}%"
+    answer.text.append(
+        f"By the model, the region fills {share} of the space, in {len(parts)} "
+        f"part{'s' * (len(parts) != 1)}.{' Here is a design from each.' * bool(parts)}"
+    )
+
+    def column(design: Tensor, volume: float, samples: int) -> dict[str, Any]:
+        expected = {n: study.models[n].predict_mean(design).item() for n in study.outputs}
+        about = {"Share of the space": f"{100 * volume:.3g}%", "Samples in it": samples}
+        about["Chance of the design being in it"] = f"{region.probability(design).item():.0%}"
+        return about | study.space.point(design) | {n: f"≈ {y:.4g}" for n, y in expected.items()}
+
+    if parts:
+        numbered = enumerate(parts[:_MOST_PARTS], 1)
+        columns = {f"Part {i}": column(p.design, p.volume, p.samples) for i, p in numbered}
+        answer.grids.append(_designs(study, columns))
+
+
+def _accuracy(study: Study, outputs: Iterable[str]) -> Grid:
+    found = {study.label(name): study.diagnose(name) for name in outputs}
+    rows = [
+        [label, f"{d.rmse:.3g}", f"{d.q2:.4f}", f"{d.coverage:.0%}", f"{d.noise_std:.3g}"]
+        for label, d in found.items()
+    ]
+    return Grid(["Output", "Leave-one-out RMSE", "Q²", "In their 95% interval", "Noise std"], rows)
+
+
+def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
+    leading = pictures.leading_inputs(study)
+    # A map is smooth only along numbers, so choices come last.
+    mapped = sorted(leading, key=lambda name: isinstance(study.space.inputs[name], Choice))[:3]
+    draws = [pictures.surrogate, pictures.uncertainty]
+    draws += [pictures.criterion] * (study.criterion(study.x[:1]) is not None)
+    model = Section("Surrogate", pictures=[Picture.of(draw, study, mapped[:2]) for draw in draws])
+    for name in (name for name in outputs if name != study.output):
+        model.pictures.append(Picture.of(pictures.surrogate, study, mapped[:2], output=name))
+    yield model
+    if len(leading) > 2:
+        held = study.space.point(pictures.anchor(study))
+        point = views.listed({name: held[name] for name in leading[:12]})
+        model.text.append(
+            f"These are cuts through the sample {point}{', …' * (len(leading) > 12)}. All samples "
+            "are drawn, though most lie off the cut."
+        )
+        cuts = [*leading[:_MOST_SLICES], *[*itertools.combinations(mapped, 2)][1:]]
+        drawn = [Picture.of(pictures.surrogate, study, inputs) for inputs in cuts]
+        yield Section("Slices and pairs of the important inputs", pictures=drawn)
+
+
+def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
+    draws = pictures.leave_one_out, pictures.calibration
+    drawn = [Picture.of(draw, study, name) for name in outputs for draw in draws]
+    words = "Each result is predicted from the others. Q² is the share of the variance predicted."
+    yield Section("Model checks", [words], grids=[_accuracy(study, outputs)], pictures=drawn)
+    if len(study.space.free) > 1:
+        words = "Sobol indices of the prediction, with the inputs spread evenly over their ranges."
+        drawn = [Picture.of(pictures.importance, study, name) for name in outputs]
+        yield Section("Importance", [words], pictures=drawn)
+
+
+def _failures(study: Study) -> Section:
+    x, errors = study.x, [*study.errors.items()]
+    rows = [
+        [str(row + 1), views.listed(study.space.point(x[row]))[:300], error[:1000]]
+        for row, error in errors[:_MOST_FAILURES]
+    ]
+    words = f"{len(errors)} of {len(study)} runs failed." if errors else "No run has failed."
+    return Section(
+        "Failures", [words], grids=[Grid(["Sample", "Inputs", "Cause"], rows)] * bool(rows)
+    )
+
+
+def _settings(study: Study) -> Section:
+    rows = [("Goal", _described(study.goal)), ("Strategy", _described(study.strategy))]
+    rows += [("Constraint", views.between(name, *limits)) for name, limits in study.bounds.items()]
+    rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
+    for name, entry in study.space.inputs.items():
+        if isinstance(entry, Choice):
+            rows.append((study.label(name), f"one of {', '.join(map(str, entry.options))}"))
+        else:
+            kinds = ", whole numbers" * entry.discrete + ", on a log scale" * entry.log
+            rows.append((study.label(name), f"{entry.low:g} to {entry.high:g}{kinds}"))
+    return Section("Settings", grids=[Grid(["Setting", "Value"], rows)])
+
+
+def _described(value: Any) -> str:
+    """A dataclass with only the fields that are not at their defaults, or a function's name."""
+    if isinstance(value, tuple):
+        return ", ".join(map(_described, value))
+    if not is_dataclass(value):
+        return getattr(getattr(value, "func", value), "__name__", str(value))
+    own = ((f.name, getattr(value, f.name), f.default) for f in fields(value))
+    changed = (f"{name}={_described(given)}" for name, given, usual in own if given != usual)
+    return f"{type(value).__name__}({', '.join(changed)})"

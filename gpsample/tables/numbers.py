@@ -1,0 +1,54 @@
+"""Numbers as people and programs write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from gpsample.tables.sources import Cell
+
+_NUMBER = re.compile(
+    r"([-+]?) ?(\d{1,3}(?: \d{3})+(?:[.,]\d+)?|\d+(?:[.,']\d+)*\.?|[.,]\d+)"
+    r"(?:[eEdD]([-+]?\d+))?( ?%)?",
+    re.ASCII,
+)
+_FAILED = re.compile(
+    r"[-+]?(?:nan|inf|infinity|∞|1\.#\w+)|n/?a|<na>|null|\*{3,}|err:\d+"
+    r"|#(?:n/?[advb]|#{2,}|[^\s#,;]+[!?])",
+    re.IGNORECASE,
+)
+_PLAIN = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
+
+
+def is_failure(cell: Cell) -> bool:
+    """Whether `cell` is NaN in some spelling, an infinity, or a spreadsheet's error."""
+    return isinstance(cell, str) and bool(_FAILED.fullmatch(cell))
+
+
+def readings(cell: Cell) -> dict[str, float]:
+    """The values of `cell` with "." and with "," as the decimal mark, where it has one."""
+    if not isinstance(cell, str):
+        return {".": float(cell), ",": float(cell)}
+    if not (match := _NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_PLAIN))):
+        return {}
+    sign, digits, exponent, _ = match.groups()
+    found = {}
+    for mark in ".,":
+        whole, _, fraction = digits.partition(mark)
+        grouped = exponent is None and _GROUPED.fullmatch(whole)
+        if (grouped or (whole or "0").isdigit()) and (fraction or "0").isdigit():
+            whole = re.sub(r"\D", "", whole) if grouped else whole
+            found[mark] = float(f"{sign}{whole or 0}.{fraction}e{exponent or 0}")
+    return found
+
+
+def marks_shown(cells: Iterable[dict[str, float]]) -> set[str]:
+    """The decimal marks that some of these readings leave no doubt of."""
+    return {next(iter(values)) for values in cells if len(values) == 1}
+
+
+def value(values: dict[str, float], mark: str | None) -> float | None:
+    """The number that `readings` found, NaN if it found none, and None if `mark` must settle it."""
+    if mark in values:
+        return values[mark]
+    return None if len({*values.values()}) > 1 else next(iter(values.values()), math.nan)

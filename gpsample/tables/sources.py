@@ -1,0 +1,132 @@
+"""Getting at what a file holds: its text, or the cells of a workbook's sheet."""
+
+import codecs
+import io
+import os
+import sys
+import warnings
+import zipfile
+from pathlib import Path
+from typing import IO, Any, NamedTuple, TypeAlias
+
+from gpsample.errors import InputError, unknown
+
+Source: TypeAlias = str | os.PathLike[str] | IO[Any]
+Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already
+MOST_BYTES, MOST_ROWS = 100_000_000, 1_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Row(NamedTuple):
+    """The cells of one line, less any empty ones at its end."""
+
+    line: int
+    cells: list[Cell]
+    comment: bool = False
+
+    @classmethod
+    def of(cls, line: int, cells: list[Cell], comment: bool = False) -> "Row":
+        """The row with its text trimmed."""
+        cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        while cells and cells[-1] == "":
+            cells.pop()
+        return cls(line, cells, comment)
+
+    def at(self, place: int) -> Cell:
+        """The cell in a column, which is empty beyond the row's end."""
+        return self.cells[place] if place < len(self.cells) else ""
+
+
+def fetch(source: Source) -> tuple[str, bytes]:
+    """A name for messages, and the content of a path, of "-" for standard input, or of a file."""
+    stream = getattr(sys.stdin, "buffer", sys.stdin) if source == "-" else source
+    name = "standard input" if source == "-" else str(getattr(source, "name", "the table"))
+    data: str | bytes
+    try:
+        if isinstance(stream, str | os.PathLike):
+            with Path(name := str(stream)).expanduser().open("rb") as file:
+                data = file.read(MOST_BYTES + 1)
+        elif hasattr(stream, "read"):
+            data = stream.read(MOST_BYTES + 1)
+        else:
+            raise InputError(f"A table is read from a path or an open file, not {source!r}.")
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{name} is beyond the limit of {MOST_BYTES // 10**6} MB; use fewer rows.")
+    return name, data.encode() if isinstance(data, str) else data
+
+
+def require_few(rows: int, most: int, name: str) -> None:
+    """Refuse a table of more than `most` rows."""
+    if rows > most:
+        raise InputError(f"{name} is beyond the limit of {most:,} rows; use a part of it.")
+
+
+def decode(data: bytes, name: str, encoding: str | None) -> str:
+    """The text of `data`: in `encoding`, or as it is marked, or UTF-8, or else Windows-1252."""
+    marked = next((kind for mark, kind in _MARKS.items() if data.startswith(mark)), None)
+    for kind, zeros in ("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2]):
+        marked = marked or (kind if zeros.count(0) > 0.7 * len(zeros) else None)
+    for kind in [known] if (known := encoding or marked) else ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(kind).replace("\ufeff", "").rstrip("\0\x1a")
+        except LookupError:
+            raise InputError(f"Unknown encoding {kind!r}; give one such as cp1251.") from None
+        except UnicodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise InputError(f"{name} is not text or an xlsx workbook; if it is text, give its --encoding.")
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether `data` is a zip archive, as xlsx is, or Excel's older container."""
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def sheet_rows(
+    data: bytes, name: str, sheet: str | int | None, most: int
+) -> tuple[list[Row], list[str]]:
+    """The rows of a workbook's `sheet`, by default its first with any, and remarks on that."""
+    import openpyxl  # unlike faster readers, it tells a cell's error from an empty cell
+
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > 5e8:
+                raise InputError(f"{name} unpacks to over 500 MB; save the sheet alone.")
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            pages = {page.title: page for page in book.worksheets}
+            for title in pages if sheet is None else [_title(sheet, [*pages])]:
+                if rows := _rows(pages[title], name, most):
+                    break
+        except InputError:
+            raise
+        except Exception:  # openpyxl has no one error for a file that it cannot read
+            raise InputError(f"{name} is not a sound xlsx workbook; save it as one.") from None
+    others = ", ".join(other for other in pages if other != title) if sheet is None else ""
+    return rows, [f"Read the sheet {title!r}; --sheet chooses among {others}."] if others else []
+
+
+def _title(sheet: str | int, titles: list[str]) -> str:
+    known = {str(i): title for i, title in enumerate(titles, 1)}
+    known |= {title.strip().casefold(): title for title in titles}
+    if (title := known.get(str(sheet).strip().casefold())) is None:
+        raise unknown("sheet", sheet, titles)
+    return title
+
+
+def _rows(page: Any, name: str, most: int) -> list[Row]:
+    page.reset_dimensions()  # some programs state them wrongly
+    rows = []
+    for line, values in enumerate(page.iter_rows(values_only=True), 1):
+        cells = [v if type(v) in (int, float) else "" if v is None else str(v) for v in values]
+        if (row := Row.of(line, cells)).cells:
+            rows.append(row)
+            require_few(len(rows) - 100, most, name)
+    return rows
