@@ -40,7 +40,7 @@ def test_the_page_of_an_optimum_in_a_running_study_escapes_names(cli, tmp_path):
     assert (
         page.index("mass [kg] 0.5") < page.index("g ≥ 0.5, which is tight") < page.index("Progress")
     )
-    assert "1 more are pending" in page and "2 of 21 runs failed" in page
+    assert "with 1 pending" in page and "2 of 21 runs failed" in page
     assert (
         "&lt;script&gt;" in page
         and "<script" not in study._repr_html_() + study.model._repr_html_()

@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing. Commands import torch only when they run."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -36,6 +37,8 @@ def _top(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake gets one sentence and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # tables are UTF-8 whatever the locale
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:

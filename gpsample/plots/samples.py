@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from gpsample.plots.style import (
@@ -22,6 +23,7 @@ from gpsample.plots.style import (
 )
 
 _MOST_LABELS = 12
+_BLUES = LinearSegmentedColormap.from_list("blues", ["white", "#3C8FC4"])
 
 
 def history(axes: Axes, points: Points, best: Array | None = None) -> Axes:
@@ -64,18 +66,21 @@ def contours(
 ) -> Axes:
     """The surrogate `mean` [m, m] over two inputs, shaded where `wanted` [m, m] is positive."""
     grid = [axis.spaced(len(mean)) for axis in inputs]
+    stepped = any(axis.whole for axis in inputs)  # contour lines would pile up on the steps
     if wanted is not None and wanted.max() > 0:
-        axes.contourf(*grid, wanted.T, [0, wanted.max()], colors=[REGION])
-        axes.fill([], [], color=REGION, label=f"predicted {points.labels[0].split()[0]}")
+        colour, hatch = ("none", "//") if stepped else (REGION, None)
+        area = axes.contourf(*grid, wanted.T, [0, wanted.max()], colors=[colour], hatches=[hatch])
+        area.set(edgecolor=FOUND if stepped else "none", linewidth=0)
+        label = f"predicted {points.labels[0]}"
+        axes.fill([], [], fc=colour, ec=FOUND, lw=0, hatch=hatch, label=label)
     scale(axes, "x", inputs[0])
     scale(axes, "y", inputs[1])
-    if np.ptp(mean) > 1e-12 * np.abs(mean).max():
-        if any(axis.options for axis in inputs):  # between options there is nothing to draw
-            shades = axes.pcolormesh(*grid, mean.T, cmap="Blues", alpha=0.5, zorder=0)
-            axes.figure.colorbar(shades, ax=axes, label=literal(points.output))
-        else:
-            lines = axes.contour(*grid, mean.T, 10, colors=MODEL, linewidths=0.5, alpha=0.7)
-            axes.clabel(lines, fontsize=7, fmt="{:.4g}".format)
+    if stepped:
+        filled = axes.pcolormesh(*grid, mean.T, cmap=_BLUES, zorder=0)
+        axes.figure.colorbar(filled, ax=axes, label=literal(points.output))
+    elif np.ptp(mean) > 1e-12 * np.abs(mean).max():
+        lines = axes.contour(*grid, mean.T, 7, colors=MODEL, linewidths=0.5)
+        axes.clabel(lines, fontsize=7, fmt="{:.4g}".format)
     _scatter(axes, points, points.x[:, 0], points.x[:, 1])
     return finish(axes, title, inputs[0].name, inputs[1].name)
 
@@ -85,7 +90,7 @@ def shades(
 ) -> Axes:
     """Some `values` [m, m] over two inputs, darker where they are larger, with the samples."""
     grid = [axis.spaced(len(values)) for axis in inputs]
-    filled = axes.contourf(*grid, values.T, 10, cmap="Blues", alpha=0.8)
+    filled = axes.contourf(*grid, values.T, 10, cmap=_BLUES)
     axes.figure.colorbar(filled, ax=axes, label=literal(label))
     _scatter(axes, points, points.x[:, 0], points.x[:, 1])
     scale(axes, "x", inputs[0])
@@ -120,7 +125,7 @@ def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
     groups = [
         (points.found, FOUND, "o", points.labels[0]),
         (~points.found & ~failed, OTHER, ".", points.labels[1]),
-        (failed, FAILED, "x", "failed"),
+        (failed, FAILED, "x", "failed: no value"),
     ]
     for chosen, colour, marker, label in groups:
         if chosen.any():

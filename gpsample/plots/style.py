@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
-FOUND, REGION, MODEL, OTHER, FAILED = "#D55E00", "#F0C987", "#0072B2", "#707070", "#000000"
+FOUND, REGION, MODEL, OTHER, FAILED = "#D55E00", "#F7DFB2", "#0072B2", "#707070", "#000000"
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 
 

@@ -20,9 +20,9 @@ _MOST_OUTPUTS, _MOST_PARTS, _MOST_SLICES, _MOST_FAILURES = 4, 8, 6, 200
 
 def contents(study: Study) -> tuple[str, list[Section]]:
     """The title and the sections. Those that need a model wait until there can be one."""
-    answer = Section("Answer", views.summary(study, with_design=False).splitlines())
+    answer = Section("Answer", [" ".join(views.summary(study, with_design=False).splitlines())])
     if waiting := len(study.pending):
-        answer.text.append(f"{waiting} more are pending.")
+        answer.text.append(f"The study is unfinished, with {waiting} pending.")
     sections = [answer]
     if study.y.isfinite().any():
         sections.append(progress := Section("Progress", pictures=[*_progress(study)]))

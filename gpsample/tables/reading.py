@@ -62,7 +62,8 @@ class Table:
         elif sheet is not None:
             raise InputError(f"--sheet is for an xlsx workbook, but {name} is text.")
         else:
-            text = re.sub("\r+\n?", "\n", sources.decode(data, name, encoding))
+            text, remarks = sources.decode(data, name, encoding)
+            text = re.sub("\r*\n|\r", "\n", text)
             sources.require_few(len(re.findall(r"\w.*", text)) - 100, most, name)
             text, appended = _part_at_suggestions(text)
             rows = splitting.split(text, delimiter := delimiter or splitting.delimiter_of(text))

@@ -78,6 +78,9 @@ class Results:
         if y.isna().any(axis=1).all():
             raise InputError(f"The column {outputs[0]!r} of {table.name} holds no result yet.")
         x = pd.DataFrame({n: _column(table, n, n in choices or table.is_text(n)) for n in inputs})
+        for name in x.select_dtypes(exclude="number"):
+            if len({option.casefold().strip(".") for option in x[name]}) < x[name].nunique():
+                flags.append(f"Some options of {name!r} differ only in case or by a full stop.")
         return cls(_space(table, x, roles, outputs), x, y, pending, flags)
 
     @property

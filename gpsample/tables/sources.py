@@ -68,8 +68,8 @@ def require_few(rows: int, most: int, name: str) -> None:
         raise InputError(f"{name} is beyond the limit of {most:,} rows; use a part of it.")
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> str:
-    """The text of `data`: in `encoding`, or as it is marked, or UTF-8, or else Windows-1252."""
+def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
+    """The text of `data`, and remarks: in `encoding`, as marked, as UTF-8, or as Windows-1252."""
     marked = next((kind for mark, kind in _MARKS.items() if data.startswith(mark)), None)
     for kind, zeros in ("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2]):
         marked = marked or (kind if zeros.count(0) > 0.7 * len(zeros) else None)
@@ -81,7 +81,8 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
         except UnicodeError:
             continue
         if "\0" not in text:
-            return text
+            remark = f"Read {name} as Windows-1252; if names look wrong, give its --encoding."
+            return text, [remark] if kind == "cp1252" and not known else []
     raise InputError(f"{name} is not text or an xlsx workbook; if it is text, give its --encoding.")
 
 
