@@ -4,17 +4,20 @@ It needs a folder, named by GPSAMPLE_DATA, with the files that docs/benchmarks.m
 """
 
 import os
+import warnings
+from argparse import Namespace
 from pathlib import Path
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 import gpsample as gs
-from common import arguments, report, seeds
+from common import report, run_parts, seeds
 from peers import FITTERS
 
-DATA = Path(os.environ.get("GPSAMPLE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-TRAINING = 240  # SMT needs a minute for these, and several for twice as many
+DATA = Path(os.environ.get("GPSAMPLE_DATA", "data"))
+FEW = 240
 
 
 def tasks() -> dict[str, tuple[pd.DataFrame, "pd.Series[float]"]]:
@@ -30,29 +33,45 @@ def tasks() -> dict[str, tuple[pd.DataFrame, "pd.Series[float]"]]:
     }
 
 
-def main() -> None:
-    options = arguments(__doc__)
+def trial(space: gs.Space, x: Tensor, y: Tensor, size: int, seed: int, device: str) -> list[float]:
+    """The RMSE of each fit to `size` rows, on the designs that are not among them."""
+    design, unit = x.unique(dim=0, return_inverse=True)[1], space.to_unit(x)
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
+    if size <= FEW:  # SMT refuses repeated points
+        train = order[pd.Series(design[order]).drop_duplicates().index][:size]
+    else:
+        train = order[design].argsort()[:size]
+    test, peers = ~torch.isin(design, design[train]), ["BoTorch", "SMT"][: 1 + (size <= FEW)]
+    model = gs.Emulator.fit(space, x[train], y[train], device=device)
+    means = [model.predict(x[test]).predicted_mean.to_numpy().copy()]
+    with warnings.catch_warnings(action="ignore"):
+        means += [FITTERS[peer](unit[train], y[train])(unit[test]) for peer in peers]
+    return [gs.metrics.rmse(mean, y[test]).item() for mean in means]
+
+
+def compare(options: Namespace, share: float | None, splits: int) -> None:
+    """Train on a `share` of each table, or else on a few rows."""
     for name, (frame, column) in tasks().items():
         space = gs.Space({key: (values.min(), values.max()) for key, values in frame.items()})
-        x, y, errors = space.read(frame), torch.tensor(column.to_numpy()), []
-        unit, design = space.to_unit(x), x.unique(dim=0, return_inverse=True)[1]
-        for seed in seeds(options, 5):
-            # Repeats of a design stay together, and SMT, which refuses them, gets one of each.
-            order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
-            rows = order[pd.Series(design[order]).drop_duplicates().index]
-            train = rows[: 30 if options.quick else TRAINING]
-            test = ~torch.isin(design, design[train])
-            model = gs.Emulator.fit(space, x[train], y[train], device=options.device)
-            predictions = [model.predict(x[test]).predicted_mean.to_numpy().copy()]
-            predictions += [
-                FITTERS[k](unit[train], y[train])(unit[test]) for k in ("BoTorch", "SMT")
-            ]
-            errors.append([gs.metrics.rmse(mean, y[test]).item() for mean in predictions])
-        ours, botorch, smt = torch.tensor(errors).mean(0).tolist()
-        report(name, f"mean RMSE {ours:.4g}, BoTorch {botorch:.4g}, SMT {smt:.4g}")
-        ratio = ours / min(botorch, smt)
+        x, y = space.read(frame), torch.tensor(column.to_numpy())
+        size = 30 if options.quick else FEW if share is None else round(share * len(x))
+        errors = [trial(space, x, y, size, k, options.device) for k in seeds(options, splits)]
+        ours, *theirs = torch.tensor(errors).mean(0).tolist()
+        words = ", ".join(map("{} {:.4g}".format, ["BoTorch", "SMT"], theirs))
+        report(f"{name}, {size} rows", f"mean RMSE {ours:.4g}, {words}")
+        ratio = ours / min(theirs)
         report("  over the better", f"{ratio:.3f}", "1.05", ratio <= 1.05)
 
 
+def few(options: Namespace) -> None:
+    """Few enough rows for SMT to fit them."""
+    compare(options, None, 5)
+
+
+def most(options: Namespace) -> None:
+    """Four rows in five, against BoTorch alone."""
+    compare(options, 0.8, 2)
+
+
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, few, most)

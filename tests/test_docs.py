@@ -2,11 +2,19 @@
 
 import re
 from pathlib import Path
+from types import FunctionType
 
 import pytest
 
+import gpsample as gs
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def examples(page):
@@ -36,3 +44,24 @@ def test_the_manuals_examples_run(page):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]*)\)", page.read_text(encoding="utf-8")):
+        text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
+        titles = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_every_public_name_is_listed_and_has_a_docstring():
+    listed = re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    assert {*gs.__all__} <= {*listed}
+    for module in gs, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report:
+        for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
+            members = vars(thing).items() if isinstance(thing, type) else ()
+            own = [m for name, m in members if name[0] != "_" and isinstance(m, FunctionType | property)]
+            assert all(each.__doc__ for each in [thing, *own]), thing
+
+
+def test_the_study_file_of_the_manual_is_valid(tmp_path):
+    page = (ROOT / "docs" / "files.md").read_text(encoding="utf-8")
+    (tmp_path / "study.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    (tmp_path / "beam.in.template").write_text("{width}")
+    assert gs.StudyFile.read("study.toml").arguments["space"]["plies"] == gs.Integer(2, 12)

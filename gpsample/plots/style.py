@@ -1,5 +1,6 @@
 """What all plots share: their data, colours and labels."""
 
+import io
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -47,11 +48,19 @@ class Points(NamedTuple):
     labels: tuple[str, str] = ("inside the region", "outside")
 
 
+class _Shown(Figure):
+    """A figure that a notebook shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=80)
+        return image.getvalue()
+
+
 def panels(count: int, size: tuple[float, float] = (6, 5)) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels of `size` inches, up to three in a row."""
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    page = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout="constrained")
+    page = _Shown(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout="constrained")
     return page, [page.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
