@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench reproduce
+.PHONY: demo test lint notebooks bench reproduce
 
 demo: .venv/installed
 	$(BIN)/gpsample run hartmann6 --goal near-min:0.5 --budget 301 --batch 10 --out runs/demo
@@ -14,6 +14,12 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Quickly, and without changing them. ARGS=--inplace QUICK= runs them in full and keeps the outputs.
+QUICK ?= 1
+notebooks: .venv/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[notebooks]'
+	GPSAMPLE_QUICK=$(QUICK) $(BIN)/jupyter execute $(ARGS) notebooks/*.ipynb
 
 bench: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

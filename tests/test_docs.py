@@ -56,7 +56,11 @@ def test_every_public_name_is_listed_and_has_a_docstring():
     for module in gs, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report:
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
             members = vars(thing).items() if isinstance(thing, type) else ()
-            own = [m for name, m in members if name[0] != "_" and isinstance(m, FunctionType | property)]
+            own = [
+                m
+                for name, m in members
+                if name[0] != "_" and isinstance(m, FunctionType | property)
+            ]
             assert all(each.__doc__ for each in [thing, *own]), thing
 
 

@@ -190,3 +190,12 @@ def test_the_fused_prediction_equals_the_general_one_with_its_gradient(kernel, r
         assert_close(a, b[0], rtol=1e-6, atol=1e-8)
         slopes = (torch.autograd.grad(value.sum(), new, retain_graph=True) for value in (a, b))
         assert_close(*slopes, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("nugget", [0, 1e-7])
+def test_many_points_at_once_get_the_std_of_a_few_at_a_time(nugget, rand):
+    x, new = rand(300, 2), rand(2500, 2)
+    model = gs.Kriging("gaussian", nugget=nugget, lengthscale=0.4).fit(x, (3 * x).sin().T)
+    few = torch.cat([model.predict(chunk).std for chunk in new.split(500)], -1)
+    atol = 1e-7 * model.process_std.max().item() * (nugget == 0)
+    torch.testing.assert_close(model.predict(new).std, few, rtol=1e-4, atol=atol)

@@ -129,7 +129,11 @@ class KrigingModel:
 
     def predict(self, x: Values) -> Prediction:
         """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`."""
-        return Prediction(*self._in_chunks(self.moments, x))
+        points, n = self._read(x), self.samples.x.shape[-2]
+        moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
+        if self._predictor and n > 256 and points.shape[-2] > 8 * n and not points.requires_grad:
+            moments = self._predictor.for_many().moments
+        return Prediction(*self._in_chunks(moments, points))
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m], which costs n operations a point instead of n²."""
@@ -139,7 +143,7 @@ class KrigingModel:
                 return (self._mean(*self.relate(chunk)),)
             return (self._predictor.mean(chunk),)
 
-        return self._in_chunks(mean, x, at_least=1)[0]
+        return self._in_chunks(mean, self._read(x), at_least=1)[0]
 
     @property
     def largest_std(self) -> Tensor:
@@ -304,9 +308,9 @@ class KrigingModel:
         return x
 
     def _in_chunks(
-        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Values, at_least: int = 1024
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, at_least: int = 1024
     ) -> tuple[Tensor, ...]:
-        x, n = self._read(points), self.samples.x.shape[-2]
+        n = self.samples.x.shape[-2]
         # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
         extra = max(0, x.ndim - 2 - len(self.batch_shape))
         ahead, behind = list(range(extra)), list(range(-1 - extra, -1))

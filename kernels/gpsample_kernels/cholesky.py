@@ -5,6 +5,7 @@ from torch import Tensor
 
 _EPS = torch.finfo(torch.float64).eps
 _JITTERS = [10.0**power for power in range(-15, 1)]
+_STRIP = 96  # rows; narrower strips waste fewer operations, and multiply more slowly
 
 
 def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
@@ -46,3 +47,30 @@ def extend_cholesky(
     joined = last.new_zeros(*last.shape[:-2], total, total).mT
     joined[..., :n, :n], joined[..., n:, :n], joined[..., n:, n:] = factor, below, last
     return joined, jitter
+
+
+def strips(factor: Tensor) -> tuple[Tensor, ...]:
+    """Forward substitution with `factor` [..., n, n], as one matrix product for each strip of rows.
+
+    Products run faster than triangular solves. Only the small blocks on the diagonal are inverted,
+    but even that loses digits of a nearly singular factor, which therefore gets no strips.
+    """
+    if factor.diagonal(dim1=-2, dim2=-1).min() < 1e-4:
+        return ()
+    found = []
+    for start in range(0, factor.shape[-1], _STRIP):
+        rows = factor[..., start : start + _STRIP, : start + _STRIP]
+        block = rows[..., start:]
+        taken = torch.cat(
+            [-rows[..., :start], torch.diag_embed(torch.ones_like(block[..., 0]))], -1
+        )
+        found.append(torch.linalg.solve_triangular(block, taken, upper=False).contiguous())
+    return tuple(found)
+
+
+def substitute(strips: tuple[Tensor, ...], rows: Tensor) -> Tensor:
+    """Overwrite each of `rows` [..., m, n] with L⁻¹ times it, given the `strips` of L."""
+    for strip in strips:
+        count, end = strip.shape[-2:]
+        rows[..., end - count : end] = (strip @ rows[..., :end].mT).mT
+    return rows

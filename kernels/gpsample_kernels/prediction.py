@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from gpsample_kernels import fused, gls
+from gpsample_kernels import cholesky, fused, gls
 from gpsample_kernels.profiles import Profile, kinds_of
 
 _FAR = 1e40  # a squared distance at which every profile has died out
@@ -28,6 +28,7 @@ class Predictor(NamedTuple):
     readout: Tensor  # [..., n, 2]: maps correlations to the mean and to the trend's error u
     offset: Tensor  # [..., 1, 2]
     sigma: Tensor  # [..., 1]
+    strips: tuple[Tensor, ...] = ()  # of the factor, if there are points enough to repay them
 
     @classmethod
     def of(
@@ -55,6 +56,10 @@ class Predictor(NamedTuple):
         """The mean and std [..., m] at `x` [..., m, d], differentiable in `x`."""
         return _Moments.apply(x, self)
 
+    def for_many(self) -> "Predictor":
+        """The same predictor, prepared for the variance at many more points than it has samples."""
+        return self._replace(strips=cholesky.strips(self.factor))
+
     def mean(self, x: Tensor) -> Tensor:
         """The mean [..., m] alone, with no gradient."""
         weights = self.readout[..., 0]
@@ -76,9 +81,8 @@ class _Moments(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, model: Predictor) -> tuple[Tensor, Tensor]:
         a, cross, decay = model.correlate(x, ctx.needs_input_grad[0])
         mean, u = (cross @ model.readout).add_(model.offset).unbind(-1)
-        if decay is None and cross.shape[:-2] == model.factor.shape[:-2]:  # spare a large copy
-            explained = cross.mT
-            torch.linalg.solve_triangular(model.factor, explained, upper=False, out=explained)
+        if model.strips and decay is None:
+            explained = cholesky.substitute(model.strips, cross).mT
         else:
             explained = gls.whiten(model.factor, cross.mT)
         length = torch.linalg.vector_norm(explained.mT, dim=-1)
