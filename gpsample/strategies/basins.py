@@ -93,7 +93,8 @@ class Basins(Ascent):
         due = ~level.any(-1) | polishing | (turn == _CYCLE // 2)
         if not due.any():
             return outlook.known[:, :1], torch.zeros_like(due)
-        summits = self.survey(outlook, LOCAL, outlook.candidates(4, self.candidates))
+        effort = Effort(_rounds(outlook, 2, 40) + 2)
+        summits = self.survey(outlook, LOCAL, outlook.candidates(4, self.candidates), effort)
         bottom = take_rows(summits.x, summits.best())
         pays = self._worth(outlook, bottom) > (1e-5 if polishing else 1)
         return choose(outlook, summits), due & pays & outlook.is_new(bottom)[:, 0] & outlook.found
@@ -108,7 +109,9 @@ class Basins(Ascent):
         heads = take_rows(known, merit.nan_to_num(-torch.inf).topk(count).indices)[:, :, None]
         near = (heads + 0.03 * outlook.stream.fork("heads").normal(count, 16, dim)).clamp(0, 1)
         aim = aim_for(partial(lcb, b=_OPTIMISM), outlook)
-        summits = self.survey(outlook, aim, near, Effort(min(25, 2 * dim - 2), 1e-3, race=False))
+        summits = self.survey(
+            outlook, aim, near, Effort(_rounds(outlook, 1.5, 25), 1e-3, race=False)
+        )
         return Summits(*(field[:, :count] for field in summits))
 
     def _other_basin(self, outlook: Outlook, bottoms: Summits) -> tuple[Tensor, Tensor]:
@@ -123,11 +126,17 @@ class Basins(Ascent):
         """The global search: near `peaks`, or else by climbing."""
         aim = self.pictured(outlook)
         if peaks is None:
-            # In two inputs the raw candidates are dense enough, unless the peak is on a constraint.
-            rules, dim = outlook.scene.rules, outlook.known.shape[-1]
-            rounds = 20 if rules.modelled or rules.cheap else min(20, 2 * max(dim - 2, 0))
-            return self.survey(outlook, aim, effort=Effort(rounds, 1e-2))
+            return self.survey(outlook, aim, effort=Effort(_rounds(outlook, 1, 20), 1e-2))
         return self.survey(outlook, aim._replace(centres=peaks), effort=Effort(0))
+
+
+def _rounds(outlook: Outlook, per_input: float, most: int) -> int:
+    """The length of a climb, which is what a step's time goes on.
+
+    The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
+    """
+    rules, dim = outlook.scene.rules, outlook.known.shape[-1]
+    return most if rules.modelled or rules.cheap else min(most, int(per_input * max(dim - 2, 0)))
 
 
 def _behind_a_hill(outlook: Outlook, x: Tensor) -> Tensor:
