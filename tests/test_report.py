@@ -66,6 +66,7 @@ def test_the_page_of_a_table_gives_its_accuracy_and_units(cli, tmp_path):
 def test_a_study_with_little_in_it_still_has_a_page(y):
     study = gs.Study([(0, 1)], "max")
     study.tell(torch.linspace(0, 1, len(y)), y)
+    assert 1 not in y or study.model.predict_mean([0.5]).item() == 1
     assert f"Answer {len(y)} samples" in text(gs.report.html(study))
 
 

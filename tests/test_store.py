@@ -90,6 +90,7 @@ def test_a_run_resumes_with_a_new_budget_or_goal_but_not_space_or_simulator(tmp_
     first = gs.run(simulator, {"a": (0, 1)}, "min", budget=5, path=tmp_path)
     again = gs.run(simulator, {"a": (0, 1)}, "band:0.2:0.3", "qor", budget=8, path=tmp_path)
     assert again.x[:, 0].tolist() == calls and torch.equal(again.x[:5], first.x)
+    assert gs.Study.load(tmp_path).stop_reason.startswith("budget: 8")
     before = (tmp_path / "study.sqlite").read_bytes()
     for function, space, words in [
         (simulator, {"a": (0, 2)}, r"a = Real\(low=0.0, high=1.0.*not Real\(low=0.0, high=2.0"),

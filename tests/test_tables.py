@@ -134,6 +134,12 @@ def test_a_stray_word_is_an_error_wherever_it_stands(line, header, table):
         gs.read_table(table("\n".join(lines)))
 
 
+@pytest.mark.parametrize("text", ["k,y\nu,crash\nu,1\nv,2\n", "a,b,y\n1,low,high\n1,2,3\n4,5,6\n"])
+def test_a_first_row_of_stray_words_is_not_taken_for_the_header(text, table):
+    with pytest.raises(gs.InputError, match="Line 2, column"):
+        gs.read_table(table(text))
+
+
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=6))
 def test_what_is_written_reads_back_and_is_no_formula(values):
     words = ["=1+1", "-x", "@A1", "'=b", "+a, b", "plain"][: len(values)]

@@ -106,7 +106,8 @@ def read_pairs(
     given = f"x has shape {list(x.shape)} and y has shape {list(y.shape)}"
     x = x.reshape(-1, 1) if x.ndim < 2 else x
     n = x.shape[-2]
-    if y.shape[-2:] == (n, 1) and y.ndim == x.ndim and (n > 1 or y.shape[:-1] == x.shape[:-1]):
+    column = n > 1 or (y.shape[:-1] == x.shape[:-1] and mask is None)  # one sample is ambiguous
+    if y.shape[-2:] == (n, 1) and y.ndim == x.ndim and column:
         y = y[..., 0]
     if x.numel() == 0 or y.numel() == 0:
         raise InputError(f"x and y must hold at least one sample, but {given}.")

@@ -110,7 +110,7 @@ def advance(
                 study.stop_reason = study.stop_reason or _reason(
                     study, rules, time.perf_counter() - started
                 )
-    study.stop_reason = study.stop_reason or f"budget: {budget} samples are spent"
+    study.conclude(study.stop_reason or f"budget: {budget} samples are spent")
     if failed := len(study.errors) - failed_before:
         warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
     return study

@@ -1,8 +1,9 @@
 """What a study knows: its samples, its models and its answers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +27,8 @@ from gpsample.study.tightness import tight
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ class Findings:
     _naming: Naming
     _ledger: Ledger
     _snapshot: Observed | None = None
-    _region: tuple[Observed, Region] | None = None
+    _answers: tuple[Observed, dict[str, Any]] | None = None
 
     def __len__(self) -> int:
         return len(self._ledger.finished)
@@ -180,9 +183,7 @@ class Findings:
         """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
         if not self.constraints:
             self._require_region()
-        if self._region is None or self._region[0] is not self._observed:
-            self._region = self._observed, Region(self._modelled_scene)
-        return self._region[1]
+        return self._kept("region", lambda: Region(self._modelled_scene))
 
     def probability(self, x: Values) -> Tensor:
         """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
@@ -221,8 +222,9 @@ class Findings:
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the goal's."""
-        model = self._modelled_scene.model[self._row(output), 0]
-        return sobol_indices(model.in_units_of(self.space).predict_mean, self.space)
+        row, model = self._row(output), self._modelled_scene.model
+        predict = model[row, 0].in_units_of(self.space).predict_mean
+        return self._kept(f"importance {row}", lambda: sobol_indices(predict, self.space))
 
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
@@ -290,6 +292,14 @@ class Findings:
         objective = self._rules.objective
         columns = {} if objective is None else {self.output: objective.at(x)}
         return columns | {function.name: function.at(x) for function in self._rules.functions}
+
+    def _kept(self, name: str, work: Callable[[], T]) -> T:
+        """The result of `work`, which is done again only once there are new samples."""
+        if self._answers is None or self._answers[0] is not self._observed:
+            self._answers = self._observed, {}
+        if name not in (answers := self._answers[1]):
+            answers[name] = work()
+        return answers[name]
 
     def _row(self, output: str | None) -> int:
         if (name := output or self.output) not in self._naming.modelled:

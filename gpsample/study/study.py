@@ -80,13 +80,13 @@ class Study(Findings):
             self.space, self.goal, strategy, self.constraints, seeds, surrogate, refit
         )
         self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
-        self.stop_reason = ""
         self._naming = Naming.of(self.goal, self._rules)
         self._design = None if initial is None else self._draw(initial)
         self._fill_until, self._lacking = 0, list[str]()
         self._journal = journal = Journal(path, self.space)
         self._ledger = Ledger(self.space, journal.records, journal.stored.get("last_id", 0))
         journal.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
+        self.stop_reason = journal.stored.get("stop_reason", "")
         self.units = dict(journal.stored.get("units", {}) if units is None else units)
         journal.note_state(units=self.units)
         same = journal.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
@@ -131,7 +131,7 @@ class Study(Findings):
             unit = self._sampler.propose(self._observed, pending[None], room - len(design), fill)
             proposed = self.space.from_unit(unit[0]).to(CPU)
         seconds = (time.perf_counter() - started) / room
-        self._design = design[room:]
+        self._design, self.stop_reason = design[room:], ""
         added = self._ledger.add(designed, 0, seconds)
         self._commit(added + self._ledger.add(proposed, self.steps, seconds), asked=True)
         return torch.cat([designed, proposed])
@@ -212,6 +212,11 @@ class Study(Findings):
         self._journal.bind(identity, strict=bool(self.y.isfinite().any()))
         self._commit()
 
+    def conclude(self, reason: str) -> None:
+        """Store why a run has ended."""
+        self.stop_reason = reason
+        self._commit()
+
     def has_failure(self, y: Values, count: int) -> bool:
         """Whether any of the `count` results `y` would be recorded as a failed run."""
         naming, results = self._naming.read(y, count)
@@ -278,7 +283,7 @@ class Study(Findings):
         return design[~repeats]
 
     def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
-        state: dict[str, Any] = {"last_id": self._ledger.last_id}
+        state: dict[str, Any] = {"last_id": self._ledger.last_id, "stop_reason": self.stop_reason}
         if self._naming.settled:
             state["named"] = self._naming.named
         if self.path and (asked or not self._ledger.records):

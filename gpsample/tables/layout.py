@@ -63,15 +63,23 @@ def _is_data(row: Row, numeric: list[int]) -> bool:
 
 def _header(rows: list[Row], numeric: list[int], start: int) -> Row:
     """The last row above the data that names every column of numbers, if it is not their units."""
-    width = len(next(row for row in rows if row.line == start).cells)
+    body = [row for row in rows if row.line >= start][:_JUDGED]
+    width, options = len(body[0].cells), {pair for row in body for pair in enumerate(row.cells)}
 
     def names_all(row: Row) -> bool:
         # The first column may be an index, and a few names may be numbers.
-        words = [row.at(i) != "" and not readings(row.at(i)) for i in numeric or range(width)]
+        cells = [row.at(place) for place in numeric or range(width)]
+        words = sum(not (cell == "" or readings(cell) or is_failure(cell)) for cell in cells)
         wide = len(row.cells) == width if row.comment else len(row.cells) >= width - 1
-        return wide and 2 * sum(words) > len(words) and not _is_rule(row)
+        return wide and 2 * words > len(cells) and not _is_rule(row)
+
+    def like_data(row: Row) -> bool:
+        """Whether it has a number, or some of the options of a column of text but not all."""
+        shared = [pair in options for pair in enumerate(row.cells) if pair[1] != ""]
+        return any(map(readings, row.cells)) or (any(shared) and not all(shared))
 
     found = [row for row in rows if row.line < start and names_all(row)]
+    found = [row for row in found if not like_data(row)] or found
     if len(found) > 1 and _is_units(found[-1], numeric):
         return found[-2]
     return next((row for row in reversed(found) if not row.comment), [Row(0, []), *found][-1])

@@ -119,6 +119,7 @@ class Table:
         values = {}
         for cell, own in readings.items():
             if not (own or cell == "" or numbers.is_failure(cell)):
+                advice += "" if self.headed else ", or give the line of the names with --header"
                 raise InputError(
                     f"{self.place(name, cell)} must hold a number, but has {cell!r}; correct it"
                     f"{advice}."

@@ -92,10 +92,14 @@ class Results:
         """The counts of runs, and the bounds."""
         done, pending = self.succeeded.sum(), self.pending.sum()
         failed = len(self.y) - done - pending
+        numbers = self.x.select_dtypes("number")
+        real = [name for name in numbers if not self.space.inputs[str(name)].discrete]
+        whole = ", ".join(str(name) for name in real if (numbers[name] % 1 == 0).all())
         ranges = (f"{name}={_range(entry)}" for name, entry in self.space.inputs.items())
         return [
             f"Read {done} results, {failed} failed runs and {pending} pending ones.",
             f"Bounds: {', '.join(ranges)}.",
+            *[f"Taken as continuous, though whole so far: {whole}; see --integer."] * bool(whole),
         ]
 
 
