@@ -33,12 +33,13 @@ def test_cover_finds_the_part_that_qor_misses():
     assert cover.min() > 0.9 and qor.median() < 0.7
 
 
-def test_cover_climbs_into_a_region_that_uniform_candidates_miss():
+@pytest.mark.parametrize("seed", range(3))
+def test_cover_climbs_into_a_region_that_uniform_candidates_miss(seed):
     def bowl(x):
         return (x - 0.4).square().sum(-1)
 
     goal = gs.Band(-math.inf, 0.04)  # 3e-7 of the cube
-    study = gs.run(bowl, [(0, 1)] * 10, goal, budget=130, vectorized=True)
+    study = gs.run(bowl, [(0, 1)] * 10, goal, budget=120, seed=seed, vectorized=True)
     assert study.inside[-30:].sum() >= 15
     volume = math.pi**5 / 120 * 0.2**10
     assert study.region().volume == pytest.approx(volume, rel=0.5)

@@ -101,7 +101,7 @@ def describe(thing: Any, depth: int = 14) -> str:
         return inner([thing.co_code.hex(), thing.co_consts, thing.co_names])
     if inspect.isfunction(thing):
         held = [cell.cell_contents for cell in thing.__closure__ or ()]
-        if thing.__module__.startswith("gpsample."):  # stable from one release to the next
+        if str(thing.__module__).startswith("gpsample."):  # stable between releases
             return thing.__qualname__ + inner(held)
         used = (thing.__globals__.get(name) for name in thing.__code__.co_names)
         used_here = [v for v in used if isinstance(v, int | float | str) or inspect.isfunction(v)]

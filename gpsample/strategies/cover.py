@@ -78,10 +78,23 @@ class Cover(Ascent):
         groups = self.starts + 4 * (outlook.batch - 1)
         rows = order.topk(min(order.shape[-1], -(-groups // 2)), largest=False).indices
         centres = take_rows(outlook.known, rows)  # some of those inside, or else the nearest to it
+        if (lost := (outside > 0).all(-1)).any():
+            centres = self._likeliest(outlook, centres).where(lost[:, None, None], centres)
         starts = outlook.candidates(groups, max(self.candidates // 4, 1), centres)
         x, score, breach = self.survey(outlook, self.aim(outlook), starts, _CLIMB)
         count = min(max(_POOL, 4 * groups), score.shape[-1])
         return take_rows(x, score.where(breach == 0, -torch.inf).topk(count).indices)[:, None]
+
+    def _likeliest(self, outlook: Outlook, centres: Tensor) -> Tensor:
+        """`centres` [b, m, d], with every other one moved to the point likeliest to be inside.
+
+        The aim has a floor, which gives no slope towards a small region that a model is sure of.
+        """
+        aim = Aim(lambda f: outlook.scene.window.log_probability(f.outputs), True, weighs=True)
+        summits = self.survey(outlook, aim, outlook.candidates(4, self.candidates, centres))
+        best, places = summits.best(), torch.arange(centres.shape[1], device=centres.device)
+        moved = (places % 2 == 0) & (summits.score.gather(-1, best) > _HOPELESS)
+        return take_rows(summits.x, best).where(moved[..., None], centres)
 
     def _deepen(self, outlook: Outlook, otherwise: Tensor) -> Tensor:
         """The predicted best point [b, 1, d], where that would move a threshold noticeably."""
