@@ -145,10 +145,14 @@ class Ascent(Strategy):
         """Whether the next point is due to be a periodic local search."""
         return self.local_every is not None and (outlook.iteration + 1) % self.local_every == 0
 
+    def effort_for(self, outlook: Outlook) -> Effort:
+        """How hard to search for the next point."""
+        return self.effort
+
     def pick(self, outlook: Outlook) -> Tensor:
         """The next point [b, 1, d]."""
         aim = LOCAL if self.is_local(outlook) else self.aim(outlook)
-        summits = self.survey(outlook, aim, effort=self.effort)
+        summits = self.survey(outlook, aim, effort=self.effort_for(outlook))
         self.learn(outlook, take_rows(summits.x, summits.best()))
         return choose(outlook, summits)
 
@@ -226,6 +230,15 @@ class Ascent(Strategy):
         return Aim(penalised, aim.logarithmic, weighs=True)
 
 
+def rounds_for(outlook: Outlook, per_input: float, most: int) -> int:
+    """The length of a climb, which is what a step's time goes on: 0 in up to two inputs.
+
+    The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
+    """
+    rules, dim = outlook.scene.rules, outlook.known.shape[-1]
+    return most if rules.modelled or rules.cheap else min(most, int(per_input * max(dim - 2, 0)))
+
+
 def weighted(outlook: Outlook, aim: Aim) -> Aim:
     """A logarithmic `aim` times the probability of feasibility (Sasena 2002, 5.1.1)."""
     return Aim(lambda f: aim.score(f) + outlook.scene.log_feasible(f.outputs), True, weighs=True)
@@ -246,6 +259,10 @@ def apart(outlook: Outlook, mask: Tensor | None = None) -> Aim:
 def choose(outlook: Outlook, summits: Summits, preferred: Tensor | bool = True) -> Tensor:
     """The best of `summits` [b, 1, d] that is allowed and new, and if possible `preferred` too."""
     allowed = outlook.scene.rules.allows(summits.x)
+    if preferred is True and not outlook.waiting:  # usually the best is new, and that settles it
+        first = take_rows(summits.x, summits.best(allowed))
+        if outlook.is_new(first).all():
+            return first
     eligible = allowed
     for wish in (outlook.is_new(summits.x), preferred):
         narrower = eligible & wish

@@ -14,7 +14,7 @@ from torch import Tensor
 from gpsample import options
 from gpsample.criteria import lcb, log_ei
 from gpsample.errors import InputError
-from gpsample.strategies.ascent import LOCAL, Aim, Ascent, choose, weighted
+from gpsample.strategies.ascent import LOCAL, Aim, Ascent, choose, rounds_for, weighted
 from gpsample.strategies.infill import aim_for
 from gpsample.strategies.outlook import Outlook
 from gpsample.strategies.scene import Scene
@@ -93,7 +93,7 @@ class Basins(Ascent):
         due = ~level.any(-1) | polishing | (turn == _CYCLE // 2)
         if not due.any():
             return outlook.known[:, :1], torch.zeros_like(due)
-        effort = Effort(_rounds(outlook, 2, 40) + 2)
+        effort = Effort(rounds_for(outlook, 2, 40) + 2)
         summits = self.survey(outlook, LOCAL, outlook.candidates(4, self.candidates), effort)
         bottom = take_rows(summits.x, summits.best())
         pays = self._worth(outlook, bottom) > (1e-5 if polishing else 1)
@@ -110,7 +110,7 @@ class Basins(Ascent):
         near = (heads + 0.03 * outlook.stream.fork("heads").normal(count, 16, dim)).clamp(0, 1)
         aim = aim_for(partial(lcb, b=_OPTIMISM), outlook)
         summits = self.survey(
-            outlook, aim, near, Effort(_rounds(outlook, 1.5, 25), 1e-3, race=False)
+            outlook, aim, near, Effort(rounds_for(outlook, 1.5, 25), 1e-3, race=False)
         )
         return Summits(*(field[:, :count] for field in summits))
 
@@ -126,17 +126,8 @@ class Basins(Ascent):
         """The global search: near `peaks`, or else by climbing."""
         aim = self.pictured(outlook)
         if peaks is None:
-            return self.survey(outlook, aim, effort=Effort(_rounds(outlook, 1, 20), 1e-2))
+            return self.survey(outlook, aim, effort=Effort(rounds_for(outlook, 1, 20), 1e-2))
         return self.survey(outlook, aim._replace(centres=peaks), effort=Effort(0))
-
-
-def _rounds(outlook: Outlook, per_input: float, most: int) -> int:
-    """The length of a climb, which is what a step's time goes on.
-
-    The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
-    """
-    rules, dim = outlook.scene.rules, outlook.known.shape[-1]
-    return most if rules.modelled or rules.cheap else min(most, int(per_input * max(dim - 2, 0)))
 
 
 def _behind_a_hill(outlook: Outlook, x: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from gpsample.criteria import log_ei, log_gei, log_poi, log_wb1
 from gpsample.criteria.improvement import Criterion
 from gpsample.errors import InputError
 from gpsample.goals import Goal
-from gpsample.strategies.ascent import LOCAL, Aim, Ascent, apart, weighted
+from gpsample.strategies.ascent import LOCAL, Aim, Ascent, apart, rounds_for, weighted
 from gpsample.strategies.outlook import Forecast, Outlook
+from gpsample.strategies.search import Effort
 from gpsample_kernels.distances import take_rows
 from gpsample_kernels.streams import Stream
 
@@ -66,6 +67,10 @@ class Infill(Ascent):
     def aim(self, outlook: Outlook) -> Aim:
         """What the next point should maximise."""
         return aim_for(self.criterion, outlook)
+
+    def effort_for(self, outlook: Outlook) -> Effort:
+        """A few rounds for each input, or the slowest start of all would hold up every seed."""
+        return Effort(rounds_for(outlook, 4, 32) + 8)
 
 
 @dataclass(frozen=True)
