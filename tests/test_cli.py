@@ -72,6 +72,7 @@ def test_suggest_on_real_measurements(cli, data):
     assert ((unit >= 0) & (unit <= 1)).all(axis=None)
     assert pdist(unit).min() > 0.1
     assert designs.probability.median() > 0.5
+    assert designs.probability.min() > 0.005
 
 
 @pytest.mark.parametrize(

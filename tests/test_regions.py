@@ -33,6 +33,15 @@ def test_cover_finds_the_part_that_qor_misses():
     assert cover.min() > 0.9 and qor.median() < 0.7
 
 
+@pytest.mark.parametrize(("samples", "doubts"), [(64, True), (128, False)])
+def test_cover_doubts_its_model_only_until_the_outside_is_surveyed(samples, doubts):
+    def tilted(x):  # two of the three basins fall short of the region
+        return BRANIN(x) + 2 * x[..., 0]
+
+    study = sampled(tilted, BRANIN.space, "band:-inf:0", samples)
+    assert (study.probability(study.ask(20)).min() < 0.005) == doubts
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_cover_climbs_into_a_region_that_uniform_candidates_miss(seed):
     def bowl(x):

@@ -32,6 +32,7 @@ _STEP, _ROOM = 0.7, 0.4  # shares of the spacing: from a scout to its head, and 
 _OPTIMISM = 0.5  # standard deviations
 _INSET = 0.1  # of the depth: a point on the very border would cover only half as much
 _NEARBY = 40  # samples in a scout's own model
+_SURVEYED = 50  # samples outside, per input, from which the model is believed about the outside
 _NEARER, _HOPELESS = 0.05, -5.0  # a share of the range, and a log-probability
 _CLIMB, _LOOK = Effort(15, 1e-2, race=False), Effort(0)
 
@@ -65,11 +66,17 @@ class Cover(Ascent):
             scouts = floor((outlook.iteration + 1) * self.explore)
             if scouts > floor(outlook.iteration * self.explore):
                 x = self._descend(outlook) if scouts % _AFAR_EVERY else self._afar(outlook)
+                if (futile := _ruled_out(outlook, x)).any():
+                    x = self._fill(outlook, gaps()).where(futile[..., None], x)
             else:
-                x = choose(outlook, self.survey(outlook, self.aim(outlook), gaps(), _LOOK))
+                x = self._fill(outlook, gaps())
                 x = x if outlook.iteration % _DEEPEN_EVERY else self._deepen(outlook, x)
             picks.append(x)
         return torch.cat(picks, -2)
+
+    def _fill(self, outlook: Outlook, gaps: Tensor) -> Tensor:
+        """The best [b, 1, d] of the `gaps` [b, 1, m, d], given the points picked so far."""
+        return choose(outlook, self.survey(outlook, self.aim(outlook), gaps, _LOOK))
 
     def _gaps(self, outlook: Outlook) -> Tensor:
         """The best places [b, 1, m, d] to fill, from one search with starts for the whole batch."""
@@ -138,6 +145,15 @@ def _shortfall(scene: Scene, outputs: Tensor) -> Tensor:
     """How far [b, m] the worst of `outputs` [k, b, m] is outside, as a share of its range."""
     shares = scene.window.excess(outputs) / scene.ranges.clamp_min(1e-150)
     return shares.amax(0).nan_to_num(torch.inf, torch.inf)
+
+
+def _ruled_out(outlook: Outlook, x: Tensor) -> Tensor:
+    """Whether [b, 1] a model that has seen plenty of the outside gives `x` [b, 1, d] no hope."""
+    scene = outlook.scene
+    outside = (_shortfall(scene, scene.observed.outputs) > 0).sum(-1, keepdim=True)
+    if not (surveyed := outside >= _SURVEYED * x.shape[-1]).any():
+        return surveyed
+    return surveyed & (scene.window.log_probability(outlook.forecast(x).outputs) < _HOPELESS)
 
 
 def _head(outlook: Outlook) -> tuple[Tensor, Tensor]:
