@@ -4,7 +4,7 @@ import torch
 
 import gpsample as gs
 from common import arguments, measured, report
-from gpsample.goals import Minimize
+from gpsample.question.goals import Minimize
 from gpsample.strategies import Observed
 from gpsample.study.sampler import Sampler
 

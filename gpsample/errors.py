@@ -1,52 +1,19 @@
-"""The errors and warnings that gpsample raises on purpose."""
+"""The errors and the warning, for imports and warning filters that name this module."""
 
-import difflib
-import sys
-import warnings
-from collections.abc import Iterable
+from gpsample.core.errors import (
+    ExhaustedError,
+    GpsampleError,
+    GpsampleWarning,
+    InputError,
+    SimulatorError,
+    StoreError,
+)
 
-
-class GpsampleError(Exception):
-    """Something that the user can put right. The message says how."""
-
-
-class InputError(GpsampleError, ValueError):
-    """An argument or a file is not what was expected."""
-
-
-class SimulatorError(GpsampleError, RuntimeError):
-    """The simulator gave nothing to work with."""
-
-
-class StoreError(GpsampleError, OSError):
-    """A study's file cannot be written just now. What it held is kept."""
-
-
-class ExhaustedError(GpsampleError, ValueError):
-    """Every point of a finite space has been asked for."""
-
-
-class Terminated(KeyboardInterrupt):
-    """SIGTERM came during a run."""
-
-
-class GpsampleWarning(UserWarning):
-    """The work went on, but its result deserves a second look."""
-
-
-def warn(message: str) -> None:
-    """Issue a `GpsampleWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    inside = ("gpsample", "torch", "functools", "contextlib")
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, GpsampleWarning, stacklevel=level)
-
-
-def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a `name` that is not among the `valid` ones of its `kind`."""
-    names = list(valid)
-    close = difflib.get_close_matches(str(name), names, n=1)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
-    choices = f"choose from {', '.join(names)}" if names else "there are none to choose from"
-    return InputError(f"Unknown {kind} {name!r}{hint}; {choices}.")
+__all__ = [
+    "ExhaustedError",
+    "GpsampleError",
+    "GpsampleWarning",
+    "InputError",
+    "SimulatorError",
+    "StoreError",
+]

@@ -8,10 +8,10 @@ try:
 except ImportError as error:
     raise ImportError("This needs the gest extra: pip install 'gpsample[gest]'.") from error
 
-from gpsample.constraints import Constraint
-from gpsample.errors import InputError
-from gpsample.goals import Approximate, Goal, GoalLike, Maximize, Minimize
-from gpsample.inputs import Choice, Input, Integer, Real
+from gpsample.core.errors import InputError
+from gpsample.question.constraints import Constraint
+from gpsample.question.goals import Approximate, Goal, GoalLike, Maximize, Minimize
+from gpsample.question.inputs import Choice, Input, Integer, Real
 from gpsample.study.study import Study
 
 __all__ = ["GpsampleGenerator"]

@@ -11,7 +11,7 @@ from gpsample import __version__
 from gpsample.cli import catalogue, compare, doctor, init, models, report, run, suggest
 from gpsample.cli.common import say
 from gpsample.cli.sheets import with_groups
-from gpsample.errors import GpsampleError
+from gpsample.core.errors import GpsampleError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.command("init")(init.init)

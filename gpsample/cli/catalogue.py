@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 
 def list_names() -> None:
     """List the problems, goals, strategies, designs and stopping rules."""
-    from gpsample.designs import DESIGNS
-    from gpsample.goals import GOALS
     from gpsample.problems.catalogue import PROBLEMS
+    from gpsample.question.designs import DESIGNS
+    from gpsample.question.goals import GOALS
     from gpsample.running.stopping import RULES
     from gpsample.strategies.catalogue import STRATEGIES
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gpsample.errors import InputError
+from gpsample.core.errors import InputError
 
 GOAL_HELP = "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."
 BUDGET_HELP = "Evaluations in all, with the initial design."

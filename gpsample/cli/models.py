@@ -21,7 +21,7 @@ def fit(
     device: DeviceOption = "auto",
 ) -> None:
     """Fit a model, and print its accuracy, its noise and each input's importance."""
-    from gpsample.limits import MOST_SAMPLES
+    from gpsample.core.limits import MOST_SAMPLES
     from gpsample.tables import to_csv
     from gpsample.tables.results import names
     from gpsample.tables.writing import rounded

@@ -21,7 +21,7 @@ def report(
     device: DeviceOption = "auto",
 ) -> None:
     """Write an HTML page that works offline. A study may still be running."""
-    from gpsample.limits import MOST_SAMPLES
+    from gpsample.core.limits import MOST_SAMPLES
 
     require_other(out, source)
     path = Path(source)

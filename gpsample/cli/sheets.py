@@ -94,8 +94,8 @@ def study_of(
     table: "Table", columns: Columns, goal: str, limits: Names, **settings: Any
 ) -> tuple["gs.Study", "Results"]:
     """A study that has been told the table's runs."""
-    from gpsample.constraints import read_constraint
-    from gpsample.goals import as_goal
+    from gpsample.question.constraints import read_constraint
+    from gpsample.question.goals import as_goal
     from gpsample.tables.results import names
 
     def renamed(one: Any) -> Any:

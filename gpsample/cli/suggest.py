@@ -23,8 +23,8 @@ def suggest(
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
-    from gpsample.goals import RegionGoal
-    from gpsample.limits import MOST_SAMPLES
+    from gpsample.core.limits import MOST_SAMPLES
+    from gpsample.question.goals import RegionGoal
     from gpsample.tables import to_csv
     from gpsample.tables.results import is_prediction
     from gpsample.tables.writing import rounded

@@ -16,8 +16,8 @@ import torch
 
 from gpsample import __version__
 from gpsample.comparison.lockstep import Trace
-from gpsample.errors import InputError
-from gpsample.files import replacing
+from gpsample.core.errors import InputError
+from gpsample.core.files import replacing
 
 FORMAT = 1
 
@@ -87,7 +87,7 @@ def describe(thing: Any, depth: int = 14) -> str:
         return "…"
     if isinstance(thing, type):
         ours = thing.__module__.startswith("gpsample.")
-        methods = [] if ours else [*filter(inspect.isfunction, vars(thing).values())]
+        methods = {} if ours else dict.fromkeys(filter(inspect.isfunction, vars(thing).values()))
         return thing.__qualname__ + "".join(inner(method.__code__) for method in methods)
     if isinstance(thing, torch.Tensor | np.ndarray):
         return repr(thing.tolist())

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpsample import limits, options
-from gpsample.arrays import autograd_allowed, resolve_device
 from gpsample.comparison.archive import Archive, describe, environment, key_of
-from gpsample.comparison.judges import Judge, judge_for
 from gpsample.comparison.lockstep import Trace, traces
+from gpsample.comparison.metrics import Metrics, metrics_for
 from gpsample.comparison.plan import Plan, free_memory, labelled, read_seeds, strategy_label
 from gpsample.comparison.result import Comparison
-from gpsample.errors import InputError, SimulatorError, warn
-from gpsample.goals import GoalLike, RegionGoal, as_goal
+from gpsample.core import limits, options
+from gpsample.core.arrays import autograd_allowed, resolve_device
+from gpsample.core.errors import InputError, SimulatorError, warn
 from gpsample.problems import Problem, get
+from gpsample.question.goals import GoalLike, RegionGoal, as_goal
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy
@@ -91,14 +91,16 @@ def compare(
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = labelled(problems, "problem", lambda p: p if isinstance(p, str) else get(p).name)
-    judges = {label: judge_for(get(problem), plan, where) for label, problem in named.items()}
+    by_problem = {label: metrics_for(get(problem), plan, where) for label, problem in named.items()}
     listed = labelled(strategies, "strategy", strategy_label)
     entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
-    for judge in judges.values():
-        _rehearse(judge, max(entrants.values(), key=lambda strategy: strategy.needs_model))
+    for metrics in by_problem.values():
+        _rehearse(metrics, max(entrants.values(), key=lambda strategy: strategy.needs_model))
 
-    keys = {(p, s): key_of(judges[p].problem, entrants[s]) for p in judges for s in entrants}
-    record = _record(plan, chosen, judges, keys, where)
+    keys = {
+        (p, s): key_of(by_problem[p].problem, entrants[s]) for p in by_problem for s in entrants
+    }
+    record = _record(plan, chosen, by_problem, keys, where)
     if archive := None if path is None else Archive(Path(path)):
         archive.begin(record)
     pool = open_pool(None, executor, external=False)
@@ -110,17 +112,19 @@ def compare(
         results[problem, strategy] += done.values()
         left = [seed for seed in chosen if seed not in done]
         most = (
-            plan.seeds_at_once(judges[problem].problem, room) if entrants[strategy].batched else 1
+            plan.seeds_at_once(by_problem[problem].problem, room)
+            if entrants[strategy].batched
+            else 1
         )
         count = min(len(left), max(math.ceil(len(left) / most), (pool.size or 1) // len(keys)))
         batches += [((problem, strategy), left[first::count]) for first in range(count)]
     with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
         bar.advance(sum(map(len, results.values())))
         if executor is None:
-            finished = _here(batches, judges, entrants, bar)
+            finished = _here(batches, by_problem, entrants, bar)
         else:
             finished = _elsewhere(
-                batches, judges, entrants, bar, partial(pool.submit, _batch, device)
+                batches, by_problem, entrants, bar, partial(pool.submit, _batch, device)
             )
         for pair, trace in finished:
             results[pair].append(trace)
@@ -139,43 +143,43 @@ def compare(
     return result
 
 
-def _rehearse(judge: Judge, strategy: Any) -> None:
+def _rehearse(metrics: Metrics, strategy: Any) -> None:
     """Show a mistake in the settings now, and not as the failure of every seed."""
     with autograd_allowed():
-        _, x = judge.plan.start(judge.problem, strategy, judge.stream.key.new_zeros(1))
-    if judge.plan.until_target and math.isnan(judge.measure.target):
-        raise InputError(f"until_target needs a target for {judge.measure.name}.")
-    if judge.measure.name not in judge.offers(x):
+        _, x = metrics.plan.start(metrics.problem, strategy, metrics.stream.key.new_zeros(1))
+    if metrics.plan.until_target and math.isnan(metrics.measure.target):
+        raise InputError(f"until_target needs a target for {metrics.measure.name}.")
+    if metrics.measure.name not in metrics.offers(x):
         raise InputError(
-            f"The metric {judge.measure.name} needs the optimum of {judge.problem.name}, which is "
-            "not known; use metric='best'."
+            f"The metric {metrics.measure.name} needs the optimum of {metrics.problem.name}, "
+            "which is not known; use metric='best'."
         )
 
 
 def _here(
-    batches: Batches, judges: dict[str, Judge], entrants: dict[str, Strategy], bar: Bar
+    batches: Batches, by_problem: dict[str, Metrics], entrants: dict[str, Strategy], bar: Bar
 ) -> Iterator[tuple[Pair, Trace]]:
     for pair, seeds in batches:
         bar.describe(", ".join(pair))
-        for trace in traces(judges[pair[0]], entrants[pair[1]], seeds, bar.advance):
+        for trace in traces(by_problem[pair[0]], entrants[pair[1]], seeds, bar.advance):
             yield pair, trace
 
 
 def _elsewhere(
     batches: Batches,
-    judges: dict[str, Judge],
+    by_problem: dict[str, Metrics],
     entrants: dict[str, Strategy],
     bar: Bar,
     submit: Callable[..., "Future[list[Trace]]"],
 ) -> Iterator[tuple[Pair, Trace]]:
     sent = {
-        submit(judges[p].problem, judges[p].plan, entrants[s], seeds): ((p, s), seeds)
+        submit(by_problem[p].problem, by_problem[p].plan, entrants[s], seeds): ((p, s), seeds)
         for (p, s), seeds in batches
     }
     for future in as_completed(sent):
         pair, seeds = sent[future]
         if error := future.exception():
-            nothing = np.empty((0, judges[pair[0]].problem.space.dim))
+            nothing = np.empty((0, by_problem[pair[0]].problem.space.dim))
             runs = [Trace(seed, nothing, {}, f"{type(error).__name__}: {error}") for seed in seeds]
         else:
             runs = future.result()
@@ -187,17 +191,17 @@ def _batch(
     device: str | torch.device, problem: Problem, plan: Plan, strategy: Strategy, seeds: list[int]
 ) -> list[Trace]:
     """What a worker does."""
-    return [*traces(judge_for(problem, plan, resolve_device(device)), strategy, seeds, float)]
+    return [*traces(metrics_for(problem, plan, resolve_device(device)), strategy, seeds, float)]
 
 
 def _record(
     plan: Plan,
     seeds: list[int],
-    judges: dict[str, Judge],
+    by_problem: dict[str, Metrics],
     keys: dict[tuple[str, str], str],
     device: torch.device,
 ) -> dict[str, Any]:
-    measures = {label: judge.measure for label, judge in judges.items()}
+    measures = {label: metrics.measure for label, metrics in by_problem.items()}
     return {
         "settings": {name: describe(value) for name, value in vars(plan).items()},
         "seeds": seeds,

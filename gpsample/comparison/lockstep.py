@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.arrays import CPU, autograd_allowed
-from gpsample.comparison.judges import Columns, Judge
-from gpsample.errors import ExhaustedError, warn
+from gpsample.comparison.metrics import Columns, Metrics
+from gpsample.core.arrays import CPU, autograd_allowed
+from gpsample.core.errors import ExhaustedError, warn
+from gpsample.search.scene import Observed
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.strategies.scene import Observed
 from gpsample.study.sampler import Sampler
 
 # Measuring a model may cost more than a step. While samples are counted to a target for it, that is
@@ -33,14 +33,14 @@ class Trace(NamedTuple):
 
 
 def traces(
-    judge: Judge, strategy: StrategyLike, seeds: list[int], advance: Callable[[float], object]
+    metrics: Metrics, strategy: StrategyLike, seeds: list[int], advance: Callable[[float], object]
 ) -> Iterator[Trace]:
     """Run `seeds`, and tell `advance` of each share of a run that gets done.
 
     If the batch fails, its halves are tried, until the seeds that fail stand alone. That also
     serves when memory runs out, or when a user's function takes only one seed.
     """
-    run, error = _Run(judge, advance), ""
+    run, error = _Run(metrics, advance), ""
     try:
         run.finish(strategy, seeds)
     except Exception as cause:  # a user's function may fail in any way, and the others go on
@@ -49,7 +49,9 @@ def traces(
         advance(-run.done)
         del run
         halves, errors = (seeds[: len(seeds) // 2], seeds[len(seeds) // 2 :]), []
-        for trace in (trace for half in halves for trace in traces(judge, strategy, half, advance)):
+        for trace in (
+            trace for half in halves for trace in traces(metrics, strategy, half, advance)
+        ):
             errors.append(trace.error)
             yield trace
         if not any(errors):
@@ -62,14 +64,14 @@ def traces(
 
 @dataclass(eq=False)
 class _Run:
-    judge: Judge
+    metrics: Metrics
     advance: Callable[[float], object]
     done: float = 0
     steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
 
     def finish(self, strategy: StrategyLike, seeds: list[int]) -> None:
-        judge, plan, problem = self.judge, self.judge.plan, self.judge.problem
-        numbers = torch.tensor(seeds, device=judge.stream.key.device)
+        metrics, plan, problem = self.metrics, self.metrics.plan, self.metrics.problem
+        numbers = torch.tensor(seeds, device=metrics.stream.key.device)
         sampler, new = plan.start(problem, strategy, numbers)
         x, outputs, kept = new[:, :0], None, dict[str, Tensor]()
         seconds, measured, reached = 0.0, 0, numbers < 0
@@ -85,23 +87,25 @@ class _Run:
                 "step": torch.full_like(y[:, old:], sampler.steps),
             }
             columns["seconds"] = torch.full_like(y[:, old:], seconds if old else math.nan)
-            self.steps.append(columns := columns | judge.of_samples(x, y, old, kept))
+            self.steps.append(columns := columns | metrics.of_samples(x, y, old, kept))
             self._progress(len(seeds) * n / plan.budget)
 
-            by_model = judge.measure.name not in columns
+            by_model = metrics.measure.name not in columns
             if not by_model:
-                reached = reached | judge.measure.reached(columns[judge.measure.name]).any(-1)
+                reached = reached | metrics.measure.reached(columns[metrics.measure.name]).any(-1)
             if not (last := n == plan.budget or (plan.until_target and bool(reached.all()))):
                 new, seconds = _propose(sampler, observed, min(plan.batch, plan.budget - n))
-            counting = by_model and not math.isnan(judge.measure.target)
+            counting = by_model and not math.isnan(metrics.measure.target)
             growth = _SELDOM if not counting else 1 if n <= _ALWAYS_UP_TO else _OFTEN
-            if (last or (judge.throughout and n >= growth * measured)) and sampler.can_model(
+            if (last or (metrics.throughout and n >= growth * measured)) and sampler.can_model(
                 observed
             ):
                 measured = n
                 self._measure(sampler, observed)
                 if by_model:
-                    reached = reached | judge.measure.reached(columns[judge.measure.name][:, -1])
+                    reached = reached | metrics.measure.reached(
+                        columns[metrics.measure.name][:, -1]
+                    )
             if last or (plan.until_target and reached.all()):
                 return
 
@@ -114,21 +118,21 @@ class _Run:
             .numpy()
             for name in names
         }
-        return joined.pop("x", np.empty((0, self.judge.problem.space.dim))), joined
+        return joined.pop("x", np.empty((0, self.metrics.problem.space.dim))), joined
 
     def _simulate(self, sampler: Sampler, x: Tensor) -> Tensor:
         """The modelled outputs [k, b, q] at `x` [b, q, d]."""
-        goal, noise = self.judge.plan.goal, sampler.stream.fork("noise").fork(sampler.steps)
-        outputs = self.judge.problem.exactly(x)
-        if self.judge.problem.noise:
-            outputs["y"] = outputs["y"] + self.judge.problem.noise * noise.normal(x.shape[1])
+        goal, noise = self.metrics.plan.goal, sampler.stream.fork("noise").fork(sampler.steps)
+        outputs = self.metrics.problem.exactly(x)
+        if self.metrics.problem.noise:
+            outputs["y"] = outputs["y"] + self.metrics.problem.noise * noise.normal(x.shape[1])
         first, *others = goal.outputs or ["y"]
         names = [first, *sampler.allowed.rules.modelled.intervals, *others]
         return torch.stack([outputs[name] for name in names])
 
     def _measure(self, sampler: Sampler, observed: Observed) -> None:
         with autograd_allowed():
-            measured = self.judge.of_model(sampler.scene(observed, observed.x[:, :0]))
+            measured = self.metrics.of_model(sampler.scene(observed, observed.x[:, :0]))
         sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
         step = self.steps[-1]
         for name, values in measured.items():

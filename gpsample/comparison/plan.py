@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample import limits, options
-from gpsample.constraints import Constraint
-from gpsample.errors import InputError, unknown
-from gpsample.goals import Goal, OptimumGoal
+from gpsample.core import limits, options
+from gpsample.core.errors import InputError, unknown
 from gpsample.problems import Problem
+from gpsample.question.constraints import Constraint
+from gpsample.question.goals import Goal, OptimumGoal
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.initial import Initial, default_size, initial_points
 from gpsample.study.sampler import Sampler

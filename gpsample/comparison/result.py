@@ -16,9 +16,9 @@ from torch import Tensor
 
 from gpsample.comparison import statistics
 from gpsample.comparison.archive import Archive
-from gpsample.comparison.judges import Measure
 from gpsample.comparison.lockstep import Trace
-from gpsample.errors import InputError, unknown
+from gpsample.comparison.metrics import Measure
+from gpsample.core.errors import InputError, unknown
 from gpsample.tables import to_csv
 
 if TYPE_CHECKING:

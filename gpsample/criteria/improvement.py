@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from gpsample import options
+from gpsample.core import options
 from gpsample.criteria import normal
 
 Criterion = Callable[..., Tensor]

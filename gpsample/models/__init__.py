@@ -1,1 +1,1 @@
-"""Kriging: its settings, its fitting, and the fitted model."""
+"""Surrogates: Kriging, and the models of other libraries."""

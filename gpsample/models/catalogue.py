@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gpsample.errors import InputError
-from gpsample.models.estimator import EstimatorSurrogate
-from gpsample.models.kriging import Kriging
+from gpsample.core.errors import InputError
+from gpsample.models.adapters.estimator import EstimatorSurrogate
+from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Surrogate
 
 
@@ -15,7 +15,7 @@ def as_surrogate(surrogate: Any) -> Surrogate:
     if surrogate is not Kriging and hasattr(surrogate, "fit") and hasattr(surrogate, "predict"):
         return EstimatorSurrogate(surrogate() if isinstance(surrogate, type) else surrogate)
     if callable(surrogate) and surrogate is not Kriging and not hasattr(surrogate, "training"):
-        from gpsample.models.botorch_surrogate import BotorchSurrogate  # slow to import
+        from gpsample.models.adapters.botorch import BotorchSurrogate  # slow to import
 
         return BotorchSurrogate(surrogate)
     raise InputError(

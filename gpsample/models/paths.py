@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpsample.models.fitted import KrigingModel
+from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.surrogate import Model
 from gpsample_kernels import gls
 from gpsample_kernels.cholesky import jittered_cholesky

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from torch import Size, Tensor
 
-from gpsample.arrays import Values
-from gpsample.space import Space
+from gpsample.core.arrays import Values
+from gpsample.question.space import Space
 
 
 class Prediction(NamedTuple):

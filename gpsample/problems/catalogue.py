@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from gpsample import options
-from gpsample.errors import InputError
+from gpsample.core import options
+from gpsample.core.errors import InputError
 from gpsample.problems import classics, foreign, hartmann, thesis
 from gpsample.problems.problem import Problem
 

@@ -4,11 +4,11 @@ import math
 
 import torch
 
-from gpsample import options
-from gpsample.errors import InputError
+from gpsample.core import options
+from gpsample.core.errors import InputError
 from gpsample.problems import functions as f
 from gpsample.problems.problem import Problem
-from gpsample.space import Space
+from gpsample.question.space import Space
 
 FIXED = [
     Problem(

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from gpsample.arrays import CPU
-from gpsample.cheap import Cheap
-from gpsample.errors import InputError
+from gpsample.core.arrays import CPU
+from gpsample.core.errors import InputError
 from gpsample.problems.problem import Function, Problem
-from gpsample.space import Space
+from gpsample.question.cheap import Cheap
+from gpsample.question.space import Space
 
 
 def from_botorch(test: Any) -> Problem:

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gpsample import options
-from gpsample.arrays import CPU
-from gpsample.errors import InputError
+from gpsample.core import options
+from gpsample.core.arrays import CPU
+from gpsample.core.errors import InputError
 from gpsample.problems import functions
 from gpsample.problems.problem import Function, Problem
 from gpsample_kernels.streams import Stream

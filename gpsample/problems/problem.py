@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample import options
-from gpsample.arrays import Values, as_tensor
-from gpsample.constraints import Constraint
-from gpsample.errors import InputError
-from gpsample.space import Space
+from gpsample.core import options
+from gpsample.core.arrays import Values, as_tensor
+from gpsample.core.errors import InputError
+from gpsample.question.constraints import Constraint
+from gpsample.question.space import Space
 from gpsample_kernels.streams import Stream
 
 Function = Callable[[Tensor], Tensor]

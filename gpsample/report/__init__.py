@@ -1,7 +1,6 @@
 """The HTML page of a study or a comparison, and each of a study's plots as a function."""
 
-from gpsample.report.page import html, write
-from gpsample.study.pictures import (
+from gpsample.analysis.pictures import (
     calibration,
     criterion,
     importance,
@@ -12,6 +11,7 @@ from gpsample.study.pictures import (
     surrogate,
     uncertainty,
 )
+from gpsample.report.page import html, write
 
 __all__ = [
     "calibration",

@@ -7,20 +7,20 @@ from typing import Any
 
 from torch import Tensor
 
-from gpsample.errors import GpsampleError
-from gpsample.goals import Approximate, OptimumGoal, RegionGoal
-from gpsample.inputs import Choice
+from gpsample.analysis import pictures, summaries
+from gpsample.analysis.summaries import shown
+from gpsample.core.errors import GpsampleError
+from gpsample.question.goals import Approximate, OptimumGoal, RegionGoal
+from gpsample.question.inputs import Choice
 from gpsample.report.blocks import Grid, Picture, Section
-from gpsample.study import pictures, views
 from gpsample.study.study import Study
-from gpsample.study.views import shown
 
 _MOST_OUTPUTS, _MOST_PARTS, _MOST_SLICES, _MOST_FAILURES = 4, 8, 6, 200
 
 
 def contents(study: Study) -> tuple[str, list[Section]]:
     """The title and the sections. Those that need a model wait until there can be one."""
-    answer = Section("Answer", [" ".join(views.summary(study, with_design=False).splitlines())])
+    answer = Section("Answer", [" ".join(summaries.summary(study, with_design=False).splitlines())])
     if waiting := len(study.pending):
         answer.text.append(f"The study is unfinished, with {waiting} pending.")
     sections = [answer]
@@ -41,7 +41,7 @@ def contents(study: Study) -> tuple[str, list[Section]]:
             answer.grids.append(_accuracy(study, study.outputs))
             progress.pictures.append(Picture.of(pictures.learning_curve, study))
         sections += [*_surrogate(study, outputs), *_checks(study, outputs)]
-    title = views.question(study)
+    title = summaries.question(study)
     return title[0].upper() + title[1:], [*sections, _failures(study), _settings(study)]
 
 
@@ -61,7 +61,7 @@ def _progress(study: Study) -> Iterator[Picture]:
 def _designs(study: Study, columns: Mapping[str, Mapping[str, Any]]) -> Grid:
     names = [*next(iter(columns.values()))]
     rows = [[study.label(n), *(shown(column[n]) for column in columns.values())] for n in names]
-    notes = {name: views.between(name, *limits) for name, limits in study.bounds.items()}
+    notes = {name: summaries.between(name, *limits) for name, limits in study.bounds.items()}
     if "Best design" in columns and notes:
         notes |= {name: f"{notes[name]}, which is tight" for name in study.tight}
         rows = [[*row, notes.get(name, "")] for name, row in zip(names, rows, strict=True)]
@@ -110,7 +110,7 @@ def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
     yield model
     if len(leading) > 2:
         held = study.space.point(pictures.anchor(study))
-        point = views.listed({name: held[name] for name in leading[:12]})
+        point = summaries.listed({name: held[name] for name in leading[:12]})
         model.text.append(
             f"These are cuts through the sample {point}{', …' * (len(leading) > 12)}. All samples "
             "are drawn, though most lie off the cut."
@@ -134,7 +134,7 @@ def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
 def _failures(study: Study) -> Section:
     x, errors = study.x, [*study.errors.items()]
     rows = [
-        [str(row + 1), views.listed(study.space.point(x[row]))[:300], error[:1000]]
+        [str(row + 1), summaries.listed(study.space.point(x[row]))[:300], error[:1000]]
         for row, error in errors[:_MOST_FAILURES]
     ]
     words = f"{len(errors)} of {len(study)} runs failed." if errors else "No run has failed."
@@ -145,7 +145,9 @@ def _failures(study: Study) -> Section:
 
 def _settings(study: Study) -> Section:
     rows = [("Goal", _described(study.goal)), ("Strategy", _described(study.strategy))]
-    rows += [("Constraint", views.between(name, *limits)) for name, limits in study.bounds.items()]
+    rows += [
+        ("Constraint", summaries.between(name, *limits)) for name, limits in study.bounds.items()
+    ]
     rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
     for name, entry in study.space.inputs.items():
         if isinstance(entry, Choice):

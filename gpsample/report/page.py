@@ -8,8 +8,8 @@ import jinja2
 
 from gpsample import __version__
 from gpsample.comparison.result import Comparison
-from gpsample.errors import InputError
-from gpsample.files import replacing
+from gpsample.core.errors import InputError
+from gpsample.core.files import replacing
 from gpsample.report import of_comparison, of_study
 from gpsample.study.study import Study
 

@@ -5,7 +5,8 @@ from importlib import metadata
 
 import torch
 
-from gpsample import limits, problems
+from gpsample import problems
+from gpsample.core import limits
 from gpsample.running.loop import run
 from gpsample_kernels import fused
 

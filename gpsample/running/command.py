@@ -18,8 +18,8 @@ from typing import Any
 
 import psutil
 
-from gpsample import options
-from gpsample.errors import InputError, SimulatorError, unknown
+from gpsample.core import options
+from gpsample.core.errors import InputError, SimulatorError, unknown
 
 _PLACE = re.compile(r"\{(\w+)(?::([\w.<>=+\- #]*))?\}")
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|(?i:nan|inf))"

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpsample.errors import SimulatorError
+from gpsample.core.errors import SimulatorError
 from gpsample.running.command import end_tree
 
 

@@ -7,15 +7,15 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gpsample import limits, options
-from gpsample.errors import GpsampleError, InputError, SimulatorError, Terminated, warn
-from gpsample.goals import Approximate, GoalLike, RegionGoal
+from gpsample.core import limits, options
+from gpsample.core.errors import GpsampleError, InputError, SimulatorError, Terminated, warn
+from gpsample.question.goals import Approximate, GoalLike, RegionGoal
+from gpsample.question.space import SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
 from gpsample.running.simulators import Dispatcher, Simulator, identity
 from gpsample.running.stopping import Rule, StopLike, as_rules
-from gpsample.space import SpaceLike
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.study import Study
 

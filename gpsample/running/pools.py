@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
-from gpsample import options
-from gpsample.errors import InputError
+from gpsample.core import options
+from gpsample.core.errors import InputError
 from gpsample.running.jobs import serve
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gpsample.errors import InputError
+from gpsample.core.errors import InputError
 from gpsample.running.command import Command
 from gpsample.running.jobs import Outcome, attempt
 from gpsample.running.pools import Borrowed, Pool

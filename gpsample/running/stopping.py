@@ -8,11 +8,12 @@ from typing import Any, ClassVar, TypeAlias
 
 import torch
 
-from gpsample import criteria, options
-from gpsample.arrays import Values
-from gpsample.errors import InputError, unknown
-from gpsample.goals import Goal, OptimumGoal
+from gpsample import criteria
+from gpsample.core import options
+from gpsample.core.arrays import Values
+from gpsample.core.errors import InputError, unknown
 from gpsample.metrics import ERRORS
+from gpsample.question.goals import Goal, OptimumGoal
 from gpsample.study.study import Study
 
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from gpsample.constraints import Constraint
-from gpsample.errors import InputError, unknown
-from gpsample.inputs import Choice, Input, Integer, Real
+from gpsample.core.errors import InputError, unknown
+from gpsample.question.constraints import Constraint
+from gpsample.question.inputs import Choice, Input, Integer, Real
 from gpsample.running.command import Command
 
 T = TypeVar("T", bound="_Table")

@@ -1,27 +1,48 @@
-"""How a batch is chosen."""
+"""How a batch is chosen: each method, and what your own is built from."""
 
-from gpsample.strategies.acquisition import Acquisition
-from gpsample.strategies.baselines import Random, SobolSequence
-from gpsample.strategies.basins import Basins
-from gpsample.strategies.borders import BandVariance, Straddle
-from gpsample.strategies.cells import LolaVoronoi, Voronoi
-from gpsample.strategies.cover import Cover
-from gpsample.strategies.infill import Feasible, Infill, MaxVariance, Thompson, Wb3
-from gpsample.strategies.local_variance import LocalVariance
-from gpsample.strategies.qor import Qor
-from gpsample.strategies.scene import Observed, Scene, Strategy
-from gpsample.strategies.schedules import Cool, Islands, Switch
-from gpsample.strategies.surprises import Dual, Mepe, ModelError
-from gpsample.strategies.trust import TrustRegion
+from gpsample.search.believer import Believer, Candidates
+from gpsample.search.greedy import Greedy
+from gpsample.search.objective import Objective
+from gpsample.search.scene import Observed, Scene
+from gpsample.search.strategy import Strategy
+from gpsample.strategies.approximation.baselines import Random, SobolSequence
+from gpsample.strategies.approximation.dual import Dual
+from gpsample.strategies.approximation.local_variance import LocalVariance
+from gpsample.strategies.approximation.lola_voronoi import LolaVoronoi
+from gpsample.strategies.approximation.max_variance import MaxVariance
+from gpsample.strategies.approximation.mepe import Mepe
+from gpsample.strategies.approximation.model_error import ModelError
+from gpsample.strategies.approximation.voronoi import Voronoi
+from gpsample.strategies.approximation.wb3 import Wb3
+from gpsample.strategies.ascent import Aim, Ascent
+from gpsample.strategies.optimum.acquisition import Acquisition
+from gpsample.strategies.optimum.basins import Basins
+from gpsample.strategies.optimum.cool import Cool
+from gpsample.strategies.optimum.infill import Infill
+from gpsample.strategies.optimum.switch import Switch
+from gpsample.strategies.optimum.thompson import Thompson
+from gpsample.strategies.optimum.trust_region import TrustRegion
+from gpsample.strategies.outlook import Outlook
+from gpsample.strategies.region.band_variance import BandVariance
+from gpsample.strategies.region.cover import Cover
+from gpsample.strategies.region.feasible import Feasible
+from gpsample.strategies.region.islands import Islands
+from gpsample.strategies.region.qor import Qor
+from gpsample.strategies.region.straddle import Straddle
 
 __all__ = [
     "Acquisition",
+    "Aim",
+    "Ascent",
     "BandVariance",
     "Basins",
+    "Believer",
+    "Candidates",
     "Cool",
     "Cover",
     "Dual",
     "Feasible",
+    "Greedy",
     "Infill",
     "Islands",
     "LocalVariance",
@@ -29,7 +50,9 @@ __all__ = [
     "MaxVariance",
     "Mepe",
     "ModelError",
+    "Objective",
     "Observed",
+    "Outlook",
     "Qor",
     "Random",
     "Scene",

@@ -6,14 +6,14 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample import options
-from gpsample.arrays import CPU, Values, require_finite
-from gpsample.designs import DESIGNS, Design, LatinHypercube
-from gpsample.errors import InputError, warn
-from gpsample.goals import Goal, OptimumGoal
-from gpsample.space import Space
-from gpsample.strategies.allowed import Allowed
-from gpsample.strategies.ranking import pick_apart
+from gpsample.core import options
+from gpsample.core.arrays import CPU, Values, require_finite
+from gpsample.core.errors import InputError, warn
+from gpsample.question.designs import DESIGNS, Design, LatinHypercube
+from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.space import Space
+from gpsample.search.domain import Domain
+from gpsample.search.spacing import pick_apart
 from gpsample_kernels.distances import exact_distances, nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
 
@@ -26,7 +26,7 @@ def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
     return size if budget is None else min(size, budget, max(budget // 3, 2))
 
 
-def initial_points(initial: Initial, allowed: Allowed, stream: Stream) -> Tensor:
+def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
     """The design [b, n, d] in the user's units, for the seeds of `stream` [b]."""
     space = allowed.rules.space
     if isinstance(initial, numbers.Number):
@@ -44,7 +44,7 @@ def initial_points(initial: Initial, allowed: Allowed, stream: Stream) -> Tensor
     return points.repeat(len(stream.key), 1, 1)
 
 
-def _repaired(design: Tensor, allowed: Allowed, stream: Stream) -> Tensor:
+def _repaired(design: Tensor, allowed: Domain, stream: Stream) -> Tensor:
     """`design` [b, n, d] with the points that repeat or are forbidden moved to the widest gaps."""
     kept = allowed.rules.allows(design)
     if allowed.rules.space.discrete:

@@ -10,23 +10,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample import limits, options
-from gpsample.arrays import autograd_allowed
-from gpsample.constraints import Constraint, Rules
-from gpsample.criteria.improvement import Criterion
-from gpsample.goals import Approximate, Goal
+from gpsample.core import limits, options
+from gpsample.core.arrays import autograd_allowed
 from gpsample.models.catalogue import as_surrogate
-from gpsample.models.kriging import Kriging, WarmStart
+from gpsample.models.kriging.settings import Kriging, WarmStart
 from gpsample.models.surrogate import Model, Surrogate
-from gpsample.space import Space
-from gpsample.strategies.allowed import Allowed
+from gpsample.question.constraints import Constraint, Rules
+from gpsample.question.goals import Approximate, Goal
+from gpsample.question.space import Space
+from gpsample.search.discrete import without_repeats
+from gpsample.search.domain import Domain
+from gpsample.search.scene import Observed, Scene
+from gpsample.search.strategy import Strategy
+from gpsample.strategies.approximation.fill import Fill
 from gpsample.strategies.catalogue import StrategyLike, as_strategy
-from gpsample.strategies.direct import Direct
-from gpsample.strategies.discrete import without_repeats
-from gpsample.strategies.infill import Infill
-from gpsample.strategies.outlook import Outlook
-from gpsample.strategies.ranking import Fill
-from gpsample.strategies.scene import Observed, Scene, Strategy
+from gpsample.strategies.optimum.direct import Direct
 from gpsample_kernels.streams import Stream
 
 # By default hyperparameters climb on from the last ones whenever the samples have grown by the
@@ -46,7 +44,7 @@ class Sampler:
     goal: Goal
     strategy: Strategy
     surrogate: Surrogate
-    allowed: Allowed
+    allowed: Domain
     stream: Stream
     refit: int | None = None
     steps: int = field(default=0, init=False)
@@ -78,7 +76,7 @@ class Sampler:
         chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
         with autograd_allowed():
             rules = Rules(constraints, goal, space, seeds.device)
-            allowed = Allowed(rules, len(space.axes), stream)
+            allowed = Domain(rules, len(space.axes), stream)
         if surrogate is None:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
         model = as_surrogate(surrogate).for_unit_cube(space)
@@ -115,23 +113,12 @@ class Sampler:
         if (model := self.model(observed)) is self._used:
             return
         if self._optimises(n := observed.x.shape[-2]):
-            # Where the model itself is the aim and samples are few, both come sooner.
+            # Where the model itself is the goal and samples are few, both come sooner.
             careful = 1 + n / 600 if isinstance(self.goal, Approximate) else math.inf
             self._refit_at = math.floor(n * min(_REFIT_GROWTH, careful**0.1))
             if n >= self._restart_at:
                 self._restart_at = math.floor(n * min(_RESTART_GROWTH, careful))
         self._used, self._fits = model, self._fits + 1
-
-    def prospect(self, observed: Observed, criterion: Criterion) -> Tensor:
-        """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
-        scene = self.scene(observed, observed.x[:, :0])
-        if not self.can_model(observed):
-            return torch.full_like(self.stream.key, torch.inf, dtype=torch.float64)
-        with autograd_allowed():
-            strategy, outlook = Infill(criterion), Outlook.of(scene)
-            summits = strategy.survey(outlook, strategy.aim(outlook))
-        share = (summits.score.gather(-1, summits.best()) / scene.spread)[:, 0]
-        return share.where(outlook.found & (scene.spread[:, 0] > 0), torch.inf)
 
     def scene(self, observed: Observed, pending: Tensor) -> Scene:
         """What the strategy would see now. Looking at it never changes a later proposal."""

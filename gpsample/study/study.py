@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gpsample import limits, options
-from gpsample.arrays import CPU, Values, resolve_device
-from gpsample.constraints import Constraint
-from gpsample.errors import ExhaustedError, InputError, warn
-from gpsample.goals import GoalLike, OptimumGoal, as_goal
-from gpsample.space import Space, SpaceLike
+from gpsample.analysis import summaries
+from gpsample.analysis.findings import Findings
+from gpsample.core import limits, options
+from gpsample.core.arrays import CPU, Values, resolve_device
+from gpsample.core.errors import ExhaustedError, InputError, warn
+from gpsample.question.constraints import Constraint
+from gpsample.question.goals import GoalLike, OptimumGoal, as_goal
+from gpsample.question.outputs import OutputNames
+from gpsample.question.space import Space, SpaceLike
+from gpsample.search.discrete import MOST_LISTED, untried
+from gpsample.search.scene import Scene
+from gpsample.storage.records import Record, Records
+from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.strategies.discrete import MOST_LISTED, untried
-from gpsample.study import views
-from gpsample.study.findings import Findings
 from gpsample.study.initial import Initial, default_size, initial_points
-from gpsample.study.journal import Journal, stored_arguments
-from gpsample.study.ledger import Ledger, Record
-from gpsample.study.results import Naming
 from gpsample.study.sampler import Sampler
 from gpsample_kernels.distances import exact_distances
 
@@ -80,19 +81,20 @@ class Study(Findings):
             self.space, self.goal, strategy, self.constraints, seeds, surrogate, refit
         )
         self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
-        self._naming = Naming.of(self.goal, self._rules)
+        self._surrogate = self._sampler.surrogate
+        self._naming = OutputNames.of(self.goal, self._rules)
         self._design = None if initial is None else self._draw(initial)
         self._fill_until, self._lacking = 0, list[str]()
-        self._journal = journal = Journal(path, self.space)
-        self._ledger = Ledger(self.space, journal.records, journal.stored.get("last_id", 0))
-        journal.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
-        self.stop_reason = journal.stored.get("stop_reason", "")
-        self.units = dict(journal.stored.get("units", {}) if units is None else units)
-        journal.note_state(units=self.units)
-        same = journal.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
-        same &= journal.note(seed=self.seed, surrogate=surrogate, refit=refit)
-        if journal.stored:
-            self._resume(journal.stored, same)
+        self._store = store = Store(path, self.space)
+        self._records = Records(self.space, store.records, store.stored.get("last_id", 0))
+        store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
+        self.stop_reason = store.stored.get("stop_reason", "")
+        self.units = dict(store.stored.get("units", {}) if units is None else units)
+        store.note_state(units=self.units)
+        same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
+        same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
+        if store.stored:
+            self._resume(store.stored, same)
         else:
             self._commit()
 
@@ -106,7 +108,7 @@ class Study(Findings):
         study = cls(**arguments, path=path)
         study._lacking = lacking
         if lacking:  # the stand-ins must not replace what the file says
-            study._journal.note_nothing()
+            study._store.note_nothing()
         return study
 
     def ask(self, count: int = 1) -> Tensor:
@@ -117,7 +119,7 @@ class Study(Findings):
         count, started = options.whole(count, "count"), time.perf_counter()
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
-        self._journal.lock()
+        self._store.lock()
         design = self.remaining_design()
         limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
         if (room := self.room(count)) == 0:
@@ -132,8 +134,8 @@ class Study(Findings):
             proposed = self.space.from_unit(unit[0]).to(CPU)
         seconds = (time.perf_counter() - started) / room
         self._design, self.stop_reason = design[room:], ""
-        added = self._ledger.add(designed, 0, seconds)
-        self._commit(added + self._ledger.add(proposed, self.steps, seconds), asked=True)
+        added = self._records.add(designed, 0, seconds)
+        self._commit(added + self._records.add(proposed, self.steps, seconds), asked=True)
         return torch.cat([designed, proposed])
 
     def tell(
@@ -150,10 +152,10 @@ class Study(Findings):
         """
         points = self._read(x)
         naming, results = self._naming.read(y, len(points))
-        self._journal.lock()
+        self._store.lock()
         self._naming, self._snapshot, self._sampler.groups = naming, None, naming.groups
-        matches = self._ledger.match(points, self._ledger.pending)
-        unasked = iter(self._ledger.add(points[[m is None for m in matches]], self.steps))
+        matches = self._records.match(points, self._records.pending)
+        unasked = iter(self._records.add(points[[m is None for m in matches]], self.steps))
         records, cheap = [match or next(unasked) for match in matches], self._cheap_columns(points)
         for row, (record, outputs) in enumerate(zip(records, results, strict=True)):
             fault = naming.fault(outputs)
@@ -167,20 +169,20 @@ class Study(Findings):
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
-        self._commit(self._ledger.add(self._read(x), self.steps))
+        self._commit(self._records.add(self._read(x), self.steps))
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""
-        matches = self._ledger.match(self._read(x), self._ledger.pending)
+        matches = self._records.match(self._read(x), self._records.pending)
         if None in matches:
             raise InputError(f"Row {matches.index(None)} of x is not pending; see study.pending.")
         cancelled = {record.id: record for record in matches if record}
-        self._ledger.records = [r for r in self._ledger.records if r.id not in cancelled]
-        self._journal.commit(dropped=cancelled.values())
+        self._records.all = [r for r in self._records.all if r.id not in cancelled]
+        self._store.commit(dropped=cancelled.values())
 
     def reopen_failures(self) -> None:
         """Make the failed points pending again, so that the next run tries them once more."""
-        failed = [record for record in self._ledger.records if record.status == "failed"]
+        failed = [record for record in self._records.all if record.status == "failed"]
         for record in failed:
             record.status, record.error, record.outputs = "pending", "", {}
         self._snapshot = None
@@ -188,8 +190,7 @@ class Study(Findings):
 
     def close(self) -> None:
         """Let another process write the study's file. The study stays usable."""
-        if self._journal.store:
-            self._journal.store.release()
+        self._store.release()
 
     def __enter__(self) -> "Study":
         return self
@@ -199,7 +200,7 @@ class Study(Findings):
 
     def room(self, count: int) -> int:
         """How many of `count` more points there are. Only a finite space runs out."""
-        taken = len(self._ledger.records)
+        taken = len(self._records.all)
         if self.space.size > (taken + count if not self._rules.cheap else MOST_LISTED):
             return count
         pending = self.space.to_unit(self.pending.to(self.device))[None]
@@ -208,8 +209,8 @@ class Study(Findings):
 
     def bind(self, identity: dict[str, str]) -> None:
         """Store what identifies the simulator, and refuse one that differs from the results'."""
-        self._journal.lock()
-        self._journal.bind(identity, strict=bool(self.y.isfinite().any()))
+        self._store.lock()
+        self._store.bind(identity, strict=bool(self.y.isfinite().any()))
         self._commit()
 
     def conclude(self, reason: str) -> None:
@@ -225,12 +226,12 @@ class Study(Findings):
     def number_of(self, x: Tensor) -> int:
         """The place, from 1, at which the pending point `x` [d] was asked for."""
         point = x.tolist()
-        return next(record.id for record in self._ledger.pending if record.x == point)
+        return next(record.id for record in self._records.pending if record.x == point)
 
     @property
     def path(self) -> Path | None:
         """The study's file, if it has one."""
-        return self._journal.path
+        return self._store.path
 
     @property
     def steps(self) -> int:
@@ -240,40 +241,44 @@ class Study(Findings):
     @property
     def design_pending(self) -> bool:
         """Whether a point of the initial design is still being run."""
-        return any(record.batch == 0 for record in self._ledger.pending)
+        return any(record.batch == 0 for record in self._records.pending)
 
     def remaining_design(self, budget: int | None = None) -> Tensor:
         """The initial points [m, d] still to be asked for. A default design shrinks to `budget`."""
         if self._design is None:
             dim = len(self.space.free)
-            needless = self._ledger.finished or self.all_cheap
+            needless = self._records.finished or self.all_cheap
             size = 0 if needless else default_size(self.goal, dim, budget)
             self._design = self._draw(size)
             self._fill_until = 0 if size else min(dim + 1, default_size(self.goal, dim))
         if len(self._design):  # leave out those that the user ran without asking
-            told = [record for record in self._ledger.records if math.isnan(record.propose_seconds)]
-            matches = self._ledger.match(self._design, told)
+            told = [record for record in self._records.all if math.isnan(record.propose_seconds)]
+            matches = self._records.match(self._design, told)
             self._design = self._design[[i for i, match in enumerate(matches) if match is None]]
         return self._design
 
     def summary(self) -> str:
         """What the study has found, in a few sentences."""
-        return views.summary(self)
+        return summaries.summary(self)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the results in order, and of where the samples lie."""
-        from gpsample.study import pictures  # matplotlib is slow to import
+        from gpsample.analysis import pictures  # matplotlib is slow to import
 
         return pictures.overview(self)
 
     def __repr__(self) -> str:
-        counts = f"{len(self._ledger.finished)} samples, {len(self._ledger.pending)} pending"
+        counts = f"{len(self._records.finished)} samples, {len(self._records.pending)} pending"
         best = self.best if isinstance(self.goal, OptimumGoal) else None
         counts += f", best {self.output} = {best.y:.6g}" if best else ""
-        return f"Study({views.question(self)}; {self.space.dim} inputs, {counts})"
+        return f"Study({summaries.question(self)}; {self.space.dim} inputs, {counts})"
 
     def _repr_html_(self) -> str:
-        return views.card(self)
+        return summaries.card(self)
+
+    @property
+    def _scene(self) -> Scene:
+        return self._sampler.scene(self._observed, self._observed.x[:, :0])
 
     def _draw(self, initial: Initial) -> Tensor:
         design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
@@ -283,26 +288,26 @@ class Study(Findings):
         return design[~repeats]
 
     def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
-        state: dict[str, Any] = {"last_id": self._ledger.last_id, "stop_reason": self.stop_reason}
+        state: dict[str, Any] = {"last_id": self._records.last_id, "stop_reason": self.stop_reason}
         if self._naming.settled:
             state["named"] = self._naming.named
-        if self.path and (asked or not self._ledger.records):
+        if self.path and (asked or not self._records.all):
             state["design"] = None if self._design is None else self._design.tolist()
             state |= {"fill_until": self._fill_until, "sampler": self._sampler.state()}
-        self._journal.commit(records, **state)
+        self._store.commit(records, **state)
 
     def _resume(self, stored: dict[str, Any], same: bool) -> None:
         """Take up the stored state. Under other settings, only the samples carry over."""
         self._sampler.restore(stored["sampler"], same)
-        if stored["design"] is not None and (self._ledger.records or self._design is None):
+        if stored["design"] is not None and (self._records.all or self._design is None):
             self._design = self.space.read(stored["design"], device=CPU)
             self._fill_until = stored["fill_until"]
         named = (*stored.get("named", ()),)
         if named and (same or (not self.goal.outputs and len(named) == 1)):
             self._naming = replace(self._naming, named=named, settled=True)
-        results = [record.outputs for record in self._ledger.records if record.status == "ok"]
+        results = [record.outputs for record in self._records.all if record.status == "ok"]
         if results and self._naming.needed:
             self._naming = self._naming.read(results[:1], 1)[0]
         self._sampler.groups = self._naming.groups
         if not same:  # the strategy's memory must not come back under the new settings
-            self._journal.note_state(sampler=self._sampler.state())
+            self._store.note_state(sampler=self._sampler.state())

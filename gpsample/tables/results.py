@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpsample.errors import InputError
-from gpsample.inputs import Choice, Input, Integer, Real
-from gpsample.space import Space
+from gpsample.core.errors import InputError
+from gpsample.question.inputs import Choice, Input, Integer, Real
+from gpsample.question.space import Space
 from gpsample.tables.reading import Table
 
 MOST_OPTIONS = 50

@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from gpsample.errors import InputError, unknown
+from gpsample.core.errors import InputError, unknown
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from itertools import islice
 
-from gpsample.errors import InputError
+from gpsample.core.errors import InputError
 from gpsample.tables.numbers import is_failure, readings
 from gpsample.tables.sources import Cell, Row
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpsample.files import replacing
+from gpsample.core.files import replacing
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 

@@ -1,0 +1,92 @@
+"""How far a model can be trusted, judged by predicting each sample from the others."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import CPU
+from gpsample.models.surrogate import Model
+
+Z95 = 1.959964
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """Leave-one-out results [n] of one output.
+
+    Attributes:
+        std: Of a new measurement, so with the noise.
+    """
+
+    y: Tensor
+    predicted: Tensor
+    std: Tensor
+    noise_std: float
+    inputs: int
+
+    @classmethod
+    def of(cls, model: Model, y: Tensor, inputs: int) -> "Diagnosis":
+        """For the `model` of the outputs `y` [n], in which NaN marks a failed run."""
+        mean, std = (field.to(CPU) for field in model.loo(strict=False))
+        noise, known = model.noise_std.to(CPU), mean.isfinite() & y.isfinite().to(CPU)
+        return cls(y.to(CPU)[known], mean[known], std.hypot(noise)[known], noise.item(), inputs)
+
+    @property
+    def rmse(self) -> float:
+        """The root of the mean squared error."""
+        return (self.predicted - self.y).square().mean().sqrt().item()
+
+    @property
+    def q2(self) -> float:
+        """The share of the outputs' variance that is predicted; 0 is no better than their mean."""
+        variance = (self.y - self.y.mean()).square().mean()
+        return (1 - self.rmse**2 / variance).nan_to_num(0, 0, 0).item()
+
+    @property
+    def standardised(self) -> Tensor:
+        """Each error over its predicted std. These should look like a standard normal sample."""
+        return (self.y - self.predicted) / self.std
+
+    @property
+    def coverage(self) -> float:
+        """The share of the samples within their 95% interval."""
+        return (self.standardised.abs() <= Z95).double().mean().item()
+
+    @property
+    def skewed(self) -> bool:
+        """Whether the outputs are positive with a long upper tail, which a logarithm would mend."""
+        if len(self.y) < 8 or self.y.min() <= 0:
+            return False
+        plain, logged = (_skewness(values) for values in (self.y, self.y.log()))
+        return plain > 1.5 and abs(logged) < 0.7 * plain
+
+    def doubts(self) -> list[str]:
+        """Why the model should not be trusted, in plain words; empty if nothing speaks for that."""
+        n, found = len(self.y), []
+        if n < 2 * self.inputs + 3:
+            found.append(f"{n} results are too few for {self.inputs} inputs; run more")
+        if n > 1 and self.y.min() == self.y.max():
+            return [*found, "every result is the same, so there is nothing to learn from"]
+        if self.q2 < 0.5:
+            found.append(
+                f"it predicts only {max(self.q2, 0):.0%} of the variation of results that it has "
+                "not seen; the runs are too few or too noisy, or an input that matters is missing"
+            )
+        if n >= 10 and self.coverage < min(0.85, 0.95 - 2.5 * (0.95 * 0.05 / n) ** 0.5):
+            found.append(
+                f"it is too sure of itself, as its 95% intervals hold only {self.coverage:.0%} of "
+                "the results"
+            )
+        return found
+
+    def __str__(self) -> str:
+        return (
+            f"leave-one-out RMSE {self.rmse:.3g}, Q² {self.q2:.3f}; the 95% intervals hold "
+            f"{self.coverage:.0%} of the results; the noise has a std of {self.noise_std:.3g}"
+        )
+
+
+def _skewness(values: Tensor) -> float:
+    centred = values - values.mean()
+    return torch.nan_to_num(centred.pow(3).mean() / centred.square().mean() ** 1.5).item()

@@ -1,0 +1,322 @@
+"""What a study knows: its samples, its models and its answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsample.analysis.diagnosis import Diagnosis
+from gpsample.analysis.optimum import prospect, tight
+from gpsample.analysis.region import Region
+from gpsample.analysis.sensitivity import Importance, sobol_indices
+from gpsample.core.arrays import CPU, Values, autograd_allowed, require_finite
+from gpsample.core.errors import GpsampleError, InputError, unknown
+from gpsample.criteria.improvement import Criterion
+from gpsample.metrics import ERRORS
+from gpsample.models.surrogate import Surrogate
+from gpsample.question.constraints import Constraint, Rules
+from gpsample.question.goals import AllOf, Goal, RegionGoal
+from gpsample.question.outputs import OutputNames
+from gpsample.question.space import Space
+from gpsample.search.scene import Observed, Scene
+from gpsample.search.strategy import Strategy
+from gpsample.storage.records import Records
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One evaluation: its inputs [d], the goal's output, and all outputs by name."""
+
+    x: Tensor
+    y: float
+    outputs: dict[str, float]
+
+
+class Findings(ABC):
+    """The half of a `Study` that only reads. Everything is in the user's own units.
+
+    Attributes:
+        stop_reason: Why the last `run` or `advance` ended.
+    """
+
+    space: Space
+    goal: Goal
+    strategy: Strategy
+    constraints: tuple[Constraint, ...]
+    seed: int
+    device: torch.device
+    units: dict[str, str]
+    stop_reason: str
+    _surrogate: Surrogate
+    _rules: Rules
+    _naming: OutputNames
+    _records: Records
+    _snapshot: Observed | None = None
+    _answers: tuple[Observed, dict[str, Any]] | None = None
+
+    def __len__(self) -> int:
+        return len(self._records.finished)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property
+    def output(self) -> str:
+        """The name of the goal's output, or of its first."""
+        return self._naming.goal
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of all the goal's outputs. A complex one is two: name.real and name.imag."""
+        return [self.output, *self._naming.named[1:]]
+
+    @property
+    def all_cheap(self) -> bool:
+        """Whether the objective and every constraint are cheap, so no simulator is needed."""
+        return self._rules.all_cheap
+
+    @property
+    def x(self) -> Tensor:
+        """The finished samples [n, d], in the order in which they were asked for."""
+        return self._records.points(self._records.finished)
+
+    @property
+    def y(self) -> Tensor:
+        """The goal's output [n]; NaN where the run failed."""
+        return self.values(self.output)
+
+    def values(self, output: str) -> Tensor:
+        """The same for any `output` that has a model."""
+        return self._observed.outputs[self._row(output), 0].to(CPU, copy=True)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value that the constraints allow each quantity, by name."""
+        return self._rules.modelled.intervals | self._rules.cheap.intervals
+
+    @property
+    def cheap(self) -> list[str]:
+        """The names of the functions that are evaluated directly."""
+        return [self.output] * (self._rules.objective is not None) + [*self._rules.cheap.intervals]
+
+    @property
+    def feasible(self) -> Tensor:
+        """[n], true for the samples that succeeded and obey every constraint."""
+        return self._observed.feasible[0].to(CPU, copy=True)
+
+    @property
+    def pending(self) -> Tensor:
+        """The points [p, d] that were asked for and not yet told."""
+        return self._records.points(self._records.pending)
+
+    @property
+    def errors(self) -> dict[int, str]:
+        """Why runs failed, by their row in `x`."""
+        return {i: record.error for i, record in enumerate(self._records.finished) if record.error}
+
+    @property
+    def model(self) -> Any:
+        """The surrogate of the goal's output, fitted to every result so far."""
+        return self.models[self.output]
+
+    @property
+    def models(self) -> dict[str, Any]:
+        """The surrogates of the goal's outputs and of the constrained ones, by name."""
+        fitted, names = self._modelled_scene.model, self._naming.modelled
+        return {name: fitted[row, 0].in_units_of(self.space) for row, name in enumerate(names)}
+
+    @property
+    def best(self) -> Sample | None:
+        """The best feasible sample; for a band, the deepest inside it. None if none qualifies."""
+        eligible = self.inside if isinstance(self.goal, AllOf) else self.feasible
+        loss = self.goal.loss(self.y).where(eligible, math.inf)
+        if len(loss) == 0 or not self.goal.accepts(loss.min()):
+            return None
+        index = int(loss.argmin())
+        x, told = self.x[index], self._records.finished[index].outputs
+        cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
+        return Sample(x, self.y[index].item(), cheap | told)
+
+    @property
+    def tight(self) -> list[str]:
+        """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`."""
+        if (best := self.best) is None:
+            return []
+        rules, x = self._rules, self.space.to_unit(best.x.to(self.device))[None, None]
+
+        def modelled(unit: Tensor) -> Tensor:
+            return self._scene.model.moments(unit).mean[1:]
+
+        told = x.new_tensor([best.outputs[name] for name in rules.modelled.intervals])
+        cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
+        return tight(rules.modelled, told, modelled, x) + cheap
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values of `output` between which the goal's region lies, as far as is known."""
+        return self.all_limits[self.output]
+
+    @property
+    def all_limits(self) -> dict[str, tuple[float, float]]:
+        """The same for each of the goal's outputs, by name."""
+        self._require_region()
+        limits = self._rules.of_goal(torch.cat(self._scene.limits, -1)[:, 0]).tolist()
+        return dict(zip(self.outputs, map(tuple, limits), strict=True))
+
+    @property
+    def inside(self) -> Tensor:
+        """[n], true for the feasible samples that lie in the goal's region."""
+        if not self.y.isfinite().any():
+            return self.feasible
+        self._require_region()
+        return self._scene.limits.holds(self._observed.outputs)[0].to(CPU) & self.feasible
+
+    def region(self) -> Region:
+        """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
+        if not self.constraints:
+            self._require_region()
+        return self._kept("region", lambda: Region(self._modelled_scene))
+
+    def probability(self, x: Values) -> Tensor:
+        """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
+        return Region(self._modelled_scene).probability(x)
+
+    def prospect(self, criterion: Criterion) -> float:
+        """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
+
+        It is infinite until there is a model and a feasible sample.
+        """
+        if len(self) < max(2, self._surrogate.fewest_samples(len(self.space.axes))):
+            return math.inf
+        return prospect(self._scene, criterion).item()
+
+    def accuracy(self, metric: str = "rmse", test: tuple[Values, Values] | None = None) -> float:
+        """The model's error, "rmse", "nad" or "ie", in the goal's output that has the largest.
+
+        It is measured on `test`, a pair of points and their results, or else by leave-one-out.
+        """
+        if metric not in ERRORS:
+            raise unknown("metric", metric, ERRORS)
+        model, truth = self._modelled_scene.model, self._observed.outputs[:, 0]
+        if test is None:
+            predicted = model.loo().mean[:, 0]
+        else:
+            x, names = self._read(test[0]).to(self.device), self._naming.modelled
+            rows = self._naming.read_test(test[1], len(x))
+            truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
+            predicted = model.predict_mean(self.space.to_unit(x))[:, 0]
+        predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
+        known = truth.isfinite().all(0)
+        return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
+
+    def diagnose(self, output: str | None = None) -> Diagnosis:
+        """Leave-one-out results of the model of `output`, by default the goal's."""
+        model = self._modelled_scene.model[row := self._row(output), 0]
+        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self.space.free))
+
+    def importance(self, output: str | None = None) -> Importance:
+        """The Sobol indices of the prediction of `output`, by default the goal's."""
+        row, model = self._row(output), self._modelled_scene.model
+        predict = model[row, 0].in_units_of(self.space).predict_mean
+        return self._kept(f"importance {row}", lambda: sobol_indices(predict, self.space))
+
+    def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
+        """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
+        model, (x, y, _) = self._modelled_scene.model, self._observed
+        surrogate, rows = self._surrogate, y[0, 0].isfinite().nonzero()[:, 0]
+        least = max(surrogate.fewest_samples(x.shape[-1]) + 1, len(rows) // points, 3)
+        counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
+        errors, kept = [], {"start": model, "optimize": False, "restart": False, "warn": False}
+        for part in (rows[:count] for count in counts):
+            own = y[..., part]
+            earlier = surrogate.fit(x[:, part], own, mask=own.isfinite(), **kept)  # type: ignore[arg-type]
+            errors.append(Diagnosis.of(earlier[0, 0], own[0, 0], x.shape[-1]).rmse)
+        return counts, errors
+
+    def criterion(self, x: Values) -> Tensor | None:
+        """What the strategy would make of `x` [m, d] now, as [m] from 0 to 1 for the best of them.
+
+        It is None for a strategy that gives single points no score.
+        """
+        points = self._read(x).to(self.device)
+        with autograd_allowed():
+            score = self.strategy.appraise(self._modelled_scene, self.space.to_unit(points)[None])
+        if score is None:
+            return None
+        score = score[0].where(self._rules.obeyed(points) & score[0].isfinite(), torch.nan)
+        score = score - score.nan_to_num(torch.inf).min()
+        return (score / score.nan_to_num(0).max()).nan_to_num(0).to(CPU)
+
+    def label(self, name: str) -> str:
+        """The name of an input or output, with its unit if it has one."""
+        return f"{name} [{self.units[name]}]" if self.units.get(name) else name
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per point, the pending too: inputs, outputs, status, batch, timings and error."""
+        cheap = self._cheap_columns(self._records.points(self._records.all))
+        return self._records.to_frame(self.output, {k: v.tolist() for k, v in cheap.items()})
+
+    @property
+    def _observed(self) -> Observed:
+        if self._snapshot is None:
+            outputs = self._records.values(self._naming.modelled).to(self.device)
+            self._snapshot = Observed.of(
+                self.x.to(self.device)[None], outputs[:, None], self._rules
+            )
+        return self._snapshot
+
+    @property
+    @abstractmethod
+    def _scene(self) -> Scene:
+        """The present state, with nothing pending."""
+
+    @property
+    def _modelled_scene(self) -> Scene:
+        needed = self._surrogate.fewest_samples(len(self.space.axes))
+        if (found := int(self.y.isfinite().sum())) < needed:
+            raise GpsampleError(
+                f"A model needs {needed} results, and the study has {found} so far."
+            )
+        return self._scene
+
+    def _require_region(self) -> None:
+        if not isinstance(self.goal, RegionGoal):
+            raise GpsampleError(f"The goal {type(self.goal).__name__} does not describe a region.")
+
+    def _cheap_columns(self, x: Tensor) -> dict[str, Tensor]:
+        objective = self._rules.objective
+        columns = {} if objective is None else {self.output: objective.at(x)}
+        return columns | {function.name: function.at(x) for function in self._rules.functions}
+
+    def _kept(self, name: str, work: Callable[[], T]) -> T:
+        """The result of `work`, which is done again only once there are new samples."""
+        if self._answers is None or self._answers[0] is not self._observed:
+            self._answers = self._observed, {}
+        if name not in (answers := self._answers[1]):
+            answers[name] = work()
+        return answers[name]
+
+    def _row(self, output: str | None) -> int:
+        if (name := output or self.output) not in self._naming.modelled:
+            raise unknown("modelled output", name, self._naming.modelled)
+        return self._naming.modelled.index(name)
+
+    def _read(self, x: Values) -> Tensor:
+        points = self.space.read(x, device=CPU).detach()
+        if points.ndim != 2:
+            raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")
+        require_finite(points, "x")
+        if not (usable := self.space.to_unit(points).isfinite().all(-1)).all():
+            row = int(usable.byte().argmin())
+            raise InputError(f"Row {row} of x must be positive in every input on a log scale.")
+        return points

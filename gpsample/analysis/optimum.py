@@ -1,0 +1,41 @@
+"""What can be said of a best design: which constraints are tight, and the room to improve."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import autograd_allowed
+from gpsample.criteria.improvement import Criterion
+from gpsample.question.constraints import Limits
+from gpsample.search.ascent import with_jacobian
+from gpsample.search.believer import Believer
+from gpsample.search.scene import Scene
+from gpsample.strategies import Infill
+
+_TIGHT = 5e-3  # the distance to a limit, in the unit cube
+
+
+def tight(
+    limits: Limits, values: Tensor, field: Callable[[Tensor], Tensor], x: Tensor
+) -> list[str]:
+    """The quantities whose limit lies within 0.5% of the inputs' ranges from `x` [1, 1, d].
+
+    `values` [k] are the quantities there, and `field` maps points [1, m, d] to them [k, 1, m].
+    """
+    if not limits:
+        return []
+    with torch.inference_mode(False):
+        _, jacobian = with_jacobian(lambda at: limits.excess(field(at)), x.clone(), len(limits))
+    close = limits.excess(values).abs() <= _TIGHT * jacobian[0, 0].norm(dim=-1)
+    rows = limits.by_side(torch.arange(len(values), device=x.device))[close].tolist()
+    return [name for row, name in enumerate(limits.intervals) if row in rows]
+
+
+def prospect(scene: Scene, criterion: Criterion) -> Tensor:
+    """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
+    with autograd_allowed():
+        strategy, believer = Infill(criterion), Believer.of(scene)
+        maxima = strategy.maximise(believer, strategy.objective(believer))
+    share = (maxima.score.gather(-1, maxima.best()) / scene.spread)[:, 0]
+    return share.where(believer.found & (scene.spread[:, 0] > 0), torch.inf)

@@ -1,0 +1,187 @@
+"""Pictures of a study. Each takes matplotlib axes, or makes its own, and returns them.
+
+`inputs` names one input for a curve or two for a map; by default they are those that matter most.
+The others are held at the point `through` [d], which by default is the best sample.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from gpsample import plots
+from gpsample.analysis.findings import Findings
+from gpsample.core.arrays import CPU, Values
+from gpsample.core.errors import GpsampleError, InputError, unknown
+from gpsample.plots.style import Array
+from gpsample.question.goals import Approximate, OptimumGoal, RegionGoal
+
+Names = str | Sequence[str] | None
+_STEPS = {1: 401, 2: 81}
+
+
+def progress(study: Findings, axes: Axes | None = None) -> Axes:
+    """The goal's output in the order of the samples."""
+    points, best = _points(study, []), None
+    if isinstance(study.goal, OptimumGoal):
+        lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
+        best = study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy()
+    return plots.history(axes or _new(), points, best)
+
+
+def learning_curve(study: Findings, axes: Axes | None = None) -> Axes:
+    """The leave-one-out error against the number of samples."""
+    return plots.learning(axes or _new(), *study.learning_curve(), study.label(study.output))
+
+
+def samples(study: Findings, axes: Axes | None = None) -> Axes:
+    """A line for each sample through all its inputs."""
+    inputs = [_axis(study, column) for column in study.space.free]
+    return plots.parallel_coordinates(axes or _new(), _points(study, study.space.free), inputs)
+
+
+def surrogate(
+    study: Findings,
+    axes: Axes | None = None,
+    inputs: Names = None,
+    through: Values = None,
+    output: str | None = None,
+) -> Axes:
+    """The prediction of `output`, by default the goal's, with the samples."""
+    cut, name = _Cut.of(study, inputs, through), output or study.output
+    if name not in (models := study.models):
+        raise unknown("modelled output", name, models)
+    points, title = _points(study, cut.columns, name), f"Predicted {study.label(name)}"
+    if len(cut.axes) == 1:
+        mean, std = map(cut.shaped, models[name].predict(cut.x))
+        return plots.curve(axes or _new(), points, cut.axes[0], mean, std, title)
+    mean, wanted = cut.shaped(models[name].predict_mean(cut.x)), None
+    if isinstance(study.goal, RegionGoal) or study.constraints:
+        wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
+    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted)
+
+
+def uncertainty(
+    study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
+) -> Axes:
+    """The std of the prediction of the goal's output."""
+    cut, label = _Cut.of(study, inputs, through), f"std of {study.label(study.output)}"
+    return cut.draw(study, axes, study.model.predict(cut.x).std, "Uncertainty", label)
+
+
+def criterion(
+    study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
+) -> Axes:
+    """How much the strategy would like a sample at each point."""
+    cut = _Cut.of(study, inputs, through)
+    if (values := study.criterion(cut.x)) is None:
+        raise GpsampleError(f"{type(study.strategy).__name__} has no criterion to draw.")
+    return cut.draw(study, axes, values, "Criterion", "share of its largest value here")
+
+
+def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """Each result against what the other samples predict for it."""
+    found, label = study.diagnose(output), study.label(output or study.output)
+    arrays = (field.numpy() for field in (found.y, found.predicted, found.std))
+    return plots.parity(axes or _new(), *arrays, label)  # type: ignore[call-arg, arg-type]
+
+
+def calibration(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """Whether the model's intervals hold as many results as they should."""
+    return plots.calibration(axes or _new(), study.diagnose(output).standardised.numpy())
+
+
+def importance(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """Each input's Sobol indices."""
+    names, alone, total = study.importance(output)
+    return plots.bars(axes or _new(), names, alone.numpy(), total.numpy(), output or study.output)
+
+
+def overview(study: Findings) -> Figure:
+    """The progress beside a curve, a map or parallel coordinates, by the number of inputs."""
+    page, (left, right) = plots.panels(2)
+    progress(study, left)
+    (samples if len(study.space.free) > 2 else surrogate)(study, right)
+    return page
+
+
+def leading_inputs(study: Findings) -> list[str]:
+    """The inputs that are not fixed; if there are over two, the most important first."""
+    if len(study.space.free) <= 2:
+        return [study.space.names[column] for column in study.space.free]
+    names, _, total = study.importance()
+    return [names[index] for index in total.argsort(descending=True, stable=True).tolist()]
+
+
+def anchor(study: Findings) -> Tensor:
+    """The sample [d] through which cuts go: the best, or else the one nearest to the middle."""
+    if not isinstance(study.goal, Approximate) and (best := study.best) is not None:
+        return best.x
+    return study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
+
+
+class _Cut(NamedTuple):
+    """A line or a plane of points [m, d] through the space."""
+
+    columns: list[int]
+    axes: list[plots.Axis]
+    x: Tensor
+
+    @classmethod
+    def of(cls, study: Findings, inputs: Names, through: Values) -> "_Cut":
+        free = {study.space.names[column]: column for column in study.space.free}
+        names = [inputs] if isinstance(inputs, str) else inputs or leading_inputs(study)[:2]
+        for name in {*names} - {*free}:
+            raise unknown("input that varies", name, free)
+        if len({*names}) != len(names) or len(names) > 2:
+            raise InputError(f"inputs must name one input or two different ones, not {inputs}.")
+        columns = [free[name] for name in names]
+        axes = [_axis(study, column) for column in columns]
+        steps = [torch.from_numpy(axis.spaced(_STEPS[len(axes)])) for axis in axes]
+        for index, axis in enumerate(axes):
+            if axis.whole:
+                steps[index] = steps[index].round().clamp(axis.low + 0.5, axis.high - 0.5)
+        grid = torch.cartesian_prod(*steps).view(-1, len(axes))
+        held = anchor(study) if through is None else study.space.read(through, "through", CPU)[0]
+        x = held.repeat(len(grid), 1)
+        x[:, columns] = grid
+        return cls(columns, axes, x)
+
+    def shaped(self, values: Tensor) -> Array:
+        return values.detach().to(CPU).numpy().reshape([_STEPS[len(self.axes)]] * len(self.axes))
+
+    def draw(
+        self, study: Findings, axes: Axes | None, values: Tensor, title: str, label: str
+    ) -> Axes:
+        axes, points = axes or _new(), _points(study, self.columns)
+        if len(self.axes) == 1:
+            return plots.profile(axes, points, self.axes[0], self.shaped(values), title, label)
+        return plots.shades(axes, points, self.axes, self.shaped(values), title, label)
+
+
+def _new() -> Axes:
+    return plots.panels(1)[1][0]
+
+
+def _axis(study: Findings, column: int) -> plots.Axis:
+    name, entry = [*study.space.inputs.items()][column]
+    options, half = tuple(map(str, getattr(entry, "options", ()))), entry.discrete / 2
+    ends = entry.low - half, entry.high + half
+    return plots.Axis(study.label(name), *ends, entry.log, entry.discrete, options)
+
+
+def _points(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:
+    if not study.y.isfinite().any():
+        raise GpsampleError("There is nothing to plot until the study has a result.")
+    name, found, limits = output or study.output, study.feasible, None
+    labels = ("feasible", "infeasible") if study.constraints else ("sample", "")
+    if isinstance(study.goal, RegionGoal):
+        found, limits, labels = study.inside, study.all_limits.get(name), ("inside", "outside")
+    limits = limits or study.bounds.get(name)
+    x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
+    return plots.Points(x, y, found.numpy(), study.label(name), limits, labels)

@@ -1,0 +1,201 @@
+"""The answer to a region goal: where the region is, how large, and in how many parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpsample.analysis import particles
+from gpsample.analysis.connectivity import label_parts
+from gpsample.core import options
+from gpsample.core.arrays import CPU, Values, autograd_allowed
+from gpsample.core.errors import GpsampleError, warn
+from gpsample.search.scene import Scene
+from gpsample.search.spacing import pick_apart
+from gpsample_kernels.cholesky import jittered_cholesky
+from gpsample_kernels.distances import nearest_distance, nearest_index
+
+_WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One connected piece of a region, in the user's units.
+
+    Attributes:
+        design: [d], a point well inside: the one farthest from any that is predicted outside.
+        volume: Its expected share of the whole space.
+        samples: How many samples lie in it. With none, it is only a prediction.
+        low, high: [d], the box around it.
+    """
+
+    design: Tensor
+    volume: float
+    samples: int
+    low: Tensor
+    high: Tensor
+
+
+class Region:
+    """The feasible inputs that meet a goal, as the model had them when `study.region()` was called.
+
+    Volumes are shares of the whole space, measured in logarithms along an input on a log scale.
+    """
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene, self._model, self._limits = scene, scene.model, scene.limits
+        self._space, self._stream = scene.rules.space, scene.stream.fork("region")[0]
+
+    def probability(self, x: Values) -> Tensor:
+        """The probability [..., m] that each of `x` [..., m, d] is inside."""
+        points = self._space.read(x, device=self._stream.key.device)
+        unit = self._space.to_unit(points).flatten(0, -2)
+        chance = self._limits.log_probability(self._model.predict(unit)).exp()
+        return (chance.view(points.shape[:-1]) * self._scene.rules.obeyed(points)).to(CPU)
+
+    def contains(self, x: Values) -> Tensor:
+        """[..., m], true where each of `x` [..., m, d] is predicted to be inside."""
+        return self.depth(x) >= 0
+
+    def depth(self, x: Values) -> Tensor:
+        """How many stds [..., m] the prediction at `x` [..., m, d] is inside; negative if not."""
+        points = self._space.read(x, device=self._stream.key.device)
+        depth = self._depth(self._space.to_unit(points).flatten(0, -2))
+        return depth.view(points.shape[:-1]).to(CPU)
+
+    @property
+    def volume(self) -> float:
+        """The expected share of the space that is inside."""
+        return self._particles.integral
+
+    @cached_property
+    def volume_std(self) -> float:
+        """Its standard deviation, over functions drawn from the posterior."""
+        x, value, integral, error = self._particles
+        if integral == 0:
+            return 0.0
+        x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
+        covariance = self._model.covariance(x := self._space.snap(x))
+        size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
+        factor, _ = jittered_cholesky(covariance.where(covariance.isfinite(), 0), size)
+        noise = factor @ self._stream.fork("draws").normal(*factor.shape[:-1], _DRAWS)
+        draws = (self._model.predict_mean(x)[..., None] + noise).mT.flatten(2)
+        inside = self._limits.holds(draws).view(_DRAWS, -1)
+        shares = (inside / value.exp().clamp_min(0.01)).mean(-1)
+        return integral * (shares.var().item() + error**2) ** 0.5
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The separate parts, the largest first."""
+        x, sampled = self._nodes
+        if len(x) == 0:
+            return []
+        with autograd_allowed():
+            labels = label_parts(x, self._depth, self._weights)
+        cloud, value, integral, _ = self._particles
+        owner = labels[nearest_index(cloud * self._weights, x * self._weights)]
+        close = self._depth(cloud) >= -1  # what is unlikelier belongs to no known part
+        shares = owner[close].bincount(minlength=int(labels.max()) + 1).double() / len(value)
+        rank = self._clearance(x) * self._log_probability(x).exp()
+        parts = []
+        for label in shares.argsort(descending=True, stable=True).tolist():
+            own = labels == label
+            points = self._space.from_unit(x[own]).to(CPU)
+            volume, count = integral * shares[label].item(), int(sampled[own].sum())
+            parts.append(
+                Part(points[int(rank[own].argmax())], volume, count, *points.aminmax(dim=0))
+            )
+        return parts
+
+    def designs(self, count: int, confidence: float = 0.9) -> Tensor:
+        """`count` well-spread designs [count, d], each inside with at least this probability."""
+        count, least = (
+            options.whole(count, "count"),
+            options.real(confidence, "confidence", least=0),
+        )
+        x = torch.cat([self._particles.x, self._nodes[0]])
+        value = self._log_probability(x)
+        # Walking on, with no step below the confidence, gives as many points as are wanted.
+        floor = x.new_tensor(least).clamp_min(1e-300).log()
+
+        def flat(x: Tensor) -> Tensor:
+            sure = (self._log_probability(x) >= floor) & (self._scene.danger(x[None])[0] <= 0)
+            return torch.zeros_like(x[:, 0]).where(sure, -torch.inf)
+
+        if len(x := x[flat(x) == 0]) == 0:
+            raise GpsampleError(
+                f"No design is inside with probability {least:g}: the best found has "
+                f"{value.max().exp():.2g}. Run more samples, or lower confidence."
+            )
+        x = x.repeat(-(-max(4 * count, 2048) // len(x)), 1)
+        pool = particles.move(flat, x, self._stream.fork("designs"))[0][None]
+        pool = self._space.snap(pool).unique(dim=1)
+        if pool.shape[1] < count:
+            warn(f"Only {pool.shape[1]} different designs were found inside.")
+            count = pool.shape[1]
+        gap = torch.full_like(pool[..., 0], 1e6)
+        return self._space.from_unit(pick_apart(pool, 0 * gap, gap, 1.0, count)[0][0]).to(CPU)
+
+    def __repr__(self) -> str:
+        share = f"{100 * self.volume:.3g}% ± {100 * self.volume_std:.2g}%"
+        return f"Region({share} of the space, parts={len(self.parts)})"
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        return self._scene.relevance[0, 0]
+
+    @cached_property
+    def _particles(self) -> particles.Particles:
+        return particles.draw(self._chances, len(self._weights), self._stream)
+
+    @cached_property
+    def _nodes(self) -> tuple[Tensor, Tensor]:
+        """Points [m, d] that are predicted inside, and which [m] of them are samples found so."""
+        x, outputs, feasible = self._scene.observed
+        found = x[0][(self._limits.holds(outputs) & feasible)[0]]
+        points = torch.cat([found, self._particles.x.unique(dim=0)])
+        sampled = torch.arange(len(points), device=x.device) < len(found)
+        kept = self._depth(points) >= 0
+        return points[kept], sampled[kept]
+
+    @cached_property
+    def _cheap_scale(self) -> Tensor:
+        trial = self._stream.fork("scale").uniform(1024, len(self._weights))
+        return self._scene.rules.cheap_excess(trial).abs().nanmedian(0).values.clamp_min(1e-150)
+
+    def _cheap_excess(self, x: Tensor) -> Tensor:
+        """The largest relative excess [m] over a cheap limit; −1 if there is none."""
+        excess = (self._scene.rules.cheap_excess(x) / self._cheap_scale).nan_to_num(1, 1e6)
+        return torch.nn.functional.pad(excess, (0, 1), value=-1).amax(-1)
+
+    def _chances(self, x: Tensor) -> Callable[[float], Tensor]:
+        """log P [m] at `x` [m, d], as a function of a slack that widens every limit."""
+        outputs, excess = self._model.predict(self._space.snap(x)), self._cheap_excess(x)
+
+        def at(slack: float) -> Tensor:
+            limits = self._limits.widened(slack * self._scene.ranges.clamp_min(1e-150))
+            return limits.log_probability(outputs)[0].where(excess <= slack, -torch.inf)
+
+        return at
+
+    def _log_probability(self, x: Tensor) -> Tensor:
+        return self._chances(x)(0)
+
+    def _depth(self, x: Tensor) -> Tensor:
+        """How many standard deviations [m] the prediction lies inside its nearest limit."""
+        mean, std = self._model.predict(self._space.snap(x))
+        std = std.maximum(1e-4 * self._scene.ranges)
+        return (
+            (-self._limits.excess(mean).clamp_min(-1e150) / std)
+            .amin(0)[0]
+            .minimum(-1e3 * self._cheap_excess(x))
+        )
+
+    def _clearance(self, x: Tensor) -> Tensor:
+        """Roughly the distance [m] from each of `x` to the outside."""
+        jolted = x + 0.5 * x.std(0, correction=0).clamp_min(0.01) * self._stream.normal(*x.shape)
+        around = torch.cat([jolted, self._scene.observed.x[0]])
+        outside = (self._depth(around) < 0) | ((around - 0.5).abs() > 0.5).any(-1)
+        return nearest_distance(x * self._weights, around * self._weights, outside).clamp_max(1)

@@ -1,0 +1,77 @@
+"""A study in words."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from gpsample.analysis.findings import Findings
+from gpsample.question.goals import Approximate, Band, Goal, OptimumGoal, RegionGoal
+
+
+def question(study: Findings) -> str:
+    """The goal as a phrase, such as "minimise mass"."""
+
+    def phrase(goal: Goal) -> str:
+        name = goal.output or study.output
+        if isinstance(goal, Band):
+            return between(name, goal.low, goal.high)
+        return f"{name} near its {'minimum' if getattr(goal, 'sign', 1) > 0 else 'maximum'}"
+
+    if isinstance(study.goal, RegionGoal):
+        return f"find {' and '.join(map(phrase, study.goal.parts))}"
+    if isinstance(study.goal, OptimumGoal):
+        return f"{'minimise' if study.goal.sign > 0 else 'maximise'} {study.output}"
+    return f"approximate {', '.join(study.outputs)}"
+
+
+def summary(study: Findings, with_design: bool = True) -> str:
+    """The number of samples, the share inside the region, and the best design."""
+    y, best = study.y, study.best
+    failed = int(y.isnan().sum())
+    counted = f"{len(y)} samples" + (f", of which {failed} failed" if failed else "")
+    if failed == len(y):
+        return f"{counted}; there is no result yet."
+    lines = [f"{counted}."]
+    if study.constraints:
+        found = int(study.feasible.sum())
+        lines.append(f"{found} are feasible." if found else "No feasible point was found.")
+    if isinstance(study.goal, RegionGoal):
+        region = " and ".join(between(name, *limits) for name, limits in study.all_limits.items())
+        if inside := int(study.inside.sum()):
+            lines.append(f"{inside} ({inside / len(y):.0%}) lie inside the region {region}.")
+        elif study.feasible.any():
+            closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
+            lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
+    if best is not None and not isinstance(study.goal, Approximate):
+        where = f" at {listed(study.space.point(best.x))}" * with_design
+        lines.append(f"Best: {study.output} = {best.y:.6g}{where}.")
+        if study.constraints:
+            lines.append(f"Tight constraints: {', '.join(study.tight) or 'none'}.")
+    if study.stop_reason:
+        lines.append(f"Stopped by {study.stop_reason}.")
+    return "\n".join(lines)
+
+
+def card(study: Findings) -> str:
+    """The summary and the latest samples, as HTML for a notebook."""
+    lines = "<br>".join(map(html.escape, summary(study).splitlines()))
+    latest = study.to_frame().tail(5).iloc[:, :-3].to_html(max_cols=14, border=0)
+    return f"<p><b>Study: {html.escape(question(study))}</b><br>{lines}</p>{latest}"
+
+
+def shown(value: Any) -> str:
+    """A number to six digits, or an option."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def listed(point: Mapping[str, Any]) -> str:
+    """The inputs of a point in a line."""
+    return ", ".join(f"{name} = {shown(value)}" for name, value in point.items())
+
+
+def between(name: str, low: float, high: float) -> str:
+    """An interval as an inequality."""
+    if math.isinf(low) or math.isinf(high):
+        return f"{name} ≤ {high:.6g}" if math.isinf(low) else f"{name} ≥ {low:.6g}"
+    return f"{low:.6g} ≤ {name} ≤ {high:.6g}"

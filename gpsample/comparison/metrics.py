@@ -1,0 +1,232 @@
+"""The metrics of each kind of goal. Only these see a problem's optimum and noise-free values."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample import metrics
+from gpsample.analysis import particles
+from gpsample.comparison.plan import Plan
+from gpsample.core.errors import InputError, unknown
+from gpsample.problems import Problem
+from gpsample.question.designs import Grid, Sobol
+from gpsample.question.goals import Minimize, OptimumGoal, RegionGoal
+from gpsample.search.scene import Scene
+from gpsample_kernels.distances import exact_distances, squared_distances
+from gpsample_kernels.streams import Stream
+
+Columns = dict[str, Tensor]
+
+
+class Measure(NamedTuple):
+    """The metric that ranks the strategies on one problem."""
+
+    name: str
+    sign: int  # 1 if lower is better, −1 if higher is
+    target: float  # NaN if there is none
+
+    def reached(self, values: Tensor) -> Tensor:
+        """Where `values` are as good as the target."""
+        return self.sign * values <= self.sign * self.target
+
+
+class Metrics(ABC):
+    """Measures runs on one problem. Its reference points are the same for every run."""
+
+    signs: ClassVar[dict[str, int]]
+    throughout: ClassVar[bool] = True  # whether the model is measured as it goes, or at the end
+
+    def __init__(self, problem: Problem, plan: Plan, device: torch.device) -> None:
+        self.problem, self.plan, self.dim = problem, plan, len(problem.space.axes)
+        self.stream = Stream.from_seeds(torch.tensor(0, device=device)).fork("judge")
+        usual = self.usual()
+        name = plan.metric or usual.name
+        if name not in self.signs:
+            raise unknown("metric", name, self.signs)
+        target = usual.target if name == usual.name else math.nan
+        self.measure = Measure(
+            name, self.sign(name), target if plan.target is None else plan.target
+        )
+
+    @abstractmethod
+    def usual(self) -> Measure:
+        """The metric and target that apply unless the user names others."""
+
+    @abstractmethod
+    def of_model(self, scene: Scene) -> Columns:
+        """The metrics [b] of the scene's model."""
+
+    def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
+        """The metrics [b, n − old] after each later one of `x` [b, n, d], with outputs `y` [b, n].
+
+        `kept` is the run's own, for carrying work from one call to the next.
+        """
+        return {}
+
+    def offers(self, x: Tensor) -> list[str]:
+        """The metrics that can rank runs on this problem, going by a trial on `x` [1, n, d]."""
+        trial = self.of_samples(x, x[..., 0], 0, {})
+        return [name for name in self.signs if name in trial or self.throughout]
+
+    def sign(self, name: str) -> int:
+        """1 if lower values of the metric are better, and −1 if higher ones are."""
+        return self.signs[name]
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """[...], true where `x` [..., d] obeys the problem's constraints."""
+        obeys = [g(x) <= 0 for g in self.problem.limits.values()]
+        return torch.stack([x[..., 0].isfinite(), *obeys]).all(0)
+
+    def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
+        unit = self.problem.space.snap(unit)
+        truth = self.problem.function(self.problem.space.from_unit(unit))
+        return scene.model[0].predict_mean(unit[truth.isfinite()]), truth[truth.isfinite()]
+
+
+class OptimumMetrics(Metrics):
+    """Regret, and the metrics of Sasena (2002, 4.3)."""
+
+    signs: ClassVar = {"regret": 1, "best": 1, "distance": 1, "box": 1}
+    throughout = False
+
+    @property
+    def optimum(self) -> float:
+        """The best value, if it is known; a problem knows only its minimum."""
+        return self.problem.optimum if isinstance(self.plan.goal, Minimize) else math.nan
+
+    def sign(self, name: str) -> int:
+        """See `Metrics.sign`."""
+        return 1 if name != "best" or isinstance(self.plan.goal, Minimize) else -1
+
+    def usual(self) -> Measure:
+        """Within 1% of the optimum, or within 0.01 of an optimum of 0."""
+        if math.isnan(self.optimum):
+            return Measure("best", self.sign("best"), math.nan)
+        return Measure("regret", 1, 0.01 * (abs(self.optimum) or 1))
+
+    def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
+        """The true value of the sample that looks best, and how near the run has come."""
+        loss = self.plan.goal.loss(y).where(self.feasible(x) & y.isfinite(), math.inf)
+        lowest, leader = loss.cummin(-1)
+        truth = self.problem.function(x) if self.problem.noise else y
+        best = truth.gather(-1, leader).where(lowest.isfinite(), self.sign("best") * math.inf)
+        columns = {"best": best}
+        if not math.isnan(self.optimum):
+            columns["regret"] = (best - self.optimum).clamp_min(0)
+        if not math.isnan(self.optimum) and self.problem.optimizers:
+            own, aims = map(self.problem.active, (x, x.new_tensor(self.problem.optimizers)))
+            distance = exact_distances(own, aims).amin(-1).gather(-1, leader)
+            columns["distance"] = distance.where(lowest.isfinite(), math.inf)
+            own, aims = map(self.problem.active_unit, (x, x.new_tensor(self.problem.optimizers)))
+            columns["box"] = torch.cdist(own, aims, math.inf).amin(-1).cummin(-1).values
+        return {name: values[:, old:] for name, values in columns.items()}
+
+    def of_model(self, scene: Scene) -> Columns:
+        """Sasena's RMS: the RMSE on 900 points, divided by 30."""
+        design = Grid(30) if self.dim == 2 else Sobol(900)
+        return {"rms": metrics.rmse(*self.errors(scene, design.sample(self.dim, self.stream))) / 30}
+
+
+class ApproximationMetrics(Metrics):
+    """The model's error at feasible test points: a grid up to two inputs, Sobol points beyond."""
+
+    signs: ClassVar = dict.fromkeys(metrics.ERRORS, 1)
+
+    def usual(self) -> Measure:
+        """RMSE, with no target."""
+        return Measure("rmse", 1, math.nan)
+
+    @cached_property
+    def test(self) -> Tensor:
+        """The test points [m, d] of the unit cube."""
+        design = {1: Grid(1000), 2: Grid(64)}.get(self.dim, Sobol(8192))
+        unit = design.sample(self.dim, self.stream)
+        return unit[self.feasible(self.problem.space.from_unit(unit))]
+
+    def of_model(self, scene: Scene) -> Columns:
+        """RMSE, NAD, and the integrated error over the unit cube."""
+        pair = self.errors(scene, self.test)
+        return {name: error(*pair) for name, error in metrics.ERRORS.items()}
+
+
+class RegionMetrics(Metrics):
+    """How much of the true region has been sampled, and how well the model draws it."""
+
+    signs: ClassVar = {"recall": -1, "share": -1, "f1": -1, "fill_distance": 1}
+
+    def usual(self) -> Measure:
+        """A recall of 0.95."""
+        return Measure("recall", -1, 0.95)
+
+    @cached_property
+    def _test(self) -> tuple[Tensor, dict[str, Tensor]]:
+        unit = self.stream.fork("test").uniform(max(2048, min(16384, 2**21 // self.dim)), self.dim)
+        return unit, self.problem.exactly(self.problem.space.from_unit(unit))
+
+    @cached_property
+    def _limits(self) -> list[tuple[str, Tensor, Tensor, Tensor]]:
+        """Each bounded output's name, true limits and spread.
+
+        A best value that the problem does not know is taken from the test points.
+        """
+        assert isinstance(self.plan.goal, RegionGoal)
+        unit, outputs = self._test
+        feasible, zero = self.feasible(self.problem.space.from_unit(unit)), unit.new_zeros(())
+        limits = [(name, zero - math.inf, zero) for name in self.problem.limits]
+        for part in self.plan.goal.parts:
+            y = outputs[name := part.output or "y"].where(feasible, math.nan)
+            y = torch.cat([y, y.new_tensor([self.problem.optimum if name == "y" else math.nan])])
+            limits.append((name, *part.limits(y, zero)))
+        return [(*row, outputs[row[0]].nan_to_num(0, 0, 0).std()) for row in limits]
+
+    def outside(self, x: Tensor) -> Tensor:
+        """How far [...] `x` [..., d] is from the true region; at most 0 inside."""
+        y = self.problem.exactly(x)
+        gaps = [(low - y[k]).maximum(y[k] - high) / unit for k, low, high, unit in self._limits]
+        return torch.stack(gaps).amax(0).nan_to_num(math.inf)
+
+    @cached_property
+    def reference(self) -> Tensor:
+        """Uniform points [m, a] of the true region, in the inputs that matter."""
+
+        def chances(unit: Tensor) -> Callable[[float], Tensor]:
+            gap = self.outside(self.problem.space.from_unit(unit))
+            return lambda slack: (gap <= slack).double().log()
+
+        drawn = particles.draw(chances, self.dim, self.stream)
+        if drawn.integral == 0:
+            raise InputError(f"No point of {self.problem.name} was found in the goal's region.")
+        return self.problem.active_unit(self.problem.space.from_unit(drawn.x))
+
+    def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
+        """Share inside, recall and fill distance."""
+        new, inside = self.problem.active_unit(x[:, old:]), self.outside(x[:, old:]) <= 0
+        gaps = squared_distances(new, self.reference).where(inside[..., None], math.inf)
+        gaps = gaps.cummin(1).values.minimum(kept.get("gaps", gaps.new_tensor(math.inf)))
+        count = inside.cumsum(-1) + kept.get("count", 0)
+        kept.update(gaps=gaps[:, -1:], count=count[:, -1:])
+        return {
+            "share": count / torch.arange(old + 1, x.shape[1] + 1, device=x.device).double(),
+            "recall": (gaps <= self.plan.radius**2).double().mean(-1),
+            "fill_distance": gaps.amax(-1).clamp_min(0).sqrt(),
+        }
+
+    def of_model(self, scene: Scene) -> Columns:
+        """F1 of the region as the study has it, its own threshold included."""
+        unit = self.problem.space.snap(self._test[0])
+        predicted = scene.limits.holds(scene.model.predict_mean(unit)) & scene.rules.allows(unit)
+        return {"f1": metrics.f1(predicted, self.outside(self.problem.space.from_unit(unit)) <= 0)}
+
+
+def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
+    """The metrics that suit the plan's goal."""
+    if isinstance(plan.goal, OptimumGoal):
+        return OptimumMetrics(problem, plan, device)
+    kind = RegionMetrics if isinstance(plan.goal, RegionGoal) else ApproximationMetrics
+    return kind(problem, plan, device)

@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, limits on size, and safe files."""

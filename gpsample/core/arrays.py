@@ -1,0 +1,103 @@
+"""Turning what users pass into float64 tensors, and saying what is wrong when it cannot be done."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsample.core.errors import InputError
+
+Values: TypeAlias = Any
+"""A tensor, a NumPy array, a pandas frame or series, or nested lists of numbers."""
+
+T = TypeVar("T")
+
+CPU = torch.device("cpu")
+
+
+def as_tensor(
+    values: Values, name: str, device: torch.device | None = None, allow_complex: bool = False
+) -> Tensor:
+    """`values` as float64 on `device`. By default a tensor stays where it is, the rest on CPU."""
+    if isinstance(values, list | tuple) and values and all(isinstance(v, Tensor) for v in values):
+        if len({value.shape for value in values}) > 1:
+            raise InputError(f"{name} must be rectangular, but its rows differ in shape.")
+        values = torch.stack(list(values))
+    if not isinstance(values, Tensor):
+        try:
+            array = np.array(values, order="C")
+            array = array if array.dtype.kind == "c" else array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be a rectangular array of numbers: {error}.") from None
+        values = torch.from_numpy(array)
+    if values.is_complex() and allow_complex:
+        return values.to(device=device or values.device, dtype=torch.complex128)
+    if values.is_complex():
+        raise InputError(f"{name} must be real, but it is complex; pass its parts separately.")
+    return values.to(device=device or values.device, dtype=torch.float64)
+
+
+def require_finite(rows: Tensor, name: str) -> None:
+    """Raise an error that names the first row of `rows` [..., n, d] with a NaN or an infinity."""
+    bad = ~rows.isfinite()
+    if bad.any():
+        *entry, row, _ = place = bad.nonzero()[0].tolist()
+        where = f"row {row}" + (f" of batch entry {entry}" if entry else "")
+        found = rows[tuple(place)].item()
+        raise InputError(f"{name} must be finite, but {where} holds {found}; remove or fix it.")
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
+    """`value` with `function` applied to its tensors, through dataclasses and named tuples."""
+    item: Any = value
+    if isinstance(item, Tensor):
+        item = function(item)
+    elif isinstance(item, tuple) and hasattr(item, "_fields"):
+        item = type(item)(*(map_tensors(function, field) for field in item))
+    elif dataclasses.is_dataclass(type(item)):
+        names = (field.name for field in dataclasses.fields(item))
+        item = dataclasses.replace(
+            item, **{n: map_tensors(function, getattr(item, n)) for n in names}
+        )
+    return item
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device to compute on. "auto" is CUDA where there is one, and otherwise the CPU."""
+    if device == "auto":
+        return torch.device("cuda") if torch.cuda.is_available() else CPU
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}.")
+    found = torch.cuda.device_count()
+    if chosen.type == "cuda" and (chosen.index or 0) >= found:
+        raise InputError(
+            f"device is {str(chosen)!r}, but torch {torch.__version__} finds {found} CUDA devices; "
+            "use 'cpu' or 'auto', or install a CUDA build of torch."
+        )
+    return chosen
+
+
+@contextmanager
+def autograd_allowed() -> Iterator[None]:
+    """Record no gradients, but let an inner optimiser turn them on even in inference mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generator for another library's sake, and put it back afterwards."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

@@ -1,0 +1,54 @@
+"""The largest sizes that gpsample takes on, so that a job too large is refused before it starts."""
+
+import math
+from pathlib import Path
+
+import torch
+
+from gpsample.core.errors import InputError
+from gpsample_kernels.chunks import free_bytes
+
+MOST_SAMPLES = 20_000  # in a model
+MOST_INPUTS = 10_000
+MOST_BATCH = 10_000  # points chosen in one step
+MOST_SEEDS = 10_000
+MOST_CANDIDATES = 20_000_000  # for one seed in one step
+_SURELY_FITS = 2e8  # bytes, below which it is not worth asking
+
+
+def at_most(count: int, most: int, what: str, advice: str) -> None:
+    """Refuse `count` of `what` if that is above `most`."""
+    if count > most:
+        raise InputError(f"{count:,} {what} are beyond the limit of {most:,}; {advice}.")
+
+
+def require_memory(numbers: float, device: torch.device, what: str, advice: str) -> None:
+    """Refuse `what` if it needs more float64 `numbers` than `device` has room for."""
+    if (needed := 8 * numbers) > _SURELY_FITS and needed > (free := available(device)):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.1f} GB, but {device} has {free / 1e9:.1f} GB free; "
+            f"{advice}."
+        )
+
+
+def require_model(models: int, samples: int, device: torch.device) -> None:
+    """Refuse Kriging `models` of so many `samples` each, if they are too many or too large."""
+    advice = "use fewer, or the strategy lola-voronoi, which needs no model"
+    at_most(samples, MOST_SAMPLES, "samples in one model", advice)
+    what = f"{'A model' if models == 1 else f'A batch of {models} models'} of {samples:,} samples"
+    advice = "use fewer samples" + (", or fewer seeds or outputs at once" if models > 1 else "")
+    require_memory(4 * models * samples**2, device, what, advice)
+
+
+def available(device: torch.device) -> float:
+    """The bytes that are free on `device`, within a container's limit if there is one."""
+    if device.type == "cuda":
+        return free_bytes(device)
+    import psutil
+
+    try:
+        allowed = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):  # no such file, or "max"
+        allowed = None
+    room = math.inf if allowed is None else allowed - psutil.Process().memory_info().rss
+    return min(psutil.virtual_memory().available, room)

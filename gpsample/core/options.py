@@ -1,0 +1,73 @@
+"""Checking settings, and reading the short form `name:option=value` that names an object."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from gpsample.core.errors import InputError, unknown
+
+T = TypeVar("T")
+
+
+def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an int from `least` to `most`."""
+    integral = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (integral and least <= value <= most):
+        wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {wanted}, not {value!r}.")
+    return int(value)
+
+
+def real(value: Any, name: str, least: float = -math.inf, *, infinite: bool = False) -> float:
+    """`value` as a float of at least `least`, which is finite unless `infinite` allows."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (number >= least and (infinite or math.isfinite(number))):
+        wanted = "a number" if infinite else "a finite number"
+        bound = f" of at least {least:g}" if least > -math.inf else ""
+        raise InputError(f"{name} must be {wanted}{bound}, not {value!r}.")
+    return number
+
+
+def flag(value: Any, name: str) -> bool:
+    """`value`, which must be true or false and not merely truthy."""
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **more: Any) -> T:
+    """Call the `registry` entry that `text` names, as in "band:20:30" or "qor:spread=false"."""
+    name, *parts = (part.strip() for part in text.replace(",", ":").split(":"))
+    if (factory := registry.get(name.lower().replace("_", "-"))) is None:
+        raise unknown(kind, name, registry)
+    signature = inspect.signature(factory)
+    positional, named = [], {}
+    for part in parts:
+        key, equals, value = (piece.strip() for piece in part.partition("="))
+        if not equals:
+            positional.append(_literal(part))
+        else:
+            named[key.replace("-", "_")] = _literal(value)
+    for key in (named := named | more):
+        if key not in signature.parameters:
+            raise unknown(f"{name} option", key, signature.parameters)
+    try:
+        signature.bind(*positional, **named)
+    except TypeError as error:
+        takes = ", ".join(signature.parameters) or "no options"
+        raise InputError(f"Cannot read the {kind} {text!r}: {error}; it takes {takes}.") from None
+    return factory(*positional, **named)
+
+
+def _literal(text: str) -> Any:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            pass
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)

@@ -1,0 +1,76 @@
+"""Any object with scikit-learn's `fit` and `predict` as a study's surrogate."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import CPU, as_tensor
+from gpsample.core.errors import InputError
+from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.settings import Kriging
+from gpsample.models.surrogate import Prediction
+from gpsample.question.cheap import differenced
+
+
+@dataclass(frozen=True)
+class EstimatorSurrogate(UnbatchedSurrogate):
+    """Fits copies of `estimator` to NumPy arrays of the unit cube and of standardised outputs."""
+
+    estimator: Any
+
+    def fit_one(self, x: Tensor, y: Tensor) -> Single:
+        """The model of `x` [n, d] and `y` [n]."""
+        native = deepcopy(self.estimator)
+        if hasattr(native, "get_params"):  # or a fit would draw on NumPy's global generator
+            unseeded = (k for k, v in native.get_params().items() if v is None)
+            native.set_params(**{k: 0 for k in unseeded if k.endswith("random_state")})
+        shift, scale = y.mean().item(), y.std(correction=0).item() or 1.0
+        native.fit(x.to(CPU, copy=True).numpy(), ((y - shift) / scale).to(CPU).numpy())
+        return _Fitted(native, shift, scale, x, y)
+
+
+@dataclass(frozen=True)
+class _Fitted(Single):
+    """The mean is the estimator's. Its uncertainty is Kriging's, fitted only if that is needed."""
+
+    native: Any
+    shift: float
+    scale: float
+    x: Tensor
+    y: Tensor
+    conditioned: KrigingModel | None = None
+
+    @cached_property
+    def kriging(self) -> KrigingModel:
+        return self.conditioned or Kriging().fit(self.x, self.y, warn=False)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return differenced(self._call, x) if x.requires_grad else self._call(x)
+
+    def noise_std(self, like: Tensor) -> Tensor:
+        return self.kriging.noise_std
+
+    def moments(self, x: Tensor) -> Prediction:
+        return Prediction(self.mean(x), self.kriging.moments(x).std)
+
+    def covariance(self, x: Tensor, other: Tensor) -> Tensor:
+        return self.kriging.covariance(x, other)
+
+    def condition(self, x: Tensor, y: Tensor) -> Single:
+        return replace(self, conditioned=self.kriging.condition(x, y))
+
+    def _call(self, x: Tensor) -> Tensor:
+        rows = x.detach().reshape(-1, x.shape[-1]).to(CPU, copy=True)
+        if len(rows) == 0:
+            return torch.empty_like(x[..., 0])
+        values = as_tensor(self.native.predict(rows.numpy()), "A prediction", x.device)
+        if values.numel() != len(rows):
+            raise InputError(
+                f"The surrogate's predict gave shape {[*values.shape]} for {len(rows)} points."
+            )
+        return self.shift + self.scale * values.reshape(x.shape[:-1])

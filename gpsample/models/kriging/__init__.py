@@ -1,0 +1,1 @@
+"""Kriging: its settings, kernels and fitting, and the fitted model."""

@@ -1,0 +1,336 @@
+"""A fitted Kriging model: a frozen value that holds its factorisation."""
+
+import html
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.core.arrays import Values, as_tensor, map_tensors, require_finite
+from gpsample.core.errors import InputError
+from gpsample.models.kriging import archive
+from gpsample.models.kriging.kernels import Family
+from gpsample.models.kriging.samples import Samples, read_pairs
+from gpsample.models.surrogate import Prediction
+from gpsample.question.space import Space
+from gpsample_kernels import gls, likelihood
+from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
+from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels.prediction import Predictor
+from gpsample_kernels.streams import Stream
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KrigingModel:
+    """What `Kriging.fit` returns. Everything it takes and gives is in the data's own units.
+
+    Attributes:
+        nugget: [...], the noise variance as a share of the process variance.
+        jitter: [...], what else had to be added to the diagonal for it to factorise.
+    """
+
+    family: Family
+    theta: Tensor
+    nugget: Tensor
+    jitter: Tensor
+    samples: Samples
+    solution: gls.Solution
+    variance: Tensor  # σ² [...] of the standardised outputs
+    optima: Tensor  # [..., v, p]: where the search ended for each variant, for a warm start
+    choice: Tensor  # [...]: the variant in use
+    space: Space | None = None  # if set, the samples are in its unit cube and queries are not
+    robust: bool = False  # whether the trend is a median, which conditioning then leaves alone
+
+    @classmethod
+    def factorise(
+        cls,
+        family: Family,
+        theta: Tensor,
+        nugget: Tensor,
+        samples: Samples,
+        optima: Tensor,
+        choice: Tensor,
+    ) -> "KrigingModel":
+        """The model of `samples` at the given hyperparameters."""
+        system = samples.system()
+        matrix = system.masked(family(samples.x, samples.x, theta, exact=True))
+        matrix = matrix.clone() if matrix.requires_grad else matrix
+        matrix.diagonal(dim1=-2, dim2=-1).add_(system.noise(nugget[..., None]))
+        factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
+        solution = gls.solve(factor, system.terms, system.y)
+        # Outputs that never vary say nothing of how much they might, so assume their own size.
+        variance = likelihood.process_variance(solution, system.count).where(~samples.flat, 1)
+        return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
+
+    def with_median_level(self) -> "KrigingModel":
+        """This model with its constant trend at the level that most of the function has."""
+        level = gls.median_level(self.solution, self.variance.sqrt())
+        return replace(self, solution=gls.with_level(self.solution, level), robust=True)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading dimensions, written `...` in every shape."""
+        return self.samples.y.shape[:-1]
+
+    @property
+    def kernel(self) -> str | list[str]:
+        """The kernel's name, or a flat list of names if batch entries chose differently."""
+        names = self.family.names(self.theta)
+        return names[0] if len(set(names)) == 1 else names
+
+    @property
+    def kernel_parameters(self) -> dict[str, Tensor]:
+        """The kernel's parameters by name, such as "lengthscale" and "exponent", each [..., k]."""
+        parameters = self.family.parameters(self.theta, self.samples.x.shape[-1])
+        if self.space is not None:
+            parameters["lengthscale"] = self.space.stretch(parameters["lengthscale"])
+        return parameters
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """[..., d]; in natural logarithms for an input on a log scale."""
+        return self.kernel_parameters["lengthscale"]
+
+    @property
+    def process_std(self) -> Tensor:
+        """σ [...]: how far the function strays from its trend."""
+        return self.variance.sqrt() * self.samples.scale[..., 0]
+
+    @property
+    def noise_std(self) -> Tensor:
+        """τ = √nugget·σ [...]: the estimated noise in one sample."""
+        return self.nugget.sqrt() * self.process_std
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`."""
+        count = self.samples.system().count
+        standardised = likelihood.concentrated(self.solution, count)
+        return standardised - count * self.samples.scale[..., 0].log()
+
+    @property
+    def uninformative(self) -> Tensor:
+        """[...], true where the fit is no more likely than uncorrelated data (Sasena 2002, 3.7.1).
+
+        A gain of up to ½ in log-likelihood counts as none: one free parameter gains that by chance.
+        """
+        system, factor = self.samples.system(), self.solution.factor
+        identity = torch.diag_embed(torch.ones_like(factor[..., 0]))
+        plateau = likelihood.concentrated(gls.solve(identity, system.terms, system.y), system.count)
+        gain = likelihood.concentrated(self.solution, system.count) - plateau
+        # With a sample or two to spare, or outputs that the trend explains, there is no question.
+        unexplained = plateau < 15 * system.count
+        return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
+
+    def predict(self, x: Values) -> Prediction:
+        """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`."""
+        points, n = self._read(x), self.samples.x.shape[-2]
+        moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
+        if self._predictor and n > 256 and points.shape[-2] > 8 * n and not points.requires_grad:
+            moments = self._predictor.for_many().moments
+        return Prediction(*self._in_chunks(moments, points))
+
+    def predict_mean(self, x: Values) -> Tensor:
+        """The mean alone [..., m], which costs n operations a point instead of n²."""
+
+        def mean(chunk: Tensor) -> tuple[Tensor]:
+            if self._predictor is None or chunk.requires_grad:
+                return (self._mean(*self.relate(chunk)),)
+            return (self._predictor.mean(chunk),)
+
+        return self._in_chunks(mean, self._read(x), at_least=1)[0]
+
+    @property
+    def largest_std(self) -> Tensor:
+        """[...], a std that no prediction exceeds; infinite where no such bound is known."""
+        if self._predictor is None:
+            return torch.full_like(self.variance, math.inf)
+        # Kriging does no worse than copying one sample.
+        return self.process_std * (2 + self.nugget + self.jitter).sqrt()
+
+    def moments(self, x: Tensor) -> Prediction:
+        """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
+        if self._predictor is not None and x.ndim <= self.theta.ndim + 1:
+            return Prediction(*self._predictor.moments(x))
+        cross, terms = self.relate(x)
+        prior = self.family.diagonal(x, self.theta)
+        relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
+        return Prediction(self._mean(cross, terms), relative.sqrt() * self.process_std[..., None])
+
+    def covariance(self, x: Values, other: Values | None = None) -> Tensor:
+        """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
+        a = self._read(x)
+        b = a if other is None else self._read(other)
+        explained_a, trend_a = spread = gls.spread(self.solution, *self.relate(a))
+        explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self.relate(b))
+        prior = self.family(a, b, self.theta, exact=True)
+        relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
+        return relative * self.process_std[..., None, None].square()
+
+    def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
+        """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
+        mean, sigma = self.predict_mean(x), self.process_std[..., None]
+        size = _size(self.family, self.samples.x, self.theta)
+        factor, _ = jittered_cholesky(self.covariance(x) / sigma[..., None].square(), size)
+        seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=mean.device)
+        normal = Stream.from_seeds(seeds).normal(*mean.shape, options.whole(count, "count"))
+        return mean + sigma * (factor @ normal).movedim(-1, 0)
+
+    def loo(self, *, strict: bool = True) -> Prediction:
+        """Each sample as predicted from the others, in closed form: mean and std [..., n].
+
+        As in `predict`, the std leaves out the noise. A masked sample gets NaN. So does an
+        entry with too few samples, which is an error if `strict`.
+        """
+        system = self.samples.system()
+        enough = system.count[..., None] > system.terms.shape[-1]
+        if strict and not enough.all():
+            raise InputError("Leave-one-out needs more samples than the trend has terms.")
+        error, relative = gls.leave_one_out(self.solution)
+        relative = (relative - (self.nugget + self.jitter)[..., None]).clamp_min(gls.LEAST_VARIANCE)
+        known = enough if system.mask is None else enough & system.mask
+        blank = torch.zeros_like(error).where(known, math.nan)
+        mean = self.samples.y - error * self.samples.scale
+        return Prediction(mean + blank, relative.sqrt() * self.process_std[..., None] + blank)
+
+    def condition(self, x: Values, y: Values) -> "KrigingModel":
+        """The model that has also seen `x` [..., m, d] and `y` [..., m], in O(n²m).
+
+        The trend is estimated again; the kernel, the nugget and σ stay as they are.
+        """
+        x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
+        cross, _ = self.relate(x, exact=True)
+        diagonal = (self.nugget + self.jitter)[..., None]
+        corner = add_diagonal(self.family(x, x, self.theta, exact=True), diagonal)
+        size = _size(self.family, x, self.theta)
+        factor, extra = extend_cholesky(self.solution.factor, cross, corner, size)
+        samples = self.samples.extended(x, y)
+        system = samples.system()
+        solution = gls.solve(factor, system.terms, system.y)
+        if self.robust:
+            solution = gls.with_level(solution, self.solution.coefficients)
+        return replace(self, samples=samples, solution=solution, jitter=self.jitter + extra)
+
+    def to_botorch(self, negate: bool = False) -> Any:
+        """A BoTorch `Model` with this posterior. BoTorch maximises, so `negate` it to minimise."""
+        from gpsample.models.botorch_view import BotorchView  # BoTorch is slow to import
+
+        x = self.samples.x if self.space is None else self.space.from_unit(self.samples.x)
+        return BotorchView(self, x, -1 if negate else 1)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write a versioned NumPy archive, with no pickle."""
+        archive.save(path, {"y": self.to_stored()})
+
+    @classmethod
+    def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "KrigingModel":
+        """Read what `save` wrote, on any device."""
+        models, header = archive.load(path, device, cls.from_stored)
+        if len(models) > 1 or header.get("logged"):
+            raise InputError(f"{path} holds more than a plain model; use gs.Emulator.load.")
+        return models.popitem()[1]
+
+    def to_stored(self) -> archive.Stored:
+        """What a file keeps: all but the factorisation."""
+        own: dict[str, Any] = vars(self) | {"level": self.solution.coefficients}
+        return archive.Stored(*(own[name] for name in archive.Stored._fields))
+
+    @classmethod
+    def from_stored(cls, kept: archive.Stored) -> "KrigingModel":
+        """The model that `to_stored` came from."""
+        found = kept.theta, kept.nugget, kept.samples, kept.optima, kept.choice
+        model = cls.factorise(kept.family, *found)
+        if kept.robust:
+            model = replace(model, solution=gls.with_level(model.solution, kept.level))
+        return replace(model, variance=kept.variance, space=kept.space, robust=kept.robust)
+
+    def in_units_of(self, space: Space) -> "KrigingModel":
+        """This model of the unit cube of `space`, for queries in the inputs' own units."""
+        return replace(self, space=space)
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "KrigingModel":
+        """Some entries of a batched model."""
+        self.variance[index]  # raises IndexError beyond the batch dimensions
+        picked = map_tensors(lambda field: field[index], self)
+        return replace(picked, family=picked.family.narrowed(picked.theta))
+
+    def __repr__(self) -> str:
+        n, dim = self.samples.x.shape[-2], self.lengthscale.shape[-1]
+        if self.batch_shape:
+            return f"KrigingModel(batch={list(self.batch_shape)}, n={n}, d={dim})"
+        noise = self.noise_std.item()
+        return f"KrigingModel(kernel={self.kernel!r}, n={n}, d={dim}, noise_std={noise:.3g})"
+
+    def _repr_html_(self) -> str:
+        lines = [repr(self)]
+        if not self.batch_shape:
+            lengths = self.lengthscale.tolist()
+            names = self.space.names if self.space else [f"x{i + 1}" for i in range(len(lengths))]
+            pairs = [f"{name} {length:.3g}" for name, length in zip(names, lengths, strict=True)]
+            lines.append(f"Lengthscales: {', '.join(pairs[:20])}{' …' * (len(pairs) > 20)}")
+            lines.append(f"σ = {self.process_std:.3g}, log-likelihood {self.log_likelihood:.1f}")
+        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+    def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
+        """The correlations of `x` with the samples, and its trend terms."""
+        cross, mask = self.family(x, self.samples.x, self.theta, exact), self.samples.mask
+        return cross if mask is None else cross * mask[..., None, :], self.samples.trend(x)
+
+    @cached_property
+    def _predictor(self) -> Predictor | None:
+        """The fast path. It takes a constant trend, and has no gradient in the model itself."""
+        profile, samples = self.family.profile_for(self.theta), self.samples
+        fixed = (
+            not self.solution.weights.requires_grad and self.theta.shape[:-1] == self.batch_shape
+        )
+        if profile is None or samples.trend.degree > 0 or not fixed:
+            return None
+        lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
+        units = samples.shift, samples.scale, self.process_std[..., None]
+        return Predictor.of(profile, samples.x, samples.mask, lengthscale, self.solution, units)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+
+    def _mean(self, cross: Tensor, terms: Tensor) -> Tensor:
+        standardised = gls.mean(self.solution, cross, terms)
+        return torch.addcmul(self.samples.shift, self.samples.scale, standardised)
+
+    def _read(self, x: Values) -> Tensor:
+        device, dim = self.theta.device, self.samples.x.shape[-1]
+        if self.space is not None:
+            x = self.space.to_unit(self.space.read(x, device=device))
+        x = as_tensor(x, "x", device)
+        if x.ndim < 2 and (dim == 1 or x.numel() == dim):
+            x = x.reshape(-1, dim)
+        pairs = zip(reversed(x.shape[:-2]), reversed(self.batch_shape), strict=False)
+        if x.ndim < 2 or x.shape[-1] != dim or any(a != b and 1 not in (a, b) for a, b in pairs):
+            wanted = ", ".join(map(str, [*self.batch_shape, "m", dim]))
+            raise InputError(f"x must have shape [{wanted}], or broadcast to it, not {[*x.shape]}.")
+        require_finite(x, "x")
+        return x
+
+    def _in_chunks(
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, at_least: int = 1024
+    ) -> tuple[Tensor, ...]:
+        n = self.samples.x.shape[-2]
+        # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
+        extra = max(0, x.ndim - 2 - len(self.batch_shape))
+        ahead, behind = list(range(extra)), list(range(-1 - extra, -1))
+        folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
+        entries = common_shape(folded.shape[:-2], self.batch_shape).numel()
+        rows = chunk_rows(entries * n, x.device, at_least=min(n, at_least))
+        return tuple(
+            result.unflatten(-1, (*x.shape[:extra], x.shape[-2])).movedim(behind, ahead)
+            for result in map_rows(function, folded, rows)
+        )
+
+
+def _size(family: Family, x: Tensor, theta: Tensor) -> Tensor:
+    """The size [...] of the kernel's values: 1 for a correlation, anything for a user's kernel."""
+    return family.diagonal(x, theta).detach().amax(-1)

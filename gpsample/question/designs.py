@@ -1,0 +1,136 @@
+"""Initial designs: where to sample before there is a model. All lie in the unit cube."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.core.errors import InputError
+from gpsample_kernels.distances import squared_distances, take_rows
+from gpsample_kernels.streams import Stream
+
+_MOST_POINTS = 1_000_000
+_SOBOL_BITS = 30
+
+
+class Design(ABC):
+    """A recipe for initial points."""
+
+    @abstractmethod
+    def sample(self, dim: int, stream: Stream) -> Tensor:
+        """The design in `dim` dimensions, as [..., n, dim]: one for each entry of `stream`."""
+
+
+@dataclass(frozen=True)
+class LatinHypercube(Design):
+    """A Latin hypercube of `n` points, optimised to keep them far apart (maximin).
+
+    With `corners`, the 2ᵈ corners of the box come in addition, and the points avoid them too.
+    """
+
+    n: int
+    corners: bool = False
+
+    def __post_init__(self) -> None:
+        options.whole(self.n, "n", most=_MOST_POINTS)
+        options.flag(self.corners, "corners")
+
+    def sample(self, dim: int, stream: Stream) -> Tensor:
+        """The hypercube [..., n, dim], followed by the corners if they were asked for."""
+        cells = stream.fork("cells").bits(dim, self.n).argsort(-1).mT.double()
+        if not self.corners:
+            # One offset per input keeps every distance, and makes seeds differ even where
+            # there is only one best arrangement.
+            offset = stream.fork("offset").uniform(1, dim)
+            return (_spread_out(cells + 0.5, self.n, stream).floor() + offset) / self.n
+        corners = Grid(2).sample(dim, stream) * self.n
+        return _spread_out(torch.cat([cells + 0.5, corners], -2), self.n, stream) / self.n
+
+
+@dataclass(frozen=True)
+class Sobol(Design):
+    """The first `n` points of a Sobol sequence, with a random digital shift per seed."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        options.whole(self.n, "n", most=_MOST_POINTS)
+
+    def sample(self, dim: int, stream: Stream) -> Tensor:
+        """The points [..., n, dim]."""
+        from scipy.stats import qmc  # slow to import, and often not needed
+
+        sequence = qmc.Sobol(dim, scramble=False, bits=_SOBOL_BITS)
+        points = sequence.random_base2(math.ceil(math.log2(self.n)))[: self.n]
+        digits = torch.from_numpy(points * 2**_SOBOL_BITS).to(stream.key)
+        shift = stream.bits(1, dim) % 2**_SOBOL_BITS
+        return ((digits ^ shift).double() + 0.5) / 2**_SOBOL_BITS
+
+
+@dataclass(frozen=True)
+class Grid(Design):
+    """Every combination of `levels` evenly spaced values of each input, the bounds included."""
+
+    levels: int
+
+    def __post_init__(self) -> None:
+        options.whole(self.levels, "levels", least=2)
+
+    def sample(self, dim: int, stream: Stream) -> Tensor:
+        """The points [..., levelsᵈ, dim], the same for every seed."""
+        if self.levels**dim > _MOST_POINTS:
+            raise InputError(
+                f"A grid of {self.levels} levels in {dim} inputs has over {_MOST_POINTS:,} points; "
+                "use a Latin hypercube without corners, or a Sobol design."
+            )
+        axis = torch.linspace(0, 1, self.levels, dtype=torch.float64, device=stream.key.device)
+        points = torch.cartesian_prod(*[axis] * dim).reshape(-1, dim)
+        return points.expand(*stream.key.shape, -1, -1)
+
+
+DESIGNS: dict[str, Callable[..., Design]] = {"lhs": LatinHypercube, "sobol": Sobol, "grid": Grid}
+
+
+def _spread_out(points: Tensor, n: int, stream: Stream) -> Tensor:
+    """Lower Σ distance⁻¹⁶ (Morris and Mitchell 1995) by swaps among the first `n` of `points`.
+
+    Each round draws a group, takes its most crowded member, and makes the best swap of one
+    coordinate with another member. Coordinates are half-integers, so every distance is exact.
+    """
+    total, dim = points.shape[-2:]
+    if n < 2 or dim < 2:
+        return points
+    size, rounds = min(n, 24), min(8 * n, 1000)
+    draws = stream.fork("swaps").bits(rounds, size + 1)
+    # Mirror images tie exactly; a fixed slight preference settles that the same way everywhere.
+    preference = 1 + 1e-9 * torch.arange(size, dtype=points.dtype, device=points.device)
+    everyone = torch.arange(total, device=points.device)
+    points = points.clone()
+
+    def crowding(squared: Tensor, skip: Tensor) -> Tensor:
+        return squared.reciprocal().square_().square_().square_().masked_fill_(skip, 0).sum(-1)
+
+    for draw in draws.unbind(-2):
+        group = draw[..., 1:] % n
+        column = (draw[..., :1, None] % dim).expand(*points.shape[:-1], 1)
+        to_all = squared_distances(take_rows(points, group), points)
+        itself = group[..., None] == everyone
+        worst = (crowding(to_all, itself) * preference).argmax(-1, keepdim=True)
+
+        values = points.gather(-1, column)[..., 0]
+        gaps = (values.gather(-1, group)[..., None] - values[..., None, :]).square()
+        shift = gaps - take_rows(gaps, worst)
+        from_worst = take_rows(to_all, worst).expand_as(to_all)
+        pair = itself | take_rows(itself, worst)
+        before = crowding(from_worst, pair) + crowding(to_all, pair)
+        after = crowding(from_worst + shift, pair) + crowding(to_all - shift, pair)
+        benefit, partner = ((before * (1 - 1e-9) - after) * preference).max(-1, keepdim=True)
+
+        rows = group.gather(-1, torch.cat([worst, partner.where(benefit > 0, worst)], -1))
+        swapped = values.scatter(-1, rows, values.gather(-1, rows.flip(-1)))
+        points.scatter_(-1, column, swapped[..., None])
+    return points

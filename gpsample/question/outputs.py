@@ -1,0 +1,144 @@
+"""Reading the results that a user tells: numbers, or outputs by name."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+from gpsample.core.arrays import CPU, Values, as_tensor
+from gpsample.core.errors import InputError, unknown
+from gpsample.question.constraints import Rules
+from gpsample.question.goals import Approximate, Goal
+
+Result: TypeAlias = dict[str, float]
+_PARTS = (".real", ".imag")
+
+
+@dataclass(frozen=True)
+class OutputNames:
+    """Which of the simulator's outputs a study needs.
+
+    Attributes:
+        named: The goal's outputs, as far as the goal or a result has shown them.
+        learns_all: Whether the goal takes several outputs, and complex ones as two parts each.
+    """
+
+    named: tuple[str, ...]
+    rules: Rules
+    learns_all: bool = False
+    settled: bool = False
+
+    @classmethod
+    def of(cls, goal: Goal, rules: Rules) -> "OutputNames":
+        """The naming before any result."""
+        return cls(goal.outputs, rules, isinstance(goal, Approximate))
+
+    @property
+    def goal(self) -> str:
+        """The name of the goal's first output."""
+        return next(iter(self.named), "y" if self.rules.objective is None else "objective")
+
+    @property
+    def modelled(self) -> list[str]:
+        """The outputs that get a model: the goal's first, the constrained ones, and its others."""
+        return [self.goal, *self.rules.modelled.intervals, *self.named[1:]]
+
+    @cached_property
+    def needed(self) -> list[str]:
+        """The outputs without which a run has failed."""
+        return self.modelled[self.rules.objective is not None :]
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        """A number for each of the goal's outputs, which the parts of a complex one share."""
+        wholes = [name.removesuffix(_PARTS[0]).removesuffix(_PARTS[1]) for name in self.named]
+        return tuple([*dict.fromkeys(wholes)].index(whole) for whole in wholes)
+
+    def read(self, y: Values, count: int) -> tuple["OutputNames", list[Result]]:
+        """The results of `count` points, and the naming that they settle."""
+        if y is None and self.needed:
+            raise InputError("tell needs the results y; give NaN for a run that failed.")
+        if y is None:
+            return self, [{} for _ in range(count)]
+        naming, results = self, []
+        for row in _read(y, count, (self.needed or ["y"])[0].removesuffix(_PARTS[0])):
+            results.append(naming._in_parts(row))
+            if any(map(math.isfinite, results[-1].values())):
+                naming = naming._settle([*results[-1]])
+        return naming, results
+
+    def read_test(self, y: Values, count: int) -> list[Result]:
+        """The results of `count` test points, which need only the goal's outputs."""
+        rows = [self._in_parts(row) for row in _read(y, count, self.goal.removesuffix(_PARTS[0]))]
+        if missing := [name for name in self.named if not any(name in row for row in rows)]:
+            raise InputError(f"The test results lack the output {missing[0]!r}.")
+        return rows
+
+    def fault(self, result: Result) -> str:
+        """Why `result` is a failed run; empty if it is not."""
+        unusable = [name for name in self.needed if not math.isfinite(result.get(name, math.nan))]
+        if len(self.needed) > len(unusable) > 0:
+            return f"The output {unusable[0]!r} is not a finite number."
+        return "The result is not a finite number." if unusable else ""
+
+    def _in_parts(self, row: Mapping[str, complex]) -> Result:
+        result = {}
+        for name, value in row.items():
+            real, imaginary = (name + part for part in _PARTS)
+            if not isinstance(value, complex) and real not in self.needed:
+                result[name] = value.real
+            elif name in self.needed and (self.settled or not self.learns_all):
+                raise InputError(
+                    f"The output {name!r} must be real, but it is complex; give its parts "
+                    "separately, or make it complex from the first run of an Approximate goal."
+                )
+            else:
+                result[real] = value.real
+                result[imaginary] = value.imag if math.isfinite(value.real) else math.nan
+        return result
+
+    def _settle(self, names: Sequence[str]) -> "OutputNames":
+        if self.settled and all(name in names for name in self.needed):
+            return self
+        named = self.named
+        if not named and self.rules.objective is None:
+            bounded = {*self.rules.modelled.intervals, *self.rules.cheap.intervals}
+            named = (*([name for name in names if name not in bounded] or names),)
+            if len(named) != 1 and not self.learns_all:
+                raise InputError(
+                    f"The simulator gives the outputs {', '.join(names)}; name the goal's with "
+                    "output=."
+                )
+        elif self.learns_all and not self.settled:
+            split = {name: [name + part for part in _PARTS] for name in named}
+            named = (*(n for k, v in split.items() for n in (v if v[0] in names else [k])),)
+        naming = replace(self, named=named, settled=True)
+        for name in naming.needed:
+            if name not in names:
+                raise unknown("output", name, names)
+        return naming
+
+
+def _read(y: Values, count: int, unnamed: str) -> list[dict[str, complex]]:
+    """The outputs of `count` points, a dict for each. Plain numbers are called `unnamed`."""
+    if isinstance(y, list | tuple) and any(isinstance(row, Mapping) for row in y):
+        if len(y) != count:
+            raise InputError(f"y must hold a result for each of the {count} points, not {len(y)}.")
+        return [_read(row, 1, unnamed)[0] for row in y]
+    is_table = hasattr(y, "columns") and all(isinstance(name, str) for name in y.columns)
+    if isinstance(y, Mapping) or is_table:
+        columns = {str(name): _column(y[name], count, f"The output {name!r}") for name in y}
+    else:
+        columns = {unnamed: _column(y, count, "y")}
+    return [{name: values[i] for name, values in columns.items()} for i in range(count)]
+
+
+def _column(values: Values, count: int, name: str) -> list[complex]:
+    column = as_tensor(values, name, CPU, allow_complex=True)
+    if column.numel() != count or column.squeeze().ndim > 1:
+        raise InputError(
+            f"{name} must hold one number for each of the {count} points, not shape "
+            f"{list(column.shape)}; give several outputs as a dict."
+        )
+    return column.flatten().tolist()

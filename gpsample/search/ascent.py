@@ -1,0 +1,196 @@
+"""Multistart gradient ascent in the unit cube, under constraints, for b seeds at once.
+
+Constraints enter through an augmented Lagrangian, which finds the active ones and the place along
+them. Newton steps then put each point just inside those, so that a corner is hit exactly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample_kernels import lbfgsb
+from gpsample_kernels.distances import take_rows
+
+_NEWTON_STEPS = 3
+_INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance
+_REACH = 0.2  # the longest step
+_PENALTIES = (1e2, 3e3)
+
+
+class SearchBudget(NamedTuple):
+    """How hard a search works."""
+
+    rounds: int = 40  # evaluations of each climb; 0 only scores the candidates
+    tolerance: float = 1e-4  # the gain, in scaled score, at which a climb ends
+    race: bool = True  # whether to give up a climb that cannot catch the leader
+    reach: float = _REACH
+    box: tuple[Tensor, Tensor] | None = None  # corners [b, 1, d], in place of the cube's
+    frozen: Tensor | None = None  # [d], true for the axes along which nothing moves
+
+
+FULL = SearchBudget()
+
+
+class Evaluation(NamedTuple):
+    """How good m points are."""
+
+    score: Tensor  # [b, m]; larger is better
+    excess: Tensor  # [b, m, c]; a point is acceptable where none is positive
+
+
+Evaluator = Callable[[Tensor], Evaluation]
+
+
+class Maxima(NamedTuple):
+    """Every point that a search looked at closely, from which the caller picks."""
+
+    x: Tensor  # [b, m, d]
+    score: Tensor  # [b, m]
+    breach: Tensor  # [b, m]: the sum of the scaled positive excesses
+
+    def best(self, eligible: Tensor | None = None) -> Tensor:
+        """The index [b, 1] of the best `eligible` [b, m] point: by breach first, then by score."""
+        breach = self.breach.clamp_max(1e300)
+        breach = breach if eligible is None else breach.where(eligible, torch.inf)
+        least = breach == breach.amin(-1, keepdim=True)
+        score = self.score.nan_to_num(-1e300, 1e300, -1e300)
+        return score.masked_fill(~least, -torch.inf).argmax(-1, keepdim=True)
+
+
+def maximise(
+    evaluate: Evaluator,
+    candidates: Tensor,
+    logarithmic: Tensor | bool = False,
+    budget: SearchBudget = FULL,
+) -> Maxima:
+    """Score `candidates` [b, s, g, d], and climb from the best in each of the s groups.
+
+    The result holds the climbed points first, then all the candidates.
+    """
+    groups, flat = candidates.shape[1:3], candidates.flatten(1, 2)
+    score, excess = evaluate(flat)
+    scale = excess.abs().nanmedian(-2, keepdim=True).values.nan_to_num(1).clamp_min(1e-150)
+    raw = Maxima(flat, score, _breach(excess / scale))
+    if budget.rounds == 0:
+        return raw
+    chosen = Maxima(candidates, *(field.unflatten(1, groups) for field in raw[1:])).best()
+    x = take_rows(candidates, chosen)[:, :, 0]
+
+    # Scores count from the best candidate, in units of its lead over the top quarter. Their asinh
+    # has the same maxima, and tames the tails of a logarithm, which fall like −z².
+    top = score.gather(-1, raw.best())
+    lead = (
+        top - score.nan_to_num(-torch.inf).quantile(0.75, -1, True, interpolation="lower")
+    ).abs()
+    unit = lead.masked_fill(((lead[:, 0] > 1) & logarithmic)[:, None], 1)
+    unit = unit.where((unit > 0) & unit.isfinite(), 1)
+
+    def scaled(x: Tensor) -> Evaluation:
+        score, excess = evaluate(x)
+        return Evaluation(((score - top) / unit).asinh(), excess / scale)
+
+    # A limit that never binds changes nothing, so one seed's failed run cannot affect another seed.
+    if excess.shape[-1] == 0:
+        x = _descend(lambda x: -scaled(x).score, x, budget)
+    else:
+        x = _climb_within(scaled, x, budget, excess.shape[-1])
+    score, excess = evaluate(x)
+    climbed = x, score, _breach(excess / scale)
+    return Maxima(*(torch.cat(pair, 1) for pair in zip(climbed, raw, strict=True)))
+
+
+def _breach(excess: Tensor) -> Tensor:
+    return excess.relu().sum(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def _descend(
+    loss: Callable[[Tensor], Tensor],
+    start: Tensor,
+    budget: SearchBudget,
+    moving: Tensor | None = None,
+) -> Tensor:
+    """Minimise `loss`, which maps [b, s, d] to [b, s], from the starts that are `moving`."""
+    rows = start.flatten(0, 1)
+
+    def objective(points: Tensor, entry: Tensor) -> tuple[Tensor, Tensor]:
+        # Finished starts keep their slots, since each seed's points must meet that seed's model.
+        with torch.inference_mode(False), torch.enable_grad():
+            x = rows.index_copy(0, entry, points).requires_grad_()
+            value = loss(x.view_as(start)).flatten()
+            gradient = _gradient(value, x)
+        return value.detach().index_select(0, entry), gradient.index_select(0, entry)
+
+    bounds = budget.box or (start.new_zeros(()), start.new_ones(()))
+    if budget.frozen is not None:
+        moving = ~budget.frozen if moving is None else moving & ~budget.frozen
+    if moving is not None:
+        bounds = bounds[0].where(moving, start), bounds[1].where(moving, start)
+    return lbfgsb.minimize(
+        objective,
+        start,
+        *bounds,
+        tolerance=budget.tolerance,
+        rounds=budget.rounds,
+        reach=budget.reach,
+        memory=8,
+        race=0.0 if budget.race else None,
+    ).x
+
+
+def _gradient(value: Tensor, x: Tensor) -> Tensor:
+    if not value.requires_grad:  # a score that does not depend on the point, or hides how it does
+        return torch.zeros_like(x)
+    return torch.autograd.grad(value.sum(), x, materialize_grads=True)[0]
+
+
+def with_jacobian(
+    function: Callable[[Tensor], Tensor], x: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The c = `count` values [b, s, c] of `function` at `x` [b, s, d], and their gradients."""
+    with torch.enable_grad():
+        # One copy of each point per value gives the whole Jacobian from one backward pass.
+        copies = x[:, :, None].repeat(1, 1, count, 1).requires_grad_()
+        table = function(copies.flatten(1, 2)).unflatten(1, copies.shape[1:3])
+        values = table.diagonal(dim1=-2, dim2=-1)
+        return values.detach(), _gradient(values, copies)
+
+
+def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: int) -> Tensor:
+    """Climb from `x` [b, s, d] under `count` constraints."""
+    multipliers = x.new_zeros(*x.shape[:-1], count)
+
+    def lagrangian(x: Tensor) -> Tensor:
+        score, excess = evaluate(x)
+        return (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
+
+    pressed = torch.ones_like(x[..., :1], dtype=torch.bool)
+    for penalty in _PENALTIES:
+        x = _descend(lagrangian, x, budget, pressed)
+        budget = budget._replace(rounds=15, reach=0.03)
+        multipliers = (multipliers + penalty * evaluate(x).excess).relu().nan_to_num(0, 0)
+        pressed = pressed & (multipliers > 0).any(-1, keepdim=True)
+        if not pressed.any():
+            return x
+    active = multipliers > 0
+    for _ in range(_NEWTON_STEPS):
+        x, active = _settle(evaluate, x, active, budget.frozen)
+    return x
+
+
+def _settle(
+    evaluate: Evaluator, x: Tensor, active: Tensor, frozen: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The shortest step from `x` that zeroes the `active` [b, s, c] and broken constraints."""
+    excess, jacobian = with_jacobian(lambda at: evaluate(at).excess, x, active.shape[-1])
+    active = active | (excess > 0)
+    free = ((x > 0) & (x < 1) & (frozen is None or ~frozen))[:, :, None]
+    jacobian = (jacobian * free).where(active[..., None], 0).nan_to_num(0, 0, 0)
+    slope = jacobian.norm(dim=-1, keepdim=True).clamp_min(1e-150)
+    normals, distance = jacobian / slope, excess[..., None] / slope + _INSIDE
+    gram = normals @ normals.mT
+    gram.diagonal(dim1=-2, dim2=-1).add_(1e-10)
+    distance = distance.where(active[..., None], 0).nan_to_num(0).clamp(-_REACH, _REACH)
+    step = normals.mT @ torch.linalg.solve_ex(gram, distance).result
+    return (x - step[..., 0].nan_to_num(0).clamp(-_REACH, _REACH)).clamp(0, 1), active

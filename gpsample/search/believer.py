@@ -1,0 +1,155 @@
+"""The Kriging believer: while a batch is built, pending points have their predicted outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpsample.models.paths import sample_paths
+from gpsample.models.surrogate import Model, Prediction
+from gpsample.search.scene import Scene
+from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels.streams import Stream
+
+_LEAST_GAP = 1e-6  # from a sample, in the unit cube
+_BATCH_GAP = 0.03  # from a pending point, while there is room
+
+
+@dataclass(eq=False)
+class Candidates:
+    """Points `x` [b, m, d] of the unit cube that are being scored, and what is predicted there."""
+
+    x: Tensor
+    outputs: Prediction  # [k, b, m], of every modelled output
+    scene: Scene
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The goal's loss [b, m], in which lower is better. A cheap objective is evaluated."""
+        cheap = self.scene.rules.objective
+        return self.scene.goal.loss(self.outputs.mean[0] if cheap is None else cheap(self.x))
+
+    @property
+    def std(self) -> Tensor:
+        """Its standard deviation [b, m]."""
+        if self.scene.rules.objective is None:
+            return self.outputs.std[0]
+        return (1e-9 * self.scene.spread).expand_as(self.mean)
+
+
+Score = Callable[[Candidates], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Believer:
+    """A scene with the first points of its batch already chosen.
+
+    The l known points are the samples followed by the pending ones.
+    """
+
+    scene: Scene
+    model: Model  # [k, b], conditioned on the pending points
+    known: Tensor  # [b, l, d]
+    loss: Tensor  # [b, l], as the model has it, which is free of noise
+    feasible: Tensor  # [b, l], as observed or predicted
+    batch: int = 1  # the number of points to choose
+    picked: int = 0
+
+    @classmethod
+    def of(cls, scene: Scene, batch: int = 1) -> "Believer":
+        """The believer for the first point of a batch."""
+        x, _, feasible = scene.observed
+        y = scene.rules.objective(x) if scene.rules.objective else scene.model.predict_mean(x)[0]
+        believer = cls(scene, scene.model, x, scene.goal.loss(y), feasible, batch)
+        return replace(believer.expecting(scene.pending), picked=0)
+
+    def expecting(self, x: Tensor) -> "Believer":
+        """The believer once `x` [b, m, d] is pending too. Nothing is refitted."""
+        if x.shape[-2] == 0:
+            return self
+        points, rules = self.at(x), self.scene.rules
+        obeys = (rules.modelled.excess(points.outputs.mean[1:]) <= 0).all(-1) & rules.allows(x)
+        return Believer(
+            self.scene,
+            self.model.condition(x, points.outputs.mean),
+            torch.cat([self.known, x], -2),
+            torch.cat([self.loss, points.mean], -1),
+            torch.cat([self.feasible, obeys], -1),
+            self.batch,
+            self.picked + x.shape[-2],
+        )
+
+    @property
+    def iteration(self) -> int:
+        """How many points the strategy has proposed before this one."""
+        return self.scene.iteration + self.picked
+
+    @property
+    def waiting(self) -> int:
+        """How many of the known points are pending."""
+        return self.known.shape[-2] - self.scene.observed.x.shape[-2]
+
+    @cached_property
+    def stream(self) -> Stream:
+        """This point's own random numbers."""
+        return self.scene.stream.fork("pick").fork(self.picked)
+
+    @cached_property
+    def found(self) -> Tensor:
+        """[b], true once a feasible point is known."""
+        return self.feasible.any(-1)
+
+    @cached_property
+    def ranking(self) -> Tensor:
+        """The loss [b, l] of the known points; infinite for the infeasible, unless all are."""
+        return self.loss.where(self.feasible | ~self.found[:, None], torch.inf)
+
+    @cached_property
+    def best(self) -> Tensor:
+        """The loss [b, 1] of the best feasible point."""
+        return self.ranking.amin(-1, keepdim=True)
+
+    def at(self, x: Tensor) -> Candidates:
+        """`x` [b, m, d], with what is believed there."""
+        return Candidates(x, self.model.moments(x), self.scene)
+
+    forecast = at
+
+    def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
+        """A loss function drawn from the samples' posterior, which maps [b, m, d] to [b, m]."""
+        path = sample_paths(self.scene.model[0], self.candidates(4, 64).flatten(1, 2), stream)
+        return lambda x: self.scene.goal.loss(path(x))
+
+    def candidates(self, groups: int, size: int, centres: Tensor | None = None) -> Tensor:
+        """Raw candidates [b, groups, size, d]: half at random, and half near `centres` [b, m, d].
+
+        By default those are the best 5% of the known points. Each coordinate moves with probability
+        min(20/d, 1) (Hvarfner et al. 2024), and the steps come in all sizes.
+        """
+        stream, dim, count = self.stream, self.known.shape[-1], groups // 2 * size
+        anywhere = self.scene.allowed.sample(groups * size, stream.fork("anywhere"))
+        # Criteria often peak on a face of the cube, so some points are pushed out onto the faces.
+        outward = (anywhere + (anywhere - 0.5) * (0.2 / dim)).clamp(0, 1)
+        anywhere = self.scene.allowed.or_else(outward, anywhere)
+        if centres is None:
+            few = max(1, self.known.shape[-2] // 20)
+            centres = take_rows(self.known, self.ranking.topk(few, largest=False).indices)
+        turn = torch.arange(count, device=anywhere.device) // size % centres.shape[-2]
+        moves = dim <= 20 or stream.fork("which").uniform(count, dim) < 20 / dim
+        length = 0.3 * 10 ** (-4 * stream.fork("length").uniform(count, 1).square())
+        near = centres[:, turn] + moves * length * stream.fork("step").normal(count, dim)
+        near = self.scene.allowed.or_else(near.clamp(0, 1), anywhere[:, :count])
+        return torch.cat([near, anywhere[:, count:]], 1).unflatten(1, (groups, size))
+
+    def is_new(self, x: Tensor) -> Tensor:
+        """[b, m], true where `x` repeats no known point and keeps its distance from the pending."""
+        n, dim = self.scene.observed.x.shape[-2:]
+        new = nearest_distance(x, self.known) > _LEAST_GAP
+        if not self.waiting:
+            return new
+        gap = nearest_distance(x, self.known[:, n:])
+        # The room may be small: because of a long queue, or because cheap constraints leave little.
+        room = min(_BATCH_GAP, 0.25 * self.waiting ** (-1 / dim))
+        return new & (gap > (0.25 * gap.amax(-1, keepdim=True)).clamp_max(room))

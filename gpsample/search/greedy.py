@@ -1,0 +1,206 @@
+"""Building a batch one point at a time, each by gradient ascent under the constraints."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.question.goals import OptimumGoal
+from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget, maximise
+from gpsample.search.believer import Believer
+from gpsample.search.discrete import maximise_rounded
+from gpsample.search.handling import Handling
+from gpsample.search.objective import FEASIBILITY, LOCAL, Objective, apart
+from gpsample.search.scene import Scene
+from gpsample.search.strategy import Strategy
+from gpsample_kernels.chunks import map_rows
+from gpsample_kernels.distances import take_rows
+
+# A subclass may define or call each of these by either name.
+_ALIASES = {
+    "aim": "objective",
+    "survey": "maximise",
+    "effort": "search_budget",
+    "effort_for": "budget_for",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Greedy(Strategy):
+    """A strategy that builds a batch point by point, each the maximum of its `objective`.
+
+    That one method is all that a subclass needs. Constraints, discrete inputs, failed runs and
+    pending points are dealt with here.
+
+    Args:
+        handling: How constrained outputs limit the search (Sasena 2002, ch. 5). "predicted" bounds
+            their means, "probability" the chance of obeying each, and "violation" the expected
+            violation. "weight" multiplies the criterion by the chance of obeying them all, and
+            "penalty" lowers it wherever a mean is out of bounds.
+        threshold: The least probability (0.95), or the largest expected violation (0.01).
+        scalar: Whether to bound only the worst of the constraints, instead of each.
+        local_every: Makes every so-manyth point a search of the predicted mean.
+        starts: How many points climb together.
+        candidates: How many raw candidates each start is chosen from.
+    """
+
+    handling: str = "predicted"
+    threshold: float | None = None
+    scalar: bool = False
+    local_every: int | None = None
+    starts: int = 8
+    candidates: int = 128
+    serves: ClassVar[type] = OptimumGoal
+    search_budget: ClassVar[SearchBudget] = FULL
+
+    def __init_subclass__(cls) -> None:
+        for pair in _ALIASES.items():
+            for name, other in pair, pair[::-1]:
+                if name in vars(cls):
+                    setattr(cls, other, vars(cls)[name])
+
+    def __post_init__(self) -> None:
+        self._handling.check()
+        if self.local_every is not None:
+            options.whole(self.local_every, "local_every")
+        options.whole(self.starts, "starts")
+        options.whole(self.candidates, "candidates")
+
+    @abstractmethod
+    def objective(self, believer: Believer) -> Objective:
+        """What the next point should maximise."""
+
+    def prepare(self, scene: Scene) -> None:
+        """Update the scene's memory with the latest results, before a batch is chosen."""
+
+    def learn(self, believer: Believer, wanted: Tensor) -> None:
+        """Update the scene's memory, given the point [b, 1, d] that maximised the objective."""
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        self.prepare(scene)
+        believer = Believer.of(scene, count)
+        picks = [self.pick(believer)]
+        while len(picks) < count:
+            believer = believer.expecting(picks[-1])
+            picks.append(self.pick(believer))
+        return torch.cat(picks, -2)
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor:
+        """See `Strategy`. It is NaN where a constrained output is predicted out of bounds."""
+        self.prepare(scene)
+        objective = self.pictured(believer := Believer.of(scene))
+        if scene.rules.modelled:
+            objective = objective.unless(~believer.found, FEASIBILITY)
+
+        def score(chunk: Tensor) -> tuple[Tensor]:
+            value = objective.score(points := believer.at(chunk))
+            limits = [self._handling.excess(points).relu().sum(-1) * (objective.weighs is False)]
+            limits += [] if objective.limit is None else [objective.limit(points)]
+            return (value.where(torch.stack(limits).amax(0) <= 0, torch.nan),)
+
+        (value,) = map_rows(score, x, 512)
+        highest = value.nan_to_num(-torch.inf).amax(-1, keepdim=True)
+        return (value - highest).exp() if torch.as_tensor(objective.logarithmic).all() else value
+
+    def pictured(self, believer: Believer) -> Objective:
+        """The objective that best shows what the strategy looks for."""
+        return self.objective(believer)
+
+    def is_local(self, believer: Believer) -> bool:
+        """Whether the next point is due to be a periodic local search."""
+        return self.local_every is not None and (believer.iteration + 1) % self.local_every == 0
+
+    def budget_for(self, believer: Believer) -> SearchBudget:
+        """How hard to search for the next point."""
+        return self.search_budget
+
+    def pick(self, believer: Believer) -> Tensor:
+        """The next point [b, 1, d]."""
+        objective = LOCAL if self.is_local(believer) else self.objective(believer)
+        maxima = self.maximise(believer, objective, budget=self.budget_for(believer))
+        self.learn(believer, take_rows(maxima.x, maxima.best()))
+        return choose(believer, maxima)
+
+    def maximise(
+        self,
+        believer: Believer,
+        objective: Objective,
+        candidates: Tensor | None = None,
+        budget: SearchBudget = FULL,
+    ) -> Maxima:
+        """Search for the maxima of `objective`, or first for feasibility if there has been none."""
+        scene = believer.scene
+        if candidates is None:
+            candidates = believer.candidates(self.starts, self.candidates, objective.centres)
+        if objective.box is not None:
+            budget = budget._replace(box=objective.box)
+            candidates = _squeezed(scene, candidates, *objective.box)
+        if scene.rules.modelled:
+            folded = self._handling.folded(believer, objective, candidates.flatten(1, 2))
+            objective = folded._replace(limit=objective.limit)
+        if objective.weighs is not True and scene.rules.objective is None:
+            objective = objective.unless(scene.flat, apart(believer))  # equal outputs say nothing
+        if scene.rules.modelled:
+            objective = objective.unless(~believer.found, FEASIBILITY)
+
+        def evaluate(x: Tensor) -> Evaluation:
+            points = believer.at(x)
+            limits = [scene.rules.cheap_excess(x)]
+            if scene.rules.modelled and objective.weighs is not True:
+                limits.append(self._handling.excess(points))
+                if isinstance(objective.weighs, Tensor):
+                    limits[-1] = limits[-1].masked_fill(objective.weighs[:, None, None], -1)
+            if objective.limit is not None:
+                limits.append(objective.limit(points)[..., None])
+            if scene.failed is not None:
+                limits.append(scene.danger(x)[..., None])
+            return Evaluation(objective.score(points), torch.cat(limits, -1))
+
+        # Under constraints the leader may yet prove infeasible, so the others must finish.
+        if scene.rules.modelled or scene.rules.cheap or objective.limit is not None:
+            budget = budget._replace(race=False)
+        if scene.rules.space.discrete:
+            return maximise_rounded(
+                scene.rules.space, evaluate, candidates, objective.logarithmic, budget
+            )
+        return maximise(evaluate, candidates, objective.logarithmic, budget)
+
+    aim, survey, effort, effort_for = objective, maximise, search_budget, budget_for
+
+    @property
+    def _handling(self) -> Handling:
+        return Handling(self.handling, self.threshold, self.scalar)
+
+
+def rounds_for(believer: Believer, per_input: float, most: int) -> int:
+    """The length of a climb, which is what a step's time goes on: 0 in up to two inputs.
+
+    The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
+    """
+    rules, dim = believer.scene.rules, believer.known.shape[-1]
+    return most if rules.modelled or rules.cheap else min(most, int(per_input * max(dim - 2, 0)))
+
+
+def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:
+    """The best of `maxima` [b, 1, d] that is allowed and new, and if possible `preferred` too."""
+    allowed = believer.scene.rules.allows(maxima.x)
+    if preferred is True and not believer.waiting:  # usually the best is new, and that settles it
+        first = take_rows(maxima.x, maxima.best(allowed))
+        if believer.is_new(first).all():
+            return first
+    eligible = allowed
+    for wish in (believer.is_new(maxima.x), preferred):
+        narrower = eligible & wish
+        eligible = narrower.where(narrower.any(-1, keepdim=True), eligible)
+    return take_rows(maxima.x, maxima.best(eligible))
+
+
+def _squeezed(scene: Scene, candidates: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`candidates` [b, s, g, d], with those outside the box [b, 1, d] mapped into it."""
+    x = candidates.flatten(1, 2)
+    within = ((x >= low) & (x <= high)).all(-1, keepdim=True)
+    return scene.allowed.or_else(x.where(within, low.lerp(high, x)), x).view_as(candidates)

@@ -1,0 +1,54 @@
+"""The outputs that make a region: the goal's limits and the constraints' together."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.criteria import log_gpoi
+from gpsample.models.surrogate import Prediction
+from gpsample.question.constraints import Rules
+from gpsample.question.goals import Goal, RegionGoal
+
+
+class OutputLimits(NamedTuple):
+    """The limits [k, b, 1] on every modelled output. Those that do not apply are infinite."""
+
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def of(cls, goal: Goal, rules: Rules, y: Tensor, noise: Callable[[], Tensor]) -> "OutputLimits":
+        """For the outputs `y` [k, b, n] that count. Only a limit that moves needs the `noise`."""
+        free = (-torch.inf, torch.inf)
+        limits = [free, *rules.modelled.intervals.values()]
+        limits += [free] * (len(y) - len(limits))
+        table = y.new_tensor(limits).T[..., None].repeat(1, 1, y.shape[1])
+        for row, part in rows_of(goal, rules):
+            level = noise()[row] if part.moves else y.new_zeros(())
+            table[:, row] = torch.stack(part.limits(y[row], level))
+        return cls(*table[..., None])
+
+    def widened(self, slack: Tensor) -> "OutputLimits":
+        """With every limit moved outward by `slack` [k, b, 1]."""
+        return OutputLimits(self.low - slack, self.high + slack)
+
+    def excess(self, outputs: Tensor) -> Tensor:
+        """How far each of `outputs` [k, b, m] lies outside its limits; negative inside."""
+        return (self.low - outputs).maximum(outputs - self.high)
+
+    def holds(self, outputs: Tensor) -> Tensor:
+        """[b, m], true where all of `outputs` [k, b, m] are within their limits."""
+        return (self.excess(outputs) <= 0).all(0)
+
+    def log_probability(self, outputs: Prediction) -> Tensor:
+        """log P [b, m] that they are, taking the outputs as independent."""
+        return log_gpoi(*outputs, self.low, self.high).sum(0)
+
+
+def rows_of(goal: Goal, rules: Rules) -> list[tuple[int, RegionGoal]]:
+    """Each part of a region goal, with the row of its output."""
+    parts = goal.parts if isinstance(goal, RegionGoal) else ()
+    skipped = len(rules.modelled.intervals)
+    return [(index and index + skipped, part) for index, part in enumerate(parts)]

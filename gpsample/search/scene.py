@@ -1,0 +1,195 @@
+"""The state of one step, as a strategy sees it.
+
+The letters are b seeds, n samples, p pending points and d inputs of the unit cube. There are k
+outputs, of which g are the goal's: the first, and any that follow the constrained ones.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.criteria import log_gpoi
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.surrogate import Model, Prediction
+from gpsample.question.constraints import Rules
+from gpsample.question.goals import Goal
+from gpsample.search.domain import Domain
+from gpsample.search.output_limits import OutputLimits
+from gpsample_kernels.distances import nearest_distance
+from gpsample_kernels.streams import Stream
+
+
+class Observed(NamedTuple):
+    """The finished samples of b seeds, the failed ones too."""
+
+    x: Tensor  # [b, n, d]
+    outputs: Tensor  # [k, b, n]; NaN where the run failed
+    feasible: Tensor  # [b, n]: true where the run succeeded and obeys every constraint
+
+    @classmethod
+    def of(cls, x: Tensor, outputs: Tensor, rules: Rules) -> "Observed":
+        """From `x` in its own units, and the simulator's `outputs`."""
+        if rules.objective is not None:
+            outputs = torch.cat([rules.objective.at(x)[None], outputs[1:]])
+        outputs = outputs.where(outputs.isfinite().all(0), torch.nan)
+        within = (rules.modelled.excess(outputs[1:]) <= 0).all(-1) & outputs[0].isfinite()
+        return cls(rules.space.to_unit(x), outputs, within & rules.obeyed(x))
+
+    @property
+    def counted(self) -> Tensor:
+        """The outputs [k, b, n], with NaN for the infeasible samples unless all are."""
+        return self.outputs.where(self.feasible | ~self.feasible.any(-1, True), torch.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """One step of b independent studies.
+
+    Attributes:
+        iteration: How many points the strategy has proposed before.
+        memory: Tensors [b, ...] that the strategy may change, and gets back at the next step.
+        cache: The same for work that only saves time, and which may be dropped.
+        groups: A number for each of the goal's outputs, shared by the parts of a complex one.
+    """
+
+    goal: Goal
+    observed: Observed
+    pending: Tensor  # [b, p, d]
+    allowed: Domain
+    stream: Stream  # [b]: this step's own random numbers
+    lasting: Stream  # [b]: random numbers that are the same at every step
+    fit: Callable[[], Model]
+    iteration: int = 0
+    memory: dict[str, Tensor] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
+    groups: tuple[int, ...] | None = None
+
+    @property
+    def rules(self) -> Rules:
+        """The constraints."""
+        return self.allowed.rules
+
+    @cached_property
+    def model(self) -> Model:
+        """The surrogates of the outputs, of batch shape [k, b]. They are fitted on first use."""
+        return self.fit()
+
+    @cached_property
+    def limits(self) -> OutputLimits:
+        """The outputs that are feasible and meet a region goal, as far as the samples show."""
+        return OutputLimits.of(
+            self.goal, self.rules, self.observed.counted, lambda: self.model.noise_std
+        )
+
+    @property
+    def window(self) -> OutputLimits:
+        """Another name for `limits`."""
+        return self.limits
+
+    @cached_property
+    def loo(self) -> Prediction:
+        """The error [k, b, n] and std of each sample as the others predict it; 0 if unknown."""
+        mean, std = self.model.loo(strict=False)
+        return Prediction((mean - self.observed.outputs).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
+
+    @cached_property
+    def lengthscale(self) -> Tensor:
+        """The shortest [b, 1, d] of any output; 1 for a model that has no such thing."""
+        model, ones = self.model, torch.ones_like(self.observed.x[:, :1])
+        named = model.kernel_parameters if isinstance(model, KrigingModel) else {}
+        if "lengthscale" not in named:
+            return ones
+        # An output that never varied has only the default.
+        lengths = named["lengthscale"].where((self.ranges > 0) | self.flat[:, None], 1e3)
+        return lengths.amin(0)[:, None] * ones
+
+    @cached_property
+    def relevance(self) -> Tensor:
+        """Weights [b, 1, d] of the inputs in a distance: 1 up to three shortest lengthscales.
+
+        Among many inputs, those that hardly matter would otherwise make all points equally far
+        apart. They keep a weight of (6/d)^1.5, so up to six inputs all count in full.
+        """
+        weights = 3 * self.lengthscale.amin(-1, keepdim=True) / self.lengthscale
+        return weights.clamp_min((6 / weights.shape[-1]) ** 1.5).clamp_max(1)
+
+    @cached_property
+    def taken(self) -> Tensor:
+        """The samples and the pending points [b, n + p, d], which must not be proposed again."""
+        return torch.cat([self.observed.x, self.pending], -2)
+
+    @cached_property
+    def failed(self) -> Tensor | None:
+        """[b, n], true where the run failed; None if none did."""
+        failed = self.observed.outputs[0].isnan()
+        return failed if failed.any() else None
+
+    @cached_property
+    def ranges(self) -> Tensor:
+        """The range [k, b, 1] of each output: a scale for what counts as small."""
+        y = self.observed.outputs
+        high, low = y.nan_to_num(-torch.inf).amax(-1, True), y.nan_to_num(torch.inf).amin(-1, True)
+        return (high - low).clamp_min(0)
+
+    @property
+    def spread(self) -> Tensor:
+        """The range [b, 1] of the first output."""
+        return self.ranges[0]
+
+    @cached_property
+    def flat(self) -> Tensor:
+        """[b], true while none of the goal's outputs has varied."""
+        return (self.rules.of_goal(self.ranges) == 0).all(0)[:, 0]
+
+    def squares(self, errors: Tensor) -> Tensor:
+        """`errors` [k, b, m] as squared shares [g, b, m] of the ranges of the goal's outputs.
+
+        A complex output gives one row, for its modulus. One that never varied gives 0.
+        """
+        size, full = (self.rules.of_goal(field).square() for field in (errors, self.ranges))
+        if self.groups is not None and (count := len({*self.groups})) < len(self.groups):
+            group = torch.tensor(self.groups, device=size.device)
+            size, full = (
+                f.new_zeros(count, *f.shape[1:]).index_add(0, group, f) for f in (size, full)
+            )
+        return size / full.where(full > 0, torch.inf)
+
+    def candidates(self, count: int) -> Tensor:
+        """`count` random points [b, count, d] that obey the cheap constraints."""
+        return self.allowed.sample(count, self.stream.fork("candidates"))
+
+    def log_feasible(self, outputs: Prediction) -> Tensor:
+        """log P [b, m] that the predicted `outputs` [k, b, m] obey their limits."""
+        if not self.rules.modelled:
+            return torch.zeros_like(outputs.mean[0])
+        limits = outputs.mean.new_tensor([*self.rules.modelled.intervals.values()])
+        mean, std = (field[1 : 1 + len(limits)] for field in outputs)
+        return log_gpoi(mean, std, *limits.T[..., None, None]).sum(0)
+
+    def danger(self, x: Tensor) -> Tensor:
+        """[b, m], positive where a run at `x` [b, m, d] is expected to fail.
+
+        That is unless the ball out to the nearest success has under half the volume of the ball out
+        to the nearest failure. A stray failure's share of the space shrinks as successes near it.
+        """
+        if self.failed is None:
+            return torch.full_like(x[..., 0], -1)
+        success = nearest_distance(x, self.observed.x, ~self.failed)
+        failure = nearest_distance(x, self.observed.x, self.failed)
+        known = success.isfinite() & failure.isfinite()
+        return (success - failure * 0.5 ** (1 / x.shape[-1])).where(known, -1)
+
+    def promising(self, x: Tensor) -> Tensor:
+        """[b, m], true for those of many points `x` that should succeed and be feasible."""
+        safe = self.danger(x) <= 0
+        safe |= ~safe.any(-1, keepdim=True)
+        if not self.rules.modelled:
+            return safe
+        chance = self.log_feasible(self.model.predict(x)).where(safe, -torch.inf)
+        # At least half as likely as the likeliest, and never so few that a batch has no room.
+        enough = chance.topk(x.shape[-2] // 50).values[:, -1:]
+        return safe & (chance >= enough.minimum(chance.amax(-1, keepdim=True) - 0.7))

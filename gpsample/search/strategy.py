@@ -1,0 +1,30 @@
+"""What every strategy must do."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor
+
+from gpsample.question.goals import Goal
+from gpsample.search.scene import Scene
+
+
+class Strategy(ABC):
+    """A rule for choosing the next batch. It holds settings only, so studies can share one."""
+
+    serves: ClassVar[type] = Goal
+    needs_model: ClassVar[bool] = True
+    needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
+
+    @property
+    def batched(self) -> bool:
+        """Whether several seeds may run together."""
+        return True
+
+    @abstractmethod
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor | None:
+        """The criterion [b, m] at `x` [b, m, d], for a picture; None if there is no such thing."""
+        return None

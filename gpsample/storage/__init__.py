@@ -1,0 +1,1 @@
+"""A study's records in memory, and its file."""

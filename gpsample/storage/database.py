@@ -1,0 +1,140 @@
+"""A study's SQLite file. docs/files.md describes the format.
+
+Every change is one transaction, in a rollback journal: that works on network file systems, where a
+write-ahead log does not, and leaves a single file to copy.
+"""
+
+import io
+import json
+import math
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsample.core.errors import InputError, StoreError
+from gpsample.storage.records import Record
+
+FORMAT = 1
+_APPLICATION = int.from_bytes(b"gpsm")
+_SCHEMA = (
+    f"PRAGMA application_id = {_APPLICATION}",
+    f"PRAGMA user_version = {FORMAT}",
+    "CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL)",
+    "CREATE TABLE points (id INTEGER PRIMARY KEY, x TEXT NOT NULL, batch INTEGER NOT NULL,"
+    " status TEXT NOT NULL, outputs TEXT NOT NULL, error TEXT NOT NULL,"
+    " propose_seconds REAL, simulate_seconds REAL)",
+)
+
+
+def locate(path: str | Path) -> Path:
+    """The file `path`, or study.sqlite within it if it is a folder or has no suffix."""
+    path = Path(path).expanduser().resolve()
+    return path / "study.sqlite" if path.is_dir() or not (path.suffix or path.exists()) else path
+
+
+def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
+    """The settings and the records; both empty if there is no study yet."""
+    if not _exists(path):
+        return {}, []
+    with _connection(path) as database:
+        database.execute("BEGIN")
+        if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            return {}, []  # it was killed while being made
+        if (verdict := database.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+        try:
+            settings = {k: _decoded(v) for k, v in database.execute("SELECT * FROM settings")}
+            records = [*map(_record, database.execute("SELECT * FROM points ORDER BY id"))]
+            settings["revision"] = int(settings["revision"])
+        except (ValueError, KeyError, TypeError, OSError) as error:
+            raise sqlite3.DatabaseError(error) from None
+    return settings, records
+
+
+def write(
+    path: Path,
+    revision: int,
+    records: Iterable[Record],
+    settings: Mapping[str, Any],
+    dropped: Iterable[Record],
+) -> None:
+    """Store `records` and `settings`, and delete the `dropped`: all of that or nothing.
+
+    `revision` counts the writes that the caller knows of. The file must have had no others.
+    """
+    with _connection(path) as database:
+        database.execute("BEGIN IMMEDIATE")
+        if revision == 0 and not database.execute("SELECT * FROM sqlite_master").fetchall():
+            for statement in _SCHEMA:
+                database.execute(statement)
+        found = database.execute("SELECT value FROM settings WHERE name = 'revision'").fetchone()
+        if (int(found[0]) if found else 0) != revision:
+            raise StoreError(f"Another writer has changed {path}; load the study again.")
+        values = {**settings, "revision": revision + 1}
+        database.executemany("REPLACE INTO settings VALUES (?, ?)", map(_encoded, values.items()))
+        database.executemany(
+            "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)", map(_row, records)
+        )
+        database.executemany("DELETE FROM points WHERE id = ?", ((r.id,) for r in dropped))
+        database.execute("COMMIT")
+
+
+def _exists(path: Path) -> bool:
+    """Whether there is a study. Its header is read as bytes, so no foreign file is opened."""
+    if not path.exists() or path.stat().st_size == 0:
+        return False
+    with path.open("rb") as file:
+        header = file.read(100)
+    if header[:16] != b"SQLite format 3\0" or int.from_bytes(header[68:72]) != _APPLICATION:
+        raise InputError(f"{path} is not a gpsample study; choose another path.")
+    if (found := int.from_bytes(header[60:64])) > FORMAT:
+        raise InputError(
+            f"{path} has format {found}, and this gpsample reads up to {FORMAT}; upgrade it."
+        )
+    return True
+
+
+@contextmanager
+def _connection(path: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(sqlite3.connect(path, timeout=30, isolation_level=None)) as database:
+            yield database
+    except sqlite3.OperationalError as error:
+        if "no such" not in str(error):
+            raise StoreError(
+                f"Cannot use {path}: {error}. What was stored is kept; make room or put "
+                "that right, and resume."
+            ) from None
+        raise InputError(f"{path} is damaged ({error}); restore it from a copy.") from None
+    except sqlite3.DatabaseError as error:
+        raise InputError(f"{path} is damaged ({error}); restore it from a copy.") from None
+
+
+def _encoded(item: tuple[str, Any]) -> tuple[str, str | bytes]:
+    name, value = item
+    if name != "sampler":
+        return name, json.dumps(value)
+    np.savez_compressed(buffer := io.BytesIO(), allow_pickle=False, **value)
+    return name, buffer.getvalue()
+
+
+def _decoded(value: str | bytes) -> Any:
+    return dict(np.load(io.BytesIO(value))) if isinstance(value, bytes) else json.loads(value)
+
+
+def _row(r: Record) -> tuple[Any, ...]:
+    texts = json.dumps(r.x), r.batch, r.status, json.dumps(r.outputs)
+    error = r.error.encode(errors="replace").decode()
+    return r.id, *texts, error, r.propose_seconds, r.simulate_seconds
+
+
+def _record(row: tuple[Any, ...]) -> Record:
+    number, x, batch, status, outputs, error, *times = row
+    proposing, simulating = (math.nan if seconds is None else seconds for seconds in times)
+    return Record(
+        number, json.loads(x), batch, status, json.loads(outputs), error, proposing, simulating
+    )

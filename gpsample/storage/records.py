@@ -1,0 +1,111 @@
+"""The record of every point of a study, in the order in which they were asked for."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import repeat
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import CPU
+from gpsample.question.space import Space
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A told point answers a pending one within this share of each range, so that it may be rounded.
+_SAME_POINT = 1e-3
+
+
+@dataclass
+class Record:
+    """One point and what became of it."""
+
+    id: int
+    x: list[float]
+    batch: int
+    status: Literal["pending", "ok", "failed"] = "pending"
+    outputs: dict[str, float] = field(default_factory=dict)
+    error: str = ""
+    propose_seconds: float = math.nan
+    simulate_seconds: float = math.nan
+
+
+@dataclass(eq=False)
+class Records:
+    """The records of one study, in the user's units."""
+
+    space: Space
+    all: list[Record] = field(default_factory=list)
+    last_id: int = 0
+
+    @property
+    def pending(self) -> list[Record]:
+        """The points that still await a result."""
+        return [record for record in self.all if record.status == "pending"]
+
+    @property
+    def finished(self) -> list[Record]:
+        """The points that succeeded or failed."""
+        return [record for record in self.all if record.status != "pending"]
+
+    def points(self, records: Iterable[Record]) -> Tensor:
+        """The inputs [n, d] of `records`."""
+        rows = [record.x for record in records]
+        return torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, self.space.dim)
+
+    def values(self, names: Sequence[str]) -> Tensor:
+        """The named outputs [k, n] of the finished points; NaN for the failed."""
+        results = [record.outputs if record.status == "ok" else {} for record in self.finished]
+        rows = [[outputs.get(name, math.nan) for outputs in results] for name in names]
+        return torch.tensor(rows, dtype=torch.float64, device=CPU)
+
+    def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
+        """Record `x` [m, d] as pending."""
+        rows = enumerate(x.tolist(), self.last_id + 1)
+        added = [
+            Record(number, row, batch, propose_seconds=propose_seconds) for number, row in rows
+        ]
+        self.last_id += len(added)
+        self.all += added
+        return added
+
+    def match(self, x: Tensor, records: list[Record]) -> list[Record | None]:
+        """The one of `records` that each of `x` [m, d] stands for, closest pairs first."""
+        unit = self.space.to_unit
+        gaps = torch.cdist(unit(x), unit(self.points(records)), p=math.inf)
+        close = gaps <= _SAME_POINT
+        if self.space.discrete:  # the next whole number is another point, however wide the range
+            whole = [i for i, entry in enumerate(self.space.inputs.values()) if entry.discrete]
+            close &= torch.cdist(x[:, whole], self.points(records)[:, whole], p=math.inf) < 0.5
+        matches: list[Record | None] = [None] * len(x)
+        claimed = set()
+        for row, column in close.nonzero()[gaps[close].argsort(stable=True)].tolist():
+            if matches[row] is None and column not in claimed:
+                matches[row] = records[column]
+                claimed.add(column)
+        return matches
+
+    def to_frame(self, output: str, cheap: Mapping[str, list[float]]) -> "pd.DataFrame":
+        """A row per record. `output` is the first output column, even before any result.
+
+        `cheap` holds the values of the cheap functions, which stand where nothing was told.
+        """
+        import pandas as pd  # slow to import, and often not needed
+
+        points = [self.space.point(record.x) for record in self.all]
+        columns = {name: [point[name] for point in points] for name in self.space.names}
+        told = (name for record in self.all for name in record.outputs)
+        for name in dict.fromkeys([output, *told, *cheap]):
+            pairs = zip(self.all, cheap.get(name, repeat(math.nan)), strict=False)
+            columns[unused(name, columns)] = [r.outputs.get(name, other) for r, other in pairs]
+        for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
+            columns[unused(name, columns)] = [getattr(record, name) for record in self.all]
+        return pd.DataFrame(columns)
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    """`name`, with underscores added until it is not `taken`."""
+    return unused(name + "_", taken) if name in taken else name

@@ -1,0 +1,64 @@
+"""A study's settings as JSON. Only gpsample's own classes are rebuilt, so a file holds no code."""
+
+import dataclasses
+from functools import cache
+from typing import Any
+
+from gpsample import strategies
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.settings import Kriging
+from gpsample.question import goals
+from gpsample.question.constraints import Constraint
+from gpsample.question.inputs import Choice, Integer, Real
+from gpsample.question.space import Space
+
+
+class NotStoredError(InputError):
+    """The setting was a user's own function or object."""
+
+
+@cache
+def _classes() -> dict[str, type]:
+    exported = [*vars(goals).values(), *vars(strategies).values()]
+    kinds = [Real, Integer, Choice, Constraint, Kriging, *exported]
+    return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
+
+
+def encode(value: Any) -> Any:
+    """`value` as JSON data. Of anything foreign only the name is kept."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return [*map(encode, value)]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Space):
+        return {"named": value.named, "inputs": {k: encode(v) for k, v in value.inputs.items()}}
+    if (kind := _classes().get(type(value).__name__)) is None or kind is not type(value):
+        return {"own": getattr(value, "__qualname__", type(value).__qualname__)}
+    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
+    if isinstance(value, goals.Approximate) and value.others:
+        fields["output"] = value.outputs
+    return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}
+
+
+def decode(data: Any) -> Any:
+    """The value that `encode` was given."""
+    if isinstance(data, list):
+        return [*map(decode, data)]
+    if not isinstance(data, dict):
+        return data
+    if "own" in data:
+        raise NotStoredError(data["own"])
+    if "inputs" in data:
+        inputs = {name: decode(entry) for name, entry in data["inputs"].items()}
+        return Space(inputs if data["named"] else [*inputs.values()])
+    return _classes()[data["class"]](**{k: decode(v) for k, v in data.items() if k != "class"})
+
+
+def difference(stored: Space, given: Space) -> str:
+    """The first way in which two spaces differ; empty if they do not."""
+    if stored.names != given.names:
+        return f"the inputs {', '.join(stored.names)}, not {', '.join(given.names)}"
+    pairs = zip(stored.names, stored.inputs.values(), given.inputs.values(), strict=True)
+    return next((f"{name} = {old}, not {new}" for name, old, new in pairs if old != new), "")

@@ -1,0 +1,1 @@
+"""Strategies that learn the whole function, or only fill the space."""

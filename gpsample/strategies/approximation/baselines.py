@@ -1,0 +1,42 @@
+"""Strategies that ignore the results, for others to be measured against."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.question.designs import Sobol
+from gpsample.search.scene import Scene
+from gpsample.search.strategy import Strategy
+from gpsample_kernels.distances import take_rows
+
+_TRIES = 64  # points of the sequence for each one wanted, under cheap constraints
+
+
+@dataclass(frozen=True)
+class Random(Strategy):
+    """Uniform random points."""
+
+    needs_model = needs_results = False
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        return scene.candidates(count)
+
+
+@dataclass(frozen=True)
+class SobolSequence(Strategy):
+    """The next points of a shifted Sobol sequence that the cheap constraints allow."""
+
+    needs_model = needs_results = False
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        key = scene.lasting.key
+        used = scene.memory.get("used", torch.zeros_like(key))[:, None]
+        window = count * (_TRIES if scene.rules.cheap else 1)
+        sequence = Sobol(int(used.max()) + window).sample(scene.allowed.dim, scene.lasting)
+        points = take_rows(sequence, used + torch.arange(window, device=key.device))
+        rows = (~scene.rules.allows(points)).byte().argsort(stable=True)[:, :count]
+        scene.memory["used"] = used[:, 0] + rows.amax(-1) + 1
+        return scene.allowed.or_else(take_rows(points, rows), scene.candidates(count))

@@ -1,0 +1,38 @@
+"""Watson and Barnes' third criterion (Sasena 2002, ch. 4)."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from gpsample.question.goals import Goal
+from gpsample.search.believer import Believer, Candidates
+from gpsample.search.greedy import Greedy
+from gpsample.search.objective import Objective
+from gpsample_kernels.distances import take_rows
+
+_REFERENCE_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Wb3(Greedy):
+    """Watson and Barnes' third criterion: minimise the largest variance that would remain.
+
+    The largest is a soft maximum over reference points, as the hard one is flat almost everywhere.
+    """
+
+    serves = Goal
+
+    def objective(self, believer: Believer) -> Objective:
+        """What the next point should maximise."""
+        model, stream = believer.model[0], believer.stream.fork("reference")
+        many = believer.scene.allowed.sample(8 * _REFERENCE_POINTS, stream)
+        variance, rows = model.predict(many).std.square().topk(_REFERENCE_POINTS)
+        reference, noise = take_rows(many, rows), model.noise_std[:, None].square()
+
+        def score(points: Candidates) -> Tensor:
+            shared = model.covariance(points.x, reference)
+            own = points.outputs.std[0].square() + noise
+            remaining = variance[:, None] - shared.square() / own[..., None]
+            return -(50 * remaining / variance[:, None, :1]).logsumexp(-1)
+
+        return Objective(score)

@@ -1,0 +1,1 @@
+"""Strategies that map a region, or the feasible set."""

@@ -1,0 +1,21 @@
+"""Looking for any feasible point."""
+
+from dataclasses import dataclass
+
+from gpsample.question.goals import Goal
+from gpsample.search.believer import Believer
+from gpsample.search.greedy import Greedy
+from gpsample.search.objective import Objective, apart, weighted
+
+
+@dataclass(frozen=True)
+class Feasible(Greedy):
+    """Maximise the probability of feasibility (Sasena's ISC13)."""
+
+    serves = Goal
+
+    def objective(self, believer: Believer) -> Objective:
+        """What the next point should maximise."""
+        # The probability is 1 all around a feasible point, so distance breaks the tie.
+        distance = apart(believer).score
+        return weighted(Objective(lambda points: 1e-3 * distance(points)))

@@ -1,0 +1,91 @@
+"""Finding the separate parts of a feasible set (Sasena 2002, 7.3)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.core.errors import InputError
+from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.search.believer import Believer, Candidates
+from gpsample.search.objective import Objective, apart, weighted
+from gpsample.search.phases import Alternating
+from gpsample_kernels.distances import nearest_distance, take_rows
+
+
+@dataclass(frozen=True)
+class Islands(Alternating):
+    """Find the separate parts of the feasible set (Sasena's ISC14).
+
+    Each point maximises the probability of feasibility times the distance to the nearest feasible
+    point.
+
+    Args:
+        local: Whether to search each new island for its own optimum before going on.
+        separation: A feasible point this far from all earlier ones counts as a new island.
+        b: If set, look only where ŷ − bσ is no worse than the best sample.
+    """
+
+    local: bool = False
+    separation: float = 0.05
+    b: float | None = None
+    serves = Goal
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        options.flag(self.local, "local")
+        options.real(self.separation, "separation", least=0)
+        if self.b is not None:
+            options.real(self.b, "b", least=0)
+
+    def objective(self, believer: Believer) -> Objective:
+        """What the next point should maximise."""
+        # A pending point may well prove feasible, so the next one keeps away from it too.
+        avoided = believer.feasible.clone()
+        avoided[:, believer.scene.observed.x.shape[-2] :] = True
+        far = weighted(apart(believer, avoided | ~avoided.any(-1, keepdim=True)))
+        if self.b is not None:
+            far = self._promising(believer, far, self.b)
+        if not self.local:
+            return far
+        if not isinstance(believer.scene.goal, OptimumGoal):
+            raise InputError("islands:local=true needs the goal Minimize or Maximize.")
+        home, refining = self._home(believer)
+
+        def nearby(points: Candidates) -> Tensor:
+            # A steep wall a short way from the island's best point keeps the search on the island.
+            stray = ((points.x - home).norm(dim=-1) / self.separation - 1).relu()
+            return -points.mean - believer.scene.spread * stray.square()
+
+        return far.unless(refining, Objective(nearby))._replace(centres=home)
+
+    def learn(self, believer: Believer, wanted: Tensor) -> None:
+        """See whether the search of the current island has ended."""
+        if "refining" in (memory := believer.scene.memory):
+            refining = memory["refining"]
+            memory["refining"] = refining & ~self._settled(believer, wanted, refining)
+
+    def _home(self, believer: Believer) -> tuple[Tensor, Tensor]:
+        """The best point [b, 1, d] of the island being searched, and whether there is one [b]."""
+        memory, (x, _, feasible) = believer.scene.memory, believer.scene.observed
+        loss = believer.loss[:, : x.shape[-2]].where(feasible, torch.inf)
+        refining = memory.get("refining", torch.zeros_like(believer.found))
+        homes, real = memory.get("homes", x[:, :1]), memory.get("real", refining[:, None])
+        # A search goes on near its last home, and a new one starts away from all earlier homes.
+        here = (x - homes[:, -1:]).norm(dim=-1) <= 2 * self.separation
+        fresh = nearest_distance(x, homes, real) > 2 * self.separation
+        least, row = loss.where(here.where(refining[:, None], fresh), torch.inf).min(-1, True)
+        home, refining = take_rows(x, row), least[:, 0].isfinite()
+        homes, real = torch.cat([homes, home], 1), torch.cat([real, refining[:, None]], 1)
+        memory.update(homes=homes, real=real, refining=refining)
+        return home, refining
+
+    def _promising(self, believer: Believer, objective: Objective, b: float) -> Objective:
+        def score(points: Candidates) -> Tensor:
+            shortfall = (points.mean - b * points.std - believer.best).relu()
+            return objective.score(points) - 1e4 * shortfall / believer.scene.spread.clamp_min(
+                1e-150
+            )
+
+        return objective._replace(score=score)

@@ -1,0 +1,100 @@
+"""Sampling a quasi-optimal region (Couckuyt et al. 2013)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.core.errors import InputError
+from gpsample.question.goals import RegionGoal
+from gpsample.search.scene import Scene
+from gpsample.search.spacing import pick_apart
+from gpsample.search.strategy import Strategy
+from gpsample_kernels.distances import nearest_distance, take_rows
+
+_SHORTLIST = 1024
+
+
+@dataclass(frozen=True)
+class Qor(Strategy):
+    """Rank random candidates by probability·gPoI + distance·MD.
+
+    gPoI is the probability of lying in the region. MD is the distance to the nearest of the n
+    samples times (n + 1)^(1/d) − 1, so it is about 1 for the spacing of a full grid.
+
+    Args:
+        probability: The weight of gPoI, which draws points into the region.
+        distance: The weight of MD, which spreads them and explores.
+        candidates: How many candidates to score for each sample so far.
+        spread: Whether to update MD after each pick. False takes the plain top scores, as the
+            paper does, and a batch then tends to clump.
+    """
+
+    probability: float = 0.5
+    distance: float = 0.5
+    candidates: int = 100
+    spread: bool = True
+    serves = RegionGoal
+
+    def __post_init__(self) -> None:
+        weights = options.real(self.probability, "probability", least=0)
+        weights += options.real(self.distance, "distance", least=0)
+        if weights == 0:
+            raise InputError("qor needs a positive weight for probability or for distance.")
+        options.whole(self.candidates, "candidates")
+        options.flag(self.spread, "spread")
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+        n = scene.taken.shape[-2]
+        candidates = scene.candidates(self.candidates * max(n, count))
+        # MD would draw points into the gaps between failed runs, so it must be outweighed there.
+        penalty = (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
+        gap = nearest_distance(candidates, scene.taken)
+        weight = self._weight(scene)
+        # The variance is what costs. So only candidates whose bound is high get one, and more of
+        # them only if one that was left out could have won.
+        bound = (self.probability * _most_chance(scene, candidates)).nan_to_num(0, torch.inf)
+        bound += weight * gap - penalty
+        total, size = bound.shape[-1], max(_SHORTLIST, 4 * count, bound.shape[-1] // 50)
+        while True:
+            bounds, rows = bound.topk(size := min(size, total))
+            x, near = take_rows(candidates, rows), gap.gather(-1, rows)
+            merit = self.probability * _chance(scene, x) - penalty.gather(-1, rows)
+            if self.spread:
+                picks, last = pick_apart(x, merit, near, weight, count)
+            else:
+                scores, best = (merit + weight * near).topk(count)
+                picks, last = take_rows(x, best), scores[:, -1]
+            if size == total or (last >= bounds[:, -1]).all():
+                return picks
+            size = max(2 * size, int((bound > last[:, None]).sum(-1).max()) + 1)
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor:
+        """See `Strategy`."""
+        gap = nearest_distance(x, scene.taken)
+        return self.probability * _chance(scene, x) + self._weight(scene) * gap
+
+    def _weight(self, scene: Scene) -> float:
+        n, dim = scene.taken.shape[-2:]
+        return self.distance * ((n + 1) ** (1 / dim) - 1)
+
+
+def _most_chance(scene: Scene, x: Tensor) -> Tensor:
+    """An upper bound [b, m] on `_chance` that needs only the mean."""
+    largest = getattr(scene.model, "largest_std", x.new_tensor(torch.inf))[..., None]
+    outside = scene.limits.excess(scene.model.predict_mean(x))
+    bound = torch.special.ndtr(-outside / largest).where(outside > 0, 1).amin(0)
+    return bound.where(scene.observed.feasible.any(-1, keepdim=True), torch.inf)
+
+
+def _chance(scene: Scene, x: Tensor) -> Tensor:
+    """The probability [b, m] that each of `x` is feasible and lies in the region."""
+    outputs = scene.model.predict(x)
+    feasible = scene.log_feasible(outputs)
+    # Outputs that never varied say nothing of where the region is, so only distance counts.
+    chance = scene.limits.log_probability(outputs).exp() * ~scene.flat[:, None]
+    # Until something is feasible only that counts, however small its probability (ISC13).
+    best = feasible.amax(-1, keepdim=True)
+    return chance.where(scene.observed.feasible.any(-1, keepdim=True), 2 * (feasible - best).exp())

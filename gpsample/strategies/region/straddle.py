@@ -1,0 +1,39 @@
+"""Tracing the border of a region (Bryan et al. 2005)."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.criteria import straddle
+from gpsample.question.goals import RegionGoal
+from gpsample.search.believer import Believer, Candidates
+from gpsample.search.greedy import Greedy
+from gpsample.search.objective import Objective
+
+
+@dataclass(frozen=True)
+class Straddle(Greedy):
+    """Sample where it is least clear which side of a limit a point is on: bσ − |ŷ − T|.
+
+    With several outputs, one's limit counts only where the others may be inside.
+    """
+
+    b: float = 1.96
+    serves = RegionGoal
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        options.real(self.b, "b", least=0)
+
+    def objective(self, believer: Believer) -> Objective:
+        """What the next point should maximise."""
+        scene, limits = believer.scene, believer.scene.limits
+
+        def score(points: Candidates) -> Tensor:
+            (mean, std), unit = points.outputs, scene.ranges.clamp_min(1e-150)
+            doubt = scene.rules.of_goal(straddle(mean, std, *limits, self.b) / unit)
+            hope = scene.rules.of_goal((self.b * std - limits.excess(mean)) / unit)
+            return doubt.amax(0).minimum(hope.amin(0))
+
+        return Objective(score)

@@ -1,0 +1,183 @@
+"""The CUDA path as far as it can be shown without a GPU: kernels, chunks, counts of work."""
+
+import collections
+import functools
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import gpsample as gs
+from gpsample.cli import main
+from gpsample.question.goals import as_goal
+from gpsample.strategies import Observed
+from gpsample.study.sampler import Sampler
+from gpsample_kernels import chunks, fused, lbfgsb, newton
+
+RAGGED = """
+import torch
+from gpsample_kernels import fused
+sizes = (torch.float64, 67, 33, 3), (torch.float32, 65, 7, 2), (torch.float64, 1, 1, 1)
+for name in fused.NAMES:
+    for dtype, m, n, dim in sizes:
+        print(name, repr(fused.fault(name, torch.device("cpu"), dtype, m, n, dim)))
+"""
+WHOLE = """
+import os, torch, gpsample as gs
+from gpsample_kernels import fused
+from gpsample_kernels.distances import nearest_distance
+torch.manual_seed(0)
+x, new = torch.rand(14, 2).double(), torch.rand(5, 2).double()
+y, mask = (4 * x).sin().sum(-1), torch.arange(14) > 0
+def work():
+    model = gs.Kriging(starts=1).fit(x, y, mask=mask)
+    return model.lengthscale, model.predict_mean(new), nearest_distance(new, x, mask)
+found = work()
+os.environ["GPSAMPLE_TRITON"] = "0"
+torch.testing.assert_close(found, work(), rtol=1e-5, atol=1e-6)
+print(fused._checked.cache_info().currsize, fused.kernel("mean", x))
+"""
+
+
+def interpreted(code):
+    pytest.importorskip("triton")
+    settings = {"env": os.environ | {"TRITON_INTERPRET": "1"}, "capture_output": True, "text": True}
+    done = subprocess.run(
+        [sys.executable, "-W", "error::RuntimeWarning:gpsample_kernels.fused", "-c", code],
+        **settings,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+def test_interpreted_kernels_match_torch_at_ragged_sizes_and_within_a_whole_fit():
+    *verdicts, used = interpreted(RAGGED + WHOLE)
+    assert verdicts == [f"{name} ''" for name in fused.NAMES for _ in range(3)]
+    assert used == "4 None"
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("precision", ["fp32", "fp64"])
+@pytest.mark.parametrize("name", fused.NAMES)
+def test_kernels_compile(name, precision, capability):
+    triton = pytest.importorskip("triton")
+    from gpsample_kernels.triton import launch, programs
+
+    program, sizes = getattr(programs, name), {"D": 6, "WIDTH": 8, **launch.BLOCKS}
+    special = {"kinds": "*i64", "usable": "*u8"} | ({"out": "*i64"} if name == "nearest" else {})
+    plain = {"a", "b", "z", "weights", "out"}
+    signature = {
+        key: "constexpr"
+        if key in sizes
+        else special.get(key, f"*{precision}" if key in plain else "i32")
+        for key in program.arg_names
+    }
+    constants = {key: size for key, size in sizes.items() if key in signature}
+    source = triton.compiler.ASTSource(program, signature, constants)
+    built = triton.compile(source, triton.backends.compiler.GPUTarget("cuda", capability, 32))
+    assert f".target sm_{capability}" in built.asm["ptx"] and built.asm["cubin"]
+
+
+@pytest.mark.parametrize("trouble", ["wrong", "absent"])
+def test_a_faulty_kernel_gives_way_to_torch_with_a_warning(trouble, monkeypatch):
+    package = pytest.importorskip("gpsample_kernels.triton")
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(fused, "_checked", functools.cache(fused._checked.__wrapped__))
+    if trouble == "wrong":
+        stand_in = type("Launch", (), {"matrix": lambda *given: fused.Plain.matrix(*given) + 1e-6})
+        monkeypatch.setattr(package, "launch", stand_in, raising=False)
+    else:
+        monkeypatch.delattr(package, "launch", raising=False)
+        monkeypatch.setitem(sys.modules, "gpsample_kernels.triton.launch", None)
+    x = torch.linspace(0, 1, 9, dtype=torch.float64)
+    with pytest.warns(RuntimeWarning, match="'matrix' is not used") as caught:
+        model = gs.Kriging().fit(x, x.sin())
+    assert len(caught) == 1
+    assert model.predict([0.3]).mean.item() == pytest.approx(0.29552, abs=1e-4)
+
+
+def test_chunks_follow_free_memory_and_shrink_when_it_runs_out(monkeypatch):
+    monkeypatch.setattr(chunks, "_budgets", {})
+    monkeypatch.setattr(chunks, "free_bytes", lambda device: 2**30 * (1 + device.index))
+    small, large = (chunks.chunk_rows(1024, torch.device("cuda", index)) for index in (0, 3))
+    assert large == 4 * small == 2**14
+
+    def cramped(points):
+        if len(points) > 30:
+            raise torch.OutOfMemoryError
+        return (points.sum(-1),)
+
+    points, chunks._budgets[torch.device("cpu")] = torch.rand(100, 2), 400
+    assert torch.equal(chunks.map_rows(cramped, points, 400)[0], points.sum(-1))
+    assert chunks.chunk_rows(4, points.device) == 25
+
+
+class Counter(TorchDispatchMode):
+    SYNCHRONISING = ("item", "_local_scalar_dense", "nonzero", "equal", "is_nonzero")
+
+    def __init__(self):
+        super().__init__()
+        self.counts = collections.Counter()
+
+    def __torch_dispatch__(self, operation, types, arguments=(), named=None):
+        self.counts["operations"] += 1
+        self.counts["synchronisations"] += operation.overloadpacket.__name__ in self.SYNCHRONISING
+        return operation(*arguments, **named or {})
+
+
+@pytest.mark.parametrize(
+    ("goal", "name", "small", "large"),
+    [
+        (
+            "min",
+            "ei",
+            "starts=4:candidates=64",
+            ["starts=16:candidates=64", "starts=4:candidates=512"],
+        ),
+        ("band:20:30", "cover", "starts=4", ["starts=16", "starts=4:candidates=512"]),
+        ("band:20:30", "qor", "candidates=10", ["candidates=80"]),
+        ("approximate", "local-variance", "starts=4", ["starts=16", "starts=4:candidates=512"]),
+    ],
+)
+def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
+    goal, name, small, large, monkeypatch, rand, device
+):
+    for module, race in (lbfgsb, None), (newton, -torch.inf):  # three rounds, and no one drops out
+        fixed = {"rounds": 3, "tolerance": -torch.inf, "race": race}
+        own = functools.partial(
+            lambda real, fixed, *a, **k: real(*a, **k | fixed), module.minimize, fixed
+        )
+        monkeypatch.setattr(module, "minimize", own)
+    monkeypatch.setattr("gpsample_kernels.distances._FEW", 0)
+    branin, x = gs.problems.get("branin"), rand(12, 2)
+
+    def count(settings, seeds=1, starts=3):
+        surrogate, numbers = (
+            gs.Kriging("gaussian", starts=starts),
+            torch.arange(seeds, device=device),
+        )
+        sampler = Sampler.of(
+            branin.space, as_goal(goal), f"{name}:{settings}", [], numbers, surrogate
+        )
+        points = branin.space.from_unit(x).repeat(seeds, 1, 1)
+        observed = Observed.of(points, branin(points)[None], sampler.allowed.rules)
+        with Counter() as counter:
+            sampler.propose(observed, points[:, :0], 2)
+        return counter.counts
+
+    base = count(small, seeds=2)
+    assert 0 < base["synchronisations"] < base["operations"] / 40
+    for grown in count(small, seeds=16), count(small, 2, starts=9), *(count(s, 2) for s in large):
+        assert grown["synchronisations"] <= base["synchronisations"]
+        assert grown["operations"] <= 1.01 * base["operations"]  # a reshape may or may not copy
+
+
+def test_doctor_reports_the_device_and_its_checks(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["doctor"])
+    table = dict(line.split(",", 1) for line in capsys.readouterr().out.splitlines())
+    assert table["optimising Branin"] == "ok" and table["torch"] == torch.__version__
+    assert table["device"].startswith("cuda" if torch.cuda.is_available() else "cpu")
