@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks bench reproduce
+.PHONY: demo test lint notebooks bench outside reproduce
 
 demo: .venv/installed
 	$(BIN)/gpsample run hartmann6 --goal near-min:0.5 --budget 301 --batch 10 --out runs/demo
@@ -24,6 +24,10 @@ notebooks: .venv/installed
 bench: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+outside: .venv/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[outside]'
+	$(BIN)/python benchmarks/outside.py $(ARGS)
 
 reproduce: .venv/installed
 	$(BIN)/python benchmarks/reproduce.py $(ARGS)

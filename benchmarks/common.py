@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import re
 import statistics
 import subprocess
 import sys
@@ -11,7 +12,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from tabulate import tabulate
 
+ROOT = Path(__file__).parents[1]
 T = TypeVar("T")
 
 
@@ -101,3 +104,15 @@ def report(what: str, measured: str, target: str = "", met: Any = None) -> None:
     """Print one figure, beside its target if it has one."""
     verdict = "" if met is None else f"  [target {target}: {'met' if met else 'MISSED'}]"
     print(f"{what}: {measured}{verdict}", flush=True)
+
+
+def markdown(rows: Iterable[Iterable[str]]) -> str:
+    """A table whose first row is its header."""
+    return tabulate([*rows], "firstrow", "github", disable_numparse=True)
+
+
+def rewrite(page: str, name: str, text: str) -> None:
+    """Put the tables in `text` between the markers called `name` in a `page` of the manual."""
+    path, text = ROOT / "docs" / page, re.sub("-{4,}", "---", re.sub(" +", " ", text))
+    before, marker, rest = path.read_text("utf-8").partition(f"<!-- {name} -->\n")
+    path.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")

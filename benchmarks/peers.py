@@ -77,12 +77,18 @@ def _egobox(x: Tensor, y: Tensor) -> Predictor:
     return lambda new: model.predict(new.cpu().numpy()).ravel()
 
 
-def _smt(x: Tensor, y: Tensor) -> Predictor:
+def fit_smt(x: Tensor, y: Tensor) -> Any:
+    """SMT's Kriging with its defaults."""
     from smt.surrogate_models import KRG
 
     model = KRG(print_global=False)
     model.set_training_values(x.cpu().numpy(), y.cpu().numpy())
     model.train()
+    return model
+
+
+def _smt(x: Tensor, y: Tensor) -> Predictor:
+    model = fit_smt(x, y)
     return lambda new: model.predict_values(new.cpu().numpy()).ravel()
 
 
