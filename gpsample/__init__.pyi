@@ -4,6 +4,7 @@ from . import problems as problems
 from . import report as report
 from . import strategies as strategies
 from .analysis.emulator import Emulator as Emulator
+from .analysis.findings import Recommendation as Recommendation
 from .analysis.findings import Sample as Sample
 from .analysis.region import Part as Part
 from .analysis.region import Region as Region

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU
-from gpsample.models.surrogate import Model
-
-Z95 = 1.959964
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.warps import Z95
+from gpsample.models.surrogate import Model, Prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +17,8 @@ class Diagnosis:
 
     Attributes:
         std: Of a new measurement, so with the noise.
+        standardised: Each error over its std, as the model has them, so after any warp. These
+            should look like a standard normal sample.
     """
 
     y: Tensor
@@ -24,13 +26,22 @@ class Diagnosis:
     std: Tensor
     noise_std: float
     inputs: int
+    standardised: Tensor
 
     @classmethod
     def of(cls, model: Model, y: Tensor, inputs: int) -> "Diagnosis":
         """For the `model` of the outputs `y` [n], in which NaN marks a failed run."""
-        mean, std = (field.to(CPU) for field in model.loo(strict=False))
-        noise, known = model.noise_std.to(CPU), mean.isfinite() & y.isfinite().to(CPU)
-        return cls(y.to(CPU)[known], mean[known], std.hypot(noise)[known], noise.item(), inputs)
+        noise = model.noise_std
+        if isinstance(model, KrigingModel):
+            (mean, std), warp = model.latent.loo(strict=False), model.warp
+            y, std = y.to(mean), std.hypot(model.latent.noise_of_results())
+        else:
+            (mean, std), warp = model.loo(strict=False), None
+            y, std = y.to(mean), std.hypot(noise)
+        z = ((y if warp is None else warp(y)) - mean) / std
+        mean, std = (mean, std) if warp is None else warp.back(Prediction(mean, std))
+        y, mean, std, z = torch.stack([y, mean, std, z])[:, (y + mean).isfinite()].to(CPU)
+        return cls(y, mean, std, noise.item(), inputs, z)
 
     @property
     def rmse(self) -> float:
@@ -42,11 +53,6 @@ class Diagnosis:
         """The share of the outputs' variance that is predicted; 0 is no better than their mean."""
         variance = (self.y - self.y.mean()).square().mean()
         return (1 - self.rmse**2 / variance).nan_to_num(0, 0, 0).item()
-
-    @property
-    def standardised(self) -> Tensor:
-        """Each error over its predicted std. These should look like a standard normal sample."""
-        return (self.y - self.predicted) / self.std
 
     @property
     def coverage(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,14 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpsample.analysis.diagnosis import Z95, Diagnosis
+from gpsample.analysis.diagnosis import Diagnosis
 from gpsample.analysis.sensitivity import Importance, sobol_indices
-from gpsample.core.arrays import CPU, Values, as_tensor, resolve_device
-from gpsample.core.errors import InputError, unknown
+from gpsample.core.arrays import CPU, Values, as_tensor, read_noise, resolve_device
+from gpsample.core.errors import InputError, unknown, warn
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Prediction
+from gpsample.question import sentinels
 from gpsample.question.space import Space, SpaceLike
 from gpsample_kernels.distances import nearest_distance, nearest_few
 
@@ -48,30 +49,38 @@ class Emulator:
         kriging: Kriging | None = None,
         units: Mapping[str, str] | None = None,
         device: str | torch.device = "auto",
+        noise: Any = None,
+        failed: float | Iterable[float] = (),
     ) -> "Emulator":
         """Fit `y`, a frame or dict of outputs [n] with NaN for none, to the inputs `x` [n, d].
 
-        `log` names the outputs to model by their logarithm, as suits a skewed positive one.
+        Args:
+            log: The outputs to model by their logarithm, whatever the likelihood says.
+            kriging: By default the flexible kernel, with a warp where that is likelier.
+            noise: The known std of the first output's results, or of any by name.
+            failed: Codes that mean a failed run. A row with one is left out.
         """
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
         unit = space.to_unit(space.read(x, device=resolve_device(device)))
-        columns = (
-            {str(k): y[k] for k in y}
-            if hasattr(y, "columns") or isinstance(y, Mapping)
-            else {"y": y}
-        )
-        for name in {*logged} - {*columns}:
+        columns = _by_name(y, "y")
+        stds = _by_name(noise, next(iter(columns), "y")) if noise is not None else {}
+        for name in {*logged, *stds} - {*columns}:
             raise unknown("output", name, columns)
-        settings, models = (kriging or Kriging()).for_unit_cube(space), {}
-        for name, column in columns.items():
-            values = as_tensor(column, name, unit.device).flatten()
-            if len(values) != len(unit):
-                raise InputError(f"{name} has {len(values)} results, but x has {len(unit)} rows.")
-            known = values.isfinite()
-            if name in logged and (least := values[known].min()) <= 0:
-                raise InputError(f"{name} must be positive for a logarithm, but has {least:g}.")
-            values = values.log() if name in logged else values
-            models[name] = settings.fit(unit[known], values[known], warn=False).in_units_of(space)
+        settings = (kriging or Kriging("flexible", warp="auto")).for_unit_cube(space)
+        results, models = _results(columns, unit, sentinels.read_codes(failed)), {}
+        for name, values in results.items():
+            known, own = values.isfinite(), settings
+            std = read_noise(stds[name], values.shape, unit.device)[known] if name in stds else None
+            values = values[known]
+            if name in logged:
+                if (least := values.min()) <= 0:
+                    raise InputError(f"{name} must be positive for a logarithm, but has {least:g}.")
+                std, values, own = (
+                    std if std is None else std / values,
+                    values.log(),
+                    replace(own, warp=None),
+                )
+            models[name] = own.fit(unit[known], values, warn=False, noise=std).in_units_of(space)
         return cls(space, models, logged, dict(units or {}))
 
     @classmethod
@@ -95,7 +104,7 @@ class Emulator:
         x, columns = self.space.read(x, device=CPU), {}
         for index, (name, model) in enumerate(self.models.items()):
             mean, std = (values.to(CPU) for values in model.predict(x))
-            ends = [mean - Z95 * std, mean + Z95 * std]
+            ends = [end.to(CPU) for end in model.interval(x)]
             if name in self.logged:
                 (mean, std), ends = _lognormal(mean, std), [end.exp() for end in ends]
             for kind, values in zip(
@@ -116,7 +125,7 @@ class Emulator:
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""
         model = self.models[self._name(output)]
-        return Diagnosis.of(model, model.samples.y, len(self.space.free))
+        return Diagnosis.of(model, model.results, len(self.space.free))
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the first."""
@@ -137,10 +146,17 @@ class Emulator:
                 ]
         return pd.DataFrame(rows, columns=["output", "measure", "input", "value"])
 
-    def __repr__(self) -> str:
-        lines = (
-            f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}" for name in self.models
+    def describe(self, output: str | None = None) -> str:
+        """The accuracy of the model of `output`, and its warp, in a line."""
+        name = self._name(output)
+        words, warp = (
+            f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}",
+            self.models[name].transform(name),
         )
+        return words if warp == name else f"{words}; the model is of {warp}"
+
+    def __repr__(self) -> str:
+        lines = (self.describe(name) for name in self.models)
         return "\n  ".join([f"Emulator of {', '.join(self.space.names)}", *lines])
 
     def _name(self, output: str | None) -> str:
@@ -151,6 +167,28 @@ class Emulator:
     def _median(self, name: str, x: Tensor) -> Tensor:
         mean = self.models[name].predict_mean(x)
         return mean.exp() if name in self.logged else mean
+
+
+def _by_name(values: Any, unnamed: str) -> dict[str, Any]:
+    named = hasattr(values, "columns") or isinstance(values, Mapping)
+    return {str(name): values[name] for name in values} if named else {unnamed: values}
+
+
+def _results(columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...]) -> dict[str, Tensor]:
+    """Each output [n], with NaN in the rows that hold a failure code."""
+    results = {name: as_tensor(c, name, unit.device).flatten() for name, c in columns.items()}
+    failed = unit.new_zeros(len(unit), dtype=torch.bool)
+    for name, values in results.items():
+        if len(values) != len(unit):
+            raise InputError(f"{name} has {len(values)} results, but x has {len(unit)} rows.")
+        failed |= failed.new_tensor([sentinels.is_code(value, codes) for value in values.tolist()])
+    for name, values in results.items():
+        results[name] = values = values.masked_fill(failed, math.nan)
+        if not values.isfinite().any():
+            raise InputError(f"{name} has no result to fit: each is missing, or of a failed run.")
+        if (code := sentinels.suspected_code(values)) is not None:
+            warn(sentinels.code_warning(name, code, int((values == code).sum())))
+    return results
 
 
 def _lognormal(mean: Tensor, std: Tensor) -> Prediction:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis.diagnosis import Diagnosis
-from gpsample.analysis.optimum import prospect, tight
+from gpsample.analysis.optimum import best_predicted, prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.sensitivity import Importance, sobol_indices
-from gpsample.core.arrays import CPU, Values, autograd_allowed, require_finite
+from gpsample.core.arrays import CPU, Values, autograd_allowed, map_tensors, require_finite
 from gpsample.core.errors import GpsampleError, InputError, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models.surrogate import Surrogate
 from gpsample.question.constraints import Constraint, Rules
-from gpsample.question.goals import AllOf, Goal, RegionGoal
+from gpsample.question.goals import AllOf, Approximate, Goal, RegionGoal
 from gpsample.question.outputs import OutputNames
 from gpsample.question.space import Space
+from gpsample.search.focus import fit_options
 from gpsample.search.scene import Observed, Scene
 from gpsample.search.strategy import Strategy
 from gpsample.storage.records import Records
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
+_NOISY = 0.05  # of the std of the results
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,13 @@ class Sample:
     x: Tensor
     y: float
     outputs: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Recommendation(Sample):
+    """The model's best design, with its predicted outputs and the `std` of the goal's."""
+
+    std: float
 
 
 class Findings(ABC):
@@ -92,7 +101,7 @@ class Findings(ABC):
 
     @property
     def y(self) -> Tensor:
-        """The goal's output [n]; NaN where the run failed."""
+        """The goal's output [n]; NaN where the run failed, or did not give it."""
         return self.values(self.output)
 
     def values(self, output: str) -> Tensor:
@@ -122,7 +131,20 @@ class Findings(ABC):
     @property
     def errors(self) -> dict[int, str]:
         """Why runs failed, by their row in `x`."""
-        return {i: record.error for i, record in enumerate(self._records.finished) if record.error}
+        rows = enumerate(self._records.finished)
+        return {i: record.error for i, record in rows if record.status == "failed"}
+
+    @property
+    def partial(self) -> list[int]:
+        """The rows of `x` that have some of the modelled outputs, but not all."""
+        return [i for i, record in enumerate(self._records.finished) if record.status == "partial"]
+
+    @property
+    def penalties(self) -> dict[str, Tensor]:
+        """By output, the results so far off on the bad side that the model leaves them out."""
+        told, kept = self._observed.outputs[:, 0], self._scene.observed.outputs[:, 0]
+        rows = zip(self._naming.modelled, told, told.isfinite() & kept.isnan(), strict=True)
+        return {name: y[left_out].to(CPU) for name, y, left_out in rows if left_out.any()}
 
     @property
     def model(self) -> Any:
@@ -136,6 +158,14 @@ class Findings(ABC):
         return {name: fitted[row, 0].in_units_of(self.space) for row, name in enumerate(names)}
 
     @property
+    def warps(self) -> dict[str, str]:
+        """What the model makes of each output, such as "ln y"; empty if it never warps them."""
+        enough = self.y.isfinite().sum() >= self._surrogate.fewest_samples(len(self.space.axes))
+        if not (getattr(self._surrogate, "warp", None) and enough and not self.all_cheap):
+            return {}
+        return {name: model.transform(name) for name, model in self.models.items()}
+
+    @property
     def best(self) -> Sample | None:
         """The best feasible sample; for a band, the deepest inside it. None if none qualifies."""
         eligible = self.inside if isinstance(self.goal, AllOf) else self.feasible
@@ -146,6 +176,40 @@ class Findings(ABC):
         x, told = self.x[index], self._records.finished[index].outputs
         cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
         return Sample(x, self.y[index].item(), cheap | told)
+
+    def recommend(self) -> Recommendation | None:
+        """The design that the model holds best, which under noise is seldom the best sample.
+
+        It need not have been run. It is None if no design is predicted to be feasible.
+        """
+        if isinstance(self.goal, Approximate):
+            raise GpsampleError("The goal Approximate has no best design to recommend.")
+
+        def work() -> Recommendation | None:
+            unit = best_predicted(self._modelled_scene.for_search(True))
+            if unit is None:
+                return None
+            x = self.space.from_unit(unit[0]).to(CPU)
+            found = {name: model.predict(x) for name, model in self.models.items()}
+            outputs = {name: prediction.mean.item() for name, prediction in found.items()}
+            outputs |= {name: value.item() for name, value in self._cheap_columns(x).items()}
+            std = 0.0 if self.output in self.cheap else found[self.output].std.item()
+            return Recommendation(x[0], outputs[self.output], outputs, std)
+
+        return self._kept("recommendation", work)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the noise in the goal's output is large enough to decide which sample is best."""
+        if not self.strategy.needs_model or self.output in self.cheap:
+            return False
+        if int(self.y.isfinite().sum()) < max(
+            5, self._surrogate.fewest_samples(len(self.space.axes))
+        ):
+            return False
+        scene = self._scene.latent()
+        y = scene.observed.outputs[0, 0]
+        return bool(scene.model.noise_std[0, 0] > _NOISY * y[y.isfinite()].std())
 
     @property
     def tight(self) -> list[str]:
@@ -185,11 +249,11 @@ class Findings(ABC):
         """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
         if not self.constraints:
             self._require_region()
-        return self._kept("region", lambda: Region(self._modelled_scene))
+        return self._kept("region", lambda: Region(self._modelled_scene.latent()))
 
     def probability(self, x: Values) -> Tensor:
         """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
-        return Region(self._modelled_scene).probability(x)
+        return Region(self._modelled_scene.latent()).probability(x)
 
     def prospect(self, criterion: Criterion) -> float:
         """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
@@ -198,7 +262,7 @@ class Findings(ABC):
         """
         if len(self) < max(2, self._surrogate.fewest_samples(len(self.space.axes))):
             return math.inf
-        return prospect(self._scene, criterion).item()
+        return prospect(self._scene.completed(), criterion).item()
 
     def accuracy(self, metric: str = "rmse", test: tuple[Values, Values] | None = None) -> float:
         """The model's error, "rmse", "nad" or "ie", in the goal's output that has the largest.
@@ -216,7 +280,7 @@ class Findings(ABC):
             truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
             predicted = model.predict_mean(self.space.to_unit(x))[:, 0]
         predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
-        known = truth.isfinite().all(0)
+        known = (truth + predicted).isfinite().all(0)
         return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
 
     def diagnose(self, output: str | None = None) -> Diagnosis:
@@ -232,15 +296,22 @@ class Findings(ABC):
 
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
-        model, (x, y, _) = self._modelled_scene.model, self._observed
-        surrogate, rows = self._surrogate, y[0, 0].isfinite().nonzero()[:, 0]
-        least = max(surrogate.fewest_samples(x.shape[-1]) + 1, len(rows) // points, 3)
+        scene, surrogate = self._modelled_scene, self._surrogate
+        (x, y, _), more = (
+            scene.observed,
+            fit_options(surrogate, self.goal, self._rules, scene.observed),
+        )
+        rows, needed = y[0, 0].isfinite().nonzero()[:, 0], surrogate.fewest_samples(x.shape[-1])
+        least = max(needed + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
-        errors, kept = [], {"start": model, "optimize": False, "restart": False, "warn": False}
+        kept = {"start": scene.model[0, 0], "optimize": False, "restart": False, "warn": False}
+        kept |= {name: map_tensors(lambda field: field[0, 0], v) for name, v in more.items()}
+        errors = []
         for part in (rows[:count] for count in counts):
-            own = y[..., part]
-            earlier = surrogate.fit(x[:, part], own, mask=own.isfinite(), **kept)  # type: ignore[arg-type]
-            errors.append(Diagnosis.of(earlier[0, 0], own[0, 0], x.shape[-1]).rmse)
+            own = y[0, 0, part]
+            noise = {"noise": more["noise"][0, 0, part]} if "noise" in more else {}
+            earlier = surrogate.fit(x[0, part], own, mask=own.isfinite(), **kept | noise)  # type: ignore[arg-type]
+            errors.append(Diagnosis.of(earlier, own, x.shape[-1]).rmse)
         return counts, errors
 
     def criterion(self, x: Values) -> Tensor | None:
@@ -250,7 +321,9 @@ class Findings(ABC):
         """
         points = self._read(x).to(self.device)
         with autograd_allowed():
-            score = self.strategy.appraise(self._modelled_scene, self.space.to_unit(points)[None])
+            score = self.strategy.appraise(
+                self._modelled_scene.for_search(True), self.space.to_unit(points)[None]
+            )
         if score is None:
             return None
         score = score[0].where(self._rules.obeyed(points) & score[0].isfinite(), torch.nan)
@@ -269,10 +342,15 @@ class Findings(ABC):
     @property
     def _observed(self) -> Observed:
         if self._snapshot is None:
-            outputs = self._records.values(self._naming.modelled).to(self.device)
-            self._snapshot = Observed.of(
-                self.x.to(self.device)[None], outputs[:, None], self._rules
-            )
+            names, records = self._naming.modelled, self._records.finished
+            outputs, noise = self._records.values(names), self._records.noise(names)
+            stds = None if noise is None else noise.to(self.device)[:, None]
+            x, outputs = self.x.to(self.device)[None], outputs.to(self.device)[:, None]
+            observed = Observed.of(x, outputs, self._rules, stds)
+            # A run without the goal's output has failed at its job, if it was made for this study.
+            excused = [record.status == "partial" and not record.asked for record in records]
+            failed = observed.failures & ~observed.feasible.new_tensor(excused)
+            self._snapshot = replace(observed, failed=failed)
         return self._snapshot
 
     @property

@@ -1,4 +1,4 @@
-"""What can be said of a best design: which constraints are tight, and the room to improve."""
+"""The best design: the model's own, which constraints are tight, and the room to improve."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import autograd_allowed
+from gpsample.criteria import predicted_mean
 from gpsample.criteria.improvement import Criterion
 from gpsample.question.constraints import Limits
+from gpsample.question.goals import AllOf, Band
 from gpsample.search.ascent import with_jacobian
 from gpsample.search.believer import Believer
+from gpsample.search.objective import LOCAL, Objective
 from gpsample.search.scene import Scene
 from gpsample.strategies import Infill
+from gpsample_kernels.distances import take_rows
 
 _TIGHT = 5e-3  # the distance to a limit, in the unit cube
 
@@ -39,3 +43,21 @@ def prospect(scene: Scene, criterion: Criterion) -> Tensor:
         maxima = strategy.maximise(believer, strategy.objective(believer))
     share = (maxima.score.gather(-1, maxima.best()) / scene.spread)[:, 0]
     return share.where(believer.found & (scene.spread[:, 0] > 0), torch.inf)
+
+
+def best_predicted(scene: Scene) -> Tensor | None:
+    """The point [1, 1, d] whose predicted loss is least, and that is likely to be feasible.
+
+    For a band, or several goals, it is the point that is likeliest to be inside.
+    """
+    objective, strategy = LOCAL, Infill(predicted_mean, handling="probability", threshold=0.9)
+    if isinstance(scene.goal, Band | AllOf):
+        objective = Objective(lambda at: scene.limits.log_probability(at.outputs), logarithmic=True)
+    with autograd_allowed():
+        believer = Believer.of(scene)
+        starts = believer.candidates(8, 128)
+        starts[:, 0, 0] = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))[:, 0]
+        maxima = strategy.maximise(believer, objective, starts)
+        x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
+        obeys = scene.rules.modelled.excess(believer.at(x).outputs.mean[1:]) <= 0
+    return x if obeys.all() else None

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from gpsample.analysis.findings import Findings
+from gpsample.analysis.findings import Findings, Recommendation
 from gpsample.question.goals import Approximate, Band, Goal, OptimumGoal, RegionGoal
 
 
@@ -27,10 +27,10 @@ def question(study: Findings) -> str:
 
 def summary(study: Findings, with_design: bool = True) -> str:
     """The number of samples, the share inside the region, and the best design."""
-    y, best = study.y, study.best
-    failed = int(y.isnan().sum())
-    counted = f"{len(y)} samples" + (f", of which {failed} failed" if failed else "")
-    if failed == len(y):
+    y, best, failed, partial = study.y, study.best, len(study.errors), len(study.partial)
+    kinds = [f"{failed} failed"] * bool(failed) + [f"{partial} lack some outputs"] * bool(partial)
+    counted = f"{len(y)} samples" + (f", of which {' and '.join(kinds)}" if kinds else "")
+    if y.isnan().all():
         return f"{counted}; there is no result yet."
     lines = [f"{counted}."]
     if study.constraints:
@@ -43,14 +43,38 @@ def summary(study: Findings, with_design: bool = True) -> str:
         elif study.feasible.any():
             closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
             lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
+    if (own := recommended(study)) is not None:
+        where = f" at {listed(study.space.point(own.x))}" * with_design
+        lines.append(
+            f"Recommended by the model: {study.output} = {own.y:.4g} ± {own.std:.2g}{where}."
+        )
     if best is not None and not isinstance(study.goal, Approximate):
         where = f" at {listed(study.space.point(best.x))}" * with_design
-        lines.append(f"Best: {study.output} = {best.y:.6g}{where}.")
+        label = "Best" if own is None else "The results are noisy, and the luckiest is"
+        lines.append(f"{label}{':' * (own is None)} {study.output} = {best.y:.6g}{where}.")
         if study.constraints:
             lines.append(f"Tight constraints: {', '.join(study.tight) or 'none'}.")
+    lines += model_notes(study)
     if study.stop_reason:
         lines.append(f"Stopped by {study.stop_reason}.")
     return "\n".join(lines)
+
+
+def recommended(study: Findings) -> Recommendation | None:
+    """The model's best design, if an optimum is sought and the best sample may be mere luck."""
+    return study.recommend() if isinstance(study.goal, OptimumGoal) and study.noisy else None
+
+
+def model_notes(study: Findings) -> list[str]:
+    """What the model does to the results: the penalty values left out, and each warp."""
+    notes = []
+    for name, values in study.penalties.items():
+        size = f"{values.min():g}" + f" to {values.max():g}" * bool(values.min() < values.max())
+        notes.append(
+            f"Penalty values of {name} ({size}, {len(values)} in all) count as failed runs."
+        )
+    warped = [formula for name, formula in study.warps.items() if formula != name]
+    return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
 
 
 def card(study: Findings) -> str:

@@ -24,6 +24,9 @@ InitialOption = Annotated[
 CheapOption = Annotated[
     bool, typer.Option("--cheap", help="Evaluate the problem's constraints directly.")
 ]
+FailedOption = Annotated[
+    list[float] | None, typer.Option(help="A result that means a failed run, such as -1.")
+]
 SeedOption = Annotated[int, typer.Option(help="The same seed gives the same points.")]
 DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
 

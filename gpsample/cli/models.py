@@ -15,7 +15,10 @@ def fit(
     *,
     columns: Columns,
     out: Annotated[Path | None, Option(help="Where to save the model, such as model.npz.")] = None,
-    kernel: Annotated[str, Option(help="Such as gaussian or matern52.")] = "auto",
+    kernel: Annotated[str, Option(help="Such as auto, gaussian or matern52.")] = "flexible",
+    warp: Annotated[
+        bool | None, Option(help="Whether an output may be warped; by default with flexible.")
+    ] = None,
     trend: Annotated[str, Option(help="constant, linear or quadratic.")] = "constant",
     form: Form,
     device: DeviceOption = "auto",
@@ -29,15 +32,17 @@ def fit(
     require_other(out, table)
     results = columns.results(cells := form.read(table, MOST_SAMPLES))
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
-    data, kriging = (results.space, results.x, results.y), gs.Kriging(kernel, trend)
-    model = gs.Emulator.fit(*data, log=logged, kriging=kriging, units=cells.units, device=device)
+    warped = kernel == "flexible" if warp is None else warp
+    kriging = gs.Kriging(kernel, trend, warp="auto" if warped else None)
+    settings = {"log": logged, "kriging": kriging, "units": cells.units, "noise": results.noise}
+    model = gs.Emulator.fit(results.space, results.x, results.y, device=device, **settings)  # type: ignore[arg-type]
     tell_of(cells, results)
     print(to_csv(rounded(model.summary())), end="")
     for name in model.models:
-        say(f"{'ln ' * (name in logged)}{name}: {(found := model.diagnose(name))}.")
-        for doubt in found.doubts():
+        say(f"{model.describe(name)}.")
+        for doubt in (found := model.diagnose(name)).doubts():
             say(f"Warning: Do not trust the model of {name}: {doubt}.")
-        if found.skewed and name not in logged:
+        if found.skewed and name not in logged and not warped:
             say(f"{name} is skewed, so a log transform may suit it better: add --log '{name}'.")
     if out is not None:
         model.save(out)

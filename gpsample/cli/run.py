@@ -27,6 +27,7 @@ def run(
         bool | None, typer.Option("--async/--sync", help="Give a free worker a point at once.")
     ] = None,
     retries: Annotated[int | None, typer.Option(help="Further tries of a failed run.")] = None,
+    failed: common.FailedOption = None,
     scheduler: common.SchedulerOption = None,
     cheap: common.CheapOption = False,
     seed: Annotated[int | None, typer.Option(help="The same seed gives the same points.")] = None,
@@ -38,7 +39,7 @@ def run(
 
     given: dict[str, Any] = {"goal": goal, "budget": budget, "initial": read_initial(initial)}
     given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
-    given |= {"batch": batch, "retries": retries, "seed": seed, "device": device}
+    given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
     simulator, arguments = _read(source, cheap)
     arguments |= {name: value for name, value in given.items() if value is not None}
     for name in {"goal", "budget"} - {*arguments}:

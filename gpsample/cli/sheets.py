@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import gpsample as gs
-from gpsample.cli.common import say
+from gpsample.cli.common import FailedOption, say
 
 if TYPE_CHECKING:
     from gpsample.tables import Results, Table
@@ -51,6 +51,8 @@ class Columns:
     bounds: Annotated[Names, Option(help="NAME=LOW:HIGH[:log]; by default the data's range.")] = (
         None
     )
+    noise: Annotated[Names, Option(help="A column of known stds: COLUMN or OUTPUT=COLUMN.")] = None
+    failed: FailedOption = None
 
     def results(self, table: "Table", more: Sequence[str] = ()) -> "Results":
         """The runs in `table`, with `more` outputs."""
@@ -115,7 +117,9 @@ def study_of(
         results.space, aim, constraints=constraints, initial=0, units=table.units, **settings
     )
     done = ~results.pending
-    study.tell(results.x[done], results.y[done], error="The table gives no number.")
+    modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
+    noise = results.noise.loc[done, modelled]
+    study.tell(results.x[done], results.y[done], error="The table gives no number.", noise=noise)
     if results.pending.any():
         study.add_pending(results.x[results.pending])
     return study, results

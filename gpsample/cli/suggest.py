@@ -23,6 +23,7 @@ def suggest(
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
+    from gpsample.analysis.summaries import model_notes
     from gpsample.core.limits import MOST_SAMPLES
     from gpsample.question.goals import RegionGoal
     from gpsample.tables import to_csv
@@ -33,6 +34,8 @@ def suggest(
     study, results = study_of(cells, columns, goal, constraint, device=device, **settings)
     points = study.ask(count)
     tell_of(cells, results)
+    for note in model_notes(study):
+        say(note)
     for name in study.models:
         for doubt in study.diagnose(name).doubts():
             say(f"Warning: Do not rely on the model of {name} yet: {doubt}.")

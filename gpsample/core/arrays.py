@@ -101,3 +101,20 @@ def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
             with torch.cuda.device(device):
                 torch.cuda.manual_seed(seed)
         yield
+
+
+def read_noise(noise: Values, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """The known std of each result, as a tensor of this `shape`. NaN is one that is not known."""
+    std = as_tensor(noise, "noise", device).detach()
+    std = std[..., 0] if std.shape == (*shape, 1) else std
+    if (bad := (std < 0) | std.isinf()).any():
+        raise InputError(
+            f"noise must be a standard deviation of at least 0, or NaN where it is not known, not "
+            f"{std[bad][0].item():g}."
+        )
+    try:
+        return std.expand(shape)
+    except RuntimeError:
+        raise InputError(
+            f"noise must be one number, or one for each result as {[*shape]}, not {[*std.shape]}."
+        ) from None

@@ -22,7 +22,7 @@ def sample_paths(model: Model, anchors: Tensor, stream: Stream) -> Callable[[Ten
     corrected by Kriging its misfit to the samples (Matheron's rule). Any other model is drawn
     jointly at `anchors` [b, a, d], and interpolated between them.
     """
-    if isinstance(model, KrigingModel):
+    if isinstance(model, KrigingModel) and model.warp is None:
         frequencies = model.family.frequencies(model.theta, _FEATURES, anchors.shape[-1], stream)
         if frequencies is not None:
             return _by_features(model, frequencies, stream)
@@ -44,13 +44,16 @@ def _by_features(
         return (torch.baddbmm(phases, x, frequencies.mT).cos() @ amplitudes)[..., 0]
 
     system = model.samples.system()
-    noise = model.nugget.sqrt()[..., None] * stream.fork("noise").normal(system.y.shape[-1])
+    noise = stream.fork("noise").normal(system.y.shape[-1])
+    noise = noise * system.diagonal(model.nugget, model.variance).sqrt()
     drawn = prior(system.x) + noise
     drawn = drawn if system.mask is None else drawn * system.mask
     kriged = gls.solve(model.solution.factor, system.terms, drawn)
 
+    spread = model.process_std * (1 if model.widening is None else model.widening)
+
     def path(x: Tensor) -> Tensor:
         error = prior(x) - gls.mean(kriged, *model.relate(x))
-        return model.predict_mean(x) + model.process_std[..., None] * error
+        return model.predict_mean(x) + spread[..., None] * error
 
     return path

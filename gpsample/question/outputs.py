@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
-from gpsample.core.arrays import CPU, Values, as_tensor
+from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.errors import InputError, unknown
 from gpsample.question.constraints import Rules
 from gpsample.question.goals import Approximate, Goal
+from gpsample.question.sentinels import is_code
 
 Result: TypeAlias = dict[str, float]
+CODE_FAULT = "The result is a failure code"
 _PARTS = (".real", ".imag")
 
 
@@ -22,17 +24,19 @@ class OutputNames:
     Attributes:
         named: The goal's outputs, as far as the goal or a result has shown them.
         learns_all: Whether the goal takes several outputs, and complex ones as two parts each.
+        codes: Values of an output that mean a failed run.
     """
 
     named: tuple[str, ...]
     rules: Rules
     learns_all: bool = False
     settled: bool = False
+    codes: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, goal: Goal, rules: Rules) -> "OutputNames":
+    def of(cls, goal: Goal, rules: Rules, codes: tuple[float, ...]) -> "OutputNames":
         """The naming before any result."""
-        return cls(goal.outputs, rules, isinstance(goal, Approximate))
+        return cls(goal.outputs, rules, isinstance(goal, Approximate), codes=codes)
 
     @property
     def goal(self) -> str:
@@ -46,7 +50,7 @@ class OutputNames:
 
     @cached_property
     def needed(self) -> list[str]:
-        """The outputs without which a run has failed."""
+        """The outputs that the simulator must give."""
         return self.modelled[self.rules.objective is not None :]
 
     @property
@@ -62,9 +66,13 @@ class OutputNames:
         if y is None:
             return self, [{} for _ in range(count)]
         naming, results = self, []
-        for row in _read(y, count, (self.needed or ["y"])[0].removesuffix(_PARTS[0])):
+        rows = _read(y, count, (self.needed or ["y"])[0].removesuffix(_PARTS[0]))
+        # An output may be left out of a row, but a name that no first result has is a mistake.
+        unmeasured = dict.fromkeys((k for row in rows for k in row), math.nan) if count > 1 else {}
+        for row in rows:
+            row = row if self.settled or self.learns_all else unmeasured | row
             results.append(naming._in_parts(row))
-            if any(map(math.isfinite, results[-1].values())):
+            if any(math.isfinite(v) and not is_code(v, self.codes) for v in results[-1].values()):
                 naming = naming._settle([*results[-1]])
         return naming, results
 
@@ -76,11 +84,39 @@ class OutputNames:
         return rows
 
     def fault(self, result: Result) -> str:
-        """Why `result` is a failed run; empty if it is not."""
-        unusable = [name for name in self.needed if not math.isfinite(result.get(name, math.nan))]
-        if len(self.needed) > len(unusable) > 0:
-            return f"The output {unusable[0]!r} is not a finite number."
-        return "The result is not a finite number." if unusable else ""
+        """Why `result` is a failed run; empty if it has any output that can be used."""
+        if coded := [
+            name for name in self.needed if is_code(result.get(name, math.nan), self.codes)
+        ]:
+            return f"{CODE_FAULT}: {coded[0]} is {result[coded[0]]:g}."
+        hopeless = self.needed and len(self.lacking(result)) == len(self.needed)
+        return "The result is not a finite number." if hopeless else ""
+
+    def lacking(self, result: Result) -> list[str]:
+        """The outputs that are needed, and of which `result` has no finite value."""
+        return [name for name in self.needed if not math.isfinite(result.get(name, math.nan))]
+
+    def read_noise(self, noise: Values, count: int) -> list[Result]:
+        """The known stds of `count` results, by output. Plain numbers are those of the goal's."""
+
+        def each(stds: Values, name: str) -> list[float]:
+            found = as_tensor(stds, name, CPU)
+            return read_noise(
+                found.flatten() if found.numel() == count else found, (count,), CPU
+            ).tolist()
+
+        if noise is None:
+            return [{} for _ in range(count)]
+        if isinstance(noise, list | tuple) and any(isinstance(row, Mapping) for row in noise):
+            noise = {
+                name: [row.get(name, math.nan) for row in noise] for row in noise for name in row
+            }
+        by_name = isinstance(noise, Mapping) or hasattr(noise, "columns")
+        named = {str(k): noise[k] for k in noise} if by_name else {(self.needed or ["y"])[0]: noise}
+        for name in {*named} - {*self.needed}:
+            raise unknown("output with noise", name, self.needed)
+        columns = {name: each(stds, "noise") for name, stds in named.items()}
+        return [{k: v[i] for k, v in columns.items() if not math.isnan(v[i])} for i in range(count)]
 
     def _in_parts(self, row: Mapping[str, complex]) -> Result:
         result = {}
@@ -99,7 +135,7 @@ class OutputNames:
         return result
 
     def _settle(self, names: Sequence[str]) -> "OutputNames":
-        if self.settled and all(name in names for name in self.needed):
+        if self.settled and any(name in names for name in self.needed):
             return self
         named = self.named
         if not named and self.rules.objective is None:

@@ -26,10 +26,8 @@ def contents(study: Study) -> tuple[str, list[Section]]:
     sections = [answer]
     if study.y.isfinite().any():
         sections.append(progress := Section("Progress", pictures=[*_progress(study)]))
-        if isinstance(study.goal, OptimumGoal) and (best := study.best) is not None:
-            answer.grids.append(
-                _designs(study, {"Best design": study.space.point(best.x) | best.outputs})
-            )
+        if isinstance(study.goal, OptimumGoal):
+            answer.grids += _best_designs(study)
     if _can_model(study):
         outputs = [name for name in study.models if name not in study.cheap][:_MOST_OUTPUTS]
         for name in outputs:
@@ -56,6 +54,19 @@ def _progress(study: Study) -> Iterator[Picture]:
     yield Picture.of(pictures.progress, study)
     if len(study.space.free) > 2:
         yield Picture.of(pictures.samples, study)
+
+
+def _best_designs(study: Study) -> list[Grid]:
+    """The model's best design if the results are noisy, and then the best sample."""
+    grids = []
+    if (own := summaries.recommended(study)) is not None:
+        expected = {name: f"≈ {value:.4g}" for name, value in own.outputs.items()}
+        expected[study.output] = f"{own.y:.4g} ± {own.std:.2g}"
+        grids.append(_designs(study, {"Recommended design": study.space.point(own.x) | expected}))
+    if (best := study.best) is not None:
+        label = "Best design" if own is None else "Luckiest sample"
+        grids.append(_designs(study, {label: study.space.point(best.x) | best.outputs}))
+    return grids
 
 
 def _designs(study: Study, columns: Mapping[str, Mapping[str, Any]]) -> Grid:

@@ -135,7 +135,7 @@ def _prepare(
         limits.require_model(1, min(budget, int(min(study.space.size, 1e9))), study.device)
     if simulator is not None:
         study.bind(identity(simulator))
-    if len(study) and study.y.isnan().all():
+    if len(study) == len(study.errors) > 0:
         study.reopen_failures()  # the set-up was at fault, and may have been repaired
 
 
@@ -149,7 +149,7 @@ def _ask(study: Study, jobs: Dispatcher, count: int) -> None:
 def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
     """Why the run should stop; empty if it should not."""
     designing = len(study.remaining_design()) > 0 or study.design_pending
-    if len(study) and not designing and study.y.isnan().all():
+    if len(study) == len(study.errors) > 0 and not designing:
         raise SimulatorError(f"All {len(study)} first runs failed. {_first_error(study)}")
     if study.all_cheap and study.steps:
         return "solved: every function is cheap"

@@ -73,6 +73,7 @@ class _Simulator(_Table):
     command: list[str]
     timeout: float | None = None
     retries: int = 0
+    failed: list[float] | float | None = None
     templates: list[str] | dict[str, str] = []
     outputs: dict[str, str | dict[str, str]] | None = None
 
@@ -107,7 +108,7 @@ class StudyFile:
             arguments["goal"] += f":output={top.output}"
         arguments["space"] = {name: _input(name, entry) for name, entry in top.inputs.items()}
         arguments["constraints"] = [_constraint(*pair) for pair in top.constraints.items()]
-        arguments["retries"] = program.pop("retries")
+        arguments |= {name: program.pop(name) for name in ("retries", "failed")}
         return cls(Command(program.pop("command"), directory=directory, **program), arguments)
 
 

@@ -4,40 +4,64 @@ The letters are b seeds, n samples, p pending points and d inputs of the unit cu
 outputs, of which g are the goal's: the first, and any that follow the constrained ones.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpsample.criteria import log_gpoi
 from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.warps import Warp
 from gpsample.models.surrogate import Model, Prediction
 from gpsample.question.constraints import Rules
-from gpsample.question.goals import Goal
+from gpsample.question.goals import Approximate, Goal
 from gpsample.search.domain import Domain
 from gpsample.search.output_limits import OutputLimits
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.streams import Stream
 
 
-class Observed(NamedTuple):
-    """The finished samples of b seeds, the failed ones too."""
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The finished samples of b seeds, the failed too. It unpacks as its first three fields."""
 
     x: Tensor  # [b, n, d]
-    outputs: Tensor  # [k, b, n]; NaN where the run failed
-    feasible: Tensor  # [b, n]: true where the run succeeded and obeys every constraint
+    outputs: Tensor  # [k, b, n]; NaN where the run failed, or did not give that output
+    feasible: Tensor  # [b, n]: true where the run gave the first output and obeys every constraint
+    noise: Tensor | None = None  # [k, b, n]: the stds that are known, and otherwise NaN
+    failed: Tensor | None = None  # [b, n]; by default the runs without the first output
 
     @classmethod
-    def of(cls, x: Tensor, outputs: Tensor, rules: Rules) -> "Observed":
+    def of(
+        cls,
+        x: Tensor,
+        outputs: Tensor,
+        rules: Rules,
+        noise: Tensor | None = None,
+        failed: Tensor | None = None,
+    ) -> "Observed":
         """From `x` in its own units, and the simulator's `outputs`."""
+        outputs = outputs.where(outputs.isfinite(), torch.nan)
         if rules.objective is not None:
-            outputs = torch.cat([rules.objective.at(x)[None], outputs[1:]])
-        outputs = outputs.where(outputs.isfinite().all(0), torch.nan)
+            cheap = rules.objective.at(x)
+            ran = cheap.isfinite() & (outputs[1:].isfinite().any(0) | (len(outputs) == 1))
+            outputs = torch.cat([cheap.where(ran, torch.nan)[None], outputs[1:]])
         within = (rules.modelled.excess(outputs[1:]) <= 0).all(-1) & outputs[0].isfinite()
-        return cls(rules.space.to_unit(x), outputs, within & rules.obeyed(x))
+        return cls(rules.space.to_unit(x), outputs, within & rules.obeyed(x), noise, failed)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.x, self.outputs, self.feasible))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (*self,)[index]
+
+    @property
+    def failures(self) -> Tensor:
+        """[b, n], true for the runs that proposals should keep away from."""
+        return self.outputs[0].isnan() if self.failed is None else self.failed
 
     @property
     def counted(self) -> Tensor:
@@ -54,6 +78,7 @@ class Scene:
         memory: Tensors [b, ...] that the strategy may change, and gets back at the next step.
         cache: The same for work that only saves time, and which may be dropped.
         groups: A number for each of the goal's outputs, shared by the parts of a complex one.
+        warp: If set, the outputs and the model are latent: this is the map [k, b] that led there.
     """
 
     goal: Goal
@@ -67,6 +92,35 @@ class Scene:
     memory: dict[str, Tensor] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
     groups: tuple[int, ...] | None = None
+    warp: Warp | None = None
+
+    def latent(self) -> "Scene":
+        """The same step with the outputs as the model has warped them, and so exactly normal.
+
+        A warp leaves the limits of constraints and bands where they are.
+        """
+        model = self.model
+        if not isinstance(model, KrigingModel) or model.warp is None:
+            return self
+        observed = replace(self.observed, outputs=model.warp(self.observed.outputs), noise=None)
+        return replace(self, observed=observed, fit=lambda: model.latent, warp=model.warp)
+
+    def completed(self) -> "Scene":
+        """The same step with predictions for what partly measured runs did not give."""
+        (x, outputs, _), failed = self.observed, self.observed.failures
+        if torch.equal(missing := outputs.isnan(), failed.expand_as(outputs)):
+            return self
+        if (missing & ~failed).any():
+            outputs = self.model.predict_mean(x).where(missing, outputs)
+        within = (self.rules.modelled.excess(outputs[1:]) <= 0).all(-1) & self.rules.allows(x)
+        feasible = within.where(missing.any(0), self.observed.feasible) & ~failed
+        observed = Observed(x, outputs.masked_fill(failed, torch.nan), feasible, None, failed)
+        return replace(self, observed=observed, fit=lambda: self.model)
+
+    def for_search(self, with_model: bool) -> "Scene":
+        """The step as a strategy gets it. Errors in a whole function count in its own units."""
+        scene = self.completed()
+        return scene.latent() if with_model and not isinstance(self.goal, Approximate) else scene
 
     @property
     def rules(self) -> Rules:
@@ -81,9 +135,15 @@ class Scene:
     @cached_property
     def limits(self) -> OutputLimits:
         """The outputs that are feasible and meet a region goal, as far as the samples show."""
-        return OutputLimits.of(
-            self.goal, self.rules, self.observed.counted, lambda: self.model.noise_std
-        )
+        y, warp = self.observed.counted, self.warp
+
+        def noise() -> Tensor:  # a warp has a slope of 1 at a limit, so this is the noise there
+            return getattr(self.model, "latent", self.model).noise_std
+
+        if warp is None:
+            return OutputLimits.of(self.goal, self.rules, y, noise)
+        low, high = OutputLimits.of(self.goal, self.rules, warp.inverse(y), noise)
+        return OutputLimits(warp(low), warp(high))
 
     @property
     def window(self) -> OutputLimits:
@@ -125,7 +185,7 @@ class Scene:
     @cached_property
     def failed(self) -> Tensor | None:
         """[b, n], true where the run failed; None if none did."""
-        failed = self.observed.outputs[0].isnan()
+        failed = self.observed.failures
         return failed if failed.any() else None
 
     @cached_property

@@ -15,6 +15,7 @@ class Strategy(ABC):
     serves: ClassVar[type] = Goal
     needs_model: ClassVar[bool] = True
     needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
+    flexible: ClassVar[bool] = False  # whether its own model has the flexible kernel and a warp
 
     @property
     def batched(self) -> bool:

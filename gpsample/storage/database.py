@@ -18,16 +18,18 @@ import numpy as np
 from gpsample.core.errors import InputError, StoreError
 from gpsample.storage.records import Record
 
-FORMAT = 1
+FORMAT = 2
 _APPLICATION = int.from_bytes(b"gpsm")
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
+    "PRAGMA user_version = 1",
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL)",
     "CREATE TABLE points (id INTEGER PRIMARY KEY, x TEXT NOT NULL, batch INTEGER NOT NULL,"
     " status TEXT NOT NULL, outputs TEXT NOT NULL, error TEXT NOT NULL,"
     " propose_seconds REAL, simulate_seconds REAL)",
 )
+# What takes a file from each format to the next. That is done with its first write.
+_MIGRATIONS = {1: "ALTER TABLE points ADD COLUMN noise TEXT NOT NULL DEFAULT '{}'"}
 
 
 def locate(path: str | Path) -> Path:
@@ -74,10 +76,13 @@ def write(
         found = database.execute("SELECT value FROM settings WHERE name = 'revision'").fetchone()
         if (int(found[0]) if found else 0) != revision:
             raise StoreError(f"Another writer has changed {path}; load the study again.")
+        for old in range(database.execute("PRAGMA user_version").fetchone()[0], FORMAT):
+            database.execute(_MIGRATIONS[old])
+            database.execute(f"PRAGMA user_version = {old + 1}")
         values = {**settings, "revision": revision + 1}
         database.executemany("REPLACE INTO settings VALUES (?, ?)", map(_encoded, values.items()))
         database.executemany(
-            "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)", map(_row, records)
+            "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_row, records)
         )
         database.executemany("DELETE FROM points WHERE id = ?", ((r.id,) for r in dropped))
         database.execute("COMMIT")
@@ -129,12 +134,11 @@ def _decoded(value: str | bytes) -> Any:
 def _row(r: Record) -> tuple[Any, ...]:
     texts = json.dumps(r.x), r.batch, r.status, json.dumps(r.outputs)
     error = r.error.encode(errors="replace").decode()
-    return r.id, *texts, error, r.propose_seconds, r.simulate_seconds
+    return r.id, *texts, error, r.propose_seconds, r.simulate_seconds, json.dumps(r.noise)
 
 
 def _record(row: tuple[Any, ...]) -> Record:
-    number, x, batch, status, outputs, error, *times = row
-    proposing, simulating = (math.nan if seconds is None else seconds for seconds in times)
-    return Record(
-        number, json.loads(x), batch, status, json.loads(outputs), error, proposing, simulating
-    )
+    number, x, batch, status, outputs, error = row[:6]
+    proposing, simulating = (math.nan if seconds is None else seconds for seconds in row[6:8])
+    result = status, json.loads(outputs), error, proposing, simulating
+    return Record(number, json.loads(x), batch, *result, *map(json.loads, row[8:]))

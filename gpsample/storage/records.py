@@ -26,11 +26,17 @@ class Record:
     id: int
     x: list[float]
     batch: int
-    status: Literal["pending", "ok", "failed"] = "pending"
+    status: Literal["pending", "ok", "partial", "failed"] = "pending"
     outputs: dict[str, float] = field(default_factory=dict)
     error: str = ""
     propose_seconds: float = math.nan
     simulate_seconds: float = math.nan
+    noise: dict[str, float] = field(default_factory=dict)  # the known std of each output
+
+    @property
+    def asked(self) -> bool:
+        """Whether the study proposed it."""
+        return not math.isnan(self.propose_seconds)
 
 
 @dataclass(eq=False)
@@ -58,9 +64,13 @@ class Records:
 
     def values(self, names: Sequence[str]) -> Tensor:
         """The named outputs [k, n] of the finished points; NaN for the failed."""
-        results = [record.outputs if record.status == "ok" else {} for record in self.finished]
-        rows = [[outputs.get(name, math.nan) for outputs in results] for name in names]
-        return torch.tensor(rows, dtype=torch.float64, device=CPU)
+        return _table([{} if r.status == "failed" else r.outputs for r in self.finished], names)
+
+    def noise(self, names: Sequence[str]) -> Tensor | None:
+        """Their known stds [k, n], with NaN for the unknown; None if that is all of them."""
+        if not any(record.noise for record in self.all):
+            return None
+        return _table([record.noise for record in self.finished], names)
 
     def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
         """Record `x` [m, d] as pending."""
@@ -101,9 +111,18 @@ class Records:
         for name in dict.fromkeys([output, *told, *cheap]):
             pairs = zip(self.all, cheap.get(name, repeat(math.nan)), strict=False)
             columns[unused(name, columns)] = [r.outputs.get(name, other) for r, other in pairs]
+        for name in dict.fromkeys(name for record in self.all for name in record.noise):
+            columns[unused(f"{name}_noise", columns)] = [
+                r.noise.get(name, math.nan) for r in self.all
+            ]
         for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
             columns[unused(name, columns)] = [getattr(record, name) for record in self.all]
         return pd.DataFrame(columns)
+
+
+def _table(rows: list[dict[str, float]], names: Sequence[str]) -> Tensor:
+    columns = [[row.get(name, math.nan) for row in rows] for name in names]
+    return torch.tensor(columns, dtype=torch.float64, device=CPU)
 
 
 def unused(name: str, taken: Iterable[str]) -> str:

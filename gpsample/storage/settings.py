@@ -37,6 +37,8 @@ def encode(value: Any) -> Any:
     if (kind := _classes().get(type(value).__name__)) is None or kind is not type(value):
         return {"own": getattr(value, "__qualname__", type(value).__qualname__)}
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
+    if isinstance(value, Kriging) and value.warp is None:  # as format 1 has the same settings
+        del fields["warp"]
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}

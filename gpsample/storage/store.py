@@ -51,9 +51,13 @@ class Store:
         """Have the next commit store `state`, as it is."""
         self._settings |= state
 
+    def note_records(self, records: Iterable[Record]) -> None:
+        """Have the next commit store `records`."""
+        self._changed |= {record.id: record for record in records}
+
     def note_nothing(self) -> None:
         """Forget what was noted."""
-        self._settings = {}
+        self._settings, self._changed = {}, {}
 
     def lock(self) -> None:
         """Become the file's writer, until `release`. A refusal comes before anything changes."""
@@ -96,7 +100,7 @@ class Store:
         """Store the `records`, the `state`, and all that was noted."""
         if self.path is None:
             return
-        self._changed |= {record.id: record for record in records}
+        self.note_records(records)
         self._dropped += dropped
         self._settings |= state
         self.lock()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from torch import Tensor
 from gpsample.core import limits, options
 from gpsample.core.arrays import autograd_allowed
 from gpsample.models.catalogue import as_surrogate
-from gpsample.models.kriging.settings import Kriging, WarmStart
+from gpsample.models.kriging.settings import Kriging, StartError, WarmStart
 from gpsample.models.surrogate import Model, Surrogate
 from gpsample.question.constraints import Constraint, Rules
 from gpsample.question.goals import Approximate, Goal
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import Domain
+from gpsample.search.focus import fit_options, without_penalties
 from gpsample.search.scene import Observed, Scene
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.fill import Fill
@@ -31,6 +32,7 @@ from gpsample_kernels.streams import Stream
 # first factor. Fresh starts and the other kernels get their chance at the second.
 _REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.25
 _FOR_LEARNING = Kriging("any", nugget="evident", robust=True)
+_FLEXIBLE: dict[str, Any] = {"kernel": "flexible", "warp": "auto"}
 
 
 @dataclass(eq=False)
@@ -79,6 +81,7 @@ class Sampler:
             allowed = Domain(rules, len(space.axes), stream)
         if surrogate is None:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
+            surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
         model = as_surrogate(surrogate).for_unit_cube(space)
         return cls(
             goal,
@@ -99,7 +102,9 @@ class Sampler:
         elif strategy.needs_results and (fill or not self.can_model(observed)):
             strategy = Fill()
         with autograd_allowed():
-            points = strategy.propose(scene, count)
+            informed = strategy.needs_results and not isinstance(strategy, Direct | Fill)
+            seen = scene.for_search(strategy.needs_model) if informed else scene
+            points = strategy.propose(seen, count)
             if scene.rules.space.discrete:
                 points = without_repeats(scene, points)
         if "model" in vars(scene):  # the strategy fitted one
@@ -124,7 +129,7 @@ class Sampler:
         """What the strategy would see now. Looking at it never changes a later proposal."""
         return Scene(
             self.goal,
-            observed,
+            self._screened(observed),
             pending,
             self.allowed,
             self.stream.fork(self.steps),
@@ -143,18 +148,11 @@ class Sampler:
     def model(self, observed: Observed) -> Model:
         """The models [k, b] of `observed`, all fitted as one batch."""
         if self._latest is None or self._latest[0] is not observed:
-            usable = observed.outputs.isfinite()
-            # A seed with too few results gets a flat model, which makes strategies fill the space.
-            starved = usable.sum(-1, True) < self.surrogate.fewest_samples(self.allowed.dim)
-            model = self.surrogate.fit(
-                observed.x,
-                observed.outputs.where(~starved, 0),
-                mask=usable | starved,
-                start=self._used,
-                optimize=self._optimises(observed.x.shape[-2]),
-                restart=observed.x.shape[-2] >= self._restart_at,
-                warn=False,
-            )
+            try:
+                model = self._fit(self._screened(observed))
+            except StartError:  # the last model had other parameters, as before any noise was known
+                self._used, self._fits, self._refit_at, self._restart_at = None, 0, 0, 0
+                model = self._fit(self._screened(observed))
             self._latest = observed, model
         return self._latest[1]
 
@@ -162,7 +160,8 @@ class Sampler:
         """All that later proposals depend on, beside the settings and the samples."""
         counts = self.steps, self.iterations, self._fits, self._refit_at, self._restart_at
         tensors = {f"memory.{name}": value for name, value in self._memory.items()}
-        tensors |= {k: getattr(self._used, k) for k in WarmStart._fields if hasattr(self._used, k)}
+        warm = {name: getattr(self._used, name, None) for name in WarmStart._fields}
+        tensors |= {name: value for name, value in warm.items() if value is not None}
         return {"counts": np.array(counts, int)} | {k: v.cpu().numpy() for k, v in tensors.items()}
 
     def restore(self, state: Mapping[str, NDArray[Any]], whole: bool) -> None:
@@ -172,9 +171,38 @@ class Sampler:
             self.iterations, self._fits, self._refit_at, self._restart_at = others
             tensors = {k: torch.tensor(v, device=self.stream.key.device) for k, v in state.items()}
             self._memory = {k[7:]: v for k, v in tensors.items() if k.startswith("memory.")}
-            self._used = (
-                WarmStart(tensors["optima"], tensors["choice"]) if "optima" in state else None
-            )
+            if "optima" in state:
+                self._used = WarmStart(
+                    tensors["optima"], tensors["choice"], tensors.get("warp_choice")
+                )
+
+    @property
+    def _warps(self) -> bool:
+        return isinstance(self.surrogate, Kriging) and self.surrogate.warp is not None
+
+    def _screened(self, observed: Observed) -> Observed:
+        """The samples that the model gets. One that warps its outputs also leaves out penalties."""
+        if not self._warps or observed.x.shape[-2] == 0:
+            return observed
+        if self._cache.get("screened", [None])[0] is not observed:
+            kept = without_penalties(self.goal, self.allowed.rules, observed)
+            self._cache["screened"] = observed, kept
+        return self._cache["screened"][1]
+
+    def _fit(self, observed: Observed) -> Model:
+        usable, n = observed.outputs.isfinite(), observed.x.shape[-2]
+        # A seed with too few results gets a flat model, which makes strategies fill the space.
+        starved = usable.sum(-1, True) < self.surrogate.fewest_samples(self.allowed.dim)
+        return self.surrogate.fit(
+            observed.x,
+            observed.outputs.where(~starved, 0),
+            mask=usable | starved,
+            start=self._used,
+            optimize=self._optimises(n),
+            restart=n >= self._restart_at,
+            warn=False,
+            **fit_options(self.surrogate, self.goal, self.allowed.rules, observed),
+        )
 
     def _optimises(self, n: int) -> bool:
         return n > self._refit_at if self.refit is None else self._fits % self.refit == 0

@@ -15,9 +15,11 @@ from gpsample.analysis.findings import Findings
 from gpsample.core import limits, options
 from gpsample.core.arrays import CPU, Values, resolve_device
 from gpsample.core.errors import ExhaustedError, InputError, warn
+from gpsample.models.kriging.settings import Kriging
+from gpsample.question import sentinels
 from gpsample.question.constraints import Constraint
 from gpsample.question.goals import GoalLike, OptimumGoal, as_goal
-from gpsample.question.outputs import OutputNames
+from gpsample.question.outputs import CODE_FAULT, OutputNames
 from gpsample.question.space import Space, SpaceLike
 from gpsample.search.discrete import MOST_LISTED, untried
 from gpsample.search.scene import Scene
@@ -49,11 +51,13 @@ class Study(Findings):
         device: "auto", "cpu" or "cuda". Points always come back on the CPU.
         path: An SQLite file, or a folder for study.sqlite, that keeps every point and result as it
             comes. If it holds a study of the same space, that goes on.
-        surrogate: The model's settings; by default `Kriging()`. A BoTorch model works too, and so
-            does any object with scikit-learn's `fit` and `predict`.
+        surrogate: The model's settings; by default the strategy's own Kriging. A BoTorch model
+            works too, and so does any object with scikit-learn's `fit` and `predict`.
         refit: Search for hyperparameters at every `refit`-th step. By default that is whenever the
             samples have grown by 4%.
         units: The units of inputs and outputs by name, for labels.
+        failed: Codes, such as −1, that the simulator gives as an output when a run has failed. By
+            default they are those of the stored study, if any.
     """
 
     def __init__(
@@ -70,6 +74,7 @@ class Study(Findings):
         surrogate: Any = None,
         refit: int | None = None,
         units: Mapping[str, str] | None = None,
+        failed: float | Iterable[float] | None = None,
     ) -> None:
         self.space, self.goal = Space(space), as_goal(goal)
         self.constraints = tuple(
@@ -82,7 +87,6 @@ class Study(Findings):
         )
         self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
         self._surrogate = self._sampler.surrogate
-        self._naming = OutputNames.of(self.goal, self._rules)
         self._design = None if initial is None else self._draw(initial)
         self._fill_until, self._lacking = 0, list[str]()
         self._store = store = Store(path, self.space)
@@ -90,7 +94,9 @@ class Study(Findings):
         store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
         self.stop_reason = store.stored.get("stop_reason", "")
         self.units = dict(store.stored.get("units", {}) if units is None else units)
-        store.note_state(units=self.units)
+        codes = sentinels.read_codes(store.stored.get("failed", ()) if failed is None else failed)
+        self._naming, self._suspected = OutputNames.of(self.goal, self._rules, codes), set[str]()
+        store.note_state(units=self.units, failed=codes)
         same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
         if store.stored:
@@ -139,31 +145,43 @@ class Study(Findings):
         return torch.cat([designed, proposed])
 
     def tell(
-        self, x: Values, y: Values = None, *, seconds: float = math.nan, error: str = ""
+        self,
+        x: Values,
+        y: Values = None,
+        *,
+        seconds: float = math.nan,
+        error: str = "",
+        noise: Values = None,
     ) -> None:
         """Record results, in any order and for points that were never asked for too.
 
         Args:
             x: [m, d] as a tensor, array, list or frame, or a dict of inputs by name.
-            y: [m] numbers, or outputs by name in a dict, a frame or a list of dicts. NaN marks a
-                failed run. It may be left out if every function is cheap.
+            y: [m] numbers, or outputs by name in a dict, a frame or a list of dicts. NaN marks an
+                output that is missing, and a run with none has failed. It may be left out if every
+                function is cheap.
             seconds: How long each run took.
             error: Why the failed ones failed.
+            noise: The known std of the results: one number or [m] for the goal's output, or those
+                by name. Where it is NaN or not given, the noise is fitted.
         """
         points = self._read(x)
         naming, results = self._naming.read(y, len(points))
+        if any(stds := naming.read_noise(noise, len(points))) and not self._takes_noise:
+            raise InputError("Known noise needs a surrogate that is Kriging by the likelihood.")
         self._store.lock()
         self._naming, self._snapshot, self._sampler.groups = naming, None, naming.groups
         matches = self._records.match(points, self._records.pending)
         unasked = iter(self._records.add(points[[m is None for m in matches]], self.steps))
         records, cheap = [match or next(unasked) for match in matches], self._cheap_columns(points)
         for row, (record, outputs) in enumerate(zip(records, results, strict=True)):
-            fault = naming.fault(outputs)
             outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
             record.x, record.simulate_seconds = points[row].tolist(), seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
-            record.status, record.error = ("failed", error or fault) if fault else ("ok", "")
+            record.noise = stds[row]
+            self._classify(record, error)
         self._commit(records)
+        self._warn_of_codes()
         if outside := int((~self.space.contains(points)).sum()):
             warn(f"{outside} of the points told lie outside the bounds; the model still uses them.")
 
@@ -184,7 +202,7 @@ class Study(Findings):
         """Make the failed points pending again, so that the next run tries them once more."""
         failed = [record for record in self._records.all if record.status == "failed"]
         for record in failed:
-            record.status, record.error, record.outputs = "pending", "", {}
+            record.status, record.error, record.outputs, record.noise = "pending", "", {}, {}
         self._snapshot = None
         self._commit(failed)
 
@@ -252,7 +270,7 @@ class Study(Findings):
             self._design = self._draw(size)
             self._fill_until = 0 if size else min(dim + 1, default_size(self.goal, dim))
         if len(self._design):  # leave out those that the user ran without asking
-            told = [record for record in self._records.all if math.isnan(record.propose_seconds)]
+            told = [record for record in self._records.all if not record.asked]
             matches = self._records.match(self._design, told)
             self._design = self._design[[i for i, match in enumerate(matches) if match is None]]
         return self._design
@@ -279,6 +297,27 @@ class Study(Findings):
     @property
     def _scene(self) -> Scene:
         return self._sampler.scene(self._observed, self._observed.x[:, :0])
+
+    @property
+    def _takes_noise(self) -> bool:
+        return isinstance(self._surrogate, Kriging) and self._surrogate.objective == "likelihood"
+
+    def _classify(self, record: Record, error: str = "") -> None:
+        """Set the status of a finished point by its outputs."""
+        if fault := self._naming.fault(record.outputs):
+            record.status, record.error = "failed", fault if CODE_FAULT in fault else error or fault
+        else:
+            lacking = self._naming.lacking(record.outputs)
+            record.status, record.error = ("partial", error) if lacking else ("ok", "")
+
+    def _warn_of_codes(self) -> None:
+        """Once for each output. A penalty value needs no warning, as the model leaves it out."""
+        names = [name for name in self._naming.needed if name not in self._suspected]
+        for name, y in zip(names, self._records.values(names), strict=True):
+            code = sentinels.suspected_code(y)
+            if code is not None and name not in self.penalties:
+                self._suspected.add(name)
+                warn(sentinels.code_warning(name, code, int((y == code).sum())))
 
     def _draw(self, initial: Initial) -> Tensor:
         design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
@@ -309,5 +348,16 @@ class Study(Findings):
         if results and self._naming.needed:
             self._naming = self._naming.read(results[:1], 1)[0]
         self._sampler.groups = self._naming.groups
+        if self._records.noise([]) is not None and not self._takes_noise:
+            raise InputError(
+                f"{self.path} holds known noise, which needs Kriging by the likelihood."
+            )
+        if [*self._naming.codes] != stored.get("failed", []):  # they hold for earlier results too
+            judged = [
+                r for r in self._records.finished if r.status != "failed" or CODE_FAULT in r.error
+            ]
+            for record in judged:
+                self._classify(record)
+            self._store.note_records(judged)
         if not same:  # the strategy's memory must not come back under the new settings
             self._store.note_state(sampler=self._sampler.state())

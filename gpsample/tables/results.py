@@ -11,6 +11,7 @@ import pandas as pd
 
 from gpsample.core.errors import InputError
 from gpsample.question.inputs import Choice, Input, Integer, Real
+from gpsample.question.sentinels import is_code
 from gpsample.question.space import Space
 from gpsample.tables.reading import Table
 
@@ -32,6 +33,8 @@ class Roles:
     Attributes:
         inputs: By default, every column that is not an output, ignored or flagged.
         bounds: Each is NAME=LOW:HIGH, or NAME=LOW:HIGH:log.
+        noise: Each is a column of known stds: OUTPUT=COLUMN, or COLUMN for the output in its place.
+        failed: Values of an output that mean a failed run.
     """
 
     outputs: Sequence[str]
@@ -41,6 +44,8 @@ class Roles:
     log: Sequence[str] = ()
     choice: Sequence[str] = ()
     bounds: Sequence[str] = ()
+    noise: Sequence[str] = ()
+    failed: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,8 @@ class Results:
     """Past runs, a row each.
 
     Attributes:
-        y: The outputs; NaN where the run failed or is pending.
+        y: The outputs; NaN where one is missing, or the run failed or is pending.
+        noise: The known stds of some of them; NaN where a cell is empty.
         flags: Warnings about the columns.
     """
 
@@ -57,36 +63,43 @@ class Results:
     y: pd.DataFrame
     pending: "pd.Series[bool]"
     flags: list[str]
+    noise: pd.DataFrame
 
     @classmethod
     def of(cls, table: Table, roles: Roles) -> "Results":
-        """An empty output is a pending run. NaN or a spreadsheet's error is a failed one."""
+        """A row with no outputs is pending if they are empty, and failed if NaN or an error."""
         outputs, flags = [*dict.fromkeys(names(table, roles.outputs))], list[str]()
         chosen, choices = names(table, roles.inputs), names(table, roles.choice)
         if both := [name for name in chosen if name in outputs]:
             raise InputError(f"The column {both[0]!r} cannot be both an input and an output.")
-        inputs = [n for n in table.cells if n in chosen] or _inputs(table, roles, outputs, flags)
+        stds = _noise_columns(table, roles.noise, outputs)
+        if both := [name for name in stds.values() if name in (*chosen, *outputs)]:
+            raise InputError(f"The column {both[0]!r} cannot be noise and an input or output too.")
+        inputs = [name for name in table.cells if name in chosen]
+        inputs = inputs or _inputs(table, roles, [*outputs, *stds.values()], flags)
         if not inputs:
             raise InputError(f"{table.name} needs an input column beside {outputs[0]!r}.")
         advice = ", or write NaN for a failed run and nothing for a pending one"
         y = pd.DataFrame({name: table.numbers(name, advice) for name in outputs})
-        y = y.where(np.isfinite(y))
+        coded = y.map(lambda value: is_code(value, roles.failed)).any(axis=1)
+        y = y.where(np.isfinite(y)).mask(coded, axis=0)
         empty = pd.DataFrame({name: table.cells[name] for name in outputs}).eq("")
-        pending = empty.any(axis=1) & ~(y.isna() & ~empty).any(axis=1)
+        pending = empty.all(axis=1)
         if {*table.cells} >= _RUN_COLUMNS:
             pending &= pd.Series(table.cells["status"]) != "failed"
-        if y.isna().any(axis=1).all():
-            raise InputError(f"The column {outputs[0]!r} of {table.name} holds no result yet.")
+        for name in (name for name in outputs if y[name].isna().all()):
+            raise InputError(f"The column {name!r} of {table.name} holds no result yet.")
         x = pd.DataFrame({n: _column(table, n, n in choices or table.is_text(n)) for n in inputs})
-        for name in x.select_dtypes(exclude="number"):
+        for name in map(str, x.select_dtypes(exclude="number")):
             if len({option.casefold().strip(".") for option in x[name]}) < x[name].nunique():
                 flags.append(f"Some options of {name!r} differ only in case or by a full stop.")
-        return cls(_space(table, x, roles, outputs), x, y, pending, flags)
+        noise = pd.DataFrame({name: _stds(table, column) for name, column in stds.items()}, y.index)
+        return cls(_space(table, x, roles, outputs), x, y, pending, flags, noise)
 
     @property
     def succeeded(self) -> "pd.Series[bool]":
-        """True for the runs that gave every output."""
-        return self.y.notna().all(axis=1)
+        """True for the runs that gave any output."""
+        return self.y.notna().any(axis=1)
 
     def describe(self) -> list[str]:
         """The counts of runs, and the bounds."""
@@ -96,8 +109,10 @@ class Results:
         real = [name for name in numbers if not self.space.inputs[str(name)].discrete]
         whole = ", ".join(str(name) for name in real if (numbers[name] % 1 == 0).all())
         ranges = (f"{name}={_range(entry)}" for name, entry in self.space.inputs.items())
+        partial = done - self.y.notna().all(axis=1).sum()
         return [
             f"Read {done} results, {failed} failed runs and {pending} pending ones.",
+            *[f"{partial} results lack some outputs, and count for the others."] * bool(partial),
             f"Bounds: {', '.join(ranges)}.",
             *[f"Taken as continuous, though whole so far: {whole}; see --integer."] * bool(whole),
         ]
@@ -144,6 +159,29 @@ def points_of(table: Table, space: Space, units: Mapping[str, str]) -> dict[str,
     return points
 
 
+def _noise_columns(table: Table, given: Sequence[str], outputs: list[str]) -> dict[str, str]:
+    """The column of stds for each output that has one."""
+    if len(given) > len(outputs):
+        raise InputError(
+            f"--noise names {len(given)} columns, but there are {len(outputs)} outputs."
+        )
+    columns = {}
+    for output, text in zip(outputs, given, strict=False):
+        name, equals, column = ("", "", text) if table.match(text) else text.rpartition("=")
+        if (output := table.find(name) if equals else output) not in outputs:
+            raise InputError(f"--noise is for an output, and {output!r} is not one.")
+        columns[output] = table.find(column)
+    return columns
+
+
+def _stds(table: Table, name: str) -> list[float]:
+    values = table.numbers(name, ", or leave the cell empty if the noise is not known")
+    for cell, value in zip(table.cells[name], values, strict=True):
+        if value < 0 or math.isinf(value):
+            raise InputError(f"{table.place(name, cell)} is a std, so it cannot be {cell!r}.")
+    return values
+
+
 def _column(table: Table, name: str, is_choice: bool) -> list[Any]:
     """An input's options or numbers, of which none may be missing."""
     advice = ", or give the column to --choice or --ignore"
@@ -160,6 +198,7 @@ def _column(table: Table, name: str, is_choice: bool) -> list[Any]:
 def _inputs(table: Table, roles: Roles, outputs: list[str], flags: list[str]) -> list[str]:
     out = {*outputs, *names(table, roles.ignore)}
     out |= _RUN_COLUMNS if {*table.cells} >= _RUN_COLUMNS else set()
+    out |= {f"{name}_noise" for name in outputs} if {*table.cells} >= _RUN_COLUMNS else set()
     out |= {name for name in table.cells if is_prediction(table, name)}
     rest = [name for name, cells in table.cells.items() if name not in out and {*cells} != {""}]
     declared, inputs = names(table, [*roles.integer, *roles.choice]), []

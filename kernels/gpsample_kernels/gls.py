@@ -4,6 +4,7 @@ R = LLᵀ is the correlation matrix with its nugget, F the trend's terms at the 
 the same at a query point. Variances are relative to the process variance σ².
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -39,19 +40,44 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 
 def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
     """Fit the trend `terms` [..., n, t] to `y` [..., n]. A term that is all zero is ignored."""
-    white = whiten(factor, torch.cat([terms, y[..., None]], -1))
-    white_terms, white_y = white.split([terms.shape[-1], 1], -1)
-    gram, projection = (white_terms.mT @ white).split([terms.shape[-1], 1], -1)
+    return _completed(factor, *_regress(factor, terms, y[..., None]))
+
+
+def solve_best(
+    factor: Tensor, terms: Tensor, y: Tensor, merit: Callable[[Tensor], Tensor]
+) -> tuple[Solution, Tensor]:
+    """Like `solve`, for the best of w versions `y` [..., w, n]; and its index [..., 1].
+
+    `merit` scores the versions by their misfits [..., w]. They share one triangular solve.
+    """
+    white_terms, trend_factor, *each = _regress(factor, terms, y.mT)
+    best = merit(each[1].square().sum(-2)).nan_to_num(-torch.inf).argmax(-1, keepdim=True)
+    own = (field.take_along_dim(best[..., None], -1) for field in each)
+    return _completed(factor, white_terms, trend_factor, *own), best
+
+
+def _regress(factor: Tensor, terms: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """L⁻¹F, the trend's factor, and β and the whitened residual for each column of `y`."""
+    sizes = [terms.shape[-1], y.shape[-1]]
+    white = whiten(factor, torch.cat([terms, y], -1))
+    white_terms, white_y = white.split(sizes, -1)
+    gram, projection = (white_terms.mT @ white).split(sizes, -1)
     if terms.shape[-1] == 1:
         trend_factor, coefficients = gram.sqrt(), projection / gram
     else:
         unused = gram.diagonal(dim1=-2, dim2=-1) == 0
         trend_factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(unused)).L
         coefficients = torch.cholesky_solve(projection, trend_factor)
-    residual = white_y - white_terms @ coefficients
+    return white_terms, trend_factor, coefficients, white_y - white_terms @ coefficients
+
+
+def _completed(
+    factor: Tensor, white_terms: Tensor, trend_factor: Tensor, beta: Tensor, residual: Tensor
+) -> Solution:
     weights = torch.linalg.solve_triangular(factor.mT, residual, upper=True)
-    misfit = residual.square().sum((-2, -1))
-    return Solution(factor, white_terms, trend_factor, coefficients, weights, misfit)
+    return Solution(
+        factor, white_terms, trend_factor, beta, weights, residual.square().sum((-2, -1))
+    )
 
 
 def mean(solution: Solution, cross: Tensor, terms: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 Both merits take the correlation `matrix` [..., n, n] with its nugget, the trend's `terms`
 [..., n, t], standardised `y` [..., n] and the `count` [...] of samples in use. Gradients are
-hand-derived. Where the matrix
-does not factorise, the entry's value is −∞ and its neighbours are untouched.
+hand-derived. Where the matrix does not factorise, the entry's value is −∞ and its
+neighbours are untouched.
 """
 
 import math
@@ -42,39 +42,65 @@ def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
     return -0.5 * count * (log_variance + (math.log(2 * math.pi) + 1)) - half_log_det
 
 
+def at_variance(solution: gls.Solution, count: Tensor, variance: Tensor) -> Tensor:
+    """The log-likelihood [...] for a given σ², which cannot be concentrated out of known noise."""
+    half_log_det = solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return (
+        -0.5 * (count * (2 * math.pi * variance).log() + solution.misfit / variance) - half_log_det
+    )
+
+
 def log_likelihood(
     matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
 ) -> Scored:
-    """The `concentrated` likelihood. Its gradient (wwᵀ/σ² − R⁻¹)/2 takes only one inverse."""
-    solution, failed = _solve(matrix, terms, y)
+    """The `concentrated` likelihood."""
+    factor, failed = factorise(matrix)
+    solution = gls.solve(factor, terms, y)
     value = concentrated(solution, count).masked_fill_(failed, -math.inf)
     if not with_gradient:
         return Scored(value, None, solution)
-    scaled = solution.weights / process_variance(solution, count)[..., None, None]
-    by_matrix = _inverse(solution).mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
-    return Scored(value, by_matrix, solution)
+    return Scored(value, gradient(solution, process_variance(solution, count)), solution)
 
 
-def information(solution: gls.Solution, count: Tensor, pushed: Tensor) -> Tensor:
+def gradient(solution: gls.Solution, variance: Tensor) -> Tensor:
+    """The likelihood's gradient (wwᵀ/σ² − R⁻¹)/2 in the matrix, which takes only one inverse."""
+    scaled = solution.weights / variance[..., None, None]
+    return _inverse(solution).mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
+
+
+def information(
+    solution: gls.Solution,
+    pushed: Tensor,
+    variance: Tensor,
+    count: Tensor | None,
+    scatter: Tensor | None = None,
+) -> Tensor:
     """The average information [..., p, p] (Gilmour et al. 1995): near the likelihood's curvature.
 
     `pushed` [..., n, p] holds ∂R·w for each parameter. With P the projection of R⁻¹ away from the
     trend and the residual, it is pushedᵀ·P·pushed/2σ², which takes only n²p operations.
+
+    Args:
+        count: None if σ² was not concentrated out, in which case the residual stays in P.
+        scatter: The part [...] of the misfit that repeats add, which falls with the last parameter.
     """
-    white = gls.whiten(solution.factor, pushed)
-    trend = gls.whiten(solution.trend_factor, solution.white_terms.mT @ white)
-    variance = process_variance(solution, count)[..., None, None]
-    spent = torch.cat(
-        [trend, solution.weights.mT @ pushed / (count[..., None, None] * variance).sqrt()], -2
-    )
-    return (white.mT @ white).sub_(spent.mT @ spent).div_(2 * variance)
+    white, variance = gls.whiten(solution.factor, pushed), variance[..., None, None]
+    spent = gls.whiten(solution.trend_factor, solution.white_terms.mT @ white)
+    total, along = white.mT @ white, solution.weights.mT @ pushed
+    if scatter is not None:
+        total[..., -1, -1] += scatter
+        along[..., 0, -1] += scatter
+    if count is not None:
+        spent = torch.cat([spent, along / (count[..., None, None] * variance).sqrt()], -2)
+    return total.sub_(spent.mT @ spent).div_(2 * variance)
 
 
 def loo_accuracy(
     matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
 ) -> Scored:
     """−(n/2)·log of the mean squared leave-one-out error, which has the likelihood's scale."""
-    solution, failed = _solve(matrix, terms, y)
+    factor, failed = factorise(matrix)
+    solution = gls.solve(factor, terms, y)
     errors, variances = gls.leave_one_out(solution)
     mean_square = errors.square().sum(-1) / count + _LEAST_VARIANCE
     value = (-0.5 * count * mean_square.log()).masked_fill_(failed, -math.inf)
@@ -88,11 +114,12 @@ def loo_accuracy(
     return Scored(value, 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q, solution)
 
 
-def _solve(matrix: Tensor, terms: Tensor, y: Tensor) -> tuple[gls.Solution, Tensor]:
+def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of `matrix`, and where [...] there is none."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     failed = info.bool()
     factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None], 1)  # keeps it invertible
-    return gls.solve(factor, terms, y), failed
+    return factor, failed
 
 
 def _inverse(solution: gls.Solution) -> Tensor:

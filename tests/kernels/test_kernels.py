@@ -73,7 +73,9 @@ def test_the_information_is_near_the_likelihoods_curvature_for_data_from_the_mod
             return torch.linalg.cholesky(matrix) @ torch.special.ndtri(rand(200))
         count = y.new_tensor(200)
         _, by_matrix, fit = likelihood.log_likelihood(matrix, x[:, :1] ** 0, y, count, True)
-        return pullback(by_matrix), likelihood.information(fit, count, push(fit.weights))
+        return pullback(by_matrix), likelihood.information(
+            fit, push(fit.weights), fit.misfit / count, count
+        )
 
     y, steps = evaluate(theta), 1e-5 * torch.eye(2).to(x)
     numeric = [(evaluate(theta - h, y)[0] - evaluate(theta + h, y)[0]) / 2e-5 for h in steps]

@@ -1,13 +1,11 @@
 """What the fit chooses, and its options."""
 
-import math
-
 import pytest
 import torch
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.models.kriging import settings as kriging
+from gpsample_kernels import likelihood
 
 
 def test_auto_takes_gaussian_for_smooth_data_and_matern_for_a_kink(rand):
@@ -62,10 +60,8 @@ def test_a_failed_refit_keeps_the_last_hyperparameters_and_warns(rand, monkeypat
     y = (6 * x[:, 0]).sin()
     earlier = gs.Kriging().fit(x[:15], y[:15])
 
-    def broken(matrix, *rest):
-        return matrix[:, 0, 0] * math.nan, matrix * math.nan, None
-
-    monkeypatch.setitem(kriging._OBJECTIVES, "likelihood", broken)
+    real = likelihood.factorise
+    monkeypatch.setattr(likelihood, "factorise", lambda matrix: real(-matrix))
     with pytest.warns(gs.GpsampleWarning, match="last good"):
         model = gs.Kriging().fit(x, y, start=earlier)
     assert torch.equal(model.lengthscale, earlier.lengthscale)

@@ -20,13 +20,17 @@ from gpsample import __version__
 from gpsample.core.arrays import resolve_device
 from gpsample.core.errors import InputError
 from gpsample.core.files import replacing
+from gpsample.models.kriging.flexible import FLEXIBLE, Anova
 from gpsample.models.kriging.kernels import FAMILIES, Family
+from gpsample.models.kriging.repeats import Noise, Rows
 from gpsample.models.kriging.samples import Samples
 from gpsample.models.kriging.trends import Trend
+from gpsample.models.kriging.warps import Warp
 from gpsample.question.inputs import Choice, Integer, Real
 from gpsample.question.space import Space
 
-FORMAT = 1
+FORMAT = 2
+_FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
 _KINDS = {"Real": Real, "Integer": Integer, "Choice": Choice}
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
@@ -45,6 +49,10 @@ class Stored(NamedTuple):
     choice: Tensor
     variance: Tensor
     level: Tensor  # the trend's coefficients
+    warp: Warp | None
+    warp_choice: Tensor | None
+    widening: Tensor | None
+    noise_surface: "Stored | None"
 
 
 def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
@@ -53,11 +61,7 @@ def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
     header["models"] = [{"name": name, **_described(model)} for name, model in models.items()]
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     for index, model in enumerate(models.values()):
-        tensors = model._asdict() | vars(model.samples)
-        tensors |= {f"trend_{k}": v for k, v in vars(model.samples.trend).items()}
-        for name, value in tensors.items():
-            if isinstance(value, torch.Tensor):
-                arrays[f"{index}.{name}"] = value.detach().cpu().numpy()
+        arrays |= _arrays(model, f"{index}.")
     with replacing(Path(path)) as draft, draft.open("wb") as file:
         np.savez_compressed(file, allow_pickle=False, **arrays)
 
@@ -80,8 +84,7 @@ def load(
             found = {k: torch.tensor(v, device=where) for k, v in archive.items() if k != "header"}
         models = {}
         for index, entry in enumerate(header["models"]):
-            own = {k.partition(".")[2]: v for k, v in found.items() if k.startswith(f"{index}.")}
-            models[entry["name"]] = rebuild(_read(entry, own))
+            models[entry["name"]] = rebuild(_read(entry, _under(found, f"{index}.")))
         return models, header
     except InputError:
         raise
@@ -91,11 +94,34 @@ def load(
         raise InputError(foreign) from None
 
 
+def _arrays(model: Stored, prefix: str) -> dict[str, Any]:
+    samples = model.samples
+    parts = {"": model._asdict() | vars(samples), "trend_": vars(samples.trend)}
+    groups = {"warp_": model.warp, "noise_": samples.noise, "rows_": samples.rows}
+    groups["rows_noise_"] = samples.rows and samples.rows.noise
+    parts |= {name: group._asdict() for name, group in groups.items() if group is not None}
+    arrays = {
+        prefix + part + name: value.detach().cpu().numpy()
+        for part, values in parts.items()
+        for name, value in values.items()
+        if isinstance(value, Tensor)
+    }
+    surface = model.noise_surface
+    return arrays if surface is None else arrays | _arrays(surface, f"{prefix}noise_surface.")
+
+
+def _under(tensors: dict[str, Any], prefix: str) -> dict[str, Any]:
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+
 def _described(model: Stored) -> dict[str, Any]:
-    kernel = next((name for name, family in FAMILIES.items() if family == model.family), None)
+    family = FLEXIBLE if isinstance(model.family, Anova) else model.family
+    kernel = next((name for name, known in _FAMILIES.items() if known == family), None)
     if kernel is None:
         raise InputError("A model with a gpytorch kernel cannot be saved, as a file holds no code.")
     entry = {"kernel": kernel, "trend": model.samples.trend.degree, "robust": model.robust}
+    if model.noise_surface is not None:
+        entry["noise_surface"] = _described(model.noise_surface)
     if model.space is None:
         return entry
     inputs = {k: {"kind": type(v).__name__, **asdict(v)} for k, v in model.space.inputs.items()}
@@ -103,10 +129,26 @@ def _described(model: Stored) -> dict[str, Any]:
 
 
 def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
+    """A file of format 1 has no warp, no widening and nothing about noise or rows."""
+
+    def group(kind: Any, prefix: str, **more: Any) -> Any:
+        found = _under(tensors, prefix) | more
+        return kind(*map(found.get, kind._fields)) if kind._fields[0] in found else None
+
     parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:])
     tensors = {"mask": None, **tensors, "trend": Trend(entry["trend"], *parts)}  # type: ignore[arg-type]
+    tensors["noise"] = group(Noise, "noise_")
+    tensors["rows"] = group(Rows, "rows_", noise=group(Noise, "rows_noise_"))
     samples = Samples(*(tensors[field.name] for field in fields(Samples)))
     inputs = {k: _KINDS[v.pop("kind")](**v) for k, v in entry.get("inputs", {}).items()}
     space = Space(inputs if entry["named"] else [*inputs.values()]) if inputs else None
-    own = (tensors[name] for name in Stored._fields[4:])
-    return Stored(FAMILIES[entry["kernel"]], samples, space, entry["robust"], *own)
+    surface = entry.get("noise_surface")
+    return Stored(
+        _FAMILIES[entry["kernel"]].narrowed(tensors["theta"]),
+        samples,
+        space,
+        entry["robust"],
+        *(tensors[name] for name in Stored._fields[4:10]),
+        *(group(Warp, "warp_"), tensors.get("warp_choice"), tensors.get("widening")),
+        surface and _read(surface, _under(tensors, "noise_surface.")),
+    )  # type: ignore[call-arg]

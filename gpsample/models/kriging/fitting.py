@@ -1,29 +1,33 @@
 """The search for hyperparameters: screen many starts, then race the best of them.
 
-A parameter vector is the family's `theta` followed by the logarithm of the nugget. The letters are
-g data sets, v variants of the family, s starts and p parameters.
+The letters are g data sets, v variants of the family, s starts and p parameters.
 """
 
 import math
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpsample.core.arrays import map_tensors
+from gpsample.models.kriging import loss
+from gpsample.models.kriging.flexible import RADIAL_VARIANTS, STATIONARY, Anova, Flexible, is_anova
 from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Either, Family, Radial
 from gpsample.models.kriging.samples import System
-from gpsample_kernels import lbfgsb, likelihood, newton
+from gpsample_kernels import lbfgsb, newton
 from gpsample_kernels.chunks import chunk_rows
-from gpsample_kernels.likelihood import Merit
 from gpsample_kernels.streams import Stream
 
 # In log-likelihood, where differences below about 1 mean nothing.
 _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
-_MOST_SCORED = 24  # parameters; with more, the samples say too little of the curvature
+_MOST_SCORED = 22  # inputs; with more, the samples say too little of the curvature
 _MOST_SAMPLES = 2000  # in the search; the model itself uses them all
 _SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
+# The ANOVA kernel is fitted on so few samples that n²d stays below this. It must gain this much in
+# log-likelihood for each input, as it has two more parameters for each.
+_MOST_FACTORS, _ANOVA_PENALTY = 4e6, 2.0
 _NUGGETS = (1e-6, 3e-2, 1e-3)
 
 
@@ -32,12 +36,12 @@ class Search:
     """The fitting problems of g data sets, whose tensors all have that one batch dimension."""
 
     family: Family
-    merit: Merit
+    objective: str
     system: System
     box: Box
 
     @classmethod
-    def over(cls, family: Family, merit: Merit, system: System, box: Box) -> "Search":
+    def over(cls, family: Family, objective: str, system: System, box: Box) -> "Search":
         """Flatten any batch shape into one dimension."""
         rank = system.count.ndim
 
@@ -46,12 +50,16 @@ class Search:
 
         # Rounding far below any nugget makes the search identical for y in any units, where it
         # would otherwise magnify differences in the last digit.
-        system = system._replace(y=(system.y * 2.0**34).round() / 2.0**34)
-        search = cls(family, merit, map_tensors(flatten, system), map_tensors(flatten, box))
-        return search._subset(_MOST_SAMPLES) if system.y.shape[-1] > _MOST_SAMPLES else search
+        system = system._replace(y=_rounded(system.y))
+        if system.warps is not None:
+            system = system._replace(warps=map_tensors(_rounded, system.warps))
+        search = cls(family, objective, map_tensors(flatten, system), map_tensors(flatten, box))
+        return search.on_at_most(_MOST_SAMPLES)
 
     def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
+        if isinstance(self.family, Flexible):
+            return self._run_flexible(starts, warm)
         n, dim = self.system.x.shape[-2:]
         few = max(128, 20 * dim)
         pool = self._pool(starts)
@@ -70,7 +78,77 @@ class Search:
 
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
         """Like `run`, from `warm` [g, v, p] alone."""
-        return self._climb(warm[:, :, None], final=True)
+        if not isinstance(self.family, Flexible):
+            return self._affordable()._climb(warm[:, :, None], final=True)
+        moved, losses, kinds = (
+            warm.clone(),
+            torch.empty_like(warm[..., 0]),
+            is_anova(self._theta(warm)),
+        )
+        for rows, family in (kinds[:, 0], Anova()), (~kinds[:, 0], STATIONARY):
+            system, box = (
+                map_tensors(take := itemgetter(rows), self.system),
+                map_tensors(take, self.box),
+            )
+            own = replace(self, family=family, system=system, box=box)
+            moved[rows], losses[rows] = own.follow(warm[rows])
+        return moved, losses
+
+    def likeliest_warp(self, parameters: Tensor) -> Tensor:
+        """The index [g] of the likeliest warp, with the `parameters` [g, p] of one variant each."""
+        family = self.family.narrowed(self._theta(parameters))
+        return loss.likeliest_warp(family, self.system, parameters)
+
+    def on_at_most(self, size: int) -> "Search":
+        """The same search, on a subset of the samples if there are more than `size`."""
+        return self._subset(size) if self.system.y.shape[-1] > size else self
+
+    def _theta(self, parameters: Tensor) -> Tensor:
+        return loss.Parameters.of(parameters, self.system).theta
+
+    def _affordable(self) -> "Search":
+        most = int((_MOST_FACTORS / self.system.x.shape[-1]) ** 0.5)
+        return self.on_at_most(most) if isinstance(self.family, Anova) else self
+
+    def _run_flexible(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The stationary variants race first, and then the dearer ones, from one start each."""
+        (n, dim), split = self.system.x.shape[-2:], RADIAL_VARIANTS
+        radial = replace(self, family=STATIONARY, box=Box(*(f[:, :split] for f in self.box)))
+        anova = replace(self, family=Anova(), box=Box(*(f[:, split:] for f in self.box)))
+        optima, losses = radial.run(starts, None if warm is None else warm[:, :split])
+        hopeless = self.system.count[:, None] < 3 * dim + 2  # fewer samples than parameters
+        if hopeless.all():
+            found = anova.box.centre, torch.full_like(anova.box.centre[..., 0], math.inf)
+        else:
+            few = max(100, 15 * dim)
+            first = anova if n <= 1.5 * few else anova._subset(few)
+            # Screening one variant is enough. A start that is nearly additive finds structure best.
+            pool = first._pool(2)[:, :1].flatten(2, 3)[:, :, None]
+            pool[..., 2 * dim : 3 * dim] = -1
+            alone = replace(first, box=Box(*(field[:, :1] for field in first.box)))
+            start = alone._screen(pool).clamp(anova.box.low[:, :, None], anova.box.high[:, :, None])
+            if warm is not None:
+                start = first._screen(torch.cat([start, warm[:, split:, None]], 2)[:, :, None])
+            found = first._settle(*first._climb(start, final=True))
+            if first is not anova:
+                found = anova._finish(found[0], losses.amin(-1, keepdim=True))
+        rivals = (found[1] + _ANOVA_PENALTY * dim).masked_fill(hopeless, math.inf)
+        return torch.cat([optima, found[0]], 1), torch.cat([losses, rivals], 1)
+
+    def _finish(self, parameters: Tensor, to_beat: Tensor) -> tuple[Tensor, Tensor]:
+        """Let the best of `parameters` [g, v, p] from a subset climb on, if it has a chance."""
+        losses = self._losses(parameters)
+        hopeful = losses <= losses.amin(-1, keepdim=True).minimum(
+            to_beat + 0.1 * self.system.count[:, None]
+        )
+        if not hopeful.any():
+            return parameters, losses
+        low, high = (side.where(hopeful[..., None], parameters) for side in self.box[1:3])
+        held = replace(self, box=self.box._replace(low=low, high=high))
+        parameters, losses = (search := held._affordable())._climb(
+            parameters[:, :, None], final=True
+        )
+        return parameters, losses if search is held else self._losses(parameters)
 
     def _pool(self, starts: int) -> Tensor:
         """Starting points [g, v, starts, sizes, p]. The first two treat all inputs alike."""
@@ -86,25 +164,23 @@ class Search:
         return pool.clamp(box.low, box.high)
 
     def _subset(self, size: int) -> "Search":
-        x, terms, y, count, mask = self.system
+        y, mask = self.system.y, self.system.mask
         # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
         order = (torch.ones_like(y).cumsum(-1) * (math.sqrt(5) - 1) / 2).frac()
         rows = (order if mask is None else order + ~mask).topk(size, largest=False).indices
-        x, terms = (field.take_along_dim(rows[..., None], -2) for field in (x, terms))
-        mask = None if mask is None else mask.gather(-1, rows)
-        system = System(x, terms, y.gather(-1, rows), count.clamp_max(size), mask)
         # Without the prior a subset often rules an input out, on a plateau with no way back.
         box = self.box._replace(
             precision=self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
         )
-        return replace(self, system=system, box=box)
+        return replace(self, system=self.system.subset(rows), box=box)
 
     def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
         """The loss [e] of `parameters` [e, p] for the flat (g, v) indices `variant` [e].
 
         Its gradient follows if `order` is at least 1, and its curvature if it is 2.
         """
-        rows = chunk_rows(self.system.y.shape[-1] ** 2, variant.device)
+        n, dim = self.system.x.shape[-2:]
+        rows = chunk_rows(n * n * (dim if isinstance(self.family, Anova) else 1), variant.device)
         if len(variant) > rows:
             chunks = zip(parameters.split(rows), variant.split(rows), strict=True)
             return (
@@ -115,26 +191,15 @@ class Search:
         system = map_tensors(lambda field: field.index_select(0, data_set), self.system)
         centre = self.box.centre.flatten(0, 1).index_select(0, variant)
         precision = self.box.precision.flatten(0, 1).index_select(0, variant)
-        theta, nugget = parameters[:, :-1], parameters[:, -1:].exp()
-        matrix, pullback, push = self.family.linearised(system.x, theta)
-        matrix = system.masked(matrix)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(system.noise(nugget))
-        merit, by_matrix, fit = self.merit(matrix, system.terms, system.y, system.count, order > 0)
+        merit, *slopes = loss.merit(self.objective, self.family, system, parameters, order)
         offset = parameters - centre
         gradient = offset * precision
-        loss = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
-        if order == 0 or by_matrix is None:
-            return (loss,)
-        by_matrix = system.masked(by_matrix)
-        by_nugget = by_matrix.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) * nugget
-        gradient -= _joined(pullback(by_matrix), by_nugget, theta)
-        if order == 1 or push is None:
-            return loss, gradient
-        pushed = _joined(push(fit.weights), fit.weights * nugget[..., None], theta)
-        pushed = pushed if system.mask is None else pushed * system.mask[..., None]
-        curvature = likelihood.information(fit, system.count, pushed)
-        curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
-        return loss, gradient, curvature
+        value = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
+        if order == 0:
+            return (value,)
+        for curvature in slopes[1:]:
+            curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
+        return value, gradient.sub_(slopes[0]), *slopes[1:]
 
     def _losses(self, pool: Tensor) -> Tensor:
         """The loss [g, v, ...] of each of `pool` [g, v, ..., p]."""
@@ -152,11 +217,10 @@ class Search:
 
         In the `final` climb the variants race each other too; otherwise each must survive.
         """
-
         scoring = (
-            isinstance(self.family, Radial | Either) and self.merit is likelihood.log_likelihood
+            isinstance(self.family, Radial | Either | Anova) and self.objective == "likelihood"
         )
-        order = 2 if scoring and starts.shape[-1] <= _MOST_SCORED else 1
+        order = 2 if scoring and self.system.x.shape[-1] <= _MOST_SCORED else 1
 
         def objective(parameters: Tensor, entry: Tensor) -> Any:
             return self._evaluate(parameters, entry // starts.shape[2], order)
@@ -166,28 +230,27 @@ class Search:
             field.expand_as(starts).flatten(1, 2 if final else 1) for field in fields
         )
         tolerance = _TOLERANCE if final else _ROUGH_TOLERANCE
+        tolerance = max(tolerance, 0.05) if isinstance(self.family, Anova) else tolerance
         result = (lbfgsb, newton)[order - 1].minimize(
             objective, start, low, high, tolerance=tolerance, reach=2.0, race=_WINNING_MARGIN
         )
         return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
 
-    def _settle(self, parameters: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+    def _settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
         """Drop the nugget to its least value, unless the data speak against that.
 
         The likelihood flattens out as the nugget falls, so the optimiser stops short of the bound.
         """
         lowered = torch.cat([parameters[..., :-1], self.box.low[..., -1:]], -1)
         lowered_loss = self._losses(lowered)
-        harmless = lowered_loss <= loss + 2 * _TOLERANCE
-        return lowered.where(harmless[..., None], parameters), lowered_loss.where(harmless, loss)
+        harmless = lowered_loss <= losses + 2 * _TOLERANCE
+        return lowered.where(harmless[..., None], parameters), lowered_loss.where(harmless, losses)
 
 
-def _joined(own: Tensor, by_nugget: Tensor, theta: Tensor) -> Tensor:
-    """A column for each parameter: the family's `own`, zero for its others, and the nugget's."""
-    others = theta.shape[-1] - own.shape[-1]
-    return torch.cat([own, *[torch.zeros_like(by_nugget)] * others, by_nugget], -1)
+def _rounded(values: Tensor) -> Tensor:
+    return (values * 2.0**34).round() / 2.0**34
 
 
 def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
-    loss, index = losses.min(-1)
-    return parameters.take_along_dim(index[..., None, None], -2)[..., 0, :], loss
+    least, index = losses.min(-1)
+    return parameters.take_along_dim(index[..., None, None], -2)[..., 0, :], least

@@ -56,8 +56,8 @@ class GpytorchFamily(Family):
     def names(self, theta: Tensor) -> list[str]:
         return [type(self._call.kernel).__name__] * theta.shape[:-1].numel()
 
-    def box(self, span: Tensor) -> Box:
-        lengths = Radial("", gaussian).box(span)
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        lengths = Radial("", gaussian).box(span, centre)
         pooled = Box(*(field.mean(-1, keepdim=True) for field in lengths))
         parts = [Box(*(field[..., :0] for field in lengths))]
         for name, (raw, constraint) in self._free.items():
@@ -67,8 +67,8 @@ class GpytorchFamily(Family):
                 continue
             initial = constraint.transform(raw).log() if _is_positive(constraint) else raw
             zero = span.new_zeros(*span.shape[:-1], 1, raw.numel())
-            centre = zero + initial.flatten()
-            parts.append(Box(centre, centre - _RANGE, centre + _RANGE, zero, zero))
+            start = zero + initial.flatten()
+            parts.append(Box(start, start - _RANGE, start + _RANGE, zero, zero))
         return Box(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
@@ -114,7 +114,7 @@ class GpytorchFamily(Family):
 
     def _can_batch(self, x: Tensor) -> bool:
         """Whether the kernel broadcasts over batched parameters; a user's own often does not."""
-        centre = self.box(x.new_ones(x.shape[-1])).centre[0]
+        centre = self.box(x.new_ones(x.shape[-1]), x[0]).centre[0]
         theta, pair = torch.stack([centre, centre + 0.1]), x.expand(2, -1, -1)
         alone = self._at_once(x, x, theta[1], diag=False)
         try:

@@ -28,7 +28,7 @@ class Box(NamedTuple):
 
     def append(self, centre: Tensor | float, low: Tensor | float, high: Tensor | float) -> "Box":
         """The box with one more parameter, which has no prior. Arguments broadcast to [..., v]."""
-        zero = torch.zeros_like(self.centre[..., 0] + centre)
+        zero = torch.zeros_like(self.centre.sum(-1) + centre)
         columns = [zero + value for value in (centre, low, high, 0, 0)]
         return Box(
             *(
@@ -49,12 +49,16 @@ class Family(ABC):
     def names(self, theta: Tensor) -> list[str]:
         """The kernel's name in each batch entry, flattened."""
 
-    def box(self, span: Tensor) -> Box:
-        """The parameters' ranges, for inputs that vary by `span` [..., d]."""
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        """The parameters' ranges, for inputs that vary by `span` [..., d] about `centre`."""
         log_span = span.log()[..., None, :]
-        centre = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
-        one = torch.ones_like(centre)
-        return Box(centre, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
+        mode = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
+        one = torch.ones_like(mode)
+        return Box(mode, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
+
+    def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
+        """The samples' correlation matrix, as `linearised` gives it."""
+        return self.linearised(x, theta).matrix
 
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
         """The samples' correlation matrix, and its derivatives in the first of `theta`, or all."""
@@ -148,9 +152,9 @@ class Either(Family):
     def names(self, theta: Tensor) -> list[str]:
         return [self.members[int(kind)].name for kind in theta[..., -1].flatten().tolist()]
 
-    def box(self, span: Tensor) -> Box:
+    def box(self, span: Tensor, centre: Tensor) -> Box:
         which = span.new_tensor(range(len(self.members)))
-        return super().box(span).append(which, which, which)
+        return super().box(span, centre).append(which, which, which)
 
     def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
         each = torch.stack([f.frequencies(theta, count, dim, stream) for f in self.members])
@@ -174,8 +178,8 @@ class PowerExponential(Family):
     def names(self, theta: Tensor) -> list[str]:
         return ["power-exponential"] * theta[..., 0].numel()
 
-    def box(self, span: Tensor) -> Box:
-        lengths = super().box(span)
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        lengths = super().box(span, centre)
         exponents = (torch.full_like(lengths.centre, value) for value in (1.9, 0.5, 2, 0, 0))
         return Box(*(torch.cat(pair, -1) for pair in zip(lengths, exponents, strict=True)))
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -15,7 +16,9 @@ from gpsample.core.arrays import Values, as_tensor, map_tensors, require_finite
 from gpsample.core.errors import InputError
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.kernels import Family
-from gpsample.models.kriging.samples import Samples, read_pairs
+from gpsample.models.kriging.repeats import Noise
+from gpsample.models.kriging.samples import Samples, System, read_pairs
+from gpsample.models.kriging.warps import Warp
 from gpsample.models.surrogate import Prediction
 from gpsample.question.space import Space
 from gpsample_kernels import gls, likelihood
@@ -32,6 +35,8 @@ class KrigingModel:
     Attributes:
         nugget: [...], the noise variance as a share of the process variance.
         jitter: [...], what else had to be added to the diagonal for it to factorise.
+        warp: The map from outputs to the latent values that the process models; None if the same.
+        widening: [...], by which every predicted std has been multiplied to calibrate it.
     """
 
     family: Family
@@ -45,6 +50,10 @@ class KrigingModel:
     choice: Tensor  # [...]: the variant in use
     space: Space | None = None  # if set, the samples are in its unit cube and queries are not
     robust: bool = False  # whether the trend is a median, which conditioning then leaves alone
+    warp: Warp | None = None
+    warp_choice: Tensor | None = None  # [...]: which of the candidates that is, for a warm start
+    widening: Tensor | None = None
+    noise_surface: "KrigingModel | None" = None  # of the noise's relative log-variance
 
     @classmethod
     def factorise(
@@ -55,16 +64,19 @@ class KrigingModel:
         samples: Samples,
         optima: Tensor,
         choice: Tensor,
+        variance: Tensor | None = None,
     ) -> "KrigingModel":
-        """The model of `samples` at the given hyperparameters."""
+        """The model of `samples` at the given hyperparameters. By default σ² is the likeliest."""
         system = samples.system()
-        matrix = system.masked(family(samples.x, samples.x, theta, exact=True))
-        matrix = matrix.clone() if matrix.requires_grad else matrix
-        matrix.diagonal(dim1=-2, dim2=-1).add_(system.noise(nugget[..., None]))
+        matrix = system.with_noise(
+            family(samples.x, samples.x, theta, exact=True), nugget, variance
+        )
         factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
         solution = gls.solve(factor, system.terms, system.y)
-        # Outputs that never vary say nothing of how much they might, so assume their own size.
-        variance = likelihood.process_variance(solution, system.count).where(~samples.flat, 1)
+        if variance is None:
+            whole = _with_scatter(solution, system, nugget)
+            # Outputs that never vary say nothing of how much they might, so assume their own size.
+            variance = likelihood.process_variance(whole, system.results).where(~samples.flat, 1)
         return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
 
     def with_median_level(self) -> "KrigingModel":
@@ -96,22 +108,64 @@ class KrigingModel:
         """[..., d]; in natural logarithms for an input on a log scale."""
         return self.kernel_parameters["lengthscale"]
 
+    @cached_property
+    def latent(self) -> "KrigingModel":
+        """The model of the warped outputs, whose posterior is exactly normal."""
+        return self if self.warp is None else replace(self, warp=None)
+
+    @property
+    def results(self) -> Tensor:
+        """The outputs [..., n] that it was fitted to; NaN where masked."""
+        return self._unwarped(self.samples.results)
+
+    def transform(self, name: str = "y") -> str:
+        """What the process models, such as "ln y", for the output `name` of one batch entry."""
+        if self.batch_shape:
+            raise InputError("Each batch entry has its own warp; take one, as in model[0].")
+        return self.warp.formula(name, self.results[self.results.isfinite()]) if self.warp else name
+
     @property
     def process_std(self) -> Tensor:
-        """σ [...]: how far the function strays from its trend."""
-        return self.variance.sqrt() * self.samples.scale[..., 0]
+        """σ [...]: how far the function strays from its trend; with a warp, at the median."""
+        return self._stretched(self._sigma[..., None])[..., 0]
 
     @property
     def noise_std(self) -> Tensor:
-        """τ = √nugget·σ [...]: the estimated noise in one sample."""
-        return self.nugget.sqrt() * self.process_std
+        """τ = √nugget·σ [...]: the noise in one sample, or its root mean square if it varies."""
+        if self.samples.rows is None:
+            return self.nugget.sqrt() * self.process_std
+        return self._stretched(self.latent.noise_of_results().square().nanmean(-1, True).sqrt())[
+            ..., 0
+        ]
+
+    def noise_at(self, x: Values) -> Tensor:
+        """The std [..., m] of the noise in a new result at `x` [..., m, d]."""
+        mean = self.latent.predict_mean(x)
+        noise = self._new_noise(self._read(x), mean).variance(self._fitted_noise)
+        return self._stretched(noise.sqrt(), mean)
+
+    def noise_of_results(self) -> Tensor:
+        """The std [..., n] of the noise in each result that it was fitted to."""
+        rows, fitted = self.samples.rows, self._fitted_noise
+        noise = (fitted if rows is None else rows.noise.variance(fitted)) + 0 * self.samples.results
+        return self._stretched(noise.sqrt(), self.samples.results)
 
     @property
     def log_likelihood(self) -> Tensor:
-        """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`."""
-        count = self.samples.system().count
-        standardised = likelihood.concentrated(self.solution, count)
-        return standardised - count * self.samples.scale[..., 0].log()
+        """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`.
+
+        It is that of every result in its own units, so with the warp's Jacobian.
+        """
+        system, rows = self.samples.system(), self.samples.rows
+        whole, count = _with_scatter(self.solution, system, self.nugget), system.results
+        if system.has_known_noise:
+            value = likelihood.at_variance(whole, count, self.variance)
+        else:
+            value = likelihood.concentrated(whole, count)
+        value = value - count * self.samples.scale[..., 0].log()
+        if rows is not None:
+            value = value + rows.constant.sum(-1) - 0.5 * (count - system.count).xlogy(self.nugget)
+        return value if self.warp is None else value + self.warp.log_slope(self.results).nansum(-1)
 
     @property
     def uninformative(self) -> Tensor:
@@ -128,12 +182,24 @@ class KrigingModel:
         return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
 
     def predict(self, x: Values) -> Prediction:
-        """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`."""
+        """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
+
+        With a warp they are the median, and the 95% `interval`'s width over 2 × 1.96.
+        """
+        if self.warp is not None:
+            return self.warp.back(self.latent.predict(x))
         points, n = self._read(x), self.samples.x.shape[-2]
         moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
         if self._predictor and n > 256 and points.shape[-2] > 8 * n and not points.requires_grad:
             moments = self._predictor.for_many().moments
         return Prediction(*self._in_chunks(moments, points))
+
+    def interval(self, x: Values, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends [..., m] between which the noise-free output lies with probability `level`."""
+        if not 0 < options.real(level, "level") < 1:
+            raise InputError(f"level is a probability and must lie between 0 and 1, not {level}.")
+        (mean, std), z = self.latent.predict(x), NormalDist().inv_cdf(0.5 + level / 2)
+        return self._unwarped(mean - z * std), self._unwarped(mean + z * std)
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m], which costs n operations a point instead of n²."""
@@ -143,38 +209,46 @@ class KrigingModel:
                 return (self._mean(*self.relate(chunk)),)
             return (self._predictor.mean(chunk),)
 
-        return self._in_chunks(mean, self._read(x), at_least=1)[0]
+        return self._unwarped(self._in_chunks(mean, self._read(x), at_least=1)[0])
 
     @property
     def largest_std(self) -> Tensor:
         """[...], a std that no prediction exceeds; infinite where no such bound is known."""
-        if self._predictor is None:
+        if self._predictor is None or self.warp is not None or self.samples.noise is not None:
             return torch.full_like(self.variance, math.inf)
         # Kriging does no worse than copying one sample.
-        return self.process_std * (2 + self.nugget + self.jitter).sqrt()
+        return self._spread * (2 + self.nugget + self.jitter).sqrt()
 
     def moments(self, x: Tensor) -> Prediction:
         """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
+        if self.warp is not None:
+            return self.warp.back(self.latent.moments(x))
         if self._predictor is not None and x.ndim <= self.theta.ndim + 1:
             return Prediction(*self._predictor.moments(x))
         cross, terms = self.relate(x)
         prior = self.family.diagonal(x, self.theta)
         relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
-        return Prediction(self._mean(cross, terms), relative.sqrt() * self.process_std[..., None])
+        return Prediction(self._mean(cross, terms), relative.sqrt() * self._spread[..., None])
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
+        if self.warp is not None:  # the latent correlation, with the stds of `predict`
+            ends = x, x if other is None else other
+            one, two = (self.predict(end).std / self.latent.predict(end).std for end in ends)
+            return self.latent.covariance(x, other) * one[..., None] * two[..., None, :]
         a = self._read(x)
         b = a if other is None else self._read(other)
         explained_a, trend_a = spread = gls.spread(self.solution, *self.relate(a))
         explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self.relate(b))
         prior = self.family(a, b, self.theta, exact=True)
         relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
-        return relative * self.process_std[..., None, None].square()
+        return relative * self._spread[..., None, None].square()
 
     def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
         """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
-        mean, sigma = self.predict_mean(x), self.process_std[..., None]
+        if self.warp is not None:
+            return self.warp.inverse(self.latent.sample(x, count, seed))
+        mean, sigma = self.predict_mean(x), self._spread[..., None]
         size = _size(self.family, self.samples.x, self.theta)
         factor, _ = jittered_cholesky(self.covariance(x) / sigma[..., None].square(), size)
         seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=mean.device)
@@ -184,32 +258,35 @@ class KrigingModel:
     def loo(self, *, strict: bool = True) -> Prediction:
         """Each sample as predicted from the others, in closed form: mean and std [..., n].
 
-        As in `predict`, the std leaves out the noise. A masked sample gets NaN. So does an
-        entry with too few samples, which is an error if `strict`.
+        A design is left out with all its repeats. As in `predict`, the std leaves out the noise. A
+        masked sample gets NaN. So does an entry with too few, which is an error if `strict`.
         """
+        if self.warp is not None:
+            return self.warp.back(self.latent.loo(strict=strict))
         system = self.samples.system()
         enough = system.count[..., None] > system.terms.shape[-1]
         if strict and not enough.all():
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
         error, relative = gls.leave_one_out(self.solution)
-        relative = (relative - (self.nugget + self.jitter)[..., None]).clamp_min(gls.LEAST_VARIANCE)
-        known = enough if system.mask is None else enough & system.mask
-        blank = torch.zeros_like(error).where(known, math.nan)
+        noise = system.diagonal(self.nugget, self.variance) + self.jitter[..., None]
+        std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self._spread[..., None]
         mean = self.samples.y - error * self.samples.scale
-        return Prediction(mean + blank, relative.sqrt() * self.process_std[..., None] + blank)
+        return Prediction(*(self.samples.by_row(f.where(enough, math.nan)) for f in (mean, std)))
 
     def condition(self, x: Values, y: Values) -> "KrigingModel":
         """The model that has also seen `x` [..., m, d] and `y` [..., m], in O(n²m).
 
-        The trend is estimated again; the kernel, the nugget and σ stay as they are.
+        The trend is estimated again; the kernel, the warp, the nugget and σ stay as they are.
         """
         x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
         cross, _ = self.relate(x, exact=True)
-        diagonal = (self.nugget + self.jitter)[..., None]
+        y = y if self.warp is None else self.warp(y)
+        noise, unit = self._new_noise(x, y), self._sigma[..., None].square()
+        diagonal = noise.variance(self.nugget[..., None], unit) + self.jitter[..., None]
         corner = add_diagonal(self.family(x, x, self.theta, exact=True), diagonal)
         size = _size(self.family, x, self.theta)
         factor, extra = extend_cholesky(self.solution.factor, cross, corner, size)
-        samples = self.samples.extended(x, y)
+        samples = self.samples.extended(x, y, noise)
         system = samples.system()
         solution = gls.solve(factor, system.terms, system.y)
         if self.robust:
@@ -238,16 +315,19 @@ class KrigingModel:
     def to_stored(self) -> archive.Stored:
         """What a file keeps: all but the factorisation."""
         own: dict[str, Any] = vars(self) | {"level": self.solution.coefficients}
+        own["noise_surface"] = self.noise_surface and self.noise_surface.to_stored()
         return archive.Stored(*(own[name] for name in archive.Stored._fields))
 
     @classmethod
     def from_stored(cls, kept: archive.Stored) -> "KrigingModel":
         """The model that `to_stored` came from."""
-        found = kept.theta, kept.nugget, kept.samples, kept.optima, kept.choice
+        found = kept.theta, kept.nugget, kept.samples, kept.optima, kept.choice, kept.variance
         model = cls.factorise(kept.family, *found)
         if kept.robust:
             model = replace(model, solution=gls.with_level(model.solution, kept.level))
-        return replace(model, variance=kept.variance, space=kept.space, robust=kept.robust)
+        rest = {n: getattr(kept, n) for n in ("space", "robust", "warp", "warp_choice", "widening")}
+        surface = kept.noise_surface and cls.from_stored(kept.noise_surface)
+        return replace(model, noise_surface=surface, **rest)
 
     def in_units_of(self, space: Space) -> "KrigingModel":
         """This model of the unit cube of `space`, for queries in the inputs' own units."""
@@ -257,14 +337,17 @@ class KrigingModel:
         """Some entries of a batched model."""
         self.variance[index]  # raises IndexError beyond the batch dimensions
         picked = map_tensors(lambda field: field[index], self)
+        if picked.warp is not None and (picked.warp.power == 1).all():
+            picked = replace(picked, warp=None)
         return replace(picked, family=picked.family.narrowed(picked.theta))
 
     def __repr__(self) -> str:
         n, dim = self.samples.x.shape[-2], self.lengthscale.shape[-1]
         if self.batch_shape:
             return f"KrigingModel(batch={list(self.batch_shape)}, n={n}, d={dim})"
+        warp = f"warp={self.transform()!r}, " * (self.warp is not None)
         noise = self.noise_std.item()
-        return f"KrigingModel(kernel={self.kernel!r}, n={n}, d={dim}, noise_std={noise:.3g})"
+        return f"KrigingModel(kernel={self.kernel!r}, {warp}n={n}, d={dim}, noise_std={noise:.3g})"
 
     def _repr_html_(self) -> str:
         lines = [repr(self)]
@@ -291,11 +374,52 @@ class KrigingModel:
         if profile is None or samples.trend.degree > 0 or not fixed:
             return None
         lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
-        units = samples.shift, samples.scale, self.process_std[..., None]
+        units = samples.shift, samples.scale, self._spread[..., None]
         return Predictor.of(profile, samples.x, samples.mask, lengthscale, self.solution, units)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_predictor", "latent")
+        }
+
+    @property
+    def _sigma(self) -> Tensor:
+        """σ [...] of the latent values."""
+        return self.variance.sqrt() * self.samples.scale[..., 0]
+
+    @property
+    def _spread(self) -> Tensor:
+        """The same, as predictions take it."""
+        return self._sigma if self.widening is None else self._sigma * self.widening
+
+    @property
+    def _fitted_noise(self) -> Tensor:
+        """The latent variance [..., 1] of the noise that was fitted."""
+        return (self.nugget * self._sigma.square())[..., None]
+
+    def _new_noise(self, x: Tensor, like: Tensor) -> Noise:
+        """The noise of new results at `x`, shaped `like` them. If known so far, it is the usual."""
+        surface, rows = self.noise_surface, self.samples.rows
+        share = (
+            torch.ones_like(like) if surface is None else surface.predict_mean(x).exp() + 0 * like
+        )
+        if rows is None or (known := rows.noise.known) is None:
+            return Noise(share, None)
+        fitted = ((rows.noise.share > 0) & rows.y.isfinite()).any(-1, keepdim=True)
+        usual = (known + 0 * rows.y).nanmedian(-1, keepdim=True).values
+        return Noise(share * fitted, usual * ~fitted + 0 * like)
+
+    def _unwarped(self, latent: Tensor) -> Tensor:
+        return latent if self.warp is None else self.warp.inverse(latent)
+
+    def _stretched(self, std: Tensor, at: Tensor | None = None) -> Tensor:
+        """A small latent `std` in the outputs' units, at these latent values or their median."""
+        if self.warp is None:
+            return std
+        at = self.samples.results.nanmedian(-1, keepdim=True).values if at is None else at
+        return std / self.warp.log_slope(self.warp.inverse(at)).exp()
 
     def _mean(self, cross: Tensor, terms: Tensor) -> Tensor:
         standardised = gls.mean(self.solution, cross, terms)
@@ -334,3 +458,12 @@ class KrigingModel:
 def _size(family: Family, x: Tensor, theta: Tensor) -> Tensor:
     """The size [...] of the kernel's values: 1 for a correlation, anything for a user's kernel."""
     return family.diagonal(x, theta).detach().amax(-1)
+
+
+def _with_scatter(solution: gls.Solution, system: System, nugget: Tensor) -> gls.Solution:
+    """`solution`, with the scatter of the repeats in its misfit."""
+    if system.scatter is None:
+        return solution
+    return solution._replace(
+        misfit=solution.misfit + system.scatter.sum(-1) / nugget.clamp_min(1e-300)
+    )

@@ -8,11 +8,61 @@ import torch
 from torch import Tensor
 
 from gpsample.core import limits
-from gpsample.core.arrays import Values, as_tensor, require_finite
-from gpsample.core.errors import InputError, warn
+from gpsample.core.arrays import Values, as_tensor, map_tensors, read_noise, require_finite
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.repeats import Designs, Noise, Rows, merge, weights
 from gpsample.models.kriging.trends import Trend, term_count
+from gpsample.models.kriging.warps import Candidates, Warp
 from gpsample_kernels.chunks import common_shape
-from gpsample_kernels.distances import exact_distances
+
+# Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
+# needs this much on the diagonal, per sample, to factorise at all.
+LEAST_TO_FACTORISE = 4e-15
+
+
+class Data(NamedTuple):
+    """A user's r rows, checked and broadcast to one batch. A masked row copies a real one."""
+
+    x: Tensor  # [..., r, d]
+    y: Tensor  # [..., r]
+    used: Tensor  # [..., r]
+    std: Tensor | None  # [..., r]: of the noise, where it is known, and otherwise NaN
+    designs: Designs | None  # None if no row is repeated
+
+    @classmethod
+    def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
+        """From the arguments of `Kriging.fit`."""
+        x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
+        limits.at_most(
+            x.shape[-1], limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
+        )
+        # Whatever a masked row held cannot then reach any result.
+        first = used.byte().argmax(-1, keepdim=True)
+        x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
+        y = y.detach().where(used, y.detach().gather(-1, first))
+        std = None if noise is None else read_noise(noise, y.shape, x.device)
+        keys = x if std is None else torch.cat([x, std.isnan()[..., None].to(x)], -1)
+        designs = Designs.of(keys, used)
+        n = (used if designs is None else designs.mask).shape[-1]
+        limits.require_model(y.shape[:-1].numel(), n, x.device)
+        return cls(x, y, used, std, designs)
+
+    def noise(self, warp: Warp | None, share: Tensor | None, scale: Tensor) -> Noise:
+        """The rows' noise in latent units, given the `share` [..., r] of the fitted variance."""
+        share = torch.ones_like(self.y) if share is None else share
+        if self.std is None:
+            return Noise(share, None)
+        std = self.std if warp is None else self.std * warp.log_slope(self.y).exp()
+        return Noise(share * std.isnan(), std.maximum(1e-12 * scale).square().nan_to_num(0))
+
+
+class Warped(NamedTuple):
+    """The samples under each of w warps, standardised. Masked ones are zero."""
+
+    y: Tensor  # [..., w, n]
+    scatter: Tensor | None  # [..., w, n]
+    log_jacobian: Tensor  # [..., w, n], relative to the identity's
+    penalty: Tensor  # [..., w]
 
 
 class System(NamedTuple):
@@ -20,9 +70,23 @@ class System(NamedTuple):
 
     x: Tensor  # [..., n, d]
     terms: Tensor  # [..., n, t]
-    y: Tensor  # [..., n], standardised
+    y: Tensor  # [..., n]
     count: Tensor  # type: ignore[assignment]  # [...] of the samples in use
     mask: Tensor | None  # [..., n]
+    noise: Noise | None = None
+    scatter: Tensor | None = None  # [..., n]; see Rows
+    spare: Tensor | None = None  # [..., n]
+    warps: Warped | None = None  # to choose from, in place of `y`
+
+    @property
+    def results(self) -> Tensor:
+        """How many results [...] there are, with the repeats."""
+        return self.count if self.spare is None else self.count + self.spare.sum(-1)
+
+    @property
+    def has_known_noise(self) -> bool:
+        """If so, σ² is a parameter like the others."""
+        return self.noise is not None and self.noise.known is not None
 
     def masked(self, matrix: Tensor) -> Tensor:
         """`matrix` [..., n, n] with each masked sample's row and column zero."""
@@ -30,14 +94,42 @@ class System(NamedTuple):
             return matrix
         return matrix * (self.mask[..., :, None] & self.mask[..., None, :])
 
-    def noise(self, nugget: Tensor) -> Tensor:
-        """What to add to the diagonal: `nugget` [..., 1], and 1 in place of a masked sample."""
-        return nugget if self.mask is None else nugget.where(self.mask, 1)
+    def diagonal(self, nugget: Tensor, variance: Tensor | None) -> Tensor:
+        """Each sample's noise variance over σ², for the `nugget` [...] and σ² [...]."""
+        if self.noise is None:
+            return nugget[..., None]
+        if variance is None or self.noise.known is None:
+            return nugget[..., None] * self.noise.share
+        least = LEAST_TO_FACTORISE * self.count[..., None]
+        return self.noise.variance(nugget[..., None], variance[..., None]) + least
+
+    def with_noise(self, matrix: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
+        """`matrix`, masked and with the noise on its diagonal. It may be overwritten."""
+        matrix, noise = self.masked(matrix), self.diagonal(nugget, variance)
+        matrix = matrix.clone() if matrix.requires_grad else matrix
+        matrix.diagonal(dim1=-2, dim2=-1).add_(
+            noise if self.mask is None else noise.where(self.mask, 1)
+        )
+        return matrix
+
+    def subset(self, rows: Tensor) -> "System":
+        """The samples `rows` [..., m] alone."""
+
+        def taken(field: Tensor) -> Tensor:
+            return field.take_along_dim(rows if field.ndim == rows.ndim else rows[..., None, :], -1)
+
+        x, terms = (field.take_along_dim(rows[..., None], -2) for field in (self.x, self.terms))
+        each = {name: getattr(self, name) for name in ("y", "mask", "noise", "scatter", "spare")}
+        each = {name: map_tensors(taken, field) for name, field in each.items()}
+        if (warps := self.warps) is not None:
+            scatter, jacobian = map_tensors(taken, warps.scatter), taken(warps.log_jacobian)
+            warps = Warped(taken(warps.y), scatter, jacobian, warps.penalty)
+        return System(x, terms, count=self.count.clamp_max(rows.shape[-1]), warps=warps, **each)
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Inputs and outputs in their own units, with the scales that make them of order one."""
+    """The distinct designs and their latent outputs, with scales that make them of order one."""
 
     x: Tensor  # [..., n, d]
     y: Tensor  # [..., n]
@@ -47,55 +139,98 @@ class Samples:
     scale: Tensor  # [..., 1]
     flat: Tensor  # [...]; true where the outputs do not vary, so there is nothing to fit
     trend: Trend
+    # Both are None while every sample is one result, with the same unknown noise.
+    noise: Noise | None = None
+    rows: Rows | None = None
 
     @classmethod
-    def read(
-        cls, x: Values, y: Values, mask: Values | None, degree: int, merge_repeats: bool
+    def of(
+        cls, data: Data, degree: int, warp: Warp | None = None, share: Tensor | None = None
     ) -> "Samples":
-        """Check and standardise a user's samples, for a trend of the given `degree`."""
-        x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
-        y, (n, dim) = y.detach(), x.shape[-2:]
-        limits.require_model(y.shape[:-1].numel(), n, x.device)
-        limits.at_most(dim, limits.MOST_INPUTS, "inputs", "leave out those that cannot matter")
-        if merge_repeats:
-            y, used = _merge_repeats(x, y, used)
-        count = used.sum(-1, keepdim=True)
-        fewest, needed = int(count.min()), term_count(degree, dim)
+        """For a trend of the given `degree`. `share` [..., r] is each row's relative noise."""
+        x, y, used, std, designs = data
+        fewest, needed = int(used.sum(-1).min()), term_count(degree, x.shape[-1])
         if fewest < needed:
             raise InputError(
-                f"The trend has {needed} terms in {dim} inputs, but there are only {fewest} "
-                "samples; add samples or choose a simpler trend."
+                f"The trend has {needed} terms in {x.shape[-1]} inputs, but there are only "
+                f"{fewest} samples; add samples or choose a simpler trend."
             )
-        # A masked row copies a real one, so that whatever it held cannot reach any result.
-        first = used.byte().argmax(-1, keepdim=True)
-        x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
-        y = y.where(used, y.gather(-1, first))
+        y = y if warp is None else warp(y)
+        shift, scale, flat = _scales(y, used)
+        noise = rows = None
+        if not (designs is None and std is None and share is None):
+            designs = designs or Designs.single(used)
+            y, noise, rows = merge(designs, y, used, data.noise(warp, share, scale))
+            x, used = x.take_along_dim(designs.first[..., None], -2), designs.mask
+        span, mask = _span(x), None if used.all() else used
+        trend = Trend.over(x, span, mask, degree)
+        return cls(x, y, mask, span, shift, scale, flat[..., 0], trend, noise, rows)
 
-        shift = (y * used).sum(-1, keepdim=True) / count
-        largest = (y - shift).abs().amax(-1, keepdim=True)
-        flat = largest <= 1e-14 * shift.abs()
-        spread = largest * (((y - shift) / largest * used).square().sum(-1, True) / count).sqrt()
-        scale = _or_size_of(shift, spread, flat)
-        span = _span(x)
-        mask = None if fewest == n else used
-        return cls(x, y, mask, span, shift, scale, flat[..., 0], Trend.over(x, span, mask, degree))
+    @property
+    def results(self) -> Tensor:
+        """The latent outputs [..., r] row by row; NaN where masked."""
+        if self.rows is not None:
+            return self.rows.y
+        return self.y if self.mask is None else self.y.where(self.mask, math.nan)
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """`values` [..., n] of the designs, for each row [..., r]; NaN where masked."""
+        values = values if self.rows is None else values.gather(-1, self.rows.design)
+        return values.masked_fill(self.results.isnan(), math.nan)
 
     def system(self) -> System:
         """The samples as the likelihood sees them."""
         terms, y = self.trend(self.x), (self.y - self.shift) / self.scale
         if self.mask is None:
-            return System(self.x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
-        count = self.mask.sum(-1).to(y.dtype)
-        return System(self.x, terms * self.mask[..., None], y * self.mask, count, self.mask)
+            system = System(self.x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
+        else:
+            count = self.mask.sum(-1).to(y.dtype)
+            system = System(self.x, terms * self.mask[..., None], y * self.mask, count, self.mask)
+        if self.noise is None or self.rows is None:
+            return system
+        (share, known), unit = self.noise, self.scale.square()
+        noise = Noise(share, None if known is None else known / unit)
+        return system._replace(noise=noise, scatter=self.rows.scatter / unit, spare=self.rows.spare)
 
-    def extended(self, x: Tensor, y: Tensor) -> "Samples":
+    def under(self, candidates: Candidates, data: Data) -> Warped:
+        """The samples under each candidate warp. Their noise keeps its present pattern."""
+        used, y = data.used.unsqueeze(-2), data.y.unsqueeze(-2)
+        shift, scale, _ = _scales(latent := candidates.warps(y), used)
+        # The Jacobian is counted from the identity's, so that it is free of the outputs' units.
+        jacobian = (candidates.warps.log_slope(y) - (scale / scale[..., :1, :]).log()) * used
+        latent, scatter = (latent - shift) / scale * used, None
+        if self.rows is not None:
+            designs = data.designs or Designs.single(data.used)
+            latent, scatter = designs.average(latent, weights(self.rows.noise, data.used))
+            latent = latent * designs.mask.unsqueeze(-2)
+            scatter, jacobian = (
+                scatter * (self.rows.spare > 0).unsqueeze(-2),
+                designs.total(jacobian),
+            )
+        return Warped(latent, scatter, jacobian, candidates.penalty)
+
+    def without_scatter(self) -> "Samples":
+        """With each design's mean taken as its only result."""
+        assert self.rows is not None
+        zero = torch.zeros_like(self.y)
+        return replace(self, rows=self.rows._replace(scatter=zero, spare=zero, constant=zero))
+
+    def extended(self, x: Tensor, y: Tensor, noise: Noise) -> "Samples":
         """With the samples `x` [..., m, d] and `y` [..., m] added, and the same scales."""
-        batch = y.shape[:-1]
-        mask = self.mask
-        if mask is not None:
-            mask = torch.cat([mask.expand(*batch, -1), torch.ones_like(y, dtype=torch.bool)], -1)
+        batch, zero = y.shape[:-1], torch.zeros_like(y)
+
+        def joined(old: Tensor, new: Tensor) -> Tensor:
+            return torch.cat([old.expand(*batch, -1), new], -1)
+
+        mask = None if self.mask is None else joined(self.mask, zero == 0)
         x = torch.cat([self.x.expand(*batch, -1, -1), x], -2)
-        return replace(self, x=x, y=torch.cat([self.y.expand(*batch, -1), y], -1), mask=mask)
+        grown = replace(self, x=x, y=joined(self.y, y), mask=mask)
+        if self.noise is None or (old := self.rows) is None:
+            return grown
+        design = self.y.shape[-1] + torch.arange(y.shape[-1], device=y.device).expand_as(y)
+        each = joined(old.y, y), joined(old.design, design), old.noise.extended(noise)
+        rows = Rows(*each, *(joined(field, zero) for field in old[3:]))
+        return replace(grown, noise=self.noise.extended(noise), rows=rows)
 
 
 def read_pairs(
@@ -137,15 +272,11 @@ def _span(x: Tensor) -> Tensor:
     return _or_size_of(high, high - low, high - low <= 1e-14 * high.abs())
 
 
-def _merge_repeats(x: Tensor, y: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the first of each set of equal points their mean output, and mask the others."""
-    x = x.where(used[..., None], math.nan)
-    same = exact_distances(x, x) == 0
-    repeated = same.tril(-1).any(-1)
-    if repeated.any():
-        warn(
-            f"An interpolating model cannot use repeated points ({int(repeated.sum())} here), so "
-            "their outputs are averaged; use nugget='auto' to treat the differences as noise."
-        )
-        y = y[..., None, :].where(same, 0).sum(-1) / same.sum(-1)
-    return y, used & ~repeated
+def _scales(y: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and spread [..., 1] of those `y` that are `used`, and whether they are constant."""
+    count = used.sum(-1, keepdim=True)
+    shift = (y * used).sum(-1, keepdim=True) / count
+    largest = (y - shift).abs().amax(-1, keepdim=True)
+    flat = largest <= 1e-14 * shift.abs()
+    spread = largest * (((y - shift) / largest * used).square().sum(-1, True) / count).sqrt()
+    return shift, _or_size_of(shift, spread, flat), flat

@@ -10,22 +10,30 @@ from torch import Tensor
 from gpsample.core import errors, options
 from gpsample.core.arrays import CPU, Values, as_tensor, autograd_allowed
 from gpsample.core.errors import InputError, unknown
+from gpsample.models.kriging import flexible
+from gpsample.models.kriging.calibration import widening
 from gpsample.models.kriging.fitting import Search
+from gpsample.models.kriging.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.kernels import FAMILIES, Box, Family
+from gpsample.models.kriging.loss import Parameters
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.noise import has_repeats, noise_surface
+from gpsample.models.kriging.outputs import Outputs
+from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples, Warped
 from gpsample.models.kriging.trends import DEGREES, term_count
+from gpsample.models.kriging.warps import Focus
 from gpsample.question.space import Space
-from gpsample_kernels import likelihood
 
-_OBJECTIVES = {"likelihood": likelihood.log_likelihood, "loo": likelihood.loo_accuracy}
+KERNELS = [*FAMILIES, "flexible"]
+_OBJECTIVES = ("likelihood", "loo")
 
-# Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. The search
-# needs this much on the diagonal, per sample, to factorise at all and to see a smooth likelihood.
-_LEAST_TO_FACTORISE, _LEAST_FITTED_NUGGET = 4e-15, 1e-13
+# Per sample. With less, the likelihood is not smooth. The flexible kernel takes less all the same,
+# as its fits of smooth functions are limited by nothing else.
+_LEAST_FITTED_NUGGET = 1e-13
 _LARGEST_NUGGET = 1e3
-# Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood.
-_NOISE_PRECISION = 0.08
+# Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood
+# to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
+_NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
 
 
 class WarmStart(NamedTuple):
@@ -33,6 +41,11 @@ class WarmStart(NamedTuple):
 
     optima: Tensor
     choice: Tensor
+    warp_choice: Tensor | None = None
+
+
+class StartError(InputError):
+    """An earlier fit has other parameters than this one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +55,8 @@ class Kriging:
     Args:
         kernel: "gaussian", "matern52", "matern32", "exponential", "rational", "power-exponential"
             or a gpytorch kernel. "auto" is the likelier of the first two in each batch entry, and
-            "any" tries "rational" too.
+            "any" tries "rational" too. "flexible" also looks for additive structure, warps the
+            inputs, lets the noise vary, and calibrates its intervals.
         trend: "constant", "linear" or "quadratic".
         nugget: The noise variance as a share of the process variance. "auto" fits it, "evident"
             does so with a prior that favours none, and 0 interpolates with the least jitter.
@@ -53,6 +67,7 @@ class Kriging:
         starts: The number of starting points that are optimised together.
         robust: Whether a constant trend is a median, not a least-squares mean. Far from the samples
             the model then returns to the level of a flat background, whatever peaks stand on it.
+        warp: "auto" models a power or a logarithm of the outputs, if that is clearly likelier.
     """
 
     kernel: Any = "auto"
@@ -64,11 +79,12 @@ class Kriging:
     prior: bool | Literal["auto"] = "auto"
     starts: int = 3
     robust: bool = False
+    warp: Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, str):
-            if self.kernel not in FAMILIES:
-                raise unknown("kernel", self.kernel, FAMILIES)
+            if self.kernel not in KERNELS:
+                raise unknown("kernel", self.kernel, KERNELS)
         elif not isinstance(self.kernel, torch.nn.Module):
             raise InputError(f"kernel must be a name or a gpytorch kernel, not {self.kernel!r}.")
         elif self.lengthscale is not None:
@@ -84,6 +100,12 @@ class Kriging:
         options.whole(self.starts, "starts")
         if options.flag(self.robust, "robust") and self.trend != "constant":
             raise InputError(f"robust=True needs the constant trend, not {self.trend!r}.")
+        if self.warp not in (None, "auto"):
+            raise InputError(f"warp must be 'auto' or None, not {self.warp!r}.")
+        if self.warp and self.objective != "likelihood":
+            raise InputError("warp='auto' chooses by the likelihood, so it needs that objective.")
+        if self.kernel == "flexible" and self.lengthscale is not None:
+            raise InputError("lengthscale cannot be fixed with the flexible kernel; name another.")
 
     def fit(
         self,
@@ -95,6 +117,8 @@ class Kriging:
         optimize: bool = True,
         restart: bool = True,
         warn: bool = True,
+        noise: Values | None = None,
+        focus: Focus | None = None,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
 
@@ -106,12 +130,24 @@ class Kriging:
             optimize: False keeps the hyperparameters of `start`, and only factorises.
             restart: False climbs from `start` alone, with its kernel: several times faster.
             warn: Whether to warn of a fit that is no better than uncorrelated data.
+            noise: The known std of each result, as [..., n] or one number. NaN has it fitted.
+            focus: Where a warp should keep detail. Studies set it by their goal.
         """
         if start is None and not optimize:
             raise InputError("optimize=False needs start=, the model to take hyperparameters from.")
+        if noise is not None and self.objective != "likelihood":
+            raise InputError("Known noise needs objective='likelihood'.")
         with autograd_allowed():
-            samples = Samples.read(x, y, mask, DEGREES[self.trend], merge_repeats=self.nugget == 0)
-            family = self._family(samples.x)
+            data = Data.read(x, y, mask, noise)
+            if data.designs is not None and self.nugget == 0 and noise is None:
+                repeats = int(data.used.sum() - data.designs.mask.sum())
+                errors.warn(
+                    f"An interpolating model cannot use repeated points ({repeats} here), so their "
+                    "outputs are averaged; use nugget='auto' to treat the differences as noise."
+                )
+            kept = None if optimize and restart else start
+            outputs = self._outputs(data, focus, kept)
+            samples, family = outputs.samples, self._family(data.x)
             box = self._box(family, samples)
             warm = None if start is None else _warm_start(start, box)
             if start is not None and not optimize:
@@ -119,26 +155,35 @@ class Kriging:
             elif start is not None and warm is not None and not restart:
                 optima, choice = self._follow(start, family, samples, box, warm)
             else:
-                optima, choice = self._search(family, samples, box, warm)
-        choice = choice.where(choice >= 0, 0 if start is None else start.choice)
+                optima, choice = self._search(family, samples, box, warm, outputs.warped)
+            choice = choice.where(choice >= 0, 0 if start is None else start.choice)
+            chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
+            if kept is None and (warped := outputs.warped) is not None:
+                search = Search.over(
+                    family, "likelihood", samples.system()._replace(warps=warped), box
+                )
+                index = search.likeliest_warp(chosen.view(-1, chosen.shape[-1]))
+                outputs = outputs.choosing(index.view_as(choice))
 
-        chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
-        theta, nugget = chosen[..., :-1], chosen[..., -1].exp()
+        samples = outputs.samples
+        theta, variance, nugget = Parameters.of(chosen, samples.system())
         if not isinstance(self.nugget, str):
             nugget = torch.full_like(nugget, self.nugget)
         if self.lengthscale is not None:  # put back the user's tensor, so that gradients reach it
             fixed = self._log_lengthscale(samples)
             theta = torch.cat([fixed, theta[..., fixed.shape[-1] :]], -1)
-        model = KrigingModel.factorise(
-            family.narrowed(theta), theta, nugget, samples, optima, choice
-        )
+        found = theta, nugget, samples, optima, choice, variance
+        model = KrigingModel.factorise(family.narrowed(theta), *found)
         if warn and self.lengthscale is None and model.uninformative.any():
             where = f" in {int(model.uninformative.sum())} batch entries" if choice.ndim else ""
             errors.warn(
                 f"The fit is no more likely than uncorrelated data{where}, so it predicts little "
                 "but its trend; add samples, some of them close to existing ones."
             )
-        return model.with_median_level() if self.robust else model
+        model = model.with_median_level() if self.robust else model
+        if self.kernel == "flexible":
+            model = replace(model, widening=widening(model), noise_surface=outputs.noise_surface)
+        return replace(model, warp=outputs.warp, warp_choice=outputs.index) if self.warp else model
 
     def fewest_samples(self, dim: int) -> int:
         """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
@@ -156,7 +201,46 @@ class Kriging:
         widths = space.stretch(given.new_ones(len(space.axes)))
         return replace(self, lengthscale=(given / widths)[space.axes])
 
+    def _outputs(
+        self, data: Data, focus: Focus | None, kept: KrigingModel | WarmStart | None
+    ) -> Outputs:
+        """The samples to search on: under the warp of `kept`, or else with the warp still open."""
+        outputs = Outputs.of(data, DEGREES[self.trend], self.nugget == 0, bool(self.warp), focus)
+        varying = has_repeats(outputs.samples) & (self.kernel == "flexible")
+        uneven = varying if data.std is None else varying | data.std.isfinite().any(-1)
+        if self.warp and kept is not None:
+            if kept.warp_choice is None:
+                raise StartError("start must be a model that was fitted with warp='auto' too.")
+            outputs = outputs.choosing(kept.warp_choice)
+        elif self.warp and uneven.any():
+            # The noise's pattern depends on the warp, so here that is chosen first.
+            outputs = outputs.choosing(self._pilot_warp(data, focus) * uneven, only=uneven)
+        if not varying.any():
+            return outputs
+        return replace(outputs, noise_surface=noise_surface(outputs.samples, _NOISE_MODEL.fit))
+
+    def _pilot_warp(self, data: Data, focus: Focus | None) -> Tensor:
+        """The likeliest warp [...] for a plain model of some of the more precise results."""
+        used = data.used
+        if data.std is not None:
+            usual = data.std.where(used, math.nan).nanmedian(-1, keepdim=True).values
+            used = used & ~(data.std > usual)
+        plain = Data.read(data.x, data.y, used, None)
+        whole = Outputs.of(data, 0, False, True, focus).candidates
+        outputs = replace(Outputs.of(plain, 0, False, False, None), candidates=whole)
+        family, samples = FAMILIES["auto"], outputs.samples
+        system, box = (
+            samples.system()._replace(warps=outputs.warped),
+            Kriging()._box(family, samples),
+        )
+        search = Search.over(family, "likelihood", system, box).on_at_most(150)
+        optima, losses = search.run(2, None)
+        best = optima.take_along_dim(losses.argmin(-1)[:, None, None], 1)[:, 0]
+        return search.likeliest_warp(best).view_as(samples.flat)
+
     def _family(self, x: Tensor) -> Family:
+        if self.kernel == "flexible":
+            return FLEXIBLE if x.shape[-1] <= flexible.MOST_INPUTS else FAMILIES["auto"]
         if isinstance(self.kernel, str):
             return FAMILIES[self.kernel]
         from gpsample.models.kriging.gpytorch_kernel import (
@@ -178,13 +262,16 @@ class Kriging:
             ) from None
 
     def _box(self, family: Family, samples: Samples) -> Box:
-        count, dim = samples.system().count[..., None], samples.x.shape[-1]
+        system, (least_x, most_x) = samples.system(), samples.x.aminmax(dim=-2)
+        count, dim = system.count[..., None], samples.x.shape[-1]
+        box = family.box(samples.span, (least_x + most_x) / 2)
+        box = box.append(0, -20, 30) if system.has_known_noise else box  # ln σ²
         if isinstance(self.nugget, str):
-            least = (_LEAST_FITTED_NUGGET * count).log()
-            box = family.box(samples.span).append(least, least, math.log(_LARGEST_NUGGET))
+            floor = LEAST_TO_FACTORISE if self.kernel == "flexible" else _LEAST_FITTED_NUGGET
+            box = box.append(least := (floor * count).log(), least, math.log(_LARGEST_NUGGET))
         else:
-            least = (_LEAST_TO_FACTORISE * count).clamp_min(self.nugget).log()
-            box = family.box(samples.span).append(least, least, least)
+            least = (LEAST_TO_FACTORISE * count).clamp_min(self.nugget).log()
+            box = box.append(least, least, least)
 
         centre, pinned = (
             box.centre.clone(),
@@ -196,7 +283,13 @@ class Kriging:
         with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
         low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
         precision = box.precision * with_prior
-        precision[..., -1] = _NOISE_PRECISION if self.nugget == "evident" else 0
+        if family is FLEXIBLE:  # the ANOVA kernel has too many parameters to do without
+            precision[..., RADIAL_VARIANTS:, :] = box.precision[..., RADIAL_VARIANTS:, :]
+        precision[..., -1] = (
+            _NOISE_PRECISION
+            if self.nugget == "evident"
+            else _FLEXIBLE_PRECISION * (self.kernel == "flexible")
+        )
         return Box(centre, low, high, precision, box.is_length)
 
     def _follow(
@@ -210,8 +303,8 @@ class Kriging:
         """Like `_search`, but only the variant that `start` chose moves, to the nearest optimum."""
         index = start.choice[..., None, None].expand_as(warm[..., :1, :])
         own = Box(*(field.gather(-2, index) for field in box))
-        used = family.narrowed(warm.gather(-2, index)[..., :-1])
-        search = Search.over(used, _OBJECTIVES[self.objective], samples.system(), own)
+        used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
+        search = Search.over(used, self.objective, samples.system(), own)
         moved, loss = search.follow(warm.gather(-2, index).view_as(search.box.low))
         optima = warm.scatter(-2, index, moved.view_as(index))
         if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
@@ -220,12 +313,17 @@ class Kriging:
         return optima.where(sound[..., None, None], fresh), start.choice.where(sound, choice)
 
     def _search(
-        self, family: Family, samples: Samples, box: Box, warm: Tensor | None
+        self,
+        family: Family,
+        samples: Samples,
+        box: Box,
+        warm: Tensor | None,
+        warps: Warped | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Each variant's best parameters [..., v, p], and the best variant [...], or −1."""
         if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
             return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
-        search = Search.over(family, _OBJECTIVES[self.objective], samples.system(), box)
+        search = Search.over(family, self.objective, samples.system()._replace(warps=warps), box)
         optima, loss = search.run(
             self.starts, warm if warm is None else warm.view_as(search.box.low)
         )
@@ -239,9 +337,12 @@ class Kriging:
         return optima, choice.masked_fill(failed, -1)
 
 
+_NOISE_MODEL = Kriging("matern52", starts=1)
+
+
 def _warm_start(start: KrigingModel | WarmStart, box: Box) -> Tensor:
     if not isinstance(start, KrigingModel | WarmStart) or start.optima.shape != box.low.shape:
-        raise InputError("start must be a model fitted with the same kernel, inputs and batch.")
+        raise StartError("start must be a model fitted with the same kernel, inputs and batch.")
     if getattr(start, "space", None) is not None:
         raise InputError("start must come from Kriging.fit; a study's model is in other units.")
     return start.optima.to(box.low).clamp(box.low, box.high)

@@ -28,6 +28,7 @@ class LocalVariance(Greedy):
     """Sample where the variance, times the roughness that nearby samples show, is largest."""
 
     serves = Goal
+    flexible = True
     search_budget = SearchBudget(12, 1e-2)
 
     def objective(self, believer: Believer) -> Objective:

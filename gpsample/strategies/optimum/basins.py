@@ -38,6 +38,7 @@ class Basins(Greedy):
     """
 
     tolerance: float = 1e-4
+    flexible = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -48,6 +48,7 @@ class Cover(Greedy):
 
     explore: float = 0.2
     serves = RegionGoal
+    flexible = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,0 +1,37 @@
+"""Noise that varies over the space, learnt from the scatter of repeats (Ankenman et al. 2010)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.samples import Samples
+
+_FEWEST = 5  # designs with repeats that differ
+
+
+def has_repeats(samples: Samples) -> torch.Tensor:
+    """[...], true where enough repeats differ for the noise to be mapped."""
+    if samples.rows is None:
+        return torch.zeros_like(samples.flat)
+    return (samples.rows.scatter > 0).sum(-1) >= _FEWEST
+
+
+def noise_surface(samples: Samples, fit: Callable[..., KrigingModel]) -> KrigingModel:
+    """A model of the logarithm of the noise variance, relative to its mean over the samples.
+
+    The logarithm of a sample variance has a known bias and a known noise of its own, so it can be
+    Kriged. Where the scatter varies no more than that explains, the surface is flat.
+    """
+    assert samples.rows is not None
+    mapped = has_repeats(samples)[..., None]
+    told, half = (samples.rows.scatter > 0) & mapped, samples.rows.spare.clamp_min(1) / 2
+    log_variance = ((samples.rows.scatter / 2).log() - half.digamma()).where(told, 0)
+    error = half.polygamma(1).sqrt()
+    model = fit(samples.x, log_variance, mask=told | ~mapped, noise=error, warn=False)
+    used = torch.ones_like(told) if samples.mask is None else samples.mask
+    each = model.predict_mean(samples.x).where(used, -torch.inf)
+    level = each.logsumexp(-1, keepdim=True) - used.sum(-1, keepdim=True).to(each).log()
+    own = model.samples
+    return replace(model, samples=replace(own, y=own.y - level, shift=own.shift - level))

@@ -1,0 +1,44 @@
+"""What the goal says of each output: where detail matters, and which values are mere penalties."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from gpsample.models.kriging.settings import Kriging
+from gpsample.models.kriging.warps import Focus
+from gpsample.models.surrogate import Surrogate
+from gpsample.question import sentinels
+from gpsample.question.constraints import Rules
+from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.search.output_limits import OutputLimits
+from gpsample.search.scene import Observed
+
+
+def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
+    """The limits [k, b, 1] of a region or a constraint, or the best end of an objective."""
+    y = observed.counted
+    low, high = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
+    if isinstance(goal, OptimumGoal):
+        low[0] = high[0] = -goal.sign * torch.inf if rules.objective is None else torch.nan
+    return Focus(low, high)
+
+
+def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
+    """`observed`, with each run that gave a penalty value as one that failed."""
+    found = sentinels.beyond(observed.outputs, *focus_of(goal, rules, observed))
+    if not found.any():
+        return observed
+    outputs, hit = observed.outputs.masked_fill(found, torch.nan), found.any(0)
+    feasible, failed = observed.feasible & ~hit, observed.failures | hit
+    return replace(observed, outputs=outputs, feasible=feasible, failed=failed)
+
+
+def fit_options(
+    surrogate: Surrogate, goal: Goal, rules: Rules, observed: Observed
+) -> dict[str, Any]:
+    """The arguments of `Kriging.fit` that other surrogates do not take, as far as they apply."""
+    options: dict[str, Any] = {} if observed.noise is None else {"noise": observed.noise}
+    if isinstance(surrogate, Kriging) and surrogate.warp:
+        options["focus"] = focus_of(goal, rules, observed)
+    return options
