@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import release
 from suites import optimisers
 from suites.lockstep import advance
 from suites.problems import Array, Bbob, Botorch, Problem, Run, test_points
@@ -19,6 +20,7 @@ PEERS = {
     "lq-CMA-ES": (optimisers.lq_cma, "cma"),
     "COBYQA": (optimisers.cobyqa, "scipy"),
     "COBYQA from the centre": (partial(optimisers.cobyqa, centred=True), "scipy"),
+    release.NAME: (optimisers.released, "torch"),
 }
 NOISY = [
     Botorch("Branin"),
@@ -41,7 +43,7 @@ def bbob(dim: int, budget: int, instances: int, split: Split) -> Suite:
 def batches(split: Split) -> Suite:
     """BBOB, ten points at a time."""
     budget = split.budget(120)
-    entries = _entries(["sobol"], ["Optuna's GP"], budget, 10)
+    entries = _entries(["sobol"], ["Optuna's GP", release.NAME], budget, 10)
     title = f"BBOB in 5 inputs, {budget} runs in batches of 10"
     return Suite(title, _bbob_runs(5, 2, split), entries, [REGRET])
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
+import release
 from suites.problems import Array, Run
 
 Objective = Callable[[Array], float]
@@ -69,6 +70,21 @@ def cobyqa(run: Run, budget: int, batch: int, centred: bool = False) -> Array:
         optimize.minimize(objective, start, method="COBYQA", bounds=[(0, 1)] * dim, options=radii)
 
     return _with_restarts(solve, run, budget)
+
+
+def released(run: Run, budget: int, batch: int) -> Array:
+    """The default of our own first release."""
+    return release.call(_default, run, budget, batch)
+
+
+def _default(run: Run, budget: int, batch: int) -> Array:
+    import gpsample as gs
+
+    cube, settings = [(0, 1)] * run.problem.dim, {"seed": run.seed, "vectorized": True}
+    study = gs.run(
+        lambda x: run.problem(x.numpy()), cube, "min", budget=budget, batch=batch, **settings
+    )
+    return study.x.numpy()
 
 
 class _SpentError(Exception):

@@ -347,10 +347,8 @@ class Findings(ABC):
             stds = None if noise is None else noise.to(self.device)[:, None]
             x, outputs = self.x.to(self.device)[None], outputs.to(self.device)[:, None]
             observed = Observed.of(x, outputs, self._rules, stds)
-            # A run without the goal's output has failed at its job, if it was made for this study.
-            excused = [record.status == "partial" and not record.asked for record in records]
-            failed = observed.failures & ~observed.feasible.new_tensor(excused)
-            self._snapshot = replace(observed, failed=failed)
+            told = observed.feasible.new_tensor([r.status == "partial" for r in records])
+            self._snapshot = replace(observed, failed=observed.failures & ~told)
         return self._snapshot
 
     @property

@@ -83,14 +83,20 @@ class OutputNames:
             raise InputError(f"The test results lack the output {missing[0]!r}.")
         return rows
 
-    def fault(self, result: Result) -> str:
-        """Why `result` is a failed run; empty if it has any output that can be used."""
-        if coded := [
-            name for name in self.needed if is_code(result.get(name, math.nan), self.codes)
-        ]:
-            return f"{CODE_FAULT}: {coded[0]} is {result[coded[0]]:g}."
-        hopeless = self.needed and len(self.lacking(result)) == len(self.needed)
-        return "The result is not a finite number." if hopeless else ""
+    def fault(self, result: Result, asked: bool) -> str:
+        """Why `result` is a failed run; empty if it is not.
+
+        One that the study `asked` for must give the goal's output, or it would be proposed again.
+        """
+        for name in self.needed:
+            if is_code(result.get(name, math.nan), self.codes):
+                return f"{CODE_FAULT}: {name} is {result[name]:g}."
+        lacking = self.lacking(result)
+        if lacking and len(lacking) == len(self.needed):
+            return "The result is not a finite number."
+        return f"The output {self.goal!r} is not a finite number." * (
+            asked and self.goal in lacking
+        )
 
     def lacking(self, result: Result) -> list[str]:
         """The outputs that are needed, and of which `result` has no finite value."""

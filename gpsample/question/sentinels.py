@@ -47,7 +47,7 @@ def beyond(y: Tensor, low: Tensor, high: Tensor) -> Tensor:
 def suspected_code(y: Tensor) -> float | None:
     """A value that `y` [n] holds again and again, well apart from all its others, if there is one.
 
-    Zero is never suspected, as it is so often a true score. Nor is one of a few levels.
+    Zero is never suspected, as it is so often a true score. Nor is one of several levels.
     """
     values, counts = y[y.isfinite()].unique(return_counts=True)
     if len(values) < 6 or 2 * (len(values) - 1) < counts.sum() - counts.max():
@@ -55,7 +55,8 @@ def suspected_code(y: Tensor) -> float | None:
     for end, rest in (0, values[1:]), (-1, values[:-1]):
         code, gap = values[end].item(), (rest - values[end]).abs().min()
         apart = gap > 0.5 * (rest[-1] - rest[0]) or code < 0 <= rest[0]
-        if counts[end] >= 3 and code != 0 and apart:
+        commonest = counts[end] > counts[(values != code) & (values != 0)].max()
+        if counts[end] >= 3 and code != 0 and apart and commonest:
             return code
     return None
 

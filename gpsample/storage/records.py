@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU
+from gpsample.question.outputs import CODE_FAULT
 from gpsample.question.space import Space
 
 if TYPE_CHECKING:
@@ -63,8 +64,8 @@ class Records:
         return torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, self.space.dim)
 
     def values(self, names: Sequence[str]) -> Tensor:
-        """The named outputs [k, n] of the finished points; NaN for the failed."""
-        return _table([{} if r.status == "failed" else r.outputs for r in self.finished], names)
+        """The named outputs [k, n] of the finished points. A failure code voids all of a run's."""
+        return _table([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
 
     def noise(self, names: Sequence[str]) -> Tensor | None:
         """Their known stds [k, n], with NaN for the unknown; None if that is all of them."""

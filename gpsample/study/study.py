@@ -158,8 +158,8 @@ class Study(Findings):
         Args:
             x: [m, d] as a tensor, array, list or frame, or a dict of inputs by name.
             y: [m] numbers, or outputs by name in a dict, a frame or a list of dicts. NaN marks an
-                output that is missing, and a run with none has failed. It may be left out if every
-                function is cheap.
+                output that is missing. A run with none has failed, and so has one that was asked
+                for and lacks the goal's. `y` may be left out if every function is cheap.
             seconds: How long each run took.
             error: Why the failed ones failed.
             noise: The known std of the results: one number or [m] for the goal's output, or those
@@ -239,7 +239,7 @@ class Study(Findings):
     def has_failure(self, y: Values, count: int) -> bool:
         """Whether any of the `count` results `y` would be recorded as a failed run."""
         naming, results = self._naming.read(y, count)
-        return any(map(naming.fault, results))
+        return any(naming.fault(result, asked=True) for result in results)
 
     def number_of(self, x: Tensor) -> int:
         """The place, from 1, at which the pending point `x` [d] was asked for."""
@@ -304,7 +304,7 @@ class Study(Findings):
 
     def _classify(self, record: Record, error: str = "") -> None:
         """Set the status of a finished point by its outputs."""
-        if fault := self._naming.fault(record.outputs):
+        if fault := self._naming.fault(record.outputs, record.asked):
             record.status, record.error = "failed", fault if CODE_FAULT in fault else error or fault
         else:
             lacking = self._naming.lacking(record.outputs)

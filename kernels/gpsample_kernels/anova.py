@@ -1,10 +1,9 @@
-"""The ANOVA kernel Πⱼ(1 − γⱼ + γⱼ·k(aⱼ − bⱼ)), of points already divided by their lengthscales.
+"""The ANOVA kernel Πⱼ(1 − γⱼ + γⱼ/√(1 + hⱼ²)), for steps h that are already in lengthscales.
 
 Multiplied out, it has a term for each set of inputs, weighted by the product of their γ. So small γ
 make a function additive, and γ = 1 lets all inputs interact.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,79 +12,70 @@ from torch.autograd.function import once_differentiable
 
 from gpsample_kernels.chunks import chunk_rows, common_shape
 from gpsample_kernels.correlations import Linearised
-from gpsample_kernels.profiles import Profile
 
 
-def _factors(
-    a: Tensor, b: Tensor, gamma: Tensor, profile: Profile, with_slope: bool
-) -> tuple[Tensor, Any]:
-    """Each input's factor [..., d, m, n], and the derivative of its logarithm in b, over γ."""
+def _factors(a: Tensor, b: Tensor, gamma: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
+    """Each input's factor [..., d, m, n], and if asked its derivative in `b`, over γ."""
     steps = a.mT.contiguous()[..., None] - b.mT.contiguous()[..., None, :]
-    value, decay = profile(steps.square() if with_slope else steps.square_(), with_slope)
-    slope = None if decay is None else steps.mul_(decay)
-    factors = value.mul_(gamma[..., None, None]).add_(1 - gamma[..., None, None])
-    return factors, None if slope is None else slope.div_(factors)
-
-
-def _strips(a: Tensor, b: Tensor) -> Iterator[slice]:
-    """Rows of `a`, few enough at a time for all their factors to stay in the cache."""
-    entries = common_shape(a.shape[:-2], b.shape[:-2]).numel()
-    rows = chunk_rows(4 * entries * b.shape[-2] * b.shape[-1], a.device, at_least=8)
-    return (slice(start, start + rows) for start in range(0, max(a.shape[-2], 1), rows))
+    one, gamma = steps.new_ones(()), gamma[..., None, None]
+    value = torch.addcmul(one, steps, steps, out=None if with_slope else steps).rsqrt_()
+    if with_slope:
+        steps.mul_(value).mul_(value).mul_(value)
+    return torch.addcmul(1 - gamma, value, gamma, out=value), steps
 
 
 class _Anova(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, gamma: Tensor, profile: Profile) -> Tensor:
-        values, ctx.slopes = [], []
-        for rows in _strips(a, b):
-            factors, slope = _factors(a[..., rows, :], b, gamma, profile, any(ctx.needs_input_grad))
+    def forward(ctx: Any, a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
+        entries, needed = (
+            common_shape(a.shape[:-2], b.shape[:-2]).numel(),
+            any(ctx.needs_input_grad),
+        )
+        values, slopes = [], []
+        for rows in a.split(chunk_rows(2 * entries * b.shape[-2:].numel(), a.device, 8), -2):
+            factors, slope = _factors(rows, b, gamma, needed)
             values.append(factors.prod(-3))
-            ctx.slopes.append(slope)
-        ctx.save_for_backward(value := torch.cat(values, -2), gamma)
+            slopes += [slope.div_(factors)] if needed else []
+        ctx.save_for_backward(value := torch.cat(values, -2), gamma, *slopes)
         return value
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        value, gamma = ctx.saved_tensors
-        pull, gamma = torch.cat(ctx.slopes, -2).mul_((grad * value).unsqueeze(-3)), gamma[..., None]
+        value, gamma, *slopes = ctx.saved_tensors
+        pull, gamma = torch.cat(slopes, -2).mul_((grad * value).unsqueeze(-3)), gamma[..., None]
         by_a = (pull.sum(-1) * -gamma).mT if ctx.needs_input_grad[0] else None
-        return by_a, (pull.sum(-2) * gamma).mT if ctx.needs_input_grad[1] else None, None, None
+        return by_a, (pull.sum(-2) * gamma).mT if ctx.needs_input_grad[1] else None, None
 
 
-def anova(a: Tensor, b: Tensor, gamma: Tensor, profile: Profile) -> Tensor:
-    """The correlations [..., m, n] of `a` [..., m, d] and `b` [..., n, d], differentiable in those.
-
-    `gamma` [..., d] must be below 1, and `profile` acts on [..., d, m, n].
-    """
-    return _Anova.apply(a, b, gamma, profile)
+def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
+    """The correlations [..., m, n] of `a` [..., m, d] and `b` [..., n, d], with gradients."""
+    return _Anova.apply(a, b, gamma)
 
 
-def anova_linearised(z: Tensor, moves: Tensor, gamma: Tensor, profile: Profile) -> Linearised:
+def anova_linearised(z: Tensor, moves: Tensor, gamma: Tensor) -> Linearised:
     """`anova(z, z)` without autograd, and its derivatives in c + 1 parameters of each input.
 
     `moves` [..., d, n, c] are the derivatives of `z` [..., n, d] in the first c of those. The last
     is logit γ. Results run over the inputs within each kind of parameter.
     """
-    factors, slope = _factors(z, z, gamma, profile, True)
+    factors, slope = _factors(z, z, gamma, True)
     matrix = factors.prod(-3)
-    # With K the matrix and f a factor, ∂K/∂zⱼ = γ·K·slope, and ∂K/∂logit γ = (1 − γ)·K·(1 − 1/f).
-    slope, shortfall = slope.mul_(matrix.unsqueeze(-3)), factors.reciprocal_().neg_().add_(1)
-    moves, rest = moves * gamma[..., None, None], (1 - gamma)[..., None]
-    shortfall = shortfall.mul_(matrix.unsqueeze(-3))
+    # With Q the product of the other factors, ∂K/∂zⱼ = γ·Q·slope and ∂K/∂logit γ = (γ − 1)(Q − K).
+    others = torch.div(matrix.unsqueeze(-3), factors, out=factors)
+    slope, excess = slope.mul_(others), others.sub_(matrix.unsqueeze(-3))
+    moves, rest = moves * gamma[..., None, None], (gamma - 1)[..., None]
 
     def pullback(grad: Tensor) -> Tensor:
         by_point = (slope.movedim(-3, -2) @ grad[..., None]).movedim(-2, -3)
-        by_gamma = shortfall.flatten(-2) @ grad.flatten(-2)[..., None]
+        by_gamma = excess.flatten(-2) @ grad.flatten(-2)[..., None]
         return torch.cat([(by_point * moves).sum(-2).mul_(-2), by_gamma * rest], -1).mT.flatten(-2)
 
     def push(w: Tensor) -> Tensor:
         each = w.unsqueeze(-3)
-        plain, moved = (
-            slope @ torch.cat([each.expand_as(moves[..., :1]), moves * each], -1)
-        ).split([1, moves.shape[-1]], -1)
-        by_gamma = (shortfall.flatten(-3, -2) @ w).view_as(plain) * rest[..., None]
+        products = slope @ torch.cat([each.expand_as(moves[..., :1]), moves * each], -1)
+        plain, moved = products.split([1, moves.shape[-1]], -1)
+        by_gamma = (excess.flatten(-3, -2) @ w).view_as(plain) * rest[..., None]
         return torch.cat([moved - moves * plain, by_gamma], -1).movedim(-3, -1).flatten(-2)
 
     return Linearised(matrix, pullback, push)

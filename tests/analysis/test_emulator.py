@@ -57,7 +57,7 @@ def test_the_stored_model_of_format_1_opens(device):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"header": json.dumps({"kind": "gpsample model", "format": 2})}, "upgrade it"),
+        ({"header": json.dumps({"kind": "gpsample model", "format": 3})}, "upgrade it"),
         ({"0.theta": np.array([print], object)}, "damaged"),
         ({"header": "[]"}, "not a gpsample model"),
     ],
@@ -106,7 +106,8 @@ def test_fit_warns_of_a_model_of_mere_noise(cli, tmp_path):
 
 def test_fit_offers_a_logarithm_for_real_skewed_data(cli, data):
     line = f"fit {data / 'yacht_hydrodynamics.data'} --output 7"
-    _, out, err = cli(line)
+    assert "skewed" not in cli(line)[2]  # it has looked for a warp itself
+    _, out, err = cli(f"{line} --no-warp")
     assert "add --log 'column7'" in err and measures(out)["sobol_first", "column6"] > 0.9
     _, out, err = cli(f"{line} --log 7")
     assert "skewed" not in err and measures(out)["loo_q2", ""] > 0.99

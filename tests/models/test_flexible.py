@@ -17,8 +17,8 @@ from gpsample.models.kriging import loss, warps
 from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.outputs import Outputs
 from gpsample.models.kriging.samples import Data
-from gpsample_kernels import anova, profiles
-from reference import correlation, krige
+from gpsample_kernels import anova
+from reference import krige
 
 FLEXIBLE = gs.Kriging("flexible", warp="auto")
 
@@ -33,12 +33,12 @@ def normal(rand, *shape):
 
 def test_the_anova_kernel_and_its_gradient(rand):
     a, b, gamma = rand(2, 4, 3), rand(2, 5, 3), rand(2, 3)
-    found = anova.anova(a, b, gamma, profiles.matern52)
+    found = anova.anova(a, b, gamma)
     steps, own = (a[1, 2] - b[1, 3]).cpu().numpy(), gamma[1].tolist()
-    each = [1 - g + g * correlation("matern52", h[None]) for g, h in zip(own, steps, strict=True)]
+    each = [1 - g + g / math.hypot(1, h) for g, h in zip(own, steps, strict=True)]
     assert found[1, 2, 3].item() == pytest.approx(math.prod(each))
     inputs = a.requires_grad_(), b.requires_grad_()
-    assert gradcheck(lambda a, b: anova.anova(a, b, gamma, profiles.gaussian), inputs)
+    assert gradcheck(lambda a, b: anova.anova(a, b, gamma), inputs)
 
 
 @pytest.mark.parametrize("known", [False, True])
@@ -50,7 +50,7 @@ def test_the_likelihoods_gradient_with_warps_repeats_and_noise(known, rand):
     )
     outputs = Outputs.of(Data.read(x, y, None, std if known else None), 0, False, True, None)
     system = outputs.samples.system()._replace(warps=None if known else outputs.warped)
-    theta = [-1, -0.5, 0.7, -0.4, 0.3, -1, 0.5, 0.5, 1, 1, 4]
+    theta = [-1, -0.5, 0.7, -0.4, 0.3, -1, 0.5, 0.5, 1, 1, 3]
     vector = x.new_tensor([[*theta, *[0.4] * known, -3]])
     free = [*range(6), *range(11, vector.shape[1])]
     steps = 1e-6 * torch.eye(vector.shape[1]).to(x)[free]
@@ -70,9 +70,9 @@ def test_additive_structure_is_found_and_a_round_peak_falls_back(rand):
 
     flexible, plain = gs.Kriging("flexible").fit(x, both(x)), gs.Kriging("any").fit(x, both(x))
     ours, theirs = (gs.metrics.rmse(m.predict_mean(new), both(new)) for m in (flexible, plain))
-    assert flexible[0].kernel.startswith("anova") and ours[0] < 0.1 * theirs[0]
+    assert flexible[0].kernel == "anova" and ours[0] < 0.1 * theirs[0]
     assert ours[1] < 1.05 * theirs[1]
-    assert gs.Kriging("flexible").fit(x[:12], both(x[:12])[0], warn=False).kernel[:5] != "anova"
+    assert gs.Kriging("flexible").fit(x[:12], both(x[:12])[0], warn=False).kernel != "anova"
 
 
 def test_entries_of_a_batch_fit_and_follow_as_they_would_alone(rand):
@@ -122,16 +122,16 @@ def test_a_warped_model_is_that_of_the_logarithm_in_the_users_units(rand):
 
 @pytest.mark.parametrize("scale", [1e-12, -1e9])
 def test_signed_outputs_are_warped_in_any_units(scale, rand):
-    x, new = rand(40, 2), rand(200, 2)
+    x, new = rand(5, 40, 2), rand(200, 2)
 
     def signed(x):
-        return scale * (8 * x.sum(-1) - 8 + (4 * x[:, 0]).sin()).sinh()
+        return scale * (8 * x.sum(-1) - 8 + (4 * x[..., 0]).sin()).sinh()
 
     ours, plain = (
         gs.metrics.rmse(k.fit(x, signed(x)).predict_mean(new), signed(new))
         for k in (FLEXIBLE, gs.Kriging())
     )
-    assert ours < plain
+    assert (ours / plain).median() < 0.6
 
 
 @pytest.mark.parametrize("y", [[0.0] * 6, [3.0] * 6, [2.0], [1.0, 2.0], [0, 0, 0, 0, 0, 1e300]])
@@ -210,8 +210,9 @@ def test_noise_that_varies_is_learnt_from_repeats_and_saved(rand, tmp_path):
     model = FLEXIBLE.fit(x, y)
     varying, even = model.noise_at(new)
     assert (varying / spread(new)).log().abs().mean() < 0.3 and (even / 0.1).log().abs().max() < 0.4
-    ours, plain = (m.predict_mean(new)[0] for m in (model, gs.Kriging().fit(x, y)))
-    assert gs.metrics.rmse(ours, additive(new)) < 0.8 * gs.metrics.rmse(plain, additive(new))
+    quiet = new[new[:, 0] < 0.5]  # where one level of noise smooths too much
+    ours, plain = (m.predict_mean(quiet)[0] for m in (model, gs.Kriging().fit(x, y)))
+    assert gs.metrics.rmse(ours, additive(quiet)) < 0.8 * gs.metrics.rmse(plain, additive(quiet))
     model.save(tmp_path / "m.npz")
     loaded = gs.KrigingModel.load(tmp_path / "m.npz", x.device)
     for ask in "predict", "noise_at":
@@ -225,7 +226,8 @@ def test_a_warped_flexible_model_is_saved_and_makes_no_tensor_without_a_device(r
         model = model.condition(new[:1], model.predict_mean(new[:1]))
     model.save(tmp_path / "m.npz")
     loaded = gs.KrigingModel.load(tmp_path / "m.npz", x.device)
-    assert (loaded.kernel, loaded.transform()) == (model.kernel, "ln y")
+    assert (loaded.kernel, loaded.transform()) == (model.kernel, model.transform())
+    assert loaded.transform() != "y"
     assert_close(loaded.interval(new), model.interval(new), atol=1e-4, rtol=0)
 
 

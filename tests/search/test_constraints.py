@@ -134,12 +134,12 @@ def test_islands_finds_newbranins_three_and_can_search_each(local):
     assert (study.best.y < problem.optimum + 0.05) == local
 
 
-def test_a_missing_constraint_output_is_named_and_a_nan_one_fails_the_run():
+def test_a_missing_constraint_output_is_named_and_a_nan_one_leaves_a_partial_row():
     study = gs.Study(SQUARE, "min", constraints=[gs.Constraint("stress", high=1)])
     with pytest.raises(gs.InputError, match="output 'stress'"):
         study.tell([0.1, 0.1], {"y": 1})
     study.tell([[0.1, 0.1], [0.2, 0.2]], {"y": [1, 2], "stress": [math.nan, 0]})
-    assert study.errors == {0: "The output 'stress' is not a finite number."}
+    assert not study.errors and study.partial == [0]
     assert study.best.y == 2
 
 

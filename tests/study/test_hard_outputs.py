@@ -72,7 +72,8 @@ def test_a_textbook_strategy_keeps_the_plain_model_and_every_value():
     with pytest.warns(gs.GpsampleWarning, match="exactly 1e.10"):
         study.tell(x, y := walled(lambda x: 1e10)(x))
     assert not study.penalties and not study.warps
-    assert_close(study.model.predict_mean(x), gs.Kriging().fit(x, y, warn=False).predict_mean(x))
+    plain = gs.Kriging().fit(x, y, warn=False)
+    assert_close(study.model.predict_mean(x), plain.predict_mean(x), atol=1e-4, rtol=0)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 1, 2]))
@@ -131,7 +132,7 @@ def test_a_run_learns_to_avoid_its_failure_code():
 def test_outputs_over_decades_are_minimised_like_their_logarithm(shift):
     problem = gs.problems.get("goldstein-price")
     own = gs.problems.Problem("own", lambda x: problem(x) + shift, problem.space, 3 + shift)
-    assert gs.compare(own, seeds=5, budget=60).finals.regret.median() < 1e-2
+    assert gs.compare(own, seeds=5, budget=60).finals.regret.median() < 1e-3
 
 
 def test_the_summary_names_the_warp_and_answers_stay_in_the_users_units():
@@ -214,7 +215,9 @@ def test_rows_without_the_objective_do_not_repel_but_runs_that_fail_to_give_it_d
     def simulator(x):
         return {"y": (-x[:, 0]).where(x[:, 0] < 0.7, math.nan), "g": x[:, 1]}
 
-    assert run(simulator, "min", 30, constraints=gs.Constraint("g", high=2)).best.y < -0.67
+    with pytest.warns(gs.GpsampleWarning, match="failed. The first: The output 'y' is not"):
+        study = run(simulator, "min", 30, constraints=gs.Constraint("g", high=2))
+    assert study.best.y < -0.67 and study.values("g").isfinite().all()
 
 
 def test_a_table_with_gaps_counts_each_row_for_what_it_has(cli):

@@ -5,7 +5,6 @@ The letters are g data sets, v variants of the family, s starts and p parameters
 
 import math
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from gpsample.core.arrays import map_tensors
 from gpsample.models.kriging import loss
-from gpsample.models.kriging.flexible import RADIAL_VARIANTS, STATIONARY, Anova, Flexible, is_anova
+from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Either, Family, Radial
 from gpsample.models.kriging.samples import System
 from gpsample_kernels import lbfgsb, newton
@@ -25,9 +24,6 @@ _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
 _MOST_SCORED = 22  # inputs; with more, the samples say too little of the curvature
 _MOST_SAMPLES = 2000  # in the search; the model itself uses them all
 _SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
-# The ANOVA kernel is fitted on so few samples that n²d stays below this. It must gain this much in
-# log-likelihood for each input, as it has two more parameters for each.
-_MOST_FACTORS, _ANOVA_PENALTY = 4e6, 2.0
 _NUGGETS = (1e-6, 3e-2, 1e-3)
 
 
@@ -39,6 +35,8 @@ class Search:
     objective: str
     system: System
     box: Box
+    tolerance: float = _TOLERANCE
+    rounds: int | None = None  # of a climb at most, in place of the optimiser's own limit
 
     @classmethod
     def over(cls, family: Family, objective: str, system: System, box: Box) -> "Search":
@@ -58,99 +56,36 @@ class Search:
 
     def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
-        if isinstance(self.family, Flexible):
-            return self._run_flexible(starts, warm)
         n, dim = self.system.x.shape[-2:]
         few = max(128, 20 * dim)
-        pool = self._pool(starts)
+        pool = self.pool(starts)
         if n <= 1.5 * few:
-            chosen = self._screen(pool)
+            chosen = self.screen(pool)
             if warm is not None:
-                chosen = torch.cat([warm[:, :, None], self._screen(chosen[:, :, None])], 2)
-            return self._settle(*self._climb(chosen, final=True))
+                chosen = torch.cat([warm[:, :, None], self.screen(chosen[:, :, None])], 2)
+            return self.settle(*self.climb(chosen, final=True))
         # Each evaluation costs n³, so the starts race on a subset and only its winner goes on.
         # It faces a short-range start once more, as a sparse subset can take detail for noise.
-        subset = self._subset(few)
-        winner, _ = subset._climb(subset._screen(pool), final=False)
+        subset = self.subset(few)
+        winner, _ = subset.climb(subset.screen(pool), final=False)
         rivals = [winner, pool[:, :, 0, 0]] + ([] if warm is None else [warm])
-        finalist = self._screen(torch.stack(rivals, 2)[:, :, None])
-        return self._settle(*self._climb(finalist, final=True))
+        finalist = self.screen(torch.stack(rivals, 2)[:, :, None])
+        return self.settle(*self.climb(finalist, final=True))
 
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
         """Like `run`, from `warm` [g, v, p] alone."""
-        if not isinstance(self.family, Flexible):
-            return self._affordable()._climb(warm[:, :, None], final=True)
-        moved, losses, kinds = (
-            warm.clone(),
-            torch.empty_like(warm[..., 0]),
-            is_anova(self._theta(warm)),
-        )
-        for rows, family in (kinds[:, 0], Anova()), (~kinds[:, 0], STATIONARY):
-            system, box = (
-                map_tensors(take := itemgetter(rows), self.system),
-                map_tensors(take, self.box),
-            )
-            own = replace(self, family=family, system=system, box=box)
-            moved[rows], losses[rows] = own.follow(warm[rows])
-        return moved, losses
+        return self.climb(warm[:, :, None], final=True)
 
     def likeliest_warp(self, parameters: Tensor) -> Tensor:
         """The index [g] of the likeliest warp, with the `parameters` [g, p] of one variant each."""
-        family = self.family.narrowed(self._theta(parameters))
+        family = self.family.narrowed(loss.Parameters.of(parameters, self.system).theta)
         return loss.likeliest_warp(family, self.system, parameters)
 
     def on_at_most(self, size: int) -> "Search":
         """The same search, on a subset of the samples if there are more than `size`."""
-        return self._subset(size) if self.system.y.shape[-1] > size else self
+        return self.subset(size) if self.system.y.shape[-1] > size else self
 
-    def _theta(self, parameters: Tensor) -> Tensor:
-        return loss.Parameters.of(parameters, self.system).theta
-
-    def _affordable(self) -> "Search":
-        most = int((_MOST_FACTORS / self.system.x.shape[-1]) ** 0.5)
-        return self.on_at_most(most) if isinstance(self.family, Anova) else self
-
-    def _run_flexible(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The stationary variants race first, and then the dearer ones, from one start each."""
-        (n, dim), split = self.system.x.shape[-2:], RADIAL_VARIANTS
-        radial = replace(self, family=STATIONARY, box=Box(*(f[:, :split] for f in self.box)))
-        anova = replace(self, family=Anova(), box=Box(*(f[:, split:] for f in self.box)))
-        optima, losses = radial.run(starts, None if warm is None else warm[:, :split])
-        hopeless = self.system.count[:, None] < 3 * dim + 2  # fewer samples than parameters
-        if hopeless.all():
-            found = anova.box.centre, torch.full_like(anova.box.centre[..., 0], math.inf)
-        else:
-            few = max(100, 15 * dim)
-            first = anova if n <= 1.5 * few else anova._subset(few)
-            # Screening one variant is enough. A start that is nearly additive finds structure best.
-            pool = first._pool(2)[:, :1].flatten(2, 3)[:, :, None]
-            pool[..., 2 * dim : 3 * dim] = -1
-            alone = replace(first, box=Box(*(field[:, :1] for field in first.box)))
-            start = alone._screen(pool).clamp(anova.box.low[:, :, None], anova.box.high[:, :, None])
-            if warm is not None:
-                start = first._screen(torch.cat([start, warm[:, split:, None]], 2)[:, :, None])
-            found = first._settle(*first._climb(start, final=True))
-            if first is not anova:
-                found = anova._finish(found[0], losses.amin(-1, keepdim=True))
-        rivals = (found[1] + _ANOVA_PENALTY * dim).masked_fill(hopeless, math.inf)
-        return torch.cat([optima, found[0]], 1), torch.cat([losses, rivals], 1)
-
-    def _finish(self, parameters: Tensor, to_beat: Tensor) -> tuple[Tensor, Tensor]:
-        """Let the best of `parameters` [g, v, p] from a subset climb on, if it has a chance."""
-        losses = self._losses(parameters)
-        hopeful = losses <= losses.amin(-1, keepdim=True).minimum(
-            to_beat + 0.1 * self.system.count[:, None]
-        )
-        if not hopeful.any():
-            return parameters, losses
-        low, high = (side.where(hopeful[..., None], parameters) for side in self.box[1:3])
-        held = replace(self, box=self.box._replace(low=low, high=high))
-        parameters, losses = (search := held._affordable())._climb(
-            parameters[:, :, None], final=True
-        )
-        return parameters, losses if search is held else self._losses(parameters)
-
-    def _pool(self, starts: int) -> Tensor:
+    def pool(self, starts: int) -> Tensor:
         """Starting points [g, v, starts, sizes, p]. The first two treat all inputs alike."""
         box = Box(*(field[:, :, None, None] for field in self.box))
         like, p = box.centre, box.centre.shape[-1]
@@ -163,11 +98,9 @@ class Search:
         pool[..., -1] = nuggets[:, None]
         return pool.clamp(box.low, box.high)
 
-    def _subset(self, size: int) -> "Search":
-        y, mask = self.system.y, self.system.mask
-        # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
-        order = (torch.ones_like(y).cumsum(-1) * (math.sqrt(5) - 1) / 2).frac()
-        rows = (order if mask is None else order + ~mask).topk(size, largest=False).indices
+    def subset(self, size: int) -> "Search":
+        mask = self.system.mask
+        rows = spread_rows(torch.ones_like(self.system.y).bool() if mask is None else mask, size)
         # Without the prior a subset often rules an input out, on a plateau with no way back.
         box = self.box._replace(
             precision=self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
@@ -201,18 +134,18 @@ class Search:
             curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
         return value, gradient.sub_(slopes[0]), *slopes[1:]
 
-    def _losses(self, pool: Tensor) -> Tensor:
+    def losses(self, pool: Tensor) -> Tensor:
         """The loss [g, v, ...] of each of `pool` [g, v, ..., p]."""
         flat = pool.flatten(0, -2)
         variant = torch.arange(len(flat), device=flat.device) // pool.shape[2:-1].numel()
         (losses,) = self._evaluate(flat, variant, 0)
         return losses.nan_to_num(math.inf, math.inf).view(pool.shape[:-1])
 
-    def _screen(self, pool: Tensor) -> Tensor:
+    def screen(self, pool: Tensor) -> Tensor:
         """The best [g, v, s, p] of each group of candidates in `pool` [g, v, s, c, p]."""
-        return _best(pool, self._losses(pool))[0]
+        return _best(pool, self.losses(pool))[0]
 
-    def _climb(self, starts: Tensor, final: bool) -> tuple[Tensor, Tensor]:
+    def climb(self, starts: Tensor, final: bool) -> tuple[Tensor, Tensor]:
         """Optimise `starts` [g, v, s, p], and keep each variant's best.
 
         In the `final` climb the variants race each other too; otherwise each must survive.
@@ -229,22 +162,36 @@ class Search:
         start, low, high = (
             field.expand_as(starts).flatten(1, 2 if final else 1) for field in fields
         )
-        tolerance = _TOLERANCE if final else _ROUGH_TOLERANCE
-        tolerance = max(tolerance, 0.05) if isinstance(self.family, Anova) else tolerance
+        tolerance = self.tolerance if final else _ROUGH_TOLERANCE
+        limit = {"rounds": self.rounds} if self.rounds and order == 2 else {}
         result = (lbfgsb, newton)[order - 1].minimize(
-            objective, start, low, high, tolerance=tolerance, reach=2.0, race=_WINNING_MARGIN
+            objective,
+            start,
+            low,
+            high,
+            tolerance=tolerance,
+            reach=2.0,
+            race=_WINNING_MARGIN,
+            **limit,
         )
         return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
 
-    def _settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
+    def settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
         """Drop the nugget to its least value, unless the data speak against that.
 
         The likelihood flattens out as the nugget falls, so the optimiser stops short of the bound.
         """
         lowered = torch.cat([parameters[..., :-1], self.box.low[..., -1:]], -1)
-        lowered_loss = self._losses(lowered)
-        harmless = lowered_loss <= losses + 2 * _TOLERANCE
+        lowered_loss = self.losses(lowered)
+        harmless = lowered_loss <= losses + 2 * self.tolerance
         return lowered.where(harmless[..., None], parameters), lowered_loss.where(harmless, losses)
+
+
+def spread_rows(used: Tensor, size: int) -> Tensor:
+    """`size` rows [..., size], those that are `used` [..., n] first."""
+    # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
+    order = (torch.ones_like(used).cumsum(-1).double() * (math.sqrt(5) - 1) / 2).frac()
+    return (order + ~used).topk(size, largest=False).indices
 
 
 def _rounded(values: Tensor) -> Tensor:

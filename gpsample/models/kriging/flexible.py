@@ -11,48 +11,33 @@ import torch
 from torch import Tensor
 
 from gpsample.models.kriging.kernels import FAMILIES, Box, Family
-from gpsample_kernels import anova, profiles
+from gpsample_kernels import anova
 from gpsample_kernels.correlations import Linearised
 
 MOST_INPUTS = 16  # beyond these the ANOVA kernel costs too much, and has too many parameters
-STATIONARY, RADIAL_VARIANTS = FAMILIES["any"], 3
-_PROFILES = {"anova-gaussian": profiles.gaussian, "anova-matern52": profiles.matern52}
+STATIONARY, RADIAL_VARIANTS, MATERN = FAMILIES["any"], 3, 1
 
 
 @dataclass(frozen=True)
 class Anova(Family):
-    """The variants after the stationary ones. `kind` is their one profile, if they share it."""
-
-    kind: int | None = None
+    """The variant that follows the stationary ones."""
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         z = _warped(b, theta)[0]
-        gamma = _fields(theta)[2][..., 0, :].sigmoid()
-        return anova.anova(z if a is b else _warped(a, theta)[0], z, gamma, self._profile(theta))
+        return anova.anova(z if a is b else _warped(a, theta)[0], z, _gamma(theta))
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         return self(x, x, theta)
 
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
         z, by_bend = _warped(x, theta, with_slope=True)
-        moves, gamma = torch.stack([-z.mT, by_bend.mT], -1), _fields(theta)[2][..., 0, :].sigmoid()
-        family = self.narrowed(theta) if x.is_cpu else self
-        return anova.anova_linearised(z, moves, gamma, family._profile(theta))
+        return anova.anova_linearised(z, torch.stack([-z.mT, by_bend.mT], -1), _gamma(theta))
 
     def names(self, theta: Tensor) -> list[str]:
-        return FLEXIBLE.names(theta)
+        return ["anova"] * theta[..., 0].numel()
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         return FLEXIBLE.parameters(theta, dim)
-
-    def narrowed(self, theta: Tensor) -> "Anova":
-        first, *others = {*theta[..., -1].flatten().tolist()}
-        return self if others else Anova(int(first) - RADIAL_VARIANTS)
-
-    def _profile(self, theta: Tensor) -> profiles.Profile:
-        if self.kind is None:
-            return profiles.Mixed((theta[..., -1:].detach() - RADIAL_VARIANTS).clamp_min(0), 2)
-        return [*_PROFILES.values()][self.kind]
 
 
 @dataclass(frozen=True)
@@ -67,12 +52,12 @@ class Flexible(Family):
         return self(x, x, theta)
 
     def names(self, theta: Tensor) -> list[str]:
-        names = [*STATIONARY.names(theta.new_tensor(range(RADIAL_VARIANTS))[:, None]), *_PROFILES]
+        names = [*STATIONARY.names(theta.new_tensor(range(RADIAL_VARIANTS))[:, None]), "anova"]
         return [names[int(kind)] for kind in theta[..., -1].flatten().tolist()]
 
     def box(self, span: Tensor, centre: Tensor) -> Box:
         radial, log_span = super().box(span, centre), span.log()[..., None, :]
-        variant = span.new_tensor(range(RADIAL_VARIANTS + len(_PROFILES)))
+        variant = span.new_tensor(range(RADIAL_VARIANTS + 1))
         on, zero = (variant[:, None] >= RADIAL_VARIANTS).to(span), torch.zeros_like(log_span)
         length = radial.centre.lerp(log_span - 0.5, on)
         centre, span = centre[..., None, :], span[..., None, :]
@@ -97,7 +82,7 @@ class Flexible(Family):
         kinds = is_anova(theta)
         if not kinds.any():
             return STATIONARY.narrowed(theta)
-        return Anova().narrowed(theta) if kinds.all() else self
+        return Anova() if kinds.all() else self
 
 
 FLEXIBLE = Flexible()
@@ -111,6 +96,10 @@ def is_anova(theta: Tensor) -> Tensor:
 def _fields(theta: Tensor) -> tuple[Tensor, ...]:
     """The five kinds of parameter, each [..., 1, d]."""
     return theta[..., None, :-1].chunk(5, -1)
+
+
+def _gamma(theta: Tensor) -> Tensor:
+    return _fields(theta)[2][..., 0, :].sigmoid()
 
 
 def _warped(x: Tensor, theta: Tensor, with_slope: bool = False) -> tuple[Tensor, Tensor]:

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import torch
 
+from gpsample.models.kriging.fitting import spread_rows
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.samples import Samples
 
 _FEWEST = 5  # designs with repeats that differ
+_SEARCHED = 190  # designs that settle the hyperparameters
 
 
 def has_repeats(samples: Samples) -> torch.Tensor:
@@ -29,7 +31,10 @@ def noise_surface(samples: Samples, fit: Callable[..., KrigingModel]) -> Kriging
     told, half = (samples.rows.scatter > 0) & mapped, samples.rows.spare.clamp_min(1) / 2
     log_variance = ((samples.rows.scatter / 2).log() - half.digamma()).where(told, 0)
     error = half.polygamma(1).sqrt()
-    model = fit(samples.x, log_variance, mask=told | ~mapped, noise=error, warn=False)
+    x, mask, rows = samples.x, told | ~mapped, spread_rows(told, min(_SEARCHED, told.shape[-1]))
+    y, some, std = (field.gather(-1, rows) for field in (log_variance, mask, error))
+    start = fit(x.take_along_dim(rows[..., None], -2), y, mask=some, noise=std, warn=False)
+    model = fit(x, log_variance, mask=mask, noise=error, warn=False, start=start, optimize=False)
     used = torch.ones_like(told) if samples.mask is None else samples.mask
     each = model.predict_mean(samples.x).where(used, -torch.inf)
     level = each.logsumexp(-1, keepdim=True) - used.sum(-1, keepdim=True).to(each).log()

@@ -12,8 +12,9 @@ from gpsample.core.arrays import CPU, Values, as_tensor, autograd_allowed
 from gpsample.core.errors import InputError, unknown
 from gpsample.models.kriging import flexible
 from gpsample.models.kriging.calibration import widening
-from gpsample.models.kriging.fitting import Search
+from gpsample.models.kriging.fitting import Search, spread_rows
 from gpsample.models.kriging.flexible import FLEXIBLE, RADIAL_VARIANTS
+from gpsample.models.kriging.flexible_fitting import FlexibleSearch
 from gpsample.models.kriging.kernels import FAMILIES, Box, Family
 from gpsample.models.kriging.loss import Parameters
 from gpsample.models.kriging.model import KrigingModel
@@ -31,6 +32,8 @@ _OBJECTIVES = ("likelihood", "loo")
 # as its fits of smooth functions are limited by nothing else.
 _LEAST_FITTED_NUGGET = 1e-13
 _LARGEST_NUGGET = 1e3
+_PILOT = 90  # results from which a warp is chosen, where that must come first
+_CLEARLY = 1.25  # leave-one-out flatters the richer model, so its RMSE must be lower by this factor
 # Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood
 # to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
 _NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
@@ -139,12 +142,49 @@ class Kriging:
             raise InputError("Known noise needs objective='likelihood'.")
         with autograd_allowed():
             data = Data.read(x, y, mask, noise)
-            if data.designs is not None and self.nugget == 0 and noise is None:
-                repeats = int(data.used.sum() - data.designs.mask.sum())
-                errors.warn(
-                    f"An interpolating model cannot use repeated points ({repeats} here), so their "
-                    "outputs are averaged; use nugget='auto' to treat the differences as noise."
-                )
+        if data.designs is not None and self.nugget == 0 and noise is None:
+            repeats = int(data.used.sum() - data.designs.mask.sum())
+            errors.warn(
+                f"An interpolating model cannot use repeated points ({repeats} here), so their "
+                "outputs are averaged; use nugget='auto' to treat the differences as noise."
+            )
+        model = self._fit(data, focus, start, optimize, restart)
+        if optimize and (restart or start is None):
+            model = self._or_plainer(model, data, focus)
+        if warn and self.lengthscale is None and model.uninformative.any():
+            count = int(model.uninformative.sum())
+            errors.warn(
+                "The fit is no more likely than uncorrelated data"
+                f"{f' in {count} batch entries' * bool(model.batch_shape)}, so it predicts little "
+                "but its trend; add samples, some of them close to existing ones."
+            )
+        return model
+
+    def fewest_samples(self, dim: int) -> int:
+        """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
+        return term_count(DEGREES[self.trend], dim)
+
+    def for_unit_cube(self, space: Space) -> "Kriging":
+        """The same settings for inputs in the unit cube of `space`, instead of its own units."""
+        if self.lengthscale is None:
+            return self
+        given = as_tensor(self.lengthscale, "lengthscale", CPU)
+        if given.shape not in ((), (1,), (space.dim,)):
+            raise InputError(
+                f"lengthscale must be one number or {space.dim}, not {given.tolist()}."
+            )
+        widths = space.stretch(given.new_ones(len(space.axes)))
+        return replace(self, lengthscale=(given / widths)[space.axes])
+
+    def _fit(
+        self,
+        data: Data,
+        focus: Focus | None,
+        start: KrigingModel | WarmStart | None,
+        optimize: bool,
+        restart: bool,
+    ) -> KrigingModel:
+        with autograd_allowed():
             kept = None if optimize and restart else start
             outputs = self._outputs(data, focus, kept)
             samples, family = outputs.samples, self._family(data.x)
@@ -174,32 +214,47 @@ class Kriging:
             theta = torch.cat([fixed, theta[..., fixed.shape[-1] :]], -1)
         found = theta, nugget, samples, optima, choice, variance
         model = KrigingModel.factorise(family.narrowed(theta), *found)
-        if warn and self.lengthscale is None and model.uninformative.any():
-            where = f" in {int(model.uninformative.sum())} batch entries" if choice.ndim else ""
-            errors.warn(
-                f"The fit is no more likely than uncorrelated data{where}, so it predicts little "
-                "but its trend; add samples, some of them close to existing ones."
-            )
         model = model.with_median_level() if self.robust else model
         if self.kernel == "flexible":
             model = replace(model, widening=widening(model), noise_surface=outputs.noise_surface)
         return replace(model, warp=outputs.warp, warp_choice=outputs.index) if self.warp else model
 
-    def fewest_samples(self, dim: int) -> int:
-        """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
-        return term_count(DEGREES[self.trend], dim)
+    def _or_plainer(self, model: KrigingModel, data: Data, focus: Focus | None) -> KrigingModel:
+        """`model`, or a stationary one with no warp unless that has clearly larger errors.
 
-    def for_unit_cube(self, space: Space) -> "Kriging":
-        """The same settings for inputs in the unit cube of `space`, instead of its own units."""
-        if self.lengthscale is None:
-            return self
-        given = as_tensor(self.lengthscale, "lengthscale", CPU)
-        if given.shape not in ((), (1,), (space.dim,)):
-            raise InputError(
-                f"lengthscale must be one number or {space.dim}, not {given.tolist()}."
-            )
-        widths = space.stretch(given.new_ones(len(space.axes)))
-        return replace(self, lengthscale=(given / widths)[space.axes])
+        The likelihood counts relative errors, so it can favour a model that is worse in the
+        outputs' own units. That matters where the whole function does.
+        """
+        warped = torch.zeros_like(model.choice) if model.warp_choice is None else model.warp_choice
+        staged = self._family(data.x) is FLEXIBLE
+        doubted = (warped > 0) | (staged & (model.choice >= RADIAL_VARIANTS))
+        doubted &= True if focus is None else focus.everywhere[..., 0]
+        if not doubted.any():
+            return model
+        if staged:
+            start = self._plain_start(model, data)
+        else:  # a second search would double the time
+            start = WarmStart(model.optima, model.choice, 0 * warped)
+        plain = self._fit(data, focus, start, False, False)
+        ours, theirs = (
+            (m.loo(strict=False).mean - data.y).square().nansum(-1) for m in (model, plain)
+        )
+        if (beaten := doubted & (theirs < _CLEARLY**2 * ours)).all() or not beaten.any():
+            return plain if beaten.all() else model
+        optima = plain.optima.where(beaten[..., None, None], model.optima)
+        start = WarmStart(optima, plain.choice.where(beaten, model.choice), warped * ~beaten)
+        return self._fit(data, focus, start, False, False)
+
+    def _plain_start(self, model: KrigingModel, data: Data) -> WarmStart:
+        """What the kernel "auto" finds with no warp, among the parameters of a flexible `model`."""
+        settings, dim = replace(self, kernel="auto", warp=None, robust=False), data.x.shape[-1]
+        with autograd_allowed():
+            samples = settings._outputs(data, None, None).samples
+            box = settings._box(family := FAMILIES["auto"], samples)
+            found, choice = settings._search(family, samples, box, None)
+        optima = model.optima.clone()
+        optima[..., :2, :dim], optima[..., :2, 5 * dim :] = found[..., :dim], found[..., dim:]
+        return WarmStart(optima, choice.clamp_min(0), 0 * choice)
 
     def _outputs(
         self, data: Data, focus: Focus | None, kept: KrigingModel | WarmStart | None
@@ -217,7 +272,9 @@ class Kriging:
             outputs = outputs.choosing(self._pilot_warp(data, focus) * uneven, only=uneven)
         if not varying.any():
             return outputs
-        return replace(outputs, noise_surface=noise_surface(outputs.samples, _NOISE_MODEL.fit))
+        return replace(
+            outputs, noise_surface=noise_surface(outputs.samples, Kriging("matern52", starts=1).fit)
+        )
 
     def _pilot_warp(self, data: Data, focus: Focus | None) -> Tensor:
         """The likeliest warp [...] for a plain model of some of the more precise results."""
@@ -225,18 +282,12 @@ class Kriging:
         if data.std is not None:
             usual = data.std.where(used, math.nan).nanmedian(-1, keepdim=True).values
             used = used & ~(data.std > usual)
-        plain = Data.read(data.x, data.y, used, None)
-        whole = Outputs.of(data, 0, False, True, focus).candidates
-        outputs = replace(Outputs.of(plain, 0, False, False, None), candidates=whole)
-        family, samples = FAMILIES["auto"], outputs.samples
-        system, box = (
-            samples.system()._replace(warps=outputs.warped),
-            Kriging()._box(family, samples),
-        )
-        search = Search.over(family, "likelihood", system, box).on_at_most(150)
-        optima, losses = search.run(2, None)
-        best = optima.take_along_dim(losses.argmin(-1)[:, None, None], 1)[:, 0]
-        return search.likeliest_warp(best).view_as(samples.flat)
+        rows = spread_rows(used, min(_PILOT, used.shape[-1]))
+        x, y = data.x.take_along_dim(rows[..., None], -2), data.y.gather(-1, rows)
+        pilot = Kriging("matern52", warp="auto", starts=2)
+        choice = pilot.fit(x, y, mask=used.gather(-1, rows), warn=False, focus=focus).warp_choice
+        assert choice is not None
+        return choice
 
     def _family(self, x: Tensor) -> Family:
         if self.kernel == "flexible":
@@ -305,7 +356,7 @@ class Kriging:
         own = Box(*(field.gather(-2, index) for field in box))
         used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
         search = Search.over(used, self.objective, samples.system(), own)
-        moved, loss = search.follow(warm.gather(-2, index).view_as(search.box.low))
+        moved, loss = _runner(family, search).follow(warm.gather(-2, index).view_as(search.box.low))
         optima = warm.scatter(-2, index, moved.view_as(index))
         if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
             return optima, start.choice
@@ -324,7 +375,7 @@ class Kriging:
         if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
             return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
         search = Search.over(family, self.objective, samples.system()._replace(warps=warps), box)
-        optima, loss = search.run(
+        optima, loss = _runner(family, search).run(
             self.starts, warm if warm is None else warm.view_as(search.box.low)
         )
         least, choice = loss.view(box.low.shape[:-1]).min(-1)
@@ -337,7 +388,8 @@ class Kriging:
         return optima, choice.masked_fill(failed, -1)
 
 
-_NOISE_MODEL = Kriging("matern52", starts=1)
+def _runner(family: Family, search: Search) -> Search | FlexibleSearch:
+    return FlexibleSearch(search) if family is FLEXIBLE else search
 
 
 def _warm_start(start: KrigingModel | WarmStart, box: Box) -> Tensor:

@@ -32,6 +32,11 @@ class Focus(NamedTuple):
     low: Tensor
     high: Tensor
 
+    @property
+    def everywhere(self) -> Tensor:
+        """[..., 1], true where no place matters more than another."""
+        return (self.low == -math.inf) & (self.high == math.inf)
+
 
 class Warp(NamedTuple):
     """offset + gain·sinh(power·asinh((y − centre)/width))/power. Fields are [..., 1]."""
@@ -98,9 +103,9 @@ def candidates(y: Tensor, focus: Focus | None) -> Candidates:
     Each leaves the finite limits of `focus` where they are, so those hold for latent values too.
     """
     least, most = y.nan_to_num(math.inf).amin(-1, True), y.nan_to_num(-math.inf).amax(-1, True)
-    median, endless = y.nanmedian(-1, True).values, torch.full_like(least, math.inf)
+    median, endless = y.nanquantile(0.5, -1, True), torch.full_like(least, math.inf)
     low, high = (-endless, endless) if focus is None else (f.expand_as(least) for f in focus)
-    everywhere, limited = (low == -math.inf) & (high == math.inf), low.isfinite() | high.isfinite()
+    everywhere, limited = Focus(low, high).everywhere, low.isfinite() | high.isfinite()
     # The first and the last value that matter; the same, unless there are two limits.
     extreme = least.where(high < 0, most).where(~everywhere, median)
     first = low.where(low.isfinite(), high.where(limited, extreme))

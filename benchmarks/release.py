@@ -1,0 +1,42 @@
+"""The first release as a peer: its source, taken from git, in a process of its own."""
+
+import atexit
+import io
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import loky
+
+COMMIT, NAME = "391a66b", "gpsample 0.1.0"
+T = TypeVar("T")
+
+
+def call(function: Callable[..., T], *inputs: Any, **named: Any) -> T:
+    """The result of `function` where `import gpsample` gives the release."""
+    return _worker().submit(function, *inputs, **named).result()
+
+
+@cache
+def _worker() -> loky.ProcessPoolExecutor:
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
+    command = ["git", "archive", COMMIT]
+    archive = subprocess.check_output(
+        [*command, "gpsample", "kernels"], cwd=Path(__file__).parents[1]
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return loky.ProcessPoolExecutor(1, timeout=10, initializer=_prefer, initargs=[folder])
+
+
+def _prefer(folder: str) -> None:
+    sys.path[:0] = [folder, f"{folder}/kernels"]
+    import gpsample
+
+    assert Path(gpsample.__file__).is_relative_to(folder)
