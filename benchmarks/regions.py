@@ -3,10 +3,11 @@
 import math
 from argparse import Namespace
 
+import torch
 from torch import Tensor
 
 import gpsample as gs
-from common import alone, median, report, run_parts, shared, spread
+from common import alone, median, report, run_parts, seeds, shared, spread
 
 LONG_RUN = """
 import gpsample as gs
@@ -46,6 +47,30 @@ def memory(options: Namespace) -> None:
     report(f"Hartmann6, qor, memory to {budget} samples", f"{peak:.2f} GB", "1.5 GB", peak < 1.5)
 
 
+def volumes(options: Namespace) -> None:
+    """How often the stated volume is within two stated stds of that at the true limit."""
+    tasks = [
+        ("hartmann6", gs.NearMinimum(0.5), 301),
+        ("hartmann6", gs.NearMinimum(0.3), 151),
+        ("branin", gs.NearMinimum(margin=5), 41),
+        ("camelback", gs.NearMinimum(0.5), 61),
+        ("mystery", gs.NearMinimum(margin=6), 61),
+    ]
+    for name, goal, budget in tasks:
+        problem, found = gs.problems.get(name), []
+        unit = torch.quasirandom.SobolEngine(problem.space.dim, True, 0).draw(2**20).double()
+        limit = problem.optimum + goal.within * abs(problem.optimum) + goal.margin
+        truth = (problem(problem.space.from_unit(unit)) <= limit).double().mean().item()
+        for seed in seeds(options, 10):
+            settings = {"budget": 41 if options.quick else budget, "device": options.device}
+            study = gs.run(problem, problem.space, goal, seed=seed, vectorized=True, **settings)
+            found.append([study.region().volume, study.region().volume_std, study.y.min().item()])
+        volume, std, best = torch.tensor(found).T
+        held = f"{int(((volume - truth).abs() <= 2 * std).sum())} of {len(found)}"
+        stated = f"{median(volume):.2%} ± {median(std):.2%} against {truth:.2%}"
+        report(f"{name} in {budget}", f"{held}; {stated}; best {spread(best, '.3f')}")
+
+
 def _wells(x: Tensor) -> Tensor:
     centres = x.new_tensor([[0.2, 0.2, 0.3, 0.7], [0.8, 0.3, 0.7, 0.2], [0.5, 0.8, 0.3, 0.3]])
     return -(-10 * (x[..., None, :] - centres).square().sum(-1)).exp().sum(-1)
@@ -81,4 +106,4 @@ def parts(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, hartmann, branin, memory, parts)
+    run_parts(__doc__, hartmann, branin, memory, parts, volumes)

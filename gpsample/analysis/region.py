@@ -12,12 +12,18 @@ from gpsample.analysis.connectivity import label_parts
 from gpsample.core import options
 from gpsample.core.arrays import CPU, Values, autograd_allowed
 from gpsample.core.errors import GpsampleError, warn
+from gpsample.criteria import predicted_mean
+from gpsample.search.believer import Believer
+from gpsample.search.bottoms import optimistic
+from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.search.scene import Scene
 from gpsample.search.spacing import pick_apart
+from gpsample.strategies import Infill
 from gpsample_kernels.cholesky import jittered_cholesky
 from gpsample_kernels.distances import nearest_distance, nearest_index
 
 _WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
+_HOPES = 64  # more points, at which each draw may have its best value
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,19 +78,25 @@ class Region:
 
     @cached_property
     def volume_std(self) -> float:
-        """Its standard deviation, over functions drawn from the posterior."""
+        """How far it may be off, over functions drawn from the posterior.
+
+        Where a limit follows the best value, each function has its own.
+        """
         x, value, integral, error = self._particles
         if integral == 0:
             return 0.0
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
-        covariance = self._model.covariance(x := self._space.snap(x))
+        covariance = self._model.covariance(x := self._space.snap(torch.cat([x, self._hopes()])))
         size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
         factor, _ = jittered_cholesky(covariance.where(covariance.isfinite(), 0), size)
         noise = factor @ self._stream.fork("draws").normal(*factor.shape[:-1], _DRAWS)
-        draws = (self._model.predict_mean(x)[..., None] + noise).mT.flatten(2)
-        inside = self._limits.holds(draws).view(_DRAWS, -1)
-        shares = (inside / value.exp().clamp_min(0.01)).mean(-1)
-        return integral * (shares.var().item() + error**2) ** 0.5
+        draws = (self._model.predict_mean(x)[..., None] + noise).mT[:, 0]  # as if seeds
+
+        def shares(limits: OutputLimits) -> Tensor:
+            return (limits.holds(draws[..., : len(value)]) / value.exp().clamp_min(0.01)).mean(-1)
+
+        off = shares(self._scene.limits_with(draws)) - shares(self._limits).mean()
+        return integral * (off.square().mean().item() + error**2) ** 0.5
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -141,6 +153,19 @@ class Region:
     def __repr__(self) -> str:
         share = f"{100 * self.volume:.3g}% ± {100 * self.volume_std:.2g}%"
         return f"Region({share} of the space, parts={len(self.parts)})"
+
+    def _hopes(self) -> Tensor:
+        """Points [m, d] that may beat the best sample, if that would move a limit."""
+        scene, found = self._scene, [self._particles.x[:0]]
+        for row, part in rows_of(scene.goal, scene.rules):
+            if part.moves:
+                with autograd_allowed():
+                    believer = Believer.of(scene)
+                    objective = optimistic(row, part, 2.0)
+                    peaks = Infill(predicted_mean).maximise(believer, objective)
+                score = peaks.score.where(peaks.breach == 0, -torch.inf)[0]
+                found.append(peaks.x[0, score.topk(_HOPES).indices])
+        return torch.cat(found)
 
     @cached_property
     def _weights(self) -> Tensor:

@@ -6,7 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpsample.analysis.findings import Findings, Recommendation
+from gpsample.analysis.region import Region
+from gpsample.core.errors import GpsampleError
 from gpsample.question.goals import Approximate, Band, Goal, OptimumGoal, RegionGoal
+
+_MOST_PARTS = 5
 
 
 def question(study: Findings) -> str:
@@ -40,6 +44,7 @@ def summary(study: Findings, with_design: bool = True) -> str:
         region = " and ".join(between(name, *limits) for name, limits in study.all_limits.items())
         if inside := int(study.inside.sum()):
             lines.append(f"{inside} ({inside / len(y):.0%}) lie inside the region {region}.")
+            lines += extent(study) if with_design and study.strategy.needs_model else []
         elif study.feasible.any():
             closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
             lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
@@ -58,6 +63,28 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if study.stop_reason:
         lines.append(f"Stopped by {study.stop_reason}.")
     return "\n".join(lines)
+
+
+def extent(study: Findings) -> list[str]:
+    """The region's volume and its parts, if there are enough results for a model."""
+    try:
+        region = study.region()
+    except GpsampleError:
+        return []
+    lines = [filled(region)]
+    for number, part in enumerate(region.parts[:_MOST_PARTS], 1):
+        size = f"{100 * part.volume:.3g}% of the space, with {part.samples} of the samples"
+        where = f", around {listed(study.space.point(part.design))}" * (study.space.dim <= 12)
+        lines.append(f"Part {number} is {size}{where}.")
+    return lines
+
+
+def filled(region: Region) -> str:
+    """A sentence with the volume and the number of parts."""
+    count, share = len(region.parts), f"{100 * region.volume:.3g}% ± {100 * region.volume_std:.2g}%"
+    return (
+        f"By the model, the region fills {share} of the space, in {count} part{'s' * (count != 1)}."
+    )
 
 
 def recommended(study: Findings) -> Recommendation | None:

@@ -76,6 +76,12 @@ def compare(
     """
     chosen, where, goal = read_seeds(seeds), resolve_device(device), as_goal(goal)
     usual = 10 if isinstance(goal, RegionGoal) else 1
+    listed = labelled(strategies, "strategy", strategy_label)
+    entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
+    archive = None if path is None else Archive(Path(path))
+    brief = all(strategy.brief_start for strategy in entrants.values())
+    if archive and archive.record:  # its runs are paired with new ones by their initial design
+        brief = archive.record["settings"].get("brief_start") == "True"
     plan = Plan(
         goal,
         options.whole(budget, "budget"),
@@ -88,12 +94,11 @@ def compare(
         None if target is None else options.real(target, "target"),
         options.flag(until_target, "until_target"),
         options.real(radius, "radius", least=0),
+        brief,
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = labelled(problems, "problem", lambda p: p if isinstance(p, str) else get(p).name)
     by_problem = {label: metrics_for(get(problem), plan, where) for label, problem in named.items()}
-    listed = labelled(strategies, "strategy", strategy_label)
-    entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
     for metrics in by_problem.values():
         _rehearse(metrics, max(entrants.values(), key=lambda strategy: strategy.needs_model))
 
@@ -101,7 +106,7 @@ def compare(
         (p, s): key_of(by_problem[p].problem, entrants[s]) for p in by_problem for s in entrants
     }
     record = _record(plan, chosen, by_problem, keys, where)
-    if archive := None if path is None else Archive(Path(path)):
+    if archive:
         archive.begin(record)
     pool = open_pool(None, executor, external=False)
     results: dict[tuple[str, str], list[Trace]] = {pair: [] for pair in keys}

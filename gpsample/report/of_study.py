@@ -82,11 +82,8 @@ def _designs(study: Study, columns: Mapping[str, Mapping[str, Any]]) -> Grid:
 
 def _add_region(study: Study, answer: Section) -> None:
     region = study.region()
-    parts, share = region.parts, f"{100 * region.volume:.3g}% ± {100 * region.volume_std:.2g}%"
-    answer.text.append(
-        f"By the model, the region fills {share} of the space, in {len(parts)} "
-        f"part{'s' * (len(parts) != 1)}.{' Here is a design from each.' * bool(parts)}"
-    )
+    parts = region.parts
+    answer.text.append(summaries.filled(region) + " Here is a design from each." * bool(parts))
 
     def column(design: Tensor, volume: float, samples: int) -> dict[str, Any]:
         expected = {n: study.models[n].predict_mean(design).item() for n in study.outputs}

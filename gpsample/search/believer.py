@@ -56,6 +56,7 @@ class Believer:
     feasible: Tensor  # [b, l], as observed or predicted
     batch: int = 1  # the number of points to choose
     picked: int = 0
+    room: Tensor | None = None  # [b, 1]: if less, the gap to keep from the pending points
 
     @classmethod
     def of(cls, scene: Scene, batch: int = 1) -> "Believer":
@@ -79,7 +80,12 @@ class Believer:
             torch.cat([self.feasible, obeys], -1),
             self.batch,
             self.picked + x.shape[-2],
+            self.room,
         )
+
+    def having(self, picks: Tensor) -> "Believer":
+        """The believer once all the `picks` [b, m, d] of this batch so far are pending."""
+        return self.expecting(picks[:, self.picked :])
 
     @property
     def iteration(self) -> int:
@@ -110,6 +116,11 @@ class Believer:
     def best(self) -> Tensor:
         """The loss [b, 1] of the best feasible point."""
         return self.ranking.amin(-1, keepdim=True)
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """How far [b, 1] the best point is ahead of three in four known ones."""
+        return (self.loss.quantile(0.75, -1, True) - self.best).abs()
 
     def at(self, x: Tensor) -> Candidates:
         """`x` [b, m, d], with what is believed there."""
@@ -152,4 +163,5 @@ class Believer:
         gap = nearest_distance(x, self.known[:, n:])
         # The room may be small: because of a long queue, or because cheap constraints leave little.
         room = min(_BATCH_GAP, 0.25 * self.waiting ** (-1 / dim))
-        return new & (gap > (0.25 * gap.amax(-1, keepdim=True)).clamp_max(room))
+        least = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(room)
+        return new & (gap > (least if self.room is None else least.minimum(self.room)))

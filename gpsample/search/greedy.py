@@ -55,6 +55,7 @@ class Greedy(Strategy):
     candidates: int = 128
     serves: ClassVar[type] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
+    thinning: ClassVar[int] = 1  # divides `candidates`, for an objective that is costly to score
 
     def __init_subclass__(cls) -> None:
         for pair in _ALIASES.items():
@@ -135,7 +136,8 @@ class Greedy(Strategy):
         """Search for the maxima of `objective`, or first for feasibility if there has been none."""
         scene = believer.scene
         if candidates is None:
-            candidates = believer.candidates(self.starts, self.candidates, objective.centres)
+            size = max(self.candidates // self.thinning, 1)
+            candidates = believer.candidates(self.starts, size, objective.centres)
         if objective.box is not None:
             budget = budget._replace(box=objective.box)
             candidates = _squeezed(scene, candidates, *objective.box)

@@ -79,6 +79,7 @@ class Scene:
         cache: The same for work that only saves time, and which may be dropped.
         groups: A number for each of the goal's outputs, shared by the parts of a complex one.
         warp: If set, the outputs and the model are latent: this is the map [k, b] that led there.
+        original: The scene that it led from.
     """
 
     goal: Goal
@@ -93,6 +94,7 @@ class Scene:
     cache: dict[str, Any] = field(default_factory=dict)
     groups: tuple[int, ...] | None = None
     warp: Warp | None = None
+    original: "Scene | None" = None
 
     def latent(self) -> "Scene":
         """The same step with the outputs as the model has warped them, and so exactly normal.
@@ -103,7 +105,13 @@ class Scene:
         if not isinstance(model, KrigingModel) or model.warp is None:
             return self
         observed = replace(self.observed, outputs=model.warp(self.observed.outputs), noise=None)
-        return replace(self, observed=observed, fit=lambda: model.latent, warp=model.warp)
+        return replace(
+            self, observed=observed, fit=lambda: model.latent, warp=model.warp, original=self
+        )
+
+    def unwarped(self) -> "Scene":
+        """The same step with the outputs in their own units."""
+        return self.original or self
 
     def completed(self) -> "Scene":
         """The same step with predictions for what partly measured runs did not give."""
@@ -135,7 +143,16 @@ class Scene:
     @cached_property
     def limits(self) -> OutputLimits:
         """The outputs that are feasible and meet a region goal, as far as the samples show."""
-        y, warp = self.observed.counted, self.warp
+        return self._limits_of(self.observed.counted)
+
+    def limits_with(self, draws: Tensor) -> OutputLimits:
+        """The limits [k, s, 1] of one seed, were each of s `draws` [k, s, m] among its results."""
+        feasible = (self.rules.modelled.excess(draws[1:]) <= 0).all(-1)
+        told = self.observed.counted.expand(-1, draws.shape[1], -1)
+        return self._limits_of(torch.cat([told, draws.where(feasible, torch.nan)], -1))
+
+    def _limits_of(self, y: Tensor) -> OutputLimits:
+        warp = self.warp
 
         def noise() -> Tensor:  # a warp has a slope of 1 at a limit, so this is the noise there
             return getattr(self.model, "latent", self.model).noise_std
@@ -217,6 +234,15 @@ class Scene:
                 f.new_zeros(count, *f.shape[1:]).index_add(0, group, f) for f in (size, full)
             )
         return size / full.where(full > 0, torch.inf)
+
+    def shortfall(self, outputs: Tensor) -> Tensor:
+        """How far [b, m] the worst of `outputs` [k, b, m] is outside, as a share of its range."""
+        shares = self.limits.excess(outputs) / self.ranges.clamp_min(1e-150)
+        return shares.amax(0).nan_to_num(torch.inf, torch.inf)
+
+    def by_output(self, values: Tensor) -> Tensor:
+        """`values` [g, b, m] as `squares` gives them, again with a row for each complex part."""
+        return values if self.groups is None or len(values) == 1 else values[[*self.groups]]
 
     def candidates(self, count: int) -> Tensor:
         """`count` random points [b, count, d] that obey the cheap constraints."""

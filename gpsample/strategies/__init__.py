@@ -7,6 +7,7 @@ from gpsample.search.scene import Observed, Scene
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
 from gpsample.strategies.approximation.dual import Dual
+from gpsample.strategies.approximation.imse import Imse
 from gpsample.strategies.approximation.local_variance import LocalVariance
 from gpsample.strategies.approximation.lola_voronoi import LolaVoronoi
 from gpsample.strategies.approximation.max_variance import MaxVariance
@@ -43,6 +44,7 @@ __all__ = [
     "Dual",
     "Feasible",
     "Greedy",
+    "Imse",
     "Infill",
     "Islands",
     "LocalVariance",

@@ -13,6 +13,7 @@ from gpsample.question.goals import Goal, OptimumGoal, RegionGoal
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
 from gpsample.strategies.approximation.dual import Dual
+from gpsample.strategies.approximation.imse import Imse
 from gpsample.strategies.approximation.local_variance import LocalVariance
 from gpsample.strategies.approximation.lola_voronoi import LolaVoronoi
 from gpsample.strategies.approximation.max_variance import MaxVariance
@@ -74,6 +75,7 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "islands": Islands,
     "max-variance": MaxVariance,
     "local-variance": LocalVariance,
+    "imse": Imse,
     "dual": Dual,
     "mepe": Mepe,
     "model-error": ModelError,

@@ -20,9 +20,13 @@ from gpsample_kernels.streams import Stream
 Initial: TypeAlias = "int | str | Design | Values | None"
 
 
-def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
-    """4d + 2 points up to 30 for an optimum, else 10d + 1 up to 51; at most a third of `budget`."""
-    size = min(4 * dim + 2, 30) if isinstance(goal, OptimumGoal) else min(10 * dim + 1, 51)
+def default_size(goal: Goal, dim: int, budget: int | None = None, brief: bool = False) -> int:
+    """The number of points, which is at most a third of `budget`.
+
+    It is 10d + 1 up to 51, or for an optimum 4d + 2 up to 30. If `brief`, d counts half.
+    """
+    per_input, more, most = (4, 2, 30) if isinstance(goal, OptimumGoal) else (10, 1, 51)
+    size = min(per_input * dim // (1 + brief) + more, most)
     return size if budget is None else min(size, budget, max(budget // 3, 2))
 
 

@@ -28,9 +28,7 @@ from gpsample.strategies.catalogue import StrategyLike, as_strategy
 from gpsample.strategies.optimum.direct import Direct
 from gpsample_kernels.streams import Stream
 
-# By default hyperparameters climb on from the last ones whenever the samples have grown by the
-# first factor. Fresh starts and the other kernels get their chance at the second.
-_REFIT_GROWTH, _RESTART_GROWTH = 1.04, 1.25
+_RESTART_GROWTH = 1.25  # of the samples, after which fresh starts and the other kernels are tried
 _FOR_LEARNING = Kriging("any", nugget="evident", robust=True)
 _FLEXIBLE: dict[str, Any] = {"kernel": "flexible", "warp": "auto"}
 
@@ -120,7 +118,7 @@ class Sampler:
         if self._optimises(n := observed.x.shape[-2]):
             # Where the model itself is the goal and samples are few, both come sooner.
             careful = 1 + n / 600 if isinstance(self.goal, Approximate) else math.inf
-            self._refit_at = math.floor(n * min(_REFIT_GROWTH, careful**0.1))
+            self._refit_at = math.floor(n * min(self.strategy.refit_growth, careful**0.1))
             if n >= self._restart_at:
                 self._restart_at = math.floor(n * min(_RESTART_GROWTH, careful))
         self._used, self._fits = model, self._fits + 1

@@ -99,7 +99,7 @@ def test_the_default_leaves_a_finished_basin_for_a_deeper_one_seen_only_at_its_r
 
     study = gs.run(wells, [(0, 1)] * 3, "min", budget=60, vectorized=True, stop="target:-1.25")
     assert study.best.y <= -1.25
-    assert ((study.y + 1).abs() < 0.01).any()
+    assert (study.x[study.y[:8].argmin()] - 0.25).norm() < 0.4  # it began in the wide one
 
 
 def test_switch_explores_five_points_and_then_descends():

@@ -1,0 +1,161 @@
+"""A local model: a quadratic around one sample, with an error that grows with the distance.
+
+It lives in coordinates u = (x − centre)·metric, in which the valley should be round. Its prior
+favours a round bowl there, so the metric carries what earlier fits learnt of the curvature, as the
+least-change updates of Powell (2004) do. The letters are k outputs, b seeds and m neighbours.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gpsample.models.surrogate import Prediction
+from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
+from gpsample_kernels.distances import exact_distances, take_rows
+
+# Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
+# no quadratic explains. Results change little if any of them is halved or doubled.
+_SLOPE, _BOWL, _SHAPE, _ERROR = 6.0, 3.0, 50.0, 0.06
+_LEARNING = 0.3  # the power of the fitted curvature by which one fit moves the metric
+# A cone is a quadratic once it is squared, and a steep bowl once its root is taken. These are the
+# powers to try, each with the rise at which it sets in, as a multiple of the usual one.
+_WARPS = ((1, 1), (2, 0.1), (2, 0.5), (2, 2), (0.5, 0.1), (0.5, 1), (1e-6, 1), (1e-6, 10))
+_EVIDENT = 2.0  # the log-likelihood that a power must gain
+
+
+@dataclass(frozen=True, eq=False)
+class LocalQuadratic:
+    """A Gaussian process for each output, of the samples nearest to `centre`.
+
+    The first output may be warped, in a way that keeps its value and its slope at the centre.
+    """
+
+    centre: Tensor  # [b, 1, d]
+    metric: Tensor  # [b, d, d], scaled so that d + 1 other samples lie within |u| = 1
+    rows: Tensor  # [b, m]: the neighbours among the samples, the nearest first
+    u: Tensor  # [b, m, d]
+    used: Tensor  # [k, b, m]
+    factor: Tensor  # [k, b, m, m]
+    whitened: Tensor  # [k, b, m, 1]: the factor's inverse times the outputs, less their level
+    level: Tensor  # [k, b, 1]
+    sigma: Tensor  # [k, b, 1]
+    warp_slope: Tensor  # [k, b, m]
+
+    @classmethod
+    def fit(cls, x: Tensor, y: Tensor, centre: Tensor, metric: Tensor) -> "LocalQuadratic":
+        """Of `x` [b, n, d] and `y` [k, b, n] around the row `centre` [b, 1]. NaN is no result."""
+        (n, dim), origin = x.shape[-2:], take_rows(x, centre)
+        distance = ((x - origin) @ metric).norm(dim=-1).where(y[0].isfinite(), math.inf)
+        wanted = 3 * (dim + 1) * (dim + 2) // 4 + 2 * dim  # well over a quadratic's terms
+        nearest, rows = distance.topk(min(n, wanted), largest=False)
+        steps = take_rows(x, rows) - origin
+        distinct = nearest.isfinite() & ~exact_distances(steps, steps).eq(0).tril(-1).any(-1)
+        reach = nearest.where(distinct & (distinct.cumsum(-1) <= dim + 2), 0).amax(-1)[
+            :, None, None
+        ]
+        u = steps @ (metric := metric / reach.where(reach > 0, 1))
+
+        level = y.take_along_dim(centre[None], -1).nan_to_num(0)
+        rise = y.take_along_dim(rows[None], -1) - level
+        used = rise.isfinite() & distinct
+        matrix = _kernel(u, u) * (used[..., None] & used[..., None, :])
+        factor, _ = jittered_cholesky(add_diagonal(matrix, 1e-12 * _variance(u) + ~used))
+        whitened, slope = _likeliest_warp(factor, rise.where(used, 0), used, dim)
+        sigma = whitened.norm(dim=-2) / used.sum(-1, keepdim=True).clamp_min(1).sqrt()
+        return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, slope)
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """The coordinates u [b, c, d] of `x`."""
+        return (x - self.centre) @ self.metric
+
+    def moments(self, x: Tensor) -> Prediction:
+        """The mean and std [k, b, c] at `x` [b, c, d]."""
+        cross = _kernel(self.u, u := self.rounded(x)) * self.used[..., None]
+        explained = torch.linalg.solve_triangular(self.factor, cross, upper=False)
+        left = (_variance(u) - explained.square().sum(-2)).clamp_min(1e-20)
+        mean = self.level + (explained * self.whitened).sum(-2)
+        return Prediction(mean, left.sqrt() * self.sigma.clamp_min(1e-100))
+
+    def predict_mean(self, x: Tensor) -> Tensor:
+        """The mean alone."""
+        return self.moments(x).mean
+
+    def condition(self, x: Tensor, y: Tensor) -> "LocalQuadratic":
+        """The model that has also seen its own prediction `y` at `x`, so only the std changes."""
+        u = self.rounded(x)
+        corner = add_diagonal(_kernel(u, u), 1e-9 * _variance(u)).expand(*y.shape, -1)
+        cross = _kernel(u, self.u) * self.used[..., None, :]
+        factor, _ = extend_cholesky(self.factor, cross, corner, 1e-3 * corner.amax((-2, -1)))
+        return replace(
+            self,
+            u=torch.cat([self.u, u], -2),
+            used=torch.cat([self.used, torch.ones_like(y).bool()], -1),
+            factor=factor,
+            whitened=torch.cat([self.whitened, torch.zeros_like(y)[..., None]], -2),
+        )
+
+    def loo_errors(self) -> Tensor:
+        """The error [k, b, m] of each neighbour as the others predict it, in the outputs' units."""
+        identity = torch.diag_embed(torch.ones_like(self.factor[..., 0]))
+        inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
+        errors = (inverse * self.whitened).sum(-2) / inverse.square().sum(-2) / self.warp_slope
+        return errors.where(self.used, math.nan)
+
+    def derivatives(self) -> tuple[Tensor, Tensor]:
+        """The gradient [b, 1, d] and Hessian [b, d, d] in u of the first output's quadratic."""
+        weights = torch.linalg.solve_triangular(self.factor[0].mT, self.whitened[0], upper=True)
+        pulls = weights * self.u
+        bowl = _BOWL**2 * (pulls * self.u).sum((-2, -1))
+        hessian = 2 * add_diagonal(_shape(self.u) ** 2 * pulls.mT @ self.u, bowl[:, None])
+        return _SLOPE**2 * pulls.sum(-2, keepdim=True), hessian
+
+    def rounder_metric(self) -> Tensor:
+        """A metric [b, d, d] of determinant 1, in which the fitted valley is nearer to round."""
+        curvatures, axes = torch.linalg.eigh(self.derivatives()[1])
+        logs = curvatures.abs().clamp_min(1e-300).log()
+        logs = (logs - logs.quantile(0.5, -1, keepdim=True)).clamp(-2, 2)
+        stretched = self.metric @ (axes * (_LEARNING / 2 * logs).exp()[:, None])
+        axes, scales, _ = torch.linalg.svd(stretched)
+        logs = scales.maximum(1e-4 * scales[:, :1]).log()
+        return axes * (logs - logs.mean(-1, keepdim=True)).exp()[:, None] @ axes.mT
+
+
+def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The warped and whitened `rise` [k, b, m, 1], and the warp's slope [k, b, m] at each."""
+    usual = rise[..., : 2 * dim + 1].abs().mean(-1).clamp_min(1e-100)[..., None, None]
+    power, onset = rise.new_tensor(_WARPS).T
+    logs = (rise.abs()[..., None] / (usual * onset)).log1p()
+    warped = rise.sign()[..., None] * onset * (power * logs).expm1() / power
+    whitened, log_slopes = (
+        torch.linalg.solve_triangular(factor, warped, upper=False),
+        (power - 1) * logs,
+    )
+    loss = used.sum(-1, keepdim=True) * whitened.norm(dim=-2).clamp_min(1e-15).log()
+    best = (loss - log_slopes.sum(-2) + _EVIDENT * (power != 1)).argmin(-1)[..., None, None]
+    best[1:] = 0  # a constrained output must keep its limits
+    return whitened.take_along_dim(best, -1) * usual, log_slopes.take_along_dim(best, -1)[
+        ..., 0
+    ].exp()
+
+
+def _kernel(u: Tensor, v: Tensor) -> Tensor:
+    """A quadratic's covariance [b, m, c], and that of a Matérn 5/2 error of lengthscale 2."""
+    dot, a, b = u @ v.mT, u.square().sum(-1)[..., None], v.square().sum(-1)[..., None, :]
+    s = (5 / 4 * (a + b - 2 * dot)).clamp(1e-30, 1e4).sqrt()
+    error = _error(a) * _error(b) * (1 + s + s.square() / 3) * (-s).exp()
+    return 1 + _SLOPE**2 * dot + _BOWL**2 * a * b + (_shape(u) * dot).square() + error
+
+
+def _variance(u: Tensor) -> Tensor:
+    a = u.square().sum(-1)
+    return 1 + _SLOPE**2 * a + (_BOWL**2 + _shape(u) ** 2) * a.square() + _error(a).square()
+
+
+def _shape(u: Tensor) -> float:
+    return _SHAPE / u.shape[-1] ** 2
+
+
+def _error(squared: Tensor) -> Tensor:
+    return _ERROR * (squared + 1 / 3)

@@ -1,0 +1,124 @@
+"""The default optimiser's local search: steps on a quadratic model, within a trust region.
+
+The region has the shape of the valley, and a size that follows the samples: it shrinks as they
+gather around the best, and grows as the best moves away from them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from gpsample.criteria import log_ei
+from gpsample.models.quadratic import LocalQuadratic
+from gpsample.models.surrogate import Model
+from gpsample.search.ascent import SearchBudget
+from gpsample.search.believer import Believer, Candidates
+from gpsample.search.greedy import Greedy, choose, rounds_for
+from gpsample.search.objective import Objective
+from gpsample.search.scene import Scene
+from gpsample_kernels.distances import take_rows
+
+_RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
+_LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std
+_DOUBT = 2.0  # multiplies the std in EI, which keeps the samples spread for the next quadratic
+_FLATTERY = 1.6  # of the global model's leave-one-out errors, as it was tuned on the same samples
+_REFITS, _PASSES, _JOLTS = (
+    3,
+    3,
+    64,
+)  # fits for a batch at most; rounds of the search, and their size
+
+
+@dataclass(frozen=True, eq=False)
+class Valley:
+    """The surroundings of the best sample, and what is believed of the pending points there.
+
+    Attributes:
+        trusted: [b], true where `model` predicts the nearest samples as well as the global one.
+    """
+
+    model: LocalQuadratic
+    believer: Believer
+    trusted: Tensor
+
+    @classmethod
+    def around_best(cls, scene: Scene, count: int) -> "Valley":
+        """For `count` more points. The metric is kept in the scene's memory, and improved."""
+        (x, y, _), memory = scene.observed, scene.memory
+        loss = scene.goal.loss(scene.observed.counted[0]).nan_to_num(math.inf, math.inf)
+        memory.setdefault("metric", torch.diag_embed(torch.ones_like(x[:, 0])))
+        for _ in range(min(count, _REFITS)):
+            model = LocalQuadratic.fit(x, y, loss.argmin(-1, keepdim=True), memory["metric"])
+            memory["metric"] = model.rounder_metric()
+
+        nearest = model.rows[:, : 2 * x.shape[-1] + 2]
+        ours, theirs = model.loo_errors()[0, :, : nearest.shape[-1]], scene.loo.mean[0]
+        ratio = (ours / theirs.gather(-1, nearest)).abs().nanmedian(-1).values
+        believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
+        trusted = (ratio < _FLATTERY) & scene.observed.feasible.any(-1) & ~scene.flat
+        narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
+        return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted)
+
+    def expecting(self, picks: Tensor) -> "Valley":
+        """Once the batch's `picks` [b, m, d] so far are pending too."""
+        return replace(self, believer=self.believer.having(picks))
+
+    def step(self, search: Greedy) -> tuple[Tensor, Tensor]:
+        """The next point [b, 1, d], and its EI [b] over the spread of the best tenth of samples."""
+        believer, model, objective = self.believer, self.model, self._objective()
+        jolts, back = self._jolts(), torch.linalg.inv(model.metric)
+        u = torch.cat([self._newton_steps(), _radius(self.model) * jolts[:, 0]], 1)
+        # A narrow valley defeats gradient ascent, so the search draws steps around its leader. Only
+        # a peak on a constraint gets a climb.
+        for turn in range(1, _PASSES + 1):
+            x = believer.scene.allowed.or_else((model.centre + u @ back).clamp(0, 1), model.centre)
+            budget = SearchBudget(rounds_for(believer, 0, 10) * (turn == _PASSES), 1e-2)
+            maxima = search.maximise(believer, objective, x[:, None], budget)
+            leader = model.rounded(take_rows(maxima.x, maxima.best()))
+            u = torch.cat([leader, leader + leader.norm(dim=-1)[..., None] * jolts[:, turn]], 1)
+        x = choose(believer, maxima)
+        gain = maxima.score.gather(-1, maxima.best()).exp() * believer.is_new(x)
+        loss = believer.scene.goal.loss(believer.scene.observed.counted[0])
+        return x, gain[:, 0] / (loss.nanquantile(0.1, -1) - loss.nanquantile(0, -1))
+
+    def _objective(self) -> Objective:
+        """EI within the trust region. The more points run at once, the more they should differ."""
+        believer, scene = self.believer, self.believer.scene
+        doubt = _DOUBT * math.sqrt(believer.batch + scene.pending.shape[-2])
+
+        def radii(x: Tensor) -> Tensor:
+            return self.model.rounded(x).norm(dim=-1) / _radius(self.model)
+
+        near = radii(believer.known) <= _LEAP
+        best = believer.ranking.where(near, math.inf).amin(-1, keepdim=True)
+
+        def distrust(points: Candidates) -> Tensor:
+            far, unsure = radii(points.x), 1 + (points.mean - best) / points.std
+            return (far - 1).minimum(unsure.maximum(far / _LEAP - 1))
+
+        return Objective(lambda at: log_ei(at.mean, doubt * at.std, best), True, limit=distrust)
+
+    def _newton_steps(self) -> Tensor:
+        """Newton's step [b, m, d], damped by degrees, and cut to the trust region and to a leap."""
+        gradient, hessian = map(self.believer.scene.goal.loss, self.model.derivatives())
+        curvatures, axes = torch.linalg.eigh(hessian)
+        damping = gradient.new_tensor([1e-12, *(10 ** (k / 4 - 2) for k in range(13))])[:, None]
+        damping = damping * gradient.norm(dim=-1, keepdim=True) / _radius(self.model)
+        curvatures = (curvatures + (-curvatures[:, :1]).relu())[:, None] + damping
+        steps = (-(gradient @ axes) / curvatures @ axes.mT).nan_to_num(0, 0, 0)
+        radii = steps.norm(dim=-1, keepdim=True).clamp_min(1e-300) / _radius(self.model)
+        return torch.cat([steps * (0.999 * most / radii).clamp_max(1) for most in (1, _LEAP)], 1)
+
+    def _jolts(self) -> Tensor:
+        """Random steps [b, passes + 1, m, d] whose lengths run from 0.05 to nearly 1."""
+        stream, dim = self.believer.stream.fork("jolts"), self.model.u.shape[-1]
+        steps = stream.normal(_PASSES + 1, _JOLTS, dim)
+        lengths = torch.logspace(-1.3, -1e-3, _JOLTS, dtype=steps.dtype, device=steps.device)
+        return steps * lengths[:, None] / steps.norm(dim=-1, keepdim=True)
+
+
+def _radius(model: LocalQuadratic) -> float:
+    return _RADIUS / math.sqrt(model.u.shape[-1])
