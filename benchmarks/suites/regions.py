@@ -15,6 +15,7 @@ FUNCTIONS = [
     Uq("GenzCornerPeak", 4),
 ]
 BBOB_INPUTS = {8: 3, 12: 3, 21: 3, 6: 4, 14: 4}
+OUR_MODEL = gs.Kriging("flexible", warp="auto")
 _TEST = 15  # 2¹⁵ test points, of which about 1,000 are inside
 
 
@@ -26,6 +27,9 @@ def regions(split: Split) -> Suite:
         *(
             Entry(f"`{s}`", partial(_mapped, split, s, False), "gpsample")
             for s in ("qor", "straddle")
+        ),
+        Entry(
+            "`straddle`, our model", partial(_mapped, split, "straddle", False, surrogate=OUR_MODEL)
         ),
         Entry("One hypercube", partial(_mapped, split, None, True)),
     ]
@@ -39,10 +43,16 @@ def _limit(problem: Problem) -> float:
     return np.quantile(test_points(problem, _TEST)[1], 0.03)
 
 
-def _mapped(split: Split, strategy: str | None, at_once: bool, runs: list[Run]) -> list[Figures]:
+def _mapped(
+    split: Split,
+    strategy: str | None,
+    at_once: bool,
+    runs: list[Run],
+    surrogate: gs.Kriging | None = None,
+) -> list[Figures]:
     dim = runs[0].problem.dim
     budget = split.budget(30 * dim if dim < 6 else 130)
-    settings = {"initial": budget if at_once else None, "level": _limit}
+    settings = {"initial": budget if at_once else None, "level": _limit, "surrogate": surrogate}
     state = advance(runs, "band:-inf:0", strategy, budget, 10, **settings)
     predicted = state.model[0].predict_mean(test_points(runs[0].problem, _TEST)[0]) <= 0
     truth = np.array([test_points(problem, _TEST)[1] <= _limit(problem) for problem, _ in runs])

@@ -79,7 +79,7 @@ class Suite:
             files = {run: cache / self._file_name(entry, run) for run in self.runs}
             kept = [run for run in self.runs if entry.package and not fresh and files[run].exists()]
             rows += [_row(entry, run, json.loads(files[run].read_text())) for run in kept]
-            for runs in _shared_out([r for r in self.runs if r not in kept], entry, workers):
+            for runs in shared_out([r for r in self.runs if r not in kept], entry, workers):
                 jobs[pool.submit(_timed, entry.solve, runs)] = entry, runs, files
         cache.mkdir(parents=True, exist_ok=True)
         for job in as_completed(jobs):
@@ -98,7 +98,7 @@ class Suite:
         return hashlib.sha256(words.encode()).hexdigest()[:20] + ".json"
 
 
-def _shared_out(runs: list[Run], entry: Entry, workers: int) -> Iterator[list[Run]]:
+def shared_out(runs: list[Run], entry: Entry, workers: int) -> Iterator[list[Run]]:
     """The runs as jobs: those of one size together, in enough parts to keep the workers busy."""
     sizes = defaultdict(list)
     for run in runs:

@@ -118,3 +118,14 @@ def read_noise(noise: Values, shape: tuple[int, ...], device: torch.device) -> T
         raise InputError(
             f"noise must be one number, or one for each result as {[*shape]}, not {[*std.shape]}."
         ) from None
+
+
+def coarsened(values: Tensor, bits: int) -> Tensor:
+    """`values` to that many binary places, with their gradient.
+
+    A nearly singular model magnifies the last digits of whatever it is given, until y and 1000·y
+    lead to different runs. Rounding makes its arithmetic the same for both.
+    """
+    plain = values.detach()
+    rounded = (plain * 2.0**bits).round() / 2.0**bits
+    return rounded + (values - plain) if values.requires_grad else rounded

@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from gpsample.core import options
+from gpsample.core.arrays import coarsened
 from gpsample.question.goals import OptimumGoal
 from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget, maximise
 from gpsample.search.believer import Believer
@@ -55,6 +57,7 @@ class Greedy(Strategy):
     candidates: int = 128
     serves: ClassVar[type] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
+    bits: ClassVar[int | None] = None  # binary places to which points are `coarsened`
     thinning: ClassVar[int] = 1  # divides `candidates`, for an objective that is costly to score
 
     def __init_subclass__(cls) -> None:
@@ -150,7 +153,7 @@ class Greedy(Strategy):
             objective = objective.unless(~believer.found, FEASIBILITY)
 
         def evaluate(x: Tensor) -> Evaluation:
-            points = believer.at(x)
+            points = believer.at(x if self.bits is None else coarsened(x, self.bits))
             limits = [scene.rules.cheap_excess(x)]
             if scene.rules.modelled and objective.weighs is not True:
                 limits.append(self._handling.excess(points))
@@ -165,11 +168,13 @@ class Greedy(Strategy):
         # Under constraints the leader may yet prove infeasible, so the others must finish.
         if scene.rules.modelled or scene.rules.cheap or objective.limit is not None:
             budget = budget._replace(race=False)
-        if scene.rules.space.discrete:
-            return maximise_rounded(
-                scene.rules.space, evaluate, candidates, objective.logarithmic, budget
-            )
-        return maximise(evaluate, candidates, objective.logarithmic, budget)
+        search = (
+            partial(maximise_rounded, scene.rules.space) if scene.rules.space.discrete else maximise
+        )
+        maxima = search(evaluate, candidates, objective.logarithmic, budget)
+        if self.bits is None:
+            return maxima
+        return maxima._replace(x=scene.allowed.or_else(coarsened(maxima.x, self.bits), maxima.x))
 
     aim, survey, effort, effort_for = objective, maximise, search_budget, budget_for
 

@@ -97,9 +97,12 @@ def test_the_default_leaves_a_finished_basin_for_a_deeper_one_seen_only_at_its_r
         wide, narrow = ((x - centre).square().sum(-1) for centre in (0.25, 0.8))
         return -(-8 * wide).exp() - 1.3 * (-40 * narrow).exp()
 
-    study = gs.run(wells, [(0, 1)] * 3, "min", budget=60, vectorized=True, stop="target:-1.25")
+    first = gs.run(wells, [(0, 0.6)] * 3, "min", budget=20, vectorized=True)
+    assert first.best.y < -0.999
+    study, rest = gs.Study([(0, 1)] * 3, "min"), torch.tensor([[0.65, 0.7, 0.9], [0.6, 0.6, 0.6]])
+    study.tell(x := torch.cat([first.x, rest]), wells(x))
+    gs.advance(study, wells, budget=60, vectorized=True, stop="target:-1.25")
     assert study.best.y <= -1.25
-    assert (study.x[study.y[:8].argmin()] - 0.25).norm() < 0.4  # it began in the wide one
 
 
 def test_switch_explores_five_points_and_then_descends():

@@ -120,6 +120,7 @@ def _described(model: Stored) -> dict[str, Any]:
     if kernel is None:
         raise InputError("A model with a gpytorch kernel cannot be saved, as a file holds no code.")
     entry = {"kernel": kernel, "trend": model.samples.trend.degree, "robust": model.robust}
+    entry["rounded"] = model.samples.rounded
     if model.noise_surface is not None:
         entry["noise_surface"] = _described(model.noise_surface)
     if model.space is None:
@@ -139,6 +140,7 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     tensors = {"mask": None, **tensors, "trend": Trend(entry["trend"], *parts)}  # type: ignore[arg-type]
     tensors["noise"] = group(Noise, "noise_")
     tensors["rows"] = group(Rows, "rows_", noise=group(Noise, "rows_noise_"))
+    tensors["rounded"] = entry.get("rounded", False)
     samples = Samples(*(tensors[field.name] for field in fields(Samples)))
     inputs = {k: _KINDS[v.pop("kind")](**v) for k, v in entry.get("inputs", {}).items()}
     space = Space(inputs if entry["named"] else [*inputs.values()]) if inputs else None

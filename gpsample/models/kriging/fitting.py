@@ -5,12 +5,13 @@ The letters are g data sets, v variants of the family, s starts and p parameters
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import map_tensors
+from gpsample.core.arrays import coarsened, map_tensors
 from gpsample.models.kriging import loss
 from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Either, Family, Radial
@@ -46,11 +47,9 @@ class Search:
         def flatten(field: Tensor) -> Tensor:
             return field.reshape(-1, *field.shape[rank:])
 
-        # Rounding far below any nugget makes the search identical for y in any units, where it
-        # would otherwise magnify differences in the last digit.
-        system = system._replace(y=_rounded(system.y))
+        system = system._replace(y=coarsened(system.y, 34))  # far below any nugget
         if system.warps is not None:
-            system = system._replace(warps=map_tensors(_rounded, system.warps))
+            system = system._replace(warps=map_tensors(partial(coarsened, bits=34), system.warps))
         search = cls(family, objective, map_tensors(flatten, system), map_tensors(flatten, box))
         return search.on_at_most(_MOST_SAMPLES)
 
@@ -192,10 +191,6 @@ def spread_rows(used: Tensor, size: int) -> Tensor:
     # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
     order = (torch.ones_like(used).cumsum(-1).double() * (math.sqrt(5) - 1) / 2).frac()
     return (order + ~used).topk(size, largest=False).indices
-
-
-def _rounded(values: Tensor) -> Tensor:
-    return (values * 2.0**34).round() / 2.0**34
 
 
 def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from gpsample.core import limits
-from gpsample.core.arrays import Values, as_tensor, map_tensors, read_noise, require_finite
+from gpsample.core.arrays import (
+    Values,
+    as_tensor,
+    coarsened,
+    map_tensors,
+    read_noise,
+    require_finite,
+)
 from gpsample.core.errors import InputError
 from gpsample.models.kriging.repeats import Designs, Noise, Rows, merge, weights
 from gpsample.models.kriging.trends import Trend, term_count
@@ -142,6 +149,7 @@ class Samples:
     # Both are None while every sample is one result, with the same unknown noise.
     noise: Noise | None = None
     rows: Rows | None = None
+    rounded: bool = False  # whether the standardised outputs are, as by `coarsened`
 
     @classmethod
     def of(
@@ -181,6 +189,7 @@ class Samples:
     def system(self) -> System:
         """The samples as the likelihood sees them."""
         terms, y = self.trend(self.x), (self.y - self.shift) / self.scale
+        y = coarsened(y, 34) if self.rounded else y
         if self.mask is None:
             system = System(self.x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
         else:

@@ -205,7 +205,7 @@ class Kriging:
                 index = search.likeliest_warp(chosen.view(-1, chosen.shape[-1]))
                 outputs = outputs.choosing(index.view_as(choice))
 
-        samples = outputs.samples
+        samples = replace(outputs.samples, rounded=self.kernel == "flexible")
         theta, variance, nugget = Parameters.of(chosen, samples.system())
         if not isinstance(self.nugget, str):
             nugget = torch.full_like(nugget, self.nugget)

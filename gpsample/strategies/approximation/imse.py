@@ -26,6 +26,7 @@ class Imse(Greedy):
     serves = Goal
     search_budget = SearchBudget(5, 1e-2)
     thinning = 4
+    bits = 16
 
     def doubt(self, believer: Believer, x: Tensor) -> Tensor:
         """The squared error [g, b, m] to expect of the goal's outputs at `x` [b, m, d]."""

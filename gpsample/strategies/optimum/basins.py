@@ -39,6 +39,7 @@ class Basins(Greedy):
     flexible = True
     refit_growth = 1.1
     brief_start = True
+    bits = 30
 
     def __post_init__(self) -> None:
         super().__post_init__()

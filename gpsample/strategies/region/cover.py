@@ -45,6 +45,7 @@ class Cover(Greedy):
     serves = RegionGoal
     flexible = True
     brief_start = True
+    bits = 16
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,8 +63,10 @@ class Cover(Greedy):
         least = torch.full_like(nearest, _HOPELESS).where(nearest > 0, -torch.inf)
 
         def score(points: Candidates) -> Tensor:
-            chance = limits.log_probability(points.outputs).logaddexp(least)
-            variance = scene.squares(points.outputs.std).sum(0).clamp_min(1e-300)
+            # A smaller std would make the border a wall, along which no climb gets far.
+            std = points.outputs.std.hypot(1e-4 * scene.ranges)
+            chance = limits.log_probability(points.outputs._replace(std=std)).logaddexp(least)
+            variance = scene.squares(std).sum(0).clamp_min(1e-300)
             gap = nearest_distance(points.x * scene.relevance, known).clamp_min(1e-150)
             return (chance + _STD_POWER / 2 * variance.log()) * varied + _GAP_POWER * gap.log()
 
