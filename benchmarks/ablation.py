@@ -58,10 +58,11 @@ def _optimum(split: Split) -> Figures:
     two, five = (_means(optimisation.bbob(*size, split)) for size in [(2, 40, 4), (5, 80, 2)])
     settings = {"budget": split.budget(30), "initial": 10, "seeds": split.numbers(40)}
     runs = gs.compare(["mystery", "branin", "camelback"], until_target=True, **settings).finals
+    needed = runs["f1%"].groupby(runs.problem).median()
     return {
         "BBOB, 2 inputs": f"{two.log_regret:.2f}",
         "5 inputs": f"{five.log_regret:.2f}",
-        "Iterations on the papers' three": f"{runs['f1%'].groupby(runs.problem).median().mean():.1f}",
+        "Iterations on the papers' three": f"{needed.mean():.1f}",
     }
 
 

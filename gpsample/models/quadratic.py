@@ -124,7 +124,10 @@ class LocalQuadratic:
 
 def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The warped and whitened `rise` [k, b, m, 1], and the warp's slope [k, b, m] at each."""
-    usual = rise[..., : 2 * dim + 1].abs().mean(-1).clamp_min(1e-100)[..., None, None]
+    near = used & (used.cumsum(-1) <= 2 * dim + 1)
+    usual = ((rise.abs() * near).sum(-1) / near.sum(-1).clamp_min(1)).clamp_min(1e-100)[
+        ..., None, None
+    ]
     power, onset = rise.new_tensor(_WARPS).T
     logs = (rise.abs()[..., None] / (usual * onset)).log1p()
     warped = rise.sign()[..., None] * onset * (power * logs).expm1() / power

@@ -13,7 +13,8 @@ from torch import Tensor
 from gpsample.core import limits, options
 from gpsample.core.arrays import autograd_allowed
 from gpsample.models.catalogue import as_surrogate
-from gpsample.models.kriging.settings import Kriging, StartError, WarmStart
+from gpsample.models.kriging.optimiser import StartError, WarmStart
+from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Model, Surrogate
 from gpsample.question.constraints import Constraint, Rules
 from gpsample.question.goals import Approximate, Goal

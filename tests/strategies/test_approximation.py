@@ -160,3 +160,15 @@ def test_problems_take_options():
     for name, words in [("shekel:dim=5", "from 2 to 4"), ("peaks:dim=3", "size, centre")]:
         with pytest.raises(gs.InputError, match=words):
             gs.problems.get(name)
+
+
+def test_imse_takes_the_point_that_leaves_the_least_variance():
+    study = learn(BRANIN, "imse", budget=12, initial=12)
+    everywhere, tried = grid(BRANIN, 31)[0], grid(BRANIN, 9)[0]
+
+    def fall(x):
+        told = study.model.condition(x[None], study.model.predict_mean(x[None]))
+        before, after = (m.predict(everywhere).std.square().mean() for m in (study.model, told))
+        return before - after
+
+    assert fall(study.ask()[0]) > 0.9 * max(map(fall, tried))

@@ -166,3 +166,39 @@ def test_looking_at_a_study_changes_no_proposal():
 
     runs = [gs.advance(started(None), MYSTERY, budget=17, callback=c).x for c in (None, look)]
     assert torch.equal(*runs)
+
+
+@pytest.mark.parametrize(("batch", "budget"), [(1, 50), (5, 80)])
+def test_the_default_follows_a_narrow_rotated_valley_where_ei_stalls(batch, budget):
+    def valley(x):
+        a, b, c = (x - 0.37).unbind(-1)
+        height = 1e5 * (a + b - c) ** 2 + 300 * (a - b) ** 2 + (a + b + 2 * c) ** 2
+        return height * (1 + 0.2 * (3 * a).sin())
+
+    problem = gs.problems.Problem("valley", valley, [(0, 1)] * 3, optimum=0)
+    finals = gs.compare(problem, [None, "ei"], budget=budget, batch=batch, seeds=3).finals
+    ours, theirs = (own.best.median() for _, own in finals.groupby("strategy", sort=False))
+    assert ours < 1e-4 and theirs > 100 * ours
+
+
+def test_the_default_maximises_as_it_minimises():
+    problem = gs.problems.get("branin")
+    low, high = (
+        gs.run(lambda x, s=sign: s * problem(x), problem.space, goal, budget=30, vectorized=True)
+        for sign, goal in [(1, "min"), (-1, "max")]
+    )
+    assert max(low.best.y, -high.best.y) < problem.optimum + 1e-2
+
+
+def test_the_default_starts_from_fewer_points_unless_it_is_compared_with_others(tmp_path):
+    def initial(strategies, **settings):
+        runs = gs.compare("branin", strategies, budget=30, seeds=1, **settings).runs
+        return (runs.step == 0).groupby(runs.strategy).sum().tolist()
+
+    assert [len(gs.Study([(0, 1)] * 2, "min", s).remaining_design()) for s in (None, "ei")] == [
+        6,
+        10,
+    ]
+    assert initial([None, "sobol"]) == [10, 10]
+    assert initial([None], path=tmp_path) == [6]
+    assert initial([None, "sobol"], path=tmp_path) == [6, 6]

@@ -156,3 +156,28 @@ def test_region_metrics_match_their_definitions(rand):
     assert gs.metrics.recall(region, x, inside & False) == 0
     assert gs.metrics.share_inside(inside) == inside.sum().item() / 30
     assert gs.metrics.f1(x[:, 0] < 0.4, inside) == pytest.approx(f1_score(inside, x[:, 0] < 0.4))
+
+
+def test_a_near_minimum_study_finds_the_true_limit_and_names_its_parts():
+    def uneven(x):  # the deeper well is the narrower
+        wide, narrow = ((x - centre).square().sum(-1) for centre in (0.25, 0.75))
+        return -0.95 * (-15 * wide).exp() - (-40 * narrow).exp()
+
+    study = gs.run(uneven, SQUARE, "near-min:0.5", budget=60, vectorized=True)
+    lowest, region = uneven(GRID).min(), study.region()
+    assert study.best.y < lowest + 0.005
+    assert abs(region.volume - (uneven(GRID) <= lowest / 2).double().mean()) < 2 * region.volume_std
+    words = study.summary()
+    assert f"fills {100 * region.volume:.3g}%" in words and "in 2 parts" in words
+    assert "Part 2 is" in words
+
+
+def test_the_volumes_uncertainty_counts_that_of_a_moving_limit():
+    moving = sampled(BRANIN, BRANIN.space, gs.NearMinimum(margin=10), 16)
+    fixed = sampled(BRANIN, BRANIN.space, gs.Band(*moving.limits), 16)
+    points = BRANIN.space.from_unit(GRID.view(300, 300, 2)[4::8, 4::8]).flatten(0, 1)
+    draws = moving.model.sample(points, 300)
+    limits = draws.amin(-1, keepdim=True).clamp_max(moving.best.y) + 10
+    off = (draws <= limits).double().mean(-1) - moving.region().volume
+    assert moving.region().volume_std == pytest.approx(off.square().mean().sqrt().item(), rel=0.3)
+    assert moving.region().volume_std > 1.5 * fixed.region().volume_std

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,13 +14,13 @@ from gpsample.models.kriging import flexible
 from gpsample.models.kriging.calibration import widening
 from gpsample.models.kriging.fitting import Search, spread_rows
 from gpsample.models.kriging.flexible import FLEXIBLE, RADIAL_VARIANTS
-from gpsample.models.kriging.flexible_fitting import FlexibleSearch
 from gpsample.models.kriging.kernels import FAMILIES, Box, Family
 from gpsample.models.kriging.loss import Parameters
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.noise import has_repeats, noise_surface
+from gpsample.models.kriging.optimiser import Optimiser, StartError, WarmStart, warm_start
 from gpsample.models.kriging.outputs import Outputs
-from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples, Warped
+from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples
 from gpsample.models.kriging.trends import DEGREES, term_count
 from gpsample.models.kriging.warps import Focus
 from gpsample.question.space import Space
@@ -37,18 +37,6 @@ _CLEARLY = 1.25  # leave-one-out flatters the richer model, so its RMSE must be 
 # Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood
 # to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
 _NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
-
-
-class WarmStart(NamedTuple):
-    """All that a later fit needs of a `KrigingModel`."""
-
-    optima: Tensor
-    choice: Tensor
-    warp_choice: Tensor | None = None
-
-
-class StartError(InputError):
-    """An earlier fit has other parameters than this one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,14 +176,14 @@ class Kriging:
             kept = None if optimize and restart else start
             outputs = self._outputs(data, focus, kept)
             samples, family = outputs.samples, self._family(data.x)
-            box = self._box(family, samples)
-            warm = None if start is None else _warm_start(start, box)
+            box, optimiser = self._box(family, samples), Optimiser(self.objective, self.starts)
+            warm = None if start is None else warm_start(start, box)
             if start is not None and not optimize:
                 optima, choice = start.optima, start.choice
             elif start is not None and warm is not None and not restart:
-                optima, choice = self._follow(start, family, samples, box, warm)
+                optima, choice = optimiser.follow(start, family, samples, box, warm)
             else:
-                optima, choice = self._search(family, samples, box, warm, outputs.warped)
+                optima, choice = optimiser.search(family, samples, box, warm, outputs.warped)
             choice = choice.where(choice >= 0, 0 if start is None else start.choice)
             chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
             if kept is None and (warped := outputs.warped) is not None:
@@ -251,7 +239,9 @@ class Kriging:
         with autograd_allowed():
             samples = settings._outputs(data, None, None).samples
             box = settings._box(family := FAMILIES["auto"], samples)
-            found, choice = settings._search(family, samples, box, None)
+            found, choice = Optimiser(self.objective, self.starts).search(
+                family, samples, box, None
+            )
         optima = model.optima.clone()
         optima[..., :2, :dim], optima[..., :2, 5 * dim :] = found[..., :dim], found[..., dim:]
         return WarmStart(optima, choice.clamp_min(0), 0 * choice)
@@ -342,59 +332,3 @@ class Kriging:
             else _FLEXIBLE_PRECISION * (self.kernel == "flexible")
         )
         return Box(centre, low, high, precision, box.is_length)
-
-    def _follow(
-        self,
-        start: KrigingModel | WarmStart,
-        family: Family,
-        samples: Samples,
-        box: Box,
-        warm: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """Like `_search`, but only the variant that `start` chose moves, to the nearest optimum."""
-        index = start.choice[..., None, None].expand_as(warm[..., :1, :])
-        own = Box(*(field.gather(-2, index) for field in box))
-        used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
-        search = Search.over(used, self.objective, samples.system(), own)
-        moved, loss = _runner(family, search).follow(warm.gather(-2, index).view_as(search.box.low))
-        optima = warm.scatter(-2, index, moved.view_as(index))
-        if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
-            return optima, start.choice
-        fresh, choice = self._search(family, samples, box, warm)
-        return optima.where(sound[..., None, None], fresh), start.choice.where(sound, choice)
-
-    def _search(
-        self,
-        family: Family,
-        samples: Samples,
-        box: Box,
-        warm: Tensor | None,
-        warps: Warped | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """Each variant's best parameters [..., v, p], and the best variant [...], or −1."""
-        if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
-            return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
-        search = Search.over(family, self.objective, samples.system()._replace(warps=warps), box)
-        optima, loss = _runner(family, search).run(
-            self.starts, warm if warm is None else warm.view_as(search.box.low)
-        )
-        least, choice = loss.view(box.low.shape[:-1]).min(-1)
-        failed = ~least.isfinite() & ~samples.flat
-        if failed.any():
-            kept = "default" if warm is None else "last good"
-            errors.warn(f"The fit failed from every start, so it keeps the {kept} hyperparameters.")
-        fallback = box.centre if warm is None else warm
-        optima = fallback.where(failed[..., None, None], optima.view_as(box.low))
-        return optima, choice.masked_fill(failed, -1)
-
-
-def _runner(family: Family, search: Search) -> Search | FlexibleSearch:
-    return FlexibleSearch(search) if family is FLEXIBLE else search
-
-
-def _warm_start(start: KrigingModel | WarmStart, box: Box) -> Tensor:
-    if not isinstance(start, KrigingModel | WarmStart) or start.optima.shape != box.low.shape:
-        raise StartError("start must be a model fitted with the same kernel, inputs and batch.")
-    if getattr(start, "space", None) is not None:
-        raise InputError("start must come from Kriging.fit; a study's model is in other units.")
-    return start.optima.to(box.low).clamp(box.low, box.high)

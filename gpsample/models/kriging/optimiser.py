@@ -1,0 +1,92 @@
+"""Optimising hyperparameters afresh, or from those of an earlier fit."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core import errors
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.fitting import Search
+from gpsample.models.kriging.flexible import FLEXIBLE
+from gpsample.models.kriging.flexible_fitting import FlexibleSearch
+from gpsample.models.kriging.kernels import Box, Family
+from gpsample.models.kriging.loss import Parameters
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.samples import Samples, Warped
+
+
+class WarmStart(NamedTuple):
+    """All that a later fit needs of a `KrigingModel`."""
+
+    optima: Tensor
+    choice: Tensor
+    warp_choice: Tensor | None = None
+
+
+class StartError(InputError):
+    """An earlier fit has other parameters than this one."""
+
+
+class Optimiser(NamedTuple):
+    """Two settings of `Kriging`. The letters are v variants of the kernel and p parameters."""
+
+    objective: str
+    starts: int
+
+    def follow(
+        self,
+        start: KrigingModel | WarmStart,
+        family: Family,
+        samples: Samples,
+        box: Box,
+        warm: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Like `search`, but only the variant that `start` chose moves, to the nearest optimum."""
+        index = start.choice[..., None, None].expand_as(warm[..., :1, :])
+        own = Box(*(field.gather(-2, index) for field in box))
+        used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
+        search = Search.over(used, self.objective, samples.system(), own)
+        moved, loss = _runner(family, search).follow(warm.gather(-2, index).view_as(search.box.low))
+        optima = warm.scatter(-2, index, moved.view_as(index))
+        if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
+            return optima, start.choice
+        fresh, choice = self.search(family, samples, box, warm)
+        return optima.where(sound[..., None, None], fresh), start.choice.where(sound, choice)
+
+    def search(
+        self,
+        family: Family,
+        samples: Samples,
+        box: Box,
+        warm: Tensor | None,
+        warps: Warped | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Each variant's best parameters [..., v, p], and the best variant [...], or −1."""
+        if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
+            return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
+        search = Search.over(family, self.objective, samples.system()._replace(warps=warps), box)
+        optima, loss = _runner(family, search).run(
+            self.starts, warm if warm is None else warm.view_as(search.box.low)
+        )
+        least, choice = loss.view(box.low.shape[:-1]).min(-1)
+        failed = ~least.isfinite() & ~samples.flat
+        if failed.any():
+            kept = "default" if warm is None else "last good"
+            errors.warn(f"The fit failed from every start, so it keeps the {kept} hyperparameters.")
+        fallback = box.centre if warm is None else warm
+        optima = fallback.where(failed[..., None, None], optima.view_as(box.low))
+        return optima, choice.masked_fill(failed, -1)
+
+
+def _runner(family: Family, search: Search) -> Search | FlexibleSearch:
+    return FlexibleSearch(search) if family is FLEXIBLE else search
+
+
+def warm_start(start: KrigingModel | WarmStart, box: Box) -> Tensor:
+    """The parameters [..., v, p] of `start`, within `box`."""
+    if not isinstance(start, KrigingModel | WarmStart) or start.optima.shape != box.low.shape:
+        raise StartError("start must be a model fitted with the same kernel, inputs and batch.")
+    if getattr(start, "space", None) is not None:
+        raise InputError("start must come from Kriging.fit; a study's model is in other units.")
+    return start.optima.to(box.low).clamp(box.low, box.high)
