@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -31,16 +32,13 @@ OPTIMUM = {
     "Leaps beyond the trust region": {VALLEY + "_LEAP": 1},
     "The larger std in the local EI": {VALLEY + "_DOUBT": 1},
     "Preferring the better model": {VALLEY + "_FLATTERY": np.inf},
-    "One point in four is global": {BASINS + "_GLOBAL_EVERY": NEVER},
     "The other basins": {BASINS + "_EI_EVERY": 1},
     "The small initial design": {BASINS + "Basins.brief_start": False},
 }
 REGION = {
     "The std in filling": {COVER + "_STD_POWER": 0},
-    "Scouts on the border": {COVER + "_BORDER_EVERY": NEVER},
-    "Scouts for other parts": {COVER + "_BORDER_EVERY": 1},
+    "The scouts": {COVER + "floor": lambda _: 0},
     "The parts' bottoms": {COVER + "_DEEPEN_EVERY": NEVER},
-    "The small initial design": {COVER + "Cover.brief_start": False},
 }
 APPROXIMATION = {
     "The leave-one-out weights": {"gpsample.strategies.approximation.local_variance._FLOOR": NEVER}
@@ -55,15 +53,25 @@ def _means(suite: Suite) -> "pd.Series[float]":
 
 
 def _optimum(split: Split) -> Figures:
-    two, five = (_means(optimisation.bbob(*size, split)) for size in [(2, 40, 4), (5, 80, 2)])
+    single, batched = (
+        _means(replace(suite, runs=[run for run in suite.runs if _is_valley(run.problem)]))
+        for suite in (optimisation.bbob(5, 80, 4, split), optimisation.batches(split))
+    )
     settings = {"budget": split.budget(30), "initial": 10, "seeds": split.numbers(40)}
     runs = gs.compare(["mystery", "branin", "camelback"], until_target=True, **settings).finals
-    needed = runs["f1%"].groupby(runs.problem).median()
+    settings |= {"budget": split.budget(100), "initial": 20}
+    hartmann = gs.compare("hartmann6", until_target=True, **settings).finals
     return {
-        "BBOB, 2 inputs": f"{two.log_regret:.2f}",
-        "5 inputs": f"{five.log_regret:.2f}",
-        "Iterations on the papers' three": f"{needed.mean():.1f}",
+        "Valleys": f"{single.log_regret:.2f}",
+        "In batches": f"{batched.log_regret:.2f}",
+        "Iterations": f"{runs['f1%'].groupby(runs.problem).median().mean():.1f}",
+        "Hartmann6": f"{np.isfinite(hartmann['f1%']).mean():.0%}",
     }
+
+
+def _is_valley(problem: Any) -> bool:
+    """BBOB's unimodal functions, but for the sphere and the slope, which every variant solves."""
+    return problem.number == 2 or 6 <= problem.number <= 14
 
 
 def _region(split: Split) -> Figures:

@@ -23,10 +23,11 @@ Initial: TypeAlias = "int | str | Design | Values | None"
 def default_size(goal: Goal, dim: int, budget: int | None = None, brief: bool = False) -> int:
     """The number of points, which is at most a third of `budget`.
 
-    It is 10d + 1 up to 51, or for an optimum 4d + 2 up to 30. If `brief`, d counts half.
+    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30, or 2d + 2 if `brief`.
     """
-    per_input, more, most = (4, 2, 30) if isinstance(goal, OptimumGoal) else (10, 1, 51)
-    size = min(per_input * dim // (1 + brief) + more, most)
+    size = min(10 * dim + 1, 51)
+    if isinstance(goal, OptimumGoal):
+        size = min((2 if brief else 4) * dim + 2, 30)
     return size if budget is None else min(size, budget, max(budget // 3, 2))
 
 

@@ -1,8 +1,8 @@
 """The default for optimisation: a global search, and a local one that learns the valley's shape.
 
-Where the local model is the better one near the best sample, it gets three points in four. The
-global model gets the others. It descends to its own minimum while that pays, and then takes turns
-between EI and the bottom of another basin, which EI would not think worth a run.
+Where the local model is the better one near the best sample, it chooses the points for as long as
+they pay. Otherwise the global model does. It descends to its own minimum while that pays, and then
+takes turns between EI and the bottom of another basin, which EI would not think worth a run.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from gpsample.search.scene import Scene
 from gpsample.strategies.optimum.valley import Valley
 from gpsample_kernels.distances import take_rows
 
-_GLOBAL_EVERY, _EI_EVERY = 4, 3  # points
+_EI_EVERY = 3  # points
 _MOST_INPUTS = 30  # for a local model, as its curvature has d²/2 unknowns
 
 
@@ -60,16 +60,16 @@ class Basins(Greedy):
         believer, picks = Believer.of(scene, count), scene.pending[:, :0]
         others = cache(partial(bottoms, self, believer))
         valley, trusted = self._valley(believer)
-        x, paying = scene.taken[:, :1], None
-        for turn in range(scene.iteration, scene.iteration + count):
+        x, paying = scene.taken[:, :1], trusted
+        for index, turn in enumerate(range(scene.iteration, scene.iteration + count)):
             done, believer = torch.zeros_like(trusted), believer.having(picks)
             if self.is_local(believer):
                 x, done = self.pick(believer), ~done
-            elif valley and (turn + 1) % _GLOBAL_EVERY and (paying is None or paying.any()):
+            elif valley and paying.any() and index < 2 * x.shape[-1]:  # enough for the next fit
                 x, gain = (valley := valley.expecting(picks)).step(self)
                 # The first point speaks for the batch, as the later ones are there to inform.
-                done = paying = trusted & (gain > self.tolerance) if paying is None else paying
-            if turn == scene.iteration and not (done | trusted).all():
+                done = paying = paying if index else paying & (gain > self.tolerance)
+            if index == 0 and not (done | trusted).all():
                 x, done = _unless(done, x, *self._descend(believer, ~trusted))
             if turn % _EI_EVERY and not done.all():
                 x, done = _unless(done, x, *lowest_open(believer, others(), self.tolerance))

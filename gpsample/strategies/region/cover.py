@@ -1,8 +1,8 @@
 """The default for regions: fill what has been found, and scout for what has not.
 
 Most points fill: they go where the model is unsure and samples are sparse, but probably inside.
-The scouts take turns to test the border and to look for other parts. Where the limit follows the
-best value, one point in ten looks for the bottom of a part.
+The others scout for parts not yet found. Where the limit follows the best value, one point in ten
+looks for the bottom of a part.
 """
 
 from dataclasses import dataclass
@@ -23,11 +23,10 @@ from gpsample.search.objective import Objective
 from gpsample.search.output_limits import rows_of
 from gpsample.search.scene import Scene
 from gpsample.strategies.region.scouting import is_futile, towards_another_part
-from gpsample.strategies.region.straddle import Straddle
 from gpsample_kernels.distances import nearest_distance, take_rows
 
-_STD_POWER, _GAP_POWER = 0.3, 0.1  # twice the std makes up for 19% less probability
-_BORDER_EVERY, _DEEPEN_EVERY = 2, 10  # scouts, and points
+_STD_POWER, _GAP_POWER = 0.5, 0.1  # twice the std makes up for 29% less probability
+_DEEPEN_EVERY = 10  # points
 _HOPELESS = -5.0  # a log-probability
 _POOL = 192  # the best points of a batch's first search, among which its later ones are chosen
 _CLIMB, _LOOK = SearchBudget(12, 1e-2, race=False), SearchBudget(0)
@@ -35,7 +34,7 @@ _CLIMB, _LOOK = SearchBudget(12, 1e-2, race=False), SearchBudget(0)
 
 @dataclass(frozen=True)
 class Cover(Greedy):
-    """Fill the region where it is least known, and scout its border and for parts not yet found.
+    """Fill the region where it is least known, and scout for parts not yet found.
 
     Args:
         explore: The share of points that scout.
@@ -44,7 +43,6 @@ class Cover(Greedy):
     explore: float = 0.2
     serves = RegionGoal
     flexible = True
-    brief_start = True
     bits = 16
 
     def __post_init__(self) -> None:
@@ -86,20 +84,10 @@ class Cover(Greedy):
             believer, scouts = believer.having(picks), floor((turn + 1) * self.explore)
             if scouts == floor(turn * self.explore):
                 x = fill() if turn % _DEEPEN_EVERY else self._deepen(believer, fill())
-            else:
-                x, futile = self._scout(believer, on_border=scouts % _BORDER_EVERY == 0)
-                x = fill().where(futile[..., None], x) if futile.any() else x
+            elif (futile := is_futile(believer, x := towards_another_part(self, believer))).any():
+                x = fill().where(futile[..., None], x)
             picks = torch.cat([picks, x], -2)
         return picks
-
-    def _scout(self, believer: Believer, on_border: bool) -> tuple[Tensor, Tensor]:
-        """A scout [b, 1, d], and whether it is futile [b, 1], as when no border is known."""
-        scene, budget = believer.scene, SearchBudget(8, 1e-2)
-        if not on_border:
-            return (x := towards_another_part(self, believer)), is_futile(believer, x)
-        x = choose(believer, self.maximise(believer, Straddle().objective(believer), budget=budget))
-        lost = (scene.shortfall(scene.observed.outputs) > 0).all(-1, keepdim=True)
-        return x, is_futile(believer, x) | lost
 
     def _gaps(self, believer: Believer) -> Tensor:
         """The best places [b, 1, m, d] to fill, from one search with starts for the whole batch."""
