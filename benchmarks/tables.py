@@ -7,6 +7,7 @@ import os
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
@@ -42,8 +43,9 @@ def trial(space: gs.Space, x: Tensor, y: Tensor, size: int, seed: int, device: s
     else:
         train = order[design].argsort()[:size]
     test, peers = ~torch.isin(design, design[train]), ["BoTorch", "SMT"][: 1 + (size <= FEW)]
-    model = gs.Emulator.fit(space, x[train], y[train], device=device)
-    means = [model.predict(x[test]).predicted_mean.to_numpy().copy()]
+    settings: list[dict[str, Any]] = [{}, {"kriging": gs.Kriging()}]
+    models = (gs.Emulator.fit(space, x[train], y[train], device=device, **s) for s in settings)
+    means = [model.predict(x[test]).predicted_mean.to_numpy().copy() for model in models]
     with warnings.catch_warnings(action="ignore"):
         means += [FITTERS[peer](unit[train], y[train])(unit[test]) for peer in peers]
     return [gs.metrics.rmse(mean, y[test]).item() for mean in means]
@@ -56,9 +58,10 @@ def compare(options: Namespace, share: float | None, splits: int) -> None:
         x, y = space.read(frame), torch.tensor(column.to_numpy())
         size = 30 if options.quick else FEW if share is None else round(share * len(x))
         errors = [trial(space, x, y, size, k, options.device) for k in seeds(options, splits)]
-        ours, *theirs = torch.tensor(errors).mean(0).tolist()
+        ours, plain, *theirs = torch.tensor(errors).mean(0).tolist()
         words = ", ".join(map("{} {:.4g}".format, ["BoTorch", "SMT"], theirs))
         report(f"{name}, {size} rows", f"mean RMSE {ours:.4g}, {words}")
+        report("  over plain Kriging", f"{ours / plain:.3f}", "1.03", ours / plain <= 1.03)
         ratio = ours / min(theirs)
         report("  over the better", f"{ratio:.3f}", "1.05", ratio <= 1.05)
 

@@ -202,3 +202,12 @@ def test_the_default_starts_from_fewer_points_unless_it_is_compared_with_others(
     assert initial([None, "sobol"]) == [10, 10]
     assert initial([None], path=tmp_path) == [6]
     assert initial([None, "sobol"], path=tmp_path) == [6, 6]
+
+
+def test_the_default_leaves_a_plateau():
+    def clipped(x):
+        well = (-60 * (x - 0.85).square().sum(-1)).exp()
+        return (x - 0.3).square().sum(-1).clamp_min(0.05) - well * (well > 0.01)
+
+    study = gs.run(clipped, [(0, 1)] * 2, "min", budget=50, vectorized=True, stop="target:0")
+    assert study.best.y <= 0

@@ -82,7 +82,8 @@ class Valley:
         x = choose(believer, maxima)
         gain = maxima.score.gather(-1, maxima.best()).exp() * believer.is_new(x)
         loss = believer.scene.goal.loss(believer.scene.observed.counted[0])
-        return x, gain[:, 0] / (loss.nanquantile(0.1, -1) - loss.nanquantile(0, -1))
+        spread = loss.nanquantile(0.1, -1) - loss.nanquantile(0, -1)
+        return x, (gain[:, 0] / spread).where(spread > 0, 0)  # a plateau has nothing to give
 
     def _objective(self) -> Objective:
         """EI within the trust region. The more points run at once, the more they should differ."""
