@@ -184,4 +184,6 @@ def _points(study: Findings, columns: list[int], output: str | None = None) -> p
         found, limits, labels = study.inside, study.all_limits.get(name), ("inside", "outside")
     limits = limits or study.bounds.get(name)
     x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
+    if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows
+        y[np.isin(y, penalties[name].numpy())] = math.nan
     return plots.Points(x, y, found.numpy(), study.label(name), limits, labels)

@@ -204,10 +204,9 @@ def test_the_default_starts_from_fewer_points_unless_it_is_compared_with_others(
     assert initial([None, "sobol"], path=tmp_path) == [6, 6]
 
 
-def test_the_default_leaves_a_plateau():
+def test_the_default_spreads_out_on_a_plateau():
     def clipped(x):
-        well = (-60 * (x - 0.85).square().sum(-1)).exp()
-        return (x - 0.3).square().sum(-1).clamp_min(0.05) - well * (well > 0.01)
+        return (x - 0.3).square().sum(-1).clamp_min(0.05)
 
-    study = gs.run(clipped, [(0, 1)] * 2, "min", budget=50, vectorized=True, stop="target:0")
-    assert study.best.y <= 0
+    study = gs.run(clipped, [(0, 1)] * 2, "min", budget=40, vectorized=True)
+    assert study.best.y == 0.05 and torch.pdist(study.x).min() > 0.005

@@ -55,8 +55,9 @@ class Valley:
             memory["metric"] = model.rounder_metric()
 
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
-        ours, theirs = model.loo_errors()[0, :, : nearest.shape[-1]], scene.loo.mean[0]
-        ratio = (ours / theirs.gather(-1, nearest)).abs().nanmedian(-1).values
+        ours = model.loo_errors()[..., : nearest.shape[-1]]
+        ratio = (ours / scene.loo.mean.take_along_dim(nearest[None], -1)).abs()
+        ratio = ratio.nanmedian(-1).values.amax(0)  # of the output that it predicts worst
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         trusted = (ratio < _FLATTERY) & scene.observed.feasible.any(-1) & ~scene.flat
         narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
