@@ -80,11 +80,13 @@ class Region:
     def volume_std(self) -> float:
         """How far it may be off, over functions drawn from the posterior.
 
-        Where a limit follows the best value, each function has its own.
+        Where a limit follows the best value, each function has its own. The part of the volume that
+        lies beyond the predicted region rests on the stds alone, and counts as doubtful too.
         """
         x, value, integral, error = self._particles
         if integral == 0:
             return 0.0
+        predicted = (1 / value.exp()).where(self._depth(x) >= 0, 0).mean().item()
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
         covariance = self._model.covariance(x := self._space.snap(torch.cat([x, self._hopes()])))
         size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
@@ -96,7 +98,7 @@ class Region:
             return (limits.holds(draws[..., : len(value)]) / value.exp().clamp_min(0.01)).mean(-1)
 
         off = shares(self._scene.limits_with(draws)) - shares(self._limits).mean()
-        return integral * (off.square().mean().item() + error**2) ** 0.5
+        return integral * (off.square().mean().item() + (1 - predicted) ** 2 + error**2) ** 0.5
 
     @cached_property
     def parts(self) -> list[Part]:
