@@ -1,6 +1,5 @@
 """What each rule of the defaults is worth: whole suites, with one rule at a time taken out."""
 
-import os
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -20,7 +19,7 @@ from outside import ONE_THREAD, WORK
 from suites import optimisation, regions
 from suites.suite import Split, Suite, shared_out
 
-Figures = dict[str, str]
+Figures = dict[str, "pd.Series[float]"]  # each a value per run, in an order that pairs them
 BASINS, VALLEY = (f"gpsample.strategies.optimum.{name}." for name in ("basins", "valley"))
 QUADRATIC, COVER = "gpsample.models.quadratic.", "gpsample.strategies.region.cover."
 NEVER = 10**9
@@ -33,39 +32,37 @@ OPTIMUM = {
     "The larger std in the local EI": {VALLEY + "_DOUBT": 1},
     "Preferring the better model": {VALLEY + "_FLATTERY": np.inf},
     "The other basins": {BASINS + "_EI_EVERY": 1},
-    "The small initial design": {BASINS + "Basins.brief_start": False},
 }
 REGION = {
     "The std in filling": {COVER + "_STD_POWER": 0},
     "The scouts": {COVER + "floor": lambda _: 0},
     "The parts' bottoms": {COVER + "_DEEPEN_EVERY": NEVER},
+    "Believing a survey": {"gpsample.strategies.region.scouting._SURVEYED": NEVER},
 }
 APPROXIMATION = {
     "The leave-one-out weights": {"gpsample.strategies.approximation.local_variance._FLOOR": NEVER}
 }
 
 
-def _means(suite: Suite) -> "pd.Series[float]":
-    """Of the default's figures."""
+def _runs(suite: Suite) -> pd.DataFrame:
+    """The default's figures, in a row per run."""
     ours = suite.entries[0]
     found = [row for runs in shared_out(suite.runs, ours, 1) for row in ours.solve(runs)]
-    return pd.DataFrame(found).astype(float).mean()
+    return pd.DataFrame(found).astype(float)
 
 
 def _optimum(split: Split) -> Figures:
     single, batched = (
-        _means(replace(suite, runs=[run for run in suite.runs if _is_valley(run.problem)]))
-        for suite in (optimisation.bbob(5, 80, 4, split), optimisation.batches(split))
+        _runs(replace(suite, runs=[run for run in suite.runs if _is_valley(run.problem)]))
+        for suite in (optimisation.bbob(5, 80, 8, split), optimisation.batches(split, 8))
     )
-    settings = {"budget": split.budget(30), "initial": 10, "seeds": split.numbers(40)}
-    runs = gs.compare(["mystery", "branin", "camelback"], until_target=True, **settings).finals
-    settings |= {"budget": split.budget(100), "initial": 20}
+    settings = {"budget": split.budget(100), "initial": 20, "seeds": split.numbers(100)}
     hartmann = gs.compare("hartmann6", until_target=True, **settings).finals
     return {
-        "Valleys": f"{single.log_regret:.2f}",
-        "In batches": f"{batched.log_regret:.2f}",
-        "Iterations": f"{runs['f1%'].groupby(runs.problem).median().mean():.1f}",
-        "Hartmann6": f"{np.isfinite(hartmann['f1%']).mean():.0%}",
+        "Valleys": single.log_regret,
+        "In batches": batched.log_regret,
+        "Noise": _runs(optimisation.noisy(split)).log_regret,
+        "Hartmann6": np.isfinite(hartmann["f1%"]).astype(float),
     }
 
 
@@ -75,25 +72,27 @@ def _is_valley(problem: Any) -> bool:
 
 
 def _region(split: Split) -> Figures:
-    twelve = _means(regions.regions(split))
+    twelve, goal = _runs(regions.regions(split)), "near-min:0.5"
     sizes = {"budget": 61 if split.quick else 301, "initial": 51, "seeds": split.numbers(10)}
-    result = gs.compare("hartmann6", goal="near-min:0.5", **sizes)
+    result = gs.compare("hartmann6", goal=goal, **sizes)
+    sizes = {"budget": 320 if split.quick else 400, "initial": 300, "seeds": split.numbers(10)}
+    surveyed = gs.compare("hartmann3", goal=goal, **sizes).runs.query("step > 0")
     return {
-        "F1": f"{twelve.f1:.3f}",
-        "Share inside": f"{twelve.share:.2f}",
-        "Hartmann6: F1": f"{result.finals.f1.mean():.3f}",
-        "Seeds with both parts": f"{(result.finals.recall >= 0.95).sum()} of {len(result.finals)}",
-        "Best value": f"{result.runs.y.groupby(result.runs.seed).min().mean():.3f}",
+        "F1": twelve.f1,
+        "Share inside": twelve.share,
+        "Hartmann6: F1": result.finals.f1,
+        "Best value": result.runs.y.groupby(result.runs.seed).min(),
+        "Inside, after a survey": surveyed.groupby("seed").y.agg(
+            lambda y: (y < y.min() / 2).mean()
+        ),
     }
 
 
 def _approximation(split: Split) -> Figures:
-    settings = {"target": 0.05, "initial": "lhs:10:corners=true", "until_target": True}
-    settings |= {"goal": "approximate", "budget": split.budget(150), "seeds": split.numbers(5)}
-    needed = {size: gs.compare(f"peaks:{size}", **settings).finals.to_target for size in (3, 8)}
+    settings = {"initial": "lhs:10:corners=true", "seeds": split.numbers(5)}
+    settings |= {"goal": "approximate", "budget": split.budget(75)}
     return {
-        f"Samples for Peaks on ±{size}": f"{own.median():.0f}".replace("inf", "over 150")
-        for size, own in needed.items()
+        f"Peaks on ±{size}": gs.compare(f"peaks:{size}", **settings).finals.rmse for size in (3, 8)
     }
 
 
@@ -104,12 +103,19 @@ def _without(measure: Callable[[Split], Figures], split: Split, changes: dict[st
         return measure(split)
 
 
+def _change(without: "pd.Series[float]", whole: "pd.Series[float]") -> str:
+    """The mean of the paired differences, and its standard error."""
+    return f"{(without - whole).mean():+.3f} ± {(without - whole).sem():.3f}"
+
+
 def _table(options: Namespace, measure: Callable[[Split], Figures], rules: dict[str, Any]) -> None:
-    rules, split = {"Nothing": {}} | rules, Split(WORK + options.first_seed, options.quick)
-    with loky.ProcessPoolExecutor(os.cpu_count(), env=ONE_THREAD) as pool:
-        found = [*pool.map(partial(_without, measure, split), rules.values())]
-    rows = [[rule, *figures.values()] for rule, figures in zip(rules, found, strict=True)]
-    print(text := markdown([["Taken out", *found[0]], *rows]).replace(" -", " −"), flush=True)
+    split = Split(WORK + options.first_seed, options.quick)
+    with loky.ProcessPoolExecutor(loky.cpu_count(), env=ONE_THREAD) as pool:
+        whole, *others = pool.map(partial(_without, measure, split), [{}, *rules.values()])
+    rows = [["Taken out", *whole], ["Nothing", *(f"{own.mean():.3f}" for own in whole.values())]]
+    for rule, figures in zip(rules, others, strict=True):
+        rows.append([rule, *map(_change, figures.values(), whole.values())])
+    print(text := markdown(rows).replace(" -", " −"), flush=True)
     if not options.quick:
         rewrite("outside.md", f"ablation{measure.__name__}", text)
 

@@ -50,7 +50,7 @@ def advance(
         outputs[0] -= levels
         return outputs
 
-    size = initial or default_size(question, space.dim, budget, sampler.strategy.brief_start)
+    size = initial or default_size(question, space.dim, budget)
     outputs = simulate(x := initial_points(size, sampler.allowed, sampler.stream))
     while True:
         observed = Observed.of(x, outputs, sampler.allowed.rules)

@@ -40,12 +40,12 @@ def bbob(dim: int, budget: int, instances: int, split: Split) -> Suite:
     return Suite(title, _bbob_runs(dim, instances, split), entries, [REGRET])
 
 
-def batches(split: Split) -> Suite:
+def batches(split: Split, instances: int = 2) -> Suite:
     """BBOB, ten points at a time."""
     budget = split.budget(120)
     entries = _entries(["sobol"], ["Optuna's GP", release.NAME], budget, 10)
     title = f"BBOB in 5 inputs, {budget} runs in batches of 10"
-    return Suite(title, _bbob_runs(5, 2, split), entries, [REGRET])
+    return Suite(title, _bbob_runs(5, instances, split), entries, [REGRET])
 
 
 def noisy(split: Split) -> Suite:

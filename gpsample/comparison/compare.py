@@ -79,9 +79,6 @@ def compare(
     listed = labelled(strategies, "strategy", strategy_label)
     entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
     archive = None if path is None else Archive(Path(path))
-    brief = all(strategy.brief_start for strategy in entrants.values())
-    if archive and archive.record:  # its runs are paired with new ones by their initial design
-        brief = archive.record["settings"].get("brief_start") == "True"
     plan = Plan(
         goal,
         options.whole(budget, "budget"),
@@ -94,7 +91,6 @@ def compare(
         None if target is None else options.real(target, "target"),
         options.flag(until_target, "until_target"),
         options.real(radius, "radius", least=0),
-        brief,
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = labelled(problems, "problem", lambda p: p if isinstance(p, str) else get(p).name)

@@ -35,7 +35,6 @@ class Plan:
     target: float | None
     until_target: bool
     radius: float
-    brief_start: bool  # of the default initial design, which all strategies share
 
     def start(
         self, problem: Problem, strategy: StrategyLike, seeds: Tensor
@@ -60,7 +59,7 @@ class Plan:
             limits.require_model(1 + len(problem.limits), self.budget, seeds.device)
         initial = self.initial
         if initial is None:
-            initial = default_size(goal, len(problem.space.free), self.budget, self.brief_start)
+            initial = default_size(goal, len(problem.space.free), self.budget)
         x = initial_points(initial, sampler.allowed, sampler.stream)
         if not 0 < x.shape[1] <= self.budget:
             raise InputError(

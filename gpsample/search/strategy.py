@@ -16,7 +16,6 @@ class Strategy(ABC):
     needs_model: ClassVar[bool] = True
     needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
     flexible: ClassVar[bool] = False  # whether its own model has the flexible kernel and a warp
-    brief_start: ClassVar[bool] = False  # whether it does best after a small initial design
     refit_growth: ClassVar[float] = 1.04  # of the samples, after which hyperparameters climb on
 
     @property

@@ -20,14 +20,14 @@ from gpsample_kernels.streams import Stream
 Initial: TypeAlias = "int | str | Design | Values | None"
 
 
-def default_size(goal: Goal, dim: int, budget: int | None = None, brief: bool = False) -> int:
+def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
     """The number of points, which is at most a third of `budget`.
 
-    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30, or 2d + 2 if `brief`.
+    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30.
     """
     size = min(10 * dim + 1, 51)
     if isinstance(goal, OptimumGoal):
-        size = min((2 if brief else 4) * dim + 2, 30)
+        size = min(4 * dim + 2, 30)
     return size if budget is None else min(size, budget, max(budget // 3, 2))
 
 

@@ -266,9 +266,7 @@ class Study(Findings):
         if self._design is None:
             dim = len(self.space.free)
             needless = self._records.finished or self.all_cheap
-            size = (
-                0 if needless else default_size(self.goal, dim, budget, self.strategy.brief_start)
-            )
+            size = 0 if needless else default_size(self.goal, dim, budget)
             self._design = self._draw(size)
             self._fill_until = 0 if size else min(dim + 1, default_size(self.goal, dim))
         if len(self._design):  # leave out those that the user ran without asking

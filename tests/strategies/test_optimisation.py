@@ -190,20 +190,6 @@ def test_the_default_maximises_as_it_minimises():
     assert max(low.best.y, -high.best.y) < problem.optimum + 1e-2
 
 
-def test_the_default_starts_from_fewer_points_unless_it_is_compared_with_others(tmp_path):
-    def initial(strategies, **settings):
-        runs = gs.compare("branin", strategies, budget=30, seeds=1, **settings).runs
-        return (runs.step == 0).groupby(runs.strategy).sum().tolist()
-
-    assert [len(gs.Study([(0, 1)] * 2, "min", s).remaining_design()) for s in (None, "ei")] == [
-        6,
-        10,
-    ]
-    assert initial([None, "sobol"]) == [10, 10]
-    assert initial([None], path=tmp_path) == [6]
-    assert initial([None, "sobol"], path=tmp_path) == [6, 6]
-
-
 def test_the_default_spreads_out_on_a_plateau():
     def clipped(x):
         return (x - 0.3).square().sum(-1).clamp_min(0.05)

@@ -38,7 +38,6 @@ class Basins(Greedy):
     tolerance: float = 1e-4
     flexible = True
     refit_growth = 1.1
-    brief_start = True
     bits = 30
 
     def __post_init__(self) -> None:
