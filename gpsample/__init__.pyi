@@ -31,6 +31,7 @@ from .question.goals import NearMaximum as NearMaximum
 from .question.goals import NearMinimum as NearMinimum
 from .question.inputs import Choice as Choice
 from .question.inputs import Integer as Integer
+from .question.inputs import Levels as Levels
 from .question.inputs import Real as Real
 from .question.space import Space as Space
 from .running.command import Command as Command

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis.diagnosis import Diagnosis
+from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise, resolve_device
 from gpsample.core.errors import InputError, unknown, warn
@@ -20,9 +21,6 @@ from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Prediction
 from gpsample.question import sentinels
 from gpsample.question.space import Space, SpaceLike
-from gpsample_kernels.distances import nearest_distance, nearest_few
-
-_FAR = 2  # times the widest gap from a sample to its nearest neighbour
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +59,8 @@ class Emulator:
             failed: Codes that mean a failed run. A row with one is left out.
         """
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
-        unit = space.to_unit(space.read(x, device=resolve_device(device)))
+        points = space.read(x, device=resolve_device(device))
+        unit = (space := space.covering(points)).to_unit(points)
         columns = _by_name(y, "y")
         stds = _by_name(noise, next(iter(columns), "y")) if noise is not None else {}
         for name in {*logged, *stds} - {*columns}:
@@ -114,13 +113,9 @@ class Emulator:
         return pd.DataFrame(columns).assign(extrapolated=self.extrapolated(x).numpy())
 
     def extrapolated(self, x: Values) -> Tensor:
-        """[m], true beyond the range of the samples in an input, or in a wide gap between them."""
-        x = self.space.read(x, device=CPU)
-        samples = next(iter(self.models.values())).samples.x.to(CPU).unique(dim=0)
-        unit, (low, high) = self.space.to_unit(x), samples.aminmax(dim=0)
-        beyond = ((unit < low - 1e-7) | (unit > high + 1e-7)).any(-1) | ~self.space.contains(x)
-        widest = nearest_few(samples, 1)[0].max() if len(samples) > 1 else math.inf
-        return beyond | (nearest_distance(unit, samples) > _FAR * widest)
+        """[m], true beyond the samples' range, in a wide gap, or off a relation that they obey."""
+        x, samples = self.space.read(x, device=CPU), next(iter(self.models.values())).samples.x
+        return extrapolated(self.space.to_unit(x), samples.to(CPU)) | ~self.space.contains(x)
 
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis.diagnosis import Diagnosis
+from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.optimum import best_predicted, prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.sensitivity import Importance, sobol_indices
@@ -19,9 +20,10 @@ from gpsample.core.errors import GpsampleError, InputError, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models.surrogate import Surrogate
-from gpsample.question.constraints import Constraint, Rules
+from gpsample.question.constraints import Constraint
 from gpsample.question.goals import AllOf, Approximate, Goal, RegionGoal
 from gpsample.question.outputs import OutputNames
+from gpsample.question.rules import Rules
 from gpsample.question.space import Space
 from gpsample.search.focus import fit_options
 from gpsample.search.scene import Observed, Scene
@@ -55,6 +57,7 @@ class Findings(ABC):
     """The half of a `Study` that only reads. Everything is in the user's own units.
 
     Attributes:
+        candidates: The only points [m, d] that may be proposed, if they were listed.
         stop_reason: Why the last `run` or `advance` ended.
     """
 
@@ -62,6 +65,7 @@ class Findings(ABC):
     goal: Goal
     strategy: Strategy
     constraints: tuple[Constraint, ...]
+    candidates: Tensor | None
     seed: int
     device: torch.device
     units: dict[str, str]
@@ -120,8 +124,13 @@ class Findings(ABC):
 
     @property
     def feasible(self) -> Tensor:
-        """[n], true for the samples that succeeded and obey every constraint."""
+        """[n], true for the samples that succeeded and keep to the bounds and the constraints."""
         return self._observed.feasible[0].to(CPU, copy=True)
+
+    @property
+    def within_bounds(self) -> Tensor:
+        """[n], false for the samples at values that the inputs cannot take now."""
+        return self.space.takes(self._records.as_meant(self._records.finished)).all(-1)
 
     @property
     def pending(self) -> Tensor:
@@ -155,12 +164,16 @@ class Findings(ABC):
     def models(self) -> dict[str, Any]:
         """The surrogates of the goal's outputs and of the constrained ones, by name."""
         fitted, names = self._modelled_scene.model, self._naming.modelled
-        return {name: fitted[row, 0].in_units_of(self.space) for row, name in enumerate(names)}
+        return {
+            name: fitted[row, 0].in_units_of(self._rules.space) for row, name in enumerate(names)
+        }
 
     @property
     def warps(self) -> dict[str, str]:
         """What the model makes of each output, such as "ln y"; empty if it never warps them."""
-        enough = self.y.isfinite().sum() >= self._surrogate.fewest_samples(len(self.space.axes))
+        enough = self.y.isfinite().sum() >= self._surrogate.fewest_samples(
+            len(self._rules.space.axes)
+        )
         if not (getattr(self._surrogate, "warp", None) and enough and not self.all_cheap):
             return {}
         return {name: model.transform(name) for name, model in self.models.items()}
@@ -173,7 +186,8 @@ class Findings(ABC):
         if len(loss) == 0 or not self.goal.accepts(loss.min()):
             return None
         index = int(loss.argmin())
-        x, told = self.x[index], self._records.finished[index].outputs
+        record = self._records.finished[index]
+        x, told = self._records.as_meant([record])[0], record.outputs
         cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
         return Sample(x, self.y[index].item(), cheap | told)
 
@@ -189,7 +203,7 @@ class Findings(ABC):
             unit = best_predicted(self._modelled_scene.for_search(True))
             if unit is None:
                 return None
-            x = self.space.from_unit(unit[0]).to(CPU)
+            x = self._scene.allowed.from_unit(unit[0]).to(CPU)
             found = {name: model.predict(x) for name, model in self.models.items()}
             outputs = {name: prediction.mean.item() for name, prediction in found.items()}
             outputs |= {name: value.item() for name, value in self._cheap_columns(x).items()}
@@ -204,7 +218,7 @@ class Findings(ABC):
         if not self.strategy.needs_model or self.output in self.cheap:
             return False
         if int(self.y.isfinite().sum()) < max(
-            5, self._surrogate.fewest_samples(len(self.space.axes))
+            5, self._surrogate.fewest_samples(len(self._rules.space.axes))
         ):
             return False
         scene = self._scene.latent()
@@ -216,7 +230,7 @@ class Findings(ABC):
         """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`."""
         if (best := self.best) is None:
             return []
-        rules, x = self._rules, self.space.to_unit(best.x.to(self.device))[None, None]
+        rules, x = self._rules, self._rules.space.to_unit(best.x.to(self.device))[None, None]
 
         def modelled(unit: Tensor) -> Tensor:
             return self._scene.model.moments(unit).mean[1:]
@@ -255,12 +269,17 @@ class Findings(ABC):
         """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
         return Region(self._modelled_scene.latent()).probability(x)
 
+    def extrapolated(self, x: Values) -> Tensor:
+        """[m], true where `x` [m, d] is so unlike the samples that a prediction is a guess."""
+        samples = self._modelled_scene.observed.x[0].to(CPU)[self.y.isfinite()]
+        return extrapolated(self._rules.space.to_unit(self._read(x)), samples)
+
     def prospect(self, criterion: Criterion) -> float:
         """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
 
         It is infinite until there is a model and a feasible sample.
         """
-        if len(self) < max(2, self._surrogate.fewest_samples(len(self.space.axes))):
+        if len(self) < max(2, self._surrogate.fewest_samples(len(self._rules.space.axes))):
             return math.inf
         return prospect(self._scene.completed(), criterion).item()
 
@@ -278,7 +297,7 @@ class Findings(ABC):
             x, names = self._read(test[0]).to(self.device), self._naming.modelled
             rows = self._naming.read_test(test[1], len(x))
             truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
-            predicted = model.predict_mean(self.space.to_unit(x))[:, 0]
+            predicted = model.predict_mean(self._rules.space.to_unit(x))[:, 0]
         predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
         known = (truth + predicted).isfinite().all(0)
         return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
@@ -286,13 +305,24 @@ class Findings(ABC):
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of the model of `output`, by default the goal's."""
         model = self._modelled_scene.model[row := self._row(output), 0]
-        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self.space.free))
+        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self._rules.space.free))
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the goal's."""
         row, model = self._row(output), self._modelled_scene.model
-        predict = model[row, 0].in_units_of(self.space).predict_mean
-        return self._kept(f"importance {row}", lambda: sobol_indices(predict, self.space))
+        predict = model[row, 0].in_units_of(self._rules.space).predict_mean
+        return self._kept(
+            f"importance {row}", lambda: sobol_indices(lambda x: predict(self.mixed(x)), self.space)
+        )
+
+    def mixed(self, x: Tensor, kept: Iterable[int] = ()) -> Tensor:
+        """`x` [m, d] moved onto the equalities, as far as the `kept` columns need not change."""
+        rules, columns = self._rules, {*kept}
+        if rules.subspace is None or not rules.mixes:
+            return x
+        unit = rules.space.to_unit(x.to(self.device))
+        frozen = unit.new_tensor([column in columns for column in rules.space.axes]).bool()
+        return rules.from_unit(rules.subspace.project(unit, frozen)).to(x)
 
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
@@ -322,7 +352,7 @@ class Findings(ABC):
         points = self._read(x).to(self.device)
         with autograd_allowed():
             score = self.strategy.appraise(
-                self._modelled_scene.for_search(True), self.space.to_unit(points)[None]
+                self._modelled_scene.for_search(True), self._rules.space.to_unit(points)[None]
             )
         if score is None:
             return None
@@ -345,8 +375,8 @@ class Findings(ABC):
             names, records = self._naming.modelled, self._records.finished
             outputs, noise = self._records.values(names), self._records.noise(names)
             stds = None if noise is None else noise.to(self.device)[:, None]
-            x, outputs = self.x.to(self.device)[None], outputs.to(self.device)[:, None]
-            observed = Observed.of(x, outputs, self._rules, stds)
+            x = self._records.as_meant(records).to(self.device)[None]
+            observed = Observed.of(x, outputs.to(self.device)[:, None], self._rules, stds)
             told = observed.feasible.new_tensor([r.status == "partial" for r in records])
             self._snapshot = replace(observed, failed=observed.failures & ~told)
         return self._snapshot
@@ -358,7 +388,7 @@ class Findings(ABC):
 
     @property
     def _modelled_scene(self) -> Scene:
-        needed = self._surrogate.fewest_samples(len(self.space.axes))
+        needed = self._surrogate.fewest_samples(len(self._rules.space.axes))
         if (found := int(self.y.isfinite().sum())) < needed:
             raise GpsampleError(
                 f"A model needs {needed} results, and the study has {found} so far."
@@ -392,7 +422,7 @@ class Findings(ABC):
         if points.ndim != 2:
             raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")
         require_finite(points, "x")
-        if not (usable := self.space.to_unit(points).isfinite().all(-1)).all():
+        if not (usable := self._rules.space.to_unit(points).isfinite().all(-1)).all():
             row = int(usable.byte().argmin())
             raise InputError(f"Row {row} of x must be positive in every input on a log scale.")
         return points

@@ -8,8 +8,8 @@ from torch import Tensor
 from gpsample.core.arrays import autograd_allowed
 from gpsample.criteria import predicted_mean
 from gpsample.criteria.improvement import Criterion
-from gpsample.question.constraints import Limits
 from gpsample.question.goals import AllOf, Band
+from gpsample.question.rules import Limits
 from gpsample.search.ascent import with_jacobian
 from gpsample.search.believer import Believer
 from gpsample.search.objective import LOCAL, Objective
@@ -56,7 +56,8 @@ def best_predicted(scene: Scene) -> Tensor | None:
     with autograd_allowed():
         believer = Believer.of(scene)
         starts = believer.candidates(8, 128)
-        starts[:, 0, 0] = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))[:, 0]
+        best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
+        starts[:, 0, 0] = best[:, 0].clamp(0, 1)
         maxima = strategy.maximise(believer, objective, starts)
         x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
         obeys = scene.rules.modelled.excess(believer.at(x).outputs.mean[1:]) <= 0

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample.question.subspace import Subspace
 from gpsample_kernels.streams import Stream
 
 Chances = Callable[[Tensor], Callable[[float], Tensor]]
@@ -29,9 +30,18 @@ class Particles(NamedTuple):
     error: float  # the integral's relative Monte Carlo error
 
 
-def draw(chances: Chances, dim: int, stream: Stream) -> Particles:
+def among(rows: Tensor, value: Tensor, stream: Stream) -> Particles:
+    """The particles among listed `rows` [m, d], from the log-probability [m] of each."""
+    if (integral := value.exp().mean().item()) < 1e-30:
+        return Particles(rows[:_PARTICLES], value[:_PARTICLES], 0.0, 0.0)
+    drawn = _resample(value.exp(), stream)
+    return Particles(rows[drawn], value[drawn], integral, 0.0)
+
+
+def draw(chances: Chances, dim: int, stream: Stream, subspace: Subspace | None = None) -> Particles:
     """The particles of `chances` with no slack. If those are negligible, the integral is 0."""
-    x = stream.fork("uniform").uniform(_UNIFORM, dim)
+    own = stream.fork("uniform")
+    x = own.uniform(_UNIFORM, dim) if subspace is None else subspace.sample(_UNIFORM // 4, own)
     value, slack, integral, variance = torch.zeros_like(x[:, 0]), 1e6, 1.0, 0.0
     for stage in range(_MOST_STAGES):
         at = chances(x)
@@ -42,14 +52,17 @@ def draw(chances: Chances, dim: int, stream: Stream) -> Particles:
         # Later stages count double, since their points are not independent.
         variance += min(stage + 1, 2) * (1 / _effective(weights) - 1 / len(x))
         x = x[_resample(weights, stream.fork(stage))]
-        x, value = move(partial(_with_slack, chances, slack), x, stream.fork(stage))
+        x, value = move(partial(_with_slack, chances, slack), x, stream.fork(stage), subspace)
         if slack == 0:
             return Particles(x, value, integral, math.sqrt(max(variance, 0)))
     return Particles(x[:_PARTICLES], chances(x[:_PARTICLES])(0), 0.0, 0.0)
 
 
 def move(
-    log_probability: Callable[[Tensor], Tensor], x: Tensor, stream: Stream
+    log_probability: Callable[[Tensor], Tensor],
+    x: Tensor,
+    stream: Stream,
+    subspace: Subspace | None = None,
 ) -> tuple[Tensor, Tensor]:
     """`x` [m, d] after Metropolis steps of all sizes, and its log-probability [m]."""
     width, value = x.std(0, correction=0).clamp_min(1e-4), log_probability(x)
@@ -58,7 +71,8 @@ def move(
         size, rate, luck = own.fork("sizes").uniform(3, len(x), 1)
         # Moving few inputs at a time lets those that do not matter travel far.
         changed = own.fork("which").uniform(*x.shape) < x.shape[-1] ** -rate
-        trial = x + changed * width * 2 * 10 ** (-2 * size**2) * own.normal(*x.shape)
+        shift = changed * width * 2 * 10 ** (-2 * size**2) * own.normal(*x.shape)
+        trial = x + shift if subspace is None else subspace.shifted(x, shift)
         trial = 1 - (trial % 2 - 1).abs()  # mirrored at the faces, which keeps the step symmetric
         new = log_probability(trial)
         taken = new - value > luck[:, 0].log()

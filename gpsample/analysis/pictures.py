@@ -20,6 +20,7 @@ from gpsample.core.arrays import CPU, Values
 from gpsample.core.errors import GpsampleError, InputError, unknown
 from gpsample.plots.style import Array
 from gpsample.question.goals import Approximate, OptimumGoal, RegionGoal
+from gpsample.question.inputs import Choice, Integer
 
 Names = str | Sequence[str] | None
 _STEPS = {1: 401, 2: 81}
@@ -122,7 +123,7 @@ def anchor(study: Findings) -> Tensor:
     """The sample [d] through which cuts go: the best, or else the one nearest to the middle."""
     if not isinstance(study.goal, Approximate) and (best := study.best) is not None:
         return best.x
-    return study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
+    return study.space.nearest(study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()])
 
 
 class _Cut(NamedTuple):
@@ -143,14 +144,12 @@ class _Cut(NamedTuple):
         columns = [free[name] for name in names]
         axes = [_axis(study, column) for column in columns]
         steps = [torch.from_numpy(axis.spaced(_STEPS[len(axes)])) for axis in axes]
-        for index, axis in enumerate(axes):
-            if axis.whole:
-                steps[index] = steps[index].round().clamp(axis.low + 0.5, axis.high - 0.5)
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
         held = anchor(study) if through is None else study.space.read(through, "through", CPU)[0]
         x = held.repeat(len(grid), 1)
         x[:, columns] = grid
-        return cls(columns, axes, x)
+        x[:, columns] = study.space.nearest(x)[:, columns]
+        return cls(columns, axes, study.mixed(x, columns))
 
     def shaped(self, values: Tensor) -> Array:
         return values.detach().to(CPU).numpy().reshape([_STEPS[len(self.axes)]] * len(self.axes))
@@ -170,9 +169,11 @@ def _new() -> Axes:
 
 def _axis(study: Findings, column: int) -> plots.Axis:
     name, entry = [*study.space.inputs.items()][column]
-    options, half = tuple(map(str, getattr(entry, "options", ()))), entry.discrete / 2
-    ends = entry.low - half, entry.high + half
-    return plots.Axis(study.label(name), *ends, entry.log, entry.discrete, options)
+    options, whole = (
+        tuple(map(str, getattr(entry, "options", ()))),
+        isinstance(entry, Integer | Choice),
+    )
+    return plots.Axis(study.label(name), *entry.ends, entry.log, whole, options)
 
 
 def _points(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:

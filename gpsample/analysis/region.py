@@ -16,6 +16,7 @@ from gpsample.criteria import predicted_mean
 from gpsample.search.believer import Believer
 from gpsample.search.bottoms import optimistic
 from gpsample.search.output_limits import OutputLimits, rows_of
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample.search.spacing import pick_apart
 from gpsample.strategies import Infill
@@ -48,11 +49,13 @@ class Region:
     """The feasible inputs that meet a goal, as the model had them when `study.region()` was called.
 
     Volumes are shares of the whole space, measured in logarithms along an input on a log scale.
+    With equalities they are shares of what those leave, and with candidates shares of those.
     """
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._model, self._limits = scene, scene.model, scene.limits
         self._space, self._stream = scene.rules.space, scene.stream.fork("region")[0]
+        self._rules, self._allowed = scene.rules, scene.allowed
 
     def probability(self, x: Values) -> Tensor:
         """The probability [..., m] that each of `x` [..., m, d] is inside."""
@@ -68,8 +71,8 @@ class Region:
     def depth(self, x: Values) -> Tensor:
         """How many stds [..., m] the prediction at `x` [..., m, d] is inside; negative if not."""
         points = self._space.read(x, device=self._stream.key.device)
-        depth = self._depth(self._space.to_unit(points).flatten(0, -2))
-        return depth.view(points.shape[:-1]).to(CPU)
+        depth = self._depth(self._space.to_unit(points).flatten(0, -2)).view(points.shape[:-1])
+        return depth.where(self._rules.obeyed(points), depth.clamp_max(-1e-9)).to(CPU)
 
     @property
     def volume(self) -> float:
@@ -86,9 +89,9 @@ class Region:
         x, value, integral, error = self._particles
         if integral == 0:
             return 0.0
-        predicted = (1 / value.exp()).where(self._depth(x) >= 0, 0).mean().item()
+        predicted = (1 / value.exp()).where(self._depth_within(x) >= 0, 0).mean().item()
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
-        covariance = self._model.covariance(x := self._space.snap(torch.cat([x, self._hopes()])))
+        covariance = self._model.covariance(x := self._rules.snap(torch.cat([x, self._hopes()])))
         size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
         factor, _ = jittered_cholesky(covariance.where(covariance.isfinite(), 0), size)
         noise = factor @ self._stream.fork("draws").normal(*factor.shape[:-1], _DRAWS)
@@ -107,20 +110,19 @@ class Region:
         if len(x) == 0:
             return []
         with autograd_allowed():
-            labels = label_parts(x, self._depth, self._weights)
+            labels = label_parts(x, self._depth_within, self._weights)
         cloud, value, integral, _ = self._particles
         owner = labels[nearest_index(cloud * self._weights, x * self._weights)]
-        close = self._depth(cloud) >= -1  # what is unlikelier belongs to no known part
+        close = self._depth_within(cloud) >= -1  # what is unlikelier belongs to no known part
         shares = owner[close].bincount(minlength=int(labels.max()) + 1).double() / len(value)
         rank = self._clearance(x) * self._log_probability(x).exp()
         parts = []
         for label in shares.argsort(descending=True, stable=True).tolist():
             own = labels == label
-            points = self._space.from_unit(x[own]).to(CPU)
+            points = self._rules.from_unit(self._rules.project(x[own])).to(CPU)
             volume, count = integral * shares[label].item(), int(sampled[own].sum())
-            parts.append(
-                Part(points[int(rank[own].argmax())], volume, count, *points.aminmax(dim=0))
-            )
+            design = self._points(x[own][rank[own].argmax()][None])[0]
+            parts.append(Part(design, volume, count, *points.aminmax(dim=0)))
         return parts
 
     def designs(self, count: int, confidence: float = 0.9) -> Tensor:
@@ -129,7 +131,8 @@ class Region:
             options.whole(count, "count"),
             options.real(confidence, "confidence", least=0),
         )
-        x = torch.cat([self._particles.x, self._nodes[0]])
+        listed = self._allowed.unit if isinstance(self._allowed, Pool) else None
+        x = torch.cat([self._particles.x, self._nodes[0]]) if listed is None else listed
         value = self._log_probability(x)
         # Walking on, with no step below the confidence, gives as many points as are wanted.
         floor = x.new_tensor(least).clamp_min(1e-300).log()
@@ -143,18 +146,23 @@ class Region:
                 f"No design is inside with probability {least:g}: the best found has "
                 f"{value.max().exp():.2g}. Run more samples, or lower confidence."
             )
-        x = x.repeat(-(-max(4 * count, 2048) // len(x)), 1)
-        pool = particles.move(flat, x, self._stream.fork("designs"))[0][None]
-        pool = self._space.snap(pool).unique(dim=1)
+        if listed is None:
+            x = x.repeat(-(-max(4 * count, 2048) // len(x)), 1)
+            x = particles.move(flat, x, self._stream.fork("designs"), self._rules.subspace)[0]
+            x = self._rules.snap(x).unique(dim=0)
+        pool = x[None]
         if pool.shape[1] < count:
             warn(f"Only {pool.shape[1]} different designs were found inside.")
             count = pool.shape[1]
         gap = torch.full_like(pool[..., 0], 1e6)
-        return self._space.from_unit(pick_apart(pool, 0 * gap, gap, 1.0, count)[0][0]).to(CPU)
+        return self._points(pick_apart(pool, 0 * gap, gap, 1.0, count)[0][0])
 
     def __repr__(self) -> str:
         share = f"{100 * self.volume:.3g}% ± {100 * self.volume_std:.2g}%"
         return f"Region({share} of the space, parts={len(self.parts)})"
+
+    def _points(self, x: Tensor) -> Tensor:
+        return self._allowed.from_unit(self._rules.project(x)).to(CPU)
 
     def _hopes(self) -> Tensor:
         """Points [m, d] that may beat the best sample, if that would move a limit."""
@@ -166,7 +174,7 @@ class Region:
                     objective = optimistic(row, part, 2.0)
                     peaks = Infill(predicted_mean).maximise(believer, objective)
                 score = peaks.score.where(peaks.breach == 0, -torch.inf)[0]
-                found.append(peaks.x[0, score.topk(_HOPES).indices])
+                found.append(peaks.x[0, score.topk(min(_HOPES, len(score))).indices])
         return torch.cat(found)
 
     @cached_property
@@ -175,7 +183,10 @@ class Region:
 
     @cached_property
     def _particles(self) -> particles.Particles:
-        return particles.draw(self._chances, len(self._weights), self._stream)
+        if isinstance(self._allowed, Pool):
+            rows = self._allowed.unit
+            return particles.among(rows, self._log_probability(rows), self._stream)
+        return particles.draw(self._chances, len(self._weights), self._stream, self._rules.subspace)
 
     @cached_property
     def _nodes(self) -> tuple[Tensor, Tensor]:
@@ -184,7 +195,7 @@ class Region:
         found = x[0][(self._limits.holds(outputs) & feasible)[0]]
         points = torch.cat([found, self._particles.x.unique(dim=0)])
         sampled = torch.arange(len(points), device=x.device) < len(found)
-        kept = self._depth(points) >= 0
+        kept = self._depth_within(points) >= 0
         return points[kept], sampled[kept]
 
     @cached_property
@@ -199,7 +210,11 @@ class Region:
 
     def _chances(self, x: Tensor) -> Callable[[float], Tensor]:
         """log P [m] at `x` [m, d], as a function of a slack that widens every limit."""
+        x = self._rules.project(x)
         outputs, excess = self._model.predict(self._space.snap(x)), self._cheap_excess(x)
+        if self._rules.exact:  # on the inputs' steps, an equality may have no solution nearby
+            obeys = self._rules.exactly_obeyed(self._space.from_unit(x), self._rules.rounded)
+            excess = excess.where(obeys, torch.inf)
 
         def at(slack: float) -> Tensor:
             limits = self._limits.widened(slack * self._scene.ranges.clamp_min(1e-150))
@@ -209,6 +224,10 @@ class Region:
 
     def _log_probability(self, x: Tensor) -> Tensor:
         return self._chances(x)(0)
+
+    def _depth_within(self, x: Tensor) -> Tensor:
+        """The depth at the nearest points that keep to the exact rules."""
+        return self._depth(self._rules.project(x))
 
     def _depth(self, x: Tensor) -> Tensor:
         """How many standard deviations [m] the prediction lies inside its nearest limit."""
@@ -224,5 +243,5 @@ class Region:
         """Roughly the distance [m] from each of `x` to the outside."""
         jolted = x + 0.5 * x.std(0, correction=0).clamp_min(0.01) * self._stream.normal(*x.shape)
         around = torch.cat([jolted, self._scene.observed.x[0]])
-        outside = (self._depth(around) < 0) | ((around - 0.5).abs() > 0.5).any(-1)
+        outside = (self._depth_within(around) < 0) | ((around - 0.5).abs() > 0.5).any(-1)
         return nearest_distance(x * self._weights, around * self._weights, outside).clamp_max(1)

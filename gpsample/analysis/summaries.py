@@ -8,6 +8,7 @@ from typing import Any
 from gpsample.analysis.findings import Findings, Recommendation
 from gpsample.analysis.region import Region
 from gpsample.core.errors import GpsampleError
+from gpsample.question.constraints import between
 from gpsample.question.goals import Approximate, Band, Goal, OptimumGoal, RegionGoal
 
 _MOST_PARTS = 5
@@ -37,6 +38,8 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if y.isnan().all():
         return f"{counted}; there is no result yet."
     lines = [f"{counted}."]
+    if beyond := int((~study.within_bounds).sum()):
+        lines.append(f"{beyond} lie outside the present bounds, and only inform the model.")
     if study.constraints:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
@@ -57,7 +60,7 @@ def summary(study: Findings, with_design: bool = True) -> str:
         where = f" at {listed(study.space.point(best.x))}" * with_design
         label = "Best" if own is None else "The results are noisy, and the luckiest is"
         lines.append(f"{label}{':' * (own is None)} {study.output} = {best.y:.6g}{where}.")
-        if study.constraints:
+        if study.bounds:
             lines.append(f"Tight constraints: {', '.join(study.tight) or 'none'}.")
     lines += model_notes(study)
     if study.stop_reason:
@@ -119,10 +122,3 @@ def shown(value: Any) -> str:
 def listed(point: Mapping[str, Any]) -> str:
     """The inputs of a point in a line."""
     return ", ".join(f"{name} = {shown(value)}" for name, value in point.items())
-
-
-def between(name: str, low: float, high: float) -> str:
-    """An interval as an inequality."""
-    if math.isinf(low) or math.isinf(high):
-        return f"{name} ≤ {high:.6g}" if math.isinf(low) else f"{name} ≥ {low:.6g}"
-    return f"{low:.6g} ≤ {name} ≤ {high:.6g}"

@@ -27,6 +27,12 @@ CheapOption = Annotated[
 FailedOption = Annotated[
     list[float] | None, typer.Option(help="A result that means a failed run, such as -1.")
 ]
+CandidatesOption = Annotated[
+    str | None, typer.Option(help="A table of the only designs that may be run.")
+]
+FixOption = Annotated[
+    list[str] | None, typer.Option(help="NAME=VALUE: hold an input there for these designs.")
+]
 SeedOption = Annotated[int, typer.Option(help="The same seed gives the same points.")]
 DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
 

@@ -9,6 +9,7 @@ import gpsample as gs
 from gpsample.cli.common import (
     BatchOption,
     BudgetOption,
+    CandidatesOption,
     CheapOption,
     DeviceOption,
     GoalOption,
@@ -21,7 +22,7 @@ from gpsample.cli.common import (
 
 
 def compare(
-    problem: Annotated[list[str], typer.Option(help="Such as hartmann6:dim=100; repeat for more.")],
+    problem: Annotated[list[str], typer.Option(help="Such as hartmann6:dim=100, or a table.")],
     strategy: Annotated[list[str], typer.Option(help="Such as lcb:b=2.5; repeat for more.")],
     budget: BudgetOption,
     goal: GoalOption = "min",
@@ -34,19 +35,33 @@ def compare(
         bool, typer.Option("--until-target", help="End there, and rank by samples.")
     ] = False,
     cheap: CheapOption = False,
+    candidates: CandidatesOption = None,
+    output: Annotated[
+        str | None, typer.Option(help="A table's result; by default its last.")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(help="Its columns that are no inputs.")
+    ] = None,
     scheduler: SchedulerOption = None,
     device: DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
 ) -> None:
-    """Compare strategies on built-in problems, and print the summary."""
+    """Compare strategies on built-in problems or tables of results, and print the summary."""
     from gpsample.comparison.result import check_style
     from gpsample.tables import write_csv
 
     check_style(style)
+    tabled = [name for name in problem if Path(name).is_file()]
+    if (output or ignore) and not tabled:
+        raise gs.InputError("--output and --ignore are for a problem that is a table's file.")
+    problems = [
+        gs.problems.from_table(p, output, ignore=ignore or ()) if p in tabled else p
+        for p in problem
+    ]
     with executor_at(scheduler) as executor:
         result = gs.compare(
-            problem,
+            problems,
             strategy,
             goal,
             seeds=seeds,
@@ -58,6 +73,7 @@ def compare(
             target=target,
             until_target=until_target,
             cheap=cheap,
+            candidates=candidates,
             device=device,
             executor=executor,
         )

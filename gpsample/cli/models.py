@@ -24,13 +24,12 @@ def fit(
     device: DeviceOption = "auto",
 ) -> None:
     """Fit a model, and print its accuracy, its noise and each input's importance."""
-    from gpsample.core.limits import MOST_SAMPLES
     from gpsample.tables import to_csv
-    from gpsample.tables.results import names
+    from gpsample.tables.columns import names
     from gpsample.tables.writing import rounded
 
     require_other(out, table)
-    results = columns.results(cells := form.read(table, MOST_SAMPLES))
+    results = columns.results(cells := form.read(table, columns))
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
     warped = kernel == "flexible" if warp is None else warp
     kriging = gs.Kriging(kernel, trend, warp="auto" if warped else None)
@@ -60,11 +59,11 @@ def predict(
     import pandas as pd
 
     from gpsample.tables import to_csv
-    from gpsample.tables.results import is_prediction, points_of
-    from gpsample.tables.sources import MOST_ROWS
+    from gpsample.tables.columns import is_prediction
+    from gpsample.tables.points import points_of
     from gpsample.tables.writing import rounded
 
-    emulator, cells = gs.Emulator.load(model, device), form.read(table, MOST_ROWS)
+    emulator, cells = gs.Emulator.load(model, device), form.read(table)
     answers = emulator.predict(points_of(cells, emulator.space, emulator.units))
     given = pd.DataFrame({n: cells.values(n) for n in cells.cells if not is_prediction(cells, n)})
     print(to_csv(given.join(rounded(answers), rsuffix="_")), end="")

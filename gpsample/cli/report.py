@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import gpsample as gs
 from gpsample.cli.common import GOAL_HELP, DeviceOption, require_other, say
-from gpsample.cli.sheets import Columns, ConstraintOption, Form, study_of, tell_of
+from gpsample.cli.sheets import Columns, ConstraintOption, Form, RelationsOption, tell_of
 
 
 def report(
@@ -16,12 +16,13 @@ def report(
     out: Annotated[Path | None, Option(help="The page; by default beside the source.")] = None,
     goal: Annotated[str | None, Option(help=GOAL_HELP)] = None,
     constraint: ConstraintOption = None,
+    relations: RelationsOption = True,
     columns: Columns,
     form: Form,
     device: DeviceOption = "auto",
 ) -> None:
     """Write an HTML page that works offline. A study may still be running."""
-    from gpsample.core.limits import MOST_SAMPLES
+    from gpsample.cli.from_table import study_of
 
     require_other(out, source)
     path = Path(source)
@@ -34,9 +35,9 @@ def report(
         else:
             subject = gs.Study.load(path, device=device, **{"goal": goal} if goal else {})
     else:
-        table = form.read(source, MOST_SAMPLES)
+        table = form.read(source, columns)
         subject, results = study_of(
-            table, columns, goal or "approximate", constraint, device=device
+            table, columns, goal or "approximate", constraint, relations, device=device
         )
         tell_of(table, results)
     if out is None and path.is_dir():

@@ -10,6 +10,7 @@ import typer
 import gpsample as gs
 from gpsample.cli import common
 from gpsample.cli.common import read_initial, say
+from gpsample.cli.sheets import ConstraintOption
 
 
 def run(
@@ -21,6 +22,12 @@ def run(
     strategy: common.StrategyOption = None,
     stop: Annotated[
         list[str] | None, typer.Option(help="A rule that ends the run early, such as target:0.4.")
+    ] = None,
+    constraint: ConstraintOption = None,
+    fix: common.FixOption = None,
+    candidates: common.CandidatesOption = None,
+    previous: Annotated[
+        Path | None, typer.Option("--from", help="A study to go on from, with any other bounds.")
     ] = None,
     workers: Annotated[int | None, typer.Option(help="Evaluations that run at once.")] = None,
     asynchronous: Annotated[
@@ -40,7 +47,10 @@ def run(
     given: dict[str, Any] = {"goal": goal, "budget": budget, "initial": read_initial(initial)}
     given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
     given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
+    given |= {"candidates": candidates, "previous": previous}
     simulator, arguments = _read(source, cheap)
+    arguments["constraints"] = [*arguments["constraints"], *(constraint or ())]
+    arguments["fixed"] = _fixed(fix or [], gs.Space(arguments["space"]))
     arguments |= {name: value for name, value in given.items() if value is not None}
     for name in {"goal", "budget"} - {*arguments}:
         raise gs.InputError(f"A built-in problem needs --goal and --budget; --{name} is missing.")
@@ -79,6 +89,15 @@ def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
         "constraints": constraints,
         "vectorized": True,
     }
+
+
+def _fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:
+    from gpsample.tables.points import fixed_values
+
+    for text in (text for text in texts if "=" not in text):
+        raise gs.InputError(f"--fix must look like NAME=VALUE, not {text!r}.")
+    pairs = (text.rpartition("=") for text in texts)
+    return fixed_values({name.strip(): value.strip() for name, _, value in pairs}, space)
 
 
 class _Saver:

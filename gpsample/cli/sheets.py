@@ -1,9 +1,10 @@
-"""The options of the commands that read a table, and how a table becomes a study."""
+"""The options of the commands that read a table."""
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields, is_dataclass, replace
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 TableArgument = Annotated[str, Argument(help="CSV, TSV, text or xlsx; - is standard input.")]
 ConstraintOption = Annotated[
-    list[str] | None, Option(help="A limit on a result's column, such as 'stress<=250'.")
+    list[str] | None, Option(help="A limit on a result, 'stress<=250', or a rule, 'a + b = 1'.")
+]
+RelationsOption = Annotated[
+    bool, Option(help="Keep to any linear equality that every row's inputs obey.")
 ]
 Names = list[str] | None
 
@@ -31,11 +35,16 @@ class Form:
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, Option(help="Such as cp1251.")] = None
 
-    def read(self, source: str, most: int) -> "Table":
-        """The table in `source`, if it has at most `most` rows."""
+    def read(self, source: str, columns: "Columns | None" = None) -> "Table":
+        """The table in `source`. With `columns` it is for a model, and must be small enough."""
+        from gpsample.core.limits import MOST_INPUTS, MOST_SAMPLES
         from gpsample.tables import Table
 
-        return Table.read(source, **asdict(self), most=most)
+        if columns is None:
+            return Table.read(source, **asdict(self))
+        others = ",".join([*(columns.output or ()), *(columns.ignore or ())]).count(",") + 100
+        widest = math.inf if columns.inputs else MOST_INPUTS + others
+        return Table.read(source, **asdict(self), most=MOST_SAMPLES, widest=widest)
 
 
 @dataclass(frozen=True)
@@ -53,15 +62,26 @@ class Columns:
     )
     noise: Annotated[Names, Option(help="A column of known stds: COLUMN or OUTPUT=COLUMN.")] = None
     failed: FailedOption = None
+    step: Annotated[Names, Option(help="NAME=STEP: an input that goes in steps.")] = None
+    levels: Annotated[Names, Option(help="NAME=10,22,47, or NAME for the table's values.")] = None
+    keep_case: Annotated[
+        bool, Option("--keep-case", help="Labels such as Co and CO are different options.")
+    ] = False
 
-    def results(self, table: "Table", more: Sequence[str] = ()) -> "Results":
-        """The runs in `table`, with `more` outputs."""
+    def results(
+        self,
+        table: "Table",
+        more: Sequence[str] = (),
+        fixed: Sequence[str] = (),
+        library: "Table | None" = None,
+    ) -> "Results":
+        """The runs in `table`, with `more` outputs, in a space with room for the other two."""
         from gpsample.tables import Results, Roles
 
-        output, *others = (value or () for value in asdict(self).values())
-        if not (output or more):
+        given = {name: value for name, value in asdict(self).items() if value}
+        if not (outputs := [*given.pop("output", ()), *more]):
             raise gs.InputError(f"Name the result with --output, from {', '.join(table.cells)}.")
-        return Results.of(table, Roles([*output, *more], *others))
+        return Results.of(table, Roles(outputs, **given, fixed=fixed), library)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -90,36 +110,3 @@ def tell_of(table: "Table", results: "Results") -> None:
     """Say how the table was understood."""
     for line in [*table.remarks, *results.describe(), *(f"Warning: {f}" for f in results.flags)]:
         say(line)
-
-
-def study_of(
-    table: "Table", columns: Columns, goal: str, limits: Names, **settings: Any
-) -> tuple["gs.Study", "Results"]:
-    """A study that has been told the table's runs."""
-    from gpsample.question.constraints import read_constraint
-    from gpsample.question.goals import as_goal
-    from gpsample.tables.results import names
-
-    def renamed(one: Any) -> Any:
-        return replace(one, output=table.find(str(one.output))) if one.output else one
-
-    aim, bounded = as_goal(goal), [*map(read_constraint, limits or ())]
-    aim = gs.AllOf([*map(renamed, aim.goals)]) if isinstance(aim, gs.AllOf) else renamed(aim)
-    constraints = [replace(c, quantity=table.find(str(c.quantity))) for c in bounded]
-    limited, given = [str(c.quantity) for c in constraints], names(table, columns.output or ())
-    if not aim.outputs and given:
-        free = [name for name in given if name not in limited] or given
-        aim = replace(aim, output=free if isinstance(aim, gs.Approximate) else free[0])
-    results = columns.results(table, [*aim.outputs, *limited] if aim.outputs else ())
-    for name in {*names(table, columns.log or ())} & {*results.y}:
-        raise gs.InputError(f"Only fit takes the logarithm of an output such as {name!r}.")
-    study = gs.Study(
-        results.space, aim, constraints=constraints, initial=0, units=table.units, **settings
-    )
-    done = ~results.pending
-    modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
-    noise = results.noise.loc[done, modelled]
-    study.tell(results.x[done], results.y[done], error="The table gives no number.", noise=noise)
-    if results.pending.any():
-        study.add_pending(results.x[results.pending])
-    return study, results

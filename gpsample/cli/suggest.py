@@ -1,38 +1,59 @@
 """`gpsample suggest`: the next designs, from a table of past results."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gpsample.cli.common import DeviceOption, GoalOption, SeedOption, StrategyOption, say
-from gpsample.cli.sheets import Columns, ConstraintOption, Form, TableArgument, study_of, tell_of
+import gpsample as gs
+from gpsample.cli import common
+from gpsample.cli.common import say
+from gpsample.cli.sheets import (
+    Columns,
+    ConstraintOption,
+    Form,
+    RelationsOption,
+    TableArgument,
+    tell_of,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from torch import Tensor
+
+    from gpsample.tables import Results, Table
 
 
 def suggest(
     table: TableArgument,
     *,
-    goal: GoalOption,
+    goal: common.GoalOption,
     count: Annotated[int, typer.Option(help="How many designs to suggest.")] = 10,
     constraint: ConstraintOption = None,
+    relations: RelationsOption = True,
+    fix: common.FixOption = None,
+    candidates: common.CandidatesOption = None,
     columns: Columns,
-    strategy: StrategyOption = None,
-    seed: SeedOption = 0,
+    strategy: common.StrategyOption = None,
+    seed: common.SeedOption = 0,
     form: Form,
-    device: DeviceOption = "auto",
+    device: common.DeviceOption = "auto",
 ) -> None:
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
     from gpsample.analysis.summaries import model_notes
-    from gpsample.core.limits import MOST_SAMPLES
-    from gpsample.question.goals import RegionGoal
+    from gpsample.cli.from_table import study_of
     from gpsample.tables import to_csv
-    from gpsample.tables.results import is_prediction
-    from gpsample.tables.writing import rounded
+    from gpsample.tables.columns import assignments, is_prediction
+    from gpsample.tables.points import fixed_values
 
-    cells, settings = form.read(table, MOST_SAMPLES), {"strategy": strategy, "seed": seed}
-    study, results = study_of(cells, columns, goal, constraint, device=device, **settings)
-    points = study.ask(count)
+    cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
+    settings = {"strategy": strategy, "seed": seed, "device": device}
+    study, results = study_of(
+        cells, columns, goal, constraint, relations, fix or (), library, **settings
+    )
+    fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
+    points = study.ask(count, fixed=fixed, digits=results.digits)
     tell_of(cells, results)
     for note in model_notes(study):
         say(note)
@@ -41,10 +62,43 @@ def suggest(
             say(f"Warning: Do not rely on the model of {name} yet: {doubt}.")
     own = [name for name in cells.cells if not is_prediction(cells, name)]
     designs = pd.DataFrame([study.space.point(x) for x in points], columns=own)
+    if library is not None:
+        _look_up(designs, library, results)
+    expected = _expected(study, points)
+    if far := expected.extrapolated.sum():
+        say(
+            f"Warning: {far} of {len(points)} designs lie away from the table's rows, so their "
+            "predictions are extrapolation; the column extrapolated marks them."
+        )
+    print(to_csv(designs.join(expected, rsuffix="_")), end="")
+
+
+def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
+    import pandas as pd
+
+    from gpsample.question.goals import RegionGoal
+    from gpsample.tables.writing import rounded
+
     expected = {}
     for index, (name, model) in enumerate(study.models.items()):
         for kind, values in model.predict(points)._asdict().items():
             expected[f"predicted_{kind}" + f"_{name}" * bool(index)] = values.tolist()
     if isinstance(study.goal, RegionGoal) or study.constraints:
         expected["probability"] = study.probability(points).tolist()
-    print(to_csv(designs.join(rounded(pd.DataFrame(expected)), rsuffix="_")), end="")
+    return rounded(pd.DataFrame(expected)).assign(extrapolated=study.extrapolated(points).tolist())
+
+
+def _look_up(designs: "pd.DataFrame", library: "Table", results: "Results") -> None:
+    """Say where the `designs` are in the library, and copy in its other cells, such as names."""
+    import pandas as pd
+
+    from gpsample.tables.points import points_of
+
+    listed = pd.DataFrame(points_of(library, results.space, {}, strict=False))
+    wanted = (design for _, design in designs[results.space.names].iterrows())
+    rows = [int(listed.eq(design).all(axis=1).to_numpy().argmax()) for design in wanted]
+    lines = ", ".join(str(library.lines[row]) for row in rows)
+    say(f"The designs are on lines {lines} of {library.name}.")
+    for name in {*designs} - {*results.x, *results.y}:
+        if (column := library.match(str(name), by_position=False)) is not None:
+            designs[name] = [library.cells[column][row] for row in rows]

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, as_completed
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from gpsample.comparison.metrics import Metrics, metrics_for
 from gpsample.comparison.plan import Plan, free_memory, labelled, read_seeds, strategy_label
 from gpsample.comparison.result import Comparison
 from gpsample.core import limits, options
-from gpsample.core.arrays import autograd_allowed, resolve_device
+from gpsample.core.arrays import Values, autograd_allowed, resolve_device
 from gpsample.core.errors import InputError, SimulatorError, warn
 from gpsample.problems import Problem, get
 from gpsample.question.goals import GoalLike, RegionGoal, as_goal
@@ -26,6 +27,7 @@ from gpsample.running.pools import open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy
 from gpsample.strategies.catalogue import as_strategy
+from gpsample.study.asking import read_candidates
 from gpsample.study.initial import Initial
 
 Pair = tuple[str, str]  # the labels of a problem and a strategy
@@ -53,11 +55,12 @@ def compare(
     memory: float | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    candidates: Values = None,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
 
-    `goal`, `budget`, `batch`, `initial`, `surrogate`, `refit`, `device` and `progress` are as for
-    `run`.
+    `goal`, `budget`, `batch`, `initial`, `surrogate`, `refit`, `device`, `progress` and
+    `candidates` are as for `run`.
 
     Args:
         problems: Whatever `gs.problems.get` takes: one, a list, or a dict by label.
@@ -94,7 +97,10 @@ def compare(
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = labelled(problems, "problem", lambda p: p if isinstance(p, str) else get(p).name)
-    by_problem = {label: metrics_for(get(problem), plan, where) for label, problem in named.items()}
+    by_problem = {
+        label: metrics_for(_pooled(get(problem), candidates), plan, where)
+        for label, problem in named.items()
+    }
     for metrics in by_problem.values():
         _rehearse(metrics, max(entrants.values(), key=lambda strategy: strategy.needs_model))
 
@@ -144,6 +150,15 @@ def compare(
     return result
 
 
+def _pooled(problem: Problem, candidates: Values) -> Problem:
+    """`problem` with its candidates as rows. Its optimum may be none of them, so it is dropped."""
+    if (given := problem.candidates if candidates is None else candidates) is None:
+        return problem
+    rows = read_candidates(given, problem.space)
+    rows = rows[problem.space.takes(rows).all(-1)]
+    return replace(problem, candidates=rows, optimum=math.nan, optimizers=())
+
+
 def _rehearse(metrics: Metrics, strategy: Any) -> None:
     """Show a mistake in the settings now, and not as the failure of every seed."""
     with autograd_allowed():
@@ -153,7 +168,7 @@ def _rehearse(metrics: Metrics, strategy: Any) -> None:
     if metrics.measure.name not in metrics.offers(x):
         raise InputError(
             f"The metric {metrics.measure.name} needs the optimum of {metrics.problem.name}, "
-            "which is not known; use metric='best'."
+            "which is not known, or its candidates; use metric='best'."
         )
 
 

@@ -147,7 +147,7 @@ class _Run:
 def _propose(sampler: Sampler, observed: Observed, count: int) -> tuple[Tensor, float]:
     """The next points [b, count, d] in their own units, and the seconds they took for each seed."""
     started = time.perf_counter()
-    x = sampler.allowed.rules.space.from_unit(sampler.propose(observed, observed.x[:, :0], count))
+    x = sampler.allowed.from_unit(sampler.propose(observed, observed.x[:, :0], count))
     if x.shape[1] < count:
         raise ExhaustedError("Every point of the space has been tried; lower the budget.")
     if x.is_cuda:

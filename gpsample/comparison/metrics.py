@@ -21,6 +21,7 @@ from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.streams import Stream
 
 Columns = dict[str, Tensor]
+_MOST_ROWS, _TOP = 16384, 0.05  # of the candidates: those that test a model, and the best share
 
 
 class Measure(NamedTuple):
@@ -82,6 +83,13 @@ class Metrics(ABC):
         obeys = [g(x) <= 0 for g in self.problem.limits.values()]
         return torch.stack([x[..., 0].isfinite(), *obeys]).all(0)
 
+    def test_points(self, otherwise: Callable[[], Tensor]) -> Tensor:
+        """Points [m, d] of the cube to judge a model at: the candidates, if there are any."""
+        if (rows := self.problem.candidates) is None:
+            return otherwise()
+        some = self.stream.fork("rows").uniform(len(rows)).argsort()[:_MOST_ROWS]
+        return self.problem.space.to_unit(rows.to(some.device)[some])
+
     def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
         unit = self.problem.space.snap(unit)
@@ -92,17 +100,28 @@ class Metrics(ABC):
 class OptimumMetrics(Metrics):
     """Regret, and the metrics of Sasena (2002, 4.3)."""
 
-    signs: ClassVar = {"regret": 1, "best": 1, "distance": 1, "box": 1}
+    signs: ClassVar = {"regret": 1, "best": 1, "distance": 1, "box": 1, "top": -1}
     throughout = False
 
-    @property
+    @cached_property
     def optimum(self) -> float:
-        """The best value, if it is known; a problem knows only its minimum."""
+        """The best value, if it is known; without candidates, a problem knows only its minimum."""
+        if self.problem.candidates is not None:
+            return self.sign("best") * self._losses[0].item()
         return self.problem.optimum if isinstance(self.plan.goal, Minimize) else math.nan
+
+    @cached_property
+    def _losses(self) -> Tensor:
+        """Those of the feasible candidates, in order."""
+        rows = self.problem.candidates.to(self.stream.key.device)
+        losses = self.plan.goal.loss(self.problem.function(rows))
+        if not (usable := self.feasible(rows) & losses.isfinite()).any():
+            raise InputError(f"No candidate of {self.problem.name} is feasible and has a value.")
+        return losses[usable].sort().values
 
     def sign(self, name: str) -> int:
         """See `Metrics.sign`."""
-        return 1 if name != "best" or isinstance(self.plan.goal, Minimize) else -1
+        return self.signs[name] if name != "best" or isinstance(self.plan.goal, Minimize) else -1
 
     def usual(self) -> Measure:
         """Within 1% of the optimum, or within 0.01 of an optimum of 0."""
@@ -118,7 +137,11 @@ class OptimumMetrics(Metrics):
         best = truth.gather(-1, leader).where(lowest.isfinite(), self.sign("best") * math.inf)
         columns = {"best": best}
         if not math.isnan(self.optimum):
-            columns["regret"] = (best - self.optimum).clamp_min(0)
+            columns["regret"] = (self.sign("best") * (best - self.optimum)).clamp_min(0)
+        if self.problem.candidates is not None:
+            last = self._losses[math.ceil(_TOP * len(self._losses)) - 1]
+            found = (self.plan.goal.loss(truth) <= last + 1e-12 * last.abs()) & loss.isfinite()
+            columns["top"] = found.double().cumsum(-1) / (self._losses <= last).sum()
         if not math.isnan(self.optimum) and self.problem.optimizers:
             own, aims = map(self.problem.active, (x, x.new_tensor(self.problem.optimizers)))
             distance = exact_distances(own, aims).amin(-1).gather(-1, leader)
@@ -130,7 +153,8 @@ class OptimumMetrics(Metrics):
     def of_model(self, scene: Scene) -> Columns:
         """Sasena's RMS: the RMSE on 900 points, divided by 30."""
         design = Grid(30) if self.dim == 2 else Sobol(900)
-        return {"rms": metrics.rmse(*self.errors(scene, design.sample(self.dim, self.stream))) / 30}
+        unit = self.test_points(lambda: design.sample(self.dim, self.stream))
+        return {"rms": metrics.rmse(*self.errors(scene, unit)) / 30}
 
 
 class ApproximationMetrics(Metrics):
@@ -146,7 +170,7 @@ class ApproximationMetrics(Metrics):
     def test(self) -> Tensor:
         """The test points [m, d] of the unit cube."""
         design = {1: Grid(1000), 2: Grid(64)}.get(self.dim, Sobol(8192))
-        unit = design.sample(self.dim, self.stream)
+        unit = self.test_points(lambda: design.sample(self.dim, self.stream))
         return unit[self.feasible(self.problem.space.from_unit(unit))]
 
     def of_model(self, scene: Scene) -> Columns:
@@ -166,7 +190,8 @@ class RegionMetrics(Metrics):
 
     @cached_property
     def _test(self) -> tuple[Tensor, dict[str, Tensor]]:
-        unit = self.stream.fork("test").uniform(max(2048, min(16384, 2**21 // self.dim)), self.dim)
+        count = max(2048, min(16384, 2**21 // self.dim))
+        unit = self.test_points(lambda: self.stream.fork("test").uniform(count, self.dim))
         return unit, self.problem.exactly(self.problem.space.from_unit(unit))
 
     @cached_property
@@ -199,7 +224,10 @@ class RegionMetrics(Metrics):
             gap = self.outside(self.problem.space.from_unit(unit))
             return lambda slack: (gap <= slack).double().log()
 
-        drawn = particles.draw(chances, self.dim, self.stream)
+        if self.problem.candidates is None:
+            drawn = particles.draw(chances, self.dim, self.stream)
+        else:
+            drawn = particles.among(self._test[0], chances(self._test[0])(0), self.stream)
         if drawn.integral == 0:
             raise InputError(f"No point of {self.problem.name} was found in the goal's region.")
         return self.problem.active_unit(self.problem.space.from_unit(drawn.x))

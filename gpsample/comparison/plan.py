@@ -53,8 +53,17 @@ class Plan:
             for name, g in problem.limits.items()
         ]
         sampler = Sampler.of(
-            problem.space, goal, strategy, constraints, seeds, self.surrogate, self.refit
+            problem.space,
+            goal,
+            strategy,
+            constraints,
+            seeds,
+            self.surrogate,
+            self.refit,
+            problem.candidates,
         )
+        if problem.candidates is not None and self.budget > (size := sampler.allowed.size):
+            raise InputError(f"{problem.name} has only {size:,} points to run; lower the budget.")
         if sampler.strategy.needs_model and not self.until_target:
             limits.require_model(1 + len(problem.limits), self.budget, seeds.device)
         initial = self.initial
@@ -72,6 +81,7 @@ class Plan:
         """How many seeds fit in `memory` bytes, going by the largest tensors of a step."""
         n, dim, outputs = self.budget, problem.space.dim, 1 + len(problem.limits)
         candidates = max(4096, 100 * n if dim <= 20 else 0)
+        candidates += 0 if problem.candidates is None else len(problem.candidates)
         numbers = outputs * (12 * n * n + 6 * 2048 * (n + dim)) + 6 * candidates * dim
         return max(1, int(memory // (8 * numbers)))
 

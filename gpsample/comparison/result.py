@@ -219,7 +219,9 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
     if not math.isnan(measure.target):
         row["to_target"] = needed(measure.name, measure.target, measure.sign)
     if len(columns.get("regret", ())):  # Sasena counts from the end of the initial design
-        optimum = float(columns["best"][-1]) - float(columns["regret"][-1])
+        best, regret = columns["best"], columns["regret"]
+        first = np.isfinite(regret).argmax()
+        optimum = float(best[-1]) + float(regret[-1]) * (1 if best[-1] > best[first] else -1)
         size, designed = abs(optimum) if abs(optimum) > 1e-12 else 1, (step == 0).sum()
         row["f1%"] = max(needed("regret", 0.01 * size) - designed, 0)
         row |= {"x1%": max(needed("box", 0.01) - designed, 0)} if "box" in columns else {}

@@ -12,6 +12,7 @@ MOST_SAMPLES = 20_000  # in a model
 MOST_INPUTS = 10_000
 MOST_BATCH = 10_000  # points chosen in one step
 MOST_SEEDS = 10_000
+MOST_POOL = 1_000_000  # listed candidates
 MOST_CANDIDATES = 20_000_000  # for one seed in one step
 _SURELY_FITS = 2e8  # bytes, below which it is not worth asking
 

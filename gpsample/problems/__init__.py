@@ -2,5 +2,6 @@
 
 from gpsample.problems.catalogue import get, names
 from gpsample.problems.problem import Problem
+from gpsample.problems.table import from_table
 
-__all__ = ["Problem", "get", "names"]
+__all__ = ["Problem", "from_table", "get", "names"]

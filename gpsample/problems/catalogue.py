@@ -4,12 +4,14 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from gpsample.core import options
 from gpsample.core.errors import InputError
 from gpsample.problems import classics, foreign, hartmann, thesis
 from gpsample.problems.problem import Problem
+from gpsample.problems.table import from_table
 
 
 def _as_it_is(problem: Problem) -> Callable[[], Problem]:
@@ -39,10 +41,13 @@ def names() -> list[str]:
 
 
 def get(problem: Any, **settings: Any) -> Problem:
-    """A built-in problem by name, a BoTorch test function, or your own `Problem`.
+    """A built-in problem by name, a BoTorch test function, a table of results, or a `Problem`.
 
     Options go as in `get("shekel", dim=3)` or "shekel:dim=3". Every problem takes `noise`.
     """
+    is_file = isinstance(problem, str) and problem not in PROBLEMS and Path(problem).is_file()
+    if is_file or isinstance(problem, Path) or hasattr(problem, "columns"):
+        return from_table(problem, **settings)
     if isinstance(problem, str):
         makers = {name: _with_noise(make) for name, make in PROBLEMS.items()}
         return options.build(problem, makers, "problem", **settings)
@@ -52,7 +57,7 @@ def get(problem: Any, **settings: Any) -> Problem:
         make = partial(foreign.from_botorch, problem)
     else:
         raise InputError(
-            "A problem must be a name, a BoTorch test function or a "
+            "A problem must be a name, a table, a BoTorch test function or a "
             f"gs.problems.Problem(name, function, space), not {problem!r}."
         )
     return options.build("problem", {"problem": _with_noise(make)}, "problem", **settings)

@@ -31,6 +31,7 @@ class Problem:
         limits: Functions of [..., d] by name, which must not be positive.
         noise: The standard deviation of normal noise on the objective.
         projection: Maps [..., d] to the few coordinates that the function depends on, if any.
+        candidates: The only points that `compare` may run, as a `Study` takes them.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Problem:
     description: str = ""
     noise: float = 0.0
     projection: Function | None = None
+    candidates: Values = None
     _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -1,29 +1,35 @@
-"""Limits on simulator outputs and on cheap functions of the inputs."""
+"""Limits on simulator outputs and on cheap functions of the inputs, as users state them."""
 
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
-
-import torch
-from torch import Tensor
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, TypeAlias
 
 from gpsample.core import options
-from gpsample.core.errors import InputError
-from gpsample.question.cheap import Cheap
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.core.errors import InputError, unknown, warn
+from gpsample.question import formulas
+from gpsample.question.formulas import Formula, brief
+from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
+
+ConstraintsLike: TypeAlias = "Constraint | str | Iterable[Constraint | str]"
+_RELATION = re.compile(rf"(?<!\w)(?:{formulas.QUOTED})|(<=?|>=?|≤|≥|==?)")
+_FORMS = "'stress<=250', '1<=gain<=2', 'mass=3+-0.1' or 'a + b + c = 1'"
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """Keep `quantity` from `low` to `high`, or within `tolerance` of `equals`.
+    """Keep `quantity` from `low` to `high`, or at `equals`.
 
     Args:
-        quantity: The name of a simulator output, which gets its own model. Or a cheap function of
-            [..., d] inputs in their own units, in torch or NumPy, which no proposal violates.
-        name: What to call a cheap function in results; by default its own name.
+        quantity: The name of a simulator output, which gets its own model. Or something cheap,
+            which no proposal violates: arithmetic over the inputs' names, such as "height / width",
+            or a function of [..., d] inputs in their own units, in torch or NumPy. Text may state
+            the limits too, as "a + b + c = 1" does.
+        tolerance: How far from `equals` it may be. A linear formula needs none, and holds exactly.
+        name: What to call a cheap quantity in results; by default its own name.
+        cheap: Whether text is a formula or an output's name, where it could be either.
     """
 
     quantity: str | Callable[..., Any]
@@ -33,22 +39,26 @@ class Constraint:
     equals: float | None = None
     tolerance: float | None = None
     name: str | None = None
+    cheap: bool | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.quantity, str) or callable(self.quantity)):
             raise InputError(
                 f"A Constraint needs an output's name or a function, not {self.quantity!r}."
             )
+        given = {self.low is None, self.high is None, self.equals is None, self.tolerance is None}
+        if isinstance(self.quantity, str) and given == {True} and _parts(self.quantity)[1]:
+            vars(self).update(_stated(self.quantity), _whole=True)
         bounded = (self.low, self.high) != (None, None)
-        if bounded == (self.equals is not None) or (self.equals is None) != (
-            self.tolerance is None
-        ):
-            raise InputError("A Constraint needs low or high, or else equals with a tolerance.")
+        if bounded == (self.equals is not None) or (bounded and self.tolerance is not None):
+            raise InputError("A Constraint needs low or high, or else equals.")
         low, high = self.limits
-        if not low < high or (math.isinf(low) and math.isinf(high)):
+        if self.equals is not None and self.tolerance is None:
+            self._require_linear()
+        elif not low < high or (math.isinf(low) and math.isinf(high)):
             raise InputError(
                 f"A Constraint needs a finite limit and room between its limits, not {low:g} to "
-                f"{high:g}; for an equality, give equals and a positive tolerance."
+                f"{high:g}; for an equality, give equals, with a positive tolerance or none."
             )
 
     @property
@@ -56,127 +66,142 @@ class Constraint:
         """The lowest and the highest value allowed."""
         if self.equals is not None:
             centre = options.real(self.equals, "equals")
-            margin = options.real(self.tolerance, "tolerance")
+            margin = 0 if self.tolerance is None else options.real(self.tolerance, "tolerance")
             return centre - margin, centre + margin
         low = -math.inf if self.low is None else options.real(self.low, "low", infinite=True)
         high = math.inf if self.high is None else options.real(self.high, "high", infinite=True)
         return low, high
 
+    def __str__(self) -> str:
+        own = getattr(self.quantity, "__name__", self.quantity)
+        return between(self.name or str(own), *self.limits)
+
+    def within(self, space: Space) -> "Constraint":
+        """The same constraint, with `cheap` settled by the names of the inputs."""
+        if not isinstance(text := self.quantity, str):
+            return replace(self, cheap=True)
+        cheap = self._is_formula(text, space) if self.cheap is None else self.cheap
+        if options.flag(cheap, "cheap"):
+            text = formulas.quoted(text) if text in space.inputs else text
+            _check(text, space, *self.limits)
+        return replace(self, quantity=text, cheap=cheap)
+
+    def _is_formula(self, text: str, space: Space) -> bool:
+        """Any text can be an output's name, so a formula is what is plainly made of inputs."""
+        whole, exact = "_whole" in vars(self), self.limits[0] == self.limits[1]
+        if exact or (text not in space.inputs and len(text) > formulas.MOST_CHARACTERS):
+            return True
+        if text in space.inputs or not {*formulas.names_in(text)} & {*space.inputs}:
+            return whole and text in space.inputs
+        if re.search(r"\s[-+*/^]+\s|\(\(|^nonzero\(", text):
+            return True
+        try:
+            strangers = [name for name in Formula.read(text).names if name not in space.inputs]
+        except InputError:
+            return False
+        if strangers:
+            warn(
+                f"{text!r} is taken for an output's name, as {strangers[0]!r} is no input; if "
+                "that is meant, say cheap=False."
+            )
+        return not strangers
+
+    def _require_linear(self) -> None:
+        text = self.quantity if isinstance(self.quantity, str) and self.cheap is not False else ""
+        if not text or not (self.cheap or "_whole" in vars(self) or re.search("[-+*/'\"`]", text)):
+            raise InputError("On an output or a function, equals must come with a tolerance.")
+        if not Formula.read(text).is_linear:
+            raise InputError(
+                f"Only a linear equality holds exactly, so {brief(text)} needs a tolerance; or "
+                "multiply it out, as a / b = 2 becomes a = 2 * b."
+            )
+
+
+def as_constraints(given: ConstraintsLike, space: Space) -> tuple[Constraint, ...]:
+    """One or several constraints or their texts, each settled `within` the `space`."""
+    listed = [*given] if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for other in (each for each in listed if not isinstance(each, Constraint | str)):
+        raise InputError(f"constraints must be gs.Constraint objects or text, not {other!r}.")
+    return tuple((read_constraint(c) if isinstance(c, str) else c).within(space) for c in listed)
+
 
 def read_constraint(text: str) -> Constraint:
-    """The constraint that "stress<=250", "1<gain<2", "stress=:250" or "mass=3+-0.1" describes."""
-    words = re.split(r"\s*(<=?|>=?|≤|≥|==?)\s*", text.strip())
-    signs = "".join({"≤": "<", "≥": ">"}.get(sign, sign[0]) for sign in words[1::2])
-    values = words[::2] if ">" not in signs else words[::-2]
-    try:
-        if signs in ("<<", ">>"):
-            return Constraint(values[1], float(values[0]), float(values[2]))
-        if signs in ("<", ">") and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", values[0], re.I):
-            return Constraint(values[1], low=float(values[0]))
-        if signs in ("<", ">"):
-            return Constraint(values[0], high=float(values[1]))
-        if signs == "=" and ":" in values[1]:
-            low, high = (float(limit) if limit else None for limit in values[1].split(":"))
-            return Constraint(values[0], low, high)
-        centre, margin = map(float, re.split(r"\+/?-|±", values[1]) if signs == "=" else ())
-        return Constraint(values[0], equals=centre, tolerance=margin)
-    except InputError:
-        raise
-    except ValueError:
-        forms = "'stress<=250', '1<=gain<=2' or 'mass=3+-0.1'"
-        raise InputError(f"A constraint must look like {forms}, not {text!r}.") from None
+    """The constraint that "stress<=250", "1<gain<2", "stress=:250" or "mass=3+-0.1" describes.
 
-
-class Limits:
-    """Intervals on k named quantities, as c one-sided inequalities."""
-
-    def __init__(self, intervals: dict[str, tuple[float, float]], device: torch.device) -> None:
-        self.intervals = intervals
-        sides = [
-            (row, sign, limit)
-            for row, interval in enumerate(intervals.values())
-            for sign, limit in zip((-1, 1), interval, strict=True)
-            if math.isfinite(limit)
-        ]
-        table = torch.tensor(sides, dtype=torch.float64, device=device).view(-1, 3)
-        self._row, self._sign, self._limit = table[:, 0].long(), table[:, 1], table[:, 2]
-
-    def __len__(self) -> int:
-        return len(self._row)
-
-    def by_side(self, values: Tensor) -> Tensor:
-        """`values` [k, ...] of the quantities, as [..., c] for their inequalities."""
-        return values.movedim(0, -1).index_select(-1, self._row.to(values.device))
-
-    def excess(self, values: Tensor) -> Tensor:
-        """How far `values` [k, ...] go beyond each limit, as [..., c]; at most 0 if they obey."""
-        return (self.by_side(values) - self._limit.to(values)) * self._sign.to(values)
-
-
-class Rules:
-    """A study's constraints and cheap objective, ready for the unit cube.
-
-    Attributes:
-        modelled: The limits on simulator outputs. These follow the goal's output in every model.
-        cheap: The limits on `functions`.
+    Formulas may stand in place of the name, and on both sides of a single sign.
     """
+    if not _parts(text)[1]:
+        raise InputError(f"A constraint must look like {_FORMS}, not {brief(text)}.")
+    return Constraint(text)
 
-    def __init__(
-        self, constraints: Iterable[Constraint], goal: Goal, space: Space, device: torch.device
-    ) -> None:
-        outputs: dict[str, tuple[float, float]] = {}
-        cheap: dict[str, tuple[float, float]] = {}
-        self.space = space
-        self.functions: list[Cheap] = []
-        listed = [*constraints]
-        for number, constraint in enumerate(listed, 1):
-            if not isinstance(constraint, Constraint):
-                raise InputError(f"constraints must be gs.Constraint objects, not {constraint!r}.")
-            quantity, (low, high) = constraint.quantity, constraint.limits
-            if isinstance(quantity, str):
-                earlier = outputs.get(quantity, (low, high))
-                outputs[quantity] = low, high = max(low, earlier[0]), min(high, earlier[1])
-                if low >= high:
-                    raise InputError(f"The constraints on {quantity!r} contradict each other.")
-                continue
-            own = getattr(quantity, "__name__", "")
-            name = constraint.name or (own if own.isidentifier() else f"constraint{number}")
-            if name in cheap or any(name == getattr(c, "quantity", None) for c in listed):
-                name = f"{name}_{number}"
-            cheap[name] = low, high
-            self.functions.append(Cheap(quantity, name, space, device))
-        self.modelled, self.cheap = Limits(outputs, device), Limits(cheap, device)
-        objective = goal.objective if isinstance(goal, OptimumGoal) else None
-        self.objective = (
-            Cheap(objective, "objective", space, device) if callable(objective) else None
+
+def between(name: str, low: float, high: float) -> str:
+    """An interval as an inequality."""
+    if low == high:
+        return f"{name} = {low:.6g}"
+    if math.isinf(low) or math.isinf(high):
+        return f"{name} ≤ {high:.6g}" if math.isinf(low) else f"{name} ≥ {low:.6g}"
+    return f"{low:.6g} ≤ {name} ≤ {high:.6g}"
+
+
+def _parts(text: str) -> tuple[list[str], str]:
+    """The pieces of `text` between its relations, and those as a string of <, > and =."""
+    formulas.require_short(text)
+    found = [match for match in _RELATION.finditer(text) if match[1]]
+    cuts = [0, *(place for match in found for place in match.span()), len(text)]
+    pieces = [text[start:end].strip() for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
+    return pieces, "".join({"≤": "<", "≥": ">"}.get(match[1], match[1][0]) for match in found)
+
+
+def _stated(text: str) -> dict[str, Any]:
+    """The fields of the constraint that `text` states."""
+    pieces, signs = _parts(text)
+    first, *middle, last = pieces[::-1] if ">" in signs else pieces
+    low, high, spread = _number(first), _number(last), re.split(r"\+/?-|±", last)
+    if signs in ("<<", ">>") and low is not None and high is not None and middle[0]:
+        return {"quantity": middle[0], "low": low, "high": high}
+    if signs == "=" and first and len(ends := last.split(":")) == 2:
+        if all(not end.strip() or _number(end) is not None for end in ends):
+            return {"quantity": first, "low": _number(ends[0]), "high": _number(ends[1])}
+    elif signs == "=" and first and len(spread) == 2 and None not in map(_number, spread):
+        return {"quantity": first, "equals": float(spread[0]), "tolerance": float(spread[1])}
+    elif len(signs) == 1 and first and last:
+        if low is not None and first[-1] not in "fFnNyY":  # "inf" on the left is a name
+            return {"quantity": last, "equals" if signs == "=" else "low": low}
+        if high is None:
+            Formula.read(first)  # so that a fault is shown in the user's own words
+            last = last if len(Formula.read(last).steps) == 1 else f"({last})"
+            first = f"{first} - {last}"
+            return {"quantity": first, "equals" if signs == "=" else "high": 0, "cheap": True}
+        return {"quantity": first, "equals" if signs == "=" else "high": high}
+    raise InputError(f"A constraint must look like {_FORMS}, not {brief(text)}.")
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        return None
+
+
+def _check(text: str, space: Space, low: float, high: float) -> None:
+    """Refuse a formula that cannot be a rule on the inputs."""
+    formula = Formula.read(text)
+    if not formula.names:
+        raise InputError(f"The rule on {brief(text)} names no input.")
+    for name in formula.names:
+        if name not in space.inputs:
+            raise InputError(
+                f"In the rule on {brief(text)}: {unknown('input', name, space.inputs)} An output "
+                "can only be limited by its name alone, and its equality needs a tolerance."
+            )
+        if isinstance(space.inputs[name], Choice):
+            raise InputError(
+                f"The rule on {brief(text)} does arithmetic with the choice {name!r}; if its "
+                "options are amounts, make them Levels."
+            )
+    if formula.uses("nonzero") and not (formula.counted and low <= 0 and 1 <= high < math.inf):
+        raise InputError(
+            f"nonzero takes different inputs and a largest count, as in 'nonzero(a, b, c) <= 2', "
+            f"not {brief(between(text, low, high))}."
         )
-
-    @property
-    def all_cheap(self) -> bool:
-        """Whether nothing needs the simulator."""
-        return self.objective is not None and not self.modelled
-
-    def of_goal(self, values: Tensor) -> Tensor:
-        """The goal's rows [g, ...] of `values` [k, ...]: the first, and those after the limited."""
-        others = values[1 + len(self.modelled.intervals) :]
-        return torch.cat([values[:1], others]) if len(others) else values[:1]
-
-    def cheap_values(self, unit: Tensor) -> Tensor:
-        """The constrained cheap functions [k, ...] at points [..., d] of the cube."""
-        if not self.functions:
-            return unit[..., :0].movedim(-1, 0)
-        return torch.stack([function(unit) for function in self.functions])
-
-    def cheap_excess(self, unit: Tensor) -> Tensor:
-        """How far points [..., d] of the cube break each cheap limit, as [..., c]."""
-        return self.cheap.excess(self.cheap_values(unit)) if self.functions else unit[..., :0]
-
-    def obeyed(self, x: Tensor) -> Tensor:
-        """Like `allows`, for points in their own units, so that no rounding comes between."""
-        if not self.functions:
-            return torch.ones_like(x[..., 0], dtype=torch.bool)
-        return (self.cheap.excess(torch.stack([f.at(x) for f in self.functions])) <= 0).all(-1)
-
-    def allows(self, unit: Tensor) -> Tensor:
-        """[...], true for the points of the cube that obey every cheap constraint."""
-        return (self.cheap_excess(unit) <= 0).all(-1)

@@ -1,26 +1,28 @@
-"""The kinds of input: continuous, whole-numbered, and a choice among options."""
+"""The kinds of input: a range, whole numbers, listed values, and a choice among options."""
 
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, ClassVar
 
 from gpsample.core import options
 from gpsample.core.errors import InputError, unknown
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Real:
-    """A continuous input. With `log`, it is sampled and modelled by its logarithm.
+    """A number from `low` to `high`. With `log`, it is sampled and modelled by its logarithm.
 
-    Equal bounds hold the input fixed.
+    Equal bounds hold the input fixed. With a `step`, it takes only `low` plus multiples of that, on
+    either scale, and `high` comes down to the last of those.
     """
 
     low: float
     high: float
     log: bool = False
-    discrete: ClassVar[bool] = False
+    step: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "low", options.real(self.low, "low"))
@@ -29,58 +31,158 @@ class Real:
             raise InputError(f"low ({self.low:g}) is above high ({self.high:g}); swap them.")
         if options.flag(self.log, "log") and self.low <= 0:
             raise InputError(f"low must be positive on a log scale, not {self.low:g}.")
+        if self.step is None:
+            return
+        step, span = options.real(self.step, "step"), self.high - self.low
+        if step <= 0 or (span and not 1 - 1e-9 <= span / step <= 2**52):
+            raise InputError(
+                f"step must be positive and fit in the range of {span:g}, not {step:g}."
+            )
+        last = _decimal(self.low) + math.floor(span / step + 1e-9) * _decimal(step)
+        object.__setattr__(self, "step", step)
+        object.__setattr__(self, "high", min(self.high, float(last)))
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it goes in steps."""
+        return self.spacing > 0
+
+    @property
+    def spacing(self) -> float:
+        """The step; 0 for a continuous input."""
+        return self.step or 0.0
+
+    @property
+    def count(self) -> float:
+        """How many values it can take."""
+        if not self.discrete:
+            return math.inf if self.width else 1
+        return round((self.high - self.low) / self.spacing) + 1
 
     @property
     def width(self) -> float:
         """The length of the range, in natural logarithms on a log scale."""
         return math.log(self.high / self.low) if self.log else self.high - self.low
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The ends of its axis, which leave the first and last step as much room as the others."""
+        half = self.spacing / 2 * (self.width > 0)
+        return max(self.low - half, self.low / 2 if self.log else -math.inf), self.high + half
+
     def value(self, number: float) -> Any:
         """What the simulator is given for `number` in a tensor."""
         return number
 
+    def __repr__(self) -> str:
+        step = f", step={self.step}" * (self.step is not None)
+        return f"Real(low={self.low}, high={self.high}, log={self.log}{step})"
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Integer(Real):
-    """A whole number from `low` to `high`, both included."""
-
-    discrete = True
+    """A whole number from `low` to `high`, both included, in steps of 1 or of `step`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.spacing % 1:
+            raise InputError(f"An Integer needs a whole step, not {self.step:g}.")
         if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
             raise InputError(f"An Integer needs whole bounds, not {self.low:g} and {self.high:g}.")
+
+    @property
+    def spacing(self) -> float:
+        """The step."""
+        return self.step or 1.0
 
     def value(self, number: float) -> Any:
         """An int, unless a point that is not whole was told."""
         return number if number % 1 else int(number)
 
     def __repr__(self) -> str:
-        return f"Integer({self.low:.0f}, {self.high:.0f}{', log=True' * self.log})"
+        more = ", log=True" * self.log + f", step={self.spacing:.0f}" * (self.step is not None)
+        return f"Integer({self.low:.0f}, {self.high:.0f}{more})"
+
+
+@dataclass(frozen=True, init=False)
+class Levels:
+    """One of some numbers, such as catalogue sizes. The model knows their order and distances.
+
+    A tensor holds the value itself. With `log`, the model goes by their logarithms.
+    """
+
+    values: tuple[float, ...]
+    log: bool
+    discrete: ClassVar[bool] = True
+
+    def __init__(self, values: Iterable[float], log: bool = False) -> None:
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+            raise InputError(f"Levels takes a list of numbers, not {values!r}.")
+        listed = [item.item() if hasattr(item, "item") else item for item in values]
+        if not listed or len({options.real(v, "Each level") for v in listed}) < len(listed):
+            raise InputError(f"Levels needs numbers that all differ, not {listed}.")
+        if options.flag(log, "log") and min(listed) <= 0:
+            raise InputError(f"Levels must be positive on a log scale, not {min(listed):g}.")
+        object.__setattr__(self, "values", (*sorted(listed),))
+        object.__setattr__(self, "log", bool(log))
+
+    @property
+    def low(self) -> float:
+        """The first value."""
+        return float(self.values[0])
+
+    @property
+    def high(self) -> float:
+        """The last value."""
+        return float(self.values[-1])
+
+    @property
+    def count(self) -> int:
+        """How many values there are."""
+        return len(self.values)
+
+    @property
+    def width(self) -> float:
+        """The length of the range, in natural logarithms on a log scale."""
+        return math.log(self.high / self.low) if self.log else self.high - self.low
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The ends of its axis, half a gap beyond the first and the last value."""
+        second, before = self.values[:2][-1], self.values[-2:][0]
+        if self.log:
+            return self.low * (self.low / second) ** 0.5, self.high * (self.high / before) ** 0.5
+        return self.low - (second - self.low) / 2, self.high + (self.high - before) / 2
+
+    def value(self, number: float) -> Any:
+        """The level as it was listed, so an int stays one."""
+        return self.values[self.values.index(number)] if number in self.values else number
 
 
 @dataclass(frozen=True, init=False)
 class Choice:
     """One of `options`, which have no order: text, numbers, booleans or None.
 
-    In a tensor, a choice is its index.
+    In a tensor, a choice is its index. The `former` options come after the others: they may be told
+    and the model learns from them, but they are never proposed.
     """
 
     options: tuple[Any, ...]
+    former: tuple[Any, ...] = field(repr=False, compare=False)
     low: ClassVar[float] = 0.0
     log: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
+    spacing: ClassVar[float] = 1.0
 
-    def __init__(self, options: Iterable[Any]) -> None:
-        if isinstance(options, str | Set | Mapping) or not isinstance(options, Iterable):
-            raise InputError(f"A Choice takes a list of options, not {options!r}.")
-        listed = tuple(item.item() if hasattr(item, "item") else item for item in options)
+    def __init__(self, options: Iterable[Any], former: Iterable[Any] = ()) -> None:
+        object.__setattr__(self, "options", _options(options))
+        object.__setattr__(self, "former", _options(former))
+        listed = [*self.options, *self.former]
         plain = all(item is None or isinstance(item, str | numbers.Real) for item in listed)
-        if not (listed and plain and len({*listed}) == len(listed)):
+        if not (self.options and plain and len({*listed}) == len(listed)):
             raise InputError(
-                f"A Choice needs different options that are text or numbers, not {list(listed)}."
+                f"A Choice needs different options that are text or numbers, not {listed}."
             )
-        object.__setattr__(self, "options", listed)
 
     @property
     def high(self) -> float:
@@ -89,19 +191,46 @@ class Choice:
 
     width = high
 
+    @property
+    def count(self) -> int:
+        """How many options there are."""
+        return len(self.options)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The ends of an axis on which each index has an equal cell."""
+        return (-0.5, self.high + 0.5) if self.high else (0, 0)
+
     def value(self, number: float) -> Any:
         """The option with this index."""
-        return self.options[int(number)]
+        return (self.options + self.former)[int(number)]
 
     def index(self, value: Any, name: str) -> int:
         """The index of the option `value` of the input `name`."""
         value = value.item() if hasattr(value, "item") else value
-        if value not in self.options:
+        if value not in (known := self.options + self.former):
             raise unknown(f"option of {name}", value, map(str, self.options))
-        return self.options.index(value)
+        return known.index(value)
 
 
-Input = Real | Choice
+Input = Real | Levels | Choice
+
+
+def decimals(number: float) -> int:
+    """How many decimals it takes to write `number`."""
+    return max(-int(_decimal(number).normalize().as_tuple().exponent), 0)
+
+
+def described(entry: Input) -> str:
+    """The values that an input can take, in words."""
+    scale = ", on a log scale" * entry.log
+    if isinstance(entry, Real):
+        steps = (
+            f", in steps of {entry.step:g}" if entry.step else ", whole numbers" * entry.discrete
+        )
+        return f"{entry.low:g} to {entry.high:g}{steps}{scale}"
+    listed = entry.options if isinstance(entry, Choice) else entry.values
+    return f"one of {', '.join(map(str, listed))}{scale}"
 
 
 def read_input(name: str, entry: Any) -> Input:
@@ -114,9 +243,20 @@ def read_input(name: str, entry: Any) -> Input:
         low, high = entry
     except (TypeError, ValueError):
         raise InputError(
-            f"Input {name!r} must be (low, high) or a Real, an Integer or a Choice, not {entry!r}."
+            f"Input {name!r} must be (low, high) or a Real, an Integer, Levels or a Choice, not "
+            f"{entry!r}."
         ) from None
     try:
         return Real(low, high)
     except InputError as error:
         raise InputError(f"Input {name!r}: {error}") from None
+
+
+def _decimal(number: float) -> Decimal:
+    return Decimal(repr(float(number)))
+
+
+def _options(given: Iterable[Any]) -> tuple[Any, ...]:
+    if isinstance(given, str | Set | Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"A Choice takes a list of options, not {given!r}.")
+    return tuple(item.item() if hasattr(item, "item") else item for item in given)

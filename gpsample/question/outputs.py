@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.errors import InputError, unknown
-from gpsample.question.constraints import Rules
 from gpsample.question.goals import Approximate, Goal
+from gpsample.question.rules import Rules
 from gpsample.question.sentinels import is_code
 
 Result: TypeAlias = dict[str, float]

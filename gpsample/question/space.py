@@ -3,24 +3,39 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import Values, as_tensor
+from gpsample.core.arrays import CPU, Values, as_tensor
 from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Input, read_input
+from gpsample.question.inputs import Choice, Input, Levels, Real, decimals, read_input
 
 SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"
+_ALL = slice(None)
+
+
+class _Columns(NamedTuple):
+    """What the maps need of each input, as [d]."""
+
+    start: Tensor  # the ends of its axis, and the width between them on its scale
+    end: Tensor
+    width: Tensor
+    log: Tensor
+    discrete: Tensor
+    low: Tensor
+    high: Tensor
+    step: Tensor  # 0 if it has none
+    power: Tensor  # of ten, which makes its steps whole; 0 if none does
 
 
 class Space:
-    """Inputs, from a dict or a list of `(low, high)`, `Real`, `Integer` or `Choice`.
+    """Inputs, from a dict or a list of `(low, high)`, `Real`, `Integer`, `Levels` or `Choice`.
 
     Listed inputs are called x1, x2, …. The unit cube has no axis for a fixed input, and one for
-    each option of a choice, so that all options are equally far apart. Each whole number has an
-    equal cell of its axis, and stands at the cell's middle.
+    each option of a choice, so that all options are equally far apart. Each step or level
+    stands at its own place on its axis, and the points nearest to it are its cell.
 
     Attributes:
         free: The columns of the inputs that are not fixed.
@@ -48,6 +63,7 @@ class Space:
         self._choices = {
             i: int(kinds[i].high) + 1 for i in self.free if isinstance(kinds[i], Choice)
         }
+        self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
         self.axes = [i for i in self.free for _ in range(self._choices.get(i, 1))]
         self.discrete = any(kinds[i].discrete for i in self.free)
 
@@ -64,8 +80,7 @@ class Space:
     @cached_property
     def size(self) -> float:
         """How many different points there are; infinite with a continuous input."""
-        free = [entry for entry in self.inputs.values() if entry.width > 0]
-        return math.prod(e.high - e.low + 1 if e.discrete else math.inf for e in free)
+        return math.prod(entry.count for entry in self.inputs.values())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and [*self.inputs.items()] == [*other.inputs.items()]
@@ -89,7 +104,10 @@ class Space:
             raise InputError(
                 f"{name} must have shape [n, {self.dim}], a column per input, not {list(x.shape)}."
             )
-        for column, count in self._choices.items():
+        for column, entry in enumerate(self.inputs.values()):
+            if not isinstance(entry, Choice):
+                continue
+            count = entry.count + len(entry.former)
             if (x[..., column] != x[..., column].round().clamp(0, count - 1)).any():
                 raise InputError(
                     f"In {name}, the choice {self.names[column]!r} must be an index from 0 to "
@@ -104,20 +122,27 @@ class Space:
 
     def to_unit(self, x: Tensor) -> Tensor:
         """Map `x` [..., d] to the unit cube, differentiably in all but the choices."""
-        low, _, width, log, _ = self._columns(x)
-        offset = x - low
-        if any(entry.log for entry in self.inputs.values()):
-            offset = torch.where(log, (x / low.where(log, 1)).where(log, 1).log(), offset)
-        unit = offset[..., self.axes] / width[self.axes]
+        unit = self.scaled(x[..., self.axes], self.axes)
         if not self._choices:
             return unit
         option = x.new_tensor(self._options)
         return unit.where(option < 0, (x[..., self.axes].round() == option).to(x.dtype))
 
+    def listing(self, like: Tensor, held: Mapping[int, float]) -> Tensor:
+        """Every point [m, d] of a space that is finite once some columns are `held`."""
+        lists = []
+        for column, entry in enumerate(self.inputs.values()):
+            if column in held or isinstance(entry, Levels):
+                own = [held[column]] if column in held else entry.values  # type: ignore[union-attr]
+                lists.append(like.new_tensor(own))
+            else:
+                lists.append(entry.low + entry.spacing * torch.arange(entry.count).to(like))
+        return self.nearest(torch.cartesian_prod(*lists).view(-1, self.dim))
+
     def from_unit(self, unit: Tensor) -> Tensor:
         """Map points of the unit cube to the inputs' own units [..., d], differentiably.
 
-        Whole numbers are rounded, but keep the gradient. A choice takes its largest axis.
+        Steps and levels are rounded, but keep the gradient. A choice takes its largest axis.
         """
         if self._choices:
             sizes = [self._choices.get(column, 1) for column in self.free]
@@ -126,25 +151,59 @@ class Space:
                 for part, size in zip(unit.split(sizes, -1), sizes, strict=True)
             ]
             unit = torch.cat(shares, -1)
-        return self.from_shares(unit)
+        return self._placed(unit)
 
     def from_shares(self, shares: Tensor) -> Tensor:
-        """The points [..., d] at these `shares` of the ranges of the inputs that are not fixed."""
-        low, high, width, log, whole = self._columns(shares)
-        share = shares.new_zeros(*shares.shape[:-1], self.dim)
-        share[..., self.free] = shares
-        x = torch.where(log, low * (share * width * log).exp(), low + share * width)
-        # Rounding must neither leave the box nor miss its faces, and must not flatten the gradient.
-        rounded = x.detach().where(share != 1, high).clamp(low, high)
-        if self.discrete:
-            rounded = rounded.round().clamp(low + 0.5, high - 0.5).add(0.0).where(whole, rounded)
-        return rounded + (x - x.detach())
+        """The points [..., d] at these `shares` of the ranges of the inputs that are not fixed.
+
+        Each level has an equal share, however close its neighbours are.
+        """
+        return self._placed(self._evened(shares, self.free))
+
+    def evened(self, uniform: Tensor) -> Tensor:
+        """`uniform` points [..., d] of the cube, changed so that all levels are equally likely."""
+        return self._evened(uniform, self.axes)
+
+    def scaled(self, values: Tensor, columns: list[int]) -> Tensor:
+        """The places on their axes of `values` [..., k] of the inputs in these `columns`."""
+        start, _, width, log, *_ = self._columns(values, columns)
+        offset = values - start
+        if any(entry.log for entry in self.inputs.values()):
+            offset = torch.where(log, (values / start.where(log, 1)).where(log, 1).log(), offset)
+        return offset / width
+
+    def unrounded(self, places: Tensor, columns: list[int] | slice = _ALL) -> Tensor:
+        """The inverse of `scaled`."""
+        start, _, width, log, *_ = self._columns(places, columns)
+        return torch.where(log, start * (places * width * log).exp(), start + places * width)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """The values nearest to `x` [..., d] that the inputs can take."""
+        *_, low, high, step, power = self._columns(x)
+        x = x.clamp(low, high)
+        if not self.discrete:
+            return x
+        stepped = low + ((x - low) / step).round() * step
+        # Three steps of 0.05 must be the 0.15 that a person writes, and no zero is negative.
+        stepped = ((stepped * power).round() / power).where(power > 0, stepped)
+        x = stepped.add(0.0).clamp(low, high).where(step > 0, x)
+        for column, entry in self._levels.items():
+            values = x.new_tensor(entry.values)
+            borders = (
+                (values[1:] * values[:-1]).sqrt() if entry.log else values.unfold(0, 2, 1).mean(-1)
+            )
+            x[..., column] = values[torch.bucketize(x[..., column].contiguous(), borders)]
+        return x
 
     def snap(self, unit: Tensor) -> Tensor:
         """The points of the cube at which `unit` would really be evaluated."""
         if not self.discrete:
             return unit
-        return self.to_unit(self.from_unit(unit)).where(self._columns(unit)[4][self.axes], unit)
+        return self.to_unit(self.from_unit(unit)).where(self.is_discrete(unit), unit)
+
+    def is_discrete(self, like: Tensor) -> Tensor:
+        """True for each axis of the cube that is not continuous."""
+        return self._columns(like, self.axes).discrete
 
     def is_choice(self, like: Tensor) -> Tensor:
         """True for each axis of the cube that belongs to a choice."""
@@ -155,7 +214,7 @@ class Space:
 
         A choice has no units, and gets the shortest of its options' lengths.
         """
-        own = lengths * self._columns(lengths)[2][self.axes].where(~self.is_choice(lengths), 1)
+        own = lengths * self._columns(lengths, self.axes).width.where(~self.is_choice(lengths), 1)
         columns = torch.tensor(self.axes, device=lengths.device).expand_as(own)
         stretched = lengths.new_full((*lengths.shape[:-1], self.dim), math.inf)
         return stretched.scatter_reduce(-1, columns, own, "amin")
@@ -165,6 +224,52 @@ class Space:
         low, high, *_ = self._columns(x)
         return ((x >= low - 1e-7 * low.abs()) & (x <= high + 1e-7 * high.abs())).all(-1)
 
+    def takes(self, x: Tensor) -> Tensor:
+        """Whether [..., d] each input can take its value in `x`, up to float32 rounding."""
+        return (self.nearest(x) - x).abs() <= 1e-7 * x.abs() + 1e-12 * self._columns(x).step
+
+    @cached_property
+    def can_widen(self) -> bool:
+        """Whether `covering` may give another space."""
+        return any(not e.width or getattr(e, "former", ()) for e in self.inputs.values())
+
+    def covering(self, x: Tensor) -> "Space":
+        """The space of a model of the samples `x` [n, d], in which all that they vary has an axis.
+
+        So a fixed input gets their range, and a choice gets its former options back.
+        """
+        inputs, strays = dict(self.inputs), (~self.takes(x)).any(0).tolist()
+        for (name, entry), column, stray in zip(self.inputs.items(), x.T, strays, strict=True):
+            if stray and isinstance(entry, Choice):
+                inputs[name] = Choice(entry.options + entry.former)
+            elif stray and entry.width == 0:
+                low, high = min(column.min().item(), entry.low), max(column.max().item(), entry.low)
+                inputs[name] = Real(low, high, entry.log and low > 0)
+        return self if inputs == self.inputs else self.with_inputs(inputs)
+
+    def with_inputs(self, inputs: Mapping[str, Input]) -> "Space":
+        """The same space, with these `inputs` in place of those of the same names."""
+        changed = self.inputs | dict(inputs)
+        return Space(changed if self.named else [*changed.values()])
+
+    def _placed(self, places: Tensor) -> Tensor:
+        """The points [..., d] at these `places` on the axes of the inputs that are not fixed."""
+        place = places.new_zeros(*places.shape[:-1], self.dim)
+        place[..., self.free] = places
+        x = self.unrounded(place)
+        # Rounding must neither leave the box nor miss its faces, and must not flatten the gradient.
+        return self.nearest(x.detach().where(place != 1, math.inf)) + (x - x.detach())
+
+    def _evened(self, shares: Tensor, columns: list[int]) -> Tensor:
+        shares = shares.clone() if self._levels else shares
+        for column, entry in self._levels.items():
+            own = shares[..., columns.index(column)]
+            values = own.new_tensor(entry.values)[
+                (own * entry.count).long().clamp(0, entry.count - 1)
+            ]
+            own.copy_(self.scaled(values[..., None], [column])[..., 0])
+        return shares
+
     @cached_property
     def _options(self) -> list[int]:
         """For each axis, its option's index, or −1."""
@@ -173,19 +278,32 @@ class Space:
         ]
 
     @cached_property
-    def _table(self) -> list[tuple[float, float, float, bool, bool]]:
+    def _table(self) -> Tensor:
         rows = []
         for entry in self.inputs.values():
-            whole = entry.discrete and entry.width > 0
-            low, high = entry.low - whole / 2, entry.high + whole / 2
+            (start, end), step = entry.ends, 0 if isinstance(entry, Levels) else entry.spacing
+            width = math.log(end / start) if entry.log else end - start
+            places = max(decimals(entry.low), decimals(step)) if step else 99
+            exact = places <= 22 and max(-entry.low, entry.high) * 10**places < 2**50
+            kind = entry.log, entry.discrete and width > 0
             rows.append(
-                (low, high, math.log(high / low) if entry.log else high - low, entry.log, whole)
+                (
+                    start,
+                    end,
+                    width,
+                    *kind,
+                    entry.low,
+                    entry.high,
+                    step,
+                    exact * 10.0 ** min(places, 22),
+                )
             )
-        return rows
+        with torch.inference_mode(False):
+            return torch.tensor(rows, dtype=torch.float64, device=CPU).T
 
-    def _columns(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        low, high, width, log, whole = like.new_tensor(self._table).unbind(-1)
-        return low, high, width, log.bool(), whole.bool()
+    def _columns(self, like: Tensor, columns: list[int] | slice = _ALL) -> _Columns:
+        start, end, width, log, discrete, *rest = self._table[:, columns].to(like)
+        return _Columns(start, end, width, log.bool(), discrete.bool(), *rest)
 
     def _by_name(self, table: Any, name: str) -> Tensor:
         missing = [column for column in self.inputs if column not in table]

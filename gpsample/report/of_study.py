@@ -10,8 +10,9 @@ from torch import Tensor
 from gpsample.analysis import pictures, summaries
 from gpsample.analysis.summaries import shown
 from gpsample.core.errors import GpsampleError
+from gpsample.question.constraints import between
 from gpsample.question.goals import Approximate, OptimumGoal, RegionGoal
-from gpsample.question.inputs import Choice
+from gpsample.question.inputs import Choice, described
 from gpsample.report.blocks import Grid, Picture, Section
 from gpsample.study.study import Study
 
@@ -72,7 +73,7 @@ def _best_designs(study: Study) -> list[Grid]:
 def _designs(study: Study, columns: Mapping[str, Mapping[str, Any]]) -> Grid:
     names = [*next(iter(columns.values()))]
     rows = [[study.label(n), *(shown(column[n]) for column in columns.values())] for n in names]
-    notes = {name: summaries.between(name, *limits) for name, limits in study.bounds.items()}
+    notes = {name: between(name, *limits) for name, limits in study.bounds.items()}
     if "Best design" in columns and notes:
         notes |= {name: f"{notes[name]}, which is tight" for name in study.tight}
         rows = [[*row, notes.get(name, "")] for name, row in zip(names, rows, strict=True)]
@@ -153,16 +154,11 @@ def _failures(study: Study) -> Section:
 
 def _settings(study: Study) -> Section:
     rows = [("Goal", _described(study.goal)), ("Strategy", _described(study.strategy))]
-    rows += [
-        ("Constraint", summaries.between(name, *limits)) for name, limits in study.bounds.items()
-    ]
+    rows += [("Constraint", str(constraint)) for constraint in study.constraints]
     rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
-    for name, entry in study.space.inputs.items():
-        if isinstance(entry, Choice):
-            rows.append((study.label(name), f"one of {', '.join(map(str, entry.options))}"))
-        else:
-            kinds = ", whole numbers" * entry.discrete + ", on a log scale" * entry.log
-            rows.append((study.label(name), f"{entry.low:g} to {entry.high:g}{kinds}"))
+    if study.candidates is not None:
+        rows.append(("Candidates", f"{len(study.candidates):,} listed"))
+    rows += [(study.label(name), described(entry)) for name, entry in study.space.inputs.items()]
     return Section("Settings", grids=[Grid(["Setting", "Value"], rows)])
 
 

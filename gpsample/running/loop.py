@@ -4,11 +4,18 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from gpsample.core import limits, options
-from gpsample.core.errors import GpsampleError, InputError, SimulatorError, Terminated, warn
+from gpsample.core.errors import (
+    ExhaustedError,
+    GpsampleError,
+    InputError,
+    SimulatorError,
+    Terminated,
+    warn,
+)
 from gpsample.question.goals import Approximate, GoalLike, RegionGoal
 from gpsample.question.space import SpaceLike
 from gpsample.running.command import Command
@@ -19,7 +26,7 @@ from gpsample.running.stopping import Rule, StopLike, as_rules
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.study import Study
 
-_OWN = "batch vectorized workers executor asynchronous retries stop progress callback"
+_OWN = "batch vectorized workers executor asynchronous retries stop progress callback fixed"
 
 
 def run(
@@ -61,6 +68,7 @@ def advance(
     stop: StopLike = None,
     progress: bool | None = None,
     callback: Callable[[Study], object] | None = None,
+    fixed: Mapping[str, Any] | None = None,
 ) -> Study:
     """Run `simulator` on the study's points, the pending ones first, until it has `budget`.
 
@@ -79,6 +87,7 @@ def advance(
         stop: Rules such as "target:0.5", or functions of the study, of which any ends the run.
         progress: Whether to show a bar. By default a terminal or a notebook gets one.
         callback: Called with the study after each batch.
+        fixed: Values by name, at which to hold some inputs during this call.
     """
     budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
     _prepare(study, simulator, budget, vectorized, bool(rules))
@@ -98,7 +107,7 @@ def advance(
             designed, left = len(study.remaining_design()), budget - len(study) - jobs.out
             room = (pool.size or batch) - jobs.out if asynchronous else batch * (jobs.out == 0)
             if room > 0 and left > 0 and not study.stop_reason:
-                _ask(study, jobs, min(left, designed or room))
+                _ask(study, jobs, min(left, designed or room), fixed)
             if not jobs.out:
                 break
             jobs.collect()
@@ -132,18 +141,20 @@ def _prepare(
             "counts them too; raise budget or lower initial."
         )
     if study.strategy.needs_model and not (may_stop or study.all_cheap):
-        limits.require_model(1, min(budget, int(min(study.space.size, 1e9))), study.device)
+        size = study.space.size if study.candidates is None else len(study.candidates)
+        limits.require_model(1, int(min(budget, size)), study.device)
     if simulator is not None:
         study.bind(identity(simulator))
     if len(study) == len(study.errors) > 0:
         study.reopen_failures()  # the set-up was at fault, and may have been repaired
 
 
-def _ask(study: Study, jobs: Dispatcher, count: int) -> None:
-    if room := min(count, study.room(count)):
-        jobs.send(study.ask(room))
-    else:
-        study.stop_reason = "exhausted: every point of the space has been tried"
+def _ask(study: Study, jobs: Dispatcher, count: int, fixed: Mapping[str, Any] | None) -> None:
+    with contextlib.suppress(ExhaustedError):
+        if room := study.room(count, fixed):
+            return jobs.send(study.ask(room, fixed=fixed))
+    study.stop_reason = "exhausted: every point of the space has been tried"
+    return None
 
 
 def _reason(study: Study, rules: list[Rule], seconds: float) -> str:

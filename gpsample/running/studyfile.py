@@ -1,5 +1,6 @@
 """study.toml: a whole study of an external program. docs/files.md describes the keys."""
 
+import reprlib
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +9,8 @@ from typing import Any, TypeVar
 import pydantic
 
 from gpsample.core.errors import InputError, unknown
-from gpsample.question.constraints import Constraint
-from gpsample.question.inputs import Choice, Input, Integer, Real
+from gpsample.question.constraints import Constraint, read_constraint
+from gpsample.question.inputs import Choice, Input, Integer, Levels, Real
 from gpsample.running.command import Command
 
 T = TypeVar("T", bound="_Table")
@@ -34,7 +35,7 @@ class _Table(pydantic.BaseModel, extra="forbid", strict=True):
             if fault["type"] == "model_type"
             else fault["msg"].removeprefix("Input should ")
         )
-        raise InputError(f"The key {key} should {wanted}, not {fault['input']!r}.")
+        raise InputError(f"The key {key} should {wanted}, not {reprlib.repr(fault['input'])}.")
 
 
 class _Top(_Table):
@@ -42,7 +43,9 @@ class _Top(_Table):
     budget: int
     inputs: dict[str, Any]
     simulator: dict[str, Any]
-    constraints: dict[str, Any] = {}
+    constraints: dict[str, Any] | list[str] = {}
+    rules: list[str] = []
+    candidates: str | None = None
     units: dict[str, str] = {}
     output: str | None = None
     batch: int | None = None
@@ -59,6 +62,8 @@ class _Range(_Table):
     high: float | None = None
     log: bool = False
     integer: bool = False
+    step: float | None = None
+    levels: list[int | float] | None = None
     choices: list[str | int | float | bool] | None = None
 
 
@@ -92,6 +97,8 @@ class StudyFile:
             return cls._of(tomllib.loads(Path(path).read_text("utf-8-sig")), Path(path).parent)
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        except RecursionError:
+            raise InputError(f"{path} is nested too deeply to be a study file.") from None
         except (InputError, tomllib.TOMLDecodeError, UnicodeError) as error:
             raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
 
@@ -99,7 +106,9 @@ class StudyFile:
     def _of(cls, table: dict[str, Any], directory: Path) -> "StudyFile":
         top = _Top.read(table, "")
         program = _Simulator.read(top.simulator, "simulator").model_dump()
-        arguments = top.model_dump(exclude={"inputs", "simulator", "output"})
+        arguments = top.model_dump(
+            exclude={"inputs", "simulator", "output", "constraints", "rules"}
+        )
         if top.output is not None:
             if not isinstance(top.goal, str):
                 raise InputError(
@@ -107,7 +116,12 @@ class StudyFile:
                 )
             arguments["goal"] += f":output={top.output}"
         arguments["space"] = {name: _input(name, entry) for name, entry in top.inputs.items()}
-        arguments["constraints"] = [_constraint(*pair) for pair in top.constraints.items()]
+        if isinstance(top.constraints, dict):
+            arguments["constraints"] = [_constraint(*pair) for pair in top.constraints.items()]
+        else:
+            arguments["constraints"] = [*map(read_constraint, top.constraints)]
+        arguments["constraints"] += map(read_constraint, top.rules)
+        arguments["candidates"] = top.candidates and directory / top.candidates
         arguments |= {name: program.pop(name) for name in ("retries", "failed")}
         return cls(Command(program.pop("command"), directory=directory, **program), arguments)
 
@@ -119,9 +133,15 @@ def _input(name: str, entry: Any) -> Input:
     try:
         if given.choices is not None and given.model_fields_set == {"choices"}:
             return Choice(given.choices)
-        if given.low is None or given.high is None or given.choices is not None:
-            raise InputError("give low and high, or else choices alone")
-        return (Integer if given.integer else Real)(given.low, given.high, given.log)
+        if given.levels is not None and given.model_fields_set <= {"levels", "log"}:
+            return Levels(given.levels, given.log)
+        if (
+            given.low is None
+            or given.high is None
+            or given.model_fields_set & {"choices", "levels"}
+        ):
+            raise InputError("give low and high, or else levels, or else choices alone")
+        return (Integer if given.integer else Real)(given.low, given.high, given.log, given.step)
     except InputError as error:
         raise InputError(f"In {where}: {error}") from None
 

@@ -61,8 +61,13 @@ class Believer:
     @classmethod
     def of(cls, scene: Scene, batch: int = 1) -> "Believer":
         """The believer for the first point of a batch."""
-        x, _, feasible = scene.observed
-        y = scene.rules.objective(x) if scene.rules.objective else scene.model.predict_mean(x)[0]
+        (x, _, feasible), rules, at = scene.observed, scene.rules, scene.observed.x
+        if scene.stand_ins is not None:
+            moved, nearest = scene.stand_ins
+            at = nearest.where(moved[..., None], x)
+            within = (rules.modelled.excess(scene.model.predict_mean(at)[1:]) <= 0).all(-1)
+            feasible = (within & rules.allows(at)).where(moved, feasible)
+        y = rules.objective(at) if rules.objective else scene.model.predict_mean(at)[0]
         believer = cls(scene, scene.model, x, scene.goal.loss(y), feasible, batch)
         return replace(believer.expecting(scene.pending), picked=0)
 

@@ -1,78 +1,84 @@
-"""Whole numbers and choices: scoring points as they will be run, and keeping them new."""
+"""Searching among the points that can really be run, and keeping the proposals new."""
+
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from gpsample.question.space import Space
+from gpsample.question.subspace import Subspace
 from gpsample.search.ascent import Evaluator, Maxima, SearchBudget, maximise
+from gpsample.search.domain import SAME, Domain
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
-from gpsample_kernels.distances import nearest_distance, take_rows
-
-MOST_LISTED = 100_000  # points of a finite space, up to which all are looked at
-_SAME = 1e-9
+from gpsample_kernels.distances import exact_distances, take_rows
+from gpsample_kernels.streams import Stream
 
 
-def maximise_rounded(
-    space: Space,
+def maximise_within(
+    scene: Scene,
     evaluate: Evaluator,
     candidates: Tensor,
     logarithmic: Tensor | bool,
     budget: SearchBudget,
 ) -> Maxima:
-    """Like `search`, with every point of the result rounded before it is scored.
+    """Like `maximise`, with every point of the result scored as it would be run.
 
-    Whole numbers climb as if they were continuous. They are then rounded and held, while the
+    Steps and levels climb as if they were continuous. They are then rounded and held, while the
     continuous inputs climb again. Each start keeps the choices that it was drawn with.
     """
+    rules, space = scene.rules, scene.rules.space
+    if isinstance(scene.allowed, Pool):
+        return scene.allowed.maximise(evaluate, candidates, budget, scene.taken.shape[-2])
+    climb = maximise if rules.subspace is None else partial(_maximise_projected, rules.subspace)
+    if not space.discrete:
+        return climb(evaluate, candidates, logarithmic, budget)
     starts, choice = candidates.shape[1], space.is_choice(candidates)
-    maxima = maximise(evaluate, space.snap(candidates), logarithmic, budget._replace(frozen=choice))
+    maxima = climb(evaluate, rules.snap(candidates), logarithmic, budget._replace(frozen=choice))
     if budget.rounds == 0:
         return maxima
-    kinds = [*space.inputs.values()]
-    whole = torch.tensor([kinds[column].discrete for column in space.axes], device=choice.device)
-    rounded = space.snap(maxima.x[:, :starts, None])
-    again = maximise(evaluate, rounded, logarithmic, budget._replace(frozen=whole))
+    rounded = rules.snap(maxima.x[:, :starts, None])
+    again = climb(
+        evaluate, rounded, logarithmic, budget._replace(frozen=space.is_discrete(rounded))
+    )
     return Maxima(
         *(torch.cat([a[:, :starts], b[:, starts:]], 1) for a, b in zip(again, maxima, strict=True))
     )
 
 
-def untried(scene: Scene, count: int) -> tuple[Tensor, Tensor]:
-    """Allowed points [b, m, d], all of them in a small space, and the gap [b, m] around each.
+def without_repeats(allowed: Domain, points: Tensor, taken: Tensor, stream: Stream) -> Tensor:
+    """`points` [b, q, d] of a finite domain, each at the nearest place that is still untried.
 
-    The gap is 0 for a point that is taken.
+    There are fewer than q if the domain runs out.
     """
-    space, like = scene.rules.space, scene.taken
-    if space.size > MOST_LISTED:
-        x = scene.allowed.sample(max(2000, 20 * count), scene.stream.fork("untried"))
+    if isinstance(allowed, Pool):
+        repeated = torch.ones_like(points[..., 0], dtype=torch.bool)  # none need be a row yet
     else:
-        levels = [
-            torch.arange(e.low, e.high + 1).to(like) if e.discrete else like.new_tensor([e.low])
-            for e in space.inputs.values()
-        ]
-        x = space.to_unit(torch.cartesian_prod(*levels).view(-1, space.dim)).expand(
-            len(like), -1, -1
-        )
-    gap = nearest_distance(x, like).clamp_max(1e6)
-    return x, gap * ((gap > _SAME) & scene.rules.allows(x))
-
-
-def without_repeats(scene: Scene, points: Tensor) -> Tensor:
-    """`points` [b, q, d], rounded, with each repeat moved to the nearest point that is untried.
-
-    There are fewer than q if the space runs out.
-    """
-    points = scene.rules.space.snap(points)
-    earlier = torch.cdist(points, points, torch.inf).le(_SAME).tril(-1).any(-1)
-    repeated = earlier | (nearest_distance(points, scene.taken) <= _SAME)
-    if not repeated.any():
-        return points
-    x, gap = untried(scene, points.shape[-2])
-    open_, picks = (gap > 0) & (nearest_distance(x, points, ~repeated) > _SAME), []
+        points = allowed.rules.snap(points)
+        earlier = torch.cdist(points, points, torch.inf).le(SAME).tril(-1).any(-1)
+        repeated = earlier | exact_distances(points, taken).le(SAME).any(-1)
+        if not repeated.any():
+            return points
+    x, open_ = allowed.untried(taken, points.shape[-2], stream)
+    if not repeated.all():
+        open_ &= ~(exact_distances(x, points).le(SAME) & ~repeated[:, None]).any(-1)
+    picks = []
     for point, bad in zip(points.split(1, -2), repeated.split(1, -1), strict=True):
         if (bad & ~open_.any(-1, keepdim=True)).any():
             continue
-        row = (x - point).norm(dim=-1).where(open_, torch.inf).argmin(-1, keepdim=True)
+        row = exact_distances(point, x)[:, 0].where(open_, torch.inf).argmin(-1, keepdim=True)
         picks.append(take_rows(x, row).where(bad[..., None], point))
-        open_ &= (x - picks[-1]).norm(dim=-1) > _SAME
+        open_ &= exact_distances(picks[-1], x)[:, 0] > SAME
     return torch.cat([points[:, :0], *picks], -2)
+
+
+def _maximise_projected(
+    subspace: Subspace,
+    evaluate: Evaluator,
+    candidates: Tensor,
+    logarithmic: Tensor | bool,
+    budget: SearchBudget,
+) -> Maxima:
+    """The climb goes through the whole cube, and each point stands for its projection."""
+    onto = partial(subspace.project, frozen=budget.frozen)
+    maxima = maximise(lambda x: evaluate(onto(x)), onto(candidates), logarithmic, budget)
+    return maxima._replace(x=onto(maxima.x))

@@ -9,8 +9,8 @@ from gpsample.models.kriging.settings import Kriging
 from gpsample.models.kriging.warps import Focus
 from gpsample.models.surrogate import Surrogate
 from gpsample.question import sentinels
-from gpsample.question.constraints import Rules
 from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.rules import Rules
 from gpsample.search.output_limits import OutputLimits
 from gpsample.search.scene import Observed
 

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import torch
@@ -11,11 +10,12 @@ from torch import Tensor
 from gpsample.core import options
 from gpsample.core.arrays import coarsened
 from gpsample.question.goals import OptimumGoal
-from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget, maximise
+from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget
 from gpsample.search.believer import Believer
-from gpsample.search.discrete import maximise_rounded
+from gpsample.search.discrete import maximise_within
 from gpsample.search.handling import Handling
 from gpsample.search.objective import FEASIBILITY, LOCAL, Objective, apart
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample.search.strategy import Strategy
 from gpsample_kernels.chunks import map_rows
@@ -168,11 +168,8 @@ class Greedy(Strategy):
         # Under constraints the leader may yet prove infeasible, so the others must finish.
         if scene.rules.modelled or scene.rules.cheap or objective.limit is not None:
             budget = budget._replace(race=False)
-        search = (
-            partial(maximise_rounded, scene.rules.space) if scene.rules.space.discrete else maximise
-        )
-        maxima = search(evaluate, candidates, objective.logarithmic, budget)
-        if self.bits is None:
+        maxima = maximise_within(scene, evaluate, candidates, objective.logarithmic, budget)
+        if self.bits is None or isinstance(scene.allowed, Pool):
             return maxima
         return maxima._replace(x=scene.allowed.or_else(coarsened(maxima.x, self.bits), maxima.x))
 
@@ -189,7 +186,11 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
     The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
     """
     rules, dim = believer.scene.rules, believer.known.shape[-1]
-    return most if rules.modelled or rules.cheap else min(most, int(per_input * max(dim - 2, 0)))
+    return (
+        most
+        if rules.modelled or rules.cheap or rules.exact
+        else min(most, int(per_input * max(dim - 2, 0)))
+    )
 
 
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:

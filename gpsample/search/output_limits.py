@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gpsample.criteria import log_gpoi
 from gpsample.models.surrogate import Prediction
-from gpsample.question.constraints import Rules
 from gpsample.question.goals import Goal, RegionGoal
+from gpsample.question.rules import Rules
 
 
 class OutputLimits(NamedTuple):

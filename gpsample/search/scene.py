@@ -16,10 +16,10 @@ from gpsample.criteria import log_gpoi
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.warps import Warp
 from gpsample.models.surrogate import Model, Prediction
-from gpsample.question.constraints import Rules
-from gpsample.question.goals import Approximate, Goal
+from gpsample.question.goals import Approximate, Goal, OptimumGoal
+from gpsample.question.rules import Rules
 from gpsample.search.domain import Domain
-from gpsample.search.output_limits import OutputLimits
+from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.streams import Stream
 
@@ -33,6 +33,7 @@ class Observed:
     feasible: Tensor  # [b, n]: true where the run gave the first output and obeys every constraint
     noise: Tensor | None = None  # [k, b, n]: the stds that are known, and otherwise NaN
     failed: Tensor | None = None  # [b, n]; by default the runs without the first output
+    admitted: Tensor | None = None  # [b, n]: within the present bounds and the cheap constraints
 
     @classmethod
     def of(
@@ -50,7 +51,13 @@ class Observed:
             ran = cheap.isfinite() & (outputs[1:].isfinite().any(0) | (len(outputs) == 1))
             outputs = torch.cat([cheap.where(ran, torch.nan)[None], outputs[1:]])
         within = (rules.modelled.excess(outputs[1:]) <= 0).all(-1) & outputs[0].isfinite()
-        return cls(rules.space.to_unit(x), outputs, within & rules.obeyed(x), noise, failed)
+        admitted = rules.admits(x)
+        return cls(rules.space.to_unit(x), outputs, within & admitted, noise, failed, admitted)
+
+    def only(self, kept: Tensor) -> "Observed":
+        """The same samples, of which only the `kept` [b, n] may be an answer."""
+        admitted = kept if self.admitted is None else kept & self.admitted
+        return replace(self, feasible=self.feasible & kept, admitted=admitted)
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.x, self.outputs, self.feasible))
@@ -120,10 +127,21 @@ class Scene:
             return self
         if (missing & ~failed).any():
             outputs = self.model.predict_mean(x).where(missing, outputs)
-        within = (self.rules.modelled.excess(outputs[1:]) <= 0).all(-1) & self.rules.allows(x)
+        admitted = self.observed.admitted
+        within = (self.rules.modelled.excess(outputs[1:]) <= 0).all(-1)
+        within &= self.rules.allows(x) if admitted is None else admitted
         feasible = within.where(missing.any(0), self.observed.feasible) & ~failed
-        observed = Observed(x, outputs.masked_fill(failed, torch.nan), feasible, None, failed)
+        outputs = outputs.masked_fill(failed, torch.nan)
+        observed = Observed(x, outputs, feasible, None, failed, admitted)
         return replace(self, observed=observed, fit=lambda: self.model)
+
+    def within(self, held: Domain) -> "Scene":
+        """The same step with some inputs held. An optimum is then the best for those values."""
+        observed = self.observed
+        if isinstance(self.goal, OptimumGoal):
+            observed = observed.only(held.rules.at_held_values(observed.x))
+        # What a strategy has cached is of the wider domain.
+        return replace(self, observed=observed, allowed=held, cache={})
 
     def for_search(self, with_model: bool) -> "Scene":
         """The step as a strategy gets it. Errors in a whole function count in its own units."""
@@ -143,12 +161,35 @@ class Scene:
     @cached_property
     def limits(self) -> OutputLimits:
         """The outputs that are feasible and meet a region goal, as far as the samples show."""
-        return self._limits_of(self.observed.counted)
+        return self._limits_of(self._counted)
+
+    @cached_property
+    def stand_ins(self) -> tuple[Tensor, Tensor] | None:
+        """Which samples [b, n] break a bound or an exact rule, and the nearest that do not.
+
+        What is predicted at such a point takes the sample's place as the one to beat.
+        """
+        x, admitted = self.observed.x, self.observed.admitted
+        if admitted is None or admitted.all():
+            return None
+        nearest = self.rules.snap(x.clamp(0, 1))
+        moved = ~admitted & ~self.observed.failures & ((nearest - x).abs() > 1e-7).any(-1)
+        return (moved, nearest) if moved.any() else None
+
+    @property
+    def _counted(self) -> Tensor:
+        """The outputs [k, b, n] that set a limit: the stand-ins', while no sample is feasible."""
+        found = self.observed.feasible.any(-1, keepdim=True)
+        moves = any(part.moves for _, part in rows_of(self.goal, self.rules))
+        if not moves or self.stand_ins is None or found.all():
+            return self.observed.counted
+        moved, nearest = self.stand_ins
+        return self.model.predict_mean(nearest).where(moved & ~found, self.observed.counted)
 
     def limits_with(self, draws: Tensor) -> OutputLimits:
         """The limits [k, s, 1] of one seed, were each of s `draws` [k, s, m] among its results."""
         feasible = (self.rules.modelled.excess(draws[1:]) <= 0).all(-1)
-        told = self.observed.counted.expand(-1, draws.shape[1], -1)
+        told = self._counted.expand(-1, draws.shape[1], -1)
         return self._limits_of(torch.cat([told, draws.where(feasible, torch.nan)], -1))
 
     def _limits_of(self, y: Tensor) -> OutputLimits:
@@ -246,7 +287,7 @@ class Scene:
 
     def candidates(self, count: int) -> Tensor:
         """`count` random points [b, count, d] that obey the cheap constraints."""
-        return self.allowed.sample(count, self.stream.fork("candidates"))
+        return self.allowed.fresh(count, self.taken, self.stream.fork("candidates"))
 
     def log_feasible(self, outputs: Prediction) -> Tensor:
         """log P [b, m] that the predicted `outputs` [k, b, m] obey their limits."""

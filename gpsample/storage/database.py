@@ -121,9 +121,10 @@ def _connection(path: Path) -> Iterator[sqlite3.Connection]:
 
 def _encoded(item: tuple[str, Any]) -> tuple[str, str | bytes]:
     name, value = item
-    if name != "sampler":
+    if name not in ("sampler", "candidates") or value is None:
         return name, json.dumps(value)
-    np.savez_compressed(buffer := io.BytesIO(), allow_pickle=False, **value)
+    save = np.savez_compressed if name == "sampler" else np.savez  # random digits do not shrink
+    save(buffer := io.BytesIO(), allow_pickle=False, **value)
     return name, buffer.getvalue()
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU
+from gpsample.question.inputs import Choice
 from gpsample.question.outputs import CODE_FAULT
 from gpsample.question.space import Space
 
@@ -63,6 +64,12 @@ class Records:
         rows = [record.x for record in records]
         return torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, self.space.dim)
 
+    def as_meant(self, records: list[Record]) -> Tensor:
+        """Like `points`, but a proposal that was told with fewer digits stays within the bounds."""
+        x = self.points(records)
+        nearest, asked = self.space.nearest(x), x.new_tensor([r.asked for r in records]).bool()
+        return nearest.where(asked[:, None] & ((nearest - x).abs() <= self._rounding(nearest)), x)
+
     def values(self, names: Sequence[str]) -> Tensor:
         """The named outputs [k, n] of the finished points. A failure code voids all of a run's."""
         return _table([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
@@ -88,9 +95,15 @@ class Records:
         unit = self.space.to_unit
         gaps = torch.cdist(unit(x), unit(self.points(records)), p=math.inf)
         close = gaps <= _SAME_POINT
-        if self.space.discrete:  # the next whole number is another point, however wide the range
-            whole = [i for i, entry in enumerate(self.space.inputs.values()) if entry.discrete]
-            close &= torch.cdist(x[:, whole], self.points(records)[:, whole], p=math.inf) < 0.5
+        theirs, entries = self.points(records), [*self.space.inputs.values()]
+        # The next step is another point, however wide the range. So is another fixed value.
+        if whole := [i for i, entry in enumerate(entries) if entry.discrete and entry.width]:
+            ours, same = (self.space.nearest(points)[:, whole] for points in (x, theirs))
+            close &= torch.cdist(ours, same, p=math.inf) == 0
+        for column in (i for i, entry in enumerate(entries) if entry.width == 0):
+            close &= (x[:, None, column] - theirs[:, column]).abs() <= self._rounding(theirs)[
+                :, column
+            ]
         matches: list[Record | None] = [None] * len(x)
         claimed = set()
         for row, column in close.nonzero()[gaps[close].argsort(stable=True)].tolist():
@@ -119,6 +132,13 @@ class Records:
         for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
             columns[unused(name, columns)] = [getattr(record, name) for record in self.all]
         return pd.DataFrame(columns)
+
+    def _rounding(self, x: Tensor) -> Tensor:
+        """How far [n, d] each of `x` may be off from having been rounded."""
+        entries = self.space.inputs.values()
+        widths = x.new_tensor([0 if isinstance(e, Choice) else e.width or 1 for e in entries])
+        relative = x.new_tensor([entry.log or not entry.width for entry in entries]).bool()
+        return _SAME_POINT * widths * x.abs().where(relative, 1)
 
 
 def _table(rows: list[dict[str, float]], names: Sequence[str]) -> Tensor:

@@ -9,8 +9,11 @@ from gpsample.core.errors import InputError
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import goals
 from gpsample.question.constraints import Constraint
-from gpsample.question.inputs import Choice, Integer, Real
+from gpsample.question.inputs import Choice, Integer, Levels, Real
 from gpsample.question.space import Space
+
+# Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
+_LATER = {Kriging: "warp", Real: "step", Integer: "step", Choice: "former", Constraint: "cheap"}
 
 
 class NotStoredError(InputError):
@@ -20,7 +23,7 @@ class NotStoredError(InputError):
 @cache
 def _classes() -> dict[str, type]:
     exported = [*vars(goals).values(), *vars(strategies).values()]
-    kinds = [Real, Integer, Choice, Constraint, Kriging, *exported]
+    kinds = [Real, Integer, Levels, Choice, Constraint, Kriging, *exported]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
 
 
@@ -37,8 +40,10 @@ def encode(value: Any) -> Any:
     if (kind := _classes().get(type(value).__name__)) is None or kind is not type(value):
         return {"own": getattr(value, "__qualname__", type(value).__qualname__)}
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
-    if isinstance(value, Kriging) and value.warp is None:  # as format 1 has the same settings
-        del fields["warp"]
+    if isinstance(value, Constraint) and not isinstance(value.quantity, str):
+        fields["cheap"] = None
+    if (later := _LATER.get(kind)) and not fields[later]:
+        del fields[later]
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}
@@ -55,6 +60,8 @@ def decode(data: Any) -> Any:
     if "inputs" in data:
         inputs = {name: decode(entry) for name, entry in data["inputs"].items()}
         return Space(inputs if data["named"] else [*inputs.values()])
+    if data["class"] == "Constraint":  # an output's name stays one, however like a formula it is
+        data = {"cheap": False} | data
     return _classes()[data["class"]](**{k: decode(v) for k, v in data.items() if k != "class"})
 
 

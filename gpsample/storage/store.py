@@ -1,17 +1,21 @@
 """Keeping a study's file in step with the study, and taking the study up again from it."""
 
+import contextlib
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
+from torch import Tensor
 
 from gpsample import __version__
 from gpsample.core.errors import InputError, StoreError
 from gpsample.question.constraints import Constraint
 from gpsample.question.space import Space
 from gpsample.storage import database, settings
+from gpsample.storage.previous import Previous
 from gpsample.storage.records import Record
 
 _ARGUMENTS = {"space", "goal", "strategy", "constraints", "seed", "surrogate", "refit"}
@@ -26,6 +30,7 @@ class Store:
 
     Attributes:
         stored, records: The settings and the records that the file held when it was opened.
+        space: The inputs that those records are of.
     """
 
     def __init__(self, path: str | Path | None, space: Space) -> None:
@@ -36,16 +41,42 @@ class Store:
         self._settings: dict[str, Any] = {"version": __version__}
         self._changed: dict[int, Record] = {}
         self._dropped: list[Record] = []
-        if self.stored and (
-            other := settings.difference(settings.decode(self.stored["space"]), space)
-        ):
-            raise InputError(f"{self.path} holds a study with {other}; use another path.")
+        self.space = settings.decode(self.stored["space"]) if self.stored else space
+        if other := settings.difference(self.space, space):
+            raise InputError(
+                f"{self.path} holds a study with {other}; use another path, and to go on from this "
+                "one's results give it as previous, or to --from."
+            )
+
+    def inherit(self, previous: Previous | str | Path) -> None:
+        """Start as if the file held the `previous` study's records, unless it has some already."""
+        if isinstance(previous, str | Path) and database.locate(previous) == self.path:
+            raise InputError(
+                f"{self.path} cannot go on from itself; give the new study another path."
+            )
+        if self.records:
+            return
+        previous = previous if isinstance(previous, Previous) else Previous.read(previous)
+        self.space = previous.widened(self.space)
+        self.stored, self.records = previous.state, previous.records_in(self.space)
+        self.note_records(self.records)
 
     def note(self, **values: Any) -> bool:
         """Have the next commit store these settings. The result is whether the file has them."""
         encoded = {name: settings.encode(value) for name, value in values.items()}
         self._settings |= encoded
         return all(name in self.stored and self.stored[name] == encoded[name] for name in encoded)
+
+    def note_candidates(self, rows: Tensor | None) -> bool:
+        """Like `note`. They may be many, so they are written only if they have changed."""
+        before = self.stored.get("candidates")
+        if rows is None or before is None:
+            same = rows is before
+        else:
+            same = np.array_equal(before["x"], rows.numpy())
+        if not same:
+            self._settings["candidates"] = None if rows is None else {"x": rows.numpy()}
+        return same
 
     def note_state(self, **state: Any) -> None:
         """Have the next commit store `state`, as it is."""
@@ -132,5 +163,20 @@ def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str,
         output = stored["goal"]["output"] or "objective"
         arguments["goal"] = settings.decode(stored["goal"] | {"objective": None, "output": output})
     if "constraints" in lacking:
-        arguments["constraints"] = [Constraint(name, *limits) for name, *limits in stored["limits"]]
+        arguments["constraints"] = _stand_ins(stored)
+    if stored.get("candidates") is not None:
+        arguments["candidates"] = stored["candidates"]["x"]
     return arguments | given, sorted(lacking)
+
+
+def _stand_ins(stored: dict[str, Any]) -> list[Constraint]:
+    """The stored constraints, with an output in place of each function."""
+    rules = []
+    for data in stored["constraints"]:
+        with contextlib.suppress(settings.NotStoredError):
+            rules += [settings.decode(data)] * data.get("cheap", False)
+    kept = {rule.name or rule.quantity for rule in rules}
+    outputs = [
+        Constraint(name, *ends, cheap=False) for name, *ends in stored["limits"] if name not in kept
+    ]
+    return [*outputs, *rules]

@@ -1,5 +1,6 @@
 """The points that a study starts with."""
 
+import math
 import numbers
 from typing import TypeAlias
 
@@ -12,8 +13,11 @@ from gpsample.core.errors import InputError, warn
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
 from gpsample.question.goals import Goal, OptimumGoal
 from gpsample.question.space import Space
-from gpsample.search.domain import Domain
+from gpsample.search.discrete import without_repeats
+from gpsample.search.domain import SAME, Domain
+from gpsample.search.pool import Pool
 from gpsample.search.spacing import pick_apart
+from gpsample_kernels.chunks import map_rows
 from gpsample_kernels.distances import exact_distances, nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
 
@@ -33,20 +37,54 @@ def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
 
 def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
     """The design [b, n, d] in the user's units, for the seeds of `stream` [b]."""
-    space = allowed.rules.space
+    space = allowed.rules.given
     if isinstance(initial, numbers.Number):
         size = options.whole(initial, "initial", least=0)
         initial = LatinHypercube(size) if size else []
     elif isinstance(initial, str):
         initial = options.build(initial, DESIGNS, "initial design")
     if isinstance(initial, Design):
-        unit = initial.sample(len(space.free), stream.fork("initial"))
-        unit = space.to_unit(space.from_shares(unit)) if space.discrete else unit
-        return space.from_unit(_repaired(unit, allowed, stream.fork("repair")))
+        return allowed.from_unit(_drawn(initial, allowed, stream))
     points = _read_own(initial, space).to(stream.key.device)
-    if broken := int((~allowed.rules.allows(space.to_unit(points))).sum()):
+    if broken := int((~allowed.rules.obeyed(points)).sum()):
         warn(f"{broken} of the initial points break a cheap constraint; they are run as given.")
     return points.repeat(len(stream.key), 1, 1)
+
+
+def fitted_into(allowed: Domain, design: Tensor, taken: Tensor, stream: Stream) -> Tensor:
+    """`design` [b, n, d] of the cube as points of the domain; fewer, if that runs out."""
+    if not isinstance(allowed, Pool):
+        design = _repaired(allowed.rules.snap(design), allowed, stream.fork("repair"))
+    if allowed.size == math.inf:
+        return design
+    return without_repeats(allowed, design, taken, stream)
+
+
+def _drawn(design: Design, allowed: Domain, stream: Stream) -> Tensor:
+    rules = allowed.rules
+    unit = design.sample(len(rules.given.free), stream.fork("initial"))
+    if rules.mixes:
+        unit = _representative(allowed, unit.shape[-2], stream.fork("initial"))
+    elif rules.space.discrete or rules.space is not rules.given:
+        unit = rules.space.to_unit(rules.given.from_shares(unit))
+    return fitted_into(allowed, unit, unit[:, :0], stream)
+
+
+def _representative(allowed: Domain, count: int, stream: Stream) -> Tensor:
+    """`count` points [b, count, d] that stand for the whole of a domain that is not a box.
+
+    Each is the random point that most lowers their energy distance from a uniform spread (Mak and
+    Joseph 2018). Keeping the points as far apart as possible would put them all on the faces.
+    """
+    x = allowed.sample(max(1024, 4 * count), stream)
+    (pull,) = map_rows(lambda part: (torch.cdist(part, x[:, :1024]).mean(-1),), x, 256)
+    push, row, picks = torch.zeros_like(pull), torch.zeros_like(stream.key)[:, None], []
+    for number in range(2, count + 2):
+        picks.append(take_rows(x, row))
+        gap = exact_distances(picks[-1], x)[:, 0]
+        push += gap.where(gap > SAME, -1e9)
+        row = (pull - push / number).argmin(-1, keepdim=True)
+    return torch.cat(picks, -2)
 
 
 def _repaired(design: Tensor, allowed: Domain, stream: Stream) -> Tensor:

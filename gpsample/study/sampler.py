@@ -1,7 +1,7 @@
 """The engine of a study: samples → model → strategy → points, for many seeds in lockstep."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,12 +16,14 @@ from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.optimiser import StartError, WarmStart
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Model, Surrogate
-from gpsample.question.constraints import Constraint, Rules
+from gpsample.question.constraints import ConstraintsLike
 from gpsample.question.goals import Approximate, Goal
+from gpsample.question.rules import Rules
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import Domain
 from gpsample.search.focus import fit_options, without_penalties
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Observed, Scene
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.fill import Fill
@@ -65,23 +67,28 @@ class Sampler:
         space: Space,
         goal: Goal,
         strategy: StrategyLike,
-        constraints: Iterable[Constraint],
+        constraints: ConstraintsLike,
         seeds: Tensor,
         surrogate: Any = None,
         refit: int | None = None,
+        candidates: Tensor | None = None,
+        samples: Tensor | None = None,
     ) -> "Sampler":
-        """The sampler for the arguments of a `Study`, on the device of `seeds` [b]."""
+        """The sampler for the arguments of a `Study`, on the device of `seeds` [b].
+
+        Its cube has an axis for every input that the `samples` [n, d] vary, fixed or not.
+        """
         limits.at_most(
             space.dim, limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
         )
         chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
         with autograd_allowed():
-            rules = Rules(constraints, goal, space, seeds.device)
-            allowed = Domain(rules, len(space.axes), stream)
+            rules = Rules(constraints, goal, space, seeds.device, samples)
+            allowed = Domain(rules, stream) if candidates is None else Pool(rules, candidates)
         if surrogate is None:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
             surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
-        model = as_surrogate(surrogate).for_unit_cube(space)
+        model = as_surrogate(surrogate).for_unit_cube(rules.space)
         return cls(
             goal,
             chosen,
@@ -92,10 +99,20 @@ class Sampler:
         )
 
     def propose(
-        self, observed: Observed, pending: Tensor, count: int, fill: bool = False
+        self,
+        observed: Observed,
+        pending: Tensor,
+        count: int,
+        fill: bool = False,
+        held: Domain | None = None,
     ) -> Tensor:
-        """`count` new points [b, count, d]. With `fill`, they only fill the space."""
+        """`count` new points [b, count, d]. With `fill`, they only fill the space.
+
+        They keep to the narrower domain `held`, if there is one.
+        """
         scene, strategy = self.scene(observed, pending), self.strategy
+        if held is not None and held is not self.allowed:
+            scene = scene.within(held)
         if self.allowed.rules.all_cheap:
             strategy = Direct()
         elif strategy.needs_results and (fill or not self.can_model(observed)):
@@ -104,8 +121,11 @@ class Sampler:
             informed = strategy.needs_results and not isinstance(strategy, Direct | Fill)
             seen = scene.for_search(strategy.needs_model) if informed else scene
             points = strategy.propose(seen, count)
-            if scene.rules.space.discrete:
-                points = without_repeats(scene, points)
+            allowed = scene.allowed
+            if scene.rules.subspace is not None and not isinstance(allowed, Pool):
+                points = allowed.or_else(points, scene.candidates(count))  # whatever the strategy
+            if scene.rules.space.discrete or isinstance(allowed, Pool):
+                points = without_repeats(allowed, points, scene.taken, scene.stream)
         if "model" in vars(scene):  # the strategy fitted one
             self.adopt(observed)
         self._memory, self.steps = scene.memory, self.steps + 1
@@ -143,6 +163,10 @@ class Sampler:
     def can_model(self, observed: Observed) -> bool:
         """Whether there are enough samples for a model to say anything."""
         return observed.x.shape[-2] >= max(2, self.surrogate.fewest_samples(self.allowed.dim))
+
+    def has_model(self, observed: Observed) -> bool:
+        """Whether the model of `observed` has been fitted already."""
+        return self._latest is not None and self._latest[0] is observed
 
     def model(self, observed: Observed) -> Model:
         """The models [k, b] of `observed`, all fitted as one batch."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,20 +14,25 @@ from torch import Tensor
 from gpsample.analysis import summaries
 from gpsample.analysis.findings import Findings
 from gpsample.core import limits, options
-from gpsample.core.arrays import CPU, Values, resolve_device
+from gpsample.core.arrays import CPU, Values, autograd_allowed, resolve_device
 from gpsample.core.errors import ExhaustedError, InputError, warn
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import sentinels
-from gpsample.question.constraints import Constraint
+from gpsample.question.constraints import ConstraintsLike, as_constraints
+from gpsample.question.designs import Design
 from gpsample.question.goals import GoalLike, OptimumGoal, as_goal
 from gpsample.question.outputs import CODE_FAULT, OutputNames
 from gpsample.question.space import Space, SpaceLike
-from gpsample.search.discrete import MOST_LISTED, untried
+from gpsample.search.domain import MOST_LISTED, Domain
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
+from gpsample.storage.previous import Previous
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.study.initial import Initial, default_size, initial_points
+from gpsample.study.asking import read_candidates, read_fixed
+from gpsample.study.initial import Initial, default_size, fitted_into, initial_points
+from gpsample.study.rounding import settable
 from gpsample.study.sampler import Sampler
 from gpsample_kernels.distances import exact_distances
 
@@ -38,12 +44,12 @@ class Study(Findings):
     """Decides where to run the simulator next. It takes and gives the user's own units.
 
     Args:
-        space: The inputs: a dict of name → `(low, high)`, `Real`, `Integer` or `Choice`; a list
-            of those; or a `Space`.
+        space: The inputs: a dict of name → `(low, high)`, `Real`, `Integer`, `Levels` or
+            `Choice`; a list of those; or a `Space`.
         goal: What to find out, such as `Band(20, 30)` or "band:20:30".
         strategy: A `Strategy`, a name with options, a criterion `f(mean, std, best)` or a BoTorch
             acquisition. None is the goal's default.
-        constraints: `Constraint`s on outputs or on cheap functions.
+        constraints: `Constraint`s on outputs or on cheap functions, or text such as "a + b = 1".
         initial: The first points: the size of a Latin hypercube, a design such as `Sobol(32)` or
             "grid:3", or the points themselves. None is a hypercube that suits the number of
             inputs, or no design at all if results are told before the first `ask`.
@@ -58,6 +64,9 @@ class Study(Findings):
         units: The units of inputs and outputs by name, for labels.
         failed: Codes, such as −1, that the simulator gives as an output when a run has failed. By
             default they are those of the stored study, if any.
+        candidates: The only points to propose: a frame, an array [m, d] or a table's file.
+        previous: An earlier study of the same inputs, or its path, whose results this one starts
+            with in place of an initial design. Bounds, goal and constraints may all differ.
     """
 
     def __init__(
@@ -65,7 +74,7 @@ class Study(Findings):
         space: SpaceLike,
         goal: GoalLike,
         strategy: StrategyLike = None,
-        constraints: Constraint | Iterable[Constraint] = (),
+        constraints: ConstraintsLike = (),
         initial: Initial = None,
         seed: int = 0,
         device: str | torch.device = "auto",
@@ -75,22 +84,27 @@ class Study(Findings):
         refit: int | None = None,
         units: Mapping[str, str] | None = None,
         failed: float | Iterable[float] | None = None,
+        candidates: Values = None,
+        previous: "Study | str | Path | None" = None,
     ) -> None:
-        self.space, self.goal = Space(space), as_goal(goal)
-        self.constraints = tuple(
-            constraints if isinstance(constraints, Iterable) else [constraints]
-        )
-        self.seed, self.device = options.whole(seed, "seed", 0, 2**63 - 1), resolve_device(device)
+        self.goal, self.device = as_goal(goal), resolve_device(device)
+        self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
+        self._store = store = Store(path, given := Space(space))
+        new = not store.stored or (previous is not None and not store.records)
+        if previous is not None:
+            store.inherit(previous._as_previous() if isinstance(previous, Study) else previous)
+            if store.records and isinstance(initial, int | str | Design):
+                initial = None
+        self.space = store.space if store.stored else given
+        self.constraints = as_constraints(constraints, self.space)
+        self.candidates = None if candidates is None else read_candidates(candidates, self.space)
+        self._records = Records(self.space, store.records, store.stored.get("last_id", 0))
         seeds = torch.tensor([self.seed], device=self.device)
-        self._sampler = Sampler.of(
-            self.space, self.goal, strategy, self.constraints, seeds, surrogate, refit
-        )
-        self.strategy, self._rules = self._sampler.strategy, self._sampler.allowed.rules
-        self._surrogate = self._sampler.surrogate
+        settings = strategy, self.constraints, seeds, surrogate, refit, self.candidates
+        self._new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
+        self._use(self._new_sampler(self._records.as_meant(self._records.all)))
         self._design = None if initial is None else self._draw(initial)
         self._fill_until, self._lacking = 0, list[str]()
-        self._store = store = Store(path, self.space)
-        self._records = Records(self.space, store.records, store.stored.get("last_id", 0))
         store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
         self.stop_reason = store.stored.get("stop_reason", "")
         self.units = dict(store.stored.get("units", {}) if units is None else units)
@@ -99,10 +113,14 @@ class Study(Findings):
         store.note_state(units=self.units, failed=codes)
         same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
+        same &= store.note_candidates(self.candidates)
+        same &= store.note(cube=self._rules.space) or (
+            "cube" not in store.stored and self._rules.space is self.space
+        )
         if store.stored:
             self._resume(store.stored, same)
-        else:
-            self._commit()
+        if new:
+            self._commit(asked=True)
 
     @classmethod
     def load(cls, path: str | Path, **changes: Any) -> "Study":
@@ -117,32 +135,57 @@ class Study(Findings):
             study._store.note_nothing()
         return study
 
-    def ask(self, count: int = 1) -> Tensor:
+    def ask(
+        self,
+        count: int = 1,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        digits: Mapping[str, int] | None = None,
+    ) -> Tensor:
         """The next `count` points, as a float64 CPU tensor [count, d], pending until told.
 
         A finite space may have fewer left, with a warning, or none, which is an `ExhaustedError`.
+
+        Args:
+            fixed: Values by name, at which to hold some inputs for these points alone.
+            digits: By name, the decimals to round inputs to, or on a log scale the significant
+                digits. A point gets more only if it needs them to stay feasible and new.
         """
         count, started = options.whole(count, "count"), time.perf_counter()
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
         self._store.lock()
-        design = self.remaining_design()
+        allowed, design = self._holding(fixed), self.remaining_design()
         limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
-        if (room := self.room(count)) == 0:
-            raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
-        if room < count:
-            warn(f"The space is exhausted after these {room} points, of the {count} asked for.")
+        room = self._room(allowed, count)
         designed, proposed = design[:room], design[:0]
-        if room > len(design):
-            pending = self.space.to_unit(torch.cat([self.pending, designed]).to(self.device))
-            fill = len(self) < self._fill_until
-            unit = self._sampler.propose(self._observed, pending[None], room - len(design), fill)
-            proposed = self.space.from_unit(unit[0]).to(CPU)
-        seconds = (time.perf_counter() - started) / room
+        if allowed is not self._sampler.allowed and len(designed):
+            moved = fitted_into(allowed, self._unit(designed), self._taken, self._sampler.stream)
+            designed = allowed.from_unit(moved[0]).to(CPU)
+        if (left := room - len(designed)) > 0:
+            pending, fill = (
+                self._unit(torch.cat([self.pending, designed])),
+                len(self) < self._fill_until,
+            )
+            unit = self._sampler.propose(self._observed, pending, left, fill, allowed)
+            proposed = allowed.from_unit(unit[0]).to(CPU)
+        if len(points := torch.cat([designed, proposed])) == 0:
+            raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
+        if len(points) < count:
+            warn(f"The space is exhausted after these {len(points)} points, of {count} asked for.")
+        if digits and self.candidates is None:
+            models = (
+                self.models if len(proposed) and self._sampler.has_model(self._observed) else {}
+            )
+            taken = self._records.points(self._records.all)
+            points = settable(points, digits, allowed.rules, taken, models, self._sampler.stream[0])
+        seconds = (time.perf_counter() - started) / len(points)
         self._design, self.stop_reason = design[room:], ""
-        added = self._records.add(designed, 0, seconds)
-        self._commit(added + self._records.add(proposed, self.steps, seconds), asked=True)
-        return torch.cat([designed, proposed])
+        added = self._records.add(points[: len(designed)], 0, seconds)
+        self._commit(
+            added + self._records.add(points[len(designed) :], self.steps, seconds), asked=True
+        )
+        return points
 
     def tell(
         self,
@@ -176,18 +219,26 @@ class Study(Findings):
         records, cheap = [match or next(unasked) for match in matches], self._cheap_columns(points)
         for row, (record, outputs) in enumerate(zip(records, results, strict=True)):
             outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
-            record.x, record.simulate_seconds = points[row].tolist(), seconds
+            if self.candidates is None or not record.asked:  # a candidate keeps its own digits
+                record.x = points[row].tolist()
+            record.simulate_seconds = seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
             record.noise = stds[row]
             self._classify(record, error)
+        self._cover()
         self._commit(records)
         self._warn_of_codes()
-        if outside := int((~self.space.contains(points)).sum()):
-            warn(f"{outside} of the points told lie outside the bounds; the model still uses them.")
+        if outside := int((~self.space.contains(self._records.as_meant(records))).sum()):
+            warn(
+                f"{outside} of the points told lie outside the bounds; the model uses them, but "
+                "none can be the answer."
+            )
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
-        self._commit(self._records.add(self._read(x), self.steps))
+        added = self._records.add(self._read(x), self.steps)
+        self._cover()
+        self._commit(added)
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""
@@ -196,6 +247,7 @@ class Study(Findings):
             raise InputError(f"Row {matches.index(None)} of x is not pending; see study.pending.")
         cancelled = {record.id: record for record in matches if record}
         self._records.all = [r for r in self._records.all if r.id not in cancelled]
+        self._cover()
         self._store.commit(dropped=cancelled.values())
 
     def reopen_failures(self) -> None:
@@ -216,14 +268,9 @@ class Study(Findings):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def room(self, count: int) -> int:
+    def room(self, count: int, fixed: Mapping[str, Any] | None = None) -> int:
         """How many of `count` more points there are. Only a finite space runs out."""
-        taken = len(self._records.all)
-        if self.space.size > (taken + count if not self._rules.cheap else MOST_LISTED):
-            return count
-        pending = self.space.to_unit(self.pending.to(self.device))[None]
-        _, gap = untried(self._sampler.scene(self._observed, pending), count)
-        return min(count, int((gap > 0).sum()))
+        return self._room(self._holding(fixed), count)
 
     def bind(self, identity: dict[str, str]) -> None:
         """Store what identifies the simulator, and refuse one that differs from the results'."""
@@ -319,12 +366,54 @@ class Study(Findings):
                 self._suspected.add(name)
                 warn(sentinels.code_warning(name, code, int((y == code).sum())))
 
+    @property
+    def _taken(self) -> Tensor:
+        return self._unit(self._records.points(self._records.all))
+
+    def _unit(self, x: Tensor) -> Tensor:
+        return self._rules.space.to_unit(x.to(self.device))[None]
+
+    def _use(self, sampler: Sampler) -> None:
+        self._sampler, self._rules, self._snapshot = sampler, sampler.allowed.rules, None
+        self.strategy, self._surrogate = sampler.strategy, sampler.surrogate
+
+    def _cover(self) -> None:
+        """Give the model an axis for each fixed input that the records have come to vary."""
+        if self.space.can_widen:
+            x = self._records.as_meant(self._records.all)
+            if self.space.covering(x) != self._rules.space:
+                (sampler := self._new_sampler(x)).restore(self._sampler.state(), whole=False)
+                sampler.groups = self._sampler.groups
+                self._use(sampler)
+                self._store.note(cube=self._rules.space)
+                self._store.note_state(sampler=sampler.state())
+
+    def _holding(self, fixed: Mapping[str, Any] | None) -> Domain:
+        allowed, values = self._sampler.allowed, read_fixed(fixed, self.space)
+        with autograd_allowed():
+            return allowed.holding(values, self._sampler.stream) if values else allowed
+
+    def _room(self, allowed: Domain, count: int) -> int:
+        rules, wanted = allowed.rules, len(self._records.all) + count
+        thinned = (rules.cheap or rules.exact) and not isinstance(allowed, Pool)
+        if allowed.size > (MOST_LISTED if thinned else wanted):
+            return count
+        return min(count, int(allowed.untried(self._taken, count, self._sampler.stream)[1].sum()))
+
+    def _as_previous(self) -> Previous:
+        stored = {
+            "units": self.units,
+            "failed": [*self._naming.codes],
+            "last_id": self._records.last_id,
+        }
+        named = {"named": self._naming.named} if self._naming.settled else {}
+        return Previous(self.space, self._records.all, stored | named)
+
     def _draw(self, initial: Initial) -> Tensor:
         design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
         if not self.space.discrete:
             return design
-        repeats = exact_distances(design, design).eq(0).tril(-1).any(-1)  # if the space is small
-        return design[~repeats]
+        return design[~exact_distances(design, design).eq(0).tril(-1).any(-1)]
 
     def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         state: dict[str, Any] = {"last_id": self._records.last_id, "stop_reason": self.stop_reason}

@@ -52,3 +52,18 @@ def value(values: dict[str, float], mark: str | None) -> float | None:
     if mark in values:
         return values[mark]
     return None if len({*values.values()}) > 1 else next(iter(values.values()), math.nan)
+
+
+def all_plain(cells: list[Cell]) -> list[float] | None:
+    """The numbers, if they are all as Python writes them and leave no doubt of the decimal mark.
+
+    That is the usual case, and is ten times as quick to find out.
+    """
+    text = " ".join(map(str, cells))
+    dotted = "." not in text or "." in marks_shown(map(readings, cells[:100]))
+    if not dotted or re.search(r"[^-+.0-9eE ]", text):
+        return None
+    try:
+        return [*map(float, cells)]
+    except ValueError:
+        return None

@@ -1,5 +1,6 @@
 """One reader for every table: it finds the layout, and converts nothing behind the user's back."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,9 +9,9 @@ from functools import cached_property
 import pandas as pd
 
 from gpsample.core.errors import InputError, unknown
-from gpsample.tables import numbers, sources, splitting
+from gpsample.tables import exports, labels, numbers, sources, splitting
 from gpsample.tables.layout import find_layout
-from gpsample.tables.sources import MOST_ROWS, Cell, Row, Source
+from gpsample.tables.sources import MOST_ROWS, Cell, Row, Source, Unsaved
 from gpsample.tables.writing import unguarded
 
 _APPENDED = re.compile(r"^.*,predicted_mean,predicted_std\b", re.MULTILINE)
@@ -29,6 +30,7 @@ class Table:
         lines: Each row's line in the file.
         decimal: The decimal mark that the user gave, if any.
         remarks: What the user should know of how the file was read.
+        aliases: Other names of some columns, each with the column's own.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Table:
     delimiter: str = ","
     remarks: list[str] = field(default_factory=list)
     headed: bool = True
+    aliases: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -50,8 +53,9 @@ class Table:
         decimal: str | None = None,
         encoding: str | None = None,
         most: int = MOST_ROWS,
+        widest: float = math.inf,
     ) -> "Table":
-        """Read up to `most` rows. `read_table` describes the rest."""
+        """Read up to `most` rows and `widest` columns. `read_table` describes the rest."""
         if decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
         if len(delimiter := splitting.DELIMITERS.get(delimiter or "", delimiter or "")) > 1:
@@ -59,13 +63,16 @@ class Table:
         (name, data), remarks, appended = sources.fetch(source), list[str](), list[Row]()
         if sources.is_workbook(data):
             rows, remarks = sources.sheet_rows(data, name, sheet, most)
+            sources.require_narrow(max((len(row.cells) for row in rows), default=0), widest, name)
         elif sheet is not None:
             raise InputError(f"--sheet is for an xlsx workbook, but {name} is text.")
         else:
             text, remarks = sources.decode(data, name, encoding)
             text = re.sub("\r*\n|\r", "\n", text)
             sources.require_few(len(re.findall(r"\w.*", text)) - 100, most, name)
+            sources.require_narrow(splitting.width_of(text), widest, name)
             text, appended = _part_at_suggestions(text)
+            text = exports.plain(text)
             rows = splitting.split(text, delimiter := delimiter or splitting.delimiter_of(text))
         top, units, body = find_layout(rows, header, name)
         if top.cells and delimiter == " " and {len(r.cells) for r in body} == {len(top.cells) + 1}:
@@ -73,7 +80,13 @@ class Table:
         body = _within(top, body, name, remarks, delimiter)
         table = cls(name, {}, [row.line for row in body], {}, decimal, delimiter, remarks)
         table._fill(top, units, body)
+        table._name_parameters(exports.parameters(rows[:1000], top))
         table._append(appended)
+        if header is None and not top.cells and body and rows[0].line < body[0].line:
+            remarks.append(
+                f"No line above line {body[0].line} of {name} has a name for each column, so they "
+                "are column1, column2, …; --header gives the line."
+            )
         if not table.lines:
             raise InputError(f"{name} must have a header and at least one row of results.")
         sources.require_few(len(table.lines), most, name)
@@ -84,6 +97,13 @@ class Table:
         for key in str, str.casefold, _key, lambda name: _key(_WITH_UNIT.sub(r"\1", name)):
             if len(found := [name for name in self.cells if key(name) == key(wanted.strip())]) == 1:
                 return found[0]
+        if (
+            len(
+                meant := {own for other, own in self.aliases.items() if _key(other) == _key(wanted)}
+            )
+            == 1
+        ):
+            return meant.pop()
         place = re.fullmatch(r"(?:x|c|col|column)?_?(\d+)" if not self.headed else r"(\d+)", wanted)
         if by_position and place and 1 <= int(place[1]) <= len(self.cells):
             return [*self.cells][int(place[1]) - 1]
@@ -107,10 +127,14 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """The column's cells as text."""
+        self._require_saved(self.cells[name])
         return [unguarded(c) if isinstance(c, str) else f"{c:.15g}" for c in self.cells[name]]
 
     def numbers(self, name: str, advice: str = "") -> list[float]:
         """The column's numbers, with NaN for an empty cell or a failure."""
+        self._require_saved(self.cells[name])
+        if self.decimal != "," and (plain := numbers.all_plain(self.cells[name])) is not None:
+            return plain
         readings = {cell: numbers.readings(cell) for cell in self.cells[name]}
         if (mark := self.decimal) is None and any(
             numbers.value(values, None) is None for values in readings.values()
@@ -142,6 +166,19 @@ class Table:
         """Where `cell` first stands in the column, in words."""
         return f"Line {self.lines[self.cells[name].index(cell)]}, column {name!r} of {self.name}"
 
+    def _require_saved(self, cells: list[Cell]) -> None:
+        for cell in cells:
+            if isinstance(cell, Unsaved):
+                raise cell.fault(self.name)
+
+    def _name_parameters(self, parameters: dict[str, tuple[str, str]]) -> None:
+        for column in self.cells:
+            if (number := column.partition(" - ")[0]) in parameters:
+                name, unit = parameters[number]
+                others = [number, name, f"{number} - {name}"]
+                self.aliases |= dict.fromkeys([*others, *(f"{o} [{unit}]" for o in others)], column)
+                self.units = {column: unit} | self.units if unit else self.units
+
     def _mark(self, shown: set[str], cells: Iterable[Cell]) -> str | None:
         """The decimal mark that the column shows, or else the table, or else custom."""
         if not (shown := shown or self._shown):
@@ -156,6 +193,7 @@ class Table:
 
     def _fill(self, top: Row, units: Row, body: list[Row]) -> None:
         self.headed = bool(top.cells)
+        self._require_saved(top.cells)
         for place in range(max(len(row.cells) for row in [top, *body])):
             name, cells = " ".join(str(top.at(place)).split()), [row.at(place) for row in body]
             filled = [cell for cell in cells if cell != ""]
@@ -168,6 +206,12 @@ class Table:
                 raise InputError(
                     f"Column {place + 1} of {self.name} repeats the name {name!r}; rename it."
                 )
+            if parts := exports.parts(cells):
+                self.cells |= {f"{name}.{part}": [*own] for part, own in parts.items()}
+                self.remarks.append(
+                    f"{name!r} is read as {' and '.join(f'{name}.{p}' for p in parts)}."
+                )
+                continue
             self.cells[name] = cells
             unit = re.sub(r"^[\[(](.*)[\])]$", r"\1", str(units.at(place)))
             if unit.strip("-–—/ 1"):
@@ -196,7 +240,7 @@ def read_table(
     encoding: str | None = None,
     text: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, whitespace-separated text or xlsx, however it was saved.
+    """Read CSV, TSV, whitespace-separated text or xlsx, however it was saved or packed.
 
     Numbers are floats, with NaN for an empty cell or an error. `attrs["empty"]` lists each
     column's empty rows, which tells pending runs from failed ones, and `attrs["units"]` has units.
@@ -223,7 +267,7 @@ def read_table(
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\s_]+", "", name).casefold()
+    return re.sub(r"[\s_]+", "", labels.key(name))
 
 
 def _part_at_suggestions(text: str) -> tuple[str, list[Row]]:
@@ -246,7 +290,8 @@ def _within(top: Row, body: list[Row], name: str, remarks: list[str], delimiter:
     width = len(top.cells) or sorted(len(row.cells) for row in body)[len(body) * 3 // 4]
     for row in body:
         extra = row.cells[width:]
-        predictions = len(extra) > 1 and all(map(numbers.readings, extra)) and "." in str(extra)
+        added = (numbers.readings(c) or str(c).lower() in ("true", "false") for c in extra)
+        predictions = len(extra) > 1 and all(added) and "." in str(extra)
         # Between spaces a missing cell leaves no trace, so only a last one or two may be missing.
         if (extra and not predictions) or (delimiter == " " and len(row.cells) < width - 2):
             raise InputError(

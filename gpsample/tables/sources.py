@@ -1,18 +1,27 @@
 """Getting at what a file holds: its text, or the cells of a workbook's sheet."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import os
+import re
 import sys
 import warnings
 import zipfile
+import zlib
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
 from gpsample.core.errors import InputError, unknown
+from gpsample.core.limits import MOST_INPUTS
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already
+Place: TypeAlias = tuple[int, int]  # a row and a column
 MOST_BYTES, MOST_ROWS = 100_000_000, 1_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,6 +29,29 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PACKED: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+
+
+class Unsaved(str):
+    """A workbook's formula that has no stored value. Until it is used, it passes for an error."""
+
+    place: str
+
+    def __new__(cls, place: str) -> "Unsaved":
+        cell = super().__new__(cls, "#UNSAVED!")
+        cell.place = place
+        return cell
+
+    def fault(self, name: str) -> InputError:
+        """The error for needing it, in the file called `name`."""
+        return InputError(
+            f"Cell {self.place} of {name} has a formula with no stored value; open the workbook in "
+            "a spreadsheet, recalculate it and save it."
+        )
 
 
 class Row(NamedTuple):
@@ -32,7 +64,7 @@ class Row(NamedTuple):
     @classmethod
     def of(cls, line: int, cells: list[Cell], comment: bool = False) -> "Row":
         """The row with its text trimmed."""
-        cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        cells = [cell.strip() if type(cell) is str else cell for cell in cells]
         while cells and cells[-1] == "":
             cells.pop()
         return cls(line, cells, comment)
@@ -57,9 +89,35 @@ def fetch(source: Source) -> tuple[str, bytes]:
             raise InputError(f"A table is read from a path or an open file, not {source!r}.")
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+    if isinstance(data, bytes) and len(data) <= MOST_BYTES:
+        data = _unpacked(data, name)
     if len(data) > MOST_BYTES:
         raise InputError(f"{name} is beyond the limit of {MOST_BYTES // 10**6} MB; use fewer rows.")
     return name, data.encode() if isinstance(data, str) else data
+
+
+def _unpacked(data: bytes, name: str) -> bytes:
+    """What gzip, bzip2, xz or a zip of one file holds, up to just beyond the limit."""
+    opener = next((read for mark, read in _PACKED.items() if re.match(mark, data)), None)
+    try:
+        if opener is not None:
+            return opener(io.BytesIO(data)).read(MOST_BYTES + 1)
+        if data.startswith(b"PK") and zipfile.is_zipfile(io.BytesIO(data)):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            files = [n for n in archive.namelist() if not re.search("^__MACOSX/|/$", n)]
+            return archive.open(files[0]).read(MOST_BYTES + 1) if len(files) == 1 else data
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+        raise InputError(f"Cannot unpack {name}, which is damaged or cut short.") from None
+    return data
+
+
+def require_narrow(columns: int, most: float, name: str) -> None:
+    """Refuse a table of more than `most` columns."""
+    if columns > most:
+        raise InputError(
+            f"{name} has {columns:,} columns, beyond the limit of {MOST_INPUTS:,} inputs; name "
+            "those that matter with --inputs, or transpose it if each run is a column."
+        )
 
 
 def require_few(rows: int, most: int, name: str) -> None:
@@ -104,7 +162,7 @@ def sheet_rows(
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             pages = {page.title: page for page in book.worksheets}
             for title in pages if sheet is None else [_title(sheet, [*pages])]:
-                if rows := _rows(pages[title], name, most):
+                if rows := _rows(pages[title], name, most, partial(_formulas, data, title)):
                     break
         except InputError:
             raise
@@ -122,12 +180,30 @@ def _title(sheet: str | int, titles: list[str]) -> str:
     return title
 
 
-def _rows(page: Any, name: str, most: int) -> list[Row]:
+def _rows(page: Any, name: str, most: int, find_formulas: Callable[[], set[Place]]) -> list[Row]:
     page.reset_dimensions()  # some programs state them wrongly
-    rows = []
-    for line, values in enumerate(page.iter_rows(values_only=True), 1):
-        cells = [v if type(v) in (int, float) else "" if v is None else str(v) for v in values]
-        if (row := Row.of(line, cells)).cells:
+    rows, formulas = [], cache(find_formulas)
+
+    def read(cell: Any) -> Cell:
+        if cell.value is not None:
+            return cell.value if type(cell.value) in (int, float) else str(cell.value)
+        # A formula whose stored value is empty text has the type of that.
+        blank = not hasattr(cell, "row") or cell.data_type != "n"
+        return (
+            "" if blank or (cell.row, cell.column) not in formulas() else Unsaved(cell.coordinate)
+        )
+
+    for line, cells in enumerate(page.iter_rows(), 1):
+        if (row := Row.of(line, [*map(read, cells)])).cells:
             rows.append(row)
             require_few(len(rows) - 100, most, name)
     return rows
+
+
+def _formulas(data: bytes, title: str) -> set[Place]:
+    """The cells of a sheet that have one."""
+    import openpyxl
+
+    page: Any = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
+    page.reset_dimensions()
+    return {(c.row, c.column) for cells in page.iter_rows() for c in cells if c.data_type == "f"}

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import statistics
 from collections import Counter
 from itertools import islice
 
@@ -13,6 +14,8 @@ from gpsample.tables.sources import Cell, Row
 DELIMITERS = {"tab": "\t", ";": ";", ",": ",", "|": "|", "space": " "}
 _COMMENT = re.compile(r"\s*(?:#+|//|[%!](?=\s))\s*")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE | re.MULTILINE)
+# Between names: wide gaps; those and the ends of units; or any gap but the one before a unit.
+_GAPS = [*map(re.compile, (r" {2,}", r" {2,}|(?<=[)\]]) (?![(\[])", r" +(?![ (\[])"))]
 _JUDGED = 300  # lines
 
 
@@ -26,25 +29,56 @@ def delimiter_of(text: str) -> str:
 
 def split(text: str, delimiter: str, first: int = 1) -> list[Row]:
     """The rows that are not empty, numbered from `first`. A space stands for any white space."""
-    lines, comments = text.split("\n"), set()
+    lines, rows = text.split("\n"), list[Row]()
+    if delimiter == " ":
+        lines = [line.replace("\t", "  ").strip() for line in lines]
+    whole = lines.copy()
     for index, line in enumerate(lines):
         if (sign := _COMMENT.match(line)) and _is_comment(line, delimiter):
-            lines[index] = line[sign.end() :].replace('"', "")
-            comments.add(index)
-        if delimiter == " ":
-            lines[index] = lines[index].replace("\t", " ").strip()
+            # It may be the header. It is read alone, so that a stray quote takes in no other line.
+            lines[index], whole[index] = "", line[sign.end() :]
+            rows += [
+                row._replace(comment=True)
+                for row in _rows([whole[index]], delimiter, first + index)
+            ]
     lines[0] = "" if _DECLARED.match(lines[0]) else lines[0]
+    rows = sorted([*rows, *_rows(lines, delimiter, first)], key=lambda row: row.line)
+    if delimiter == " " and rows:
+        widths = [len(row.cells) for row in rows[:_JUDGED] if not row.comment]
+        width = statistics.mode([*reversed(widths), 0])
+        rows[:_JUDGED] = [_regrouped(row, whole[row.line - first], width) for row in rows[:_JUDGED]]
+    return rows
+
+
+def width_of(text: str) -> int:
+    """About how many columns `text` has, from its first lines and without cutting them up."""
+    lines = islice(io.StringIO(text), _JUDGED // 10)
+    widths = (max(len(line.split()), *(line.count(mark) + 1 for mark in ",;|")) for line in lines)
+    return sorted([0, 0, *widths])[-2]  # the widest may be a header of names with spaces
+
+
+def _rows(lines: list[str], delimiter: str, first: int) -> list[Row]:
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     rows, index = [], 0
     try:
         for cells in reader:
-            rows.append(Row.of(first + index, [*cells], index in comments))
+            rows.append(Row.of(first + index, [*cells]))
             index = reader.line_num
     except csv.Error as error:
         raise InputError(
             f"Cannot split line {first + index} ({error}); check its quotes."
         ) from None
     return [row for row in rows if row.cells]
+
+
+def _regrouped(row: Row, line: str, width: int) -> Row:
+    """A row of words between spaces as `width` names, if its gaps or its units show how."""
+    if len(row.cells) <= width or 2 * sum(bool(readings(cell)) for cell in row.cells) >= width:
+        return row
+    for gap in _GAPS:
+        if len(cells := gap.split(line.strip())) == width:
+            return Row.of(row.line, [*cells], row.comment)
+    return row
 
 
 def _is_comment(line: str, delimiter: str) -> bool:

@@ -150,7 +150,7 @@ def test_a_missing_constraint_output_is_named_and_a_nan_one_leaves_a_partial_row
         (lambda: gs.Constraint("a", equals=1), "with a tolerance"),
         (lambda: gs.Constraint("a", 2, 1), "room between"),
         (lambda: gs.Constraint(3, high=1), "name or a function"),
-        (lambda: "a<3", "gs.Constraint objects"),
+        (lambda: 3, "gs.Constraint objects"),
         (lambda: gs.Constraint(lambda x: x[0] + x[1], high=1), r"x\[\.\.\., i\]"),
     ],
 )

@@ -26,12 +26,12 @@ from gpsample.models.kriging.repeats import Noise, Rows
 from gpsample.models.kriging.samples import Samples
 from gpsample.models.kriging.trends import Trend
 from gpsample.models.kriging.warps import Warp
-from gpsample.question.inputs import Choice, Integer, Real
+from gpsample.question.inputs import Choice, Integer, Levels, Real
 from gpsample.question.space import Space
 
 FORMAT = 2
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
-_KINDS = {"Real": Real, "Integer": Integer, "Choice": Choice}
+_KINDS = {"Real": Real, "Integer": Integer, "Levels": Levels, "Choice": Choice}
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
 

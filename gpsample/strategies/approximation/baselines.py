@@ -32,11 +32,14 @@ class SobolSequence(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
+        if scene.rules.mixes:  # a sequence is even only in the cube
+            return scene.candidates(count)
         key = scene.lasting.key
         used = scene.memory.get("used", torch.zeros_like(key))[:, None]
         window = count * (_TRIES if scene.rules.cheap else 1)
         sequence = Sobol(int(used.max()) + window).sample(scene.allowed.dim, scene.lasting)
         points = take_rows(sequence, used + torch.arange(window, device=key.device))
+        points = scene.rules.project(scene.rules.space.evened(points))
         rows = (~scene.rules.allows(points)).byte().argsort(stable=True)[:, :count]
         scene.memory["used"] = used[:, 0] + rows.amax(-1) + 1
         return scene.allowed.or_else(take_rows(points, rows), scene.candidates(count))

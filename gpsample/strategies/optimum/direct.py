@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from gpsample.question.goals import OptimumGoal
-from gpsample.search.ascent import Evaluation, Maxima, SearchBudget, maximise
+from gpsample.search.ascent import Evaluation, Maxima, SearchBudget
+from gpsample.search.discrete import maximise_within
 from gpsample.search.scene import Scene
 from gpsample.search.strategy import Strategy
 from gpsample_kernels.distances import nearest_distance, take_rows
@@ -30,12 +31,12 @@ class Direct(Strategy):
             )
 
         candidates = scene.candidates(_STARTS * _CANDIDATES).unflatten(1, (_STARTS, -1))
-        maxima = maximise(evaluate, candidates, budget=SearchBudget(race=False))
+        maxima = maximise_within(scene, evaluate, candidates, False, SearchBudget(race=False))
         # A second search, from the winner alone, resolves it far more finely.
         winner = take_rows(maxima.x, maxima.best())
         steps = 1e-3 * scene.stream.fork("polish").normal(_CANDIDATES, winner.shape[-1])
         around = torch.cat([winner, (winner + steps).clamp(0, 1)], 1)
-        finer = maximise(evaluate, around[:, None], budget=SearchBudget(100, 1e-8))
+        finer = maximise_within(scene, evaluate, around[:, None], False, SearchBudget(100, 1e-8))
         maxima = Maxima(*(torch.cat(pair, 1) for pair in zip(finer, maxima, strict=True)))
         eligible = (maxima.breach == 0) & (nearest_distance(maxima.x, scene.taken) > 1e-6)
         picks = []

@@ -59,6 +59,7 @@ class TrustRegion(Greedy):
         scene = believer.scene
         n = scene.observed.x.shape[-2]
         centre = take_rows(believer.known, believer.ranking[:, :n].argmin(-1, keepdim=True))
+        centre = scene.rules.project(centre.clamp(0, 1))
         # Lengthscales beyond the cube all mean "no matter", and must not squeeze the others.
         shape = scene.lengthscale.clamp_max(1).log()
         half = scene.memory["length"][:, None, None] / 2 * (shape - shape.mean(-1, True)).exp()

@@ -18,6 +18,7 @@ from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, choose, rounds_for
 from gpsample.search.objective import Objective
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample_kernels.distances import take_rows
 
@@ -73,8 +74,8 @@ class Valley:
         jolts, back = self._jolts(), torch.linalg.inv(model.metric)
         u = torch.cat([self._newton_steps(), _radius(self.model) * jolts[:, 0]], 1)
         # A narrow valley defeats gradient ascent, so the search draws steps around its leader. Only
-        # a peak on a constraint gets a climb.
-        for turn in range(1, _PASSES + 1):
+        # a peak on a constraint gets a climb. A pool is scored whole, so it needs a single pass.
+        for turn in range(_PASSES if isinstance(believer.scene.allowed, Pool) else 1, _PASSES + 1):
             x = believer.scene.allowed.or_else((model.centre + u @ back).clamp(0, 1), model.centre)
             budget = SearchBudget(rounds_for(believer, 0, 10) * (turn == _PASSES), 1e-2)
             maxima = search.maximise(believer, objective, x[:, None], budget)

@@ -1,0 +1,73 @@
+"""What narrows the points that a study asks for: a list of candidates, and inputs that are held."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core import limits
+from gpsample.core.arrays import CPU, Values, require_finite
+from gpsample.core.errors import InputError, unknown
+from gpsample.question.inputs import Choice, described
+from gpsample.question.space import Space
+
+
+def read_candidates(candidates: Values, space: Space) -> Tensor:
+    """The different rows [m, d] of a frame, an array or a table's file, on the CPU."""
+    import pandas as pd  # slow to import
+
+    if isinstance(candidates, str | os.PathLike):
+        from gpsample.tables import Table
+        from gpsample.tables.points import points_of
+
+        candidates = points_of(Table.read(candidates), space, {}, strict=False)
+    if hasattr(candidates, "keys"):
+        candidates = _with_known_options(pd.DataFrame(candidates), space)
+    rows = space.read(candidates, "candidates", CPU).detach()
+    if rows.ndim != 2 or len(rows) == 0:
+        raise InputError(
+            f"candidates must have at least one row of {space.dim} inputs, with options that the "
+            f"space has, not shape {list(rows.shape)}."
+        )
+    limits.at_most(len(rows), limits.MOST_POOL, "candidates", "give a part of them")
+    require_finite(rows, "candidates")
+    return rows[torch.tensor(~pd.DataFrame(rows.numpy()).duplicated().to_numpy(), device=CPU)]
+
+
+def read_fixed(fixed: Mapping[str, Any] | None, space: Space) -> dict[int, float]:
+    """The values at which `fixed` holds inputs, by column and as a tensor has them."""
+    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
+        raise InputError(f"fixed must be a dict of values by the inputs' names, not {fixed!r}.")
+    for name in {*fixed} - {*space.names}:
+        raise unknown("input to fix", name, space.names)
+    if not fixed:
+        return {}
+    lowest = space.point([entry.low for entry in space.inputs.values()])
+    point = space.read(
+        lowest | {name: _single(name, v) for name, v in fixed.items()}, "fixed", CPU
+    )[0]
+    values, nearest, taken = {}, space.nearest(point), space.takes(point)
+    for column, (name, entry) in enumerate(space.inputs.items()):
+        if not taken[column]:
+            raise InputError(
+                f"{name} cannot be fixed at {fixed[name]!r}, as it is {described(entry)}; widen it."
+            )
+        if name in fixed and entry.width:
+            values[column] = nearest[column].item()
+    return values
+
+
+def _single(name: str, value: Any) -> Any:
+    if getattr(value, "ndim", 0) or isinstance(value, list | tuple | set):
+        raise InputError(f"{name} must be fixed at a single value, not {value!r}.")
+    return value
+
+
+def _with_known_options(frame: Any, space: Space) -> Any:
+    """The rows whose options the space has, as the others are beyond its bounds."""
+    for name, entry in space.inputs.items():
+        if isinstance(entry, Choice) and name in frame and None not in entry.options:
+            frame = frame[frame[name].isin(entry.options)]
+    return frame

@@ -1,0 +1,118 @@
+"""The space that a table spans, as the user's options change it."""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpsample.core.errors import InputError
+from gpsample.question.inputs import Choice, Input, Integer, Levels, Real, decimals
+from gpsample.question.space import Space
+from gpsample.tables import labels
+from gpsample.tables.columns import Roles, assignments, input_values, names
+from gpsample.tables.reading import Table
+
+MOST_OPTIONS = 50
+_FEWEST_STEPS, _MOST_STEPS = 25, 1e6  # in the range of an input, once it is rounded
+
+
+def space_of(
+    table: Table, x: pd.DataFrame, roles: Roles, outputs: list[str], library: Table | None
+) -> Space:
+    """Without bounds, an input spans its values in `x`, in the `library` and in `roles.fixed`."""
+    whole, logs = names(table, roles.integer), names(table, roles.log)
+    bounds = assignments(table, roles.bounds, "--bounds", "NAME=LOW:HIGH")
+    steps = assignments(table, roles.step, "--step", "NAME=STEP")
+    listed = (text if "=" in text else f"{text}=all" for text in roles.levels)
+    levels = assignments(table, listed, "--levels", "NAME=10,22,47")
+    fixed, numeric = (
+        assignments(table, roles.fixed, "--fix", "NAME=VALUE"),
+        x.select_dtypes("number"),
+    )
+    for name in [*whole, *bounds, *steps, *levels, *(n for n in logs if n not in outputs)]:
+        if name not in numeric:
+            raise InputError(f"{name!r} takes no bounds or scale: it is not an input of numbers.")
+
+    def entry(name: str) -> Input:
+        seen, column = x[name].tolist(), library and library.match(name, by_position=False)
+        more = input_values(library, column, name not in numeric) if library and column else []
+        if name not in numeric:
+            return _choice(seen, [*more, *[fixed.get(name)] * (name in fixed)], roles.keep_case)
+        seen += more + (_numbers(fixed[name], ":", "--fix", 1) if name in fixed else [])
+        limits, log = bounds.get(name, ""), name in logs or bounds.get(name, "").endswith(":log")
+        low, high = (
+            _numbers(limits.removesuffix(":log"), ":", "--bounds", 2)
+            if limits
+            else (min(seen), max(seen))
+        )
+        if name in levels:
+            values = {*seen} if levels[name] == "all" else _numbers(levels[name], ",", "--levels")
+            return Levels([_plain(v) for v in values if not limits or low <= v <= high], log)
+        (step,) = _numbers(steps[name], ":", "--step", 1) if name in steps else (None,)
+        low = _first_step(seen, step) if step and step > 0 and not limits else low
+        return (Integer if name in whole else Real)(low, high, log, step)
+
+    inputs: dict[str, Input] = {}
+    for name in map(str, x):
+        try:
+            inputs[name] = entry(name)
+        except InputError as error:
+            raise InputError(f"The input {name!r}: {error}") from None
+    if all(entry.width == 0 for entry in inputs.values()):
+        raise InputError("No input varies in the table; give a range with --bounds NAME=LOW:HIGH.")
+    return Space(inputs)
+
+
+def short_form(entry: Input) -> str:
+    """The values of an input, about as the options would give them."""
+    if isinstance(entry, Choice):
+        return "|".join(map(str, entry.options))
+    if isinstance(entry, Levels):
+        return "|".join(map("{:g}".format, entry.values)) + ":log" * entry.log
+    kind = f" (steps of {entry.step:g})" if entry.step else " (integer)" * entry.discrete
+    return f"{entry.low:g}:{entry.high:g}{':log' * entry.log}{kind}"
+
+
+def digits_of(values: Sequence[float], entry: Input) -> int:
+    """The decimals in which an input has been set, or on a log scale the significant digits.
+
+    There are more if those would leave few values in its range, and fewer if they are excessive.
+    """
+    fewest, most = (math.ceil(math.log10(n / entry.width)) for n in (_FEWEST_STEPS, _MOST_STEPS))
+    if entry.log:
+        shown = max(len(Decimal(repr(value)).normalize().as_tuple().digits) for value in {*values})
+        return min(max(shown, fewest + 1, 2), most + 1)
+    return min(max(*map(decimals, {*values}), fewest), max(most - 1, 0))
+
+
+def _choice(seen: list[str], more: list[Any], keep_case: bool) -> Choice:
+    known = {labels.key(label, keep_case): label for label in [*dict.fromkeys(more), *{*seen}]}
+    if len(known) > MOST_OPTIONS:
+        raise InputError(f"a choice has at most {MOST_OPTIONS} options; use --ignore.")
+    return Choice(sorted(known.values()))
+
+
+def _first_step(seen: list[float], step: float) -> float:
+    """The least of the values if they all go in such steps, or else the next multiple of `step`."""
+    counts = (np.array(seen) - min(seen)) / step
+    if np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
+        return min(seen)
+    return round(math.ceil(min(seen) / step - 1e-9) * step, decimals(step))
+
+
+def _numbers(text: str, between: str, option: str, count: int | None = None) -> list[float]:
+    try:
+        found = [*map(float, text.split(between))]
+    except ValueError:
+        found = []
+    if not found or len(found) != (count or len(found)):
+        form = {1: "NUMBER", 2: "LOW:HIGH", None: "10,22,47"}[count]
+        raise InputError(f"{option} must look like NAME={form}, not {text!r}.")
+    return found
+
+
+def _plain(value: float) -> float:
+    return int(value) if value.is_integer() and abs(value) < 1e15 else value

@@ -1,0 +1,87 @@
+"""The habits of particular programs: ANSYS, COMSOL, Dakota and LTspice."""
+
+import re
+from collections.abc import Iterator
+
+from gpsample.tables.sources import Cell, Row
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SPICE = {
+    "t": 12,
+    "g": 9,
+    "meg": 6,
+    "k": 3,
+    "m": -3,
+    "u": -6,
+    "µ": -6,
+    "μ": -6,
+    "n": -9,
+    "p": -12,
+    "f": -15,
+}
+_STEP = re.compile(r"^(?:Step Information:|\.step) +(.*)", re.MULTILINE)
+_PARAMETER = re.compile(r"(P\d+) - (.+?)(?: *\[([^\[]*)\])?")
+# Two numbers in one cell, and what to call them.
+_PAIRS = {
+    re.compile(rf"\(({_NUMBER})dB,({_NUMBER})\D{{0,2}}\)"): ("dB", "phase"),
+    re.compile(rf"({_NUMBER})(?=[-+])({_NUMBER})[ij]"): ("real", "imag"),
+}
+
+
+def plain(text: str) -> str:
+    """`text` as an ordinary table, with each row still on its own line."""
+    text = re.sub(r"\A\s*%(?=(?:eval|mc)_id\s)", "", text)  # Dakota
+    text = re.sub(r'^\((".*")\) *$', r"\1", text, count=1, flags=re.MULTILINE)  # Fluent
+    if not _STEP.search(text):
+        return text
+    lines = text.split("\n")
+    return "\n".join(_measurements(lines) if "\nMeasurement: " in text else _waveforms(lines))
+
+
+def parameters(rows: list[Row], header: Row) -> dict[str, tuple[str, str]]:
+    """The name and unit of each ANSYS "P1", from a "P1 - width [mm]" in or above the header."""
+    cells = (str(cell) for row in rows if row.line <= header.line for cell in row.cells)
+    return {m[1]: (m[2], m[3] or "") for cell in cells if (m := _PARAMETER.fullmatch(cell))}
+
+
+def parts(cells: list[Cell]) -> dict[str, list[Cell]]:
+    """A column of complex numbers or of gains and phases as two, by name; otherwise nothing."""
+    for pattern, names in _PAIRS.items():
+        if any(pattern.fullmatch(str(cell)) for cell in cells[:100]):
+            pairs = [
+                m.groups() if (m := pattern.fullmatch(str(c))) else (c, "0" * (c != ""))
+                for c in cells
+            ]
+            return dict(zip(names, map(list, zip(*pairs, strict=True)), strict=True))
+    return {}
+
+
+def _stepped(line: str) -> dict[str, str]:
+    """The parameters that a line of LTspice sets, with 4.7K as 4.7e3."""
+    found = (
+        re.findall(rf"(\S+)=({_NUMBER})((?i:meg|[tgkmuµμnpf]))?", line) if _STEP.match(line) else []
+    )
+    return {n: f"{v}e{_SPICE[prefix.lower()]}" if prefix else v for n, v, prefix in found}
+
+
+def _waveforms(lines: list[str]) -> Iterator[str]:
+    """An export of a stepped simulation, with a column for each parameter."""
+    values = next(filter(None, map(_stepped, lines)), {})
+    yield "\t".join([*values, lines[0]])
+    for line in lines[1:]:
+        values = _stepped(line) or values
+        yield "" if _STEP.match(line) or not line else "\t".join([*values.values(), line])
+
+
+def _measurements(lines: list[str]) -> list[str]:
+    """A log of stepped measurements, with each row on the line of its step."""
+    steps = {index: values for index, line in enumerate(lines) if (values := _stepped(line))}
+    rows, name = [*steps.values()], ""
+    for line in lines:
+        name = line.partition(": ")[2].strip() if line.startswith("Measurement: ") else name
+        if name and (m := re.match(r" *(\d+)\t *([^\t]+)", line)) and 0 < int(m[1]) <= len(rows):
+            rows[int(m[1]) - 1][name] = m[2].strip().replace("failed", "NaN")
+    names, table = [*{name: None for row in rows for name in row}], [""] * len(lines)
+    for index, row in steps.items():
+        table[index] = "\t".join(row.get(name, "NaN") for name in names)
+    return ["\t".join(names), *table[bool(min(steps, default=0)) :]]

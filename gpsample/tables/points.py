@@ -1,0 +1,72 @@
+"""Reading a table's rows as points of a space that is already known."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gpsample.core.errors import InputError
+from gpsample.question.inputs import Choice
+from gpsample.question.space import Space
+from gpsample.tables import labels
+from gpsample.tables.columns import input_values
+from gpsample.tables.reading import Table
+
+
+def points_of(
+    table: Table, space: Space, units: Mapping[str, str], strict: bool = True
+) -> dict[str, list[Any]]:
+    """The inputs of `space` by name. A table with no header must hold just those, in order.
+
+    If `strict`, a value that the model cannot take is an error.
+    """
+    if table.headed or len(table.cells) != space.dim:
+        columns = [table.match(name, by_position=False) for name in space.names]
+    else:
+        columns = [*table.cells]
+    points = {}
+    for (name, entry), column in zip(space.inputs.items(), columns, strict=True):
+        if column is None:
+            raise InputError(f"{table.name} lacks the input {name!r}; it needs {space.names}.")
+        if len(both := {units.get(name), table.units.get(column)} - {None}) > 1:
+            raise InputError(
+                f"The model has {name} in {units[name]}, not {(both - {units[name]}).pop()}."
+            )
+        values = input_values(table, column, isinstance(entry, Choice))
+        if isinstance(entry, Choice):
+            meant = {label: option_of(entry, label) for label in {*values}}
+            values, wanted = (
+                [*map(meant.get, values)],
+                f"one of {'|'.join(map(str, entry.options))}",
+            )
+            odd = (value not in entry.options for value in values)
+        else:
+            odd, wanted = (entry.log and value <= 0 for value in values), "positive"
+        for cell, value, bad in (
+            zip(table.cells[column], values, odd, strict=True) if strict else ()
+        ):
+            if bad:
+                raise InputError(f"{table.place(column, cell)} must be {wanted}, not {value!r}.")
+        points[name] = values
+    return points
+
+
+def option_of(choice: Choice, label: str) -> Any:
+    """The option that `label` spells, or else the label itself."""
+    for key in str, lambda text: labels.key(text, keep_case=True), labels.key:
+        for option in choice.options:
+            if key(str(option)) == key(label):
+                return option
+    return label
+
+
+def fixed_values(given: Mapping[str, str], space: Space) -> dict[str, Any]:
+    """The values of `--fix` by name, as numbers or options."""
+    values: dict[str, Any] = {}
+    for name, text in given.items():
+        entry = space.inputs.get(name)
+        try:
+            values[name] = option_of(entry, text) if isinstance(entry, Choice) else float(text)
+        except ValueError:
+            if entry is not None:
+                raise InputError(f"--fix needs a number for {name}, not {text!r}.") from None
+            values[name] = text
+    return values
