@@ -1,5 +1,6 @@
 """The examples in the README and the manual run as they are written."""
 
+import io
 import re
 from pathlib import Path
 from types import FunctionType
@@ -73,3 +74,13 @@ def test_the_study_file_of_the_manual_is_valid(tmp_path):
     (tmp_path / "study.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     (tmp_path / "beam.in.template").write_text("{width}")
     assert gs.StudyFile.read("study.toml").arguments["space"]["plies"] == gs.Integer(2, 12)
+
+
+def test_the_formulation_of_the_how_to_keeps_its_sum_and_its_rule(cli):
+    page = (ROOT / "docs" / "how-to.md").read_text(encoding="utf-8")
+    Path("glue.csv").write_text(re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1])
+    _, out, said = cli(re.search(r"gpsample (suggest glue.*)", page)[1])
+    parts = gs.read_table(io.StringIO(out)).iloc[:, :4]
+    assert "resin + hardener + filler + solvent = 1" in said and len(parts) == 3
+    assert parts.round(2).equals(parts) and parts.sum(axis=1).tolist() == pytest.approx([1] * 3)
+    assert (parts.hardener / parts.resin <= 0.5).all()

@@ -12,6 +12,7 @@ from gpsample.core.arrays import CPU, Values, require_finite
 from gpsample.core.errors import InputError, warn
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
 from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
@@ -33,6 +34,12 @@ def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
     if isinstance(goal, OptimumGoal):
         size = min(4 * dim + 2, 30)
     return size if budget is None else min(size, budget, max(budget // 3, 2))
+
+
+def least_size(goal: Goal, space: Space) -> int:
+    """The results that can stand in for a design: as many as a linear model has terms."""
+    choices = sum(isinstance(entry, Choice) and entry.width > 0 for entry in space.inputs.values())
+    return min(len(space.axes) - choices + 1, default_size(goal, len(space.free)))
 
 
 def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:

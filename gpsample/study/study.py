@@ -31,7 +31,7 @@ from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.asking import read_candidates, read_fixed
-from gpsample.study.initial import Initial, default_size, fitted_into, initial_points
+from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
 from gpsample.study.rounding import settable
 from gpsample.study.sampler import Sampler
 from gpsample_kernels.distances import exact_distances
@@ -315,7 +315,7 @@ class Study(Findings):
             needless = self._records.finished or self.all_cheap
             size = 0 if needless else default_size(self.goal, dim, budget)
             self._design = self._draw(size)
-            self._fill_until = 0 if size else min(dim + 1, default_size(self.goal, dim))
+            self._fill_until = 0 if size else least_size(self.goal, self.space)
         if len(self._design):  # leave out those that the user ran without asking
             told = [record for record in self._records.all if not record.asked]
             matches = self._records.match(self._design, told)

@@ -18,6 +18,7 @@ from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer
 from gpsample.search.bottoms import bottoms, lowest_open
 from gpsample.search.greedy import Greedy, rounds_for
+from gpsample.search.handling import Handling
 from gpsample.search.objective import LOCAL, Objective, weighted
 from gpsample.search.scene import Scene
 from gpsample.strategies.optimum.valley import Valley
@@ -25,6 +26,7 @@ from gpsample_kernels.distances import take_rows
 
 _EI_EVERY = 3  # points
 _MOST_INPUTS = 30  # for a local model, as its curvature has d²/2 unknowns
+_POSSIBLE = Handling("probability", 0.01, scalar=False)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,10 @@ class Basins(Greedy):
     def objective(self, believer: Believer) -> Objective:
         """That of the global search: EI times the probability of feasibility."""
         objective = Objective(lambda points: log_ei(points.mean, points.std, believer.best), True)
-        return weighted(objective) if believer.scene.rules.modelled else objective
+        if not believer.scene.rules.modelled:
+            return objective
+        # Once the optimum is known the product is nil everywhere, and its peak may be anywhere.
+        return weighted(objective)._replace(limit=lambda at: _POSSIBLE.excess(at).amax(-1))
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """A short climb, as the last digits of a point that explores do not matter."""
