@@ -56,7 +56,7 @@ class Believer:
     feasible: Tensor  # [b, l], as observed or predicted
     batch: int = 1  # the number of points to choose
     picked: int = 0
-    room: Tensor | None = None  # [b, 1]: if less, the gap to keep from the pending points
+    room: Tensor | None = None  # [b, 1]: the gap to keep from the pending points, if not the usual
 
     @classmethod
     def of(cls, scene: Scene, batch: int = 1) -> "Believer":
@@ -167,6 +167,5 @@ class Believer:
             return new
         gap = nearest_distance(x, self.known[:, n:])
         # The room may be small: because of a long queue, or because cheap constraints leave little.
-        room = min(_BATCH_GAP, 0.25 * self.waiting ** (-1 / dim))
-        least = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(room)
-        return new & (gap > (least if self.room is None else least.minimum(self.room)))
+        room = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(0.25 * self.waiting ** (-1 / dim))
+        return new & (gap > room.clamp_max(_BATCH_GAP if self.room is None else self.room))
