@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks bench outside reproduce
+.PHONY: demo test test-oldest lint notebooks bench outside reproduce
 
 demo: .venv/installed
 	$(BIN)/gpsample run hartmann6 --goal near-min:0.5 --budget 301 --batch 10 --out runs/demo
@@ -14,6 +14,14 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The tests again, with the lowest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '^    "[a-z0-9-]+>=[0-9.]+|^(dask|gest) = ."[a-z-]+>=[0-9.]+' pyproject.toml \
+		| sed 's/.*"//; s/>=/==/' > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable '.[test,dask,gest]'
+	$(MAKE) --old-file .venv/installed test BIN=.venv-oldest/bin
 
 # Quickly, and without changing them. ARGS=--inplace QUICK= runs them in full and keeps the outputs.
 QUICK ?= 1

@@ -10,6 +10,7 @@ from .analysis.region import Part as Part
 from .analysis.region import Region as Region
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
+from .core.errors import ExecutorError as ExecutorError
 from .core.errors import ExhaustedError as ExhaustedError
 from .core.errors import GpsampleError as GpsampleError
 from .core.errors import GpsampleWarning as GpsampleWarning

@@ -1,6 +1,7 @@
 """The errors and the warning, for imports and warning filters that name this module."""
 
 from gpsample.core.errors import (
+    ExecutorError,
     ExhaustedError,
     GpsampleError,
     GpsampleWarning,
@@ -10,6 +11,7 @@ from gpsample.core.errors import (
 )
 
 __all__ = [
+    "ExecutorError",
     "ExhaustedError",
     "GpsampleError",
     "GpsampleWarning",

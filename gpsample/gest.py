@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 try:
     from gest_api import Generator, vocs
 except ImportError as error:
@@ -20,6 +22,8 @@ __all__ = ["GpsampleGenerator"]
 class GpsampleGenerator(Generator):
     """A `Study` of `vocs`. It takes `Study`'s arguments, and `goal` overrides the objectives.
 
+    Each cell of a field with an array's dtype is an input or output of its own, such as x[0].
+
     Args:
         batch: How many points `suggest` gives when it is not told.
     """
@@ -29,8 +33,16 @@ class GpsampleGenerator(Generator):
     ) -> None:
         self.vocs, self.batch, self._goal = vocs, batch, goal
         super().__init__(vocs)
-        space = {name: _input(name, variable) for name, variable in vocs.variables.items()}
-        limits = [_constraint(name, limit) for name, limit in vocs.constraints.items()]
+        space = {
+            cell: _input(name, variable)
+            for name, variable in vocs.variables.items()
+            for cell in _cells(name, variable)
+        }
+        limits = [
+            _constraint(cell, limit)
+            for name, limit in vocs.constraints.items()
+            for cell in _cells(name, limit)
+        ]
         limits += settings.pop("constraints", [])
         self.study = Study(space, goal or _goal(vocs.objectives), constraints=limits, **settings)
 
@@ -40,14 +52,19 @@ class GpsampleGenerator(Generator):
         if self.study.room(count) < count:
             raise InputError(f"The space has fewer than {count} points left.")
         constants = {name: constant.value for name, constant in self.vocs.constants.items()}
-        return [self.study.space.point(x) | constants for x in self.study.ask(count)]
+        points, variables = map(self.study.space.point, self.study.ask(count)), self.vocs.variables
+        return [
+            {k: _typed(k, v, point) for k, v in variables.items()} | constants for point in points
+        ]
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
         """Take in evaluated points. One that lacks an output has failed."""
         if results:
-            names = [*self.vocs.objectives, *self.vocs.constraints, *self.study.goal.outputs]
-            outputs = [{name: row.get(name, math.nan) for name in names} for row in results]
-            self.study.tell(results, outputs)
+            wanted = {**self.vocs.objectives, **self.vocs.constraints}
+            names = [cell for name, field in wanted.items() for cell in _cells(name, field)]
+            rows = [_flattened(row, {**self.vocs.variables, **wanted}) for row in results]
+            names += self.study.goal.outputs
+            self.study.tell(rows, [{k: row.get(k, math.nan) for k in names} for row in rows])
 
     def finalize(self) -> None:
         """Let another process write the study's file."""
@@ -60,16 +77,19 @@ class GpsampleGenerator(Generator):
 
 def _goal(objectives: dict[str, Any]) -> Goal:
     if objectives and all(isinstance(kind, vocs.ExploreObjective) for kind in objectives.values()):
-        return Approximate(output=[*objectives])
+        return Approximate(output=[cell for item in objectives.items() for cell in _cells(*item)])
     if len(objectives) != 1:
         raise InputError("vocs must have one objective, or only ones to explore; or give a goal.")
     ((name, kind),) = objectives.items()
+    if _dtype(name, kind).shape:
+        raise InputError(f"The objective {name!r} must be one number, not an array.")
     return Maximize(name) if isinstance(kind, vocs.MaximizeObjective) else Minimize(name)
 
 
 def _input(name: str, variable: Any) -> Input:
     if isinstance(variable, vocs.DiscreteVariable):
-        values = sorted(variable.values, key=lambda value: (type(value).__name__, value))
+        plain = (v.item() if isinstance(v, np.generic) else v for v in variable.values)
+        values = sorted(plain, key=lambda value: (type(value).__name__, value))
         if all(type(value) is int for value in values) and values[-1] - values[0] < len(values):
             return Integer(values[0], values[-1])
         return Choice(values)
@@ -77,7 +97,46 @@ def _input(name: str, variable: Any) -> Input:
         raise InputError(
             f"The variable {name!r} needs finite bounds; contextual ones are not taken."
         )
-    return (Integer if variable.dtype in (int, "int") else Real)(*variable.domain)
+    (low, high), dtype = variable.domain, _dtype(name, variable).base
+    if dtype.kind not in "fiub":
+        raise InputError(f"The variable {name!r} has a range, so its dtype cannot be {dtype}.")
+    return Real(low, high) if dtype.kind == "f" else Integer(math.ceil(low), math.floor(high))
+
+
+def _dtype(name: str, field: Any) -> np.dtype[Any]:
+    """A field's type, as NumPy reads it: `int`, "int32" and `(float, (3,))` are all types."""
+    try:
+        return np.dtype(float if field.dtype is None else field.dtype)
+    except (TypeError, ValueError):
+        raise InputError(f"The dtype of {name!r} is not one of NumPy's: {field.dtype!r}.") from None
+
+
+def _cells(name: str, field: Any) -> list[str]:
+    """The study's names for a field: its own, or for an array x[0], x[1] and so on."""
+    shape = _dtype(name, field).shape
+    return [f"{name}{[*index]}" for index in np.ndindex(shape)] if shape else [name]
+
+
+def _typed(name: str, variable: Any, point: dict[str, Any]) -> Any:
+    """The variable's value at `point`. Only an array or a narrow type is NumPy's."""
+    dtype = _dtype(name, variable)
+    if dtype.shape:
+        cells = [point[cell] for cell in _cells(name, variable)]
+        return np.array(cells, dtype.base).reshape(dtype.shape)
+    narrow = dtype.kind in "fiub" and variable.dtype not in (None, int, float, "int", "float")
+    return dtype.type(point[name]) if narrow else point[name]
+
+
+def _flattened(row: dict[str, Any], fields: dict[str, Any]) -> dict[str, Any]:
+    """`row`, with an entry for each cell of its arrays."""
+    flat = dict(row)
+    for name, field in fields.items():
+        if (shape := _dtype(name, field).shape) and name in row:
+            if np.shape(row[name]) not in (shape, ()):  # one NaN may stand for a failed run
+                raise InputError(f"{name} must have shape {shape}, not {np.shape(row[name])}.")
+            values = np.broadcast_to(row[name], shape).ravel().tolist()
+            flat |= zip(_cells(name, field), values, strict=True)
+    return flat
 
 
 def _constraint(name: str, limit: Any) -> Constraint:

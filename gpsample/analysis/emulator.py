@@ -13,7 +13,8 @@ from torch import Tensor
 from gpsample.analysis.diagnosis import Diagnosis
 from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.sensitivity import Importance, sobol_indices
-from gpsample.core.arrays import CPU, Values, as_tensor, read_noise, resolve_device
+from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
+from gpsample.core.devices import resolve_device
 from gpsample.core.errors import InputError, unknown, warn
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel

@@ -15,7 +15,7 @@ from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.optimum import best_predicted, prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.sensitivity import Importance, sobol_indices
-from gpsample.core.arrays import CPU, Values, autograd_allowed, map_tensors, require_finite
+from gpsample.core.arrays import CPU, Values, computing, map_tensors, require_finite
 from gpsample.core.errors import GpsampleError, InputError, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
@@ -29,6 +29,7 @@ from gpsample.search.focus import fit_options
 from gpsample.search.scene import Observed, Scene
 from gpsample.search.strategy import Strategy
 from gpsample.storage.records import Records
+from gpsample_kernels.threads import threads_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -265,10 +266,12 @@ class Findings(ABC):
             self._require_region()
         return self._kept("region", lambda: Region(self._modelled_scene.latent()))
 
+    @threads_for()
     def probability(self, x: Values) -> Tensor:
         """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
         return Region(self._modelled_scene.latent()).probability(x)
 
+    @threads_for()
     def extrapolated(self, x: Values) -> Tensor:
         """[m], true where `x` [m, d] is so unlike the samples that a prediction is a guess."""
         samples = self._modelled_scene.observed.x[0].to(CPU)[self.y.isfinite()]
@@ -283,6 +286,7 @@ class Findings(ABC):
             return math.inf
         return prospect(self._scene.completed(), criterion).item()
 
+    @threads_for()
     def accuracy(self, metric: str = "rmse", test: tuple[Values, Values] | None = None) -> float:
         """The model's error, "rmse", "nad" or "ie", in the goal's output that has the largest.
 
@@ -302,6 +306,7 @@ class Findings(ABC):
         known = (truth + predicted).isfinite().all(0)
         return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
 
+    @threads_for()
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of the model of `output`, by default the goal's."""
         model = self._modelled_scene.model[row := self._row(output), 0]
@@ -324,6 +329,7 @@ class Findings(ABC):
         frozen = unit.new_tensor([column in columns for column in rules.space.axes]).bool()
         return rules.from_unit(rules.subspace.project(unit, frozen)).to(x)
 
+    @threads_for()
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
         scene, surrogate = self._modelled_scene, self._surrogate
@@ -350,7 +356,7 @@ class Findings(ABC):
         It is None for a strategy that gives single points no score.
         """
         points = self._read(x).to(self.device)
-        with autograd_allowed():
+        with computing():
             score = self.strategy.appraise(
                 self._modelled_scene.for_search(True), self._rules.space.to_unit(points)[None]
             )
@@ -404,6 +410,7 @@ class Findings(ABC):
         columns = {} if objective is None else {self.output: objective.at(x)}
         return columns | {function.name: function.at(x) for function in self._rules.functions}
 
+    @threads_for()
     def _kept(self, name: str, work: Callable[[], T]) -> T:
         """The result of `work`, which is done again only once there are new samples."""
         if self._answers is None or self._answers[0] is not self._observed:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import autograd_allowed
+from gpsample.core.arrays import computing
 from gpsample.criteria import predicted_mean
 from gpsample.criteria.improvement import Criterion
 from gpsample.question.goals import AllOf, Band
@@ -38,7 +38,7 @@ def tight(
 
 def prospect(scene: Scene, criterion: Criterion) -> Tensor:
     """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
-    with autograd_allowed():
+    with computing():
         strategy, believer = Infill(criterion), Believer.of(scene)
         maxima = strategy.maximise(believer, strategy.objective(believer))
     share = (maxima.score.gather(-1, maxima.best()) / scene.spread)[:, 0]
@@ -53,7 +53,7 @@ def best_predicted(scene: Scene) -> Tensor | None:
     objective, strategy = LOCAL, Infill(predicted_mean, handling="probability", threshold=0.9)
     if isinstance(scene.goal, Band | AllOf):
         objective = Objective(lambda at: scene.limits.log_probability(at.outputs), logarithmic=True)
-    with autograd_allowed():
+    with computing():
         believer = Believer.of(scene)
         starts = believer.candidates(8, 128)
         best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))

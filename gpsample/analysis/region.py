@@ -10,7 +10,7 @@ from torch import Tensor
 from gpsample.analysis import particles
 from gpsample.analysis.connectivity import label_parts
 from gpsample.core import options
-from gpsample.core.arrays import CPU, Values, autograd_allowed
+from gpsample.core.arrays import CPU, Values, computing
 from gpsample.core.errors import GpsampleError, warn
 from gpsample.criteria import predicted_mean
 from gpsample.search.believer import Believer
@@ -109,7 +109,7 @@ class Region:
         x, sampled = self._nodes
         if len(x) == 0:
             return []
-        with autograd_allowed():
+        with computing():
             labels = label_parts(x, self._depth_within, self._weights)
         cloud, value, integral, _ = self._particles
         owner = labels[nearest_index(cloud * self._weights, x * self._weights)]
@@ -169,7 +169,7 @@ class Region:
         scene, found = self._scene, [self._particles.x[:0]]
         for row, part in rows_of(scene.goal, scene.rules):
             if part.moves:
-                with autograd_allowed():
+                with computing():
                     believer = Believer.of(scene)
                     objective = optimistic(row, part, 2.0)
                     peaks = Infill(predicted_mean).maximise(believer, objective)

@@ -10,6 +10,7 @@ from gpsample.core.arrays import CPU
 from gpsample.question.designs import Sobol
 from gpsample.question.space import Space
 from gpsample_kernels.streams import Stream
+from gpsample_kernels.threads import threads_for
 
 
 class Importance(NamedTuple):
@@ -20,6 +21,7 @@ class Importance(NamedTuple):
     total: Tensor  # with all its interactions
 
 
+@threads_for()
 def sobol_indices(function: Callable[[Tensor], Tensor], space: Space) -> Importance:
     """The indices of `function`, from [m, d] to [m], with inputs spread evenly over `space`.
 

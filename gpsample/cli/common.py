@@ -1,13 +1,14 @@
 """What the commands share."""
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from gpsample.core.errors import InputError
+from gpsample.core.errors import InputError, warn
 
 GOAL_HELP = "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."
 BUDGET_HELP = "Evaluations in all, with the initial design."
@@ -53,6 +54,24 @@ def require_other(out: Path | None, source: str) -> None:
     """Refuse an --out that is a folder, or that would overwrite the `source`."""
     if out is not None and (out.is_dir() or out.resolve() == Path(source).resolve()):
         raise InputError(f"--out must name a file of its own, not {out}.")
+
+
+def write_results(folder: Path, writers: dict[str, Callable[[Path], object]]) -> list[str]:
+    """Write files by name, and list those that were written.
+
+    One that cannot be replaced, as when Excel has it open on Windows, only gets a warning.
+    """
+    written = []
+    for name, write in writers.items():
+        try:
+            write(folder / name)
+            written.append(name)
+        except OSError as error:
+            warn(
+                f"{folder / name} cannot be written ({error.strerror or error}), so it is out of "
+                "date. No result is lost: close it, and the same command writes it again."
+            )
+    return written
 
 
 def say(message: str) -> None:

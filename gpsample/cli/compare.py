@@ -1,7 +1,8 @@
 """`gpsample compare`: strategies against each other, over many seeds."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,6 +19,7 @@ from gpsample.cli.common import (
     executor_at,
     read_initial,
     say,
+    write_results,
 )
 
 
@@ -80,8 +82,7 @@ def compare(
     print(result.table(style), end="")
     if out is not None:
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}
-        for name, table in tables.items():
-            write_csv(table, out / f"{name}.csv")
-        result.plot().savefig(out / "convergence.png")
-        gs.report.write(result, out / "report.html")
-        say(f"Wrote report.html, runs.csv, summary.csv, tests.csv and convergence.png in {out}.")
+        files: dict[str, Any] = {"report.html": partial(gs.report.write, result)}
+        files |= {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
+        written = write_results(out, files | {"convergence.png": result.plot().savefig})
+        say(f"Wrote {', '.join(written) or 'only the runs'} in {out}.")

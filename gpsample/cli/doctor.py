@@ -11,7 +11,7 @@ from gpsample.cli.common import DeviceOption
 def doctor(device: DeviceOption = "auto") -> None:
     """Print the device and versions, and run the self-checks. The status is 1 if any fails."""
     from gpsample.comparison.archive import environment
-    from gpsample.core.arrays import resolve_device
+    from gpsample.core.devices import resolve_device
     from gpsample.running.checks import self_checks
 
     table, where = csv.writer(sys.stdout, lineterminator="\n"), resolve_device(device)

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,20 +62,23 @@ def run(
         try:
             study = gs.run(simulator, **arguments, executor=executor, path=path, callback=saver)
         except BaseException as error:
-            if (partial := getattr(error, "study", None)) is not None and len(partial):
-                with contextlib.suppress(OSError):
-                    saver.save(partial)
-                if out is not None and isinstance(error, KeyboardInterrupt):
-                    say(f"Stopped with {len(partial)} results in {out}; the same command resumes.")
+            if (so_far := getattr(error, "study", None)) is not None and len(so_far):
+                with contextlib.suppress(OSError):  # the terminal may have gone
+                    saver.save(so_far)
+                    if out is not None and isinstance(error, KeyboardInterrupt):
+                        kept = f"{len(so_far)} results in {out}"
+                        say(f"Stopped with {kept}; the same command resumes.")
             raise
     say(study.summary())
     if out is None:
         print(to_csv(study.to_frame()), end="")
     else:
-        saver.save(study)
-        study.plot().savefig(out / "samples.png")
-        gs.report.write(study, out / "report.html")
-        say(f"Wrote report.html, samples.csv, samples.png and study.sqlite in {out}.")
+        files = {
+            "report.html": partial(gs.report.write, study),
+            "samples.png": study.plot().savefig,
+        }
+        written = [*common.write_results(out, files), *saver.save(study)]
+        say(f"Wrote {', '.join(written)}{' and ' * bool(written)}study.sqlite in {out}.")
 
 
 def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
@@ -110,9 +114,10 @@ class _Saver:
         if time.monotonic() > self.last + 3:
             self.save(study)
 
-    def save(self, study: "gs.Study") -> None:
+    def save(self, study: "gs.Study") -> list[str]:
         from gpsample.tables import write_csv
 
-        if self.out is not None:
-            write_csv(study.to_frame(), self.out / "samples.csv")
+        files = {"samples.csv": lambda path: write_csv(study.to_frame(), path)}
+        written = [] if self.out is None else common.write_results(self.out, files)
         self.last = time.monotonic()
+        return written

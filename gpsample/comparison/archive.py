@@ -17,7 +17,7 @@ import torch
 from gpsample import __version__
 from gpsample.comparison.lockstep import Trace
 from gpsample.core.errors import InputError
-from gpsample.core.files import replacing
+from gpsample.core.files import load_arrays, replacing
 
 FORMAT = 1
 
@@ -52,8 +52,7 @@ class Archive:
     def read(self, key: str, seed: int) -> Trace | None:
         """The stored run, if there is a sound one."""
         try:
-            with np.load(self._file(key, seed)) as stored:
-                columns = dict(stored)
+            columns = load_arrays(self._file(key, seed))
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
         return Trace(seed, columns.pop("x"), columns, str(columns.pop("error")))
@@ -61,7 +60,7 @@ class Archive:
     def write(self, key: str, trace: Trace) -> None:
         """Store a run."""
         with replacing(self._file(key, trace.seed)) as draft, draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, x=trace.x, error=trace.error, **trace.columns)
+            np.savez(file, x=trace.x, error=trace.error, **trace.columns)
 
     def _file(self, key: str, seed: int) -> Path:
         return self.path / "runs" / f"{key}-{seed}.npz"

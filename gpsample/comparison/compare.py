@@ -2,11 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, as_completed
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +17,18 @@ from gpsample.comparison.metrics import Metrics, metrics_for
 from gpsample.comparison.plan import Plan, free_memory, labelled, read_seeds, strategy_label
 from gpsample.comparison.result import Comparison
 from gpsample.core import limits, options
-from gpsample.core.arrays import Values, autograd_allowed, resolve_device
+from gpsample.core.arrays import CPU, Values, computing
+from gpsample.core.devices import named_device, resolve_device
 from gpsample.core.errors import InputError, SimulatorError, warn
 from gpsample.problems import Problem, get
 from gpsample.question.goals import GoalLike, RegionGoal, as_goal
-from gpsample.running.pools import open_pool
+from gpsample.running.pools import Pool, cause_of, executor_error, open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy
 from gpsample.strategies.catalogue import as_strategy
 from gpsample.study.asking import read_candidates
 from gpsample.study.initial import Initial
+from gpsample_kernels.threads import threads_for
 
 Pair = tuple[str, str]  # the labels of a problem and a strategy
 Batches = list[tuple[Pair, list[int]]]
@@ -77,7 +77,9 @@ def compare(
         executor: A `concurrent.futures.Executor` or a Dask client, to spread the batches over. Each
             worker finds its own `device`.
     """
-    chosen, where, goal = read_seeds(seeds), resolve_device(device), as_goal(goal)
+    chosen, goal = read_seeds(seeds), as_goal(goal)
+    where = resolve_device(device) if executor is None else CPU
+    device = device if device == "auto" else named_device(device)
     usual = 10 if isinstance(goal, RegionGoal) else 1
     listed = labelled(strategies, "strategy", strategy_label)
     entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
@@ -97,10 +99,11 @@ def compare(
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = labelled(problems, "problem", lambda p: p if isinstance(p, str) else get(p).name)
-    by_problem = {
-        label: metrics_for(_pooled(get(problem), candidates), plan, where)
-        for label, problem in named.items()
-    }
+    with threads_for():
+        by_problem = {
+            label: metrics_for(_pooled(get(problem), candidates), plan, where)
+            for label, problem in named.items()
+        }
     for metrics in by_problem.values():
         _rehearse(metrics, max(entrants.values(), key=lambda strategy: strategy.needs_model))
 
@@ -108,6 +111,8 @@ def compare(
         (p, s): key_of(by_problem[p].problem, entrants[s]) for p in by_problem for s in entrants
     }
     record = _record(plan, chosen, by_problem, keys, where)
+    if executor is not None:
+        record["environment"]["device"] = f"{device} (on the workers)"
     if archive:
         archive.begin(record)
     pool = open_pool(None, executor, external=False)
@@ -130,9 +135,7 @@ def compare(
         if executor is None:
             finished = _here(batches, by_problem, entrants, bar)
         else:
-            finished = _elsewhere(
-                batches, by_problem, entrants, bar, partial(pool.submit, _batch, device)
-            )
+            finished = _elsewhere(batches, by_problem, entrants, bar, pool, device)
         for pair, trace in finished:
             results[pair].append(trace)
             if archive:
@@ -161,7 +164,7 @@ def _pooled(problem: Problem, candidates: Values) -> Problem:
 
 def _rehearse(metrics: Metrics, strategy: Any) -> None:
     """Show a mistake in the settings now, and not as the failure of every seed."""
-    with autograd_allowed():
+    with computing():
         _, x = metrics.plan.start(metrics.problem, strategy, metrics.stream.key.new_zeros(1))
     if metrics.plan.until_target and math.isnan(metrics.measure.target):
         raise InputError(f"until_target needs a target for {metrics.measure.name}.")
@@ -186,19 +189,25 @@ def _elsewhere(
     by_problem: dict[str, Metrics],
     entrants: dict[str, Strategy],
     bar: Bar,
-    submit: Callable[..., "Future[list[Trace]]"],
+    pool: Pool,
+    device: str | torch.device,
 ) -> Iterator[tuple[Pair, Trace]]:
-    sent = {
-        submit(by_problem[p].problem, by_problem[p].plan, entrants[s], seeds): ((p, s), seeds)
-        for (p, s), seeds in batches
-    }
-    for future in as_completed(sent):
-        pair, seeds = sent[future]
-        if error := future.exception():
-            nothing = np.empty((0, by_problem[pair[0]].problem.space.dim))
-            runs = [Trace(seed, nothing, {}, f"{type(error).__name__}: {error}") for seed in seeds]
-        else:
+    sent = {}
+    for (problem, strategy), seeds in batches:
+        work = by_problem[problem].problem, by_problem[problem].plan, entrants[strategy], seeds
+        sent[pool.submit(_batch, device, *work)] = (problem, strategy), seeds
+    while sent:
+        pool.wait(sent)
+        # Results come first, so that they are stored before an error is raised.
+        future = min((f for f in sent if f.done()), key=lambda f: cause_of(f) is not None)
+        pair, seeds = sent.pop(future)
+        if (cause := cause_of(future)) is None:
             runs = future.result()
+        elif pool.blames_call(cause):
+            nothing = np.empty((0, by_problem[pair[0]].problem.space.dim))
+            runs = [Trace(seed, nothing, {}, f"{type(cause).__name__}: {cause}") for seed in seeds]
+        else:
+            raise cause if isinstance(cause, InputError) else executor_error(cause)
         bar.advance(len(seeds))
         yield from ((pair, trace) for trace in runs)
 

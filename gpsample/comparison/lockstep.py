@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.comparison.metrics import Columns, Metrics
-from gpsample.core.arrays import CPU, autograd_allowed
+from gpsample.core.arrays import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.search.scene import Observed
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.sampler import Sampler
+from gpsample_kernels.threads import threads_for
 
 # Measuring a model may cost more than a step. While samples are counted to a target for it, that is
 # done at every step up to this many, and then often; otherwise seldom, by growth of the samples.
@@ -69,6 +70,7 @@ class _Run:
     done: float = 0
     steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
 
+    @threads_for()
     def finish(self, strategy: StrategyLike, seeds: list[int]) -> None:
         metrics, plan, problem = self.metrics, self.metrics.plan, self.metrics.problem
         numbers = torch.tensor(seeds, device=metrics.stream.key.device)
@@ -131,7 +133,7 @@ class _Run:
         return torch.stack([outputs[name] for name in names])
 
     def _measure(self, sampler: Sampler, observed: Observed) -> None:
-        with autograd_allowed():
+        with computing():
             measured = self.metrics.of_model(sampler.scene(observed, observed.x[:, :0]))
         sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
         step = self.steps[-1]

@@ -147,7 +147,7 @@ class OptimumMetrics(Metrics):
             distance = exact_distances(own, aims).amin(-1).gather(-1, leader)
             columns["distance"] = distance.where(lowest.isfinite(), math.inf)
             own, aims = map(self.problem.active_unit, (x, x.new_tensor(self.problem.optimizers)))
-            columns["box"] = torch.cdist(own, aims, math.inf).amin(-1).cummin(-1).values
+            columns["box"] = exact_distances(own, aims, math.inf).amin(-1).cummin(-1).values
         return {name: values[:, old:] for name, values in columns.items()}
 
     def of_model(self, scene: Scene) -> Columns:

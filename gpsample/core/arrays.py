@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core.errors import InputError
+from gpsample_kernels.threads import threads_for
 
 Values: TypeAlias = Any
 """A tensor, a NumPy array, a pandas frame or series, or nested lists of numbers."""
@@ -66,29 +67,14 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
     return item
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """The device to compute on. "auto" is CUDA where there is one, and otherwise the CPU."""
-    if device == "auto":
-        return torch.device("cuda") if torch.cuda.is_available() else CPU
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError):
-        chosen = None
-    if chosen is None or chosen.type not in ("cpu", "cuda"):
-        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}.")
-    found = torch.cuda.device_count()
-    if chosen.type == "cuda" and (chosen.index or 0) >= found:
-        raise InputError(
-            f"device is {str(chosen)!r}, but torch {torch.__version__} finds {found} CUDA devices; "
-            "use 'cpu' or 'auto', or install a CUDA build of torch."
-        )
-    return chosen
-
-
 @contextmanager
-def autograd_allowed() -> Iterator[None]:
-    """Record no gradients, but let an inner optimiser turn them on even in inference mode."""
-    with torch.inference_mode(False), torch.no_grad():
+def computing(elements: float = 0) -> Iterator[None]:
+    """Work on matrices of so many `elements` in all, whatever the caller's settings.
+
+    It gets the threads that suit it. No gradients are recorded, but an inner optimiser may turn
+    them on, even in inference mode.
+    """
+    with torch.inference_mode(False), torch.no_grad(), threads_for(elements):
         yield
 
 

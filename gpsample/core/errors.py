@@ -18,6 +18,10 @@ class SimulatorError(GpsampleError, RuntimeError):
     """The simulator gave nothing to work with."""
 
 
+class ExecutorError(GpsampleError, RuntimeError):
+    """What runs the simulator has failed, through no fault of the points. They stay pending."""
+
+
 class StoreError(GpsampleError, OSError):
     """A study's file cannot be written just now. What it held is kept."""
 
@@ -27,7 +31,7 @@ class ExhaustedError(GpsampleError, ValueError):
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM came during a run."""
+    """SIGTERM or SIGHUP came during a run."""
 
 
 class GpsampleWarning(UserWarning):

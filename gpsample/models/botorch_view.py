@@ -47,7 +47,7 @@ class BotorchView(BotorchModel, FantasizeMixin):
         if isinstance(observation_noise, Tensor):
             variance = variance + observation_noise[..., 0]
         elif observation_noise:
-            variance = variance + self.source.noise_std[..., None].square()
+            variance = variance + self.source.noise_std.to(X.device)[..., None].square()
         covariance = torch.diag_embed(variance)
         if X.shape[-2] > 1:  # the diagonal stays, as `predict` keeps it positive
             between = self.source.covariance(X).tril(-1)
@@ -59,7 +59,9 @@ class BotorchView(BotorchModel, FantasizeMixin):
     def condition_on_observations(self, X: Tensor, Y: Tensor, **_: Any) -> "BotorchView":
         """The view of the model that has also seen `X` [..., q, d] and `Y` [..., q, 1]."""
         model = self.source.condition(X, self.sign * Y[..., 0])
-        parts = [part.expand(*model.batch_shape, -1, -1) for part in (*self.train_inputs, X)]
+        parts = [
+            part.to(X.device).expand(*model.batch_shape, -1, -1) for part in (*self.train_inputs, X)
+        ]
         return BotorchView(model, torch.cat(parts, -2), self.sign)
 
     def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:

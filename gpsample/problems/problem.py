@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample.core import options
 from gpsample.core.arrays import Values, as_tensor
+from gpsample.core.devices import call_anywhere
 from gpsample.core.errors import InputError
 from gpsample.question.constraints import Constraint
 from gpsample.question.space import Space
@@ -56,7 +57,7 @@ class Problem:
 
     def __call__(self, x: Values = None, /, **point: float) -> Tensor:
         """The values [...] at `x` [..., d], or at one point given by its inputs' names."""
-        y = self.function(self._read(x, point))
+        y = call_anywhere(self.function, self._read(x, point))
         if not self.noise:
             return y
         stream = Stream.from_seeds(torch.tensor(next(self._calls), device=y.device))
@@ -65,7 +66,7 @@ class Problem:
     def simulate(self, x: Values = None, /, **point: float) -> dict[str, Tensor]:
         """The objective as "y", and the constrained quantities: a simulator for `constraints`."""
         x = self._read(x, point)
-        return {"y": self(x)} | {name: g(x) for name, g in self.limits.items()}
+        return {"y": self(x)} | {name: call_anywhere(g, x) for name, g in self.limits.items()}
 
     def identity(self) -> dict[str, str]:
         """What a stored study remembers of it."""
@@ -76,15 +77,17 @@ class Problem:
 
     def exactly(self, x: Tensor) -> dict[str, Tensor]:
         """`simulate` without the noise."""
-        return {name: f(x) for name, f in {"y": self.function, **self.limits}.items()}
+        return {
+            name: call_anywhere(f, x) for name, f in {"y": self.function, **self.limits}.items()
+        }
 
     def active(self, x: Tensor) -> Tensor:
         """The coordinates of `x` [..., d] in which distances are judged."""
-        return x if self.projection is None else self.projection(x)
+        return x if self.projection is None else call_anywhere(self.projection, x)
 
     def active_unit(self, x: Tensor) -> Tensor:
         """The same, as shares of their ranges."""
-        return self.space.to_unit(x) if self.projection is None else self.projection(x)
+        return self.space.to_unit(x) if self.projection is None else self.active(x)
 
     @property
     def constraints(self) -> list[Constraint]:

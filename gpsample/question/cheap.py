@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gpsample.core.arrays import CPU, as_tensor
+from gpsample.core.devices import devices_from
 from gpsample.core.errors import InputError
 from gpsample.question.space import Space
 from gpsample_kernels.streams import Stream
@@ -19,7 +20,7 @@ _STEP = 1e-6  # of finite differences, in the unit cube
 class Cheap:
     """Calls `function` on [m, d] points in the user's units, in the first way that it accepts.
 
-    The ways are a tensor with autograd, on the study's device or the CPU; a NumPy array; and a
+    The ways are a tensor with autograd, on the study's device or another; a NumPy array; and a
     plain tensor. The last two get their gradient from central differences.
     """
 
@@ -30,13 +31,9 @@ class Cheap:
         # More rows than inputs, so that a function of one point cannot pass by accident.
         stream = Stream.from_seeds(torch.tensor(0, device=device))
         trial = space.from_unit(stream.uniform(space.dim + 2, len(space.axes)))
-        faults = []
-        for self._way, self._device in [
-            ("autograd", device),
-            ("autograd", CPU),
-            ("array", CPU),
-            ("tensor", CPU),
-        ]:
+        faults, devices = [], devices_from(device)
+        ways = [*(("autograd", d) for d in devices), ("array", CPU)]
+        for self._way, self._device in [*ways, *(("tensor", d) for d in devices_from(CPU))]:
             try:
                 with torch.inference_mode(False), torch.enable_grad():
                     values = self.at(trial.clone().requires_grad_())

@@ -12,8 +12,10 @@ from gpsample.core.errors import InputError
 from gpsample.core.files import replacing
 from gpsample.report import of_comparison, of_study
 from gpsample.study.study import Study
+from gpsample_kernels.threads import threads_for
 
 
+@threads_for()
 def html(subject: Study | Comparison) -> str:
     """The page of a study, which may be unfinished, or of a comparison."""
     if isinstance(subject, Study):

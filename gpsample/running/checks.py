@@ -1,7 +1,7 @@
 """Self-checks of an installation."""
 
+import importlib
 from collections.abc import Iterator
-from importlib import metadata
 
 import torch
 
@@ -15,12 +15,15 @@ def self_checks(device: torch.device) -> Iterator[tuple[str, str]]:
     """Each check's name and verdict, which starts with "failed" if it did."""
     yield "free memory", f"{limits.available(device) / 1e9:.1f} GB"
     try:
-        yield "triton", metadata.version("triton")
-    except metadata.PackageNotFoundError:
-        yield "triton", "not installed"
+        triton = importlib.import_module("triton").__version__
+    except ImportError:
+        triton = None
+    yield "triton", triton or "not installed"
     for name in fused.NAMES:
-        if device.type != "cuda" or not fused.enabled():
-            verdict = "not used: " + ("turned off" if device.type == "cuda" else "needs CUDA")
+        if device.type != "cuda":
+            verdict = "not used: needs CUDA"
+        elif not (triton and fused.enabled()):
+            verdict = "not used: " + ("turned off" if triton else "needs Triton")
         else:
             faults = (fused.fault(name, device, dtype) for dtype in (torch.float64, torch.float32))
             verdict = next((f"failed: {fault}" for fault in faults if fault), "ok")

@@ -7,24 +7,23 @@ import json
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import threading
-import uuid
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from gpsample.core import options
-from gpsample.core.errors import InputError, SimulatorError, unknown
+from gpsample.core.errors import ExecutorError, InputError, SimulatorError, unknown
+from gpsample.running.jobs import GRACE, Stop, Stopped
+from gpsample.running.processes import ProcessTree
 
 _PLACE = re.compile(r"\{(\w+)(?::([\w.<>=+\- #]*))?\}")
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|(?i:nan|inf))"
 _TAIL = 2**20  # bytes of output that are searched for the last line
-_MARK = "GPSAMPLE_EVALUATION"
+_ASKED_TO_END = (-1, -2, -15, 129, 130, 143)  # by SIGHUP, SIGINT or SIGTERM, itself or in a shell
 PathLike = str | os.PathLike[str]
 
 
@@ -83,21 +82,22 @@ class Command:
         }
         return {"command": json.dumps(self.arguments), "outputs": json.dumps(self.outputs), **texts}
 
-    def run(
-        self, point: Mapping[str, Any], folder: Path, stop: threading.Event | None = None
-    ) -> Any:
+    def run(self, point: Mapping[str, Any], folder: Path, stop: Stop | None = None) -> Any:
         """The result at `point`, from `folder` or, if that was used, from one with a suffix."""
-        folder = _fresh(folder)
-        (folder / "inputs.json").write_text(json.dumps(point), encoding="utf-8")
         values = {"directory": self.directory, **point}
-        for name, text in self.templates.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(_filled(text, values).encode(errors="surrogateescape"))
+        files = {name: _filled(text, values) for name, text in self.templates.items()}
+        try:
+            folder = _fresh(folder)
+            for name, text in ({"inputs.json": json.dumps(point)} | files).items():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(text.encode(errors="surrogateescape"))
+        except OSError as error:
+            raise ExecutorError(f"Cannot write an evaluation's folder: {error}.") from None
         line = [
             _filled(self._resolved(word, i == 0), values) for i, word in enumerate(self.arguments)
         ]
         try:
-            if status := _execute(line, folder, self.timeout, stop):
+            if status := _execute(line, folder, self.timeout, stop or threading.Event()):
                 said = _last_line(folder / "stderr.txt")[:300]
                 ending = f"exit status {status}" if status > 0 else f"signal {-status}"
                 raise SimulatorError(f"{ending}: {said}" if said else ending)
@@ -169,10 +169,11 @@ def _digest(data: bytes) -> str:
 
 
 def _fresh(folder: Path) -> Path:
+    folder.parent.mkdir(parents=True, exist_ok=True)
     for attempt in itertools.count(1):
         own = folder.with_name(f"{folder.name}-{attempt}") if attempt > 1 else folder
         with contextlib.suppress(FileExistsError):
-            own.mkdir(parents=True)
+            own.mkdir()
             break
     return own
 
@@ -183,39 +184,36 @@ def _last_line(path: Path) -> str:
         return (file.read().decode(errors="replace").strip().splitlines() or [""])[-1].strip()
 
 
-def _execute(
-    line: list[str], folder: Path, timeout: float | None, stop: threading.Event | None
-) -> int:
-    """The exit status of `line`. If it is cut short, so is all that it started."""
-    mark, waited = uuid.uuid4().hex, 0.0
-    with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
-        streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-        process = subprocess.Popen(
-            line, cwd=folder, env=os.environ | {_MARK: mark}, start_new_session=True, **streams
-        )
+def _execute(line: list[str], folder: Path, timeout: float | None, stop: Stop) -> int:
+    """The exit status of `line`. Unless that is 0, all that it started is ended."""
+    tree, process = ProcessTree(), None
     try:
-        while not (stop and stop.is_set()):
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                return process.wait(0.1)
-            if timeout is not None and (waited := waited + 0.1) >= timeout:
-                raise SimulatorError(f"timeout after {timeout:g} s")
-        raise SimulatorError("stopped")
+        with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
+            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
+            environment = os.environ | tree.environment
+            process = subprocess.Popen(
+                line, cwd=folder, env=environment, start_new_session=True, **streams
+            )
+        tree.add(process.pid)
+        return _status(process, timeout, stop)
     finally:
-        if process.poll() is None:
-            end_tree(process.pid, mark)
+        if process is not None and process.poll() != 0:
+            tree.end()
             process.wait()
+        tree.release()
 
 
-def end_tree(pid: int, mark: str = "") -> None:
-    """Kill a process, its group, its descendants, and whatever has `mark` in its environment."""
-    doomed = []
-    with contextlib.suppress(psutil.Error):
-        doomed += [parent := psutil.Process(pid), *parent.children(recursive=True)]
-    if mark:  # a daemon has left both the group and the tree
-        everyone = psutil.process_iter(["environ"])
-        doomed += [p for p in everyone if (p.info["environ"] or {}).get(_MARK) == mark]
-        with contextlib.suppress(OSError, AttributeError):
-            os.killpg(pid, signal.SIGKILL)
-    for process in reversed(doomed):  # the process itself last, as it may be the caller
-        with contextlib.suppress(psutil.Error):
-            process.kill()
+def _status(process: "subprocess.Popen[bytes]", timeout: float | None, stop: Stop) -> int:
+    waited = 0.0  # counted, and not read off a clock, so that a suspended job loses no time
+    while process.poll() is None:
+        if stop.is_set():
+            raise Stopped
+        if timeout is not None and waited >= timeout:
+            raise SimulatorError(f"timeout after {timeout:g} s")
+        time.sleep(pause := min(0.02, 0.001 + waited / 10))
+        waited += pause
+    if process.returncode in _ASKED_TO_END:
+        time.sleep(GRACE)
+        if stop.is_set():
+            raise Stopped
+    return process.returncode

@@ -1,19 +1,15 @@
 """The run loop: ask, simulate, tell, until the budget is spent."""
 
 import contextlib
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from gpsample.core import limits, options
 from gpsample.core.errors import (
     ExhaustedError,
-    GpsampleError,
     InputError,
     SimulatorError,
-    Terminated,
     warn,
 )
 from gpsample.question.goals import Approximate, GoalLike, RegionGoal
@@ -99,7 +95,7 @@ def advance(
     batch = usual if batch is None else options.whole(batch, "batch")
     jobs = Dispatcher(study, simulator, pool, vectorized, options.whole(retries, "retries", 0))
     started, failed_before, study.stop_reason = time.perf_counter(), len(study.errors), ""
-    with _stoppable(jobs), progress_bar(budget, progress) as bar:
+    with jobs.running(), progress_bar(budget, progress) as bar:
         jobs.send(study.pending[: max(budget - len(study), 0)])
         if len(study) and not jobs.out:
             study.stop_reason = _reason(study, rules, 0)
@@ -165,28 +161,6 @@ def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
     if study.all_cheap and study.steps:
         return "solved: every function is cheap"
     return next(filter(None, (rule.check(study, seconds) for rule in rules)), "")
-
-
-@contextlib.contextmanager
-def _stoppable(jobs: Dispatcher) -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C. On any exit, keep the results that have come and end the rest."""
-
-    def terminate(*_: object) -> None:
-        raise Terminated
-
-    main = threading.current_thread() is threading.main_thread()
-    if ours := main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    except BaseException:
-        with contextlib.suppress(GpsampleError):
-            jobs.salvage(retry=False)
-        raise
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        jobs.pool.close()
 
 
 def _note(study: Study) -> str:

@@ -1,10 +1,12 @@
 """Sending a study's points to a simulator, and telling the study what comes of them."""
 
+import contextlib
 import math
+import re
 import tempfile
+import time
 from collections import deque
-from collections.abc import Callable
-from concurrent import futures
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,10 +14,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gpsample.core.errors import InputError
+from gpsample.core.errors import GpsampleError, InputError
 from gpsample.running.command import Command
-from gpsample.running.jobs import Outcome, attempt
-from gpsample.running.pools import Borrowed, Pool
+from gpsample.running.jobs import GRACE, Outcome, attempt
+from gpsample.running.pools import Future, Pool, cause_of, executor_error
+from gpsample.running.signals import Signals
+from gpsample.running.spool import Spool
 from gpsample.study.study import Study
 
 Simulator = Callable[..., Any] | Command
@@ -25,6 +29,7 @@ class _Job(NamedTuple):
     x: Tensor  # [q, d]; one point unless the simulator is vectorized
     number: int
     tries: int = 1
+    alone: bool = False  # whether nothing may run beside it
 
 
 def identity(simulator: Simulator) -> dict[str, str]:
@@ -50,7 +55,25 @@ class Dispatcher:
     vectorized: bool
     retries: int
     _waiting: deque[_Job] = field(default_factory=deque)
-    _running: dict["futures.Future[Outcome]", _Job] = field(default_factory=dict)
+    _running: dict[Future, _Job] = field(default_factory=dict)
+    _signals: Signals = field(default_factory=Signals)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Take in what a killed run left. On any exit, end the rest and keep what has come."""
+        with self._signals:
+            try:
+                with self._signals.held():
+                    self._recover()
+                    if self._spool is not None and not self.pool.inline:
+                        self._spool.folder.mkdir(exist_ok=True)
+                yield
+            except BaseException:
+                with contextlib.suppress(GpsampleError, KeyboardInterrupt), self._signals.held():
+                    self._wind_up()
+                raise
+            with self._signals.held():
+                self._wind_up()
 
     @property
     def out(self) -> int:
@@ -64,35 +87,72 @@ class Dispatcher:
 
     def collect(self) -> None:
         """Start what there is room for, wait for a result, and tell all that have come."""
-        while self._waiting and len(self._running) < (self.pool.size or math.inf):
-            job = self._waiting.popleft()
-            self._running[self.pool.submit(attempt, self._call(job))] = job
-        # A signal that reaches another thread does not wake this one, so it looks up now and then.
-        while self._running and not futures.wait(self._running, 0.2, futures.FIRST_COMPLETED).done:
-            pass
-        self.salvage()
+        while self._waiting and self._has_room_for(self._waiting[0]):
+            self._signals.check()
+            with contextlib.nullcontext() if self.pool.inline else self._signals.held():
+                job, keep = self._waiting.popleft(), None
+                if self._spool is not None and not self.pool.inline:
+                    keep = partial(self._spool.write, job.number, job.x.tolist())
+                self._running[self.pool.submit(attempt, self._call(job), keep)] = job
+        self.pool.wait(self._running)
+        done = [future for future in self._running if future.done()]
+        if any(map(cause_of, done)):
+            time.sleep(GRACE)
+        with self._signals.held():
+            for future in done:
+                self._receive(future, going_on=self._signals.received is None)
 
-    def salvage(self, retry: bool = True) -> None:
-        """Tell the results that have come. Without `retry`, failures stay pending instead."""
-        for future in [future for future in self._running if future.done()]:
-            job = self._running.pop(future)
-            try:
-                outcome = future.result()
-            except (Exception, futures.CancelledError) as cause:
-                if "pickle" in f"{type(cause).__name__} {cause}".lower() and not self._succeeded:
-                    raise InputError(f"The simulator cannot be sent to a worker: {cause}") from None
-                said = str(cause).strip().partition("\n")[0]
-                outcome = Outcome(
-                    None, f"The worker died ({type(cause).__name__}): {said}", math.nan
-                )
-            self._tell(job, outcome, retry)
+    def _has_room_for(self, job: _Job) -> bool:
+        alone = job.alone or any(other.alone for other in self._running.values())
+        return len(self._running) < (1 if alone else self.pool.size or math.inf)
+
+    def _receive(self, future: Future, going_on: bool) -> None:
+        """Tell the result of a `future`. Unless the run is `going_on`, failures stay pending."""
+        job, cause = self._running.pop(future), cause_of(future)
+        if cause is None:
+            return self._tell(job, future.result(), going_on)
+        if not going_on:
+            return None
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause
+        unsent = re.search("pickle|serializ", f"{type(cause).__name__} {cause}".lower())
+        if unsent and not self._succeeded:
+            raise InputError(f"The simulator cannot be sent to a worker: {cause}")
+        if not (unsent or self.pool.blames_call(cause)):
+            raise executor_error(cause)
+        if self.pool.shares_processes and not (job.alone or unsent):
+            return self._waiting.append(job._replace(alone=True))  # it may have been a bystander
+        said = str(cause).strip().partition("\n")[0]
+        error = f"The worker died ({type(cause).__name__}): {said}"
+        return self._tell(job, Outcome(None, error, math.nan), going_on)
+
+    def _wind_up(self) -> None:
+        try:
+            self.pool.close()
+        finally:
+            for future in [future for future in self._running if future.done()]:
+                self._receive(future, going_on=False)
+            self._recover()
+        # A function that runs on in the user's executor may still leave its result there.
+        if self._spool is not None and not (self._running or len(self.study.pending)):
+            self._spool.remove()
+
+    def _recover(self) -> None:
+        """Tell the results that workers have left for points that are still pending."""
+        for number, rows, outcome in [] if self._spool is None else [*self._spool.read()]:
+            pending = self.study.pending
+            if all(row in pending.tolist() for row in rows):
+                with contextlib.suppress(InputError):  # the simulator may have been repaired
+                    self._tell(_Job(pending.new_tensor(rows), number), outcome, going_on=False)
 
     @property
     def _succeeded(self) -> bool:
         return bool(self.study.y.isfinite().any())
 
-    def _tell(self, job: _Job, outcome: Outcome, retry: bool) -> None:
-        result, error, seconds = outcome
+    def _tell(self, job: _Job, outcome: Outcome, going_on: bool) -> None:
+        result, error, seconds, stopped = outcome
+        if stopped:  # its worker is closing, so another one is to run it
+            return self._waiting.appendleft(job)
         failure = [math.nan] * len(job.x)
         result = failure if result is None and self.simulator is not None else result
         try:
@@ -102,17 +162,18 @@ class Dispatcher:
             if not self._succeeded:
                 raise InputError(f"Cannot use the simulator's result {result!r}. {cause}") from None
             result, error, failed = failure, str(cause), True
-        if failed and retry and job.tries <= self.retries:
+        if failed and going_on and job.tries <= self.retries:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))
-        elif retry or not failed:
+        elif going_on or not failed:
             self.study.tell(job.x, result, seconds=seconds / len(job.x), error=error)
+        return None if self._spool is None else self._spool.discard(job.number)
 
     def _call(self, job: _Job) -> Callable[[], Any]:
         simulator, space = self.simulator, self.study.space
         if simulator is None:
             return type(None)
         if isinstance(simulator, Command):
-            stop = None if isinstance(self.pool, Borrowed) else self.pool.stop
+            stop = self.pool.stop_for(self._folder)
             return partial(
                 simulator.run, space.point(job.x[0]), self._folder / f"{job.number:05}", stop
             )
@@ -121,6 +182,12 @@ class Dispatcher:
         if space.named:
             return partial(simulator, **space.point(job.x[0]))
         return partial(simulator, job.x[0].numpy().copy())
+
+    @cached_property
+    def _spool(self) -> Spool | None:
+        if (path := self.study.path) is None or self.simulator is None:
+            return None
+        return Spool(path.with_name(f"{path.name}-results"), identity(self.simulator))
 
     @cached_property
     def _folder(self) -> Path:

@@ -54,7 +54,7 @@ def without_repeats(allowed: Domain, points: Tensor, taken: Tensor, stream: Stre
         repeated = torch.ones_like(points[..., 0], dtype=torch.bool)  # none need be a row yet
     else:
         points = allowed.rules.snap(points)
-        earlier = torch.cdist(points, points, torch.inf).le(SAME).tril(-1).any(-1)
+        earlier = exact_distances(points, points, torch.inf).le(SAME).tril(-1).any(-1)
         repeated = earlier | exact_distances(points, taken).le(SAME).any(-1)
         if not repeated.any():
             return points

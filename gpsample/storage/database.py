@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpsample.core.errors import InputError, StoreError
+from gpsample.core.files import load_arrays
 from gpsample.storage.records import Record
 
 FORMAT = 2
@@ -40,12 +41,12 @@ def locate(path: str | Path) -> Path:
 
 def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
     """The settings and the records; both empty if there is no study yet."""
-    if not _exists(path):
+    if not path.exists():
         return {}, []
     with _connection(path) as database:
         database.execute("BEGIN")
-        if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            return {}, []  # it was killed while being made
+        if not _holds_study(database, path):
+            return {}, []
         if (verdict := database.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
         try:
@@ -88,15 +89,25 @@ def write(
         database.execute("COMMIT")
 
 
-def _exists(path: Path) -> bool:
-    """Whether there is a study. Its header is read as bytes, so no foreign file is opened."""
-    if not path.exists() or path.stat().st_size == 0:
+def _holds_study(database: sqlite3.Connection, path: Path) -> bool:
+    """False for a file that was killed while being made; an error for one that is not ours.
+
+    Only SQLite may open the file: closing any other handle drops all of this process's locks.
+    """
+    try:
+        application, found = (
+            database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version")
+        )
+    except sqlite3.DatabaseError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_NOTADB:
+            raise
+        application = found = -1
+    if application == 0 and not database.execute("PRAGMA page_count").fetchone()[0]:
         return False
-    with path.open("rb") as file:
-        header = file.read(100)
-    if header[:16] != b"SQLite format 3\0" or int.from_bytes(header[68:72]) != _APPLICATION:
+    if application != _APPLICATION:
         raise InputError(f"{path} is not a gpsample study; choose another path.")
-    if (found := int.from_bytes(header[60:64])) > FORMAT:
+    if found > FORMAT:
         raise InputError(
             f"{path} has format {found}, and this gpsample reads up to {FORMAT}; upgrade it."
         )
@@ -124,12 +135,12 @@ def _encoded(item: tuple[str, Any]) -> tuple[str, str | bytes]:
     if name not in ("sampler", "candidates") or value is None:
         return name, json.dumps(value)
     save = np.savez_compressed if name == "sampler" else np.savez  # random digits do not shrink
-    save(buffer := io.BytesIO(), allow_pickle=False, **value)
+    save(buffer := io.BytesIO(), **value)
     return name, buffer.getvalue()
 
 
 def _decoded(value: str | bytes) -> Any:
-    return dict(np.load(io.BytesIO(value))) if isinstance(value, bytes) else json.loads(value)
+    return load_arrays(io.BytesIO(value)) if isinstance(value, bytes) else json.loads(value)
 
 
 def _row(r: Record) -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ from gpsample.core.arrays import CPU
 from gpsample.question.inputs import Choice
 from gpsample.question.outputs import CODE_FAULT
 from gpsample.question.space import Space
+from gpsample_kernels.distances import exact_distances
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,13 +94,13 @@ class Records:
     def match(self, x: Tensor, records: list[Record]) -> list[Record | None]:
         """The one of `records` that each of `x` [m, d] stands for, closest pairs first."""
         unit = self.space.to_unit
-        gaps = torch.cdist(unit(x), unit(self.points(records)), p=math.inf)
+        gaps = exact_distances(unit(x), unit(self.points(records)), p=math.inf)
         close = gaps <= _SAME_POINT
         theirs, entries = self.points(records), [*self.space.inputs.values()]
         # The next step is another point, however wide the range. So is another fixed value.
         if whole := [i for i, entry in enumerate(entries) if entry.discrete and entry.width]:
             ours, same = (self.space.nearest(points)[:, whole] for points in (x, theirs))
-            close &= torch.cdist(ours, same, p=math.inf) == 0
+            close &= exact_distances(ours, same, p=math.inf) == 0
         for column in (i for i, entry in enumerate(entries) if entry.width == 0):
             close &= (x[:, None, column] - theirs[:, column]).abs() <= self._rounding(theirs)[
                 :, column

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpsample.core import options
 from gpsample.core.errors import unknown
 from gpsample.question.rules import Rules
+from gpsample_kernels.distances import exact_distances
 from gpsample_kernels.streams import Stream
 
 _TRIALS, _MOST_MORE = 256, 8  # ways of rounding a point, and the digits that it may gain
@@ -53,7 +54,7 @@ def settable(
             up, down = 10 ** (places + more).relu(), 10 ** (-places - more).relu()
             x = ((point * up / down + luck).floor() * down / up + 0.0).where(rounds, point)
             good = (space.nearest(x) == x).all(-1) & rules.obeyed(x, rounded=False)
-            good &= (excess(x) <= slack).all(-1) & (torch.cdist(x, taken, 0) > 0).all(-1)
+            good &= (excess(x) <= slack).all(-1) & (exact_distances(x, taken, 0) > 0).all(-1)
             if good.any():
                 return x[((x - point) * up / down).norm(dim=-1).where(good, torch.inf).argmin()]
         return point

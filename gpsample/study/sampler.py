@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.core import limits, options
-from gpsample.core.arrays import autograd_allowed
+from gpsample.core.arrays import computing
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.optimiser import StartError, WarmStart
 from gpsample.models.kriging.settings import Kriging
@@ -82,7 +82,7 @@ class Sampler:
             space.dim, limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
         )
         chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
-        with autograd_allowed():
+        with computing():
             rules = Rules(constraints, goal, space, seeds.device, samples)
             allowed = Domain(rules, stream) if candidates is None else Pool(rules, candidates)
         if surrogate is None:
@@ -117,7 +117,7 @@ class Sampler:
             strategy = Direct()
         elif strategy.needs_results and (fill or not self.can_model(observed)):
             strategy = Fill()
-        with autograd_allowed():
+        with computing(observed.outputs.numel() * observed.x.shape[-2]):
             informed = strategy.needs_results and not isinstance(strategy, Direct | Fill)
             seen = scene.for_search(strategy.needs_model) if informed else scene
             points = strategy.propose(seen, count)

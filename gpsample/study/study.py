@@ -14,7 +14,8 @@ from torch import Tensor
 from gpsample.analysis import summaries
 from gpsample.analysis.findings import Findings
 from gpsample.core import limits, options
-from gpsample.core.arrays import CPU, Values, autograd_allowed, resolve_device
+from gpsample.core.arrays import CPU, Values, computing
+from gpsample.core.devices import resolve_device
 from gpsample.core.errors import ExhaustedError, InputError, warn
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import sentinels
@@ -35,6 +36,7 @@ from gpsample.study.initial import Initial, default_size, fitted_into, initial_p
 from gpsample.study.rounding import settable
 from gpsample.study.sampler import Sampler
 from gpsample_kernels.distances import exact_distances
+from gpsample_kernels.threads import threads_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,6 +71,7 @@ class Study(Findings):
             with in place of an initial design. Bounds, goal and constraints may all differ.
     """
 
+    @threads_for()
     def __init__(
         self,
         space: SpaceLike,
@@ -135,6 +138,7 @@ class Study(Findings):
             study._store.note_nothing()
         return study
 
+    @threads_for()
     def ask(
         self,
         count: int = 1,
@@ -187,6 +191,7 @@ class Study(Findings):
         )
         return points
 
+    @threads_for()
     def tell(
         self,
         x: Values,
@@ -268,6 +273,7 @@ class Study(Findings):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @threads_for()
     def room(self, count: int, fixed: Mapping[str, Any] | None = None) -> int:
         """How many of `count` more points there are. Only a finite space runs out."""
         return self._room(self._holding(fixed), count)
@@ -308,6 +314,7 @@ class Study(Findings):
         """Whether a point of the initial design is still being run."""
         return any(record.batch == 0 for record in self._records.pending)
 
+    @threads_for()
     def remaining_design(self, budget: int | None = None) -> Tensor:
         """The initial points [m, d] still to be asked for. A default design shrinks to `budget`."""
         if self._design is None:
@@ -322,10 +329,12 @@ class Study(Findings):
             self._design = self._design[[i for i, match in enumerate(matches) if match is None]]
         return self._design
 
+    @threads_for()
     def summary(self) -> str:
         """What the study has found, in a few sentences."""
         return summaries.summary(self)
 
+    @threads_for()
     def plot(self) -> "Figure":
         """A matplotlib figure of the results in order, and of where the samples lie."""
         from gpsample.analysis import pictures  # matplotlib is slow to import
@@ -390,7 +399,7 @@ class Study(Findings):
 
     def _holding(self, fixed: Mapping[str, Any] | None) -> Domain:
         allowed, values = self._sampler.allowed, read_fixed(fixed, self.space)
-        with autograd_allowed():
+        with computing():
             return allowed.holding(values, self._sampler.stream) if values else allowed
 
     def _room(self, allowed: Domain, count: int) -> int:

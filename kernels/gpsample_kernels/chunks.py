@@ -1,15 +1,22 @@
 """Splitting work into pieces that bound memory."""
 
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gpsample_kernels.threads import follow_load
+
+T = TypeVar("T")
+
 # A CPU is fastest on temporaries that stay in its cache. A GPU needs large ones to be busy, and a
 # piece of work holds up to about ten of them.
 _CPU_ELEMENTS, _MOST_GPU_ELEMENTS, _GPU_SHARE = 2**19, 2**26, 1 / 32
-_budgets: dict[torch.device, int] = {}
+_budgets: dict[torch.device, tuple[float, int]] = {}  # when each was measured, and its elements
 
 
 def common_shape(*shapes: tuple[int, ...]) -> torch.Size:
@@ -25,35 +32,54 @@ def free_bytes(device: torch.device) -> int:
 
 def chunk_rows(row_elements: int, device: torch.device, at_least: int = 1) -> int:
     """How many rows to take at once, when each needs a temporary of `row_elements` numbers."""
-    if device.type == "cuda" and device not in _budgets:
-        _budgets[device] = min(_MOST_GPU_ELEMENTS, int(_GPU_SHARE * free_bytes(device) / 8))
-    return max(at_least, _budgets.get(device, _CPU_ELEMENTS) // max(row_elements, 1))
+    return max(at_least, _budget(device) // max(row_elements, 1))
+
+
+def _budget(device: torch.device) -> int:
+    """Other programs take and free a GPU's memory, so it is measured again every second."""
+    if device.type != "cuda":
+        return _CPU_ELEMENTS
+    if time.monotonic() > _budgets.get(device, (-math.inf, 0))[0] + 1:
+        elements = min(_MOST_GPU_ELEMENTS, int(_GPU_SHARE * free_bytes(device) / 8))
+        _budgets[device] = time.monotonic(), elements
+    return _budgets[device][1]
+
+
+def in_pieces(work: Callable[[slice], T], total: int, rows: int) -> Iterator[tuple[slice, T]]:
+    """Yield slices of `rows` out of `total`, each with the result of `work` on it.
+
+    When a device runs out of memory, the slices are halved for the rest of this call.
+    """
+    start = 0
+    while True:
+        follow_load()
+        try:
+            result = work(piece := slice(start, start + rows))
+        except torch.OutOfMemoryError:
+            if (rows := min(rows, total - start) // 2) == 0:
+                raise
+            continue
+        yield piece, result
+        if (start := piece.stop) >= total:
+            return
 
 
 def map_rows(
     function: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, rows: int
 ) -> tuple[Tensor, ...]:
-    """Apply `function` to `points` [..., m, d], `rows` at a time, and join its [..., m] results.
+    """Apply `function` to `points` [..., m, d], `rows` at a time, and join its [..., m] results."""
+    total = points.shape[-2]
 
-    When a device runs out of memory the chunks are halved, for this call and for later ones.
-    """
-    total, start = points.shape[-2], 0
+    def work(piece: slice) -> tuple[Tensor, ...]:
+        return function(points if piece.stop - piece.start >= total else points[..., piece, :])
+
     # Filling one buffer matters: small results kept between the large temporaries would stop the
     # allocator from reusing them, and memory would grow with every chunk.
     results: tuple[Tensor, ...] = ()
-    while True:
-        try:
-            parts = function(points if total <= rows else points[..., start : start + rows, :])
-        except torch.OutOfMemoryError:
-            if (rows := min(rows, total) // 2) == 0:
-                raise
-            if points.device in _budgets:
-                _budgets[points.device] //= 2
-            continue
-        if total <= rows:
+    for piece, parts in in_pieces(work, total, rows):
+        if not results and piece.stop >= total:
             return parts
         results = results or tuple(part.new_empty(*part.shape[:-1], total) for part in parts)
         for result, part in zip(results, parts, strict=True):
-            result[..., start : start + rows] = part
-        if (start := start + rows) >= total:
-            return results
+            result[..., piece] = part
+    return results

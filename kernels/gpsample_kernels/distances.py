@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import fused, trees
-from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels.chunks import chunk_rows, common_shape, in_pieces, map_rows
 
 _FAR = 1e30  # the squared distance of a masked sample
+_MOST_AT_ONCE = 2**30  # distances; CUDA gives each a block, and has fewer than 2³¹ of those
 _FEW = 2**14  # distances, below which the number of calls matters more than their work
 
 
@@ -23,9 +24,16 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return (a @ (-2 * b).mT).add_(a_norm).add_(b_norm.mT)
 
 
-def exact_distances(a: Tensor, b: Tensor) -> Tensor:
-    """‖aᵢ − bⱼ‖ as [..., m, n], from the differences: slower, and right for near-duplicates."""
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+def exact_distances(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
+    """‖aᵢ − bⱼ‖ₚ as [..., m, n], from the differences: slower, and right for near-duplicates."""
+    batch = common_shape(a.shape[:-2], b.shape[:-2])
+    if batch.numel() * a.shape[-2] * b.shape[-2] <= _MOST_AT_ONCE:
+        return torch.cdist(a, b, p, "donot_use_mm_for_euclid_dist")
+    if a.shape[-2] < b.shape[-2]:
+        return exact_distances(b, a, p).mT
+    if a.shape[-2] == 1:
+        return torch.linalg.vector_norm(a - b, p, -1, keepdim=True)
+    return torch.cat([exact_distances(half, b, p) for half in a.tensor_split(2, -2)], -2)
 
 
 def take_rows(points: Tensor, index: Tensor) -> Tensor:
@@ -97,8 +105,13 @@ def nearest_few(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
     n, centred = points.shape[-2], points - points.mean(-2, keepdim=True)
     index = points.new_empty(*points.shape[:-1], min(count + 1, n), dtype=torch.long)
     rows = chunk_rows(points[..., 0].numel(), points.device)
-    for chunk, result in zip(centred.split(rows, -2), index.split(rows, -2), strict=True):
-        result.copy_(squared_distances(chunk, centred).topk(index.shape[-1], largest=False).indices)
+
+    def nearest(piece: slice) -> Tensor:
+        table = squared_distances(centred[..., piece, :], centred)
+        return table.topk(index.shape[-1], largest=False).indices
+
+    for piece, found in in_pieces(nearest, n, rows):
+        index[..., piece, :] = found
     index = index[..., 1:]
     others = take_rows(points, index.flatten(-2)).unflatten(-2, index.shape[-2:])
     return (others - points[..., None, :]).norm(dim=-1), index

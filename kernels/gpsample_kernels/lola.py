@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels.chunks import chunk_rows
+from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.distances import (
     exact_distances,
     nearest_distance,
@@ -58,8 +58,10 @@ def neighbourhoods(x: Tensor, usable: Tensor, earlier: Neighbourhoods | None) ->
         stale[:, :old] = gap <= earlier.reach * _LEAST_GAIN
     todo = stale.byte().topk(int(stale.sum(-1).max())).indices
     pool = 4 * dim + 12
-    for rows in todo.split(chunk_rows(b * max(n // 4, pool * dim), x.device), -1):
-        chosen, farthest = _choose(x, usable, rows, pool)
+    size, total = chunk_rows(b * max(n // 4, pool * dim), x.device), todo.shape[-1]
+    pieces = in_pieces(lambda piece: _choose(x, usable, todo[:, piece], pool), total, size)
+    for piece, (chosen, farthest) in pieces:
+        rows = todo[:, piece]
         members.scatter_(1, rows[..., None].expand_as(chosen), chosen)
         reach.scatter_(1, rows, farthest)
     return Neighbourhoods(members, reach)
@@ -72,15 +74,16 @@ def residuals(x: Tensor, y: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """
     n, dim = x.shape[-2:]
     rows = chunk_rows(members[:, 0].numel() * dim, x.device)
-    fits = []
-    for own in torch.arange(n, device=x.device).split(rows):
+
+    def fit(own: slice) -> tuple[Tensor, Tensor]:
         offsets, rises = (_around(field, members[:, own]) - field[:, own, None] for field in (x, y))
         gram = offsets.mT @ offsets
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal.add_(1e-12 * diagonal.sum(-1, keepdim=True) + 1e-300)
         slope = torch.cholesky_solve(offsets.mT @ rises, torch.linalg.cholesky_ex(gram).L)
-        fits.append((slope, rises - offsets @ slope))
-    slopes, misfits = zip(*fits, strict=True)
+        return slope, rises - offsets @ slope
+
+    slopes, misfits = zip(*(found for _, found in in_pieces(fit, n, rows)), strict=True)
     return torch.cat(slopes, 1), torch.cat(misfits, 1)
 
 

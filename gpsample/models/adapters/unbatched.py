@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.core.arrays import Values, as_tensor
+from gpsample.models.placement import at_home, home_for, on_query_device
 from gpsample.models.surrogate import Prediction
 from gpsample.question.space import Space
 from gpsample_kernels.chunks import map_rows
@@ -45,6 +46,12 @@ class Unbatched:
     y: Tensor  # [..., n]; NaN for those left out
     settings: "UnbatchedSurrogate"
     space: Space | None = None
+    home: torch.device | None = None
+
+    @property
+    def device(self) -> torch.device:
+        """Where it computes."""
+        return self.x.device
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -57,6 +64,7 @@ class Unbatched:
         return self.entries.item().native
 
     @property
+    @at_home
     def noise_std(self) -> Tensor:
         """The noise [...] in one sample."""
         return self._stack(self._each(lambda entry, x: entry.noise_std(x), self.x))
@@ -66,10 +74,12 @@ class Unbatched:
         parts = self._each(lambda entry, x: entry.moments(x), x)
         return Prediction(*(self._stack([*field]) for field in zip(*parts, strict=True)))
 
+    @on_query_device
     def predict(self, x: Values) -> Prediction:
         """The mean and std [..., m] at `x` [..., m, d]."""
         return Prediction(*map_rows(self.moments, self._read(x), _ROWS))
 
+    @on_query_device
     def predict_mean(self, x: Values) -> Tensor:
         """The mean [..., m] alone."""
 
@@ -78,6 +88,7 @@ class Unbatched:
 
         return map_rows(mean, self._read(x), _ROWS)[0]
 
+    @at_home
     def loo(self, *, strict: bool = True) -> Prediction:
         """Each sample [..., n] as predicted from nine tenths of them. Only the mean is known."""
         usable = self.y.isfinite()
@@ -89,6 +100,7 @@ class Unbatched:
                 mean = model.predict_mean(self.x).where(out, mean)
         return Prediction(mean, torch.full_like(mean, torch.nan))
 
+    @on_query_device
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` and `other`, or itself."""
         a = self._read(x)
@@ -103,7 +115,7 @@ class Unbatched:
 
     def in_units_of(self, space: Space) -> Self:
         """This model, for queries in the inputs' own units."""
-        return replace(self, space=space)
+        return replace(self, space=space, home=home_for(self.device))
 
     def __getitem__(self, index: Any) -> Self:
         entries = np.asarray(self.entries[index])

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from gpsample import __version__
-from gpsample.core.arrays import resolve_device
+from gpsample.core.devices import resolve_device
 from gpsample.core.errors import InputError
 from gpsample.core.files import replacing
 from gpsample.models.kriging.flexible import FLEXIBLE, Anova
@@ -63,7 +63,7 @@ def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
     for index, model in enumerate(models.values()):
         arrays |= _arrays(model, f"{index}.")
     with replacing(Path(path)) as draft, draft.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
+        np.savez_compressed(file, **arrays)
 
 
 def load(

@@ -17,7 +17,7 @@ from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Either, Family, Radial
 from gpsample.models.kriging.samples import System
 from gpsample_kernels import lbfgsb, newton
-from gpsample_kernels.chunks import chunk_rows
+from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.streams import Stream
 
 # In log-likelihood, where differences below about 1 mean nothing.
@@ -113,12 +113,14 @@ class Search:
         """
         n, dim = self.system.x.shape[-2:]
         rows = chunk_rows(n * n * (dim if isinstance(self.family, Anova) else 1), variant.device)
-        if len(variant) > rows:
-            chunks = zip(parameters.split(rows), variant.split(rows), strict=True)
-            return (
-                *map(torch.cat, zip(*(self._evaluate(*c, order) for c in chunks), strict=True)),
-            )
 
+        def work(piece: slice) -> tuple[Tensor, ...]:
+            return self._penalised(parameters[piece], variant[piece], order)
+
+        found = [parts for _, parts in in_pieces(work, len(variant), rows)]
+        return found[0] if len(found) == 1 else (*map(torch.cat, zip(*found, strict=True)),)
+
+    def _penalised(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
         data_set = variant // self.box.centre.shape[1]
         system = map_tensors(lambda field: field.index_select(0, data_set), self.system)
         centre = self.box.centre.flatten(0, 1).index_select(0, variant)

@@ -19,6 +19,7 @@ from gpsample.models.kriging.kernels import Family
 from gpsample.models.kriging.repeats import Noise
 from gpsample.models.kriging.samples import Samples, System, read_pairs
 from gpsample.models.kriging.warps import Warp
+from gpsample.models.placement import at_home, home_for, on_query_device
 from gpsample.models.surrogate import Prediction
 from gpsample.question.space import Space
 from gpsample_kernels import gls, likelihood
@@ -26,6 +27,7 @@ from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_ch
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 from gpsample_kernels.prediction import Predictor
 from gpsample_kernels.streams import Stream
+from gpsample_kernels.threads import threads_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +56,7 @@ class KrigingModel:
     warp_choice: Tensor | None = None  # [...]: which of the candidates that is, for a warm start
     widening: Tensor | None = None
     noise_surface: "KrigingModel | None" = None  # of the noise's relative log-variance
+    home: torch.device | None = None  # where answers without a query go, if not to its own device
 
     @classmethod
     def factorise(
@@ -90,12 +93,18 @@ class KrigingModel:
         return self.samples.y.shape[:-1]
 
     @property
+    def device(self) -> torch.device:
+        """Where it computes."""
+        return self.theta.device
+
+    @property
     def kernel(self) -> str | list[str]:
         """The kernel's name, or a flat list of names if batch entries chose differently."""
         names = self.family.names(self.theta)
         return names[0] if len(set(names)) == 1 else names
 
     @property
+    @at_home
     def kernel_parameters(self) -> dict[str, Tensor]:
         """The kernel's parameters by name, such as "lengthscale" and "exponent", each [..., k]."""
         parameters = self.family.parameters(self.theta, self.samples.x.shape[-1])
@@ -114,10 +123,12 @@ class KrigingModel:
         return self if self.warp is None else replace(self, warp=None)
 
     @property
+    @at_home
     def results(self) -> Tensor:
         """The outputs [..., n] that it was fitted to; NaN where masked."""
         return self._unwarped(self.samples.results)
 
+    @at_home
     def transform(self, name: str = "y") -> str:
         """What the process models, such as "ln y", for the output `name` of one batch entry."""
         if self.batch_shape:
@@ -125,11 +136,13 @@ class KrigingModel:
         return self.warp.formula(name, self.results[self.results.isfinite()]) if self.warp else name
 
     @property
+    @at_home
     def process_std(self) -> Tensor:
         """σ [...]: how far the function strays from its trend; with a warp, at the median."""
         return self._stretched(self._sigma[..., None])[..., 0]
 
     @property
+    @at_home
     def noise_std(self) -> Tensor:
         """τ = √nugget·σ [...]: the noise in one sample, or its root mean square if it varies."""
         if self.samples.rows is None:
@@ -138,12 +151,14 @@ class KrigingModel:
             ..., 0
         ]
 
+    @on_query_device
     def noise_at(self, x: Values) -> Tensor:
         """The std [..., m] of the noise in a new result at `x` [..., m, d]."""
         mean = self.latent.predict_mean(x)
         noise = self._new_noise(self._read(x), mean).variance(self._fitted_noise)
         return self._stretched(noise.sqrt(), mean)
 
+    @at_home
     def noise_of_results(self) -> Tensor:
         """The std [..., n] of the noise in each result that it was fitted to."""
         rows, fitted = self.samples.rows, self._fitted_noise
@@ -151,6 +166,7 @@ class KrigingModel:
         return self._stretched(noise.sqrt(), self.samples.results)
 
     @property
+    @at_home
     def log_likelihood(self) -> Tensor:
         """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`.
 
@@ -168,6 +184,7 @@ class KrigingModel:
         return value if self.warp is None else value + self.warp.log_slope(self.results).nansum(-1)
 
     @property
+    @at_home
     def uninformative(self) -> Tensor:
         """[...], true where the fit is no more likely than uncorrelated data (Sasena 2002, 3.7.1).
 
@@ -181,6 +198,7 @@ class KrigingModel:
         unexplained = plateau < 15 * system.count
         return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
 
+    @on_query_device
     def predict(self, x: Values) -> Prediction:
         """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
 
@@ -194,6 +212,7 @@ class KrigingModel:
             moments = self._predictor.for_many().moments
         return Prediction(*self._in_chunks(moments, points))
 
+    @on_query_device
     def interval(self, x: Values, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends [..., m] between which the noise-free output lies with probability `level`."""
         if not 0 < options.real(level, "level") < 1:
@@ -201,6 +220,7 @@ class KrigingModel:
         (mean, std), z = self.latent.predict(x), NormalDist().inv_cdf(0.5 + level / 2)
         return self._unwarped(mean - z * std), self._unwarped(mean + z * std)
 
+    @on_query_device
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m], which costs n operations a point instead of n²."""
 
@@ -212,6 +232,7 @@ class KrigingModel:
         return self._unwarped(self._in_chunks(mean, self._read(x), at_least=1)[0])
 
     @property
+    @at_home
     def largest_std(self) -> Tensor:
         """[...], a std that no prediction exceeds; infinite where no such bound is known."""
         if self._predictor is None or self.warp is not None or self.samples.noise is not None:
@@ -230,6 +251,7 @@ class KrigingModel:
         relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
         return Prediction(self._mean(cross, terms), relative.sqrt() * self._spread[..., None])
 
+    @on_query_device
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
         if self.warp is not None:  # the latent correlation, with the stds of `predict`
@@ -244,6 +266,7 @@ class KrigingModel:
         relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
         return relative * self._spread[..., None, None].square()
 
+    @on_query_device
     def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
         """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
         if self.warp is not None:
@@ -255,6 +278,7 @@ class KrigingModel:
         normal = Stream.from_seeds(seeds).normal(*mean.shape, options.whole(count, "count"))
         return mean + sigma * (factor @ normal).movedim(-1, 0)
 
+    @at_home
     def loo(self, *, strict: bool = True) -> Prediction:
         """Each sample as predicted from the others, in closed form: mean and std [..., n].
 
@@ -298,7 +322,7 @@ class KrigingModel:
         from gpsample.models.botorch_view import BotorchView  # BoTorch is slow to import
 
         x = self.samples.x if self.space is None else self.space.from_unit(self.samples.x)
-        return BotorchView(self, x, -1 if negate else 1)
+        return BotorchView(self, x.to(self.home or self.device), -1 if negate else 1)
 
     def save(self, path: archive.PathLike) -> None:
         """Write a versioned NumPy archive, with no pickle."""
@@ -327,11 +351,12 @@ class KrigingModel:
             model = replace(model, solution=gls.with_level(model.solution, kept.level))
         rest = {n: getattr(kept, n) for n in ("space", "robust", "warp", "warp_choice", "widening")}
         surface = kept.noise_surface and cls.from_stored(kept.noise_surface)
-        return replace(model, noise_surface=surface, **rest)
+        surface = surface and replace(surface, home=None)
+        return replace(model, noise_surface=surface, home=home_for(model.device), **rest)
 
     def in_units_of(self, space: Space) -> "KrigingModel":
         """This model of the unit cube of `space`, for queries in the inputs' own units."""
-        return replace(self, space=space)
+        return replace(self, space=space, home=home_for(self.device))
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "KrigingModel":
         """Some entries of a batched model."""
@@ -381,7 +406,7 @@ class KrigingModel:
         return {
             name: value
             for name, value in vars(self).items()
-            if name not in ("_predictor", "latent")
+            if name not in ("_predictor", "latent", "_in_place")
         }
 
     @property
@@ -426,7 +451,7 @@ class KrigingModel:
         return torch.addcmul(self.samples.shift, self.samples.scale, standardised)
 
     def _read(self, x: Values) -> Tensor:
-        device, dim = self.theta.device, self.samples.x.shape[-1]
+        device, dim = self.device, self.samples.x.shape[-1]
         if self.space is not None:
             x = self.space.to_unit(self.space.read(x, device=device))
         x = as_tensor(x, "x", device)
@@ -449,10 +474,10 @@ class KrigingModel:
         folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
         entries = common_shape(folded.shape[:-2], self.batch_shape).numel()
         rows = chunk_rows(entries * n, x.device, at_least=min(n, at_least))
-        return tuple(
-            result.unflatten(-1, (*x.shape[:extra], x.shape[-2])).movedim(behind, ahead)
-            for result in map_rows(function, folded, rows)
-        )
+        with threads_for(entries * n * min(n, folded.shape[-2])):
+            results = map_rows(function, folded, rows)
+        shape = (*x.shape[:extra], x.shape[-2])
+        return tuple(result.unflatten(-1, shape).movedim(behind, ahead) for result in results)
 
 
 def _size(family: Family, x: Tensor, theta: Tensor) -> Tensor:

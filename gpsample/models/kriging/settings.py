@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import errors, options
-from gpsample.core.arrays import CPU, Values, as_tensor, autograd_allowed
+from gpsample.core.arrays import CPU, Values, as_tensor, computing
 from gpsample.core.errors import InputError, unknown
 from gpsample.models.kriging import flexible
 from gpsample.models.kriging.calibration import widening
@@ -24,6 +24,7 @@ from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples
 from gpsample.models.kriging.trends import DEGREES, term_count
 from gpsample.models.kriging.warps import Focus
 from gpsample.question.space import Space
+from gpsample_kernels.threads import threads_for
 
 KERNELS = [*FAMILIES, "flexible"]
 _OBJECTIVES = ("likelihood", "loo")
@@ -128,7 +129,7 @@ class Kriging:
             raise InputError("optimize=False needs start=, the model to take hyperparameters from.")
         if noise is not None and self.objective != "likelihood":
             raise InputError("Known noise needs objective='likelihood'.")
-        with autograd_allowed():
+        with computing():
             data = Data.read(x, y, mask, noise)
         if data.designs is not None and self.nugget == 0 and noise is None:
             repeats = int(data.used.sum() - data.designs.mask.sum())
@@ -136,9 +137,10 @@ class Kriging:
                 f"An interpolating model cannot use repeated points ({repeats} here), so their "
                 "outputs are averaged; use nugget='auto' to treat the differences as noise."
             )
-        model = self._fit(data, focus, start, optimize, restart)
-        if optimize and (restart or start is None):
-            model = self._or_plainer(model, data, focus)
+        with threads_for(data.y.numel() * data.y.shape[-1]):
+            model = self._fit(data, focus, start, optimize, restart)
+            if optimize and (restart or start is None):
+                model = self._or_plainer(model, data, focus)
         if warn and self.lengthscale is None and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
@@ -172,7 +174,7 @@ class Kriging:
         optimize: bool,
         restart: bool,
     ) -> KrigingModel:
-        with autograd_allowed():
+        with computing():
             kept = None if optimize and restart else start
             outputs = self._outputs(data, focus, kept)
             samples, family = outputs.samples, self._family(data.x)
@@ -236,7 +238,7 @@ class Kriging:
     def _plain_start(self, model: KrigingModel, data: Data) -> WarmStart:
         """What the kernel "auto" finds with no warp, among the parameters of a flexible `model`."""
         settings, dim = replace(self, kernel="auto", warp=None, robust=False), data.x.shape[-1]
-        with autograd_allowed():
+        with computing():
             samples = settings._outputs(data, None, None).samples
             box = settings._box(family := FAMILIES["auto"], samples)
             found, choice = Optimiser(self.objective, self.starts).search(

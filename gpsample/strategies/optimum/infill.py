@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gpsample.core.devices import call_anywhere
 from gpsample.core.errors import InputError
 from gpsample.criteria import log_ei, log_gei, log_poi, log_wb1
 from gpsample.criteria.improvement import Criterion
@@ -25,7 +26,7 @@ def objective_for(criterion: Criterion, believer: Believer) -> Objective:
         return LOCAL  # the improvement is known, so there is nothing to estimate (Sasena 2002, 7.3)
 
     def score(points: Candidates) -> Tensor:
-        value = criterion(points.mean, points.std, believer.best)
+        value = call_anywhere(criterion, points.mean, points.std, believer.best)
         if not isinstance(value, Tensor) or value.shape != points.mean.shape:
             given = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise InputError(f"A criterion must return a tensor shaped like mean, not {given}.")
@@ -44,7 +45,7 @@ class Infill(Greedy):
         super().__post_init__()
         trial = torch.ones(1, 2, dtype=torch.float64, device="cpu")
         try:  # now, and not after the initial design has been paid for
-            self.criterion(trial, trial, trial[:, :1])
+            call_anywhere(self.criterion, trial, trial, trial[:, :1])
         except TypeError as error:
             raise InputError(f"A criterion is called as f(mean, std, best), but: {error}") from None
 
@@ -55,10 +56,11 @@ class Infill(Greedy):
         best = mean[:, :1] - 0.1
         try:
             alone = [
-                self.criterion(*row)
+                call_anywhere(self.criterion, *row)
                 for row in zip(*(f.split(1) for f in (mean, std, best)), strict=True)
             ]
-            return torch.allclose(self.criterion(mean, std, best), torch.cat(alone), equal_nan=True)
+            together = call_anywhere(self.criterion, mean, std, best)
+            return torch.allclose(together, torch.cat(alone), equal_nan=True)
         except Exception:  # whatever a function written for one seed makes of three
             return False
 

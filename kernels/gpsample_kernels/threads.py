@@ -1,0 +1,98 @@
+"""How many CPU threads a piece of work gets. The caller's own setting is put back afterwards.
+
+Threads wait for each other at the end of every operation, so one that has to share its core holds
+up all the rest. Small work therefore gets one thread, and large work one for each idle core.
+"""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import NamedTuple
+
+import psutil
+import torch
+
+_LARGE = 2**18  # numbers in the work's matrices; below it, a second thread gains little
+_WINDOW = 0.1  # seconds over which the load is measured; the system counts in hundredths
+
+
+class _Clocks(NamedTuple):
+    wall: float
+    idle: float  # summed over the cores that this process may use
+    own: float  # of the calling thread
+
+    @classmethod
+    def now(cls) -> "_Clocks":
+        cores = psutil.cpu_times(percpu=True)
+        allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(len(cores))
+        idle = sum(core.idle for number, core in enumerate(cores) if number in allowed)
+        return cls(time.monotonic(), idle, time.thread_time())
+
+
+class _State(threading.local):
+    """torch's setting is the calling thread's own, so this is too."""
+
+    def __init__(self) -> None:
+        self.most = 0  # the user's setting, while inside `threads_for`
+        self.large, self.free = False, 1
+        self.clocks: _Clocks | None = None
+
+
+_state = _State()
+# A new thread starts from whatever was set last, so it must not take our setting for the user's.
+_lock, _inside = threading.Lock(), dict[int, int]()
+
+
+@contextmanager
+def threads_for(elements: float = 0) -> Iterator[None]:
+    """Suit the threads to work on matrices of so many `elements` in all. These may be nested."""
+    outermost, outer, me = not _state.most, _state.large, threading.get_ident()
+    if outermost:
+        with _lock:
+            _state.most = _inside[me] = max([torch.get_num_threads(), *_inside.values()])
+    try:
+        _state.large = outer or elements >= _LARGE
+        follow_load()
+        yield
+    finally:
+        _state.large = outer
+        if outermost:
+            with _lock:
+                _set(_inside.pop(me))
+            _state.most = 0
+        else:
+            follow_load()
+
+
+def follow_load() -> None:
+    """Choose the threads again. Long work calls this between its pieces."""
+    if _state.most > 1:
+        _set(min(_state.most, free_cores()) if _state.large else 1)
+
+
+def free_cores() -> int:
+    """How many cores were idle or ours a moment ago; 1 until that is known."""
+    before = _state.clocks
+    if before is None or time.monotonic() > before.wall + _WINDOW:
+        now = _state.clocks = _Clocks.now()
+        if before is not None:
+            spare = now.idle - before.idle + (now.own - before.own) * torch.get_num_threads()
+            _state.free = max(1, min(_quota(), math.floor(spare / (now.wall - before.wall) + 0.3)))
+    return _state.free
+
+
+@cache
+def _quota() -> int:
+    """The cores that a container may use, however many are idle."""
+    import loky
+
+    return loky.cpu_count()
+
+
+def _set(count: int) -> None:
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
