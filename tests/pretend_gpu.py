@@ -53,8 +53,9 @@ class Pretence(TorchFunctionMode):
             raise TypeError("can't convert cuda:0 device type tensor to numpy.")
         if name in ("cpu", "cuda"):
             return placed(arguments[0], name == "cuda", given)
-        if name == "_parse_to":
-            return function(*arguments, **named)
+        if name == "_parse_to":  # for Module.to
+            device, *others = function(*arguments, **named)
+            return CUDA if gpu else device, *others
         if named.get("device") is not None:
             target, named["device"] = torch.device(named["device"]), CPU
         elif name == "to" and len(arguments) > 1 and not isinstance(arguments[1], torch.dtype):

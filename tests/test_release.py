@@ -4,11 +4,15 @@
 """
 
 import inspect
+import io
 import json
 import math
 import shutil
+import zipfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -172,3 +176,27 @@ def test_the_stored_study_file_means_what_it_did():
     assert file.arguments["constraints"] == [gs.Constraint("stress", high=200)]
     wanted = {"goal": "min:output=mass", "budget": 60, "workers": 10, "retries": 1, "seed": 4}
     assert wanted.items() <= file.arguments.items()
+
+
+def test_archives_that_an_old_numpy_gave_a_stray_array(tmp_path, monkeypatch):
+    def work(folder):
+        sizes = {"budget": 7, "path": tmp_path / folder}
+        study = gs.run(lambda x: x[0], [(0, 1)], "min", **sizes)
+        study.model.save(tmp_path / folder / "model.npz")
+        model = gs.KrigingModel.load(tmp_path / folder / "model.npz")
+        gs.compare("branin", "sobol", seeds=2, **sizes)
+        found = gs.Study.load(tmp_path / folder).ask(1), model.predict([[0.5]]).mean
+        return [x.tolist() for x in found], gs.Comparison.load(tmp_path / folder).runs.y.tolist()
+
+    expected, savez = work("plain"), np.savez_compressed
+    for name in "savez", "savez_compressed":
+        monkeypatch.setattr(np, name, partial(with_stray, savez))
+    assert work("stray") == expected
+
+
+def with_stray(savez, file, **arrays):
+    savez(buffer := io.BytesIO(), **arrays)
+    np.save(stray := io.BytesIO(), False)
+    with zipfile.ZipFile(buffer, "a") as archive:
+        archive.writestr("allow_pickle.npy", stray.getvalue())
+    file.write(buffer.getvalue())

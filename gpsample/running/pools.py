@@ -170,10 +170,10 @@ class Borrowed(Pool):
                 if not futures.wait(self._unfinished, _PROGRAMS_END).not_done:
                     self._marker.unlink()
         futures.wait(self._unfinished, _RESULTS_ARRIVE)
-        left = self._unfinished
+        left, broken = self._unfinished, any(cause_of(f) for f in self._futures if f.done())
         for future in left:
             future.cancel()
-        if left and self._marker is None:
+        if left and not broken and self._marker is None:
             warn(f"{len(left)} calls may run on in the executor, which cannot end a function.")
 
     @property

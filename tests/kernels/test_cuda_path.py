@@ -12,10 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpsample as gs
 from gpsample.cli import main
+from gpsample.models.kriging import loss
 from gpsample.question.goals import as_goal
 from gpsample.strategies import Observed
 from gpsample.study.sampler import Sampler
-from gpsample_kernels import chunks, fused, lbfgsb, newton
+from gpsample_kernels import chunks, distances, fused, lbfgsb, newton
+from pretend_gpu import pretend_gpu
 
 RAGGED = """
 import torch
@@ -99,7 +101,7 @@ def test_a_faulty_kernel_gives_way_to_torch_with_a_warning(trouble, monkeypatch)
     assert model.predict([0.3]).mean.item() == pytest.approx(0.29552, abs=1e-4)
 
 
-def test_chunks_follow_free_memory_and_shrink_when_it_runs_out(monkeypatch):
+def test_chunks_follow_free_memory_and_shrink_only_while_it_runs_out(monkeypatch):
     monkeypatch.setattr(chunks, "_budgets", {})
     monkeypatch.setattr(chunks, "free_bytes", lambda device: 2**30 * (1 + device.index))
     small, large = (chunks.chunk_rows(1024, torch.device("cuda", index)) for index in (0, 3))
@@ -110,9 +112,41 @@ def test_chunks_follow_free_memory_and_shrink_when_it_runs_out(monkeypatch):
             raise torch.OutOfMemoryError
         return (points.sum(-1),)
 
-    points, chunks._budgets[torch.device("cpu")] = torch.rand(100, 2), 400
-    assert torch.equal(chunks.map_rows(cramped, points, 400)[0], points.sum(-1))
-    assert chunks.chunk_rows(4, points.device) == 25
+    with pretend_gpu():
+        points = torch.rand(100, 2, device="cuda")
+        assert torch.equal(chunks.map_rows(cramped, points, 400)[0], points.sum(-1))
+        assert chunks.chunk_rows(1024, points.device) == small
+
+
+def test_a_fit_goes_on_in_smaller_pieces_when_memory_runs_out(rand, monkeypatch):
+    x, merit, refused = rand(4, 20, 2), loss.merit, []
+    expected = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
+
+    def cramped(objective, family, system, vector, order):
+        if len(vector) > 5:
+            refused.append(len(vector))
+            raise torch.OutOfMemoryError
+        return merit(objective, family, system, vector, order)
+
+    monkeypatch.setattr(loss, "merit", cramped)
+    found = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
+    assert refused and torch.allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("sizes", [(2, 30, 7), (2, 1, 90), (70, 1, 1), (3, 5, 40)])
+@pytest.mark.parametrize("p", [2, torch.inf])
+def test_distances_are_taken_in_numbers_that_cuda_can_launch(sizes, p, rand, monkeypatch):
+    (batch, m, n), cdist = sizes, torch.cdist
+    a, b = rand(batch, m, 3), rand(n, 3)
+
+    def limited(*given):
+        found = cdist(*given)
+        assert found.numel() <= 50
+        return found
+
+    monkeypatch.setattr(torch, "cdist", limited)
+    monkeypatch.setattr(distances, "_MOST_AT_ONCE", 50)
+    torch.testing.assert_close(distances.exact_distances(a, b, p), cdist(a, b, p))
 
 
 class Counter(TorchDispatchMode):

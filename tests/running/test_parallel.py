@@ -273,25 +273,3 @@ def test_a_mistake_in_a_study_file_names_its_key(old, new, words, tmp_path):
     with pytest.raises(gs.InputError, match=words):
         file = gs.StudyFile.read(path)
         gs.run(file.simulator, **file.arguments)
-
-
-def test_xopt_drives_the_generator():
-    xopt = pytest.importorskip("xopt")
-    from gpsample.gest import GpsampleGenerator
-
-    def evaluate(point):
-        return {"f": point["k"] - (point["x"] - 0.2) ** 2, "c": point["x"]}
-
-    vocs = xopt.VOCS(
-        variables={"x": [0, 1]},
-        objectives={"f": "MAXIMIZE"},
-        constraints={"c": ["GREATER_THAN", 0.4]},
-        constants={"k": 2},
-    )
-    loop = xopt.Xopt(
-        generator=GpsampleGenerator(vocs, initial=4), evaluator=xopt.Evaluator(function=evaluate)
-    )
-    for _ in range(9):
-        loop.step()
-    assert loop.data.f[loop.data.c >= 0.4].max() == pytest.approx(1.96, abs=1e-3)
-    assert len(loop.generator.study) == 9

@@ -256,7 +256,8 @@ class KrigingModel:
         """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
         if self.warp is not None:  # the latent correlation, with the stds of `predict`
             ends = x, x if other is None else other
-            one, two = (self.predict(end).std / self.latent.predict(end).std for end in ends)
+            ratios = (self.predict(end).std / self.latent.predict(end).std for end in ends)
+            one, two = (ratio.to(self.device) for ratio in ratios)
             return self.latent.covariance(x, other) * one[..., None] * two[..., None, :]
         a = self._read(x)
         b = a if other is None else self._read(other)
