@@ -1,7 +1,7 @@
 """What the commands share."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -56,7 +56,7 @@ def require_other(out: Path | None, source: str) -> None:
         raise InputError(f"--out must name a file of its own, not {out}.")
 
 
-def write_results(folder: Path, writers: dict[str, Callable[[Path], object]]) -> list[str]:
+def write_results(folder: Path, writers: Mapping[str, Callable[[Path], object]]) -> list[str]:
     """Write files by name, and list those that were written.
 
     One that cannot be replaced, as when Excel has it open on Windows, only gets a warning.

@@ -73,7 +73,7 @@ def run(
     if out is None:
         print(to_csv(study.to_frame()), end="")
     else:
-        files = {
+        files: dict[str, Any] = {
             "report.html": partial(gs.report.write, study),
             "samples.png": study.plot().savefig,
         }

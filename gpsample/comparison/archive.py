@@ -60,7 +60,7 @@ class Archive:
     def write(self, key: str, trace: Trace) -> None:
         """Store a run."""
         with replacing(self._file(key, trace.seed)) as draft, draft.open("wb") as file:
-            np.savez(file, x=trace.x, error=trace.error, **trace.columns)
+            np.savez(file, x=trace.x, error=trace.error, **trace.columns)  # type: ignore[arg-type]
 
     def _file(self, key: str, seed: int) -> Path:
         return self.path / "runs" / f"{key}-{seed}.npz"

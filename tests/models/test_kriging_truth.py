@@ -7,7 +7,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
-from smt.surrogate_models import KRG
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
@@ -63,7 +62,9 @@ def test_matches_smt_at_its_hyperparameters(trend):
     rng = np.random.default_rng(0)
     x, new = rng.random((20, 2)), rng.random((9, 2))
     y = np.sin(9 * x[:, 0]) * np.cos(7 * x[:, 1])
-    peer = KRG(poly=trend, corr="squar_exp", theta0=[1.0], hyper_opt="NoOp", print_global=False)
+    peer = pytest.importorskip("smt.surrogate_models").KRG(
+        poly=trend, corr="squar_exp", theta0=[1.0], hyper_opt="NoOp", print_global=False
+    )
     peer.set_training_values(x, y)
     peer.train()
     lengthscale = peer.X_scale / np.sqrt(2 * peer.optimal_theta)
