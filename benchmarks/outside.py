@@ -9,7 +9,7 @@ from functools import partial
 import loky
 
 from common import ROOT, markdown, rewrite
-from suites import approximation, optimisation, regions
+from suites import approximation, optimisation, regions, trade_offs
 from suites.scores import tables
 from suites.suite import OURS, Split
 
@@ -20,6 +20,7 @@ SUITES = {
     "batches": optimisation.batches,
     "noisy": optimisation.noisy,
     "constrained": optimisation.constrained,
+    "pareto": trade_offs.fronts,
     "approximation": approximation.sampling,
     "models": approximation.models,
     "regions": regions.regions,

@@ -30,6 +30,7 @@ from .question.goals import Maximize as Maximize
 from .question.goals import Minimize as Minimize
 from .question.goals import NearMaximum as NearMaximum
 from .question.goals import NearMinimum as NearMinimum
+from .question.goals import Pareto as Pareto
 from .question.inputs import Choice as Choice
 from .question.inputs import Integer as Integer
 from .question.inputs import Levels as Levels
@@ -41,6 +42,7 @@ from .running.loop import run as run
 from .running.stopping import Accuracy as Accuracy
 from .running.stopping import ConfidenceBound as ConfidenceBound
 from .running.stopping import FeasibleCount as FeasibleCount
+from .running.stopping import SmallHypervolumeGain as SmallHypervolumeGain
 from .running.stopping import SmallImprovement as SmallImprovement
 from .running.stopping import Stalled as Stalled
 from .running.stopping import Target as Target

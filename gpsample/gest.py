@@ -12,7 +12,7 @@ except ImportError as error:
 
 from gpsample.core.errors import InputError
 from gpsample.question.constraints import Constraint
-from gpsample.question.goals import Approximate, Goal, GoalLike, Maximize, Minimize
+from gpsample.question.goals import Approximate, Goal, GoalLike, Maximize, Minimize, Pareto
 from gpsample.question.inputs import Choice, Input, Integer, Real
 from gpsample.study.study import Study
 
@@ -78,12 +78,17 @@ class GpsampleGenerator(Generator):
 def _goal(objectives: dict[str, Any]) -> Goal:
     if objectives and all(isinstance(kind, vocs.ExploreObjective) for kind in objectives.values()):
         return Approximate(output=[cell for item in objectives.items() for cell in _cells(*item)])
-    if len(objectives) != 1:
-        raise InputError("vocs must have one objective, or only ones to explore; or give a goal.")
-    ((name, kind),) = objectives.items()
-    if _dtype(name, kind).shape:
-        raise InputError(f"The objective {name!r} must be one number, not an array.")
-    return Maximize(name) if isinstance(kind, vocs.MaximizeObjective) else Minimize(name)
+    if not objectives or any(isinstance(k, vocs.ExploreObjective) for k in objectives.values()):
+        raise InputError(
+            "vocs must have objectives to optimise, or ones to explore; or give a goal."
+        )
+    sides: tuple[list[str], list[str]] = [], []
+    for name, kind in objectives.items():
+        sides[isinstance(kind, vocs.MaximizeObjective)].extend(_cells(name, kind))
+    lowest, highest = sides
+    if len(lowest) + len(highest) > 1:
+        return Pareto(lowest, highest)
+    return Maximize(highest[0]) if highest else Minimize(lowest[0])
 
 
 def _input(name: str, variable: Any) -> Input:

@@ -36,6 +36,7 @@ def test_the_two_sets_share_no_instance_and_no_seed():
 
 
 def test_a_peer_that_restarts_spends_the_budget_exactly():
+    pytest.importorskip("scipy", "1.14")
     x = optimisers.cobyqa(RUNS[0], 150, 1)
     assert x.shape == (150, 2)
     assert RUNS[0].problem(x).min() == pytest.approx(0.397887, abs=1e-5)

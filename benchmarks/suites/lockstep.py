@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import gpsample as gs
-from gpsample.question.goals import as_goal
+from gpsample.question.goals import GoalLike, as_goal
 from gpsample.strategies import Observed, Scene
 from gpsample.study.initial import default_size, initial_points
 from gpsample.study.sampler import Sampler
@@ -17,7 +17,7 @@ from suites.problems import Problem, Run
 
 def advance(
     runs: list[Run],
-    goal: str,
+    goal: GoalLike,
     strategy: str | None,
     budget: int,
     batch: int,

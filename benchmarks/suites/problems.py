@@ -22,6 +22,7 @@ class Problem(ABC):
     name: str  # runs of the same name are averaged as one problem
     dim: int
     constraints = 0
+    objectives = 1  # any after the first follow the constraints among the outputs
 
     @abstractmethod
     def outputs(self, unit: Array) -> Array:
@@ -106,6 +107,45 @@ class Botorch(Problem):
         return torch.cat([test.evaluate_true(x)[None], -slack]).numpy()
 
 
+@dataclass(frozen=True)
+class TradeOff(Problem):
+    """One of BoTorch's problems with several objectives."""
+
+    kind: str
+    settings: tuple[int, ...] = ()  # the number of inputs and of objectives, where those are free
+
+    @property
+    def name(self) -> str:
+        return self.kind
+
+    @property
+    def test(self) -> Any:
+        return _trade_off(self)
+
+    @property
+    def dim(self) -> int:
+        return self.test.dim
+
+    @property
+    def constraints(self) -> int:
+        return getattr(self.test, "num_constraints", 0)
+
+    @property
+    def objectives(self) -> int:
+        return self.test.num_objectives
+
+    def outputs(self, unit: Array) -> Array:
+        losses, limits = self.split(unit)
+        return np.concatenate([losses[:1], limits, losses[1:]])
+
+    def split(self, unit: Array) -> tuple[Array, Array]:
+        """The objectives [g, m] and the constraints [c, m]."""
+        test = self.test
+        x = test.bounds[0].lerp(test.bounds[1], torch.tensor(unit)).clamp(*test.bounds)
+        slack = test.evaluate_slack_true(x).T if self.constraints else x.new_empty(0, len(x))
+        return test.evaluate_true(x).T.numpy(), -slack.numpy()
+
+
 @cache
 def test_points(problem: Problem, power: int = 14) -> tuple[Array, Array]:
     """2ᵖ scrambled Sobol points [m, d], the same for every run, and the objective [m] there."""
@@ -132,3 +172,10 @@ def _botorch(problem: Botorch) -> Any:
     from botorch.test_functions import synthetic
 
     return getattr(synthetic, problem.kind)(*filter(None, [problem.size]))
+
+
+@cache
+def _trade_off(problem: TradeOff) -> Any:
+    from botorch.test_functions import multi_objective
+
+    return getattr(multi_objective, problem.kind)(*problem.settings)

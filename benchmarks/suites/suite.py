@@ -55,12 +55,19 @@ class Entry(NamedTuple):
         solve: Gives the figures of each of some runs.
         package: Its results are cached under this package's version. None is never cached.
         together: Whether `solve` takes all runs of one size at once, or one run at a time.
+        seeds: How many of each problem's a slow method takes; by default all.
     """
 
     name: str
     solve: Callable[[list[Run]], list[Figures]]
     package: str | None = None
     together: bool = True
+    seeds: int | None = None
+
+    def among(self, runs: list[Run]) -> list[Run]:
+        """Those of `runs` that it takes."""
+        first = sorted({run.seed // 1000 for run in runs})[: self.seeds]
+        return [run for run in runs if run.seed // 1000 in first]
 
 
 @dataclass(frozen=True)
@@ -76,10 +83,10 @@ class Suite:
         """A row per entry and run: entry, problem, seed, seconds and the figures."""
         rows, jobs = [], {}
         for entry in self.entries:
-            files = {run: cache / self._file_name(entry, run) for run in self.runs}
-            kept = [run for run in self.runs if entry.package and not fresh and files[run].exists()]
+            files = {run: cache / self._file_name(entry, run) for run in entry.among(self.runs)}
+            kept = [run for run in files if entry.package and not fresh and files[run].exists()]
             rows += [_row(entry, run, json.loads(files[run].read_text())) for run in kept]
-            for runs in shared_out([r for r in self.runs if r not in kept], entry, workers):
+            for runs in shared_out([r for r in files if r not in kept], entry, workers):
                 jobs[pool.submit(_timed, entry.solve, runs)] = entry, runs, files
         cache.mkdir(parents=True, exist_ok=True)
         for job in as_completed(jobs):

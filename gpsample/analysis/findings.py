@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,13 +15,15 @@ from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.optimum import best_predicted, prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.sensitivity import Importance, sobol_indices
+from gpsample.analysis.trade_off import SampledFront, balanced, predicted_front, spread_along
+from gpsample.core import options
 from gpsample.core.arrays import CPU, Values, computing, map_tensors, require_finite
-from gpsample.core.errors import GpsampleError, InputError, unknown
+from gpsample.core.errors import GpsampleError, InputError, unknown, warn
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models.surrogate import Surrogate
 from gpsample.question.constraints import Constraint
-from gpsample.question.goals import AllOf, Approximate, Goal, RegionGoal
+from gpsample.question.goals import AllOf, Approximate, Goal, Pareto, RegionGoal
 from gpsample.question.outputs import OutputNames
 from gpsample.question.rules import Rules
 from gpsample.question.space import Space
@@ -98,6 +100,11 @@ class Findings(ABC):
     def all_cheap(self) -> bool:
         """Whether the objective and every constraint are cheap, so no simulator is needed."""
         return self._rules.all_cheap
+
+    @property
+    def mixes(self) -> bool:
+        """Whether an equality or a limit on non-zero inputs ties some inputs together."""
+        return self._rules.mixes
 
     @property
     def x(self) -> Tensor:
@@ -181,27 +188,74 @@ class Findings(ABC):
 
     @property
     def best(self) -> Sample | None:
-        """The best feasible sample; for a band, the deepest inside it. None if none qualifies."""
+        """The best feasible sample, or None if none qualifies.
+
+        For a band it is the deepest inside, and for a trade-off the most balanced on the front.
+        """
+        if isinstance(self.goal, Pareto):
+            return None if (row := self.trade_off.balanced) is None else self._sample(row)
         eligible = self.inside if isinstance(self.goal, AllOf) else self.feasible
         loss = self.goal.loss(self.y).where(eligible, math.inf)
         if len(loss) == 0 or not self.goal.accepts(loss.min()):
             return None
-        index = int(loss.argmin())
-        record = self._records.finished[index]
-        x, told = self._records.as_meant([record])[0], record.outputs
-        cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
-        return Sample(x, self.y[index].item(), cheap | told)
+        return self._sample(int(loss.argmin()))
+
+    @property
+    def trade_off(self) -> SampledFront:
+        """The samples' front as tensors, for plots and stopping rules."""
+        goal = self._require_pareto()
+        y = self._rules.of_goal(self._observed.outputs)[:, 0].to(CPU)
+        return self._kept("front", lambda: SampledFront(goal, y, self.feasible))
+
+    @property
+    def front(self) -> "pd.DataFrame":
+        """The feasible samples that no other beats in every objective, indexed by their row in `x`.
+
+        It has their inputs and outputs, from the best in the first objective to the worst.
+        """
+        rows = self.trade_off.rows.tolist()
+        samples = [self.space.point(s.x) | s.outputs for s in map(self._sample, rows)]
+        return _frame(samples, [*self.space.names, *self.outputs], rows)
+
+    def hypervolume(self, reference: Mapping[str, float] | None = None) -> float:
+        """The volume of outputs that the `front` dominates, up to the `reference` values by name.
+
+        An objective that is left out takes the goal's reference, or one just beyond the front.
+        """
+        point = (found := self.trade_off).reference(reference)
+        if (volume := found.hypervolume(point)) == 0 and len(found.rows):
+            warn(f"No sample beats the reference {point} in every objective; loosen it.")
+        return volume
+
+    def predicted_front(self, count: int = 50) -> "pd.DataFrame":
+        """Up to `count` designs, evenly along the model's front. They need not have been run.
+
+        Each predicted output has its std beside it, as "mass" and "mass_std".
+        """
+        unit, losses = self._predicted_front
+        count = options.whole(count, "count")
+        unit = unit[spread_along(losses, count)] if len(unit) else unit
+        x, columns = self._scene.allowed.from_unit(unit).to(CPU), {}
+        for name, model in self.models.items() if len(x) else ():
+            columns[name], columns[f"{name}_std"] = (field.tolist() for field in model.predict(x))
+        designs = _frame([*map(self.space.point, x)], self.space.names)
+        return designs.assign(**columns)
 
     def recommend(self) -> Recommendation | None:
         """The design that the model holds best, which under noise is seldom the best sample.
 
-        It need not have been run. It is None if no design is predicted to be feasible.
+        It need not have been run. For a trade-off it is the most balanced on the model's front. It
+        is None if no design is predicted to be feasible.
         """
         if isinstance(self.goal, Approximate):
             raise GpsampleError("The goal Approximate has no best design to recommend.")
 
         def work() -> Recommendation | None:
-            unit = best_predicted(self._modelled_scene.for_search(True))
+            if isinstance(self.goal, Pareto):
+                points, losses = self._predicted_front
+                unit = points[balanced(self.goal, losses)][None, None] if len(points) else None
+            else:
+                unit = best_predicted(self._modelled_scene.for_search(True))
             if unit is None:
                 return None
             x = self._scene.allowed.from_unit(unit[0]).to(CPU)
@@ -223,8 +277,9 @@ class Findings(ABC):
         ):
             return False
         scene = self._scene.latent()
-        y = scene.observed.outputs[0, 0]
-        return bool(scene.model.noise_std[0, 0] > _NOISY * y[y.isfinite()].std())
+        y, noise = map(self._rules.of_goal, (scene.observed.outputs, scene.model.noise_std))
+        pairs = [*zip(y[:, 0], noise, strict=True)][: None if isinstance(self.goal, Pareto) else 1]
+        return any(std > _NOISY * values[values.isfinite()].std() for values, std in pairs)
 
     @property
     def tight(self) -> list[str]:
@@ -401,6 +456,22 @@ class Findings(ABC):
             )
         return self._scene
 
+    @property
+    def _predicted_front(self) -> tuple[Tensor, Tensor]:
+        self._require_pareto()
+        return self._kept("predicted front", lambda: predicted_front(self._modelled_scene))
+
+    def _sample(self, row: int) -> Sample:
+        record = self._records.finished[row]
+        x = self._records.as_meant([record])[0]
+        cheap = {name: value.item() for name, value in self._cheap_columns(x[None]).items()}
+        return Sample(x, self.y[row].item(), cheap | record.outputs)
+
+    def _require_pareto(self) -> Pareto:
+        if not isinstance(self.goal, Pareto):
+            raise GpsampleError(f"The goal {type(self.goal).__name__} has no front; use gs.Pareto.")
+        return self.goal
+
     def _require_region(self) -> None:
         if not isinstance(self.goal, RegionGoal):
             raise GpsampleError(f"The goal {type(self.goal).__name__} does not describe a region.")
@@ -433,3 +504,11 @@ class Findings(ABC):
             row = int(usable.byte().argmin())
             raise InputError(f"Row {row} of x must be positive in every input on a log scale.")
         return points
+
+
+def _frame(
+    rows: list[dict[str, Any]], first: list[str], index: list[int] | None = None
+) -> "pd.DataFrame":
+    import pandas as pd  # it is slow to import
+
+    return pd.DataFrame(rows, index, [*dict.fromkeys([*first, *(k for row in rows for k in row)])])

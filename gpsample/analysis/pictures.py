@@ -4,6 +4,7 @@
 The others are held at the point `through` [d], which by default is the best sample.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,20 +20,53 @@ from gpsample.analysis.findings import Findings
 from gpsample.core.arrays import CPU, Values
 from gpsample.core.errors import GpsampleError, InputError, unknown
 from gpsample.plots.style import Array
-from gpsample.question.goals import Approximate, OptimumGoal, RegionGoal
+from gpsample.question.goals import Approximate, OptimumGoal, Pareto, RegionGoal
 from gpsample.question.inputs import Choice, Integer
 
 Names = str | Sequence[str] | None
-_STEPS = {1: 401, 2: 81}
+_STEPS, _MOST_ALONG = {1: 401, 2: 81}, 7
 
 
 def progress(study: Findings, axes: Axes | None = None) -> Axes:
-    """The goal's output in the order of the samples."""
+    """The goal's output in the order of the samples; for a trade-off, the hypervolume."""
+    if isinstance(study.goal, Pareto) and len((found := study.trade_off).rows):
+        counts = np.unique(np.linspace(1, len(study), 100).round()).astype(int)
+        reference = found.reference()
+        volumes = np.array([found.hypervolume(reference, count) for count in counts])
+        return plots.growth(axes or _new(), counts, volumes)
     points, best = _points(study, []), None
     if isinstance(study.goal, OptimumGoal):
         lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
         best = study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy()
     return plots.history(axes or _new(), points, best)
+
+
+def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | None = None) -> Axes:
+    """The front in two `outputs` as a scatter, or in more on parallel axes. By default, in all."""
+    names, drawn = [*(outputs or study.outputs)], _front(study)
+    for name in {*names} - {*study.outputs}:
+        raise unknown("objective", name, study.outputs)
+    if isinstance(outputs, str) or len({*names}) < 2:
+        raise InputError(f"outputs must name at least two objectives, not {outputs}.")
+    drawn = drawn.only([study.outputs.index(name) for name in names])
+    if len(names) > 2:
+        return plots.parallel_front(axes or _new(), drawn)
+    predicted = None
+    if len(study.outputs) == 2 and study.strategy.needs_model:
+        with contextlib.suppress(GpsampleError):  # too few results for a model
+            table = study.predicted_front(100)
+            stds = [f"{name}_std" for name in names]
+            predicted = (table[names].to_numpy(), table[stds].to_numpy()) if len(table) else None
+    return plots.scattered_front(axes or _new(), drawn, predicted)
+
+
+def along_front(study: Findings, axes: Axes | None = None) -> Axes:
+    """How the inputs change along the front. Of many, those that change most."""
+    drawn, free = _front(study), study.space.free
+    x, inputs = study.x[drawn.rows].numpy(), {column: _axis(study, column) for column in free}
+    place = {column: axis.share(x[:, column]) for column, axis in inputs.items()}
+    most = sorted(sorted(free, key=lambda column: -place[column].std())[:_MOST_ALONG])
+    return plots.inputs_along(axes or _new(), drawn, [inputs[c] for c in most], x[:, most])
 
 
 def learning_curve(study: Findings, axes: Axes | None = None) -> Axes:
@@ -64,7 +98,8 @@ def surrogate(
     mean, wanted = cut.shaped(models[name].predict_mean(cut.x)), None
     if isinstance(study.goal, RegionGoal) or study.constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
-    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted)
+    kind = "inside" if isinstance(study.goal, RegionGoal) else "feasible"
+    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind)
 
 
 def uncertainty(
@@ -104,8 +139,15 @@ def importance(study: Findings, axes: Axes | None = None, output: str | None = N
 
 
 def overview(study: Findings) -> Figure:
-    """The progress beside a curve, a map or parallel coordinates, by the number of inputs."""
+    """The progress beside a curve, a map or parallel coordinates, by the number of inputs.
+
+    A trade-off gets its front, beside the inputs along it.
+    """
     page, (left, right) = plots.panels(2)
+    if isinstance(study.goal, Pareto) and study.best is not None:
+        front(study, left)
+        along_front(study, right)
+        return page
     progress(study, left)
     (samples if len(study.space.free) > 2 else surrogate)(study, right)
     return page
@@ -163,6 +205,16 @@ class _Cut(NamedTuple):
         return plots.shades(axes, points, self.axes, self.shaped(values), title, label)
 
 
+def _front(study: Findings) -> plots.Front:
+    if (found := study.trade_off).balanced is None:
+        raise GpsampleError("There is no front to plot until a sample is feasible.")
+    labels, larger = [*map(study.label, study.outputs)], found.goal.maximize
+    reference = [dict(found.goal.reference).get(name, math.nan) for name in study.outputs]
+    marks = found.feasible.numpy(), found.rows.numpy(), found.balanced
+    maximised = np.array([name in larger for name in study.outputs])
+    return plots.Front(found.y.T.numpy(), labels, maximised, np.array(reference), *marks)
+
+
 def _new() -> Axes:
     return plots.panels(1)[1][0]
 
@@ -183,6 +235,9 @@ def _points(study: Findings, columns: list[int], output: str | None = None) -> p
     labels = ("feasible", "infeasible") if study.constraints else ("sample", "")
     if isinstance(study.goal, RegionGoal):
         found, limits, labels = study.inside, study.all_limits.get(name), ("inside", "outside")
+    elif isinstance(study.goal, Pareto):
+        found = torch.zeros_like(found).index_fill(0, study.trade_off.rows, True)
+        labels = "on the front", "other samples"
     limits = limits or study.bounds.get(name)
     x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
     if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows

@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpsample.analysis.findings import Findings, Recommendation
-from gpsample.analysis.region import Region
 from gpsample.core.errors import GpsampleError
 from gpsample.question.constraints import between
-from gpsample.question.goals import Approximate, Band, Goal, OptimumGoal, RegionGoal
+from gpsample.question.goals import Approximate, Band, Goal, OptimumGoal, Pareto, RegionGoal
 
 _MOST_PARTS = 5
 
@@ -27,6 +26,9 @@ def question(study: Findings) -> str:
         return f"find {' and '.join(map(phrase, study.goal.parts))}"
     if isinstance(study.goal, OptimumGoal):
         return f"{'minimise' if study.goal.sign > 0 else 'maximise'} {study.output}"
+    if isinstance(study.goal, Pareto):
+        sides = ("minimise", study.goal.minimize), ("maximise", study.goal.maximize)
+        return " and ".join(f"{verb} {', '.join(names)}" for verb, names in sides if names)
     return f"approximate {', '.join(study.outputs)}"
 
 
@@ -51,7 +53,9 @@ def summary(study: Findings, with_design: bool = True) -> str:
         elif study.feasible.any():
             closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
             lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
-    if (own := recommended(study)) is not None:
+    if isinstance(study.goal, Pareto):
+        lines, best = lines + trade_off(study, with_design), None
+    elif (own := recommended(study)) is not None:
         where = f" at {listed(study.space.point(own.x))}" * with_design
         lines.append(
             f"Recommended by the model: {study.output} = {own.y:.4g} ± {own.std:.2g}{where}."
@@ -68,31 +72,60 @@ def summary(study: Findings, with_design: bool = True) -> str:
     return "\n".join(lines)
 
 
+def trade_off(study: Findings, with_design: bool) -> list[str]:
+    """The front's size and ranges, its hypervolume, and a balanced design."""
+    found, own = study.trade_off, recommended(study)
+    if (design := own or study.best) is None or len(found.rows) == 0:
+        return []
+    ranges = zip(study.outputs, *found.y[:, found.rows].aminmax(dim=-1), strict=True)
+    spans = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
+    count, volume = len(found.rows), found.hypervolume(reference := found.reference())
+    lines = [f"The front has {count} sample{'s' * (count > 1)}, with {spans}."]
+    if volume > 0:
+        lines.append(f"Its hypervolume is {volume:.5g}, up to {listed(reference)}.")
+    else:
+        lines.append(f"No sample beats the reference {listed(reference)}; loosen it.")
+    values = listed({name: design.outputs[name] for name in study.outputs})
+    label = (
+        "A balanced sample" if own is None else "The results are noisy; the model's balanced design"
+    )
+    return [
+        *lines,
+        f"{label} has {values}{f' at {listed(study.space.point(design.x))}' * with_design}.",
+    ]
+
+
 def extent(study: Findings) -> list[str]:
     """The region's volume and its parts, if there are enough results for a model."""
     try:
         region = study.region()
     except GpsampleError:
         return []
-    lines = [filled(region)]
+    lines = [filled(study)]
     for number, part in enumerate(region.parts[:_MOST_PARTS], 1):
-        size = f"{100 * part.volume:.3g}% of the space, with {part.samples} of the samples"
+        size = f"{100 * part.volume:.3g}% of the {whole(study)}, with {part.samples} of the samples"
         where = f", around {listed(study.space.point(part.design))}" * (study.space.dim <= 12)
         lines.append(f"Part {number} is {size}{where}.")
     return lines
 
 
-def filled(region: Region) -> str:
-    """A sentence with the volume and the number of parts."""
+def filled(study: Findings) -> str:
+    """A sentence with the region's volume and the number of its parts."""
+    region = study.region()
     count, share = len(region.parts), f"{100 * region.volume:.3g}% ± {100 * region.volume_std:.2g}%"
-    return (
-        f"By the model, the region fills {share} of the space, in {count} part{'s' * (count != 1)}."
-    )
+    parts = f"{count} part{'s' * (count != 1)}"
+    return f"By the model, the region fills {share} of the {whole(study)}, in {parts}."
+
+
+def whole(study: Findings) -> str:
+    """What a region's volume is a share of."""
+    return "space" if study.candidates is None else "candidates"
 
 
 def recommended(study: Findings) -> Recommendation | None:
     """The model's best design, if an optimum is sought and the best sample may be mere luck."""
-    return study.recommend() if isinstance(study.goal, OptimumGoal) and study.noisy else None
+    sought = isinstance(study.goal, OptimumGoal | Pareto)
+    return study.recommend() if sought and study.noisy else None
 
 
 def model_notes(study: Findings) -> list[str]:

@@ -10,7 +10,9 @@ import typer
 
 from gpsample.core.errors import InputError, warn
 
-GOAL_HELP = "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE or approximate."
+GOAL_HELP = (
+    "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE, approximate or pareto:min=A:max=B."
+)
 BUDGET_HELP = "Evaluations in all, with the initial design."
 GoalOption = Annotated[str, typer.Option(help=GOAL_HELP)]
 SchedulerOption = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]

@@ -9,7 +9,7 @@ from gpsample.cli.sheets import Columns
 from gpsample.core.errors import InputError
 from gpsample.question import formulas
 from gpsample.question.constraints import Constraint, read_constraint
-from gpsample.question.goals import AllOf, Approximate, as_goal
+from gpsample.question.goals import AllOf, Approximate, Pareto, as_goal
 from gpsample.study.study import Study
 from gpsample.tables import Results, Table
 from gpsample.tables.columns import names
@@ -30,6 +30,9 @@ def study_of(
     """A study that has been told the table's runs. If `related`, it keeps to their equalities."""
 
     def renamed(one: Any) -> Any:
+        if isinstance(one, Pareto):
+            low, high = ([*map(table.find, names)] for names in (one.minimize, one.maximize))
+            return Pareto(low, high, {table.find(k): value for k, value in one.reference})
         return replace(one, output=table.find(str(one.output))) if one.output else one
 
     aim, inputs = as_goal(goal), names(table, columns.inputs or ())

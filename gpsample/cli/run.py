@@ -105,7 +105,7 @@ def _fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:
 
 
 class _Saver:
-    """Keeps samples.csv up to date, at most every few seconds."""
+    """Keeps samples.csv and any front.csv up to date, at most every few seconds."""
 
     def __init__(self, out: Path | None) -> None:
         self.out, self.last = out, 0.0
@@ -118,6 +118,8 @@ class _Saver:
         from gpsample.tables import write_csv
 
         files = {"samples.csv": lambda path: write_csv(study.to_frame(), path)}
+        if isinstance(study.goal, gs.Pareto):
+            files["front.csv"] = lambda path: write_csv(study.front, path)
         written = [] if self.out is None else common.write_results(self.out, files)
         self.last = time.monotonic()
         return written

@@ -41,7 +41,7 @@ def suggest(
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
-    from gpsample.analysis.summaries import model_notes
+    from gpsample.analysis.summaries import model_notes, trade_off
     from gpsample.cli.from_table import study_of
     from gpsample.tables import to_csv
     from gpsample.tables.columns import assignments, is_prediction
@@ -55,7 +55,10 @@ def suggest(
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
     points = study.ask(count, fixed=fixed, digits=results.digits)
     tell_of(cells, results)
-    for note in model_notes(study):
+    for note in [
+        *(trade_off(study, False) if isinstance(study.goal, gs.Pareto) else []),
+        *model_notes(study),
+    ]:
         say(note)
     for name in study.models:
         for doubt in study.diagnose(name).doubts():

@@ -69,7 +69,8 @@ class Archive:
 def environment(device: torch.device) -> dict[str, str]:
     """The versions and the hardware that results came from."""
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    versions = {package: version(package) for package in ("torch", "numpy", "scipy", "botorch")}
+    versions = {"torch": str(torch.__version__)}  # with its build, such as +cu124
+    versions |= {package: version(package) for package in ("numpy", "scipy", "botorch")}
     hardware = {"device": f"{device} ({name})", "threads": str(torch.get_num_threads())}
     return {"gpsample": __version__, "python": platform.python_version(), **versions, **hardware}
 

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from gpsample.comparison.archive import Archive, describe, environment, key_of
+from gpsample.comparison.front_metrics import FrontMetrics
 from gpsample.comparison.lockstep import Trace, traces
-from gpsample.comparison.metrics import Metrics, metrics_for
+from gpsample.comparison.metrics import ApproximationMetrics, Metrics, OptimumMetrics, RegionMetrics
 from gpsample.comparison.plan import Plan, free_memory, labelled, read_seeds, strategy_label
 from gpsample.comparison.result import Comparison
 from gpsample.core import limits, options
@@ -21,7 +22,7 @@ from gpsample.core.arrays import CPU, Values, computing
 from gpsample.core.devices import named_device, resolve_device
 from gpsample.core.errors import InputError, SimulatorError, warn
 from gpsample.problems import Problem, get
-from gpsample.question.goals import GoalLike, RegionGoal, as_goal
+from gpsample.question.goals import GoalLike, OptimumGoal, Pareto, RegionGoal, as_goal
 from gpsample.running.pools import Pool, cause_of, executor_error, open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy
@@ -32,6 +33,11 @@ from gpsample_kernels.threads import threads_for
 
 Pair = tuple[str, str]  # the labels of a problem and a strategy
 Batches = list[tuple[Pair, list[int]]]
+_METRICS: dict[type, type[Metrics]] = {
+    OptimumGoal: OptimumMetrics,
+    RegionGoal: RegionMetrics,
+    Pareto: FrontMetrics,
+}
 
 
 def compare(
@@ -65,9 +71,10 @@ def compare(
     Args:
         problems: Whatever `gs.problems.get` takes: one, a list, or a dict by label.
         strategies: Likewise, of whatever a `Study` takes.
+        goal: A problem with several objectives takes "min" or "pareto" for their front.
         seeds: How many, or which.
         path: A folder that keeps each finished run, so that the same call resumes.
-        metric: The one that ranks: by default "regret", "recall" or "rmse", as suits the goal.
+        metric: The one that ranks: by default "regret", "recall", "rmse" or "hypervolume_gap".
         target: The value of it to count samples to: by default 1% of the optimum, or recall 0.95.
         until_target: End a batch once all its seeds are there, and rank by the samples needed.
         radius: Of recall, in the unit cube.
@@ -77,12 +84,11 @@ def compare(
         executor: A `concurrent.futures.Executor` or a Dask client, to spread the batches over. Each
             worker finds its own `device`.
     """
-    chosen, goal = read_seeds(seeds), as_goal(goal)
+    chosen, goal = read_seeds(seeds), as_goal("min" if goal == "pareto" else goal)
     where = resolve_device(device) if executor is None else CPU
     device = device if device == "auto" else named_device(device)
     usual = 10 if isinstance(goal, RegionGoal) else 1
     listed = labelled(strategies, "strategy", strategy_label)
-    entrants = {label: as_strategy(strategy, goal) for label, strategy in listed.items()}
     archive = None if path is None else Archive(Path(path))
     plan = Plan(
         goal,
@@ -104,12 +110,16 @@ def compare(
             label: metrics_for(_pooled(get(problem), candidates), plan, where)
             for label, problem in named.items()
         }
-    for metrics in by_problem.values():
-        _rehearse(metrics, max(entrants.values(), key=lambda strategy: strategy.needs_model))
-
-    keys = {
-        (p, s): key_of(by_problem[p].problem, entrants[s]) for p in by_problem for s in entrants
+    entrants = {
+        (problem, label): as_strategy(strategy, metrics.plan.goal)
+        for problem, metrics in by_problem.items()
+        for label, strategy in listed.items()
     }
+    for problem, metrics in by_problem.items():
+        own = (entrants[problem, label] for label in listed)
+        _rehearse(metrics, max(own, key=lambda strategy: strategy.needs_model))
+
+    keys = {pair: key_of(by_problem[pair[0]].problem, entrants[pair]) for pair in entrants}
     record = _record(plan, chosen, by_problem, keys, where)
     if executor is not None:
         record["environment"]["device"] = f"{device} (on the workers)"
@@ -125,7 +135,7 @@ def compare(
         left = [seed for seed in chosen if seed not in done]
         most = (
             plan.seeds_at_once(by_problem[problem].problem, room)
-            if entrants[strategy].batched
+            if entrants[problem, strategy].batched
             else 1
         )
         count = min(len(left), max(math.ceil(len(left) / most), (pool.size or 1) // len(keys)))
@@ -153,6 +163,14 @@ def compare(
     return result
 
 
+def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
+    """The metrics that suit the plan's goal on this problem."""
+    plan = plan.on(problem)
+    plan.check_outputs(problem)
+    suited = (kind for goal, kind in _METRICS.items() if isinstance(plan.goal, goal))
+    return next(suited, ApproximationMetrics)(problem, plan, device)
+
+
 def _pooled(problem: Problem, candidates: Values) -> Problem:
     """`problem` with its candidates as rows. Its optimum may be none of them, so it is dropped."""
     if (given := problem.candidates if candidates is None else candidates) is None:
@@ -176,25 +194,30 @@ def _rehearse(metrics: Metrics, strategy: Any) -> None:
 
 
 def _here(
-    batches: Batches, by_problem: dict[str, Metrics], entrants: dict[str, Strategy], bar: Bar
+    batches: Batches, by_problem: dict[str, Metrics], entrants: dict[Pair, Strategy], bar: Bar
 ) -> Iterator[tuple[Pair, Trace]]:
     for pair, seeds in batches:
         bar.describe(", ".join(pair))
-        for trace in traces(by_problem[pair[0]], entrants[pair[1]], seeds, bar.advance):
+        for trace in traces(by_problem[pair[0]], entrants[pair], seeds, bar.advance):
             yield pair, trace
 
 
 def _elsewhere(
     batches: Batches,
     by_problem: dict[str, Metrics],
-    entrants: dict[str, Strategy],
+    entrants: dict[Pair, Strategy],
     bar: Bar,
     pool: Pool,
     device: str | torch.device,
 ) -> Iterator[tuple[Pair, Trace]]:
     sent = {}
     for (problem, strategy), seeds in batches:
-        work = by_problem[problem].problem, by_problem[problem].plan, entrants[strategy], seeds
+        work = (
+            by_problem[problem].problem,
+            by_problem[problem].plan,
+            entrants[problem, strategy],
+            seeds,
+        )
         sent[pool.submit(_batch, device, *work)] = (problem, strategy), seeds
     while sent:
         pool.wait(sent)

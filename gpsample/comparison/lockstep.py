@@ -14,6 +14,7 @@ from torch import Tensor
 from gpsample.comparison.metrics import Columns, Metrics
 from gpsample.core.arrays import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
+from gpsample.question.goals import Pareto
 from gpsample.search.scene import Observed
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.sampler import Sampler
@@ -88,6 +89,9 @@ class _Run:
                 "y": y[:, old:],
                 "step": torch.full_like(y[:, old:], sampler.steps),
             }
+            if isinstance(plan.goal, Pareto):
+                others = enumerate(sampler.allowed.rules.of_goal(results)[1:], 2)
+                columns |= {f"y{number}": values for number, values in others}
             columns["seconds"] = torch.full_like(y[:, old:], seconds if old else math.nan)
             self.steps.append(columns := columns | metrics.of_samples(x, y, old, kept))
             self._progress(len(seeds) * n / plan.budget)
@@ -127,7 +131,9 @@ class _Run:
         goal, noise = self.metrics.plan.goal, sampler.stream.fork("noise").fork(sampler.steps)
         outputs = self.metrics.problem.exactly(x)
         if self.metrics.problem.noise:
-            outputs["y"] = outputs["y"] + self.metrics.problem.noise * noise.normal(x.shape[1])
+            for name in "y", *(self.metrics.problem.objectives or ()):
+                draws = (noise if name == "y" else noise.fork(name)).normal(x.shape[1])
+                outputs[name] = outputs[name] + self.metrics.problem.noise * draws
         first, *others = goal.outputs or ["y"]
         names = [first, *sampler.allowed.rules.modelled.intervals, *others]
         return torch.stack([outputs[name] for name in names])

@@ -15,7 +15,7 @@ from gpsample.comparison.plan import Plan
 from gpsample.core.errors import InputError, unknown
 from gpsample.problems import Problem
 from gpsample.question.designs import Grid, Sobol
-from gpsample.question.goals import Minimize, OptimumGoal, RegionGoal
+from gpsample.question.goals import Minimize, RegionGoal
 from gpsample.search.scene import Scene
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.streams import Stream
@@ -250,11 +250,3 @@ class RegionMetrics(Metrics):
         unit = self.problem.space.snap(self._test[0])
         predicted = scene.limits.holds(scene.model.predict_mean(unit)) & scene.rules.allows(unit)
         return {"f1": metrics.f1(predicted, self.outside(self.problem.space.from_unit(unit)) <= 0)}
-
-
-def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
-    """The metrics that suit the plan's goal."""
-    if isinstance(plan.goal, OptimumGoal):
-        return OptimumMetrics(problem, plan, device)
-    kind = RegionMetrics if isinstance(plan.goal, RegionGoal) else ApproximationMetrics
-    return kind(problem, plan, device)

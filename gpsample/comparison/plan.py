@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from gpsample.core import limits, options
 from gpsample.core.errors import InputError, unknown
 from gpsample.problems import Problem
 from gpsample.question.constraints import Constraint
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.goals import Goal, Minimize, OptimumGoal, Pareto
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.initial import Initial, default_size, initial_points
 from gpsample.study.sampler import Sampler
@@ -36,6 +36,17 @@ class Plan:
     until_target: bool
     radius: float
 
+    def on(self, problem: Problem) -> "Plan":
+        """To minimise a problem with several objectives is to find its front."""
+        if not (problem.objectives and self.goal == Minimize()):
+            return self
+        return replace(self, goal=Pareto(["y", *problem.objectives], reference=problem.reference))
+
+    def check_outputs(self, problem: Problem) -> None:
+        """Refuse a goal that names an output which the problem lacks."""
+        for name in (name for name in self.goal.outputs if name not in problem.functions):
+            raise unknown(f"output of {problem.name}", name, problem.functions)
+
     def start(
         self, problem: Problem, strategy: StrategyLike, seeds: Tensor
     ) -> tuple[Sampler, Tensor]:
@@ -45,9 +56,6 @@ class Plan:
             goal = type(goal)(problem.function)
         elif strays := {*cheap} - {*problem.limits}:
             raise unknown(f"cheap function of {problem.name}", min(strays), problem.limits)
-        for name in goal.outputs:
-            if name not in ("y", *problem.limits):
-                raise unknown(f"output of {problem.name}", name, ["y", *problem.limits])
         constraints = [
             Constraint(g, high=0, name=name) if name in cheap else Constraint(name, high=0)
             for name, g in problem.limits.items()
@@ -65,7 +73,7 @@ class Plan:
         if problem.candidates is not None and self.budget > (size := sampler.allowed.size):
             raise InputError(f"{problem.name} has only {size:,} points to run; lower the budget.")
         if sampler.strategy.needs_model and not self.until_target:
-            limits.require_model(1 + len(problem.limits), self.budget, seeds.device)
+            limits.require_model(len(problem.functions), self.budget, seeds.device)
         initial = self.initial
         if initial is None:
             initial = default_size(goal, len(problem.space.free), self.budget)
@@ -79,7 +87,7 @@ class Plan:
 
     def seeds_at_once(self, problem: Problem, memory: float) -> int:
         """How many seeds fit in `memory` bytes, going by the largest tensors of a step."""
-        n, dim, outputs = self.budget, problem.space.dim, 1 + len(problem.limits)
+        n, dim, outputs = self.budget, problem.space.dim, len(problem.functions)
         candidates = max(4096, 100 * n if dim <= 20 else 0)
         candidates += 0 if problem.candidates is None else len(problem.candidates)
         numbers = outputs * (12 * n * n + 6 * 2048 * (n + dim)) + 6 * candidates * dim

@@ -50,9 +50,9 @@ def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **m
     for part in parts:
         key, equals, value = (piece.strip() for piece in part.partition("="))
         if not equals:
-            positional.append(_literal(part))
+            positional.append(literal(part))
         else:
-            named[key.replace("-", "_")] = _literal(value)
+            named[key.replace("-", "_")] = literal(value)
     for key in (named := named | more):
         if key not in signature.parameters:
             raise unknown(f"{name} option", key, signature.parameters)
@@ -64,7 +64,8 @@ def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **m
     return factory(*positional, **named)
 
 
-def _literal(text: str) -> Any:
+def literal(text: str) -> Any:
+    """The number, truth value or None that `text` spells; otherwise the text."""
     for number in (int, float):
         try:
             return number(text)

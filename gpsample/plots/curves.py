@@ -34,7 +34,7 @@ def convergence(
         axes.axhline(target, color=OTHER, lw=0.8, ls=":", label="target")
     middles = np.concatenate(drawn)
     positive = middles[middles > 0]
-    errors = metric not in ("best", "y", "share", "recall", "f1")
+    errors = metric not in ("best", "y", "share", "recall", "f1", "hypervolume")
     if errors and len(positive) and positive.max() > 20 * positive.min():
         axes.set_yscale("log")
     return finish(axes, title, "evaluations", f"{metric}: median and quartiles")

@@ -63,6 +63,7 @@ def contours(
     mean: Array,
     title: str,
     wanted: Array | None = None,
+    kind: str = "",
 ) -> Axes:
     """The surrogate `mean` [m, m] over two inputs, shaded where `wanted` [m, m] is positive."""
     grid = [axis.spaced(len(mean)) for axis in inputs]
@@ -71,7 +72,7 @@ def contours(
         colour, hatch = ("none", "//") if stepped else (REGION, None)
         area = axes.contourf(*grid, wanted.T, [0, wanted.max()], colors=[colour], hatches=[hatch])
         area.set(edgecolor=FOUND if stepped else "none", linewidth=0)
-        label = f"predicted {points.labels[0]}"
+        label = f"predicted {kind or points.labels[0]}"
         axes.fill([], [], fc=colour, ec=FOUND, lw=0, hatch=hatch, label=label)
     scale(axes, "x", inputs[0])
     scale(axes, "y", inputs[1])

@@ -22,6 +22,22 @@ def _as_it_is(problem: Problem) -> Callable[[], Problem]:
     return make
 
 
+def _branin_currin() -> Problem:
+    """Two objectives of two inputs, from BoTorch."""
+    return foreign.trade_off("BraninCurrin")
+
+
+def _vehicle_safety() -> Problem:
+    """A car's mass, deceleration and intrusion in a crash (Liao et al. 2008), from BoTorch."""
+    return foreign.trade_off("VehicleSafety")
+
+
+def _dtlz2(dim: int = 6, objectives: int = 2) -> Problem:
+    """A spherical front in any number of objectives (Deb et al. 2005), from BoTorch."""
+    sizes = options.whole(dim, "dim"), options.whole(objectives, "objectives", 2)
+    return foreign.trade_off("DTLZ2", *sizes)
+
+
 PROBLEMS: dict[str, Callable[..., Problem]] = {
     **{problem.name: _as_it_is(problem) for problem in classics.FIXED},
     "hartmann6": hartmann.hartmann6,
@@ -32,6 +48,9 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "rosenbrock": classics.rosenbrock,
     "ackley": classics.ackley,
     **{problem.name: _as_it_is(problem) for problem in thesis.PROBLEMS},
+    "branin-currin": _branin_currin,
+    "vehicle-safety": _vehicle_safety,
+    "dtlz2": _dtlz2,
 }
 
 

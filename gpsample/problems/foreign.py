@@ -17,14 +17,10 @@ from gpsample.question.space import Space
 def from_botorch(test: Any) -> Problem:
     """A BoTorch test function as a problem to minimise, whether or not it was negated."""
     test = test() if isinstance(test, type) else test
-    if getattr(test, "num_objectives", 1) > 1:
-        raise InputError(
-            f"{type(test).__name__} has several objectives; choose a function with one."
-        )
     sign = 1 if getattr(test, "_is_minimization_by_default", True) else -1
     optimum, optimizers = (getattr(test, name, None) for name in ("_optimal_value", "_optimizers"))
     count = getattr(test, "num_constraints", 0)
-    return Problem(
+    problem = Problem(
         type(test).__name__.lower(),
         partial(_objective, test, sign),
         test.bounds.T.tolist(),
@@ -33,10 +29,25 @@ def from_botorch(test: Any) -> Problem:
         {f"g{i + 1}": partial(_breach, test, i) for i in range(count)},
         noise=test.noise_std or 0.0,
     )
+    if (count := getattr(test, "num_objectives", 1)) == 1:
+        return problem
+    names = ["y", *(f"y{number}" for number in range(2, count + 1))]
+    functions = {name: partial(_one_of, test, sign, index) for index, name in enumerate(names)}
+    return replace(
+        problem,
+        function=functions.pop("y"),
+        optimum=getattr(test, "_max_hv", None) or math.nan,
+        objectives=functions,
+        reference={k: sign * float(v) for k, v in zip(names, test._ref_point, strict=True)},
+    )
 
 
 def _objective(test: Any, sign: int, x: Tensor) -> Tensor:
     return sign * test.evaluate_true(x.to(test.bounds.device)).to(x)
+
+
+def _one_of(test: Any, sign: int, index: int, x: Tensor) -> Tensor:
+    return _objective(test, sign, x)[..., index]
 
 
 def _breach(test: Any, index: int, x: Tensor) -> Tensor:
@@ -47,9 +58,14 @@ def on_tensors(problem: Problem) -> Problem:
     """`problem` with functions that take and give tensors of any batch shape."""
     if isinstance(problem.function, _Adapted):
         return problem
-    limits = {name: _Adapted(g, name, problem.space) for name, g in problem.limits.items()}
-    function = _Adapted(problem.function, problem.name, problem.space)
-    return replace(problem, function=function, limits=limits)
+    adapted = {
+        name: _Adapted(function, problem.name if name == "y" else name, problem.space)
+        for name, function in problem.functions.items()
+    }
+    limits, objectives = (
+        {k: adapted[k] for k in of or ()} for of in (problem.limits, problem.objectives)
+    )
+    return replace(problem, function=adapted["y"], limits=limits, objectives=objectives or None)
 
 
 @dataclass(frozen=True)
@@ -64,3 +80,13 @@ class _Adapted:
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._cheap.at(x)
+
+
+def trade_off(kind: str, *sizes: int) -> Problem:
+    """BoTorch's problem of that `kind` with several objectives."""
+    from botorch.test_functions import multi_objective  # BoTorch is slow to import
+
+    try:
+        return from_botorch(getattr(multi_objective, kind)(*sizes))
+    except ValueError as error:
+        raise InputError(f"{kind} cannot have these sizes: {error}") from None

@@ -30,9 +30,12 @@ class Problem:
         optimum: Its lowest feasible value, if known. This is for judging; no strategy reads it.
         optimizers: The points where it has that value.
         limits: Functions of [..., d] by name, which must not be positive.
-        noise: The standard deviation of normal noise on the objective.
+        noise: The standard deviation of normal noise on each objective.
         projection: Maps [..., d] to the few coordinates that the function depends on, if any.
         candidates: The only points that `compare` may run, as a `Study` takes them.
+        objectives: For a trade-off, the further functions to minimise, by name. The first is "y".
+        reference: The point by name up to which the hypervolume is taken. `optimum` is then the
+            largest that can be had.
     """
 
     name: str
@@ -45,10 +48,12 @@ class Problem:
     noise: float = 0.0
     projection: Function | None = None
     candidates: Values = None
+    objectives: Mapping[str, Function] | None = None
+    reference: Mapping[str, float] | None = None
     _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not all(map(callable, [self.function, *self.limits.values()])):
+        if not all(map(callable, self.functions.values())):
             raise InputError(
                 "A Problem takes a name, a function of [..., d] and a space, in order."
             )
@@ -57,16 +62,17 @@ class Problem:
 
     def __call__(self, x: Values = None, /, **point: float) -> Tensor:
         """The values [...] at `x` [..., d], or at one point given by its inputs' names."""
-        y = call_anywhere(self.function, self._read(x, point))
-        if not self.noise:
-            return y
-        stream = Stream.from_seeds(torch.tensor(next(self._calls), device=y.device))
-        return y + self.noise * stream.fork("problem").normal(y.numel()).view_as(y)
+        return self._noisy(call_anywhere(self.function, self._read(x, point)))
 
     def simulate(self, x: Values = None, /, **point: float) -> dict[str, Tensor]:
-        """The objective as "y", and the constrained quantities: a simulator for `constraints`."""
-        x = self._read(x, point)
-        return {"y": self(x)} | {name: call_anywhere(g, x) for name, g in self.limits.items()}
+        """The objective as "y", any others, and the constrained quantities: a simulator."""
+        outputs = self.exactly(self._read(x, point))
+        return {k: y if k in self.limits else self._noisy(y) for k, y in outputs.items()}
+
+    @property
+    def functions(self) -> dict[str, Function]:
+        """Every output's function, by name."""
+        return {"y": self.function, **(self.objectives or {}), **self.limits}
 
     def identity(self) -> dict[str, str]:
         """What a stored study remembers of it."""
@@ -77,9 +83,7 @@ class Problem:
 
     def exactly(self, x: Tensor) -> dict[str, Tensor]:
         """`simulate` without the noise."""
-        return {
-            name: call_anywhere(f, x) for name, f in {"y": self.function, **self.limits}.items()
-        }
+        return {name: call_anywhere(f, x) for name, f in self.functions.items()}
 
     def active(self, x: Tensor) -> Tensor:
         """The coordinates of `x` [..., d] in which distances are judged."""
@@ -98,6 +102,12 @@ class Problem:
     def cheap_constraints(self) -> list[Constraint]:
         """The same constraints, as cheap functions."""
         return [Constraint(g, high=0, name=name) for name, g in self.limits.items()]
+
+    def _noisy(self, y: Tensor) -> Tensor:
+        if not self.noise:
+            return y
+        stream = Stream.from_seeds(torch.tensor(next(self._calls), device=y.device))
+        return y + self.noise * stream.fork("problem").normal(y.numel()).view_as(y)
 
     def _read(self, x: Values, point: dict[str, float]) -> Tensor:
         x = self.space.read(point)[0] if x is None else as_tensor(x, "x")

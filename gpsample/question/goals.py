@@ -13,7 +13,12 @@ import torch
 from torch import Tensor
 
 from gpsample.core import options
-from gpsample.core.errors import InputError, warn
+from gpsample.core.errors import InputError, unknown, warn
+
+_MOST_OBJECTIVES = 6
+_MARGIN = float(
+    __import__("os").environ.get("MARGIN", 0.1)
+)  # of the front's extent, by which a reference lies beyond it
 
 
 @dataclass(frozen=True)
@@ -254,6 +259,109 @@ class Maximize(OptimumGoal):
     sign = -1
 
 
+@dataclass(frozen=True)
+class Pareto(Goal):
+    """Which feasible inputs are the best trade-offs between two to six outputs?
+
+    Args:
+        minimize, maximize: The outputs' names.
+        reference: By name, the worst value that is still of interest, which focuses the search.
+            For an objective without one, it lies a little beyond the front found so far.
+    """
+
+    minimize: str | Sequence[str] = ()
+    maximize: str | Sequence[str] = ()
+    reference: Any = None
+    output: str | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for side in ("minimize", "maximize"):
+            names = (given,) if isinstance(given := getattr(self, side), str) else given
+            if not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
+                raise InputError(
+                    f"Pareto's {side} must be a list of outputs' names, not {given!r}."
+                )
+            object.__setattr__(self, side, (*names,))
+        if twice := [name for name in self.outputs if self.outputs.count(name) > 1]:
+            raise InputError(f"Pareto names the objective {twice[0]!r} twice.")
+        if not 2 <= len(self.outputs) <= _MOST_OBJECTIVES:
+            advice = "use Minimize or Maximize for one, as in pareto:min=mass:max=range for two"
+            advice = advice if len(self.outputs) < 2 else "make the others constraints"
+            raise InputError(
+                f"Pareto takes 2 to {_MOST_OBJECTIVES} objectives, not {len(self.outputs)}; "
+                f"{advice}."
+            )
+        object.__setattr__(self, "output", self.outputs[0])
+        object.__setattr__(self, "reference", (*self.read_reference(self.reference).items(),))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The objectives: those to minimise, and then those to maximise."""
+        return (*self.minimize, *self.maximize)
+
+    def loss(self, y: Tensor) -> Tensor:
+        """That of the first objective."""
+        return y if self.minimize else -y
+
+    def losses(self, y: Tensor) -> Tensor:
+        """The objectives `y` [g, ...], with those to maximise negated. It is its own inverse."""
+        count = len(self.minimize)
+        return torch.cat([y[:count], -y[count:]]) if self.maximize else y
+
+    def read_reference(self, reference: Any) -> dict[str, float]:
+        """A reference point by name, checked. It may leave objectives out."""
+        try:
+            given = {} if reference is None else dict(reference)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"reference must give values by name, as {{{self.outputs[0]!r}: 10}}, not "
+                f"{reference!r}."
+            ) from None
+        for name in (name for name in given if name not in self.outputs):
+            raise unknown("objective in the reference", name, self.outputs)
+        named = (name for name in self.outputs if name in given)
+        return {name: options.real(given[name], f"The reference of {name}") for name in named}
+
+    def wanted(self, losses: Tensor, front: Tensor) -> Tensor:
+        """Those [b, n] of a `front` that beat the user's reference, or all of it if none does."""
+        wanted = front & ~(losses >= self._given(losses)).any(0)
+        return wanted.where(wanted.any(-1, keepdim=True), front)
+
+    def reference_for(self, losses: Tensor, front: Tensor) -> Tensor:
+        """The reference [g, b, 1] for `losses` [g, b, n], of which `front` [b, n] are the best."""
+        given, front = self._given(losses), self.wanted(losses, front)
+        worst, best = losses.where(front, -math.inf), losses.where(front, math.inf)
+        worst, best = worst.amax(-1, keepdim=True), best.amin(-1, keepdim=True)
+        # A front of one point has no extent, so the other samples lend theirs.
+        lent = (losses - best).nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
+        extent = (worst - best).where(worst > best, lent.where(lent > 0, 1))
+        if __import__('os').environ.get('LENT'):
+            extent = lent.where(lent > 0, 1)
+        return (worst + _MARGIN * extent).where(given.isnan(), given)
+
+    def _given(self, like: Tensor) -> Tensor:
+        values = [dict(self.reference).get(name, math.nan) for name in self.outputs]
+        return self.losses(like.new_tensor(values))[:, None, None]
+
+
+def _read_pareto(text: str) -> Pareto:
+    """From "pareto:min=mass:max=range:reference.mass=5", in which a key may come again."""
+    sides: dict[str, list[str]] = {"min": [], "max": []}
+    reference = {}
+    for part in text.split(":")[1:]:
+        key, _, value = (piece.strip() for piece in part.partition("="))
+        if key.startswith("reference."):
+            reference[key.removeprefix("reference.")] = options.literal(value)
+        elif (side := key.removesuffix("imize")) in sides and value:
+            sides[side].append(value)
+        else:
+            raise InputError(
+                f"Cannot read {part!r} in the goal {text!r}; write it as "
+                "pareto:min=mass:max=range, and add :reference.mass=5 to focus it."
+            )
+    return Pareto(sides["min"], sides["max"], reference)
+
+
 GOALS: dict[str, Callable[..., Goal]] = {
     "band": Band,
     "near-min": NearMinimum,
@@ -261,12 +369,15 @@ GOALS: dict[str, Callable[..., Goal]] = {
     "min": Minimize,
     "max": Maximize,
     "approximate": Approximate,
+    "pareto": Pareto,
 }
 GoalLike: TypeAlias = Goal | str | Sequence[Goal | str]
 
 
 def as_goal(goal: GoalLike) -> Goal:
     """The goal itself, or the one that a short form such as "band:20:30" or a list stands for."""
+    if isinstance(goal, str) and goal.partition(":")[0].strip().lower() == "pareto":
+        return _read_pareto(goal)
     if isinstance(goal, str) and "&" not in goal:
         return options.build(goal, GOALS, "goal")
     if isinstance(goal, str | list | tuple):

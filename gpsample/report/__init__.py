@@ -1,8 +1,10 @@
 """The HTML page of a study or a comparison, and each of a study's plots as a function."""
 
 from gpsample.analysis.pictures import (
+    along_front,
     calibration,
     criterion,
+    front,
     importance,
     learning_curve,
     leave_one_out,
@@ -14,8 +16,10 @@ from gpsample.analysis.pictures import (
 from gpsample.report.page import html, write
 
 __all__ = [
+    "along_front",
     "calibration",
     "criterion",
+    "front",
     "html",
     "importance",
     "learning_curve",

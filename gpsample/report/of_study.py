@@ -11,12 +11,12 @@ from gpsample.analysis import pictures, summaries
 from gpsample.analysis.summaries import shown
 from gpsample.core.errors import GpsampleError
 from gpsample.question.constraints import between
-from gpsample.question.goals import Approximate, OptimumGoal, RegionGoal
+from gpsample.question.goals import Approximate, OptimumGoal, Pareto, RegionGoal
 from gpsample.question.inputs import Choice, described
 from gpsample.report.blocks import Grid, Picture, Section
 from gpsample.study.study import Study
 
-_MOST_OUTPUTS, _MOST_PARTS, _MOST_SLICES, _MOST_FAILURES = 4, 8, 6, 200
+_MOST_OUTPUTS, _MOST_PARTS, _MOST_SLICES, _MOST_ROWS, _MOST_COLUMNS = 4, 8, 6, 200, 8
 
 
 def contents(study: Study) -> tuple[str, list[Section]]:
@@ -25,12 +25,19 @@ def contents(study: Study) -> tuple[str, list[Section]]:
     if waiting := len(study.pending):
         answer.text.append(f"The study is unfinished, with {waiting} pending.")
     sections = [answer]
+    if isinstance(study.goal, Pareto) and study.best is not None:
+        answer.pictures += _front(study)
+        sections.append(_front_designs(study))
     if study.y.isfinite().any():
         sections.append(progress := Section("Progress", pictures=[*_progress(study)]))
         if isinstance(study.goal, OptimumGoal):
             answer.grids += _best_designs(study)
     if _can_model(study):
-        outputs = [name for name in study.models if name not in study.cheap][:_MOST_OUTPUTS]
+        first = study.outputs if isinstance(study.goal, Pareto) else []
+        outputs = [
+            name for name in dict.fromkeys([*first, *study.models]) if name not in study.cheap
+        ]
+        outputs = outputs[: max(_MOST_OUTPUTS, len(first))]
         for name in outputs:
             doubts = study.diagnose(name).doubts()
             answer.warnings += [f"Do not rely on the model of {name}: {why}." for why in doubts]
@@ -55,6 +62,38 @@ def _progress(study: Study) -> Iterator[Picture]:
     yield Picture.of(pictures.progress, study)
     if len(study.space.free) > 2:
         yield Picture.of(pictures.samples, study)
+
+
+def _front(study: Study) -> Iterator[Picture]:
+    yield Picture.of(pictures.front, study)
+    yield Picture.of(pictures.along_front, study)
+    pairs = [*itertools.combinations(study.outputs, 2)]
+    for pair in pairs if len(study.outputs) in (3, 4) else ():
+        yield Picture.of(pictures.front, study, pair)
+
+
+def _front_designs(study: Study) -> Section:
+    front, found, best = study.front, study.trade_off, study.best
+    assert best is not None
+    columns = {"Balanced sample": study.space.point(best.x) | best.outputs}
+    if _can_model(study) and (own := study.recommend()) is not None:
+        expected = {name: f"≈ {value:.4g}" for name, value in own.outputs.items()}
+        for name, model in study.models.items():
+            expected[name] += f" ± {model.predict(own.x).std.item():.2g}"
+        columns["Balanced by the model"] = study.space.point(own.x) | expected
+    records = front.to_dict("records")
+    for name, row in zip(study.outputs, found.losses[:, found.rows].argmin(-1), strict=True):
+        columns[f"Best {name}"] = records[row]
+    shared = [name for name in front if all(name in column for column in columns.values())]
+    designs = _designs(study, {k: {str(n): v[str(n)] for n in shared} for k, v in columns.items()})
+    names = [*study.outputs, *study.space.names[:_MOST_COLUMNS]]
+    rows = [
+        [str(row + 1), *(shown(record[name]) for name in names)]
+        for row, record in zip(front.index, records[:_MOST_ROWS], strict=False)
+    ]
+    words = "A balanced design is the one whose worst objective is nearest to the front's best."
+    table = Grid(["Sample on the front", *map(study.label, names)], rows)
+    return Section("Designs", [words], grids=[designs, table])
 
 
 def _best_designs(study: Study) -> list[Grid]:
@@ -84,11 +123,14 @@ def _designs(study: Study, columns: Mapping[str, Mapping[str, Any]]) -> Grid:
 def _add_region(study: Study, answer: Section) -> None:
     region = study.region()
     parts = region.parts
-    answer.text.append(summaries.filled(region) + " Here is a design from each." * bool(parts))
+    answer.text.append(summaries.filled(study) + " Here is a design from each." * bool(parts))
 
     def column(design: Tensor, volume: float, samples: int) -> dict[str, Any]:
         expected = {n: study.models[n].predict_mean(design).item() for n in study.outputs}
-        about = {"Share of the space": f"{100 * volume:.3g}%", "Samples in it": samples}
+        about = {
+            f"Share of the {summaries.whole(study)}": f"{100 * volume:.3g}%",
+            "Samples in it": samples,
+        }
         about["Chance of the design being in it"] = f"{region.probability(design).item():.0%}"
         return about | study.space.point(design) | {n: f"≈ {y:.4g}" for n, y in expected.items()}
 
@@ -123,6 +165,8 @@ def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
         model.text.append(
             f"These are cuts through the sample {point}{', …' * (len(leading) > 12)}. All samples "
             "are drawn, though most lie off the cut."
+            + " The other inputs of a mixture take up the difference."
+            * study.mixes
         )
         cuts = [*leading[:_MOST_SLICES], *[*itertools.combinations(mapped, 2)][1:]]
         drawn = [Picture.of(pictures.surrogate, study, inputs) for inputs in cuts]
@@ -144,7 +188,7 @@ def _failures(study: Study) -> Section:
     x, errors = study.x, [*study.errors.items()]
     rows = [
         [str(row + 1), summaries.listed(study.space.point(x[row]))[:300], error[:1000]]
-        for row, error in errors[:_MOST_FAILURES]
+        for row, error in errors[:_MOST_ROWS]
     ]
     words = f"{len(errors)} of {len(study)} runs failed." if errors else "No run has failed."
     return Section(
@@ -153,7 +197,9 @@ def _failures(study: Study) -> Section:
 
 
 def _settings(study: Study) -> Section:
-    rows = [("Goal", _described(study.goal)), ("Strategy", _described(study.strategy))]
+    goal = summaries.question(study) if isinstance(study.goal, Pareto) else _described(study.goal)
+    rows = [("Goal", goal), ("Strategy", _described(study.strategy))]
+    rows += [("Reference", f"{k} = {v:g}") for k, v in getattr(study.goal, "reference", ())]
     rows += [("Constraint", str(constraint)) for constraint in study.constraints]
     rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
     if study.candidates is not None:

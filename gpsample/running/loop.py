@@ -12,7 +12,7 @@ from gpsample.core.errors import (
     SimulatorError,
     warn,
 )
-from gpsample.question.goals import Approximate, GoalLike, RegionGoal
+from gpsample.question.goals import Approximate, GoalLike, Pareto, RegionGoal
 from gpsample.question.space import SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.pools import open_pool
@@ -118,6 +118,8 @@ def advance(
     study.conclude(study.stop_reason or f"budget: {budget} samples are spent")
     if failed := len(study.errors) - failed_before:
         warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
+    if isinstance(study.goal, Pareto) and study.goal.reference:
+        study.hypervolume()  # which warns of a reference that nothing has beaten
     return study
 
 
@@ -164,8 +166,9 @@ def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
 
 
 def _note(study: Study) -> str:
-    best = None if isinstance(study.goal, Approximate) else study.best
+    best = None if isinstance(study.goal, Approximate | Pareto) else study.best
     notes = [] if best is None else [f"best {study.output} = {best.y:.6g}"]
+    notes += [f"{len(study.trade_off.rows)} on the front"] if isinstance(study.goal, Pareto) else []
     notes += [f"{failed} failed"] if (failed := len(study.errors)) else []
     return ", ".join(notes)
 

@@ -144,7 +144,7 @@ class Borrowed(Pool):
     def __init__(self, executor: Any, size: int | None) -> None:
         super().__init__()
         self.size, self._executor = size or getattr(executor, "_max_workers", None), executor
-        self._futures: list[Future] = []
+        self._futures: list[Future] = []  # the unfinished and the lost
         self._marker: Path | None = None
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
@@ -153,7 +153,7 @@ class Borrowed(Pool):
             future = self._executor.submit(function, *arguments)
         except Exception as cause:  # each kind of executor has its own ways to be closed or lost
             (future := Future()).set_exception(cause)
-        self._futures = [*self._unfinished, future]
+        self._futures = [*(f for f in self._futures if not f.done() or cause_of(f)), future]
         return future
 
     def stop_for(self, folder: Path) -> Stop:

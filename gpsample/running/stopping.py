@@ -13,7 +13,7 @@ from gpsample.core import options
 from gpsample.core.arrays import Values
 from gpsample.core.errors import InputError, unknown
 from gpsample.metrics import ERRORS
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.goals import Goal, OptimumGoal, Pareto
 from gpsample.study.study import Study
 
 
@@ -79,6 +79,29 @@ class ConfidenceBound(Rule):
         bound = partial(criteria.lcb, b=self.b)
         gain = study.prospect(lambda mean, std, best: bound(mean - best, std, best))
         return f"bound: no point is better at {self.b:g} σ" if gain <= self.share else ""
+
+
+@dataclass(frozen=True)
+class SmallHypervolumeGain(Rule):
+    """Stop once the last `count` proposals have added under `share` of the front's hypervolume."""
+
+    share: float = 1e-3
+    count: int = 10
+    serves = Pareto
+
+    def __post_init__(self) -> None:
+        options.real(self.share, "SmallHypervolumeGain's share", least=0)
+        options.whole(self.count, "SmallHypervolumeGain's count")
+
+    def check(self, study: Study, seconds: float) -> str:
+        """See `Rule.check`. Both volumes are taken to today's reference."""
+        if study.proposed < self.count:
+            return ""
+        reference = (front := study.trade_off).reference()
+        before, now = (front.hypervolume(reference, n) for n in (len(study) - self.count, None))
+        if now - before >= self.share * now:
+            return ""
+        return f"hypervolume: the last {self.count} samples added {1 - before / now:.2g} of it"
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +200,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "target": Target,
     "small-ei": SmallImprovement,
     "bound": ConfidenceBound,
+    "hypervolume": SmallHypervolumeGain,
     "accuracy": Accuracy,
     "feasible": FeasibleCount,
     "stalled": Stalled,

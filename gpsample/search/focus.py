@@ -9,7 +9,7 @@ from gpsample.models.kriging.settings import Kriging
 from gpsample.models.kriging.warps import Focus
 from gpsample.models.surrogate import Surrogate
 from gpsample.question import sentinels
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.goals import Goal, OptimumGoal, Pareto
 from gpsample.question.rules import Rules
 from gpsample.search.output_limits import OutputLimits
 from gpsample.search.scene import Observed
@@ -21,6 +21,13 @@ def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
     low, high = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
     if isinstance(goal, OptimumGoal):
         low[0] = high[0] = -goal.sign * torch.inf if rules.objective is None else torch.nan
+    elif isinstance(goal, Pareto):
+        rows = [0, *range(len(y) - len(goal.outputs) + 1, len(y))]
+        mode = __import__("os").environ.get("FOCUS", "best")
+        if mode == "best":
+            low[rows] = high[rows] = goal.losses(torch.full_like(low[rows], -torch.inf))
+        if mode == "none":
+            low[rows] = high[rows] = torch.nan
     return Focus(low, high)
 
 

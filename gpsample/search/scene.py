@@ -16,7 +16,7 @@ from gpsample.criteria import log_gpoi
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.warps import Warp
 from gpsample.models.surrogate import Model, Prediction
-from gpsample.question.goals import Approximate, Goal, OptimumGoal
+from gpsample.question.goals import Approximate, Goal, OptimumGoal, Pareto
 from gpsample.question.rules import Rules
 from gpsample.search.domain import Domain
 from gpsample.search.output_limits import OutputLimits, rows_of
@@ -138,7 +138,7 @@ class Scene:
     def within(self, held: Domain) -> "Scene":
         """The same step with some inputs held. An optimum is then the best for those values."""
         observed = self.observed
-        if isinstance(self.goal, OptimumGoal):
+        if isinstance(self.goal, OptimumGoal | Pareto):
             observed = observed.only(held.rules.at_held_values(observed.x))
         # What a strategy has cached is of the wider domain.
         return replace(self, observed=observed, allowed=held, cache={})

@@ -24,6 +24,8 @@ from gpsample.strategies.optimum.switch import Switch
 from gpsample.strategies.optimum.thompson import Thompson
 from gpsample.strategies.optimum.trust_region import TrustRegion
 from gpsample.strategies.outlook import Outlook
+from gpsample.strategies.pareto.ehvi import Ehvi
+from gpsample.strategies.pareto.parego import Parego
 from gpsample.strategies.region.band_variance import BandVariance
 from gpsample.strategies.region.cover import Cover
 from gpsample.strategies.region.feasible import Feasible
@@ -42,6 +44,7 @@ __all__ = [
     "Cool",
     "Cover",
     "Dual",
+    "Ehvi",
     "Feasible",
     "Greedy",
     "Imse",
@@ -55,6 +58,7 @@ __all__ = [
     "Objective",
     "Observed",
     "Outlook",
+    "Parego",
     "Qor",
     "Random",
     "Scene",

@@ -9,7 +9,7 @@ from gpsample import criteria
 from gpsample.core import options
 from gpsample.core.errors import InputError
 from gpsample.criteria.improvement import Criterion
-from gpsample.question.goals import Goal, OptimumGoal, RegionGoal
+from gpsample.question.goals import Goal, OptimumGoal, Pareto, RegionGoal
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
 from gpsample.strategies.approximation.dual import Dual
@@ -28,6 +28,8 @@ from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.switch import Switch
 from gpsample.strategies.optimum.thompson import Thompson
 from gpsample.strategies.optimum.trust_region import TrustRegion
+from gpsample.strategies.pareto.ehvi import Ehvi
+from gpsample.strategies.pareto.parego import Parego
 from gpsample.strategies.region.band_variance import BandVariance
 from gpsample.strategies.region.cover import Cover
 from gpsample.strategies.region.feasible import Feasible
@@ -71,6 +73,8 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "thompson": Thompson,
     "trust-region": TrustRegion,
     "mean": _infill(criteria.predicted_mean),
+    "ehvi": Ehvi,
+    "parego": Parego,
     "feasible": Feasible,
     "islands": Islands,
     "max-variance": MaxVariance,
@@ -84,13 +88,16 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "random": Random,
     "sobol": SobolSequence,
 }
-_DEFAULTS = {RegionGoal: "cover", OptimumGoal: "basins", Goal: "local-variance"}
+_DEFAULTS = {RegionGoal: "cover", OptimumGoal: "basins", Pareto: "ehvi", Goal: "local-variance"}
+_MOST_FOR_EHVI = 4  # objectives; its boxes grow as the size of the front to half that power
 
 
 def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
     """The strategy for a short form, a criterion or an acquisition; by default the goal's."""
     chosen: Any = strategy
-    if chosen is None:
+    if chosen is None and isinstance(goal, Pareto) and len(goal.outputs) > _MOST_FOR_EHVI:
+        chosen = "parego"
+    elif chosen is None:
         chosen = next(name for kind, name in _DEFAULTS.items() if isinstance(goal, kind))
     if isinstance(chosen, str):
         chosen = options.build(chosen, STRATEGIES, "strategy")

@@ -11,7 +11,7 @@ from gpsample.core import options
 from gpsample.core.arrays import CPU, Values, require_finite
 from gpsample.core.errors import InputError, warn
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.goals import Goal, OptimumGoal, Pareto
 from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
@@ -28,11 +28,13 @@ Initial: TypeAlias = "int | str | Design | Values | None"
 def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
     """The number of points, which is at most a third of `budget`.
 
-    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30.
+    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30, and for a trade-off 2d + 2.
     """
     size = min(10 * dim + 1, 51)
     if isinstance(goal, OptimumGoal):
         size = min(4 * dim + 2, 30)
+    elif isinstance(goal, Pareto):
+        size = min(2 * dim + 2, 30)
     return size if budget is None else min(size, budget, max(budget // 3, 2))
 
 

@@ -310,6 +310,11 @@ class Study(Findings):
         return self._sampler.steps
 
     @property
+    def proposed(self) -> int:
+        """How many of the finished samples the strategy chose."""
+        return sum(record.batch > 0 for record in self._records.finished)
+
+    @property
     def design_pending(self) -> bool:
         """Whether a point of the initial design is still being run."""
         return any(record.batch == 0 for record in self._records.pending)

@@ -43,7 +43,7 @@ class Stream:
         """A stream for each of the integer `seeds` [...], on their device."""
         return cls(_mix(seeds.long() + _INCREMENT))
 
-    def __getitem__(self, index: int | slice | Tensor) -> "Stream":
+    def __getitem__(self, index: int | slice | Tensor | None) -> "Stream":
         """The streams of some entries."""
         return Stream(self.key[index])
 

@@ -21,7 +21,7 @@ def suggest(cli):
         )
         assert status == 0, said
         Path("out.csv").write_text(out)
-        return pd.read_csv(io.StringIO(out)), said
+        return pd.read_csv(io.StringIO(out), float_precision="round_trip"), said
 
     return call
 

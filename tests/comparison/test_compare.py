@@ -89,7 +89,8 @@ def test_holm_rejects_as_the_stepwise_procedure_does(p):
 
 def test_the_bootstrap_interval_matches_scipys():
     values = np.random.default_rng(1).normal(size=60)
-    expected = stats.bootstrap([values], np.median, method="percentile", rng=0).confidence_interval
+    found = stats.bootstrap([values], np.median, method="percentile", random_state=0)
+    expected = found.confidence_interval
     assert statistics.median_interval(values) == pytest.approx(expected, abs=0.05)
 
 

@@ -14,12 +14,13 @@ from gpsample.study.sampler import Sampler
 
 BRANIN = gs.problems.get("branin")
 NAMES = [*STRATEGIES, "islands:local=true", "ei:local_every=2", "band-variance:interpolate=true"]
+GOALS = ["min", "band:20:30", "pareto:min=y:max=sum"]
 every_strategy = pytest.mark.parametrize("name", NAMES)
 
 
 def goal_for(name):
     serves = STRATEGIES[name.partition(":")[0]]().serves
-    return next(goal for goal in map(as_goal, ["min", "band:20:30"]) if isinstance(goal, serves))
+    return next(goal for goal in map(as_goal, GOALS) if isinstance(goal, serves))
 
 
 def disk(x):
@@ -49,7 +50,7 @@ def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
     def propose(rows):
         seeds = torch.arange(3, device=device)[rows]
         sampler = Sampler.of(BRANIN.space, goal_for(name), name, [], seeds)
-        observed = Observed.of(x[rows], y[None, rows], sampler.allowed.rules)
+        observed = Observed.of(x[rows], y[rows].expand(len(sampler.goal.outputs) or 1, -1, -1), sampler.allowed.rules)
         return sampler.propose(observed, x[rows, :0], 2)
 
     together = propose(slice(3))
@@ -59,7 +60,8 @@ def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in ("random", "sobol")])
 def test_constant_outputs_fill_the_space(name):
-    study = gs.run(lambda x: 3.0, [(0, 1)] * 2, goal_for(name), name, budget=8, batch=4, initial=4)
+    goal, sizes = goal_for(name), {"budget": 8, "batch": 4, "initial": 4}
+    study = gs.run(lambda x: dict.fromkeys(goal.outputs or "y", 3), [(0, 1)] * 2, goal, name, **sizes)
     assert torch.pdist(study.x).min() > 0.15
 
 

@@ -1,0 +1,1 @@
+"""Strategies that find the trade-off between several objectives."""

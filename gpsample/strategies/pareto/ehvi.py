@@ -1,0 +1,18 @@
+"""The expected hypervolume improvement."""
+
+from dataclasses import dataclass
+
+from gpsample.criteria.pareto import log_ehvi
+from gpsample.search.believer import Believer, Score
+from gpsample.strategies.pareto.front import BelievedFront, FrontSearch, predicted_losses
+from gpsample_kernels.dominance import Boxes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ehvi(FrontSearch):
+    """Run the point that is expected to add most to the volume that the front dominates."""
+
+    def score(self, believer: Believer, front: BelievedFront) -> Score:
+        """See `FrontSearch`."""
+        boxes = Boxes.below(front.reference, front.losses, front.members)
+        return lambda at: log_ehvi(*predicted_losses(at.scene, at.outputs), boxes)

@@ -1,0 +1,101 @@
+"""What the strategies for a trade-off share: the believed front, and a search along it."""
+
+import os
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core.errors import InputError
+from gpsample.models.surrogate import Prediction
+from gpsample.question.goals import Pareto
+from gpsample.search.ascent import SearchBudget
+from gpsample.search.believer import Believer, Score
+from gpsample.search.greedy import Greedy, choose, rounds_for
+from gpsample.search.objective import Objective
+from gpsample.search.scene import Scene
+from gpsample_kernels.distances import take_rows
+from gpsample_kernels.dominance import nondominated
+
+E = lambda k, v: float(os.environ.get(k, v))
+
+
+class BelievedFront(NamedTuple):
+    """The known points as the model has them, so free of noise. All objectives are minimised."""
+
+    losses: Tensor  # [g, b, l]
+    members: Tensor  # [b, l], true for those that are feasible and not dominated
+    reference: Tensor  # [g, b, 1]
+
+    @classmethod
+    def of(cls, believer: Believer) -> "BelievedFront":
+        """With the pending points, and with stand-ins for samples beyond the bounds."""
+        scene, x = believer.scene, believer.known
+        assert isinstance(scene.goal, Pareto)
+        if scene.stand_ins is not None:
+            moved, nearest = scene.stand_ins
+            told = nearest.where(moved[..., None], scene.observed.x)
+            x = torch.cat([told, x[:, told.shape[1] :]], 1)
+        mean = scene.model.predict_mean(x)
+        mean = mean if scene.warp is None else scene.warp.inverse(mean)
+        losses = scene.goal.losses(scene.rules.of_goal(mean))
+        members = nondominated(losses, believer.ranking.isfinite())
+        return cls(losses, members, scene.goal.reference_for(losses, members))
+
+
+def predicted_losses(scene: Scene, outputs: Prediction) -> Prediction:
+    """The objectives [g, b, m] among the `outputs`, in their own units, and to be minimised."""
+    assert isinstance(scene.goal, Pareto)
+    mean, std = map(
+        scene.rules.of_goal, outputs if scene.warp is None else scene.warp.back(outputs)
+    )
+    return Prediction(scene.goal.losses(mean), std)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontSearch(Greedy):
+    """Maximises a logarithmic `score`, times the chance of obeying the constraints."""
+
+    handling: str = "weight"
+    candidates: int = 32
+    serves: ClassVar[type] = Pareto
+    flexible = True
+    refit_growth = 1.1
+    bits = 30
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.local_every is not None:
+            raise InputError("local_every needs a single objective to descend.")
+
+    @abstractmethod
+    def score(self, believer: Believer, front: BelievedFront) -> Score:
+        """The logarithm of what a point is expected to add to the `front`."""
+
+    def objective(self, believer: Believer) -> Objective:
+        """See `Greedy`. Its centres are on the front, or between neighbours along it."""
+        front = BelievedFront.of(believer)
+        order = front.losses[0].where(front.members, torch.inf).argsort()
+        count, stream = front.members.sum(-1, keepdim=True), believer.stream.fork("centres")
+        place = stream.bits(self.starts * self.candidates) % count
+        one, next_ = (
+            take_rows(believer.known, order.gather(-1, rows))
+            for rows in (place, (place + 1) % count)
+        )
+        share = (1.5 * stream.fork("share").uniform(place.shape[1], 1) - 0.25).clamp(0, 1)
+        return Objective(self.score(believer, front), True, centres=one.lerp(next_, share))
+
+    def budget_for(self, believer: Believer) -> SearchBudget:
+        """See `Greedy`."""
+        return SearchBudget(
+            rounds_for(believer, E("PI", 2), int(E("MO", 20))) + int(E("PL", 6)), E("TOL", 1e-3)
+        )
+
+    def pick(self, believer: Believer) -> Tensor:
+        """The next point [b, 1, d]. Each raw candidate has a centre of its own."""
+        objective, groups = self.objective(believer), (self.starts, self.candidates)
+        raw = believer.candidates(self.starts * self.candidates, 1, objective.centres)
+        raw = raw[:, :, 0].unflatten(1, groups)
+        return choose(believer, self.maximise(believer, objective, raw, self.budget_for(believer)))
