@@ -52,6 +52,7 @@ def scattered_front(axes: Axes, front: Front, predicted: tuple[Array, Array] | N
         if len(y := front.y[chosen]):
             axes.plot(*y.T, ls="", label=label, zorder=3, **style)
     axes.set(xlim=_view(front, 0, shown[:, 0]), ylim=_view(front, 1, shown[:, 1]))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     given = np.isfinite(front.reference).nonzero()[0]
     for column in given:
         label = "reference" if column == given[0] else ""
@@ -90,6 +91,7 @@ def inputs_along(axes: Axes, front: Front, inputs: Sequence[Axis], x: Array) -> 
         style = {"ms": 3, "lw": 1, "color": colour, "label": literal(axis.name, 20)}
         axes.plot(front.y[front.rows, 0], share, "o-", **style)  # type: ignore[arg-type]
     axes.set(ylim=(-0.03, 1.03))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     return finish(axes, title, front.labels[0], label)
 
 

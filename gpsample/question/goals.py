@@ -16,9 +16,6 @@ from gpsample.core import options
 from gpsample.core.errors import InputError, unknown, warn
 
 _MOST_OBJECTIVES = 6
-_MARGIN = float(
-    __import__("os").environ.get("MARGIN", 0.1)
-)  # of the front's extent, by which a reference lies beyond it
 
 
 @dataclass(frozen=True)
@@ -327,17 +324,19 @@ class Pareto(Goal):
         wanted = front & ~(losses >= self._given(losses)).any(0)
         return wanted.where(wanted.any(-1, keepdim=True), front)
 
-    def reference_for(self, losses: Tensor, front: Tensor) -> Tensor:
-        """The reference [g, b, 1] for `losses` [g, b, n], of which `front` [b, n] are the best."""
+    def reference_for(self, losses: Tensor, front: Tensor, margin: Tensor | float = 0.1) -> Tensor:
+        """The reference [g, b, 1] for `losses` [g, b, n], of which `front` [b, n] are the best.
+
+        One that is not given lies a `margin` of the front's extent beyond it, or if that is less,
+        the extent of all the samples.
+        """
         given, front = self._given(losses), self.wanted(losses, front)
-        worst, best = losses.where(front, -math.inf), losses.where(front, math.inf)
-        worst, best = worst.amax(-1, keepdim=True), best.amin(-1, keepdim=True)
-        # A front of one point has no extent, so the other samples lend theirs.
-        lent = (losses - best).nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
-        extent = (worst - best).where(worst > best, lent.where(lent > 0, 1))
-        if __import__('os').environ.get('LENT'):
-            extent = lent.where(lent > 0, 1)
-        return (worst + _MARGIN * extent).where(given.isnan(), given)
+        worst = losses.where(front, -math.inf).amax(-1, keepdim=True)
+        best = losses.where(front, math.inf).amin(-1, keepdim=True)
+        spread = (losses - best).nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
+        spread = spread.where(spread > 0, 1)
+        extent = (worst - best).where(worst > best, spread)  # a front of one point has none
+        return (worst + spread.minimum(margin * extent)).where(given.isnan(), given)
 
     def _given(self, like: Tensor) -> Tensor:
         values = [dict(self.reference).get(name, math.nan) for name in self.outputs]

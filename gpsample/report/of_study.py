@@ -77,7 +77,7 @@ def _front_designs(study: Study) -> Section:
     assert best is not None
     columns = {"Balanced sample": study.space.point(best.x) | best.outputs}
     if _can_model(study) and (own := study.recommend()) is not None:
-        expected = {name: f"≈ {value:.4g}" for name, value in own.outputs.items()}
+        expected = {name: f"≈ {value:.6g}" for name, value in own.outputs.items()}
         for name, model in study.models.items():
             expected[name] += f" ± {model.predict(own.x).std.item():.2g}"
         columns["Balanced by the model"] = study.space.point(own.x) | expected

@@ -21,19 +21,16 @@ def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
     low, high = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
     if isinstance(goal, OptimumGoal):
         low[0] = high[0] = -goal.sign * torch.inf if rules.objective is None else torch.nan
-    elif isinstance(goal, Pareto):
-        rows = [0, *range(len(y) - len(goal.outputs) + 1, len(y))]
-        mode = __import__("os").environ.get("FOCUS", "best")
-        if mode == "best":
-            low[rows] = high[rows] = goal.losses(torch.full_like(low[rows], -torch.inf))
-        if mode == "none":
-            low[rows] = high[rows] = torch.nan
     return Focus(low, high)
 
 
 def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     """`observed`, with each run that gave a penalty value as one that failed."""
-    found = sentinels.beyond(observed.outputs, *focus_of(goal, rules, observed))
+    low, high = focus_of(goal, rules, observed)
+    if isinstance(goal, Pareto):  # its objectives matter over their whole range, but have a bad end
+        rows = [0, *range(1 - len(goal.outputs), 0)]
+        low[rows] = high[rows] = goal.losses(torch.full_like(low[rows], -torch.inf))
+    found = sentinels.beyond(observed.outputs, low, high)
     if not found.any():
         return observed
     outputs, hit = observed.outputs.masked_fill(found, torch.nan), found.any(0)

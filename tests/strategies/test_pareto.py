@@ -59,11 +59,18 @@ def test_units_do_not_matter_and_a_reference_focuses_the_search():
 
 def test_batches_under_both_kinds_of_constraint_with_failures():
     def fragile(a, b):
-        return simulator(a, b) if b < 0.8 else math.nan
+        return (
+            simulator(a, b) | {"range": -1e20}
+            if b < 0.1
+            else simulator(a, b)
+            if b < 0.8
+            else math.nan
+        )
 
     with pytest.warns(gs.GpsampleWarning, match="failed"):
         limits = ["heat <= 1", "a + b >= 0.5"]
         study = gs.run(fragile, SPACE, GOAL, constraints=limits, budget=30, batch=10, initial=10)
+    assert [*study.penalties] == ["range"]
     assert study.x.sum(-1).min() >= 0.5 and len(study.front) >= 15
     assert study.front.heat.max() <= 1 and study.predicted_front().heat.between(0.49, 1).all()
 
@@ -78,7 +85,8 @@ def test_noise_discrete_inputs_and_asynchronous_workers():
     with ThreadPoolExecutor(1) as executor:
         settings = {"executor": executor, "workers": 3, "asynchronous": True, "initial": 20}
         study = gs.run(noisy, space, GOAL, budget=32, **settings)
-    assert study.x[20:, 2].mean() > 0.6 and study.space.takes(study.x).all()
+    later = study.x[20:]
+    assert later[later[:, 0] > 0, 2].mean() > 0.8 and study.space.takes(study.x).all()
     front = study.predicted_front(8)
     assert {*front.c[1:]} == {"good"} and (front.mass - front.a**2).abs().max() < 0.1
     assert study.noisy and "the model's balanced design" in study.summary()

@@ -50,7 +50,9 @@ def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
     def propose(rows):
         seeds = torch.arange(3, device=device)[rows]
         sampler = Sampler.of(BRANIN.space, goal_for(name), name, [], seeds)
-        observed = Observed.of(x[rows], y[rows].expand(len(sampler.goal.outputs) or 1, -1, -1), sampler.allowed.rules)
+        observed = Observed.of(
+            x[rows], y[rows].expand(len(sampler.goal.outputs) or 1, -1, -1), sampler.allowed.rules
+        )
         return sampler.propose(observed, x[rows, :0], 2)
 
     together = propose(slice(3))
@@ -61,7 +63,9 @@ def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in ("random", "sobol")])
 def test_constant_outputs_fill_the_space(name):
     goal, sizes = goal_for(name), {"budget": 8, "batch": 4, "initial": 4}
-    study = gs.run(lambda x: dict.fromkeys(goal.outputs or "y", 3), [(0, 1)] * 2, goal, name, **sizes)
+    study = gs.run(
+        lambda x: dict.fromkeys(goal.outputs or "y", 3), [(0, 1)] * 2, goal, name, **sizes
+    )
     assert torch.pdist(study.x).min() > 0.15
 
 

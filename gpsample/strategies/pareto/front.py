@@ -1,6 +1,5 @@
 """What the strategies for a trade-off share: the believed front, and a search along it."""
 
-import os
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -19,7 +18,9 @@ from gpsample.search.scene import Scene
 from gpsample_kernels.distances import take_rows
 from gpsample_kernels.dominance import nondominated
 
-E = lambda k, v: float(os.environ.get(k, v))
+# A reference near the front fills it in, and a far one extends it, even to a separate piece. Each
+# point draws its own between these, in extents of the front.
+_MARGINS = 0.03, 3
 
 
 class BelievedFront(NamedTuple):
@@ -42,7 +43,9 @@ class BelievedFront(NamedTuple):
         mean = mean if scene.warp is None else scene.warp.inverse(mean)
         losses = scene.goal.losses(scene.rules.of_goal(mean))
         members = nondominated(losses, believer.ranking.isfinite())
-        return cls(losses, members, scene.goal.reference_for(losses, members))
+        near, far = _MARGINS
+        margin = near * (far / near) ** believer.stream.fork("margin").uniform(1)
+        return cls(losses, members, scene.goal.reference_for(losses, members, margin))
 
 
 def predicted_losses(scene: Scene, outputs: Prediction) -> Prediction:
@@ -88,10 +91,8 @@ class FrontSearch(Greedy):
         return Objective(self.score(believer, front), True, centres=one.lerp(next_, share))
 
     def budget_for(self, believer: Believer) -> SearchBudget:
-        """See `Greedy`."""
-        return SearchBudget(
-            rounds_for(believer, E("PI", 2), int(E("MO", 20))) + int(E("PL", 6)), E("TOL", 1e-3)
-        )
+        """A short climb, as each step has many gaps of nearly equal worth to choose from."""
+        return SearchBudget(rounds_for(believer, 4, 20) + 6, 1e-3)
 
     def pick(self, believer: Believer) -> Tensor:
         """The next point [b, 1, d]. Each raw candidate has a centre of its own."""

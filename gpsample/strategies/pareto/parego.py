@@ -6,35 +6,41 @@ import torch
 from torch import Tensor
 
 from gpsample.criteria.pareto import log_chebyshev_ei
+from gpsample.question.goals import Pareto
 from gpsample.search.believer import Believer, Candidates, Score
 from gpsample.strategies.pareto.front import BelievedFront, FrontSearch, predicted_losses
 
+_AHEAD = 0.1  # of the range, so that rays reach past the front's ends
 _AUGMENTATION = 0.01  # of the other objectives, so that a tie in the worst one is not the end
 
 
 @dataclass(frozen=True, kw_only=True)
 class Parego(FrontSearch):
-    """Push the front out along a random ray from the reference point, by expected improvement.
+    """Push the front out along a random ray, by expected improvement.
 
-    Uniform rays from there measure the hypervolume (Golovin and Zhang 2020), and their cost does
-    not grow with the number of objectives.
+    The rays fan out from just ahead of the best values. With a reference they start from that
+    instead, as they then measure the hypervolume (Golovin and Zhang 2020).
     """
 
     def score(self, believer: Believer, front: BelievedFront) -> Score:
         """See `FrontSearch`."""
-        losses, members, reference = front
-        extent = (reference - losses.where(members, torch.inf).amin(-1, keepdim=True)).abs()
+        (losses, members, _), goal = front, believer.scene.goal
+        assert isinstance(goal, Pareto)
+        # The scale is that of all samples, as a young front may have next to no extent.
+        worst = goal.reference_for(losses, believer.ranking.isfinite())
+        ideal = losses.where(members, torch.inf).amin(-1, keepdim=True)
+        extent = (worst - ideal).abs().where(worst != ideal, 1)
+        origin = worst if goal.reference else ideal - _AHEAD * extent
         ray = believer.stream.fork("ray").normal(len(losses)).abs().T[..., None]
-        unit = ray * extent.where(extent > 0, 1)
 
         def along(losses: Tensor) -> Tensor:
-            shares = (losses - reference) / extent.where(extent > 0, 1)
+            shares = (losses - origin) / extent
             return (shares + _AUGMENTATION * shares.sum(0)) / ray
 
         best = along(losses).amax(0).where(members, torch.inf).amin(-1, keepdim=True)
 
         def score(points: Candidates) -> Tensor:
             mean, std = predicted_losses(points.scene, points.outputs)
-            return log_chebyshev_ei(along(mean), std / unit, best)
+            return log_chebyshev_ei(along(mean), std / (ray * extent), best)
 
         return score

@@ -1,0 +1,63 @@
+"""What a trade-off costs: time beside Optuna and BoTorch, seeds in lockstep, and memory."""
+
+import argparse
+import warnings
+
+import torch
+
+import gpsample as gs
+from common import alone, report, run_parts, timed
+from suites import pareto_peers
+from suites.problems import Run, TradeOff
+
+SIX = """
+import time, torch, gpsample as gs
+problem = gs.problems.get("dtlz2:dim=7:objectives=6")
+study = gs.Study(problem.space, gs.Pareto([*problem.functions]), "{strategy}", device="cpu")
+x = torch.rand({count}, 7, generator=torch.Generator().manual_seed(0)).double()
+x[:, 5:] = 0.45 + x[:, 5:] / 10  # nearly all are on the front, which is the costly case
+study.tell(x, problem.simulate(x))
+started = time.perf_counter()
+study.ask(1)
+seconds = time.perf_counter() - started
+gs.report.html(study)
+print(f"{{len(study.front)}} on the front, a step in {{seconds:.1f}} s")
+"""
+
+
+def peers(options: argparse.Namespace) -> None:
+    """On the problem where they are quickest."""
+    problem, budget = TradeOff("BraninCurrin"), 12 if options.quick else 50
+    _seeds(problem, 1, 8, options)
+    ours = _seeds(problem, 1, budget, options)
+    for name, peer in ("Optuna", pareto_peers.optuna_gp), ("BoTorch", pareto_peers.qlognehvi):
+        with warnings.catch_warnings(action="ignore"):
+            peer(Run(problem, 0), 11)
+            theirs = timed(peer, Run(problem, options.first_seed), budget)[1]
+        report(f"A study beside {name}", f"{ours:.1f} s, {theirs / ours:.1f} times as fast")
+
+
+def lockstep(options: argparse.Namespace) -> None:
+    budget, many = (15, 4) if options.quick else (50, 32)
+    for problem in map(TradeOff, ["BraninCurrin", "VehicleSafety"]):
+        _seeds(problem, 1, 14, options)
+        one, all_ = (_seeds(problem, count, budget, options) for count in (1, many))
+        report(f"{many} seeds of {problem.name}", f"{all_:.1f} s, or {all_ / one:.1f} single ones")
+
+
+def memory(options: argparse.Namespace) -> None:
+    for strategy in "parego", "ehvi":
+        said, peak = alone(SIX.format(strategy=strategy, count=30 if options.quick else 300))
+        report(f"Six objectives by {strategy}", f"{said}, and {peak:.2f} GB with the page")
+
+
+def _seeds(problem: TradeOff, count: int, budget: int, options: argparse.Namespace) -> float:
+    """The seconds in which they choose their points."""
+    seeds = range(options.first_seed, options.first_seed + count)
+    found = gs.compare(problem.test, seeds=seeds, budget=budget, device=options.device)
+    return found.runs.seconds.sum()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    run_parts(__doc__, peers, lockstep, memory)
