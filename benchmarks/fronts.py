@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import torch
 
@@ -28,8 +29,11 @@ print(f"{{len(study.front)}} on the front, a step in {{seconds:.1f}} s")
 def peers(options: argparse.Namespace) -> None:
     """On the problem where they are quickest."""
     problem, budget = TradeOff("BraninCurrin"), 12 if options.quick else 50
-    _seeds(problem, 1, 8, options)
-    ours = _seeds(problem, 1, budget, options)
+    own = gs.problems.get(problem.test)
+    goal = gs.Pareto([*own.functions], reference=own.reference)
+    run = partial(gs.run, own.simulate, own.space, goal, vectorized=True, device=options.device)
+    run(budget=11)
+    ours = timed(run, budget=budget, seed=options.first_seed)[1]
     for name, peer in ("Optuna", pareto_peers.optuna_gp), ("BoTorch", pareto_peers.qlognehvi):
         with warnings.catch_warnings(action="ignore"):
             peer(Run(problem, 0), 11)

@@ -45,6 +45,7 @@ def test_the_check_sees_two_devices_meet(gpu):
         ("min", {"strategy": "thompson", "space": SPACE | {"c": gs.Choice(["p", "q"])}}),
         ("min", {"strategy": LogExpectedImprovement}),
         ("min", {"candidates": [[i / 40, 1 + i % 7] for i in range(40)]}),
+        ("pareto:min=y:max=g", {}),
         ("near-min:0.5", {}),
         ("band:2:4", {"strategy": "qor"}),
         ("approximate", {"constraints": ["8 * a + b = 9"]}),
@@ -53,7 +54,7 @@ def test_the_check_sees_two_devices_meet(gpu):
 )
 def test_a_study_and_its_page(goal, settings, gpu, tmp_path):
     settings = {"space": SPACE, "initial": 8, "path": tmp_path} | settings
-    goal = f"{goal}:output=y"
+    goal = goal if "pareto" in goal else f"{goal}:output=y"
     study = gs.run(simulator, goal=goal, budget=10, batch=2, **settings)
     assert study.device.type == "cuda" and study.y.isfinite().all()
     assert (study.model.predict(study.x).mean - study.y).abs().median() < 0.5
