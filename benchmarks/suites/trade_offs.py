@@ -28,8 +28,8 @@ def fronts(split: Split) -> Suite:
     ours, theirs = partial(_ours, budget=budget), partial(_theirs, budget=budget)
     entries = [
         Entry(OURS, partial(ours, None), together=False),
-        Entry("Optuna's GP", partial(theirs, pareto_peers.optuna_gp), "optuna", False, 3),
-        Entry("BoTorch", partial(theirs, pareto_peers.qlognehvi), "botorch", False, 2),
+        Entry("Optuna's GP", partial(theirs, pareto_peers.optuna_gp), "optuna", False, 2),
+        Entry("BoTorch", partial(theirs, pareto_peers.qlognehvi), "botorch", False, 1),
         Entry("No reference", partial(ours, None, told=False)),
         Entry("`parego`", partial(ours, "parego")),
         Entry("`sobol`", partial(ours, "sobol"), "gpsample"),
