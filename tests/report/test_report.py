@@ -87,8 +87,13 @@ def test_a_plot_draws_the_model_on_the_axes_that_it_is_given():
 
 @pytest.mark.parametrize("name", STRATEGIES)
 def test_looking_at_the_criterion_changes_nothing(name):
-    goal = "min" if isinstance(gs.Minimize(), STRATEGIES[name]().serves) else "band:20:30"
-    seen, unseen = (told(BRANIN.space, goal, BRANIN, 6, strategy=name) for _ in range(2))
+    goals = gs.Minimize(output="y"), gs.Band(20, 30, output="y"), gs.Pareto(["y", "z"])
+    goal = next(goal for goal in goals if isinstance(goal, STRATEGIES[name]().serves))
+
+    def outputs(x):
+        return {"y": BRANIN(x), "z": x.sum(-1)}
+
+    seen, unseen = (told(BRANIN.space, goal, outputs, 6, strategy=name) for _ in range(2))
     values = seen.criterion(BRANIN.space.from_unit(torch.rand(50, 2).double()))
     assert values is None or (values.min() >= 0 and values.max() <= 1)
     x = seen.ask()

@@ -100,14 +100,15 @@ def test_rules_are_stored_so_the_study_resumes_without_code(tmp_path):
 @pytest.mark.parametrize("kind", ["mixture", "pool"])
 @pytest.mark.parametrize("name", STRATEGIES)
 def test_every_strategy_keeps_to_a_mixture_or_a_pool_and_to_a_held_input(name, kind):
-    goals = gs.Minimize(), gs.Band(0.2, 0.4), gs.Approximate()
-    goal = next(goal for goal in goals if isinstance(goal, STRATEGIES[name]().serves))
+    goals = gs.Minimize(output="y"), gs.Band(0.2, 0.4, output="y"), gs.Approximate(output="y")
+    served = (goal for goal in goals if isinstance(goal, STRATEGIES[name]().serves))
+    goal = next(served, gs.Pareto(["y", "z"]))
     rows = torch.tensor(np.random.default_rng(0).dirichlet(np.ones(3), 60)) * 0.75
     rows = torch.cat([rows, torch.full((60, 1), 0.25)], -1)
     rows[::2] = rows[::2].flip(-1)
     settings = {"constraints": WHOLE} if kind == "mixture" else {"candidates": rows}
     study = gs.Study(PARTS, goal, name, **settings)
-    study.tell(rows[:12], blend(*rows[:12].T))
+    study.tell(rows[:12], {"y": blend(*rows[:12].T), "z": rows[:12, 0]})
     x = study.ask(2, fixed={"d": 0.25})
     assert (x[:, 3] == 0.25).all() and (x.sum(-1) - 1).abs().max() < 1e-12
     assert len(torch.cat([x, rows[:12]]).unique(dim=0)) == 14

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import moocore
 import numpy as np
 import pytest
 import torch
@@ -26,7 +27,18 @@ def grid(steps=201):
     return torch.cartesian_prod(*[torch.linspace(0, 5, steps, dtype=torch.float64)] * 2)
 
 
-@pytest.mark.parametrize("name", gs.problems.names())
+@pytest.mark.parametrize("name", [n for n in gs.problems.names() if gs.problems.get(n).objectives])
+def test_each_trade_offs_hypervolume_is_one_that_a_survey_nears_and_cannot_beat(name, rand):
+    problem = gs.problems.get(name)
+    x = (1.2 * rand(100_000, len(problem.space.inputs)) - 0.1).clamp(0, 1)
+    losses = torch.stack([*problem.exactly(problem.space.from_unit(x)).values()], -1)
+    volume = moocore.hypervolume(losses.cpu().numpy(), ref=[*problem.reference.values()])
+    assert 0.8 * problem.optimum < volume <= problem.optimum
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in gs.problems.names() if not gs.problems.get(n).objectives]
+)
 def test_each_problems_optimum_is_one_that_scipy_cannot_beat(name, rand):
     problem = gs.problems.get(name)
     bounds = [(entry.low, entry.high) for entry in problem.space.inputs.values()]

@@ -84,9 +84,8 @@ def test_noise_discrete_inputs_and_asynchronous_workers():
     space = {"a": gs.Real(0, 1, step=0.05), "b": (0, 1), "c": gs.Choice(["bad", "good"])}
     with ThreadPoolExecutor(1) as executor:
         settings = {"executor": executor, "workers": 3, "asynchronous": True, "initial": 20}
-        study = gs.run(noisy, space, GOAL, budget=32, **settings)
-    later = study.x[20:]
-    assert later[later[:, 0] > 0, 2].mean() > 0.8 and study.space.takes(study.x).all()
+        study = gs.run(noisy, space, gs.Pareto("mass", "range", CORNER), budget=32, **settings)
+    assert study.x[20:, 2].mean() > 0.8 and study.space.takes(study.x).all()
     front = study.predicted_front(8)
     assert {*front.c[1:]} == {"good"} and (front.mass - front.a**2).abs().max() < 0.1
     assert study.noisy and "the model's balanced design" in study.summary()
