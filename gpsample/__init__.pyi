@@ -5,9 +5,9 @@ from . import report as report
 from . import strategies as strategies
 from .analysis.emulator import Emulator as Emulator
 from .analysis.findings import Recommendation as Recommendation
-from .analysis.findings import Sample as Sample
 from .analysis.region import Part as Part
 from .analysis.region import Region as Region
+from .analysis.results import Sample as Sample
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
 from .core.errors import ExecutorError as ExecutorError
