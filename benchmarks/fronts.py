@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from functools import partial
 
 import torch
 
@@ -27,18 +26,18 @@ print(f"{{len(study.front)}} on the front, a step in {{seconds:.1f}} s")
 
 
 def peers(options: argparse.Namespace) -> None:
-    """On the problem where they are quickest."""
-    problem, budget = TradeOff("BraninCurrin"), 12 if options.quick else 50
-    own = gs.problems.get(problem.test)
-    goal = gs.Pareto([*own.functions], reference=own.reference)
-    run = partial(gs.run, own.simulate, own.space, goal, vectorized=True, device=options.device)
-    run(budget=11)
-    ours = timed(run, budget=budget, seed=options.first_seed)[1]
-    for name, peer in ("Optuna", pareto_peers.optuna_gp), ("BoTorch", pareto_peers.qlognehvi):
-        with warnings.catch_warnings(action="ignore"):
-            peer(Run(problem, 0), 11)
-            theirs = timed(peer, Run(problem, options.first_seed), budget)[1]
-        report(f"A study beside {name}", f"{ours:.1f} s, {theirs / ours:.1f} times as fast")
+    """On the three problems of the outside suite where our lead in time is least."""
+    budget = 12 if options.quick else 50
+    rivals = {"Optuna": pareto_peers.optuna_gp, "BoTorch": pareto_peers.qlognehvi}
+    for problem in TradeOff("BraninCurrin"), TradeOff("ZDT3", (4,)), TradeOff("C2DTLZ2", (4,)):
+        _study(problem, 11, options)
+        ours = timed(_study, problem, budget, options)[1]
+        report(f"A study of {problem.name}", f"{ours:.1f} s")
+        for name, peer in rivals.items():
+            with warnings.catch_warnings(action="ignore"):
+                peer(Run(problem, 0), 11)
+                theirs = timed(peer, Run(problem, options.first_seed), budget)[1]
+            report(f"  times as fast as {name}", f"{theirs / ours:.1f}")
 
 
 def lockstep(options: argparse.Namespace) -> None:
@@ -53,6 +52,16 @@ def memory(options: argparse.Namespace) -> None:
     for strategy in "parego", "ehvi":
         said, peak = alone(SIX.format(strategy=strategy, count=30 if options.quick else 300))
         report(f"Six objectives by {strategy}", f"{said}, and {peak:.2f} GB with the page")
+
+
+def _study(problem: TradeOff, budget: int, options: argparse.Namespace) -> gs.Study:
+    own = gs.problems.get(problem.test)
+    objectives = [name for name in own.functions if name not in own.limits]
+    goal = gs.Pareto(objectives, reference=own.reference)
+    settings = {"seed": options.first_seed, "device": options.device, "vectorized": True}
+    return gs.run(
+        own.simulate, own.space, goal, constraints=own.constraints, budget=budget, **settings
+    )
 
 
 def _seeds(problem: TradeOff, count: int, budget: int, options: argparse.Namespace) -> float:

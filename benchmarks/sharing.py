@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -49,6 +50,14 @@ def busy(processes: int) -> Iterator[None]:
             other.wait()
 
 
+def ratio(job: Callable[[], object], threads: int) -> float:
+    def seconds(count: int) -> float:
+        torch.set_num_threads(count)
+        return timed(job)[1]
+
+    return seconds(threads) / seconds(1)
+
+
 def main() -> None:
     options, cores = arguments(__doc__), os.cpu_count() or 1
     loads = 0, max(1, cores // 2), 2 * cores
@@ -57,12 +66,9 @@ def main() -> None:
         job()
         rows.append([name])
         for load in loads:
-            seconds = {1: 0.0, cores: 0.0}
             with busy(load):
-                for threads in [1, cores, cores, 1][: 2 if options.quick else 4]:
-                    torch.set_num_threads(threads)
-                    seconds[threads] += timed(job)[1]
-            rows[-1].append(f"{seconds[cores] / seconds[1]:.2f}")
+                ratios = [ratio(job, cores) for _ in range(1 if options.quick else 3)]
+            rows[-1].append(f"{statistics.median(ratios):.2f}")
     print(markdown(rows))
 
 
