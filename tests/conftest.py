@@ -1,3 +1,4 @@
+import gc
 import shlex
 from pathlib import Path
 
@@ -11,6 +12,10 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all the objects of torch, pandas and the peers
 
 
 @pytest.fixture(params=DEVICES)

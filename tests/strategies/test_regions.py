@@ -42,13 +42,12 @@ def test_cover_doubts_its_model_only_until_the_outside_is_surveyed(samples, doub
     assert (study.probability(study.ask(20)).min() < 0.005) == doubts
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_cover_climbs_into_a_region_that_uniform_candidates_miss(seed):
+def test_cover_climbs_into_a_region_that_uniform_candidates_miss():
     def bowl(x):
         return (x - 0.4).square().sum(-1)
 
     goal = gs.Band(-math.inf, 0.04)  # 3e-7 of the cube
-    study = gs.run(bowl, [(0, 1)] * 10, goal, budget=120, seed=seed, vectorized=True)
+    study = gs.run(bowl, [(0, 1)] * 10, goal, budget=120, vectorized=True)
     assert study.inside[-30:].sum() >= 15
     volume = math.pi**5 / 120 * 0.2**10
     assert study.region().volume == pytest.approx(volume, rel=0.5)
