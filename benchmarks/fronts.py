@@ -26,7 +26,7 @@ print(f"{{len(study.front)}} on the front, a step in {{seconds:.1f}} s")
 
 
 def peers(options: argparse.Namespace) -> None:
-    """On the three problems of the outside suite where our lead in time is least."""
+    """On BraninCurrin, and the two outside problems where our lead in time is least."""
     budget = 12 if options.quick else 50
     rivals = {"Optuna": pareto_peers.optuna_gp, "BoTorch": pareto_peers.qlognehvi}
     for problem in TradeOff("BraninCurrin"), TradeOff("ZDT3", (4,)), TradeOff("C2DTLZ2", (4,)):
