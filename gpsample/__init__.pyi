@@ -9,6 +9,7 @@ from .analysis.region import Part as Part
 from .analysis.region import Region as Region
 from .analysis.results import Sample as Sample
 from .comparison.compare import compare as compare
+from .comparison.entries import sweep as sweep
 from .comparison.result import Comparison as Comparison
 from .core.errors import ExecutorError as ExecutorError
 from .core.errors import ExhaustedError as ExhaustedError

@@ -119,7 +119,8 @@ class Findings(Results, ABC):
                 points, losses = self._predicted_front
                 unit = points[balanced(self.goal, losses)][None, None] if len(points) else None
             else:
-                unit = best_predicted(self._modelled_scene.for_search(True))
+                point, feasible = best_predicted(self._modelled_scene.for_search(True))
+                unit = point if feasible else None
             if unit is None:
                 return None
             x = self._scene.allowed.from_unit(unit[0]).to(CPU)

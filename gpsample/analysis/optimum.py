@@ -45,10 +45,11 @@ def prospect(scene: Scene, criterion: Criterion) -> Tensor:
     return share.where(believer.found & (scene.spread[:, 0] > 0), torch.inf)
 
 
-def best_predicted(scene: Scene) -> Tensor | None:
-    """The point [1, 1, d] whose predicted loss is least, and that is likely to be feasible.
+def best_predicted(scene: Scene) -> tuple[Tensor, Tensor]:
+    """The point [b, 1, d] whose predicted loss is least, and that is likely to be feasible.
 
-    For a band, or several goals, it is the point that is likeliest to be inside.
+    For a band, or several goals, it is the point that is likeliest to be inside. With it comes
+    whether it is at least predicted to be feasible [b].
     """
     objective, strategy = LOCAL, Infill(predicted_mean, handling="probability", threshold=0.9)
     if isinstance(scene.goal, Band | AllOf):
@@ -61,4 +62,4 @@ def best_predicted(scene: Scene) -> Tensor | None:
         maxima = strategy.maximise(believer, objective, starts)
         x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
         obeys = scene.rules.modelled.excess(believer.at(x).outputs.mean[1:]) <= 0
-    return x if obeys.all() else None
+    return x, obeys.all(-1)[:, 0]

@@ -7,19 +7,22 @@ from collections.abc import Callable, Mapping
 
 
 def list_names() -> None:
-    """List the problems, goals, strategies, designs and stopping rules."""
+    """List the problems, suites, goals, strategies, designs and stopping rules."""
     from gpsample.problems.catalogue import PROBLEMS
+    from gpsample.problems.suites import SUITES
     from gpsample.question.designs import DESIGNS
     from gpsample.question.goals import GOALS
     from gpsample.running.stopping import RULES
-    from gpsample.strategies.catalogue import STRATEGIES
+    from gpsample.strategies.catalogue import OPTIMISERS, STRATEGIES
 
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(["kind", "name", "options", "description"])
     registries: dict[str, Mapping[str, Callable[..., object]]] = {
         "problem": PROBLEMS,
+        "suite": SUITES,
         "goal": GOALS,
         "strategy": STRATEGIES,
+        "optimiser": OPTIMISERS,
         "design": DESIGNS,
         "stop": RULES,
     }

@@ -1,43 +1,47 @@
 """`compare`: every strategy on every problem, over the same seeds."""
 
+import itertools
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from gpsample.comparison.archive import Archive, describe, environment, key_of
-from gpsample.comparison.front_metrics import FrontMetrics
+from gpsample.comparison.entries import read_problems, read_seeds, read_strategies
 from gpsample.comparison.lockstep import Trace, traces
-from gpsample.comparison.metrics import ApproximationMetrics, Metrics, OptimumMetrics, RegionMetrics
-from gpsample.comparison.plan import Plan, free_memory, labelled, read_seeds, strategy_label
+from gpsample.comparison.metrics import Metrics
+from gpsample.comparison.plan import Plan, free_memory
+from gpsample.comparison.problem_set import ProblemSet, Run, pooled
 from gpsample.comparison.result import Comparison
 from gpsample.core import limits, options
 from gpsample.core.arrays import CPU, Values, computing
 from gpsample.core.devices import named_device, resolve_device
 from gpsample.core.errors import InputError, SimulatorError, warn
-from gpsample.problems import Problem, get
-from gpsample.question.goals import GoalLike, OptimumGoal, Pareto, RegionGoal, as_goal
+from gpsample.problems import Problem
+from gpsample.question.goals import GoalLike, RegionGoal, as_goal
 from gpsample.running.pools import Pool, cause_of, executor_error, open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy
 from gpsample.strategies.catalogue import as_strategy
-from gpsample.study.asking import read_candidates
 from gpsample.study.initial import Initial
-from gpsample_kernels.threads import threads_for
+
+
+class _Job(NamedTuple):
+    """Runs that advance as one batch."""
+
+    label: str
+    strategy: Strategy
+    runs: list[Run]
+
 
 Pair = tuple[str, str]  # the labels of a problem and a strategy
-Batches = list[tuple[Pair, list[int]]]
-_METRICS: dict[type, type[Metrics]] = {
-    OptimumGoal: OptimumMetrics,
-    RegionGoal: RegionMetrics,
-    Pareto: FrontMetrics,
-}
+Finished = Iterator[tuple[Pair, Trace]]
 
 
 def compare(
@@ -69,8 +73,8 @@ def compare(
     `candidates` are as for `run`.
 
     Args:
-        problems: Whatever `gs.problems.get` takes: one, a list, or a dict by label.
-        strategies: Likewise, of whatever a `Study` takes.
+        problems: Suites, and whatever `gs.problems.get` takes: one, a list, or a dict by label.
+        strategies: Likewise, of sweeps and of whatever a `Study` takes.
         goal: A problem with several objectives takes "min" or "pareto" for their front.
         seeds: How many, or which.
         path: A folder that keeps each finished run, so that the same call resumes.
@@ -88,7 +92,7 @@ def compare(
     where = resolve_device(device) if executor is None else CPU
     device = device if device == "auto" else named_device(device)
     usual = 10 if isinstance(goal, RegionGoal) else 1
-    listed = labelled(strategies, "strategy", strategy_label)
+    listed = read_strategies(strategies)
     archive = None if path is None else Archive(Path(path))
     plan = Plan(
         goal,
@@ -104,48 +108,29 @@ def compare(
         options.real(radius, "radius", least=0),
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
-    named = labelled(problems, "problem", lambda p: p if isinstance(p, str) else get(p).name)
-    with threads_for():
-        by_problem = {
-            label: metrics_for(_pooled(get(problem), candidates), plan, where)
-            for label, problem in named.items()
-        }
-    entrants = {
-        (problem, label): as_strategy(strategy, metrics.plan.goal)
-        for problem, metrics in by_problem.items()
-        for label, strategy in listed.items()
-    }
-    for problem, metrics in by_problem.items():
-        own = (entrants[problem, label] for label in listed)
-        _rehearse(metrics, max(own, key=lambda strategy: strategy.needs_model))
-
-    keys = {pair: key_of(by_problem[pair[0]].problem, entrants[pair]) for pair in entrants}
+    named = {label: pooled(one, candidates) for label, one in read_problems(problems).items()}
+    problem_set = ProblemSet(named, plan, where)
+    by_problem = {label: problem_set.metrics(Run(label, chosen[0])) for label in named}
+    entrants = _entrants(by_problem, listed)
+    keys = {pair: key_of(named[pair[0]], strategy) for pair, strategy in entrants.items()}
     record = _record(plan, chosen, by_problem, keys, where)
     if executor is not None:
         record["environment"]["device"] = f"{device} (on the workers)"
     if archive:
         archive.begin(record)
     pool = open_pool(None, executor, external=False)
-    results: dict[tuple[str, str], list[Trace]] = {pair: [] for pair in keys}
-    batches = []
-    for (problem, strategy), key in keys.items():
+    results: dict[Pair, list[Trace]] = {pair: [] for pair in keys}
+    for pair, key in keys.items():
         stored = [archive.read(key, seed) for seed in chosen] if archive else []
-        done = {run.seed: run for run in stored if run is not None and not run.error}
-        results[problem, strategy] += done.values()
-        left = [seed for seed in chosen if seed not in done]
-        most = (
-            plan.seeds_at_once(by_problem[problem].problem, room)
-            if entrants[problem, strategy].batched
-            else 1
-        )
-        count = min(len(left), max(math.ceil(len(left) / most), (pool.size or 1) // len(keys)))
-        batches += [((problem, strategy), left[first::count]) for first in range(count)]
+        results[pair] += (run for run in stored if run is not None and not run.error)
+    left = {pair: sorted({*chosen} - {run.seed for run in results[pair]}) for pair in keys}
+    jobs = _jobs(problem_set, entrants, left, room, pool.size or 1)
     with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
         bar.advance(sum(map(len, results.values())))
         if executor is None:
-            finished = _here(batches, by_problem, entrants, bar)
+            finished = _here(jobs, problem_set, bar)
         else:
-            finished = _elsewhere(batches, by_problem, entrants, bar, pool, device)
+            finished = _elsewhere(jobs, problem_set, bar, pool, device)
         for pair, trace in finished:
             results[pair].append(trace)
             if archive:
@@ -163,27 +148,26 @@ def compare(
     return result
 
 
-def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
-    """The metrics that suit the plan's goal on this problem."""
-    plan = plan.on(problem)
-    plan.check_outputs(problem)
-    suited = (kind for goal, kind in _METRICS.items() if isinstance(plan.goal, goal))
-    return next(suited, ApproximationMetrics)(problem, plan, device)
+def _entrants(by_problem: dict[str, Metrics], listed: dict[str, Any]) -> dict[Pair, Strategy]:
+    """Each strategy for each problem's goal, once the settings have been rehearsed."""
+    made: dict[str, dict[str, Strategy]] = {}
+    entrants: dict[Pair, Strategy] = {}
+    for problem, metrics in by_problem.items():
+        if (goal := repr(metrics.plan.goal)) not in made:
+            made[goal] = {k: as_strategy(given, metrics.plan.goal) for k, given in listed.items()}
+        _rehearse(metrics, [*made[goal].values()])
+        entrants |= {(problem, label): strategy for label, strategy in made[goal].items()}
+    return entrants
 
 
-def _pooled(problem: Problem, candidates: Values) -> Problem:
-    """`problem` with its candidates as rows. Its optimum may be none of them, so it is dropped."""
-    if (given := problem.candidates if candidates is None else candidates) is None:
-        return problem
-    rows = read_candidates(given, problem.space)
-    rows = rows[problem.space.takes(rows).all(-1)]
-    return replace(problem, candidates=rows, optimum=math.nan, optimizers=())
-
-
-def _rehearse(metrics: Metrics, strategy: Any) -> None:
+def _rehearse(metrics: Metrics, strategies: list[Strategy]) -> None:
     """Show a mistake in the settings now, and not as the failure of every seed."""
+    hungriest = max(strategies, key=lambda strategy: strategy.needs_model)
     with computing():
-        _, x = metrics.plan.start(metrics.problem, strategy, metrics.stream.key.new_zeros(1))
+        sampler, _ = metrics.plan.start(metrics.problem, hungriest, metrics.stream.key.new_zeros(1))
+        x = sampler.allowed.from_unit(sampler.allowed.sample(1, sampler.stream))
+    for strategy in strategies:
+        strategy.check(sampler.allowed.rules)
     if metrics.plan.until_target and math.isnan(metrics.measure.target):
         raise InputError(f"until_target needs a target for {metrics.measure.name}.")
     if metrics.measure.name not in metrics.offers(x):
@@ -193,53 +177,68 @@ def _rehearse(metrics: Metrics, strategy: Any) -> None:
         )
 
 
-def _here(
-    batches: Batches, by_problem: dict[str, Metrics], entrants: dict[Pair, Strategy], bar: Bar
-) -> Iterator[tuple[Pair, Trace]]:
-    for pair, seeds in batches:
-        bar.describe(", ".join(pair))
-        for trace in traces(by_problem[pair[0]], entrants[pair], seeds, bar.advance):
-            yield pair, trace
+def _jobs(
+    problems: ProblemSet,
+    entrants: dict[Pair, Strategy],
+    seeds: dict[Pair, list[int]],
+    memory: float,
+    workers: int,
+) -> list[_Job]:
+    """The runs in batches: as few as fit in `memory`, but enough to keep the `workers` busy."""
+    kinds: dict[tuple[str, Hashable], list[Run]] = defaultdict(list)
+    for (problem, label), strategy in entrants.items():
+        kind = label, problems.kind(problem, strategy)
+        kinds[kind] += (Run(problem, seed) for seed in seeds[problem, label])
+    jobs = []
+    for (label, _), runs in (waiting := [pair for pair in kinds.items() if pair[1]]):
+        strategy, first = entrants[runs[0].problem, label], problems.problems[runs[0].problem]
+        most = problems.plan.seeds_at_once(first, memory) if strategy.batched else 1
+        count = min(len(runs), max(math.ceil(len(runs) / most), workers // len(waiting)))
+        ends = [len(runs) * part // count for part in range(count + 1)]
+        jobs += [_Job(label, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)]
+    return jobs
+
+
+def _here(jobs: list[_Job], problems: ProblemSet, bar: Bar) -> Finished:
+    for label, strategy, runs in jobs:
+        count = len({run.problem for run in runs})
+        bar.describe(f"{runs[0].problem if count == 1 else f'{count} problems'}, {label}")
+        for trace, run in zip(traces(problems, strategy, runs, bar.advance), runs, strict=True):
+            yield (run.problem, label), trace
 
 
 def _elsewhere(
-    batches: Batches,
-    by_problem: dict[str, Metrics],
-    entrants: dict[Pair, Strategy],
-    bar: Bar,
-    pool: Pool,
-    device: str | torch.device,
-) -> Iterator[tuple[Pair, Trace]]:
+    jobs: list[_Job], problems: ProblemSet, bar: Bar, pool: Pool, device: str | torch.device
+) -> Finished:
     sent = {}
-    for (problem, strategy), seeds in batches:
-        work = (
-            by_problem[problem].problem,
-            by_problem[problem].plan,
-            entrants[problem, strategy],
-            seeds,
-        )
-        sent[pool.submit(_batch, device, *work)] = (problem, strategy), seeds
+    for job in jobs:
+        own = {run.problem: problems.problems[run.problem] for run in job.runs}
+        sent[pool.submit(_batch, device, own, problems.plan, job.strategy, job.runs)] = job
     while sent:
         pool.wait(sent)
         # Results come first, so that they are stored before an error is raised.
         future = min((f for f in sent if f.done()), key=lambda f: cause_of(f) is not None)
-        pair, seeds = sent.pop(future)
+        label, _, runs = sent.pop(future)
         if (cause := cause_of(future)) is None:
-            runs = future.result()
+            found = future.result()
         elif pool.blames_call(cause):
-            nothing = np.empty((0, by_problem[pair[0]].problem.space.dim))
-            runs = [Trace(seed, nothing, {}, f"{type(cause).__name__}: {cause}") for seed in seeds]
+            nothing = np.empty((0, problems.problems[runs[0].problem].space.dim))
+            found = [Trace(r.seed, nothing, {}, f"{type(cause).__name__}: {cause}") for r in runs]
         else:
             raise cause if isinstance(cause, InputError) else executor_error(cause)
-        bar.advance(len(seeds))
-        yield from ((pair, trace) for trace in runs)
+        bar.advance(len(runs))
+        yield from (((run.problem, label), trace) for run, trace in zip(runs, found, strict=True))
 
 
 def _batch(
-    device: str | torch.device, problem: Problem, plan: Plan, strategy: Strategy, seeds: list[int]
+    device: str | torch.device,
+    problems: dict[str, Problem],
+    plan: Plan,
+    strategy: Strategy,
+    runs: list[Run],
 ) -> list[Trace]:
     """What a worker does."""
-    return [*traces(metrics_for(problem, plan, resolve_device(device)), strategy, seeds, float)]
+    return [*traces(ProblemSet(problems, plan, resolve_device(device)), strategy, runs, float)]
 
 
 def _record(

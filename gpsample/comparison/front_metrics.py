@@ -25,7 +25,11 @@ class FrontMetrics(Metrics):
     """The hypervolume, its gap to the largest, and IGD+ (Ishibuchi et al. 2015)."""
 
     signs: ClassVar = {"hypervolume_gap": 1, "hypervolume": -1, "igd_plus": 1}
-    throughout = False
+
+    @property
+    def throughout(self) -> bool:
+        """See `Metrics`."""
+        return False
 
     @property
     def goal(self) -> Pareto:

@@ -1,9 +1,10 @@
-"""Running the seeds of one problem and strategy as one batch."""
+"""Running one strategy on many seeds, and on problems of one size, as one batch."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.comparison.metrics import Columns, Metrics
+from gpsample.analysis.optimum import best_predicted
+from gpsample.comparison.metrics import Columns, Metrics, OptimumMetrics
+from gpsample.comparison.problem_set import ProblemSet, Run
 from gpsample.core.arrays import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.question.goals import Pareto
 from gpsample.search.scene import Observed
-from gpsample.strategies.catalogue import StrategyLike
+from gpsample.search.strategy import Strategy
 from gpsample.study.sampler import Sampler
 from gpsample_kernels.threads import threads_for
 
@@ -35,129 +38,186 @@ class Trace(NamedTuple):
 
 
 def traces(
-    metrics: Metrics, strategy: StrategyLike, seeds: list[int], advance: Callable[[float], object]
+    problems: ProblemSet, strategy: Strategy, runs: list[Run], advance: Callable[[float], object]
 ) -> Iterator[Trace]:
-    """Run `seeds`, and tell `advance` of each share of a run that gets done.
+    """The trace of each of `runs` in turn. `advance` is told of each share of one that gets done.
 
-    If the batch fails, its halves are tried, until the seeds that fail stand alone. That also
+    If the batch fails, its halves are tried, until the runs that fail stand alone. That also
     serves when memory runs out, or when a user's function takes only one seed.
     """
-    run, error = _Run(metrics, advance), ""
+    groups = itertools.groupby(runs, problems.metrics)
+    parts = [_Part(metrics, [run.seed for run in own]) for metrics, own in groups]
+    batch, error = _Batch(parts, advance), ""
     try:
-        run.finish(strategy, seeds)
+        batch.finish(strategy)
     except Exception as cause:  # a user's function may fail in any way, and the others go on
         error = f"{type(cause).__name__}: {cause}"
-    if error and len(seeds) > 1:
-        advance(-run.done)
-        del run
-        halves, errors = (seeds[: len(seeds) // 2], seeds[len(seeds) // 2 :]), []
-        for trace in (
-            trace for half in halves for trace in traces(metrics, strategy, half, advance)
-        ):
+    if error and len(runs) > 1:
+        advance(-batch.done)
+        del batch, parts
+        halves, errors = (runs[: len(runs) // 2], runs[len(runs) // 2 :]), []
+        for trace in (t for half in halves for t in traces(problems, strategy, half, advance)):
             errors.append(trace.error)
             yield trace
         if not any(errors):
             warn(f"A batch of seeds failed, so they ran in smaller ones, more slowly. {error}")
         return
-    advance(len(seeds) - run.done)
-    for row, seed in enumerate(seeds):
-        yield Trace(seed, *run.rows(row), error)
+    advance(len(runs) - batch.done)
+    for part in parts:
+        yield from part.traces(error)
 
 
 @dataclass(eq=False)
-class _Run:
+class _Part:
+    """The b seeds of a batch that are on one problem: their samples, and what was measured."""
+
     metrics: Metrics
+    seeds: list[int]
+    steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
+    kept: Columns = field(default_factory=dict)
+
+    def start(self, strategy: Strategy) -> Tensor:
+        """The initial design [b, n, d]."""
+        problem, device = self.metrics.problem, self.metrics.stream.key.device
+        numbers = torch.tensor(self.seeds, device=device)
+        self.sampler, design = self.metrics.plan.start(problem, strategy, numbers)
+        self.x, self.reached = design[:, :0], numbers < 0
+        self.outputs = self._simulate(self.x, 0) if design.shape[1] == 0 else None
+        return design
+
+    @property
+    def observed(self) -> Observed:
+        """The samples so far, in the unit cube."""
+        assert self.outputs is not None
+        return Observed.of(self.x, self.outputs, self.sampler.allowed.rules)
+
+    def run(self, new: Tensor, step: int, seconds: float) -> Observed:
+        """Simulate and measure the points `new` [b, q, d], which took `seconds` to choose."""
+        results, old = self._simulate(new, step), self.x.shape[1]
+        self.x = torch.cat([self.x, new], 1)
+        self.outputs = results if self.outputs is None else torch.cat([self.outputs, results], -1)
+        y = (observed := self.observed).outputs[0]
+        columns = {"x": new, "y": y[:, old:], "step": torch.full_like(y[:, old:], step)}
+        if isinstance(self.metrics.plan.goal, Pareto):
+            others = enumerate(self.sampler.allowed.rules.of_goal(results)[1:], 2)
+            columns |= {f"y{number}": values for number, values in others}
+        columns["seconds"] = torch.full_like(y[:, old:], seconds)
+        self.steps.append({})
+        self._note(columns | self.metrics.of_samples(self.x, y, old, self.kept))
+        return observed
+
+    def note_last(self, measured: Columns) -> None:
+        """Add metrics [b] that were taken after the latest step."""
+        blank = torch.full_like(self.steps[-1]["y"][:, 1:], math.nan)
+        self._note({name: torch.cat([blank, v[:, None]], 1) for name, v in measured.items()})
+
+    def traces(self, error: str) -> Iterator[Trace]:
+        """Each seed's trace. A metric is NaN where it was not measured."""
+        joined = {
+            name: torch.cat([s.get(name, s["y"] * math.nan) for s in self.steps if s], 1).to(CPU)
+            for name in dict.fromkeys(name for step in self.steps for name in step)
+        }
+        nothing = np.empty((0, self.metrics.problem.space.dim))
+        for row, seed in enumerate(self.seeds):
+            own = {name: values[row].numpy() for name, values in joined.items()}
+            yield Trace(seed, own.pop("x", nothing), own, error)
+
+    def _note(self, columns: Columns) -> None:
+        self.steps[-1].update(columns)
+        if (measure := self.metrics.measure).name in columns:
+            self.reached = self.reached | measure.reached(columns[measure.name]).any(-1)
+
+    def _simulate(self, x: Tensor, step: int) -> Tensor:
+        """The modelled outputs [k, b, q] at `x` [b, q, d]."""
+        problem, noise = self.metrics.problem, self.sampler.stream.fork("noise").fork(step)
+        outputs = problem.exactly(x)
+        for name in ("y", *(problem.objectives or ())) if problem.noise else ():
+            draws = (noise if name == "y" else noise.fork(name)).normal(x.shape[1])
+            outputs[name] = outputs[name] + problem.noise * draws
+        first, *others = self.metrics.plan.goal.outputs or ["y"]
+        names = [first, *self.sampler.allowed.rules.modelled.intervals, *others]
+        return torch.stack([outputs[name] for name in names])
+
+
+@dataclass(eq=False)
+class _Batch:
+    """Parts that one sampler advances together. They are of a kind, so the first speaks for all."""
+
+    parts: list[_Part]
     advance: Callable[[float], object]
     done: float = 0
-    steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
 
     @threads_for()
-    def finish(self, strategy: StrategyLike, seeds: list[int]) -> None:
-        metrics, plan, problem = self.metrics, self.metrics.plan, self.metrics.problem
-        numbers = torch.tensor(seeds, device=metrics.stream.key.device)
-        sampler, new = plan.start(problem, strategy, numbers)
-        x, outputs, kept = new[:, :0], None, dict[str, Tensor]()
-        seconds, measured, reached = 0.0, 0, numbers < 0
+    def finish(self, strategy: Strategy) -> None:
+        parts, metrics, plan = self.parts, self.parts[0].metrics, self.parts[0].metrics.plan
+        new, seconds, measured = [part.start(strategy) for part in parts], math.nan, 0
+        seeds = torch.cat([part.sampler.seeds for part in parts])
+        sampler = parts[0].sampler
+        sampler = sampler if len(parts) == 1 else plan.sampler(metrics.problem, strategy, seeds)
+        if not strategy.takes_design:
+            new, seconds = self._propose(sampler, _joined([part.observed for part in parts]))
         while True:
-            results = self._simulate(sampler, new)
-            old, x = x.shape[1], torch.cat([x, new], 1)
-            outputs = results if outputs is None else torch.cat([outputs, results], -1)
-            observed, n = Observed.of(x, outputs, sampler.allowed.rules), x.shape[1]
-            y = observed.outputs[0]
-            columns = {
-                "x": new,
-                "y": y[:, old:],
-                "step": torch.full_like(y[:, old:], sampler.steps),
-            }
-            if isinstance(plan.goal, Pareto):
-                others = enumerate(sampler.allowed.rules.of_goal(results)[1:], 2)
-                columns |= {f"y{number}": values for number, values in others}
-            columns["seconds"] = torch.full_like(y[:, old:], seconds if old else math.nan)
-            self.steps.append(columns := columns | metrics.of_samples(x, y, old, kept))
-            self._progress(len(seeds) * n / plan.budget)
-
-            by_model = metrics.measure.name not in columns
-            if not by_model:
-                reached = reached | metrics.measure.reached(columns[metrics.measure.name]).any(-1)
-            if not (last := n == plan.budget or (plan.until_target and bool(reached.all()))):
-                new, seconds = _propose(sampler, observed, min(plan.batch, plan.budget - n))
+            pairs = zip(parts, new, strict=True)
+            observed = _joined([part.run(x, sampler.steps, seconds) for part, x in pairs])
+            self._progress(len(seeds) * (n := observed.x.shape[1]) / plan.budget)
+            if not (last := n == plan.budget or self._arrived):
+                new, seconds = self._propose(sampler, observed)
+            by_model = metrics.measure.name not in parts[0].steps[-1]
             counting = by_model and not math.isnan(metrics.measure.target)
             growth = _SELDOM if not counting else 1 if n <= _ALWAYS_UP_TO else _OFTEN
-            if (last or (metrics.throughout and n >= growth * measured)) and sampler.can_model(
-                observed
-            ):
+            due = last or (metrics.throughout and n >= growth * measured)
+            if due and sampler.can_model(observed):
                 measured = n
                 self._measure(sampler, observed)
-                if by_model:
-                    reached = reached | metrics.measure.reached(
-                        columns[metrics.measure.name][:, -1]
-                    )
-            if last or (plan.until_target and reached.all()):
+            if last or self._arrived:
                 return
 
-    def rows(self, row: int) -> tuple[NDArray[Any], dict[str, NDArray[Any]]]:
-        """The samples and the columns of one seed. A metric is NaN where it was not measured."""
-        names = dict.fromkeys(name for step in self.steps for name in step)
-        joined = {
-            name: torch.cat([s.get(name, s["y"] * math.nan)[row] for s in self.steps])
-            .to(CPU)
-            .numpy()
-            for name in names
-        }
-        return joined.pop("x", np.empty((0, self.metrics.problem.space.dim))), joined
+    @property
+    def _arrived(self) -> bool:
+        ending = self.parts[0].metrics.plan.until_target
+        return ending and all(part.reached.all() for part in self.parts)
 
-    def _simulate(self, sampler: Sampler, x: Tensor) -> Tensor:
-        """The modelled outputs [k, b, q] at `x` [b, q, d]."""
-        goal, noise = self.metrics.plan.goal, sampler.stream.fork("noise").fork(sampler.steps)
-        outputs = self.metrics.problem.exactly(x)
-        if self.metrics.problem.noise:
-            for name in "y", *(self.metrics.problem.objectives or ()):
-                draws = (noise if name == "y" else noise.fork(name)).normal(x.shape[1])
-                outputs[name] = outputs[name] + self.metrics.problem.noise * draws
-        first, *others = goal.outputs or ["y"]
-        names = [first, *sampler.allowed.rules.modelled.intervals, *others]
-        return torch.stack([outputs[name] for name in names])
+    def _rows(self) -> Iterator[tuple[_Part, slice]]:
+        ends = itertools.accumulate(len(part.seeds) for part in self.parts)
+        for part, end in zip(self.parts, ends, strict=True):
+            yield part, slice(end - len(part.seeds), end)
+
+    def _propose(self, sampler: Sampler, observed: Observed) -> tuple[list[Tensor], float]:
+        """Each part's next points in its own units, and the seconds they took for each seed."""
+        plan, started = self.parts[0].metrics.plan, time.perf_counter()
+        count = min(plan.batch, plan.budget - observed.x.shape[1])
+        if (unit := sampler.propose(observed, observed.x[:, :0], count)).shape[1] < count:
+            raise ExhaustedError("Every point of the space has been tried; lower the budget.")
+        points = [part.sampler.allowed.from_unit(unit[rows]) for part, rows in self._rows()]
+        if unit.is_cuda:
+            torch.cuda.synchronize(unit.device)
+        return points, (time.perf_counter() - started) / len(unit)
 
     def _measure(self, sampler: Sampler, observed: Observed) -> None:
         with computing():
-            measured = self.metrics.of_model(sampler.scene(observed, observed.x[:, :0]))
+            scene, first = sampler.scene(observed, observed.x[:, :0]), self.parts[0].metrics
+            recommends = isinstance(first, OptimumMetrics) and first.recommends
+            designs = best_predicted(scene.for_search(True))[0] if recommends else None
+            for part, rows in self._rows():
+                own = scene
+                if len(self.parts) > 1:
+                    own = part.sampler.scene(part.observed, part.x[:, :0])
+                    own = replace(own, fit=lambda rows=rows: scene.model[:, rows])  # type: ignore[misc]
+                part.note_last(part.metrics.of_model(own))
+                if designs is not None and isinstance(part.metrics, OptimumMetrics):
+                    x = part.sampler.allowed.from_unit(designs[rows])
+                    part.note_last(part.metrics.of_recommended(x[:, 0]))
         sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
-        step = self.steps[-1]
-        for name, values in measured.items():
-            step[name] = torch.full_like(step["y"], math.nan)
-            step[name][:, -1] = values
 
     def _progress(self, done: float) -> None:
         self.advance(done - self.done)
         self.done = done
 
 
-def _propose(sampler: Sampler, observed: Observed, count: int) -> tuple[Tensor, float]:
-    """The next points [b, count, d] in their own units, and the seconds they took for each seed."""
-    started = time.perf_counter()
-    x = sampler.allowed.from_unit(sampler.propose(observed, observed.x[:, :0], count))
-    if x.shape[1] < count:
-        raise ExhaustedError("Every point of the space has been tried; lower the budget.")
-    if x.is_cuda:
-        torch.cuda.synchronize(x.device)
-    return x, (time.perf_counter() - started) / len(x)
+def _joined(parts: list[Observed]) -> Observed:
+    """The samples of all seeds."""
+    if len(parts) == 1:
+        return parts[0]
+    x, outputs, feasible = zip(*parts, strict=True)
+    admitted = torch.cat([part.admitted for part in parts if part.admitted is not None])
+    return Observed(torch.cat(x), torch.cat(outputs, 1), torch.cat(feasible), admitted=admitted)

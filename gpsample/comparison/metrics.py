@@ -40,7 +40,6 @@ class Metrics(ABC):
     """Measures runs on one problem. Its reference points are the same for every run."""
 
     signs: ClassVar[dict[str, int]]
-    throughout: ClassVar[bool] = True  # whether the model is measured as it goes, or at the end
 
     def __init__(self, problem: Problem, plan: Plan, device: torch.device) -> None:
         self.problem, self.plan, self.dim = problem, plan, len(problem.space.axes)
@@ -53,6 +52,11 @@ class Metrics(ABC):
         self.measure = Measure(
             name, self.sign(name), target if plan.target is None else plan.target
         )
+
+    @property
+    def throughout(self) -> bool:
+        """Whether the model is measured as the run goes, and not only at its end."""
+        return True
 
     @abstractmethod
     def usual(self) -> Measure:
@@ -71,8 +75,7 @@ class Metrics(ABC):
 
     def offers(self, x: Tensor) -> list[str]:
         """The metrics that can rank runs on this problem, going by a trial on `x` [1, n, d]."""
-        trial = self.of_samples(x, x[..., 0], 0, {})
-        return [name for name in self.signs if name in trial or self.throughout]
+        return [*self.of_samples(x, x[..., 0], 0, {}), *self.signs]
 
     def sign(self, name: str) -> int:
         """1 if lower values of the metric are better, and −1 if higher ones are."""
@@ -90,18 +93,40 @@ class Metrics(ABC):
         some = self.stream.fork("rows").uniform(len(rows)).argsort()[:_MOST_ROWS]
         return self.problem.space.to_unit(rows.to(some.device)[some])
 
-    def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
+    def valued(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the points `unit` [m, d] at which the function has a value, and that value."""
         unit = self.problem.space.snap(unit)
         truth = self.problem.function(self.problem.space.from_unit(unit))
-        return scene.model[0].predict_mean(unit[truth.isfinite()]), truth[truth.isfinite()]
+        return unit[truth.isfinite()], truth[truth.isfinite()]
+
+    def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
+        unit, truth = self.valued(unit)
+        return scene.model[0].predict_mean(unit), truth
 
 
 class OptimumMetrics(Metrics):
     """Regret, and the metrics of Sasena (2002, 4.3)."""
 
-    signs: ClassVar = {"regret": 1, "best": 1, "distance": 1, "box": 1, "top": -1}
-    throughout = False
+    signs: ClassVar = {
+        **dict.fromkeys(["regret", "best", "recommended_regret", "distance", "box"], 1),
+        "top": -1,
+    }
+
+    @property
+    def recommends(self) -> bool:
+        """Whether the model's own best design is measured."""
+        wanted = self.problem.noise or self.plan.metric == "recommended_regret"
+        return bool(wanted) and not math.isnan(self.optimum)
+
+    @property
+    def throughout(self) -> bool:
+        """See `Metrics`."""
+        return self.recommends
+
+    def offers(self, x: Tensor) -> list[str]:
+        """See `Metrics`."""
+        return [*self.of_samples(x, x[..., 0], 0, {}), *["recommended_regret"] * self.recommends]
 
     @cached_property
     def optimum(self) -> float:
@@ -127,7 +152,7 @@ class OptimumMetrics(Metrics):
         """Within 1% of the optimum, or within 0.01 of an optimum of 0."""
         if math.isnan(self.optimum):
             return Measure("best", self.sign("best"), math.nan)
-        return Measure("regret", 1, 0.01 * (abs(self.optimum) or 1))
+        return Measure("regret", 1, self.problem.precision or 0.01 * (abs(self.optimum) or 1))
 
     def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
         """The true value of the sample that looks best, and how near the run has come."""
@@ -149,6 +174,11 @@ class OptimumMetrics(Metrics):
             own, aims = map(self.problem.active_unit, (x, x.new_tensor(self.problem.optimizers)))
             columns["box"] = exact_distances(own, aims, math.inf).amin(-1).cummin(-1).values
         return {name: values[:, old:] for name, values in columns.items()}
+
+    def of_recommended(self, x: Tensor) -> Columns:
+        """The true regret [b] of the designs `x` [b, d]; infinite for one that is not feasible."""
+        regret = (self.sign("best") * (self.problem.function(x) - self.optimum)).clamp_min(0)
+        return {"recommended_regret": regret.where(self.feasible(x) & regret.isfinite(), math.inf)}
 
     def of_model(self, scene: Scene) -> Columns:
         """Sasena's RMS: the RMSE on 900 points, divided by 30."""
@@ -174,9 +204,13 @@ class ApproximationMetrics(Metrics):
         return unit[self.feasible(self.problem.space.from_unit(unit))]
 
     def of_model(self, scene: Scene) -> Columns:
-        """RMSE, NAD, and the integrated error over the unit cube."""
-        pair = self.errors(scene, self.test)
-        return {name: error(*pair) for name, error in metrics.ERRORS.items()}
+        """RMSE, NAD, the integrated error, and at the end the share within 1.96 stds."""
+        mean, truth = self.errors(scene, self.test)
+        columns = {name: error(mean, truth) for name, error in metrics.ERRORS.items()}
+        if scene.observed.x.shape[-2] == self.plan.budget:
+            std = scene.model[0].predict(self.valued(self.test)[0]).std
+            columns["coverage"] = ((mean - truth).abs() <= 1.96 * std).double().mean(-1)
+        return columns
 
 
 class RegionMetrics(Metrics):

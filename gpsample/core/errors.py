@@ -1,9 +1,11 @@
 """The errors and warnings that gpsample raises on purpose."""
 
 import difflib
+import importlib
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class GpsampleError(Exception):
@@ -54,3 +56,11 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     choices = f"choose from {', '.join(names)}" if names else "there are none to choose from"
     return InputError(f"Unknown {kind} {name!r}{hint}; {choices}.")
+
+
+def optional_package(name: str, extra: str) -> Any:
+    """The package `name`, which comes with this `extra` of ours."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(f"This needs {name}: pip install 'gpsample[{extra}]'.") from None

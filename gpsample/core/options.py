@@ -40,10 +40,15 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def name_in(text: str) -> str:
+    """The name that a short form begins with, as a registry has it."""
+    return text.replace(",", ":").partition(":")[0].strip().lower().replace("_", "-")
+
+
 def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **more: Any) -> T:
     """Call the `registry` entry that `text` names, as in "band:20:30" or "qor:spread=false"."""
     name, *parts = (part.strip() for part in text.replace(",", ":").split(":"))
-    if (factory := registry.get(name.lower().replace("_", "-"))) is None:
+    if (factory := registry.get(name_in(name))) is None:
         raise unknown(kind, name, registry)
     signature = inspect.signature(factory)
     positional, named = [], {}

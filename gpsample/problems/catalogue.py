@@ -11,6 +11,7 @@ from gpsample.core import options
 from gpsample.core.errors import InputError
 from gpsample.problems import classics, foreign, hartmann, thesis
 from gpsample.problems.problem import Problem
+from gpsample.problems.suites import SUITES, Suite
 from gpsample.problems.table import from_table
 
 
@@ -59,6 +60,18 @@ def names() -> list[str]:
     return list(PROBLEMS)
 
 
+def is_suite(text: Any) -> bool:
+    """Whether `text` is the short form of a suite, and not a file's name."""
+    named = isinstance(text, str) and options.name_in(text) in SUITES
+    return named and not Path(text).is_file()
+
+
+def suite(name: str, **settings: Any) -> Suite:
+    """The problems of a suite by label, as in `suite("bbob", dim=5)`. Each suite takes `noise`."""
+    makers = {name: _with_noise(make) for name, make in SUITES.items()}
+    return options.build(name, makers, "suite", **settings)
+
+
 def get(problem: Any, **settings: Any) -> Problem:
     """A built-in problem by name, a BoTorch test function, a table of results, or a `Problem`.
 
@@ -67,8 +80,16 @@ def get(problem: Any, **settings: Any) -> Problem:
     is_file = isinstance(problem, str) and problem not in PROBLEMS and Path(problem).is_file()
     if is_file or isinstance(problem, Path) or hasattr(problem, "columns"):
         return from_table(problem, **settings)
+    if is_suite(problem):
+        first, *others = suite(problem, **settings).values()
+        if others:
+            raise InputError(
+                f"{problem} is a suite of {len(others) + 1} problems; choose one with its option "
+                "`functions`, or give it to compare."
+            )
+        return first
     if isinstance(problem, str):
-        makers = {name: _with_noise(make) for name, make in PROBLEMS.items()}
+        makers = {name: _with_noise(make) for name, make in (PROBLEMS | SUITES).items()}
         return options.build(problem, makers, "problem", **settings)
     if isinstance(problem, Problem):
         make = partial(foreign.on_tensors, problem)
@@ -82,10 +103,14 @@ def get(problem: Any, **settings: Any) -> Problem:
     return options.build("problem", {"problem": _with_noise(make)}, "problem", **settings)
 
 
-def _with_noise(make: Callable[..., Problem]) -> Callable[..., Problem]:
-    def noisy(*values: Any, noise: float | None = None, **named: Any) -> Problem:
-        problem = make(*values, **named)
-        return problem if noise is None else replace(problem, noise=noise)
+def _with_noise(make: Callable[..., Any]) -> Callable[..., Any]:
+    """The maker of a problem or a suite, with one more option."""
+
+    def noisy(*values: Any, noise: float | None = None, **named: Any) -> Any:
+        made = make(*values, **named)
+        if noise is not None and isinstance(made, dict):
+            return {label: replace(problem, noise=noise) for label, problem in made.items()}
+        return made if noise is None else replace(made, noise=noise)
 
     own = inspect.signature(make).parameters.values()
     extra = inspect.signature(noisy).parameters["noise"]

@@ -1,4 +1,4 @@
-"""Hartmann's six-input function, made high-dimensional in two ways."""
+"""Hartmann's six-input function, made high-dimensional in three ways."""
 
 import itertools
 from functools import partial
@@ -44,6 +44,31 @@ def additive_hartmann(dim: int = 12) -> Problem:
     return Problem(
         "additive-hartmann", _summed, [(0, 1)] * dim, blocks * _LOWEST, (_BOTTOM * blocks,)
     )
+
+
+def shuffled_sum(dim: int, seed: int) -> Problem:
+    """`additive_hartmann` of as many sixes as `dim` inputs hold, which `seed` draws among them."""
+    stream = Stream.from_seeds(torch.tensor(seed, device=CPU))
+    places, whole = stream.bits(dim).argsort()[: dim - dim % 6], additive_hartmann(dim - dim % 6)
+    bottom = torch.full([dim], 0.5, dtype=torch.float64, device=CPU)
+    bottom[places] = bottom.new_tensor(whole.optimizers[0])
+    pick = partial(_pick, places.tolist())
+    return Problem(
+        whole.name,
+        partial(_summed_over, pick),
+        [(0, 1)] * dim,
+        whole.optimum,
+        ((*bottom.tolist(),),),
+        projection=pick,
+    )
+
+
+def _pick(places: list[int], x: Tensor) -> Tensor:
+    return x[..., places]
+
+
+def _summed_over(pick: Function, x: Tensor) -> Tensor:
+    return _summed(pick(x))
 
 
 def _project(axes: Tensor, x: Tensor) -> Tensor:

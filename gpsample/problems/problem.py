@@ -36,6 +36,8 @@ class Problem:
         objectives: For a trade-off, the further functions to minimise, by name. The first is "y".
         reference: The point by name up to which the hypervolume is taken. `optimum` is then the
             largest that can be had.
+        instance: Maps a seed to the variant of the problem that `compare` runs with that seed.
+        precision: The regret at which it counts as solved; by default 1% of the optimum.
     """
 
     name: str
@@ -50,6 +52,8 @@ class Problem:
     candidates: Values = None
     objectives: Mapping[str, Function] | None = None
     reference: Mapping[str, float] | None = None
+    instance: "Callable[[int], Problem] | None" = None
+    precision: float | None = None
     _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -55,7 +55,7 @@ class Greedy(Strategy):
     local_every: int | None = None
     starts: int = 8
     candidates: int = 128
-    serves: ClassVar[type] = OptimumGoal
+    serves: ClassVar[type | tuple[type, ...]] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
     bits: ClassVar[int | None] = None  # binary places to which points are `coarsened`
     thinning: ClassVar[int] = 1  # divides `candidates`, for an objective that is costly to score

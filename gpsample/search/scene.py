@@ -102,6 +102,7 @@ class Scene:
     groups: tuple[int, ...] | None = None
     warp: Warp | None = None
     original: "Scene | None" = None
+    seeds: Tensor | None = None  # [b]
 
     def latent(self) -> "Scene":
         """The same step with the outputs as the model has warped them, and so exactly normal.

@@ -6,13 +6,14 @@ from typing import ClassVar
 from torch import Tensor
 
 from gpsample.question.goals import Goal
+from gpsample.question.rules import Rules
 from gpsample.search.scene import Scene
 
 
 class Strategy(ABC):
     """A rule for choosing the next batch. It holds settings only, so studies can share one."""
 
-    serves: ClassVar[type] = Goal
+    serves: ClassVar[type | tuple[type, ...]] = Goal
     needs_model: ClassVar[bool] = True
     needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
     flexible: ClassVar[bool] = False  # whether its own model has the flexible kernel and a warp
@@ -22,6 +23,14 @@ class Strategy(ABC):
     def batched(self) -> bool:
         """Whether several seeds may run together."""
         return True
+
+    @property
+    def takes_design(self) -> bool:
+        """Whether a comparison starts it from the initial design, and not from nothing."""
+        return True
+
+    def check(self, rules: Rules) -> None:  # noqa: B027
+        """Refuse, before anything is run, a question that it cannot serve."""
 
     @abstractmethod
     def propose(self, scene: Scene, count: int) -> Tensor:

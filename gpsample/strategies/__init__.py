@@ -16,6 +16,7 @@ from gpsample.strategies.approximation.model_error import ModelError
 from gpsample.strategies.approximation.voronoi import Voronoi
 from gpsample.strategies.approximation.wb3 import Wb3
 from gpsample.strategies.ascent import Aim, Ascent
+from gpsample.strategies.ask_tell import AskTell
 from gpsample.strategies.optimum.acquisition import Acquisition
 from gpsample.strategies.optimum.basins import Basins
 from gpsample.strategies.optimum.cool import Cool
@@ -37,6 +38,7 @@ __all__ = [
     "Acquisition",
     "Aim",
     "Ascent",
+    "AskTell",
     "BandVariance",
     "Basins",
     "Believer",

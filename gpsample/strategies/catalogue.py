@@ -21,6 +21,7 @@ from gpsample.strategies.approximation.mepe import Mepe
 from gpsample.strategies.approximation.model_error import ModelError
 from gpsample.strategies.approximation.voronoi import Voronoi
 from gpsample.strategies.approximation.wb3 import Wb3
+from gpsample.strategies.ask_tell import AskTell, asks_and_tells
 from gpsample.strategies.optimum.acquisition import Acquisition, makes_acquisition
 from gpsample.strategies.optimum.basins import Basins
 from gpsample.strategies.optimum.cool import Cool
@@ -28,6 +29,7 @@ from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.switch import Switch
 from gpsample.strategies.optimum.thompson import Thompson
 from gpsample.strategies.optimum.trust_region import TrustRegion
+from gpsample.strategies.optuna import is_sampler, optuna
 from gpsample.strategies.pareto.ehvi import Ehvi
 from gpsample.strategies.pareto.parego import Parego
 from gpsample.strategies.region.band_variance import BandVariance
@@ -88,6 +90,7 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "random": Random,
     "sobol": SobolSequence,
 }
+OPTIMISERS: dict[str, Callable[..., Strategy]] = {"optuna": optuna}  # of other libraries
 _DEFAULTS = {RegionGoal: "cover", OptimumGoal: "basins", Pareto: "ehvi", Goal: "local-variance"}
 _MOST_FOR_EHVI = 4  # objectives; its boxes grow as the size of the front to half that power
 
@@ -100,14 +103,19 @@ def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
     elif chosen is None:
         chosen = next(name for kind, name in _DEFAULTS.items() if isinstance(goal, kind))
     if isinstance(chosen, str):
-        chosen = options.build(chosen, STRATEGIES, "strategy")
+        chosen = options.build(chosen, STRATEGIES | OPTIMISERS, "strategy")
     elif isinstance(chosen, type) and issubclass(chosen, Strategy):
         chosen = chosen()
+    elif is_sampler(chosen):
+        chosen = optuna(chosen)
+    elif asks_and_tells(chosen):
+        chosen = AskTell(chosen)
     elif callable(chosen):
         chosen = Acquisition(chosen) if makes_acquisition(chosen) else Infill(chosen)
     if not isinstance(chosen, Strategy):
         raise InputError(
-            f"strategy must be a name such as 'ei', a Strategy or a criterion, not {strategy!r}."
+            f"strategy must be a name such as 'ei', a Strategy, a criterion or an object with ask "
+            f"and tell, not {strategy!r}."
         )
     if not isinstance(goal, chosen.serves):
         suited = [n for n, make in STRATEGIES.items() if isinstance(goal, make().serves)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ _FLEXIBLE: dict[str, Any] = {"kernel": "flexible", "warp": "auto"}
 
 @dataclass(eq=False)
 class Sampler:
-    """Proposes points for the seeds of `stream` [b]. The caller keeps the samples.
+    """Proposes points for the `seeds` [b]. The caller keeps the samples.
 
     Args:
         refit: Hyperparameters are searched for in every `refit`-th model; None goes by growth.
@@ -48,7 +49,7 @@ class Sampler:
     strategy: Strategy
     surrogate: Surrogate
     allowed: Domain
-    stream: Stream
+    seeds: Tensor
     refit: int | None = None
     steps: int = field(default=0, init=False)
     iterations: int = field(default=0, init=False)
@@ -85,6 +86,7 @@ class Sampler:
         with computing():
             rules = Rules(constraints, goal, space, seeds.device, samples)
             allowed = Domain(rules, stream) if candidates is None else Pool(rules, candidates)
+        chosen.check(rules)
         if surrogate is None:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
             surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
@@ -94,9 +96,14 @@ class Sampler:
             chosen,
             model,
             allowed,
-            stream,
+            seeds,
             refit if refit is None else options.whole(refit, "refit"),
         )
+
+    @cached_property
+    def stream(self) -> Stream:
+        """The seeds' random numbers."""
+        return Stream.from_seeds(self.seeds)
 
     def propose(
         self,
@@ -158,6 +165,7 @@ class Sampler:
             dict(self._memory),
             self._cache,
             self.groups,
+            seeds=self.seeds,
         )
 
     def can_model(self, observed: Observed) -> bool:

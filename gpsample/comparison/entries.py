@@ -1,0 +1,122 @@
+"""What a comparison is given to compare: problems, strategies and seeds, with their labels."""
+
+import inspect
+import itertools
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields, is_dataclass, replace
+from functools import partial
+from typing import Any
+
+from gpsample.core import limits, options
+from gpsample.core.errors import InputError, unknown
+from gpsample.problems import Problem, get, suite
+from gpsample.problems.catalogue import is_suite
+from gpsample.strategies.optuna import OptunaStudy
+
+
+def sweep(strategy: Any, /, **settings: Iterable[Any]) -> dict[str, Any]:
+    """`strategy` with every combination of these values of its options, by label.
+
+    It is a name, a criterion, or a `Strategy` or its class: `sweep("lcb", b=[1, 2, 3])`.
+    """
+    for name, values in settings.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"sweep takes a list of values for {name}, not {values!r}.")
+    rows = itertools.product(*(getattr(v, "tolist", lambda v=v: v)() for v in settings.values()))
+    chosen = [dict(zip(settings, row, strict=True)) for row in rows]
+    if not chosen:
+        raise InputError("sweep needs at least one value of each option.")
+    return {_with_words(strategy_label(strategy), own): _with(strategy, own) for own in chosen}
+
+
+def read_problems(problems: Any) -> dict[str, Problem]:
+    """The problems by label, with each suite as its members."""
+
+    def members(problem: Any) -> dict[str, Any]:
+        if is_suite(problem):
+            return suite(problem)
+        found = get(problem)
+        return {problem if isinstance(problem, str) else found.name: found}
+
+    return _labelled(problems, "problem", members)
+
+
+def read_strategies(strategies: Any) -> dict[str, Any]:
+    """The strategies by label, with "lcb:b=1|2" as one for each value."""
+
+    def members(strategy: Any) -> dict[str, Any]:
+        if not isinstance(strategy, str) or "|" not in strategy:
+            return {strategy_label(strategy): strategy}
+        parts = (part.rpartition("=") for part in strategy.replace(",", ":").split(":"))
+        each = [[key + sign + value for value in values.split("|")] for key, sign, values in parts]
+        return {text: text for text in map(":".join, itertools.product(*each))}
+
+    return _labelled(strategies, "strategy", members)
+
+
+def read_seeds(seeds: int | Iterable[int]) -> list[int]:
+    """The seeds, from their number or from themselves."""
+    if isinstance(seeds, numbers.Number | str):
+        return [*range(options.whole(seeds, "seeds", most=limits.MOST_SEEDS))]
+    listed = [options.whole(seed, "A seed", 0, 2**63 - 1) for seed in seeds]  # type: ignore[union-attr]
+    if not listed or len({*listed}) < len(listed):
+        raise InputError(f"seeds must be a number, or a list without repeats, not {listed}.")
+    return listed
+
+
+def strategy_label(strategy: Any) -> str:
+    """A short name for whatever serves as a strategy."""
+    if strategy is None or isinstance(strategy, str):
+        return strategy or "default"
+    if isinstance(strategy, partial):
+        inner = strategy.args[0] if strategy.func is OptunaStudy else strategy.func
+        return _with_words(strategy_label(inner), strategy.keywords)
+    inner = getattr(strategy, "criterion", None) or getattr(strategy, "make", None)
+    return (
+        strategy_label(inner) if inner else getattr(strategy, "__name__", type(strategy).__name__)
+    )
+
+
+def _labelled(items: Any, kind: str, members: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+    """`items` by label, from one item, a list, or a dict that gives the labels. They may nest."""
+
+    def pairs(item: Any) -> list[tuple[str, Any]]:
+        if isinstance(item, list | tuple):
+            return [pair for each in item for pair in pairs(each)]
+        if not isinstance(item, Mapping):
+            return [*members(item).items()]
+        groups = ((str(label), pairs(each)) for label, each in item.items())
+        return [(f"{a} {b}" if len(own) > 1 else a, v) for a, own in groups for b, v in own]
+
+    if not (found := pairs(items)):
+        raise InputError(f"Give at least one {kind}.")
+    names = [name for name, _ in found]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"More than one {kind} is called {twice[0]!r}; name them with a dict.")
+    return dict(found)
+
+
+def _with_words(name: str, settings: Mapping[str, Any]) -> str:
+    return ":".join([name, *(f"{key}={value}" for key, value in settings.items())])
+
+
+def _with(strategy: Any, settings: dict[str, Any]) -> Any:
+    """`strategy` with these options."""
+    if isinstance(strategy, str):
+        return _with_words(strategy, settings)
+    if not (is_dataclass(strategy) or callable(strategy)):
+        raise InputError(
+            f"sweep takes a strategy's name, a Strategy or a function, not {strategy!r}."
+        )
+    if is_dataclass(strategy):
+        known = [field.name for field in fields(strategy)]
+    else:
+        parameters = inspect.signature(strategy).parameters.values()
+        open_ = any(p.kind is p.VAR_KEYWORD for p in parameters)
+        known = [*settings] if open_ else [p.name for p in parameters]
+    for name in (name for name in settings if name not in known):
+        raise unknown(f"option of {strategy_label(strategy)}", name, known)
+    if not is_dataclass(strategy):
+        return partial(strategy, **settings)
+    return strategy(**settings) if isinstance(strategy, type) else replace(strategy, **settings)

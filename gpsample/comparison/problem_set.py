@@ -1,0 +1,88 @@
+"""The problems of a comparison: the metrics of each run, and which runs can share a batch."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+
+from gpsample.comparison.front_metrics import FrontMetrics
+from gpsample.comparison.metrics import ApproximationMetrics, Metrics, OptimumMetrics, RegionMetrics
+from gpsample.comparison.plan import Plan
+from gpsample.core.arrays import Values
+from gpsample.models.catalogue import as_surrogate
+from gpsample.problems import Problem, get
+from gpsample.question.goals import OptimumGoal, Pareto, RegionGoal
+from gpsample.search.strategy import Strategy
+from gpsample.study.asking import read_candidates
+from gpsample_kernels.threads import threads_for
+
+_METRICS: dict[type, type[Metrics]] = {
+    OptimumGoal: OptimumMetrics,
+    RegionGoal: RegionMetrics,
+    Pareto: FrontMetrics,
+}
+
+
+class Run(NamedTuple):
+    """One seed on the problem of this label."""
+
+    problem: str
+    seed: int
+
+
+@dataclass(eq=False)
+class ProblemSet:
+    """Problems by label, under one plan."""
+
+    problems: dict[str, Problem]
+    plan: Plan
+    device: torch.device
+    _metrics: dict[tuple[str, int | None], Metrics] = field(default_factory=dict, init=False)
+
+    def metrics(self, run: Run) -> Metrics:
+        """Those of the run's own instance. Runs on the same instance get the same object."""
+        problem = self.problems[run.problem]
+        key = run.problem, None if problem.instance is None else run.seed
+        if key not in self._metrics:
+            if problem.instance is not None:
+                own = get(problem.instance(run.seed), noise=problem.noise)
+                problem = pooled(own, problem.candidates)
+            with threads_for():
+                self._metrics[key] = metrics_for(problem, self.plan, self.device)
+        return self._metrics[key]
+
+    def kind(self, label: str, strategy: Strategy) -> Hashable:
+        """What problems must have in common for `strategy` to run them as one batch.
+
+        Our strategies see only the unit cube, so problems with other bounds can mostly share it.
+        """
+        problem, plan = self.problems[label], self.plan.on(self.problems[label])
+        if plan.cheap or plan.until_target or problem.candidates is not None:
+            return label
+        space, model = problem.space, plan.surrogate and as_surrogate(plan.surrogate)
+        unitless = (
+            type(strategy).__module__.startswith("gpsample.")
+            and not (space.discrete or callable(getattr(plan.goal, "objective", None)))
+            and (model is None or model.for_unit_cube(space) is model)
+        )
+        shape = (space.dim, *space.axes) if unitless else repr(space)
+        return shape, (*problem.limits,), repr(plan.goal), bool(problem.noise)
+
+
+def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
+    """The metrics that suit the plan's goal on this problem."""
+    plan = plan.on(problem)
+    plan.check_outputs(problem)
+    suited = (kind for goal, kind in _METRICS.items() if isinstance(plan.goal, goal))
+    return next(suited, ApproximationMetrics)(problem, plan, device)
+
+
+def pooled(problem: Problem, candidates: Values) -> Problem:
+    """`problem` with its candidates as rows. Its optimum may be none of them, so it is dropped."""
+    if (given := problem.candidates if candidates is None else candidates) is None:
+        return problem
+    rows = read_candidates(given, problem.space)
+    rows = rows[problem.space.takes(rows).all(-1)]
+    return replace(problem, candidates=rows, optimum=math.nan, optimizers=())

@@ -1,0 +1,134 @@
+"""Another library's optimiser as a strategy."""
+
+import inspect
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.core.arrays import CPU, require_finite
+from gpsample.core.errors import InputError, unknown
+from gpsample.question.goals import OptimumGoal, Pareto
+from gpsample.question.rules import Rules
+from gpsample.question.space import Space
+from gpsample.search.scene import Scene
+from gpsample.search.strategy import Strategy
+
+_SUPPLIED = ("space", "bounds", "seed", "objectives")
+_ROUNDING = 1e-9  # in the unit cube
+
+
+def asks_and_tells(thing: Any) -> bool:
+    """Whether `thing` is such an optimiser, its class, or a function that makes one."""
+    if hasattr(inner := getattr(thing, "func", thing), "ask") and hasattr(inner, "tell"):
+        return True
+    wanted = _required(thing) if inspect.isfunction(inner) else []
+    return "seed" in wanted and {*wanted} <= {*_SUPPLIED}
+
+
+@dataclass(frozen=True)
+class AskTell(Strategy):
+    """Let any object with `ask(count)` and `tell(x, y)` choose the points, one seed at a time.
+
+    `ask` gives `count` points in the inputs' own units. `tell` gets NumPy arrays [n, d] and [n], or
+    [n, g] for a trade-off, in which lower is better and NaN is a failed run. Under constraints it
+    also gets `constraints` [n, c], which hold where they are at most 0.
+
+    Args:
+        make: Its class, or a function that returns one, which is given those of `space`, `bounds`
+            [d, 2], `seed` and `objectives` (their number) that it takes. An object is copied.
+        initial: False lets it start from its own points in a comparison, not the shared design.
+    """
+
+    make: Any
+    initial: bool = True
+    serves = (OptimumGoal, Pareto)
+    needs_model = needs_results = False
+
+    def __post_init__(self) -> None:
+        options.flag(self.initial, "initial")
+        if not (self._is_object or callable(self.make)):
+            raise InputError(f"An optimiser needs the methods ask and tell, unlike {self.make!r}.")
+        for name in () if self._is_object else _required(self.make):
+            if name not in _SUPPLIED:
+                error = unknown("argument of an optimiser", name, _SUPPLIED)
+                raise InputError(f"{error} Give it a value with functools.partial.")
+
+    @property
+    def batched(self) -> bool:
+        """False, so that each run is timed and stored alone."""
+        return False
+
+    @property
+    def takes_design(self) -> bool:
+        """See `Strategy`."""
+        return self.initial
+
+    def check(self, rules: Rules) -> None:
+        """See `Strategy`."""
+        if rules.cheap or rules.exact or rules.objective is not None:
+            raise InputError(
+                "An ask-and-tell optimiser cannot be held to cheap constraints or told of a cheap "
+                "objective; give them as outputs, or use one of our strategies."
+            )
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [1, count, d]. A resumed study tells a new optimiser every result."""
+        space, n = scene.rules.space, scene.observed.x.shape[-2]
+        if scene.rules.held:
+            raise InputError("An ask-and-tell optimiser cannot keep inputs fixed.")
+        optimiser, told = scene.cache.get("optimiser") or (self._new(scene), 0)
+        if told < n:
+            _tell(optimiser, scene, told)
+        scene.cache["optimiser"] = optimiser, n
+        with torch.enable_grad():  # for one that is written in torch
+            return _asked(optimiser.ask(count), count, space).to(scene.pending.device)[None]
+
+    @property
+    def _is_object(self) -> bool:
+        return hasattr(self.make, "ask") and not isinstance(self.make, type)
+
+    def _new(self, scene: Scene) -> Any:
+        if self._is_object:
+            return deepcopy(self.make)
+        assert scene.seeds is not None
+        space = scene.rules.given
+        supplies = {
+            "space": space,
+            "bounds": [(entry.low, entry.high) for entry in space.inputs.values()],
+            "seed": int(scene.seeds),
+            "objectives": max(len(scene.goal.outputs), 1),
+        }
+        taken = inspect.signature(self.make).parameters
+        return self.make(**{name: value for name, value in supplies.items() if name in taken})
+
+
+def _required(make: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(make).parameters.values()
+    return [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
+
+
+def _tell(optimiser: Any, scene: Scene, first: int) -> None:
+    """Hand over the samples from the `first` on."""
+    rules, goal, outputs = scene.rules, scene.goal, scene.observed.outputs[:, 0, first:]
+    y = goal.losses(rules.of_goal(outputs)).T if isinstance(goal, Pareto) else goal.loss(outputs[0])
+    more = {"constraints": rules.modelled.excess(outputs[1:]).to(CPU).numpy()}
+    x = rules.space.from_unit(scene.observed.x[0, first:])
+    with torch.enable_grad():
+        arrays = (field.to(CPU, copy=True).numpy() for field in (x, y))
+        optimiser.tell(*arrays, **(more if rules.modelled else {}))
+
+
+def _asked(points: Any, count: int, space: Space) -> Tensor:
+    """What `ask` gave, as points [count, d] of the unit cube."""
+    x = space.read(points, "What ask gave", CPU).detach()
+    require_finite(x, "What ask gave")
+    if x.shape != (count, space.dim):
+        raise InputError(f"ask({count}) must give {count} points, not shape {[*x.shape]}.")
+    if ((unit := space.to_unit(x)) - 0.5).abs().max() > 0.5 + _ROUNDING:
+        raise InputError(f"ask gave a point outside the bounds: {x.tolist()}.")
+    return unit.clamp(0, 1)

@@ -1,0 +1,106 @@
+"""Optuna's samplers behind `ask` and `tell`."""
+
+import inspect
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpsample.core.errors import optional_package, unknown
+from gpsample.question.inputs import Choice, Input, Levels
+from gpsample.question.space import Space
+from gpsample.strategies.ask_tell import AskTell
+
+_SAMPLERS = {
+    "gp": "GPSampler",
+    "tpe": "TPESampler",
+    "cma-es": "CmaEsSampler",
+    "nsga-ii": "NSGAIISampler",
+}
+
+
+def is_sampler(thing: Any) -> bool:
+    """Whether `thing` is the class of one of Optuna's samplers, or a partial of that."""
+    inner = getattr(thing, "func", thing)
+    return isinstance(inner, type) and hasattr(inner, "sample_relative")
+
+
+def optuna(sampler: Any = "gp") -> AskTell:
+    """One of Optuna's samplers: gp, tpe, cma-es or nsga-ii, or the class of any."""
+    if isinstance(sampler, str):
+        if sampler not in _SAMPLERS:
+            raise unknown("sampler of Optuna", sampler, _SAMPLERS)
+        sampler = getattr(optional_package("optuna", "suites").samplers, _SAMPLERS[sampler])
+    return AskTell(partial(OptunaStudy, sampler))
+
+
+class OptunaStudy:
+    """An Optuna study that takes and gives rows of numbers."""
+
+    def __init__(self, sampler: Any, space: Space, seed: int, objectives: int) -> None:
+        package = optional_package("optuna", "suites")
+        seeded = {"seed": seed % 2**32} if "seed" in inspect.signature(sampler).parameters else {}
+        level = package.logging.get_verbosity()
+        package.logging.set_verbosity(package.logging.WARNING)  # or it announces every study
+        with warnings.catch_warnings(action="ignore"):  # that a feature is experimental
+            self.study = package.create_study(
+                sampler=sampler(**seeded), directions=["minimize"] * objectives
+            )
+        package.logging.set_verbosity(level)
+        self.inputs, self.failed = space.inputs, package.trial.TrialState.FAIL
+        self.ranges = {k: _distribution(package.distributions, v) for k, v in self.inputs.items()}
+        self.running: list[tuple[list[float], Any]] = []
+
+    def ask(self, count: int) -> list[list[float]]:
+        """The points of `count` new trials."""
+        for _ in range(count):
+            trial = self.study.ask(self.ranges)
+            point = [_value(entry, trial.params[name]) for name, entry in self.inputs.items()]
+            self.running.append((point, trial))
+        return [point for point, _ in self.running[-count:]]
+
+    def tell(self, x: NDArray[Any], y: NDArray[Any], constraints: Any = None) -> None:
+        """End the trials at `x` [n, d]."""
+        for row, (point, losses) in enumerate(zip(x, y, strict=True)):
+            trial, limits = self._trial_at(point), [] if constraints is None else constraints[row]
+            if not np.isfinite(np.append(losses, limits)).all():
+                self.study.tell(trial, state=self.failed)
+                continue
+            for index, limit in enumerate(limits):
+                trial.set_constraint(f"g{index}", float(limit))
+            self.study.tell(trial, losses.tolist())
+
+    def _trial_at(self, point: NDArray[Any]) -> Any:
+        """The oldest running trial, or a new one if what was run is another point."""
+        if self.running:
+            asked, trial = self.running.pop(0)
+            if np.allclose(asked, point, rtol=1e-9, atol=1e-12):
+                return trial
+            self.study.tell(trial, state=self.failed)
+        pairs = zip(self.inputs.items(), point.tolist(), strict=True)
+        self.study.enqueue_trial({name: _parameter(entry, value) for (name, entry), value in pairs})
+        return self.study.ask(self.ranges)
+
+
+def _distribution(kinds: Any, entry: Input) -> Any:
+    """Optuna sees a choice or a level by its index. A step is left to our own rounding."""
+    if isinstance(entry, Choice):
+        return kinds.CategoricalDistribution([*range(entry.count)])
+    if isinstance(entry, Levels):
+        return kinds.IntDistribution(0, len(entry.values) - 1)
+    return kinds.FloatDistribution(
+        entry.low, entry.high, entry.log, None if entry.log else entry.step
+    )
+
+
+def _value(entry: Input, parameter: float) -> float:
+    return entry.values[int(parameter)] if isinstance(entry, Levels) else float(parameter)
+
+
+def _parameter(entry: Input, value: float) -> float:
+    if isinstance(entry, Levels):
+        return min(range(len(entry.values)), key=lambda i: math.fabs(entry.values[i] - value))
+    return int(value) if isinstance(entry, Choice) else min(max(value, entry.low), entry.high)
