@@ -23,6 +23,11 @@ def logarithmic(criterion: C) -> C:
     return criterion
 
 
+def is_logarithmic(criterion: Criterion) -> bool:
+    """Whether it has been so marked, or is a partial of one that has."""
+    return getattr(getattr(criterion, "func", criterion), "logarithmic", False)
+
+
 @logarithmic
 def log_poi(mean: Tensor, std: Tensor, best: Tensor, epsilon: float = 1e-3) -> Tensor:
     """Kushner's probability of improving by the share `epsilon` of the best value."""

@@ -12,11 +12,12 @@ from gpsample_kernels import gls
 from gpsample_kernels.cholesky import jittered_cholesky
 from gpsample_kernels.streams import Stream
 
+Paths = Callable[[Tensor], Tensor]
 _FEATURES = 1024
 
 
-def sample_paths(model: Model, anchors: Tensor, stream: Stream) -> Callable[[Tensor], Tensor]:
-    """One draw for each entry of `model` and `stream` [b], as a map from [b, m, d] to [b, m].
+def sample_paths(model: Model, anchors: Tensor, stream: Stream, count: int = 1) -> Paths:
+    """`count` draws for each entry of `model` and `stream` [b], which map [b, m, d] to [s, b, m].
 
     A kernel with a known spectrum gets a prior draw of random Fourier features, which is then
     corrected by Kriging its misfit to the samples (Matheron's rule). Any other model is drawn
@@ -25,35 +26,38 @@ def sample_paths(model: Model, anchors: Tensor, stream: Stream) -> Callable[[Ten
     if isinstance(model, KrigingModel) and model.warp is None:
         frequencies = model.family.frequencies(model.theta, _FEATURES, anchors.shape[-1], stream)
         if frequencies is not None:
-            return _by_features(model, frequencies, stream)
+            return _by_features(model, frequencies, stream, count)
     covariance = model.covariance(anchors)
     size = covariance.diagonal(dim1=-2, dim2=-1).amax(-1)
     factor, _ = jittered_cholesky(covariance, 1e4 * size)
-    normal = stream.normal(anchors.shape[-2], 1)
+    normal = stream.normal(count, anchors.shape[-2]).mT
     weights = torch.linalg.solve_triangular(factor.mT, normal, upper=True)
-    return lambda x: model.predict_mean(x) + (model.covariance(x, anchors) @ weights)[..., 0]
+    return lambda x: model.predict_mean(x) + (model.covariance(x, anchors) @ weights).movedim(-1, 0)
 
 
-def _by_features(
-    model: KrigingModel, frequencies: Tensor, stream: Stream
-) -> Callable[[Tensor], Tensor]:
+def _by_features(model: KrigingModel, frequencies: Tensor, stream: Stream, count: int) -> Paths:
     phases = 2 * math.pi * stream.fork("phases").uniform(1, _FEATURES)
-    amplitudes = math.sqrt(2 / _FEATURES) * stream.fork("amplitudes").normal(_FEATURES, 1)
+    amplitudes = math.sqrt(2 / _FEATURES) * stream.fork("amplitudes").normal(count, _FEATURES).mT
 
     def prior(x: Tensor) -> Tensor:
-        return (torch.baddbmm(phases, x, frequencies.mT).cos() @ amplitudes)[..., 0]
+        return torch.baddbmm(phases, x, frequencies.mT).cos() @ amplitudes
 
     system = model.samples.system()
-    noise = stream.fork("noise").normal(system.y.shape[-1])
-    noise = noise * system.diagonal(model.nugget, model.variance).sqrt()
-    drawn = prior(system.x) + noise
-    drawn = drawn if system.mask is None else drawn * system.mask
-    kriged = gls.solve(model.solution.factor, system.terms, drawn)
+    noise = stream.fork("noise").normal(count, system.y.shape[-1]).mT
+    drawn = (
+        prior(system.x) + noise * system.diagonal(model.nugget, model.variance)[..., None].sqrt()
+    )
+    drawn = drawn if system.mask is None else drawn * system.mask[..., None]
+    kriged = gls.solve_columns(model.solution.factor, system.terms, drawn)
 
-    spread = model.process_std * (1 if model.widening is None else model.widening)
+    # The mean joins the correction, so that the correlations are multiplied out once.
+    spread, scale = model.spread[..., None, None], model.samples.scale[..., None]
+    weights = scale * model.solution.weights - spread * kriged.weights
+    coefficients = scale * model.solution.coefficients - spread * kriged.coefficients
 
-    def path(x: Tensor) -> Tensor:
-        error = prior(x) - gls.mean(kriged, *model.relate(x))
-        return model.predict_mean(x) + spread[..., None] * error
+    def paths(x: Tensor) -> Tensor:
+        cross, terms = model.relate(x)
+        values = spread * prior(x) + cross @ weights + terms @ coefficients
+        return values.movedim(-1, 0) + model.samples.shift
 
-    return path
+    return paths

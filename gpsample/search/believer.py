@@ -13,8 +13,8 @@ from gpsample.search.scene import Scene
 from gpsample_kernels.distances import nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
 
-_LEAST_GAP = 1e-6  # from a sample, in the unit cube
-_BATCH_GAP = 0.03  # from a pending point, while there is room
+LEAST_GAP = 1e-6  # from a sample, in the unit cube
+BATCH_GAP = 0.03  # from a pending point, while there is room
 
 
 @dataclass(eq=False)
@@ -136,7 +136,7 @@ class Believer:
     def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
         """A loss function drawn from the samples' posterior, which maps [b, m, d] to [b, m]."""
         path = sample_paths(self.scene.model[0], self.candidates(4, 64).flatten(1, 2), stream)
-        return lambda x: self.scene.goal.loss(path(x))
+        return lambda x: self.scene.goal.loss(path(x)[0])
 
     def candidates(self, groups: int, size: int, centres: Tensor | None = None) -> Tensor:
         """Raw candidates [b, groups, size, d]: half at random, and half near `centres` [b, m, d].
@@ -162,10 +162,10 @@ class Believer:
     def is_new(self, x: Tensor) -> Tensor:
         """[b, m], true where `x` repeats no known point and keeps its distance from the pending."""
         n, dim = self.scene.observed.x.shape[-2:]
-        new = nearest_distance(x, self.known) > _LEAST_GAP
+        new = nearest_distance(x, self.known) > LEAST_GAP
         if not self.waiting:
             return new
         gap = nearest_distance(x, self.known[:, n:])
         # The room may be small: because of a long queue, or because cheap constraints leave little.
         room = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(0.25 * self.waiting ** (-1 / dim))
-        return new & (gap > room.clamp_max(_BATCH_GAP if self.room is None else self.room))
+        return new & (gap > room.clamp_max(BATCH_GAP if self.room is None else self.room))

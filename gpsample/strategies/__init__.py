@@ -19,6 +19,8 @@ from gpsample.strategies.ascent import Aim, Ascent
 from gpsample.strategies.ask_tell import AskTell
 from gpsample.strategies.optimum.acquisition import Acquisition
 from gpsample.strategies.optimum.basins import Basins
+from gpsample.strategies.optimum.by_draws import BatchInfill
+from gpsample.strategies.optimum.by_posterior import PosteriorInfill
 from gpsample.strategies.optimum.cool import Cool
 from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.switch import Switch
@@ -41,6 +43,7 @@ __all__ = [
     "AskTell",
     "BandVariance",
     "Basins",
+    "BatchInfill",
     "Believer",
     "Candidates",
     "Cool",
@@ -61,6 +64,7 @@ __all__ = [
     "Observed",
     "Outlook",
     "Parego",
+    "PosteriorInfill",
     "Qor",
     "Random",
     "Scene",

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 from gpsample import criteria
 from gpsample.core import options
 from gpsample.core.errors import InputError
-from gpsample.criteria.improvement import Criterion
 from gpsample.question.goals import Goal, OptimumGoal, Pareto, RegionGoal
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
@@ -24,6 +23,8 @@ from gpsample.strategies.approximation.wb3 import Wb3
 from gpsample.strategies.ask_tell import AskTell, asks_and_tells
 from gpsample.strategies.optimum.acquisition import Acquisition, makes_acquisition
 from gpsample.strategies.optimum.basins import Basins
+from gpsample.strategies.optimum.by_draws import BatchInfill
+from gpsample.strategies.optimum.by_posterior import PosteriorInfill, parameters_of, takes_posterior
 from gpsample.strategies.optimum.cool import Cool
 from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.switch import Switch
@@ -42,16 +43,26 @@ from gpsample.strategies.region.straddle import Straddle
 StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
 
-def _infill(criterion: Criterion) -> Callable[..., Strategy]:
-    """A maker of `Infill(criterion)` that takes the criterion's options, and then the search's."""
-    own = [*inspect.signature(criterion).parameters.values()][3:]
-    shared = [p for p in inspect.signature(Infill).parameters.values() if p.name != "criterion"]
+def _for(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
+    """The kind of strategy that maximises `criterion`, going by its parameters."""
+    if takes_posterior(criterion):
+        return PosteriorInfill
+    if makes_acquisition(criterion):
+        return Acquisition
+    return BatchInfill if parameters_of(criterion)[:1] == ["draws"] else Infill
+
+
+def _infill(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
+    """A maker of the strategy for `criterion` that takes its options, and then the search's."""
+    kind, listed = _for(criterion), inspect.signature(criterion).parameters.values()
+    own = [p for p in listed if p.default is not p.empty and p.name != "scale"]
+    shared = [p for p in inspect.signature(kind).parameters.values() if p.name != "criterion"]
     signature = inspect.Signature([*own, *shared])
 
     def make(*values: Any, **named: Any) -> Strategy:
         given = signature.bind(*values, **named).arguments
         settings = {p.name: given.pop(p.name) for p in own if p.name in given}
-        return Infill(partial(criterion, **settings) if settings else criterion, **given)
+        return kind(partial(criterion, **settings) if settings else criterion, **given)
 
     make.__signature__, make.__doc__ = signature, criterion.__doc__  # type: ignore[attr-defined]
     return make
@@ -75,6 +86,13 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "thompson": Thompson,
     "trust-region": TrustRegion,
     "mean": _infill(criteria.predicted_mean),
+    "nei": _infill(criteria.log_nei),
+    "qei": _infill(criteria.log_qei),
+    "kg": _infill(criteria.log_kg),
+    "mes": _infill(criteria.mes),
+    "gibbon": _infill(criteria.gibbon),
+    "jes": _infill(criteria.jes),
+    "gittins": _infill(criteria.gittins),
     "ehvi": Ehvi,
     "parego": Parego,
     "feasible": Feasible,
@@ -111,7 +129,7 @@ def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
     elif asks_and_tells(chosen):
         chosen = AskTell(chosen)
     elif callable(chosen):
-        chosen = Acquisition(chosen) if makes_acquisition(chosen) else Infill(chosen)
+        chosen = _for(chosen)(chosen)
     if not isinstance(chosen, Strategy):
         raise InputError(
             f"strategy must be a name such as 'ei', a Strategy, a criterion or an object with ask "

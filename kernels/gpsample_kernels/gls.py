@@ -40,7 +40,12 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 
 def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
     """Fit the trend `terms` [..., n, t] to `y` [..., n]. A term that is all zero is ignored."""
-    return _completed(factor, *_regress(factor, terms, y[..., None]))
+    return solve_columns(factor, terms, y[..., None])
+
+
+def solve_columns(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
+    """Like `solve` for each column of `y` [..., n, s], which gets a column of β and of weights."""
+    return _completed(factor, *_regress(factor, terms, y))
 
 
 def solve_best(

@@ -238,7 +238,7 @@ class KrigingModel:
         if self._predictor is None or self.warp is not None or self.samples.noise is not None:
             return torch.full_like(self.variance, math.inf)
         # Kriging does no worse than copying one sample.
-        return self._spread * (2 + self.nugget + self.jitter).sqrt()
+        return self.spread * (2 + self.nugget + self.jitter).sqrt()
 
     def moments(self, x: Tensor) -> Prediction:
         """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
@@ -249,7 +249,7 @@ class KrigingModel:
         cross, terms = self.relate(x)
         prior = self.family.diagonal(x, self.theta)
         relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
-        return Prediction(self._mean(cross, terms), relative.sqrt() * self._spread[..., None])
+        return Prediction(self._mean(cross, terms), relative.sqrt() * self.spread[..., None])
 
     @on_query_device
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
@@ -265,14 +265,26 @@ class KrigingModel:
         explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self.relate(b))
         prior = self.family(a, b, self.theta, exact=True)
         relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
-        return relative * self._spread[..., None, None].square()
+        return relative * self.spread[..., None, None].square()
+
+    def covariance_with(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        """The latent `covariance` with fixed `points` for inner loops, as `moments` is."""
+        explained, trend = gls.spread(self.solution, *self.relate(points))
+        unit = self.spread[..., None, None].square()
+
+        def covariance(x: Tensor) -> Tensor:
+            own, own_trend = gls.spread(self.solution, *self.relate(x))
+            prior = self.family(x, points, self.theta)
+            return (prior - own.mT @ explained + own_trend.mT @ trend) * unit
+
+        return covariance
 
     @on_query_device
     def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
         """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
         if self.warp is not None:
             return self.warp.inverse(self.latent.sample(x, count, seed))
-        mean, sigma = self.predict_mean(x), self._spread[..., None]
+        mean, sigma = self.predict_mean(x), self.spread[..., None]
         size = _size(self.family, self.samples.x, self.theta)
         factor, _ = jittered_cholesky(self.covariance(x) / sigma[..., None].square(), size)
         seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=mean.device)
@@ -294,7 +306,7 @@ class KrigingModel:
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
         error, relative = gls.leave_one_out(self.solution)
         noise = system.diagonal(self.nugget, self.variance) + self.jitter[..., None]
-        std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self._spread[..., None]
+        std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self.spread[..., None]
         mean = self.samples.y - error * self.samples.scale
         return Prediction(*(self.samples.by_row(f.where(enough, math.nan)) for f in (mean, std)))
 
@@ -359,7 +371,7 @@ class KrigingModel:
         """This model of the unit cube of `space`, for queries in the inputs' own units."""
         return replace(self, space=space, home=home_for(self.device))
 
-    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "KrigingModel":
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...] | None) -> "KrigingModel":
         """Some entries of a batched model."""
         self.variance[index]  # raises IndexError beyond the batch dimensions
         picked = map_tensors(lambda field: field[index], self)
@@ -400,7 +412,7 @@ class KrigingModel:
         if profile is None or samples.trend.degree > 0 or not fixed:
             return None
         lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
-        units = samples.shift, samples.scale, self._spread[..., None]
+        units = samples.shift, samples.scale, self.spread[..., None]
         return Predictor.of(profile, samples.x, samples.mask, lengthscale, self.solution, units)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -416,8 +428,8 @@ class KrigingModel:
         return self.variance.sqrt() * self.samples.scale[..., 0]
 
     @property
-    def _spread(self) -> Tensor:
-        """The same, as predictions take it."""
+    def spread(self) -> Tensor:
+        """The same as predictions take it, which is with the `widening`."""
         return self._sigma if self.widening is None else self._sigma * self.widening
 
     @property

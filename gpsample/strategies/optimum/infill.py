@@ -9,7 +9,7 @@ from torch import Tensor
 from gpsample.core.devices import call_anywhere
 from gpsample.core.errors import InputError
 from gpsample.criteria import log_ei, log_gei, log_poi, log_wb1
-from gpsample.criteria.improvement import Criterion
+from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, rounds_for
@@ -32,7 +32,7 @@ def objective_for(criterion: Criterion, believer: Believer) -> Objective:
             raise InputError(f"A criterion must return a tensor shaped like mean, not {given}.")
         return value
 
-    return Objective(score, getattr(plain, "logarithmic", False))
+    return Objective(score, is_logarithmic(criterion))
 
 
 @dataclass(frozen=True)

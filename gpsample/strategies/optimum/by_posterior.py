@@ -1,0 +1,95 @@
+"""Maximising a criterion that asks the model itself."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core.errors import InputError
+from gpsample.criteria.improvement import Criterion, is_logarithmic
+from gpsample.criteria.posterior import Posterior
+from gpsample.search.ascent import SearchBudget
+from gpsample.search.believer import Believer, Candidates
+from gpsample.search.greedy import Greedy, rounds_for
+from gpsample.search.objective import LOCAL, Objective
+from gpsample.search.posteriors import keeps_seeds_apart, posterior_of, toy_posterior
+
+
+def parameters_of(function: Callable[..., Any]) -> list[str]:
+    """The names of its parameters; none for a built-in function without a signature."""
+    try:
+        return [*inspect.signature(function).parameters]
+    except ValueError:
+        return []
+
+
+def takes_posterior(function: Callable[..., Any]) -> bool:
+    """Whether `function` is a criterion of that kind."""
+    names = parameters_of(function)
+    return names[:1] == ["posterior"] or names[:2] == ["model", "x"]
+
+
+@dataclass(frozen=True)
+class PosteriorInfill(Greedy):
+    """Maximise `criterion(posterior, x)`, which maps a `Posterior` and [b, m, d] to [b, m].
+
+    One that has work to do once for each point leaves out `x`, and returns a function of it.
+    """
+
+    criterion: Callable[..., Any]
+    thinning = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        try:  # now, and not after the initial design has been paid for
+            inspect.signature(self.criterion).bind(*range(1 + self._takes_points))
+        except TypeError as error:
+            raise InputError(f"This criterion is called as f(posterior, x), but: {error}") from None
+        if isinstance(self.criterion, partial) and self.criterion.func.__module__.startswith(
+            "gpsample."
+        ):
+            self._trial(toy_posterior())  # which checks its options
+
+    @cached_property
+    def batched(self) -> bool:
+        """False for a criterion that mixes seeds."""
+        return keeps_seeds_apart(self._trial)
+
+    def objective(self, believer: Believer) -> Objective:
+        """What the next point should maximise."""
+        if believer.scene.rules.objective is not None:
+            return LOCAL
+        score = self._scorer(posterior_of(believer))
+        return Objective(partial(_checked, score), is_logarithmic(self.criterion))
+
+    def budget_for(self, believer: Believer) -> SearchBudget:
+        """A few rounds for each input, or the slowest start of all would hold up every seed."""
+        return SearchBudget(rounds_for(believer, 3, 32) + 8)
+
+    @property
+    def _takes_points(self) -> bool:
+        second = [*inspect.signature(self.criterion).parameters.values()][1:2]
+        return any(p.default is p.empty for p in second)
+
+    def _scorer(self, posterior: Posterior) -> Criterion:
+        if self._takes_points:
+            return partial(self.criterion, posterior)
+        if not callable(score := self.criterion(posterior)):
+            raise InputError("A criterion of the posterior alone must return a function of x.")
+        return score
+
+    def _trial(self, posterior: Posterior) -> Tensor:
+        with torch.no_grad():
+            return self._scorer(replace(posterior, free=False))(posterior.candidates)
+
+
+def _checked(score: Criterion, points: Candidates) -> Tensor:
+    value = score(points.x)
+    if not isinstance(value, Tensor) or value.shape != points.x.shape[:-1]:
+        given = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise InputError(f"A criterion must map x [b, m, d] to a tensor [b, m], not {given}.")
+    return value
