@@ -4,7 +4,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -14,10 +13,9 @@ import numpy as np
 import pandas as pd
 
 import gpsample as gs
-from common import markdown, rewrite, run_parts
-from outside import ONE_THREAD, WORK
-from suites import optimisation, regions
-from suites.suite import Split, Suite, shared_out
+import suites
+from common import ONE_THREAD, markdown, rewrite, run_parts
+from suites import WORK, Bench
 
 Figures = dict[str, "pd.Series[float]"]  # each a value per run, in an order that pairs them
 BASINS, VALLEY = (f"gpsample.strategies.optimum.{name}." for name in ("basins", "valley"))
@@ -44,38 +42,28 @@ APPROXIMATION = {
 }
 
 
-def _runs(suite: Suite) -> pd.DataFrame:
-    """The default's figures, in a row per run."""
-    ours = suite.entries[0]
-    found = [row for runs in shared_out(suite.runs, ours, 1) for row in ours.solve(runs)]
-    return pd.DataFrame(found).astype(float)
-
-
-def _optimum(split: Split) -> Figures:
+def _optimum(bench: Bench) -> Figures:
+    # BBOB's unimodal functions, but for the sphere and the slope, which every variant solves.
+    valleys = gs.problems.suite("bbob", dim=5, functions="2+6-14").values()
     single, batched = (
-        _runs(replace(suite, runs=[run for run in suite.runs if _is_valley(run.problem)]))
-        for suite in (optimisation.bbob(5, 80, 8, split), optimisation.batches(split, 8))
+        suites.with_logs(bench.ours(valleys, None, 8, budget, batch=batch))
+        for budget, batch in [(80, 1), (120, 10)]
     )
-    settings = {"budget": split.budget(100), "initial": 20, "seeds": split.numbers(100)}
+    settings = {"budget": bench.budget(100), "initial": 20, "seeds": bench.seeds(100)}
     hartmann = gs.compare("hartmann6", until_target=True, **settings).finals
     return {
         "Valleys": single.log_regret,
         "In batches": batched.log_regret,
-        "Noise": _runs(optimisation.noisy(split)).log_regret,
+        "Noise": suites.noisy(bench, alone=True)[0].log_regret,
         "Hartmann6": np.isfinite(hartmann["f1%"]).astype(float),
     }
 
 
-def _is_valley(problem: Any) -> bool:
-    """BBOB's unimodal functions, but for the sphere and the slope, which every variant solves."""
-    return problem.number == 2 or 6 <= problem.number <= 14
-
-
-def _region(split: Split) -> Figures:
-    twelve, goal = _runs(regions.regions(split)), "near-min:0.5"
-    sizes = {"budget": 61 if split.quick else 301, "initial": 51, "seeds": split.numbers(10)}
+def _region(bench: Bench) -> Figures:
+    twelve, goal = suites.regions(bench, alone=True)[0], "near-min:0.5"
+    sizes = {"budget": 61 if bench.quick else 301, "initial": 51, "seeds": bench.seeds(10)}
     result = gs.compare("hartmann6", goal=goal, **sizes)
-    sizes = {"budget": 320 if split.quick else 400, "initial": 300, "seeds": split.numbers(10)}
+    sizes = {"budget": 320 if bench.quick else 400, "initial": 300, "seeds": bench.seeds(10)}
     surveyed = gs.compare("hartmann3", goal=goal, **sizes).runs.query("step > 0")
     return {
         "F1": twelve.f1,
@@ -88,19 +76,19 @@ def _region(split: Split) -> Figures:
     }
 
 
-def _approximation(split: Split) -> Figures:
-    settings = {"initial": "lhs:10:corners=true", "seeds": split.numbers(5)}
-    settings |= {"goal": "approximate", "budget": split.budget(75)}
+def _approximation(bench: Bench) -> Figures:
+    settings = {"initial": "lhs:10:corners=true", "seeds": bench.seeds(5)}
+    settings |= {"goal": "approximate", "budget": bench.budget(75)}
     return {
         f"Peaks on ±{size}": gs.compare(f"peaks:{size}", **settings).finals.rmse for size in (3, 8)
     }
 
 
-def _without(measure: Callable[[Split], Figures], split: Split, changes: dict[str, Any]) -> Figures:
+def _without(measure: Callable[[Bench], Figures], bench: Bench, changes: dict[str, Any]) -> Figures:
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
         for name, value in changes.items():
             stack.enter_context(patch(name, value))
-        return measure(split)
+        return measure(bench)
 
 
 def _change(without: "pd.Series[float]", whole: "pd.Series[float]") -> str:
@@ -108,10 +96,10 @@ def _change(without: "pd.Series[float]", whole: "pd.Series[float]") -> str:
     return f"{(without - whole).mean():+.3f} ± {(without - whole).sem():.3f}"
 
 
-def _table(options: Namespace, measure: Callable[[Split], Figures], rules: dict[str, Any]) -> None:
-    split = Split(WORK + options.first_seed, options.quick)
+def _table(options: Namespace, measure: Callable[[Bench], Figures], rules: dict[str, Any]) -> None:
+    bench = Bench(WORK + options.first_seed, options.quick)
     with loky.ProcessPoolExecutor(loky.cpu_count(), env=ONE_THREAD) as pool:
-        whole, *others = pool.map(partial(_without, measure, split), [{}, *rules.values()])
+        whole, *others = pool.map(partial(_without, measure, bench), [{}, *rules.values()])
     rows = [["Taken out", *whole], ["Nothing", *(f"{own.mean():.3f}" for own in whole.values())]]
     for rule, figures in zip(rules, others, strict=True):
         rows.append([rule, *map(_change, figures.values(), whole.values())])

@@ -15,6 +15,8 @@ import torch
 from tabulate import tabulate
 
 ROOT = Path(__file__).parents[1]
+STORE = ROOT / "runs" / "peers"  # of the runs that take other libraries hours
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "RAYON")}
 T = TypeVar("T")
 
 

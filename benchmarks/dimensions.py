@@ -1,9 +1,23 @@
 """Hartmann6 hidden among 50 to 1,000 inputs."""
 
 from argparse import Namespace
+from functools import partial
 
+import botorch_loops
 import gpsample as gs
-from common import alone, median, report, run_parts, seeds, shared, spread, timed
+from common import (
+    STORE,
+    alone,
+    markdown,
+    median,
+    report,
+    rewrite,
+    run_parts,
+    seeds,
+    shared,
+    spread,
+    timed,
+)
 from peers import minimise_with_botorch
 
 RUN = """
@@ -34,6 +48,27 @@ def against_botorch(options: Namespace) -> None:
     report("  times faster", f"{theirs / ours:.1f}", "5", theirs / ours >= 5)
 
 
+def suite(options: Namespace) -> None:
+    """Hidden, rotated and additive in 100 inputs. BoTorch has four seeds, which are stored."""
+    sizes = {"budget": 40 if options.quick else 300, "batch": 10, "initial": 30}
+    theirs = _botorch_on_suite(options, sizes).finals
+    ours = gs.compare("high-dimensional:dim=100", **sizes, **shared(options, 12)).finals
+    rows = [["Best of 300", "gpsample", "On BoTorch's seeds", "BoTorch"]]
+    for problem, own in ours.groupby("problem", sort=False):
+        each = own, own[own.seed.isin(theirs.seed)], theirs[theirs.problem == problem]
+        rows.append([problem, *(spread(runs.best, ".2f") if len(runs) else "" for runs in each)])
+    print(text := markdown(rows).replace("-3", "−3"))
+    if not options.quick:
+        rewrite("benchmarks.md", "high_dimensional", text)
+
+
+def _botorch_on_suite(options: Namespace, sizes: dict[str, int]) -> gs.Comparison:
+    loop = {"BoTorch": partial(botorch_loops.Loop, botorch_loops.qei, around_best=True)}
+    folder = STORE / f"high-dimensional{'-quick' * options.quick}"
+    both = "high-dimensional:dim=100:functions=rotated+additive"
+    return gs.compare(both, loop, **sizes, seeds=seeds(options, 4), path=folder)
+
+
 def thousand(options: Namespace) -> None:
     """The same in 1,000 inputs, against Sobol points."""
     settings = {"budget": 40 if options.quick else 200, **shared(options, 6)}
@@ -55,4 +90,4 @@ def region(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, hundred, against_botorch, thousand, region)
+    run_parts(__doc__, hundred, against_botorch, suite, thousand, region)

@@ -1,14 +1,15 @@
 """What a trade-off costs: time beside Optuna and BoTorch, seeds in lockstep, and memory."""
 
 import argparse
-import warnings
 
 import torch
 
+import botorch_loops
 import gpsample as gs
 from common import alone, report, run_parts, timed
-from suites import pareto_peers
-from suites.problems import Run, TradeOff
+from gpsample.problems import Problem
+from optimisers import optuna_gp
+from suites import trade_off
 
 SIX = """
 import time, torch, gpsample as gs
@@ -28,21 +29,21 @@ print(f"{{len(study.front)}} on the front, a step in {{seconds:.1f}} s")
 def peers(options: argparse.Namespace) -> None:
     """On BraninCurrin, and the two outside problems where our lead in time is least."""
     budget = 12 if options.quick else 50
-    rivals = {"Optuna": pareto_peers.optuna_gp, "BoTorch": pareto_peers.qlognehvi}
-    for problem in TradeOff("BraninCurrin"), TradeOff("ZDT3", (4,)), TradeOff("C2DTLZ2", (4,)):
+    for problem in trade_off("BraninCurrin"), trade_off("ZDT3", 4), trade_off("C2DTLZ2", 4):
+        rivals = {"Optuna": optuna_gp(), "BoTorch": botorch_loops.for_front(problem)}
         _study(problem, 11, options)
         ours = timed(_study, problem, budget, options)[1]
         report(f"A study of {problem.name}", f"{ours:.1f} s")
         for name, peer in rivals.items():
-            with warnings.catch_warnings(action="ignore"):
-                peer(Run(problem, 0), 11)
-                theirs = timed(peer, Run(problem, options.first_seed), budget)[1]
+            gs.compare(problem, peer, seeds=1, budget=11, initial=10)
+            runs = gs.compare(problem, peer, seeds=[options.first_seed], budget=budget).runs
+            theirs = runs.seconds.sum()
             report(f"  times as fast as {name}", f"{theirs / ours:.1f}")
 
 
 def lockstep(options: argparse.Namespace) -> None:
     budget, many = (15, 4) if options.quick else (50, 32)
-    for problem in map(TradeOff, ["BraninCurrin", "VehicleSafety"]):
+    for problem in map(trade_off, ["BraninCurrin", "VehicleSafety"]):
         _seeds(problem, 1, 14, options)
         one, all_ = (_seeds(problem, count, budget, options) for count in (1, many))
         report(f"{many} seeds of {problem.name}", f"{all_:.1f} s, or {all_ / one:.1f} single ones")
@@ -54,8 +55,7 @@ def memory(options: argparse.Namespace) -> None:
         report(f"Six objectives by {strategy}", f"{said}, and {peak:.2f} GB with the page")
 
 
-def _study(problem: TradeOff, budget: int, options: argparse.Namespace) -> gs.Study:
-    own = gs.problems.get(problem.test)
+def _study(own: Problem, budget: int, options: argparse.Namespace) -> gs.Study:
     objectives = [name for name in own.functions if name not in own.limits]
     goal = gs.Pareto(objectives, reference=own.reference)
     settings = {"seed": options.first_seed, "device": options.device, "vectorized": True}
@@ -64,10 +64,10 @@ def _study(problem: TradeOff, budget: int, options: argparse.Namespace) -> gs.St
     )
 
 
-def _seeds(problem: TradeOff, count: int, budget: int, options: argparse.Namespace) -> float:
+def _seeds(problem: Problem, count: int, budget: int, options: argparse.Namespace) -> float:
     """The seconds in which they choose their points."""
     seeds = range(options.first_seed, options.first_seed + count)
-    found = gs.compare(problem.test, seeds=seeds, budget=budget, device=options.device)
+    found = gs.compare(problem, seeds=seeds, budget=budget, device=options.device)
     return found.runs.seconds.sum()
 
 

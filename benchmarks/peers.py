@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from gpsample.models.adapters.unbatched import UnbatchedSurrogate
 from gpsample.problems import Problem
 
 Predictor = Callable[[Tensor], Any]
@@ -85,6 +88,23 @@ def fit_smt(x: Tensor, y: Tensor) -> Any:
     model.set_training_values(x.cpu().numpy(), y.cpu().numpy())
     model.train()
     return model
+
+
+@dataclass(frozen=True)
+class Smt(UnbatchedSurrogate):
+    """The same as a `surrogate`, for a comparison that only measures it."""
+
+    def fit_one(self, x: Tensor, y: Tensor) -> Any:
+        model = fit_smt(x, y)
+
+        def mean(new: Tensor) -> Tensor:
+            return new.new_tensor(model.predict_values(new.cpu().numpy())[:, 0])
+
+        def moments(new: Tensor) -> tuple[Tensor, Tensor]:
+            variance = model.predict_variances(new.cpu().numpy())[:, 0]
+            return mean(new), new.new_tensor(variance).sqrt()
+
+        return SimpleNamespace(mean=mean, moments=moments)
 
 
 def _smt(x: Tensor, y: Tensor) -> Predictor:

@@ -16,11 +16,36 @@ import loky
 
 COMMIT, NAME = "391a66b", "gpsample 0.1.0"
 T = TypeVar("T")
+_STUDY: list[Any] = []  # in the worker
 
 
 def call(function: Callable[..., T], *inputs: Any, **named: Any) -> T:
     """The result of `function` where `import gpsample` gives the release."""
     return _worker().submit(function, *inputs, **named).result()
+
+
+class Study:
+    """The release's default optimiser, behind `ask` and `tell`. There is one at a time."""
+
+    def __init__(self, bounds: Any, seed: int) -> None:
+        call(_begin, bounds, seed)
+
+    def ask(self, count: int) -> Any:
+        return call(_method, "ask", count)
+
+    def tell(self, x: Any, y: Any) -> None:
+        call(_method, "tell", x, y)
+
+
+def _begin(bounds: Any, seed: int) -> None:
+    import gpsample
+
+    _STUDY[:] = [gpsample.Study(bounds, "min", initial=0, seed=seed)]
+
+
+def _method(name: str, *inputs: Any) -> Any:
+    found = getattr(_STUDY[0], name)(*inputs)
+    return found if found is None else found.numpy()
 
 
 @cache

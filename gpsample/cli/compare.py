@@ -24,8 +24,8 @@ from gpsample.cli.common import (
 
 
 def compare(
-    problem: Annotated[list[str], typer.Option(help="Such as hartmann6:dim=100, or a table.")],
-    strategy: Annotated[list[str], typer.Option(help="Such as lcb:b=2.5; repeat for more.")],
+    problem: Annotated[list[str], typer.Option(help="Such as branin, bbob:dim=5, or a table.")],
+    strategy: Annotated[list[str], typer.Option(help="Such as ei or lcb:b=1|2; repeat for more.")],
     budget: BudgetOption,
     goal: GoalOption = "min",
     seeds: Annotated[int, typer.Option(help="How many seeds each strategy runs.")] = 20,
@@ -48,12 +48,17 @@ def compare(
     device: DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
+    ioh: Annotated[Path | None, typer.Option(help="A new folder, for IOHanalyzer's files.")] = None,
 ) -> None:
     """Compare strategies on built-in problems or tables of results, and print the summary."""
-    from gpsample.comparison.result import check_style
+    from gpsample.comparison.cells import check_style
+    from gpsample.comparison.ioh_format import check_folder
+    from gpsample.report.of_comparison import suite_of
     from gpsample.tables import write_csv
 
     check_style(style)
+    if ioh is not None:
+        check_folder(ioh)
     tabled = [name for name in problem if Path(name).is_file()]
     if (output or ignore) and not tabled:
         raise gs.InputError("--output and --ignore are for a problem that is a table's file.")
@@ -84,5 +89,10 @@ def compare(
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}
         files: dict[str, Any] = {"report.html": partial(gs.report.write, result)}
         files |= {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
+        if suite := suite_of(result):
+            files["suite.pdf"] = suite.plot().savefig
+            files["suite.tex"] = lambda file: file.write_text(suite.table("latex"), "utf-8")
         written = write_results(out, files | {"convergence.png": result.plot().savefig})
         say(f"Wrote {', '.join(written) or 'only the runs'} in {out}.")
+    if ioh is not None:
+        result.to_ioh(ioh)

@@ -23,6 +23,7 @@ _METRICS: dict[type, type[Metrics]] = {
     RegionGoal: RegionMetrics,
     Pareto: FrontMetrics,
 }
+SIGNS = ApproximationMetrics.signs | OptimumMetrics.signs | RegionMetrics.signs | FrontMetrics.signs
 
 
 class Run(NamedTuple):

@@ -11,13 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from tabulate import tabulate
 from torch import Tensor
 
-from gpsample.comparison import statistics
+from gpsample.comparison import ioh_format, statistics
 from gpsample.comparison.archive import Archive
+from gpsample.comparison.cells import STYLES, as_cell, check_style
 from gpsample.comparison.lockstep import Trace
 from gpsample.comparison.metrics import Measure
+from gpsample.comparison.problem_set import SIGNS
+from gpsample.comparison.suite import Losses, SuiteStatistics
 from gpsample.core.errors import InputError, unknown
 from gpsample.tables import to_csv
 
@@ -26,7 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KEYS = ["problem", "strategy"]
-_STYLES = {"markdown": "pipe", "latex": "latex_booktabs", "text": "simple"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,7 +146,28 @@ class Comparison:
         cells = [
             [as_cell(value, style) for value in row] for row in summary.itertuples(index=False)
         ]
-        return tabulate(cells, [*summary.columns], _STYLES[style], disable_numparse=True) + "\n"
+        return tabulate(cells, [*summary.columns], STYLES[style], disable_numparse=True) + "\n"
+
+    def suite(self, metric: str | None = None) -> SuiteStatistics:
+        """Statistics over all the problems, of the ranking metric or of another.
+
+        They count the seeds that every strategy has finished, which matters after an interruption.
+        """
+        strategies = [*dict.fromkeys(strategy for _, strategy in self.traces)]
+        longest, losses = max(len(run.x) for runs in self.traces.values() for run in runs), {}
+        for problem in self._losses:
+            runs = [{r.seed: r for r in self.traces.get((problem, s), ())} for s in strategies]
+            if seeds := [seed for seed in runs[0] if all(seed in own for own in runs)]:
+                name, sign = self._signed(problem, metric)
+                values = [[_held(own[s], name, sign, longest) for s in seeds] for own in runs]
+                losses[problem] = Losses(name, sign, np.array(values))
+        if not losses:
+            raise InputError("No run has been finished by every strategy yet.")
+        return SuiteStatistics(strategies, losses)
+
+    def to_ioh(self, path: str | os.PathLike[str]) -> None:
+        """Write each run's ranking metric into a new folder, in IOHanalyzer's format."""
+        ioh_format.write(Path(path), self.traces, {p: self._measure(p) for p in self._losses})
 
     def plot(self, metric: str | None = None) -> "Figure":
         """A panel per problem: each strategy's median of `metric`, in a band of its quartiles."""
@@ -181,6 +205,17 @@ class Comparison:
         name, sign, target = self.record["measures"][problem]
         return Measure(name, sign, math.nan if target is None else target)
 
+    def _signed(self, problem: str, metric: str | None) -> tuple[str, int]:
+        """The name of a metric of `problem`, and 1 if lower is better or −1 if higher is."""
+        measure = self._measure(problem)
+        if metric in (None, measure.name):
+            return measure.name, measure.sign
+        own = (run for (p, _), runs in self.traces.items() if p == problem for run in runs)
+        signs = SIGNS | {"best": -1 if "Maximize" in self.record["settings"]["goal"] else 1}
+        if metric not in (known := {name for run in own for name in run.columns} & {*signs}):
+            raise unknown(f"metric of {problem}", metric, sorted(known))
+        return metric, signs[metric]
+
     def _by_count(self, measure: Measure) -> bool:
         """Runs that end at the target are ranked by how soon they got there."""
         return self.record["settings"]["until_target"] == "True" and not math.isnan(measure.target)
@@ -200,11 +235,10 @@ class Comparison:
         return tables
 
 
-def check_style(style: str) -> str:
-    """`style`, if `Comparison.table` knows it."""
-    if style not in (*_STYLES, "csv"):
-        raise unknown("table format", style, [*_STYLES, "csv"])
-    return style
+def _held(run: Trace, metric: str, sign: int, length: int) -> NDArray[Any]:
+    """The loss [length] as it was last measured; infinite before that, or if the run failed."""
+    values = pd.Series(() if run.error else run.columns.get(metric, ()), dtype=float)
+    return (sign * values).reindex(range(length)).ffill().fillna(math.inf).to_numpy()
 
 
 def _final(run: Trace, measure: Measure) -> dict[str, Any]:
@@ -230,11 +264,3 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
             row[name] = measured[-1]
     each = seconds[1:][np.diff(step) > 0]
     return row | {"seconds_per_step": each.mean() if len(each) else math.nan}
-
-
-def as_cell(value: Any, style: str = "text") -> str:
-    """A figure to three digits. An infinite one is a target that was never reached."""
-    if isinstance(value, float):
-        text = f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
-        return {"nan": "", "inf": "never", "-inf": "never"}.get(text, text)
-    return str(value).replace("|", r"\|") if style == "markdown" else str(value)

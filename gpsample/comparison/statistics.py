@@ -33,3 +33,19 @@ def holm(p: Array) -> Array:
     order, corrected = np.argsort(p), np.empty(len(p))
     corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
     return corrected
+
+
+def friedman_p(ranks: Array) -> float:
+    """The p-value of Friedman's test on `ranks` [blocks, k], with ties. SciPy's refuses k = 2."""
+    blocks, count = ranks.shape
+    centred = ranks - (count + 1) / 2
+    if not centred.any():
+        return 1.0
+    statistic = (count - 1) * blocks * np.mean(centred.mean(0) ** 2) / np.mean(centred**2)
+    return float(stats.chi2.sf(statistic, count - 1))
+
+
+def nemenyi(blocks: int, count: int, level: float) -> float:
+    """The least significant gap between two of `count` mean ranks."""
+    spread = np.sqrt(count * (count + 1) / (12 * blocks))
+    return float(stats.studentized_range.isf(level, count, np.inf) * spread)

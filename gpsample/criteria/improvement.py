@@ -14,7 +14,7 @@ from gpsample.core import options
 from gpsample.criteria import normal
 
 Criterion = Callable[..., Tensor]
-C = TypeVar("C", bound=Criterion)
+C = TypeVar("C", bound=Callable[..., object])
 
 
 def logarithmic(criterion: C) -> C:

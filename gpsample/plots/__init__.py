@@ -5,6 +5,7 @@ from gpsample.plots.diagnostics import bars, calibration, learning, parity
 from gpsample.plots.fronts import Front, growth, inputs_along, parallel_front, scattered_front
 from gpsample.plots.samples import contours, curve, history, parallel_coordinates, profile, shades
 from gpsample.plots.style import Axis, Points, panels
+from gpsample.plots.suites import critical_difference, over_time, paper_page, share_legend
 
 __all__ = [
     "Axis",
@@ -14,16 +15,20 @@ __all__ = [
     "calibration",
     "contours",
     "convergence",
+    "critical_difference",
     "curve",
     "growth",
     "history",
     "inputs_along",
     "learning",
+    "over_time",
     "panels",
+    "paper_page",
     "parallel_coordinates",
     "parallel_front",
     "parity",
     "profile",
     "scattered_front",
     "shades",
+    "share_legend",
 ]

@@ -1,6 +1,5 @@
 """Convergence curves of many seeds."""
 
-import itertools
 import math
 from collections.abc import Mapping
 
@@ -8,9 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from gpsample.plots.style import OTHER, PALETTE, Array, finish, literal
-
-_DASHES = ("-", "--", "-.", ":")
+from gpsample.plots.style import OTHER, Array, finish, line_styles, literal
 
 
 def convergence(
@@ -21,13 +18,13 @@ def convergence(
     target: float = math.nan,
 ) -> Axes:
     """The median and the quartiles of each of `curves`: evaluations [n], and values [n, seeds]."""
-    styles = itertools.cycle(itertools.product(_DASHES, PALETTE))
     drawn = [np.ones(0)]
-    for (label, (evaluations, values)), (dash, colour) in zip(curves.items(), styles, strict=False):
+    for (label, (evaluations, values)), style in zip(curves.items(), line_styles(), strict=False):
         # Quartiles that are seeds' own values stay right where some seeds are at infinity.
-        low, middle, high = np.nanquantile(values, [0.25, 0.5, 0.75], 1, method="nearest")
-        axes.plot(evaluations, middle, dash, color=colour, label=literal(label).lstrip("_"))
-        axes.fill_between(evaluations, low, high, color=colour, alpha=0.15, lw=0)
+        low, high = np.nanquantile(values, [0.25, 0.75], 1, method="nearest")
+        middle = np.nanmedian(values, 1)
+        axes.plot(evaluations, middle, label=literal(label).lstrip("_"), **style)
+        axes.fill_between(evaluations, low, high, color=style["color"], alpha=0.15, lw=0)
         drawn.append(middle[np.isfinite(middle)])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if not math.isnan(target):

@@ -1,9 +1,12 @@
 """What all plots share: their data, colours and labels."""
 
 import io
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
@@ -51,17 +54,32 @@ class Points(NamedTuple):
 class _Shown(Figure):
     """A figure that a notebook shows even if pyplot has never been imported."""
 
+    def savefig(self, *given: Any, **named: Any) -> None:
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # publishers refuse Type 3 fonts
+            super().savefig(*given, **named)
+
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png", dpi=80)
         return image.getvalue()
+
+
+def new_page(size: tuple[float, float]) -> Figure:
+    """An empty figure of `size` inches."""
+    return _Shown(figsize=size, dpi=120, layout="constrained")
 
 
 def panels(count: int, size: tuple[float, float] = (6, 5)) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels of `size` inches, up to three in a row."""
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    page = _Shown(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout="constrained")
+    page = new_page((size[0] * columns, size[1] * rows))
     return page, [page.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def line_styles() -> Iterator[dict[str, Any]]:
+    """A colour and a dash for each of many lines, in the same order in every plot."""
+    pairs = itertools.product(("-", "--", "-.", ":"), PALETTE)
+    return itertools.cycle({"linestyle": dash, "color": colour} for dash, colour in pairs)
 
 
 def literal(name: str, longest: int = 48) -> str:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from matplotlib.figure import Figure
+
 from gpsample import plots
 
 
@@ -28,11 +30,16 @@ class Picture(NamedTuple):
         """What `draw(subject, axes, ...)` draws."""
         page, (axes,) = plots.panels(1, (5.2, 4.4))
         draw(subject, axes, *more, **named)
+        words = axes.get_title(), axes.get_ylabel(), axes.get_xlabel()
+        return cls.of_page(page, "; ".join(filter(None, words)))
+
+    @classmethod
+    def of_page(cls, page: Figure, description: str) -> "Picture":
+        """A whole figure."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
             page.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
-        words = axes.get_title(), axes.get_ylabel(), axes.get_xlabel()
-        return cls(base64.b64encode(image.getvalue()).decode(), "; ".join(filter(None, words)))
+        return cls(base64.b64encode(image.getvalue()).decode(), description)
 
 
 @dataclass

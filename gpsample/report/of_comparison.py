@@ -2,14 +2,24 @@
 
 import pandas as pd
 
-from gpsample.comparison.result import Comparison, as_cell
+from gpsample.comparison.cells import as_cell
+from gpsample.comparison.result import Comparison
+from gpsample.comparison.suite import SuiteStatistics
+from gpsample.core.errors import InputError
 from gpsample.report.blocks import Grid, Picture, Section
+
+_MOST_VERDICTS = 6
 
 
 def contents(result: Comparison) -> tuple[str, list[Section]]:
     """The title and the sections."""
     summary, ranks = result.summary(), result.ranks()
-    answer = Section("Answer", [_verdict(own) for _, own in summary.groupby("problem", sort=False)])
+    verdicts = [_verdict(own) for _, own in summary.groupby("problem", sort=False)]
+    suite = suite_of(result)
+    answer = Section("Answer", [_overall(suite)] if suite else [])
+    answer.text += verdicts if len(verdicts) <= _MOST_VERDICTS or not suite else []
+    if suite:
+        answer.pictures = [Picture.of_page(suite.plot(), "targets reached, and ranks")]
     answer.text.append(
         "Low and high bound the median's 95% interval; p_holm tests against the best."
     )
@@ -35,6 +45,24 @@ def contents(result: Comparison) -> tuple[str, list[Section]]:
     settings = Grid(["Setting", "Value"], [(name, str(value)) for name, value in record.items()])
     title = f"Comparison of {', '.join(map(str, summary.strategy.unique()))}"
     return title, [*sections, Section("Settings", grids=[settings])]
+
+
+def suite_of(result: Comparison) -> SuiteStatistics | None:
+    """Its statistics as a suite, if it has runs of several strategies on several problems."""
+    try:
+        suite = result.suite()
+    except InputError:
+        return None
+    return suite if min(len(suite.strategies), len(suite.losses)) > 1 else None
+
+
+def _overall(suite: SuiteStatistics) -> str:
+    found = suite.critical_difference()
+    best, rank = str(found.ranks.index[0]), found.ranks.iloc[0]
+    words = f"Over {found.blocks} problems, {best} has the best mean rank, {rank:.2f}"
+    if tied := next((group[1:] for group in found.groups if group[0] == best), []):
+        return f"{words}, but its lead over {', '.join(tied)} may be chance (Nemenyi's test)."
+    return f"{words}, clearly ahead of every other (Nemenyi's test, p < 0.05)."
 
 
 def _verdict(rows: pd.DataFrame) -> str:

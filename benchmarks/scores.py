@@ -28,9 +28,9 @@ class Metric:
     def by_problem(self, results: pd.DataFrame) -> pd.DataFrame:
         """Problems by entries; the logarithm, if the figure is a ratio."""
         values = results[self.column] if self.over is None else np.log(results[self.column])
-        groups = values.groupby([results.problem, results.entry])
+        groups = values.groupby([results.problem, results.strategy])
         table = (groups.median() if self.each else groups.mean()).unstack()
-        table = table.loc[results.problem.unique(), results.entry.unique()]
+        table = table.loc[results.problem.unique(), results.strategy.unique()]
         return table if self.over is None else table.sub(table.get(self.over, np.nan), axis=0)
 
     def mean(self, values: pd.Series) -> str:

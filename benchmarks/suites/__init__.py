@@ -1,1 +1,0 @@
-"""Other people's test problems, and our defaults beside their peers on them."""
