@@ -21,7 +21,6 @@ from gpsample_kernels.distances import take_rows
 from gpsample_kernels.streams import Stream
 
 MOST_DRAWS = 2**20
-_ROUNDS = 12  # of the descent to a minimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +172,17 @@ class Posterior:
         """Where the mean is least [b, 1, d]."""
         return self._lowest(lambda x: self.predict(x).mean[None])
 
+    def downhill(self, loss: Callable[[Tensor], Tensor], start: Tensor, steps: int = 12) -> Tensor:
+        """`start` [b, m, d] after some `steps` down a `loss` that maps such points to [b, m]."""
+        rows = start.flatten(0, 1)
+
+        def value(points: Tensor, entry: Tensor) -> Tensor:
+            losses = loss(rows.index_copy(0, entry, points).view_as(start)) / self.scale
+            return losses.flatten()[entry]
+
+        cube, objective = (start.new_zeros(()), start.new_ones(())), lbfgsb.differentiate(value)
+        return lbfgsb.minimize(objective, start, *cube, rounds=steps, reach=0.1).x
+
     @cached_property
     def _prior_std(self) -> Tensor:
         return self.model.spread[..., None] if isinstance(self.model, KrigingModel) else self.scale
@@ -210,12 +220,4 @@ class Posterior:
         start = take_rows(self.candidates, functions(self.candidates).argmin(-1).T)
         if not self.free:
             return start
-        rows = start.flatten(0, 1)
-
-        def value(points: Tensor, entry: Tensor) -> Tensor:
-            values = functions(rows.index_copy(0, entry, points).view_as(start)) / self.scale
-            return values.diagonal(dim1=0, dim2=2).flatten()[entry]
-
-        zero, one = start.new_zeros(()), start.new_ones(())
-        objective = lbfgsb.differentiate(value)
-        return lbfgsb.minimize(objective, start, zero, one, rounds=_ROUNDS, reach=0.1).x
+        return self.downhill(lambda x: functions(x).diagonal(dim1=0, dim2=2), start)

@@ -279,6 +279,21 @@ class KrigingModel:
 
         return covariance
 
+    def covariance_around(self, x: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """The latent means of k points [b, m, k, d] for each of `x`, and their covariances."""
+        explained, trend = (f[..., None] for f in gls.spread(self.solution, *self.relate(x)))
+
+        def moments(points: Tensor) -> tuple[Tensor, Tensor]:
+            related, sizes = self.relate(points.flatten(1, 2)), points.shape[1:3]
+            own, own_trend = (f.unflatten(-1, sizes) for f in gls.spread(self.solution, *related))
+            prior = self.family(x.movedim(1, 0)[:, :, None], points.movedim(1, 0), self.theta)
+            relative = prior[:, :, 0].movedim(0, 1) - (own * explained).sum(1)
+            relative = relative + (own_trend * trend).sum(1)
+            mean = self._mean(*related).unflatten(-1, sizes)
+            return mean, relative * self.spread[:, None, None].square()
+
+        return moments
+
     @on_query_device
     def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
         """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
