@@ -58,7 +58,6 @@ def bbob(options: Namespace) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     code = f"import gpsample as gs\ngs.compare({problems!r}, {TEN}, **{settings})"
     (_, peak), seconds = timed(alone, code)
-    print(f"Ten criteria on BBOB: {seconds:.0f} s and {peak:.2f} GB")
     result = gs.Comparison.load(folder)
     finals = result.finals.assign(log=np.log10(result.finals.regret.clip(lower=1e-8)))
     means = finals.groupby("strategy")[["log", "seconds_per_step"]].mean()
@@ -69,7 +68,8 @@ def bbob(options: Namespace) -> None:
         log, step = means.loc[name]
         figures = f"{rank:.1f}", f"{reached[name]:.0%}", f"{log:.2f}", f"{1000 * step:.0f}"
         rows.append([f"`{name}`", *figures])
-    _show(options, "criteria_bbob", rows)
+    cost = f"It took {seconds / 60:.0f} minutes on one core, and {peak:.1f} GB of memory."
+    _show(options, "criteria_bbob", rows, f"\n\n{cost}")
     if not options.quick:
         suite.plot().savefig(ROOT / "docs" / "criteria.png", dpi=110)
 
@@ -94,8 +94,8 @@ def _stored(options: Namespace, problem: str, name: str) -> gs.Comparison:
     )
 
 
-def _show(options: Namespace, marker: str, rows: list[list[str]]) -> None:
-    print(text := markdown(rows), flush=True)
+def _show(options: Namespace, marker: str, rows: list[list[str]], more: str = "") -> None:
+    print(text := markdown(rows) + more, flush=True)
     if not options.quick:
         rewrite("criteria.md", marker, text)
 

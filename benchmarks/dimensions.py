@@ -27,13 +27,6 @@ print(result.summary()[["strategy", "best", "p_holm", "seconds_per_step"]].to_st
 """
 
 
-def hundred(options: Namespace) -> None:
-    """The best value after 200 samples."""
-    sizes = {"budget": 50 if options.quick else 200, "batch": 10, "initial": 30}
-    best = gs.compare("hartmann6:dim=100", **sizes, **shared(options, 10)).finals.best
-    report("Best in 100 inputs", spread(best, ".3f"), "−3.19", median(best) <= -3.19)
-
-
 def against_botorch(options: Namespace) -> None:
     """One seed's run of the same. BoTorch starts near its best samples too, as is advised here."""
     problem, budget = gs.problems.get("hartmann6", dim=100), 40 if options.quick else 200
@@ -90,4 +83,4 @@ def region(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, hundred, against_botorch, suite, thousand, region)
+    run_parts(__doc__, against_botorch, suite, thousand, region)

@@ -13,9 +13,9 @@ _WIDTH = 7.0  # inches: the text of a two-column paper
 
 def paper_page(strategies: int) -> tuple[Figure, list[Axes]]:
     """Two panels side by side, and under them one for a critical-difference diagram."""
-    heights = 2.5, 0.75 + 0.19 * -(-strategies // 2)
+    heights = 2.5, 0.9 + 0.19 * -(-strategies // 2)
     page = new_page((_WIDTH, sum(heights) + 0.2 * -(-strategies // 5)))
-    panels = page.subplot_mosaic("ab;cc", height_ratios=heights)
+    panels = page.subplot_mosaic("ab;cc", height_ratios=heights, gridspec_kw={"hspace": 0.08})
     return page, [*panels.values()]
 
 
