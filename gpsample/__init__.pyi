@@ -33,6 +33,7 @@ from .question.goals import NearMaximum as NearMaximum
 from .question.goals import NearMinimum as NearMinimum
 from .question.goals import Pareto as Pareto
 from .question.inputs import Choice as Choice
+from .question.inputs import Fidelity as Fidelity
 from .question.inputs import Integer as Integer
 from .question.inputs import Levels as Levels
 from .question.inputs import Real as Real

@@ -1,5 +1,6 @@
 """What a study concludes from its samples: its models and its answers."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ from gpsample.core.arrays import CPU, Values, computing, map_tensors
 from gpsample.core.errors import GpsampleError, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
+from gpsample.models.kriging.gradient_check import disagreement
+from gpsample.models.kriging.optimiser import StartError
+from gpsample.models.kriging.samples import Data
+from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Surrogate
 from gpsample.question.goals import AllOf, Approximate, Pareto, RegionGoal
 from gpsample.search.focus import fit_options
@@ -195,7 +200,7 @@ class Findings(Results, ABC):
     def extrapolated(self, x: Values) -> Tensor:
         """[m], true where `x` [m, d] is so unlike the samples that a prediction is a guess."""
         samples = self._modelled_scene.observed.x[0].to(CPU)[self.y.isfinite()]
-        return extrapolated(self._rules.space.to_unit(self._read(x)), samples)
+        return extrapolated(self._rules.space.to_unit(self._read(x, query=True)), samples)
 
     def prospect(self, criterion: Criterion) -> float:
         """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
@@ -216,9 +221,9 @@ class Findings(Results, ABC):
             raise unknown("metric", metric, ERRORS)
         model, truth = self._modelled_scene.model, self._observed.outputs[:, 0]
         if test is None:
-            predicted = model.loo().mean[:, 0]
+            predicted = model.loo().mean[:, 0].where(self.at_last_level.to(self.device), math.nan)
         else:
-            x, names = self._read(test[0]).to(self.device), self._naming.modelled
+            x, names = self._read(test[0], query=True).to(self.device), self._naming.modelled
             rows = self._naming.read_test(test[1], len(x))
             truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
             predicted = model.predict_mean(self._rules.space.to_unit(x))[:, 0]
@@ -228,9 +233,30 @@ class Findings(Results, ABC):
 
     @threads_for()
     def diagnose(self, output: str | None = None) -> Diagnosis:
-        """Leave-one-out results of the model of `output`, by default the goal's."""
+        """Leave-one-out results of the model of `output`, by default the goal's.
+
+        With a fidelity they are the last level's, each without the cheaper runs at its point.
+        """
         model = self._modelled_scene.model[row := self._row(output), 0]
-        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self._rules.space.free))
+        y = self._observed.outputs[row, 0].where(self.at_last_level.to(self.device), math.nan)
+        # With gradients or cheaper levels, fewer results than inputs may be enough.
+        helped = self._observed.levels is not None or self._observed.gradients is not None
+        return Diagnosis.of(model, y, 0 if helped else len(self._rules.space.free))
+
+    @threads_for()
+    def doubt_of_gradients(self) -> str:
+        """In words, how the gradients disagree with the values; empty if they are not seen to."""
+        (x, y, _), slopes = self._observed, self._observed.gradients
+        names = [self.space.names[column] for column in self._rules.space.axes]
+        for row, name in enumerate(self._naming.modelled) if slopes is not None else ():
+            if slopes is not None and (used := y[row, 0].isfinite()).any():
+                with computing():
+                    data = Data.read(x[0], y[row, 0], used, None)
+                    if words := disagreement(
+                        Kriging(warp="auto").fit, data, slopes[row, 0], names, name
+                    ):
+                        return words
+        return ""
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the goal's."""
@@ -252,21 +278,27 @@ class Findings(Results, ABC):
         least = max(needed + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
         kept = {"start": scene.model[0, 0], "optimize": False, "restart": False, "warn": False}
+        each = {
+            k: more.pop(k).expand(*y.shape, *v.shape[3:])[0, 0]
+            for k, v in [*more.items()]
+            if isinstance(v, Tensor)
+        }
         kept |= {name: map_tensors(lambda field: field[0, 0], v) for name, v in more.items()}
-        errors = []
+        errors, final = {}, y[0, 0].where(self.at_last_level.to(self.device), math.nan)
         for part in (rows[:count] for count in counts):
-            own = y[0, 0, part]
-            noise = {"noise": more["noise"][0, 0, part]} if "noise" in more else {}
-            earlier = surrogate.fit(x[0, part], own, mask=own.isfinite(), **kept | noise)  # type: ignore[arg-type]
-            errors.append(Diagnosis.of(earlier, own, x.shape[-1]).rmse)
-        return counts, errors
+            own = kept | {name: values[part] for name, values in each.items()}
+            with contextlib.suppress(StartError):  # before the first gradient was told
+                earlier = surrogate.fit(x[0, part], y[0, 0, part], mask=part >= 0, **own)  # type: ignore[arg-type]
+                if not math.isnan(error := Diagnosis.of(earlier, final[part], x.shape[-1]).rmse):
+                    errors[len(part)] = error
+        return [*errors], [*errors.values()]
 
     def criterion(self, x: Values) -> Tensor | None:
         """What the strategy would make of `x` [m, d] now, as [m] from 0 to 1 for the best of them.
 
         It is None for a strategy that gives single points no score.
         """
-        points = self._read(x).to(self.device)
+        points = self._read(x, query=True).to(self.device)
         with computing():
             score = self.strategy.appraise(
                 self._modelled_scene.for_search(True), self._rules.space.to_unit(points)[None]

@@ -96,6 +96,26 @@ class Results:
         """The same for any `output` that has a model."""
         return self._observed.outputs[self._row(output), 0].to(CPU, copy=True)
 
+    def gradients(self, output: str | None = None) -> Tensor:
+        """The gradients [n, d] of `output`, by default the goal's; NaN where none was told."""
+        found = self._records.gradients([self._naming.modelled[self._row(output)]])
+        return torch.full_like(self.x, torch.nan) if found is None else found[0]
+
+    @property
+    def cost(self) -> float:
+        """What the finished runs cost, the failed too, in runs at the last level of fidelity."""
+        return round(self.space.cost_of(self.x).sum().item(), 12)
+
+    @property
+    def committed(self) -> float:
+        """The same with the pending runs."""
+        return self.cost + self.space.cost_of(self.pending).sum().item()
+
+    @property
+    def at_last_level(self) -> Tensor:
+        """[n], false for the samples of a cheaper fidelity, which only inform the model."""
+        return self.space.cost_of(self.x) == 1
+
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The lowest and highest value that the constraints allow each quantity, by name."""
@@ -108,7 +128,10 @@ class Results:
 
     @property
     def feasible(self) -> Tensor:
-        """[n], true for the samples that succeeded and keep to the bounds and the constraints."""
+        """[n], true for the samples that succeeded and keep to the bounds and the constraints.
+
+        With a fidelity, they must be of the last level.
+        """
         return self._observed.feasible[0].to(CPU, copy=True)
 
     @property
@@ -184,7 +207,10 @@ class Results:
             outputs, noise = self._records.values(names), self._records.noise(names)
             stds = None if noise is None else noise.to(self.device)[:, None]
             x = self._records.as_meant(records).to(self.device)[None]
-            observed = Observed.of(x, outputs.to(self.device)[:, None], self._rules, stds)
+            slopes = self._records.gradients(names)
+            slopes = None if slopes is None else slopes.to(self.device)[:, None]
+            outputs = outputs.to(self.device)[:, None]
+            observed = Observed.of(x, outputs, self._rules, stds, gradients=slopes)
             told = observed.feasible.new_tensor([r.status == "partial" for r in records])
             self._snapshot = replace(observed, failed=observed.failures & ~told)
         return self._snapshot
@@ -219,8 +245,8 @@ class Results:
             raise unknown("modelled output", name, self._naming.modelled)
         return self._naming.modelled.index(name)
 
-    def _read(self, x: Values) -> Tensor:
-        points = self.space.read(x, device=CPU).detach()
+    def _read(self, x: Values, query: bool = False) -> Tensor:
+        points = self.space.read(x, device=CPU, query=query).detach()
         if points.ndim != 2:
             raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")
         require_finite(points, "x")

@@ -37,6 +37,9 @@ def compare(
         bool, typer.Option("--until-target", help="End there, and rank by samples.")
     ] = False,
     cheap: CheapOption = False,
+    gradients: Annotated[
+        bool, typer.Option("--gradients", help="Each run gives them too.")
+    ] = False,
     candidates: CandidatesOption = None,
     output: Annotated[
         str | None, typer.Option(help="A table's result; by default its last.")
@@ -80,6 +83,7 @@ def compare(
             target=target,
             until_target=until_target,
             cheap=cheap,
+            gradients=gradients,
             candidates=candidates,
             device=device,
             executor=executor,

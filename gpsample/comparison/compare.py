@@ -66,6 +66,7 @@ def compare(
     executor: Any = None,
     progress: bool | None = None,
     candidates: Values = None,
+    gradients: bool = False,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
 
@@ -87,6 +88,8 @@ def compare(
         memory: The bytes that a batch of seeds may take: by default 1.5 GB, or half a GPU's free.
         executor: A `concurrent.futures.Executor` or a Dask client, to spread the batches over. Each
             worker finds its own `device`.
+        gradients: Whether each run also gives the model its gradients, free of noise. They come by
+            autograd, or else by differences that are not counted.
     """
     chosen, goal = read_seeds(seeds), as_goal("min" if goal == "pareto" else goal)
     where = resolve_device(device) if executor is None else CPU
@@ -106,13 +109,15 @@ def compare(
         None if target is None else options.real(target, "target"),
         options.flag(until_target, "until_target"),
         options.real(radius, "radius", least=0),
+        options.flag(gradients, "gradients"),
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = {label: pooled(one, candidates) for label, one in read_problems(problems).items()}
     problem_set = ProblemSet(named, plan, where)
     by_problem = {label: problem_set.metrics(Run(label, chosen[0])) for label in named}
     entrants = _entrants(by_problem, listed)
-    keys = {pair: key_of(named[pair[0]], strategy) for pair, strategy in entrants.items()}
+    more = ["with gradients"] * gradients  # a folder from before that setting does not refuse it
+    keys = {pair: key_of(named[pair[0]], own, *more) for pair, own in entrants.items()}
     record = _record(plan, chosen, by_problem, keys, where)
     if executor is not None:
         record["environment"]["device"] = f"{device} (on the workers)"

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from gpsample.comparison.metrics import Columns, Metrics, OptimumMetrics
 from gpsample.comparison.problem_set import ProblemSet, Run
 from gpsample.core.arrays import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
+from gpsample.question.cheap import Cheap
 from gpsample.question.goals import Pareto
+from gpsample.search.levels import ROUNDING
 from gpsample.search.scene import Observed
 from gpsample.search.strategy import Strategy
 from gpsample.study.sampler import Sampler
@@ -35,6 +38,16 @@ class Trace(NamedTuple):
     x: NDArray[Any]
     columns: dict[str, NDArray[Any]]
     error: str = ""
+
+    @property
+    def spent(self) -> NDArray[Any]:
+        """The cost [n] after each run: with no fidelity, their number."""
+        return self.columns.get("cost", np.arange(1.0, len(self.x) + 1))
+
+    @property
+    def ticks(self) -> NDArray[Any]:
+        """The least whole budget [n] within which each run falls."""
+        return np.ceil(self.spent - ROUNDING).astype(int)
 
 
 def traces(
@@ -75,6 +88,7 @@ class _Part:
     seeds: list[int]
     steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
     kept: Columns = field(default_factory=dict)
+    gradients: Tensor | None = None
 
     def start(self, strategy: Strategy) -> Tensor:
         """The initial design [b, n, d]."""
@@ -82,6 +96,7 @@ class _Part:
         numbers = torch.tensor(self.seeds, device=device)
         self.sampler, design = self.metrics.plan.start(problem, strategy, numbers)
         self.x, self.reached = design[:, :0], numbers < 0
+        self.cost = design.new_zeros(len(design), 1)
         self.outputs = self._simulate(self.x, 0) if design.shape[1] == 0 else None
         return design
 
@@ -89,12 +104,24 @@ class _Part:
     def observed(self) -> Observed:
         """The samples so far, in the unit cube."""
         assert self.outputs is not None
-        return Observed.of(self.x, self.outputs, self.sampler.allowed.rules)
+        observed = Observed.of(self.x, self.outputs, self.sampler.allowed.rules)
+        return replace(observed, gradients=self.gradients)
+
+    @property
+    def left(self) -> Tensor:
+        """The cost [b] that each seed may still spend."""
+        return self.metrics.plan.budget - self.cost[:, -1]
 
     def run(self, new: Tensor, step: int, seconds: float) -> Observed:
         """Simulate and measure the points `new` [b, q, d], which took `seconds` to choose."""
         results, old = self._simulate(new, step), self.x.shape[1]
-        self.x = torch.cat([self.x, new], 1)
+        # Seeds spend at different rates. One that is done goes on in the batch, but learns nothing.
+        self.cost = self.cost[:, -1:] + self.metrics.problem.space.cost_of(new).cumsum(-1)
+        afforded = self.cost <= self.metrics.plan.budget + ROUNDING
+        self.x, results = torch.cat([self.x, new], 1), results.where(afforded, math.nan)
+        if self.metrics.plan.gradients:
+            slopes = [] if self.gradients is None else [self.gradients]
+            self.gradients = torch.cat([*slopes, self._differentiate(new)], -2)
         self.outputs = results if self.outputs is None else torch.cat([self.outputs, results], -1)
         y = (observed := self.observed).outputs[0]
         columns = {"x": new, "y": y[:, old:], "step": torch.full_like(y[:, old:], step)}
@@ -102,6 +129,8 @@ class _Part:
             others = enumerate(self.sampler.allowed.rules.of_goal(results)[1:], 2)
             columns |= {f"y{number}": values for number, values in others}
         columns["seconds"] = torch.full_like(y[:, old:], seconds)
+        if self.metrics.problem.space.levels:
+            columns["cost"] = self.cost.where(afforded, math.nan)
         self.steps.append({})
         self._note(columns | self.metrics.of_samples(self.x, y, old, self.kept))
         return observed
@@ -120,6 +149,7 @@ class _Part:
         nothing = np.empty((0, self.metrics.problem.space.dim))
         for row, seed in enumerate(self.seeds):
             own = {name: values[row].numpy() for name, values in joined.items()}
+            own = _within_budget(own) if "cost" in own else own
             yield Trace(seed, own.pop("x", nothing), own, error)
 
     def _note(self, columns: Columns) -> None:
@@ -134,9 +164,25 @@ class _Part:
         for name in ("y", *(problem.objectives or ())) if problem.noise else ():
             draws = (noise if name == "y" else noise.fork(name)).normal(x.shape[1])
             outputs[name] = outputs[name] + problem.noise * draws
+        return torch.stack([outputs[name] for name in self._modelled])
+
+    @property
+    def _modelled(self) -> list[str]:
         first, *others = self.metrics.plan.goal.outputs or ["y"]
-        names = [first, *self.sampler.allowed.rules.modelled.intervals, *others]
-        return torch.stack([outputs[name] for name in names])
+        return [first, *self.sampler.allowed.rules.modelled.intervals, *others]
+
+    @cached_property
+    def _differentiable(self) -> list[Cheap]:
+        problem, device = self.metrics.problem, self.x.device
+        return [Cheap(problem.functions[n], n, problem.space, device) for n in self._modelled]
+
+    def _differentiate(self, x: Tensor) -> Tensor:
+        """The gradients [k, b, q, d] in the cube; NaN along its discrete axes."""
+        space = self.metrics.problem.space
+        with torch.inference_mode(False), torch.enable_grad():
+            unit = space.to_unit(x.clone()).requires_grad_()
+            each = [torch.autograd.grad(f(unit).sum(), unit)[0] for f in self._differentiable]
+        return torch.stack(each).masked_fill(space.is_discrete(x), math.nan)
 
 
 @dataclass(eq=False)
@@ -159,8 +205,9 @@ class _Batch:
         while True:
             pairs = zip(parts, new, strict=True)
             observed = _joined([part.run(x, sampler.steps, seconds) for part, x in pairs])
-            self._progress(len(seeds) * (n := observed.x.shape[1]) / plan.budget)
-            if not (last := n == plan.budget or self._arrived):
+            n = observed.x.shape[1]
+            self._progress(len(seeds) - self._left.relu().sum().item() / plan.budget)
+            if not (last := self._runs_left <= 0 or self._arrived):
                 new, seconds = self._propose(sampler, observed)
             by_model = metrics.measure.name not in parts[0].steps[-1]
             counting = by_model and not math.isnan(metrics.measure.target)
@@ -177,6 +224,16 @@ class _Batch:
         ending = self.parts[0].metrics.plan.until_target
         return ending and all(part.reached.all() for part in self.parts)
 
+    @property
+    def _left(self) -> Tensor:
+        return torch.cat([part.left for part in self.parts])
+
+    @property
+    def _runs_left(self) -> int:
+        """The most that any seed can still afford."""
+        cheapest = self.parts[0].metrics.problem.space.costs[0]
+        return math.floor(self._left.max().item() / cheapest + ROUNDING)
+
     def _rows(self) -> Iterator[tuple[_Part, slice]]:
         ends = itertools.accumulate(len(part.seeds) for part in self.parts)
         for part, end in zip(self.parts, ends, strict=True):
@@ -185,10 +242,16 @@ class _Batch:
     def _propose(self, sampler: Sampler, observed: Observed) -> tuple[list[Tensor], float]:
         """Each part's next points in its own units, and the seconds they took for each seed."""
         plan, started = self.parts[0].metrics.plan, time.perf_counter()
-        count = min(plan.batch, plan.budget - observed.x.shape[1])
+        count = min(plan.batch, self._runs_left)
         if (unit := sampler.propose(observed, observed.x[:, :0], count)).shape[1] < count:
             raise ExhaustedError("Every point of the space has been tried; lower the budget.")
-        points = [part.sampler.allowed.from_unit(unit[rows]) for part, rows in self._rows()]
+        levels = sampler.levels_for(unit, observed, observed.x[:, :0], left=self._left)
+        points = [
+            part.metrics.problem.space.at_level(
+                part.sampler.allowed.from_unit(unit[rows]), levels[rows]
+            )
+            for part, rows in self._rows()
+        ]
         if unit.is_cuda:
             torch.cuda.synchronize(unit.device)
         return points, (time.perf_counter() - started) / len(unit)
@@ -218,6 +281,19 @@ def _joined(parts: list[Observed]) -> Observed:
     """The samples of all seeds."""
     if len(parts) == 1:
         return parts[0]
-    x, outputs, feasible = zip(*parts, strict=True)
-    admitted = torch.cat([part.admitted for part in parts if part.admitted is not None])
-    return Observed(torch.cat(x), torch.cat(outputs, 1), torch.cat(feasible), admitted=admitted)
+    joined = {}
+    for name, first in vars(parts[0]).items():
+        if first is not None:
+            by_output = name in ("outputs", "gradients")
+            joined[name] = torch.cat([getattr(part, name) for part in parts], int(by_output))
+    return Observed(**joined)
+
+
+def _within_budget(columns: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """One seed's rows that it could afford. The last gets what was measured of its final model."""
+    end = int(np.isfinite(columns["cost"]).sum())
+    kept = {name: values[:end].copy() for name, values in columns.items()}
+    for name in {*columns} - {"x", "y", "seconds"}:
+        if np.isnan(kept[name][-1]):
+            kept[name][-1] = columns[name][-1]
+    return kept

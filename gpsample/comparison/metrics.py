@@ -82,9 +82,10 @@ class Metrics(ABC):
         return self.signs[name]
 
     def feasible(self, x: Tensor) -> Tensor:
-        """[...], true where `x` [..., d] obeys the problem's constraints."""
+        """[...], true where `x` [..., d] obeys the problem's constraints, at the last level."""
         obeys = [g(x) <= 0 for g in self.problem.limits.values()]
-        return torch.stack([x[..., 0].isfinite(), *obeys]).all(0)
+        final = self.problem.space.cost_of(x) == 1
+        return torch.stack([x[..., 0].isfinite() & final, *obeys]).all(0)
 
     def test_points(self, otherwise: Callable[[], Tensor]) -> Tensor:
         """Points [m, d] of the cube to judge a model at: the candidates, if there are any."""
@@ -207,7 +208,7 @@ class ApproximationMetrics(Metrics):
         """RMSE, NAD, the integrated error, and at the end the share within 1.96 stds."""
         mean, truth = self.errors(scene, self.test)
         columns = {name: error(mean, truth) for name, error in metrics.ERRORS.items()}
-        if scene.observed.x.shape[-2] == self.plan.budget:
+        if scene.observed.x.shape[-2] >= self.plan.budget:
             std = scene.model[0].predict(self.valued(self.test)[0]).std
             columns["coverage"] = ((mean - truth).abs() <= 1.96 * std).double().mean(-1)
         return columns
@@ -219,8 +220,8 @@ class RegionMetrics(Metrics):
     signs: ClassVar = {"recall": -1, "share": -1, "f1": -1, "fill_distance": 1}
 
     def usual(self) -> Measure:
-        """A recall of 0.95."""
-        return Measure("recall", -1, 0.95)
+        """A recall of 0.95; or with a fidelity, where few samples count, that F1."""
+        return Measure("f1" if self.problem.space.levels else "recall", -1, 0.95)
 
     @cached_property
     def _test(self) -> tuple[Tensor, dict[str, Tensor]]:
@@ -269,6 +270,7 @@ class RegionMetrics(Metrics):
     def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
         """Share inside, recall and fill distance."""
         new, inside = self.problem.active_unit(x[:, old:]), self.outside(x[:, old:]) <= 0
+        inside &= self.problem.space.cost_of(x[:, old:]) == 1
         gaps = squared_distances(new, self.reference).where(inside[..., None], math.inf)
         gaps = gaps.cummin(1).values.minimum(kept.get("gaps", gaps.new_tensor(math.inf)))
         count = inside.cumsum(-1) + kept.get("count", 0)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from gpsample.core import limits
 from gpsample.core.errors import InputError, unknown
+from gpsample.models.kriging.gradients import MOST_DERIVATIVES
 from gpsample.problems import Problem
 from gpsample.question.constraints import Constraint
 from gpsample.question.goals import Goal, Minimize, OptimumGoal, Pareto
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.study.initial import Initial, default_size, initial_points
+from gpsample.study.initial import Initial, check_cost, default_size, initial_points
 from gpsample.study.sampler import Sampler
 
 
@@ -32,6 +33,7 @@ class Plan:
     target: float | None
     until_target: bool
     radius: float
+    gradients: bool = False
 
     def on(self, problem: Problem) -> "Plan":
         """To minimise a problem with several objectives is to find its front."""
@@ -77,19 +79,21 @@ class Plan:
             limits.require_model(len(problem.functions), self.budget, seeds.device)
         initial = self.initial
         if initial is None:
-            initial = default_size(sampler.goal, len(problem.space.free), self.budget)
+            initial = default_size(sampler.goal, problem.space, self.budget, self.gradients)
         x = initial_points(initial, sampler.allowed, sampler.stream)
-        if not 0 < x.shape[1] <= self.budget:
-            raise InputError(
-                f"The initial design has {x.shape[1]} points; it needs from 1 to the budget, "
-                f"{self.budget}, which counts them too."
-            )
+        if x.shape[1] == 0:
+            raise InputError("The initial design has 0 points; a comparison needs at least one.")
+        check_cost(x[0], problem.space, self.budget)
+        if self.gradients:
+            sampler.check_gradients()
         return sampler, x if sampler.strategy.takes_design else x[:, :0]
 
     def seeds_at_once(self, problem: Problem, memory: float) -> int:
         """How many seeds fit in `memory` bytes, going by the largest tensors of a step."""
         n, dim, outputs = self.budget, problem.space.dim, len(problem.functions)
         candidates = max(4096, 100 * n if dim <= 20 else 0)
+        n = math.ceil(n / max(problem.space.costs[0], 0.2))  # cheap runs seldom take all the budget
+        n += min(n * dim, MOST_DERIVATIVES) * self.gradients
         candidates += 0 if problem.candidates is None else len(problem.candidates)
         numbers = outputs * (12 * n * n + 6 * 2048 * (n + dim)) + 6 * candidates * dim
         return max(1, int(memory // (8 * numbers)))

@@ -69,7 +69,13 @@ class ProblemSet:
             and (model is None or model.for_unit_cube(space) is model)
         )
         shape = (space.dim, *space.axes) if unitless else repr(space)
-        return shape, (*problem.limits,), repr(plan.goal), bool(problem.noise)
+        return (
+            shape,
+            (space.fidelity, *space.costs),
+            (*problem.limits,),
+            repr(plan.goal),
+            bool(problem.noise),
+        )
 
 
 def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:

@@ -23,6 +23,7 @@ from gpsample.comparison.metrics import Measure
 from gpsample.comparison.problem_set import SIGNS
 from gpsample.comparison.suite import Losses, SuiteStatistics
 from gpsample.core.errors import InputError, unknown
+from gpsample.search.levels import ROUNDING
 from gpsample.tables import to_csv
 
 if TYPE_CHECKING:
@@ -154,7 +155,8 @@ class Comparison:
         They count the seeds that every strategy has finished, which matters after an interruption.
         """
         strategies = [*dict.fromkeys(strategy for _, strategy in self.traces)]
-        longest, losses = max(len(run.x) for runs in self.traces.values() for run in runs), {}
+        every = (run.ticks.max(initial=0) for runs in self.traces.values() for run in runs)
+        longest, losses = max(every), {}
         for problem in self._losses:
             runs = [{r.seed: r for r in self.traces.get((problem, s), ())} for s in strategies]
             if seeds := [seed for seed in runs[0] if all(seed in own for own in runs)]:
@@ -163,10 +165,14 @@ class Comparison:
                 losses[problem] = Losses(name, sign, np.array(values))
         if not losses:
             raise InputError("No run has been finished by every strategy yet.")
-        return SuiteStatistics(strategies, losses)
+        return SuiteStatistics(strategies, losses, self._axis)
 
     def to_ioh(self, path: str | os.PathLike[str]) -> None:
         """Write each run's ranking metric into a new folder, in IOHanalyzer's format."""
+        if "cost" in self.runs:
+            raise InputError(
+                "IOHanalyzer counts evaluations, so it cannot take several fidelities."
+            )
         ioh_format.write(Path(path), self.traces, {p: self._measure(p) for p in self._losses})
 
     def plot(self, metric: str | None = None) -> "Figure":
@@ -189,17 +195,23 @@ class Comparison:
             raise unknown("problem", problem, self._losses)
         measure, runs, curves = self._measure(problem), self.runs[self.runs.problem == problem], {}
         name = metric or measure.name
+        if "cost" in runs:
+            runs = runs.assign(evaluation=np.ceil(runs.cost.fillna(runs.evaluation) - ROUNDING))
         for strategy, own in runs.dropna(subset=name).groupby("strategy", sort=False):
-            table = own.pivot(index="evaluation", columns="seed", values=name).ffill()
+            table = own.groupby(["evaluation", "seed"])[name].last().unstack().ffill()
             curves[str(strategy)] = table.index.to_numpy(), table.to_numpy()
         target = measure.target if name == measure.name else math.nan
-        return plots.convergence(axes, curves, problem, name, target)
+        return plots.convergence(axes, curves, problem, name, target, self._axis)
 
     def __repr__(self) -> str:
         return self.table("text")
 
     def _repr_html_(self) -> str:
         return self.summary().map(as_cell).to_html(index=False, border=0)
+
+    @property
+    def _axis(self) -> str:
+        return "cost, in runs of the last level" if "cost" in self.runs else "evaluations"
 
     def _measure(self, problem: str) -> Measure:
         name, sign, target = self.record["measures"][problem]
@@ -237,8 +249,9 @@ class Comparison:
 
 def _held(run: Trace, metric: str, sign: int, length: int) -> NDArray[Any]:
     """The loss [length] as it was last measured; infinite before that, or if the run failed."""
-    values = pd.Series(() if run.error else run.columns.get(metric, ()), dtype=float)
-    return (sign * values).reindex(range(length)).ffill().fillna(math.inf).to_numpy()
+    values = pd.Series(math.nan if run.error else run.columns.get(metric), run.ticks, float)
+    latest = (sign * values).groupby(level=0).last()
+    return latest.reindex(range(1, length + 1)).ffill().fillna(math.inf).to_numpy()
 
 
 def _final(run: Trace, measure: Measure) -> dict[str, Any]:
@@ -248,7 +261,7 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
 
     def needed(name: str, limit: float, sign: int = 1) -> float:
         rows = np.flatnonzero(sign * columns.get(name, np.zeros(0)) <= sign * limit)
-        return rows[0] + 1.0 if len(rows) else math.inf
+        return float(run.spent[rows[0]]) if len(rows) else math.inf
 
     if not math.isnan(measure.target):
         row["to_target"] = needed(measure.name, measure.target, measure.sign)
@@ -256,7 +269,10 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
         best, regret = columns["best"], columns["regret"]
         first = np.isfinite(regret).argmax()
         optimum = float(best[-1]) + float(regret[-1]) * (1 if best[-1] > best[first] else -1)
-        size, designed = abs(optimum) if abs(optimum) > 1e-12 else 1, (step == 0).sum()
+        size, designed = (
+            abs(optimum) if abs(optimum) > 1e-12 else 1,
+            run.spent[step == 0].max(initial=0),
+        )
         row["f1%"] = max(needed("regret", 0.01 * size) - designed, 0)
         row |= {"x1%": max(needed("box", 0.01) - designed, 0)} if "box" in columns else {}
     for name, values in columns.items():

@@ -60,6 +60,7 @@ class SuiteStatistics:
 
     strategies: list[str]
     losses: dict[str, Losses]
+    along: str = "evaluations"  # with a fidelity, tables over time count cost
 
     def targets_reached(self, targets: Iterable[float] | None = None) -> pd.DataFrame:
         """The share of all problems, seeds and `targets` at which each strategy is.
@@ -122,12 +123,12 @@ class SuiteStatistics:
 
     def draw_targets(self, axes: "Axes", targets: Iterable[float] | None = None) -> "Axes":
         """`targets_reached`, on your own `axes`."""
-        return _draw(axes, self.targets_reached(targets), "share of targets reached")
+        return _draw(axes, self.targets_reached(targets), "share of targets reached", self.along)
 
     def draw_ranks(self, axes: "Axes") -> "Axes":
         """`ranks_over_time`, on your own `axes`, with the best at the top."""
         axes.invert_yaxis()
-        return _draw(axes, self.ranks_over_time(), "mean rank")
+        return _draw(axes, self.ranks_over_time(), "mean rank", self.along)
 
     def draw_critical_difference(
         self, axes: "Axes", level: float = 0.05, over: str = "auto"
@@ -169,8 +170,8 @@ def _read_targets(targets: Iterable[float]) -> Array:
     return np.array([options.real(target, "A target") for target in listed])
 
 
-def _draw(axes: "Axes", table: pd.DataFrame, label: str) -> "Axes":
+def _draw(axes: "Axes", table: pd.DataFrame, label: str, along: str) -> "Axes":
     from gpsample import plots
 
     curves = {str(name): values.to_numpy() for name, values in table.items()}
-    return plots.over_time(axes, table.index.to_numpy(), curves, label)
+    return plots.over_time(axes, table.index.to_numpy(), curves, label, along)

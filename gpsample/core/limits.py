@@ -11,6 +11,7 @@ from gpsample_kernels.chunks import free_bytes
 MOST_SAMPLES = 20_000  # in a model
 MOST_INPUTS = 10_000
 MOST_BATCH = 10_000  # points chosen in one step
+MOST_LEVELS = 5  # of fidelity
 MOST_SEEDS = 10_000
 MOST_POOL = 1_000_000  # listed candidates
 MOST_CANDIDATES = 20_000_000  # for one seed in one step

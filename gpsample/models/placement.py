@@ -25,7 +25,7 @@ def on_query_device(method: Method) -> Method:
         target = x.device if isinstance(x, Tensor) else CPU
         if self.home is None and target == self.device:
             return method(self, x, *more, **named)
-        read = as_tensor(x, "x") if self.space is None else self.space.read(x)
+        read = as_tensor(x, "x") if self.space is None else self.space.read(x, query=True)
         return _moved(method(_in_place(self), read.to(self.device), *more, **named), target)
 
     return cast(Method, answer)

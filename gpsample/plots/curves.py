@@ -16,6 +16,7 @@ def convergence(
     title: str,
     metric: str,
     target: float = math.nan,
+    along: str = "evaluations",
 ) -> Axes:
     """The median and the quartiles of each of `curves`: evaluations [n], and values [n, seeds]."""
     drawn = [np.ones(0)]
@@ -34,4 +35,4 @@ def convergence(
     errors = metric not in ("best", "y", "share", "recall", "f1", "hypervolume")
     if errors and len(positive) and positive.max() > 20 * positive.min():
         axes.set_yscale("log")
-    return finish(axes, title, "evaluations", f"{metric}: median and quartiles")
+    return finish(axes, title, along, f"{metric}: median and quartiles")

@@ -29,14 +29,16 @@ def share_legend(page: Figure) -> Figure:
     return page
 
 
-def over_time(axes: Axes, evaluations: Array, curves: Mapping[str, Array], label: str) -> Axes:
+def over_time(
+    axes: Axes, evaluations: Array, curves: Mapping[str, Array], label: str, along: str
+) -> Axes:
     """A line [n] for each strategy."""
     for (name, values), style in zip(curves.items(), line_styles(), strict=False):
         axes.plot(evaluations, values, lw=1.3, label=literal(name).lstrip("_"), **style)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0)
-    return finish(axes, "", "evaluations", label)
+    return finish(axes, "", along, label)
 
 
 def critical_difference(

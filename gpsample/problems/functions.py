@@ -1,6 +1,7 @@
 """The formulas of the test problems. Each maps [..., d] to [...]."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -34,19 +35,19 @@ def branin(x: Tensor) -> Tensor:
     return valley**2 + 10 * (1 - 1 / (8 * math.pi)) * x1.cos() + 10
 
 
-def _wells(x: Tensor, rates: Tensor, centres: Tensor) -> Tensor:
+def _wells(x: Tensor, depths: Sequence[float], rates: Tensor, centres: Tensor) -> Tensor:
     exponents = (rates * (x[..., None, :] - 1e-4 * centres) ** 2).sum(-1)
-    return -(x.new_tensor(_HARTMANN_DEPTHS) * (-exponents).exp()).sum(-1)
+    return -(x.new_tensor(depths) * (-exponents).exp()).sum(-1)
 
 
-def hartmann3(x: Tensor) -> Tensor:
+def hartmann3(x: Tensor, depths: Sequence[float] = _HARTMANN_DEPTHS) -> Tensor:
     """Four Gaussian wells in three inputs."""
-    return _wells(x, x.new_tensor(_HARTMANN3_RATES), x.new_tensor(_HARTMANN3_CENTRES))
+    return _wells(x, depths, x.new_tensor(_HARTMANN3_RATES), x.new_tensor(_HARTMANN3_CENTRES))
 
 
-def hartmann6(x: Tensor) -> Tensor:
+def hartmann6(x: Tensor, depths: Sequence[float] = _HARTMANN_DEPTHS) -> Tensor:
     """Four Gaussian wells in six inputs, two of them nearly equally deep."""
-    return _wells(x, x.new_tensor(_HARTMANN6_RATES), x.new_tensor(_HARTMANN6_CENTRES))
+    return _wells(x, depths, x.new_tensor(_HARTMANN6_RATES), x.new_tensor(_HARTMANN6_CENTRES))
 
 
 def sasena1(x: Tensor) -> Tensor:

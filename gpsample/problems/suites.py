@@ -14,6 +14,7 @@ from gpsample.core.errors import InputError, optional_package, unknown
 from gpsample.problems import hartmann
 from gpsample.problems.foreign import on_tensors
 from gpsample.problems.problem import Problem
+from gpsample.problems.two_level import two_level
 
 Suite = dict[str, Problem]
 _TWENTY = (
@@ -72,6 +73,7 @@ SUITES: dict[str, Callable[..., Suite]] = {
     "bbob": bbob,
     "uqtestfuns": uqtestfuns,
     "high-dimensional": high_dimensional,
+    "two-level": two_level,
 }
 
 

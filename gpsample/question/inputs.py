@@ -1,5 +1,6 @@
 """The kinds of input: a range, whole numbers, listed values, and a choice among options."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Set
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, ClassVar
 
-from gpsample.core import options
+from gpsample.core import limits, options
 from gpsample.core.errors import InputError, unknown
 
 
@@ -213,6 +214,52 @@ class Choice:
         return known.index(value)
 
 
+@dataclass(frozen=True, init=False, repr=False)
+class Fidelity(Choice):
+    """How finely the simulator runs: two to five levels with their costs, the true one last.
+
+    The simulator gets the level's name, and a tensor holds its index. Answers are those of the last
+    level, and a budget counts the cost of so many runs of that.
+    """
+
+    levels: tuple[tuple[Any, float], ...]
+    options: tuple[Any, ...] = field(init=False)
+    former: tuple[Any, ...] = field(init=False)
+
+    def __init__(self, levels: Mapping[Any, float] | Iterable[tuple[Any, float]]) -> None:
+        try:
+            pairs = [*levels.items()] if isinstance(levels, Mapping) else [*map(tuple, levels)]
+            names, costs = zip(*pairs, strict=True)
+        except (TypeError, ValueError):
+            names = costs = ()
+        if not 2 <= len(names) <= limits.MOST_LEVELS:
+            raise InputError(
+                f"A Fidelity takes a dict of 2 to {limits.MOST_LEVELS} levels and their costs, "
+                f"such as {{'coarse': 0.1, 'fine': 1}}, not {levels!r}."
+            )
+        super().__init__(names)
+        costs = tuple(options.real(cost, "A level's cost") for cost in costs)
+        if costs[0] <= 0 or any(a >= b for a, b in itertools.pairwise(costs)):
+            raise InputError(
+                f"A Fidelity's costs must be positive and rise to the true level, which is the "
+                f"last, not {[*costs]}."
+            )
+        object.__setattr__(self, "levels", (*zip(self.options, costs, strict=True),))
+
+    @property
+    def width(self) -> float:
+        """Nothing, as no search moves along it."""
+        return 0.0
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Both are the last level."""
+        return self.high, self.high
+
+    def __repr__(self) -> str:
+        return f"Fidelity({dict(self.levels)})"
+
+
 Input = Real | Levels | Choice
 
 
@@ -223,6 +270,8 @@ def decimals(number: float) -> int:
 
 def described(entry: Input) -> str:
     """The values that an input can take, in words."""
+    if isinstance(entry, Fidelity):
+        return ", ".join(f"{name} at a cost of {cost:g}" for name, cost in entry.levels)
     scale = ", on a log scale" * entry.log
     if isinstance(entry, Real):
         steps = (
@@ -243,8 +292,8 @@ def read_input(name: str, entry: Any) -> Input:
         low, high = entry
     except (TypeError, ValueError):
         raise InputError(
-            f"Input {name!r} must be (low, high) or a Real, an Integer, Levels or a Choice, not "
-            f"{entry!r}."
+            f"Input {name!r} must be (low, high) or a Real, an Integer, Levels, a Choice or "
+            f"a Fidelity, not {entry!r}."
         ) from None
     try:
         return Real(low, high)

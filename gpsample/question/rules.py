@@ -163,8 +163,11 @@ class Rules:
         return x[..., 0].isfinite() if self.subspace is None else self.subspace.obeyed(x, rounded)
 
     def admits(self, x: Tensor) -> Tensor:
-        """[...], true where `x` [..., d] may be an answer: it also keeps to the present bounds."""
-        admitted = self.given.takes(x).all(-1) & self.obeyed(x)
+        """[...], true where `x` [..., d] may be an answer: it also keeps to the present bounds.
+
+        With a fidelity, it must be at the last level.
+        """
+        admitted = self.given.takes(x).all(-1) & self.obeyed(x) & (self.given.cost_of(x) == 1)
         return admitted if self.subspace is None else admitted & self.subspace.holds(x)
 
     def at_held_values(self, unit: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The inputs of a simulator, and the map between their own units and the unit cube."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from gpsample.core.arrays import CPU, Values, as_tensor
 from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Input, Levels, Real, decimals, read_input
+from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
 
 SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"
 _ALL = slice(None)
@@ -40,6 +41,8 @@ class Space:
     Attributes:
         free: The columns of the inputs that are not fixed.
         axes: For each axis of the cube, the column of its input.
+        fidelity: The column of the `Fidelity`, if there is one. It has no axis, and a point of the
+            cube is at its last level.
     """
 
     inputs: dict[str, Input]
@@ -66,6 +69,40 @@ class Space:
         self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
         self.axes = [i for i in self.free for _ in range(self._choices.get(i, 1))]
         self.discrete = any(kinds[i].discrete for i in self.free)
+        fidelities = [i for i, entry in enumerate(kinds) if isinstance(entry, Fidelity)]
+        self.fidelity = next(iter(fidelities), None)
+        if len(fidelities) > 1:
+            raise InputError("space can have only one Fidelity; make its levels stand for both.")
+
+    @property
+    def levels(self) -> dict[Any, float]:
+        """Each level of fidelity, with its cost in runs of the last; empty if there is none."""
+        found = [e.levels for e in self.inputs.values() if isinstance(e, Fidelity)]
+        return {name: cost / levels[-1][1] for levels in found for name, cost in levels}
+
+    @property
+    def costs(self) -> list[float]:
+        """Those costs in order. With no fidelity, every run costs 1."""
+        return [*self.levels.values()] or [1.0]
+
+    def level_of(self, x: Tensor) -> Tensor:
+        """The index [...] among the `costs` of each of `x` [..., d]."""
+        return torch.zeros_like(x[..., 0]) if self.fidelity is None else x[..., self.fidelity]
+
+    def cost_of(self, x: Tensor) -> Tensor:
+        """The cost [...] of running each of `x` [..., d]."""
+        return x.new_tensor(self.costs)[self.level_of(x).long()]
+
+    def at_level(self, x: Tensor, level: Tensor | int | None = None) -> Tensor:
+        """`x` [..., d] at the index `level` [...] of fidelity; by default at the last."""
+        x = x.clone()
+        if self.fidelity is not None:
+            x[..., self.fidelity] = len(self.costs) - 1 if level is None else level
+        return x
+
+    def with_level(self, unit: Tensor, x: Tensor) -> Tensor:
+        """`unit` with one more column, the level of `x`: as a model of several levels takes it."""
+        return torch.cat([unit, self.level_of(x)[..., None].detach()], -1)
 
     @property
     def names(self) -> list[str]:
@@ -80,7 +117,7 @@ class Space:
     @cached_property
     def size(self) -> float:
         """How many different points there are; infinite with a continuous input."""
-        return math.prod(entry.count for entry in self.inputs.values())
+        return math.prod(entry.count for entry in self.inputs.values() if entry.width)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and [*self.inputs.items()] == [*other.inputs.items()]
@@ -88,11 +125,27 @@ class Space:
     def __repr__(self) -> str:
         return f"Space({self.inputs if self.named else list(self.inputs.values())})"
 
-    def read(self, points: Values, name: str = "x", device: torch.device | None = None) -> Tensor:
+    def read(
+        self,
+        points: Values,
+        name: str = "x",
+        device: torch.device | None = None,
+        query: bool = False,
+    ) -> Tensor:
         """`points` as [..., n, d]; one point may be flat.
 
-        Frames and dicts are matched by name, and hold a choice's option instead of its index.
+        Frames and dicts are matched by name, and hold a choice's option instead of its index. A
+        `query` may leave out the fidelity, and then means its last level.
         """
+        if query and self.fidelity is not None:
+            with contextlib.suppress(InputError):
+                return self.read(points, name, device)
+            others = {k: v for k, v in self.inputs.items() if not isinstance(v, Fidelity)}
+            first = points[0] if isinstance(points, list | tuple) and points else points
+            if not (hasattr(first, "keys") and self.names[self.fidelity] in first):
+                x = Space(others).read(points, name, device)
+                parts = x[..., : self.fidelity], x[..., :1].detach(), x[..., self.fidelity :]
+                return self.at_level(torch.cat(parts, -1))
         if hasattr(points, "keys"):
             points = self._by_name(points, name)
         elif isinstance(points, list | tuple) and points and isinstance(points[0], Mapping):
@@ -128,11 +181,19 @@ class Space:
         option = x.new_tensor(self._options)
         return unit.where(option < 0, (x[..., self.axes].round() == option).to(x.dtype))
 
+    def slopes_in_unit(self, x: Tensor, gradients: Tensor) -> Tensor:
+        """`gradients` [..., d] at `x` as those along the cube's axes; NaN for a choice's."""
+        _, _, width, log, *_ = self._columns(x, self.axes)
+        slopes = gradients[..., self.axes] * width * x[..., self.axes].where(log, 1)
+        return slopes.masked_fill(self.is_choice(x), math.nan)
+
     def listing(self, like: Tensor, held: Mapping[int, float]) -> Tensor:
         """Every point [m, d] of a space that is finite once some columns are `held`."""
         lists = []
         for column, entry in enumerate(self.inputs.values()):
-            if column in held or isinstance(entry, Levels):
+            if column == self.fidelity:
+                lists.append(like.new_tensor([entry.high]))
+            elif column in held or isinstance(entry, Levels):
                 own = [held[column]] if column in held else entry.values  # type: ignore[union-attr]
                 lists.append(like.new_tensor(own))
             else:
@@ -222,6 +283,7 @@ class Space:
     def contains(self, x: Tensor) -> Tensor:
         """Whether each of `x` [..., d] lies within the bounds, up to float32 rounding."""
         low, high, *_ = self._columns(x)
+        low = low if self.fidelity is None else self.at_level(low, 0)
         return ((x >= low - 1e-7 * low.abs()) & (x <= high + 1e-7 * high.abs())).all(-1)
 
     def takes(self, x: Tensor) -> Tensor:

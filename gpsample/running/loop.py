@@ -1,6 +1,7 @@
 """The run loop: ask, simulate, tell, until the budget is spent."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,14 +16,19 @@ from gpsample.core.errors import (
 from gpsample.question.goals import Approximate, GoalLike, Pareto, RegionGoal
 from gpsample.question.space import SpaceLike
 from gpsample.running.command import Command
+from gpsample.running.gradients import Way
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
-from gpsample.running.simulators import Dispatcher, Simulator, identity
+from gpsample.running.simulators import Dispatcher, Simulator, identity, ways_of
 from gpsample.running.stopping import Rule, StopLike, as_rules
+from gpsample.search.levels import ROUNDING
 from gpsample.strategies.catalogue import StrategyLike
+from gpsample.study.initial import check_cost
 from gpsample.study.study import Study
 
-_OWN = "batch vectorized workers executor asynchronous retries stop progress callback fixed"
+_OWN = (
+    "batch vectorized workers executor asynchronous retries stop progress callback fixed gradients"
+)
 
 
 def run(
@@ -65,6 +71,7 @@ def advance(
     progress: bool | None = None,
     callback: Callable[[Study], object] | None = None,
     fixed: Mapping[str, Any] | None = None,
+    gradients: bool | Way = False,
 ) -> Study:
     """Run `simulator` on the study's points, the pending ones first, until it has `budget`.
 
@@ -72,7 +79,8 @@ def advance(
         simulator: A `Command`, or a function that is called as `simulator(**point)` if the inputs
             are named, and otherwise on a 1-D NumPy array. It returns a number or a dict of them;
             NaN or an exception is a failed run. It may be None if every function is cheap.
-        budget: The number of evaluations in all, with the initial design and the failures.
+        budget: The number of evaluations in all, with the initial design and the failures. With a
+            `Fidelity` it is the cost of that many at the last level.
         batch: The points chosen at each step: by default one for each worker, or with none 10 for
             a region and otherwise 1.
         vectorized: Call `simulator` once per batch and worker, on a [q, d] tensor.
@@ -84,38 +92,48 @@ def advance(
         progress: Whether to show a bar. By default a terminal or a notebook gets one.
         callback: Called with the study after each batch.
         fixed: Values by name, at which to hold some inputs during this call.
+        gradients: Whether the simulator gives them. It returns a pair of its result and them, or a
+            dict with the key "gradients", or is written in torch. Finding out which may take one
+            more call; "result" or "autograd" says it beforehand.
     """
     budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
-    _prepare(study, simulator, budget, vectorized, bool(rules))
+    ways = ways_of(gradients, simulator, vectorized)
+    _prepare(study, simulator, budget, vectorized, bool(rules), bool(ways))
     pool = open_pool(workers, executor, isinstance(simulator, Command))
     if options.flag(asynchronous, "asynchronous") and not (pool.size or batch):
         raise InputError("asynchronous=True needs workers, to know how many to keep running.")
     usual = pool.size if workers or executor else None
     usual = usual or (10 if isinstance(study.goal, RegionGoal) else 1)
     batch = usual if batch is None else options.whole(batch, "batch")
-    jobs = Dispatcher(study, simulator, pool, vectorized, options.whole(retries, "retries", 0))
+    jobs = Dispatcher(
+        study, simulator, pool, vectorized, options.whole(retries, "retries", 0), ways
+    )
     started, failed_before, study.stop_reason = time.perf_counter(), len(study.errors), ""
     with jobs.running(), progress_bar(budget, progress) as bar:
-        jobs.send(study.pending[: max(budget - len(study), 0)])
+        pending = study.pending
+        jobs.send(pending[study.cost + study.space.cost_of(pending).cumsum(0) <= budget + ROUNDING])
+        spent = False
         if len(study) and not jobs.out:
             study.stop_reason = _reason(study, rules, 0)
         while True:
-            designed, left = len(study.remaining_design()), budget - len(study) - jobs.out
+            designed, left = len(study.remaining_design()), budget - study.committed
+            left = math.floor(left / study.space.costs[0] + ROUNDING)  # runs, at the most
             room = (pool.size or batch) - jobs.out if asynchronous else batch * (jobs.out == 0)
-            if room > 0 and left > 0 and not study.stop_reason:
-                _ask(study, jobs, min(left, designed or room), fixed)
+            if room > 0 and left > 0 and not (study.stop_reason or spent):
+                spent = _ask(study, jobs, min(left, designed or room), fixed, budget)
             if not jobs.out:
                 break
             jobs.collect()
             if bar.shown:
-                bar.describe(_note(study), len(study))
+                bar.describe(_note(study), study.cost)
             if asynchronous or not jobs.out:
                 if callback is not None:
                     callback(study)
                 study.stop_reason = study.stop_reason or _reason(
                     study, rules, time.perf_counter() - started
                 )
-    study.conclude(study.stop_reason or f"budget: {budget} samples are spent")
+    whole = f"the cost of {budget} runs is" if study.space.levels else f"{budget} samples are"
+    study.conclude(study.stop_reason or f"budget: {whole} spent")
     if failed := len(study.errors) - failed_before:
         warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
     if isinstance(study.goal, Pareto) and study.goal.reference:
@@ -124,7 +142,12 @@ def advance(
 
 
 def _prepare(
-    study: Study, simulator: Simulator | None, budget: int, vectorized: bool, may_stop: bool
+    study: Study,
+    simulator: Simulator | None,
+    budget: int,
+    vectorized: bool,
+    may_stop: bool,
+    gradients: bool,
 ) -> None:
     """Refuse now whatever would go wrong after runs have been paid for."""
     if isinstance(simulator, Command):
@@ -133,11 +156,9 @@ def _prepare(
             raise InputError("A Command takes one point at a time, so it cannot be vectorized.")
     elif not (callable(simulator) or (simulator is None and study.all_cheap)):
         raise InputError(f"simulator must be a function or a gs.Command, not {simulator!r}.")
-    if (designed := len(study.remaining_design(budget))) > budget:
-        raise InputError(
-            f"The initial design has {designed} points, more than the budget of {budget}, which "
-            "counts them too; raise budget or lower initial."
-        )
+    if gradients:
+        study.check_gradients()
+    check_cost(study.remaining_design(budget, gradients), study.space, budget)
     if study.strategy.needs_model and not (may_stop or study.all_cheap):
         size = study.space.size if study.candidates is None else len(study.candidates)
         limits.require_model(1, int(min(budget, size)), study.device)
@@ -147,12 +168,16 @@ def _prepare(
         study.reopen_failures()  # the set-up was at fault, and may have been repaired
 
 
-def _ask(study: Study, jobs: Dispatcher, count: int, fixed: Mapping[str, Any] | None) -> None:
+def _ask(
+    study: Study, jobs: Dispatcher, count: int, fixed: Mapping[str, Any] | None, budget: int
+) -> bool:
+    """Send up to `count` points, and say whether the next would have cost too much."""
     with contextlib.suppress(ExhaustedError):
         if room := study.room(count, fixed):
-            return jobs.send(study.ask(room, fixed=fixed))
+            jobs.send(x := study.ask(room, fixed=fixed, budget=budget))
+            return len(x) < room and bool(study.space.levels)
     study.stop_reason = "exhausted: every point of the space has been tried"
-    return None
+    return False
 
 
 def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
@@ -169,6 +194,7 @@ def _note(study: Study) -> str:
     best = None if isinstance(study.goal, Approximate | Pareto) else study.best
     notes = [] if best is None else [f"best {study.output} = {best.y:.6g}"]
     notes += [f"{len(study.trade_off.rows)} on the front"] if isinstance(study.goal, Pareto) else []
+    notes += [f"{len(study)} runs"] if study.space.levels else []
     notes += [f"{failed} failed"] if (failed := len(study.errors)) else []
     return ", ".join(notes)
 

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gpsample.core.errors import GpsampleError, InputError
+from gpsample.core.errors import GpsampleError, InputError, warn
 from gpsample.running.command import Command
+from gpsample.running.gradients import Differentiated, Way, WithGradients
 from gpsample.running.jobs import GRACE, Outcome, attempt
 from gpsample.running.pools import Future, Pool, cause_of, executor_error
 from gpsample.running.signals import Signals
@@ -23,6 +24,10 @@ from gpsample.running.spool import Spool
 from gpsample.study.study import Study
 
 Simulator = Callable[..., Any] | Command
+_NO_GRADIENTS = (
+    "The simulator gave no gradients; have it return a pair of its result and them, or a dict with "
+    "the key 'gradients', or write it in torch throughout."
+)
 
 
 class _Job(NamedTuple):
@@ -45,6 +50,24 @@ def identity(simulator: Simulator) -> dict[str, str]:
     return {"function": getattr(simulator, "__name__", type(simulator).__name__)}
 
 
+def ways_of(
+    gradients: bool | Way, simulator: Simulator | None, vectorized: bool
+) -> tuple[Way, ...]:
+    """The ways in which to try for `gradients`, in order."""
+    if gradients not in (False, True, "result", "autograd"):
+        raise InputError(
+            f"gradients must be True, False, 'result' or 'autograd', not {gradients!r}."
+        )
+    if isinstance(simulator, Command) and gradients == "autograd":
+        raise InputError("A program has no autograd; have it print its gradients in its JSON.")
+    if not gradients or simulator is None:
+        return ()
+    if isinstance(gradients, str) or isinstance(simulator, Command):
+        return ("autograd",) if gradients == "autograd" else ("result",)
+    # A function of plain numbers may do something silently wrong with tensors, so those come last.
+    return ("autograd", "result") if vectorized else ("result", "autograd")
+
+
 @dataclass(eq=False)
 class Dispatcher:
     """Keeps up to the pool's size of evaluations running."""
@@ -54,6 +77,8 @@ class Dispatcher:
     pool: Pool
     vectorized: bool
     retries: int
+    ways: tuple[Way, ...] = ()  # to the gradients; the first that works is kept
+    _differentiates: bool = False
     _waiting: deque[_Job] = field(default_factory=deque)
     _running: dict[Future, _Job] = field(default_factory=dict)
     _signals: Signals = field(default_factory=Signals)
@@ -153,6 +178,7 @@ class Dispatcher:
         result, error, seconds, stopped = outcome
         if stopped:  # its worker is closing, so another one is to run it
             return self._waiting.appendleft(job)
+        result, gradients, way = self._differentiated(result)
         failure = [math.nan] * len(job.x)
         result = failure if result is None and self.simulator is not None else result
         try:
@@ -165,8 +191,36 @@ class Dispatcher:
         if failed and going_on and job.tries <= self.retries:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))
         elif going_on or not failed:
-            self.study.tell(job.x, result, seconds=seconds / len(job.x), error=error)
+            tell = partial(
+                self.study.tell, job.x, result, seconds=seconds / len(job.x), error=error
+            )
+            self._tell_gradients(tell, gradients, way is not None or failed or not going_on)
         return None if self._spool is None else self._spool.discard(job.number)
+
+    def _differentiated(self, result: Any) -> Differentiated:
+        if not self.ways or result is None:
+            return Differentiated(result)
+        found = (
+            Differentiated.of(result)
+            if isinstance(self.simulator, Command)
+            else Differentiated(*result)
+        )
+        self.ways = self.ways if found.way is None else (found.way,)
+        return found
+
+    def _tell_gradients(self, tell: Callable[..., None], gradients: Any, expected: bool) -> None:
+        """Tell a result, whatever is wrong with its gradients. At first, that ends the run."""
+        fault = "" if expected or not self.ways else _NO_GRADIENTS
+        try:
+            tell(gradients=gradients)
+        except InputError as cause:
+            fault = f"Cannot use the simulator's gradients. {cause}"
+            tell()
+        self._differentiates |= not fault and gradients is not None
+        if fault and not self._differentiates:
+            raise InputError(fault)
+        if fault and gradients is not None:
+            warn(fault)
 
     def _call(self, job: _Job) -> Callable[[], Any]:
         simulator, space = self.simulator, self.study.space
@@ -177,11 +231,11 @@ class Dispatcher:
             return partial(
                 simulator.run, space.point(job.x[0]), self._folder / f"{job.number:05}", stop
             )
-        if self.vectorized:
-            return partial(simulator, job.x.clone())
-        if space.named:
-            return partial(simulator, **space.point(job.x[0]))
-        return partial(simulator, job.x[0].numpy().copy())
+        point: Any = space.point(job.x[0]) if space.named else job.x[0].numpy().copy()
+        point = job.x.clone() if self.vectorized else point
+        if self.ways:
+            return WithGradients(simulator, point, self.ways)
+        return partial(simulator, **point) if isinstance(point, dict) else partial(simulator, point)
 
     @cached_property
     def _spool(self) -> Spool | None:

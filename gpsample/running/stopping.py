@@ -166,7 +166,7 @@ class Stalled(Rule):
 
     def check(self, study: Study, seconds: float) -> str:
         """See `Rule.check`."""
-        last = study.space.to_unit(study.x[-self.count :])
+        last = study.space.to_unit(study.x[study.at_last_level][-self.count :])
         stalled = len(last) == self.count and torch.pdist(last).max() <= self.tolerance
         return f"stalled: the last {self.count} samples coincide" if stalled else ""
 

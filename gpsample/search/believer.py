@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.paths import sample_paths
 from gpsample.models.surrogate import Model, Prediction
 from gpsample.search.scene import Scene
@@ -69,17 +70,25 @@ class Believer:
             feasible = (within & rules.allows(at)).where(moved, feasible)
         y = rules.objective(at) if rules.objective else scene.model.predict_mean(at)[0]
         believer = cls(scene, scene.model, x, scene.goal.loss(y), feasible, batch)
-        return replace(believer.expecting(scene.pending), picked=0)
+        return replace(believer.expecting(scene.pending, queued=True), picked=0)
 
-    def expecting(self, x: Tensor) -> "Believer":
-        """The believer once `x` [b, m, d] is pending too. Nothing is refitted."""
+    def expecting(self, x: Tensor, queued: bool = False) -> "Believer":
+        """The believer once `x` [b, m, d] is pending too. Nothing is refitted.
+
+        The points are taken to be at the last level, unless they are the scene's own `queued` ones.
+        """
         if x.shape[-2] == 0:
             return self
         points, rules = self.at(x), self.scene.rules
         obeys = (rules.modelled.excess(points.outputs.mean[1:]) <= 0).all(-1) & rules.allows(x)
+        at, mean = x, points.outputs.mean
+        if queued and (final := self.scene.is_final) is not None:
+            obeys &= final[:, -x.shape[-2] :]
+            if isinstance(self.model, KrigingModel):
+                mean = self.model.predict_mean(at := self.scene.tagged_pending)
         return Believer(
             self.scene,
-            self.model.condition(x, points.outputs.mean),
+            self.model.condition(at, mean),
             torch.cat([self.known, x], -2),
             torch.cat([self.loss, points.mean], -1),
             torch.cat([self.feasible, obeys], -1),
@@ -162,7 +171,11 @@ class Believer:
     def is_new(self, x: Tensor) -> Tensor:
         """[b, m], true where `x` repeats no known point and keeps its distance from the pending."""
         n, dim = self.scene.observed.x.shape[-2:]
-        new = nearest_distance(x, self.known) > LEAST_GAP
+        spent = self.scene.spent
+        new = (
+            nearest_distance(x, torch.cat([spent, self.known[:, spent.shape[-2] :]], -2))
+            > LEAST_GAP
+        )
         if not self.waiting:
             return new
         gap = nearest_distance(x, self.known[:, n:])

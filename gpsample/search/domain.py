@@ -29,7 +29,9 @@ class Domain:
     def size(self) -> float:
         """How many points there are before the cheap constraints; most often infinitely many."""
         entries = enumerate(self.rules.given.inputs.values())
-        return math.prod(entry.count for column, entry in entries if column not in self.rules.held)
+        return math.prod(
+            entry.count for i, entry in entries if entry.width and i not in self.rules.held
+        )
 
     def holding(self, values: Mapping[int, float], stream: Stream) -> "Domain":
         """The points that have these `values` in some columns."""

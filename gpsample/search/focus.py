@@ -30,7 +30,13 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     if isinstance(goal, Pareto):  # its objectives matter over their whole range, but have a bad end
         rows = [0, *range(1 - len(goal.outputs), 0)]
         low[rows] = high[rows] = goal.losses(torch.full_like(low[rows], -torch.inf))
-    found = sentinels.beyond(observed.outputs, low, high)
+    if observed.levels is None:
+        found = sentinels.beyond(observed.outputs, low, high)
+    else:  # each level has its own scale
+        order = torch.arange(len(rules.space.costs), device=low.device)[:, None, None, None]
+        found = sentinels.beyond(
+            observed.outputs.where(observed.levels == order, torch.nan), low, high
+        ).any(0)
     if not found.any():
         return observed
     outputs, hit = observed.outputs.masked_fill(found, torch.nan), found.any(0)
@@ -43,6 +49,10 @@ def fit_options(
 ) -> dict[str, Any]:
     """The arguments of `Kriging.fit` that other surrogates do not take, as far as they apply."""
     options: dict[str, Any] = {} if observed.noise is None else {"noise": observed.noise}
-    if isinstance(surrogate, Kriging) and surrogate.warp:
+    if observed.levels is not None:
+        options |= {"levels": observed.levels, "level_count": len(rules.space.costs)}
+    if observed.gradients is not None:
+        options["gradients"] = observed.gradients
+    if isinstance(surrogate, Kriging) and (surrogate.warp or observed.gradients is not None):
         options["focus"] = focus_of(goal, rules, observed)
     return options

@@ -34,6 +34,8 @@ class Observed:
     noise: Tensor | None = None  # [k, b, n]: the stds that are known, and otherwise NaN
     failed: Tensor | None = None  # [b, n]; by default the runs without the first output
     admitted: Tensor | None = None  # [b, n]: within the present bounds and the cheap constraints
+    levels: Tensor | None = None  # [b, n]: of fidelity. Only the last is admitted.
+    gradients: Tensor | None = None  # [k, b, n, d] in the cube; NaN where not known
 
     @classmethod
     def of(
@@ -43,16 +45,22 @@ class Observed:
         rules: Rules,
         noise: Tensor | None = None,
         failed: Tensor | None = None,
+        gradients: Tensor | None = None,
     ) -> "Observed":
-        """From `x` in its own units, and the simulator's `outputs`."""
+        """From `x` in its own units, and the simulator's `outputs` and their `gradients`."""
         outputs = outputs.where(outputs.isfinite(), torch.nan)
         if rules.objective is not None:
             cheap = rules.objective.at(x)
             ran = cheap.isfinite() & (outputs[1:].isfinite().any(0) | (len(outputs) == 1))
             outputs = torch.cat([cheap.where(ran, torch.nan)[None], outputs[1:]])
         within = (rules.modelled.excess(outputs[1:]) <= 0).all(-1) & outputs[0].isfinite()
-        admitted = rules.admits(x)
-        return cls(rules.space.to_unit(x), outputs, within & admitted, noise, failed, admitted)
+        space, admitted = rules.space, rules.admits(x)
+        levels = None if space.fidelity is None else space.level_of(x)
+        if gradients is not None:
+            gradients = space.slopes_in_unit(x, gradients)
+            gradients = gradients.where(outputs.isfinite()[..., None], torch.nan)
+        more = noise, failed, admitted, levels, gradients
+        return cls(space.to_unit(x), outputs, within & admitted, *more)
 
     def only(self, kept: Tensor) -> "Observed":
         """The same samples, of which only the `kept` [b, n] may be an answer."""
@@ -103,6 +111,7 @@ class Scene:
     warp: Warp | None = None
     original: "Scene | None" = None
     seeds: Tensor | None = None  # [b]
+    pending_levels: Tensor | None = None  # [b, p]
 
     def latent(self) -> "Scene":
         """The same step with the outputs as the model has warped them, and so exactly normal.
@@ -133,7 +142,18 @@ class Scene:
         within &= self.rules.allows(x) if admitted is None else admitted
         feasible = within.where(missing.any(0), self.observed.feasible) & ~failed
         outputs = outputs.masked_fill(failed, torch.nan)
-        observed = Observed(x, outputs, feasible, None, failed, admitted)
+        observed = replace(
+            self.observed, outputs=outputs, feasible=feasible, noise=None, failed=failed
+        )
+        return replace(self, observed=observed, fit=lambda: self.model)
+
+    def at_last_level(self) -> "Scene":
+        """The same step with each cheaper result replaced by the last level's prediction there."""
+        if self.is_final is None:
+            return self
+        x, outputs, _ = self.observed
+        kept = self.is_final[:, : x.shape[-2]] | outputs.isnan()
+        observed = replace(self.observed, outputs=outputs.where(kept, self.model.predict_mean(x)))
         return replace(self, observed=observed, fit=lambda: self.model)
 
     def within(self, held: Domain) -> "Scene":
@@ -146,7 +166,7 @@ class Scene:
 
     def for_search(self, with_model: bool) -> "Scene":
         """The step as a strategy gets it. Errors in a whole function count in its own units."""
-        scene = self.completed()
+        scene = self.completed().at_last_level()
         return scene.latent() if with_model and not isinstance(self.goal, Approximate) else scene
 
     @property
@@ -158,6 +178,12 @@ class Scene:
     def model(self) -> Model:
         """The surrogates of the outputs, of batch shape [k, b]. They are fitted on first use."""
         return self.fit()
+
+    @property
+    def kriging(self) -> KrigingModel:
+        """The `model`, where it is known to be one."""
+        assert isinstance(self.model, KrigingModel)
+        return self.model
 
     @cached_property
     def limits(self) -> OutputLimits:
@@ -213,7 +239,8 @@ class Scene:
     def loo(self) -> Prediction:
         """The error [k, b, n] and std of each sample as the others predict it; 0 if unknown."""
         mean, std = self.model.loo(strict=False)
-        return Prediction((mean - self.observed.outputs).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
+        told = self.observed.outputs if self.is_final is None else self.kriging.results
+        return Prediction((mean - told).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
 
     @cached_property
     def lengthscale(self) -> Tensor:
@@ -238,8 +265,35 @@ class Scene:
 
     @cached_property
     def taken(self) -> Tensor:
-        """The samples and the pending points [b, n + p, d], which must not be proposed again."""
+        """The samples and the pending points [b, n + p, d]."""
         return torch.cat([self.observed.x, self.pending], -2)
+
+    @cached_property
+    def levels(self) -> Tensor:
+        """Their levels of fidelity [b, n + p]."""
+        if self.observed.levels is None:
+            return torch.zeros_like(self.taken[..., 0])
+        last = torch.full_like(self.pending[..., 0], len(self.rules.space.costs) - 1)
+        return torch.cat(
+            [self.observed.levels, last if self.pending_levels is None else self.pending_levels], -1
+        )
+
+    @cached_property
+    def is_final(self) -> Tensor | None:
+        """[b, n + p], true for those at the last level; None if there is only one."""
+        return (
+            None if self.observed.levels is None else self.levels == len(self.rules.space.costs) - 1
+        )
+
+    @property
+    def tagged_pending(self) -> Tensor:
+        """The pending points [b, p, d + 1] with their levels."""
+        return torch.cat([self.pending, self.levels[:, self.observed.x.shape[-2] :, None]], -1)
+
+    @cached_property
+    def spent(self) -> Tensor:
+        """What must not be proposed again: `taken`, with the cheaper runs moved out of the cube."""
+        return self.taken if self.is_final is None else self.taken - 2 * ~self.is_final[..., None]
 
     @cached_property
     def failed(self) -> Tensor | None:
@@ -288,7 +342,7 @@ class Scene:
 
     def candidates(self, count: int) -> Tensor:
         """`count` random points [b, count, d] that obey the cheap constraints."""
-        return self.allowed.fresh(count, self.taken, self.stream.fork("candidates"))
+        return self.allowed.fresh(count, self.spent, self.stream.fork("candidates"))
 
     def log_feasible(self, outputs: Prediction) -> Tensor:
         """log P [b, m] that the predicted `outputs` [k, b, m] obey their limits."""

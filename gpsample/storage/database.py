@@ -19,7 +19,7 @@ from gpsample.core.errors import InputError, StoreError
 from gpsample.core.files import load_arrays
 from gpsample.storage.records import Record
 
-FORMAT = 2
+FORMAT = 3
 _APPLICATION = int.from_bytes(b"gpsm")
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION}",
@@ -30,7 +30,10 @@ _SCHEMA = (
     " propose_seconds REAL, simulate_seconds REAL)",
 )
 # What takes a file from each format to the next. That is done with its first write.
-_MIGRATIONS = {1: "ALTER TABLE points ADD COLUMN noise TEXT NOT NULL DEFAULT '{}'"}
+_MIGRATIONS = {
+    1: "ALTER TABLE points ADD COLUMN noise TEXT NOT NULL DEFAULT '{}'",
+    2: "ALTER TABLE points ADD COLUMN gradients TEXT NOT NULL DEFAULT '{}'",
+}
 
 
 def locate(path: str | Path) -> Path:
@@ -83,7 +86,7 @@ def write(
         values = {**settings, "revision": revision + 1}
         database.executemany("REPLACE INTO settings VALUES (?, ?)", map(_encoded, values.items()))
         database.executemany(
-            "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_row, records)
+            "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_row, records)
         )
         database.executemany("DELETE FROM points WHERE id = ?", ((r.id,) for r in dropped))
         database.execute("COMMIT")
@@ -146,7 +149,8 @@ def _decoded(value: str | bytes) -> Any:
 def _row(r: Record) -> tuple[Any, ...]:
     texts = json.dumps(r.x), r.batch, r.status, json.dumps(r.outputs)
     error = r.error.encode(errors="replace").decode()
-    return r.id, *texts, error, r.propose_seconds, r.simulate_seconds, json.dumps(r.noise)
+    more = json.dumps(r.noise), json.dumps(r.gradients)
+    return r.id, *texts, error, r.propose_seconds, r.simulate_seconds, *more
 
 
 def _record(row: tuple[Any, ...]) -> Record:

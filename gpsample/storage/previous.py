@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Input
+from gpsample.question.inputs import Choice, Fidelity, Input
 from gpsample.question.space import Space
 from gpsample.storage import database, settings
 from gpsample.storage.records import Record, Records
@@ -43,7 +43,11 @@ class Previous(NamedTuple):
         choices: dict[str, Input] = {}
         for name, new in space.inputs.items():
             old = self.space.inputs[name]
-            if isinstance(old, Choice) and isinstance(new, Choice):
+            if (
+                isinstance(old, Choice)
+                and isinstance(new, Choice)
+                and not isinstance(new, Fidelity)
+            ):
                 known = dict.fromkeys([*new.former, *old.options, *old.former])
                 choices[name] = Choice(new.options, [o for o in known if o not in new.options])
         return space.with_inputs(choices)
@@ -53,9 +57,10 @@ class Previous(NamedTuple):
         if not self.records:
             return []
         x = space.read([self.space.point(record.x) for record in self.records], "previous")
-        records = copy.deepcopy(self.records)
+        records, order = copy.deepcopy(self.records), [*map(self.space.names.index, space.names)]
         for record, row in zip(records, x.tolist(), strict=True):
             record.x = row
+            record.gradients = {k: [v[i] for i in order] for k, v in record.gradients.items()}
         if not space.to_unit(x).isfinite().all():
             raise InputError("The earlier samples must be positive in every input on a log scale.")
         inside = space.takes(Records(space).as_meant(records)).all(-1).tolist()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU
+from gpsample.question.derivatives import Gradients, column_name
 from gpsample.question.inputs import Choice
 from gpsample.question.outputs import CODE_FAULT
 from gpsample.question.space import Space
@@ -35,6 +36,7 @@ class Record:
     propose_seconds: float = math.nan
     simulate_seconds: float = math.nan
     noise: dict[str, float] = field(default_factory=dict)  # the known std of each output
+    gradients: Gradients = field(default_factory=dict)
 
     @property
     def asked(self) -> bool:
@@ -80,6 +82,14 @@ class Records:
         if not any(record.noise for record in self.all):
             return None
         return _table([record.noise for record in self.finished], names)
+
+    def gradients(self, names: Sequence[str]) -> Tensor | None:
+        """Their gradients [k, n, d], with NaN for the unknown; None if that is all of them."""
+        if not any(record.gradients for record in self.all):
+            return None
+        unknown = [math.nan] * self.space.dim
+        rows = [[r.gradients.get(name, unknown) for r in self.finished] for name in names]
+        return torch.tensor(rows, dtype=torch.float64, device=CPU)
 
     def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
         """Record `x` [m, d] as pending."""
@@ -130,6 +140,12 @@ class Records:
             columns[unused(f"{name}_noise", columns)] = [
                 r.noise.get(name, math.nan) for r in self.all
             ]
+        for name in dict.fromkeys(name for record in self.all for name in record.gradients):
+            rows = (r.gradients.get(name, [math.nan] * self.space.dim) for r in self.all)
+            for own, slopes in zip(self.space.names, zip(*rows, strict=True), strict=True):
+                columns[unused(column_name(name, own), columns)] = [*slopes]
+        if self.space.fidelity is not None:
+            columns[unused("cost", columns)] = self.space.cost_of(self.points(self.all)).tolist()
         for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
             columns[unused(name, columns)] = [getattr(record, name) for record in self.all]
         return pd.DataFrame(columns)

@@ -9,7 +9,7 @@ from gpsample.core.errors import InputError
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import goals
 from gpsample.question.constraints import Constraint
-from gpsample.question.inputs import Choice, Integer, Levels, Real
+from gpsample.question.inputs import Choice, Fidelity, Integer, Levels, Real
 from gpsample.question.space import Space
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
@@ -23,7 +23,7 @@ class NotStoredError(InputError):
 @cache
 def _classes() -> dict[str, type]:
     exported = [*vars(goals).values(), *vars(strategies).values()]
-    kinds = [Real, Integer, Levels, Choice, Constraint, Kriging, *exported]
+    kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, *exported]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
 
 

@@ -70,6 +70,8 @@ class AskTell(Strategy):
 
     def check(self, rules: Rules) -> None:
         """See `Strategy`."""
+        if rules.space.fidelity is not None:
+            raise InputError("An ask-and-tell optimiser cannot choose among fidelities.")
         if rules.cheap or rules.exact or rules.objective is not None:
             raise InputError(
                 "An ask-and-tell optimiser cannot be held to cheap constraints or told of a cheap "

@@ -25,7 +25,7 @@ def read_candidates(candidates: Values, space: Space) -> Tensor:
         candidates = points_of(Table.read(candidates), space, {}, strict=False)
     if hasattr(candidates, "keys"):
         candidates = _with_known_options(pd.DataFrame(candidates), space)
-    rows = space.read(candidates, "candidates", CPU).detach()
+    rows = space.at_level(space.read(candidates, "candidates", CPU, query=True).detach())
     if rows.ndim != 2 or len(rows) == 0:
         raise InputError(
             f"candidates must have at least one row of {space.dim} inputs, with options that the "
@@ -54,7 +54,7 @@ def read_fixed(fixed: Mapping[str, Any] | None, space: Space) -> dict[int, float
             raise InputError(
                 f"{name} cannot be fixed at {fixed[name]!r}, as it is {described(entry)}; widen it."
             )
-        if name in fixed and entry.width:
+        if name in fixed and (entry.width or column == space.fidelity):
             values[column] = nearest[column].item()
     return values
 

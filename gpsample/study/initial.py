@@ -16,6 +16,7 @@ from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
+from gpsample.search.levels import ROUNDING
 from gpsample.search.pool import Pool
 from gpsample.search.spacing import pick_apart
 from gpsample_kernels.chunks import map_rows
@@ -23,25 +24,42 @@ from gpsample_kernels.distances import exact_distances, nearest_distance, take_r
 from gpsample_kernels.streams import Stream
 
 Initial: TypeAlias = "int | str | Design | Values | None"
+_RISKED = 0.25  # of the cost of a design at the last level alone
 
 
-def default_size(goal: Goal, dim: int, budget: int | None = None) -> int:
-    """The number of points, which is at most a third of `budget`.
+def default_size(
+    goal: Goal, space: Space, budget: int | None = None, gradients: bool = False
+) -> int:
+    """The number of points, which cost at most a third of `budget`.
 
-    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30, and for a trade-off 2d + 2.
+    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30, and for a trade-off 2d + 2. With
+    gradients it is half that. With a fidelity it counts the points of the first level.
     """
+    dim = len(space.free)
     size = min(10 * dim + 1, 51)
     if isinstance(goal, OptimumGoal):
         size = min(4 * dim + 2, 30)
     elif isinstance(goal, Pareto):
         size = min(2 * dim + 2, 30)
-    return size if budget is None else min(size, budget, max(budget // 3, 2))
+    size = (size + 1) // 2 if gradients else size
+    size = size if budget is None else min(size, budget, max(budget // 3, 2))
+    if space.fidelity is None:
+        return size
+    # So little is risked on a cheap level before it is known to be of use.
+    size = round(size * min(max(_RISKED / space.costs[0], 0.75), 3))
+    while (
+        size > 1
+        and budget is not None
+        and _cost(_sizes(size, space), space) > max(budget / 2, 2 * (budget > 2))
+    ):
+        size -= 1
+    return size
 
 
 def least_size(goal: Goal, space: Space) -> int:
     """The results that can stand in for a design: as many as a linear model has terms."""
     choices = sum(isinstance(entry, Choice) and entry.width > 0 for entry in space.inputs.values())
-    return min(len(space.axes) - choices + 1, default_size(goal, len(space.free)))
+    return min(len(space.axes) - choices + 1, default_size(goal, space))
 
 
 def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
@@ -53,11 +71,22 @@ def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
     elif isinstance(initial, str):
         initial = options.build(initial, DESIGNS, "initial design")
     if isinstance(initial, Design):
-        return allowed.from_unit(_drawn(initial, allowed, stream))
+        unit = _drawn(initial, allowed, stream)
+        return allowed.from_unit(unit) if space.fidelity is None else _nested(unit, allowed)
     points = _read_own(initial, space).to(stream.key.device)
     if broken := int((~allowed.rules.obeyed(points)).sum()):
         warn(f"{broken} of the initial points break a cheap constraint; they are run as given.")
     return points.repeat(len(stream.key), 1, 1)
+
+
+def check_cost(design: Tensor, space: Space, budget: int) -> None:
+    """Refuse a `design` [n, d] that costs more than the `budget`."""
+    if (cost := space.cost_of(design).sum().item()) > budget + ROUNDING:
+        size = f"costs {cost:g}" if space.levels else f"has {len(design)} points"
+        raise InputError(
+            f"The initial design {size}, more than the budget of {budget}, which counts them too; "
+            "raise budget or lower initial."
+        )
 
 
 def fitted_into(allowed: Domain, design: Tensor, taken: Tensor, stream: Stream) -> Tensor:
@@ -77,6 +106,29 @@ def _drawn(design: Design, allowed: Domain, stream: Stream) -> Tensor:
     elif rules.space.discrete or rules.space is not rules.given:
         unit = rules.space.to_unit(rules.given.from_shares(unit))
     return fitted_into(allowed, unit, unit[:, :0], stream)
+
+
+def _sizes(first: int, space: Space) -> list[int]:
+    """How many points each level starts with, if the `first` has so many."""
+    last, steps = min(max(len(space.free) + 2, 4), 12, (first + 1) // 2), len(space.costs) - 1
+    return [round(last * (first / max(last, 1)) ** (1 - i / steps) ** 2) for i in range(steps + 1)]
+
+
+def _cost(sizes: list[int], space: Space) -> float:
+    return sum(size * cost for size, cost in zip(sizes, space.costs, strict=True))
+
+
+def _nested(design: Tensor, allowed: Domain) -> Tensor:
+    """`design` [b, n, d] at the first level, and ever fewer of its points at the others."""
+    space = allowed.rules.given
+    first, *others = _sizes(design.shape[-2], space)
+    central = (design - 0.5).norm(dim=-1).argmin(-1, keepdim=True)
+    picks = take_rows(design, central)
+    while picks.shape[-2] < others[0]:
+        farthest = nearest_distance(design, picks).argmax(-1, keepdim=True)
+        picks = torch.cat([picks, take_rows(design, farthest)], -2)
+    parts = [design[:, :first], *(picks[:, :size] for size in others)]
+    return torch.cat([space.at_level(allowed.from_unit(x), i) for i, x in enumerate(parts)], -2)
 
 
 def _representative(allowed: Domain, count: int, stream: Stream) -> Tensor:

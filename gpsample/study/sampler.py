@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpsample.core import limits, options
 from gpsample.core.arrays import computing
+from gpsample.core.errors import InputError
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.optimiser import StartError, WarmStart
 from gpsample.models.kriging.settings import Kriging
@@ -24,6 +25,7 @@ from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import Domain
 from gpsample.search.focus import fit_options, without_penalties
+from gpsample.search.levels import choose_levels
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Observed, Scene
 from gpsample.search.strategy import Strategy
@@ -91,6 +93,9 @@ class Sampler:
             surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
             surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
+        if space.fidelity is not None:
+            _kriging(model, "A Fidelity needs").check_levels()
+            refit = refit or 1  # one more run of the last level may be a large share of them
         return cls(
             goal,
             chosen,
@@ -112,12 +117,13 @@ class Sampler:
         count: int,
         fill: bool = False,
         held: Domain | None = None,
+        pending_levels: Tensor | None = None,
     ) -> Tensor:
         """`count` new points [b, count, d]. With `fill`, they only fill the space.
 
         They keep to the narrower domain `held`, if there is one.
         """
-        scene, strategy = self.scene(observed, pending), self.strategy
+        scene, strategy = self.scene(observed, pending, pending_levels), self.strategy
         if held is not None and held is not self.allowed:
             scene = scene.within(held)
         if self.allowed.rules.all_cheap:
@@ -132,12 +138,41 @@ class Sampler:
             if scene.rules.subspace is not None and not isinstance(allowed, Pool):
                 points = allowed.or_else(points, scene.candidates(count))  # whatever the strategy
             if scene.rules.space.discrete or isinstance(allowed, Pool):
-                points = without_repeats(allowed, points, scene.taken, scene.stream)
+                points = without_repeats(allowed, points, scene.spent, scene.stream)
         if "model" in vars(scene):  # the strategy fitted one
             self.adopt(observed)
         self._memory, self.steps = scene.memory, self.steps + 1
         self.iterations += 0 if isinstance(strategy, Fill) else count
         return points
+
+    def levels_for(
+        self,
+        x: Tensor,
+        observed: Observed,
+        pending: Tensor,
+        pending_levels: Tensor | None = None,
+        left: Tensor | None = None,
+    ) -> Tensor:
+        """The fidelity [b, q] for the proposals `x`, given the cost [b] that is `left`."""
+        if (
+            observed.levels is None
+            or not self.strategy.needs_results
+            or self.allowed.rules.all_cheap
+        ):
+            return torch.full_like(x[..., 0], len(self.allowed.rules.space.costs) - 1)
+        with computing(observed.outputs.numel() * observed.x.shape[-2]):
+            scene = self.scene(observed, pending, pending_levels)
+            levels = choose_levels(scene, x, left, self.has_model(observed))
+        if self.has_model(observed):
+            self.adopt(observed)
+        return levels
+
+    def check_gradients(self) -> None:
+        """Refuse settings that cannot use gradients."""
+        settings = _kriging(self.surrogate, "Gradients need")
+        if self.allowed.rules.space.fidelity is not None:
+            settings.check_levels(with_gradients=True)
+        settings.check_gradients()
 
     def adopt(self, observed: Observed) -> None:
         """Make the model of `observed` the one that later fits start from."""
@@ -151,7 +186,9 @@ class Sampler:
                 self._restart_at = math.floor(n * min(_RESTART_GROWTH, careful))
         self._used, self._fits = model, self._fits + 1
 
-    def scene(self, observed: Observed, pending: Tensor) -> Scene:
+    def scene(
+        self, observed: Observed, pending: Tensor, pending_levels: Tensor | None = None
+    ) -> Scene:
         """What the strategy would see now. Looking at it never changes a later proposal."""
         return Scene(
             self.goal,
@@ -166,6 +203,7 @@ class Sampler:
             self._cache,
             self.groups,
             seeds=self.seeds,
+            pending_levels=pending_levels,
         )
 
     def can_model(self, observed: Observed) -> bool:
@@ -237,3 +275,9 @@ class Sampler:
 
     def _optimises(self, n: int) -> bool:
         return n > self._refit_at if self.refit is None else self._fits % self.refit == 0
+
+
+def _kriging(surrogate: Surrogate, who: str) -> Kriging:
+    if not isinstance(surrogate, Kriging):
+        raise InputError(f"{who} a surrogate that is gs.Kriging; leave out surrogate=.")
+    return surrogate

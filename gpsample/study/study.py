@@ -20,11 +20,13 @@ from gpsample.core.errors import ExhaustedError, InputError, warn
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import sentinels
 from gpsample.question.constraints import ConstraintsLike, as_constraints
+from gpsample.question.derivatives import read_gradients
 from gpsample.question.designs import Design
 from gpsample.question.goals import GoalLike, OptimumGoal, as_goal
 from gpsample.question.outputs import CODE_FAULT, OutputNames
 from gpsample.question.space import Space, SpaceLike
 from gpsample.search.domain import MOST_LISTED, Domain
+from gpsample.search.levels import ROUNDING
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample.storage.previous import Previous
@@ -46,8 +48,8 @@ class Study(Findings):
     """Decides where to run the simulator next. It takes and gives the user's own units.
 
     Args:
-        space: The inputs: a dict of name → `(low, high)`, `Real`, `Integer`, `Levels` or
-            `Choice`; a list of those; or a `Space`.
+        space: The inputs: a dict of name → `(low, high)`, `Real`, `Integer`, `Levels`,
+            `Choice` or `Fidelity`; a list of those; or a `Space`.
         goal: What to find out, such as `Band(20, 30)` or "band:20:30".
         strategy: A `Strategy`, a name with options, a criterion `f(mean, std, best)` or a BoTorch
             acquisition. None is the goal's default.
@@ -107,7 +109,7 @@ class Study(Findings):
         self._new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
         self._use(self._new_sampler(self._records.as_meant(self._records.all)))
         self._design = None if initial is None else self._draw(initial)
-        self._fill_until, self._lacking = 0, list[str]()
+        self._fill_until, self._lacking, self._check_at = 0, list[str](), 0.0
         store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
         self.stop_reason = store.stored.get("stop_reason", "")
         self.units = dict(store.stored.get("units", {}) if units is None else units)
@@ -145,6 +147,7 @@ class Study(Findings):
         *,
         fixed: Mapping[str, Any] | None = None,
         digits: Mapping[str, int] | None = None,
+        budget: float | None = None,
     ) -> Tensor:
         """The next `count` points, as a float64 CPU tensor [count, d], pending until told.
 
@@ -154,29 +157,34 @@ class Study(Findings):
             fixed: Values by name, at which to hold some inputs for these points alone.
             digits: By name, the decimals to round inputs to, or on a log scale the significant
                 digits. A point gets more only if it needs them to stay feasible and new.
+            budget: The `cost` that the study must not pass with these and the other pending points.
+                There are then fewer than `count`, or none, once the next would cost too much.
         """
         count, started = options.whole(count, "count"), time.perf_counter()
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
         self._store.lock()
-        allowed, design = self._holding(fixed), self.remaining_design()
+        (allowed, level), design = self._holding(fixed), self.remaining_design()
+        left = math.inf if budget is None else options.real(budget, "budget") - self.committed
         limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
         room = self._room(allowed, count)
         designed, proposed = design[:room], design[:0]
         if allowed is not self._sampler.allowed and len(designed):
             moved = fitted_into(allowed, self._unit(designed), self._taken, self._sampler.stream)
-            designed = allowed.from_unit(moved[0]).to(CPU)
-        if (left := room - len(designed)) > 0:
-            pending, fill = (
-                self._unit(torch.cat([self.pending, designed])),
-                len(self) < self._fill_until,
-            )
-            unit = self._sampler.propose(self._observed, pending, left, fill, allowed)
-            proposed = allowed.from_unit(unit[0]).to(CPU)
+            levels = self.space.level_of(designed)[: moved.shape[1]]
+            designed = self.space.at_level(allowed.from_unit(moved[0]).to(CPU), levels)
+        designed = designed if level is None else self.space.at_level(designed, level)
+        if room > len(designed):
+            spare = left - self.space.cost_of(designed).sum().item()
+            pending = torch.cat([self.pending, designed])
+            proposed = self._propose(room - len(designed), pending, allowed, level, spare)
         if len(points := torch.cat([designed, proposed])) == 0:
             raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
         if len(points) < count:
             warn(f"The space is exhausted after these {len(points)} points, of {count} asked for.")
+        kept = int((self.space.cost_of(points).cumsum(0) <= left + ROUNDING).sum())
+        if len(points := points[:kept]) == 0:
+            return points
         if digits and self.candidates is None:
             models = (
                 self.models if len(proposed) and self._sampler.has_model(self._observed) else {}
@@ -184,7 +192,7 @@ class Study(Findings):
             taken = self._records.points(self._records.all)
             points = settable(points, digits, allowed.rules, taken, models, self._sampler.stream[0])
         seconds = (time.perf_counter() - started) / len(points)
-        self._design, self.stop_reason = design[room:], ""
+        self._design, self.stop_reason = design[room if kept >= len(designed) else kept :], ""
         added = self._records.add(points[: len(designed)], 0, seconds)
         self._commit(
             added + self._records.add(points[len(designed) :], self.steps, seconds), asked=True
@@ -200,6 +208,7 @@ class Study(Findings):
         seconds: float = math.nan,
         error: str = "",
         noise: Values = None,
+        gradients: Values = None,
     ) -> None:
         """Record results, in any order and for points that were never asked for too.
 
@@ -212,11 +221,16 @@ class Study(Findings):
             error: Why the failed ones failed.
             noise: The known std of the results: one number or [m] for the goal's output, or those
                 by name. Where it is NaN or not given, the noise is fitted.
+            gradients: [m, d] for the goal's output or a dict by input, or either of those for each
+                output by name. NaN is a derivative that is not known.
         """
         points = self._read(x)
         naming, results = self._naming.read(y, len(points))
         if any(stds := naming.read_noise(noise, len(points))) and not self._takes_noise:
             raise InputError("Known noise needs a surrogate that is Kriging by the likelihood.")
+        names = [*dict.fromkeys([*(naming.needed or ["y"]), *(k for r in results for k in r)])]
+        if any(slopes := read_gradients(gradients, len(points), self.space, names)):
+            self.check_gradients()
         self._store.lock()
         self._naming, self._snapshot, self._sampler.groups = naming, None, naming.groups
         matches = self._records.match(points, self._records.pending)
@@ -228,11 +242,13 @@ class Study(Findings):
                 record.x = points[row].tolist()
             record.simulate_seconds = seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
-            record.noise = stds[row]
+            record.noise, record.gradients = stds[row], slopes[row]
             self._classify(record, error)
         self._cover()
         self._commit(records)
         self._warn_of_codes()
+        if any(slopes) and len(self) >= self._check_at:
+            self._warn_of_gradients()
         if outside := int((~self.space.contains(self._records.as_meant(records))).sum()):
             warn(
                 f"{outside} of the points told lie outside the bounds; the model uses them, but "
@@ -260,6 +276,7 @@ class Study(Findings):
         failed = [record for record in self._records.all if record.status == "failed"]
         for record in failed:
             record.status, record.error, record.outputs, record.noise = "pending", "", {}, {}
+            record.gradients = {}
         self._snapshot = None
         self._commit(failed)
 
@@ -276,7 +293,11 @@ class Study(Findings):
     @threads_for()
     def room(self, count: int, fixed: Mapping[str, Any] | None = None) -> int:
         """How many of `count` more points there are. Only a finite space runs out."""
-        return self._room(self._holding(fixed), count)
+        return self._room(self._holding(fixed)[0], count)
+
+    def check_gradients(self) -> None:
+        """Raise an `InputError` if the study's settings cannot use gradients."""
+        self._sampler.check_gradients()
 
     def bind(self, identity: dict[str, str]) -> None:
         """Store what identifies the simulator, and refuse one that differs from the results'."""
@@ -320,12 +341,14 @@ class Study(Findings):
         return any(record.batch == 0 for record in self._records.pending)
 
     @threads_for()
-    def remaining_design(self, budget: int | None = None) -> Tensor:
-        """The initial points [m, d] still to be asked for. A default design shrinks to `budget`."""
+    def remaining_design(self, budget: int | None = None, gradients: bool = False) -> Tensor:
+        """The initial points [m, d] still to be asked for.
+
+        A default design shrinks to `budget`, and if the simulator will give `gradients`.
+        """
         if self._design is None:
-            dim = len(self.space.free)
             needless = self._records.finished or self.all_cheap
-            size = 0 if needless else default_size(self.goal, dim, budget)
+            size = 0 if needless else default_size(self.goal, self.space, budget, gradients)
             self._design = self._draw(size)
             self._fill_until = 0 if size else least_size(self.goal, self.space)
         if len(self._design):  # leave out those that the user ran without asking
@@ -380,9 +403,31 @@ class Study(Findings):
                 self._suspected.add(name)
                 warn(sentinels.code_warning(name, code, int((y == code).sum())))
 
+    def _warn_of_gradients(self) -> None:
+        """Once. The check takes a fit, so it waits each time for the samples to grow by a third."""
+        self._check_at = 4 / 3 * len(self)
+        if words := self.doubt_of_gradients():
+            self._check_at = math.inf
+            warn(words)
+
+    def _propose(
+        self, count: int, pending: Tensor, allowed: Domain, level: int | None, left: float
+    ) -> Tensor:
+        """The strategy's points, at the given `level` of fidelity or else at those that pay."""
+        sampler, observed, fill = self._sampler, self._observed, len(self) < self._fill_until
+        queue, levels = self._unit(pending), self.space.level_of(pending).to(self.device)[None]
+        unit = sampler.propose(observed, queue, count, fill, allowed, levels)
+        if level is None:
+            chosen = sampler.levels_for(unit, observed, queue, levels, unit.new_tensor([left]))
+        return self.space.at_level(
+            allowed.from_unit(unit[0]), chosen[0] if level is None else level
+        ).to(CPU)
+
     @property
     def _taken(self) -> Tensor:
-        return self._unit(self._records.points(self._records.all))
+        """The points that must not be proposed again: those of the last level."""
+        x = self._records.points(self._records.all)
+        return self._unit(x[self.space.cost_of(x) == 1])
 
     def _unit(self, x: Tensor) -> Tensor:
         return self._rules.space.to_unit(x.to(self.device))[None]
@@ -402,10 +447,12 @@ class Study(Findings):
                 self._store.note(cube=self._rules.space)
                 self._store.note_state(sampler=sampler.state())
 
-    def _holding(self, fixed: Mapping[str, Any] | None) -> Domain:
+    def _holding(self, fixed: Mapping[str, Any] | None) -> tuple[Domain, int | None]:
+        """The points that have the `fixed` values, and the fidelity if that is among them."""
         allowed, values = self._sampler.allowed, read_fixed(fixed, self.space)
+        level = int(values.pop(self.space.fidelity)) if self.space.fidelity in values else None
         with computing():
-            return allowed.holding(values, self._sampler.stream) if values else allowed
+            return allowed.holding(values, self._sampler.stream) if values else allowed, level
 
     def _room(self, allowed: Domain, count: int) -> int:
         rules, wanted = allowed.rules, len(self._records.all) + count
@@ -462,5 +509,7 @@ class Study(Findings):
             for record in judged:
                 self._classify(record)
             self._store.note_records(judged)
+        if any(record.gradients for record in self._records.all):
+            self.check_gradients()
         if not same:  # the strategy's memory must not come back under the new settings
             self._store.note_state(sampler=self._sampler.state())

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice
+from gpsample.question.inputs import Choice, Fidelity
 from gpsample.question.space import Space
 from gpsample.tables import labels
 from gpsample.tables.columns import input_values
@@ -24,6 +24,8 @@ def points_of(
         columns = [*table.cells]
     points = {}
     for (name, entry), column in zip(space.inputs.items(), columns, strict=True):
+        if column is None and isinstance(entry, Fidelity):  # a point is then of the last level
+            continue
         if column is None:
             raise InputError(f"{table.name} lacks the input {name!r}; it needs {space.names}.")
         if len(both := {units.get(name), table.units.get(column)} - {None}) > 1:

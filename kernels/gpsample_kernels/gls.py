@@ -153,3 +153,13 @@ def median_level(solution: Solution, sigma: Tensor) -> Tensor:
 def solved_terms(solution: Solution) -> Tensor:
     """R⁻¹F [..., n, t]."""
     return torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
+
+
+def leave_groups_out(solution: Solution, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `leave_one_out`, where rows with the same number in `groups` [..., n] go together."""
+    inverse = whiten(solution.factor, torch.diag_embed(torch.ones_like(solution.factor[..., 0])))
+    directions = whiten(solution.trend_factor, solution.white_terms.mT)
+    inverse -= directions.mT @ (directions @ inverse)
+    blocks = (inverse.mT @ inverse).mul_(groups[..., None] == groups[..., None, :])
+    covariance = torch.linalg.inv_ex(blocks).inverse
+    return (covariance @ solution.weights)[..., 0], covariance.diagonal(dim1=-2, dim2=-1).abs()

@@ -8,7 +8,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,18 +20,26 @@ from gpsample import __version__
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import InputError
 from gpsample.core.files import replacing
+from gpsample.models.kriging.autoregressive import Autoregressive
 from gpsample.models.kriging.flexible import FLEXIBLE, Anova
+from gpsample.models.kriging.gradients import Derivatives, Enhanced
 from gpsample.models.kriging.kernels import FAMILIES, Family
 from gpsample.models.kriging.repeats import Noise, Rows
 from gpsample.models.kriging.samples import Samples
 from gpsample.models.kriging.trends import Trend
 from gpsample.models.kriging.warps import Warp
-from gpsample.question.inputs import Choice, Integer, Levels, Real
+from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.space import Space
 
-FORMAT = 2
+FORMAT = 3
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
-_KINDS = {"Real": Real, "Integer": Integer, "Levels": Levels, "Choice": Choice}
+_KINDS = {
+    "Real": Real,
+    "Integer": Integer,
+    "Levels": Levels,
+    "Choice": Choice,
+    "Fidelity": Fidelity,
+}
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
 
@@ -98,6 +106,7 @@ def _arrays(model: Stored, prefix: str) -> dict[str, Any]:
     samples = model.samples
     parts = {"": model._asdict() | vars(samples), "trend_": vars(samples.trend)}
     groups = {"warp_": model.warp, "noise_": samples.noise, "rows_": samples.rows}
+    parts |= {"derivatives_": samples.derivatives._asdict()} if samples.derivatives else {}
     groups["rows_noise_"] = samples.rows and samples.rows.noise
     parts |= {name: group._asdict() for name, group in groups.items() if group is not None}
     arrays = {
@@ -115,38 +124,52 @@ def _under(tensors: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _described(model: Stored) -> dict[str, Any]:
-    family = FLEXIBLE if isinstance(model.family, Anova) else model.family
+    family = model.family.base if isinstance(model.family, Autoregressive) else model.family
+    family = FLEXIBLE if isinstance(family, Anova) else family
+    family = FAMILIES["auto"] if isinstance(family, Enhanced) else family
     kernel = next((name for name, known in _FAMILIES.items() if known == family), None)
     if kernel is None:
         raise InputError("A model with a gpytorch kernel cannot be saved, as a file holds no code.")
     entry = {"kernel": kernel, "trend": model.samples.trend.degree, "robust": model.robust}
-    entry["rounded"] = model.samples.rounded
+    entry |= {"rounded": model.samples.rounded, "levels": model.samples.trend.levels}
     if model.noise_surface is not None:
         entry["noise_surface"] = _described(model.noise_surface)
     if model.space is None:
         return entry
-    inputs = {k: {"kind": type(v).__name__, **asdict(v)} for k, v in model.space.inputs.items()}
+    inputs = {k: _described_input(v) for k, v in model.space.inputs.items()}
     return entry | {"inputs": inputs, "named": model.space.named}
 
 
+def _described_input(entry: Input) -> dict[str, Any]:
+    own = {field.name: getattr(entry, field.name) for field in fields(entry) if field.init}
+    return {"kind": type(entry).__name__, **own}
+
+
 def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
-    """A file of format 1 has no warp, no widening and nothing about noise or rows."""
+    """A file of format 1 has no warp, no widening and nothing about noise or rows.
+
+    One of format 2 has no derivatives and no levels.
+    """
 
     def group(kind: Any, prefix: str, **more: Any) -> Any:
         found = _under(tensors, prefix) | more
         return kind(*map(found.get, kind._fields)) if kind._fields[0] in found else None
 
-    parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:])
-    tensors = {"mask": None, **tensors, "trend": Trend(entry["trend"], *parts)}  # type: ignore[arg-type]
+    parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:-1])
+    trend = Trend(entry["trend"], *parts, levels=entry.get("levels", 1))  # type: ignore[arg-type,misc]
+    tensors = dict.fromkeys(["mask", "levels", "inherited"]) | tensors | {"trend": trend}
+    tensors["derivatives"] = group(Derivatives, "derivatives_")
     tensors["noise"] = group(Noise, "noise_")
     tensors["rows"] = group(Rows, "rows_", noise=group(Noise, "rows_noise_"))
     tensors["rounded"] = entry.get("rounded", False)
     samples = Samples(*(tensors[field.name] for field in fields(Samples)))
     inputs = {k: _KINDS[v.pop("kind")](**v) for k, v in entry.get("inputs", {}).items()}
     space = Space(inputs if entry["named"] else [*inputs.values()]) if inputs else None
-    surface = entry.get("noise_surface")
+    surface, family = entry.get("noise_surface"), _FAMILIES[entry["kernel"]]
+    if trend.levels > 1:
+        family = Autoregressive(family, samples.x.shape[-1], (family,) * trend.levels)
     return Stored(
-        _FAMILIES[entry["kernel"]].narrowed(tensors["theta"]),
+        (family if samples.derivatives is None else Enhanced()).narrowed(tensors["theta"]),
         samples,
         space,
         entry["robust"],

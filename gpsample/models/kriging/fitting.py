@@ -14,7 +14,7 @@ from torch import Tensor
 from gpsample.core.arrays import coarsened, map_tensors
 from gpsample.models.kriging import loss
 from gpsample.models.kriging.flexible import Anova
-from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Either, Family, Radial
+from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Family
 from gpsample.models.kriging.samples import System
 from gpsample_kernels import lbfgsb, newton
 from gpsample_kernels.chunks import chunk_rows, in_pieces
@@ -22,8 +22,6 @@ from gpsample_kernels.streams import Stream
 
 # In log-likelihood, where differences below about 1 mean nothing.
 _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
-_MOST_SCORED = 22  # inputs; with more, the samples say too little of the curvature
-_MOST_SAMPLES = 2000  # in the search; the model itself uses them all
 _SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
 _NUGGETS = (1e-6, 3e-2, 1e-3)
 
@@ -51,7 +49,7 @@ class Search:
         if system.warps is not None:
             system = system._replace(warps=map_tensors(partial(coarsened, bits=34), system.warps))
         search = cls(family, objective, map_tensors(flatten, system), map_tensors(flatten, box))
-        return search.on_at_most(_MOST_SAMPLES)
+        return search.on_at_most(family.most_searched)
 
     def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
@@ -94,8 +92,13 @@ class Search:
         sizes = like.new_tensor(_SIZES).log()[:, None]
         pool = box.centre + scatter + box.is_length * sizes
         nuggets = like.new_tensor(_NUGGETS).log().repeat(starts)[:starts]
-        pool[..., -1] = nuggets[:, None]
+        pool[..., self._nuggets] = nuggets[:, None, None]
         return pool.clamp(box.low, box.high)
+
+    @property
+    def _nuggets(self) -> list[int]:
+        """The places of the nuggets among the parameters."""
+        return [-1, *(place - 1 - self.system.has_known_noise for place in self.family.nuggets)]
 
     def subset(self, size: int) -> "Search":
         mask = self.system.mask
@@ -151,10 +154,8 @@ class Search:
 
         In the `final` climb the variants race each other too; otherwise each must survive.
         """
-        scoring = (
-            isinstance(self.family, Radial | Either | Anova) and self.objective == "likelihood"
-        )
-        order = 2 if scoring and self.system.x.shape[-1] <= _MOST_SCORED else 1
+        scoring = self.objective == "likelihood" and self.family.scores(self.system.x.shape[-1])
+        order = 2 if scoring else 1
 
         def objective(parameters: Tensor, entry: Tensor) -> Any:
             return self._evaluate(parameters, entry // starts.shape[2], order)
@@ -178,14 +179,17 @@ class Search:
         return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
 
     def settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
-        """Drop the nugget to its least value, unless the data speak against that.
+        """Drop each nugget to its least value, unless the data speak against that.
 
         The likelihood flattens out as the nugget falls, so the optimiser stops short of the bound.
         """
-        lowered = torch.cat([parameters[..., :-1], self.box.low[..., -1:]], -1)
-        lowered_loss = self.losses(lowered)
-        harmless = lowered_loss <= losses + 2 * self.tolerance
-        return lowered.where(harmless[..., None], parameters), lowered_loss.where(harmless, losses)
+        for column in self._nuggets:
+            lowered = parameters.clone()
+            lowered[..., column] = self.box.low[..., column]
+            harmless = (loss := self.losses(lowered)) <= losses + 2 * self.tolerance
+            parameters = lowered.where(harmless[..., None], parameters)
+            losses = loss.where(harmless, losses)
+        return parameters, losses
 
 
 def spread_rows(used: Tensor, size: int) -> Tensor:

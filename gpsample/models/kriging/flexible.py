@@ -33,6 +33,9 @@ class Anova(Family):
         z, by_bend = _warped(x, theta, with_slope=True)
         return anova.anova_linearised(z, torch.stack([-z.mT, by_bend.mT], -1), _gamma(theta))
 
+    def scores(self, width: int) -> bool:
+        return True
+
     def names(self, theta: Tensor) -> list[str]:
         return ["anova"] * theta[..., 0].numel()
 

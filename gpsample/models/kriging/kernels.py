@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from gpsample_kernels.streams import Stream
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
 _PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
+MOST_SCORED = 22  # inputs; with more, the samples say too little of the curvature
 _SHORTEST, _LONGEST = math.log(1e-3), math.log(1e3)
 
 
@@ -40,6 +41,9 @@ class Box(NamedTuple):
 
 class Family(ABC):
     """A correlation function, with its parameters as one vector `theta` [..., k]."""
+
+    most_searched: ClassVar[int] = 2000  # rows in a search; the model itself uses them all
+    nuggets: ClassVar[tuple[int, ...]] = ()  # the places of its own, from the end of `theta`
 
     @abstractmethod
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
@@ -77,6 +81,14 @@ class Family(ABC):
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
         """Each point's correlation with itself [..., m]."""
         return torch.ones_like(a[..., 0])
+
+    def noise_share(self, a: Tensor, theta: Tensor) -> Tensor | float:
+        """The noise variance [..., m] of a result at each point, as a multiple of the nugget."""
+        return 1.0
+
+    def scores(self, width: int) -> bool:
+        """Whether a search on rows of this `width` takes Newton steps, which need `push`."""
+        return False
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         """The parameters by name, in their natural units."""
@@ -119,6 +131,9 @@ class Radial(Family):
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
         return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile)
 
+    def scores(self, width: int) -> bool:
+        return width <= MOST_SCORED
+
     def names(self, theta: Tensor) -> list[str]:
         return [self.name] * theta[..., 0].numel()
 
@@ -148,6 +163,9 @@ class Either(Family):
         if family is not self:
             return family.linearised(x, theta)
         return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile_for(theta))
+
+    def scores(self, width: int) -> bool:
+        return width <= MOST_SCORED
 
     def names(self, theta: Tensor) -> list[str]:
         return [self.members[int(kind)].name for kind in theta[..., -1].flatten().tolist()]

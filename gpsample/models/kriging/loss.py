@@ -65,11 +65,17 @@ def merit(
     if scatter is not None:
         by_noise[0] += 0.5 * (scatter / sigma2 - (system.results - system.count))
     pushed = [fit.weights[..., 0] * fitted]
-    if variance is not None and system.noise is not None:
-        known = system.noise.variance(variance.new_zeros(()), variance[:, None])
-        alone = 0.5 * (fit.misfit / variance - system.results)
-        by_noise.insert(0, alone - (by_diagonal * known).sum(-1))
-        pushed.insert(0, system.y - fit.weights[..., 0] * known)
+    if variance is not None:
+        by_variance, column = 0.5 * (fit.misfit / variance - system.results), system.y
+        if system.noise is not None:
+            known = system.noise.variance(variance.new_zeros(()), variance[:, None])
+            by_variance = by_variance - (by_diagonal * known).sum(-1)
+            column = column - fit.weights[..., 0] * known
+        if system.inherited is not None:
+            by_variance = by_variance - (by_matrix * system.inherited).sum((-2, -1)) / variance
+            column = column - (system.inherited @ fit.weights)[..., 0] / variance[:, None]
+        by_noise.insert(0, by_variance)
+        pushed.insert(0, column)
     gradient = _joined(pullback(by_matrix), by_noise, theta)
     if order == 1 or push is None:
         return [value, gradient]

@@ -71,9 +71,7 @@ class KrigingModel:
     ) -> "KrigingModel":
         """The model of `samples` at the given hyperparameters. By default σ² is the likeliest."""
         system = samples.system()
-        matrix = system.with_noise(
-            family(samples.x, samples.x, theta, exact=True), nugget, variance
-        )
+        matrix = system.with_noise(family(system.x, system.x, theta, exact=True), nugget, variance)
         factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
         solution = gls.solve(factor, system.terms, system.y)
         if variance is None:
@@ -144,12 +142,20 @@ class KrigingModel:
     @property
     @at_home
     def noise_std(self) -> Tensor:
-        """τ = √nugget·σ [...]: the noise in one sample, or its root mean square if it varies."""
-        if self.samples.rows is None:
-            return self.nugget.sqrt() * self.process_std
-        return self._stretched(self.latent.noise_of_results().square().nanmean(-1, True).sqrt())[
-            ..., 0
-        ]
+        """τ = √nugget·σ [...]: the noise in one sample, or its root mean square if it varies.
+
+        With several fidelities, it is that of the last.
+        """
+        fitted, samples = self.nugget.sqrt() * self.process_std, self.samples
+        if samples.rows is None:
+            return fitted
+        squares = self.latent.noise_of_results().square()
+        if samples.levels is not None:
+            squares = squares.where(
+                samples.by_row(samples.levels) == samples.trend.levels - 1, math.nan
+            )
+        usual = self._stretched(squares.nanmean(-1, True).sqrt())[..., 0]
+        return usual.where(usual.isfinite(), fitted)
 
     @on_query_device
     def noise_at(self, x: Values) -> Tensor:
@@ -181,6 +187,11 @@ class KrigingModel:
         value = value - count * self.samples.scale[..., 0].log()
         if rows is not None:
             value = value + rows.constant.sum(-1) - 0.5 * (count - system.count).xlogy(self.nugget)
+        if (slopes := self.samples.derivatives) is not None:
+            at = self._unwarped(self.samples.y.gather(-1, slopes.sample))
+            stretch = self.samples.span.gather(-1, slopes.axis).log()
+            stretch = stretch if self.warp is None else stretch + self.warp.log_slope(at)
+            value = value + (stretch * slopes.mask).sum(-1)
         return value if self.warp is None else value + self.warp.log_slope(self.results).nansum(-1)
 
     @property
@@ -310,17 +321,19 @@ class KrigingModel:
     def loo(self, *, strict: bool = True) -> Prediction:
         """Each sample as predicted from the others, in closed form: mean and std [..., n].
 
-        A design is left out with all its repeats. As in `predict`, the std leaves out the noise. A
-        masked sample gets NaN. So does an entry with too few, which is an error if `strict`.
+        A design is left out with all its repeats, levels and derivatives. As in `predict`, the std
+        leaves out the noise. A masked sample gets NaN. So does an entry with too few, which is an
+        error if `strict`.
         """
         if self.warp is not None:
             return self.warp.back(self.latent.loo(strict=strict))
         system = self.samples.system()
-        enough = system.count[..., None] > system.terms.shape[-1]
+        enough = self.samples.count[..., None] > system.terms.shape[-1]
         if strict and not enough.all():
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
-        error, relative = gls.leave_one_out(self.solution)
-        noise = system.diagonal(self.nugget, self.variance) + self.jitter[..., None]
+        error, relative = self.samples.leave_one_out(self.solution)
+        noise = system.diagonal(self.nugget, self.variance)[..., -error.shape[-1] :]
+        noise = noise + self.jitter[..., None]
         std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self.spread[..., None]
         mean = self.samples.y - error * self.samples.scale
         return Prediction(*(self.samples.by_row(f.where(enough, math.nan)) for f in (mean, std)))
@@ -414,7 +427,8 @@ class KrigingModel:
 
     def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """The correlations of `x` with the samples, and its trend terms."""
-        cross, mask = self.family(x, self.samples.x, self.theta, exact), self.samples.mask
+        rows, mask = self.samples.tagged
+        cross = self.family(x, rows, self.theta, exact)
         return cross if mask is None else cross * mask[..., None, :], self.samples.trend(x)
 
     @cached_property
@@ -455,9 +469,8 @@ class KrigingModel:
     def _new_noise(self, x: Tensor, like: Tensor) -> Noise:
         """The noise of new results at `x`, shaped `like` them. If known so far, it is the usual."""
         surface, rows = self.noise_surface, self.samples.rows
-        share = (
-            torch.ones_like(like) if surface is None else surface.predict_mean(x).exp() + 0 * like
-        )
+        share = torch.ones_like(like) * self.family.noise_share(x, self.theta)
+        share = share if surface is None else share * surface.predict_mean(x).exp()
         if rows is None or (known := rows.noise.known) is None:
             return Noise(share, None)
         fitted = ((rows.noise.share > 0) & rows.y.isfinite()).any(-1, keepdim=True)
@@ -481,8 +494,10 @@ class KrigingModel:
     def _read(self, x: Values) -> Tensor:
         device, dim = self.device, self.samples.x.shape[-1]
         if self.space is not None:
-            x = self.space.to_unit(self.space.read(x, device=device))
+            x = self.space.to_unit(own := self.space.read(x, device=device, query=True))
+            x = x if self.samples.levels is None else self.space.with_level(x, own)
         x = as_tensor(x, "x", device)
+        dim += self.samples.levels is not None and x.ndim > 1 and x.shape[-1] == dim + 1
         if x.ndim < 2 and (dim == 1 or x.numel() == dim):
             x = x.reshape(-1, dim)
         pairs = zip(reversed(x.shape[:-2]), reversed(self.batch_shape), strict=False)
@@ -495,7 +510,7 @@ class KrigingModel:
     def _in_chunks(
         self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, at_least: int = 1024
     ) -> tuple[Tensor, ...]:
-        n = self.samples.x.shape[-2]
+        n = self.solution.factor.shape[-1]
         # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
         extra = max(0, x.ndim - 2 - len(self.batch_shape))
         ahead, behind = list(range(extra)), list(range(-1 - extra, -1))

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,10 +18,13 @@ from gpsample.core.arrays import (
     require_finite,
 )
 from gpsample.core.errors import InputError
+from gpsample.models.kriging.gradients import Derivatives, steps_of
 from gpsample.models.kriging.repeats import Designs, Noise, Rows, merge, weights
 from gpsample.models.kriging.trends import Trend, term_count
 from gpsample.models.kriging.warps import Candidates, Warp
+from gpsample_kernels import gls
 from gpsample_kernels.chunks import common_shape
+from gpsample_kernels.distances import exact_distances
 
 # Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
 # needs this much on the diagonal, per sample, to factorise at all.
@@ -35,9 +39,19 @@ class Data(NamedTuple):
     used: Tensor  # [..., r]
     std: Tensor | None  # [..., r]: of the noise, where it is known, and otherwise NaN
     designs: Designs | None  # None if no row is repeated
+    derivatives: Derivatives | None = None
+    levels: Tensor | None = None  # [..., r]: of fidelity
+    inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
 
     @classmethod
-    def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
+    def read(
+        cls,
+        x: Values,
+        y: Values,
+        mask: Values | None,
+        noise: Values | None,
+        levels: Tensor | None = None,
+    ) -> "Data":
         """From the arguments of `Kriging.fit`."""
         x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
         limits.at_most(
@@ -48,11 +62,16 @@ class Data(NamedTuple):
         x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
         y = y.detach().where(used, y.detach().gather(-1, first))
         std = None if noise is None else read_noise(noise, y.shape, x.device)
-        keys = x if std is None else torch.cat([x, std.isnan()[..., None].to(x)], -1)
-        designs = Designs.of(keys, used)
-        n = (used if designs is None else designs.mask).shape[-1]
+        data = cls(x, y, used, std, None, levels=levels).regrouped()
+        n = (used if data.designs is None else data.designs.mask).shape[-1]
         limits.require_model(y.shape[:-1].numel(), n, x.device)
-        return cls(x, y, used, std, designs)
+        return data
+
+    def regrouped(self) -> "Data":
+        """With the rows that are used grouped by design, by level and by their kind of noise."""
+        tags = [None if self.std is None else self.std.isnan(), self.levels]
+        columns = [tag[..., None].to(self.x) for tag in tags if tag is not None]
+        return self._replace(designs=Designs.of(torch.cat([self.x, *columns], -1), self.used))
 
     def noise(self, warp: Warp | None, share: Tensor | None, scale: Tensor) -> Noise:
         """The rows' noise in latent units, given the `share` [..., r] of the fitted variance."""
@@ -84,6 +103,7 @@ class System(NamedTuple):
     scatter: Tensor | None = None  # [..., n]; see Rows
     spare: Tensor | None = None  # [..., n]
     warps: Warped | None = None  # to choose from, in place of `y`
+    inherited: Tensor | None = None  # [..., n, n]; see Data
 
     @property
     def results(self) -> Tensor:
@@ -93,7 +113,9 @@ class System(NamedTuple):
     @property
     def has_known_noise(self) -> bool:
         """If so, σ² is a parameter like the others."""
-        return self.noise is not None and self.noise.known is not None
+        return self.inherited is not None or (
+            self.noise is not None and self.noise.known is not None
+        )
 
     def masked(self, matrix: Tensor) -> Tensor:
         """`matrix` [..., n, n] with each masked sample's row and column zero."""
@@ -112,6 +134,8 @@ class System(NamedTuple):
 
     def with_noise(self, matrix: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
         """`matrix`, masked and with the noise on its diagonal. It may be overwritten."""
+        if self.inherited is not None and variance is not None:
+            matrix = matrix + self.inherited / variance[..., None, None]
         matrix, noise = self.masked(matrix), self.diagonal(nugget, variance)
         matrix = matrix.clone() if matrix.requires_grad else matrix
         matrix.diagonal(dim1=-2, dim2=-1).add_(
@@ -128,6 +152,8 @@ class System(NamedTuple):
         x, terms = (field.take_along_dim(rows[..., None], -2) for field in (self.x, self.terms))
         each = {name: getattr(self, name) for name in ("y", "mask", "noise", "scatter", "spare")}
         each = {name: map_tensors(taken, field) for name, field in each.items()}
+        if self.inherited is not None:
+            each["inherited"] = _block(self.inherited, rows)
         if (warps := self.warps) is not None:
             scatter, jacobian = map_tensors(taken, warps.scatter), taken(warps.log_jacobian)
             warps = Warped(taken(warps.y), scatter, jacobian, warps.penalty)
@@ -150,19 +176,33 @@ class Samples:
     noise: Noise | None = None
     rows: Rows | None = None
     rounded: bool = False  # whether the standardised outputs are, as by `coarsened`
+    derivatives: Derivatives | None = None  # of the latent outputs
+    levels: Tensor | None = None  # [..., n]
+    inherited: Tensor | None = None  # [..., n, n]; see Data
 
     @classmethod
     def of(
-        cls, data: Data, degree: int, warp: Warp | None = None, share: Tensor | None = None
+        cls,
+        data: Data,
+        degree: int,
+        warp: Warp | None = None,
+        share: Tensor | None = None,
+        count: int = 1,
     ) -> "Samples":
-        """For a trend of the given `degree`. `share` [..., r] is each row's relative noise."""
-        x, y, used, std, designs = data
+        """For a trend of the given `degree`. `share` [..., r] is each row's relative noise.
+
+        With several fidelities, `count` is their number.
+        """
+        x, y, used, std, designs, slopes, levels, inherited = data
         fewest, needed = int(used.sum(-1).min()), term_count(degree, x.shape[-1])
         if fewest < needed:
             raise InputError(
                 f"The trend has {needed} terms in {x.shape[-1]} inputs, but there are only "
                 f"{fewest} samples; add samples or choose a simpler trend."
             )
+        if slopes is not None and warp is not None:
+            stretch = warp.log_slope(y.gather(-1, slopes.sample)).exp()
+            slopes = slopes._replace(slope=slopes.slope * stretch)
         y = y if warp is None else warp(y)
         shift, scale, flat = _scales(y, used)
         noise = rows = None
@@ -170,9 +210,44 @@ class Samples:
             designs = designs or Designs.single(used)
             y, noise, rows = merge(designs, y, used, data.noise(warp, share, scale))
             x, used = x.take_along_dim(designs.first[..., None], -2), designs.mask
+            slopes = slopes and slopes._replace(sample=designs.of_row.gather(-1, slopes.sample))
+            levels = None if levels is None else levels.gather(-1, designs.first)
+            inherited = None if inherited is None else _block(inherited, designs.first)
         span, mask = _span(x), None if used.all() else used
         trend = Trend.over(x, span, mask, degree)
-        return cls(x, y, mask, span, shift, scale, flat[..., 0], trend, noise, rows)
+        if levels is not None and count > 1:
+            trend = trend.by_level(levels[..., None], mask, count)
+        more: dict[str, Any] = {"derivatives": slopes, "levels": levels, "inherited": inherited}
+        return cls(x, y, mask, span, shift, scale, flat[..., 0], trend, noise, rows, **more)
+
+    @cached_property
+    def tagged(self) -> tuple[Tensor, Tensor | None]:
+        """The system's rows as the kernel takes them, and their mask. Derivatives come first."""
+        if self.levels is not None:
+            return torch.cat([self.x, self.levels[..., None]], -1), self.mask
+        if self.derivatives is None:
+            return self.x, self.mask
+        own = torch.ones_like(self.y, dtype=torch.bool) if self.mask is None else self.mask
+        mask = torch.cat([self.derivatives.mask, own], -1)
+        return self.derivatives.rows(self.x, self.span), None if mask.all() else mask
+
+    def leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
+        """As in `gls`, for each design [..., n] together with its derivatives, or other levels."""
+        if self.levels is not None:
+            same = exact_distances(self.x, self.x) == 0
+            return gls.leave_groups_out(solution, same.byte().argmax(-1))
+        if (slopes := self.derivatives) is None:
+            return gls.leave_one_out(solution)
+        own = torch.arange(n := self.y.shape[-1], device=self.y.device).expand_as(self.y)
+        error, variance = gls.leave_groups_out(solution, torch.cat([slopes.sample, own], -1))
+        return error[..., -n:], variance[..., -n:]
+
+    @property
+    def count(self) -> Tensor:
+        """How many designs [...] are in use."""
+        return (
+            torch.ones_like(self.y).sum(-1) if self.mask is None else self.mask.sum(-1).to(self.y)
+        )
 
     @property
     def results(self) -> Tensor:
@@ -188,18 +263,29 @@ class Samples:
 
     def system(self) -> System:
         """The samples as the likelihood sees them."""
-        terms, y = self.trend(self.x), (self.y - self.shift) / self.scale
-        y = coarsened(y, 34) if self.rounded else y
-        if self.mask is None:
-            system = System(self.x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
+        (x, mask), y, unit = self.tagged, self.y - self.shift, self.scale.square()
+        terms, noise = self.trend(self.x if self.levels is None else x), self.noise
+        if self.derivatives is not None:
+            own = x[..., : self.derivatives.slope.shape[-1], :]
+            at, step = own[..., :-2], steps_of(own)
+            # A central difference is exact for a quadratic.
+            terms = torch.cat([(self.trend(at + step) - self.trend(at - step)) / 2, terms], -2)
+            noise = noise or Noise(torch.ones_like(y), None)
+            y = torch.cat([self.derivatives.slope * own[..., -1], y], -1)
+        y = coarsened(y / self.scale, 34) if self.rounded else y / self.scale
+        if mask is None:
+            system = System(x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
         else:
-            count = self.mask.sum(-1).to(y.dtype)
-            system = System(self.x, terms * self.mask[..., None], y * self.mask, count, self.mask)
-        if self.noise is None or self.rows is None:
+            system = System(x, terms * mask[..., None], y * mask, mask.sum(-1).to(y.dtype), mask)
+        if self.inherited is not None:
+            system = system._replace(inherited=self.inherited / unit[..., None])
+        if noise is not None:
+            known = None if noise.known is None else _padded(noise.known / unit, y)
+            system = system._replace(noise=Noise(_padded(noise.share, y), known))
+        if self.rows is None:
             return system
-        (share, known), unit = self.noise, self.scale.square()
-        noise = Noise(share, None if known is None else known / unit)
-        return system._replace(noise=noise, scatter=self.rows.scatter / unit, spare=self.rows.spare)
+        scatter, spare = _padded(self.rows.scatter / unit, y), _padded(self.rows.spare, y)
+        return system._replace(scatter=scatter, spare=spare)
 
     def under(self, candidates: Candidates, data: Data) -> Warped:
         """The samples under each candidate warp. Their noise keeps its present pattern."""
@@ -216,6 +302,13 @@ class Samples:
                 scatter * (self.rows.spare > 0).unsqueeze(-2),
                 designs.total(jacobian),
             )
+        if (slopes := data.derivatives) is not None:
+            stretch = candidates.warps.log_slope(data.y.gather(-1, slopes.sample).unsqueeze(-2))
+            steps = (slopes.slope * self.span.gather(-1, slopes.axis)).unsqueeze(-2)
+            latent = torch.cat([steps * stretch.exp() / scale, latent], -1)
+            stretch = (stretch - (scale / scale[..., :1, :]).log()) * slopes.mask.unsqueeze(-2)
+            jacobian = torch.cat([stretch, jacobian], -1)
+            scatter = None if scatter is None else _padded(scatter, latent)
         return Warped(latent, scatter, jacobian, candidates.penalty)
 
     def without_scatter(self) -> "Samples":
@@ -232,8 +325,16 @@ class Samples:
             return torch.cat([old.expand(*batch, -1), new], -1)
 
         mask = None if self.mask is None else joined(self.mask, zero == 0)
-        x = torch.cat([self.x.expand(*batch, -1, -1), x], -2)
-        grown = replace(self, x=x, y=joined(self.y, y), mask=mask)
+        dim, levels = self.x.shape[-1], self.levels
+        if levels is not None:
+            levels = joined(
+                levels, x[..., dim] if x.shape[-1] > dim else zero + self.trend.levels - 1
+            )
+        x = torch.cat([self.x.expand(*batch, -1, -1), x[..., :dim]], -2)
+        slopes = map_tensors(lambda field: field.expand(*batch, -1), self.derivatives)
+        grown = replace(
+            self, x=x, y=joined(self.y, y), mask=mask, levels=levels, derivatives=slopes
+        )
         if self.noise is None or (old := self.rows) is None:
             return grown
         design = self.y.shape[-1] + torch.arange(y.shape[-1], device=y.device).expand_as(y)
@@ -269,6 +370,15 @@ def read_pairs(
     require_finite(x.where(used[..., None], 0), "x")
     require_finite(y.where(used, 0)[..., None], "y")
     return x, y, used
+
+
+def _block(matrix: Tensor, rows: Tensor) -> Tensor:
+    return matrix.take_along_dim(rows[..., None], -2).take_along_dim(rows[..., None, :], -1)
+
+
+def _padded(values: Tensor, like: Tensor) -> Tensor:
+    """`values` [..., n] of the designs, after a zero for each derivative among the rows `like`."""
+    return torch.nn.functional.pad(values, (like.shape[-1] - values.shape[-1], 0))
 
 
 def _or_size_of(value: Tensor, spread: Tensor, constant: Tensor) -> Tensor:

@@ -7,14 +7,17 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpsample.core import errors, options
+from gpsample.core import errors, limits, options
 from gpsample.core.arrays import CPU, Values, as_tensor, computing
 from gpsample.core.errors import InputError, unknown
 from gpsample.models.kriging import flexible
 from gpsample.models.kriging.calibration import widening
 from gpsample.models.kriging.fitting import Search, spread_rows
 from gpsample.models.kriging.flexible import FLEXIBLE, RADIAL_VARIANTS
+from gpsample.models.kriging.gradient_check import disagreement
+from gpsample.models.kriging.gradients import Derivatives, Enhanced, read_gradients
 from gpsample.models.kriging.kernels import FAMILIES, Box, Family
+from gpsample.models.kriging.level_fitting import LevelFit
 from gpsample.models.kriging.loss import Parameters
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.noise import has_repeats, noise_surface
@@ -38,6 +41,7 @@ _CLEARLY = 1.25  # leave-one-out flatters the richer model, so its RMSE must be 
 # Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood
 # to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
 _NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
+_DISCREPANCY_PRECISION = 0.05  # on ln σ² of a level's δ, which a few results could drive to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +115,9 @@ class Kriging:
         warn: bool = True,
         noise: Values | None = None,
         focus: Focus | None = None,
+        gradients: Values | None = None,
+        levels: Values | None = None,
+        level_count: int | None = None,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
 
@@ -124,6 +131,9 @@ class Kriging:
             warn: Whether to warn of a fit that is no better than uncorrelated data.
             noise: The known std of each result, as [..., n] or one number. NaN has it fitted.
             focus: Where a warp should keep detail. Studies set it by their goal.
+            gradients: [..., n, d], the derivatives of `y` in `x`, with NaN for the unknown.
+            levels: [..., n], each result's fidelity, from 0 for the coarsest. The model predicts
+                the last of `level_count`, unless a point has its level as one more column.
         """
         if start is None and not optimize:
             raise InputError("optimize=False needs start=, the model to take hyperparameters from.")
@@ -131,6 +141,10 @@ class Kriging:
             raise InputError("Known noise needs objective='likelihood'.")
         with computing():
             data = Data.read(x, y, mask, noise)
+            if levels is not None:
+                data, level_count = self._with_levels(data, levels, level_count, gradients)
+            elif gradients is not None:
+                data = self._with_gradients(data, gradients, focus, warn)
         if data.designs is not None and self.nugget == 0 and noise is None:
             repeats = int(data.used.sum() - data.designs.mask.sum())
             errors.warn(
@@ -138,6 +152,8 @@ class Kriging:
                 "outputs are averaged; use nugget='auto' to treat the differences as noise."
             )
         with threads_for(data.y.numel() * data.y.shape[-1]):
+            if data.levels is not None and level_count is not None:
+                return self._fit_levels(data, level_count, focus, start, optimize, restart)
             model = self._fit(data, focus, start, optimize, restart)
             if optimize and (restart or start is None):
                 model = self._or_plainer(model, data, focus)
@@ -154,6 +170,21 @@ class Kriging:
         """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
         return term_count(DEGREES[self.trend], dim)
 
+    def check_gradients(self) -> None:
+        """Refuse settings that cannot take gradients."""
+        Enhanced.named(self.kernel)
+        if self.objective != "likelihood":
+            raise InputError("Gradients need objective='likelihood'.")
+
+    def check_levels(self, with_gradients: bool = False) -> None:
+        """Refuse settings that cannot take several fidelities."""
+        if with_gradients:
+            raise InputError("Gradients cannot be used together with several fidelities.")
+        if self.kernel not in KERNELS or (self.trend, self.objective) != ("constant", "likelihood"):
+            raise InputError(
+                "Several fidelities need a built-in kernel, the constant trend and the likelihood."
+            )
+
     def for_unit_cube(self, space: Space) -> "Kriging":
         """The same settings for inputs in the unit cube of `space`, instead of its own units."""
         if self.lengthscale is None:
@@ -166,6 +197,51 @@ class Kriging:
         widths = space.stretch(given.new_ones(len(space.axes)))
         return replace(self, lengthscale=(given / widths)[space.axes])
 
+    def _with_gradients(
+        self, data: Data, gradients: Values, focus: Focus | None, warn: bool
+    ) -> Data:
+        self.check_gradients()
+        slopes = read_gradients(gradients, data.x.shape, data.x.device)
+        slopes = slopes.where(data.used[..., None], math.nan)
+        if warn and (words := disagreement(Kriging(warp="auto").fit, data, slopes)):
+            errors.warn(words)
+        return data._replace(derivatives=Derivatives.chosen(data.x, data.y, slopes, focus))
+
+    def _with_levels(
+        self, data: Data, levels: Values, count: int | None, gradients: Values | None
+    ) -> tuple[Data, int]:
+        self.check_levels(gradients is not None)
+        found = as_tensor(levels, "levels", data.y.device)
+        if found.shape != data.y.shape[data.y.ndim - found.ndim :] or found.ndim == 0:
+            raise InputError(f"levels must have y's shape {[*data.y.shape]}, not {[*found.shape]}.")
+        found = found.expand_as(data.y).where(data.used, 0)
+        count = int(found.nan_to_num(0).clamp(1, 99).max()) + 1 if count is None else count
+        count = options.whole(count, "The number of levels", 2, limits.MOST_LEVELS)
+        if not torch.equal(found, found.round().clamp(0, count - 1)):
+            raise InputError(f"levels must be whole numbers from 0 to {count - 1}.")
+        return data._replace(levels=found).regrouped(), count
+
+    def _fit_levels(
+        self,
+        data: Data,
+        count: int,
+        focus: Focus | None,
+        start: KrigingModel | WarmStart | None,
+        optimize: bool,
+        restart: bool,
+    ) -> KrigingModel:
+        plain = replace(self, warp=None, robust=False)
+
+        def fit_level(own: Data, warm: WarmStart | None) -> KrigingModel:
+            # A higher level has few samples, of which each new one can change the picture.
+            return plain._fit(own, None, warm, optimize, restart or own.inherited is not None)
+
+        with computing():
+            found = Outputs.of(data, 0, False, bool(self.warp), focus).candidates
+            fit = LevelFit(data, count, self._family(data), fit_level, found)
+            ends = (0, count - 1) if self.warp and optimize and (restart or start is None) else ()
+            return fit.model(start, [self._pilot_warp(fit.of_level(end), focus) for end in ends])
+
     def _fit(
         self,
         data: Data,
@@ -177,7 +253,7 @@ class Kriging:
         with computing():
             kept = None if optimize and restart else start
             outputs = self._outputs(data, focus, kept)
-            samples, family = outputs.samples, self._family(data.x)
+            samples, family = outputs.samples, self._family(data)
             box, optimiser = self._box(family, samples), Optimiser(self.objective, self.starts)
             warm = None if start is None else warm_start(start, box)
             if start is not None and not optimize:
@@ -216,7 +292,7 @@ class Kriging:
         outputs' own units. That matters where the whole function does.
         """
         warped = torch.zeros_like(model.choice) if model.warp_choice is None else model.warp_choice
-        staged = self._family(data.x) is FLEXIBLE
+        staged = self._family(data) is FLEXIBLE
         doubted = (warped > 0) | (staged & (model.choice >= RADIAL_VARIANTS))
         doubted &= True if focus is None else focus.everywhere[..., 0]
         if not doubted.any():
@@ -281,7 +357,10 @@ class Kriging:
         assert choice is not None
         return choice
 
-    def _family(self, x: Tensor) -> Family:
+    def _family(self, data: Data) -> Family:
+        x = data.x
+        if data.derivatives is not None:
+            return Enhanced.named(self.kernel)
         if self.kernel == "flexible":
             return FLEXIBLE if x.shape[-1] <= flexible.MOST_INPUTS else FAMILIES["auto"]
         if isinstance(self.kernel, str):
@@ -333,4 +412,9 @@ class Kriging:
             if self.nugget == "evident"
             else _FLEXIBLE_PRECISION * (self.kernel == "flexible")
         )
+        for place in family.nuggets:  # they have the range and the prior of the values' own
+            for field in centre, low, high, precision:
+                field[..., place - 1 - system.has_known_noise] = field[..., -1]
+        if system.inherited is not None:
+            precision[..., -2] = _DISCREPANCY_PRECISION
         return Box(centre, low, high, precision, box.is_length)

@@ -1,7 +1,7 @@
 """Polynomial trends."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,6 +22,17 @@ def _monomials(x: Tensor, degree: int) -> Tensor:
     return torch.cat(terms, -1)
 
 
+def _steps(level: Tensor, count: int) -> Tensor:
+    return (level >= torch.arange(count, device=level.device)).to(level)
+
+
+def _basis(terms: Tensor, mask: Tensor | None) -> Tensor:
+    terms = terms if mask is None else terms * mask[..., None]
+    _, sizes, directions = torch.linalg.svd(terms, full_matrices=False)
+    scale = sizes.reciprocal().where(sizes > 1e-7 * sizes[..., :1], 0)
+    return directions.mT * scale[..., None, :]
+
+
 @dataclass(frozen=True, eq=False)
 class Trend:
     """The polynomials up to a degree, in a basis that is orthonormal over the samples.
@@ -34,6 +45,7 @@ class Trend:
     centre: Tensor  # [..., 1, d]
     span: Tensor  # [..., 1, d]
     basis: Tensor | None  # [..., t, t]
+    levels: int = 1  # of fidelity, each with its own constant; see `Autoregressive`
 
     @classmethod
     def over(cls, x: Tensor, span: Tensor, mask: Tensor | None, degree: int) -> "Trend":
@@ -41,14 +53,18 @@ class Trend:
         centre, span = x.mean(-2, keepdim=True), span[..., None, :]
         if degree == 0:
             return cls(degree, centre, span, None)
-        terms = _monomials((x - centre) / span, degree)
-        terms = terms if mask is None else terms * mask[..., None]
-        _, sizes, directions = torch.linalg.svd(terms, full_matrices=False)
-        scale = sizes.reciprocal().where(sizes > 1e-7 * sizes[..., :1], 0)
-        return cls(degree, centre, span, directions.mT * scale[..., None, :])
+        return cls(degree, centre, span, _basis(_monomials((x - centre) / span, degree), mask))
+
+    def by_level(self, rows: Tensor, mask: Tensor | None, count: int) -> "Trend":
+        """A constant for each of `count` levels. One without `rows` has that of the level below."""
+        return replace(self, levels=count, basis=_basis(_steps(rows[..., -1:], count), mask))
 
     def __call__(self, x: Tensor) -> Tensor:
         """The terms [..., m, t] at `x` [..., m, d]."""
+        if self.basis is not None and self.levels > 1:
+            tagged = x.shape[-1] > self.centre.shape[-1]
+            level = x[..., -1:] if tagged else torch.full_like(x[..., :1], self.levels - 1)
+            return _steps(level, self.levels) @ self.basis
         if self.basis is None:
             return torch.ones_like(x[..., :1])
         return _monomials((x - self.centre) / self.span, self.degree) @ self.basis

@@ -49,6 +49,7 @@ class Valley:
     def around_best(cls, scene: Scene, count: int) -> "Valley":
         """For `count` more points. The metric is kept in the scene's memory, and improved."""
         (x, y, _), memory = scene.observed, scene.memory
+        y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
         loss = scene.goal.loss(scene.observed.counted[0]).nan_to_num(math.inf, math.inf)
         memory.setdefault("metric", torch.diag_embed(torch.ones_like(x[:, 0])))
         for _ in range(min(count, _REFITS)):

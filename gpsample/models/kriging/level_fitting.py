@@ -1,0 +1,192 @@
+"""Fitting the fidelities in turn, each given those below (Le Gratiet and Garnier 2014).
+
+A level is ρ times the posterior of the one below, plus its own δ. That posterior's covariance is
+kept in the likelihood, which is therefore exact whether or not the designs are nested.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.models.kriging import warps
+from gpsample.models.kriging.autoregressive import Autoregressive, Terms
+from gpsample.models.kriging.kernels import Family
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.optimiser import StartError, WarmStart
+from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples
+
+_EVIDENT = 2.0  # the log-likelihood of the last level that a warp must gain
+_FEWEST = 3  # results of a level, below which it is taken to differ from the one below by δ alone
+
+
+class Chain(NamedTuple):
+    """The hyperparameters of the levels so far. Variances are in latent units."""
+
+    terms: Terms
+    optima: Tensor  # [..., l, v, p]
+    choice: Tensor  # [..., l]
+    warp_choice: Tensor
+    evidence: Tensor  # the log-likelihood of the highest level, given the others
+
+    def unless(self, condition: Tensor, other: "Chain") -> "Chain":
+        """This one, but `other` for the entries where `condition` [...] holds."""
+
+        def pick(ours: Tensor, theirs: Tensor) -> Tensor:
+            return theirs.where(condition[(..., *[None] * (ours.ndim - condition.ndim))], ours)
+
+        return Chain(Terms(*map(pick, self.terms, other.terms)), *map(pick, self[1:], other[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFit:
+    """The fit of `data` with `count` levels, which share one warp.
+
+    Attributes:
+        fit_level: Fits the data of one level with no warp, from a start if there is one.
+        candidates: The warps to choose from, if there is to be one.
+    """
+
+    data: Data
+    count: int
+    base: Family
+    fit_level: Callable[[Data, WarmStart | None], KrigingModel]
+    candidates: warps.Candidates | None
+
+    def model(
+        self, start: KrigingModel | WarmStart | None, suggested: list[Tensor]
+    ) -> KrigingModel:
+        """The model under the likeliest of the `suggested` warps [...], or else under `start`'s."""
+        if start is not None and start.optima.shape[:-2] != (*self._identity.shape, self.count):
+            raise StartError("start must be a model fitted with the same levels, inputs and batch.")
+        tried = [self._identity if suggested or start is None else self._usable(start.warp_choice)]
+        best = self._chain(tried[0], start)
+        for index in map(self._usable, suggested):
+            if (new := torch.stack([index != other for other in tried]).all(0)).any():
+                rival, tried = self._chain(index, start), [*tried, index]
+                best = best.unless(new & (rival.evidence > best.evidence), rival)
+        model, index = self._joined(best, self.data), best.warp_choice
+        return replace(model, warp=self._warp(index), warp_choice=self.candidates and index)
+
+    def of_level(self, level: int) -> Data:
+        """The rows of one level alone. An entry that has none gets one of another level."""
+        own = self._rows[..., level, :]
+        rows = (~own).byte().argsort(stable=True)[..., : max(int(own.sum(-1).max()), 1)]
+        used, data = own.gather(-1, rows), self.data
+        used[..., 0] = True
+        x, std = data.x.take_along_dim(rows[..., None], -2), data.std
+        return Data.read(
+            x, data.y.gather(-1, rows), used, None if std is None else std.gather(-1, rows)
+        )
+
+    @cached_property
+    def _rows(self) -> Tensor:
+        """[..., l, r], true for each level's rows."""
+        assert self.data.levels is not None
+        levels = torch.arange(self.count, device=self.data.y.device)[:, None]
+        return (self.data.levels[..., None, :] == levels) & self.data.used[..., None, :]
+
+    @property
+    def _identity(self) -> Tensor:
+        return torch.zeros_like(self.data.y[..., 0], dtype=torch.long)
+
+    def _usable(self, index: Tensor | None) -> Tensor:
+        if self.candidates is None or index is None:
+            return self._identity
+        return index * self.candidates.penalty.gather(-1, index[..., None])[..., 0].isfinite()
+
+    def _warp(self, index: Tensor) -> warps.Warp | None:
+        return self.candidates.warps.pick(index) if self.candidates and index.any() else None
+
+    def _chain(self, index: Tensor, start: KrigingModel | WarmStart | None) -> Chain:
+        """Each level in turn, under the warps `index` [...]."""
+        chain, warp, found = None, self._warp(index), list[tuple[Tensor, ...]]()
+        for level in range(self.count):
+            data, jacobian = _warped(self.of_level(level), warp)
+            # The first level has no σ² among its parameters, and is padded to match the others.
+            padded = level == 0 and data.std is None
+            warm = (
+                None
+                if start is None
+                else WarmStart(
+                    start.optima[..., level, :, : -1 if padded else None], start.choice[..., level]
+                )
+            )
+            present = self._rows[..., level, :].any(-1)
+            if chain is None:
+                model, rho = self.fit_level(data, warm), torch.zeros_like(jacobian)
+                otherwise = 1e-12 * Samples.of(self.data, 0, warp).scale[..., 0].square()
+            else:
+                model, rho = self._above(chain, data, warm, present)
+                otherwise = 0.1 * chain.terms.loadings[..., -1, :].square().sum(-1)
+            variance = model.spread.square().where(present, otherwise)
+            noise = (model.nugget * model.process_std.square()).where(present, 0)
+            optima = torch.nn.functional.pad(model.optima, (0, int(padded)))
+            found.append((model.theta, rho, variance, noise, optima, model.choice))
+            *terms, optima, choice = (torch.stack(f, index.ndim) for f in zip(*found, strict=True))
+            evidence = model.log_likelihood + jacobian - _EVIDENT * (index > 0)
+            chain = Chain(Terms(*terms), optima, choice, index, evidence.nan_to_num(-math.inf))
+        assert chain is not None
+        return chain
+
+    def _above(
+        self, chain: Chain, data: Data, warm: WarmStart | None, present: Tensor
+    ) -> tuple[KrigingModel, Tensor]:
+        """The model of the next level's δ, and its ρ [...], which is integrated out of the fit."""
+        below = self._rows[..., : chain.choice.shape[-1], :].any(-2)
+        known = below.any(-1, keepdim=True)
+        lower = self._joined(chain, self.data._replace(used=below.where(known, self.data.used)))
+        mean = _centred(lower.predict_mean(data.x), data.used) * known
+        rounding = LEAST_TO_FACTORISE * below.sum(-1) * lower.spread.square()
+        covariance = lower.covariance(data.x) * known[..., None]
+        covariance.diagonal(dim1=-2, dim2=-1).add_(rounding[..., None])
+
+        # The prior of ρ is about the plain slope, and as wide as the ratio of the two levels' stds.
+        y, count = _centred(data.y, data.used), data.used.sum(-1)
+        spread, total = mean.square().sum(-1), y.square().sum(-1)
+        told = (count >= _FEWEST) & (spread > 1e-20 * total) & (total > 0)
+        slope, width = ((mean * y).sum(-1) / spread).where(told, 1), (total / spread).where(told, 0)
+        square = slope.square().lerp(width, told.to(width) / count)
+        inherited = square[..., None, None] * covariance
+        inherited += width[..., None, None] * mean[..., None] * mean[..., None, :]
+        model = self.fit_level(
+            data._replace(y=data.y - slope[..., None] * mean, inherited=inherited), warm
+        )
+        mean = mean if data.designs is None else mean.gather(-1, data.designs.first)
+        pull = (model.solution.weights[..., 0] * mean).sum(-1)
+        rho = slope + width * pull / (model.variance * model.samples.scale[..., 0])
+        return model, rho.where(present, 1)
+
+    def _joined(self, chain: Chain, data: Data) -> KrigingModel:
+        """The latent model of all the levels of `chain` together."""
+        terms, count = chain.terms, chain.choice.shape[-1]
+        total = terms.loadings.square().sum(-1)
+        noise = terms.noise.maximum(LEAST_TO_FACTORISE * data.used.sum(-1, keepdim=True) * total)
+        unit, last = total[..., -1:], noise[..., -1:]
+        theta = terms._replace(variance=terms.variance / unit, noise=noise / last).packed()
+        assert data.levels is not None
+        data = data._replace(levels=(levels := data.levels.clamp_max(count - 1)))
+        share = (noise / last).gather(-1, levels.long())
+        samples = Samples.of(data.regrouped(), 0, self._warp(chain.warp_choice), share, count)
+        family = Autoregressive(self.base, data.x.shape[-1], (self.base,) * count).narrowed(theta)
+        nugget, variance = (last / unit)[..., 0], (unit / samples.scale.square())[..., 0]
+        return KrigingModel.factorise(
+            family, theta, nugget, samples, chain.optima, chain.choice, variance
+        )
+
+
+def _warped(data: Data, warp: warps.Warp | None) -> tuple[Data, Tensor]:
+    """`data` in latent units, and the log-Jacobian [...] of that."""
+    if warp is None:
+        return data, torch.zeros_like(data.y[..., 0])
+    log_slope = warp.log_slope(data.y)
+    std = None if data.std is None else data.std * log_slope.exp()
+    return data._replace(y=warp(data.y), std=std), (log_slope * data.used).sum(-1)
+
+
+def _centred(values: Tensor, used: Tensor) -> Tensor:
+    return (values - (values * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)) * used

@@ -1,0 +1,56 @@
+"""At which fidelity to run a point: the one that tells most about the last level for its cost."""
+
+import torch
+from torch import Tensor
+
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.question.goals import OptimumGoal, Pareto
+from gpsample.search.scene import Scene
+
+ROUNDING = 1e-9  # of a sum of costs
+_FEWEST_LAST = 3  # runs, from which ρ can be fitted
+# The model can only be as sure of a cheap level as the last has let it become, and it is fitted to
+# few runs of that. So the last always has this share of the cost.
+_LEAST_SHARE = 1 / 3
+
+
+def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool) -> Tensor:
+    """The levels [b, q] for the points `x` [b, q, d], with the cost [b] that is `left` to spend."""
+    costs = x.new_tensor(scene.rules.space.costs)
+    last, order = len(costs) - 1, torch.arange(len(costs), device=x.device)
+    counts = (scene.levels[..., None] == order).sum(-2)
+    fewest = torch.full_like(order, min(2 * x.shape[-1] + 2, 20)).where(order < last, _FEWEST_LAST)
+    model, levels = scene.latent().model if with_model else None, []
+    new = scene.tagged_pending
+    for point in x.split(1, -2):
+        if isinstance(model, KrigingModel):
+            model = model.condition(new, model.predict_mean(new)) if new.shape[-2] else model
+            level = (_explained(model, point, len(costs)) / costs).argmax(-1)
+        else:
+            level = torch.full_like(counts[:, 0], last)
+        due = counts[:, -1] < _LEAST_SHARE * (counts * costs).sum(-1) - ROUNDING
+        if left is not None and isinstance(scene.goal, OptimumGoal | Pareto):
+            due |= (
+                left - costs[level] < 1 - ROUNDING
+            )  # only a run of the last level can be an answer
+        untried = counts < fewest
+        level = untried.byte().argmax(-1).where(untried.any(-1), level)
+        levels.append(level := level.masked_fill(due | untried[:, -1], last))
+        counts, left = (
+            counts + (level[:, None] == order),
+            None if left is None else left - costs[level],
+        )
+        new = torch.cat([point, level[:, None, None].to(x)], -1)
+    return torch.stack(levels, -1).to(x) if levels else x[..., 0]
+
+
+def _explained(model: KrigingModel, point: Tensor, count: int) -> Tensor:
+    """The share [b, l] of the last level's variance at `point` [b, 1, d] that each would remove.
+
+    It is the mean over the outputs.
+    """
+    levels = torch.arange(count, device=point.device).to(point).expand(len(point), -1)
+    each = torch.cat([point.expand(-1, count, -1), levels[..., None]], -1)
+    covariance, variance = model.covariance(each)[..., -1], model.predict(each).std.square()
+    total = variance + model.noise_at(each).square()
+    return (covariance.square() / (total * variance[..., -1:])).clamp_max(1).mean(0)
