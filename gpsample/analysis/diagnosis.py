@@ -30,11 +30,20 @@ class Diagnosis:
 
     @classmethod
     def of(cls, model: Model, y: Tensor, inputs: int) -> "Diagnosis":
-        """For the `model` of the outputs `y` [n], in which NaN marks a failed run."""
+        """For the `model` of the outputs `y` [n], in which NaN marks a failed run.
+
+        With a fidelity they are the last level's, each without the cheaper runs at its point.
+        """
         noise = model.noise_std
         if isinstance(model, KrigingModel):
             (mean, std), warp = model.latent.loo(strict=False), model.warp
             y, std = y.to(mean), std.hypot(model.latent.noise_of_results())
+            if (samples := model.samples).levels is not None:
+                y = y.where(
+                    samples.by_row(samples.levels).to(y) == samples.trend.levels - 1, torch.nan
+                )
+            # With gradients or cheaper levels, fewer results than inputs may be enough.
+            inputs *= samples.levels is None and samples.derivatives is None
         else:
             (mean, std), warp = model.loo(strict=False), None
             y, std = y.to(mean), std.hypot(noise)

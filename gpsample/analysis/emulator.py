@@ -17,10 +17,12 @@ from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import InputError, unknown, warn
 from gpsample.models.kriging import archive
+from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Prediction
 from gpsample.question import sentinels
+from gpsample.question.derivatives import read_gradients
 from gpsample.question.space import Space, SpaceLike
 
 
@@ -50,6 +52,7 @@ class Emulator:
         device: str | torch.device = "auto",
         noise: Any = None,
         failed: float | Iterable[float] = (),
+        gradients: Any = None,
     ) -> "Emulator":
         """Fit `y`, a frame or dict of outputs [n] with NaN for none, to the inputs `x` [n, d].
 
@@ -58,6 +61,7 @@ class Emulator:
             kriging: By default the flexible kernel, with a warp where that is likelier.
             noise: The known std of the first output's results, or of any by name.
             failed: Codes that mean a failed run. A row with one is left out.
+            gradients: [n, d] for the first output, or those of any by name, as in `Study.tell`.
         """
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
         points = space.read(x, device=resolve_device(device))
@@ -68,8 +72,17 @@ class Emulator:
             raise unknown("output", name, columns)
         settings = (kriging or Kriging("flexible", warp="auto")).for_unit_cube(space)
         results, models = _results(columns, unit, sentinels.read_codes(failed)), {}
+        rows = read_gradients(gradients, len(unit), space, [*columns])
+        if space.fidelity is not None:
+            settings.check_levels(with_gradients=any(rows))
         for name, values in results.items():
-            known, own = values.isfinite(), settings
+            known, own, more = values.isfinite(), settings, dict[str, Any]()
+            if space.fidelity is not None:
+                more = {"levels": space.level_of(points)[known], "level_count": len(space.costs)}
+            if any(name in row for row in rows):
+                slopes = unit.new_tensor([row.get(name, [math.nan] * space.dim) for row in rows])
+                slopes = slopes / values[:, None] if name in logged else slopes
+                more["gradients"] = space.slopes_in_unit(points, slopes)[known]
             std = read_noise(stds[name], values.shape, unit.device)[known] if name in stds else None
             values = values[known]
             if name in logged:
@@ -80,7 +93,14 @@ class Emulator:
                     values.log(),
                     replace(own, warp=None),
                 )
-            models[name] = own.fit(unit[known], values, warn=False, noise=std).in_units_of(space)
+            if "gradients" in more:
+                names = [space.names[column] for column in space.axes]
+                if words := disagreement(
+                    Kriging(warp="auto").fit, unit[known], values, more["gradients"], names, name
+                ):
+                    warn(words)
+            model = own.fit(unit[known], values, warn=False, noise=std, **more)
+            models[name] = model.in_units_of(space)
         return cls(space, models, logged, dict(units or {}))
 
     @classmethod
@@ -101,7 +121,7 @@ class Emulator:
 
         Columns after the first output's end in its name. The last says which rows are extrapolated.
         """
-        x, columns = self.space.read(x, device=CPU), {}
+        x, columns = self.space.read(x, device=CPU, query=True), {}
         for index, (name, model) in enumerate(self.models.items()):
             mean, std = (values.to(CPU) for values in model.predict(x))
             ends = [end.to(CPU) for end in model.interval(x)]
@@ -115,7 +135,8 @@ class Emulator:
 
     def extrapolated(self, x: Values) -> Tensor:
         """[m], true beyond the samples' range, in a wide gap, or off a relation that they obey."""
-        x, samples = self.space.read(x, device=CPU), next(iter(self.models.values())).samples.x
+        x = self.space.read(x, device=CPU, query=True)
+        samples = next(iter(self.models.values())).samples.x
         return extrapolated(self.space.to_unit(x), samples.to(CPU)) | ~self.space.contains(x)
 
     def diagnose(self, output: str | None = None) -> Diagnosis:

@@ -24,7 +24,6 @@ from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.optimiser import StartError
-from gpsample.models.kriging.samples import Data
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.surrogate import Surrogate
 from gpsample.question.goals import AllOf, Approximate, Pareto, RegionGoal
@@ -233,30 +232,20 @@ class Findings(Results, ABC):
 
     @threads_for()
     def diagnose(self, output: str | None = None) -> Diagnosis:
-        """Leave-one-out results of the model of `output`, by default the goal's.
-
-        With a fidelity they are the last level's, each without the cheaper runs at its point.
-        """
+        """Leave-one-out results of the model of `output`, by default the goal's."""
         model = self._modelled_scene.model[row := self._row(output), 0]
-        y = self._observed.outputs[row, 0].where(self.at_last_level.to(self.device), math.nan)
-        # With gradients or cheaper levels, fewer results than inputs may be enough.
-        helped = self._observed.levels is not None or self._observed.gradients is not None
-        return Diagnosis.of(model, y, 0 if helped else len(self._rules.space.free))
+        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self._rules.space.free))
 
     @threads_for()
     def doubt_of_gradients(self) -> str:
         """In words, how the gradients disagree with the values; empty if they are not seen to."""
-        (x, y, _), slopes = self._observed, self._observed.gradients
+        if (gradients := self._observed.gradients) is None:
+            return ""
+        (x, outputs, _), fit = self._observed, Kriging(warp="auto").fit
         names = [self.space.names[column] for column in self._rules.space.axes]
-        for row, name in enumerate(self._naming.modelled) if slopes is not None else ():
-            if slopes is not None and (used := y[row, 0].isfinite()).any():
-                with computing():
-                    data = Data.read(x[0], y[row, 0], used, None)
-                    if words := disagreement(
-                        Kriging(warp="auto").fit, data, slopes[row, 0], names, name
-                    ):
-                        return words
-        return ""
+        each = zip(outputs[:, 0], gradients[:, 0], self._naming.modelled, strict=True)
+        found = (disagreement(fit, x[0], y, slopes, names, name) for y, slopes, name in each)
+        return next(filter(None, found), "")
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the goal's."""
@@ -284,12 +273,12 @@ class Findings(Results, ABC):
             if isinstance(v, Tensor)
         }
         kept |= {name: map_tensors(lambda field: field[0, 0], v) for name, v in more.items()}
-        errors, final = {}, y[0, 0].where(self.at_last_level.to(self.device), math.nan)
+        errors = {}
         for part in (rows[:count] for count in counts):
             own = kept | {name: values[part] for name, values in each.items()}
             with contextlib.suppress(StartError):  # before the first gradient was told
                 earlier = surrogate.fit(x[0, part], y[0, 0, part], mask=part >= 0, **own)  # type: ignore[arg-type]
-                if not math.isnan(error := Diagnosis.of(earlier, final[part], x.shape[-1]).rmse):
+                if not math.isnan(error := Diagnosis.of(earlier, y[0, 0, part], x.shape[-1]).rmse):
                     errors[len(part)] = error
         return [*errors], [*errors.values()]
 

@@ -8,7 +8,7 @@ from gpsample.question.goals import OptimumGoal, Pareto
 from gpsample.search.scene import Scene
 
 ROUNDING = 1e-9  # of a sum of costs
-_FEWEST_LAST = 3  # runs, from which ρ can be fitted
+FEWEST_LAST = 3  # runs, from which ρ can be fitted
 # The model can only be as sure of a cheap level as the last has let it become, and it is fitted to
 # few runs of that. So the last always has this share of the cost.
 _LEAST_SHARE = 1 / 3
@@ -19,7 +19,7 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
     costs = x.new_tensor(scene.rules.space.costs)
     last, order = len(costs) - 1, torch.arange(len(costs), device=x.device)
     counts = (scene.levels[..., None] == order).sum(-2)
-    fewest = torch.full_like(order, min(2 * x.shape[-1] + 2, 20)).where(order < last, _FEWEST_LAST)
+    fewest = torch.full_like(order, min(2 * x.shape[-1] + 2, 20)).where(order < last, FEWEST_LAST)
     model, levels = scene.latent().model if with_model else None, []
     new = scene.tagged_pending
     for point in x.split(1, -2):

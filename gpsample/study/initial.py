@@ -16,7 +16,7 @@ from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
-from gpsample.search.levels import ROUNDING
+from gpsample.search.levels import FEWEST_LAST, ROUNDING
 from gpsample.search.pool import Pool
 from gpsample.search.spacing import pick_apart
 from gpsample_kernels.chunks import map_rows
@@ -24,7 +24,7 @@ from gpsample_kernels.distances import exact_distances, nearest_distance, take_r
 from gpsample_kernels.streams import Stream
 
 Initial: TypeAlias = "int | str | Design | Values | None"
-_RISKED = 0.25  # of the cost of a design at the last level alone
+_RISKED = 0.1  # of the cost of a design at the last level alone
 
 
 def default_size(
@@ -110,7 +110,7 @@ def _drawn(design: Design, allowed: Domain, stream: Stream) -> Tensor:
 
 def _sizes(first: int, space: Space) -> list[int]:
     """How many points each level starts with, if the `first` has so many."""
-    last, steps = min(max(len(space.free) + 2, 4), 12, (first + 1) // 2), len(space.costs) - 1
+    last, steps = min(FEWEST_LAST, (first + 1) // 2), len(space.costs) - 1
     return [round(last * (first / max(last, 1)) ** (1 - i / steps) ** 2) for i in range(steps + 1)]
 
 

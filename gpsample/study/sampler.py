@@ -95,7 +95,6 @@ class Sampler:
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
         if space.fidelity is not None:
             _kriging(model, "A Fidelity needs").check_levels()
-            refit = refit or 1  # one more run of the last level may be a large share of them
         return cls(
             goal,
             chosen,

@@ -23,6 +23,7 @@ from gpsample_kernels.streams import Stream
 # In log-likelihood, where differences below about 1 mean nothing.
 _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
 _SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
+_SMOOTH = 8.0  # times as long again, for a start that takes the function to be nearly linear
 _NUGGETS = (1e-6, 3e-2, 1e-3)
 
 
@@ -93,6 +94,11 @@ class Search:
         pool = box.centre + scatter + box.is_length * sizes
         nuggets = like.new_tensor(_NUGGETS).log().repeat(starts)[:starts]
         pool[..., self._nuggets] = nuggets[:, None, None]
+        if self.system.inherited is not None and starts > 1:
+            # A level's δ is often that smooth. Its σ² is not concentrated out, and must rise too.
+            pool[:, :, 1] += math.log(_SMOOTH) * box.is_length[:, :, 0]
+            pool[:, :, 1, :, -2] += 2 * (sizes[:, 0] + 1)
+            pool[:, :, 1, :, -1] = pool[:, :, 0, :, -1]
         return pool.clamp(box.low, box.high)
 
     @property

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from gpsample.models.kriging.fitting import spread_rows
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.samples import Data
 
 _MOST_SAMPLES, _MOST_CHECKED, _MOST_INPUTS = 300, 60, 50
 _STEP = 1e-3  # of the differences, as a share of an input's span
@@ -16,22 +15,23 @@ _SURE, _WRONG = 4.0, 0.45  # stds by which, and the share of the slopes by which
 
 def disagreement(
     fit: Callable[..., KrigingModel],
-    data: Data,
+    x: Tensor,
+    y: Tensor,
     gradients: Tensor,
     names: Sequence[str] = (),
     output: str = "y",
 ) -> str:
-    """A warning for the first batch entry whose `gradients` [..., r, d] seem wrong; or nothing.
+    """A warning for the first batch entry whose `gradients` [..., n, d] seem wrong; or nothing.
 
-    They are held against the slopes of a model of the values alone, in each input where that is
-    sure of itself. It takes a few samples for each input before it can be.
+    They are held against the slopes of a model of `y` [..., n] alone, in which NaN is no result, in
+    each input where that is sure of itself. It takes a few samples for each input before it can be.
     """
-    (count, dim), used = data.x.shape[-2:], data.used
-    if count < dim + 3 or dim > _MOST_INPUTS or not gradients.isfinite().any():
+    (count, dim), used = x.shape[-2:], y.isfinite()
+    if used.sum(-1).min() < dim + 3 or dim > _MOST_INPUTS or not gradients.isfinite().any():
         return ""
     rows = spread_rows(used, min(count, _MOST_SAMPLES))
-    x, given = (field.take_along_dim(rows[..., None], -2) for field in (data.x, gradients))
-    model = fit(x, data.y.gather(-1, rows), mask=used.gather(-1, rows), warn=False)
+    x, given = (field.take_along_dim(rows[..., None], -2) for field in (x, gradients))
+    model = fit(x, y.gather(-1, rows), mask=used.gather(-1, rows), warn=False)
     given = given[..., :_MOST_CHECKED, :]
     slopes, stds = (
         f.where(given.isfinite(), torch.nan) for f in _slopes(model, x[..., :_MOST_CHECKED, :])
@@ -39,7 +39,7 @@ def disagreement(
     size, doubt, miss = (f.square().nanmean(-2).sqrt() for f in (slopes, stds, given - slopes))
     ratio = (given * slopes).nansum(-2) / slopes.square().nansum(-2)
     wrong = (size > _SURE * doubt) & (miss > _SURE * doubt) & (miss > _WRONG * size)
-    wrong &= (given.isfinite().sum(-2) >= 3) & (model.samples.count >= dim + 3)[..., None]
+    wrong &= given.isfinite().sum(-2) >= 3
     # A model can be sure and wrong of an input that hardly matters.
     effect = size * model.samples.span
     wrong &= effect > 0.1 * effect.nan_to_num(0).amax(-1, keepdim=True)

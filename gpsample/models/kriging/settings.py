@@ -126,7 +126,8 @@ class Kriging:
         Args:
             mask: [..., n], false for samples to leave out, so that entries can differ in size.
             start: An earlier fit with the same settings, to start the search from.
-            optimize: False keeps the hyperparameters of `start`, and only factorises.
+            optimize: False keeps the hyperparameters of `start`, and only factorises. With
+                `levels`, that holds for the first alone.
             restart: False climbs from `start` alone, with its kernel: several times faster.
             warn: Whether to warn of a fit that is no better than uncorrelated data.
             noise: The known std of each result, as [..., n] or one number. NaN has it fitted.
@@ -203,7 +204,8 @@ class Kriging:
         self.check_gradients()
         slopes = read_gradients(gradients, data.x.shape, data.x.device)
         slopes = slopes.where(data.used[..., None], math.nan)
-        if warn and (words := disagreement(Kriging(warp="auto").fit, data, slopes)):
+        y = data.y.where(data.used, math.nan)
+        if warn and (words := disagreement(Kriging(warp="auto").fit, data.x, y, slopes)):
             errors.warn(words)
         return data._replace(derivatives=Derivatives.chosen(data.x, data.y, slopes, focus))
 
@@ -233,8 +235,8 @@ class Kriging:
         plain = replace(self, warp=None, robust=False)
 
         def fit_level(own: Data, warm: WarmStart | None) -> KrigingModel:
-            # A higher level has few samples, of which each new one can change the picture.
-            return plain._fit(own, None, warm, optimize, restart or own.inherited is not None)
+            higher = own.inherited is not None  # it has few samples, so each can change the picture
+            return plain._fit(own, None, warm, optimize or higher, restart or higher)
 
         with computing():
             found = Outputs.of(data, 0, False, bool(self.warp), focus).candidates

@@ -25,6 +25,7 @@ from gpsample.strategies.optimum.valley import Valley
 from gpsample_kernels.distances import take_rows
 
 _EI_EVERY = 3  # points
+_RESOLUTION = 0.1  # of the tolerance
 _MOST_INPUTS = 30  # for a local model, as its curvature has d²/2 unknowns
 _POSSIBLE = Handling("probability", 0.01, scalar=False)
 
@@ -49,7 +50,11 @@ class Basins(Greedy):
 
     def objective(self, believer: Believer) -> Objective:
         """That of the global search: EI times the probability of feasibility."""
-        objective = Objective(lambda points: log_ei(points.mean, points.std, believer.best), True)
+        aim = believer.best
+        if believer.scene.observed.gradients is not None:
+            # They soon pin a minimum down to rounding, where EI would still beat all other places.
+            aim = aim - _RESOLUTION * self.tolerance * believer.spread
+        objective = Objective(lambda points: log_ei(points.mean, points.std, aim), True)
         if not believer.scene.rules.modelled:
             return objective
         # Once the optimum is known the product is nil everywhere, and its peak may be anywhere.
