@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import skfem
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 
 RADIUS, NEEDLE, THICKNESS = 3.0, 0.25, 0.03
 DEPTHS = np.linspace(0.02, 0.4, 20)
@@ -49,15 +50,20 @@ def _tangent(w: Any, u: Any, v: Any, t: Any, state: Any) -> Any:
     return (radial * along + hoop * around + tension + _bending(w, v, state)) * state.x[0]
 
 
-def forces(modulus: float, poisson: float, elements: int = 16, mesh_seed: Any = 0) -> NDArray[Any]:
-    """The needle's force in mN at each of DEPTHS. `mesh_seed` moves the nodes, like remeshing."""
+def forces(
+    modulus: float, poisson: float, elements: int = 16, mesh_seed: Any = 0, steps: int = 20
+) -> NDArray[Any]:
+    """The needle's force in mN at each of DEPTHS, from so many `steps` of the load.
+
+    `mesh_seed` moves the nodes, like remeshing.
+    """
     nodes = np.linspace(0, 1, elements + 1)
     nodes[1:-1] += np.random.default_rng(mesh_seed).uniform(-0.3, 0.3, elements - 1) / elements
     mesh = skfem.MeshLine(NEEDLE * (RADIUS / NEEDLE) ** nodes)
     basis = skfem.Basis(mesh, skfem.ElementLineHermite() * skfem.ElementLineP2())
     held, tip = basis.get_dofs().all(), basis.nodal_dofs[0, 0]
     solution, step, found = basis.zeros(), basis.zeros(), []
-    for depth in DEPTHS:
+    for depth in (depths := np.linspace(0, DEPTHS[-1], steps + 1))[1:]:
         solution, before = solution + step, solution
         for _ in range(30):  # Newton's method
             w, u = basis.interpolate(solution)
@@ -73,4 +79,11 @@ def forces(modulus: float, poisson: float, elements: int = 16, mesh_seed: Any = 
             raise ArithmeticError(f"No equilibrium at a depth of {depth:.2f} mm.")
         step = solution - before
         found.append(residual[tip])
-    return 2e3 * np.pi * THICKNESS * modulus / (1 - poisson**2) * np.array(found)
+    return (
+        2e3
+        * np.pi
+        * THICKNESS
+        * modulus
+        / (1 - poisson**2)
+        * CubicSpline(depths, [0, *found])(DEPTHS)
+    )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample.analysis.diagnosis import Diagnosis
 from gpsample.analysis.extrapolation import extrapolated
+from gpsample.analysis.fidelity import by_level
 from gpsample.analysis.optimum import best_predicted, prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.results import Results, Sample, table_of
@@ -246,6 +247,18 @@ class Findings(Results, ABC):
         each = zip(outputs[:, 0], gradients[:, 0], self._naming.modelled, strict=True)
         found = (disagreement(fit, x[0], y, slopes, names, name) for y, slopes, name in each)
         return next(filter(None, found), "")
+
+    @threads_for()
+    def levels(self, output: str | None = None) -> "pd.DataFrame":
+        """A row per level of fidelity: its runs, their cost and its share of the whole.
+
+        Once there is a model, `correlation` and the root-mean-square `difference` say how the level
+        agrees with the last over the space, in `output` or by default the goal's.
+        """
+        if not self.space.levels:
+            raise GpsampleError("The study has one level; give it an input that is a gs.Fidelity.")
+        scene = self._scene if int(self.y.isfinite().sum()) > 1 else None
+        return by_level(self.space, self.x, scene, self._row(output))
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the goal's."""

@@ -38,7 +38,26 @@ def progress(study: Findings, axes: Axes | None = None) -> Axes:
     if isinstance(study.goal, OptimumGoal):
         lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
         best = study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy()
-    return plots.history(axes or _new(), points, best)
+    spent = study.space.cost_of(study.x).cumsum(0).numpy() if study.space.levels else None
+    return plots.history(axes or _new(), points, best, spent)
+
+
+def spending(study: Findings, axes: Axes | None = None) -> Axes:
+    """The cost so far of each level of fidelity."""
+    names, space, x = [*map(str, study.levels().index)], study.space, study.x
+    return plots.spending(
+        axes or _new(), names, space.level_of(x).numpy(), space.cost_of(x).numpy()
+    )
+
+
+def agreement(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """The last level's results against the model's cheaper levels at the same points."""
+    names, y = [*map(str, study.levels().index)], study.values(name := output or study.output)
+    if not (rows := study.at_last_level & y.isfinite()).any():
+        raise GpsampleError("There is nothing to compare until the last level has a result.")
+    each = torch.stack([study.space.at_level(study.x[rows], i) for i in range(len(names) - 1)])
+    cheaper = study.models[name].predict_mean(each).numpy()
+    return plots.agreement(axes or _new(), names, cheaper, y[rows].numpy(), study.label(name))
 
 
 def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | None = None) -> Axes:
@@ -165,7 +184,8 @@ def anchor(study: Findings) -> Tensor:
     """The sample [d] through which cuts go: the best, or else the one nearest to the middle."""
     if not isinstance(study.goal, Approximate) and (best := study.best) is not None:
         return best.x
-    return study.space.nearest(study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()])
+    middle = study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
+    return study.space.at_level(study.space.nearest(middle))
 
 
 class _Cut(NamedTuple):
@@ -187,7 +207,9 @@ class _Cut(NamedTuple):
         axes = [_axis(study, column) for column in columns]
         steps = [torch.from_numpy(axis.spaced(_STEPS[len(axes)])) for axis in axes]
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
-        held = anchor(study) if through is None else study.space.read(through, "through", CPU)[0]
+        held = (
+            anchor(study) if through is None else study.space.read(through, "through", CPU, True)[0]
+        )
         x = held.repeat(len(grid), 1)
         x[:, columns] = grid
         x[:, columns] = study.space.nearest(x)[:, columns]
@@ -238,6 +260,12 @@ def _points(study: Findings, columns: list[int], output: str | None = None) -> p
     elif isinstance(study.goal, Pareto):
         found = torch.zeros_like(found).index_fill(0, study.trade_off.rows, True)
         labels = "on the front", "other samples"
+    if study.space.levels:
+        labels = (
+            (labels[0], f"{labels[1]}, or a cheaper level")
+            if labels[1]
+            else ("last level", "cheaper level")
+        )
     limits = limits or study.bounds.get(name)
     x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
     if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows

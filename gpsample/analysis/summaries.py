@@ -39,7 +39,7 @@ def summary(study: Findings, with_design: bool = True) -> str:
     counted = f"{len(y)} samples" + (f", of which {' and '.join(kinds)}" if kinds else "")
     if y.isnan().all():
         return f"{counted}; there is no result yet."
-    lines = [f"{counted}."]
+    lines = [f"{counted}.", *spending(study)]
     if beyond := int((~study.within_bounds).sum()):
         lines.append(f"{beyond} lie outside the present bounds, and only inform the model.")
     if study.constraints:
@@ -48,7 +48,9 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if isinstance(study.goal, RegionGoal):
         region = " and ".join(between(name, *limits) for name, limits in study.all_limits.items())
         if inside := int(study.inside.sum()):
-            lines.append(f"{inside} ({inside / len(y):.0%}) lie inside the region {region}.")
+            share = f"{inside / int(study.at_last_level.sum()):.0%}"
+            share += " of the last level" * bool(study.space.levels)
+            lines.append(f"{inside} ({share}) lie inside the region {region}.")
             lines += extent(study) if with_design and study.strategy.needs_model else []
         elif study.feasible.any():
             closest = y[study.goal.loss(y).where(study.feasible, math.inf).argmin()]
@@ -70,6 +72,15 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if study.stop_reason:
         lines.append(f"Stopped by {study.stop_reason}.")
     return "\n".join(lines)
+
+
+def spending(study: Findings) -> list[str]:
+    """The runs of each level of fidelity, and their cost."""
+    if not (names := [*study.space.levels]):
+        return []
+    levels = study.space.level_of(study.x)
+    runs = " and ".join(f"{int((levels == i).sum())} {name}" for i, name in enumerate(names))
+    return [f"They are {runs}, which cost as much as {study.cost:.4g} {names[-1]}."]
 
 
 def trade_off(study: Findings, with_design: bool) -> list[str]:
@@ -129,13 +140,18 @@ def recommended(study: Findings) -> Recommendation | None:
 
 
 def model_notes(study: Findings) -> list[str]:
-    """What the model does to the results: the penalty values left out, and each warp."""
+    """What the model does to the results: the penalty values left out, the levels, each warp."""
     notes = []
     for name, values in study.penalties.items():
         size = f"{values.min():g}" + f" to {values.max():g}" * bool(values.min() < values.max())
         notes.append(
             f"Penalty values of {name} ({size}, {len(values)} in all) count as failed runs."
         )
+    if study.space.levels and study.strategy.needs_model and not study.all_cheap:
+        agreed = study.levels().correlation.iloc[:-1].dropna()
+        notes += [
+            f"The level {k} has a correlation of {r:.3f} with the last." for k, r in agreed.items()
+        ]
     warped = [formula for name, formula in study.warps.items() if formula != name]
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
 

@@ -55,7 +55,13 @@ def study_of(
     done = ~results.pending
     modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
     noise = results.noise.loc[done, modelled]
-    study.tell(results.x[done], results.y[done], error="The table gives no number.", noise=noise)
+    slopes = {k: v[done] for k, v in results.gradients.items() if k in (*aim.outputs, *limited)}
+    more: dict[str, Any] = {
+        "error": "The table gives no number.",
+        "noise": noise,
+        "gradients": slopes or None,
+    }
+    study.tell(results.x[done], results.y[done], **more)
     if results.pending.any():
         study.add_pending(results.x[results.pending])
     return study, results

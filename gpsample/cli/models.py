@@ -34,6 +34,7 @@ def fit(
     warped = kernel == "flexible" if warp is None else warp
     kriging = gs.Kriging(kernel, trend, warp="auto" if warped else None)
     settings = {"log": logged, "kriging": kriging, "units": cells.units, "noise": results.noise}
+    settings["gradients"] = results.gradients or None
     model = gs.Emulator.fit(results.space, results.x, results.y, device=device, **settings)  # type: ignore[arg-type]
     tell_of(cells, results)
     print(to_csv(rounded(model.summary())), end="")

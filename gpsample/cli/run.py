@@ -38,6 +38,9 @@ def run(
     failed: common.FailedOption = None,
     scheduler: common.SchedulerOption = None,
     cheap: common.CheapOption = False,
+    gradients: Annotated[
+        bool, typer.Option("--gradients", help="The simulator gives them too.")
+    ] = False,
     seed: Annotated[int | None, typer.Option(help="The same seed gives the same points.")] = None,
     device: common.DeviceOption = "auto",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
@@ -48,7 +51,7 @@ def run(
     given: dict[str, Any] = {"goal": goal, "budget": budget, "initial": read_initial(initial)}
     given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
     given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
-    given |= {"candidates": candidates, "previous": previous}
+    given |= {"candidates": candidates, "previous": previous, "gradients": gradients or None}
     simulator, arguments = _read(source, cheap)
     arguments["constraints"] = [*arguments["constraints"], *(constraint or ())]
     arguments["fixed"] = _fixed(fix or [], gs.Space(arguments["space"]))

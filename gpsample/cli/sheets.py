@@ -64,6 +64,12 @@ class Columns:
     failed: FailedOption = None
     step: Annotated[Names, Option(help="NAME=STEP: an input that goes in steps.")] = None
     levels: Annotated[Names, Option(help="NAME=10,22,47, or NAME for the table's values.")] = None
+    fidelity: Annotated[
+        str | None, Option(help="NAME=coarse:0.1,fine:1: a column of levels, and their costs.")
+    ] = None
+    gradients: Annotated[
+        bool, Option("--gradients", help="Columns named as dy/dx are the derivatives of results.")
+    ] = False
     keep_case: Annotated[
         bool, Option("--keep-case", help="Labels such as Co and CO are different options.")
     ] = False

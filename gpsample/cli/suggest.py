@@ -98,7 +98,11 @@ def _look_up(designs: "pd.DataFrame", library: "Table", results: "Results") -> N
     from gpsample.tables.points import points_of
 
     listed = pd.DataFrame(points_of(library, results.space, {}, strict=False))
-    wanted = (design for _, design in designs[results.space.names].iterrows())
+    listed = listed.drop(
+        columns=[k for k, e in results.space.inputs.items() if isinstance(e, gs.Fidelity)],
+        errors="ignore",
+    )
+    wanted = (design for _, design in designs[listed.columns].iterrows())
     rows = [int(listed.eq(design).all(axis=1).to_numpy().argmax()) for design in wanted]
     lines = ", ".join(str(library.lines[row]) for row in rows)
     say(f"The designs are on lines {lines} of {library.name}.")

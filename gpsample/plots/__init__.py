@@ -3,6 +3,7 @@
 from gpsample.plots.curves import convergence
 from gpsample.plots.diagnostics import bars, calibration, learning, parity
 from gpsample.plots.fronts import Front, growth, inputs_along, parallel_front, scattered_front
+from gpsample.plots.levels import agreement, spending
 from gpsample.plots.samples import contours, curve, history, parallel_coordinates, profile, shades
 from gpsample.plots.style import Axis, Points, panels
 from gpsample.plots.suites import critical_difference, over_time, paper_page, share_legend
@@ -11,6 +12,7 @@ __all__ = [
     "Axis",
     "Front",
     "Points",
+    "agreement",
     "bars",
     "calibration",
     "contours",
@@ -31,4 +33,5 @@ __all__ = [
     "scattered_front",
     "shades",
     "share_legend",
+    "spending",
 ]

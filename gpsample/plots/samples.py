@@ -26,15 +26,19 @@ _MOST_LABELS = 12
 _BLUES = LinearSegmentedColormap.from_list("blues", ["white", "#3C8FC4"])
 
 
-def history(axes: Axes, points: Points, best: Array | None = None) -> Axes:
-    """Each output against its place in the run, with the `best` [n] so far if there is one."""
-    order = np.arange(1, len(points.y) + 1)
+def history(
+    axes: Axes, points: Points, best: Array | None = None, spent: Array | None = None
+) -> Axes:
+    """Each output against its place in the run or the cost `spent` [n], with any `best` so far."""
+    order = np.arange(1, len(points.y) + 1) if spent is None else spent
     if best is not None:
         axes.step(order, best, where="post", color=MODEL, lw=1, label="best so far")
     _scatter(axes, points, order, np.nan_to_num(points.y, nan=np.nanmax(points.y)))
     _shade_limits(axes, points)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return finish(axes, "Results in order", "evaluation", points.output)
+    return finish(
+        axes, "Results in order", "evaluation" if spent is None else "cost", points.output
+    )
 
 
 def curve(axes: Axes, points: Points, axis: Axis, mean: Array, std: Array, title: str) -> Axes:

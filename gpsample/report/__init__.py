@@ -1,6 +1,7 @@
 """The HTML page of a study or a comparison, and each of a study's plots as a function."""
 
 from gpsample.analysis.pictures import (
+    agreement,
     along_front,
     calibration,
     criterion,
@@ -10,12 +11,14 @@ from gpsample.analysis.pictures import (
     leave_one_out,
     progress,
     samples,
+    spending,
     surrogate,
     uncertainty,
 )
 from gpsample.report.page import html, write
 
 __all__ = [
+    "agreement",
     "along_front",
     "calibration",
     "criterion",
@@ -26,6 +29,7 @@ __all__ = [
     "leave_one_out",
     "progress",
     "samples",
+    "spending",
     "surrogate",
     "uncertainty",
     "write",

@@ -32,6 +32,9 @@ def contents(study: Study) -> tuple[str, list[Section]]:
         sections.append(progress := Section("Progress", pictures=[*_progress(study)]))
         if isinstance(study.goal, OptimumGoal):
             answer.grids += _best_designs(study)
+        if study.space.levels and not study.all_cheap:
+            sections.append(_fidelities(study))
+        answer.warnings += filter(None, [study.doubt_of_gradients()])
     if _can_model(study):
         first = study.outputs if isinstance(study.goal, Pareto) else []
         outputs = [
@@ -62,6 +65,27 @@ def _progress(study: Study) -> Iterator[Picture]:
     yield Picture.of(pictures.progress, study)
     if len(study.space.free) > 2:
         yield Picture.of(pictures.samples, study)
+
+
+def _fidelities(study: Study) -> Section:
+    header = ["Level", "Runs", "Cost", "Share of the cost", "Correlation", "RMS difference"]
+    rows = [
+        [
+            str(name),
+            str(runs),
+            f"{cost:.4g}",
+            f"{share:.0%}",
+            *(f"{f:.3g}".replace("nan", "") for f in agreed),
+        ]
+        for name, runs, cost, share, *agreed in study.levels().itertuples()
+    ]
+    words = (
+        "Cost is in runs of the last level. The model compares each level with that over the space."
+    )
+    drawn = [Picture.of(pictures.spending, study)]
+    if study.y[study.at_last_level].isfinite().any():
+        drawn.append(Picture.of(pictures.agreement, study))
+    return Section("Fidelities", [words], grids=[Grid(header, rows)], pictures=drawn)
 
 
 def _front(study: Study) -> Iterator[Picture]:

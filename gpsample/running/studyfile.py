@@ -10,7 +10,7 @@ import pydantic
 
 from gpsample.core.errors import InputError, unknown
 from gpsample.question.constraints import Constraint, read_constraint
-from gpsample.question.inputs import Choice, Input, Integer, Levels, Real
+from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.running.command import Command
 
 T = TypeVar("T", bound="_Table")
@@ -65,6 +65,7 @@ class _Range(_Table):
     step: float | None = None
     levels: list[int | float] | None = None
     choices: list[str | int | float | bool] | None = None
+    fidelity: dict[str, float] | None = None
 
 
 class _Limit(_Table):
@@ -78,6 +79,7 @@ class _Simulator(_Table):
     command: list[str]
     timeout: float | None = None
     retries: int = 0
+    gradients: bool = False
     failed: list[float] | float | None = None
     templates: list[str] | dict[str, str] = []
     outputs: dict[str, str | dict[str, str]] | None = None
@@ -122,7 +124,7 @@ class StudyFile:
             arguments["constraints"] = [*map(read_constraint, top.constraints)]
         arguments["constraints"] += map(read_constraint, top.rules)
         arguments["candidates"] = top.candidates and directory / top.candidates
-        arguments |= {name: program.pop(name) for name in ("retries", "failed")}
+        arguments |= {name: program.pop(name) for name in ("retries", "failed", "gradients")}
         return cls(Command(program.pop("command"), directory=directory, **program), arguments)
 
 
@@ -133,14 +135,16 @@ def _input(name: str, entry: Any) -> Input:
     try:
         if given.choices is not None and given.model_fields_set == {"choices"}:
             return Choice(given.choices)
+        if given.fidelity is not None and given.model_fields_set == {"fidelity"}:
+            return Fidelity(given.fidelity)
         if given.levels is not None and given.model_fields_set <= {"levels", "log"}:
             return Levels(given.levels, given.log)
         if (
             given.low is None
             or given.high is None
-            or given.model_fields_set & {"choices", "levels"}
+            or given.model_fields_set & {"choices", "levels", "fidelity"}
         ):
-            raise InputError("give low and high, or else levels, or else choices alone")
+            raise InputError("give low and high, or else levels, or else choices or fidelity alone")
         return (Integer if given.integer else Real)(given.low, given.high, given.log, given.step)
     except InputError as error:
         raise InputError(f"In {where}: {error}") from None

@@ -144,8 +144,6 @@ class Records:
             rows = (r.gradients.get(name, [math.nan] * self.space.dim) for r in self.all)
             for own, slopes in zip(self.space.names, zip(*rows, strict=True), strict=True):
                 columns[unused(column_name(name, own), columns)] = [*slopes]
-        if self.space.fidelity is not None:
-            columns[unused("cost", columns)] = self.space.cost_of(self.points(self.all)).tolist()
         for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
             columns[unused(name, columns)] = [getattr(record, name) for record in self.all]
         return pd.DataFrame(columns)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Input, Integer, Levels, Real, decimals
+from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real, decimals
 from gpsample.question.space import Space
 from gpsample.tables import labels
 from gpsample.tables.columns import Roles, assignments, input_values, names
@@ -20,9 +20,17 @@ _FEWEST_STEPS, _MOST_STEPS = 25, 1e6  # in the range of an input, once it is rou
 
 
 def space_of(
-    table: Table, x: pd.DataFrame, roles: Roles, outputs: list[str], library: Table | None
+    table: Table,
+    x: pd.DataFrame,
+    roles: Roles,
+    outputs: list[str],
+    library: Table | None,
+    given: dict[str, Input],
 ) -> Space:
-    """Without bounds, an input spans its values in `x`, in the `library` and in `roles.fixed`."""
+    """Without bounds, an input spans its values in `x`, in the `library` and in `roles.fixed`.
+
+    Those that are `given` stay as they are.
+    """
     whole, logs = names(table, roles.integer), names(table, roles.log)
     bounds = assignments(table, roles.bounds, "--bounds", "NAME=LOW:HIGH")
     steps = assignments(table, roles.step, "--step", "NAME=STEP")
@@ -58,7 +66,7 @@ def space_of(
     inputs: dict[str, Input] = {}
     for name in map(str, x):
         try:
-            inputs[name] = entry(name)
+            inputs[name] = given.get(name) or entry(name)
         except InputError as error:
             raise InputError(f"The input {name!r}: {error}") from None
     if all(entry.width == 0 for entry in inputs.values()):
@@ -68,6 +76,8 @@ def space_of(
 
 def short_form(entry: Input) -> str:
     """The values of an input, about as the options would give them."""
+    if isinstance(entry, Fidelity):
+        return "|".join(f"{name}:{cost:g}" for name, cost in entry.levels) + " (fidelity)"
     if isinstance(entry, Choice):
         return "|".join(map(str, entry.options))
     if isinstance(entry, Levels):

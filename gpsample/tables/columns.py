@@ -36,6 +36,8 @@ class Roles:
         levels: Each is NAME=VALUE,VALUE,…, or NAME alone for the values in the table.
         keep_case: Whether labels that differ only in case are different options.
         fixed: Each is NAME=VALUE, which the input must be able to take.
+        fidelity: NAME=LEVEL:COST,LEVEL:COST,…, with the true level last.
+        gradients: Whether columns named as dy/dx are the outputs' derivatives.
     """
 
     outputs: Sequence[str]
@@ -51,6 +53,8 @@ class Roles:
     levels: Sequence[str] = ()
     keep_case: bool = False
     fixed: Sequence[str] = ()
+    fidelity: str = ""
+    gradients: bool = False
 
 
 def names(table: Table, given: Iterable[str]) -> list[str]:

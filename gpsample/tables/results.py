@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gpsample.core.errors import InputError
+from gpsample.question.inputs import Input
 from gpsample.question.sentinels import is_code
 from gpsample.question.space import Space
 from gpsample.tables import labels
 from gpsample.tables.bounds import digits_of, short_form, space_of
 from gpsample.tables.columns import RUN_COLUMNS, Roles, input_values, inputs_of, names
 from gpsample.tables.reading import Table
+from gpsample.tables.simulators import gradient_columns, read_fidelity
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Results:
         y: The outputs; NaN where one is missing, or the run failed or is pending.
         noise: The known stds of some of them; NaN where a cell is empty.
         flags: Warnings about the columns.
+        gradients: Of some outputs, with a column for each input that has a derivative.
     """
 
     space: Space
@@ -32,6 +35,7 @@ class Results:
     pending: "pd.Series[bool]"
     flags: list[str]
     noise: pd.DataFrame
+    gradients: dict[str, pd.DataFrame]
 
     @classmethod
     def of(cls, table: Table, roles: Roles, library: Table | None = None) -> "Results":
@@ -46,8 +50,10 @@ class Results:
         stds = _noise_columns(table, roles.noise, outputs)
         if both := [name for name in stds.values() if name in (*chosen, *outputs)]:
             raise InputError(f"The column {both[0]!r} cannot be noise and an input or output too.")
+        slopes = gradient_columns(table, outputs, roles.gradients)
+        others = [*outputs, *stds.values(), *(c for own in slopes.values() for c in own.values())]
         inputs = [name for name in table.cells if name in chosen]
-        inputs = inputs or inputs_of(table, roles, [*outputs, *stds.values()], flags)
+        inputs = inputs or inputs_of(table, roles, others, flags)
         if not inputs:
             raise InputError(f"{table.name} needs an input column beside {outputs[0]!r}.")
         advice = ", or write NaN for a failed run and nothing for a pending one"
@@ -65,7 +71,21 @@ class Results:
         )
         _one_spelling(x, roles.keep_case, table.remarks, flags)
         noise = pd.DataFrame({name: _stds(table, column) for name, column in stds.items()}, y.index)
-        return cls(space_of(table, x, roles, outputs, library), x, y, pending, flags, noise)
+        given: dict[str, Input] = {}
+        if roles.fidelity:
+            name, entry, levels = read_fidelity(table, roles.fidelity)
+            if name in outputs:
+                raise InputError(f"The column {name!r} cannot be both the fidelity and an output.")
+            given[name], x[name] = entry, levels
+        gradients = {
+            output: pd.DataFrame(
+                {k: table.numbers(v, "") for k, v in own.items() if k in inputs}, y.index
+            )
+            for output, own in slopes.items()
+            if output in outputs
+        }
+        space = space_of(table, x, roles, outputs, library, given)
+        return cls(space, x, y, pending, flags, noise, gradients)
 
     @property
     def succeeded(self) -> "pd.Series[bool]":

@@ -1,0 +1,39 @@
+"""Where a study's cost went among its levels of fidelity, and how far those agree."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import CPU
+from gpsample.question.space import Space
+from gpsample.search.scene import Scene
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_POINTS = 512  # over which the levels are compared
+
+
+def by_level(space: Space, x: Tensor, scene: Scene | None, row: int) -> "pd.DataFrame":
+    """A row per level for the samples `x` [n, d], and with a `scene` for its output `row`."""
+    import pandas as pd  # slow to import
+
+    runs = torch.bincount(space.level_of(x).long(), minlength=len(space.costs))
+    cost = runs * x.new_tensor(space.costs)
+    columns: dict[str, Any] = {
+        "runs": runs,
+        "cost": cost,
+        "share": cost / cost.sum().clamp_min(1e-300),
+    }
+    columns |= dict.fromkeys(["correlation", "difference"], cost * torch.nan)
+    if scene is not None:
+        unit = scene.allowed.sample(_POINTS, scene.lasting.fork("levels"))[0]
+        levels = torch.arange(len(runs), device=unit.device).to(unit)[:, None, None]
+        tagged = torch.cat([unit.expand(len(runs), -1, -1), levels.expand(-1, _POINTS, 1)], -1)
+        means = scene.model[row, 0].predict_mean(tagged).to(CPU)
+        known = (runs > 1) & (runs[-1] > 1)
+        columns["correlation"] = means.corrcoef()[-1].where(known, torch.nan)
+        columns["difference"] = (means - means[-1]).square().mean(-1).sqrt().where(known, torch.nan)
+    index = pd.Index([*space.levels], name="level")
+    return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)

@@ -1,0 +1,46 @@
+"""What a table holds of a simulator beside its results: a level of fidelity, and gradients."""
+
+from collections.abc import Sequence
+
+from gpsample.core.errors import InputError
+from gpsample.question.derivatives import column_name
+from gpsample.question.inputs import Fidelity
+from gpsample.tables.columns import RUN_COLUMNS, input_values
+from gpsample.tables.points import option_of
+from gpsample.tables.reading import Table
+
+
+def read_fidelity(table: Table, text: str) -> tuple[str, Fidelity, list[str]]:
+    """The column that `--fidelity` names, its levels with their costs, and each row's level."""
+    name, _, listed = text.rpartition("=")
+    try:
+        parts = (part.rsplit(":", 1) for part in listed.split(","))
+        costs = [(level.strip(), float(cost)) for level, cost in parts]
+    except ValueError:
+        costs = []
+    if not (name and costs):
+        raise InputError(f"--fidelity must look like NAME=coarse:0.1,fine:1, not {text!r}.")
+    name, entry = table.find(name), Fidelity(costs)
+    levels = [option_of(entry, label) for label in input_values(table, name, True)]
+    for cell, level in zip(table.cells[name], levels, strict=True):
+        if level not in entry.options:
+            wanted = "|".join(entry.options)
+            raise InputError(f"{table.place(name, cell)} must be one of {wanted}, not {level!r}.")
+    return name, entry, levels
+
+
+def gradient_columns(
+    table: Table, outputs: Sequence[str], asked: bool
+) -> dict[str, dict[str, str]]:
+    """By output and input, the columns named as dy/dx. A study's own table needs no asking."""
+    if not (asked or {*table.cells} >= RUN_COLUMNS):
+        return {}
+    named = [name for name in table.cells if any(c.startswith(f"d{name}/d") for c in table.cells)]
+    found = {
+        output: {x: own for x in table.cells if (own := column_name(output, x)) in table.cells}
+        for output in named
+    }
+    if asked and not any(map(found.get, outputs)):
+        example = column_name(outputs[0], "NAME")
+        raise InputError(f"--gradients needs columns named like {example!r}, and there is none.")
+    return {output: columns for output, columns in found.items() if columns}
