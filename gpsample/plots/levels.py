@@ -11,9 +11,9 @@ from gpsample.plots.style import OTHER, PALETTE, Array, finish, literal
 
 def spending(axes: Axes, names: Sequence[str], levels: Array, costs: Array) -> Axes:
     """The `costs` [n] of the runs so far, stacked by their `levels` [n]."""
-    each = [np.cumsum(costs * (levels == index)) for index in range(len(names))]
+    each = [np.cumsum([0, *costs * (levels == index)]) for index in range(len(names))]
     labels = [literal(name).lstrip("_") for name in names]
-    axes.stackplot(np.arange(1, len(costs) + 1), each, labels=labels, colors=PALETTE, step="post")
+    axes.stackplot(np.arange(len(costs) + 1), each, labels=labels, colors=PALETTE, step="pre")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.margins(x=0)
     return finish(axes, "Where the cost went", "evaluation", f"cost, in runs of {names[-1]}")

@@ -14,12 +14,17 @@ FEWEST_LAST = 3  # runs, from which ρ can be fitted
 _LEAST_SHARE = 1 / 3
 
 
+def fewest_cheap(dim: int) -> int:
+    """The runs that a cheap level gets before it is judged."""
+    return min(2 * dim + 2, 20)
+
+
 def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool) -> Tensor:
     """The levels [b, q] for the points `x` [b, q, d], with the cost [b] that is `left` to spend."""
     costs = x.new_tensor(scene.rules.space.costs)
     last, order = len(costs) - 1, torch.arange(len(costs), device=x.device)
     counts = (scene.levels[..., None] == order).sum(-2)
-    fewest = torch.full_like(order, min(2 * x.shape[-1] + 2, 20)).where(order < last, FEWEST_LAST)
+    fewest = torch.full_like(order, fewest_cheap(x.shape[-1])).where(order < last, FEWEST_LAST)
     model, levels = scene.latent().model if with_model else None, []
     new = scene.tagged_pending
     for point in x.split(1, -2):

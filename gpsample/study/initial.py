@@ -16,7 +16,7 @@ from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
-from gpsample.search.levels import FEWEST_LAST, ROUNDING
+from gpsample.search.levels import FEWEST_LAST, ROUNDING, fewest_cheap
 from gpsample.search.pool import Pool
 from gpsample.search.spacing import pick_apart
 from gpsample_kernels.chunks import map_rows
@@ -47,11 +47,8 @@ def default_size(
         return size
     # So little is risked on a cheap level before it is known to be of use.
     size = round(size * min(max(_RISKED / space.costs[0], 0.75), 3))
-    while (
-        size > 1
-        and budget is not None
-        and _cost(_sizes(size, space), space) > max(budget / 2, 2 * (budget > 2))
-    ):
+    size = max(size, fewest_cheap(dim))
+    while size > 1 and budget is not None and _cost(_sizes(size, space), space) > budget / 2:
         size -= 1
     return size
 
@@ -111,6 +108,8 @@ def _drawn(design: Design, allowed: Domain, stream: Stream) -> Tensor:
 def _sizes(first: int, space: Space) -> list[int]:
     """How many points each level starts with, if the `first` has so many."""
     last, steps = min(FEWEST_LAST, (first + 1) // 2), len(space.costs) - 1
+    if first == 1:
+        return [0] * steps + [1]
     return [round(last * (first / max(last, 1)) ** (1 - i / steps) ** 2) for i in range(steps + 1)]
 
 
@@ -124,7 +123,7 @@ def _nested(design: Tensor, allowed: Domain) -> Tensor:
     first, *others = _sizes(design.shape[-2], space)
     central = (design - 0.5).norm(dim=-1).argmin(-1, keepdim=True)
     picks = take_rows(design, central)
-    while picks.shape[-2] < others[0]:
+    while picks.shape[-2] < max(others):
         farthest = nearest_distance(design, picks).argmax(-1, keepdim=True)
         picks = torch.cat([picks, take_rows(design, farthest)], -2)
     parts = [design[:, :first], *(picks[:, :size] for size in others)]

@@ -8,9 +8,11 @@ from torch import Tensor
 from gpsample.models.kriging.fitting import spread_rows
 from gpsample.models.kriging.model import KrigingModel
 
-_MOST_SAMPLES, _MOST_CHECKED, _MOST_INPUTS = 300, 60, 50
+_MOST_SAMPLES, _MOST_CHECKED, _MOST_ROWS, _MOST_INPUTS = 300, 40, 400, 50
 _STEP = 1e-3  # of the differences, as a share of an input's span
-_SURE, _WRONG = 4.0, 0.45  # stds by which, and the share of the slopes by which, they must differ
+_SURE, _WRONG = 2.0, 0.35  # stds by which, and the share of the slopes by which, they must differ
+_EVIDENT = 10.0  # the log-likelihood that correcting them must gain
+_GLARING = 0.05  # the model's std as a share of the miss, below which no correction need explain it
 
 
 def disagreement(
@@ -23,27 +25,37 @@ def disagreement(
 ) -> str:
     """A warning for the first batch entry whose `gradients` [..., n, d] seem wrong; or nothing.
 
-    They are held against the slopes of a model of `y` [..., n] alone, in which NaN is no result, in
-    each input where that is sure of itself. It takes a few samples for each input before it can be.
+    They are held against the slopes of a model of `y` [..., n] alone, in which NaN is no result. As
+    that can be sure and wrong, a suspect input's gradients are then rescaled to fit, and that must
+    make all the data far likelier. It takes a few samples for each input.
     """
     (count, dim), used = x.shape[-2:], y.isfinite()
     if used.sum(-1).min() < dim + 3 or dim > _MOST_INPUTS or not gradients.isfinite().any():
         return ""
     rows = spread_rows(used, min(count, _MOST_SAMPLES))
     x, given = (field.take_along_dim(rows[..., None], -2) for field in (x, gradients))
-    model = fit(x, y.gather(-1, rows), mask=used.gather(-1, rows), warn=False)
-    given = given[..., :_MOST_CHECKED, :]
-    slopes, stds = (
-        f.where(given.isfinite(), torch.nan) for f in _slopes(model, x[..., :_MOST_CHECKED, :])
-    )
+    y, used = y.gather(-1, rows), used.gather(-1, rows)
+    model, few = fit(x, y, mask=used, warn=False), min(_MOST_CHECKED, _MOST_ROWS // dim)
+    given = given[..., :few, :].where(used[..., :few, None], torch.nan)
+    slopes, stds = (f.where(given.isfinite(), torch.nan) for f in _slopes(model, x[..., :few, :]))
     size, doubt, miss = (f.square().nanmean(-2).sqrt() for f in (slopes, stds, given - slopes))
-    ratio = (given * slopes).nansum(-2) / slopes.square().nansum(-2)
-    wrong = (size > _SURE * doubt) & (miss > _SURE * doubt) & (miss > _WRONG * size)
-    wrong &= given.isfinite().sum(-2) >= 3
-    # A model can be sure and wrong of an input that hardly matters.
-    effect = size * model.samples.span
-    wrong &= effect > 0.1 * effect.nan_to_num(0).amax(-1, keepdim=True)
-    if not wrong.any():
+    ratio, counts = (
+        (given * slopes).nansum(-2) / slopes.square().nansum(-2),
+        given.isfinite().sum(-2),
+    )
+    wrong = (size > _SURE * doubt) & (miss > _SURE * doubt) & (miss > _WRONG * size) & (counts >= 3)
+    effect = size * model.samples.span  # one that hardly matters may have been switched off
+    if not (wrong := wrong & (effect > 0.1 * effect.nan_to_num(0).amax(-1, keepdim=True))).any():
+        return ""
+    factor = ratio.where(wrong & (ratio != 0), 1)
+    both = torch.stack([given, given / factor[..., None, :]])
+    told = x[..., :few, :], y[..., :few].expand(both.shape[:-1])
+    before, after = fit(*told, mask=used[..., :few], gradients=both, warn=False).log_likelihood
+    gain = after - (counts * factor.abs().log()).sum(-1) - before
+    glaring = (doubt < _GLARING * miss.minimum(size)) & (used.sum(-1, keepdim=True) >= 10 * dim)
+    if not (
+        wrong := wrong & (glaring | ((gain[..., None] > _EVIDENT) & ((ratio - 1).abs() > _WRONG)))
+    ).any():
         return ""
     *entry, axis = wrong.nonzero()[0].tolist()
     name, count = names[axis] if names else f"input {axis + 1}", int(wrong[(*entry,)].sum())

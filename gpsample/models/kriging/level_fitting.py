@@ -153,6 +153,7 @@ class LevelFit:
         square = slope.square().lerp(width, told.to(width) / count)
         inherited = square[..., None, None] * covariance
         inherited += width[..., None, None] * mean[..., None] * mean[..., None, :]
+        inherited.diagonal(dim1=-2, dim2=-1).mul_(1 + LEAST_TO_FACTORISE * count[..., None].to(y))
         model = self.fit_level(
             data._replace(y=data.y - slope[..., None] * mean, inherited=inherited), warm
         )

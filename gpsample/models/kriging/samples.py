@@ -395,7 +395,7 @@ def _scales(y: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The mean and spread [..., 1] of those `y` that are `used`, and whether they are constant."""
     count = used.sum(-1, keepdim=True)
     shift = (y * used).sum(-1, keepdim=True) / count
-    largest = (y - shift).abs().amax(-1, keepdim=True)
+    largest = ((y - shift) * used).abs().amax(-1, keepdim=True)
     flat = largest <= 1e-14 * shift.abs()
     spread = largest * (((y - shift) / largest * used).square().sum(-1, True) / count).sqrt()
     return shift, _or_size_of(shift, spread, flat), flat
