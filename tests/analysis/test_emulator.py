@@ -57,7 +57,7 @@ def test_the_stored_model_of_format_1_opens(device):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"header": json.dumps({"kind": "gpsample model", "format": 3})}, "upgrade it"),
+        ({"header": json.dumps({"kind": "gpsample model", "format": 99})}, "upgrade it"),
         ({"0.theta": np.array([print], object)}, "damaged"),
         ({"header": "[]"}, "not a gpsample model"),
     ],

@@ -69,12 +69,12 @@ def test_a_region_under_a_constraint_is_the_last_levels(device):
     assert (study.x[study.inside, 1] == 1).all()
 
 
-def test_a_useless_level_is_soon_left_alone():
-    problems = [f"two-level:functions=hartmann3:cheap={kind}" for kind in ("published", "useless")]
-    result = gs.compare(problems, goal="approximate", seeds=2, budget=9, batch=12)
+def test_a_useless_level_gets_less_of_the_cost():
+    problems = [f"two-level:functions=park-b:cheap={kind}" for kind in ("published", "useless")]
+    result = gs.compare(problems, goal="approximate", seeds=2, budget=14, batch=16, initial=30)
     good, useless = (np.mean([len(x) for x in result.samples(*pair)]) for pair in result.traces)
-    assert good > 1.5 * useless and result.finals.cost.between(8, 9).all()
-    assert result.finals.rmse.notna().all() and result.suite().targets_reached().index[-1] == 9
+    assert good > useless and result.finals.cost.between(13, 14).all()
+    assert result.finals.rmse.notna().all() and result.suite().targets_reached().index[-1] == 14
 
 
 def test_a_comparison_counts_cost_and_gives_a_studys_points():

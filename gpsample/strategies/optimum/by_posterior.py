@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample import criteria
 from gpsample.core.errors import InputError
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.posterior import Posterior
@@ -49,9 +50,7 @@ class PosteriorInfill(Greedy):
             inspect.signature(self.criterion).bind(*range(1 + self._takes_points))
         except TypeError as error:
             raise InputError(f"This criterion is called as f(posterior, x), but: {error}") from None
-        if isinstance(self.criterion, partial) and self.criterion.func.__module__.startswith(
-            "gpsample."
-        ):
+        if isinstance(self.criterion, partial) and self.criterion.func in vars(criteria).values():
             self._trial(toy_posterior())  # which checks its options
 
     @cached_property
