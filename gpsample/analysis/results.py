@@ -15,7 +15,7 @@ from gpsample.question.goals import Goal, Pareto
 from gpsample.question.outputs import OutputNames
 from gpsample.question.rules import Rules
 from gpsample.question.space import Space
-from gpsample.search.scene import Observed
+from gpsample.search.observed import Observed
 from gpsample.storage.records import Records
 from gpsample_kernels.threads import threads_for
 

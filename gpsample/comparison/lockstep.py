@@ -21,7 +21,7 @@ from gpsample.core.errors import ExhaustedError, warn
 from gpsample.question.cheap import Cheap
 from gpsample.question.goals import Pareto
 from gpsample.search.levels import ROUNDING
-from gpsample.search.scene import Observed
+from gpsample.search.observed import Observed
 from gpsample.search.strategy import Strategy
 from gpsample.study.sampler import Sampler
 from gpsample_kernels.threads import threads_for
@@ -130,7 +130,7 @@ class _Part:
             columns |= {f"y{number}": values for number, values in others}
         columns["seconds"] = torch.full_like(y[:, old:], seconds)
         if self.metrics.problem.space.levels:
-            columns["cost"] = self.cost.where(afforded, math.nan)
+            columns["cost"] = self.cost.round(decimals=10).where(afforded, math.nan)
         self.steps.append({})
         self._note(columns | self.metrics.of_samples(self.x, y, old, self.kept))
         return observed

@@ -11,8 +11,8 @@ from gpsample.models.surrogate import Surrogate
 from gpsample.question import sentinels
 from gpsample.question.goals import Goal, OptimumGoal, Pareto
 from gpsample.question.rules import Rules
+from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits
-from gpsample.search.scene import Observed
 
 
 def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:

@@ -3,7 +3,8 @@
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy
 from gpsample.search.objective import Objective
-from gpsample.search.scene import Observed, Scene
+from gpsample.search.observed import Observed
+from gpsample.search.scene import Scene
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
 from gpsample.strategies.approximation.dual import Dual

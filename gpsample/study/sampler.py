@@ -26,8 +26,9 @@ from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import Domain
 from gpsample.search.focus import fit_options, without_penalties
 from gpsample.search.levels import choose_levels
+from gpsample.search.observed import Observed
 from gpsample.search.pool import Pool
-from gpsample.search.scene import Observed, Scene
+from gpsample.search.scene import Scene
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.fill import Fill
 from gpsample.strategies.catalogue import StrategyLike, as_strategy

@@ -14,9 +14,9 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.models.kriging import loss, warps
+from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.outputs import Outputs
-from gpsample.models.kriging.samples import Data
 from gpsample_kernels import anova
 from reference import krige
 

@@ -69,12 +69,13 @@ def test_a_region_under_a_constraint_is_the_last_levels(device):
     assert (study.x[study.inside, 1] == 1).all()
 
 
-def test_a_useless_level_gets_less_of_the_cost():
-    problems = [f"two-level:functions=park-b:cheap={kind}" for kind in ("published", "useless")]
-    result = gs.compare(problems, goal="approximate", seeds=2, budget=14, batch=16, initial=30)
-    good, useless = (np.mean([len(x) for x in result.samples(*pair)]) for pair in result.traces)
-    assert good > useless and result.finals.cost.between(13, 14).all()
-    assert result.finals.rmse.notna().all() and result.suite().targets_reached().index[-1] == 14
+@pytest.mark.parametrize(("cheap", "level"), [("published", 0), ("useless", 1)])
+def test_a_level_is_used_only_while_it_tells_of_the_last(cheap, level):
+    problem = gs.problems.get("two-level", functions="hartmann3", cheap=cheap)
+    study, unit = gs.Study(problem.space, "approximate"), torch.quasirandom.SobolEngine(3, True, 0)
+    x = problem.space.from_unit(unit.draw(40).double())
+    study.tell(x := torch.cat([problem.space.at_level(x, 0), x[:25]]), problem(x))
+    assert (study.ask(4)[:, -1] == level).all()
 
 
 def test_a_comparison_counts_cost_and_gives_a_studys_points():
@@ -82,6 +83,8 @@ def test_a_comparison_counts_cost_and_gives_a_studys_points():
     result = gs.compare(problem, seeds=3, budget=10, initial=8, target=5.1)
     alone = gs.run(problem, problem.space, "min", budget=6, initial=8, seed=1, vectorized=True)
     assert_close(result.samples("forrester", "default")[1][:12], alone.x[:12], atol=1e-3, rtol=0)
+    assert result.finals.cost.between(9, 10).all() and result.finals.rms.notna().all()
+    assert result.suite().targets_reached().index[-1] == 10
     reached = result.runs.query("regret <= 5.1").groupby("seed").cost.min()
     assert len(reached) and result.finals.to_target[reached.index].tolist() == reached.tolist()
 

@@ -15,7 +15,7 @@ from gpsample.core.arrays import coarsened, map_tensors
 from gpsample.models.kriging import loss
 from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Family
-from gpsample.models.kriging.samples import System
+from gpsample.models.kriging.system import System
 from gpsample_kernels import lbfgsb, newton
 from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.streams import Stream

@@ -15,10 +15,12 @@ from torch import Tensor
 
 from gpsample.models.kriging import warps
 from gpsample.models.kriging.autoregressive import Autoregressive, Terms
+from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.kernels import Family
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.optimiser import StartError, WarmStart
-from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples
+from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.system import LEAST_TO_FACTORISE
 
 _EVIDENT = 2.0  # the log-likelihood of the last level that a warp must gain
 _FEWEST = 3  # results of a level, below which it is taken to differ from the one below by δ alone

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models.kriging.kernels import Family
-from gpsample.models.kriging.samples import System
+from gpsample.models.kriging.system import System
 from gpsample_kernels import gls, likelihood
 
 

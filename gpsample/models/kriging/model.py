@@ -15,9 +15,11 @@ from gpsample.core import options
 from gpsample.core.arrays import Values, as_tensor, map_tensors, require_finite
 from gpsample.core.errors import InputError
 from gpsample.models.kriging import archive
+from gpsample.models.kriging.data import read_pairs
 from gpsample.models.kriging.kernels import Family
 from gpsample.models.kriging.repeats import Noise
-from gpsample.models.kriging.samples import Samples, System, read_pairs
+from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.system import System
 from gpsample.models.kriging.warps import Warp
 from gpsample.models.placement import at_home, home_for, on_query_device
 from gpsample.models.surrogate import Prediction

@@ -13,7 +13,8 @@ from gpsample.models.kriging.flexible_fitting import FlexibleSearch
 from gpsample.models.kriging.kernels import Box, Family
 from gpsample.models.kriging.loss import Parameters
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.samples import Samples, Warped
+from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.system import Warped
 
 
 class WarmStart(NamedTuple):

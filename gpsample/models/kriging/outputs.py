@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from gpsample.models.kriging import warps
+from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.samples import Data, Samples, Warped
+from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.system import Warped
 
 
 @dataclass(frozen=True, eq=False)

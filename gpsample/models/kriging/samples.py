@@ -1,163 +1,26 @@
-"""The samples that a model is fitted to: checked, batched and standardised."""
+"""The samples that a model is fitted to: merged, warped and standardised."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpsample.core import limits
 from gpsample.core.arrays import (
-    Values,
-    as_tensor,
     coarsened,
     map_tensors,
-    read_noise,
-    require_finite,
 )
 from gpsample.core.errors import InputError
+from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.gradients import Derivatives, steps_of
 from gpsample.models.kriging.repeats import Designs, Noise, Rows, merge, weights
+from gpsample.models.kriging.system import System, Warped, block
 from gpsample.models.kriging.trends import Trend, term_count
 from gpsample.models.kriging.warps import Candidates, Warp
 from gpsample_kernels import gls
-from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.distances import exact_distances
-
-# Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
-# needs this much on the diagonal, per sample, to factorise at all.
-LEAST_TO_FACTORISE = 4e-15
-
-
-class Data(NamedTuple):
-    """A user's r rows, checked and broadcast to one batch. A masked row copies a real one."""
-
-    x: Tensor  # [..., r, d]
-    y: Tensor  # [..., r]
-    used: Tensor  # [..., r]
-    std: Tensor | None  # [..., r]: of the noise, where it is known, and otherwise NaN
-    designs: Designs | None  # None if no row is repeated
-    derivatives: Derivatives | None = None
-    levels: Tensor | None = None  # [..., r]: of fidelity
-    inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
-
-    @classmethod
-    def read(
-        cls,
-        x: Values,
-        y: Values,
-        mask: Values | None,
-        noise: Values | None,
-        levels: Tensor | None = None,
-    ) -> "Data":
-        """From the arguments of `Kriging.fit`."""
-        x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
-        limits.at_most(
-            x.shape[-1], limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
-        )
-        # Whatever a masked row held cannot then reach any result.
-        first = used.byte().argmax(-1, keepdim=True)
-        x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
-        y = y.detach().where(used, y.detach().gather(-1, first))
-        std = None if noise is None else read_noise(noise, y.shape, x.device)
-        data = cls(x, y, used, std, None, levels=levels).regrouped()
-        n = (used if data.designs is None else data.designs.mask).shape[-1]
-        limits.require_model(y.shape[:-1].numel(), n, x.device)
-        return data
-
-    def regrouped(self) -> "Data":
-        """With the rows that are used grouped by design, by level and by their kind of noise."""
-        tags = [None if self.std is None else self.std.isnan(), self.levels]
-        columns = [tag[..., None].to(self.x) for tag in tags if tag is not None]
-        return self._replace(designs=Designs.of(torch.cat([self.x, *columns], -1), self.used))
-
-    def noise(self, warp: Warp | None, share: Tensor | None, scale: Tensor) -> Noise:
-        """The rows' noise in latent units, given the `share` [..., r] of the fitted variance."""
-        share = torch.ones_like(self.y) if share is None else share
-        if self.std is None:
-            return Noise(share, None)
-        std = self.std if warp is None else self.std * warp.log_slope(self.y).exp()
-        return Noise(share * std.isnan(), std.maximum(1e-12 * scale).square().nan_to_num(0))
-
-
-class Warped(NamedTuple):
-    """The samples under each of w warps, standardised. Masked ones are zero."""
-
-    y: Tensor  # [..., w, n]
-    scatter: Tensor | None  # [..., w, n]
-    log_jacobian: Tensor  # [..., w, n], relative to the identity's
-    penalty: Tensor  # [..., w]
-
-
-class System(NamedTuple):
-    """The tensors that the likelihood needs. Masked samples have zero `terms` and `y`."""
-
-    x: Tensor  # [..., n, d]
-    terms: Tensor  # [..., n, t]
-    y: Tensor  # [..., n]
-    count: Tensor  # type: ignore[assignment]  # [...] of the samples in use
-    mask: Tensor | None  # [..., n]
-    noise: Noise | None = None
-    scatter: Tensor | None = None  # [..., n]; see Rows
-    spare: Tensor | None = None  # [..., n]
-    warps: Warped | None = None  # to choose from, in place of `y`
-    inherited: Tensor | None = None  # [..., n, n]; see Data
-
-    @property
-    def results(self) -> Tensor:
-        """How many results [...] there are, with the repeats."""
-        return self.count if self.spare is None else self.count + self.spare.sum(-1)
-
-    @property
-    def has_known_noise(self) -> bool:
-        """If so, σ² is a parameter like the others."""
-        return self.inherited is not None or (
-            self.noise is not None and self.noise.known is not None
-        )
-
-    def masked(self, matrix: Tensor) -> Tensor:
-        """`matrix` [..., n, n] with each masked sample's row and column zero."""
-        if self.mask is None:
-            return matrix
-        return matrix * (self.mask[..., :, None] & self.mask[..., None, :])
-
-    def diagonal(self, nugget: Tensor, variance: Tensor | None) -> Tensor:
-        """Each sample's noise variance over σ², for the `nugget` [...] and σ² [...]."""
-        if self.noise is None:
-            return nugget[..., None]
-        if variance is None or self.noise.known is None:
-            return nugget[..., None] * self.noise.share
-        least = LEAST_TO_FACTORISE * self.count[..., None]
-        return self.noise.variance(nugget[..., None], variance[..., None]) + least
-
-    def with_noise(self, matrix: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
-        """`matrix`, masked and with the noise on its diagonal. It may be overwritten."""
-        if self.inherited is not None and variance is not None:
-            matrix = matrix + self.inherited / variance[..., None, None]
-        matrix, noise = self.masked(matrix), self.diagonal(nugget, variance)
-        matrix = matrix.clone() if matrix.requires_grad else matrix
-        matrix.diagonal(dim1=-2, dim2=-1).add_(
-            noise if self.mask is None else noise.where(self.mask, 1)
-        )
-        return matrix
-
-    def subset(self, rows: Tensor) -> "System":
-        """The samples `rows` [..., m] alone."""
-
-        def taken(field: Tensor) -> Tensor:
-            return field.take_along_dim(rows if field.ndim == rows.ndim else rows[..., None, :], -1)
-
-        x, terms = (field.take_along_dim(rows[..., None], -2) for field in (self.x, self.terms))
-        each = {name: getattr(self, name) for name in ("y", "mask", "noise", "scatter", "spare")}
-        each = {name: map_tensors(taken, field) for name, field in each.items()}
-        if self.inherited is not None:
-            each["inherited"] = _block(self.inherited, rows)
-        if (warps := self.warps) is not None:
-            scatter, jacobian = map_tensors(taken, warps.scatter), taken(warps.log_jacobian)
-            warps = Warped(taken(warps.y), scatter, jacobian, warps.penalty)
-        return System(x, terms, count=self.count.clamp_max(rows.shape[-1]), warps=warps, **each)
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +75,7 @@ class Samples:
             x, used = x.take_along_dim(designs.first[..., None], -2), designs.mask
             slopes = slopes and slopes._replace(sample=designs.of_row.gather(-1, slopes.sample))
             levels = None if levels is None else levels.gather(-1, designs.first)
-            inherited = None if inherited is None else _block(inherited, designs.first)
+            inherited = None if inherited is None else block(inherited, designs.first)
         span, mask = _span(x), None if used.all() else used
         trend = Trend.over(x, span, mask, degree)
         if levels is not None and count > 1:
@@ -341,39 +204,6 @@ class Samples:
         each = joined(old.y, y), joined(old.design, design), old.noise.extended(noise)
         rows = Rows(*each, *(joined(field, zero) for field in old[3:]))
         return replace(grown, noise=self.noise.extended(noise), rows=rows)
-
-
-def read_pairs(
-    x: Tensor, y: Values, mask: Values | None = None, batch: tuple[int, ...] = ()
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`x` [..., n, d], `y` [..., n] and `mask` [..., n], checked and broadcast to one batch."""
-    y = torch.atleast_1d(as_tensor(y, "y", x.device))
-    given = f"x has shape {list(x.shape)} and y has shape {list(y.shape)}"
-    x = x.reshape(-1, 1) if x.ndim < 2 else x
-    n = x.shape[-2]
-    column = n > 1 or (y.shape[:-1] == x.shape[:-1] and mask is None)  # one sample is ambiguous
-    if y.shape[-2:] == (n, 1) and y.ndim == x.ndim and column:
-        y = y[..., 0]
-    if x.numel() == 0 or y.numel() == 0:
-        raise InputError(f"x and y must hold at least one sample, but {given}.")
-    used = torch.ones_like(y) if mask is None else as_tensor(mask, "mask", x.device)
-    try:
-        shape = (*common_shape(x.shape[:-2], y.shape[:-1], batch), n)
-    except ValueError:
-        shape = ()
-    if not shape or y.shape[-1] != n:
-        raise InputError(f"x must be [..., n, d] and y must be [..., n], but {given}.")
-    try:
-        x, y, used = x.expand(*shape, -1), y.expand(shape), used.bool().expand(shape)
-    except RuntimeError:
-        raise InputError(f"mask must have y's shape {[*shape]}, not {[*used.shape]}.") from None
-    require_finite(x.where(used[..., None], 0), "x")
-    require_finite(y.where(used, 0)[..., None], "y")
-    return x, y, used
-
-
-def _block(matrix: Tensor, rows: Tensor) -> Tensor:
-    return matrix.take_along_dim(rows[..., None], -2).take_along_dim(rows[..., None, :], -1)
 
 
 def _padded(values: Tensor, like: Tensor) -> Tensor:

@@ -7,15 +7,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpsample.core import errors, limits, options
+from gpsample.core import errors, options
 from gpsample.core.arrays import CPU, Values, as_tensor, computing
 from gpsample.core.errors import InputError, unknown
 from gpsample.models.kriging import flexible
 from gpsample.models.kriging.calibration import widening
+from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.fitting import Search, spread_rows
 from gpsample.models.kriging.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.gradient_check import disagreement
-from gpsample.models.kriging.gradients import Derivatives, Enhanced, read_gradients
+from gpsample.models.kriging.gradients import Enhanced, read_gradients
 from gpsample.models.kriging.kernels import FAMILIES, Box, Family
 from gpsample.models.kriging.level_fitting import LevelFit
 from gpsample.models.kriging.loss import Parameters
@@ -23,7 +24,8 @@ from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.noise import has_repeats, noise_surface
 from gpsample.models.kriging.optimiser import Optimiser, StartError, WarmStart, warm_start
 from gpsample.models.kriging.outputs import Outputs
-from gpsample.models.kriging.samples import LEAST_TO_FACTORISE, Data, Samples
+from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.system import LEAST_TO_FACTORISE
 from gpsample.models.kriging.trends import DEGREES, term_count
 from gpsample.models.kriging.warps import Focus
 from gpsample.question.space import Space
@@ -143,9 +145,14 @@ class Kriging:
         with computing():
             data = Data.read(x, y, mask, noise)
             if levels is not None:
-                data, level_count = self._with_levels(data, levels, level_count, gradients)
+                self.check_levels(with_gradients=gradients is not None)
+                data, level_count = data.with_levels(levels, level_count)
             elif gradients is not None:
-                data = self._with_gradients(data, gradients, focus, warn)
+                self.check_gradients()
+                slopes = read_gradients(gradients, data.x.shape, data.x.device)
+                data, told = data.with_gradients(slopes, focus), data.y.where(data.used, math.nan)
+                if warn and (words := disagreement(Kriging(warp="auto").fit, data.x, told, slopes)):
+                    errors.warn(words)
         if data.designs is not None and self.nugget == 0 and noise is None:
             repeats = int(data.used.sum() - data.designs.mask.sum())
             errors.warn(
@@ -197,31 +204,6 @@ class Kriging:
             )
         widths = space.stretch(given.new_ones(len(space.axes)))
         return replace(self, lengthscale=(given / widths)[space.axes])
-
-    def _with_gradients(
-        self, data: Data, gradients: Values, focus: Focus | None, warn: bool
-    ) -> Data:
-        self.check_gradients()
-        slopes = read_gradients(gradients, data.x.shape, data.x.device)
-        slopes = slopes.where(data.used[..., None], math.nan)
-        y = data.y.where(data.used, math.nan)
-        if warn and (words := disagreement(Kriging(warp="auto").fit, data.x, y, slopes)):
-            errors.warn(words)
-        return data._replace(derivatives=Derivatives.chosen(data.x, data.y, slopes, focus))
-
-    def _with_levels(
-        self, data: Data, levels: Values, count: int | None, gradients: Values | None
-    ) -> tuple[Data, int]:
-        self.check_levels(gradients is not None)
-        found = as_tensor(levels, "levels", data.y.device)
-        if found.shape != data.y.shape[data.y.ndim - found.ndim :] or found.ndim == 0:
-            raise InputError(f"levels must have y's shape {[*data.y.shape]}, not {[*found.shape]}.")
-        found = found.expand_as(data.y).where(data.used, 0)
-        count = int(found.nan_to_num(0).clamp(1, 99).max()) + 1 if count is None else count
-        count = options.whole(count, "The number of levels", 2, limits.MOST_LEVELS)
-        if not torch.equal(found, found.round().clamp(0, count - 1)):
-            raise InputError(f"levels must be whole numbers from 0 to {count - 1}.")
-        return data._replace(levels=found).regrouped(), count
 
     def _fit_levels(
         self,

@@ -1,0 +1,116 @@
+"""The rows that a user gives a model: checked, batched and grouped by design."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core import limits, options
+from gpsample.core.arrays import (
+    Values,
+    as_tensor,
+    read_noise,
+    require_finite,
+)
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.gradients import Derivatives
+from gpsample.models.kriging.repeats import Designs, Noise
+from gpsample.models.kriging.warps import Focus, Warp
+from gpsample_kernels.chunks import common_shape
+
+
+class Data(NamedTuple):
+    """A user's r rows, checked and broadcast to one batch. A masked row copies a real one."""
+
+    x: Tensor  # [..., r, d]
+    y: Tensor  # [..., r]
+    used: Tensor  # [..., r]
+    std: Tensor | None  # [..., r]: of the noise, where it is known, and otherwise NaN
+    designs: Designs | None  # None if no row is repeated
+    derivatives: Derivatives | None = None
+    levels: Tensor | None = None  # [..., r]: of fidelity
+    inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
+
+    @classmethod
+    def read(
+        cls,
+        x: Values,
+        y: Values,
+        mask: Values | None,
+        noise: Values | None,
+    ) -> "Data":
+        """From the arguments of `Kriging.fit`."""
+        x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
+        limits.at_most(
+            x.shape[-1], limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
+        )
+        # Whatever a masked row held cannot then reach any result.
+        first = used.byte().argmax(-1, keepdim=True)
+        x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
+        y = y.detach().where(used, y.detach().gather(-1, first))
+        std = None if noise is None else read_noise(noise, y.shape, x.device)
+        data = cls(x, y, used, std, None).regrouped()
+        n = (used if data.designs is None else data.designs.mask).shape[-1]
+        limits.require_model(y.shape[:-1].numel(), n, x.device)
+        return data
+
+    def with_gradients(self, gradients: Tensor, focus: Focus | None) -> "Data":
+        """With the most useful of `gradients` [..., r, d]."""
+        gradients = gradients.where(self.used[..., None], math.nan)
+        return self._replace(derivatives=Derivatives.chosen(self.x, self.y, gradients, focus))
+
+    def with_levels(self, levels: Values, count: int | None) -> tuple["Data", int]:
+        """With each row's fidelity; and their `count`, which by default the highest gives."""
+        found, shape = as_tensor(levels, "levels", self.y.device), self.y.shape
+        if found.ndim == 0 or found.shape != shape[-found.ndim :]:
+            raise InputError(f"levels must have y's shape {[*shape]}, not {[*found.shape]}.")
+        found = found.expand(shape).where(self.used, 0)
+        count = int(found.nan_to_num(0).clamp(1, 99).max()) + 1 if count is None else count
+        count = options.whole(count, "The number of levels", 2, limits.MOST_LEVELS)
+        if not torch.equal(found, found.round().clamp(0, count - 1)):
+            raise InputError(f"levels must be whole numbers from 0 to {count - 1}.")
+        return self._replace(levels=found).regrouped(), count
+
+    def regrouped(self) -> "Data":
+        """With the rows that are used grouped by design, by level and by their kind of noise."""
+        tags = [None if self.std is None else self.std.isnan(), self.levels]
+        columns = [tag[..., None].to(self.x) for tag in tags if tag is not None]
+        return self._replace(designs=Designs.of(torch.cat([self.x, *columns], -1), self.used))
+
+    def noise(self, warp: Warp | None, share: Tensor | None, scale: Tensor) -> Noise:
+        """The rows' noise in latent units, given the `share` [..., r] of the fitted variance."""
+        share = torch.ones_like(self.y) if share is None else share
+        if self.std is None:
+            return Noise(share, None)
+        std = self.std if warp is None else self.std * warp.log_slope(self.y).exp()
+        return Noise(share * std.isnan(), std.maximum(1e-12 * scale).square().nan_to_num(0))
+
+
+def read_pairs(
+    x: Tensor, y: Values, mask: Values | None = None, batch: tuple[int, ...] = ()
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`x` [..., n, d], `y` [..., n] and `mask` [..., n], checked and broadcast to one batch."""
+    y = torch.atleast_1d(as_tensor(y, "y", x.device))
+    given = f"x has shape {list(x.shape)} and y has shape {list(y.shape)}"
+    x = x.reshape(-1, 1) if x.ndim < 2 else x
+    n = x.shape[-2]
+    column = n > 1 or (y.shape[:-1] == x.shape[:-1] and mask is None)  # one sample is ambiguous
+    if y.shape[-2:] == (n, 1) and y.ndim == x.ndim and column:
+        y = y[..., 0]
+    if x.numel() == 0 or y.numel() == 0:
+        raise InputError(f"x and y must hold at least one sample, but {given}.")
+    used = torch.ones_like(y) if mask is None else as_tensor(mask, "mask", x.device)
+    try:
+        shape = (*common_shape(x.shape[:-2], y.shape[:-1], batch), n)
+    except ValueError:
+        shape = ()
+    if not shape or y.shape[-1] != n:
+        raise InputError(f"x must be [..., n, d] and y must be [..., n], but {given}.")
+    try:
+        x, y, used = x.expand(*shape, -1), y.expand(shape), used.bool().expand(shape)
+    except RuntimeError:
+        raise InputError(f"mask must have y's shape {[*shape]}, not {[*used.shape]}.") from None
+    require_finite(x.where(used[..., None], 0), "x")
+    require_finite(y.where(used, 0)[..., None], "y")
+    return x, y, used
