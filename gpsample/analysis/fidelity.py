@@ -32,7 +32,9 @@ def by_level(space: Space, x: Tensor, scene: Scene | None, row: int) -> "pd.Data
         levels = torch.arange(len(runs), device=unit.device).to(unit)[:, None, None]
         tagged = torch.cat([unit.expand(len(runs), -1, -1), levels.expand(-1, _POINTS, 1)], -1)
         means = scene.model[row, 0].predict_mean(tagged).to(CPU)
-        known = (runs > 1) & (runs[-1] > 1)
+        told = space.level_of(x)[scene.observed.outputs[row, 0].isfinite().to(CPU)].long()
+        known = torch.bincount(told, minlength=len(runs)) > 1
+        known = known & known[-1]
         columns["correlation"] = means.corrcoef()[-1].where(known, torch.nan)
         columns["difference"] = (means - means[-1]).square().mean(-1).sqrt().where(known, torch.nan)
     index = pd.Index([*space.levels], name="level")

@@ -79,8 +79,8 @@ def spending(study: Findings) -> list[str]:
     if not (names := [*study.space.levels]):
         return []
     levels = study.space.level_of(study.x)
-    runs = " and ".join(f"{int((levels == i).sum())} {name}" for i, name in enumerate(names))
-    return [f"They are {runs}, which cost as much as {study.cost:.4g} {names[-1]}."]
+    runs = ", ".join(f"{int((levels == i).sum())} at level {name}" for i, name in enumerate(names))
+    return [f"There are {runs}, which cost as much as {study.cost:.4g} at the last."]
 
 
 def trade_off(study: Findings, with_design: bool) -> list[str]:

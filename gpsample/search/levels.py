@@ -12,6 +12,7 @@ FEWEST_LAST = 3  # runs, from which ρ can be fitted
 # The model can only be as sure of a cheap level as the last has let it become, and it is fitted to
 # few runs of that. So the last always has this share of the cost.
 _LEAST_SHARE = 1 / 3
+_SETTLED = 0.1  # a std, as a share of the gain that is predicted
 
 
 def fewest_cheap(dim: int) -> int:
@@ -25,19 +26,21 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
     last, order = len(costs) - 1, torch.arange(len(costs), device=x.device)
     counts = (scene.levels[..., None] == order).sum(-2)
     fewest = torch.full_like(order, fewest_cheap(x.shape[-1])).where(order < last, FEWEST_LAST)
-    model, levels = scene.latent().model if with_model else None, []
+    scene = scene.latent() if with_model else scene
+    model, levels = scene.model if with_model else None, []
     new = scene.tagged_pending
-    for point in x.split(1, -2):
+    for index, point in enumerate(x.split(1, -2)):
         if isinstance(model, KrigingModel):
             model = model.condition(new, model.predict_mean(new)) if new.shape[-2] else model
-            level = (_explained(model, point, len(costs)) / costs).argmax(-1)
+            shares = _explained(model, point, len(costs))
+            shares[:, :-1] *= _still_in_doubt(scene, model, point)
+            level = (shares / costs).argmax(-1)
         else:
             level = torch.full_like(counts[:, 0], last)
         due = counts[:, -1] < _LEAST_SHARE * (counts * costs).sum(-1) - ROUNDING
         if left is not None and isinstance(scene.goal, OptimumGoal | Pareto):
-            due |= (
-                left - costs[level] < 1 - ROUNDING
-            )  # only a run of the last level can be an answer
+            # Only a run of the last level can be an answer, and a batch's first is its best hope.
+            due |= left - (x.shape[-2] - index) * costs[level] < 1 - ROUNDING
         untried = counts < fewest
         level = untried.byte().argmax(-1).where(untried.any(-1), level)
         levels.append(level := level.masked_fill(due | untried[:, -1], last))
@@ -59,3 +62,13 @@ def _explained(model: KrigingModel, point: Tensor, count: int) -> Tensor:
     covariance, variance = model.covariance(each)[..., -1], model.predict(each).std.square()
     total = variance + model.noise_at(each).square()
     return (covariance.square() / (total * variance[..., -1:])).clamp_max(1).mean(0)
+
+
+def _still_in_doubt(scene: Scene, model: KrigingModel, point: Tensor) -> Tensor | float:
+    """[b, 1], near 0 where `point` is sure to beat the best sample, and only needs running."""
+    if not isinstance(scene.goal, OptimumGoal):
+        return 1.0
+    (mean, std), (_, outputs, feasible) = model.predict(point), scene.observed
+    best = scene.goal.loss(outputs[0]).where(feasible, torch.inf).amin(-1, keepdim=True)
+    gain = (best - scene.goal.loss(mean[0])).relu().nan_to_num(0, 0)
+    return (std[0] / std[0].hypot(_SETTLED * gain)).square()

@@ -185,3 +185,8 @@ def test_the_two_level_problems_have_their_stated_optima():
             polish=False,
         )
         assert found.fun == pytest.approx(problem.optimum, rel=1e-3, abs=1e-5)
+
+
+def test_an_optimum_found_on_a_perfect_cheap_level_is_run_at_the_last():
+    study = gs.run(lambda a, mesh, b: simulate(a, "fine", b)["y"], SPACE, "min", budget=8, batch=4)
+    assert study.best.y == pytest.approx(study.y.min().item(), abs=0.01)
