@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ from gpsample.models.kriging.optimiser import StartError, WarmStart
 from gpsample.models.kriging.samples import Samples
 from gpsample.models.kriging.system import LEAST_TO_FACTORISE
 
+T = TypeVar("T")
+_CLOSE = 0.8  # the squared correlation of two levels from which they are surely linked
 _EVIDENT = 2.0  # the log-likelihood of the last level that a warp must gain
 _FEWEST = 3  # results of a level, below which it is taken to differ from the one below by δ alone
 
@@ -35,13 +37,21 @@ class Chain(NamedTuple):
     warp_choice: Tensor
     evidence: Tensor  # the log-likelihood of the highest level, given the others
 
-    def unless(self, condition: Tensor, other: "Chain") -> "Chain":
-        """This one, but `other` for the entries where `condition` [...] holds."""
 
-        def pick(ours: Tensor, theirs: Tensor) -> Tensor:
-            return theirs.where(condition[(..., *[None] * (ours.ndim - condition.ndim))], ours)
+class Level(NamedTuple):
+    """One level's part in a `Chain`."""
 
-        return Chain(Terms(*map(pick, self.terms, other.terms)), *map(pick, self[1:], other[1:]))
+    theta: Tensor
+    rho: Tensor
+    variance: Tensor
+    noise: Tensor
+    evidence: Tensor
+
+    @classmethod
+    def of(cls, model: KrigingModel, rho: Tensor | float = 0.0) -> "Level":
+        """From the `model` of its δ."""
+        noise = model.nugget * model.process_std.square()
+        return cls(model.theta, rho + 0 * noise, model.spread.square(), noise, model.log_likelihood)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +59,15 @@ class LevelFit:
     """The fit of `data` with `count` levels, which share one warp.
 
     Attributes:
-        fit_level: Fits the data of one level with no warp, from a start if there is one.
+        fit_level: Fits the data of one level with no warp, from a start if there is one, and
+            afresh if told to.
         candidates: The warps to choose from, if there is to be one.
     """
 
     data: Data
     count: int
     base: Family
-    fit_level: Callable[[Data, WarmStart | None], KrigingModel]
+    fit_level: Callable[[Data, WarmStart | None, bool], KrigingModel]
     candidates: warps.Candidates | None
 
     def model(
@@ -70,7 +81,7 @@ class LevelFit:
         for index in map(self._usable, suggested):
             if (new := torch.stack([index != other for other in tried]).all(0)).any():
                 rival, tried = self._chain(index, start), [*tried, index]
-                best = best.unless(new & (rival.evidence > best.evidence), rival)
+                best = _unless(best, new & (rival.evidence > best.evidence), rival)
         model, index = self._joined(best, self.data), best.warp_choice
         return replace(model, warp=self._warp(index), warp_choice=self.candidates and index)
 
@@ -120,25 +131,24 @@ class LevelFit:
             )
             present = self._rows[..., level, :].any(-1)
             if chain is None:
-                model, rho = self.fit_level(data, warm), torch.zeros_like(jacobian)
+                own = Level.of(model := self.fit_level(data, warm, False))
                 otherwise = 1e-12 * Samples.of(self.data, 0, warp).scale[..., 0].square()
             else:
-                model, rho = self._above(chain, data, warm, present)
+                model, own = self._above(chain, data, warm)
                 otherwise = 0.1 * chain.terms.loadings[..., -1, :].square().sum(-1)
-            variance = model.spread.square().where(present, otherwise)
-            noise = (model.nugget * model.process_std.square()).where(present, 0)
+            rho, variance = own.rho.where(present, 1), own.variance.where(present, otherwise)
             optima = torch.nn.functional.pad(model.optima, (0, int(padded)))
-            found.append((model.theta, rho, variance, noise, optima, model.choice))
+            found.append((own.theta, rho, variance, own.noise * present, optima, model.choice))
             *terms, optima, choice = (torch.stack(f, index.ndim) for f in zip(*found, strict=True))
-            evidence = model.log_likelihood + jacobian - _EVIDENT * (index > 0)
+            evidence = own.evidence + jacobian - _EVIDENT * (index > 0)
             chain = Chain(Terms(*terms), optima, choice, index, evidence.nan_to_num(-math.inf))
         assert chain is not None
         return chain
 
     def _above(
-        self, chain: Chain, data: Data, warm: WarmStart | None, present: Tensor
-    ) -> tuple[KrigingModel, Tensor]:
-        """The model of the next level's δ, and its ρ [...], which is integrated out of the fit."""
+        self, chain: Chain, data: Data, warm: WarmStart | None
+    ) -> tuple[KrigingModel, Level]:
+        """The model of the next level's δ, of which ρ is integrated out; and that level."""
         below = self._rows[..., : chain.choice.shape[-1], :].any(-2)
         known = below.any(-1, keepdim=True)
         lower = self._joined(chain, self.data._replace(used=below.where(known, self.data.used)))
@@ -156,13 +166,20 @@ class LevelFit:
         inherited = square[..., None, None] * covariance
         inherited += width[..., None, None] * mean[..., None] * mean[..., None, :]
         inherited.diagonal(dim1=-2, dim2=-1).mul_(1 + LEAST_TO_FACTORISE * count[..., None].to(y))
-        model = self.fit_level(
-            data._replace(y=data.y - slope[..., None] * mean, inherited=inherited), warm
-        )
+        rest = data._replace(y=data.y - slope[..., None] * mean, inherited=inherited)
+        model = self.fit_level(rest, warm, True)
         mean = mean if data.designs is None else mean.gather(-1, data.designs.first)
         pull = (model.solution.weights[..., 0] * mean).sum(-1)
-        rho = slope + width * pull / (model.variance * model.samples.scale[..., 0])
-        return model, rho.where(present, 1)
+        linked = Level.of(
+            model, slope + width * pull / (model.variance * model.samples.scale[..., 0])
+        )
+
+        # A useless level gets some ρ by chance, and its errors would then blur the one above.
+        doubted = told & (count > _FEWEST + 1) & (slope.square() < _CLOSE * width)
+        if not doubted.any():
+            return model, linked
+        alone = Level.of(self.fit_level(data, None, True))
+        return model, _unless(linked, doubted & (alone.evidence > linked.evidence), alone)
 
     def _joined(self, chain: Chain, data: Data) -> KrigingModel:
         """The latent model of all the levels of `chain` together."""
@@ -180,6 +197,16 @@ class LevelFit:
         return KrigingModel.factorise(
             family, theta, nugget, samples, chain.optima, chain.choice, variance
         )
+
+
+def _unless(ours: T, condition: Tensor, theirs: T) -> T:
+    """`ours`, but `theirs` for the entries where `condition` [...] holds, through named tuples."""
+    one: Any = ours
+    if not isinstance(one, Tensor):
+        return type(one)(*(_unless(a, condition, b) for a, b in zip(one, theirs, strict=True)))  # type: ignore[call-overload]
+    return cast(
+        T, one.where(~condition[(..., *[None] * (one.ndim - condition.ndim))], cast(Tensor, theirs))
+    )
 
 
 def _warped(data: Data, warp: warps.Warp | None) -> tuple[Data, Tensor]:

@@ -216,9 +216,9 @@ class Kriging:
     ) -> KrigingModel:
         plain = replace(self, warp=None, robust=False)
 
-        def fit_level(own: Data, warm: WarmStart | None) -> KrigingModel:
-            higher = own.inherited is not None  # it has few samples, so each can change the picture
-            return plain._fit(own, None, warm, optimize or higher, restart or higher)
+        def fit_level(own: Data, warm: WarmStart | None, afresh: bool) -> KrigingModel:
+            # A higher level has few samples, of which each new one can change the picture.
+            return plain._fit(own, None, warm, optimize or afresh, restart or afresh)
 
         with computing():
             found = Outputs.of(data, 0, False, bool(self.warp), focus).candidates
