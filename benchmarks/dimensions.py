@@ -1,5 +1,6 @@
 """Hartmann6 hidden among 50 to 1,000 inputs."""
 
+import re
 from argparse import Namespace
 from functools import partial
 
@@ -50,7 +51,7 @@ def suite(options: Namespace) -> None:
     for problem, own in ours.groupby("problem", sort=False):
         each = own, own[own.seed.isin(theirs.seed)], theirs[theirs.problem == problem]
         rows.append([problem, *(spread(runs.best, ".2f") if len(runs) else "" for runs in each)])
-    print(text := markdown(rows).replace("-3", "−3"))
+    print(text := re.sub(r"-(?=\d)", "−", markdown(rows)))
     if not options.quick:
         rewrite("benchmarks.md", "high_dimensional", text)
 
