@@ -124,3 +124,16 @@ def test_doctor_passes_without_triton(gpu, cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
     status, table, _ = cli("doctor")
     assert status == 0 and "kernel matrix,not used: needs Triton" in table
+
+
+def test_levels_gradients_and_criteria_of_the_posterior_stay_on_their_devices(gpu):
+    sizes = {"budget": 6, "batch": 2, "device": "cuda"}
+    space = SPACE | {"c": gs.Fidelity({0: 0.5, 1: 1})}
+    study = gs.run(lambda a, b, c: a * b + c * a, space, "min", **sizes)
+    assert study.levels().correlation.notna().all() and len(study.diagnose().y) >= 3
+    study = gs.run(
+        lambda a, b: (a * b, [b, a]), SPACE, "min", "kg", gradients=True, initial=5, **sizes
+    )
+    assert not study.gradients().is_cuda and not study.doubt_of_gradients()
+    result = gs.compare("two-level:functions=forrester", "qei", seeds=1, **sizes)
+    assert result.failures.empty

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.core import limits
-from gpsample.models.kriging import fitting
+from gpsample.models.kriging import kernels
 
 HARTMANN = gs.problems.get("hartmann6")
 
@@ -43,12 +43,12 @@ def test_newton_steps_fit_as_well_as_quasi_newton_ones(name, n, monkeypatch, ran
     x = rand(4, n, problem.space.dim)
     y = problem(problem.space.from_unit(x))
     scored = gs.Kriging().fit(x, y).log_likelihood
-    monkeypatch.setattr(fitting, "_MOST_SCORED", 0)
+    monkeypatch.setattr(kernels, "MOST_SCORED", 0)
     assert (scored > gs.Kriging().fit(x, y).log_likelihood - 0.5).all()
 
 
 def test_hyperparameters_from_a_subset_still_interpolate_every_sample(monkeypatch, rand):
-    monkeypatch.setattr(fitting, "_MOST_SAMPLES", 60)
+    monkeypatch.setattr(kernels.Family, "most_searched", 60)
     x = rand(150, 3)
     y = (4 * x).sin().sum(-1)
     assert_close(gs.Kriging("matern52", nugget=0).fit(x, y).predict(x).mean, y, rtol=0, atol=1e-4)
