@@ -118,3 +118,12 @@ def rewrite(page: str, name: str, text: str) -> None:
     path, text = ROOT / "docs" / page, re.sub("-{4,}", "---", re.sub(" +", " ", text))
     before, marker, rest = path.read_text("utf-8").partition(f"<!-- {name} -->\n")
     path.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
+
+
+def show(
+    options: argparse.Namespace, page: str, name: str, rows: list[list[str]], more: str = ""
+) -> None:
+    """Print a table, and unless the run was a quick one `rewrite` it in the manual."""
+    print(text := markdown(rows) + more, flush=True)
+    if not options.quick:
+        rewrite(page, name, text)

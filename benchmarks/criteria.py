@@ -11,7 +11,7 @@ from scipy import stats
 
 import botorch_loops
 import gpsample as gs
-from common import ROOT, STORE, alone, markdown, rewrite, run_parts, seeds, shared, timed
+from common import ROOT, STORE, alone, run_parts, seeds, shared, show, timed
 
 NAMES = ["nei", "qei", "kg", "mes", "gibbon", "jes", "gittins"]
 PROBLEMS = {"branin": (10, 30), "hartmann6:noise=0.1": (20, 50)}  # initial points, and the budget
@@ -30,7 +30,7 @@ def speed(options: Namespace) -> None:
             ours = timed(gs.compare, problem, name, **sizes, **many)[1] / len(many["seeds"])
             theirs = timed(gs.compare, problem, _loop(name), **sizes, seeds=seeds(options)[:1])[1]
             rows[-1] += [f"{ours:.2f} s", f"{theirs:.0f} s", f"{theirs / ours:.0f}"]
-    _show(options, "criteria_speed", rows)
+    show(options, "criteria.md", "criteria_speed", rows)
 
 
 def regret(options: Namespace) -> None:
@@ -47,7 +47,7 @@ def regret(options: Namespace) -> None:
             a, b = ours.finals[metric], theirs.finals[metric]
             p = stats.mannwhitneyu(a, b, alternative="greater").pvalue
             rows[-1] += [f"{a.median():.2g}", f"{b.median():.2g}", f"{p:.2f}"]
-    _show(options, "criteria_regret", rows)
+    show(options, "criteria.md", "criteria_regret", rows)
 
 
 def bbob(options: Namespace) -> None:
@@ -69,7 +69,7 @@ def bbob(options: Namespace) -> None:
         figures = f"{rank:.1f}", f"{reached[name]:.0%}", f"{log:.2f}", f"{1000 * step:.0f}"
         rows.append([f"`{name}`", *figures])
     cost = f"It took {seconds / 60:.0f} minutes on one core, and {peak:.1f} GB of memory."
-    _show(options, "criteria_bbob", rows, f"\n\n{cost}")
+    show(options, "criteria.md", "criteria_bbob", rows, f"\n\n{cost}")
     if not options.quick:
         suite.plot().savefig(ROOT / "docs" / "criteria.png", dpi=110)
 
@@ -92,12 +92,6 @@ def _stored(options: Namespace, problem: str, name: str) -> gs.Comparison:
     return gs.compare(
         problem, _loop(name), **_sizes(options, problem, name), seeds=few, path=folder
     )
-
-
-def _show(options: Namespace, marker: str, rows: list[list[str]], more: str = "") -> None:
-    print(text := markdown(rows) + more, flush=True)
-    if not options.quick:
-        rewrite("criteria.md", marker, text)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from smt.applications.mfk import MFK
 from torch import Tensor
 
 import gpsample as gs
-from common import markdown, rewrite, run_parts, seeds, shared, timed
+from common import run_parts, seeds, shared, show, timed
 from gpsample.problems import Problem
 
 _MISLEADING = ["branin", "himmelblau", "camel"]  # their cheap levels have another shape
@@ -32,7 +32,12 @@ def model(options: Namespace) -> None:
         errors, times = [gmean(nested[:, 0]), gmean(apart[:, 0])], np.vstack([nested, apart])[:, 1:]
         ratios.append([*errors, *times.mean(0)])
         rows.append([name, *_model_cells(ratios[-1])])
-    _show(options, "fidelity_model", [*rows, ["Geometric mean", *_model_cells(gmean(ratios))]])
+    show(
+        options,
+        "fidelities.md",
+        "fidelity_model",
+        [*rows, ["Geometric mean", *_model_cells(gmean(ratios))]],
+    )
 
 
 def _model_cells(figures: Any) -> list[str]:
@@ -72,7 +77,12 @@ def cost(options: Namespace) -> None:
     overall, close = table.median(), table.drop(_MISLEADING, errors="ignore").median()
     table.loc["Median"], table.loc["Without Dong's three"] = overall, close
     cells = table.map(lambda ratio: f"{ratio:.2f}" if np.isfinite(ratio) else "more")
-    _show(options, "fidelity_cost", [["", *table], *cells.reset_index().to_numpy().tolist()])
+    show(
+        options,
+        "fidelities.md",
+        "fidelity_cost",
+        [["", *table], *cells.reset_index().to_numpy().tolist()],
+    )
 
 
 def cost_ratios(options: Namespace, settings: Any) -> dict[str, dict[str, float]]:
@@ -134,12 +144,6 @@ def _sobol(dim: int) -> Tensor:
 
 def _suite(options: Namespace) -> dict[str, Problem]:
     return dict([*gs.problems.suite("two-level").items()][: 2 if options.quick else None])
-
-
-def _show(options: Namespace, marker: str, rows: list[list[str]]) -> None:
-    print(text := markdown(rows), flush=True)
-    if not options.quick:
-        rewrite("fidelities.md", marker, text)
 
 
 if __name__ == "__main__":

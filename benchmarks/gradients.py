@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.stats import gmean
 
 import gpsample as gs
-from common import markdown, rewrite, run_parts, seeds, shared
+from common import run_parts, seeds, shared, show
 from gpsample.problems import Problem
 
 _OWN = "branin camelback goldstein-price mystery hartmann3 shekel hartmann6 levy:dim=4"
@@ -30,7 +30,12 @@ def model(options: Namespace) -> None:
         rows.append(
             [name, str(problem.space.dim), f"{ratios[-1]:.1f}", f"{helped.coverage.mean():.0%}"]
         )
-    _show(options, "gradient_model", [*rows, ["Geometric mean", "", f"{gmean(ratios):.1f}", ""]])
+    show(
+        options,
+        "gradients.md",
+        "gradient_model",
+        [*rows, ["Geometric mean", "", f"{gmean(ratios):.1f}", ""]],
+    )
 
 
 def optimum(options: Namespace) -> None:
@@ -50,7 +55,7 @@ def optimum(options: Namespace) -> None:
             [name, str(problem.space.dim), *(m.replace("inf", f"over {_BUDGET}") for m in medians)]
         )
         print(rows[-1], flush=True)
-    _show(options, "gradient_optimum", rows)
+    show(options, "gradients.md", "gradient_optimum", rows)
 
 
 def _restarts(problem: Problem, seed: int) -> float:
@@ -70,12 +75,6 @@ def _restarts(problem: Problem, seed: int) -> float:
             start = random.uniform(size=dim)
             optimize.minimize(both, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * dim)
     return len(losses)
-
-
-def _show(options: Namespace, marker: str, rows: list[list[str]]) -> None:
-    print(text := markdown(rows), flush=True)
-    if not options.quick:
-        rewrite("gradients.md", marker, text)
 
 
 if __name__ == "__main__":
