@@ -20,6 +20,7 @@ from .core.errors import SimulatorError as SimulatorError
 from .core.errors import StoreError as StoreError
 from .models.kriging.model import KrigingModel as KrigingModel
 from .models.kriging.settings import Kriging as Kriging
+from .models.rational import Rational as Rational
 from .question.constraints import Constraint as Constraint
 from .question.designs import Grid as Grid
 from .question.designs import LatinHypercube as LatinHypercube

@@ -8,12 +8,13 @@ from torch import Tensor
 from gpsample.core.arrays import CPU
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.warps import Z95
+from gpsample.models.kriging.window import CHECKED
 from gpsample.models.surrogate import Model, Prediction
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """Leave-one-out results [n] of one output.
+    """Leave-one-out results [n] of one output; under a moving window, of 2,000 samples at most.
 
     Attributes:
         std: Of a new measurement, so with the noise.
@@ -36,7 +37,7 @@ class Diagnosis:
         """
         noise = model.noise_std
         if isinstance(model, KrigingModel):
-            (mean, std), warp = model.latent.loo(strict=False), model.warp
+            (mean, std), warp = model.latent.loo(strict=False, most=CHECKED), model.warp
             y, std = y.to(mean), std.hypot(model.latent.noise_of_results())
             if (samples := model.samples).levels is not None:
                 y = y.where(

@@ -20,6 +20,7 @@ from gpsample.models.kriging import archive
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
+from gpsample.models.kriging.window import window_notice
 from gpsample.models.surrogate import Prediction
 from gpsample.question import sentinels
 from gpsample.question.derivatives import read_gradients
@@ -38,6 +39,7 @@ class Emulator:
     models: dict[str, KrigingModel]
     logged: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    _diagnoses: dict[str, Diagnosis] = field(default_factory=dict, init=False)
 
     @classmethod
     def fit(
@@ -70,8 +72,11 @@ class Emulator:
         stds = _by_name(noise, next(iter(columns), "y")) if noise is not None else {}
         for name in {*logged, *stds} - {*columns}:
             raise unknown("output", name, columns)
-        settings = (kriging or Kriging("flexible", warp="auto")).for_unit_cube(space)
-        results, models = _results(columns, unit, sentinels.read_codes(failed)), {}
+        settings = (kriging or Kriging("flexible", warp="auto", window="auto")).for_unit_cube(space)
+        results, models = (
+            _results(columns, unit, sentinels.read_codes(failed)),
+            dict[str, KrigingModel](),
+        )
         rows = read_gradients(gradients, len(unit), space, [*columns])
         if space.fidelity is not None:
             settings.check_levels(with_gradients=any(rows))
@@ -100,6 +105,8 @@ class Emulator:
                 ):
                     warn(words)
             model = own.fit(unit[known], values, warn=False, noise=std, **more)
+            if model.window not in (None, own.window, *(m.window for m in models.values())):
+                warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space)
         return cls(space, models, logged, dict(units or {}))
 
@@ -123,8 +130,7 @@ class Emulator:
         """
         x, columns = self.space.read(x, device=CPU, query=True), {}
         for index, (name, model) in enumerate(self.models.items()):
-            mean, std = (values.to(CPU) for values in model.predict(x))
-            ends = [end.to(CPU) for end in model.interval(x)]
+            mean, std, *ends = model.predict_with_interval(x)
             if name in self.logged:
                 (mean, std), ends = _lognormal(mean, std), [end.exp() for end in ends]
             for kind, values in zip(
@@ -141,8 +147,10 @@ class Emulator:
 
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""
-        model = self.models[self._name(output)]
-        return Diagnosis.of(model, model.results, len(self.space.free))
+        model = self.models[name := self._name(output)]
+        if name not in self._diagnoses:
+            self._diagnoses[name] = Diagnosis.of(model, model.results, len(self.space.free))
+        return self._diagnoses[name]
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the first."""
@@ -154,7 +162,11 @@ class Emulator:
         for name in self.models:
             found, (inputs, alone, total) = self.diagnose(name), self.importance(name)
             label = f"ln {name}" if name in self.logged else name
-            measures = {"samples": len(found.y), "loo_rmse": found.rmse, "loo_q2": found.q2}
+            measures = {
+                "samples": self._count(name, found),
+                "loo_rmse": found.rmse,
+                "loo_q2": found.q2,
+            }
             measures |= {"coverage_95": found.coverage, "noise_std": found.noise_std}
             rows += [(label, measure, "", value) for measure, value in measures.items()]
             for measure, shares in ("sobol_first", alone), ("sobol_total", total):
@@ -170,11 +182,18 @@ class Emulator:
             f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}",
             self.models[name].transform(name),
         )
-        return words if warp == name else f"{words}; the model is of {warp}"
+        words += f"; the model is of {warp}" * (warp != name)
+        size = self.models[name].window
+        return f"{words}; it predicts from a moving window of {size} samples" if size else words
 
     def __repr__(self) -> str:
         lines = (self.describe(name) for name in self.models)
         return "\n  ".join([f"Emulator of {', '.join(self.space.names)}", *lines])
+
+    def _count(self, name: str, found: Diagnosis) -> int:
+        """How many results there are. Under a window, only some of them were diagnosed."""
+        model = self.models[name]
+        return int(model.results.isfinite().sum()) if model.window else len(found.y)
 
     def _name(self, output: str | None) -> str:
         if output is not None and output not in self.models:

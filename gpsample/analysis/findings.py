@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,6 +71,17 @@ class Findings(Results, ABC):
         return {
             name: fitted[row, 0].in_units_of(self._rules.space) for row, name in enumerate(names)
         }
+
+    @property
+    def window(self) -> int | None:
+        """How many samples each of the model's predictions is made from; None if from all."""
+        settings, dim = self._surrogate, len(self._rules.space.axes)
+        modelled = self.strategy.needs_model and not self.all_cheap
+        if not (
+            modelled and isinstance(settings, Kriging) and settings.window_for(len(self.y), dim)
+        ):
+            return None
+        return self._scene.kriging.window
 
     @property
     def warps(self) -> dict[str, str]:
@@ -286,6 +297,8 @@ class Findings(Results, ABC):
             if isinstance(v, Tensor)
         }
         kept |= {name: map_tensors(lambda field: field[0, 0], v) for name, v in more.items()}
+        if isinstance(surrogate, Kriging) and scene.kriging.window:
+            surrogate = replace(surrogate, window=scene.kriging.window)
         errors = {}
         for part in (rows[:count] for count in counts):
             own = kept | {name: values[part] for name, values in each.items()}

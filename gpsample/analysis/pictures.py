@@ -19,6 +19,7 @@ from gpsample import plots
 from gpsample.analysis.findings import Findings
 from gpsample.core.arrays import CPU, Values
 from gpsample.core.errors import GpsampleError, InputError, unknown
+from gpsample.models.kriging.model import KrigingModel
 from gpsample.plots.style import Array
 from gpsample.question.goals import Approximate, OptimumGoal, Pareto, RegionGoal
 from gpsample.question.inputs import Choice, Integer
@@ -149,6 +150,19 @@ def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None 
 def calibration(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
     """Whether the model's intervals hold as many results as they should."""
     return plots.calibration(axes or _new(), study.diagnose(output).standardised.numpy())
+
+
+def variogram(
+    study: Findings | KrigingModel, axes: Axes | None = None, output: str | None = None
+) -> Axes:
+    """How results differ with distance, beside what the model expects. It takes a model too."""
+    name = output or ("y" if isinstance(study, KrigingModel) else study.output)
+    if name not in (models := {name: study} if isinstance(study, KrigingModel) else study.models):
+        raise unknown("modelled output", name, models)
+    if not isinstance(model := models[name], KrigingModel):
+        raise GpsampleError("Only a Kriging model has a variogram.")
+    lag, seen, expected, _ = (field.detach().to(CPU).numpy() for field in model.variogram())
+    return plots.variogram(axes or _new(), lag, seen, expected, model.transform(name))
 
 
 def importance(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:

@@ -40,6 +40,8 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if y.isnan().all():
         return f"{counted}; there is no result yet."
     lines = [f"{counted}.", *spending(study)]
+    if study.window:
+        lines.append(f"The model predicts from a moving window of {study.window} samples.")
     if beyond := int((~study.within_bounds).sum()):
         lines.append(f"{beyond} lie outside the present bounds, and only inform the model.")
     if study.constraints:

@@ -19,6 +19,9 @@ SchedulerOption = Annotated[str | None, typer.Option(help="The address of a Dask
 StrategyOption = Annotated[
     str | None, typer.Option(help="A name with options, such as qor:distance=0.7.")
 ]
+SurrogateOption = Annotated[
+    str | None, typer.Option(help="Another model, such as kriging:window=100 or rational.")
+]
 BudgetOption = Annotated[int, typer.Option(help=BUDGET_HELP)]
 BatchOption = Annotated[int | None, typer.Option(help="Points per step: 1, or 10 for a region.")]
 InitialOption = Annotated[

@@ -16,6 +16,7 @@ from gpsample.cli.common import (
     GoalOption,
     InitialOption,
     SchedulerOption,
+    SurrogateOption,
     executor_at,
     read_initial,
     say,
@@ -31,6 +32,7 @@ def compare(
     seeds: Annotated[int, typer.Option(help="How many seeds each strategy runs.")] = 20,
     batch: BatchOption = None,
     initial: InitialOption = None,
+    surrogate: SurrogateOption = None,
     metric: Annotated[str | None, typer.Option(help="The one that ranks, such as nad.")] = None,
     target: Annotated[float | None, typer.Option(help="Count samples to this value of it.")] = None,
     until_target: Annotated[
@@ -78,6 +80,7 @@ def compare(
             budget=budget,
             batch=batch,
             initial=read_initial(initial),
+            surrogate=surrogate,
             path=out,
             metric=metric,
             target=target,

@@ -20,6 +20,13 @@ def fit(
         bool | None, Option(help="Whether an output may be warped; by default with flexible.")
     ] = None,
     trend: Annotated[str, Option(help="constant, linear or quadratic.")] = "constant",
+    window: Annotated[
+        int | None,
+        Option(help="Predict from so many nearest rows, or 0 for all. Past 5,000 rows it is 100."),
+    ] = None,
+    objective: Annotated[
+        str, Option(help="likelihood; or with --kernel, loo or variogram.")
+    ] = "likelihood",
     form: Form,
     device: DeviceOption = "auto",
 ) -> None:
@@ -32,7 +39,13 @@ def fit(
     results = columns.results(cells := form.read(table, columns))
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
     warped = kernel == "flexible" if warp is None else warp
-    kriging = gs.Kriging(kernel, trend, warp="auto" if warped else None)
+    kriging = gs.Kriging(
+        kernel,
+        trend,
+        objective=objective,
+        warp="auto" if warped else None,
+        window="auto" if window is None else window or None,
+    )
     settings = {"log": logged, "kriging": kriging, "units": cells.units, "noise": results.noise}
     settings["gradients"] = results.gradients or None
     model = gs.Emulator.fit(results.space, results.x, results.y, device=device, **settings)  # type: ignore[arg-type]

@@ -21,6 +21,7 @@ def run(
     batch: common.BatchOption = None,
     initial: common.InitialOption = None,
     strategy: common.StrategyOption = None,
+    surrogate: common.SurrogateOption = None,
     stop: Annotated[
         list[str] | None, typer.Option(help="A rule that ends the run early, such as target:0.4.")
     ] = None,
@@ -52,6 +53,7 @@ def run(
     given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
     given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
     given |= {"candidates": candidates, "previous": previous, "gradients": gradients or None}
+    given["surrogate"] = surrogate
     simulator, arguments = _read(source, cheap)
     arguments["constraints"] = [*arguments["constraints"], *(constraint or ())]
     arguments["fixed"] = _fixed(fix or [], gs.Space(arguments["space"]))

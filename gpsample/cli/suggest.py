@@ -34,6 +34,7 @@ def suggest(
     candidates: common.CandidatesOption = None,
     columns: Columns,
     strategy: common.StrategyOption = None,
+    surrogate: common.SurrogateOption = None,
     seed: common.SeedOption = 0,
     form: Form,
     device: common.DeviceOption = "auto",
@@ -48,7 +49,7 @@ def suggest(
     from gpsample.tables.points import fixed_values
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
-    settings = {"strategy": strategy, "seed": seed, "device": device}
+    settings = {"strategy": strategy, "surrogate": surrogate, "seed": seed, "device": device}
     study, results = study_of(
         cells, columns, goal, constraint, relations, fix or (), library, **settings
     )

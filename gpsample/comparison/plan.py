@@ -76,7 +76,7 @@ class Plan:
         if problem.candidates is not None and self.budget > (size := sampler.allowed.size):
             raise InputError(f"{problem.name} has only {size:,} points to run; lower the budget.")
         if sampler.strategy.needs_model and not self.until_target:
-            limits.require_model(len(problem.functions), self.budget, seeds.device)
+            sampler.check_size(len(problem.functions), self.budget, self.gradients)
         initial = self.initial
         if initial is None:
             initial = default_size(sampler.goal, problem.space, self.budget, self.gradients)

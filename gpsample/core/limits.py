@@ -8,7 +8,10 @@ import torch
 from gpsample.core.errors import InputError
 from gpsample_kernels.chunks import free_bytes
 
-MOST_SAMPLES = 20_000  # in a model
+MOST_SAMPLES = 1_000_000  # distinct designs in a model
+MOST_EXACT = 20_000  # in one that has no moving window
+SLOW_EXACT = 5_000  # beyond which studies and table commands take a window
+MOST_WINDOW = 2_000  # samples
 MOST_INPUTS = 10_000
 MOST_BATCH = 10_000  # points chosen in one step
 MOST_LEVELS = 5  # of fidelity
@@ -33,12 +36,21 @@ def require_memory(numbers: float, device: torch.device, what: str, advice: str)
         )
 
 
-def require_model(models: int, samples: int, device: torch.device) -> None:
-    """Refuse Kriging `models` of so many `samples` each, if they are too many or too large."""
+def require_model(models: int, samples: int, device: torch.device, exact: bool) -> None:
+    """Refuse `models` of so many `samples` each, if they are too many or too large."""
     advice = "use fewer, or the strategy lola-voronoi, which needs no model"
     at_most(samples, MOST_SAMPLES, "samples in one model", advice)
+    if exact:
+        require_exact(models, samples, device)
+
+
+def require_exact(models: int, samples: int, device: torch.device) -> None:
+    """The same for models that factorise all their samples at once."""
+    advice = "use fewer, or plain Kriging with a moving window, as gs.Kriging(window=100)"
+    at_most(samples, MOST_EXACT, "samples in an exact model", advice)
     what = f"{'A model' if models == 1 else f'A batch of {models} models'} of {samples:,} samples"
-    advice = "use fewer samples" + (", or fewer seeds or outputs at once" if models > 1 else "")
+    advice = "use fewer samples or a moving window"
+    advice += ", or fewer seeds or outputs at once" * (models > 1)
     require_memory(4 * models * samples**2, device, what, advice)
 
 

@@ -44,14 +44,14 @@ def log_kg_among(posterior: Posterior, points: Tensor, steps: int = 0) -> Callab
         total = std.hypot(posterior.noise_std)[..., None]
         heights = torch.cat([levels[:, None].expand(-1, x.shape[-2], -1), mean[..., None]], -1)
         slopes = torch.cat([covariance(x), std.square()[..., None]], -1) / total
-        if steps and isinstance(posterior.model, KrigingModel):
+        if steps and isinstance(posterior.model, KrigingModel) and posterior.model.window is None:
             with torch.no_grad():  # a minimum's move does not change its value, to first order
                 lowest = _lowest_lines(heights, slopes, _RESULTS)
                 starts = take_rows(points, lowest.flatten(1) % points.shape[1])
                 own = (lowest == points.shape[1])[..., None]
                 starts = x[:, :, None].where(own, starts.unflatten(1, lowest.shape[1:]))
                 minima = _minima_after(posterior, x.detach(), total.detach(), starts, steps)
-            more, covariances = posterior.model.covariance_around(x)(minima)
+            more, covariances = posterior.model.exact.covariance_around(x)(minima)
             heights = torch.cat([heights, posterior.sign * more], -1)
             slopes = torch.cat([slopes, covariances / total], -1)
         return (log_expected_fall(heights, slopes),)
@@ -65,7 +65,7 @@ def _minima_after(
 ) -> Tensor:
     """Where [b, m, r, d] the mean is least after each result at `x`, whose std is `total`."""
     assert isinstance(posterior.model, KrigingModel)
-    around, weights = posterior.model.covariance_around(x), x.new_tensor(_RESULTS) / total
+    around, weights = posterior.model.exact.covariance_around(x), x.new_tensor(_RESULTS) / total
 
     def mean_after(points: Tensor) -> Tensor:
         mean, covariance = around(points.view_as(starts))

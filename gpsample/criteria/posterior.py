@@ -112,7 +112,7 @@ class Posterior:
     def covariance_with(self, points: Tensor) -> Callable[[Tensor], Tensor]:
         """The same as a function of `x` alone, which is quicker when `points` stay the same."""
         if isinstance(self.model, KrigingModel) and self.model.warp is None:
-            return self.model.covariance_with(points)
+            return self.model.process.covariance_with(points)
         return lambda x: self.model.covariance(x, points)
 
     def condition(self, x: Tensor, y: Tensor) -> "Posterior":

@@ -1,24 +1,33 @@
 """Recognising the kinds of surrogate that a study accepts."""
 
+from collections.abc import Callable
 from typing import Any
 
+from gpsample.core import options
 from gpsample.core.errors import InputError
 from gpsample.models.adapters.estimator import EstimatorSurrogate
 from gpsample.models.kriging.settings import Kriging
+from gpsample.models.rational import Rational
 from gpsample.models.surrogate import Surrogate
+
+SURROGATES: dict[str, Callable[..., Surrogate]] = {"kriging": Kriging, "rational": Rational}
 
 
 def as_surrogate(surrogate: Any) -> Surrogate:
-    """The settings of a model, from a `Kriging`, an estimator, or a maker of BoTorch models."""
+    """A model's settings, from ours, their short form, an estimator or a BoTorch model's maker."""
+    if isinstance(surrogate, str):
+        return options.build(surrogate, SURROGATES, "surrogate")
     if isinstance(surrogate, Surrogate) and not isinstance(surrogate, type):
         return surrogate
-    if surrogate is not Kriging and hasattr(surrogate, "fit") and hasattr(surrogate, "predict"):
+    ours = any(surrogate is kind for kind in SURROGATES.values())
+    if not ours and hasattr(surrogate, "fit") and hasattr(surrogate, "predict"):
         return EstimatorSurrogate(surrogate() if isinstance(surrogate, type) else surrogate)
-    if callable(surrogate) and surrogate is not Kriging and not hasattr(surrogate, "training"):
+    if callable(surrogate) and not ours and not hasattr(surrogate, "training"):
         from gpsample.models.adapters.botorch import BotorchSurrogate  # slow to import
 
         return BotorchSurrogate(surrogate)
     raise InputError(
-        "surrogate must be a gs.Kriging(...), an object with fit and predict, or a BoTorch "
-        f"model's class or a function of (train_X, train_Y) that makes one, not {surrogate!r}."
+        "surrogate must be a gs.Kriging(...) or gs.Rational(), an object with fit and predict, or "
+        "a BoTorch model's class or a function of (train_X, train_Y) that makes one, not "
+        f"{surrogate!r}."
     )

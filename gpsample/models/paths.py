@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from gpsample.models.kriging.exact import Exact
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.surrogate import Model
 from gpsample_kernels import gls
@@ -23,10 +24,10 @@ def sample_paths(model: Model, anchors: Tensor, stream: Stream, count: int = 1) 
     corrected by Kriging its misfit to the samples (Matheron's rule). Any other model is drawn
     jointly at `anchors` [b, a, d], and interpolated between them.
     """
-    if isinstance(model, KrigingModel) and model.warp is None:
+    if isinstance(model, KrigingModel) and model.warp is None and model.window is None:
         frequencies = model.family.frequencies(model.theta, _FEATURES, anchors.shape[-1], stream)
         if frequencies is not None:
-            return _by_features(model, frequencies, stream, count)
+            return _by_features(model.exact, frequencies, stream, count)
     covariance = model.covariance(anchors)
     size = covariance.diagonal(dim1=-2, dim2=-1).amax(-1)
     factor, _ = jittered_cholesky(covariance, 1e4 * size)
@@ -35,14 +36,14 @@ def sample_paths(model: Model, anchors: Tensor, stream: Stream, count: int = 1) 
     return lambda x: model.predict_mean(x) + (model.covariance(x, anchors) @ weights).movedim(-1, 0)
 
 
-def _by_features(model: KrigingModel, frequencies: Tensor, stream: Stream, count: int) -> Paths:
+def _by_features(model: Exact, frequencies: Tensor, stream: Stream, count: int) -> Paths:
     phases = 2 * math.pi * stream.fork("phases").uniform(1, _FEATURES)
     amplitudes = math.sqrt(2 / _FEATURES) * stream.fork("amplitudes").normal(count, _FEATURES).mT
 
     def prior(x: Tensor) -> Tensor:
         return torch.baddbmm(phases, x, frequencies.mT).cos() @ amplitudes
 
-    system = model.samples.system()
+    system = model.system
     noise = stream.fork("noise").normal(count, system.y.shape[-1]).mT
     drawn = (
         prior(system.x) + noise * system.diagonal(model.nugget, model.variance)[..., None].sqrt()

@@ -47,3 +47,11 @@ def learning(axes: Axes, counts: Sequence[int], errors: Sequence[float], output:
     axes.plot(counts, errors, "o-", color=MODEL)
     axes.set_yscale("log" if 0 < 10 * min(errors) < max(errors) else "linear")
     return finish(axes, "Leave-one-out error", "samples", f"RMSE of {output}")
+
+
+def variogram(axes: Axes, lag: Array, seen: Array, model: Array, output: str) -> Axes:
+    """The experimental variogram [k] that was `seen`, beside the `model`'s."""
+    axes.plot(lag, seen, "o", color=FOUND, label="experimental")
+    axes.plot(lag, model, color=MODEL, label="the model's")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    return finish(axes, "Variogram", "distance in lengthscales", f"semivariance of {output}")

@@ -14,6 +14,7 @@ from gpsample.analysis.pictures import (
     spending,
     surrogate,
     uncertainty,
+    variogram,
 )
 from gpsample.report.page import html, write
 
@@ -32,5 +33,6 @@ __all__ = [
     "spending",
     "surrogate",
     "uncertainty",
+    "variogram",
     "write",
 ]

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from gpsample.core import limits, options
+from gpsample.core import options
 from gpsample.core.errors import (
     ExhaustedError,
     InputError,
@@ -161,7 +161,7 @@ def _prepare(
     check_cost(study.remaining_design(budget, gradients), study.space, budget)
     if study.strategy.needs_model and not (may_stop or study.all_cheap):
         size = study.space.size if study.candidates is None else len(study.candidates)
-        limits.require_model(1, int(min(budget, size)), study.device)
+        study.check_size(int(min(budget, size)), gradients)
     if simulator is not None:
         study.bind(identity(simulator))
     if len(study) == len(study.errors) > 0:

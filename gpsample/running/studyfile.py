@@ -51,6 +51,7 @@ class _Top(_Table):
     batch: int | None = None
     initial: int | str | None = None
     strategy: str | None = None
+    surrogate: str | None = None
     stop: str | list[str] | None = None
     seed: int = 0
     workers: int | None = None

@@ -7,13 +7,20 @@ from typing import Any
 from gpsample import strategies
 from gpsample.core.errors import InputError
 from gpsample.models.kriging.settings import Kriging
+from gpsample.models.rational import Rational
 from gpsample.question import goals
 from gpsample.question.constraints import Constraint
 from gpsample.question.inputs import Choice, Fidelity, Integer, Levels, Real
 from gpsample.question.space import Space
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
-_LATER = {Kriging: "warp", Real: "step", Integer: "step", Choice: "former", Constraint: "cheap"}
+_LATER = {
+    Kriging: ["warp", "window"],
+    Real: ["step"],
+    Integer: ["step"],
+    Choice: ["former"],
+    Constraint: ["cheap"],
+}
 
 
 class NotStoredError(InputError):
@@ -23,7 +30,7 @@ class NotStoredError(InputError):
 @cache
 def _classes() -> dict[str, type]:
     exported = [*vars(goals).values(), *vars(strategies).values()]
-    kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, *exported]
+    kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, Rational, *exported]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
 
 
@@ -42,8 +49,7 @@ def encode(value: Any) -> Any:
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
     if isinstance(value, Constraint) and not isinstance(value.quantity, str):
         fields["cheap"] = None
-    if (later := _LATER.get(kind)) and not fields[later]:
-        del fields[later]
+    fields = {k: v for k, v in fields.items() if k not in _LATER.get(kind, ()) or v}
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from gpsample.core import limits, options
 from gpsample.core.arrays import computing
-from gpsample.core.errors import InputError
+from gpsample.core.errors import InputError, warn
 from gpsample.models.catalogue import as_surrogate
+from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.optimiser import StartError, WarmStart
 from gpsample.models.kriging.settings import Kriging
+from gpsample.models.kriging.window import window_notice
 from gpsample.models.surrogate import Model, Surrogate
 from gpsample.question.constraints import ConstraintsLike
 from gpsample.question.goals import Approximate, Goal
@@ -36,7 +38,8 @@ from gpsample.strategies.optimum.direct import Direct
 from gpsample_kernels.streams import Stream
 
 _RESTART_GROWTH = 1.25  # of the samples, after which fresh starts and the other kernels are tried
-_FOR_LEARNING = Kriging("any", nugget="evident", robust=True)
+_FOR_LEARNING = Kriging("any", nugget="evident", robust=True, window="auto")
+_PLAIN = Kriging(window="auto")
 _FLEXIBLE: dict[str, Any] = {"kernel": "flexible", "warp": "auto"}
 
 
@@ -63,6 +66,7 @@ class Sampler:
     _refit_at: float = field(default=0, init=False)
     _restart_at: float = field(default=0, init=False)
     _used: Model | WarmStart | None = field(default=None, init=False)
+    _windowed: bool = field(default=False, init=False)
     _latest: tuple[Observed, Model] | None = field(default=None, init=False)
 
     @classmethod
@@ -91,7 +95,7 @@ class Sampler:
             allowed = Domain(rules, stream) if candidates is None else Pool(rules, candidates)
         chosen.check(rules)
         if surrogate is None:
-            surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else Kriging()
+            surrogate = _FOR_LEARNING if isinstance(goal, Approximate) else _PLAIN
             surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
         if space.fidelity is not None:
@@ -223,6 +227,7 @@ class Sampler:
                 self._used, self._fits, self._refit_at, self._restart_at = None, 0, 0, 0
                 model = self._fit(self._screened(observed))
             self._latest = observed, model
+            self._note_window(model)
         return self._latest[1]
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -244,6 +249,20 @@ class Sampler:
                 self._used = WarmStart(
                     tensors["optima"], tensors["choice"], tensors.get("warp_choice")
                 )
+
+    def check_size(self, models: int, samples: int, gradients: bool) -> None:
+        """Refuse so many `models`, if they could not be fitted to so many `samples`."""
+        plain = not gradients and self.allowed.rules.space.fidelity is None
+        settings, dim = self.surrogate, self.allowed.dim
+        exact = not (isinstance(settings, Kriging) and settings.window_for(samples, dim, plain))
+        limits.require_model(models, samples, self.seeds.device, exact)
+
+    def _note_window(self, model: Model) -> None:
+        """Say, once, that the model has taken a window which the user did not ask for."""
+        if isinstance(model, KrigingModel) and model.window and not self._windowed:
+            self._windowed = True
+            if model.window != getattr(self.surrogate, "window", None):
+                warn(window_notice(model.samples.y.shape[-1], model.window))
 
     @property
     def _warps(self) -> bool:

@@ -295,6 +295,10 @@ class Study(Findings):
         """How many of `count` more points there are. Only a finite space runs out."""
         return self._room(self._holding(fixed)[0], count)
 
+    def check_size(self, samples: int, gradients: bool = False) -> None:
+        """Refuse now if the model could not be fitted to so many `samples`."""
+        self._sampler.check_size(1, samples, gradients)
+
     def check_gradients(self) -> None:
         """Raise an `InputError` if the study's settings cannot use gradients."""
         self._sampler.check_gradients()

@@ -47,6 +47,17 @@ def radial(a: Tensor, b: Tensor, profile: Profile, exact: bool = False) -> Tenso
     return _Radial.apply(a, b, profile, exact or profile is exponential)
 
 
+def radial_matrix(z: Tensor, profile: Profile) -> Tensor:
+    """`radial(z, z)` without autograd."""
+    if matrix := fused.kernel("matrix", z):
+        return matrix(z, kinds_of(profile, z))
+    return profile(_squared_within(z, profile), False)[0]
+
+
+def _squared_within(z: Tensor, profile: Profile) -> Tensor:
+    return exact_distances(z, z).square_() if profile is exponential else squared_distances(z, z)
+
+
 class Linearised(NamedTuple):
     """A correlation matrix [..., n, n], and its derivatives in k parameters."""
 
@@ -63,8 +74,7 @@ def radial_linearised(z: Tensor, profile: Profile) -> Linearised:
     if (matrix := fused.kernel("matrix", z)) and (contraction := fused.kernel("contraction", z)):
         contract = partial(contraction, z, kinds := kinds_of(profile, z))
         return Linearised(matrix(z, kinds), lambda g: contract(g).sum(-2), lambda w: contract(w.mT))
-    squared = exact_distances(z, z).square_() if profile is exponential else squared_distances(z, z)
-    value, decay = profile(squared, True)
+    value, decay = profile(_squared_within(z, profile), True)
     assert decay is not None
 
     def pullback(grad: Tensor) -> Tensor:

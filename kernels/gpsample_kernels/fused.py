@@ -14,7 +14,8 @@ from torch import Tensor
 from gpsample_kernels.profiles import KINDS
 from gpsample_kernels.streams import Stream
 
-NAMES = ("matrix", "contraction", "mean", "nearest")
+NAMES = ("matrix", "contraction", "mean", "nearest", "block_minima")
+BLOCK = 32  # samples that a kernel takes at once
 _MOST_INPUTS = 32  # beyond this a matrix product is the faster way to the distances
 
 
@@ -42,14 +43,24 @@ class Plain:
         """Which [..., m] of those `b` [..., n, d] that are `usable` is nearest to each of `a`."""
         return _squared(a, b).where(usable[..., None, :], torch.inf).argmin(-1)
 
+    @staticmethod
+    def block_minima(a: Tensor, b: Tensor) -> Tensor:
+        """The least squared distance [..., m, ⌈n/BLOCK⌉] from each of `a` to each block of `b`."""
+        return torch.stack([block.amin(-1) for block in _squared(a, b).split(BLOCK, -1)], -1)
+
 
 def kernel(name: str, points: Tensor) -> Callable[..., Tensor] | None:
     """The fused function `name` for `points` [..., d], or None where torch is to do the work."""
-    if not (points.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"):
+    if not (points.is_cuda or interpreted()):
         return None
     if points.shape[-1] > _MOST_INPUTS or not enabled():
         return None
     return _checked(name, points.device, points.dtype)
+
+
+def interpreted() -> bool:
+    """Whether the kernels run on the CPU too."""
+    return os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def enabled() -> bool:
@@ -69,6 +80,7 @@ def fault(
         "contraction": [(z, kinds, weights), (z, kinds, weights[:, :1])],
         "mean": [(a[0], z, kinds, weights[:, 0])],
         "nearest": [(a, z, weights[:, 0] >= weights[:, 0, :1])],
+        "block_minima": [(a, z), (a, z[0])],
     }
     tolerance = 1e-11 if dtype == torch.float64 else 1e-3
     try:

@@ -74,6 +74,7 @@ def information(
     variance: Tensor,
     count: Tensor | None,
     scatter: Tensor | None = None,
+    pooled: Callable[[Tensor], Tensor] = lambda values: values,
 ) -> Tensor:
     """The average information [..., p, p] (Gilmour et al. 1995): near the likelihood's curvature.
 
@@ -83,6 +84,7 @@ def information(
     Args:
         count: None if σ² was not concentrated out, in which case the residual stays in P.
         scatter: The part [...] of the misfit that repeats add, which falls with the last parameter.
+        pooled: Averages over the batch entries that share one σ².
     """
     white, variance = gls.whiten(solution.factor, pushed), variance[..., None, None]
     spent = gls.whiten(solution.trend_factor, solution.white_terms.mT @ white)
@@ -91,7 +93,7 @@ def information(
         total[..., -1, -1] += scatter
         along[..., 0, -1] += scatter
     if count is not None:
-        spent = torch.cat([spent, along / (count[..., None, None] * variance).sqrt()], -2)
+        spent = torch.cat([spent, pooled(along) / (count[..., None, None] * variance).sqrt()], -2)
     return total.sub_(spent.mT @ spent).div_(2 * variance)
 
 

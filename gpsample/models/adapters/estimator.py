@@ -1,8 +1,7 @@
 """Any object with scikit-learn's `fit` and `predict` as a study's surrogate."""
 
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,10 +9,8 @@ from torch import Tensor
 
 from gpsample.core.arrays import CPU, as_tensor
 from gpsample.core.errors import InputError
+from gpsample.models.adapters.mean_only import MeanOnly
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
-from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.settings import Kriging
-from gpsample.models.surrogate import Prediction
 from gpsample.question.cheap import differenced
 
 
@@ -31,38 +28,19 @@ class EstimatorSurrogate(UnbatchedSurrogate):
             native.set_params(**{k: 0 for k in unseeded if k.endswith("random_state")})
         shift, scale = y.mean().item(), y.std(correction=0).item() or 1.0
         native.fit(x.to(CPU, copy=True).numpy(), ((y - shift) / scale).to(CPU).numpy())
-        return _Fitted(native, shift, scale, x, y)
+        return MeanOnly(native, _Mean(native, shift, scale), x, y)
 
 
 @dataclass(frozen=True)
-class _Fitted(Single):
-    """The mean is the estimator's. Its uncertainty is Kriging's, fitted only if that is needed."""
+class _Mean:
+    """The estimator's prediction in the outputs' units, with a gradient by differences."""
 
     native: Any
     shift: float
     scale: float
-    x: Tensor
-    y: Tensor
-    conditioned: KrigingModel | None = None
 
-    @cached_property
-    def kriging(self) -> KrigingModel:
-        return self.conditioned or Kriging().fit(self.x, self.y, warn=False)
-
-    def mean(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> Tensor:
         return differenced(self._call, x) if x.requires_grad else self._call(x)
-
-    def noise_std(self, like: Tensor) -> Tensor:
-        return self.kriging.noise_std
-
-    def moments(self, x: Tensor) -> Prediction:
-        return Prediction(self.mean(x), self.kriging.moments(x).std)
-
-    def covariance(self, x: Tensor, other: Tensor) -> Tensor:
-        return self.kriging.covariance(x, other)
-
-    def condition(self, x: Tensor, y: Tensor) -> Single:
-        return replace(self, conditioned=self.kriging.condition(x, y))
 
     def _call(self, x: Tensor) -> Tensor:
         rows = x.detach().reshape(-1, x.shape[-1]).to(CPU, copy=True)

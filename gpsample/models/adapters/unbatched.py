@@ -1,4 +1,4 @@
-"""Surrogates from other libraries, which are fitted and asked one batch entry at a time."""
+"""Surrogates, as from other libraries, that are fitted and asked one batch entry at a time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.core.arrays import Values, as_tensor
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.data import read_pairs, read_points
 from gpsample.models.placement import at_home, home_for, on_query_device
 from gpsample.models.surrogate import Prediction
 from gpsample.question.space import Space
@@ -60,7 +62,7 @@ class Unbatched:
 
     @property
     def native(self) -> Any:
-        """The other library's own model, of the unit cube."""
+        """The other library's own model, or the `Ratio`; in a study, of the unit cube."""
         return self.entries.item().native
 
     @property
@@ -122,9 +124,9 @@ class Unbatched:
         return replace(self, entries=entries, x=self.x[index], y=self.y[index])
 
     def _read(self, x: Values) -> Tensor:
-        if self.space is None:
-            return as_tensor(x, "x", self.x.device)
-        return self.space.to_unit(self.space.read(x, device=self.x.device))
+        if self.space is not None:
+            return self.space.to_unit(self.space.read(x, device=self.x.device))
+        return read_points(as_tensor(x, "x", self.x.device), self.batch_shape, self.x.shape[-1])
 
     def _each(self, function: Callable[..., Any], *matrices: Tensor) -> list[Any]:
         if not self.batch_shape:
@@ -143,9 +145,11 @@ class UnbatchedSurrogate(ABC):
     def fit_one(self, x: Tensor, y: Tensor) -> Single:
         """The model of `x` [n, d] and `y` [n]."""
 
-    def fit(self, x: Tensor, y: Tensor, *, mask: Tensor, **_: Any) -> Unbatched:
-        """A model for each entry of `y` [..., n], from the samples that `mask` keeps."""
-        x = x.expand(*y.shape, -1)
+    def fit(self, x: Values, y: Values, *, mask: Values | None = None, **_: Any) -> Unbatched:
+        """A model for each entry of `y` [..., n], from the rows of `x` that `mask` keeps."""
+        x, y, mask = read_pairs(as_tensor(x, "x").detach(), y, mask)
+        if not mask.any(-1).all():
+            raise InputError("mask must keep at least one sample in each batch entry.")
         entries = np.empty(y.shape[:-1], dtype=object)
         for index in np.ndindex(entries.shape):
             entries[index] = self.fit_one(x[index][mask[index]], y[index][mask[index]])

@@ -31,7 +31,7 @@ from gpsample.models.kriging.warps import Warp
 from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.space import Space
 
-FORMAT = 3
+FORMAT = 4
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
 _KINDS = {
     "Real": Real,
@@ -56,11 +56,12 @@ class Stored(NamedTuple):
     optima: Tensor
     choice: Tensor
     variance: Tensor
-    level: Tensor  # the trend's coefficients
+    level: Tensor | None  # the trend's coefficients, unless each window has its own
     warp: Warp | None
     warp_choice: Tensor | None
     widening: Tensor | None
     noise_surface: "Stored | None"
+    window: int | None
 
 
 def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
@@ -132,6 +133,7 @@ def _described(model: Stored) -> dict[str, Any]:
         raise InputError("A model with a gpytorch kernel cannot be saved, as a file holds no code.")
     entry = {"kernel": kernel, "trend": model.samples.trend.degree, "robust": model.robust}
     entry |= {"rounded": model.samples.rounded, "levels": model.samples.trend.levels}
+    entry["window"] = model.window
     if model.noise_surface is not None:
         entry["noise_surface"] = _described(model.noise_surface)
     if model.space is None:
@@ -148,7 +150,7 @@ def _described_input(entry: Input) -> dict[str, Any]:
 def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     """A file of format 1 has no warp, no widening and nothing about noise or rows.
 
-    One of format 2 has no derivatives and no levels.
+    One of format 2 has no derivatives and no levels, and one of format 3 no window.
     """
 
     def group(kind: Any, prefix: str, **more: Any) -> Any:
@@ -157,7 +159,7 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
 
     parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:-1])
     trend = Trend(entry["trend"], *parts, levels=entry.get("levels", 1))  # type: ignore[arg-type,misc]
-    tensors = dict.fromkeys(["mask", "levels", "inherited"]) | tensors | {"trend": trend}
+    tensors = dict.fromkeys(["mask", "levels", "inherited", "level"]) | tensors | {"trend": trend}
     tensors["derivatives"] = group(Derivatives, "derivatives_")
     tensors["noise"] = group(Noise, "noise_")
     tensors["rows"] = group(Rows, "rows_", noise=group(Noise, "rows_noise_"))
@@ -176,4 +178,5 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
         *(tensors[name] for name in Stored._fields[4:10]),
         *(group(Warp, "warp_"), tensors.get("warp_choice"), tensors.get("widening")),
         surface and _read(surface, _under(tensors, "noise_surface.")),
+        entry.get("window"),
     )  # type: ignore[call-arg]

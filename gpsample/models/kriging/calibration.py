@@ -4,6 +4,7 @@ from torch import Tensor
 
 from gpsample.models.kriging.flexible import is_anova
 from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.window import CHECKED
 
 _OPTIMISM = 4  # how much wider an interval must be, per hyperparameter for each sample
 
@@ -14,10 +15,11 @@ def widening(model: KrigingModel) -> Tensor:
     Those errors flatter the model, as its hyperparameters were fitted to the very samples that are
     left out. That grows with the number of hyperparameters for each sample.
     """
-    system, dim = model.samples.system(), model.samples.x.shape[-1]
-    error, relative = model.samples.leave_one_out(model.solution)
+    system, dim = model.process.system, model.samples.x.shape[-1]
+    error, relative = model.process.leave_one_out(CHECKED)
+    count = model.samples.count.clamp_max(CHECKED) if model.window else model.samples.count
     squares = (error.square() / relative).nan_to_num(0, 0).sum(-1)
-    size = (squares / (model.samples.count * model.variance)).sqrt().clamp(0.5, 3)
+    size = (squares / (count * model.variance)).sqrt().clamp(0.5, 3)
     anova = is_anova(model.theta) & (model.theta.shape[-1] == 5 * dim + 1)
     share = ((dim * (1 + 2 * anova) + 2) / system.count).clamp_max(0.25)
     return (size * (1 + _OPTIMISM * share)).where(~model.samples.flat, 1)

@@ -50,10 +50,12 @@ class Data(NamedTuple):
         x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
         y = y.detach().where(used, y.detach().gather(-1, first))
         std = None if noise is None else read_noise(noise, y.shape, x.device)
-        data = cls(x, y, used, std, None).regrouped()
-        n = (used if data.designs is None else data.designs.mask).shape[-1]
-        limits.require_model(y.shape[:-1].numel(), n, x.device)
-        return data
+        return cls(x, y, used, std, None).regrouped()
+
+    @property
+    def distinct(self) -> int:
+        """How many designs there are, in the batch entry that has most."""
+        return (self.used if self.designs is None else self.designs.mask).shape[-1]
 
     def with_gradients(self, gradients: Tensor, focus: Focus | None) -> "Data":
         """With the most useful of `gradients` [..., r, d]."""
@@ -114,3 +116,15 @@ def read_pairs(
     require_finite(x.where(used[..., None], 0), "x")
     require_finite(y.where(used, 0)[..., None], "y")
     return x, y, used
+
+
+def read_points(x: Tensor, batch: tuple[int, ...], dim: int) -> Tensor:
+    """`x` as points [..., m, d] at which to ask a model of this `batch` shape."""
+    if x.ndim < 2 and (dim == 1 or x.numel() == dim):
+        x = x.reshape(-1, dim)
+    pairs = zip(reversed(x.shape[:-2]), reversed(batch), strict=False)
+    if x.ndim < 2 or x.shape[-1] != dim or any(a != b and 1 not in (a, b) for a, b in pairs):
+        wanted = ", ".join(map(str, [*batch, "m", dim]))
+        raise InputError(f"x must have shape [{wanted}], or broadcast to it, not {[*x.shape]}.")
+    require_finite(x, "x")
+    return x

@@ -15,7 +15,7 @@ from gpsample.core.arrays import coarsened, map_tensors
 from gpsample.models.kriging import loss
 from gpsample.models.kriging.flexible import Anova
 from gpsample.models.kriging.kernels import PRIOR_VARIANCE, Box, Family
-from gpsample.models.kriging.system import System
+from gpsample.models.kriging.system import System, spread_rows
 from gpsample_kernels import lbfgsb, newton
 from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.streams import Stream
@@ -39,8 +39,10 @@ class Search:
     rounds: int | None = None  # of a climb at most, in place of the optimiser's own limit
 
     @classmethod
-    def over(cls, family: Family, objective: str, system: System, box: Box) -> "Search":
-        """Flatten any batch shape into one dimension."""
+    def over(
+        cls, family: Family, objective: str, system: System, box: Box, most: int | None = None
+    ) -> "Search":
+        """Flatten any batch shape into one dimension, and keep the `most` samples that pay."""
         rank = system.count.ndim
 
         def flatten(field: Tensor) -> Tensor:
@@ -50,7 +52,7 @@ class Search:
         if system.warps is not None:
             system = system._replace(warps=map_tensors(partial(coarsened, bits=34), system.warps))
         search = cls(family, objective, map_tensors(flatten, system), map_tensors(flatten, box))
-        return search.on_at_most(family.most_searched)
+        return search.on_at_most(most or family.most_searched)
 
     def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
@@ -107,13 +109,16 @@ class Search:
         return [-1, *(place - 1 - self.system.has_known_noise for place in self.family.nuggets)]
 
     def subset(self, size: int) -> "Search":
-        mask = self.system.mask
-        rows = spread_rows(torch.ones_like(self.system.y).bool() if mask is None else mask, size)
+        rows = spread_rows(self.system.used, size)
         # Without the prior a subset often rules an input out, on a plateau with no way back.
         box = self.box._replace(
             precision=self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
         )
         return replace(self, system=self.system.subset(rows), box=box)
+
+    def merit(self, system: System, parameters: Tensor, order: int) -> list[Tensor]:
+        """As in `loss`, for e of the data sets."""
+        return loss.merit(self.objective, self.family, system, parameters, order)
 
     def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
         """The loss [e] of `parameters` [e, p] for the flat (g, v) indices `variant` [e].
@@ -121,7 +126,8 @@ class Search:
         Its gradient follows if `order` is at least 1, and its curvature if it is 2.
         """
         n, dim = self.system.x.shape[-2:]
-        rows = chunk_rows(n * n * (dim if isinstance(self.family, Anova) else 1), variant.device)
+        numbers = self.system.y[0].numel() * n * (dim if isinstance(self.family, Anova) else 1)
+        rows = chunk_rows(numbers, variant.device)
 
         def work(piece: slice) -> tuple[Tensor, ...]:
             return self._penalised(parameters[piece], variant[piece], order)
@@ -134,7 +140,7 @@ class Search:
         system = map_tensors(lambda field: field.index_select(0, data_set), self.system)
         centre = self.box.centre.flatten(0, 1).index_select(0, variant)
         precision = self.box.precision.flatten(0, 1).index_select(0, variant)
-        merit, *slopes = loss.merit(self.objective, self.family, system, parameters, order)
+        merit, *slopes = self.merit(system, parameters, order)
         offset = parameters - centre
         gradient = offset * precision
         value = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
@@ -196,13 +202,6 @@ class Search:
             parameters = lowered.where(harmless[..., None], parameters)
             losses = loss.where(harmless, losses)
         return parameters, losses
-
-
-def spread_rows(used: Tensor, size: int) -> Tensor:
-    """`size` rows [..., size], those that are `used` [..., n] first."""
-    # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
-    order = (torch.ones_like(used).cumsum(-1).double() * (math.sqrt(5) - 1) / 2).frac()
-    return (order + ~used).topk(size, largest=False).indices
 
 
 def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:

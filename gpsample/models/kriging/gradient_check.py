@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.fitting import spread_rows
 from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.kriging.system import spread_rows
 
 _MOST_SAMPLES, _MOST_CHECKED, _MOST_ROWS, _MOST_INPUTS = 300, 40, 400, 50
 _STEP = 1e-3  # of the differences, as a share of an input's span

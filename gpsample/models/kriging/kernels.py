@@ -64,6 +64,10 @@ class Family(ABC):
         """The samples' correlation matrix, as `linearised` gives it."""
         return self.linearised(x, theta).matrix
 
+    def size(self, x: Tensor, theta: Tensor) -> Tensor:
+        """The size [...] of its values at `x`: 1 for a correlation, any for a user's kernel."""
+        return self.diagonal(x, theta).detach().amax(-1)
+
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
         """The samples' correlation matrix, and its derivatives in the first of `theta`, or all."""
         with torch.inference_mode(False), torch.enable_grad():
@@ -128,6 +132,9 @@ class Radial(Family):
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return correlations.radial(*_scaled(a, b, theta), self.profile, exact)
 
+    def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
+        return correlations.radial_matrix(_scaled(x, x, theta)[0], self.profile)
+
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
         return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile)
 
@@ -157,12 +164,11 @@ class Either(Family):
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return correlations.radial(*_scaled(a, b, theta), self.profile_for(theta), exact)
 
+    def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
+        return correlations.radial_matrix(_scaled(x, x, theta)[0], self._cheapest(x, theta))
+
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
-        # A race soon leaves one kind, and large matrices repay the look.
-        family = self.narrowed(theta) if x.shape[-2] > 64 and x.is_cpu else self
-        if family is not self:
-            return family.linearised(x, theta)
-        return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile_for(theta))
+        return correlations.radial_linearised(_scaled(x, x, theta)[0], self._cheapest(x, theta))
 
     def scores(self, width: int) -> bool:
         return width <= MOST_SCORED
@@ -185,6 +191,11 @@ class Either(Family):
     def profile_for(self, theta: Tensor) -> profiles.Profile:
         return profiles.Mixed(theta[..., -1].detach(), len(self.members))
 
+    def _cheapest(self, x: Tensor, theta: Tensor) -> profiles.Profile:
+        # A race soon leaves one kind, and large matrices repay the look.
+        family = self.narrowed(theta) if x.shape[-2] > 64 and x.is_cpu else self
+        return family.profile if isinstance(family, Radial) else self.profile_for(theta)
+
 
 @dataclass(frozen=True)
 class PowerExponential(Family):
@@ -192,6 +203,9 @@ class PowerExponential(Family):
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return correlations.power_exponential(*_scaled(a, b, theta), theta[..., a.shape[-1] :])
+
+    def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self(x, x, theta)
 
     def names(self, theta: Tensor) -> list[str]:
         return ["power-exponential"] * theta[..., 0].numel()

@@ -169,7 +169,7 @@ class LevelFit:
         rest = data._replace(y=data.y - slope[..., None] * mean, inherited=inherited)
         model = self.fit_level(rest, warm, True)
         mean = mean if data.designs is None else mean.gather(-1, data.designs.first)
-        pull = (model.solution.weights[..., 0] * mean).sum(-1)
+        pull = (model.exact.solution.weights[..., 0] * mean).sum(-1)
         linked = Level.of(
             model, slope + width * pull / (model.variance * model.samples.scale[..., 0])
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample.models.kriging.kernels import Family
 from gpsample.models.kriging.system import System
+from gpsample.models.kriging.variogram import matched
 from gpsample_kernels import gls, likelihood
 
 
@@ -33,7 +34,7 @@ class Parameters(NamedTuple):
 def merit(
     objective: str, family: Family, system: System, vector: Tensor, order: int
 ) -> list[Tensor]:
-    """The log-likelihood or the leave-one-out accuracy [e] of the parameters `vector` [e, p].
+    """The log-likelihood [e], or an `objective` on its scale, of the parameters `vector` [e, p].
 
     Its gradient follows if `order` is at least 1, and its negated curvature if that is 2.
     """
@@ -47,6 +48,9 @@ def merit(
         value, by_matrix, fit = likelihood.loo_accuracy(
             matrix, system.terms, system.y, system.count, order > 0
         )
+        scatter = None
+    elif objective == "variogram":
+        value, by_matrix, _ = matched(matrix, system, order > 0)
         scatter = None
     else:
         value, fit, scatter, _ = _likelihood(matrix, system, at)
@@ -64,6 +68,8 @@ def merit(
         by_noise = [(by_diagonal * fitted).sum(-1)]
     if scatter is not None:
         by_noise[0] += 0.5 * (scatter / sigma2 - (system.results - system.count))
+    if objective != "likelihood":
+        return [value, _joined(pullback(by_matrix), by_noise, theta)]
     pushed = [fit.weights[..., 0] * fitted]
     if variance is not None:
         by_variance, column = 0.5 * (fit.misfit / variance - system.results), system.y
@@ -82,7 +88,11 @@ def merit(
     columns = _joined(push(fit.weights), pushed, theta)
     columns = columns if system.mask is None else columns * system.mask[..., None]
     count = system.results if variance is None else None
-    return [value, gradient, likelihood.information(fit, columns, sigma2, count, scatter)]
+    return [
+        value,
+        gradient,
+        likelihood.information(fit, columns, sigma2, count, scatter, system.pooled),
+    ]
 
 
 def likeliest_warp(family: Family, system: System, vector: Tensor) -> Tensor:
@@ -116,6 +126,7 @@ def _likelihood(
     if scatter is not None:
         scatter = (scatter if best is None else scatter.gather(-1, best))[:, 0]
         fit = fit._replace(misfit=fit.misfit + scatter)
+    fit = fit._replace(misfit=system.pooled(fit.misfit))
     if at.variance is None:
         value = likelihood.concentrated(fit, count)
     else:

@@ -2,8 +2,7 @@
 
 import html
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -11,25 +10,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import Values, as_tensor, map_tensors, require_finite
+from gpsample.core import limits, options
+from gpsample.core.arrays import Values, as_tensor, computing, map_tensors
 from gpsample.core.errors import InputError
-from gpsample.models.kriging import archive
-from gpsample.models.kriging.data import read_pairs
+from gpsample.models.kriging import archive, exact
+from gpsample.models.kriging.data import read_pairs, read_points
+from gpsample.models.kriging.exact import Exact
 from gpsample.models.kriging.kernels import Family
 from gpsample.models.kriging.repeats import Noise
 from gpsample.models.kriging.samples import Samples
-from gpsample.models.kriging.system import System
+from gpsample.models.kriging.variogram import Variogram
 from gpsample.models.kriging.warps import Warp
+from gpsample.models.kriging.window import Window
+from gpsample.models.kriging.window_fitting import pooled_variance
 from gpsample.models.placement import at_home, home_for, on_query_device
 from gpsample.models.surrogate import Prediction
 from gpsample.question.space import Space
 from gpsample_kernels import gls, likelihood
-from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
-from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
-from gpsample_kernels.prediction import Predictor
+from gpsample_kernels.cholesky import jittered_cholesky
+from gpsample_kernels.neighbours import Neighbours
 from gpsample_kernels.streams import Stream
-from gpsample_kernels.threads import threads_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +48,7 @@ class KrigingModel:
     nugget: Tensor
     jitter: Tensor
     samples: Samples
-    solution: gls.Solution
+    solution: gls.Solution | Neighbours  # the factorisation, or what finds each point's window
     variance: Tensor  # σ² [...] of the standardised outputs
     optima: Tensor  # [..., v, p]: where the search ended for each variant, for a warm start
     choice: Tensor  # [...]: the variant in use
@@ -70,22 +70,58 @@ class KrigingModel:
         optima: Tensor,
         choice: Tensor,
         variance: Tensor | None = None,
+        window: int | None = None,
     ) -> "KrigingModel":
-        """The model of `samples` at the given hyperparameters. By default σ² is the likeliest."""
+        """The model of `samples` at the given hyperparameters. By default σ² is the likeliest.
+
+        With a `window`, nothing is factorised until a point is asked for.
+        """
         system = samples.system()
-        matrix = system.with_noise(family(system.x, system.x, theta, exact=True), nugget, variance)
-        factor, jitter = jittered_cholesky(matrix, _size(family, samples.x, theta))
-        solution = gls.solve(factor, system.terms, system.y)
+        solution: gls.Solution | Neighbours
+        if window is None:
+            solution, jitter = exact.solve(family, theta, nugget, variance, system)
+        else:
+            lengthscale, jitter = theta[..., : samples.x.shape[-1]].exp(), torch.zeros_like(nugget)
+            solution = Neighbours.among(samples.x, samples.mask, lengthscale, window)
         if variance is None:
-            whole = _with_scatter(solution, system, nugget)
+            if isinstance(solution, Neighbours):
+                variance = pooled_variance(family, theta, nugget, samples, solution.count)
+            else:
+                whole = system.with_scatter(solution, nugget)
+                variance = likelihood.process_variance(whole, system.results)
             # Outputs that never vary say nothing of how much they might, so assume their own size.
-            variance = likelihood.process_variance(whole, system.results).where(~samples.flat, 1)
+            variance = variance.where(~samples.flat, 1)
         return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
 
     def with_median_level(self) -> "KrigingModel":
         """This model with its constant trend at the level that most of the function has."""
+        if isinstance(self.solution, Neighbours):  # each window has a level of its own
+            return self
         level = gls.median_level(self.solution, self.variance.sqrt())
         return replace(self, solution=gls.with_level(self.solution, level), robust=True)
+
+    @property
+    def window(self) -> int | None:
+        """How many samples each prediction is made from; None if from all."""
+        return self.solution.count if isinstance(self.solution, Neighbours) else None
+
+    @cached_property
+    def process(self) -> Exact | Window:
+        """The Gaussian process of the latent outputs, which does the work."""
+        if self.warp is not None:
+            return self.latent.process
+        if isinstance(self.solution, Neighbours):
+            return Window(*self._shared, self.solution)
+        return Exact(*self._shared, self.solution)
+
+    @cached_property
+    def exact(self) -> Exact:
+        """The same, with no window. That may take long, or be refused for its size."""
+        if isinstance(self.process, Exact):
+            return self.process
+        limits.require_exact(self.batch_shape.numel(), self.samples.y.shape[-1], self.device)
+        found = self.family, self.theta, self.nugget, self.variance, self.process.system
+        return Exact(*self._shared, exact.solve(*found)[0])
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -178,17 +214,11 @@ class KrigingModel:
     def log_likelihood(self) -> Tensor:
         """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`.
 
-        It is that of every result in its own units, so with the warp's Jacobian.
+        It is that of every result in its own units, so with the warp's Jacobian. Under a window it
+        is that of the exact model with the same hyperparameters.
         """
-        system, rows = self.samples.system(), self.samples.rows
-        whole, count = _with_scatter(self.solution, system, self.nugget), system.results
-        if system.has_known_noise:
-            value = likelihood.at_variance(whole, count, self.variance)
-        else:
-            value = likelihood.concentrated(whole, count)
-        value = value - count * self.samples.scale[..., 0].log()
-        if rows is not None:
-            value = value + rows.constant.sum(-1) - 0.5 * (count - system.count).xlogy(self.nugget)
+        count = self.process.system.results
+        value = self.exact.log_likelihood - count * self.samples.scale[..., 0].log()
         if (slopes := self.samples.derivatives) is not None:
             at = self._unwarped(self.samples.y.gather(-1, slopes.sample))
             stretch = self.samples.span.gather(-1, slopes.axis).log()
@@ -203,13 +233,7 @@ class KrigingModel:
 
         A gain of up to ½ in log-likelihood counts as none: one free parameter gains that by chance.
         """
-        system, factor = self.samples.system(), self.solution.factor
-        identity = torch.diag_embed(torch.ones_like(factor[..., 0]))
-        plateau = likelihood.concentrated(gls.solve(identity, system.terms, system.y), system.count)
-        gain = likelihood.concentrated(self.solution, system.count) - plateau
-        # With a sample or two to spare, or outputs that the trend explains, there is no question.
-        unexplained = plateau < 15 * system.count
-        return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
+        return self.process.uninformative
 
     @on_query_device
     def predict(self, x: Values) -> Prediction:
@@ -219,50 +243,44 @@ class KrigingModel:
         """
         if self.warp is not None:
             return self.warp.back(self.latent.predict(x))
-        points, n = self._read(x), self.samples.x.shape[-2]
-        moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
-        if self._predictor and n > 256 and points.shape[-2] > 8 * n and not points.requires_grad:
-            moments = self._predictor.for_many().moments
-        return Prediction(*self._in_chunks(moments, points))
+        return self.process.predict(self._read(x))
 
     @on_query_device
     def interval(self, x: Values, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends [..., m] between which the noise-free output lies with probability `level`."""
+        return self.predict_with_interval(x, level)[2:]
+
+    @on_query_device
+    def predict_with_interval(
+        self, x: Values, level: float = 0.95
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What `predict` and `interval` give, in the time of one of them."""
         if not 0 < options.real(level, "level") < 1:
             raise InputError(f"level is a probability and must lie between 0 and 1, not {level}.")
-        (mean, std), z = self.latent.predict(x), NormalDist().inv_cdf(0.5 + level / 2)
-        return self._unwarped(mean - z * std), self._unwarped(mean + z * std)
+        latent, z = self.latent.predict(x), NormalDist().inv_cdf(0.5 + level / 2)
+        low, high = (self._unwarped(latent.mean + side * latent.std) for side in (-z, z))
+        mean, std = latent if self.warp is None else self.warp.back(latent)
+        return mean, std, low, high
 
     @on_query_device
     def predict_mean(self, x: Values) -> Tensor:
-        """The mean alone [..., m], which costs n operations a point instead of n²."""
-
-        def mean(chunk: Tensor) -> tuple[Tensor]:
-            if self._predictor is None or chunk.requires_grad:
-                return (self._mean(*self.relate(chunk)),)
-            return (self._predictor.mean(chunk),)
-
-        return self._unwarped(self._in_chunks(mean, self._read(x), at_least=1)[0])
+        """The mean alone [..., m], which costs the exact model n operations instead of n²."""
+        return self._unwarped(self.process.mean(self._read(x)))
 
     @property
     @at_home
     def largest_std(self) -> Tensor:
         """[...], a std that no prediction exceeds; infinite where no such bound is known."""
-        if self._predictor is None or self.warp is not None or self.samples.noise is not None:
+        radial = isinstance(self.process, Exact) and self.process.is_radial
+        if not radial or self.warp is not None or self.samples.noise is not None:
             return torch.full_like(self.variance, math.inf)
         # Kriging does no worse than copying one sample.
         return self.spread * (2 + self.nugget + self.jitter).sqrt()
 
     def moments(self, x: Tensor) -> Prediction:
         """`predict` for inner loops: no checks, no chunks and no change of units for `x`."""
-        if self.warp is not None:
-            return self.warp.back(self.latent.moments(x))
-        if self._predictor is not None and x.ndim <= self.theta.ndim + 1:
-            return Prediction(*self._predictor.moments(x))
-        cross, terms = self.relate(x)
-        prior = self.family.diagonal(x, self.theta)
-        relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
-        return Prediction(self._mean(cross, terms), relative.sqrt() * self.spread[..., None])
+        latent = self.process.moments(x)
+        return latent if self.warp is None else self.warp.back(latent)
 
     @on_query_device
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
@@ -273,39 +291,7 @@ class KrigingModel:
             one, two = (ratio.to(self.device) for ratio in ratios)
             return self.latent.covariance(x, other) * one[..., None] * two[..., None, :]
         a = self._read(x)
-        b = a if other is None else self._read(other)
-        explained_a, trend_a = spread = gls.spread(self.solution, *self.relate(a))
-        explained_b, trend_b = spread if b is a else gls.spread(self.solution, *self.relate(b))
-        prior = self.family(a, b, self.theta, exact=True)
-        relative = prior - explained_a.mT @ explained_b + trend_a.mT @ trend_b
-        return relative * self.spread[..., None, None].square()
-
-    def covariance_with(self, points: Tensor) -> Callable[[Tensor], Tensor]:
-        """The latent `covariance` with fixed `points` for inner loops, as `moments` is."""
-        explained, trend = gls.spread(self.solution, *self.relate(points))
-        unit = self.spread[..., None, None].square()
-
-        def covariance(x: Tensor) -> Tensor:
-            own, own_trend = gls.spread(self.solution, *self.relate(x))
-            prior = self.family(x, points, self.theta)
-            return (prior - own.mT @ explained + own_trend.mT @ trend) * unit
-
-        return covariance
-
-    def covariance_around(self, x: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """The latent means of k points [b, m, k, d] for each of `x`, and their covariances."""
-        explained, trend = (f[..., None] for f in gls.spread(self.solution, *self.relate(x)))
-
-        def moments(points: Tensor) -> tuple[Tensor, Tensor]:
-            related, sizes = self.relate(points.flatten(1, 2)), points.shape[1:3]
-            own, own_trend = (f.unflatten(-1, sizes) for f in gls.spread(self.solution, *related))
-            prior = self.family(x.movedim(1, 0)[:, :, None], points.movedim(1, 0), self.theta)
-            relative = prior[:, :, 0].movedim(0, 1) - (own * explained).sum(1)
-            relative = relative + (own_trend * trend).sum(1)
-            mean = self._mean(*related).unflatten(-1, sizes)
-            return mean, relative * self.spread[:, None, None].square()
-
-        return moments
+        return self.process.covariance(a, a if other is None else self._read(other))
 
     @on_query_device
     def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
@@ -313,32 +299,49 @@ class KrigingModel:
         if self.warp is not None:
             return self.warp.inverse(self.latent.sample(x, count, seed))
         mean, sigma = self.predict_mean(x), self.spread[..., None]
-        size = _size(self.family, self.samples.x, self.theta)
-        factor, _ = jittered_cholesky(self.covariance(x) / sigma[..., None].square(), size)
+        relative = self.covariance(x) / sigma[..., None].square()
+        factor, _ = jittered_cholesky(relative, self.process.size)
         seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=mean.device)
         normal = Stream.from_seeds(seeds).normal(*mean.shape, options.whole(count, "count"))
         return mean + sigma * (factor @ normal).movedim(-1, 0)
 
     @at_home
-    def loo(self, *, strict: bool = True) -> Prediction:
+    def loo(self, *, strict: bool = True, most: int | None = None) -> Prediction:
         """Each sample as predicted from the others, in closed form: mean and std [..., n].
 
         A design is left out with all its repeats, levels and derivatives. As in `predict`, the std
         leaves out the noise. A masked sample gets NaN. So does an entry with too few, which is an
-        error if `strict`.
+        error if `strict`. Under a window each sample costs a prediction, and there the `most`
+        limits them to so many, spread over the rows; the others get NaN.
         """
         if self.warp is not None:
-            return self.warp.back(self.latent.loo(strict=strict))
-        system = self.samples.system()
+            return self.warp.back(self.latent.loo(strict=strict, most=most))
+        system = self.process.system
         enough = self.samples.count[..., None] > system.terms.shape[-1]
         if strict and not enough.all():
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
-        error, relative = self.samples.leave_one_out(self.solution)
+        error, relative = self.process.leave_one_out(most)
         noise = system.diagonal(self.nugget, self.variance)[..., -error.shape[-1] :]
         noise = noise + self.jitter[..., None]
         std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self.spread[..., None]
         mean = self.samples.y - error * self.samples.scale
         return Prediction(*(self.samples.by_row(f.where(enough, math.nan)) for f in (mean, std)))
+
+    @at_home
+    def variogram(self, bins: int = 15) -> Variogram:
+        """The experimental variogram of one batch entry's latent outputs, beside the model's.
+
+        It takes 2,000 of the samples at most.
+        """
+        if self.batch_shape:
+            raise InputError("Each batch entry has its own variogram; take one, as in model[0].")
+        if self.samples.levels is not None or self.samples.derivatives is not None:
+            raise InputError("A model with gradients or several fidelities has no one variogram.")
+        named = self.family.parameters(self.theta, self.samples.x.shape[-1])
+        if self.samples.count < 3 or "lengthscale" not in named:
+            raise InputError("A variogram needs three samples, and a kernel with lengthscales.")
+        with computing():
+            return Variogram.of(self.process, named["lengthscale"], options.whole(bins, "bins"))
 
     def condition(self, x: Values, y: Values) -> "KrigingModel":
         """The model that has also seen `x` [..., m, d] and `y` [..., m], in O(n²m).
@@ -346,16 +349,11 @@ class KrigingModel:
         The trend is estimated again; the kernel, the warp, the nugget and σ stay as they are.
         """
         x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
-        cross, _ = self.relate(x, exact=True)
         y = y if self.warp is None else self.warp(y)
-        noise, unit = self._new_noise(x, y), self._sigma[..., None].square()
-        diagonal = noise.variance(self.nugget[..., None], unit) + self.jitter[..., None]
-        corner = add_diagonal(self.family(x, x, self.theta, exact=True), diagonal)
-        size = _size(self.family, x, self.theta)
-        factor, extra = extend_cholesky(self.solution.factor, cross, corner, size)
-        samples = self.samples.extended(x, y, noise)
-        system = samples.system()
-        solution = gls.solve(factor, system.terms, system.y)
+        samples = self.samples.extended(x, y, noise := self._new_noise(x, y))
+        if isinstance(self.solution, Neighbours):
+            return replace(self, samples=samples, solution=self.solution.extended(x))
+        solution, extra = self.exact.extended(x, noise, samples)
         if self.robust:
             solution = gls.with_level(solution, self.solution.coefficients)
         return replace(self, samples=samples, solution=solution, jitter=self.jitter + extra)
@@ -381,7 +379,8 @@ class KrigingModel:
 
     def to_stored(self) -> archive.Stored:
         """What a file keeps: all but the factorisation."""
-        own: dict[str, Any] = vars(self) | {"level": self.solution.coefficients}
+        own: dict[str, Any] = vars(self) | {"window": self.window}
+        own["level"] = None if self.window else self.exact.solution.coefficients
         own["noise_surface"] = self.noise_surface and self.noise_surface.to_stored()
         return archive.Stored(*(own[name] for name in archive.Stored._fields))
 
@@ -389,9 +388,9 @@ class KrigingModel:
     def from_stored(cls, kept: archive.Stored) -> "KrigingModel":
         """The model that `to_stored` came from."""
         found = kept.theta, kept.nugget, kept.samples, kept.optima, kept.choice, kept.variance
-        model = cls.factorise(kept.family, *found)
-        if kept.robust:
-            model = replace(model, solution=gls.with_level(model.solution, kept.level))
+        model = cls.factorise(kept.family, *found, kept.window)
+        if kept.robust and kept.level is not None:
+            model = replace(model, solution=gls.with_level(model.exact.solution, kept.level))
         rest = {n: getattr(kept, n) for n in ("space", "robust", "warp", "warp_choice", "widening")}
         surface = kept.noise_surface and cls.from_stored(kept.noise_surface)
         surface = surface and replace(surface, home=None)
@@ -411,11 +410,12 @@ class KrigingModel:
 
     def __repr__(self) -> str:
         n, dim = self.samples.x.shape[-2], self.lengthscale.shape[-1]
+        sizes = f"n={n}, d={dim}" + f", window={self.window}" * bool(self.window)
         if self.batch_shape:
-            return f"KrigingModel(batch={list(self.batch_shape)}, n={n}, d={dim})"
+            return f"KrigingModel(batch={list(self.batch_shape)}, {sizes})"
         warp = f"warp={self.transform()!r}, " * (self.warp is not None)
         noise = self.noise_std.item()
-        return f"KrigingModel(kernel={self.kernel!r}, {warp}n={n}, d={dim}, noise_std={noise:.3g})"
+        return f"KrigingModel(kernel={self.kernel!r}, {warp}{sizes}, noise_std={noise:.3g})"
 
     def _repr_html_(self) -> str:
         lines = [repr(self)]
@@ -424,34 +424,29 @@ class KrigingModel:
             names = self.space.names if self.space else [f"x{i + 1}" for i in range(len(lengths))]
             pairs = [f"{name} {length:.3g}" for name, length in zip(names, lengths, strict=True)]
             lines.append(f"Lengthscales: {', '.join(pairs[:20])}{' …' * (len(pairs) > 20)}")
-            lines.append(f"σ = {self.process_std:.3g}, log-likelihood {self.log_likelihood:.1f}")
+            lines.append(f"σ = {self.process_std:.3g}")
+            lines[-1] += "" if self.window else f", log-likelihood {self.log_likelihood:.1f}"
         return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
 
     def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """The correlations of `x` with the samples, and its trend terms."""
-        rows, mask = self.samples.tagged
-        cross = self.family(x, rows, self.theta, exact)
-        return cross if mask is None else cross * mask[..., None, :], self.samples.trend(x)
-
-    @cached_property
-    def _predictor(self) -> Predictor | None:
-        """The fast path. It takes a constant trend, and has no gradient in the model itself."""
-        profile, samples = self.family.profile_for(self.theta), self.samples
-        fixed = (
-            not self.solution.weights.requires_grad and self.theta.shape[:-1] == self.batch_shape
-        )
-        if profile is None or samples.trend.degree > 0 or not fixed:
-            return None
-        lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
-        units = samples.shift, samples.scale, self.spread[..., None]
-        return Predictor.of(profile, samples.x, samples.mask, lengthscale, self.solution, units)
+        return self.exact.relate(x, exact)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_predictor", "latent", "_in_place")
-        }
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def _shared(self) -> tuple[Family, Tensor, Tensor, Tensor, Samples, Tensor, Tensor]:
+        """The fields of a `Process`."""
+        return (
+            self.family,
+            self.theta,
+            self.nugget,
+            self.jitter,
+            self.samples,
+            self.variance,
+            self.spread,
+        )
 
     @property
     def _sigma(self) -> Tensor:
@@ -489,10 +484,6 @@ class KrigingModel:
         at = self.samples.results.nanmedian(-1, keepdim=True).values if at is None else at
         return std / self.warp.log_slope(self.warp.inverse(at)).exp()
 
-    def _mean(self, cross: Tensor, terms: Tensor) -> Tensor:
-        standardised = gls.mean(self.solution, cross, terms)
-        return torch.addcmul(self.samples.shift, self.samples.scale, standardised)
-
     def _read(self, x: Values) -> Tensor:
         device, dim = self.device, self.samples.x.shape[-1]
         if self.space is not None:
@@ -500,40 +491,4 @@ class KrigingModel:
             x = x if self.samples.levels is None else self.space.with_level(x, own)
         x = as_tensor(x, "x", device)
         dim += self.samples.levels is not None and x.ndim > 1 and x.shape[-1] == dim + 1
-        if x.ndim < 2 and (dim == 1 or x.numel() == dim):
-            x = x.reshape(-1, dim)
-        pairs = zip(reversed(x.shape[:-2]), reversed(self.batch_shape), strict=False)
-        if x.ndim < 2 or x.shape[-1] != dim or any(a != b and 1 not in (a, b) for a, b in pairs):
-            wanted = ", ".join(map(str, [*self.batch_shape, "m", dim]))
-            raise InputError(f"x must have shape [{wanted}], or broadcast to it, not {[*x.shape]}.")
-        require_finite(x, "x")
-        return x
-
-    def _in_chunks(
-        self, function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, at_least: int = 1024
-    ) -> tuple[Tensor, ...]:
-        n = self.solution.factor.shape[-1]
-        # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
-        extra = max(0, x.ndim - 2 - len(self.batch_shape))
-        ahead, behind = list(range(extra)), list(range(-1 - extra, -1))
-        folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
-        entries = common_shape(folded.shape[:-2], self.batch_shape).numel()
-        rows = chunk_rows(entries * n, x.device, at_least=min(n, at_least))
-        with threads_for(entries * n * min(n, folded.shape[-2])):
-            results = map_rows(function, folded, rows)
-        shape = (*x.shape[:extra], x.shape[-2])
-        return tuple(result.unflatten(-1, shape).movedim(behind, ahead) for result in results)
-
-
-def _size(family: Family, x: Tensor, theta: Tensor) -> Tensor:
-    """The size [...] of the kernel's values: 1 for a correlation, anything for a user's kernel."""
-    return family.diagonal(x, theta).detach().amax(-1)
-
-
-def _with_scatter(solution: gls.Solution, system: System, nugget: Tensor) -> gls.Solution:
-    """`solution`, with the scatter of the repeats in its misfit."""
-    if system.scatter is None:
-        return solution
-    return solution._replace(
-        misfit=solution.misfit + system.scatter.sum(-1) / nugget.clamp_min(1e-300)
-    )
+        return read_points(x, self.batch_shape, dim)

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 
-from gpsample.models.kriging.fitting import spread_rows
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.samples import Samples
+from gpsample.models.kriging.system import spread_rows
+from gpsample_kernels.distances import take_rows
 
 _FEWEST = 5  # designs with repeats that differ
-_SEARCHED = 190  # designs that settle the hyperparameters
+_SEARCHED, _MOST = 190, 1000  # designs that settle the hyperparameters, and that the surface keeps
 
 
 def has_repeats(samples: Samples) -> torch.Tensor:
@@ -31,10 +33,13 @@ def noise_surface(samples: Samples, fit: Callable[..., KrigingModel]) -> Kriging
     told, half = (samples.rows.scatter > 0) & mapped, samples.rows.spare.clamp_min(1) / 2
     log_variance = ((samples.rows.scatter / 2).log() - half.digamma()).where(told, 0)
     error = half.polygamma(1).sqrt()
-    x, mask, rows = samples.x, told | ~mapped, spread_rows(told, min(_SEARCHED, told.shape[-1]))
-    y, some, std = (field.gather(-1, rows) for field in (log_variance, mask, error))
-    start = fit(x.take_along_dim(rows[..., None], -2), y, mask=some, noise=std, warn=False)
-    model = fit(x, log_variance, mask=mask, noise=error, warn=False, start=start, optimize=False)
+
+    def fitted_to(most: int, **more: Any) -> KrigingModel:
+        rows = spread_rows(told, min(most, told.shape[-1]))
+        y, mask, std = (field.gather(-1, rows) for field in (log_variance, told | ~mapped, error))
+        return fit(take_rows(samples.x, rows), y, mask=mask, noise=std, warn=False, **more)
+
+    model = fitted_to(_MOST, start=fitted_to(_SEARCHED), optimize=False)
     used = torch.ones_like(told) if samples.mask is None else samples.mask
     each = model.predict_mean(samples.x).where(used, -torch.inf)
     level = each.logsumexp(-1, keepdim=True) - used.sum(-1, keepdim=True).to(each).log()

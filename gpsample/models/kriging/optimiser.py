@@ -15,6 +15,7 @@ from gpsample.models.kriging.loss import Parameters
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.samples import Samples
 from gpsample.models.kriging.system import Warped
+from gpsample.models.kriging.window_fitting import WindowSearch
 
 
 class WarmStart(NamedTuple):
@@ -30,10 +31,11 @@ class StartError(InputError):
 
 
 class Optimiser(NamedTuple):
-    """Two settings of `Kriging`. The letters are v variants of the kernel and p parameters."""
+    """Some settings of `Kriging`. The letters are v variants of the kernel and p parameters."""
 
     objective: str
     starts: int
+    window: int | None = None
 
     def follow(
         self,
@@ -47,8 +49,8 @@ class Optimiser(NamedTuple):
         index = start.choice[..., None, None].expand_as(warm[..., :1, :])
         own = Box(*(field.gather(-2, index) for field in box))
         used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
-        search = Search.over(used, self.objective, samples.system(), own)
-        moved, loss = _runner(family, search).follow(warm.gather(-2, index).view_as(search.box.low))
+        search = self._search(family, used, samples, own)
+        moved, loss = search.follow(warm.gather(-2, index).view(-1, 1, warm.shape[-1]))
         optima = warm.scatter(-2, index, moved.view_as(index))
         if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
             return optima, start.choice
@@ -66,9 +68,8 @@ class Optimiser(NamedTuple):
         """Each variant's best parameters [..., v, p], and the best variant [...], or −1."""
         if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
             return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
-        search = Search.over(family, self.objective, samples.system()._replace(warps=warps), box)
-        optima, loss = _runner(family, search).run(
-            self.starts, warm if warm is None else warm.view_as(search.box.low)
+        optima, loss = self._search(family, family, samples, box, warps).run(
+            self.starts, warm if warm is None else warm.view(-1, *warm.shape[-2:])
         )
         least, choice = loss.view(box.low.shape[:-1]).min(-1)
         failed = ~least.isfinite() & ~samples.flat
@@ -79,9 +80,16 @@ class Optimiser(NamedTuple):
         optima = fallback.where(failed[..., None, None], optima.view_as(box.low))
         return optima, choice.masked_fill(failed, -1)
 
-
-def _runner(family: Family, search: Search) -> Search | FlexibleSearch:
-    return FlexibleSearch(search) if family is FLEXIBLE else search
+    def _search(
+        self, family: Family, used: Family, samples: Samples, box: Box, warps: Warped | None = None
+    ) -> Search | FlexibleSearch | WindowSearch:
+        """The search among the variants `used` of the `family`."""
+        system = samples.system()._replace(warps=warps)
+        if self.window is not None and self.objective != "variogram":
+            whole = Search.over(used, self.objective, system, box, most=system.y.shape[-1])
+            return WindowSearch(whole, self.window, samples.trend.degree)
+        search = Search.over(used, self.objective, system, box)
+        return FlexibleSearch(search) if family is FLEXIBLE else search
 
 
 def warm_start(start: KrigingModel | WarmStart, box: Box) -> Tensor:

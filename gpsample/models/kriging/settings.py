@@ -7,13 +7,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpsample.core import errors, options
+from gpsample.core import errors, limits, options
 from gpsample.core.arrays import CPU, Values, as_tensor, computing
 from gpsample.core.errors import InputError, unknown
 from gpsample.models.kriging import flexible
 from gpsample.models.kriging.calibration import widening
 from gpsample.models.kriging.data import Data
-from gpsample.models.kriging.fitting import Search, spread_rows
+from gpsample.models.kriging.fitting import Search
 from gpsample.models.kriging.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.gradients import Enhanced, read_gradients
@@ -24,26 +24,22 @@ from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.noise import has_repeats, noise_surface
 from gpsample.models.kriging.optimiser import Optimiser, StartError, WarmStart, warm_start
 from gpsample.models.kriging.outputs import Outputs
+from gpsample.models.kriging.ranges import Ranges
 from gpsample.models.kriging.samples import Samples
-from gpsample.models.kriging.system import LEAST_TO_FACTORISE
+from gpsample.models.kriging.system import spread_rows
 from gpsample.models.kriging.trends import DEGREES, term_count
+from gpsample.models.kriging.variogram import sill
 from gpsample.models.kriging.warps import Focus
+from gpsample.models.kriging.window import window_notice
 from gpsample.question.space import Space
 from gpsample_kernels.threads import threads_for
 
 KERNELS = [*FAMILIES, "flexible"]
-_OBJECTIVES = ("likelihood", "loo")
+_OBJECTIVES = ("likelihood", "loo", "variogram")
 
-# Per sample. With less, the likelihood is not smooth. The flexible kernel takes less all the same,
-# as its fits of smooth functions are limited by nothing else.
-_LEAST_FITTED_NUGGET = 1e-13
-_LARGEST_NUGGET = 1e3
-_PILOT = 90  # results from which a warp is chosen, where that must come first
+_PILOT, _WINDOW_PILOT = 90, 300  # results from which a warp is chosen, where that must come first
 _CLEARLY = 1.25  # leave-one-out flatters the richer model, so its RMSE must be lower by this factor
-# Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood
-# to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
-_NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
-_DISCREPANCY_PRECISION = 0.05  # on ln σ² of a level's δ, which a few results could drive to nothing
+_USUAL_WINDOW = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +55,17 @@ class Kriging:
         nugget: The noise variance as a share of the process variance. "auto" fits it, "evident"
             does so with a prior that favours none, and 0 interpolates with the least jitter.
         lengthscale: Fixes the lengthscales: a number or [..., d], in the inputs' own units.
-        objective: "likelihood" to maximise it, or "loo" to minimise the leave-one-out error.
+        objective: "likelihood" to maximise it, "loo" to minimise the leave-one-out error, or
+            "variogram" to match the experimental variogram by least squares.
         prior: Whether to add the lengthscale prior of Hvarfner et al. (2024) to the objective.
             "auto" does so while there are fewer than ten samples per input.
         starts: The number of starting points that are optimised together.
         robust: Whether a constant trend is a median, not a least-squares mean. Far from the samples
             the model then returns to the level of a flat background, whatever peaks stand on it.
         warp: "auto" models a power or a logarithm of the outputs, if that is clearly likelier.
+        window: Makes each prediction from so many samples, the nearest in lengthscales. "auto"
+            takes 100 beyond 5,000 samples, where the exact model gets slow; None only beyond
+            20,000, where it is refused.
     """
 
     kernel: Any = "auto"
@@ -78,6 +78,7 @@ class Kriging:
     starts: int = 3
     robust: bool = False
     warp: Literal["auto"] | None = None
+    window: int | Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, str):
@@ -102,8 +103,17 @@ class Kriging:
             raise InputError(f"warp must be 'auto' or None, not {self.warp!r}.")
         if self.warp and self.objective != "likelihood":
             raise InputError("warp='auto' chooses by the likelihood, so it needs that objective.")
+        if self.objective == "variogram" and self.kernel == "flexible":
+            raise InputError("A variogram needs a stationary kernel, so not the flexible one.")
         if self.kernel == "flexible" and self.lengthscale is not None:
             raise InputError("lengthscale cannot be fixed with the flexible kernel; name another.")
+        if self.window not in (None, "auto"):
+            size = options.whole(
+                self.window, "window, if not 'auto' or None,", 3, limits.MOST_WINDOW
+            )
+            object.__setattr__(self, "window", size)
+            if not isinstance(self.kernel, str):
+                raise InputError("A window needs a built-in kernel, whose lengthscales it goes by.")
 
     def fit(
         self,
@@ -159,12 +169,19 @@ class Kriging:
                 f"An interpolating model cannot use repeated points ({repeats} here), so their "
                 "outputs are averaged; use nugget='auto' to treat the differences as noise."
             )
+        size = self.window_for(
+            data.distinct, data.x.shape[-1], gradients is None and levels is None
+        )
+        limits.require_model(data.y.shape[:-1].numel(), data.distinct, data.x.device, size is None)
+        if warn and size and self.window is None:
+            errors.warn(window_notice(data.distinct, size))
+        settled = self if size == self.window else replace(self, window=size)
         with threads_for(data.y.numel() * data.y.shape[-1]):
             if data.levels is not None and level_count is not None:
-                return self._fit_levels(data, level_count, focus, start, optimize, restart)
-            model = self._fit(data, focus, start, optimize, restart)
-            if optimize and (restart or start is None):
-                model = self._or_plainer(model, data, focus)
+                return settled._fit_levels(data, level_count, focus, start, optimize, restart)
+            model = settled._fit(data, focus, start, optimize, restart)
+            if optimize and (restart or start is None) and size is None:
+                model = settled._or_plainer(model, data, focus)
         if warn and self.lengthscale is None and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
@@ -178,16 +195,34 @@ class Kriging:
         """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
         return term_count(DEGREES[self.trend], dim)
 
+    def window_for(self, samples: int, dim: int, plain: bool = True) -> int | None:
+        """The window for so many distinct `samples`; `plain` ones have no gradients or levels."""
+        terms = self.fewest_samples(dim)
+        if isinstance(self.window, int):
+            if self.window <= terms:
+                raise InputError(
+                    f"The trend has {terms} terms in {dim} inputs, which a window of {self.window} "
+                    "samples cannot fit; widen it, or choose a simpler trend."
+                )
+            return self.window if samples > self.window else None
+        most = limits.SLOW_EXACT if self.window == "auto" else limits.MOST_EXACT
+        possible = plain and isinstance(self.kernel, str) and 2 * terms <= limits.MOST_WINDOW
+        return max(_USUAL_WINDOW, 2 * terms) if possible and samples > most else None
+
     def check_gradients(self) -> None:
         """Refuse settings that cannot take gradients."""
         Enhanced.named(self.kernel)
         if self.objective != "likelihood":
             raise InputError("Gradients need objective='likelihood'.")
+        if isinstance(self.window, int):
+            raise InputError("Gradients cannot be used with a moving window; leave out window=.")
 
     def check_levels(self, with_gradients: bool = False) -> None:
         """Refuse settings that cannot take several fidelities."""
         if with_gradients:
             raise InputError("Gradients cannot be used together with several fidelities.")
+        if isinstance(self.window, int):
+            raise InputError("Several fidelities cannot have a moving window; leave out window=.")
         if self.kernel not in KERNELS or (self.trend, self.objective) != ("constant", "likelihood"):
             raise InputError(
                 "Several fidelities need a built-in kernel, the constant trend and the likelihood."
@@ -238,17 +273,21 @@ class Kriging:
             kept = None if optimize and restart else start
             outputs = self._outputs(data, focus, kept)
             samples, family = outputs.samples, self._family(data)
-            box, optimiser = self._box(family, samples), Optimiser(self.objective, self.starts)
+            box, optimiser = (
+                self._box(family, samples),
+                Optimiser(self.objective, self.starts, self._size),
+            )
+            warped = outputs.warped if kept is None and self.window is None else None
             warm = None if start is None else warm_start(start, box)
             if start is not None and not optimize:
                 optima, choice = start.optima, start.choice
             elif start is not None and warm is not None and not restart:
                 optima, choice = optimiser.follow(start, family, samples, box, warm)
             else:
-                optima, choice = optimiser.search(family, samples, box, warm, outputs.warped)
+                optima, choice = optimiser.search(family, samples, box, warm, warped)
             choice = choice.where(choice >= 0, 0 if start is None else start.choice)
             chosen = optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
-            if kept is None and (warped := outputs.warped) is not None:
+            if warped is not None:
                 search = Search.over(
                     family, "likelihood", samples.system()._replace(warps=warped), box
                 )
@@ -262,7 +301,9 @@ class Kriging:
         if self.lengthscale is not None:  # put back the user's tensor, so that gradients reach it
             fixed = self._log_lengthscale(samples)
             theta = torch.cat([fixed, theta[..., fixed.shape[-1] :]], -1)
-        found = theta, nugget, samples, optima, choice, variance
+        if self.objective == "variogram":
+            variance = sill(family, theta, nugget, samples)
+        found = theta, nugget, samples, optima, choice, variance, self._size
         model = KrigingModel.factorise(family.narrowed(theta), *found)
         model = model.with_median_level() if self.robust else model
         if self.kernel == "flexible":
@@ -319,6 +360,8 @@ class Kriging:
             if kept.warp_choice is None:
                 raise StartError("start must be a model that was fitted with warp='auto' too.")
             outputs = outputs.choosing(kept.warp_choice)
+        elif self.warp and self.window:
+            outputs = outputs.choosing(self._pilot_warp(data, focus, _WINDOW_PILOT))
         elif self.warp and uneven.any():
             # The noise's pattern depends on the warp, so here that is chosen first.
             outputs = outputs.choosing(self._pilot_warp(data, focus) * uneven, only=uneven)
@@ -328,13 +371,13 @@ class Kriging:
             outputs, noise_surface=noise_surface(outputs.samples, Kriging("matern52", starts=1).fit)
         )
 
-    def _pilot_warp(self, data: Data, focus: Focus | None) -> Tensor:
+    def _pilot_warp(self, data: Data, focus: Focus | None, size: int = _PILOT) -> Tensor:
         """The likeliest warp [...] for a plain model of some of the more precise results."""
         used = data.used
         if data.std is not None:
             usual = data.std.where(used, math.nan).nanmedian(-1, keepdim=True).values
             used = used & ~(data.std > usual)
-        rows = spread_rows(used, min(_PILOT, used.shape[-1]))
+        rows = spread_rows(used, min(size, used.shape[-1]))
         x, y = data.x.take_along_dim(rows[..., None], -2), data.y.gather(-1, rows)
         pilot = Kriging("matern52", warp="auto", starts=2)
         choice = pilot.fit(x, y, mask=used.gather(-1, rows), warn=False, focus=focus).warp_choice
@@ -345,6 +388,8 @@ class Kriging:
         x = data.x
         if data.derivatives is not None:
             return Enhanced.named(self.kernel)
+        if self.kernel == "flexible" and self.window:  # a window is too small to show structure
+            return flexible.STATIONARY
         if self.kernel == "flexible":
             return FLEXIBLE if x.shape[-1] <= flexible.MOST_INPUTS else FAMILIES["auto"]
         if isinstance(self.kernel, str):
@@ -368,37 +413,11 @@ class Kriging:
             ) from None
 
     def _box(self, family: Family, samples: Samples) -> Box:
-        system, (least_x, most_x) = samples.system(), samples.x.aminmax(dim=-2)
-        count, dim = system.count[..., None], samples.x.shape[-1]
-        box = family.box(samples.span, (least_x + most_x) / 2)
-        box = box.append(0, -20, 30) if system.has_known_noise else box  # ln σ²
-        if isinstance(self.nugget, str):
-            floor = LEAST_TO_FACTORISE if self.kernel == "flexible" else _LEAST_FITTED_NUGGET
-            box = box.append(least := (floor * count).log(), least, math.log(_LARGEST_NUGGET))
-        else:
-            least = (LEAST_TO_FACTORISE * count).clamp_min(self.nugget).log()
-            box = box.append(least, least, least)
+        fixed = None if self.lengthscale is None else self._log_lengthscale(samples)
+        ranges = Ranges(self.nugget, self.prior, self.kernel == "flexible", self._size, fixed)
+        return ranges.box(family, samples)
 
-        centre, pinned = (
-            box.centre.clone(),
-            samples.flat[..., None, None].expand_as(box.low).clone(),
-        )
-        if self.lengthscale is not None:
-            centre[..., :dim] = self._log_lengthscale(samples)[..., None, :]
-            pinned[..., :dim] = True
-        with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
-        low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
-        precision = box.precision * with_prior
-        if family is FLEXIBLE:  # the ANOVA kernel has too many parameters to do without
-            precision[..., RADIAL_VARIANTS:, :] = box.precision[..., RADIAL_VARIANTS:, :]
-        precision[..., -1] = (
-            _NOISE_PRECISION
-            if self.nugget == "evident"
-            else _FLEXIBLE_PRECISION * (self.kernel == "flexible")
-        )
-        for place in family.nuggets:  # they have the range and the prior of the values' own
-            for field in centre, low, high, precision:
-                field[..., place - 1 - system.has_known_noise] = field[..., -1]
-        if system.inherited is not None:
-            precision[..., -2] = _DISCREPANCY_PRECISION
-        return Box(centre, low, high, precision, box.is_length)
+    @property
+    def _size(self) -> int | None:
+        """The window, once `fit` has settled it."""
+        return self.window if isinstance(self.window, int) else None

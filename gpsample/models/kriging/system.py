@@ -1,17 +1,20 @@
 """The linear system of a fit, as the likelihood sees it."""
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from gpsample.core.arrays import (
-    map_tensors,
-)
+from gpsample.core.arrays import map_tensors
 from gpsample.models.kriging.repeats import Noise
+from gpsample_kernels import gls
+from gpsample_kernels.distances import take_rows
 
 # Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
 # needs this much on the diagonal, per sample, to factorise at all.
 LEAST_TO_FACTORISE = 4e-15
+_OF_EACH_SAMPLE = "y", "mask", "noise", "scatter", "spare"
 
 
 class Warped(NamedTuple):
@@ -36,11 +39,30 @@ class System(NamedTuple):
     spare: Tensor | None = None  # [..., n]
     warps: Warped | None = None  # to choose from, in place of `y`
     inherited: Tensor | None = None  # [..., n, n]; see Data
+    pool: int = 1  # so many batch entries in a row share one σ²
+
+    @property
+    def used(self) -> Tensor:
+        """[..., n], true for the samples that are not masked."""
+        return torch.ones_like(self.y, dtype=torch.bool) if self.mask is None else self.mask
 
     @property
     def results(self) -> Tensor:
         """How many results [...] there are, with the repeats."""
-        return self.count if self.spare is None else self.count + self.spare.sum(-1)
+        return self.pooled(self.count if self.spare is None else self.count + self.spare.sum(-1))
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """`values` [e, ...], each replaced by the mean of those that share its σ²."""
+        if self.pool == 1:
+            return values
+        return values.unflatten(0, (-1, self.pool)).mean(1).repeat_interleave(self.pool, 0)
+
+    def with_scatter(self, solution: gls.Solution, nugget: Tensor) -> gls.Solution:
+        """`solution`, with the scatter of the repeats in its misfit."""
+        if self.scatter is None:
+            return solution
+        scatter = self.scatter.sum(-1) / nugget.clamp_min(1e-300)
+        return solution._replace(misfit=solution.misfit + scatter)
 
     @property
     def has_known_noise(self) -> bool:
@@ -82,14 +104,32 @@ class System(NamedTuple):
             return field.take_along_dim(rows if field.ndim == rows.ndim else rows[..., None, :], -1)
 
         x, terms = (field.take_along_dim(rows[..., None], -2) for field in (self.x, self.terms))
-        each = {name: getattr(self, name) for name in ("y", "mask", "noise", "scatter", "spare")}
-        each = {name: map_tensors(taken, field) for name, field in each.items()}
+        each = {name: map_tensors(taken, getattr(self, name)) for name in _OF_EACH_SAMPLE}
         if self.inherited is not None:
             each["inherited"] = block(self.inherited, rows)
         if (warps := self.warps) is not None:
             scatter, jacobian = map_tensors(taken, warps.scatter), taken(warps.log_jacobian)
             warps = Warped(taken(warps.y), scatter, jacobian, warps.penalty)
         return System(x, terms, count=self.count.clamp_max(rows.shape[-1]), warps=warps, **each)
+
+    def blocks(self, rows: Tensor) -> "System":
+        """A system [..., m] for each row of samples in `rows` [..., m, w], with no trend terms."""
+        flat, sizes = rows.flatten(-2), rows.shape[-2:]
+
+        def taken(field: Tensor) -> Tensor:
+            return field.expand(*flat.shape[:-1], -1).gather(-1, flat).unflatten(-1, sizes)
+
+        x = take_rows(self.x, flat).unflatten(-2, sizes)
+        each = {name: map_tensors(taken, getattr(self, name)) for name in _OF_EACH_SAMPLE}
+        local = System(x, x[..., :0], count=self.count, **each)
+        return local._replace(count=local.used.sum(-1).to(x))
+
+
+def spread_rows(used: Tensor, size: int) -> Tensor:
+    """`size` rows [..., size], those that are `used` [..., n] first."""
+    # Golden-ratio order spreads the choice over the rows without falling into step with a grid.
+    order = (torch.ones_like(used).cumsum(-1).double() * (math.sqrt(5) - 1) / 2).frac()
+    return (order + ~used).topk(size, largest=False).indices
 
 
 def block(matrix: Tensor, rows: Tensor) -> Tensor:

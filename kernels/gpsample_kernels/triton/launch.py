@@ -8,9 +8,11 @@ import triton
 from torch import Tensor
 
 from gpsample_kernels.chunks import common_shape
+from gpsample_kernels.fused import BLOCK
 from gpsample_kernels.triton import programs
 
-BLOCKS = {"BM": 64, "BN": 32}
+BLOCKS = {"BM": 64, "BN": BLOCK}
+_MOST_COLUMNS = 1024  # instances that share the samples, so that a few points too fill a GPU
 
 
 def matrix(z: Tensor, kinds: Tensor) -> Tensor:
@@ -47,6 +49,15 @@ def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
     out = a.new_empty(*batch, m, dtype=torch.long)
     tensors = _laid(a, batch, 2), _laid(b, batch, 2), _laid(usable.byte(), batch, 1)
     _run(programs.nearest[_grid(batch, m),], *tensors, out, m, *b.shape[-2:])
+    return out
+
+
+def block_minima(a: Tensor, b: Tensor) -> Tensor:
+    """See `fused.Plain`."""
+    batch, m = common_shape(a.shape[:-2], b.shape[:-2]), a.shape[-2]
+    out = a.new_empty(*batch, m, blocks := triton.cdiv(b.shape[-2], BLOCK))
+    grid = _grid(batch, m), min(blocks, _MOST_COLUMNS)
+    _run(programs.block_minima[grid], _laid(a, batch, 2), _laid(b, batch, 2), out, m, *b.shape[-2:])
     return out
 
 

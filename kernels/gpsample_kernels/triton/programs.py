@@ -151,3 +151,17 @@ def nearest(
         place = tl.where(low < least, first + where, place)
         least = tl.minimum(low, least)
     tl.store(out + entry * m + i, place, i < m)
+
+
+@triton.jit
+def block_minima(
+    a: tensor, b: tensor, out: tensor, m: int, n: int, D: constexpr, BM: constexpr, BN: constexpr
+) -> None:
+    """out[i, k] = the least ‖aᵢ − bⱼ‖² among the k-th BN of the samples."""
+    entry, i = _rows(m, BM)
+    blocks = tl.cdiv(n, BN)
+    for block in range(tl.program_id(1), blocks, tl.num_programs(1)):
+        j = block * BN + tl.arange(0, BN)
+        squared = _squared(a + entry * m * D, b + entry * n * D, i, j, m, n, D)
+        least = tl.min(tl.where((j < n)[None, :], squared, float("inf")), 1)
+        tl.store(out + (entry * m + i) * blocks + block, least, i < m)
