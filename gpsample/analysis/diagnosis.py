@@ -8,7 +8,7 @@ from torch import Tensor
 from gpsample.core.arrays import CPU
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.warps import Z95
-from gpsample.models.kriging.window import CHECKED
+from gpsample.models.kriging.window import CHECKED, telling_rows
 from gpsample.models.surrogate import Model, Prediction
 
 
@@ -37,8 +37,12 @@ class Diagnosis:
         """
         noise = model.noise_std
         if isinstance(model, KrigingModel):
-            (mean, std), warp = model.latent.loo(strict=False, most=CHECKED), model.warp
-            y, std = y.to(mean), std.hypot(model.latent.noise_of_results())
+            rows = telling_rows(y.isfinite(), CHECKED if model.window else len(y))
+            (mean, std), warp = model.latent.loo(strict=False, rows=rows), model.warp
+            y, std = (
+                y[rows].to(mean),
+                std.hypot(model.latent.noise_of_results()[rows.to(std.device)]),
+            )
             if (samples := model.samples).levels is not None:
                 y = y.where(
                     samples.by_row(samples.levels).to(y) == samples.trend.levels - 1, torch.nan

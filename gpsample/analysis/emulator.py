@@ -154,7 +154,10 @@ class Emulator:
 
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the first."""
-        return sobol_indices(partial(self._median, self._name(output)), self.space)
+        name = self._name(output)
+        return sobol_indices(
+            partial(self._median, name), self.space, bool(self.models[name].window)
+        )
 
     def summary(self) -> pd.DataFrame:
         """A row per output and measure, and for the Sobol indices per input."""

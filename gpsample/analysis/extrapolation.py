@@ -1,11 +1,11 @@
 """Whether points lie so far from a model's samples that its predictions there are guesses."""
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample_kernels.distances import nearest_distance, nearest_few
+from gpsample_kernels.distances import MOST_PAIRED
+from gpsample_kernels.neighbours import Neighbours
 
 _FAR = 2  # times the furthest that a sample is from the others
 _TIED = 0.25  # of an input's std: the error below which it is nearly a function of the others
@@ -14,13 +14,16 @@ _MOST_TIED = 30  # inputs, among which that is looked for
 
 def extrapolated(x: Tensor, samples: Tensor) -> Tensor:
     """[m], true for those of `x` [m, d] that are unlike the `samples` [n, d], both in the cube."""
-    samples = samples.unique(dim=0)
+    samples = samples.new_tensor(np.unique(samples.numpy(), axis=0))  # far quicker than torch's
     low, high = samples.aminmax(dim=0)
     beyond = ((x < low - 1e-7) | (x > high + 1e-7)).any(-1)
-    widest = nearest_few(samples, 1)[0].max() if len(samples) > 1 else math.inf
-    beyond |= nearest_distance(x, samples) > _FAR * widest
+    some = samples[:: -(-len(samples) // MOST_PAIRED)]
+    if len(samples) > 1:
+        nearest = Neighbours.among(samples, None, torch.ones_like(low), 2)
+        widest = (samples[nearest.of(some)[:, 1]] - some).norm(dim=-1).max()
+        beyond |= (samples[nearest.of(x)[:, 0]] - x).norm(dim=-1) > _FAR * widest
     for column in range(x.shape[-1] if 1 < x.shape[-1] <= _MOST_TIED else 0):
-        beyond |= _off_relation(x, samples, column)
+        beyond |= _off_relation(x, some, column)
     return beyond
 
 

@@ -276,7 +276,10 @@ class Findings(Results, ABC):
         row, model = self._row(output), self._modelled_scene.model
         predict = model[row, 0].in_units_of(self._rules.space).predict_mean
         return self._kept(
-            f"importance {row}", lambda: sobol_indices(lambda x: predict(self.mixed(x)), self.space)
+            f"importance {row}",
+            lambda: sobol_indices(
+                lambda x: predict(self.mixed(x)), self.space, self._scene.windowed
+            ),
         )
 
     @threads_for()

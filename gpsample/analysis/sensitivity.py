@@ -22,15 +22,18 @@ class Importance(NamedTuple):
 
 
 @threads_for()
-def sobol_indices(function: Callable[[Tensor], Tensor], space: Space) -> Importance:
+def sobol_indices(
+    function: Callable[[Tensor], Tensor], space: Space, costly: bool = False
+) -> Importance:
     """The indices of `function`, from [m, d] to [m], with inputs spread evenly over `space`.
 
-    The estimators are those of Saltelli et al. (2010), on Sobol points.
+    The estimators are those of Saltelli et al. (2010), on about 200,000 Sobol points, or on a
+    tenth of those if the function is `costly`.
     """
     from scipy import stats  # slow to import
 
     dim = len(space.free)
-    count = 2 ** max(8, min(13, (200_000 // (dim + 2)).bit_length() - 1))
+    count = 2 ** max(8, min(13, ((20_000 if costly else 200_000) // (dim + 2)).bit_length() - 1))
     points = Sobol(count).sample(2 * dim, Stream.from_seeds(torch.tensor(0, device=CPU)))
     a, b = points.split(dim, -1)
     mixed = (b.where(own, a) for own in torch.eye(dim, dtype=torch.bool, device=CPU))

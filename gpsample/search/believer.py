@@ -16,6 +16,7 @@ from gpsample_kernels.streams import Stream
 
 LEAST_GAP = 1e-6  # from a sample, in the unit cube
 BATCH_GAP = 0.03  # from a pending point, while there is room
+_SMOOTHED = 1000  # samples
 
 
 @dataclass(eq=False)
@@ -68,8 +69,7 @@ class Believer:
             at = nearest.where(moved[..., None], x)
             within = (rules.modelled.excess(scene.model.predict_mean(at)[1:]) <= 0).all(-1)
             feasible = (within & rules.allows(at)).where(moved, feasible)
-        y = rules.objective(at) if rules.objective else scene.model.predict_mean(at)[0]
-        believer = cls(scene, scene.model, x, scene.goal.loss(y), feasible, batch)
+        believer = cls(scene, scene.model, x, _smoothed_loss(scene, at, feasible), feasible, batch)
         return replace(believer.expecting(scene.pending, queued=True), picked=0)
 
     def expecting(self, x: Tensor, queued: bool = False) -> "Believer":
@@ -182,3 +182,19 @@ class Believer:
         # The room may be small: because of a long queue, or because cheap constraints leave little.
         room = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(0.25 * self.waiting ** (-1 / dim))
         return new & (gap > room.clamp_max(BATCH_GAP if self.room is None else self.room))
+
+
+def _smoothed_loss(scene: Scene, x: Tensor, feasible: Tensor) -> Tensor:
+    """The loss [b, n] at the samples `x`, free of noise.
+
+    A window predicts only the best. The others keep their results, but stay behind those.
+    """
+    if scene.rules.objective:
+        return scene.goal.loss(scene.rules.objective(x))
+    if not scene.windowed or x.shape[-2] <= _SMOOTHED:
+        return scene.goal.loss(scene.model.predict_mean(x)[0])
+    told = scene.goal.loss(scene.observed.outputs[0])
+    told = told.where(told.isfinite(), told.nan_to_num(-torch.inf).amax(-1, keepdim=True))
+    rows = (told + 2 * scene.spread * ~feasible).topk(_SMOOTHED, largest=False).indices
+    loss = scene.goal.loss(scene.model.predict_mean(take_rows(x, rows))[0])
+    return told.maximum(loss.amax(-1, keepdim=True)).scatter(-1, rows, loss)

@@ -15,6 +15,7 @@ from torch import Tensor
 from gpsample.criteria import log_gpoi
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.warps import Warp
+from gpsample.models.kriging.window import CHECKED, telling_rows
 from gpsample.models.surrogate import Model, Prediction
 from gpsample.question.goals import Approximate, Goal, OptimumGoal, Pareto
 from gpsample.question.rules import Rules
@@ -182,6 +183,26 @@ class Scene:
         mean, std = self.model.loo(strict=False)
         told = self.observed.outputs if self.is_final is None else self.kriging.results
         return Prediction((mean - told).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
+
+    @property
+    def windowed(self) -> bool:
+        """Whether the model has a moving window, and so takes a factorisation for every point."""
+        return isinstance(self.model, KrigingModel) and self.model.window is not None
+
+    def loo_at(self, rows: Tensor) -> Prediction:
+        """`loo` [k, b, m] for the samples `rows` [b, m] alone."""
+        if not self.windowed:
+            return Prediction(*(field.take_along_dim(rows[None], -1) for field in self.loo))
+        mean, std = self.kriging.loo(strict=False, rows=rows)
+        error = mean - self.observed.outputs.take_along_dim(rows[None], -1)
+        return Prediction(error.nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
+
+    @cached_property
+    def checked(self) -> tuple[Tensor, Prediction]:
+        """Rows [b, m] of samples, which are all unless there is a window, and their `loo`."""
+        usable = self.observed.outputs[0].isfinite()
+        rows = telling_rows(usable, CHECKED if self.windowed else usable.shape[-1])
+        return rows, self.loo_at(rows)
 
     @cached_property
     def lengthscale(self) -> Tensor:

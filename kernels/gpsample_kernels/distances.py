@@ -10,6 +10,7 @@ from gpsample_kernels.chunks import chunk_rows, common_shape, in_pieces, map_row
 
 _FAR = 1e30  # the squared distance of a masked sample
 _MOST_AT_ONCE = 2**30  # distances; CUDA gives each a block, and has fewer than 2³¹ of those
+MOST_PAIRED = 5000  # points, whose distances to each other are all worked out
 _FEW = 2**14  # distances, below which the number of calls matters more than their work
 
 
@@ -90,7 +91,15 @@ def nearest_distance(points: Tensor, samples: Tensor, mask: Tensor | None = None
 
 
 def nearest_better(points: Tensor, loss: Tensor) -> Tensor:
-    """The distance [..., n] from each of `points` [..., n, d] to the nearest of lower `loss`."""
+    """The distance [..., n] from each of `points` [..., n, d] to the nearest of lower `loss`.
+
+    It takes n² operations, so all but the 5,000 best points get 0.
+    """
+    if loss.shape[-1] > MOST_PAIRED:
+        least, rows = loss.topk(MOST_PAIRED, largest=False)
+        return torch.zeros_like(loss).scatter(
+            -1, rows, nearest_better(take_rows(points, rows), least)
+        )
 
     def measure(chunk: Tensor) -> tuple[Tensor]:
         squared = squared_distances(chunk[..., :-1], points)

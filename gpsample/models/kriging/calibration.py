@@ -4,7 +4,7 @@ from torch import Tensor
 
 from gpsample.models.kriging.flexible import is_anova
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.window import CHECKED
+from gpsample.models.kriging.window import CHECKED, telling_rows
 
 _OPTIMISM = 4  # how much wider an interval must be, per hyperparameter for each sample
 
@@ -16,8 +16,12 @@ def widening(model: KrigingModel) -> Tensor:
     left out. That grows with the number of hyperparameters for each sample.
     """
     system, dim = model.process.system, model.samples.x.shape[-1]
-    error, relative = model.process.leave_one_out(CHECKED)
-    count = model.samples.count.clamp_max(CHECKED) if model.window else model.samples.count
+    used = system.used[..., -model.samples.y.shape[-1] :]
+    designs = telling_rows(used, CHECKED if model.window else used.shape[-1])
+    (error, relative), count = (
+        model.process.leave_one_out(designs),
+        used.gather(-1, designs).sum(-1),
+    )
     squares = (error.square() / relative).nan_to_num(0, 0).sum(-1)
     size = (squares / (count * model.variance)).sqrt().clamp(0.5, 3)
     anova = is_anova(model.theta) & (model.theta.shape[-1] == 5 * dim + 1)

@@ -88,8 +88,9 @@ class Exact(Process):
 
         return moments
 
-    def leave_one_out(self, most: int | None = None) -> tuple[Tensor, Tensor]:
-        return self._left_out
+    def leave_one_out(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        error, relative = (field.gather(-1, designs) for field in self._left_out)
+        return error, relative
 
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> tuple[gls.Solution, Tensor]:
         """The solution for `samples`, which end in the new `x`; and the jitter [...] on those."""

@@ -306,26 +306,27 @@ class KrigingModel:
         return mean + sigma * (factor @ normal).movedim(-1, 0)
 
     @at_home
-    def loo(self, *, strict: bool = True, most: int | None = None) -> Prediction:
-        """Each sample as predicted from the others, in closed form: mean and std [..., n].
+    def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
+        """Each sample as predicted from the others: mean and std [..., n].
 
         A design is left out with all its repeats, levels and derivatives. As in `predict`, the std
         leaves out the noise. A masked sample gets NaN. So does an entry with too few, which is an
-        error if `strict`. Under a window each sample costs a prediction, and there the `most`
-        limits them to so many, spread over the rows; the others get NaN.
+        error if `strict`. The exact model has a closed form. Under a window each sample costs a
+        prediction, so it can pay to name the `rows` [..., m] that are wanted.
         """
         if self.warp is not None:
-            return self.warp.back(self.latent.loo(strict=strict, most=most))
-        system = self.process.system
-        enough = self.samples.count[..., None] > system.terms.shape[-1]
+            return self.warp.back(self.latent.loo(strict=strict, rows=rows))
+        system, samples = self.process.system, self.samples
+        enough = samples.count[..., None] > system.terms.shape[-1]
         if strict and not enough.all():
             raise InputError("Leave-one-out needs more samples than the trend has terms.")
-        error, relative = self.process.leave_one_out(most)
-        noise = system.diagonal(self.nugget, self.variance)[..., -error.shape[-1] :]
-        noise = noise + self.jitter[..., None]
+        designs, used = samples.designs_of(None if rows is None else rows.to(self.device))
+        error, relative = self.process.leave_one_out(designs)
+        noise = system.diagonal(self.nugget, self.variance)[..., -samples.y.shape[-1] :]
+        noise = (noise + self.jitter[..., None]).expand_as(samples.y).gather(-1, designs)
         std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self.spread[..., None]
-        mean = self.samples.y - error * self.samples.scale
-        return Prediction(*(self.samples.by_row(f.where(enough, math.nan)) for f in (mean, std)))
+        mean = samples.y.gather(-1, designs) - error * samples.scale
+        return Prediction(*(field.where(enough & used, math.nan) for field in (mean, std)))
 
     @at_home
     def variogram(self, bins: int = 15) -> Variogram:

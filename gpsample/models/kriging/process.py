@@ -52,11 +52,8 @@ class Process(ABC):
         """The same as a function of `x` alone, for inner loops."""
 
     @abstractmethod
-    def leave_one_out(self, most: int | None = None) -> tuple[Tensor, Tensor]:
-        """Each design's standardised error [..., n], and its variance over σ² with the noise.
-
-        Where each costs a factorisation, all but the `most` of them may be left as NaN.
-        """
+    def leave_one_out(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised errors [..., m] of these `designs`, and their noisy variance over σ²."""
 
     @cached_property
     def system(self) -> System:

@@ -119,6 +119,15 @@ class Samples:
             return self.rows.y
         return self.y if self.mask is None else self.y.where(self.mask, math.nan)
 
+    def designs_of(self, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The design [..., m] of each of the `rows`, by default of all, and which are in use."""
+        used = self.results.isfinite()
+        rows = torch.arange(used.shape[-1], device=used.device) if rows is None else rows
+        rows = rows.expand(*used.shape[:-1], -1)
+        return rows if self.rows is None else self.rows.design.gather(-1, rows), used.gather(
+            -1, rows
+        )
+
     def by_row(self, values: Tensor) -> Tensor:
         """`values` [..., n] of the designs, for each row [..., r]; NaN where masked."""
         values = values if self.rows is None else values.gather(-1, self.rows.design)

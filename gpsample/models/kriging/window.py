@@ -4,7 +4,6 @@ Every window estimates a trend of its own, and all share the kernel, σ and the 
 is smooth while its window stays the same, and jumps a little where that changes.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -32,6 +31,13 @@ def window_notice(samples: int, size: int) -> str:
         f"An exact model of {samples:,} samples would be slow, so each prediction is made from a "
         f"moving window of the {size} nearest."
     )
+
+
+def telling_rows(used: Tensor, most: int = CHECKED) -> Tensor:
+    """All the rows [..., n] in order if they are few, or else the `most` of those `used`."""
+    if used.shape[-1] > most:
+        return spread_rows(used, most)
+    return torch.arange(used.shape[-1], device=used.device).expand_as(used)
 
 
 def windows(system: System, rows: Tensor, degree: int) -> tuple[System, Trend]:
@@ -86,14 +92,7 @@ class Window(Process):
 
         return covariance
 
-    def leave_one_out(self, most: int | None = None) -> tuple[Tensor, Tensor]:
-        system, n = self.system, self.samples.y.shape[-1]
-        rows = spread_rows(system.used, min(most or n, n))
-        found = self.left_out(rows)
-        return tuple(torch.full_like(system.y, math.nan).scatter(-1, rows, f) for f in found)  # type: ignore[return-value]
-
-    def left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """`leave_one_out` for the designs `rows` [..., m] alone."""
+    def leave_one_out(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         system = self.system
 
         def from_others(chunk: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,19 +101,18 @@ class Window(Process):
             others = (near == chunk).byte().argsort(stable=True)[..., :-1]
             return self._from(x, near.gather(-1, others))
 
-        mean, relative = self.in_chunks(
-            from_others, rows[..., None], self.neighbours.count**2, _SOUGHT
-        )
-        noise = system.diagonal(self.nugget, self.variance).expand_as(system.y).gather(-1, rows)
-        error = (system.y.gather(-1, rows) - mean) * system.used.gather(-1, rows)
+        numbers = self.neighbours.count**2
+        mean, relative = self.in_chunks(from_others, designs[..., None], numbers, _SOUGHT)
+        noise = system.diagonal(self.nugget, self.variance).expand_as(system.y).gather(-1, designs)
+        error = (system.y.gather(-1, designs) - mean) * system.used.gather(-1, designs)
         return error, relative.clamp_min(0) + noise
 
     @property
     def uninformative(self) -> Tensor:
         """[...], true where the neighbours predict a sample no better than the overall mean."""
-        error = self.leave_one_out(CHECKED)[0]
-        squares = (self.system.y + 0 * error).square().nansum(-1)
-        return (error.square().nansum(-1) >= squares) & ~self.samples.flat
+        designs = telling_rows(self.system.used, CHECKED // 10)
+        error, y = self.leave_one_out(designs)[0], self.system.y.gather(-1, designs)
+        return (error.square().sum(-1) >= y.square().sum(-1)) & ~self.samples.flat
 
     def _from(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised mean and the variance over σ² [..., m], from the samples `rows`."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsample.search.believer import Believer
 from gpsample.strategies.approximation.imse import Imse
-from gpsample_kernels.distances import squared_distances
+from gpsample_kernels.distances import squared_distances, take_rows
 
 _FLOOR = 0.15  # added to the surprise, which averages 1, to keep quiet places in play
 
@@ -23,13 +23,14 @@ class LocalVariance(Imse):
 
     def doubt(self, believer: Believer, x: Tensor) -> Tensor:
         """The variance, times the square of the nearby errors over their predicted size."""
-        scene, (error, std) = believer.scene, believer.scene.loo
+        scene, (rows, (error, std)) = believer.scene, believer.scene.checked
         expected = std.hypot(scene.model.noise_std[..., None])
         surprise = scene.squares(error * (scene.ranges / expected).where(std > 0, 1)).sqrt()
-        usable = scene.observed.outputs[0].isfinite()
+        usable = scene.observed.outputs[0].isfinite().gather(-1, rows)
         surprise = (surprise * usable.sum(-1, True) / surprise.sum(-1, True)).nan_to_num(1)
 
-        squared = squared_distances(x * scene.relevance, scene.observed.x * scene.relevance)
+        samples = take_rows(scene.observed.x, rows)
+        squared = squared_distances(x * scene.relevance, samples * scene.relevance)
         nearness = -min(2 + x.shape[-1] / 2, 8) * squared.clamp_min(1e-12).log()
         nearby = nearness.where(usable[:, None], -1e3).softmax(-1) @ surprise[..., None]
         return super().doubt(believer, x) * (nearby[..., 0] + _FLOOR).square()

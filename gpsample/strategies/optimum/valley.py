@@ -58,7 +58,7 @@ class Valley:
 
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
         ours = model.loo_errors()[..., : nearest.shape[-1]]
-        ratio = (ours / scene.loo.mean.take_along_dim(nearest[None], -1)).abs()
+        ratio = (ours / scene.loo_at(nearest).mean).abs()
         ratio = ratio.nanmedian(-1).values.amax(0)  # of the output that it predicts worst
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         trusted = (ratio < _FLATTERY) & scene.observed.feasible.any(-1) & ~scene.flat

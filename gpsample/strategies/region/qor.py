@@ -13,7 +13,7 @@ from gpsample.search.spacing import pick_apart
 from gpsample.search.strategy import Strategy
 from gpsample_kernels.distances import nearest_distance, take_rows
 
-_SHORTLIST = 1024
+_SHORTLIST, _MOST_UNDER_A_WINDOW = 1024, 300
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Qor(Strategy):
     Args:
         probability: The weight of gPoI, which draws points into the region.
         distance: The weight of MD, which spreads them and explores.
-        candidates: How many candidates to score for each sample so far.
+        candidates: How many candidates to score for each sample so far; under a moving window,
+            for 300 samples at most.
         spread: Whether to update MD after each pick. False takes the plain top scores, as the
             paper does, and a batch then tends to clump.
     """
@@ -48,7 +49,8 @@ class Qor(Strategy):
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""
         n = scene.taken.shape[-2]
-        candidates = scene.candidates(self.candidates * max(n, count))
+        counted = min(n, _MOST_UNDER_A_WINDOW) if scene.windowed else n
+        candidates = scene.candidates(self.candidates * max(counted, count))
         # MD would draw points into the gaps between failed runs, so it must be outweighed there.
         penalty = (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
         gap = nearest_distance(candidates, scene.taken)

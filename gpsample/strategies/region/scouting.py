@@ -15,7 +15,13 @@ from gpsample.search.bottoms import OPTIMISM
 from gpsample.search.greedy import Greedy, choose
 from gpsample.search.objective import Objective, apart
 from gpsample.search.scene import Scene
-from gpsample_kernels.distances import nearest_better, nearest_distance, nearest_few, take_rows
+from gpsample_kernels.distances import (
+    MOST_PAIRED,
+    nearest_better,
+    nearest_distance,
+    nearest_few,
+    take_rows,
+)
 
 _STEP, _ROOM = 0.7, 0.4  # shares of the spacing: from a scout to its head, and to any sample
 _NEARBY = 40  # samples in a scout's own model
@@ -59,7 +65,15 @@ def _head(believer: Believer) -> tuple[Tensor, Tensor]:
     expected = believer.model.predict_mean(believer.known[:, n:]) if believer.waiting else None
     outputs = scene.observed.outputs
     loss = scene.shortfall(outputs if expected is None else torch.cat([outputs, expected], -1))
-    known = believer.known * scene.relevance
+    points = believer.known
+    if points.shape[-2] > MOST_PAIRED:  # those nearest to the region's border stand for them all
+        rows = loss.abs().topk(MOST_PAIRED, largest=False).indices.sort().values
+        points, loss, n = (
+            take_rows(points, rows),
+            loss.gather(-1, rows),
+            MOST_PAIRED - believer.waiting,
+        )
+    known = points * scene.relevance
     distance, nearby = nearest_few(known, 3)
     spacing = distance.mean(-1).clamp_min(1e-6)
     settled = (loss <= 0) & (loss.gather(-1, nearby.flatten(1)).view_as(nearby) <= 0).all(-1)
@@ -67,7 +81,7 @@ def _head(believer: Believer) -> tuple[Tensor, Tensor]:
     depth = ((poor - loss.relu()).relu() + 1e-9 * loss.isfinite()).nan_to_num(0)
     merit = depth.sqrt() * nearest_better(known, loss).nan_to_num(0, 0).square() * spacing
     row = (merit * ~settled)[:, :n].argmax(-1, keepdim=True)
-    return take_rows(believer.known, row), spacing.gather(-1, row)
+    return take_rows(points, row), spacing.gather(-1, row)
 
 
 def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
