@@ -16,23 +16,25 @@ Depth = Callable[[Tensor], Tensor]
 _NEIGHBOURS, _BRIDGES, _HALVINGS, _ROUNDS = 8, 3, 4, 3
 
 
-def label_parts(x: Tensor, depth: Depth, weights: Tensor) -> Tensor:
+def label_parts(x: Tensor, depth: Depth, weights: Tensor, sign: Depth | None = None) -> Tensor:
     """The number [m] of the part that each of `x` [m, d] lies in. `weights` [d] scale distances.
 
     Neighbours are joined if the line between them stays inside. Pieces are then joined if a bent
-    path does, which is what keeps a thin curved band in one piece.
+    path does, which is what keeps a thin curved band in one piece. `sign` is a cheaper function
+    that has the sign of `depth`.
     """
-    squared = squared_distances(*[(x - x.mean(0)) * weights] * 2)
+    squared, sign = squared_distances(*[(x - x.mean(0)) * weights] * 2), sign or depth
     nearby = nearest_few(x * weights, _NEIGHBOURS)[1]
     own = torch.arange(len(x), device=x.device)[:, None].expand_as(nearby)
-    pairs = torch.stack([own, nearby], -1).flatten(0, 1)
-    edges = pairs[_stays_inside(x[pairs], depth, 5)]
+    places = (own.minimum(nearby) * len(x) + own.maximum(nearby)).unique()  # each pair once
+    pairs = torch.stack([places // len(x), places % len(x)], -1)
+    edges = pairs[_stays_inside(x[pairs], sign, 5)]
     labels = _components(edges, len(x))
     for _ in range(_ROUNDS):
         if labels.max() == 0:
             break
         pairs = _bridges(squared, labels)
-        joined = pairs[_stays_inside(_bent(x[pairs], depth), depth, 3)]
+        joined = pairs[_stays_inside(_bent(x[pairs], depth), sign, 3)]
         if len(joined) == 0:
             break
         edges = torch.cat([edges, joined])
@@ -61,17 +63,23 @@ def _bent(paths: Tensor, depth: Depth) -> Tensor:
 
 def _bridges(squared: Tensor, labels: Tensor) -> Tensor:
     """The closest pairs [e, 2] of points between each piece and the few pieces nearest to it."""
-    m, count = len(labels), int(labels.max()) + 1
-    # With each pair's place in the low digits, the least distance brings its pair along.
-    keys = (squared.clamp_min(0) / squared.max() * 2**30).long() * m**2
-    keys += torch.arange(m**2, device=labels.device).view(m, m)
-    least = keys.new_full((count**2,), 2**62)
-    least.scatter_reduce_(0, (labels[:, None] * count + labels).flatten(), keys.flatten(), "amin")
-    nearest = (
-        least.view(count, count).fill_diagonal_(2**62).topk(min(_BRIDGES, count - 1), largest=False)
+    count = int(labels.max()) + 1
+
+    def by_piece(table: Tensor) -> Tensor:
+        least = table.new_full((len(table), count), torch.inf)
+        return least.scatter_reduce_(1, labels.expand_as(table), table, "amin").T
+
+    to_piece = by_piece(squared)  # [c, m]
+    others = (
+        by_piece(to_piece)
+        .fill_diagonal_(torch.inf)
+        .topk(min(_BRIDGES, count - 1), largest=False)
+        .indices
     )
-    places = nearest.values.flatten() % m**2
-    return torch.stack([places // m, places % m], -1)
+    own = torch.arange(count, device=labels.device).repeat_interleave(others.shape[-1])
+    first = to_piece[others.flatten()].where(labels == own[:, None], torch.inf).argmin(-1)
+    second = squared[first].where(labels == others.view(-1, 1), torch.inf).argmin(-1)
+    return torch.stack([first, second], -1)
 
 
 def _components(edges: Tensor, count: int) -> Tensor:

@@ -25,7 +25,7 @@ from gpsample.question.goals import Approximate, OptimumGoal, Pareto, RegionGoal
 from gpsample.question.inputs import Choice, Integer
 
 Names = str | Sequence[str] | None
-_STEPS, _MOST_ALONG = {1: 401, 2: 81}, 7
+_MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs
 
 
 def progress(study: Findings, axes: Axes | None = None) -> Axes:
@@ -95,9 +95,13 @@ def learning_curve(study: Findings, axes: Axes | None = None) -> Axes:
 
 
 def samples(study: Findings, axes: Axes | None = None) -> Axes:
-    """A line for each sample through all its inputs."""
-    inputs = [_axis(study, column) for column in study.space.free]
-    return plots.parallel_coordinates(axes or _new(), _points(study, study.space.free), inputs)
+    """A line for each sample through its inputs; of over 24, through those that matter most."""
+    if len(columns := study.space.free) > _MOST_PARALLEL:
+        with contextlib.suppress(GpsampleError):  # too few results for a model
+            columns = [*map(study.space.names.index, leading_inputs(study)[:_MOST_PARALLEL])]
+        columns = columns[:_MOST_PARALLEL]
+    inputs = [_axis(study, column) for column in columns]
+    return plots.parallel_coordinates(axes or _new(), _points(study, columns), inputs)
 
 
 def surrogate(
@@ -219,18 +223,22 @@ class _Cut(NamedTuple):
             raise InputError(f"inputs must name one input or two different ones, not {inputs}.")
         columns = [free[name] for name in names]
         axes = [_axis(study, column) for column in columns]
-        steps = [torch.from_numpy(axis.spaced(_STEPS[len(axes)])) for axis in axes]
+        costly = study.space.dim > 100 or study.window is not None
+        count = 401 if len(axes) == 1 else 41 if costly else 81
+        steps = [torch.from_numpy(axis.spaced(count)) for axis in axes]
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
         held = (
             anchor(study) if through is None else study.space.read(through, "through", CPU, True)[0]
         )
         x = held.repeat(len(grid), 1)
         x[:, columns] = grid
-        x[:, columns] = study.space.nearest(x)[:, columns]
+        if study.space.discrete:
+            x[:, columns] = study.space.nearest(x)[:, columns]
         return cls(columns, axes, study.mixed(x, columns))
 
     def shaped(self, values: Tensor) -> Array:
-        return values.detach().to(CPU).numpy().reshape([_STEPS[len(self.axes)]] * len(self.axes))
+        side = len(self.x) if len(self.axes) == 1 else math.isqrt(len(self.x))
+        return values.detach().to(CPU).numpy().reshape(side, *[side] * (len(self.axes) - 1))
 
     def draw(
         self, study: Findings, axes: Axes | None, values: Tensor, title: str, label: str

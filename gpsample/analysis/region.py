@@ -25,6 +25,7 @@ from gpsample_kernels.distances import nearest_distance, nearest_index
 
 _WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
 _HOPES = 64  # more points, at which each draw may have its best value
+_MOST_SAMPLES = 2000  # that outline the parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Region:
         x, value, integral, error = self._particles
         if integral == 0:
             return 0.0
-        predicted = (1 / value.exp()).where(self._depth_within(x) >= 0, 0).mean().item()
+        predicted = (1 / value.exp()).where(self._margin(x) >= 0, 0).mean().item()
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
         covariance = self._model.covariance(x := self._rules.snap(torch.cat([x, self._hopes()])))
         size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
@@ -110,7 +111,7 @@ class Region:
         if len(x) == 0:
             return []
         with computing():
-            labels = label_parts(x, self._depth_within, self._weights)
+            labels = label_parts(x, self._depth_within, self._weights, self._margin)
         cloud, value, integral, _ = self._particles
         owner = labels[nearest_index(cloud * self._weights, x * self._weights)]
         close = self._depth_within(cloud) >= -1  # what is unlikelier belongs to no known part
@@ -190,12 +191,15 @@ class Region:
 
     @cached_property
     def _nodes(self) -> tuple[Tensor, Tensor]:
-        """Points [m, d] that are predicted inside, and which [m] of them are samples found so."""
+        """Points [m, d] that are predicted inside, and how many [m] samples each stands for."""
         x, outputs, feasible = self._scene.observed
         found = x[0][(self._limits.holds(outputs) & feasible)[0]]
-        points = torch.cat([found, self._particles.x.unique(dim=0)])
-        sampled = torch.arange(len(points), device=x.device) < len(found)
-        kept = self._depth_within(points) >= 0
+        some = _thinned(found)
+        points = torch.cat([some, self._particles.x.unique(dim=0)])
+        owner = torch.arange(len(found), device=x.device)
+        if len(some) < len(found):
+            owner = nearest_index(found * self._weights, some * self._weights)
+        sampled, kept = owner.bincount(minlength=len(points)), self._margin(points) >= 0
         return points[kept], sampled[kept]
 
     @cached_property
@@ -229,6 +233,11 @@ class Region:
         """The depth at the nearest points that keep to the exact rules."""
         return self._depth(self._rules.project(x))
 
+    def _margin(self, x: Tensor) -> Tensor:
+        """A number [m] with the sign of `_depth_within`, which needs no std."""
+        mean = self._model.predict_mean(self._space.snap(x := self._rules.project(x)))
+        return -self._limits.excess(mean).amax(0)[0].maximum(self._cheap_excess(x))
+
     def _depth(self, x: Tensor) -> Tensor:
         """How many standard deviations [m] the prediction lies inside its nearest limit."""
         mean, std = self._model.predict(self._space.snap(x))
@@ -242,6 +251,10 @@ class Region:
     def _clearance(self, x: Tensor) -> Tensor:
         """Roughly the distance [m] from each of `x` to the outside."""
         jolted = x + 0.5 * x.std(0, correction=0).clamp_min(0.01) * self._stream.normal(*x.shape)
-        around = torch.cat([jolted, self._scene.observed.x[0]])
-        outside = (self._depth_within(around) < 0) | ((around - 0.5).abs() > 0.5).any(-1)
+        around = torch.cat([jolted, _thinned(self._scene.observed.x[0])])
+        outside = (self._margin(around) < 0) | ((around - 0.5).abs() > 0.5).any(-1)
         return nearest_distance(x * self._weights, around * self._weights, outside).clamp_max(1)
+
+
+def _thinned(x: Tensor) -> Tensor:
+    return x[:: max(1, -(-len(x) // _MOST_SAMPLES))]

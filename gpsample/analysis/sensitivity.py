@@ -12,6 +12,8 @@ from gpsample.question.space import Space
 from gpsample_kernels.streams import Stream
 from gpsample_kernels.threads import threads_for
 
+_MOST_SINGLY, _NEGLIGIBLE = 64, 0.02
+
 
 class Importance(NamedTuple):
     """For each input that is not fixed, its share [f] of the variance."""
@@ -28,25 +30,28 @@ def sobol_indices(
     """The indices of `function`, from [m, d] to [m], with inputs spread evenly over `space`.
 
     The estimators are those of Saltelli et al. (2010), on about 200,000 Sobol points, or on a
-    tenth of those if the function is `costly`.
+    tenth of those if the function is `costly`. Over 64 inputs are tried in groups. A group's total
+    index bounds that of each member, so one under 2% is not split, and its members share it evenly.
     """
-    from scipy import stats  # slow to import
-
-    dim = len(space.free)
+    dim, names = len(space.free), [space.names[column] for column in space.free]
     count = 2 ** max(8, min(13, ((20_000 if costly else 200_000) // (dim + 2)).bit_length() - 1))
     points = Sobol(count).sample(2 * dim, Stream.from_seeds(torch.tensor(0, device=CPU)))
-    a, b = points.split(dim, -1)
-    mixed = (b.where(own, a) for own in torch.eye(dim, dtype=torch.bool, device=CPU))
-    values = torch.stack([function(space.from_shares(x)).to(CPU) for x in [a, b]])
-    values = torch.cat([values, *(function(space.from_shares(x)).to(CPU)[None] for x in mixed)])
-    names = [space.names[column] for column in space.free]
-    if values.std() <= 1e-12 * values.abs().max():
-        return Importance(names, *values.new_zeros(2, dim))
+    a, b = map(space.from_shares, points.split(dim, -1))
+    both = torch.stack([function(a).to(CPU), function(b).to(CPU)])
+    alone, total = both.new_zeros(2, dim)
+    if both.std() <= 1e-12 * both.abs().max():
+        return Importance(names, alone, total)
     if dim == 1:
-        return Importance(names, *values.new_ones(2, 1))
-    f = values[:, None].numpy()
-    found = stats.sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=count)
-    shares = (
-        values.new_tensor(s).view(dim).clamp(0, 1) for s in (found.first_order, found.total_order)
-    )
-    return Importance(names, *shares)
+        return Importance(names, alone + 1, total + 1)
+    centre, variance = both.mean(), both.var(correction=0)
+    at_a, at_b = both - centre
+    groups = [*torch.arange(dim, device=CPU).tensor_split(dim if dim <= _MOST_SINGLY else 16)]
+    while groups:
+        columns, mixed = [space.free[index] for index in groups[-1].tolist()], a.clone()
+        mixed[:, columns] = b[:, columns]
+        change, group = function(mixed).to(CPU) - centre - at_a, groups.pop()
+        first, whole = (at_b * change).mean() / variance, change.square().mean() / (2 * variance)
+        alone[group], total[group] = first / len(group), whole / len(group)
+        if len(group) > 1 and whole > _NEGLIGIBLE:
+            groups += group.tensor_split(min(len(group), 4))
+    return Importance(names, alone.clamp(0, 1), total.clamp(0, 1))

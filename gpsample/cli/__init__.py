@@ -9,18 +9,21 @@ import typer
 
 from gpsample import __version__
 from gpsample.cli import catalogue, compare, doctor, init, models, report, run, suggest
-from gpsample.cli.common import say
+from gpsample.cli.common import after_imports, say
 from gpsample.cli.sheets import with_groups
 from gpsample.core.errors import GpsampleError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.command("init")(init.init)
-app.command("run")(run.run)
-app.command("suggest")(with_groups(suggest.suggest))
-app.command("fit")(with_groups(models.fit))
-app.command("predict")(with_groups(models.predict))
-app.command("report")(with_groups(report.report))
-app.command("compare")(compare.compare)
+for _command in (
+    run.run,
+    suggest.suggest,
+    models.fit,
+    models.predict,
+    report.report,
+    compare.compare,
+):
+    app.command(_command.__name__)(after_imports(with_groups(_command)))
 app.command("doctor")(doctor.doctor)
 app.command("list")(catalogue.list_names)
 

@@ -1,5 +1,9 @@
 """What the commands share."""
 
+import atexit
+import functools
+import gc
+import importlib
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -41,6 +45,27 @@ FixOption = Annotated[
 ]
 SeedOption = Annotated[int, typer.Option(help="The same seed gives the same points.")]
 DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
+
+
+def after_imports(command: Callable[..., None]) -> Callable[..., None]:
+    """Import the library before `command` runs, and keep the garbage collector away from it.
+
+    Torch and pandas make half a million objects that all stay. Going through them during the
+    imports, at every full collection and at exit takes a fifth of a short command's time.
+    """
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        if "torch" not in sys.modules:
+            gc.disable()
+            for name in "gpsample.tables", "gpsample.study.study":
+                importlib.import_module(name)
+            gc.freeze()
+            gc.enable()
+            atexit.register(gc.freeze)
+        command(**given)
+
+    return call
 
 
 def read_initial(text: str | None) -> int | str | None:

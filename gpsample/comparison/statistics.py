@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy  # which imports `stats` on first use
 from numpy.typing import NDArray
-from scipy import stats
 
 Array = NDArray[Any]
 _RESAMPLES = 2000
@@ -24,8 +24,10 @@ def paired_p(first: Array, second: Array) -> float:
     differences = first[differ] - second[differ]
     if len(differences) == 0:
         return 1.0
-    ranks = np.sign(differences) * stats.rankdata(np.abs(differences))  # infinity gets a rank too
-    return float(stats.wilcoxon(ranks).pvalue)
+    ranks = np.sign(differences) * scipy.stats.rankdata(
+        np.abs(differences)
+    )  # infinity gets a rank too
+    return float(scipy.stats.wilcoxon(ranks).pvalue)
 
 
 def holm(p: Array) -> Array:
@@ -42,10 +44,10 @@ def friedman_p(ranks: Array) -> float:
     if not centred.any():
         return 1.0
     statistic = (count - 1) * blocks * np.mean(centred.mean(0) ** 2) / np.mean(centred**2)
-    return float(stats.chi2.sf(statistic, count - 1))
+    return float(scipy.stats.chi2.sf(statistic, count - 1))
 
 
 def nemenyi(blocks: int, count: int, level: float) -> float:
     """The least significant gap between two of `count` mean ranks."""
     spread = np.sqrt(count * (count + 1) / (12 * blocks))
-    return float(stats.studentized_range.isf(level, count, np.inf) * spread)
+    return float(scipy.stats.studentized_range.isf(level, count, np.inf) * spread)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy  # which imports `stats` on first use
 
 from gpsample.comparison import statistics
 from gpsample.comparison.cells import paper_table
@@ -77,7 +77,7 @@ class SuiteStatistics:
 
     def ranks_over_time(self) -> pd.DataFrame:
         """Each strategy's mean rank over all problems and seeds; 1 is best."""
-        ranks = [stats.rankdata(own.values, axis=0).mean(1) for own in self.losses.values()]
+        ranks = [scipy.stats.rankdata(own.values, axis=0).mean(1) for own in self.losses.values()]
         return self._over_time(ranks)
 
     def medians(self) -> pd.DataFrame:
@@ -148,7 +148,7 @@ class SuiteStatistics:
         finals = [own.values[..., -1].T for own in self.losses.values()]
         if over == "problems" or (over == "auto" and len(finals) > 1):
             finals = [np.median(own, 0, keepdims=True) for own in finals]
-        return stats.rankdata(np.concatenate(finals), axis=1)
+        return scipy.stats.rankdata(np.concatenate(finals), axis=1)
 
     def _over_time(self, by_problem: list[Array]) -> pd.DataFrame:
         means = np.mean(by_problem, 0).T

@@ -5,7 +5,7 @@ from gpsample.plots.diagnostics import bars, calibration, learning, parity, vari
 from gpsample.plots.fronts import Front, growth, inputs_along, parallel_front, scattered_front
 from gpsample.plots.levels import agreement, spending
 from gpsample.plots.samples import contours, curve, history, parallel_coordinates, profile, shades
-from gpsample.plots.style import Axis, Points, panels
+from gpsample.plots.style import Axis, Points, panels, png_of
 from gpsample.plots.suites import critical_difference, over_time, paper_page, share_legend
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "parallel_coordinates",
     "parallel_front",
     "parity",
+    "png_of",
     "profile",
     "scattered_front",
     "shades",

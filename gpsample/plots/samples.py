@@ -20,6 +20,7 @@ from gpsample.plots.style import (
     finish,
     literal,
     scale,
+    thinned,
 )
 
 _MOST_LABELS = 12
@@ -112,7 +113,7 @@ def parallel_coordinates(axes: Axes, points: Points, inputs: Sequence[Axis]) -> 
     for chosen, colour, alpha, label in groups:
         if chosen.any():
             axes.add_collection(
-                LineCollection([*lines[chosen]], colors=colour, alpha=alpha, lw=0.7)
+                LineCollection([*lines[thinned(chosen, 1000)]], colors=colour, alpha=alpha, lw=0.7)
             )
             axes.plot([], [], color=colour, label=points.labels[label])
     named = places[:: -(-len(inputs) // _MOST_LABELS)]
@@ -134,7 +135,7 @@ def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
     ]
     for chosen, colour, marker, label in groups:
         if chosen.any():
-            place = across[chosen], up[chosen]
+            place = across[rows := thinned(chosen)], up[rows]
             size = float(np.clip(2400 / len(points.y), 4, 20))
             axes.scatter(
                 *place, s=size, c=colour, marker=marker, label=label, zorder=3, clip_on=False

@@ -2,16 +2,18 @@
 
 import io
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
+from PIL import Image
 
 Array: TypeAlias = NDArray[Any]
 
@@ -74,6 +76,39 @@ def panels(count: int, size: tuple[float, float] = (6, 5)) -> tuple[Figure, list
     rows = -(-count // columns)
     page = new_page((size[0] * columns, size[1] * rows))
     return page, [page.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def png_of(draw: Callable[[Axes], object]) -> bytes:
+    """A small picture of what `draw` puts on its axes.
+
+    A layout engine would measure every label three times, which is most of a page's time. So the
+    axes stand on a wide sheet, which is drawn once, and then cut down to a frame and any ink
+    beyond that.
+    """
+    (width, height), margin, dpi = (5.2, 4.4), 1.5, 120  # inches
+    across, up = width + 2 * margin, height + 2 * margin
+    sheet = Figure((across, up), dpi, layout="none")
+    sheet.subplots_adjust(
+        (margin + 0.75) / across,
+        (margin + 0.85) / up,
+        1 - (margin + 0.2) / across,
+        1 - (margin + 0.35) / up,
+    )
+    draw(sheet.add_subplot())
+    (canvas := FigureCanvasAgg(sheet)).draw()
+    pixels, edge = np.asarray(canvas.buffer_rgba()), round(margin * dpi)
+    ink = pixels.view(np.uint32)[..., 0] != pixels.view(np.uint32)[0, 0, 0]
+    ink[edge + 4 : -edge - 4, edge + 4 : -edge - 4] = True
+    rows, columns = (np.flatnonzero(ink.any(axis)) for axis in (1, 0))
+    kept = pixels[max(rows[0] - 4, 0) : rows[-1] + 5, max(columns[0] - 4, 0) : columns[-1] + 5, :3]
+    Image.fromarray(kept).save(image := io.BytesIO(), "png", compress_level=3)
+    return image.getvalue()
+
+
+def thinned(chosen: Array, most: int = 5000) -> Array:
+    """The places at which `chosen` [n] is true; an even selection, if more would be a blot."""
+    rows = np.flatnonzero(chosen)
+    return rows[:: max(1, -(-len(rows) // most))]
 
 
 def line_styles() -> Iterator[dict[str, Any]]:

@@ -1,6 +1,5 @@
 """Initial designs: where to sample before there is a model. All lie in the unit cube."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import options
+from gpsample.core.arrays import CPU
 from gpsample.core.errors import InputError
 from gpsample_kernels.distances import squared_distances, take_rows
 from gpsample_kernels.streams import Stream
@@ -62,11 +62,9 @@ class Sobol(Design):
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
         """The points [..., n, dim]."""
-        from scipy.stats import qmc  # slow to import, and often not needed
-
-        sequence = qmc.Sobol(dim, scramble=False, bits=_SOBOL_BITS)
-        points = sequence.random_base2(math.ceil(math.log2(self.n)))[: self.n]
-        digits = torch.from_numpy(points * 2**_SOBOL_BITS).to(stream.key)
+        with CPU:
+            points = torch.quasirandom.SobolEngine(dim).draw(self.n, dtype=torch.float64)
+        digits = (points * 2**_SOBOL_BITS).to(stream.key)
         shift = stream.bits(1, dim) % 2**_SOBOL_BITS
         return ((digits ^ shift).double() + 0.5) / 2**_SOBOL_BITS
 

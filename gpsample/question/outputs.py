@@ -72,6 +72,8 @@ class OutputNames:
         for row in rows:
             row = row if self.settled or self.learns_all else unmeasured | row
             results.append(naming._in_parts(row))
+            if naming.settled and not results[-1].keys().isdisjoint(naming.needed):
+                continue
             if any(math.isfinite(v) and not is_code(v, self.codes) for v in results[-1].values()):
                 naming = naming._settle([*results[-1]])
         return naming, results
@@ -82,6 +84,13 @@ class OutputNames:
         if missing := [name for name in self.named if not any(name in row for row in rows)]:
             raise InputError(f"The test results lack the output {missing[0]!r}.")
         return rows
+
+    def is_whole(self, result: Result) -> bool:
+        """Whether `result` has a usable value of every output that is needed."""
+        for name in self.needed:
+            if not math.isfinite(value := result.get(name, math.nan)) or is_code(value, self.codes):
+                return False
+        return True
 
     def fault(self, result: Result, asked: bool) -> str:
         """Why `result` is a failed run; empty if it is not.
@@ -127,7 +136,7 @@ class OutputNames:
     def _in_parts(self, row: Mapping[str, complex]) -> Result:
         result = {}
         for name, value in row.items():
-            real, imaginary = (name + part for part in _PARTS)
+            real, imaginary = name + _PARTS[0], name + _PARTS[1]
             if not isinstance(value, complex) and real not in self.needed:
                 result[name] = value.real
             elif name in self.needed and (self.settled or not self.learns_all):
@@ -141,8 +150,6 @@ class OutputNames:
         return result
 
     def _settle(self, names: Sequence[str]) -> "OutputNames":
-        if self.settled and any(name in names for name in self.needed):
-            return self
         named = self.named
         if not named and self.rules.objective is None:
             bounded = {*self.rules.modelled.intervals, *self.rules.cheap.intervals}

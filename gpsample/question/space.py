@@ -157,9 +157,7 @@ class Space:
             raise InputError(
                 f"{name} must have shape [n, {self.dim}], a column per input, not {list(x.shape)}."
             )
-        for column, entry in enumerate(self.inputs.values()):
-            if not isinstance(entry, Choice):
-                continue
+        for column, entry in self._every_choice:
             count = entry.count + len(entry.former)
             if (x[..., column] != x[..., column].round().clamp(0, count - 1)).any():
                 raise InputError(
@@ -175,7 +173,8 @@ class Space:
 
     def to_unit(self, x: Tensor) -> Tensor:
         """Map `x` [..., d] to the unit cube, differentiably in all but the choices."""
-        unit = self.scaled(x[..., self.axes], self.axes)
+        plain = len(self.free) == self.dim and not self._choices
+        unit = self.scaled(x, _ALL) if plain else self.scaled(x[..., self.axes], self.axes)
         if not self._choices:
             return unit
         option = x.new_tensor(self._options)
@@ -225,11 +224,11 @@ class Space:
         """`uniform` points [..., d] of the cube, changed so that all levels are equally likely."""
         return self._evened(uniform, self.axes)
 
-    def scaled(self, values: Tensor, columns: list[int]) -> Tensor:
+    def scaled(self, values: Tensor, columns: list[int] | slice) -> Tensor:
         """The places on their axes of `values` [..., k] of the inputs in these `columns`."""
         start, _, width, log, *_ = self._columns(values, columns)
         offset = values - start
-        if any(entry.log for entry in self.inputs.values()):
+        if self._has_logs:
             offset = torch.where(log, (values / start.where(log, 1)).where(log, 1).log(), offset)
         return offset / width
 
@@ -331,6 +330,15 @@ class Space:
             ]
             own.copy_(self.scaled(values[..., None], [column])[..., 0])
         return shares
+
+    @cached_property
+    def _has_logs(self) -> bool:
+        return any(entry.log for entry in self.inputs.values())
+
+    @cached_property
+    def _every_choice(self) -> list[tuple[int, Choice]]:
+        """The choices with their columns, the fixed ones too."""
+        return [(i, e) for i, e in enumerate(self.inputs.values()) if isinstance(e, Choice)]
 
     @cached_property
     def _options(self) -> list[int]:

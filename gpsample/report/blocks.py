@@ -3,10 +3,12 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpsample import plots
@@ -28,18 +30,30 @@ class Picture(NamedTuple):
     @classmethod
     def of(cls, draw: Callable[..., Any], subject: Any, *more: Any, **named: Any) -> "Picture":
         """What `draw(subject, axes, ...)` draws."""
-        page, (axes,) = plots.panels(1, (5.2, 4.4))
-        draw(subject, axes, *more, **named)
-        words = axes.get_title(), axes.get_ylabel(), axes.get_xlabel()
-        return cls.of_page(page, "; ".join(filter(None, words)))
+        words = []
+
+        def drawn(axes: Axes) -> None:
+            draw(subject, axes, *more, **named)
+            words.extend([axes.get_title(), axes.get_ylabel(), axes.get_xlabel()])
+
+        with _any_script():
+            image = plots.png_of(drawn)
+        return cls(base64.b64encode(image).decode(), "; ".join(filter(None, words)))
 
     @classmethod
     def of_page(cls, page: Figure, description: str) -> "Picture":
         """A whole figure."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        with _any_script():
             page.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
         return cls(base64.b64encode(image.getvalue()).decode(), description)
+
+
+@contextmanager
+def _any_script() -> Iterator[None]:
+    """A name may be in a script that the font lacks."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        yield
 
 
 @dataclass

@@ -238,7 +238,8 @@ class Study(Findings):
         records, cheap = [match or next(unasked) for match in matches], self._cheap_columns(points)
         for row, (record, outputs) in enumerate(zip(records, results, strict=True)):
             outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
-            if self.candidates is None or not record.asked:  # a candidate keeps its own digits
+            if matches[row] and (self.candidates is None or not record.asked):
+                # A candidate keeps its own digits, and any other point gets those told.
                 record.x = points[row].tolist()
             record.simulate_seconds = seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
@@ -392,11 +393,12 @@ class Study(Findings):
 
     def _classify(self, record: Record, error: str = "") -> None:
         """Set the status of a finished point by its outputs."""
-        if fault := self._naming.fault(record.outputs, record.asked):
+        if self._naming.is_whole(record.outputs):
+            record.status, record.error = "ok", ""
+        elif fault := self._naming.fault(record.outputs, record.asked):
             record.status, record.error = "failed", fault if CODE_FAULT in fault else error or fault
         else:
-            lacking = self._naming.lacking(record.outputs)
-            record.status, record.error = ("partial", error) if lacking else ("ok", "")
+            record.status, record.error = "partial", error
 
     def _warn_of_codes(self) -> None:
         """Once for each output. A penalty value needs no warning, as the model leaves it out."""

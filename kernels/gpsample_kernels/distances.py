@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,16 @@ def take_rows(points: Tensor, index: Tensor) -> Tensor:
     """The rows `index` [..., k] of `points` [..., n, d], as [..., k, d]."""
     points = points.expand(*index.shape[:-1], -1, -1)
     return points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
+
+
+def least(table: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` least values along the last dimension in order, and their places."""
+    if not table.is_cpu or table.numel() < _FEW:
+        return table.topk(count, largest=False)
+    # NumPy's selection is vectorised, and three times as fast.
+    places = torch.from_numpy(np.argpartition(table.detach().numpy(), count - 1)[..., :count])
+    values, order = table.gather(-1, places).sort()
+    return values, places.gather(-1, order)
 
 
 def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -96,10 +107,9 @@ def nearest_better(points: Tensor, loss: Tensor) -> Tensor:
     It takes n² operations, so all but the 5,000 best points get 0.
     """
     if loss.shape[-1] > MOST_PAIRED:
-        least, rows = loss.topk(MOST_PAIRED, largest=False)
-        return torch.zeros_like(loss).scatter(
-            -1, rows, nearest_better(take_rows(points, rows), least)
-        )
+        best, rows = least(loss, MOST_PAIRED)
+        found = nearest_better(take_rows(points, rows), best)
+        return torch.zeros_like(loss).scatter(-1, rows, found)
 
     def measure(chunk: Tensor) -> tuple[Tensor]:
         squared = squared_distances(chunk[..., :-1], points)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.distances import (
-    exact_distances,
+    least,
     nearest_distance,
     squared_distances,
     take_rows,
@@ -97,10 +97,11 @@ def _choose(x: Tensor, usable: Tensor, rows: Tensor, pool: int) -> tuple[Tensor,
     own, size, (n, dim) = take_rows(x, rows), 2 * x.shape[-1], x.shape[-2:]
     squared = squared_distances(own - 0.5, x - 0.5)
     # Rounded, and with ties broken by age, so that a grid gives one order however it is chunked.
-    squared = squared.mul_(2**40).round_() + torch.arange(n, device=x.device) / n
-    squared.masked_fill_(~usable[:, None], math.inf).scatter_(-1, rows[..., None], math.inf)
-    squared = torch.nn.functional.pad(squared, (0, max(0, pool - n)), value=math.inf)
-    squared, nearby = squared.topk(pool, largest=False)
+    age = (torch.arange(n, device=x.device) / n).to(x).where(usable[:, None], math.inf)
+    squared.mul_(2**40).round_().add_(age).scatter_(-1, rows[..., None], math.inf)
+    if n < pool:
+        squared = torch.nn.functional.pad(squared, (0, pool - n), value=math.inf)
+    squared, nearby = least(squared, pool)
     nearby = nearby.where(squared.isfinite(), rows[..., None])
     offsets = (_around(x, nearby) - own[:, :, None]).flatten(0, 1)
     open_ = squared.isfinite().flatten(0, 1)
@@ -124,44 +125,75 @@ def _on_a_line(offsets: Tensor, open_: Tensor) -> Tensor:
 def _by_swaps(offsets: Tensor, open_: Tensor, size: int) -> Tensor:
     """Start from the `size` nearest of `offsets` [r, c, d], and make the best swap while one pays.
 
-    The result is [r, m]. Every swap's score follows from each member's two nearest fellows.
+    The result is [r, m]. Every swap's score follows from each member's two nearest fellows. The
+    samples run along the last dimension, so that every minimum and sum is vectorised.
     """
     # The choice needs few digits, and single precision halves the memory traffic.
     near = (offsets / offsets.abs().amax((-2, -1), keepdim=True).clamp_min(1e-150)).float()
-    length, apart = near.norm(dim=-1), exact_distances(near, near[:, :size])  # [r, c] and [r, c, m]
-    result = torch.arange(size, device=offsets.device).repeat(len(offsets), 1)
+    near, closed = near.permute(2, 1, 0).contiguous(), ~open_.T  # [d, c, r] and [c, r]
+    length = near.square().sum(0).sqrt_()
+    apart = torch.stack([_from(near, near[:, [member]]) for member in range(size)])  # [m, c, r]
     rows = torch.arange(len(offsets), device=offsets.device)
+    result = torch.arange(size, device=offsets.device)[:, None].repeat(1, len(rows))
     for _ in range(4 * size):
-        chosen = result[rows]
-        among = take_rows(apart, chosen)
-        among.diagonal(dim1=-2, dim2=-1).fill_(math.inf)
-        first, second, fellow = _two_least(among)
-        closest, next_closest, partner = _two_least(apart)
-
-        # Adhesion with a newcomer added, less the leaver's term, plus what its fellows gain.
-        joined = apart.minimum(first[:, None])
-        gain = apart.minimum(second[:, None]).sub_(joined)
-        adhesion = (joined.sum(-1, keepdim=True) + closest[..., None]) - joined
-        adhesion.scatter_add_(-1, fellow[:, None].expand_as(gain), gain)
-        adhesion.scatter_add_(-1, partner[..., None], (next_closest - closest)[..., None])
-        own = length.gather(-1, chosen)
-        total = own.sum(-1, keepdim=True)
-        barred = (~open_).scatter_(-1, chosen, True)
-        cohesion = (total + length).masked_fill_(barred, math.inf)[..., None] - own[:, None]
-        best, swap = adhesion.div_(cohesion.square_()).flatten(1).max(-1, keepdim=True)
-
-        pays = (best > _LEAST_GAIN * first.sum(-1, keepdim=True) / total.square()).nonzero()[:, 0]
-        if len(pays) == 0:
+        chosen = result[:, rows]
+        swap, leaver, pays = _best_swap(apart, length, chosen, closed)
+        if len(pays := pays.nonzero()[:, 0]) == 0:
             break
-        fields = rows, swap, near, length, apart, open_
-        rows, swap, near, length, apart, open_ = (field.index_select(0, pays) for field in fields)
-        result[rows, swap[:, 0] % size] = swap[:, 0] // size
-        column = (near - take_rows(near, swap // size)).norm(dim=-1, keepdim=True)
-        apart.scatter_(-1, (swap % size)[:, None].expand_as(column), column)
-    return result
+        if len(pays) < len(rows):
+            fields = rows, swap, leaver, near, length, apart, closed
+            rows, swap, leaver, near, length, apart, closed = (_keep(f, pays) for f in fields)
+        result[leaver[0], rows] = swap[0]
+        column = _from(near, near.gather(1, swap.expand(len(near), 1, -1)))
+        apart.scatter_(0, leaver.expand(1, *column.shape), column[None])
+    return result.T
 
 
-def _two_least(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The least and second least along the last dimension, and the place of the least."""
-    least, place = values.min(-1)
-    return least, values.scatter(-1, place[..., None], math.inf).amin(-1), place
+def _best_swap(
+    apart: Tensor, length: Tensor, chosen: Tensor, closed: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Which newcomer [1, r] had best replace which member [1, r], and whether [r] that pays.
+
+    The `chosen` [m, r] are `apart` [m, c, r] from the nearby samples, which are a `length` [c, r]
+    from the centre.
+    """
+    among = apart.gather(1, chosen.expand(len(chosen), -1, -1))
+    among.diagonal().fill_(math.inf)
+    first, fellow = among.min(0)
+    second = among.scatter_(0, fellow[None], math.inf).amin(0)
+    closest, next_closest = _two_least(apart)
+
+    # Adhesion with a newcomer added, less the leaver's term, plus what its fellows gain.
+    joined = apart.minimum(first[:, None])
+    gain = apart.minimum(second[:, None]).sub_(joined)
+    # The newcomer's own term is its distance to the closest member that stays.
+    own = (closest - apart).sign_().add_(1).mul_(next_closest - closest)
+    adhesion = own.add_(joined.sum(0).add_(closest)).sub_(joined)
+    adhesion.scatter_add_(0, fellow[:, None].expand_as(gain), gain)
+    radii = length.gather(0, chosen)
+    total = radii.sum(0)
+    cohesion = (total + length).masked_fill_(closed.scatter(0, chosen, True), math.inf) - radii[
+        :, None
+    ]
+    scores = adhesion.div_(cohesion.square_())
+    best, newcomer = scores.amax(0).max(0, keepdim=True)
+    leaver = scores.gather(1, newcomer.expand(len(scores), 1, -1)).max(0).indices
+    return newcomer, leaver, best[0] > _LEAST_GAIN * first.sum(0) / total.square()
+
+
+def _from(points: Tensor, one: Tensor) -> Tensor:
+    """The distances [c, r] of `points` [d, c, r] from `one` [d, 1, r]."""
+    return (points - one).square_().sum(0).sqrt_()
+
+
+def _keep(field: Tensor, places: Tensor) -> Tensor:
+    return field.gather(-1, places.expand(*field.shape[:-1], -1))
+
+
+def _two_least(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and second least along the first dimension. Their places would cost far more."""
+    first, second = values[0].minimum(values[1]), values[0].maximum(values[1])
+    for row in values[2:]:
+        second = second.minimum(first.maximum(row))
+        first = first.minimum(row)
+    return first, second

@@ -15,13 +15,18 @@ Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
 LARGEST_EXPONENT = 100.0
 
 
+def _largest(squared: Tensor) -> float:
+    """Float32 has subnormal numbers sooner."""
+    return LARGEST_EXPONENT / (2 if squared.dtype == torch.float32 else 1)
+
+
 def _radius(squared: Tensor, factor: float) -> Tensor:
-    return squared.mul_(factor).clamp_(0, LARGEST_EXPONENT**2).sqrt_()
+    return squared.mul_(factor).clamp_(0, _largest(squared) ** 2).sqrt_()
 
 
 def gaussian(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """exp(−r²/2)."""
-    value = squared.mul_(-0.5).clamp_(-LARGEST_EXPONENT, 0).exp_()
+    value = squared.mul_(-0.5).clamp_(-_largest(squared), 0).exp_()
     return value, value if with_decay else None
 
 
@@ -71,11 +76,11 @@ class Mixed:
         return 5 * flag, 0.5 * (flag - 1), 1 + flag * (2 / 3)
 
     def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-        root_factor, square_factor, decay_factor = self._factors
+        root_factor, square_factor, decay_factor = (f.to(squared.dtype) for f in self._factors)
         third = rational(squared.clone(), with_decay) if self.count > 2 else None
         # With s = 0 in the Gaussian entries, they share one exponential with the Matérn ones.
-        s = (squared * root_factor).clamp_(0, LARGEST_EXPONENT**2).sqrt_()
-        falloff = squared.mul_(square_factor).clamp_(-LARGEST_EXPONENT, 0).sub_(s).exp_()
+        s = (squared * root_factor).clamp_(0, _largest(squared) ** 2).sqrt_()
+        falloff = squared.mul_(square_factor).clamp_(-_largest(squared), 0).sub_(s).exp_()
         linear = torch.addcmul(falloff, falloff, s)
         value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
         decay = linear.mul_(decay_factor) if with_decay else None

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gpsample_kernels.chunks import common_shape
 
-_MOST_INPUTS, _FEWEST_SAMPLES, _FEWEST_PAIRS = 8, 48, 2**22
+_MOST_INPUTS, _FEWEST_SAMPLES, _FEWEST_PAIRS = 8, 300, 2**22
 
 
 def pays(points: Tensor, samples: Tensor) -> bool:
@@ -24,7 +24,6 @@ def nearest_index(points: Tensor, samples: Tensor) -> Tensor:
     queries, sites = (field.detach().expand(*batch, -1, -1).numpy() for field in (points, samples))
     index = np.empty(queries.shape[:-1], dtype=np.int64)
     for entry in np.ndindex(*batch):  # each entry is large enough to be a chunk of its own
-        index[entry] = KDTree(sites[entry]).query(queries[entry], workers=torch.get_num_threads())[
-            1
-        ]
+        tree = KDTree(sites[entry])
+        index[entry] = tree.query(queries[entry], workers=torch.get_num_threads())[1]
     return torch.from_numpy(index)

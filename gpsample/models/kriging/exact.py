@@ -13,7 +13,7 @@ from gpsample.models.kriging.repeats import Noise
 from gpsample.models.kriging.samples import Samples
 from gpsample.models.kriging.system import System
 from gpsample.models.surrogate import Prediction
-from gpsample_kernels import gls, likelihood
+from gpsample_kernels import gls, likelihood, screening
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.prediction import Predictor
 
@@ -55,6 +55,11 @@ class Exact(Process):
             return (self._predictor.mean(chunk),)
 
         return self.in_chunks(mean, x, self._rows)[0]
+
+    def rough_mean(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean [..., m] in float32, and a bound on its error. The kernel must be radial."""
+        assert self._predictor is not None
+        return screening.rough_mean(self._predictor, x)
 
     def covariance(self, x: Tensor, other: Tensor) -> Tensor:
         explained, trend = own = self._factors(x)

@@ -7,13 +7,17 @@ from torch import Tensor
 
 from gpsample.core import options
 from gpsample.core.errors import InputError
+from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.surrogate import Model
 from gpsample.question.goals import RegionGoal
 from gpsample.search.scene import Scene
 from gpsample.search.spacing import pick_apart
 from gpsample.search.strategy import Strategy
 from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels.screening import most_gap
 
 _SHORTLIST, _MOST_UNDER_A_WINDOW = 1024, 300
+_TRIAL, _ROUGHEST = 64, 0.1  # candidates, and the error in them as a share of the largest std
 
 
 @dataclass(frozen=True)
@@ -53,16 +57,15 @@ class Qor(Strategy):
         candidates = scene.candidates(self.candidates * max(counted, count))
         # MD would draw points into the gaps between failed runs, so it must be outweighed there.
         penalty = (self.probability + self.distance) * n * (scene.danger(candidates) > 0)
-        gap = nearest_distance(candidates, scene.taken)
         weight = self._weight(scene)
-        # The variance is what costs. So only candidates whose bound is high get one, and more of
-        # them only if one that was left out could have won.
+        # All get a cheap upper bound. Only those whose bound is high are scored, and more of them
+        # only if one that was left out could have won.
         bound = (self.probability * _most_chance(scene, candidates)).nan_to_num(0, torch.inf)
-        bound += weight * gap - penalty
+        bound += weight * most_gap(candidates, scene.taken) - penalty
         total, size = bound.shape[-1], max(_SHORTLIST, 4 * count, bound.shape[-1] // 50)
         while True:
             bounds, rows = bound.topk(size := min(size, total))
-            x, near = take_rows(candidates, rows), gap.gather(-1, rows)
+            near = nearest_distance(x := take_rows(candidates, rows), scene.taken)
             merit = self.probability * _chance(scene, x) - penalty.gather(-1, rows)
             if self.spread:
                 picks, last = pick_apart(x, merit, near, weight, count)
@@ -86,9 +89,19 @@ class Qor(Strategy):
 def _most_chance(scene: Scene, x: Tensor) -> Tensor:
     """An upper bound [b, m] on `_chance` that needs only the mean."""
     largest = getattr(scene.model, "largest_std", x.new_tensor(torch.inf))[..., None]
-    outside = scene.limits.excess(scene.model.predict_mean(x))
+    mean, error = _screened_mean(scene.model, x, largest)
+    outside = scene.limits.excess(mean) - error
     bound = torch.special.ndtr(-outside / largest).where(outside > 0, 1).amin(0)
     return bound.where(scene.observed.feasible.any(-1, keepdim=True), torch.inf)
+
+
+def _screened_mean(model: Model, x: Tensor, largest_std: Tensor) -> tuple[Tensor, Tensor | float]:
+    """The mean [k, b, m], and its error: in float32, if a trial shows that to be close enough."""
+    if isinstance(model, KrigingModel) and largest_std.isfinite().all():
+        rough = model.exact.rough_mean
+        if (rough(x[:, :_TRIAL])[1].median(-1, True).values < _ROUGHEST * largest_std).all():
+            return rough(x)
+    return model.predict_mean(x), 0.0
 
 
 def _chance(scene: Scene, x: Tensor) -> Tensor:
