@@ -59,11 +59,14 @@ def test_jobs_beyond_the_limits_are_refused_before_any_work(monkeypatch):
         pytest.fail("the simulator ran")
 
     for work, words in [
-        (lambda: gs.run(simulator, [(0, 1)], "min", budget=10**5), "limit of 20,000.*lola-voronoi"),
+        (
+            lambda: gs.run(simulator, [(0, 1)], "min", budget=10**7),
+            "limit of 1,000,000.*lola-voronoi",
+        ),
         (lambda: gs.Study([(0, 1)] * 10_001, "min"), "10,001 inputs"),
         (lambda: gs.Study([(0, 1)], "min").ask(10**6), "in parts"),
         (lambda: gs.compare("branin", budget=20, seeds=10**6), "from 1 to 10000"),
-        (lambda: gs.compare("branin", budget=10**5), "limit of 20,000"),
+        (lambda: gs.compare("branin", budget=10**7), "limit of 1,000,000"),
     ]:
         with pytest.raises(gs.InputError, match=words):
             work()

@@ -231,12 +231,15 @@ class Findings(Results, ABC):
         if metric not in ERRORS:
             raise unknown("metric", metric, ERRORS)
         model, truth = self._modelled_scene.model, self._observed.outputs[:, 0]
-        if test is None:
+        if test is None and self._scene.windowed:
+            rows, (errors, _) = self._scene.checked
+            predicted = (truth := truth[:, rows[0]]) + errors[:, 0]
+        elif test is None:
             predicted = model.loo().mean[:, 0].where(self.at_last_level.to(self.device), math.nan)
         else:
             x, names = self._read(test[0], query=True).to(self.device), self._naming.modelled
-            rows = self._naming.read_test(test[1], len(x))
-            truth = x.new_tensor([[row.get(name, math.nan) for row in rows] for name in names])
+            told = self._naming.read_test(test[1], len(x))
+            truth = x.new_tensor([[row.get(name, math.nan) for row in told] for name in names])
             predicted = model.predict_mean(self._rules.space.to_unit(x))[:, 0]
         predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
         known = (truth + predicted).isfinite().all(0)

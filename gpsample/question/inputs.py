@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import islice
 from typing import Any, ClassVar
 
 from gpsample.core import limits, options
@@ -266,6 +267,11 @@ Input = Real | Levels | Choice
 def decimals(number: float) -> int:
     """How many decimals it takes to write `number`."""
     return max(-int(_decimal(number).normalize().as_tuple().exponent), 0)
+
+
+def most_decimals(values: Iterable[float]) -> int:
+    """The most `decimals` of any of the `values`. Some thousands stand for a longer column."""
+    return max(map(decimals, islice({*values}, 5000)))
 
 
 def described(entry: Input) -> str:

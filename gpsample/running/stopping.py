@@ -130,10 +130,8 @@ class Accuracy(Rule):
             return ""
         if (error := study.accuracy(self.metric, self.test)) > self.target:
             return ""
-        if self.test is None and y.std() > 0:
-            errors = study.model.loo().mean.cpu() - study.y
-            if errors.square().nanmean() > y.var() / 4:
-                return ""
+        if self.test is None and y.std() > 0 and study.diagnose().rmse > y.std() / 2:
+            return ""
         source = "leave-one-out" if self.test is None else "test"
         return f"accuracy: the {source} {self.metric} is {error:.3g}"
 

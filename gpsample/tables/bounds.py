@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real, decimals
+from gpsample.question.inputs import (
+    Choice,
+    Fidelity,
+    Input,
+    Integer,
+    Levels,
+    Real,
+    decimals,
+    most_decimals,
+)
 from gpsample.question.space import Space
 from gpsample.tables import labels
 from gpsample.tables.columns import Roles, assignments, input_values, names
@@ -95,7 +104,7 @@ def digits_of(values: Sequence[float], entry: Input) -> int:
     if entry.log:
         shown = max(len(Decimal(repr(value)).normalize().as_tuple().digits) for value in {*values})
         return min(max(shown, fewest + 1, 2), most + 1)
-    return min(max(*map(decimals, {*values}), fewest), max(most - 1, 0))
+    return min(max(most_decimals(values), fewest), max(most - 1, 0))
 
 
 def _choice(seen: list[str], more: list[Any], keep_case: bool) -> Choice:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gpsample.question.formulas import quoted
-from gpsample.question.inputs import decimals
+from gpsample.question.inputs import most_decimals
 
 Array = NDArray[Any]
 _SPARE_ROWS = 3  # beyond the number of coefficients, or chance would give relations too
@@ -23,7 +23,7 @@ def relations(x: pd.DataFrame) -> list[str]:
         return []
     values, found, independent = x.to_numpy(float), [], list[int]()
     # Half the last place of each column, and what a float32 loses.
-    errors = np.array([0.5 * 10.0 ** -max(map(decimals, {*column})) for column in values.T])
+    errors = np.array([0.5 * 10.0 ** -most_decimals(column) for column in values.T])
     errors += 1e-7 * np.abs(values).max(0, initial=0)
     for column in range(x.shape[1]):
         columns = [*independent, column]

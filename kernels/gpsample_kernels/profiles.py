@@ -1,5 +1,6 @@
 """Correlation as a function of the squared distance in lengthscales, with its derivative."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
 # Correlations stop at exp(−100). Smaller ones change nothing, and lead to subnormal numbers,
 # which a CPU handles a hundred times more slowly.
 LARGEST_EXPONENT = 100.0
+_LOG2_E = math.log2(math.e)  # on AMD's processors torch's exp takes three times as long as its exp2
 
 
 def _largest(squared: Tensor) -> float:
@@ -26,14 +28,14 @@ def _radius(squared: Tensor, factor: float) -> Tensor:
 
 def gaussian(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """exp(−r²/2)."""
-    value = squared.mul_(-0.5).clamp_(-_largest(squared), 0).exp_()
+    value = squared.mul_(-0.5 * _LOG2_E).clamp_(-_LOG2_E * _largest(squared), 0).exp2_()
     return value, value if with_decay else None
 
 
 def matern52(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """(1 + s + s²/3)·exp(−s), with s = √5·r."""
     s = _radius(squared, 5)
-    falloff = s.neg().exp_()
+    falloff = s.mul(-_LOG2_E).exp2_()
     linear = torch.addcmul(falloff, falloff, s)
     value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
     return value, linear.mul_(5 / 3) if with_decay else None
@@ -42,7 +44,7 @@ def matern52(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
 def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """(1 + s)·exp(−s), with s = √3·r."""
     s = _radius(squared, 3)
-    falloff = s.neg().exp_()
+    falloff = s.mul(-_LOG2_E).exp2_()
     value = torch.addcmul(falloff, falloff, s)
     return value, falloff.mul_(3) if with_decay else None
 
@@ -50,7 +52,7 @@ def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
 def exponential(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """exp(−r). At its cusp the gradient is taken as zero."""
     r = _radius(squared, 1)
-    value = r.neg().exp_()
+    value = r.mul(-_LOG2_E).exp2_()
     return value, (value / r).masked_fill_(r == 0, 0) if with_decay else None
 
 
@@ -72,15 +74,16 @@ class Mixed:
 
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        flag = self.kinds[..., None, None].clamp_max(1)
-        return 5 * flag, 0.5 * (flag - 1), 1 + flag * (2 / 3)
+        flag = self.kinds[..., None, None].clamp_max(1).double()
+        return 5 * flag, 0.5 * _LOG2_E * (flag - 1), 1 + flag * (2 / 3)
 
     def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
         root_factor, square_factor, decay_factor = (f.to(squared.dtype) for f in self._factors)
         third = rational(squared.clone(), with_decay) if self.count > 2 else None
         # With s = 0 in the Gaussian entries, they share one exponential with the Matérn ones.
         s = (squared * root_factor).clamp_(0, _largest(squared) ** 2).sqrt_()
-        falloff = squared.mul_(square_factor).clamp_(-_largest(squared), 0).sub_(s).exp_()
+        power = squared.mul_(square_factor).clamp_(-_LOG2_E * _largest(squared), 0)
+        falloff = power.sub_(s, alpha=_LOG2_E).exp2_()
         linear = torch.addcmul(falloff, falloff, s)
         value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
         decay = linear.mul_(decay_factor) if with_decay else None

@@ -98,7 +98,7 @@ def test_suggest_on_real_measurements(cli, data):
         (SUGGEST, b"a,z\n1,2\n2,3\n,4\n", "Line 4, column 'a' of results.csv has nothing"),
         (SUGGEST, b"a,z\n1,2\n2,crash\n", "write NaN"),
         (SUGGEST, b'a,z\n"1,234",2\n7,3\n', "may be 1234 or 1.234; give the decimal mark"),
-        (SUGGEST, b"a,z\n" + b"1,2\n" * 30_000, "limit of 20,000 rows"),
+        (SUGGEST, b"a,z\n" + b"1,2\n" * 1_000_100, "limit of 1,000,000 rows"),
         (f"{SUGGEST} --constraint b", None, "must look like"),
         (f"{SUGGEST} --integer a", None, "whole bounds"),
         (f"{SUGGEST} --sheet 1", None, "is text"),
