@@ -2,9 +2,9 @@
 
 import torch
 
+import botorch_loops
 import gpsample as gs
 from common import arguments, median, report, seeds, spread, timed
-from peers import minimise_with_botorch
 
 
 def trial(seed: int, budget: int) -> list[float]:
@@ -12,7 +12,9 @@ def trial(seed: int, budget: int) -> list[float]:
     problem = gs.problems.get("hartmann6")
     settings = {"budget": budget, "batch": 10, "initial": 20, "seed": seed, "device": "cpu"}
     study, ours = timed(lambda: gs.run(problem, problem.space, "min", vectorized=True, **settings))
-    y, theirs = timed(minimise_with_botorch, problem, study.x[:20], budget, 10, seed)
+    y, theirs = timed(
+        botorch_loops.minimise, botorch_loops.qei, problem, study.x[:20], budget, seed, 10
+    )
     return [study.y.min().item() - problem.optimum, ours, y.min().item() - problem.optimum, theirs]
 
 

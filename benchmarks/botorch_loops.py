@@ -41,9 +41,29 @@ class Loop:
         return self.low.lerp(self.high, new.detach())
 
     def tell(self, x: Any, y: Any, constraints: Any = None) -> None:
-        self.x.append(((torch.tensor(x) - self.low) / (self.high - self.low)).clamp(0, 1))
+        self.x.append(((torch.as_tensor(x) - self.low) / (self.high - self.low)).clamp(0, 1))
         limits = [] if constraints is None else [torch.tensor(constraints)]
-        self.y.append(torch.cat([-torch.tensor(y).view(len(x), -1), *limits], 1))
+        self.y.append(torch.cat([-torch.as_tensor(y).view(len(x), -1), *limits], 1))
+
+
+def minimise(
+    make: Maker,
+    problem: Problem,
+    x: Tensor,
+    budget: int,
+    seed: int,
+    batch: int = 1,
+    **options: bool,
+) -> Tensor:
+    """The outputs [budget] of a whole `Loop`, from `x` [n, d] in the unit cube."""
+    loop, y = Loop(make, [(0, 1)] * x.shape[1], seed, **options), x[:0, 0]
+    loop.low, loop.high = loop.low.to(x), loop.high.to(x)
+    while True:
+        y = torch.cat([y, new := problem(problem.space.from_unit(x))])
+        if len(y) >= budget:
+            return y
+        loop.tell(x, new)
+        x = loop.ask(batch)
 
 
 def ei(model: SingleTaskGP, x: Tensor, y: Tensor) -> Any:

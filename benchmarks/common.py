@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import os
 import re
 import statistics
 import subprocess
@@ -16,6 +17,7 @@ from tabulate import tabulate
 
 ROOT = Path(__file__).parents[1]
 STORE = ROOT / "runs" / "peers"  # of the runs that take other libraries hours
+DATA = Path(os.environ.get("GPSAMPLE_DATA", "data"))  # the measured tables
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS", "RAYON")}
 T = TypeVar("T")
 

@@ -19,7 +19,6 @@ from common import (
     spread,
     timed,
 )
-from peers import minimise_with_botorch
 
 RUN = """
 import gpsample as gs
@@ -36,7 +35,14 @@ def against_botorch(options: Namespace) -> None:
     study, ours = timed(gs.run, problem, problem.space, "min", device=options.device, **settings)
     start = study.x[:30].to(options.device)
     y, theirs = timed(
-        minimise_with_botorch, problem, start, budget, 10, seed, sample_around_best=True
+        botorch_loops.minimise,
+        botorch_loops.qei,
+        problem,
+        start,
+        budget,
+        seed,
+        10,
+        around_best=True,
     )
     report("A run", f"{ours:.0f} s to {study.y.min():.2f}, against {theirs:.0f} s to {y.min():.2f}")
     report("  times faster", f"{theirs / ours:.1f}", "5", theirs / ours >= 5)

@@ -4,9 +4,7 @@ The crossed barrel needs its file in a folder that GPSAMPLE_DATA names.
 """
 
 import math
-import os
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,9 +13,7 @@ from scipy import optimize
 from torch import Tensor
 
 import gpsample as gs
-from common import measured, median, report, run_parts, seeds, shared, spread
-
-DATA = Path(os.environ.get("GPSAMPLE_DATA", "data"))
+from common import DATA, measured, median, report, run_parts, seeds, shared, spread
 
 
 def _blend(seed: int) -> gs.problems.Problem:

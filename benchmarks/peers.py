@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
@@ -137,19 +135,31 @@ FITTERS = {
 LARGEST_FIT = {"SMT": 100, "egobox": 300, "OpenTURNS": 300}  # beyond these a fit takes minutes
 
 
-def minimise_with_botorch(
-    problem: Problem, x: Tensor, budget: int, batch: int, seed: int, **options: object
-) -> Tensor:
-    """The outputs [budget] of a loop of LogEI, or qLogEI for batches, from `x` [n, d]."""
-    torch.manual_seed(seed)
-    bounds = torch.stack([torch.zeros_like(x[0]), torch.ones_like(x[0])])
-    kind = LogExpectedImprovement if batch == 1 else qLogExpectedImprovement
-    search = {"num_restarts": 10, "raw_samples": 512, "options": {"maxiter": 200, **options}}
-    while len(y := on_the_cube(problem)(x)) < budget:
-        with warnings.catch_warnings(action="ignore"):
-            acquisition = kind(fit_botorch(x, -y), best_f=-y.min())
-            x = torch.cat([x, optimize_acqf(acquisition, bounds, batch, **search)[0]])
-    return y
+def vecchia_gpboost(x: Tensor, y: Tensor, new: Tensor, searched: int) -> Tensor:
+    """GPBoost's mean at `new`, from 100 neighbours. Its variance is worked out too.
+
+    The hyperparameters come from the first `searched` samples, as a fit to 100,000 takes many
+    minutes.
+    """
+    import gpboost
+
+    def model(rows: slice) -> Any:
+        kernel = {"cov_function": "matern_ard", "cov_fct_shape": 2.5}
+        threads = torch.get_num_threads()
+        return gpboost.GPModel(
+            gp_coords=x[rows].numpy(), gp_approx="vecchia", num_parallel_threads=threads, **kernel
+        )
+
+    (pilot := model(slice(searched))).fit(y[:searched].numpy(), params={"maxit": 40})
+    (whole := model(slice(None))).set_prediction_data(num_neighbors_pred=100)
+    found = whole.predict(
+        y=y.numpy(),
+        gp_coords_pred=new.numpy(),
+        cov_pars=np.ravel(pilot.get_cov_pars()),
+        predict_var=True,
+        predict_response=False,
+    )
+    return torch.tensor(found["mu"])
 
 
 def minimise_with_egobox(problem: Problem, x: Tensor, budget: int, seed: int) -> Tensor:

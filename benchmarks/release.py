@@ -49,7 +49,8 @@ def _method(name: str, *inputs: Any) -> Any:
 
 
 @cache
-def _worker() -> loky.ProcessPoolExecutor:
+def source() -> str:
+    """A folder that holds the release's source, until this process ends."""
     atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
     command = ["git", "archive", COMMIT]
     archive = subprocess.check_output(
@@ -57,7 +58,12 @@ def _worker() -> loky.ProcessPoolExecutor:
     )
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    return loky.ProcessPoolExecutor(1, timeout=10, initializer=_prefer, initargs=[folder])
+    return folder
+
+
+@cache
+def _worker() -> loky.ProcessPoolExecutor:
+    return loky.ProcessPoolExecutor(1, timeout=10, initializer=_prefer, initargs=[source()])
 
 
 def _prefer(folder: str) -> None:

@@ -3,10 +3,8 @@
 It needs a folder, named by GPSAMPLE_DATA, with the files that docs/benchmarks.md credits.
 """
 
-import os
 import warnings
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,10 +12,9 @@ import torch
 from torch import Tensor
 
 import gpsample as gs
-from common import report, run_parts, seeds
+from common import DATA, report, run_parts, seeds
 from peers import FITTERS
 
-DATA = Path(os.environ.get("GPSAMPLE_DATA", "data"))
 FEW = 240
 
 
