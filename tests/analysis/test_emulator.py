@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import gpsample as gs
+from gpsample.analysis.sensitivity import sobol_indices
 
 STORED = Path(__file__).parents[1] / "stored" / "model-1.npz"
 
@@ -111,3 +112,12 @@ def test_fit_offers_a_logarithm_for_real_skewed_data(cli, data):
     assert "add --log 'column7'" in err and measures(out)["sobol_first", "column6"] > 0.9
     _, out, err = cli(f"{line} --log 7")
     assert "skewed" not in err and measures(out)["loo_q2", ""] > 0.99
+
+
+def test_sobol_indices_find_the_few_that_matter_among_many_inputs():
+    slopes = torch.zeros(300, dtype=torch.float64).index_put(
+        (torch.tensor([7, 8, 250]),), torch.tensor([3.0, 2, 1]).double()
+    )
+    found = sobol_indices(lambda x: x @ slopes, gs.Space([(0, 1)] * 300))
+    for shares in found.alone, found.total:
+        torch.testing.assert_close(shares, slopes**2 / 14, rtol=0, atol=0.03)

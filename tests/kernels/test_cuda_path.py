@@ -31,13 +31,20 @@ WHOLE = """
 import os, torch, gpsample as gs
 from gpsample_kernels import fused
 from gpsample_kernels.distances import nearest_distance
+from gpsample_kernels.screening import most_gap
 torch.manual_seed(0)
 x, new = torch.rand(14, 2).double(), torch.rand(5, 2).double()
 y, mask = (4 * x).sin().sum(-1), torch.arange(14) > 0
 def work():
     model = gs.Kriging(starts=1).fit(x, y, mask=mask)
-    return model.lengthscale, model.predict_mean(new), nearest_distance(new, x, mask)
+    window = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3, window=8).fit(x, y)
+    near = window.predict_mean(new), nearest_distance(new, x, mask)
+    return model.lengthscale, model.predict_mean(new), *near
 found = work()
+model = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3).fit(x, y)
+rough, error = model.exact.rough_mean(new)
+assert ((rough - model.predict_mean(new)).abs() <= error).all() and error.max() < 0.01
+torch.testing.assert_close(most_gap(new, x), nearest_distance(new, x))
 os.environ["GPSAMPLE_TRITON"] = "0"
 torch.testing.assert_close(found, work(), rtol=1e-5, atol=1e-6)
 print(fused._checked.cache_info().currsize, fused.kernel("mean", x))
@@ -58,7 +65,7 @@ def interpreted(code):
 def test_interpreted_kernels_match_torch_at_ragged_sizes_and_within_a_whole_fit():
     *verdicts, used = interpreted(RAGGED + WHOLE)
     assert verdicts == [f"{name} ''" for name in fused.NAMES for _ in range(3)]
-    assert used == "4 None"
+    assert used == "7 None"
 
 
 @pytest.mark.parametrize("capability", [80, 90])
