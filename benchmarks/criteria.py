@@ -71,7 +71,7 @@ def bbob(options: Namespace) -> None:
     cost = f"It took {seconds / 60:.0f} minutes on one core, and {peak:.1f} GB of memory."
     show(options, "criteria.md", "criteria_bbob", rows, f"\n\n{cost}")
     if not options.quick:
-        suite.plot().savefig(ROOT / "docs" / "criteria.png", dpi=110)
+        suite.plot().savefig(ROOT / "docs" / "pictures" / "criteria.png", dpi=110)
 
 
 def _sizes(options: Namespace, problem: str, name: str) -> dict[str, Any]:

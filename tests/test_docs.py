@@ -2,6 +2,9 @@
 
 import io
 import re
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 from types import FunctionType
 
@@ -10,9 +13,10 @@ import pytest
 import gpsample as gs
 
 ROOT = Path(__file__).parents[1]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [
     ROOT / "README.md",
-    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "docs").rglob("*.md")),
     ROOT / "notebooks" / "README.md",
 ]
 
@@ -40,7 +44,27 @@ def test_the_readme_finds_its_band(capsys):
     assert names["mean"].item() == pytest.approx(names["simulator"](0, 5), abs=0.5)
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES[1:])], ids=lambda page: page.name)
+def test_the_tutorial_gives_what_it_shows(cli):
+    text = TUTORIAL.read_text(encoding="utf-8")
+    for command, shown in re.findall(r"```console\n\$ (.*?)\n(.*?)```", text, re.DOTALL):
+        program, arguments = command.split(" ", 1)
+        if program == "python":
+            said = subprocess.check_output([sys.executable, *arguments.split()], text=True)
+            assert said == shown
+        else:
+            status, _, said = cli(arguments)
+            assert status == 0 and said.splitlines()[-1] == shown.splitlines()[-1]
+    (excerpt,) = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", text, re.DOTALL))
+    whole = tomllib.loads(Path("study.toml").read_text(encoding="utf-8"))
+    assert all(whole[key] == value for key, value in excerpt.items() if key != "simulator")
+    names = execute(TUTORIAL)
+    assert names["study"].best.y == pytest.approx(2.916, rel=1e-3)
+    assert names["stress"].mean.tolist() == pytest.approx([200, 205.7, 173.3, 178.5], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES[1:] if examples(p) and p != TUTORIAL], ids=lambda page: page.name
+)
 def test_the_manuals_examples_run(page):
     assert {"study", "model", "result"} & set(execute(page))
 
@@ -56,7 +80,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_is_listed_and_has_a_docstring():
-    listed = re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
+    listed = re.findall(r"::: gpsample\.(\w+)", pages)
     assert {*gs.__all__} <= {*listed}
     for module in gs, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report:
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
@@ -77,7 +102,7 @@ def test_the_study_file_of_the_manual_is_valid(tmp_path):
 
 
 def test_the_formulation_of_the_how_to_keeps_its_sum_and_its_rule(cli):
-    page = (ROOT / "docs" / "how-to.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "how-to" / "formulation.md").read_text(encoding="utf-8")
     Path("glue.csv").write_text(re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1])
     _, out, said = cli(re.search(r"gpsample (suggest glue.*)", page)[1])
     parts = gs.read_table(io.StringIO(out)).iloc[:, :4]

@@ -90,7 +90,7 @@ def window(options: Namespace) -> Rows:
         (mean, _), ours = timed(lambda own=own: settings.fit(*own[:2]).predict(own[2]))
         rival, theirs = timed(peers.vecchia_gpboost, *given, n // 50)
         errors = [gs.metrics.rmse(found.cpu(), y[:m]) for found in (mean, rival)]
-        notes = "RMSE over the std {:.2g} against {:.2g}".format(*errors)
+        notes = "RMSE over the std {:.3g} against {:.3g}".format(*errors)
         yield Row(f"{name}: fit {n:,}, predict {m:,}", ours, "GPBoost", theirs, notes, 3)
 
 

@@ -39,10 +39,8 @@ class Diagnosis:
         if isinstance(model, KrigingModel):
             rows = telling_rows(y.isfinite(), CHECKED if model.window else len(y))
             (mean, std), warp = model.latent.loo(strict=False, rows=rows), model.warp
-            y, std = (
-                y[rows].to(mean),
-                std.hypot(model.latent.noise_of_results()[rows.to(std.device)]),
-            )
+            y = y[rows].to(mean)
+            std = std.hypot(model.latent.noise_of_results()[rows.to(std.device)])
             if (samples := model.samples).levels is not None:
                 y = y.where(
                     samples.by_row(samples.levels).to(y) == samples.trend.levels - 1, torch.nan

@@ -73,10 +73,8 @@ class Emulator:
         for name in {*logged, *stds} - {*columns}:
             raise unknown("output", name, columns)
         settings = (kriging or Kriging("flexible", warp="auto", window="auto")).for_unit_cube(space)
-        results, models = (
-            _results(columns, unit, sentinels.read_codes(failed)),
-            dict[str, KrigingModel](),
-        )
+        results = _results(columns, unit, sentinels.read_codes(failed))
+        models = dict[str, KrigingModel]()
         rows = read_gradients(gradients, len(unit), space, [*columns])
         if space.fidelity is not None:
             settings.check_levels(with_gradients=any(rows))
@@ -93,11 +91,9 @@ class Emulator:
             if name in logged:
                 if (least := values.min()) <= 0:
                     raise InputError(f"{name} must be positive for a logarithm, but has {least:g}.")
-                std, values, own = (
-                    std if std is None else std / values,
-                    values.log(),
-                    replace(own, warp=None),
-                )
+                std = std if std is None else std / values
+                values = values.log()
+                own = replace(own, warp=None)
             if "gradients" in more:
                 names = [space.names[column] for column in space.axes]
                 if words := disagreement(
@@ -181,10 +177,8 @@ class Emulator:
     def describe(self, output: str | None = None) -> str:
         """The accuracy of the model of `output`, and its warp, in a line."""
         name = self._name(output)
-        words, warp = (
-            f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}",
-            self.models[name].transform(name),
-        )
+        words = f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}"
+        warp = self.models[name].transform(name)
         words += f"; the model is of {warp}" * (warp != name)
         size = self.models[name].window
         return f"{words}; it predicts from a moving window of {size} samples" if size else words

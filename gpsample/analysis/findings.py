@@ -289,10 +289,8 @@ class Findings(Results, ABC):
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
         scene, surrogate = self._modelled_scene, self._surrogate
-        (x, y, _), more = (
-            scene.observed,
-            fit_options(surrogate, self.goal, self._rules, scene.observed),
-        )
+        (x, y, _) = scene.observed
+        more = fit_options(surrogate, self.goal, self._rules, scene.observed)
         rows, needed = y[0, 0].isfinite().nonzero()[:, 0], surrogate.fewest_samples(x.shape[-1])
         least = max(needed + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})

@@ -265,10 +265,8 @@ def _new() -> Axes:
 
 def _axis(study: Findings, column: int) -> plots.Axis:
     name, entry = [*study.space.inputs.items()][column]
-    options, whole = (
-        tuple(map(str, getattr(entry, "options", ()))),
-        isinstance(entry, Integer | Choice),
-    )
+    options = tuple(map(str, getattr(entry, "options", ())))
+    whole = isinstance(entry, Integer | Choice)
     return plots.Axis(study.label(name), *entry.ends, entry.log, whole, options)
 
 

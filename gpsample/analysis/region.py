@@ -128,10 +128,8 @@ class Region:
 
     def designs(self, count: int, confidence: float = 0.9) -> Tensor:
         """`count` well-spread designs [count, d], each inside with at least this probability."""
-        count, least = (
-            options.whole(count, "count"),
-            options.real(confidence, "confidence", least=0),
-        )
+        count = options.whole(count, "count")
+        least = options.real(confidence, "confidence", least=0)
         listed = self._allowed.unit if isinstance(self._allowed, Pool) else None
         x = torch.cat([self._particles.x, self._nodes[0]]) if listed is None else listed
         value = self._log_probability(x)

@@ -269,10 +269,8 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
         best, regret = columns["best"], columns["regret"]
         first = np.isfinite(regret).argmax()
         optimum = float(best[-1]) + float(regret[-1]) * (1 if best[-1] > best[first] else -1)
-        size, designed = (
-            abs(optimum) if abs(optimum) > 1e-12 else 1,
-            run.spent[step == 0].max(initial=0),
-        )
+        size = abs(optimum) if abs(optimum) > 1e-12 else 1
+        designed = run.spent[step == 0].max(initial=0)
         row["f1%"] = max(needed("regret", 0.01 * size) - designed, 0)
         row |= {"x1%": max(needed("box", 0.01) - designed, 0)} if "box" in columns else {}
     for name, values in columns.items():

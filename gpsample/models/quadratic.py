@@ -131,10 +131,8 @@ def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tup
     power, onset = rise.new_tensor(_WARPS).T
     logs = (rise.abs()[..., None] / (usual * onset)).log1p()
     warped = rise.sign()[..., None] * onset * (power * logs).expm1() / power
-    whitened, log_slopes = (
-        torch.linalg.solve_triangular(factor, warped, upper=False),
-        (power - 1) * logs,
-    )
+    whitened = torch.linalg.solve_triangular(factor, warped, upper=False)
+    log_slopes = (power - 1) * logs
     loss = used.sum(-1, keepdim=True) * whitened.norm(dim=-2).clamp_min(1e-15).log()
     best = (loss - log_slopes.sum(-2) + _EVIDENT * (power != 1)).argmin(-1)[..., None, None]
     best[1:] = 0  # a constrained output must keep its limits

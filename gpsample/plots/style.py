@@ -87,7 +87,8 @@ def png_of(draw: Callable[[Axes], object]) -> bytes:
     """
     (width, height), margin, dpi = (5.2, 4.4), 1.5, 120  # inches
     across, up = width + 2 * margin, height + 2 * margin
-    sheet = Figure((across, up), dpi, layout="none")
+    sheet = Figure((across, up), dpi)
+    sheet.set_layout_engine("none")
     sheet.subplots_adjust(
         (margin + 0.75) / across,
         (margin + 0.85) / up,

@@ -261,7 +261,8 @@ class Pareto(Goal):
     """Which feasible inputs are the best trade-offs between two to six outputs?
 
     Args:
-        minimize, maximize: The outputs' names.
+        minimize: The names of the outputs that should be small.
+        maximize: Those of the outputs that should be large.
         reference: By name, the worst value that is still of interest, which focuses the search.
             For an objective without one, it lies a little beyond the front found so far.
     """

@@ -82,10 +82,8 @@ class Rules:
                     raise InputError(f"The constraints on {quantity!r} contradict each other.")
                 continue
             if isinstance(quantity, str):
-                own, quantity = (
-                    quantity,
-                    Arithmetic(Formula.read(quantity), space.names, low, high),
-                )
+                own = quantity
+                quantity = Arithmetic(Formula.read(quantity), space.names, low, high)
                 if exact := quantity.exact(own):
                     self.exact[str(constraint)] = exact
                     continue

@@ -44,10 +44,8 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
         untried = counts < fewest
         level = untried.byte().argmax(-1).where(untried.any(-1), level)
         levels.append(level := level.masked_fill(due | untried[:, -1], last))
-        counts, left = (
-            counts + (level[:, None] == order),
-            None if left is None else left - costs[level],
-        )
+        counts = counts + (level[:, None] == order)
+        left = None if left is None else left - costs[level]
         new = torch.cat([point, level[:, None, None].to(x)], -1)
     return torch.stack(levels, -1).to(x) if levels else x[..., 0]
 

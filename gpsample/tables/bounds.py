@@ -45,10 +45,8 @@ def space_of(
     steps = assignments(table, roles.step, "--step", "NAME=STEP")
     listed = (text if "=" in text else f"{text}=all" for text in roles.levels)
     levels = assignments(table, listed, "--levels", "NAME=10,22,47")
-    fixed, numeric = (
-        assignments(table, roles.fixed, "--fix", "NAME=VALUE"),
-        x.select_dtypes("number"),
-    )
+    fixed = assignments(table, roles.fixed, "--fix", "NAME=VALUE")
+    numeric = x.select_dtypes("number")
     for name in [*whole, *bounds, *steps, *levels, *(n for n in logs if n not in outputs)]:
         if name not in numeric:
             raise InputError(f"{name!r} takes no bounds or scale: it is not an input of numbers.")

@@ -35,10 +35,8 @@ def points_of(
         values = input_values(table, column, isinstance(entry, Choice))
         if isinstance(entry, Choice):
             meant = {label: option_of(entry, label) for label in {*values}}
-            values, wanted = (
-                [*map(meant.get, values)],
-                f"one of {'|'.join(map(str, entry.options))}",
-            )
+            values = [*map(meant.get, values)]
+            wanted = f"one of {'|'.join(map(str, entry.options))}"
             odd = (value not in entry.options for value in values)
         else:
             odd, wanted = (entry.log and value <= 0 for value in values), "positive"

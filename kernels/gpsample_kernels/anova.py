@@ -27,10 +27,8 @@ def _factors(a: Tensor, b: Tensor, gamma: Tensor, with_slope: bool) -> tuple[Ten
 class _Anova(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
-        entries, needed = (
-            common_shape(a.shape[:-2], b.shape[:-2]).numel(),
-            any(ctx.needs_input_grad),
-        )
+        entries = common_shape(a.shape[:-2], b.shape[:-2]).numel()
+        needed = any(ctx.needs_input_grad)
         values, slopes = [], []
         for rows in a.split(chunk_rows(2 * entries * b.shape[-2:].numel(), a.device, 8), -2):
             factors, slope = _factors(rows, b, gamma, needed)

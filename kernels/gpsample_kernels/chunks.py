@@ -12,6 +12,7 @@ from torch import Tensor
 from gpsample_kernels.threads import follow_load
 
 T = TypeVar("T")
+BLOCK = 32  # samples that a Triton kernel takes at once
 
 # A CPU is fastest on temporaries that stay in its cache. A GPU needs large ones to be busy, and a
 # piece of work holds up to about ten of them.

@@ -107,9 +107,9 @@ def nearest_better(points: Tensor, loss: Tensor) -> Tensor:
     It takes n² operations, so all but the 5,000 best points get 0.
     """
     if loss.shape[-1] > MOST_PAIRED:
-        best, rows = least(loss, MOST_PAIRED)
-        found = nearest_better(take_rows(points, rows), best)
-        return torch.zeros_like(loss).scatter(-1, rows, found)
+        best, kept = least(loss, MOST_PAIRED)
+        found = nearest_better(take_rows(points, kept), best)
+        return torch.zeros_like(loss).scatter(-1, kept, found)
 
     def measure(chunk: Tensor) -> tuple[Tensor]:
         squared = squared_distances(chunk[..., :-1], points)

@@ -11,11 +11,11 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from gpsample_kernels.chunks import BLOCK
 from gpsample_kernels.profiles import KINDS
 from gpsample_kernels.streams import Stream
 
 NAMES = ("matrix", "contraction", "mean", "nearest", "block_minima")
-BLOCK = 32  # samples that a kernel takes at once
 _MOST_INPUTS = 32  # beyond this a matrix product is the faster way to the distances
 
 

@@ -111,10 +111,8 @@ def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
 
     Both are [..., n]: eᵢ = (Qy)ᵢ/Qᵢᵢ and 1/Qᵢᵢ, with Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹.
     """
-    factor, rows = (
-        solution.factor,
-        torch.arange(solution.factor.shape[-1], device=solution.factor.device),
-    )
+    factor = solution.factor
+    rows = torch.arange(solution.factor.shape[-1], device=solution.factor.device)
     directions = whiten(solution.trend_factor, solution.white_terms.mT)
 
     def diagonal(columns: Tensor) -> tuple[Tensor]:

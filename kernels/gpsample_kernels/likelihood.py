@@ -24,8 +24,6 @@ class Scored(NamedTuple):
     solution: gls.Solution
 
 
-Merit = Callable[[Tensor, Tensor, Tensor, Tensor, bool], Scored]
-
 # Keeps the logarithm finite when the trend alone explains the data.
 _LEAST_VARIANCE = 1e-28
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import fused
-from gpsample_kernels.chunks import chunk_rows, common_shape, in_pieces
+from gpsample_kernels.chunks import BLOCK, chunk_rows, common_shape, in_pieces
 from gpsample_kernels.distances import take_rows
 
 _FAR = 1e12  # lengthscales away, where a masked sample is put
@@ -89,7 +89,7 @@ class Neighbours:
         """The nearest lie in the `count` blocks that come nearest, so only those are sorted."""
         z, (n, dim) = self.z, self.z.shape[-2:]
         kernel = fused.kernel("block_minima", a)
-        width = fused.BLOCK if kernel else max(1, math.isqrt(n // (count * dim)))
+        width = BLOCK if kernel else max(1, math.isqrt(n // (count * dim)))
         norm, within = z.square().sum(-1, keepdim=True), torch.arange(width, device=a.device)
 
         def minima(points: Tensor) -> Tensor:

@@ -108,11 +108,9 @@ def _gamma(theta: Tensor) -> Tensor:
 def _warped(x: Tensor, theta: Tensor, with_slope: bool = False) -> tuple[Tensor, Tensor]:
     """`x` [..., m, d] warped and in lengthscales, and if asked the derivative in the bend."""
     log_length, bend, _, centre, span = _fields(theta)
-    bend, v, unit = (
-        bend.where(bend.abs() > 1e-5, 1e-5),
-        (x - centre) / span,
-        span / log_length.exp(),
-    )
+    bend = bend.where(bend.abs() > 1e-5, 1e-5)
+    v = (x - centre) / span
+    unit = span / log_length.exp()
     rise = (bend * v).clamp_max(50).expm1()
     z = rise * (unit / bend)
     return z, (v * (rise + 1) * unit - z) / bend if with_slope else z

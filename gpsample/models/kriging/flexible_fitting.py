@@ -47,10 +47,8 @@ class FlexibleSearch:
 
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
         """Like `run`, from `warm` [g, 1, p] alone, in a box that holds only that variant."""
-        whole, columns = (
-            replace(self.whole, tolerance=_TOLERANCE, rounds=_ROUNDS),
-            self._radial_columns,
-        )
+        whole = replace(self.whole, tolerance=_TOLERANCE, rounds=_ROUNDS)
+        columns = self._radial_columns
         moved, losses = warm.clone(), torch.empty_like(warm[..., 0])
         is_anova = warm[:, 0, 5 * whole.system.x.shape[-1]] >= RADIAL_VARIANTS
         if (rows := is_anova).any():

@@ -39,10 +39,8 @@ def disagreement(
     given = given[..., :few, :].where(used[..., :few, None], torch.nan)
     slopes, stds = (f.where(given.isfinite(), torch.nan) for f in _slopes(model, x[..., :few, :]))
     size, doubt, miss = (f.square().nanmean(-2).sqrt() for f in (slopes, stds, given - slopes))
-    ratio, counts = (
-        (given * slopes).nansum(-2) / slopes.square().nansum(-2),
-        given.isfinite().sum(-2),
-    )
+    ratio = (given * slopes).nansum(-2) / slopes.square().nansum(-2)
+    counts = given.isfinite().sum(-2)
     wrong = (size > _SURE * doubt) & (miss > _SURE * doubt) & (miss > _WRONG * size) & (counts >= 3)
     effect = size * model.samples.span  # one that hardly matters may have been switched off
     if not (wrong := wrong & (effect > 0.1 * effect.nan_to_num(0).amax(-1, keepdim=True))).any():

@@ -170,10 +170,8 @@ class Samples:
             designs = data.designs or Designs.single(data.used)
             latent, scatter = designs.average(latent, weights(self.rows.noise, data.used))
             latent = latent * designs.mask.unsqueeze(-2)
-            scatter, jacobian = (
-                scatter * (self.rows.spare > 0).unsqueeze(-2),
-                designs.total(jacobian),
-            )
+            scatter = scatter * (self.rows.spare > 0).unsqueeze(-2)
+            jacobian = designs.total(jacobian)
         if (slopes := data.derivatives) is not None:
             stretch = candidates.warps.log_slope(data.y.gather(-1, slopes.sample).unsqueeze(-2))
             steps = (slopes.slope * self.span.gather(-1, slopes.axis)).unsqueeze(-2)

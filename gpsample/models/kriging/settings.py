@@ -273,10 +273,8 @@ class Kriging:
             kept = None if optimize and restart else start
             outputs = self._outputs(data, focus, kept)
             samples, family = outputs.samples, self._family(data)
-            box, optimiser = (
-                self._box(family, samples),
-                Optimiser(self.objective, self.starts, self._size),
-            )
+            box = self._box(family, samples)
+            optimiser = Optimiser(self.objective, self.starts, self._size)
             warped = outputs.warped if kept is None and self.window is None else None
             warm = None if start is None else warm_start(start, box)
             if start is not None and not optimize:

@@ -42,10 +42,8 @@ class Variogram(NamedTuple):
 
 def matched(matrix: Tensor, system: System, with_gradient: bool) -> variogram.Match:
     """How well the correlation `matrix`, with its noise, matches the variogram of `system`."""
-    seen, weights = (
-        variogram.cloud(system.terms, system.y),
-        variogram.near_pairs(system.x, system.used),
-    )
+    seen = variogram.cloud(system.terms, system.y)
+    weights = variogram.near_pairs(system.x, system.used)
     return variogram.match(matrix, seen, weights, system.count, with_gradient)
 
 

@@ -124,10 +124,8 @@ class Window(Process):
             cross = self.family(at[..., None, :], local.x, theta, exact=True)
             cross = cross if local.mask is None else cross * local.mask[..., None, :]
             terms = trend(at[..., None, :])
-            mean, relative = (
-                gls.mean(solution, cross, terms),
-                gls.variance(solution, cross, terms, 1),
-            )
+            mean = gls.mean(solution, cross, terms)
+            relative = gls.variance(solution, cross, terms, 1)
             return mean[..., 0], relative[..., 0]
 
         size = chunk_rows(rows.shape[:-2].numel() * rows.shape[-1] ** 2, x.device)

@@ -26,11 +26,8 @@ _RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
 _LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std
 _DOUBT = 2.0  # multiplies the std in EI, which keeps the samples spread for the next quadratic
 _FLATTERY = 1.6  # of the global model's leave-one-out errors, as it was tuned on the same samples
-_REFITS, _PASSES, _JOLTS = (
-    3,
-    3,
-    64,
-)  # fits for a batch at most; rounds of the search, and their size
+_REFITS = 3  # for one batch, at most
+_PASSES, _JOLTS = 3, 64  # rounds of the search, and the points in each
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,11 +68,9 @@ def _head(believer: Believer) -> tuple[Tensor, Tensor]:
     points = believer.known
     if points.shape[-2] > MOST_PAIRED:  # those nearest to the region's border stand for them all
         rows = loss.abs().topk(MOST_PAIRED, largest=False).indices.sort().values
-        points, loss, n = (
-            take_rows(points, rows),
-            loss.gather(-1, rows),
-            MOST_PAIRED - believer.waiting,
-        )
+        points = take_rows(points, rows)
+        loss = loss.gather(-1, rows)
+        n = MOST_PAIRED - believer.waiting
     known = points * scene.relevance
     distance, nearby = nearest_few(known, 3)
     spacing = distance.mean(-1).clamp_min(1e-6)

@@ -7,8 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from gpsample_kernels.chunks import common_shape
-from gpsample_kernels.fused import BLOCK
+from gpsample_kernels.chunks import BLOCK, common_shape
 from gpsample_kernels.triton import programs
 
 BLOCKS = {"BM": 64, "BN": BLOCK}
