@@ -81,9 +81,8 @@ def maximise(
     # Scores count from the best candidate, in units of its lead over the top quarter. Their asinh
     # has the same maxima, and tames the tails of a logarithm, which fall like −z².
     top = score.gather(-1, raw.best())
-    lead = (
-        top - score.nan_to_num(-torch.inf).quantile(0.75, -1, True, interpolation="lower")
-    ).abs()
+    quartile = score.nan_to_num(-torch.inf).kthvalue(3 * (score.shape[-1] - 1) // 4 + 1, -1, True)
+    lead = (top - quartile.values).abs()
     unit = lead.masked_fill(((lead[:, 0] > 1) & logarithmic)[:, None], 1)
     unit = unit.where((unit > 0) & unit.isfinite(), 1)
 
