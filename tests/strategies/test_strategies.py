@@ -45,6 +45,7 @@ def test_batches_are_new_apart_and_allowed_on_the_right_device(name, device):
 def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
     x = BRANIN.space.from_unit(rand(3, 9, 2))
     y = BRANIN(x)
+    assert STRATEGIES[name.partition(":")[0]]().batched  # or `compare` would run them one by one
     y[1] = math.nan  # one seed's failure must not touch the others
 
     def propose(rows):

@@ -83,7 +83,10 @@ class PosteriorInfill(Greedy):
 
     def _trial(self, posterior: Posterior) -> Tensor:
         with torch.no_grad():
-            return self._scorer(replace(posterior, free=False))(posterior.candidates)
+            scores = self._scorer(replace(posterior, free=False))(posterior.candidates)
+        if not is_logarithmic(self.criterion):
+            return scores
+        return scores.maximum(scores.amax(-1, keepdim=True) - 15)  # the tail may be mere rounding
 
 
 def _checked(score: Criterion, points: Candidates) -> Tensor:
