@@ -86,6 +86,9 @@ def _trees() -> tuple[object, object]:
 def _python(tree: object, *arguments: str) -> str:
     """What Python prints in an empty folder, with the gpsample that is in `tree`."""
     names = os.environ | {"PYTHONPATH": f"{tree}{os.pathsep}{tree}/kernels"}
+    names.pop(
+        "PYTHONDONTWRITEBYTECODE", None
+    )  # an installed package is not compiled at every start
     with tempfile.TemporaryDirectory() as folder:
         settings = {"env": names, "cwd": folder, "capture_output": True, "text": True}
         return subprocess.run([sys.executable, *arguments], check=True, **settings).stdout

@@ -85,7 +85,7 @@ class Results:
     @property
     def x(self) -> Tensor:
         """The finished samples [n, d], in the order in which they were asked for."""
-        return self._records.points(self._records.finished)
+        return self._kept("x", lambda: self._records.points(self._records.finished)).clone()
 
     @property
     def y(self) -> Tensor:

@@ -44,8 +44,9 @@ def as_tensor(
 
 def require_finite(rows: Tensor, name: str) -> None:
     """Raise an error that names the first row of `rows` [..., n, d] with a NaN or an infinity."""
-    bad = ~rows.isfinite()
-    if bad.any():
+    if rows.detach().sum().isfinite():  # far quicker than asking each
+        return
+    if (bad := ~rows.isfinite()).any():
         *entry, row, _ = place = bad.nonzero()[0].tolist()
         where = f"row {row}" + (f" of batch entry {entry}" if entry else "")
         found = rows[tuple(place)].item()

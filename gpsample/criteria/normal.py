@@ -59,10 +59,11 @@ class _LogExcess(torch.autograd.Function):
         # The bracket cancels far out, where its series takes over.
         bracket = (1 - size * ratio).where(size < 1e3, (square + 3).reciprocal())
         log_density = square.mul_(-0.5).sub_(0.5 * math.log(2 * math.pi))
-        density, above = log_density.exp(), z > 0
+        density, above = log_density.clamp_min(-700).exp_(), z > 0  # underflow is slow
         excess = z.addcmul(density, bracket)
-        ctx.save_for_backward(((1 - density * ratio) / excess).where(above, ratio / bracket))
-        return excess.log().where(above, log_density + bracket.log())
+        if ctx.needs_input_grad[0]:
+            ctx.save_for_backward(((1 - density * ratio) / excess).where(above, ratio / bracket))
+        return excess.where(above, bracket).log_().add_(log_density.masked_fill_(above, 0))
 
     @staticmethod
     @once_differentiable

@@ -230,7 +230,7 @@ class Space:
         offset = values - start
         if self._has_logs:
             offset = torch.where(log, (values / start.where(log, 1)).where(log, 1).log(), offset)
-        return offset / width
+        return offset.div_(width)
 
     def unrounded(self, places: Tensor, columns: list[int] | slice = _ALL) -> Tensor:
         """The inverse of `scaled`."""

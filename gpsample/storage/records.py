@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,8 +65,8 @@ class Records:
 
     def points(self, records: Iterable[Record]) -> Tensor:
         """The inputs [n, d] of `records`."""
-        rows = [record.x for record in records]
-        return torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, self.space.dim)
+        rows = np.array([record.x for record in records], np.float64)  # quicker than torch's own
+        return torch.from_numpy(rows.reshape(-1, self.space.dim))
 
     def as_meant(self, records: list[Record]) -> Tensor:
         """Like `points`, but a proposal that was told with fewer digits stays within the bounds."""

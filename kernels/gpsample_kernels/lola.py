@@ -125,60 +125,62 @@ def _on_a_line(offsets: Tensor, open_: Tensor) -> Tensor:
 def _by_swaps(offsets: Tensor, open_: Tensor, size: int) -> Tensor:
     """Start from the `size` nearest of `offsets` [r, c, d], and make the best swap while one pays.
 
-    The result is [r, m]. Every swap's score follows from each member's two nearest fellows. The
-    samples run along the last dimension, so that every minimum and sum is vectorised.
+    The result is [r, m]. The members stay in the first m of the c places. The samples run along the
+    last dimension, so that every minimum and sum is vectorised.
     """
     # The choice needs few digits, and single precision halves the memory traffic.
     near = (offsets / offsets.abs().amax((-2, -1), keepdim=True).clamp_min(1e-150)).float()
-    near, closed = near.permute(2, 1, 0).contiguous(), ~open_.T  # [d, c, r] and [c, r]
+    near = near.permute(2, 1, 0).contiguous()  # [d, c, r]
     length = near.square().sum(0).sqrt_()
-    apart = torch.stack([_from(near, near[:, [member]]) for member in range(size)])  # [m, c, r]
+    length[size:].masked_fill_(~open_.T[size:], math.inf)
+    apart = torch.stack([_from(near, member) for member in near[:, :size].split(1, 1)])
     rows = torch.arange(len(offsets), device=offsets.device)
-    result = torch.arange(size, device=offsets.device)[:, None].repeat(1, len(rows))
+    order = torch.arange(len(length), device=offsets.device)[:, None].repeat(1, len(rows))
+    members = order[:size].clone()
     for _ in range(4 * size):
-        chosen = result[:, rows]
-        swap, leaver, pays = _best_swap(apart, length, chosen, closed)
+        pair, pays = _best_swap(apart, length)
         if len(pays := pays.nonzero()[:, 0]) == 0:
             break
         if len(pays) < len(rows):
-            fields = rows, swap, leaver, near, length, apart, closed
-            rows, swap, leaver, near, length, apart, closed = (_keep(f, pays) for f in fields)
-        result[leaver[0], rows] = swap[0]
-        column = _from(near, near.gather(1, swap.expand(len(near), 1, -1)))
-        apart.scatter_(0, leaver.expand(1, *column.shape), column[None])
-    return result.T
+            fields = rows, pair, order, near, length, apart
+            rows, pair, order, near, length, apart = (_keep(field, pays) for field in fields)
+        for field in order, near, length, apart:
+            places = pair.expand(*field.shape[:-2], -1, -1)
+            field.scatter_(-2, places, field.gather(-2, places).flip(-2))
+        members[:, rows] = order[:size]
+        column = _from(near, near.gather(1, pair[:1].expand(len(near), 1, -1)))
+        apart.scatter_(0, pair[:1].expand(1, *column.shape), column[None])
+    return members.T
 
 
-def _best_swap(
-    apart: Tensor, length: Tensor, chosen: Tensor, closed: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Which newcomer [1, r] had best replace which member [1, r], and whether [r] that pays.
+def _best_swap(apart: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """The places [2, r] of the member and the outsider to swap, and whether [r] that pays.
 
-    The `chosen` [m, r] are `apart` [m, c, r] from the nearby samples, which are a `length` [c, r]
-    from the centre.
+    The members are `apart` [m, c, r] from the nearby samples, which are a `length` [c, r] from the
+    centre. Every swap's score follows from each member's two nearest fellows.
     """
-    among = apart.gather(1, chosen.expand(len(chosen), -1, -1))
+    size = len(apart)
+    among, outside = apart[:, :size].clone(), apart[:, size:]
     among.diagonal().fill_(math.inf)
     first, fellow = among.min(0)
     second = among.scatter_(0, fellow[None], math.inf).amin(0)
-    closest, next_closest = _two_least(apart)
+    closest, next_closest = _two_least(outside)
 
-    # Adhesion with a newcomer added, less the leaver's term, plus what its fellows gain.
-    joined = apart.minimum(first[:, None])
-    gain = apart.minimum(second[:, None]).sub_(joined)
-    # The newcomer's own term is its distance to the closest member that stays.
-    own = (closest - apart).sign_().add_(1).mul_(next_closest - closest)
-    adhesion = own.add_(joined.sum(0).add_(closest)).sub_(joined)
+    # Adhesion with a newcomer added, less the leaver's term, plus what its fellows gain. The
+    # newcomer's own term is its distance to the closest member that stays.
+    joined = outside.minimum(first[:, None])
+    gain = outside.minimum(second[:, None]).sub_(joined)
+    whole = joined.sum(0).add_(closest).add_(next_closest)
+    adhesion = torch.sub(whole, joined.add_(outside.minimum(next_closest)), out=joined)
     adhesion.scatter_add_(0, fellow[:, None].expand_as(gain), gain)
-    radii = length.gather(0, chosen)
-    total = radii.sum(0)
-    cohesion = (total + length).masked_fill_(closed.scatter(0, chosen, True), math.inf) - radii[
-        :, None
-    ]
+
+    total = length[:size].sum(0)
+    cohesion = torch.sub(total + length[size:], length[:size, None], out=gain)
     scores = adhesion.div_(cohesion.square_())
     best, newcomer = scores.amax(0).max(0, keepdim=True)
-    leaver = scores.gather(1, newcomer.expand(len(scores), 1, -1)).max(0).indices
-    return newcomer, leaver, best[0] > _LEAST_GAIN * first.sum(0) / total.square()
+    leaver = scores.gather(1, newcomer.expand(size, 1, -1)).max(0).indices
+    pays = best[0] > _LEAST_GAIN * first.sum(0) / total.square()
+    return torch.cat([leaver, size + newcomer]), pays
 
 
 def _from(points: Tensor, one: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class Predictor(NamedTuple):
 
     def correlate(self, x: Tensor, with_decay: bool = False) -> tuple[Tensor, Tensor, Any]:
         """`x` in lengthscales, its correlations [..., m, n] with the samples, and their decay."""
-        a = (x - self.centre) / self.lengthscale
+        a = (x - self.centre).div_(self.lengthscale)
         norm = (a * a).sum(-1, keepdim=True)
         squared = torch.cat([a, norm, torch.ones_like(norm)], -1) @ self.lifted
         return a, *self.profile(squared, with_decay)
@@ -81,10 +81,13 @@ class _Moments(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, model: Predictor) -> tuple[Tensor, Tensor]:
         a, cross, decay = model.correlate(x, ctx.needs_input_grad[0])
         mean, u = (cross @ model.readout).add_(model.offset).unbind(-1)
-        if model.strips and decay is None:
-            explained = cholesky.substitute(model.strips, cross).mT
-        else:
+        if decay is not None:
             explained = gls.whiten(model.factor, cross.mT)
+        elif model.strips:
+            explained = cholesky.substitute(model.strips, cross).mT
+        else:  # in place, which saves copying many points
+            explained = cross.mT
+            torch.linalg.solve_triangular(model.factor, explained, upper=False, out=explained)
         length = torch.linalg.vector_norm(explained.mT, dim=-1)
         variance = (u * u).addcmul_(length, length, value=-1).add_(1)
         relative = variance.clamp_min(gls.LEAST_VARIANCE).sqrt_()

@@ -14,6 +14,7 @@ Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
 # Correlations stop at exp(−100). Smaller ones change nothing, and lead to subnormal numbers,
 # which a CPU handles a hundred times more slowly.
 LARGEST_EXPONENT = 100.0
+_MANY = 2**14  # correlations, from which a CPU gains by taking each kind of profile alone
 _LOG2_E = math.log2(math.e)  # on AMD's processors torch's exp takes three times as long as its exp2
 
 
@@ -77,11 +78,29 @@ class Mixed:
         flag = self.kinds[..., None, None].clamp_max(1).double()
         return 5 * flag, 0.5 * _LOG2_E * (flag - 1), 1 + flag * (2 / 3)
 
+    @cached_property
+    def _entries(self) -> list[tuple[Profile, Tensor]]:
+        """Each kind but the Gaussian, and the flat indices of the entries that have it."""
+        rows = ((self.kinds.flatten() == kind).nonzero()[:, 0] for kind in range(1, self.count))
+        return [pair for pair in zip(KINDS[1:], rows, strict=False) if len(pair[1])]
+
+    def _by_kind(self, squared: Tensor) -> Tensor:
+        flat = squared.reshape(-1, *squared.shape[-2:])
+        others = [(rows, profile(flat[rows], False)[0]) for profile, rows in self._entries]
+        value = gaussian(flat, False)[0]
+        for rows, own in others:
+            value[rows] = own
+        return value.view_as(squared)
+
     def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
+        plain = squared.is_cpu and squared.shape[:-2] == self.kinds.shape and not with_decay
+        if plain and squared.numel() >= _MANY:
+            return self._by_kind(squared), None
         root_factor, square_factor, decay_factor = (f.to(squared.dtype) for f in self._factors)
         third = rational(squared.clone(), with_decay) if self.count > 2 else None
-        # With s = 0 in the Gaussian entries, they share one exponential with the Matérn ones.
-        s = (squared * root_factor).clamp_(0, _largest(squared) ** 2).sqrt_()
+        # With s next to 0 in the Gaussian entries, they share one exponential with the Matérn ones.
+        # The root of 0 itself is slow.
+        s = (squared * root_factor).clamp_(1e-200, _largest(squared) ** 2).sqrt_()
         power = squared.mul_(square_factor).clamp_(-_LOG2_E * _largest(squared), 0)
         falloff = power.sub_(s, alpha=_LOG2_E).exp2_()
         linear = torch.addcmul(falloff, falloff, s)

@@ -85,7 +85,8 @@ class Process(ABC):
         folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
         entries = common_shape(folded.shape[:-2], batch).numel()
         rows = chunk_rows(entries * numbers, x.device, at_least=min(numbers, at_least))
-        with threads_for(entries * numbers * min(numbers, folded.shape[-2])):
+        width = numbers + x.shape[-1]
+        with threads_for(entries * width * min(width, folded.shape[-2])):
             results = map_rows(function, folded, rows)
         shape = (*x.shape[:extra], x.shape[-2])
         return tuple(result.unflatten(-1, shape).movedim(behind, ahead) for result in results)

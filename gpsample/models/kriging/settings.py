@@ -176,7 +176,7 @@ class Kriging:
         if warn and size and self.window is None:
             errors.warn(window_notice(data.distinct, size))
         settled = self if size == self.window else replace(self, window=size)
-        with threads_for(data.y.numel() * data.y.shape[-1]):
+        with threads_for(data.y.numel() * data.y.shape[-1] + self.starts * data.x.numel()):
             if data.levels is not None and level_count is not None:
                 return settled._fit_levels(data, level_count, focus, start, optimize, restart)
             model = settled._fit(data, focus, start, optimize, restart)
