@@ -70,12 +70,8 @@ def _bridges(squared: Tensor, labels: Tensor) -> Tensor:
         return least.scatter_reduce_(1, labels.expand_as(table), table, "amin").T
 
     to_piece = by_piece(squared)  # [c, m]
-    others = (
-        by_piece(to_piece)
-        .fill_diagonal_(torch.inf)
-        .topk(min(_BRIDGES, count - 1), largest=False)
-        .indices
-    )
+    between = by_piece(to_piece).fill_diagonal_(torch.inf)
+    others = between.topk(min(_BRIDGES, count - 1), largest=False).indices
     own = torch.arange(count, device=labels.device).repeat_interleave(others.shape[-1])
     first = to_piece[others.flatten()].where(labels == own[:, None], torch.inf).argmin(-1)
     second = squared[first].where(labels == others.view(-1, 1), torch.inf).argmin(-1)

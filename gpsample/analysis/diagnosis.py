@@ -42,9 +42,7 @@ class Diagnosis:
             y = y[rows].to(mean)
             std = std.hypot(model.latent.noise_of_results()[rows.to(std.device)])
             if (samples := model.samples).levels is not None:
-                y = y.where(
-                    samples.by_row(samples.levels).to(y) == samples.trend.levels - 1, torch.nan
-                )
+                y = y.where(samples.at_last_level.to(y.device), torch.nan)
             # With gradients or cheaper levels, fewer results than inputs may be enough.
             inputs *= samples.levels is None and samples.derivatives is None
         else:

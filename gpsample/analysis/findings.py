@@ -77,18 +77,14 @@ class Findings(Results, ABC):
         """How many samples each of the model's predictions is made from; None if from all."""
         settings, dim = self._surrogate, len(self._rules.space.axes)
         modelled = self.strategy.needs_model and not self.all_cheap
-        if not (
-            modelled and isinstance(settings, Kriging) and settings.window_for(len(self.y), dim)
-        ):
-            return None
-        return self._scene.kriging.window
+        if modelled and isinstance(settings, Kriging) and settings.window_for(len(self.y), dim):
+            return self._scene.kriging.window
+        return None
 
     @property
     def warps(self) -> dict[str, str]:
         """What the model makes of each output, such as "ln y"; empty if it never warps them."""
-        enough = self.y.isfinite().sum() >= self._surrogate.fewest_samples(
-            len(self._rules.space.axes)
-        )
+        enough = self._result_count >= self._fewest_results
         if not (getattr(self._surrogate, "warp", None) and enough and not self.all_cheap):
             return {}
         return {name: model.transform(name) for name, model in self.models.items()}
@@ -153,9 +149,7 @@ class Findings(Results, ABC):
         """Whether the noise in the goal's output is large enough to decide which sample is best."""
         if not self.strategy.needs_model or self.output in self.cheap:
             return False
-        if int(self.y.isfinite().sum()) < max(
-            5, self._surrogate.fewest_samples(len(self._rules.space.axes))
-        ):
+        if self._result_count < max(5, self._fewest_results):
             return False
         scene = self._scene.latent()
         y, noise = map(self._rules.of_goal, (scene.observed.outputs, scene.model.noise_std))
@@ -218,7 +212,7 @@ class Findings(Results, ABC):
 
         It is infinite until there is a model and a feasible sample.
         """
-        if len(self) < max(2, self._surrogate.fewest_samples(len(self._rules.space.axes))):
+        if len(self) < max(2, self._fewest_results):
             return math.inf
         return prospect(self._scene.completed(), criterion).item()
 
@@ -271,7 +265,7 @@ class Findings(Results, ABC):
         """
         if not self.space.levels:
             raise GpsampleError("The study has one level; give it an input that is a gs.Fidelity.")
-        scene = self._scene if int(self.y.isfinite().sum()) > 1 else None
+        scene = self._scene if self._result_count > 1 else None
         return by_level(self.space, self.x, scene, self._row(output))
 
     def importance(self, output: str | None = None) -> Importance:
@@ -289,10 +283,10 @@ class Findings(Results, ABC):
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
         scene, surrogate = self._modelled_scene, self._surrogate
-        (x, y, _) = scene.observed
+        x, y, _ = scene.observed
         more = fit_options(surrogate, self.goal, self._rules, scene.observed)
-        rows, needed = y[0, 0].isfinite().nonzero()[:, 0], surrogate.fewest_samples(x.shape[-1])
-        least = max(needed + 1, len(rows) // points, 3)
+        rows = y[0, 0].isfinite().nonzero()[:, 0]
+        least = max(self._fewest_results + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
         kept = {"start": scene.model[0, 0], "optimize": False, "restart": False, "warn": False}
         each = {
@@ -335,12 +329,20 @@ class Findings(Results, ABC):
 
     @property
     def _modelled_scene(self) -> Scene:
-        needed = self._surrogate.fewest_samples(len(self._rules.space.axes))
-        if (found := int(self.y.isfinite().sum())) < needed:
+        if (found := self._result_count) < (needed := self._fewest_results):
             raise GpsampleError(
                 f"A model needs {needed} results, and the study has {found} so far."
             )
         return self._scene
+
+    @property
+    def _result_count(self) -> int:
+        return int(self.y.isfinite().sum())
+
+    @property
+    def _fewest_results(self) -> int:
+        """How many a model needs."""
+        return self._surrogate.fewest_samples(len(self._rules.space.axes))
 
     @property
     def _predicted_front(self) -> tuple[Tensor, Tensor]:

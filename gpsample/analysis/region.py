@@ -240,11 +240,8 @@ class Region:
         """How many standard deviations [m] the prediction lies inside its nearest limit."""
         mean, std = self._model.predict(self._space.snap(x))
         std = std.maximum(1e-4 * self._scene.ranges)
-        return (
-            (-self._limits.excess(mean).clamp_min(-1e150) / std)
-            .amin(0)[0]
-            .minimum(-1e3 * self._cheap_excess(x))
-        )
+        depth = (-self._limits.excess(mean).clamp_min(-1e150) / std).amin(0)[0]
+        return depth.minimum(-1e3 * self._cheap_excess(x))
 
     def _clearance(self, x: Tensor) -> Tensor:
         """Roughly the distance [m] from each of `x` to the outside."""

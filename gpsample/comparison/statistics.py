@@ -24,10 +24,8 @@ def paired_p(first: Array, second: Array) -> float:
     differences = first[differ] - second[differ]
     if len(differences) == 0:
         return 1.0
-    ranks = np.sign(differences) * scipy.stats.rankdata(
-        np.abs(differences)
-    )  # infinity gets a rank too
-    return float(scipy.stats.wilcoxon(ranks).pvalue)
+    ranks = scipy.stats.rankdata(np.abs(differences))  # infinity gets a rank too
+    return float(scipy.stats.wilcoxon(np.sign(differences) * ranks).pvalue)
 
 
 def holm(p: Array) -> Array:

@@ -95,8 +95,7 @@ class SuiteStatistics:
         """
         if over not in (kinds := ("auto", "problems", "runs")):
             raise unknown("thing to rank over", over, kinds)
-        if not 0 < options.real(level, "level") < 1:
-            raise InputError(f"level is a probability and must lie between 0 and 1, not {level}.")
+        options.probability(level, "level")
         if len(self.strategies) < 2:
             raise InputError("A critical difference needs at least two strategies.")
         ranks = self._ranks(over)

@@ -27,6 +27,16 @@ def at_most(count: int, most: int, what: str, advice: str) -> None:
         raise InputError(f"{count:,} {what} are beyond the limit of {most:,}; {advice}.")
 
 
+def require_inputs(count: int) -> None:
+    """Refuse too many inputs."""
+    at_most(count, MOST_INPUTS, "inputs", "leave out those that cannot matter")
+
+
+def require_pool(count: int) -> None:
+    """Refuse too many listed candidates."""
+    at_most(count, MOST_POOL, "candidates", "give a part of them")
+
+
 def require_memory(numbers: float, device: torch.device, what: str, advice: str) -> None:
     """Refuse `what` if it needs more float64 `numbers` than `device` has room for."""
     if (needed := 8 * numbers) > _SURELY_FITS and needed > (free := available(device)):

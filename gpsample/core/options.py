@@ -33,11 +33,32 @@ def real(value: Any, name: str, least: float = -math.inf, *, infinite: bool = Fa
     return number
 
 
+def probability(value: Any, name: str) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    if not 0 < (number := real(value, name)) < 1:
+        raise InputError(f"{name} is a probability and must lie between 0 and 1, not {value}.")
+    return number
+
+
 def flag(value: Any, name: str) -> bool:
     """`value`, which must be true or false and not merely truthy."""
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
+
+
+def parameters_of(function: Callable[..., Any]) -> list[str]:
+    """The names of its parameters; none for a built-in function without a signature."""
+    try:
+        return [*inspect.signature(function).parameters]
+    except ValueError:
+        return []
+
+
+def required_of(function: Callable[..., Any]) -> list[str]:
+    """The names of the parameters that a call must give."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
 
 
 def name_in(text: str) -> str:

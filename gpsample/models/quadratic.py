@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpsample.models.surrogate import Prediction
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
-from gpsample_kernels.distances import exact_distances, take_rows
+from gpsample_kernels.distances import is_repeat, take_rows
 
 # Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
 # no quadratic explains. Results change little if any of them is halved or doubled.
@@ -51,11 +51,9 @@ class LocalQuadratic:
         wanted = 3 * (dim + 1) * (dim + 2) // 4 + 2 * dim  # well over a quadratic's terms
         nearest, rows = distance.topk(min(n, wanted), largest=False)
         steps = take_rows(x, rows) - origin
-        distinct = nearest.isfinite() & ~exact_distances(steps, steps).eq(0).tril(-1).any(-1)
-        reach = nearest.where(distinct & (distinct.cumsum(-1) <= dim + 2), 0).amax(-1)[
-            :, None, None
-        ]
-        u = steps @ (metric := metric / reach.where(reach > 0, 1))
+        distinct = nearest.isfinite() & ~is_repeat(steps)
+        reach = nearest.where(distinct & (distinct.cumsum(-1) <= dim + 2), 0).amax(-1)
+        u = steps @ (metric := metric / reach.where(reach > 0, 1)[:, None, None])
 
         level = y.take_along_dim(centre[None], -1).nan_to_num(0)
         rise = y.take_along_dim(rows[None], -1) - level
@@ -125,9 +123,8 @@ class LocalQuadratic:
 def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The warped and whitened `rise` [k, b, m, 1], and the warp's slope [k, b, m] at each."""
     near = used & (used.cumsum(-1) <= 2 * dim + 1)
-    usual = ((rise.abs() * near).sum(-1) / near.sum(-1).clamp_min(1)).clamp_min(1e-100)[
-        ..., None, None
-    ]
+    usual = (rise.abs() * near).sum(-1) / near.sum(-1).clamp_min(1)
+    usual = usual.clamp_min(1e-100)[..., None, None]
     power, onset = rise.new_tensor(_WARPS).T
     logs = (rise.abs()[..., None] / (usual * onset)).log1p()
     warped = rise.sign()[..., None] * onset * (power * logs).expm1() / power
@@ -136,9 +133,8 @@ def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tup
     loss = used.sum(-1, keepdim=True) * whitened.norm(dim=-2).clamp_min(1e-15).log()
     best = (loss - log_slopes.sum(-2) + _EVIDENT * (power != 1)).argmin(-1)[..., None, None]
     best[1:] = 0  # a constrained output must keep its limits
-    return whitened.take_along_dim(best, -1) * usual, log_slopes.take_along_dim(best, -1)[
-        ..., 0
-    ].exp()
+    slopes = log_slopes.take_along_dim(best, -1)[..., 0].exp()
+    return whitened.take_along_dim(best, -1) * usual, slopes
 
 
 def _kernel(u: Tensor, v: Tensor) -> Tensor:

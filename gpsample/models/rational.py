@@ -124,9 +124,8 @@ def _fitted(terms: Tensor, y: Tensor, orders: Tensor, degrees: tuple[int, int]) 
     sizes, n = [term_count(degree, orders.shape[-1]) for degree in degrees], len(y)
     above, below = terms[:, : sizes[0]], terms[:, 1 : sizes[1]]
     design = torch.cat([above, -y[:, None] * below], -1)
-    ridges = y.new_tensor(_RIDGES if degrees[1] else _RIDGES[:1])[:, None].repeat(
-        1, design.shape[1]
-    )
+    ridges = y.new_tensor(_RIDGES if degrees[1] else _RIDGES[:1])
+    ridges = ridges[:, None].repeat(1, design.shape[1])
     ridges[:, : sizes[0]] = _RIDGES[0]
     penalty, q = torch.diag_embed(ridges * n**0.5), y.new_ones(len(ridges), n)
     for _ in range(_ROUNDS if degrees[1] else 1):

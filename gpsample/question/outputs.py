@@ -103,9 +103,9 @@ class OutputNames:
         lacking = self.lacking(result)
         if lacking and len(lacking) == len(self.needed):
             return "The result is not a finite number."
-        return f"The output {self.goal!r} is not a finite number." * (
-            asked and self.goal in lacking
-        )
+        if asked and self.goal in lacking:
+            return f"The output {self.goal!r} is not a finite number."
+        return ""
 
     def lacking(self, result: Result) -> list[str]:
         """The outputs that are needed, and of which `result` has no finite value."""

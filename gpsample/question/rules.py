@@ -176,11 +176,9 @@ class Rules:
     def allows(self, unit: Tensor) -> Tensor:
         """[...], true for the points of the cube that obey every cheap constraint."""
         obeys = (self.cheap_excess(unit) <= 0).all(-1)
-        return (
-            obeys & self.exactly_obeyed(self.space.from_unit(unit), self.rounded)
-            if self.exact
-            else obeys
-        )
+        if not self.exact:
+            return obeys
+        return obeys & self.exactly_obeyed(self.space.from_unit(unit), self.rounded)
 
     def _subspace(self, more: Mapping[int, float]) -> Subspace | None:
         held, barred = dict(more), list[int]()
@@ -188,9 +186,8 @@ class Rules:
             if entry.width == 0 and column in self.space.free:
                 held[column] = entry.low
             elif isinstance(entry, Choice):
-                barred += [i for i, own in enumerate(self.space.axes) if own == column][
-                    entry.count :
-                ]
+                axes = [i for i, own in enumerate(self.space.axes) if own == column]
+                barred += axes[entry.count :]
         if not (held or barred or self.exact):
             return None
         return Subspace(self.space, [*self.exact.values()], held, barred, self.device)

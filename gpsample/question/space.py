@@ -325,9 +325,8 @@ class Space:
         shares = shares.clone() if self._levels else shares
         for column, entry in self._levels.items():
             own = shares[..., columns.index(column)]
-            values = own.new_tensor(entry.values)[
-                (own * entry.count).long().clamp(0, entry.count - 1)
-            ]
+            index = (own * entry.count).long().clamp(0, entry.count - 1)
+            values = own.new_tensor(entry.values)[index]
             own.copy_(self.scaled(values[..., None], [column])[..., 0])
         return shares
 
@@ -356,18 +355,8 @@ class Space:
             places = max(decimals(entry.low), decimals(step)) if step else 99
             exact = places <= 22 and max(-entry.low, entry.high) * 10**places < 2**50
             kind = entry.log, entry.discrete and width > 0
-            rows.append(
-                (
-                    start,
-                    end,
-                    width,
-                    *kind,
-                    entry.low,
-                    entry.high,
-                    step,
-                    exact * 10.0 ** min(places, 22),
-                )
-            )
+            power = exact * 10.0 ** min(places, 22)
+            rows.append((start, end, width, *kind, entry.low, entry.high, step, power))
         with torch.inference_mode(False):
             return torch.tensor(rows, dtype=torch.float64, device=CPU).T
 

@@ -186,11 +186,10 @@ def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
     if len(leading) > 2:
         held = study.space.point(pictures.anchor(study))
         point = summaries.listed({name: held[name] for name in leading[:12]})
+        mixture = " The other inputs of a mixture take up the difference." if study.mixes else ""
         model.text.append(
             f"These are cuts through the sample {point}{', …' * (len(leading) > 12)}. All samples "
-            "are drawn, though most lie off the cut."
-            + " The other inputs of a mixture take up the difference."
-            * study.mixes
+            f"are drawn, though most lie off the cut.{mixture}"
         )
         cuts = [*leading[:_MOST_SLICES], *[*itertools.combinations(mapped, 2)][1:]]
         drawn = [Picture.of(pictures.surrogate, study, inputs) for inputs in cuts]

@@ -7,12 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from gpsample.core import options
-from gpsample.core.errors import (
-    ExhaustedError,
-    InputError,
-    SimulatorError,
-    warn,
-)
+from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
 from gpsample.question.goals import Approximate, GoalLike, Pareto, RegionGoal
 from gpsample.question.space import SpaceLike
 from gpsample.running.command import Command

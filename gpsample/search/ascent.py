@@ -71,8 +71,8 @@ def maximise(
     """
     groups, flat = candidates.shape[1:3], candidates.flatten(1, 2)
     score, excess = evaluate(flat)
-    scale = excess.abs().nanmedian(-2, keepdim=True).values.nan_to_num(1).clamp_min(1e-150)
-    raw = Maxima(flat, score, _breach(excess / scale))
+    scale = usual_size(excess)
+    raw = Maxima(flat, score, breach_of(excess / scale))
     if budget.rounds == 0:
         return raw
     chosen = Maxima(candidates, *(field.unflatten(1, groups) for field in raw[1:])).best()
@@ -96,11 +96,17 @@ def maximise(
     else:
         x = _climb_within(scaled, x, budget, excess.shape[-1])
     score, excess = evaluate(x)
-    climbed = x, score, _breach(excess / scale)
+    climbed = x, score, breach_of(excess / scale)
     return Maxima(*(torch.cat(pair, 1) for pair in zip(climbed, raw, strict=True)))
 
 
-def _breach(excess: Tensor) -> Tensor:
+def usual_size(excess: Tensor) -> Tensor:
+    """A scale [b, 1, c] for each constraint, from its `excess` [b, m, c] at some points."""
+    return excess.abs().nanmedian(-2, keepdim=True).values.nan_to_num(1).clamp_min(1e-150)
+
+
+def breach_of(excess: Tensor) -> Tensor:
+    """The sum [b, m] of the positive parts of a scaled `excess`; infinite if one is unknown."""
     return excess.relu().sum(-1).nan_to_num(torch.inf, torch.inf)
 
 

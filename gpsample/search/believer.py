@@ -172,10 +172,8 @@ class Believer:
         """[b, m], true where `x` repeats no known point and keeps its distance from the pending."""
         n, dim = self.scene.observed.x.shape[-2:]
         spent = self.scene.spent
-        new = (
-            nearest_distance(x, torch.cat([spent, self.known[:, spent.shape[-2] :]], -2))
-            > LEAST_GAP
-        )
+        taken = torch.cat([spent, self.known[:, spent.shape[-2] :]], -2)
+        new = nearest_distance(x, taken) > LEAST_GAP
         if not self.waiting:
             return new
         gap = nearest_distance(x, self.known[:, n:])

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 
-import torch
 from torch import Tensor
 
 from gpsample.core import limits
 from gpsample.core.errors import InputError
 from gpsample.question.rules import Arithmetic, Rules
+from gpsample.search.ascent import breach_of, usual_size
 from gpsample_kernels import lbfgsb
 from gpsample_kernels.distances import nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
@@ -103,17 +103,16 @@ class Domain:
         held = " with the fixed values" * bool(rules.held)
         hint = " A limit on how many inputs are not zero is written 'nonzero(a, b, c) <= 2'."
         own = any(not isinstance(cheap.function, Arithmetic) for cheap in rules.functions)
+        hint = hint if own else ""
         return InputError(
             f"No point was found within the bounds{held} that obeys the cheap constraints "
             f"{', '.join([*rules.exact, *rules.cheap.intervals])}; loosen them or widen the bounds."
             + hint
-            * own
         )
 
     def _nearest_to_obeying(self, points: Tensor) -> Tensor:
         excess = self.rules.cheap_excess(points)
-        scale = excess.abs().nanmedian(-2, keepdim=True).values.nan_to_num(1).clamp_min(1e-150)
-        breach = (excess / scale).relu().sum(-1).nan_to_num(torch.inf)
+        breach = breach_of(excess / (scale := usual_size(excess)))
         points = take_rows(points, breach.argsort(stable=True)[:, :_KEPT])
         # Aiming a little inside gets there in finitely many steps; a thin set needs a closer aim.
         for margin in (1e-4, 1e-10):
@@ -138,9 +137,8 @@ class Domain:
         """One random step, along the difference of two kept points so that it suits any shape."""
         count, subspace = points.shape[-2], self.rules.subspace
         first, second = (take_rows(kept, rows % _KEPT) for rows in stream.bits(2, count).unbind(-2))
-        direction = (
-            first - second + 1e-4 * stream.fork("jolt").normal(count, self.dim) * (first == second)
-        )
+        jolt = 1e-4 * stream.fork("jolt").normal(count, self.dim)
+        direction = first - second + jolt * (first == second)
         step = direction * 10 ** (-2 * stream.fork("size").uniform(count, 1))
         moved = points + step if subspace is None else subspace.shifted(points, step)
         inside = ((moved >= 0) & (moved <= 1)).all(-1, keepdim=True)

@@ -186,11 +186,9 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
     The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
     """
     rules, dim = believer.scene.rules, believer.known.shape[-1]
-    return (
-        most
-        if rules.modelled or rules.cheap or rules.exact
-        else min(most, int(per_input * max(dim - 2, 0)))
-    )
+    if rules.modelled or rules.cheap or rules.exact:
+        return most
+    return min(most, int(per_input * max(dim - 2, 0)))
 
 
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:

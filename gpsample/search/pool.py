@@ -8,7 +8,7 @@ from torch import Tensor
 from gpsample.core import limits
 from gpsample.core.errors import InputError
 from gpsample.question.rules import Rules
-from gpsample.search.ascent import Evaluator, Maxima, SearchBudget
+from gpsample.search.ascent import Evaluator, Maxima, SearchBudget, breach_of, usual_size
 from gpsample.search.domain import SAME, Domain
 from gpsample_kernels.chunks import chunk_rows, map_rows
 from gpsample_kernels.distances import exact_distances, nearest_index, take_rows
@@ -27,12 +27,11 @@ class Pool(Domain):
     """
 
     def __init__(self, rules: Rules, rows: Tensor) -> None:
-        limits.at_most(len(rows), limits.MOST_POOL, "candidates", "give a part of them")
+        limits.require_pool(len(rows))
         self.rules, self.dim, rules.rounded = rules, len(rules.space.axes), True
         rows = rows.to(rules.device)
-        (admitted,) = map_rows(
-            lambda x: (rules.admits(x),), rows, chunk_rows(self.dim, rows.device)
-        )
+        at_once = chunk_rows(self.dim, rows.device)
+        (admitted,) = map_rows(lambda x: (rules.admits(x),), rows, at_once)
         if not admitted.any():
             held = " has the fixed values," * bool(rules.held)
             raise InputError(
@@ -85,14 +84,14 @@ class Pool(Domain):
         of the best rows than are `taken`.
         """
         x = self.unit.expand(len(candidates), -1, -1)
-        scale = evaluate(x[:, :: -(-len(self.rows) // _KEPT)]).excess.abs().nanmedian(-2, True)[0]
+        scale = usual_size(evaluate(x[:, :: -(-len(self.rows) // _KEPT)]).excess)
 
         def scored(chunk: Tensor) -> tuple[Tensor, Tensor]:
             score, excess = evaluate(chunk)
-            breach = (excess / scale.nan_to_num(1).clamp_min(1e-150)).relu().sum(-1)
+            breach = breach_of(excess / scale)
             if budget.box is not None:
                 breach += (chunk - chunk.clamp(*budget.box)).norm(dim=-1)
-            return score, breach.nan_to_num(torch.inf, torch.inf)
+            return score, breach
 
         size = chunk_rows(len(x) * max(_ROW_ELEMENTS, taken, self.dim), x.device, at_least=256)
         score, breach = map_rows(scored, x, size)

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpsample.core.arrays import CPU
 from gpsample.question.derivatives import Gradients, column_name
 from gpsample.question.inputs import Choice
-from gpsample.question.outputs import CODE_FAULT
+from gpsample.question.outputs import CODE_FAULT, OutputNames
 from gpsample.question.space import Space
 from gpsample_kernels.distances import exact_distances
 
@@ -43,6 +43,20 @@ class Record:
     def asked(self) -> bool:
         """Whether the study proposed it."""
         return not math.isnan(self.propose_seconds)
+
+    def classify(self, naming: OutputNames, error: str = "") -> None:
+        """Set the status of a finished point by its outputs. `error` is the simulator's own."""
+        if naming.is_whole(self.outputs):
+            self.status, self.error = "ok", ""
+        elif fault := naming.fault(self.outputs, self.asked):
+            self.status, self.error = "failed", fault if CODE_FAULT in fault else error or fault
+        else:
+            self.status, self.error = "partial", error
+
+    def reopen(self) -> None:
+        """Forget the result, so that the point is pending again."""
+        self.status, self.error = "pending", ""
+        self.outputs, self.noise, self.gradients = {}, {}, {}
 
 
 @dataclass(eq=False)
@@ -105,17 +119,16 @@ class Records:
     def match(self, x: Tensor, records: list[Record]) -> list[Record | None]:
         """The one of `records` that each of `x` [m, d] stands for, closest pairs first."""
         unit = self.space.to_unit
-        gaps = exact_distances(unit(x), unit(self.points(records)), p=math.inf)
-        close = gaps <= _SAME_POINT
         theirs, entries = self.points(records), [*self.space.inputs.values()]
+        gaps = exact_distances(unit(x), unit(theirs), p=math.inf)
+        close = gaps <= _SAME_POINT
         # The next step is another point, however wide the range. So is another fixed value.
         if whole := [i for i, entry in enumerate(entries) if entry.discrete and entry.width]:
             ours, same = (self.space.nearest(points)[:, whole] for points in (x, theirs))
             close &= exact_distances(ours, same, p=math.inf) == 0
         for column in (i for i, entry in enumerate(entries) if entry.width == 0):
-            close &= (x[:, None, column] - theirs[:, column]).abs() <= self._rounding(theirs)[
-                :, column
-            ]
+            slack = self._rounding(theirs)[:, column]
+            close &= (x[:, None, column] - theirs[:, column]).abs() <= slack
         matches: list[Record | None] = [None] * len(x)
         claimed = set()
         for row, column in close.nonzero()[gaps[close].argsort(stable=True)].tolist():

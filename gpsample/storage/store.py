@@ -137,10 +137,8 @@ class Store:
         self.lock()
         changes = self._changed.values(), self._settings, self._dropped
         database.write(self.path, self._revision, *changes)
-        self._revision = self._revision + 1
-        self._settings = {}
-        self._changed = {}
-        self._dropped = []
+        self._revision += 1
+        self._settings, self._changed, self._dropped = {}, {}, []
 
 
 def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:

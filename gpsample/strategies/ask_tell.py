@@ -1,7 +1,6 @@
 """Another library's optimiser as a strategy."""
 
 import inspect
-from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +25,7 @@ def asks_and_tells(thing: Any) -> bool:
     """Whether `thing` is such an optimiser, its class, or a function that makes one."""
     if hasattr(inner := getattr(thing, "func", thing), "ask") and hasattr(inner, "tell"):
         return True
-    wanted = _required(thing) if inspect.isfunction(inner) else []
+    wanted = options.required_of(thing) if inspect.isfunction(inner) else []
     return "seed" in wanted and {*wanted} <= {*_SUPPLIED}
 
 
@@ -53,7 +52,7 @@ class AskTell(Strategy):
         options.flag(self.initial, "initial")
         if not (self._is_object or callable(self.make)):
             raise InputError(f"An optimiser needs the methods ask and tell, unlike {self.make!r}.")
-        for name in () if self._is_object else _required(self.make):
+        for name in () if self._is_object else options.required_of(self.make):
             if name not in _SUPPLIED:
                 error = unknown("argument of an optimiser", name, _SUPPLIED)
                 raise InputError(f"{error} Give it a value with functools.partial.")
@@ -105,13 +104,8 @@ class AskTell(Strategy):
             "seed": int(scene.seeds),
             "objectives": max(len(scene.goal.outputs), 1),
         }
-        taken = inspect.signature(self.make).parameters
+        taken = options.parameters_of(self.make)
         return self.make(**{name: value for name, value in supplies.items() if name in taken})
-
-
-def _required(make: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(make).parameters.values()
-    return [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
 
 
 def _tell(optimiser: Any, scene: Scene, first: int) -> None:

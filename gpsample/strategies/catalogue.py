@@ -21,10 +21,10 @@ from gpsample.strategies.approximation.model_error import ModelError
 from gpsample.strategies.approximation.voronoi import Voronoi
 from gpsample.strategies.approximation.wb3 import Wb3
 from gpsample.strategies.ask_tell import AskTell, asks_and_tells
-from gpsample.strategies.optimum.acquisition import Acquisition, makes_acquisition
+from gpsample.strategies.optimum.acquisition import Acquisition
 from gpsample.strategies.optimum.basins import Basins
 from gpsample.strategies.optimum.by_draws import BatchInfill
-from gpsample.strategies.optimum.by_posterior import PosteriorInfill, parameters_of, takes_posterior
+from gpsample.strategies.optimum.by_posterior import PosteriorInfill, takes_posterior
 from gpsample.strategies.optimum.cool import Cool
 from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.switch import Switch
@@ -47,9 +47,9 @@ def _for(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
     """The kind of strategy that maximises `criterion`, going by its parameters."""
     if takes_posterior(criterion):
         return PosteriorInfill
-    if makes_acquisition(criterion):
+    if "model" in options.parameters_of(criterion):
         return Acquisition
-    return BatchInfill if parameters_of(criterion)[:1] == ["draws"] else Infill
+    return BatchInfill if options.parameters_of(criterion)[:1] == ["draws"] else Infill
 
 
 def _infill(criterion: Callable[..., Any]) -> Callable[..., Strategy]:

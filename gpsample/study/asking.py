@@ -31,7 +31,7 @@ def read_candidates(candidates: Values, space: Space) -> Tensor:
             f"candidates must have at least one row of {space.dim} inputs, with options that the "
             f"space has, not shape {list(rows.shape)}."
         )
-    limits.at_most(len(rows), limits.MOST_POOL, "candidates", "give a part of them")
+    limits.require_pool(len(rows))
     require_finite(rows, "candidates")
     return rows[torch.tensor(~pd.DataFrame(rows.numpy()).duplicated().to_numpy(), device=CPU)]
 

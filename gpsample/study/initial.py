@@ -20,7 +20,7 @@ from gpsample.search.levels import FEWEST_LAST, ROUNDING, fewest_cheap
 from gpsample.search.pool import Pool
 from gpsample.search.spacing import pick_apart
 from gpsample_kernels.chunks import map_rows
-from gpsample_kernels.distances import exact_distances, nearest_distance, take_rows
+from gpsample_kernels.distances import exact_distances, is_repeat, nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
 
 Initial: TypeAlias = "int | str | Design | Values | None"
@@ -151,7 +151,7 @@ def _repaired(design: Tensor, allowed: Domain, stream: Stream) -> Tensor:
     """`design` [b, n, d] with the points that repeat or are forbidden moved to the widest gaps."""
     kept = allowed.rules.allows(design)
     if allowed.rules.space.discrete:
-        kept &= ~exact_distances(design, design).eq(0).tril(-1).any(-1)
+        kept &= ~is_repeat(design)
     if kept.all():
         return design
     candidates = allowed.sample(max(1000, 20 * design.shape[-2]), stream)

@@ -86,9 +86,7 @@ class Sampler:
 
         Its cube has an axis for every input that the `samples` [n, d] vary, fixed or not.
         """
-        limits.at_most(
-            space.dim, limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
-        )
+        limits.require_inputs(space.dim)
         chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
         with computing():
             rules = Rules(constraints, goal, space, seeds.device, samples)
@@ -100,14 +98,8 @@ class Sampler:
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
         if space.fidelity is not None:
             _kriging(model, "A Fidelity needs").check_levels()
-        return cls(
-            goal,
-            chosen,
-            model,
-            allowed,
-            seeds,
-            refit if refit is None else options.whole(refit, "refit"),
-        )
+        refit = None if refit is None else options.whole(refit, "refit")
+        return cls(goal, chosen, model, allowed, seeds, refit)
 
     @cached_property
     def stream(self) -> Stream:
@@ -158,12 +150,9 @@ class Sampler:
         left: Tensor | None = None,
     ) -> Tensor:
         """The fidelity [b, q] for the proposals `x`, given the cost [b] that is `left`."""
-        if (
-            observed.levels is None
-            or not self.strategy.needs_results
-            or self.allowed.rules.all_cheap
-        ):
-            return torch.full_like(x[..., 0], len(self.allowed.rules.space.costs) - 1)
+        rules = self.allowed.rules
+        if observed.levels is None or not self.strategy.needs_results or rules.all_cheap:
+            return torch.full_like(x[..., 0], len(rules.space.costs) - 1)
         with computing(observed.outputs.numel() * observed.x.shape[-2]):
             scene = self.scene(observed, pending, pending_levels)
             levels = choose_levels(scene, x, left, self.has_model(observed))

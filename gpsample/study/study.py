@@ -37,7 +37,8 @@ from gpsample.study.asking import read_candidates, read_fixed
 from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
 from gpsample.study.rounding import settable
 from gpsample.study.sampler import Sampler
-from gpsample_kernels.distances import exact_distances
+from gpsample.study.suspicions import Suspicions
+from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.threads import threads_for
 
 if TYPE_CHECKING:
@@ -109,12 +110,12 @@ class Study(Findings):
         self._new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
         self._use(self._new_sampler(self._records.as_meant(self._records.all)))
         self._design = None if initial is None else self._draw(initial)
-        self._fill_until, self._lacking, self._check_at = 0, list[str](), 0.0
+        self._fill_until, self._lacking, self._suspicions = 0, list[str](), Suspicions()
         store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
         self.stop_reason = store.stored.get("stop_reason", "")
         self.units = dict(store.stored.get("units", {}) if units is None else units)
         codes = sentinels.read_codes(store.stored.get("failed", ()) if failed is None else failed)
-        self._naming, self._suspected = OutputNames.of(self.goal, self._rules, codes), set[str]()
+        self._naming = OutputNames.of(self.goal, self._rules, codes)
         store.note_state(units=self.units, failed=codes)
         same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
@@ -186,17 +187,14 @@ class Study(Findings):
         if len(points := points[:kept]) == 0:
             return points
         if digits and self.candidates is None:
-            models = (
-                self.models if len(proposed) and self._sampler.has_model(self._observed) else {}
-            )
-            taken = self._records.points(self._records.all)
+            fitted = len(proposed) and self._sampler.has_model(self._observed)
+            models, taken = self.models if fitted else {}, self._records.points(self._records.all)
             points = settable(points, digits, allowed.rules, taken, models, self._sampler.stream[0])
         seconds = (time.perf_counter() - started) / len(points)
         self._design, self.stop_reason = design[room if kept >= len(designed) else kept :], ""
         added = self._records.add(points[: len(designed)], 0, seconds)
-        self._commit(
-            added + self._records.add(points[len(designed) :], self.steps, seconds), asked=True
-        )
+        added += self._records.add(points[len(designed) :], self.steps, seconds)
+        self._commit(added, asked=True)
         return points
 
     @threads_for()
@@ -244,12 +242,12 @@ class Study(Findings):
             record.simulate_seconds = seconds
             record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
             record.noise, record.gradients = stds[row], slopes[row]
-            self._classify(record, error)
+            record.classify(naming, error)
         self._cover()
         self._commit(records)
-        self._warn_of_codes()
-        if any(slopes) and len(self) >= self._check_at:
-            self._warn_of_gradients()
+        self._suspicions.of_codes(self, naming.needed, self._records.values(naming.needed))
+        if any(slopes):
+            self._suspicions.of_gradients(self)
         if outside := int((~self.space.contains(self._records.as_meant(records))).sum()):
             warn(
                 f"{outside} of the points told lie outside the bounds; the model uses them, but "
@@ -276,8 +274,7 @@ class Study(Findings):
         """Make the failed points pending again, so that the next run tries them once more."""
         failed = [record for record in self._records.all if record.status == "failed"]
         for record in failed:
-            record.status, record.error, record.outputs, record.noise = "pending", "", {}, {}
-            record.gradients = {}
+            record.reopen()
         self._snapshot = None
         self._commit(failed)
 
@@ -391,31 +388,6 @@ class Study(Findings):
     def _takes_noise(self) -> bool:
         return isinstance(self._surrogate, Kriging) and self._surrogate.objective == "likelihood"
 
-    def _classify(self, record: Record, error: str = "") -> None:
-        """Set the status of a finished point by its outputs."""
-        if self._naming.is_whole(record.outputs):
-            record.status, record.error = "ok", ""
-        elif fault := self._naming.fault(record.outputs, record.asked):
-            record.status, record.error = "failed", fault if CODE_FAULT in fault else error or fault
-        else:
-            record.status, record.error = "partial", error
-
-    def _warn_of_codes(self) -> None:
-        """Once for each output. A penalty value needs no warning, as the model leaves it out."""
-        names = [name for name in self._naming.needed if name not in self._suspected]
-        for name, y in zip(names, self._records.values(names), strict=True):
-            code = sentinels.suspected_code(y)
-            if code is not None and name not in self.penalties:
-                self._suspected.add(name)
-                warn(sentinels.code_warning(name, code, int((y == code).sum())))
-
-    def _warn_of_gradients(self) -> None:
-        """Once. The check takes a fit, so it waits each time for the samples to grow by a third."""
-        self._check_at = 4 / 3 * len(self)
-        if words := self.doubt_of_gradients():
-            self._check_at = math.inf
-            warn(words)
-
     def _propose(
         self, count: int, pending: Tensor, allowed: Domain, level: int | None, left: float
     ) -> Tensor:
@@ -423,11 +395,10 @@ class Study(Findings):
         sampler, observed, fill = self._sampler, self._observed, len(self) < self._fill_until
         queue, levels = self._unit(pending), self.space.level_of(pending).to(self.device)[None]
         unit = sampler.propose(observed, queue, count, fill, allowed, levels)
+        chosen: Tensor | int | None = level
         if level is None:
-            chosen = sampler.levels_for(unit, observed, queue, levels, unit.new_tensor([left]))
-        return self.space.at_level(
-            allowed.from_unit(unit[0]), chosen[0] if level is None else level
-        ).to(CPU)
+            chosen = sampler.levels_for(unit, observed, queue, levels, unit.new_tensor([left]))[0]
+        return self.space.at_level(allowed.from_unit(unit[0]), chosen).to(CPU)
 
     @property
     def _taken(self) -> Tensor:
@@ -478,9 +449,7 @@ class Study(Findings):
 
     def _draw(self, initial: Initial) -> Tensor:
         design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
-        if not self.space.discrete:
-            return design
-        return design[~exact_distances(design, design).eq(0).tril(-1).any(-1)]
+        return design[~is_repeat(design)] if self.space.discrete else design
 
     def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         state: dict[str, Any] = {"last_id": self._records.last_id, "stop_reason": self.stop_reason}
@@ -513,7 +482,7 @@ class Study(Findings):
                 r for r in self._records.finished if r.status != "failed" or CODE_FAULT in r.error
             ]
             for record in judged:
-                self._classify(record)
+                record.classify(self._naming)
             self._store.note_records(judged)
         if any(record.gradients for record in self._records.all):
             self.check_gradients()

@@ -27,7 +27,6 @@ def lookalikes(labels: Iterable[str]) -> list[list[str]]:
     """Groups of labels that differ only by full stops, spaces or hyphens, and so may be one."""
     groups = defaultdict(list)
     for label in dict.fromkeys(labels):
-        groups[
-            re.sub(r"(?<!\d)\.|\.(?!\d)|(?<=\w)[ _-](?=\w)", "", key(label, True)).casefold()
-        ].append(label)
+        bare = re.sub(r"(?<!\d)\.|\.(?!\d)|(?<=\w)[ _-](?=\w)", "", key(label, True))
+        groups[bare.casefold()].append(label)
     return [group for group in groups.values() if len({*map(key, group)}) > 1]

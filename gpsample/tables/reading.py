@@ -97,12 +97,8 @@ class Table:
         for key in str, str.casefold, _key, lambda name: _key(_WITH_UNIT.sub(r"\1", name)):
             if len(found := [name for name in self.cells if key(name) == key(wanted.strip())]) == 1:
                 return found[0]
-        if (
-            len(
-                meant := {own for other, own in self.aliases.items() if _key(other) == _key(wanted)}
-            )
-            == 1
-        ):
+        meant = {own for other, own in self.aliases.items() if _key(other) == _key(wanted)}
+        if len(meant) == 1:
             return meant.pop()
         place = re.fullmatch(r"(?:x|c|col|column)?_?(\d+)" if not self.headed else r"(\d+)", wanted)
         if by_position and place and 1 <= int(place[1]) <= len(self.cells):

@@ -38,6 +38,11 @@ def exact_distances(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
     return torch.cat([exact_distances(half, b, p) for half in a.tensor_split(2, -2)], -2)
 
 
+def is_repeat(points: Tensor) -> Tensor:
+    """[..., n], true for each of `points` [..., n, d] that equals an earlier one."""
+    return exact_distances(points, points).eq(0).tril(-1).any(-1)
+
+
 def take_rows(points: Tensor, index: Tensor) -> Tensor:
     """The rows `index` [..., k] of `points` [..., n, d], as [..., k, d]."""
     points = points.expand(*index.shape[:-1], -1, -1)

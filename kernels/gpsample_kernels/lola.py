@@ -11,12 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels.chunks import chunk_rows, in_pieces
-from gpsample_kernels.distances import (
-    least,
-    nearest_distance,
-    squared_distances,
-    take_rows,
-)
+from gpsample_kernels.distances import least, nearest_distance, squared_distances, take_rows
 
 _LEAST_GAIN = 1 + 1e-5  # a swap must beat rounding, or ties on a grid would cycle
 

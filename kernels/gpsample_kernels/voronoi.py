@@ -18,9 +18,8 @@ class Cells(NamedTuple):
     def volumes(self, counts: Tensor | None = None) -> Tensor:
         """Each cell's share [..., n] of the points, or of those where `counts` [..., m] holds."""
         weight = torch.ones_like(self.gap) if counts is None else counts.to(self.gap.dtype)
-        total = weight.new_zeros(*weight.shape[:-1], self.sites).scatter_add_(
-            -1, self.owner, weight
-        )
+        total = weight.new_zeros(*weight.shape[:-1], self.sites)
+        total.scatter_add_(-1, self.owner, weight)
         return total / total.sum(-1, keepdim=True).clamp_min(1)
 
 

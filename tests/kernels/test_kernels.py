@@ -43,6 +43,16 @@ def test_radial_gradients(profile, rand):
     assert gradcheck(lambda a, b: correlations.radial(a, b, profile), (a, b))
 
 
+@pytest.mark.parametrize("points", [3, 900])
+@pytest.mark.parametrize("kinds", [[0, 1, 2, 1], [1, 1, 1, 1], [0, 0, 2, 0]])
+def test_a_mixed_profile_gives_each_entry_its_own_for_few_points_and_many(kinds, points, rand):
+    squared = 9 * rand(2, 2, points, 7)
+    mixed = profiles.Mixed(squared.new_tensor(kinds).view(2, 2), 3)
+    pairs = zip(kinds, squared.flatten(0, 1), strict=True)
+    each = torch.stack([PROFILES[kind](own.clone(), False)[0] for kind, own in pairs])
+    assert_close(mixed(squared, False)[0].flatten(0, 1), each, rtol=1e-14, atol=0)
+
+
 def test_power_exponential_gradients(rand):
     inputs = [rand(2, 4, 3), rand(2, 5, 3), 1 + rand(2, 3)]
     assert gradcheck(correlations.power_exponential, [x.requires_grad_() for x in inputs])

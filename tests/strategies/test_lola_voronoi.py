@@ -85,6 +85,16 @@ def test_neighbourhoods_come_close_to_exhaustive_search(dim, n, rand):
     assert min(ratios) > 0.85
 
 
+@pytest.mark.parametrize("dim", [2, 4])
+def test_no_single_swap_improves_a_neighbourhood(dim, rand):
+    x = rand(1, 4 * dim + 12, dim)  # so few that every sample is a candidate
+    for own, chosen in enumerate(lola.neighbourhoods(x, everyone(x), None).members[0].tolist()):
+        offsets, others = x[0] - x[0, own], {*range(x.shape[1])} - {own, *chosen}
+        swaps = [[*({*chosen} - {old}), new] for old in chosen for new in others]
+        scores = lola.score(offsets[torch.tensor(swaps, device=x.device)])
+        assert scores.max() < 1.0001 * lola.score(offsets[chosen])
+
+
 def test_a_neighbourhood_reaches_past_a_cluster_to_the_empty_side():
     arms = [[0.5, 0.5], [0.6, 0.5], [0.4, 0.5], [0.5, 0.6], [0.5, 0.38]]
     x = torch.tensor([[*arms, [0.605, 0.51], [0.605, 0.49]]], dtype=torch.float64)

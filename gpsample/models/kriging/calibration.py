@@ -18,7 +18,7 @@ def widening(model: KrigingModel) -> Tensor:
     system, dim = model.process.system, model.samples.x.shape[-1]
     used = system.used[..., -model.samples.y.shape[-1] :]
     designs = telling_rows(used, CHECKED if model.window else used.shape[-1])
-    (error, relative) = model.process.leave_one_out(designs)
+    error, relative = model.process.leave_one_out(designs)
     count = used.gather(-1, designs).sum(-1)
     squares = (error.square() / relative).nan_to_num(0, 0).sum(-1)
     size = (squares / (count * model.variance)).sqrt().clamp(0.5, 3)

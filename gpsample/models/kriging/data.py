@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import limits, options
-from gpsample.core.arrays import (
-    Values,
-    as_tensor,
-    read_noise,
-    require_finite,
-)
+from gpsample.core.arrays import Values, as_tensor, read_noise, require_finite
 from gpsample.core.errors import InputError
 from gpsample.models.kriging.gradients import Derivatives
 from gpsample.models.kriging.repeats import Designs, Noise
@@ -33,18 +28,10 @@ class Data(NamedTuple):
     inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
 
     @classmethod
-    def read(
-        cls,
-        x: Values,
-        y: Values,
-        mask: Values | None,
-        noise: Values | None,
-    ) -> "Data":
+    def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
         """From the arguments of `Kriging.fit`."""
         x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
-        limits.at_most(
-            x.shape[-1], limits.MOST_INPUTS, "inputs", "leave out those that cannot matter"
-        )
+        limits.require_inputs(x.shape[-1])
         # Whatever a masked row held cannot then reach any result.
         first = used.byte().argmax(-1, keepdim=True)
         x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))

@@ -56,10 +56,8 @@ class FlexibleSearch:
             moved[rows], losses[rows] = own.follow(warm[rows])
         if (rows := ~is_anova).any():
             own, start = _entries(whole, rows), warm[rows]
-            box, family = Box(*(f[..., columns] for f in own.box)), STATIONARY
-            start[..., columns], losses[rows] = replace(own, family=family, box=box).follow(
-                start[..., columns]
-            )
+            own = replace(own, family=STATIONARY, box=Box(*(f[..., columns] for f in own.box)))
+            start[..., columns], losses[rows] = own.follow(start[..., columns])
             moved[rows] = start
         return moved, losses
 
@@ -73,9 +71,8 @@ class FlexibleSearch:
         columns = self._radial_columns
         radial = Box(*(field[:, :RADIAL_VARIANTS, columns] for field in search.box))
         anova = Box(*(field[:, RADIAL_VARIANTS:] for field in search.box))
-        return replace(search, family=STATIONARY, box=radial), replace(
-            search, family=Anova(), box=anova
-        )
+        stationary = replace(search, family=STATIONARY, box=radial)
+        return stationary, replace(search, family=Anova(), box=anova)
 
 
 def _stationary(

@@ -122,13 +122,10 @@ class LevelFit:
             data, jacobian = _warped(self.of_level(level), warp)
             # The first level has no σ² among its parameters, and is padded to match the others.
             padded = level == 0 and data.std is None
-            warm = (
-                None
-                if start is None
-                else WarmStart(
-                    start.optima[..., level, :, : -1 if padded else None], start.choice[..., level]
-                )
-            )
+            warm = None
+            if start is not None:
+                earlier = start.optima[..., level, :, : -1 if padded else None]
+                warm = WarmStart(earlier, start.choice[..., level])
             present = self._rows[..., level, :].any(-1)
             if chain is None:
                 own = Level.of(model := self.fit_level(data, warm, False))

@@ -88,24 +88,23 @@ def merit(
     columns = _joined(push(fit.weights), pushed, theta)
     columns = columns if system.mask is None else columns * system.mask[..., None]
     count = system.results if variance is None else None
-    return [
-        value,
-        gradient,
-        likelihood.information(fit, columns, sigma2, count, scatter, system.pooled),
-    ]
+    curvature = likelihood.information(fit, columns, sigma2, count, scatter, system.pooled)
+    return [value, gradient, curvature]
 
 
 def likeliest_warp(family: Family, system: System, vector: Tensor) -> Tensor:
     """The index [e] of the warp that is likeliest with the parameters `vector` [e, p]."""
     at = Parameters.of(vector, system)
     matrix = system.with_noise(family.matrix(system.x, at.theta), at.nugget, at.variance)
-    return _likelihood(matrix, system, at)[3][:, 0]
+    best = _likelihood(matrix, system, at)[3]
+    assert best is not None
+    return best[:, 0]
 
 
 def _likelihood(
     matrix: Tensor, system: System, at: Parameters
-) -> tuple[Tensor, gls.Solution, Tensor | None, Tensor]:
-    """The log-likelihood [e], the fit, the repeats' part [e] of its misfit, and its warp [e, 1].
+) -> tuple[Tensor, gls.Solution, Tensor | None, Tensor | None]:
+    """The log-likelihood [e], the fit, the repeats' part [e] of its misfit, and any warp [e, 1].
 
     One factor serves every warp, so the warp is profiled out like the trend and the variance.
     """
@@ -134,7 +133,7 @@ def _likelihood(
     if scatter is not None:
         value -= 0.5 * (count - system.count) * at.nugget.log()
     value = value if bonus is None else value + bonus
-    return value.masked_fill_(failed, -math.inf), fit, scatter, failed if best is None else best
+    return value.masked_fill_(failed, -math.inf), fit, scatter, best
 
 
 def _joined(own: Tensor, by_noise: list[Tensor], theta: Tensor) -> Tensor:

@@ -189,9 +189,7 @@ class KrigingModel:
             return fitted
         squares = self.latent.noise_of_results().square()
         if samples.levels is not None:
-            squares = squares.where(
-                samples.by_row(samples.levels) == samples.trend.levels - 1, math.nan
-            )
+            squares = squares.where(samples.at_last_level, math.nan)
         usual = self._stretched(squares.nanmean(-1, True).sqrt())[..., 0]
         return usual.where(usual.isfinite(), fitted)
 
@@ -255,9 +253,8 @@ class KrigingModel:
         self, x: Values, level: float = 0.95
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What `predict` and `interval` give, in the time of one of them."""
-        if not 0 < options.real(level, "level") < 1:
-            raise InputError(f"level is a probability and must lie between 0 and 1, not {level}.")
-        latent, z = self.latent.predict(x), NormalDist().inv_cdf(0.5 + level / 2)
+        z = NormalDist().inv_cdf(0.5 + options.probability(level, "level") / 2)
+        latent = self.latent.predict(x)
         low, high = (self._unwarped(latent.mean + side * latent.std) for side in (-z, z))
         mean, std = latent if self.warp is None else self.warp.back(latent)
         return mean, std, low, high
@@ -439,15 +436,8 @@ class KrigingModel:
     @property
     def _shared(self) -> tuple[Family, Tensor, Tensor, Tensor, Samples, Tensor, Tensor]:
         """The fields of a `Process`."""
-        return (
-            self.family,
-            self.theta,
-            self.nugget,
-            self.jitter,
-            self.samples,
-            self.variance,
-            self.spread,
-        )
+        hyperparameters = self.family, self.theta, self.nugget, self.jitter
+        return *hyperparameters, self.samples, self.variance, self.spread
 
     @property
     def _sigma(self) -> Tensor:

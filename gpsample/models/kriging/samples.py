@@ -8,10 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import (
-    coarsened,
-    map_tensors,
-)
+from gpsample.core.arrays import coarsened, map_tensors
 from gpsample.core.errors import InputError
 from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.gradients import Derivatives, steps_of
@@ -108,9 +105,7 @@ class Samples:
     @property
     def count(self) -> Tensor:
         """How many designs [...] are in use."""
-        return (
-            torch.ones_like(self.y).sum(-1) if self.mask is None else self.mask.sum(-1).to(self.y)
-        )
+        return (torch.ones_like(self.y) if self.mask is None else self.mask).sum(-1).to(self.y)
 
     @property
     def results(self) -> Tensor:
@@ -124,14 +119,15 @@ class Samples:
         used = self.results.isfinite()
         rows = torch.arange(used.shape[-1], device=used.device) if rows is None else rows
         rows = rows.expand(*used.shape[:-1], -1)
-        return rows if self.rows is None else self.rows.design.gather(-1, rows), used.gather(
-            -1, rows
-        )
+        designs = rows if self.rows is None else self.rows.design.gather(-1, rows)
+        return designs, used.gather(-1, rows)
 
-    def by_row(self, values: Tensor) -> Tensor:
-        """`values` [..., n] of the designs, for each row [..., r]; NaN where masked."""
-        values = values if self.rows is None else values.gather(-1, self.rows.design)
-        return values.masked_fill(self.results.isnan(), math.nan)
+    @property
+    def at_last_level(self) -> Tensor:
+        """[..., r], true for the rows in use that are of the last fidelity."""
+        assert self.levels is not None
+        designs, used = self.designs_of(None)
+        return used & (self.levels.gather(-1, designs) == self.trend.levels - 1)
 
     def system(self) -> System:
         """The samples as the likelihood sees them."""

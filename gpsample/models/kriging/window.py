@@ -45,10 +45,8 @@ def windows(system: System, rows: Tensor, degree: int) -> tuple[System, Trend]:
     local = system.blocks(rows)
     low, high = local.x.aminmax(dim=-2)
     trend = Trend.over(local.x, (high - low).where(high > low, 1), local.mask, degree)
-    terms = trend(local.x)
-    return local._replace(
-        terms=terms if local.mask is None else terms * local.mask[..., None]
-    ), trend
+    terms = trend(local.x) if local.mask is None else trend(local.x) * local.mask[..., None]
+    return local._replace(terms=terms), trend
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,9 +48,8 @@ class Imse(Greedy):
         def score(points: Candidates) -> Tensor:
             own = points.outputs if model is believer.model else model.moments(points.x)
             shared = scene.rules.of_goal(model.covariance(points.x, reference)).square()
-            fall = (shared @ weights[..., None])[..., 0] / scene.rules.of_goal(
-                own.std.square() + noise
-            )
+            total = scene.rules.of_goal(own.std.square() + noise)
+            fall = (shared @ weights[..., None])[..., 0] / total
             return fall.sum(0).clamp_min(1e-300).log()
 
         return Objective(score, True, centres=reference[:, :: _KEPT // 4])

@@ -1,6 +1,5 @@
 """A BoTorch acquisition function as a strategy."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.core import options
 from gpsample.core.arrays import seeded_globally
 from gpsample.core.errors import InputError, unknown
 from gpsample.question.goals import OptimumGoal
@@ -22,14 +22,6 @@ _SUPPLIED = (
     *("candidate_set", "mc_points", "optimal_inputs", "optimal_outputs"),
 )
 _OPTIMA = 8
-
-
-def makes_acquisition(strategy: Callable[..., Any]) -> bool:
-    """Whether `strategy` takes a model, where a criterion would take a prediction."""
-    try:
-        return "model" in inspect.signature(strategy).parameters
-    except ValueError:  # a built-in function without a signature
-        return False
 
 
 @dataclass(frozen=True)
@@ -71,12 +63,7 @@ class Acquisition(Greedy):
         return Objective(score, getattr(acquisition, "_log", False))
 
     def _wanted(self) -> list[str]:
-        return [
-            name
-            for name, p in inspect.signature(self.make).parameters.items()
-            if p.default is p.empty and name not in self.arguments
-            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        ]
+        return [name for name in options.required_of(self.make) if name not in self.arguments]
 
 
 def _supplies(believer: Believer) -> dict[str, Callable[[int], Any]]:

@@ -1,6 +1,5 @@
 """Maximising a criterion of joint draws, over all the points of a batch at once."""
 
-import inspect
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -45,9 +44,9 @@ class BatchInfill(Greedy):
     def __post_init__(self) -> None:
         super().__post_init__()
         options.whole(self.draws, "draws", _THINNER, MOST_DRAWS)
-        for p in [*inspect.signature(self.criterion).parameters.values()][1:]:
-            if p.default is p.empty and "VAR" not in p.kind.name and p.name not in _SUPPLIED:
-                error = unknown("argument of a criterion of draws", p.name, _SUPPLIED)
+        for name in options.required_of(self.criterion):
+            if name not in (*options.parameters_of(self.criterion)[:1], *_SUPPLIED):
+                error = unknown("argument of a criterion of draws", name, _SUPPLIED)
                 raise InputError(f"{error} Give it a default.")
 
     @cached_property
@@ -135,7 +134,7 @@ class BatchInfill(Greedy):
 
     @cached_property
     def _wanted(self) -> list[str]:
-        return [name for name in _SUPPLIED if name in inspect.signature(self.criterion).parameters]
+        return [name for name in _SUPPLIED if name in options.parameters_of(self.criterion)]
 
 
 def _keeps_apart(x: Tensor, start: Tensor, scene: Scene) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample import criteria
 from gpsample.core.errors import InputError
+from gpsample.core.options import parameters_of
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.posterior import Posterior
 from gpsample.search.ascent import SearchBudget
@@ -18,14 +19,6 @@ from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.objective import LOCAL, Objective
 from gpsample.search.posteriors import keeps_seeds_apart, posterior_of, toy_posterior
-
-
-def parameters_of(function: Callable[..., Any]) -> list[str]:
-    """The names of its parameters; none for a built-in function without a signature."""
-    try:
-        return [*inspect.signature(function).parameters]
-    except ValueError:
-        return []
 
 
 def takes_posterior(function: Callable[..., Any]) -> bool:

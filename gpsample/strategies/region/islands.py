@@ -84,8 +84,7 @@ class Islands(Alternating):
     def _promising(self, believer: Believer, objective: Objective, b: float) -> Objective:
         def score(points: Candidates) -> Tensor:
             shortfall = (points.mean - b * points.std - believer.best).relu()
-            return objective.score(points) - 1e4 * shortfall / believer.scene.spread.clamp_min(
-                1e-150
-            )
+            spread = believer.scene.spread.clamp_min(1e-150)
+            return objective.score(points) - 1e4 * shortfall / spread
 
         return objective._replace(score=score)

@@ -13,9 +13,8 @@ from triton.language import constexpr, tensor
 def _rows(count: int, BM: constexpr) -> tuple[tensor, tensor]:
     """This instance's batch entry, and its rows. One grid axis serves both, as only it is long."""
     blocks = tl.cdiv(count, BM)
-    return (tl.program_id(0) // blocks).to(tl.int64), tl.program_id(0) % blocks * BM + tl.arange(
-        0, BM
-    )
+    entry = (tl.program_id(0) // blocks).to(tl.int64)
+    return entry, tl.program_id(0) % blocks * BM + tl.arange(0, BM)
 
 
 @triton.jit

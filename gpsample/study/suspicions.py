@@ -1,0 +1,35 @@
+"""Warning of results that look like mistakes: failure codes, and gradients that disagree."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from gpsample.analysis.findings import Findings
+from gpsample.core.errors import warn
+from gpsample.question import sentinels
+
+
+@dataclass(eq=False)
+class Suspicions:
+    """Remembers what a study's user has been told, so that each warning comes once."""
+
+    _coded: set[str] = field(default_factory=set)
+    _check_at: float = 0
+
+    def of_codes(self, study: Findings, names: list[str], outputs: Tensor) -> None:
+        """Among the `outputs` [k, n]. A penalty needs no warning, as the model leaves it out."""
+        for name, y in zip(names, outputs, strict=True):
+            code = None if name in self._coded else sentinels.suspected_code(y)
+            if code is not None and name not in study.penalties:
+                self._coded.add(name)
+                warn(sentinels.code_warning(name, code, int((y == code).sum())))
+
+    def of_gradients(self, study: Findings) -> None:
+        """The check takes a fit, so it waits each time for the samples to grow by a third."""
+        if len(study) < self._check_at:
+            return
+        self._check_at = 4 / 3 * len(study)
+        if words := study.doubt_of_gradients():
+            self._check_at = math.inf
+            warn(words)
