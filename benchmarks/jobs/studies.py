@@ -89,7 +89,8 @@ def lockstep(options: Namespace) -> Rows:
     problem, budget = gs.problems.get("branin"), 14 if options.quick else 50
     settings = {"budget": budget, "initial": 10, "refit": 1, **shared(options, 32)}
     gs.compare(problem, "ei", **settings | {"budget": 12})
-    result, ours = timed(gs.compare, problem, "ei", **settings)
+    turns = [timed(gs.compare, problem, "ei", **settings) for _ in range(3)]
+    result, ours = turns[0][0], float(np.median([seconds for _, seconds in turns]))
     designs = [problem.space.to_unit(x[:10]) for x in result.samples("branin", "ei")]
     rivals = {
         "BoTorch": (100, partial(botorch_loops.minimise, botorch_loops.ei)),

@@ -142,8 +142,7 @@ def scale(axes: Axes, side: str, axis: Axis) -> None:
 
 def finish(axes: Axes, title: str, x_label: str, y_label: str) -> Axes:
     """Label `axes`, with the legend underneath, where it hides nothing."""
-    axes.set_title(literal(title), y=1)  # left to itself, matplotlib measures every tick for that
-    axes.set(xlabel=literal(x_label), ylabel=literal(y_label))
+    axes.set(title=literal(title), xlabel=literal(x_label), ylabel=literal(y_label))
     if labels := axes.get_legend_handles_labels()[1]:
         below = offset_copy(axes.transAxes, axes.figure.figure, y=-34, units="points")
         columns = max(1, min(3, 66 // (max(map(len, labels)) + 6)))
