@@ -1,6 +1,6 @@
 """Programs written against a release keep working, and the files that it stored open and resume.
 
-`tests/stored/interface-0.1.0.json` is what `interface()` gave at that release.
+Each `tests/stored/interface-*.json` is what `interface()` gave at that release.
 """
 
 import inspect
