@@ -12,8 +12,10 @@ except ImportError as error:
 
 from gpsample.core.errors import InputError
 from gpsample.question.constraints import Constraint
-from gpsample.question.goals import Approximate, Goal, GoalLike, Maximize, Minimize, Pareto
+from gpsample.question.goal import Goal
+from gpsample.question.goals import Approximate, GoalLike, Maximize, Minimize
 from gpsample.question.inputs import Choice, Input, Integer, Real
+from gpsample.question.pareto import Pareto
 from gpsample.study.study import Study
 
 __all__ = ["GpsampleGenerator"]

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.core import limits
-from gpsample.models.kriging import kernels
+from gpsample.models.kriging.kernels import families as kernels
 
 HARTMANN = gs.problems.get("hartmann6")
 

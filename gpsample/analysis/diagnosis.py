@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU
-from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.warps import Z95
-from gpsample.models.kriging.window import CHECKED, telling_rows
-from gpsample.models.surrogate import Model, Prediction
+from gpsample.core.prediction import Prediction
+from gpsample.models.kriging.gradient_check import disagreement
+from gpsample.models.kriging.settings import Kriging
+from gpsample.models.model import Model
+from gpsample.models.subsets import CHECKED, rows_to_check
+from gpsample.models.warps import Z95
+from gpsample.question.dataset import Dataset
+from gpsample.question.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +22,7 @@ class Diagnosis:
 
     Attributes:
         std: Of a new measurement, so with the noise.
+        inputs: Their number; 0 with gradients or cheaper levels, where few results may be enough.
         standardised: Each error over its std, as the model has them, so after any warp. These
             should look like a standard normal sample.
     """
@@ -35,23 +40,17 @@ class Diagnosis:
 
         With a fidelity they are the last level's, each without the cheaper runs at its point.
         """
-        noise = model.noise_std
-        if isinstance(model, KrigingModel):
-            rows = telling_rows(y.isfinite(), CHECKED if model.window else len(y))
-            (mean, std), warp = model.latent.loo(strict=False, rows=rows), model.warp
-            y = y[rows].to(mean)
-            std = std.hypot(model.latent.noise_of_results()[rows.to(std.device)])
-            if (samples := model.samples).levels is not None:
-                y = y.where(samples.at_last_level.to(y.device), torch.nan)
-            # With gradients or cheaper levels, fewer results than inputs may be enough.
-            inputs *= samples.levels is None and samples.derivatives is None
-        else:
-            (mean, std), warp = model.loo(strict=False), None
-            y, std = y.to(mean), std.hypot(noise)
+        rows, warp = rows_to_check(y.isfinite(), CHECKED if model.window else len(y)), model.warp
+        mean, std = model.latent.loo(strict=False, rows=rows)
+        rows, noise = rows.to(std.device), model.latent.noise_of_results()
+        y, std = (
+            y.to(mean).where(model.target_results.isfinite() | (model.tasks == 1), torch.nan)[rows],
+            std.hypot(noise[rows]),
+        )
         z = ((y if warp is None else warp(y)) - mean) / std
         mean, std = (mean, std) if warp is None else warp.back(Prediction(mean, std))
         y, mean, std, z = torch.stack([y, mean, std, z])[:, (y + mean).isfinite()].to(CPU)
-        return cls(y, mean, std, noise.item(), inputs, z)
+        return cls(y, mean, std, model.noise_std.item(), inputs * (not model.has_side_data), z)
 
     @property
     def rmse(self) -> float:
@@ -101,6 +100,14 @@ class Diagnosis:
             f"leave-one-out RMSE {self.rmse:.3g}, Q² {self.q2:.3f}; the 95% intervals hold "
             f"{self.coverage:.0%} of the results; the noise has a std of {self.noise_std:.3g}"
         )
+
+
+def disagreement_in(data: Dataset, space: Space) -> str:
+    """In words, how one output's gradients disagree with its values; empty if they seem not to."""
+    if data.gradients is None:
+        return ""
+    inputs, fit = [space.names[column] for column in space.axes], Kriging(warp="auto").fit
+    return disagreement(fit, data.x, data.outputs, data.gradients, inputs, *data.names)
 
 
 def _skewness(values: Tensor) -> float:

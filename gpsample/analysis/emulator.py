@@ -10,19 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpsample.analysis.diagnosis import Diagnosis
+from gpsample.analysis.diagnosis import Diagnosis, disagreement_in
 from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import InputError, unknown, warn
+from gpsample.core.prediction import Prediction
 from gpsample.models.kriging import archive
-from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
-from gpsample.models.kriging.window import window_notice
-from gpsample.models.surrogate import Prediction
+from gpsample.models.subsets import window_notice
+from gpsample.models.surrogate import Hints
 from gpsample.question import sentinels
+from gpsample.question.dataset import Dataset
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.space import Space, SpaceLike
 
@@ -79,29 +80,22 @@ class Emulator:
         if space.fidelity is not None:
             settings.check_levels(with_gradients=any(rows))
         for name, values in results.items():
-            known, own, more = values.isfinite(), settings, dict[str, Any]()
-            if space.fidelity is not None:
-                more = {"levels": space.level_of(points)[known], "level_count": len(space.costs)}
-            if any(name in row for row in rows):
-                slopes = unit.new_tensor([row.get(name, [math.nan] * space.dim) for row in rows])
-                slopes = slopes / values[:, None] if name in logged else slopes
-                more["gradients"] = space.slopes_in_unit(points, slopes)[known]
-            std = read_noise(stds[name], values.shape, unit.device)[known] if name in stds else None
-            values = values[known]
+            std = {name: read_noise(stds[name], values.shape, unit.device)} if name in stds else {}
+            slopes = [row.get(name, [math.nan] * space.dim) for row in rows]
+            told = {name: unit.new_tensor(slopes)} if any(name in row for row in rows) else {}
             if name in logged:
-                if (least := values.min()) <= 0:
+                if (least := values[values.isfinite()].min()) <= 0:
                     raise InputError(f"{name} must be positive for a logarithm, but has {least:g}.")
-                std = std if std is None else std / values
-                values = values.log()
-                own = replace(own, warp=None)
-            if "gradients" in more:
-                names = [space.names[column] for column in space.axes]
-                if words := disagreement(
-                    Kriging(warp="auto").fit, unit[known], values, more["gradients"], names, name
-                ):
-                    warn(words)
-            model = own.fit(unit[known], values, warn=False, noise=std, **more)
-            if model.window not in (None, own.window, *(m.window for m in models.values())):
+                std = {k: own / values for k, own in std.items()}
+                told, values = {k: own / values[:, None] for k, own in told.items()}, values.log()
+            data = Dataset.build(space, [name], points, {name: values}, std, told)
+            data = data.pick(name, values.isfinite())
+            if words := disagreement_in(data, space):
+                warn(words)
+            model = (replace(settings, warp=None) if name in logged else settings).learn(
+                data, Hints()
+            )
+            if model.window not in (None, settings.window, *(m.window for m in models.values())):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space)
         return cls(space, models, logged, dict(units or {}))

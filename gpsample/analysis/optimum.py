@@ -8,8 +8,7 @@ from torch import Tensor
 from gpsample.core.arrays import computing
 from gpsample.criteria import predicted_mean
 from gpsample.criteria.improvement import Criterion
-from gpsample.question.goals import AllOf, Band
-from gpsample.question.rules import Limits
+from gpsample.question.intervals import Limits
 from gpsample.search.ascent import with_jacobian
 from gpsample.search.believer import Believer
 from gpsample.search.objective import LOCAL, Objective
@@ -33,7 +32,7 @@ def tight(
         _, jacobian = with_jacobian(lambda at: limits.excess(field(at)), x.clone(), len(limits))
     close = limits.excess(values).abs() <= _TIGHT * jacobian[0, 0].norm(dim=-1)
     rows = limits.by_side(torch.arange(len(values), device=x.device))[close].tolist()
-    return [name for row, name in enumerate(limits.intervals) if row in rows]
+    return [name for row, name in zip(limits.rows, limits.intervals, strict=True) if row in rows]
 
 
 def prospect(scene: Scene, criterion: Criterion) -> Tensor:
@@ -41,19 +40,17 @@ def prospect(scene: Scene, criterion: Criterion) -> Tensor:
     with computing():
         strategy, believer = Infill(criterion), Believer.of(scene)
         maxima = strategy.maximise(believer, strategy.objective(believer))
-    share = (maxima.score.gather(-1, maxima.best()) / scene.spread)[:, 0]
-    return share.where(believer.found & (scene.spread[:, 0] > 0), torch.inf)
+    share = (maxima.score.gather(-1, maxima.best()) / scene.y_range)[:, 0]
+    return share.where(believer.found & (scene.y_range[:, 0] > 0), torch.inf)
 
 
-def best_predicted(scene: Scene) -> tuple[Tensor, Tensor]:
-    """The point [b, 1, d] whose predicted loss is least, and that is likely to be feasible.
+def best_predicted(scene: Scene, objective: Objective = LOCAL) -> tuple[Tensor, Tensor]:
+    """The point [b, 1, d] that is 90% likely to be feasible, and best by the `objective`.
 
-    For a band, or several goals, it is the point that is likeliest to be inside. With it comes
-    whether it is at least predicted to be feasible [b].
+    By default that is the least predicted loss. With it comes whether it is at least predicted to
+    be feasible [b].
     """
-    objective, strategy = LOCAL, Infill(predicted_mean, handling="probability", threshold=0.9)
-    if isinstance(scene.goal, Band | AllOf):
-        objective = Objective(lambda at: scene.limits.log_probability(at.outputs), logarithmic=True)
+    strategy = Infill(predicted_mean, handling="probability", threshold=0.9)
     with computing():
         believer = Believer.of(scene)
         starts = believer.candidates(8, 128)
@@ -61,5 +58,4 @@ def best_predicted(scene: Scene) -> tuple[Tensor, Tensor]:
         starts[:, 0, 0] = best[:, 0].clamp(0, 1)
         maxima = strategy.maximise(believer, objective, starts)
         x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
-        obeys = scene.rules.modelled.excess(believer.at(x).outputs.mean[1:]) <= 0
-    return x, obeys.all(-1)[:, 0]
+        return x, scene.constraints.holds(believer.at(x).outputs.mean)[:, 0]

@@ -21,7 +21,6 @@ from gpsample.core.arrays import CPU, Values
 from gpsample.core.errors import GpsampleError, InputError, unknown
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.plots.style import Array
-from gpsample.question.goals import Approximate, OptimumGoal, Pareto, RegionGoal
 from gpsample.question.inputs import Choice, Integer
 
 Names = str | Sequence[str] | None
@@ -30,17 +29,25 @@ _MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs
 
 def progress(study: Findings, axes: Axes | None = None) -> Axes:
     """The goal's output in the order of the samples; for a trade-off, the hypervolume."""
-    if isinstance(study.goal, Pareto) and len((found := study.trade_off).rows):
-        counts = np.unique(np.linspace(1, len(study), 100).round()).astype(int)
-        reference = found.reference()
-        volumes = np.array([found.hypervolume(reference, count) for count in counts])
-        return plots.growth(axes or _new(), counts, volumes)
-    points, best = _points(study, []), None
-    if isinstance(study.goal, OptimumGoal):
-        lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
-        best = study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy()
+    return study.answer.pictures().get("progress", _history)(study, axes or _new())
+
+
+def best_so_far(study: Findings, axes: Axes) -> Axes:
+    """The goal's output in the order of the samples, with the best feasible one up to each."""
+    lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
+    return _history(study, axes, study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy())
+
+
+def hypervolume(study: Findings, axes: Axes) -> Axes:
+    """The hypervolume of the front against the number of samples."""
+    counts = np.unique(np.linspace(1, len(study), 100).round()).astype(int)
+    reference = (found := study.trade_off).reference()
+    return plots.growth(axes, counts, np.array([found.hypervolume(reference, n) for n in counts]))
+
+
+def _history(study: Findings, axes: Axes, best: Array | None = None) -> Axes:
     spent = study.space.cost_of(study.x).cumsum(0).numpy() if study.space.levels else None
-    return plots.history(axes or _new(), points, best, spent)
+    return plots.history(axes, _points(study, []), best, spent)
 
 
 def spending(study: Findings, axes: Axes | None = None) -> Axes:
@@ -120,9 +127,9 @@ def surrogate(
         mean, std = map(cut.shaped, models[name].predict(cut.x))
         return plots.curve(axes or _new(), points, cut.axes[0], mean, std, title)
     mean, wanted = cut.shaped(models[name].predict_mean(cut.x)), None
-    if isinstance(study.goal, RegionGoal) or study.constraints:
+    if study.goal.parts or study.constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
-    kind = "inside" if isinstance(study.goal, RegionGoal) else "feasible"
+    kind = "inside" if study.goal.parts else "feasible"
     return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind)
 
 
@@ -160,8 +167,8 @@ def variogram(
     study: Findings | KrigingModel, axes: Axes | None = None, output: str | None = None
 ) -> Axes:
     """How results differ with distance, beside what the model expects. It takes a model too."""
-    name = output or ("y" if isinstance(study, KrigingModel) else study.output)
-    if name not in (models := {name: study} if isinstance(study, KrigingModel) else study.models):
+    name = output or (study.output if isinstance(study, Findings) else "y")
+    if name not in (models := study.models if isinstance(study, Findings) else {name: study}):
         raise unknown("modelled output", name, models)
     if not isinstance(model := models[name], KrigingModel):
         raise GpsampleError("Only a Kriging model has a variogram.")
@@ -181,12 +188,9 @@ def overview(study: Findings) -> Figure:
     A trade-off gets its front, beside the inputs along it.
     """
     page, (left, right) = plots.panels(2)
-    if isinstance(study.goal, Pareto) and study.best is not None:
-        front(study, left)
-        along_front(study, right)
-        return page
-    progress(study, left)
-    (samples if len(study.space.free) > 2 else surrogate)(study, right)
+    own = study.answer.pictures()
+    own.get("left", progress)(study, left)
+    own.get("right", samples if len(study.space.free) > 2 else surrogate)(study, right)
     return page
 
 
@@ -200,7 +204,7 @@ def leading_inputs(study: Findings) -> list[str]:
 
 def anchor(study: Findings) -> Tensor:
     """The sample [d] through which cuts go: the best, or else the one nearest to the middle."""
-    if not isinstance(study.goal, Approximate) and (best := study.best) is not None:
+    if (best := study.answer.anchor()) is not None:
         return best.x
     middle = study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
     return study.space.at_level(study.space.nearest(middle))
@@ -273,20 +277,14 @@ def _axis(study: Findings, column: int) -> plots.Axis:
 def _points(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:
     if not study.y.isfinite().any():
         raise GpsampleError("There is nothing to plot until the study has a result.")
-    name, found, limits = output or study.output, study.feasible, None
-    labels = ("feasible", "infeasible") if study.constraints else ("sample", "")
-    if isinstance(study.goal, RegionGoal):
-        found, limits, labels = study.inside, study.all_limits.get(name), ("inside", "outside")
-    elif isinstance(study.goal, Pareto):
-        found = torch.zeros_like(found).index_fill(0, study.trade_off.rows, True)
-        labels = "on the front", "other samples"
+    name, (found, labels, wanted) = output or study.output, study.answer.marks()
     if study.space.levels:
         labels = (
             (labels[0], f"{labels[1]}, or a cheaper level")
             if labels[1]
             else ("last level", "cheaper level")
         )
-    limits = limits or study.bounds.get(name)
+    limits = wanted.get(name) or study.bounds.get(name)
     x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
     if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows
         y[np.isin(y, penalties[name].numpy())] = math.nan

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU, computing
-from gpsample.question.goals import Pareto
+from gpsample.question.pareto import Pareto
 from gpsample.search.evolution import evolve, front_rows, shares
 from gpsample.search.scene import Scene
 from gpsample_kernels.distances import exact_distances
@@ -82,17 +82,16 @@ def balanced(goal: Pareto, losses: Tensor) -> Tensor:
     return rows[(behind.amax(0) + 1e-3 * behind.sum(0)).argmin()]
 
 
-def predicted_front(scene: Scene) -> tuple[Tensor, Tensor]:
+def predicted_front(goal: Pareto, scene: Scene) -> tuple[Tensor, Tensor]:
     """Points [m, d] of the cube on the front of the predicted means, and those losses [g, m].
 
     They are predicted to succeed and to be feasible.
     """
-    goal, rules = scene.goal, scene.rules
-    assert isinstance(goal, Pareto)
+    rules = scene.rules
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         mean = scene.model.predict_mean(x)
-        breach = rules.modelled.excess(mean[1:]) / rules.modelled.by_side(scene.ranges[1:] + 1e-300)
+        breach = rules.modelled.excess(mean) / rules.modelled.by_side(scene.ranges + 1e-300)
         breach = breach.relu().sum(-1) + scene.danger(x).relu()
         return goal.losses(rules.of_goal(mean)), breach
 

@@ -9,9 +9,9 @@ from gpsample.cli.sheets import Columns
 from gpsample.core.errors import InputError
 from gpsample.question import formulas
 from gpsample.question.constraints import Constraint, read_constraint
-from gpsample.question.goals import AllOf, Approximate, Pareto, as_goal
+from gpsample.question.goals import Approximate, as_goal
 from gpsample.study.study import Study
-from gpsample.tables import Results, Table
+from gpsample.tables import Runs, Table
 from gpsample.tables.columns import names
 from gpsample.tables.points import points_of
 from gpsample.tables.relations import relations
@@ -26,22 +26,15 @@ def study_of(
     fixed: Sequence[str] = (),
     library: Table | None = None,
     **settings: Any,
-) -> tuple[Study, Results]:
+) -> tuple[Study, Runs]:
     """A study that has been told the table's runs. If `related`, it keeps to their equalities."""
 
-    def renamed(one: Any) -> Any:
-        if isinstance(one, Pareto):
-            low, high = ([*map(table.find, names)] for names in (one.minimize, one.maximize))
-            return Pareto(low, high, {table.find(k): value for k, value in one.reference})
-        return replace(one, output=table.find(str(one.output))) if one.output else one
-
-    aim, inputs = as_goal(goal), names(table, columns.inputs or ())
-    aim = AllOf([*map(renamed, aim.goals)]) if isinstance(aim, AllOf) else renamed(aim)
+    aim, inputs = as_goal(goal).renamed(table.find), names(table, columns.inputs or ())
     constraints = [_of_columns(read_constraint(text), table, inputs) for text in limits or ()]
     limited = [str(constraint.quantity) for constraint in constraints if not constraint.cheap]
     if not aim.outputs and (given := names(table, columns.output or ())):
         free = [name for name in given if name not in limited] or given
-        aim = replace(aim, output=free if isinstance(aim, Approximate) else free[0])
+        aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=free[0])
     results = columns.results(
         table, [*aim.outputs, *limited] if aim.outputs else (), fixed, library
     )
@@ -79,7 +72,7 @@ def _of_columns(constraint: Constraint, table: Table, inputs: list[str]) -> Cons
     return replace(constraint, quantity=text, cheap=True)
 
 
-def _found(results: Results, stated: list[Constraint]) -> list[Constraint]:
+def _found(results: Runs, stated: list[Constraint]) -> list[Constraint]:
     """The equalities of the table, among the inputs that the user has stated none for."""
     equal = (str(c.quantity) for c in stated if c.cheap and c.equals is not None)
     tied = {name for text in equal for name in formulas.names_in(text)}

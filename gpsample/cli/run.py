@@ -122,9 +122,11 @@ class _Saver:
     def save(self, study: "gs.Study") -> list[str]:
         from gpsample.tables import write_csv
 
-        files = {"samples.csv": lambda path: write_csv(study.to_frame(), path)}
-        if isinstance(study.goal, gs.Pareto):
-            files["front.csv"] = lambda path: write_csv(study.front, path)
+        def write(make: Any, path: Path) -> None:
+            write_csv(make(), path)
+
+        tables = {"samples.csv": study.to_frame, **study.answer.tables()}
+        files: dict[str, Any] = {name: partial(write, make) for name, make in tables.items()}
         written = [] if self.out is None else common.write_results(self.out, files)
         self.last = time.monotonic()
         return written

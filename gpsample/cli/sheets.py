@@ -13,7 +13,7 @@ import gpsample as gs
 from gpsample.cli.common import FailedOption, say
 
 if TYPE_CHECKING:
-    from gpsample.tables import Results, Table
+    from gpsample.tables import Runs, Table
 
 TableArgument = Annotated[str, Argument(help="CSV, TSV, text or xlsx; - is standard input.")]
 ConstraintOption = Annotated[
@@ -80,14 +80,14 @@ class Columns:
         more: Sequence[str] = (),
         fixed: Sequence[str] = (),
         library: "Table | None" = None,
-    ) -> "Results":
+    ) -> "Runs":
         """The runs in `table`, with `more` outputs, in a space with room for the other two."""
-        from gpsample.tables import Results, Roles
+        from gpsample.tables import Roles, Runs
 
         given = {name: value for name, value in asdict(self).items() if value}
         if not (outputs := [*given.pop("output", ()), *more]):
             raise gs.InputError(f"Name the result with --output, from {', '.join(table.cells)}.")
-        return Results.of(table, Roles(outputs, **given, fixed=fixed), library)
+        return Runs.of(table, Roles(outputs, **given, fixed=fixed), library)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -112,7 +112,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-def tell_of(table: "Table", results: "Results") -> None:
+def tell_of(table: "Table", results: "Runs") -> None:
     """Say how the table was understood."""
     for line in [*table.remarks, *results.describe(), *(f"Warning: {f}" for f in results.flags)]:
         say(line)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from torch import Tensor
 
-    from gpsample.tables import Results, Table
+    from gpsample.tables import Runs, Table
 
 
 def suggest(
@@ -42,7 +42,7 @@ def suggest(
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
-    from gpsample.analysis.summaries import model_notes, trade_off
+    from gpsample.analysis.summaries import model_notes
     from gpsample.cli.from_table import study_of
     from gpsample.tables import to_csv
     from gpsample.tables.columns import assignments, is_prediction
@@ -56,10 +56,7 @@ def suggest(
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
     points = study.ask(count, fixed=fixed, digits=results.digits)
     tell_of(cells, results)
-    for note in [
-        *(trade_off(study, False) if isinstance(study.goal, gs.Pareto) else []),
-        *model_notes(study),
-    ]:
+    for note in [*study.answer.remarks(), *model_notes(study)]:
         say(note)
     for name in study.models:
         for doubt in study.diagnose(name).doubts():
@@ -80,19 +77,18 @@ def suggest(
 def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
     import pandas as pd
 
-    from gpsample.question.goals import RegionGoal
     from gpsample.tables.writing import rounded
 
     expected = {}
     for index, (name, model) in enumerate(study.models.items()):
         for kind, values in model.predict(points)._asdict().items():
             expected[f"predicted_{kind}" + f"_{name}" * bool(index)] = values.tolist()
-    if isinstance(study.goal, RegionGoal) or study.constraints:
+    if study.goal.parts or study.constraints:
         expected["probability"] = study.probability(points).tolist()
     return rounded(pd.DataFrame(expected)).assign(extrapolated=study.extrapolated(points).tolist())
 
 
-def _look_up(designs: "pd.DataFrame", library: "Table", results: "Results") -> None:
+def _look_up(designs: "pd.DataFrame", library: "Table", results: "Runs") -> None:
     """Say where the `designs` are in the library, and copy in its other cells, such as names."""
     import pandas as pd
 

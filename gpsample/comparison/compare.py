@@ -24,8 +24,8 @@ from gpsample.core.arrays import CPU, Values, computing
 from gpsample.core.devices import named_device, resolve_device
 from gpsample.core.errors import InputError, SimulatorError, warn
 from gpsample.problems import Problem
-from gpsample.question.goals import GoalLike, RegionGoal, as_goal
-from gpsample.running.pools import Pool, cause_of, executor_error, open_pool
+from gpsample.question.goals import GoalLike, as_goal
+from gpsample.running.pools import Workers, cause_of, executor_error, open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy
 from gpsample.strategies.catalogue import as_strategy
@@ -94,13 +94,12 @@ def compare(
     chosen, goal = read_seeds(seeds), as_goal("min" if goal == "pareto" else goal)
     where = resolve_device(device) if executor is None else CPU
     device = device if device == "auto" else named_device(device)
-    usual = 10 if isinstance(goal, RegionGoal) else 1
     listed = read_strategies(strategies)
     archive = None if path is None else Archive(Path(path))
     plan = Plan(
         goal,
         options.whole(budget, "budget"),
-        usual if batch is None else options.whole(batch, "batch", most=limits.MOST_BATCH),
+        goal.batch if batch is None else options.whole(batch, "batch", most=limits.MOST_BATCH),
         initial,
         cheap if isinstance(cheap, bool) else (cheap,) if isinstance(cheap, str) else (*cheap,),
         surrogate,
@@ -213,7 +212,7 @@ def _here(jobs: list[_Job], problems: ProblemSet, bar: Bar) -> Finished:
 
 
 def _elsewhere(
-    jobs: list[_Job], problems: ProblemSet, bar: Bar, pool: Pool, device: str | torch.device
+    jobs: list[_Job], problems: ProblemSet, bar: Bar, pool: Workers, device: str | torch.device
 ) -> Finished:
     sent = {}
     for job in jobs:
@@ -259,5 +258,6 @@ def _record(
         "seeds": seeds,
         "pairs": [[*pair, key] for pair, key in keys.items()],
         "measures": {k: [*m[:2], None if math.isnan(m[2]) else m[2]] for k, m in measures.items()},
+        "signs": {k: v for own in by_problem.values() for k, v in own.signs.items()},
         "environment": environment(device),
     }

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -11,12 +11,11 @@ from gpsample.analysis.trade_off import hypervolume
 from gpsample.comparison.metrics import Columns, Measure, Metrics
 from gpsample.core.arrays import computing
 from gpsample.core.errors import InputError
-from gpsample.question.goals import Pareto
+from gpsample.question.pareto import Pareto
 from gpsample.question.rules import Rules
 from gpsample.search.domain import Domain
 from gpsample.search.evolution import evolve
 from gpsample.search.pool import Pool
-from gpsample.search.scene import Scene
 
 _SIZE, _ROUNDS = 1000, 150
 
@@ -34,8 +33,7 @@ class FrontMetrics(Metrics):
     @property
     def goal(self) -> Pareto:
         """The objectives."""
-        assert isinstance(self.plan.goal, Pareto)
-        return self.plan.goal
+        return cast(Pareto, self.plan.goal)
 
     def usual(self) -> Measure:
         """Within 1% of the largest hypervolume."""
@@ -46,7 +44,7 @@ class FrontMetrics(Metrics):
         """Points [g, m] on the true front, from an evolution on the problem itself."""
         problem, stream = self.problem, self.stream[None]
         with computing():
-            rules = Rules((), self.goal, problem.space, stream.key.device)
+            rules = Rules.of((), self.goal, problem.space, stream.key.device)
             listed = problem.candidates is not None
             allowed = Pool(rules, problem.candidates) if listed else Domain(rules, stream)
             size, start = int(allowed.size) if listed else _SIZE, allowed.sample(1, stream)
@@ -91,10 +89,6 @@ class FrontMetrics(Metrics):
             "hypervolume_gap": (self.largest - y.new_tensor(volumes)).clamp_min(0),
             "igd_plus": gaps.mean(-1),
         }
-
-    def of_model(self, scene: Scene) -> Columns:
-        """There are none."""
-        return {}
 
     def _losses(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives [g, ...] at `x` [..., d], and by how much [...] it is infeasible."""

@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.analysis.optimum import best_predicted
-from gpsample.comparison.metrics import Columns, Metrics, OptimumMetrics
+from gpsample.comparison.metrics import Columns, Metrics
 from gpsample.comparison.problem_set import ProblemSet, Run
 from gpsample.core.arrays import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.question.cheap import Cheap
-from gpsample.question.goals import Pareto
 from gpsample.search.levels import ROUNDING
 from gpsample.search.observed import Observed
 from gpsample.search.strategy import Strategy
@@ -88,7 +87,8 @@ class _Part:
     seeds: list[int]
     steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
     kept: Columns = field(default_factory=dict)
-    gradients: Tensor | None = None
+    y: Columns = field(default_factory=dict)  # [b, n], by output
+    gradients: Columns = field(default_factory=dict)  # [b, n, d]
 
     def start(self, strategy: Strategy) -> Tensor:
         """The initial design [b, n, d]."""
@@ -97,15 +97,12 @@ class _Part:
         self.sampler, design = self.metrics.plan.start(problem, strategy, numbers)
         self.x, self.reached = design[:, :0], numbers < 0
         self.cost = design.new_zeros(len(design), 1)
-        self.outputs = self._simulate(self.x, 0) if design.shape[1] == 0 else None
         return design
 
     @property
     def observed(self) -> Observed:
         """The samples so far, in the unit cube."""
-        assert self.outputs is not None
-        observed = Observed.of(self.x, self.outputs, self.sampler.allowed.rules)
-        return replace(observed, gradients=self.gradients)
+        return Observed.told(self.x, self.y, self.sampler.rules, gradients=self.gradients)
 
     @property
     def left(self) -> Tensor:
@@ -118,16 +115,14 @@ class _Part:
         # Seeds spend at different rates. One that is done goes on in the batch, but learns nothing.
         self.cost = self.cost[:, -1:] + self.metrics.problem.space.cost_of(new).cumsum(-1)
         afforded = self.cost <= self.metrics.plan.budget + ROUNDING
-        self.x, results = torch.cat([self.x, new], 1), results.where(afforded, math.nan)
-        if self.metrics.plan.gradients:
-            slopes = [] if self.gradients is None else [self.gradients]
-            self.gradients = torch.cat([*slopes, self._differentiate(new)], -2)
-        self.outputs = results if self.outputs is None else torch.cat([self.outputs, results], -1)
-        y = (observed := self.observed).outputs[0]
+        self.x, rules = torch.cat([self.x, new], 1), self.sampler.rules
+        results = {name: values.where(afforded, math.nan) for name, values in results.items()}
+        self.y = _appended(self.y, results)
+        self.gradients = _appended(self.gradients, self._differentiate(new))
+        y = rules.target.of((observed := self.observed).outputs)
         columns = {"x": new, "y": y[:, old:], "step": torch.full_like(y[:, old:], step)}
-        if isinstance(self.metrics.plan.goal, Pareto):
-            others = enumerate(self.sampler.allowed.rules.of_goal(results)[1:], 2)
-            columns |= {f"y{number}": values for number, values in others}
+        objectives = rules.outputs.goal[1 : len(self.metrics.plan.goal.senses)]
+        columns |= {f"y{number}": results[name] for number, name in enumerate(objectives, 2)}
         columns["seconds"] = torch.full_like(y[:, old:], seconds)
         if self.metrics.problem.space.levels:
             columns["cost"] = self.cost.round(decimals=10).where(afforded, math.nan)
@@ -157,32 +152,31 @@ class _Part:
         if (measure := self.metrics.measure).name in columns:
             self.reached = self.reached | measure.reached(columns[measure.name]).any(-1)
 
-    def _simulate(self, x: Tensor, step: int) -> Tensor:
-        """The modelled outputs [k, b, q] at `x` [b, q, d]."""
+    def _simulate(self, x: Tensor, step: int) -> Columns:
+        """The modelled outputs [b, q] at `x` [b, q, d]."""
         problem, noise = self.metrics.problem, self.sampler.stream.fork("noise").fork(step)
         outputs = problem.exactly(x)
         for name in ("y", *(problem.objectives or ())) if problem.noise else ():
             draws = (noise if name == "y" else noise.fork(name)).normal(x.shape[1])
             outputs[name] = outputs[name] + problem.noise * draws
-        return torch.stack([outputs[name] for name in self._modelled])
-
-    @property
-    def _modelled(self) -> list[str]:
-        first, *others = self.metrics.plan.goal.outputs or ["y"]
-        return [first, *self.sampler.allowed.rules.modelled.intervals, *others]
+        return {name: outputs[name] for name in self.sampler.rules.outputs.names}
 
     @cached_property
     def _differentiable(self) -> list[Cheap]:
-        problem, device = self.metrics.problem, self.x.device
-        return [Cheap(problem.functions[n], n, problem.space, device) for n in self._modelled]
+        problem, names = self.metrics.problem, self.sampler.rules.outputs.names
+        return [Cheap(problem.functions[n], n, problem.space, self.x.device) for n in names]
 
-    def _differentiate(self, x: Tensor) -> Tensor:
-        """The gradients [k, b, q, d] in the cube; NaN along its discrete axes."""
+    def _differentiate(self, x: Tensor) -> Columns:
+        """The gradients [b, q, d], if the plan has them; NaN in the discrete inputs."""
+        if not self.metrics.plan.gradients:
+            return {}
         space = self.metrics.problem.space
+        discrete = x.new_tensor([entry.discrete for entry in space.inputs.values()]).bool()
         with torch.inference_mode(False), torch.enable_grad():
-            unit = space.to_unit(x.clone()).requires_grad_()
-            each = [torch.autograd.grad(f(unit).sum(), unit)[0] for f in self._differentiable]
-        return torch.stack(each).masked_fill(space.is_discrete(x), math.nan)
+            x = x.clone().requires_grad_()
+            values = {f.name: f(space.to_unit(x)).sum() for f in self._differentiable}
+            slopes = {name: torch.autograd.grad(y, x)[0] for name, y in values.items()}
+        return {name: slope.masked_fill(discrete, math.nan) for name, slope in slopes.items()}
 
 
 @dataclass(eq=False)
@@ -204,7 +198,7 @@ class _Batch:
             new, seconds = self._propose(sampler, _joined([part.observed for part in parts]))
         while True:
             pairs = zip(parts, new, strict=True)
-            observed = _joined([part.run(x, sampler.steps, seconds) for part, x in pairs])
+            observed = _joined([part.run(x, sampler.progress.steps, seconds) for part, x in pairs])
             n = observed.x.shape[1]
             self._progress(len(seeds) - self._left.relu().sum().item() / plan.budget)
             if not (last := self._runs_left <= 0 or self._arrived):
@@ -259,15 +253,14 @@ class _Batch:
     def _measure(self, sampler: Sampler, observed: Observed) -> None:
         with computing():
             scene, first = sampler.scene(observed, observed.x[:, :0]), self.parts[0].metrics
-            recommends = isinstance(first, OptimumMetrics) and first.recommends
-            designs = best_predicted(scene.for_search(True))[0] if recommends else None
+            designs = best_predicted(scene.for_search(True))[0] if first.recommends else None
             for part, rows in self._rows():
                 own = scene
                 if len(self.parts) > 1:
                     own = part.sampler.scene(part.observed, part.x[:, :0])
                     own = replace(own, fit=lambda rows=rows: scene.model[:, rows])  # type: ignore[misc]
                 part.note_last(part.metrics.of_model(own))
-                if designs is not None and isinstance(part.metrics, OptimumMetrics):
+                if designs is not None:
                     x = part.sampler.allowed.from_unit(designs[rows])
                     part.note_last(part.metrics.of_recommended(x[:, 0]))
         sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
@@ -278,15 +271,11 @@ class _Batch:
 
 
 def _joined(parts: list[Observed]) -> Observed:
-    """The samples of all seeds."""
-    if len(parts) == 1:
-        return parts[0]
-    joined = {}
-    for name, first in vars(parts[0]).items():
-        if first is not None:
-            by_output = name in ("outputs", "gradients")
-            joined[name] = torch.cat([getattr(part, name) for part in parts], int(by_output))
-    return Observed(**joined)
+    return parts[0].joined(parts[1:])
+
+
+def _appended(old: Columns, new: Columns) -> Columns:
+    return {name: torch.cat([old[name], more], 1) if old else more for name, more in new.items()}
 
 
 def _within_budget(columns: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

@@ -15,7 +15,6 @@ from gpsample.comparison.plan import Plan
 from gpsample.core.errors import InputError, unknown
 from gpsample.problems import Problem
 from gpsample.question.designs import Grid, Sobol
-from gpsample.question.goals import Minimize, RegionGoal
 from gpsample.search.scene import Scene
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.streams import Stream
@@ -37,7 +36,11 @@ class Measure(NamedTuple):
 
 
 class Metrics(ABC):
-    """Measures runs on one problem. Its reference points are the same for every run."""
+    """Measures runs on one problem. Its reference points are the same for every run.
+
+    A subclass lists its metrics in `signs`, with 1 where lower is better and −1 where higher is. It
+    needs `usual`, and `of_samples` or `of_model`.
+    """
 
     signs: ClassVar[dict[str, int]]
 
@@ -62,9 +65,18 @@ class Metrics(ABC):
     def usual(self) -> Measure:
         """The metric and target that apply unless the user names others."""
 
-    @abstractmethod
+    @property
+    def recommends(self) -> bool:
+        """Whether the model's own best design is measured, by `of_recommended`."""
+        return False
+
     def of_model(self, scene: Scene) -> Columns:
         """The metrics [b] of the scene's model."""
+        return {}
+
+    def of_recommended(self, x: Tensor) -> Columns:
+        """The metrics [b] of the model's best designs `x` [b, d]."""
+        return {}
 
     def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
         """The metrics [b, n − old] after each later one of `x` [b, n, d], with outputs `y` [b, n].
@@ -103,7 +115,7 @@ class Metrics(ABC):
     def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
         unit, truth = self.valued(unit)
-        return scene.model[0].predict_mean(unit), truth
+        return scene.marginal.predict_mean(unit), truth
 
 
 class OptimumMetrics(Metrics):
@@ -134,7 +146,7 @@ class OptimumMetrics(Metrics):
         """The best value, if it is known; without candidates, a problem knows only its minimum."""
         if self.problem.candidates is not None:
             return self.sign("best") * self._losses[0].item()
-        return self.problem.optimum if isinstance(self.plan.goal, Minimize) else math.nan
+        return self.problem.optimum if self.sign("best") > 0 else math.nan
 
     @cached_property
     def _losses(self) -> Tensor:
@@ -147,7 +159,7 @@ class OptimumMetrics(Metrics):
 
     def sign(self, name: str) -> int:
         """See `Metrics.sign`."""
-        return self.signs[name] if name != "best" or isinstance(self.plan.goal, Minimize) else -1
+        return -1 if name == "best" and self.plan.goal.senses == (-1,) else self.signs[name]
 
     def usual(self) -> Measure:
         """Within 1% of the optimum, or within 0.01 of an optimum of 0."""
@@ -209,7 +221,7 @@ class ApproximationMetrics(Metrics):
         mean, truth = self.errors(scene, self.test)
         columns = {name: error(mean, truth) for name, error in metrics.ERRORS.items()}
         if scene.observed.x.shape[-2] >= self.plan.budget:
-            std = scene.model[0].predict(self.valued(self.test)[0]).std
+            std = scene.marginal.predict(self.valued(self.test)[0]).std
             columns["coverage"] = ((mean - truth).abs() <= 1.96 * std).double().mean(-1)
         return columns
 
@@ -235,14 +247,14 @@ class RegionMetrics(Metrics):
 
         A best value that the problem does not know is taken from the test points.
         """
-        assert isinstance(self.plan.goal, RegionGoal)
         unit, outputs = self._test
         feasible, zero = self.feasible(self.problem.space.from_unit(unit)), unit.new_zeros(())
         limits = [(name, zero - math.inf, zero) for name in self.problem.limits]
         for part in self.plan.goal.parts:
             y = outputs[name := part.output or "y"].where(feasible, math.nan)
             y = torch.cat([y, y.new_tensor([self.problem.optimum if name == "y" else math.nan])])
-            limits.append((name, *part.limits(y, zero)))
+            low, high = part.limits(y, zero)
+            limits.append((name, low, high))
         return [(*row, outputs[row[0]].nan_to_num(0, 0, 0).std()) for row in limits]
 
     def outside(self, x: Tensor) -> Tensor:

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from gpsample.core import limits
 from gpsample.core.errors import InputError, unknown
-from gpsample.models.kriging.gradients import MOST_DERIVATIVES
+from gpsample.models.kriging.data.derivatives import MOST_DERIVATIVES
 from gpsample.problems import Problem
 from gpsample.question.constraints import Constraint
-from gpsample.question.goals import Goal, Minimize, OptimumGoal, Pareto
+from gpsample.question.goal import Goal
+from gpsample.question.goals import Minimize, OptimumGoal
+from gpsample.question.pareto import Pareto
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.initial import Initial, check_cost, default_size, initial_points
 from gpsample.study.sampler import Sampler
@@ -50,7 +52,7 @@ class Plan:
         """The sampler of `seeds` [b], as in a `Study`."""
         cheap, goal = [*problem.limits] if self.cheap is True else self.cheap or (), self.goal
         if "objective" in cheap and isinstance(goal, OptimumGoal):
-            goal = type(goal)(problem.function)
+            goal = type(goal)(problem.function, output="y")
         elif strays := {*cheap} - {*problem.limits}:
             raise unknown(f"cheap function of {problem.name}", min(strays), problem.limits)
         constraints = [

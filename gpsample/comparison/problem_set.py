@@ -11,19 +11,20 @@ from gpsample.comparison.front_metrics import FrontMetrics
 from gpsample.comparison.metrics import ApproximationMetrics, Metrics, OptimumMetrics, RegionMetrics
 from gpsample.comparison.plan import Plan
 from gpsample.core.arrays import Values
+from gpsample.core.options import resolve
 from gpsample.models.catalogue import as_surrogate
 from gpsample.problems import Problem, get
-from gpsample.question.goals import OptimumGoal, Pareto, RegionGoal
 from gpsample.search.strategy import Strategy
 from gpsample.study.asking import read_candidates
 from gpsample_kernels.threads import threads_for
 
-_METRICS: dict[type, type[Metrics]] = {
-    OptimumGoal: OptimumMetrics,
-    RegionGoal: RegionMetrics,
-    Pareto: FrontMetrics,
+METRICS: dict[str, type[Metrics]] = {
+    "approximation": ApproximationMetrics,
+    "optimum": OptimumMetrics,
+    "region": RegionMetrics,
+    "trade-off": FrontMetrics,
 }
-SIGNS = ApproximationMetrics.signs | OptimumMetrics.signs | RegionMetrics.signs | FrontMetrics.signs
+SIGNS = {name: sign for kind in METRICS.values() for name, sign in kind.signs.items()}
 
 
 class Run(NamedTuple):
@@ -65,7 +66,7 @@ class ProblemSet:
         space, model = problem.space, plan.surrogate and as_surrogate(plan.surrogate)
         unitless = (
             type(strategy).__module__.startswith("gpsample.")
-            and not (space.discrete or callable(getattr(plan.goal, "objective", None)))
+            and not (space.discrete or plan.goal.formula)
             and (model is None or model.for_unit_cube(space) is model)
         )
         shape = (space.dim, *space.axes) if unitless else repr(space)
@@ -79,11 +80,10 @@ class ProblemSet:
 
 
 def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
-    """The metrics that suit the plan's goal on this problem."""
+    """The metrics that the plan's goal names, on this problem."""
     plan = plan.on(problem)
     plan.check_outputs(problem)
-    suited = (kind for goal, kind in _METRICS.items() if isinstance(plan.goal, goal))
-    return next(suited, ApproximationMetrics)(problem, plan, device)
+    return resolve(plan.goal.metrics, METRICS, "metrics")(problem, plan, device)
 
 
 def pooled(problem: Problem, candidates: Values) -> Problem:

@@ -223,7 +223,8 @@ class Comparison:
         if metric in (None, measure.name):
             return measure.name, measure.sign
         own = (run for (p, _), runs in self.traces.items() if p == problem for run in runs)
-        signs = SIGNS | {"best": -1 if "Maximize" in self.record["settings"]["goal"] else 1}
+        signs = SIGNS | self.record.get("signs", {})
+        signs |= {"best": -1 if "Maximize" in self.record["settings"]["goal"] else 1}
         if metric not in (known := {name for run in own for name in run.columns} & {*signs}):
             raise unknown(f"metric of {problem}", metric, sorted(known))
         return metric, signs[metric]

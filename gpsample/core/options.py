@@ -90,6 +90,13 @@ def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **m
     return factory(*positional, **named)
 
 
+def resolve(given: T | str, registry: Mapping[str, T], kind: str) -> T:
+    """`given` itself, or the `registry` entry that it names."""
+    if isinstance(given, str) and given not in registry:
+        raise unknown(kind, given, registry)
+    return registry[given] if isinstance(given, str) else given
+
+
 def literal(text: str) -> Any:
     """The number, truth value or None that `text` spells; otherwise the text."""
     for number in (int, float):

@@ -11,7 +11,6 @@ from gpsample.core.errors import InputError
 from gpsample.criteria import normal
 from gpsample.criteria.improvement import logarithmic
 from gpsample.criteria.posterior import Posterior
-from gpsample.models.kriging.model import KrigingModel
 from gpsample_kernels.chunks import chunk_rows, map_rows
 from gpsample_kernels.distances import take_rows
 
@@ -36,7 +35,7 @@ def log_kg(posterior: Posterior, paths: int = 16, steps: int = 6) -> Callable[[T
 
 
 def log_kg_among(posterior: Posterior, points: Tensor, steps: int = 0) -> Callable[..., Tensor]:
-    """The same, where the final choice starts as one of `points` [b, k, d] or the point itself."""
+    """The log knowledge gradient, with the final choice from `points` [b, k, d] or the point."""
     covariance, levels = posterior.covariance_with(points), posterior.predict(points).mean
 
     def score(x: Tensor) -> tuple[Tensor]:
@@ -44,14 +43,14 @@ def log_kg_among(posterior: Posterior, points: Tensor, steps: int = 0) -> Callab
         total = std.hypot(posterior.noise_std)[..., None]
         heights = torch.cat([levels[:, None].expand(-1, x.shape[-2], -1), mean[..., None]], -1)
         slopes = torch.cat([covariance(x), std.square()[..., None]], -1) / total
-        if steps and isinstance(posterior.model, KrigingModel) and posterior.model.window is None:
+        if steps and (around := posterior.model.covariance_around(x)):
             with torch.no_grad():  # a minimum's move does not change its value, to first order
                 lowest = _lowest_lines(heights, slopes, _RESULTS)
                 starts = take_rows(points, lowest.flatten(1) % points.shape[1])
                 own = (lowest == points.shape[1])[..., None]
                 starts = x[:, :, None].where(own, starts.unflatten(1, lowest.shape[1:]))
                 minima = _minima_after(posterior, x.detach(), total.detach(), starts, steps)
-            more, covariances = posterior.model.exact.covariance_around(x)(minima)
+            more, covariances = around(minima)
             heights = torch.cat([heights, posterior.sign * more], -1)
             slopes = torch.cat([slopes, covariances / total], -1)
         return (log_expected_fall(heights, slopes),)
@@ -64,8 +63,8 @@ def _minima_after(
     posterior: Posterior, x: Tensor, total: Tensor, starts: Tensor, steps: int
 ) -> Tensor:
     """Where [b, m, r, d] the mean is least after each result at `x`, whose std is `total`."""
-    assert isinstance(posterior.model, KrigingModel)
-    around, weights = posterior.model.exact.covariance_around(x), x.new_tensor(_RESULTS) / total
+    around, weights = posterior.model.covariance_around(x), x.new_tensor(_RESULTS) / total
+    assert around is not None
 
     def mean_after(points: Tensor) -> Tensor:
         mean, covariance = around(points.view_as(starts))

@@ -11,7 +11,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from gpsample.core.errors import InputError
-from gpsample.models.surrogate import Model
+from gpsample.models.model import Model
 
 
 class BotorchView(BotorchModel, FantasizeMixin):

@@ -17,9 +17,9 @@ def as_surrogate(surrogate: Any) -> Surrogate:
     """A model's settings, from ours, their short form, an estimator or a BoTorch model's maker."""
     if isinstance(surrogate, str):
         return options.build(surrogate, SURROGATES, "surrogate")
-    if isinstance(surrogate, Surrogate) and not isinstance(surrogate, type):
+    if isinstance(surrogate, Surrogate):
         return surrogate
-    ours = any(surrogate is kind for kind in SURROGATES.values())
+    ours = isinstance(surrogate, type) and issubclass(surrogate, Surrogate)
     if not ours and hasattr(surrogate, "fit") and hasattr(surrogate, "predict"):
         return EstimatorSurrogate(surrogate() if isinstance(surrogate, type) else surrogate)
     if callable(surrogate) and not ours and not hasattr(surrogate, "training"):

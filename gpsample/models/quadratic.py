@@ -11,25 +11,26 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gpsample.models.surrogate import Prediction
+from gpsample.core.prediction import Prediction
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
 
 # Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
 # no quadratic explains. Results change little if any of them is halved or doubled.
 _SLOPE, _BOWL, _SHAPE, _ERROR = 6.0, 3.0, 50.0, 0.06
-_LEARNING = 0.3  # the power of the fitted curvature by which one fit moves the metric
+_LEARNING_RATE = 0.3  # the power of the fitted curvature by which one fit moves the metric
 # A cone is a quadratic once it is squared, and a steep bowl once its root is taken. These are the
 # powers to try, each with the rise at which it sets in, as a multiple of the usual one.
 _WARPS = ((1, 1), (2, 0.1), (2, 0.5), (2, 2), (0.5, 0.1), (0.5, 1), (1e-6, 1), (1e-6, 10))
-_EVIDENT = 2.0  # the log-likelihood that a power must gain
+_LEAST_GAIN = 2.0  # the log-likelihood that a power must gain
 
 
 @dataclass(frozen=True, eq=False)
 class LocalQuadratic:
     """A Gaussian process for each output, of the samples nearest to `centre`.
 
-    The first output may be warped, in a way that keeps its value and its slope at the centre.
+    The output in the row `target` is the one to descend. It may be warped, in a way that keeps its
+    value and its slope at the centre.
     """
 
     centre: Tensor  # [b, 1, d]
@@ -42,12 +43,23 @@ class LocalQuadratic:
     level: Tensor  # [k, b, 1]
     sigma: Tensor  # [k, b, 1]
     warp_slope: Tensor  # [k, b, m]
+    target: int
+
+    window, tasks = None, 1  # as in `Model`, of which it has what a `Believer` needs
 
     @classmethod
-    def fit(cls, x: Tensor, y: Tensor, centre: Tensor, metric: Tensor) -> "LocalQuadratic":
+    def fit(
+        cls,
+        x: Tensor,
+        y: Tensor,
+        centre: Tensor,
+        metric: Tensor,
+        target: int = 0,
+        warp: bool = True,
+    ) -> "LocalQuadratic":
         """Of `x` [b, n, d] and `y` [k, b, n] around the row `centre` [b, 1]. NaN is no result."""
         (n, dim), origin = x.shape[-2:], take_rows(x, centre)
-        distance = ((x - origin) @ metric).norm(dim=-1).where(y[0].isfinite(), math.inf)
+        distance = ((x - origin) @ metric).norm(dim=-1).where(y[target].isfinite(), math.inf)
         wanted = 3 * (dim + 1) * (dim + 2) // 4 + 2 * dim  # well over a quadratic's terms
         nearest, rows = distance.topk(min(n, wanted), largest=False)
         steps = take_rows(x, rows) - origin
@@ -60,9 +72,11 @@ class LocalQuadratic:
         used = rise.isfinite() & distinct
         matrix = _kernel(u, u) * (used[..., None] & used[..., None, :])
         factor, _ = jittered_cholesky(add_diagonal(matrix, 1e-12 * _variance(u) + ~used))
-        whitened, slope = _likeliest_warp(factor, rise.where(used, 0), used, dim)
+        whitened, slope = _likeliest_warp(
+            factor, rise.where(used, 0), used, dim, target if warp else None
+        )
         sigma = whitened.norm(dim=-2) / used.sum(-1, keepdim=True).clamp_min(1).sqrt()
-        return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, slope)
+        return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, slope, target)
 
     def rounded(self, x: Tensor) -> Tensor:
         """The coordinates u [b, c, d] of `x`."""
@@ -102,8 +116,10 @@ class LocalQuadratic:
         return errors.where(self.used, math.nan)
 
     def derivatives(self) -> tuple[Tensor, Tensor]:
-        """The gradient [b, 1, d] and Hessian [b, d, d] in u of the first output's quadratic."""
-        weights = torch.linalg.solve_triangular(self.factor[0].mT, self.whitened[0], upper=True)
+        """The gradient [b, 1, d] and Hessian [b, d, d] in u of the target's quadratic."""
+        weights = torch.linalg.solve_triangular(
+            self.factor[self.target].mT, self.whitened[self.target], upper=True
+        )
         pulls = weights * self.u
         bowl = _BOWL**2 * (pulls * self.u).sum((-2, -1))
         hessian = 2 * add_diagonal(_shape(self.u) ** 2 * pulls.mT @ self.u, bowl[:, None])
@@ -114,13 +130,15 @@ class LocalQuadratic:
         curvatures, axes = torch.linalg.eigh(self.derivatives()[1])
         logs = curvatures.abs().clamp_min(1e-300).log()
         logs = (logs - logs.quantile(0.5, -1, keepdim=True)).clamp(-2, 2)
-        stretched = self.metric @ (axes * (_LEARNING / 2 * logs).exp()[:, None])
+        stretched = self.metric @ (axes * (_LEARNING_RATE / 2 * logs).exp()[:, None])
         axes, scales, _ = torch.linalg.svd(stretched)
         logs = scales.maximum(1e-4 * scales[:, :1]).log()
         return axes * (logs - logs.mean(-1, keepdim=True)).exp()[:, None] @ axes.mT
 
 
-def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+def _likeliest_warp(
+    factor: Tensor, rise: Tensor, used: Tensor, dim: int, row: int | None
+) -> tuple[Tensor, Tensor]:
     """The warped and whitened `rise` [k, b, m, 1], and the warp's slope [k, b, m] at each."""
     near = used & (used.cumsum(-1) <= 2 * dim + 1)
     usual = (rise.abs() * near).sum(-1) / near.sum(-1).clamp_min(1)
@@ -131,8 +149,8 @@ def _likeliest_warp(factor: Tensor, rise: Tensor, used: Tensor, dim: int) -> tup
     whitened = torch.linalg.solve_triangular(factor, warped, upper=False)
     log_slopes = (power - 1) * logs
     loss = used.sum(-1, keepdim=True) * whitened.norm(dim=-2).clamp_min(1e-15).log()
-    best = (loss - log_slopes.sum(-2) + _EVIDENT * (power != 1)).argmin(-1)[..., None, None]
-    best[1:] = 0  # a constrained output must keep its limits
+    best = (loss - log_slopes.sum(-2) + _LEAST_GAIN * (power != 1)).argmin(-1)[..., None, None]
+    best[[k for k in range(len(best)) if k != row]] = 0  # a constrained output must keep its limits
     slopes = log_slopes.take_along_dim(best, -1)[..., 0].exp()
     return whitened.take_along_dim(best, -1) * usual, slopes
 

@@ -13,7 +13,7 @@ from gpsample.core.arrays import Values, as_tensor, computing
 from gpsample.core.errors import InputError
 from gpsample.models.adapters.mean_only import MeanOnly
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
-from gpsample.models.kriging.trends import term_count
+from gpsample.models.kriging.data.trends import term_count
 from gpsample.question.space import Space
 from gpsample_kernels import chebyshev
 

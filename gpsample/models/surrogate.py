@@ -1,51 +1,62 @@
-"""What studies and strategies need of a model, so that Kriging is not the only kind."""
+"""A kind of model with its settings: what a study fits to its dataset."""
 
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
 
-from torch import Size, Tensor
-
-from gpsample.core.arrays import Values
+from gpsample.core.errors import InputError
+from gpsample.models.model import Model, WarmStart
+from gpsample.models.warps import Focus
+from gpsample.question.dataset import Dataset
 from gpsample.question.space import Space
 
 
-class Prediction(NamedTuple):
-    """The mean and standard deviation [..., m] of the noise-free function."""
+class Hints(NamedTuple):
+    """What a study knows that can make a fit quicker or better. A surrogate may ignore it all."""
 
-    mean: Tensor
-    std: Tensor
+    start: WarmStart | None = None  # of the last fit
+    optimize: bool = True  # false if the hyperparameters of `start` will do
+    restart: bool = True  # false if a climb from `start` alone will do
+    focus: Focus | None = None  # where a warp should keep detail
+    window: int | None = None  # that the hyperparameters of `start` were fitted for
 
 
-class Model(Protocol):
-    """A fitted surrogate with leading batch dimensions. `KrigingModel` documents the methods."""
+class StartError(InputError):
+    """An earlier fit has other parameters than this one."""
+
+
+class Surrogate(ABC):
+    """A subclass needs only `learn`. It refuses known noise, gradients and tasks by default."""
+
+    @abstractmethod
+    def learn(self, data: Dataset, hints: Hints) -> Model:
+        """One model for each output and seed of `data`, of batch shape [k, b]. NaN is no result."""
 
     @property
-    def batch_shape(self) -> Size: ...
+    def warps(self) -> bool:
+        """Whether it may warp an output. A study then also leaves out penalty values."""
+        return False
+
     @property
-    def noise_std(self) -> Tensor: ...
-    def predict(self, x: Values) -> Prediction: ...
-    def predict_mean(self, x: Values) -> Tensor: ...
-    def moments(self, x: Tensor) -> Prediction: ...
-    def covariance(self, x: Values, other: Values | None = None) -> Tensor: ...
-    def loo(self, *, strict: bool = True) -> Prediction: ...
-    def condition(self, x: Values, y: Values) -> Self: ...
-    def in_units_of(self, space: Space) -> Self: ...
-    def __getitem__(self, index: Any) -> Self: ...
+    def takes_noise(self) -> bool:
+        """Whether it uses the known std of a result."""
+        return False
 
+    def fewest_samples(self, dim: int) -> int:
+        """How many samples a fit in `dim` inputs needs."""
+        return 2
 
-@runtime_checkable
-class Surrogate(Protocol):
-    """The settings of a model. `Kriging` documents the methods."""
+    def window_for(self, samples: int, dim: int, plain: bool = True) -> int | None:
+        """The moving window for so many `samples`; None if it predicts from them all."""
+        return None
 
-    def fit(
-        self,
-        x: Tensor,
-        y: Tensor,
-        *,
-        mask: Tensor,
-        start: Any,
-        optimize: bool,
-        restart: bool,
-        warn: bool,
-    ) -> Model: ...
-    def fewest_samples(self, dim: int) -> int: ...
-    def for_unit_cube(self, space: Space) -> Self: ...
+    def for_unit_cube(self, space: Space) -> Self:
+        """These settings for inputs in the unit cube of `space`, instead of its own units."""
+        return self
+
+    def check_gradients(self) -> None:
+        """Raise an `InputError` unless it can learn from gradients."""
+        raise InputError("Gradients need a surrogate that is gs.Kriging; leave out surrogate=.")
+
+    def check_levels(self, with_gradients: bool = False) -> None:
+        """Raise an `InputError` unless it can take the tasks of a dataset for fidelities."""
+        raise InputError("A Fidelity needs a surrogate that is gs.Kriging; leave out surrogate=.")

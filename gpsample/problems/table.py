@@ -23,12 +23,12 @@ def from_table(table: Any, output: str | None = None, **columns: Iterable[str]) 
         output: The column of results; by default the last.
         columns: Any of `inputs`, `ignore`, `log` and `choice`, as for `gpsample suggest`.
     """
-    from gpsample.tables import Results, Roles, Table, to_csv  # pandas is slow to import
+    from gpsample.tables import Roles, Runs, Table, to_csv  # pandas is slow to import
 
     framed = hasattr(table, "columns")
     cells = Table.read(io.StringIO(to_csv(table)) if framed else table)
     listed: Any = {k: [v] if isinstance(v, str) else [*v] for k, v in columns.items()}
-    results = Results.of(cells, Roles([output or [*cells.cells][-1]], **listed))
+    results = Runs.of(cells, Roles([output or [*cells.cells][-1]], **listed))
     x, y = results.x[~results.pending], results.y[~results.pending].iloc[:, 0]
     means = y.groupby([x[name] for name in x], sort=False).transform("mean")
     first, space = ~x.duplicated(), results.space

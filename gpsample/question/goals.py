@@ -1,45 +1,18 @@
-"""What the user wants to know about the simulator's output.
-
-Goals work on outputs `y` [..., n] in which NaN marks a sample that does not count.
-"""
+"""The built-in goals, and their short forms such as "band:20:30"."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, TypeAlias
 
 import torch
 from torch import Tensor
 
 from gpsample.core import options
-from gpsample.core.errors import InputError, unknown, warn
-
-_MOST_OBJECTIVES = 6
-
-
-@dataclass(frozen=True)
-class Goal(ABC):
-    """A question about one output. `output` names it where the simulator gives several."""
-
-    output: str | None = field(default=None, kw_only=True)
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """The outputs that the goal names, `output` first."""
-        return () if self.output is None else (self.output,)
-
-    @abstractmethod
-    def loss(self, y: Tensor) -> Tensor:
-        """A ranking of the outputs `y`, in which lower is better."""
-
-    def lowest_loss(self, y: Tensor) -> Tensor:
-        """The loss [...] of the best sample; infinite if there is none."""
-        return self.loss(y).nan_to_num(math.inf, math.inf).amin(-1)
-
-    def accepts(self, loss: Tensor) -> Tensor:
-        """Whether a sample with this loss answers the question at all."""
-        return loss.isfinite()
+from gpsample.core.errors import InputError, warn
+from gpsample.question.goal import Goal
+from gpsample.question.pareto import Pareto, read_pareto
 
 
 @dataclass(frozen=True)
@@ -47,6 +20,9 @@ class RegionGoal(Goal):
     """Find the inputs whose output lies between two limits."""
 
     moves: ClassVar[bool] = False  # whether the limits follow the samples and their noise level
+
+    answer = metrics = "region"
+    default_strategy, batch = "cover", 10
 
     @abstractmethod
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,12 +153,16 @@ class AllOf(RegionGoal):
         """The output of each part."""
         return tuple(name for part in self.parts for name in part.outputs)
 
+    def renamed(self, rename: Callable[[str], str]) -> Self:
+        """This goal with each of its outputs called `rename(name)`."""
+        return replace(self, goals=[part.renamed(rename) for part in self.parts])
+
     def loss(self, y: Tensor) -> Tensor:
-        """That of the first goal."""
+        """The loss of the first goal."""
         return self.parts[0].loss(y)
 
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of the first goal."""
+        """The limits of the first goal."""
         return self.parts[0].limits(y, noise_std)
 
 
@@ -195,6 +175,8 @@ class Approximate(Goal):
 
     output: Any = field(default=None, kw_only=True)
     others: tuple[str, ...] = field(default=(), init=False)
+
+    answer, learns_outputs = "approximation", True
 
     def __post_init__(self) -> None:
         if self.output is None or isinstance(self.output, str):
@@ -226,6 +208,8 @@ class OptimumGoal(Goal):
 
     objective: str | Callable[..., Any] | None = None
     sign: ClassVar[int]
+    answer = metrics = "optimum"
+    default_strategy = "basins"
 
     def __post_init__(self) -> None:
         if isinstance(self.objective, str) and self.output in (None, self.objective):
@@ -236,6 +220,20 @@ class OptimumGoal(Goal):
                 f"{type(self).__name__} takes one output's name or a function, not "
                 f"{self.objective!r}."
             )
+
+    @property
+    def senses(self) -> tuple[int, ...]:
+        """(1,) to minimise, and (−1,) to maximise."""
+        return (self.sign,)
+
+    @property
+    def formula(self) -> Callable[..., Any] | None:
+        """The cheap `objective`, if there is one."""
+        return self.objective if callable(self.objective) else None
+
+    def design_size(self, dim: int) -> int:
+        """4d + 2, up to 30."""
+        return min(4 * dim + 2, 30)
 
     def loss(self, y: Tensor) -> Tensor:
         """The outputs, negated if larger is better."""
@@ -256,112 +254,6 @@ class Maximize(OptimumGoal):
     sign = -1
 
 
-@dataclass(frozen=True)
-class Pareto(Goal):
-    """Which feasible inputs are the best trade-offs between two to six outputs?
-
-    Args:
-        minimize: The names of the outputs that should be small.
-        maximize: Those of the outputs that should be large.
-        reference: By name, the worst value that is still of interest, which focuses the search.
-            For an objective without one, it lies a little beyond the front found so far.
-    """
-
-    minimize: str | Sequence[str] = ()
-    maximize: str | Sequence[str] = ()
-    reference: Any = None
-    output: str | None = field(default=None, init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        for side in ("minimize", "maximize"):
-            names = (given,) if isinstance(given := getattr(self, side), str) else given
-            if not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
-                raise InputError(
-                    f"Pareto's {side} must be a list of outputs' names, not {given!r}."
-                )
-            object.__setattr__(self, side, (*names,))
-        if twice := [name for name in self.outputs if self.outputs.count(name) > 1]:
-            raise InputError(f"Pareto names the objective {twice[0]!r} twice.")
-        if not 2 <= len(self.outputs) <= _MOST_OBJECTIVES:
-            advice = "use Minimize or Maximize for one, as in pareto:min=mass:max=range for two"
-            advice = advice if len(self.outputs) < 2 else "make the others constraints"
-            raise InputError(
-                f"Pareto takes 2 to {_MOST_OBJECTIVES} objectives, not {len(self.outputs)}; "
-                f"{advice}."
-            )
-        object.__setattr__(self, "output", self.outputs[0])
-        object.__setattr__(self, "reference", (*self.read_reference(self.reference).items(),))
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """The objectives: those to minimise, and then those to maximise."""
-        return (*self.minimize, *self.maximize)
-
-    def loss(self, y: Tensor) -> Tensor:
-        """That of the first objective."""
-        return y if self.minimize else -y
-
-    def losses(self, y: Tensor) -> Tensor:
-        """The objectives `y` [g, ...], with those to maximise negated. It is its own inverse."""
-        count = len(self.minimize)
-        return torch.cat([y[:count], -y[count:]]) if self.maximize else y
-
-    def read_reference(self, reference: Any) -> dict[str, float]:
-        """A reference point by name, checked. It may leave objectives out."""
-        try:
-            given = {} if reference is None else dict(reference)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"reference must give values by name, as {{{self.outputs[0]!r}: 10}}, not "
-                f"{reference!r}."
-            ) from None
-        for name in (name for name in given if name not in self.outputs):
-            raise unknown("objective in the reference", name, self.outputs)
-        named = (name for name in self.outputs if name in given)
-        return {name: options.real(given[name], f"The reference of {name}") for name in named}
-
-    def wanted(self, losses: Tensor, front: Tensor) -> Tensor:
-        """Those [b, n] of a `front` that beat the user's reference, or all of it if none does."""
-        wanted = front & ~(losses >= self._given(losses)).any(0)
-        return wanted.where(wanted.any(-1, keepdim=True), front)
-
-    def reference_for(self, losses: Tensor, front: Tensor, margin: Tensor | float = 0.1) -> Tensor:
-        """The reference [g, b, 1] for `losses` [g, b, n], of which `front` [b, n] are the best.
-
-        One that is not given lies a `margin` of the front's extent beyond it, or if that is less,
-        the extent of all the samples.
-        """
-        given, front = self._given(losses), self.wanted(losses, front)
-        worst = losses.where(front, -math.inf).amax(-1, keepdim=True)
-        best = losses.where(front, math.inf).amin(-1, keepdim=True)
-        spread = (losses - best).nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
-        spread = spread.where(spread > 0, 1)
-        extent = (worst - best).where(worst > best, spread)  # a front of one point has none
-        return (worst + spread.minimum(margin * extent)).where(given.isnan(), given)
-
-    def _given(self, like: Tensor) -> Tensor:
-        values = [dict(self.reference).get(name, math.nan) for name in self.outputs]
-        return self.losses(like.new_tensor(values))[:, None, None]
-
-
-def _read_pareto(text: str) -> Pareto:
-    """From "pareto:min=mass:max=range:reference.mass=5", in which a key may come again."""
-    sides: dict[str, list[str]] = {"min": [], "max": []}
-    reference = {}
-    for part in text.split(":")[1:]:
-        key, _, value = (piece.strip() for piece in part.partition("="))
-        if key.startswith("reference."):
-            reference[key.removeprefix("reference.")] = options.literal(value)
-        elif (side := key.removesuffix("imize")) in sides and value:
-            sides[side].append(value)
-        else:
-            raise InputError(
-                f"Cannot read {part!r} in the goal {text!r}; write it as "
-                "pareto:min=mass:max=range, and add :reference.mass=5 to focus it."
-            )
-    return Pareto(sides["min"], sides["max"], reference)
-
-
 GOALS: dict[str, Callable[..., Goal]] = {
     "band": Band,
     "near-min": NearMinimum,
@@ -377,7 +269,7 @@ GoalLike: TypeAlias = Goal | str | Sequence[Goal | str]
 def as_goal(goal: GoalLike) -> Goal:
     """The goal itself, or the one that a short form such as "band:20:30" or a list stands for."""
     if isinstance(goal, str) and goal.partition(":")[0].strip().lower() == "pareto":
-        return _read_pareto(goal)
+        return read_pareto(goal)
     if isinstance(goal, str) and "&" not in goal:
         return options.build(goal, GOALS, "goal")
     if isinstance(goal, str | list | tuple):

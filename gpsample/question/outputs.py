@@ -1,193 +1,89 @@
-"""Reading the results that a user tells: numbers, or outputs by name."""
+"""The outputs that have a model, by name, and the quantities that a goal can be about."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TypeAlias
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
-from gpsample.core.errors import InputError, unknown
-from gpsample.question.goals import Approximate, Goal
-from gpsample.question.rules import Rules
-from gpsample.question.sentinels import is_code
+import torch
+from torch import Tensor
 
-Result: TypeAlias = dict[str, float]
-CODE_FAULT = "The result is a failure code"
-_PARTS = (".real", ".imag")
+from gpsample.core.errors import unknown
+from gpsample.core.prediction import Prediction
+from gpsample.question.cheap import Cheap
+
+PARTS = (".real", ".imag")  # of a complex output, which is modelled as two
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class OutputNames:
-    """Which of the simulator's outputs a study needs.
+class Outputs:
+    """k outputs, each with one model. A tensor [k, ...] has their rows in the order of `names`.
 
     Attributes:
-        named: The goal's outputs, as far as the goal or a result has shown them.
-        learns_all: Whether the goal takes several outputs, and complex ones as two parts each.
-        codes: Values of an output that mean a failed run.
+        goal: The g that the goal is about, in the goal's own order.
     """
 
-    named: tuple[str, ...]
-    rules: Rules
-    learns_all: bool = False
-    settled: bool = False
-    codes: tuple[float, ...] = ()
+    names: tuple[str, ...]
+    goal: tuple[str, ...]
 
     @classmethod
-    def of(cls, goal: Goal, rules: Rules, codes: tuple[float, ...]) -> "OutputNames":
-        """The naming before any result."""
-        return cls(goal.outputs, rules, isinstance(goal, Approximate), codes=codes)
+    def of(cls, goal: tuple[str, ...], constrained: Iterable[str]) -> "Outputs":
+        """Each once. The order is the one that the manual promises to a user's strategy."""
+        return cls((*dict.fromkeys([*goal[:1], *constrained, *goal]),), goal)
+
+    def row(self, name: str) -> int:
+        """The row of the output `name`."""
+        if name not in self.names:
+            raise unknown("modelled output", name, self.names)
+        return self.names.index(name)
 
     @property
-    def goal(self) -> str:
-        """The name of the goal's first output."""
-        return next(iter(self.named), "y" if self.rules.objective is None else "objective")
+    def goal_rows(self) -> list[int]:
+        """The rows of the goal's outputs."""
+        return [*map(self.names.index, self.goal)]
 
-    @property
-    def modelled(self) -> list[str]:
-        """The outputs that get a model: the goal's first, the constrained ones, and its others."""
-        return [self.goal, *self.rules.modelled.intervals, *self.named[1:]]
-
-    @cached_property
-    def needed(self) -> list[str]:
-        """The outputs that the simulator must give."""
-        return self.modelled[self.rules.objective is not None :]
+    def of_goal(self, values: Tensor) -> Tensor:
+        """The goal's rows [g, ...] of `values` [k, ...]."""
+        first, *others = (values[row : row + 1] for row in self.goal_rows)
+        return torch.cat([first, *others]) if others else first
 
     @property
     def groups(self) -> tuple[int, ...]:
         """A number for each of the goal's outputs, which the parts of a complex one share."""
-        wholes = [name.removesuffix(_PARTS[0]).removesuffix(_PARTS[1]) for name in self.named]
+        wholes = [name.removesuffix(PARTS[0]).removesuffix(PARTS[1]) for name in self.goal]
         return tuple([*dict.fromkeys(wholes)].index(whole) for whole in wholes)
 
-    def read(self, y: Values, count: int) -> tuple["OutputNames", list[Result]]:
-        """The results of `count` points, and the naming that they settle."""
-        if y is None and self.needed:
-            raise InputError("tell needs the results y; give NaN for a run that failed.")
-        if y is None:
-            return self, [{} for _ in range(count)]
-        naming, results = self, []
-        rows = _read(y, count, (self.needed or ["y"])[0].removesuffix(_PARTS[0]))
-        # An output may be left out of a row, but a name that no first result has is a mistake.
-        unmeasured = dict.fromkeys((k for row in rows for k in row), math.nan) if count > 1 else {}
-        for row in rows:
-            row = row if self.settled or self.learns_all else unmeasured | row
-            results.append(naming._in_parts(row))
-            if naming.settled and not results[-1].keys().isdisjoint(naming.needed):
-                continue
-            if any(math.isfinite(v) and not is_code(v, self.codes) for v in results[-1].values()):
-                naming = naming._settle([*results[-1]])
-        return naming, results
 
-    def read_test(self, y: Values, count: int) -> list[Result]:
-        """The results of `count` test points, which need only the goal's outputs."""
-        rows = [self._in_parts(row) for row in _read(y, count, self.goal.removesuffix(_PARTS[0]))]
-        if missing := [name for name in self.named if not any(name in row for row in rows)]:
-            raise InputError(f"The test results lack the output {missing[0]!r}.")
-        return rows
+@dataclass(frozen=True)
+class Quantity:
+    """What a goal ranks the points by. This kind is the output `name`, which has that `row`."""
 
-    def is_whole(self, result: Result) -> bool:
-        """Whether `result` has a usable value of every output that is needed."""
-        for name in self.needed:
-            if not math.isfinite(value := result.get(name, math.nan)) or is_code(value, self.codes):
-                return False
-        return True
+    name: str
+    row: int
 
-    def fault(self, result: Result, asked: bool) -> str:
-        """Why `result` is a failed run; empty if it is not.
+    def of(self, outputs: T) -> T:
+        """Its own part [...] of anything that has a row for each output: values, or a model."""
+        rows: Any = outputs
+        return rows[self.row]
 
-        One that the study `asked` for must give the goal's output, or it would be proposed again.
-        """
-        for name in self.needed:
-            if is_code(result.get(name, math.nan), self.codes):
-                return f"{CODE_FAULT}: {name} is {result[name]:g}."
-        lacking = self.lacking(result)
-        if lacking and len(lacking) == len(self.needed):
-            return "The result is not a finite number."
-        if asked and self.goal in lacking:
-            return f"The output {self.goal!r} is not a finite number."
-        return ""
+    def mean(self, x: Tensor, means: Tensor) -> Tensor:
+        """Its mean [b, m] at `x` [b, m, d] of the cube, where the outputs' are `means`."""
+        return means[self.row]
 
-    def lacking(self, result: Result) -> list[str]:
-        """The outputs that are needed, and of which `result` has no finite value."""
-        return [name for name in self.needed if not math.isfinite(result.get(name, math.nan))]
-
-    def read_noise(self, noise: Values, count: int) -> list[Result]:
-        """The known stds of `count` results, by output. Plain numbers are those of the goal's."""
-
-        def each(stds: Values, name: str) -> list[float]:
-            found = as_tensor(stds, name, CPU)
-            return read_noise(
-                found.flatten() if found.numel() == count else found, (count,), CPU
-            ).tolist()
-
-        if noise is None:
-            return [{} for _ in range(count)]
-        if isinstance(noise, list | tuple) and any(isinstance(row, Mapping) for row in noise):
-            noise = {
-                name: [row.get(name, math.nan) for row in noise] for row in noise for name in row
-            }
-        by_name = isinstance(noise, Mapping) or hasattr(noise, "columns")
-        named = {str(k): noise[k] for k in noise} if by_name else {(self.needed or ["y"])[0]: noise}
-        for name in {*named} - {*self.needed}:
-            raise unknown("output with noise", name, self.needed)
-        columns = {name: each(stds, "noise") for name, stds in named.items()}
-        return [{k: v[i] for k, v in columns.items() if not math.isnan(v[i])} for i in range(count)]
-
-    def _in_parts(self, row: Mapping[str, complex]) -> Result:
-        result = {}
-        for name, value in row.items():
-            real, imaginary = name + _PARTS[0], name + _PARTS[1]
-            if not isinstance(value, complex) and real not in self.needed:
-                result[name] = value.real
-            elif name in self.needed and (self.settled or not self.learns_all):
-                raise InputError(
-                    f"The output {name!r} must be real, but it is complex; give its parts "
-                    "separately, or make it complex from the first run of an Approximate goal."
-                )
-            else:
-                result[real] = value.real
-                result[imaginary] = value.imag if math.isfinite(value.real) else math.nan
-        return result
-
-    def _settle(self, names: Sequence[str]) -> "OutputNames":
-        named = self.named
-        if not named and self.rules.objective is None:
-            bounded = {*self.rules.modelled.intervals, *self.rules.cheap.intervals}
-            named = (*([name for name in names if name not in bounded] or names),)
-            if len(named) != 1 and not self.learns_all:
-                raise InputError(
-                    f"The simulator gives the outputs {', '.join(names)}; name the goal's with "
-                    "output=."
-                )
-        elif self.learns_all and not self.settled:
-            split = {name: [name + part for part in _PARTS] for name in named}
-            named = (*(n for k, v in split.items() for n in (v if v[0] in names else [k])),)
-        naming = replace(self, named=named, settled=True)
-        for name in naming.needed:
-            if name not in names:
-                raise unknown("output", name, names)
-        return naming
+    def std(self, outputs: Prediction, ranges: Tensor) -> Tensor:
+        """Its std [b, m] under the predicted `outputs`, whose results have `ranges` [k, b, 1]."""
+        return outputs.std[self.row]
 
 
-def _read(y: Values, count: int, unnamed: str) -> list[dict[str, complex]]:
-    """The outputs of `count` points, a dict for each. Plain numbers are called `unnamed`."""
-    if isinstance(y, list | tuple) and any(isinstance(row, Mapping) for row in y):
-        if len(y) != count:
-            raise InputError(f"y must hold a result for each of the {count} points, not {len(y)}.")
-        return [_read(row, 1, unnamed)[0] for row in y]
-    is_table = hasattr(y, "columns") and all(isinstance(name, str) for name in y.columns)
-    if isinstance(y, Mapping) or is_table:
-        columns = {str(name): _column(y[name], count, f"The output {name!r}") for name in y}
-    else:
-        columns = {unnamed: _column(y, count, "y")}
-    return [{name: values[i] for name, values in columns.items()} for i in range(count)]
+@dataclass(frozen=True)
+class KnownQuantity(Quantity):
+    """A cheap `function` of the inputs, which is evaluated instead of predicted."""
 
+    function: Cheap
 
-def _column(values: Values, count: int, name: str) -> list[complex]:
-    column = as_tensor(values, name, CPU, allow_complex=True)
-    if column.numel() != count or column.squeeze().ndim > 1:
-        raise InputError(
-            f"{name} must hold one number for each of the {count} points, not shape "
-            f"{list(column.shape)}; give several outputs as a dict."
-        )
-    return column.flatten().tolist()
+    def mean(self, x: Tensor, means: Tensor) -> Tensor:
+        return self.function(x)
+
+    def std(self, outputs: Prediction, ranges: Tensor) -> Tensor:
+        """Next to nothing, as criteria divide by it."""
+        return (1e-9 * self.of(ranges)).expand_as(self.of(outputs.std))

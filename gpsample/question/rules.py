@@ -1,9 +1,9 @@
 """A study's constraints, ready for the unit cube."""
 
-import copy
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,65 +13,59 @@ from gpsample.core.errors import InputError
 from gpsample.question.cheap import Cheap
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.formulas import Formula
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.goal import Goal
 from gpsample.question.inputs import Choice
+from gpsample.question.intervals import Intervals, Limits
+from gpsample.question.outputs import KnownQuantity, Outputs, Quantity
 from gpsample.question.space import Space
 from gpsample.question.subspace import Equality, Sparsity, Subspace
 
 
-class Limits:
-    """Intervals on k named quantities, as c one-sided inequalities."""
-
-    def __init__(self, intervals: dict[str, tuple[float, float]], device: torch.device) -> None:
-        self.intervals = intervals
-        sides = [
-            (row, sign, limit)
-            for row, interval in enumerate(intervals.values())
-            for sign, limit in zip((-1, 1), interval, strict=True)
-            if math.isfinite(limit)
-        ]
-        table = torch.tensor(sides, dtype=torch.float64, device=device).view(-1, 3)
-        self._row, self._sign, self._limit = table[:, 0].long(), table[:, 1], table[:, 2]
-
-    def __len__(self) -> int:
-        return len(self._row)
-
-    def by_side(self, values: Tensor) -> Tensor:
-        """`values` [k, ...] of the quantities, as [..., c] for their inequalities."""
-        return values.movedim(0, -1).index_select(-1, self._row.to(values.device))
-
-    def excess(self, values: Tensor) -> Tensor:
-        """How far `values` [k, ...] go beyond each limit, as [..., c]; at most 0 if they obey."""
-        return (self.by_side(values) - self._limit.to(values)) * self._sign.to(values)
-
-
+@dataclass(frozen=True, eq=False)
 class Rules:
-    """A study's constraints and cheap objective, ready for the unit cube.
+    """A question's quantities and constraints, ready for the unit cube.
 
     Attributes:
         given: The inputs as the user has bounded them.
-        space: Those of the cube, which also covers what the `samples` [n, d] have varied.
-        modelled: The limits on simulator outputs. These follow the goal's output in every model.
+        space: Those of the cube, which also covers what earlier samples have varied.
+        named: The goal's outputs, as far as the goal or a result has named them.
+        target: The quantity that ranks the points.
+        objective: Its function, if that is cheap.
+        modelled: The limits on `outputs`.
         cheap: The limits on `functions`.
-        subspace: What holds exactly, if anything does.
+        exact: The rules that points are projected onto, which make up the `subspace`.
         rounded: Whether even a proposal need only obey the equalities to its last digits.
     """
 
-    def __init__(
-        self,
+    given: Space
+    space: Space
+    device: torch.device
+    objective: Cheap | None
+    functions: list[Cheap]
+    cheap: Limits
+    exact: dict[str, Equality | Sparsity]
+    subspace: Subspace | None
+    named: tuple[str, ...]
+    outputs: Outputs
+    target: Quantity
+    modelled: Limits
+    rounded: bool = False
+
+    @classmethod
+    def of(
+        cls,
         constraints: ConstraintsLike,
         goal: Goal,
-        space: Space,
+        given: Space,
         device: torch.device,
         samples: Tensor | None = None,
-    ) -> None:
-        outputs: dict[str, tuple[float, float]] = {}
-        cheap: dict[str, tuple[float, float]] = {}
-        self.given, self.device, self.rounded = space, device, False
-        self.space = space = space if samples is None else space.covering(samples)
-        self.functions: list[Cheap] = []
-        self.exact: dict[str, Equality | Sparsity] = {}
-        listed = as_constraints(constraints, self.given)
+    ) -> "Rules":
+        """For a `goal` over the inputs `given`, with an axis for all that `samples` [n, d] vary."""
+        outputs: Intervals = {}
+        cheap: Intervals = {}
+        space = given if samples is None else given.covering(samples)
+        functions, exact = list[Cheap](), dict[str, Equality | Sparsity]()
+        listed = as_constraints(constraints, given)
         modelled = [c.quantity for c in listed if not c.cheap]
         for number, constraint in enumerate(listed, 1):
             quantity, (low, high) = constraint.quantity, constraint.limits
@@ -84,21 +78,29 @@ class Rules:
             if isinstance(quantity, str):
                 own = quantity
                 quantity = Arithmetic(Formula.read(quantity), space.names, low, high)
-                if exact := quantity.exact(own):
-                    self.exact[str(constraint)] = exact
+                if projected := quantity.exact(own):
+                    exact[str(constraint)] = projected
                     continue
             elif not (own := getattr(quantity, "__name__", "")).isidentifier():
                 own = f"constraint{number}"
             if (name := constraint.name or own) in cheap or name in modelled:
                 name = f"{name}_{number}"
             cheap[name] = low, high
-            self.functions.append(Cheap(quantity, name, space, device))
-        self.subspace = self._subspace({})
-        self.modelled, self.cheap = Limits(outputs, device), Limits(cheap, device)
-        objective = goal.objective if isinstance(goal, OptimumGoal) else None
-        self.objective = (
-            Cheap(objective, "objective", space, device) if callable(objective) else None
-        )
+            functions.append(Cheap(quantity, name, space, device))
+        subspace = _subspace(given, space, exact, {}, device)
+        objective = goal.formula and Cheap(goal.formula, "objective", space, device)
+        own_rules = functions, Limits(cheap, [*cheap], device), exact, subspace
+        named = _named(goal.outputs, objective, outputs, device)
+        return cls(given, space, device, objective, *own_rules, **named)
+
+    def naming(self, named: Sequence[str]) -> "Rules":
+        """These rules, once the goal's outputs are known to be those `named`."""
+        return replace(self, **_named(named, self.objective, self.modelled.intervals, self.device))
+
+    @property
+    def limits_goal(self) -> bool:
+        """Whether a constraint is on one of the goal's own outputs."""
+        return not self.modelled.intervals.keys().isdisjoint(self.outputs.goal)
 
     @property
     def all_cheap(self) -> bool:
@@ -116,10 +118,9 @@ class Rules:
         return self.subspace is not None and bool(self.subspace.mixed)
 
     def holding(self, values: Mapping[int, float]) -> "Rules":
-        """The same rules, with the inputs in some columns held at these `values`."""
-        rules = copy.copy(self)
-        rules.subspace = self._subspace(values)
-        return rules
+        """These rules, with the inputs in some columns held at these `values`."""
+        subspace = _subspace(self.given, self.space, self.exact, values, self.device)
+        return replace(self, subspace=subspace)
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Points [..., d] of the cube in their own units, with what is held or zero exactly so."""
@@ -135,9 +136,13 @@ class Rules:
         return self.space.snap(self.project(unit))
 
     def of_goal(self, values: Tensor) -> Tensor:
-        """The goal's rows [g, ...] of `values` [k, ...]: the first, and those after the limited."""
-        others = values[1 + len(self.modelled.intervals) :]
-        return torch.cat([values[:1], others]) if len(others) else values[:1]
+        """The goal's rows [g, ...] of `values` [k, ...]."""
+        return self.outputs.of_goal(values)
+
+    def cheap_columns(self, x: Tensor) -> dict[str, Tensor]:
+        """Every cheap function [...] by name, at points `x` [..., d] in their own units."""
+        columns = {} if self.objective is None else {self.target.name: self.objective.at(x)}
+        return columns | {function.name: function.at(x) for function in self.functions}
 
     def cheap_values(self, unit: Tensor) -> Tensor:
         """The constrained cheap functions [k, ...] at points [..., d] of the cube."""
@@ -150,14 +155,14 @@ class Rules:
         return self.cheap.excess(self.cheap_values(unit)) if self.functions else unit[..., :0]
 
     def obeyed(self, x: Tensor, rounded: bool = True) -> Tensor:
-        """Like `allows`, for points in their own units. Those that are told may be `rounded`."""
+        """[...], true where `x` [..., d] obeys the cheap constraints, if only as `rounded`."""
         obeys = torch.ones_like(x[..., 0], dtype=torch.bool)
         if self.functions:
             obeys = (self.cheap.excess(torch.stack([f.at(x) for f in self.functions])) <= 0).all(-1)
         return obeys & self.exactly_obeyed(x, rounded) if self.exact else obeys
 
     def exactly_obeyed(self, x: Tensor, rounded: bool) -> Tensor:
-        """The same for the exact rules alone."""
+        """[...], true where `x` [..., d] obeys the equalities and the sparsities."""
         return x[..., 0].isfinite() if self.subspace is None else self.subspace.obeyed(x, rounded)
 
     def admits(self, x: Tensor) -> Tensor:
@@ -180,17 +185,36 @@ class Rules:
             return obeys
         return obeys & self.exactly_obeyed(self.space.from_unit(unit), self.rounded)
 
-    def _subspace(self, more: Mapping[int, float]) -> Subspace | None:
-        held, barred = dict(more), list[int]()
-        for column, entry in enumerate(self.given.inputs.values()):
-            if entry.width == 0 and column in self.space.free:
-                held[column] = entry.low
-            elif isinstance(entry, Choice):
-                axes = [i for i, own in enumerate(self.space.axes) if own == column]
-                barred += axes[entry.count :]
-        if not (held or barred or self.exact):
-            return None
-        return Subspace(self.space, [*self.exact.values()], held, barred, self.device)
+
+def _named(
+    named: Sequence[str], objective: Cheap | None, intervals: Intervals, device: torch.device
+) -> dict[str, Any]:
+    """The fields of `Rules` that depend on the outputs' names."""
+    goal = (*named,) or ("y" if objective is None else "objective",)
+    outputs = Outputs.of(goal, intervals)
+    place = goal[0], outputs.row(goal[0])
+    target = Quantity(*place) if objective is None else KnownQuantity(*place, objective)
+    modelled = Limits(intervals, outputs.names, device)
+    return {"named": (*named,), "outputs": outputs, "target": target, "modelled": modelled}
+
+
+def _subspace(
+    given: Space,
+    space: Space,
+    exact: Mapping[str, Equality | Sparsity],
+    fixed: Mapping[int, float],
+    device: torch.device,
+) -> Subspace | None:
+    """What the `exact` rules, the `fixed` columns and the `given` bounds leave of the cube."""
+    held, barred = dict(fixed), list[int]()
+    for column, entry in enumerate(given.inputs.values()):
+        if entry.width == 0 and column in space.free:
+            held[column] = entry.low
+        elif isinstance(entry, Choice):
+            barred += [i for i, own in enumerate(space.axes) if own == column][entry.count :]
+    if not (held or barred or exact):
+        return None
+    return Subspace(space, [*exact.values()], held, barred, device)
 
 
 @dataclass(frozen=True)
@@ -213,7 +237,7 @@ class Arithmetic:
         return (plain + (value - value.detach())).where(plain.isfinite(), plain)
 
     def exact(self, text: str) -> Equality | Sparsity | None:
-        """The same rule as one that points are projected onto, if it is of such a kind."""
+        """The rule as a linear equality or a sparsity to project onto, if it is one."""
         names, columns = self.formula.names, [*map(self.inputs.index, self.formula.names)]
         if self.formula.counted:
             return Sparsity(columns, math.floor(self.high))

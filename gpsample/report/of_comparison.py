@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.comparison.cells import as_cell
 from gpsample.comparison.result import Comparison
 from gpsample.comparison.suite import SuiteStatistics
 from gpsample.core.errors import InputError
-from gpsample.report.blocks import Grid, Picture, Section
 
 _MOST_VERDICTS = 6
 
@@ -26,25 +26,25 @@ def contents(result: Comparison) -> tuple[str, list[Section]]:
     shown = (
         "problem strategy seeds metric median low high mean_rank p_holm reached seconds_per_step"
     )
-    answer.grids = [_grid(summary.filter(shown.split()))]
+    answer.tables = [_table(summary.filter(shown.split()))]
     pictures = [Picture.of(Comparison.draw, result, name) for name in summary.problem.unique()]
     others = summary.drop(columns=shown.split()[2:], errors="ignore")
     sections = [
         answer,
         Section("Progress", pictures=pictures),
-        Section("Other metrics", ["Medians over the seeds, at the end."], grids=[_grid(others)]),
+        Section("Other metrics", ["Medians over the seeds, at the end."], tables=[_table(others)]),
     ]
     if len(ranks) > 1:
         words = "Wilcoxon's signed-rank test over paired seeds, corrected after Holm."
-        grids = [_grid(result.tests()), _grid(ranks.rename_axis("strategy").reset_index())]
-        sections.append(Section("Tests and ranks", [words], grids=grids))
+        tables = [_table(result.tests()), _table(ranks.rename_axis("strategy").reset_index())]
+        sections.append(Section("Tests and ranks", [words], tables=tables))
     if len(result.failures):
         answer.warnings.append(f"{len(result.failures)} runs failed, and count as worst.")
-        sections.append(Section("Failures", grids=[_grid(result.failures)]))
+        sections.append(Section("Failures", tables=[_table(result.failures)]))
     record = {**result.record["settings"], **result.record["environment"]}
-    settings = Grid(["Setting", "Value"], [(name, str(value)) for name, value in record.items()])
+    settings = Listing(["Setting", "Value"], [(name, str(value)) for name, value in record.items()])
     title = f"Comparison of {', '.join(map(str, summary.strategy.unique()))}"
-    return title, [*sections, Section("Settings", grids=[settings])]
+    return title, [*sections, Section("Settings", tables=[settings])]
 
 
 def suite_of(result: Comparison) -> SuiteStatistics | None:
@@ -73,5 +73,7 @@ def _verdict(rows: pd.DataFrame) -> str:
     return f"{words}{', clearly ahead of every other (p < 0.05)' * bool(others)}."
 
 
-def _grid(table: pd.DataFrame) -> Grid:
-    return Grid([*table.columns], [[*map(as_cell, row)] for row in table.itertuples(index=False)])
+def _table(table: pd.DataFrame) -> Listing:
+    return Listing(
+        [*table.columns], [[*map(as_cell, row)] for row in table.itertuples(index=False)]
+    )

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpsample.core import options
 from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
-from gpsample.question.goals import Approximate, GoalLike, Pareto, RegionGoal
+from gpsample.question.goals import GoalLike
 from gpsample.question.space import SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.gradients import Way
@@ -98,7 +98,7 @@ def advance(
     if options.flag(asynchronous, "asynchronous") and not (pool.size or batch):
         raise InputError("asynchronous=True needs workers, to know how many to keep running.")
     usual = pool.size if workers or executor else None
-    usual = usual or (10 if isinstance(study.goal, RegionGoal) else 1)
+    usual = usual or study.goal.batch
     batch = usual if batch is None else options.whole(batch, "batch")
     jobs = Dispatcher(
         study, simulator, pool, vectorized, options.whole(retries, "retries", 0), ways
@@ -131,8 +131,7 @@ def advance(
     study.conclude(study.stop_reason or f"budget: {whole} spent")
     if failed := len(study.errors) - failed_before:
         warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
-    if isinstance(study.goal, Pareto) and study.goal.reference:
-        study.hypervolume()  # which warns of a reference that nothing has beaten
+    study.answer.conclude()
     return study
 
 
@@ -186,9 +185,7 @@ def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
 
 
 def _note(study: Study) -> str:
-    best = None if isinstance(study.goal, Approximate | Pareto) else study.best
-    notes = [] if best is None else [f"best {study.output} = {best.y:.6g}"]
-    notes += [f"{len(study.trade_off.rows)} on the front"] if isinstance(study.goal, Pareto) else []
+    notes = study.answer.status()
     notes += [f"{len(study)} runs"] if study.space.levels else []
     notes += [f"{failed} failed"] if (failed := len(study.errors)) else []
     return ", ".join(notes)

@@ -24,7 +24,7 @@ _PROGRAMS_END, _RESULTS_ARRIVE = 5, 0.5  # seconds that a stopping run waits for
 _NO_WORKERS = 60  # seconds after which the user is told that a cluster is empty
 
 
-class Pool:
+class Workers:
     """Runs each call as it is submitted. Subclasses run `size` of them at once."""
 
     size: int | None = 1  # None if an executor does not say
@@ -63,7 +63,7 @@ class Pool:
         """Check on the workers while waiting."""
 
 
-class Threads(Pool):
+class Threads(Workers):
     """For external programs, which are processes already."""
 
     inline = False
@@ -73,11 +73,11 @@ class Threads(Pool):
         self.size, self._executor = size, futures.ThreadPoolExecutor(size)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """See `Pool`."""
+        """See `Workers`."""
         return self._executor.submit(function, *arguments)
 
     def close(self) -> None:
-        """See `Pool`."""
+        """See `Workers`."""
         super().close()
         self._executor.shutdown(cancel_futures=True)
 
@@ -97,7 +97,7 @@ class _Worker:
         self.tree.release()
 
 
-class Processes(Pool):
+class Processes(Workers):
     """For functions."""
 
     inline = False
@@ -112,7 +112,7 @@ class Processes(Pool):
         self._threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(share))}
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """See `Pool`. The caller keeps at most `size` running."""
+        """See `Workers`. The caller keeps at most `size` running."""
         import loky
 
         for worker in [worker for worker in self._workers if worker.future.done()]:
@@ -127,16 +127,16 @@ class Processes(Pool):
         return self._workers[-1].future
 
     def blames_call(self, cause: BaseException) -> bool:
-        """See `Pool`."""
+        """See `Workers`."""
         return not isinstance(cause, ExecutorError)
 
     def close(self) -> None:
-        """See `Pool`."""
+        """See `Workers`."""
         for worker in sorted(self._workers, key=lambda worker: worker.future.done()):
             worker.close()
 
 
-class Borrowed(Pool):
+class Borrowed(Workers):
     """A user's executor, which is left open."""
 
     inline = False
@@ -148,7 +148,7 @@ class Borrowed(Pool):
         self._marker: Path | None = None
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """See `Pool`."""
+        """See `Workers`."""
         try:
             future = self._executor.submit(function, *arguments)
         except Exception as cause:  # each kind of executor has its own ways to be closed or lost
@@ -157,7 +157,7 @@ class Borrowed(Pool):
         return future
 
     def stop_for(self, folder: Path) -> Stop:
-        """See `Pool`."""
+        """See `Workers`."""
         self._marker = self._marker or folder.absolute() / f".stop-{uuid.uuid4().hex}"
         return RemoteStop(self._marker, os.getpid(), psutil.Process().create_time())
 
@@ -233,7 +233,7 @@ def cause_of(future: Future) -> BaseException | None:
     return futures.CancelledError() if future.cancelled() else future.exception()
 
 
-def open_pool(workers: int | None, executor: Any, external: bool) -> Pool:
+def open_pool(workers: int | None, executor: Any, external: bool) -> Workers:
     """The pool for `run`'s arguments."""
     size = None if workers is None else options.whole(workers, "workers", most=10_000)
     if hasattr(executor, "get_executor"):
@@ -244,7 +244,7 @@ def open_pool(workers: int | None, executor: Any, external: bool) -> Pool:
         raise InputError(f"executor must be an Executor or a Dask client, not {executor!r}.")
     if external:
         return Threads(size or 1)
-    return Pool() if size is None else Processes(size)
+    return Workers() if size is None else Processes(size)
 
 
 def connect(address: str) -> Any:

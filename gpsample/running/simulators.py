@@ -18,7 +18,7 @@ from gpsample.core.errors import GpsampleError, InputError, warn
 from gpsample.running.command import Command
 from gpsample.running.gradients import Differentiated, Way, WithGradients
 from gpsample.running.jobs import GRACE, Outcome, attempt
-from gpsample.running.pools import Future, Pool, cause_of, executor_error
+from gpsample.running.pools import Future, Workers, cause_of, executor_error
 from gpsample.running.signals import Signals
 from gpsample.running.spool import Spool
 from gpsample.study.study import Study
@@ -74,7 +74,7 @@ class Dispatcher:
 
     study: Study
     simulator: Simulator | None
-    pool: Pool
+    pool: Workers
     vectorized: bool
     retries: int
     ways: tuple[Way, ...] = ()  # to the gradients; the first that works is kept

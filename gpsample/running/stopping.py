@@ -13,7 +13,9 @@ from gpsample.core import options
 from gpsample.core.arrays import Values
 from gpsample.core.errors import InputError, unknown
 from gpsample.metrics import ERRORS
-from gpsample.question.goals import Goal, OptimumGoal, Pareto
+from gpsample.question.goal import Goal
+from gpsample.question.goals import OptimumGoal
+from gpsample.question.pareto import Pareto
 from gpsample.study.study import Study
 
 

@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.paths import sample_paths
-from gpsample.models.surrogate import Model, Prediction
+from gpsample.core.prediction import Prediction
+from gpsample.criteria.belief import Belief
+from gpsample.models.model import Model
+from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample_kernels.distances import nearest_distance, take_rows
 from gpsample_kernels.streams import Stream
@@ -30,33 +31,27 @@ class Candidates:
     @cached_property
     def mean(self) -> Tensor:
         """The goal's loss [b, m], in which lower is better. A cheap objective is evaluated."""
-        cheap = self.scene.rules.objective
-        return self.scene.goal.loss(self.outputs.mean[0] if cheap is None else cheap(self.x))
+        return self.scene.goal.loss(self.scene.rules.target.mean(self.x, self.outputs.mean))
 
     @property
     def std(self) -> Tensor:
         """Its standard deviation [b, m]."""
-        if self.scene.rules.objective is None:
-            return self.outputs.std[0]
-        return (1e-9 * self.scene.spread).expand_as(self.mean)
+        return self.scene.rules.target.std(self.outputs, self.scene.ranges)
 
 
 Score = Callable[[Candidates], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
-class Believer:
-    """A scene with the first points of its batch already chosen.
-
-    The l known points are the samples followed by the pending ones.
-    """
+class Believer(Belief):
+    """The `Belief` of a scene, once `picked` points of its `batch` are pending too."""
 
     scene: Scene
     model: Model  # [k, b], conditioned on the pending points
-    known: Tensor  # [b, l, d]
-    loss: Tensor  # [b, l], as the model has it, which is free of noise
-    feasible: Tensor  # [b, l], as observed or predicted
-    batch: int = 1  # the number of points to choose
+    known: Tensor
+    loss: Tensor
+    feasible: Tensor
+    batch: int = 1
     picked: int = 0
     room: Tensor | None = None  # [b, 1]: the gap to keep from the pending points, if not the usual
 
@@ -67,7 +62,7 @@ class Believer:
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
             at = nearest.where(moved[..., None], x)
-            within = (rules.modelled.excess(scene.model.predict_mean(at)[1:]) <= 0).all(-1)
+            within = scene.constraints.holds(scene.model.predict_mean(at))
             feasible = (within & rules.allows(at)).where(moved, feasible)
         believer = cls(scene, scene.model, x, _smoothed_loss(scene, at, feasible), feasible, batch)
         return replace(believer.expecting(scene.pending, queued=True), picked=0)
@@ -75,16 +70,16 @@ class Believer:
     def expecting(self, x: Tensor, queued: bool = False) -> "Believer":
         """The believer once `x` [b, m, d] is pending too. Nothing is refitted.
 
-        The points are taken to be at the last level, unless they are the scene's own `queued` ones.
+        The points are taken to be of the last task, unless they are the scene's own `queued` ones.
         """
         if x.shape[-2] == 0:
             return self
         points, rules = self.at(x), self.scene.rules
-        obeys = (rules.modelled.excess(points.outputs.mean[1:]) <= 0).all(-1) & rules.allows(x)
+        obeys = self.scene.constraints.holds(points.outputs.mean) & rules.allows(x)
         at, mean = x, points.outputs.mean
         if queued and (final := self.scene.is_final) is not None:
             obeys &= final[:, -x.shape[-2] :]
-            if isinstance(self.model, KrigingModel):
+            if self.model.tasks > 1:
                 mean = self.model.predict_mean(at := self.scene.tagged_pending)
         return Believer(
             self.scene,
@@ -106,34 +101,62 @@ class Believer:
         """How many points the strategy has proposed before this one."""
         return self.scene.iteration + self.picked
 
+    step = iteration
+
     @property
     def waiting(self) -> int:
         """How many of the known points are pending."""
         return self.known.shape[-2] - self.scene.observed.x.shape[-2]
 
     @cached_property
-    def stream(self) -> Stream:
+    def stream(self) -> Stream:  # type: ignore[override]
         """This point's own random numbers."""
         return self.scene.stream.fork("pick").fork(self.picked)
 
     @cached_property
-    def found(self) -> Tensor:
-        """[b], true once a feasible point is known."""
-        return self.feasible.any(-1)
+    def marginal(self) -> Model:
+        """The model [b] of the goal's output, conditioned on the pending points."""
+        return self.scene.rules.target.of(self.model)
+
+    @property
+    def observed(self) -> "Believer":
+        """The belief from the samples alone. A whole batch shares its random numbers."""
+        return self._before if self.waiting else self
 
     @cached_property
-    def ranking(self) -> Tensor:
-        """The loss [b, l] of the known points; infinite for the infeasible, unless all are."""
-        return self.loss.where(self.feasible | ~self.found[:, None], torch.inf)
+    def _before(self) -> "Believer":
+        n, known = self.scene.observed.x.shape[-2], (self.known, self.loss, self.feasible)
+        x, loss, feasible = (field[:, :n] for field in known)
+        return Believer(self.scene, self.scene.model, x, loss, feasible)
+
+    @property
+    def sign(self) -> int:  # type: ignore[override]
+        """−1 if the goal is to maximise, and otherwise 1."""
+        return next(iter(self.scene.goal.senses), 1)
+
+    @property
+    def free(self) -> bool:  # type: ignore[override]
+        """Whether every point of the cube is allowed."""
+        rules, listed = self.scene.rules, isinstance(self.scene.allowed, Pool)
+        return not (
+            rules.modelled or rules.cheap or rules.subspace or rules.space.discrete or listed
+        )
+
+    def draw_candidates(self) -> Tensor:
+        """Random points [b, c, d], with the best in place of any that should fail a limit."""
+        scene = self.scene
+        if isinstance(scene.allowed, Pool):
+            x = scene.allowed.sample(1024, self.stream.fork("rows"))
+        else:
+            x = scene.rules.snap(self.candidates(4, 64).flatten(1, 2))
+        usable = scene.danger(x) <= 0
+        if scene.constraints:
+            usable &= scene.constraints.holds(self.model.moments(x).mean)
+        return x.where(usable[..., None], self.leaders(1))
 
     @cached_property
-    def best(self) -> Tensor:
-        """The loss [b, 1] of the best feasible point."""
-        return self.ranking.amin(-1, keepdim=True)
-
-    @cached_property
-    def spread(self) -> Tensor:
-        """How far [b, 1] the best point is ahead of three in four known ones."""
+    def lead(self) -> Tensor:
+        """The upper quartile [b, 1] of the known losses less the best: a scale for gains."""
         return (self.loss.quantile(0.75, -1, True) - self.best).abs()
 
     def at(self, x: Tensor) -> Candidates:
@@ -141,10 +164,11 @@ class Believer:
         return Candidates(x, self.model.moments(x), self.scene)
 
     forecast = at
+    spread = property(lambda self: self.lead, doc="Another name for `lead`.")
 
     def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
         """A loss function drawn from the samples' posterior, which maps [b, m, d] to [b, m]."""
-        path = sample_paths(self.scene.model[0], self.candidates(4, 64).flatten(1, 2), stream)
+        path = self.scene.marginal.paths(self.candidates(4, 64).flatten(1, 2), stream)
         return lambda x: self.scene.goal.loss(path(x)[0])
 
     def candidates(self, groups: int, size: int, centres: Tensor | None = None) -> Tensor:
@@ -187,12 +211,16 @@ def _smoothed_loss(scene: Scene, x: Tensor, feasible: Tensor) -> Tensor:
 
     A window predicts only the best. The others keep their results, but stay behind those.
     """
+
+    def predicted(x: Tensor) -> Tensor:
+        return scene.goal.loss(scene.rules.target.of(scene.model.predict_mean(x)))
+
     if scene.rules.objective:
         return scene.goal.loss(scene.rules.objective(x))
     if not scene.windowed or x.shape[-2] <= _SMOOTHED:
-        return scene.goal.loss(scene.model.predict_mean(x)[0])
-    told = scene.goal.loss(scene.observed.outputs[0])
+        return predicted(x)
+    told = scene.goal.loss(scene.y)
     told = told.where(told.isfinite(), told.nan_to_num(-torch.inf).amax(-1, keepdim=True))
-    rows = (told + 2 * scene.spread * ~feasible).topk(_SMOOTHED, largest=False).indices
-    loss = scene.goal.loss(scene.model.predict_mean(take_rows(x, rows))[0])
+    rows = (told + 2 * scene.y_range * ~feasible).topk(_SMOOTHED, largest=False).indices
+    loss = predicted(take_rows(x, rows))
     return told.maximum(loss.amax(-1, keepdim=True)).scatter(-1, rows, loss)

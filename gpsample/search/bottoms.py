@@ -7,7 +7,7 @@ which only the rim has been seen never looks worth a run. Here each basin is jud
 import torch
 from torch import Tensor
 
-from gpsample.question.goals import Goal
+from gpsample.question.goal import Goal
 from gpsample.search.ascent import Maxima, SearchBudget
 from gpsample.search.believer import Believer
 from gpsample.search.greedy import Greedy, rounds_for
@@ -49,7 +49,7 @@ def bottoms(search: Greedy, believer: Believer) -> Maxima:
 def lowest_open(believer: Believer, found: Maxima, tolerance: float) -> tuple[Tensor, Tensor]:
     """The lowest [b, 1, d] of the bottoms of uncertain depth, and whether there is one [b]."""
     points = believer.at(found.x)
-    enough = 10 * tolerance * believer.spread + _ROUGHNESS * (points.mean - believer.best).relu()
+    enough = 10 * tolerance * believer.lead + _ROUGHNESS * (points.mean - believer.best).relu()
     is_open = (points.std > enough) & (found.breach == 0) & believer.is_new(found.x)
     return take_rows(found.x, found.best(is_open)), is_open.any(-1) & believer.found
 

@@ -1,7 +1,9 @@
 """The points that may be proposed, however little room the cheap constraints leave."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 from torch import Tensor
 
@@ -32,6 +34,12 @@ class Domain:
         return math.prod(
             entry.count for i, entry in entries if entry.width and i not in self.rules.held
         )
+
+    def naming(self, named: Sequence[str]) -> Self:
+        """This domain, once the goal's outputs are known to be those `named`."""
+        domain = copy.copy(self)
+        domain.rules = self.rules.naming(named)
+        return domain
 
     def holding(self, values: Mapping[int, float], stream: Stream) -> "Domain":
         """The points that have these `values` in some columns."""

@@ -38,8 +38,8 @@ class Handling:
 
     def excess(self, points: Candidates) -> Tensor:
         """The metrics of Sasena's table 5.1, as [b, m, c] values that must not be positive."""
-        limits, (mean, std) = points.scene.rules.modelled, points.outputs
-        excess, std = limits.excess(mean[1:]), limits.by_side(std[1:])
+        limits, (mean, std) = points.scene.constraints, points.outputs
+        excess, std = limits.excess(mean), limits.by_side(std)
         if self.kind == "probability":
             excess = excess + NormalDist().inv_cdf(self.threshold or 0.95) * std
         elif self.kind == "violation":

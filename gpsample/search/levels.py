@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.model import KrigingModel
-from gpsample.question.goals import OptimumGoal, Pareto
+from gpsample.models.model import Model
 from gpsample.search.scene import Scene
 
 ROUNDING = 1e-9  # of a sum of costs
@@ -24,13 +23,13 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
     """The levels [b, q] for the points `x` [b, q, d], with the cost [b] that is `left` to spend."""
     costs = x.new_tensor(scene.rules.space.costs)
     last, order = len(costs) - 1, torch.arange(len(costs), device=x.device)
-    counts = (scene.levels[..., None] == order).sum(-2)
+    counts = (scene.task[..., None] == order).sum(-2)
     fewest = torch.full_like(order, fewest_cheap(x.shape[-1])).where(order < last, FEWEST_LAST)
     scene = scene.latent() if with_model else scene
     model, levels = scene.model if with_model else None, []
     new = scene.tagged_pending
     for index, point in enumerate(x.split(1, -2)):
-        if isinstance(model, KrigingModel):
+        if model is not None:
             model = model.condition(new, model.predict_mean(new)) if new.shape[-2] else model
             shares = _explained(model, point, len(costs))
             shares[:, :-1] *= _still_in_doubt(scene, model, point)
@@ -38,7 +37,7 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
         else:
             level = torch.full_like(counts[:, 0], last)
         due = counts[:, -1] < _LEAST_SHARE * (counts * costs).sum(-1) - ROUNDING
-        if left is not None and isinstance(scene.goal, OptimumGoal | Pareto):
+        if left is not None and scene.goal.senses:
             # Only a run of the last level can be an answer, and a batch's first is its best hope.
             due |= left - (x.shape[-2] - index) * costs[level] < 1 - ROUNDING
         untried = counts < fewest
@@ -50,7 +49,7 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
     return torch.stack(levels, -1).to(x) if levels else x[..., 0]
 
 
-def _explained(model: KrigingModel, point: Tensor, count: int) -> Tensor:
+def _explained(model: Model, point: Tensor, count: int) -> Tensor:
     """The share [b, l] of the last level's variance at `point` [b, 1, d] that each would remove.
 
     It is the mean over the outputs.
@@ -62,11 +61,11 @@ def _explained(model: KrigingModel, point: Tensor, count: int) -> Tensor:
     return (covariance.square() / (total * variance[..., -1:])).clamp_max(1).mean(0)
 
 
-def _still_in_doubt(scene: Scene, model: KrigingModel, point: Tensor) -> Tensor | float:
+def _still_in_doubt(scene: Scene, model: Model, point: Tensor) -> Tensor | float:
     """[b, 1], near 0 where `point` is sure to beat the best sample, and only needs running."""
-    if not isinstance(scene.goal, OptimumGoal):
+    if len(scene.goal.senses) != 1:
         return 1.0
-    (mean, std), (_, outputs, feasible) = model.predict(point), scene.observed
-    best = scene.goal.loss(outputs[0]).where(feasible, torch.inf).amin(-1, keepdim=True)
-    gain = (best - scene.goal.loss(mean[0])).relu().nan_to_num(0, 0)
-    return (std[0] / std[0].hypot(_SETTLED * gain)).square()
+    mean, std = map(scene.rules.target.of, model.predict(point))
+    best = scene.goal.loss(scene.y).where(scene.observed.feasible, torch.inf).amin(-1, keepdim=True)
+    gain = (best - scene.goal.loss(mean)).relu().nan_to_num(0, 0)
+    return (std / std.hypot(_SETTLED * gain)).square()

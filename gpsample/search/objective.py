@@ -44,7 +44,7 @@ class Objective(NamedTuple):
 
 
 LOCAL = Objective(lambda points: -points.mean)
-GLOBAL = Objective(lambda points: points.outputs.std[0])
+GLOBAL = Objective(lambda points: points.scene.rules.target.of(points.outputs.std))
 # The probability of feasibility: Sasena's ISC13.
 FEASIBILITY = Objective(lambda points: points.scene.log_feasible(points.outputs), True, weighs=True)
 

@@ -1,4 +1,4 @@
-"""The results so far, in the unit cube. The letters are those of `Scene`."""
+"""A dataset with the question's verdict on each run. The letters are those of `Scene`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,21 +7,55 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.question.dataset import Columns, Dataset
 from gpsample.question.rules import Rules
 
 
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """The finished samples of b seeds, the failed too. It unpacks as its first three fields."""
+@dataclass(frozen=True, eq=False, init=False, kw_only=True)
+class Observed(Dataset):
+    """The finished runs of b seeds, the failed too. It unpacks as `x`, `outputs` and `feasible`."""
 
-    x: Tensor  # [b, n, d]
-    outputs: Tensor  # [k, b, n]; NaN where the run failed, or did not give that output
-    feasible: Tensor  # [b, n]: true where the run gave the first output and obeys every constraint
-    noise: Tensor | None = None  # [k, b, n]: the stds that are known, and otherwise NaN
-    failed: Tensor | None = None  # [b, n]; by default the runs without the first output
-    admitted: Tensor | None = None  # [b, n]: within the present bounds and the cheap constraints
-    levels: Tensor | None = None  # [b, n]: of fidelity. Only the last is admitted.
-    gradients: Tensor | None = None  # [k, b, n, d] in the cube; NaN where not known
+    feasible: Tensor  # [b, n]: the run gave the goal's output, and obeys every constraint
+    failed: Tensor  # [b, n]: proposals should keep away from it
+    admitted: Tensor | None  # [b, n]: of the last task, within the bounds and cheap constraints
+
+    def __init__(
+        self,
+        x: Tensor,
+        outputs: Tensor,
+        feasible: Tensor,
+        noise: Tensor | None = None,
+        failed: Tensor | None = None,
+        admitted: Tensor | None = None,
+        levels: Tensor | None = None,
+        gradients: Tensor | None = None,
+        **more: Any,
+    ) -> None:
+        """By default a run has failed if it lacks the first output. `levels` is the `task`."""
+        failed = outputs[0].isnan() if failed is None else failed
+        more |= {} if levels is None else {"task": levels, "tasks": max(int(levels.max()) + 1, 2)}
+        super().__init__(x, outputs, noise, gradients, **more)
+        vars(self).update(feasible=feasible, failed=failed, admitted=admitted)
+
+    @classmethod
+    def told(
+        cls,
+        x: Tensor,
+        y: Columns,
+        rules: Rules,
+        noise: Columns | None = None,
+        gradients: Columns | None = None,
+    ) -> "Observed":
+        """From runs in the user's units, as `Dataset.build` takes them."""
+        x, target = x if x.ndim == 3 else x[None], rules.target
+        if rules.objective is not None:  # its value counts only if the simulator has run
+            given = [y[name].isfinite() for name in rules.outputs.names if name != target.name]
+            ran = torch.stack(given).any(0) if given else torch.tensor(True, device=x.device)
+            y = {**y, target.name: rules.objective.at(x).where(ran.to(x.device), torch.nan)}
+        data = Dataset.build(rules.space, rules.outputs.names, x, y, noise, gradients)
+        failed, admitted = target.of(data.outputs).isnan(), rules.admits(x)
+        feasible = rules.modelled.holds(data.outputs) & ~failed & admitted
+        return cls(**vars(data), feasible=feasible, failed=failed, admitted=admitted)
 
     @classmethod
     def of(
@@ -33,23 +67,16 @@ class Observed:
         failed: Tensor | None = None,
         gradients: Tensor | None = None,
     ) -> "Observed":
-        """From `x` in its own units, and the simulator's `outputs` and their `gradients`."""
-        outputs = outputs.where(outputs.isfinite(), torch.nan)
-        if rules.objective is not None:
-            cheap = rules.objective.at(x)
-            ran = cheap.isfinite() & (outputs[1:].isfinite().any(0) | (len(outputs) == 1))
-            outputs = torch.cat([cheap.where(ran, torch.nan)[None], outputs[1:]])
-        within = (rules.modelled.excess(outputs[1:]) <= 0).all(-1) & outputs[0].isfinite()
-        space, admitted = rules.space, rules.admits(x)
-        levels = None if space.fidelity is None else space.level_of(x)
-        if gradients is not None:
-            gradients = space.slopes_in_unit(x, gradients)
-            gradients = gradients.where(outputs.isfinite()[..., None], torch.nan)
-        more = noise, failed, admitted, levels, gradients
-        return cls(space.to_unit(x), outputs, within & admitted, *more)
+        """`told`, from tensors that have a row for each of the outputs of `rules`."""
+        y, stds, slopes = (
+            {} if rows is None else dict(zip(rules.outputs.names, rows, strict=True))
+            for rows in (outputs, noise, gradients)
+        )
+        observed = cls.told(x, y, rules, stds, slopes)
+        return observed if failed is None else replace(observed, failed=failed)
 
     def only(self, kept: Tensor) -> "Observed":
-        """The same samples, of which only the `kept` [b, n] may be an answer."""
+        """These samples, of which only the `kept` [b, n] may be an answer."""
         admitted = kept if self.admitted is None else kept & self.admitted
         return replace(self, feasible=self.feasible & kept, admitted=admitted)
 
@@ -60,11 +87,9 @@ class Observed:
         return (*self,)[index]
 
     @property
-    def failures(self) -> Tensor:
-        """[b, n], true for the runs that proposals should keep away from."""
-        return self.outputs[0].isnan() if self.failed is None else self.failed
-
-    @property
     def counted(self) -> Tensor:
         """The outputs [k, b, n], with NaN for the infeasible samples unless all are."""
         return self.outputs.where(self.feasible | ~self.feasible.any(-1, True), torch.nan)
+
+    levels = property(lambda self: self.task, doc="Another name for `task`.")
+    failures = property(lambda self: self.failed, doc="Another name for `failed`.")

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample.core.prediction import Prediction
 from gpsample.criteria import log_gpoi
-from gpsample.models.surrogate import Prediction
-from gpsample.question.goals import Goal, RegionGoal
+from gpsample.question.goal import Goal
+from gpsample.question.goals import RegionGoal
+from gpsample.question.intervals import Limits
 from gpsample.question.rules import Rules
 
 
@@ -20,15 +22,16 @@ class OutputLimits(NamedTuple):
 
     @classmethod
     def of(cls, goal: Goal, rules: Rules, y: Tensor, noise: Callable[[], Tensor]) -> "OutputLimits":
-        """For the outputs `y` [k, b, n] that count. Only a limit that moves needs the `noise`."""
-        free = (-torch.inf, torch.inf)
-        limits = [free, *rules.modelled.intervals.values()]
-        limits += [free] * (len(y) - len(limits))
-        table = y.new_tensor(limits).T[..., None].repeat(1, 1, y.shape[1])
+        """The goal's alone, given the outputs `y` [k, b, n]. One that moves needs the `noise`."""
+        table = y.new_tensor([-torch.inf, torch.inf])[:, None, None].repeat(1, *y.shape[:2])
         for row, part in rows_of(goal, rules):
             level = noise()[row] if part.moves else y.new_zeros(())
             table[:, row] = torch.stack(part.limits(y[row], level))
         return cls(*table[..., None])
+
+    def within(self, constraints: Limits) -> "OutputLimits":
+        """The intersection with the `constraints`, which shrinks to a point if it is empty."""
+        return OutputLimits(*(end.clamp(*constraints.ends) for end in self))
 
     def widened(self, slack: Tensor) -> "OutputLimits":
         """With every limit moved outward by `slack` [k, b, 1]."""
@@ -49,6 +52,4 @@ class OutputLimits(NamedTuple):
 
 def rows_of(goal: Goal, rules: Rules) -> list[tuple[int, RegionGoal]]:
     """Each part of a region goal, with the row of its output."""
-    parts = goal.parts if isinstance(goal, RegionGoal) else ()
-    skipped = len(rules.modelled.intervals)
-    return [(index and index + skipped, part) for index, part in enumerate(parts)]
+    return [*zip(rules.outputs.goal_rows, goal.parts, strict=False)]

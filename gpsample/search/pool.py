@@ -1,6 +1,7 @@
 """A domain that is a list of candidates, and the search that scores them all."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -28,7 +29,8 @@ class Pool(Domain):
 
     def __init__(self, rules: Rules, rows: Tensor) -> None:
         limits.require_pool(len(rows))
-        self.rules, self.dim, rules.rounded = rules, len(rules.space.axes), True
+        rules = replace(rules, rounded=True)
+        self.rules, self.dim = rules, len(rules.space.axes)
         rows = rows.to(rules.device)
         at_once = chunk_rows(self.dim, rows.device)
         (admitted,) = map_rows(lambda x: (rules.admits(x),), rows, at_once)

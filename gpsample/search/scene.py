@@ -1,7 +1,7 @@
 """The state of one step, as a strategy sees it.
 
 The letters are b seeds, n samples, p pending points and d inputs of the unit cube. There are k
-outputs, of which g are the goal's: the first, and any that follow the constrained ones.
+outputs, of which g are the goal's; `rules.outputs` has their names.
 """
 
 from collections.abc import Callable
@@ -12,16 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.core.prediction import Prediction
 from gpsample.criteria import log_gpoi
-from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.warps import Warp
-from gpsample.models.kriging.window import CHECKED, telling_rows
-from gpsample.models.surrogate import Model, Prediction
-from gpsample.question.goals import Approximate, Goal, OptimumGoal, Pareto
+from gpsample.models.model import Model
+from gpsample.models.subsets import CHECKED, rows_to_check
+from gpsample.models.warps import Warp
+from gpsample.question.goal import Goal
+from gpsample.question.intervals import Limits
 from gpsample.question.rules import Rules
 from gpsample.search.domain import Domain
 from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits, rows_of
+from gpsample.search.views import View
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.streams import Stream
 
@@ -37,6 +39,7 @@ class Scene:
         groups: A number for each of the goal's outputs, shared by the parts of a complex one.
         warp: If set, the outputs and the model are latent: this is the map [k, b] that led there.
         original: The scene that it led from.
+        view: How it differs from the `base` scene, which has the results as they were told.
     """
 
     goal: Goal
@@ -53,63 +56,48 @@ class Scene:
     warp: Warp | None = None
     original: "Scene | None" = None
     seeds: Tensor | None = None  # [b]
-    pending_levels: Tensor | None = None  # [b, p]
+    pending_levels: Tensor | None = None  # [b, p]: their tasks; by default the last
+    view: View = field(default=View(), kw_only=True)
+    base: "Scene | None" = field(default=None, kw_only=True)
 
     def latent(self) -> "Scene":
-        """The same step with the outputs as the model has warped them, and so exactly normal.
-
-        A warp leaves the limits of constraints and bands where they are.
-        """
-        model = self.model
-        if not isinstance(model, KrigingModel) or model.warp is None:
-            return self
-        observed = replace(self.observed, outputs=model.warp(self.observed.outputs), noise=None)
-        return replace(
-            self, observed=observed, fit=lambda: model.latent, warp=model.warp, original=self
-        )
+        """This step with the outputs as the model has warped them, and so exactly normal."""
+        return self._seen(self.view._replace(latent=True))
 
     def unwarped(self) -> "Scene":
-        """The same step with the outputs in their own units."""
+        """This step with the outputs in their own units."""
         return self.original or self
 
     def completed(self) -> "Scene":
-        """The same step with predictions for what partly measured runs did not give."""
-        (x, outputs, _), failed = self.observed, self.observed.failures
-        if torch.equal(missing := outputs.isnan(), failed.expand_as(outputs)):
-            return self
-        if (missing & ~failed).any():
-            outputs = self.model.predict_mean(x).where(missing, outputs)
-        admitted = self.observed.admitted
-        within = (self.rules.modelled.excess(outputs[1:]) <= 0).all(-1)
-        within &= self.rules.allows(x) if admitted is None else admitted
-        feasible = within.where(missing.any(0), self.observed.feasible) & ~failed
-        outputs = outputs.masked_fill(failed, torch.nan)
-        observed = replace(
-            self.observed, outputs=outputs, feasible=feasible, noise=None, failed=failed
-        )
-        return replace(self, observed=observed, fit=lambda: self.model)
+        """This step with predictions for what partly measured runs did not give."""
+        return self._seen(self.view._replace(completed=True))
 
     def at_last_level(self) -> "Scene":
-        """The same step with each cheaper result replaced by the last level's prediction there."""
-        if self.is_final is None:
-            return self
-        x, outputs, _ = self.observed
-        kept = self.is_final[:, : x.shape[-2]] | outputs.isnan()
-        observed = replace(self.observed, outputs=outputs.where(kept, self.model.predict_mean(x)))
-        return replace(self, observed=observed, fit=lambda: self.model)
-
-    def within(self, held: Domain) -> "Scene":
-        """The same step with some inputs held. An optimum is then the best for those values."""
-        observed = self.observed
-        if isinstance(self.goal, OptimumGoal | Pareto):
-            observed = observed.only(held.rules.at_held_values(observed.x))
-        # What a strategy has cached is of the wider domain.
-        return replace(self, observed=observed, allowed=held, cache={})
+        """This step with the last task's prediction in place of each result of another task."""
+        return self._seen(self.view._replace(at_target=True))
 
     def for_search(self, with_model: bool) -> "Scene":
-        """The step as a strategy gets it. Errors in a whole function count in its own units."""
-        scene = self.completed().at_last_level()
-        return scene.latent() if with_model and not isinstance(self.goal, Approximate) else scene
+        """This step as a strategy gets it. Errors in a whole function count in its own units."""
+        return self._seen(View(True, True, with_model and not self.goal.learns_outputs))
+
+    def within(self, held: Domain) -> "Scene":
+        """This step with some inputs held. An optimum is then the best for those values."""
+        observed = (base := self.base or self).observed
+        if self.goal.senses:
+            observed = observed.only(held.rules.at_held_values(observed.x))
+        # What a strategy has cached is of the wider domain.
+        return replace(base, observed=observed, allowed=held, cache={})._seen(self.view)
+
+    def _seen(self, view: View) -> "Scene":
+        """Every view is made from the base, so their order makes no difference."""
+        base, plain = self.base or self, view._replace(latent=False)
+        observed = view.of(base.observed, base.rules, lambda: base.model)
+        scene = replace(base, observed=observed, fit=lambda: base.model, view=plain, base=base)
+        if not view.latent or (warp := base.model.warp) is None:
+            return scene
+        observed, model = replace(observed, outputs=warp(observed.outputs), noise=None), base.model
+        latent = {"observed": observed, "fit": lambda: model.latent, "warp": warp, "view": view}
+        return replace(scene, original=scene, **latent)  # type: ignore[arg-type]
 
     @property
     def rules(self) -> Rules:
@@ -121,16 +109,36 @@ class Scene:
         """The surrogates of the outputs, of batch shape [k, b]. They are fitted on first use."""
         return self.fit()
 
+    @cached_property
+    def marginal(self) -> Model:
+        """The model [b] of the goal's output."""
+        return self.rules.target.of(self.model)
+
     @property
-    def kriging(self) -> KrigingModel:
-        """The `model`, where it is known to be one."""
-        assert isinstance(self.model, KrigingModel)
-        return self.model
+    def y(self) -> Tensor:
+        """The goal's output [b, n] at the samples; NaN where a run did not give it."""
+        return self.rules.target.of(self.observed.outputs)
+
+    @property
+    def loss(self) -> Tensor:
+        """The goal's loss [b, n] of `y`, with NaN for the infeasible samples unless all are."""
+        return self.goal.loss(self.rules.target.of(self.observed.counted))
+
+    @cached_property
+    def constraints(self) -> Limits:
+        """The constraints on the outputs. A warp keeps them in place, but for a goal's output."""
+        moved = self.warp if self.rules.limits_goal else None
+        return self.rules.modelled if moved is None else self.rules.modelled.mapped(moved.__call__)
+
+    @cached_property
+    def goal_limits(self) -> OutputLimits:
+        """The outputs that meet a region goal, in their own units, as far as the samples show."""
+        return self._goal_limits_of(self._counted)
 
     @cached_property
     def limits(self) -> OutputLimits:
-        """The outputs that are feasible and meet a region goal, as far as the samples show."""
-        return self._limits_of(self._counted)
+        """The outputs that are within the `goal_limits` and feasible, in this scene's units."""
+        return self._feasible_within(self.goal_limits)
 
     @cached_property
     def stand_ins(self) -> tuple[Tensor, Tensor] | None:
@@ -142,7 +150,7 @@ class Scene:
         if admitted is None or admitted.all():
             return None
         nearest = self.rules.snap(x.clamp(0, 1))
-        moved = ~admitted & ~self.observed.failures & ((nearest - x).abs() > 1e-7).any(-1)
+        moved = ~admitted & ~self.observed.failed & ((nearest - x).abs() > 1e-7).any(-1)
         return (moved, nearest) if moved.any() else None
 
     @property
@@ -157,62 +165,54 @@ class Scene:
 
     def limits_with(self, draws: Tensor) -> OutputLimits:
         """The limits [k, s, 1] of one seed, were each of s `draws` [k, s, m] among its results."""
-        feasible = (self.rules.modelled.excess(draws[1:]) <= 0).all(-1)
-        told = self._counted.expand(-1, draws.shape[1], -1)
-        return self._limits_of(torch.cat([told, draws.where(feasible, torch.nan)], -1))
+        told, feasible = self._counted.expand(-1, draws.shape[1], -1), self.constraints.holds(draws)
+        y = torch.cat([told, draws.where(feasible, torch.nan)], -1)
+        return self._feasible_within(self._goal_limits_of(y))
 
-    def _limits_of(self, y: Tensor) -> OutputLimits:
-        warp = self.warp
+    def _goal_limits_of(self, y: Tensor) -> OutputLimits:
+        # A warp has a slope of 1 at a limit, so the latent noise is the noise there.
+        y = y if self.warp is None else self.warp.inverse(y)
+        return OutputLimits.of(self.goal, self.rules, y, lambda: self.model.latent.noise_std)
 
-        def noise() -> Tensor:  # a warp has a slope of 1 at a limit, so this is the noise there
-            return getattr(self.model, "latent", self.model).noise_std
-
-        if warp is None:
-            return OutputLimits.of(self.goal, self.rules, y, noise)
-        low, high = OutputLimits.of(self.goal, self.rules, warp.inverse(y), noise)
-        return OutputLimits(warp(low), warp(high))
-
-    @property
-    def window(self) -> OutputLimits:
-        """Another name for `limits`."""
-        return self.limits
+    def _feasible_within(self, limits: OutputLimits) -> OutputLimits:
+        limits = limits.within(self.rules.modelled)
+        return limits if self.warp is None else OutputLimits(*map(self.warp.__call__, limits))
 
     @cached_property
     def loo(self) -> Prediction:
         """The error [k, b, n] and std of each sample as the others predict it; 0 if unknown."""
         mean, std = self.model.loo(strict=False)
-        told = self.observed.outputs if self.is_final is None else self.kriging.results
+        told = self.observed.outputs if self.is_final is None else self.model.results
         return Prediction((mean - told).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
 
     @property
     def windowed(self) -> bool:
         """Whether the model has a moving window, and so takes a factorisation for every point."""
-        return isinstance(self.model, KrigingModel) and self.model.window is not None
+        return self.model.window is not None
 
     def loo_at(self, rows: Tensor) -> Prediction:
         """`loo` [k, b, m] for the samples `rows` [b, m] alone."""
         if not self.windowed:
             return Prediction(*(field.take_along_dim(rows[None], -1) for field in self.loo))
-        mean, std = self.kriging.loo(strict=False, rows=rows)
+        mean, std = self.model.loo(strict=False, rows=rows)
         error = mean - self.observed.outputs.take_along_dim(rows[None], -1)
         return Prediction(error.nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
 
     @cached_property
     def checked(self) -> tuple[Tensor, Prediction]:
         """Rows [b, m] of samples, which are all unless there is a window, and their `loo`."""
-        usable = self.observed.outputs[0].isfinite()
-        rows = telling_rows(usable, CHECKED if self.windowed else usable.shape[-1])
+        usable = self.y.isfinite()
+        rows = rows_to_check(usable, CHECKED if self.windowed else usable.shape[-1])
         return rows, self.loo_at(rows)
 
     @cached_property
     def lengthscale(self) -> Tensor:
-        """The shortest [b, 1, d] of any output; 1 for a model that has no such thing."""
-        model, ones = self.model, torch.ones_like(self.observed.x[:, :1])
-        named = model.kernel_parameters if isinstance(model, KrigingModel) else {}
-        if "lengthscale" not in named:
+        """The shortest lengthscales [b, 1, d] of any output; 1 if the model has none."""
+        lengths, ones = self.model.lengthscale, torch.ones_like(self.observed.x[:, :1])
+        if lengths is None:
             return ones
         # An output that never varied has only the default.
-        lengths = named["lengthscale"].where((self.ranges > 0) | self.flat[:, None], 1e3)
+        lengths = lengths.where((self.ranges > 0) | self.flat[:, None], 1e3)
         return lengths.amin(0)[:, None] * ones
 
     @cached_property
@@ -231,36 +231,33 @@ class Scene:
         return torch.cat([self.observed.x, self.pending], -2)
 
     @cached_property
-    def levels(self) -> Tensor:
-        """Their levels of fidelity [b, n + p]."""
-        if self.observed.levels is None:
+    def task(self) -> Tensor:
+        """The task [b, n + p] of each point that is `taken`."""
+        if self.observed.task is None:
             return torch.zeros_like(self.taken[..., 0])
-        last = torch.full_like(self.pending[..., 0], len(self.rules.space.costs) - 1)
-        return torch.cat(
-            [self.observed.levels, last if self.pending_levels is None else self.pending_levels], -1
-        )
+        last = torch.full_like(self.pending[..., 0], self.observed.tasks - 1)
+        pending = last if self.pending_levels is None else self.pending_levels
+        return torch.cat([self.observed.task, pending], -1)
 
     @cached_property
     def is_final(self) -> Tensor | None:
-        """[b, n + p], true for those at the last level; None if there is only one."""
-        return (
-            None if self.observed.levels is None else self.levels == len(self.rules.space.costs) - 1
-        )
+        """[b, n + p], true for the points of the last task; None if there is only one."""
+        return None if self.observed.task is None else self.task == self.observed.tasks - 1
 
     @property
     def tagged_pending(self) -> Tensor:
-        """The pending points [b, p, d + 1] with their levels."""
-        return torch.cat([self.pending, self.levels[:, self.observed.x.shape[-2] :, None]], -1)
+        """The pending points [b, p, d + 1], with their task as the last column."""
+        return torch.cat([self.pending, self.task[:, self.observed.x.shape[-2] :, None]], -1)
 
     @cached_property
     def spent(self) -> Tensor:
-        """What must not be proposed again: `taken`, with the cheaper runs moved out of the cube."""
+        """What must not be proposed again: `taken`, with other tasks' runs outside the cube."""
         return self.taken if self.is_final is None else self.taken - 2 * ~self.is_final[..., None]
 
     @cached_property
     def failed(self) -> Tensor | None:
         """[b, n], true where the run failed; None if none did."""
-        failed = self.observed.failures
+        failed = self.observed.failed
         return failed if failed.any() else None
 
     @cached_property
@@ -271,9 +268,9 @@ class Scene:
         return (high - low).clamp_min(0)
 
     @property
-    def spread(self) -> Tensor:
-        """The range [b, 1] of the first output."""
-        return self.ranges[0]
+    def y_range(self) -> Tensor:
+        """The range [b, 1] of the goal's output."""
+        return self.rules.target.of(self.ranges)
 
     @cached_property
     def flat(self) -> Tensor:
@@ -309,16 +306,15 @@ class Scene:
     def log_feasible(self, outputs: Prediction) -> Tensor:
         """log P [b, m] that the predicted `outputs` [k, b, m] obey their limits."""
         if not self.rules.modelled:
-            return torch.zeros_like(outputs.mean[0])
-        limits = outputs.mean.new_tensor([*self.rules.modelled.intervals.values()])
-        mean, std = (field[1 : 1 + len(limits)] for field in outputs)
-        return log_gpoi(mean, std, *limits.T[..., None, None]).sum(0)
+            return outputs.mean.new_zeros(outputs.mean.shape[1:])
+        rows, ends = self.constraints.rows, self.constraints.ends
+        return log_gpoi(*(field[rows] for field in (*outputs, *ends))).sum(0)
 
     def danger(self, x: Tensor) -> Tensor:
-        """[b, m], positive where a run at `x` [b, m, d] is expected to fail.
+        """A nearest-neighbour classifier [b, m]: positive where a run at `x` is expected to fail.
 
-        That is unless the ball out to the nearest success has under half the volume of the ball out
-        to the nearest failure. A stray failure's share of the space shrinks as successes near it.
+        It is d_success − 2^(−1/d)·d_failure, in distances to the nearest run of each kind. So the
+        share of the space that a stray failure takes shrinks as successes come near it.
         """
         if self.failed is None:
             return torch.full_like(x[..., 0], -1)
@@ -337,3 +333,8 @@ class Scene:
         # At least half as likely as the likeliest, and never so few that a batch has no room.
         enough = chance.topk(x.shape[-2] // 50).values[:, -1:]
         return safe & (chance >= enough.minimum(chance.amax(-1, keepdim=True) - 0.7))
+
+    levels = property(lambda self: self.task, doc="Another name for `task`.")
+    spread = property(lambda self: self.y_range, doc="Another name for `y_range`.")
+    window = property(lambda self: self.limits, doc="Another name for `limits`.")
+    kriging = property(lambda self: self.model, doc="Another name for `model`.")

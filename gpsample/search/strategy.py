@@ -1,11 +1,13 @@
 """What every strategy must do."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
-from gpsample.question.goals import Goal
+from gpsample.core.errors import unknown
+from gpsample.question.goal import Goal
 from gpsample.question.rules import Rules
 from gpsample.search.scene import Scene
 
@@ -39,3 +41,17 @@ class Strategy(ABC):
     def appraise(self, scene: Scene, x: Tensor) -> Tensor | None:
         """The criterion [b, m] at `x` [b, m, d], for a picture; None if there is no such thing."""
         return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ablatable(Strategy):
+    """A strategy that can go `without` one of its `optional` rules, to measure what it is worth."""
+
+    without: str | None = None
+
+    optional: ClassVar[tuple[str, ...]]
+
+    def check(self, rules: Rules) -> None:
+        """Refuse to go without a rule that it does not have."""
+        if self.without not in (None, *self.optional):
+            raise unknown("rule to go without", self.without, self.optional)

@@ -4,16 +4,17 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
+from gpsample.core.arrays import CPU, as_tensor
+from gpsample.question.dataset import Columns
 from gpsample.question.derivatives import Gradients, column_name
 from gpsample.question.inputs import Choice
-from gpsample.question.outputs import CODE_FAULT, OutputNames
+from gpsample.question.results import CODE_FAULT, ResultReader
 from gpsample.question.space import Space
 from gpsample_kernels.distances import exact_distances
 
@@ -44,11 +45,11 @@ class Record:
         """Whether the study proposed it."""
         return not math.isnan(self.propose_seconds)
 
-    def classify(self, naming: OutputNames, error: str = "") -> None:
+    def classify(self, reader: ResultReader, error: str = "") -> None:
         """Set the status of a finished point by its outputs. `error` is the simulator's own."""
-        if naming.is_whole(self.outputs):
+        if reader.is_whole(self.outputs):
             self.status, self.error = "ok", ""
-        elif fault := naming.fault(self.outputs, self.asked):
+        elif fault := reader.fault(self.outputs, self.asked):
             self.status, self.error = "failed", fault if CODE_FAULT in fault else error or fault
         else:
             self.status, self.error = "partial", error
@@ -88,23 +89,19 @@ class Records:
         nearest, asked = self.space.nearest(x), x.new_tensor([r.asked for r in records]).bool()
         return nearest.where(asked[:, None] & ((nearest - x).abs() <= self._rounding(nearest)), x)
 
-    def values(self, names: Sequence[str]) -> Tensor:
-        """The named outputs [k, n] of the finished points. A failure code voids all of a run's."""
-        return _table([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
+    def values(self, names: Sequence[str]) -> Columns:
+        """These outputs [n] of the finished points. A failure code voids all of a run's."""
+        return _columns([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
 
-    def noise(self, names: Sequence[str]) -> Tensor | None:
-        """Their known stds [k, n], with NaN for the unknown; None if that is all of them."""
-        if not any(record.noise for record in self.all):
-            return None
-        return _table([record.noise for record in self.finished], names)
+    def noise(self, names: Sequence[str]) -> Columns:
+        """Their known stds [n], with NaN for the unknown; empty if that is all of them."""
+        known = any(record.noise for record in self.all)
+        return _columns([record.noise for record in self.finished], names) if known else {}
 
-    def gradients(self, names: Sequence[str]) -> Tensor | None:
-        """Their gradients [k, n, d], with NaN for the unknown; None if that is all of them."""
-        if not any(record.gradients for record in self.all):
-            return None
-        unknown = [math.nan] * self.space.dim
-        rows = [[r.gradients.get(name, unknown) for r in self.finished] for name in names]
-        return torch.tensor(rows, dtype=torch.float64, device=CPU)
+    def gradients(self, names: Sequence[str]) -> Columns:
+        """Their gradients [n, d], with NaN for the unknown; empty if that is all of them."""
+        known, unknown = any(record.gradients for record in self.all), [math.nan] * self.space.dim
+        return _columns([r.gradients for r in self.finished], names, unknown) if known else {}
 
     def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
         """Record `x` [m, d] as pending."""
@@ -170,9 +167,8 @@ class Records:
         return _SAME_POINT * widths * x.abs().where(relative, 1)
 
 
-def _table(rows: list[dict[str, float]], names: Sequence[str]) -> Tensor:
-    columns = [[row.get(name, math.nan) for row in rows] for name in names]
-    return torch.tensor(columns, dtype=torch.float64, device=CPU)
+def _columns(rows: list[dict[str, Any]], names: Sequence[str], unknown: Any = math.nan) -> Columns:
+    return {k: as_tensor([row.get(k, unknown) for row in rows], k, CPU) for k in names}
 
 
 def unused(name: str, taken: Iterable[str]) -> str:

@@ -49,7 +49,7 @@ def encode(value: Any) -> Any:
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
     if isinstance(value, Constraint) and not isinstance(value.quantity, str):
         fields["cheap"] = None
-    fields = {k: v for k, v in fields.items() if k not in _LATER.get(kind, ()) or v}
+    fields = {k: v for k, v in fields.items() if k not in _LATER.get(kind, ["without"]) or v}
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}

@@ -155,6 +155,10 @@ def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str,
             arguments[name] = settings.decode(stored[name])
         except settings.NotStoredError:
             lacking.append(name)
+    if "goal" in lacking and "own" in stored["goal"]:
+        raise InputError(
+            f"{file} has a goal of your own, {stored['goal']['own']}; give it as goal=."
+        )
     if "goal" in lacking:
         output = stored["goal"]["output"] or "objective"
         arguments["goal"] = settings.decode(stored["goal"] | {"objective": None, "output": output})

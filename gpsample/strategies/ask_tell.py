@@ -11,7 +11,8 @@ from torch import Tensor
 from gpsample.core import options
 from gpsample.core.arrays import CPU, require_finite
 from gpsample.core.errors import InputError, unknown
-from gpsample.question.goals import OptimumGoal, Pareto
+from gpsample.question.goals import OptimumGoal
+from gpsample.question.pareto import Pareto
 from gpsample.question.rules import Rules
 from gpsample.question.space import Space
 from gpsample.search.scene import Scene
@@ -102,7 +103,7 @@ class AskTell(Strategy):
             "space": space,
             "bounds": [(entry.low, entry.high) for entry in space.inputs.values()],
             "seed": int(scene.seeds),
-            "objectives": max(len(scene.goal.outputs), 1),
+            "objectives": len(scene.goal.senses),
         }
         taken = options.parameters_of(self.make)
         return self.make(**{name: value for name, value in supplies.items() if name in taken})
@@ -111,8 +112,8 @@ class AskTell(Strategy):
 def _tell(optimiser: Any, scene: Scene, first: int) -> None:
     """Hand over the samples from the `first` on."""
     rules, goal, outputs = scene.rules, scene.goal, scene.observed.outputs[:, 0, first:]
-    y = goal.losses(rules.of_goal(outputs)).T if isinstance(goal, Pareto) else goal.loss(outputs[0])
-    more = {"constraints": rules.modelled.excess(outputs[1:]).to(CPU).numpy()}
+    y = goal.losses(rules.of_goal(outputs)).T.squeeze(-1)
+    more = {"constraints": rules.modelled.excess(outputs).to(CPU).numpy()}
     x = rules.space.from_unit(scene.observed.x[0, first:])
     with torch.enable_grad():
         arrays = (field.to(CPU, copy=True).numpy() for field in (x, y))

@@ -1,4 +1,4 @@
-"""The strategies by name, and the default for each goal."""
+"""The strategies by name, and recognising whatever else serves as one."""
 
 import inspect
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from gpsample import criteria
 from gpsample.core import options
 from gpsample.core.errors import InputError
-from gpsample.question.goals import Goal, OptimumGoal, Pareto, RegionGoal
+from gpsample.question.goal import Goal
 from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
 from gpsample.strategies.approximation.dual import Dual
@@ -109,17 +109,11 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "sobol": SobolSequence,
 }
 OPTIMISERS: dict[str, Callable[..., Strategy]] = {"optuna": optuna}  # of other libraries
-_DEFAULTS = {RegionGoal: "cover", OptimumGoal: "basins", Pareto: "ehvi", Goal: "local-variance"}
-_MOST_FOR_EHVI = 4  # objectives; its boxes grow as the size of the front to half that power
 
 
 def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
     """The strategy for a short form, a criterion or an acquisition; by default the goal's."""
-    chosen: Any = strategy
-    if chosen is None and isinstance(goal, Pareto) and len(goal.outputs) > _MOST_FOR_EHVI:
-        chosen = "parego"
-    elif chosen is None:
-        chosen = next(name for kind, name in _DEFAULTS.items() if isinstance(goal, kind))
+    chosen: Any = goal.default_strategy if strategy is None else strategy
     if isinstance(chosen, str):
         chosen = options.build(chosen, STRATEGIES | OPTIMISERS, "strategy")
     elif isinstance(chosen, type) and issubclass(chosen, Strategy):

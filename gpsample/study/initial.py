@@ -11,7 +11,7 @@ from gpsample.core import options
 from gpsample.core.arrays import CPU, Values, require_finite
 from gpsample.core.errors import InputError, warn
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
-from gpsample.question.goals import Goal, OptimumGoal, Pareto
+from gpsample.question.goal import Goal
 from gpsample.question.inputs import Choice
 from gpsample.question.space import Space
 from gpsample.search.discrete import without_repeats
@@ -32,15 +32,10 @@ def default_size(
 ) -> int:
     """The number of points, which cost at most a third of `budget`.
 
-    It is 10d + 1 up to 51. For an optimum it is 4d + 2 up to 30, and for a trade-off 2d + 2. With
-    gradients it is half that. With a fidelity it counts the points of the first level.
+    It is the goal's own, or with gradients half that. With a fidelity it is the first level's.
     """
     dim = len(space.free)
-    size = min(10 * dim + 1, 51)
-    if isinstance(goal, OptimumGoal):
-        size = min(4 * dim + 2, 30)
-    elif isinstance(goal, Pareto):
-        size = min(2 * dim + 2, 30)
+    size = goal.design_size(dim)
     size = (size + 1) // 2 if gradients else size
     size = size if budget is None else min(size, budget, max(budget // 3, 2))
     if space.fidelity is None:

@@ -42,10 +42,10 @@ def settable(
     luck[0] = 0.5
 
     def excess(x: Tensor) -> Tensor:
-        names = [name for name in rules.modelled.intervals if name in models]
-        if not names:
+        if not (models and rules.modelled):
             return x[:, :0]
-        return rules.modelled.excess(torch.stack([models[n].predict_mean(x).to(x) for n in names]))
+        means = [models[name].predict_mean(x).to(x) for name in rules.outputs.names]
+        return rules.modelled.excess(torch.stack(means))
 
     def rounded(point: Tensor) -> Tensor:
         places = wanted - (point.where(logs, 1).log10().floor() + 1) * logs

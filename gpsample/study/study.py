@@ -1,9 +1,7 @@
 """One study: ask for points, run them anywhere, and tell the results."""
 
 import math
-import time
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,33 +10,29 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis import summaries
-from gpsample.analysis.findings import Findings
-from gpsample.core import limits, options
-from gpsample.core.arrays import CPU, Values, computing
+from gpsample.analysis.answers import answer_for
+from gpsample.analysis.assessment import Assessment
+from gpsample.analysis.findings import Answer, Findings
+from gpsample.core import options
+from gpsample.core.arrays import Values
 from gpsample.core.devices import resolve_device
-from gpsample.core.errors import ExhaustedError, InputError, warn
-from gpsample.models.kriging.settings import Kriging
+from gpsample.core.errors import InputError, warn
+from gpsample.core.fronts import Delegate
 from gpsample.question import sentinels
 from gpsample.question.constraints import ConstraintsLike, as_constraints
-from gpsample.question.derivatives import read_gradients
 from gpsample.question.designs import Design
-from gpsample.question.goals import GoalLike, OptimumGoal, as_goal
-from gpsample.question.outputs import CODE_FAULT, OutputNames
+from gpsample.question.goals import GoalLike, as_goal
+from gpsample.question.results import ResultReader
 from gpsample.question.space import Space, SpaceLike
-from gpsample.search.domain import MOST_LISTED, Domain
-from gpsample.search.levels import ROUNDING
-from gpsample.search.pool import Pool
-from gpsample.search.scene import Scene
-from gpsample.storage.previous import Previous
-from gpsample.storage.records import Record, Records
+from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.study.asking import read_candidates, read_fixed
-from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
-from gpsample.study.rounding import settable
+from gpsample.study.asking import read_candidates
+from gpsample.study.initial import Initial
+from gpsample.study.ledger import Ledger
+from gpsample.study.planner import Planner
 from gpsample.study.sampler import Sampler
 from gpsample.study.suspicions import Suspicions
-from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.threads import threads_for
 
 if TYPE_CHECKING:
@@ -95,38 +89,48 @@ class Study(Findings):
     ) -> None:
         self.goal, self.device = as_goal(goal), resolve_device(device)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
-        self._store = store = Store(path, given := Space(space))
+        store = Store(path, given := Space(space))
         new = not store.stored or (previous is not None and not store.records)
         if previous is not None:
-            store.inherit(previous._as_previous() if isinstance(previous, Study) else previous)
+            live = (
+                previous._ledger.as_previous(previous.units)
+                if isinstance(previous, Study)
+                else previous
+            )
+            store.inherit(live)
             if store.records and isinstance(initial, int | str | Design):
                 initial = None
-        self.space = store.space if store.stored else given
+        self.space, stored = store.space if store.stored else given, store.stored
         self.constraints = as_constraints(constraints, self.space)
         self.candidates = None if candidates is None else read_candidates(candidates, self.space)
-        self._records = Records(self.space, store.records, store.stored.get("last_id", 0))
+        self.units = dict(stored.get("units", {}) if units is None else units)
+        codes = sentinels.read_codes(stored.get("failed", ()) if failed is None else failed)
+
+        records = Records(self.space, store.records, stored.get("last_id", 0))
         seeds = torch.tensor([self.seed], device=self.device)
         settings = strategy, self.constraints, seeds, surrogate, refit, self.candidates
-        self._new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
-        self._use(self._new_sampler(self._records.as_meant(self._records.all)))
-        self._design = None if initial is None else self._draw(initial)
-        self._fill_until, self._lacking, self._suspicions = 0, list[str](), Suspicions()
+        new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
+        sampler = new_sampler(records.as_meant(records.all))
+        reader, cube = (
+            ResultReader(sampler.rules, self.goal.learns_outputs, codes),
+            sampler.rules.space,
+        )
+        self._ledger: Ledger = Ledger(store, records, new_sampler, sampler, reader)
+        self._planner: Planner = Planner(self._ledger)
+        self._suspicions, self._lacking = Suspicions(), list[str]()
+        self._ledger.design = None if initial is None else self._planner.draw(initial)
+        self.strategy, self.stop_reason = sampler.strategy, stored.get("stop_reason", "")
+
         store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
-        self.stop_reason = store.stored.get("stop_reason", "")
-        self.units = dict(store.stored.get("units", {}) if units is None else units)
-        codes = sentinels.read_codes(store.stored.get("failed", ()) if failed is None else failed)
-        self._naming = OutputNames.of(self.goal, self._rules, codes)
         store.note_state(units=self.units, failed=codes)
         same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
         same &= store.note_candidates(self.candidates)
-        same &= store.note(cube=self._rules.space) or (
-            "cube" not in store.stored and self._rules.space is self.space
-        )
-        if store.stored:
-            self._resume(store.stored, same)
+        same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
+        if stored:
+            self._ledger.resume(same)
         if new:
-            self._commit(asked=True)
+            self._ledger.commit(asked=True)
 
     @classmethod
     def load(cls, path: str | Path, **changes: Any) -> "Study":
@@ -138,7 +142,7 @@ class Study(Findings):
         study = cls(**arguments, path=path)
         study._lacking = lacking
         if lacking:  # the stand-ins must not replace what the file says
-            study._store.note_nothing()
+            study._ledger.store.note_nothing()
         return study
 
     @threads_for()
@@ -161,41 +165,11 @@ class Study(Findings):
             budget: The `cost` that the study must not pass with these and the other pending points.
                 There are then fewer than `count`, or none, once the next would cost too much.
         """
-        count, started = options.whole(count, "count"), time.perf_counter()
+        count = options.whole(count, "count")
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
-        self._store.lock()
-        (allowed, level), design = self._holding(fixed), self.remaining_design()
         left = math.inf if budget is None else options.real(budget, "budget") - self.committed
-        limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
-        room = self._room(allowed, count)
-        designed, proposed = design[:room], design[:0]
-        if allowed is not self._sampler.allowed and len(designed):
-            moved = fitted_into(allowed, self._unit(designed), self._taken, self._sampler.stream)
-            levels = self.space.level_of(designed)[: moved.shape[1]]
-            designed = self.space.at_level(allowed.from_unit(moved[0]).to(CPU), levels)
-        designed = designed if level is None else self.space.at_level(designed, level)
-        if room > len(designed):
-            spare = left - self.space.cost_of(designed).sum().item()
-            pending = torch.cat([self.pending, designed])
-            proposed = self._propose(room - len(designed), pending, allowed, level, spare)
-        if len(points := torch.cat([designed, proposed])) == 0:
-            raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
-        if len(points) < count:
-            warn(f"The space is exhausted after these {len(points)} points, of {count} asked for.")
-        kept = int((self.space.cost_of(points).cumsum(0) <= left + ROUNDING).sum())
-        if len(points := points[:kept]) == 0:
-            return points
-        if digits and self.candidates is None:
-            fitted = len(proposed) and self._sampler.has_model(self._observed)
-            models, taken = self.models if fitted else {}, self._records.points(self._records.all)
-            points = settable(points, digits, allowed.rules, taken, models, self._sampler.stream[0])
-        seconds = (time.perf_counter() - started) / len(points)
-        self._design, self.stop_reason = design[room if kept >= len(designed) else kept :], ""
-        added = self._records.add(points[: len(designed)], 0, seconds)
-        added += self._records.add(points[len(designed) :], self.steps, seconds)
-        self._commit(added, asked=True)
-        return points
+        return self._planner.ask(count, fixed, digits or {}, left)
 
     @threads_for()
     def tell(
@@ -222,33 +196,12 @@ class Study(Findings):
             gradients: [m, d] for the goal's output or a dict by input, or either of those for each
                 output by name. NaN is a derivative that is not known.
         """
-        points = self._read(x)
-        naming, results = self._naming.read(y, len(points))
-        if any(stds := naming.read_noise(noise, len(points))) and not self._takes_noise:
-            raise InputError("Known noise needs a surrogate that is Kriging by the likelihood.")
-        names = [*dict.fromkeys([*(naming.needed or ["y"]), *(k for r in results for k in r)])]
-        if any(slopes := read_gradients(gradients, len(points), self.space, names)):
-            self.check_gradients()
-        self._store.lock()
-        self._naming, self._snapshot, self._sampler.groups = naming, None, naming.groups
-        matches = self._records.match(points, self._records.pending)
-        unasked = iter(self._records.add(points[[m is None for m in matches]], self.steps))
-        records, cheap = [match or next(unasked) for match in matches], self._cheap_columns(points)
-        for row, (record, outputs) in enumerate(zip(records, results, strict=True)):
-            outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
-            if matches[row] and (self.candidates is None or not record.asked):
-                # A candidate keeps its own digits, and any other point gets those told.
-                record.x = points[row].tolist()
-            record.simulate_seconds = seconds
-            record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
-            record.noise, record.gradients = stds[row], slopes[row]
-            record.classify(naming, error)
-        self._cover()
-        self._commit(records)
-        self._suspicions.of_codes(self, naming.needed, self._records.values(naming.needed))
-        if any(slopes):
+        ledger, points = self._ledger, self._assessment.results.read(x)
+        told = ledger.tell(points, y, noise, gradients, seconds, error)
+        self._suspicions.of_codes(self, ledger.records.values(ledger.reader.needed))
+        if any(record.gradients for record in told):
             self._suspicions.of_gradients(self)
-        if outside := int((~self.space.contains(self._records.as_meant(records))).sum()):
+        if outside := int((~self.space.contains(ledger.records.as_meant(told))).sum()):
             warn(
                 f"{outside} of the points told lie outside the bounds; the model uses them, but "
                 "none can be the answer."
@@ -256,31 +209,20 @@ class Study(Findings):
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
-        added = self._records.add(self._read(x), self.steps)
-        self._cover()
-        self._commit(added)
+        self._ledger.add_pending(self._assessment.results.read(x))
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""
-        matches = self._records.match(self._read(x), self._records.pending)
-        if None in matches:
-            raise InputError(f"Row {matches.index(None)} of x is not pending; see study.pending.")
-        cancelled = {record.id: record for record in matches if record}
-        self._records.all = [r for r in self._records.all if r.id not in cancelled]
-        self._cover()
-        self._store.commit(dropped=cancelled.values())
+        self._ledger.cancel(self._assessment.results.read(x))
 
-    def reopen_failures(self) -> None:
-        """Make the failed points pending again, so that the next run tries them once more."""
-        failed = [record for record in self._records.all if record.status == "failed"]
-        for record in failed:
-            record.reopen()
-        self._snapshot = None
-        self._commit(failed)
+    reopen_failures = Delegate("_ledger").method(Ledger.reopen_failures)
+    room = threads_for()(Delegate("_planner").method(Planner.room))
+    remaining_design = threads_for()(Delegate("_planner").method(Planner.remaining_design))
+    check_gradients = Delegate("_ledger.sampler").method(Sampler.check_gradients)
 
     def close(self) -> None:
         """Let another process write the study's file. The study stays usable."""
-        self._store.release()
+        self._ledger.store.release()
 
     def __enter__(self) -> "Study":
         return self
@@ -288,76 +230,54 @@ class Study(Findings):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @threads_for()
-    def room(self, count: int, fixed: Mapping[str, Any] | None = None) -> int:
-        """How many of `count` more points there are. Only a finite space runs out."""
-        return self._room(self._holding(fixed)[0], count)
-
     def check_size(self, samples: int, gradients: bool = False) -> None:
         """Refuse now if the model could not be fitted to so many `samples`."""
-        self._sampler.check_size(1, samples, gradients)
-
-    def check_gradients(self) -> None:
-        """Raise an `InputError` if the study's settings cannot use gradients."""
-        self._sampler.check_gradients()
+        self._ledger.sampler.check_size(1, samples, gradients)
 
     def bind(self, identity: dict[str, str]) -> None:
         """Store what identifies the simulator, and refuse one that differs from the results'."""
-        self._store.lock()
-        self._store.bind(identity, strict=bool(self.y.isfinite().any()))
-        self._commit()
+        self._ledger.store.lock()
+        self._ledger.store.bind(identity, strict=bool(self.y.isfinite().any()))
+        self._ledger.commit()
 
     def conclude(self, reason: str) -> None:
         """Store why a run has ended."""
         self.stop_reason = reason
-        self._commit()
+        self._ledger.commit()
 
     def has_failure(self, y: Values, count: int) -> bool:
         """Whether any of the `count` results `y` would be recorded as a failed run."""
-        naming, results = self._naming.read(y, count)
-        return any(naming.fault(result, asked=True) for result in results)
+        reader, results = self._ledger.reader.read(y, count)
+        return any(reader.fault(result, asked=True) for result in results)
 
     def number_of(self, x: Tensor) -> int:
         """The place, from 1, at which the pending point `x` [d] was asked for."""
         point = x.tolist()
-        return next(record.id for record in self._records.pending if record.x == point)
+        return next(record.id for record in self._ledger.records.pending if record.x == point)
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the last `run` or `advance` ended."""
+        return self._ledger.stop_reason
+
+    @stop_reason.setter
+    def stop_reason(self, reason: str) -> None:
+        self._ledger.stop_reason = reason
+
+    @property
+    def answer(self) -> Answer:
+        """What the study says to its goal, in words, tables and pictures."""
+        return answer_for(self.goal)(self, self._assessment)
 
     @property
     def path(self) -> Path | None:
         """The study's file, if it has one."""
-        return self._store.path
+        return self._ledger.store.path
 
     @property
     def steps(self) -> int:
         """How many times the strategy has proposed points."""
-        return self._sampler.steps
-
-    @property
-    def proposed(self) -> int:
-        """How many of the finished samples the strategy chose."""
-        return sum(record.batch > 0 for record in self._records.finished)
-
-    @property
-    def design_pending(self) -> bool:
-        """Whether a point of the initial design is still being run."""
-        return any(record.batch == 0 for record in self._records.pending)
-
-    @threads_for()
-    def remaining_design(self, budget: int | None = None, gradients: bool = False) -> Tensor:
-        """The initial points [m, d] still to be asked for.
-
-        A default design shrinks to `budget`, and if the simulator will give `gradients`.
-        """
-        if self._design is None:
-            needless = self._records.finished or self.all_cheap
-            size = 0 if needless else default_size(self.goal, self.space, budget, gradients)
-            self._design = self._draw(size)
-            self._fill_until = 0 if size else least_size(self.goal, self.space)
-        if len(self._design):  # leave out those that the user ran without asking
-            told = [record for record in self._records.all if not record.asked]
-            matches = self._records.match(self._design, told)
-            self._design = self._design[[i for i, match in enumerate(matches) if match is None]]
-        return self._design
+        return self._ledger.sampler.progress.steps
 
     @threads_for()
     def summary(self) -> str:
@@ -372,119 +292,14 @@ class Study(Findings):
         return pictures.overview(self)
 
     def __repr__(self) -> str:
-        counts = f"{len(self._records.finished)} samples, {len(self._records.pending)} pending"
-        best = self.best if isinstance(self.goal, OptimumGoal) else None
+        counts = f"{len(self)} samples, {len(self.pending)} pending"
+        best = self.best if len(self.goal.senses) == 1 else None
         counts += f", best {self.output} = {best.y:.6g}" if best else ""
-        return f"Study({summaries.question(self)}; {self.space.dim} inputs, {counts})"
+        return f"Study({self.answer.question()}; {self.space.dim} inputs, {counts})"
 
     def _repr_html_(self) -> str:
         return summaries.card(self)
 
     @property
-    def _scene(self) -> Scene:
-        return self._sampler.scene(self._observed, self._observed.x[:, :0])
-
-    @property
-    def _takes_noise(self) -> bool:
-        return isinstance(self._surrogate, Kriging) and self._surrogate.objective == "likelihood"
-
-    def _propose(
-        self, count: int, pending: Tensor, allowed: Domain, level: int | None, left: float
-    ) -> Tensor:
-        """The strategy's points, at the given `level` of fidelity or else at those that pay."""
-        sampler, observed, fill = self._sampler, self._observed, len(self) < self._fill_until
-        queue, levels = self._unit(pending), self.space.level_of(pending).to(self.device)[None]
-        unit = sampler.propose(observed, queue, count, fill, allowed, levels)
-        chosen: Tensor | int | None = level
-        if level is None:
-            chosen = sampler.levels_for(unit, observed, queue, levels, unit.new_tensor([left]))[0]
-        return self.space.at_level(allowed.from_unit(unit[0]), chosen).to(CPU)
-
-    @property
-    def _taken(self) -> Tensor:
-        """The points that must not be proposed again: those of the last level."""
-        x = self._records.points(self._records.all)
-        return self._unit(x[self.space.cost_of(x) == 1])
-
-    def _unit(self, x: Tensor) -> Tensor:
-        return self._rules.space.to_unit(x.to(self.device))[None]
-
-    def _use(self, sampler: Sampler) -> None:
-        self._sampler, self._rules, self._snapshot = sampler, sampler.allowed.rules, None
-        self.strategy, self._surrogate = sampler.strategy, sampler.surrogate
-
-    def _cover(self) -> None:
-        """Give the model an axis for each fixed input that the records have come to vary."""
-        if self.space.can_widen:
-            x = self._records.as_meant(self._records.all)
-            if self.space.covering(x) != self._rules.space:
-                (sampler := self._new_sampler(x)).restore(self._sampler.state(), whole=False)
-                sampler.groups = self._sampler.groups
-                self._use(sampler)
-                self._store.note(cube=self._rules.space)
-                self._store.note_state(sampler=sampler.state())
-
-    def _holding(self, fixed: Mapping[str, Any] | None) -> tuple[Domain, int | None]:
-        """The points that have the `fixed` values, and the fidelity if that is among them."""
-        allowed, values = self._sampler.allowed, read_fixed(fixed, self.space)
-        level = int(values.pop(self.space.fidelity)) if self.space.fidelity in values else None
-        with computing():
-            return allowed.holding(values, self._sampler.stream) if values else allowed, level
-
-    def _room(self, allowed: Domain, count: int) -> int:
-        rules, wanted = allowed.rules, len(self._records.all) + count
-        thinned = (rules.cheap or rules.exact) and not isinstance(allowed, Pool)
-        if allowed.size > (MOST_LISTED if thinned else wanted):
-            return count
-        return min(count, int(allowed.untried(self._taken, count, self._sampler.stream)[1].sum()))
-
-    def _as_previous(self) -> Previous:
-        stored = {
-            "units": self.units,
-            "failed": [*self._naming.codes],
-            "last_id": self._records.last_id,
-        }
-        named = {"named": self._naming.named} if self._naming.settled else {}
-        return Previous(self.space, self._records.all, stored | named)
-
-    def _draw(self, initial: Initial) -> Tensor:
-        design = initial_points(initial, self._sampler.allowed, self._sampler.stream)[0].to(CPU)
-        return design[~is_repeat(design)] if self.space.discrete else design
-
-    def _commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
-        state: dict[str, Any] = {"last_id": self._records.last_id, "stop_reason": self.stop_reason}
-        if self._naming.settled:
-            state["named"] = self._naming.named
-        if self.path and (asked or not self._records.all):
-            state["design"] = None if self._design is None else self._design.tolist()
-            state |= {"fill_until": self._fill_until, "sampler": self._sampler.state()}
-        self._store.commit(records, **state)
-
-    def _resume(self, stored: dict[str, Any], same: bool) -> None:
-        """Take up the stored state. Under other settings, only the samples carry over."""
-        self._sampler.restore(stored["sampler"], same)
-        if stored["design"] is not None and (self._records.all or self._design is None):
-            self._design = self.space.read(stored["design"], device=CPU)
-            self._fill_until = stored["fill_until"]
-        named = (*stored.get("named", ()),)
-        if named and (same or (not self.goal.outputs and len(named) == 1)):
-            self._naming = replace(self._naming, named=named, settled=True)
-        results = [record.outputs for record in self._records.all if record.status == "ok"]
-        if results and self._naming.needed:
-            self._naming = self._naming.read(results[:1], 1)[0]
-        self._sampler.groups = self._naming.groups
-        if self._records.noise([]) is not None and not self._takes_noise:
-            raise InputError(
-                f"{self.path} holds known noise, which needs Kriging by the likelihood."
-            )
-        if [*self._naming.codes] != stored.get("failed", []):  # they hold for earlier results too
-            judged = [
-                r for r in self._records.finished if r.status != "failed" or CODE_FAULT in r.error
-            ]
-            for record in judged:
-                record.classify(self._naming)
-            self._store.note_records(judged)
-        if any(record.gradients for record in self._records.all):
-            self.check_gradients()
-        if not same:  # the strategy's memory must not come back under the new settings
-            self._store.note_state(sampler=self._sampler.state())
+    def _assessment(self) -> Assessment:
+        return self._ledger.assessment

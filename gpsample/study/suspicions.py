@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass, field
 
-from torch import Tensor
-
 from gpsample.analysis.findings import Findings
 from gpsample.core.errors import warn
 from gpsample.question import sentinels
+from gpsample.question.dataset import Columns
 
 
 @dataclass(eq=False)
@@ -17,16 +16,16 @@ class Suspicions:
     _coded: set[str] = field(default_factory=set)
     _check_at: float = 0
 
-    def of_codes(self, study: Findings, names: list[str], outputs: Tensor) -> None:
-        """Among the `outputs` [k, n]. A penalty needs no warning, as the model leaves it out."""
-        for name, y in zip(names, outputs, strict=True):
+    def of_codes(self, study: Findings, outputs: Columns) -> None:
+        """Warn of a failure code among the `outputs` [n], unless the model leaves it out."""
+        for name, y in outputs.items():
             code = None if name in self._coded else sentinels.suspected_code(y)
             if code is not None and name not in study.penalties:
                 self._coded.add(name)
                 warn(sentinels.code_warning(name, code, int((y == code).sum())))
 
     def of_gradients(self, study: Findings) -> None:
-        """The check takes a fit, so it waits each time for the samples to grow by a third."""
+        """Warn of wrong gradients. That takes a fit, so only as the samples grow by a third."""
         if len(study) < self._check_at:
             return
         self._check_at = 4 / 3 * len(study)

@@ -19,7 +19,7 @@ from gpsample.tables.simulators import gradient_columns, read_fidelity
 
 
 @dataclass(frozen=True, eq=False)
-class Results:
+class Runs:
     """Past runs, a row each.
 
     Attributes:
@@ -38,7 +38,7 @@ class Results:
     gradients: dict[str, pd.DataFrame]
 
     @classmethod
-    def of(cls, table: Table, roles: Roles, library: Table | None = None) -> "Results":
+    def of(cls, table: Table, roles: Roles, library: Table | None = None) -> "Runs":
         """A row with no outputs is pending if they are empty, and failed if NaN or an error.
 
         The space also spans the `library` of candidates.

@@ -90,7 +90,7 @@ def mean(solution: Solution, cross: Tensor, terms: Tensor) -> Tensor:
     return (terms @ solution.coefficients + cross @ solution.weights)[..., 0]
 
 
-def spread(solution: Solution, cross: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+def covariance_factors(solution: Solution, cross: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
     """The factors v [..., n, m] and u [..., t, m] of the posterior covariance k − vᵀv + uᵀu.
 
     v is what the samples explain, and u what the estimated trend leaves uncertain.
@@ -102,7 +102,7 @@ def spread(solution: Solution, cross: Tensor, terms: Tensor) -> tuple[Tensor, Te
 
 def variance(solution: Solution, cross: Tensor, terms: Tensor, prior: Tensor | float) -> Tensor:
     """The Kriging variance [..., m], the trend's term included (Sasena 2002, eq. 3.13)."""
-    explained, uncertain = spread(solution, cross, terms)
+    explained, uncertain = covariance_factors(solution, cross, terms)
     return prior - explained.square().sum(-2) + uncertain.square().sum(-2)
 
 

@@ -16,7 +16,7 @@ from gpsample_kernels.profiles import Profile, kinds_of
 _FAR = 1e40  # a squared distance at which every profile has died out
 
 
-class Predictor(NamedTuple):
+class RadialPredictor(NamedTuple):
     """All of a prediction that does not depend on the query point."""
 
     profile: Profile
@@ -39,7 +39,7 @@ class Predictor(NamedTuple):
         lengthscale: Tensor,
         solution: gls.Solution,
         units: tuple[Tensor, Tensor, Tensor],
-    ) -> "Predictor":
+    ) -> "RadialPredictor":
         """For the samples `x` [..., n, d]. `units` are the outputs' shift, scale and σ [..., 1]."""
         (shift, scale, sigma), centre = units, x.mean(-2, keepdim=True)
         z = (x - centre) / lengthscale
@@ -56,7 +56,7 @@ class Predictor(NamedTuple):
         """The mean and std [..., m] at `x` [..., m, d], differentiable in `x`."""
         return _Moments.apply(x, self)
 
-    def for_many(self) -> "Predictor":
+    def for_many(self) -> "RadialPredictor":
         """The same predictor, prepared for the variance at many more points than it has samples."""
         return self._replace(strips=cholesky.strips(self.factor))
 
@@ -78,7 +78,7 @@ class Predictor(NamedTuple):
 
 class _Moments(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, model: Predictor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, x: Tensor, model: RadialPredictor) -> tuple[Tensor, Tensor]:
         a, cross, decay = model.correlate(x, ctx.needs_input_grad[0])
         mean, u = (cross @ model.readout).add_(model.offset).unbind(-1)
         if decay is not None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpsample_kernels import fused, trees
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 from gpsample_kernels.distances import nearest_distance, nearest_index, take_rows
-from gpsample_kernels.prediction import Predictor
+from gpsample_kernels.prediction import RadialPredictor
 from gpsample_kernels.profiles import exponential, kinds_of
 
 _UNIT = 2.0**-24  # float32's relative rounding error
@@ -21,7 +21,7 @@ _STEEPEST = 1.5  # no smooth profile's logarithm changes faster with the squared
 _FLOOR = 1e-18  # above the correlation at which the profiles stop in float32
 
 
-def rough_mean(model: Predictor, x: Tensor) -> tuple[Tensor, Tensor]:
+def rough_mean(model: RadialPredictor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean [..., m] at `x` [..., m, d], and how far it may be from the one in float64."""
     a, n = (x - model.centre) / model.lengthscale, model.z.shape[-2]
     weights = model.readout[..., 0]

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpsample as gs
 from gpsample.cli import main
-from gpsample.models.kriging import loss
+from gpsample.models.kriging.fitting import loss
 from gpsample.question.goals import as_goal
 from gpsample.strategies import Observed
 from gpsample.study.sampler import Sampler

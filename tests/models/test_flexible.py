@@ -13,10 +13,11 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.models.kriging import loss, warps
-from gpsample.models.kriging.data import Data
-from gpsample.models.kriging.flexible import Anova
-from gpsample.models.kriging.outputs import Outputs
+from gpsample.models import warps
+from gpsample.models.kriging.data.rows import Data
+from gpsample.models.kriging.fitting import loss
+from gpsample.models.kriging.fitting.targets import Targets
+from gpsample.models.kriging.kernels.flexible import Anova
 from gpsample_kernels import anova
 from reference import krige
 
@@ -48,7 +49,7 @@ def test_the_likelihoods_gradient_with_warps_repeats_and_noise(known, rand):
         additive(x).exp() + 0.3 * rand(1, 20),
         (0.2 * rand(1, 20)).where(x[..., 0] > 0.5, math.nan),
     )
-    outputs = Outputs.of(Data.read(x, y, None, std if known else None), 0, False, True, None)
+    outputs = Targets.of(Data.read(x, y, None, std if known else None), 0, False, True, None)
     system = outputs.samples.system()._replace(warps=None if known else outputs.warped)
     theta = [-1, -0.5, 0.7, -0.4, 0.3, -1, 0.5, 0.5, 1, 1, 3]
     vector = x.new_tensor([[*theta, *[0.4] * known, -3]])

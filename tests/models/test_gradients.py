@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.models.kriging import gradients as enhanced
-from gpsample.models.kriging import loss
+from gpsample.models.kriging.data import derivatives as enhanced
+from gpsample.models.kriging.fitting import loss
 
 KERNELS = {
     "gaussian": gpytorch.kernels.RBFKernelGrad,

@@ -28,7 +28,7 @@ def test_a_fixed_input_that_varied_in_the_data_is_modelled(tmp_path, device):
     assert u == pytest.approx(0.9, abs=0.02) and t == 0.9
     study.tell(x, oven(u, t)[None])
     loaded = gs.Study.load(tmp_path, device=device)
-    loaded._store.path = None  # both go on, and only one may write
+    loaded._ledger.store.path = None  # both go on, and only one may write
     assert torch.equal(loaded.ask(2), study.ask(2)) and study.best.x[1] == 0.9
     emulator = gs.Emulator.fit(study.space, OLD, oven(*OLD.T))
     assert emulator.predict([[0.1, 0.9]]).predicted_mean[0] == pytest.approx(1.54, abs=0.01)

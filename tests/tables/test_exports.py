@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 
 import gpsample as gs
-from gpsample.tables import Results, Roles, Table, sources
+from gpsample.tables import Roles, Runs, Table, sources
 
 FORCES = ["gap (m)", "Force (N), left", "Force (N), right"]
 COMSOL = '% Model,pole.mph\n% Date,"Jan 5 2026, 10:00"\n% Table,"Table 1 - 5\'\' pole\n'
@@ -93,16 +93,16 @@ def test_comsol_fluent_and_ltspice_keep_their_names(text, names, last, encoding)
 def test_dakotas_own_columns_are_no_inputs():
     rows = "".join(f"{i}        NO_ID     0.{i}    -1.{i * 7}     {i * i} \n" for i in range(1, 5))
     table = read(f"%eval_id interface      x1      x2 response_fn_1 \n{rows}")
-    assert Results.of(table, Roles(["response_fn_1"])).space.names == ["x1", "x2"]
+    assert Runs.of(table, Roles(["response_fn_1"])).space.names == ["x1", "x2"]
 
 
 def test_ansys_parameters_go_by_number_or_by_name():
     table = read(ANSYS)
-    results = Results.of(table, Roles(["Equivalent Stress Maximum"], bounds=["width=5:20"]))
+    results = Runs.of(table, Roles(["Equivalent Stress Maximum"], bounds=["width=5:20"]))
     assert results.space == gs.Space({"P1": (5, 20), "P2": (2, 3)}) and [*results.y] == ["P3"]
     assert table.units == {"P1": "mm", "P2": "mm", "P3": "MPa"}
     design = read("Name,P1 - width [mm],P3 - Mass [kg]\n1,10,2.5\n2,12,3.5\n")
-    assert Results.of(design, Roles(["P3"])).space.names == [design.find("width")]
+    assert Runs.of(design, Roles(["P3"])).space.names == [design.find("width")]
 
 
 def test_names_that_do_not_fit_are_not_lost_in_silence():
@@ -123,19 +123,19 @@ def test_spellings_of_one_label_are_one_option():
         "Al",
     ]
     table = read("m,y\n" + "".join(f"{label},{y}\n" for y, label in enumerate(labels)))
-    results = Results.of(table, Roles(["y"]))
+    results = Runs.of(table, Roles(["y"]))
     assert results.space.inputs["m"].options == ("Al", "Al.", "caf\u00e9", "steel")
     assert len(table.remarks) == 2 and "'steel' and 'STEEL'" in table.remarks[0]
     assert ["'Al.' and 'Al'" in flag for flag in results.flags] == [True]
-    assert len(Results.of(table, Roles(["y"], keep_case=True)).space.inputs["m"].options) == 5
-    grades = Results.of(read("m,y\n1.5,1\n15,2\n15.0,3\n"), Roles(["y"], choice=["m"]))
+    assert len(Runs.of(table, Roles(["y"], keep_case=True)).space.inputs["m"].options) == 5
+    grades = Runs.of(read("m,y\n1.5,1\n15,2\n15.0,3\n"), Roles(["y"], choice=["m"]))
     assert grades.space.inputs["m"].options == ("1.5", "15") and not grades.flags
 
 
 @pytest.mark.parametrize("form", ["{}", "{}.0", "{}.00000E+00", "{},0"])
 def test_a_run_number_is_left_out_however_it_is_written(form):
     table = read("Run;x;y\n" + "".join(f"{form.format(i)};{i * i % 7};{i}\n" for i in range(1, 5)))
-    assert Results.of(table, Roles(["y"])).space.names == ["x"]
+    assert Runs.of(table, Roles(["y"])).space.names == ["x"]
 
 
 @pytest.mark.parametrize("column", "BC")
@@ -145,12 +145,12 @@ def test_a_formula_with_no_stored_value_is_named(column, tmp_path):
         book.active.append(row)
     book.active["D2"] = "=A2"
     book.save(file := tmp_path / "runs.xlsx")
-    assert Results.of(Table.read(file), Roles(["y"], ignore=["note"])).space.names == ["a", "b"]
+    assert Runs.of(Table.read(file), Roles(["y"], ignore=["note"])).space.names == ["a", "b"]
     for row in range(2, 5) if column == "B" else [4]:
         book.active[f"{column}{row}"] = f"=2*A{row}"
     book.save(file)
     with pytest.raises(gs.InputError, match=f"Cell {column}[24] of .* recalculate"):
-        Results.of(Table.read(file), Roles(["y"], ignore=["note"]))
+        Runs.of(Table.read(file), Roles(["y"], ignore=["note"]))
 
 
 def zipped(data):

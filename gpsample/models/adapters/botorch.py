@@ -10,8 +10,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from gpsample.core.arrays import seeded_globally
+from gpsample.core.prediction import Prediction
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
-from gpsample.models.surrogate import Prediction
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Kriging: its settings, kernels and fitting, and the fitted model."""
+"""Kriging: its settings, the fitted model, and its file. The four folders hold the parts."""

@@ -20,14 +20,15 @@ from gpsample import __version__
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import InputError
 from gpsample.core.files import replacing
-from gpsample.models.kriging.autoregressive import Autoregressive
-from gpsample.models.kriging.flexible import FLEXIBLE, Anova
-from gpsample.models.kriging.gradients import Derivatives, Enhanced
-from gpsample.models.kriging.kernels import FAMILIES, Family
-from gpsample.models.kriging.repeats import Noise, Rows
-from gpsample.models.kriging.samples import Samples
-from gpsample.models.kriging.trends import Trend
-from gpsample.models.kriging.warps import Warp
+from gpsample.models.kriging.data.derivatives import Derivatives
+from gpsample.models.kriging.data.repeats import Noise, Replicates
+from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data.trends import Trend
+from gpsample.models.kriging.kernels.autoregressive import Autoregressive
+from gpsample.models.kriging.kernels.enhanced import Enhanced
+from gpsample.models.kriging.kernels.families import FAMILIES, Family
+from gpsample.models.kriging.kernels.flexible import FLEXIBLE, Anova
+from gpsample.models.warps import Warp
 from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.space import Space
 
@@ -162,7 +163,7 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     tensors = dict.fromkeys(["mask", "levels", "inherited", "level"]) | tensors | {"trend": trend}
     tensors["derivatives"] = group(Derivatives, "derivatives_")
     tensors["noise"] = group(Noise, "noise_")
-    tensors["rows"] = group(Rows, "rows_", noise=group(Noise, "rows_noise_"))
+    tensors["rows"] = group(Replicates, "rows_", noise=group(Noise, "rows_noise_"))
     tensors["rounded"] = entry.get("rounded", False)
     samples = Samples(*(tensors[field.name] for field in fields(Samples)))
     inputs = {k: _KINDS[v.pop("kind")](**v) for k, v in entry.get("inputs", {}).items()}

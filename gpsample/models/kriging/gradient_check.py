@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.system import spread_rows
+from gpsample.models.subsets import strided_rows
 
 _MOST_SAMPLES, _MOST_CHECKED, _MOST_ROWS, _MOST_INPUTS = 300, 40, 400, 50
 _STEP = 1e-3  # of the differences, as a share of an input's span
@@ -32,7 +32,7 @@ def disagreement(
     (count, dim), used = x.shape[-2:], y.isfinite()
     if used.sum(-1).min() < dim + 3 or dim > _MOST_INPUTS or not gradients.isfinite().any():
         return ""
-    rows = spread_rows(used, min(count, _MOST_SAMPLES))
+    rows = strided_rows(used, min(count, _MOST_SAMPLES))
     x, given = (field.take_along_dim(rows[..., None], -2) for field in (x, gradients))
     y, used = y.gather(-1, rows), used.gather(-1, rows)
     model, few = fit(x, y, mask=used, warn=False), min(_MOST_CHECKED, _MOST_ROWS // dim)

@@ -9,16 +9,19 @@ import torch
 from gpsample.core import errors, limits, options
 from gpsample.core.arrays import CPU, Values, as_tensor, computing
 from gpsample.core.errors import InputError, unknown
-from gpsample.models.kriging.data import Data
+from gpsample.models.kriging.data.derivatives import read_gradients
+from gpsample.models.kriging.data.rows import Data
+from gpsample.models.kriging.data.trends import DEGREES, term_count
+from gpsample.models.kriging.fitting.procedure import Procedure
 from gpsample.models.kriging.gradient_check import disagreement
-from gpsample.models.kriging.gradients import Enhanced, read_gradients
-from gpsample.models.kriging.kernels import FAMILIES
+from gpsample.models.kriging.kernels.enhanced import Enhanced
+from gpsample.models.kriging.kernels.families import FAMILIES
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.kriging.optimiser import WarmStart
-from gpsample.models.kriging.procedure import Procedure
-from gpsample.models.kriging.trends import DEGREES, term_count
-from gpsample.models.kriging.warps import Focus
-from gpsample.models.kriging.window import window_notice
+from gpsample.models.model import WarmStart
+from gpsample.models.subsets import window_notice
+from gpsample.models.surrogate import Hints, StartError, Surrogate
+from gpsample.models.warps import Focus
+from gpsample.question.dataset import Dataset
 from gpsample.question.space import Space
 from gpsample_kernels.threads import threads_for
 
@@ -29,7 +32,7 @@ _USUAL_WINDOW = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Kriging:
+class Kriging(Surrogate):
     """Universal Kriging: a polynomial trend plus a Gaussian process (Sasena 2002, ch. 3).
 
     Args:
@@ -134,9 +137,14 @@ class Kriging:
             levels: [..., n], each result's fidelity, from 0 for the coarsest. The model predicts
                 the last of `level_count`, unless a point has its level as one more column.
         """
+        if getattr(start, "space", None) is not None:
+            raise InputError("start must come from Kriging.fit; a study's model is in other units.")
+        warm = getattr(start, "warm_start", start)
+        if not isinstance(warm, WarmStart | None):
+            raise StartError("start must be a model fitted with the same kernel, inputs and batch.")
         if start is None and not optimize:
             raise InputError("optimize=False needs start=, the model to take hyperparameters from.")
-        if noise is not None and self.objective != "likelihood":
+        if noise is not None and not self.takes_noise:
             raise InputError("Known noise needs objective='likelihood'.")
         with computing():
             data = Data.read(x, y, mask, noise)
@@ -163,8 +171,8 @@ class Kriging:
         procedure = self._procedure(size, focus)
         with threads_for(data.y.numel() * data.y.shape[-1] + self.starts * data.x.numel()):
             if data.levels is not None and level_count is not None:
-                return procedure.run_levels(data, level_count, start, optimize, restart)
-            model = procedure.run(data, start, optimize, restart)
+                return procedure.run_levels(data, level_count, warm, optimize, restart)
+            model = procedure.run(data, warm, optimize, restart)
         if warn and self.lengthscale is None and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
@@ -173,6 +181,33 @@ class Kriging:
                 "but its trend; add samples, some of them close to existing ones."
             )
         return model
+
+    def learn(self, data: Dataset, hints: Hints) -> KrigingModel:
+        """`fit` to a dataset, whose tasks are levels of fidelity."""
+        return (replace(self, window=hints.window) if hints.window else self).fit(
+            data.x,
+            data.outputs,
+            mask=data.outputs.isfinite(),
+            start=hints.start,
+            optimize=hints.optimize,
+            restart=hints.restart,
+            warn=False,
+            noise=data.noise,
+            focus=hints.focus,
+            gradients=data.gradients,
+            levels=data.task,
+            level_count=data.tasks,
+        )
+
+    @property
+    def warps(self) -> bool:
+        """Whether it may warp an output."""
+        return self.warp is not None
+
+    @property
+    def takes_noise(self) -> bool:
+        """Whether it can use the known std of a result."""
+        return self.objective == "likelihood"
 
     def fewest_samples(self, dim: int) -> int:
         """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
@@ -212,7 +247,7 @@ class Kriging:
             )
 
     def for_unit_cube(self, space: Space) -> "Kriging":
-        """The same settings for inputs in the unit cube of `space`, instead of its own units."""
+        """These settings for inputs in the unit cube of `space`, instead of its own units."""
         if self.lengthscale is None:
             return self
         given = as_tensor(self.lengthscale, "lengthscale", CPU)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from gpsample.core import options
-from gpsample.question.goals import Goal
+from gpsample.question.goal import Goal
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy
 from gpsample.search.objective import Objective

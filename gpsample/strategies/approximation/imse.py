@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.question.goals import Goal
+from gpsample.question.goal import Goal
 from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy
@@ -35,7 +35,7 @@ class Imse(Greedy):
     def objective(self, believer: Believer) -> Objective:
         """What the next point should maximise."""
         # A share of the variance is the same under a warp, and is exact for the latent values.
-        scene, model = believer.scene, getattr(believer.model, "latent", believer.model)
+        scene, model = believer.scene, believer.model.latent
         drawn = scene.allowed.sample(_DRAWN, believer.stream.fork("reference"))
         doubt = self.doubt(believer, drawn)
         rows = _in_proportion(doubt.sum(0))
@@ -45,9 +45,11 @@ class Imse(Greedy):
         )
         weights = weights / scene.rules.of_goal(model.predict(reference).std).square()
 
+        covariance = model.covariance_with(reference, exact=True)
+
         def score(points: Candidates) -> Tensor:
             own = points.outputs if model is believer.model else model.moments(points.x)
-            shared = scene.rules.of_goal(model.covariance(points.x, reference)).square()
+            shared = scene.rules.of_goal(covariance(points.x)).square()
             total = scene.rules.of_goal(own.std.square() + noise)
             fall = (shared @ weights[..., None])[..., 0] / total
             return fall.sum(0).clamp_min(1e-300).log()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from gpsample.search.believer import Believer
+from gpsample.search.strategy import Ablatable
 from gpsample.strategies.approximation.imse import Imse
 from gpsample_kernels.distances import squared_distances, take_rows
 
@@ -16,17 +17,20 @@ _FLOOR = 0.15  # added to the surprise, which averages 1, to keep quiet places i
 
 
 @dataclass(frozen=True)
-class LocalVariance(Imse):
+class LocalVariance(Imse, Ablatable):
     """Reduce the integrated variance, scaled by how surprising the samples nearby were."""
 
+    optional = ("weights",)
     flexible = True
 
     def doubt(self, believer: Believer, x: Tensor) -> Tensor:
         """The variance, times the square of the nearby errors over their predicted size."""
+        if self.without == "weights":
+            return super().doubt(believer, x)
         scene, (rows, (error, std)) = believer.scene, believer.scene.checked
         expected = std.hypot(scene.model.noise_std[..., None])
         surprise = scene.squares(error * (scene.ranges / expected).where(std > 0, 1)).sqrt()
-        usable = scene.observed.outputs[0].isfinite().gather(-1, rows)
+        usable = scene.y.isfinite().gather(-1, rows)
         surprise = (surprise * usable.sum(-1, True) / surprise.sum(-1, True)).nan_to_num(1)
 
         samples = take_rows(scene.observed.x, rows)

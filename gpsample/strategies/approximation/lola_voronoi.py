@@ -21,7 +21,7 @@ class LolaVoronoi(Voronoi):
     def merit(self, scene: Scene) -> Tensor:
         """Each sample's share [b, n] of the misfit of local planes."""
         x, outputs, _ = scene.observed
-        succeeded = outputs[0].isfinite()
+        succeeded = scene.y.isfinite()
         found = lola.neighbourhoods(x, succeeded, cached(scene, "neighbours"))
         scene.cache["neighbours"] = x, found
         _, misfit = lola.residuals(x, outputs.nan_to_num(0).movedim(0, -1), found.members)

@@ -33,7 +33,7 @@ class Voronoi(Strategy):
 
     def merit(self, scene: Scene) -> Tensor:
         """What to add to the volume of each sample's cell, as [b, n]."""
-        return torch.zeros_like(scene.observed.outputs[0])
+        return torch.zeros_like(scene.y)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [b, count, d] of the unit cube."""

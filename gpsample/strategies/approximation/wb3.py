@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.question.goals import Goal
+from gpsample.question.goal import Goal
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy
 from gpsample.search.objective import Objective
@@ -24,14 +24,16 @@ class Wb3(Greedy):
 
     def objective(self, believer: Believer) -> Objective:
         """What the next point should maximise."""
-        model, stream = believer.model[0], believer.stream.fork("reference")
+        model, stream = believer.marginal, believer.stream.fork("reference")
         many = believer.scene.allowed.sample(8 * _REFERENCE_POINTS, stream)
         variance, rows = model.predict(many).std.square().topk(_REFERENCE_POINTS)
         reference, noise = take_rows(many, rows), model.noise_std[:, None].square()
 
+        covariance = model.covariance_with(reference, exact=True)
+
         def score(points: Candidates) -> Tensor:
-            shared = model.covariance(points.x, reference)
-            own = points.outputs.std[0].square() + noise
+            shared = covariance(points.x)
+            own = believer.scene.rules.target.of(points.outputs.std).square() + noise
             remaining = variance[:, None] - shared.square() / own[..., None]
             return -(50 * remaining / variance[:, None, :1]).logsumexp(-1)
 

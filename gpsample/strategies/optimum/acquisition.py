@@ -11,7 +11,6 @@ from torch import Tensor
 from gpsample.core import options
 from gpsample.core.arrays import seeded_globally
 from gpsample.core.errors import InputError, unknown
-from gpsample.question.goals import OptimumGoal
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy
 from gpsample.search.objective import LOCAL, Objective
@@ -70,8 +69,7 @@ def _supplies(believer: Believer) -> dict[str, Callable[[int], Any]]:
     """For each argument that an acquisition may need, a function of the seed's index."""
     from gpsample.models.botorch_view import BotorchView  # BoTorch is slow to import
 
-    goal, known = believer.scene.goal, believer.known
-    assert isinstance(goal, OptimumGoal)
+    known = believer.known
     candidates = cache(lambda: believer.candidates(4, 128).flatten(1, 2))
 
     @cache
@@ -85,7 +83,7 @@ def _supplies(believer: Believer) -> dict[str, Callable[[int], Any]]:
         return known[i, believer.ranking[i].isfinite()]
 
     return {
-        "model": lambda i: BotorchView(believer.model[0, i], known[i], -goal.sign),
+        "model": lambda i: BotorchView(believer.marginal[i], known[i], -believer.sign),
         "best_f": lambda i: -believer.best[i, 0],
         "X_baseline": baseline,
         "X_observed": baseline,

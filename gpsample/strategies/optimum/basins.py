@@ -21,6 +21,7 @@ from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.handling import Handling
 from gpsample.search.objective import LOCAL, Objective, weighted
 from gpsample.search.scene import Scene
+from gpsample.search.strategy import Ablatable
 from gpsample.strategies.optimum.valley import Valley
 from gpsample_kernels.distances import take_rows
 
@@ -31,14 +32,24 @@ _POSSIBLE = Handling("probability", 0.01, scalar=False)
 
 
 @dataclass(frozen=True)
-class Basins(Greedy):
+class Basins(Greedy, Ablatable):
     """Refine the best valley with a local quadratic model, and search the rest with Kriging.
 
     Args:
-        tolerance: The gain that does not pay, as a share of the outputs' spread.
+        tolerance: The gain that does not pay, over the best's lead on the upper quartile.
+        without: One of the `optional` rules to switch off, for an ablation.
     """
 
     tolerance: float = 1e-4
+    optional = (
+        "local-model",
+        "metric",
+        "powers",
+        "leaps",
+        "wider-std",
+        "model-choice",
+        "other-basins",
+    )
     flexible = True
     refit_growth = 1.1
     bits = 30
@@ -49,11 +60,11 @@ class Basins(Greedy):
             raise InputError("tolerance must be positive, or no basin is ever finished.")
 
     def objective(self, believer: Believer) -> Objective:
-        """That of the global search: EI times the probability of feasibility."""
+        """The global search's objective: EI times the probability of feasibility."""
         aim = believer.best
         if believer.scene.observed.gradients is not None:
             # They soon pin a minimum down to rounding, where EI would still beat all other places.
-            aim = aim - _RESOLUTION * self.tolerance * believer.spread
+            aim = aim - _RESOLUTION * self.tolerance * believer.lead
         objective = Objective(lambda points: log_ei(points.mean, points.std, aim), True)
         if not believer.scene.rules.modelled:
             return objective
@@ -80,7 +91,7 @@ class Basins(Greedy):
                 done = paying = paying if index else paying & (gain > self.tolerance)
             if index == 0 and not (done | trusted).all():
                 x, done = _unless(done, x, *self._descend(believer, ~trusted))
-            if turn % _EI_EVERY and not done.all():
+            if turn % _EI_EVERY and self.without != "other-basins" and not done.all():
                 x, done = _unless(done, x, *lowest_open(believer, others(), self.tolerance))
             if not done.all():
                 x, _ = _unless(done, x, self.pick(believer), ~done)
@@ -89,9 +100,9 @@ class Basins(Greedy):
 
     def _valley(self, believer: Believer) -> tuple[Valley | None, Tensor]:
         """The local search, unless no seed trusts it; and those that do [b]."""
-        if believer.known.shape[-1] > _MOST_INPUTS:
+        if believer.known.shape[-1] > _MOST_INPUTS or self.without == "local-model":
             return None, torch.zeros_like(believer.found)
-        valley = Valley.around_best(believer.scene.unwarped(), believer.batch)
+        valley = Valley.around_best(believer.scene.unwarped(), believer.batch, self.without)
         return valley if valley.trusted.any() else None, valley.trusted
 
     def _descend(self, believer: Believer, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +111,7 @@ class Basins(Greedy):
         maxima = self.maximise(believer, LOCAL, believer.candidates(4, self.candidates), budget)
         points = believer.at(x := take_rows(maxima.x, maxima.best()))
         gain = log_ei(points.mean, points.std, believer.best).exp()
-        pays = (gain > self.tolerance * believer.spread) & believer.is_new(x)
+        pays = (gain > self.tolerance * believer.lead) & believer.is_new(x)
         return x, wanted & (pays & believer.scene.rules.allows(x))[:, 0] & believer.found
 
 

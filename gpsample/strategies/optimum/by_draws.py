@@ -1,6 +1,6 @@
 """Maximising a criterion of joint draws, over all the points of a batch at once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -8,14 +8,14 @@ from torch import Tensor
 
 from gpsample.core import options
 from gpsample.core.errors import InputError, unknown
+from gpsample.criteria.belief import MOST_DRAWS, Belief
 from gpsample.criteria.improvement import Criterion, is_logarithmic
-from gpsample.criteria.posterior import MOST_DRAWS, Posterior
+from gpsample.criteria.trials import keeps_seeds_apart
 from gpsample.search.ascent import Evaluation, SearchBudget, maximise
 from gpsample.search.believer import BATCH_GAP, LEAST_GAP, Believer
 from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.objective import LOCAL, Objective
 from gpsample.search.pool import Pool
-from gpsample.search.posteriors import keeps_seeds_apart, posterior_of
 from gpsample.search.scene import Scene
 from gpsample_kernels.chunks import chunk_rows, map_rows
 from gpsample_kernels.distances import exact_distances, nearest_distance, take_rows
@@ -58,9 +58,8 @@ class BatchInfill(Greedy):
         """The criterion of the pending points together with one more."""
         if believer.scene.rules.objective is not None:
             return LOCAL
-        now, count = posterior_of(believer), self.draws // _THINNER
-        posterior, pending = replace(now.observed, step=now.step), now.pending
-        normal = posterior.normal(count, believer.waiting + 1)
+        posterior, pending = believer.observed, believer.pending
+        normal = posterior.normal(self.draws // _THINNER, believer.waiting + 1)
         own, fixed, implied = normal[:, -1].T[..., None], None, posterior.predict
         if believer.waiting:
             values, implied = posterior.given_draws(pending, normal[:, :-1])
@@ -71,7 +70,7 @@ class BatchInfill(Greedy):
             draws = torch.addcmul(mean, std, own)[:, None]
             if fixed is not None:
                 draws = torch.cat([fixed.expand(-1, -1, -1, x.shape[-2]), draws], 1)
-            return (self._score(posterior, draws),)
+            return (self._score(believer, draws),)
 
         rows = chunk_rows(normal.numel(), normal.device, at_least=self.starts)
         return Objective(lambda at: map_rows(score, at.x, rows)[0], is_logarithmic(self.criterion))
@@ -92,8 +91,8 @@ class BatchInfill(Greedy):
 
     def _climb_together(self, believer: Believer, start: Tensor) -> Tensor:
         """The batch `start` [b, q, d], moved uphill as one point in qd dimensions."""
-        scene, rules, now = believer.scene, believer.scene.rules, posterior_of(believer)
-        posterior, frozen = replace(now.observed, step=now.step), rules.space.is_discrete(start)
+        scene, rules = believer.scene, believer.scene.rules
+        frozen = rules.space.is_discrete(start)
 
         def points(flat: Tensor) -> Tensor:
             x = flat.reshape(len(start), -1, start.shape[-1])
@@ -102,7 +101,7 @@ class BatchInfill(Greedy):
         def evaluate(flat: Tensor) -> Evaluation:
             x, m = points(flat), flat.shape[1]
             pending = scene.pending[:, None].expand(-1, m, -1, -1)
-            score = self._of_batches(posterior, torch.cat([pending, x.unflatten(1, (m, -1))], -2))
+            score = self._of_batches(believer, torch.cat([pending, x.unflatten(1, (m, -1))], -2))
             excess = [rules.cheap_excess(x)]
             excess += [self._handling.excess(believer.at(x))] if rules.modelled else []
             excess += [] if scene.failed is None else [scene.danger(x)[..., None]]
@@ -116,14 +115,14 @@ class BatchInfill(Greedy):
         maxima = maximise(evaluate, batches.flatten(2)[:, None], logarithmic, budget)
         return points(take_rows(maxima.x, maxima.best()))
 
-    def _of_batches(self, posterior: Posterior, x: Tensor) -> Tensor:
+    def _of_batches(self, belief: Belief, x: Tensor) -> Tensor:
         """The criterion [b, m] of m batches `x` [b, m, q, d]."""
-        draws = posterior.sample(x.movedim(1, 0), self.draws)
-        return self._score(posterior, draws.permute(0, 3, 2, 1))
+        draws = belief.observed.sample(x.movedim(1, 0), self.draws)
+        return self._score(belief, draws.permute(0, 3, 2, 1))
 
-    def _score(self, posterior: Posterior, draws: Tensor) -> Tensor:
-        given = {name: getattr(posterior, name) for name in self._wanted}
-        value = self.criterion(draws, **given)
+    def _score(self, belief: Belief, draws: Tensor) -> Tensor:
+        given = {"best": belief.observed.best, "scale": belief.scale, "step": belief.step}
+        value = self.criterion(draws, **{name: given[name] for name in self._wanted})
         if not isinstance(value, Tensor) or value.shape != draws.shape[2:]:
             found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise InputError(

@@ -14,11 +14,11 @@ from gpsample.core.errors import InputError
 from gpsample.core.options import parameters_of
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.posterior import Posterior
+from gpsample.criteria.trials import keeps_seeds_apart, toy_posterior
 from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.objective import LOCAL, Objective
-from gpsample.search.posteriors import keeps_seeds_apart, posterior_of, toy_posterior
 
 
 def takes_posterior(function: Callable[..., Any]) -> bool:
@@ -55,7 +55,7 @@ class PosteriorInfill(Greedy):
         """What the next point should maximise."""
         if believer.scene.rules.objective is not None:
             return LOCAL
-        score = self._scorer(posterior_of(believer))
+        score = self._scorer(Posterior.showing(believer))
         return Objective(partial(_checked, score), is_logarithmic(self.criterion))
 
     def budget_for(self, believer: Believer) -> SearchBudget:

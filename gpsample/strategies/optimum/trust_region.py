@@ -40,9 +40,9 @@ class TrustRegion(Greedy):
     def prepare(self, scene: Scene) -> None:
         """Grow or shrink the box."""
         memory, (n, dim) = scene.memory, scene.observed.x.shape[-2:]
-        best = scene.goal.lowest_loss(scene.observed.counted[0])
+        best = scene.goal.lowest_loss(scene.rules.target.of(scene.observed.counted))
         fresh = n - memory.get("seen", torch.full_like(best, n))
-        improved = best < memory.get("best", best) - 1e-3 * scene.spread[:, 0]
+        improved = best < memory.get("best", best) - 1e-3 * scene.y_range[:, 0]
         # Positive counts the successes in a row, and negative the fruitless points.
         streak = memory.get("streak", torch.zeros_like(best))
         streak = (streak.relu() + 1).where(

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from gpsample.criteria import log_ei
+from gpsample.models.model import Model
 from gpsample.models.quadratic import LocalQuadratic
-from gpsample.models.surrogate import Model
 from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, choose, rounds_for
@@ -24,10 +24,11 @@ from gpsample_kernels.distances import take_rows
 
 _RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
 _LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std
-_DOUBT = 2.0  # multiplies the std in EI, which keeps the samples spread for the next quadratic
-_FLATTERY = 1.6  # of the global model's leave-one-out errors, as it was tuned on the same samples
+_STD_MULTIPLIER = 2.0  # in EI, which keeps the samples apart for the next quadratic
+# The global model's leave-one-out errors are multiplied by this, as it was tuned on them.
+_OVERFITTING_ALLOWANCE = 1.6
 _REFITS = 3  # for one batch, at most
-_PASSES, _JOLTS = 3, 64  # rounds of the search, and the points in each
+_PASSES, _STEPS = 3, 64  # rounds of the search, and the points in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,41 +37,48 @@ class Valley:
 
     Attributes:
         trusted: [b], true where `model` predicts the nearest samples as well as the global one.
+        without: The rule of `Basins` that is switched off, if any.
     """
 
     model: LocalQuadratic
     believer: Believer
     trusted: Tensor
+    without: str | None
 
     @classmethod
-    def around_best(cls, scene: Scene, count: int) -> "Valley":
+    def around_best(cls, scene: Scene, count: int, without: str | None) -> "Valley":
         """For `count` more points. The metric is kept in the scene's memory, and improved."""
         (x, y, _), memory = scene.observed, scene.memory
         y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
-        loss = scene.goal.loss(scene.observed.counted[0]).nan_to_num(math.inf, math.inf)
+        best, target = (
+            scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True),
+            scene.rules.target,
+        )
+        warp = without != "powers" and not scene.rules.limits_goal
         memory.setdefault("metric", torch.diag_embed(torch.ones_like(x[:, 0])))
         for _ in range(min(count, _REFITS)):
-            model = LocalQuadratic.fit(x, y, loss.argmin(-1, keepdim=True), memory["metric"])
-            memory["metric"] = model.rounder_metric()
+            model = LocalQuadratic.fit(x, y, best, memory["metric"], target.row, warp)
+            memory["metric"] = model.metric if without == "metric" else model.rounder_metric()
 
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
         ours = model.loo_errors()[..., : nearest.shape[-1]]
         ratio = (ours / scene.loo_at(nearest).mean).abs()
         ratio = ratio.nanmedian(-1).values.amax(0)  # of the output that it predicts worst
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
-        trusted = (ratio < _FLATTERY) & scene.observed.feasible.any(-1) & ~scene.flat
+        allowance = math.inf if without == "model-choice" else _OVERFITTING_ALLOWANCE
+        trusted = (ratio < allowance) & scene.observed.feasible.any(-1) & ~scene.flat
         narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
-        return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted)
+        return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted, without)
 
     def expecting(self, picks: Tensor) -> "Valley":
         """Once the batch's `picks` [b, m, d] so far are pending too."""
         return replace(self, believer=self.believer.having(picks))
 
     def step(self, search: Greedy) -> tuple[Tensor, Tensor]:
-        """The next point [b, 1, d], and its EI [b] over the spread of the best tenth of samples."""
+        """The next point [b, 1, d], and its EI [b] over the range of the best tenth of samples."""
         believer, model, objective = self.believer, self.model, self._objective()
-        jolts, back = self._jolts(), torch.linalg.inv(model.metric)
-        u = torch.cat([self._newton_steps(), _radius(self.model) * jolts[:, 0]], 1)
+        steps, back = self._random_steps(), torch.linalg.inv(model.metric)
+        u = torch.cat([self._newton_steps(), _radius(self.model) * steps[:, 0]], 1)
         # A narrow valley defeats gradient ascent, so the search draws steps around its leader. Only
         # a peak on a constraint gets a climb. A pool is scored whole, so it needs a single pass.
         for turn in range(_PASSES if isinstance(believer.scene.allowed, Pool) else 1, _PASSES + 1):
@@ -78,29 +86,34 @@ class Valley:
             budget = SearchBudget(rounds_for(believer, 0, 10) * (turn == _PASSES), 1e-2)
             maxima = search.maximise(believer, objective, x[:, None], budget)
             leader = model.rounded(take_rows(maxima.x, maxima.best()))
-            u = torch.cat([leader, leader + leader.norm(dim=-1)[..., None] * jolts[:, turn]], 1)
+            u = torch.cat([leader, leader + leader.norm(dim=-1)[..., None] * steps[:, turn]], 1)
         x = choose(believer, maxima)
         gain = maxima.score.gather(-1, maxima.best()).exp() * believer.is_new(x)
-        loss = believer.scene.goal.loss(believer.scene.observed.counted[0])
-        spread = loss.nanquantile(0.1, -1) - loss.nanquantile(0, -1)
-        return x, (gain[:, 0] / spread).where(spread > 0, 0)  # a plateau has nothing to give
+        loss = believer.scene.loss
+        extent = loss.nanquantile(0.1, -1) - loss.nanquantile(0, -1)
+        return x, (gain[:, 0] / extent).where(extent > 0, 0)  # a plateau has nothing to give
+
+    @property
+    def _leap(self) -> float:
+        return 1 if self.without == "leaps" else _LEAP
 
     def _objective(self) -> Objective:
         """EI within the trust region. The more points run at once, the more they should differ."""
         believer, scene = self.believer, self.believer.scene
-        doubt = _DOUBT * math.sqrt(believer.batch + scene.pending.shape[-2])
+        wider = 1 if self.without == "wider-std" else _STD_MULTIPLIER
+        wider *= math.sqrt(believer.batch + scene.pending.shape[-2])
 
         def radii(x: Tensor) -> Tensor:
             return self.model.rounded(x).norm(dim=-1) / _radius(self.model)
 
-        near = radii(believer.known) <= _LEAP
+        near = radii(believer.known) <= self._leap
         best = believer.ranking.where(near, math.inf).amin(-1, keepdim=True)
 
-        def distrust(points: Candidates) -> Tensor:
+        def beyond_reach(points: Candidates) -> Tensor:
             far, unsure = radii(points.x), 1 + (points.mean - best) / points.std
-            return (far - 1).minimum(unsure.maximum(far / _LEAP - 1))
+            return (far - 1).minimum(unsure.maximum(far / self._leap - 1))
 
-        return Objective(lambda at: log_ei(at.mean, doubt * at.std, best), True, limit=distrust)
+        return Objective(lambda at: log_ei(at.mean, wider * at.std, best), True, limit=beyond_reach)
 
     def _newton_steps(self) -> Tensor:
         """Newton's step [b, m, d], damped by degrees, and cut to the trust region and to a leap."""
@@ -111,13 +124,15 @@ class Valley:
         curvatures = (curvatures + (-curvatures[:, :1]).relu())[:, None] + damping
         steps = (-(gradient @ axes) / curvatures @ axes.mT).nan_to_num(0, 0, 0)
         radii = steps.norm(dim=-1, keepdim=True).clamp_min(1e-300) / _radius(self.model)
-        return torch.cat([steps * (0.999 * most / radii).clamp_max(1) for most in (1, _LEAP)], 1)
+        return torch.cat(
+            [steps * (0.999 * most / radii).clamp_max(1) for most in (1, self._leap)], 1
+        )
 
-    def _jolts(self) -> Tensor:
+    def _random_steps(self) -> Tensor:
         """Random steps [b, passes + 1, m, d] whose lengths run from 0.05 to nearly 1."""
         stream, dim = self.believer.stream.fork("jolts"), self.model.u.shape[-1]
-        steps = stream.normal(_PASSES + 1, _JOLTS, dim)
-        lengths = torch.logspace(-1.3, -1e-3, _JOLTS, dtype=steps.dtype, device=steps.device)
+        steps = stream.normal(_PASSES + 1, _STEPS, dim)
+        lengths = torch.logspace(-1.3, -1e-3, _STEPS, dtype=steps.dtype, device=steps.device)
         return steps * lengths[:, None] / steps.norm(dim=-1, keepdim=True)
 
 

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from gpsample.core.errors import InputError
-from gpsample.models.surrogate import Prediction
-from gpsample.question.goals import Pareto
+from gpsample.core.prediction import Prediction
+from gpsample.question.pareto import Pareto
 from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Score
 from gpsample.search.greedy import Greedy, choose, rounds_for
@@ -34,7 +34,6 @@ class BelievedFront(NamedTuple):
     def of(cls, believer: Believer) -> "BelievedFront":
         """With the pending points, and with stand-ins for samples beyond the bounds."""
         scene, x = believer.scene, believer.known
-        assert isinstance(scene.goal, Pareto)
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
             told = nearest.where(moved[..., None], scene.observed.x)
@@ -45,12 +44,11 @@ class BelievedFront(NamedTuple):
         members = nondominated(losses, believer.ranking.isfinite())
         near, far = _MARGINS
         margin = near * (far / near) ** believer.stream.fork("margin").uniform(1)
-        return cls(losses, members, scene.goal.reference_for(losses, members, margin))
+        return cls(losses, members, cast(Pareto, scene.goal).reference_for(losses, members, margin))
 
 
 def predicted_losses(scene: Scene, outputs: Prediction) -> Prediction:
     """The objectives [g, b, m] among the `outputs`, in their own units, and to be minimised."""
-    assert isinstance(scene.goal, Pareto)
     mean, std = map(
         scene.rules.of_goal, outputs if scene.warp is None else scene.warp.back(outputs)
     )

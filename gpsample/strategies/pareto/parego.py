@@ -1,12 +1,13 @@
 """Random Chebyshev scalarisation (Knowles 2006), on a model of each objective."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from gpsample.criteria.pareto import log_chebyshev_ei
-from gpsample.question.goals import Pareto
+from gpsample.question.pareto import Pareto
 from gpsample.search.believer import Believer, Candidates, Score
 from gpsample.strategies.pareto.front import BelievedFront, FrontSearch, predicted_losses
 
@@ -24,8 +25,7 @@ class Parego(FrontSearch):
 
     def score(self, believer: Believer, front: BelievedFront) -> Score:
         """See `FrontSearch`."""
-        (losses, members, _), goal = front, believer.scene.goal
-        assert isinstance(goal, Pareto)
+        (losses, members, _), goal = front, cast(Pareto, believer.scene.goal)
         # The scale is that of all samples, as a young front may have next to no extent.
         worst = goal.reference_for(losses, believer.ranking.isfinite())
         ideal = losses.where(members, torch.inf).amin(-1, keepdim=True)

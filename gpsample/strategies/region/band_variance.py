@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gpsample.core import options
 from gpsample.models.kriging.settings import Kriging
-from gpsample.models.surrogate import Model
+from gpsample.models.model import Model
 from gpsample.question.goals import RegionGoal
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy
@@ -51,7 +51,7 @@ class BandVariance(Greedy):
 
 def _interpolating(believer: Believer) -> Model:
     """A model [k, b] that passes through every known point, with the smooth one's lengthscales."""
-    lengthscale = getattr(believer.scene.model, "lengthscale", None)
+    lengthscale = believer.scene.model.lengthscale
     values = believer.at(believer.known).outputs.mean
     # A Gaussian kernel's variance would sink into rounding at a smoother's long lengthscales.
     settings = Kriging("matern52", nugget=1e-10, lengthscale=lengthscale)

@@ -22,26 +22,29 @@ from gpsample.search.greedy import Greedy, choose
 from gpsample.search.objective import Objective
 from gpsample.search.output_limits import rows_of
 from gpsample.search.scene import Scene
+from gpsample.search.strategy import Ablatable
 from gpsample.strategies.region.scouting import is_futile, towards_another_part
 from gpsample_kernels.distances import nearest_distance, take_rows
 
 _STD_POWER, _GAP_POWER = 0.5, 0.1  # twice the std makes up for 29% less probability
 _DEEPEN_EVERY = 10  # points
-_HOPELESS = -5.0  # a log-probability
-_POOL = 192  # the best points of a batch's first search, among which its later ones are chosen
+_LOG_NEGLIGIBLE = -5.0  # a log-probability
+_SHORTLIST = 192  # the best points of a batch's first search, among which its later ones are chosen
 _CLIMB, _LOOK = SearchBudget(12, 1e-2, race=False), SearchBudget(0)
 
 
 @dataclass(frozen=True)
-class Cover(Greedy):
+class Cover(Greedy, Ablatable):
     """Fill the region where it is least known, and scout for parts not yet found.
 
     Args:
         explore: The share of points that scout.
+        without: One of the `optional` rules to switch off, for an ablation.
     """
 
     explore: float = 0.2
     serves = RegionGoal
+    optional = ("std", "bottoms", "survey")
     flexible = True
     bits = 16
 
@@ -51,14 +54,15 @@ class Cover(Greedy):
             raise InputError(f"explore is a share and must be at most 1, not {self.explore}.")
 
     def objective(self, believer: Believer) -> Objective:
-        """That of a point that fills: P(inside) times powers of the std and of the gap."""
+        """The objective of a point that fills: P(inside) times powers of the std and of the gap."""
         scene = believer.scene
+        power = 0 if self.without == "std" else _STD_POWER
         known, varied = believer.known * scene.relevance, ~scene.flat[:, None]
         # Until a sample is inside, the aim is to come nearer than any so far. If that is hopeless,
         # the floor leaves only the std and the gap, so the space gets filled.
         nearest = scene.shortfall(scene.observed.outputs).amin(-1, keepdim=True).nan_to_num(0, 0)
         limits = scene.limits.widened((nearest - 0.05).relu() * scene.ranges)
-        least = torch.full_like(nearest, _HOPELESS).where(nearest > 0, -torch.inf)
+        least = torch.full_like(nearest, _LOG_NEGLIGIBLE).where(nearest > 0, -torch.inf)
 
         def score(points: Candidates) -> Tensor:
             # A smaller std would make the border a wall, along which no climb gets far.
@@ -66,7 +70,7 @@ class Cover(Greedy):
             chance = limits.log_probability(points.outputs._replace(std=std)).logaddexp(least)
             variance = scene.squares(std).sum(0).clamp_min(1e-300)
             gap = nearest_distance(points.x * scene.relevance, known).clamp_min(1e-150)
-            return (chance + _STD_POWER / 2 * variance.log()) * varied + _GAP_POWER * gap.log()
+            return (chance + power / 2 * variance.log()) * varied + _GAP_POWER * gap.log()
 
         return Objective(score, True, weighs=True)
 
@@ -84,8 +88,10 @@ class Cover(Greedy):
             believer, scouts = believer.having(picks), floor((turn + 1) * self.explore)
             if scouts == floor(turn * self.explore):
                 x = fill() if turn % _DEEPEN_EVERY else self._deepen(believer, fill())
-            elif (futile := is_futile(believer, x := towards_another_part(self, believer))).any():
-                x = fill().where(futile[..., None], x)
+            else:
+                x = towards_another_part(self, believer)
+                if self.without != "survey" and (futile := is_futile(believer, x)).any():
+                    x = fill().where(futile[..., None], x)
             picks = torch.cat([picks, x], -2)
         return picks
 
@@ -100,7 +106,7 @@ class Cover(Greedy):
             centres = self._likeliest(believer, centres).where(lost[:, None, None], centres)
         starts = believer.candidates(groups, max(self.candidates // 4, 1), centres)
         x, score, breach = self.maximise(believer, self.objective(believer), starts, _CLIMB)
-        count = min(max(_POOL, 4 * groups), score.shape[-1])
+        count = min(max(_SHORTLIST, 4 * groups), score.shape[-1])
         return take_rows(x, score.where(breach == 0, -torch.inf).topk(count).indices)[:, None]
 
     def _likeliest(self, believer: Believer, centres: Tensor) -> Tensor:
@@ -112,13 +118,14 @@ class Cover(Greedy):
         objective = Objective(lambda at: limits.log_probability(at.outputs), True, weighs=True)
         maxima = self.maximise(believer, objective, starts)
         best, places = maxima.best(), torch.arange(centres.shape[1], device=centres.device)
-        moved = (places % 2 == 0) & (maxima.score.gather(-1, best) > _HOPELESS)
+        moved = (places % 2 == 0) & (maxima.score.gather(-1, best) > _LOG_NEGLIGIBLE)
         return take_rows(maxima.x, best).where(moved[..., None], centres)
 
     def _deepen(self, believer: Believer, otherwise: Tensor) -> Tensor:
         """The lowest [b, 1, d] of the parts' bottoms that are not yet known to 1% of the margin."""
         scene = believer.scene
-        if not (moving := [pair for pair in rows_of(scene.goal, scene.rules) if pair[1].moves]):
+        moving = [pair for pair in rows_of(scene.goal, scene.rules) if pair[1].moves]
+        if not moving or self.without == "bottoms":
             return otherwise
         row, part = moving[believer.iteration // _DEEPEN_EVERY % len(moving)]
         loss = part.loss(scene.observed.counted[row]).nan_to_num(torch.inf, torch.inf)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpsample.question.goals import Goal
+from gpsample.question.goal import Goal
 from gpsample.search.believer import Believer
 from gpsample.search.greedy import Greedy
 from gpsample.search.objective import Objective, apart, weighted

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpsample.core import options
 from gpsample.core.errors import InputError
-from gpsample.question.goals import Goal, OptimumGoal
+from gpsample.question.goal import Goal
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.objective import Objective, apart, weighted
 from gpsample.search.phases import Alternating
@@ -49,14 +49,14 @@ class Islands(Alternating):
             far = self._promising(believer, far, self.b)
         if not self.local:
             return far
-        if not isinstance(believer.scene.goal, OptimumGoal):
+        if len(believer.scene.goal.senses) != 1:
             raise InputError("islands:local=true needs the goal Minimize or Maximize.")
         home, refining = self._home(believer)
 
         def nearby(points: Candidates) -> Tensor:
             # A steep wall a short way from the island's best point keeps the search on the island.
             stray = ((points.x - home).norm(dim=-1) / self.separation - 1).relu()
-            return -points.mean - believer.scene.spread * stray.square()
+            return -points.mean - believer.scene.y_range * stray.square()
 
         return far.unless(refining, Objective(nearby))._replace(centres=home)
 
@@ -84,7 +84,7 @@ class Islands(Alternating):
     def _promising(self, believer: Believer, objective: Objective, b: float) -> Objective:
         def score(points: Candidates) -> Tensor:
             shortfall = (points.mean - b * points.std - believer.best).relu()
-            spread = believer.scene.spread.clamp_min(1e-150)
+            spread = believer.scene.y_range.clamp_min(1e-150)
             return objective.score(points) - 1e4 * shortfall / spread
 
         return objective._replace(score=score)

@@ -7,12 +7,10 @@ from torch import Tensor
 
 from gpsample.core import options
 from gpsample.core.errors import InputError
-from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.surrogate import Model
 from gpsample.question.goals import RegionGoal
 from gpsample.search.scene import Scene
 from gpsample.search.spacing import pick_apart
-from gpsample.search.strategy import Strategy
+from gpsample.search.strategy import Ablatable
 from gpsample_kernels.distances import nearest_distance, take_rows
 from gpsample_kernels.screening import most_gap
 
@@ -21,7 +19,7 @@ _TRIAL, _ROUGHEST = 64, 0.1  # candidates, and the error in them as a share of t
 
 
 @dataclass(frozen=True)
-class Qor(Strategy):
+class Qor(Ablatable):
     """Rank random candidates by probability·gPoI + distance·MD.
 
     gPoI is the probability of lying in the region. MD is the distance to the nearest of the n
@@ -34,6 +32,7 @@ class Qor(Strategy):
             for 300 samples at most.
         spread: Whether to update MD after each pick. False takes the plain top scores, as the
             paper does, and a batch then tends to clump.
+        without: "float32" screens the candidates in double precision.
     """
 
     probability: float = 0.5
@@ -41,6 +40,7 @@ class Qor(Strategy):
     candidates: int = 100
     spread: bool = True
     serves = RegionGoal
+    optional = ("float32",)
 
     def __post_init__(self) -> None:
         weights = options.real(self.probability, "probability", least=0)
@@ -60,8 +60,10 @@ class Qor(Strategy):
         weight = self._weight(scene)
         # All get a cheap upper bound. Only those whose bound is high are scored, and more of them
         # only if one that was left out could have won.
-        bound = (self.probability * _most_chance(scene, candidates)).nan_to_num(0, torch.inf)
-        bound += weight * most_gap(candidates, scene.taken) - penalty
+        rough = self.without != "float32"
+        bound = (self.probability * _most_chance(scene, candidates, rough)).nan_to_num(0, torch.inf)
+        gap = (most_gap if rough else nearest_distance)(candidates, scene.taken)
+        bound += weight * gap - penalty
         total, size = bound.shape[-1], max(_SHORTLIST, 4 * count, bound.shape[-1] // 50)
         while True:
             bounds, rows = bound.topk(size := min(size, total))
@@ -86,22 +88,17 @@ class Qor(Strategy):
         return self.distance * ((n + 1) ** (1 / dim) - 1)
 
 
-def _most_chance(scene: Scene, x: Tensor) -> Tensor:
+def _most_chance(scene: Scene, x: Tensor, rough: bool) -> Tensor:
     """An upper bound [b, m] on `_chance` that needs only the mean."""
-    largest = getattr(scene.model, "largest_std", x.new_tensor(torch.inf))[..., None]
-    mean, error = _screened_mean(scene.model, x, largest)
+    largest = (model := scene.model).largest_std[..., None]
+    # Float32 serves if a trial shows that it is close enough.
+    if rough := rough and bool(largest.isfinite().all()):
+        trial = model.rough_mean(x[:, :_TRIAL])[1].median(-1, True).values
+        rough = bool((trial < _ROUGHEST * largest).all())
+    mean, error = model.rough_mean(x) if rough else (model.predict_mean(x), 0)
     outside = scene.limits.excess(mean) - error
     bound = torch.special.ndtr(-outside / largest).where(outside > 0, 1).amin(0)
     return bound.where(scene.observed.feasible.any(-1, keepdim=True), torch.inf)
-
-
-def _screened_mean(model: Model, x: Tensor, largest_std: Tensor) -> tuple[Tensor, Tensor | float]:
-    """The mean [k, b, m], and its error: in float32, if a trial shows that to be close enough."""
-    if isinstance(model, KrigingModel) and largest_std.isfinite().all():
-        rough = model.exact.rough_mean
-        if (rough(x[:, :_TRIAL])[1].median(-1, True).values < _ROUGHEST * largest_std).all():
-            return rough(x)
-    return model.predict_mean(x), 0.0
 
 
 def _chance(scene: Scene, x: Tensor) -> Tensor:

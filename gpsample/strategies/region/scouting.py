@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models.kriging.settings import Kriging
-from gpsample.models.surrogate import Model
+from gpsample.models.model import Model
 from gpsample.search.ascent import SearchBudget
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.bottoms import OPTIMISM

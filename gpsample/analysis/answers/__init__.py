@@ -1,0 +1,22 @@
+"""The answer to each built-in goal: its best design, its words, and its part of the page."""
+
+from gpsample.analysis.answers.approximation import ApproximationAnswer
+from gpsample.analysis.answers.optimum import OptimumAnswer
+from gpsample.analysis.answers.region import RegionAnswer
+from gpsample.analysis.answers.trade_off import TradeOffAnswer
+from gpsample.analysis.findings import Answer
+from gpsample.core.options import resolve
+from gpsample.question.goal import Goal
+
+ANSWERS = {
+    "best": Answer,
+    "optimum": OptimumAnswer,
+    "region": RegionAnswer,
+    "trade-off": TradeOffAnswer,
+    "approximation": ApproximationAnswer,
+}
+
+
+def answer_for(goal: Goal) -> type[Answer]:
+    """The class that the `goal` names."""
+    return resolve(goal.answer, ANSWERS, "answer")

@@ -1,0 +1,100 @@
+"""The answer to a `Band`, to a near-optimal region, or to several of those."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from gpsample.analysis.blocks import Section
+from gpsample.analysis.findings import Answer, Marks
+from gpsample.analysis.optimum import best_predicted
+from gpsample.analysis.words import listed
+from gpsample.core.errors import GpsampleError
+from gpsample.question.constraints import between
+from gpsample.search.objective import Objective
+
+_MOST_TOLD, _MOST_LISTED = 5, 8  # parts: in the summary, and on the page
+
+
+class RegionAnswer(Answer):
+    """The samples inside, and by the model the region's volume and a design in each part."""
+
+    def question(self) -> str:
+        def phrase(name: str, part: Any) -> str:
+            if not part.moves:
+                return between(name, part.low, part.high)
+            return f"{name} near its {'minimum' if part.sign > 0 else 'maximum'}"
+
+        return f"find {' and '.join(map(phrase, self.study.outputs, self.study.goal.parts))}"
+
+    def best_row(self) -> int | None:
+        return self._least_loss(
+            self.study.inside if len(self.study.outputs) > 1 else self.study.feasible
+        )
+
+    def recommended_point(self) -> Tensor | None:
+        """Near an optimum it is that optimum, and otherwise the point likeliest to be inside."""
+        if [part.moves for part in self.study.goal.parts] == [True]:
+            return super().recommended_point()
+        scene = self.assessment.modelled_scene.for_search(True)
+        inside = Objective(lambda at: scene.limits.log_probability(at.outputs), logarithmic=True)
+        x, feasible = best_predicted(scene, inside)
+        return x[0, 0] if feasible else None
+
+    def sentences(self, with_design: bool) -> list[str]:
+        study, lines = self.study, []
+        region = " and ".join(between(name, *limits) for name, limits in study.all_limits.items())
+        if inside := int(study.inside.sum()):
+            share = f"{inside / int(study.at_last_level.sum()):.0%}"
+            share += " of the last level" * bool(study.space.levels)
+            lines.append(f"{inside} ({share}) lie inside the region {region}.")
+            lines += self._extent() if with_design and study.strategy.needs_model else []
+        elif study.feasible.any():
+            closest = study.y[study.goal.loss(study.y).where(study.feasible, math.inf).argmin()]
+            lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
+        return lines + super().sentences(with_design)
+
+    def marks(self) -> Marks:
+        return Marks(self.study.inside, ("inside", "outside"), self.study.all_limits)
+
+    def report(self, answer: Section, progress: Section) -> list[Section]:
+        if not self.assessment.can_diagnose:
+            return []
+        study, columns, region = self.study, {}, self.study.region()
+        answer.text.append(self._volume() + " Here is a design from each." * bool(region.parts))
+        for number, part in enumerate(region.parts[:_MOST_LISTED], 1):
+            means = {n: study.models[n].predict_mean(part.design).item() for n in study.outputs}
+            columns[f"Part {number}"] = {
+                f"Share of the {self._whole}": f"{100 * part.volume:.3g}%",
+                "Samples in it": part.samples,
+                "Chance of the design being in it": f"{region.probability(part.design).item():.0%}",
+                **study.space.point(part.design),
+                **{name: f"≈ {mean:.4g}" for name, mean in means.items()},
+            }
+        answer.tables += [self.designs(columns)] if columns else []
+        return []
+
+    def _extent(self) -> list[str]:
+        """The region's volume and its parts, if there are enough results for a model."""
+        try:
+            region, space = self.study.region(), self.study.space
+        except GpsampleError:
+            return []
+        lines = [self._volume()]
+        for number, part in enumerate(region.parts[:_MOST_TOLD], 1):
+            size = (
+                f"{100 * part.volume:.3g}% of the {self._whole}, with {part.samples} of the samples"
+            )
+            where = f", around {listed(space.point(part.design))}" * (space.dim <= 12)
+            lines.append(f"Part {number} is {size}{where}.")
+        return lines
+
+    def _volume(self) -> str:
+        region = self.study.region()
+        share = f"{100 * region.volume:.3g}% ± {100 * region.volume_std:.2g}%"
+        parts = f"{len(region.parts)} part{'s' * (len(region.parts) != 1)}"
+        return f"By the model, the region fills {share} of the {self._whole}, in {parts}."
+
+    @property
+    def _whole(self) -> str:
+        return "space" if self.study.candidates is None else "candidates"

@@ -1,0 +1,337 @@
+"""What the models of a study say: predictions, regions, accuracy and importance."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsample.analysis.diagnosis import Diagnosis, disagreement_in
+from gpsample.analysis.extrapolation import extrapolated
+from gpsample.analysis.fidelity import by_level
+from gpsample.analysis.optimum import prospect, tight
+from gpsample.analysis.region import Region
+from gpsample.analysis.results import Recommendation, Results, Sample, table_of
+from gpsample.analysis.sensitivity import Importance, sobol_indices
+from gpsample.analysis.trade_off import predicted_front, spread_along
+from gpsample.core import options
+from gpsample.core.arrays import CPU, Values, computing
+from gpsample.core.errors import GpsampleError, unknown
+from gpsample.criteria.improvement import Criterion
+from gpsample.metrics import ERRORS
+from gpsample.models.surrogate import Hints, StartError, Surrogate
+from gpsample.models.units import in_units
+from gpsample.models.warps import Focus
+from gpsample.question.results import ResultReader
+from gpsample.question.rules import Rules
+from gpsample.search.focus import focus_of
+from gpsample.search.observed import Observed
+from gpsample.search.scene import Scene
+from gpsample.search.strategy import Strategy
+from gpsample_kernels.threads import threads_for
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+_NOISY = 0.05  # the noise's std, as a share of the results'
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The models of some `results`, in the user's units. Nothing is fitted until it is needed.
+
+    Attributes:
+        scene: Gives the present step, with nothing pending.
+    """
+
+    results: Results
+    strategy: Strategy
+    surrogate: Surrogate
+    scene: Callable[[], Scene]
+    _kept: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @threads_for()
+    def kept(self, name: str, work: Callable[[], T]) -> T:
+        """The result of `work`, which is done only once for these results."""
+        if name not in self._kept:
+            self._kept[name] = work()
+        return self._kept[name]
+
+    @property
+    def modelled_scene(self) -> Scene:
+        """The `scene`, or an error while there are too few results for a model."""
+        if (found := self._result_count) < (needed := self._fewest_results):
+            raise GpsampleError(
+                f"A model needs {needed} results, and the study has {found} so far."
+            )
+        return self.scene()
+
+    @property
+    def can_diagnose(self) -> bool:
+        """Whether there is a model, and enough results to judge it by."""
+        with contextlib.suppress(GpsampleError):
+            return not self._rules.all_cheap and len(self.diagnose().y) > 2
+        return False
+
+    @property
+    def penalties(self) -> dict[str, Tensor]:
+        """By output, the results so far off on the bad side that the model leaves them out."""
+        told, kept = self._observed.outputs[:, 0], self.scene().observed.outputs[:, 0]
+        rows = zip(self._observed.names, told, told.isfinite() & kept.isnan(), strict=True)
+        return {name: y[left_out].to(CPU) for name, y, left_out in rows if left_out.any()}
+
+    @property
+    def model(self) -> Any:
+        """The surrogate of the goal's output, fitted to every result so far."""
+        return self.models[self.results.output]
+
+    @property
+    def models(self) -> dict[str, Any]:
+        """The surrogates of the goal's outputs and of the constrained ones, by name."""
+        fitted, names = self.modelled_scene.model, self._observed.names
+        return {name: in_units(fitted[row, 0], self._rules.space) for row, name in enumerate(names)}
+
+    @property
+    def window(self) -> int | None:
+        """How many samples each of the model's predictions is made from; None if from all."""
+        modelled = self.strategy.needs_model and not self._rules.all_cheap
+        if modelled and self.surrogate.window_for(*self._observed.x.shape[-2:]):
+            return self.scene().model.window
+        return None
+
+    @property
+    def warps(self) -> dict[str, str]:
+        """What the model makes of each output, such as "ln y"; empty if it never warps them."""
+        enough = self._result_count >= self._fewest_results
+        if not (self.surrogate.warps and enough and not self._rules.all_cheap):
+            return {}
+        return {name: model.transform(name) for name, model in self.models.items()}
+
+    def predicted_front(self, count: int = 50) -> "pd.DataFrame":
+        """Up to `count` designs, evenly along the model's front. They need not have been run.
+
+        Each predicted output has its std beside it, as "mass" and "mass_std".
+        """
+        unit, losses = self.cube_front
+        count = options.whole(count, "count")
+        unit = unit[spread_along(losses, count)] if len(unit) else unit
+        x, columns = self.scene().allowed.from_unit(unit).to(CPU), {}
+        for name, model in self.models.items() if len(x) else ():
+            columns[name], columns[f"{name}_std"] = (field.tolist() for field in model.predict(x))
+        designs = table_of([*map(self.results.space.point, x)], self.results.space.names)
+        return designs.assign(**columns)
+
+    def predicted_at(self, unit: Tensor) -> Recommendation:
+        """The design at the point `unit` [d] of the cube, with its predicted outputs."""
+        x, output = self.scene().allowed.from_unit(unit[None]).to(CPU), self.results.output
+        found = {name: model.predict(x) for name, model in self.models.items()}
+        outputs = {name: prediction.mean.item() for name, prediction in found.items()}
+        outputs |= {name: value.item() for name, value in self._rules.cheap_columns(x).items()}
+        std = 0.0 if self._rules.objective else found[output].std.item()
+        return Recommendation(x[0], outputs[output], outputs, std)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the noise in the goal's output is large enough to decide which sample is best."""
+        if not self.strategy.needs_model or self._rules.objective:
+            return False
+        if self._result_count < max(5, self._fewest_results):
+            return False
+        scene = self.scene().latent()
+        y, noise = map(self._rules.of_goal, (scene.observed.outputs, scene.model.noise_std))
+        pairs = [*zip(y[:, 0], noise, strict=True)][: len(scene.goal.senses) or 1]
+        return any(std > _NOISY * values[values.isfinite()].std() for values, std in pairs)
+
+    def tight_at(self, sample: Sample) -> list[str]:
+        """The constraints whose limit lies within 0.5% of the inputs' ranges from `sample`."""
+        rules = self._rules
+        x, names = rules.space.to_unit(sample.x.to(rules.device))[None, None], rules.outputs.names
+        told = x.new_tensor([sample.outputs.get(name, math.nan) for name in names])
+        cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
+        return (
+            tight(rules.modelled, told, lambda at: self.scene().model.moments(at).mean, x) + cheap
+        )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values of `output` between which the goal's region lies, as far as is known."""
+        return self.all_limits[self.results.output]
+
+    @property
+    def all_limits(self) -> dict[str, tuple[float, float]]:
+        """By name, the values between which each of the goal's outputs is in the region."""
+        self._require_region()
+        limits = self._rules.of_goal(torch.cat(self.scene().goal_limits, -1)[:, 0]).tolist()
+        return dict(zip(self.results.outputs, map(tuple, limits), strict=True))
+
+    @property
+    def inside(self) -> Tensor:
+        """[n], true for the feasible samples that lie in the goal's region."""
+        if not self._result_count:
+            return self.results.feasible
+        self._require_region()
+        held = self.scene().goal_limits.holds(self._observed.outputs)
+        return held[0].to(CPU) & self.results.feasible
+
+    def region(self) -> Region:
+        """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
+        if not (self.results.bounds or self._rules.exact):
+            self._require_region()
+        return self.kept("region", lambda: Region(self.modelled_scene.latent()))
+
+    @threads_for()
+    def probability(self, x: Values) -> Tensor:
+        """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
+        return Region(self.modelled_scene.latent()).probability(x)
+
+    @threads_for()
+    def extrapolated(self, x: Values) -> Tensor:
+        """[m], true where `x` [m, d] is so unlike the samples that a prediction is a guess."""
+        samples = self.modelled_scene.observed.x[0].to(CPU)[self.results.y.isfinite()]
+        return extrapolated(self._rules.space.to_unit(self.results.read(x, query=True)), samples)
+
+    def prospect(self, criterion: Criterion) -> float:
+        """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.
+
+        It is infinite until there is a model and a feasible sample.
+        """
+        if len(self.results.y) < max(2, self._fewest_results):
+            return math.inf
+        return prospect(self.scene().completed(), criterion).item()
+
+    @threads_for()
+    def accuracy(self, metric: str = "rmse", test: tuple[Values, Values] | None = None) -> float:
+        """The model's error, "rmse", "nad" or "ie", in the goal's output that has the largest.
+
+        It is measured on `test`, a pair of points and their results, or else by leave-one-out.
+        """
+        if metric not in ERRORS:
+            raise unknown("metric", metric, ERRORS)
+        model, truth = self.modelled_scene.model, self._observed.outputs[:, 0]
+        if test is None and self.scene().windowed:
+            rows, (errors, _) = self.scene().checked
+            predicted = (truth := truth[:, rows[0]]) + errors[:, 0]
+        elif test is None:
+            predicted = (
+                model.loo()
+                .mean[:, 0]
+                .where(self.results.at_last_level.to(self._rules.device), math.nan)
+            )
+        else:
+            x, names = (
+                self.results.read(test[0], query=True).to(self._rules.device),
+                self._observed.names,
+            )
+            told = ResultReader(self._rules, False, (), settled=True).read_test(test[1], len(x))
+            truth = x.new_tensor([[row.get(name, math.nan) for row in told] for name in names])
+            predicted = model.predict_mean(self._rules.space.to_unit(x))[:, 0]
+        predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
+        known = (truth + predicted).isfinite().all(0)
+        return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
+
+    @threads_for()
+    def diagnose(self, output: str | None = None) -> Diagnosis:
+        """Leave-one-out results of the model of `output`, by default the goal's."""
+        model = self.modelled_scene.model[row := self.results.row(output), 0]
+        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self._rules.space.free))
+
+    @threads_for()
+    def doubt_of_gradients(self) -> str:
+        """In words, how the gradients disagree with the values; empty if they are not seen to."""
+        each = (self._observed.pick(name, slice(None)) for name in self._observed.names)
+        found = (disagreement_in(data, self._rules.space) for data in each)
+        return next(filter(None, found), "")
+
+    @threads_for()
+    def levels(self, output: str | None = None) -> "pd.DataFrame":
+        """A row per level of fidelity: its runs, their cost and its share of the whole.
+
+        Once there is a model, `correlation` and the root-mean-square `difference` say how the level
+        agrees with the last over the space, in `output` or by default the goal's.
+        """
+        if not self.results.space.levels:
+            raise GpsampleError("The study has one level; give it an input that is a gs.Fidelity.")
+        scene = self.scene() if self._result_count > 1 else None
+        return by_level(self.results.space, self.results.x, scene, self.results.row(output))
+
+    def importance(self, output: str | None = None) -> Importance:
+        """The Sobol indices of the prediction of `output`, by default the goal's."""
+        row, model = self.results.row(output), self.modelled_scene.model
+        predict = in_units(model[row, 0], self._rules.space).predict_mean
+        return self.kept(
+            f"importance {row}",
+            lambda: sobol_indices(
+                lambda x: predict(self.results.mixed(x)), self.results.space, self.scene().windowed
+            ),
+        )
+
+    @threads_for()
+    def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
+        """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
+        scene, name = self.modelled_scene, self.results.output
+        rows, model = scene.y[0].isfinite().nonzero()[:, 0], scene.marginal[0]
+        least = max(self._fewest_results + 1, len(rows) // points, 3)
+        counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
+        low, high = (
+            self._rules.target.of(end)[0]
+            for end in focus_of(scene.goal, self._rules, scene.observed)
+        )
+        hints, errors = (
+            Hints(model.warm_start, False, False, Focus(low, high), model.window),
+            dict[int, float](),
+        )
+        for data in (scene.observed.pick(name, rows[:count]) for count in counts):
+            with contextlib.suppress(StartError):  # before the first gradient was told
+                found = Diagnosis.of(
+                    self.surrogate.learn(data, hints), data.outputs, data.x.shape[-1]
+                )
+                errors |= {} if math.isnan(found.rmse) else {len(data.x): found.rmse}
+        return [*errors], [*errors.values()]
+
+    def criterion(self, x: Values) -> Tensor | None:
+        """What the strategy would make of `x` [m, d] now, as [m] from 0 to 1 for the best of them.
+
+        It is None for a strategy that gives single points no score.
+        """
+        points = self.results.read(x, query=True).to(self._rules.device)
+        with computing():
+            score = self.strategy.appraise(
+                self.modelled_scene.for_search(True), self._rules.space.to_unit(points)[None]
+            )
+        if score is None:
+            return None
+        score = score[0].where(self._rules.obeyed(points) & score[0].isfinite(), torch.nan)
+        score = score - score.nan_to_num(torch.inf).min()
+        return (score / score.nan_to_num(0).max()).nan_to_num(0).to(CPU)
+
+    @property
+    def cube_front(self) -> tuple[Tensor, Tensor]:
+        """Points [m, d] of the cube on the model's Pareto front, and their losses [g, m]."""
+        goal = self.results.trade_off.goal
+        return self.kept("predicted front", lambda: predicted_front(goal, self.modelled_scene))
+
+    @property
+    def _rules(self) -> Rules:
+        return self.results.rules
+
+    @property
+    def _observed(self) -> Observed:
+        return self.results.observed
+
+    @property
+    def _result_count(self) -> int:
+        return int(self.results.y.isfinite().sum())
+
+    @property
+    def _fewest_results(self) -> int:
+        """How many a model needs."""
+        return self.surrogate.fewest_samples(len(self._rules.space.axes))
+
+    def _require_region(self) -> None:
+        if not (goal := self.results.goal).parts:
+            raise GpsampleError(f"The goal {type(goal).__name__} does not describe a region.")

@@ -1,0 +1,26 @@
+"""Numbers, points and settings as text."""
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+
+def shown(value: Any) -> str:
+    """A number to six digits, or an option."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def listed(point: Mapping[str, Any]) -> str:
+    """The inputs of a point in a line."""
+    return ", ".join(f"{name} = {shown(value)}" for name, value in point.items())
+
+
+def setting(value: Any) -> str:
+    """A dataclass with only the fields that are not at their defaults, or a function's name."""
+    if isinstance(value, tuple):
+        return ", ".join(map(setting, value))
+    if not is_dataclass(value):
+        return getattr(getattr(value, "func", value), "__name__", str(value))
+    own = ((f.name, getattr(value, f.name), f.default) for f in fields(value))
+    changed = (f"{name}={setting(given)}" for name, given, usual in own if given != usual)
+    return f"{type(value).__name__}({', '.join(changed)})"

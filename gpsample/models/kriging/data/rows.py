@@ -1,0 +1,76 @@
+"""The rows that a user gives a model: checked, batched and grouped by design."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core import limits, options
+from gpsample.core.arrays import Values, as_tensor, read_noise
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.data.derivatives import Derivatives
+from gpsample.models.kriging.data.repeats import Designs, Noise
+from gpsample.models.reading import read_pairs
+from gpsample.models.warps import Focus, Warp
+
+
+class Data(NamedTuple):
+    """A user's r rows, checked and broadcast to one batch. A masked row copies a real one."""
+
+    x: Tensor  # [..., r, d]
+    y: Tensor  # [..., r]
+    used: Tensor  # [..., r]
+    std: Tensor | None  # [..., r]: of the noise, where it is known, and otherwise NaN
+    designs: Designs | None  # None if no row is repeated
+    derivatives: Derivatives | None = None
+    levels: Tensor | None = None  # [..., r]: of fidelity
+    inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
+
+    @classmethod
+    def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
+        """From the arguments of `Kriging.fit`."""
+        x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
+        limits.require_inputs(x.shape[-1])
+        # Whatever a masked row held cannot then reach any result.
+        first = used.byte().argmax(-1, keepdim=True)
+        x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
+        y = y.detach().where(used, y.detach().gather(-1, first))
+        std = None if noise is None else read_noise(noise, y.shape, x.device)
+        return cls(x, y, used, std, None).regrouped()
+
+    @property
+    def distinct(self) -> int:
+        """How many designs there are, in the batch entry that has most."""
+        return (self.used if self.designs is None else self.designs.mask).shape[-1]
+
+    def with_gradients(self, gradients: Tensor, focus: Focus | None) -> "Data":
+        """With the most useful of `gradients` [..., r, d]."""
+        gradients = gradients.where(self.used[..., None], math.nan)
+        return self._replace(derivatives=Derivatives.chosen(self.x, self.y, gradients, focus))
+
+    def with_levels(self, levels: Values, count: int | None) -> tuple["Data", int]:
+        """With each row's fidelity; and their `count`, which by default the highest gives."""
+        found, shape = as_tensor(levels, "levels", self.y.device), self.y.shape
+        if found.ndim == 0 or found.shape != shape[-found.ndim :]:
+            raise InputError(f"levels must have y's shape {[*shape]}, not {[*found.shape]}.")
+        found = found.expand(shape).where(self.used, 0)
+        count = int(found.nan_to_num(0).clamp(1, 99).max()) + 1 if count is None else count
+        count = options.whole(count, "The number of levels", 2, limits.MOST_LEVELS)
+        if not torch.equal(found, found.round().clamp(0, count - 1)):
+            raise InputError(f"levels must be whole numbers from 0 to {count - 1}.")
+        return self._replace(levels=found).regrouped(), count
+
+    def regrouped(self) -> "Data":
+        """With the rows that are used grouped by design, by level and by their kind of noise."""
+        tags = [None if self.std is None else self.std.isnan(), self.levels]
+        columns = [tag[..., None].to(self.x) for tag in tags if tag is not None]
+        return self._replace(designs=Designs.of(torch.cat([self.x, *columns], -1), self.used))
+
+    def noise(self, warp: Warp | None, share: Tensor | None, scale: Tensor) -> Noise:
+        """The rows' noise in latent units, given the `share` [..., r] of the fitted variance."""
+        share = torch.ones_like(self.y) if share is None else share
+        if self.std is None:
+            return Noise(share, None)
+        std = self.std if warp is None else self.std * warp.log_slope(self.y).exp()
+        return Noise(share * std.isnan(), std.maximum(1e-12 * scale).square().nan_to_num(0))

@@ -1,0 +1,1 @@
+"""Estimating the hyperparameters, the warp and the noise."""

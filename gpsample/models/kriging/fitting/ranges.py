@@ -1,0 +1,63 @@
+"""Where a fit looks for its hyperparameters, and what it believes of them beforehand."""
+
+import math
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data.system import LEAST_TO_FACTORISE
+from gpsample.models.kriging.kernels.families import Box, Family
+from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
+
+# Per sample. With less, the likelihood is not smooth. The flexible kernel takes less all the same,
+# as its fits of smooth functions are limited by nothing else.
+_LEAST_FITTED_NUGGET = 1e-13
+_LARGEST_NUGGET = 1e3
+# Of the prior on ln(nugget) about its least value. Noise of 1% must gain 10 in log-likelihood
+# to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
+_NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
+_DISCREPANCY_PRECISION = 0.05  # on ln σ² of a level's δ, which a few results could drive to nothing
+
+
+class Ranges(NamedTuple):
+    """The settings of `Kriging` that bound a search."""
+
+    nugget: float | Literal["auto", "evident"]
+    prior: bool | Literal["auto"]
+    flexible: bool
+    window: int | None
+    log_lengthscale: Tensor | None  # [..., d], if it is fixed
+
+    def box(self, family: Family, samples: Samples) -> Box:
+        """For the family's parameters; then ln σ² if some noise is known; and ln(nugget)."""
+        system, (least_x, most_x) = samples.system(), samples.x.aminmax(dim=-2)
+        count, dim = system.count[..., None], samples.x.shape[-1]
+        factorised = count if self.window is None else count.clamp_max(self.window)
+        box = family.box(samples.span, (least_x + most_x) / 2)
+        box = box.append(0, -20, 30) if system.has_known_noise else box
+        if isinstance(self.nugget, str):
+            floor = LEAST_TO_FACTORISE if self.flexible else _LEAST_FITTED_NUGGET
+            box = box.append(least := (floor * factorised).log(), least, math.log(_LARGEST_NUGGET))
+        else:
+            least = (LEAST_TO_FACTORISE * factorised).clamp_min(self.nugget).log()
+            box = box.append(least, least, least)
+
+        centre = box.centre.clone()
+        pinned = samples.flat[..., None, None].expand_as(box.low).clone()
+        if self.log_lengthscale is not None:
+            centre[..., :dim] = self.log_lengthscale[..., None, :]
+            pinned[..., :dim] = True
+        with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
+        low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
+        precision = box.precision * with_prior
+        if family is FLEXIBLE:  # the ANOVA kernel has too many parameters to do without
+            precision[..., RADIAL_VARIANTS:, :] = box.precision[..., RADIAL_VARIANTS:, :]
+        evident = self.nugget == "evident"
+        precision[..., -1] = _NOISE_PRECISION if evident else _FLEXIBLE_PRECISION * self.flexible
+        for place in family.nuggets:  # they have the range and the prior of the values' own
+            for field in centre, low, high, precision:
+                field[..., place - 1 - system.has_known_noise] = field[..., -1]
+        if system.inherited is not None:
+            precision[..., -2] = _DISCREPANCY_PRECISION
+        return Box(centre, low, high, precision, box.is_length)

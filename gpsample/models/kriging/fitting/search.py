@@ -1,0 +1,210 @@
+"""The search for hyperparameters: screen many starts, then race the best of them.
+
+The letters are g data sets, v variants of the family, s starts and p parameters.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import coarsened, map_tensors
+from gpsample.models.kriging.data.system import System
+from gpsample.models.kriging.fitting import loss
+from gpsample.models.kriging.kernels.families import PRIOR_VARIANCE, Box, Family
+from gpsample.models.kriging.kernels.flexible import Anova
+from gpsample.models.subsets import strided_rows
+from gpsample_kernels import lbfgsb, newton
+from gpsample_kernels.chunks import chunk_rows, in_pieces
+from gpsample_kernels.streams import Stream
+
+# In log-likelihood, where differences below about 1 mean nothing.
+_TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
+_SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
+_SMOOTH = 8.0  # times as long again, for a start that takes the function to be nearly linear
+_NUGGETS = (1e-6, 3e-2, 1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The fitting problems of g data sets, whose tensors all have that one batch dimension."""
+
+    family: Family
+    objective: str
+    system: System
+    box: Box
+    tolerance: float = _TOLERANCE
+    rounds: int | None = None  # of a climb at most, in place of the optimiser's own limit
+
+    @classmethod
+    def over(
+        cls, family: Family, objective: str, system: System, box: Box, most: int | None = None
+    ) -> "Search":
+        """Flatten any batch shape into one dimension, and keep the `most` samples that pay."""
+        rank = system.count.ndim
+
+        def flatten(field: Tensor) -> Tensor:
+            return field.reshape(-1, *field.shape[rank:])
+
+        system = system._replace(y=coarsened(system.y, 34))  # far below any nugget
+        if system.warps is not None:
+            system = system._replace(warps=map_tensors(partial(coarsened, bits=34), system.warps))
+        search = cls(family, objective, map_tensors(flatten, system), map_tensors(flatten, box))
+        return search.on_at_most(most or family.most_searched)
+
+    def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
+        n, dim = self.system.x.shape[-2:]
+        few = max(128, 20 * dim)
+        pool = self.pool(starts)
+        if n <= 1.5 * few:
+            chosen = self.screen(pool)
+            if warm is not None:
+                chosen = torch.cat([warm[:, :, None], self.screen(chosen[:, :, None])], 2)
+            return self.settle(*self.climb(chosen, final=True))
+        # Each evaluation costs n³, so the starts race on a subset and only its winner goes on.
+        # It faces a short-range start once more, as a sparse subset can take detail for noise.
+        subset = self.subset(few)
+        winner, _ = subset.climb(subset.screen(pool), final=False)
+        rivals = [winner, pool[:, :, 0, 0]] + ([] if warm is None else [warm])
+        finalist = self.screen(torch.stack(rivals, 2)[:, :, None])
+        return self.settle(*self.climb(finalist, final=True))
+
+    def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `run`, from `warm` [g, v, p] alone."""
+        return self.climb(warm[:, :, None], final=True)
+
+    def likeliest_warp(self, parameters: Tensor) -> Tensor:
+        """The index [g] of the likeliest warp, with the `parameters` [g, p] of one variant each."""
+        family = self.family.narrowed(loss.Parameters.of(parameters, self.system).theta)
+        return loss.likeliest_warp(family, self.system, parameters)
+
+    def on_at_most(self, size: int) -> "Search":
+        """The same search, on a subset of the samples if there are more than `size`."""
+        return self.subset(size) if self.system.y.shape[-1] > size else self
+
+    def pool(self, starts: int) -> Tensor:
+        """Starting points [g, v, starts, sizes, p]. The first two treat all inputs alike."""
+        box = Box(*(field[:, :, None, None] for field in self.box))
+        like, p = box.centre, box.centre.shape[-1]
+        stream = Stream.from_seeds(like.new_zeros(()))
+        scatter = 0.7 * stream.normal(starts, len(_SIZES), p)
+        scatter[:2] = 0
+        sizes = like.new_tensor(_SIZES).log()[:, None]
+        pool = box.centre + scatter + box.is_length * sizes
+        nuggets = like.new_tensor(_NUGGETS).log().repeat(starts)[:starts]
+        pool[..., self._nuggets] = nuggets[:, None, None]
+        if self.system.inherited is not None and starts > 1:
+            # A level's δ is often that smooth. Its σ² is not concentrated out, and must rise too.
+            pool[:, :, 1] += math.log(_SMOOTH) * box.is_length[:, :, 0]
+            pool[:, :, 1, :, -2] += 2 * (sizes[:, 0] + 1)
+            pool[:, :, 1, :, -1] = pool[:, :, 0, :, -1]
+        return pool.clamp(box.low, box.high)
+
+    @property
+    def _nuggets(self) -> list[int]:
+        """The places of the nuggets among the parameters."""
+        return [-1, *(place - 1 - self.system.has_known_noise for place in self.family.nuggets)]
+
+    def subset(self, size: int) -> "Search":
+        rows = strided_rows(self.system.used, size)
+        # Without the prior a subset often rules an input out, on a plateau with no way back.
+        box = self.box._replace(
+            precision=self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
+        )
+        return replace(self, system=self.system.subset(rows), box=box)
+
+    def merit(self, system: System, parameters: Tensor, order: int) -> list[Tensor]:
+        """As in `loss`, for e of the data sets."""
+        return loss.merit(self.objective, self.family, system, parameters, order)
+
+    def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
+        """The loss [e] of `parameters` [e, p] for the flat (g, v) indices `variant` [e].
+
+        Its gradient follows if `order` is at least 1, and its curvature if it is 2.
+        """
+        n, dim = self.system.x.shape[-2:]
+        numbers = self.system.y[0].numel() * n * (dim if isinstance(self.family, Anova) else 1)
+        rows = chunk_rows(numbers, variant.device)
+
+        def work(piece: slice) -> tuple[Tensor, ...]:
+            return self._penalised(parameters[piece], variant[piece], order)
+
+        found = [parts for _, parts in in_pieces(work, len(variant), rows)]
+        return found[0] if len(found) == 1 else (*map(torch.cat, zip(*found, strict=True)),)
+
+    def _penalised(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
+        data_set = variant // self.box.centre.shape[1]
+        system = map_tensors(lambda field: field.index_select(0, data_set), self.system)
+        centre = self.box.centre.flatten(0, 1).index_select(0, variant)
+        precision = self.box.precision.flatten(0, 1).index_select(0, variant)
+        merit, *slopes = self.merit(system, parameters, order)
+        offset = parameters - centre
+        gradient = offset * precision
+        value = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
+        if order == 0:
+            return (value,)
+        for curvature in slopes[1:]:
+            curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
+        return value, gradient.sub_(slopes[0]), *slopes[1:]
+
+    def losses(self, pool: Tensor) -> Tensor:
+        """The loss [g, v, ...] of each of `pool` [g, v, ..., p]."""
+        flat = pool.flatten(0, -2)
+        variant = torch.arange(len(flat), device=flat.device) // pool.shape[2:-1].numel()
+        (losses,) = self._evaluate(flat, variant, 0)
+        return losses.nan_to_num(math.inf, math.inf).view(pool.shape[:-1])
+
+    def screen(self, pool: Tensor) -> Tensor:
+        """The best [g, v, s, p] of each group of candidates in `pool` [g, v, s, c, p]."""
+        return _best(pool, self.losses(pool))[0]
+
+    def climb(self, starts: Tensor, final: bool) -> tuple[Tensor, Tensor]:
+        """Optimise `starts` [g, v, s, p], and keep each variant's best.
+
+        In the `final` climb the variants race each other too; otherwise each must survive.
+        """
+        scoring = self.objective == "likelihood" and self.family.scores(self.system.x.shape[-1])
+        order = 2 if scoring else 1
+
+        def objective(parameters: Tensor, entry: Tensor) -> Any:
+            return self._evaluate(parameters, entry // starts.shape[2], order)
+
+        fields = (starts, self.box.low[:, :, None], self.box.high[:, :, None])
+        start, low, high = (
+            field.expand_as(starts).flatten(1, 2 if final else 1) for field in fields
+        )
+        tolerance = self.tolerance if final else _ROUGH_TOLERANCE
+        limit = {"rounds": self.rounds} if self.rounds and order == 2 else {}
+        result = (lbfgsb, newton)[order - 1].minimize(
+            objective,
+            start,
+            low,
+            high,
+            tolerance=tolerance,
+            reach=2.0,
+            race=_WINNING_MARGIN,
+            **limit,
+        )
+        return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
+
+    def settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
+        """Drop each nugget to its least value, unless the data speak against that.
+
+        The likelihood flattens out as the nugget falls, so the optimiser stops short of the bound.
+        """
+        for column in self._nuggets:
+            lowered = parameters.clone()
+            lowered[..., column] = self.box.low[..., column]
+            harmless = (loss := self.losses(lowered)) <= losses + 2 * self.tolerance
+            parameters = lowered.where(harmless[..., None], parameters)
+            losses = loss.where(harmless, losses)
+        return parameters, losses
+
+
+def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
+    least, index = losses.min(-1)
+    return parameters.take_along_dim(index[..., None, None], -2)[..., 0, :], least

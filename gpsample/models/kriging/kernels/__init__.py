@@ -1,0 +1,1 @@
+"""Families of correlation functions, and the parameters that each has to fit."""

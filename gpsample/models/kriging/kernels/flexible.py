@@ -1,0 +1,116 @@
+"""The flexible kernel: a stationary one, or an ANOVA kernel of warped inputs if that is likelier.
+
+`theta` holds five numbers for each input, kind by kind, and then the variant. They are ln ℓ; the
+bend w of the input's warp expm1(wv)/w; logit γ; and the centre and span that give v, which are not
+fitted. The stationary variants use only ln ℓ.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.models.kriging.kernels.families import FAMILIES, Box, Family
+from gpsample_kernels import anova
+from gpsample_kernels.correlations import Linearised
+
+MOST_INPUTS = 16  # beyond these the ANOVA kernel costs too much, and has too many parameters
+STATIONARY, RADIAL_VARIANTS, MATERN = FAMILIES["any"], 3, 1
+
+
+@dataclass(frozen=True)
+class Anova(Family):
+    """The variant that follows the stationary ones."""
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        z = _warped(b, theta)[0]
+        return anova.anova(z if a is b else _warped(a, theta)[0], z, _gamma(theta))
+
+    def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self(x, x, theta)
+
+    def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
+        z, by_bend = _warped(x, theta, with_slope=True)
+        return anova.anova_linearised(z, torch.stack([-z.mT, by_bend.mT], -1), _gamma(theta))
+
+    def scores(self, width: int) -> bool:
+        return True
+
+    def names(self, theta: Tensor) -> list[str]:
+        return ["anova"] * theta[..., 0].numel()
+
+    def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
+        return FLEXIBLE.parameters(theta, dim)
+
+
+@dataclass(frozen=True)
+class Flexible(Family):
+    """All the variants, for a batch whose entries differ."""
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        radial = STATIONARY(a, b, theta, exact)
+        return Anova()(a, b, theta).where(is_anova(theta)[..., None, None], radial)
+
+    def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self(x, x, theta)
+
+    def names(self, theta: Tensor) -> list[str]:
+        names = [*STATIONARY.names(theta.new_tensor(range(RADIAL_VARIANTS))[:, None]), "anova"]
+        return [names[int(kind)] for kind in theta[..., -1].flatten().tolist()]
+
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        radial, log_span = super().box(span, centre), span.log()[..., None, :]
+        variant = span.new_tensor(range(RADIAL_VARIANTS + 1))
+        on, zero = (variant[:, None] >= RADIAL_VARIANTS).to(span), torch.zeros_like(log_span)
+        length = radial.centre.lerp(log_span - 0.5, on)
+        centre, span = centre[..., None, :], span[..., None, :]
+        kinds = [  # as in Box
+            (length, *radial[1:]),
+            (zero, -4 * on, 4 * on, on, 0),
+            (zero, -14 * on, 10 * on, 0.1 * on, 0),
+            (centre, centre, centre, 0, 0),
+            (span, span, span, 0, 0),
+        ]
+        fields = (torch.cat([0 * length + v for v in f], -1) for f in zip(*kinds, strict=True))
+        return Box(*fields).append(variant, variant, variant)
+
+    def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
+        log_length, bend, logit, *_ = (field[..., 0, :] for field in _fields(theta))
+        gamma = logit.sigmoid().where(is_anova(theta)[..., None], 1)
+        # An input with a small γ matters as little as one with a long lengthscale.
+        length = log_length.exp() * (gamma.amax(-1, keepdim=True) / gamma).sqrt()
+        return {"lengthscale": length, "bend": bend, "gamma": gamma}
+
+    def narrowed(self, theta: Tensor) -> Family:
+        kinds = is_anova(theta)
+        if not kinds.any():
+            return STATIONARY.narrowed(theta)
+        return Anova() if kinds.all() else self
+
+
+FLEXIBLE = Flexible()
+
+
+def is_anova(theta: Tensor) -> Tensor:
+    """[...], true for the entries whose variant is not a stationary one."""
+    return theta[..., -1] >= RADIAL_VARIANTS
+
+
+def _fields(theta: Tensor) -> tuple[Tensor, ...]:
+    """The five kinds of parameter, each [..., 1, d]."""
+    return theta[..., None, :-1].chunk(5, -1)
+
+
+def _gamma(theta: Tensor) -> Tensor:
+    return _fields(theta)[2][..., 0, :].sigmoid()
+
+
+def _warped(x: Tensor, theta: Tensor, with_slope: bool = False) -> tuple[Tensor, Tensor]:
+    """`x` [..., m, d] warped and in lengthscales, and if asked the derivative in the bend."""
+    log_length, bend, _, centre, span = _fields(theta)
+    bend = bend.where(bend.abs() > 1e-5, 1e-5)
+    v = (x - centre) / span
+    unit = span / log_length.exp()
+    rise = (bend * v).clamp_max(50).expm1()
+    z = rise * (unit / bend)
+    return z, (v * (rise + 1) * unit - z) / bend if with_slope else z

@@ -1,0 +1,1 @@
+"""The Gaussian process at given hyperparameters: exact, or from a moving window."""

@@ -1,0 +1,48 @@
+"""Small systems of neighbouring samples, on which a moving window is fitted and predicts."""
+
+import torch
+from torch import Tensor
+
+from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data.system import System
+from gpsample.models.kriging.data.trends import Trend
+from gpsample.models.kriging.kernels.families import Family
+from gpsample.models.kriging.posterior.exact import solve
+from gpsample.models.subsets import strided_rows
+from gpsample_kernels import likelihood
+from gpsample_kernels.distances import take_rows
+from gpsample_kernels.neighbours import Neighbours
+
+_SAMPLES = 4000  # in all the neighbourhoods together
+_WIDE = 8  # one in so many is spread over the space, for under noise a close one shows no scale
+
+
+def windows(system: System, rows: Tensor, degree: int) -> tuple[System, Trend]:
+    """The m systems [..., m] of the samples `rows` [..., m, w], and the trend of each."""
+    local = system.blocks(rows)
+    low, high = local.x.aminmax(dim=-2)
+    trend = Trend.over(local.x, (high - low).where(high > low, 1), local.mask, degree)
+    terms = trend(local.x) if local.mask is None else trend(local.x) * local.mask[..., None]
+    return local._replace(terms=terms), trend
+
+
+def neighbourhoods(system: System, theta: Tensor, size: int, degree: int) -> System:
+    """Systems [..., b] of `size` samples each, which are close for the lengthscales in `theta`."""
+    n, dim = system.x.shape[-2:]
+    count = max(2, min(_SAMPLES, 2 * n) // size)
+    wide = min(-(-count // _WIDE), n // size)
+    spread = strided_rows(system.used, wide * size)
+    centres = take_rows(system.x, strided_rows(system.used, min(count - wide, n)))
+    near = Neighbours.among(system.x, system.mask, theta[..., :dim].exp(), size).of(centres)
+    rows = torch.cat([near, spread.unflatten(-1, (wide, size))], -2)
+    return windows(system, rows, degree)[0]
+
+
+def pooled_variance(
+    family: Family, theta: Tensor, nugget: Tensor, samples: Samples, size: int
+) -> Tensor:
+    """The likeliest σ² [...] on the neighbourhoods."""
+    local = neighbourhoods(samples.system(), theta, size, samples.trend.degree)
+    solution, _ = solve(family, theta[..., None, :], nugget[..., None], None, local)
+    misfit = local.with_scatter(solution, nugget[..., None]).misfit.sum(-1)
+    return likelihood.process_variance(solution._replace(misfit=misfit), local.results.sum(-1))

@@ -1,0 +1,65 @@
+"""A model's variogram beside the experimental one (Sasena 2002, 3.6.1), and fitting by it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core.errors import InputError
+from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data.system import System
+from gpsample.models.kriging.kernels.families import Family
+from gpsample.models.kriging.posterior.process import Process
+from gpsample.models.subsets import strided_rows
+from gpsample_kernels import variogram
+from gpsample_kernels.distances import exact_distances
+
+
+class Variogram(NamedTuple):
+    """Half the mean squared difference between two samples' outputs, in k classes of distance."""
+
+    lag: Tensor  # [k]: the mean distance in lengthscales
+    experimental: Tensor  # [k]: as the samples have it, less their least-squares trend
+    model: Tensor  # [k]: as the model expects it of the same pairs, with the noise
+    pairs: Tensor  # [k]: how many those are
+
+    @classmethod
+    def of(cls, process: Process, bins: int) -> "Variogram":
+        """For one batch entry. The longest tenth of the pairs, which join edges, is left out."""
+        samples, family = process.samples, process.family
+        if process.batch_shape:
+            raise InputError("Each batch entry has its own variogram; take one, as in model[0].")
+        if process.has_side_data:
+            raise InputError("A model with gradients or several fidelities has no one variogram.")
+        lengthscale = family.parameters(process.theta, samples.x.shape[-1]).get("lengthscale")
+        if samples.count < 3 or lengthscale is None:
+            raise InputError("A variogram needs three samples, and a kernel with lengthscales.")
+        most = min(family.most_searched, int(samples.count))
+        system = process.system.subset(strided_rows(process.system.used, most))
+        matrix = family(system.x, system.x, process.theta, exact=True)
+        matrix = system.with_noise(matrix, process.nugget, process.variance)
+        unit, z = samples.scale.square(), system.x / lengthscale
+        seen = unit * variogram.cloud(system.terms, system.y)
+        expected = unit * process.variance * variogram.implied(matrix)
+        each = torch.stack([exact_distances(z, z), seen, expected, ones := torch.ones_like(seen)])
+        each = each[:, ones.triu(1) > 0]
+        place = (bins * each[0] / each[0].quantile(0.9, interpolation="higher")).long()
+        sums = each.new_zeros(4, bins + 1).index_add_(1, place.clamp(0, bins), each)[:, :bins]
+        sums = sums[:, sums[3] > 0]
+        return cls._make([*(sums[:3] / sums[3]), sums[3].long()])
+
+
+def matched(matrix: Tensor, system: System, with_gradient: bool) -> variogram.Match:
+    """How well the correlation `matrix`, with its noise, matches the variogram of `system`."""
+    seen = variogram.cloud(system.terms, system.y)
+    weights = variogram.near_pairs(system.x, system.used)
+    return variogram.match(matrix, seen, weights, system.count, with_gradient)
+
+
+def sill(family: Family, theta: Tensor, nugget: Tensor, samples: Samples) -> Tensor:
+    """The σ² [...] that matches best at these hyperparameters."""
+    system = samples.system()
+    if system.y.shape[-1] > family.most_searched:
+        system = system.subset(strided_rows(system.used, family.most_searched))
+    matrix = system.with_noise(family.matrix(system.x, theta.detach()), nugget, None)
+    return matched(matrix, system, False).sill.where(~samples.flat, 1)

@@ -1,0 +1,172 @@
+"""A model as a user holds it: asked in the inputs' own units, with any array, on any device."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from gpsample.core.arrays import CPU, Values, as_tensor, map_tensors
+from gpsample.core.fronts import Delegate
+from gpsample.core.prediction import Prediction, Predictor
+from gpsample.models.model import Composed, Model, Wrapper
+from gpsample.models.reading import read_pairs, read_points
+from gpsample.question.space import Space
+
+T = TypeVar("T")
+
+
+class InUnits(Wrapper):
+    """Checks each query and maps it to the `inner` model. The answer goes to the query's device.
+
+    Attributes:
+        space: If set, `inner` is a model of its unit cube.
+        home: Where answers without a query go, if not to the model's own device.
+    """
+
+    space: Space | None
+    home: torch.device | None
+
+    # For inner loops, which work in the cube on the model's device.
+    _inner = Delegate("inner")
+    moments = _inner.method(Model.moments)
+    rough_mean = _inner.method(Model.rough_mean)
+    covariance_with = _inner.method(Model.covariance_with)
+    covariance_around = _inner.method(Model.covariance_around)
+    paths = _inner.method(Model.paths)
+
+    @property
+    @abstractmethod
+    def _dim(self) -> int:
+        """The number of the inner model's inputs."""
+
+    @abstractmethod
+    def _around(self, inner: Model) -> Self:
+        """The same wrapper around a conditioned model."""
+
+    @property
+    def predictor(self) -> Predictor:
+        """The mean and std as a pure function of a float64 tensor [..., m, d] on the `device`."""
+        inner = self.inner.predictor
+        return inner if self.space is None else Composed(inner, self._to_unit)
+
+    @property
+    def results(self) -> Tensor:
+        """The outputs [..., n] that it was fitted to; NaN where masked."""
+        return self._at_home(self.inner.results)
+
+    @property
+    def target_results(self) -> Tensor:
+        """The `results` [..., n] of the last fidelity; NaN for the others."""
+        return self._at_home(self.inner.target_results)
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The std [...] of the noise in a result at the last fidelity; its RMS, if it varies."""
+        return self._at_home(self.inner.noise_std)
+
+    @property
+    def largest_std(self) -> Tensor:
+        """[...], a std that no prediction exceeds; infinite where no such bound is known."""
+        return self._at_home(self.inner.largest_std)
+
+    def predict(self, x: Values) -> Prediction:
+        """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
+
+        With a warp they are the median, and the 95% interval's width over 2 × 1.96.
+        """
+        return self._at(x, self.inner.predict)
+
+    def predict_mean(self, x: Values) -> Tensor:
+        """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
+        return self._at(x, self.inner.predict_mean)
+
+    def covariance(self, x: Values, other: Values | None = None) -> Tensor:
+        """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
+        theirs = None if other is None else self._read(other)
+        return self._at(x, lambda ours: self.inner.covariance(ours, theirs))
+
+    def noise_at(self, x: Values) -> Tensor:
+        """The std [..., m] of the noise in a new result at `x` [..., m, d]."""
+        return self._at(x, self.inner.noise_at)
+
+    def noise_of_results(self) -> Tensor:
+        """The std [..., n] of the noise in each result that it was fitted to."""
+        return self._at_home(self.inner.noise_of_results())
+
+    def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
+        """Each sample as predicted from the others: mean and std [..., n], without the noise.
+
+        Kriging leaves a design out with all its repeats, levels and derivatives. A masked sample
+        gets NaN. So does an entry with too few, which is an error if `strict`. Under a window each
+        sample costs a prediction, so it can pay to name the `rows` [..., m] that are wanted.
+        """
+        rows = None if rows is None else rows.to(self.device)
+        return self._at_home(self.inner.loo(strict=strict, rows=rows))
+
+    def condition(self, x: Values, y: Values) -> Self:
+        """The model that has also seen `x` [..., m, d] and `y` [..., m], for Kriging in O(n²m).
+
+        The trend is estimated again; the kernel, the warp, the nugget and σ stay as they are.
+        """
+        x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
+        return self._around(self.inner.condition(x, y))
+
+    def in_units_of(self, space: Space) -> Self:
+        """This model of the unit cube of `space`, for queries in the inputs' own units."""
+        return replace(self, space=space, home=home_for(self.device))  # type: ignore[type-var]
+
+    def _at(self, x: Values, work: Callable[[Tensor], T]) -> T:
+        target, answer = x.device if isinstance(x, Tensor) else CPU, work(self._read(x))
+        return answer if target == self.device else map_tensors(lambda t: t.to(target), answer)
+
+    def _at_home(self, answer: T) -> T:
+        return answer if self.home is None else map_tensors(lambda t: t.to(self.home), answer)
+
+    def _read(self, x: Values) -> Tensor:
+        if self.space is not None:
+            x = self._to_unit(self.space.read(x, device=self.device, query=True))
+        x = as_tensor(x, "x", self.device)
+        with_task = self.tasks > 1 and x.ndim > 1 and x.shape[-1] == self._dim + 1
+        return read_points(x, self.batch_shape, self._dim + with_task)
+
+    def _to_unit(self, x: Tensor) -> Tensor:
+        assert self.space is not None
+        unit = self.space.to_unit(x)
+        return self.space.with_level(unit, x) if self.tasks > 1 else unit
+
+
+@dataclass(frozen=True, eq=False)
+class OtherModel(InUnits):
+    """Any model but Kriging, in so many `inputs`. The members of its own kind are passed on."""
+
+    inner: Model
+    inputs: int
+    space: Space | None = None
+    home: torch.device | None = None
+
+    @property
+    def _dim(self) -> int:
+        return self.inputs
+
+    def _around(self, inner: Model) -> Self:
+        return replace(self, inner=inner)
+
+    def __getitem__(self, index: Any) -> Self:
+        return self._around(self.inner[index])
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "inner"), name)
+
+
+def in_units(model: Model, space: Space) -> InUnits:
+    """The `model` of the unit cube of `space`, for queries in the inputs' own units."""
+    wrapped = model if isinstance(model, InUnits) else OtherModel(model, len(space.axes))
+    return wrapped.in_units_of(space)
+
+
+def home_for(device: torch.device) -> torch.device | None:
+    """The `home` of a model on `device`, whose user's data is on the CPU."""
+    return None if device == CPU else CPU

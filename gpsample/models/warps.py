@@ -1,0 +1,147 @@
+"""Monotonic maps of an output, under which it may look more like a Gaussian process.
+
+Every warp is sinh(p·asinh((y − c)/w))/p. It is linear within w of c, and beyond that a power p of
+the distance from c, or for p → 0 its logarithm. It and its inverse take any real number.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core.prediction import Prediction
+
+Z95 = 1.959964
+_LOG = 1e-9  # a power that is a logarithm, to rounding
+_FAR = 1e-4  # a width, as a share of the distance to the samples, that leaves a plain power
+_POWERS = (_LOG, 0.25, 0.5, 1.5, 2.0)
+_WIDTHS = (10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)  # shares of the median distance from c
+# What a warp must gain in log-likelihood. One that stretches a place which the goal does not ask
+# about gives up accuracy elsewhere, and must gain more.
+_EVIDENT, _COMPELLING = 4.0, 10.0
+
+
+class Focus(NamedTuple):
+    """Where detail matters: at the finite ones of two limits [..., 1].
+
+    (−∞, −∞) means near the lowest output and (∞, ∞) near the highest. (−∞, ∞) means everywhere, and
+    NaN that the output must not be warped.
+    """
+
+    low: Tensor
+    high: Tensor
+
+    @property
+    def everywhere(self) -> Tensor:
+        """[..., 1], true where no place matters more than another."""
+        return (self.low == -math.inf) & (self.high == math.inf)
+
+
+class Warp(NamedTuple):
+    """offset + gain·sinh(power·asinh((y − centre)/width))/power. Fields are [..., 1]."""
+
+    centre: Tensor
+    width: Tensor
+    power: Tensor
+    offset: Tensor
+    gain: Tensor
+
+    def __call__(self, y: Tensor) -> Tensor:
+        """The latent values [..., n] of the outputs `y`."""
+        bent = (self.power * ((y - self.centre) / self.width).asinh()).sinh() / self.power
+        return y.where(self.power == 1, self.offset + self.gain * bent)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """The outputs [..., n] of the latent values `z`."""
+        angle = (self.power * (z - self.offset) / self.gain).asinh() / self.power
+        return z.where(self.power == 1, self.centre + self.width * angle.clamp(-200, 200).sinh())
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """ln dz/dy [..., n]."""
+        angle = ((y - self.centre) / self.width).asinh()
+        ratio = (self.power * angle).cosh() / angle.cosh() * self.gain / self.width
+        return ratio.log().masked_fill(self.power == 1, 0)
+
+    def back(self, latent: Prediction) -> Prediction:
+        """The output's median, and the std of a normal whose 95% interval is as wide as its own."""
+        mean, std = latent
+        # An interval far narrower than this would lose its digits in the difference.
+        half = (Z95 * std).maximum(1e-9 * (mean.abs() + self.gain))
+        secant = (self.inverse(mean + half) - self.inverse(mean - half)) / (2 * half)
+        return Prediction(self.inverse(mean), std * secant.where(self.power != 1, 1))
+
+    def pick(self, index: Tensor) -> "Warp":
+        """The warps `index` [...] among w candidates [..., w, 1]."""
+        return Warp(*(f.take_along_dim(index[..., None, None], -2)[..., 0, :] for f in self))
+
+    def formula(self, name: str, y: Tensor) -> str:
+        """One warp in words, up to a linear map, for the output `name` with the values `y` [n]."""
+        centre, width, power = (field.item() for field in self[:3])
+        if power == 1:
+            return name
+        shifted = f"{name} {'−' if centre > 0 else '+'} {abs(centre):.6g}" if centre else name
+        if not ((y - centre).abs() > 100 * width).all():
+            return f"asinh({f'({shifted})' if centre else name}/{width:.3g})"
+        distance = shifted if y[0] > centre else f"{centre:.6g} − {name}" if centre else f"−{name}"
+        distance = name if distance == name else f"({distance})"
+        return (
+            f"ln{' ' * (distance == name)}{distance}" if power < 0.01 else f"{distance}^{power:g}"
+        )
+
+
+class WarpOptions(NamedTuple):
+    """w warps [..., w, 1], the identity first, and what each must gain [..., w] to be taken."""
+
+    warps: Warp
+    penalty: Tensor
+
+
+def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
+    """The warps that suit `y` [..., n], in which NaN marks a sample that does not count.
+
+    Each leaves the finite limits of `focus` where they are, so those hold for latent values too.
+    """
+    least, most = y.nan_to_num(math.inf).amin(-1, True), y.nan_to_num(-math.inf).amax(-1, True)
+    median, endless = y.nanquantile(0.5, -1, True), torch.full_like(least, math.inf)
+    low, high = (-endless, endless) if focus is None else (f.expand_as(least) for f in focus)
+    everywhere, limited = Focus(low, high).everywhere, low.isfinite() | high.isfinite()
+    # The first and the last value that matter; the same, unless there are two limits.
+    extreme = least.where(high < 0, most).where(~everywhere, median)
+    first = low.where(low.isfinite(), high.where(limited, extreme))
+    last = high.where(high.isfinite(), first)
+    middle, widths = (first + last) / 2, y.new_tensor(_WIDTHS)
+    one_sign = (least > 0) | (most < 0)
+
+    def typical(origin: Tensor) -> Tensor:
+        return widths * (y - origin).abs().nanmedian(-1, True).values
+
+    def barred(wanted: Tensor) -> Tensor:
+        return (endless.where(~everywhere, _COMPELLING)).masked_fill(wanted, _EVIDENT)
+
+    bottom, top, zero = least.minimum(first), most.maximum(last), torch.zeros_like(least)
+    below, above, aimed = typical(bottom), typical(top), ~everywhere & ~low.isnan()
+    powers = y.new_tensor(_POWERS)
+    tiny = _FAR * least.abs().minimum(most.abs())
+    groups: list[tuple[Tensor | float, ...]] = [  # centre, width, power and penalty
+        (zero, zero + 1, 1, zero),
+        (zero, tiny, powers, endless.masked_fill(everywhere & one_sign, _EVIDENT)),
+        (bottom - below, _FAR * below, _LOG, barred(aimed & (middle <= median))),
+        (top + above, _FAR * above, _LOG, barred(aimed & (middle >= median))),
+        (middle, typical(middle), _LOG, barred(limited)),
+    ]
+    rows = [torch.broadcast_tensors(*(zero + field for field in group)) for group in groups]
+    centre, width, power, penalty = (torch.cat(f, -1)[..., None] for f in zip(*rows, strict=True))
+    usable = ((width > 1e-16 * centre.abs()) & (most > least)[..., None]) | (power == 1)
+    usable &= penalty.isfinite()
+    plain = Warp(centre, width.where(usable, 1), power.where(usable, 1), 0 * power, 0 * power + 1)
+    warps = _fixing(plain, first[..., None], last[..., None])
+    return WarpOptions(warps, penalty.where(usable, math.inf)[..., 0])
+
+
+def _fixing(warp: Warp, first: Tensor, last: Tensor) -> Warp:
+    """`warp`, scaled to leave `first` and `last` alone; or, if they are one, its slope there."""
+    slope = ((warp(last) - warp(first)) / (last - first)).where(
+        last > first, warp.log_slope(first).exp()
+    )
+    return warp._replace(offset=first - warp(first) / slope, gain=slope.reciprocal())

@@ -1,0 +1,77 @@
+"""The runs that a model learns from. Studies, tables and comparisons all build theirs here."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gpsample.question.space import Space
+
+Columns = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """n runs of b seeds in the d axes of the unit cube, with k outputs. NaN is not known.
+
+    Each run belongs to one of several `tasks`: related functions, of which the question is about
+    the last. The levels of a `Fidelity` are tasks.
+    """
+
+    x: Tensor  # [b, n, d]
+    outputs: Tensor  # [k, b, n]
+    noise: Tensor | None = None  # [k, b, n]: the std of each result; None if none is known
+    gradients: Tensor | None = None  # [k, b, n, d], along the axes; None if none is known
+    task: Tensor | None = None  # [b, n], from 0; None if there is only one
+    tasks: int = 1
+    names: tuple[str, ...] = ()  # of the outputs
+
+    @staticmethod
+    def build(
+        space: Space,
+        names: Sequence[str],
+        x: Tensor,
+        y: Columns,
+        noise: Columns | None = None,
+        gradients: Columns | None = None,
+    ) -> "Dataset":
+        """From `x` [b, n, d], and by name `y` and `noise` [b, n] and `gradients` [b, n, d].
+
+        All are in the user's units, and a single seed may leave out b.
+        """
+        x = x if x.ndim == 3 else x[None]
+
+        def stacked(columns: Columns, like: Tensor) -> Tensor:
+            unknown = like.new_full((), torch.nan)
+            table = torch.stack([columns.get(k, unknown).to(like).expand_as(like) for k in names])
+            return table.where(table.isfinite(), torch.nan)
+
+        outputs, stds, slopes = stacked(y, x[..., 0]), None, None
+        if noise and not noise.keys().isdisjoint(names):
+            stds = stacked(noise, x[..., 0])
+        if gradients and not gradients.keys().isdisjoint(names):
+            slopes = space.slopes_in_unit(x, stacked(gradients, x))
+            slopes = slopes.where(outputs.isfinite()[..., None], torch.nan)
+        task = None if space.fidelity is None else space.level_of(x)
+        return Dataset(space.to_unit(x), outputs, stds, slopes, task, len(space.costs), (*names,))
+
+    def pick(self, name: str, rows: Tensor | slice) -> "Dataset":
+        """The `rows` of one output of the first seed, without the dimensions k and b."""
+        row, task = self.names.index(name), None if self.task is None else self.task[0, rows]
+        y, noise, slopes = (
+            None if field is None else field[row, 0, rows]
+            for field in (self.outputs, self.noise, self.gradients)
+        )
+        assert y is not None
+        return Dataset(self.x[0, rows], y, noise, slopes, task, self.tasks, (name,))
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """These seeds, and then those of `others` that have as many runs of the same outputs."""
+        joined = {}
+        for name in (field.name for field in fields(self) if others):
+            if isinstance(own := getattr(self, name), Tensor):
+                seeds = int(name in ("outputs", "noise", "gradients"))
+                joined[name] = torch.cat([own, *(getattr(part, name) for part in others)], seeds)
+        return replace(self, **joined) if others else self  # type: ignore[arg-type]

@@ -1,0 +1,54 @@
+"""Intervals on named quantities, as the one-sided inequalities that a search obeys."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Intervals = dict[str, tuple[float, float]]
+
+
+class Limits:
+    """`intervals` on some of k quantities, whose rows are in the order of `names`.
+
+    Attributes:
+        ends: [2, k, 1, 1], the low and the high end for every quantity, infinite where free.
+    """
+
+    def __init__(self, intervals: Intervals, names: Sequence[str], device: torch.device) -> None:
+        self.intervals, self.rows = intervals, [*map(names.index, intervals)]
+        sides = [
+            (row, sign, limit)
+            for row, interval in zip(self.rows, intervals.values(), strict=True)
+            for sign, limit in zip((-1, 1), interval, strict=True)
+            if math.isfinite(limit)
+        ]
+        with torch.inference_mode(False):
+            table = torch.tensor(sides, dtype=torch.float64, device=device).view(-1, 3)
+            self._row, self._sign, self._limit = table[:, 0].long(), table[:, 1], table[:, 2]
+            ends = [intervals.get(name, (-math.inf, math.inf)) for name in names]
+            self.ends = table.new_tensor(ends).view(-1, 2).T[..., None, None]
+
+    def __len__(self) -> int:
+        return len(self._row)
+
+    def by_side(self, values: Tensor) -> Tensor:
+        """`values` [k, ...] of the quantities, as [..., c] for the c inequalities."""
+        return values.movedim(0, -1).index_select(-1, self._row.to(values.device))
+
+    def excess(self, values: Tensor) -> Tensor:
+        """How far `values` [k, ...] go beyond each limit, as [..., c]; at most 0 if they obey."""
+        return (self.by_side(values) - self._limit.to(values)) * self._sign.to(values)
+
+    def holds(self, values: Tensor) -> Tensor:
+        """[...], true where `values` [k, ...] are known to obey every limit."""
+        return (self.excess(values) <= 0).all(-1)
+
+    def mapped(self, increasing: Callable[[Tensor], Tensor]) -> "Limits":
+        """The limits on `increasing(values)`, for values [k, b, m] whose map differs by seed."""
+        limits = copy.copy(self)
+        low, high = limits.ends = torch.stack([*map(increasing, self.ends)])
+        limits._limit = self.by_side(low).where(self._sign < 0, self.by_side(high))
+        return limits

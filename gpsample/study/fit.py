@@ -1,0 +1,101 @@
+"""The models of one dataset, and when their hyperparameters are searched for again."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from gpsample.core.errors import warn
+from gpsample.models.model import Model, WarmStart
+from gpsample.models.subsets import window_notice
+from gpsample.models.surrogate import Hints, StartError, Surrogate
+from gpsample.question.goal import Goal
+from gpsample.question.rules import Rules
+from gpsample.search.focus import focus_of, without_penalties
+from gpsample.search.observed import Observed
+
+_RESTART_GROWTH = 1.25  # of the samples, after which fresh starts and the other kernels are tried
+
+
+class Schedule(NamedTuple):
+    """What one fit hands on to the next."""
+
+    fits: int = 0
+    refit_at: int = 0  # the number of samples beyond which the hyperparameters climb on
+    restart_at: int = 0  # and that from which they are searched for afresh
+    start: WarmStart | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Fits the `observed` samples when their `model` is first read.
+
+    Attributes:
+        refit: Hyperparameters are searched for in every `refit`-th model; or if None, whenever the
+            samples have grown by the factor `growth`.
+        quiet: Whether the user has been told of a moving window already.
+    """
+
+    goal: Goal
+    rules: Rules
+    surrogate: Surrogate
+    refit: int | None
+    growth: float
+    observed: Observed
+    schedule: Schedule
+    quiet: bool
+
+    @cached_property
+    def screened(self) -> Observed:
+        """The samples that the model gets. One that warps its outputs also leaves out penalties."""
+        if not self.surrogate.warps or self.observed.x.shape[-2] == 0:
+            return self.observed
+        return without_penalties(self.goal, self.rules, self.observed)
+
+    @property
+    def model(self) -> Model:
+        """The models [k, b], all fitted as one batch."""
+        return self._result[0]
+
+    @property
+    def done(self) -> bool:
+        """Whether the `model` has been fitted yet."""
+        return "_result" in vars(self)
+
+    @property
+    def after(self) -> Schedule:
+        """The schedule of a fit that starts from this one."""
+        (model, before), n = self._result, self.observed.x.shape[-2]
+        fits, refit_at, restart_at, _ = before
+        if self._optimises(before):
+            # Where the model itself is the goal and samples are few, both come sooner.
+            careful = 1 + n / 600 if self.goal.learns_outputs else math.inf
+            refit_at = math.floor(n * min(self.growth, careful**0.1))
+            if n >= restart_at:
+                restart_at = math.floor(n * min(_RESTART_GROWTH, careful))
+        return Schedule(fits + 1, refit_at, restart_at, model.warm_start)
+
+    @cached_property
+    def _result(self) -> tuple[Model, Schedule]:
+        n = self.observed.x.shape[-2]
+        try:
+            model = self._learn(schedule := self.schedule)
+        except StartError:  # the last model had other parameters, as before any noise was known
+            model = self._learn(schedule := Schedule())
+        if model.window not in (None, getattr(self.surrogate, "window", None)) and not self.quiet:
+            warn(window_notice(n, model.window or 0))
+        return model, schedule
+
+    def _learn(self, schedule: Schedule) -> Model:
+        data, (n, dim) = self.screened, self.observed.x.shape[-2:]
+        focused = self.surrogate.warps or data.gradients is not None
+        focus = focus_of(self.goal, self.rules, data) if focused else None
+        hints = Hints(schedule.start, self._optimises(schedule), n >= schedule.restart_at, focus)
+        # A seed with too few results gets a flat model, which makes strategies fill the space.
+        starved = data.outputs.isfinite().sum(-1, True) < self.surrogate.fewest_samples(dim)
+        return self.surrogate.learn(replace(data, outputs=data.outputs.where(~starved, 0)), hints)
+
+    def _optimises(self, schedule: Schedule) -> bool:
+        if self.refit is None:
+            return self.observed.x.shape[-2] > schedule.refit_at
+        return schedule.fits % self.refit == 0

@@ -1,0 +1,177 @@
+"""What a study knows, kept in step with its file."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from gpsample.analysis.assessment import Assessment
+from gpsample.analysis.results import Results
+from gpsample.core.arrays import CPU, Values
+from gpsample.core.errors import InputError
+from gpsample.question.derivatives import read_gradients
+from gpsample.question.results import CODE_FAULT, ResultReader
+from gpsample.search.pool import Pool
+from gpsample.search.scene import Scene
+from gpsample.storage.previous import Previous
+from gpsample.storage.records import Record, Records
+from gpsample.storage.store import Store
+from gpsample.study.sampler import Progress, Sampler
+
+
+@dataclass(eq=False)
+class Ledger:
+    """A study's records and the state of its sampler. Each change to them is committed.
+
+    Attributes:
+        new_sampler: Makes a sampler whose cube has an axis for all that some samples [n, d] vary.
+        design: The initial points [m, d] still to be asked for; None until they are drawn.
+        fill_until: The number of results up to which points only fill the space.
+    """
+
+    store: Store
+    records: Records
+    new_sampler: Callable[[Tensor], Sampler]
+    sampler: Sampler
+    reader: ResultReader
+    design: Tensor | None = None
+    fill_until: int = 0
+    stop_reason: str = ""
+    _assessment: Assessment | None = field(default=None, init=False)
+
+    @property
+    def assessment(self) -> Assessment:
+        """The finished samples and what is known from them, until those change."""
+        if self._assessment is None:
+            sampler = self.sampler
+            results = Results(self.records, sampler.goal, sampler.rules)
+            scene = partial(_scene, sampler, results)
+            self._assessment = Assessment(results, sampler.strategy, sampler.surrogate, scene)
+        return self._assessment
+
+    def tell(
+        self, x: Tensor, y: Values, noise: Values, gradients: Values, seconds: float, error: str
+    ) -> list[Record]:
+        """Record the results at `x` [m, d], as `Study.tell` takes them."""
+        (reader, results), records = self.reader.read(y, len(x)), self.records
+        if any(stds := reader.read_noise(noise, len(x))) and not self.sampler.surrogate.takes_noise:
+            raise InputError("Known noise needs a surrogate that is Kriging by the likelihood.")
+        names = [*dict.fromkeys([reader.plain, *reader.needed, *(k for r in results for k in r)])]
+        if any(slopes := read_gradients(gradients, len(x), records.space, names)):
+            self.sampler.check_gradients()
+        self.store.lock()
+        self._read_with(reader)
+        matches, listed = records.match(x, records.pending), isinstance(self.sampler.allowed, Pool)
+        unasked = iter(records.add(x[[m is None for m in matches]], self.sampler.progress.steps))
+        told, cheap = [m or next(unasked) for m in matches], self.sampler.rules.cheap_columns(x)
+        for row, (record, outputs) in enumerate(zip(told, results, strict=True)):
+            outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
+            if matches[row] and not (listed and record.asked):
+                # A candidate keeps its own digits, and any other point gets those told.
+                record.x = x[row].tolist()
+            record.simulate_seconds = seconds
+            record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
+            record.noise, record.gradients = stds[row], slopes[row]
+            record.classify(reader, error)
+        self._cover()
+        self.commit(told)
+        return told
+
+    def add_pending(self, x: Tensor) -> None:
+        """Note that `x` [m, d] is being run."""
+        added = self.records.add(x, self.sampler.progress.steps)
+        self._cover()
+        self.commit(added)
+
+    def cancel(self, x: Tensor) -> None:
+        """Forget the pending points `x` [m, d]."""
+        matches = self.records.match(x, self.records.pending)
+        if None in matches:
+            raise InputError(f"Row {matches.index(None)} of x is not pending; see study.pending.")
+        cancelled = {record.id: record for record in matches if record}
+        self.records.all = [r for r in self.records.all if r.id not in cancelled]
+        self._cover()
+        self.store.commit(dropped=cancelled.values())
+
+    def reopen_failures(self) -> None:
+        """Make the failed points pending again, so that the next run tries them once more."""
+        failed = [record for record in self.records.all if record.status == "failed"]
+        for record in failed:
+            record.reopen()
+        self._assessment = None
+        self.commit(failed)
+
+    def commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
+        """Store the `records`; and if points were `asked` for, what later ones depend on."""
+        state = dict[str, Any](
+            self._names, last_id=self.records.last_id, stop_reason=self.stop_reason
+        )
+        if self.store.path and (asked or not self.records.all):
+            state["design"] = None if self.design is None else self.design.tolist()
+            state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
+        self.store.commit(records, **state)
+
+    def resume(self, same: bool) -> None:
+        """Take up the stored state. Unless the settings are the `same`, only the samples count."""
+        stored, records, reader = self.store.stored, self.records, self.reader
+        if stored["design"] is not None and (records.all or self.design is None):
+            self.design = records.space.read(stored["design"], device=CPU)
+            self.fill_until = stored["fill_until"]
+        named = stored.get("named", ())
+        if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
+            reader = reader.naming(named)
+        if reader.needed and (results := [r.outputs for r in records.all if r.status == "ok"]):
+            reader = reader.read(results[:1], 1)[0]
+        self._read_with(reader)
+        if any(record.noise for record in records.all) and not self.sampler.surrogate.takes_noise:
+            raise InputError(
+                f"{self.store.path} holds known noise, which needs Kriging by the likelihood."
+            )
+        if [*reader.codes] != stored.get("failed", []):  # they hold for earlier results too
+            judged = [r for r in records.finished if r.status != "failed" or CODE_FAULT in r.error]
+            for record in judged:
+                record.classify(reader)
+            self.store.note_records(judged)
+        if any(record.gradients for record in records.all):
+            self.sampler.check_gradients()
+        progress = Progress.read(stored["sampler"], self.sampler.seeds.device)
+        # A file without "modelled" had a second row of hyperparameters for a constrained goal.
+        if same and ("modelled" in stored or not reader.rules.limits_goal):
+            self.sampler.progress = progress
+        else:  # the strategy's memory must not come back under the new settings
+            self.sampler.progress = Progress(progress.steps)
+            self.store.note_state(sampler=self.sampler.progress.stored())
+
+    def as_previous(self, units: dict[str, str]) -> Previous:
+        """The records, for a new study to start from."""
+        stored = {"units": units, "failed": [*self.reader.codes], "last_id": self.records.last_id}
+        return Previous(self.records.space, self.records.all, stored | self._names)
+
+    @property
+    def _names(self) -> dict[str, Any]:
+        rules = self.reader.rules
+        return {"modelled": rules.outputs.names} | (
+            {"named": rules.named} if self.reader.settled else {}
+        )
+
+    def _read_with(self, reader: ResultReader) -> None:
+        self.reader, self._assessment = reader, None
+        self.sampler = self.sampler.naming(reader.rules.named)
+
+    def _cover(self) -> None:
+        """Give the model an axis for each fixed input that the records have come to vary."""
+        if (space := self.records.space).can_widen:
+            x = self.records.as_meant(self.records.all)
+            if space.covering(x) != self.sampler.rules.space:
+                progress = Progress(self.sampler.progress.steps)
+                self.sampler = replace(self.new_sampler(x), progress=progress)
+                self._read_with(self.reader)
+                self.store.note(cube=self.sampler.rules.space)
+                self.store.note_state(sampler=progress.stored())
+
+
+def _scene(sampler: Sampler, results: Results) -> Scene:
+    return sampler.scene(results.observed, results.observed.x[:, :0])

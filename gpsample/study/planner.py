@@ -1,0 +1,132 @@
+"""Handing out a study's next points: those of the initial design, and then the strategy's."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core import limits
+from gpsample.core.arrays import CPU, computing
+from gpsample.core.errors import ExhaustedError, warn
+from gpsample.search.domain import MOST_LISTED, Domain
+from gpsample.search.levels import ROUNDING
+from gpsample.search.pool import Pool
+from gpsample.study.asking import read_fixed
+from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
+from gpsample.study.ledger import Ledger
+from gpsample.study.rounding import settable
+from gpsample_kernels.distances import is_repeat
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Chooses points in the user's units, and enters them in the `ledger` as pending."""
+
+    ledger: Ledger
+
+    def ask(
+        self, count: int, fixed: Mapping[str, Any] | None, digits: Mapping[str, int], left: float
+    ) -> Tensor:
+        """`count` points as `Study.ask` describes them, within the cost that is `left`."""
+        ledger, started = self.ledger, time.perf_counter()
+        sampler, records, space = ledger.sampler, ledger.records, ledger.records.space
+        ledger.store.lock()
+        (allowed, level), design = self._holding(fixed), self.remaining_design()
+        limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
+        room = self._room(allowed, count)
+        designed, proposed = design[:room], design[:0]
+        if allowed is not sampler.allowed and len(designed):
+            moved = fitted_into(allowed, self._unit(designed), self._taken, sampler.stream)
+            levels = space.level_of(designed)[: moved.shape[1]]
+            designed = space.at_level(allowed.from_unit(moved[0]).to(CPU), levels)
+        designed = designed if level is None else space.at_level(designed, level)
+        if room > len(designed):
+            spare = left - space.cost_of(designed).sum().item()
+            pending = torch.cat([records.points(records.pending), designed])
+            proposed = self._propose(room - len(designed), pending, allowed, level, spare)
+        if len(points := torch.cat([designed, proposed])) == 0:
+            raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
+        if len(points) < count:
+            warn(f"The space is exhausted after these {len(points)} points, of {count} asked for.")
+        kept = int((space.cost_of(points).cumsum(0) <= left + ROUNDING).sum())
+        if len(points := points[:kept]) == 0:
+            return points
+        if digits and not isinstance(allowed, Pool):
+            fitted = len(proposed) and sampler.fit(ledger.assessment.results.observed).done
+            models, taken = ledger.assessment.models if fitted else {}, records.points(records.all)
+            points = settable(points, digits, allowed.rules, taken, models, sampler.stream[0])
+        seconds = (time.perf_counter() - started) / len(points)
+        ledger.design, ledger.stop_reason = design[room if kept >= len(designed) else kept :], ""
+        added = records.add(points[: len(designed)], 0, seconds)
+        added += records.add(points[len(designed) :], sampler.progress.steps, seconds)
+        ledger.commit(added, asked=True)
+        return points
+
+    def room(self, count: int, fixed: Mapping[str, Any] | None = None) -> int:
+        """How many of `count` more points there are. Only a finite space runs out."""
+        return self._room(self._holding(fixed)[0], count)
+
+    def remaining_design(self, budget: int | None = None, gradients: bool = False) -> Tensor:
+        """The initial points [m, d] still to be asked for.
+
+        A default design shrinks to `budget`, and if the simulator will give `gradients`.
+        """
+        ledger, records, goal = self.ledger, self.ledger.records, self.ledger.sampler.goal
+        if ledger.design is None:
+            needless = records.finished or ledger.sampler.rules.all_cheap
+            size = 0 if needless else default_size(goal, records.space, budget, gradients)
+            ledger.design = self.draw(size)
+            ledger.fill_until = 0 if size else least_size(goal, records.space)
+        if len(ledger.design):  # leave out those that the user ran without asking
+            matches = records.match(ledger.design, [r for r in records.all if not r.asked])
+            ledger.design = ledger.design[[i for i, match in enumerate(matches) if match is None]]
+        return ledger.design
+
+    def draw(self, initial: Initial) -> Tensor:
+        """The different points [m, d] of an `initial` design."""
+        sampler = self.ledger.sampler
+        design = initial_points(initial, sampler.allowed, sampler.stream)[0].to(CPU)
+        return design[~is_repeat(design)] if sampler.rules.given.discrete else design
+
+    def _propose(
+        self, count: int, pending: Tensor, allowed: Domain, level: int | None, left: float
+    ) -> Tensor:
+        """The strategy's points, at the given `level` of fidelity or else at those that pay."""
+        sampler, observed = self.ledger.sampler, self.ledger.assessment.results.observed
+        space, fill = sampler.rules.given, observed.x.shape[-2] < self.ledger.fill_until
+        queue, levels = self._unit(pending), space.level_of(pending).to(observed.x)[None]
+        unit = sampler.propose(observed, queue, count, fill, allowed, levels)
+        chosen: Tensor | int | None = level
+        if level is None:
+            chosen = sampler.levels_for(unit, observed, queue, levels, unit.new_tensor([left]))[0]
+        return space.at_level(allowed.from_unit(unit[0]), chosen).to(CPU)
+
+    @property
+    def _taken(self) -> Tensor:
+        """The points [1, n, d] of the cube that must not be proposed again: the last level's."""
+        records = self.ledger.records
+        x = records.points(records.all)
+        return self._unit(x[records.space.cost_of(x) == 1])
+
+    def _unit(self, x: Tensor) -> Tensor:
+        rules = self.ledger.sampler.rules
+        return rules.space.to_unit(x.to(rules.device))[None]
+
+    def _holding(self, fixed: Mapping[str, Any] | None) -> tuple[Domain, int | None]:
+        """The points that have the `fixed` values, and the fidelity if that is among them."""
+        sampler, space = self.ledger.sampler, self.ledger.records.space
+        allowed, values = sampler.allowed, read_fixed(fixed, space)
+        level = int(values.pop(space.fidelity)) if space.fidelity in values else None
+        with computing():
+            return allowed.holding(values, sampler.stream) if values else allowed, level
+
+    def _room(self, allowed: Domain, count: int) -> int:
+        rules, wanted = allowed.rules, len(self.ledger.records.all) + count
+        thinned = (rules.cheap or rules.exact) and not isinstance(allowed, Pool)
+        if allowed.size > (MOST_LISTED if thinned else wanted):
+            return count
+        untried = allowed.untried(self._taken, count, self.ledger.sampler.stream)[1]
+        return min(count, int(untried.sum()))
