@@ -10,12 +10,4 @@ from gpsample.core.errors import (
     StoreError,
 )
 
-__all__ = [
-    "ExecutorError",
-    "ExhaustedError",
-    "GpsampleError",
-    "GpsampleWarning",
-    "InputError",
-    "SimulatorError",
-    "StoreError",
-]
+__all__ = sorted(name for name, member in globals().items() if callable(member))

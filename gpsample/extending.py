@@ -3,24 +3,10 @@
 from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.comparison.metrics import Measure, Metrics
-from gpsample.core.prediction import Prediction
+from gpsample.core.arrays import Prediction
 from gpsample.models.model import Model
 from gpsample.models.surrogate import Hints, Surrogate
 from gpsample.question.dataset import Dataset
 from gpsample.question.goal import Goal
 
-__all__ = [
-    "Answer",
-    "Dataset",
-    "Goal",
-    "Hints",
-    "Listing",
-    "Marks",
-    "Measure",
-    "Metrics",
-    "Model",
-    "Picture",
-    "Prediction",
-    "Section",
-    "Surrogate",
-]
+__all__ = sorted(name for name, member in globals().items() if callable(member))

@@ -10,12 +10,9 @@ try:
 except ImportError as error:
     raise ImportError("This needs the gest extra: pip install 'gpsample[gest]'.") from error
 
-from gpsample.core.errors import InputError
-from gpsample.question.constraints import Constraint
-from gpsample.question.goal import Goal
+from gpsample.core import InputError
+from gpsample.question import Choice, Constraint, Goal, Input, Integer, Pareto, Real
 from gpsample.question.goals import Approximate, GoalLike, Maximize, Minimize
-from gpsample.question.inputs import Choice, Input, Integer, Real
-from gpsample.question.pareto import Pareto
 from gpsample.study.study import Study
 
 __all__ = ["GpsampleGenerator"]

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import Values, as_tensor
-from gpsample.core.errors import InputError
-from gpsample_kernels.distances import nearest_distance
+from gpsample.core import InputError, Values, as_tensor
+from gpsample_kernels import nearest_distance
 
 __all__ = ["f1", "fill_distance", "integrated_error", "nad", "recall", "rmse", "share_inside"]
 

@@ -18,21 +18,17 @@ from gpsample.analysis.region import Region
 from gpsample.analysis.results import Recommendation, Results, Sample, table_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.analysis.trade_off import predicted_front, spread_along
-from gpsample.core import options
-from gpsample.core.arrays import CPU, Values, computing
-from gpsample.core.errors import GpsampleError, unknown
+from gpsample.core import CPU, GpsampleError, Values, computing, options, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models.surrogate import Hints, StartError, Surrogate
 from gpsample.models.units import in_units
 from gpsample.models.warps import Focus
+from gpsample.question import Rules
 from gpsample.question.results import ResultReader
-from gpsample.question.rules import Rules
+from gpsample.search import Observed, Scene, Strategy
 from gpsample.search.focus import focus_of
-from gpsample.search.observed import Observed
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
     import pandas as pd

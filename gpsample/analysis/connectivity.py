@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
+from gpsample.core import CPU
 from gpsample_kernels import lbfgsb
 from gpsample_kernels.distances import nearest_few, squared_distances
 

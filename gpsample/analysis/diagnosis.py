@@ -5,15 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
-from gpsample.core.prediction import Prediction
+from gpsample.core import CPU, Prediction
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.model import Model
 from gpsample.models.subsets import CHECKED, rows_to_check
 from gpsample.models.warps import Z95
-from gpsample.question.dataset import Dataset
-from gpsample.question.space import Space
+from gpsample.question import Dataset, Space
 
 
 @dataclass(frozen=True, eq=False)

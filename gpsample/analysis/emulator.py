@@ -13,19 +13,16 @@ from torch import Tensor
 from gpsample.analysis.diagnosis import Diagnosis, disagreement_in
 from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.sensitivity import Importance, sobol_indices
+from gpsample.core import InputError, Prediction, unknown, warn
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device
-from gpsample.core.errors import InputError, unknown, warn
-from gpsample.core.prediction import Prediction
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.subsets import window_notice
 from gpsample.models.surrogate import Hints
-from gpsample.question import sentinels
-from gpsample.question.dataset import Dataset
+from gpsample.question import Dataset, Space, SpaceLike, sentinels
 from gpsample.question.derivatives import read_gradients
-from gpsample.question.space import Space, SpaceLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)

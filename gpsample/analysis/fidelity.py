@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
-from gpsample.question.space import Space
-from gpsample.search.scene import Scene
+from gpsample.core import CPU
+from gpsample.question import Space
+from gpsample.search import Scene
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,10 +15,9 @@ from gpsample.analysis.optimum import best_predicted
 from gpsample.analysis.results import Recommendation, Results, Sample
 from gpsample.analysis.words import listed, setting, shown
 from gpsample.core.fronts import Delegate
+from gpsample.question import Goal, Space
 from gpsample.question.constraints import Constraint, between
-from gpsample.question.goal import Goal
-from gpsample.question.space import Space
-from gpsample.search.strategy import Strategy
+from gpsample.search import Strategy
 
 
 class Findings(ABC):

@@ -5,16 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import computing
+from gpsample.core import computing
 from gpsample.criteria import predicted_mean
 from gpsample.criteria.improvement import Criterion
 from gpsample.question.intervals import Limits
+from gpsample.search import LOCAL, Believer, Objective, Scene
 from gpsample.search.ascent import with_jacobian
-from gpsample.search.believer import Believer
-from gpsample.search.objective import LOCAL, Objective
-from gpsample.search.scene import Scene
 from gpsample.strategies import Infill
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 _TIGHT = 5e-3  # the distance to a limit, in the unit cube
 

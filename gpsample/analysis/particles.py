@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpsample.question.subspace import Subspace
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream
 
 Chances = Callable[[Tensor], Callable[[float], Tensor]]
 """Maps points [m, d] of the unit cube, and then a slack, to log-probabilities [m]."""

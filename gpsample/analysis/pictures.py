@@ -17,11 +17,10 @@ from torch import Tensor
 
 from gpsample import plots
 from gpsample.analysis.findings import Findings
-from gpsample.core.arrays import CPU, Values
-from gpsample.core.errors import GpsampleError, InputError, unknown
+from gpsample.core import CPU, GpsampleError, InputError, Values, unknown
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.plots.style import Array
-from gpsample.question.inputs import Choice, Integer
+from gpsample.question import Choice, Integer
 
 Names = str | Sequence[str] | None
 _MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs

@@ -9,19 +9,14 @@ from torch import Tensor
 
 from gpsample.analysis import particles
 from gpsample.analysis.connectivity import label_parts
-from gpsample.core import options
-from gpsample.core.arrays import CPU, Values, computing
-from gpsample.core.errors import GpsampleError, warn
+from gpsample.core import CPU, GpsampleError, Values, computing, options, warn
 from gpsample.criteria import predicted_mean
-from gpsample.search.believer import Believer
+from gpsample.search import Believer, Pool, Scene
 from gpsample.search.bottoms import optimistic
 from gpsample.search.output_limits import OutputLimits, rows_of
-from gpsample.search.pool import Pool
-from gpsample.search.scene import Scene
 from gpsample.search.spacing import pick_apart
 from gpsample.strategies import Infill
-from gpsample_kernels.cholesky import jittered_cholesky
-from gpsample_kernels.distances import nearest_distance, nearest_index
+from gpsample_kernels import jittered_cholesky, nearest_distance, nearest_index
 
 _WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
 _HOPES = 64  # more points, at which each draw may have its best value

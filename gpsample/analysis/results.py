@@ -9,13 +9,9 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis.trade_off import SampledFront
-from gpsample.core.arrays import CPU, Values, require_finite
-from gpsample.core.errors import GpsampleError, InputError, warn
-from gpsample.question.goal import Goal
-from gpsample.question.pareto import Pareto
-from gpsample.question.rules import Rules
-from gpsample.question.space import Space
-from gpsample.search.observed import Observed
+from gpsample.core import CPU, GpsampleError, InputError, Values, require_finite, warn
+from gpsample.question import Goal, Pareto, Rules, Space
+from gpsample.search import Observed
 from gpsample.storage.records import Records
 
 if TYPE_CHECKING:

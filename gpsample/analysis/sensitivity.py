@@ -6,11 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
+from gpsample.core import CPU
+from gpsample.question import Space
 from gpsample.question.designs import Sobol
-from gpsample.question.space import Space
-from gpsample_kernels.streams import Stream
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import Stream, threads_for
 
 _MOST_SINGLY, _NEGLIGIBLE = 64, 0.02
 

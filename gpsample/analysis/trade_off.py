@@ -8,11 +8,11 @@ import moocore
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU, computing
-from gpsample.question.pareto import Pareto
+from gpsample.core import CPU, computing
+from gpsample.question import Pareto
+from gpsample.search import Scene
 from gpsample.search.evolution import evolve, front_rows, shares
-from gpsample.search.scene import Scene
-from gpsample_kernels.distances import exact_distances
+from gpsample_kernels import exact_distances
 
 _SIZE, _ROUNDS = 256, 40
 _STEEPEST = 200  # the rate of exchange between objectives, as shares of their ranges

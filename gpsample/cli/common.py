@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gpsample.core.errors import InputError, warn
+from gpsample.core import InputError, warn
 
 GOAL_HELP = (
     "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE, approximate or pareto:min=A:max=B."

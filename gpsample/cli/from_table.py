@@ -6,7 +6,7 @@ from typing import Any
 
 from gpsample.cli.common import say
 from gpsample.cli.sheets import Columns
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.question import formulas
 from gpsample.question.constraints import Constraint, read_constraint
 from gpsample.question.goals import Approximate, as_goal

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gpsample.cli.common import say
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 
 
 def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path()) -> None:

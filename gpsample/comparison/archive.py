@@ -16,7 +16,7 @@ import torch
 
 from gpsample import __version__
 from gpsample.comparison.lockstep import Trace
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.core.files import load_arrays, replacing
 
 FORMAT = 1

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from tabulate import tabulate
 
-from gpsample.core.errors import unknown
+from gpsample.core import unknown
 from gpsample.tables import to_csv
 
 STYLES = {"markdown": "pipe", "latex": "latex_booktabs", "text": "simple"}

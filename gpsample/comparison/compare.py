@@ -19,12 +19,10 @@ from gpsample.comparison.metrics import Metrics
 from gpsample.comparison.plan import Plan, free_memory
 from gpsample.comparison.problem_set import ProblemSet, Run, pooled
 from gpsample.comparison.result import Comparison
-from gpsample.core import limits, options
-from gpsample.core.arrays import CPU, Values, computing
+from gpsample.core import CPU, InputError, SimulatorError, Values, computing, limits, options, warn
 from gpsample.core.devices import named_device, resolve_device
-from gpsample.core.errors import InputError, SimulatorError, warn
 from gpsample.problems import Problem
-from gpsample.question.goals import GoalLike, as_goal
+from gpsample.question import GoalLike, as_goal
 from gpsample.running.pools import Workers, cause_of, executor_error, open_pool
 from gpsample.running.progress import Bar, progress_bar
 from gpsample.strategies import Strategy

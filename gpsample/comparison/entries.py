@@ -8,8 +8,7 @@ from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any
 
-from gpsample.core import limits, options
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, limits, options, unknown
 from gpsample.problems import Problem, get, suite
 from gpsample.problems.catalogue import is_suite
 from gpsample.strategies.optuna import OptunaStudy

@@ -9,13 +9,10 @@ from torch import Tensor
 
 from gpsample.analysis.trade_off import hypervolume
 from gpsample.comparison.metrics import Columns, Measure, Metrics
-from gpsample.core.arrays import computing
-from gpsample.core.errors import InputError
-from gpsample.question.pareto import Pareto
-from gpsample.question.rules import Rules
-from gpsample.search.domain import Domain
+from gpsample.core import InputError, computing
+from gpsample.question import Pareto, Rules
+from gpsample.search import Domain, Pool
 from gpsample.search.evolution import evolve
-from gpsample.search.pool import Pool
 
 _SIZE, _ROUNDS = 1000, 150
 
@@ -27,7 +24,6 @@ class FrontMetrics(Metrics):
 
     @property
     def throughout(self) -> bool:
-        """See `Metrics`."""
         return False
 
     @property

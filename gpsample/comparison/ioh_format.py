@@ -11,7 +11,7 @@ import numpy as np
 
 from gpsample.comparison.lockstep import Trace
 from gpsample.comparison.metrics import Measure
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 
 _VERSION = "0.3.18"  # of the ioh logger whose files these follow
 _LABEL = re.compile(r"(?:f(?P<number>\d+) )?(?P<name>.+?)(?: \(\d+D\))?", re.DOTALL)

@@ -16,14 +16,13 @@ from torch import Tensor
 from gpsample.analysis.optimum import best_predicted
 from gpsample.comparison.metrics import Columns, Metrics
 from gpsample.comparison.problem_set import ProblemSet, Run
-from gpsample.core.arrays import CPU, computing
+from gpsample.core import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.question.cheap import Cheap
+from gpsample.search import Observed, Strategy
 from gpsample.search.levels import ROUNDING
-from gpsample.search.observed import Observed
-from gpsample.search.strategy import Strategy
 from gpsample.study.sampler import Sampler
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import threads_for
 
 # Measuring a model may cost more than a step. While samples are counted to a target for it, that is
 # done at every step up to this many, and then often; otherwise seldom, by growth of the samples.

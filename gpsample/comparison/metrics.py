@@ -12,12 +12,12 @@ from torch import Tensor
 from gpsample import metrics
 from gpsample.analysis import particles
 from gpsample.comparison.plan import Plan
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, unknown
 from gpsample.problems import Problem
 from gpsample.question.designs import Grid, Sobol
-from gpsample.search.scene import Scene
+from gpsample.search import Scene
+from gpsample_kernels import Stream
 from gpsample_kernels.distances import exact_distances, squared_distances
-from gpsample_kernels.streams import Stream
 
 Columns = dict[str, Tensor]
 _MOST_ROWS, _TOP = 16384, 0.05  # of the candidates: those that test a model, and the best share
@@ -134,11 +134,9 @@ class OptimumMetrics(Metrics):
 
     @property
     def throughout(self) -> bool:
-        """See `Metrics`."""
         return self.recommends
 
     def offers(self, x: Tensor) -> list[str]:
-        """See `Metrics`."""
         return [*self.of_samples(x, x[..., 0], 0, {}), *["recommended_regret"] * self.recommends]
 
     @cached_property
@@ -158,7 +156,6 @@ class OptimumMetrics(Metrics):
         return losses[usable].sort().values
 
     def sign(self, name: str) -> int:
-        """See `Metrics.sign`."""
         return -1 if name == "best" and self.plan.goal.senses == (-1,) else self.signs[name]
 
     def usual(self) -> Measure:

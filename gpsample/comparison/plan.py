@@ -7,14 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import limits
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, limits, unknown
 from gpsample.models.kriging.data.derivatives import MOST_DERIVATIVES
 from gpsample.problems import Problem
-from gpsample.question.constraints import Constraint
-from gpsample.question.goal import Goal
+from gpsample.question import Constraint, Goal, Pareto
 from gpsample.question.goals import Minimize, OptimumGoal
-from gpsample.question.pareto import Pareto
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.initial import Initial, check_cost, default_size, initial_points
 from gpsample.study.sampler import Sampler

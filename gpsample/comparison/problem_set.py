@@ -10,13 +10,13 @@ import torch
 from gpsample.comparison.front_metrics import FrontMetrics
 from gpsample.comparison.metrics import ApproximationMetrics, Metrics, OptimumMetrics, RegionMetrics
 from gpsample.comparison.plan import Plan
-from gpsample.core.arrays import Values
+from gpsample.core import Values
 from gpsample.core.options import resolve
 from gpsample.models.catalogue import as_surrogate
 from gpsample.problems import Problem, get
-from gpsample.search.strategy import Strategy
+from gpsample.search import Strategy
 from gpsample.study.asking import read_candidates
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import threads_for
 
 METRICS: dict[str, type[Metrics]] = {
     "approximation": ApproximationMetrics,

@@ -22,7 +22,7 @@ from gpsample.comparison.lockstep import Trace
 from gpsample.comparison.metrics import Measure
 from gpsample.comparison.problem_set import SIGNS
 from gpsample.comparison.suite import Losses, SuiteStatistics
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, unknown
 from gpsample.search.levels import ROUNDING
 from gpsample.tables import to_csv
 

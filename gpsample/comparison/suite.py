@@ -11,8 +11,7 @@ import scipy  # which imports `stats` on first use
 from gpsample.comparison import statistics
 from gpsample.comparison.cells import paper_table
 from gpsample.comparison.statistics import Array
-from gpsample.core import options
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, options, unknown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,14 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpsample.core.errors import InputError
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import threads_for
 
 Values: TypeAlias = Any
 """A tensor, a NumPy array, a pandas frame or series, or nested lists of numbers."""
@@ -18,6 +18,17 @@ Values: TypeAlias = Any
 T = TypeVar("T")
 
 CPU = torch.device("cpu")
+
+
+class Prediction(NamedTuple):
+    """The mean and standard deviation [..., m] of the noise-free function."""
+
+    mean: Tensor
+    std: Tensor
+
+
+Predictor = Callable[[Tensor], Prediction]
+"""A pure function of points [..., m, d]: its state is frozen, and it checks and caches nothing."""
 
 
 def as_tensor(

@@ -4,7 +4,10 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from dataclasses import fields
+from functools import partial
+from types import FunctionType
+from typing import Annotated, Any, TypeVar
 
 from gpsample.core.errors import InputError, unknown
 
@@ -45,6 +48,31 @@ def flag(value: Any, name: str) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
+
+
+class Check(partial[Any]):
+    """A test of an option, such as `whole`, for an `Annotated` field of `Settings`."""
+
+
+Count = Annotated[int, Check(whole)]
+Several = Annotated[int, Check(whole, least=2)]
+NonNegative = Annotated[float, Check(real, least=0)]
+Flag = Annotated[bool, Check(flag)]
+
+
+class Settings:
+    """A dataclass that checks its `Annotated` fields. Overriding methods inherit docstrings."""
+
+    def __init_subclass__(cls) -> None:
+        for name, member in vars(cls).items():
+            if isinstance(member, FunctionType | property) and not member.__doc__:
+                member.__doc__ = getattr(getattr(super(cls, cls), name, None), "__doc__", None)
+
+    def __post_init__(self: Any) -> None:
+        for field in fields(self):
+            for check in getattr(field.type, "__metadata__", ()):
+                if isinstance(check, Check):
+                    check(getattr(self, field.name), field.name)
 
 
 def parameters_of(function: Callable[..., Any]) -> list[str]:

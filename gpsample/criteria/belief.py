@@ -9,14 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction, options
 from gpsample.models.model import Model, Paths
 from gpsample.question.designs import Sobol
-from gpsample_kernels import lbfgsb
-from gpsample_kernels.cholesky import jittered_cholesky
-from gpsample_kernels.distances import take_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, jittered_cholesky, lbfgsb, take_rows
 
 MOST_DRAWS = 2**20
 

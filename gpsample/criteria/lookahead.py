@@ -6,13 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, options
 from gpsample.criteria import normal
 from gpsample.criteria.improvement import logarithmic
 from gpsample.criteria.posterior import Posterior
-from gpsample_kernels.chunks import chunk_rows, map_rows
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import chunk_rows, map_rows, take_rows
 
 _SHARES = (1, 0.5, 0.25, 0.1)  # of the way from the mean's minimum to that of a path
 _OUTCOMES = (-1e6, -4, -3, -2.2, -1.6, -1.1, -0.6, -0.2, 0.2, 0.6, 1.1, 1.6, 2.2, 3, 4, 1e6)

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from gpsample.criteria import normal
 from gpsample.criteria.improvement import log_ei
-from gpsample_kernels.chunks import chunk_rows, map_rows
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import chunk_rows, map_rows, take_rows
 from gpsample_kernels.dominance import Boxes
 
 _NODES = 16

@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.criteria.belief import Belief
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.model import Model
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream
 
 
 @dataclass(frozen=True, eq=False)

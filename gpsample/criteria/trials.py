@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpsample.criteria.posterior import Posterior
 from gpsample.models.kriging.settings import Kriging
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream
 
 
 def toy_posterior(seeds: slice = slice(None)) -> Posterior:

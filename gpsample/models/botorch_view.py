@@ -10,7 +10,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.models.model import Model
 
 

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, options
 from gpsample.models.adapters.estimator import EstimatorSurrogate
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.rational import Rational

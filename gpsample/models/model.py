@@ -9,13 +9,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import map_tensors
+from gpsample.core import map_tensors
+from gpsample.core.arrays import Prediction, Predictor
 from gpsample.core.fronts import Delegate
-from gpsample.core.prediction import Prediction, Predictor
 from gpsample.models.warps import Warp
-from gpsample_kernels.cholesky import jittered_cholesky
-from gpsample_kernels.chunks import map_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, jittered_cholesky, map_rows
 
 Paths = Callable[[Tensor], Tensor]
 """s functions drawn from a posterior, as one differentiable map from [b, m, d] to [s, b, m]."""
@@ -51,7 +49,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def noise_std(self) -> Tensor:
-        """The std [...] of the noise in one result."""
+        """The std [...] of the noise in one result of the last task; its RMS, if it varies."""
 
     @abstractmethod
     def moments(self, x: Tensor) -> Prediction:

@@ -8,13 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import Values, as_tensor, computing
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, Values, as_tensor, computing, options
 from gpsample.models.adapters.mean_only import MeanOnly
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
 from gpsample.models.kriging.data.trends import term_count
-from gpsample.question.space import Space
+from gpsample.question import Space
 from gpsample_kernels import chebyshev
 
 _MOST_DEGREE, _MOST_TERMS = 16, 300

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import Values, as_tensor, require_finite
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, Values, as_tensor, require_finite
 from gpsample_kernels.chunks import common_shape
 
 

@@ -3,11 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.models.model import Model, WarmStart
 from gpsample.models.warps import Focus
-from gpsample.question.dataset import Dataset
-from gpsample.question.space import Space
+from gpsample.question import Dataset, Space
 
 
 class Hints(NamedTuple):

@@ -3,19 +3,26 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU, Values, as_tensor, map_tensors
+from gpsample.core import CPU, Values, as_tensor, map_tensors
+from gpsample.core.arrays import Prediction, Predictor
 from gpsample.core.fronts import Delegate
-from gpsample.core.prediction import Prediction, Predictor
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.reading import read_pairs, read_points
-from gpsample.question.space import Space
+from gpsample.question import Space
 
 T = TypeVar("T")
+
+
+def _homed(member: Any) -> Any:
+    """The inner model's property `member`, on the `home` device."""
+    read = attrgetter(f"inner.{member.fget.__name__}")
+    return property(lambda self: self._at_home(read(self)), doc=member.__doc__)
 
 
 class InUnits(Wrapper):
@@ -37,6 +44,9 @@ class InUnits(Wrapper):
     covariance_around = _inner.method(Model.covariance_around)
     paths = _inner.method(Model.paths)
 
+    results, target_results = _homed(Model.results), _homed(Model.target_results)
+    noise_std, largest_std = _homed(Model.noise_std), _homed(Model.largest_std)
+
     @property
     @abstractmethod
     def _dim(self) -> int:
@@ -51,26 +61,6 @@ class InUnits(Wrapper):
         """The mean and std as a pure function of a float64 tensor [..., m, d] on the `device`."""
         inner = self.inner.predictor
         return inner if self.space is None else Composed(inner, self._to_unit)
-
-    @property
-    def results(self) -> Tensor:
-        """The outputs [..., n] that it was fitted to; NaN where masked."""
-        return self._at_home(self.inner.results)
-
-    @property
-    def target_results(self) -> Tensor:
-        """The `results` [..., n] of the last fidelity; NaN for the others."""
-        return self._at_home(self.inner.target_results)
-
-    @property
-    def noise_std(self) -> Tensor:
-        """The std [...] of the noise in a result at the last fidelity; its RMS, if it varies."""
-        return self._at_home(self.inner.noise_std)
-
-    @property
-    def largest_std(self) -> Tensor:
-        """[...], a std that no prediction exceeds; infinite where no such bound is known."""
-        return self._at_home(self.inner.largest_std)
 
     def predict(self, x: Values) -> Prediction:
         """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.

@@ -5,7 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction, Predictor
+from gpsample.core.arrays import Prediction, Predictor
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.warps import Warp
 

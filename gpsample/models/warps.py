@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction
 
 Z95 = 1.959964
 _LOG = 1e-9  # a power that is a logarithm, to rounding

@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, options
 from gpsample.problems import classics, foreign, hartmann, thesis
 from gpsample.problems.problem import Problem
 from gpsample.problems.suites import SUITES, Suite

@@ -4,11 +4,10 @@ import math
 
 import torch
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, options
 from gpsample.problems import functions as f
 from gpsample.problems.problem import Problem
-from gpsample.question.space import Space
+from gpsample.question import Space
 
 FIXED = [
     Problem(

@@ -7,11 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, InputError
 from gpsample.problems.problem import Function, Problem
+from gpsample.question import Space
 from gpsample.question.cheap import Cheap
-from gpsample.question.space import Space
 
 
 def from_botorch(test: Any) -> Problem:

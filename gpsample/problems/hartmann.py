@@ -6,12 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import CPU
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, InputError, options
 from gpsample.problems import functions
 from gpsample.problems.problem import Function, Problem
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream
 
 _LOWEST, _BOTTOM = -3.322368, (0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.657301)
 

@@ -9,13 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import Values, as_tensor
+from gpsample.core import InputError, Values, as_tensor, options
 from gpsample.core.devices import call_anywhere
-from gpsample.core.errors import InputError
-from gpsample.question.constraints import Constraint
-from gpsample.question.space import Space
-from gpsample_kernels.streams import Stream
+from gpsample.question import Constraint, Space
+from gpsample_kernels import Stream
 
 Function = Callable[[Tensor], Tensor]
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from gpsample.core.arrays import CPU, as_tensor
+from gpsample.core import CPU, as_tensor
 from gpsample.problems.problem import Problem
-from gpsample.question.space import Space
-from gpsample_kernels.distances import nearest_index
+from gpsample.question import Space
+from gpsample_kernels import nearest_index
 
 
 def from_table(table: Any, output: str | None = None, **columns: Iterable[str]) -> Problem:

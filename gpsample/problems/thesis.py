@@ -4,7 +4,7 @@ import math
 
 from gpsample.problems import functions as f
 from gpsample.problems.problem import Problem
-from gpsample.question.space import Space
+from gpsample.question import Space
 
 _MYSTERY_BOX = Space([(0, 5)] * 2)
 

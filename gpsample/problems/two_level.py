@@ -9,13 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import unknown
+from gpsample.core import options, unknown
 from gpsample.problems import functions
 from gpsample.problems.problem import Function, Problem
-from gpsample.question.inputs import Fidelity
-from gpsample.question.space import Space
-from gpsample_kernels.streams import Stream
+from gpsample.question import Fidelity, Space
+from gpsample_kernels import Stream
 
 Levels = Callable[[Tensor], tuple[Tensor, Tensor]]  # the cheap one, and the true one
 

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from gpsample.core.arrays import CPU, as_tensor
+from gpsample.core import CPU, InputError, as_tensor
 from gpsample.core.devices import devices_from
-from gpsample.core.errors import InputError
 from gpsample.question.space import Space
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream
 
 _STEP = 1e-6  # of finite differences, in the unit cube
 

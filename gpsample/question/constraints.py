@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypeAlias
 
-from gpsample.core import options
-from gpsample.core.errors import InputError, unknown, warn
+from gpsample.core import InputError, options, unknown, warn
 from gpsample.question import formulas
 from gpsample.question.formulas import Formula, brief
 from gpsample.question.inputs import Choice

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from gpsample.core.arrays import CPU, Values, as_tensor
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import CPU, InputError, Values, as_tensor, unknown
 from gpsample.question.space import Space
 
 Gradients: TypeAlias = dict[str, list[float]]  # of one result: by output, a number for each input

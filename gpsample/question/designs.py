@@ -7,17 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import CPU
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, Flag, InputError, Settings, Several, options
+from gpsample_kernels import Stream
 from gpsample_kernels.distances import squared_distances, take_rows
-from gpsample_kernels.streams import Stream
 
 _MOST_POINTS = 1_000_000
 _SOBOL_BITS = 30
 
 
-class Design(ABC):
+class Design(Settings, ABC):
     """A recipe for initial points."""
 
     @abstractmethod
@@ -33,11 +31,11 @@ class LatinHypercube(Design):
     """
 
     n: int
-    corners: bool = False
+    corners: Flag = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         options.whole(self.n, "n", most=_MOST_POINTS)
-        options.flag(self.corners, "corners")
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
         """The hypercube [..., n, dim], followed by the corners if they were asked for."""
@@ -73,10 +71,7 @@ class Sobol(Design):
 class Grid(Design):
     """Every combination of `levels` evenly spaced values of each input, the bounds included."""
 
-    levels: int
-
-    def __post_init__(self) -> None:
-        options.whole(self.levels, "levels", least=2)
+    levels: Several
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
         """The points [..., levelsᵈ, dim], the same for every seed."""

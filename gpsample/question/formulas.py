@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, unknown
 
 MOST_CHARACTERS, MOST_DEPTH = 10_000, 32
 QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""

@@ -8,9 +8,11 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
+from gpsample.core import Settings
+
 
 @dataclass(frozen=True)
-class Goal(ABC):
+class Goal(Settings, ABC):
     """A question about the simulator's outputs. A subclass needs only `loss`.
 
     Attributes:
@@ -55,7 +57,7 @@ class Goal(ABC):
         return None
 
     def design_size(self, dim: int) -> int:
-        """The size of the default initial design in `dim` inputs: 10d + 1, up to 51."""
+        """The size of the default initial design in `dim` inputs."""
         return min(10 * dim + 1, 51)
 
     def renamed(self, rename: Callable[[str], str]) -> Self:

@@ -9,8 +9,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError, warn
+from gpsample.core import InputError, options, warn
 from gpsample.question.goal import Goal
 from gpsample.question.pareto import Pareto, read_pareto
 
@@ -30,7 +29,6 @@ class RegionGoal(Goal):
 
     @property
     def parts(self) -> tuple["RegionGoal", ...]:
-        """The goal for each output."""
         return (self,)
 
     def __and__(self, other: "RegionGoal") -> "AllOf":
@@ -145,16 +143,13 @@ class AllOf(RegionGoal):
 
     @property
     def parts(self) -> tuple[RegionGoal, ...]:
-        """The goal for each output."""
         return tuple(self.goals)
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The output of each part."""
         return tuple(name for part in self.parts for name in part.outputs)
 
     def renamed(self, rename: Callable[[str], str]) -> Self:
-        """This goal with each of its outputs called `rename(name)`."""
         return replace(self, goals=[part.renamed(rename) for part in self.parts])
 
     def loss(self, y: Tensor) -> Tensor:
@@ -190,7 +185,6 @@ class Approximate(Goal):
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The outputs that the goal names."""
         return (*super().outputs, *self.others)
 
     def loss(self, y: Tensor) -> Tensor:
@@ -223,16 +217,13 @@ class OptimumGoal(Goal):
 
     @property
     def senses(self) -> tuple[int, ...]:
-        """(1,) to minimise, and (−1,) to maximise."""
         return (self.sign,)
 
     @property
     def formula(self) -> Callable[..., Any] | None:
-        """The cheap `objective`, if there is one."""
         return self.objective if callable(self.objective) else None
 
     def design_size(self, dim: int) -> int:
-        """4d + 2, up to 30."""
         return min(4 * dim + 2, 30)
 
     def loss(self, y: Tensor) -> Tensor:

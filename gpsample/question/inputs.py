@@ -9,8 +9,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any, ClassVar
 
-from gpsample.core import limits, options
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, limits, options, unknown
 
 
 @dataclass(frozen=True, repr=False)

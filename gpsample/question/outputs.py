@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import unknown
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction, unknown
 from gpsample.question.cheap import Cheap
 
 PARTS = (".real", ".imag")  # of a complex output, which is modelled as two

@@ -8,8 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, options, unknown
 from gpsample.question.goal import Goal
 
 _MOST_OBJECTIVES = 6
@@ -66,15 +65,12 @@ class Pareto(Goal):
 
     @property
     def senses(self) -> tuple[int, ...]:
-        """1 for each objective to minimise, and −1 for each to maximise."""
         return (1,) * len(self.minimize) + (-1,) * len(self.maximize)
 
     def design_size(self, dim: int) -> int:
-        """2d + 2, up to 30."""
         return min(2 * dim + 2, 30)
 
     def renamed(self, rename: Callable[[str], str]) -> Self:
-        """This goal with each of its outputs called `rename(name)`."""
         low, high = ([*map(rename, names)] for names in (self.minimize, self.maximize))
         return type(self)(low, high, {rename(name): value for name, value in self.reference})
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
+from gpsample.core import InputError, unknown
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
-from gpsample.core.errors import InputError, unknown
 from gpsample.question.outputs import PARTS
 from gpsample.question.rules import Rules
 from gpsample.question.sentinels import is_code

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, InputError
 from gpsample.question.cheap import Cheap
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.formulas import Formula

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU, Values, as_tensor
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, InputError, Values, as_tensor
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
 
 SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"

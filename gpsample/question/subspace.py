@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from gpsample.question.space import Space
-from gpsample_kernels import polytope
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, polytope
 
 _ZERO = 1e-12  # of a range
 _MOST_ROUNDING = 0.02  # of the size of an equality's terms

@@ -18,21 +18,4 @@ from gpsample.analysis.pictures import (
 )
 from gpsample.report.page import html, write
 
-__all__ = [
-    "agreement",
-    "along_front",
-    "calibration",
-    "criterion",
-    "front",
-    "html",
-    "importance",
-    "learning_curve",
-    "leave_one_out",
-    "progress",
-    "samples",
-    "spending",
-    "surrogate",
-    "uncertainty",
-    "variogram",
-    "write",
-]
+__all__ = sorted(name for name, member in globals().items() if callable(member))

@@ -6,7 +6,7 @@ from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.comparison.cells import as_cell
 from gpsample.comparison.result import Comparison
 from gpsample.comparison.suite import SuiteStatistics
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 
 _MOST_VERDICTS = 6
 

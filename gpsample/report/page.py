@@ -8,11 +8,11 @@ import jinja2
 
 from gpsample import __version__
 from gpsample.comparison.result import Comparison
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.core.files import replacing
 from gpsample.report import of_comparison, of_study
 from gpsample.study.study import Study
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import threads_for
 
 
 @threads_for()

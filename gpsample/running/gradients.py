@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from gpsample.core.errors import SimulatorError
+from gpsample.core import SimulatorError
 
 Way = Literal["result", "autograd"]
 _KEYS = ("gradients", "gradient")

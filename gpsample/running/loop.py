@@ -8,8 +8,7 @@ from typing import Any
 
 from gpsample.core import options
 from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
-from gpsample.question.goals import GoalLike
-from gpsample.question.space import SpaceLike
+from gpsample.question import GoalLike, SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.gradients import Way
 from gpsample.running.pools import open_pool

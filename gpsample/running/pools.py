@@ -73,11 +73,9 @@ class Threads(Workers):
         self.size, self._executor = size, futures.ThreadPoolExecutor(size)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """See `Workers`."""
         return self._executor.submit(function, *arguments)
 
     def close(self) -> None:
-        """See `Workers`."""
         super().close()
         self._executor.shutdown(cancel_futures=True)
 
@@ -127,11 +125,9 @@ class Processes(Workers):
         return self._workers[-1].future
 
     def blames_call(self, cause: BaseException) -> bool:
-        """See `Workers`."""
         return not isinstance(cause, ExecutorError)
 
     def close(self) -> None:
-        """See `Workers`."""
         for worker in sorted(self._workers, key=lambda worker: worker.future.done()):
             worker.close()
 
@@ -148,7 +144,6 @@ class Borrowed(Workers):
         self._marker: Path | None = None
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """See `Workers`."""
         try:
             future = self._executor.submit(function, *arguments)
         except Exception as cause:  # each kind of executor has its own ways to be closed or lost
@@ -157,7 +152,6 @@ class Borrowed(Workers):
         return future
 
     def stop_for(self, folder: Path) -> Stop:
-        """See `Workers`."""
         self._marker = self._marker or folder.absolute() / f".stop-{uuid.uuid4().hex}"
         return RemoteStop(self._marker, os.getpid(), psutil.Process().create_time())
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gpsample.core.errors import GpsampleError, InputError, warn
+from gpsample.core import GpsampleError, InputError, warn
 from gpsample.running.command import Command
 from gpsample.running.gradients import Differentiated, Way, WithGradients
 from gpsample.running.jobs import GRACE, Outcome, attempt

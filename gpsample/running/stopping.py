@@ -9,17 +9,14 @@ from typing import Any, ClassVar, TypeAlias
 import torch
 
 from gpsample import criteria
-from gpsample.core import options
-from gpsample.core.arrays import Values
+from gpsample.core import Count, NonNegative, Settings, Several, Values, options
 from gpsample.core.errors import InputError, unknown
 from gpsample.metrics import ERRORS
-from gpsample.question.goal import Goal
-from gpsample.question.goals import OptimumGoal
-from gpsample.question.pareto import Pareto
+from gpsample.question import Goal, OptimumGoal, Pareto
 from gpsample.study.study import Study
 
 
-class Rule(ABC):
+class Rule(Settings, ABC):
     """A reason to stop. It is checked after each batch."""
 
     serves: ClassVar[type] = Goal
@@ -43,7 +40,6 @@ class Target(Rule):
         options.real(self.value, "Target's value")
 
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         reached = study.goal.loss(study.y[study.feasible] - self.value) <= 0
         return f"target: {study.output} reached {self.value:g}" if reached.any() else ""
 
@@ -52,14 +48,10 @@ class Target(Rule):
 class SmallImprovement(Rule):
     """Stop once the largest expected improvement is under `share` of the outputs' range."""
 
-    share: float = 1e-4
+    share: NonNegative = 1e-4
     serves = OptimumGoal
 
-    def __post_init__(self) -> None:
-        options.real(self.share, "SmallImprovement's share", least=0)
-
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         gain = study.prospect(lambda *prediction: criteria.log_ei(*prediction).exp())
         return f"small-ei: the largest EI is {gain:.2g} of the range" if gain < self.share else ""
 
@@ -68,16 +60,11 @@ class SmallImprovement(Rule):
 class ConfidenceBound(Rule):
     """Stop once no bound ŷ − bσ beats the best sample by `share` of the outputs' range."""
 
-    b: float = 2
-    share: float = 1e-3
+    b: NonNegative = 2
+    share: NonNegative = 1e-3
     serves = OptimumGoal
 
-    def __post_init__(self) -> None:
-        options.real(self.b, "ConfidenceBound's b", least=0)
-        options.real(self.share, "ConfidenceBound's share", least=0)
-
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         bound = partial(criteria.lcb, b=self.b)
         gain = study.prospect(lambda mean, std, best: bound(mean - best, std, best))
         return f"bound: no point is better at {self.b:g} σ" if gain <= self.share else ""
@@ -87,13 +74,9 @@ class ConfidenceBound(Rule):
 class SmallHypervolumeGain(Rule):
     """Stop once the last `count` proposals have added under `share` of the front's hypervolume."""
 
-    share: float = 1e-3
-    count: int = 10
+    share: NonNegative = 1e-3
+    count: Count = 10
     serves = Pareto
-
-    def __post_init__(self) -> None:
-        options.real(self.share, "SmallHypervolumeGain's share", least=0)
-        options.whole(self.count, "SmallHypervolumeGain's count")
 
     def check(self, study: Study, seconds: float) -> str:
         """See `Rule.check`. Both volumes are taken to today's reference."""
@@ -114,19 +97,18 @@ class Accuracy(Rule):
     samples per input, and once the model does twice as well as the outputs' mean.
     """
 
-    target: float
+    target: NonNegative
     metric: str = "rmse"
     test: tuple[Values, Values] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        options.real(self.target, "Accuracy's target", least=0)
+        super().__post_init__()
         if self.metric not in ERRORS:
             raise unknown("metric", self.metric, ERRORS)
         if not (self.test is None or (isinstance(self.test, tuple | list) and len(self.test) == 2)):
             raise InputError("Accuracy's test must be a pair: points, and their results.")
 
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         y, dim = study.y[study.y.isfinite()], len(study.space.free)
         if len(y) < (10 * dim if self.test is None else dim + 1):
             return ""
@@ -142,13 +124,9 @@ class Accuracy(Rule):
 class FeasibleCount(Rule):
     """Stop once `count` samples obey every constraint."""
 
-    count: int = 1
-
-    def __post_init__(self) -> None:
-        options.whole(self.count, "FeasibleCount's count")
+    count: Count = 1
 
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         found = int(study.feasible.sum())
         return f"feasible: {found} found" if found >= self.count else ""
 
@@ -157,15 +135,10 @@ class FeasibleCount(Rule):
 class Stalled(Rule):
     """Stop once the last `count` samples lie within `tolerance` of each other, in the unit cube."""
 
-    count: int = 3
-    tolerance: float = 1e-3
-
-    def __post_init__(self) -> None:
-        options.whole(self.count, "Stalled's count", least=2)
-        options.real(self.tolerance, "Stalled's tolerance", least=0)
+    count: Several = 3
+    tolerance: NonNegative = 1e-3
 
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         last = study.space.to_unit(study.x[study.at_last_level][-self.count :])
         stalled = len(last) == self.count and torch.pdist(last).max() <= self.tolerance
         return f"stalled: the last {self.count} samples coincide" if stalled else ""
@@ -175,13 +148,9 @@ class Stalled(Rule):
 class WallTime(Rule):
     """Start no more batches after `seconds`."""
 
-    seconds: float
-
-    def __post_init__(self) -> None:
-        options.real(self.seconds, "WallTime's seconds", least=0)
+    seconds: NonNegative
 
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`."""
         return f"time: {self.seconds:g} s have passed" if seconds >= self.seconds else ""
 
 

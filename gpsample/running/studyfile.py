@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, unknown
+from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.constraints import Constraint, read_constraint
-from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.running.command import Command
 
 T = TypeVar("T", bound="_Table")

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import lbfgsb
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import lbfgsb, take_rows
 
 _NEWTON_STEPS = 3
 _INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance

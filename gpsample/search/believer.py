@@ -7,13 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction
 from gpsample.criteria.belief import Belief
 from gpsample.models.model import Model
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
-from gpsample_kernels.distances import nearest_distance, take_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, nearest_distance, take_rows
 
 LEAST_GAP = 1e-6  # from a sample, in the unit cube
 BATCH_GAP = 0.03  # from a pending point, while there is room

@@ -7,7 +7,7 @@ which only the rim has been seen never looks worth a run. Here each basin is jud
 import torch
 from torch import Tensor
 
-from gpsample.question.goal import Goal
+from gpsample.question import Goal
 from gpsample.search.ascent import Maxima, SearchBudget
 from gpsample.search.believer import Believer
 from gpsample.search.greedy import Greedy, rounds_for

@@ -10,8 +10,7 @@ from gpsample.search.ascent import Evaluator, Maxima, SearchBudget, maximise
 from gpsample.search.domain import SAME, Domain
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
-from gpsample_kernels.distances import exact_distances, take_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, exact_distances, take_rows
 
 
 def maximise_within(

@@ -7,13 +7,10 @@ from typing import Self
 
 from torch import Tensor
 
-from gpsample.core import limits
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, limits
 from gpsample.question.rules import Arithmetic, Rules
 from gpsample.search.ascent import breach_of, usual_size
-from gpsample_kernels import lbfgsb
-from gpsample_kernels.distances import nearest_distance, take_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, lbfgsb, nearest_distance, take_rows
 
 SAME = 1e-9  # the distance in the cube within which two points are one
 MOST_LISTED = 100_000  # points of a finite space, up to which all are looked at

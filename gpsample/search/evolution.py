@@ -9,11 +9,10 @@ import moocore
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU
+from gpsample.core import CPU
 from gpsample.search.domain import Domain
 from gpsample.search.pool import Pool
-from gpsample_kernels.chunks import map_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, map_rows
 
 Losses = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps [1, m, d] to the objectives [g, 1, m] and a breach [1, m], which is 0 where feasible."""

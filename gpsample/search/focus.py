@@ -5,9 +5,7 @@ from dataclasses import replace
 import torch
 
 from gpsample.models.warps import Focus
-from gpsample.question import sentinels
-from gpsample.question.goal import Goal
-from gpsample.question.rules import Rules
+from gpsample.question import Goal, Rules, sentinels
 from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits
 

@@ -7,9 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gpsample.core import options
+from gpsample.core import Count, options
 from gpsample.core.arrays import coarsened
-from gpsample.question.goals import OptimumGoal
+from gpsample.question import OptimumGoal
 from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget
 from gpsample.search.believer import Believer
 from gpsample.search.discrete import maximise_within
@@ -18,8 +18,7 @@ from gpsample.search.objective import FEASIBILITY, LOCAL, Objective, apart
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample.search.strategy import Strategy
-from gpsample_kernels.chunks import map_rows
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import map_rows, take_rows
 
 # A subclass may define or call each of these by either name.
 _ALIASES = {
@@ -53,25 +52,25 @@ class Greedy(Strategy):
     threshold: float | None = None
     scalar: bool = False
     local_every: int | None = None
-    starts: int = 8
-    candidates: int = 128
+    starts: Count = 8
+    candidates: Count = 128
     serves: ClassVar[type | tuple[type, ...]] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
     bits: ClassVar[int | None] = None  # binary places to which points are `coarsened`
     thinning: ClassVar[int] = 1  # divides `candidates`, for an objective that is costly to score
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         for pair in _ALIASES.items():
             for name, other in pair, pair[::-1]:
                 if name in vars(cls):
                     setattr(cls, other, vars(cls)[name])
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._handling.check()
         if self.local_every is not None:
             options.whole(self.local_every, "local_every")
-        options.whole(self.starts, "starts")
-        options.whole(self.candidates, "candidates")
 
     @abstractmethod
     def objective(self, believer: Believer) -> Objective:

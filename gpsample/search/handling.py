@@ -6,8 +6,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, options, unknown
 from gpsample.criteria import log_ei
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.objective import Objective, weighted

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpsample.search.believer import Believer, Candidates, Score
-from gpsample_kernels.distances import nearest_distance
+from gpsample_kernels import nearest_distance
 
 
 class Objective(NamedTuple):

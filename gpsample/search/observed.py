@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.question.dataset import Columns, Dataset
-from gpsample.question.rules import Rules
+from gpsample.question import Columns, Dataset, Rules
 
 
 @dataclass(frozen=True, eq=False, init=False, kw_only=True)

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
-from gpsample.question.goal import Goal
-from gpsample.question.goals import RegionGoal
+from gpsample.question import Goal, RegionGoal, Rules
 from gpsample.question.intervals import Limits
-from gpsample.question.rules import Rules
 
 
 class OutputLimits(NamedTuple):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpsample.search.scene import Scene
-from gpsample_kernels.distances import nearest_index, take_rows
+from gpsample_kernels import nearest_index, take_rows
 
 _SAME_POINT = 1e-3
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.core import options
+from gpsample.core import Count, NonNegative
 from gpsample.search.believer import Believer
 from gpsample.search.greedy import Greedy
 
@@ -13,13 +13,8 @@ from gpsample.search.greedy import Greedy
 class Alternating(Greedy):
     """Has local phases, which end once `patience` points in a row lie within `tolerance`."""
 
-    patience: int = 3
-    tolerance: float = 1e-3
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.whole(self.patience, "patience")
-        options.real(self.tolerance, "tolerance", least=0)
+    patience: Count = 3
+    tolerance: NonNegative = 1e-3
 
     def _settled(self, believer: Believer, wanted: Tensor, local: Tensor) -> Tensor:
         """[b], true where the point `wanted` ends the local phase of a seed that is `local`."""

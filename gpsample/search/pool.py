@@ -6,14 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpsample.core import limits
-from gpsample.core.errors import InputError
-from gpsample.question.rules import Rules
+from gpsample.core import InputError, limits
+from gpsample.question import Rules
 from gpsample.search.ascent import Evaluator, Maxima, SearchBudget, breach_of, usual_size
 from gpsample.search.domain import SAME, Domain
-from gpsample_kernels.chunks import chunk_rows, map_rows
-from gpsample_kernels.distances import exact_distances, nearest_index, take_rows
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, chunk_rows, exact_distances, map_rows, nearest_index, take_rows
 
 _ROUNDING = 1e-3  # of each range: how far from its row a result may have been written down
 _KEPT, _NEAR = 512, 16  # rows that a search hands back, and that each of its starts looks at

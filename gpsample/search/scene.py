@@ -12,20 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
 from gpsample.models.model import Model
 from gpsample.models.subsets import CHECKED, rows_to_check
 from gpsample.models.warps import Warp
-from gpsample.question.goal import Goal
+from gpsample.question import Goal, Rules
 from gpsample.question.intervals import Limits
-from gpsample.question.rules import Rules
 from gpsample.search.domain import Domain
 from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.search.views import View
-from gpsample_kernels.distances import nearest_distance
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, nearest_distance
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 
 def pick_apart(

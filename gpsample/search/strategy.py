@@ -6,13 +6,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from gpsample.core.errors import unknown
-from gpsample.question.goal import Goal
-from gpsample.question.rules import Rules
+from gpsample.core import Settings, unknown
+from gpsample.question import Goal, Rules
 from gpsample.search.scene import Scene
 
 
-class Strategy(ABC):
+class Strategy(Settings, ABC):
     """A rule for choosing the next batch. It holds settings only, so studies can share one."""
 
     serves: ClassVar[type | tuple[type, ...]] = Goal
@@ -31,7 +30,7 @@ class Strategy(ABC):
         """Whether a comparison starts it from the initial design, and not from nothing."""
         return True
 
-    def check(self, rules: Rules) -> None:  # noqa: B027
+    def check(self, rules: Rules) -> None:
         """Refuse, before anything is run, a question that it cannot serve."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models.model import Model
-from gpsample.question.rules import Rules
+from gpsample.question import Rules
 from gpsample.search.observed import Observed
 
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Fidelity, Input
-from gpsample.question.space import Space
+from gpsample.core import InputError
+from gpsample.question import Choice, Fidelity, Input, Space
 from gpsample.storage import database, settings
 from gpsample.storage.records import Record, Records
 

@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU, as_tensor
-from gpsample.question.dataset import Columns
+from gpsample.core import CPU, as_tensor
+from gpsample.question import Choice, Columns, Space
 from gpsample.question.derivatives import Gradients, column_name
-from gpsample.question.inputs import Choice
 from gpsample.question.results import CODE_FAULT, ResultReader
-from gpsample.question.space import Space
-from gpsample_kernels.distances import exact_distances
+from gpsample_kernels import exact_distances
 
 if TYPE_CHECKING:
     import pandas as pd

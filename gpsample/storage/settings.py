@@ -5,13 +5,10 @@ from functools import cache
 from typing import Any
 
 from gpsample import strategies
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.rational import Rational
-from gpsample.question import goals
-from gpsample.question.constraints import Constraint
-from gpsample.question.inputs import Choice, Fidelity, Integer, Levels, Real
-from gpsample.question.space import Space
+from gpsample.question import Choice, Constraint, Fidelity, Integer, Levels, Real, Space, goals
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
 _LATER = {

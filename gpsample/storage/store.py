@@ -12,8 +12,7 @@ from torch import Tensor
 
 from gpsample import __version__
 from gpsample.core.errors import InputError, StoreError
-from gpsample.question.constraints import Constraint
-from gpsample.question.space import Space
+from gpsample.question import Constraint, Space
 from gpsample.storage import database, settings
 from gpsample.storage.previous import Previous
 from gpsample.storage.records import Record

@@ -8,15 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import CPU, require_finite
-from gpsample.core.errors import InputError, unknown
-from gpsample.question.goals import OptimumGoal
-from gpsample.question.pareto import Pareto
-from gpsample.question.rules import Rules
-from gpsample.question.space import Space
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
+from gpsample.core import CPU, Flag, InputError, options, require_finite, unknown
+from gpsample.question import OptimumGoal, Pareto, Rules, Space
+from gpsample.search import Scene, Strategy
 
 _SUPPLIED = ("space", "bounds", "seed", "objectives")
 _ROUNDING = 1e-9  # in the unit cube
@@ -45,12 +39,12 @@ class AskTell(Strategy):
     """
 
     make: Any
-    initial: bool = True
+    initial: Flag = True
     serves = (OptimumGoal, Pareto)
     needs_model = needs_results = False
 
     def __post_init__(self) -> None:
-        options.flag(self.initial, "initial")
+        super().__post_init__()
         if not (self._is_object or callable(self.make)):
             raise InputError(f"An optimiser needs the methods ask and tell, unlike {self.make!r}.")
         for name in () if self._is_object else options.required_of(self.make):
@@ -65,11 +59,9 @@ class AskTell(Strategy):
 
     @property
     def takes_design(self) -> bool:
-        """See `Strategy`."""
         return self.initial
 
     def check(self, rules: Rules) -> None:
-        """See `Strategy`."""
         if rules.space.fidelity is not None:
             raise InputError("An ask-and-tell optimiser cannot choose among fidelities.")
         if rules.cheap or rules.exact or rules.objective is not None:

@@ -5,40 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
-from gpsample import criteria
-from gpsample.core import options
-from gpsample.core.errors import InputError
-from gpsample.question.goal import Goal
-from gpsample.search.strategy import Strategy
-from gpsample.strategies.approximation.baselines import Random, SobolSequence
-from gpsample.strategies.approximation.dual import Dual
-from gpsample.strategies.approximation.imse import Imse
-from gpsample.strategies.approximation.local_variance import LocalVariance
-from gpsample.strategies.approximation.lola_voronoi import LolaVoronoi
-from gpsample.strategies.approximation.max_variance import MaxVariance
-from gpsample.strategies.approximation.mepe import Mepe
-from gpsample.strategies.approximation.model_error import ModelError
-from gpsample.strategies.approximation.voronoi import Voronoi
-from gpsample.strategies.approximation.wb3 import Wb3
+from gpsample import criteria, strategies
+from gpsample.core import InputError, options
+from gpsample.question import Goal
+from gpsample.search import Strategy
 from gpsample.strategies.ask_tell import AskTell, asks_and_tells
-from gpsample.strategies.optimum.acquisition import Acquisition
-from gpsample.strategies.optimum.basins import Basins
-from gpsample.strategies.optimum.by_draws import BatchInfill
 from gpsample.strategies.optimum.by_posterior import PosteriorInfill, takes_posterior
-from gpsample.strategies.optimum.cool import Cool
-from gpsample.strategies.optimum.infill import Infill
-from gpsample.strategies.optimum.switch import Switch
-from gpsample.strategies.optimum.thompson import Thompson
-from gpsample.strategies.optimum.trust_region import TrustRegion
 from gpsample.strategies.optuna import is_sampler, optuna
-from gpsample.strategies.pareto.ehvi import Ehvi
-from gpsample.strategies.pareto.parego import Parego
-from gpsample.strategies.region.band_variance import BandVariance
-from gpsample.strategies.region.cover import Cover
-from gpsample.strategies.region.feasible import Feasible
-from gpsample.strategies.region.islands import Islands
-from gpsample.strategies.region.qor import Qor
-from gpsample.strategies.region.straddle import Straddle
 
 StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
@@ -48,8 +21,12 @@ def _for(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
     if takes_posterior(criterion):
         return PosteriorInfill
     if "model" in options.parameters_of(criterion):
-        return Acquisition
-    return BatchInfill if options.parameters_of(criterion)[:1] == ["draws"] else Infill
+        return strategies.Acquisition
+    return (
+        strategies.BatchInfill
+        if options.parameters_of(criterion)[:1] == ["draws"]
+        else strategies.Infill
+    )
 
 
 def _infill(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
@@ -69,22 +46,22 @@ def _infill(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
 
 
 STRATEGIES: dict[str, Callable[..., Strategy]] = {
-    "cover": Cover,
-    "qor": Qor,
-    "band-variance": BandVariance,
-    "straddle": Straddle,
-    "basins": Basins,
+    "cover": strategies.Cover,
+    "qor": strategies.Qor,
+    "band-variance": strategies.BandVariance,
+    "straddle": strategies.Straddle,
+    "basins": strategies.Basins,
     "ei": _infill(criteria.log_ei),
     "gei": _infill(criteria.log_gei),
-    "cool": Cool,
+    "cool": strategies.Cool,
     "poi": _infill(criteria.log_poi),
     "lcb": _infill(criteria.lcb),
     "wb1": _infill(criteria.log_wb1),
     "wb2": _infill(criteria.wb2),
-    "wb3": Wb3,
-    "switch": Switch,
-    "thompson": Thompson,
-    "trust-region": TrustRegion,
+    "wb3": strategies.Wb3,
+    "switch": strategies.Switch,
+    "thompson": strategies.Thompson,
+    "trust-region": strategies.TrustRegion,
     "mean": _infill(criteria.predicted_mean),
     "nei": _infill(criteria.log_nei),
     "qei": _infill(criteria.log_qei),
@@ -93,20 +70,20 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "gibbon": _infill(criteria.gibbon),
     "jes": _infill(criteria.jes),
     "gittins": _infill(criteria.gittins),
-    "ehvi": Ehvi,
-    "parego": Parego,
-    "feasible": Feasible,
-    "islands": Islands,
-    "max-variance": MaxVariance,
-    "local-variance": LocalVariance,
-    "imse": Imse,
-    "dual": Dual,
-    "mepe": Mepe,
-    "model-error": ModelError,
-    "lola-voronoi": LolaVoronoi,
-    "voronoi": Voronoi,
-    "random": Random,
-    "sobol": SobolSequence,
+    "ehvi": strategies.Ehvi,
+    "parego": strategies.Parego,
+    "feasible": strategies.Feasible,
+    "islands": strategies.Islands,
+    "max-variance": strategies.MaxVariance,
+    "local-variance": strategies.LocalVariance,
+    "imse": strategies.Imse,
+    "dual": strategies.Dual,
+    "mepe": strategies.Mepe,
+    "model-error": strategies.ModelError,
+    "lola-voronoi": strategies.LolaVoronoi,
+    "voronoi": strategies.Voronoi,
+    "random": strategies.Random,
+    "sobol": strategies.SobolSequence,
 }
 OPTIMISERS: dict[str, Callable[..., Strategy]] = {"optuna": optuna}  # of other libraries
 

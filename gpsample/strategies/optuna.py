@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsample.core.errors import optional_package, unknown
-from gpsample.question.inputs import Choice, Input, Levels
-from gpsample.question.space import Space
+from gpsample.question import Choice, Input, Levels, Space
 from gpsample.strategies.ask_tell import AskTell
 
 _SAMPLERS = {

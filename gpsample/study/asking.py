@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import limits
-from gpsample.core.arrays import CPU, Values, require_finite
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import CPU, InputError, Values, limits, require_finite, unknown
+from gpsample.question import Space
 from gpsample.question.inputs import Choice, described
-from gpsample.question.space import Space
 
 
 def read_candidates(candidates: Values, space: Space) -> Tensor:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from gpsample.core.errors import warn
+from gpsample.core import warn
 from gpsample.models.model import Model, WarmStart
 from gpsample.models.subsets import window_notice
 from gpsample.models.surrogate import Hints, StartError, Surrogate
-from gpsample.question.goal import Goal
-from gpsample.question.rules import Rules
+from gpsample.question import Goal, Rules
+from gpsample.search import Observed
 from gpsample.search.focus import focus_of, without_penalties
-from gpsample.search.observed import Observed
 
 _RESTART_GROWTH = 1.25  # of the samples, after which fresh starts and the other kernels are tried
 

@@ -7,21 +7,16 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.arrays import CPU, Values, require_finite
-from gpsample.core.errors import InputError, warn
+from gpsample.core import CPU, InputError, Values, options, require_finite, warn
+from gpsample.question import Choice, Goal, Space
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
-from gpsample.question.goal import Goal
-from gpsample.question.inputs import Choice
-from gpsample.question.space import Space
+from gpsample.search import Pool
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
 from gpsample.search.levels import FEWEST_LAST, ROUNDING, fewest_cheap
-from gpsample.search.pool import Pool
 from gpsample.search.spacing import pick_apart
-from gpsample_kernels.chunks import map_rows
+from gpsample_kernels import Stream, map_rows
 from gpsample_kernels.distances import exact_distances, is_repeat, nearest_distance, take_rows
-from gpsample_kernels.streams import Stream
 
 Initial: TypeAlias = "int | str | Design | Values | None"
 _RISKED = 0.1  # of the cost of a design at the last level alone

@@ -10,12 +10,10 @@ from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
-from gpsample.core.arrays import CPU, Values
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, InputError, Values
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.results import CODE_FAULT, ResultReader
-from gpsample.search.pool import Pool
-from gpsample.search.scene import Scene
+from gpsample.search import Pool, Scene
 from gpsample.storage.previous import Previous
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import limits
-from gpsample.core.arrays import CPU, computing
+from gpsample.core import CPU, computing, limits
 from gpsample.core.errors import ExhaustedError, warn
+from gpsample.search import Pool
 from gpsample.search.domain import MOST_LISTED, Domain
 from gpsample.search.levels import ROUNDING
-from gpsample.search.pool import Pool
 from gpsample.study.asking import read_fixed
 from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
 from gpsample.study.ledger import Ledger

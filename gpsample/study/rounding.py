@@ -6,11 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import unknown
-from gpsample.question.rules import Rules
-from gpsample_kernels.distances import exact_distances
-from gpsample_kernels.streams import Stream
+from gpsample.core import options, unknown
+from gpsample.question import Rules
+from gpsample_kernels import Stream, exact_distances
 
 _TRIALS, _MOST_MORE = 256, 8  # ways of rounding a point, and the digits that it may gain
 

@@ -10,28 +10,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.core import limits, options
-from gpsample.core.arrays import computing
+from gpsample.core import computing, limits, options
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.model import WarmStart
 from gpsample.models.surrogate import Surrogate
+from gpsample.question import Goal, Rules, Space
 from gpsample.question.constraints import ConstraintsLike
-from gpsample.question.goal import Goal
-from gpsample.question.rules import Rules
-from gpsample.question.space import Space
+from gpsample.search import Domain, Observed, Pool, Scene, Strategy
 from gpsample.search.discrete import without_repeats
-from gpsample.search.domain import Domain
 from gpsample.search.levels import choose_levels
-from gpsample.search.observed import Observed
-from gpsample.search.pool import Pool
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
 from gpsample.strategies.approximation.fill import Fill
 from gpsample.strategies.catalogue import StrategyLike, as_strategy
 from gpsample.strategies.optimum.direct import Direct
 from gpsample.study.fit import Fit, Schedule
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream
 
 _FOR_LEARNING = Kriging("any", nugget="evident", robust=True, window="auto")
 _PLAIN = Kriging(window="auto")

@@ -13,17 +13,13 @@ from gpsample.analysis import summaries
 from gpsample.analysis.answers import answer_for
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.findings import Answer, Findings
-from gpsample.core import options
-from gpsample.core.arrays import Values
+from gpsample.core import InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
-from gpsample.core.errors import InputError, warn
 from gpsample.core.fronts import Delegate
-from gpsample.question import sentinels
+from gpsample.question import GoalLike, Space, SpaceLike, as_goal, sentinels
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.designs import Design
-from gpsample.question.goals import GoalLike, as_goal
 from gpsample.question.results import ResultReader
-from gpsample.question.space import Space, SpaceLike
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
@@ -33,7 +29,7 @@ from gpsample.study.ledger import Ledger
 from gpsample.study.planner import Planner
 from gpsample.study.sampler import Sampler
 from gpsample.study.suspicions import Suspicions
-from gpsample_kernels.threads import threads_for
+from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from gpsample.analysis.findings import Findings
-from gpsample.core.errors import warn
-from gpsample.question import sentinels
-from gpsample.question.dataset import Columns
+from gpsample.core import warn
+from gpsample.question import Columns, sentinels
 
 
 @dataclass(eq=False)

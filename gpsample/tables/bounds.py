@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
+from gpsample.question import Space
 from gpsample.question.inputs import (
     Choice,
     Fidelity,
@@ -19,7 +20,6 @@ from gpsample.question.inputs import (
     decimals,
     most_decimals,
 )
-from gpsample.question.space import Space
 from gpsample.tables import labels
 from gpsample.tables.columns import Roles, assignments, input_values, names
 from gpsample.tables.reading import Table

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.tables import numbers
 from gpsample.tables.reading import Table
 

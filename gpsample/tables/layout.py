@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.tables.numbers import is_failure, readings
 from gpsample.tables.sources import Row
 

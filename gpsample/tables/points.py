@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gpsample.core.errors import InputError
-from gpsample.question.inputs import Choice, Fidelity
-from gpsample.question.space import Space
+from gpsample.core import InputError
+from gpsample.question import Choice, Fidelity, Space
 from gpsample.tables import labels
 from gpsample.tables.columns import input_values
 from gpsample.tables.reading import Table

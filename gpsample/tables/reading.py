@@ -8,7 +8,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, unknown
 from gpsample.tables import exports, labels, numbers, sources, splitting
 from gpsample.tables.layout import find_layout
 from gpsample.tables.sources import MOST_ROWS, Cell, Row, Source, Unsaved

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpsample.core.errors import InputError
-from gpsample.question.inputs import Input
+from gpsample.core import InputError
+from gpsample.question import Input, Space
 from gpsample.question.sentinels import is_code
-from gpsample.question.space import Space
 from gpsample.tables import labels
 from gpsample.tables.bounds import digits_of, short_form, space_of
 from gpsample.tables.columns import RUN_COLUMNS, Roles, input_values, inputs_of, names

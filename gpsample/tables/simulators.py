@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
+from gpsample.question import Fidelity
 from gpsample.question.derivatives import column_name
-from gpsample.question.inputs import Fidelity
 from gpsample.tables.columns import RUN_COLUMNS, input_values
 from gpsample.tables.points import option_of
 from gpsample.tables.reading import Table

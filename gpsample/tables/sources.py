@@ -16,7 +16,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, unknown
 from gpsample.core.limits import MOST_INPUTS
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]

@@ -7,7 +7,7 @@ import statistics
 from collections import Counter
 from itertools import islice
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.tables.numbers import is_failure, readings
 from gpsample.tables.sources import Cell, Row
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from gpsample.analysis.blocks import Picture, Section
 from gpsample.analysis.findings import Answer
 from gpsample.analysis.summaries import accuracy
-from gpsample.core.errors import GpsampleError
+from gpsample.core import GpsampleError
 
 
 class ApproximationAnswer(Answer):

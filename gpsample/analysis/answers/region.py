@@ -9,9 +9,9 @@ from gpsample.analysis.blocks import Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.optimum import best_predicted
 from gpsample.analysis.words import listed
-from gpsample.core.errors import GpsampleError
+from gpsample.core import GpsampleError
 from gpsample.question.constraints import between
-from gpsample.search.objective import Objective
+from gpsample.search import Objective
 
 _MOST_TOLD, _MOST_LISTED = 5, 8  # parts: in the summary, and on the page
 

@@ -9,8 +9,8 @@ from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from gpsample.core import Prediction
 from gpsample.core.arrays import seeded_globally
-from gpsample.core.prediction import Prediction
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
 
 
@@ -21,7 +21,6 @@ class BotorchSurrogate(UnbatchedSurrogate):
     make: Callable[[Tensor, Tensor], Any]
 
     def fit_one(self, x: Tensor, y: Tensor) -> Single:
-        """The model of `x` [n, d] and `y` [n]."""
         with seeded_globally(len(y), x.device), torch.inference_mode(False), torch.enable_grad():
             model = self.make(x.clone(), y[:, None].clone())
             if model.training:

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import CPU, as_tensor
-from gpsample.core.errors import InputError
+from gpsample.core import CPU, InputError, as_tensor
 from gpsample.models.adapters.mean_only import MeanOnly
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
 from gpsample.question.cheap import differenced
@@ -21,7 +20,6 @@ class EstimatorSurrogate(UnbatchedSurrogate):
     estimator: Any
 
     def fit_one(self, x: Tensor, y: Tensor) -> Single:
-        """The model of `x` [n, d] and `y` [n]."""
         native = deepcopy(self.estimator)
         if hasattr(native, "get_params"):  # or a fit would draw on NumPy's global generator
             unseeded = (k for k, v in native.get_params().items() if v is None)

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
+from gpsample.core import Prediction
 from gpsample.models.adapters.unbatched import Single
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging

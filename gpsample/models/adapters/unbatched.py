@@ -10,15 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.core.arrays import Values, as_tensor
-from gpsample.core.errors import InputError
-from gpsample.core.prediction import Prediction
+from gpsample.core import InputError, Prediction, Values, as_tensor
 from gpsample.models.model import Model
 from gpsample.models.reading import read_pairs
 from gpsample.models.surrogate import Hints, Surrogate
 from gpsample.models.units import OtherModel
-from gpsample.question.dataset import Dataset
-from gpsample_kernels.chunks import map_rows
+from gpsample.question import Dataset
+from gpsample_kernels import map_rows
 
 _ROWS, _FOLDS = 2048, 10
 

@@ -10,59 +10,37 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from types import SimpleNamespace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpsample import __version__
+from gpsample.core import InputError
 from gpsample.core.devices import resolve_device
-from gpsample.core.errors import InputError
 from gpsample.core.files import replacing
+from gpsample.models.kriging.data import Samples, Trend
 from gpsample.models.kriging.data.derivatives import Derivatives
 from gpsample.models.kriging.data.repeats import Noise, Replicates
-from gpsample.models.kriging.data.samples import Samples
-from gpsample.models.kriging.data.trends import Trend
 from gpsample.models.kriging.kernels.autoregressive import Autoregressive
 from gpsample.models.kriging.kernels.enhanced import Enhanced
-from gpsample.models.kriging.kernels.families import FAMILIES, Family
+from gpsample.models.kriging.kernels.families import FAMILIES
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, Anova
 from gpsample.models.warps import Warp
-from gpsample.question.inputs import Choice, Fidelity, Input, Integer, Levels, Real
-from gpsample.question.space import Space
+from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 
 FORMAT = 4
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
-_KINDS = {
-    "Real": Real,
-    "Integer": Integer,
-    "Levels": Levels,
-    "Choice": Choice,
-    "Fidelity": Fidelity,
-}
+_KINDS = {kind.__name__: kind for kind in (Real, Integer, Levels, Choice, Fidelity)}
+_ARRAYS = "theta", "nugget", "optima", "choice", "variance", "level", "warp_choice", "widening"
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
 
 
-class Stored(NamedTuple):
-    """What a file keeps of one model. `KrigingModel` documents the fields."""
-
-    family: Family
-    samples: Samples
-    space: Space | None
-    robust: bool
-    theta: Tensor
-    nugget: Tensor
-    optima: Tensor
-    choice: Tensor
-    variance: Tensor
-    level: Tensor | None  # the trend's coefficients, unless each window has its own
-    warp: Warp | None
-    warp_choice: Tensor | None
-    widening: Tensor | None
-    noise_surface: "Stored | None"
-    window: int | None
+Stored = SimpleNamespace
+"""The fields of a `KrigingModel` but its factorisation, and its `window` and trend's `level`."""
 
 
 def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
@@ -106,7 +84,10 @@ def load(
 
 def _arrays(model: Stored, prefix: str) -> dict[str, Any]:
     samples = model.samples
-    parts = {"": model._asdict() | vars(samples), "trend_": vars(samples.trend)}
+    parts = {
+        "": {name: getattr(model, name) for name in _ARRAYS} | vars(samples),
+        "trend_": vars(samples.trend),
+    }
     groups = {"warp_": model.warp, "noise_": samples.noise, "rows_": samples.rows}
     parts |= {"derivatives_": samples.derivatives._asdict()} if samples.derivatives else {}
     groups["rows_noise_"] = samples.rows and samples.rows.noise
@@ -160,7 +141,9 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
 
     parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:-1])
     trend = Trend(entry["trend"], *parts, levels=entry.get("levels", 1))  # type: ignore[arg-type,misc]
-    tensors = dict.fromkeys(["mask", "levels", "inherited", "level"]) | tensors | {"trend": trend}
+    tensors = (
+        dict.fromkeys(["mask", "levels", "inherited", *_ARRAYS[5:]]) | tensors | {"trend": trend}
+    )
     tensors["derivatives"] = group(Derivatives, "derivatives_")
     tensors["noise"] = group(Noise, "noise_")
     tensors["rows"] = group(Replicates, "rows_", noise=group(Noise, "rows_noise_"))
@@ -171,13 +154,8 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     surface, family = entry.get("noise_surface"), _FAMILIES[entry["kernel"]]
     if trend.levels > 1:
         family = Autoregressive(family, samples.x.shape[-1], (family,) * trend.levels)
-    return Stored(
-        (family if samples.derivatives is None else Enhanced()).narrowed(tensors["theta"]),
-        samples,
-        space,
-        entry["robust"],
-        *(tensors[name] for name in Stored._fields[4:10]),
-        *(group(Warp, "warp_"), tensors.get("warp_choice"), tensors.get("widening")),
-        surface and _read(surface, _under(tensors, "noise_surface.")),
-        entry.get("window"),
-    )  # type: ignore[call-arg]
+    family = (family if samples.derivatives is None else Enhanced()).narrowed(tensors["theta"])
+    own = {name: tensors[name] for name in _ARRAYS} | {"warp": group(Warp, "warp_")}
+    own |= {"robust": entry["robust"], "window": entry.get("window"), "space": space}
+    own["noise_surface"] = surface and _read(surface, _under(tensors, "noise_surface."))
+    return Stored(family=family, samples=samples, **own)

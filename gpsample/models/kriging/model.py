@@ -9,11 +9,9 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from gpsample.core import limits, options
-from gpsample.core.arrays import Values, computing, map_tensors
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, Values, computing, limits, map_tensors, options
 from gpsample.models.kriging import archive
-from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.exact import Exact, solve
 from gpsample.models.kriging.posterior.neighbourhoods import pooled_variance
@@ -24,10 +22,9 @@ from gpsample.models.model import Model, WarmStart
 from gpsample.models.units import InUnits, home_for
 from gpsample.models.warped import Warped
 from gpsample.models.warps import Warp
-from gpsample.question.space import Space
-from gpsample_kernels import gls, likelihood
+from gpsample.question import Space
+from gpsample_kernels import Stream, gls, likelihood
 from gpsample_kernels.neighbours import Neighbours
-from gpsample_kernels.streams import Stream
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -238,10 +235,11 @@ class KrigingModel(InUnits):
 
     def to_stored(self) -> archive.Stored:
         """What a file keeps: all but the factorisation."""
-        own: dict[str, Any] = vars(self) | {"window": self.window}
-        own["level"] = None if self.window else self.exact.solution.coefficients
-        own["noise_surface"] = self.noise_surface and self.noise_surface.to_stored()
-        return archive.Stored(*(own[name] for name in archive.Stored._fields))
+        kept = archive.Stored(**self.__getstate__(), window=self.window)
+        kept.level = None if self.window else self.exact.solution.coefficients
+        kept.noise_surface = self.noise_surface and self.noise_surface.to_stored()
+        kept.solution = None
+        return kept
 
     @classmethod
     def from_stored(cls, kept: archive.Stored) -> "KrigingModel":

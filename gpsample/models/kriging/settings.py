@@ -6,11 +6,10 @@ from typing import Any, Literal
 
 import torch
 
-from gpsample.core import errors, limits, options
-from gpsample.core.arrays import CPU, Values, as_tensor, computing
+from gpsample.core import CPU, Values, as_tensor, computing, errors, limits, options
 from gpsample.core.errors import InputError, unknown
+from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.data.derivatives import read_gradients
-from gpsample.models.kriging.data.rows import Data
 from gpsample.models.kriging.data.trends import DEGREES, term_count
 from gpsample.models.kriging.fitting.procedure import Procedure
 from gpsample.models.kriging.gradient_check import disagreement
@@ -21,9 +20,8 @@ from gpsample.models.model import WarmStart
 from gpsample.models.subsets import window_notice
 from gpsample.models.surrogate import Hints, StartError, Surrogate
 from gpsample.models.warps import Focus
-from gpsample.question.dataset import Dataset
-from gpsample.question.space import Space
-from gpsample_kernels.threads import threads_for
+from gpsample.question import Dataset, Space
+from gpsample_kernels import threads_for
 
 KERNELS = [*FAMILIES, "flexible"]
 _OBJECTIVES = ("likelihood", "loo", "variogram")
@@ -184,20 +182,10 @@ class Kriging(Surrogate):
 
     def learn(self, data: Dataset, hints: Hints) -> KrigingModel:
         """`fit` to a dataset, whose tasks are levels of fidelity."""
-        return (replace(self, window=hints.window) if hints.window else self).fit(
-            data.x,
-            data.outputs,
-            mask=data.outputs.isfinite(),
-            start=hints.start,
-            optimize=hints.optimize,
-            restart=hints.restart,
-            warn=False,
-            noise=data.noise,
-            focus=hints.focus,
-            gradients=data.gradients,
-            levels=data.task,
-            level_count=data.tasks,
-        )
+        told = {"noise": data.noise, "gradients": data.gradients, "levels": data.task}
+        given: dict[str, Any] = told | hints._asdict() | {"level_count": data.tasks, "warn": False}
+        settings = replace(self, window=window) if (window := given.pop("window")) else self
+        return settings.fit(data.x, data.outputs, mask=data.outputs.isfinite(), **given)
 
     @property
     def warps(self) -> bool:

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from gpsample.question.designs import Sobol
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
-from gpsample_kernels.distances import take_rows
+from gpsample.search import Scene, Strategy
+from gpsample_kernels import take_rows
 
 _TRIES = 64  # points of the sequence for each one wanted, under cheap constraints
 
@@ -20,7 +19,6 @@ class Random(Strategy):
     needs_model = needs_results = False
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         return scene.candidates(count)
 
 
@@ -31,7 +29,6 @@ class SobolSequence(Strategy):
     needs_model = needs_results = False
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         if scene.rules.mixes:  # a sequence is even only in the cube
             return scene.candidates(count)
         key = scene.lasting.key

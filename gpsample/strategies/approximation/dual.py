@@ -4,14 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.question.goal import Goal
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
+from gpsample.core import Count, NonNegative
+from gpsample.question import Goal
+from gpsample.search import Believer, Candidates, Greedy, Objective, Scene
 from gpsample.search.past_errors import last_errors, remember
-from gpsample.search.scene import Scene
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 
 @dataclass(frozen=True)
@@ -24,19 +21,12 @@ class Dual(Greedy):
         delta: The side of the step's box, as a share of each input's range.
     """
 
-    alpha: float = 0.5
-    k: int = 4
-    delta: float = 0.25
+    alpha: NonNegative = 0.5
+    k: Count = 4
+    delta: NonNegative = 0.25
     serves = Goal
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.real(self.alpha, "alpha", least=0)
-        options.whole(self.k, "k")
-        options.real(self.delta, "delta", least=0)
-
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         scene = believer.scene
         rows, squares = last_errors(scene, self.k)
         worst, which = squares.max(-1, keepdim=True)
@@ -50,5 +40,4 @@ class Dual(Greedy):
         return Objective(score, centres=centre)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         return remember(scene, super().propose(scene, count), self.k)

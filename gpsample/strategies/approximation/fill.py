@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.search.scene import Scene
+from gpsample.search import Scene, Strategy
 from gpsample.search.spacing import pick_apart
-from gpsample.search.strategy import Strategy
-from gpsample_kernels.distances import nearest_distance
+from gpsample_kernels import nearest_distance
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,6 @@ class Fill(Strategy):
     """Each point goes as far as possible from all others. This serves until there is a model."""
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         candidates = scene.candidates(max(1000, 20 * (scene.taken.shape[-2] + count)))
         gap = nearest_distance(candidates, scene.taken)
         return pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, count)[0]

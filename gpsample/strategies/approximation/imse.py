@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.question.goal import Goal
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
-from gpsample_kernels.distances import take_rows
+from gpsample.question import Goal
+from gpsample.search import Believer, Candidates, Greedy, Objective, SearchBudget
+from gpsample_kernels import take_rows
 
 _DRAWN, _KEPT = 1024, 192  # random points, and the reference points chosen among them
 
@@ -33,7 +30,6 @@ class Imse(Greedy):
         return believer.scene.squares(believer.model.predict(x).std)
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         # A share of the variance is the same under a warp, and is exact for the latent values.
         scene, model = believer.scene, believer.model.latent
         drawn = scene.allowed.sample(_DRAWN, believer.stream.fork("reference"))

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.search.believer import Believer
-from gpsample.search.strategy import Ablatable
+from gpsample.search import Ablatable, Believer
 from gpsample.strategies.approximation.imse import Imse
 from gpsample_kernels.distances import squared_distances, take_rows
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.search.scene import Scene
+from gpsample.search import Scene
 from gpsample.strategies.approximation.voronoi import Voronoi, cached
 from gpsample_kernels import lola
 

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-from gpsample.question.goal import Goal
-from gpsample.search.believer import Believer
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
+from gpsample.question import Goal
+from gpsample.search import Believer, Greedy, Objective
 
 
 @dataclass(frozen=True)
@@ -15,5 +13,4 @@ class MaxVariance(Greedy):
     serves = Goal
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         return Objective(lambda points: believer.scene.squares(points.outputs.std).sum(0))

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.question.goal import Goal
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
+from gpsample.question import Goal
+from gpsample.search import Believer, Candidates, Greedy, Objective, Scene
 from gpsample.search.past_errors import last_errors, remember
-from gpsample.search.scene import Scene
-from gpsample_kernels.distances import nearest_index, take_rows
+from gpsample_kernels import nearest_index, take_rows
 
 
 @dataclass(frozen=True)
@@ -24,7 +21,6 @@ class Mepe(Greedy):
     serves = Goal
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         scene, memory = believer.scene, believer.scene.memory
         squares = torch.nn.functional.pad(memory["loo"], (0, believer.waiting))
 
@@ -42,7 +38,6 @@ class Mepe(Greedy):
         memory["loo"] = scene.squares(scene.loo.mean).sum(0)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         x, memory = super().propose(scene, count), scene.memory
         memory["foretold"] = memory["loo"].gather(-1, nearest_index(x[:, -1:], scene.observed.x))
         return remember(scene, x, 1)

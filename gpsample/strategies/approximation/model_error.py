@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
-from gpsample_kernels.distances import nearest_distance, nearest_index, take_rows
+from gpsample.core import Several
+from gpsample.search import Scene, Strategy
+from gpsample_kernels import nearest_distance, nearest_index, take_rows
 
 _GRID = 2500
 
@@ -21,13 +20,9 @@ class ModelError(Strategy):
     the last one was added.
     """
 
-    models: int = 3
-
-    def __post_init__(self) -> None:
-        options.whole(self.models, "models", least=2)
+    models: Several = 3
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         memory = scene.memory
         grid = scene.allowed.sample(_GRID * -(-min(scene.allowed.dim, 8) // 2), scene.lasting)
         latest = scene.model.predict_mean(grid).movedim(0, 1)[..., None]

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
+from gpsample.core import Count
+from gpsample.search import Scene, Strategy
 from gpsample_kernels.distances import nearest_index, squared_distances, take_rows
 from gpsample_kernels.voronoi import Cells, tessellate
 
@@ -25,18 +24,14 @@ class Voronoi(Strategy):
         points: How many random points for each sample estimate the volumes; 10,000 at least.
     """
 
-    points: int = 10
+    points: Count = 10
     needs_model = False
-
-    def __post_init__(self) -> None:
-        options.whole(self.points, "points")
 
     def merit(self, scene: Scene) -> Tensor:
         """What to add to the volume of each sample's cell, as [b, n]."""
         return torch.zeros_like(scene.y)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         sites, merit, (x, cells) = scene.taken, self.merit(scene), self._cells(scene, count)
         usable, total = scene.promising(x), sites.shape[-2] + count
         # The sample of a cell that holds no point may still be a good one, in a very small cell.

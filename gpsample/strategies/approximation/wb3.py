@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.question.goal import Goal
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
-from gpsample_kernels.distances import take_rows
+from gpsample.question import Goal
+from gpsample.search import Believer, Candidates, Greedy, Objective
+from gpsample_kernels import take_rows
 
 _REFERENCE_POINTS = 256
 
@@ -23,7 +21,6 @@ class Wb3(Greedy):
     serves = Goal
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         model, stream = believer.marginal, believer.stream.fork("reference")
         many = believer.scene.allowed.sample(8 * _REFERENCE_POINTS, stream)
         variance, rows = model.predict(many).std.square().topk(_REFERENCE_POINTS)

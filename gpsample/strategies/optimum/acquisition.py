@@ -8,13 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import options
+from gpsample.core import InputError, options, unknown
 from gpsample.core.arrays import seeded_globally
-from gpsample.core.errors import InputError, unknown
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import LOCAL, Objective
-from gpsample_kernels.distances import take_rows
+from gpsample.search import LOCAL, Believer, Candidates, Greedy, Objective
+from gpsample_kernels import take_rows
 
 _SUPPLIED = (
     *("model", "best_f", "X_baseline", "X_observed", "bounds", "beta"),
@@ -46,7 +43,6 @@ class Acquisition(Greedy):
                 raise InputError(f"{error} Give it a value with functools.partial.")
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         if believer.scene.rules.objective is not None:
             return LOCAL
         supplies, scores = _supplies(believer), []

@@ -11,19 +11,14 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, options
 from gpsample.criteria import log_ei
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer
+from gpsample.search import Ablatable, Believer, Greedy, Scene, SearchBudget, rounds_for
 from gpsample.search.bottoms import bottoms, lowest_open
-from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.handling import Handling
 from gpsample.search.objective import LOCAL, Objective, weighted
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Ablatable
 from gpsample.strategies.optimum.valley import Valley
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 _EI_EVERY = 3  # points
 _RESOLUTION = 0.1  # of the tolerance
@@ -41,15 +36,7 @@ class Basins(Greedy, Ablatable):
     """
 
     tolerance: float = 1e-4
-    optional = (
-        "local-model",
-        "metric",
-        "powers",
-        "leaps",
-        "wider-std",
-        "model-choice",
-        "other-basins",
-    )
+    optional = ("local-model", "metric", "powers", "leaps", "wider-std", "model-choice", "bottoms")
     flexible = True
     refit_growth = 1.1
     bits = 30
@@ -91,7 +78,7 @@ class Basins(Greedy, Ablatable):
                 done = paying = paying if index else paying & (gain > self.tolerance)
             if index == 0 and not (done | trusted).all():
                 x, done = _unless(done, x, *self._descend(believer, ~trusted))
-            if turn % _EI_EVERY and self.without != "other-basins" and not done.all():
+            if turn % _EI_EVERY and self.without != "bottoms" and not done.all():
                 x, done = _unless(done, x, *lowest_open(believer, others(), self.tolerance))
             if not done.all():
                 x, _ = _unless(done, x, self.pick(believer), ~done)

@@ -6,19 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError, unknown
+from gpsample.core import InputError, options, unknown
 from gpsample.criteria.belief import MOST_DRAWS, Belief
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.trials import keeps_seeds_apart
+from gpsample.search import LOCAL, Greedy, Objective, Pool, Scene, rounds_for
 from gpsample.search.ascent import Evaluation, SearchBudget, maximise
 from gpsample.search.believer import BATCH_GAP, LEAST_GAP, Believer
-from gpsample.search.greedy import Greedy, rounds_for
-from gpsample.search.objective import LOCAL, Objective
-from gpsample.search.pool import Pool
-from gpsample.search.scene import Scene
-from gpsample_kernels.chunks import chunk_rows, map_rows
-from gpsample_kernels.distances import exact_distances, nearest_distance, take_rows
+from gpsample_kernels import chunk_rows, exact_distances, map_rows, nearest_distance, take_rows
 
 _SUPPLIED = ("best", "scale", "step")
 _VARIANTS, _SHAKE = 4, 0.01  # how many shaken copies of a batch set the scale of its climb
@@ -80,7 +75,6 @@ class BatchInfill(Greedy):
         return SearchBudget(rounds_for(believer, 1.5, 24) + 2, 1e-2)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         start = super().propose(scene, count)
         if isinstance(scene.allowed, Pool) or scene.rules.objective is not None:
             return start

@@ -10,15 +10,12 @@ import torch
 from torch import Tensor
 
 from gpsample import criteria
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.core.options import parameters_of
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.posterior import Posterior
 from gpsample.criteria.trials import keeps_seeds_apart, toy_posterior
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy, rounds_for
-from gpsample.search.objective import LOCAL, Objective
+from gpsample.search import LOCAL, Believer, Candidates, Greedy, Objective, SearchBudget, rounds_for
 
 
 def takes_posterior(function: Callable[..., Any]) -> bool:
@@ -52,7 +49,6 @@ class PosteriorInfill(Greedy):
         return keeps_seeds_apart(self._trial)
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         if believer.scene.rules.objective is not None:
             return LOCAL
         score = self._scorer(Posterior.showing(believer))

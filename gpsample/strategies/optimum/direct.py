@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.question.goals import OptimumGoal
+from gpsample.question import OptimumGoal
+from gpsample.search import Scene, Strategy
 from gpsample.search.ascent import Evaluation, Maxima, SearchBudget
 from gpsample.search.discrete import maximise_within
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
-from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels import nearest_distance, take_rows
 
 _STARTS, _CANDIDATES, _LEAST_GAP = 64, 128, 1e-3
 
@@ -22,7 +21,6 @@ class Direct(Strategy):
     serves = OptimumGoal
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
 
         def evaluate(x: Tensor) -> Evaluation:
             assert scene.rules.objective is not None

@@ -6,15 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gpsample.core import InputError
 from gpsample.core.devices import call_anywhere
-from gpsample.core.errors import InputError
 from gpsample.criteria import log_ei, log_gei, log_poi, log_wb1
 from gpsample.criteria.improvement import Criterion, is_logarithmic
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy, rounds_for
-from gpsample.search.objective import LOCAL, Objective
-from gpsample_kernels.streams import Stream
+from gpsample.search import LOCAL, Believer, Candidates, Greedy, Objective, SearchBudget, rounds_for
+from gpsample_kernels import Stream
 
 _IMPROVEMENTS = (log_ei, log_gei, log_poi, log_wb1)
 
@@ -65,7 +62,6 @@ class Infill(Greedy):
             return False
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         return objective_for(self.criterion, believer)
 
     def budget_for(self, believer: Believer) -> SearchBudget:

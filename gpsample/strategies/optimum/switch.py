@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.search.believer import Believer
+from gpsample.core import Count
+from gpsample.search import Believer
 from gpsample.search.objective import GLOBAL, LOCAL, Objective
 from gpsample.search.phases import Alternating
 
@@ -15,14 +15,9 @@ from gpsample.search.phases import Alternating
 class Switch(Alternating):
     """Alternate `explore` points of maximum variance with a local search until it settles."""
 
-    explore: int = 5
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.whole(self.explore, "explore")
+    explore: Count = 5
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         return LOCAL.unless(self._left(believer) > 0, GLOBAL)
 
     def learn(self, believer: Believer, wanted: Tensor) -> None:

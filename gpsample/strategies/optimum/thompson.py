@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpsample.search.believer import Believer
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import LOCAL, Objective
+from gpsample.search import LOCAL, Believer, Greedy, Objective
 
 
 @dataclass(frozen=True)
@@ -12,7 +10,6 @@ class Thompson(Greedy):
     """Thompson sampling: each point is the optimum of its own draw from the posterior."""
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         if believer.scene.rules.objective is not None:
             return LOCAL
         loss = believer.draw(believer.stream.fork("path"))

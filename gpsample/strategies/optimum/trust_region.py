@@ -4,16 +4,11 @@ from dataclasses import dataclass
 
 import torch
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, options
 from gpsample.criteria import log_ei
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
-from gpsample.search.scene import Scene
+from gpsample.search import Believer, Greedy, Objective, Scene, SearchBudget
 from gpsample.strategies.optimum.infill import objective_for
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 _SHORTEST, _LONGEST, _SUCCESSES = 2**-7, 1.6, 3
 
@@ -55,7 +50,6 @@ class TrustRegion(Greedy):
         memory.update(best=best, seen=torch.full_like(best, n))
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         scene = believer.scene
         n = scene.observed.x.shape[-2]
         centre = take_rows(believer.known, believer.ranking[:, :n].argmin(-1, keepdim=True))

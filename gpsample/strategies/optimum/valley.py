@@ -14,13 +14,10 @@ from torch import Tensor
 from gpsample.criteria import log_ei
 from gpsample.models.model import Model
 from gpsample.models.quadratic import LocalQuadratic
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy, choose, rounds_for
+from gpsample.search import Believer, Candidates, Greedy, Pool, SearchBudget, choose, rounds_for
 from gpsample.search.objective import Objective
-from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 _RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
 _LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std

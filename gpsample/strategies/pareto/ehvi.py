@@ -13,6 +13,5 @@ class Ehvi(FrontSearch):
     """Run the point that is expected to add most to the volume that the front dominates."""
 
     def score(self, believer: Believer, front: BelievedFront) -> Score:
-        """See `FrontSearch`."""
         boxes = Boxes.below(front.reference, front.losses, front.members)
         return lambda at: log_ehvi(*predicted_losses(at.scene, at.outputs), boxes)

@@ -7,15 +7,11 @@ from typing import ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import InputError
-from gpsample.core.prediction import Prediction
-from gpsample.question.pareto import Pareto
-from gpsample.search.ascent import SearchBudget
+from gpsample.core import InputError, Prediction
+from gpsample.question import Pareto
+from gpsample.search import Greedy, Objective, Scene, SearchBudget, choose, rounds_for
 from gpsample.search.believer import Believer, Score
-from gpsample.search.greedy import Greedy, choose, rounds_for
-from gpsample.search.objective import Objective
-from gpsample.search.scene import Scene
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 from gpsample_kernels.dominance import nondominated
 
 # A reference near the front fills it in, and a far one extends it, even to a separate piece. Each

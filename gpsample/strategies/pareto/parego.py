@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.criteria.pareto import log_chebyshev_ei
-from gpsample.question.pareto import Pareto
+from gpsample.question import Pareto
 from gpsample.search.believer import Believer, Candidates, Score
 from gpsample.strategies.pareto.front import BelievedFront, FrontSearch, predicted_losses
 
@@ -24,7 +24,6 @@ class Parego(FrontSearch):
     """
 
     def score(self, believer: Believer, front: BelievedFront) -> Score:
-        """See `FrontSearch`."""
         (losses, members, _), goal = front, cast(Pareto, believer.scene.goal)
         # The scale is that of all samples, as a young front may have next to no extent.
         worst = goal.reference_for(losses, believer.ranking.isfinite())

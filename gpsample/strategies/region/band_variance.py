@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.core import options
+from gpsample.core import Flag
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.model import Model
-from gpsample.question.goals import RegionGoal
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
+from gpsample.question import RegionGoal
+from gpsample.search import Believer, Candidates, Greedy, Objective
 
 
 @dataclass(frozen=True)
@@ -24,15 +22,10 @@ class BandVariance(Greedy):
             that smooths the noise (Sasena 2002, eq. 9.6). This spreads noisy samples better.
     """
 
-    interpolate: bool = False
+    interpolate: Flag = False
     serves = RegionGoal
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.flag(self.interpolate, "interpolate")
-
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         scene, limits = believer.scene, believer.scene.limits
         exact = _interpolating(believer) if self.interpolate else None
 

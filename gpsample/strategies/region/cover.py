@@ -12,19 +12,14 @@ from math import floor
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
-from gpsample.question.goals import RegionGoal
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer, Candidates
+from gpsample.core import InputError, options
+from gpsample.question import RegionGoal
+from gpsample.search import Believer, Candidates, Greedy, Objective, Scene, SearchBudget, choose
 from gpsample.search.bottoms import from_heads, optimistic
-from gpsample.search.greedy import Greedy, choose
-from gpsample.search.objective import Objective
 from gpsample.search.output_limits import rows_of
-from gpsample.search.scene import Scene
 from gpsample.search.strategy import Ablatable
 from gpsample.strategies.region.scouting import is_futile, towards_another_part
-from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels import nearest_distance, take_rows
 
 _STD_POWER, _GAP_POWER = 0.5, 0.1  # twice the std makes up for 29% less probability
 _DEEPEN_EVERY = 10  # points
@@ -75,7 +70,6 @@ class Cover(Greedy, Ablatable):
         return Objective(score, True, weighs=True)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         believer, picks = Believer.of(scene, count), scene.pending[:, :0]
         gaps = cache(partial(self._gaps, believer))
 

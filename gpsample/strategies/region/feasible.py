@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from gpsample.question.goal import Goal
-from gpsample.search.believer import Believer
-from gpsample.search.greedy import Greedy
+from gpsample.question import Goal
+from gpsample.search import Believer, Greedy
 from gpsample.search.objective import Objective, apart, weighted
 
 
@@ -15,7 +14,6 @@ class Feasible(Greedy):
     serves = Goal
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         # The probability is 1 all around a feasible point, so distance breaks the tie.
         distance = apart(believer).score
         return weighted(Objective(lambda points: 1e-3 * distance(points)))

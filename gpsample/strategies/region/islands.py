@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
-from gpsample.question.goal import Goal
-from gpsample.search.believer import Believer, Candidates
+from gpsample.core import Flag, InputError, NonNegative, options
+from gpsample.question import Goal
+from gpsample.search import Believer, Candidates
 from gpsample.search.objective import Objective, apart, weighted
 from gpsample.search.phases import Alternating
-from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels import nearest_distance, take_rows
 
 
 @dataclass(frozen=True)
@@ -27,20 +26,17 @@ class Islands(Alternating):
         b: If set, look only where ŷ − bσ is no worse than the best sample.
     """
 
-    local: bool = False
-    separation: float = 0.05
+    local: Flag = False
+    separation: NonNegative = 0.05
     b: float | None = None
     serves = Goal
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        options.flag(self.local, "local")
-        options.real(self.separation, "separation", least=0)
         if self.b is not None:
             options.real(self.b, "b", least=0)
 
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         # A pending point may well prove feasible, so the next one keeps away from it too.
         avoided = believer.feasible.clone()
         avoided[:, believer.scene.observed.x.shape[-2] :] = True

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core import options
-from gpsample.core.errors import InputError
-from gpsample.question.goals import RegionGoal
-from gpsample.search.scene import Scene
+from gpsample.core import Count, Flag, InputError, options
+from gpsample.question import RegionGoal
+from gpsample.search import Ablatable, Scene
 from gpsample.search.spacing import pick_apart
-from gpsample.search.strategy import Ablatable
-from gpsample_kernels.distances import nearest_distance, take_rows
+from gpsample_kernels import nearest_distance, take_rows
 from gpsample_kernels.screening import most_gap
 
 _SHORTLIST, _MOST_UNDER_A_WINDOW = 1024, 300
@@ -37,21 +35,19 @@ class Qor(Ablatable):
 
     probability: float = 0.5
     distance: float = 0.5
-    candidates: int = 100
-    spread: bool = True
+    candidates: Count = 100
+    spread: Flag = True
     serves = RegionGoal
     optional = ("float32",)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         weights = options.real(self.probability, "probability", least=0)
         weights += options.real(self.distance, "distance", least=0)
         if weights == 0:
             raise InputError("qor needs a positive weight for probability or for distance.")
-        options.whole(self.candidates, "candidates")
-        options.flag(self.spread, "spread")
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
         n = scene.taken.shape[-2]
         counted = min(n, _MOST_UNDER_A_WINDOW) if scene.windowed else n
         candidates = scene.candidates(self.candidates * max(counted, count))
@@ -79,7 +75,6 @@ class Qor(Ablatable):
             size = max(2 * size, int((bound > last[:, None]).sum(-1).max()) + 1)
 
     def appraise(self, scene: Scene, x: Tensor) -> Tensor:
-        """See `Strategy`."""
         gap = nearest_distance(x, scene.taken)
         return self.probability * _chance(scene, x) + self._weight(scene) * gap
 

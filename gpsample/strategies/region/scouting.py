@@ -9,12 +9,9 @@ from torch import Tensor
 
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.model import Model
-from gpsample.search.ascent import SearchBudget
-from gpsample.search.believer import Believer, Candidates
+from gpsample.search import Believer, Candidates, Greedy, Scene, SearchBudget, choose
 from gpsample.search.bottoms import OPTIMISM
-from gpsample.search.greedy import Greedy, choose
 from gpsample.search.objective import Objective, apart
-from gpsample.search.scene import Scene
 from gpsample_kernels.distances import (
     MOST_PAIRED,
     nearest_better,

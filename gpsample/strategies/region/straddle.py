@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.core import options
+from gpsample.core import NonNegative
 from gpsample.criteria import straddle
-from gpsample.question.goals import RegionGoal
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
+from gpsample.question import RegionGoal
+from gpsample.search import Believer, Candidates, Greedy, Objective
 
 
 @dataclass(frozen=True)
@@ -19,15 +17,10 @@ class Straddle(Greedy):
     With several outputs, one's limit counts only where the others may be inside.
     """
 
-    b: float = 1.96
+    b: NonNegative = 1.96
     serves = RegionGoal
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.real(self.b, "b", least=0)
-
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
         scene, limits = believer.scene, believer.scene.limits
 
         def score(points: Candidates) -> Tensor:

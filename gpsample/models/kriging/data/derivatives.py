@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import Values, as_tensor
-from gpsample.core.errors import InputError
+from gpsample.core import InputError, Values, as_tensor
 from gpsample.models.warps import Focus
 from gpsample_kernels.distances import nearest_better
 

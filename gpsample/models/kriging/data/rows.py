@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core import limits, options
+from gpsample.core import InputError, limits, options
 from gpsample.core.arrays import Values, as_tensor, read_noise
-from gpsample.core.errors import InputError
 from gpsample.models.kriging.data.derivatives import Derivatives
 from gpsample.models.kriging.data.repeats import Designs, Noise
 from gpsample.models.reading import read_pairs

@@ -8,16 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.core import InputError
 from gpsample.core.arrays import coarsened, map_tensors
-from gpsample.core.errors import InputError
 from gpsample.models.kriging.data.derivatives import Derivatives, steps_of
 from gpsample.models.kriging.data.repeats import Designs, Noise, Replicates, merge, weights
 from gpsample.models.kriging.data.rows import Data
 from gpsample.models.kriging.data.system import System, UnderWarps, block
 from gpsample.models.kriging.data.trends import Trend, term_count
 from gpsample.models.warps import Warp, WarpOptions
-from gpsample_kernels import gls
-from gpsample_kernels.distances import exact_distances
+from gpsample_kernels import exact_distances, gls
 
 
 @dataclass(frozen=True, eq=False)

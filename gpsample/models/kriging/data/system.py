@@ -5,10 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import map_tensors
+from gpsample.core import map_tensors
 from gpsample.models.kriging.data.repeats import Noise
-from gpsample_kernels import gls
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import gls, take_rows
 
 # Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
 # needs this much on the diagonal, per sample, to factorise at all.

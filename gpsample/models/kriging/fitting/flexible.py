@@ -11,7 +11,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import map_tensors
+from gpsample.core import map_tensors
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.kernels.families import Box
 from gpsample.models.kriging.kernels.flexible import MATERN, RADIAL_VARIANTS, STATIONARY, Anova

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models import warps
-from gpsample.models.kriging.data.rows import Data
-from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data import Data, Samples
 from gpsample.models.kriging.data.system import LEAST_TO_FACTORISE
 from gpsample.models.kriging.kernels.autoregressive import Autoregressive, Terms
 from gpsample.models.kriging.kernels.families import Family

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.data.system import System
+from gpsample.models.kriging.data import System
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.variogram import matched
 from gpsample_kernels import gls, likelihood

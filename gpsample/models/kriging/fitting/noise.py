@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.subsets import strided_rows
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import take_rows
 
 _FEWEST = 5  # designs with repeats that differ
 _SEARCHED, _MOST = 190, 1000  # designs that settle the hyperparameters, and that the surface keeps

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import errors
-from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.data.system import UnderWarps
 from gpsample.models.kriging.fitting.flexible import FlexibleSearch
 from gpsample.models.kriging.fitting.loss import Parameters

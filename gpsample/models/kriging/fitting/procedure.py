@@ -8,10 +8,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import Values, as_tensor, computing
-from gpsample.core.errors import InputError
-from gpsample.models.kriging.data.rows import Data
-from gpsample.models.kriging.data.samples import Samples
+from gpsample.core import InputError, Values, as_tensor, computing
+from gpsample.models.kriging.data import Data, Samples
 from gpsample.models.kriging.data.trends import DEGREES
 from gpsample.models.kriging.fitting.calibration import widening
 from gpsample.models.kriging.fitting.levels import LevelFit

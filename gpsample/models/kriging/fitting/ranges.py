@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.data.system import LEAST_TO_FACTORISE
 from gpsample.models.kriging.kernels.families import Box, Family
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS

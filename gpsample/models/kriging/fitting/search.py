@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import coarsened, map_tensors
-from gpsample.models.kriging.data.system import System
+from gpsample.models.kriging.data import System
 from gpsample.models.kriging.fitting import loss
 from gpsample.models.kriging.kernels.families import PRIOR_VARIANCE, Box, Family
 from gpsample.models.kriging.kernels.flexible import Anova
 from gpsample.models.subsets import strided_rows
-from gpsample_kernels import lbfgsb, newton
+from gpsample_kernels import Stream, lbfgsb, newton
 from gpsample_kernels.chunks import chunk_rows, in_pieces
-from gpsample_kernels.streams import Stream
 
 # In log-likelihood, where differences below about 1 mean nothing.
 _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import map_tensors
-from gpsample.models.kriging.data.system import System
+from gpsample.core import map_tensors
+from gpsample.models.kriging.data import System
 from gpsample.models.kriging.fitting import loss
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.posterior.neighbourhoods import neighbourhoods

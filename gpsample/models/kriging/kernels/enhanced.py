@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.models.kriging.data.derivatives import steps_of
 from gpsample.models.kriging.kernels.families import FAMILIES, Box, Family
 from gpsample_kernels import derivatives

@@ -8,9 +8,8 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import correlations, profiles
+from gpsample_kernels import Stream, correlations, profiles
 from gpsample_kernels.correlations import Linearised
-from gpsample_kernels.streams import Stream
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
 _PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0

@@ -8,7 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import InputError
+from gpsample.core import InputError
 from gpsample.models.kriging.kernels.families import Box, Family, Radial
 from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.profiles import gaussian

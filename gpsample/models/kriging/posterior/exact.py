@@ -8,19 +8,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
-from gpsample.models.kriging.data.repeats import Noise
-from gpsample.models.kriging.data.samples import Samples
-from gpsample.models.kriging.data.system import System
+from gpsample.core import Prediction
+from gpsample.models.kriging.data import Noise, Samples, System
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.paths import FEATURES, fourier_paths
 from gpsample.models.kriging.posterior.predictor import ExactPredictor
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.model import Around, Paths
-from gpsample_kernels import gls, likelihood, screening
+from gpsample_kernels import Stream, gls, likelihood, screening
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.prediction import RadialPredictor
-from gpsample_kernels.streams import Stream
 
 
 def solve(

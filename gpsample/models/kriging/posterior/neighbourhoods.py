@@ -3,14 +3,11 @@
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.data.samples import Samples
-from gpsample.models.kriging.data.system import System
-from gpsample.models.kriging.data.trends import Trend
+from gpsample.models.kriging.data import Samples, System, Trend
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.exact import solve
 from gpsample.models.subsets import strided_rows
-from gpsample_kernels import likelihood
-from gpsample_kernels.distances import take_rows
+from gpsample_kernels import likelihood, take_rows
 from gpsample_kernels.neighbours import Neighbours
 
 _SAMPLES = 4000  # in all the neighbourhoods together

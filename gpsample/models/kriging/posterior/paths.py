@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.data.system import System
+from gpsample.models.kriging.data import System
 from gpsample.models.kriging.posterior.predictor import ExactPredictor
 from gpsample.models.model import Paths
-from gpsample_kernels import gls
-from gpsample_kernels.streams import Stream
+from gpsample_kernels import Stream, gls
 
 FEATURES = 1024
 

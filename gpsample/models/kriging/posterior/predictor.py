@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
-from gpsample.models.kriging.data.trends import Trend
+from gpsample.core import Prediction
+from gpsample.models.kriging.data import Trend
 from gpsample.models.kriging.kernels.families import Family
 from gpsample_kernels import gls
 

@@ -10,18 +10,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import InputError
-from gpsample.core.prediction import Prediction
-from gpsample.models.kriging.data.repeats import Noise
-from gpsample.models.kriging.data.samples import Samples
-from gpsample.models.kriging.data.system import System
+from gpsample.core import InputError, Prediction
+from gpsample.models.kriging.data import Noise, Samples, System
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.model import Model
-from gpsample_kernels import gls
-from gpsample_kernels.cholesky import jittered_cholesky
+from gpsample_kernels import Stream, gls, jittered_cholesky, threads_for
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
-from gpsample_kernels.streams import Stream
-from gpsample_kernels.threads import threads_for
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core.errors import InputError
-from gpsample.models.kriging.data.samples import Samples
-from gpsample.models.kriging.data.system import System
+from gpsample.core import InputError
+from gpsample.models.kriging.data import Samples, System
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.subsets import strided_rows
-from gpsample_kernels import variogram
-from gpsample_kernels.distances import exact_distances
+from gpsample_kernels import exact_distances, variogram
 
 
 class Variogram(NamedTuple):

@@ -12,19 +12,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gpsample.core.prediction import Prediction
-from gpsample.models.kriging.data.repeats import Noise
-from gpsample.models.kriging.data.samples import Samples
-from gpsample.models.kriging.data.system import System
-from gpsample.models.kriging.data.trends import Trend
+from gpsample.core import Prediction
+from gpsample.models.kriging.data import Noise, Samples, System, Trend
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.neighbourhoods import windows
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.subsets import CHECKED, rows_to_check
-from gpsample_kernels import gls
-from gpsample_kernels.cholesky import jittered_cholesky
+from gpsample_kernels import gls, jittered_cholesky, take_rows
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
-from gpsample_kernels.distances import take_rows
 from gpsample_kernels.neighbours import Neighbours
 
 _JOINT = 1000  # samples from which the correlations of a set of points are worked out
