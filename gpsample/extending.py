@@ -4,9 +4,7 @@ from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.comparison.metrics import Measure, Metrics
 from gpsample.core.arrays import Prediction
-from gpsample.models.model import Model
-from gpsample.models.surrogate import Hints, Surrogate
-from gpsample.question.dataset import Dataset
-from gpsample.question.goal import Goal
+from gpsample.models import Hints, Model, Surrogate
+from gpsample.question import Dataset, Goal
 
 __all__ = sorted(name for name, member in globals().items() if callable(member))

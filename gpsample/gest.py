@@ -32,16 +32,8 @@ class GpsampleGenerator(Generator):
     ) -> None:
         self.vocs, self.batch, self._goal = vocs, batch, goal
         super().__init__(vocs)
-        space = {
-            cell: _input(name, variable)
-            for name, variable in vocs.variables.items()
-            for cell in _cells(name, variable)
-        }
-        limits = [
-            _constraint(cell, limit)
-            for name, limit in vocs.constraints.items()
-            for cell in _cells(name, limit)
-        ]
+        space = {c: _input(k, v) for k, v in vocs.variables.items() for c in _cells(k, v)}
+        limits = [_constraint(c, v) for k, v in vocs.constraints.items() for c in _cells(k, v)]
         limits += settings.pop("constraints", [])
         self.study = Study(space, goal or _goal(vocs.objectives), constraints=limits, **settings)
 
@@ -52,9 +44,7 @@ class GpsampleGenerator(Generator):
             raise InputError(f"The space has fewer than {count} points left.")
         constants = {name: constant.value for name, constant in self.vocs.constants.items()}
         points, variables = map(self.study.space.point, self.study.ask(count)), self.vocs.variables
-        return [
-            {k: _typed(k, v, point) for k, v in variables.items()} | constants for point in points
-        ]
+        return [{k: _typed(k, v, p) for k, v in variables.items()} | constants for p in points]
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
         """Take in evaluated points. One that lacks an output has failed."""

@@ -32,11 +32,7 @@ def integrated_error(predicted: Values, truth: Values, volume: float = 1.0) -> T
     return volume * torch.sub(*_pair(predicted, truth)).abs().mean(-1)
 
 
-ERRORS: dict[str, Callable[[Values, Values], Tensor]] = {
-    "rmse": rmse,
-    "nad": nad,
-    "ie": integrated_error,
-}
+ERRORS: dict[str, Callable[..., Tensor]] = {"rmse": rmse, "nad": nad, "ie": integrated_error}
 
 
 def share_inside(inside: Values) -> Tensor:

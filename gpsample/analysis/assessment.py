@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -21,11 +22,9 @@ from gpsample.analysis.trade_off import predicted_front, spread_along
 from gpsample.core import CPU, GpsampleError, Values, computing, options, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
-from gpsample.models.surrogate import Hints, StartError, Surrogate
+from gpsample.models import Focus, Hints, StartError, Surrogate
 from gpsample.models.units import in_units
-from gpsample.models.warps import Focus
-from gpsample.question import Rules
-from gpsample.question.results import ResultReader
+from gpsample.question import ResultReader, Rules
 from gpsample.search import Observed, Scene, Strategy
 from gpsample.search.focus import focus_of
 from gpsample_kernels import threads_for
@@ -149,9 +148,8 @@ class Assessment:
         x, names = rules.space.to_unit(sample.x.to(rules.device))[None, None], rules.outputs.names
         told = x.new_tensor([sample.outputs.get(name, math.nan) for name in names])
         cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
-        return (
-            tight(rules.modelled, told, lambda at: self.scene().model.moments(at).mean, x) + cheap
-        )
+        modelled = tight(rules.modelled, told, lambda at: self.scene().model.moments(at).mean, x)
+        return modelled + cheap
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -213,16 +211,10 @@ class Assessment:
             rows, (errors, _) = self.scene().checked
             predicted = (truth := truth[:, rows[0]]) + errors[:, 0]
         elif test is None:
-            predicted = (
-                model.loo()
-                .mean[:, 0]
-                .where(self.results.at_last_level.to(self._rules.device), math.nan)
-            )
+            final = self.results.at_last_level.to(truth.device)
+            predicted = model.loo().mean[:, 0].where(final, math.nan)
         else:
-            x, names = (
-                self.results.read(test[0], query=True).to(self._rules.device),
-                self._observed.names,
-            )
+            x, names = self.results.read(test[0], query=True).to(truth.device), self._observed.names
             told = ResultReader(self._rules, False, (), settled=True).read_test(test[1], len(x))
             truth = x.new_tensor([[row.get(name, math.nan) for row in told] for name in names])
             predicted = model.predict_mean(self._rules.space.to_unit(x))[:, 0]
@@ -259,12 +251,9 @@ class Assessment:
         """The Sobol indices of the prediction of `output`, by default the goal's."""
         row, model = self.results.row(output), self.modelled_scene.model
         predict = in_units(model[row, 0], self._rules.space).predict_mean
-        return self.kept(
-            f"importance {row}",
-            lambda: sobol_indices(
-                lambda x: predict(self.results.mixed(x)), self.results.space, self.scene().windowed
-            ),
-        )
+        mixed, space = self.results.mixed, self.results.space
+        work = partial(sobol_indices, lambda x: predict(mixed(x)), space, bool(model.window))
+        return self.kept(f"importance {row}", work)
 
     @threads_for()
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
@@ -273,14 +262,9 @@ class Assessment:
         rows, model = scene.y[0].isfinite().nonzero()[:, 0], scene.marginal[0]
         least = max(self._fewest_results + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
-        low, high = (
-            self._rules.target.of(end)[0]
-            for end in focus_of(scene.goal, self._rules, scene.observed)
-        )
-        hints, errors = (
-            Hints(model.warm_start, False, False, Focus(low, high), model.window),
-            dict[int, float](),
-        )
+        ends = focus_of(scene.goal, self._rules, scene.observed)
+        focus, errors = Focus(*(self._rules.target.of(end)[0] for end in ends)), dict[int, float]()
+        hints = Hints(model.warm_start, False, False, focus, model.window)
         for data in (scene.observed.pick(name, rows[:count]) for count in counts):
             with contextlib.suppress(StartError):  # before the first gradient was told
                 found = Diagnosis.of(
@@ -296,9 +280,8 @@ class Assessment:
         """
         points = self.results.read(x, query=True).to(self._rules.device)
         with computing():
-            score = self.strategy.appraise(
-                self.modelled_scene.for_search(True), self._rules.space.to_unit(points)[None]
-            )
+            unit = self._rules.space.to_unit(points)[None]
+            score = self.strategy.appraise(self.modelled_scene.for_search(True), unit)
         if score is None:
             return None
         score = score[0].where(self._rules.obeyed(points) & score[0].isfinite(), torch.nan)

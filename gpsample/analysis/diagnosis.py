@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, Prediction
+from gpsample.models import CHECKED, Model, rows_to_check
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.settings import Kriging
-from gpsample.models.model import Model
-from gpsample.models.subsets import CHECKED, rows_to_check
 from gpsample.models.warps import Z95
 from gpsample.question import Dataset, Space
 
@@ -34,17 +33,15 @@ class Diagnosis:
 
     @classmethod
     def of(cls, model: Model, y: Tensor, inputs: int) -> "Diagnosis":
-        """For the `model` of the outputs `y` [n], in which NaN marks a failed run.
+        """The diagnosis of a `model` of the outputs `y` [n], in which NaN marks a failed run.
 
         With a fidelity they are the last level's, each without the cheaper runs at its point.
         """
         rows, warp = rows_to_check(y.isfinite(), CHECKED if model.window else len(y)), model.warp
         mean, std = model.latent.loo(strict=False, rows=rows)
         rows, noise = rows.to(std.device), model.latent.noise_of_results()
-        y, std = (
-            y.to(mean).where(model.target_results.isfinite() | (model.tasks == 1), torch.nan)[rows],
-            std.hypot(noise[rows]),
-        )
+        y = y.to(mean).where(model.target_results.isfinite() | (model.tasks == 1), torch.nan)[rows]
+        std = std.hypot(noise[rows])
         z = ((y if warp is None else warp(y)) - mean) / std
         mean, std = (mean, std) if warp is None else warp.back(Prediction(mean, std))
         y, mean, std, z = torch.stack([y, mean, std, z])[:, (y + mean).isfinite()].to(CPU)

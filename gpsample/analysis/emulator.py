@@ -16,11 +16,10 @@ from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.core import InputError, Prediction, unknown, warn
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device
+from gpsample.models import Hints, window_notice
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
-from gpsample.models.subsets import window_notice
-from gpsample.models.surrogate import Hints
 from gpsample.question import Dataset, Space, SpaceLike, sentinels
 from gpsample.question.derivatives import read_gradients
 
@@ -89,9 +88,8 @@ class Emulator:
             data = data.pick(name, values.isfinite())
             if words := disagreement_in(data, space):
                 warn(words)
-            model = (replace(settings, warp=None) if name in logged else settings).learn(
-                data, Hints()
-            )
+            own = replace(settings, warp=None) if name in logged else settings
+            model = own.learn(data, Hints())
             if model.window not in (None, settings.window, *(m.window for m in models.values())):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space)
@@ -120,9 +118,7 @@ class Emulator:
             mean, std, *ends = model.predict_with_interval(x)
             if name in self.logged:
                 (mean, std), ends = _lognormal(mean, std), [end.exp() for end in ends]
-            for kind, values in zip(
-                ("mean", "std", "low", "high"), (mean, std, *ends), strict=True
-            ):
+            for kind, values in {"mean": mean, "std": std, "low": ends[0], "high": ends[1]}.items():
                 columns[f"predicted_{kind}" + f"_{name}" * bool(index)] = values.numpy()
         return pd.DataFrame(columns).assign(extrapolated=self.extrapolated(x).numpy())
 
@@ -142,9 +138,8 @@ class Emulator:
     def importance(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, by default the first."""
         name = self._name(output)
-        return sobol_indices(
-            partial(self._median, name), self.space, bool(self.models[name].window)
-        )
+        windowed = bool(self.models[name].window)
+        return sobol_indices(partial(self._median, name), self.space, windowed)
 
     def summary(self) -> pd.DataFrame:
         """A row per output and measure, and for the Sobol indices per input."""
@@ -152,16 +147,13 @@ class Emulator:
         for name in self.models:
             found, (inputs, alone, total) = self.diagnose(name), self.importance(name)
             label = f"ln {name}" if name in self.logged else name
-            measures = {
-                "samples": self._count(name, found),
-                "loo_rmse": found.rmse,
-                "loo_q2": found.q2,
-            }
+            measures = {"samples": self._count(name, found), "loo_rmse": found.rmse}
+            measures["loo_q2"] = found.q2
             measures |= {"coverage_95": found.coverage, "noise_std": found.noise_std}
             rows += [(label, measure, "", value) for measure, value in measures.items()]
             for measure, shares in ("sobol_first", alone), ("sobol_total", total):
                 rows += [
-                    (name, measure, *pair) for pair in zip(inputs, shares.tolist(), strict=True)
+                    (name, measure, k, v) for k, v in zip(inputs, shares.tolist(), strict=True)
                 ]
         return pd.DataFrame(rows, columns=["output", "measure", "input", "value"])
 

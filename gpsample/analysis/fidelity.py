@@ -1,6 +1,6 @@
 """Where a study's cost went among its levels of fidelity, and how far those agree."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -21,11 +21,7 @@ def by_level(space: Space, x: Tensor, scene: Scene | None, row: int) -> "pd.Data
 
     runs = torch.bincount(space.level_of(x).long(), minlength=len(space.costs))
     cost = runs * x.new_tensor(space.costs)
-    columns: dict[str, Any] = {
-        "runs": runs,
-        "cost": cost,
-        "share": cost / cost.sum().clamp_min(1e-300),
-    }
+    columns = {"runs": runs, "cost": cost, "share": cost / cost.sum().clamp_min(1e-300)}
     columns |= dict.fromkeys(["correlation", "difference"], cost * torch.nan)
     if scene is not None:
         unit = scene.allowed.sample(_POINTS, scene.lasting.fork("levels"))[0]

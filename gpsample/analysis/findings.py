@@ -15,8 +15,7 @@ from gpsample.analysis.optimum import best_predicted
 from gpsample.analysis.results import Recommendation, Results, Sample
 from gpsample.analysis.words import listed, setting, shown
 from gpsample.core.fronts import Delegate
-from gpsample.question import Goal, Space
-from gpsample.question.constraints import Constraint, between
+from gpsample.question import Constraint, Goal, Space, between
 from gpsample.search import Strategy
 
 
@@ -101,11 +100,8 @@ class Findings(ABC):
 
         For a band it is the deepest inside, and for a trade-off the most balanced on the front.
         """
-        return (
-            None
-            if (row := self.answer.best_row()) is None
-            else self._assessment.results.sample(row)
-        )
+        row = self.answer.best_row()
+        return None if row is None else self._assessment.results.sample(row)
 
     @property
     def tight(self) -> list[str]:
@@ -226,6 +222,5 @@ class Answer:
         if (best := (study := self.study).best) is None:
             return []
         lines = [f"{label} {study.output} = {best.y:.6g}{self._at(best, with_design)}."]
-        return lines + [f"Tight constraints: {', '.join(study.tight) or 'none'}."] * bool(
-            study.bounds
-        )
+        tight = f"Tight constraints: {', '.join(study.tight) or 'none'}."
+        return [*lines, tight] if study.bounds else lines

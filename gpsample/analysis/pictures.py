@@ -52,9 +52,8 @@ def _history(study: Findings, axes: Axes, best: Array | None = None) -> Axes:
 def spending(study: Findings, axes: Axes | None = None) -> Axes:
     """The cost so far of each level of fidelity."""
     names, space, x = [*map(str, study.levels().index)], study.space, study.x
-    return plots.spending(
-        axes or _new(), names, space.level_of(x).numpy(), space.cost_of(x).numpy()
-    )
+    levels, costs = space.level_of(x).numpy(), space.cost_of(x).numpy()
+    return plots.spending(axes or _new(), names, levels, costs)
 
 
 def agreement(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
@@ -230,9 +229,8 @@ class _Cut(NamedTuple):
         count = 401 if len(axes) == 1 else 41 if costly else 81
         steps = [torch.from_numpy(axis.spaced(count)) for axis in axes]
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
-        held = (
-            anchor(study) if through is None else study.space.read(through, "through", CPU, True)[0]
-        )
+        through = anchor(study)[None] if through is None else through
+        held = study.space.read(through, "through", CPU, True)[0]
         x = held.repeat(len(grid), 1)
         x[:, columns] = grid
         if study.space.discrete:
@@ -278,11 +276,8 @@ def _points(study: Findings, columns: list[int], output: str | None = None) -> p
         raise GpsampleError("There is nothing to plot until the study has a result.")
     name, (found, labels, wanted) = output or study.output, study.answer.marks()
     if study.space.levels:
-        labels = (
-            (labels[0], f"{labels[1]}, or a cheaper level")
-            if labels[1]
-            else ("last level", "cheaper level")
-        )
+        others = f"{labels[1]}, or a cheaper level"
+        labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
     limits = wanted.get(name) or study.bounds.get(name)
     x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
     if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows

@@ -11,10 +11,9 @@ from gpsample.analysis import particles
 from gpsample.analysis.connectivity import label_parts
 from gpsample.core import CPU, GpsampleError, Values, computing, options, warn
 from gpsample.criteria import predicted_mean
-from gpsample.search import Believer, Pool, Scene
+from gpsample.search import Believer, Pool, Scene, pick_apart
 from gpsample.search.bottoms import optimistic
 from gpsample.search.output_limits import OutputLimits, rows_of
-from gpsample.search.spacing import pick_apart
 from gpsample.strategies import Infill
 from gpsample_kernels import jittered_cholesky, nearest_distance, nearest_index
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU
-from gpsample.question import Space
-from gpsample.question.designs import Sobol
+from gpsample.question import Sobol, Space
 from gpsample_kernels import Stream, threads_for
 
 _MOST_SINGLY, _NEGLIGIBLE = 64, 0.02

@@ -42,14 +42,12 @@ def model_notes(study: Findings) -> list[str]:
     notes = []
     for name, values in study.penalties.items():
         size = f"{values.min():g}" + f" to {values.max():g}" * bool(values.min() < values.max())
-        notes.append(
-            f"Penalty values of {name} ({size}, {len(values)} in all) count as failed runs."
-        )
+        which = f"{name} ({size}, {len(values)} in all)"
+        notes.append(f"Penalty values of {which} count as failed runs.")
     if study.space.levels and study.strategy.needs_model and not study.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
-        notes += [
-            f"The level {k} has a correlation of {r:.3f} with the last." for k, r in agreed.items()
-        ]
+        for level, value in agreed.items():
+            notes.append(f"The level {level} has a correlation of {value:.3f} with the last.")
     warped = [formula for name, formula in study.warps.items() if formula != name]
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
 
@@ -61,9 +59,8 @@ def accuracy(study: Findings, outputs: Iterable[str]) -> Listing:
         [label, f"{d.rmse:.3g}", f"{d.q2:.4f}", f"{d.coverage:.0%}", f"{d.noise_std:.3g}"]
         for label, d in found.items()
     ]
-    return Listing(
-        ["Output", "Leave-one-out RMSE", "Q²", "In their 95% interval", "Noise std"], rows
-    )
+    header = ["Output", "Leave-one-out RMSE", "Q²", "In their 95% interval", "Noise std"]
+    return Listing(header, rows)
 
 
 def card(study: Findings) -> str:

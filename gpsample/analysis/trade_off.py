@@ -41,11 +41,8 @@ class SampledFront:
     @cached_property
     def balanced(self) -> int | None:
         """The row of the front's most balanced sample, if there is a front."""
-        return (
-            int(self.rows[balanced(self.goal, self.losses[:, self.rows])])
-            if len(self.rows)
-            else None
-        )
+        rows = self.rows
+        return int(rows[balanced(self.goal, self.losses[:, rows])]) if len(rows) else None
 
     def reference(self, given: Any = None) -> dict[str, float]:
         """A reference for every objective: as `given`, or the goal's, or else from the front."""

@@ -3,7 +3,8 @@
 import csv
 import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from typing import Any
 
 
 def list_names() -> None:
@@ -17,10 +18,8 @@ def list_names() -> None:
 
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(["kind", "name", "options", "description"])
-    registries: dict[str, Mapping[str, Callable[..., object]]] = {
-        "problem": PROBLEMS,
-        "suite": SUITES,
-        "goal": GOALS,
+    registries: dict[str, Any] = {"problem": PROBLEMS, "suite": SUITES, "goal": GOALS}
+    registries |= {
         "strategy": STRATEGIES,
         "optimiser": OPTIMISERS,
         "design": DESIGNS,

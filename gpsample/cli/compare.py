@@ -7,50 +7,37 @@ from typing import Annotated, Any
 import typer
 
 import gpsample as gs
-from gpsample.cli.common import (
-    BatchOption,
-    BudgetOption,
-    CandidatesOption,
-    CheapOption,
-    DeviceOption,
-    GoalOption,
-    InitialOption,
-    SchedulerOption,
-    SurrogateOption,
-    executor_at,
-    read_initial,
-    say,
-    write_results,
-)
+from gpsample.cli import common
+from gpsample.cli.common import executor_at, read_initial, say, write_results
 
 
 def compare(
     problem: Annotated[list[str], typer.Option(help="Such as branin, bbob:dim=5, or a table.")],
     strategy: Annotated[list[str], typer.Option(help="Such as ei or lcb:b=1|2; repeat for more.")],
-    budget: BudgetOption,
-    goal: GoalOption = "min",
+    budget: common.BudgetOption,
+    goal: common.GoalOption = "min",
     seeds: Annotated[int, typer.Option(help="How many seeds each strategy runs.")] = 20,
-    batch: BatchOption = None,
-    initial: InitialOption = None,
-    surrogate: SurrogateOption = None,
+    batch: common.BatchOption = None,
+    initial: common.InitialOption = None,
+    surrogate: common.SurrogateOption = None,
     metric: Annotated[str | None, typer.Option(help="The one that ranks, such as nad.")] = None,
     target: Annotated[float | None, typer.Option(help="Count samples to this value of it.")] = None,
     until_target: Annotated[
         bool, typer.Option("--until-target", help="End there, and rank by samples.")
     ] = False,
-    cheap: CheapOption = False,
+    cheap: common.CheapOption = False,
     gradients: Annotated[
         bool, typer.Option("--gradients", help="Each run gives them too.")
     ] = False,
-    candidates: CandidatesOption = None,
+    candidates: common.CandidatesOption = None,
     output: Annotated[
         str | None, typer.Option(help="A table's result; by default its last.")
     ] = None,
     ignore: Annotated[
         list[str] | None, typer.Option(help="Its columns that are no inputs.")
     ] = None,
-    scheduler: SchedulerOption = None,
-    device: DeviceOption = "auto",
+    scheduler: common.SchedulerOption = None,
+    device: common.DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
     ioh: Annotated[Path | None, typer.Option(help="A new folder, for IOHanalyzer's files.")] = None,
@@ -67,30 +54,14 @@ def compare(
     tabled = [name for name in problem if Path(name).is_file()]
     if (output or ignore) and not tabled:
         raise gs.InputError("--output and --ignore are for a problem that is a table's file.")
-    problems = [
-        gs.problems.from_table(p, output, ignore=ignore or ()) if p in tabled else p
-        for p in problem
-    ]
+    from_table = partial(gs.problems.from_table, output=output, ignore=ignore or ())
+    problems = [from_table(name) if name in tabled else name for name in problem]
     with executor_at(scheduler) as executor:
-        result = gs.compare(
-            problems,
-            strategy,
-            goal,
-            seeds=seeds,
-            budget=budget,
-            batch=batch,
-            initial=read_initial(initial),
-            surrogate=surrogate,
-            path=out,
-            metric=metric,
-            target=target,
-            until_target=until_target,
-            cheap=cheap,
-            gradients=gradients,
-            candidates=candidates,
-            device=device,
-            executor=executor,
-        )
+        given: dict[str, Any] = {"seeds": seeds, "budget": budget, "batch": batch, "path": out}
+        given |= {"initial": read_initial(initial), "surrogate": surrogate, "cheap": cheap}
+        given |= {"metric": metric, "target": target, "until_target": until_target}
+        given |= {"gradients": gradients, "candidates": candidates, "device": device}
+        result = gs.compare(problems, strategy, goal, executor=executor, **given)
     print(result.table(style), end="")
     if out is not None:
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}

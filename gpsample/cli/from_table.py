@@ -35,9 +35,8 @@ def study_of(
     if not aim.outputs and (given := names(table, columns.output or ())):
         free = [name for name in given if name not in limited] or given
         aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=free[0])
-    results = columns.results(
-        table, [*aim.outputs, *limited] if aim.outputs else (), fixed, library
-    )
+    outputs = [*aim.outputs, *limited] if aim.outputs else []
+    results = columns.results(table, outputs, fixed, library)
     for name in {*names(table, columns.log or ())} & {*results.y}:
         raise InputError(f"Only fit takes the logarithm of an output such as {name!r}.")
     if library is not None:
@@ -49,11 +48,8 @@ def study_of(
     modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
     noise = results.noise.loc[done, modelled]
     slopes = {k: v[done] for k, v in results.gradients.items() if k in (*aim.outputs, *limited)}
-    more: dict[str, Any] = {
-        "error": "The table gives no number.",
-        "noise": noise,
-        "gradients": slopes or None,
-    }
+    more: dict[str, Any] = {"noise": noise, "gradients": slopes or None}
+    more["error"] = "The table gives no number."
     study.tell(results.x[done], results.y[done], **more)
     if results.pending.any():
         study.add_pending(results.x[results.pending])

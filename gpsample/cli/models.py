@@ -1,7 +1,7 @@
 """`gpsample fit` and `gpsample predict`: a model of a table, and its answers for another."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -39,13 +39,8 @@ def fit(
     results = columns.results(cells := form.read(table, columns))
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
     warped = kernel == "flexible" if warp is None else warp
-    kriging = gs.Kriging(
-        kernel,
-        trend,
-        objective=objective,
-        warp="auto" if warped else None,
-        window="auto" if window is None else window or None,
-    )
+    how: dict[str, Any] = {"warp": "auto" if warped else None, "objective": objective}
+    kriging = gs.Kriging(kernel, trend, window="auto" if window is None else window or None, **how)
     settings = {"log": logged, "kriging": kriging, "units": cells.units, "noise": results.noise}
     settings["gradients"] = results.gradients or None
     model = gs.Emulator.fit(results.space, results.x, results.y, device=device, **settings)  # type: ignore[arg-type]

@@ -36,9 +36,8 @@ def report(
             subject = gs.Study.load(path, device=device, **{"goal": goal} if goal else {})
     else:
         table = form.read(source, columns)
-        subject, results = study_of(
-            table, columns, goal or "approximate", constraint, relations, device=device
-        )
+        goal = goal or "approximate"
+        subject, results = study_of(table, columns, goal, constraint, relations, device=device)
         tell_of(table, results)
     if out is None and path.is_dir():
         out = path / "report.html"

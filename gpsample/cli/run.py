@@ -78,10 +78,8 @@ def run(
     if out is None:
         print(to_csv(study.to_frame()), end="")
     else:
-        files: dict[str, Any] = {
-            "report.html": partial(gs.report.write, study),
-            "samples.png": study.plot().savefig,
-        }
+        files: dict[str, Any] = {"report.html": partial(gs.report.write, study)}
+        files["samples.png"] = study.plot().savefig
         written = [*common.write_results(out, files), *saver.save(study)]
         say(f"Wrote {', '.join(written)}{' and ' * bool(written)}study.sqlite in {out}.")
 
@@ -93,11 +91,8 @@ def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
         return file.simulator, file.arguments
     problem = gs.problems.get(source)
     constraints = problem.cheap_constraints if cheap else problem.constraints
-    return problem.simulate, {
-        "space": problem.space,
-        "constraints": constraints,
-        "vectorized": True,
-    }
+    arguments = {"space": problem.space, "constraints": constraints, "vectorized": True}
+    return problem.simulate, arguments
 
 
 def _fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:

@@ -57,9 +57,7 @@ class Columns:
     integer: Annotated[Names, Option(help="Inputs that are whole numbers.")] = None
     log: Annotated[Names, Option(help="Inputs, or outputs of fit, on a log scale.")] = None
     choice: Annotated[Names, Option(help="Inputs whose numbers are only labels.")] = None
-    bounds: Annotated[Names, Option(help="NAME=LOW:HIGH[:log]; by default the data's range.")] = (
-        None
-    )
+    bounds: Annotated[Names, Option(help="NAME=LOW:HIGH[:log]; else the data's range.")] = None
     noise: Annotated[Names, Option(help="A column of known stds: COLUMN or OUTPUT=COLUMN.")] = None
     failed: FailedOption = None
     step: Annotated[Names, Option(help="NAME=STEP: an input that goes in steps.")] = None
@@ -100,13 +98,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         made = {n: kind(*(given.pop(f.name) for f in fields(kind))) for n, kind in groups.items()}
         command(**given, **made)
 
-    flat = [
-        each.replace(kind=each.KEYWORD_ONLY)
-        for p in own
-        for each in (
-            inspect.signature(p.annotation).parameters.values() if p.name in groups else [p]
-        )
-    ]
+    flat: list[inspect.Parameter] = []
+    for p in own:
+        members = inspect.signature(p.annotation).parameters.values() if p.name in groups else [p]
+        flat += (each.replace(kind=each.KEYWORD_ONLY) for each in members)
     call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     call.__annotations__ = {p.name: p.annotation for p in flat}
     return call

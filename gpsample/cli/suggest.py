@@ -1,20 +1,13 @@
 """`gpsample suggest`: the next designs, from a table of past results."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import gpsample as gs
-from gpsample.cli import common
+from gpsample.cli import common, sheets
 from gpsample.cli.common import say
-from gpsample.cli.sheets import (
-    Columns,
-    ConstraintOption,
-    Form,
-    RelationsOption,
-    TableArgument,
-    tell_of,
-)
+from gpsample.cli.sheets import Columns, Form, tell_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,12 +17,12 @@ if TYPE_CHECKING:
 
 
 def suggest(
-    table: TableArgument,
+    table: sheets.TableArgument,
     *,
     goal: common.GoalOption,
     count: Annotated[int, typer.Option(help="How many designs to suggest.")] = 10,
-    constraint: ConstraintOption = None,
-    relations: RelationsOption = True,
+    constraint: sheets.ConstraintOption = None,
+    relations: sheets.RelationsOption = True,
     fix: common.FixOption = None,
     candidates: common.CandidatesOption = None,
     columns: Columns,
@@ -49,10 +42,14 @@ def suggest(
     from gpsample.tables.points import fixed_values
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
-    settings = {"strategy": strategy, "surrogate": surrogate, "seed": seed, "device": device}
-    study, results = study_of(
-        cells, columns, goal, constraint, relations, fix or (), library, **settings
-    )
+    how: dict[str, Any] = {
+        "strategy": strategy,
+        "surrogate": surrogate,
+        "seed": seed,
+        "device": device,
+    }
+    question = goal, constraint, relations, fix or (), library
+    study, results = study_of(cells, columns, *question, **how)
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
     points = study.ask(count, fixed=fixed, digits=results.digits)
     tell_of(cells, results)
@@ -95,10 +92,9 @@ def _look_up(designs: "pd.DataFrame", library: "Table", results: "Runs") -> None
     from gpsample.tables.points import points_of
 
     listed = pd.DataFrame(points_of(library, results.space, {}, strict=False))
-    listed = listed.drop(
-        columns=[k for k, e in results.space.inputs.items() if isinstance(e, gs.Fidelity)],
-        errors="ignore",
-    )
+    listed = listed[
+        [k for k in listed if not isinstance(results.space.inputs[str(k)], gs.Fidelity)]
+    ]
     wanted = (design for _, design in designs[listed.columns].iterrows())
     rows = [int(listed.eq(design).all(axis=1).to_numpy().argmax()) for design in wanted]
     lines = ", ".join(str(library.lines[row]) for row in rows)

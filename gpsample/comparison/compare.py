@@ -144,9 +144,8 @@ def compare(
         first = "{problem}, {strategy}, seed {seed}: {error}".format_map(failures.iloc[0])
         if len(failures) == len(result.finals):
             raise SimulatorError(f"Every run failed. The first: {first}")
-        warn(
-            f"{len(failures)} of {len(result.finals)} runs failed; see failures. The first: {first}"
-        )
+        count = f"{len(failures)} of {len(result.finals)}"
+        warn(f"{count} runs failed; see failures. The first: {first}")
     return result
 
 

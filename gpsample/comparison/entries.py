@@ -72,9 +72,8 @@ def strategy_label(strategy: Any) -> str:
         inner = strategy.args[0] if strategy.func is OptunaStudy else strategy.func
         return _with_words(strategy_label(inner), strategy.keywords)
     inner = getattr(strategy, "criterion", None) or getattr(strategy, "make", None)
-    return (
-        strategy_label(inner) if inner else getattr(strategy, "__name__", type(strategy).__name__)
-    )
+    own = getattr(strategy, "__name__", type(strategy).__name__)
+    return strategy_label(inner) if inner else own
 
 
 def _labelled(items: Any, kind: str, members: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:

@@ -73,18 +73,16 @@ class FrontMetrics(Metrics):
         new = new.where((breach == 0) & new.isfinite().all(0), math.inf)
         kept["losses"] = losses = torch.cat([kept.get("losses", new[..., :0]), new], -1)
         counts = range(old + 1, x.shape[1] + 1)
-        volumes = [
-            [hypervolume(own[:, :n], self.reference) for n in counts] for own in losses.unbind(1)
-        ]
+        each = losses.unbind(1)
+        volumes = y.new_tensor(
+            [[hypervolume(own[:, :n], self.reference) for n in counts] for own in each]
+        )
         extent = (self.front.amax(-1) - self.front.amin(-1))[:, None, None, None]
         behind = (new[..., None] - self.front[:, None, None]).relu() / extent.where(extent > 0, 1)
         gaps = behind.norm(dim=0).cummin(1).values.minimum(kept.get("gaps", y.new_tensor(math.inf)))
         kept["gaps"] = gaps[:, -1:]
-        return {
-            "hypervolume": y.new_tensor(volumes),
-            "hypervolume_gap": (self.largest - y.new_tensor(volumes)).clamp_min(0),
-            "igd_plus": gaps.mean(-1),
-        }
+        gap = (self.largest - volumes).clamp_min(0)
+        return {"hypervolume": volumes, "hypervolume_gap": gap, "igd_plus": gaps.mean(-1)}
 
     def _losses(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives [g, ...] at `x` [..., d], and by how much [...] it is infeasible."""

@@ -19,8 +19,7 @@ from gpsample.comparison.problem_set import ProblemSet, Run
 from gpsample.core import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.question.cheap import Cheap
-from gpsample.search import Observed, Strategy
-from gpsample.search.levels import ROUNDING
+from gpsample.search import ROUNDING, Observed, Strategy
 from gpsample.study.sampler import Sampler
 from gpsample_kernels import threads_for
 
@@ -107,6 +106,9 @@ class _Part:
     def left(self) -> Tensor:
         """The cost [b] that each seed may still spend."""
         return self.metrics.plan.budget - self.cost[:, -1]
+
+    def points(self, unit: Tensor, levels: Tensor) -> Tensor:
+        return self.metrics.problem.space.at_level(self.sampler.allowed.from_unit(unit), levels)
 
     def run(self, new: Tensor, step: int, seconds: float) -> Observed:
         """Simulate and measure the points `new` [b, q, d], which took `seconds` to choose."""
@@ -239,12 +241,7 @@ class _Batch:
         if (unit := sampler.propose(observed, observed.x[:, :0], count)).shape[1] < count:
             raise ExhaustedError("Every point of the space has been tried; lower the budget.")
         levels = sampler.levels_for(unit, observed, observed.x[:, :0], left=self._left)
-        points = [
-            part.metrics.problem.space.at_level(
-                part.sampler.allowed.from_unit(unit[rows]), levels[rows]
-            )
-            for part, rows in self._rows()
-        ]
+        points = [part.points(unit[rows], levels[rows]) for part, rows in self._rows()]
         if unit.is_cuda:
             torch.cuda.synchronize(unit.device)
         return points, (time.perf_counter() - started) / len(unit)

@@ -52,9 +52,8 @@ class Metrics(ABC):
         if name not in self.signs:
             raise unknown("metric", name, self.signs)
         target = usual.target if name == usual.name else math.nan
-        self.measure = Measure(
-            name, self.sign(name), target if plan.target is None else plan.target
-        )
+        target = target if plan.target is None else plan.target
+        self.measure = Measure(name, self.sign(name), target)
 
     @property
     def throughout(self) -> bool:
@@ -121,10 +120,8 @@ class Metrics(ABC):
 class OptimumMetrics(Metrics):
     """Regret, and the metrics of Sasena (2002, 4.3)."""
 
-    signs: ClassVar = {
-        **dict.fromkeys(["regret", "best", "recommended_regret", "distance", "box"], 1),
-        "top": -1,
-    }
+    signs: ClassVar = dict.fromkeys(["regret", "best", "recommended_regret", "distance", "box"], 1)
+    signs["top"] = -1
 
     @property
     def recommends(self) -> bool:
@@ -148,7 +145,7 @@ class OptimumMetrics(Metrics):
 
     @cached_property
     def _losses(self) -> Tensor:
-        """Those of the feasible candidates, in order."""
+        """The losses [m] of the feasible candidates, from the least."""
         rows = self.problem.candidates.to(self.stream.key.device)
         losses = self.plan.goal.loss(self.problem.function(rows))
         if not (usable := self.feasible(rows) & losses.isfinite()).any():
@@ -240,7 +237,7 @@ class RegionMetrics(Metrics):
 
     @cached_property
     def _limits(self) -> list[tuple[str, Tensor, Tensor, Tensor]]:
-        """Each bounded output's name, true limits and spread.
+        """Each bounded output's name, true limits and std.
 
         A best value that the problem does not know is taken from the test points.
         """

@@ -56,21 +56,13 @@ class Plan:
             Constraint(g, high=0, name=name) if name in cheap else Constraint(name, high=0)
             for name, g in problem.limits.items()
         ]
-        return Sampler.of(
-            problem.space,
-            goal,
-            strategy,
-            constraints,
-            seeds,
-            self.surrogate,
-            self.refit,
-            problem.candidates,
-        )
+        settings = seeds, self.surrogate, self.refit, problem.candidates
+        return Sampler.of(problem.space, goal, strategy, constraints, *settings)
 
     def start(
         self, problem: Problem, strategy: StrategyLike, seeds: Tensor
     ) -> tuple[Sampler, Tensor]:
-        """The same, and the initial design [b, n, d]."""
+        """The sampler of `seeds` [b], and their initial design [b, n, d]."""
         sampler = self.sampler(problem, strategy, seeds)
         if problem.candidates is not None and self.budget > (size := sampler.allowed.size):
             raise InputError(f"{problem.name} has only {size:,} points to run; lower the budget.")

@@ -44,7 +44,7 @@ class ProblemSet:
     _metrics: dict[tuple[str, int | None], Metrics] = field(default_factory=dict, init=False)
 
     def metrics(self, run: Run) -> Metrics:
-        """Those of the run's own instance. Runs on the same instance get the same object."""
+        """The metrics of the run's own instance. Runs on one instance share the object."""
         problem = self.problems[run.problem]
         key = run.problem, None if problem.instance is None else run.seed
         if key not in self._metrics:
@@ -70,13 +70,8 @@ class ProblemSet:
             and (model is None or model.for_unit_cube(space) is model)
         )
         shape = (space.dim, *space.axes) if unitless else repr(space)
-        return (
-            shape,
-            (space.fidelity, *space.costs),
-            (*problem.limits,),
-            repr(plan.goal),
-            bool(problem.noise),
-        )
+        levels, outputs = (space.fidelity, *space.costs), (*problem.limits,)
+        return shape, levels, outputs, repr(plan.goal), bool(problem.noise)
 
 
 def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:

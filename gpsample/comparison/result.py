@@ -144,9 +144,7 @@ class Comparison:
         summary = self.summary()
         if check_style(style) == "csv":
             return to_csv(summary)
-        cells = [
-            [as_cell(value, style) for value in row] for row in summary.itertuples(index=False)
-        ]
+        cells = [[as_cell(v, style) for v in row] for row in summary.itertuples(index=False)]
         return tabulate(cells, [*summary.columns], STYLES[style], disable_numparse=True) + "\n"
 
     def suite(self, metric: str | None = None) -> SuiteStatistics:
@@ -240,9 +238,8 @@ class Comparison:
         for problem, runs in self.finals.groupby("problem", sort=False):
             measure = self._measure(str(problem))
             name, sign = ("to_target", 1) if self._by_count(measure) else measure[:2]
-            loss = (
-                (sign * runs.reindex(columns=[name])[name]).where(runs.error == "").fillna(math.inf)
-            )
+            values = sign * runs.reindex(columns=[name])[name]
+            loss = values.where(runs.error == "").fillna(math.inf)
             table = runs.assign(loss=loss).pivot(index="seed", columns="strategy", values="loss")
             tables[str(problem)] = table[runs.strategy.unique()]
         return tables

@@ -47,5 +47,5 @@ def friedman_p(ranks: Array) -> float:
 
 def nemenyi(blocks: int, count: int, level: float) -> float:
     """The least significant gap between two of `count` mean ranks."""
-    spread = np.sqrt(count * (count + 1) / (12 * blocks))
-    return float(scipy.stats.studentized_range.isf(level, count, np.inf) * spread)
+    std = np.sqrt(count * (count + 1) / (12 * blocks))
+    return float(scipy.stats.studentized_range.isf(level, count, np.inf) * std)

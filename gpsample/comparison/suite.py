@@ -142,7 +142,7 @@ class SuiteStatistics:
         return self.table("text")
 
     def _ranks(self, over: str) -> Array:
-        """Those at the end [blocks, strategies]."""
+        """The strategies' ranks [blocks, strategies] at the end of the runs."""
         finals = [own.values[..., -1].T for own in self.losses.values()]
         if over == "problems" or (over == "auto" and len(finals) > 1):
             finals = [np.median(own, 0, keepdims=True) for own in finals]

@@ -73,9 +73,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         item = type(item)(*(map_tensors(function, field) for field in item))
     elif dataclasses.is_dataclass(type(item)):
         names = (field.name for field in dataclasses.fields(item))
-        item = dataclasses.replace(
-            item, **{n: map_tensors(function, getattr(item, n)) for n in names}
-        )
+        mapped = {name: map_tensors(function, getattr(item, name)) for name in names}
+        item = dataclasses.replace(item, **mapped)
     return item
 
 

@@ -55,7 +55,7 @@ def require_model(models: int, samples: int, device: torch.device, exact: bool) 
 
 
 def require_exact(models: int, samples: int, device: torch.device) -> None:
-    """The same for models that factorise all their samples at once."""
+    """Refuse models that factorise all their samples at once, if those are too many."""
     advice = "use fewer, or plain Kriging with a moving window, as gs.Kriging(window=100)"
     at_most(samples, MOST_EXACT, "samples in an exact model", advice)
     what = f"{'A model' if models == 1 else f'A batch of {models} models'} of {samples:,} samples"

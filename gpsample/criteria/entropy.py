@@ -51,12 +51,12 @@ def jes(posterior: Posterior, draws: int = 12) -> Callable[[Tensor], Tensor]:
     """
     places, values = posterior.minima(draws)
     covariance, noise = posterior.covariance_with(places), posterior.noise_std
-    expected, doubt = posterior.predict(places)
-    surprise = ((values - expected) / doubt).T[..., None]
+    expected, stds = posterior.predict(places)
+    surprise = ((values - expected) / stds).T[..., None]
 
     def score(x: Tensor) -> Tensor:
         mean, std = posterior.predict(x)
-        loading = (covariance(x) / doubt[:, None]).movedim(-1, 0)
+        loading = (covariance(x) / stds[:, None]).movedim(-1, 0)
         left = std * (1 - (loading / std).square()).clamp_min(1e-12).sqrt()
         gamma = _height(mean + loading * surprise, left, values)
         known = (std.hypot(noise) / left.hypot(noise)).log()

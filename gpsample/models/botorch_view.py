@@ -59,9 +59,7 @@ class BotorchView(BotorchModel, FantasizeMixin):
     def condition_on_observations(self, X: Tensor, Y: Tensor, **_: Any) -> "BotorchView":
         """The view of the model that has also seen `X` [..., q, d] and `Y` [..., q, 1]."""
         model = self.source.condition(X, self.sign * Y[..., 0])
-        parts = [
-            part.to(X.device).expand(*model.batch_shape, -1, -1) for part in (*self.train_inputs, X)
-        ]
+        parts = [x.to(X.device).expand(*model.batch_shape, -1, -1) for x in (*self.train_inputs, X)]
         return BotorchView(model, torch.cat(parts, -2), self.sign)
 
     def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from gpsample.core import map_tensors
+from gpsample.core import Delegate, map_tensors
 from gpsample.core.arrays import Prediction, Predictor
-from gpsample.core.fronts import Delegate
 from gpsample.models.warps import Warp
 from gpsample_kernels import Stream, jittered_cholesky, map_rows
 

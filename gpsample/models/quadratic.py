@@ -72,9 +72,8 @@ class LocalQuadratic:
         used = rise.isfinite() & distinct
         matrix = _kernel(u, u) * (used[..., None] & used[..., None, :])
         factor, _ = jittered_cholesky(add_diagonal(matrix, 1e-12 * _variance(u) + ~used))
-        whitened, slope = _likeliest_warp(
-            factor, rise.where(used, 0), used, dim, target if warp else None
-        )
+        warped = target if warp else None
+        whitened, slope = _likeliest_warp(factor, rise.where(used, 0), used, dim, warped)
         sigma = whitened.norm(dim=-2) / used.sum(-1, keepdim=True).clamp_min(1).sqrt()
         return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, slope, target)
 
@@ -100,13 +99,10 @@ class LocalQuadratic:
         corner = add_diagonal(_kernel(u, u), 1e-9 * _variance(u)).expand(*y.shape, -1)
         cross = _kernel(u, self.u) * self.used[..., None, :]
         factor, _ = extend_cholesky(self.factor, cross, corner, 1e-3 * corner.amax((-2, -1)))
-        return replace(
-            self,
-            u=torch.cat([self.u, u], -2),
-            used=torch.cat([self.used, torch.ones_like(y).bool()], -1),
-            factor=factor,
-            whitened=torch.cat([self.whitened, torch.zeros_like(y)[..., None]], -2),
-        )
+        used = torch.cat([self.used, torch.ones_like(y).bool()], -1)
+        whitened = torch.cat([self.whitened, torch.zeros_like(y)[..., None]], -2)
+        u = torch.cat([self.u, u], -2)
+        return replace(self, u=u, used=used, factor=factor, whitened=whitened)
 
     def loo_errors(self) -> Tensor:
         """The error [k, b, m] of each neighbour as the others predict it, in the outputs' units."""
@@ -117,9 +113,8 @@ class LocalQuadratic:
 
     def derivatives(self) -> tuple[Tensor, Tensor]:
         """The gradient [b, 1, d] and Hessian [b, d, d] in u of the target's quadratic."""
-        weights = torch.linalg.solve_triangular(
-            self.factor[self.target].mT, self.whitened[self.target], upper=True
-        )
+        factor, whitened = self.factor[self.target], self.whitened[self.target]
+        weights = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
         pulls = weights * self.u
         bowl = _BOWL**2 * (pulls * self.u).sum((-2, -1))
         hessian = 2 * add_diagonal(_shape(self.u) ** 2 * pulls.mT @ self.u, bowl[:, None])

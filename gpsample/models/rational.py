@@ -62,7 +62,7 @@ class Rational(UnbatchedSurrogate):
         options.whole(self.most_degree, "most_degree", 0, _MOST_DEGREE)
 
     def for_unit_cube(self, space: Space) -> "Rational":
-        """The same settings, within the unit cube."""
+        """These settings, with the unit cube as their bounds."""
         return replace(self, bounds=(0.0, 1.0))
 
     def fit_one(self, x: Tensor, y: Tensor) -> Single:

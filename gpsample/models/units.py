@@ -9,9 +9,8 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, Values, as_tensor, map_tensors
+from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
 from gpsample.core.arrays import Prediction, Predictor
-from gpsample.core.fronts import Delegate
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.reading import read_pairs, read_points
 from gpsample.question import Space
@@ -54,7 +53,7 @@ class InUnits(Wrapper):
 
     @abstractmethod
     def _around(self, inner: Model) -> Self:
-        """The same wrapper around a conditioned model."""
+        """This wrapper, around a conditioned `inner` model."""
 
     @property
     def predictor(self) -> Predictor:

@@ -19,7 +19,7 @@ _POWERS = (_LOG, 0.25, 0.5, 1.5, 2.0)
 _WIDTHS = (10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)  # shares of the median distance from c
 # What a warp must gain in log-likelihood. One that stretches a place which the goal does not ask
 # about gives up accuracy elsewhere, and must gain more.
-_EVIDENT, _COMPELLING = 4.0, 10.0
+_PENALTY, _HIGH_PENALTY = 4.0, 10.0
 
 
 class Focus(NamedTuple):
@@ -85,9 +85,8 @@ class Warp(NamedTuple):
             return f"asinh({f'({shifted})' if centre else name}/{width:.3g})"
         distance = shifted if y[0] > centre else f"{centre:.6g} − {name}" if centre else f"−{name}"
         distance = name if distance == name else f"({distance})"
-        return (
-            f"ln{' ' * (distance == name)}{distance}" if power < 0.01 else f"{distance}^{power:g}"
-        )
+        logarithm = f"ln{' ' * (distance == name)}{distance}"
+        return logarithm if power < 0.01 else f"{distance}^{power:g}"
 
 
 class WarpOptions(NamedTuple):
@@ -117,7 +116,7 @@ def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
         return widths * (y - origin).abs().nanmedian(-1, True).values
 
     def barred(wanted: Tensor) -> Tensor:
-        return (endless.where(~everywhere, _COMPELLING)).masked_fill(wanted, _EVIDENT)
+        return (endless.where(~everywhere, _HIGH_PENALTY)).masked_fill(wanted, _PENALTY)
 
     bottom, top, zero = least.minimum(first), most.maximum(last), torch.zeros_like(least)
     below, above, aimed = typical(bottom), typical(top), ~everywhere & ~low.isnan()
@@ -125,7 +124,7 @@ def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
     tiny = _FAR * least.abs().minimum(most.abs())
     groups: list[tuple[Tensor | float, ...]] = [  # centre, width, power and penalty
         (zero, zero + 1, 1, zero),
-        (zero, tiny, powers, endless.masked_fill(everywhere & one_sign, _EVIDENT)),
+        (zero, tiny, powers, endless.masked_fill(everywhere & one_sign, _PENALTY)),
         (bottom - below, _FAR * below, _LOG, barred(aimed & (middle <= median))),
         (top + above, _FAR * above, _LOG, barred(aimed & (middle >= median))),
         (middle, typical(middle), _LOG, barred(limited)),
@@ -141,7 +140,6 @@ def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
 
 def _fixing(warp: Warp, first: Tensor, last: Tensor) -> Warp:
     """`warp`, scaled to leave `first` and `last` alone; or, if they are one, its slope there."""
-    slope = ((warp(last) - warp(first)) / (last - first)).where(
-        last > first, warp.log_slope(first).exp()
-    )
+    secant = (warp(last) - warp(first)) / (last - first)
+    slope = secant.where(last > first, warp.log_slope(first).exp())
     return warp._replace(offset=first - warp(first) / slope, gain=slope.reciprocal())

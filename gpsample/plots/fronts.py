@@ -25,13 +25,9 @@ class Front(NamedTuple):
     balanced: int
 
     def only(self, columns: list[int]) -> "Front":
-        """The same in some of the objectives."""
-        return self._replace(
-            y=self.y[:, columns],
-            labels=[self.labels[column] for column in columns],
-            maximised=self.maximised[columns],
-            reference=self.reference[columns],
-        )
+        """This front in some of its objectives."""
+        labels, ends = [self.labels[i] for i in columns], self.reference[columns]
+        return Front(self.y[:, columns], labels, self.maximised[columns], ends, *self[4:])
 
 
 def scattered_front(axes: Axes, front: Front, predicted: tuple[Array, Array] | None) -> Axes:
@@ -106,16 +102,14 @@ def _lines(axes: Axes, shares: Array, front: Front, labels: Sequence[str]) -> No
     """Parallel axes, on which a sample keeps its colour from one picture to the next."""
     places = np.arange(len(labels))
     segments = [*np.stack(np.broadcast_arrays(places, shares), -1)]
-    lines = LineCollection(
-        segments, array=front.y[front.rows, 0], cmap="viridis", alpha=0.7, lw=0.9
-    )
+    colours = front.y[front.rows, 0]
+    lines = LineCollection(segments, array=colours, cmap="viridis", alpha=0.7, lw=0.9)
     axes.add_collection(lines)
     axes.figure.colorbar(lines, ax=axes, label=literal(front.labels[0]))
     axes.plot(places, shares[front.rows == front.balanced][0], "o-", color=FOUND, label="balanced")
     names = [literal(label, 16) for label in labels]
-    axes.set_xticks(
-        places, names, rotation=20 * (len(names) * max(map(len, names)) > 44), fontsize=9
-    )
+    crowded = len(names) * max(map(len, names)) > 44
+    axes.set_xticks(places, names, rotation=20 * crowded, fontsize=9)
     axes.set(xlim=(-0.3, len(labels) - 0.7), ylim=(-0.03, 1.03))
     axes.grid(axis="x")
 

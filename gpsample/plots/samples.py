@@ -8,20 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
-from gpsample.plots.style import (
-    FAILED,
-    FOUND,
-    MODEL,
-    OTHER,
-    REGION,
-    Array,
-    Axis,
-    Points,
-    finish,
-    literal,
-    scale,
-    thinned,
-)
+from gpsample.plots import style
+from gpsample.plots.style import FAILED, FOUND, MODEL, OTHER, REGION, Array, Axis, Points, finish
 
 _MOST_LABELS = 12
 _BLUES = LinearSegmentedColormap.from_list("blues", ["white", "#3C8FC4"])
@@ -37,9 +25,8 @@ def history(
     _scatter(axes, points, order, np.nan_to_num(points.y, nan=np.nanmax(points.y)))
     _shade_limits(axes, points)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return finish(
-        axes, "Results in order", "evaluation" if spent is None else "cost", points.output
-    )
+    across = "evaluation" if spent is None else "cost"
+    return finish(axes, "Results in order", across, points.output)
 
 
 def curve(axes: Axes, points: Points, axis: Axis, mean: Array, std: Array, title: str) -> Axes:
@@ -49,7 +36,7 @@ def curve(axes: Axes, points: Points, axis: Axis, mean: Array, std: Array, title
     axes.fill_between(grid, mean - 2 * std, mean + 2 * std, color=MODEL, alpha=0.15, lw=0)
     _scatter(axes, points, points.x[:, 0], np.nan_to_num(points.y, nan=np.nanmax(points.y)))
     _shade_limits(axes, points)
-    scale(axes, "x", axis)
+    style.scale(axes, "x", axis)
     return finish(axes, title, axis.name, points.output)
 
 
@@ -57,7 +44,7 @@ def profile(axes: Axes, points: Points, axis: Axis, values: Array, title: str, l
     """Some `values` [m] along one input, with the samples at its foot."""
     axes.plot(axis.spaced(len(values)), values, color=MODEL)
     _scatter(axes, points, points.x[:, 0], np.zeros_like(points.y))
-    scale(axes, "x", axis)
+    style.scale(axes, "x", axis)
     return finish(axes, title, axis.name, label)
 
 
@@ -79,11 +66,11 @@ def contours(
         area.set(edgecolor=FOUND if stepped else "none", linewidth=0)
         label = f"predicted {kind or points.labels[0]}"
         axes.fill([], [], fc=colour, ec=FOUND, lw=0, hatch=hatch, label=label)
-    scale(axes, "x", inputs[0])
-    scale(axes, "y", inputs[1])
+    style.scale(axes, "x", inputs[0])
+    style.scale(axes, "y", inputs[1])
     if stepped:
         filled = axes.pcolormesh(*grid, mean.T, cmap=_BLUES, zorder=0)
-        axes.figure.colorbar(filled, ax=axes, label=literal(points.output))
+        axes.figure.colorbar(filled, ax=axes, label=style.literal(points.output))
     elif np.ptp(mean) > 1e-12 * np.abs(mean).max():
         lines = axes.contour(*grid, mean.T, 7, colors=MODEL, linewidths=0.5)
         axes.clabel(lines, fontsize=7, fmt="{:.4g}".format)
@@ -97,10 +84,10 @@ def shades(
     """Some `values` [m, m] over two inputs, darker where they are larger, with the samples."""
     grid = [axis.spaced(len(values)) for axis in inputs]
     filled = axes.contourf(*grid, values.T, 10, cmap=_BLUES)
-    axes.figure.colorbar(filled, ax=axes, label=literal(label))
+    axes.figure.colorbar(filled, ax=axes, label=style.literal(label))
     _scatter(axes, points, points.x[:, 0], points.x[:, 1])
-    scale(axes, "x", inputs[0])
-    scale(axes, "y", inputs[1])
+    style.scale(axes, "x", inputs[0])
+    style.scale(axes, "y", inputs[1])
     return finish(axes, title, inputs[0].name, inputs[1].name)
 
 
@@ -112,13 +99,12 @@ def parallel_coordinates(axes: Axes, points: Points, inputs: Sequence[Axis]) -> 
     groups = [(~points.found, OTHER, 0.15, 1), (points.found, FOUND, 0.45, 0)]
     for chosen, colour, alpha, label in groups:
         if chosen.any():
-            axes.add_collection(
-                LineCollection([*lines[thinned(chosen, 1000)]], colors=colour, alpha=alpha, lw=0.7)
-            )
+            drawn = [*lines[style.thinned(chosen, 1000)]]
+            axes.add_collection(LineCollection(drawn, colors=colour, alpha=alpha, lw=0.7))
             axes.plot([], [], color=colour, label=points.labels[label])
     named = places[:: -(-len(inputs) // _MOST_LABELS)]
     room = max(14, 60 // len(named))
-    labels = [literal(inputs[i].name, room) for i in named]
+    labels = [style.literal(inputs[i].name, room) for i in named]
     crowded = len(labels) * max(map(len, labels)) > 64
     axes.set_xticks(named, labels, rotation=20 if crowded else 0, fontsize=8 if crowded else 10)
     axes.set(xlim=(0, len(inputs) - 1), ylim=(-0.02, 1.02))
@@ -135,11 +121,9 @@ def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
     ]
     for chosen, colour, marker, label in groups:
         if chosen.any():
-            place = across[rows := thinned(chosen)], up[rows]
+            place = across[rows := style.thinned(chosen)], up[rows]
             size = float(np.clip(2400 / len(points.y), 4, 20))
-            axes.scatter(
-                *place, s=size, c=colour, marker=marker, label=label, zorder=3, clip_on=False
-            )
+            axes.scatter(*place, size, colour, marker=marker, label=label, zorder=3, clip_on=False)
 
 
 def _shade_limits(axes: Axes, points: Points) -> None:

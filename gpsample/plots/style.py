@@ -89,12 +89,8 @@ def png_of(draw: Callable[[Axes], object]) -> bytes:
     across, up = width + 2 * margin, height + 2 * margin
     sheet = Figure((across, up), dpi)
     sheet.set_layout_engine("none")
-    sheet.subplots_adjust(
-        (margin + 0.75) / across,
-        (margin + 0.85) / up,
-        1 - (margin + 0.2) / across,
-        1 - (margin + 0.35) / up,
-    )
+    left, bottom = (margin + 0.75) / across, (margin + 0.85) / up
+    sheet.subplots_adjust(left, bottom, 1 - (margin + 0.2) / across, 1 - (margin + 0.35) / up)
     draw(sheet.add_subplot())
     (canvas := FigureCanvasAgg(sheet)).draw()
     pixels, edge = np.asarray(canvas.buffer_rgba()), round(margin * dpi)

@@ -9,18 +9,11 @@ from gpsample.problems import functions as f
 from gpsample.problems.problem import Problem
 from gpsample.question import Space
 
+_BRANIN_MINIMA = (-math.pi, 12.275), (math.pi, 2.275), (3 * math.pi, 2.475)
 FIXED = [
-    Problem(
-        "branin",
-        f.branin,
-        Space([(-5, 10), (0, 15)]),
-        5 / (4 * math.pi),
-        ((-math.pi, 12.275), (math.pi, 2.275), (3 * math.pi, 2.475)),
-    ),
-    Problem(
-        "hartmann3", f.hartmann3, Space([(0, 1)] * 3), -3.86278, ((0.114589, 0.555649, 0.852547),)
-    ),
-    Problem("goldstein-price", f.goldstein_price, Space([(-2, 2)] * 2), 3, ((0, -1),)),
+    Problem("branin", f.branin, [(-5, 10), (0, 15)], 5 / (4 * math.pi), _BRANIN_MINIMA),
+    Problem("hartmann3", f.hartmann3, [(0, 1)] * 3, -3.86278, ((0.114589, 0.555649, 0.852547),)),
+    Problem("goldstein-price", f.goldstein_price, [(-2, 2)] * 2, 3, ((0, -1),)),
 ]
 
 _PEAKS_BOTTOM = (0.228279, -1.625535)

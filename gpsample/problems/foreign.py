@@ -61,9 +61,8 @@ def on_tensors(problem: Problem) -> Problem:
         name: _Adapted(function, problem.name if name == "y" else name, problem.space)
         for name, function in problem.functions.items()
     }
-    limits, objectives = (
-        {k: adapted[k] for k in of or ()} for of in (problem.limits, problem.objectives)
-    )
+    named = problem.limits, problem.objectives
+    limits, objectives = ({k: adapted[k] for k in names or ()} for names in named)
     return replace(problem, function=adapted["y"], limits=limits, objectives=objectives or None)
 
 

@@ -131,7 +131,6 @@ def levy(x: Tensor) -> Tensor:
     w = 1 + (x - 1) / 4
     head, last = w[..., :-1], w[..., -1]
     middle = ((head - 1) ** 2 * (1 + 10 * (math.pi * head + 1).sin() ** 2)).sum(-1)
-    ends = (math.pi * w[..., 0]).sin() ** 2 + (last - 1) ** 2 * (
-        1 + (2 * math.pi * last).sin() ** 2
-    )
+    ripple = 1 + (2 * math.pi * last).sin() ** 2
+    ends = (math.pi * w[..., 0]).sin() ** 2 + (last - 1) ** 2 * ripple
     return middle + ends

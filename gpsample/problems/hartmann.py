@@ -39,9 +39,8 @@ def additive_hartmann(dim: int = 12) -> Problem:
     blocks, rest = divmod(options.whole(dim, "dim", 6), 6)
     if rest:
         raise InputError(f"dim must be a multiple of 6 for additive-hartmann, not {dim}.")
-    return Problem(
-        "additive-hartmann", _summed, [(0, 1)] * dim, blocks * _LOWEST, (_BOTTOM * blocks,)
-    )
+    optimum = blocks * _LOWEST, (_BOTTOM * blocks,)
+    return Problem("additive-hartmann", _summed, [(0, 1)] * dim, *optimum)
 
 
 def shuffled_sum(dim: int, seed: int) -> Problem:
@@ -51,14 +50,8 @@ def shuffled_sum(dim: int, seed: int) -> Problem:
     bottom = torch.full([dim], 0.5, dtype=torch.float64, device=CPU)
     bottom[places] = bottom.new_tensor(whole.optimizers[0])
     pick = partial(_pick, places.tolist())
-    return Problem(
-        whole.name,
-        partial(_summed_over, pick),
-        [(0, 1)] * dim,
-        whole.optimum,
-        ((*bottom.tolist(),),),
-        projection=pick,
-    )
+    function, optimum = partial(_summed_over, pick), (whole.optimum, ((*bottom.tolist(),),))
+    return Problem(whole.name, function, [(0, 1)] * dim, *optimum, projection=pick)
 
 
 def _pick(places: list[int], x: Tensor) -> Tensor:

@@ -77,10 +77,8 @@ class Problem:
 
     def identity(self) -> dict[str, str]:
         """What a stored study remembers of it."""
-        return {
-            "problem": f"{self.name} with noise {self.noise:g}",
-            "optimum": str(self.optimizers),
-        }
+        name = f"{self.name} with noise {self.noise:g}"
+        return {"problem": name, "optimum": str(self.optimizers)}
 
     def exactly(self, x: Tensor) -> dict[str, Tensor]:
         """`simulate` without the noise."""
@@ -91,7 +89,7 @@ class Problem:
         return x if self.projection is None else call_anywhere(self.projection, x)
 
     def active_unit(self, x: Tensor) -> Tensor:
-        """The same, as shares of their ranges."""
+        """The inputs of `x` [..., d] that matter, as shares of their ranges."""
         return self.space.to_unit(x) if self.projection is None else self.active(x)
 
     @property
@@ -101,7 +99,7 @@ class Problem:
 
     @property
     def cheap_constraints(self) -> list[Constraint]:
-        """The same constraints, as cheap functions."""
+        """The problem's constraints, as cheap functions."""
         return [Constraint(g, high=0, name=name) for name, g in self.limits.items()]
 
     def _noisy(self, y: Tensor) -> Tensor:

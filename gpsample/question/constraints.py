@@ -76,7 +76,7 @@ class Constraint:
         return between(self.name or str(own), *self.limits)
 
     def within(self, space: Space) -> "Constraint":
-        """The same constraint, with `cheap` settled by the names of the inputs."""
+        """This constraint, with `cheap` settled by the names of the inputs."""
         if not isinstance(text := self.quantity, str):
             return replace(self, cheap=True)
         cheap = self._is_formula(text, space) if self.cheap is None else self.cheap
@@ -156,14 +156,14 @@ def _stated(text: str) -> dict[str, Any]:
     """The fields of the constraint that `text` states."""
     pieces, signs = _parts(text)
     first, *middle, last = pieces[::-1] if ">" in signs else pieces
-    low, high, spread = _number(first), _number(last), re.split(r"\+/?-|±", last)
+    low, high, band = _number(first), _number(last), re.split(r"\+/?-|±", last)
     if signs in ("<<", ">>") and low is not None and high is not None and middle[0]:
         return {"quantity": middle[0], "low": low, "high": high}
     if signs == "=" and first and len(ends := last.split(":")) == 2:
         if all(not end.strip() or _number(end) is not None for end in ends):
             return {"quantity": first, "low": _number(ends[0]), "high": _number(ends[1])}
-    elif signs == "=" and first and len(spread) == 2 and None not in map(_number, spread):
-        return {"quantity": first, "equals": float(spread[0]), "tolerance": float(spread[1])}
+    elif signs == "=" and first and len(band) == 2 and None not in map(_number, band):
+        return {"quantity": first, "equals": float(band[0]), "tolerance": float(band[1])}
     elif len(signs) == 1 and first and last:
         if low is not None and first[-1] not in "fFnNyY":  # "inf" on the left is a name
             return {"quantity": last, "equals" if signs == "=" else "low": low}

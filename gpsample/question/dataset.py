@@ -37,7 +37,7 @@ class Dataset:
         noise: Columns | None = None,
         gradients: Columns | None = None,
     ) -> "Dataset":
-        """From `x` [b, n, d], and by name `y` and `noise` [b, n] and `gradients` [b, n, d].
+        """The runs `x` [b, n, d], with by name `y`, `noise` [b, n] and `gradients` [b, n, d].
 
         All are in the user's units, and a single seed may leave out b.
         """
@@ -60,10 +60,8 @@ class Dataset:
     def pick(self, name: str, rows: Tensor | slice) -> "Dataset":
         """The `rows` of one output of the first seed, without the dimensions k and b."""
         row, task = self.names.index(name), None if self.task is None else self.task[0, rows]
-        y, noise, slopes = (
-            None if field is None else field[row, 0, rows]
-            for field in (self.outputs, self.noise, self.gradients)
-        )
+        fields = self.outputs, self.noise, self.gradients
+        y, noise, slopes = (None if field is None else field[row, 0, rows] for field in fields)
         assert y is not None
         return Dataset(self.x[0, rows], y, noise, slopes, task, self.tasks, (name,))
 

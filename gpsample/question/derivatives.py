@@ -20,7 +20,7 @@ def column_name(output: str, name: str) -> str:
 def read_gradients(
     given: Values, count: int, space: Space, outputs: Sequence[str]
 ) -> list[Gradients]:
-    """Those of `count` results. Any that are not given by output are of the first of `outputs`."""
+    """The gradients of `count` results, by output. Unnamed ones are of the first `outputs`."""
     if given is None:
         return [{} for _ in range(count)]
     if isinstance(given, list | tuple) and any(isinstance(row, Mapping) for row in given):
@@ -46,9 +46,8 @@ def _table(given: Any, count: int, space: Space) -> list[list[float]]:
         for name in {*given.keys()} - {*space.names}:
             raise unknown("input or output in the gradients", name, space.names)
         columns = [given.get(name, [math.nan] * count) for name in space.names]
-        given = as_tensor(
-            [as_tensor(c, "gradients", CPU).flatten() for c in columns], "gradients"
-        ).T
+        parts = [as_tensor(column, "gradients", CPU).flatten() for column in columns]
+        given = as_tensor(parts, "gradients").T
     table = as_tensor(given, "gradients", CPU).detach()
     flat = table.ndim < 2 and 1 in (count, space.dim) and table.numel() == count * space.dim
     if table.shape != (count, space.dim) and not flat:

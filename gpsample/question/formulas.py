@@ -33,9 +33,8 @@ _OF_MANY: dict[str, Callable[..., Tensor]] = {
     "nonzero": lambda *terms: reduce(torch.add, (term.ne(0).to(term) for term in terms)),
 }
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {n: getattr(torch, n) for n in _OF_ONE} | _OF_MANY
-_OPERATIONS: dict[str, Callable[..., Tensor]] = _FUNCTIONS | {
-    "+": operator.add,
-    "-": operator.sub,
+_OPERATIONS: dict[str, Callable[..., Tensor]] = _FUNCTIONS | {"+": operator.add, "-": operator.sub}
+_OPERATIONS |= {
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,

@@ -279,9 +279,8 @@ def described(entry: Input) -> str:
         return ", ".join(f"{name} at a cost of {cost:g}" for name, cost in entry.levels)
     scale = ", on a log scale" * entry.log
     if isinstance(entry, Real):
-        steps = (
-            f", in steps of {entry.step:g}" if entry.step else ", whole numbers" * entry.discrete
-        )
+        whole = ", whole numbers" * entry.discrete
+        steps = f", in steps of {entry.step:g}" if entry.step else whole
         return f"{entry.low:g} to {entry.high:g}{steps}{scale}"
     listed = entry.options if isinstance(entry, Choice) else entry.values
     return f"one of {', '.join(map(str, listed))}{scale}"

@@ -68,10 +68,8 @@ class ResultReader:
 
     def read_test(self, y: Values, count: int) -> list[Result]:
         """The results of `count` test points, which need only the goal's outputs."""
-        rows = [
-            self._in_parts(row)
-            for row in _read(y, count, self.rules.target.name.removesuffix(PARTS[0]))
-        ]
+        plain = self.rules.target.name.removesuffix(PARTS[0])
+        rows = [self._in_parts(row) for row in _read(y, count, plain)]
         if missing := [name for name in self.rules.named if not any(name in row for row in rows)]:
             raise InputError(f"The test results lack the output {missing[0]!r}.")
         return rows
@@ -107,16 +105,13 @@ class ResultReader:
 
         def each(stds: Values, name: str) -> list[float]:
             found = as_tensor(stds, name, CPU)
-            return read_noise(
-                found.flatten() if found.numel() == count else found, (count,), CPU
-            ).tolist()
+            found = found.flatten() if found.numel() == count else found
+            return read_noise(found, (count,), CPU).tolist()
 
         if noise is None:
             return [{} for _ in range(count)]
         if isinstance(noise, list | tuple) and any(isinstance(row, Mapping) for row in noise):
-            noise = {
-                name: [row.get(name, math.nan) for row in noise] for row in noise for name in row
-            }
+            noise = {k: [row.get(k, math.nan) for row in noise] for row in noise for k in row}
         by_name = isinstance(noise, Mapping) or hasattr(noise, "columns")
         named = {str(k): noise[k] for k in noise} if by_name else {self.plain: noise}
         for name in {*named} - {*self.needed}:

@@ -59,7 +59,7 @@ class Rules:
         device: torch.device,
         samples: Tensor | None = None,
     ) -> "Rules":
-        """For a `goal` over the inputs `given`, with an axis for all that `samples` [n, d] vary."""
+        """The rules of a `goal`, in a cube with an axis for all that `samples` [n, d] vary."""
         outputs: Intervals = {}
         cheap: Intervals = {}
         space = given if samples is None else given.covering(samples)
@@ -250,6 +250,5 @@ class Arithmetic:
         slopes = torch.autograd.functional.jacobian(value, origin)
         if not (slopes.any() and (slopes + value(origin)).isfinite().all()):
             raise InputError(f"The rule on {text!r} must depend on an input, and be finite.")
-        return Equality(
-            dict(zip(columns, slopes.tolist(), strict=True)), self.low - value(origin).item()
-        )
+        weights = dict(zip(columns, slopes.tolist(), strict=True))
+        return Equality(weights, self.low - value(origin).item())

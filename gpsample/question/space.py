@@ -62,9 +62,8 @@ class Space:
         self.free = [i for i, entry in enumerate(kinds) if entry.width > 0]
         if not self.free:
             raise InputError("space must have at least one input whose low is below its high.")
-        self._choices = {
-            i: int(kinds[i].high) + 1 for i in self.free if isinstance(kinds[i], Choice)
-        }
+        choices = (i for i in self.free if isinstance(kinds[i], Choice))
+        self._choices = {i: int(kinds[i].high) + 1 for i in choices}
         self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
         self.axes = [i for i in self.free for _ in range(self._choices.get(i, 1))]
         self.discrete = any(kinds[i].discrete for i in self.free)
@@ -81,7 +80,7 @@ class Space:
 
     @property
     def costs(self) -> list[float]:
-        """Those costs in order. With no fidelity, every run costs 1."""
+        """The cost of a run at each level, in order. With no fidelity, every run costs 1."""
         return [*self.levels.values()] or [1.0]
 
     def level_of(self, x: Tensor) -> Tensor:
@@ -248,9 +247,8 @@ class Space:
         x = stepped.add(0.0).clamp(low, high).where(step > 0, x)
         for column, entry in self._levels.items():
             values = x.new_tensor(entry.values)
-            borders = (
-                (values[1:] * values[:-1]).sqrt() if entry.log else values.unfold(0, 2, 1).mean(-1)
-            )
+            middles = values.unfold(0, 2, 1).mean(-1)
+            borders = (values[1:] * values[:-1]).sqrt() if entry.log else middles
             x[..., column] = values[torch.bucketize(x[..., column].contiguous(), borders)]
         return x
 
@@ -308,7 +306,7 @@ class Space:
         return self if inputs == self.inputs else self.with_inputs(inputs)
 
     def with_inputs(self, inputs: Mapping[str, Input]) -> "Space":
-        """The same space, with these `inputs` in place of those of the same names."""
+        """This space, with these `inputs` in place of those of the same names."""
         changed = self.inputs | dict(inputs)
         return Space(changed if self.named else [*changed.values()])
 
@@ -341,9 +339,8 @@ class Space:
     @cached_property
     def _options(self) -> list[int]:
         """For each axis, its option's index, or −1."""
-        return [
-            k for i in self.free for k in (range(self._choices[i]) if i in self._choices else [-1])
-        ]
+        options = (range(self._choices[i]) if i in self._choices else [-1] for i in self.free)
+        return [option for each in options for option in each]
 
     @cached_property
     def _table(self) -> Tensor:

@@ -68,10 +68,8 @@ class Subspace:
         table = [[e.coefficients.get(i, 0) for i in range(space.dim)] for e in self._equalities]
         self._coefficients = like.new_tensor(table).view(-1, space.dim)
         self._totals = like.new_tensor([equality.total for equality in self._equalities])
-        self._a, self._b = _orthonormal(
-            (self._coefficients * self._range)[:, self._columns],
-            self._totals - self._coefficients @ self._point,
-        )
+        scaled = (self._coefficients * self._range)[:, self._columns]
+        self._a, self._b = _orthonormal(scaled, self._totals - self._coefficients @ self._point)
 
     def project(self, unit: Tensor, frozen: Tensor | None = None) -> Tensor:
         """The nearest points to `unit` [..., d] that move no `frozen` [d] axis, differentiably."""
@@ -84,7 +82,7 @@ class Subspace:
         return self._with(unit, polytope.project(shares, self._a, self._b, *box))
 
     def snap(self, unit: Tensor) -> Tensor:
-        """Like `project`, onto the inputs' steps: each is rounded in turn, and the rest make up."""
+        """The projection onto the rules and the inputs' steps. Each input is rounded in turn."""
         unit, frozen = self.project(unit), torch.zeros_like(self._still)
         for axis in self.mixed:
             if self.space.inputs[self.space.names[self.space.axes[axis]]].discrete:
@@ -198,7 +196,6 @@ def _last_digit(x: Tensor) -> Tensor:
     place = torch.zeros_like(x)
     for decimals in range(9, -1, -1):
         whole = x * 10**decimals
-        place = place.masked_fill(
-            (whole - whole.round()).abs() <= 1e-13 * whole.abs(), 10**-decimals
-        )
+        exact = (whole - whole.round()).abs() <= 1e-13 * whole.abs()
+        place = place.masked_fill(exact, 10**-decimals)
     return place

@@ -20,20 +20,17 @@ def contents(result: Comparison) -> tuple[str, list[Section]]:
     answer.text += verdicts if len(verdicts) <= _MOST_VERDICTS or not suite else []
     if suite:
         answer.pictures = [Picture.of_page(suite.plot(), "targets reached, and ranks")]
-    answer.text.append(
-        "Low and high bound the median's 95% interval; p_holm tests against the best."
-    )
+    answer.text += ["Low and high bound the median's 95% interval; p_holm tests against the best."]
     shown = (
         "problem strategy seeds metric median low high mean_rank p_holm reached seconds_per_step"
     )
     answer.tables = [_table(summary.filter(shown.split()))]
     pictures = [Picture.of(Comparison.draw, result, name) for name in summary.problem.unique()]
     others = summary.drop(columns=shown.split()[2:], errors="ignore")
-    sections = [
-        answer,
-        Section("Progress", pictures=pictures),
-        Section("Other metrics", ["Medians over the seeds, at the end."], tables=[_table(others)]),
-    ]
+    medians = Section(
+        "Other metrics", ["Medians over the seeds, at the end."], [], [_table(others)]
+    )
+    sections = [answer, Section("Progress", pictures=pictures), medians]
     if len(ranks) > 1:
         words = "Wilcoxon's signed-rank test over paired seeds, corrected after Holm."
         tables = [_table(result.tests()), _table(ranks.rename_axis("strategy").reset_index())]
@@ -74,6 +71,5 @@ def _verdict(rows: pd.DataFrame) -> str:
 
 
 def _table(table: pd.DataFrame) -> Listing:
-    return Listing(
-        [*table.columns], [[*map(as_cell, row)] for row in table.itertuples(index=False)]
-    )
+    rows = [[*map(as_cell, row)] for row in table.itertuples(index=False)]
+    return Listing([*table.columns], rows)

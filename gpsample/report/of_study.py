@@ -44,16 +44,10 @@ def _progress(study: Study) -> Iterator[Picture]:
 
 def _fidelities(study: Study) -> Section:
     header = ["Level", "Runs", "Cost", "Share of the cost", "Correlation", "RMS difference"]
-    rows = [
-        [
-            str(name),
-            str(runs),
-            f"{cost:.4g}",
-            f"{share:.0%}",
-            *(f"{f:.3g}".replace("nan", "") for f in agreed),
-        ]
-        for name, runs, cost, share, *agreed in study.levels().itertuples()
-    ]
+    rows = []
+    for name, runs, cost, share, *agreed in study.levels().itertuples():
+        figures = (f"{figure:.3g}".replace("nan", "") for figure in agreed)
+        rows.append([str(name), str(runs), f"{cost:.4g}", f"{share:.0%}", *figures])
     words = (
         "Cost is in runs of the last level. The model compares each level with that over the space."
     )
@@ -90,9 +84,8 @@ def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
     draws = pictures.leave_one_out, pictures.calibration
     drawn = [Picture.of(draw, study, name) for name in outputs for draw in draws]
     words = "Each result is predicted from the others. Q² is the share of the variance predicted."
-    yield Section(
-        "Model checks", [words], tables=[summaries.accuracy(study, outputs)], pictures=drawn
-    )
+    table = summaries.accuracy(study, outputs)
+    yield Section("Model checks", [words], tables=[table], pictures=drawn)
     if len(study.space.free) > 1:
         words = "Sobol indices of the prediction, with the inputs spread evenly over their ranges."
         drawn = [Picture.of(pictures.importance, study, name) for name in outputs]
@@ -106,9 +99,8 @@ def _failures(study: Study) -> Section:
         for row, error in errors[:_MOST_ROWS]
     ]
     words = f"{len(errors)} of {len(study)} runs failed." if errors else "No run has failed."
-    return Section(
-        "Failures", [words], tables=[Listing(["Sample", "Inputs", "Cause"], rows)] * bool(rows)
-    )
+    table = Listing(["Sample", "Inputs", "Cause"], rows)
+    return Section("Failures", [words], tables=[table] * bool(rows))
 
 
 def _settings(study: Study) -> Section:

@@ -76,10 +76,8 @@ class Command:
 
     def identity(self) -> dict[str, str]:
         """What must stay the same for results to be comparable."""
-        texts = {
-            f"template {k}": _digest(v.encode(errors="surrogateescape"))
-            for k, v in self.templates.items()
-        }
+        encoded = ((k, v.encode(errors="surrogateescape")) for k, v in self.templates.items())
+        texts = {f"template {name}": _digest(text) for name, text in encoded}
         return {"command": json.dumps(self.arguments), "outputs": json.dumps(self.outputs), **texts}
 
     def run(self, point: Mapping[str, Any], folder: Path, stop: Stop | None = None) -> Any:
@@ -93,9 +91,7 @@ class Command:
                 (folder / name).write_bytes(text.encode(errors="surrogateescape"))
         except OSError as error:
             raise ExecutorError(f"Cannot write an evaluation's folder: {error}.") from None
-        line = [
-            _filled(self._resolved(word, i == 0), values) for i, word in enumerate(self.arguments)
-        ]
+        line = [_filled(self._resolved(w, i == 0), values) for i, w in enumerate(self.arguments)]
         try:
             if status := _execute(line, folder, self.timeout, stop or threading.Event()):
                 said = _last_line(folder / "stderr.txt")[:300]
@@ -190,10 +186,8 @@ def _execute(line: list[str], folder: Path, timeout: float | None, stop: Stop) -
     try:
         with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
             streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-            environment = os.environ | tree.environment
-            process = subprocess.Popen(
-                line, cwd=folder, env=environment, start_new_session=True, **streams
-            )
+            environment, streams["start_new_session"] = os.environ | tree.environment, True
+            process = subprocess.Popen(line, cwd=folder, env=environment, **streams)
         tree.add(process.pid)
         return _status(process, timeout, stop)
     finally:

@@ -72,9 +72,8 @@ class WithGradients:
         def gradient(output: Any) -> Any:
             if not getattr(output, "requires_grad", False) or output.is_complex():
                 return None
-            found = torch.autograd.grad(
-                output.sum(), [*leaves.values()], retain_graph=True, materialize_grads=True
-            )
+            inputs, total = [*leaves.values()], output.sum()
+            found = torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
             return dict(zip(leaves, found, strict=True)) if named else found[0]
 
         named = isinstance(self.point, dict)
@@ -83,9 +82,8 @@ class WithGradients:
             leaves = {k: leaf(v) for k, v in given.items() if isinstance(v, float) or not named}
             # Copies, so that the simulator may change its inputs in place.
             copies = {name: value.clone() for name, value in leaves.items()}
-            result, own, way = Differentiated.of(
-                self._call(given | copies if named else copies["x"])
-            )
+            point = given | copies if named else copies["x"]
+            result, own, way = Differentiated.of(self._call(point))
             if way is None and isinstance(result, Mapping):
                 own = {k: g for k, y in result.items() if (g := gradient(y)) is not None} or None
             elif way is None:

@@ -20,10 +20,6 @@ from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.initial import check_cost
 from gpsample.study.study import Study
 
-_OWN = (
-    "batch vectorized workers executor asynchronous retries stop progress callback fixed gradients"
-)
-
 
 def run(
     simulator: Simulator | None,
@@ -39,7 +35,7 @@ def run(
     If the run is interrupted or fails, the exception's `study` attribute holds the results so far.
     With `path`, the same call resumes.
     """
-    own = {name: settings.pop(name) for name in _OWN.split() if name in settings}
+    own = {name: settings.pop(name) for name in options.parameters_of(advance) if name in settings}
     with Study(space, goal, strategy, **settings) as study:
         try:
             return advance(study, simulator, budget=budget, **own)
@@ -99,9 +95,8 @@ def advance(
     usual = pool.size if workers or executor else None
     usual = usual or study.goal.batch
     batch = usual if batch is None else options.whole(batch, "batch")
-    jobs = Dispatcher(
-        study, simulator, pool, vectorized, options.whole(retries, "retries", 0), ways
-    )
+    retries = options.whole(retries, "retries", 0)
+    jobs = Dispatcher(study, simulator, pool, vectorized, retries, ways)
     started, failed_before, study.stop_reason = time.perf_counter(), len(study.errors), ""
     with jobs.running(), progress_bar(budget, progress) as bar:
         pending = study.pending
@@ -123,9 +118,8 @@ def advance(
             if asynchronous or not jobs.out:
                 if callback is not None:
                     callback(study)
-                study.stop_reason = study.stop_reason or _reason(
-                    study, rules, time.perf_counter() - started
-                )
+                seconds = time.perf_counter() - started
+                study.stop_reason = study.stop_reason or _reason(study, rules, seconds)
     whole = f"the cost of {budget} runs is" if study.space.levels else f"{budget} samples are"
     study.conclude(study.stop_reason or f"budget: {whole} spent")
     if failed := len(study.errors) - failed_before:

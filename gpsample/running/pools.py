@@ -64,7 +64,7 @@ class Workers:
 
 
 class Threads(Workers):
-    """For external programs, which are processes already."""
+    """Threads that each wait for an external program."""
 
     inline = False
 
@@ -96,7 +96,7 @@ class _Worker:
 
 
 class Processes(Workers):
-    """For functions."""
+    """Worker processes, for a simulator that is a function."""
 
     inline = False
 
@@ -110,7 +110,7 @@ class Processes(Workers):
         self._threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(share))}
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """See `Workers`. The caller keeps at most `size` running."""
+        """Start `function(*arguments)`. The caller keeps at most `size` running."""
         import loky
 
         for worker in [worker for worker in self._workers if worker.future.done()]:

@@ -191,20 +191,16 @@ class Dispatcher:
         if failed and going_on and job.tries <= self.retries:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))
         elif going_on or not failed:
-            tell = partial(
-                self.study.tell, job.x, result, seconds=seconds / len(job.x), error=error
-            )
+            seconds /= len(job.x)
+            tell = partial(self.study.tell, job.x, result, seconds=seconds, error=error)
             self._tell_gradients(tell, gradients, way is not None or failed or not going_on)
         return None if self._spool is None else self._spool.discard(job.number)
 
     def _differentiated(self, result: Any) -> Differentiated:
         if not self.ways or result is None:
             return Differentiated(result)
-        found = (
-            Differentiated.of(result)
-            if isinstance(self.simulator, Command)
-            else Differentiated(*result)
-        )
+        is_program = isinstance(self.simulator, Command)
+        found = Differentiated.of(result) if is_program else Differentiated(*result)
         self.ways = self.ways if found.way is None else (found.way,)
         return found
 
@@ -228,9 +224,8 @@ class Dispatcher:
             return type(None)
         if isinstance(simulator, Command):
             stop = self.pool.stop_for(self._folder)
-            return partial(
-                simulator.run, space.point(job.x[0]), self._folder / f"{job.number:05}", stop
-            )
+            folder = self._folder / f"{job.number:05}"
+            return partial(simulator.run, space.point(job.x[0]), folder, stop)
         point: Any = space.point(job.x[0]) if space.named else job.x[0].numpy().copy()
         point = job.x.clone() if self.vectorized else point
         if self.ways:

@@ -79,7 +79,6 @@ class SmallHypervolumeGain(Rule):
     serves = Pareto
 
     def check(self, study: Study, seconds: float) -> str:
-        """See `Rule.check`. Both volumes are taken to today's reference."""
         if study.proposed < self.count:
             return ""
         reference = (front := study.trade_off).reference()

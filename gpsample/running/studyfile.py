@@ -30,11 +30,8 @@ class _Table(pydantic.BaseModel, extra="forbid", strict=True):
             raise unknown(f"key{f' in [{where}]' * bool(where)}", fault["loc"][0], cls.model_fields)
         if fault["type"] == "missing":
             raise InputError(f"The key {key} is missing.")
-        wanted = (
-            "be a table"
-            if fault["type"] == "model_type"
-            else fault["msg"].removeprefix("Input should ")
-        )
+        wanted = fault["msg"].removeprefix("Input should ")
+        wanted = "be a table" if fault["type"] == "model_type" else wanted
         raise InputError(f"The key {key} should {wanted}, not {reprlib.repr(fault['input'])}.")
 
 
@@ -109,9 +106,8 @@ class StudyFile:
     def _of(cls, table: dict[str, Any], directory: Path) -> "StudyFile":
         top = _Top.read(table, "")
         program = _Simulator.read(top.simulator, "simulator").model_dump()
-        arguments = top.model_dump(
-            exclude={"inputs", "simulator", "output", "constraints", "rules"}
-        )
+        read_apart = {"inputs", "simulator", "output", "constraints", "rules"}
+        arguments = top.model_dump(exclude=read_apart)
         if top.output is not None:
             if not isinstance(top.goal, str):
                 raise InputError(
@@ -140,11 +136,8 @@ def _input(name: str, entry: Any) -> Input:
             return Fidelity(given.fidelity)
         if given.levels is not None and given.model_fields_set <= {"levels", "log"}:
             return Levels(given.levels, given.log)
-        if (
-            given.low is None
-            or given.high is None
-            or given.model_fields_set & {"choices", "levels", "fidelity"}
-        ):
+        listed = given.model_fields_set & {"choices", "levels", "fidelity"}
+        if given.low is None or given.high is None or listed:
             raise InputError("give low and high, or else levels, or else choices or fidelity alone")
         return (Integer if given.integer else Real)(given.low, given.high, given.log, given.step)
     except InputError as error:

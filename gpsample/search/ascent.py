@@ -5,7 +5,7 @@ them. Newton steps then put each point just inside those, so that a corner is hi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -131,16 +131,9 @@ def _descend(
         moving = ~budget.frozen if moving is None else moving & ~budget.frozen
     if moving is not None:
         bounds = bounds[0].where(moving, start), bounds[1].where(moving, start)
-    return lbfgsb.minimize(
-        objective,
-        start,
-        *bounds,
-        tolerance=budget.tolerance,
-        rounds=budget.rounds,
-        reach=budget.reach,
-        memory=8,
-        race=0.0 if budget.race else None,
-    ).x
+    limits: dict[str, Any] = {"tolerance": budget.tolerance, "rounds": budget.rounds, "memory": 8}
+    race = 0.0 if budget.race else None
+    return lbfgsb.minimize(objective, start, *bounds, reach=budget.reach, race=race, **limits).x
 
 
 def _gradient(value: Tensor, x: Tensor) -> Tensor:

@@ -80,16 +80,10 @@ class Believer(Belief):
             obeys &= final[:, -x.shape[-2] :]
             if self.model.tasks > 1:
                 mean = self.model.predict_mean(at := self.scene.tagged_pending)
-        return Believer(
-            self.scene,
-            self.model.condition(at, mean),
-            torch.cat([self.known, x], -2),
-            torch.cat([self.loss, points.mean], -1),
-            torch.cat([self.feasible, obeys], -1),
-            self.batch,
-            self.picked + x.shape[-2],
-            self.room,
-        )
+        known, loss = torch.cat([self.known, x], -2), torch.cat([self.loss, points.mean], -1)
+        feasible, picked = torch.cat([self.feasible, obeys], -1), self.picked + x.shape[-2]
+        model = self.model.condition(at, mean)
+        return Believer(self.scene, model, known, loss, feasible, self.batch, picked, self.room)
 
     def having(self, picks: Tensor) -> "Believer":
         """The believer once all the `picks` [b, m, d] of this batch so far are pending."""
@@ -137,9 +131,7 @@ class Believer(Belief):
     def free(self) -> bool:  # type: ignore[override]
         """Whether every point of the cube is allowed."""
         rules, listed = self.scene.rules, isinstance(self.scene.allowed, Pool)
-        return not (
-            rules.modelled or rules.cheap or rules.subspace or rules.space.discrete or listed
-        )
+        return not any([rules.modelled, rules.cheap, rules.subspace, rules.space.discrete, listed])
 
     def draw_candidates(self) -> Tensor:
         """Random points [b, c, d], with the best in place of any that should fail a limit."""

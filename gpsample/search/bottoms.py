@@ -14,11 +14,11 @@ from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.objective import Objective
 from gpsample_kernels.distances import nearest_better, take_rows
 
-OPTIMISM = 0.5  # standard deviations; EI has 0.4 at the best sample
+BOUND_STDS = 0.5  # standard deviations; EI has 0.4 at the best sample
 _ROUGHNESS = 0.02  # a basin's depth need only be known to this share of its lag behind the best
 
 
-def optimistic(row: int, goal: Goal, stds: float = OPTIMISM) -> Objective:
+def optimistic(row: int, goal: Goal, stds: float = BOUND_STDS) -> Objective:
     """How good the output `row` is for `goal`, if it is `stds` better than predicted."""
     return Objective(lambda at: stds * at.outputs.std[row] - goal.loss(at.outputs.mean[row]))
 
@@ -41,7 +41,7 @@ def from_heads(search: Greedy, believer: Believer, loss: Tensor, objective: Obje
 
 def bottoms(search: Greedy, believer: Believer) -> Maxima:
     """The optimistic bottoms of the goal's loss. One in the best point's own basin has a breach."""
-    objective = Objective(lambda points: OPTIMISM * points.std - points.mean)
+    objective = Objective(lambda points: BOUND_STDS * points.std - points.mean)
     x, score, breach = from_heads(search, believer, believer.ranking, objective)
     return Maxima(x, score, breach + ~_behind_a_hill(believer, x))
 

@@ -20,7 +20,7 @@ def maximise_within(
     logarithmic: Tensor | bool,
     budget: SearchBudget,
 ) -> Maxima:
-    """Like `maximise`, with every point of the result scored as it would be run.
+    """Multistart ascent, with every point of the result scored as it would be run.
 
     Steps and levels climb as if they were continuous. They are then rounded and held, while the
     continuous inputs climb again. Each start keeps the choices that it was drawn with.
@@ -36,12 +36,10 @@ def maximise_within(
     if budget.rounds == 0:
         return maxima
     rounded = rules.snap(maxima.x[:, :starts, None])
-    again = climb(
-        evaluate, rounded, logarithmic, budget._replace(frozen=space.is_discrete(rounded))
-    )
-    return Maxima(
-        *(torch.cat([a[:, :starts], b[:, starts:]], 1) for a, b in zip(again, maxima, strict=True))
-    )
+    held = budget._replace(frozen=space.is_discrete(rounded))
+    again = climb(evaluate, rounded, logarithmic, held)
+    pairs = zip(again, maxima, strict=True)
+    return Maxima(*(torch.cat([a[:, :starts], b[:, starts:]], 1) for a, b in pairs))
 
 
 def without_repeats(allowed: Domain, points: Tensor, taken: Tensor, stream: Stream) -> Tensor:

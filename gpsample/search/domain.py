@@ -28,9 +28,7 @@ class Domain:
     def size(self) -> float:
         """How many points there are before the cheap constraints; most often infinitely many."""
         entries = enumerate(self.rules.given.inputs.values())
-        return math.prod(
-            entry.count for i, entry in entries if entry.width and i not in self.rules.held
-        )
+        return math.prod(e.count for i, e in entries if e.width and i not in self.rules.held)
 
     def naming(self, named: Sequence[str]) -> Self:
         """This domain, once the goal's outputs are known to be those `named`."""
@@ -62,7 +60,7 @@ class Domain:
         return self.rules.snap(points.where(self._obeys(points), walked))
 
     def fresh(self, count: int, taken: Tensor, stream: Stream) -> Tensor:
-        """Like `sample`, for points that should differ from those `taken` [b, n, d]."""
+        """`count` allowed points [b, count, d] that should differ from the `taken` [b, n, d]."""
         return self.sample(count, stream)
 
     def untried(self, taken: Tensor, count: int, stream: Stream) -> tuple[Tensor, Tensor]:

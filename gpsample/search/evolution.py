@@ -33,12 +33,8 @@ def evolve(
     x, losses, breach = _survivors(size, *_scored(evaluate, allowed, x))
     for round_ in range(rounds):
         new = _scored(evaluate, allowed, _offspring(x, allowed, 2 * size, stream.fork(round_)))
-        x, losses, breach = _survivors(
-            size,
-            torch.cat([x, new[0]]),
-            torch.cat([losses, new[1]], -1),
-            torch.cat([breach, new[2]]),
-        )
+        x, losses = torch.cat([x, new[0]]), torch.cat([losses, new[1]], -1)
+        x, losses, breach = _survivors(size, x, losses, torch.cat([breach, new[2]]))
     return x[breach == 0], losses[:, breach == 0]
 
 

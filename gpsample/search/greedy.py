@@ -21,12 +21,8 @@ from gpsample.search.strategy import Strategy
 from gpsample_kernels import map_rows, take_rows
 
 # A subclass may define or call each of these by either name.
-_ALIASES = {
-    "aim": "objective",
-    "survey": "maximise",
-    "effort": "search_budget",
-    "effort_for": "budget_for",
-}
+_ALIASES = {"aim": "objective", "survey": "maximise"}
+_ALIASES |= {"effort": "search_budget", "effort_for": "budget_for"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +89,7 @@ class Greedy(Strategy):
         return torch.cat(picks, -2)
 
     def appraise(self, scene: Scene, x: Tensor) -> Tensor:
-        """See `Strategy`. It is NaN where a constrained output is predicted out of bounds."""
+        """The objective [b, m] at `x`; NaN where a constraint is predicted to be broken."""
         self.prepare(scene)
         objective = self.pictured(believer := Believer.of(scene))
         if scene.rules.modelled:

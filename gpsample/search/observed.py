@@ -45,7 +45,7 @@ class Observed(Dataset):
         noise: Columns | None = None,
         gradients: Columns | None = None,
     ) -> "Observed":
-        """From runs in the user's units, as `Dataset.build` takes them."""
+        """The runs, in the user's units as `Dataset.build` takes them, judged by `rules`."""
         x, target = x if x.ndim == 3 else x[None], rules.target
         if rules.objective is not None:  # its value counts only if the simulator has run
             given = [y[name].isfinite() for name in rules.outputs.names if name != target.name]

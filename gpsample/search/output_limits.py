@@ -8,8 +8,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
-from gpsample.question import Goal, RegionGoal, Rules
-from gpsample.question.intervals import Limits
+from gpsample.question import Goal, Limits, RegionGoal, Rules
 
 
 class OutputLimits(NamedTuple):
@@ -32,7 +31,7 @@ class OutputLimits(NamedTuple):
         return OutputLimits(*(end.clamp(*constraints.ends) for end in self))
 
     def widened(self, slack: Tensor) -> "OutputLimits":
-        """With every limit moved outward by `slack` [k, b, 1]."""
+        """These limits, each moved outward by `slack` [k, b, 1]."""
         return OutputLimits(self.low - slack, self.high + slack)
 
     def excess(self, outputs: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ class Pool(Domain):
         return self.unit[stream.bits(count) % len(self.rows)]
 
     def fresh(self, count: int, taken: Tensor, stream: Stream) -> Tensor:
-        """Like `sample`, with no repeat and none of the `taken` [b, n, d] while others last."""
+        """`count` different rows [b, count, d], none of them `taken` while others last."""
         order = stream.uniform(len(self.rows)) + self.untried(taken, count, stream)[1]
         open_ = (order >= 1).sum(-1, keepdim=True).clamp_min(1)
         rows = order.topk(min(count, len(self.rows))).indices
@@ -77,7 +77,7 @@ class Pool(Domain):
     def maximise(
         self, evaluate: Evaluator, candidates: Tensor, budget: SearchBudget, taken: int
     ) -> Maxima:
-        """Like the search by gradient, but every row is scored, in chunks.
+        """The best rows by `evaluate`, which scores every one of them in chunks.
 
         The result holds the best row around each group of `candidates` [b, s, g, d], and then more
         of the best rows than are `taken`.

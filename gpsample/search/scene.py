@@ -14,11 +14,8 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
-from gpsample.models.model import Model
-from gpsample.models.subsets import CHECKED, rows_to_check
-from gpsample.models.warps import Warp
-from gpsample.question import Goal, Rules
-from gpsample.question.intervals import Limits
+from gpsample.models import CHECKED, Model, Warp, rows_to_check
+from gpsample.question import Goal, Limits, Rules
 from gpsample.search.domain import Domain
 from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits, rows_of
@@ -283,9 +280,8 @@ class Scene:
         size, full = (self.rules.of_goal(field).square() for field in (errors, self.ranges))
         if self.groups is not None and (count := len({*self.groups})) < len(self.groups):
             group = torch.tensor(self.groups, device=size.device)
-            size, full = (
-                f.new_zeros(count, *f.shape[1:]).index_add(0, group, f) for f in (size, full)
-            )
+            zeros = (f.new_zeros(count, *f.shape[1:]) for f in (size, full))
+            size, full = map(lambda zero, f: zero.index_add(0, group, f), zeros, (size, full))
         return size / full.where(full > 0, torch.inf)
 
     def shortfall(self, outputs: Tensor) -> Tensor:

@@ -85,9 +85,7 @@ def write(
             database.execute(f"PRAGMA user_version = {old + 1}")
         values = {**settings, "revision": revision + 1}
         database.executemany("REPLACE INTO settings VALUES (?, ?)", map(_encoded, values.items()))
-        database.executemany(
-            "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_row, records)
-        )
+        database.executemany(f"REPLACE INTO points VALUES ({'?, ' * 9}?)", map(_row, records))
         database.executemany("DELETE FROM points WHERE id = ?", ((r.id,) for r in dropped))
         database.execute("COMMIT")
 
@@ -98,10 +96,8 @@ def _holds_study(database: sqlite3.Connection, path: Path) -> bool:
     Only SQLite may open the file: closing any other handle drops all of this process's locks.
     """
     try:
-        application, found = (
-            database.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("application_id", "user_version")
-        )
+        application = database.execute("PRAGMA application_id").fetchone()[0]
+        found = database.execute("PRAGMA user_version").fetchone()[0]
     except sqlite3.DatabaseError as error:
         if error.sqlite_errorcode != sqlite3.SQLITE_NOTADB:
             raise

@@ -42,11 +42,7 @@ class Previous(NamedTuple):
         choices: dict[str, Input] = {}
         for name, new in space.inputs.items():
             old = self.space.inputs[name]
-            if (
-                isinstance(old, Choice)
-                and isinstance(new, Choice)
-                and not isinstance(new, Fidelity)
-            ):
+            if isinstance(old, Choice) and isinstance(new, Choice) and type(new) is not Fidelity:
                 known = dict.fromkeys([*new.former, *old.options, *old.former])
                 choices[name] = Choice(new.options, [o for o in known if o not in new.options])
         return space.with_inputs(choices)

@@ -82,7 +82,7 @@ class Records:
         return torch.from_numpy(rows.reshape(-1, self.space.dim))
 
     def as_meant(self, records: list[Record]) -> Tensor:
-        """Like `points`, but a proposal that was told with fewer digits stays within the bounds."""
+        """The inputs [n, d] of `records`, with a proposal that was told rounded kept in bounds."""
         x = self.points(records)
         nearest, asked = self.space.nearest(x), x.new_tensor([r.asked for r in records]).bool()
         return nearest.where(asked[:, None] & ((nearest - x).abs() <= self._rounding(nearest)), x)
@@ -92,21 +92,19 @@ class Records:
         return _columns([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
 
     def noise(self, names: Sequence[str]) -> Columns:
-        """Their known stds [n], with NaN for the unknown; empty if that is all of them."""
+        """The finished points' known stds [n] by output; empty if none is known."""
         known = any(record.noise for record in self.all)
         return _columns([record.noise for record in self.finished], names) if known else {}
 
     def gradients(self, names: Sequence[str]) -> Columns:
-        """Their gradients [n, d], with NaN for the unknown; empty if that is all of them."""
+        """The finished points' gradients [n, d] by output; empty if none is known."""
         known, unknown = any(record.gradients for record in self.all), [math.nan] * self.space.dim
         return _columns([r.gradients for r in self.finished], names, unknown) if known else {}
 
     def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
         """Record `x` [m, d] as pending."""
         rows = enumerate(x.tolist(), self.last_id + 1)
-        added = [
-            Record(number, row, batch, propose_seconds=propose_seconds) for number, row in rows
-        ]
+        added = [Record(i, row, batch, propose_seconds=propose_seconds) for i, row in rows]
         self.last_id += len(added)
         self.all += added
         return added
@@ -146,9 +144,8 @@ class Records:
             pairs = zip(self.all, cheap.get(name, repeat(math.nan)), strict=False)
             columns[unused(name, columns)] = [r.outputs.get(name, other) for r, other in pairs]
         for name in dict.fromkeys(name for record in self.all for name in record.noise):
-            columns[unused(f"{name}_noise", columns)] = [
-                r.noise.get(name, math.nan) for r in self.all
-            ]
+            stds = [record.noise.get(name, math.nan) for record in self.all]
+            columns[unused(f"{name}_noise", columns)] = stds
         for name in dict.fromkeys(name for record in self.all for name in record.gradients):
             rows = (r.gradients.get(name, [math.nan] * self.space.dim) for r in self.all)
             for own, slopes in zip(self.space.names, zip(*rows, strict=True), strict=True):

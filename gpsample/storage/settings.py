@@ -11,13 +11,8 @@ from gpsample.models.rational import Rational
 from gpsample.question import Choice, Constraint, Fidelity, Integer, Levels, Real, Space, goals
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
-_LATER = {
-    Kriging: ["warp", "window"],
-    Real: ["step"],
-    Integer: ["step"],
-    Choice: ["former"],
-    Constraint: ["cheap"],
-}
+_LATER: dict[type, list[str]] = {Kriging: ["warp", "window"], Constraint: ["cheap"]}
+_LATER |= {Real: ["step"], Integer: ["step"], Choice: ["former"]}
 
 
 class NotStoredError(InputError):

@@ -67,7 +67,7 @@ class Store:
         return all(name in self.stored and self.stored[name] == encoded[name] for name in encoded)
 
     def note_candidates(self, rows: Tensor | None) -> bool:
-        """Like `note`. They may be many, so they are written only if they have changed."""
+        """Have the next commit store the candidates, if the file lacks them; say if it has them."""
         before = self.stored.get("candidates")
         if rows is None or before is None:
             same = rows is before
@@ -175,7 +175,5 @@ def _stand_ins(stored: dict[str, Any]) -> list[Constraint]:
         with contextlib.suppress(settings.NotStoredError):
             rules += [settings.decode(data)] * data.get("cheap", False)
     kept = {rule.name or rule.quantity for rule in rules}
-    outputs = [
-        Constraint(name, *ends, cheap=False) for name, *ends in stored["limits"] if name not in kept
-    ]
+    outputs = [Constraint(k, *ends, cheap=False) for k, *ends in stored["limits"] if k not in kept]
     return [*outputs, *rules]

@@ -1,30 +1,22 @@
 """How a batch is chosen: each method, and what your own is built from."""
 
-from gpsample.search.believer import Believer, Candidates
-from gpsample.search.greedy import Greedy
-from gpsample.search.objective import Objective
-from gpsample.search.observed import Observed
-from gpsample.search.scene import Scene
-from gpsample.search.strategy import Strategy
+from gpsample.search import Believer, Candidates, Greedy, Objective, Observed, Scene, Strategy
 from gpsample.strategies.approximation.baselines import Random, SobolSequence
-from gpsample.strategies.approximation.dual import Dual
 from gpsample.strategies.approximation.imse import Imse
 from gpsample.strategies.approximation.local_variance import LocalVariance
 from gpsample.strategies.approximation.lola_voronoi import LolaVoronoi
-from gpsample.strategies.approximation.max_variance import MaxVariance
-from gpsample.strategies.approximation.mepe import Mepe
 from gpsample.strategies.approximation.model_error import ModelError
+from gpsample.strategies.approximation.past_errors import Dual, Mepe
+from gpsample.strategies.approximation.variance import MaxVariance, Wb3
 from gpsample.strategies.approximation.voronoi import Voronoi
-from gpsample.strategies.approximation.wb3 import Wb3
 from gpsample.strategies.ascent import Aim, Ascent
 from gpsample.strategies.ask_tell import AskTell
 from gpsample.strategies.optimum.acquisition import Acquisition
 from gpsample.strategies.optimum.basins import Basins
 from gpsample.strategies.optimum.by_draws import BatchInfill
 from gpsample.strategies.optimum.by_posterior import PosteriorInfill
-from gpsample.strategies.optimum.cool import Cool
 from gpsample.strategies.optimum.infill import Infill
-from gpsample.strategies.optimum.switch import Switch
+from gpsample.strategies.optimum.schedules import Cool, Switch
 from gpsample.strategies.optimum.thompson import Thompson
 from gpsample.strategies.optimum.trust_region import TrustRegion
 from gpsample.strategies.outlook import Outlook
@@ -32,8 +24,7 @@ from gpsample.strategies.pareto.ehvi import Ehvi
 from gpsample.strategies.pareto.parego import Parego
 from gpsample.strategies.region.band_variance import BandVariance
 from gpsample.strategies.region.cover import Cover
-from gpsample.strategies.region.feasible import Feasible
-from gpsample.strategies.region.islands import Islands
+from gpsample.strategies.region.islands import Feasible, Islands
 from gpsample.strategies.region.qor import Qor
 from gpsample.strategies.region.straddle import Straddle
 

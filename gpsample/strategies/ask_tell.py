@@ -91,12 +91,8 @@ class AskTell(Strategy):
             return deepcopy(self.make)
         assert scene.seeds is not None
         space = scene.rules.given
-        supplies = {
-            "space": space,
-            "bounds": [(entry.low, entry.high) for entry in space.inputs.values()],
-            "seed": int(scene.seeds),
-            "objectives": len(scene.goal.senses),
-        }
+        supplies = {"space": space, "seed": int(scene.seeds), "objectives": len(scene.goal.senses)}
+        supplies["bounds"] = [(entry.low, entry.high) for entry in space.inputs.values()]
         taken = options.parameters_of(self.make)
         return self.make(**{name: value for name, value in supplies.items() if name in taken})
 

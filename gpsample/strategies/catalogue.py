@@ -22,11 +22,8 @@ def _for(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
         return PosteriorInfill
     if "model" in options.parameters_of(criterion):
         return strategies.Acquisition
-    return (
-        strategies.BatchInfill
-        if options.parameters_of(criterion)[:1] == ["draws"]
-        else strategies.Infill
-    )
+    joint = options.parameters_of(criterion)[:1] == ["draws"]
+    return strategies.BatchInfill if joint else strategies.Infill
 
 
 def _infill(criterion: Callable[..., Any]) -> Callable[..., Strategy]:

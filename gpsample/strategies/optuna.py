@@ -13,12 +13,8 @@ from gpsample.core.errors import optional_package, unknown
 from gpsample.question import Choice, Input, Levels, Space
 from gpsample.strategies.ask_tell import AskTell
 
-_SAMPLERS = {
-    "gp": "GPSampler",
-    "tpe": "TPESampler",
-    "cma-es": "CmaEsSampler",
-    "nsga-ii": "NSGAIISampler",
-}
+_SAMPLERS = {"gp": "GPSampler", "tpe": "TPESampler"}
+_SAMPLERS |= {"cma-es": "CmaEsSampler", "nsga-ii": "NSGAIISampler"}
 
 
 def is_sampler(thing: Any) -> bool:
@@ -45,9 +41,8 @@ class OptunaStudy:
         level = package.logging.get_verbosity()
         package.logging.set_verbosity(package.logging.WARNING)  # or it announces every study
         with warnings.catch_warnings(action="ignore"):  # that a feature is experimental
-            self.study = package.create_study(
-                sampler=sampler(**seeded), directions=["minimize"] * objectives
-            )
+            directions = ["minimize"] * objectives
+            self.study = package.create_study(sampler=sampler(**seeded), directions=directions)
         package.logging.set_verbosity(level)
         self.inputs, self.failed = space.inputs, package.trial.TrialState.FAIL
         self.ranges = {k: _distribution(package.distributions, v) for k, v in self.inputs.items()}
@@ -90,9 +85,8 @@ def _distribution(kinds: Any, entry: Input) -> Any:
         return kinds.CategoricalDistribution([*range(entry.count)])
     if isinstance(entry, Levels):
         return kinds.IntDistribution(0, len(entry.values) - 1)
-    return kinds.FloatDistribution(
-        entry.low, entry.high, entry.log, None if entry.log else entry.step
-    )
+    step = None if entry.log else entry.step
+    return kinds.FloatDistribution(entry.low, entry.high, entry.log, step)
 
 
 def _value(entry: Input, parameter: float) -> float:

@@ -43,9 +43,8 @@ def read_fixed(fixed: Mapping[str, Any] | None, space: Space) -> dict[int, float
     if not fixed:
         return {}
     lowest = space.point([entry.low for entry in space.inputs.values()])
-    point = space.read(
-        lowest | {name: _single(name, v) for name, v in fixed.items()}, "fixed", CPU
-    )[0]
+    given = {name: _single(name, value) for name, value in fixed.items()}
+    point = space.read(lowest | given, "fixed", CPU)[0]
     values, nearest, taken = {}, space.nearest(point), space.takes(point)
     for column, (name, entry) in enumerate(space.inputs.items()):
         if not taken[column]:

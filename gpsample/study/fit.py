@@ -6,9 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from gpsample.core import warn
-from gpsample.models.model import Model, WarmStart
-from gpsample.models.subsets import window_notice
-from gpsample.models.surrogate import Hints, StartError, Surrogate
+from gpsample.models import Hints, Model, StartError, Surrogate, WarmStart, window_notice
 from gpsample.question import Goal, Rules
 from gpsample.search import Observed
 from gpsample.search.focus import focus_of, without_penalties

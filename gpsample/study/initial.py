@@ -10,11 +10,10 @@ from torch import Tensor
 from gpsample.core import CPU, InputError, Values, options, require_finite, warn
 from gpsample.question import Choice, Goal, Space
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
-from gpsample.search import Pool
+from gpsample.search import Pool, pick_apart
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
 from gpsample.search.levels import FEWEST_LAST, ROUNDING, fewest_cheap
-from gpsample.search.spacing import pick_apart
 from gpsample_kernels import Stream, map_rows
 from gpsample_kernels.distances import exact_distances, is_repeat, nearest_distance, take_rows
 

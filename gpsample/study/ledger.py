@@ -104,9 +104,8 @@ class Ledger:
 
     def commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         """Store the `records`; and if points were `asked` for, what later ones depend on."""
-        state = dict[str, Any](
-            self._names, last_id=self.records.last_id, stop_reason=self.stop_reason
-        )
+        state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
+        state["stop_reason"] = self.stop_reason
         if self.store.path and (asked or not self.records.all):
             state["design"] = None if self.design is None else self.design.tolist()
             state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
@@ -151,9 +150,8 @@ class Ledger:
     @property
     def _names(self) -> dict[str, Any]:
         rules = self.reader.rules
-        return {"modelled": rules.outputs.names} | (
-            {"named": rules.named} if self.reader.settled else {}
-        )
+        named = {"named": rules.named} if self.reader.settled else {}
+        return {"modelled": rules.outputs.names} | named
 
     def _read_with(self, reader: ResultReader) -> None:
         self.reader, self._assessment = reader, None

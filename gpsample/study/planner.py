@@ -10,9 +10,8 @@ from torch import Tensor
 
 from gpsample.core import CPU, computing, limits
 from gpsample.core.errors import ExhaustedError, warn
-from gpsample.search import Pool
+from gpsample.search import ROUNDING, Pool
 from gpsample.search.domain import MOST_LISTED, Domain
-from gpsample.search.levels import ROUNDING
 from gpsample.study.asking import read_fixed
 from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
 from gpsample.study.ledger import Ledger

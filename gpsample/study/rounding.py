@@ -30,9 +30,8 @@ def settable(
     for name in {*digits} - {*space.names}:
         raise unknown("input to round", name, space.names)
     entries = [*space.inputs.items()]
-    wanted = points.new_tensor(
-        [options.whole(digits.get(name, 0), "digits", -300, 300) for name, _ in entries]
-    )
+    places = [options.whole(digits.get(name, 0), "digits", -300, 300) for name, _ in entries]
+    wanted = points.new_tensor(places)
     free = [n in digits and not e.discrete and e.width > 0 for n, e in entries]
     rounds = points.new_tensor([own and i not in rules.held for i, own in enumerate(free)]).bool()
     logs = points.new_tensor([entry.log for _, entry in entries]).bool()

@@ -11,16 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.core import computing, limits, options
+from gpsample.models import Surrogate, WarmStart
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.settings import Kriging
-from gpsample.models.model import WarmStart
-from gpsample.models.surrogate import Surrogate
-from gpsample.question import Goal, Rules, Space
-from gpsample.question.constraints import ConstraintsLike
+from gpsample.question import ConstraintsLike, Goal, Rules, Space
 from gpsample.search import Domain, Observed, Pool, Scene, Strategy
 from gpsample.search.discrete import without_repeats
 from gpsample.search.levels import choose_levels
-from gpsample.strategies.approximation.fill import Fill
+from gpsample.strategies.approximation.baselines import Fill
 from gpsample.strategies.catalogue import StrategyLike, as_strategy
 from gpsample.strategies.optimum.direct import Direct
 from gpsample.study.fit import Fit, Schedule
@@ -187,21 +185,10 @@ class Sampler:
     ) -> Scene:
         """What the strategy would see now. Looking at it never changes a later proposal."""
         fit, progress = self.fit(observed), self.progress
-        return Scene(
-            self.goal,
-            fit.screened,
-            pending,
-            self.allowed,
-            self.stream.fork(progress.steps),
-            self.stream.fork("lasting"),
-            lambda: fit.model,
-            progress.iterations,
-            dict(progress.memory),
-            self._cache,
-            self.rules.outputs.groups,
-            seeds=self.seeds,
-            pending_levels=pending_levels,
-        )
+        streams = self.stream.fork(progress.steps), self.stream.fork("lasting")
+        state = progress.iterations, dict(progress.memory), self._cache, self.rules.outputs.groups
+        step = self.goal, fit.screened, pending, self.allowed, *streams, lambda: fit.model, *state
+        return Scene(*step, seeds=self.seeds, pending_levels=pending_levels)
 
     def fit(self, observed: Observed) -> Fit:
         """The models of `observed`, which are fitted once, and only if they are read."""

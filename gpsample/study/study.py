@@ -13,13 +13,10 @@ from gpsample.analysis import summaries
 from gpsample.analysis.answers import answer_for
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.findings import Answer, Findings
-from gpsample.core import InputError, Values, options, warn
+from gpsample.core import Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
-from gpsample.core.fronts import Delegate
-from gpsample.question import GoalLike, Space, SpaceLike, as_goal, sentinels
+from gpsample.question import Design, GoalLike, ResultReader, Space, SpaceLike, as_goal, sentinels
 from gpsample.question.constraints import ConstraintsLike, as_constraints
-from gpsample.question.designs import Design
-from gpsample.question.results import ResultReader
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
@@ -88,12 +85,8 @@ class Study(Findings):
         store = Store(path, given := Space(space))
         new = not store.stored or (previous is not None and not store.records)
         if previous is not None:
-            live = (
-                previous._ledger.as_previous(previous.units)
-                if isinstance(previous, Study)
-                else previous
-            )
-            store.inherit(live)
+            live = isinstance(previous, Study) and previous._ledger.as_previous(previous.units)
+            store.inherit(live or previous)  # type: ignore[arg-type]
             if store.records and isinstance(initial, int | str | Design):
                 initial = None
         self.space, stored = store.space if store.stored else given, store.stored
@@ -107,10 +100,8 @@ class Study(Findings):
         settings = strategy, self.constraints, seeds, surrogate, refit, self.candidates
         new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
         sampler = new_sampler(records.as_meant(records.all))
-        reader, cube = (
-            ResultReader(sampler.rules, self.goal.learns_outputs, codes),
-            sampler.rules.space,
-        )
+        reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
+        cube = sampler.rules.space
         self._ledger: Ledger = Ledger(store, records, new_sampler, sampler, reader)
         self._planner: Planner = Planner(self._ledger)
         self._suspicions, self._lacking = Suspicions(), list[str]()

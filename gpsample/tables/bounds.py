@@ -9,17 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gpsample.core import InputError
-from gpsample.question import Space
-from gpsample.question.inputs import (
-    Choice,
-    Fidelity,
-    Input,
-    Integer,
-    Levels,
-    Real,
-    decimals,
-    most_decimals,
-)
+from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
+from gpsample.question.inputs import decimals, most_decimals
 from gpsample.tables import labels
 from gpsample.tables.columns import Roles, assignments, input_values, names
 from gpsample.tables.reading import Table
@@ -58,11 +49,8 @@ def space_of(
             return _choice(seen, [*more, *[fixed.get(name)] * (name in fixed)], roles.keep_case)
         seen += more + (_numbers(fixed[name], ":", "--fix", 1) if name in fixed else [])
         limits, log = bounds.get(name, ""), name in logs or bounds.get(name, "").endswith(":log")
-        low, high = (
-            _numbers(limits.removesuffix(":log"), ":", "--bounds", 2)
-            if limits
-            else (min(seen), max(seen))
-        )
+        given = limits and _numbers(limits.removesuffix(":log"), ":", "--bounds", 2)
+        low, high = given or (min(seen), max(seen))
         if name in levels:
             values = {*seen} if levels[name] == "all" else _numbers(levels[name], ",", "--levels")
             return Levels([_plain(v) for v in values if not limits or low <= v <= high], log)

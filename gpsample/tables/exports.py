@@ -6,19 +6,8 @@ from collections.abc import Iterator
 from gpsample.tables.sources import Cell, Row
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SPICE = {
-    "t": 12,
-    "g": 9,
-    "meg": 6,
-    "k": 3,
-    "m": -3,
-    "u": -6,
-    "µ": -6,
-    "μ": -6,
-    "n": -9,
-    "p": -12,
-    "f": -15,
-}
+_SPICE = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "n": -9, "p": -12, "f": -15}
+_SPICE |= dict.fromkeys("uµμ", -6)
 _STEP = re.compile(r"^(?:Step Information:|\.step) +(.*)", re.MULTILINE)
 _PARAMETER = re.compile(r"(P\d+) - (.+?)(?: *\[([^\[]*)\])?")
 # Two numbers in one cell, and what to call them.
@@ -48,19 +37,16 @@ def parts(cells: list[Cell]) -> dict[str, list[Cell]]:
     """A column of complex numbers or of gains and phases as two, by name; otherwise nothing."""
     for pattern, names in _PAIRS.items():
         if any(pattern.fullmatch(str(cell)) for cell in cells[:100]):
-            pairs = [
-                m.groups() if (m := pattern.fullmatch(str(c))) else (c, "0" * (c != ""))
-                for c in cells
-            ]
+            matches = ((pattern.fullmatch(str(cell)), cell) for cell in cells)
+            pairs = [m.groups() if m else (cell, "0" * (cell != "")) for m, cell in matches]
             return dict(zip(names, map(list, zip(*pairs, strict=True)), strict=True))
     return {}
 
 
 def _stepped(line: str) -> dict[str, str]:
     """The parameters that a line of LTspice sets, with 4.7K as 4.7e3."""
-    found = (
-        re.findall(rf"(\S+)=({_NUMBER})((?i:meg|[tgkmuµμnpf]))?", line) if _STEP.match(line) else []
-    )
+    setting = rf"(\S+)=({_NUMBER})((?i:meg|[tgkmuµμnpf]))?"
+    found = re.findall(setting, line) if _STEP.match(line) else []
     return {n: f"{v}e{_SPICE[prefix.lower()]}" if prefix else v for n, v, prefix in found}
 
 

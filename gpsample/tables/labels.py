@@ -8,9 +8,8 @@ from collections.abc import Iterable
 
 def key(label: str, keep_case: bool = False) -> str:
     """What is left of `label` without its case, its Unicode form and its unseen characters."""
-    seen = "".join(
-        c for c in unicodedata.normalize("NFKC", label) if unicodedata.category(c) != "Cf"
-    )
+    composed = unicodedata.normalize("NFKC", label)
+    seen = "".join(c for c in composed if unicodedata.category(c) != "Cf")
     plain = re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", " ".join(seen.split()))
     return plain if keep_case else unicodedata.normalize("NFKC", plain.casefold())
 

@@ -39,9 +39,8 @@ def points_of(
             odd = (value not in entry.options for value in values)
         else:
             odd, wanted = (entry.log and value <= 0 for value in values), "positive"
-        for cell, value, bad in (
-            zip(table.cells[column], values, odd, strict=True) if strict else ()
-        ):
+        rows = zip(table.cells[column], values, odd, strict=True)
+        for cell, value, bad in rows if strict else ():
             if bad:
                 raise InputError(f"{table.place(column, cell)} must be {wanted}, not {value!r}.")
         points[name] = values

@@ -132,9 +132,8 @@ class Table:
         if self.decimal != "," and (plain := numbers.all_plain(self.cells[name])) is not None:
             return plain
         readings = {cell: numbers.readings(cell) for cell in self.cells[name]}
-        if (mark := self.decimal) is None and any(
-            numbers.value(values, None) is None for values in readings.values()
-        ):
+        in_doubt = any(numbers.value(values, None) is None for values in readings.values())
+        if (mark := self.decimal) is None and in_doubt:
             mark = self._mark(numbers.marks_shown(readings.values()), readings)
         values = {}
         for cell, own in readings.items():
@@ -204,9 +203,8 @@ class Table:
                 )
             if parts := exports.parts(cells):
                 self.cells |= {f"{name}.{part}": [*own] for part, own in parts.items()}
-                self.remarks.append(
-                    f"{name!r} is read as {' and '.join(f'{name}.{p}' for p in parts)}."
-                )
+                both = " and ".join(f"{name}.{part}" for part in parts)
+                self.remarks.append(f"{name!r} is read as {both}.")
                 continue
             self.cells[name] = cells
             unit = re.sub(r"^[\[(](.*)[\])]$", r"\1", str(units.at(place)))
@@ -254,9 +252,8 @@ def read_table(
     words = {table.find(name) for name in ([text] if isinstance(text, str) else text)}
     words |= {name for name in table.cells if table.is_date(name) or table.is_text(name)}
     advice = ", or name the column in text="
-    frame = pd.DataFrame(
-        {n: table.text(n) if n in words else table.numbers(n, advice) for n in table.cells}
-    )
+    columns = {n: table.text(n) if n in words else table.numbers(n, advice) for n in table.cells}
+    frame = pd.DataFrame(columns)
     empty = {n: [i for i, c in enumerate(cells) if c == ""] for n, cells in table.cells.items()}
     frame.attrs.update(units=table.units, empty={n: rows for n, rows in empty.items() if rows})
     return frame

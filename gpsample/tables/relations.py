@@ -47,9 +47,8 @@ def _fit(values: Array, errors: Array) -> Array | None:
 
 def _holds(values: Array, errors: Array, weights: Array, total: float) -> bool:
     off, largest = values @ weights - total, (np.abs(weights) * values.std(0)).max()
-    return bool(
-        np.abs(off).max() <= errors @ np.abs(weights) and off.std() <= _MOST_ERROR * largest
-    )
+    within = np.abs(off).max() <= errors @ np.abs(weights)
+    return bool(within and off.std() <= _MOST_ERROR * largest)
 
 
 def _simplest(values: Array, errors: Array) -> tuple[Array, float]:
@@ -62,9 +61,8 @@ def _simplest(values: Array, errors: Array) -> tuple[Array, float]:
         # If the rows agree beyond their digits, as whole numbers may, the rule must do so too.
         slack = 3 * (values @ exact).std() + 1e-12 * np.abs(values * weights).max()
         for total in [0.0, *(float(_rounded(sums.mean(), more)) for more in range(1, 16))]:
-            if np.sqrt(np.mean((sums - total) ** 2)) <= slack and _holds(
-                values, errors, weights, total
-            ):
+            close = np.sqrt(np.mean((sums - total) ** 2)) <= slack
+            if close and _holds(values, errors, weights, total):
                 return weights, total
     return fitted, float((values @ fitted).mean())
 

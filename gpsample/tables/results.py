@@ -65,9 +65,8 @@ class Runs:
             pending &= pd.Series(table.cells["status"]) != "failed"
         for name in (name for name in outputs if y[name].isna().all()):
             raise InputError(f"The column {name!r} of {table.name} holds no result yet.")
-        x = pd.DataFrame(
-            {n: input_values(table, n, n in choices or table.is_text(n)) for n in inputs}
-        )
+        columns = {n: input_values(table, n, n in choices or table.is_text(n)) for n in inputs}
+        x = pd.DataFrame(columns)
         _one_spelling(x, roles.keep_case, table.remarks, flags)
         noise = pd.DataFrame({name: _stds(table, column) for name, column in stds.items()}, y.index)
         given: dict[str, Input] = {}
@@ -76,13 +75,10 @@ class Runs:
             if name in outputs:
                 raise InputError(f"The column {name!r} cannot be both the fidelity and an output.")
             given[name], x[name] = entry, levels
-        gradients = {
-            output: pd.DataFrame(
-                {k: table.numbers(v, "") for k, v in own.items() if k in inputs}, y.index
-            )
-            for output, own in slopes.items()
-            if output in outputs
-        }
+        gradients = {}
+        for output in (output for output in slopes if output in outputs):
+            own = {k: table.numbers(v, "") for k, v in slopes[output].items() if k in inputs}
+            gradients[output] = pd.DataFrame(own, y.index)
         space = space_of(table, x, roles, outputs, library, given)
         return cls(space, x, y, pending, flags, noise, gradients)
 
@@ -95,9 +91,10 @@ class Runs:
     def digits(self) -> dict[str, int]:
         """Those in which each continuous input can be set, as `Study.ask` takes them."""
         entries = self.space.inputs.items()
-        return {
-            n: digits_of(self.x[n].tolist(), e) for n, e in entries if e.width and not e.discrete
-        }
+        continuous = (
+            (name, entry) for name, entry in entries if entry.width and not entry.discrete
+        )
+        return {name: digits_of(self.x[name].tolist(), entry) for name, entry in continuous}
 
     def describe(self) -> list[str]:
         """The counts of runs, and the bounds."""

@@ -23,16 +23,12 @@ Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already
 Place: TypeAlias = tuple[int, int]  # a row and a column
 MOST_BYTES, MOST_ROWS = 100_000_000, 1_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_PACKED: dict[bytes, Callable[..., Any]] = {
+_MARKS = dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32")
+_MARKS |= dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16")
+_PACKED: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\xfd7zXZ\0": lzma.open,
 }
 
 
@@ -189,9 +185,8 @@ def _rows(page: Any, name: str, most: int, find_formulas: Callable[[], set[Place
             return cell.value if type(cell.value) in (int, float) else str(cell.value)
         # A formula whose stored value is empty text has the type of that.
         blank = not hasattr(cell, "row") or cell.data_type != "n"
-        return (
-            "" if blank or (cell.row, cell.column) not in formulas() else Unsaved(cell.coordinate)
-        )
+        unsaved = not blank and (cell.row, cell.column) in formulas()
+        return Unsaved(cell.coordinate) if unsaved else ""
 
     for line, cells in enumerate(page.iter_rows(), 1):
         if (row := Row.of(line, [*map(read, cells)])).cells:

@@ -37,10 +37,8 @@ def split(text: str, delimiter: str, first: int = 1) -> list[Row]:
         if (sign := _COMMENT.match(line)) and _is_comment(line, delimiter):
             # It may be the header. It is read alone, so that a stray quote takes in no other line.
             lines[index], whole[index] = "", line[sign.end() :]
-            rows += [
-                row._replace(comment=True)
-                for row in _rows([whole[index]], delimiter, first + index)
-            ]
+            alone = _rows([whole[index]], delimiter, first + index)
+            rows += [row._replace(comment=True) for row in alone]
     lines[0] = "" if _DECLARED.match(lines[0]) else lines[0]
     rows = sorted([*rows, *_rows(lines, delimiter, first)], key=lambda row: row.line)
     if delimiter == " " and rows:

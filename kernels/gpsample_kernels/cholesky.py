@@ -61,9 +61,8 @@ def strips(factor: Tensor) -> tuple[Tensor, ...]:
     for start in range(0, factor.shape[-1], _STRIP):
         rows = factor[..., start : start + _STRIP, : start + _STRIP]
         block = rows[..., start:]
-        taken = torch.cat(
-            [-rows[..., :start], torch.diag_embed(torch.ones_like(block[..., 0]))], -1
-        )
+        identity = torch.diag_embed(torch.ones_like(block[..., 0]))
+        taken = torch.cat([-rows[..., :start], identity], -1)
         found.append(torch.linalg.solve_triangular(block, taken, upper=False).contiguous())
     return tuple(found)
 

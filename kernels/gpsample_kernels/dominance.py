@@ -38,7 +38,7 @@ class Boxes(NamedTuple):
 
     @classmethod
     def below(cls, reference: Tensor, values: Tensor, counted: Tensor) -> "Boxes":
-        """For a `reference` [g, b, 1], and the `counted` [b, n] ones of `values` [g, b, n]."""
+        """The boxes under `reference` [g, b, 1] that no `counted` `values` [g, b, n] dominate."""
         front = nondominated(values, counted & (values < reference).all(0))
         size = int(front.sum(-1).max())
         first = (~front).byte().argsort(stable=True)[:, :size].expand(len(values), -1, -1)

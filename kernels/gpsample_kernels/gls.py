@@ -44,14 +44,14 @@ def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
 
 
 def solve_columns(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
-    """Like `solve` for each column of `y` [..., n, s], which gets a column of β and of weights."""
+    """The GLS fit of each column of `y` [..., n, s], which gets a column of β and of weights."""
     return _completed(factor, *_regress(factor, terms, y))
 
 
 def solve_best(
     factor: Tensor, terms: Tensor, y: Tensor, merit: Callable[[Tensor], Tensor]
 ) -> tuple[Solution, Tensor]:
-    """Like `solve`, for the best of w versions `y` [..., w, n]; and its index [..., 1].
+    """The GLS fit of the best of w versions `y` [..., w, n]; and its index [..., 1].
 
     `merit` scores the versions by their misfits [..., w]. They share one triangular solve.
     """
@@ -80,9 +80,8 @@ def _completed(
     factor: Tensor, white_terms: Tensor, trend_factor: Tensor, beta: Tensor, residual: Tensor
 ) -> Solution:
     weights = torch.linalg.solve_triangular(factor.mT, residual, upper=True)
-    return Solution(
-        factor, white_terms, trend_factor, beta, weights, residual.square().sum((-2, -1))
-    )
+    misfit = residual.square().sum((-2, -1))
+    return Solution(factor, white_terms, trend_factor, beta, weights, misfit)
 
 
 def mean(solution: Solution, cross: Tensor, terms: Tensor) -> Tensor:
@@ -128,9 +127,8 @@ def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
 def with_level(solution: Solution, level: Tensor) -> Solution:
     """`solution` with its constant trend moved to `level` [..., 1, 1]."""
     shift = level - solution.coefficients
-    return solution._replace(
-        coefficients=level, weights=solution.weights - shift * solved_terms(solution)
-    )
+    weights = solution.weights - shift * solved_terms(solution)
+    return solution._replace(coefficients=level, weights=weights)
 
 
 def median_level(solution: Solution, sigma: Tensor) -> Tensor:
@@ -154,7 +152,7 @@ def solved_terms(solution: Solution) -> Tensor:
 
 
 def leave_groups_out(solution: Solution, groups: Tensor) -> tuple[Tensor, Tensor]:
-    """Like `leave_one_out`, where rows with the same number in `groups` [..., n] go together."""
+    """Errors and variances [..., n] with each of the `groups` [..., n] left out as a whole."""
     inverse = whiten(solution.factor, torch.diag_embed(torch.ones_like(solution.factor[..., 0])))
     directions = whiten(solution.trend_factor, solution.white_terms.mT)
     inverse -= directions.mT @ (directions @ inverse)

@@ -43,9 +43,8 @@ def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
 def at_variance(solution: gls.Solution, count: Tensor, variance: Tensor) -> Tensor:
     """The log-likelihood [...] for a given σ², which cannot be concentrated out of known noise."""
     half_log_det = solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return (
-        -0.5 * (count * (2 * math.pi * variance).log() + solution.misfit / variance) - half_log_det
-    )
+    deviance = count * (2 * math.pi * variance).log() + solution.misfit / variance
+    return -0.5 * deviance - half_log_det
 
 
 def log_likelihood(

@@ -37,14 +37,14 @@ class Neighbours:
 
     @classmethod
     def among(cls, x: Tensor, mask: Tensor | None, lengthscale: Tensor, count: int) -> "Neighbours":
-        """Of the samples `x` [..., n, d] that `mask` [..., n] keeps, for `lengthscale` [..., d]."""
+        """The search among the `x` [..., n, d] that `mask` keeps, in units of `lengthscale`."""
         centre, lengthscale = x.mean(-2, keepdim=True), lengthscale.detach()[..., None, :]
         z = (x - centre) / lengthscale
         z = (z if mask is None else z.where(mask[..., None], _FAR)).contiguous()
         return cls(count, centre, lengthscale, z, z[..., :0, :])
 
     def extended(self, x: Tensor) -> "Neighbours":
-        """With the samples `x` [..., m, d] after the others."""
+        """This search, with the samples `x` [..., m, d] after the others."""
         z = self._scaled(x)
         return replace(self, later=torch.cat([self.later.expand(*z.shape[:-2], -1, -1), z], -2))
 

@@ -40,7 +40,7 @@ class RadialPredictor(NamedTuple):
         solution: gls.Solution,
         units: tuple[Tensor, Tensor, Tensor],
     ) -> "RadialPredictor":
-        """For the samples `x` [..., n, d]. `units` are the outputs' shift, scale and σ [..., 1]."""
+        """The predictor of `x` [..., n, d]. `units` are the outputs' shift, scale and σ."""
         (shift, scale, sigma), centre = units, x.mean(-2, keepdim=True)
         z = (x - centre) / lengthscale
         norm = z.square().sum(-1, keepdim=True)
@@ -57,7 +57,7 @@ class RadialPredictor(NamedTuple):
         return _Moments.apply(x, self)
 
     def for_many(self) -> "RadialPredictor":
-        """The same predictor, prepared for the variance at many more points than it has samples."""
+        """This predictor, prepared for the variance at many more points than it has samples."""
         return self._replace(strips=cholesky.strips(self.factor))
 
     def mean(self, x: Tensor) -> Tensor:

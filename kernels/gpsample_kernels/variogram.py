@@ -47,9 +47,8 @@ def match(
     value = -0.5 * count * (sill.log() + (gamma.log() * weights).sum((-2, -1)))
     if not with_gradient:
         return Match(value, None, sill)
-    by_gamma = (
-        (ratio / sill[..., None, None] - 1) * weights / gamma * (0.5 * count[..., None, None])
-    )
+    relative = ratio / sill[..., None, None] - 1
+    by_gamma = relative * weights / gamma * (0.5 * count[..., None, None])
     return Match(value, torch.diag_embed(by_gamma.sum(-1)) - by_gamma, sill)
 
 

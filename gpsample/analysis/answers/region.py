@@ -28,9 +28,8 @@ class RegionAnswer(Answer):
         return f"find {' and '.join(map(phrase, self.study.outputs, self.study.goal.parts))}"
 
     def best_row(self) -> int | None:
-        return self._least_loss(
-            self.study.inside if len(self.study.outputs) > 1 else self.study.feasible
-        )
+        study = self.study
+        return self._least_loss(study.inside if len(study.outputs) > 1 else study.feasible)
 
     def recommended_point(self) -> Tensor | None:
         """Near an optimum it is that optimum, and otherwise the point likeliest to be inside."""
@@ -82,11 +81,9 @@ class RegionAnswer(Answer):
             return []
         lines = [self._volume()]
         for number, part in enumerate(region.parts[:_MOST_TOLD], 1):
-            size = (
-                f"{100 * part.volume:.3g}% of the {self._whole}, with {part.samples} of the samples"
-            )
+            size = f"{100 * part.volume:.3g}% of the {self._whole}"
             where = f", around {listed(space.point(part.design))}" * (space.dim <= 12)
-            lines.append(f"Part {number} is {size}{where}.")
+            lines.append(f"Part {number} is {size}, with {part.samples} of the samples{where}.")
         return lines
 
     def _volume(self) -> str:

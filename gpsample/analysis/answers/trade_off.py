@@ -81,9 +81,7 @@ class TradeOffAnswer(Answer):
         if (best := (study := self.study).best) is None:
             return []
         pairs = itertools.combinations(study.outputs if len(study.outputs) in (3, 4) else (), 2)
-        answer.pictures += [
-            Picture.of(draw, study) for draw in (pictures.front, pictures.along_front)
-        ]
+        answer.pictures += [Picture.of(f, study) for f in (pictures.front, pictures.along_front)]
         answer.pictures += [Picture.of(pictures.front, study, pair) for pair in pairs]
         front, found = study.front, study.trade_off
         columns = {"Balanced sample": study.space.point(best.x) | best.outputs}

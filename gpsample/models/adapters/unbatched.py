@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.core import InputError, Prediction, Values, as_tensor
-from gpsample.models.model import Model
+from gpsample.models import Hints, Model, Surrogate
 from gpsample.models.reading import read_pairs
-from gpsample.models.surrogate import Hints, Surrogate
 from gpsample.models.units import OtherModel
 from gpsample.question import Dataset
 from gpsample_kernels import map_rows

@@ -21,13 +21,10 @@ from gpsample import __version__
 from gpsample.core import InputError
 from gpsample.core.devices import resolve_device
 from gpsample.core.files import replacing
-from gpsample.models.kriging.data import Samples, Trend
+from gpsample.models.kriging.data import Noise, Replicates, Samples, Trend
 from gpsample.models.kriging.data.derivatives import Derivatives
-from gpsample.models.kriging.data.repeats import Noise, Replicates
+from gpsample.models.kriging.kernels import FAMILIES, FLEXIBLE, Anova, Enhanced
 from gpsample.models.kriging.kernels.autoregressive import Autoregressive
-from gpsample.models.kriging.kernels.enhanced import Enhanced
-from gpsample.models.kriging.kernels.families import FAMILIES
-from gpsample.models.kriging.kernels.flexible import FLEXIBLE, Anova
 from gpsample.models.warps import Warp
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 
@@ -84,10 +81,8 @@ def load(
 
 def _arrays(model: Stored, prefix: str) -> dict[str, Any]:
     samples = model.samples
-    parts = {
-        "": {name: getattr(model, name) for name in _ARRAYS} | vars(samples),
-        "trend_": vars(samples.trend),
-    }
+    parts = {"": {name: getattr(model, name) for name in _ARRAYS} | vars(samples)}
+    parts["trend_"] = vars(samples.trend)
     groups = {"warp_": model.warp, "noise_": samples.noise, "rows_": samples.rows}
     parts |= {"derivatives_": samples.derivatives._asdict()} if samples.derivatives else {}
     groups["rows_noise_"] = samples.rows and samples.rows.noise
@@ -141,9 +136,8 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
 
     parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:-1])
     trend = Trend(entry["trend"], *parts, levels=entry.get("levels", 1))  # type: ignore[arg-type,misc]
-    tensors = (
-        dict.fromkeys(["mask", "levels", "inherited", *_ARRAYS[5:]]) | tensors | {"trend": trend}
-    )
+    tensors = dict.fromkeys(["mask", "levels", "inherited", *_ARRAYS[5:]]) | tensors
+    tensors["trend"] = trend
     tensors["derivatives"] = group(Derivatives, "derivatives_")
     tensors["noise"] = group(Noise, "noise_")
     tensors["rows"] = group(Replicates, "rows_", noise=group(Noise, "rows_noise_"))

@@ -10,9 +10,11 @@ from gpsample.models.subsets import strided_rows
 
 _MOST_SAMPLES, _MOST_CHECKED, _MOST_ROWS, _MOST_INPUTS = 300, 40, 400, 50
 _STEP = 1e-3  # of the differences, as a share of an input's span
-_SURE, _WRONG = 2.0, 0.35  # stds by which, and the share of the slopes by which, they must differ
-_EVIDENT = 10.0  # the log-likelihood that correcting them must gain
-_GLARING = 0.05  # the model's std as a share of the miss, below which no correction need explain it
+_STDS, _SHARE = 2.0, 0.35  # stds by which, and the share of the slopes by which, they must differ
+_LEAST_GAIN = 10.0  # the log-likelihood that correcting them must gain
+_CERTAIN_STD = (
+    0.05  # the model's std as a share of the miss, below which no correction need explain it
+)
 
 
 def disagreement(
@@ -38,10 +40,10 @@ def disagreement(
     model, few = fit(x, y, mask=used, warn=False), min(_MOST_CHECKED, _MOST_ROWS // dim)
     given = given[..., :few, :].where(used[..., :few, None], torch.nan)
     slopes, stds = (f.where(given.isfinite(), torch.nan) for f in _slopes(model, x[..., :few, :]))
-    size, doubt, miss = (f.square().nanmean(-2).sqrt() for f in (slopes, stds, given - slopes))
+    size, std, miss = (f.square().nanmean(-2).sqrt() for f in (slopes, stds, given - slopes))
     ratio = (given * slopes).nansum(-2) / slopes.square().nansum(-2)
     counts = given.isfinite().sum(-2)
-    wrong = (size > _SURE * doubt) & (miss > _SURE * doubt) & (miss > _WRONG * size) & (counts >= 3)
+    wrong = (size > _STDS * std) & (miss > _STDS * std) & (miss > _SHARE * size) & (counts >= 3)
     effect = size * model.samples.span  # one that hardly matters may have been switched off
     if not (wrong := wrong & (effect > 0.1 * effect.nan_to_num(0).amax(-1, keepdim=True))).any():
         return ""
@@ -50,10 +52,9 @@ def disagreement(
     told = x[..., :few, :], y[..., :few].expand(both.shape[:-1])
     before, after = fit(*told, mask=used[..., :few], gradients=both, warn=False).log_likelihood
     gain = after - (counts * factor.abs().log()).sum(-1) - before
-    glaring = (doubt < _GLARING * miss.minimum(size)) & (used.sum(-1, keepdim=True) >= 10 * dim)
-    if not (
-        wrong := wrong & (glaring | ((gain[..., None] > _EVIDENT) & ((ratio - 1).abs() > _WRONG)))
-    ).any():
+    certain = (std < _CERTAIN_STD * miss.minimum(size)) & (used.sum(-1, keepdim=True) >= 10 * dim)
+    rescaled = (gain[..., None] > _LEAST_GAIN) & ((ratio - 1).abs() > _SHARE)
+    if not (wrong := wrong & (certain | rescaled)).any():
         return ""
     *entry, axis = wrong.nonzero()[0].tolist()
     name, count = names[axis] if names else f"input {axis + 1}", int(wrong[(*entry,)].sum())
@@ -72,9 +73,8 @@ def _slopes(model: KrigingModel, x: Tensor) -> tuple[Tensor, Tensor]:
     pairs = pairs.flatten(-4, -3).movedim(-3, 0)  # [md, ..., 2, d]
     mean, covariance = latent.predict_mean(pairs), latent.covariance(pairs)
     variance = covariance[..., 0, 0] + covariance[..., 1, 1] - 2 * covariance[..., 0, 1]
-    rise, std = (
-        f.movedim(0, -1).view_as(x) for f in (mean[..., 0] - mean[..., 1], variance.abs().sqrt())
-    )
+    differences = mean[..., 0] - mean[..., 1], variance.abs().sqrt()
+    rise, std = (field.movedim(0, -1).view_as(x) for field in differences)
     if model.warp is not None:
         steps = steps * model.warp.log_slope(model.predict_mean(x)).exp()[..., None]
     return rise / (2 * steps), std / (2 * steps)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Values, computing, limits, map_tensors, options
+from gpsample.models import Model, WarmStart, Warp
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.kernels.families import Family
@@ -18,10 +19,8 @@ from gpsample.models.kriging.posterior.neighbourhoods import pooled_variance
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.kriging.posterior.variogram import Variogram
 from gpsample.models.kriging.posterior.window import Windowed
-from gpsample.models.model import Model, WarmStart
 from gpsample.models.units import InUnits, home_for
 from gpsample.models.warped import Warped
-from gpsample.models.warps import Warp
 from gpsample.question import Space
 from gpsample_kernels import Stream, gls, likelihood
 from gpsample_kernels.neighbours import Neighbours

@@ -8,18 +8,14 @@ import torch
 
 from gpsample.core import CPU, Values, as_tensor, computing, errors, limits, options
 from gpsample.core.errors import InputError, unknown
+from gpsample.models import Focus, Hints, StartError, Surrogate, WarmStart, window_notice
 from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.data.derivatives import read_gradients
 from gpsample.models.kriging.data.trends import DEGREES, term_count
 from gpsample.models.kriging.fitting.procedure import Procedure
 from gpsample.models.kriging.gradient_check import disagreement
-from gpsample.models.kriging.kernels.enhanced import Enhanced
-from gpsample.models.kriging.kernels.families import FAMILIES
+from gpsample.models.kriging.kernels import FAMILIES, Enhanced
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.model import WarmStart
-from gpsample.models.subsets import window_notice
-from gpsample.models.surrogate import Hints, StartError, Surrogate
-from gpsample.models.warps import Focus
 from gpsample.question import Dataset, Space
 from gpsample_kernels import threads_for
 
@@ -95,9 +91,8 @@ class Kriging(Surrogate):
         if self.kernel == "flexible" and self.lengthscale is not None:
             raise InputError("lengthscale cannot be fixed with the flexible kernel; name another.")
         if self.window not in (None, "auto"):
-            size = options.whole(
-                self.window, "window, if not 'auto' or None,", 3, limits.MOST_WINDOW
-            )
+            name = "window, if not 'auto' or None,"
+            size = options.whole(self.window, name, 3, limits.MOST_WINDOW)
             object.__setattr__(self, "window", size)
             if not isinstance(self.kernel, str):
                 raise InputError("A window needs a built-in kernel, whose lengthscales it goes by.")

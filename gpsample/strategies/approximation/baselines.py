@@ -1,4 +1,4 @@
-"""Strategies that ignore the results, for others to be measured against."""
+"""Strategies that ignore the results: baselines, and filling the space until there is a model."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from gpsample.question.designs import Sobol
-from gpsample.search import Scene, Strategy
-from gpsample_kernels import take_rows
+from gpsample.search import Scene, Strategy, pick_apart
+from gpsample_kernels import nearest_distance, take_rows
 
 _TRIES = 64  # points of the sequence for each one wanted, under cheap constraints
 
@@ -40,3 +40,13 @@ class SobolSequence(Strategy):
         rows = (~scene.rules.allows(points)).byte().argsort(stable=True)[:, :count]
         scene.memory["used"] = used[:, 0] + rows.amax(-1) + 1
         return scene.allowed.or_else(take_rows(points, rows), scene.candidates(count))
+
+
+@dataclass(frozen=True)
+class Fill(Strategy):
+    """Each point goes as far as possible from all others. This serves until there is a model."""
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        candidates = scene.candidates(max(1000, 20 * (scene.taken.shape[-2] + count)))
+        gap = nearest_distance(candidates, scene.taken)
+        return pick_apart(candidates, torch.zeros_like(gap), gap, 1.0, count)[0]

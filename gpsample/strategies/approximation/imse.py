@@ -36,9 +36,8 @@ class Imse(Greedy):
         doubt = self.doubt(believer, drawn)
         rows = _in_proportion(doubt.sum(0))
         reference, noise = take_rows(drawn, rows), model.noise_std[..., None].square()
-        weights = scene.by_output(
-            (doubt / doubt.sum(0)).nan_to_num(0).take_along_dim(rows[None], -1)
-        )
+        shares = (doubt / doubt.sum(0)).nan_to_num(0)
+        weights = scene.by_output(shares.take_along_dim(rows[None], -1))
         weights = weights / scene.rules.of_goal(model.predict(reference).std).square()
 
         covariance = model.covariance_with(reference, exact=True)

@@ -28,11 +28,11 @@ class ModelError(Strategy):
         latest = scene.model.predict_mean(grid).movedim(0, 1)[..., None]
         history = torch.cat([memory.get("means", latest), latest], -1)[..., -self.models :]
         memory["means"] = history
-        spread = scene.squares((history.amax(-1) - history.amin(-1)).movedim(1, 0)).sum(0).sqrt()
+        change = scene.squares((history.amax(-1) - history.amin(-1)).movedim(1, 0)).sum(0).sqrt()
 
         # Fresh points take the value of the nearest on the grid, which therefore never runs out.
         x = scene.candidates(max(_GRID, 20 * count))
-        weight = (spread.gather(-1, nearest_index(x, grid)) + 1e-9) * scene.promising(x)
+        weight = (change.gather(-1, nearest_index(x, grid)) + 1e-9) * scene.promising(x)
         gap, picks = nearest_distance(x, scene.taken), []
         for _ in range(count):
             picks.append(take_rows(x, (weight * gap).argmax(-1, keepdim=True)))

@@ -46,7 +46,7 @@ class Voronoi(Strategy):
         return sites[:, -count:]
 
     def appraise(self, scene: Scene, x: Tensor) -> Tensor:
-        """See `Strategy`. A point gets the rank of its cell."""
+        """The rank [b, m] of the cell that each of `x` [b, m, d] lies in."""
         points, cells = self._cells(scene, 1)
         rank = cells.volumes(scene.promising(points)) + self.merit(scene)
         return rank.gather(-1, nearest_index(x, scene.observed.x))

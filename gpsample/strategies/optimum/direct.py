@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from gpsample.question import OptimumGoal
-from gpsample.search import Scene, Strategy
-from gpsample.search.ascent import Evaluation, Maxima, SearchBudget
+from gpsample.search import Evaluation, Maxima, Scene, SearchBudget, Strategy
 from gpsample.search.discrete import maximise_within
 from gpsample_kernels import nearest_distance, take_rows
 
@@ -24,9 +23,8 @@ class Direct(Strategy):
 
         def evaluate(x: Tensor) -> Evaluation:
             assert scene.rules.objective is not None
-            return Evaluation(
-                -scene.goal.loss(scene.rules.objective(x)), scene.rules.cheap_excess(x)
-            )
+            loss = scene.goal.loss(scene.rules.objective(x))
+            return Evaluation(-loss, scene.rules.cheap_excess(x))
 
         candidates = scene.candidates(_STARTS * _CANDIDATES).unflatten(1, (_STARTS, -1))
         maxima = maximise_within(scene, evaluate, candidates, False, SearchBudget(race=False))

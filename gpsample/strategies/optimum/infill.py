@@ -52,10 +52,8 @@ class Infill(Greedy):
         mean, std = Stream.from_seeds(torch.tensor(0, device="cpu")).uniform(2, 3, 5)
         best = mean[:, :1] - 0.1
         try:
-            alone = [
-                call_anywhere(self.criterion, *row)
-                for row in zip(*(f.split(1) for f in (mean, std, best)), strict=True)
-            ]
+            rows = zip(*(field.split(1) for field in (mean, std, best)), strict=True)
+            alone = [call_anywhere(self.criterion, *row) for row in rows]
             together = call_anywhere(self.criterion, mean, std, best)
             return torch.allclose(together, torch.cat(alone), equal_nan=True)
         except Exception:  # whatever a function written for one seed makes of three

@@ -40,9 +40,8 @@ class TrustRegion(Greedy):
         improved = best < memory.get("best", best) - 1e-3 * scene.y_range[:, 0]
         # Positive counts the successes in a row, and negative the fruitless points.
         streak = memory.get("streak", torch.zeros_like(best))
-        streak = (streak.relu() + 1).where(
-            improved, (streak.clamp_max(0) - fresh).where(fresh > 0, streak)
-        )
+        failures = (streak.clamp_max(0) - fresh).where(fresh > 0, streak)
+        streak = (streak.relu() + 1).where(improved, failures)
         grow, shrink = streak >= _SUCCESSES, -streak >= min(max(4, dim), 30)
         length = memory.get("length", torch.full_like(best, self.length)) * (1 + grow - shrink / 2)
         length = length.clamp_max(max(_LONGEST, self.length)).where(length > _SHORTEST, self.length)

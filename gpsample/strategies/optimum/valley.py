@@ -44,17 +44,14 @@ class Valley:
 
     @classmethod
     def around_best(cls, scene: Scene, count: int, without: str | None) -> "Valley":
-        """For `count` more points. The metric is kept in the scene's memory, and improved."""
+        """The valley for `count` more points. Its metric lasts in the scene's memory."""
         (x, y, _), memory = scene.observed, scene.memory
         y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
-        best, target = (
-            scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True),
-            scene.rules.target,
-        )
+        best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True)
         warp = without != "powers" and not scene.rules.limits_goal
         memory.setdefault("metric", torch.diag_embed(torch.ones_like(x[:, 0])))
         for _ in range(min(count, _REFITS)):
-            model = LocalQuadratic.fit(x, y, best, memory["metric"], target.row, warp)
+            model = LocalQuadratic.fit(x, y, best, memory["metric"], scene.rules.target.row, warp)
             memory["metric"] = model.metric if without == "metric" else model.rounder_metric()
 
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
@@ -121,9 +118,8 @@ class Valley:
         curvatures = (curvatures + (-curvatures[:, :1]).relu())[:, None] + damping
         steps = (-(gradient @ axes) / curvatures @ axes.mT).nan_to_num(0, 0, 0)
         radii = steps.norm(dim=-1, keepdim=True).clamp_min(1e-300) / _radius(self.model)
-        return torch.cat(
-            [steps * (0.999 * most / radii).clamp_max(1) for most in (1, self._leap)], 1
-        )
+        scaled = [steps * (0.999 * most / radii).clamp_max(1) for most in (1, self._leap)]
+        return torch.cat(scaled, 1)
 
     def _random_steps(self) -> Tensor:
         """Random steps [b, passes + 1, m, d] whose lengths run from 0.05 to nearly 1."""

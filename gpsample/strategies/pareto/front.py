@@ -28,7 +28,7 @@ class BelievedFront(NamedTuple):
 
     @classmethod
     def of(cls, believer: Believer) -> "BelievedFront":
-        """With the pending points, and with stand-ins for samples beyond the bounds."""
+        """The front with the pending points, and with stand-ins for samples beyond the bounds."""
         scene, x = believer.scene, believer.known
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
@@ -45,9 +45,8 @@ class BelievedFront(NamedTuple):
 
 def predicted_losses(scene: Scene, outputs: Prediction) -> Prediction:
     """The objectives [g, b, m] among the `outputs`, in their own units, and to be minimised."""
-    mean, std = map(
-        scene.rules.of_goal, outputs if scene.warp is None else scene.warp.back(outputs)
-    )
+    outputs = outputs if scene.warp is None else scene.warp.back(outputs)
+    mean, std = map(scene.rules.of_goal, outputs)
     return Prediction(scene.goal.losses(mean), std)
 
 
@@ -72,15 +71,13 @@ class FrontSearch(Greedy):
         """The logarithm of what a point is expected to add to the `front`."""
 
     def objective(self, believer: Believer) -> Objective:
-        """See `Greedy`. Its centres are on the front, or between neighbours along it."""
+        """The `score`, with centres on the front or between neighbours along it."""
         front = BelievedFront.of(believer)
         order = front.losses[0].where(front.members, torch.inf).argsort()
         count, stream = front.members.sum(-1, keepdim=True), believer.stream.fork("centres")
         place = stream.bits(self.starts * self.candidates) % count
-        one, next_ = (
-            take_rows(believer.known, order.gather(-1, rows))
-            for rows in (place, (place + 1) % count)
-        )
+        ends = place, (place + 1) % count
+        one, next_ = (take_rows(believer.known, order.gather(-1, rows)) for rows in ends)
         share = (1.5 * stream.fork("share").uniform(place.shape[1], 1) - 0.25).clamp(0, 1)
         return Objective(self.score(believer, front), True, centres=one.lerp(next_, share))
 

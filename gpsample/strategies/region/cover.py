@@ -74,9 +74,8 @@ class Cover(Greedy, Ablatable):
         gaps = cache(partial(self._gaps, believer))
 
         def fill() -> Tensor:
-            return choose(
-                believer, self.maximise(believer, self.objective(believer), gaps(), _LOOK)
-            )
+            maxima = self.maximise(believer, self.objective(believer), gaps(), _LOOK)
+            return choose(believer, maxima)
 
         for turn in range(scene.iteration, scene.iteration + count):
             believer, scouts = believer.having(picks), floor((turn + 1) * self.explore)

@@ -1,4 +1,4 @@
-"""Finding the separate parts of a feasible set (Sasena 2002, 7.3)."""
+"""Finding a feasible point, or each separate part of the feasible set (Sasena 2002, 7.3)."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,21 @@ from torch import Tensor
 
 from gpsample.core import Flag, InputError, NonNegative, options
 from gpsample.question import Goal
-from gpsample.search import Believer, Candidates
-from gpsample.search.objective import Objective, apart, weighted
+from gpsample.search import Believer, Candidates, Greedy, Objective, apart, weighted
 from gpsample.search.phases import Alternating
 from gpsample_kernels import nearest_distance, take_rows
+
+
+@dataclass(frozen=True)
+class Feasible(Greedy):
+    """Maximise the probability of feasibility (Sasena's ISC13)."""
+
+    serves = Goal
+
+    def objective(self, believer: Believer) -> Objective:
+        # The probability is 1 all around a feasible point, so distance breaks the tie.
+        distance = apart(believer).score
+        return weighted(Objective(lambda points: 1e-3 * distance(points)))
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,7 @@ class Islands(Alternating):
     def _promising(self, believer: Believer, objective: Objective, b: float) -> Objective:
         def score(points: Candidates) -> Tensor:
             shortfall = (points.mean - b * points.std - believer.best).relu()
-            spread = believer.scene.y_range.clamp_min(1e-150)
-            return objective.score(points) - 1e4 * shortfall / spread
+            y_range = believer.scene.y_range.clamp_min(1e-150)
+            return objective.score(points) - 1e4 * shortfall / y_range
 
         return objective._replace(score=score)

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from gpsample.core import Count, Flag, InputError, options
 from gpsample.question import RegionGoal
-from gpsample.search import Ablatable, Scene
-from gpsample.search.spacing import pick_apart
+from gpsample.search import Ablatable, Scene, pick_apart
 from gpsample_kernels import nearest_distance, take_rows
 from gpsample_kernels.screening import most_gap
 

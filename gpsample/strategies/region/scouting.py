@@ -10,15 +10,10 @@ from torch import Tensor
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.model import Model
 from gpsample.search import Believer, Candidates, Greedy, Scene, SearchBudget, choose
-from gpsample.search.bottoms import OPTIMISM
+from gpsample.search.bottoms import BOUND_STDS
 from gpsample.search.objective import Objective, apart
-from gpsample_kernels.distances import (
-    MOST_PAIRED,
-    nearest_better,
-    nearest_distance,
-    nearest_few,
-    take_rows,
-)
+from gpsample_kernels import nearest_distance, take_rows
+from gpsample_kernels.distances import MOST_PAIRED, nearest_better, nearest_few
 
 _STEP, _ROOM = 0.7, 0.4  # shares of the spacing: from a scout to its head, and to any sample
 _NEARBY = 40  # samples in a scout's own model
@@ -35,7 +30,7 @@ def towards_another_part(search: Greedy, believer: Believer) -> Tensor:
         x = points.x * scene.relevance
         stray = (x - head * scene.relevance).norm(dim=-1) / (_STEP * spacing) - 1
         crowding = 1 - nearest_distance(x, believer.known * scene.relevance) / (_ROOM * spacing)
-        return OPTIMISM * std - mean - 10 * stray.maximum(crowding).relu().square()
+        return BOUND_STDS * std - mean - 10 * stray.maximum(crowding).relu().square()
 
     starts = believer.candidates(4, max(search.candidates // 4, 1), head)
     objective = Objective(score, weighs=True).unless(scene.flat, apart(believer))

@@ -25,8 +25,8 @@ class Straddle(Greedy):
 
         def score(points: Candidates) -> Tensor:
             (mean, std), unit = points.outputs, scene.ranges.clamp_min(1e-150)
-            doubt = scene.rules.of_goal(straddle(mean, std, *limits, self.b) / unit)
+            border = scene.rules.of_goal(straddle(mean, std, *limits, self.b) / unit)
             hope = scene.rules.of_goal((self.b * std - limits.excess(mean)) / unit)
-            return doubt.amax(0).minimum(hope.amin(0))
+            return border.amax(0).minimum(hope.amin(0))
 
         return Objective(score)

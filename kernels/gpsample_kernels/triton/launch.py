@@ -15,7 +15,6 @@ _MOST_COLUMNS = 1024  # instances that share the samples, so that a few points t
 
 
 def matrix(z: Tensor, kinds: Tensor) -> Tensor:
-    """See `fused.Plain`."""
     batch, (n, dim) = z.shape[:-2], z.shape[-2:]
     out = z.new_empty(*batch, n, n)
     grid = _grid(batch, n), triton.cdiv(n, BLOCKS["BN"])
@@ -24,7 +23,6 @@ def matrix(z: Tensor, kinds: Tensor) -> Tensor:
 
 
 def contraction(z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
-    """See `fused.Plain`."""
     batch, (n, dim) = z.shape[:-2], z.shape[-2:]
     out, rows = z.new_empty(z.shape), weights.shape[-2]
     tensors = _laid(z, batch, 2), _laid(kinds, batch, 0), _laid(weights, batch, 2), out
@@ -34,7 +32,6 @@ def contraction(z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
 
 
 def mean(a: Tensor, z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
-    """See `fused.Plain`."""
     batch, m = common_shape(a.shape[:-2], z.shape[:-2]), a.shape[-2]
     out = a.new_empty(*batch, m)
     tensors = (_laid(t, batch, rank) for t, rank in ((a, 2), (z, 2), (kinds, 0), (weights, 1)))
@@ -43,7 +40,6 @@ def mean(a: Tensor, z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
 
 
 def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
-    """See `fused.Plain`."""
     batch, m = common_shape(a.shape[:-2], b.shape[:-2], usable.shape[:-1]), a.shape[-2]
     out = a.new_empty(*batch, m, dtype=torch.long)
     tensors = _laid(a, batch, 2), _laid(b, batch, 2), _laid(usable.byte(), batch, 1)
@@ -52,7 +48,6 @@ def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
 
 
 def block_minima(a: Tensor, b: Tensor) -> Tensor:
-    """See `fused.Plain`."""
     batch, m = common_shape(a.shape[:-2], b.shape[:-2]), a.shape[-2]
     out = a.new_empty(*batch, m, blocks := triton.cdiv(b.shape[-2], BLOCK))
     grid = _grid(batch, m), min(blocks, _MOST_COLUMNS)

@@ -47,10 +47,9 @@ class Derivatives(NamedTuple):
         return cls(slope.nan_to_num(0), kept // dim, kept % dim, slope.isfinite())
 
     def rows(self, x: Tensor, span: Tensor) -> Tensor:
-        """Theirs and then the values' [..., g + n, d + 2], for the designs `x` [..., n, d]."""
-        step = torch.stack(
-            [self.axis.to(x), span.expand(*x.shape[:-2], -1).gather(-1, self.axis)], -1
-        )
+        """The kernel's rows [..., g + n, d + 2]: the derivatives, then the designs `x`."""
+        length = span.expand(*x.shape[:-2], -1).gather(-1, self.axis)
+        step = torch.stack([self.axis.to(x), length], -1)
         own = torch.cat([x.take_along_dim(self.sample[..., None], -2), step], -1)
         return torch.cat([own, torch.nn.functional.pad(x, (0, 2))], -2)
 

@@ -22,7 +22,7 @@ class Designs(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor, used: Tensor) -> "Designs | None":
-        """Of the rows `x` [..., r, d] that are `used` [..., r]; None if none is repeated."""
+        """The designs of the `used` [..., r] rows of `x` [..., r, d]; None if none repeats."""
         # Sorting by a hash of their bits brings equal rows together, with no r × r table.
         bits = (x + 0.0).contiguous().view(torch.int64)
         odd = 2 * torch.arange(x.shape[-1], device=x.device) ** 3 + 1
@@ -71,9 +71,8 @@ class Noise(NamedTuple):
 
     def variance(self, fitted: Tensor, unit: Tensor | float = 1.0) -> Tensor:
         """[..., n], for the `fitted` variance [..., 1], with the known in multiples of `unit`."""
-        return (
-            fitted * self.share if self.known is None else fitted * self.share + self.known / unit
-        )
+        own = fitted * self.share
+        return own if self.known is None else own + self.known / unit
 
     def extended(self, more: "Noise") -> "Noise":
         """These samples, and then `more`, to whose batch shape they broadcast."""

@@ -28,7 +28,7 @@ class Data(NamedTuple):
 
     @classmethod
     def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
-        """From the arguments of `Kriging.fit`."""
+        """The data in the arguments of `Kriging.fit`, checked."""
         x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
         limits.require_inputs(x.shape[-1])
         # Whatever a masked row held cannot then reach any result.
@@ -44,12 +44,12 @@ class Data(NamedTuple):
         return (self.used if self.designs is None else self.designs.mask).shape[-1]
 
     def with_gradients(self, gradients: Tensor, focus: Focus | None) -> "Data":
-        """With the most useful of `gradients` [..., r, d]."""
+        """These data, with the most useful of `gradients` [..., r, d]."""
         gradients = gradients.where(self.used[..., None], math.nan)
         return self._replace(derivatives=Derivatives.chosen(self.x, self.y, gradients, focus))
 
     def with_levels(self, levels: Values, count: int | None) -> tuple["Data", int]:
-        """With each row's fidelity; and their `count`, which by default the highest gives."""
+        """These data with each row's fidelity; and the levels' `count`, by default as seen."""
         found, shape = as_tensor(levels, "levels", self.y.device), self.y.shape
         if found.ndim == 0 or found.shape != shape[-found.ndim :]:
             raise InputError(f"levels must have y's shape {[*shape]}, not {[*found.shape]}.")
@@ -61,7 +61,7 @@ class Data(NamedTuple):
         return self._replace(levels=found).regrouped(), count
 
     def regrouped(self) -> "Data":
-        """With the rows that are used grouped by design, by level and by their kind of noise."""
+        """These data, with the used rows grouped by design, by level and by kind of noise."""
         tags = [None if self.std is None else self.std.isnan(), self.levels]
         columns = [tag[..., None].to(self.x) for tag in tags if tag is not None]
         return self._replace(designs=Designs.of(torch.cat([self.x, *columns], -1), self.used))

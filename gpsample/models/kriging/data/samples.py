@@ -48,7 +48,7 @@ class Samples:
         share: Tensor | None = None,
         count: int = 1,
     ) -> "Samples":
-        """For a trend of the given `degree`. `share` [..., r] is each row's relative noise.
+        """The samples of `data`, for a trend of `degree`. `share` [..., r] is relative noise.
 
         With several fidelities, `count` is their number.
         """
@@ -91,7 +91,7 @@ class Samples:
         return self.derivatives.rows(self.x, self.span), None if mask.all() else mask
 
     def leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
-        """As in `gls`, for each design [..., n] together with its derivatives, or other levels."""
+        """Each design's error and variance [..., n], left out with its derivatives or levels."""
         if self.levels is not None:
             same = exact_distances(self.x, self.x) == 0
             return gls.leave_groups_out(solution, same.byte().argmax(-1))
@@ -135,15 +135,13 @@ class Samples:
         def log_slope(latent: Tensor) -> Tensor:
             return 0 * latent if warp is None else warp.log_slope(warp.inverse(latent))
 
-        value = (
-            log_slope(self.results).nansum(-1) - self.system().results * self.scale[..., 0].log()
-        )
+        value = log_slope(self.results).nansum(-1)
+        value = value - self.system().results * self.scale[..., 0].log()
         if (slopes := self.derivatives) is None:
             return value
         stretch = self.span.gather(-1, slopes.axis).log()
-        return value + ((stretch + log_slope(self.y.gather(-1, slopes.sample))) * slopes.mask).sum(
-            -1
-        )
+        stretch = stretch + log_slope(self.y.gather(-1, slopes.sample))
+        return value + (stretch * slopes.mask).sum(-1)
 
     def system(self) -> System:
         """The samples as the likelihood sees them."""
@@ -194,13 +192,13 @@ class Samples:
         return UnderWarps(latent, scatter, jacobian, candidates.penalty)
 
     def without_scatter(self) -> "Samples":
-        """With each design's mean taken as its only result."""
+        """These samples, with each design's mean taken as its only result."""
         assert self.rows is not None
         zero = torch.zeros_like(self.y)
         return replace(self, rows=self.rows._replace(scatter=zero, spare=zero, constant=zero))
 
     def extended(self, x: Tensor, y: Tensor, noise: Noise) -> "Samples":
-        """With the samples `x` [..., m, d] and `y` [..., m] added, and the same scales."""
+        """These samples and `x` [..., m, d] with `y` [..., m], on the same scales."""
         batch, zero = y.shape[:-1], torch.zeros_like(y)
 
         def joined(old: Tensor, new: Tensor) -> Tensor:
@@ -209,14 +207,12 @@ class Samples:
         mask = None if self.mask is None else joined(self.mask, zero == 0)
         dim, levels = self.x.shape[-1], self.levels
         if levels is not None:
-            levels = joined(
-                levels, x[..., dim] if x.shape[-1] > dim else zero + self.trend.levels - 1
-            )
+            new = x[..., dim] if x.shape[-1] > dim else zero + self.trend.levels - 1
+            levels = joined(levels, new)
         x = torch.cat([self.x.expand(*batch, -1, -1), x[..., :dim]], -2)
         slopes = map_tensors(lambda field: field.expand(*batch, -1), self.derivatives)
-        grown = replace(
-            self, x=x, y=joined(self.y, y), mask=mask, levels=levels, derivatives=slopes
-        )
+        grown = replace(self, x=x, y=joined(self.y, y), mask=mask, levels=levels)
+        grown = replace(grown, derivatives=slopes)
         if self.noise is None or (old := self.rows) is None:
             return grown
         design = self.y.shape[-1] + torch.arange(y.shape[-1], device=y.device).expand_as(y)
@@ -230,9 +226,9 @@ def _padded(values: Tensor, like: Tensor) -> Tensor:
     return torch.nn.functional.pad(values, (like.shape[-1] - values.shape[-1], 0))
 
 
-def _or_size_of(value: Tensor, spread: Tensor, constant: Tensor) -> Tensor:
-    """`spread`, or for a constant the only scale there is: its own size, or else 1."""
-    return spread.where(~constant, value.abs().where(value != 0, 1))
+def _or_size_of(value: Tensor, size: Tensor, constant: Tensor) -> Tensor:
+    """`size`, or for a constant the only scale there is: its own magnitude, or else 1."""
+    return size.where(~constant, value.abs().where(value != 0, 1))
 
 
 def _span(x: Tensor) -> Tensor:
@@ -241,10 +237,10 @@ def _span(x: Tensor) -> Tensor:
 
 
 def _scales(y: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and spread [..., 1] of those `y` that are `used`, and whether they are constant."""
+    """The mean and std [..., 1] of those `y` that are `used`, and whether they are constant."""
     count = used.sum(-1, keepdim=True)
     shift = (y * used).sum(-1, keepdim=True) / count
     largest = ((y - shift) * used).abs().amax(-1, keepdim=True)
     flat = largest <= 1e-14 * shift.abs()
-    spread = largest * (((y - shift) / largest * used).square().sum(-1, True) / count).sqrt()
-    return shift, _or_size_of(shift, spread, flat), flat
+    std = largest * (((y - shift) / largest * used).square().sum(-1, True) / count).sqrt()
+    return shift, _or_size_of(shift, std, flat), flat

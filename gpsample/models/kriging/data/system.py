@@ -65,9 +65,7 @@ class System(NamedTuple):
     @property
     def has_known_noise(self) -> bool:
         """If so, σ² is a parameter like the others."""
-        return self.inherited is not None or (
-            self.noise is not None and self.noise.known is not None
-        )
+        return self.inherited is not None or bool(self.noise and self.noise.known is not None)
 
     def masked(self, matrix: Tensor) -> Tensor:
         """`matrix` [..., n, n] with each masked sample's row and column zero."""
@@ -90,9 +88,8 @@ class System(NamedTuple):
             matrix = matrix + self.inherited / variance[..., None, None]
         matrix, noise = self.masked(matrix), self.diagonal(nugget, variance)
         matrix = matrix.clone() if matrix.requires_grad else matrix
-        matrix.diagonal(dim1=-2, dim2=-1).add_(
-            noise if self.mask is None else noise.where(self.mask, 1)
-        )
+        noise = noise if self.mask is None else noise.where(self.mask, 1)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
         return matrix
 
     def subset(self, rows: Tensor) -> "System":

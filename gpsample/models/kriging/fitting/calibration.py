@@ -6,7 +6,7 @@ from gpsample.models.kriging.kernels.flexible import is_anova
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.subsets import CHECKED, rows_to_check
 
-_OPTIMISM = 4  # how much wider an interval must be, per hyperparameter for each sample
+_OVERFITTING = 4  # how much wider an interval must be, per hyperparameter for each sample
 
 
 def widening(model: KrigingModel) -> Tensor:
@@ -24,4 +24,4 @@ def widening(model: KrigingModel) -> Tensor:
     size = (squares / (count * model.variance)).sqrt().clamp(0.5, 3)
     anova = is_anova(model.theta) & (model.theta.shape[-1] == 5 * dim + 1)
     share = ((dim * (1 + 2 * anova) + 2) / system.count).clamp_max(0.25)
-    return (size * (1 + _OPTIMISM * share)).where(~model.samples.flat, 1)
+    return (size * (1 + _OVERFITTING * share)).where(~model.samples.flat, 1)

@@ -46,7 +46,7 @@ class FlexibleSearch:
         return optima, torch.cat([losses, rival], 1)
 
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `run`, from `warm` [g, 1, p] alone, in a box that holds only that variant."""
+        """The nearest optimum [g, 1, p] to `warm` and its loss [g, 1], for that one variant."""
         whole = replace(self.whole, tolerance=_TOLERANCE, rounds=_ROUNDS)
         columns = self._radial_columns
         moved, losses = warm.clone(), torch.empty_like(warm[..., 0])
@@ -93,7 +93,7 @@ def _stationary(
 
 
 def _anova(search: Search, few: int, warm: Tensor | None, bar: Tensor) -> tuple[Tensor, Tensor]:
-    """Its parameters [g, 1, p] and loss [g, 1]. It climbs on all samples only if near the `bar`."""
+    """The ANOVA kernel's parameters [g, 1, p] and loss; on all samples if near the `bar`."""
     first, dim = search.on_at_most(few), search.system.x.shape[-1]
     pool = first.pool(2)[:, :, :, :3].flatten(2, 3)
     pool[..., 2 * dim : 3 * dim] = -1  # a start that is nearly additive finds structure best
@@ -117,12 +117,11 @@ def _affordable(search: Search) -> Search:
 def _entries(search: Search, rows: Tensor) -> Search:
     """The data sets where `rows` [g] holds."""
     take = itemgetter(rows)
-    return replace(
-        search, system=map_tensors(take, search.system), box=map_tensors(take, search.box)
-    )
+    system, box = map_tensors(take, search.system), map_tensors(take, search.box)
+    return replace(search, system=system, box=box)
 
 
 def _variant(search: Search, index: Tensor) -> Search:
-    """With only the variant `index` [g] for each data set."""
+    """The search with only the variant `index` [g] for each data set."""
     box = Box(*(field.take_along_dim(index[:, None, None], 1) for field in search.box))
     return replace(search, box=box)

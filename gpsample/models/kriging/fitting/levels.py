@@ -8,23 +8,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from gpsample.models import warps
-from gpsample.models.kriging.data import Data, Samples
-from gpsample.models.kriging.data.system import LEAST_TO_FACTORISE
+from gpsample.models import StartError, WarmStart, warps
+from gpsample.models.kriging.data import LEAST_TO_FACTORISE, Data, Samples
 from gpsample.models.kriging.kernels.autoregressive import Autoregressive, Terms
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.model import KrigingModel
-from gpsample.models.model import WarmStart
-from gpsample.models.surrogate import StartError
 
 T = TypeVar("T")
-_CLOSE = 0.8  # the squared correlation of two levels from which they are surely linked
-_EVIDENT = 2.0  # the log-likelihood of the last level that a warp must gain
+_LINKED_R2 = 0.8  # the squared correlation of two levels from which they are surely linked
+_WARP_PENALTY = 2.0  # the log-likelihood of the last level that a warp must gain
 _FEWEST = 3  # results of a level, below which it is taken to differ from the one below by δ alone
 
 
@@ -49,15 +46,10 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, model: KrigingModel, rho: Tensor | float = 0.0) -> "Level":
-        """From the `model` of its δ."""
+        """The level whose discrepancy δ has this `model`, and which scales the last by `rho`."""
         noise = model.nugget * model.process_std.square()
-        return cls(
-            model.theta,
-            rho + 0 * noise,
-            model.process.prior_std.square(),
-            noise,
-            model.log_likelihood,
-        )
+        variance = model.process.prior_std.square()
+        return cls(model.theta, rho + 0 * noise, variance, noise, model.log_likelihood)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +88,8 @@ class LevelFit:
         used, data = own.gather(-1, rows), self.data
         used[..., 0] = True
         x, std = data.x.take_along_dim(rows[..., None], -2), data.std
-        return Data.read(
-            x, data.y.gather(-1, rows), used, None if std is None else std.gather(-1, rows)
-        )
+        std = None if std is None else std.gather(-1, rows)
+        return Data.read(x, data.y.gather(-1, rows), used, std)
 
     @cached_property
     def _rows(self) -> Tensor:
@@ -141,7 +132,7 @@ class LevelFit:
             optima = torch.nn.functional.pad(model.optima, (0, int(padded)))
             found.append((own.theta, rho, variance, own.noise * present, optima, model.choice))
             *terms, optima, choice = (torch.stack(f, index.ndim) for f in zip(*found, strict=True))
-            evidence = own.evidence + jacobian - _EVIDENT * (index > 0)
+            evidence = own.evidence + jacobian - _WARP_PENALTY * (index > 0)
             chain = Chain(Terms(*terms), optima, choice, index, evidence.nan_to_num(-math.inf))
         assert chain is not None
         return chain
@@ -160,9 +151,12 @@ class LevelFit:
 
         # The prior of ρ is about the plain slope, and as wide as the ratio of the two levels' stds.
         y, count = _centred(data.y, data.used), data.used.sum(-1)
-        spread, total = mean.square().sum(-1), y.square().sum(-1)
-        told = (count >= _FEWEST) & (spread > 1e-20 * total) & (total > 0)
-        slope, width = ((mean * y).sum(-1) / spread).where(told, 1), (total / spread).where(told, 0)
+        lower_ss, total = mean.square().sum(-1), y.square().sum(-1)
+        told = (count >= _FEWEST) & (lower_ss > 1e-20 * total) & (total > 0)
+        slope, width = (
+            ((mean * y).sum(-1) / lower_ss).where(told, 1),
+            (total / lower_ss).where(told, 0),
+        )
         square = slope.square().lerp(width, told.to(width) / count)
         inherited = square[..., None, None] * covariance
         inherited += width[..., None, None] * mean[..., None] * mean[..., None, :]
@@ -171,16 +165,15 @@ class LevelFit:
         model = self.fit_level(rest, warm, True)
         mean = mean if data.designs is None else mean.gather(-1, data.designs.first)
         pull = (model.exact.solution.weights[..., 0] * mean).sum(-1)
-        linked = Level.of(
-            model, slope + width * pull / (model.variance * model.samples.scale[..., 0])
-        )
+        rho = slope + width * pull / (model.variance * model.samples.scale[..., 0])
+        linked = Level.of(model, rho)
 
         # A useless level gets some ρ by chance, and its errors would then blur the one above.
-        doubted = told & (count > _FEWEST + 1) & (slope.square() < _CLOSE * width)
-        if not doubted.any():
+        weak = told & (count > _FEWEST + 1) & (slope.square() < _LINKED_R2 * width)
+        if not weak.any():
             return model, linked
         alone = Level.of(self.fit_level(data, None, True))
-        return model, _unless(linked, doubted & (alone.evidence > linked.evidence), alone)
+        return model, _unless(linked, weak & (alone.evidence > linked.evidence), alone)
 
     def _joined(self, chain: Chain, data: Data) -> KrigingModel:
         """The latent model of all the levels of `chain` together."""
@@ -195,9 +188,8 @@ class LevelFit:
         samples = Samples.of(data.regrouped(), 0, self._warp(chain.warp_choice), share, count)
         family = Autoregressive(self.base, data.x.shape[-1], (self.base,) * count).narrowed(theta)
         nugget, variance = (last / unit)[..., 0], (unit / samples.scale.square())[..., 0]
-        return KrigingModel.factorise(
-            family, theta, nugget, samples, chain.optima, chain.choice, variance
-        )
+        searched = chain.optima, chain.choice
+        return KrigingModel.factorise(family, theta, nugget, samples, *searched, variance)
 
 
 def _unless(ours: T, condition: Tensor, theirs: T) -> T:
@@ -205,9 +197,7 @@ def _unless(ours: T, condition: Tensor, theirs: T) -> T:
     one: Any = ours
     if not isinstance(one, Tensor):
         return type(one)(*(_unless(a, condition, b) for a, b in zip(one, theirs, strict=True)))  # type: ignore[call-overload]
-    return cast(
-        T, one.where(~condition[(..., *[None] * (one.ndim - condition.ndim))], cast(Tensor, theirs))
-    )
+    return one.where(~condition[(..., *[None] * (one.ndim - condition.ndim))], theirs)  # type: ignore[return-value,call-overload,unused-ignore]
 
 
 def _warped(data: Data, warp: warps.Warp | None) -> tuple[Data, Tensor]:

@@ -25,7 +25,7 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, vector: Tensor, system: System) -> "Parameters":
-        """From `vector` [..., p]."""
+        """The parts of `vector` [..., p]."""
         if system.has_known_noise:
             return cls(vector[..., :-2], vector[..., -2].exp(), vector[..., -1].exp())
         return cls(vector[..., :-1], None, vector[..., -1].exp())
@@ -45,9 +45,8 @@ def merit(
         matrix, pullback, push = family.linearised(system.x, theta)
     matrix = system.with_noise(matrix, nugget, variance)
     if objective == "loo":
-        value, by_matrix, fit = likelihood.loo_accuracy(
-            matrix, system.terms, system.y, system.count, order > 0
-        )
+        data = system.terms, system.y, system.count
+        value, by_matrix, fit = likelihood.loo_accuracy(matrix, *data, order > 0)
         scatter = None
     elif objective == "variogram":
         value, by_matrix, _ = matched(matrix, system, order > 0)

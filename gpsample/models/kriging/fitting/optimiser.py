@@ -6,16 +6,13 @@ import torch
 from torch import Tensor
 
 from gpsample.core import errors
-from gpsample.models.kriging.data import Samples
-from gpsample.models.kriging.data.system import UnderWarps
+from gpsample.models import StartError, WarmStart
+from gpsample.models.kriging.data import Samples, UnderWarps
 from gpsample.models.kriging.fitting.flexible import FlexibleSearch
 from gpsample.models.kriging.fitting.loss import Parameters
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.fitting.window import WindowSearch
-from gpsample.models.kriging.kernels.families import Box, Family
-from gpsample.models.kriging.kernels.flexible import FLEXIBLE
-from gpsample.models.model import WarmStart
-from gpsample.models.surrogate import StartError
+from gpsample.models.kriging.kernels import FLEXIBLE, Box, Family
 
 
 class Optimiser(NamedTuple):
@@ -26,14 +23,9 @@ class Optimiser(NamedTuple):
     window: int | None = None
 
     def follow(
-        self,
-        start: WarmStart,
-        family: Family,
-        samples: Samples,
-        box: Box,
-        warm: Tensor,
+        self, start: WarmStart, family: Family, samples: Samples, box: Box, warm: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Like `search`, but only the variant that `start` chose moves, to the nearest optimum."""
+        """The parameters [..., v, p] and variant [...], once `start`'s has climbed from `warm`."""
         index = start.choice[..., None, None].expand_as(warm[..., :1, :])
         own = Box(*(field.gather(-2, index) for field in box))
         used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
@@ -56,9 +48,8 @@ class Optimiser(NamedTuple):
         """Each variant's best parameters [..., v, p], and the best variant [...], or −1."""
         if box.low.shape[-2] == 1 and torch.equal(box.low, box.high):
             return box.low, torch.zeros_like(samples.flat, dtype=torch.long)
-        optima, loss = self._search(family, family, samples, box, warps).run(
-            self.starts, warm if warm is None else warm.view(-1, *warm.shape[-2:])
-        )
+        flat = warm if warm is None else warm.view(-1, *warm.shape[-2:])
+        optima, loss = self._search(family, family, samples, box, warps).run(self.starts, flat)
         least, choice = loss.view(box.low.shape[:-1]).min(-1)
         failed = ~least.isfinite() & ~samples.flat
         if failed.any():

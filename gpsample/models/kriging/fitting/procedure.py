@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Values, as_tensor, computing
-from gpsample.models.kriging.data import Data, Samples
-from gpsample.models.kriging.data.trends import DEGREES
+from gpsample.models import Focus, StartError, WarmStart, strided_rows
+from gpsample.models.kriging.data import DEGREES, Data, Samples
 from gpsample.models.kriging.fitting.calibration import widening
 from gpsample.models.kriging.fitting.levels import LevelFit
 from gpsample.models.kriging.fitting.loss import Parameters
@@ -19,20 +19,16 @@ from gpsample.models.kriging.fitting.optimiser import Optimiser, warm_start
 from gpsample.models.kriging.fitting.ranges import Ranges
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.fitting.targets import Targets
-from gpsample.models.kriging.kernels import flexible
-from gpsample.models.kriging.kernels.enhanced import Enhanced
-from gpsample.models.kriging.kernels.families import FAMILIES, Box, Family
+from gpsample.models.kriging.kernels import FAMILIES, Box, Enhanced, Family, flexible
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.posterior.variogram import sill
-from gpsample.models.model import WarmStart
-from gpsample.models.subsets import strided_rows
-from gpsample.models.surrogate import StartError
-from gpsample.models.warps import Focus
 
 Start = WarmStart | None
 _PILOT, _WINDOW_PILOT = 90, 300  # results from which a warp is chosen, where that must come first
-_CLEARLY = 1.25  # leave-one-out flatters the richer model, so its RMSE must be lower by this factor
+_RMSE_RATIO = (
+    1.25  # leave-one-out flatters the richer model, so its RMSE must be lower by this factor
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +63,7 @@ class Procedure:
     def run_levels(
         self, data: Data, count: int, start: Start, optimize: bool, restart: bool
     ) -> KrigingModel:
-        """The same for `count` fidelities."""
+        """The autoregressive model of `data` that have `count` fidelities."""
         plain, warped = self._plain(self.kernel), bool(self.warp)
 
         def fit_level(own: Data, warm: WarmStart | None, afresh: bool) -> KrigingModel:
@@ -131,19 +127,18 @@ class Procedure:
         """
         warped = torch.zeros_like(model.choice) if model.warp_choice is None else model.warp_choice
         staged = self._family(data) is FLEXIBLE
-        doubted = (warped > 0) | (staged & (model.choice >= RADIAL_VARIANTS))
-        doubted &= True if self.focus is None else self.focus.everywhere[..., 0]
-        if not doubted.any():
+        richer = (warped > 0) | (staged & (model.choice >= RADIAL_VARIANTS))
+        richer &= True if self.focus is None else self.focus.everywhere[..., 0]
+        if not richer.any():
             return model
         if staged:
             start = self._plain_start(model, data)
         else:  # a second search would double the time
             start = WarmStart(model.optima, model.choice, 0 * warped)
         plain = self._fit(data, start, False, False)
-        ours, theirs = (
-            (m.loo(strict=False).mean - data.y).square().nansum(-1) for m in (model, plain)
-        )
-        if (beaten := doubted & (theirs < _CLEARLY**2 * ours)).all() or not beaten.any():
+        errors = (each.loo(strict=False).mean - data.y for each in (model, plain))
+        ours, theirs = (error.square().nansum(-1) for error in errors)
+        if (beaten := richer & (theirs < _RMSE_RATIO**2 * ours)).all() or not beaten.any():
             return plain if beaten.all() else model
         optima = plain.optima.where(beaten[..., None, None], model.optima)
         start = WarmStart(optima, plain.choice.where(beaten, model.choice), warped * ~beaten)

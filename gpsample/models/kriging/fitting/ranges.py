@@ -5,10 +5,8 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from gpsample.models.kriging.data import Samples
-from gpsample.models.kriging.data.system import LEAST_TO_FACTORISE
-from gpsample.models.kriging.kernels.families import Box, Family
-from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
+from gpsample.models.kriging.data import LEAST_TO_FACTORISE, Samples
+from gpsample.models.kriging.kernels import FLEXIBLE, RADIAL_VARIANTS, Box, Family
 
 # Per sample. With less, the likelihood is not smooth. The flexible kernel takes less all the same,
 # as its fits of smooth functions are limited by nothing else.
@@ -30,7 +28,7 @@ class Ranges(NamedTuple):
     log_lengthscale: Tensor | None  # [..., d], if it is fixed
 
     def box(self, family: Family, samples: Samples) -> Box:
-        """For the family's parameters; then ln σ² if some noise is known; and ln(nugget)."""
+        """The bounds and prior of the kernel's parameters, any ln σ², and last ln(nugget)."""
         system, (least_x, most_x) = samples.system(), samples.x.aminmax(dim=-2)
         count, dim = system.count[..., None], samples.x.shape[-1]
         factorised = count if self.window is None else count.clamp_max(self.window)

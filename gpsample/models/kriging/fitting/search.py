@@ -17,8 +17,7 @@ from gpsample.models.kriging.fitting import loss
 from gpsample.models.kriging.kernels.families import PRIOR_VARIANCE, Box, Family
 from gpsample.models.kriging.kernels.flexible import Anova
 from gpsample.models.subsets import strided_rows
-from gpsample_kernels import Stream, lbfgsb, newton
-from gpsample_kernels.chunks import chunk_rows, in_pieces
+from gpsample_kernels import Stream, chunk_rows, in_pieces, lbfgsb, newton
 
 # In log-likelihood, where differences below about 1 mean nothing.
 _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
@@ -73,7 +72,7 @@ class Search:
         return self.settle(*self.climb(finalist, final=True))
 
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `run`, from `warm` [g, v, p] alone."""
+        """The nearest optima [g, v, p] to `warm`, and their losses [g, v]."""
         return self.climb(warm[:, :, None], final=True)
 
     def likeliest_warp(self, parameters: Tensor) -> Tensor:
@@ -82,7 +81,7 @@ class Search:
         return loss.likeliest_warp(family, self.system, parameters)
 
     def on_at_most(self, size: int) -> "Search":
-        """The same search, on a subset of the samples if there are more than `size`."""
+        """This search, on a subset of the samples if there are more than `size`."""
         return self.subset(size) if self.system.y.shape[-1] > size else self
 
     def pool(self, starts: int) -> Tensor:
@@ -111,13 +110,12 @@ class Search:
     def subset(self, size: int) -> "Search":
         rows = strided_rows(self.system.used, size)
         # Without the prior a subset often rules an input out, on a plateau with no way back.
-        box = self.box._replace(
-            precision=self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
-        )
+        precision = self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
+        box = self.box._replace(precision=precision)
         return replace(self, system=self.system.subset(rows), box=box)
 
     def merit(self, system: System, parameters: Tensor, order: int) -> list[Tensor]:
-        """As in `loss`, for e of the data sets."""
+        """The log-likelihood [e] of `parameters` [e, p], and its derivatives up to `order`."""
         return loss.merit(self.objective, self.family, system, parameters, order)
 
     def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
@@ -173,21 +171,11 @@ class Search:
             return self._evaluate(parameters, entry // starts.shape[2], order)
 
         fields = (starts, self.box.low[:, :, None], self.box.high[:, :, None])
-        start, low, high = (
-            field.expand_as(starts).flatten(1, 2 if final else 1) for field in fields
-        )
+        start, low, high = (f.expand_as(starts).flatten(1, 2 if final else 1) for f in fields)
         tolerance = self.tolerance if final else _ROUGH_TOLERANCE
         limit = {"rounds": self.rounds} if self.rounds and order == 2 else {}
-        result = (lbfgsb, newton)[order - 1].minimize(
-            objective,
-            start,
-            low,
-            high,
-            tolerance=tolerance,
-            reach=2.0,
-            race=_WINNING_MARGIN,
-            **limit,
-        )
+        minimize = partial((lbfgsb, newton)[order - 1].minimize, reach=2.0, race=_WINNING_MARGIN)
+        result = minimize(objective, start, low, high, tolerance=tolerance, **limit)
         return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
 
     def settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models import warps
-from gpsample.models.kriging.data import Data, Samples
-from gpsample.models.kriging.data.system import UnderWarps
+from gpsample.models.kriging.data import Data, Samples, UnderWarps
 from gpsample.models.kriging.model import KrigingModel
 
 

@@ -38,7 +38,7 @@ class WindowSearch:
         return search.settle(*search.follow(optima))
 
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `run`, from `warm` [g, 1, p] alone."""
+        """The nearest optimum [g, 1, p] to `warm`, and its loss [g, 1]."""
         return self._around(warm, warm[..., 0]).follow(warm)
 
     def _around(self, optima: Tensor, losses: Tensor) -> Search:

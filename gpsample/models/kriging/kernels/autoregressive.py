@@ -50,9 +50,8 @@ class Autoregressive(Family):
         terms, x = self.terms(theta), a[..., : self.dim]
         other, loadings = x if a is b else b[..., : self.dim], terms.loadings
         ours, theirs = self._of_level(a, loadings), self._of_level(b, loadings)
-        each = zip(
-            self.parts, terms.theta.unbind(-2), ours.unbind(-1), theirs.unbind(-1), strict=True
-        )
+        thetas = terms.theta.unbind(-2)
+        each = zip(self.parts, thetas, ours.unbind(-1), theirs.unbind(-1), strict=True)
         first, *rest = (
             f(x, other, t, exact) * (u[..., None] * v[..., None, :]) for f, t, u, v in each
         )
@@ -74,10 +73,8 @@ class Autoregressive(Family):
         terms = self.terms(theta)
         lengths = self.base.parameters(terms.theta, dim)["lengthscale"]
         shares = terms.loadings[..., -1, :, None].square()
-        return {
-            "lengthscale": (shares / lengths.square()).sum(-2).rsqrt(),
-            "rho": terms.rho[..., 1:],
-        }
+        lengthscale = (shares / lengths.square()).sum(-2).rsqrt()
+        return {"lengthscale": lengthscale, "rho": terms.rho[..., 1:]}
 
     def narrowed(self, theta: Tensor) -> Family:
         return replace(self, parts=(*map(self.base.narrowed, self.terms(theta).theta.unbind(-2)),))

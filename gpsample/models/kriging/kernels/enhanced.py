@@ -40,9 +40,8 @@ class Enhanced(Family):
         if a is b:
             return self.linearised(a, theta, exact).matrix
         centre, lengthscale, rows = _scaled(b, theta)
-        return derivatives.with_values(
-            (a - centre) / lengthscale, rows, theta[..., -1:, None], exact
-        )
+        scaled = (a - centre) / lengthscale
+        return derivatives.with_values(scaled, rows, theta[..., -1:, None], exact)
 
     def linearised(self, x: Tensor, theta: Tensor, exact: bool = False) -> Linearised:
         theta = theta.detach()

@@ -30,12 +30,8 @@ class Box(NamedTuple):
         """The box with one more parameter, which has no prior. Arguments broadcast to [..., v]."""
         zero = torch.zeros_like(self.centre.sum(-1) + centre)
         columns = [zero + value for value in (centre, low, high, 0, 0)]
-        return Box(
-            *(
-                torch.cat([old.expand(*zero.shape, -1), new[..., None]], -1)
-                for old, new in zip(self, columns, strict=True)
-            )
-        )
+        pairs = zip(self, columns, strict=True)
+        return Box(*(torch.cat([a.expand(*zero.shape, -1), b[..., None]], -1) for a, b in pairs))
 
 
 class Family(ABC):

@@ -41,9 +41,7 @@ class GpytorchFamily(Family):
             raise InputError("kernel must have no batch_shape; batches come from x and y.")
         self._call = _Call(copy.deepcopy(kernel).to(x))
         named = self._call.kernel.named_parameters_and_constraints()
-        self._free = {
-            name: (raw.detach(), constraint) for name, raw, constraint in named if raw.requires_grad
-        }
+        self._free = {k: (raw.detach(), bound) for k, raw, bound in named if raw.requires_grad}
         self._call.requires_grad_(False)
         self._batches = self._can_batch(x.reshape(-1, x.shape[-1])[:3])
 
@@ -87,9 +85,8 @@ class GpytorchFamily(Family):
         for name, (raw, constraint) in self._free.items():
             value = theta[..., start : start + raw.numel()].reshape(theta.shape[:-1] + raw.shape)
             positive = _is_positive(constraint)
-            values[f"kernel.{name}"] = (
-                constraint.inverse_transform(value.exp()) if positive else value
-            )
+            raw = constraint.inverse_transform(value.exp()) if positive else value
+            values[f"kernel.{name}"] = raw
             start += raw.numel()
         return values
 

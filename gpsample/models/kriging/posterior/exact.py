@@ -155,9 +155,8 @@ class Exact(Process):
             return None
         lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
         units = samples.shift, samples.scale, self.prior_std[..., None]
-        return RadialPredictor.of(
-            profile, samples.x, samples.mask, lengthscale, self.solution, units
-        )
+        rows = samples.x, samples.mask
+        return RadialPredictor.of(profile, *rows, lengthscale, self.solution, units)
 
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:

@@ -28,10 +28,10 @@ def neighbourhoods(system: System, theta: Tensor, size: int, degree: int) -> Sys
     n, dim = system.x.shape[-2:]
     count = max(2, min(_SAMPLES, 2 * n) // size)
     wide = min(-(-count // _WIDE), n // size)
-    spread = strided_rows(system.used, wide * size)
+    sparse = strided_rows(system.used, wide * size)
     centres = take_rows(system.x, strided_rows(system.used, min(count - wide, n)))
     near = Neighbours.among(system.x, system.mask, theta[..., :dim].exp(), size).of(centres)
-    rows = torch.cat([near, spread.unflatten(-1, (wide, size))], -2)
+    rows = torch.cat([near, sparse.unflatten(-1, (wide, size))], -2)
     return windows(system, rows, degree)[0]
 
 

@@ -23,7 +23,7 @@ class Variogram(NamedTuple):
 
     @classmethod
     def of(cls, process: Process, bins: int) -> "Variogram":
-        """For one batch entry. The longest tenth of the pairs, which join edges, is left out."""
+        """One batch entry's variogram, less the longest tenth of the pairs, which join edges."""
         samples, family = process.samples, process.family
         if process.batch_shape:
             raise InputError("Each batch entry has its own variogram; take one, as in model[0].")

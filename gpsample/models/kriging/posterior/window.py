@@ -18,8 +18,7 @@ from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.neighbourhoods import windows
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.subsets import CHECKED, rows_to_check
-from gpsample_kernels import gls, jittered_cholesky, take_rows
-from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels import chunk_rows, common_shape, gls, jittered_cholesky, map_rows, take_rows
 from gpsample_kernels.neighbours import Neighbours
 
 _JOINT = 1000  # samples from which the correlations of a set of points are worked out

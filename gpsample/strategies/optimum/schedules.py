@@ -1,14 +1,27 @@
-"""Switching between a global and a local search (Sasena 2002, ch. 4)."""
+"""Moving between a global and a local search on a schedule (Sasena 2002, ch. 4)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from gpsample.core import Count
-from gpsample.search import Believer
-from gpsample.search.objective import GLOBAL, LOCAL, Objective
+from gpsample.criteria import log_gei
+from gpsample.search import GLOBAL, LOCAL, Believer, Greedy, Objective
 from gpsample.search.phases import Alternating
+from gpsample.strategies.optimum.infill import objective_for
+
+_COOLING = ((4, 20), (6, 10), (9, 5), (11, 2), (14, 1))  # up to this iteration, this g; then 0
+
+
+@dataclass(frozen=True)
+class Cool(Greedy):
+    """Generalised EI, with g falling from 20 to 0 over the first 15 points."""
+
+    def objective(self, believer: Believer) -> Objective:
+        g = next((g for last, g in _COOLING if believer.iteration < last), 0)
+        return objective_for(partial(log_gei, g=g), believer)
 
 
 @dataclass(frozen=True)

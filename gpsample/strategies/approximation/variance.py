@@ -1,4 +1,4 @@
-"""Watson and Barnes' third criterion (Sasena 2002, ch. 4)."""
+"""Lowering the largest Kriging variance: at one point, or over the space (Sasena 2002, ch. 4)."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,16 @@ from gpsample.search import Believer, Candidates, Greedy, Objective
 from gpsample_kernels import take_rows
 
 _REFERENCE_POINTS = 256
+
+
+@dataclass(frozen=True)
+class MaxVariance(Greedy):
+    """Sample where the prediction is least certain."""
+
+    serves = Goal
+
+    def objective(self, believer: Believer) -> Objective:
+        return Objective(lambda points: believer.scene.squares(points.outputs.std).sum(0))
 
 
 @dataclass(frozen=True)
