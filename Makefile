@@ -36,14 +36,14 @@ notebooks: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
-	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 outside: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[outside]'
-	$(BIN)/python benchmarks/outside.py $(ARGS)
+	$(BIN)/python -m benchmarks.outside $(ARGS)
 
 reproduce: .venv/installed
-	$(BIN)/python benchmarks/reproduce.py $(ARGS)
+	$(BIN)/python -m benchmarks.papers $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -51,6 +51,7 @@ nav:
       - Model a million samples: how-to/many-samples.md
       - Test a criterion: how-to/compare.md
       - Write a strategy: how-to/own-strategy.md
+      - Add a goal or a model: how-to/extend.md
       - Combine with BoTorch: how-to/botorch.md
   - Concepts: concepts.md
   - Reference:
@@ -78,6 +79,7 @@ nav:
       - Strategies and criteria: api/strategies.md
       - Comparisons and problems: api/comparisons.md
       - Reports: api/reports.md
+      - Extending: api/extending.md
   - Measurements:
       - Other people's problems: outside.md
       - Speed and size: performance.md

@@ -104,10 +104,9 @@ def median(values: Any) -> float:
     return statistics.median(values.tolist())
 
 
-def report(what: str, measured: str, target: str = "", met: Any = None) -> None:
-    """Print one figure, beside its target if it has one."""
-    verdict = "" if met is None else f"  [target {target}: {'met' if met else 'MISSED'}]"
-    print(f"{what}: {measured}{verdict}", flush=True)
+def report(what: str, measured: str) -> None:
+    """Print one figure."""
+    print(f"{what}: {measured}", flush=True)
 
 
 def markdown(rows: Iterable[Iterable[str]]) -> str:

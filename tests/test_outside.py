@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import gpsample as gs
-import optimisers
-from scores import Metric, tables
-from suites import REPORT, WORK, Bench
+from benchmarks.outside.scores import Metric, tables
+from benchmarks.outside.suites import REPORT, WORK, Bench
+from benchmarks.peers import optimisers
 
 
 def test_the_two_sets_share_no_seed_and_so_no_instance():

@@ -25,7 +25,7 @@ from gpsample.strategies import ascent, outlook
 from gpsample.strategies.catalogue import STRATEGIES
 
 STORED = Path(__file__).parent / "stored"
-MODULES = [gs, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report, gest]
+MODULES = [gs, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report, gs.extending, gest]
 
 
 def parameters(function):

@@ -82,3 +82,11 @@ def test_a_comparison_opens_whole_and_resumes(tmp_path):
     # The seconds too are those stored, so nothing has run again.
     pd.testing.assert_frame_equal(runs[runs.seed == 0].reset_index()[rows.columns], rows)
     assert set(runs.seed) == {0, 1}
+
+
+def test_a_study_that_constrained_its_goals_own_output_goes_on_with_one_model(tmp_path):
+    shutil.copy(STORED / "study-3-own-output.sqlite", tmp_path / "study.sqlite")
+    with gs.Study.load(tmp_path) as study:
+        assert len(study) == 14 and [*study.models] == ["mass"]
+        gs.advance(study, beam, budget=20)
+    assert gs.Study.load(tmp_path).best.y == pytest.approx(0.4, abs=0.01)

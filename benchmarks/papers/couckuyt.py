@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import gpsample as gs
-from papers import Rows
+from benchmarks.papers import Rows
 
 PUBLISHED = {51: "1.9%", 301: "53%"}
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import gpsample as gs
-from papers import Rows, mean_needed
+from benchmarks.papers import Rows, mean_needed
 
 STRATEGIES = ["lola-voronoi", "voronoi", "model-error", "random"]
 PUBLISHED = {

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import gpsample as gs
-from papers import Rows, mean_needed
+from benchmarks.papers import Rows, mean_needed
 
 # The samples to NAD 0.01 by maximum variance and by the dual criterion, from grids of 3×3 upward.
 # Table 5.3 gives the first as a saving on a uniform grid of 36, 100 and 100.

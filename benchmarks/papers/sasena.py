@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 import gpsample as gs
-from common import median
-from papers import Rows
+from benchmarks.common import median
+from benchmarks.papers import Rows
 
 PROBLEMS = ["mystery", "branin", "camelback"]
 # f1%, x1%, x* and RMS on each problem in turn.

@@ -259,18 +259,17 @@ class Assessment:
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
         scene, name = self.modelled_scene, self.results.output
-        rows, model = scene.y[0].isfinite().nonzero()[:, 0], scene.marginal[0]
+        rows, model = scene.y[0].isfinite().nonzero()[:, 0], scene.marginal[None]
         least = max(self._fewest_results + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})
         ends = focus_of(scene.goal, self._rules, scene.observed)
-        focus, errors = Focus(*(self._rules.target.of(end)[0] for end in ends)), dict[int, float]()
+        focus, errors = Focus(*(self._rules.target.of(e)[None] for e in ends)), dict[int, float]()
         hints = Hints(model.warm_start, False, False, focus, model.window)
-        for data in (scene.observed.pick(name, rows[:count]) for count in counts):
+        for count in counts:
             with contextlib.suppress(StartError):  # before the first gradient was told
-                found = Diagnosis.of(
-                    self.surrogate.learn(data, hints), data.outputs, data.x.shape[-1]
-                )
-                errors |= {} if math.isnan(found.rmse) else {len(data.x): found.rmse}
+                model = self.surrogate.learn(data := scene.observed.pick(name, rows[:count]), hints)
+                rmse = Diagnosis.of(model[0, 0], data.outputs[0, 0], data.x.shape[-1]).rmse
+                errors |= {} if math.isnan(rmse) else {count: rmse}
         return [*errors], [*errors.values()]
 
     def criterion(self, x: Values) -> Tensor | None:

@@ -102,7 +102,8 @@ def disagreement_in(data: Dataset, space: Space) -> str:
     if data.gradients is None:
         return ""
     inputs, fit = [space.names[column] for column in space.axes], Kriging(warp="auto").fit
-    return disagreement(fit, data.x, data.outputs, data.gradients, inputs, *data.names)
+    runs = data.x[0], data.outputs[0, 0], data.gradients[0, 0]
+    return disagreement(fit, *runs, inputs, *data.names)
 
 
 def _skewness(values: Tensor) -> float:

@@ -89,7 +89,7 @@ class Emulator:
             if words := disagreement_in(data, space):
                 warn(words)
             own = replace(settings, warp=None) if name in logged else settings
-            model = own.learn(data, Hints())
+            model = own.learn(data, Hints())[0, 0]
             if model.window not in (None, settings.window, *(m.window for m in models.values())):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space)

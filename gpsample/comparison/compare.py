@@ -30,7 +30,7 @@ from gpsample.strategies.catalogue import as_strategy
 from gpsample.study.initial import Initial
 
 
-class _Job(NamedTuple):
+class _Together(NamedTuple):
     """Runs that advance as one batch."""
 
     label: str
@@ -184,7 +184,7 @@ def _jobs(
     seeds: dict[Pair, list[int]],
     memory: float,
     workers: int,
-) -> list[_Job]:
+) -> list[_Together]:
     """The runs in batches: as few as fit in `memory`, but enough to keep the `workers` busy."""
     kinds: dict[tuple[str, Hashable], list[Run]] = defaultdict(list)
     for (problem, label), strategy in entrants.items():
@@ -196,11 +196,11 @@ def _jobs(
         most = problems.plan.seeds_at_once(first, memory) if strategy.batched else 1
         count = min(len(runs), max(math.ceil(len(runs) / most), workers // len(waiting)))
         ends = [len(runs) * part // count for part in range(count + 1)]
-        jobs += [_Job(label, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)]
+        jobs += [_Together(label, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)]
     return jobs
 
 
-def _here(jobs: list[_Job], problems: ProblemSet, bar: Bar) -> Finished:
+def _here(jobs: list[_Together], problems: ProblemSet, bar: Bar) -> Finished:
     for label, strategy, runs in jobs:
         count = len({run.problem for run in runs})
         bar.describe(f"{runs[0].problem if count == 1 else f'{count} problems'}, {label}")
@@ -209,7 +209,7 @@ def _here(jobs: list[_Job], problems: ProblemSet, bar: Bar) -> Finished:
 
 
 def _elsewhere(
-    jobs: list[_Job], problems: ProblemSet, bar: Bar, pool: Workers, device: str | torch.device
+    jobs: list[_Together], problems: ProblemSet, bar: Bar, pool: Workers, device: str | torch.device
 ) -> Finished:
     sent = {}
     for job in jobs:

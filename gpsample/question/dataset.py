@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gpsample.core import map_tensors
 from gpsample.question.space import Space
 
 Columns = Mapping[str, Tensor]
@@ -58,12 +59,11 @@ class Dataset:
         return Dataset(space.to_unit(x), outputs, stds, slopes, task, len(space.costs), (*names,))
 
     def pick(self, name: str, rows: Tensor | slice) -> "Dataset":
-        """The `rows` of one output of the first seed, without the dimensions k and b."""
-        row, task = self.names.index(name), None if self.task is None else self.task[0, rows]
-        fields = self.outputs, self.noise, self.gradients
-        y, noise, slopes = (None if field is None else field[row, 0, rows] for field in fields)
-        assert y is not None
-        return Dataset(self.x[0, rows], y, noise, slopes, task, self.tasks, (name,))
+        """The `rows` of the output `name` alone, so with k = 1."""
+        own, task = self.names.index(name), None if self.task is None else self.task[:, rows]
+        y = self.outputs[own, None, :, rows]
+        noise, slopes = map_tensors(lambda f: f[own, None, :, rows], (self.noise, self.gradients))
+        return Dataset(self.x[:, rows], y, noise, slopes, task, self.tasks, (name,))
 
     def joined(self, others: Sequence[Self]) -> Self:
         """These seeds, and then those of `others` that have as many runs of the same outputs."""

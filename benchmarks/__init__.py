@@ -1,0 +1,1 @@
+"""Measurements of gpsample. README.md in this folder is their index."""

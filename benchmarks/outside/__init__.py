@@ -1,0 +1,1 @@
+"""The defaults beside their peers, on other people's problems."""

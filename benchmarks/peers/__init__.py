@@ -1,0 +1,1 @@
+"""Other libraries, set up as a skilled user would."""

@@ -1,0 +1,1 @@
+"""How many runs each kind of question takes."""

@@ -1,0 +1,32 @@
+"""The jobs that users wait for. Each is a function of the options that yields rows of one table."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    """Our seconds for some work, and a peer's if there is one."""
+
+    work: str
+    ours: float
+    peer: str = ""
+    theirs: float = math.nan
+    notes: str = ""
+
+    def cells(self) -> list[str]:
+        """The row in words."""
+        rival = [f"{self.peer}, {_time(self.theirs)}", f"{_three(self.theirs / self.ours)}"]
+        return [self.work, _time(self.ours), *(rival if self.peer else ["", ""]), self.notes]
+
+
+HEADER = ["Work", "gpsample", "Peer", "Times as fast", "Notes"]
+Rows = Iterator[Row]
+
+
+def _time(seconds: float) -> str:
+    return f"{1000 * seconds:.0f} ms" if seconds < 1 else f"{_three(seconds)} s"
+
+
+def _three(value: float) -> str:
+    return f"{value:,.{0 if value >= 20 else 1 if value >= 2 else 2}f}"
