@@ -24,6 +24,7 @@ plugins:
       handlers:
         python:
           options:
+            force_inspection: true  # or the members that a front hands on would be missing
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

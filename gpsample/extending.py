@@ -7,4 +7,7 @@ from gpsample.core.arrays import Prediction
 from gpsample.models import Hints, Model, Surrogate
 from gpsample.question import Dataset, Goal
 
-__all__ = sorted(name for name, member in globals().items() if callable(member))
+__all__ = [
+    "Answer", "Dataset", "Goal", "Hints", "Listing", "Marks", "Measure", "Metrics", "Model",
+    "Picture", "Prediction", "Section", "Surrogate",
+]  # fmt: skip

@@ -164,6 +164,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    import kills  # under its own name, so that workers can import `function`
+    from benchmarks.speed import kills  # under its own name, so that workers can import `function`
 
     kills.main()

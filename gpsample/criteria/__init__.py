@@ -17,4 +17,8 @@ from gpsample.criteria.noisy import log_nei, log_qei
 from gpsample.criteria.posterior import Posterior
 from gpsample.criteria.region import log_gpoi, straddle
 
-__all__ = sorted(name for name, member in globals().items() if callable(member))
+__all__ = [
+    "Posterior", "gibbon", "gittins", "jes", "lcb", "log_ei", "log_gei", "log_gpoi", "log_kg",
+    "log_kg_among", "log_nei", "log_poi", "log_qei", "log_wb1", "logarithmic", "mes",
+    "predicted_mean", "straddle", "variance", "wb2",
+]  # fmt: skip

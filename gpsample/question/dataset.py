@@ -7,7 +7,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gpsample.core import map_tensors
 from gpsample.question.space import Space
 
 Columns = Mapping[str, Tensor]
@@ -62,7 +61,8 @@ class Dataset:
         """The `rows` of the output `name` alone, so with k = 1."""
         own, task = self.names.index(name), None if self.task is None else self.task[:, rows]
         y = self.outputs[own, None, :, rows]
-        noise, slopes = map_tensors(lambda f: f[own, None, :, rows], (self.noise, self.gradients))
+        told = self.noise, self.gradients
+        noise, slopes = (None if field is None else field[own, None, :, rows] for field in told)
         return Dataset(self.x[:, rows], y, noise, slopes, task, self.tasks, (name,))
 
     def joined(self, others: Sequence[Self]) -> Self:

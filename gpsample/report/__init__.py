@@ -18,4 +18,8 @@ from gpsample.analysis.pictures import (
 )
 from gpsample.report.page import html, write
 
-__all__ = sorted(name for name, member in globals().items() if callable(member))
+__all__ = [
+    "agreement", "along_front", "calibration", "criterion", "front", "html", "importance",
+    "learning_curve", "leave_one_out", "progress", "samples", "spending", "surrogate",
+    "uncertainty", "variogram", "write",
+]  # fmt: skip

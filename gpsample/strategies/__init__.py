@@ -28,4 +28,10 @@ from gpsample.strategies.region.islands import Feasible, Islands
 from gpsample.strategies.region.qor import Qor
 from gpsample.strategies.region.straddle import Straddle
 
-__all__ = sorted(name for name, member in globals().items() if callable(member))
+__all__ = [
+    "Acquisition", "Aim", "Ascent", "AskTell", "BandVariance", "Basins", "BatchInfill", "Believer",
+    "Candidates", "Cool", "Cover", "Dual", "Ehvi", "Feasible", "Greedy", "Imse", "Infill",
+    "Islands", "LocalVariance", "LolaVoronoi", "MaxVariance", "Mepe", "ModelError", "Objective",
+    "Observed", "Outlook", "Parego", "PosteriorInfill", "Qor", "Random", "Scene", "SobolSequence",
+    "Straddle", "Strategy", "Switch", "Thompson", "TrustRegion", "Voronoi", "Wb3",
+]  # fmt: skip

@@ -12,12 +12,12 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-import kills
 import psutil
 import pytest
 import torch
 
 import gpsample as gs
+from benchmarks.speed import kills
 from gpsample.running import pools
 from gpsample.running.jobs import Outcome
 from gpsample.running.spool import Spool
