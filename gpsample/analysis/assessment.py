@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample.analysis.diagnosis import Diagnosis, disagreement_in
+from gpsample.analysis.curves import Curves
+from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.analysis.extrapolation import extrapolated
 from gpsample.analysis.fidelity import by_level
+from gpsample.analysis.noise import shows_noise
 from gpsample.analysis.optimum import prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.results import Recommendation, Results, Sample, table_of
@@ -27,6 +29,7 @@ from gpsample.models.units import in_units
 from gpsample.question import ResultReader, Rules
 from gpsample.search import Observed, Scene, Strategy
 from gpsample.search.focus import focus_of
+from gpsample.storage.records import unused
 from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
@@ -42,12 +45,14 @@ class Assessment:
 
     Attributes:
         scene: Gives the present step, with nothing pending.
+        by_row: Whether to leave out single samples, even where they are points of curves.
     """
 
     results: Results
     strategy: Strategy
     surrogate: Surrogate
     scene: Callable[[], Scene]
+    by_row: bool = False
     _kept: dict[str, Any] = field(default_factory=dict, init=False)
 
     @threads_for()
@@ -89,7 +94,8 @@ class Assessment:
     def models(self) -> dict[str, Any]:
         """The surrogates of the goal's outputs and of the constrained ones, by name."""
         fitted, names = self.modelled_scene.model, self._observed.names
-        return {name: in_units(fitted[row, 0], self._rules.space) for row, name in enumerate(names)}
+        space, units = self._rules.space, self.results.units
+        return {name: in_units(fitted[i, 0], space, name, units) for i, name in enumerate(names)}
 
     @property
     def window(self) -> int | None:
@@ -115,9 +121,11 @@ class Assessment:
         unit, losses = self.cube_front
         count = options.whole(count, "count")
         unit = unit[spread_along(losses, count)] if len(unit) else unit
-        x, columns = self.scene().allowed.from_unit(unit).to(CPU), {}
+        x, columns = self.scene().allowed.from_unit(unit).to(CPU), dict[str, list[float]]()
         for name, model in self.models.items() if len(x) else ():
-            columns[name], columns[f"{name}_std"] = (field.tolist() for field in model.predict(x))
+            taken = [*self.results.space.names, *columns]
+            columns[unused(name, taken)], std = (field.tolist() for field in model.predict(x))
+            columns[unused(f"{name}_std", [*taken, *self.models])] = std
         designs = table_of([*map(self.results.space.point, x)], self.results.space.names)
         return designs.assign(**columns)
 
@@ -132,15 +140,24 @@ class Assessment:
 
     @property
     def noisy(self) -> bool:
-        """Whether the noise in the goal's output is large enough to decide which sample is best."""
+        """Whether the goal's output is evidently noisy, so that the best sample may be lucky."""
         if not self.strategy.needs_model or self._rules.objective:
             return False
         if self._result_count < max(5, self._fewest_results):
             return False
+        rows = self._rules.outputs.goal_rows[: len(self.results.goal.senses) or 1]
+        return self.kept("noisy", lambda: any(map(self._is_noisy, rows)))
+
+    def _is_noisy(self, row: int) -> bool:
         scene = self.scene().latent()
-        y, noise = map(self._rules.of_goal, (scene.observed.outputs, scene.model.noise_std))
-        pairs = [*zip(y[:, 0], noise, strict=True)][: len(scene.goal.senses) or 1]
-        return any(std > _NOISY * values[values.isfinite()].std() for values, std in pairs)
+        y, model = scene.observed.outputs[row, 0], scene.model[row, 0]
+        size, std = y[y.isfinite()].std().item(), model.noise_std.item()
+        if not (size > 0 and std > _NOISY * size):
+            return False
+        y = y if scene.is_final is None else y.where(scene.is_final[0], math.nan)
+        if model.replicated or (scene.is_final is not None and y.isfinite().sum() < 5):
+            return model.replicated
+        return shows_noise(scene.observed.x[0], y, std)
 
     def tight_at(self, sample: Sample) -> list[str]:
         """The constraints whose limit lies within 0.5% of the inputs' ranges from `sample`."""
@@ -207,6 +224,9 @@ class Assessment:
         if metric not in ERRORS:
             raise unknown("metric", metric, ERRORS)
         model, truth = self.modelled_scene.model, self._observed.outputs[:, 0]
+        if test is None and self.curves is not None:
+            found = [*map(self.diagnose, self.results.outputs)]
+            return max(ERRORS[metric](own.predicted, own.y).item() for own in found)
         if test is None and self.scene().windowed:
             rows, (errors, _) = self.scene().checked
             predicted = (truth := truth[:, rows[0]]) + errors[:, 0]
@@ -226,7 +246,14 @@ class Assessment:
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of the model of `output`, by default the goal's."""
         model = self.modelled_scene.model[row := self.results.row(output), 0]
-        return Diagnosis.of(model, self._observed.outputs[row, 0], len(self._rules.space.free))
+        y, dim = self._observed.outputs[row, 0], len(self._rules.space.free)
+        return self.kept(f"diagnosis {row}", lambda: Diagnosis.of(model, y, dim, self.curves))
+
+    @property
+    def curves(self) -> Curves | None:
+        """The samples as points along the curves of fewer runs, if they are such."""
+        find = partial(Curves.among, self._observed.x[0], self._rules.space)
+        return None if self.by_row else self.kept("curves", find)
 
     @threads_for()
     def doubt_of_gradients(self) -> str:
@@ -248,7 +275,15 @@ class Assessment:
         return by_level(self.results.space, self.results.x, scene, self.results.row(output))
 
     def importance(self, output: str | None = None) -> Importance:
-        """The Sobol indices of the prediction of `output`, by default the goal's."""
+        """The Sobol indices of the prediction of `output`, by default the goal's.
+
+        They come with a warning if the model predicts badly.
+        """
+        warn_of_importance(self.diagnose(output), output or self.results.output)
+        return self.sobol(output)
+
+    def sobol(self, output: str | None = None) -> Importance:
+        """The Sobol indices of the prediction of `output`, however good that is."""
         row, model = self.results.row(output), self.modelled_scene.model
         predict = in_units(model[row, 0], self._rules.space).predict_mean
         mixed, space = self.results.mixed, self.results.space
@@ -268,7 +303,8 @@ class Assessment:
         for count in counts:
             with contextlib.suppress(StartError):  # before the first gradient was told
                 model = self.surrogate.learn(data := scene.observed.pick(name, rows[:count]), hints)
-                rmse = Diagnosis.of(model[0, 0], data.outputs[0, 0], data.x.shape[-1]).rmse
+                curves = None if self.by_row else Curves.among(data.x[0], self._rules.space)
+                rmse = Diagnosis.of(model[0, 0], data.outputs[0, 0], data.x.shape[-1], curves).rmse
                 errors |= {} if math.isnan(rmse) else {count: rmse}
         return [*errors], [*errors.values()]
 

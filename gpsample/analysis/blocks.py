@@ -51,9 +51,9 @@ class Picture(NamedTuple):
 
 @contextmanager
 def _any_script() -> Iterator[None]:
-    """A name may be in a script that the font lacks."""
+    """A name may be in a script that the font lacks. A page gives its doubts in words."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+        warnings.filterwarnings("ignore", "Glyph|Do not rely")
         yield
 
 

@@ -1,11 +1,12 @@
 """How far a model can be trusted, judged by predicting each sample from the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, Prediction
+from gpsample.analysis.curves import Curves
+from gpsample.core import CPU, Prediction, warn
 from gpsample.models import CHECKED, Model, rows_to_check
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.settings import Kriging
@@ -22,6 +23,9 @@ class Diagnosis:
         inputs: Their number; 0 with gradients or cheaper levels, where few results may be enough.
         standardised: Each error over its std, as the model has them, so after any warp. These
             should look like a standard normal sample.
+        designs, axes: If the rows are points of curves, which were left out whole: how many curves
+            there are, and the inputs that they run along.
+        replicated: Whether repeats or the user vouch for `noise_std`. If not, it may be misfit.
     """
 
     y: Tensor
@@ -30,22 +34,29 @@ class Diagnosis:
     noise_std: float
     inputs: int
     standardised: Tensor
+    designs: int = 0
+    axes: tuple[str, ...] = ()
+    replicated: bool = True
 
     @classmethod
-    def of(cls, model: Model, y: Tensor, inputs: int) -> "Diagnosis":
+    def of(cls, model: Model, y: Tensor, inputs: int, curves: Curves | None = None) -> "Diagnosis":
         """The diagnosis of a `model` of the outputs `y` [n], in which NaN marks a failed run.
 
         With a fidelity they are the last level's, each without the cheaper runs at its point.
         """
         rows, warp = rows_to_check(y.isfinite(), CHECKED if model.window else len(y)), model.warp
-        mean, std = model.latent.loo(strict=False, rows=rows)
+        whole = curves and model.latent.loo_by_group(curves.groups.to(y.device), rows)
+        mean, std = whole or model.latent.loo(strict=False, rows=rows)
         rows, noise = rows.to(std.device), model.latent.noise_of_results()
         y = y.to(mean).where(model.target_results.isfinite() | (model.tasks == 1), torch.nan)[rows]
         std = std.hypot(noise[rows])
         z = ((y if warp is None else warp(y)) - mean) / std
         mean, std = (mean, std) if warp is None else warp.back(Prediction(mean, std))
         y, mean, std, z = torch.stack([y, mean, std, z])[:, (y + mean).isfinite()].to(CPU)
-        return cls(y, mean, std, model.noise_std.item(), inputs * (not model.has_side_data), z)
+        found = cls(y, mean, std, model.noise_std.item(), inputs * (not model.has_side_data), z)
+        if whole and curves:
+            found = replace(found, designs=len(curves.groups.unique()), axes=(*curves.axes,))
+        return replace(found, replicated=model.replicated)
 
     @property
     def rmse(self) -> float:
@@ -71,10 +82,22 @@ class Diagnosis:
         plain, logged = (_skewness(values) for values in (self.y, self.y.log()))
         return plain > 1.5 and abs(logged) < 0.7 * plain
 
-    def doubts(self) -> list[str]:
+    @property
+    def method(self) -> str:
+        """How the rows were left out, if not one by one."""
+        if not self.designs:
+            return ""
+        return (
+            f"The rows are {self.designs} curves along {' and '.join(self.axes)}, and rows that "
+            "share a design are left out together; --by-row or by_row=True leaves out single rows."
+        )
+
+    def doubts(self, of_intervals: bool = True) -> list[str]:
         """Why the model should not be trusted, in plain words; empty if nothing speaks for that."""
-        n, found = len(self.y), []
-        if n < 2 * self.inputs + 3:
+        n, found, others = len(self.y), [], self.inputs - len(self.axes)
+        if 0 < self.designs < 2 * others + 3:
+            found.append(f"{self.designs} designs are too few for {others} inputs; run more")
+        elif n < 2 * self.inputs + 3:
             found.append(f"{n} results are too few for {self.inputs} inputs; run more")
         if n > 1 and self.y.min() == self.y.max():
             return [*found, "every result is the same, so there is nothing to learn from"]
@@ -83,6 +106,7 @@ class Diagnosis:
                 f"it predicts only {max(self.q2, 0):.0%} of the variation of results that it has "
                 "not seen; the runs are too few or too noisy, or an input that matters is missing"
             )
+        n = (self.designs or n) * of_intervals
         if n >= 10 and self.coverage < min(0.85, 0.95 - 2.5 * (0.95 * 0.05 / n) ** 0.5):
             found.append(
                 f"it is too sure of itself, as its 95% intervals hold only {self.coverage:.0%} of "
@@ -94,7 +118,15 @@ class Diagnosis:
         return (
             f"leave-one-out RMSE {self.rmse:.3g}, Q² {self.q2:.3f}; the 95% intervals hold "
             f"{self.coverage:.0%} of the results; the noise has a std of {self.noise_std:.3g}"
+            + ", though without repeats that cannot be told from misfit"
+            * (not self.replicated)
         )
+
+
+def warn_of_importance(found: Diagnosis, output: str) -> None:
+    """Warn that the Sobol indices of a model that predicts badly are not those of the simulator."""
+    for why in found.doubts(of_intervals=False):
+        warn(f"Do not rely on the model of {output}, nor on its inputs' importance: {why}.")
 
 
 def disagreement_in(data: Dataset, space: Space) -> str:

@@ -10,12 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpsample.analysis.diagnosis import Diagnosis, disagreement_in
+from gpsample.analysis.curves import Curves
+from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.analysis.extrapolation import extrapolated
+from gpsample.analysis.predictions import prediction_table, spans_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
-from gpsample.core import InputError, Prediction, unknown, warn
+from gpsample.core import InputError, unknown, warn
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device
+from gpsample.core.names import require_units, units_of
 from gpsample.models import Hints, window_notice
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel
@@ -30,12 +33,14 @@ class Emulator:
 
     Attributes:
         logged: The outputs whose model is of their natural logarithm.
+        by_row: Whether `diagnose` leaves out single rows, even where they are points of curves.
     """
 
     space: Space
     models: dict[str, KrigingModel]
     logged: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    by_row: bool = False
     _diagnoses: dict[str, Diagnosis] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -52,6 +57,7 @@ class Emulator:
         noise: Any = None,
         failed: float | Iterable[float] = (),
         gradients: Any = None,
+        by_row: bool = False,
     ) -> "Emulator":
         """Fit `y`, a frame or dict of outputs [n] with NaN for none, to the inputs `x` [n, d].
 
@@ -63,6 +69,8 @@ class Emulator:
             gradients: [n, d] for the first output, or those of any by name, as in `Study.tell`.
         """
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
+        require_units(units := dict(units or {}), read := units_of(x) | units_of(y), "the table")
+        units = read | units
         points = space.read(x, device=resolve_device(device))
         unit = (space := space.covering(points)).to_unit(points)
         columns = _by_name(y, "y")
@@ -92,8 +100,8 @@ class Emulator:
             model = own.learn(data, Hints())[0, 0]
             if model.window not in (None, settings.window, *(m.window for m in models.values())):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
-            models[name] = model.in_units_of(space)
-        return cls(space, models, logged, dict(units or {}))
+            models[name] = model.in_units_of(space, "ln " * (name in logged) + name, units)
+        return cls(space, models, logged, units, by_row)
 
     @classmethod
     def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "Emulator":
@@ -101,26 +109,31 @@ class Emulator:
         models, header = archive.load(path, device, KrigingModel.from_stored)
         if (space := (first := next(iter(models.values()))).space) is None or first.batch_shape:
             raise InputError(f"{path} has no named inputs; read it with gs.KrigingModel.load.")
-        return cls(space, models, (*header.get("logged", ()),), header.get("units", {}))
+        logged, units = (*header.get("logged", ()),), header.get("units", {})
+        for name, model in models.items():
+            models[name] = replace(model, output="ln " * (name in logged) + name, units=units)
+        return cls(space, models, logged, units, header.get("by_row", False))
 
     def save(self, path: archive.PathLike) -> None:
         """Write a versioned NumPy archive, with no pickle."""
         stored = {name: model.to_stored() for name, model in self.models.items()}
-        archive.save(path, stored, logged=self.logged, units=dict(self.units))
+        archive.save(path, stored, logged=self.logged, units=dict(self.units), by_row=self.by_row)
 
     def predict(self, x: Values) -> pd.DataFrame:
         """The mean, std and 95% interval of each noise-free output at `x` [m, d], a row each.
 
-        Columns after the first output's end in its name. The last says which rows are extrapolated.
+        Under a warp or a logarithm the median follows, as it then differs from the mean. Columns
+        after the first output's end in its name. The last says which rows are extrapolated.
         """
-        x, columns = self.space.read(x, device=CPU, query=True), {}
-        for index, (name, model) in enumerate(self.models.items()):
-            mean, std, *ends = model.predict_with_interval(x)
-            if name in self.logged:
-                (mean, std), ends = _lognormal(mean, std), [end.exp() for end in ends]
-            for kind, values in {"mean": mean, "std": std, "low": ends[0], "high": ends[1]}.items():
-                columns[f"predicted_{kind}" + f"_{name}" * bool(index)] = values.numpy()
-        return pd.DataFrame(columns).assign(extrapolated=self.extrapolated(x).numpy())
+        require_units(self.units, units_of(x), "x")
+        x = self.space.read(x, device=CPU, query=True)
+        table = prediction_table(self.models, x, self.logged, interval=True)
+        return table.assign(extrapolated=self.extrapolated(x).numpy())
+
+    @property
+    def spans(self) -> dict[str, float]:
+        """For the columns of `predict`, the range of their output's results."""
+        return spans_of(self.models, self.logged)
 
     def extrapolated(self, x: Values) -> Tensor:
         """[m], true beyond the samples' range, in a wide gap, or off a relation that they obey."""
@@ -132,12 +145,20 @@ class Emulator:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""
         model = self.models[name := self._name(output)]
         if name not in self._diagnoses:
-            self._diagnoses[name] = Diagnosis.of(model, model.results, len(self.space.free))
+            x = model.samples.x[model.samples.designs_of(None)[0]]
+            curves = None if self.by_row else Curves.among(x, self.space)
+            self._diagnoses[name] = Diagnosis.of(model, model.results, len(self.space.free), curves)
         return self._diagnoses[name]
 
     def importance(self, output: str | None = None) -> Importance:
-        """The Sobol indices of the prediction of `output`, by default the first."""
-        name = self._name(output)
+        """The Sobol indices of the prediction of `output`, by default the first.
+
+        They come with a warning if the model predicts badly.
+        """
+        warn_of_importance(self.diagnose(name := self._name(output)), name)
+        return self._sobol(name)
+
+    def _sobol(self, name: str) -> Importance:
         windowed = bool(self.models[name].window)
         return sobol_indices(partial(self._median, name), self.space, windowed)
 
@@ -145,7 +166,7 @@ class Emulator:
         """A row per output and measure, and for the Sobol indices per input."""
         rows = []
         for name in self.models:
-            found, (inputs, alone, total) = self.diagnose(name), self.importance(name)
+            found, (inputs, alone, total) = self.diagnose(name), self._sobol(name)
             label = f"ln {name}" if name in self.logged else name
             measures = {"samples": self._count(name, found), "loo_rmse": found.rmse}
             measures["loo_q2"] = found.q2
@@ -164,7 +185,8 @@ class Emulator:
         warp = self.models[name].transform(name)
         words += f"; the model is of {warp}" * (warp != name)
         size = self.models[name].window
-        return f"{words}; it predicts from a moving window of {size} samples" if size else words
+        words += f"; it predicts from a moving window of {size} samples" * bool(size)
+        return ". ".join(filter(None, [words, self.diagnose(name).method.removesuffix(".")]))
 
     def __repr__(self) -> str:
         lines = (self.describe(name) for name in self.models)
@@ -205,8 +227,3 @@ def _results(columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...]) ->
         if (code := sentinels.suspected_code(values)) is not None:
             warn(sentinels.code_warning(name, code, int((values == code).sum())))
     return results
-
-
-def _lognormal(mean: Tensor, std: Tensor) -> Prediction:
-    expected = (mean + std.square() / 2).exp()
-    return Prediction(expected, expected * std.square().expm1().sqrt())

@@ -13,7 +13,7 @@ from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.blocks import Listing, Section
 from gpsample.analysis.optimum import best_predicted
 from gpsample.analysis.results import Recommendation, Results, Sample
-from gpsample.analysis.words import listed, setting, shown
+from gpsample.analysis.words import setting
 from gpsample.core.fronts import Delegate
 from gpsample.question import Constraint, Goal, Space, between
 from gpsample.search import Strategy
@@ -24,6 +24,7 @@ class Findings(ABC):
 
     Attributes:
         candidates: The only points [m, d] that may be proposed, if they were listed.
+        caveats: In words, why some results may be of another simulator, or in other units.
     """
 
     space: Space
@@ -35,6 +36,7 @@ class Findings(ABC):
     device: torch.device
     units: dict[str, str]
     stop_reason: str
+    caveats: list[str]
 
     _results, _models = Delegate("_assessment.results"), Delegate("_assessment")
     output = _results.value(Results.output)
@@ -146,6 +148,10 @@ class Answer:
     study: Findings
     assessment: Assessment
 
+    _results = Delegate("assessment.results")
+    shown, listed = _results.method(Results.shown), _results.method(Results.listed)
+    beside, column_of = _results.method(Results.beside), _results.method(Results.column_of)
+
     def question(self) -> str:
         """The goal as a phrase, such as "minimise mass". It is the title of the page."""
         return f"{type(self.study.goal).__name__} of {', '.join(self.study.outputs)}"
@@ -170,7 +176,7 @@ class Answer:
     def status(self) -> list[str]:
         """A few words beside the progress bar."""
         best = self.study.best
-        return [] if best is None else [f"best {self.study.output} = {best.y:.6g}"]
+        return [] if best is None else [f"best {self.listed({self.study.output: best.y})}"]
 
     def remarks(self) -> list[str]:
         """What `gpsample suggest` says of the results so far."""
@@ -203,11 +209,13 @@ class Answer:
     def designs(self, columns: Mapping[str, Mapping[str, Any]]) -> Listing:
         """A table with a column for each design, and a row for each input or output of those."""
         study, names = self.study, [*next(iter(columns.values()))]
-        rows = [[study.label(n), *(shown(column[n]) for column in columns.values())] for n in names]
-        notes = {name: between(name, *limits) for name, limits in study.bounds.items()}
+        rows = [
+            [study.label(n), *(self.shown(n, own[n]) for own in columns.values())] for n in names
+        ]
+        notes = {self.column_of(k): between(k, *limits) for k, limits in study.bounds.items()}
         if "Best design" not in columns or not notes:
             return Listing(["", *columns], rows)
-        notes |= {name: f"{notes[name]}, which is tight" for name in study.tight}
+        notes |= {k: f"{notes[k]}, which is tight" for k in map(self.column_of, study.tight)}
         rows = [[*row, notes.get(name, "")] for name, row in zip(names, rows, strict=True)]
         return Listing(["", *columns, "Constraint"], rows)
 
@@ -216,11 +224,11 @@ class Answer:
         return int(loss.argmin()) if len(loss) and self.study.goal.accepts(loss.min()) else None
 
     def _at(self, design: Sample, with_design: bool) -> str:
-        return f" at {listed(self.study.space.point(design.x))}" * with_design
+        return f" at {self.listed(self.study.space.point(design.x))}" * with_design
 
     def _best_sample(self, label: str, with_design: bool) -> list[str]:
         if (best := (study := self.study).best) is None:
             return []
-        lines = [f"{label} {study.output} = {best.y:.6g}{self._at(best, with_design)}."]
+        lines = [f"{label} {self.listed({study.output: best.y})}{self._at(best, with_design)}."]
         tight = f"Tight constraints: {', '.join(study.tight) or 'none'}."
         return [*lines, tight] if study.bounds else lines

@@ -80,8 +80,10 @@ def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | No
     if len(study.outputs) == 2 and study.strategy.needs_model:
         with contextlib.suppress(GpsampleError):  # too few results for a model
             table = study.predicted_front(100)
-            stds = [f"{name}_std" for name in names]
-            predicted = (table[names].to_numpy(), table[stds].to_numpy()) if len(table) else None
+            # After the inputs, each modelled output has its mean and then its std.
+            places = np.array([[*study.models].index(name) for name in names]) * 2 + study.space.dim
+            if len(table):
+                predicted = table.iloc[:, places].to_numpy(), table.iloc[:, places + 1].to_numpy()
     return plots.scattered_front(axes or _new(), drawn, predicted)
 
 
@@ -196,7 +198,7 @@ def leading_inputs(study: Findings) -> list[str]:
     """The inputs that are not fixed; if there are over two, the most important first."""
     if len(study.space.free) <= 2:
         return [study.space.names[column] for column in study.space.free]
-    names, _, total = study.importance()
+    names, _, total = study.answer.assessment.sobol()
     return [names[index] for index in total.argsort(descending=True, stable=True).tolist()]
 
 

@@ -1,7 +1,7 @@
 """What a study was asked and told: its samples and their results, which need no model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis.trade_off import SampledFront
-from gpsample.core import CPU, GpsampleError, InputError, Values, require_finite, warn
+from gpsample.core import CPU, GpsampleError, InputError, Values, figure, require_finite, warn
+from gpsample.core.names import require_units, units_of
 from gpsample.question import Goal, Pareto, Rules, Space
 from gpsample.search import Observed
-from gpsample.storage.records import Records
+from gpsample.search.focus import without_penalties
+from gpsample.storage.records import Records, unused
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +43,7 @@ class Results:
     records: Records
     goal: Goal
     rules: Rules
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def observed(self) -> Observed:
@@ -50,7 +53,8 @@ class Results:
         told = records.values(names), rules, records.noise(names), records.gradients(names)
         observed = Observed.told(x, *told)
         partial = observed.failed.new_tensor([r.status == "partial" for r in records.finished])
-        return replace(observed, failed=observed.failed & ~partial)
+        ids = torch.tensor([record.id for record in records.finished], dtype=torch.long, device=CPU)
+        return replace(observed, failed=observed.failed & ~partial, ids=ids)
 
     @property
     def space(self) -> Space:
@@ -125,9 +129,15 @@ class Results:
     def feasible(self) -> Tensor:
         """[n], true for the samples that succeeded and keep to the bounds and the constraints.
 
-        With a fidelity, they must be of the last level.
+        With a fidelity, they must be of the last level. A run that gave a penalty value in one of
+        several outputs has crashed, so its other outputs do not count either.
         """
-        return self.observed.feasible[0].to(CPU, copy=True)
+        return self._screened.feasible[0].to(CPU, copy=True)
+
+    @property
+    def crashed(self) -> Tensor:
+        """[n], true for the runs that are not `feasible` because of a penalty value."""
+        return (self._screened.failed & ~self.observed.failed)[0].to(CPU)
 
     @property
     def within_bounds(self) -> Tensor:
@@ -172,11 +182,12 @@ class Results:
     def front(self) -> "pd.DataFrame":
         """The feasible samples that no other beats in every objective, indexed by their row in `x`.
 
-        It has their inputs and outputs, from the best in the first objective to the worst.
+        It has their inputs and outputs, from the best in the first objective to the worst. An
+        output that has an input's name gets an underscore added.
         """
         rows = self.trade_off.rows.tolist()
-        samples = [self.space.point(s.x) | s.outputs for s in map(self.sample, rows)]
-        return table_of(samples, [*self.space.names, *self.outputs], rows)
+        samples = [self.beside(s.x, s.outputs) for s in map(self.sample, rows)]
+        return table_of(samples, [*self.space.names, *map(self.column_of, self.outputs)], rows)
 
     def hypervolume(self, reference: Mapping[str, float] | None = None) -> float:
         """The volume of outputs that the `front` dominates, up to the `reference` values by name.
@@ -209,6 +220,41 @@ class Results:
         cheap = {name: value.item() for name, value in self.rules.cheap_columns(x[None]).items()}
         return Sample(x, self.y[row].item(), cheap | record.outputs)
 
+    def column_of(self, output: str) -> str:
+        """What a table calls `output`: that name, with an underscore if an input has it too."""
+        return unused(output, self.space.names)
+
+    def beside(self, x: Tensor, outputs: Mapping[str, Any]) -> dict[str, Any]:
+        """The inputs of the point `x` [d] and then the `outputs`, by column."""
+        return self.space.point(x) | {self.column_of(k): value for k, value in outputs.items()}
+
+    def shown(self, name: str, value: Any, least: int = 6) -> str:
+        """A value of an input or an output, with enough digits for its range."""
+        if not isinstance(value, float):
+            return str(value)
+        return figure(value, self._spans.get(name) or abs(value) or 1, least)
+
+    def listed(self, values: Mapping[str, Any]) -> str:
+        """Some inputs or outputs by name, in a line."""
+        return ", ".join(f"{name} = {self.shown(name, value)}" for name, value in values.items())
+
+    @cached_property
+    def _spans(self) -> dict[str, float]:
+        """The range of each input, and that of the middle 80% of each output's results."""
+        spans = {k: e.high - e.low for k, e in self.space.inputs.items() if e.width}
+        told = dict.fromkeys(name for record in self.records.finished for name in record.outputs)
+        for name, y in self.records.values([*told]).items():
+            finite = y.where(y.isfinite(), torch.nan)
+            low, high = finite.nanquantile(y.new_tensor([0.1, 0.9])).tolist()
+            span = spans[self.column_of(name)] = high - low if high > low else 0
+            spans[name] = min(filter(None, [spans[name], span]), default=0)
+        return spans
+
+    @cached_property
+    def _screened(self) -> Observed:
+        several = len(self.rules.outputs.names) > 1 and len(self.records.finished) > 0
+        return without_penalties(self.goal, self.rules, self.observed) if several else self.observed
+
     def row(self, output: str | None) -> int:
         """The row of `output` in the dataset and its model; by default the goal's."""
         return self.rules.outputs.row(output or self.output)
@@ -219,6 +265,7 @@ class Results:
 
     def read(self, x: Values, query: bool = False) -> Tensor:
         """A user's points as [n, d], checked. A `query` may leave out the fidelity."""
+        require_units(self.units, units_of(x), "x")
         points = self.space.read(x, device=CPU, query=query).detach()
         if points.ndim != 2:
             raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")

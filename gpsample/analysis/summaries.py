@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from gpsample.analysis.blocks import Listing
 from gpsample.analysis.findings import Findings
+from gpsample.core import figure
 
 
 def summary(study: Findings, with_design: bool = True) -> str:
@@ -22,7 +23,7 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if study.constraints:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
-    lines += [*study.answer.sentences(with_design), *model_notes(study)]
+    lines += [*study.answer.sentences(with_design), *model_notes(study), *study.caveats]
     if study.stop_reason:
         lines.append(f"Stopped by {study.stop_reason}.")
     return "\n".join(lines)
@@ -41,15 +42,22 @@ def model_notes(study: Findings) -> list[str]:
     """What the model does to the results: the penalty values left out, the levels, each warp."""
     notes = []
     for name, values in study.penalties.items():
-        size = f"{values.min():g}" + f" to {values.max():g}" * bool(values.min() < values.max())
+        size = " to ".join(dict.fromkeys(figure(end.item()) for end in values.aminmax()))
         which = f"{name} ({size}, {len(values)} in all)"
         notes.append(f"Penalty values of {which} count as failed runs.")
+    if not notes and (crashed := int(study.answer.assessment.results.crashed.sum())):
+        notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
     if study.space.levels and study.strategy.needs_model and not study.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
         for level, value in agreed.items():
             notes.append(f"The level {level} has a correlation of {value:.3f} with the last.")
     warped = [formula for name, formula in study.warps.items() if formula != name]
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
+
+
+def check_notes(study: Findings) -> list[str]:
+    """How the samples were left out to judge the model, if not one by one."""
+    return [*filter(None, [study.diagnose().method])]
 
 
 def accuracy(study: Findings, outputs: Iterable[str]) -> Listing:

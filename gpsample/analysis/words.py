@@ -1,18 +1,7 @@
-"""Numbers, points and settings as text."""
+"""Settings as text."""
 
-from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
-
-
-def shown(value: Any) -> str:
-    """A number to six digits, or an option."""
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def listed(point: Mapping[str, Any]) -> str:
-    """The inputs of a point in a line."""
-    return ", ".join(f"{name} = {shown(value)}" for name, value in point.items())
 
 
 def setting(value: Any) -> str:

@@ -1,20 +1,25 @@
 """How a table becomes a study. Commands import this when they run."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
-from gpsample.cli.common import say
+from gpsample.cli.roles import earlier_results
 from gpsample.cli.sheets import Columns
+from gpsample.cli.table_constraints import found_relations, is_formula_of, stated_constraints
 from gpsample.core import InputError
 from gpsample.question import formulas
-from gpsample.question.constraints import Constraint, read_constraint
+from gpsample.question.constraints import Constraint
 from gpsample.question.goals import Approximate, as_goal
+from gpsample.storage.previous import Previous
+from gpsample.storage.store import stored_arguments
 from gpsample.study.study import Study
-from gpsample.tables import Runs, Table
-from gpsample.tables.columns import names
+from gpsample.tables import Roles, Runs, Table
+from gpsample.tables.columns import names, own_columns
 from gpsample.tables.points import points_of
-from gpsample.tables.relations import relations
+
+_OWN_FILES = ("samples.csv", "front.csv")
 
 
 def study_of(
@@ -28,51 +33,61 @@ def study_of(
     **settings: Any,
 ) -> tuple[Study, Runs]:
     """A study that has been told the table's runs. If `related`, it keeps to their equalities."""
-
-    aim, inputs = as_goal(goal).renamed(table.find), names(table, columns.inputs or ())
-    constraints = [_of_columns(read_constraint(text), table, inputs) for text in limits or ()]
+    aim = as_goal(goal)
+    aim = aim.renamed(dict(zip(aim.outputs, table.find_all(aim.outputs), strict=True)).__getitem__)
+    roles, inherited = roles_of(table, columns, aim.outputs, fixed)
+    constraints = stated_constraints(table, limits or (), roles)
+    stated = {constraint.quantity for constraint in constraints}
+    for constraint in (own for own in inherited if own.quantity not in stated):
+        table.remark(f"Keeping to the study's constraint {constraint}; --alone does not.")
+        constraints.append(constraint)
     limited = [str(constraint.quantity) for constraint in constraints if not constraint.cheap]
-    if not aim.outputs and (given := names(table, columns.output or ())):
-        free = [name for name in given if name not in limited] or given
+    if not aim.outputs:
+        free = [name for name in roles.outputs if name not in limited] or [*roles.outputs]
         aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=free[0])
-    outputs = [*aim.outputs, *limited] if aim.outputs else []
-    results = columns.results(table, outputs, fixed, library)
-    for name in {*names(table, columns.log or ())} & {*results.y}:
+    ruled = [name for c in constraints if c.cheap for name in formulas.names_in(str(c.quantity))]
+    kept = [*roles.keep, *(name for name in ruled if name in table.cells)]
+    results = Runs.of(table, replace(roles, outputs=[*roles.outputs, *limited], keep=kept), library)
+    for name in {*names(table, roles.log)} & {*results.y}:
         raise InputError(f"Only fit takes the logarithm of an output such as {name!r}.")
     if library is not None:
         settings["candidates"] = points_of(library, results.space, table.units, strict=False)
     elif related:
-        constraints += _found(results, constraints)
-    study = Study(results.space, aim, constraints=constraints, units=table.units, **settings)
-    done = ~results.pending
+        constraints += found_relations(results, constraints)
+    settings |= {"constraints": constraints, "units": table.units, "by_row": columns.by_row}
+    study, done = Study(results.space, aim, **settings), ~results.pending
     modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
-    noise = results.noise.loc[done, modelled]
     slopes = {k: v[done] for k, v in results.gradients.items() if k in (*aim.outputs, *limited)}
-    more: dict[str, Any] = {"noise": noise, "gradients": slopes or None}
-    more["error"] = "The table gives no number."
-    study.tell(results.x[done], results.y[done], **more)
+    more: dict[str, Any] = {"noise": results.noise.loc[done, modelled], "gradients": slopes or None}
+    study.tell(results.x[done], results.y[done], error="The table gives no number.", **more)
     if results.pending.any():
         study.add_pending(results.x[results.pending])
     return study, results
 
 
-def _of_columns(constraint: Constraint, table: Table, inputs: list[str]) -> Constraint:
-    """A column's name alone is a result, unless it is among the `inputs`. The rest are rules."""
-    text, (low, high) = str(constraint.quantity), constraint.limits
-    column = table.match(text) or table.match(text.strip("'\"`"))
-    if column and column not in inputs and low < high:
-        return replace(constraint, quantity=column, cheap=False)
-    if column is None and not any(map(table.match, formulas.names_in(text))):
-        table.find(text)
-    text = formulas.quoted(column) if column else formulas.renamed(text, table.find)
-    return replace(constraint, quantity=text, cheap=True)
-
-
-def _found(results: Runs, stated: list[Constraint]) -> list[Constraint]:
-    """The equalities of the table, among the inputs that the user has stated none for."""
-    equal = (str(c.quantity) for c in stated if c.cheap and c.equals is not None)
-    tied = {name for text in equal for name in formulas.names_in(text)}
-    found = relations(results.x.select_dtypes("number").drop(columns=[*tied], errors="ignore"))
-    for text in found:
-        say(f"Found the relation {text} in every row, and keeping to it; --no-relations does not.")
-    return [*map(read_constraint, found)]
+def roles_of(
+    table: Table, columns: Columns, more: Sequence[str] = (), fixed: Sequence[str] = ()
+) -> tuple[Roles, list[Constraint]]:
+    """The roles of the columns, with `more` outputs; and the constraints of the table's study."""
+    given = {k: v for k, v in asdict(columns).items() if v and k not in ("alone", "by_row")}
+    if not (outputs := [*dict.fromkeys([*names(table, given.pop("output", ())), *more])]):
+        raise InputError(f"Name the result with --output, from {', '.join(table.cells)}.")
+    roles, file = Roles(outputs, **given, fixed=fixed), Path(table.name).with_name("study.sqlite")
+    if not columns.alone and Path(table.name).name in _OWN_FILES and file.is_file():
+        study = Previous.read(file)
+        if [*table.cells][: study.space.dim] == study.space.names:
+            table.remark(f"The inputs are those of {file}; --alone reads the table without it.")
+            table.units |= study.stored.get("units", {})
+            left_out = {*outputs, *names(table, roles.ignore)}
+            known = {k: entry for k, entry in study.space.inputs.items() if k not in left_out}
+            listed = stored_arguments(file, {"goal": "min"})[0]["constraints"]
+            listed = [c.within(study.space) for c in listed]
+            listed = [c for c in listed if c.cheap or c.quantity in table.cells]
+            return replace(roles, inputs=roles.inputs or [*known], known=known), listed
+    if own_columns(table) and not roles.inputs:
+        order = [*table.cells]
+        before = [n for n in order[: min(map(order.index, outputs))] if {*table.cells[n]} != {""}]
+        roles = replace(roles, ignore=[*roles.ignore, *earlier_results(table, before)])
+        for name in (name for name in order[len(before) :] if is_formula_of(name, before)):
+            table.remark(f"{name!r} is the value of a rule; give its limit with --constraint.")
+    return roles, []

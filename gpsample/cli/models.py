@@ -31,18 +31,20 @@ def fit(
     device: DeviceOption = "auto",
 ) -> None:
     """Fit a model, and print its accuracy, its noise and each input's importance."""
-    from gpsample.tables import to_csv
+    from gpsample.cli.from_table import roles_of
+    from gpsample.tables import Runs, to_csv
     from gpsample.tables.columns import names
     from gpsample.tables.writing import rounded
 
     require_other(out, table)
-    results = columns.results(cells := form.read(table, columns))
+    cells = form.read(table, columns)
+    results = Runs.of(cells, roles_of(cells, columns)[0])
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
     warped = kernel == "flexible" if warp is None else warp
     how: dict[str, Any] = {"warp": "auto" if warped else None, "objective": objective}
     kriging = gs.Kriging(kernel, trend, window="auto" if window is None else window or None, **how)
     settings = {"log": logged, "kriging": kriging, "units": cells.units, "noise": results.noise}
-    settings["gradients"] = results.gradients or None
+    settings |= {"gradients": results.gradients or None, "by_row": columns.by_row}
     model = gs.Emulator.fit(results.space, results.x, results.y, device=device, **settings)  # type: ignore[arg-type]
     tell_of(cells, results)
     print(to_csv(rounded(model.summary())), end="")
@@ -58,7 +60,7 @@ def fit(
 
 
 def predict(
-    model: Annotated[Path, Argument(help="A file that `gpsample fit` wrote.")],
+    model: Annotated[Path, Argument(help="A file that `gpsample fit` wrote, or a study.")],
     table: TableArgument,
     *,
     form: Form,
@@ -72,10 +74,10 @@ def predict(
     from gpsample.tables.points import points_of
     from gpsample.tables.writing import rounded
 
-    emulator, cells = gs.Emulator.load(model, device), form.read(table)
+    emulator, cells = _emulator(model, device), form.read(table)
     answers = emulator.predict(points_of(cells, emulator.space, emulator.units))
     given = pd.DataFrame({n: cells.values(n) for n in cells.cells if not is_prediction(cells, n)})
-    print(to_csv(given.join(rounded(answers), rsuffix="_")), end="")
+    print(to_csv(given.join(rounded(answers, emulator.spans), rsuffix="_")), end="")
     for remark in cells.remarks:
         say(remark)
     if far := answers.extrapolated.sum():
@@ -84,3 +86,12 @@ def predict(
             f"Warning: {far} of {len(answers)} rows, from line {line}, lie away from the model's "
             "samples, so their predictions are extrapolation; the column extrapolated marks them."
         )
+
+
+def _emulator(path: Path, device: str) -> "gs.Emulator":
+    """The model in a file, or that of the study in a folder or a file."""
+    from gpsample.storage.database import is_study
+
+    if is_study(path):
+        return gs.Study.load(path, device=device).emulator()
+    return gs.Emulator.load(path, device)

@@ -23,11 +23,12 @@ def report(
 ) -> None:
     """Write an HTML page that works offline. A study may still be running."""
     from gpsample.cli.from_table import study_of
+    from gpsample.storage.database import is_study
 
     require_other(out, source)
     path = Path(source)
     subject: gs.Study | gs.Comparison
-    if path.is_dir() or path.suffix in (".sqlite", ".db"):
+    if is_study(path):
         if constraint or columns != Columns():
             raise gs.InputError(f"Columns and constraints are for a table, but {source} is a run.")
         if (path / "settings.json").exists():

@@ -3,13 +3,12 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-import gpsample as gs
 from gpsample.cli.common import FailedOption, say
 
 if TYPE_CHECKING:
@@ -34,17 +33,20 @@ class Form:
     delimiter: Annotated[str | None, Option(help="One character, tab or space.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, Option(help="Such as cp1251.")] = None
+    keep_summaries: Annotated[
+        bool, Option("--keep-summaries", help="Take rows such as Total or Mean for runs.")
+    ] = False
 
     def read(self, source: str, columns: "Columns | None" = None) -> "Table":
         """The table in `source`. With `columns` it is for a model, and must be small enough."""
         from gpsample.core.limits import MOST_INPUTS, MOST_SAMPLES
-        from gpsample.tables import Table
+        from gpsample.tables import load_table
 
         if columns is None:
-            return Table.read(source, **asdict(self))
+            return load_table(source, **asdict(self))
         others = ",".join([*(columns.output or ()), *(columns.ignore or ())]).count(",") + 100
         widest = math.inf if columns.inputs else MOST_INPUTS + others
-        return Table.read(source, **asdict(self), most=MOST_SAMPLES, widest=widest)
+        return load_table(source, **asdict(self), most=MOST_SAMPLES, widest=widest)
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Columns:
     output: Annotated[Names, Option(help="A result's column; the first is the goal's.")] = None
     inputs: Annotated[Names, Option(help="The input columns; by default all others.")] = None
     ignore: Annotated[Names, Option(help="Columns that are no inputs.")] = None
+    keep: Annotated[Names, Option(help="Inputs that look like bookkeeping, or dependent.")] = None
     integer: Annotated[Names, Option(help="Inputs that are whole numbers.")] = None
     log: Annotated[Names, Option(help="Inputs, or outputs of fit, on a log scale.")] = None
     choice: Annotated[Names, Option(help="Inputs whose numbers are only labels.")] = None
@@ -71,21 +74,12 @@ class Columns:
     keep_case: Annotated[
         bool, Option("--keep-case", help="Labels such as Co and CO are different options.")
     ] = False
-
-    def results(
-        self,
-        table: "Table",
-        more: Sequence[str] = (),
-        fixed: Sequence[str] = (),
-        library: "Table | None" = None,
-    ) -> "Runs":
-        """The runs in `table`, with `more` outputs, in a space with room for the other two."""
-        from gpsample.tables import Roles, Runs
-
-        given = {name: value for name, value in asdict(self).items() if value}
-        if not (outputs := [*given.pop("output", ()), *more]):
-            raise gs.InputError(f"Name the result with --output, from {', '.join(table.cells)}.")
-        return Runs.of(table, Roles(outputs, **given, fixed=fixed), library)
+    by_row: Annotated[
+        bool, Option("--by-row", help="Judge the model on single rows, even if they are of curves.")
+    ] = False
+    alone: Annotated[
+        bool, Option("--alone", help="Read a samples.csv without the study beside it.")
+    ] = False
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

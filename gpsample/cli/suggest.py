@@ -8,6 +8,7 @@ import gpsample as gs
 from gpsample.cli import common, sheets
 from gpsample.cli.common import say
 from gpsample.cli.sheets import Columns, Form, tell_of
+from gpsample.core import names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,25 +36,22 @@ def suggest(
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
-    from gpsample.analysis.summaries import model_notes
+    from gpsample.analysis.summaries import check_notes, model_notes
     from gpsample.cli.from_table import study_of
     from gpsample.tables import to_csv
     from gpsample.tables.columns import assignments, is_prediction
     from gpsample.tables.points import fixed_values
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
-    how: dict[str, Any] = {
-        "strategy": strategy,
-        "surrogate": surrogate,
-        "seed": seed,
-        "device": device,
-    }
+    how: dict[str, Any] = {"strategy": strategy, "surrogate": surrogate, "seed": seed}
     question = goal, constraint, relations, fix or (), library
-    study, results = study_of(cells, columns, *question, **how)
+    study, results = study_of(cells, columns, *question, device=device, **how)
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
     points = study.ask(count, fixed=fixed, digits=results.digits)
     tell_of(cells, results)
-    for note in [*study.answer.remarks(), *model_notes(study)]:
+    for remark in [] if library is None else library.remarks:
+        say(remark)
+    for note in [*study.answer.remarks(), *model_notes(study), *check_notes(study)]:
         say(note)
     for name in study.models:
         for doubt in study.diagnose(name).doubts():
@@ -62,6 +60,7 @@ def suggest(
     designs = pd.DataFrame([study.space.point(x) for x in points], columns=own)
     if library is not None:
         _look_up(designs, library, results)
+    _complete(designs, cells, results)
     expected = _expected(study, points)
     if far := expected.extrapolated.sum():
         say(
@@ -71,18 +70,26 @@ def suggest(
     print(to_csv(designs.join(expected, rsuffix="_")), end="")
 
 
-def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
-    import pandas as pd
-
+def _complete(designs: "pd.DataFrame", cells: "Table", results: "Runs") -> None:
+    """Work out the columns that follow from the inputs, and keep each column's percent sign."""
     from gpsample.tables.writing import rounded
 
-    expected = {}
-    for index, (name, model) in enumerate(study.models.items()):
-        for kind, values in model.predict(points)._asdict().items():
-            expected[f"predicted_{kind}" + f"_{name}" * bool(index)] = values.tolist()
+    for name, _, compute in results.dependent:
+        designs[name] = rounded(designs.assign(value=compute(designs))[["value"]]).to_numpy()
+    written = [*map(str, results.x), *(column.name for column in results.dependent)]
+    for name in filter(cells.in_percent, written):
+        designs[name] = [f"{value:.15g}%" for value in designs[name]]
+
+
+def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
+    from gpsample.analysis.predictions import prediction_table, spans_of
+    from gpsample.tables.writing import rounded
+
+    expected = prediction_table(study.models, points)
     if study.goal.parts or study.constraints:
         expected["probability"] = study.probability(points).tolist()
-    return rounded(pd.DataFrame(expected)).assign(extrapolated=study.extrapolated(points).tolist())
+    expected = rounded(expected, spans_of(study.models))
+    return expected.assign(extrapolated=study.extrapolated(points).tolist())
 
 
 def _look_up(designs: "pd.DataFrame", library: "Table", results: "Runs") -> None:
@@ -99,6 +106,6 @@ def _look_up(designs: "pd.DataFrame", library: "Table", results: "Runs") -> None
     rows = [int(listed.eq(design).all(axis=1).to_numpy().argmax()) for design in wanted]
     lines = ", ".join(str(library.lines[row]) for row in rows)
     say(f"The designs are on lines {lines} of {library.name}.")
-    for name in {*designs} - {*results.x, *results.y}:
-        if (column := library.match(str(name), by_position=False)) is not None:
+    for name, column in names.matched(map(str, designs), library.cells).items():
+        if name not in (*results.x, *results.y):
             designs[name] = [library.cells[column][row] for row in rows]

@@ -17,7 +17,9 @@ import torch
 from gpsample import __version__
 from gpsample.comparison.lockstep import Trace
 from gpsample.core import InputError
+from gpsample.core.errors import StoreError
 from gpsample.core.files import load_arrays, replacing
+from gpsample.core.fingerprint import State, changes, steady
 
 FORMAT = 1
 
@@ -26,7 +28,7 @@ class Archive:
     """The folder `path`, and the `record` in its settings.json."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.record = path, None
+        self.path, self.record, self.unchecked = path, None, set[str]()
         if (file := path / "settings.json").exists():
             try:
                 self.record = json.loads(file.read_text(encoding="utf-8"))
@@ -35,6 +37,22 @@ class Archive:
                 raise InputError(f"{file} is not the record of a comparison.") from None
             if found != FORMAT:
                 raise InputError(f"{file} has format {found}; upgrade gpsample to read it.")
+        # For each key, what the user's own code depended on, by the key of the runs made so.
+        self.states: dict[str, dict[str, State]] = (self.record or {}).get("states", {})
+
+    def key_for(self, key: str, state: State) -> str:
+        """The key of the runs that were made in this `state`, whether or not there are any yet."""
+        known = self.states.setdefault(key, {})
+        if same := [own for own, before in known.items() if not changes(before, state)]:
+            return same[0]
+        if not known and state and any(self.path.glob(f"runs/{key}-*")):
+            self.unchecked.add(key)  # they are from before states were kept
+        known[own := key_of(key, state) if known else key] = state
+        return own
+
+    def settle(self, key: str, own: str, state: State) -> None:
+        """Leave out of the state of the runs `own` what they have changed themselves."""
+        self.states[key][own] = steady(self.states[key][own], state)
 
     def begin(self, record: dict[str, Any]) -> None:
         """Store `record`, unless the folder holds runs under other settings."""
@@ -44,10 +62,15 @@ class Archive:
                     f"{self.path} holds a comparison with {name} = {before}, not {value}; use "
                     "another folder."
                 )
-        (self.path / "runs").mkdir(parents=True, exist_ok=True)
-        with replacing(self.path / "settings.json") as draft:
-            text = json.dumps({"comparison_format": FORMAT} | record, indent=1, ensure_ascii=False)
-            draft.write_text(text, encoding="utf-8")
+        record = {"comparison_format": FORMAT} | record | {"states": self.states}
+        try:
+            (self.path / "runs").mkdir(parents=True, exist_ok=True)
+            with replacing(self.path / "settings.json") as draft:
+                draft.write_text(json.dumps(record, indent=1, ensure_ascii=False), encoding="utf-8")
+        except OSError as error:
+            raise StoreError(
+                f"Cannot write {self.path}: {error.strerror}. Give a folder that you may write to."
+            ) from None
 
     def read(self, key: str, seed: int) -> Trace | None:
         """The stored run, if there is a sound one."""

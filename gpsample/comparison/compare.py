@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gpsample.comparison.archive import Archive, describe, environment, key_of
+from gpsample.comparison.archive import Archive, describe, environment
 from gpsample.comparison.entries import read_problems, read_seeds, read_strategies
 from gpsample.comparison.lockstep import Trace, traces
 from gpsample.comparison.metrics import Metrics
 from gpsample.comparison.plan import Plan, free_memory
 from gpsample.comparison.problem_set import ProblemSet, Run, pooled
 from gpsample.comparison.result import Comparison
+from gpsample.comparison.reuse import Pair, Reuse
 from gpsample.core import CPU, InputError, SimulatorError, Values, computing, limits, options, warn
 from gpsample.core.devices import named_device, resolve_device
 from gpsample.problems import Problem
@@ -38,7 +39,6 @@ class _Together(NamedTuple):
     runs: list[Run]
 
 
-Pair = tuple[str, str]  # the labels of a problem and a strategy
 Finished = Iterator[tuple[Pair, Trace]]
 
 
@@ -76,7 +76,8 @@ def compare(
         strategies: Likewise, of sweeps and of whatever a `Study` takes.
         goal: A problem with several objectives takes "min" or "pareto" for their front.
         seeds: How many, or which.
-        path: A folder that keeps each finished run, so that the same call resumes.
+        path: A folder that keeps each finished run, so that the same call resumes. A run is made
+            again if your code, or a value that it reads, has changed since.
         metric: The one that ranks: by default "regret", "recall", "rmse" or "hypervolume_gap".
         target: The value of it to count samples to: by default 1% of the optimum, or recall 0.95.
         until_target: End a batch once all its seeds are there, and rank by the samples needed.
@@ -113,22 +114,20 @@ def compare(
     problem_set = ProblemSet(named, plan, where)
     by_problem = {label: problem_set.metrics(Run(label, chosen[0])) for label in named}
     entrants = _entrants(by_problem, listed)
-    more = ["with gradients"] * gradients  # a folder from before that setting does not refuse it
-    keys = {pair: key_of(named[pair[0]], own, *more) for pair, own in entrants.items()}
+    reuse = Reuse(archive, plan, {pair: (named[pair[0]], own) for pair, own in entrants.items()})
+    keys = reuse.keys
     record = _record(plan, chosen, by_problem, keys, where)
     if executor is not None:
         record["environment"]["device"] = f"{device} (on the workers)"
     if archive:
         archive.begin(record)
     pool = open_pool(None, executor, external=False)
-    results: dict[Pair, list[Trace]] = {pair: [] for pair in keys}
-    for pair, key in keys.items():
-        stored = [archive.read(key, seed) for seed in chosen] if archive else []
-        results[pair] += (run for run in stored if run is not None and not run.error)
+    results = reuse.stored(chosen, quiet=progress is False)
+    reused = sum(map(len, results.values()))
     left = {pair: sorted({*chosen} - {run.seed for run in results[pair]}) for pair in keys}
     jobs = _jobs(problem_set, entrants, left, room, pool.size or 1)
     with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
-        bar.advance(sum(map(len, results.values())))
+        bar.advance(reused)
         if executor is None:
             finished = _here(jobs, problem_set, bar)
         else:
@@ -137,9 +136,10 @@ def compare(
             results[pair].append(trace)
             if archive:
                 archive.write(keys[pair], trace)
+    reuse.settle(record)
     for runs in results.values():
         runs.sort(key=lambda run: chosen.index(run.seed))
-    result = Comparison(record, results)
+    result = Comparison(record, results, reused)
     if len(failures := result.failures):
         first = "{problem}, {strategy}, seed {seed}: {error}".format_map(failures.iloc[0])
         if len(failures) == len(result.finals):

@@ -39,10 +39,12 @@ class Comparison:
 
     Attributes:
         record: The settings, seeds, versions and device, as they stand in settings.json.
+        reused: How many of the runs were taken from the folder, and not made again.
     """
 
     record: dict[str, Any]
     traces: dict[tuple[str, str], list[Trace]]
+    reused: int = 0
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Comparison":

@@ -1,6 +1,7 @@
 """Turning what users pass into float64 tensors, and saying what is wrong when it cannot be done."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -42,6 +43,8 @@ def as_tensor(
     if not isinstance(values, Tensor):
         try:
             array = np.array(values, order="C")
+            if array.dtype == object:  # an integer beyond any float is infinite
+                array = np.vectorize(_bounded, [object])(array)
             array = array if array.dtype.kind == "c" else array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be a rectangular array of numbers: {error}.") from None
@@ -51,6 +54,10 @@ def as_tensor(
     if values.is_complex():
         raise InputError(f"{name} must be real, but it is complex; pass its parts separately.")
     return values.to(device=device or values.device, dtype=torch.float64)
+
+
+def _bounded(value: Any) -> Any:
+    return math.inf * (-1) ** (value < 0) if type(value) is int and abs(value) > 1e308 else value
 
 
 def require_finite(rows: Tensor, name: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from gpsample.core import Delegate, map_tensors
+from gpsample.core import Delegate, InputError, map_tensors
 from gpsample.core.arrays import Prediction, Predictor
 from gpsample.models.warps import Warp
 from gpsample_kernels import Stream, jittered_cholesky, map_rows
@@ -110,6 +110,11 @@ class Model(ABC):
         return False
 
     @property
+    def replicated(self) -> bool:
+        """Whether repeats, or known stds, set the noise apart from misfit."""
+        return False
+
+    @property
     def warm_start(self) -> WarmStart | None:
         """What a later fit can start from, if anything."""
         return None
@@ -136,6 +141,17 @@ class Model(ABC):
     def predict_mean(self, x: Tensor) -> Tensor:
         """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
         return self.predict(x).mean
+
+    def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
+        """The model that has also seen `y` [..., m] at `x`, with noise of this known `std`."""
+        raise InputError("Only a Kriging model can be conditioned on results with a known noise.")
+
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
+        """The results `rows` [m] of one batch entry, each predicted without its whole group.
+
+        `groups` [n] numbers them from 0. It is None for a model that cannot leave groups out.
+        """
+        return None
 
     def rough_mean(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A quick mean [..., m] for screening candidates, and a bound [..., m] on its error."""
@@ -196,6 +212,7 @@ class Wrapper(Model):
     window = _inner.value(Model.window)
     tasks = _inner.value(Model.tasks)
     has_side_data = _inner.value(Model.has_side_data)
+    replicated = _inner.value(Model.replicated)
     warm_start = _inner.value(Model.warm_start)
     prior_std = _inner.value(Model.prior_std)
 

@@ -1,8 +1,8 @@
 """A model as a user holds it: asked in the inputs' own units, with any array, on any device."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, Self, TypeVar
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
-from gpsample.core.arrays import Prediction, Predictor
+from gpsample.core.arrays import Prediction, Predictor, read_noise
+from gpsample.core.names import require_units, units_of
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.reading import read_pairs, read_points
 from gpsample.question import Space
@@ -30,10 +31,13 @@ class InUnits(Wrapper):
     Attributes:
         space: If set, `inner` is a model of its unit cube.
         home: Where answers without a query go, if not to the model's own device.
+        output, units: The name of what it predicts, and the units of that and the inputs by name.
     """
 
     space: Space | None
     home: torch.device | None
+    output: str
+    units: Mapping[str, str]
 
     # For inner loops, which work in the cube on the model's device.
     _inner = Delegate("inner")
@@ -64,9 +68,16 @@ class InUnits(Wrapper):
     def predict(self, x: Values) -> Prediction:
         """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
 
-        With a warp they are the median, and the 95% interval's width over 2 × 1.96.
+        With a warp they are the median, and the 95% interval's width over 2 × 1.96. The true
+        moments are then in `expectation`.
         """
         return self._at(x, self.inner.predict)
+
+    def expectation(self, x: Values) -> Prediction:
+        """The output's true mean and std [..., m] at `x`. Without a warp they are `predict`'s."""
+        if (warp := self.inner.warp) is None:
+            return self.predict(x)
+        return self._at(x, lambda at: warp.moments(self.inner.latent.predict(at)))
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
@@ -95,17 +106,26 @@ class InUnits(Wrapper):
         rows = None if rows is None else rows.to(self.device)
         return self._at_home(self.inner.loo(strict=strict, rows=rows))
 
-    def condition(self, x: Values, y: Values) -> Self:
+    def condition(self, x: Values, y: Values, noise: Values | None = None) -> Self:
         """The model that has also seen `x` [..., m, d] and `y` [..., m], for Kriging in O(n²m).
 
         The trend is estimated again; the kernel, the warp, the nugget and σ stay as they are.
+        Kriging also takes the known std of each new result as `noise`.
         """
         x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
+        if noise is not None:
+            std = read_noise(noise, y.shape, y.device)
+            return self._around(self.inner.condition_noisy(x, y, std))
         return self._around(self.inner.condition(x, y))
 
-    def in_units_of(self, space: Space) -> Self:
-        """This model of the unit cube of `space`, for queries in the inputs' own units."""
-        return replace(self, space=space, home=home_for(self.device))  # type: ignore[type-var]
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
+        """The results `rows` [m], each as predicted with its whole group left out."""
+        return self._at_home(self.inner.loo_by_group(groups.to(self.device), rows.to(self.device)))
+
+    def in_units_of(self, space: Space, output: str = "y", units: Mapping[str, str] = {}) -> Self:
+        """This model of the unit cube of `space`, as one of `output` in the inputs' own units."""
+        names = {"output": output, "units": units}
+        return replace(self, space=space, home=home_for(self.device), **names)  # type: ignore[type-var]
 
     def _at(self, x: Values, work: Callable[[Tensor], T]) -> T:
         target, answer = x.device if isinstance(x, Tensor) else CPU, work(self._read(x))
@@ -116,6 +136,7 @@ class InUnits(Wrapper):
 
     def _read(self, x: Values) -> Tensor:
         if self.space is not None:
+            require_units(self.units, units_of(x), "x")
             x = self._to_unit(self.space.read(x, device=self.device, query=True))
         x = as_tensor(x, "x", self.device)
         with_task = self.tasks > 1 and x.ndim > 1 and x.shape[-1] == self._dim + 1
@@ -135,6 +156,8 @@ class OtherModel(InUnits):
     inputs: int
     space: Space | None = None
     home: torch.device | None = None
+    output: str = "y"
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def _dim(self) -> int:
@@ -150,10 +173,12 @@ class OtherModel(InUnits):
         return getattr(object.__getattribute__(self, "inner"), name)
 
 
-def in_units(model: Model, space: Space) -> InUnits:
+def in_units(
+    model: Model, space: Space, output: str = "y", units: Mapping[str, str] = {}
+) -> InUnits:
     """The `model` of the unit cube of `space`, for queries in the inputs' own units."""
     wrapped = model if isinstance(model, InUnits) else OtherModel(model, len(space.axes))
-    return wrapped.in_units_of(space)
+    return wrapped.in_units_of(space, output, units)
 
 
 def home_for(device: torch.device) -> torch.device | None:

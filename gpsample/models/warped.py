@@ -58,6 +58,14 @@ class Warped(Wrapper):
     def condition(self, x: Tensor, y: Tensor) -> Self:
         return replace(self, inner=self.inner.condition(x, self.warp(y)))
 
+    def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
+        std = std * self.warp.log_slope(y).exp()
+        return replace(self, inner=self.inner.condition_noisy(x, self.warp(y), std))
+
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
+        latent = self.inner.loo_by_group(groups, rows)
+        return latent and self.warp.back(latent)
+
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
         return self.warp.back(self.inner.loo(strict=strict, rows=rows))
 

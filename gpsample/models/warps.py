@@ -7,12 +7,14 @@ the distance from c, or for p → 0 its logarithm. It and its inverse take any r
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample.core import Prediction
+from gpsample.core import Prediction, figure
 
 Z95 = 1.959964
+_NODES = 96  # which integrate a lognormal with a std of up to 6 in its logarithm
 _LOG = 1e-9  # a power that is a logarithm, to rounding
 _FAR = 1e-4  # a width, as a share of the distance to the samples, that leaves a plain power
 _POWERS = (_LOG, 0.25, 0.5, 1.5, 2.0)
@@ -71,6 +73,15 @@ class Warp(NamedTuple):
         secant = (self.inverse(mean + half) - self.inverse(mean - half)) / (2 * half)
         return Prediction(self.inverse(mean), std * secant.where(self.power != 1, 1))
 
+    def moments(self, latent: Prediction) -> Prediction:
+        """The output's own mean and std, by Gauss–Hermite quadrature."""
+        nodes, weights = map(latent.mean.new_tensor, np.polynomial.hermite_e.hermegauss(_NODES))
+        shape = -1, *[1] * latent.mean.ndim
+        median, weights = self.inverse(latent.mean), (weights / weights.sum()).view(shape)
+        offsets = self.inverse(latent.mean + nodes.view(shape) * latent.std) - median
+        shift = (weights * offsets).sum(0)
+        return Prediction(median + shift, (weights * (offsets - shift).square()).sum(0).sqrt())
+
     def pick(self, index: Tensor) -> "Warp":
         """The warps `index` [...] among w candidates [..., w, 1]."""
         return Warp(*(f.take_along_dim(index[..., None, None], -2)[..., 0, :] for f in self))
@@ -80,10 +91,12 @@ class Warp(NamedTuple):
         centre, width, power = (field.item() for field in self[:3])
         if power == 1:
             return name
-        shifted = f"{name} {'−' if centre > 0 else '+'} {abs(centre):.6g}" if centre else name
+        size = figure(abs(centre), (y.max() - y.min()).item())
+        shifted = f"{name} {'−' if centre > 0 else '+'} {size}" if centre else name
         if not ((y - centre).abs() > 100 * width).all():
             return f"asinh({f'({shifted})' if centre else name}/{width:.3g})"
-        distance = shifted if y[0] > centre else f"{centre:.6g} − {name}" if centre else f"−{name}"
+        below = f"{'-' * (centre < 0)}{size} − {name}" if centre else f"−{name}"
+        distance = shifted if y[0] > centre else below
         distance = name if distance == name else f"({distance})"
         logarithm = f"ln{' ' * (distance == name)}{distance}"
         return logarithm if power < 0.01 else f"{distance}^{power:g}"

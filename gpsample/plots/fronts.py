@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from gpsample.core import figure
 from gpsample.plots.style import FAILED, FOUND, MODEL, OTHER, PALETTE, Array, Axis, finish, literal
 
 _BEYOND = 0.6  # of the front's extent, as far as worse samples are shown
@@ -69,8 +70,10 @@ def parallel_front(axes: Axes, front: Front) -> Axes:
     span = np.where(worst != best, worst - best, 1)
     _lines(axes, (y - best) / span, front, front.labels)
     for place, (low, high) in enumerate(zip(best, worst, strict=True)):
-        axes.text(place, -0.02, f"{low:.4g}", ha="center", va="top", fontsize=8)
-        axes.text(place, 1.02, f"{high:.4g}", ha="center", va="bottom", fontsize=8)
+        axes.text(place, -0.02, figure(low, abs(high - low), 4), ha="center", va="top", fontsize=8)
+        axes.text(
+            place, 1.02, figure(high, abs(high - low), 4), ha="center", va="bottom", fontsize=8
+        )
     axes.set(ylim=(-0.08, 1.08))
     axes.set_yticks([0, 1], ["best", "worst"])
     return finish(axes, "The front", "", "")

@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
+from gpsample.core import figure
 from gpsample.plots import style
 from gpsample.plots.style import FAILED, FOUND, MODEL, OTHER, REGION, Array, Axis, Points, finish
 
@@ -73,7 +74,7 @@ def contours(
         axes.figure.colorbar(filled, ax=axes, label=style.literal(points.output))
     elif np.ptp(mean) > 1e-12 * np.abs(mean).max():
         lines = axes.contour(*grid, mean.T, 7, colors=MODEL, linewidths=0.5)
-        axes.clabel(lines, fontsize=7, fmt="{:.4g}".format)
+        axes.clabel(lines, fontsize=7, fmt=lambda level: figure(level, np.ptp(mean), 4))
     _scatter(axes, points, points.x[:, 0], points.x[:, 1])
     return finish(axes, title, inputs[0].name, inputs[1].name)
 

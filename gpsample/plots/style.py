@@ -15,6 +15,8 @@ from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 from PIL import Image
 
+from gpsample.core import figure
+
 Array: TypeAlias = NDArray[Any]
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
@@ -130,8 +132,8 @@ def scale(axes: Axes, side: str, axis: Axis) -> None:
         ticks.set_ticks(range(len(labels)), labels, rotation=90 if crowded else 0)
     elif axis.log:
         ticks.set_major_locator(LogLocator(subs=(1, 2, 5) if axis.high < 50 * axis.low else (1,)))
-        ticks.set_major_formatter("{x:g}")
-        ticks.set_minor_formatter("{x:g}" if axis.high < 3 * axis.low else "")
+        ticks.set_major_formatter(shown := lambda x, _: figure(x, axis.high - axis.low))
+        ticks.set_minor_formatter(shown if axis.high < 3 * axis.low else "")
     else:
         ticks.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.whole))
 

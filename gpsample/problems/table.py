@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from gpsample.core import CPU, as_tensor
+from gpsample.core import CPU, as_tensor, warn
 from gpsample.problems.problem import Problem
 from gpsample.question import Space
 from gpsample_kernels import nearest_index
@@ -21,14 +21,16 @@ def from_table(table: Any, output: str | None = None, **columns: Iterable[str]) 
 
     Args:
         output: The column of results; by default the last.
-        columns: Any of `inputs`, `ignore`, `log` and `choice`, as for `gpsample suggest`.
+        columns: Any of `inputs`, `ignore`, `keep`, `log` and `choice`, as for `gpsample suggest`.
     """
-    from gpsample.tables import Roles, Runs, Table, to_csv  # pandas is slow to import
+    from gpsample.tables import Roles, Runs, load_table, to_csv  # pandas is slow to import
 
     framed = hasattr(table, "columns")
-    cells = Table.read(io.StringIO(to_csv(table)) if framed else table)
+    cells = load_table(io.StringIO(to_csv(table)) if framed else table)
     listed: Any = {k: [v] if isinstance(v, str) else [*v] for k, v in columns.items()}
     results = Runs.of(cells, Roles([output or [*cells.cells][-1]], **listed))
+    for words in [*results.flags, *cells.remarks * bool(cells.summaries)]:
+        warn(words)
     x, y = results.x[~results.pending], results.y[~results.pending].iloc[:, 0]
     means = y.groupby([x[name] for name in x], sort=False).transform("mean")
     first, space = ~x.duplicated(), results.space

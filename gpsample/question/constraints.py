@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypeAlias
 
-from gpsample.core import InputError, options, unknown, warn
+from gpsample.core import InputError, figure, options, unknown, warn
 from gpsample.question import formulas
 from gpsample.question.formulas import Formula, brief
 from gpsample.question.inputs import Choice
@@ -56,8 +56,9 @@ class Constraint:
             self._require_linear()
         elif not low < high or (math.isinf(low) and math.isinf(high)):
             raise InputError(
-                f"A Constraint needs a finite limit and room between its limits, not {low:g} to "
-                f"{high:g}; for an equality, give equals, with a positive tolerance or none."
+                "A Constraint needs a finite limit and room between its limits, not "
+                f"{figure(low)} to {figure(high)}; for an equality, give equals, with a positive "
+                "tolerance or none."
             )
 
     @property
@@ -134,13 +135,13 @@ def read_constraint(text: str) -> Constraint:
     return Constraint(text)
 
 
-def between(name: str, low: float, high: float) -> str:
-    """An interval as an inequality."""
+def between(name: str, low: float, high: float, shown: Callable[[float], str] = figure) -> str:
+    """An interval as an inequality, with its ends as `shown` writes them."""
     if low == high:
-        return f"{name} = {low:.6g}"
+        return f"{name} = {shown(low)}"
     if math.isinf(low) or math.isinf(high):
-        return f"{name} ≤ {high:.6g}" if math.isinf(low) else f"{name} ≥ {low:.6g}"
-    return f"{low:.6g} ≤ {name} ≤ {high:.6g}"
+        return f"{name} ≤ {shown(high)}" if math.isinf(low) else f"{name} ≥ {shown(low)}"
+    return f"{shown(low)} ≤ {name} ≤ {shown(high)}"
 
 
 def _parts(text: str) -> tuple[list[str], str]:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError, options, warn
+from gpsample.core import InputError, figure, options, warn
 from gpsample.question.goal import Goal
 from gpsample.question.pareto import Pareto, read_pareto
 
@@ -47,7 +47,9 @@ class Band(RegionGoal):
             limit = options.real(getattr(self, name), f"Band's {name}", infinite=True)
             object.__setattr__(self, name, limit)
         if not self.low < self.high:
-            raise InputError(f"Band's low ({self.low:g}) must be below its high ({self.high:g}).")
+            raise InputError(
+                f"Band's low ({figure(self.low)}) must be below its high ({figure(self.high)})."
+            )
         if math.isinf(self.low) and math.isinf(self.high):
             raise InputError("Band needs at least one finite limit.")
 

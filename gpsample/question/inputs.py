@@ -9,7 +9,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any, ClassVar
 
-from gpsample.core import InputError, limits, options, unknown
+from gpsample.core import InputError, figure, limits, options, unknown
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,9 +29,11 @@ class Real:
         object.__setattr__(self, "low", options.real(self.low, "low"))
         object.__setattr__(self, "high", options.real(self.high, "high"))
         if self.low > self.high:
-            raise InputError(f"low ({self.low:g}) is above high ({self.high:g}); swap them.")
+            raise InputError(
+                f"low ({figure(self.low)}) is above high ({figure(self.high)}); swap them."
+            )
         if options.flag(self.log, "log") and self.low <= 0:
-            raise InputError(f"low must be positive on a log scale, not {self.low:g}.")
+            raise InputError(f"low must be positive on a log scale, not {figure(self.low)}.")
         if self.step is None:
             return
         step, span = options.real(self.step, "step"), self.high - self.low
@@ -89,7 +91,9 @@ class Integer(Real):
         if self.spacing % 1:
             raise InputError(f"An Integer needs a whole step, not {self.step:g}.")
         if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
-            raise InputError(f"An Integer needs whole bounds, not {self.low:g} and {self.high:g}.")
+            raise InputError(
+                f"An Integer needs whole bounds, not {figure(self.low)} and {figure(self.high)}."
+            )
 
     @property
     def spacing(self) -> float:
@@ -280,8 +284,9 @@ def described(entry: Input) -> str:
     scale = ", on a log scale" * entry.log
     if isinstance(entry, Real):
         whole = ", whole numbers" * entry.discrete
-        steps = f", in steps of {entry.step:g}" if entry.step else whole
-        return f"{entry.low:g} to {entry.high:g}{steps}{scale}"
+        steps = f", in steps of {figure(entry.step)}" if entry.step else whole
+        ends = (figure(end, entry.high - entry.low) for end in (entry.low, entry.high))
+        return f"{' to '.join(ends)}{steps}{scale}"
     listed = entry.options if isinstance(entry, Choice) else entry.values
     return f"one of {', '.join(map(str, listed))}{scale}"
 

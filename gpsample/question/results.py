@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
-from gpsample.core import InputError, unknown
+from gpsample.core import InputError, figure, unknown
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.question.outputs import PARTS
 from gpsample.question.rules import Rules
@@ -88,7 +88,7 @@ class ResultReader:
         """
         for name in self.needed:
             if is_code(result.get(name, math.nan), self.codes):
-                return f"{CODE_FAULT}: {name} is {result[name]:g}."
+                return f"{CODE_FAULT}: {name} is {figure(result[name])}."
         lacking = self.lacking(result)
         if lacking and len(lacking) == len(self.needed):
             return "The result is not a finite number."

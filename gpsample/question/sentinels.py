@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from gpsample.core import options
+from gpsample.core import figure, options
 
 # How many times the range of the other results a penalty lies beyond them: one that comes back
 # exactly the same, and one that does not.
@@ -63,9 +63,10 @@ def suspected_code(y: Tensor) -> float | None:
 
 def code_warning(name: str, code: float, count: int) -> str:
     """What to tell the user of a suspected code."""
+    value = figure(code)
     return (
-        f"{name} is exactly {code:g} in {count} results, well apart from the others, and counts "
-        f"as data. If that marks a failed run, say so with failed=[{code:g}] or --failed {code:g}."
+        f"{name} is exactly {value} in {count} results, well apart from the others, and counts "
+        f"as data. If that marks a failed run, say so with failed=[{value}] or --failed {value}."
     )
 
 

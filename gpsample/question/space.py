@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, InputError, Values, as_tensor
+from gpsample.core import CPU, InputError, Values, as_tensor, warn
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
 
 SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"
@@ -162,7 +162,24 @@ class Space:
                     f"In {name}, the choice {self.names[column]!r} must be an index from 0 to "
                     f"{count - 1}; a dict or a frame takes the options themselves."
                 )
+        if (query or name != "x") and not isinstance(points, Tensor):  # tensors come from `ask`
+            self.warn_of_indices(points, x)
         return x
+
+    def warn_of_indices(self, given: Values, x: Tensor) -> None:
+        """Warn if `given`, read as `x`, has choices by index that may be meant as options."""
+        first = given[0] if isinstance(given, list | tuple) and given else given
+        if hasattr(first, "keys") and all(name in first for name in self.names[:1]):
+            return
+        for column, entry in self._every_choice:
+            indices = x[..., column].unique().long().tolist()
+            if all(index in entry.options for index in indices):
+                for index in [index for index in indices if entry.value(index) != index][:1]:
+                    warn(
+                        f"{index} is read as an index into the choice {self.names[column]!r}, so "
+                        f"as the option {entry.value(index)!r}; for the option {index}, give a "
+                        "dict or a frame."
+                    )
 
     def point(self, x: Tensor | Sequence[float]) -> dict[str, Any]:
         """One point [d] by name, as the simulator gets it: floats, ints and options."""

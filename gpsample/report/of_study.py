@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from gpsample.analysis import pictures, summaries
 from gpsample.analysis.blocks import Listing, Picture, Section
-from gpsample.analysis.words import listed, setting
+from gpsample.analysis.words import setting
 from gpsample.question.inputs import Choice, described
 from gpsample.study.study import Study
 
@@ -69,7 +69,7 @@ def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
     yield model
     if len(leading) > 2:
         held = study.space.point(pictures.anchor(study))
-        point = listed({name: held[name] for name in leading[:12]})
+        point = study.answer.listed({name: held[name] for name in leading[:12]})
         mixture = " The other inputs of a mixture take up the difference." if study.mixes else ""
         model.text.append(
             f"These are cuts through the sample {point}{', …' * (len(leading) > 12)}. All samples "
@@ -85,7 +85,10 @@ def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
     drawn = [Picture.of(draw, study, name) for name in outputs for draw in draws]
     words = "Each result is predicted from the others. Q² is the share of the variance predicted."
     table = summaries.accuracy(study, outputs)
-    yield Section("Model checks", [words], tables=[table], pictures=drawn)
+    notes = [words, *summaries.check_notes(study)]
+    if not all(study.diagnose(name).replicated for name in outputs):
+        notes.append("Without repeated runs, the noise cannot be told from the model's misfit.")
+    yield Section("Model checks", notes, tables=[table], pictures=drawn)
     if len(study.space.free) > 1:
         words = "Sobol indices of the prediction, with the inputs spread evenly over their ranges."
         drawn = [Picture.of(pictures.importance, study, name) for name in outputs]
@@ -95,7 +98,7 @@ def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
 def _failures(study: Study) -> Section:
     x, errors = study.x, [*study.errors.items()]
     rows = [
-        [str(row + 1), listed(study.space.point(x[row]))[:300], error[:1000]]
+        [str(row + 1), study.answer.listed(study.space.point(x[row]))[:300], error[:1000]]
         for row, error in errors[:_MOST_ROWS]
     ]
     words = f"{len(errors)} of {len(study)} runs failed." if errors else "No run has failed."

@@ -1,11 +1,9 @@
 """An external program as a simulator. Workers import this, so it must not import torch."""
 
 import contextlib
-import hashlib
 import itertools
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -16,13 +14,15 @@ from pathlib import Path
 from typing import Any
 
 from gpsample.core import options
-from gpsample.core.errors import ExecutorError, InputError, SimulatorError, unknown
+from gpsample.core.errors import ExecutorError, InputError, SimulatorError
+from gpsample.core.fingerprint import State, digest
+from gpsample.running import placeholders
 from gpsample.running.jobs import GRACE, Stop, Stopped
+from gpsample.running.placeholders import filled
+from gpsample.running.printed import Printed, last_line, last_result
 from gpsample.running.processes import ProcessTree
 
-_PLACE = re.compile(r"\{(\w+)(?::([\w.<>=+\- #]*))?\}")
-_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|(?i:nan|inf))"
-_TAIL = 2**20  # bytes of output that are searched for the last line
+_MOST_HASHED = 10**8  # bytes in a file
 _ASKED_TO_END = (-1, -2, -15, 129, 130, 143)  # by SIGHUP, SIGINT or SIGTERM, itself or in a shell
 PathLike = str | os.PathLike[str]
 
@@ -37,8 +37,8 @@ class Command:
         templates: Files to write into each folder with the inputs filled in, as name → source. A
             list keeps each source's name, less any ".template".
         outputs: Name → a regular expression whose last match in the output holds the number, or
-            `{"file": ..., "pattern": ...}`. "{number}" matches one. By default the last line of the
-            output is a number or a JSON object.
+            `{"file": ..., "pattern": ..., "decimal": ...}`. "{number}" matches one, whole. By
+            default the last line of the output is a number or a JSON object.
         timeout: Seconds after which the program, and all that it started, is ended.
         directory: What relative paths start from; by default the current one.
         folder: Where the evaluations' folders go; by default beside the study, or else temporary.
@@ -61,15 +61,18 @@ class Command:
             listed = [templates] if isinstance(templates, str | os.PathLike) else templates
             templates = {Path(path).name.removesuffix(".template"): path for path in listed}
         self.templates = {_inside(name): self._text(path) for name, path in templates.items()}
-        self.outputs = {name: _source(name, source) for name, source in (outputs or {}).items()}
+        self._printed = [Printed.of(name, source) for name, source in (outputs or {}).items()]
+        self.outputs = {p.name: (_inside(p.file), *p.identity[1:]) for p in self._printed}
         self.timeout = None if timeout is None else options.real(timeout, "timeout", least=1e-3)
         self.folder = None if folder is None else self.directory / folder
 
-    def check(self, names: Sequence[str]) -> None:
-        """Raise an error for a mistake that would fail every run with these inputs."""
-        for name, _ in _PLACE.findall(" ".join(self.arguments)):
-            if name not in (*names, "directory"):
-                raise unknown("input in the command", name, names)
+    def check(self, names: Sequence[str], points: Sequence[Mapping[str, Any]] = ()) -> None:
+        """Refuse a mistake that would fail every run with these inputs, or spoil some `points`."""
+        texts = [("the command", word) for word in self.arguments]
+        for where, text in [*texts, *((f"the template {k}", v) for k, v in self.templates.items())]:
+            placeholders.check_names(text, [*names, "directory"], where, where == "the command")
+            if points:
+                placeholders.check_formats(text, points, where)
         program = self._resolved(self.arguments[0], True)
         if "{" not in program and not shutil.which(program):
             raise InputError(f"The program {program!r} was not found, or is not executable.")
@@ -77,13 +80,24 @@ class Command:
     def identity(self) -> dict[str, str]:
         """What must stay the same for results to be comparable."""
         encoded = ((k, v.encode(errors="surrogateescape")) for k, v in self.templates.items())
-        texts = {f"template {name}": _digest(text) for name, text in encoded}
+        texts = {f"template {name}": digest(text) for name, text in encoded}
         return {"command": json.dumps(self.arguments), "outputs": json.dumps(self.outputs), **texts}
+
+    def scripts(self) -> State:
+        """A digest of each file that the command names, such as its script."""
+        files = {word: Path(self._resolved(word, False)) for word in self.arguments}
+        own = {k: v for k, v in files.items() if str(v) != k or os.path.isfile(k)}  # noqa: PTH113
+        small = {k: v for k, v in own.items() if v.stat().st_size < _MOST_HASHED}
+        return {
+            word: digest(file.read_bytes())
+            for word, file in small.items()
+            if os.access(file, os.R_OK)
+        }
 
     def run(self, point: Mapping[str, Any], folder: Path, stop: Stop | None = None) -> Any:
         """The result at `point`, from `folder` or, if that was used, from one with a suffix."""
         values = {"directory": self.directory, **point}
-        files = {name: _filled(text, values) for name, text in self.templates.items()}
+        files = {name: filled(text, values) for name, text in self.templates.items()}
         try:
             folder = _fresh(folder)
             for name, text in ({"inputs.json": json.dumps(point)} | files).items():
@@ -91,15 +105,13 @@ class Command:
                 (folder / name).write_bytes(text.encode(errors="surrogateescape"))
         except OSError as error:
             raise ExecutorError(f"Cannot write an evaluation's folder: {error}.") from None
-        line = [_filled(self._resolved(w, i == 0), values) for i, w in enumerate(self.arguments)]
+        line = [filled(self._resolved(w, i == 0), values) for i, w in enumerate(self.arguments)]
         try:
             if status := _execute(line, folder, self.timeout, stop or threading.Event()):
-                said = _last_line(folder / "stderr.txt")[:300]
-                ending = f"exit status {status}" if status > 0 else f"signal {-status}"
-                raise SimulatorError(f"{ending}: {said}" if said else ending)
+                raise SimulatorError(f"exit status {status}" if status > 0 else f"signal {-status}")
             return self._results(folder)
         except SimulatorError as error:
-            raise SimulatorError(f"{error} (see {folder})") from None
+            raise SimulatorError(f"{_last_words(folder, str(error))} (see {folder})") from None
 
     def __repr__(self) -> str:
         return f"Command({self.arguments})"
@@ -118,50 +130,22 @@ class Command:
 
     def _results(self, folder: Path) -> Any:
         if not self.outputs:
-            line = _last_line(folder / "stdout.txt")
-            with contextlib.suppress(ValueError):
-                return json.loads(line) if line.startswith("{") else _number(line)
-            raise SimulatorError(f"the last line is not a number or a JSON object: {line[:80]!r}")
-        results = {}
-        for name, (file, pattern) in self.outputs.items():
-            try:
-                *_, match = re.finditer(pattern, (folder / file).read_text(errors="replace"), re.M)
-                results[name] = _number(match[1 if match.re.groups else 0])
-            except (OSError, ValueError, TypeError):
-                raise SimulatorError(f"{file} holds no number for {name!r}") from None
-        return results
+            return last_result(folder / "stdout.txt")
+        return {output.name: output.read(folder) for output in self._printed}
 
 
-def _source(name: str, source: str | Mapping[str, str]) -> tuple[str, str]:
-    given = {"pattern": source} if isinstance(source, str) else source
-    for key in given:
-        if key not in ("file", "pattern"):
-            raise unknown(f"key of the output {name}", key, ["file", "pattern"])
-    pattern = given.get("pattern", "{number}").replace("{number}", f"({_NUMBER})")
-    try:
-        re.compile(pattern)
-    except re.error as error:
-        raise InputError(f"The pattern of the output {name!r} is not valid: {error}.") from None
-    return _inside(given.get("file", "stdout.txt")), pattern
+def _last_words(folder: Path, fault: str) -> str:
+    """The program's last line of error, or if it has none and failed, of its output."""
+    said = last_line(folder / "stderr.txt")
+    if not said and fault.startswith(("exit", "signal", "timeout")):
+        said = last_line(folder / "stdout.txt")
+    return f"{fault}: {said[:300]}" if said else fault
 
 
 def _inside(name: str) -> str:
     if Path(name).is_absolute() or ".." in Path(name).parts:
         raise InputError(f"{name!r} must be a path within an evaluation's own folder.")
     return name
-
-
-def _filled(text: str, values: Mapping[str, Any]) -> str:
-    """`text` with the inputs filled in. Other braces stay, as many input formats use them."""
-    return _PLACE.sub(lambda m: format(values[m[1]], m[2] or "") if m[1] in values else m[0], text)
-
-
-def _number(text: str) -> float:
-    return float(text.lower().replace("d", "e"))
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:12]
 
 
 def _fresh(folder: Path) -> Path:
@@ -172,12 +156,6 @@ def _fresh(folder: Path) -> Path:
             own.mkdir()
             break
     return own
-
-
-def _last_line(path: Path) -> str:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - _TAIL))
-        return (file.read().decode(errors="replace").strip().splitlines() or [""])[-1].strip()
 
 
 def _execute(line: list[str], folder: Path, timeout: float | None, stop: Stop) -> int:

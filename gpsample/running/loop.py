@@ -6,14 +6,16 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from gpsample.core import options
+import torch
+
+from gpsample.core import CPU, options
 from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
 from gpsample.question import GoalLike, SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.gradients import Way
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
-from gpsample.running.simulators import Dispatcher, Simulator, identity, ways_of
+from gpsample.running.simulators import Dispatcher, Simulator, fingerprint, identity, ways_of
 from gpsample.running.stopping import Rule, StopLike, as_rules
 from gpsample.search.levels import ROUNDING
 from gpsample.strategies.catalogue import StrategyLike
@@ -138,7 +140,9 @@ def _prepare(
 ) -> None:
     """Refuse now whatever would go wrong after runs have been paid for."""
     if isinstance(simulator, Command):
-        simulator.check(study.space.names)
+        shares = torch.linspace(0.01, 0.99, 50, dtype=torch.float64, device=CPU)[:, None]
+        points = study.space.from_shares(shares.expand(-1, len(study.space.free)))
+        simulator.check(study.space.names, [*map(study.space.point, points)])
         if vectorized:
             raise InputError("A Command takes one point at a time, so it cannot be vectorized.")
     elif not (callable(simulator) or (simulator is None and study.all_cheap)):
@@ -150,7 +154,7 @@ def _prepare(
         size = study.space.size if study.candidates is None else len(study.candidates)
         study.check_size(int(min(budget, size)), gradients)
     if simulator is not None:
-        study.bind(identity(simulator))
+        study.bind(identity(simulator), fingerprint(simulator))
     if len(study) == len(study.errors) > 0:
         study.reopen_failures()  # the set-up was at fault, and may have been repaired
 

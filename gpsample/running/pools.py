@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import sys
 import threading
 import time
 import uuid
@@ -144,6 +145,11 @@ class Borrowed(Workers):
         self._marker: Path | None = None
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+        if not self._futures and _forks_after_cuda(self._executor):
+            warn(
+                "The executor forks, and a forked process cannot use CUDA once it has started; "
+                "give it mp_context=multiprocessing.get_context('spawn')."
+            )
         try:
             future = self._executor.submit(function, *arguments)
         except Exception as cause:  # each kind of executor has its own ways to be closed or lost
@@ -207,6 +213,13 @@ class Cluster(Borrowed):
                 f"The Dask cluster has had no worker for {_NO_WORKERS:g} s, and the run waits for "
                 "one. Its jobs may be queued, or have reached their wall time."
             )
+
+
+def _forks_after_cuda(executor: Any) -> bool:
+    context, torch = getattr(executor, "_mp_context", None), sys.modules.get("torch")
+    forks = context is not None and context.get_start_method() == "fork"
+    started = getattr(executor, "_processes", None)  # before CUDA was, or with this warning
+    return forks and not started and torch is not None and torch.cuda.is_initialized()
 
 
 def executor_error(cause: BaseException) -> ExecutorError:

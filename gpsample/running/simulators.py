@@ -9,12 +9,14 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from gpsample.core import GpsampleError, InputError, warn
+from gpsample.core.fingerprint import State, state_of
 from gpsample.running.command import Command
 from gpsample.running.gradients import Differentiated, Way, WithGradients
 from gpsample.running.jobs import GRACE, Outcome, attempt
@@ -48,6 +50,11 @@ def identity(simulator: Simulator) -> dict[str, str]:
     if hasattr(owner, "identity"):
         return owner.identity()
     return {"function": getattr(simulator, "__name__", type(simulator).__name__)}
+
+
+def fingerprint(simulator: Simulator) -> State:
+    """What else its results depend on: a program's scripts, or a function's code and globals."""
+    return simulator.scripts() if isinstance(simulator, Command) else state_of(simulator)
 
 
 def ways_of(
@@ -108,7 +115,10 @@ class Dispatcher:
     def send(self, x: Tensor) -> None:
         """Queue the pending points `x` [q, d]. They start at the next `collect`."""
         parts = x.tensor_split(self.pool.size or 1) if self.vectorized else x.split(1)
-        self._waiting += (_Job(part, self.study.number_of(part[0])) for part in parts if len(part))
+        numbers = iter(self.study.numbers_of(x))
+        self._waiting += (
+            _Job(part, min(islice(numbers, len(part)))) for part in parts if len(part)
+        )
 
     def collect(self) -> None:
         """Start what there is room for, wait for a result, and tell all that have come."""
@@ -158,6 +168,8 @@ class Dispatcher:
             for future in [future for future in self._running if future.done()]:
                 self._receive(future, going_on=False)
             self._recover()
+            if self.simulator is not None:
+                self.study.release_fingerprint(fingerprint(self.simulator))
         # A function that runs on in the user's executor may still leave its result there.
         if self._spool is not None and not (self._running or len(self.study.pending)):
             self._spool.remove()
@@ -166,7 +178,7 @@ class Dispatcher:
         """Tell the results that workers have left for points that are still pending."""
         for number, rows, outcome in [] if self._spool is None else [*self._spool.read()]:
             pending = self.study.pending
-            if all(row in pending.tolist() for row in rows):
+            if {*map(tuple, rows)} <= {*map(tuple, pending.tolist())}:
                 with contextlib.suppress(InputError):  # the simulator may have been repaired
                     self._tell(_Job(pending.new_tensor(rows), number), outcome, going_on=False)
 
@@ -192,7 +204,9 @@ class Dispatcher:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))
         elif going_on or not failed:
             seconds /= len(job.x)
-            tell = partial(self.study.tell, job.x, result, seconds=seconds, error=error)
+            tell = partial(
+                self.study.tell, job.x, result, seconds=seconds, error=error, keep_unstored=True
+            )
             self._tell_gradients(tell, gradients, way is not None or failed or not going_on)
         return None if self._spool is None else self._spool.discard(job.number)
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import torch
 
 from gpsample import criteria
-from gpsample.core import Count, NonNegative, Settings, Several, Values, options
+from gpsample.core import Count, NonNegative, Settings, Several, Values, figure, options
 from gpsample.core.errors import InputError, unknown
 from gpsample.metrics import ERRORS
 from gpsample.question import Goal, OptimumGoal, Pareto
@@ -41,7 +41,7 @@ class Target(Rule):
 
     def check(self, study: Study, seconds: float) -> str:
         reached = study.goal.loss(study.y[study.feasible] - self.value) <= 0
-        return f"target: {study.output} reached {self.value:g}" if reached.any() else ""
+        return f"target: {study.output} reached {figure(self.value)}" if reached.any() else ""
 
 
 @dataclass(frozen=True)

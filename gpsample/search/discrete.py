@@ -10,7 +10,8 @@ from gpsample.search.ascent import Evaluator, Maxima, SearchBudget, maximise
 from gpsample.search.domain import SAME, Domain
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
-from gpsample_kernels import Stream, exact_distances, take_rows
+from gpsample_kernels import Stream, exact_distances, nearest_distance, take_rows
+from gpsample_kernels.distances import is_repeat
 
 
 def maximise_within(
@@ -51,15 +52,19 @@ def without_repeats(allowed: Domain, points: Tensor, taken: Tensor, stream: Stre
         repeated = torch.ones_like(points[..., 0], dtype=torch.bool)  # none need be a row yet
     else:
         points = allowed.rules.snap(points)
-        earlier = exact_distances(points, points, torch.inf).le(SAME).tril(-1).any(-1)
-        repeated = earlier | exact_distances(points, taken).le(SAME).any(-1)
+        repeated = is_repeat((points / SAME).round())
+        if taken.shape[-2]:
+            repeated |= nearest_distance(points, taken) <= SAME
         if not repeated.any():
             return points
     x, open_ = allowed.untried(taken, points.shape[-2], stream)
     if not repeated.all():
-        open_ &= ~(exact_distances(x, points).le(SAME) & ~repeated[:, None]).any(-1)
-    picks = []
-    for point, bad in zip(points.split(1, -2), repeated.split(1, -1), strict=True):
+        open_ &= nearest_distance(x, points, ~repeated) > SAME
+    picks, wanted = [], repeated.any(0).tolist()
+    for point, bad, due in zip(points.split(1, -2), repeated.split(1, -1), wanted, strict=True):
+        if not due:
+            picks.append(point)
+            continue
         if (bad & ~open_.any(-1, keepdim=True)).any():
             continue
         row = exact_distances(point, x)[:, 0].where(open_, torch.inf).argmin(-1, keepdim=True)

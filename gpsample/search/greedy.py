@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gpsample.core import Count, options
+from gpsample.core import Count, InputError, options
 from gpsample.core.arrays import coarsened
 from gpsample.question import OptimumGoal
 from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget
@@ -121,6 +121,11 @@ class Greedy(Strategy):
         """The next point [b, 1, d]."""
         objective = LOCAL if self.is_local(believer) else self.objective(believer)
         maxima = self.maximise(believer, objective, budget=self.budget_for(believer))
+        if maxima.score.isnan().all(-1).any():
+            raise InputError(
+                f"The criterion of {type(self).__name__} is NaN at every point, so it cannot "
+                "choose one; look for a logarithm or a root of a negative number."
+            )
         self.learn(believer, take_rows(maxima.x, maxima.best()))
         return choose(believer, maxima)
 

@@ -16,6 +16,7 @@ class Observed(Dataset):
 
     feasible: Tensor  # [b, n]: the run gave the goal's output, and obeys every constraint
     failed: Tensor  # [b, n]: proposals should keep away from it
+    ids: Tensor | None  # [n], which tell the runs apart, unless each new one comes last
     admitted: Tensor | None  # [b, n]: of the last task, within the bounds and cheap constraints
 
     def __init__(
@@ -28,13 +29,14 @@ class Observed(Dataset):
         admitted: Tensor | None = None,
         levels: Tensor | None = None,
         gradients: Tensor | None = None,
+        ids: Tensor | None = None,
         **more: Any,
     ) -> None:
         """By default a run has failed if it lacks the first output. `levels` is the `task`."""
         failed = outputs[0].isnan() if failed is None else failed
         more |= {} if levels is None else {"task": levels, "tasks": max(int(levels.max()) + 1, 2)}
         super().__init__(x, outputs, noise, gradients, **more)
-        vars(self).update(feasible=feasible, failed=failed, admitted=admitted)
+        vars(self).update(feasible=feasible, failed=failed, admitted=admitted, ids=ids)
 
     @classmethod
     def told(

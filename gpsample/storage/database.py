@@ -42,6 +42,11 @@ def locate(path: str | Path) -> Path:
     return path / "study.sqlite" if path.is_dir() or not (path.suffix or path.exists()) else path
 
 
+def is_study(path: Path) -> bool:
+    """Whether `path` is a folder, or a file with the usual ending of a study's."""
+    return path.is_dir() or path.suffix in (".sqlite", ".db")
+
+
 def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
     """The settings and the records; both empty if there is no study yet."""
     if not path.exists():

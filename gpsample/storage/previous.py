@@ -12,7 +12,7 @@ from gpsample.question import Choice, Fidelity, Input, Space
 from gpsample.storage import database, settings
 from gpsample.storage.records import Record, Records
 
-_CARRIED = ("units", "failed", "named", "last_id")
+_CARRIED = ("units", "failed", "named", "last_id", "simulator", "fingerprint", "caveats")
 
 
 class Previous(NamedTuple):
@@ -66,4 +66,5 @@ class Previous(NamedTuple):
         """What a file would hold that had these records, and no strategy's memory."""
         steps = max((record.batch for record in self.records), default=0)
         carried = {name: self.stored[name] for name in _CARRIED if name in self.stored}
+        carried["inherited"] = True
         return carried | {"design": None, "sampler": {"counts": np.array([steps, 0, 0, 0, 0])}}

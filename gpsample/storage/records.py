@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, as_tensor
-from gpsample.question import Choice, Columns, Space
+from gpsample.question import Choice, Columns, Input, Levels, Space
 from gpsample.question.derivatives import Gradients, column_name
 from gpsample.question.results import CODE_FAULT, ResultReader
-from gpsample_kernels import exact_distances
+from gpsample.storage.matching import pairs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,24 +111,24 @@ class Records:
 
     def match(self, x: Tensor, records: list[Record]) -> list[Record | None]:
         """The one of `records` that each of `x` [m, d] stands for, closest pairs first."""
-        unit = self.space.to_unit
-        theirs, entries = self.points(records), [*self.space.inputs.values()]
-        gaps = exact_distances(unit(x), unit(theirs), p=math.inf)
-        close = gaps <= _SAME_POINT
-        # The next step is another point, however wide the range. So is another fixed value.
-        if whole := [i for i, entry in enumerate(entries) if entry.discrete and entry.width]:
-            ours, same = (self.space.nearest(points)[:, whole] for points in (x, theirs))
-            close &= exact_distances(ours, same, p=math.inf) == 0
-        for column in (i for i, entry in enumerate(entries) if entry.width == 0):
-            slack = self._rounding(theirs)[:, column]
-            close &= (x[:, None, column] - theirs[:, column]).abs() <= slack
-        matches: list[Record | None] = [None] * len(x)
-        claimed = set()
-        for row, column in close.nonzero()[gaps[close].argsort(stable=True)].tolist():
-            if matches[row] is None and column not in claimed:
-                matches[row] = records[column]
-                claimed.add(column)
-        return matches
+        if not (records and len(x)):
+            return [None] * len(x)
+        told, own = (self._in_tolerances(each).numpy() for each in (x, self.points(records)))
+        return [None if row is None else records[row] for row in pairs(told, own)]
+
+    def _in_tolerances(self, x: Tensor) -> Tensor:
+        """Coordinates of `x` [m, d] in which points are the same if none differs by more than 1."""
+        columns, entries = [self.space.to_unit(x) / _SAME_POINT], self.space.inputs.values()
+        for column, entry in enumerate(entries):
+            if entry.width == 0:  # a fixed value is the same up to rounding, and a level exactly
+                own, exact = x[:, column, None], isinstance(entry, Choice)
+                columns.append(2 * own if exact else (1e12 * own).asinh() / _SAME_POINT)
+        # The next step is another point, however wide the range.
+        if whole := [i for i, e in enumerate(entries) if e.discrete and e.width]:
+            listed = [*entries]
+            gaps = [_least_gap(listed[column]) for column in whole]
+            columns.append(2 * self.space.nearest(x)[:, whole] / x.new_tensor(gaps))
+        return torch.cat(columns, -1)
 
     def to_frame(self, output: str, cheap: Mapping[str, list[float]]) -> "pd.DataFrame":
         """A row per record. `output` is the first output column, even before any result.
@@ -160,6 +160,11 @@ class Records:
         widths = x.new_tensor([0 if isinstance(e, Choice) else e.width or 1 for e in entries])
         relative = x.new_tensor([entry.log or not entry.width for entry in entries]).bool()
         return _SAME_POINT * widths * x.abs().where(relative, 1)
+
+
+def _least_gap(entry: Input) -> float:
+    """The least distance between two values of a discrete input."""
+    return np.diff(entry.values).min().item() if isinstance(entry, Levels) else entry.spacing
 
 
 def _columns(rows: list[dict[str, Any]], names: Sequence[str], unknown: Any = math.nan) -> Columns:

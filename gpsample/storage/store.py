@@ -1,6 +1,7 @@
 """Keeping a study's file in step with the study, and taking the study up again from it."""
 
 import contextlib
+import errno
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,6 +18,7 @@ from gpsample.storage import database, settings
 from gpsample.storage.previous import Previous
 from gpsample.storage.records import Record
 
+Noted = tuple[dict[str, Any], dict[int, Record], list[Record]]
 _ARGUMENTS = {"space", "goal", "strategy", "constraints", "seed", "surrogate", "refit"}
 # Studies of one process share a lock; among them, the revision tells who has fallen behind.
 _LOCKS: weakref.WeakValueDictionary[Path, filelock.BaseFileLock] = weakref.WeakValueDictionary()
@@ -25,7 +27,8 @@ _LOCKS: weakref.WeakValueDictionary[Path, filelock.BaseFileLock] = weakref.WeakV
 class Store:
     """A study's file. It collects changes and commits them; with no `path`, it does nothing.
 
-    Changes that could not be written, as on a full disk, go in with the next commit.
+    Changes that could not be written, as on a full disk, go in with the next commit, unless they
+    are taken back with `restore`.
 
     Attributes:
         stored, records: The settings and the records that the file held when it was opened.
@@ -40,6 +43,7 @@ class Store:
         self._settings: dict[str, Any] = {"version": __version__}
         self._changed: dict[int, Record] = {}
         self._dropped: list[Record] = []
+        self._failed = False
         self.space = settings.decode(self.stored["space"]) if self.stored else space
         if other := settings.difference(self.space, space):
             raise InputError(
@@ -89,19 +93,40 @@ class Store:
         """Forget what was noted."""
         self._settings, self._changed = {}, {}
 
+    def noted(self) -> Noted:
+        """What the next commit would store."""
+        return dict(self._settings), dict(self._changed), [*self._dropped]
+
+    def restore(self, noted: Noted) -> None:
+        """Go back to what was `noted`."""
+        self._settings, self._changed, self._dropped = noted
+
+    @property
+    def behind(self) -> bool:
+        """Whether a commit has failed, and left records that the file lacks."""
+        return self._failed and bool(self._changed)
+
     def lock(self) -> None:
         """Become the file's writer, until `release`. A refusal comes before anything changes."""
         if self.path is None or self._lock is not None:
             return
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         if (lock := _LOCKS.get(self.path)) is None:
             lock = _LOCKS[self.path] = filelock.FileLock(f"{self.path}.lock", thread_local=False)
         try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
             lock.acquire(blocking=False)
         except filelock.Timeout:
             raise StoreError(
                 f"Another process is writing {self.path}; wait for it or stop it. Study.load can "
                 "read the file meanwhile."
+            ) from None
+        except (OSError, NotImplementedError) as error:
+            unlockable = getattr(error, "errno", None) in (None, errno.ENOLCK, errno.EOPNOTSUPP)
+            local = "on a local disk, or mount this one with locking"
+            advice = local if unlockable else "in a folder that you may write to"
+            raise StoreError(
+                f"Cannot write {self.path}: {getattr(error, 'strerror', None) or error}. Put the "
+                f"study {advice}; Study.load can read it where it is."
             ) from None
         self._lock = lock
 
@@ -110,19 +135,6 @@ class Store:
         if self._lock is not None:
             self._lock.release()
             self._lock = None
-
-    def bind(self, identity: dict[str, str], strict: bool) -> None:
-        """Note the simulator. If `strict`, refuse one that differs from that of the results."""
-        before = self.stored.get("simulator", identity)
-        for key in {**identity, **before} if strict else ():
-            if before.get(key) != identity.get(key):
-                old, new = before.get(key, "absent"), identity.get(key, "absent")
-                raise InputError(
-                    f"{self.path} holds results of a simulator whose {key} was {old}, not {new}; "
-                    "use another path."
-                )
-        if self.path:
-            self.stored["simulator"] = self._settings["simulator"] = identity
 
     def commit(
         self, records: Iterable[Record] = (), dropped: Iterable[Record] = (), **state: Any
@@ -133,10 +145,11 @@ class Store:
         self.note_records(records)
         self._dropped += dropped
         self._settings |= state
+        self._failed = True
         self.lock()
         changes = self._changed.values(), self._settings, self._dropped
         database.write(self.path, self._revision, *changes)
-        self._revision += 1
+        self._revision, self._failed = self._revision + 1, False
         self._settings, self._changed, self._dropped = {}, {}, []
 
 
@@ -163,6 +176,7 @@ def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str,
         arguments["goal"] = settings.decode(stored["goal"] | {"objective": None, "output": output})
     if "constraints" in lacking:
         arguments["constraints"] = _stand_ins(stored)
+    arguments["by_row"] = stored.get("by_row", False)
     if stored.get("candidates") is not None:
         arguments["candidates"] = stored["candidates"]["x"]
     return arguments | given, sorted(lacking)

@@ -75,10 +75,16 @@ class AskTell(Strategy):
         space, n = scene.rules.space, scene.observed.x.shape[-2]
         if scene.rules.held:
             raise InputError("An ask-and-tell optimiser cannot keep inputs fixed.")
-        optimiser, told = scene.cache.get("optimiser") or (self._new(scene), 0)
-        if told < n:
-            _tell(optimiser, scene, told)
-        scene.cache["optimiser"] = optimiser, n
+        optimiser, told = scene.cache.get("optimiser") or (self._new(scene), set())
+        # Runs finish in any order. One that failed may be tried again, and then has a result.
+        ids = range(n) if scene.observed.ids is None else scene.observed.ids.tolist()
+        results = [*zip(ids, scene.y[0].isnan().tolist(), strict=True)]
+        new = [not {(run, failed), (run, False)} & told for run, failed in results]
+        if rows := [row for row in range(n) if new[row]]:
+            _tell(optimiser, scene, rows)
+        scene.cache["optimiser"] = optimiser, told | {*results}
+        if hasattr(optimiser, "keep_running"):
+            optimiser.keep_running(space.from_unit(scene.pending[0]).to(CPU))
         with torch.enable_grad():  # for one that is written in torch
             return _asked(optimiser.ask(count), count, space).to(scene.pending.device)[None]
 
@@ -97,12 +103,12 @@ class AskTell(Strategy):
         return self.make(**{name: value for name, value in supplies.items() if name in taken})
 
 
-def _tell(optimiser: Any, scene: Scene, first: int) -> None:
-    """Hand over the samples from the `first` on."""
-    rules, goal, outputs = scene.rules, scene.goal, scene.observed.outputs[:, 0, first:]
+def _tell(optimiser: Any, scene: Scene, rows: list[int]) -> None:
+    """Hand over the samples in these `rows`."""
+    rules, goal, outputs = scene.rules, scene.goal, scene.observed.outputs[:, 0, rows]
     y = goal.losses(rules.of_goal(outputs)).T.squeeze(-1)
     more = {"constraints": rules.modelled.excess(outputs).to(CPU).numpy()}
-    x = rules.space.from_unit(scene.observed.x[0, first:])
+    x = rules.space.from_unit(scene.observed.x[0, rows])
     with torch.enable_grad():
         arrays = (field.to(CPU, copy=True).numpy() for field in (x, y))
         optimiser.tell(*arrays, **(more if rules.modelled else {}))

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
+from gpsample.core import CPU
 from gpsample.core.errors import optional_package, unknown
 from gpsample.question import Choice, Input, Levels, Space
 from gpsample.strategies.ask_tell import AskTell
 
+_SAME_POINT = 1e-3  # of each range
 _SAMPLERS = {"gp": "GPSampler", "tpe": "TPESampler"}
 _SAMPLERS |= {"cma-es": "CmaEsSampler", "nsga-ii": "NSGAIISampler"}
 
@@ -28,6 +31,8 @@ def optuna(sampler: Any = "gp") -> AskTell:
     if isinstance(sampler, str):
         if sampler not in _SAMPLERS:
             raise unknown("sampler of Optuna", sampler, _SAMPLERS)
+        if sampler == "cma-es":  # which Optuna would only miss after the first design
+            optional_package("cmaes", "suites")
         sampler = getattr(optional_package("optuna", "suites").samplers, _SAMPLERS[sampler])
     return AskTell(partial(OptunaStudy, sampler))
 
@@ -37,6 +42,8 @@ class OptunaStudy:
 
     def __init__(self, sampler: Any, space: Space, seed: int, objectives: int) -> None:
         package = optional_package("optuna", "suites")
+        if getattr(sampler, "func", sampler).__name__ == "CmaEsSampler":
+            optional_package("cmaes", "suites")
         seeded = {"seed": seed % 2**32} if "seed" in inspect.signature(sampler).parameters else {}
         level = package.logging.get_verbosity()
         package.logging.set_verbosity(package.logging.WARNING)  # or it announces every study
@@ -44,7 +51,7 @@ class OptunaStudy:
             directions = ["minimize"] * objectives
             self.study = package.create_study(sampler=sampler(**seeded), directions=directions)
         package.logging.set_verbosity(level)
-        self.inputs, self.failed = space.inputs, package.trial.TrialState.FAIL
+        self.space, self.inputs, self.failed = space, space.inputs, package.trial.TrialState.FAIL
         self.ranges = {k: _distribution(package.distributions, v) for k, v in self.inputs.items()}
         self.running: list[tuple[list[float], Any]] = []
 
@@ -67,13 +74,26 @@ class OptunaStudy:
                 trial.set_constraint(f"g{index}", float(limit))
             self.study.tell(trial, losses.tolist())
 
-    def _trial_at(self, point: NDArray[Any]) -> Any:
-        """The oldest running trial, or a new one if what was run is another point."""
-        if self.running:
-            asked, trial = self.running.pop(0)
-            if np.allclose(asked, point, rtol=1e-9, atol=1e-12):
-                return trial
+    def keep_running(self, pending: Tensor) -> None:
+        """Fail the trials that are not among the `pending` points [p, d]: they will never run."""
+        kept = [self._take(point) for point in pending.numpy()]
+        for _, trial in self.running:
             self.study.tell(trial, state=self.failed)
+        self.running = [*filter(None, kept)]
+
+    def _take(self, point: NDArray[Any]) -> tuple[list[float], Any] | None:
+        """Remove and give the running trial that `point` is, but for rounding; if there is one."""
+        if not self.running:
+            return None
+        x = self.space.read([point.tolist(), *(asked for asked, _ in self.running)], device=CPU)
+        unit = self.space.to_unit(self.space.nearest(x))
+        gap, row = (unit[1:] - unit[0]).abs().amax(-1).min(0)
+        return self.running.pop(int(row)) if gap <= _SAME_POINT else None
+
+    def _trial_at(self, point: NDArray[Any]) -> Any:
+        """The running trial at `point`, or a new one if that was never asked for."""
+        if running := self._take(point):
+            return running[1]
         pairs = zip(self.inputs.items(), point.tolist(), strict=True)
         self.study.enqueue_trial({name: _parameter(entry, value) for (name, entry), value in pairs})
         return self.study.ask(self.ranges)

@@ -7,20 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, InputError, Values, limits, require_finite, unknown
+from gpsample.core import CPU, InputError, Values, limits, require_finite, unknown, warn
+from gpsample.core.names import require_units, units_of
 from gpsample.question import Space
 from gpsample.question.inputs import Choice, described
 
 
-def read_candidates(candidates: Values, space: Space) -> Tensor:
-    """The different rows [m, d] of a frame, an array or a table's file, on the CPU."""
+def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] = {}) -> Tensor:
+    """The different rows [m, d] of a frame, an array or a table's file in these `units`."""
     import pandas as pd  # slow to import
 
+    require_units(units, units_of(candidates), "candidates")
     if isinstance(candidates, str | os.PathLike):
-        from gpsample.tables import Table
+        from gpsample.tables import load_table
         from gpsample.tables.points import points_of
 
-        candidates = points_of(Table.read(candidates), space, {}, strict=False)
+        table = load_table(candidates)
+        said, candidates = len(table.remarks), points_of(table, space, units, strict=False)
+        for remark in table.remarks[0 if table.summaries else said :]:
+            warn(remark)
     if hasattr(candidates, "keys"):
         candidates = _with_known_options(pd.DataFrame(candidates), space)
     rows = space.at_level(space.read(candidates, "candidates", CPU, query=True).detach())

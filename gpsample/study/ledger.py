@@ -1,7 +1,8 @@
 """What a study knows, kept in step with its file."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,10 +12,12 @@ from torch import Tensor
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
 from gpsample.core import CPU, InputError, Values
+from gpsample.core.errors import StoreError
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.results import CODE_FAULT, ResultReader
 from gpsample.search import Pool, Scene
 from gpsample.storage.previous import Previous
+from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store
 from gpsample.study.sampler import Progress, Sampler
@@ -35,6 +38,8 @@ class Ledger:
     new_sampler: Callable[[Tensor], Sampler]
     sampler: Sampler
     reader: ResultReader
+    provenance: Provenance
+    by_row: bool = False
     design: Tensor | None = None
     fill_until: int = 0
     stop_reason: str = ""
@@ -45,10 +50,32 @@ class Ledger:
         """The finished samples and what is known from them, until those change."""
         if self._assessment is None:
             sampler = self.sampler
-            results = Results(self.records, sampler.goal, sampler.rules)
+            results = Results(self.records, sampler.goal, sampler.rules, self.provenance.units)
             scene = partial(_scene, sampler, results)
-            self._assessment = Assessment(results, sampler.strategy, sampler.surrogate, scene)
+            self._assessment = Assessment(
+                results, sampler.strategy, sampler.surrogate, scene, self.by_row
+            )
         return self._assessment
+
+    @contextmanager
+    def atomic(self) -> Iterator[None]:
+        """Within it, a change that cannot be stored is taken back, so that it can be made again."""
+        if self.store.path is None:
+            yield
+            return
+        own, noted, progress = dict(vars(self)), self.store.noted(), self.sampler.progress
+        records, last_id = [*self.records.all], self.records.last_id
+        open_ = [(r, dict(vars(r))) for r in records if r.status in ("pending", "failed")]
+        try:
+            yield
+        except StoreError:
+            vars(self).update(own, _assessment=None)
+            self.records.all, self.records.last_id = records, last_id
+            for record, fields in open_:
+                vars(record).update(fields)
+            self.sampler.progress = progress
+            self.store.restore(noted)
+            raise
 
     def tell(
         self, x: Tensor, y: Values, noise: Values, gradients: Values, seconds: float, error: str
@@ -97,15 +124,16 @@ class Ledger:
     def reopen_failures(self) -> None:
         """Make the failed points pending again, so that the next run tries them once more."""
         failed = [record for record in self.records.all if record.status == "failed"]
-        for record in failed:
-            record.reopen()
-        self._assessment = None
-        self.commit(failed)
+        with self.atomic():
+            for record in failed:
+                record.reopen()
+            self._assessment = None
+            self.commit(failed)
 
     def commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         """Store the `records`; and if points were `asked` for, what later ones depend on."""
         state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
-        state["stop_reason"] = self.stop_reason
+        state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
         if self.store.path and (asked or not self.records.all):
             state["design"] = None if self.design is None else self.design.tolist()
             state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
@@ -142,9 +170,10 @@ class Ledger:
             self.sampler.progress = Progress(progress.steps)
             self.store.note_state(sampler=self.sampler.progress.stored())
 
-    def as_previous(self, units: dict[str, str]) -> Previous:
+    def as_previous(self) -> Previous:
         """The records, for a new study to start from."""
-        stored = {"units": units, "failed": [*self.reader.codes], "last_id": self.records.last_id}
+        stored = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
+        stored |= self.provenance.stored()
         return Previous(self.records.space, self.records.all, stored | self._names)
 
     @property

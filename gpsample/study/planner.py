@@ -33,6 +33,9 @@ class Planner:
         sampler, records, space = ledger.sampler, ledger.records, ledger.records.space
         ledger.store.lock()
         (allowed, level), design = self._holding(fixed), self.remaining_design()
+        progress, cheapest = sampler.progress, space.costs[0 if level is None else level]
+        if left < cheapest - ROUNDING:
+            return design[:0]
         limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
         room = self._room(allowed, count)
         designed, proposed = design[:room], design[:0]
@@ -51,6 +54,7 @@ class Planner:
             warn(f"The space is exhausted after these {len(points)} points, of {count} asked for.")
         kept = int((space.cost_of(points).cumsum(0) <= left + ROUNDING).sum())
         if len(points := points[:kept]) == 0:
+            sampler.progress = progress
             return points
         if digits and not isinstance(allowed, Pool):
             fitted = len(proposed) and sampler.fit(ledger.assessment.results.observed).done

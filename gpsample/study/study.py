@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,8 +16,12 @@ from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.findings import Answer, Findings
 from gpsample.core import Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
+from gpsample.core.errors import StoreError
+from gpsample.core.fingerprint import State, steady
+from gpsample.core.names import require_units, units_of
 from gpsample.question import Design, GoalLike, ResultReader, Space, SpaceLike, as_goal, sentinels
 from gpsample.question.constraints import ConstraintsLike, as_constraints
+from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
@@ -30,6 +35,16 @@ from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from gpsample.analysis.emulator import Emulator
+
+
+_CAVEATS = "In words, why some results may be of another simulator, or in other units."
+_SETTLED = ("space", "goal", "strategy", "constraints", "candidates", "seed", "device")
+
+
+class SettledError(InputError, AttributeError):
+    """A setting that the study's samples and file depend on was assigned to."""
 
 
 class Study(Findings):
@@ -59,6 +74,7 @@ class Study(Findings):
         candidates: The only points to propose: a frame, an array [m, d] or a table's file.
         previous: An earlier study of the same inputs, or its path, whose results this one starts
             with in place of an initial design. Bounds, goal and constraints may all differ.
+        by_row: Judge the model by leaving out single samples, even if they are points of curves.
     """
 
     @threads_for()
@@ -79,20 +95,24 @@ class Study(Findings):
         failed: float | Iterable[float] | None = None,
         candidates: Values = None,
         previous: "Study | str | Path | None" = None,
+        by_row: bool = False,
     ) -> None:
         self.goal, self.device = as_goal(goal), resolve_device(device)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
         store = Store(path, given := Space(space))
         new = not store.stored or (previous is not None and not store.records)
         if previous is not None:
-            live = isinstance(previous, Study) and previous._ledger.as_previous(previous.units)
+            live = isinstance(previous, Study) and previous._ledger.as_previous()
             store.inherit(live or previous)  # type: ignore[arg-type]
             if store.records and isinstance(initial, int | str | Design):
                 initial = None
         self.space, stored = store.space if store.stored else given, store.stored
         self.constraints = as_constraints(constraints, self.space)
-        self.candidates = None if candidates is None else read_candidates(candidates, self.space)
-        self.units = dict(stored.get("units", {}) if units is None else units)
+        made = Provenance.read(stored)
+        made.set_units(units or {}, sum(bool(record.outputs) for record in store.records))
+        self.candidates = candidates
+        if candidates is not None:
+            self.candidates = read_candidates(candidates, self.space, made.units)
         codes = sentinels.read_codes(stored.get("failed", ()) if failed is None else failed)
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
@@ -102,14 +122,16 @@ class Study(Findings):
         sampler = new_sampler(records.as_meant(records.all))
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
-        self._ledger: Ledger = Ledger(store, records, new_sampler, sampler, reader)
+        self._ledger: Ledger = Ledger(
+            store, records, new_sampler, sampler, reader, made, options.flag(by_row, "by_row")
+        )
         self._planner: Planner = Planner(self._ledger)
         self._suspicions, self._lacking = Suspicions(), list[str]()
         self._ledger.design = None if initial is None else self._planner.draw(initial)
         self.strategy, self.stop_reason = sampler.strategy, stored.get("stop_reason", "")
 
         store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
-        store.note_state(units=self.units, failed=codes)
+        store.note_state(failed=codes, by_row=by_row)
         same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
         same &= store.note_candidates(self.candidates)
@@ -118,6 +140,7 @@ class Study(Findings):
             self._ledger.resume(same)
         if new:
             self._ledger.commit(asked=True)
+        self._ready = True
 
     @classmethod
     def load(cls, path: str | Path, **changes: Any) -> "Study":
@@ -156,7 +179,8 @@ class Study(Findings):
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
         left = math.inf if budget is None else options.real(budget, "budget") - self.committed
-        return self._planner.ask(count, fixed, digits or {}, left)
+        with self._ledger.atomic():
+            return self._planner.ask(count, fixed, digits or {}, left)
 
     @threads_for()
     def tell(
@@ -168,6 +192,7 @@ class Study(Findings):
         error: str = "",
         noise: Values = None,
         gradients: Values = None,
+        keep_unstored: bool = False,
     ) -> None:
         """Record results, in any order and for points that were never asked for too.
 
@@ -182,9 +207,15 @@ class Study(Findings):
                 by name. Where it is NaN or not given, the noise is fitted.
             gradients: [m, d] for the goal's output or a dict by input, or either of those for each
                 output by name. NaN is a derivative that is not known.
+            keep_unstored: Should the file not take the results, keep them in memory for the next
+                write. By default a `StoreError` leaves the study as it was, to be told again.
         """
         ledger, points = self._ledger, self._assessment.results.read(x)
-        told = ledger.tell(points, y, noise, gradients, seconds, error)
+        require_units(self.units, units_of(y), "y")
+        with nullcontext() if keep_unstored else ledger.atomic():
+            told = ledger.tell(points, y, noise, gradients, seconds, error)
+        if not all(record.asked for record in told):
+            self.space.warn_of_indices(x, points)
         self._suspicions.of_codes(self, ledger.records.values(ledger.reader.needed))
         if any(record.gradients for record in told):
             self._suspicions.of_gradients(self)
@@ -196,11 +227,14 @@ class Study(Findings):
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
-        self._ledger.add_pending(self._assessment.results.read(x))
+        with self._ledger.atomic():
+            self._ledger.add_pending(points := self._assessment.results.read(x))
+        self.space.warn_of_indices(x, points)
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""
-        self._ledger.cancel(self._assessment.results.read(x))
+        with self._ledger.atomic():
+            self._ledger.cancel(self._assessment.results.read(x))
 
     reopen_failures = Delegate("_ledger").method(Ledger.reopen_failures)
     room = threads_for()(Delegate("_planner").method(Planner.room))
@@ -209,23 +243,47 @@ class Study(Findings):
 
     def close(self) -> None:
         """Let another process write the study's file. The study stays usable."""
-        self._ledger.store.release()
+        try:
+            if self._ledger.store.behind:
+                self._ledger.commit()
+        finally:
+            self._ledger.store.release()
 
     def __enter__(self) -> "Study":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, failure: object, *_: object) -> None:
+        with suppress(StoreError) if failure else nullcontext():  # the first error says it all
+            self.close()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTLED and "_ready" in vars(self) and value is not getattr(self, name):
+            raise SettledError(
+                f"A study's {name} cannot be changed; go on in gs.Study(..., previous=study), or "
+                f"in gs.Study.load(path, {name}=...)."
+            )
+        super().__setattr__(name, value)
 
     def check_size(self, samples: int, gradients: bool = False) -> None:
         """Refuse now if the model could not be fitted to so many `samples`."""
         self._ledger.sampler.check_size(1, samples, gradients)
 
-    def bind(self, identity: dict[str, str]) -> None:
-        """Store what identifies the simulator, and refuse one that differs from the results'."""
+    def bind(self, identity: dict[str, str], fingerprint: State | None = None) -> None:
+        """Store what identifies the simulator, and refuse one that differs from the results'.
+
+        A change in its `fingerprint`, the code and the values that it reads, only gets a warning.
+        """
         self._ledger.store.lock()
-        self._ledger.store.bind(identity, strict=bool(self.y.isfinite().any()))
+        results = int(self.y.isfinite().sum())
+        self._ledger.provenance.bind(identity, fingerprint or {}, results, self.path)
         self._ledger.commit()
+
+    def release_fingerprint(self, now: State) -> None:
+        """Forget the parts of the simulator's fingerprint that its own runs have changed."""
+        made = self._ledger.provenance
+        made.fingerprint = steady(made.fingerprint, now)
+        with suppress(StoreError):
+            self._ledger.commit()
 
     def conclude(self, reason: str) -> None:
         """Store why a run has ended."""
@@ -239,8 +297,12 @@ class Study(Findings):
 
     def number_of(self, x: Tensor) -> int:
         """The place, from 1, at which the pending point `x` [d] was asked for."""
-        point = x.tolist()
-        return next(record.id for record in self._ledger.records.pending if record.x == point)
+        return self.numbers_of(x[None])[0]
+
+    def numbers_of(self, x: Tensor) -> list[int]:
+        """The places, from 1, at which the pending points `x` [m, d] were asked for."""
+        records = self._ledger.records
+        return [record.id for record in records.match(x, records.pending) if record]
 
     @property
     def stop_reason(self) -> str:
@@ -250,6 +312,26 @@ class Study(Findings):
     @stop_reason.setter
     def stop_reason(self, reason: str) -> None:
         self._ledger.stop_reason = reason
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of inputs and outputs, by name."""
+        return self._ledger.provenance.units
+
+    @units.setter
+    def units(self, units: dict[str, str]) -> None:
+        self._ledger.provenance.units = dict(units)
+
+    caveats = property(lambda self: [*self._ledger.provenance.caveats], doc=_CAVEATS)
+
+    def emulator(self) -> "Emulator":
+        """The models of all outputs as one `Emulator`, to predict tables with or to save."""
+        from gpsample.analysis.emulator import Emulator  # pandas is slow to import
+
+        models = self.models
+        if not all(hasattr(model, "to_stored") for model in models.values()):
+            raise InputError("Only a study whose surrogate is Kriging has an emulator.")
+        return Emulator(self.model.space, models, (), dict(self.units), self._ledger.by_row)
 
     @property
     def answer(self) -> Answer:
@@ -281,7 +363,7 @@ class Study(Findings):
     def __repr__(self) -> str:
         counts = f"{len(self)} samples, {len(self.pending)} pending"
         best = self.best if len(self.goal.senses) == 1 else None
-        counts += f", best {self.output} = {best.y:.6g}" if best else ""
+        counts += f", best {self.answer.listed({self.output: best.y})}" if best else ""
         return f"Study({self.answer.question()}; {self.space.dim} inputs, {counts})"
 
     def _repr_html_(self) -> str:

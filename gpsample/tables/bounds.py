@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpsample.core import InputError
+from gpsample.core import InputError, figure
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 from gpsample.question.inputs import decimals, most_decimals
 from gpsample.tables import labels
 from gpsample.tables.columns import Roles, assignments, input_values, names
-from gpsample.tables.reading import Table
+from gpsample.tables.table import Table
 
 MOST_OPTIONS = 50
 _FEWEST_STEPS, _MOST_STEPS = 25, 1e6  # in the range of an input, once it is rounded
@@ -34,16 +34,17 @@ def space_of(
     whole, logs = names(table, roles.integer), names(table, roles.log)
     bounds = assignments(table, roles.bounds, "--bounds", "NAME=LOW:HIGH")
     steps = assignments(table, roles.step, "--step", "NAME=STEP")
-    listed = (text if "=" in text else f"{text}=all" for text in roles.levels)
-    levels = assignments(table, listed, "--levels", "NAME=10,22,47")
+    texts = (text if "=" in text else f"{text}=all" for text in roles.levels)
+    levels = assignments(table, texts, "--levels", "NAME=10,22,47")
     fixed = assignments(table, roles.fixed, "--fix", "NAME=VALUE")
     numeric = x.select_dtypes("number")
+    listed = {} if library is None else library.columns_for([*map(str, x)], table.units)
     for name in [*whole, *bounds, *steps, *levels, *(n for n in logs if n not in outputs)]:
         if name not in numeric:
             raise InputError(f"{name!r} takes no bounds or scale: it is not an input of numbers.")
 
     def entry(name: str) -> Input:
-        seen, column = x[name].tolist(), library and library.match(name, by_position=False)
+        seen, column = x[name].tolist(), listed.get(name)
         more = input_values(library, column, name not in numeric) if library and column else []
         if name not in numeric:
             return _choice(seen, [*more, *[fixed.get(name)] * (name in fixed)], roles.keep_case)
@@ -76,9 +77,10 @@ def short_form(entry: Input) -> str:
     if isinstance(entry, Choice):
         return "|".join(map(str, entry.options))
     if isinstance(entry, Levels):
-        return "|".join(map("{:g}".format, entry.values)) + ":log" * entry.log
-    kind = f" (steps of {entry.step:g})" if entry.step else " (integer)" * entry.discrete
-    return f"{entry.low:g}:{entry.high:g}{':log' * entry.log}{kind}"
+        return "|".join(map(figure, entry.values)) + ":log" * entry.log
+    kind = f" (steps of {figure(entry.step)})" if entry.step else " (integer)" * entry.discrete
+    ends = (figure(end, entry.high - entry.low) for end in (entry.low, entry.high))
+    return f"{':'.join(ends)}{':log' * entry.log}{kind}"
 
 
 def digits_of(values: Sequence[float], entry: Input) -> int:

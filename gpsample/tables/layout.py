@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from gpsample.core import InputError
-from gpsample.tables.numbers import is_failure, readings
+from gpsample.core.numbers import is_failure, readings
 from gpsample.tables.sources import Row
 
 _SYMBOL = (
@@ -14,6 +14,12 @@ _SYMBOL = (
     r"|counts?|pcs|ratio|none|unitless|dimensionless|units?|a\.u\.|[$€£]|USD|EUR)(?:\^?-?\d|[²³])?"
 )
 _UNIT = re.compile(rf"[-–—/]*|\[.*\]|\(.*\)|{_SYMBOL}(?:[/*·. -]{_SYMBOL})*")
+_TYPE = re.compile(
+    r"<?(?:data|metadata|type|num(?:eric|ber)?|real|double|dbl|(?:u?int|float|[fiu])(?:eger|8|16|32|64)?"
+    r"|str(?:ing)?|text|chr|fct|lgl|bool(?:ean)?|object|categor(?:y|ical)|continuous|discrete|nominal"
+    r"|(?P<role>input|output|factor|response|objective|constraint|parameter|variable|result))>?",
+    re.IGNORECASE,
+)
 _JUDGED = 300  # rows
 
 
@@ -23,6 +29,7 @@ class Layout(NamedTuple):
     header: Row
     units: Row
     body: list[Row]
+    types: list[Row]  # that say what kind each column is
 
 
 def find_layout(rows: list[Row], header: int | None, name: str) -> Layout:
@@ -34,6 +41,8 @@ def find_layout(rows: list[Row], header: int | None, name: str) -> Layout:
         start = plain[1].line if len(plain) > 1 else None
     if start is None:
         raise InputError(f"{name} must have a header and at least one row of results.")
+    types = _type_rows([row for row in plain if row.line < start and row.line != header], numeric)
+    rows = [row for row in rows if row not in types] if types else rows
     if header is None:
         top = _header(rows, numeric, start)
     elif not (top := next((row for row in rows if row.line == header), nothing)).cells and header:
@@ -45,7 +54,7 @@ def find_layout(rows: list[Row], header: int | None, name: str) -> Layout:
     units = below[0] if top.cells and below and _is_units(below[0], numeric) else nothing
     said = (top.cells, units.cells)  # again, as where files were joined
     body = [r for r in below if not (r.comment or r is units or r.cells in said or _is_rule(r))]
-    return Layout(top, units, body)
+    return Layout(top, units, body, types)
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
@@ -83,6 +92,20 @@ def _header(rows: list[Row], numeric: list[int], start: int) -> Row:
     if len(found) > 1 and _is_units(found[-1], numeric):
         return found[-2]
     return next((row for row in reversed(found) if not row.comment), [Row(0, []), *found][-1])
+
+
+def _type_rows(above: list[Row], numeric: list[int]) -> list[Row]:
+    """Those of the rows `above` the data that follow the names, and hold only types or roles."""
+
+    def is_types(row: Row) -> bool:
+        found = [_TYPE.fullmatch(str(row.at(place))) for place in numeric]
+        cells = [str(row.at(place)) for place in numeric]
+        # Roles that all differ, or single letters, may well be the names themselves.
+        plain = all(m and not m["role"] and len(m[0]) > 1 for m in found)
+        return bool(found) and all(found) and (plain or len({*cells}) < len(cells))
+
+    named = [row.line for row in above if len(row.cells) >= len(numeric) and not is_types(row)]
+    return [row for row in above if named and row.line > named[0] and is_types(row)]
 
 
 def _is_units(row: Row, numeric: list[int]) -> bool:

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gpsample.core import InputError
+from gpsample.core import InputError, names
 from gpsample.question import Choice, Fidelity, Space
 from gpsample.tables import labels
 from gpsample.tables.columns import input_values
-from gpsample.tables.reading import Table
+from gpsample.tables.table import Table
 
 
 def points_of(
@@ -18,7 +18,7 @@ def points_of(
     If `strict`, a value that the model cannot take is an error.
     """
     if table.headed or len(table.cells) != space.dim:
-        columns = [table.match(name, by_position=False) for name in space.names]
+        columns = [*map(table.columns_for(space.names, units).get, space.names)]
     else:
         columns = [*table.cells]
     points = {}
@@ -26,11 +26,7 @@ def points_of(
         if column is None and isinstance(entry, Fidelity):  # a point is then of the last level
             continue
         if column is None:
-            raise InputError(f"{table.name} lacks the input {name!r}; it needs {space.names}.")
-        if len(both := {units.get(name), table.units.get(column)} - {None}) > 1:
-            raise InputError(
-                f"The model has {name} in {units[name]}, not {(both - {units[name]}).pop()}."
-            )
+            raise _lacking(table, name, space)
         values = input_values(table, column, isinstance(entry, Choice))
         if isinstance(entry, Choice):
             meant = {label: option_of(entry, label) for label in {*values}}
@@ -45,6 +41,20 @@ def points_of(
                 raise InputError(f"{table.place(column, cell)} must be {wanted}, not {value!r}.")
         points[name] = values
     return points
+
+
+def _lacking(table: Table, name: str, space: Space) -> InputError:
+    """The error for an input that has no column, which names any that has another unit."""
+    stem, ours = names.parts_of(name)
+    for column in (column for column in table.cells if column not in space.inputs):
+        other, theirs = names.parts_of(column)
+        if ours and theirs and names.resembles(stem, other) and not names.same_unit(ours, theirs):
+            return InputError(
+                f"The model has {stem} in {ours}, not {theirs} as {table.name} has; convert it, "
+                f"and call the column {name!r}."
+            )
+    needs = f"it needs {space.names}.{table.elsewhere}"
+    return InputError(f"{table.name} lacks the input {name!r}; {needs}")
 
 
 def option_of(choice: Choice, label: str) -> Any:

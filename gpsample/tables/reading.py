@@ -3,225 +3,26 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import cached_property
 
 import pandas as pd
 
-from gpsample.core import InputError, unknown
-from gpsample.tables import exports, labels, numbers, sources, splitting
+from gpsample.core import InputError, numbers, warn
+from gpsample.tables import exports, sources, splitting, workbooks
 from gpsample.tables.layout import find_layout
-from gpsample.tables.sources import MOST_ROWS, Cell, Row, Source, Unsaved
+from gpsample.tables.sources import MOST_ROWS, Row, Source
+from gpsample.tables.summary_rows import summary_rows
+from gpsample.tables.table import Table, is_percentage
 from gpsample.tables.writing import unguarded
 
 _APPENDED = re.compile(r"^.*,predicted_mean,predicted_std\b", re.MULTILINE)
-_WITH_UNIT = re.compile(r"(.*?)\s*[\[(][^\[(]*[\])]")
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d\d(\d\d)?|\d\d?:\d\d.*)"
-    r"([T ,].*)?"
-)
+_KEEP = "--keep-summaries"
 
 
-@dataclass(eq=False)
-class Table:
-    """Cells under names. A column is converted only when it is asked for.
+class _Percentage(float):
+    """One that `suggest` wrote, so with a decimal point whatever the table's own mark."""
 
-    Attributes:
-        lines: Each row's line in the file.
-        decimal: The decimal mark that the user gave, if any.
-        remarks: What the user should know of how the file was read.
-        aliases: Other names of some columns, each with the column's own.
-    """
-
-    name: str
-    cells: dict[str, list[Cell]]
-    lines: list[int]
-    units: dict[str, str] = field(default_factory=dict)
-    decimal: str | None = None
-    delimiter: str = ","
-    remarks: list[str] = field(default_factory=list)
-    headed: bool = True
-    aliases: dict[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def read(
-        cls,
-        source: Source,
-        sheet: str | int | None = None,
-        header: int | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        most: int = MOST_ROWS,
-        widest: float = math.inf,
-    ) -> "Table":
-        """Read up to `most` rows and `widest` columns. `read_table` describes the rest."""
-        if decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
-        if len(delimiter := splitting.DELIMITERS.get(delimiter or "", delimiter or "")) > 1:
-            raise InputError(f"--delimiter must be one character, tab or space, not {delimiter!r}.")
-        (name, data), remarks, appended = sources.fetch(source), list[str](), list[Row]()
-        if sources.is_workbook(data):
-            rows, remarks = sources.sheet_rows(data, name, sheet, most)
-            sources.require_narrow(max((len(row.cells) for row in rows), default=0), widest, name)
-        elif sheet is not None:
-            raise InputError(f"--sheet is for an xlsx workbook, but {name} is text.")
-        else:
-            text, remarks = sources.decode(data, name, encoding)
-            text = re.sub("\r*\n|\r", "\n", text)
-            sources.require_few(len(re.findall(r"\w.*", text)) - 100, most, name)
-            sources.require_narrow(splitting.width_of(text), widest, name)
-            text, appended = _part_at_suggestions(text)
-            text = exports.plain(text)
-            rows = splitting.split(text, delimiter := delimiter or splitting.delimiter_of(text))
-        top, units, body = find_layout(rows, header, name)
-        if top.cells and delimiter == " " and {len(r.cells) for r in body} == {len(top.cells) + 1}:
-            top = top._replace(cells=["", *top.cells])  # the index has no name
-        body = _within(top, body, name, remarks, delimiter)
-        table = cls(name, {}, [row.line for row in body], {}, decimal, delimiter, remarks)
-        table._fill(top, units, body)
-        table._name_parameters(exports.parameters(rows[:1000], top))
-        table._append(appended)
-        if header is None and not top.cells and body and rows[0].line < body[0].line:
-            remarks.append(
-                f"No line above line {body[0].line} of {name} has a name for each column, so they "
-                "are column1, column2, …; --header gives the line."
-            )
-        if not table.lines:
-            raise InputError(f"{name} must have a header and at least one row of results.")
-        sources.require_few(len(table.lines), most, name)
-        return table
-
-    def match(self, wanted: str, by_position: bool = True) -> str | None:
-        """The column called `wanted`, but for case, spaces and a unit, or with that number."""
-        for key in str, str.casefold, _key, lambda name: _key(_WITH_UNIT.sub(r"\1", name)):
-            if len(found := [name for name in self.cells if key(name) == key(wanted.strip())]) == 1:
-                return found[0]
-        meant = {own for other, own in self.aliases.items() if _key(other) == _key(wanted)}
-        if len(meant) == 1:
-            return meant.pop()
-        place = re.fullmatch(r"(?:x|c|col|column)?_?(\d+)" if not self.headed else r"(\d+)", wanted)
-        if by_position and place and 1 <= int(place[1]) <= len(self.cells):
-            return [*self.cells][int(place[1]) - 1]
-        return None
-
-    def find(self, wanted: str) -> str:
-        """Like `match`, for a column that must be there."""
-        if (name := self.match(wanted)) is None:
-            raise unknown("column", wanted, self.cells)
-        return name
-
-    def is_text(self, name: str) -> bool:
-        """Whether the column has words and no number."""
-        cells = {*self.cells[name]} - {""}
-        return not any(map(numbers.readings, cells)) and not all(map(numbers.is_failure, cells))
-
-    def is_date(self, name: str) -> bool:
-        """Whether the column holds dates or times of day."""
-        cells = {*self.cells[name]} - {""}
-        return bool(cells) and all(_DATE.fullmatch(str(cell)) for cell in cells)
-
-    def text(self, name: str) -> list[str]:
-        """The column's cells as text."""
-        self._require_saved(self.cells[name])
-        return [unguarded(c) if isinstance(c, str) else f"{c:.15g}" for c in self.cells[name]]
-
-    def numbers(self, name: str, advice: str = "") -> list[float]:
-        """The column's numbers, with NaN for an empty cell or a failure."""
-        self._require_saved(self.cells[name])
-        if self.decimal != "," and (plain := numbers.all_plain(self.cells[name])) is not None:
-            return plain
-        readings = {cell: numbers.readings(cell) for cell in self.cells[name]}
-        in_doubt = any(numbers.value(values, None) is None for values in readings.values())
-        if (mark := self.decimal) is None and in_doubt:
-            mark = self._mark(numbers.marks_shown(readings.values()), readings)
-        values = {}
-        for cell, own in readings.items():
-            if not (own or cell == "" or numbers.is_failure(cell)):
-                advice += "" if self.headed else ", or give the line of the names with --header"
-                raise InputError(
-                    f"{self.place(name, cell)} must hold a number, but has {cell!r}; correct it"
-                    f"{advice}."
-                )
-            if (value := numbers.value(own, mark)) is None:
-                raise InputError(
-                    f"{self.place(name, cell)} has {cell}, which may be {own['.']:.15g} or "
-                    f"{own[',']:.15g}; give the decimal mark with --decimal . or --decimal ,"
-                )
-            values[cell] = value
-        return [values[cell] for cell in self.cells[name]]
-
-    def values(self, name: str) -> list[float] | list[str]:
-        """The column's numbers if all its cells are such, and otherwise its text."""
-        plain = all(cell == "" or numbers.readings(cell) for cell in {*self.cells[name]})
-        padded = any(re.match(r"0\d", str(cell)) for cell in self.cells[name])  # as labels are
-        return self.numbers(name) if plain and not padded else self.text(name)
-
-    def place(self, name: str, cell: Cell) -> str:
-        """Where `cell` first stands in the column, in words."""
-        return f"Line {self.lines[self.cells[name].index(cell)]}, column {name!r} of {self.name}"
-
-    def _require_saved(self, cells: list[Cell]) -> None:
-        for cell in cells:
-            if isinstance(cell, Unsaved):
-                raise cell.fault(self.name)
-
-    def _name_parameters(self, parameters: dict[str, tuple[str, str]]) -> None:
-        for column in self.cells:
-            if (number := column.partition(" - ")[0]) in parameters:
-                name, unit = parameters[number]
-                others = [number, name, f"{number} - {name}"]
-                self.aliases |= dict.fromkeys([*others, *(f"{o} [{unit}]" for o in others)], column)
-                self.units = {column: unit} | self.units if unit else self.units
-
-    def _mark(self, shown: set[str], cells: Iterable[Cell]) -> str | None:
-        """The decimal mark that the column shows, or else the table, or else custom."""
-        if not (shown := shown or self._shown):
-            usual = self.delimiter != ";" and not any("," in str(cell) for cell in cells)
-            return "." if usual else None
-        return next(iter(shown)) if len(shown) == 1 else None
-
-    @cached_property
-    def _shown(self) -> set[str]:
-        written = {c for name, cells in self.cells.items() for c in cells if isinstance(c, str)}
-        return numbers.marks_shown(map(numbers.readings, written))
-
-    def _fill(self, top: Row, units: Row, body: list[Row]) -> None:
-        self.headed = bool(top.cells)
-        self._require_saved(top.cells)
-        for place in range(max(len(row.cells) for row in [top, *body])):
-            name, cells = " ".join(str(top.at(place)).split()), [row.at(place) for row in body]
-            filled = [cell for cell in cells if cell != ""]
-            unnamed = not name or re.fullmatch(r"Unnamed: \d+", name)
-            index = self.headed and not self.cells and len({*filled}) == len(filled)
-            if unnamed and (index or not filled):
-                continue
-            name = f"column{len(self.cells) + 1}" if unnamed else unguarded(name)
-            if name in self.cells:
-                raise InputError(
-                    f"Column {place + 1} of {self.name} repeats the name {name!r}; rename it."
-                )
-            if parts := exports.parts(cells):
-                self.cells |= {f"{name}.{part}": [*own] for part, own in parts.items()}
-                both = " and ".join(f"{name}.{part}" for part in parts)
-                self.remarks.append(f"{name!r} is read as {both}.")
-                continue
-            self.cells[name] = cells
-            unit = re.sub(r"^[\[(](.*)[\])]$", r"\1", str(units.at(place)))
-            if unit.strip("-–—/ 1"):
-                self.units[name] = unit
-
-    def _append(self, rows: list[Row]) -> None:
-        """Take in, by name, the `rows` that `suggest` wrote under a header of its own."""
-        places: dict[str | None, int] = {}
-        for row in rows:
-            if "predicted_mean" in row.cells:
-                places = {self.match(unguarded(str(c)), False): i for i, c in enumerate(row.cells)}
-            elif not row.comment:
-                self.lines.append(row.line)
-                for name, cells in self.cells.items():
-                    cell = row.at(places[name]) if name in places else ""
-                    cells.append(numbers.readings(cell).get(".", cell))
+    def __str__(self) -> str:
+        return f"{float(self):.15g}%"
 
 
 def read_table(
@@ -233,6 +34,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     text: Iterable[str] = (),
+    keep_summaries: bool = False,
 ) -> pd.DataFrame:
     """Read CSV, TSV, whitespace-separated text or xlsx, however it was saved or packed.
 
@@ -247,9 +49,14 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         encoding: Such as "cp1251".
         text: Columns to keep as text, though some of their cells are numbers.
+        keep_summaries: Whether to keep rows such as "Total", which are left out with a warning.
     """
-    table = Table.read(source, sheet, header, delimiter, decimal, encoding)
-    words = {table.find(name) for name in ([text] if isinstance(text, str) else text)}
+    table = load_table(
+        source, sheet, header, delimiter, decimal, encoding, keep_summaries=keep_summaries
+    )
+    for remark in (remark for remark in table.remarks if _KEEP in remark):
+        warn(remark.replace(_KEEP, "keep_summaries=True"))
+    words = {*table.find_all([text] if isinstance(text, str) else [*text])}
     words |= {name for name in table.cells if table.is_date(name) or table.is_text(name)}
     advice = ", or name the column in text="
     columns = {n: table.text(n) if n in words else table.numbers(n, advice) for n in table.cells}
@@ -259,8 +66,119 @@ def read_table(
     return frame
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\s_]+", "", labels.key(name))
+def load_table(
+    source: Source,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    most: int = MOST_ROWS,
+    widest: float = math.inf,
+    keep_summaries: bool = False,
+) -> Table:
+    """Read up to `most` rows and `widest` columns. `read_table` describes the rest."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
+    if len(delimiter := splitting.DELIMITERS.get(delimiter or "", delimiter or "")) > 1:
+        raise InputError(f"--delimiter must be one character, tab or space, not {delimiter!r}.")
+    (name, data), remarks, appended = sources.fetch(source), list[str](), list[Row]()
+    elsewhere = ""
+    if workbooks.is_workbook(data):
+        title, rows, others = workbooks.read_sheet(data, name, sheet, most)
+        if others:
+            remarks = [f"Read the sheet {title!r}; --sheet chooses among {', '.join(others)}."]
+            elsewhere = f" {remarks[0]}"
+        sources.require_narrow(max((len(row.cells) for row in rows), default=0), widest, name)
+    elif sheet is not None:
+        raise InputError(f"--sheet is for an xlsx workbook, but {name} is text.")
+    else:
+        text, remarks = sources.decode(data, name, encoding)
+        text = re.sub("\r*\n|\r", "\n", text)
+        sources.require_few(len(re.findall(r"\w.*", text)) - 100, most, name)
+        sources.require_narrow(splitting.width_of(text), widest, name)
+        text, appended = _part_at_suggestions(text)
+        text = exports.plain(text)
+        rows = splitting.split(text, delimiter := delimiter or splitting.delimiter_of(text))
+    try:
+        top, units, body, types = find_layout(rows, header, name)
+    except InputError as error:
+        raise InputError(f"{error}{elsewhere}") from None
+    remarks += [f"Line {row.line} holds the columns' types, and is skipped." for row in types]
+    summaries = {} if keep_summaries else summary_rows(body)
+    body = [row for row in body if row.line not in summaries]
+    if top.cells and delimiter == " " and {len(r.cells) for r in body} == {len(top.cells) + 1}:
+        top = top._replace(cells=["", *top.cells])  # the index has no name
+    body = _within(top, body, name, remarks, delimiter)
+    table = Table(name, {}, [row.line for row in body], {}, decimal, delimiter, remarks)
+    table.summaries, table.elsewhere = summaries, elsewhere
+    if summaries:
+        rows_out = ", ".join(f"{line} ({label})" for line, label in [*summaries.items()][:10])
+        remarks.append(
+            f"Left out of {name} as a summary of other rows: line {rows_out}; {_KEEP} keeps it."
+        )
+    _fill(table, top, units, body)
+    _name_parameters(table, exports.parameters(rows[:1000], top))
+    _append(table, appended)
+    if header is None and not top.cells and body and rows[0].line < body[0].line:
+        remarks.append(
+            f"No line above line {body[0].line} of {name} has a name for each column, so they "
+            "are column1, column2, …; --header gives the line."
+        )
+    if not table.lines:
+        raise InputError(f"{name} must have a header and at least one row of results.{elsewhere}")
+    sources.require_few(len(table.lines), most, name)
+    return table
+
+
+def _fill(table: Table, top: Row, units: Row, body: list[Row]) -> None:
+    table.headed = bool(top.cells)
+    table.require_saved(top.cells)
+    for place in range(max(len(row.cells) for row in [top, *body])):
+        name, cells = " ".join(str(top.at(place)).split()), [row.at(place) for row in body]
+        filled = [cell for cell in cells if cell != ""]
+        unnamed = not name or re.fullmatch(r"Unnamed: \d+", name)
+        index = table.headed and not table.cells and len({*filled}) == len(filled)
+        if unnamed and (index or not filled):
+            continue
+        name = f"column{len(table.cells) + 1}" if unnamed else unguarded(name)
+        if name in table.cells:
+            raise InputError(
+                f"Column {place + 1} of {table.name} repeats the name {name!r}; rename it."
+            )
+        if parts := exports.parts(cells):
+            table.cells |= {f"{name}.{part}": [*own] for part, own in parts.items()}
+            both = " and ".join(f"{name}.{part}" for part in parts)
+            table.remarks.append(f"{name!r} is read as {both}.")
+            continue
+        table.cells[name] = cells
+        unit = re.sub(r"^[\[(](.*)[\])]$", r"\1", str(units.at(place)))
+        if unit.strip("-–—/ 1"):
+            table.units[name] = unit
+
+
+def _name_parameters(table: Table, parameters: dict[str, tuple[str, str]]) -> None:
+    for column in table.cells:
+        if (number := column.partition(" - ")[0]) in parameters:
+            name, unit = parameters[number]
+            others = [number, name, f"{number} - {name}"]
+            table.aliases |= dict.fromkeys([*others, *(f"{o} [{unit}]" for o in others)], column)
+            table.units = {column: unit} | table.units if unit else table.units
+
+
+def _append(table: Table, rows: list[Row]) -> None:
+    """Take in, by name, the `rows` that `suggest` wrote under a header of its own."""
+    places: dict[str, int] = {}
+    for row in rows:
+        if "predicted_mean" in row.cells:
+            written = [unguarded(str(cell)) for cell in row.cells]
+            places = {own: written.index(k) for k, own in table.columns_for(written).items()}
+        elif not row.comment:
+            table.lines.append(row.line)
+            for name, cells in table.cells.items():
+                cell = row.at(places[name]) if name in places else ""
+                value = numbers.readings(cell).get(".", cell)
+                cells.append(_Percentage(value) if is_percentage(cell) else value)
 
 
 def _part_at_suggestions(text: str) -> tuple[str, list[Row]]:

@@ -8,12 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gpsample.question.formulas import quoted
-from gpsample.question.inputs import most_decimals
 
 Array = NDArray[Any]
 _SPARE_ROWS = 3  # beyond the number of coefficients, or chance would give relations too
 _MOST_ERROR = 0.05  # of the std of the largest term, or coarse digits would explain anything
-_MOST_INPUTS = 200
+_MOST_INPUTS, _ROUNDS = 200, 30
 
 
 def relations(x: pd.DataFrame) -> list[str]:
@@ -22,49 +21,73 @@ def relations(x: pd.DataFrame) -> list[str]:
     if x.shape[1] > _MOST_INPUTS:
         return []
     values, found, independent = x.to_numpy(float), [], list[int]()
-    # Half the last place of each column, and what a float32 loses.
-    errors = np.array([0.5 * 10.0 ** -most_decimals(column) for column in values.T])
-    errors += 1e-7 * np.abs(values).max(0, initial=0)
     for column in range(x.shape[1]):
         columns = [*independent, column]
-        if len(x) < len(columns) + _SPARE_ROWS or _fit(values[:, columns], errors[columns]) is None:
+        if len(x) < len(columns) + _SPARE_ROWS or relation_among(values[:, columns]) is None:
             independent.append(column)
             continue
         for other in independent:
             fewer = [each for each in columns if each != other]
-            columns = columns if _fit(values[:, fewer], errors[fewer]) is None else fewer
-        found.append(_text([*x.columns[columns]], *_simplest(values[:, columns], errors[columns])))
+            columns = columns if relation_among(values[:, fewer]) is None else fewer
+        found.append(_text([*x.columns[columns]], *_simplest(values[:, columns])))
     return found
 
 
-def _fit(values: Array, errors: Array) -> Array | None:
-    """Coefficients whose sum over the columns of `values` is constant, if there are such."""
+def rounding_of(values: Array) -> Array:
+    """How far each of `values` may be off: half its own last place, and what a float32 loses."""
+    places = np.full(values.shape, 17)
+    for place in reversed(range(17)):
+        places[np.round(values, place) == values] = place
+    return 0.5 * 10.0**-places + 1e-7 * np.abs(values).max(0, initial=0)
+
+
+def relation_among(values: Array) -> tuple[Array, float] | None:
+    """Coefficients whose sum over the columns of `values` is constant, and that sum; if any.
+
+    A row with few digits may be further off than one with many, so this is a weighted minimax fit,
+    by Lawson's reweighting.
+    """
     centred, stds = values - values.mean(0), values.std(0)
     weights = np.linalg.svd(centred / stds, full_matrices=False)[2][-1] / stds
-    sums = values @ weights
-    return weights if _holds(values, errors, weights, (sums.max() + sums.min()) / 2) else None
+    if not _is_close(values, weights):
+        return None
+    errors, pivot = rounding_of(values), int(np.abs(weights * stds).argmax())
+    terms = np.column_stack([np.delete(centred / stds, pivot, 1), np.ones(len(values))])
+    slack, emphasis = errors @ np.abs(weights), np.ones(len(values))
+    for _ in range(_ROUNDS):
+        scale = np.sqrt(emphasis) / slack
+        *slopes, level = np.linalg.lstsq(terms * scale[:, None], centred[:, pivot] * scale)[0]
+        weights = np.insert(-np.array(slopes), pivot, stds[pivot]) / stds
+        if _holds(values, errors, weights, total := float(level + values.mean(0) @ weights)):
+            return weights, total
+        emphasis *= np.abs(values @ weights - total) / slack + 1e-300
+        emphasis /= emphasis.max()
+    return None
+
+
+def _is_close(values: Array, weights: Array) -> bool:
+    return bool((values @ weights).std() <= _MOST_ERROR * (np.abs(weights) * values.std(0)).max())
 
 
 def _holds(values: Array, errors: Array, weights: Array, total: float) -> bool:
-    off, largest = values @ weights - total, (np.abs(weights) * values.std(0)).max()
-    within = np.abs(off).max() <= errors @ np.abs(weights)
-    return bool(within and off.std() <= _MOST_ERROR * largest)
+    within = np.abs(values @ weights - total) <= errors @ np.abs(weights)
+    return bool(within.all()) and _is_close(values, weights)
 
 
-def _simplest(values: Array, errors: Array) -> tuple[Array, float]:
+def _simplest(values: Array) -> tuple[Array, float]:
     """The coefficients and their total, with as few digits as the data allow."""
-    fitted = _fit(values, errors)
-    assert fitted is not None
-    for digits, unit in itertools.product(range(1, 16), fitted):
+    found, errors = relation_among(values), rounding_of(values)
+    assert found is not None
+    for digits, unit in itertools.product(range(1, 16), fitted := found[0]):
         exact = fitted / abs(unit) * np.sign(fitted[0])
         sums = values @ (weights := _rounded(exact, digits))
         # If the rows agree beyond their digits, as whole numbers may, the rule must do so too.
         slack = 3 * (values @ exact).std() + 1e-12 * np.abs(values * weights).max()
-        for total in [0.0, *(float(_rounded(sums.mean(), more)) for more in range(1, 16))]:
+        for total in [0.0, *(float(_rounded(np.median(sums), more)) for more in range(1, 16))]:
             close = np.sqrt(np.mean((sums - total) ** 2)) <= slack
             if close and _holds(values, errors, weights, total):
                 return weights, total
-    return fitted, float((values @ fitted).mean())
+    return found
 
 
 def _rounded(numbers: Any, digits: int) -> Any:

@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from gpsample.core import InputError
-from gpsample.question import Input, Space
+from gpsample.question import Choice, Space
+from gpsample.question.results import CODE_FAULT
 from gpsample.question.sentinels import is_code
 from gpsample.tables import labels
+from gpsample.tables.bookkeeping import KEEP, declared, inputs_of
 from gpsample.tables.bounds import digits_of, short_form, space_of
-from gpsample.tables.columns import RUN_COLUMNS, Roles, input_values, inputs_of, names
-from gpsample.tables.reading import Table
+from gpsample.tables.columns import INPUT_ADVICE, Roles, input_values, names, own_columns
+from gpsample.tables.dependence import Dependent, dependents
+from gpsample.tables.points import option_of
 from gpsample.tables.simulators import gradient_columns, read_fidelity
+from gpsample.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Runs:
         noise: The known stds of some of them; NaN where a cell is empty.
         flags: Warnings about the columns.
         gradients: Of some outputs, with a column for each input that has a derivative.
+        dependent: The columns that were left out, as they follow from the inputs.
     """
 
     space: Space
@@ -35,6 +40,7 @@ class Runs:
     flags: list[str]
     noise: pd.DataFrame
     gradients: dict[str, pd.DataFrame]
+    dependent: list[Dependent]
 
     @classmethod
     def of(cls, table: Table, roles: Roles, library: Table | None = None) -> "Runs":
@@ -46,30 +52,48 @@ class Runs:
         chosen, choices = names(table, roles.inputs), names(table, roles.choice)
         if both := [name for name in chosen if name in outputs]:
             raise InputError(f"The column {both[0]!r} cannot be both an input and an output.")
-        stds = _noise_columns(table, roles.noise, outputs)
+        own, stds = own_columns(table), _noise_columns(table, roles.noise, outputs)
+        stds = {k: f"{k}_noise" for k in outputs if own and f"{k}_noise" in table.cells} | stds
         if both := [name for name in stds.values() if name in (*chosen, *outputs)]:
             raise InputError(f"The column {both[0]!r} cannot be noise and an input or output too.")
         slopes = gradient_columns(table, outputs, roles.gradients)
-        others = [*outputs, *stds.values(), *(c for own in slopes.values() for c in own.values())]
+        others = [*outputs, *stds.values(), *(c for each in slopes.values() for c in each.values())]
+        # A study's own table has its inputs first, and nothing but results after them.
+        others += [*table.cells][min(map([*table.cells].index, outputs)) :] if own else []
         inputs = [name for name in table.cells if name in chosen]
         inputs = inputs or inputs_of(table, roles, others, flags)
         if not inputs:
             raise InputError(f"{table.name} needs an input column beside {outputs[0]!r}.")
         advice = ", or write NaN for a failed run and nothing for a pending one"
-        y = pd.DataFrame({name: table.numbers(name, advice) for name in outputs})
+        y = pd.DataFrame({name: table.results(name, advice) for name in outputs})
         coded = y.map(lambda value: is_code(value, roles.failed)).any(axis=1)
         y = y.where(np.isfinite(y)).mask(coded, axis=0)
         empty = pd.DataFrame({name: table.cells[name] for name in outputs}).eq("")
         pending = empty.all(axis=1)
-        if {*table.cells} >= RUN_COLUMNS:
-            pending &= pd.Series(table.cells["status"]) != "failed"
+        if own:  # a failed run may hold its simulator's code
+            failed = pd.Series(table.cells[own[0]]) == "failed"
+            coded = failed & pd.Series(table.text(own[-1])).str.contains(CODE_FAULT)
+            pending, y = pending & ~failed, y.mask(coded, axis=0)
         for name in (name for name in outputs if y[name].isna().all()):
             raise InputError(f"The column {name!r} of {table.name} holds no result yet.")
-        columns = {n: input_values(table, n, n in choices or table.is_text(n)) for n in inputs}
+        choices += [name for name, entry in roles.known.items() if isinstance(entry, Choice)]
+        choices += [name for name in inputs if table.is_text(name)]
+        numeric = {n: table.numbers(n, INPUT_ADVICE) for n in inputs if n not in choices}
+        kept = inputs if own or library else declared(table, roles)
+        dependent = dependents(pd.DataFrame(numeric), kept)
+        for name, words, _ in dependent:
+            flags.append(f"The column {name!r} is {words}, so it is left out as dependent; {KEEP}.")
+            inputs.remove(name)
+        columns = {name: input_values(table, name, name in choices) for name in inputs}
         x = pd.DataFrame(columns)
         _one_spelling(x, roles.keep_case, table.remarks, flags)
         noise = pd.DataFrame({name: _stds(table, column) for name, column in stds.items()}, y.index)
-        given: dict[str, Input] = {}
+        changed = declared(table, replace(roles, inputs=(), keep=(), fixed=()))
+        changed += names(table, roles.log)
+        given = {k: entry for k, entry in roles.known.items() if k in x and k not in changed}
+        for name, entry in given.items():
+            if isinstance(entry, Choice):
+                x[name] = pd.Series([option_of(entry, label) for label in x[name]], dtype=object)
         if roles.fidelity:
             name, entry, levels = read_fidelity(table, roles.fidelity)
             if name in outputs:
@@ -77,10 +101,10 @@ class Runs:
             given[name], x[name] = entry, levels
         gradients = {}
         for output in (output for output in slopes if output in outputs):
-            own = {k: table.numbers(v, "") for k, v in slopes[output].items() if k in inputs}
-            gradients[output] = pd.DataFrame(own, y.index)
+            each = {k: table.numbers(v, "") for k, v in slopes[output].items() if k in inputs}
+            gradients[output] = pd.DataFrame(each, y.index)
         space = space_of(table, x, roles, outputs, library, given)
-        return cls(space, x, y, pending, flags, noise, gradients)
+        return cls(space, x, y, pending, flags, noise, gradients, dependent)
 
     @property
     def succeeded(self) -> "pd.Series[bool]":

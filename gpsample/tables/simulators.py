@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from gpsample.core import InputError
 from gpsample.question import Fidelity
 from gpsample.question.derivatives import column_name
-from gpsample.tables.columns import RUN_COLUMNS, input_values
+from gpsample.tables.columns import input_values, own_columns
 from gpsample.tables.points import option_of
-from gpsample.tables.reading import Table
+from gpsample.tables.table import Table
 
 
 def read_fidelity(table: Table, text: str) -> tuple[str, Fidelity, list[str]]:
@@ -33,7 +33,7 @@ def gradient_columns(
     table: Table, outputs: Sequence[str], asked: bool
 ) -> dict[str, dict[str, str]]:
     """By output and input, the columns named as dy/dx. A study's own table needs no asking."""
-    if not (asked or {*table.cells} >= RUN_COLUMNS):
+    if not (asked or own_columns(table)):
         return {}
     named = [name for name in table.cells if any(c.startswith(f"d{name}/d") for c in table.cells)]
     found = {

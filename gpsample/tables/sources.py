@@ -1,4 +1,4 @@
-"""Getting at what a file holds: its text, or the cells of a workbook's sheet."""
+"""Getting at what a file holds: its bytes, its text, and rows of cells."""
 
 import bz2
 import codecs
@@ -8,20 +8,16 @@ import lzma
 import os
 import re
 import sys
-import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
-from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from gpsample.core import InputError, unknown
+from gpsample.core import InputError
 from gpsample.core.limits import MOST_INPUTS
+from gpsample.core.numbers import Cell
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
-Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already
-Place: TypeAlias = tuple[int, int]  # a row and a column
 MOST_BYTES, MOST_ROWS = 100_000_000, 1_000_000
 _MARKS = dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32")
 _MARKS |= dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16")
@@ -45,8 +41,8 @@ class Unsaved(str):
     def fault(self, name: str) -> InputError:
         """The error for needing it, in the file called `name`."""
         return InputError(
-            f"Cell {self.place} of {name} has a formula with no stored value; open the workbook in "
-            "a spreadsheet, recalculate it and save it."
+            f"Cell {self.place} of {name} has a formula that was never calculated, so it has no "
+            "stored value; open the workbook in a spreadsheet, recalculate it and save it."
         )
 
 
@@ -138,67 +134,3 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str]
             remark = f"Read {name} as Windows-1252; if names look wrong, give its --encoding."
             return text, [remark] if kind == "cp1252" and not known else []
     raise InputError(f"{name} is not text or an xlsx workbook; if it is text, give its --encoding.")
-
-
-def is_workbook(data: bytes) -> bool:
-    """Whether `data` is a zip archive, as xlsx is, or Excel's older container."""
-    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-
-
-def sheet_rows(
-    data: bytes, name: str, sheet: str | int | None, most: int
-) -> tuple[list[Row], list[str]]:
-    """The rows of a workbook's `sheet`, by default its first with any, and remarks on that."""
-    import openpyxl  # unlike faster readers, it tells a cell's error from an empty cell
-
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > 5e8:
-                raise InputError(f"{name} unpacks to over 500 MB; save the sheet alone.")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = {page.title: page for page in book.worksheets}
-            for title in pages if sheet is None else [_title(sheet, [*pages])]:
-                if rows := _rows(pages[title], name, most, partial(_formulas, data, title)):
-                    break
-        except InputError:
-            raise
-        except Exception:  # openpyxl has no one error for a file that it cannot read
-            raise InputError(f"{name} is not a sound xlsx workbook; save it as one.") from None
-    others = ", ".join(other for other in pages if other != title) if sheet is None else ""
-    return rows, [f"Read the sheet {title!r}; --sheet chooses among {others}."] if others else []
-
-
-def _title(sheet: str | int, titles: list[str]) -> str:
-    known = {str(i): title for i, title in enumerate(titles, 1)}
-    known |= {title.strip().casefold(): title for title in titles}
-    if (title := known.get(str(sheet).strip().casefold())) is None:
-        raise unknown("sheet", sheet, titles)
-    return title
-
-
-def _rows(page: Any, name: str, most: int, find_formulas: Callable[[], set[Place]]) -> list[Row]:
-    page.reset_dimensions()  # some programs state them wrongly
-    rows, formulas = [], cache(find_formulas)
-
-    def read(cell: Any) -> Cell:
-        if cell.value is not None:
-            return cell.value if type(cell.value) in (int, float) else str(cell.value)
-        # A formula whose stored value is empty text has the type of that.
-        blank = not hasattr(cell, "row") or cell.data_type != "n"
-        unsaved = not blank and (cell.row, cell.column) in formulas()
-        return Unsaved(cell.coordinate) if unsaved else ""
-
-    for line, cells in enumerate(page.iter_rows(), 1):
-        if (row := Row.of(line, [*map(read, cells)])).cells:
-            rows.append(row)
-            require_few(len(rows) - 100, most, name)
-    return rows
-
-
-def _formulas(data: bytes, title: str) -> set[Place]:
-    """The cells of a sheet that have one."""
-    import openpyxl
-
-    page: Any = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
-    page.reset_dimensions()
-    return {(c.row, c.column) for cells in page.iter_rows() for c in cells if c.data_type == "f"}

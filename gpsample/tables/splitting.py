@@ -8,7 +8,7 @@ from collections import Counter
 from itertools import islice
 
 from gpsample.core import InputError
-from gpsample.tables.numbers import is_failure, readings
+from gpsample.core.numbers import is_failure, readings
 from gpsample.tables.sources import Cell, Row
 
 DELIMITERS = {"tab": "\t", ";": ";", ",": ",", "|": "|", "space": " "}

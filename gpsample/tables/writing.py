@@ -1,11 +1,13 @@
 """Writing tables that a spreadsheet will not run, and files that are never seen half written."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from gpsample.core.digits import digits_for
 from gpsample.core.files import replacing
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
@@ -35,7 +37,10 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         draft.write_bytes(to_csv(table).encode(errors="replace"))
 
 
-def rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """`table` with its floats cut to seven digits, which is more than any prediction has."""
-    floats = table.select_dtypes("float")
-    return table.assign(**{str(n): [float(f"{v:.7g}") for v in floats[n]] for n in floats})
+def rounded(table: pd.DataFrame, spans: Mapping[str, float] = {}) -> pd.DataFrame:
+    """`table` with its floats cut to seven digits, or to more for their `spans` by column."""
+
+    def cut(name: str) -> list[float]:
+        return [float(f"{v:.{digits_for(v, spans.get(name, 0), 7)}g}") for v in table[name]]
+
+    return table.assign(**{str(name): cut(str(name)) for name in table.select_dtypes("float")})

@@ -40,7 +40,14 @@ def exact_distances(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
 
 def is_repeat(points: Tensor) -> Tensor:
     """[..., n], true for each of `points` [..., n, d] that equals an earlier one."""
-    return exact_distances(points, points).eq(0).tril(-1).any(-1)
+    if (n := points.shape[-2]) <= MOST_PAIRED:
+        return exact_distances(points, points).eq(0).tril(-1).any(-1)
+    rows = torch.arange(points.shape[:-1].numel(), device=points.device)
+    tagged = torch.cat([points.flatten(0, -2), (rows // n)[:, None]], -1)  # with its batch entry
+    kind = tagged.unique(dim=0, return_inverse=True)[1]
+    return (rows.scatter_reduce(0, kind, rows, "amin", include_self=False)[kind] < rows).view(
+        points.shape[:-1]
+    )
 
 
 def take_rows(points: Tensor, index: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The answer to a `Band`, to a near-optimal region, or to several of those."""
 
 import math
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -8,8 +9,7 @@ from torch import Tensor
 from gpsample.analysis.blocks import Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.optimum import best_predicted
-from gpsample.analysis.words import listed
-from gpsample.core import GpsampleError
+from gpsample.core import GpsampleError, figure
 from gpsample.question.constraints import between
 from gpsample.search import Objective
 
@@ -42,7 +42,11 @@ class RegionAnswer(Answer):
 
     def sentences(self, with_design: bool) -> list[str]:
         study, lines = self.study, []
-        region = " and ".join(between(name, *limits) for name, limits in study.all_limits.items())
+        limits = zip(study.all_limits.items(), study.goal.parts, strict=True)
+        region = " and ".join(
+            between(name, *ends, partial(self.shown, name) if part.moves else figure)
+            for (name, ends), part in limits
+        )
         if inside := int(study.inside.sum()):
             share = f"{inside / int(study.at_last_level.sum()):.0%}"
             share += " of the last level" * bool(study.space.levels)
@@ -50,7 +54,8 @@ class RegionAnswer(Answer):
             lines += self._extent() if with_design and study.strategy.needs_model else []
         elif study.feasible.any():
             closest = study.y[study.goal.loss(study.y).where(study.feasible, math.inf).argmin()]
-            lines.append(f"Nothing was found with {region}; the closest output is {closest:.6g}.")
+            value = self.shown(study.output, closest.item())
+            lines.append(f"Nothing was found with {region}; the closest output is {value}.")
         return lines + super().sentences(with_design)
 
     def marks(self) -> Marks:
@@ -67,8 +72,9 @@ class RegionAnswer(Answer):
                 f"Share of the {self._whole}": f"{100 * part.volume:.3g}%",
                 "Samples in it": part.samples,
                 "Chance of the design being in it": f"{region.probability(part.design).item():.0%}",
-                **study.space.point(part.design),
-                **{name: f"≈ {mean:.4g}" for name, mean in means.items()},
+                **self.beside(
+                    part.design, {k: f"≈ {self.shown(k, v, 4)}" for k, v in means.items()}
+                ),
             }
         answer.tables += [self.designs(columns)] if columns else []
         return []
@@ -82,7 +88,7 @@ class RegionAnswer(Answer):
         lines = [self._volume()]
         for number, part in enumerate(region.parts[:_MOST_TOLD], 1):
             size = f"{100 * part.volume:.3g}% of the {self._whole}"
-            where = f", around {listed(space.point(part.design))}" * (space.dim <= 12)
+            where = f", around {self.listed(space.point(part.design))}" * (space.dim <= 12)
             lines.append(f"Part {number} is {size}, with {part.samples} of the samples{where}.")
         return lines
 

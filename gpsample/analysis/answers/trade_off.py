@@ -10,7 +10,7 @@ from torch import Tensor
 from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.trade_off import balanced
-from gpsample.analysis.words import listed, shown
+from gpsample.core import figure
 
 _MOST_ROWS, _MOST_COLUMNS = 200, 8
 
@@ -36,14 +36,15 @@ class TradeOffAnswer(Answer):
         if (design := own or study.best) is None or len(found.rows) == 0:
             return []
         ranges = zip(study.outputs, *found.y[:, found.rows].aminmax(dim=-1), strict=True)
-        spans = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
+        ends = {name: [self.shown(name, y.item(), 4) for y in both] for name, *both in ranges}
+        spans = ", ".join(f"{name} from {low} to {high}" for name, (low, high) in ends.items())
         count, volume = len(found.rows), found.hypervolume(reference := found.reference())
         lines = [f"The front has {count} sample{'s' * (count > 1)}, with {spans}."]
         if volume > 0:
-            lines.append(f"Its hypervolume is {volume:.5g}, up to {listed(reference)}.")
+            lines.append(f"Its hypervolume is {volume:.5g}, up to {self.listed(reference)}.")
         else:
-            lines.append(f"No sample beats the reference {listed(reference)}; loosen it.")
-        values = listed({name: design.outputs[name] for name in study.outputs})
+            lines.append(f"No sample beats the reference {self.listed(reference)}; loosen it.")
+        values = self.listed({name: design.outputs[name] for name in study.outputs})
 
         label = "The results are noisy; the model's balanced design" if own else "A balanced sample"
         return [*lines, f"{label} has {values}{self._at(design, with_design)}."]
@@ -73,7 +74,10 @@ class TradeOffAnswer(Answer):
 
     def settings(self) -> list[tuple[str, str]]:
         reference = self.study.trade_off.goal.reference
-        return [("Goal", self.question()), *(("Reference", f"{k} = {v:g}") for k, v in reference)]
+        return [
+            ("Goal", self.question()),
+            *(("Reference", f"{k} = {figure(v)}") for k, v in reference),
+        ]
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
         from gpsample.analysis import pictures  # matplotlib is slow to import
@@ -84,20 +88,20 @@ class TradeOffAnswer(Answer):
         answer.pictures += [Picture.of(f, study) for f in (pictures.front, pictures.along_front)]
         answer.pictures += [Picture.of(pictures.front, study, pair) for pair in pairs]
         front, found = study.front, study.trade_off
-        columns = {"Balanced sample": study.space.point(best.x) | best.outputs}
+        columns = {"Balanced sample": self.beside(best.x, best.outputs)}
         if self.assessment.can_diagnose and (own := study.recommend()) is not None:
-            expected = {name: f"≈ {value:.6g}" for name, value in own.outputs.items()}
+            expected = {name: f"≈ {self.shown(name, y)}" for name, y in own.outputs.items()}
             for name, model in study.models.items():
                 expected[name] += f" ± {model.predict(own.x).std.item():.2g}"
-            columns["Balanced by the model"] = study.space.point(own.x) | expected
+            columns["Balanced by the model"] = self.beside(own.x, expected)
         records = front.to_dict("records")
         for name, row in zip(study.outputs, found.losses[:, found.rows].argmin(-1), strict=True):
             columns[f"Best {name}"] = records[row]
         shared = [name for name in front if all(name in column for column in columns.values())]
         designs = self.designs({k: {str(n): v[str(n)] for n in shared} for k, v in columns.items()})
-        names = [*study.outputs, *study.space.names[:_MOST_COLUMNS]]
+        names = [*map(self.column_of, study.outputs), *study.space.names[:_MOST_COLUMNS]]
         rows = [
-            [str(row + 1), *(shown(record[name]) for name in names)]
+            [str(row + 1), *(self.shown(name, record[name]) for name in names)]
             for row, record in zip(front.index, records[:_MOST_ROWS], strict=False)
         ]
         words = "A balanced design is the one whose worst objective is nearest to the front's best."

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from botorch.fit import fit_gpytorch_mll
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
@@ -46,4 +47,7 @@ class _Fitted(Single):
 
     def condition(self, x: Tensor, y: Tensor) -> Single:
         self.native.posterior(x)  # gpytorch updates the caches that a prediction leaves
-        return _Fitted(self.native.condition_on_observations(x, y[..., None]))
+        known = {}
+        if isinstance(self.native.likelihood, FixedNoiseGaussianLikelihood):
+            known["noise"] = self.noise_std(x).square().expand_as(y[..., None])
+        return _Fitted(self.native.condition_on_observations(x, y[..., None], **known))

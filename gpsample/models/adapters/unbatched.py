@@ -72,8 +72,13 @@ class Unbatched(Model):
 
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
         """Ten-fold cross-validation stands in for leave-one-out. Only the mean is known."""
-        usable = self.y.isfinite()
-        fold, mean = usable.cumsum(-1) % _FOLDS, torch.full_like(self.y, torch.nan)
+        return self._held_out(self.y.isfinite().cumsum(-1), rows)
+
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction:
+        return self._held_out(groups, rows)
+
+    def _held_out(self, groups: Tensor, rows: Tensor | None) -> Prediction:
+        usable, fold, mean = self.y.isfinite(), groups % _FOLDS, torch.full_like(self.y, torch.nan)
         for held in range(_FOLDS):
             if (out := usable & (fold == held)).any():
                 kept = (usable & ~out).where((usable & ~out).any(-1, True), usable)

@@ -1,7 +1,8 @@
 """A fitted Kriging model: the record of a fit, and the front of the parts that predict."""
 
 import html
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any, Self, cast
@@ -53,6 +54,8 @@ class KrigingModel(InUnits):
     widening: Tensor | None = None
     noise_surface: "KrigingModel | None" = None  # of the noise's relative log-variance
     home: torch.device | None = None  # where answers without a query go, if not to its own device
+    output: str = "y"
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def factorise(
@@ -222,7 +225,7 @@ class KrigingModel(InUnits):
 
     def save(self, path: archive.PathLike) -> None:
         """Write a versioned NumPy archive, with no pickle."""
-        archive.save(path, {"y": self.to_stored()})
+        archive.save(path, {self.output: self.to_stored()}, units=dict(self.units))
 
     @classmethod
     def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "KrigingModel":
@@ -230,7 +233,8 @@ class KrigingModel(InUnits):
         models, header = archive.load(path, device, cls.from_stored)
         if len(models) > 1 or header.get("logged"):
             raise InputError(f"{path} holds more than a plain model; use gs.Emulator.load.")
-        return models.popitem()[1]
+        name, model = models.popitem()
+        return replace(model, output=name, units=header.get("units", {}))
 
     def to_stored(self) -> archive.Stored:
         """What a file keeps: all but the factorisation."""
@@ -255,7 +259,7 @@ class KrigingModel(InUnits):
     def __getitem__(self, index: int | slice | tuple[int | slice, ...] | None) -> "KrigingModel":
         """Some entries of a batched model."""
         self.variance[index]  # raises IndexError beyond the batch dimensions
-        picked = map_tensors(lambda field: field[index], self)
+        picked = map_tensors(lambda part: part[index], self)
         if picked.warp is not None and (picked.warp.power == 1).all():
             picked = replace(picked, warp=None)
         return replace(picked, family=picked.family.narrowed(picked.theta))
@@ -265,7 +269,7 @@ class KrigingModel(InUnits):
         sizes = f"n={n}, d={dim}" + f", window={self.window}" * bool(self.window)
         if self.batch_shape:
             return f"KrigingModel(batch={list(self.batch_shape)}, {sizes})"
-        warp = f"warp={self.transform()!r}, " * (self.warp is not None)
+        warp = f"warp={self.transform(self.output)!r}, " * (self.warp is not None)
         noise = self.noise_std.item()
         return f"KrigingModel(kernel={self.kernel!r}, {warp}{sizes}, noise_std={noise:.3g})"
 
@@ -281,7 +285,7 @@ class KrigingModel(InUnits):
         return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def _dim(self) -> int:

@@ -197,6 +197,17 @@ class Samples:
         zero = torch.zeros_like(self.y)
         return replace(self, rows=self.rows._replace(scatter=zero, spare=zero, constant=zero))
 
+    def with_known_noise(self) -> "Samples":
+        """These samples, ready to be `extended` by some whose noise is known."""
+        zero = torch.zeros_like(self.y)
+        designs, noise = self.designs_of(None)[0], Noise(zero + 1, None)
+        rows = self.rows or Replicates(self.results, designs, noise, zero, zero, zero)
+        own, each = (
+            Noise(share, 0 * share if known is None else known)
+            for share, known in (self.noise or noise, rows.noise)
+        )
+        return replace(self, noise=own, rows=rows._replace(noise=each))
+
     def extended(self, x: Tensor, y: Tensor, noise: Noise) -> "Samples":
         """These samples and `x` [..., m, d] with `y` [..., m], on the same scales."""
         batch, zero = y.shape[:-1], torch.zeros_like(y)

@@ -142,6 +142,9 @@ class Search:
         offset = parameters - centre
         gradient = offset * precision
         value = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
+        if own := self.family.log_prior(loss.Parameters.of(parameters, system).theta):
+            value -= own[0]
+            gradient[:, : own[1].shape[-1]] -= own[1]
         if order == 0:
             return (value,)
         for curvature in slopes[1:]:

@@ -85,6 +85,10 @@ class Family(ABC):
         """The noise variance [..., m] of a result at each point, as a multiple of the nugget."""
         return 1.0
 
+    def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The log-density [e] and its gradient of a prior on `theta` [e, k], beyond the `box`'s."""
+        return None
+
     def scores(self, width: int) -> bool:
         """Whether a search on rows of this `width` takes Newton steps, which need `push`."""
         return False

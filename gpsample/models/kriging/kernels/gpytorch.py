@@ -27,6 +27,20 @@ class _Call(torch.nn.Module):
         return self.kernel(a, b, diag=diag).to_dense()
 
 
+class _Priors(torch.nn.Module):
+    """Adds up the kernel's log-priors while `functional_call` has its parameters swapped."""
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self) -> Any:
+        priors = self.kernel.named_priors()
+        return sum(
+            prior.log_prob(value_of(module)).sum() for _, module, prior, value_of, _ in priors
+        )
+
+
 class GpytorchFamily(Family):
     """A private copy of a kernel, which sees the inputs in their own units.
 
@@ -43,6 +57,8 @@ class GpytorchFamily(Family):
         named = self._call.kernel.named_parameters_and_constraints()
         self._free = {k: (raw.detach(), bound) for k, raw, bound in named if raw.requires_grad}
         self._call.requires_grad_(False)
+        for _, _, prior, *_ in self._call.kernel.named_priors():
+            prior._validate_args = False  # a trial step may leave its support
         self._batches = self._can_batch(x.reshape(-1, x.shape[-1])[:3])
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
@@ -51,16 +67,32 @@ class GpytorchFamily(Family):
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
         return self._evaluate(a, a, theta, diag=True)
 
+    def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The kernel's own priors, one entry at a time since they need not broadcast."""
+        if not [*self._call.kernel.named_priors()]:
+            return None
+        self._set_batch(torch.Size())
+        with torch.inference_mode(False), torch.enable_grad():
+            theta, priors = theta.clone().requires_grad_(), _Priors(self._call.kernel)
+            each = (torch.func.functional_call(priors, self._raw(row), ()) for row in theta)
+            value = torch.stack([*each])
+            if not value.requires_grad:  # they are on fixed parameters
+                return None
+            return value.detach(), torch.autograd.grad(value.sum(), theta)[0]
+
     def names(self, theta: Tensor) -> list[str]:
         return [type(self._call.kernel).__name__] * theta.shape[:-1].numel()
 
     def box(self, span: Tensor, centre: Tensor) -> Box:
         lengths = Radial("", gaussian).box(span, centre)
         pooled = Box(*(field.mean(-1, keepdim=True) for field in lengths))
+        priors = {name for name, *_ in self._call.kernel.named_priors()}
         parts = [Box(*(field[..., :0] for field in lengths))]
         for name, (raw, constraint) in self._free.items():
             if name.endswith("raw_lengthscale") and _is_positive(constraint):
                 like = lengths if raw.numel() == span.shape[-1] else pooled
+                if name.replace("raw_", "") + "_prior" in priors:  # in place of ours
+                    like = like._replace(precision=0 * like.precision, low=like.low - _RANGE / 2)
                 parts.append(Box(*(f.expand(*f.shape[:-1], raw.numel()) for f in like)))
                 continue
             initial = constraint.transform(raw).log() if _is_positive(constraint) else raw
@@ -102,12 +134,14 @@ class GpytorchFamily(Family):
         return result.reshape(*batch, *result.shape[1:])
 
     def _at_once(self, a: Tensor, b: Tensor, theta: Tensor, diag: bool) -> Tensor:
-        batch = theta.shape[:-1]
+        self._set_batch(batch := theta.shape[:-1])
+        values = {name: p.expand(batch + p.shape) for name, p in self._call.named_parameters()}
+        return torch.func.functional_call(self._call, values | self._raw(theta), (a, b, diag))
+
+    def _set_batch(self, batch: torch.Size) -> None:
         for module in self._call.modules():
             if isinstance(module, gpytorch.kernels.Kernel):
                 module.batch_shape = batch
-        values = {name: p.expand(batch + p.shape) for name, p in self._call.named_parameters()}
-        return torch.func.functional_call(self._call, values | self._raw(theta), (a, b, diag))
 
     def _can_batch(self, x: Tensor) -> bool:
         """Whether the kernel broadcasts over batched parameters; a user's own often does not."""

@@ -111,6 +111,10 @@ class Exact(Process):
         error, relative = (field.gather(-1, designs) for field in self._left_out)
         return error, relative
 
+    def on(self, samples: Samples) -> Self:
+        found = solve(self.family, self.theta, self.nugget, self.variance, samples.system())
+        return replace(self, samples=samples, solution=found[0], jitter=found[1])
+
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> Self:
         """The Cholesky factor grows by a block, in O(n²m). A median trend stays where it is."""
         cross, _ = self.predictor.relate(x, exact=True)

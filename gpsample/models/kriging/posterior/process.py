@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,8 @@ from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.model import Model
 from gpsample_kernels import Stream, gls, jittered_cholesky, threads_for
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+
+_FOLDS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,10 @@ class Process(Model):
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> Self:
         """The process of `samples`, which end in the new `x` [..., m, d] with this `noise`."""
 
+    @abstractmethod
+    def on(self, samples: Samples) -> Self:
+        """The process of other `samples` of the same shape, with these hyperparameters."""
+
     @property
     @abstractmethod
     def uninformative(self) -> Tensor:
@@ -71,6 +77,11 @@ class Process(Model):
     @property
     def has_side_data(self) -> bool:
         return self.samples.levels is not None or self.samples.derivatives is not None
+
+    @property
+    def replicated(self) -> bool:
+        rows = self.samples.rows
+        return rows is not None and (rows.noise.known is not None or bool(rows.spare.any()))
 
     @property
     def results(self) -> Tensor:
@@ -133,6 +144,25 @@ class Process(Model):
     def condition(self, x: Tensor, y: Tensor) -> Self:
         noise = self._new_noise(x, y)
         return self.extended(x, noise, self.samples.extended(x, y, noise))
+
+    def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
+        usual, known = self._new_noise(x, y), std.isfinite()
+        otherwise = 0 if usual.known is None else usual.known
+        noise = Noise(usual.share * ~known, std.square().where(known, otherwise))
+        return self.extended(x, noise, self.samples.with_known_noise().extended(x, y, noise))
+
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
+        """Up to ten folds of whole groups are masked in turn, with the same hyperparameters."""
+        if self.has_side_data:
+            return None
+        samples, folds = self.samples, groups % _FOLDS
+        designs, used = samples.designs_of(None)
+        own = torch.full_like(samples.y, -1).scatter(0, designs[used], folds[used].to(samples.y))
+        found = self.results.new_full((2, len(rows)), math.nan)
+        for fold in folds[rows].unique().tolist():
+            others, held = replace(samples, mask=(own != fold) & (own >= 0)), folds[rows] == fold
+            found[:, held] = torch.stack(self.on(others).predict(samples.x[designs[rows[held]]]))
+        return Prediction(*found)
 
     def _in_chunks(
         self,

@@ -94,6 +94,11 @@ class Windowed(Process):
     def predict(self, x: Tensor) -> Prediction:
         return Prediction(*self._in_chunks(self.predictor, x, self.window**2, _SOUGHT))
 
+    def on(self, samples: Samples) -> Self:
+        lengthscale = self.theta[..., : samples.x.shape[-1]].exp()
+        near = Neighbours.among(samples.x, samples.mask, lengthscale, self.window)
+        return replace(self, samples=samples, solution=near)
+
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> Self:
         return replace(self, samples=samples, solution=self.solution.extended(x))
 

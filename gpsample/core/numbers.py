@@ -1,22 +1,26 @@
-"""Numbers as people and programs write them."""
+"""Numbers as people and programs write them. Tables and programs share this one reader."""
 
 import math
 import re
 from collections.abc import Iterable
+from typing import TypeAlias
 
-from gpsample.tables.sources import Cell
+Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already
 
 _NUMBER = re.compile(
     r"([-+]?) ?(\d{1,3}(?: \d{3})+(?:[.,]\d+)?|\d+(?:[.,']\d+)*\.?|[.,]\d+)"
-    r"(?:[eEdD]([-+]?\d+))?( ?%)?",
+    # Fortran drops the E of an exponent that has three digits.
+    r"(?:[eEdD]([-+]?\d+)|(?<=\d{3})([-+][1-3]\d\d))?(?: ?%)?",
     re.ASCII,
 )
 _FAILED = re.compile(
-    r"[-+]?(?:nan|inf|infinity|∞|1\.#\w+)|n/?a|<na>|null|\*{3,}|err:\d+"
+    r"[-+]?(?:[qs]?nan(?:q|\(\w*\))?|inf|infinity|∞|1\.#\w+(?:[-+]\d+)?)|n/?a|<na>|null|\*{3,}|err:\d+"
     r"|#(?:n/?[advb]|#{2,}|[^\s#,;]+[!?])",
     re.IGNORECASE,
 )
 _PLAIN = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_TRUTH = dict.fromkeys(["true", "yes", "pass", "passed", "wahr", "vrai"], 1.0)
+_TRUTH |= dict.fromkeys(["false", "no", "fail", "failed", "falsch", "faux"], 0.0)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 
 
@@ -31,15 +35,22 @@ def readings(cell: Cell) -> dict[str, float]:
         return {".": float(cell), ",": float(cell)}
     if not (match := _NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_PLAIN))):
         return {}
-    sign, digits, exponent, _ = match.groups()
-    found = {}
+    sign, digits, exponent, bare = match.groups()
+    found, exponent = {}, exponent or bare
     for mark in ".,":
         whole, _, fraction = digits.partition(mark)
         grouped = exponent is None and _GROUPED.fullmatch(whole)
+        if bare and not (fraction and len(whole) <= 1):  # a range or a part number, as 100-200
+            continue
         if (grouped or (whole or "0").isdigit()) and (fraction or "0").isdigit():
             whole = re.sub(r"\D", "", whole) if grouped else whole
             found[mark] = float(f"{sign}{whole or 0}.{fraction}e{exponent or 0}")
     return found
+
+
+def truth(cell: Cell) -> float | None:
+    """1 for a cell that says True, yes or pass, 0 for its opposite, and otherwise None."""
+    return _TRUTH.get(str(cell).casefold())
 
 
 def marks_shown(cells: Iterable[dict[str, float]]) -> set[str]:

@@ -1,0 +1,43 @@
+"""The columns of predictions that tables get: `predicted_mean` and its like."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+
+def prediction_table(
+    models: Mapping[str, Any], x: Tensor, logged: Collection[str] = (), interval: bool = False
+) -> pd.DataFrame:
+    """The mean and std of each output at `x` [m, d], and its median if that is another number.
+
+    Columns after the first output's end in its name. The models of the `logged` outputs are of
+    their logarithms. With `interval` come the ends between which an output lies with 95%.
+    """
+    columns: dict[str, Any] = {}
+    for index, (name, model) in enumerate(models.items()):
+        middle, std, *ends = model.predict_with_interval(x) if interval else model.predict(x)
+        moments, median = (middle, std), {}
+        if name in logged:
+            mean, ends = (middle + std.square() / 2).exp(), [end.exp() for end in ends]
+            moments, median = (mean, mean * std.square().expm1().sqrt()), {"median": middle.exp()}
+        elif model.warp is not None:
+            moments, median = model.expectation(x), {"median": middle}
+        own = dict(zip(("mean", "std", "low", "high"), (*moments, *ends), strict=False)) | median
+        columns |= {_column(kind, name, index): values.numpy() for kind, values in own.items()}
+    return pd.DataFrame(columns)
+
+
+def spans_of(models: Mapping[str, Any], logged: Collection[str] = ()) -> dict[str, float]:
+    """For each column of a `prediction_table`, the range of its output's results."""
+    spans: dict[str, float] = {}
+    for index, (name, model) in enumerate(models.items()):
+        y = model.results.exp() if name in logged else model.results
+        span = (y[y.isfinite()].max() - y[y.isfinite()].min()).item()
+        spans |= {_column(kind, name, index): span for kind in ("mean", "median", "low", "high")}
+    return spans
+
+
+def _column(kind: str, output: str, index: int) -> str:
+    return f"predicted_{kind}" + f"_{output}" * bool(index)
