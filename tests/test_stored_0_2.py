@@ -65,7 +65,8 @@ def test_an_emulator_opens_whole():
     emulator = gs.Emulator.load(STORED / "model-4-table.npz")
     assert emulator.logged == ("mass",) and emulator.units == {"mass": "kg"}
     expected = pd.DataFrame(READ["emulator"])
-    pd.testing.assert_frame_equal(emulator.predict(QUERY), expected, rtol=1e-4, atol=1e-6)
+    found = emulator.predict(QUERY)[expected.columns]
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-4, atol=1e-6)
 
 
 def compare_as_stored(folder, seeds):

@@ -83,6 +83,13 @@ class Diagnosis:
         return plain > 1.5 and abs(logged) < 0.7 * plain
 
     @property
+    def may_be_misfit(self) -> bool:
+        """Whether `noise_std` is large enough to matter, and nothing vouches for it."""
+        return (
+            not self.replicated and len(self.y) > 1 and self.noise_std > 0.01 * self.y.std().item()
+        )
+
+    @property
     def method(self) -> str:
         """How the rows were left out, if not one by one."""
         if not self.designs:
@@ -119,7 +126,7 @@ class Diagnosis:
             f"leave-one-out RMSE {self.rmse:.3g}, Q² {self.q2:.3f}; the 95% intervals hold "
             f"{self.coverage:.0%} of the results; the noise has a std of {self.noise_std:.3g}"
             + ", though without repeats that cannot be told from misfit"
-            * (not self.replicated)
+            * self.may_be_misfit
         )
 
 

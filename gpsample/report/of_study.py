@@ -86,7 +86,7 @@ def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
     words = "Each result is predicted from the others. Q² is the share of the variance predicted."
     table = summaries.accuracy(study, outputs)
     notes = [words, *summaries.check_notes(study)]
-    if not all(study.diagnose(name).replicated for name in outputs):
+    if any(study.diagnose(name).may_be_misfit for name in outputs):
         notes.append("Without repeated runs, the noise cannot be told from the model's misfit.")
     yield Section("Model checks", notes, tables=[table], pictures=drawn)
     if len(study.space.free) > 1:

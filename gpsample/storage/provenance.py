@@ -53,15 +53,16 @@ class Provenance:
             words = f"a simulator whose {key} was {old}, not {new}"
             if path is not None and not self.inherited:
                 raise InputError(f"{path} holds results of {words}; use another path.")
-            self._note(results, f"are of {words}")
+            # Whoever gives `advance` another function knows it, and the summary says so.
+            self._note(results, f"are of {words}", quiet=not self.inherited)
         elif results and (changed := changes(self.fingerprint, fingerprint)):
             what = ", ".join(name.partition(" (Python")[0] for name in changed[:3])
             self._note(results, f"are from before a change to {what}")
         elif results and self.inherited and self.simulator is None:
-            words = "are of an earlier study, whose simulator is not known"
-            self.caveats = [*self.caveats, f"The first {results} results {words}."]
+            self._note(results, "are of an earlier study, whose simulator is not known", quiet=True)
         self.simulator, self.fingerprint, self.inherited = simulator, fingerprint, False
 
-    def _note(self, results: int, words: str) -> None:
+    def _note(self, results: int, words: str, quiet: bool = False) -> None:
         self.caveats = [*self.caveats, f"The first {results} results {words}."]
-        warn(f"{self.caveats[-1]} They count as this study's; if they should not, start a new one.")
+        if not quiet:
+            warn(f"{self.caveats[-1]} They count as this study's; if they should not, start anew.")

@@ -26,8 +26,7 @@ class Dependent(NamedTuple):
 def dependents(x: pd.DataFrame, kept: list[str]) -> list[Dependent]:
     """The columns of `x` that are a product of powers or a quadratic of the others, to rounding.
 
-    A linear relation is no such thing, as a rule can keep to it. Of the columns in a product, the
-    dependent one is that without which the others are least correlated.
+    A linear relation is no such thing, as a rule can keep to it.
     """
     x = x.dropna().drop_duplicates().iloc[:_MOST_ROWS]
     x, found = x.loc[:, x.nunique() > 1], list[Dependent]()
@@ -37,9 +36,24 @@ def dependents(x: pd.DataFrame, kept: list[str]) -> list[Dependent]:
         fits = (_product(x, name) or _quadratic(x, name) for name in open_)
         if not (formulas := [formula for formula in fits if formula is not None]):
             break
-        found.insert(0, max(formulas, key=lambda own: _independence(x.drop(columns=own.name))))
+        found.insert(0, _computed(x, formulas))
         x = x.drop(columns=found[0].name)
     return found
+
+
+def _computed(x: pd.DataFrame, formulas: list[Dependent]) -> Dependent:
+    """Which of several ways to write one relation gives the column that was worked out.
+
+    If no digit was cut off, that column has the most of them. Otherwise it is the one without which
+    the others are least correlated.
+    """
+    values = x[[own.name for own in formulas]].to_numpy(float)
+    digits = np.log10(np.abs(values).max(0) / np.median(rounding_of(values), 0))
+    longest = formulas[digits.argmax()]
+    exact = np.allclose(longest.compute(x), x[longest.name], rtol=1e-9, atol=0)
+    if exact and (digits > digits.max() - 1).sum() == 1:
+        return longest
+    return max(formulas, key=lambda own: _independence(x.drop(columns=own.name)))
 
 
 def _independence(x: pd.DataFrame) -> float:

@@ -53,7 +53,9 @@ def relation_among(values: Array) -> tuple[Array, float] | None:
         return None
     errors, pivot = rounding_of(values), int(np.abs(weights * stds).argmax())
     terms = np.column_stack([np.delete(centred / stds, pivot, 1), np.ones(len(values))])
-    slack, emphasis = errors @ np.abs(weights), np.ones(len(values))
+    # A cell such as 0.5 is probably exact, so a few long cells must not be all that counts.
+    slack = np.minimum(errors @ np.abs(weights), _MOST_ERROR * np.abs(weights * stds).max())
+    emphasis = np.ones(len(values))
     for _ in range(_ROUNDS):
         scale = np.sqrt(emphasis) / slack
         *slopes, level = np.linalg.lstsq(terms * scale[:, None], centred[:, pivot] * scale)[0]

@@ -74,7 +74,9 @@ class Table:
         found = self._columns(wanted, by_position)
         for name, column in found.items():
             ours, theirs = units.get(name), self.units.get(column)
-            if name != column and name not in self.aliases:  # a bracket may then be a unit
+            numbered = name.isdigit() and not self.headed
+            if name != column and name not in self.aliases and not numbered:
+                # A bracket that only one of them has may be a unit.
                 brackets = names.parts_of(name)[1], names.parts_of(column)[1]
                 if None in brackets:
                     ours, theirs = ours or brackets[0], theirs or brackets[1]

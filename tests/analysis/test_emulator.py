@@ -111,6 +111,8 @@ def test_fit_offers_a_logarithm_for_real_skewed_data(cli, data):
     _, out, err = cli(f"{line} --no-warp")
     assert "add --log 'column7'" in err and measures(out)["sobol_first", "column6"] > 0.9
     _, out, err = cli(f"{line} --log 7")
+    assert "22 curves along column6" in err and 0.95 < measures(out)["loo_q2", ""] < 0.99
+    _, out, err = cli(f"{line} --log 7 --by-row")
     assert "skewed" not in err and measures(out)["loo_q2", ""] > 0.99
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import gpytorch
 import pytest
 import torch
 from botorch import acquisition as acq
@@ -97,3 +98,44 @@ def test_a_botorch_model_is_the_surrogate(strategy, device):
     assert isinstance(study.model.native, SingleTaskGP)
     native = study.model.native.posterior(study.space.to_unit(study.x).to(device))
     assert_close(study.model.predict_mean(study.x), native.mean[:, 0])
+
+
+@pytest.mark.parametrize("negate", [False, True])
+def test_the_view_of_a_warped_model_has_its_quantiles(rand, negate):
+    x, query, sign = rand(14, 2), rand(1, 2), (-1) ** negate
+    y = (0.5 * (9 * x[:, 0]).sin() * (8 * x[:, 1]).cos() + 8 * x[:, 1]).exp()
+    model = gs.Kriging(warp="auto").fit(x, y)
+    posterior = model.to_botorch(negate=negate).posterior(query)
+    draws = sign * SobolQMCNormalSampler(torch.Size([4096]), seed=0)(posterior).flatten()
+    median, _, low, high = model.predict_with_interval(query)
+    assert model.warp is not None and high - median > 1.2 * (median - low)
+    quantiles = draws.quantile(x.new_tensor([0.025, 0.5, 0.975]))
+    assert_close(quantiles, torch.cat([low, median, high]), rtol=0.01, atol=0)
+
+
+def test_a_fantasy_keeps_its_noise(rand):
+    model, x = gs.Kriging().fit(x := 5 * rand(8, 2), bowl(x)), 5 * rand(1, 2)
+    view, sampler = model.to_botorch(), SobolQMCNormalSampler(torch.Size([2]), seed=0)
+    before = view.posterior(x).variance
+    fantasy = view.fantasize(x, sampler, observation_noise=before)
+    # A result as uncertain as the prediction halves its variance.
+    assert_close(fantasy.posterior(x).variance[0], before / 2, rtol=1e-3, atol=0)
+
+
+def with_known_noise(train_X, train_Y):
+    return SingleTaskGP(train_X, train_Y, torch.full_like(train_Y, 1e-3))
+
+
+@pytest.mark.parametrize(
+    ("strategy", "surrogate"), [("ei", with_known_noise), ("qei", SingleTaskGP)]
+)
+def test_a_botorch_model_makes_batches(strategy, surrogate):
+    study = run(strategy, budget=12, batch=2, surrogate=surrogate)
+    assert study.best.y < 0.5 * study.y[:8].min() and torch.pdist(study.x).min() > 1e-3
+
+
+def test_a_gpytorch_kernel_keeps_its_prior(rand):
+    x, prior = rand(20, 2), gpytorch.priors.LogNormalPrior(-3, 0.01)
+    kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=prior)
+    model = gs.Kriging(kernel).fit(x, x.sum(-1))
+    assert model.lengthscale.flatten()[0].item() == pytest.approx(0.05, rel=0.05)

@@ -150,7 +150,7 @@ def test_a_file_that_cannot_be_trusted_is_refused_and_untouched(spoil, words, tm
     assert path.read_bytes() == before
 
 
-def test_a_full_disk_keeps_what_was_stored_and_the_rest_follows(tmp_path, monkeypatch):
+def test_a_full_disk_keeps_what_was_stored_and_changes_nothing(tmp_path, monkeypatch):
     study, connect = steps(gs.Study(BRANIN.space, "min", path=tmp_path), 2), sqlite3.connect
 
     def cramped(*arguments, **named):
@@ -161,6 +161,6 @@ def test_a_full_disk_keeps_what_was_stored_and_the_rest_follows(tmp_path, monkey
         patch.setattr(sqlite3, "connect", cramped)
         with pytest.raises(gs.StoreError, match=r"disk is full\. What was stored is kept"):
             study.tell(torch.rand(500, 2), torch.rand(500))
-    assert len(gs.Study.load(tmp_path)) == 4
+    assert len(gs.Study.load(tmp_path)) == len(study) == 4
     study.tell([[0, 0]], [1])
-    assert len(gs.Study.load(tmp_path)) == 505
+    assert len(gs.Study.load(tmp_path)) == 5

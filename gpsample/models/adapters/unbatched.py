@@ -58,15 +58,15 @@ class Unbatched(Model):
 
     @property
     def noise_std(self) -> Tensor:
-        return self._stack(self._each(lambda entry, x: entry.noise_std(x), self.x))
+        return self._stacked(lambda entry, x: entry.noise_std(x), self.x)
 
     def moments(self, x: Tensor) -> Prediction:
-        parts = self._each(lambda entry, x: entry.moments(x), x)
-        return Prediction(*(self._stack([*field]) for field in zip(*parts, strict=True)))
+        both = self._stacked(lambda entry, x: torch.stack(entry.moments(x), -1), x)
+        return Prediction(*both.unbind(-1))
 
     def predict_mean(self, x: Tensor) -> Tensor:
         def mean(chunk: Tensor) -> tuple[Tensor]:
-            return (self._stack(self._each(lambda entry, x: entry.mean(x), chunk)),)
+            return (self._stacked(lambda entry, x: entry.mean(x), chunk),)
 
         return map_rows(mean, x, _ROWS)[0]
 
@@ -89,24 +89,28 @@ class Unbatched(Model):
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
         ends = x, x if other is None else other
-        return self._stack(self._each(lambda entry, a, b: entry.covariance(a, b), *ends))
+        return self._stacked(lambda entry, a, b: entry.covariance(a, b), *ends)
 
     def condition(self, x: Tensor, y: Tensor) -> Self:
         entries = self._each(lambda entry, x, y: entry.condition(x, y[..., 0]), x, y[..., None])
-        return replace(self, entries=np.array(entries).reshape(self.batch_shape))
+        return replace(self, entries=entries)
 
     def __getitem__(self, index: Any) -> Self:
         entries = np.asarray(self.entries[index])
         return replace(self, entries=entries, x=self.x[index], y=self.y[index])
 
-    def _each(self, function: Callable[..., Any], *matrices: Tensor) -> list[Any]:
-        if not self.batch_shape:
-            return [function(self.entries.item(), *matrices)]
-        rows = (matrix.expand(*self.batch_shape, -1, -1).flatten(0, -3) for matrix in matrices)
-        return [function(*arguments) for arguments in zip(self.entries.flat, *rows, strict=True)]
+    def _each(self, function: Callable[..., Any], *matrices: Tensor) -> NDArray[np.object_]:
+        """What `function` gives for each entry and its matrices, which broadcast with the batch."""
+        leading = [matrix.shape[:-2] for matrix in matrices] if self.batch_shape else []
+        found = np.empty(shape := np.broadcast_shapes(self.batch_shape, *leading), dtype=object)
+        for index, entry in np.ndenumerate(np.broadcast_to(self.entries, shape)):
+            own = [m.expand(*shape, -1, -1)[index] for m in matrices] if shape else matrices
+            found[index] = function(entry, *own)
+        return found
 
-    def _stack(self, parts: list[Tensor]) -> Tensor:
-        return torch.stack(parts).unflatten(0, self.batch_shape) if self.batch_shape else parts[0]
+    def _stacked(self, function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+        parts = self._each(function, *matrices)
+        return torch.stack([*parts.flat]).unflatten(0, parts.shape) if parts.shape else parts.item()
 
 
 class UnbatchedSurrogate(Surrogate):

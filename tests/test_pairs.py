@@ -1,0 +1,185 @@
+"""Every two features meet in some study, which must keep the promises of each.
+
+A new feature is an entry of `FEATURES`: a function that changes a `Case`. Features in one group
+exclude each other, and `REFUSED` lists the pairs that a study must refuse.
+"""
+
+import itertools
+import math
+import random
+import shutil
+from dataclasses import dataclass, field
+
+import pandas as pd
+import pytest
+import torch
+
+import gpsample as gs
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpsample.GpsampleWarning")
+
+
+@dataclass
+class Case:
+    goal: object = field(default_factory=lambda: gs.Minimize("f"))
+    space: dict = field(default_factory=lambda: dict.fromkeys("abc", (0, 1)))
+    constraints: list = field(default_factory=list)
+    settings: dict = field(default_factory=dict)
+    legal: list = field(default_factory=list)  # what holds of each proposal
+    feasible: list = field(default_factory=list)  # what holds of each run in an answer
+    fault: float | None = None  # what a crash gives
+    batch: int = 1
+    held: dict = field(default_factory=dict)
+    flags: set = field(default_factory=set)
+
+    def crashes(self, p):
+        return self.fault is not None and p["b"] > 0.62
+
+    def outputs(self, p):
+        f = (p["a"] - 0.3) ** 2 + (p["b"] - 0.7) ** 2 + 0.1 * (p.get("mesh") == "coarse")
+        found = {"f": f + 0.01 * p.get("n", 0), "g": 1 - p["a"] + p["c"] ** 2}
+        return dict.fromkeys(found, self.fault) if self.crashes(p) else found
+
+    def tell(self, study, x):
+        points = [*map(study.space.point, x)]
+        more = {"noise": {"f": 1e-3}} if "known noise" in self.flags else {}
+        if "gradients" in self.flags:
+            slopes = {
+                k: [2 * (p[k] - best) for p in points] for k, best in [("a", 0.3), ("b", 0.7)]
+            }
+            more["gradients"] = {"f": slopes}
+        study.tell(x, [*map(self.outputs, points)], **more)
+
+
+def setting(**values):
+    return lambda case: vars(case).update(values)
+
+
+def inputs(legal, **entries):
+    return lambda case: (case.space.update(entries), case.legal.append(legal))
+
+
+def rule(text, legal):
+    return lambda case: (case.constraints.append(text), case.legal.append(legal))
+
+
+def limit(case):
+    case.constraints.append(gs.Constraint("g", high=0.9))
+    case.feasible.append(lambda p: case.outputs(p)["g"] <= 0.9)
+
+
+def code(case):
+    case.fault, case.settings["failed"] = -1.0, [-1]
+
+
+def held(case):
+    case.held, case.space["h"] = {"h": 0.25}, (0, 1)
+
+
+def candidates(case):
+    """Each that the other features allow, and so this comes last."""
+    space = {k: v for k, v in case.space.items() if k != "mesh"}
+    rules = [own for own in case.constraints if isinstance(own, str)]
+    maker = gs.Study(space, "min", constraints=rules, initial=150, seed=9)
+    listed = pd.DataFrame(map(maker.space.point, maker.ask(150)))
+    listed.loc[::2, [*case.held]] = [*case.held.values()]
+    case.settings["candidates"] = listed
+    case.legal.append(lambda p: (listed.a == p["a"]).any())
+
+
+def flag(name):
+    return {name: lambda case: case.flags.add(name)}
+
+
+FEATURES = [
+    {
+        "band": setting(goal=gs.Band(0.05, 0.2, output="f")),
+        "near minimum": setting(goal=gs.NearMinimum(0.1, output="f")),
+        "front": setting(goal=gs.Pareto("f", "g")),
+        "approximate": setting(goal=gs.Approximate(output=["f", "g"])),
+    },
+    {
+        "log": inputs(lambda p: 1e-3 <= p["r"] <= 10, r=gs.Real(1e-3, 10, log=True)),
+        "discrete": inputs(
+            lambda p: p["n"] in (1, 3, 5) and p["kind"] in "pq",
+            n=gs.Integer(1, 5, step=2),
+            kind=gs.Choice([*"pq"]),
+        ),
+        "constant": inputs(lambda p: p["k"] == 2, k=(2, 2)),
+    },
+    {
+        "inequality": rule("a * a + c <= 0.9", lambda p: p["a"] ** 2 + p["c"] <= 0.9 + 1e-9),
+        "mixture": rule("a + b + c = 1", lambda p: math.isclose(p["a"] + p["b"] + p["c"], 1)),
+    },
+    {"limit": limit},
+    {"crash": setting(fault=math.nan), "penalty": setting(fault=1e10), "code": code},
+    {"batch": setting(batch=3)},
+    {"held": held},
+    {"fidelity": inputs(lambda p: True, mesh=gs.Fidelity({"coarse": 0.2, "fine": 1}))},
+    {"window": lambda case: case.settings.update(surrogate=gs.Kriging(window=12))},
+    flag("gradients"),
+    flag("known noise"),
+    flag("pending"),
+    flag("previous"),
+    {"candidates": candidates},
+]
+REFUSED = [{"fidelity", "gradients"}, {"window", "gradients"}, {"window", "fidelity"}]
+
+
+def covering():
+    """A few sets of features, among which is every pair that may go together."""
+    rng, sets = random.Random(0), []
+    pairs = (itertools.product(*two) for two in itertools.combinations(FEATURES, 2))
+    left = {pair for pair in itertools.chain(*pairs) if {*pair} not in REFUSED}
+    while left:
+        drawn = (
+            [*filter(None, (rng.choice([None, *own]) for own in FEATURES))] for _ in range(200)
+        )
+        allowed = (names for names in drawn if not any(pair <= {*names} for pair in REFUSED))
+        sets.append(max(allowed, key=lambda own: len(left & {*itertools.combinations(own, 2)})))
+        left -= {*itertools.combinations(sets[-1], 2)}
+    return sets
+
+
+def started(names, folder):
+    case = Case()
+    for name, change in itertools.chain(*(group.items() for group in FEATURES)):
+        if name in names:
+            change(case)
+    settings = case.settings | {"constraints": case.constraints, "initial": 16}
+    study = gs.Study(case.space, case.goal, **settings, path=folder / "first")
+    case.tell(study, study.ask(16))
+    if "previous" in case.flags:
+        study = gs.Study(case.space, case.goal, **settings, previous=study, path=folder / "next")
+    return case, study
+
+
+@pytest.mark.parametrize("names", covering(), ids="+".join)
+def test_features_work_together(names, tmp_path):
+    case, study = started(names, tmp_path)
+    for last in False, True:
+        known = torch.cat([study.x, study.pending])
+        if last:
+            twin = gs.Study.load(shutil.copy(study.path, tmp_path / "copy.sqlite"))
+        x = study.ask(case.batch, fixed=case.held)
+        assert len(x) == case.batch and study.space.contains(x).all()
+        assert len(torch.cat([known, x]).unique(dim=0)) == len(known.unique(dim=0)) + len(x)
+        for point in map(study.space.point, x):
+            assert all(legal(point) for legal in case.legal) and case.held.items() <= point.items()
+        if last or "pending" not in case.flags:
+            case.tell(study, study.pending.flip(0))
+    torch.testing.assert_close(twin.ask(case.batch, fixed=case.held), x, rtol=0, atol=1e-9)
+
+    answers = [study.best.x] if study.goal.senses and study.best else []
+    answers += [*study.x[[*study.front.index]]] if "front" in names else []
+    answers += [*study.x[study.inside]] if study.goal.parts else []
+    for point in map(study.space.point, answers):
+        assert not case.crashes(point) and point.get("mesh", "fine") == "fine"
+        assert all(holds(point) for holds in [*case.legal, *case.feasible])
+    assert study.summary()
+
+
+@pytest.mark.parametrize("names", map(sorted, REFUSED), ids="+".join)
+def test_features_that_cannot_go_together_are_refused(names, tmp_path):
+    with pytest.raises(gs.InputError):
+        started(names, tmp_path)[1].ask()
