@@ -154,7 +154,10 @@ def started(names, folder):
     return case, study
 
 
-@pytest.mark.parametrize("names", covering(), ids="+".join)
+CRASHED_AT_BOTH_LEVELS = ["front", "discrete", "penalty", "batch", "fidelity", "known noise"]
+
+
+@pytest.mark.parametrize("names", [*covering(), CRASHED_AT_BOTH_LEVELS], ids="+".join)
 def test_features_work_together(names, tmp_path):
     case, study = started(names, tmp_path)
     for last in False, True:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from gpsample.models.warps import Focus
 from gpsample.question import Goal, Rules, sentinels
@@ -31,13 +32,23 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     for row, sense in zip(rules.outputs.goal_rows, goal.senses, strict=False):
         if rules.objective is None:  # every objective has a bad end
             low[row] = high[row] = -sense * torch.inf
-    if observed.task is None:
-        found = sentinels.beyond(observed.outputs, low, high)
-    else:  # each task has its own scale
-        own = observed.task == torch.arange(observed.tasks, device=low.device)[:, None, None, None]
-        found = sentinels.beyond(observed.outputs.where(own, torch.nan), low, high).any(0)
-    if not found.any():
+    y = observed.outputs
+    if not (found := _beyond(observed, low, high)).any():
         return observed
-    outputs, hit = observed.outputs.masked_fill(found, torch.nan), found.any(0)
+    # What is a penalty for one task is so for all, though they may have too few runs to show it.
+    found |= y == y.where(found, -torch.inf).amax(-1, keepdim=True)
+    found |= y == y.where(found, torch.inf).amin(-1, keepdim=True)
+    # A crash's other outputs may lie far off on their good side.
+    hit, same = found.any(0), (y[:, None] == y.where(found, torch.nan)).any(1)
+    found |= same | (hit & _beyond(observed, low.new_tensor(torch.inf), low.new_tensor(-torch.inf)))
+    outputs = y.masked_fill(found, torch.nan)
     feasible, failed = observed.feasible & ~hit, observed.failed | hit
     return replace(observed, outputs=outputs, feasible=feasible, failed=failed)
+
+
+def _beyond(observed: Observed, low: Tensor, high: Tensor) -> Tensor:
+    """[k, b, n], true for the values that stand far apart in their task, beyond these limits."""
+    if observed.task is None:
+        return sentinels.beyond(observed.outputs, low, high)
+    own = observed.task == torch.arange(observed.tasks, device=low.device)[:, None, None, None]
+    return sentinels.beyond(observed.outputs.where(own, torch.nan), low, high).any(0)

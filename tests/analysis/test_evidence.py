@@ -69,7 +69,9 @@ def test_values_far_from_zero_get_the_digits_of_their_range(cli):
     study.to_frame().to_csv("samples.csv", index=False)
     _, out, said = cli("suggest samples.csv --output y --goal min")
     assert re.search(r"f=2\.4\d*e\+09:2\.400\d+e\+09", said)
-    assert pd.read_csv(io.StringIO(out)).predicted_mean[0] == pytest.approx(1e7 + 1.123, abs=0.05)
+    row = pd.read_csv(io.StringIO(out)).iloc[0]
+    assert row.predicted_mean == pytest.approx(simulator(row.f, row.b), abs=4 * row.predicted_std)
+    assert row.predicted_mean % 0.1 > 1e-6
 
 
 @given(st.floats(-1e12, 1e12), st.floats(1e-12, 1), st.floats(0, 1))
@@ -114,13 +116,13 @@ def test_importance_warns_of_a_model_that_predicts_badly():
 
 @pytest.mark.parametrize("how", [{"log": "y"}, {"kriging": gs.Kriging(warp="auto")}])
 def test_predicted_mean_is_a_mean_and_the_median_stands_beside_it(how):
-    x = gs.Study(SQUARE, "approximate", initial=14).ask(14)
+    x = torch.rand(14, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     y = (0.5 * (9 * x[:, 0]).sin() * (8 * x[:, 1]).cos() + 8 * x[:, 1]).exp()
     emulator, query = gs.Emulator.fit(SQUARE, x, y, **how), [[0.99, 0.99]]
     model, found = emulator.models["y"], emulator.predict(query).iloc[0]
     latent = model.latent.predict(x.new_tensor(query))
-    normal = torch.special.ndtri(torch.linspace(0, 1, 200_001, dtype=torch.float64)[1:-1])
-    draws = (model.warp.inverse if model.warp else torch.exp)(latent.mean + latent.std * normal)
-    assert found.predicted_median == pytest.approx(draws.median().item(), rel=1e-3)
-    assert found.predicted_mean == pytest.approx(draws.mean().item(), rel=1e-2)
+    z = torch.linspace(-12, 12, 20_001, dtype=torch.float64)
+    values = (model.warp.inverse if model.warp else torch.exp)(latent.mean + latent.std * z)
+    assert found.predicted_median == pytest.approx(values.median().item(), rel=1e-4)
+    assert found.predicted_mean == pytest.approx(values @ (-z * z / 2).softmax(0), rel=1e-3)
     assert not math.isclose(found.predicted_mean, found.predicted_median, rel_tol=2e-2)

@@ -33,6 +33,7 @@ def test_a_crash_that_looks_good_in_one_output_is_in_no_answer():
     study = gs.Study(SQUARE, gs.Pareto("mass", "range"))
     study.tell(x, y)
     assert study.front["range"].max() < 2 and study.best.outputs["range"] < 2
+    assert study.predicted_front(20)["range"].max() < 2.1 and study.recommend().y < 2.1
     assert study.hypervolume() < 10 and not study.feasible[[3, 11]].any()
 
 
