@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from gpsample.core import numbers
+from gpsample.core import InputError, numbers
 from gpsample.tables.columns import Roles, is_prediction, names, own_columns
 from gpsample.tables.table import Table
 
@@ -23,6 +23,8 @@ _DESIGN = re.compile(
     r"(?:std|standard|run)[\W_]*order|pt[\W_]*type|center[\W_]*pt|run\.no(?:\..*)?", re.IGNORECASE
 )
 _BESIDE_DESIGN = re.compile(r"blocks?|std|pattern|space[\W_]*type", re.IGNORECASE)
+_NOTES = re.compile(r"(?:remark|note|comment|description)s?|bemerkung(?:en)?|kommentar", re.I)
+_MEASURED = re.compile(r"[-+]?(?:\d+ |\d*[.,]\d+ ?)[^\d\s.,]\S{0,7}")  # as 0.52 mm
 _CLOCK = re.compile(r"(?:.*[\W_])?(?:date|timestamp|datetime)", re.IGNORECASE)
 
 
@@ -66,6 +68,13 @@ def _likeness(table: Table, name: str) -> tuple[str, bool]:
     ):
         return "a design's bookkeeping", True
     if table.is_text(name):
+        if _NOTES.fullmatch(name):
+            return "notes", True
+        if distinct and len(cells) > 5 and all(map(_MEASURED.fullmatch, cells)):
+            raise InputError(
+                f"{table.place(name, cells[0])} has {cells[0]!r}; move the unit to the header, or "
+                "give the column to --choice or --ignore."
+            )
         numbered = all(re.fullmatch(r"DP ?\d+.*", cell) for cell in cells)  # ANSYS's design points
         return ("a label", True) if distinct and (len(cells) > 5 or numbered) else ("", False)
     named = bool(_RUN.fullmatch(name) or _COUNTER.fullmatch(name))

@@ -123,6 +123,7 @@ def test_predicted_mean_is_a_mean_and_the_median_stands_beside_it(how):
     latent = model.latent.predict(x.new_tensor(query))
     z = torch.linspace(-12, 12, 20_001, dtype=torch.float64)
     values = (model.warp.inverse if model.warp else torch.exp)(latent.mean + latent.std * z)
+    mean = float(values @ (-z * z / 2).softmax(0))
     assert found.predicted_median == pytest.approx(values.median().item(), rel=1e-4)
-    assert found.predicted_mean == pytest.approx(values @ (-z * z / 2).softmax(0), rel=1e-3)
+    assert found.predicted_mean == pytest.approx(mean, rel=1e-3)
     assert not math.isclose(found.predicted_mean, found.predicted_median, rel_tol=2e-2)

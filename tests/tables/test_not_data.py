@@ -76,6 +76,13 @@ def test_bookkeeping_is_left_out_unless_it_is_kept(suggest):
     assert suggest(table, "--keep RunOrder")[0].RunOrder.notna().all()
 
 
+def test_notes_are_left_out_but_not_numbers_with_their_unit(suggest):
+    _, said = suggest(runs().assign(Remarks=["fine", "checked"] * 8))
+    assert "'Remarks' looks like notes, and is left out" in said
+    designs, said = suggest(runs().assign(a=[f"{n / 4} mm" for n in range(16)]))
+    assert designs is None and "has '0.0 mm'; move the unit to the header" in said
+
+
 def test_each_cell_of_a_mixture_has_its_own_rounding(suggest):
     lattice = [p for p in itertools.product(np.arange(5) / 4, repeat=3) if sum(p) == 1]
     more = [(0.33, 0.33, 0.33), (0.67, 0.17, 0.17), (0.05, 0.7885, 0.1615)]
