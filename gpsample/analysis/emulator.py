@@ -78,6 +78,9 @@ class Emulator:
         for name in {*logged, *stds} - {*columns}:
             raise unknown("output", name, columns)
         settings = (kriging or Kriging("flexible", warp="auto", window="auto")).for_unit_cube(space)
+        settings.check_outputs([*columns], [*columns][:1])
+        if logged and (settings.mean is not None or settings.process_std is not None):
+            raise InputError("log= cannot go with a known mean or process_std.")
         results = _results(columns, unit, sentinels.read_codes(failed))
         models = dict[str, KrigingModel]()
         rows = read_gradients(gradients, len(unit), space, [*columns])
@@ -97,7 +100,7 @@ class Emulator:
             if words := disagreement_in(data, space):
                 warn(words)
             own = replace(settings, warp=None) if name in logged else settings
-            model = own.learn(data, Hints())[0, 0]
+            model = own.learn(data, Hints(goal=(*columns,)[:1]))[0, 0]
             if model.window not in (None, settings.window, *(m.window for m in models.values())):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space, "ln " * (name in logged) + name, units)

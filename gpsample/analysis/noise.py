@@ -22,6 +22,6 @@ def shows_noise(x: Tensor, y: Tensor, std: float) -> bool:
     closest = torch.pdist(x).topk(_PAIRS, largest=False).indices
     if torch.pdist(y[:, None])[closest].max() < _QUIET * 2**0.5 * std:
         return False
-    noisy = Kriging().fit(x, y, warn=False).log_likelihood
-    rough = Kriging("matern32", nugget=0).fit(x, y, warn=False).log_likelihood
+    noisy = Kriging().fit(x, y, warn=False, precise=False).log_likelihood
+    rough = Kriging("matern32", nugget=0).fit(x, y, warn=False, precise=False).log_likelihood
     return bool(noisy > rough + _LEAST_GAIN)

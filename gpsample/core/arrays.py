@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core.errors import InputError
-from gpsample_kernels import threads_for
+from gpsample_kernels import threads_for, transformed
 
 Values: TypeAlias = Any
 """A tensor, a NumPy array, a pandas frame or series, or nested lists of numbers."""
@@ -62,7 +62,7 @@ def _bounded(value: Any) -> Any:
 
 def require_finite(rows: Tensor, name: str) -> None:
     """Raise an error that names the first row of `rows` [..., n, d] with a NaN or an infinity."""
-    if rows.detach().sum().isfinite():  # far quicker than asking each
+    if transformed() or rows.detach().sum().isfinite():  # far quicker than asking each
         return
     if (bad := ~rows.isfinite()).any():
         *entry, row, _ = place = bad.nonzero()[0].tolist()
@@ -83,6 +83,23 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         mapped = {name: map_tensors(function, getattr(item, name)) for name in names}
         item = dataclasses.replace(item, **mapped)
     return item
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """The tensors that `map_tensors` reaches, in its order."""
+    found: list[Tensor] = []
+
+    def noted(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(noted, value)
+    return found
+
+
+def detached(value: T) -> T:
+    """`value`, with its tensors cut off from their graph."""
+    return map_tensors(lambda tensor: tensor.detach() if tensor.requires_grad else tensor, value)
 
 
 @contextmanager
@@ -109,9 +126,9 @@ def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
 
 def read_noise(noise: Values, shape: tuple[int, ...], device: torch.device) -> Tensor:
     """The known std of each result, as a tensor of this `shape`. NaN is one that is not known."""
-    std = as_tensor(noise, "noise", device).detach()
+    std = as_tensor(noise, "noise", device)
     std = std[..., 0] if std.shape == (*shape, 1) else std
-    if (bad := (std < 0) | std.isinf()).any():
+    if not transformed() and (bad := (std < 0) | std.isinf()).any():
         raise InputError(
             f"noise must be a standard deviation of at least 0, or NaN where it is not known, not "
             f"{std[bad][0].item():g}."

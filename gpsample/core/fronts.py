@@ -2,11 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from operator import attrgetter
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def reader(path: str) -> Callable[[Any], Any]:
+    """`operator.attrgetter`, in a form that torch.compile can trace."""
+    names = path.split(".")
+
+    def read(value: Any) -> Any:
+        for name in names:
+            value = getattr(value, name)
+        return value
+
+    return read
 
 
 class Delegate(NamedTuple):
@@ -17,10 +28,10 @@ class Delegate(NamedTuple):
     def value(self, member: "Callable[[Any], T] | functools.cached_property[T]") -> T:
         """A property that reads the part's property `member`."""
         getter: Any = getattr(member, "fget", None) or vars(member)["func"]
-        return property(attrgetter(f"{self.part}.{getter.__name__}"), doc=getter.__doc__)  # type: ignore[return-value]
+        return property(reader(f"{self.part}.{getter.__name__}"), doc=getter.__doc__)  # type: ignore[return-value]
 
     def method(self, member: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
         """A method that calls the part's method `member`."""
-        bound = attrgetter(f"{self.part}.{member.__name__}")
+        bound = reader(f"{self.part}.{member.__name__}")
         call: Any = functools.wraps(member, updated=())(lambda own, *a, **k: bound(own)(*a, **k))
         return call

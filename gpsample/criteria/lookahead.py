@@ -11,11 +11,13 @@ from gpsample.criteria import normal
 from gpsample.criteria.improvement import logarithmic
 from gpsample.criteria.posterior import Posterior
 from gpsample_kernels import chunk_rows, map_rows, take_rows
+from gpsample_kernels.autodiff import first_order
 
 _SHARES = (1, 0.5, 0.25, 0.1)  # of the way from the mean's minimum to that of a path
 _OUTCOMES = (-1e6, -4, -3, -2.2, -1.6, -1.1, -0.6, -0.2, 0.2, 0.6, 1.1, 1.6, 2.2, 3, 4, 1e6)
 _RESULTS = (-2.5, -1.5, -0.6, 1.2)  # in stds; a good result moves the minimum most
 _NEWTON_STEPS = 5
+_ONCE = "The knowledge gradient has a second derivative only with steps=0."
 
 
 @logarithmic
@@ -37,6 +39,7 @@ def log_kg_among(posterior: Posterior, points: Tensor, steps: int = 0) -> Callab
     covariance, levels = posterior.covariance_with(points), posterior.predict(points).mean
 
     def score(x: Tensor) -> tuple[Tensor]:
+        x = first_order(x, InputError(_ONCE)) if steps else x
         mean, std = posterior.predict(x)
         total = std.hypot(posterior.noise_std)[..., None]
         heights = torch.cat([levels[:, None].expand(-1, x.shape[-2], -1), mean[..., None]], -1)
@@ -111,7 +114,9 @@ def _inverse_excess(wanted: Tensor) -> Tensor:
         return z + (aim - value) * (value - normal.log_cdf(z)).exp()
 
     with torch.no_grad():
-        z = wanted.exp().where(wanted > 0, -(-2 * wanted - math.log(2 * math.pi)).relu().sqrt())
-        for _ in range(_NEWTON_STEPS - 1):
-            z = stepped(z, wanted)
-    return stepped(z, wanted)  # at the root, the last step's gradient is the implicit one
+        aim = wanted.detach()
+        z = aim.exp().where(aim > 0, -(-2 * aim - math.log(2 * math.pi)).relu().sqrt())
+        for _ in range(_NEWTON_STEPS - 2):
+            z = stepped(z, aim)
+    # At the root, two steps have its implicit derivatives up to the third.
+    return stepped(stepped(z, wanted), wanted)

@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from gpsample_kernels.autodiff import backward_through, transformed
 
 _ENDLESS = 1e100  # stands in for an infinite z, and can still be squared
 LEAST_STD = 1e-50
+_TAIL = 30.0  # stds, beyond which asymptotic series are exact to rounding
 
 
 def standardise(gap: Tensor, std: Tensor) -> Tensor:
@@ -32,13 +34,15 @@ class _LogCdf(torch.autograd.Function):
         return torch.special.log_ndtr(z)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor) -> Tensor | None:
+        if torch.is_grad_enabled():
+            return backward_through(_plain_log_cdf, ctx.saved_tensors, grad)[0]
         return grad / mills_ratio(*ctx.saved_tensors)
 
 
 def log_cdf(z: Tensor) -> Tensor:
     """log Φ(z)."""
-    return _LogCdf.apply(z)
+    return _plain_log_cdf(z) if transformed() else _LogCdf.apply(z)
 
 
 def log_between(low: Tensor, high: Tensor) -> Tensor:
@@ -62,18 +66,19 @@ class _LogExcess(torch.autograd.Function):
         density, above = log_density.clamp_min(-700).exp_(), z > 0  # underflow is slow
         excess = z.addcmul(density, bracket)
         if ctx.needs_input_grad[0]:
-            ctx.save_for_backward(((1 - density * ratio) / excess).where(above, ratio / bracket))
+            ctx.save_for_backward(z, ((1 - density * ratio) / excess).where(above, ratio / bracket))
         return excess.where(above, bracket).log_().add_(log_density.masked_fill_(above, 0))
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return grad * ctx.saved_tensors[0]
+    def backward(ctx: Any, grad: Tensor) -> Tensor | None:
+        z, slope = ctx.saved_tensors
+        again = torch.is_grad_enabled()
+        return backward_through(_plain_log_excess, [z], grad)[0] if again else grad * slope
 
 
 def log_excess(z: Tensor) -> Tensor:
     """log E[max(0, z + N)] for a standard normal N."""
-    return _LogExcess.apply(z)
+    return _plain_log_excess(z) if transformed() else _LogExcess.apply(z)
 
 
 def log_partial_moment(z: Tensor, g: float) -> Tensor:
@@ -91,3 +96,35 @@ def log_partial_moment(z: Tensor, g: float) -> Tensor:
     terms = power * (offset - growth) - 0.5 * (peak * growth).square()
     height = power * log_peak - 0.5 * (power / peak[..., 0]).square() - 0.5 * math.log(2 * math.pi)
     return height + (terms.exp().sum(-1) * step[..., 0]).log()
+
+
+def _plain_log_cdf(z: Tensor) -> Tensor:
+    """log Φ(z), for its higher derivatives. Each branch is kept within its own range."""
+    far, below = z.clamp_max(-_TAIL), z.clamp(-2 * _TAIL, 1)
+    tail = _log_density(far) - (-far).log() + _series(far, (1, -1, 3, -15, 105, -945)).log()
+    lower = _log_density(below) + mills_ratio(below).log()
+    upper = (-0.5 * torch.erfc(z.clamp(0, _TAIL) * math.sqrt(0.5))).log1p()
+    return tail.where(z < -_TAIL, lower.where(z < 0.5, upper))
+
+
+def _plain_log_excess(z: Tensor) -> Tensor:
+    """log(φ + zΦ), for its higher derivatives."""
+    far, below, above = z.clamp_max(-_TAIL), z.clamp(-2 * _TAIL, 0), z.clamp_min(-2)
+    series = _series(far, (1, -3, 15, -105, 945, -10395))
+    tail = _log_density(far) - 2 * (-far).log() + series.log()
+    lower = _log_density(below) + (below * mills_ratio(below)).log1p()
+    density = _log_density(above.clamp_max(_TAIL)).exp()
+    upper = (density + 0.5 * above * torch.erfc(above.clamp_max(_TAIL) * -math.sqrt(0.5))).log()
+    return tail.where(z < -_TAIL, lower.where(z < -1, upper))
+
+
+def _log_density(z: Tensor) -> Tensor:
+    return -0.5 * z * z - 0.5 * math.log(2 * math.pi)
+
+
+def _series(z: Tensor, coefficients: tuple[int, ...]) -> Tensor:
+    """The polynomial in 1/z² with these `coefficients`, from the constant up."""
+    total, step = torch.zeros_like(z), z.reciprocal().square()
+    for coefficient in reversed(coefficients):
+        total = total * step + coefficient
+    return total

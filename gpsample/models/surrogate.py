@@ -1,6 +1,7 @@
 """A kind of model with its settings: what a study fits to its dataset."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from gpsample.core import InputError
@@ -17,6 +18,7 @@ class Hints(NamedTuple):
     restart: bool = True  # false if a climb from `start` alone will do
     focus: Focus | None = None  # where a warp should keep detail
     window: int | None = None  # that the hyperparameters of `start` were fitted for
+    goal: tuple[str, ...] = ()  # the outputs that the goal is about
 
 
 class StartError(InputError):
@@ -51,6 +53,9 @@ class Surrogate(ABC):
     def for_unit_cube(self, space: Space) -> Self:
         """These settings for inputs in the unit cube of `space`, instead of its own units."""
         return self
+
+    def check_outputs(self, names: Sequence[str], goal: Sequence[str]) -> None:  # noqa: B027
+        """Raise an `InputError` unless it suits these outputs, of which some are the `goal`'s."""
 
     def check_gradients(self) -> None:
         """Raise an `InputError` unless it can learn from gradients."""

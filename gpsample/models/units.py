@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 import torch
@@ -11,17 +10,19 @@ from torch import Tensor
 
 from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
 from gpsample.core.arrays import Prediction, Predictor, read_noise
+from gpsample.core.fronts import reader
 from gpsample.core.names import require_units, units_of
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.reading import read_pairs, read_points
 from gpsample.question import Space
+from gpsample_kernels import transformed
 
 T = TypeVar("T")
 
 
 def _homed(member: Any) -> Any:
     """The inner model's property `member`, on the `home` device."""
-    read = attrgetter(f"inner.{member.fget.__name__}")
+    read = reader(f"inner.{member.fget.__name__}")
     return property(lambda self: self._at_home(read(self)), doc=member.__doc__)
 
 
@@ -136,8 +137,10 @@ class InUnits(Wrapper):
 
     def _read(self, x: Values) -> Tensor:
         if self.space is not None:
-            require_units(self.units, units_of(x), "x")
-            x = self._to_unit(self.space.read(x, device=self.device, query=True))
+            if not transformed() or not isinstance(x, Tensor) or x.shape[-1:] != (self.space.dim,):
+                require_units(self.units, units_of(x), "x")
+                x = self.space.read(x, device=self.device, query=True)
+            x = self._to_unit(torch.atleast_2d(as_tensor(x, "x", self.device)))
         x = as_tensor(x, "x", self.device)
         with_task = self.tasks > 1 and x.ndim > 1 and x.shape[-1] == self._dim + 1
         return read_points(x, self.batch_shape, self._dim + with_task)

@@ -153,6 +153,6 @@ def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
 
 def _fixing(warp: Warp, first: Tensor, last: Tensor) -> Warp:
     """`warp`, scaled to leave `first` and `last` alone; or, if they are one, its slope there."""
-    secant = (warp(last) - warp(first)) / (last - first)
+    secant = (warp(last) - warp(first)) / (last - first).where(last > first, 1)
     slope = secant.where(last > first, warp.log_slope(first).exp())
     return warp._replace(offset=first - warp(first) / slope, gain=slope.reciprocal())

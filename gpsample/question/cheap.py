@@ -6,27 +6,34 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gpsample.core import CPU, InputError, as_tensor
 from gpsample.core.devices import devices_from
 from gpsample.question.space import Space
 from gpsample_kernels import Stream
+from gpsample_kernels.autodiff import first_order
 
 _STEP = 1e-6  # of finite differences, in the unit cube
+_ONCE = "A function that is not written in torch has no second derivative."
 
 
 class Cheap:
     """Calls `function` on [m, d] points in the user's units, in the first way that it accepts.
 
     The ways are a tensor with autograd, on the study's device or another; a NumPy array; and a
-    plain tensor. The last two get their gradient from central differences.
+    plain tensor. The last two get their gradient from central differences. Unless it is
+    `bounded`, it is also asked at points beyond the bounds.
     """
 
     def __init__(
-        self, function: Callable[..., Any], name: str, space: Space, device: torch.device
+        self,
+        function: Callable[..., Any],
+        name: str,
+        space: Space,
+        device: torch.device,
+        bounded: bool = True,
     ) -> None:
-        self.function, self.name, self.space = function, name, space
+        self.function, self.name, self.space, self.bounded = function, name, space, bounded
         # More rows than inputs, so that a function of one point cannot pass by accident.
         stream = Stream.from_seeds(torch.tensor(0, device=device))
         trial = space.from_unit(stream.uniform(space.dim + 2, len(space.axes)))
@@ -63,13 +70,13 @@ class Cheap:
     def __call__(self, unit: Tensor) -> Tensor:
         """The values [...] at points of the unit cube, differentiably."""
         if self._way == "autograd" or not unit.requires_grad:
-            return self.at(self.space.from_unit(unit))
+            return self.at(self.space.from_unit(unit) if self.bounded else self.space.beyond(unit))
         return differenced(self, unit)
 
 
 def differenced(function: Callable[[Tensor], Tensor], unit: Tensor) -> Tensor:
     """`function` [...] at points [..., d] of the cube, with a gradient by central differences."""
-    return _Differenced.apply(unit, function)
+    return _Differenced.apply(first_order(unit, InputError(_ONCE)), function)
 
 
 class _Differenced(torch.autograd.Function):
@@ -84,6 +91,5 @@ class _Differenced(torch.autograd.Function):
         return value[..., 0]
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return grad[..., None] * ctx.saved_tensors[0], None

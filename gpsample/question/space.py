@@ -228,6 +228,14 @@ class Space:
             unit = torch.cat(shares, -1)
         return self._placed(unit)
 
+    def beyond(self, unit: Tensor) -> Tensor:
+        """`from_unit` with no rounding, so that a point outside the cube is outside the bounds."""
+        x = self.from_unit(unit)
+        plain = [axis for axis, column in enumerate(self.axes) if column not in self._choices]
+        columns = [self.axes[axis] for axis in plain]
+        index = torch.tensor(columns, dtype=torch.long, device=x.device)
+        return x.index_copy(-1, index, self.unrounded(unit[..., plain], columns))
+
     def from_shares(self, shares: Tensor) -> Tensor:
         """The points [..., d] at these `shares` of the ranges of the inputs that are not fixed.
 

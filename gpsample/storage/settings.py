@@ -1,6 +1,7 @@
 """A study's settings as JSON. Only gpsample's own classes are rebuilt, so a file holds no code."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -11,7 +12,10 @@ from gpsample.models.rational import Rational
 from gpsample.question import Choice, Constraint, Fidelity, Integer, Levels, Real, Space, goals
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
-_LATER: dict[type, list[str]] = {Kriging: ["warp", "window"], Constraint: ["cheap"]}
+_LATER: dict[type, list[str]] = {
+    Kriging: ["warp", "window", "mean", "process_std"],
+    Constraint: ["cheap"],
+}
 _LATER |= {Real: ["step"], Integer: ["step"], Choice: ["former"]}
 
 
@@ -32,6 +36,8 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple):
         return [*map(encode, value)]
+    if isinstance(value, Mapping):
+        return {"by_name": {name: encode(own) for name, own in value.items()}}
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Space):
@@ -41,7 +47,9 @@ def encode(value: Any) -> Any:
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
     if isinstance(value, Constraint) and not isinstance(value.quantity, str):
         fields["cheap"] = None
-    fields = {k: v for k, v in fields.items() if k not in _LATER.get(kind, ["without"]) or v}
+    for name in {*fields} & {*_LATER.get(kind, ["without"])}:
+        if fields[name] is None or (kind is not Kriging and not fields[name]):
+            del fields[name]
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}
@@ -55,6 +63,8 @@ def decode(data: Any) -> Any:
         return data
     if "own" in data:
         raise NotStoredError(data["own"])
+    if "by_name" in data:
+        return {name: decode(own) for name, own in data["by_name"].items()}
     if "inputs" in data:
         inputs = {name: decode(entry) for name, entry in data["inputs"].items()}
         return Space(inputs if data["named"] else [*inputs.values()])

@@ -88,6 +88,8 @@ class Fit:
         focused = self.surrogate.warps or data.gradients is not None
         focus = focus_of(self.goal, self.rules, data) if focused else None
         hints = Hints(schedule.start, self._optimises(schedule), n >= schedule.restart_at, focus)
+        hints = hints._replace(goal=self.rules.outputs.goal)
+        self.surrogate.check_outputs(data.names, hints.goal)
         # A seed with too few results gets a flat model, which makes strategies fill the space.
         starved = data.outputs.isfinite().sum(-1, True) < self.surrogate.fewest_samples(dim)
         return self.surrogate.learn(replace(data, outputs=data.outputs.where(~starved, 0)), hints)

@@ -105,6 +105,8 @@ class Sampler:
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
         if space.fidelity is not None:
             model.check_levels()
+        if goal.outputs:  # otherwise the first results name them
+            model.check_outputs(rules.outputs.names, rules.outputs.goal)
         refit = None if refit is None else options.whole(refit, "refit")
         return cls(goal, chosen, model, allowed, seeds, refit)
 

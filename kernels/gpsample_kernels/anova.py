@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from gpsample_kernels import plain
+from gpsample_kernels.autodiff import backward_through, tracked
 from gpsample_kernels.chunks import chunk_rows, common_shape
 from gpsample_kernels.correlations import Linearised
 
@@ -34,21 +35,23 @@ class _Anova(torch.autograd.Function):
             factors, slope = _factors(rows, b, gamma, needed)
             values.append(factors.prod(-3))
             slopes += [slope.div_(factors)] if needed else []
-        ctx.save_for_backward(value := torch.cat(values, -2), gamma, *slopes)
+        ctx.save_for_backward(value := torch.cat(values, -2), a, b, gamma, *slopes)
         return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        value, gamma, *slopes = ctx.saved_tensors
-        pull, gamma = torch.cat(slopes, -2).mul_((grad * value).unsqueeze(-3)), gamma[..., None]
+        value, a, b, gamma, *slopes = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return (*backward_through(plain.anova, (a, b, gamma), grad),)
+        slope = torch.cat(slopes, -2) if len(slopes) > 1 else slopes[0]
+        pull, gamma = slope * (grad * value).unsqueeze(-3), gamma[..., None]
         by_a = (pull.sum(-1) * -gamma).mT if ctx.needs_input_grad[0] else None
         return by_a, (pull.sum(-2) * gamma).mT if ctx.needs_input_grad[1] else None, None
 
 
 def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
     """The correlations [..., m, n] of `a` [..., m, d] and `b` [..., n, d], with gradients."""
-    return _Anova.apply(a, b, gamma)
+    return (plain.anova if tracked(gamma) else _Anova.apply)(a, b, gamma)
 
 
 def anova_linearised(z: Tensor, moves: Tensor, gamma: Tensor) -> Linearised:

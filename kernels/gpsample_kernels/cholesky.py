@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from gpsample_kernels.autodiff import transformed
+
 _EPS = torch.finfo(torch.float64).eps
 _JITTERS = [10.0**power for power in range(-15, 1)]
 _STRIP = 96  # rows; narrower strips waste fewer operations, and multiply more slowly
@@ -10,6 +12,8 @@ _STRIP = 96  # rows; narrower strips waste fewer operations, and multiply more s
 
 def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
     """`matrix` [..., n, n] with `values` [..., n] or [..., 1] added to its diagonal."""
+    if transformed():
+        return matrix + (values + torch.zeros_like(matrix[..., 0])).diag_embed()
     result = matrix.clone()
     result.diagonal(dim1=-2, dim2=-1).add_(values)
     return result
@@ -20,17 +24,25 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | float = 1.0) -> tuple[Tens
 
     Each entry gets the least of 0, 1e-15, 1e-14, … times `scale` [...] that leaves every pivot
     above rounding error. `scale` is the size of the numbers that the matrix was computed from.
+    Under a transform there is no search, and an entry that needs any jitter gets 1e-14·n.
     """
     jitter = matrix.new_zeros(matrix.shape[:-2])
+    if transformed():
+        factor, info = torch.linalg.cholesky_ex(matrix.detach())
+        jitter = jitter.where(_is_sound(factor, info, scale), 1e-14 * matrix.shape[-1] * scale)
+        return torch.linalg.cholesky(add_diagonal(matrix, jitter[..., None])), jitter
     factor, info = torch.linalg.cholesky_ex(matrix)
     for level in _JITTERS:
-        least_pivot = factor.detach().diagonal(dim1=-2, dim2=-1).amin(-1).square()
-        sound = (info == 0) & (least_pivot > 4 * _EPS * scale)
-        if sound.all():
+        if (sound := _is_sound(factor, info, scale)).all():
             return factor, jitter
         jitter = jitter.where(sound, level * scale)
         factor, info = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter[..., None]))
     raise ArithmeticError("The correlation matrix is not positive semi-definite.")
+
+
+def _is_sound(factor: Tensor, info: Tensor, scale: Tensor | float) -> Tensor:
+    least_pivot = factor.detach().diagonal(dim1=-2, dim2=-1).amin(-1).square()
+    return (info == 0) & (least_pivot > 4 * _EPS * scale)
 
 
 def extend_cholesky(

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpsample_kernels.autodiff import transformed
 from gpsample_kernels.threads import follow_load
 
 T = TypeVar("T")
@@ -22,6 +23,8 @@ _budgets: dict[torch.device, tuple[float, int]] = {}  # when each was measured, 
 
 def common_shape(*shapes: tuple[int, ...]) -> torch.Size:
     """The broadcast of `shapes`, or a ValueError. torch's own version first imports SymPy."""
+    if torch.compiler.is_compiling():
+        return torch.broadcast_shapes(*shapes)
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
@@ -38,7 +41,7 @@ def chunk_rows(row_elements: int, device: torch.device, at_least: int = 1) -> in
 
 def _budget(device: torch.device) -> int:
     """Other programs take and free a GPU's memory, so it is measured again every second."""
-    if device.type != "cuda":
+    if device.type != "cuda" or torch.compiler.is_compiling():
         return _CPU_ELEMENTS
     if time.monotonic() > _budgets.get(device, (-math.inf, 0))[0] + 1:
         elements = min(_MOST_GPU_ELEMENTS, int(_GPU_SHARE * free_bytes(device) / 8))
@@ -69,6 +72,8 @@ def map_rows(
     function: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, rows: int
 ) -> tuple[Tensor, ...]:
     """Apply `function` to `points` [..., m, d], `rows` at a time, and join its [..., m] results."""
+    if transformed():
+        return function(points)
     total = points.shape[-2]
 
     def work(piece: slice) -> tuple[Tensor, ...]:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from gpsample_kernels import fused
+from gpsample_kernels import fused, plain
+from gpsample_kernels.autodiff import backward_through, tracked, transformed
 from gpsample_kernels.chunks import chunk_rows
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.profiles import LARGEST_EXPONENT, Profile, exponential, kinds_of
@@ -23,12 +23,14 @@ class _Radial(torch.autograd.Function):
         squared = exact_distances(a, b).square_() if exact else squared_distances(a, b)
         value, decay = profile(squared, any(ctx.needs_input_grad))
         ctx.save_for_backward(a, b, decay)
+        ctx.plain = partial(plain.radial, profile=profile, exact=exact)
         return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, b, decay = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *backward_through(ctx.plain, (a, b), grad), None, None
         pull = grad * decay  # ∂k/∂aᵢ = decay·(bⱼ − aᵢ)
         grad_a = grad_b = None
         if ctx.needs_input_grad[0]:
@@ -44,11 +46,14 @@ def radial(a: Tensor, b: Tensor, profile: Profile, exact: bool = False) -> Tenso
     `exact` takes distances from differences instead of a matrix product. The exponential profile
     always does, since its cusp would magnify an error of ε in r² to √ε.
     """
-    return _Radial.apply(a, b, profile, exact or profile is exponential)
+    correlate = plain.radial if transformed() else _Radial.apply
+    return correlate(a, b, profile, exact or profile is exponential)
 
 
 def radial_matrix(z: Tensor, profile: Profile) -> Tensor:
-    """`radial(z, z)` without autograd."""
+    """`radial(z, z)`, in fewer steps where no derivative is wanted."""
+    if tracked(z):
+        return radial(z, z, profile)
     if matrix := fused.kernel("matrix", z):
         return matrix(z, kinds_of(profile, z))
     return profile(_squared_within(z, profile), False)[0]
@@ -108,9 +113,10 @@ class _PowerExponential(torch.autograd.Function):
         return value
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, b, exponent, value = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return (*backward_through(plain.power_exponential, (a, b, exponent), grad),)
         weight = (-grad * value)[..., None, :, :]
         grad_a, grad_b, grad_exponent = [], [], []
         for inputs, h in _differences(a, b):
@@ -127,4 +133,4 @@ class _PowerExponential(torch.autograd.Function):
 
 def power_exponential(a: Tensor, b: Tensor, exponent: Tensor) -> Tensor:
     """exp(−Σₖ |aᵢₖ − bⱼₖ|^pₖ) as [..., m, n], with `exponent` [..., d] (Sacks et al. 1989)."""
-    return _PowerExponential.apply(a, b, exponent)
+    return (plain.power_exponential if transformed() else _PowerExponential.apply)(a, b, exponent)

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample_kernels import plain
+from gpsample_kernels.autodiff import tracked
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.profiles import LARGEST_EXPONENT
@@ -36,11 +38,26 @@ def with_values(z: Tensor, rows: Rows, matern: Tensor, exact: bool = False) -> T
 
     `matern` [..., 1, 1] is 1 for that kernel, and 0 for the Gaussian.
     """
-    squared = _squared(z, rows.z, exact and not z.requires_grad)
-    s, falloff = _falloff(squared, matern)
-    along = z @ rows.w.mT - (rows.z * rows.w).sum(-1)[..., None, :]
+    q = plain.squared(z, rows.z, exact) if tracked(z, rows.z) else _squared(z, rows.z, exact)
+    s, falloff = _falloff(q, matern)
+    along = (1 + 2 / 3 * matern) * (z @ rows.w.mT - (rows.z * rows.w).sum(-1)[..., None, :])
     value = rows.is_value.mT
-    return falloff * ((1 + s) * (value + (1 + 2 / 3 * matern) * along) + s * s * (value / 3))
+    found = falloff * ((1 + s) * (value + along) + s * s * (value / 3))
+    return found - _series(q, matern) * (value / 3 + along) if tracked(q) else found
+
+
+def plain_among(rows: Rows, matern: Tensor, nugget: Tensor, exact: bool = False) -> Tensor:
+    """The matrix of `among`, in ordinary torch."""
+    (z, w), value, steep = rows, rows.is_value, 1 + 2 / 3 * matern
+    s, falloff = _falloff(q := plain.squared(z, z, exact), matern)
+    linear, series = (1 + s) * falloff, _series(q, matern)
+    k = linear + falloff * s * s / 3 - series / 3
+    a, b = steep * (linear - series), (1 + 22 / 3 * matern) * falloff
+    p = (w * z).sum(-1, keepdim=True) - w @ z.mT
+    tilt, noise = p * value.mT, nugget[..., None] * steep[..., 0] * w.square().sum(-1)
+    return (
+        k * value * value.mT + a * (w @ w.mT - tilt - tilt.mT) + b * p * p.mT + noise.diag_embed()
+    )
 
 
 def among(rows: Rows, matern: Tensor, nugget: Tensor, exact: bool = False) -> Linearised:
@@ -53,25 +70,25 @@ def among(rows: Rows, matern: Tensor, nugget: Tensor, exact: bool = False) -> Li
     s, falloff = _falloff(_squared(z, z, exact), matern)
     steep = 1 + 2 / 3 * matern
     linear = torch.addcmul(falloff, falloff, s)
-    plain = torch.addcmul(linear, falloff, s * s, value=1 / 3)
+    k = torch.addcmul(linear, falloff, s * s, value=1 / 3)
     a, b = linear.mul_(steep), falloff.mul_(1 + 22 / 3 * matern)
     p = (w * z).sum(-1, keepdim=True) - w @ z.mT
     both, product, tilt = value * value.mT, p * p.mT, p * value.mT  # the product is −PQ
     first = (w @ w.mT).sub_(tilt).sub_(tilt.mT)
     noise = (nugget[..., None] * steep[..., 0]) * w.square().sum(-1)
-    matrix = plain.mul_(both).addcmul_(a, first).addcmul_(b, product)
+    matrix = k.mul_(both).addcmul_(a, first).addcmul_(b, product)
     matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
-    kept: list[Tensor] = []
+    known: list[Tensor] = []
 
     def factors() -> list[Tensor]:
         """∂K/∂ln ℓᵢ = D·hᵢ² + (E·wₐᵢ − Eᵀ·w_bᵢ)·hᵢ − 2A·wₐᵢw_bᵢ; these are D, E and A."""
-        if not kept:
+        if not known:
             ratio = (5 / s).where(matern > 0, 1)  # C/B
             d = product.mul_(ratio).add_(first).mul_(b).addcmul_(a, both)
             e = (a * value.mT).addcmul_(b, p.mT, value=-1).mul_(2)
             a.diagonal(dim1=-2, dim2=-1).mul_(1 + nugget[..., None])
-            kept.extend([d, e, a])
-        return kept
+            known.extend([d, e, a])
+        return known
 
     def pullback(grad: Tensor) -> Tensor:
         d, e, a = (factor * grad for factor in factors())
@@ -93,7 +110,12 @@ def _squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:
     return exact_distances(a, b).square() if exact else squared_distances(a, b)
 
 
+def _series(q: Tensor, matern: Tensor) -> Tensor:
+    """s²/2 where points coincide, and otherwise 0: the curvature that `_falloff` loses there."""
+    return (2.5 * matern * q).where(5 * q < plain.COINCIDENT, 0)
+
+
 def _falloff(squared: Tensor, matern: Tensor) -> tuple[Tensor, Tensor]:
     """s = √5·r, or next to 0 for the Gaussian; and the exponential that all the terms share."""
-    s = (5 * matern * squared).clamp(1e-36, LARGEST_EXPONENT**2).sqrt()
+    s = (5 * matern * squared).clamp(plain.COINCIDENT, LARGEST_EXPONENT**2).sqrt()
     return s, (-s - (0.5 * (1 - matern) * squared).clamp_max(LARGEST_EXPONENT)).exp()

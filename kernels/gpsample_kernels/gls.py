@@ -68,6 +68,7 @@ def _regress(factor: Tensor, terms: Tensor, y: Tensor) -> tuple[Tensor, Tensor, 
     white_terms, white_y = white.split(sizes, -1)
     gram, projection = (white_terms.mT @ white).split(sizes, -1)
     if terms.shape[-1] == 1:
+        gram = gram + (gram == 0)
         trend_factor, coefficients = gram.sqrt(), projection / gram
     else:
         unused = gram.diagonal(dim1=-2, dim2=-1) == 0
@@ -138,7 +139,7 @@ def median_level(solution: Solution, sigma: Tensor) -> Tensor:
     the least-squares estimate, for a process of standard deviation `sigma` [...].
     """
     slope = solved_terms(solution)[..., 0]
-    shifts, order = (solution.weights[..., 0] / slope).nan_to_num(0).sort(-1)
+    shifts, order = (solution.weights[..., 0] / slope.where(slope != 0, 1)).sort(-1)
     weight = (slope.abs() * leave_one_out(solution)[1].sqrt()).nan_to_num(0, 0)
     below = weight.gather(-1, order).cumsum(-1)
     shift = shifts.gather(-1, (below < below[..., -1:] / 2).sum(-1, keepdim=True))[..., None]
@@ -155,7 +156,7 @@ def leave_groups_out(solution: Solution, groups: Tensor) -> tuple[Tensor, Tensor
     """Errors and variances [..., n] with each of the `groups` [..., n] left out as a whole."""
     inverse = whiten(solution.factor, torch.diag_embed(torch.ones_like(solution.factor[..., 0])))
     directions = whiten(solution.trend_factor, solution.white_terms.mT)
-    inverse -= directions.mT @ (directions @ inverse)
+    inverse = inverse - directions.mT @ (directions @ inverse)
     blocks = (inverse.mT @ inverse).mul_(groups[..., None] == groups[..., None, :])
     covariance = torch.linalg.inv_ex(blocks).inverse
     return (covariance @ solution.weights)[..., 0], covariance.diagonal(dim1=-2, dim2=-1).abs()

@@ -117,7 +117,8 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of `matrix`, and where [...] there is none."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     failed = info.bool()
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None], 1)  # keeps it invertible
+    if not factor.requires_grad:  # keep it invertible
+        factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None], 1)
     return factor, failed
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsample_kernels import fused
+from gpsample_kernels import fused, plain
+from gpsample_kernels.autodiff import transformed
 from gpsample_kernels.chunks import BLOCK, chunk_rows, common_shape, in_pieces
 from gpsample_kernels.distances import take_rows
 
@@ -33,15 +34,16 @@ class Neighbours:
     lengthscale: Tensor  # [..., 1, d]
     z: Tensor  # [..., n, d]: the samples, in lengthscales from the centre
     later: Tensor  # [..., l, d]: the same for those added since, which no tree holds
-    trees: _Trees = field(default_factory=_Trees)
+    trees: dict[int, tuple[Tensor, Any]] = field(default_factory=_Trees)
 
     @classmethod
     def among(cls, x: Tensor, mask: Tensor | None, lengthscale: Tensor, count: int) -> "Neighbours":
         """The search among the `x` [..., n, d] that `mask` keeps, in units of `lengthscale`."""
-        centre, lengthscale = x.mean(-2, keepdim=True), lengthscale.detach()[..., None, :]
+        x, lengthscale = x.detach(), lengthscale.detach()[..., None, :]
+        centre = x.mean(-2, keepdim=True)
         z = (x - centre) / lengthscale
         z = (z if mask is None else z.where(mask[..., None], _FAR)).contiguous()
-        return cls(count, centre, lengthscale, z, z[..., :0, :])
+        return cls(count, centre, lengthscale, z, z[..., :0, :], {} if transformed() else _Trees())
 
     def extended(self, x: Tensor) -> "Neighbours":
         """This search, with the samples `x` [..., m, d] after the others."""
@@ -51,6 +53,9 @@ class Neighbours:
     def of(self, x: Tensor, count: int | None = None) -> Tensor:
         """The samples [..., m, count] that are nearest to `x` [..., m, d], the nearest first."""
         a, count, n = self._scaled(x), count or self.count, self.z.shape[-2]
+        if transformed():
+            z = torch.cat([self.z.expand(*self.later.shape[:-2], -1, -1), self.later], -2)
+            return plain.squared(a, z, exact=False).topk(count, largest=False).indices
         rows = (self._by_tree if self._tree_pays(a) else self._by_force)(a, min(count, n))
         if (added := self.later.shape[-2]) == 0:
             return rows

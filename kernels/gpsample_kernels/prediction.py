@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from gpsample_kernels import cholesky, fused, gls
+from gpsample_kernels import cholesky, fused, gls, plain
+from gpsample_kernels.autodiff import backward_through
 from gpsample_kernels.profiles import Profile, kinds_of
 
 _FAR = 1e40  # a squared distance at which every profile has died out
@@ -38,9 +38,13 @@ class RadialPredictor(NamedTuple):
         mask: Tensor | None,
         lengthscale: Tensor,
         solution: gls.Solution,
+        term: Tensor | None,
         units: tuple[Tensor, Tensor, Tensor],
     ) -> "RadialPredictor":
-        """The predictor of `x` [..., n, d]. `units` are the outputs' shift, scale and σ."""
+        """The predictor of `x` [..., n, d]. `units` are the outputs' shift, scale and σ.
+
+        The trend's one `term` [..., 1, 1] is 1, or 0 where the mean is known.
+        """
         (shift, scale, sigma), centre = units, x.mean(-2, keepdim=True)
         z = (x - centre) / lengthscale
         norm = z.square().sum(-1, keepdim=True)
@@ -49,12 +53,21 @@ class RadialPredictor(NamedTuple):
         level = gls.solved_terms(solution)
         unit, scale = solution.trend_factor.reciprocal(), scale[..., None]
         readout = torch.cat([solution.weights * scale, level * -unit], -1)
+        unit = unit if term is None else unit * term
         offset = torch.cat([shift[..., None] + solution.coefficients * scale, unit], -1)
         return cls(profile, centre, lengthscale, z, lifted, solution.factor, readout, offset, sigma)
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and std [..., m] at `x` [..., m, d], differentiable in `x`."""
         return _Moments.apply(x, self)
+
+    def plain(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The `moments` in ordinary torch, for their higher derivatives."""
+        cross = plain.radial((x - self.centre) / self.lengthscale, self.z, self.profile, False)
+        cross = cross * (self.lifted[..., -1:, :] < _FAR)
+        mean, u = (cross @ self.readout + self.offset).unbind(-1)
+        variance = 1 - gls.whiten(self.factor, cross.mT).square().sum(-2) + u * u
+        return mean, variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.sigma
 
     def for_many(self) -> "RadialPredictor":
         """This predictor, prepared for the variance at many more points than it has samples."""
@@ -93,13 +106,15 @@ class _Moments(torch.autograd.Function):
         relative = variance.clamp_min(gls.LEAST_VARIANCE).sqrt_()
         if ctx.needs_input_grad[0]:
             slope = (model.sigma / relative).masked_fill_(variance < gls.LEAST_VARIANCE, 0)
+            ctx.save_for_backward(x)
             ctx.kept = model, a, decay, explained, u, slope
         return mean.clone(), relative * model.sigma
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_mean: Tensor, by_std: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, by_mean: Tensor, by_std: Tensor) -> tuple[Tensor | None, None]:
         model, a, decay, explained, u, slope = ctx.kept
+        if torch.is_grad_enabled():
+            return backward_through(model.plain, ctx.saved_tensors, by_mean, by_std)[0], None
         by_length = by_std * slope
         solved = torch.linalg.solve_triangular(model.factor.mT, explained, upper=True).mT
         pull = torch.stack([by_mean, by_length * u], -1) @ model.readout.mT

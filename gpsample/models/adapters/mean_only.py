@@ -25,7 +25,9 @@ class MeanOnly(Single):
 
     @cached_property
     def kriging(self) -> KrigingModel:
-        return self.conditioned or Kriging(window="auto").fit(self.x, self.y, warn=False)
+        return self.conditioned or Kriging(window="auto").fit(
+            self.x, self.y, warn=False, precise=False
+        )
 
     def mean(self, x: Tensor) -> Tensor:
         return self.function(x)

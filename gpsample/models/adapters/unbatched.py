@@ -16,6 +16,7 @@ from gpsample.models.reading import read_pairs
 from gpsample.models.units import OtherModel
 from gpsample.question import Dataset
 from gpsample_kernels import map_rows
+from gpsample_kernels.autodiff import refusal, tracked
 
 _ROWS, _FOLDS = 2048, 10
 
@@ -46,6 +47,7 @@ class Unbatched(Model):
     x: Tensor  # [..., n, d]: the samples
     y: Tensor  # [..., n]; NaN for those left out
     settings: "UnbatchedSurrogate"
+    refused: Tensor | None = None  # a zero, whose derivative in the samples is an error
 
     @property
     def native(self) -> Any:
@@ -110,7 +112,10 @@ class Unbatched(Model):
 
     def _stacked(self, function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
         parts = self._each(function, *matrices)
-        return torch.stack([*parts.flat]).unflatten(0, parts.shape) if parts.shape else parts.item()
+        found = (
+            torch.stack([*parts.flat]).unflatten(0, parts.shape) if parts.shape else parts.item()
+        )
+        return found if self.refused is None else found + self.refused
 
 
 class UnbatchedSurrogate(Surrogate):
@@ -122,13 +127,15 @@ class UnbatchedSurrogate(Surrogate):
 
     def fit(self, x: Values, y: Values, *, mask: Values | None = None, **_: Any) -> OtherModel:
         """A model for each entry of `y` [..., n], from the rows of `x` that `mask` keeps."""
-        x, y, mask = read_pairs(as_tensor(x, "x").detach(), y, mask)
+        x, y, mask = read_pairs(as_tensor(x, "x"), y, mask)
+        error = InputError(f"{type(self).__name__} has no derivative in its data; detach them.")
+        zero, x, y = refusal(error, x, y) if tracked(x, y) else None, x.detach(), y.detach()
         if not mask.any(-1).all():
             raise InputError("mask must keep at least one sample in each batch entry.")
         entries = np.empty(y.shape[:-1], dtype=object)
         for index in np.ndindex(entries.shape):
             entries[index] = self.fit_one(x[index][mask[index]], y[index][mask[index]])
-        return OtherModel(Unbatched(entries, x, y.where(mask, torch.nan), self), x.shape[-1])
+        return OtherModel(Unbatched(entries, x, y.where(mask, torch.nan), self, zero), x.shape[-1])
 
     def learn(self, data: Dataset, hints: Hints) -> Model:
         """The models of a study's dataset."""

@@ -28,7 +28,7 @@ from gpsample.models.kriging.kernels.autoregressive import Autoregressive
 from gpsample.models.warps import Warp
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 
-FORMAT = 4
+FORMAT = 5
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
 _KINDS = {kind.__name__: kind for kind in (Real, Integer, Levels, Choice, Fidelity)}
 _ARRAYS = "theta", "nugget", "optima", "choice", "variance", "level", "warp_choice", "widening"
@@ -108,6 +108,10 @@ def _described(model: Stored) -> dict[str, Any]:
     kernel = next((name for name, known in _FAMILIES.items() if known == family), None)
     if kernel is None:
         raise InputError("A model with a gpytorch kernel cannot be saved, as a file holds no code.")
+    if model.samples.formula is not None:
+        raise InputError(
+            "A model whose mean is a function cannot be saved, as a file holds no code."
+        )
     entry = {"kernel": kernel, "trend": model.samples.trend.degree, "robust": model.robust}
     entry |= {"rounded": model.samples.rounded, "levels": model.samples.trend.levels}
     entry["window"] = model.window
@@ -127,16 +131,18 @@ def _described_input(entry: Input) -> dict[str, Any]:
 def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     """A file of format 1 has no warp, no widening and nothing about noise or rows.
 
-    One of format 2 has no derivatives and no levels, and one of format 3 no window.
+    One of format 2 has no derivatives and no levels, one of format 3 no window, and one of format
+    4 no known mean or σ.
     """
 
     def group(kind: Any, prefix: str, **more: Any) -> Any:
         found = _under(tensors, prefix) | more
         return kind(*map(found.get, kind._fields)) if kind._fields[0] in found else None
 
+    optional = "mask", "levels", "inherited", "formula", "offsets", "sigma"
     parts = (tensors.get(f"trend_{field.name}") for field in fields(Trend)[1:-1])
     trend = Trend(entry["trend"], *parts, levels=entry.get("levels", 1))  # type: ignore[arg-type,misc]
-    tensors = dict.fromkeys(["mask", "levels", "inherited", *_ARRAYS[5:]]) | tensors
+    tensors = dict.fromkeys([*optional, *_ARRAYS[5:]]) | tensors
     tensors["trend"] = trend
     tensors["derivatives"] = group(Derivatives, "derivatives_")
     tensors["noise"] = group(Noise, "noise_")

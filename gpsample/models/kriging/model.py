@@ -3,7 +3,6 @@
 import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from statistics import NormalDist
 from typing import Any, Self, cast
 
@@ -15,6 +14,7 @@ from gpsample.models import Model, WarmStart, Warp
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.kernels.families import Family
+from gpsample.models.kriging.module import KrigingModule
 from gpsample.models.kriging.posterior.exact import Exact, solve
 from gpsample.models.kriging.posterior.neighbourhoods import pooled_variance
 from gpsample.models.kriging.posterior.process import Process
@@ -23,7 +23,7 @@ from gpsample.models.kriging.posterior.window import Windowed
 from gpsample.models.units import InUnits, home_for
 from gpsample.models.warped import Warped
 from gpsample.question import Space
-from gpsample_kernels import Stream, gls, likelihood
+from gpsample_kernels import Stream, gls, kept, likelihood
 from gpsample_kernels.neighbours import Neighbours
 
 
@@ -89,24 +89,24 @@ class KrigingModel(InUnits):
             variance = variance.where(~samples.flat, 1)
         return cls(family, theta, nugget, jitter, samples, solution, variance, optima, choice)
 
-    @cached_property
+    @kept
     def process(self) -> Process:
         """The Gaussian process of the latent outputs: exact, or with a moving window."""
         if self.warp is not None:
             return self.latent.process
         return (Windowed if isinstance(self.solution, Neighbours) else Exact).of(self)
 
-    @cached_property
-    def inner(self) -> Model:  # type: ignore[override]
+    @kept
+    def inner(self) -> Model:  # type: ignore[override,unused-ignore]
         """The `process`, within its warp if it has one."""
         return self.process if self.warp is None else Warped(self.process, self.warp)
 
-    @cached_property
+    @kept
     def latent(self) -> "KrigingModel":
         """The model of the warped outputs, whose posterior is exactly normal."""
         return self if self.warp is None else replace(self, warp=None)
 
-    @cached_property
+    @kept
     def exact(self) -> Exact:
         """The `process` without a window. That may take long, or be refused for its size."""
         if self.window is None:
@@ -151,7 +151,7 @@ class KrigingModel(InUnits):
 
     @property
     def log_likelihood(self) -> Tensor:
-        """−(n log 2πσ² + log det R + n)/2 [...]; differentiable in a fixed `lengthscale`.
+        """−(n log 2πσ² + log det R + (y − Fβ)ᵀR⁻¹(y − Fβ)/σ²)/2 [...].
 
         It is that of every result in its own units, so with the warp's Jacobian. Under a window it
         is that of the exact model with the same hyperparameters.
@@ -216,6 +216,23 @@ class KrigingModel(InUnits):
         level = gls.median_level(self.exact.solution, self.variance.sqrt())
         return replace(self, solution=gls.with_level(self.exact.solution, level), robust=True)
 
+    @property
+    def level(self) -> Tensor | None:
+        """A `robust` model's constant trend [..., 1, 1], standardised."""
+        return self.exact.solution.coefficients if self.robust and not self.window else None
+
+    def refactorised(self, window: int | None, level: Tensor | None) -> "KrigingModel":
+        """This model, solved anew for its present fields; with its trend at any given `level`."""
+        found = self.theta, self.nugget, self.samples, self.optima, self.choice, self.variance
+        new = self.factorise(self.family, *found, window)
+        solution: Any = new.solution
+        solution = solution if level is None else gls.with_level(solution, level)
+        return replace(self, solution=solution, jitter=new.jitter)
+
+    def to_module(self, trainable: bool = True) -> KrigingModule:
+        """An `nn.Module` from x to the mean and std. Unless `trainable`, it keeps the factor."""
+        return KrigingModule(self, options.flag(trainable, "trainable"))
+
     def to_botorch(self, negate: bool = False) -> Any:
         """A BoTorch `Model` with this posterior. BoTorch maximises, so `negate` it to minimise."""
         from gpsample.models.botorch_view import BotorchView  # BoTorch is slow to import
@@ -239,7 +256,7 @@ class KrigingModel(InUnits):
     def to_stored(self) -> archive.Stored:
         """What a file keeps: all but the factorisation."""
         kept = archive.Stored(**self.__getstate__(), window=self.window)
-        kept.level = None if self.window else self.exact.solution.coefficients
+        kept.level = self.level
         kept.noise_surface = self.noise_surface and self.noise_surface.to_stored()
         kept.solution = None
         return kept

@@ -1,28 +1,36 @@
 """The settings of a Kriging model, and the checks of them and of the data before a fit."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from gpsample.core import CPU, Values, as_tensor, computing, errors, limits, options
+from gpsample.core.arrays import detached
 from gpsample.core.errors import InputError, unknown
 from gpsample.models import Focus, Hints, StartError, Surrogate, WarmStart, window_notice
+from gpsample.models.kriging.by_output import on_cube, per_output
 from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.data.derivatives import read_gradients
+from gpsample.models.kriging.data.known import Known, each_entry, require_positive
 from gpsample.models.kriging.data.trends import DEGREES, term_count
 from gpsample.models.kriging.fitting.procedure import Procedure
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.kernels import FAMILIES, Enhanced
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.question import Dataset, Space
-from gpsample_kernels import threads_for
+from gpsample_kernels import threads_for, tracked, transformed
 
 KERNELS = [*FAMILIES, "flexible"]
 _OBJECTIVES = ("likelihood", "loo", "variogram")
 
+_KNOWN = ("mean", "process_std")
 _USUAL_WINDOW = 100
+_ALWAYS_PRECISE = 100  # samples, up to which the last digits of the optimum cost little
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,7 @@ class Kriging(Surrogate):
         trend: "constant", "linear" or "quadratic".
         nugget: The noise variance as a share of the process variance. "auto" fits it, "evident"
             does so with a prior that favours none, and 0 interpolates with the least jitter.
+            It may be a tensor, as may `lengthscale`, `mean` and `process_std`.
         lengthscale: Fixes the lengthscales: a number or [..., d], in the inputs' own units.
         objective: "likelihood" to maximise it, "loo" to minimise the leave-one-out error, or
             "variogram" to match the experimental variogram by least squares.
@@ -49,11 +58,15 @@ class Kriging(Surrogate):
         window: Makes each prediction from so many samples, the nearest in lengthscales. "auto"
             takes 100 beyond 5,000 samples, where the exact model gets slow; None only beyond
             20,000, where it is refused.
+        mean: Fixes the prior mean in place of the constant trend: a number, or a function from x
+            [..., m, d] to [..., m]. A linear or quadratic trend is fitted on top of it. In a study
+            it may be a formula as text, and is of the goal's output unless it is a dict by output.
+        process_std: Fixes σ, in the outputs' units; in a study, by output as `mean` is.
     """
 
     kernel: Any = "auto"
     trend: str = "constant"
-    nugget: float | Literal["auto", "evident"] = "auto"
+    nugget: float | Tensor | Literal["auto", "evident"] = "auto"
     lengthscale: Values | None = None
     _: KW_ONLY
     objective: str = "likelihood"
@@ -62,6 +75,8 @@ class Kriging(Surrogate):
     robust: bool = False
     warp: Literal["auto"] | None = None
     window: int | Literal["auto"] | None = None
+    mean: Any = None
+    process_std: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, str):
@@ -75,7 +90,9 @@ class Kriging(Surrogate):
             raise unknown("trend", self.trend, DEGREES)
         if self.objective not in _OBJECTIVES:
             raise unknown("objective", self.objective, _OBJECTIVES)
-        if self.nugget not in ("auto", "evident"):
+        if hasattr(self.nugget, "shape") or isinstance(self.nugget, list):
+            require_positive(as_tensor(self.nugget, "nugget").nan_to_num(-1), "nugget", zero=True)
+        elif self.nugget not in ("auto", "evident"):
             options.real(self.nugget, "nugget, if not 'auto' or 'evident',", least=0)
         if self.prior != "auto":
             options.flag(self.prior, "prior, if not 'auto',")
@@ -96,6 +113,8 @@ class Kriging(Surrogate):
             object.__setattr__(self, "window", size)
             if not isinstance(self.kernel, str):
                 raise InputError("A window needs a built-in kernel, whose lengthscales it goes by.")
+        if self._knows:
+            self._check_known()
 
     def fit(
         self,
@@ -112,10 +131,12 @@ class Kriging(Surrogate):
         gradients: Values | None = None,
         levels: Values | None = None,
         level_count: int | None = None,
+        precise: bool | None = None,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
 
-        Batch dimensions broadcast, and each entry gets its own hyperparameters.
+        Batch dimensions broadcast, and each entry gets its own hyperparameters. The model is
+        differentiable in any tensor among the data and the settings that requires a gradient.
 
         Args:
             mask: [..., n], false for samples to leave out, so that entries can differ in size.
@@ -129,6 +150,8 @@ class Kriging(Surrogate):
             gradients: [..., n, d], the derivatives of `y` in `x`, with NaN for the unknown.
             levels: [..., n], each result's fidelity, from 0 for the coarsest. The model predicts
                 the last of `level_count`, unless a point has its level as one more column.
+            precise: Whether to find the optimum to many digits, and not only as far as matters for
+                a prediction. By default that is done up to 100 samples, and always for a gradient.
         """
         if getattr(start, "space", None) is not None:
             raise InputError("start must come from Kriging.fit; a study's model is in other units.")
@@ -139,34 +162,43 @@ class Kriging(Surrogate):
             raise InputError("optimize=False needs start=, the model to take hyperparameters from.")
         if noise is not None and not self.takes_noise:
             raise InputError("Known noise needs objective='likelihood'.")
-        with computing():
-            data = Data.read(x, y, mask, noise)
+        wanted = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted), threads_for():
+            data = self._read(x, y, mask, noise)
             if levels is not None:
                 self.check_levels(with_gradients=gradients is not None)
                 data, level_count = data.with_levels(levels, level_count)
             elif gradients is not None:
                 self.check_gradients()
                 slopes = read_gradients(gradients, data.x.shape, data.x.device)
-                data, told = data.with_gradients(slopes, focus), data.y.where(data.used, math.nan)
-                if warn and (words := disagreement(Kriging(warp="auto").fit, data.x, told, slopes)):
-                    errors.warn(words)
-        if data.designs is not None and self.nugget == 0 and noise is None:
-            repeats = int(data.used.sum() - data.designs.mask.sum())
-            errors.warn(
-                f"An interpolating model cannot use repeated points ({repeats} here), so their "
-                "outputs are averaged; use nugget='auto' to treat the differences as noise."
-            )
+                data = data.with_gradients(slopes, focus)
+                if warn:
+                    _warn_of_gradients(detached(data), slopes.detach())
         plain = gradients is None and levels is None
         size = self.window_for(data.distinct, data.x.shape[-1], plain)
         limits.require_model(data.y.shape[:-1].numel(), data.distinct, data.x.device, size is None)
         if warn and size and self.window is None:
             errors.warn(window_notice(data.distinct, size))
-        procedure = self._procedure(size, focus)
+        procedure = self._procedure(data, size, focus)
+        if data.designs is not None and procedure.interpolates and noise is None:
+            repeats = int(data.used.sum() - data.designs.mask.sum())
+            errors.warn(
+                f"An interpolating model cannot use repeated points ({repeats} here), so their "
+                "outputs are averaged; use nugget='auto' to treat the differences as noise."
+            )
+        elif tracked(data.x) and data.derivatives is None and data.levels is None:
+            data = data._replace(designs=None)  # a repeat can move away from its design
+        precise = optimize and data.distinct <= _ALWAYS_PRECISE if precise is None else precise
+        how = warm, optimize, restart
         with threads_for(data.y.numel() * data.y.shape[-1] + self.starts * data.x.numel()):
             if data.levels is not None and level_count is not None:
-                return procedure.run_levels(data, level_count, warm, optimize, restart)
-            model = procedure.run(data, warm, optimize, restart)
-        if warn and self.lengthscale is None and model.uninformative.any():
+                model = detached(procedure).run_levels(detached(data), level_count, *how)
+                return procedure.refusing(model, data, "several fidelities")
+            if precise or procedure.differentiated(data):
+                model = procedure.run_precisely(data, *how)
+            else:
+                model = procedure.run(data, *how)
+        if warn and self.lengthscale is None and not transformed() and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
                 "The fit is no more likely than uncorrelated data"
@@ -180,7 +212,11 @@ class Kriging(Surrogate):
         told = {"noise": data.noise, "gradients": data.gradients, "levels": data.task}
         given: dict[str, Any] = told | hints._asdict() | {"level_count": data.tasks, "warn": False}
         settings = replace(self, window=window) if (window := given.pop("window")) else self
-        return settings.fit(data.x, data.outputs, mask=data.outputs.isfinite(), **given)
+        goal, mask = given.pop("goal"), data.outputs.isfinite()
+        if self._knows:
+            known = {k: per_output(getattr(self, k), k, data.names, goal) for k in _KNOWN}
+            settings = replace(settings, **known)
+        return settings.fit(data.x, data.outputs, mask=mask, precise=False, **given)
 
     @property
     def warps(self) -> bool:
@@ -207,12 +243,15 @@ class Kriging(Surrogate):
                 )
             return self.window if samples > self.window else None
         most = limits.SLOW_EXACT if self.window == "auto" else limits.MOST_EXACT
+        plain = plain and not self._knows
         possible = plain and isinstance(self.kernel, str) and 2 * terms <= limits.MOST_WINDOW
         return max(_USUAL_WINDOW, 2 * terms) if possible and samples > most else None
 
     def check_gradients(self) -> None:
         """Refuse settings that cannot take gradients."""
         Enhanced.named(self.kernel)
+        if self._knows:
+            raise InputError("Gradients cannot be used with a known mean or process_std.")
         if self.objective != "likelihood":
             raise InputError("Gradients need objective='likelihood'.")
         if isinstance(self.window, int):
@@ -220,6 +259,8 @@ class Kriging(Surrogate):
 
     def check_levels(self, with_gradients: bool = False) -> None:
         """Refuse settings that cannot take several fidelities."""
+        if self._knows:
+            raise InputError("Several fidelities cannot have a known mean or process_std.")
         if with_gradients:
             raise InputError("Gradients cannot be used together with several fidelities.")
         if isinstance(self.window, int):
@@ -229,20 +270,73 @@ class Kriging(Surrogate):
                 "Several fidelities need a built-in kernel, the constant trend and the likelihood."
             )
 
+    def check_outputs(self, names: Sequence[str], goal: Sequence[str]) -> None:
+        """Refuse a `mean` or a `process_std` that is not plainly for some of these outputs."""
+        for name in _KNOWN:
+            per_output(setting := getattr(self, name), name, names, goal)
+            for output in {*setting} - {*names} if isinstance(setting, Mapping) else ():
+                raise unknown(f"output in {name}", output, names)
+
     def for_unit_cube(self, space: Space) -> "Kriging":
         """These settings for inputs in the unit cube of `space`, instead of its own units."""
+        own = detached(self) if tracked(*vars(self).values()) else self
+        if isinstance(self.mean, str | Mapping) or callable(self.mean):
+            own = replace(own, mean=on_cube(self.mean, space))
         if self.lengthscale is None:
-            return self
-        given = as_tensor(self.lengthscale, "lengthscale", CPU)
+            return own
+        given = as_tensor(self.lengthscale, "lengthscale", CPU).detach()
         if given.shape not in ((), (1,), (space.dim,)):
             raise InputError(
                 f"lengthscale must be one number or {space.dim}, not {given.tolist()}."
             )
         widths = space.stretch(given.new_ones(len(space.axes)))
-        return replace(self, lengthscale=(given / widths)[space.axes])
+        return replace(own, lengthscale=(given / widths)[space.axes])
 
-    def _procedure(self, window: int | None, focus: Focus | None) -> Procedure:
-        settings = {field.name: getattr(self, field.name) for field in fields(Kriging)}
+    @property
+    def _knows(self) -> bool:
+        return self.mean is not None or self.process_std is not None
+
+    def _check_known(self) -> None:
+        others = {"warp": self.warp, "robust": self.robust, "window": isinstance(self.window, int)}
+        for name in (name for name, used in others.items() if used):
+            raise InputError(f"mean and process_std cannot go with {name}=; leave that out.")
+        if self.process_std is not None and (self.kernel == "flexible" or not self.takes_noise):
+            raise InputError("process_std needs the likelihood, and a kernel other than flexible.")
+
+    def _read(self, x: Values, y: Values, mask: Values | None, noise: Values | None) -> Data:
+        data = Data.read(x, y, mask, noise)
+        if isinstance(self.mean, str | Mapping) or isinstance(self.process_std, Mapping):
+            raise InputError("Only a study knows names; give mean as a number or a function of x.")
+        return data._replace(known=Known.read(self.mean, self.process_std, data.x))
+
+    def _procedure(self, data: Data, window: int | None, focus: Focus | None) -> Procedure:
+        settings = {f.name: getattr(self, f.name) for f in fields(Kriging) if f.name not in _KNOWN}
+        if not isinstance(self.nugget, str):
+            settings["nugget"] = each_entry(self.nugget, "nugget", data.y.shape[:-1], data.y.device)
+        lengths = _log_lengthscale(settings.pop("lengthscale"), data.x[..., 0, :])
         pilot, noise = Kriging("matern52", warp="auto", starts=2), Kriging("matern52", starts=1)
-        settings.update(window=window, focus=focus, fit_pilot=pilot.fit, fit_noise=noise.fit)
-        return Procedure(**settings)
+        fit_pilot, fit_noise = (partial(own.fit, precise=False) for own in (pilot, noise))
+        settings.update(window=window, focus=focus, fit_pilot=fit_pilot, fit_noise=fit_noise)
+        return Procedure(log_lengthscale=lengths, **settings)
+
+
+def _log_lengthscale(given: Values | None, like: Tensor) -> Tensor | None:
+    if given is None:
+        return None
+    value = require_positive(
+        as_tensor(given, "lengthscale", like.device).nan_to_num(-1, math.inf), "lengthscale"
+    )
+    try:
+        return value.log().expand_as(like)
+    except RuntimeError:
+        raise InputError(
+            f"lengthscale must be a number or have shape {list(like.shape)}, one for each input, "
+            f"not {list(value.shape)}."
+        ) from None
+
+
+def _warn_of_gradients(data: Data, slopes: Tensor) -> None:
+    fit, told = partial(Kriging(warp="auto").fit, precise=False), data.y.where(data.used, math.nan)
+    with computing():
+        if words := disagreement(fit, data.x, told, slopes):
+            errors.warn(words)

@@ -84,4 +84,4 @@ def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
     rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
     ranks = scene.shortfall(y).gather(-1, rows).argsort(stable=True).argsort().to(x)
     settings = Kriging("matern52", nugget=1e-6, lengthscale=1.2 * spacing / scene.relevance[:, 0])
-    return settings.fit(take_rows(x, rows), ranks / rows.shape[-1], warn=False)
+    return settings.fit(take_rows(x, rows), ranks / rows.shape[-1], warn=False, precise=False)

@@ -33,6 +33,7 @@ class Derivatives(NamedTuple):
         known = gradients.isfinite()
         if not known.any():
             return None
+        x, y = x.detach(), y.detach()
         rank = torch.arange(y.shape[-1], device=y.device).expand_as(y)
         if focus is not None:
             low, high = (end.nan_to_num(0).clamp(*y.aminmax(dim=-1, keepdim=True)) for end in focus)
@@ -62,7 +63,7 @@ def steps_of(rows: Tensor) -> Tensor:
 
 def read_gradients(gradients: Values, shape: tuple[int, ...], device: torch.device) -> Tensor:
     """`gradients` as a tensor of this `shape` [..., n, d], with NaN for each that is not finite."""
-    found = as_tensor(gradients, "gradients", device).detach()
+    found = as_tensor(gradients, "gradients", device)
     if found.ndim < 2 and 1 in shape[-2:] and found.numel() == math.prod(shape[-2:]):
         found = found.reshape(shape[-2:])
     if found.shape[-2:] != shape[-2:] or found.shape[:-2] not in (shape[:-2], ()):

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpsample.core import InputError, limits, options
 from gpsample.core.arrays import Values, as_tensor, read_noise
 from gpsample.models.kriging.data.derivatives import Derivatives
+from gpsample.models.kriging.data.known import Known
 from gpsample.models.kriging.data.repeats import Designs, Noise
 from gpsample.models.reading import read_pairs
 from gpsample.models.warps import Focus, Warp
@@ -25,16 +26,17 @@ class Data(NamedTuple):
     derivatives: Derivatives | None = None
     levels: Tensor | None = None  # [..., r]: of fidelity
     inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
+    known: Known = Known()
 
     @classmethod
     def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
         """The data in the arguments of `Kriging.fit`, checked."""
-        x, y, used = read_pairs(as_tensor(x, "x").detach(), y, mask)
+        x, y, used = read_pairs(as_tensor(x, "x"), y, mask)
         limits.require_inputs(x.shape[-1])
         # Whatever a masked row held cannot then reach any result.
         first = used.byte().argmax(-1, keepdim=True)
         x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
-        y = y.detach().where(used, y.detach().gather(-1, first))
+        y = y.where(used, y.gather(-1, first))
         std = None if noise is None else read_noise(noise, y.shape, x.device)
         return cls(x, y, used, std, None).regrouped()
 
@@ -64,12 +66,15 @@ class Data(NamedTuple):
         """These data, with the used rows grouped by design, by level and by kind of noise."""
         tags = [None if self.std is None else self.std.isnan(), self.levels]
         columns = [tag[..., None].to(self.x) for tag in tags if tag is not None]
-        return self._replace(designs=Designs.of(torch.cat([self.x, *columns], -1), self.used))
+        return self._replace(
+            designs=Designs.of(torch.cat([self.x.detach(), *columns], -1), self.used)
+        )
 
     def noise(self, warp: Warp | None, share: Tensor | None, scale: Tensor) -> Noise:
         """The rows' noise in latent units, given the `share` [..., r] of the fitted variance."""
         share = torch.ones_like(self.y) if share is None else share
         if self.std is None:
             return Noise(share, None)
-        std = self.std if warp is None else self.std * warp.log_slope(self.y).exp()
-        return Noise(share * std.isnan(), std.maximum(1e-12 * scale).square().nan_to_num(0))
+        std = self.std.where(~(fitted := self.std.isnan()), 0)
+        std = std if warp is None else std * warp.log_slope(self.y).exp()
+        return Noise(share * fitted, std.maximum(1e-12 * scale).square() * ~fitted)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,12 +10,13 @@ from torch import Tensor
 from gpsample.core import InputError
 from gpsample.core.arrays import coarsened, map_tensors
 from gpsample.models.kriging.data.derivatives import Derivatives, steps_of
+from gpsample.models.kriging.data.known import MeanFunction
 from gpsample.models.kriging.data.repeats import Designs, Noise, Replicates, merge, weights
 from gpsample.models.kriging.data.rows import Data
 from gpsample.models.kriging.data.system import System, UnderWarps, block
 from gpsample.models.kriging.data.trends import Trend, term_count
 from gpsample.models.warps import Warp, WarpOptions
-from gpsample_kernels import exact_distances, gls
+from gpsample_kernels import exact_distances, gls, kept, transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,9 @@ class Samples:
     derivatives: Derivatives | None = None  # of the latent outputs
     levels: Tensor | None = None  # [..., n]
     inherited: Tensor | None = None  # [..., n, n]; see Data
+    formula: MeanFunction | None = None  # see Known
+    offsets: Tensor | None = None  # [..., n]
+    sigma: Tensor | None = None  # [...]
 
     @classmethod
     def of(
@@ -52,7 +55,7 @@ class Samples:
 
         With several fidelities, `count` is their number.
         """
-        x, y, used, std, designs, slopes, levels, inherited = data
+        x, y, used, std, designs, slopes, levels, inherited, known = data
         fewest, needed = int(used.sum(-1).min()), term_count(degree, x.shape[-1])
         if fewest < needed:
             raise InputError(
@@ -63,7 +66,8 @@ class Samples:
             stretch = warp.log_slope(y.gather(-1, slopes.sample)).exp()
             slopes = slopes._replace(slope=slopes.slope * stretch)
         y = y if warp is None else warp(y)
-        shift, scale, flat = _scales(y, used)
+        offsets = known.offsets
+        shift, scale, flat = _scales(y if offsets is None else y - offsets, used, known.mean)
         noise = rows = None
         if not (designs is None and std is None and share is None):
             designs = designs or Designs.single(used)
@@ -71,15 +75,19 @@ class Samples:
             x, used = x.take_along_dim(designs.first[..., None], -2), designs.mask
             slopes = slopes and slopes._replace(sample=designs.of_row.gather(-1, slopes.sample))
             levels = None if levels is None else levels.gather(-1, designs.first)
+            offsets = None if offsets is None else offsets.gather(-1, designs.first)
             inherited = None if inherited is None else block(inherited, designs.first)
         span, mask = _span(x), None if used.all() else used
         trend = Trend.over(x, span, mask, degree)
+        if known.mean is not None and degree == 0:
+            trend = replace(trend, basis=known.mean.isnan()[..., None].to(x))
         if levels is not None and count > 1:
             trend = trend.by_level(levels[..., None], mask, count)
         more: dict[str, Any] = {"derivatives": slopes, "levels": levels, "inherited": inherited}
+        more |= {"formula": known.formula, "offsets": offsets, "sigma": known.sigma}
         return cls(x, y, mask, span, shift, scale, flat[..., 0], trend, noise, rows, **more)
 
-    @cached_property
+    @kept
     def tagged(self) -> tuple[Tensor, Tensor | None]:
         """The system's rows as the kernel takes them, and their mask. Derivatives come first."""
         if self.levels is not None:
@@ -88,7 +96,9 @@ class Samples:
             return self.x, self.mask
         own = torch.ones_like(self.y, dtype=torch.bool) if self.mask is None else self.mask
         mask = torch.cat([self.derivatives.mask, own], -1)
-        return self.derivatives.rows(self.x, self.span), None if mask.all() else mask
+        return self.derivatives.rows(
+            self.x, self.span
+        ), mask if transformed() or not mask.all() else None
 
     def leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
         """Each design's error and variance [..., n], left out with its derivatives or levels."""
@@ -146,6 +156,7 @@ class Samples:
     def system(self) -> System:
         """The samples as the likelihood sees them."""
         (x, mask), y, unit = self.tagged, self.y - self.shift, self.scale.square()
+        y = y if self.offsets is None else y - self.offsets
         terms, noise = self.trend(self.x if self.levels is None else x), self.noise
         if self.derivatives is not None:
             own = x[..., : self.derivatives.slope.shape[-1], :]
@@ -159,6 +170,7 @@ class Samples:
             system = System(x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
         else:
             system = System(x, terms * mask[..., None], y * mask, mask.sum(-1).to(y.dtype), mask)
+        system = system._replace(known_sigma=self.sigma is not None)
         if self.inherited is not None:
             system = system._replace(inherited=self.inherited / unit[..., None])
         if noise is not None:
@@ -220,10 +232,13 @@ class Samples:
         if levels is not None:
             new = x[..., dim] if x.shape[-1] > dim else zero + self.trend.levels - 1
             levels = joined(levels, new)
+        offsets = self.offsets
+        if offsets is not None and self.formula is not None:
+            offsets = joined(offsets, self.formula(x) + zero)
         x = torch.cat([self.x.expand(*batch, -1, -1), x[..., :dim]], -2)
         slopes = map_tensors(lambda field: field.expand(*batch, -1), self.derivatives)
         grown = replace(self, x=x, y=joined(self.y, y), mask=mask, levels=levels)
-        grown = replace(grown, derivatives=slopes)
+        grown = replace(grown, derivatives=slopes, offsets=offsets)
         if self.noise is None or (old := self.rows) is None:
             return grown
         design = self.y.shape[-1] + torch.arange(y.shape[-1], device=y.device).expand_as(y)
@@ -243,15 +258,20 @@ def _or_size_of(value: Tensor, size: Tensor, constant: Tensor) -> Tensor:
 
 
 def _span(x: Tensor) -> Tensor:
-    low, high = x.aminmax(dim=-2)
+    low, high = x.amin(-2), x.amax(-2)
     return _or_size_of(high, high - low, high - low <= 1e-14 * high.abs())
 
 
-def _scales(y: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and std [..., 1] of those `y` that are `used`, and whether they are constant."""
+def _scales(y: Tensor, used: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and std [..., 1] of those `y` that are `used`, and whether they are constant.
+
+    Where the `mean` is known, the std is about that.
+    """
     count = used.sum(-1, keepdim=True)
     shift = (y * used).sum(-1, keepdim=True) / count
-    largest = ((y - shift) * used).abs().amax(-1, keepdim=True)
+    shift = shift if mean is None else shift.where(mean.isnan(), mean)
+    rest = (y - shift) * used
+    largest = rest.detach().abs().amax(-1, keepdim=True)
     flat = largest <= 1e-14 * shift.abs()
-    std = largest * (((y - shift) / largest * used).square().sum(-1, True) / count).sqrt()
-    return shift, _or_size_of(shift, std, flat), flat
+    square = (rest / (largest + flat)).square().sum(-1, keepdim=True) / count
+    return shift, _or_size_of(shift, largest * (square + flat).sqrt(), flat), flat

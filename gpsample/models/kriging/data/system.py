@@ -7,7 +7,8 @@ from torch import Tensor
 
 from gpsample.core import map_tensors
 from gpsample.models.kriging.data.repeats import Noise
-from gpsample_kernels import gls, take_rows
+from gpsample_kernels import gls, take_rows, tracked
+from gpsample_kernels.cholesky import add_diagonal
 
 # Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
 # needs this much on the diagonal, per sample, to factorise at all.
@@ -38,6 +39,7 @@ class System(NamedTuple):
     warps: UnderWarps | None = None  # to choose from, in place of `y`
     inherited: Tensor | None = None  # [..., n, n]; see Data
     pool: int = 1  # so many batch entries in a row share one σ²
+    known_sigma: bool = False
 
     @property
     def used(self) -> Tensor:
@@ -63,9 +65,10 @@ class System(NamedTuple):
         return solution._replace(misfit=solution.misfit + scatter)
 
     @property
-    def has_known_noise(self) -> bool:
-        """If so, σ² is a parameter like the others."""
-        return self.inherited is not None or bool(self.noise and self.noise.known is not None)
+    def has_variance(self) -> bool:
+        """Whether σ² is a parameter like the others, as it cannot be concentrated out."""
+        known_noise = self.noise is not None and self.noise.known is not None
+        return self.known_sigma or self.inherited is not None or known_noise
 
     def masked(self, matrix: Tensor) -> Tensor:
         """`matrix` [..., n, n] with each masked sample's row and column zero."""
@@ -87,8 +90,9 @@ class System(NamedTuple):
         if self.inherited is not None and variance is not None:
             matrix = matrix + self.inherited / variance[..., None, None]
         matrix, noise = self.masked(matrix), self.diagonal(nugget, variance)
-        matrix = matrix.clone() if matrix.requires_grad else matrix
         noise = noise if self.mask is None else noise.where(self.mask, 1)
+        if tracked(matrix, noise):
+            return add_diagonal(matrix, noise)
         matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
         return matrix
 
@@ -105,7 +109,8 @@ class System(NamedTuple):
         if (warps := self.warps) is not None:
             scatter, jacobian = map_tensors(taken, warps.scatter), taken(warps.log_jacobian)
             warps = UnderWarps(taken(warps.y), scatter, jacobian, warps.penalty)
-        return System(x, terms, count=self.count.clamp_max(rows.shape[-1]), warps=warps, **each)
+        count = self.count.clamp_max(rows.shape[-1])
+        return self._replace(x=x, terms=terms, count=count, warps=warps, **each)
 
     def blocks(self, rows: Tensor) -> "System":
         """A system [..., m] for each row of samples in `rows` [..., m, w], with no trend terms."""

@@ -44,13 +44,14 @@ class Trend:
     degree: int
     centre: Tensor  # [..., 1, d]
     span: Tensor  # [..., 1, d]
-    basis: Tensor | None  # [..., t, t]
+    basis: Tensor | None  # [..., t, t]; of a constant trend, 0 where the mean is known
     levels: int = 1  # of fidelity, each with its own constant; see `Autoregressive`
 
     @classmethod
     def over(cls, x: Tensor, span: Tensor, mask: Tensor | None, degree: int) -> "Trend":
         """The trend for the samples `x` [..., n, d] that `mask` [..., n] keeps."""
-        centre, span = x.mean(-2, keepdim=True), span[..., None, :]
+        x = x.detach()  # no prediction depends on the basis
+        centre, span = x.mean(-2, keepdim=True), span.detach()[..., None, :]
         if degree == 0:
             return cls(degree, centre, span, None)
         return cls(degree, centre, span, _basis(_monomials((x - centre) / span, degree), mask))
@@ -67,4 +68,6 @@ class Trend:
             return _steps(level, self.levels) @ self.basis
         if self.basis is None:
             return torch.ones_like(x[..., :1])
+        if self.degree == 0:
+            return torch.ones_like(x[..., :1]) * self.basis
         return _monomials((x - self.centre) / self.span, self.degree) @ self.basis

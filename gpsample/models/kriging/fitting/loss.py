@@ -26,7 +26,7 @@ class Parameters(NamedTuple):
     @classmethod
     def of(cls, vector: Tensor, system: System) -> "Parameters":
         """The parts of `vector` [..., p]."""
-        if system.has_known_noise:
+        if system.has_variance:
             return cls(vector[..., :-2], vector[..., -2].exp(), vector[..., -1].exp())
         return cls(vector[..., :-1], None, vector[..., -1].exp())
 

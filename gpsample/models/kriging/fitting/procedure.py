@@ -8,10 +8,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError, Values, as_tensor, computing
+from gpsample.core import InputError, computing
+from gpsample.core.arrays import detached, tensors_in
 from gpsample.models import Focus, StartError, WarmStart, strided_rows
 from gpsample.models.kriging.data import DEGREES, Data, Samples
 from gpsample.models.kriging.fitting.calibration import widening
+from gpsample.models.kriging.fitting.implicit import converged
 from gpsample.models.kriging.fitting.levels import LevelFit
 from gpsample.models.kriging.fitting.loss import Parameters
 from gpsample.models.kriging.fitting.noise import has_repeats, noise_surface
@@ -20,9 +22,11 @@ from gpsample.models.kriging.fitting.ranges import Ranges
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.fitting.targets import Targets
 from gpsample.models.kriging.kernels import FAMILIES, Box, Enhanced, Family, flexible
+from gpsample.models.kriging.kernels.families import Radial
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.posterior.variogram import sill
+from gpsample_kernels.autodiff import refusal, tracked, transformed
 
 Start = WarmStart | None
 _PILOT, _WINDOW_PILOT = 90, 300  # results from which a warp is chosen, where that must come first
@@ -42,8 +46,8 @@ class Procedure:
 
     kernel: Any
     trend: str
-    nugget: float | Literal["auto", "evident"]
-    lengthscale: Values | None
+    nugget: Tensor | Literal["auto", "evident"]  # [...]
+    log_lengthscale: Tensor | None  # [..., d]
     objective: str
     prior: bool | Literal["auto"]
     starts: int
@@ -59,6 +63,69 @@ class Procedure:
         model = self._fit(data, start, optimize, restart)
         searched = optimize and (restart or start is None)
         return self._or_plainer(model, data) if searched and self.window is None else model
+
+    def run_precisely(
+        self, data: Data, start: Start, optimize: bool, restart: bool
+    ) -> KrigingModel:
+        """The model of `run` at the exact optimum, differentiable in the data and settings."""
+        if searches := optimize and not self._all_known(data):
+            if transformed():
+                raise InputError(
+                    "A search for hyperparameters works with torch.autograd, but not under "
+                    "torch.func or torch.compile; fix them, or use model.to_module()."
+                )
+            model = detached(self).run(detached(data), start, optimize, restart)
+            if self.window:
+                return self.refusing(
+                    model, data, "a moving window whose hyperparameters are fitted"
+                )
+            start = model.warm_start
+        outputs, family = self._outputs(data, start if self.warp else None), self._family(data)
+        box = self._box(family, outputs.samples)
+        optima, choice = box.low, torch.zeros_like(outputs.samples.flat, dtype=torch.long)
+        if start is not None and not self._all_known(data):
+            optima, choice = warm_start(start, detached(box)), start.choice
+            optima = box.low.where(box.low == box.high, optima if searches else start.optima)
+        if searches:
+            index = choice[..., None, None].expand_as(optima[..., :1, :])
+            near, own = optima.gather(-2, index).detach(), Box(*(f.gather(-2, index) for f in box))
+            system = outputs.samples.system()
+            used = family.narrowed(Parameters.of(near, system).theta)
+            search = Search.over(used, self.objective, system, own)
+            found = converged(search, near.view_as(search.box.low))
+            optima = optima.scatter(-2, index, found.view_as(near))
+        model = self._factorised(family, outputs, optima, choice)
+        varies = outputs.noise_surface is not None
+        return self.refusing(model, data, "a fitted surface of the noise") if varies else model
+
+    def refusing(self, model: KrigingModel, data: Data, what: str) -> KrigingModel:
+        """`model`, in which a derivative in the data or the settings raises an error."""
+        if not (sources := self.differentiated(data)):
+            return model
+        error = InputError(f"A fit with {what} cannot be differentiated; detach its arguments.")
+        model, zero = detached(model), refusal(error, *sources)
+        samples = replace(model.samples, shift=model.samples.shift + zero)
+        return replace(
+            model, samples=samples, theta=model.theta + zero, variance=model.variance + zero
+        )
+
+    def differentiated(self, data: Data) -> list[Tensor]:
+        """The tensors among the data and the settings in which a derivative may be asked for."""
+        return [
+            each
+            for each in (*tensors_in(data), self.nugget, self.log_lengthscale)
+            if isinstance(each, Tensor) and tracked(each)
+        ]
+
+    def _all_known(self, data: Data) -> bool:
+        """Whether the settings leave no hyperparameter to search for."""
+        radial = isinstance(self.kernel, str) and isinstance(FAMILIES.get(self.kernel), Radial)
+        fixed = isinstance(self.nugget, Tensor) and self.log_lengthscale is not None
+        sigma = data.known.sigma
+        settled = (
+            data.std is None if sigma is None else transformed() or bool(sigma.isfinite().all())
+        )
+        return radial and fixed and settled and not self.warp and data.derivatives is None
 
     def run_levels(
         self, data: Data, count: int, start: Start, optimize: bool, restart: bool
@@ -104,13 +171,10 @@ class Procedure:
         """The model at the `choice` among the `optima`."""
         samples = replace(outputs.samples, rounded=self._flexible)
         theta, variance, nugget = Parameters.of(_chosen(optima, choice), samples.system())
-        if not isinstance(self.nugget, str):
-            nugget = torch.full_like(nugget, self.nugget)
-        if (fixed := self._log_lengthscale(samples)) is not None:  # so that gradients reach it
-            theta = torch.cat([fixed, theta[..., fixed.shape[-1] :]], -1)
+        nugget = nugget if isinstance(self.nugget, str) else self.nugget
         if self.objective == "variogram":
             variance = sill(family, theta, nugget, samples)
-        found = theta, nugget, samples, optima, choice, variance, self.window
+        found = theta, nugget, samples, optima.detach(), choice, variance, self.window
         model = KrigingModel.factorise(family.narrowed(theta), *found)
         model = model.with_median_level() if self.robust else model
         if self._flexible:
@@ -161,7 +225,7 @@ class Procedure:
     def _outputs(self, data: Data, kept: Start) -> Targets:
         """The samples to search on: under the warp of `kept`, or else with the warp still open."""
         warped = bool(self.warp)
-        outputs = Targets.of(data, DEGREES[self.trend], self.nugget == 0, warped, self.focus)
+        outputs = Targets.of(data, DEGREES[self.trend], self.interpolates, warped, self.focus)
         varying = has_repeats(outputs.samples) & self._flexible
         uneven = varying if data.std is None else varying | data.std.isfinite().any(-1)
         if warped and kept is not None:
@@ -203,24 +267,13 @@ class Procedure:
         return GpytorchFamily(self.kernel, data.x)
 
     def _box(self, family: Family, samples: Samples) -> Box:
-        fixed = self._log_lengthscale(samples)
-        ranges = Ranges(self.nugget, self.prior, self._flexible, self.window, fixed)
+        ranges = Ranges(self.nugget, self.prior, self._flexible, self.window, self.log_lengthscale)
         return ranges.box(family, samples)
 
-    def _log_lengthscale(self, samples: Samples) -> Tensor | None:
-        """The user's own [..., d], if it is fixed."""
-        if self.lengthscale is None:
-            return None
-        value = as_tensor(self.lengthscale, "lengthscale", samples.x.device)
-        if not ((value > 0) & value.isfinite()).all():
-            raise InputError(f"lengthscale must be positive and finite, not {value.tolist()}.")
-        try:
-            return value.log().expand_as(samples.span)
-        except RuntimeError:
-            raise InputError(
-                f"lengthscale must be a number or have shape {list(samples.span.shape)}, one for "
-                f"each input, not {list(value.shape)}."
-            ) from None
+    @property
+    def interpolates(self) -> bool:
+        """Whether the nugget is fixed at 0."""
+        return isinstance(self.nugget, Tensor) and not transformed() and not self.nugget.any()
 
     @property
     def _optimiser(self) -> Optimiser:

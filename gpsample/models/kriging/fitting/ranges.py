@@ -21,7 +21,7 @@ _DISCREPANCY_PRECISION = 0.05  # on ln σ² of a level's δ, which a few results
 class Ranges(NamedTuple):
     """The settings of `Kriging` that bound a search."""
 
-    nugget: float | Literal["auto", "evident"]
+    nugget: Tensor | Literal["auto", "evident"]
     prior: bool | Literal["auto"]
     flexible: bool
     window: int | None
@@ -29,16 +29,16 @@ class Ranges(NamedTuple):
 
     def box(self, family: Family, samples: Samples) -> Box:
         """The bounds and prior of the kernel's parameters, any ln σ², and last ln(nugget)."""
-        system, (least_x, most_x) = samples.system(), samples.x.aminmax(dim=-2)
+        system, least_x, most_x = samples.system(), samples.x.amin(-2), samples.x.amax(-2)
         count, dim = system.count[..., None], samples.x.shape[-1]
         factorised = count if self.window is None else count.clamp_max(self.window)
         box = family.box(samples.span, (least_x + most_x) / 2)
-        box = box.append(0, -20, 30) if system.has_known_noise else box
+        box = box.append(0, -20, 30) if system.has_variance else box
         if isinstance(self.nugget, str):
             floor = LEAST_TO_FACTORISE if self.flexible else _LEAST_FITTED_NUGGET
             box = box.append(least := (floor * factorised).log(), least, math.log(_LARGEST_NUGGET))
         else:
-            least = (LEAST_TO_FACTORISE * factorised).clamp_min(self.nugget).log()
+            least = (LEAST_TO_FACTORISE * factorised).maximum(self.nugget[..., None]).log()
             box = box.append(least, least, least)
 
         centre = box.centre.clone()
@@ -46,16 +46,20 @@ class Ranges(NamedTuple):
         if self.log_lengthscale is not None:
             centre[..., :dim] = self.log_lengthscale[..., None, :]
             pinned[..., :dim] = True
+        if (sigma := samples.sigma) is not None:
+            known, scale = sigma[..., None].isfinite(), samples.scale
+            centre[..., -2] = 2 * (sigma[..., None].where(known, scale) / scale).log()
+            pinned[..., -2] |= known
         with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
         low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
         precision = box.precision * with_prior
         if family is FLEXIBLE:  # the ANOVA kernel has too many parameters to do without
             precision[..., RADIAL_VARIANTS:, :] = box.precision[..., RADIAL_VARIANTS:, :]
-        evident = self.nugget == "evident"
+        evident = isinstance(self.nugget, str) and self.nugget == "evident"
         precision[..., -1] = _NOISE_PRECISION if evident else _FLEXIBLE_PRECISION * self.flexible
         for place in family.nuggets:  # they have the range and the prior of the values' own
             for field in centre, low, high, precision:
-                field[..., place - 1 - system.has_known_noise] = field[..., -1]
+                field[..., place - 1 - system.has_variance] = field[..., -1]
         if system.inherited is not None:
             precision[..., -2] = _DISCREPANCY_PRECISION
         return Box(centre, low, high, precision, box.is_length)

@@ -75,6 +75,19 @@ class Search:
         """The nearest optima [g, v, p] to `warm`, and their losses [g, v]."""
         return self.climb(warm[:, :, None], final=True)
 
+    def polish(self, near: Tensor, tolerance: float, rounds: int) -> Tensor:
+        """The optimum [g, 1, p] of one variant to this `tolerance`, from a point `near` it."""
+        bounds = self.box.low, self.box.high
+        objective: Any = partial(self._evaluate, order=1)
+        return lbfgsb.minimize(
+            objective, near, *bounds, tolerance=tolerance, rounds=rounds, reach=0.5
+        ).x
+
+    def loss(self, parameters: Tensor) -> Tensor:
+        """The loss [g] of one variant's `parameters` [g, 1, p], differentiable by autograd."""
+        entries = torch.arange(len(parameters), device=parameters.device)
+        return self._penalised(parameters[:, 0], entries, 0)[0]
+
     def likeliest_warp(self, parameters: Tensor) -> Tensor:
         """The index [g] of the likeliest warp, with the `parameters` [g, p] of one variant each."""
         family = self.family.narrowed(loss.Parameters.of(parameters, self.system).theta)
@@ -105,7 +118,7 @@ class Search:
     @property
     def _nuggets(self) -> list[int]:
         """The places of the nuggets among the parameters."""
-        return [-1, *(place - 1 - self.system.has_known_noise for place in self.family.nuggets)]
+        return [-1, *(place - 1 - self.system.has_variance for place in self.family.nuggets)]
 
     def subset(self, size: int) -> "Search":
         rows = strided_rows(self.system.used, size)
@@ -142,11 +155,13 @@ class Search:
         offset = parameters - centre
         gradient = offset * precision
         value = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
-        if own := self.family.log_prior(loss.Parameters.of(parameters, system).theta):
-            value -= own[0]
-            gradient[:, : own[1].shape[-1]] -= own[1]
+        prior, theta = self.family.log_prior, loss.Parameters.of(parameters, system).theta
         if order == 0:
-            return (value,)
+            return (value if prior is None else value - prior(theta),)
+        if prior is not None:
+            density, slope = lbfgsb.differentiate(lambda at, _: prior(at))(theta, variant)
+            value -= density
+            gradient[:, : slope.shape[-1]] -= slope
         for curvature in slopes[1:]:
             curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
         return value, gradient.sub_(slopes[0]), *slopes[1:]

@@ -76,6 +76,11 @@ class Autoregressive(Family):
         lengthscale = (shares / lengths.square()).sum(-2).rsqrt()
         return {"lengthscale": lengthscale, "rho": terms.rho[..., 1:]}
 
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        starts = range(0, size, width := size // len(self.parts))
+        lengths = [start + axis for start in starts for axis in range(dim)]
+        return {"log_lengthscale": lengths, "rho": [start + width - 3 for start in starts[1:]]}
+
     def narrowed(self, theta: Tensor) -> Family:
         return replace(self, parts=(*map(self.base.narrowed, self.terms(theta).theta.unbind(-2)),))
 

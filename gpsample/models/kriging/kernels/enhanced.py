@@ -11,7 +11,7 @@ from torch import Tensor
 from gpsample.core import InputError
 from gpsample.models.kriging.data.derivatives import steps_of
 from gpsample.models.kriging.kernels.families import FAMILIES, Box, Family
-from gpsample_kernels import derivatives
+from gpsample_kernels import derivatives, tracked
 from gpsample_kernels.correlations import Linearised
 
 _KINDS = ("gaussian", "matern52")
@@ -37,11 +37,14 @@ class Enhanced(Family):
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         if b.shape[-1] < theta.shape[-1]:  # values on both sides
             return FAMILIES["auto"](a, b, theta, exact)
+        if a is b and tracked(a, theta):
+            rows, nugget = _scaled(a, theta)[2], theta[..., -2].exp()
+            return derivatives.plain_among(rows, theta[..., -1:, None].detach(), nugget, exact)
         if a is b:
             return self.linearised(a, theta, exact).matrix
         centre, lengthscale, rows = _scaled(b, theta)
         scaled = (a - centre) / lengthscale
-        return derivatives.with_values(scaled, rows, theta[..., -1:, None], exact)
+        return derivatives.with_values(scaled, rows, theta[..., -1:, None].detach(), exact)
 
     def linearised(self, x: Tensor, theta: Tensor, exact: bool = False) -> Linearised:
         theta = theta.detach()

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpsample_kernels import Stream, correlations, profiles
+from gpsample_kernels import Stream, correlations, profiles, tracked, transformed
 from gpsample_kernels.correlations import Linearised
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
@@ -57,7 +58,7 @@ class Family(ABC):
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         """The samples' correlation matrix, as `linearised` gives it."""
-        return self.linearised(x, theta).matrix
+        return self(x, x, theta) if tracked(x, theta) else self.linearised(x, theta).matrix
 
     def size(self, x: Tensor, theta: Tensor) -> Tensor:
         """The size [...] of its values at `x`: 1 for a correlation, any for a user's kernel."""
@@ -85,9 +86,14 @@ class Family(ABC):
         """The noise variance [..., m] of a result at each point, as a multiple of the nugget."""
         return 1.0
 
-    def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The log-density [e] and its gradient of a prior on `theta` [e, k], beyond the `box`'s."""
+    @property
+    def log_prior(self) -> Callable[[Tensor], Tensor] | None:
+        """The log-density [e] of a prior on `theta` [e, k] beyond the `box`'s, if there is one."""
         return None
+
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        """By name, the places in a `theta` of this `size` that may take any real value."""
+        return {"log_lengthscale": [*range(dim)]}
 
     def scores(self, width: int) -> bool:
         """Whether a search on rows of this `width` takes Newton steps, which need `push`."""
@@ -192,7 +198,9 @@ class Either(Family):
 
     def _cheapest(self, x: Tensor, theta: Tensor) -> profiles.Profile:
         # A race soon leaves one kind, and large matrices repay the look.
-        family = self.narrowed(theta) if x.shape[-2] > 64 and x.is_cpu else self
+        family = (
+            self.narrowed(theta) if x.shape[-2] > 64 and x.is_cpu and not transformed() else self
+        )
         return family.profile if isinstance(family, Radial) else self.profile_for(theta)
 
 

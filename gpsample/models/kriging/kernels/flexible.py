@@ -42,6 +42,9 @@ class Anova(Family):
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         return FLEXIBLE.parameters(theta, dim)
 
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        return FLEXIBLE.trainable(size, dim)
+
 
 @dataclass(frozen=True)
 class Flexible(Family):
@@ -80,6 +83,10 @@ class Flexible(Family):
         # An input with a small γ matters as little as one with a long lengthscale.
         length = log_length.exp() * (gamma.amax(-1, keepdim=True) / gamma).sqrt()
         return {"lengthscale": length, "bend": bend, "gamma": gamma}
+
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        names = "log_lengthscale", "bend", "logit_gamma"
+        return {name: [*range(kind * dim, (kind + 1) * dim)] for kind, name in enumerate(names)}
 
     def narrowed(self, theta: Tensor) -> Family:
         kinds = is_anova(theta)

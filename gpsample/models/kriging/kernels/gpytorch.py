@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -24,7 +25,8 @@ class _Call(torch.nn.Module):
         self.kernel = kernel
 
     def forward(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
-        return self.kernel(a, b, diag=diag).to_dense()
+        with gpytorch.settings.trace_mode(True):  # its own fast passes are of first order only
+            return self.kernel(a, b, diag=diag).to_dense()
 
 
 class _Priors(torch.nn.Module):
@@ -67,18 +69,19 @@ class GpytorchFamily(Family):
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
         return self._evaluate(a, a, theta, diag=True)
 
-    def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+    @property
+    def log_prior(self) -> Callable[[Tensor], Tensor] | None:
+        return self._log_prior if [*self._call.kernel.named_priors()] else None
+
+    def _log_prior(self, theta: Tensor) -> Tensor:
         """The kernel's own priors, one entry at a time since they need not broadcast."""
-        if not [*self._call.kernel.named_priors()]:
-            return None
         self._set_batch(torch.Size())
-        with torch.inference_mode(False), torch.enable_grad():
-            theta, priors = theta.clone().requires_grad_(), _Priors(self._call.kernel)
-            each = (torch.func.functional_call(priors, self._raw(row), ()) for row in theta)
-            value = torch.stack([*each])
-            if not value.requires_grad:  # they are on fixed parameters
-                return None
-            return value.detach(), torch.autograd.grad(value.sum(), theta)[0]
+        priors = _Priors(self._call.kernel)
+        each = [torch.func.functional_call(priors, self._raw(row), ()) for row in theta]
+        return torch.stack(each) + 0 * theta.sum(-1)  # they may all be on fixed parameters
+
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        return {"kernel": [*range(size)]}
 
     def names(self, theta: Tensor) -> list[str]:
         return [type(self._call.kernel).__name__] * theta.shape[:-1].numel()

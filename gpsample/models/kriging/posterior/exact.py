@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -15,7 +14,7 @@ from gpsample.models.kriging.posterior.paths import FEATURES, fourier_paths
 from gpsample.models.kriging.posterior.predictor import ExactPredictor
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.model import Around, Paths
-from gpsample_kernels import Stream, gls, likelihood, screening
+from gpsample_kernels import Stream, gls, kept, likelihood, screening, tracked, transformed
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.prediction import RadialPredictor
 
@@ -35,11 +34,12 @@ class Exact(Process):
 
     solution: gls.Solution
 
-    @cached_property
+    @kept
     def predictor(self) -> ExactPredictor:
         samples, sigma = self.samples, self.prior_std[..., None]
-        fitted = *samples.tagged, samples.trend, self.solution, samples.shift, samples.scale
-        return ExactPredictor(self.family, self.theta, *fitted, sigma)
+        (rows, mask), units = samples.tagged, (samples.shift, samples.scale, sigma)
+        fitted = self.family, self.theta, rows, mask, samples.trend, self.solution
+        return ExactPredictor(*fitted, *units, samples.formula)
 
     @property
     def largest_std(self) -> Tensor:
@@ -49,21 +49,21 @@ class Exact(Process):
         return self.prior_std * (2 + self.nugget + self.jitter).sqrt()
 
     def moments(self, x: Tensor) -> Prediction:
-        if self._radial is not None and x.ndim <= self.theta.ndim + 1:
+        if not transformed() and self._radial is not None and x.ndim <= self.theta.ndim + 1:
             return Prediction(*self._radial.moments(x))
         return self.predictor(x)
 
     def predict(self, x: Tensor) -> Prediction:
         n = self.samples.x.shape[-2]
         moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
-        if self._radial and n > 256 and x.shape[-2] > 8 * n and not x.requires_grad:
-            moments = self._radial.for_many().moments
+        if not tracked(x) and n > 256 and x.shape[-2] > 8 * n and self._radial:
+            moments, x = self._radial.for_many().moments, x.detach()
         return Prediction(*self._in_chunks(moments, x, self.solution.factor.shape[-1], 1024))
 
     def predict_mean(self, x: Tensor) -> Tensor:
         def mean(chunk: Tensor) -> tuple[Tensor]:
-            if self._radial is None or chunk.requires_grad:
-                return (self.predictor.mean(*self.predictor.relate(chunk)),)
+            if tracked(chunk) or self._radial is None:
+                return (self.predictor.mean(chunk, *self.predictor.relate(chunk)),)
             return (self._radial.mean(chunk),)
 
         return self._in_chunks(mean, x, self.solution.factor.shape[-1])[0]
@@ -88,13 +88,13 @@ class Exact(Process):
         explained, trend = (factor[..., None] for factor in predictor.factors(x))
 
         def moments(points: Tensor) -> tuple[Tensor, Tensor]:
-            related, sizes = predictor.relate(points.flatten(1, 2)), points.shape[1:3]
+            related, sizes = predictor.relate(flat := points.flatten(1, 2)), points.shape[1:3]
             factors = gls.covariance_factors(self.solution, *related)
             own, own_trend = (factor.unflatten(-1, sizes) for factor in factors)
             prior = self.family(x.movedim(1, 0)[:, :, None], points.movedim(1, 0), self.theta)
             relative = prior[:, :, 0].movedim(0, 1) - (own * explained).sum(1)
             relative = relative + (own_trend * trend).sum(1)
-            mean = predictor.mean(*related).unflatten(-1, sizes)
+            mean = predictor.mean(flat, *related).unflatten(-1, sizes)
             return mean, relative * predictor.sigma[..., None].square()
 
         return moments
@@ -132,7 +132,7 @@ class Exact(Process):
         """The log-likelihood [...] of the standardised results, repeats and derivatives."""
         system, rows = self.system, self.samples.rows
         whole, count = system.with_scatter(self.solution, self.nugget), system.results
-        if system.has_known_noise:
+        if system.has_variance:
             value = likelihood.at_variance(whole, count, self.variance)
         else:
             value = likelihood.concentrated(whole, count)
@@ -150,18 +150,22 @@ class Exact(Process):
         unexplained = plateau < 15 * system.count
         return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
 
-    @cached_property
+    @kept
     def _radial(self) -> RadialPredictor | None:
         """The `predictor` in fewer operations, for a constant trend and a smooth radial kernel."""
         profile, samples = self.family.profile_for(self.theta), self.samples
         shared = self.theta.shape[:-1] != samples.y.shape[:-1]
-        if profile is None or samples.trend.degree or shared or self.solution.weights.requires_grad:
+        if profile is None or samples.trend.degree or shared or samples.formula is not None:
+            return None
+        if tracked(self.solution.weights, self.prior_std):
             return None
         lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
         units = samples.shift, samples.scale, self.prior_std[..., None]
         rows = samples.x, samples.mask
-        return RadialPredictor.of(profile, *rows, lengthscale, self.solution, units)
+        return RadialPredictor.of(
+            profile, *rows, lengthscale, self.solution, samples.trend.basis, units
+        )
 
-    @cached_property
+    @kept
     def _left_out(self) -> tuple[Tensor, Tensor]:
         return self.samples.leave_one_out(self.solution)

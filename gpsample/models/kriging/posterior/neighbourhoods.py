@@ -17,7 +17,7 @@ _WIDE = 8  # one in so many is spread over the space, for under noise a close on
 def windows(system: System, rows: Tensor, degree: int) -> tuple[System, Trend]:
     """The m systems [..., m] of the samples `rows` [..., m, w], and the trend of each."""
     local = system.blocks(rows)
-    low, high = local.x.aminmax(dim=-2)
+    low, high = local.x.detach().aminmax(dim=-2)
     trend = Trend.over(local.x, (high - low).where(high > low, 1), local.mask, degree)
     terms = trend(local.x) if local.mask is None else trend(local.x) * local.mask[..., None]
     return local._replace(terms=terms), trend

@@ -43,6 +43,6 @@ def fourier_paths(
     def paths(x: Tensor) -> Tensor:
         cross, terms = model.relate(x)
         values = sigma * prior(x) + cross @ weights + terms @ coefficients
-        return values.movedim(-1, 0) + model.shift
+        return values.movedim(-1, 0) + model.level(x)
 
     return paths

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.models.kriging.data import Trend
+from gpsample.models.kriging.data.known import MeanFunction
 from gpsample.models.kriging.kernels.families import Family
 from gpsample_kernels import gls
 
@@ -28,22 +29,27 @@ class ExactPredictor:
     shift: Tensor  # [..., 1]
     scale: Tensor  # [..., 1]
     sigma: Tensor  # [..., 1]
+    formula: MeanFunction | None = None  # a known function that the mean adds
 
     def __call__(self, x: Tensor) -> Prediction:
         """The mean and std [..., m] at `x` [..., m, d]."""
         cross, terms = self.relate(x)
         prior = self.family.diagonal(x, self.theta)
         relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
-        return Prediction(self.mean(cross, terms), relative.sqrt() * self.sigma)
+        return Prediction(self.mean(x, cross, terms), relative.sqrt() * self.sigma)
 
     def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """r [..., m, n] and f [..., m, t] at `x`. `exact` keeps the digits of near-duplicates."""
         cross = self.family(x, self.rows, self.theta, exact)
         return cross if self.mask is None else cross * self.mask[..., None, :], self.trend(x)
 
-    def mean(self, cross: Tensor, terms: Tensor) -> Tensor:
-        """The mean [..., m], from r and f."""
-        return torch.addcmul(self.shift, self.scale, gls.mean(self.solution, cross, terms))
+    def mean(self, x: Tensor, cross: Tensor, terms: Tensor) -> Tensor:
+        """The mean [..., m] at `x`, from r and f."""
+        return torch.addcmul(self.level(x), self.scale, gls.mean(self.solution, cross, terms))
+
+    def level(self, x: Tensor) -> Tensor:
+        """The part [..., m or 1] of the mean at `x` that is not Kriged."""
+        return self.shift if self.formula is None else self.shift + self.formula(x)
 
     def factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L⁻¹r [..., n, m] and u [..., t, m] at `x`, which make up its posterior covariance."""

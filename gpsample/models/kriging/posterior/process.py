@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -14,7 +13,7 @@ from gpsample.core import InputError, Prediction
 from gpsample.models.kriging.data import Noise, Samples, System
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.model import Model
-from gpsample_kernels import Stream, gls, jittered_cholesky, threads_for
+from gpsample_kernels import Stream, gls, jittered_cholesky, kept, threads_for, transformed
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 
 _FOLDS = 10
@@ -38,7 +37,7 @@ class Process(Model):
     @classmethod
     def of(cls, fit: Any, **changes: Any) -> Self:
         """The process with the fields of the same names in `fit`, but for these `changes`."""
-        return cls(**{field.name: getattr(fit, field.name) for field in fields(cls)} | changes)
+        return cls(**{name: getattr(fit, name) for name in _FIELDS} | changes)
 
     @abstractmethod
     def loo_errors(self, designs: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,7 +56,7 @@ class Process(Model):
     def uninformative(self) -> Tensor:
         """[...], true where it predicts no better than its trend alone."""
 
-    @cached_property
+    @kept
     def system(self) -> System:
         """The samples as the likelihood sees them."""
         return self.samples.system()
@@ -172,6 +171,8 @@ class Process(Model):
         at_least: int = 1,
     ) -> tuple[Tensor, ...]:
         """The results [..., m] of `function`, which needs so many `numbers` for each of `x`."""
+        if transformed():
+            return function(x)
         batch = self.samples.y.shape[:-1]
         # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
         extra = max(0, x.ndim - 2 - len(batch))
@@ -200,3 +201,6 @@ class Process(Model):
         fitted = ((rows.noise.share > 0) & rows.y.isfinite()).any(-1, keepdim=True)
         usual = (known + 0 * rows.y).nanmedian(-1, keepdim=True).values
         return Noise(share * fitted, usual * ~fitted + 0 * like)
+
+
+_FIELDS = [field.name for field in fields(Process)]

@@ -59,5 +59,5 @@ def sill(family: Family, theta: Tensor, nugget: Tensor, samples: Samples) -> Ten
     system = samples.system()
     if system.y.shape[-1] > family.most_searched:
         system = system.subset(strided_rows(system.used, family.most_searched))
-    matrix = system.with_noise(family.matrix(system.x, theta.detach()), nugget, None)
+    matrix = system.with_noise(family.matrix(system.x, theta), nugget, None)
     return matched(matrix, system, False).sill.where(~samples.flat, 1)

@@ -4,9 +4,9 @@ Every window estimates a trend of its own, and all share the kernel, σ and the 
 is smooth while its window stays the same, and jumps a little where that changes.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -18,7 +18,15 @@ from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.neighbourhoods import windows
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.subsets import CHECKED, rows_to_check
-from gpsample_kernels import chunk_rows, common_shape, gls, jittered_cholesky, map_rows, take_rows
+from gpsample_kernels import (
+    chunk_rows,
+    common_shape,
+    gls,
+    jittered_cholesky,
+    kept,
+    map_rows,
+    take_rows,
+)
 from gpsample_kernels.neighbours import Neighbours
 
 _JOINT = 1000  # samples from which the correlations of a set of points are worked out
@@ -51,7 +59,7 @@ class WindowPredictor:
         x, theta = x.expand(*rows.shape[:-1], -1), self.theta[..., None, :]
 
         def krige(places: Tensor) -> tuple[Tensor, Tensor]:
-            at, own = (field.index_select(-2, places[:, 0]) for field in (x, rows))
+            at, own = x.index_select(-2, places[:, 0]), rows.index_select(-2, places[:, 0])
             local, trend, solution = self.solved(own)
             cross = self.family(at[..., None, :], local.x, theta, exact=True)
             cross = cross if local.mask is None else cross * local.mask[..., None, :]
@@ -60,7 +68,7 @@ class WindowPredictor:
             relative = gls.variance(solution, cross, terms, 1)
             return mean[..., 0], relative[..., 0]
 
-        size = chunk_rows(rows.shape[:-2].numel() * rows.shape[-1] ** 2, x.device)
+        size = chunk_rows(math.prod(rows.shape[:-2]) * rows.shape[-1] ** 2, x.device)
         mean, relative = map_rows(krige, torch.arange(x.shape[-2], device=x.device)[:, None], size)
         return mean, relative
 
@@ -78,7 +86,7 @@ class Windowed(Process):
 
     solution: Neighbours
 
-    @cached_property
+    @kept
     def predictor(self) -> WindowPredictor:
         samples, kernel = self.samples, (self.family, self.theta, self.nugget, self.variance)
         units = samples.shift, samples.scale, self.prior_std[..., None]
