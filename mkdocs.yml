@@ -63,6 +63,7 @@ nav:
       - Approximation: approximation.md
       - Constraints: constraints.md
       - Models: kriging.md
+      - Derivatives: derivatives.md
       - Fidelities: fidelities.md
       - Gradients: gradients.md
       - Simulators: simulators.md

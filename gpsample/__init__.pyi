@@ -10,6 +10,7 @@ from .analysis.region import Region as Region
 from .analysis.results import Recommendation as Recommendation
 from .analysis.results import Sample as Sample
 from .comparison.compare import compare as compare
+from .comparison.entries import Entry as Entry
 from .comparison.entries import sweep as sweep
 from .comparison.result import Comparison as Comparison
 from .core.errors import ExecutorError as ExecutorError

@@ -116,14 +116,18 @@ FEATURES = [
     {"batch": setting(batch=3)},
     {"held": held},
     {"fidelity": inputs(lambda p: True, mesh=gs.Fidelity({"coarse": 0.2, "fine": 1}))},
-    {"window": lambda case: case.settings.update(surrogate=gs.Kriging(window=12))},
+    {
+        "window": lambda case: case.settings.update(surrogate=gs.Kriging(window=12)),
+        "mean": lambda case: case.settings.update(surrogate=gs.Kriging(mean={"f": "b ^ 2"})),
+    },
     flag("gradients"),
     flag("known noise"),
     flag("pending"),
     flag("previous"),
     {"candidates": candidates},
 ]
-REFUSED = [{"fidelity", "gradients"}, {"window", "gradients"}, {"window", "fidelity"}]
+REFUSED = [{"fidelity", "gradients"}]
+REFUSED += [{model, data} for model in ("window", "mean") for data in ("gradients", "fidelity")]
 
 
 def covering():

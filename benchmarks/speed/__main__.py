@@ -9,11 +9,12 @@ import torch
 
 import gpsample as gs
 from benchmarks.common import arguments, markdown, rewrite
-from benchmarks.speed.jobs import HEADER, commands, models, studies
+from benchmarks.speed.jobs import HEADER, commands, derivatives, models, studies
 
 JOBS = {
     "speed_models": [models.fit, models.predict, models.exact, models.window, models.million],
     "speed_studies": [studies.qor, studies.screening, studies.step, studies.lockstep, studies.lola],
+    "speed_derivatives": [derivatives.hessian, derivatives.training],
     "speed_commands": [commands.demo, commands.suggest, commands.page],
 }
 

@@ -11,5 +11,9 @@ def setting(value: Any) -> str:
     if not is_dataclass(value):
         return getattr(getattr(value, "func", value), "__name__", str(value))
     own = ((f.name, getattr(value, f.name), f.default) for f in fields(value))
-    changed = (f"{name}={setting(given)}" for name, given, usual in own if given != usual)
+    changed = (f"{name}={setting(given)}" for name, given, usual in own if _differs(given, usual))
     return f"{type(value).__name__}({', '.join(changed)})"
+
+
+def _differs(given: Any, usual: Any) -> bool:
+    return hasattr(given, "shape") or bool(given != usual)

@@ -39,6 +39,8 @@ def compare(
     scheduler: common.SchedulerOption = None,
     device: common.DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
+    columns: Annotated[str | None, typer.Option(help="Of the table, as in mean,std_error.")] = None,
+    statistic: Annotated[str, typer.Option(help="Of the plot: median or mean.")] = "median",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
     ioh: Annotated[Path | None, typer.Option(help="A new folder, for IOHanalyzer's files.")] = None,
 ) -> None:
@@ -49,6 +51,8 @@ def compare(
     from gpsample.tables import write_csv
 
     check_style(style)
+    if statistic not in ("median", "mean"):
+        raise gs.InputError(f"--statistic must be median or mean, not {statistic!r}.")
     if ioh is not None:
         check_folder(ioh)
     tabled = [name for name in problem if Path(name).is_file()]
@@ -62,7 +66,7 @@ def compare(
         given |= {"metric": metric, "target": target, "until_target": until_target}
         given |= {"gradients": gradients, "candidates": candidates, "device": device}
         result = gs.compare(problems, strategy, goal, executor=executor, **given)
-    print(result.table(style), end="")
+    print(result.table(style, columns.split(",") if columns else None), end="")
     if out is not None:
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}
         files: dict[str, Any] = {"report.html": partial(gs.report.write, result)}
@@ -70,7 +74,9 @@ def compare(
         if suite := suite_of(result):
             files["suite.pdf"] = suite.plot().savefig
             files["suite.tex"] = lambda file: file.write_text(suite.table("latex"), "utf-8")
-        written = write_results(out, files | {"convergence.png": result.plot().savefig})
+        written = write_results(
+            out, files | {"convergence.png": result.plot(None, statistic).savefig}
+        )
         say(f"Wrote {', '.join(written) or 'only the runs'} in {out}.")
     if ioh is not None:
         result.to_ioh(ioh)

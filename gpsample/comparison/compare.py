@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +13,10 @@ import numpy as np
 import torch
 
 from gpsample.comparison.archive import Archive, describe, environment
-from gpsample.comparison.entries import read_problems, read_seeds, read_strategies
+from gpsample.comparison.entries import Entry, read_problems, read_seeds, read_strategies
 from gpsample.comparison.lockstep import Trace, traces
 from gpsample.comparison.metrics import Metrics
+from gpsample.comparison.own_metrics import OwnMetric
 from gpsample.comparison.plan import Plan, free_memory
 from gpsample.comparison.problem_set import ProblemSet, Run, pooled
 from gpsample.comparison.result import Comparison
@@ -35,6 +36,7 @@ class _Together(NamedTuple):
     """Runs that advance as one batch."""
 
     label: str
+    problems: ProblemSet
     strategy: Strategy
     runs: list[Run]
 
@@ -65,6 +67,7 @@ def compare(
     progress: bool | None = None,
     candidates: Values = None,
     gradients: bool = False,
+    metrics: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
 
@@ -73,7 +76,7 @@ def compare(
 
     Args:
         problems: Suites, and whatever `gs.problems.get` takes: one, a list, or a dict by label.
-        strategies: Likewise, of sweeps and of whatever a `Study` takes.
+        strategies: Likewise, of sweeps, of `Entry`s and of whatever a `Study` takes.
         goal: A problem with several objectives takes "min" or "pareto" for their front.
         seeds: How many, or which.
         path: A folder that keeps each finished run, so that the same call resumes. A run is made
@@ -89,6 +92,8 @@ def compare(
             worker finds its own `device`.
         gradients: Whether each run also gives the model its gradients, free of noise. They come by
             autograd, or else by differences that are not counted.
+        metrics: Functions by name, of any of `x` [n, d], `y` [n], `problem`, `seed` and `model`,
+            that give a number for one run so far. Lower is better, or give (function, "max").
     """
     chosen, goal = read_seeds(seeds), as_goal("min" if goal == "pareto" else goal)
     where = resolve_device(device) if executor is None else CPU
@@ -108,13 +113,16 @@ def compare(
         options.flag(until_target, "until_target"),
         options.real(radius, "radius", least=0),
         options.flag(gradients, "gradients"),
+        OwnMetric.all_of(metrics),
     )
     room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = {label: pooled(one, candidates) for label, one in read_problems(problems).items()}
     problem_set = ProblemSet(named, plan, where)
     by_problem = {label: problem_set.metrics(Run(label, chosen[0])) for label in named}
-    entrants = _entrants(by_problem, listed)
-    reuse = Reuse(archive, plan, {pair: (named[pair[0]], own) for pair, own in entrants.items()})
+    sets = {label: problem_set.under(entry.settings) for label, entry in listed.items()}
+    entrants = _entrants(sets, listed, chosen[0])
+    makers = {(p, s): (named[p], own, listed[s].settings) for (p, s), own in entrants.items()}
+    reuse = Reuse(archive, plan, makers)
     keys = reuse.keys
     record = _record(plan, chosen, by_problem, keys, where)
     if executor is not None:
@@ -125,13 +133,10 @@ def compare(
     results = reuse.stored(chosen, quiet=progress is False)
     reused = sum(map(len, results.values()))
     left = {pair: sorted({*chosen} - {run.seed for run in results[pair]}) for pair in keys}
-    jobs = _jobs(problem_set, entrants, left, room, pool.size or 1)
+    jobs = _jobs(sets, entrants, left, room, pool.size or 1)
     with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
         bar.advance(reused)
-        if executor is None:
-            finished = _here(jobs, problem_set, bar)
-        else:
-            finished = _elsewhere(jobs, problem_set, bar, pool, device)
+        finished = _here(jobs, bar) if executor is None else _elsewhere(jobs, bar, pool, device)
         for pair, trace in finished:
             results[pair].append(trace)
             if archive:
@@ -149,15 +154,22 @@ def compare(
     return result
 
 
-def _entrants(by_problem: dict[str, Metrics], listed: dict[str, Any]) -> dict[Pair, Strategy]:
+def _entrants(
+    sets: dict[str, ProblemSet], listed: dict[str, Entry], seed: int
+) -> dict[Pair, Strategy]:
     """Each strategy for each problem's goal, once the settings have been rehearsed."""
-    made: dict[str, dict[str, Strategy]] = {}
+    made: dict[tuple[str, str], Strategy] = {}
     entrants: dict[Pair, Strategy] = {}
-    for problem, metrics in by_problem.items():
-        if (goal := repr(metrics.plan.goal)) not in made:
-            made[goal] = {k: as_strategy(given, metrics.plan.goal) for k, given in listed.items()}
-        _rehearse(metrics, [*made[goal].values()])
-        entrants |= {(problem, label): strategy for label, strategy in made[goal].items()}
+    for problem in next(iter(sets.values())).problems:
+        sharing: dict[Metrics, list[Strategy]] = defaultdict(list)
+        for label, entry in listed.items():
+            metrics = sets[label].metrics(Run(problem, seed))
+            if (key := (label, repr(metrics.plan.goal))) not in made:
+                made[key] = as_strategy(entry.strategy, metrics.plan.goal)
+            entrants[problem, label] = made[key]
+            sharing[metrics].append(made[key])
+        for metrics, strategies in sharing.items():
+            _rehearse(metrics, strategies)
     return entrants
 
 
@@ -171,15 +183,15 @@ def _rehearse(metrics: Metrics, strategies: list[Strategy]) -> None:
         strategy.check(sampler.allowed.rules)
     if metrics.plan.until_target and math.isnan(metrics.measure.target):
         raise InputError(f"until_target needs a target for {metrics.measure.name}.")
-    if metrics.measure.name not in metrics.offers(x):
+    if metrics.measure.name not in (*metrics.offers(x), *metrics.own_signs):
         raise InputError(
             f"The metric {metrics.measure.name} needs the optimum of {metrics.problem.name}, "
-            "which is not known, or its candidates; use metric='best'."
+            "which is not known, or its candidates, or to be free of constraints; use 'best'."
         )
 
 
 def _jobs(
-    problems: ProblemSet,
+    sets: dict[str, ProblemSet],
     entrants: dict[Pair, Strategy],
     seeds: dict[Pair, list[int]],
     memory: float,
@@ -188,20 +200,23 @@ def _jobs(
     """The runs in batches: as few as fit in `memory`, but enough to keep the `workers` busy."""
     kinds: dict[tuple[str, Hashable], list[Run]] = defaultdict(list)
     for (problem, label), strategy in entrants.items():
-        kind = label, problems.kind(problem, strategy)
+        kind = label, sets[label].kind(problem, strategy)
         kinds[kind] += (Run(problem, seed) for seed in seeds[problem, label])
     jobs = []
     for (label, _), runs in (waiting := [pair for pair in kinds.items() if pair[1]]):
+        problems = sets[label]
         strategy, first = entrants[runs[0].problem, label], problems.problems[runs[0].problem]
         most = problems.plan.seeds_at_once(first, memory) if strategy.batched else 1
         count = min(len(runs), max(math.ceil(len(runs) / most), workers // len(waiting)))
         ends = [len(runs) * part // count for part in range(count + 1)]
-        jobs += [_Together(label, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)]
+        jobs += [
+            _Together(label, problems, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)
+        ]
     return jobs
 
 
-def _here(jobs: list[_Together], problems: ProblemSet, bar: Bar) -> Finished:
-    for label, strategy, runs in jobs:
+def _here(jobs: list[_Together], bar: Bar) -> Finished:
+    for label, problems, strategy, runs in jobs:
         count = len({run.problem for run in runs})
         bar.describe(f"{runs[0].problem if count == 1 else f'{count} problems'}, {label}")
         for trace, run in zip(traces(problems, strategy, runs, bar.advance), runs, strict=True):
@@ -209,17 +224,17 @@ def _here(jobs: list[_Together], problems: ProblemSet, bar: Bar) -> Finished:
 
 
 def _elsewhere(
-    jobs: list[_Together], problems: ProblemSet, bar: Bar, pool: Workers, device: str | torch.device
+    jobs: list[_Together], bar: Bar, pool: Workers, device: str | torch.device
 ) -> Finished:
     sent = {}
     for job in jobs:
-        own = {run.problem: problems.problems[run.problem] for run in job.runs}
-        sent[pool.submit(_batch, device, own, problems.plan, job.strategy, job.runs)] = job
+        own = {run.problem: job.problems.problems[run.problem] for run in job.runs}
+        sent[pool.submit(_batch, device, own, job.problems.plan, job.strategy, job.runs)] = job
     while sent:
         pool.wait(sent)
         # Results come first, so that they are stored before an error is raised.
         future = min((f for f in sent if f.done()), key=lambda f: cause_of(f) is not None)
-        label, _, runs = sent.pop(future)
+        label, problems, _, runs = sent.pop(future)
         if (cause := cause_of(future)) is None:
             found = future.result()
         elif pool.blames_call(cause):
@@ -251,10 +266,14 @@ def _record(
 ) -> dict[str, Any]:
     measures = {label: metrics.measure for label, metrics in by_problem.items()}
     return {
-        "settings": {name: describe(value) for name, value in vars(plan).items()},
+        "settings": {
+            name: describe(value) for name, value in vars(plan).items() if name != "metrics"
+        },
         "seeds": seeds,
         "pairs": [[*pair, key] for pair, key in keys.items()],
         "measures": {k: [*m[:2], None if math.isnan(m[2]) else m[2]] for k, m in measures.items()},
-        "signs": {k: v for own in by_problem.values() for k, v in own.signs.items()},
+        "signs": {
+            k: v for own in by_problem.values() for k, v in (own.signs | own.own_signs).items()
+        },
         "environment": environment(device),
     }

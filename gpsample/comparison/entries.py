@@ -4,20 +4,48 @@ import inspect
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any
 
+from gpsample.analysis.words import setting
 from gpsample.core import InputError, limits, options, unknown
 from gpsample.problems import Problem, get, suite
 from gpsample.problems.catalogue import is_suite
 from gpsample.strategies.optuna import OptunaStudy
 
 
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A strategy in a comparison, with settings of its own in place of the shared ones.
+
+    They are as for `run`, and None keeps the shared setting.
+    """
+
+    strategy: Any = None
+    _: KW_ONLY
+    surrogate: Any = None
+    batch: int | None = None
+    initial: Any = None
+    refit: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.strategy, Entry | Mapping | list | tuple):
+            raise InputError("An Entry takes one strategy; make one for each.")
+        if self.batch is not None:
+            options.whole(self.batch, "batch", most=limits.MOST_BATCH)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that it changes."""
+        return {k: v for k, v in vars(self).items() if k != "strategy" and v is not None}
+
+
 def sweep(strategy: Any, /, **settings: Iterable[Any]) -> dict[str, Any]:
     """`strategy` with every combination of these values of its options, by label.
 
-    It is a name, a criterion, or a `Strategy` or its class: `sweep("lcb", b=[1, 2, 3])`.
+    It is a name, a criterion, an `Entry`, or a `Strategy` or its class:
+    `sweep("lcb", b=[1, 2, 3])`.
     """
     for name, values in settings.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -41,15 +69,17 @@ def read_problems(problems: Any) -> dict[str, Problem]:
     return _labelled(problems, "problem", members)
 
 
-def read_strategies(strategies: Any) -> dict[str, Any]:
-    """The strategies by label, with "lcb:b=1|2" as one for each value."""
+def read_strategies(strategies: Any) -> dict[str, Entry]:
+    """The entries by label, with "lcb:b=1|2" as one for each value."""
 
     def members(strategy: Any) -> dict[str, Any]:
-        if not isinstance(strategy, str) or "|" not in strategy:
-            return {strategy_label(strategy): strategy}
-        parts = (part.rpartition("=") for part in strategy.replace(",", ":").split(":"))
+        entry = strategy if isinstance(strategy, Entry) else Entry(strategy)
+        if not isinstance(entry.strategy, str) or "|" not in entry.strategy:
+            return {strategy_label(entry): entry}
+        parts = (part.rpartition("=") for part in entry.strategy.replace(",", ":").split(":"))
         each = [[key + sign + value for value in values.split("|")] for key, sign, values in parts]
-        return {text: text for text in map(":".join, itertools.product(*each))}
+        entries = (replace(entry, strategy=":".join(own)) for own in itertools.product(*each))
+        return {strategy_label(own): own for own in entries}
 
     return _labelled(strategies, "strategy", members)
 
@@ -68,6 +98,11 @@ def strategy_label(strategy: Any) -> str:
     """A short name for whatever serves as a strategy."""
     if strategy is None or isinstance(strategy, str):
         return strategy or "default"
+    if isinstance(strategy, Entry):
+        shown = {
+            k: "given" if hasattr(v, "shape") else setting(v) for k, v in strategy.settings.items()
+        }
+        return _with_words(strategy_label(strategy.strategy), shown)
     if isinstance(strategy, partial):
         inner = strategy.args[0] if strategy.func is OptunaStudy else strategy.func
         return _with_words(strategy_label(inner), strategy.keywords)

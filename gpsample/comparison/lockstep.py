@@ -18,8 +18,9 @@ from gpsample.comparison.metrics import Columns, Metrics
 from gpsample.comparison.problem_set import ProblemSet, Run
 from gpsample.core import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
+from gpsample.models.units import in_units
 from gpsample.question.cheap import Cheap
-from gpsample.search import ROUNDING, Observed, Strategy
+from gpsample.search import ROUNDING, Observed, Scene, Strategy
 from gpsample.study.sampler import Sampler
 from gpsample_kernels import threads_for
 
@@ -129,7 +130,21 @@ class _Part:
             columns["cost"] = self.cost.round(decimals=10).where(afforded, math.nan)
         self.steps.append({})
         self._note(columns | self.metrics.of_samples(self.x, y, old, self.kept))
+        for metric in (own for own in self.metrics.plan.metrics if not own.needs_model):
+            so_far = ((self.x[:, :n], y[:, :n]) for n in range(old + 1, y.shape[1] + 1))
+            values = [metric.of(self.metrics.problem, self.seeds, *own) for own in so_far]
+            self._note({metric.name: torch.stack(values, 1)})
         return observed
+
+    def note_model(self, scene: Scene) -> None:
+        """Add the metrics of the model in `scene`."""
+        self.note_last(self.metrics.of_model(scene))
+        for metric in (own for own in self.metrics.plan.metrics if own.needs_model):
+            models = (
+                in_units(scene.marginal[row], scene.rules.space) for row in range(len(self.x))
+            )
+            given = self.metrics.problem, self.seeds, self.x, self.y[scene.rules.target.name]
+            self.note_last({metric.name: metric.of(*given, models)})
 
     def note_last(self, measured: Columns) -> None:
         """Add metrics [b] that were taken after the latest step."""
@@ -207,7 +222,8 @@ class _Batch:
             by_model = metrics.measure.name not in parts[0].steps[-1]
             counting = by_model and not math.isnan(metrics.measure.target)
             growth = _SELDOM if not counting else 1 if n <= _ALWAYS_UP_TO else _OFTEN
-            due = last or (metrics.throughout and n >= growth * measured)
+            throughout = metrics.throughout or any(own.needs_model for own in plan.metrics)
+            due = last or (throughout and n >= growth * measured)
             if due and sampler.can_model(observed):
                 measured = n
                 self._measure(sampler, observed)
@@ -255,7 +271,7 @@ class _Batch:
                 if len(self.parts) > 1:
                     own = part.sampler.scene(part.observed, part.x[:, :0])
                     own = replace(own, fit=lambda rows=rows: scene.model[:, rows])  # type: ignore[misc]
-                part.note_last(part.metrics.of_model(own))
+                part.note_model(own)
                 if designs is not None:
                     x = part.sampler.allowed.from_unit(designs[rows])
                     part.note_last(part.metrics.of_recommended(x[:, 0]))

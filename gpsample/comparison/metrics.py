@@ -47,13 +47,14 @@ class Metrics(ABC):
     def __init__(self, problem: Problem, plan: Plan, device: torch.device) -> None:
         self.problem, self.plan, self.dim = problem, plan, len(problem.space.axes)
         self.stream = Stream.from_seeds(torch.tensor(0, device=device)).fork("judge")
-        usual = self.usual()
-        name = plan.metric or usual.name
-        if name not in self.signs:
-            raise unknown("metric", name, self.signs)
+        usual, self.own_signs = self.usual(), {own.name: own.sign for own in plan.metrics}
+        for name in self.own_signs.keys() & {*self.signs, "rms", "coverage"}:
+            raise InputError(f"There is a metric {name!r} already; rename yours.")
+        if (name := plan.metric or usual.name) not in (known := self.signs | self.own_signs):
+            raise unknown("metric", name, known)
         target = usual.target if name == usual.name else math.nan
         target = target if plan.target is None else plan.target
-        self.measure = Measure(name, self.sign(name), target)
+        self.measure = Measure(name, self.own_signs.get(name) or self.sign(name), target)
 
     @property
     def throughout(self) -> bool:
@@ -121,7 +122,7 @@ class OptimumMetrics(Metrics):
     """Regret, and the metrics of Sasena (2002, 4.3)."""
 
     signs: ClassVar = dict.fromkeys(["regret", "best", "recommended_regret", "distance", "box"], 1)
-    signs["top"] = -1
+    signs |= {"top": -1, "cumulative_regret": 1}
 
     @property
     def recommends(self) -> bool:
@@ -170,6 +171,9 @@ class OptimumMetrics(Metrics):
         columns = {"best": best}
         if not math.isnan(self.optimum):
             columns["regret"] = (self.sign("best") * (best - self.optimum)).clamp_min(0)
+        if not (math.isnan(self.optimum) or self.problem.limits or self.problem.space.levels):
+            each = (self.sign("best") * (truth - self.optimum)).clamp_min(0)
+            columns["cumulative_regret"] = each.nan_to_num(math.inf, math.inf).cumsum(-1)
         if self.problem.candidates is not None:
             last = self._losses[math.ceil(_TOP * len(self._losses)) - 1]
             found = (self.plan.goal.loss(truth) <= last + 1e-12 * last.abs()) & loss.isfinite()

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.comparison.own_metrics import OwnMetric
 from gpsample.core import InputError, limits, unknown
+from gpsample.models.catalogue import true_model
 from gpsample.models.kriging.data.derivatives import MOST_DERIVATIVES
 from gpsample.problems import Problem
 from gpsample.question import Constraint, Goal, Pareto
@@ -33,9 +35,12 @@ class Plan:
     until_target: bool
     radius: float
     gradients: bool = False
+    metrics: tuple[OwnMetric, ...] = ()
 
     def on(self, problem: Problem) -> "Plan":
-        """To minimise a problem with several objectives is to find its front."""
+        """The plan for one problem. To minimise several objectives is to find their front."""
+        if isinstance(self.surrogate, str) and self.surrogate == "true":
+            return replace(self, surrogate=true_model(problem)).on(problem)
         if not (problem.objectives and self.goal == Minimize()):
             return self
         return replace(self, goal=Pareto(["y", *problem.objectives], reference=problem.reference))

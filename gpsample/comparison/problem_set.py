@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Hashable
+from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -42,15 +43,25 @@ class ProblemSet:
     plan: Plan
     device: torch.device
     _metrics: dict[tuple[str, int | None], Metrics] = field(default_factory=dict, init=False)
+    _shared: "ProblemSet | None" = None
+
+    def under(self, settings: dict[str, Any]) -> "ProblemSet":
+        """The same problems and reference points, with some `settings` of the plan changed."""
+        return (
+            replace(self, plan=replace(self.plan, **settings), _shared=self) if settings else self
+        )
 
     def metrics(self, run: Run) -> Metrics:
         """The metrics of the run's own instance. Runs on one instance share the object."""
         problem = self.problems[run.problem]
         key = run.problem, None if problem.instance is None else run.seed
+        if key not in self._metrics and self._shared is not None:
+            self._metrics[key] = own = copy(self._shared.metrics(run))
+            own.plan = self.plan.on(own.problem)
         if key not in self._metrics:
             if problem.instance is not None:
-                own = get(problem.instance(run.seed), noise=problem.noise)
-                problem = pooled(own, problem.candidates)
+                drawn = get(problem.instance(run.seed), noise=problem.noise)
+                problem = pooled(drawn, problem.candidates)
             with threads_for():
                 self._metrics[key] = metrics_for(problem, self.plan, self.device)
         return self._metrics[key]
@@ -71,7 +82,7 @@ class ProblemSet:
         )
         shape = (space.dim, *space.axes) if unitless else repr(space)
         levels, outputs = (space.fidelity, *space.costs), (*problem.limits,)
-        return shape, levels, outputs, repr(plan.goal), bool(problem.noise)
+        return shape, levels, outputs, repr(plan.goal), bool(problem.noise), repr(plan.surrogate)
 
 
 def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +24,7 @@ from gpsample.comparison.metrics import Measure
 from gpsample.comparison.problem_set import SIGNS
 from gpsample.comparison.suite import Losses, SuiteStatistics
 from gpsample.core import InputError, unknown
+from gpsample.core.arrays import mean_and_error
 from gpsample.search.levels import ROUNDING
 from gpsample.tables import to_csv
 
@@ -115,11 +117,15 @@ class Comparison:
         ranks = pd.concat([losses.rank(axis=1) for losses in self._losses.values()])
         return ranks.mean().sort_values().rename("mean_rank")
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
         """A row per problem and strategy.
 
         `median`, `low` and `high` are the ranking metric's median and its 95% bootstrap interval.
         `p_holm` tests it against the strategy of the best `mean_rank`. Later columns are medians.
+
+        Args:
+            columns: Those to keep after the problem and the strategy. They may also be `mean` and
+                `std_error` of the ranking metric, or end so for another, as `best_mean` does.
         """
         tests, rows = self.tests().set_index(["problem", "first", "second"]).p_holm.to_dict(), []
         for (problem, strategy), runs in self.finals.groupby(_KEYS, sort=False):
@@ -138,12 +144,21 @@ class Comparison:
             others = runs.drop(columns=[*_KEYS, "seed", "samples", "error"]).dropna(
                 axis=1, how="all"
             )
-            rows.append(row | others.median().to_dict())
-        return pd.DataFrame(rows)
+            more: dict[Any, Any] = others.median().to_dict()
+            for prefix, own in [("", sign * values), *((f"{k}_", others[k]) for k in others)]:
+                more |= {} if columns is None else _moments(prefix, np.asarray(own))
+            rows.append(row | more)
+        table = pd.DataFrame(rows)
+        if columns is None:
+            return table
+        wanted = [columns] if isinstance(columns, str) else [*columns]
+        for name in (name for name in wanted if name not in table):
+            raise unknown("column", name, table.columns)
+        return table[[*dict.fromkeys([*_KEYS, *wanted])]]
 
-    def table(self, style: str = "markdown") -> str:
-        """The summary as "markdown", "latex", "text" or "csv"."""
-        summary = self.summary()
+    def table(self, style: str = "markdown", columns: Iterable[str] | None = None) -> str:
+        """The `summary` with these `columns`, as "markdown", "latex", "text" or "csv"."""
+        summary = self.summary(columns)
         if check_style(style) == "csv":
             return to_csv(summary)
         cells = [[as_cell(v, style) for v in row] for row in summary.itertuples(index=False)]
@@ -175,19 +190,30 @@ class Comparison:
             )
         ioh_format.write(Path(path), self.traces, {p: self._measure(p) for p in self._losses})
 
-    def plot(self, metric: str | None = None) -> "Figure":
-        """A panel per problem: each strategy's median of `metric`, in a band of its quartiles."""
+    def plot(self, metric: str | None = None, statistic: str = "median") -> "Figure":
+        """A panel per problem: each strategy's median of `metric`, in a band of its quartiles.
+
+        With `statistic="mean"` it is the mean over the seeds, and one standard error to each side.
+        """
         from gpsample import plots  # matplotlib is slow to import
 
         page, panels = plots.panels(len(self._losses))
         for axes, problem in zip(panels, self._losses, strict=True):
-            self.draw(axes, problem, metric)
+            self.draw(axes, problem, metric, statistic)
         return page
 
-    def draw(self, axes: "Axes", problem: str | None = None, metric: str | None = None) -> "Axes":
+    def draw(
+        self,
+        axes: "Axes",
+        problem: str | None = None,
+        metric: str | None = None,
+        statistic: str = "median",
+    ) -> "Axes":
         """The panel of one `problem`, by default the first, on your own `axes`."""
         from gpsample import plots
 
+        if statistic not in ("median", "mean"):
+            raise unknown("statistic", statistic, ["median", "mean"])
         known = [*self.runs.columns.drop([*_KEYS, "seed", "evaluation"])]
         if metric is not None and metric not in known:
             raise unknown("metric", metric, known)
@@ -201,7 +227,7 @@ class Comparison:
             table = own.groupby(["evaluation", "seed"])[name].last().unstack().ffill()
             curves[str(strategy)] = table.index.to_numpy(), table.to_numpy()
         target = measure.target if name == measure.name else math.nan
-        return plots.convergence(axes, curves, problem, name, target, self._axis)
+        return plots.convergence(axes, curves, problem, name, target, self._axis, statistic)
 
     def __repr__(self) -> str:
         return self.table("text")
@@ -245,6 +271,11 @@ class Comparison:
             table = runs.assign(loss=loss).pivot(index="seed", columns="strategy", values="loss")
             tables[str(problem)] = table[runs.strategy.unique()]
         return tables
+
+
+def _moments(prefix: str, values: NDArray[Any]) -> dict[str, float]:
+    mean, error = mean_and_error(values)
+    return {f"{prefix}mean": float(mean), f"{prefix}std_error": float(error)}
 
 
 def _held(run: Trace, metric: str, sign: int, length: int) -> NDArray[Any]:

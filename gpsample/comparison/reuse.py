@@ -1,7 +1,7 @@
 """Which of a folder's runs a comparison may take as its own."""
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpsample.comparison.archive import Archive, key_of
@@ -18,17 +18,22 @@ class Reuse:
     """The stored runs of each pair's problem and strategy, as long as nothing in those has changed.
 
     Attributes:
+        makers: Each pair's problem, its strategy, and the settings that its entry changes.
         keys: What each pair's runs are stored under.
     """
 
     archive: Archive | None
     plan: Plan
-    makers: dict[Pair, tuple[Any, Any]]
+    makers: dict[Pair, tuple[Any, Any, dict[str, Any]]]
     keys: dict[Pair, str] = field(init=False)
 
     def __post_init__(self) -> None:
-        more = ["with gradients"] * self.plan.gradients  # an older folder lacks that setting
-        self._plain = {pair: key_of(*both, *more) for pair, both in self.makers.items()}
+        # An older folder lacks these settings, so they count only if they are used.
+        more = [*["with gradients"] * self.plan.gradients, *self.plan.metrics]
+        self._plain = {
+            pair: key_of(problem, strategy, *more, *own.items())
+            for pair, (problem, strategy, own) in self.makers.items()
+        }
         self.keys = dict(self._plain)
         for pair, key in self._plain.items() if self.archive else ():
             self.keys[pair] = self._archive.key_for(key, self._state(pair))
@@ -65,8 +70,9 @@ class Reuse:
 
     def _state(self, pair: Pair) -> State:
         """The code and the values that the pair's runs depend on."""
-        problem, strategy = self.makers[pair]
-        parts = {"problem": problem.functions, "strategy": strategy, "plan": self.plan}
+        problem, strategy, own = self.makers[pair]
+        plan = replace(self.plan, **own)
+        parts = {"problem": problem.functions, "strategy": strategy, "plan": plan}
         return {k: v for name, part in parts.items() for k, v in state_of(part, name).items()}
 
     def _doubt(self, pair: Pair) -> str:

@@ -156,7 +156,7 @@ class SuiteStatistics:
 
 def _levels(metric: str, values: Array) -> Array:
     finite = values[np.isfinite(values)]
-    if metric.endswith("regret") or not finite.size:
+    if metric in ("regret", "recommended_regret") or not finite.size:
         return _REGRETS
     return np.quantile(finite, np.linspace(0, 1, _LEVELS))
 

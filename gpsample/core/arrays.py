@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -83,6 +84,13 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: T) -> T:
         mapped = {name: map_tensors(function, getattr(item, name)) for name in names}
         item = dataclasses.replace(item, **mapped)
     return item
+
+
+def mean_and_error(values: Any) -> tuple[Any, Any]:
+    """The mean of an array along its last axis, and the standard error of that. NaN is left out."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(invalid="ignore"):
+        count = (~np.isnan(values)).sum(-1)
+        return np.nanmean(values, -1), np.nanstd(values, -1, ddof=1) / np.sqrt(count)
 
 
 def tensors_in(value: Any) -> list[Tensor]:

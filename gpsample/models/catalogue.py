@@ -12,9 +12,21 @@ from gpsample.models.surrogate import Surrogate
 SURROGATES: dict[str, Callable[..., Surrogate]] = {"kriging": Kriging, "rational": Rational}
 
 
+def true_model(problem: Any) -> Kriging:
+    """The process that a `Problem` was drawn from, with its noise: the surrogate "true"."""
+    if (prior := getattr(problem, "prior", None)) is None:
+        raise InputError(
+            'surrogate="true" needs a problem that is drawn from a Gaussian process, such as '
+            "gp-prior, given to gs.run or gs.compare."
+        )
+    return Kriging(nugget=max((problem.noise / prior["process_std"]) ** 2, 1e-13), **prior)
+
+
 def as_surrogate(surrogate: Any) -> Surrogate:
     """A model's settings, from ours, their short form, an estimator or a BoTorch model's maker."""
     if isinstance(surrogate, str):
+        if surrogate == "true":
+            true_model(None)
         return options.build(surrogate, SURROGATES, "surrogate")
     if isinstance(surrogate, Surrogate):
         return surrogate

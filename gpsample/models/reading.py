@@ -31,8 +31,8 @@ def read_pairs(
         x, y, used = x.expand(*shape, -1), y.expand(shape), used.bool().expand(shape)
     except RuntimeError:
         raise InputError(f"mask must have y's shape {[*shape]}, not {[*used.shape]}.") from None
-    require_finite(x.where(used[..., None], 0), "x")
-    require_finite(y.where(used, 0)[..., None], "y")
+    for name, rows in ("x", x.detach()), ("y", y.detach()[..., None]):
+        require_finite(rows if mask is None else rows.where(used[..., None], 0), name)
     return x, y, used
 
 

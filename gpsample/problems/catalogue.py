@@ -9,6 +9,7 @@ from typing import Any
 
 from gpsample.core import InputError, options
 from gpsample.problems import classics, foreign, hartmann, thesis
+from gpsample.problems.prior import gp_prior
 from gpsample.problems.problem import Problem
 from gpsample.problems.suites import SUITES, Suite
 from gpsample.problems.table import from_table
@@ -42,6 +43,7 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     **{problem.name: _as_it_is(problem) for problem in classics.FIXED},
     "hartmann6": hartmann.hartmann6,
     "additive-hartmann": hartmann.additive_hartmann,
+    "gp-prior": gp_prior,
     "levy": classics.levy,
     "peaks": classics.peaks,
     "shekel": classics.shekel,

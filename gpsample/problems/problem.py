@@ -35,6 +35,7 @@ class Problem:
             largest that can be had.
         instance: Maps a seed to the variant of the problem that `compare` runs with that seed.
         precision: The regret at which it counts as solved; by default 1% of the optimum.
+        prior: If it is a draw from a Gaussian process, the arguments of `Kriging` that state it.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Problem:
     reference: Mapping[str, float] | None = None
     instance: "Callable[[int], Problem] | None" = None
     precision: float | None = None
+    prior: Mapping[str, Any] | None = None
     _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
 
     def __post_init__(self) -> None:

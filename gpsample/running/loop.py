@@ -10,6 +10,7 @@ import torch
 
 from gpsample.core import CPU, options
 from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
+from gpsample.models.catalogue import true_model
 from gpsample.question import GoalLike, SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.gradients import Way
@@ -38,6 +39,8 @@ def run(
     With `path`, the same call resumes.
     """
     own = {name: settings.pop(name) for name in options.parameters_of(advance) if name in settings}
+    if isinstance(surrogate := settings.get("surrogate"), str) and surrogate == "true":
+        settings["surrogate"] = true_model(getattr(simulator, "__self__", simulator))
     with Study(space, goal, strategy, **settings) as study:
         try:
             return advance(study, simulator, budget=budget, **own)

@@ -30,13 +30,19 @@ def tracked(*tensors: Any) -> bool:
 
 
 def backward_through(
-    plain: Callable[..., Any], inputs: Iterable[Tensor], *cotangents: Tensor
+    plain: Callable[..., Any], inputs: Iterable[Tensor], *cotangents: Tensor | None
 ) -> list[Tensor | None]:
-    """The gradients of `plain` in its `inputs`, with a graph so that they have derivatives too."""
-    own = [each.view_as(each) for each in inputs]  # partial derivatives, though inputs be related
+    """The gradients of `plain` in its `inputs`. They have a graph if the backward pass does."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # A view gets a partial derivative, even if one input is a function of another.
+        own = [each.view_as(each) if each.requires_grad else each for each in inputs]
+        outputs = found if isinstance(found := plain(*own), tuple) else (found,)
+    pairs = zip(outputs, cotangents, strict=True)
+    ends, grads = zip(*((o, c) for o, c in pairs if c is not None and o.requires_grad), strict=True)
     needed = [each for each in own if each.requires_grad]
-    found = iter(torch.autograd.grad(plain(*own), needed, cotangents, create_graph=True))
-    return [next(found) if each.requires_grad else None for each in own]
+    slopes = iter(torch.autograd.grad(ends, needed, grads, create_graph=again, allow_unused=True))
+    return [next(slopes) if each.requires_grad else None for each in own]
 
 
 class _Refusal(torch.autograd.Function):

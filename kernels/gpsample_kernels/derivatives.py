@@ -20,6 +20,8 @@ from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.profiles import LARGEST_EXPONENT
 
+_COINCIDENT = 1e-36  # a squared distance
+
 
 class Rows(NamedTuple):
     """The points [..., n, d], centred and in lengthscales, and their directions."""
@@ -112,10 +114,10 @@ def _squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:
 
 def _series(q: Tensor, matern: Tensor) -> Tensor:
     """s²/2 where points coincide, and otherwise 0: the curvature that `_falloff` loses there."""
-    return (2.5 * matern * q).where(5 * q < plain.COINCIDENT, 0)
+    return (2.5 * matern * q).where(5 * q < _COINCIDENT, 0)
 
 
 def _falloff(squared: Tensor, matern: Tensor) -> tuple[Tensor, Tensor]:
     """s = √5·r, or next to 0 for the Gaussian; and the exponential that all the terms share."""
-    s = (5 * matern * squared).clamp(plain.COINCIDENT, LARGEST_EXPONENT**2).sqrt()
+    s = (5 * matern * squared).clamp(_COINCIDENT, LARGEST_EXPONENT**2).sqrt()
     return s, (-s - (0.5 * (1 - matern) * squared).clamp_max(LARGEST_EXPONENT)).exp()

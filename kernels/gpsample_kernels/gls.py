@@ -26,6 +26,7 @@ class Solution(NamedTuple):
     coefficients: Tensor  # β [..., t, 1]
     weights: Tensor  # R⁻¹(y − Fβ) [..., n, 1]
     misfit: Tensor  # (y − Fβ)ᵀR⁻¹(y − Fβ) [...]
+    half_log_det: Tensor | None = None  # Σ ln Lᵢᵢ [...], if it has a backward pass of its own
 
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:

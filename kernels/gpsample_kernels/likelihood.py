@@ -35,14 +35,14 @@ def process_variance(solution: gls.Solution, count: Tensor) -> Tensor:
 
 def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
     """−(n log 2πσ² + log det R + n)/2 as [...] (Sasena 2002, eq. 3.18); differentiable."""
-    half_log_det = solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    half_log_det = _half_log_det(solution)
     log_variance = process_variance(solution, count).log()
     return -0.5 * count * (log_variance + (math.log(2 * math.pi) + 1)) - half_log_det
 
 
 def at_variance(solution: gls.Solution, count: Tensor, variance: Tensor) -> Tensor:
     """The log-likelihood [...] for a given σ², which cannot be concentrated out of known noise."""
-    half_log_det = solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    half_log_det = _half_log_det(solution)
     deviance = count * (2 * math.pi * variance).log() + solution.misfit / variance
     return -0.5 * deviance - half_log_det
 
@@ -124,3 +124,9 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def _inverse(solution: gls.Solution) -> Tensor:
     return torch.cholesky_inverse(solution.factor).mT  # symmetric; this makes it row-major
+
+
+def _half_log_det(solution: gls.Solution) -> Tensor:
+    if solution.half_log_det is not None:
+        return solution.half_log_det
+    return solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

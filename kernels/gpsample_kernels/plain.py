@@ -15,7 +15,7 @@ COINCIDENT = 1e-16  # a squared distance
 
 def squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:
     """‖aᵢ − bⱼ‖² [..., m, n]. If `exact`, its value comes from the differences."""
-    q = a.square().sum(-1)[..., None] + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT
+    q = (a * a).sum(-1, keepdim=True) + (b * b).sum(-1, keepdim=True).mT + a @ (-2 * b).mT
     if not exact:
         return q
     distances = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist")
@@ -50,7 +50,8 @@ def _root(q: Tensor) -> Tensor:
 
 
 def _gaussian(q: Tensor) -> Tensor:
-    return (-0.5 * q).clamp_min(-LARGEST_EXPONENT).exp()
+    # Unlike a clamp, the shift adds nothing to a backward pass.
+    return torch.add((0.5 * q.detach() - LARGEST_EXPONENT).relu(), q, alpha=-0.5).exp()
 
 
 def _matern52(q: Tensor) -> Tensor:

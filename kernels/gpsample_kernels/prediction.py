@@ -64,9 +64,11 @@ class RadialPredictor(NamedTuple):
     def plain(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The `moments` in ordinary torch, for their higher derivatives."""
         cross = plain.radial((x - self.centre) / self.lengthscale, self.z, self.profile, False)
-        cross = cross * (self.lifted[..., -1:, :] < _FAR)
+        if (masked := self.lifted[..., -1:, :] == _FAR).any():
+            cross = cross * ~masked
         mean, u = (cross @ self.readout + self.offset).unbind(-1)
-        variance = 1 - gls.whiten(self.factor, cross.mT).square().sum(-2) + u * u
+        explained = gls.whiten(self.factor, cross.mT)
+        variance = u * u - (explained * explained).sum(-2) + 1
         return mean, variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.sigma
 
     def for_many(self) -> "RadialPredictor":

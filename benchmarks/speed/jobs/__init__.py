@@ -25,7 +25,7 @@ Rows = Iterator[Row]
 
 
 def _time(seconds: float) -> str:
-    return f"{1000 * seconds:.0f} ms" if seconds < 1 else f"{_three(seconds)} s"
+    return f"{1000 * seconds:.{int(seconds < 0.01)}f} ms" if seconds < 1 else f"{_three(seconds)} s"
 
 
 def _three(value: float) -> str:

@@ -16,8 +16,9 @@ from gpsample.models import Focus, Hints, StartError, Surrogate, WarmStart, wind
 from gpsample.models.kriging.by_output import on_cube, per_output
 from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.data.derivatives import read_gradients
-from gpsample.models.kriging.data.known import Known, each_entry, require_positive
+from gpsample.models.kriging.data.known import Known, PerOutput, each_entry, require_positive
 from gpsample.models.kriging.data.trends import DEGREES, term_count
+from gpsample.models.kriging.fitting.precise import Precise, differentiated
 from gpsample.models.kriging.fitting.procedure import Procedure
 from gpsample.models.kriging.gradient_check import disagreement
 from gpsample.models.kriging.kernels import FAMILIES, Enhanced
@@ -30,7 +31,8 @@ _OBJECTIVES = ("likelihood", "loo", "variogram")
 
 _KNOWN = ("mean", "process_std")
 _USUAL_WINDOW = 100
-_ALWAYS_PRECISE = 100  # samples, up to which the last digits of the optimum cost little
+_FEW_SAMPLES, _FEW_INPUTS = 100, 20  # up to which the last digits of the optimum cost little
+_NOISY = 1e-9  # a nugget below which rounding blurs those digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +153,8 @@ class Kriging(Surrogate):
             levels: [..., n], each result's fidelity, from 0 for the coarsest. The model predicts
                 the last of `level_count`, unless a point has its level as one more column.
             precise: Whether to find the optimum to many digits, and not only as far as matters for
-                a prediction. By default that is done up to 100 samples, and always for a gradient.
+                a prediction. That is done for a gradient, and by default for up to 100 noisy
+                samples in 20 inputs.
         """
         if getattr(start, "space", None) is not None:
             raise InputError("start must come from Kriging.fit; a study's model is in other units.")
@@ -180,24 +183,21 @@ class Kriging(Surrogate):
         if warn and size and self.window is None:
             errors.warn(window_notice(data.distinct, size))
         procedure = self._procedure(data, size, focus)
-        if data.designs is not None and procedure.interpolates and noise is None:
+        if data.designs is not None and _is_zero(self.nugget) and noise is None:
             repeats = int(data.used.sum() - data.designs.mask.sum())
             errors.warn(
                 f"An interpolating model cannot use repeated points ({repeats} here), so their "
                 "outputs are averaged; use nugget='auto' to treat the differences as noise."
             )
-        elif tracked(data.x) and data.derivatives is None and data.levels is None:
-            data = data._replace(designs=None)  # a repeat can move away from its design
-        precise = optimize and data.distinct <= _ALWAYS_PRECISE if precise is None else precise
-        how = warm, optimize, restart
+        small = data.distinct <= _FEW_SAMPLES and data.x.shape[-1] <= _FEW_INPUTS
+        if precise or differentiated(procedure, data):
+            procedure = Precise(**vars(procedure))
+        elif precise is None and small and optimize and self.objective == "likelihood":
+            procedure = Precise(**vars(procedure), least_nugget=_NOISY)
         with threads_for(data.y.numel() * data.y.shape[-1] + self.starts * data.x.numel()):
             if data.levels is not None and level_count is not None:
-                model = detached(procedure).run_levels(detached(data), level_count, *how)
-                return procedure.refusing(model, data, "several fidelities")
-            if precise or procedure.differentiated(data):
-                model = procedure.run_precisely(data, *how)
-            else:
-                model = procedure.run(data, *how)
+                return procedure.run_levels(data, level_count, warm, optimize, restart)
+            model = procedure.run(data, warm, optimize, restart)
         if warn and self.lengthscale is None and not transformed() and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
@@ -300,11 +300,16 @@ class Kriging(Surrogate):
         others = {"warp": self.warp, "robust": self.robust, "window": isinstance(self.window, int)}
         for name in (name for name, used in others.items() if used):
             raise InputError(f"mean and process_std cannot go with {name}=; leave that out.")
+        stds = self.process_std
+        for std in stds.values() if isinstance(stds, Mapping) else [stds]:
+            if std is not None and not isinstance(std, PerOutput):
+                require_positive(as_tensor(std, "process_std"), "process_std")
         if self.process_std is not None and (self.kernel == "flexible" or not self.takes_noise):
             raise InputError("process_std needs the likelihood, and a kernel other than flexible.")
 
     def _read(self, x: Values, y: Values, mask: Values | None, noise: Values | None) -> Data:
-        data = Data.read(x, y, mask, noise)
+        # A repeat that is differentiated can move away from its design, unless that is singular.
+        data = Data.read(x, y, mask, noise, merge=not tracked(x) or _is_zero(self.nugget))
         if isinstance(self.mean, str | Mapping) or isinstance(self.process_std, Mapping):
             raise InputError("Only a study knows names; give mean as a number or a function of x.")
         return data._replace(known=Known.read(self.mean, self.process_std, data.x))
@@ -316,8 +321,13 @@ class Kriging(Surrogate):
         lengths = _log_lengthscale(settings.pop("lengthscale"), data.x[..., 0, :])
         pilot, noise = Kriging("matern52", warp="auto", starts=2), Kriging("matern52", starts=1)
         fit_pilot, fit_noise = (partial(own.fit, precise=False) for own in (pilot, noise))
+        settings["interpolates"] = _is_zero(self.nugget)
         settings.update(window=window, focus=focus, fit_pilot=fit_pilot, fit_noise=fit_noise)
         return Procedure(log_lengthscale=lengths, **settings)
+
+
+def _is_zero(nugget: Any) -> bool:
+    return not (isinstance(nugget, str) or transformed() or as_tensor(nugget, "nugget").any())
 
 
 def _log_lengthscale(given: Values | None, like: Tensor) -> Tensor | None:

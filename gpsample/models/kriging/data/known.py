@@ -40,8 +40,7 @@ class Known(NamedTuple):
         """From the settings of `Kriging`, for the rows `x` [..., r, d]."""
         known, batch = cls(), x.shape[:-2]
         if process_std is not None:
-            sigma = each_entry(_constants(process_std), "process_std", batch, x.device)
-            known = known._replace(sigma=require_positive(sigma, "process_std"))
+            known = cls(sigma=each_entry(_constants(process_std), "process_std", batch, x.device))
         if mean is None:
             return known
         rows = mean if isinstance(mean, PerOutput) else [mean]

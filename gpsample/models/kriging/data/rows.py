@@ -14,6 +14,8 @@ from gpsample.models.kriging.data.repeats import Designs, Noise
 from gpsample.models.reading import read_pairs
 from gpsample.models.warps import Focus, Warp
 
+_ROWS = torch.contiguous_format
+
 
 class Data(NamedTuple):
     """A user's r rows, checked and broadcast to one batch. A masked row copies a real one."""
@@ -29,16 +31,22 @@ class Data(NamedTuple):
     known: Known = Known()
 
     @classmethod
-    def read(cls, x: Values, y: Values, mask: Values | None, noise: Values | None) -> "Data":
-        """The data in the arguments of `Kriging.fit`, checked."""
+    def read(
+        cls, x: Values, y: Values, mask: Values | None, noise: Values | None, merge: bool = True
+    ) -> "Data":
+        """The data in the arguments of `Kriging.fit`, checked. To `merge` finds the repeats."""
         x, y, used = read_pairs(as_tensor(x, "x"), y, mask)
         limits.require_inputs(x.shape[-1])
-        # Whatever a masked row held cannot then reach any result.
-        first = used.byte().argmax(-1, keepdim=True)
-        x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
-        y = y.where(used, y.gather(-1, first))
-        std = None if noise is None else read_noise(noise, y.shape, x.device)
-        return cls(x, y, used, std, None).regrouped()
+        if mask is not None:  # whatever a masked row held must not reach any result
+            first = used.byte().argmax(-1, keepdim=True)
+            x = x.where(used[..., None], x.take_along_dim(first[..., None], -2))
+            y = y.where(used, y.gather(-1, first))
+        else:
+            x, y = x.clone(memory_format=_ROWS), y.clone(memory_format=_ROWS)
+        data = cls(
+            x, y, used, None if noise is None else read_noise(noise, y.shape, x.device), None
+        )
+        return data.regrouped() if merge else data
 
     @property
     def distinct(self) -> int:

@@ -145,8 +145,11 @@ class Samples:
         def log_slope(latent: Tensor) -> Tensor:
             return 0 * latent if warp is None else warp.log_slope(warp.inverse(latent))
 
-        value = log_slope(self.results).nansum(-1)
-        value = value - self.system().results * self.scale[..., 0].log()
+        value = -self.system().results * self.scale[..., 0].log()
+        if warp is not None:
+            value = value + (log_slope(self.results.nan_to_num(0)) * self.results.isfinite()).sum(
+                -1
+            )
         if (slopes := self.derivatives) is None:
             return value
         stretch = self.span.gather(-1, slopes.axis).log()
@@ -155,6 +158,10 @@ class Samples:
 
     def system(self) -> System:
         """The samples as the likelihood sees them."""
+        return self._system
+
+    @kept
+    def _system(self) -> System:
         (x, mask), y, unit = self.tagged, self.y - self.shift, self.scale.square()
         y = y if self.offsets is None else y - self.offsets
         terms, noise = self.trend(self.x if self.levels is None else x), self.noise

@@ -85,12 +85,18 @@ class System(NamedTuple):
         least = LEAST_TO_FACTORISE * self.count[..., None]
         return self.noise.variance(nugget[..., None], variance[..., None]) + least
 
-    def with_noise(self, matrix: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
-        """`matrix`, masked and with the noise on its diagonal. It may be overwritten."""
+    def parts(
+        self, matrix: Tensor, nugget: Tensor, variance: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`matrix` masked, and the noise that its diagonal is to get."""
         if self.inherited is not None and variance is not None:
             matrix = matrix + self.inherited / variance[..., None, None]
-        matrix, noise = self.masked(matrix), self.diagonal(nugget, variance)
-        noise = noise if self.mask is None else noise.where(self.mask, 1)
+        noise = self.diagonal(nugget, variance)
+        return self.masked(matrix), noise if self.mask is None else noise.where(self.mask, 1)
+
+    def with_noise(self, matrix: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
+        """`matrix`, masked and with the noise on its diagonal. It may be overwritten."""
+        matrix, noise = self.parts(matrix, nugget, variance)
         if tracked(matrix, noise):
             return add_diagonal(matrix, noise)
         matrix.diagonal(dim1=-2, dim2=-1).add_(noise)

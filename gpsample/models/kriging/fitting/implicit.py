@@ -18,8 +18,10 @@ from gpsample.core.arrays import detached, tensors_in
 from gpsample.models.kriging.data import System
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.kernels import Box
+from gpsample_kernels import newton
 
-_TOLERANCE, _ROUNDS = 1e-11, 40  # in log-likelihood; and of the climb to that
+_TOLERANCE, _ROUNDS = 1e-8, 25  # in log-likelihood; and of the climb to that
+_STEP = 1e-5  # of the differences that give that climb its curvature
 _RIDGE = 1e-7  # on the Hessian, for a parameter that the data say nothing of
 
 
@@ -32,9 +34,8 @@ def converged(search: Search, near: Tensor) -> Tensor:
     low, high = near <= fixed.low, near >= fixed.high
     with computing():
         held = fixed._replace(low=near.where(high, fixed.low), high=near.where(low, fixed.high))
-        found = replace(search, system=detached(search.system), box=held).polish(
-            near.clamp(fixed.low, fixed.high), _TOLERANCE, _ROUNDS
-        )
+        plain = replace(search, system=detached(search.system), box=held)
+        found = _polished(plain, near.clamp(fixed.low, fixed.high))
     low, high = low | (found <= fixed.low), high | (found >= fixed.high)
     bounds, free = box.low.where(low, box.high), ~(low | high)
     state = _State(search.system, box, bounds)
@@ -47,6 +48,35 @@ def converged(search: Search, near: Tensor) -> Tensor:
         return replace(search, system=own.system, box=own.box).loss(vector.where(free, own.bounds))
 
     return _Optimum.apply(loss, found, free, *live).where(free, bounds)
+
+
+def _polished(search: Search, near: Tensor) -> Tensor:
+    """Newton's method, with a Hessian from differences of the gradient that are all one batch."""
+    low, high = search.box.low[:, 0], search.box.high[:, 0]
+    moves = _STEP * torch.eye(low.shape[-1], dtype=low.dtype, device=low.device)
+    if not len(moves := moves[(low < high).any(0)]):
+        return near
+
+    def objective(x: Tensor, entry: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        inward = (low + high)[entry].sub(2 * x).sign() * (low < high)[entry]
+        steps = torch.nn.functional.pad(moves * inward[:, None], (0, 0, 1, 0))
+        found = search.slopes(
+            (x[:, None] + steps).flatten(0, 1), entry.repeat_interleave(len(moves) + 1)
+        )
+        value, slopes = (part.unflatten(0, steps.shape[:2]) for part in found)
+        change = (slopes - slopes[:, :1]).nan_to_num(0, 0, 0) * inward[:, None].abs()
+        sizes, axes = torch.linalg.eigh(steps.mT @ change / _STEP**2)
+        return value[:, 0], slopes[:, 0], axes * sizes.abs()[:, None] @ axes.mT
+
+    how: dict[str, Any] = {"tolerance": _TOLERANCE, "reach": 1.0, "race": 0, "rounds": _ROUNDS}
+    x = newton.minimize(objective, near, low[:, None], high[:, None], **how).x[:, 0]
+    # The last step gains less than the loss's rounding error, so it is taken on trust.
+    _, slope, curvature = objective(x, torch.arange(len(x), device=x.device))
+    free = (x > low) & (x < high)
+    curvature = curvature * (free[:, None] & free[..., None]) + (~free + _RIDGE).diag_embed()
+    step = torch.linalg.solve_ex(curvature, slope * free).result
+    small = (step * slope).sum(-1, keepdim=True) < 100 * _TOLERANCE
+    return (x - step.where(small & (step.abs().amax(-1, True) < 0.01), 0)).clamp(low, high)[:, None]
 
 
 class _State(NamedTuple):

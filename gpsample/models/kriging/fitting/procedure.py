@@ -8,12 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError, computing
-from gpsample.core.arrays import detached, tensors_in
+from gpsample.core import computing
 from gpsample.models import Focus, StartError, WarmStart, strided_rows
 from gpsample.models.kriging.data import DEGREES, Data, Samples
 from gpsample.models.kriging.fitting.calibration import widening
-from gpsample.models.kriging.fitting.implicit import converged
 from gpsample.models.kriging.fitting.levels import LevelFit
 from gpsample.models.kriging.fitting.loss import Parameters
 from gpsample.models.kriging.fitting.noise import has_repeats, noise_surface
@@ -22,11 +20,9 @@ from gpsample.models.kriging.fitting.ranges import Ranges
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.fitting.targets import Targets
 from gpsample.models.kriging.kernels import FAMILIES, Box, Enhanced, Family, flexible
-from gpsample.models.kriging.kernels.families import Radial
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.posterior.variogram import sill
-from gpsample_kernels.autodiff import refusal, tracked, transformed
 
 Start = WarmStart | None
 _PILOT, _WINDOW_PILOT = 90, 300  # results from which a warp is chosen, where that must come first
@@ -53,6 +49,7 @@ class Procedure:
     starts: int
     robust: bool
     warp: Literal["auto"] | None
+    interpolates: bool  # whether the nugget is fixed at 0
     window: int | None
     focus: Focus | None
     fit_pilot: Callable[..., KrigingModel]
@@ -63,69 +60,6 @@ class Procedure:
         model = self._fit(data, start, optimize, restart)
         searched = optimize and (restart or start is None)
         return self._or_plainer(model, data) if searched and self.window is None else model
-
-    def run_precisely(
-        self, data: Data, start: Start, optimize: bool, restart: bool
-    ) -> KrigingModel:
-        """The model of `run` at the exact optimum, differentiable in the data and settings."""
-        if searches := optimize and not self._all_known(data):
-            if transformed():
-                raise InputError(
-                    "A search for hyperparameters works with torch.autograd, but not under "
-                    "torch.func or torch.compile; fix them, or use model.to_module()."
-                )
-            model = detached(self).run(detached(data), start, optimize, restart)
-            if self.window:
-                return self.refusing(
-                    model, data, "a moving window whose hyperparameters are fitted"
-                )
-            start = model.warm_start
-        outputs, family = self._outputs(data, start if self.warp else None), self._family(data)
-        box = self._box(family, outputs.samples)
-        optima, choice = box.low, torch.zeros_like(outputs.samples.flat, dtype=torch.long)
-        if start is not None and not self._all_known(data):
-            optima, choice = warm_start(start, detached(box)), start.choice
-            optima = box.low.where(box.low == box.high, optima if searches else start.optima)
-        if searches:
-            index = choice[..., None, None].expand_as(optima[..., :1, :])
-            near, own = optima.gather(-2, index).detach(), Box(*(f.gather(-2, index) for f in box))
-            system = outputs.samples.system()
-            used = family.narrowed(Parameters.of(near, system).theta)
-            search = Search.over(used, self.objective, system, own)
-            found = converged(search, near.view_as(search.box.low))
-            optima = optima.scatter(-2, index, found.view_as(near))
-        model = self._factorised(family, outputs, optima, choice)
-        varies = outputs.noise_surface is not None
-        return self.refusing(model, data, "a fitted surface of the noise") if varies else model
-
-    def refusing(self, model: KrigingModel, data: Data, what: str) -> KrigingModel:
-        """`model`, in which a derivative in the data or the settings raises an error."""
-        if not (sources := self.differentiated(data)):
-            return model
-        error = InputError(f"A fit with {what} cannot be differentiated; detach its arguments.")
-        model, zero = detached(model), refusal(error, *sources)
-        samples = replace(model.samples, shift=model.samples.shift + zero)
-        return replace(
-            model, samples=samples, theta=model.theta + zero, variance=model.variance + zero
-        )
-
-    def differentiated(self, data: Data) -> list[Tensor]:
-        """The tensors among the data and the settings in which a derivative may be asked for."""
-        return [
-            each
-            for each in (*tensors_in(data), self.nugget, self.log_lengthscale)
-            if isinstance(each, Tensor) and tracked(each)
-        ]
-
-    def _all_known(self, data: Data) -> bool:
-        """Whether the settings leave no hyperparameter to search for."""
-        radial = isinstance(self.kernel, str) and isinstance(FAMILIES.get(self.kernel), Radial)
-        fixed = isinstance(self.nugget, Tensor) and self.log_lengthscale is not None
-        sigma = data.known.sigma
-        settled = (
-            data.std is None if sigma is None else transformed() or bool(sigma.isfinite().all())
-        )
-        return radial and fixed and settled and not self.warp and data.derivatives is None
 
     def run_levels(
         self, data: Data, count: int, start: Start, optimize: bool, restart: bool
@@ -269,11 +203,6 @@ class Procedure:
     def _box(self, family: Family, samples: Samples) -> Box:
         ranges = Ranges(self.nugget, self.prior, self._flexible, self.window, self.log_lengthscale)
         return ranges.box(family, samples)
-
-    @property
-    def interpolates(self) -> bool:
-        """Whether the nugget is fixed at 0."""
-        return isinstance(self.nugget, Tensor) and not transformed() and not self.nugget.any()
 
     @property
     def _optimiser(self) -> Optimiser:

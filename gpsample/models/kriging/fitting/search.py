@@ -75,13 +75,9 @@ class Search:
         """The nearest optima [g, v, p] to `warm`, and their losses [g, v]."""
         return self.climb(warm[:, :, None], final=True)
 
-    def polish(self, near: Tensor, tolerance: float, rounds: int) -> Tensor:
-        """The optimum [g, 1, p] of one variant to this `tolerance`, from a point `near` it."""
-        bounds = self.box.low, self.box.high
-        objective: Any = partial(self._evaluate, order=1)
-        return lbfgsb.minimize(
-            objective, near, *bounds, tolerance=tolerance, rounds=rounds, reach=0.5
-        ).x
+    def slopes(self, parameters: Tensor, entry: Tensor) -> tuple[Tensor, ...]:
+        """The loss [e] and its gradient, for `parameters` [e, p] of these data sets."""
+        return self._evaluate(parameters, entry, 1)
 
     def loss(self, parameters: Tensor) -> Tensor:
         """The loss [g] of one variant's `parameters` [g, 1, p], differentiable by autograd."""

@@ -14,7 +14,7 @@ from gpsample.models.kriging.posterior.paths import FEATURES, fourier_paths
 from gpsample.models.kriging.posterior.predictor import ExactPredictor
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.model import Around, Paths
-from gpsample_kernels import Stream, gls, kept, likelihood, screening, tracked, transformed
+from gpsample_kernels import Stream, adjoint, gls, kept, likelihood, screening, tracked, transformed
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.prediction import RadialPredictor
 
@@ -23,8 +23,10 @@ def solve(
     family: Family, theta: Tensor, nugget: Tensor, variance: Tensor | None, system: System
 ) -> tuple[gls.Solution, Tensor]:
     """The solution of `system` at these hyperparameters, and the jitter [...] that it took."""
-    matrix = system.with_noise(family(system.x, system.x, theta, exact=True), nugget, variance)
-    factor, jitter = jittered_cholesky(matrix, family.size(system.x, theta))
+    matrix, size = family(system.x, system.x, theta, exact=True), family.size(system.x, theta)
+    if tracked(matrix, nugget, variance, *system) and not transformed():
+        return adjoint.solve(*system.parts(matrix, nugget, variance), system.terms, system.y, size)
+    factor, jitter = jittered_cholesky(system.with_noise(matrix, nugget, variance), size)
     return gls.solve(factor, system.terms, system.y), jitter
 
 
