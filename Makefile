@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint docs notebooks bench outside reproduce
+.PHONY: demo test test-slow test-oldest lint docs notebooks bench outside reproduce
 
 demo: .venv/installed
 	$(BIN)/gpsample run hartmann6 --goal near-min:0.5 --budget 301 --batch 10 --out runs/demo
 
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# Those that start other processes, compilers or libraries, and the manual's examples.
+test-slow: .venv/installed
+	$(PYTEST) -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -26,7 +31,7 @@ test-oldest:
 	grep -oE '^    "[a-z0-9-]+>=[0-9.]+|^(dask|gest) = ."[a-z-]+>=[0-9.]+' pyproject.toml \
 		| sed 's/.*"//; s/>=/==/' > .venv-oldest/lowest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable '.[test,dask,gest]'
-	$(MAKE) --old-file .venv/installed test BIN=.venv-oldest/bin
+	$(MAKE) --old-file .venv/installed test test-slow BIN=.venv-oldest/bin
 
 # Quickly, and without changing them. ARGS=--inplace QUICK= runs them in full and keeps the outputs.
 QUICK ?= 1

@@ -12,6 +12,8 @@ import pytest
 
 import gpsample as gs
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [

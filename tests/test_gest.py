@@ -5,6 +5,8 @@ import pytest
 
 import gpsample as gs
 
+pytestmark = pytest.mark.slow
+
 vocs = pytest.importorskip("gest_api.vocs")
 GpsampleGenerator = pytest.importorskip("gpsample.gest").GpsampleGenerator
 

@@ -11,6 +11,8 @@ from benchmarks.outside.scores import Metric, tables
 from benchmarks.outside.suites import REPORT, WORK, Bench
 from benchmarks.peers import optimisers
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_two_sets_share_no_seed_and_so_no_instance():
     assert not {*Bench(WORK).seeds(12)} & {*Bench(REPORT).seeds(12)}

@@ -72,12 +72,12 @@ def predict(
     from gpsample.tables import to_csv
     from gpsample.tables.columns import is_prediction
     from gpsample.tables.points import points_of
-    from gpsample.tables.writing import rounded
+    from gpsample.tables.writing import beside, rounded
 
     emulator, cells = _emulator(model, device), form.read(table)
     answers = emulator.predict(points_of(cells, emulator.space, emulator.units))
     given = pd.DataFrame({n: cells.values(n) for n in cells.cells if not is_prediction(cells, n)})
-    print(to_csv(given.join(rounded(answers, emulator.spans), rsuffix="_")), end="")
+    print(to_csv(beside(given, rounded(answers, emulator.spans))), end="")
     for remark in cells.remarks:
         say(remark)
     if far := answers.extrapolated.sum():

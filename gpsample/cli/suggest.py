@@ -38,9 +38,9 @@ def suggest(
 
     from gpsample.analysis.summaries import check_notes, model_notes
     from gpsample.cli.from_table import study_of
-    from gpsample.tables import to_csv
     from gpsample.tables.columns import assignments, is_prediction
     from gpsample.tables.points import fixed_values
+    from gpsample.tables.writing import beside, to_csv
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
     how: dict[str, Any] = {"strategy": strategy, "surrogate": surrogate, "seed": seed}
@@ -67,7 +67,7 @@ def suggest(
             f"Warning: {far} of {len(points)} designs lie away from the table's rows, so their "
             "predictions are extrapolation; the column extrapolated marks them."
         )
-    print(to_csv(designs.join(expected, rsuffix="_")), end="")
+    print(to_csv(beside(designs, expected)), end="")
 
 
 def _complete(designs: "pd.DataFrame", cells: "Table", results: "Runs") -> None:

@@ -104,7 +104,7 @@ def _minimum(draw: Draw) -> tuple[float, tuple[float, ...]]:
     count = round(math.exp(min(max(cells, 8), 11.5)))
     with computing():
         x = (1.2 * stream.uniform(count, draw.dim) - 0.1).clamp(0, 1)
-        start = x[draw(x.float()).topk(max(32, count // 256), largest=False).indices]
+        start = x[draw(x.float()).topk(max(48, count // 64), largest=False).indices]
         objective, cube = lbfgsb.differentiate(lambda at, _: draw(at)), x.new_tensor([0, 1])
         how: dict[str, Any] = {"tolerance": 1e-13, "reach": draw.lengthscale / 2}
         found = lbfgsb.minimize(objective, start, cube[0], cube[1], **how)

@@ -44,3 +44,8 @@ def rounded(table: pd.DataFrame, spans: Mapping[str, float] = {}) -> pd.DataFram
         return [float(f"{v:.{digits_for(v, spans.get(name, 0), 7)}g}") for v in table[name]]
 
     return table.assign(**{str(name): cut(str(name)) for name in table.select_dtypes("float")})
+
+
+def beside(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+    """The columns of both. One of `more` whose name is taken gets an underscore added."""
+    return table.join(more.rename(columns=lambda name: name + "_" * (name in table)))

@@ -62,6 +62,7 @@ def interpreted(code):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_interpreted_kernels_match_torch_at_ragged_sizes_and_within_a_whole_fit():
     *verdicts, used = interpreted(RAGGED + WHOLE)
     assert verdicts == [f"{name} ''" for name in fused.NAMES for _ in range(3)]
@@ -71,6 +72,7 @@ def test_interpreted_kernels_match_torch_at_ragged_sizes_and_within_a_whole_fit(
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize("precision", ["fp32", "fp64"])
 @pytest.mark.parametrize("name", fused.NAMES)
+@pytest.mark.slow
 def test_kernels_compile(name, precision, capability):
     triton = pytest.importorskip("triton")
     from gpsample_kernels.triton import launch, programs

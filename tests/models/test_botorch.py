@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 
 def bowl(x):

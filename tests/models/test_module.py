@@ -60,6 +60,7 @@ def test_torch_func_agrees_with_autograd(model, rand):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_it_compiles_whole_and_exports(model, rand):
     first, query = 0.1 + 0.8 * rand(2, 4, 2)
     torch.compiler.reset()
@@ -76,6 +77,7 @@ def test_it_compiles_whole_and_exports(model, rand):
 
 
 @pytest.mark.parametrize("name", ["plain", "flexible"])
+@pytest.mark.slow
 def test_a_module_moves_and_keeps_its_state(model, rand):
     module, query = model.to_module(), rand(4, 2)
     other = copy.deepcopy(module)
@@ -118,3 +120,12 @@ def test_second_derivatives_in_a_modules_parameters(model, rand):
     how = {"eps": 1e-5, "atol": 1e-3, "rtol": 1e-2, "fast_mode": True}
     assert torch.autograd.gradcheck(predicted, values, **how)
     assert torch.autograd.gradgradcheck(predicted, values, **how)
+
+
+@pytest.mark.parametrize("name", ["study"])
+@pytest.mark.slow
+def test_an_export_leaves_a_loaded_model_as_it_was(model, rand, tmp_path):
+    model.save(tmp_path / "m.npz")
+    loaded, query = gs.KrigingModel.load(tmp_path / "m.npz", model.device), 0.1 + 0.8 * rand(3, 2)
+    torch.export.export(loaded.to_module(trainable=False), (query,))
+    close(loaded.predict(query), model.predict(query))

@@ -138,6 +138,8 @@ def test_workers_of_programs_do_not_import_torch():
 # Forking from one warm process spares each of the 21 starts its import of torch.
 KILLED = """
 import os, sys, torch, gpsample as gs
+
+pytestmark = pytest.mark.slow
 torch.set_num_threads(1)
 script = 'echo "$1 $2" >> "$3"; sleep 0.0$(echo $2 | cut -c4); echo "$1"'
 def run(folder):

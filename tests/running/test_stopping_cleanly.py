@@ -22,6 +22,8 @@ from gpsample.running import pools
 from gpsample.running.jobs import Outcome
 from gpsample.running.spool import Spool
 
+pytestmark = pytest.mark.slow
+
 SPACE, SIZES = {"a": (0, 1)}, {"budget": 6, "initial": 6}
 
 

@@ -94,6 +94,7 @@ print(len(study), len(study.pending), grown // 1024 ** (1 + (sys.platform == "da
 """
 
 
+@pytest.mark.slow
 def test_telling_many_pending_points_takes_memory_in_proportion():
     out = subprocess.run([sys.executable, "-c", MANY_PENDING], capture_output=True, text=True)
     assert not out.returncode, out.stderr

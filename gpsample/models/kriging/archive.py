@@ -151,6 +151,8 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     samples = Samples(*(tensors[field.name] for field in fields(Samples)))
     inputs = {k: _KINDS[v.pop("kind")](**v) for k, v in entry.get("inputs", {}).items()}
     space = Space(inputs if entry["named"] else [*inputs.values()]) if inputs else None
+    if space is not None:  # its tables must not first be made within a trace
+        space.to_unit(samples.x.new_ones(space.dim))
     surface, family = entry.get("noise_surface"), _FAMILIES[entry["kernel"]]
     if trend.levels > 1:
         family = Autoregressive(family, samples.x.shape[-1], (family,) * trend.levels)
