@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample.core import InputError, Values, as_tensor
 from gpsample_kernels import nearest_distance
+from gpsample_kernels.repeatable import kth_least
 
 __all__ = ["f1", "fill_distance", "integrated_error", "nad", "recall", "rmse", "share_inside"]
 
@@ -52,7 +53,7 @@ def recall(region: Values, x: Values, inside: Values, radius: float = 0.25) -> T
 def fill_distance(region: Values, x: Values, inside: Values, share: float = 1.0) -> Tensor:
     """The distance [...] within which this `share` of the region has a sample; see `recall`."""
     gaps = _gaps(region, x, inside)
-    return gaps.kthvalue(max(1, math.ceil(share * gaps.shape[-1])), -1).values
+    return kth_least(gaps, max(1, math.ceil(share * gaps.shape[-1])))
 
 
 def f1(predicted: Values, truth: Values) -> Tensor:

@@ -4,6 +4,7 @@ Tensors "on" it are ordinary ones whose storage has a mark. They report the devi
 the results of every torch function that is given one.
 """
 
+import sys
 from contextlib import ExitStack, contextmanager, nullcontext
 from unittest import mock
 
@@ -42,6 +43,18 @@ def placed(result, gpu, sources):
     return result
 
 
+def in_a_test():
+    return "gpsample" not in sys._getframe(2).f_globals["__name__"]
+
+
+def repeats(name, arguments, named):
+    if name in ("scatter_add", "scatter_add_", "index_add", "index_add_"):
+        return torch.equal(arguments[-1], arguments[-1].round())
+    if name in ("median", "nanmedian", "kthvalue"):
+        return len(arguments) == 1 and not named
+    return name != "argsort" or named.get("stable", False)
+
+
 class Pretence(TorchFunctionMode):
     def __torch_function__(self, function, types, arguments=(), named=None):
         named, name = dict(named or {}), function.__name__
@@ -68,6 +81,8 @@ class Pretence(TorchFunctionMode):
             target = CUDA if on_gpu(arguments[0]) else CPU
         if target is not None:
             return placed(function(*arguments, **named), target.type == "cuda", given)
+        if gpu and not repeats(name, arguments, named) and not in_a_test():
+            raise RuntimeError(f"{name} does not repeat on CUDA, or raises if it is asked to.")
         if gpu and name not in MIXING:
             self.check(name, arguments, given)
         result = function(*arguments, **named)
@@ -112,6 +127,8 @@ def pretend_gpu():
     with ExitStack() as stack:
         for name, answer in CUDA_CALLS.items():
             stack.enter_context(mock.patch.object(torch.cuda, name, return_value=answer))
-        stack.enter_context(mock.patch.dict("os.environ", GPSAMPLE_TRITON="0"))
+        stack.enter_context(
+            mock.patch.dict("os.environ", GPSAMPLE_TRITON="0", GPSAMPLE_CROSSOVER="0")
+        )
         stack.enter_context(Pretence())
         yield

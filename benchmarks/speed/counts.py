@@ -1,11 +1,15 @@
 """The operations and synchronisations of one default step, as a GPU would see them."""
 
+import sys
 from collections.abc import Iterator
 from statistics import mean
 
 import gpsample as gs
-from benchmarks.common import arguments, seeds, show
-from gpsample_kernels.counting import Counts, counting
+from benchmarks.common import ROOT, arguments, seeds, show
+
+sys.path.append(str(ROOT / "tests"))  # which has the stand-in for a GPU
+from counting import Counts, counting
+from pretend_gpu import pretend_gpu
 
 # The problem, the goal, the batch, and the samples after which the steps are counted.
 STEPS = {
@@ -19,13 +23,14 @@ def counted(name: str, seed: int, steps: int, kind: type[Counts] = Counts) -> It
     """The counts of each of some `ask`s in a row."""
     text, goal, batch, samples = STEPS[name]
     problem = gs.problems.get(text)
-    settings = {"budget": samples, "batch": batch, "seed": seed, "device": "cpu"}
-    study = gs.run(problem, problem.space, goal, vectorized=True, **settings)
-    for _ in range(steps):
-        with counting(kind()) as counts:
-            x = study.ask(batch)
-        study.tell(x, problem(x))
-        yield counts
+    settings = {"budget": samples, "batch": batch, "seed": seed, "device": "cuda"}
+    with pretend_gpu():
+        study = gs.run(problem, problem.space, goal, vectorized=True, **settings)
+        for _ in range(steps):
+            with counting(kind()) as counts:
+                x = study.ask(batch)
+            study.tell(x, problem(x))
+            yield counts
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from gpsample.analysis.predictions import prediction_table, spans_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.core import InputError, unknown, warn
 from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
-from gpsample.core.devices import resolve_device
+from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.names import require_units, units_of
 from gpsample.models import Hints, window_notice
 from gpsample.models.kriging import archive
@@ -71,7 +71,8 @@ class Emulator:
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
         require_units(units := dict(units or {}), read := units_of(x) | units_of(y), "the table")
         units = read | units
-        points = space.read(x, device=resolve_device(device))
+        points = space.read(x)
+        points = points.to(resolve_device(device, work_of(1, *points.shape[-2:])))
         unit = (space := space.covering(points)).to_unit(points)
         columns = _by_name(y, "y")
         stds = _by_name(noise, next(iter(columns), "y")) if noise is not None else {}

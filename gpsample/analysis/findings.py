@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
@@ -33,7 +32,6 @@ class Findings(ABC):
     constraints: tuple[Constraint, ...]
     candidates: Tensor | None
     seed: int
-    device: torch.device
     units: dict[str, str]
     stop_reason: str
     caveats: list[str]

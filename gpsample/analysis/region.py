@@ -16,6 +16,7 @@ from gpsample.search.bottoms import optimistic
 from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.strategies import Infill
 from gpsample_kernels import jittered_cholesky, nearest_distance, nearest_index
+from gpsample_kernels.repeatable import median
 
 _WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
 _HOPES = 64  # more points, at which each draw may have its best value
@@ -197,7 +198,7 @@ class Region:
     @cached_property
     def _cheap_scale(self) -> Tensor:
         trial = self._stream.fork("scale").uniform(1024, len(self._weights))
-        return self._scene.rules.cheap_excess(trial).abs().nanmedian(0).values.clamp_min(1e-150)
+        return median(self._scene.rules.cheap_excess(trial).abs(), 0).clamp_min(1e-150)
 
     def _cheap_excess(self, x: Tensor) -> Tensor:
         """The largest relative excess [m] over a cheap limit; −1 if there is none."""

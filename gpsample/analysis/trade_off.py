@@ -103,7 +103,7 @@ def spread_along(losses: Tensor, count: int) -> Tensor:
     gaps, rows = exact_distances(place.T, place.T), place.argmin(-1).unique()[:count]
     while len(rows) < min(count, len(gaps)):
         rows = torch.cat([rows, gaps[rows].amin(0).argmax(0, keepdim=True)])
-    return rows[losses[0, rows].argsort()]
+    return rows[losses[0, rows].argsort(stable=True)]
 
 
 def _proper(losses: Tensor) -> Tensor:

@@ -36,6 +36,9 @@ def compare(
     ignore: Annotated[
         list[str] | None, typer.Option(help="Its columns that are no inputs.")
     ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Processes; by default all, if it is long.")
+    ] = None,
     scheduler: common.SchedulerOption = None,
     device: common.DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
@@ -65,7 +68,7 @@ def compare(
         given |= {"initial": read_initial(initial), "surrogate": surrogate, "cheap": cheap}
         given |= {"metric": metric, "target": target, "until_target": until_target}
         given |= {"gradients": gradients, "candidates": candidates, "device": device}
-        result = gs.compare(problems, strategy, goal, executor=executor, **given)
+        result = gs.compare(problems, strategy, goal, executor=executor, workers=workers, **given)
     print(result.table(style, columns.split(",") if columns else None), end="")
     if out is not None:
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}

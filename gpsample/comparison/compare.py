@@ -4,44 +4,30 @@ import itertools
 import math
 import os
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 
 from gpsample.comparison.archive import Archive, describe, environment
 from gpsample.comparison.entries import Entry, read_problems, read_seeds, read_strategies
-from gpsample.comparison.lockstep import Trace, traces
 from gpsample.comparison.metrics import Metrics
 from gpsample.comparison.own_metrics import OwnMetric
 from gpsample.comparison.plan import Plan, free_memory
 from gpsample.comparison.problem_set import ProblemSet, Run, pooled
 from gpsample.comparison.result import Comparison
 from gpsample.comparison.reuse import Pair, Reuse
+from gpsample.comparison.spreading import Job, elsewhere, here, usual_workers
 from gpsample.core import CPU, InputError, SimulatorError, Values, computing, limits, options, warn
-from gpsample.core.devices import named_device, resolve_device
-from gpsample.problems import Problem
+from gpsample.core.devices import named_device, places_for, resolve_device
 from gpsample.question import GoalLike, as_goal
-from gpsample.running.pools import Workers, cause_of, executor_error, open_pool
-from gpsample.running.progress import Bar, progress_bar
+from gpsample.running.pools import open_pool
+from gpsample.running.progress import progress_bar
 from gpsample.strategies import Strategy
 from gpsample.strategies.catalogue import as_strategy
 from gpsample.study.initial import Initial
-
-
-class _Together(NamedTuple):
-    """Runs that advance as one batch."""
-
-    label: str
-    problems: ProblemSet
-    strategy: Strategy
-    runs: list[Run]
-
-
-Finished = Iterator[tuple[Pair, Trace]]
 
 
 def compare(
@@ -68,6 +54,7 @@ def compare(
     candidates: Values = None,
     gradients: bool = False,
     metrics: Mapping[str, Any] | None = None,
+    workers: int | None = None,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
 
@@ -94,9 +81,10 @@ def compare(
             autograd, or else by differences that are not counted.
         metrics: Functions by name, of any of `x` [n, d], `y` [n], `problem`, `seed` and `model`,
             that give a number for one run so far. Lower is better, or give (function, "max").
+        workers: How many processes share the seeds, and on CUDA the GPUs. By default a long
+            comparison takes every core or every GPU, and a short one runs in this process.
     """
     chosen, goal = read_seeds(seeds), as_goal("min" if goal == "pareto" else goal)
-    where = resolve_device(device) if executor is None else CPU
     device = device if device == "auto" else named_device(device)
     listed = read_strategies(strategies)
     archive = None if path is None else Archive(Path(path))
@@ -115,8 +103,11 @@ def compare(
         options.flag(gradients, "gradients"),
         OwnMetric.all_of(metrics),
     )
-    room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
     named = {label: pooled(one, candidates) for label, one in read_problems(problems).items()}
+    work = plan.work(named.values(), len(chosen) * len(named))
+    where = resolve_device(device, work) if executor is None else CPU
+    room = free_memory(where) if memory is None else options.real(memory, "memory", least=0)
+    workers = None if workers is None else options.whole(workers, "workers", most=10_000)
     problem_set = ProblemSet(named, plan, where)
     by_problem = {label: problem_set.metrics(Run(label, chosen[0])) for label in named}
     sets = {label: problem_set.under(entry.settings) for label, entry in listed.items()}
@@ -129,14 +120,21 @@ def compare(
         record["environment"]["device"] = f"{device} (on the workers)"
     if archive:
         archive.begin(record)
-    pool = open_pool(None, executor, external=False)
     results = reuse.stored(chosen, quiet=progress is False)
     reused = sum(map(len, results.values()))
     left = {pair: sorted({*chosen} - {run.seed for run in results[pair]}) for pair in keys}
-    jobs = _jobs(sets, entrants, left, room, pool.size or 1)
+    if workers is None and executor is None:
+        workers = usual_workers(_jobs(sets, entrants, left, room, 1), where)
+    pool = open_pool(None if workers == 1 else workers, executor, external=False)
+    # The processes of one machine share its memory, or that of its GPUs.
+    sharing = (
+        1 if executor else math.ceil((pool.size or 1) / len({*places_for(where, pool.size or 1)}))
+    )
+    jobs = _jobs(sets, entrants, left, room / sharing, pool.size or 1)
+    places = places_for(where, pool.size or 1) if executor is None else [device] * len(jobs)
     with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
         bar.advance(reused)
-        finished = _here(jobs, bar) if executor is None else _elsewhere(jobs, bar, pool, device)
+        finished = here(jobs, bar) if pool.inline else elsewhere(jobs, bar, pool, places)
         for pair, trace in finished:
             results[pair].append(trace)
             if archive:
@@ -196,65 +194,26 @@ def _jobs(
     seeds: dict[Pair, list[int]],
     memory: float,
     workers: int,
-) -> list[_Together]:
+) -> list[Job]:
     """The runs in batches: as few as fit in `memory`, but enough to keep the `workers` busy."""
     kinds: dict[tuple[str, Hashable], list[Run]] = defaultdict(list)
     for (problem, label), strategy in entrants.items():
         kind = label, sets[label].kind(problem, strategy)
         kinds[kind] += (Run(problem, seed) for seed in seeds[problem, label])
     jobs = []
-    for (label, _), runs in (waiting := [pair for pair in kinds.items() if pair[1]]):
+    waiting = [(label, runs) for (label, _), runs in kinds.items() if runs]
+    # Smaller batches are less efficient, so they are split only to share the work evenly.
+    costly = sum(entrants[runs[0].problem, label].needs_model for label, runs in waiting)
+    parts = workers // math.gcd(workers, costly) if 0 < costly < 2 * workers else 1
+    for label, runs in waiting:
         problems = sets[label]
         strategy, first = entrants[runs[0].problem, label], problems.problems[runs[0].problem]
         most = problems.plan.seeds_at_once(first, memory) if strategy.batched else 1
-        count = min(len(runs), max(math.ceil(len(runs) / most), workers // len(waiting)))
+        wanted = parts if strategy.needs_model else workers // len(waiting)
+        count = min(len(runs), max(math.ceil(len(runs) / most), wanted))
         ends = [len(runs) * part // count for part in range(count + 1)]
-        jobs += [
-            _Together(label, problems, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)
-        ]
+        jobs += [Job(label, problems, strategy, runs[a:b]) for a, b in itertools.pairwise(ends)]
     return jobs
-
-
-def _here(jobs: list[_Together], bar: Bar) -> Finished:
-    for label, problems, strategy, runs in jobs:
-        count = len({run.problem for run in runs})
-        bar.describe(f"{runs[0].problem if count == 1 else f'{count} problems'}, {label}")
-        for trace, run in zip(traces(problems, strategy, runs, bar.advance), runs, strict=True):
-            yield (run.problem, label), trace
-
-
-def _elsewhere(
-    jobs: list[_Together], bar: Bar, pool: Workers, device: str | torch.device
-) -> Finished:
-    sent = {}
-    for job in jobs:
-        own = {run.problem: job.problems.problems[run.problem] for run in job.runs}
-        sent[pool.submit(_batch, device, own, job.problems.plan, job.strategy, job.runs)] = job
-    while sent:
-        pool.wait(sent)
-        # Results come first, so that they are stored before an error is raised.
-        future = min((f for f in sent if f.done()), key=lambda f: cause_of(f) is not None)
-        label, problems, _, runs = sent.pop(future)
-        if (cause := cause_of(future)) is None:
-            found = future.result()
-        elif pool.blames_call(cause):
-            nothing = np.empty((0, problems.problems[runs[0].problem].space.dim))
-            found = [Trace(r.seed, nothing, {}, f"{type(cause).__name__}: {cause}") for r in runs]
-        else:
-            raise cause if isinstance(cause, InputError) else executor_error(cause)
-        bar.advance(len(runs))
-        yield from (((run.problem, label), trace) for run, trace in zip(runs, found, strict=True))
-
-
-def _batch(
-    device: str | torch.device,
-    problems: dict[str, Problem],
-    plan: Plan,
-    strategy: Strategy,
-    runs: list[Run],
-) -> list[Trace]:
-    """What a worker does."""
-    return [*traces(ProblemSet(problems, plan, resolve_device(device)), strategy, runs, float)]
 
 
 def _record(

@@ -103,7 +103,7 @@ class Metrics(ABC):
         """Points [m, d] of the cube to judge a model at: the candidates, if there are any."""
         if (rows := self.problem.candidates) is None:
             return otherwise()
-        some = self.stream.fork("rows").uniform(len(rows)).argsort()[:_MOST_ROWS]
+        some = self.stream.fork("rows").uniform(len(rows)).argsort(stable=True)[:_MOST_ROWS]
         return self.problem.space.to_unit(rows.to(some.device)[some])
 
     def valued(self, unit: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """What a comparison is to run: the settings that all its runs share."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from gpsample.comparison.own_metrics import OwnMetric
 from gpsample.core import InputError, limits, unknown
+from gpsample.core.devices import work_of
 from gpsample.models.catalogue import true_model
 from gpsample.models.kriging.data.derivatives import MOST_DERIVATIVES
 from gpsample.problems import Problem
@@ -83,6 +85,12 @@ class Plan:
         if self.gradients:
             sampler.check_gradients()
         return sampler, x if sampler.strategy.takes_design else x[:, :0]
+
+    def work(self, problems: Iterable[Problem], runs: int) -> float:
+        """The `work_of` a step at the end, with so many `runs` in a batch."""
+        return max(
+            work_of(runs * len(own.functions), self.budget, own.space.dim) for own in problems
+        )
 
     def seeds_at_once(self, problem: Problem, memory: float) -> int:
         """How many seeds fit in `memory` bytes, going by the largest tensors of a step."""

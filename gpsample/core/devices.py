@@ -1,5 +1,7 @@
 """Choosing a device, and keeping that choice out of the user's way."""
 
+import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +9,11 @@ import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU
-from gpsample.core.errors import InputError
+from gpsample.core.errors import InputError, warn
+from gpsample_kernels.chunks import free_bytes
+
+_CROSSOVER = 5e8  # about 600 samples of one seed, or 120 of 32
+_LEAST_FREE = 5e8  # bytes
 
 
 def named_device(device: str | torch.device) -> torch.device:
@@ -21,10 +27,45 @@ def named_device(device: str | torch.device) -> torch.device:
     return chosen
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """The device to compute on. "auto" is CUDA where there is one, and otherwise the CPU."""
+def work_of(models: int, samples: int, dim: int) -> float:
+    """The multiplications in a step: each model is factorised, and scores a thousand candidates."""
+    return float(models * samples * (samples + dim) * (samples / 3 + 1000))
+
+
+def crossover() -> float:
+    """The `work_of` a step from which a GPU pays. `gpsample doctor` measures it."""
+    try:
+        return float(text := os.environ.get("GPSAMPLE_CROSSOVER", _CROSSOVER))
+    except ValueError:
+        raise InputError(f"GPSAMPLE_CROSSOVER must be a number, not {text!r}.") from None
+
+
+def trouble_with_gpu() -> str:
+    """Why the GPU cannot be used now; empty if it can."""
+    try:
+        if (free := free_bytes(torch.device("cuda"))) < _LEAST_FREE:
+            return f"it has only {free / 1e6:.0f} MB free"
+        torch.ones(1, dtype=torch.float64, device="cuda").exp().item()
+    except RuntimeError as error:  # torch may have no code for the card, or the driver be too old
+        return str(error).strip().partition("\n")[0]
+    return ""
+
+
+def places_for(device: torch.device, workers: int) -> list[torch.device]:
+    """A device for each of the `workers`. They take turns on the GPUs, unless one is named."""
+    if device.type != "cuda" or device.index is not None:
+        return [device] * workers
+    return [torch.device("cuda", turn % torch.cuda.device_count()) for turn in range(workers)]
+
+
+def resolve_device(device: str | torch.device, work: float = math.inf) -> torch.device:
+    """The device to compute on. "auto" is a usable GPU if the `work` pays, or else the CPU."""
     if device == "auto":
-        return torch.device("cuda") if torch.cuda.is_available() else CPU
+        if work < crossover() or not torch.cuda.is_available():
+            return CPU
+        if trouble := trouble_with_gpu():
+            warn(f"The GPU is not used ({trouble}); device='cpu' does so without this warning.")
+        return CPU if trouble else torch.device("cuda")
     chosen, found = named_device(device), torch.cuda.device_count()
     if chosen.type == "cuda" and (chosen.index or 0) >= found:
         raise InputError(

@@ -14,6 +14,7 @@ from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
 from gpsample.models.kriging.data.trends import term_count
 from gpsample.question import Space
 from gpsample_kernels import chebyshev
+from gpsample_kernels.repeatable import median
 
 _MOST_DEGREE, _MOST_TERMS = 16, 300
 _SHARE = 0.8  # of the samples, which the coefficients must not outnumber
@@ -128,7 +129,7 @@ def _fitted(terms: Tensor, y: Tensor, orders: Tensor, degrees: tuple[int, int]) 
     penalty, q = torch.diag_embed(ridges * n**0.5), y.new_ones(len(ridges), n)
     for _ in range(_ROUNDS if degrees[1] else 1):
         weight = q.abs().clamp_min(1e-9).reciprocal()[..., None]
-        weight = weight / weight.median(-2, keepdim=True).values
+        weight = weight / median(weight, -2, True)
         basis, triangle = torch.linalg.qr(torch.cat([design * weight, penalty], -2))
         pull = torch.linalg.solve_triangular(triangle, basis[:, :n].mT, upper=True)
         solution = (pull @ (y[:, None] * weight))[..., 0]

@@ -8,6 +8,7 @@ from torch import Tensor
 from gpsample.core.arrays import Prediction, Predictor
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.warps import Warp
+from gpsample_kernels.repeatable import median
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Warped(Wrapper):
         return self.warp.inverse(latent)
 
     def unwarp_std(self, std: Tensor, at: Tensor | None = None) -> Tensor:
-        at = self.inner.results.nanmedian(-1, keepdim=True).values if at is None else at
+        at = median(self.inner.results, keepdim=True) if at is None else at
         return std / self.warp.log_slope(self.unwarp(at)).exp()
 
     def transform(self, name: str = "y") -> str:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import Prediction, figure
+from gpsample_kernels import repeatable
 
 Z95 = 1.959964
 _NODES = 96  # which integrate a lognormal with a std of up to 6 in its logarithm
@@ -126,7 +127,7 @@ def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
     one_sign = (least > 0) | (most < 0)
 
     def typical(origin: Tensor) -> Tensor:
-        return widths * (y - origin).abs().nanmedian(-1, True).values
+        return widths * repeatable.median((y - origin).abs(), keepdim=True)
 
     def barred(wanted: Tensor) -> Tensor:
         return (endless.where(~everywhere, _HIGH_PENALTY)).masked_fill(wanted, _PENALTY)

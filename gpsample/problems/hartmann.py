@@ -24,7 +24,7 @@ def hartmann6(dim: int = 6, seed: int = 0, rotate: bool = False) -> Problem:
         if rotate:
             axes = torch.linalg.qr(stream.fork(attempt).normal(dim, 6)).Q
         else:
-            places = stream.bits(dim).argsort()[:6]
+            places = stream.bits(dim).argsort(stable=True)[:6]
             axes = torch.nn.functional.one_hot(places, dim).T.double()
         bottom = 0.5 + axes @ (axes.new_tensor(_BOTTOM) - 0.5)
         if (bottom - 0.5).abs().max() <= 0.5:
@@ -46,7 +46,10 @@ def additive_hartmann(dim: int = 12) -> Problem:
 def shuffled_sum(dim: int, seed: int) -> Problem:
     """`additive_hartmann` of as many sixes as `dim` inputs hold, which `seed` draws among them."""
     stream = Stream.from_seeds(torch.tensor(seed, device=CPU))
-    places, whole = stream.bits(dim).argsort()[: dim - dim % 6], additive_hartmann(dim - dim % 6)
+    places, whole = (
+        stream.bits(dim).argsort(stable=True)[: dim - dim % 6],
+        additive_hartmann(dim - dim % 6),
+    )
     bottom = torch.full([dim], 0.5, dtype=torch.float64, device=CPU)
     bottom[places] = bottom.new_tensor(whole.optimizers[0])
     pick = partial(_pick, places.tolist())

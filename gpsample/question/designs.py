@@ -39,7 +39,7 @@ class LatinHypercube(Design):
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
         """The hypercube [..., n, dim], followed by the corners if they were asked for."""
-        cells = stream.fork("cells").bits(dim, self.n).argsort(-1).mT.double()
+        cells = stream.fork("cells").bits(dim, self.n).argsort(dim=-1, stable=True).mT.double()
         if not self.corners:
             # One offset per input keeps every distance, and makes seeds differ even where
             # there is only one best arrangement.

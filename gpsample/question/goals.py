@@ -12,6 +12,7 @@ from torch import Tensor
 from gpsample.core import InputError, figure, options, warn
 from gpsample.question.goal import Goal
 from gpsample.question.pareto import Pareto, read_pareto
+from gpsample_kernels.repeatable import median
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class _NearBest(RegionGoal):
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
         """The moving threshold on one side, and no limit on the other."""
         best = self.lowest_loss(y)
-        typical = y.abs().nanmedian(-1).values
+        typical = median(y.abs())
         if self.margin == 0 and (best.abs() <= 1e-9 * typical).any():
             warn(
                 "The best value is 0, so a margin relative to it is empty; give "

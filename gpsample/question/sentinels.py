@@ -23,7 +23,7 @@ def penalties(loss: Tensor) -> Tensor:
     n, known = loss.shape[-1], ~loss.isnan()
     if n <= _FEWEST_OTHERS:
         return torch.zeros_like(known)
-    values, order = loss.nan_to_num(math.inf).sort(-1)
+    values, order = loss.nan_to_num(math.inf).sort(dim=-1, stable=True)
     below, above = values[..., :-1], values[..., 1:]
     ratio = ((above - below) / (below - values[..., :1])).nan_to_num(0, 0)
     distinct = (above > below).cumsum(-1)

@@ -152,7 +152,7 @@ class Subspace:
             inside = torch.isin(self._index(self._columns), self._index(columns))
             most -= int((self._point[sorted({*columns} - {*self._columns})] != 0).sum())
             order = priority.where(low < high, -1).masked_fill(needed, torch.inf).where(inside, -2)
-            rank = order.argsort(descending=True, stable=True).argsort()
+            rank = order.argsort(descending=True, stable=True).argsort(stable=True)
             dropped = inside & ~needed & (rank >= most)
             low, high = self._zero.where(dropped, low), self._zero.where(dropped, high)
         return low, high

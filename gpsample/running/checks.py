@@ -1,14 +1,20 @@
 """Self-checks of an installation."""
 
 import importlib
+import time
 from collections.abc import Iterator
 
 import torch
 
 from gpsample import problems
-from gpsample.core import limits
+from gpsample.core import CPU, limits
+from gpsample.core.devices import crossover, work_of
+from gpsample.question.designs import Sobol
 from gpsample.running.loop import run
+from gpsample.study.study import Study
 from gpsample_kernels import fused
+
+_SIZES = 50, 100, 200, 400, 800, 1600
 
 
 def self_checks(device: torch.device) -> Iterator[tuple[str, str]]:
@@ -32,3 +38,28 @@ def self_checks(device: torch.device) -> Iterator[tuple[str, str]]:
     study = run(branin, branin.space, "min", budget=30, device=device, progress=False)
     regret = study.y.min().item() - branin.optimum
     yield "optimising Branin", "ok" if regret < 0.1 else f"failed: it ends {regret:.2g} too high"
+    yield "crossover", _crossover(device)
+
+
+def _crossover(device: torch.device) -> str:
+    """The work from which a step is quicker on the GPU, as the setting that "auto" goes by."""
+    if device.type != "cuda":
+        return "not measured: needs CUDA"
+    _step_seconds(_SIZES[0], device)  # which starts the card, and compiles
+    for n in _SIZES:
+        if _step_seconds(n, device) < _step_seconds(n, CPU):
+            found = f"GPSAMPLE_CROSSOVER={work_of(1, n, 6):.1e}"
+            return (
+                f"about {n} samples in 6 inputs; {found} sets that, and it is now {crossover():.1e}"
+            )
+    return f"the CPU is quicker up to {_SIZES[-1]} samples; GPSAMPLE_CROSSOVER=inf keeps to it"
+
+
+def _step_seconds(n: int, device: torch.device) -> float:
+    """Of a cold step of EI on Hartmann6, from `n` samples."""
+    problem = problems.get("hartmann6")
+    study = Study(problem.space, "min", "ei", initial=Sobol(n), device=device)
+    study.tell(x := study.ask(n), problem(x))
+    started = time.perf_counter()
+    study.ask()
+    return time.perf_counter() - started

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import lbfgsb, take_rows
+from gpsample_kernels.repeatable import kth_least, median
 
 _NEWTON_STEPS = 3
 _INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance
@@ -80,8 +81,8 @@ def maximise(
     # Scores count from the best candidate, in units of its lead over the top quarter. Their asinh
     # has the same maxima, and tames the tails of a logarithm, which fall like −z².
     top = score.gather(-1, raw.best())
-    quartile = score.nan_to_num(-torch.inf).kthvalue(3 * (score.shape[-1] - 1) // 4 + 1, -1, True)
-    lead = (top - quartile.values).abs()
+    quartile = kth_least(score.nan_to_num(-torch.inf), 3 * (score.shape[-1] - 1) // 4 + 1, True)
+    lead = (top - quartile).abs()
     unit = lead.masked_fill(((lead[:, 0] > 1) & logarithmic)[:, None], 1)
     unit = unit.where((unit > 0) & unit.isfinite(), 1)
 
@@ -101,7 +102,7 @@ def maximise(
 
 def usual_size(excess: Tensor) -> Tensor:
     """A scale [b, 1, c] for each constraint, from its `excess` [b, m, c] at some points."""
-    return excess.abs().nanmedian(-2, keepdim=True).values.nan_to_num(1).clamp_min(1e-150)
+    return median(excess.abs(), -2, True).nan_to_num(1).clamp_min(1e-150)
 
 
 def breach_of(excess: Tensor) -> Tensor:

@@ -62,13 +62,13 @@ def _survivors(size: int, x: Tensor, losses: Tensor, breach: Tensor) -> tuple[Te
     """The feasible front, thinned to one point in each cell of a grid; or the least infeasible."""
     rows = (breach == 0).nonzero()[:, 0]
     if len(rows) == 0:
-        rows = breach.argsort()[: size // 8 + 1]
+        rows = breach.argsort(stable=True)[: size // 8 + 1]
         return x[rows], losses[:, rows], breach[rows]
     rows = rows[front_rows(losses[:, rows])]
     place, cells = shares(losses[:, rows]), size ** (1 / (len(losses) - 1))
     # The ends come first, and then the points that are furthest ahead within their cell.
-    order = place.sum(0).index_fill(0, place.argmin(-1), -1).argsort()
-    rows, place, kept = rows[order], place[:, order], order.argsort()
+    order = place.sum(0).index_fill(0, place.argmin(-1), -1).argsort(stable=True)
+    rows, place, kept = rows[order], place[:, order], order.argsort(stable=True)
     while len(kept) > size:
         digits = (int(cells) + 1) ** torch.arange(len(place), device=x.device)[:, None]
         cell, by_cell = ((place * cells).long() * digits).sum(0).sort(stable=True)

@@ -21,6 +21,7 @@ from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.search.views import View
 from gpsample_kernels import Stream, nearest_distance
+from gpsample_kernels.repeatable import sums_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,8 +281,9 @@ class Scene:
         size, full = (self.rules.of_goal(field).square() for field in (errors, self.ranges))
         if self.groups is not None and (count := len({*self.groups})) < len(self.groups):
             group = torch.tensor(self.groups, device=size.device)
-            zeros = (f.new_zeros(count, *f.shape[1:]) for f in (size, full))
-            size, full = map(lambda zero, f: zero.index_add(0, group, f), zeros, (size, full))
+            size, full = (
+                sums_by(group, f.movedim(0, -1), count).movedim(-1, 0) for f in (size, full)
+            )
         return size / full.where(full > 0, torch.inf)
 
     def shortfall(self, outputs: Tensor) -> Tensor:

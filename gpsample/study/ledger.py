@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
 from gpsample.core import CPU, InputError, Values
+from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.results import CODE_FAULT, ResultReader
@@ -29,13 +31,14 @@ class Ledger:
 
     Attributes:
         new_sampler: Makes a sampler whose cube has an axis for all that some samples [n, d] vary.
+        awaits_gpu: Whether the device is "auto", and the work has not yet grown to need one.
         design: The initial points [m, d] still to be asked for; None until they are drawn.
         fill_until: The number of results up to which points only fill the space.
     """
 
     store: Store
     records: Records
-    new_sampler: Callable[[Tensor], Sampler]
+    new_sampler: Callable[[Tensor, torch.device], Sampler]
     sampler: Sampler
     reader: ResultReader
     provenance: Provenance
@@ -43,6 +46,7 @@ class Ledger:
     design: Tensor | None = None
     fill_until: int = 0
     stop_reason: str = ""
+    awaits_gpu: bool = False
     _assessment: Assessment | None = field(default=None, init=False)
 
     @property
@@ -102,6 +106,7 @@ class Ledger:
             record.noise, record.gradients = stds[row], slopes[row]
             record.classify(reader, error)
         self._cover()
+        self.place()
         self.commit(told)
         return told
 
@@ -170,6 +175,19 @@ class Ledger:
             self.sampler.progress = Progress(progress.steps)
             self.store.note_state(sampler=self.sampler.progress.stored())
 
+    def place(self) -> None:
+        """Move to a GPU, if one is awaited and the samples are now enough for it to pay."""
+        models, records = len(self.sampler.rules.outputs.names), self.records
+        work = work_of(models, len(records.all), self.sampler.allowed.dim)
+        if not self.awaits_gpu or work < crossover():
+            return
+        self.awaits_gpu = False
+        if (device := resolve_device("auto", work)).type == "cuda":
+            progress = Progress.read(self.sampler.progress.stored(), device)
+            moved = self.new_sampler(records.as_meant(records.all), device)
+            self.sampler = replace(moved, progress=progress)
+            self._read_with(self.reader)
+
     def as_previous(self) -> Previous:
         """The records, for a new study to start from."""
         stored = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
@@ -192,7 +210,9 @@ class Ledger:
             x = self.records.as_meant(self.records.all)
             if space.covering(x) != self.sampler.rules.space:
                 progress = Progress(self.sampler.progress.steps)
-                self.sampler = replace(self.new_sampler(x), progress=progress)
+                self.sampler = replace(
+                    self.new_sampler(x, self.sampler.seeds.device), progress=progress
+                )
                 self._read_with(self.reader)
                 self.store.note(cube=self.sampler.rules.space)
                 self.store.note_state(sampler=progress.stored())

@@ -19,7 +19,16 @@ from gpsample.core.devices import resolve_device
 from gpsample.core.errors import StoreError
 from gpsample.core.fingerprint import State, steady
 from gpsample.core.names import require_units, units_of
-from gpsample.question import Design, GoalLike, ResultReader, Space, SpaceLike, as_goal, sentinels
+from gpsample.question import (
+    Design,
+    Goal,
+    GoalLike,
+    ResultReader,
+    Space,
+    SpaceLike,
+    as_goal,
+    sentinels,
+)
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Records
@@ -61,7 +70,8 @@ class Study(Findings):
             "grid:3", or the points themselves. None is a hypercube that suits the number of
             inputs, or no design at all if results are told before the first `ask`.
         seed: The same seed and results give the same proposals.
-        device: "auto", "cpu" or "cuda". Points always come back on the CPU.
+        device: "cpu", "cuda", or "auto" for a GPU once there are samples enough for it to pay.
+            Points always come back on the CPU.
         path: An SQLite file, or a folder for study.sqlite, that keeps every point and result as it
             comes. If it holds a study of the same space, that goes on.
         surrogate: The model's settings; by default the strategy's own Kriging. A BoTorch model
@@ -97,7 +107,7 @@ class Study(Findings):
         previous: "Study | str | Path | None" = None,
         by_row: bool = False,
     ) -> None:
-        self.goal, self.device = as_goal(goal), resolve_device(device)
+        self.goal, where = as_goal(goal), resolve_device(device, work=0)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
         store = Store(path, given := Space(space))
         new = not store.stored or (previous is not None and not store.records)
@@ -116,10 +126,9 @@ class Study(Findings):
         codes = sentinels.read_codes(stored.get("failed", ()) if failed is None else failed)
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
-        seeds = torch.tensor([self.seed], device=self.device)
-        settings = strategy, self.constraints, seeds, surrogate, refit, self.candidates
-        new_sampler = partial(Sampler.of, self.space, self.goal, *settings)
-        sampler = new_sampler(records.as_meant(records.all))
+        question = self.space, self.goal, strategy, self.constraints
+        new_sampler = partial(_sampler, question, self.seed, (surrogate, refit, self.candidates))
+        sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
         self._ledger: Ledger = Ledger(
@@ -138,6 +147,8 @@ class Study(Findings):
         same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
         if stored:
             self._ledger.resume(same)
+        self._ledger.awaits_gpu = device == "auto" and where.type == "cpu"
+        self._ledger.place()
         if new:
             self._ledger.commit(asked=True)
         self._ready = True
@@ -339,6 +350,11 @@ class Study(Findings):
         return answer_for(self.goal)(self, self._assessment)
 
     @property
+    def device(self) -> torch.device:
+        """Where it computes now."""
+        return self._ledger.sampler.seeds.device
+
+    @property
     def path(self) -> Path | None:
         """The study's file, if it has one."""
         return self._ledger.store.path
@@ -372,3 +388,16 @@ class Study(Findings):
     @property
     def _assessment(self) -> Assessment:
         return self._ledger.assessment
+
+
+def _sampler(
+    question: tuple[Space, Goal, Any, Any],
+    seed: int,
+    settings: Any,
+    x: Tensor,
+    device: torch.device,
+) -> Sampler:
+    """The sampler of one seed on `device`, for the samples `x` [n, d]."""
+    surrogate, refit, candidates = settings
+    seeds = torch.tensor([seed], device=device)
+    return Sampler.of(*question, seeds, surrogate, refit, candidates, x)

@@ -62,7 +62,7 @@ def least(table: Tensor, count: int) -> tuple[Tensor, Tensor]:
         return table.topk(count, largest=False)
     # NumPy's selection is vectorised, and three times as fast.
     places = torch.from_numpy(np.argpartition(table.detach().numpy(), count - 1)[..., :count])
-    values, order = table.gather(-1, places).sort()
+    values, order = table.gather(-1, places).sort(stable=True)
     return values, places.gather(-1, order)
 
 

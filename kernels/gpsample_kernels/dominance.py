@@ -47,7 +47,9 @@ class Boxes(NamedTuple):
         if len(values) == 2:
             return cls(edges, *_strips(front.sum(-1, keepdim=True), size))
         # Ranks have no ties, and points that tie then give boxes of no width.
-        ranks = (order.argsort()[..., :-1] + 1).where(front.gather(-1, first[0]), size + 1)
+        ranks = (order.argsort(stable=True)[..., :-1] + 1).where(
+            front.gather(-1, first[0]), size + 1
+        )
         return cls(edges, *_boxes(ranks.movedim(0, -1)))
 
     def corners(self) -> tuple[Tensor, Tensor]:

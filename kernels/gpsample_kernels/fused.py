@@ -11,12 +11,13 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from gpsample_kernels import plain
 from gpsample_kernels.chunks import BLOCK
 from gpsample_kernels.profiles import KINDS
 from gpsample_kernels.streams import Stream
 
-NAMES = ("matrix", "contraction", "mean", "nearest", "block_minima")
-_MOST_INPUTS = 32  # beyond this a matrix product is the faster way to the distances
+NAMES = ("matrix", "contraction", "mean", "nearest", "block_minima", "anova", "anova_contraction")
+_MOST_INPUTS = 1024
 
 
 class Plain:
@@ -48,6 +49,21 @@ class Plain:
         """The least squared distance [..., m, ⌈n/BLOCK⌉] from each of `a` to each block of `b`."""
         return torch.stack([block.amin(-1) for block in _squared(a, b).split(BLOCK, -1)], -1)
 
+    @staticmethod
+    def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
+        """The ANOVA kernel K [..., m, n] of `a` and `b`, with `gamma` [..., d]."""
+        return plain.anova(a, b, gamma)
+
+    @staticmethod
+    def anova_contraction(
+        a: Tensor, b: Tensor, gamma: Tensor, weights: Tensor, columns: Tensor
+    ) -> Tensor:
+        """Σⱼ weightsᵢⱼ·columnsⱼₖ·(∂K/∂bⱼₖ/γₖ, Q − K) [..., m, d, 2]. Q is K without factor k."""
+        h, gamma = a[..., None, :] - b[..., None, :, :], gamma[..., None, None, :]
+        factors = 1 - gamma + gamma * (root := (1 + h * h).rsqrt())
+        pull = factors.prod(-1, keepdim=True) * weights[..., None] * columns[..., None, :, :]
+        return torch.stack([pull / factors * h * root**3, pull / factors - pull], -1).sum(-3)
+
 
 def kernel(name: str, points: Tensor) -> Callable[..., Tensor] | None:
     """The fused function `name` for `points` [..., d], or None where torch is to do the work."""
@@ -71,16 +87,22 @@ def enabled() -> bool:
 def fault(
     name: str, device: torch.device, dtype: torch.dtype, m: int = 70, n: int = 45, dim: int = 3
 ) -> str:
-    """What is wrong with the kernel `name` on random points; empty if it agrees with torch."""
+    """What is wrong with the kernel `name` on random points; empty if it agrees with torch.
+
+    A kernel has one binary for each precision, whatever the sizes, so this tries the one in use.
+    """
     stream = Stream.from_seeds(torch.arange(len(KINDS), device=device))
-    a, z = (3 * stream.fork(rows).uniform(rows, dim).to(dtype) for rows in (m, n))
+    a, z = (5 / dim**0.5 * stream.fork(rows).uniform(rows, dim).to(dtype) for rows in (m, n))
     kinds, weights = torch.arange(len(KINDS), device=device), stream.normal(n, n).to(dtype)
+    gamma, wide = stream.uniform(dim).to(dtype), stream.normal(m, n).to(dtype)
     trials: dict[str, list[tuple[Tensor, ...]]] = {
         "matrix": [(z, kinds)],
         "contraction": [(z, kinds, weights), (z, kinds, weights[:, :1])],
         "mean": [(a[0], z, kinds, weights[:, 0])],
         "nearest": [(a, z, weights[:, 0] >= weights[:, 0, :1])],
         "block_minima": [(a, z), (a, z[0])],
+        "anova": [(a, z, gamma)],
+        "anova_contraction": [(a, z, gamma, wide, z), (a, z, gamma, wide[:, :1], z)],
     }
     tolerance = 1e-11 if dtype == torch.float64 else 1e-3
     try:

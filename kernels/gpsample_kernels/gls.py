@@ -140,7 +140,9 @@ def median_level(solution: Solution, sigma: Tensor) -> Tensor:
     the least-squares estimate, for a process of standard deviation `sigma` [...].
     """
     slope = solved_terms(solution)[..., 0]
-    shifts, order = (solution.weights[..., 0] / slope.where(slope != 0, 1)).sort(-1)
+    shifts, order = (solution.weights[..., 0] / slope.where(slope != 0, 1)).sort(
+        dim=-1, stable=True
+    )
     weight = (slope.abs() * leave_one_out(solution)[1].sqrt()).nan_to_num(0, 0)
     below = weight.gather(-1, order).cumsum(-1)
     shift = shifts.gather(-1, (below < below[..., -1:] / 2).sum(-1, keepdim=True))[..., None]

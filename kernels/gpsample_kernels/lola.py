@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.distances import least, nearest_distance, squared_distances, take_rows
+from gpsample_kernels.repeatable import sums_by
 
 _LEAST_GAIN = 1 + 1e-5  # a swap must beat rounding, or ties on a grid would cycle
 
@@ -167,7 +168,11 @@ def _best_swap(apart: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     gain = outside.minimum(second[:, None]).sub_(joined)
     whole = joined.sum(0).add_(closest).add_(next_closest)
     adhesion = torch.sub(whole, joined.add_(outside.minimum(next_closest)), out=joined)
-    adhesion.scatter_add_(0, fellow[:, None].expand_as(gain), gain)
+    if gain.is_cpu:
+        adhesion.scatter_add_(0, fellow[:, None].expand_as(gain), gain)
+    else:  # in an order that repeats
+        added = sums_by(fellow.movedim(0, -1), gain.movedim(0, -1), len(adhesion))
+        adhesion += added.movedim(-1, 0)
 
     total = length[:size].sum(0)
     cohesion = torch.sub(total + length[size:], length[:size, None], out=gain)

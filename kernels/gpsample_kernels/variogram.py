@@ -62,7 +62,7 @@ def near_pairs(x: Tensor, used: Tensor) -> Tensor:
     unit = (x - low) / (high - low).where(high > low, 1)
     pairs = used[..., None] & used[..., None, :]
     pairs.diagonal(dim1=-2, dim2=-1).fill_(False)
-    order = squared_distances(unit, unit).where(pairs, torch.inf).argsort()
+    order = squared_distances(unit, unit).where(pairs, torch.inf).argsort(stable=True)
     shares = torch.ones_like(order, dtype=x.dtype).cumsum(-1).reciprocal()
     weights = shares.scatter(-1, order, shares) * pairs
     weights = weights + weights.mT

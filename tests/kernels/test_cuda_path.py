@@ -26,12 +26,20 @@ sizes = (torch.float64, 67, 33, 3), (torch.float32, 65, 7, 2), (torch.float64, 1
 for name in fused.NAMES:
     for dtype, m, n, dim in sizes:
         print(name, repr(fused.fault(name, torch.device("cpu"), dtype, m, n, dim)))
+from gpsample_kernels.triton import launch
+launch._ENOUGH = 1  # so that one instance takes several blocks of samples
+for name in "contraction", "mean", "nearest", "anova_contraction":
+    assert not fused.fault(name, torch.device("cpu"), torch.float64, 5, 40, 2)
+wide, kind = torch.rand(6, 1000).double() / 20, torch.tensor(1)
+found = fused.kernel("matrix", wide)(wide, kind)
+torch.testing.assert_close(found, fused.Plain.matrix(wide, kind))
 """
 WHOLE = """
 import os, torch, gpsample as gs
 from gpsample_kernels import fused
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.screening import most_gap
+from gpsample.models.kriging.kernels.flexible import FLEXIBLE, Anova
 torch.manual_seed(0)
 x, new = torch.rand(14, 2).double(), torch.rand(5, 2).double()
 y, mask = (4 * x).sin().sum(-1), torch.arange(14) > 0
@@ -39,7 +47,12 @@ def work():
     model = gs.Kriging(starts=1).fit(x, y, mask=mask)
     window = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3, window=8).fit(x, y)
     near = window.predict_mean(new), nearest_distance(new, x, mask)
-    return model.lengthscale, model.predict_mean(new), *near
+    theta = FLEXIBLE.box(torch.ones(2).double(), x.mean(0)).centre[-1] + 0.2
+    matrix, pullback, push = Anova().linearised(x, theta)
+    ends = [end.clone().requires_grad_() for end in (new, x)]
+    slopes = torch.autograd.grad((Anova()(*ends, theta) @ y).square().sum(), ends)
+    flexible = matrix, pullback(y * y[:, None]), push(y[:, None]), *slopes
+    return model.lengthscale, model.predict_mean(new), *near, *flexible
 found = work()
 model = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3).fit(x, y)
 rough, error = model.exact.rough_mean(new)
@@ -66,7 +79,7 @@ def interpreted(code):
 def test_interpreted_kernels_match_torch_at_ragged_sizes_and_within_a_whole_fit():
     *verdicts, used = interpreted(RAGGED + WHOLE)
     assert verdicts == [f"{name} ''" for name in fused.NAMES for _ in range(3)]
-    assert used == "7 None"
+    assert used == "9 None"
 
 
 @pytest.mark.parametrize("capability", [80, 90])
@@ -77,9 +90,9 @@ def test_kernels_compile(name, precision, capability):
     triton = pytest.importorskip("triton")
     from gpsample_kernels.triton import launch, programs
 
-    program, sizes = getattr(programs, name), {"D": 6, "WIDTH": 8, **launch.BLOCKS}
-    special = {"kinds": "*i64", "usable": "*u8"} | ({"out": "*i64"} if name == "nearest" else {})
-    plain = {"a", "b", "z", "weights", "out"}
+    program, sizes = getattr(programs, name), launch.BLOCKS
+    special = {"kinds": "*i64", "usable": "*u8", "places": "*i64"}
+    plain = {"a", "b", "z", "weights", "gamma", "columns", "out"}
     signature = {
         key: "constexpr"
         if key in sizes
@@ -87,6 +100,7 @@ def test_kernels_compile(name, precision, capability):
         for key in program.arg_names
     }
     constants = {key: size for key, size in sizes.items() if key in signature}
+    assert all(own.do_not_specialize or own.is_constexpr for own in program.params)
     source = triton.compiler.ASTSource(program, signature, constants)
     built = triton.compile(source, triton.backends.compiler.GPUTarget("cuda", capability, 32))
     assert f".target sm_{capability}" in built.asm["ptx"] and built.asm["cubin"]

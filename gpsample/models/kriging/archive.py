@@ -4,6 +4,7 @@ A file holds samples and hyperparameters. The factor, which is n² numbers, is w
 """
 
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -19,7 +20,7 @@ from torch import Tensor
 
 from gpsample import __version__
 from gpsample.core import InputError
-from gpsample.core.devices import resolve_device
+from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.files import replacing
 from gpsample.models.kriging.data import Noise, Replicates, Samples, Trend
 from gpsample.models.kriging.data.derivatives import Derivatives
@@ -55,7 +56,7 @@ def load(
     path: PathLike, device: str | torch.device, rebuild: Callable[[Stored], T]
 ) -> tuple[dict[str, T], Any]:
     """What `rebuild` makes of each model in `path`, by name, on `device`; and the file's header."""
-    where, foreign = resolve_device(device), f"{path} is not a gpsample model, or is damaged."
+    foreign = f"{path} is not a gpsample model, or is damaged."
     try:
         with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].item())
@@ -66,6 +67,8 @@ def load(
                     f"{path} has format {header['format']}, and this gpsample reads up to "
                     f"{FORMAT}; upgrade it."
                 )
+            *batch, n, dim = archive["0.x"].shape
+            where = resolve_device(device, work_of(math.prod(batch), n, dim))
             found = {k: torch.tensor(v, device=where) for k, v in archive.items() if k != "header"}
         models = {}
         for index, entry in enumerate(header["models"]):

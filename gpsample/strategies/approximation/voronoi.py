@@ -10,6 +10,7 @@ from torch import Tensor
 from gpsample.core import Count
 from gpsample.search import Scene, Strategy
 from gpsample_kernels.distances import nearest_index, squared_distances, take_rows
+from gpsample_kernels.repeatable import kth_least
 from gpsample_kernels.voronoi import Cells, tessellate
 
 _FEWEST_POINTS, _GROWTH = 10_000, 1.25
@@ -84,7 +85,7 @@ def _far_ends(scene: Scene, sites: Tensor, chosen: Tensor, x: Tensor) -> Tensor:
     """
     centres, stream = take_rows(sites, chosen), scene.stream.fork("around").fork(sites.shape[-2])
     (count, dim), few = centres.shape[-2:], min(sites.shape[-2], 2 * sites.shape[-1] + 1)
-    size = squared_distances(centres, sites).kthvalue(few).values.clamp_min(1e-12).sqrt()
+    size = kth_least(squared_distances(centres, sites), few).clamp_min(1e-12).sqrt()
     steps = stream.normal(count, _AROUND, dim) * (0.6 * size / dim**0.5)[..., None, None]
     near = 1 - ((centres[:, :, None] + steps).flatten(1, 2) % 2 - 1).abs()  # mirrored at the faces
     x = torch.cat([x, scene.allowed.or_else(scene.rules.space.snap(near), x[:, :1])], -2)

@@ -18,6 +18,7 @@ from gpsample.search import Believer, Candidates, Greedy, Pool, SearchBudget, ch
 from gpsample.search.objective import Objective
 from gpsample.search.scene import Scene
 from gpsample_kernels import take_rows
+from gpsample_kernels.repeatable import median
 
 _RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
 _LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std
@@ -57,7 +58,7 @@ class Valley:
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
         ours = model.loo_errors()[..., : nearest.shape[-1]]
         ratio = (ours / scene.loo_at(nearest).mean).abs()
-        ratio = ratio.nanmedian(-1).values.amax(0)  # of the output that it predicts worst
+        ratio = median(ratio).amax(0)  # of the output that it predicts worst
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         allowance = math.inf if without == "model-choice" else _OVERFITTING_ALLOWANCE
         trusted = (ratio < allowance) & scene.observed.feasible.any(-1) & ~scene.flat

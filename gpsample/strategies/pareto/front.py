@@ -73,7 +73,7 @@ class FrontSearch(Greedy):
     def objective(self, believer: Believer) -> Objective:
         """The `score`, with centres on the front or between neighbours along it."""
         front = BelievedFront.of(believer)
-        order = front.losses[0].where(front.members, torch.inf).argsort()
+        order = front.losses[0].where(front.members, torch.inf).argsort(stable=True)
         count, stream = front.members.sum(-1, keepdim=True), believer.stream.fork("centres")
         place = stream.bits(self.starts * self.candidates) % count
         ends = place, (place + 1) % count

@@ -9,6 +9,7 @@ from gpsample.core import Count, Flag, InputError, options
 from gpsample.question import RegionGoal
 from gpsample.search import Ablatable, Scene, pick_apart
 from gpsample_kernels import nearest_distance, take_rows
+from gpsample_kernels.repeatable import median
 from gpsample_kernels.screening import most_gap
 
 _SHORTLIST, _MOST_UNDER_A_WINDOW = 1024, 300
@@ -87,7 +88,7 @@ def _most_chance(scene: Scene, x: Tensor, rough: bool) -> Tensor:
     largest = (model := scene.model).largest_std[..., None]
     # Float32 serves if a trial shows that it is close enough.
     if rough := rough and bool(largest.isfinite().all()):
-        trial = model.rough_mean(x[:, :_TRIAL])[1].median(-1, True).values
+        trial = median(model.rough_mean(x[:, :_TRIAL])[1], keepdim=True)
         rough = bool((trial < _ROUGHEST * largest).all())
     mean, error = model.rough_mean(x) if rough else (model.predict_mean(x), 0)
     outside = scene.limits.excess(mean) - error

@@ -82,6 +82,6 @@ def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
     x, y, _ = scene.observed
     distance = ((x - head) * scene.relevance).norm(dim=-1)
     rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
-    ranks = scene.shortfall(y).gather(-1, rows).argsort(stable=True).argsort().to(x)
+    ranks = scene.shortfall(y).gather(-1, rows).argsort(stable=True).argsort(stable=True).to(x)
     settings = Kriging("matern52", nugget=1e-6, lengthscale=1.2 * spacing / scene.relevance[:, 0])
     return settings.fit(take_rows(x, rows), ranks / rows.shape[-1], warn=False, precise=False)

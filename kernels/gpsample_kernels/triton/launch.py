@@ -10,49 +10,74 @@ from torch import Tensor
 from gpsample_kernels.chunks import BLOCK, common_shape
 from gpsample_kernels.triton import programs
 
-BLOCKS = {"BM": 64, "BN": BLOCK}
-_MOST_COLUMNS = 1024  # instances that share the samples, so that a few points too fill a GPU
+BLOCKS = {"BM": 32, "BN": BLOCK}
+_ENOUGH = 1024  # instances, to fill a large GPU; the samples are shared out until there are so many
 
 
 def matrix(z: Tensor, kinds: Tensor) -> Tensor:
     batch, (n, dim) = z.shape[:-2], z.shape[-2:]
     out = z.new_empty(*batch, n, n)
-    grid = _grid(batch, n), triton.cdiv(n, BLOCKS["BN"])
+    grid = _grid(batch, n, n, every=True)
     _run(programs.matrix[grid], _laid(z, batch, 2), _laid(kinds, batch, 0), out, n, dim)
     return out
 
 
 def contraction(z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
     batch, (n, dim) = z.shape[:-2], z.shape[-2:]
-    out, rows = z.new_empty(z.shape), weights.shape[-2]
+    out = z.new_zeros(*batch, (grid := _grid(batch, n, n))[1], n, dim)
     tensors = _laid(z, batch, 2), _laid(kinds, batch, 0), _laid(weights, batch, 2), out
-    sizes = n, rows * n, n * (rows > 1), dim, triton.next_power_of_2(dim)
-    _run(programs.contraction[_grid(batch, n),], *tensors, *sizes)
-    return out
+    _run(programs.contraction[grid], *tensors, n, weights.shape[-2], dim)
+    return out.sum(-3)
 
 
 def mean(a: Tensor, z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
     batch, m = common_shape(a.shape[:-2], z.shape[:-2]), a.shape[-2]
-    out = a.new_empty(*batch, m)
+    out = a.new_empty(*batch, (grid := _grid(batch, m, z.shape[-2]))[1], m)
     tensors = (_laid(t, batch, rank) for t, rank in ((a, 2), (z, 2), (kinds, 0), (weights, 1)))
-    _run(programs.mean[_grid(batch, m),], *tensors, out, m, *z.shape[-2:])
-    return out
+    _run(programs.mean[grid], *tensors, out, m, *z.shape[-2:])
+    return out.sum(-2)
 
 
 def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
     batch, m = common_shape(a.shape[:-2], b.shape[:-2], usable.shape[:-1]), a.shape[-2]
-    out = a.new_empty(*batch, m, dtype=torch.long)
+    least = a.new_empty(*batch, (grid := _grid(batch, m, b.shape[-2]))[1], m)
+    places = torch.empty_like(least, dtype=torch.long)
     tensors = _laid(a, batch, 2), _laid(b, batch, 2), _laid(usable.byte(), batch, 1)
-    _run(programs.nearest[_grid(batch, m),], *tensors, out, m, *b.shape[-2:])
-    return out
+    _run(programs.nearest[grid], *tensors, least, places, m, *b.shape[-2:])
+    return places.gather(-2, least.argmin(-2, keepdim=True))[..., 0, :]
 
 
 def block_minima(a: Tensor, b: Tensor) -> Tensor:
     batch, m = common_shape(a.shape[:-2], b.shape[:-2]), a.shape[-2]
-    out = a.new_empty(*batch, m, blocks := triton.cdiv(b.shape[-2], BLOCK))
-    grid = _grid(batch, m), min(blocks, _MOST_COLUMNS)
+    out, grid = (
+        a.new_empty(*batch, m, triton.cdiv(b.shape[-2], BLOCK)),
+        _grid(batch, m, b.shape[-2]),
+    )
     _run(programs.block_minima[grid], _laid(a, batch, 2), _laid(b, batch, 2), out, m, *b.shape[-2:])
     return out
+
+
+def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
+    batch, m, n = (
+        common_shape(a.shape[:-2], b.shape[:-2], gamma.shape[:-1]),
+        a.shape[-2],
+        b.shape[-2],
+    )
+    tensors = _laid(a, batch, 2), _laid(b, batch, 2), _laid(gamma, batch, 1)
+    out = a.new_empty(*batch, m, n)
+    _run(programs.anova[_grid(batch, m, n, every=True)], *tensors, out, m, n, a.shape[-1])
+    return out
+
+
+def anova_contraction(
+    a: Tensor, b: Tensor, gamma: Tensor, weights: Tensor, columns: Tensor
+) -> Tensor:
+    batch, (m, dim), n = weights.shape[:-2], a.shape[-2:], b.shape[-2]
+    out = a.new_zeros(*batch, (grid := _grid(batch, m, n))[1], m, dim, 2)
+    given = (a, 2), (b, 2), (gamma, 1), (weights, 2), (columns, 2)
+    tensors = (_laid(tensor, batch, rank) for tensor, rank in given)
+    _run(programs.anova_contraction[grid], *tensors, out, m, n, weights.shape[-2], dim)
+    return out.sum(-4)
 
 
 def _laid(values: Tensor, batch: torch.Size, rank: int) -> Tensor:
@@ -60,8 +85,10 @@ def _laid(values: Tensor, batch: torch.Size, rank: int) -> Tensor:
     return values.detach().expand((*batch, *values.shape[values.ndim - rank :])).contiguous()
 
 
-def _grid(batch: torch.Size, rows: int) -> int:
-    return batch.numel() * triton.cdiv(rows, BLOCKS["BM"])
+def _grid(batch: torch.Size, m: int, n: int, every: bool = False) -> tuple[int, int]:
+    """The blocks of m rows, and the shares of n samples: enough, or one for `every` block."""
+    rows, blocks = batch.numel() * triton.cdiv(m, BLOCKS["BM"]), triton.cdiv(n, BLOCK)
+    return rows, blocks if every else min(blocks, triton.cdiv(_ENOUGH, max(rows, 1)))
 
 
 def _run(program: Any, first: Tensor, *rest: Any) -> None:

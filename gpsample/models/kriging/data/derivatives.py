@@ -37,7 +37,7 @@ class Derivatives(NamedTuple):
         rank = torch.arange(y.shape[-1], device=y.device).expand_as(y)
         if focus is not None:
             low, high = (end.nan_to_num(0).clamp(*y.aminmax(dim=-1, keepdim=True)) for end in focus)
-            rank = (low - y).maximum(y - high).relu().argsort(stable=True).argsort()
+            rank = (low - y).maximum(y - high).relu().argsort(stable=True).argsort(stable=True)
         span = (x.amax(-2, True) - x.amin(-2, True)).clamp_min(1e-300)
         rank = rank.to(y).where(known.any(-1), math.inf)
         worth = nearest_better((x - x.mean(-2, True)) / span, rank)

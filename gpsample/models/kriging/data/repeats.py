@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample_kernels.repeatable import sums_by
+
 _ODD = 0x9E3779B97F4A7C15 - 2**64
 
 
@@ -50,8 +52,7 @@ class Designs(NamedTuple):
 
     def total(self, values: Tensor) -> Tensor:
         """The sums [..., w, n] of `values` [..., w, r] over each design's rows."""
-        sums = values.new_zeros(*values.shape[:-1], self.first.shape[-1])
-        return sums.scatter_add_(-1, self.of_row.unsqueeze(-2).expand_as(values), values)
+        return sums_by(self.of_row.unsqueeze(-2), values, self.first.shape[-1])
 
     def average(self, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """The means [..., w, n] of `y` [..., w, r] by `weight` [..., r], and their scatter."""

@@ -23,6 +23,7 @@ from gpsample.models.kriging.kernels import FAMILIES, Box, Enhanced, Family, fle
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.posterior.variogram import sill
+from gpsample_kernels.repeatable import median
 
 Start = WarmStart | None
 _PILOT, _WINDOW_PILOT = 90, 300  # results from which a warp is chosen, where that must come first
@@ -179,7 +180,7 @@ class Procedure:
         """The likeliest warp [...] for a plain model of some of the more precise results."""
         used = data.used
         if data.std is not None:
-            usual = data.std.where(used, math.nan).nanmedian(-1, keepdim=True).values
+            usual = median(data.std.where(used, math.nan), keepdim=True)
             used = used & ~(data.std > usual)
         rows = strided_rows(used, min(size, used.shape[-1]))
         x, y = data.x.take_along_dim(rows[..., None], -2), data.y.gather(-1, rows)

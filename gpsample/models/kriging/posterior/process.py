@@ -15,6 +15,7 @@ from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.model import Model
 from gpsample_kernels import Stream, gls, jittered_cholesky, kept, threads_for, transformed
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels.repeatable import median
 
 _FOLDS = 10
 
@@ -199,7 +200,7 @@ class Process(Model):
         if rows is None or (known := rows.noise.known) is None:
             return Noise(share, None)
         fitted = ((rows.noise.share > 0) & rows.y.isfinite()).any(-1, keepdim=True)
-        usual = (known + 0 * rows.y).nanmedian(-1, keepdim=True).values
+        usual = median(known + 0 * rows.y, keepdim=True)
         return Noise(share * fitted, usual * ~fitted + 0 * like)
 
 

@@ -11,6 +11,7 @@ from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.process import Process
 from gpsample.models.subsets import strided_rows
 from gpsample_kernels import exact_distances, variogram
+from gpsample_kernels.repeatable import sums_by
 
 
 class Variogram(NamedTuple):
@@ -42,7 +43,7 @@ class Variogram(NamedTuple):
         each = torch.stack([exact_distances(z, z), seen, expected, ones := torch.ones_like(seen)])
         each = each[:, ones.triu(1) > 0]
         place = (bins * each[0] / each[0].quantile(0.9, interpolation="higher")).long()
-        sums = each.new_zeros(4, bins + 1).index_add_(1, place.clamp(0, bins), each)[:, :bins]
+        sums = sums_by(place.clamp(0, bins), each, bins + 1)[:, :bins]
         sums = sums[:, sums[3] > 0]
         return cls._make([*(sums[:3] / sums[3]), sums[3].long()])
 
