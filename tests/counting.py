@@ -26,7 +26,7 @@ FREE = {"_unsafe_view", "empty", "new_empty", "empty_like", "empty_strided"}
 
 @dataclass
 class Counts:
-    """Operations other than views; and synchronisations, with every upload and download."""
+    """Operations other than views; and synchronisations, with every copy that waits."""
 
     operations: int = 0
     synchronisations: int = 0
@@ -69,6 +69,8 @@ class Copies(TorchFunctionMode):
             self.counts.note(name, False, not all(sources) or any(type(p) is list for p in parts))
         elif name in ("tensor", "new_tensor"):
             self.counts.note(name, False, ends[0])
+        elif (named or {}).get("non_blocking") and not sources[0]:  # queued, like a kernel
+            self.counts.note(name, ends[0], False)
         elif name in COPYING or name == "tolist":
             self.counts.note(name, False, sources[:1] != (ends or [False]))
         elif any(ends) and not sources:  # such as arange

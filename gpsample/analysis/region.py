@@ -55,7 +55,7 @@ class Region:
 
     def probability(self, x: Values) -> Tensor:
         """The probability [..., m] that each of `x` [..., m, d] is inside."""
-        points = self._space.read(x, device=self._stream.key.device, query=True)
+        points = self._space.read(x, device=self._stream.device, query=True)
         unit = self._space.to_unit(points).flatten(0, -2)
         chance = self._limits.log_probability(self._model.predict(unit)).exp()
         return (chance.view(points.shape[:-1]) * self._scene.rules.obeyed(points)).to(CPU)
@@ -66,7 +66,7 @@ class Region:
 
     def depth(self, x: Values) -> Tensor:
         """How many stds [..., m] the prediction at `x` [..., m, d] is inside; negative if not."""
-        points = self._space.read(x, device=self._stream.key.device, query=True)
+        points = self._space.read(x, device=self._stream.device, query=True)
         depth = self._depth(self._space.to_unit(points).flatten(0, -2)).view(points.shape[:-1])
         return depth.where(self._rules.obeyed(points), depth.clamp_max(-1e-9)).to(CPU)
 

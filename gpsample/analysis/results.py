@@ -15,6 +15,7 @@ from gpsample.question import Goal, Pareto, Rules, Space
 from gpsample.search import Observed
 from gpsample.search.focus import without_penalties
 from gpsample.storage.records import Records, unused
+from gpsample_kernels.transfers import upload
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,12 +50,13 @@ class Results:
     def observed(self) -> Observed:
         """The samples as a dataset."""
         names, records, rules = self.rules.outputs.names, self.records, self.rules
-        x = records.as_meant(records.finished).to(rules.device)
+        x = upload(records.as_meant(records.finished), rules.device)
         told = records.values(names), rules, records.noise(names), records.gradients(names)
         observed = Observed.told(x, *told)
-        partial = observed.failed.new_tensor([r.status == "partial" for r in records.finished])
+        if any(partial := [record.status == "partial" for record in records.finished]):
+            observed = replace(observed, failed=observed.failed & ~x.new_tensor(partial).bool())
         ids = torch.tensor([record.id for record in records.finished], dtype=torch.long, device=CPU)
-        return replace(observed, failed=observed.failed & ~partial, ids=ids)
+        return replace(observed, ids=ids)
 
     @property
     def space(self) -> Space:

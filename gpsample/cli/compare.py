@@ -39,6 +39,9 @@ def compare(
     workers: Annotated[
         int | None, typer.Option(help="Processes; by default all, if it is long.")
     ] = None,
+    compile: Annotated[
+        bool, typer.Option("--compile", help="Use torch.compile; slow at first.")
+    ] = False,
     scheduler: common.SchedulerOption = None,
     device: common.DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
@@ -68,7 +71,8 @@ def compare(
         given |= {"initial": read_initial(initial), "surrogate": surrogate, "cheap": cheap}
         given |= {"metric": metric, "target": target, "until_target": until_target}
         given |= {"gradients": gradients, "candidates": candidates, "device": device}
-        result = gs.compare(problems, strategy, goal, executor=executor, workers=workers, **given)
+        given |= {"workers": workers, "compile": compile}
+        result = gs.compare(problems, strategy, goal, executor=executor, **given)
     print(result.table(style, columns.split(",") if columns else None), end="")
     if out is not None:
         tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}

@@ -55,11 +55,12 @@ def compare(
     gradients: bool = False,
     metrics: Mapping[str, Any] | None = None,
     workers: int | None = None,
+    compile: bool = False,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
 
-    `goal`, `budget`, `batch`, `initial`, `surrogate`, `refit`, `device`, `progress` and
-    `candidates` are as for `run`.
+    `goal`, `budget`, `batch`, `initial`, `surrogate`, `refit`, `device`, `progress`,
+    `candidates` and `compile` are as for `run`.
 
     Args:
         problems: Suites, and whatever `gs.problems.get` takes: one, a list, or a dict by label.
@@ -102,6 +103,7 @@ def compare(
         options.real(radius, "radius", least=0),
         options.flag(gradients, "gradients"),
         OwnMetric.all_of(metrics),
+        options.flag(compile, "compile"),
     )
     named = {label: pooled(one, candidates) for label, one in read_problems(problems).items()}
     work = plan.work(named.values(), len(chosen) * len(named))
@@ -226,7 +228,9 @@ def _record(
     measures = {label: metrics.measure for label, metrics in by_problem.items()}
     return {
         "settings": {
-            name: describe(value) for name, value in vars(plan).items() if name != "metrics"
+            name: describe(value)
+            for name, value in vars(plan).items()
+            if name not in ("metrics", "compile")
         },
         "seeds": seeds,
         "pairs": [[*pair, key] for pair, key in keys.items()],

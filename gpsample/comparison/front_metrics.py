@@ -40,7 +40,7 @@ class FrontMetrics(Metrics):
         """Points [g, m] on the true front, from an evolution on the problem itself."""
         problem, stream = self.problem, self.stream[None]
         with computing():
-            rules = Rules.of((), self.goal, problem.space, stream.key.device)
+            rules = Rules.of((), self.goal, problem.space, stream.device)
             listed = problem.candidates is not None
             allowed = Pool(rules, problem.candidates) if listed else Domain(rules, stream)
             size, start = int(allowed.size) if listed else _SIZE, allowed.sample(1, stream)

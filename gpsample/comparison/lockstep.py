@@ -91,7 +91,7 @@ class _Part:
 
     def start(self, strategy: Strategy) -> Tensor:
         """The initial design [b, n, d]."""
-        problem, device = self.metrics.problem, self.metrics.stream.key.device
+        problem, device = self.metrics.problem, self.metrics.stream.device
         numbers = torch.tensor(self.seeds, device=device)
         self.sampler, design = self.metrics.plan.start(problem, strategy, numbers)
         self.x, self.reached = design[:, :0], numbers < 0

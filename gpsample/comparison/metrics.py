@@ -147,7 +147,7 @@ class OptimumMetrics(Metrics):
     @cached_property
     def _losses(self) -> Tensor:
         """The losses [m] of the feasible candidates, from the least."""
-        rows = self.problem.candidates.to(self.stream.key.device)
+        rows = self.problem.candidates.to(self.stream.device)
         losses = self.plan.goal.loss(self.problem.function(rows))
         if not (usable := self.feasible(rows) & losses.isfinite()).any():
             raise InputError(f"No candidate of {self.problem.name} is feasible and has a value.")

@@ -38,6 +38,7 @@ class Plan:
     radius: float
     gradients: bool = False
     metrics: tuple[OwnMetric, ...] = ()
+    compile: bool = False
 
     def on(self, problem: Problem) -> "Plan":
         """The plan for one problem. To minimise several objectives is to find their front."""
@@ -64,7 +65,9 @@ class Plan:
             for name, g in problem.limits.items()
         ]
         settings = seeds, self.surrogate, self.refit, problem.candidates
-        return Sampler.of(problem.space, goal, strategy, constraints, *settings)
+        return Sampler.of(
+            problem.space, goal, strategy, constraints, *settings, compile=self.compile
+        )
 
     def start(
         self, problem: Problem, strategy: StrategyLike, seeds: Tensor

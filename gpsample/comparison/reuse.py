@@ -71,7 +71,7 @@ class Reuse:
     def _state(self, pair: Pair) -> State:
         """The code and the values that the pair's runs depend on."""
         problem, strategy, own = self.makers[pair]
-        plan = replace(self.plan, **own)
+        plan = replace(self.plan, compile=False, **own)
         parts = {"problem": problem.functions, "strategy": strategy, "plan": plan}
         return {k: v for name, part in parts.items() for k, v in state_of(part, name).items()}
 

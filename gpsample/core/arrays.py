@@ -63,7 +63,7 @@ def _bounded(value: Any) -> Any:
 
 def require_finite(rows: Tensor, name: str) -> None:
     """Raise an error that names the first row of `rows` [..., n, d] with a NaN or an infinity."""
-    if transformed() or rows.detach().sum().isfinite():  # far quicker than asking each
+    if transformed() or math.isfinite(rows.detach().sum()):  # far quicker than asking each
         return
     if (bad := ~rows.isfinite()).any():
         *entry, row, _ = place = bad.nonzero()[0].tolist()
@@ -156,5 +156,5 @@ def coarsened(values: Tensor, bits: int) -> Tensor:
     lead to different runs. Rounding makes its arithmetic the same for both.
     """
     plain = values.detach()
-    rounded = (plain * 2.0**bits).round() / 2.0**bits
+    rounded = (plain * 2.0**bits).round_().div_(2.0**bits)
     return rounded + (values - plain) if values.requires_grad else rounded

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample_kernels.autodiff import backward_through, transformed
+from gpsample_kernels.autodiff import backward_through, tracked, transformed
 
 _ENDLESS = 1e100  # stands in for an infinite z, and can still be squared
 LEAST_STD = 1e-50
@@ -51,6 +51,43 @@ def log_between(low: Tensor, high: Tensor) -> Tensor:
     upper = log_cdf(high.minimum(-low))
     lower = log_cdf(low.minimum(-high))
     return upper + (lower - upper).clamp_max(-1e-300).expm1().neg().log()
+
+
+class _LogWithin(torch.autograd.Function):
+    """`log_within` with its slopes φ(z)/P written out, in a third of the operations."""
+
+    @staticmethod
+    def forward(ctx: Any, mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        ctx.save_for_backward(mean, std, low, high)
+        gaps = torch.stack(torch.broadcast_tensors(high - mean, mean - low, std)[:2])
+        z = gaps.div_(std := std.clamp_min(LEAST_STD)).clamp_(-_ENDLESS, _ENDLESS)
+        # Mirror the interval into the lower tail, where Φ keeps its digits.
+        ends = torch.stack([z.amin(0), z.amax(0).neg_()])
+        upper, lower = torch.special.log_ndtr(ends)
+        ratio = (lower - upper).clamp_max_(-1e-300)
+        share = ratio.expm1().neg_()
+        ctx.kept = z, ends, ratio, std, share
+        return upper + share.log()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return (*backward_through(_plain_log_within, ctx.saved_tensors, grad),)
+        z, ends, ratio, std, share = ctx.kept
+        near, far = (grad / share / std).unsqueeze(0) / mills_ratio(ends)
+        far = far * ratio.exp()
+        by_mean = (near - far) * (z[0] - z[1]).sign()
+        return by_mean, (far * ends[1]).addcmul_(near, ends[0], value=-1), None, None
+
+
+def log_within(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """log P(low ≤ Y ≤ high) for a normal Y. The arguments broadcast; a limit may be infinite."""
+    plain = tracked(low, high) or not (isinstance(low, Tensor) and isinstance(high, Tensor))
+    return (_plain_log_within if plain else _LogWithin.apply)(mean, std, low, high)
+
+
+def _plain_log_within(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return log_between(standardise(low - mean, std), standardise(high - mean, std))
 
 
 class _LogExcess(torch.autograd.Function):

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from gpsample.criteria.normal import log_between, standardise
+from gpsample.criteria.normal import log_within
 
 
 def log_gpoi(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -10,7 +10,7 @@ def log_gpoi(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
     The arguments broadcast, and either limit may be infinite.
     """
-    return log_between(standardise(low - mean, std), standardise(high - mean, std))
+    return log_within(mean, std, low, high)
 
 
 def straddle(mean: Tensor, std: Tensor, low: Tensor, high: Tensor, b: float = 1.96) -> Tensor:

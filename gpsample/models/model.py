@@ -90,6 +90,11 @@ class Model(ABC):
         return self
 
     @property
+    def in_cube(self) -> "Model":
+        """This model without the checks of a user's query, for points on its own device."""
+        return self
+
+    @property
     def window(self) -> int | None:
         """How many samples each prediction is made from; None if from all."""
         return None
@@ -141,6 +146,14 @@ class Model(ABC):
     def predict_mean(self, x: Tensor) -> Tensor:
         """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
         return self.predict(x).mean
+
+    def expecting(self, x: Tensor, mean: Tensor) -> Self:
+        """`condition` on its own `mean` [..., m] at `x`, which needs no checks."""
+        return self.condition(x, mean)
+
+    def padded(self, size: int) -> Predictor:
+        """`predictor`, if possible with the shapes that it would have for `size` samples."""
+        return self.predictor
 
     def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
         """The model that has also seen `y` [..., m] at `x`, with noise of this known `std`."""

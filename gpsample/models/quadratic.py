@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
+from gpsample.core.arrays import Predictor
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
+from gpsample_kernels.transfers import constant
 
 # Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
 # no quadratic explains. Results change little if any of them is halved or doubled.
@@ -70,12 +72,18 @@ class LocalQuadratic:
         level = y.take_along_dim(centre[None], -1).nan_to_num(0)
         rise = y.take_along_dim(rows[None], -1) - level
         used = rise.isfinite() & distinct
-        matrix = _kernel(u, u) * (used[..., None] & used[..., None, :])
-        factor, _ = jittered_cholesky(add_diagonal(matrix, 1e-12 * _variance(u) + ~used))
+        matrix = (full := _kernel(u, u)) * (used[..., None] & used[..., None, :])
+        matrix.diagonal(0, -2, -1).add_(full.diagonal(0, -2, -1), alpha=1e-12).add_(~used)
+        factor, _ = jittered_cholesky(matrix)
         warped = target if warp else None
         whitened, slope = _likeliest_warp(factor, rise.where(used, 0), used, dim, warped)
         sigma = whitened.norm(dim=-2) / used.sum(-1, keepdim=True).clamp_min(1).sqrt()
         return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, slope, target)
+
+    @property
+    def in_cube(self) -> "LocalQuadratic":
+        """Itself, as it checks no query."""
+        return self
 
     def rounded(self, x: Tensor) -> Tensor:
         """The coordinates u [b, c, d] of `x`."""
@@ -89,11 +97,15 @@ class LocalQuadratic:
         mean = self.level + (explained * self.whitened).sum(-2)
         return Prediction(mean, left.sqrt() * self.sigma.clamp_min(1e-100))
 
+    def padded(self, size: int) -> Predictor:
+        """The `moments`, whose shapes soon stop changing with the number of samples."""
+        return self.moments
+
     def predict_mean(self, x: Tensor) -> Tensor:
         """The mean alone."""
         return self.moments(x).mean
 
-    def condition(self, x: Tensor, y: Tensor) -> "LocalQuadratic":
+    def expecting(self, x: Tensor, y: Tensor) -> "LocalQuadratic":
         """The model that has also seen its own prediction `y` at `x`, so only the std changes."""
         u = self.rounded(x)
         corner = add_diagonal(_kernel(u, u), 1e-9 * _variance(u)).expand(*y.shape, -1)
@@ -138,34 +150,36 @@ def _likeliest_warp(
     near = used & (used.cumsum(-1) <= 2 * dim + 1)
     usual = (rise.abs() * near).sum(-1) / near.sum(-1).clamp_min(1)
     usual = usual.clamp_min(1e-100)[..., None, None]
-    power, onset = rise.new_tensor(_WARPS).T
+    power, onset = constant(_WARPS, rise).T
     logs = (rise.abs()[..., None] / (usual * onset)).log1p()
     warped = rise.sign()[..., None] * onset * (power * logs).expm1() / power
     whitened = torch.linalg.solve_triangular(factor, warped, upper=False)
     log_slopes = (power - 1) * logs
     loss = used.sum(-1, keepdim=True) * whitened.norm(dim=-2).clamp_min(1e-15).log()
     best = (loss - log_slopes.sum(-2) + _LEAST_GAIN * (power != 1)).argmin(-1)[..., None, None]
-    best[[k for k in range(len(best)) if k != row]] = 0  # a constrained output must keep its limits
+    # A constrained output must keep its limits.
+    best *= constant((*(k == row for k in range(len(best))),), best).view(-1, 1, 1, 1)
     slopes = log_slopes.take_along_dim(best, -1)[..., 0].exp()
     return whitened.take_along_dim(best, -1) * usual, slopes
 
 
 def _kernel(u: Tensor, v: Tensor) -> Tensor:
     """A quadratic's covariance [b, m, c], and that of a Matérn 5/2 error of lengthscale 2."""
-    dot, a, b = u @ v.mT, u.square().sum(-1)[..., None], v.square().sum(-1)[..., None, :]
-    s = (5 / 4 * (a + b - 2 * dot)).clamp(1e-30, 1e4).sqrt()
-    error = _error(a) * _error(b) * (1 + s + s.square() / 3) * (-s).exp()
-    return 1 + _SLOPE**2 * dot + _BOWL**2 * a * b + (_shape(u) * dot).square() + error
+    dot, a = u @ v.mT, u.square().sum(-1, keepdim=True)
+    b = (a if v is u else v.square().sum(-1, keepdim=True)).mT
+    s = (a + b).sub(dot, alpha=2).mul(5 / 4).clamp(1e-30, 1e4).sqrt()
+    matern = (s + 1).addcmul(s, s, value=1 / 3) / s.exp()
+    polynomial = (
+        (_SLOPE**2 * dot + 1).addcmul(a, b, value=_BOWL**2).addcmul(dot, dot, value=_shape(u) ** 2)
+    )
+    return polynomial.addcmul((a + 1 / 3) * (b + 1 / 3), matern, value=_ERROR**2)
 
 
 def _variance(u: Tensor) -> Tensor:
     a = u.square().sum(-1)
-    return 1 + _SLOPE**2 * a + (_BOWL**2 + _shape(u) ** 2) * a.square() + _error(a).square()
+    second = _BOWL**2 + _shape(u) ** 2 + _ERROR**2
+    return (second * a + (_SLOPE**2 + 2 / 3 * _ERROR**2)) * a + (1 + _ERROR**2 / 9)
 
 
 def _shape(u: Tensor) -> float:
     return _SHAPE / u.shape[-1] ** 2
-
-
-def _error(squared: Tensor) -> Tensor:
-    return _ERROR * (squared + 1 / 3)

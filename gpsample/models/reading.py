@@ -1,9 +1,12 @@
 """Checking the arrays that a user gives a model."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Values, as_tensor, require_finite
+from gpsample_kernels.autodiff import transformed
 from gpsample_kernels.chunks import common_shape
 
 
@@ -31,8 +34,10 @@ def read_pairs(
         x, y, used = x.expand(*shape, -1), y.expand(shape), used.bool().expand(shape)
     except RuntimeError:
         raise InputError(f"mask must have y's shape {[*shape]}, not {[*used.shape]}.") from None
-    for name, rows in ("x", x.detach()), ("y", y.detach()[..., None]):
-        require_finite(rows if mask is None else rows.where(used[..., None], 0), name)
+    sums = x.detach().sum(-1) + y.detach()
+    if not (transformed() or math.isfinite((sums if mask is None else sums.where(used, 0)).sum())):
+        for name, rows in ("x", x.detach()), ("y", y.detach()[..., None]):
+            require_finite(rows.where(used[..., None], 0), name)
     return x, y, used
 
 

@@ -47,6 +47,8 @@ class InUnits(Wrapper):
     covariance_with = _inner.method(Model.covariance_with)
     covariance_around = _inner.method(Model.covariance_around)
     paths = _inner.method(Model.paths)
+    unwarp = _inner.method(Model.unwarp)
+    padded = _inner.method(Model.padded)
 
     results, target_results = _homed(Model.results), _homed(Model.target_results)
     noise_std, largest_std = _homed(Model.noise_std), _homed(Model.largest_std)
@@ -65,6 +67,11 @@ class InUnits(Wrapper):
         """The mean and std as a pure function of a float64 tensor [..., m, d] on the `device`."""
         inner = self.inner.predictor
         return inner if self.space is None else Composed(inner, self._to_unit)
+
+    @property
+    def in_cube(self) -> Model:
+        """The `inner` model."""
+        return self.inner
 
     def predict(self, x: Values) -> Prediction:
         """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
@@ -118,6 +125,10 @@ class InUnits(Wrapper):
             std = read_noise(noise, y.shape, y.device)
             return self._around(self.inner.condition_noisy(x, y, std))
         return self._around(self.inner.condition(x, y))
+
+    def expecting(self, x: Tensor, mean: Tensor) -> Self:
+        """`condition` on its own `mean` [..., m] at `x` in the cube, with no checks."""
+        return self._around(self.inner.expecting(x.expand(*mean.shape, -1), mean))
 
     def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
         """The results `rows` [m], each as predicted with its whole group left out."""

@@ -41,6 +41,9 @@ class Warped(Wrapper):
     def noise_std(self) -> Tensor:
         return self.unwarp_std(self.inner.noise_std[..., None])[..., 0]
 
+    def padded(self, size: int) -> Predictor:
+        return Composed(self.warp.back, self.inner.padded(size))
+
     def moments(self, x: Tensor) -> Prediction:
         return self.warp.back(self.inner.moments(x))
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction, figure
 from gpsample_kernels import repeatable
+from gpsample_kernels.transfers import constant
 
 Z95 = 1.959964
 _NODES = 96  # which integrate a lognormal with a std of up to 6 in its logarithm
@@ -85,7 +86,7 @@ class Warp(NamedTuple):
 
     def pick(self, index: Tensor) -> "Warp":
         """The warps `index` [...] among w candidates [..., w, 1]."""
-        return Warp(*(f.take_along_dim(index[..., None, None], -2)[..., 0, :] for f in self))
+        return Warp(*torch.stack(self).take_along_dim(index[None, ..., None, None], -2)[..., 0, :])
 
     def formula(self, name: str, y: Tensor) -> str:
         """One warp in words, up to a linear map, for the output `name` with the values `y` [n]."""
@@ -116,44 +117,52 @@ def candidates(y: Tensor, focus: Focus | None) -> WarpOptions:
     Each leaves the finite limits of `focus` where they are, so those hold for latent values too.
     """
     least, most = y.nan_to_num(math.inf).amin(-1, True), y.nan_to_num(-math.inf).amax(-1, True)
-    median, endless = y.nanquantile(0.5, -1, True), torch.full_like(least, math.inf)
+    median, endless = y.nanquantile(0.5, -1, True), constant(math.inf, y).expand_as(least)
     low, high = (-endless, endless) if focus is None else (f.expand_as(least) for f in focus)
-    everywhere, limited = Focus(low, high).everywhere, low.isfinite() | high.isfinite()
+    (has_low, has_high), everywhere = (
+        torch.stack([low, high]).isfinite(),
+        Focus(low, high).everywhere,
+    )
     # The first and the last value that matter; the same, unless there are two limits.
-    extreme = least.where(high < 0, most).where(~everywhere, median)
-    first = low.where(low.isfinite(), high.where(limited, extreme))
-    last = high.where(high.isfinite(), first)
-    middle, widths = (first + last) / 2, y.new_tensor(_WIDTHS)
-    one_sign = (least > 0) | (most < 0)
+    extreme = median.where(everywhere, least.where(high < 0, most))
+    first = low.where(has_low, high.where(has_high, extreme))
+    last = high.where(has_high, first)
+    middle, bottom, top = (first + last) / 2, least.minimum(first), most.maximum(last)
 
-    def typical(origin: Tensor) -> Tensor:
-        return widths * repeatable.median((y - origin).abs(), keepdim=True)
-
-    def barred(wanted: Tensor) -> Tensor:
-        return (endless.where(~everywhere, _HIGH_PENALTY)).masked_fill(wanted, _PENALTY)
-
-    bottom, top, zero = least.minimum(first), most.maximum(last), torch.zeros_like(least)
-    below, above, aimed = typical(bottom), typical(top), ~everywhere & ~low.isnan()
-    powers = y.new_tensor(_POWERS)
+    # After the identity and the plain powers come logarithms from below, above and the middle.
+    origins = torch.stack([bottom, top, middle], -2)
+    typical = repeatable.median((y[..., None, :] - origins).abs(), keepdim=True)
+    typical, sides = typical * constant(_WIDTHS, y), constant(((-1,), (1,), (0,)), y)
+    aimed = ~(everywhere | low.isnan())
+    wanted = torch.stack(
+        [aimed & (middle <= median), aimed & (middle >= median), has_low | has_high], -2
+    )
+    otherwise = endless.masked_fill(everywhere, _HIGH_PENALTY)[..., None]
+    logs = origins.addcmul(sides, typical), typical * constant(((_FAR,), (_FAR,), (1,)), y)
+    barred = otherwise.where(~wanted, constant(_PENALTY, y)).expand_as(typical)
     tiny = _FAR * least.abs().minimum(most.abs())
-    groups: list[tuple[Tensor | float, ...]] = [  # centre, width, power and penalty
-        (zero, zero + 1, 1, zero),
-        (zero, tiny, powers, endless.masked_fill(everywhere & one_sign, _PENALTY)),
-        (bottom - below, _FAR * below, _LOG, barred(aimed & (middle <= median))),
-        (top + above, _FAR * above, _LOG, barred(aimed & (middle >= median))),
-        (middle, typical(middle), _LOG, barred(limited)),
-    ]
-    rows = [torch.broadcast_tensors(*(zero + field for field in group)) for group in groups]
-    centre, width, power, penalty = (torch.cat(f, -1)[..., None] for f in zip(*rows, strict=True))
+    of_powers = endless.masked_fill(everywhere & ((least > 0) | (most < 0)), _PENALTY)
+
+    def row(identity: float, powers: Tensor, logs: Tensor) -> Tensor:
+        parts = constant(identity, y).expand_as(least), powers.expand(*y.shape[:-1], len(_POWERS))
+        return torch.cat([*parts, logs.flatten(-2)], -1)[..., None]
+
+    centre, width = row(0, constant(0, y), logs[0]), row(1, tiny, logs[1])
+    penalty = row(0, of_powers, barred)
+    power = constant((1, *_POWERS, *[_LOG] * 3 * len(_WIDTHS)), y)[:, None]
     usable = ((width > 1e-16 * centre.abs()) & (most > least)[..., None]) | (power == 1)
-    usable &= penalty.isfinite()
-    plain = Warp(centre, width.where(usable, 1), power.where(usable, 1), 0 * power, 0 * power + 1)
-    warps = _fixing(plain, first[..., None], last[..., None])
-    return WarpOptions(warps, penalty.where(usable, math.inf)[..., 0])
+    usable &= penalty < math.inf
+    one = constant(1, y)
+    shape = centre, width.where(usable, one), power.where(usable, one)
+    warps = _fixing(*shape, first[..., None], last[..., None])
+    return WarpOptions(warps, penalty.where(usable, constant(math.inf, y))[..., 0])
 
 
-def _fixing(warp: Warp, first: Tensor, last: Tensor) -> Warp:
-    """`warp`, scaled to leave `first` and `last` alone; or, if they are one, its slope there."""
-    secant = (warp(last) - warp(first)) / (last - first).where(last > first, 1)
-    slope = secant.where(last > first, warp.log_slope(first).exp())
-    return warp._replace(offset=first - warp(first) / slope, gain=slope.reciprocal())
+def _fixing(centre: Tensor, width: Tensor, power: Tensor, first: Tensor, last: Tensor) -> Warp:
+    """The warp of this shape that keeps `first` and `last`; or, if they are one, its slope."""
+    ends, one = torch.stack([first, last]), constant(1, first)
+    angle = ((ends - centre) / width).asinh()
+    start, end = ends.where(identity := power == 1, (power * angle).sinh() / power)
+    tangent = one.where(identity, (power * angle[0]).cosh() / angle[0].cosh() / width)
+    slope = ((end - start) / (last - first).where(apart := last > first, one)).where(apart, tangent)
+    return Warp(centre, width, power, first - start / slope, slope.reciprocal())

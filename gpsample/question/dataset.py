@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.question.space import Space
+from gpsample_kernels.transfers import upload
 
 Columns = Mapping[str, Tensor]
 
@@ -45,7 +46,8 @@ class Dataset:
 
         def stacked(columns: Columns, like: Tensor) -> Tensor:
             unknown = like.new_full((), torch.nan)
-            table = torch.stack([columns.get(k, unknown).to(like).expand_as(like) for k in names])
+            own = (upload(columns.get(name, unknown), like.device) for name in names)
+            table = torch.stack([column.to(like.dtype).expand_as(like) for column in own])
             return table.where(table.isfinite(), torch.nan)
 
         outputs, stds, slopes = stacked(y, x[..., 0]), None, None

@@ -80,9 +80,9 @@ class Grid(Design):
                 f"A grid of {self.levels} levels in {dim} inputs has over {_MOST_POINTS:,} points; "
                 "use a Latin hypercube without corners, or a Sobol design."
             )
-        axis = torch.linspace(0, 1, self.levels, dtype=torch.float64, device=stream.key.device)
+        axis = torch.linspace(0, 1, self.levels, dtype=torch.float64, device=stream.device)
         points = torch.cartesian_prod(*[axis] * dim).reshape(-1, dim)
-        return points.expand(*stream.key.shape, -1, -1)
+        return points.expand(*stream.shape, -1, -1)
 
 
 DESIGNS: dict[str, Callable[..., Design]] = {"lhs": LatinHypercube, "sobol": Sobol, "grid": Grid}

@@ -91,8 +91,7 @@ class _NearBest(RegionGoal):
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
         """The moving threshold on one side, and no limit on the other."""
         best = self.lowest_loss(y)
-        typical = median(y.abs())
-        if self.margin == 0 and (best.abs() <= 1e-9 * typical).any():
+        if self.margin == 0 and (best.abs() <= 1e-9 * median(y.abs())).any():
             warn(
                 "The best value is 0, so a margin relative to it is empty; give "
                 f"{type(self).__name__}(margin=...) an absolute one."

@@ -169,7 +169,9 @@ class Rules:
 
         With a fidelity, it must be at the last level.
         """
-        admitted = self.given.takes(x).all(-1) & self.obeyed(x) & (self.given.cost_of(x) == 1)
+        admitted = self.given.takes(x).all(-1) & self.obeyed(x)
+        if self.given.fidelity is not None:
+            admitted &= self.given.cost_of(x) == 1
         return admitted if self.subspace is None else admitted & self.subspace.holds(x)
 
     def at_held_values(self, unit: Tensor) -> Tensor:
@@ -179,6 +181,8 @@ class Rules:
 
     def allows(self, unit: Tensor) -> Tensor:
         """[...], true for the points of the cube that obey every cheap constraint."""
+        if not (self.functions or self.exact):
+            return unit.new_ones(unit.shape[:-1], dtype=torch.bool)
         obeys = (self.cheap_excess(unit) <= 0).all(-1)
         if not self.exact:
             return obeys

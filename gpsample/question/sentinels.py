@@ -32,7 +32,7 @@ def penalties(loss: Tensor) -> Tensor:
     early = known & (known.cumsum(-1) <= _FIRST)
     settled = 2 * early.gather(-1, order).cumsum(-1)[..., :-1] >= early.sum(-1, keepdim=True)
     gap = (repeated & (ratio > _REPEATED)) | (settled & (ratio > _ALONE))
-    gap &= (distinct >= _FEWEST_OTHERS) & above.isfinite()
+    gap &= (distinct >= _FEWEST_OTHERS) & (above < math.inf)
     return loss >= above.where(gap, math.inf).amin(-1, keepdim=True)
 
 
@@ -41,7 +41,8 @@ def beyond(y: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
     (−∞, −∞) stands for minimising, and (∞, ∞) for maximising.
     """
-    return (penalties(y) & (y > high)) | (penalties(-y) & (y < low))
+    above, below = penalties(torch.stack([y, -y]))
+    return (above & (y > high)) | (below & (y < low))
 
 
 def suspected_code(y: Tensor) -> float | None:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, Values, as_tensor, warn
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
+from gpsample_kernels.autodiff import transformed
+from gpsample_kernels.transfers import constant, upload
 
 SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"
 _ALL = slice(None)
@@ -28,6 +30,11 @@ class _Columns(NamedTuple):
     high: Tensor
     step: Tensor  # 0 if it has none
     power: Tensor  # of ten, which makes its steps whole; 0 if none does
+
+    @classmethod
+    def of(cls, table: Tensor) -> "_Columns":
+        start, end, width, log, discrete, *rest = table
+        return cls(start, end, width, log.bool(), discrete.bool(), *rest)
 
 
 class Space:
@@ -89,7 +96,7 @@ class Space:
 
     def cost_of(self, x: Tensor) -> Tensor:
         """The cost [...] of running each of `x` [..., d]."""
-        return x.new_tensor(self.costs)[self.level_of(x).long()]
+        return constant((*self.costs,), x)[self.level_of(x).long()]
 
     def at_level(self, x: Tensor, level: Tensor | int | None = None) -> Tensor:
         """`x` [..., d] at the index `level` [...] of fidelity; by default at the last."""
@@ -258,6 +265,8 @@ class Space:
     def unrounded(self, places: Tensor, columns: list[int] | slice = _ALL) -> Tensor:
         """The inverse of `scaled`."""
         start, _, width, log, *_ = self._columns(places, columns)
+        if not self._has_logs:
+            return start + places * width
         return torch.where(log, start * (places * width * log).exp(), start + places * width)
 
     def nearest(self, x: Tensor) -> Tensor:
@@ -337,8 +346,10 @@ class Space:
 
     def _placed(self, places: Tensor) -> Tensor:
         """The points [..., d] at these `places` on the axes of the inputs that are not fixed."""
-        place = places.new_zeros(*places.shape[:-1], self.dim)
-        place[..., self.free] = places
+        place = places
+        if len(self.free) < self.dim:
+            place = places.new_zeros(*places.shape[:-1], self.dim)
+            place[..., self.free] = places
         x = self.unrounded(place)
         # Rounding must neither leave the box nor miss its faces, and must not flatten the gradient.
         return self.nearest(x.detach().where(place != 1, math.inf)) + (x - x.detach())
@@ -382,8 +393,20 @@ class Space:
             return torch.tensor(rows, dtype=torch.float64, device=CPU).T
 
     def _columns(self, like: Tensor, columns: list[int] | slice = _ALL) -> _Columns:
-        start, end, width, log, discrete, *rest = self._table[:, columns].to(like)
-        return _Columns(start, end, width, log.bool(), discrete.bool(), *rest)
+        key = like.device, like.dtype
+        if columns is not _ALL or transformed():
+            return _Columns.of(upload(self._table[:, columns].to(like.dtype), like.device))
+        if key not in self._uploaded:
+            with torch.inference_mode(False):
+                self._uploaded[key] = self._columns(like, slice(0, None))
+        return self._uploaded[key]
+
+    @cached_property
+    def _uploaded(self) -> dict[tuple[torch.device, torch.dtype], _Columns]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_uploaded": {}}
 
     def _by_name(self, table: Any, name: str) -> Tensor:
         missing = [column for column in self.inputs if column not in table]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample_kernels import lbfgsb, take_rows
 from gpsample_kernels.repeatable import kth_least, median
+from gpsample_kernels.transfers import constant
 
 _NEWTON_STEPS = 3
 _INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance
@@ -30,7 +31,7 @@ class SearchBudget(NamedTuple):
     frozen: Tensor | None = None  # [d], true for the axes along which nothing moves
 
 
-FULL = SearchBudget()
+FULL, LOOK = SearchBudget(), SearchBudget(0)
 
 
 class Evaluation(NamedTuple):
@@ -84,7 +85,7 @@ def maximise(
     quartile = kth_least(score.nan_to_num(-torch.inf), 3 * (score.shape[-1] - 1) // 4 + 1, True)
     lead = (top - quartile).abs()
     unit = lead.masked_fill(((lead[:, 0] > 1) & logarithmic)[:, None], 1)
-    unit = unit.where((unit > 0) & unit.isfinite(), 1)
+    unit = unit.where((unit > 0) & (unit < torch.inf), 1)
 
     def scaled(x: Tensor) -> Evaluation:
         score, excess = evaluate(x)
@@ -92,7 +93,7 @@ def maximise(
 
     # A limit that never binds changes nothing, so one seed's failed run cannot affect another seed.
     if excess.shape[-1] == 0:
-        x = _descend(lambda x: -scaled(x).score, x, budget)
+        x = _descend(lambda x: ((top - evaluate(x).score) / unit).asinh(), x, budget)
     else:
         x = _climb_within(scaled, x, budget, excess.shape[-1])
     score, excess = evaluate(x)
@@ -102,11 +103,15 @@ def maximise(
 
 def usual_size(excess: Tensor) -> Tensor:
     """A scale [b, 1, c] for each constraint, from its `excess` [b, m, c] at some points."""
+    if excess.shape[-1] == 0:
+        return excess[:, :1]
     return median(excess.abs(), -2, True).nan_to_num(1).clamp_min(1e-150)
 
 
 def breach_of(excess: Tensor) -> Tensor:
     """The sum [b, m] of the positive parts of a scaled `excess`; infinite if one is unknown."""
+    if excess.shape[-1] == 0:
+        return excess.sum(-1)
     return excess.relu().sum(-1).nan_to_num(torch.inf, torch.inf)
 
 
@@ -117,30 +122,20 @@ def _descend(
     moving: Tensor | None = None,
 ) -> Tensor:
     """Minimise `loss`, which maps [b, s, d] to [b, s], from the starts that are `moving`."""
-    rows = start.flatten(0, 1)
 
-    def objective(points: Tensor, entry: Tensor) -> tuple[Tensor, Tensor]:
-        # Finished starts keep their slots, since each seed's points must meet that seed's model.
-        with torch.inference_mode(False), torch.enable_grad():
-            x = rows.index_copy(0, entry, points).requires_grad_()
-            value = loss(x.view_as(start)).flatten()
-            gradient = _gradient(value, x)
-        return value.detach().index_select(0, entry), gradient.index_select(0, entry)
+    def values(points: Tensor, _: Tensor) -> Tensor:
+        return loss(points.view(shape)).flatten()
 
-    bounds = budget.box or (start.new_zeros(()), start.new_ones(()))
+    shape = start.shape
+    bounds = budget.box or (constant(0, start), constant(1, start))
     if budget.frozen is not None:
         moving = ~budget.frozen if moving is None else moving & ~budget.frozen
     if moving is not None:
         bounds = bounds[0].where(moving, start), bounds[1].where(moving, start)
     limits: dict[str, Any] = {"tolerance": budget.tolerance, "rounds": budget.rounds, "memory": 8}
-    race = 0.0 if budget.race else None
-    return lbfgsb.minimize(objective, start, *bounds, reach=budget.reach, race=race, **limits).x
-
-
-def _gradient(value: Tensor, x: Tensor) -> Tensor:
-    if not value.requires_grad:  # a score that does not depend on the point, or hides how it does
-        return torch.zeros_like(x)
-    return torch.autograd.grad(value.sum(), x, materialize_grads=True)[0]
+    limits |= {"race": 0.0 if budget.race else None, "reach": budget.reach}
+    # Finished starts keep their slots, since each seed's points must meet that seed's model.
+    return lbfgsb.minimize(lbfgsb.differentiate(values), start, *bounds, sparse=False, **limits).x
 
 
 def with_jacobian(
@@ -152,7 +147,7 @@ def with_jacobian(
         copies = x[:, :, None].repeat(1, 1, count, 1).requires_grad_()
         table = function(copies.flatten(1, 2)).unflatten(1, copies.shape[1:3])
         values = table.diagonal(dim1=-2, dim2=-1)
-        return values.detach(), _gradient(values, copies)
+        return values.detach(), lbfgsb.gradient_of(values, copies)
 
 
 def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: int) -> Tensor:

@@ -13,6 +13,7 @@ from gpsample.models.model import Model
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample_kernels import Stream, nearest_distance, take_rows
+from gpsample_kernels.autodiff import kept
 
 LEAST_GAP = 1e-6  # from a sample, in the unit cube
 BATCH_GAP = 0.03  # from a pending point, while there is room
@@ -27,7 +28,7 @@ class Candidates:
     outputs: Prediction  # [k, b, m], of every modelled output
     scene: Scene
 
-    @cached_property
+    @kept
     def mean(self) -> Tensor:
         """The goal's loss [b, m], in which lower is better. A cheap objective is evaluated."""
         return self.scene.goal.loss(self.scene.rules.target.mean(self.x, self.outputs.mean))
@@ -73,16 +74,18 @@ class Believer(Belief):
         """
         if x.shape[-2] == 0:
             return self
-        points, rules = self.at(x), self.scene.rules
-        obeys = self.scene.constraints.holds(points.outputs.mean) & rules.allows(x)
-        at, mean = x, points.outputs.mean
+        mean, rules = self.model.in_cube.predict_mean(x), self.scene.rules
+        at, new = x, self.scene.goal.loss(rules.target.mean(x, mean))
+        obeys = rules.allows(x)
+        if rules.modelled:
+            obeys &= self.scene.constraints.holds(mean)
         if queued and (final := self.scene.is_final) is not None:
             obeys &= final[:, -x.shape[-2] :]
             if self.model.tasks > 1:
                 mean = self.model.predict_mean(at := self.scene.tagged_pending)
-        known, loss = torch.cat([self.known, x], -2), torch.cat([self.loss, points.mean], -1)
+        known, loss = torch.cat([self.known, x], -2), torch.cat([self.loss, new], -1)
         feasible, picked = torch.cat([self.feasible, obeys], -1), self.picked + x.shape[-2]
-        model = self.model.condition(at, mean)
+        model = self.model.expecting(at, mean)
         return Believer(self.scene, model, known, loss, feasible, self.batch, picked, self.room)
 
     def having(self, picks: Tensor) -> "Believer":
@@ -204,7 +207,7 @@ def _smoothed_loss(scene: Scene, x: Tensor, feasible: Tensor) -> Tensor:
     """
 
     def predicted(x: Tensor) -> Tensor:
-        return scene.goal.loss(scene.rules.target.of(scene.model.predict_mean(x)))
+        return scene.goal.loss(scene.rules.target.of(scene.model.in_cube.predict_mean(x)))
 
     if scene.rules.objective:
         return scene.goal.loss(scene.rules.objective(x))

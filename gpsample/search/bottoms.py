@@ -9,13 +9,16 @@ from torch import Tensor
 
 from gpsample.question import Goal
 from gpsample.search.ascent import Maxima, SearchBudget
-from gpsample.search.believer import Believer
+from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, rounds_for
 from gpsample.search.objective import Objective
 from gpsample_kernels.distances import nearest_better, take_rows
+from gpsample_kernels.transfers import constant
 
 BOUND_STDS = 0.5  # standard deviations; EI has 0.4 at the best sample
 _ROUGHNESS = 0.02  # a basin's depth need only be known to this share of its lag behind the best
+
+OPTIMISTIC = Objective(lambda points: BOUND_STDS * points.std - points.mean)
 
 
 def optimistic(row: int, goal: Goal, stds: float = BOUND_STDS) -> Objective:
@@ -23,41 +26,43 @@ def optimistic(row: int, goal: Goal, stds: float = BOUND_STDS) -> Objective:
     return Objective(lambda at: stds * at.outputs.std[row] - goal.loss(at.outputs.mean[row]))
 
 
-def from_heads(search: Greedy, believer: Believer, loss: Tensor, objective: Objective) -> Maxima:
-    """Where `objective` peaks, from each of the known points that are likeliest to head a basin.
+def near_heads(believer: Believer, loss: Tensor, count: int, size: int) -> Tensor:
+    """Candidates [b, count, size, d] around the known points that are likeliest to head a basin.
 
     Those have a low `loss` [b, n] or [b, l], and are far from any point with a lower one.
     """
     total, dim = loss.shape[-1], believer.known.shape[-1]
     known = believer.known[:, :total] * believer.scene.relevance
-    depth = loss.where(loss.isfinite(), torch.nan).nanquantile(0.9, -1, True) - loss
+    depth = loss.nan_to_num(torch.nan, torch.nan).nanquantile(0.9, -1, True) - loss
     merit = nearest_better(known, loss).clamp_max(dim**0.5) * depth
-    count = min(search.starts, total)
-    heads = take_rows(believer.known, merit.nan_to_num(-torch.inf).topk(count).indices)[:, :, None]
-    near = (heads + 0.03 * believer.stream.fork("heads").normal(count, 16, dim)).clamp(0, 1)
-    budget = SearchBudget(rounds_for(believer, 1.5, 10) + 2, 1e-3, race=False)
+    rows = merit.nan_to_num(-torch.inf).topk(min(count, total)).indices
+    rows = rows if count <= total else rows.repeat(1, count)[:, :count]
+    steps = believer.stream.fork("heads").normal(count, size, dim)
+    return take_rows(believer.known, rows)[:, :, None].add(steps, alpha=0.03).clamp_(0, 1)
+
+
+def from_heads(search: Greedy, believer: Believer, loss: Tensor, objective: Objective) -> Maxima:
+    """Where `objective` peaks, from `near_heads`."""
+    near = near_heads(believer, loss, count := min(search.starts, loss.shape[-1]), 64)
+    budget = SearchBudget(rounds_for(believer, 1, 12), 1e-3, race=False)
     return Maxima(*(f[:, :count] for f in search.maximise(believer, objective, near, budget)))
 
 
-def bottoms(search: Greedy, believer: Believer) -> Maxima:
-    """The optimistic bottoms of the goal's loss. One in the best point's own basin has a breach."""
-    objective = Objective(lambda points: BOUND_STDS * points.std - points.mean)
-    x, score, breach = from_heads(search, believer, believer.ranking, objective)
-    return Maxima(x, score, breach + ~_behind_a_hill(believer, x))
+def of_other_basins(believer: Believer, found: Maxima) -> Maxima:
+    """The bottoms that were `found`, with a breach for any in the best point's own basin."""
+    return found._replace(breach=found.breach + ~_behind_a_hill(believer, found.x))
 
 
-def lowest_open(believer: Believer, found: Maxima, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The lowest [b, 1, d] of the bottoms of uncertain depth, and whether there is one [b]."""
-    points = believer.at(found.x)
-    enough = 10 * tolerance * believer.lead + _ROUGHNESS * (points.mean - believer.best).relu()
-    is_open = (points.std > enough) & (found.breach == 0) & believer.is_new(found.x)
-    return take_rows(found.x, found.best(is_open)), is_open.any(-1) & believer.found
+def are_open(believer: Believer, points: Candidates, tolerance: float) -> Tensor:
+    """[b, m], true for the bottoms whose depth is still uncertain."""
+    lag = (points.mean - believer.best).relu()
+    return points.std > (10 * tolerance * believer.lead).add(lag, alpha=_ROUGHNESS)
 
 
 def _behind_a_hill(believer: Believer, x: Tensor) -> Tensor:
     """[b, m], true where the prediction rises on the way from `x` [b, m, d] to the best point."""
     best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
-    shares = torch.linspace(0, 0.9, 10, dtype=x.dtype, device=x.device)[:, None]
+    shares = constant((*((step / 10,) for step in range(10)),), x)
     path = believer.at(x[:, :, None].lerp(best[:, :, None], shares).flatten(1, 2))
     loss = path.mean.unflatten(1, (-1, len(shares)))
     rise = (loss - loss.cummin(-1).values).amax(-1)

@@ -48,8 +48,8 @@ class Domain:
         """`count` allowed points [b, count, d]: uniform if they obey, or else near the kept."""
         advice = "lower the strategy's candidates, or the seeds run at once"
         limits.at_most(count, limits.MOST_CANDIDATES, "candidates", advice)
-        size = 4 * stream.key.numel() * count * self.dim
-        limits.require_memory(size, stream.key.device, f"Drawing {count:,} candidates", advice)
+        size = 4 * stream.shape.numel() * count * self.dim
+        limits.require_memory(size, stream.device, f"Drawing {count:,} candidates", advice)
         points = self.rules.space.evened(stream.uniform(count, self.dim))
         if self._kept is None:
             return self.rules.snap(points)

@@ -16,10 +16,11 @@ def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
 
     Where a constraint is on one of the goal's own outputs, the goal decides.
     """
-    y, rows = observed.counted, rules.outputs.goal_rows
+    y = observed.counted if goal.parts else observed.outputs
     own = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
     low, high = own.within(rules.modelled)
-    low[rows], high[rows] = own.low[rows], own.high[rows]
+    for row in rules.outputs.goal_rows:
+        low[row], high[row] = own.low[row], own.high[row]
     if len(goal.senses) == 1:
         end = -goal.senses[0] * torch.inf if rules.objective is None else torch.nan
         low[rules.target.row] = high[rules.target.row] = end

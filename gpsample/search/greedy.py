@@ -1,6 +1,7 @@
 """Building a batch one point at a time, each by gradient ascent under the constraints."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,11 +11,11 @@ from torch import Tensor
 from gpsample.core import Count, InputError, options
 from gpsample.core.arrays import coarsened
 from gpsample.question import OptimumGoal
-from gpsample.search.ascent import FULL, Evaluation, Maxima, SearchBudget
+from gpsample.search.ascent import FULL, Maxima, SearchBudget
 from gpsample.search.believer import Believer
-from gpsample.search.discrete import maximise_within
+from gpsample.search.climb import Climb
 from gpsample.search.handling import Handling
-from gpsample.search.objective import FEASIBILITY, LOCAL, Objective, apart
+from gpsample.search.objective import FEASIBILITY, LOCAL, Objective
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample.search.strategy import Strategy
@@ -137,41 +138,44 @@ class Greedy(Strategy):
         budget: SearchBudget = FULL,
     ) -> Maxima:
         """Search for the maxima of `objective`, or first for feasibility if there has been none."""
-        scene = believer.scene
         if candidates is None:
-            size = max(self.candidates // self.thinning, 1)
+            plane = (
+                believer.known.shape[-1] <= 2 and budget.rounds > 0
+            )  # where half lie close enough
+            size = max(self.candidates // self.thinning // (1 + plane), 1)
             candidates = believer.candidates(self.starts, size, objective.centres)
         if objective.box is not None:
             budget = budget._replace(box=objective.box)
-            candidates = _squeezed(scene, candidates, *objective.box)
+            candidates = _squeezed(believer.scene, candidates, *objective.box)
+        return self.maximise_together(believer, [(objective, candidates)], budget)[0]
+
+    def maximise_together(
+        self, believer: Believer, searches: Sequence[tuple[Objective, Tensor]], budget: SearchBudget
+    ) -> list[Maxima]:
+        """`maximise` several objectives in one climb, each from its own candidates of one shape."""
+        scene = believer.scene
+        objectives = [self._posed(believer, *search) for search in searches]
+        climb = Climb.of(believer, objectives, self._handling, self.bits)
+        # Under constraints the leader may yet prove infeasible, so the others must finish.
+        if scene.rules.modelled or scene.rules.cheap or any(own.limit for own in objectives):
+            budget = budget._replace(race=False)
+        found = climb.run([candidates for _, candidates in searches], budget)
+        if self.bits is None or isinstance(scene.allowed, Pool):
+            return found
+        coarse = (scene.allowed.or_else(coarsened(own.x, self.bits), own.x) for own in found)
+        return [own._replace(x=x) for own, x in zip(found, coarse, strict=True)]
+
+    def _posed(self, believer: Believer, objective: Objective, candidates: Tensor) -> Objective:
+        """`objective` as the constraints are handled, or another while it has nothing to go by."""
+        scene = believer.scene
         if scene.rules.modelled:
             folded = self._handling.folded(believer, objective, candidates.flatten(1, 2))
             objective = folded._replace(limit=objective.limit)
         if objective.weighs is not True and scene.rules.objective is None:
-            objective = objective.unless(scene.flat, apart(believer))  # equal outputs say nothing
+            objective = objective.unless_flat(believer)
         if scene.rules.modelled:
             objective = objective.unless(~believer.found, FEASIBILITY)
-
-        def evaluate(x: Tensor) -> Evaluation:
-            points = believer.at(x if self.bits is None else coarsened(x, self.bits))
-            limits = [scene.rules.cheap_excess(x)]
-            if scene.rules.modelled and objective.weighs is not True:
-                limits.append(self._handling.excess(points))
-                if isinstance(objective.weighs, Tensor):
-                    limits[-1] = limits[-1].masked_fill(objective.weighs[:, None, None], -1)
-            if objective.limit is not None:
-                limits.append(objective.limit(points)[..., None])
-            if scene.failed is not None:
-                limits.append(scene.danger(x)[..., None])
-            return Evaluation(objective.score(points), torch.cat(limits, -1))
-
-        # Under constraints the leader may yet prove infeasible, so the others must finish.
-        if scene.rules.modelled or scene.rules.cheap or objective.limit is not None:
-            budget = budget._replace(race=False)
-        maxima = maximise_within(scene, evaluate, candidates, objective.logarithmic, budget)
-        if self.bits is None or isinstance(scene.allowed, Pool):
-            return maxima
-        return maxima._replace(x=scene.allowed.or_else(coarsened(maxima.x, self.bits), maxima.x))
+        return objective
 
     aim, survey, effort, effort_for = objective, maximise, search_budget, budget_for
 
@@ -194,12 +198,14 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:
     """The best of `maxima` [b, 1, d] that is allowed and new, and if possible `preferred` too."""
     allowed = believer.scene.rules.allows(maxima.x)
-    if preferred is True and not believer.waiting:  # usually the best is new, and that settles it
+    if (
+        preferred is True and allowed.is_cpu and not believer.waiting
+    ):  # usually the best is new, and that settles it
         first = take_rows(maxima.x, maxima.best(allowed))
         if believer.is_new(first).all():
             return first
     eligible = allowed
-    for wish in (believer.is_new(maxima.x), preferred):
+    for wish in [believer.is_new(maxima.x)] + ([] if preferred is True else [preferred]):
         narrower = eligible & wish
         eligible = narrower.where(narrower.any(-1, keepdim=True), eligible)
     return take_rows(maxima.x, maxima.best(eligible))

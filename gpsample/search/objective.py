@@ -22,6 +22,7 @@ class Objective(NamedTuple):
     centres: Tensor | None = None  # [b, m, d] to look near, instead of the best samples
     limit: Score | None = None  # must not be positive
     box: tuple[Tensor, Tensor] | None = None  # the corners [b, 1, d] to stay within
+    predicted: bool = True  # whether it reads the predicted outputs, and not only the points
 
     def unless(self, condition: Tensor, other: "Objective") -> "Objective":
         """This objective, but `other` for the seeds where `condition` [b] holds."""
@@ -34,13 +35,21 @@ class Objective(NamedTuple):
         logarithmic = (condition & other.logarithmic) | (~condition & self.logarithmic)
         weighs = (condition & other.weighs) | (~condition & self.weighs)
         if self.limit is None and other.limit is None:
-            return self._replace(score=score, logarithmic=logarithmic, weighs=weighs)
+            return self._replace(
+                score=score, logarithmic=logarithmic, weighs=weighs, predicted=True
+            )
 
         def limit(points: Candidates) -> Tensor:
             theirs, ours = (-1 if one.limit is None else one.limit(points) for one in (other, self))
             return torch.where(condition[:, None], theirs, ours)
 
         return Objective(score, logarithmic, weighs, self.centres, limit, self.box)
+
+    def unless_flat(self, believer: Believer) -> "Objective":
+        """This objective, but the distance from the samples while their outputs are all equal."""
+        return (
+            self if believer.scene.ordinary else self.unless(believer.scene.flat, apart(believer))
+        )
 
 
 LOCAL = Objective(lambda points: -points.mean)

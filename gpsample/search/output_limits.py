@@ -9,6 +9,7 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
 from gpsample.question import Goal, Limits, RegionGoal, Rules
+from gpsample_kernels.transfers import constant
 
 
 class OutputLimits(NamedTuple):
@@ -20,7 +21,7 @@ class OutputLimits(NamedTuple):
     @classmethod
     def of(cls, goal: Goal, rules: Rules, y: Tensor, noise: Callable[[], Tensor]) -> "OutputLimits":
         """The goal's alone, given the outputs `y` [k, b, n]. One that moves needs the `noise`."""
-        table = y.new_tensor([-torch.inf, torch.inf])[:, None, None].repeat(1, *y.shape[:2])
+        table = constant((-torch.inf, torch.inf), y)[:, None, None].repeat(1, *y.shape[:2])
         for row, part in rows_of(goal, rules):
             level = noise()[row] if part.moves else y.new_zeros(())
             table[:, row] = torch.stack(part.limits(y[row], level))

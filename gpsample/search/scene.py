@@ -22,6 +22,7 @@ from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.search.views import View
 from gpsample_kernels import Stream, nearest_distance
 from gpsample_kernels.repeatable import sums_by
+from gpsample_kernels.transfers import constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ class Scene:
     def _seen(self, view: View) -> "Scene":
         """Every view is made from the base, so their order makes no difference."""
         base, plain = self.base or self, view._replace(latent=False)
-        observed = view.of(base.observed, base.rules, lambda: base.model)
+        needed = view._replace(completed=view.completed and not base.ordinary)
+        observed = needed.of(base.observed, base.rules, lambda: base.model)
         scene = replace(base, observed=observed, fit=lambda: base.model, view=plain, base=base)
         if not view.latent or (warp := base.model.warp) is None:
             return scene
@@ -104,6 +106,18 @@ class Scene:
     def model(self) -> Model:
         """The surrogates of the outputs, of batch shape [k, b]. They are fitted on first use."""
         return self.fit()
+
+    @cached_property
+    def ordinary(self) -> bool:
+        """Whether every run is whole and admitted, and every output has varied.
+
+        That is the usual case, and this one look at the device settles all those questions.
+        """
+        if self.base is not None:
+            return self.base.ordinary
+        y, admitted = self.observed.outputs, self.observed.admitted
+        sound = ~self.observed.failed if admitted is None else admitted & ~self.observed.failed
+        return y.shape[-1] > 0 and bool(sound.all() & (y.amax(-1) > y.amin(-1)).all())
 
     @cached_property
     def marginal(self) -> Model:
@@ -143,7 +157,7 @@ class Scene:
         What is predicted at such a point takes the sample's place as the one to beat.
         """
         x, admitted = self.observed.x, self.observed.admitted
-        if admitted is None or admitted.all():
+        if admitted is None or self.ordinary or admitted.all():
             return None
         nearest = self.rules.snap(x.clamp(0, 1))
         moved = ~admitted & ~self.observed.failed & ((nearest - x).abs() > 1e-7).any(-1)
@@ -194,6 +208,13 @@ class Scene:
         error = mean - self.observed.outputs.take_along_dim(rows[None], -1)
         return Prediction(error.nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
 
+    def loo_errors_at(self, rows: Tensor) -> Tensor:
+        """The errors of `loo_at` alone, which take less work."""
+        if self.is_final is not None:
+            return self.loo_at(rows).mean
+        mean = self.model.unwarp(self.model.latent.loo(strict=False, rows=rows).mean)
+        return (mean - self.observed.outputs.take_along_dim(rows[None], -1)).nan_to_num(0, 0, 0)
+
     @cached_property
     def checked(self) -> tuple[Tensor, Prediction]:
         """Rows [b, m] of samples, which are all unless there is a window, and their `loo`."""
@@ -218,6 +239,8 @@ class Scene:
         Among many inputs, those that hardly matter would otherwise make all points equally far
         apart. They keep a weight of (6/d)^1.5, so up to six inputs all count in full.
         """
+        if (x := self.observed.x).shape[-1] <= 6:
+            return constant(1, x).expand(len(x), 1, x.shape[-1])
         weights = 3 * self.lengthscale.amin(-1, keepdim=True) / self.lengthscale
         return weights.clamp_min((6 / weights.shape[-1]) ** 1.5).clamp_max(1)
 
@@ -254,7 +277,7 @@ class Scene:
     def failed(self) -> Tensor | None:
         """[b, n], true where the run failed; None if none did."""
         failed = self.observed.failed
-        return failed if failed.any() else None
+        return failed if not self.ordinary and failed.any() else None
 
     @cached_property
     def ranges(self) -> Tensor:

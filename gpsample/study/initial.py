@@ -59,7 +59,7 @@ def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
     if isinstance(initial, Design):
         unit = _drawn(initial, allowed, stream)
         return allowed.from_unit(unit) if space.fidelity is None else _nested(unit, allowed)
-    points = _read_own(initial, space).to(stream.key.device)
+    points = _read_own(initial, space).to(stream.device)
     if broken := int((~allowed.rules.obeyed(points)).sum()):
         warn(f"{broken} of the initial points break a cheap constraint; they are run as given.")
     return points.repeat(len(stream.key), 1, 1)

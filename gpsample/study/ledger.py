@@ -137,9 +137,11 @@ class Ledger:
 
     def commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         """Store the `records`; and if points were `asked` for, what later ones depend on."""
+        if self.store.path is None:
+            return
         state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
         state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
-        if self.store.path and (asked or not self.records.all):
+        if asked or not self.records.all:
             state["design"] = None if self.design is None else self.design.tolist()
             state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
         self.store.commit(records, **state)

@@ -17,6 +17,7 @@ from gpsample.study.initial import Initial, default_size, fitted_into, initial_p
 from gpsample.study.ledger import Ledger
 from gpsample.study.rounding import settable
 from gpsample_kernels.distances import is_repeat
+from gpsample_kernels.transfers import upload
 
 
 @dataclass(frozen=True)
@@ -99,10 +100,13 @@ class Planner:
         """The strategy's points, at the given `level` of fidelity or else at those that pay."""
         sampler, observed = self.ledger.sampler, self.ledger.assessment.results.observed
         space, fill = sampler.rules.given, observed.x.shape[-2] < self.ledger.fill_until
-        queue, levels = self._unit(pending), space.level_of(pending).to(observed.x)[None]
+        queue, levels = (
+            self._unit(pending),
+            upload(space.level_of(pending), observed.x.device)[None],
+        )
         unit = sampler.propose(observed, queue, count, fill, allowed, levels)
         chosen: Tensor | int | None = level
-        if level is None:
+        if level is None and space.fidelity is not None:
             chosen = sampler.levels_for(unit, observed, queue, levels, unit.new_tensor([left]))[0]
         return space.at_level(allowed.from_unit(unit[0]), chosen).to(CPU)
 
@@ -115,7 +119,7 @@ class Planner:
 
     def _unit(self, x: Tensor) -> Tensor:
         rules = self.ledger.sampler.rules
-        return rules.space.to_unit(x.to(rules.device))[None]
+        return rules.space.to_unit(upload(x, rules.device))[None]
 
     def _holding(self, fixed: Mapping[str, Any] | None) -> tuple[Domain, int | None]:
         """The points that have the `fixed` values, and the fidelity if that is among them."""

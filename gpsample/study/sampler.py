@@ -22,7 +22,7 @@ from gpsample.strategies.approximation.baselines import Fill
 from gpsample.strategies.catalogue import StrategyLike, as_strategy
 from gpsample.strategies.optimum.direct import Direct
 from gpsample.study.fit import Fit, Schedule
-from gpsample_kernels import Stream
+from gpsample_kernels import Stream, compiling
 
 _FOR_LEARNING = Kriging("any", nugget="evident", robust=True, window="auto")
 _PLAIN = Kriging(window="auto")
@@ -73,6 +73,7 @@ class Sampler:
     seeds: Tensor
     refit: int | None = None
     progress: Progress = field(default_factory=Progress)
+    compiler: compiling.Compiler | None = None
     _cache: dict[str, Any] = field(default_factory=dict, init=False)  # the strategy's
     _latest: Fit | None = field(default=None, init=False)
 
@@ -88,6 +89,7 @@ class Sampler:
         refit: int | None = None,
         candidates: Tensor | None = None,
         samples: Tensor | None = None,
+        compile: bool = False,
     ) -> "Sampler":
         """The sampler for the arguments of a `Study`, on the device of `seeds` [b].
 
@@ -108,7 +110,8 @@ class Sampler:
         if goal.outputs:  # otherwise the first results name them
             model.check_outputs(rules.outputs.names, rules.outputs.goal)
         refit = None if refit is None else options.whole(refit, "refit")
-        return cls(goal, chosen, model, allowed, seeds, refit)
+        compiler = compiling.Compiler() if options.flag(compile, "compile") else None
+        return cls(goal, chosen, model, allowed, seeds, refit, compiler=compiler)
 
     @cached_property
     def stream(self) -> Stream:
@@ -150,7 +153,8 @@ class Sampler:
             strategy = Direct()
         elif strategy.needs_results and (fill or not self.can_model(observed)):
             strategy = Fill()
-        with computing(observed.outputs.numel() * observed.x.shape[-2]):
+        size = observed.outputs.numel() * observed.x.shape[-2]
+        with computing(size), compiling.using(self.compiler):
             informed = strategy.needs_results and not isinstance(strategy, Direct | Fill)
             seen = scene.for_search(strategy.needs_model) if informed else scene
             points = strategy.propose(seen, count)

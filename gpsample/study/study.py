@@ -85,6 +85,7 @@ class Study(Findings):
         previous: An earlier study of the same inputs, or its path, whose results this one starts
             with in place of an initial design. Bounds, goal and constraints may all differ.
         by_row: Judge the model by leaving out single samples, even if they are points of curves.
+        compile: Run the optimisers' rounds through `torch.compile`. That takes minutes at first.
     """
 
     @threads_for()
@@ -106,6 +107,7 @@ class Study(Findings):
         candidates: Values = None,
         previous: "Study | str | Path | None" = None,
         by_row: bool = False,
+        compile: bool = False,
     ) -> None:
         self.goal, where = as_goal(goal), resolve_device(device, work=0)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
@@ -127,7 +129,8 @@ class Study(Findings):
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
         question = self.space, self.goal, strategy, self.constraints
-        new_sampler = partial(_sampler, question, self.seed, (surrogate, refit, self.candidates))
+        settings = surrogate, refit, self.candidates
+        new_sampler = partial(_sampler, question, self.seed, settings, compile)
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
@@ -394,10 +397,11 @@ def _sampler(
     question: tuple[Space, Goal, Any, Any],
     seed: int,
     settings: Any,
+    compile: bool,
     x: Tensor,
     device: torch.device,
 ) -> Sampler:
     """The sampler of one seed on `device`, for the samples `x` [n, d]."""
     surrogate, refit, candidates = settings
     seeds = torch.tensor([seed], device=device)
-    return Sampler.of(*question, seeds, surrogate, refit, candidates, x)
+    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile)

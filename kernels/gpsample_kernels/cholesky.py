@@ -53,7 +53,13 @@ def extend_cholesky(
     `factor` is [..., n, n], `cross` is C [..., m, n] and `corner` is D [..., m, m].
     """
     below = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
-    last, jitter = jittered_cholesky(corner - below @ below.mT, scale)
+    rest = corner - below @ below.mT
+    if rest.shape[-1] == 1:  # a single pivot is simply kept above rounding error
+        lack = (10 * _EPS * scale - rest.detach()[..., 0, 0]).relu()
+        jitter = lack + lack
+        last = (rest + jitter[..., None, None]).sqrt()
+    else:
+        last, jitter = jittered_cholesky(rest, scale)
     n, total = factor.shape[-1], factor.shape[-1] + last.shape[-1]
     # In column order, as LAPACK gives and wants it; otherwise every solve would copy it.
     joined = last.new_zeros(*last.shape[:-2], total, total).mT

@@ -74,6 +74,11 @@ def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -
     """
     if kernel := fused.kernel("nearest", points):
         return kernel(points, samples, torch.ones_like(samples[..., 0]) if mask is None else mask)
+    if (
+        mask is None and points.numel() * samples.shape[-2] <= _FEW
+    ) or torch.compiler.is_compiling():
+        table = exact_distances(points.detach(), samples.detach())
+        return (table if mask is None else table.where(mask[..., None, :], math.inf)).argmin(-1)
     if mask is None and trees.pays(points, samples):
         return trees.nearest_index(points, samples)
     n, centre = samples.shape[-2], samples.detach().mean(-2, keepdim=True)

@@ -67,7 +67,7 @@ class Plain:
 
 def kernel(name: str, points: Tensor) -> Callable[..., Tensor] | None:
     """The fused function `name` for `points` [..., d], or None where torch is to do the work."""
-    if not (points.is_cuda or interpreted()):
+    if torch.compiler.is_compiling() or not (points.is_cuda or interpreted()):
         return None
     if points.shape[-1] > _MOST_INPUTS or not enabled():
         return None

@@ -58,7 +58,7 @@ def solve_best(
     """
     white_terms, trend_factor, *each = _regress(factor, terms, y.mT)
     best = merit(each[1].square().sum(-2)).nan_to_num(-torch.inf).argmax(-1, keepdim=True)
-    own = (field.take_along_dim(best[..., None], -1) for field in each)
+    own = (f.gather(-1, best[..., None].expand(*f.shape[:-1], 1)) for f in each)
     return _completed(factor, white_terms, trend_factor, *own), best
 
 

@@ -12,7 +12,9 @@ from torch import Tensor
 from gpsample_kernels import cholesky, fused, gls, plain
 from gpsample_kernels.autodiff import backward_through
 from gpsample_kernels.profiles import Profile, kinds_of
+from gpsample_kernels.transfers import constant
 
+_FEW = 2048  # differences, which then take less time than the calls that avoid them
 _FAR = 1e40  # a squared distance at which every profile has died out
 
 
@@ -77,17 +79,25 @@ class RadialPredictor(NamedTuple):
 
     def mean(self, x: Tensor) -> Tensor:
         """The mean [..., m] alone, with no gradient."""
-        weights = self.readout[..., 0]
-        if kernel := fused.kernel("mean", x):
-            a = (x - self.centre) / self.lengthscale
-            return kernel(a, self.z, kinds_of(self.profile, x), weights) + self.offset[..., 0]
-        return (self.correlate(x)[1] @ weights[..., None])[..., 0] + self.offset[..., 0]
+        if x.is_cpu and x.numel() * self.z.shape[-2] <= _FEW:
+            steps = torch.addcdiv(
+                self.z.unsqueeze(-3),
+                (self.centre - x).unsqueeze(-2),
+                self.lengthscale.unsqueeze(-2),
+            )
+            cross = self.profile(torch.linalg.vecdot(steps, steps), False)[0]
+        elif kernel := fused.kernel("mean", x):
+            a, kinds = (x - self.centre) / self.lengthscale, kinds_of(self.profile, x)
+            return kernel(a, self.z, kinds, self.readout[..., 0]) + self.offset[..., 0]
+        else:
+            cross = self.correlate(x)[1]
+        return (cross @ self.readout).add_(self.offset).select(-1, 0)
 
     def correlate(self, x: Tensor, with_decay: bool = False) -> tuple[Tensor, Tensor, Any]:
         """`x` in lengthscales, its correlations [..., m, n] with the samples, and their decay."""
         a = (x - self.centre).div_(self.lengthscale)
         norm = (a * a).sum(-1, keepdim=True)
-        squared = torch.cat([a, norm, torch.ones_like(norm)], -1) @ self.lifted
+        squared = torch.cat([a, norm, constant(1, a).expand_as(norm)], -1) @ self.lifted
         return a, *self.profile(squared, with_decay)
 
 

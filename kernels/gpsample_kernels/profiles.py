@@ -8,6 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpsample_kernels.autodiff import kept, transformed
+from gpsample_kernels.transfers import constant
+
 Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
 """Maps r² (which it may overwrite) to k(r) and, if asked, to the decay −k′(r)/r."""
 
@@ -24,7 +27,15 @@ def _largest(squared: Tensor) -> float:
 
 
 def _radius(squared: Tensor, factor: float) -> Tensor:
-    return squared.mul_(factor).clamp_(0, _largest(squared) ** 2).sqrt_()
+    return _root(squared.mul_(factor))
+
+
+def _root(squared: Tensor) -> Tensor:
+    """In place. On AMD's processors torch's sqrt takes twice as long as its rsqrt."""
+    most = _largest(squared) ** 2
+    if squared.numel() < _MANY or not squared.is_cpu:
+        return squared.clamp_(0, most).sqrt_()
+    return squared.clamp_(torch.finfo(squared.dtype).tiny, most).mul_(squared.rsqrt())
 
 
 def gaussian(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
@@ -37,9 +48,12 @@ def matern52(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """(1 + s + s²/3)·exp(−s), with s = √5·r."""
     s = _radius(squared, 5)
     falloff = s.mul(-_LOG2_E).exp2_()
+    if not with_decay:  # in place, as (s + 3/2)²/3 + 1/4, for fewer passes through memory
+        return torch.addcmul(constant(0.25, s), s.add_(1.5), s, value=1 / 3, out=s).mul_(
+            falloff
+        ), None
     linear = torch.addcmul(falloff, falloff, s)
-    value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
-    return value, linear.mul_(5 / 3) if with_decay else None
+    return linear.addcmul(falloff, s.square_(), value=1 / 3), linear.mul_(5 / 3)
 
 
 def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
@@ -52,7 +66,7 @@ def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
 
 def exponential(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
     """exp(−r). At its cusp the gradient is taken as zero."""
-    r = _radius(squared, 1)
+    r = squared.clamp_(0, _largest(squared) ** 2).sqrt_()
     value = r.mul(-_LOG2_E).exp2_()
     return value, (value / r).masked_fill_(r == 0, 0) if with_decay else None
 
@@ -73,10 +87,12 @@ class Mixed:
     kinds: Tensor
     count: int
 
-    @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        flag = self.kinds[..., None, None].clamp_max(1).double()
-        return 5 * flag, 0.5 * _LOG2_E * (flag - 1), 1 + flag * (2 / 3)
+    @kept
+    def _factors(self) -> tuple[Tensor, ...]:
+        """What multiplies r² under the root and in the exponent, and the decay [..., 1, 1]."""
+        rows = (0, -0.5 * _LOG2_E, 1), (5, 0, 5 / 3), (5, 0, 5 / 3), (5, 0, 5 / 3)
+        table = constant(rows, self.kinds, torch.float64)
+        return table[self.kinds.long()[..., None, None]].unbind(-1)
 
     @cached_property
     def _entries(self) -> list[tuple[Profile, Tensor]]:
@@ -94,13 +110,12 @@ class Mixed:
 
     def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
         plain = squared.is_cpu and squared.shape[:-2] == self.kinds.shape and not with_decay
-        if plain and squared.numel() >= _MANY:
+        if plain and squared.numel() >= _MANY and not transformed():
             return self._by_kind(squared), None
         root_factor, square_factor, decay_factor = (f.to(squared.dtype) for f in self._factors)
         third = rational(squared.clone(), with_decay) if self.count > 2 else None
         # With s next to 0 in the Gaussian entries, they share one exponential with the Matérn ones.
-        # The root of 0 itself is slow.
-        s = (squared * root_factor).clamp_(1e-200, _largest(squared) ** 2).sqrt_()
+        s = _root(squared * root_factor)
         power = squared.mul_(square_factor).clamp_(-_LOG2_E * _largest(squared), 0)
         falloff = power.sub_(s, alpha=_LOG2_E).exp2_()
         linear = torch.addcmul(falloff, falloff, s)

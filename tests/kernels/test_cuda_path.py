@@ -1,6 +1,5 @@
 """The CUDA path as far as it can be shown without a GPU: kernels, chunks, counts of work."""
 
-import collections
 import functools
 import os
 import subprocess
@@ -8,9 +7,9 @@ import sys
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpsample as gs
+from counting import counting
 from gpsample.cli import main
 from gpsample.models.kriging.fitting import loss
 from gpsample.question.goals import as_goal
@@ -172,19 +171,6 @@ def test_distances_are_taken_in_numbers_that_cuda_can_launch(sizes, p, rand, mon
     torch.testing.assert_close(distances.exact_distances(a, b, p), cdist(a, b, p))
 
 
-class Counter(TorchDispatchMode):
-    SYNCHRONISING = ("item", "_local_scalar_dense", "nonzero", "equal", "is_nonzero")
-
-    def __init__(self):
-        super().__init__()
-        self.counts = collections.Counter()
-
-    def __torch_dispatch__(self, operation, types, arguments=(), named=None):
-        self.counts["operations"] += 1
-        self.counts["synchronisations"] += operation.overloadpacket.__name__ in self.SYNCHRONISING
-        return operation(*arguments, **named or {})
-
-
 @pytest.mark.parametrize(
     ("goal", "name", "small", "large"),
     [
@@ -200,7 +186,7 @@ class Counter(TorchDispatchMode):
     ],
 )
 def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
-    goal, name, small, large, monkeypatch, rand, device
+    goal, name, small, large, monkeypatch, rand
 ):
     for module, race in (lbfgsb, None), (newton, -torch.inf):  # three rounds, and no one drops out
         fixed = {"rounds": 3, "tolerance": -torch.inf, "race": race}
@@ -208,23 +194,26 @@ def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
             lambda real, fixed, *a, **k: real(*a, **k | fixed), module.minimize, fixed
         )
         monkeypatch.setattr(module, "minimize", own)
-    monkeypatch.setattr("gpsample_kernels.distances._FEW", 0)
+    for limit in "distances._FEW", "streams._FEW":
+        monkeypatch.setattr(f"gpsample_kernels.{limit}", 0)
     branin, x = gs.problems.get("branin"), rand(12, 2)
 
+    @pretend_gpu()
     def count(settings, seeds=1, starts=3):
         surrogate, numbers = (
             gs.Kriging("gaussian", starts=starts),
-            torch.arange(seeds, device=device),
+            torch.arange(seeds, device="cuda"),
         )
         sampler = Sampler.of(
             branin.space, as_goal(goal), f"{name}:{settings}", [], numbers, surrogate
         )
-        points = branin.space.from_unit(x).repeat(seeds, 1, 1)
+        points = branin.space.from_unit(x.cuda()).repeat(seeds, 1, 1)
         observed = Observed.of(points, branin(points)[None], sampler.allowed.rules)
-        with Counter() as counter:
+        with counting() as counts:
             sampler.propose(observed, points[:, :0], 2)
-        return counter.counts
+        return vars(counts)
 
+    count(small, seeds=2)  # which uploads the constants
     base = count(small, seeds=2)
     assert 0 < base["synchronisations"] < base["operations"] / 40
     for grown in count(small, seeds=16), count(small, 2, starts=9), *(count(s, 2) for s in large):

@@ -53,7 +53,7 @@ def test_leave_one_out_and_conditioning_match_slow_algebra(rand):
             rise[left].item() - guess.item(), abs=1e-3
         )
 
-    mean, std = model.condition(pending, model.predict_mean(pending)).moments(new)
+    mean, std = model.expecting(pending, model.predict_mean(pending)).moments(new)
     seen, u = torch.cat([model.u, model.rounded(pending)], 1), model.rounded(new)
     cross = quadratic._kernel(seen, u)
     left = quadratic._kernel(u, u) - cross.mT @ torch.linalg.solve(

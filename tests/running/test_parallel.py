@@ -21,6 +21,8 @@ from gpsample.cli import main
 
 SPACE = {"a": (0, 1), "b": (0, 1)}
 
+pytestmark = pytest.mark.slow
+
 
 def wait_for(condition, seconds=60):
     end = time.monotonic() + seconds
@@ -138,8 +140,6 @@ def test_workers_of_programs_do_not_import_torch():
 # Forking from one warm process spares each of the 21 starts its import of torch.
 KILLED = """
 import os, sys, torch, gpsample as gs
-
-pytestmark = pytest.mark.slow
 torch.set_num_threads(1)
 script = 'echo "$1 $2" >> "$3"; sleep 0.0$(echo $2 | cut -c4); echo "$1"'
 def run(folder):

@@ -1,7 +1,10 @@
 """Fitting a model, and predicting from it."""
 
+import timeit
 from argparse import Namespace
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,3 +116,30 @@ def million(options: Namespace) -> Rows:
 def _uniform(count: int, seed: int, device: str, dim: int = 6) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     return torch.rand(count, dim, dtype=torch.float64, generator=generator).to(device)
+
+
+def means(options: Namespace) -> Rows:
+    """The mean alone: at one point beside a bare sum in NumPy, and at many by kernel."""
+    x = _uniform(201, options.first_seed, options.device)
+    model, point = gs.Kriging("gaussian").fit(x[1:], HARTMANN(x[1:])), x[:1]
+    given = x[1:], model.lengthscale, model.exact.solution.weights[:, 0], point[0]
+    samples, lengths, weights, at = (field.cpu().numpy() for field in given)
+    z = samples / lengths
+
+    def bare() -> float:
+        return np.exp(-0.5 * ((z - at / lengths) ** 2).sum(-1)) @ weights
+
+    works = partial(model.predict_mean, point), bare
+    ours, theirs = (min(timeit.repeat(work, number=200, repeat=10)) / 200 for work in works)
+    yield Row("One point's mean, from 200", ours, "NumPy's bare sum", theirs)
+
+    n, m = (200, 5000) if options.quick else (1000, 100_000)
+    x, new = _uniform(n + m, options.first_seed, options.device).split([n, m])
+    kernels = "gaussian", "matern52", "matern32"
+    fitted = [gs.Kriging(kernel, lengthscale=0.7).fit(x, HARTMANN(x)) for kernel in kernels]
+    turns = [[timed(own.predict_mean, new)[1] for own in fitted] for _ in range(3)]
+    gaussian, *others = np.min(turns, 0)
+    for name, seconds in zip(("5/2", "3/2"), others, strict=True):
+        yield Row(
+            f"Matérn {name}'s mean at {m:,} points from {n:,}", seconds, "Our Gaussian", gaussian
+        )

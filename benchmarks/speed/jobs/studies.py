@@ -16,6 +16,14 @@ from gpsample.problems import Problem
 
 HARTMANN = gs.problems.get("hartmann6")
 PEER_SEEDS = 6
+ONE_CORE = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
+COMPARISON = """
+import time, gpsample as gs
+problems, compare = gs.problems.suite("bbob", dim=5), gs.compare
+started = time.perf_counter()
+compare(problems, seeds={seeds}, budget={budget}, device="{device}", progress=False)
+print(time.perf_counter() - started)
+"""
 LOLA = """
 import time, torch, gpsample as gs
 x = torch.rand({n}, {dim}, generator=torch.Generator().manual_seed(0)).double()
@@ -100,6 +108,29 @@ def lockstep(options: Namespace) -> Rows:
         notes = f"Regret {median(result.finals.regret):.0e} against {regret:.0e}"
         work = f"{len(designs)} seeds of EI on branin, to {budget} samples"
         yield Row(work, ours, name, each * len(designs), notes)
+
+
+def workers(options: Namespace) -> Rows:
+    """A long comparison as it runs by default, beside the same on one core."""
+    sizes = {"budget": 14, "seeds": 2} if options.quick else {"budget": 100, "seeds": 4}
+    code = COMPARISON.format(device=options.device, **sizes)
+    ours, theirs = (float(alone(start + code)[0]) for start in ("", ONE_CORE))
+    yield Row("BBOB in 5 inputs: 96 runs to 100 samples", ours, "Itself on one core", theirs)
+
+
+def compiled(options: Namespace) -> Rows:
+    """The steps of `step` with `compile=True`, once the same seeds have been through it."""
+    for name, initial, budget in [("branin", 10, 50), ("hartmann6", 20, 100)][: 2 - options.quick]:
+        problem, budget = gs.problems.get(name), initial + 1 if options.quick else budget
+        settings = {"initial": initial, "budget": budget, "device": options.device}
+        run = partial(gs.run, problem, problem.space, "min", vectorized=True, **settings)
+        turns = [
+            [timed(run, seed=seed, compile=on)[1] for seed in seeds(options, 3)]
+            for on in (True, True, False)
+        ]
+        ours, theirs = np.median(turns[1:], 1) / (budget - initial)
+        notes = f"Compiling took {sum(turns[0]) - sum(turns[1]):.0f} s"
+        yield Row(f"A compiled step on {name}", ours, "Itself, plain", theirs, notes)
 
 
 def lola(options: Namespace) -> Rows:

@@ -64,4 +64,4 @@ class Infill(Greedy):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """A few rounds for each input, or the slowest start of all would hold up every seed."""
-        return SearchBudget(rounds_for(believer, 4, 32) + 8)
+        return SearchBudget(rounds_for(believer, 4, 36) + 4)

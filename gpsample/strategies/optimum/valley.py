@@ -19,6 +19,7 @@ from gpsample.search.objective import Objective
 from gpsample.search.scene import Scene
 from gpsample_kernels import take_rows
 from gpsample_kernels.repeatable import median
+from gpsample_kernels.transfers import constant
 
 _RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
 _LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std
@@ -44,24 +45,27 @@ class Valley:
     without: str | None
 
     @classmethod
-    def around_best(cls, scene: Scene, count: int, without: str | None) -> "Valley":
-        """The valley for `count` more points. Its metric lasts in the scene's memory."""
+    def around_best(cls, scene: Scene, count: int, without: str | None) -> "Valley | None":
+        """The valley for `count` more points, if any seed trusts it. Its metric is remembered."""
         (x, y, _), memory = scene.observed, scene.memory
         y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
         best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True)
         warp = without != "powers" and not scene.rules.limits_goal
-        memory.setdefault("metric", torch.diag_embed(torch.ones_like(x[:, 0])))
+        if "metric" not in memory:
+            memory["metric"] = torch.diag_embed(torch.ones_like(x[:, 0]))
         for _ in range(min(count, _REFITS)):
             model = LocalQuadratic.fit(x, y, best, memory["metric"], scene.rules.target.row, warp)
             memory["metric"] = model.metric if without == "metric" else model.rounder_metric()
 
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
         ours = model.loo_errors()[..., : nearest.shape[-1]]
-        ratio = (ours / scene.loo_at(nearest).mean).abs()
+        ratio = (ours / scene.loo_errors_at(nearest)).abs()
         ratio = median(ratio).amax(0)  # of the output that it predicts worst
-        believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         allowance = math.inf if without == "model-choice" else _OVERFITTING_ALLOWANCE
-        trusted = (ratio < allowance) & scene.observed.feasible.any(-1) & ~scene.flat
+        trusted = (ratio < allowance) & scene.observed.feasible.any(-1)
+        if not (trusted := trusted if scene.ordinary else trusted & ~scene.flat).any():
+            return None
+        believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
         return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted, without)
 
@@ -72,7 +76,7 @@ class Valley:
     def step(self, search: Greedy) -> tuple[Tensor, Tensor]:
         """The next point [b, 1, d], and its EI [b] over the range of the best tenth of samples."""
         believer, model, objective = self.believer, self.model, self._objective()
-        steps, back = self._random_steps(), torch.linalg.inv(model.metric)
+        steps, back = self._random_steps(), torch.linalg.inv_ex(model.metric).inverse
         u = torch.cat([self._newton_steps(), _radius(self.model) * steps[:, 0]], 1)
         # A narrow valley defeats gradient ascent, so the search draws steps around its leader. Only
         # a peak on a constraint gets a climb. A pool is scored whole, so it needs a single pass.
@@ -114,7 +118,7 @@ class Valley:
         """Newton's step [b, m, d], damped by degrees, and cut to the trust region and to a leap."""
         gradient, hessian = map(self.believer.scene.goal.loss, self.model.derivatives())
         curvatures, axes = torch.linalg.eigh(hessian)
-        damping = gradient.new_tensor([1e-12, *(10 ** (k / 4 - 2) for k in range(13))])[:, None]
+        damping = constant((1e-12, *(10 ** (k / 4 - 2) for k in range(13))), gradient)[:, None]
         damping = damping * gradient.norm(dim=-1, keepdim=True) / _radius(self.model)
         curvatures = (curvatures + (-curvatures[:, :1]).relu())[:, None] + damping
         steps = (-(gradient @ axes) / curvatures @ axes.mT).nan_to_num(0, 0, 0)

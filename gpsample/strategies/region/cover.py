@@ -15,7 +15,9 @@ from torch import Tensor
 from gpsample.core import InputError, options
 from gpsample.question import RegionGoal
 from gpsample.search import Believer, Candidates, Greedy, Objective, Scene, SearchBudget, choose
+from gpsample.search.ascent import LOOK
 from gpsample.search.bottoms import from_heads, optimistic
+from gpsample.search.greedy import rounds_for
 from gpsample.search.output_limits import rows_of
 from gpsample.search.strategy import Ablatable
 from gpsample.strategies.region.scouting import is_futile, towards_another_part
@@ -25,7 +27,6 @@ _STD_POWER, _GAP_POWER = 0.5, 0.1  # twice the std makes up for 29% less probabi
 _DEEPEN_EVERY = 10  # points
 _LOG_NEGLIGIBLE = -5.0  # a log-probability
 _SHORTLIST = 192  # the best points of a batch's first search, among which its later ones are chosen
-_CLIMB, _LOOK = SearchBudget(12, 1e-2, race=False), SearchBudget(0)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Cover(Greedy, Ablatable):
         gaps = cache(partial(self._gaps, believer))
 
         def fill() -> Tensor:
-            maxima = self.maximise(believer, self.objective(believer), gaps(), _LOOK)
+            maxima = self.maximise(believer, self.objective(believer), gaps(), LOOK)
             return choose(believer, maxima)
 
         for turn in range(scene.iteration, scene.iteration + count):
@@ -83,7 +84,7 @@ class Cover(Greedy, Ablatable):
                 x = fill() if turn % _DEEPEN_EVERY else self._deepen(believer, fill())
             else:
                 x = towards_another_part(self, believer)
-                if self.without != "survey" and (futile := is_futile(believer, x)).any():
+                if self.without != "survey" and (futile := is_futile(believer, x)) is not None:
                     x = fill().where(futile[..., None], x)
             picks = torch.cat([picks, x], -2)
         return picks
@@ -98,7 +99,8 @@ class Cover(Greedy, Ablatable):
         if (lost := (outside > 0).all(-1)).any():
             centres = self._likeliest(believer, centres).where(lost[:, None, None], centres)
         starts = believer.candidates(groups, max(self.candidates // 4, 1), centres)
-        x, score, breach = self.maximise(believer, self.objective(believer), starts, _CLIMB)
+        climb = SearchBudget(rounds_for(believer, 0.5, 10) + 2, 1e-2, race=False)
+        x, score, breach = self.maximise(believer, self.objective(believer), starts, climb)
         count = min(max(_SHORTLIST, 4 * groups), score.shape[-1])
         return take_rows(x, score.where(breach == 0, -torch.inf).topk(count).indices)[:, None]
 

@@ -7,11 +7,15 @@ from a good sample that is far from any better one, and goes by the samples arou
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.settings import Kriging
+from gpsample.models.kriging.data.rows import Data
+from gpsample.models.kriging.data.samples import Samples
+from gpsample.models.kriging.kernels.families import FAMILIES
+from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.model import Model
 from gpsample.search import Believer, Candidates, Greedy, Scene, SearchBudget, choose
 from gpsample.search.bottoms import BOUND_STDS
-from gpsample.search.objective import Objective, apart
+from gpsample.search.greedy import rounds_for
+from gpsample.search.objective import Objective
 from gpsample_kernels import nearest_distance, take_rows
 from gpsample_kernels.distances import MOST_PAIRED, nearest_better, nearest_few
 
@@ -32,19 +36,23 @@ def towards_another_part(search: Greedy, believer: Believer) -> Tensor:
         crowding = 1 - nearest_distance(x, believer.known * scene.relevance) / (_ROOM * spacing)
         return BOUND_STDS * std - mean - 10 * stray.maximum(crowding).relu().square()
 
-    starts = believer.candidates(4, max(search.candidates // 4, 1), head)
-    objective = Objective(score, weighs=True).unless(scene.flat, apart(believer))
-    budget = SearchBudget(15, 1e-2, race=False)
+    starts = believer.candidates(4, search.candidates, head)
+    objective = Objective(score, weighs=True, predicted=False).unless_flat(believer)
+    budget = SearchBudget(rounds_for(believer, 0.5, 15), 1e-2, race=False)
     return choose(believer, search.maximise(believer, objective, starts, budget))
 
 
-def is_futile(believer: Believer, x: Tensor) -> Tensor:
-    """Whether [b, 1] a model that has seen plenty of the outside gives `x` under a 1% chance."""
-    scene = believer.scene
-    outside = (scene.shortfall(scene.observed.outputs) > 0).sum(-1, keepdim=True)
-    if not (surveyed := outside >= _SURVEYED * x.shape[-1]).any():
-        return surveyed
-    return surveyed & (scene.limits.log_probability(believer.at(x).outputs).exp() < 0.01)
+def is_futile(believer: Believer, x: Tensor) -> Tensor | None:
+    """Whether [b, 1] a model that has seen plenty of the outside gives `x` under a 1% chance.
+
+    It is None if that holds for no seed.
+    """
+    scene, enough = believer.scene, _SURVEYED * x.shape[-1]
+    if scene.observed.x.shape[-2] < enough:
+        return None
+    futile = (scene.shortfall(scene.observed.outputs) > 0).sum(-1, keepdim=True) >= enough
+    futile &= scene.limits.log_probability(believer.at(x).outputs).exp() < 0.01
+    return futile if futile.any() else None
 
 
 def _head(believer: Believer) -> tuple[Tensor, Tensor]:
@@ -54,7 +62,9 @@ def _head(believer: Believer) -> tuple[Tensor, Tensor]:
     Each fruitless step takes some of that room, so the turn passes to others.
     """
     scene, n = believer.scene, believer.scene.observed.x.shape[-2]
-    expected = believer.model.predict_mean(believer.known[:, n:]) if believer.waiting else None
+    expected = (
+        believer.model.in_cube.predict_mean(believer.known[:, n:]) if believer.waiting else None
+    )
     outputs = scene.observed.outputs
     loss = scene.shortfall(outputs if expected is None else torch.cat([outputs, expected], -1))
     points = believer.known
@@ -83,5 +93,10 @@ def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
     distance = ((x - head) * scene.relevance).norm(dim=-1)
     rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
     ranks = scene.shortfall(y).gather(-1, rows).argsort(stable=True).argsort(stable=True).to(x)
-    settings = Kriging("matern52", nugget=1e-6, lengthscale=1.2 * spacing / scene.relevance[:, 0])
-    return settings.fit(take_rows(x, rows), ranks / rows.shape[-1], warn=False, precise=False)
+    used = torch.ones_like(rows, dtype=torch.bool)
+    samples = Samples.of(Data(take_rows(x, rows), ranks / rows.shape[-1], used, None, None), 0)
+    theta, nugget = (
+        (1.2 * spacing / scene.relevance[:, 0]).log(),
+        torch.full_like(head[:, 0, 0], 1e-6),
+    )
+    return KrigingModel.factorise(FAMILIES["matern52"], theta, nugget, samples, theta, rows[:, 0])

@@ -77,7 +77,8 @@ class Samples:
             levels = None if levels is None else levels.gather(-1, designs.first)
             offsets = None if offsets is None else offsets.gather(-1, designs.first)
             inherited = None if inherited is None else block(inherited, designs.first)
-        span, mask = _span(x), None if used.all() else used
+        whole = fewest == used.shape[-1] if designs is None else used.all()
+        span, mask = _span(x), None if whole else used
         trend = Trend.over(x, span, mask, degree)
         if known.mean is not None and degree == 0:
             trend = replace(trend, basis=known.mean.isnan()[..., None].to(x))

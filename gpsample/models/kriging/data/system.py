@@ -118,6 +118,23 @@ class System(NamedTuple):
         count = self.count.clamp_max(rows.shape[-1])
         return self._replace(x=x, terms=terms, count=count, warps=warps, **each)
 
+    def padded(self, size: int) -> "System":
+        """The same system with `size` rows, of which the new ones are masked."""
+        n, rows = self.y.shape[-1], torch.arange(size, device=self.y.device)
+        grown = self.subset(rows.clamp_max(n - 1).expand(*self.y.shape[:-1], -1))
+        mask = grown.used & (rows < n)
+
+        def cleared(field: Tensor) -> Tensor:
+            return field * (mask if field.ndim == mask.ndim else mask[..., None, :])
+
+        each = {
+            name: map_tensors(cleared, getattr(grown, name)) for name in ("y", "scatter", "spare")
+        }
+        if (warps := grown.warps) is not None:
+            scatter, jacobian = map_tensors(cleared, warps.scatter), cleared(warps.log_jacobian)
+            warps = UnderWarps(cleared(warps.y), scatter, jacobian, warps.penalty)
+        return grown._replace(terms=grown.terms * mask[..., None], mask=mask, warps=warps, **each)
+
     def blocks(self, rows: Tensor) -> "System":
         """A system [..., m] for each row of samples in `rows` [..., m, w], with no trend terms."""
         flat, sizes = rows.flatten(-2), rows.shape[-2:]

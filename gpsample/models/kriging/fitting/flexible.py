@@ -15,6 +15,7 @@ from gpsample.core import map_tensors
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.kernels.families import Box
 from gpsample.models.kriging.kernels.flexible import MATERN, RADIAL_VARIANTS, STATIONARY, Anova
+from gpsample_kernels.transfers import constant
 
 _TOLERANCE = 0.1  # in log-likelihood
 _ROUNDS = 6  # Newton steps on a subset, or from a warm start
@@ -30,10 +31,9 @@ class FlexibleSearch:
 
     def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
         """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
-        (n, dim), optima = self.whole.system.x.shape[-2:], self.whole.box.centre.clone()
-        few, columns = max(64, 10 * dim), self._radial_columns
-        few, rounds = (few, _ROUNDS) if n > 1.5 * few else (n, None)
-        radial, anova = self._parts(replace(self.whole, tolerance=_TOLERANCE, rounds=rounds))
+        dim, optima = self.whole.system.x.shape[-1], self.whole.box.centre.clone()
+        (hurried, few), columns = _hurried(self.whole), self._radial_columns
+        radial, anova = self._parts(hurried)
         earlier = None if warm is None else warm[:, :RADIAL_VARIANTS, columns]
         optima[:, :RADIAL_VARIANTS, columns], losses = _stationary(radial, few, starts, earlier)
 
@@ -48,31 +48,47 @@ class FlexibleSearch:
     def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest optimum [g, 1, p] to `warm` and its loss [g, 1], for that one variant."""
         whole = replace(self.whole, tolerance=_TOLERANCE, rounds=_ROUNDS)
-        columns = self._radial_columns
-        moved, losses = warm.clone(), torch.empty_like(warm[..., 0])
         is_anova = warm[:, 0, 5 * whole.system.x.shape[-1]] >= RADIAL_VARIANTS
-        if (rows := is_anova).any():
-            own = _affordable(replace(_entries(whole, rows), family=Anova()))
-            moved[rows], losses[rows] = own.follow(warm[rows])
-        if (rows := ~is_anova).any():
-            own, start = _entries(whole, rows), warm[rows]
-            own = replace(own, family=STATIONARY, box=Box(*(f[..., columns] for f in own.box)))
-            start[..., columns], losses[rows] = own.follow(start[..., columns])
-            moved[rows] = start
+        if (count := int(is_anova.sum())) in (0, len(warm)):
+            return (_follow_anova if count else self._follow_stationary)(whole, warm)
+        moved, losses = warm.clone(), torch.empty_like(warm[..., 0])
+        for rows, follow in (is_anova, _follow_anova), (~is_anova, self._follow_stationary):
+            moved[rows], losses[rows] = follow(_entries(whole, rows), warm[rows])
         return moved, losses
 
+    def _follow_stationary(self, search: Search, warm: Tensor) -> tuple[Tensor, Tensor]:
+        columns = self._radial_columns
+        box = Box(*torch.stack(search.box)[..., columns])
+        moved, losses = replace(search, family=STATIONARY, box=box).follow(warm[..., columns])
+        return warm.index_copy(-1, columns, moved), losses
+
     @property
-    def _radial_columns(self) -> list[int]:
+    def _radial_columns(self) -> Tensor:
         """The parameters that the stationary variants use: ln ℓ, the variant, and the noise's."""
-        dim = self.whole.system.x.shape[-1]
-        return [*range(dim), *range(5 * dim, self.whole.box.low.shape[-1])]
+        dim, like = self.whole.system.x.shape[-1], self.whole.box.low
+        return constant((*range(dim), *range(5 * dim, like.shape[-1])), like, torch.long)
 
     def _parts(self, search: Search) -> tuple[Search, Search]:
-        columns = self._radial_columns
-        radial = Box(*(field[:, :RADIAL_VARIANTS, columns] for field in search.box))
+        radial = Box(*torch.stack(search.box)[..., :RADIAL_VARIANTS, self._radial_columns])
         anova = Box(*(field[:, RADIAL_VARIANTS:] for field in search.box))
         stationary = replace(search, family=STATIONARY, box=radial)
         return stationary, replace(search, family=Anova(), box=anova)
+
+
+def quickly(search: Search) -> tuple[Tensor, Tensor]:
+    """`Search.run` for stationary variants, with as little work as the flexible kernel's get."""
+    return _stationary(*_hurried(search), 2, None)
+
+
+def _hurried(search: Search) -> tuple[Search, int]:
+    """The search with its limits, and the samples on which its starts climb."""
+    n, dim = search.system.x.shape[-2:]
+    few, rounds = (few, _ROUNDS) if n > 1.5 * (few := max(64, 10 * dim)) else (n, None)
+    return replace(search, tolerance=_TOLERANCE, rounds=rounds), few
+
+
+def _follow_anova(search: Search, warm: Tensor) -> tuple[Tensor, Tensor]:
+    return _affordable(replace(search, family=Anova())).follow(warm)
 
 
 def _stationary(
@@ -116,7 +132,7 @@ def _affordable(search: Search) -> Search:
 
 def _entries(search: Search, rows: Tensor) -> Search:
     """The data sets where `rows` [g] holds."""
-    take = itemgetter(rows)
+    take = itemgetter(rows.nonzero()[:, 0])
     system, box = map_tensors(take, search.system), map_tensors(take, search.box)
     return replace(search, system=system, box=box)
 

@@ -14,6 +14,7 @@ from gpsample.models.kriging.data import System
 from gpsample.models.kriging.kernels.families import Family
 from gpsample.models.kriging.posterior.variogram import matched
 from gpsample_kernels import gls, likelihood
+from gpsample_kernels.transfers import constant
 
 
 class Parameters(NamedTuple):
@@ -137,5 +138,5 @@ def _likelihood(
 
 def _joined(own: Tensor, by_noise: list[Tensor], theta: Tensor) -> Tensor:
     """A column for each parameter: the family's `own`, zero for its others, and the noise's."""
-    others = own.new_zeros(*own.shape[:-1], theta.shape[-1] - own.shape[-1])
+    others = constant(0, own).expand(*own.shape[:-1], theta.shape[-1] - own.shape[-1])
     return torch.cat([own, others, *(column[..., None] for column in by_noise)], -1)

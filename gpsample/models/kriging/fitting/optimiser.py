@@ -1,5 +1,6 @@
 """Optimising hyperparameters afresh, or from those of an earlier fit."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from gpsample.models.kriging.fitting.loss import Parameters
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.fitting.window import WindowSearch
 from gpsample.models.kriging.kernels import FLEXIBLE, Box, Family
+
+_FOLLOWING = 0.05  # the tolerance in log-likelihood of a fit that the next will carry on
 
 
 class Optimiser(NamedTuple):
@@ -30,6 +33,7 @@ class Optimiser(NamedTuple):
         own = Box(*(field.gather(-2, index) for field in box))
         used = family.narrowed(Parameters.of(warm.gather(-2, index), samples.system()).theta)
         search = self._search(family, used, samples, own)
+        search = replace(search, tolerance=_FOLLOWING) if isinstance(search, Search) else search
         moved, loss = search.follow(warm.gather(-2, index).view(-1, 1, warm.shape[-1]))
         optima = warm.scatter(-2, index, moved.view_as(index))
         if (sound := loss.view_as(start.choice).isfinite() | samples.flat).all():
@@ -76,8 +80,19 @@ class Optimiser(NamedTuple):
         return FlexibleSearch(search) if family is FLEXIBLE else search
 
 
+def check_start(start: WarmStart, family: Family, samples: Samples) -> None:
+    """Refuse a `start` that has other parameters than this fit."""
+    variants, size = family.shape(samples.x.shape[-1])
+    size += samples.system().has_variance + 1
+    _require_shape(start, (*samples.flat.shape, variants, size))
+
+
+def _require_shape(start: WarmStart, shape: tuple[int, ...]) -> None:
+    if start.optima.shape != shape:
+        raise StartError("start must be a model fitted with the same kernel, inputs and batch.")
+
+
 def warm_start(start: WarmStart, box: Box) -> Tensor:
     """The parameters [..., v, p] of `start`, within `box`."""
-    if start.optima.shape != box.low.shape:
-        raise StartError("start must be a model fitted with the same kernel, inputs and batch.")
+    _require_shape(start, box.low.shape)
     return start.optima.to(box.low).clamp(box.low, box.high)

@@ -12,10 +12,11 @@ from gpsample.core import computing
 from gpsample.models import Focus, StartError, WarmStart, strided_rows
 from gpsample.models.kriging.data import DEGREES, Data, Samples
 from gpsample.models.kriging.fitting.calibration import widening
+from gpsample.models.kriging.fitting.flexible import quickly
 from gpsample.models.kriging.fitting.levels import LevelFit
 from gpsample.models.kriging.fitting.loss import Parameters
 from gpsample.models.kriging.fitting.noise import has_repeats, noise_surface
-from gpsample.models.kriging.fitting.optimiser import Optimiser, warm_start
+from gpsample.models.kriging.fitting.optimiser import Optimiser, check_start, warm_start
 from gpsample.models.kriging.fitting.ranges import Ranges
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.fitting.targets import Targets
@@ -81,24 +82,32 @@ class Procedure:
     def _fit(self, data: Data, start: Start, optimize: bool, restart: bool) -> KrigingModel:
         with computing():
             kept = None if optimize and restart else start
-            outputs = self._outputs(data, kept)
-            samples, family = outputs.samples, self._family(data)
-            box = self._box(family, samples)
-            warped = outputs.warped if kept is None and self.window is None else None
-            warm = None if start is None else warm_start(start, box)
+            outputs, family = self._outputs(data, kept), self._family(data)
             if start is not None and not optimize:
-                optima, choice = start.optima, start.choice
-            elif start is not None and warm is not None and not restart:
-                optima, choice = self._optimiser.follow(start, family, samples, box, warm)
+                check_start(start, family, outputs.samples)
+                found = outputs, start.optima, start.choice
             else:
-                optima, choice = self._optimiser.search(family, samples, box, warm, warped)
-            choice = choice.where(choice >= 0, 0 if start is None else start.choice)
-            if warped is not None:
-                system = samples.system()._replace(warps=warped)
-                chosen = _chosen(optima, choice).view(-1, optima.shape[-1])
-                index = Search.over(family, "likelihood", system, box).likeliest_warp(chosen)
-                outputs = outputs.choosing(index.view_as(choice))
-        return self._factorised(family, outputs, optima, choice)
+                found = self._optimised(family, outputs, start, kept is None)
+        return self._factorised(family, *found)
+
+    def _optimised(
+        self, family: Family, outputs: Targets, start: Start, afresh: bool
+    ) -> tuple[Targets, Tensor, Tensor]:
+        """The outputs under their warp, each variant's parameters, and the best variant."""
+        box = self._box(family, samples := outputs.samples)
+        warm = None if start is None else warm_start(start, box)
+        if start is not None and warm is not None and not afresh:
+            optima, choice = self._optimiser.follow(start, family, samples, box, warm)
+            return outputs, optima, choice.where(choice >= 0, start.choice)
+        warped = outputs.warped if self.window is None else None
+        optima, choice = self._optimiser.search(family, samples, box, warm, warped)
+        choice = choice.where(choice >= 0, 0 if start is None else start.choice)
+        if warped is not None:
+            system = samples.system()._replace(warps=warped)
+            chosen = _chosen(optima, choice).view(-1, optima.shape[-1])
+            index = Search.over(family, "likelihood", system, box).likeliest_warp(chosen)
+            outputs = outputs.choosing(index.view_as(choice))
+        return outputs, optima, choice
 
     def _factorised(
         self, family: Family, outputs: Targets, optima: Tensor, choice: Tensor
@@ -124,8 +133,9 @@ class Procedure:
         The likelihood counts relative errors, so it can favour a model that is worse in the
         outputs' own units. That matters where the whole function does.
         """
+        if not ((staged := self._family(data) is FLEXIBLE) or self.warp):
+            return model
         warped = torch.zeros_like(model.choice) if model.warp_choice is None else model.warp_choice
-        staged = self._family(data) is FLEXIBLE
         richer = (warped > 0) | (staged & (model.choice >= RADIAL_VARIANTS))
         richer &= True if self.focus is None else self.focus.everywhere[..., 0]
         if not richer.any():
@@ -149,10 +159,11 @@ class Procedure:
         with computing():
             samples = plain._outputs(data, None).samples
             box = plain._box(family, samples)
-            found, choice = self._optimiser.search(family, samples, box, None)
+            found, losses = quickly(Search.over(family, self.objective, samples.system(), box))
+        found, choice = found.view_as(box.low), losses.argmin(-1).view_as(model.choice)
         optima = model.optima.clone()
         optima[..., :2, :dim], optima[..., :2, 5 * dim :] = found[..., :dim], found[..., dim:]
-        return WarmStart(optima, choice.clamp_min(0), 0 * choice)
+        return WarmStart(optima, choice, 0 * choice)
 
     def _plain(self, kernel: str) -> "Procedure":
         return replace(self, kernel=kernel, warp=None, robust=False, focus=None)
@@ -161,18 +172,20 @@ class Procedure:
         """The samples to search on: under the warp of `kept`, or else with the warp still open."""
         warped = bool(self.warp)
         outputs = Targets.of(data, DEGREES[self.trend], self.interpolates, warped, self.focus)
-        varying = has_repeats(outputs.samples) & self._flexible
-        uneven = varying if data.std is None else varying | data.std.isfinite().any(-1)
+        plain = data.designs is None and data.std is None
+        varying = uneven = None if plain else has_repeats(outputs.samples) & self._flexible
+        if varying is not None and data.std is not None:
+            uneven = varying | data.std.isfinite().any(-1)
         if warped and kept is not None:
             if kept.warp_choice is None:
                 raise StartError("start must be a model that was fitted with warp='auto' too.")
             outputs = outputs.choosing(kept.warp_choice)
         elif warped and self.window:
             outputs = outputs.choosing(self._pilot_warp(data, _WINDOW_PILOT))
-        elif warped and uneven.any():
+        elif warped and uneven is not None and uneven.any():
             # The noise's pattern depends on the warp, so here that is chosen first.
             outputs = outputs.choosing(self._pilot_warp(data) * uneven, only=uneven)
-        if not varying.any():
+        if varying is None or not varying.any():
             return outputs
         return replace(outputs, noise_surface=noise_surface(outputs.samples, self.fit_noise))
 

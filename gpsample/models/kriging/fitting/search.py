@@ -5,24 +5,26 @@ The letters are g data sets, v variants of the family, s starts and p parameters
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpsample.core.arrays import coarsened, map_tensors
+from gpsample.core.arrays import CPU, coarsened, map_tensors
 from gpsample.models.kriging.data import System
 from gpsample.models.kriging.fitting import loss
 from gpsample.models.kriging.kernels.families import PRIOR_VARIANCE, Box, Family
 from gpsample.models.kriging.kernels.flexible import Anova
 from gpsample.models.subsets import strided_rows
-from gpsample_kernels import Stream, chunk_rows, in_pieces, lbfgsb, newton
+from gpsample_kernels import Stream, chunk_rows, compiling, in_pieces, lbfgsb, newton
+from gpsample_kernels.transfers import constant, upload
 
 # In log-likelihood, where differences below about 1 mean nothing.
 _TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
 _SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
 _SMOOTH = 8.0  # times as long again, for a start that takes the function to be nearly linear
+_LARGE = 180  # samples
 _NUGGETS = (1e-6, 3e-2, 1e-3)
 
 
@@ -97,13 +99,14 @@ class Search:
         """Starting points [g, v, starts, sizes, p]. The first two treat all inputs alike."""
         box = Box(*(field[:, :, None, None] for field in self.box))
         like, p = box.centre, box.centre.shape[-1]
-        stream = Stream.from_seeds(like.new_zeros(()))
-        scatter = 0.7 * stream.normal(starts, len(_SIZES), p)
-        scatter[:2] = 0
-        sizes = like.new_tensor(_SIZES).log()[:, None]
+        scatter, sizes = (
+            upload(_scatter(starts, p), like.device),
+            constant(_SIZES, like).log()[:, None],
+        )
         pool = box.centre + scatter + box.is_length * sizes
-        nuggets = like.new_tensor(_NUGGETS).log().repeat(starts)[:starts]
-        pool[..., self._nuggets] = nuggets[:, None, None]
+        nuggets = constant((_NUGGETS * starts)[:starts], like).log()[:, None]
+        for column in self._nuggets:
+            pool[..., column] = nuggets
         if self.system.inherited is not None and starts > 1:
             # A level's δ is often that smooth. Its σ² is not concentrated out, and must rise too.
             pool[:, :, 1] += math.log(_SMOOTH) * box.is_length[:, :, 0]
@@ -132,21 +135,32 @@ class Search:
 
         Its gradient follows if `order` is at least 1, and its curvature if it is 2.
         """
-        n, dim = self.system.x.shape[-2:]
-        numbers = self.system.y[0].numel() * n * (dim if isinstance(self.family, Anova) else 1)
-        rows = chunk_rows(numbers, variant.device)
+        if torch.compiler.is_compiling():
+            return self._penalised(parameters, variant, order)
 
         def work(piece: slice) -> tuple[Tensor, ...]:
             return self._penalised(parameters[piece], variant[piece], order)
 
-        found = [parts for _, parts in in_pieces(work, len(variant), rows)]
+        found = [parts for _, parts in in_pieces(work, len(variant), self._at_once)]
         return found[0] if len(found) == 1 else (*map(torch.cat, zip(*found, strict=True)),)
 
+    @property
+    def _at_once(self) -> int:
+        """How many entries to evaluate in one piece."""
+        n, dim = self.system.x.shape[-2:]
+        numbers = (
+            self.system.y.shape[1:].numel() * n * (dim if isinstance(self.family, Anova) else 1)
+        )
+        # On a CPU, large matrices go one at a time: they stay in its cache, and have one kernel.
+        alone = n >= _LARGE and self.system.x.is_cpu
+        return 1 if alone else chunk_rows(numbers, self.system.x.device)
+
     def _penalised(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
-        data_set = variant // self.box.centre.shape[1]
-        system = map_tensors(lambda field: field.index_select(0, data_set), self.system)
-        centre = self.box.centre.flatten(0, 1).index_select(0, variant)
-        precision = self.box.precision.flatten(0, 1).index_select(0, variant)
+        system = self._systems(variant)
+        centre, precision = (
+            field[0] if field.shape[:2] == (1, 1) else field.flatten(0, 1).index_select(0, variant)
+            for field in (self.box.centre, self.box.precision)
+        )
         merit, *slopes = self.merit(system, parameters, order)
         offset = parameters - centre
         gradient = offset * precision
@@ -161,6 +175,13 @@ class Search:
         for curvature in slopes[1:]:
             curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
         return value, gradient.sub_(slopes[0]), *slopes[1:]
+
+    def _systems(self, variant: Tensor) -> System:
+        """The data set of each of the flat (g, v) indices `variant` [e]."""
+        if len(self.system.y) == 1:
+            return map_tensors(lambda f: f.expand(len(variant), *f.shape[1:]), self.system)
+        data_set = variant // self.box.centre.shape[1]
+        return map_tensors(lambda field: field.index_select(0, data_set), self.system)
 
     def losses(self, pool: Tensor) -> Tensor:
         """The loss [g, v, ...] of each of `pool` [g, v, ..., p]."""
@@ -180,16 +201,20 @@ class Search:
         """
         scoring = self.objective == "likelihood" and self.family.scores(self.system.x.shape[-1])
         order = 2 if scoring else 1
+        size, each = compiling.bucket(self.system.y.shape[-1]), starts.shape[2]
+        size = size if starts.shape[:-1].numel() <= 8 * self._at_once else None  # in one piece
+        own = self if size is None else replace(self, system=self.system.padded(size))
 
         def objective(parameters: Tensor, entry: Tensor) -> Any:
-            return self._evaluate(parameters, entry // starts.shape[2], order)
+            return own._evaluate(parameters, entry if each == 1 else entry // each, order)
 
         fields = (starts, self.box.low[:, :, None], self.box.high[:, :, None])
         start, low, high = (f.expand_as(starts).flatten(1, 2 if final else 1) for f in fields)
         tolerance = self.tolerance if final else _ROUGH_TOLERANCE
         limit = {"rounds": self.rounds} if self.rounds and order == 2 else {}
         minimize = partial((lbfgsb, newton)[order - 1].minimize, reach=2.0, race=_WINNING_MARGIN)
-        result = minimize(objective, start, low, high, tolerance=tolerance, **limit)
+        with compiling.using(compiling.active() if size else None):
+            result = minimize(objective, start, low, high, tolerance=tolerance, **limit)
         return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
 
     def settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
@@ -204,6 +229,16 @@ class Search:
             parameters = lowered.where(harmless[..., None], parameters)
             losses = loss.where(harmless, losses)
         return parameters, losses
+
+
+@lru_cache(maxsize=16)
+def _scatter(starts: int, size: int) -> Tensor:
+    """Random offsets [starts, sizes, p] from the default parameters, but none for the first two."""
+    with torch.inference_mode(False):
+        stream = Stream.from_seeds(torch.zeros((), device=CPU))
+        scatter = 0.7 * stream.normal(starts, len(_SIZES), size)
+        scatter[:2] = 0
+    return scatter
 
 
 def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,13 +4,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpsample_kernels import Stream, correlations, profiles, tracked, transformed
+from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.correlations import Linearised
+from gpsample_kernels.transfers import constant
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
 _PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
@@ -29,10 +32,11 @@ class Box(NamedTuple):
 
     def append(self, centre: Tensor | float, low: Tensor | float, high: Tensor | float) -> "Box":
         """The box with one more parameter, which has no prior. Arguments broadcast to [..., v]."""
-        zero = torch.zeros_like(self.centre.sum(-1) + centre)
-        columns = [zero + value for value in (centre, low, high, 0, 0)]
-        pairs = zip(self, columns, strict=True)
-        return Box(*(torch.cat([a.expand(*zero.shape, -1), b[..., None]], -1) for a, b in pairs))
+        given = (centre, low, high, 0, 0)
+        columns = [own if isinstance(own, Tensor) else constant(own, self.low) for own in given]
+        shape = common_shape(self.centre.shape[:-1], columns[0].shape)
+        last = torch.stack([column.expand(shape) for column in columns])[..., None]
+        return Box(*torch.cat([torch.stack([f.expand(*shape, -1) for f in self]), last], -1))
 
 
 class Family(ABC):
@@ -55,6 +59,10 @@ class Family(ABC):
         mode = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
         one = torch.ones_like(mode)
         return Box(mode, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
+
+    def shape(self, dim: int) -> tuple[int, ...]:
+        """The numbers of variants and of parameters, in `dim` inputs."""
+        return _shape_of(self, dim)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         """The samples' correlation matrix, as `linearised` gives it."""
@@ -114,6 +122,12 @@ class Family(ABC):
     def narrowed(self, theta: Tensor) -> "Family":
         """The cheapest family that gives the same correlations for this `theta`."""
         return self
+
+
+@lru_cache(maxsize=64)
+def _shape_of(family: Family, dim: int) -> tuple[int, ...]:
+    ones = torch.ones(dim, dtype=torch.float64, device="cpu")
+    return family.box(ones, ones).low.shape
 
 
 def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -182,7 +196,7 @@ class Either(Family):
         return [self.members[int(kind)].name for kind in theta[..., -1].flatten().tolist()]
 
     def box(self, span: Tensor, centre: Tensor) -> Box:
-        which = span.new_tensor(range(len(self.members)))
+        which = constant((*range(len(self.members)),), span)
         return super().box(span, centre).append(which, which, which)
 
     def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:

@@ -6,16 +6,19 @@ fitted. The stationary variants use only ln ℓ.
 """
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from gpsample.models.kriging.kernels.families import FAMILIES, Box, Family
+from gpsample.models.kriging.kernels.families import FAMILIES, Box, Either, Family
 from gpsample_kernels import anova
 from gpsample_kernels.correlations import Linearised
+from gpsample_kernels.transfers import constant
 
 MOST_INPUTS = 16  # beyond these the ANOVA kernel costs too much, and has too many parameters
-STATIONARY, RADIAL_VARIANTS, MATERN = FAMILIES["any"], 3, 1
+STATIONARY, RADIAL_VARIANTS, MATERN = cast(Either, FAMILIES["any"]), 3, 1
 
 
 @dataclass(frozen=True)
@@ -62,20 +65,13 @@ class Flexible(Family):
         return [names[int(kind)] for kind in theta[..., -1].flatten().tolist()]
 
     def box(self, span: Tensor, centre: Tensor) -> Box:
-        radial, log_span = super().box(span, centre), span.log()[..., None, :]
-        variant = span.new_tensor(range(RADIAL_VARIANTS + 1))
-        on, zero = (variant[:, None] >= RADIAL_VARIANTS).to(span), torch.zeros_like(log_span)
-        length = radial.centre.lerp(log_span - 0.5, on)
-        centre, span = centre[..., None, :], span[..., None, :]
-        kinds = [  # as in Box
-            (length, *radial[1:]),
-            (zero, -4 * on, 4 * on, on, 0),
-            (zero, -14 * on, 10 * on, 0.1 * on, 0),
-            (centre, centre, centre, 0, 0),
-            (span, span, span, 0, 0),
-        ]
-        fields = (torch.cat([0 * length + v for v in f], -1) for f in zip(*kinds, strict=True))
-        return Box(*fields).append(variant, variant, variant)
+        # Every field is a number, plus the logarithm of the span, the centre or the span.
+        table = constant(_box_table(span.shape[-1]), span)[..., None]
+        zero, logs = torch.zeros_like(span), span.log()
+        added = torch.stack([logs, zero, zero, centre, span], -2)[..., None, None, :, :]
+        fields = torch.addcmul(table, added, constant((1, 1, 1, 0, 0), span)[:, None, None, None])
+        variant = constant((*range(RADIAL_VARIANTS + 1),), span)
+        return Box(*fields.flatten(-2).unbind(-3)).append(variant, variant, variant)
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         log_length, bend, logit, *_ = (field[..., 0, :] for field in _fields(theta))
@@ -89,10 +85,10 @@ class Flexible(Family):
         return {name: [*range(kind * dim, (kind + 1) * dim)] for kind, name in enumerate(names)}
 
     def narrowed(self, theta: Tensor) -> Family:
-        kinds = is_anova(theta)
-        if not kinds.any():
-            return STATIONARY.narrowed(theta)
-        return Anova() if kinds.all() else self
+        kinds = {*theta[..., -1].flatten().tolist()} or {0}
+        if max(kinds) < RADIAL_VARIANTS:
+            return STATIONARY if len(kinds) > 1 else STATIONARY.members[int(max(kinds))]
+        return Anova() if len(kinds) == 1 else self
 
 
 FLEXIBLE = Flexible()
@@ -101,6 +97,19 @@ FLEXIBLE = Flexible()
 def is_anova(theta: Tensor) -> Tensor:
     """[...], true for the entries whose variant is not a stationary one."""
     return theta[..., -1] >= RADIAL_VARIANTS
+
+
+@cache
+def _box_table(dim: int) -> tuple[Any, ...]:
+    """For inputs that span 1 about 0: by field of `Box`, by variant and by kind of parameter."""
+    ones = torch.ones(dim, dtype=torch.float64, device="cpu")
+    length, none = [field[0, 0].item() for field in STATIONARY.box(ones, ones)], (0,) * 5
+    stationary = length, none, none, none, none
+    of_anova = (-0.5, *length[1:]), (0, -4, 4, 1, 0), (0, -14, 10, 0.1, 0), none, none
+    variants = [
+        [*zip(*kinds, strict=True)] for kinds in [stationary] * RADIAL_VARIANTS + [of_anova]
+    ]
+    return (*zip(*variants, strict=True),)
 
 
 def _fields(theta: Tensor) -> tuple[Tensor, ...]:

@@ -86,6 +86,9 @@ class GpytorchFamily(Family):
     def names(self, theta: Tensor) -> list[str]:
         return [type(self._call.kernel).__name__] * theta.shape[:-1].numel()
 
+    def shape(self, dim: int) -> tuple[int, ...]:
+        return self.box(ones := torch.ones(dim, dtype=torch.float64, device="cpu"), ones).low.shape
+
     def box(self, span: Tensor, centre: Tensor) -> Box:
         lengths = Radial("", gaussian).box(span, centre)
         pooled = Box(*(field.mean(-1, keepdim=True) for field in lengths))

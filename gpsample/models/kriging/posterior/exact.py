@@ -18,6 +18,8 @@ from gpsample_kernels import Stream, adjoint, gls, kept, likelihood, screening, 
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.prediction import RadialPredictor
 
+_FEW = 2**16  # multiplications, which need neither chunks nor a choice of threads
+
 
 def solve(
     family: Family, theta: Tensor, nugget: Tensor, variance: Tensor | None, system: System
@@ -50,6 +52,9 @@ class Exact(Process):
         # Kriging does no worse than copying one sample.
         return self.prior_std * (2 + self.nugget + self.jitter).sqrt()
 
+    def padded(self, size: int) -> ExactPredictor:
+        return self.predictor if self.has_side_data else self.predictor.padded(size)
+
     def moments(self, x: Tensor) -> Prediction:
         if not transformed() and self._radial is not None and x.ndim <= self.theta.ndim + 1:
             return Prediction(*self._radial.moments(x))
@@ -63,6 +68,10 @@ class Exact(Process):
         return Prediction(*self._in_chunks(moments, x, self.solution.factor.shape[-1], 1024))
 
     def predict_mean(self, x: Tensor) -> Tensor:
+        few = x.ndim <= self.theta.ndim + 1 and x.numel() * self.solution.weights.numel() <= _FEW
+        if few and not tracked(x) and self._radial is not None:
+            return self._radial.mean(x)
+
         def mean(chunk: Tensor) -> tuple[Tensor]:
             if tracked(chunk) or self._radial is None:
                 return (self.predictor.mean(chunk, *self.predictor.relate(chunk)),)

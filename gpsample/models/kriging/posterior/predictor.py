@@ -1,15 +1,17 @@
 """Exact Kriging as a pure function of the points (Sacks et al. 1989)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpsample.core import Prediction
 from gpsample.models.kriging.data import Trend
 from gpsample.models.kriging.data.known import MeanFunction
 from gpsample.models.kriging.kernels.families import Family
 from gpsample_kernels import gls
+from gpsample_kernels.cholesky import add_diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,19 @@ class ExactPredictor:
         prior = self.family.diagonal(x, self.theta)
         relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
         return Prediction(self.mean(x, cross, terms), relative.sqrt() * self.sigma)
+
+    def padded(self, size: int) -> "ExactPredictor":
+        """The same predictor with `size` rows, of which the new ones are masked."""
+        fit, n = self.solution, self.rows.shape[-2]
+        index, more = torch.arange(max(size, n), device=self.rows.device), max(size - n, 0)
+        mask = (index < n).expand(*self.rows.shape[:-2], -1)
+        mask = mask if self.mask is None else pad(self.mask, (0, more))
+        factor = add_diagonal(pad(fit.factor, (0, more, 0, more)), index >= n)
+        terms, weights = (pad(field, (0, 0, 0, more)) for field in (fit.white_terms, fit.weights))
+        solution = fit._replace(factor=factor, white_terms=terms, weights=weights)
+        return replace(
+            self, rows=self.rows[..., index.clamp_max(n - 1), :], mask=mask, solution=solution
+        )
 
     def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """r [..., m, n] and f [..., m, t] at `x`. `exact` keeps the digits of near-duplicates."""
