@@ -51,7 +51,8 @@ def work():
     ends = [end.clone().requires_grad_() for end in (new, x)]
     slopes = torch.autograd.grad((Anova()(*ends, theta) @ y).square().sum(), ends)
     flexible = matrix, pullback(y * y[:, None]), push(y[:, None]), *slopes
-    return model.lengthscale, model.predict_mean(new), *near, *flexible
+    many = new.repeat(16, 1)  # as the mean of a few points on a CPU takes a shorter way
+    return model.lengthscale, model.predict_mean(many), *near, *flexible
 found = work()
 model = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3).fit(x, y)
 rough, error = model.exact.rough_mean(new)
