@@ -38,6 +38,7 @@ class Case:
     def outputs(self, p):
         f = (p["a"] - 0.3) ** 2 + (p["b"] - 0.7) ** 2 + 0.1 * (p.get("mesh") == "coarse")
         found = {"f": f + 0.01 * p.get("n", 0), "g": 1 - p["a"] + p["c"] ** 2}
+        found |= {"ok": float(p["a"] > 0.35)} if "pass" in self.flags else {}
         return dict.fromkeys(found, self.fault) if self.crashes(p) else found
 
     def tell(self, study, x):
@@ -66,6 +67,12 @@ def rule(text, legal):
 def limit(case):
     case.constraints.append(gs.Constraint("g", high=0.9))
     case.feasible.append(lambda p: case.outputs(p)["g"] <= 0.9)
+
+
+def passing(case):
+    case.flags.add("pass")
+    case.constraints.append(gs.Constraint("ok", low=1))
+    case.feasible.append(lambda p: p["a"] > 0.35)
 
 
 def code(case):
@@ -111,7 +118,7 @@ FEATURES = [
         "inequality": rule("a * a + c <= 0.9", lambda p: p["a"] ** 2 + p["c"] <= 0.9 + 1e-9),
         "mixture": rule("a + b + c = 1", lambda p: math.isclose(p["a"] + p["b"] + p["c"], 1)),
     },
-    {"limit": limit},
+    {"limit": limit, "pass": passing},
     {"crash": setting(fault=math.nan), "penalty": setting(fault=1e10), "code": code},
     {"batch": setting(batch=3)},
     {"held": held},

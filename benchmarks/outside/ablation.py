@@ -13,6 +13,7 @@ import pandas as pd
 import gpsample as gs
 from benchmarks.common import ONE_THREAD, markdown, rewrite, run_parts
 from benchmarks.outside import suites
+from benchmarks.outside.problems import trade_off
 from benchmarks.outside.suites import WORK, Bench
 
 Figures = dict[str, "pd.Series[float]"]  # each a value per run, in an order that pairs them
@@ -25,7 +26,11 @@ OPTIMUM = {
     "The larger std in the local EI": "basins:without=wider-std",
     "Preferring the better model": "basins:without=model-choice",
     "The other basins": "basins:without=bottoms",
+    "The doubtful model": "basins:without=doubt",
+    "The bound under noise": "basins:without=noise",
+    "The centre": "basins:without=centre",
 }
+FRONT = {"The doubtful model": "ehvi:without=doubt", "Floors": "ehvi:without=floors"}
 REGION = {
     "The std in filling": "cover:without=std",
     "The scouts": "cover:explore=0",
@@ -39,16 +44,25 @@ def _optimum(bench: Bench) -> Figures:
     # BBOB's unimodal functions, but for the sphere and the slope, which every variant solves.
     valleys = gs.problems.suite("bbob", dim=5, functions="2+6-14").values()
     single, batched = (
-        suites.with_logs(bench.ours(valleys, bench.default, 8, budget, batch=batch))
+        suites.with_logs(bench.ours(valleys, bench.default, 4, budget, batch=batch))
         for budget, batch in [(80, 1), (120, 10)]
     )
-    settings = {"budget": bench.budget(100), "initial": 20, "seeds": bench.seeds(100)}
+    settings = {"budget": bench.budget(100), "initial": 20, "seeds": bench.seeds(50)}
     hartmann = gs.compare("hartmann6", bench.default, until_target=True, **settings).finals
     return {
         "Valleys": single.log_regret,
         "In batches": batched.log_regret,
         "Noise": suites.noisy(bench, alone=True)[0].log_regret,
         "Hartmann6": np.isfinite(hartmann["f1%"]).astype(float),
+    }
+
+
+def _front(bench: Bench) -> Figures:
+    problems = [trade_off("GMM"), trade_off("BraninCurrin"), trade_off("DTLZ2", 6, 3)]
+    finals = (bench.ours([problem], bench.default, 10, 50) for problem in problems)
+    return {
+        own.problem.iloc[0]: 100 * own.hypervolume_gap / (own.hypervolume_gap + own.hypervolume)
+        for own in finals
     }
 
 
@@ -103,6 +117,11 @@ def optimum(options: Namespace) -> None:
     _table(options, _optimum, OPTIMUM)
 
 
+def front(options: Namespace) -> None:
+    """The rules of `ehvi`."""
+    _table(options, _front, FRONT)
+
+
 def region(options: Namespace) -> None:
     """The rules of `cover`."""
     _table(options, _region, REGION)
@@ -114,4 +133,4 @@ def approximation(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, optimum, region, approximation)
+    run_parts(__doc__, optimum, front, region, approximation)

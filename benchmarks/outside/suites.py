@@ -10,16 +10,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from botorch.models import SingleTaskGP
-from botorch.test_functions import multi_objective, synthetic
+from botorch.test_functions import synthetic
 from scipy.stats import qmc
 from torch import Tensor, tensor
 
 import gpsample as gs
+from benchmarks.outside.designs import LEAST_SQUARES, quadratic_trials
+from benchmarks.outside.problems import (
+    all_active,
+    aside,
+    bordered,
+    fronts,
+    fronts_in_parts,
+    many_basins,
+)
 from benchmarks.outside.scores import Metric
 from benchmarks.peers import botorch_loops
 from benchmarks.peers.models import Smt
-from benchmarks.peers.optimisers import Egor, cobyqa, lq_cma, optuna_gp, restarting
+from benchmarks.peers.optimisers import (
+    Cma,
+    Egor,
+    bads,
+    cobyqa,
+    direct,
+    lq_cma,
+    optuna_gp,
+    restarting,
+)
 from gpsample.problems import Problem
+from gpsample.strategies import AskTell
 
 WORK, REPORT = 0, 50  # the first seed of each set
 OURS, OPTUNA, HYPERCUBE = "gpsample", "Optuna's GP", "One hypercube"
@@ -73,12 +92,45 @@ def bbob(dim: int, budget: int, seeds: int, bench: Bench, batch: int = 1) -> Out
     return with_logs(pd.concat([ours, theirs])), [REGRET]
 
 
+def basins(bench: Bench, alone: bool = False) -> Outcome:
+    """Many basins, with 25d runs. A run has missed if it ends no better than the second basin."""
+    problems, found = many_basins(bench.first), []
+    peers = {"DIRECT": restarting(direct, centred=True), OPTUNA: optuna_gp()}
+    peers["PyBADS"] = restarting(bads, centred=False)
+    for budget, own in _by(lambda dim: 25 * dim, problems).items():
+        found.append(bench.ours(own, {OURS: bench.default} if alone else _named("ei"), 12, budget))
+        found += [] if alone else [bench.peers(own, peers, 6, budget, under=str(budget))]
+    finals = with_logs(pd.concat(found))
+    missed = finals.regret >= finals.problem.map({own.name: own.precision for own in problems})
+    share = missed.groupby([finals.problem.to_numpy(), finals.strategy.to_numpy()]).transform(
+        "mean"
+    )
+    metrics = [Metric("missed", "Share missed", tie=0.1), REGRET]
+    return finals.assign(missed=share), [*metrics, Metric("missed", "Share missed", each=True)]
+
+
+def active(bench: Bench) -> Outcome:
+    """50 to 200 inputs that all matter, with 300 runs in tens."""
+    problems = all_active(bench.first)
+    peers = {"CMA-ES": AskTell(Cma, initial=False)}
+    found = [bench.ours(problems, _named("trust-region"), 3, 300, batch=10)]
+    found.append(bench.peers(problems, peers, 3, 300, batch=10))
+    botorch = partial(botorch_loops.Loop, botorch_loops.qei, around_best=True)
+    found.append(bench.peers(problems, {"BoTorch": botorch}, 1, 300, batch=10))
+    finals = pd.concat(found)
+    medians = finals.groupby(["problem", "strategy"]).best.median()
+    ranks = medians.groupby("problem").rank().rename("rank")
+    metrics = [Metric("rank", "Rank of the median"), Metric("best", "Median", each=True)]
+    return finals.join(ranks, ["problem", "strategy"]), metrics
+
+
 def noisy(bench: Bench, alone: bool = False) -> Outcome:
     """The noise is a sixteenth of the way from the minimum to the median: 0.2 on Hartmann6."""
     sizes = {"Branin": [None], "Hartmann": [3, 6], "Levy": [3], "StyblinskiTang": [3]}
     sizes |= {"Ackley": [6], "Griewank": [6], "Rosenbrock": [6]}
     exact = (_botorch(synthetic, name, dim) for name, dims in sizes.items() for dim in dims)
-    problems = [replace(p, noise=(_quantile(p, 0.5) - p.optimum) / 16) for p in exact]
+    problems = [replace(p, noise=(_quantile(p, 0.5) - p.optimum) / 16) for p in map(aside, exact)]
+    problems.append(replace(gs.problems.get("shekel", dim=2, noise=0.2), name="Shekel2"))
     entries = {OURS: bench.default} if alone else _named("ei", "lcb", "nei", "sobol")
     finals = bench.ours(problems, entries, 12, 100, batch=5)
     recommended = Metric("log_recommended", "Of the recommended design")
@@ -101,18 +153,55 @@ def constrained(bench: Bench) -> Outcome:
     return finals.assign(percent=100 * gap, log_gap=log_gap, feasible=np.isfinite(gap)), metrics
 
 
+def failing(bench: Bench) -> Outcome:
+    """A bowl whose bottom lies where runs fail, by a flag or by a crash, with 40 runs."""
+    found = []
+    for entries, seeds in (_named("ei"), 10), ({OPTUNA: optuna_gp()} if bench.folder else {}, 2):
+        for problem in bordered()[: 2 if bench.quick else None] if entries else ():
+            sizes = {"seeds": bench.seeds(seeds), "budget": bench.budget(40), "initial": 8}
+            stored = {"path": bench.folder} if OPTUNA in entries else {}
+            result = gs.compare(problem, entries, executor=bench.executor, **sizes, **stored)
+            runs = result.runs.query("step > 0")
+            failed = runs.y.isna() | (runs.get("fails", 0) > 0)
+            share = failed.groupby([runs.strategy, runs.seed]).mean().rename("failed")
+            found.append(result.finals.join(share, ["strategy", "seed"]))
+    finals = with_logs(pd.concat(found))
+    each = [Metric("log_regret", "Median log₁₀ regret", each=True)]
+    each.append(Metric("failed", "Median share that fail", each=True))
+    return finals, [REGRET, Metric("failed", "Share that fail"), *each]
+
+
 def pareto(bench: Bench) -> Outcome:
     """Trade-offs. The peers are slow, and take fewer seeds."""
-    sizes = {"BraninCurrin": [], "VehicleSafety": [], "CarSideImpact": [], "ZDT1": [6], "ZDT3": [4]}
-    sizes |= {"DTLZ2": [6, 3], "ConstrainedBraninCurrin": [], "C2DTLZ2": [4]}
-    problems = [trade_off(name, *size) for name, size in sizes.items()]
+    problems = fronts()
     theirs = [bench.peers(problems, {OPTUNA: optuna_gp()}, 2, 50)]
-    blind = []
     for problem in problems[: 2 if bench.quick else None]:
         theirs.append(bench.peers([problem], {"BoTorch": botorch_loops.for_front(problem)}, 1, 50))
-        goal = gs.Pareto(["y", *problem.objectives])
-        blind.append(bench.ours([problem], {"No reference": None}, 5, 50, goal=goal))
-    finals = pd.concat([bench.ours(problems, _named("parego", "sobol"), 5, 50), *theirs, *blind])
+    return _gaps(pd.concat([bench.ours(problems, _named("parego", "sobol"), 5, 50), *theirs]))
+
+
+def unreferenced(bench: Bench) -> Outcome:
+    """The trade-offs of up to three objectives, and those in parts, with no reference point."""
+    found, few = [], [problem for problem in fronts() if len(problem.reference) <= 3]
+    for problem in [*few, *fronts_in_parts()[:2]][: 2 if bench.quick else None]:
+        goal, loop = gs.Pareto(["y", *problem.objectives]), botorch_loops.for_front(problem, False)
+        found.append(bench.ours([problem], {OURS: None}, 5, 50, goal=goal))
+        found.append(bench.peers([problem], {"BoTorch, no reference": loop}, 1, 50))
+    return _gaps(pd.concat(found))
+
+
+def parts(bench: Bench, alone: bool = False) -> Outcome:
+    """Fronts in several parts, with 50 runs."""
+    problems = fronts_in_parts()
+    ours = bench.ours(problems, {OURS: bench.default} if alone else _named("sobol"), 20, 50)
+    theirs = None if alone else bench.peers(problems, {OPTUNA: optuna_gp()}, 3, 50)
+    finals, (_, percent) = _gaps(pd.concat([ours, theirs]))
+    within = {f"within{gap}": finals.percent <= gap for gap in (5, 10)}
+    metrics = [Metric(name, f"Runs within {name[6:]}%", tie=0.1, sign=-1) for name in within]
+    return finals.assign(**within), [*metrics, percent]
+
+
+def _gaps(finals: pd.DataFrame) -> Outcome:
     metrics = [
         Metric("hypervolume_gap", "Hypervolume gap", tie=0.05, over=OURS),
         Metric("percent", "Median gap in %", each=True),
@@ -144,6 +233,14 @@ def models(bench: Bench) -> Outcome:
     return pd.concat(found), [rmse, Metric("coverage", "Share in the 95% interval")]
 
 
+def classical(bench: Bench) -> Outcome:
+    """Models of random quadratics with a noise of 1, from classical designs."""
+    trials = quadratic_trials(bench.first, 3 if bench.quick else 40)
+    rmse = Metric("rmse", "RMSE", tie=0.05, over=LEAST_SQUARES)
+    each = [replace(rmse, each=True), Metric("noise", "Median noise found", each=True)]
+    return pd.DataFrame(trials), [rmse, *each]
+
+
 def regions(bench: Bench, alone: bool = False) -> Outcome:
     """The inputs that give the lowest 3% of twelve functions; by the default `alone`, if so."""
     seven = "Franke1+Ishigami+Friedman6D+Borehole+Piston+FourBranch+GenzCornerPeak(4)"
@@ -168,14 +265,10 @@ SUITES: dict[str, Callable[[Bench], Outcome]] = {
     "bbob-5": partial(bbob, 5, 80, 2),
     "bbob-10": partial(bbob, 10, 120, 1),
     "batches": partial(bbob, 5, 120, 2, batch=10),
-    **{suite.__name__: suite for suite in (noisy, constrained, pareto, approximation, models)},
-    "regions": regions,
+    **{suite.__name__: suite for suite in (basins, active, noisy, constrained, pareto, parts)},
+    **{suite.__name__: suite for suite in (unreferenced, failing, classical)},
+    **{suite.__name__: suite for suite in (approximation, models, regions)},
 }
-
-
-def trade_off(kind: str, *sizes: int) -> Problem:
-    """One of BoTorch's problems with several objectives."""
-    return replace(gs.problems.get(getattr(multi_objective, kind)(*sizes)), name=kind)
 
 
 def _botorch(module: Any, kind: str, dim: int | None = None) -> Problem:

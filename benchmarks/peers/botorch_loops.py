@@ -13,6 +13,7 @@ from botorch.acquisition.utils import get_optimal_samples
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from botorch.utils.multi_objective import infer_reference_point, is_non_dominated
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
@@ -95,13 +96,17 @@ def jes(model: SingleTaskGP, x: Tensor, y: Tensor) -> Any:
     return qJointEntropySearch(model, *optima, estimation_type="LB")
 
 
-def for_front(problem: Problem) -> Any:
-    """qLogNEHVI, which is told the problem's reference point and that there is no noise."""
+def for_front(problem: Problem, told: bool = True) -> Any:
+    """qLogNEHVI without noise. Unless `told` the problem's reference point, it infers one."""
     reference = [-value for value in problem.reference.values()]
-    return partial(Loop, partial(_nehvi, reference), exact=True)
+    return partial(Loop, partial(_nehvi, reference, told), exact=True)
 
 
-def _nehvi(reference: list[float], model: SingleTaskGP, x: Tensor, y: Tensor) -> Any:
+def _nehvi(reference: list[float], told: bool, model: SingleTaskGP, x: Tensor, y: Tensor) -> Any:
+    if not told:
+        own, feasible = y[:, : len(reference)], (y[:, len(reference) :] <= 0).all(-1)
+        own = own[feasible] if feasible.any() else own
+        reference = infer_reference_point(own[is_non_dominated(own)]).tolist()
     limits = [lambda y, i=i: y[..., i] for i in range(len(reference), y.shape[-1])]
     return logei.qLogNoisyExpectedHypervolumeImprovement(
         model,

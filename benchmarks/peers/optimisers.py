@@ -83,6 +83,42 @@ def lq_cma(objective: Callable[[Array], float], start: Array, random: Any) -> No
     cma.fmin_lq_surr2(objective, start, 0.2, settings)
 
 
+def direct(objective: Callable[[Array], float], start: Array, random: Any) -> None:
+    """SciPy's DIRECT. It draws no random numbers, so each seed trims the cube's faces a little."""
+    faces = 0.02 * random.random((2, len(start)))
+    optimize.direct(objective, optimize.Bounds(faces[0], 1 - faces[1]))
+
+
+def bads(objective: Callable[[Array], float], start: Array, random: Any) -> None:
+    """PyBADS (Singh and Acerbi 2024), which is told that there is no noise."""
+    from pybads import BADS
+
+    options = {"display": "off", "uncertainty_handling": False}
+    options |= {"random_seed": int(random.integers(2**31))}
+    ends = [0 * start + end for end in (0, 1, 0.05, 0.95)]
+    with warnings.catch_warnings(action="ignore"):
+        BADS(lambda x: objective(x.ravel()), start, *ends, options=options).optimize()
+
+
+class Cma:
+    """CMA-ES from the centre, with a population of one batch and a step of a fifth of the range."""
+
+    def __init__(self, bounds: Any, seed: int) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            import cma
+
+        self.low, self.high = np.array(bounds).T
+        settings = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9, "popsize": 10}
+        self.search = cma.CMAEvolutionStrategy([0.5] * len(bounds), 0.2, settings)
+
+    def ask(self, count: int) -> Array:
+        self.asked = self.search.ask(count)
+        return self.low + np.array(self.asked) * (self.high - self.low)
+
+    def tell(self, x: Array, y: Array) -> None:
+        self.search.tell(self.asked, y.tolist())
+
+
 def cobyqa(objective: Callable[[Array], float], start: Array, random: Any) -> None:
     """COBYQA (Ragonneau 2022). Its radii are those that it would have on ±5."""
     from cobyqa import minimize  # SciPy's copy holds a lock, which a suspended run would keep

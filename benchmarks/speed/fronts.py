@@ -6,7 +6,7 @@ import torch
 
 import gpsample as gs
 from benchmarks.common import alone, report, run_parts, timed
-from benchmarks.outside.suites import trade_off
+from benchmarks.outside.problems import trade_off
 from benchmarks.peers import botorch_loops
 from benchmarks.peers.optimisers import optuna_gp
 from gpsample.problems import Problem

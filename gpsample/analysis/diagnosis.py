@@ -65,9 +65,15 @@ class Diagnosis:
 
     @property
     def q2(self) -> float:
-        """The share of the outputs' variance that is predicted; 0 is no better than their mean."""
-        variance = (self.y - self.y.mean()).square().mean()
-        return (1 - self.rmse**2 / variance).nan_to_num(0, 0, 0).item()
+        """The share of the outputs' variance that is predicted; 0 is no better than their mean.
+
+        The repeats of a design are left out together, so share one prediction and count as one.
+        """
+        _, design, repeats = self.predicted.unique(return_inverse=True, return_counts=True)
+        weights = 1 / (len(repeats) * repeats[design]).to(self.y)
+        variance = weights @ (self.y - weights @ self.y).square()
+        missed = weights @ (self.predicted - self.y).square()
+        return (1 - missed / variance).nan_to_num(0, 0, 0).item()
 
     @property
     def coverage(self) -> float:
@@ -88,6 +94,13 @@ class Diagnosis:
         return (
             not self.replicated and len(self.y) > 1 and self.noise_std > 0.01 * self.y.std().item()
         )
+
+    @property
+    def may_be_noisy(self) -> bool:
+        """Whether no noise was found, though the errors leave room for some that would matter."""
+        if self.replicated or self.may_be_misfit or len(self.y) < 2:
+            return False
+        return self.rmse > 0.1 * self.y.std().item()
 
     @property
     def method(self) -> str:
@@ -125,8 +138,9 @@ class Diagnosis:
         return (
             f"leave-one-out RMSE {self.rmse:.3g}, Q² {self.q2:.3f}; the 95% intervals hold "
             f"{self.coverage:.0%} of the results; the noise has a std of {self.noise_std:.3g}"
-            + ", though without repeats that cannot be told from misfit"
-            * self.may_be_misfit
+            + ", though without repeats that cannot be told from misfit" * self.may_be_misfit
+            + f", though without repeats up to {self.rmse:.2g} cannot be ruled out"
+            * self.may_be_noisy
         )
 
 

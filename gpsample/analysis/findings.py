@@ -12,6 +12,7 @@ from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.blocks import Listing, Section
 from gpsample.analysis.optimum import best_predicted
 from gpsample.analysis.results import Recommendation, Results, Sample
+from gpsample.analysis.trust import unexplored
 from gpsample.analysis.words import setting
 from gpsample.core.fronts import Delegate
 from gpsample.question import Constraint, Goal, Space, between
@@ -170,6 +171,11 @@ class Answer:
     def sentences(self, with_design: bool) -> list[str]:
         """The answer in the summary, once there is a result. A page leaves the design to tables."""
         return self._best_sample("Best:", with_design)
+
+    def doubts(self) -> list[str]:
+        """What the search may have missed. A goal that seeks an optimum tells of the widest gap."""
+        sought = self.study.goal.senses and self.study.best is not None
+        return unexplored(self.assessment) if sought else []
 
     def status(self) -> list[str]:
         """A few words beside the progress bar."""

@@ -4,6 +4,7 @@ import html
 from collections.abc import Iterable
 
 from gpsample.analysis.blocks import Listing
+from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Findings
 from gpsample.core import figure
 
@@ -23,7 +24,8 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if study.constraints:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
-    lines += [*study.answer.sentences(with_design), *model_notes(study), *study.caveats]
+    lines += [*study.answer.sentences(with_design), *study.answer.doubts()]
+    lines += [*where_runs_fail(study.answer.assessment), *model_notes(study), *study.caveats]
     if study.stop_reason:
         lines.append(f"Stopped by {study.stop_reason}.")
     return "\n".join(lines)

@@ -22,6 +22,15 @@ def rows_to_check(used: Tensor, most: int = CHECKED) -> Tensor:
     return torch.arange(used.shape[-1], device=used.device).expand_as(used)
 
 
+def leading_rows(values: Tensor, most: int) -> Tensor:
+    """Rows by rising `values` [..., n]: all, or the first `most`/2 and as many of the rest."""
+    order, (n, half) = values.argsort(stable=True), (values.shape[-1], most // 2)
+    if n <= most:
+        return order
+    spread = torch.linspace(half, n - 1, half, device=order.device).long()
+    return torch.cat([order[..., :half], order.index_select(-1, spread)], -1)
+
+
 def window_notice(samples: int, size: int) -> str:
     """What to tell a user who gets a window without having asked for one."""
     return (

@@ -48,7 +48,14 @@ class Limits:
 
     def mapped(self, increasing: Callable[[Tensor], Tensor]) -> "Limits":
         """The limits on `increasing(values)`, for values [k, b, m] whose map differs by seed."""
+        return self._between(*map(increasing, self.ends))
+
+    def widened(self, by: Tensor) -> "Limits":
+        """The limits moved outwards `by` [k, b, 1]."""
+        return self._between(self.ends[0] - by, self.ends[1] + by)
+
+    def _between(self, low: Tensor, high: Tensor) -> "Limits":
         limits = copy.copy(self)
-        low, high = limits.ends = torch.stack([*map(increasing, self.ends)])
+        limits.ends = torch.stack([low, high])
         limits._limit = self.by_side(low).where(self._sign < 0, self.by_side(high))
         return limits

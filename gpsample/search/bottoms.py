@@ -16,7 +16,8 @@ from gpsample_kernels.distances import nearest_better, take_rows
 from gpsample_kernels.transfers import constant
 
 BOUND_STDS = 0.5  # standard deviations; EI has 0.4 at the best sample
-_ROUGHNESS = 0.02  # a basin's depth need only be known to this share of its lag behind the best
+# A basin's depth need only be known to a share of its lag behind the best; more, if there are many.
+_ROUGHNESS, _AMONG_MANY = 0.02, 0.1
 
 OPTIMISTIC = Objective(lambda points: BOUND_STDS * points.std - points.mean)
 
@@ -53,10 +54,11 @@ def of_other_basins(believer: Believer, found: Maxima) -> Maxima:
     return found._replace(breach=found.breach + ~_behind_a_hill(believer, found.x))
 
 
-def are_open(believer: Believer, points: Candidates, tolerance: float) -> Tensor:
-    """[b, m], true for the bottoms whose depth is still uncertain."""
+def are_open(believer: Believer, points: Candidates, tolerance: float, rugged: Tensor) -> Tensor:
+    """[b, m], true for the bottoms whose depth is still uncertain. `rugged` is [b, 1]."""
     lag = (points.mean - believer.best).relu()
-    return points.std > (10 * tolerance * believer.lead).add(lag, alpha=_ROUGHNESS)
+    enough = (_AMONG_MANY * lag).where(rugged, _ROUGHNESS * lag)
+    return points.std > enough.add(believer.lead, alpha=10 * tolerance)
 
 
 def _behind_a_hill(believer: Believer, x: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ class Climb:
         limits = [self.scene.rules.cheap_excess(x)] if self.scene.rules.functions else []
         if any(own := [self._limits(*pair) for pair in pairs]):
             limits.append(_folded(_widened(own, each[0].x)))
-        if self.scene.failed is not None:
+        if self.scene.hazards is not None:
             danger = self.scene.danger(x.reshape(len(x) // count, -1, x.shape[-1]))
             limits.append(danger.reshape(len(x), -1, 1))
         return Evaluation(scores, torch.cat(limits, -1) if limits else x.detach()[..., :0])

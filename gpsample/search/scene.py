@@ -17,12 +17,15 @@ from gpsample.criteria import log_gpoi
 from gpsample.models import CHECKED, Model, Warp, rows_to_check
 from gpsample.question import Goal, Limits, Rules
 from gpsample.search.domain import Domain
+from gpsample.search.hazards import Hazards
 from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.search.views import View
-from gpsample_kernels import Stream, nearest_distance
+from gpsample_kernels import Stream
 from gpsample_kernels.repeatable import sums_by
 from gpsample_kernels.transfers import constant
+
+_FAR = 1e3  # ranges of an output
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,12 @@ class Scene:
     def unwarped(self) -> "Scene":
         """This step with the outputs in their own units."""
         return self.original or self
+
+    def unwarped_loss(self, loss: Tensor) -> Tensor:
+        """A `loss` [b, m] of this scene, in the own units of the goal's output."""
+        if self.warp is None:
+            return loss
+        return self.goal.loss(self.rules.target.of(self.warp.inverse(self.goal.loss(loss)[None])))
 
     def completed(self) -> "Scene":
         """This step with predictions for what partly measured runs did not give."""
@@ -138,7 +147,10 @@ class Scene:
     def constraints(self) -> Limits:
         """The constraints on the outputs. A warp keeps them in place, but for a goal's output."""
         moved = self.warp if self.rules.limits_goal else None
-        return self.rules.modelled if moved is None else self.rules.modelled.mapped(moved.__call__)
+        own = self.rules.modelled if moved is None else self.rules.modelled.mapped(moved.__call__)
+        if not own or self.hazards is None:
+            return own
+        return own.widened(_FAR * self.ranges * self.hazards.flags)  # `danger` serves for these
 
     @cached_property
     def goal_limits(self) -> OutputLimits:
@@ -280,6 +292,16 @@ class Scene:
         return failed if not self.ordinary and failed.any() else None
 
     @cached_property
+    def hazards(self) -> Hazards | None:
+        """Where runs fail; None if none did. An output that is a flag counts for an optimum."""
+        if self.base is not None:
+            return self.base.hazards
+        with_flags = bool(self.rules.modelled and self.goal.senses)
+        if not len(self.observed.x[0]) or (self.failed is None and not with_flags):
+            return None
+        return Hazards.among(self.observed, self.rules, with_flags)
+
+    @cached_property
     def ranges(self) -> Tensor:
         """The range [k, b, 1] of each output: a scale for what counts as small."""
         y = self.observed.outputs
@@ -330,17 +352,8 @@ class Scene:
         return log_gpoi(*(field[rows] for field in (*outputs, *ends))).sum(0)
 
     def danger(self, x: Tensor) -> Tensor:
-        """A nearest-neighbour classifier [b, m]: positive where a run at `x` is expected to fail.
-
-        It is d_success − 2^(−1/d)·d_failure, in distances to the nearest run of each kind. So the
-        share of the space that a stray failure takes shrinks as successes come near it.
-        """
-        if self.failed is None:
-            return torch.full_like(x[..., 0], -1)
-        success = nearest_distance(x, self.observed.x, ~self.failed)
-        failure = nearest_distance(x, self.observed.x, self.failed)
-        known = success.isfinite() & failure.isfinite()
-        return (success - failure * 0.5 ** (1 / x.shape[-1])).where(known, -1)
+        """[b, m], positive where a run at `x` [b, m, d] is too likely to fail."""
+        return torch.full_like(x[..., 0], -1) if self.hazards is None else self.hazards.danger(x)
 
     def promising(self, x: Tensor) -> Tensor:
         """[b, m], true for those of many points `x` that should succeed and be feasible."""

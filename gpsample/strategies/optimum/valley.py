@@ -6,7 +6,7 @@ gather around the best, and grows as the best moves away from them.
 
 import math
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ class Valley:
     """The surroundings of the best sample, and what is believed of the pending points there.
 
     Attributes:
-        trusted: [b], true where `model` predicts the nearest samples as well as the global one.
+        trusted: [b, 1], true where `model` predicts the nearest samples as well as the global one.
         without: The rule of `Basins` that is switched off, if any.
     """
 
@@ -44,9 +44,17 @@ class Valley:
     trusted: Tensor
     without: str | None
 
+    OPTIONAL: ClassVar = "metric", "leaps", "wider-std", "model-choice", "powers"
+
     @classmethod
-    def around_best(cls, scene: Scene, count: int, without: str | None) -> "Valley | None":
-        """The valley for `count` more points, if any seed trusts it. Its metric is remembered."""
+    def around_best(
+        cls, scene: Scene, count: int, noise: Tensor, without: str | None
+    ) -> "Valley | None":
+        """The valley for `count` more points, if any seed trusts it. Its metric is remembered.
+
+        Its model interpolates. So where the global one has found a finite `noise` [b, 1] there,
+        it is trusted only if its errors are too small for that to be true.
+        """
         (x, y, _), memory = scene.observed, scene.memory
         y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
         best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True)
@@ -63,18 +71,19 @@ class Valley:
         ratio = median(ratio).amax(0)  # of the output that it predicts worst
         allowance = math.inf if without == "model-choice" else _OVERFITTING_ALLOWANCE
         trusted = (ratio < allowance) & scene.observed.feasible.any(-1)
+        trusted &= ~(2 * median(scene.rules.target.of(ours).abs()) > noise[:, 0])
         if not (trusted := trusted if scene.ordinary else trusted & ~scene.flat).any():
             return None
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
-        return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted, without)
+        return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted[:, None], without)
 
     def expecting(self, picks: Tensor) -> "Valley":
         """Once the batch's `picks` [b, m, d] so far are pending too."""
         return replace(self, believer=self.believer.having(picks))
 
     def step(self, search: Greedy) -> tuple[Tensor, Tensor]:
-        """The next point [b, 1, d], and its EI [b] over the range of the best tenth of samples."""
+        """The next point [b, 1, d], and its EI [b, 1] over the range of the best tenth of runs."""
         believer, model, objective = self.believer, self.model, self._objective()
         steps, back = self._random_steps(), torch.linalg.inv_ex(model.metric).inverse
         u = torch.cat([self._newton_steps(), _radius(self.model) * steps[:, 0]], 1)
@@ -89,8 +98,8 @@ class Valley:
         x = choose(believer, maxima)
         gain = maxima.score.gather(-1, maxima.best()).exp() * believer.is_new(x)
         loss = believer.scene.loss
-        extent = loss.nanquantile(0.1, -1) - loss.nanquantile(0, -1)
-        return x, (gain[:, 0] / extent).where(extent > 0, 0)  # a plateau has nothing to give
+        extent = loss.nanquantile(0.1, -1, True) - loss.nanquantile(0, -1, True)
+        return x, (gain / extent).where(extent > 0, 0)  # a plateau has nothing to give
 
     @property
     def _leap(self) -> float:

@@ -1,5 +1,6 @@
 """What the strategies for a trade-off share: the believed front, and a search along it."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, cast
@@ -9,14 +10,19 @@ from torch import Tensor
 
 from gpsample.core import InputError, Prediction
 from gpsample.question import Pareto
-from gpsample.search import Greedy, Objective, Scene, SearchBudget, choose, rounds_for
+from gpsample.search import Ablatable, Greedy, Objective, Scene, SearchBudget, choose, rounds_for
 from gpsample.search.believer import Believer, Score
+from gpsample.search.doubt import Doubt
 from gpsample_kernels import take_rows
 from gpsample_kernels.dominance import nondominated
 
 # A reference near the front fills it in, and a far one extends it, even to a separate piece. Each
 # point draws its own between these, in extents of the front.
 _MARGINS = 0.03, 3
+_NEGLIGIBLE = 0.01  # a gain, as a share of the whole
+_UNEXPLAINED = 0.1  # of the variance among isolated samples, beyond which the model is in doubt
+_BELIEVED = 0.5  # pending points for each sample, beyond which ever fewer are the model's choice
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class BelievedFront(NamedTuple):
@@ -51,12 +57,17 @@ def predicted_losses(scene: Scene, outputs: Prediction) -> Prediction:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrontSearch(Greedy):
-    """Maximises a logarithmic `score`, times the chance of obeying the constraints."""
+class FrontSearch(Greedy, Ablatable):
+    """Maximises a logarithmic `score`, times the chance of obeying the constraints.
+
+    A more doubtful model chooses instead, for every other point while the gain is negligible and
+    the model predicts isolated samples badly, and for most of a batch that outnumbers the samples.
+    """
 
     handling: str = "weight"
     candidates: int = 32
     serves: ClassVar[type] = Pareto
+    optional: ClassVar[tuple[str, ...]] = ("doubt",)
     flexible = True
     refit_growth = 1.1
     bits = 30
@@ -69,6 +80,10 @@ class FrontSearch(Greedy):
     @abstractmethod
     def score(self, believer: Believer, front: BelievedFront) -> Score:
         """The logarithm of what a point is expected to add to the `front`."""
+
+    def log_whole(self, believer: Believer, front: BelievedFront) -> Tensor | float:
+        """The `score` [b, 1] of a gain that is as large as the front itself."""
+        return 0.0
 
     def objective(self, believer: Believer) -> Objective:
         """The `score`, with centres on the front or between neighbours along it."""
@@ -90,4 +105,19 @@ class FrontSearch(Greedy):
         objective, groups = self.objective(believer), (self.starts, self.candidates)
         raw = believer.candidates(self.starts * self.candidates, 1, objective.centres)
         raw = raw[:, :, 0].unflatten(1, groups)
-        return choose(believer, self.maximise(believer, objective, raw, self.budget_for(believer)))
+        maxima = self.maximise(believer, objective, raw, self.budget_for(believer))
+        x, n = choose(believer, maxima), believer.scene.observed.x.shape[-2]
+        blind = believer.iteration * _GOLDEN % 1 * believer.waiting > _BELIEVED * n
+        if self.without == "doubt" or not (blind or believer.iteration % 2):
+            return x
+        doubt, front = Doubt.of(believer), BelievedFront.of(believer)
+        gain = maxima.score.gather(-1, maxima.best()) - self.log_whole(believer, front)
+        idle = (gain < math.log(_NEGLIGIBLE)) & (doubt.unexplained > _UNEXPLAINED)
+        if not (idle := (idle | blind) & believer.found[:, None]).any():
+            return x
+        # A random Chebyshev scalarisation of the objectives' ranks, ranked in its turn.
+        ranks = doubt.ranks(front.losses)
+        ray = believer.stream.fork("ray").normal(len(ranks)).abs().T[..., None]
+        loss = (ray * ranks).amax(0) + 0.05 * ranks.sum(0)
+        ranks = doubt.ranks(torch.zeros_like(believer.loss).scatter(-1, doubt.rows, loss))
+        return doubt.pick(self, believer, ranks).where(idle[..., None], x)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from gpsample.models.kriging.data import LEAST_TO_FACTORISE, Samples
+from gpsample.models.kriging.fitting.classical import with_quadratics
 from gpsample.models.kriging.kernels import FLEXIBLE, RADIAL_VARIANTS, Box, Family
 
 # Per sample. With less, the likelihood is not smooth. The flexible kernel takes less all the same,
@@ -62,4 +63,6 @@ class Ranges(NamedTuple):
                 field[..., place - 1 - system.has_variance] = field[..., -1]
         if system.inherited is not None:
             precision[..., -2] = _DISCREPANCY_PRECISION
-        return Box(centre, low, high, precision, box.is_length)
+        box = Box(centre, low, high, precision, box.is_length)
+        free = family is FLEXIBLE and isinstance(self.nugget, str) and system.inherited is None
+        return with_quadratics(box, samples) if free and samples.sigma is None else box

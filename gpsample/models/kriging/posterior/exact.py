@@ -159,6 +159,8 @@ class Exact(Process):
         gain = likelihood.concentrated(self.solution, system.count) - plateau
         # With a sample or two to spare, or outputs that the trend explains, there is no question.
         unexplained = plateau < 15 * system.count
+        # Nor is there for a polynomial, which pays in likelihood for its very strong correlations.
+        unexplained &= factor.diagonal(0, -2, -1).log().sum(-1) > -3 * system.count
         return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
 
     @kept
