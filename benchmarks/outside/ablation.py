@@ -18,13 +18,15 @@ from benchmarks.outside.suites import WORK, Bench
 
 Figures = dict[str, "pd.Series[float]"]  # each a value per run, in an order that pairs them
 
-OPTIMUM = {
+VALLEY = {
     "The local model": "basins:without=local-model",
     "Learning the valley's shape": "basins:without=metric",
     "The local model's powers": "basins:without=powers",
     "Leaps beyond the trust region": "basins:without=leaps",
     "The larger std in the local EI": "basins:without=wider-std",
     "Preferring the better model": "basins:without=model-choice",
+}
+OPTIMUM = {
     "The other basins": "basins:without=bottoms",
     "The doubtful model": "basins:without=doubt",
     "The bound under noise": "basins:without=noise",
@@ -40,18 +42,21 @@ REGION = {
 APPROXIMATION = {"The leave-one-out weights": "local-variance:without=weights"}
 
 
-def _optimum(bench: Bench) -> Figures:
+def _valley(bench: Bench) -> Figures:
     # BBOB's unimodal functions, but for the sphere and the slope, which every variant solves.
     valleys = gs.problems.suite("bbob", dim=5, functions="2+6-14").values()
     single, batched = (
         suites.with_logs(bench.ours(valleys, bench.default, 4, budget, batch=batch))
         for budget, batch in [(80, 1), (120, 10)]
     )
+    return {"One at a time": single.log_regret, "In tens": batched.log_regret}
+
+
+def _optimum(bench: Bench) -> Figures:
     settings = {"budget": bench.budget(100), "initial": 20, "seeds": bench.seeds(50)}
     hartmann = gs.compare("hartmann6", bench.default, until_target=True, **settings).finals
     return {
-        "Valleys": single.log_regret,
-        "In batches": batched.log_regret,
+        "Basins missed": suites.basins(bench, alone=True)[0].lost.astype(float),
         "Noise": suites.noisy(bench, alone=True)[0].log_regret,
         "Hartmann6": np.isfinite(hartmann["f1%"]).astype(float),
     }
@@ -112,8 +117,13 @@ def _table(options: Namespace, measure: Callable[[Bench], Figures], rules: dict[
         rewrite("outside.md", f"ablation{measure.__name__}", text)
 
 
+def valley(options: Namespace) -> None:
+    """The rules of the local search of `basins`."""
+    _table(options, _valley, VALLEY)
+
+
 def optimum(options: Namespace) -> None:
-    """The rules of `basins`."""
+    """The rules of its global search."""
     _table(options, _optimum, OPTIMUM)
 
 
@@ -133,4 +143,4 @@ def approximation(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, optimum, front, region, approximation)
+    run_parts(__doc__, valley, optimum, front, region, approximation)

@@ -89,6 +89,11 @@ def bordered() -> list[Problem]:
     return found
 
 
+def share_failed(x: Tensor, problem: Problem) -> float:
+    """Of the runs `x` [n, d] of a `bordered` problem, after the first eight."""
+    return _fails(problem.name.partition(",")[0], x[8:]).sum().item() / max(len(x) - 8, 1)
+
+
 def _bowl(x: Tensor) -> Tensor:
     return (x - 0.8).square().sum(-1)
 

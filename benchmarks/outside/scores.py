@@ -43,7 +43,8 @@ class Metric:
     def shown(self, value: float, plain: bool = False) -> str:
         """One problem's figure."""
         value = value if plain or self.over is None else np.exp(value)
-        return "none" if np.isinf(value) else f"{value:.2f}".replace("-", "−")
+        places = 4 if self.each and 0 < abs(value) < 0.01 else 2
+        return "none" if np.isinf(value) else f"{value:.{places}f}".replace("-", "−")
 
 
 def tables(results: pd.DataFrame, metrics: list[Metric]) -> Iterator[list[list[str]]]:

@@ -23,6 +23,7 @@ from benchmarks.outside.problems import (
     fronts,
     fronts_in_parts,
     many_basins,
+    share_failed,
 )
 from benchmarks.outside.scores import Metric
 from benchmarks.peers import botorch_loops
@@ -106,7 +107,10 @@ def basins(bench: Bench, alone: bool = False) -> Outcome:
         "mean"
     )
     metrics = [Metric("missed", "Share missed", tie=0.1), REGRET]
-    return finals.assign(missed=share), [*metrics, Metric("missed", "Share missed", each=True)]
+    return finals.assign(lost=missed, missed=share), [
+        *metrics,
+        Metric("missed", "Share missed", each=True),
+    ]
 
 
 def active(bench: Bench) -> Outcome:
@@ -115,8 +119,7 @@ def active(bench: Bench) -> Outcome:
     peers = {"CMA-ES": AskTell(Cma, initial=False)}
     found = [bench.ours(problems, _named("trust-region"), 3, 300, batch=10)]
     found.append(bench.peers(problems, peers, 3, 300, batch=10))
-    botorch = partial(botorch_loops.Loop, botorch_loops.qei, around_best=True)
-    found.append(bench.peers(problems, {"BoTorch": botorch}, 1, 300, batch=10))
+    found.append(bench.peers(problems, {"BoTorch": botorch_loops.Lean}, 1, 300, batch=10))
     finals = pd.concat(found)
     medians = finals.groupby(["problem", "strategy"]).best.median()
     ranks = medians.groupby("problem").rank().rename("rank")
@@ -155,17 +158,10 @@ def constrained(bench: Bench) -> Outcome:
 
 def failing(bench: Bench) -> Outcome:
     """A bowl whose bottom lies where runs fail, by a flag or by a crash, with 40 runs."""
-    found = []
-    for entries, seeds in (_named("ei"), 10), ({OPTUNA: optuna_gp()} if bench.folder else {}, 2):
-        for problem in bordered()[: 2 if bench.quick else None] if entries else ():
-            sizes = {"seeds": bench.seeds(seeds), "budget": bench.budget(40), "initial": 8}
-            stored = {"path": bench.folder} if OPTUNA in entries else {}
-            result = gs.compare(problem, entries, executor=bench.executor, **sizes, **stored)
-            runs = result.runs.query("step > 0")
-            failed = runs.y.isna() | (runs.get("fails", 0) > 0)
-            share = failed.groupby([runs.strategy, runs.seed]).mean().rename("failed")
-            found.append(result.finals.join(share, ["strategy", "seed"]))
-    finals = with_logs(pd.concat(found))
+    problems, settings = bordered(), {"initial": 8, "metrics": {"failed": share_failed}}
+    ours = bench.ours(problems, _named("ei"), 6, 40, **settings)
+    theirs = bench.peers(problems, {OPTUNA: optuna_gp()}, 2, 40, **settings)
+    finals = with_logs(pd.concat([ours, theirs]))
     each = [Metric("log_regret", "Median log₁₀ regret", each=True)]
     each.append(Metric("failed", "Median share that fail", each=True))
     return finals, [REGRET, Metric("failed", "Share that fail"), *each]

@@ -13,6 +13,7 @@ from botorch.acquisition.utils import get_optimal_samples
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective import infer_reference_point, is_non_dominated
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
@@ -45,6 +46,30 @@ class Loop:
         self.x.append(((torch.as_tensor(x) - self.low) / (self.high - self.low)).clamp(0, 1))
         limits = [] if constraints is None else [torch.tensor(constraints)]
         self.y.append(torch.cat([-torch.as_tensor(y).view(len(x), -1), *limits], 1))
+
+
+class Lean(Loop):
+    """qLogEI for hundreds of inputs: four shorter climbs, started near the best samples too."""
+
+    def __init__(self, bounds: Any, seed: int) -> None:
+        super().__init__(qei, bounds, seed, around_best=True)
+
+    def ask(self, count: int) -> Tensor:
+        x, y, draws = torch.cat(self.x), torch.cat(self.y), SobolQMCNormalSampler(torch.Size([128]))
+        with warnings.catch_warnings(action="ignore"):
+            model = SingleTaskGP(x, y)
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            criterion = acq.qLogExpectedImprovement(model, y.max(), draws)
+            new, _ = optimize_acqf(
+                criterion,
+                _cube(x),
+                count,
+                4,
+                512,
+                self.options | {"maxiter": 100},
+                retry_on_optimization_warning=False,
+            )
+        return self.low.lerp(self.high, new.detach())
 
 
 def minimise(

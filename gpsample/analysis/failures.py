@@ -22,7 +22,7 @@ class _Condition(NamedTuple):
 
 def where_runs_fail(assessment: Assessment) -> list[str]:
     """The ranges of a few inputs that hold every failed run, or else the side that they are on."""
-    if not assessment.can_diagnose:
+    if assessment.results.all_cheap:
         return []
     with computing():
         hazards = assessment.scene().hazards
