@@ -97,8 +97,8 @@ class Diagnosis:
 
     @property
     def may_be_noisy(self) -> bool:
-        """Whether no noise was found, though the errors leave room for some that would matter."""
-        if self.replicated or self.may_be_misfit or len(self.y) < 2:
+        """Whether no noise was found, but in results so few that some could hide in the errors."""
+        if self.replicated or self.may_be_misfit or not 1 < len(self.y) <= 4 * self.inputs:
             return False
         return self.rmse > 0.1 * self.y.std().item()
 
