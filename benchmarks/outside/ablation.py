@@ -21,7 +21,6 @@ Figures = dict[str, "pd.Series[float]"]  # each a value per run, in an order tha
 VALLEY = {
     "The local model": "basins:without=local-model",
     "Learning the valley's shape": "basins:without=metric",
-    "The local model's powers": "basins:without=powers",
     "Leaps beyond the trust region": "basins:without=leaps",
     "The larger std in the local EI": "basins:without=wider-std",
     "Preferring the better model": "basins:without=model-choice",
@@ -31,8 +30,9 @@ OPTIMUM = {
     "The doubtful model": "basins:without=doubt",
     "The bound under noise": "basins:without=noise",
     "The centre": "basins:without=centre",
+    "Preferring the better model": "basins:without=model-choice",
 }
-FRONT = {"The doubtful model": "ehvi:without=doubt", "Floors": "ehvi:without=floors"}
+FRONT = {"The doubtful model": "ehvi:without=doubt"}
 REGION = {
     "The std in filling": "cover:without=std",
     "The scouts": "cover:explore=0",

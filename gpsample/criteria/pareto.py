@@ -17,20 +17,17 @@ from gpsample_kernels.dominance import Boxes
 _NODES = 16
 
 
-def log_ehvi(mean: Tensor, std: Tensor, boxes: Boxes, floors: Tensor | None = None) -> Tensor:
+def log_ehvi(mean: Tensor, std: Tensor, boxes: Boxes) -> Tensor:
     """The expected hypervolume improvement [b, m] (Emmerich, Giannakoglou and Naujoks 2006).
 
-    Within each of the `boxes` it is the product over the objectives of EI(high) − EI(low). Values
-    below any `floors` [g, b, 1] count as those.
+    Within each of the `boxes` it is the product over the objectives of EI(high) − EI(low).
     """
     empty = torch.ge(*boxes.corners()).any(0)[..., None]
-    edges = boxes.edges if floors is None else torch.cat([floors, boxes.edges.maximum(floors)], -1)
 
     def score(chunk: Tensor) -> tuple[Tensor]:
         mean, std = chunk.movedim(-1, 0)[..., None, :]
-        table = log_ei(mean, std, edges[..., None])
-        if floors is None:
-            table = torch.nn.functional.pad(table, (0, 0, 1, 0), value=-1e300)
+        table = log_ei(mean, std, boxes.edges[..., None])
+        table = torch.nn.functional.pad(table, (0, 0, 1, 0), value=-1e300)
         low, high = take_rows(table, boxes.low), take_rows(table, boxes.high)
         sides = high + (low - high).clamp(-40, -1e-16).expm1().neg().log()
         return (sides.sum(0).masked_fill(empty, -torch.inf).logsumexp(-2),)

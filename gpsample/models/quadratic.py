@@ -15,24 +15,18 @@ from gpsample.core import Prediction
 from gpsample.core.arrays import Predictor
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
-from gpsample_kernels.transfers import constant
 
 # Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
 # no quadratic explains. Results change little if any of them is halved or doubled.
 _SLOPE, _BOWL, _SHAPE, _ERROR = 6.0, 3.0, 50.0, 0.06
 _LEARNING_RATE = 0.3  # the power of the fitted curvature by which one fit moves the metric
-# A cone is a quadratic once it is squared, and a steep bowl once its root is taken. These are the
-# powers to try, each with the rise at which it sets in, as a multiple of the usual one.
-_WARPS = ((1, 1), (2, 0.1), (2, 0.5), (2, 2), (0.5, 0.1), (0.5, 1), (1e-6, 1), (1e-6, 10))
-_LEAST_GAIN = 2.0  # the log-likelihood that a power must gain
 
 
 @dataclass(frozen=True, eq=False)
 class LocalQuadratic:
     """A Gaussian process for each output, of the samples nearest to `centre`.
 
-    The output in the row `target` is the one to descend. It may be warped, in a way that keeps its
-    value and its slope at the centre.
+    The output in the row `target` is the one to descend.
     """
 
     centre: Tensor  # [b, 1, d]
@@ -44,7 +38,6 @@ class LocalQuadratic:
     whitened: Tensor  # [k, b, m, 1]: the factor's inverse times the outputs, less their level
     level: Tensor  # [k, b, 1]
     sigma: Tensor  # [k, b, 1]
-    warp_slope: Tensor  # [k, b, m]
     target: int
 
     window, tasks = None, 1  # as in `Model`, of which it has what a `Believer` needs
@@ -57,7 +50,6 @@ class LocalQuadratic:
         centre: Tensor,
         metric: Tensor,
         target: int = 0,
-        warp: bool = True,
     ) -> "LocalQuadratic":
         """Of `x` [b, n, d] and `y` [k, b, n] around the row `centre` [b, 1]. NaN is no result."""
         (n, dim), origin = x.shape[-2:], take_rows(x, centre)
@@ -75,10 +67,10 @@ class LocalQuadratic:
         matrix = (full := _kernel(u, u)) * (used[..., None] & used[..., None, :])
         matrix.diagonal(0, -2, -1).add_(full.diagonal(0, -2, -1), alpha=1e-12).add_(~used)
         factor, _ = jittered_cholesky(matrix)
-        warped = target if warp else None
-        whitened, slope = _likeliest_warp(factor, rise.where(used, 0), used, dim, warped)
+        rise = rise.where(used, 0)[..., None]
+        whitened = torch.linalg.solve_triangular(factor, rise, upper=False)
         sigma = whitened.norm(dim=-2) / used.sum(-1, keepdim=True).clamp_min(1).sqrt()
-        return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, slope, target)
+        return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, target)
 
     @property
     def in_cube(self) -> "LocalQuadratic":
@@ -120,7 +112,7 @@ class LocalQuadratic:
         """The error [k, b, m] of each neighbour as the others predict it, in the outputs' units."""
         identity = torch.diag_embed(torch.ones_like(self.factor[..., 0]))
         inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
-        errors = (inverse * self.whitened).sum(-2) / inverse.square().sum(-2) / self.warp_slope
+        errors = (inverse * self.whitened).sum(-2) / inverse.square().sum(-2)
         return errors.where(self.used, math.nan)
 
     def derivatives(self) -> tuple[Tensor, Tensor]:
@@ -141,26 +133,6 @@ class LocalQuadratic:
         axes, scales, _ = torch.linalg.svd(stretched)
         logs = scales.maximum(1e-4 * scales[:, :1]).log()
         return axes * (logs - logs.mean(-1, keepdim=True)).exp()[:, None] @ axes.mT
-
-
-def _likeliest_warp(
-    factor: Tensor, rise: Tensor, used: Tensor, dim: int, row: int | None
-) -> tuple[Tensor, Tensor]:
-    """The warped and whitened `rise` [k, b, m, 1], and the warp's slope [k, b, m] at each."""
-    near = used & (used.cumsum(-1) <= 2 * dim + 1)
-    usual = (rise.abs() * near).sum(-1) / near.sum(-1).clamp_min(1)
-    usual = usual.clamp_min(1e-100)[..., None, None]
-    power, onset = constant(_WARPS, rise).T
-    logs = (rise.abs()[..., None] / (usual * onset)).log1p()
-    warped = rise.sign()[..., None] * onset * (power * logs).expm1() / power
-    whitened = torch.linalg.solve_triangular(factor, warped, upper=False)
-    log_slopes = (power - 1) * logs
-    loss = used.sum(-1, keepdim=True) * whitened.norm(dim=-2).clamp_min(1e-15).log()
-    best = (loss - log_slopes.sum(-2) + _LEAST_GAIN * (power != 1)).argmin(-1)[..., None, None]
-    # A constrained output must keep its limits.
-    best *= constant((*(k == row for k in range(len(best))),), best).view(-1, 1, 1, 1)
-    slopes = log_slopes.take_along_dim(best, -1)[..., 0].exp()
-    return whitened.take_along_dim(best, -1) * usual, slopes
 
 
 def _kernel(u: Tensor, v: Tensor) -> Tensor:

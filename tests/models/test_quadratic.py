@@ -35,12 +35,6 @@ def test_the_metric_learns_a_narrow_valley_and_then_the_quadratic_is_found(rand)
     assert (bottom - 0.4).abs().max() < 0.01
 
 
-def test_a_cone_is_squared(rand):
-    x = rand(5, 20, 2)
-    slopes = fitted(x, (x - 0.4).norm(dim=-1)[None]).warp_slope
-    assert (slopes[..., -1] > 2).all()
-
-
 def test_leave_one_out_and_conditioning_match_slow_algebra(rand):
     x, new, pending = rand(1, 12, 2), rand(1, 5, 2), rand(1, 2, 2)
     y = torch.stack([x.square().sum(-1), (4 * x).sin().sum(-1)])

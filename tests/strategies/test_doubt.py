@@ -101,19 +101,3 @@ def test_a_front_in_several_parts_is_not_left_on_the_first():
     volumes = gs.compare(trade_off("GMM"), entries, seeds=8, budget=50).finals
     medians = volumes.groupby("strategy").hypervolume.median()
     assert medians["whole"] > 0.16 and medians["without"] < 0.1
-
-
-def test_gains_below_a_floor_do_not_count():
-    from gpsample.criteria.pareto import log_ehvi
-    from gpsample_kernels.dominance import Boxes
-
-    front, reference = torch.tensor([[[0.0, 0.5]], [[0.8, 0.3]]]).double(), torch.ones(2, 1, 1)
-    boxes = Boxes.below(reference.double(), front, torch.ones(1, 2, dtype=torch.bool))
-    mean, std = (torch.tensor(own).double().view(2, 1, 1) for own in ([-0.1, 0.6], [0.2, 0.1]))
-    floors = torch.tensor([0.0, -50]).double().view(2, 1, 1)
-    noise = torch.randn(2, 200_000, generator=torch.Generator().manual_seed(0))
-    f, g = (mean[:, 0] + std[:, 0] * noise).maximum(floors[:, 0])
-    gains = (0.5 - f).relu() * (0.8 - g).relu() + (1 - f.clamp_min(0.5)).relu() * (0.3 - g).relu()
-    assert log_ehvi(mean, std, boxes, floors).exp().item() == pytest.approx(
-        gains.mean().item(), rel=0.01
-    )

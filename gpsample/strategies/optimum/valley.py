@@ -44,7 +44,7 @@ class Valley:
     trusted: Tensor
     without: str | None
 
-    OPTIONAL: ClassVar = "metric", "leaps", "wider-std", "model-choice", "powers"
+    OPTIONAL: ClassVar = "metric", "leaps", "wider-std", "model-choice"
 
     @classmethod
     def around_best(
@@ -58,11 +58,10 @@ class Valley:
         (x, y, _), memory = scene.observed, scene.memory
         y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
         best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True)
-        warp = without != "powers" and not scene.rules.limits_goal
         if "metric" not in memory:
             memory["metric"] = torch.diag_embed(torch.ones_like(x[:, 0]))
         for _ in range(min(count, _REFITS)):
-            model = LocalQuadratic.fit(x, y, best, memory["metric"], scene.rules.target.row, warp)
+            model = LocalQuadratic.fit(x, y, best, memory["metric"], scene.rules.target.row)
             memory["metric"] = model.metric if without == "metric" else model.rounder_metric()
 
         nearest = model.rows[:, : 2 * x.shape[-1] + 2]
