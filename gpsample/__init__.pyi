@@ -4,6 +4,7 @@ from . import metrics as metrics
 from . import problems as problems
 from . import report as report
 from . import strategies as strategies
+from .analysis.calibration import Calibration as Calibration
 from .analysis.emulator import Emulator as Emulator
 from .analysis.region import Part as Part
 from .analysis.region import Region as Region
@@ -13,6 +14,7 @@ from .comparison.compare import compare as compare
 from .comparison.entries import Entry as Entry
 from .comparison.entries import sweep as sweep
 from .comparison.result import Comparison as Comparison
+from .core.curve import Curve as Curve
 from .core.errors import ExecutorError as ExecutorError
 from .core.errors import ExhaustedError as ExhaustedError
 from .core.errors import GpsampleError as GpsampleError
@@ -20,6 +22,7 @@ from .core.errors import GpsampleWarning as GpsampleWarning
 from .core.errors import InputError as InputError
 from .core.errors import SimulatorError as SimulatorError
 from .core.errors import StoreError as StoreError
+from .models.curves.model import CurveModel as CurveModel
 from .models.kriging.model import KrigingModel as KrigingModel
 from .models.kriging.settings import Kriging as Kriging
 from .models.rational import Rational as Rational
@@ -39,6 +42,7 @@ from .question.inputs import Fidelity as Fidelity
 from .question.inputs import Integer as Integer
 from .question.inputs import Levels as Levels
 from .question.inputs import Real as Real
+from .question.match import Match as Match
 from .question.pareto import Pareto as Pareto
 from .question.space import Space as Space
 from .running.command import Command as Command

@@ -8,8 +8,11 @@ import time
 import loky
 
 from benchmarks.common import ONE_THREAD, STORE, markdown, rewrite
+from benchmarks.outside import calibration, suites
 from benchmarks.outside.scores import tables
-from benchmarks.outside.suites import REPORT, SUITES, WORK, Bench
+from benchmarks.outside.suites import REPORT, WORK, Bench
+
+SUITES = suites.SUITES | calibration.SUITES
 
 
 def arguments() -> argparse.Namespace:

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpsample.analysis.calibration import Calibration
+from gpsample.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.analysis.curves import Curves
 from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.analysis.extrapolation import extrapolated
@@ -21,12 +23,16 @@ from gpsample.analysis.region import Region
 from gpsample.analysis.results import Recommendation, Results, Sample, table_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.analysis.trade_off import predicted_front, spread_along
-from gpsample.core import CPU, GpsampleError, Values, computing, options, unknown
+from gpsample.core import CPU, GpsampleError, InputError, Values, computing, options, unknown
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models import Focus, Hints, StartError, Surrogate
+from gpsample.models.curves.composite import Composite
+from gpsample.models.curves.model import CurveModel
 from gpsample.models.units import in_units
 from gpsample.question import ResultReader, Rules
+from gpsample.question.match import Match
+from gpsample.question.sampled import Sampled
 from gpsample.search import Observed, Scene, Strategy
 from gpsample.search.focus import focus_of
 from gpsample.storage.records import unused
@@ -36,6 +42,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
+_PRECISE, _SKETCHED = 2**18, 2**11  # values that a derived number draws at one point
 _NOISY = 0.05  # the noise's std, as a share of the results'
 
 
@@ -92,10 +99,48 @@ class Assessment:
 
     @property
     def models(self) -> dict[str, Any]:
-        """The surrogates of the goal's outputs and of the constrained ones, by name."""
+        """The surrogates by name: of the goal's outputs, the constrained, the derived, and theirs.
+
+        That of a curve is a `CurveModel`.
+        """
+        found = self.of_numbers
+        if isinstance(fitted := self.modelled_scene.model, Composite):
+            for name in self._observed.sources or ():
+                found[name] = fitted.of_output(name, self.results.units)
+        return found
+
+    @property
+    def of_numbers(self) -> dict[str, Any]:
+        """The `models` of the dataset's rows, in which its mean stands for a curve."""
+        return self._of_rows(_PRECISE)
+
+    @property
+    def sketched(self) -> dict[str, Any]:
+        """`of_numbers` for many points, as in a picture: derived ones come from fewer draws."""
+        return self._of_rows(_SKETCHED)
+
+    def _of_rows(self, values: int) -> dict[str, Any]:
         fitted, names = self.modelled_scene.model, self._observed.names
+        fitted = fitted.drawing(values) if isinstance(fitted, Composite) else fitted
         space, units = self._rules.space, self.results.units
         return {name: in_units(fitted[i, 0], space, name, units) for i, name in enumerate(names)}
+
+    def is_curve(self, output: str | None) -> bool:
+        """Whether `output`, by default the goal's, has many values."""
+        found = (self._observed.sources or {}).get(output or self.results.output)
+        return found is not None and bool(found.shape)
+
+    def calibration(self) -> Calibration:
+        """The parameters that match a `Match` goal's data: the best fit, intervals and draws."""
+        if not isinstance(goal := self.results.goal, Match):
+            raise GpsampleError(
+                f"The goal {type(goal).__name__} has no data to match; use gs.Match."
+            )
+        if (found := self._result_count) <= (dim := len(self.results.space.free)):
+            raise GpsampleError(
+                f"A calibration needs {dim + 1} results, and the study has {found}."
+            )
+        return self.kept("calibration", lambda: Calibration.of(self.scene()))
 
     @property
     def window(self) -> int | None:
@@ -111,7 +156,7 @@ class Assessment:
         enough = self._result_count >= self._fewest_results
         if not (self.surrogate.warps and enough and not self._rules.all_cheap):
             return {}
-        return {name: model.transform(name) for name, model in self.models.items()}
+        return {name: model.transform(name) for name, model in self.of_numbers.items()}
 
     def predicted_front(self, count: int = 50) -> "pd.DataFrame":
         """Up to `count` designs, evenly along the model's front. They need not have been run.
@@ -122,10 +167,10 @@ class Assessment:
         count = options.whole(count, "count")
         unit = unit[spread_along(losses, count)] if len(unit) else unit
         x, columns = self.scene().allowed.from_unit(unit).to(CPU), dict[str, list[float]]()
-        for name, model in self.models.items() if len(x) else ():
+        for name, model in self.of_numbers.items() if len(x) else ():
             taken = [*self.results.space.names, *columns]
             columns[unused(name, taken)], std = (field.tolist() for field in model.predict(x))
-            columns[unused(f"{name}_std", [*taken, *self.models])] = std
+            columns[unused(f"{name}_std", [*taken, *self._observed.names])] = std
         designs = table_of([*map(self.results.space.point, x)], self.results.space.names)
         return designs.assign(**columns)
 
@@ -133,7 +178,9 @@ class Assessment:
         """The design at the point `unit` [d] of the cube, with its predicted outputs."""
         x, output = self.scene().allowed.from_unit(unit[None]).to(CPU), self.results.output
         found = {name: model.predict(x) for name, model in self.models.items()}
-        outputs = {name: prediction.mean.item() for name, prediction in found.items()}
+        outputs: dict[str, Any] = {
+            k: y.mean[0] if self.is_curve(k) else y.mean.item() for k, y in found.items()
+        }
         outputs |= {name: value.item() for name, value in self._rules.cheap_columns(x).items()}
         std = 0.0 if self._rules.objective else found[output].std.item()
         return Recommendation(x[0], outputs[output], outputs, std)
@@ -224,7 +271,9 @@ class Assessment:
         if metric not in ERRORS:
             raise unknown("metric", metric, ERRORS)
         model, truth = self.modelled_scene.model, self._observed.outputs[:, 0]
-        if test is None and self.curves is not None:
+        if test is not None and any(map(self.is_curve, self.results.outputs)):
+            return max(self._tested(name, metric, *test) for name in self.results.outputs)
+        if test is None and (self.curves is not None or self._observed.sources):
             found = [*map(self.diagnose, self.results.outputs)]
             return max(ERRORS[metric](own.predicted, own.y).item() for own in found)
         if test is None and self.scene().windowed:
@@ -242,11 +291,29 @@ class Assessment:
         known = (truth + predicted).isfinite().all(0)
         return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
 
+    def _tested(self, name: str, metric: str, x: Values, y: Values) -> float:
+        """The error of one output's model on a test, with curves at all their places."""
+        model, points = self.models[name], self.results.read(x, query=True)
+        rows = ResultReader(self._rules, False, (), settled=True).read_test(y, len(points))
+        told = [row.curves.get(name, row.get(name)) for row in rows]
+        truth = Sampled.on(told, getattr(model, "shape", ()), getattr(model, "axis", None)).values
+        predicted = model.predict_mean(points).view_as(truth)
+        if not (known := (truth + predicted).isfinite()).any():
+            raise InputError(
+                f"No test result of {name!r} has the shape or covers the axis of its model."
+            )
+        return ERRORS[metric](predicted[known], truth[known]).item()
+
     @threads_for()
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of the model of `output`, by default the goal's."""
+        name, dim = output or self.results.output, len(self._rules.space.free)
+        if name in (self._observed.sources or ()):
+            if isinstance(own := self.models[name], CurveModel):
+                return self.kept(f"diagnosis of {name}", lambda: CurveDiagnosis.of_curves(own, dim))
+            return Diagnosis.of(own, self.results.values(name), dim)
         model = self.modelled_scene.model[row := self.results.row(output), 0]
-        y, dim = self._observed.outputs[row, 0], len(self._rules.space.free)
+        y = self._observed.outputs[row, 0]
         return self.kept(f"diagnosis {row}", lambda: Diagnosis.of(model, y, dim, self.curves))
 
     @property
@@ -284,16 +351,28 @@ class Assessment:
 
     def sobol(self, output: str | None = None) -> Importance:
         """The Sobol indices of the prediction of `output`, however good that is."""
+        if (name := output or self.results.output) in (self._observed.sources or ()):
+            return self.kept(
+                f"importance of {name}",
+                partial(importance_of, self.models[name], self.results.space),
+            )
         row, model = self.results.row(output), self.modelled_scene.model
-        predict = in_units(model[row, 0], self._rules.space).predict_mean
+        predict = self.sketched[name].predict_mean
         mixed, space = self.results.mixed, self.results.space
-        work = partial(sobol_indices, lambda x: predict(mixed(x)), space, bool(model.window))
+        work = partial(
+            sobol_indices,
+            lambda x: predict(mixed(x)),
+            space,
+            bool(model.window or self._observed.sources),
+        )
         return self.kept(f"importance {row}", work)
 
     @threads_for()
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
         """Numbers of samples, and the leave-one-out RMSE that so many gave with today's kernel."""
         scene, name = self.modelled_scene, self.results.output
+        if self._observed.sources:
+            raise GpsampleError("A model of curves or derived numbers has no learning curve.")
         rows, model = scene.y[0].isfinite().nonzero()[:, 0], scene.marginal[None]
         least = max(self._fewest_results + 1, len(rows) // points, 3)
         counts = sorted({round(n) for n in np.linspace(min(least, len(rows)), len(rows), points)})

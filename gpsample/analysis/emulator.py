@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gpsample.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.analysis.curves import Curves
 from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.analysis.extrapolation import extrapolated
@@ -20,11 +21,14 @@ from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.names import require_units, units_of
 from gpsample.models import Hints, window_notice
+from gpsample.models.curves.fitting import apart, fit_curves
+from gpsample.models.curves.model import CurveModel
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import Dataset, Space, SpaceLike, sentinels
 from gpsample.question.derivatives import read_gradients
+from gpsample.question.derived import Derived, require_plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +41,7 @@ class Emulator:
     """
 
     space: Space
-    models: dict[str, KrigingModel]
+    models: dict[str, Any]  # a `KrigingModel` for a number, and a `CurveModel` for a curve
     logged: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     by_row: bool = False
@@ -58,8 +62,11 @@ class Emulator:
         failed: float | Iterable[float] = (),
         gradients: Any = None,
         by_row: bool = False,
+        joint: Iterable[Any] = (),
     ) -> "Emulator":
         """Fit `y`, a frame or dict of outputs [n] with NaN for none, to the inputs `x` [n, d].
+
+        In a dict, an output may also be arrays [n, p], or a `Curve` for each run.
 
         Args:
             log: The outputs to model by their logarithm, whatever the likelihood says.
@@ -67,6 +74,7 @@ class Emulator:
             noise: The known std of the first output's results, or of any by name.
             failed: Codes that mean a failed run. A row with one is left out.
             gradients: [n, d] for the first output, or those of any by name, as in `Study.tell`.
+            joint: Outputs that are to share one reduced basis; or several such lists.
         """
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
         require_units(units := dict(units or {}), read := units_of(x) | units_of(y), "the table")
@@ -82,8 +90,17 @@ class Emulator:
         settings.check_outputs([*columns], [*columns][:1])
         if logged and (settings.mean is not None or settings.process_std is not None):
             raise InputError("log= cannot go with a known mean or process_std.")
+        groups = Derived.read(None, joint).joint
+        columns, curves = apart(columns, len(unit), groups)
         results = _results(columns, unit, sentinels.read_codes(failed))
-        models = dict[str, KrigingModel]()
+        for name in {*logged, *stds} & {*curves}:
+            raise InputError(
+                f"log= and noise= are for single numbers, and {name!r} has a reduced basis."
+            )
+        if curves:
+            require_plain(space, gradients is not None)
+        usable = {name: results.pop(name).isfinite() for name in curves}
+        models: dict[str, Any] = fit_curves(curves, usable, groups, settings, space, unit, units)
         rows = read_gradients(gradients, len(unit), space, [*columns])
         if space.fidelity is not None:
             settings.check_levels(with_gradients=any(rows))
@@ -102,32 +119,42 @@ class Emulator:
                 warn(words)
             own = replace(settings, warp=None) if name in logged else settings
             model = own.learn(data, Hints(goal=(*columns,)[:1]))[0, 0]
-            if model.window not in (None, settings.window, *(m.window for m in models.values())):
+            if model.window not in (
+                None,
+                settings.window,
+                *(_numbers(m).window for m in models.values()),
+            ):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space, "ln " * (name in logged) + name, units)
-        return cls(space, models, logged, units, by_row)
+        return cls(space, {name: models[name] for name in columns}, logged, units, by_row)
 
     @classmethod
     def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "Emulator":
         """Read what `save`, `KrigingModel.save` or `gpsample fit` wrote, on any device."""
         models, header = archive.load(path, device, KrigingModel.from_stored)
-        if (space := (first := next(iter(models.values()))).space) is None or first.batch_shape:
+        first = next(iter(models.values()))
+        if (space := first.space) is None or (first.batch_shape and "bases" not in header):
             raise InputError(f"{path} has no named inputs; read it with gs.KrigingModel.load.")
         logged, units = (*header.get("logged", ()),), header.get("units", {})
         for name, model in models.items():
             models[name] = replace(model, output="ln " * (name in logged) + name, units=units)
+        for name, basis in header.get("bases", {}).items():
+            models[name] = CurveModel.from_arrays(models[name], name, basis)  # type: ignore[assignment]
         return cls(space, models, logged, units, header.get("by_row", False))
 
     def save(self, path: archive.PathLike) -> None:
         """Write a versioned NumPy archive, with no pickle."""
-        stored = {name: model.to_stored() for name, model in self.models.items()}
-        archive.save(path, stored, logged=self.logged, units=dict(self.units), by_row=self.by_row)
+        stored = {name: _numbers(model).to_stored() for name, model in self.models.items()}
+        bases = {k: own.arrays() for k, own in self.models.items() if isinstance(own, CurveModel)}
+        notes = {"logged": self.logged, "units": dict(self.units), "by_row": self.by_row}
+        archive.save(path, stored, bases, **notes)
 
     def predict(self, x: Values) -> pd.DataFrame:
         """The mean, std and 95% interval of each noise-free output at `x` [m, d], a row each.
 
         Under a warp or a logarithm the median follows, as it then differs from the mean. Columns
-        after the first output's end in its name. The last says which rows are extrapolated.
+        after the first output's end in its name. A curve has them for each of its places, as in
+        "predicted_mean_force[0.5]". The last says which rows are extrapolated.
         """
         require_units(self.units, units_of(x), "x")
         x = self.space.read(x, device=CPU, query=True)
@@ -142,12 +169,15 @@ class Emulator:
     def extrapolated(self, x: Values) -> Tensor:
         """[m], true beyond the samples' range, in a wide gap, or off a relation that they obey."""
         x = self.space.read(x, device=CPU, query=True)
-        samples = next(iter(self.models.values())).samples.x
+        samples = _numbers(next(iter(self.models.values()))).samples.x
+        samples = samples.reshape(-1, *samples.shape[-2:])[0]
         return extrapolated(self.space.to_unit(x), samples.to(CPU)) | ~self.space.contains(x)
 
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""
         model = self.models[name := self._name(output)]
+        if name not in self._diagnoses and isinstance(model, CurveModel):
+            self._diagnoses[name] = CurveDiagnosis.of_curves(model, len(self.space.free))
         if name not in self._diagnoses:
             x = model.samples.x[model.samples.designs_of(None)[0]]
             curves = None if self.by_row else Curves.among(x, self.space)
@@ -163,6 +193,8 @@ class Emulator:
         return self._sobol(name)
 
     def _sobol(self, name: str) -> Importance:
+        if isinstance(self.models[name], CurveModel):
+            return importance_of(self.models[name], self.space)
         windowed = bool(self.models[name].window)
         return sobol_indices(partial(self._median, name), self.space, windowed)
 
@@ -186,6 +218,10 @@ class Emulator:
         """The accuracy of the model of `output`, and its warp, in a line."""
         name = self._name(output)
         words = f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}"
+        if isinstance(model := self.models[name], CurveModel):
+            return (
+                f"{words}; the model has {model.rank} components. {self.diagnose(name).method[:-1]}"
+            )
         warp = self.models[name].transform(name)
         words += f"; the model is of {warp}" * (warp != name)
         size = self.models[name].window
@@ -198,7 +234,8 @@ class Emulator:
 
     def _count(self, name: str, found: Diagnosis) -> int:
         """How many results there are. Under a window, only some of them were diagnosed."""
-        model = self.models[name]
+        if isinstance(model := self.models[name], CurveModel):
+            return found.designs
         return int(model.results.isfinite().sum()) if model.window else len(found.y)
 
     def _name(self, output: str | None) -> str:
@@ -209,6 +246,10 @@ class Emulator:
     def _median(self, name: str, x: Tensor) -> Tensor:
         mean = self.models[name].predict_mean(x)
         return mean.exp() if name in self.logged else mean
+
+
+def _numbers(model: Any) -> KrigingModel:
+    return getattr(model, "components", model)
 
 
 def _by_name(values: Any, unnamed: str) -> dict[str, Any]:

@@ -59,6 +59,7 @@ class Findings(ABC):
     trade_off = _results.value(Results.trade_off)
     front = _results.value(Results.front)
     values = _results.method(Results.values)
+    curves = _results.method(Results.curves)
     gradients = _results.method(Results.gradients)
     hypervolume = _results.method(Results.hypervolume)
     mixed = _results.method(Results.mixed)
@@ -74,6 +75,7 @@ class Findings(ABC):
     all_limits = _models.value(Assessment.all_limits)
     inside = _models.value(Assessment.inside)
     predicted_front = _models.method(Assessment.predicted_front)
+    calibration = _models.method(Assessment.calibration)
     region = _models.method(Assessment.region)
     probability = _models.method(Assessment.probability)
     extrapolated = _models.method(Assessment.extrapolated)
@@ -192,6 +194,11 @@ class Answer:
     def tables(self) -> dict[str, Callable[[], Any]]:
         """Makers of the frames that `gpsample run` keeps beside samples.csv, by file name."""
         return {}
+
+    def modelled(self) -> list[str]:
+        """The outputs whose models the page draws and checks, the most important first."""
+        study, objectives = self.study, self.study.outputs[: len(self.study.goal.senses)]
+        return [n for n in dict.fromkeys([*objectives, *study.models]) if n not in study.cheap]
 
     def marks(self) -> Marks:
         """Which samples stand out in pictures."""

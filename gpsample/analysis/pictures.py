@@ -81,7 +81,10 @@ def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | No
         with contextlib.suppress(GpsampleError):  # too few results for a model
             table = study.predicted_front(100)
             # After the inputs, each modelled output has its mean and then its std.
-            places = np.array([[*study.models].index(name) for name in names]) * 2 + study.space.dim
+            places = (
+                np.array([[*study.answer.assessment.of_numbers].index(name) for name in names]) * 2
+                + study.space.dim
+            )
             if len(table):
                 predicted = table.iloc[:, places].to_numpy(), table.iloc[:, places + 1].to_numpy()
     return plots.scattered_front(axes or _new(), drawn, predicted)
@@ -90,7 +93,7 @@ def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | No
 def along_front(study: Findings, axes: Axes | None = None) -> Axes:
     """How the inputs change along the front. Of many, those that change most."""
     drawn, free = _front(study), study.space.free
-    x, inputs = study.x[drawn.rows].numpy(), {column: _axis(study, column) for column in free}
+    x, inputs = study.x[drawn.rows].numpy(), {column: axis_of(study, column) for column in free}
     place = {column: axis.share(x[:, column]) for column, axis in inputs.items()}
     most = sorted(sorted(free, key=lambda column: -place[column].std())[:_MOST_ALONG])
     return plots.inputs_along(axes or _new(), drawn, [inputs[c] for c in most], x[:, most])
@@ -107,7 +110,7 @@ def samples(study: Findings, axes: Axes | None = None) -> Axes:
         with contextlib.suppress(GpsampleError):  # too few results for a model
             columns = [*map(study.space.names.index, leading_inputs(study)[:_MOST_PARALLEL])]
         columns = columns[:_MOST_PARALLEL]
-    inputs = [_axis(study, column) for column in columns]
+    inputs = [axis_of(study, column) for column in columns]
     return plots.parallel_coordinates(axes or _new(), _points(study, columns), inputs)
 
 
@@ -120,9 +123,9 @@ def surrogate(
 ) -> Axes:
     """The prediction of `output`, by default the goal's, with the samples."""
     cut, name = _Cut.of(study, inputs, through), output or study.output
-    if name not in (models := study.models):
+    if name not in (models := study.answer.assessment.sketched):
         raise unknown("modelled output", name, models)
-    points, title = _points(study, cut.columns, name), f"Predicted {study.label(name)}"
+    title = f"Predicted {(points := _points(study, cut.columns, name)).output}"
     if len(cut.axes) == 1:
         mean, std = map(cut.shaped, models[name].predict(cut.x))
         return plots.curve(axes or _new(), points, cut.axes[0], mean, std, title)
@@ -138,7 +141,8 @@ def uncertainty(
 ) -> Axes:
     """The std of the prediction of the goal's output."""
     cut, label = _Cut.of(study, inputs, through), f"std of {study.label(study.output)}"
-    return cut.draw(study, axes, study.model.predict(cut.x).std, "Uncertainty", label)
+    model = study.answer.assessment.sketched[study.output]
+    return cut.draw(study, axes, model.predict(cut.x).std, "Uncertainty", label)
 
 
 def criterion(
@@ -226,8 +230,12 @@ class _Cut(NamedTuple):
         if len({*names}) != len(names) or len(names) > 2:
             raise InputError(f"inputs must name one input or two different ones, not {inputs}.")
         columns = [free[name] for name in names]
-        axes = [_axis(study, column) for column in columns]
-        costly = study.space.dim > 100 or study.window is not None
+        axes = [axis_of(study, column) for column in columns]
+        costly = (
+            study.space.dim > 100
+            or study.window
+            or study.answer.assessment.results.observed.sources
+        )
         count = 401 if len(axes) == 1 else 41 if costly else 81
         steps = [torch.from_numpy(axis.spaced(count)) for axis in axes]
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
@@ -266,7 +274,7 @@ def _new() -> Axes:
     return plots.panels(1)[1][0]
 
 
-def _axis(study: Findings, column: int) -> plots.Axis:
+def axis_of(study: Findings, column: int) -> plots.Axis:
     name, entry = [*study.space.inputs.items()][column]
     options = tuple(map(str, getattr(entry, "options", ())))
     whole = isinstance(entry, Integer | Choice)
@@ -281,7 +289,8 @@ def _points(study: Findings, columns: list[int], output: str | None = None) -> p
         others = f"{labels[1]}, or a cheaper level"
         labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
     limits = wanted.get(name) or study.bounds.get(name)
-    x, y = np.asarray(study.x[:, columns]), study.values(name).numpy()
+    x, y = np.asarray(study.x[:, columns]), study.answer.assessment.results.numbers(name).numpy()
     if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows
         y[np.isin(y, penalties[name].numpy())] = math.nan
-    return plots.Points(x, y, found.numpy(), study.label(name), limits, labels)
+    label = "mean of " * study.answer.assessment.is_curve(name) + study.label(name)
+    return plots.Points(x, y, found.numpy(), label, limits, labels)

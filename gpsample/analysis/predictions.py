@@ -1,10 +1,14 @@
 """The columns of predictions that tables get: `predicted_mean` and its like."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
+
+from gpsample.models.curves.model import CurveModel
 
 
 def prediction_table(
@@ -25,7 +29,9 @@ def prediction_table(
         elif model.warp is not None:
             moments, median = model.expectation(x), {"median": middle}
         own = dict(zip(("mean", "std", "low", "high"), (*moments, *ends), strict=False)) | median
-        columns |= {_column(kind, name, index): values.numpy() for kind, values in own.items()}
+        for kind, values in own.items():
+            labels = _columns(kind, name, index, model)
+            columns |= zip(labels, values.reshape(len(values), len(labels)).T.numpy(), strict=True)
     return pd.DataFrame(columns)
 
 
@@ -35,9 +41,16 @@ def spans_of(models: Mapping[str, Any], logged: Collection[str] = ()) -> dict[st
     for index, (name, model) in enumerate(models.items()):
         y = model.results.exp() if name in logged else model.results
         span = (y[y.isfinite()].max() - y[y.isfinite()].min()).item()
-        spans |= {_column(kind, name, index): span for kind in ("mean", "median", "low", "high")}
+        for kind in ("mean", "median", "low", "high"):
+            spans |= dict.fromkeys(_columns(kind, name, index, model), span)
     return spans
 
 
-def _column(kind: str, output: str, index: int) -> str:
-    return f"predicted_{kind}" + f"_{output}" * bool(index)
+def _columns(kind: str, output: str, index: int, model: Any) -> list[str]:
+    """One for a number; for a curve, one for each place on its axis, or each index from 0."""
+    if not (isinstance(model, CurveModel) and model.shape):
+        return [f"predicted_{kind}" + f"_{output}" * bool(index)]
+    places = [f"{place:.12g}" for place in (() if model.axis is None else model.axis)]
+    if len({*places}) < math.prod(model.shape):
+        places = [",".join(map(str, own)) for own in np.ndindex(model.shape)]
+    return [f"predicted_{kind}_{output}[{place}]" for place in places]

@@ -1,6 +1,6 @@
 """What a study was asked and told: its samples and their results, which need no model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from gpsample.analysis.trade_off import SampledFront
-from gpsample.core import CPU, GpsampleError, InputError, Values, figure, require_finite, warn
+from gpsample.core import (
+    CPU,
+    GpsampleError,
+    InputError,
+    Values,
+    figure,
+    require_finite,
+    unknown,
+    warn,
+)
+from gpsample.core.curve import Curve
 from gpsample.core.names import require_units, units_of
 from gpsample.question import Goal, Pareto, Rules, Space
 from gpsample.search import Observed
@@ -27,7 +37,7 @@ class Sample:
 
     x: Tensor
     y: float
-    outputs: dict[str, float]
+    outputs: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +66,12 @@ class Results:
         if any(partial := [record.status == "partial" for record in records.finished]):
             observed = replace(observed, failed=observed.failed & ~x.new_tensor(partial).bool())
         ids = torch.tensor([record.id for record in records.finished], dtype=torch.long, device=CPU)
+        if sources := records.sources(rules):
+            own = {
+                k: y._replace(values=upload(y.values, x.device)[None]) for k, y in sources.items()
+            }
+            stds = {k: upload(std, x.device)[None] for k, std in records.noise([*own]).items()}
+            observed = replace(observed, sources=own, source_noise=stds)
         return replace(observed, ids=ids)
 
     @property
@@ -90,11 +106,32 @@ class Results:
 
     @property
     def y(self) -> Tensor:
-        """The goal's output [n]; NaN where the run failed, or did not give it."""
-        return self.values(self.output)
+        """The goal's output [n]; NaN where the run failed, or did not give it.
+
+        For a curve it is the mean of its values.
+        """
+        return self.numbers(self.output)
 
     def values(self, output: str) -> Tensor:
-        """The results [n] of any `output` that has a model; NaN where a run did not give it."""
+        """The results [n] of any `output` that has a model, or [n, p] of a curve; NaN for none.
+
+        Curves with axes of their own are on that of their model.
+        """
+        if output in (sources := self.observed.sources or {}):
+            return sources[output].shaped[0].to(CPU, copy=True)
+        if any(output in record.curves for record in self.records.all):
+            return self.records.sampled(output).shaped
+        return self.numbers(output)
+
+    def curves(self, output: str) -> list[Curve | None]:
+        """The curve that each finished run gave as `output`, whole and on its own axis."""
+        known = dict.fromkeys(name for record in self.records.all for name in record.curves)
+        if output not in known:
+            raise unknown("curve", output, known)
+        return [record.curves.get(output) for record in self.records.finished]
+
+    def numbers(self, output: str) -> Tensor:
+        """The row [n] of `output` in the dataset, which for a curve is its mean."""
         return self.observed.outputs[self.row(output), 0].to(CPU, copy=True)
 
     def gradients(self, output: str | None = None) -> Tensor:
@@ -220,15 +257,21 @@ class Results:
         record = self.records.finished[row]
         x = self.records.as_meant([record])[0]
         cheap = {name: value.item() for name, value in self.rules.cheap_columns(x[None]).items()}
-        return Sample(x, self.y[row].item(), cheap | record.outputs)
+        curves = {k: c.values if c.axis is None else c for k, c in record.curves.items()}
+        return Sample(x, self.y[row].item(), cheap | record.outputs | curves)
 
     def column_of(self, output: str) -> str:
         """What a table calls `output`: that name, with an underscore if an input has it too."""
         return unused(output, self.space.names)
 
     def beside(self, x: Tensor, outputs: Mapping[str, Any]) -> dict[str, Any]:
-        """The inputs of the point `x` [d] and then the `outputs`, by column."""
-        return self.space.point(x) | {self.column_of(k): value for k, value in outputs.items()}
+        """The inputs of the point `x` [d] and then the `outputs`, by column; but no curve."""
+        numbers = {
+            k: v
+            for k, v in outputs.items()
+            if not isinstance(v, Curve | Sized) or isinstance(v, str)
+        }
+        return self.space.point(x) | {self.column_of(k): value for k, value in numbers.items()}
 
     def shown(self, name: str, value: Any, least: int = 6) -> str:
         """A value of an input or an output, with enough digits for its range."""

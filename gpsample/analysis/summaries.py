@@ -3,6 +3,8 @@
 import html
 from collections.abc import Iterable
 
+import numpy as np
+
 from gpsample.analysis.blocks import Listing
 from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Findings
@@ -49,12 +51,32 @@ def model_notes(study: Findings) -> list[str]:
         notes.append(f"Penalty values of {which} count as failed runs.")
     if not notes and (crashed := int(study.answer.assessment.results.crashed.sum())):
         notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
+    notes += curve_notes(study)
     if study.space.levels and study.strategy.needs_model and not study.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
         for level, value in agreed.items():
             notes.append(f"The level {level} has a correlation of {value:.3f} with the last.")
     warped = [formula for name, formula in study.warps.items() if formula != name]
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
+
+
+def curve_notes(study: Findings) -> list[str]:
+    """The runs that the model of a curve leaves out, and the span that it keeps to."""
+    notes, observed = [], study.answer.assessment.results.observed
+    for name, own in (observed.sources or {}).items():
+        told = study.curves(name) if own.shape and name not in study.goal.derived.axes else []
+        given = (
+            observed.failed.new_tensor([curve is not None for curve in told]) & ~observed.failed[0]
+            if told
+            else None
+        )
+        if given is not None and (gaps := int((given & ~own.whole[0]).sum())):
+            notes.append(f"The model of {name} leaves out {gaps} runs with gaps or a short axis.")
+        spans = [np.ptp(c.axis) for c in told if c is not None and c.axis is not None]
+        if own.axis is not None and spans and np.ptp(own.axis) < 0.999 * max(spans):
+            ends = " to ".join(map(figure, (own.axis.min(), own.axis.max())))
+            notes.append(f"{name} is modelled from {ends}, which its runs have in common.")
+    return notes
 
 
 def check_notes(study: Findings) -> list[str]:

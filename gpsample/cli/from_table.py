@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpsample.cli.roles import earlier_results
+from gpsample.cli.shapes import by_run, formulas_of, match_of, with_curves
 from gpsample.cli.sheets import Columns
 from gpsample.cli.table_constraints import found_relations, is_formula_of, stated_constraints
 from gpsample.core import InputError
@@ -30,13 +31,22 @@ def study_of(
     related: bool,
     fixed: Sequence[str] = (),
     library: Table | None = None,
+    derived: Sequence[str] | None = None,
+    measured: str | None = None,
     **settings: Any,
 ) -> tuple[Study, Runs]:
     """A study that has been told the table's runs. If `related`, it keeps to their equalities."""
-    aim = as_goal(goal)
-    aim = aim.renamed(dict(zip(aim.outputs, table.find_all(aim.outputs), strict=True)).__getitem__)
-    roles, inherited = roles_of(table, columns, aim.outputs, fixed)
-    constraints = stated_constraints(table, limits or (), roles)
+    (table, columns, curves), own = by_run(table, columns), formulas_of(derived)
+    if measured is not None and goal != "match":
+        raise InputError(f"--measured is for the goal match, not {goal}.")
+    aim = as_goal(goal) if measured is None else match_of(table, columns, curves, measured)
+    told = [name for name in aim.outputs if name not in (*own, *aim.derived.functions)]
+    if told:
+        found = dict(zip(told, table.find_all(told), strict=True))
+        aim = aim.renamed(lambda name: found.get(name, name))
+    roles, inherited = roles_of(table, columns, table.find_all(told), fixed)
+    on_derived = [text for text in limits or () if {*formulas.names_in(text)} & {*own}]
+    constraints = stated_constraints(table, [t for t in limits or () if t not in on_derived], roles)
     stated = {constraint.quantity for constraint in constraints}
     for constraint in (own for own in inherited if own.quantity not in stated):
         table.remark(f"Keeping to the study's constraint {constraint}; --alone does not.")
@@ -44,7 +54,8 @@ def study_of(
     limited = [str(constraint.quantity) for constraint in constraints if not constraint.cheap]
     if not aim.outputs:
         free = [name for name in roles.outputs if name not in limited] or [*roles.outputs]
-        aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=free[0])
+        first = next(iter(own), free[0])
+        aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=first)
     ruled = [name for c in constraints if c.cheap for name in formulas.names_in(str(c.quantity))]
     kept = [*roles.keep, *(name for name in ruled if name in table.cells)]
     results = Runs.of(table, replace(roles, outputs=[*roles.outputs, *limited], keep=kept), library)
@@ -54,12 +65,14 @@ def study_of(
         settings["candidates"] = points_of(library, results.space, table.units, strict=False)
     elif related:
         constraints += found_relations(results, constraints)
-    settings |= {"constraints": constraints, "units": table.units, "by_row": columns.by_row}
+    settings |= {"constraints": [*constraints, *on_derived], "units": table.units}
+    settings |= {"by_row": columns.by_row, "derived": own, "joint": columns.groups}
     study, done = Study(results.space, aim, **settings), ~results.pending
     modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
     slopes = {k: v[done] for k, v in results.gradients.items() if k in (*aim.outputs, *limited)}
     more: dict[str, Any] = {"noise": results.noise.loc[done, modelled], "gradients": slopes or None}
-    study.tell(results.x[done], results.y[done], error="The table gives no number.", **more)
+    y = with_curves(results.y[done], curves)
+    study.tell(results.x[done], y, error="The table gives no number.", **more)
     if results.pending.any():
         study.add_pending(results.x[results.pending])
     return study, results
@@ -69,7 +82,9 @@ def roles_of(
     table: Table, columns: Columns, more: Sequence[str] = (), fixed: Sequence[str] = ()
 ) -> tuple[Roles, list[Constraint]]:
     """The roles of the columns, with `more` outputs; and the constraints of the table's study."""
-    given = {k: v for k, v in asdict(columns).items() if v and k not in ("alone", "by_row")}
+    given = {
+        k: v for k, v in asdict(columns).items() if v and k in (*Roles.__annotations__, "output")
+    }
     if not (outputs := [*dict.fromkeys([*names(table, given.pop("output", ())), *more])]):
         raise InputError(f"Name the result with --output, from {', '.join(table.cells)}.")
     roles, file = Roles(outputs, **given, fixed=fixed), Path(table.name).with_name("study.sqlite")

@@ -32,27 +32,34 @@ def fit(
 ) -> None:
     """Fit a model, and print its accuracy, its noise and each input's importance."""
     from gpsample.cli.from_table import roles_of
+    from gpsample.cli.shapes import by_run, with_curves
     from gpsample.tables import Runs, to_csv
     from gpsample.tables.columns import names
     from gpsample.tables.writing import rounded
 
     require_other(out, table)
-    cells = form.read(table, columns)
+    cells, columns, curves = by_run(form.read(table, columns), columns)
     results = Runs.of(cells, roles_of(cells, columns)[0])
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
     warped = kernel == "flexible" if warp is None else warp
     how: dict[str, Any] = {"warp": "auto" if warped else None, "objective": objective}
     kriging = gs.Kriging(kernel, trend, window="auto" if window is None else window or None, **how)
-    settings = {"log": logged, "kriging": kriging, "units": cells.units, "noise": results.noise}
+    settings: dict[str, Any] = {
+        "log": logged,
+        "kriging": kriging,
+        "units": cells.units,
+        "noise": results.noise,
+    }
     settings |= {"gradients": results.gradients or None, "by_row": columns.by_row}
-    model = gs.Emulator.fit(results.space, results.x, results.y, device=device, **settings)  # type: ignore[arg-type]
+    y, settings["joint"] = with_curves(results.y, curves), columns.groups
+    model = gs.Emulator.fit(results.space, results.x, y, device=device, **settings)
     tell_of(cells, results)
     print(to_csv(rounded(model.summary())), end="")
     for name in model.models:
         say(f"{model.describe(name)}.")
         for doubt in (found := model.diagnose(name)).doubts():
             say(f"Warning: Do not trust the model of {name}: {doubt}.")
-        if found.skewed and name not in logged and not warped:
+        if found.skewed and name not in (*logged, *curves) and not warped:
             say(f"{name} is skewed, so a log transform may suit it better: add --log '{name}'.")
     if out is not None:
         model.save(out)

@@ -1,13 +1,21 @@
 """`gpsample report`: one page about a run, a comparison or a table."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import gpsample as gs
 from gpsample.cli.common import GOAL_HELP, DeviceOption, require_other, say
-from gpsample.cli.sheets import Columns, ConstraintOption, Form, RelationsOption, tell_of
+from gpsample.cli.sheets import (
+    Columns,
+    ConstraintOption,
+    DerivedOption,
+    Form,
+    MeasuredOption,
+    RelationsOption,
+    tell_of,
+)
 
 
 def report(
@@ -17,6 +25,8 @@ def report(
     goal: Annotated[str | None, Option(help=GOAL_HELP)] = None,
     constraint: ConstraintOption = None,
     relations: RelationsOption = True,
+    derived: DerivedOption = None,
+    measured: MeasuredOption = None,
     columns: Columns,
     form: Form,
     device: DeviceOption = "auto",
@@ -29,7 +39,7 @@ def report(
     path = Path(source)
     subject: gs.Study | gs.Comparison
     if is_study(path):
-        if constraint or columns != Columns():
+        if constraint or derived or measured or columns != Columns():
             raise gs.InputError(f"Columns and constraints are for a table, but {source} is a run.")
         if (path / "settings.json").exists():
             subject = gs.Comparison.load(path)
@@ -37,8 +47,9 @@ def report(
             subject = gs.Study.load(path, device=device, **{"goal": goal} if goal else {})
     else:
         table = form.read(source, columns)
-        goal = goal or "approximate"
-        subject, results = study_of(table, columns, goal, constraint, relations, device=device)
+        goal = goal or ("match" if measured else "approximate")
+        more: dict[str, Any] = {"derived": derived, "measured": measured, "device": device}
+        subject, results = study_of(table, columns, goal, constraint, relations, **more)
         tell_of(table, results)
     if out is None and path.is_dir():
         out = path / "report.html"

@@ -21,6 +21,10 @@ ConstraintOption = Annotated[
 RelationsOption = Annotated[
     bool, Option(help="Keep to any linear equality that every row's inputs obey.")
 ]
+DerivedOption = Annotated[
+    list[str] | None, Option(help="A number that follows from the results: 'peak=max(V)'.")
+]
+MeasuredOption = Annotated[str | None, Option(help="The file of data for the goal match.")]
 Names = list[str] | None
 
 
@@ -45,7 +49,8 @@ class Form:
         if columns is None:
             return load_table(source, **asdict(self))
         others = ",".join([*(columns.output or ()), *(columns.ignore or ())]).count(",") + 100
-        widest = math.inf if columns.inputs else MOST_INPUTS + others
+        wide = columns.inputs or any("*" in name for name in columns.output or ())
+        widest = math.inf if wide else MOST_INPUTS + others
         return load_table(source, **asdict(self), most=MOST_SAMPLES, widest=widest)
 
 
@@ -53,7 +58,7 @@ class Form:
 class Columns:
     """What the columns are. Each option may be repeated, or list names between commas."""
 
-    output: Annotated[Names, Option(help="A result's column; the first is the goal's.")] = None
+    output: Annotated[Names, Option(help="A result's column, or V* for a curve's.")] = None
     inputs: Annotated[Names, Option(help="The input columns; by default all others.")] = None
     ignore: Annotated[Names, Option(help="Columns that are no inputs.")] = None
     keep: Annotated[Names, Option(help="Inputs that look like bookkeeping, or dependent.")] = None
@@ -80,6 +85,15 @@ class Columns:
     alone: Annotated[
         bool, Option("--alone", help="Read a samples.csv without the study beside it.")
     ] = False
+    axis: Annotated[str | None, Option(help="The column along which rows make up curves.")] = None
+    results: Annotated[str | None, Option(help="A second file, that holds the results.")] = None
+    key: Annotated[str | None, Option(help="The column that names each row's run.")] = None
+    joint: Annotated[Names, Option(help="Outputs that share a reduced basis, as a,b.")] = None
+
+    @property
+    def groups(self) -> list[list[str]]:
+        """The outputs of each --joint."""
+        return [[name.strip() for name in group.split(",")] for group in self.joint or ()]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -26,6 +26,8 @@ def suggest(
     relations: sheets.RelationsOption = True,
     fix: common.FixOption = None,
     candidates: common.CandidatesOption = None,
+    derived: sheets.DerivedOption = None,
+    measured: sheets.MeasuredOption = None,
     columns: Columns,
     strategy: common.StrategyOption = None,
     surrogate: common.SurrogateOption = None,
@@ -44,24 +46,34 @@ def suggest(
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
     how: dict[str, Any] = {"strategy": strategy, "surrogate": surrogate, "seed": seed}
-    question = goal, constraint, relations, fix or (), library
+    question = goal, constraint, relations, fix or (), library, derived, measured
     study, results = study_of(cells, columns, *question, device=device, **how)
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
     points = study.ask(count, fixed=fixed, digits=results.digits)
     tell_of(cells, results)
     for remark in [] if library is None else library.remarks:
         say(remark)
-    for note in [*study.answer.remarks(), *model_notes(study), *check_notes(study)]:
+    for note in [
+        *study.answer.remarks(),
+        *model_notes(study),
+        *(check_notes(study) if study.answer.modelled() else ()),
+    ]:
         say(note)
-    for name in study.models:
+    for name in study.answer.modelled():
         for doubt in study.diagnose(name).doubts():
             say(f"Warning: Do not rely on the model of {name} yet: {doubt}.")
     own = [name for name in cells.cells if not is_prediction(cells, name)]
+    if columns.results or study.answer.assessment.results.observed.sources:
+        own = [name for name in own if name in results.x]  # a row of curves has no place for these
     designs = pd.DataFrame([study.space.point(x) for x in points], columns=own)
     if library is not None:
         _look_up(designs, library, results)
     _complete(designs, cells, results)
     expected = _expected(study, points)
+    for name in filter(study.answer.assessment.is_curve, study.outputs):
+        say(
+            f"The prediction for {name} is of its mean; gpsample fit and predict give whole curves."
+        )
     if far := expected.extrapolated.sum():
         say(
             f"Warning: {far} of {len(points)} designs lie away from the table's rows, so their "
@@ -85,10 +97,11 @@ def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
     from gpsample.analysis.predictions import prediction_table, spans_of
     from gpsample.tables.writing import rounded
 
-    expected = prediction_table(study.models, points)
+    models = study.answer.assessment.of_numbers
+    expected = prediction_table(models, points)
     if study.goal.parts or study.constraints:
         expected["probability"] = study.probability(points).tolist()
-    expected = rounded(expected, spans_of(study.models))
+    expected = rounded(expected, spans_of(models))
     return expected.assign(extrapolated=study.extrapolated(points).tolist())
 
 

@@ -23,6 +23,7 @@ from gpsample.comparison.spreading import Job, elsewhere, here, usual_workers
 from gpsample.core import CPU, InputError, SimulatorError, Values, computing, limits, options, warn
 from gpsample.core.devices import named_device, places_for, resolve_device
 from gpsample.question import GoalLike, as_goal
+from gpsample.question.derived import Derived
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
 from gpsample.strategies import Strategy
@@ -56,11 +57,12 @@ def compare(
     metrics: Mapping[str, Any] | None = None,
     workers: int | None = None,
     compile: bool = False,
+    derived: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Run each strategy on each problem. A seed gives all strategies the same initial design.
 
     `goal`, `budget`, `batch`, `initial`, `surrogate`, `refit`, `device`, `progress`,
-    `candidates` and `compile` are as for `run`.
+    `candidates`, `derived` and `compile` are as for `run`.
 
     Args:
         problems: Suites, and whatever `gs.problems.get` takes: one, a list, or a dict by label.
@@ -104,6 +106,7 @@ def compare(
         options.flag(gradients, "gradients"),
         OwnMetric.all_of(metrics),
         options.flag(compile, "compile"),
+        Derived.read(derived) if derived else None,
     )
     named = {label: pooled(one, candidates) for label, one in read_problems(problems).items()}
     work = plan.work(named.values(), len(chosen) * len(named))
@@ -230,7 +233,7 @@ def _record(
         "settings": {
             name: describe(value)
             for name, value in vars(plan).items()
-            if name not in ("metrics", "compile")
+            if name not in ("metrics", "compile") and (name != "derived" or value)
         },
         "seeds": seeds,
         "pairs": [[*pair, key] for pair, key in keys.items()],

@@ -16,10 +16,12 @@ from torch import Tensor
 from gpsample.analysis.optimum import best_predicted
 from gpsample.comparison.metrics import Columns, Metrics
 from gpsample.comparison.problem_set import ProblemSet, Run
+from gpsample.comparison.reduced import Reduced
 from gpsample.core import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.models.units import in_units
 from gpsample.question.cheap import Cheap
+from gpsample.question.sampled import Sampled
 from gpsample.search import ROUNDING, Observed, Scene, Strategy
 from gpsample.study.sampler import Sampler
 from gpsample_kernels import threads_for
@@ -88,6 +90,7 @@ class _Part:
     kept: Columns = field(default_factory=dict)
     y: Columns = field(default_factory=dict)  # [b, n], by output
     gradients: Columns = field(default_factory=dict)  # [b, n, d]
+    sources: dict[str, Sampled] = field(default_factory=dict)  # [b, n, p]
 
     def start(self, strategy: Strategy) -> Tensor:
         """The initial design [b, n, d]."""
@@ -101,7 +104,8 @@ class _Part:
     @property
     def observed(self) -> Observed:
         """The samples so far, in the unit cube."""
-        return Observed.told(self.x, self.y, self.sampler.rules, gradients=self.gradients)
+        observed = Observed.told(self.x, self.y, self.sampler.rules, gradients=self.gradients)
+        return replace(observed, sources=self.sources) if self.sources else observed
 
     @property
     def left(self) -> Tensor:
@@ -169,8 +173,12 @@ class _Part:
             self.reached = self.reached | measure.reached(columns[measure.name]).any(-1)
 
     def _simulate(self, x: Tensor, step: int) -> Columns:
-        """The modelled outputs [b, q] at `x` [b, q, d]."""
+        """The modelled outputs [b, q] at `x` [b, q, d]. Their curves join the `sources`."""
         problem, noise = self.metrics.problem, self.sampler.stream.fork("noise").fork(step)
+        if isinstance(problem, Reduced):
+            outputs, new = problem.run(x, noise, self.sampler.rules.outputs.names)
+            self.sources = {name: own.after(self.sources.get(name)) for name, own in new.items()}
+            return outputs
         outputs = problem.exactly(x)
         for name in ("y", *(problem.objectives or ())) if problem.noise else ():
             draws = (noise if name == "y" else noise.fork(name)).normal(x.shape[1])

@@ -12,6 +12,7 @@ from torch import Tensor
 from gpsample import metrics
 from gpsample.analysis import particles
 from gpsample.comparison.plan import Plan
+from gpsample.comparison.reduced import Reduced
 from gpsample.core import InputError, unknown
 from gpsample.problems import Problem
 from gpsample.question.designs import Grid, Sobol
@@ -198,6 +199,15 @@ class OptimumMetrics(Metrics):
         return {"rms": metrics.rmse(*self.errors(scene, unit)) / 30}
 
 
+class CalibrationMetrics(OptimumMetrics):
+    """The regret in the misfit. The model of that one number is not what a calibration goes by."""
+
+    recommends = False
+
+    def of_model(self, scene: Scene) -> Columns:
+        return {}
+
+
 class ApproximationMetrics(Metrics):
     """The model's error at feasible test points: a grid up to two inputs, Sobol points beyond."""
 
@@ -216,6 +226,10 @@ class ApproximationMetrics(Metrics):
 
     def of_model(self, scene: Scene) -> Columns:
         """RMSE, NAD, the integrated error, and at the end the share within 1.96 stds."""
+        if isinstance(self.problem, Reduced) and self.problem.is_curve(scene.rules.target.name):
+            mean, std, truth = self.problem.predicted(scene, self.test)
+            columns = {name: error(mean, truth) for name, error in metrics.ERRORS.items()}
+            return columns | {"coverage": ((mean - truth).abs() <= 1.96 * std).double().mean(-1)}
         mean, truth = self.errors(scene, self.test)
         columns = {name: error(mean, truth) for name, error in metrics.ERRORS.items()}
         if scene.observed.x.shape[-2] >= self.plan.budget:

@@ -15,9 +15,10 @@ from gpsample.models.catalogue import true_model
 from gpsample.models.kriging.data.derivatives import MOST_DERIVATIVES
 from gpsample.problems import Problem
 from gpsample.question import Constraint, Goal, Pareto
+from gpsample.question.derived import Derived
 from gpsample.question.goals import Minimize, OptimumGoal
 from gpsample.strategies.catalogue import StrategyLike
-from gpsample.study.initial import Initial, check_cost, default_size, initial_points
+from gpsample.study.initial import Initial, check_cost, default_design, initial_points
 from gpsample.study.sampler import Sampler
 
 
@@ -39,6 +40,7 @@ class Plan:
     gradients: bool = False
     metrics: tuple[OwnMetric, ...] = ()
     compile: bool = False
+    derived: Derived | None = None
 
     def on(self, problem: Problem) -> "Plan":
         """The plan for one problem. To minimise several objectives is to find their front."""
@@ -50,8 +52,14 @@ class Plan:
 
     def check_outputs(self, problem: Problem) -> None:
         """Refuse a goal that names an output which the problem lacks."""
-        for name in (name for name in self.goal.outputs if name not in problem.functions):
-            raise unknown(f"output of {problem.name}", name, problem.functions)
+        known = [*problem.functions, *self.all_derived.functions]
+        for name in (name for name in self.goal.outputs if name not in known):
+            raise unknown(f"output of {problem.name}", name, known)
+
+    @property
+    def all_derived(self) -> Derived:
+        """The user's derived numbers, and the goal's."""
+        return (self.derived or Derived()) | self.goal.derived
 
     def sampler(self, problem: Problem, strategy: StrategyLike, seeds: Tensor) -> Sampler:
         """The sampler of `seeds` [b], as in a `Study`."""
@@ -66,7 +74,13 @@ class Plan:
         ]
         settings = seeds, self.surrogate, self.refit, problem.candidates
         return Sampler.of(
-            problem.space, goal, strategy, constraints, *settings, compile=self.compile
+            problem.space,
+            goal,
+            strategy,
+            constraints,
+            *settings,
+            compile=self.compile,
+            derived=self.derived,
         )
 
     def start(
@@ -80,7 +94,8 @@ class Plan:
             sampler.check_size(len(problem.functions), self.budget, self.gradients)
         initial = self.initial
         if initial is None:
-            initial = default_size(sampler.goal, problem.space, self.budget, self.gradients)
+            own = self.budget, self.gradients, self.batch
+            initial = default_design(sampler.goal, problem.space, *own)
         x = initial_points(initial, sampler.allowed, sampler.stream)
         if x.shape[1] == 0:
             raise InputError("The initial design has 0 points; a comparison needs at least one.")

@@ -9,18 +9,27 @@ from typing import Any, NamedTuple
 import torch
 
 from gpsample.comparison.front_metrics import FrontMetrics
-from gpsample.comparison.metrics import ApproximationMetrics, Metrics, OptimumMetrics, RegionMetrics
+from gpsample.comparison.metrics import (
+    ApproximationMetrics,
+    CalibrationMetrics,
+    Metrics,
+    OptimumMetrics,
+    RegionMetrics,
+)
 from gpsample.comparison.plan import Plan
+from gpsample.comparison.reduced import Reduced
 from gpsample.core import Values
 from gpsample.core.options import resolve
 from gpsample.models.catalogue import as_surrogate
 from gpsample.problems import Problem, get
+from gpsample.problems.foreign import arrays_of
 from gpsample.search import Strategy
 from gpsample.study.asking import read_candidates
 from gpsample_kernels import threads_for
 
 METRICS: dict[str, type[Metrics]] = {
     "approximation": ApproximationMetrics,
+    "calibration": CalibrationMetrics,
     "optimum": OptimumMetrics,
     "region": RegionMetrics,
     "trade-off": FrontMetrics,
@@ -72,7 +81,8 @@ class ProblemSet:
         Our strategies see only the unit cube, so problems with other bounds can mostly share it.
         """
         problem, plan = self.problems[label], self.plan.on(self.problems[label])
-        if plan.cheap or plan.until_target or problem.candidates is not None:
+        own_form = plan.all_derived or arrays_of(problem)
+        if plan.cheap or plan.until_target or problem.candidates is not None or own_form:
             return label
         space, model = problem.space, plan.surrogate and as_surrogate(plan.surrogate)
         unitless = (
@@ -89,6 +99,7 @@ def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
     """The metrics that the plan's goal names, on this problem."""
     plan = plan.on(problem)
     plan.check_outputs(problem)
+    problem = Reduced.of(problem, plan)
     return resolve(plan.goal.metrics, METRICS, "metrics")(problem, plan, device)
 
 

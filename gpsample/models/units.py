@@ -162,7 +162,7 @@ class InUnits(Wrapper):
         return self.space.with_level(unit, x) if self.tasks > 1 else unit
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class OtherModel(InUnits):
     """Any model but Kriging, in so many `inputs`. The members of its own kind are passed on."""
 
@@ -182,6 +182,9 @@ class OtherModel(InUnits):
 
     def __getitem__(self, index: Any) -> Self:
         return self._around(self.inner[index])
+
+    def __repr__(self) -> str:
+        return f"OtherModel({self.inner!r:.200})"
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "inner"), name)

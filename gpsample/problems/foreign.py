@@ -61,9 +61,15 @@ def on_tensors(problem: Problem) -> Problem:
         name: _Adapted(function, problem.name if name == "y" else name, problem.space)
         for name, function in problem.functions.items()
     }
-    named = problem.limits, problem.objectives
-    limits, objectives = ({k: adapted[k] for k in names or ()} for names in named)
-    return replace(problem, function=adapted["y"], limits=limits, objectives=objectives or None)
+    named = {kind: getattr(problem, kind) for kind in ("limits", "objectives", "outputs")}
+    others: Any = {kind: own and {k: adapted[k] for k in own} for kind, own in named.items()}
+    return replace(problem, function=adapted["y"], **others)
+
+
+def arrays_of(problem: Problem) -> dict[str, tuple[int, ...]]:
+    """The shape of each output that is an array, among a user's own functions."""
+    own = {name: f for name, f in problem.functions.items() if isinstance(f, _Adapted)}
+    return {name: f._cheap.shape for name, f in own.items() if f._cheap.shape}
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class _Adapted:
 
     @cached_property
     def _cheap(self) -> Cheap:
-        return Cheap(self.function, self.name, self.space, CPU)
+        return Cheap(self.function, self.name, self.space, CPU, arrays=True)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._cheap.at(x)

@@ -36,6 +36,8 @@ class Problem:
         instance: Maps a seed to the variant of the problem that `compare` runs with that seed.
         precision: The regret at which it counts as solved; by default 1% of the optimum.
         prior: If it is a draw from a Gaussian process, the arguments of `Kriging` that state it.
+        outputs: Further functions by name, which like `function` may give arrays [..., p]. A goal
+            takes those through `derived`, or matches or approximates them.
     """
 
     name: str
@@ -53,6 +55,7 @@ class Problem:
     instance: "Callable[[int], Problem] | None" = None
     precision: float | None = None
     prior: Mapping[str, Any] | None = None
+    outputs: Mapping[str, Function] | None = None
     _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -75,7 +78,12 @@ class Problem:
     @property
     def functions(self) -> dict[str, Function]:
         """Every output's function, by name."""
-        return {"y": self.function, **(self.objectives or {}), **self.limits}
+        return {
+            "y": self.function,
+            **(self.objectives or {}),
+            **self.limits,
+            **(self.outputs or {}),
+        }
 
     def identity(self) -> dict[str, str]:
         """What a stored study remembers of it."""

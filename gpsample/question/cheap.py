@@ -22,7 +22,8 @@ class Cheap:
 
     The ways are a tensor with autograd, on the study's device or another; a NumPy array; and a
     plain tensor. The last two get their gradient from central differences. Unless it is
-    `bounded`, it is also asked at points beyond the bounds.
+    `bounded`, it is also asked at points beyond the bounds. If it may give `arrays`, `shape` is
+    that of one point's.
     """
 
     def __init__(
@@ -32,8 +33,10 @@ class Cheap:
         space: Space,
         device: torch.device,
         bounded: bool = True,
+        arrays: bool = False,
     ) -> None:
         self.function, self.name, self.space, self.bounded = function, name, space, bounded
+        self._arrays = arrays
         # More rows than inputs, so that a function of one point cannot pass by accident.
         stream = Stream.from_seeds(torch.tensor(0, device=device))
         trial = space.from_unit(stream.uniform(space.dim + 2, len(space.axes)))
@@ -43,6 +46,7 @@ class Cheap:
             try:
                 with torch.inference_mode(False), torch.enable_grad():
                     values = self.at(trial.clone().requires_grad_())
+                self.shape = (*values.shape[1:],)
                 if values.requires_grad or self._way != "autograd":
                     return
             except Exception as fault:  # whatever it makes of the wrong kind of array
@@ -61,6 +65,8 @@ class Cheap:
         with np.errstate(all="ignore"):  # NaN is an answer here: it marks the point as unusable
             result = self.function(given.numpy() if self._way == "array" else given)
         values = as_tensor(result, f"The result of {self.name!r}", x.device)
+        if self._arrays and values.shape[:1] == rows.shape[:1] and values.numel() > len(rows):
+            return values.reshape(*x.shape[:-1], *values.shape[1:])
         if values.shape not in (rows.shape[:1], (len(rows), 1)):
             raise InputError(
                 f"{self.name!r} gave shape {list(values.shape)} for {len(rows)} points."

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from gpsample.question.sampled import Sampled
 from gpsample.question.space import Space
 from gpsample_kernels.transfers import upload
 
@@ -18,7 +19,7 @@ class Dataset:
     """n runs of b seeds in the d axes of the unit cube, with k outputs. NaN is not known.
 
     Each run belongs to one of several `tasks`: related functions, of which the question is about
-    the last. The levels of a `Fidelity` are tasks.
+    the last. The levels of a `Fidelity` are tasks. The row of a curve in `outputs` holds its mean.
     """
 
     x: Tensor  # [b, n, d]
@@ -28,6 +29,8 @@ class Dataset:
     task: Tensor | None = None  # [b, n], from 0; None if there is only one
     tasks: int = 1
     names: tuple[str, ...] = ()  # of the outputs
+    sources: Mapping[str, Sampled] | None = None  # [b, n, p]: curves, and what is derived from
+    source_noise: Columns | None = None  # [b, n]: the known stds of the numbers among those
 
     @staticmethod
     def build(
@@ -69,9 +72,15 @@ class Dataset:
 
     def joined(self, others: Sequence[Self]) -> Self:
         """These seeds, and then those of `others` that have as many runs of the same outputs."""
-        joined = {}
+        joined: dict[str, Any] = {}
+        if self.sources and others:
+            each = [part.sources or {} for part in (self, *others)]
+            joined["sources"] = {
+                name: own._replace(values=torch.cat([part[name].values for part in each]))
+                for name, own in self.sources.items()
+            }
         for name in (field.name for field in fields(self) if others):
             if isinstance(own := getattr(self, name), Tensor):
                 seeds = int(name in ("outputs", "noise", "gradients"))
                 joined[name] = torch.cat([own, *(getattr(part, name) for part in others)], seeds)
-        return replace(self, **joined) if others else self  # type: ignore[arg-type]
+        return replace(self, **joined) if others else self

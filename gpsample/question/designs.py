@@ -13,6 +13,7 @@ from gpsample_kernels.distances import squared_distances, take_rows
 
 _MOST_POINTS = 1_000_000
 _SOBOL_BITS = 30
+_STAR_STEP = 0.15  # of each range
 
 
 class Design(Settings, ABC):
@@ -83,6 +84,19 @@ class Grid(Design):
         axis = torch.linspace(0, 1, self.levels, dtype=torch.float64, device=stream.device)
         points = torch.cartesian_prod(*[axis] * dim).reshape(-1, dim)
         return points.expand(*stream.shape, -1, -1)
+
+
+@dataclass(frozen=True)
+class Star(Design):
+    """The centre and a short step along each input; then Sobol points, up to `n` in all."""
+
+    n: int
+
+    def sample(self, dim: int, stream: Stream) -> Tensor:
+        """The points [..., n, dim]. Each seed steps to sides of its own."""
+        steps = torch.diag_embed(_STAR_STEP * stream.fork("sides").normal(dim).sign())
+        star = 0.5 + torch.nn.functional.pad(steps, (0, 0, 1, 0))
+        return torch.cat([star, Sobol(self.n).sample(dim, stream)], -2)[..., : self.n, :]
 
 
 DESIGNS: dict[str, Callable[..., Design]] = {"lhs": LatinHypercube, "sobol": Sobol, "grid": Grid}

@@ -33,8 +33,9 @@ _OF_MANY: dict[str, Callable[..., Tensor]] = {
     "nonzero": lambda *terms: reduce(torch.add, (term.ne(0).to(term) for term in terms)),
 }
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {n: getattr(torch, n) for n in _OF_ONE} | _OF_MANY
-_OPERATIONS: dict[str, Callable[..., Tensor]] = _FUNCTIONS | {"+": operator.add, "-": operator.sub}
-_OPERATIONS |= {
+ARITIES = dict.fromkeys(_OF_ONE, 1) | dict.fromkeys(_OF_MANY, 0)  # of each function; 0 is any
+OPERATIONS: dict[str, Callable[..., Tensor]] = _FUNCTIONS | {"+": operator.add, "-": operator.sub}
+OPERATIONS |= {
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
@@ -60,10 +61,10 @@ class Formula:
     steps: tuple[Step, ...]
 
     @classmethod
-    def read(cls, text: str) -> "Formula":
-        """Parse `text`, or say what is wrong with it."""
+    def read(cls, text: str, functions: Mapping[str, int] = ARITIES) -> "Formula":
+        """Parse `text`, which may call the `functions`, or say what is wrong with it."""
         require_short(text)
-        return cls(_Parser(text).steps())
+        return cls(_Parser(text, functions).steps())
 
     @property
     def names(self) -> list[str]:
@@ -86,7 +87,7 @@ class Formula:
             keeps = name in ("+", "-", "negative") or (name == "/" and parts[1] == 0)
             return max(parts) * (1 if keeps else 2)
 
-        return self._fold(lambda leaf: int(isinstance(leaf, str)), degree) <= 1
+        return self.fold(lambda leaf: int(isinstance(leaf, str)), degree) <= 1
 
     def uses(self, function: str) -> bool:
         """Whether it calls `function`."""
@@ -95,12 +96,13 @@ class Formula:
     def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
         """Its value [...], from `values` [...] for each of its names."""
         like = next(iter(values.values()))
-        return self._fold(
+        return self.fold(
             lambda leaf: values[leaf] if isinstance(leaf, str) else like.new_tensor(leaf),
-            lambda name, parts: _OPERATIONS[name](*parts),
+            lambda name, parts: OPERATIONS[name](*parts),
         )
 
-    def _fold(self, leaf: Callable[[float | str], T], apply: Callable[[str, list[T]], T]) -> T:
+    def fold(self, leaf: Callable[[float | str], T], apply: Callable[[str, list[T]], T]) -> T:
+        """Its value, given that of each number or name, and how to `apply` an operation."""
         stack: list[T] = []
         for step in self.steps:
             if isinstance(step, Operation):
@@ -154,8 +156,8 @@ def _unquoted(name: str) -> str:
 class _Parser:
     """Recursive descent, with a method for each line of the grammar."""
 
-    def __init__(self, text: str) -> None:
-        self._text, self._steps = text, list[Step]()
+    def __init__(self, text: str, functions: Mapping[str, int]) -> None:
+        self._text, self._functions, self._steps = text, functions, list[Step]()
         found = [(t.lastgroup, _SPELLINGS.get(t[0], t[0])) for t in _TOKEN.finditer(text)]
         self._tokens = [("end", ""), *reversed(found)]
 
@@ -204,14 +206,16 @@ class _Parser:
         return self._steps.append(float(word) if kind == "number" else _unquoted(word))
 
     def _call(self, function: str, depth: int) -> None:
-        if function not in _FUNCTIONS:
-            fault = unknown("function", function, _FUNCTIONS)
+        if function not in self._functions:
+            fault = unknown("function", function, self._functions)
             raise InputError(f"In {brief(self._text)}: {fault} Put a name with brackets in quotes.")
-        count = 1
+        count, wanted = 1, self._functions[function]
         self._sum(depth)
-        while function in _OF_MANY and self._take(","):
+        while count != wanted and self._take(","):
             self._sum(depth)
             count += 1
+        if count < wanted:
+            raise self._fault("','")
         self._close()
         self._steps.append(Operation(function, count))
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from gpsample.core import Settings
+from gpsample.question.derived import Derived
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,19 @@ class Goal(Settings, ABC):
     def formula(self) -> Callable[..., Any] | None:
         """A cheap function of the inputs that gives `output`, if the simulator does not."""
         return None
+
+    @property
+    def derived(self) -> Derived:
+        """The numbers that it works out from the simulator's outputs, such as a misfit."""
+        return Derived()
+
+    def default_for(self, derived: Derived) -> Any:
+        """The `default_strategy`, for a study that has these `derived` numbers."""
+        return self.default_strategy
+
+    def design(self, size: int, dim: int, budget: int | None, batch: int) -> Any:
+        """The default initial design, for which the `budget` leaves `size` points: a hypercube."""
+        return size
 
     def design_size(self, dim: int) -> int:
         """The size of the default initial design in `dim` inputs."""

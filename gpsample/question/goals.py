@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, figure, options, warn
+from gpsample.question.derived import Derived
 from gpsample.question.goal import Goal
 from gpsample.question.pareto import Pareto, read_pareto
 from gpsample_kernels.repeatable import median
@@ -225,6 +226,9 @@ class OptimumGoal(Goal):
     def formula(self) -> Callable[..., Any] | None:
         return self.objective if callable(self.objective) else None
 
+    def default_for(self, derived: Derived) -> Any:
+        return "composite" if self.output in derived.functions else self.default_strategy
+
     def design_size(self, dim: int) -> int:
         return min(4 * dim + 2, 30)
 
@@ -263,6 +267,8 @@ def as_goal(goal: GoalLike) -> Goal:
     """The goal itself, or the one that a short form such as "band:20:30" or a list stands for."""
     if isinstance(goal, str) and goal.partition(":")[0].strip().lower() == "pareto":
         return read_pareto(goal)
+    if isinstance(goal, str) and options.name_in(goal) == "match":
+        raise InputError("The goal match needs data: gs.Match(data), [measured] or --measured.")
     if isinstance(goal, str) and "&" not in goal:
         return options.build(goal, GOALS, "goal")
     if isinstance(goal, str | list | tuple):

@@ -14,6 +14,11 @@ PARTS = (".real", ".imag")  # of a complex output, which is modelled as two
 T = TypeVar("T")
 
 
+def whole_of(name: str) -> str:
+    """The complex output of which `name` is a part, or else `name` itself."""
+    return name.removesuffix(PARTS[0]).removesuffix(PARTS[1])
+
+
 @dataclass(frozen=True)
 class Outputs:
     """k outputs, each with one model. A tensor [k, ...] has their rows in the order of `names`.
@@ -26,9 +31,11 @@ class Outputs:
     goal: tuple[str, ...]
 
     @classmethod
-    def of(cls, goal: tuple[str, ...], constrained: Iterable[str]) -> "Outputs":
+    def of(
+        cls, goal: tuple[str, ...], constrained: Iterable[str], derived: Iterable[str] = ()
+    ) -> "Outputs":
         """Each once. The order is the one that the manual promises to a user's strategy."""
-        return cls((*dict.fromkeys([*goal[:1], *constrained, *goal]),), goal)
+        return cls((*dict.fromkeys([*goal[:1], *constrained, *goal, *derived]),), goal)
 
     def row(self, name: str) -> int:
         """The row of the output `name`."""
@@ -49,7 +56,7 @@ class Outputs:
     @property
     def groups(self) -> tuple[int, ...]:
         """A number for each of the goal's outputs, which the parts of a complex one share."""
-        wholes = [name.removesuffix(PARTS[0]).removesuffix(PARTS[1]) for name in self.goal]
+        wholes = [*map(whole_of, self.goal)]
         return tuple([*dict.fromkeys(wholes)].index(whole) for whole in wholes)
 
 

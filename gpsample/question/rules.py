@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from gpsample.core import CPU, InputError
 from gpsample.question.cheap import Cheap
 from gpsample.question.constraints import ConstraintsLike, as_constraints
+from gpsample.question.derived import Derived
 from gpsample.question.formulas import Formula
 from gpsample.question.goal import Goal
 from gpsample.question.inputs import Choice
@@ -34,6 +35,7 @@ class Rules:
         cheap: The limits on `functions`.
         exact: The rules that points are projected onto, which make up the `subspace`.
         rounded: Whether even a proposal need only obey the equalities to its last digits.
+        derived: The `outputs` that are worked out from what the simulator gives.
     """
 
     given: Space
@@ -49,6 +51,7 @@ class Rules:
     target: Quantity
     modelled: Limits
     rounded: bool = False
+    derived: Derived = field(default_factory=Derived)
 
     @classmethod
     def of(
@@ -58,6 +61,7 @@ class Rules:
         given: Space,
         device: torch.device,
         samples: Tensor | None = None,
+        derived: Derived | None = None,
     ) -> "Rules":
         """The rules of a `goal`, in a cube with an axis for all that `samples` [n, d] vary."""
         outputs: Intervals = {}
@@ -89,12 +93,16 @@ class Rules:
         subspace = _subspace(given, space, exact, {}, device)
         objective = goal.formula and Cheap(goal.formula, "objective", space, device)
         own_rules = functions, Limits(cheap, [*cheap], device), exact, subspace
-        named = _named(goal.outputs, objective, outputs, device)
-        return cls(given, space, device, objective, *own_rules, **named)
+        derived = (derived or Derived()) | goal.derived
+        for name in derived.functions.keys() & {*space.names, *cheap}:
+            raise InputError(f"The derived {name!r} has the name of an input or a rule; rename it.")
+        named = _named(goal.outputs, objective, outputs, derived, device)
+        return cls(given, space, device, objective, *own_rules, **named, derived=derived)
 
     def naming(self, named: Sequence[str]) -> "Rules":
         """These rules, once the goal's outputs are known to be those `named`."""
-        return replace(self, **_named(named, self.objective, self.modelled.intervals, self.device))
+        own = self.objective, self.modelled.intervals, self.derived, self.device
+        return replace(self, **_named(named, *own))
 
     @property
     def limits_goal(self) -> bool:
@@ -190,11 +198,15 @@ class Rules:
 
 
 def _named(
-    named: Sequence[str], objective: Cheap | None, intervals: Intervals, device: torch.device
+    named: Sequence[str],
+    objective: Cheap | None,
+    intervals: Intervals,
+    derived: Derived,
+    device: torch.device,
 ) -> dict[str, Any]:
     """The fields of `Rules` that depend on the outputs' names."""
     goal = (*named,) or ("y" if objective is None else "objective",)
-    outputs = Outputs.of(goal, intervals)
+    outputs = Outputs.of(goal, intervals, derived.functions)
     place = goal[0], outputs.row(goal[0])
     target = Quantity(*place) if objective is None else KnownQuantity(*place, objective)
     modelled = Limits(intervals, outputs.names, device)

@@ -1,5 +1,6 @@
 """The HTML page of a study or a comparison, and each of a study's plots as a function."""
 
+from gpsample.analysis.fit_pictures import curves, fit, parameters, residuals
 from gpsample.analysis.pictures import (
     agreement,
     along_front,
@@ -19,7 +20,7 @@ from gpsample.analysis.pictures import (
 from gpsample.report.page import html, write
 
 __all__ = [
-    "agreement", "along_front", "calibration", "criterion", "front", "html", "importance",
-    "learning_curve", "leave_one_out", "progress", "samples", "spending", "surrogate",
-    "uncertainty", "variogram", "write",
+    "agreement", "along_front", "calibration", "criterion", "curves", "fit", "front", "html",
+    "importance", "learning_curve", "leave_one_out", "parameters", "progress", "residuals",
+    "samples", "spending", "surrogate", "uncertainty", "variogram", "write",
 ]  # fmt: skip

@@ -1,11 +1,13 @@
 """The page of a study: the answer first, and then the reasons to believe it."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 
-from gpsample.analysis import pictures, summaries
+from gpsample.analysis import fit_pictures, pictures, summaries
 from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.words import setting
+from gpsample.core import GpsampleError
 from gpsample.question.inputs import Choice, described
 from gpsample.study.study import Study
 
@@ -24,16 +26,20 @@ def contents(study: Study) -> tuple[str, list[Section]]:
         if study.space.levels and not study.all_cheap:
             sections.append(_fidelities(study))
         answer.warnings += filter(None, [study.doubt_of_gradients()])
-    if own.assessment.can_diagnose:
-        objectives = study.outputs[: len(study.goal.senses)]
-        outputs = [n for n in dict.fromkeys([*objectives, *study.models]) if n not in study.cheap]
-        outputs = outputs[: max(_MOST_OUTPUTS, len(objectives))]
+    if study.y.isfinite().sum() > 2 and (outputs := _modelled(study)):
         for name in outputs:
             doubts = study.diagnose(name).doubts()
             answer.warnings += [f"Do not rely on the model of {name}: {why}." for why in doubts]
         sections += [*_surrogate(study, outputs), *_checks(study, outputs)]
     title = own.question()
     return title[0].upper() + title[1:], [*sections, _failures(study), _settings(study)]
+
+
+def _modelled(study: Study) -> list[str]:
+    with contextlib.suppress(GpsampleError):  # too few results
+        if (outputs := study.answer.modelled()) and study.answer.assessment.can_diagnose:
+            return outputs[: max(_MOST_OUTPUTS, len(study.goal.senses))]
+    return []
 
 
 def _progress(study: Study) -> Iterator[Picture]:
@@ -64,8 +70,12 @@ def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
     draws = [pictures.surrogate, pictures.uncertainty]
     draws += [pictures.criterion] * (study.criterion(study.x[:1]) is not None)
     model = Section("Surrogate", pictures=[Picture.of(draw, study, mapped[:2]) for draw in draws])
-    for name in (name for name in outputs if name != study.output):
-        model.pictures.append(Picture.of(pictures.surrogate, study, mapped[:2], output=name))
+    assessment = study.answer.assessment
+    for name in outputs:
+        if assessment.is_curve(name):
+            model.pictures.insert(0, Picture.of(fit_pictures.curves, study, name))
+        elif name != study.output and name in assessment.of_numbers:
+            model.pictures.append(Picture.of(pictures.surrogate, study, mapped[:2], output=name))
     yield model
     if len(leading) > 2:
         held = study.space.point(pictures.anchor(study))

@@ -21,6 +21,7 @@ from gpsample.running.jobs import GRACE, Stop, Stopped
 from gpsample.running.placeholders import filled
 from gpsample.running.printed import Printed, last_line, last_result
 from gpsample.running.processes import ProcessTree
+from gpsample.running.tabulated import Tabulated
 
 _MOST_HASHED = 10**8  # bytes in a file
 _ASKED_TO_END = (-1, -2, -15, 129, 130, 143)  # by SIGHUP, SIGINT or SIGTERM, itself or in a shell
@@ -37,8 +38,9 @@ class Command:
         templates: Files to write into each folder with the inputs filled in, as name → source. A
             list keeps each source's name, less any ".template".
         outputs: Name → a regular expression whose last match in the output holds the number, or
-            `{"file": ..., "pattern": ..., "decimal": ...}`. "{number}" matches one, whole. By
-            default the last line of the output is a number or a JSON object.
+            `{"file": ..., "pattern": ..., "decimal": ...}`. "{number}" matches one, whole. A
+            curve is `{"file": ..., "column": ..., "axis": ..., "imaginary": ...}`. By default the
+            last line of the output is a number or a JSON object.
         timeout: Seconds after which the program, and all that it started, is ended.
         directory: What relative paths start from; by default the current one.
         folder: Where the evaluations' folders go; by default beside the study, or else temporary.
@@ -49,7 +51,7 @@ class Command:
         arguments: Sequence[PathLike],
         *,
         templates: Mapping[str, PathLike] | Iterable[PathLike] = (),
-        outputs: Mapping[str, str | Mapping[str, str]] | None = None,
+        outputs: Mapping[str, str | Mapping[str, Any]] | None = None,
         timeout: float | None = None,
         directory: PathLike = ".",
         folder: PathLike | None = None,
@@ -61,7 +63,7 @@ class Command:
             listed = [templates] if isinstance(templates, str | os.PathLike) else templates
             templates = {Path(path).name.removesuffix(".template"): path for path in listed}
         self.templates = {_inside(name): self._text(path) for name, path in templates.items()}
-        self._printed = [Printed.of(name, source) for name, source in (outputs or {}).items()]
+        self._printed = [_output(name, source) for name, source in (outputs or {}).items()]
         self.outputs = {p.name: (_inside(p.file), *p.identity[1:]) for p in self._printed}
         self.timeout = None if timeout is None else options.real(timeout, "timeout", least=1e-3)
         self.folder = None if folder is None else self.directory / folder
@@ -132,6 +134,11 @@ class Command:
         if not self.outputs:
             return last_result(folder / "stdout.txt")
         return {output.name: output.read(folder) for output in self._printed}
+
+
+def _output(name: str, source: Any) -> Printed | Tabulated:
+    is_curve = isinstance(source, Mapping) and "column" in source
+    return Tabulated.of(name, source) if is_curve else Printed.of(name, source)
 
 
 def _last_words(folder: Path, fault: str) -> str:

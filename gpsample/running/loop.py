@@ -72,8 +72,9 @@ def advance(
 
     Args:
         simulator: A `Command`, or a function that is called as `simulator(**point)` if the inputs
-            are named, and otherwise on a 1-D NumPy array. It returns a number or a dict of them;
-            NaN or an exception is a failed run. It may be None if every function is cheap.
+            are named, and otherwise on a 1-D NumPy array. It returns a number, an array, a `Curve`
+            or a dict of those; NaN or an exception is a failed run. It may be None if every
+            function is cheap.
         budget: The number of evaluations in all, with the initial design and the failures. With a
             `Fidelity` it is the cost of that many at the last level.
         batch: The points chosen at each step: by default one for each worker, or with none 10 for
@@ -93,6 +94,8 @@ def advance(
     """
     budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
     ways = ways_of(gradients, simulator, vectorized)
+    at_once = next((n for n in (batch, workers) if isinstance(n, int) and n > 0), 1)
+    study.remaining_design(budget, bool(ways), at_once)
     _prepare(study, simulator, budget, vectorized, bool(rules), bool(ways))
     pool = open_pool(workers, executor, isinstance(simulator, Command))
     if options.flag(asynchronous, "asynchronous") and not (pool.size or batch):
@@ -152,7 +155,7 @@ def _prepare(
         raise InputError(f"simulator must be a function or a gs.Command, not {simulator!r}.")
     if gradients:
         study.check_gradients()
-    check_cost(study.remaining_design(budget, gradients), study.space, budget)
+    check_cost(study.remaining_design(), study.space, budget)
     if study.strategy.needs_model and not (may_stop or study.all_cheap):
         size = study.space.size if study.candidates is None else len(study.candidates)
         study.check_size(int(min(budget, size)), gradients)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpsample.core import InputError, SimulatorError, numbers, unknown
+from gpsample.core.curve import Curve
 
 _KEYS = ("file", "pattern", "decimal")
 # What {number} stands for in a study's file, which must stay the same for the study to resume.
@@ -23,7 +24,7 @@ _GOES_ON = re.compile(
     r"| ?[x×·*] ?10\^?[-+−⁻⁰-⁹¹²³\d]|(?:[kuµμnp]|(?i:meg))\b",
     re.MULTILINE,
 )
-_TAIL = 2**20  # bytes of output that are searched for the last line
+_TAIL = 2**23  # bytes of output that are searched for the last line
 
 
 class Printed(NamedTuple):
@@ -133,7 +134,7 @@ def last_line(path: Path) -> str:
         return (file.read().decode(errors="replace").strip().splitlines() or [""])[-1].strip()
 
 
-def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any] | Curve:
     if len(found := dict(pairs)) < len(pairs):
         raise SimulatorError(f"the JSON object repeats a name: {[name for name, _ in pairs]}")
-    return found
+    return Curve(**found) if found.keys() == {"axis", "values"} else found

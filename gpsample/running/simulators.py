@@ -194,11 +194,13 @@ class Dispatcher:
         failure = [math.nan] * len(job.x)
         result = failure if result is None and self.simulator is not None else result
         try:
-            failed = self.study.has_failure(result, len(job.x))
+            failed = self.study.has_failure(result, len(job.x), job.x)
         except InputError as cause:
             # Before any success this is a mistake in the set-up, and not worth another run.
             if not self._succeeded:
-                raise InputError(f"Cannot use the simulator's result {result!r}. {cause}") from None
+                raise InputError(
+                    f"Cannot use the simulator's result {result!r:.300}. {cause}"
+                ) from None
             result, error, failed = failure, str(cause), True
         if failed and going_on and job.tries <= self.retries:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))

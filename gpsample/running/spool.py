@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gpsample.core.curve import Curve
 from gpsample.running.jobs import Outcome
 
 Rows = list[list[float]]
@@ -35,7 +36,7 @@ class Spool:
         """All that was written whole."""
         for file in sorted(self.folder.glob("*.json")):
             with contextlib.suppress(OSError, ValueError, KeyError):
-                kept = json.loads(file.read_text("utf-8"), object_hook=_complex)
+                kept = json.loads(file.read_text("utf-8"), object_hook=_restored)
                 if kept["simulator"] == self.identity:
                     yield int(file.stem), kept["x"], Outcome(kept["result"], "", kept["seconds"])
 
@@ -55,10 +56,14 @@ class Spool:
 def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return {"__complex__": [value.real, value.imag]}
+    if isinstance(value, Curve):
+        return {"__curve__": [value.axis, value.values]}
     if isinstance(value, Mapping) or hasattr(value, "keys"):  # a pandas frame or series too
         return dict(value) if all(isinstance(key, str) for key in value.keys()) else [*value]  # noqa: SIM118
     return value.tolist() if hasattr(value, "tolist") else float(value)
 
 
-def _complex(fields: dict[str, Any]) -> Any:
+def _restored(fields: dict[str, Any]) -> Any:
+    if "__curve__" in fields:
+        return Curve(*fields["__curve__"])
     return complex(*fields["__complex__"]) if "__complex__" in fields else fields

@@ -11,6 +11,7 @@ import pydantic
 from gpsample.core import InputError, unknown
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.constraints import Constraint, read_constraint
+from gpsample.question.match import Match
 from gpsample.running.command import Command
 
 T = TypeVar("T", bound="_Table")
@@ -42,6 +43,9 @@ class _Top(_Table):
     simulator: dict[str, Any]
     constraints: dict[str, Any] | list[str] = {}
     rules: list[str] = []
+    measured: dict[str, Any] = {}
+    derived: dict[str, str] | None = None
+    joint: list[str] | list[list[str]] = []
     candidates: str | None = None
     units: dict[str, str] = {}
     output: str | None = None
@@ -73,6 +77,15 @@ class _Limit(_Table):
     tolerance: float | None = None
 
 
+class _Measured(_Table):
+    value: float | list[float] | None = None
+    file: str | list[str] | None = None
+    column: str | int | None = None
+    axis: str | int | None = None
+    imaginary: str | int | None = None
+    noise: float | str | None = None
+
+
 class _Simulator(_Table):
     command: list[str]
     timeout: float | None = None
@@ -80,7 +93,7 @@ class _Simulator(_Table):
     gradients: bool = False
     failed: list[float] | float | None = None
     templates: list[str] | dict[str, str] = []
-    outputs: dict[str, str | dict[str, str]] | None = None
+    outputs: dict[str, str | dict[str, str | int]] | None = None
 
 
 @dataclass(frozen=True)
@@ -106,9 +119,15 @@ class StudyFile:
     def _of(cls, table: dict[str, Any], directory: Path) -> "StudyFile":
         top = _Top.read(table, "")
         program = _Simulator.read(top.simulator, "simulator").model_dump()
-        read_apart = {"inputs", "simulator", "output", "constraints", "rules"}
+        read_apart = {"inputs", "simulator", "output", "constraints", "rules", "measured"}
         arguments = top.model_dump(exclude=read_apart)
-        if top.output is not None:
+        if (top.goal == "match") != bool(top.measured):
+            raise InputError('The goal "match" and a table [measured] go together')
+        if top.measured:
+            each = {name: _measured(name, own, directory) for name, own in top.measured.items()}
+            data, noise = ({k: own[i] for k, own in each.items()} for i in (0, 1))
+            arguments["goal"] = Match(data, noise, output=top.output)
+        elif top.output is not None:
             if not isinstance(top.goal, str):
                 raise InputError(
                     "With several goals, give each its own output, as band:0:1:output=a"
@@ -142,6 +161,28 @@ def _input(name: str, entry: Any) -> Input:
         return (Integer if given.integer else Real)(given.low, given.high, given.log, given.step)
     except InputError as error:
         raise InputError(f"In {where}: {error}") from None
+
+
+def _measured(name: str, entry: Any, directory: Path) -> tuple[Any, Any]:
+    """The data of an output, and their noise."""
+    from gpsample.tables import load_table  # pandas is slow to import
+    from gpsample.tables.measured import measurement_in
+
+    given = _Measured.read(
+        entry if isinstance(entry, dict) else {"value": entry}, f"measured.{name}"
+    )
+    if given.file is None:
+        if given.model_fields_set - {"noise"} != {"value"} or isinstance(given.noise, str):
+            raise InputError(f"In measured.{name}: give a value, or else a file and its columns")
+        return given.value, given.noise
+    if given.value is not None:
+        raise InputError(f"In measured.{name}: give a value or a file, but not both")
+    axis, imaginary = (None if own is None else str(own) for own in (given.axis, given.imaginary))
+    files = [given.file] if isinstance(given.file, str) else given.file
+    own = str(given.column or name), axis, imaginary, given.noise
+    found = [measurement_in(load_table(directory / file), *own) for file in files]
+    stds = [std for _, std in found]
+    return [curve for curve, _ in found], stds if len(found) > 1 else next(iter(stds), None)
 
 
 def _constraint(name: str, entry: Any) -> Constraint:

@@ -8,6 +8,7 @@ import io
 import json
 import math
 import sqlite3
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -15,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
+from gpsample.core.curve import Curve
 from gpsample.core.errors import InputError, StoreError
 from gpsample.core.files import load_arrays
 from gpsample.storage.records import Record
 
-FORMAT = 3
+FORMAT = 4
 _APPLICATION = int.from_bytes(b"gpsm")
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION}",
@@ -33,6 +35,7 @@ _SCHEMA = (
 _MIGRATIONS = {
     1: "ALTER TABLE points ADD COLUMN noise TEXT NOT NULL DEFAULT '{}'",
     2: "ALTER TABLE points ADD COLUMN gradients TEXT NOT NULL DEFAULT '{}'",
+    3: "ALTER TABLE points ADD COLUMN curves BLOB",
 }
 
 
@@ -61,7 +64,7 @@ def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
             settings = {k: _decoded(v) for k, v in database.execute("SELECT * FROM settings")}
             records = [*map(_record, database.execute("SELECT * FROM points ORDER BY id"))]
             settings["revision"] = int(settings["revision"])
-        except (ValueError, KeyError, TypeError, OSError) as error:
+        except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile) as error:
             raise sqlite3.DatabaseError(error) from None
     return settings, records
 
@@ -90,7 +93,7 @@ def write(
             database.execute(f"PRAGMA user_version = {old + 1}")
         values = {**settings, "revision": revision + 1}
         database.executemany("REPLACE INTO settings VALUES (?, ?)", map(_encoded, values.items()))
-        database.executemany(f"REPLACE INTO points VALUES ({'?, ' * 9}?)", map(_row, records))
+        database.executemany(f"REPLACE INTO points VALUES ({'?, ' * 10}?)", map(_row, records))
         database.executemany("DELETE FROM points WHERE id = ?", ((r.id,) for r in dropped))
         database.execute("COMMIT")
 
@@ -150,7 +153,7 @@ def _decoded(value: str | bytes) -> Any:
 def _row(r: Record) -> tuple[Any, ...]:
     texts = json.dumps(r.x), r.batch, r.status, json.dumps(r.outputs)
     error = r.error.encode(errors="replace").decode()
-    more = json.dumps(r.noise), json.dumps(r.gradients)
+    more = json.dumps(r.noise), json.dumps(r.gradients), _packed(r.curves)
     return r.id, *texts, error, r.propose_seconds, r.simulate_seconds, *more
 
 
@@ -158,4 +161,24 @@ def _record(row: tuple[Any, ...]) -> Record:
     number, x, batch, status, outputs, error = row[:6]
     proposing, simulating = (math.nan if seconds is None else seconds for seconds in row[6:8])
     result = status, json.loads(outputs), error, proposing, simulating
-    return Record(number, json.loads(x), batch, *result, *map(json.loads, row[8:]))
+    more = *map(json.loads, row[8:10]), *map(_unpacked, row[10:])
+    return Record(number, json.loads(x), batch, *result, *more)  # type: ignore[arg-type]
+
+
+def _packed(curves: Mapping[str, Curve]) -> bytes | None:
+    """A NumPy archive of the names, and of each curve's values and any axis by its number."""
+    if not curves:
+        return None
+    arrays: dict[str, Any] = {"names": np.array(json.dumps([*curves]))}
+    for i, curve in enumerate(curves.values()):
+        arrays |= {f"{i}.{k}": array for k, array in vars(curve).items() if array is not None}
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()
+
+
+def _unpacked(data: bytes | None) -> dict[str, Curve]:
+    if data is None:
+        return {}
+    arrays = load_arrays(io.BytesIO(data))
+    names = enumerate(json.loads(arrays["names"].item()))
+    return {name: Curve(arrays.get(f"{i}.axis"), arrays[f"{i}.values"]) for i, name in names}

@@ -12,7 +12,16 @@ from gpsample.question import Choice, Fidelity, Input, Space
 from gpsample.storage import database, settings
 from gpsample.storage.records import Record, Records
 
-_CARRIED = ("units", "failed", "named", "last_id", "simulator", "fingerprint", "caveats")
+_CARRIED: tuple[str, ...] = (
+    "units",
+    "failed",
+    "named",
+    "last_id",
+    "simulator",
+    "fingerprint",
+    "caveats",
+)
+_CARRIED += ("derived_names",)
 
 
 class Previous(NamedTuple):

@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, as_tensor
-from gpsample.question import Choice, Columns, Input, Levels, Space
+from gpsample.core.curve import Curve
+from gpsample.question import Choice, Columns, Input, Levels, Rules, Space
 from gpsample.question.derivatives import Gradients, column_name
-from gpsample.question.results import CODE_FAULT, ResultReader
+from gpsample.question.derived import Scope, columns_of
+from gpsample.question.results import CODE_FAULT, Result, ResultReader
+from gpsample.question.sampled import Sampled, Value
 from gpsample.storage.matching import pairs
 
 if TYPE_CHECKING:
@@ -37,11 +40,23 @@ class Record:
     simulate_seconds: float = math.nan
     noise: dict[str, float] = field(default_factory=dict)  # the known std of each output
     gradients: Gradients = field(default_factory=dict)
+    curves: dict[str, Curve] = field(default_factory=dict)  # whose means are among the `outputs`
 
     @property
     def asked(self) -> bool:
         """Whether the study proposed it."""
         return not math.isnan(self.propose_seconds)
+
+    @property
+    def told(self) -> dict[str, Value]:
+        """The outputs by name, with each curve in place of its mean."""
+        return {**self.outputs, **self.curves}
+
+    def take(self, result: Result, reader: ResultReader, error: str = "") -> None:
+        """Finish with this `result`. `error` is the simulator's own."""
+        self.outputs = {name: value for name, value in result.items() if not math.isnan(value)}
+        self.curves = result.curves
+        self.classify(reader, result.flaw or error)
 
     def classify(self, reader: ResultReader, error: str = "") -> None:
         """Set the status of a finished point by its outputs. `error` is the simulator's own."""
@@ -55,7 +70,7 @@ class Record:
     def reopen(self) -> None:
         """Forget the result, so that the point is pending again."""
         self.status, self.error = "pending", ""
-        self.outputs, self.noise, self.gradients = {}, {}, {}
+        self.outputs, self.noise, self.gradients, self.curves = {}, {}, {}, {}
 
 
 @dataclass(eq=False)
@@ -90,6 +105,22 @@ class Records:
     def values(self, names: Sequence[str]) -> Columns:
         """These outputs [n] of the finished points. A failure code voids all of a run's."""
         return _columns([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
+
+    def sources(self, rules: Rules) -> dict[str, Sampled]:
+        """The values [n, p] of the modelled curves, and of what numbers are derived from."""
+        runs = [record for record in self.finished if record.status != "failed"]
+        names = [name for name in rules.outputs.names if any(name in r.curves for r in runs)]
+        whole = (r for r in runs if r.outputs.keys() >= rules.derived.functions.keys())
+        if rules.derived and (first := next(whole, None)) is not None:
+            told = {name: Sampled.of(value) for name, value in first.told.items()}
+            inputs = columns_of(self.space.names, self.points([first])[0])
+            names += rules.derived.sources(Scope(told, inputs))
+        return {name: self.sampled(name, rules.derived.axes.get(name)) for name in names}
+
+    def sampled(self, name: str, axis: Any = None) -> Sampled:
+        """One output [n, p] of the finished points; on this `axis`, if theirs differ."""
+        usable = (r if r.status != "failed" and name in r.outputs else None for r in self.finished)
+        return Sampled.gathered([None if r is None else r.told[name] for r in usable], axis)
 
     def noise(self, names: Sequence[str]) -> Columns:
         """The finished points' known stds [n] by output; empty if none is known."""
@@ -140,7 +171,8 @@ class Records:
         points = [self.space.point(record.x) for record in self.all]
         columns = {name: [point[name] for point in points] for name in self.space.names}
         told = (name for record in self.all for name in record.outputs)
-        for name in dict.fromkeys([output, *told, *cheap]):
+        curves = {name for record in self.all for name in record.curves}
+        for name in (name for name in dict.fromkeys([output, *told, *cheap]) if name not in curves):
             pairs = zip(self.all, cheap.get(name, repeat(math.nan)), strict=False)
             columns[unused(name, columns)] = [r.outputs.get(name, other) for r, other in pairs]
         for name in dict.fromkeys(name for record in self.all for name in record.noise):

@@ -7,9 +7,11 @@ from typing import Any
 
 from gpsample import strategies
 from gpsample.core import InputError
+from gpsample.core.curve import Curve
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.rational import Rational
 from gpsample.question import Choice, Constraint, Fidelity, Integer, Levels, Real, Space, goals
+from gpsample.question.match import Match
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
 _LATER: dict[type, list[str]] = {
@@ -27,6 +29,7 @@ class NotStoredError(InputError):
 def _classes() -> dict[str, type]:
     exported = [*vars(goals).values(), *vars(strategies).values()]
     kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, Rational, *exported]
+    kinds += [Curve, Match]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
 
 

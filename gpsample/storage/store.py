@@ -176,10 +176,22 @@ def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str,
         arguments["goal"] = settings.decode(stored["goal"] | {"objective": None, "output": output})
     if "constraints" in lacking:
         arguments["constraints"] = _stand_ins(stored)
+    if "derived" not in given:
+        arguments["derived"], kept = _formulas(stored.get("derived"))
+        lacking += ["derived"] * (not kept)
+    arguments["joint"] = stored.get("joint", ())
     arguments["by_row"] = stored.get("by_row", False)
     if stored.get("candidates") is not None:
         arguments["candidates"] = stored["candidates"]["x"]
     return arguments | given, sorted(lacking)
+
+
+def _formulas(stored: Any) -> tuple[dict[str, str] | None, bool]:
+    """The derived numbers, and whether they were all stored. If not, their values are outputs."""
+    try:
+        return settings.decode(stored), True
+    except settings.NotStoredError:
+        return None, False
 
 
 def _stand_ins(stored: dict[str, Any]) -> list[Constraint]:

@@ -11,10 +11,12 @@ from gpsample.strategies.approximation.variance import MaxVariance, Wb3
 from gpsample.strategies.approximation.voronoi import Voronoi
 from gpsample.strategies.ascent import Aim, Ascent
 from gpsample.strategies.ask_tell import AskTell
+from gpsample.strategies.calibration.residuals import Residuals
 from gpsample.strategies.optimum.acquisition import Acquisition
 from gpsample.strategies.optimum.basins import Basins
 from gpsample.strategies.optimum.by_draws import BatchInfill
 from gpsample.strategies.optimum.by_posterior import PosteriorInfill
+from gpsample.strategies.optimum.composite import Composite
 from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.schedules import Cool, Switch
 from gpsample.strategies.optimum.thompson import Thompson
@@ -30,8 +32,9 @@ from gpsample.strategies.region.straddle import Straddle
 
 __all__ = [
     "Acquisition", "Aim", "Ascent", "AskTell", "BandVariance", "Basins", "BatchInfill", "Believer",
-    "Candidates", "Cool", "Cover", "Dual", "Ehvi", "Feasible", "Greedy", "Imse", "Infill",
-    "Islands", "LocalVariance", "LolaVoronoi", "MaxVariance", "Mepe", "ModelError", "Objective",
-    "Observed", "Outlook", "Parego", "PosteriorInfill", "Qor", "Random", "Scene", "SobolSequence",
-    "Straddle", "Strategy", "Switch", "Thompson", "TrustRegion", "Voronoi", "Wb3",
+    "Candidates", "Composite", "Cool", "Cover", "Dual", "Ehvi", "Feasible", "Greedy", "Imse",
+    "Infill", "Islands", "LocalVariance", "LolaVoronoi", "MaxVariance", "Mepe", "ModelError",
+    "Objective", "Observed", "Outlook", "Parego", "PosteriorInfill", "Qor", "Random", "Residuals",
+    "Scene", "SobolSequence", "Straddle", "Strategy", "Switch", "Thompson", "TrustRegion",
+    "Voronoi", "Wb3",
 ]  # fmt: skip

@@ -48,6 +48,8 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "band-variance": strategies.BandVariance,
     "straddle": strategies.Straddle,
     "basins": strategies.Basins,
+    "composite": strategies.Composite,
+    "residuals": strategies.Residuals,
     "ei": _infill(criteria.log_ei),
     "gei": _infill(criteria.log_gei),
     "cool": strategies.Cool,

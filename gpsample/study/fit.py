@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from gpsample.core import warn
-from gpsample.models import Hints, Model, StartError, Surrogate, WarmStart, window_notice
-from gpsample.question import Goal, Rules
+import torch
+
+from gpsample.core import computing, warn
+from gpsample.models import Focus, Hints, Model, StartError, Surrogate, WarmStart, window_notice
+from gpsample.models.curves.composite import Composite
+from gpsample.models.curves.reduction import Reduction
+from gpsample.question import Dataset, Goal, Rules
 from gpsample.search import Observed
 from gpsample.search.focus import focus_of, without_penalties
 
@@ -49,6 +53,14 @@ class Fit:
             return self.observed
         return without_penalties(self.goal, self.rules, self.observed)
 
+    @cached_property
+    def reduction(self) -> Reduction | None:
+        """The samples as components, if they have curves or derived numbers."""
+        if not (data := self.screened).sources:
+            return None
+        with computing():
+            return Reduction.of(data, self.rules, ~data.failed)
+
     @property
     def model(self) -> Model:
         """The models [k, b], all fitted as one batch."""
@@ -84,14 +96,23 @@ class Fit:
         return model, schedule
 
     def _learn(self, schedule: Schedule) -> Model:
-        data, (n, dim) = self.screened, self.observed.x.shape[-2:]
-        focused = self.surrogate.warps or data.gradients is not None
-        focus = focus_of(self.goal, self.rules, data) if focused else None
+        told, n = self.screened, self.observed.x.shape[-2]
+        focused = self.surrogate.warps or told.gradients is not None
+        focus = focus_of(self.goal, self.rules, told) if focused else None
         hints = Hints(schedule.start, self._optimises(schedule), n >= schedule.restart_at, focus)
         hints = hints._replace(goal=self.rules.outputs.goal)
+        if (reduction := self.reduction) is None:
+            return self._of_numbers(told, hints)
+        unwarped = torch.full_like(reduction.components.outputs[..., :1], torch.nan)  # for draws
+        hints = hints._replace(focus=Focus(unwarped, unwarped) if focused else None)
+        inner = self._of_numbers(reduction.components, hints)
+        return Composite(inner, reduction, told.names, told.outputs, told.outputs.shape[:2])
+
+    def _of_numbers(self, data: Dataset, hints: Hints) -> Model:
         self.surrogate.check_outputs(data.names, hints.goal)
         # A seed with too few results gets a flat model, which makes strategies fill the space.
-        starved = data.outputs.isfinite().sum(-1, True) < self.surrogate.fewest_samples(dim)
+        fewest = self.surrogate.fewest_samples(data.x.shape[-1])
+        starved = data.outputs.isfinite().sum(-1, True) < fewest
         return self.surrogate.learn(replace(data, outputs=data.outputs.where(~starved, 0)), hints)
 
     def _optimises(self, schedule: Schedule) -> bool:

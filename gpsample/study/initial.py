@@ -42,6 +42,13 @@ def default_size(
     return size
 
 
+def default_design(
+    goal: Goal, space: Space, budget: int | None = None, gradients: bool = False, batch: int = 1
+) -> Initial:
+    """The goal's own design for runs in such a `batch`: most often the `default_size`."""
+    return goal.design(default_size(goal, space, budget, gradients), len(space.free), budget, batch)
+
+
 def least_size(goal: Goal, space: Space) -> int:
     """The results that can stand in for a design: as many as a linear model has terms."""
     choices = sum(isinstance(entry, Choice) and entry.width > 0 for entry in space.inputs.values())

@@ -1,6 +1,5 @@
 """What a study knows, kept in step with its file."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,6 +15,7 @@ from gpsample.core import CPU, InputError, Values
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError
 from gpsample.question.derivatives import read_gradients
+from gpsample.question.derived import require_plain
 from gpsample.question.results import CODE_FAULT, ResultReader
 from gpsample.search import Pool, Scene
 from gpsample.storage.previous import Previous
@@ -85,26 +85,26 @@ class Ledger:
         self, x: Tensor, y: Values, noise: Values, gradients: Values, seconds: float, error: str
     ) -> list[Record]:
         """Record the results at `x` [m, d], as `Study.tell` takes them."""
-        (reader, results), records = self.reader.read(y, len(x)), self.records
+        (reader, results), records = self.reader.read(y, x), self.records
         if any(stds := reader.read_noise(noise, len(x))) and not self.sampler.surrogate.takes_noise:
             raise InputError("Known noise needs a surrogate that is Kriging by the likelihood.")
         names = [*dict.fromkeys([reader.plain, *reader.needed, *(k for r in results for k in r)])]
         if any(slopes := read_gradients(gradients, len(x), records.space, names)):
             self.sampler.check_gradients()
+        if reader.has_curves:
+            require_plain(records.space, gradients=any(slopes))
         self.store.lock()
         self._read_with(reader)
         matches, listed = records.match(x, records.pending), isinstance(self.sampler.allowed, Pool)
         unasked = iter(records.add(x[[m is None for m in matches]], self.sampler.progress.steps))
         told, cheap = [m or next(unasked) for m in matches], self.sampler.rules.cheap_columns(x)
-        for row, (record, outputs) in enumerate(zip(told, results, strict=True)):
-            outputs = {name: values[row].item() for name, values in cheap.items()} | outputs
+        for row, (record, result) in enumerate(zip(told, results, strict=True)):
             if matches[row] and not (listed and record.asked):
                 # A candidate keeps its own digits, and any other point gets those told.
                 record.x = x[row].tolist()
             record.simulate_seconds = seconds
-            record.outputs = {k: value for k, value in outputs.items() if not math.isnan(value)}
             record.noise, record.gradients = stds[row], slopes[row]
-            record.classify(reader, error)
+            record.take(result.after({k: v[row].item() for k, v in cheap.items()}), reader, error)
         self._cover()
         self.place()
         self.commit(told)
@@ -155,8 +155,10 @@ class Ledger:
         named = stored.get("named", ())
         if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
             reader = reader.naming(named)
-        if reader.needed and (results := [r.outputs for r in records.all if r.status == "ok"]):
-            reader = reader.read(results[:1], 1)[0]
+        if reader.rules.derived or any(record.curves for record in records.all):
+            reader = self._read_again(reader)
+        elif reader.needed and (whole := [r for r in records.all if r.status == "ok"]):
+            reader = reader.read([whole[0].outputs], records.points(whole[:1]))[0]
         self._read_with(reader)
         if any(record.noise for record in records.all) and not self.sampler.surrogate.takes_noise:
             raise InputError(
@@ -200,7 +202,23 @@ class Ledger:
     def _names(self) -> dict[str, Any]:
         rules = self.reader.rules
         named = {"named": rules.named} if self.reader.settled else {}
+        derived = {*self.store.stored.get("derived_names", ()), *rules.derived.functions}
+        named |= {"derived_names": (*sorted(derived),)} if derived else {}
         return {"modelled": rules.outputs.names} | named
+
+    def _read_again(self, reader: ResultReader) -> ResultReader:
+        """Judge the stored results by today's question, whose derived numbers may be others."""
+        runs = [record for record in self.records.finished if record.outputs]
+        runs.sort(key=lambda record: record.status != "ok")  # the first sets the names and forms
+        ours = {*reader.rules.derived.functions} & {*self.store.stored.get("derived_names", ())}
+        reader = replace(reader, settled=reader.settled and not runs)
+        for record in runs:
+            told = {name: value for name, value in record.told.items() if name not in ours}
+            reader, (result,) = reader.read([told], self.records.points([record]))
+            before = record.outputs, record.status
+            record.take(result, reader, record.error)
+            self.store.note_records([record] * (before != (record.outputs, record.status)))
+        return reader
 
     def _read_with(self, reader: ResultReader) -> None:
         self.reader, self._assessment = reader, None

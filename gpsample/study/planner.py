@@ -13,7 +13,7 @@ from gpsample.core.errors import ExhaustedError, warn
 from gpsample.search import ROUNDING, Pool
 from gpsample.search.domain import MOST_LISTED, Domain
 from gpsample.study.asking import read_fixed
-from gpsample.study.initial import Initial, default_size, fitted_into, initial_points, least_size
+from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
 from gpsample.study.ledger import Ledger
 from gpsample.study.rounding import settable
 from gpsample_kernels.distances import is_repeat
@@ -33,7 +33,7 @@ class Planner:
         ledger, started = self.ledger, time.perf_counter()
         sampler, records, space = ledger.sampler, ledger.records, ledger.records.space
         ledger.store.lock()
-        (allowed, level), design = self._holding(fixed), self.remaining_design()
+        (allowed, level), design = self._holding(fixed), self.remaining_design(batch=count)
         progress, cheapest = sampler.progress, space.costs[0 if level is None else level]
         if left < cheapest - ROUNDING:
             return design[:0]
@@ -59,7 +59,10 @@ class Planner:
             return points
         if digits and not isinstance(allowed, Pool):
             fitted = len(proposed) and sampler.fit(ledger.assessment.results.observed).done
-            models, taken = ledger.assessment.models if fitted else {}, records.points(records.all)
+            models, taken = (
+                ledger.assessment.of_numbers if fitted else {},
+                records.points(records.all),
+            )
             points = settable(points, digits, allowed.rules, taken, models, sampler.stream[0])
         seconds = (time.perf_counter() - started) / len(points)
         ledger.design, ledger.stop_reason = design[room if kept >= len(designed) else kept :], ""
@@ -72,15 +75,18 @@ class Planner:
         """How many of `count` more points there are. Only a finite space runs out."""
         return self._room(self._holding(fixed)[0], count)
 
-    def remaining_design(self, budget: int | None = None, gradients: bool = False) -> Tensor:
+    def remaining_design(
+        self, budget: int | None = None, gradients: bool = False, batch: int = 1
+    ) -> Tensor:
         """The initial points [m, d] still to be asked for.
 
-        A default design shrinks to `budget`, and if the simulator will give `gradients`.
+        A default design shrinks to `budget`, and if the simulator will give `gradients`. A
+        calibration's grows to a whole `batch`.
         """
         ledger, records, goal = self.ledger, self.ledger.records, self.ledger.sampler.goal
         if ledger.design is None:
             needless = records.finished or ledger.sampler.rules.all_cheap
-            size = 0 if needless else default_size(goal, records.space, budget, gradients)
+            size = 0 if needless else default_design(goal, records.space, budget, gradients, batch)
             ledger.design = self.draw(size)
             ledger.fill_until = 0 if size else least_size(goal, records.space)
         if len(ledger.design):  # leave out those that the user ran without asking

@@ -15,7 +15,9 @@ from gpsample.models import Surrogate, WarmStart
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import ConstraintsLike, Goal, Rules, Space
+from gpsample.question.derived import Derived, require_plain
 from gpsample.search import Domain, Observed, Pool, Scene, Strategy
+from gpsample.search.components import in_components
 from gpsample.search.discrete import without_repeats
 from gpsample.search.levels import choose_levels
 from gpsample.strategies.approximation.baselines import Fill
@@ -90,16 +92,21 @@ class Sampler:
         candidates: Tensor | None = None,
         samples: Tensor | None = None,
         compile: bool = False,
+        derived: Derived | None = None,
     ) -> "Sampler":
         """The sampler for the arguments of a `Study`, on the device of `seeds` [b].
 
         Its cube has an axis for every input that the `samples` [n, d] vary, fixed or not.
         """
         limits.require_inputs(space.dim)
-        chosen, stream = as_strategy(strategy, goal), Stream.from_seeds(seeds)
+        default = goal.default_for(derived or Derived())
+        chosen = as_strategy(default if strategy is None else strategy, goal)
+        stream = Stream.from_seeds(seeds)
         with computing():
-            rules = Rules.of(constraints, goal, space, seeds.device, samples)
+            rules = Rules.of(constraints, goal, space, seeds.device, samples, derived)
             allowed = Domain(rules, stream) if candidates is None else Pool(rules, candidates)
+        if rules.derived:
+            require_plain(space)
         chosen.check(rules)
         if surrogate is None:
             surrogate = _FOR_LEARNING if goal.learns_outputs else _PLAIN
@@ -149,6 +156,8 @@ class Sampler:
         scene = replace(self.scene(observed, pending, pending_levels), fit=model)
         if held is not None and held is not self.allowed:
             scene = scene.within(held)
+        if self.goal.learns_outputs and fit.reduction is not None and self.can_model(observed):
+            scene = in_components(scene, fit.reduction)
         if self.rules.all_cheap:
             strategy = Direct()
         elif strategy.needs_results and (fill or not self.can_model(observed)):
@@ -215,6 +224,8 @@ class Sampler:
 
     def check_gradients(self) -> None:
         """Refuse settings that cannot use gradients."""
+        if self.rules.derived:
+            require_plain(self.rules.space, gradients=True)
         if self.rules.space.fidelity is not None:
             self.surrogate.check_levels(with_gradients=True)
         self.surrogate.check_gradients()

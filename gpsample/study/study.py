@@ -30,6 +30,7 @@ from gpsample.question import (
     sentinels,
 )
 from gpsample.question.constraints import ConstraintsLike, as_constraints
+from gpsample.question.derived import Derived
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
@@ -86,6 +87,10 @@ class Study(Findings):
             with in place of an initial design. Bounds, goal and constraints may all differ.
         by_row: Judge the model by leaving out single samples, even if they are points of curves.
         compile: Run the optimisers' rounds through `torch.compile`. That takes minutes at first.
+        derived: Numbers that follow from the outputs, by name: a formula such as "max(force)", or
+            a torch function of one run's outputs. Goals and constraints may name them.
+        joint: Outputs that move together, and are to share one reduced basis; or several such
+            lists.
     """
 
     @threads_for()
@@ -108,6 +113,8 @@ class Study(Findings):
         previous: "Study | str | Path | None" = None,
         by_row: bool = False,
         compile: bool = False,
+        derived: Mapping[str, Any] | None = None,
+        joint: Iterable[Any] = (),
     ) -> None:
         self.goal, where = as_goal(goal), resolve_device(device, work=0)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
@@ -129,7 +136,7 @@ class Study(Findings):
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
         question = self.space, self.goal, strategy, self.constraints
-        settings = surrogate, refit, self.candidates
+        settings = surrogate, refit, self.candidates, (own := Derived.read(derived, joint))
         new_sampler = partial(_sampler, question, self.seed, settings, compile)
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
@@ -146,6 +153,8 @@ class Study(Findings):
         store.note_state(failed=codes, by_row=by_row)
         same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
+        if own or stored.get("derived") or stored.get("joint"):
+            same &= store.note(derived=derived, joint=own.joint)
         same &= store.note_candidates(self.candidates)
         same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
         if stored:
@@ -212,9 +221,10 @@ class Study(Findings):
 
         Args:
             x: [m, d] as a tensor, array, list or frame, or a dict of inputs by name.
-            y: [m] numbers, or outputs by name in a dict, a frame or a list of dicts. NaN marks an
-                output that is missing. A run with none has failed, and so has one that was asked
-                for and lacks the goal's. `y` may be left out if every function is cheap.
+            y: [m] numbers, or outputs by name in a dict, a frame or a list of dicts. An output may
+                be arrays [m, p], or a `Curve` for each point. NaN marks an output that is missing.
+                A run with none has failed, and so has one that was asked for and lacks the goal's.
+                `y` may be left out if every function is cheap.
             seconds: How long each run took.
             error: Why the failed ones failed.
             noise: The known std of the results: one number or [m] for the goal's output, or those
@@ -304,9 +314,12 @@ class Study(Findings):
         self.stop_reason = reason
         self._ledger.commit()
 
-    def has_failure(self, y: Values, count: int) -> bool:
-        """Whether any of the `count` results `y` would be recorded as a failed run."""
-        reader, results = self._ledger.reader.read(y, count)
+    def has_failure(self, y: Values, count: int, x: Tensor | None = None) -> bool:
+        """Whether any of the `count` results `y`, at the points `x`, would be a failed run."""
+        anywhere = self.space.from_unit(
+            torch.full((count, len(self.space.axes)), 0.5).double().cpu()
+        )
+        reader, results = self._ledger.reader.read(y, anywhere if x is None else x)
         return any(reader.fault(result, asked=True) for result in results)
 
     def number_of(self, x: Tensor) -> int:
@@ -342,10 +355,14 @@ class Study(Findings):
         """The models of all outputs as one `Emulator`, to predict tables with or to save."""
         from gpsample.analysis.emulator import Emulator  # pandas is slow to import
 
-        models = self.models
-        if not all(hasattr(model, "to_stored") for model in models.values()):
+        assessment = self._assessment
+        derived, space = assessment.results.rules.derived.functions, assessment.results.rules.space
+        models = {name: model for name, model in self.models.items() if name not in derived}
+        if not all(
+            hasattr(getattr(own, "components", own), "to_stored") for own in models.values()
+        ):
             raise InputError("Only a study whose surrogate is Kriging has an emulator.")
-        return Emulator(self.model.space, models, (), dict(self.units), self._ledger.by_row)
+        return Emulator(space, models, (), dict(self.units), self._ledger.by_row)
 
     @property
     def answer(self) -> Answer:
@@ -402,6 +419,6 @@ def _sampler(
     device: torch.device,
 ) -> Sampler:
     """The sampler of one seed on `device`, for the samples `x` [n, d]."""
-    surrogate, refit, candidates = settings
+    surrogate, refit, candidates, derived = settings
     seeds = torch.tensor([seed], device=device)
-    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile)
+    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile, derived)

@@ -1,6 +1,7 @@
 """The answer to each built-in goal: its best design, its words, and its part of the page."""
 
 from gpsample.analysis.answers.approximation import ApproximationAnswer
+from gpsample.analysis.answers.calibration import CalibrationAnswer
 from gpsample.analysis.answers.optimum import OptimumAnswer
 from gpsample.analysis.answers.region import RegionAnswer
 from gpsample.analysis.answers.trade_off import TradeOffAnswer
@@ -11,6 +12,7 @@ from gpsample.question.goal import Goal
 ANSWERS = {
     "best": Answer,
     "optimum": OptimumAnswer,
+    "calibration": CalibrationAnswer,
     "region": RegionAnswer,
     "trade-off": TradeOffAnswer,
     "approximation": ApproximationAnswer,

@@ -33,5 +33,6 @@ class ApproximationAnswer(Answer):
 
         if self.assessment.can_diagnose:
             answer.tables.append(accuracy(self.study, self.study.outputs))
-            progress.pictures.append(Picture.of(pictures.learning_curve, self.study))
+            if not self.assessment.results.observed.sources:
+                progress.pictures.append(Picture.of(pictures.learning_curve, self.study))
         return []

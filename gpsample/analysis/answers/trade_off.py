@@ -91,7 +91,7 @@ class TradeOffAnswer(Answer):
         columns = {"Balanced sample": self.beside(best.x, best.outputs)}
         if self.assessment.can_diagnose and (own := study.recommend()) is not None:
             expected = {name: f"≈ {self.shown(name, y)}" for name, y in own.outputs.items()}
-            for name, model in study.models.items():
+            for name, model in self.assessment.of_numbers.items():
                 expected[name] += f" ± {model.predict(own.x).std.item():.2g}"
             columns["Balanced by the model"] = self.beside(own.x, expected)
         records = front.to_dict("records")

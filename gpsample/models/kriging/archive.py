@@ -29,7 +29,7 @@ from gpsample.models.kriging.kernels.autoregressive import Autoregressive
 from gpsample.models.warps import Warp
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 
-FORMAT = 5
+FORMAT = 6
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
 _KINDS = {kind.__name__: kind for kind in (Real, Integer, Levels, Choice, Fidelity)}
 _ARRAYS = "theta", "nugget", "optima", "choice", "variance", "level", "warp_choice", "widening"
@@ -41,13 +41,16 @@ Stored = SimpleNamespace
 """The fields of a `KrigingModel` but its factorisation, and its `window` and trend's `level`."""
 
 
-def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
-    """Write `models` by name, with `notes` as JSON."""
+def save(
+    path: PathLike, models: Mapping[str, Stored], bases: Mapping[str, Any] = {}, **notes: Any
+) -> None:
+    """Write `models` by name, the arrays of the `bases` of any that are curves, and `notes`."""
     header = {"kind": "gpsample model", "format": FORMAT, "version": __version__, **notes}
     header["models"] = [{"name": name, **_described(model)} for name, model in models.items()]
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
-    for index, model in enumerate(models.values()):
+    for index, (name, model) in enumerate(models.items()):
         arrays |= _arrays(model, f"{index}.")
+        arrays |= {f"{index}.basis.{k}": array for k, array in bases.get(name, {}).items()}
     with replacing(Path(path)) as draft, draft.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
@@ -55,7 +58,10 @@ def save(path: PathLike, models: Mapping[str, Stored], **notes: Any) -> None:
 def load(
     path: PathLike, device: str | torch.device, rebuild: Callable[[Stored], T]
 ) -> tuple[dict[str, T], Any]:
-    """What `rebuild` makes of each model in `path`, by name, on `device`; and the file's header."""
+    """What `rebuild` makes of each model in `path`, by name, on `device`; and the file's header.
+
+    That has the tensors of any curves' bases under "bases".
+    """
     foreign = f"{path} is not a gpsample model, or is damaged."
     try:
         with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -73,6 +79,8 @@ def load(
         models = {}
         for index, entry in enumerate(header["models"]):
             models[entry["name"]] = rebuild(_read(entry, _under(found, f"{index}.")))
+            if basis := _under(found, f"{index}.basis."):
+                header.setdefault("bases", {})[entry["name"]] = basis
         return models, header
     except InputError:
         raise

@@ -1,0 +1,269 @@
+"""The parameters that match the measurements, and how surely they are known."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from gpsample.core import CPU, computing, options
+from gpsample.question import Space
+from gpsample.search import Scene
+from gpsample.search.least_squares import Basin, Runs
+from gpsample_kernels import Stream
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WALKERS, _STEPS, _SNAPSHOTS = 1024, 40, 4  # the draws are the walkers after each so many steps
+_RIVAL = 12.0  # of χ²: a basin that is worse by more has no weight to speak of
+_OPEN = 0.25  # of its range: the std by the data alone, from which a parameter is undetermined
+_ROUGH = 0.3  # of the noise's variance: a squared error of the model that widens intervals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The posterior of the parameters, with the surrogate's own error counted as more noise.
+
+    The prior is even within the bounds and the constraints, on each input's own scale. All is in
+    the user's units, on the CPU, with the inputs in the order of `names`.
+    """
+
+    runs: Runs
+
+    @classmethod
+    def of(cls, scene: Scene) -> "Calibration":
+        """From a scene of one seed, whose goal is a `Match`."""
+        with computing():
+            found = cls(Runs.of(scene))
+            _ = found._unit, found.undetermined, found.doubts
+        return found
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters."""
+        return self._space.names
+
+    @property
+    def x(self) -> Tensor:
+        """The best fit [d], by the model. It need not have been run."""
+        return self._own(self._basins[0].x)[0]
+
+    @property
+    def std(self) -> Tensor:
+        """Each parameter's standard deviation [d]."""
+        return self._draws.std(0)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends [d] between which each parameter lies with probability `level`.
+
+        The tails are equal, unless that would leave out the best fit, as when that is on a bound.
+        """
+        tail, draws, x = (1 - options.probability(level, "level")) / 2, self._draws, self.x
+        low, high, lower, higher = draws.quantile(
+            x.new_tensor([tail, 1 - tail, 2 * tail, 1 - 2 * tail]), 0
+        )
+        below, above = x < low, x > high
+        return lower.where(above, low.minimum(x)), higher.where(below, high.maximum(x))
+
+    @property
+    def correlation(self) -> Tensor:
+        """Between the parameters [d, d]. One that is fixed has none with any other."""
+        centred = self._draws - self._draws[:1]  # which makes a fixed one exactly 0
+        return centred.T.corrcoef().view(len(self.names), -1).nan_to_num(0).fill_diagonal_(1)
+
+    def draws(self, count: int = 1000, seed: int = 0) -> Tensor:
+        """`count` sets of parameters [count, d] from the posterior. Beyond 4,096 they repeat."""
+        stream = Stream.from_seeds(
+            torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=CPU)
+        )
+        order = stream.uniform(len(self._draws)).argsort()
+        return self._draws[
+            order[torch.arange(options.whole(count, "count"), device=CPU) % len(order)]
+        ]
+
+    @property
+    def chi2(self) -> float:
+        """Σ(residual / noise)² at the best fit. Where the noise is fitted it is `dof` by design."""
+        return self._basins[0].chi2.item()
+
+    @property
+    def dof(self) -> int:
+        """The degrees of freedom: the measured values, less the parameters."""
+        return self.runs.dof
+
+    @property
+    def matches(self) -> bool:
+        """Whether noise explains the best fit's residuals."""
+        return not self.runs.mismatched.item()
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """By output, the measurements' std as given or as fitted; its RMS, if it varies."""
+        stds = self._by_measurement(self._noise)
+        names = [own.output for own in self.runs.misfit.measurements]
+        each = {k: [s for n, s in zip(names, stds, strict=True) if n == k] for k in names}
+        return {name: torch.cat(own).square().mean().sqrt().item() for name, own in each.items()}
+
+    @property
+    def residuals(self) -> list[Tensor]:
+        """For each measurement, (simulated − measured) / noise [q] at the best fit."""
+        return self._by_measurement(self._basins[0].residuals[0, 0])
+
+    @property
+    def simulated(self) -> list[Tensor]:
+        """For each measurement, the values [q] that the best fit is predicted to give."""
+        return self._values(self._basins[0].residuals[0, 0])
+
+    def simulated_band(self, level: float = 0.95) -> list[Tensor]:
+        """For each measurement, the ends [2, q] of those values over the posterior."""
+        tail, model = (1 - options.probability(level, "level")) / 2, self._basins[0].model
+        with computing():
+            residuals = (model.moments(self._clouds[0][:, :256])[0] @ model.vectors)[0]
+        return self._values(residuals.quantile(residuals.new_tensor([tail, 1 - tail]), 0))
+
+    @cached_property
+    def undetermined(self) -> list[str]:
+        """The parameters that the data leave open, alone or in a combination with others.
+
+        Their intervals come from the bounds. The test is that the std by the data alone, from the
+        residuals' slopes at the best fit, is over a quarter of the range.
+        """
+        values, axes = self._basins[0].precision(self._variance, prior=0.1)
+        if self.runs.tangent is not None:
+            axes = self.runs.tangent @ axes
+        open_ = (axes.square() / values).sum(-1)[0] > _OPEN**2
+        return [
+            self.names[column] for column, own in zip(self._space.axes, open_, strict=True) if own
+        ]
+
+    @property
+    def alternatives(self) -> Tensor:
+        """Other fits [k, d], in basins of their own, that match about as well."""
+        (first, *others), (_, *clouds) = self._basins, self._clouds
+        values, axes = first.precision(self._variance)
+        found = [self.x[None][:0]]
+        for basin, cloud, weight in zip(others, clouds, self._weights[1:], strict=True):
+            distances = (((cloud - first.x) @ axes).square() * values).sum(-1)
+            found += [self._own(basin.x)] * bool(
+                weight > 0.02 and distances.min() > 4 * len(axes[0]) + 25
+            )
+        return torch.cat(found)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """In words, whatever makes the fit or its intervals less than they seem."""
+        runs, found = self.runs, list[str]()
+        if runs.descends.item() and not self._is_settled:
+            found.append("The fit is still improving, so its intervals mean little yet; run more.")
+        elif runs.too_large.item():
+            found.append(
+                f"No parameters that were tried can match the data: χ² is {self.chi2:.4g}, where "
+                "the "
+                f"noise would give about {max(self.dof, 1)}. The noise is understated, the "
+                "simulator or a bound is wrong, or a better basin is still to be found. The "
+                f"intervals are widened {runs.inflation.sqrt().item():.2g} times."
+            )
+        elif runs.mismatched.item():
+            found.append(
+                "No parameters that were tried can match the data: the residuals follow a shape, "
+                "which noise would not. The simulator or a bound is wrong, or a better basin is "
+                "still to be found, and the intervals are too narrow."
+            )
+        elif not self._is_settled:
+            found.append("The surrogate's own error still widens the intervals; run more.")
+        if self.dof < 1 and runs.misfit.levels.size:
+            found.append(
+                "The measured values are no more than the parameters, so their noise cannot be "
+                "fitted, and the intervals take them for exact; give noise=."
+            )
+        return found
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row per parameter: its best fit, std and interval, and whether it is determined."""
+        import pandas as pd  # slow to import
+
+        figures = zip(
+            ("fit", "std", "low", "high"), (self.x, self.std, *self.interval(level)), strict=True
+        )
+        table = pd.DataFrame({"parameter": self.names} | {k: v.numpy() for k, v in figures})
+        return table.assign(determined=~table.parameter.isin(self.undetermined))
+
+    def __repr__(self) -> str:
+        each = zip(self.names, self.x.tolist(), self.std.tolist(), strict=True)
+        return f"Calibration({', '.join(f'{k} = {x:.6g} ± {s:.2g}' for k, x, s in each)})"
+
+    @property
+    def _space(self) -> Space:
+        return self.runs.scene.rules.space
+
+    @cached_property
+    def _variance(self) -> Tensor:
+        """[1, 1], of the residuals' noise. A fitted one is raised to give Student's interval."""
+        runs = self.runs
+        if runs.misfit.all_fitted and self.dof > 0:
+            student = (special.stdtrit(self.dof, 0.975) / special.ndtri(0.975)) ** 2
+            return float(student) * (runs.best.chi2 / self.dof).clamp_min(1e-6)
+        return runs.inflation.where(runs.too_large, 1)
+
+    @property
+    def _noise(self) -> Tensor:
+        """The std [N] of each measured value."""
+        return self.runs.noise[0, 0].to(CPU) * torch.from_numpy(self.runs.misfit.scale)
+
+    @cached_property
+    def _basins(self) -> list[Basin]:
+        """The best run's, and any others in which runs have come as near."""
+        found, (rows, exist) = [self.runs.best], self.runs.heads(3)
+        for row in rows[exist]:
+            told = self.runs.residuals[0, row].square().sum()
+            if told < found[0].chi2 + 10 * _RIVAL * self._variance:
+                basin = self.runs.basin(row.view(1, 1))
+                rivals = basin.chi2 < found[0].chi2 + _RIVAL * self._variance
+                found += [basin] * bool(rivals and all(own.is_apart(basin) for own in found))
+        return found
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """Each basin's share of the posterior, by Laplace's approximation."""
+        noise = self._variance
+        each = [b.deviance(b.x, noise) + b.precision(noise)[0].log().sum(-1) for b in self._basins]
+        return (-torch.cat(each)[:, 0] / 2).softmax(0)
+
+    @cached_property
+    def _clouds(self) -> list[Tensor]:
+        """Each basin's draws [1, m, d] in the cube."""
+        stream = self.runs.scene.lasting.fork("calibration")
+        return [b.draws(_WALKERS, _STEPS, self._variance, stream, _SNAPSHOTS) for b in self._basins]
+
+    @cached_property
+    def _unit(self) -> Tensor:
+        counts = (self._weights * _WALKERS * _SNAPSHOTS).round().long().tolist()
+        return torch.cat([own[:, :n] for own, n in zip(self._clouds, counts, strict=True)], 1)
+
+    @cached_property
+    def _draws(self) -> Tensor:
+        return self._own(self._unit)
+
+    @cached_property
+    def _is_settled(self) -> bool:
+        """Whether the model's error is small beside the noise or rounding, at most draws."""
+        model = self._basins[0].model
+        error = (model.moments(self._clouds[0])[1] * model.total_variance).median().item()
+        noisy = (model.noise[0, 0] * model.total_variance).item()  # the simulator's own
+        exact = math.sqrt(error) * self.runs.noise.mean().item() < 1e-6 * self.runs.misfit.size
+        return exact or error < _ROUGH * max(self._variance.item(), noisy)
+
+    def _own(self, unit: Tensor) -> Tensor:
+        return self.runs.scene.rules.from_unit(unit[0]).to(CPU)
+
+    def _by_measurement(self, values: Tensor) -> list[Tensor]:
+        sizes = [len(own.values) for own in self.runs.misfit.measurements]
+        return [*values.to(CPU).split(sizes, -1)]
+
+    def _values(self, residuals: Tensor) -> list[Tensor]:
+        measured = torch.from_numpy(self.runs.misfit.values)
+        return self._by_measurement(measured + residuals.to(CPU) * self._noise)

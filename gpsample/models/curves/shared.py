@@ -1,0 +1,204 @@
+"""A Gaussian process of many values that share one kernel, and so one factorisation.
+
+It is of the change from one sample, the centre, which keeps its digits however close the samples
+come. The letters are b seeds, n samples, m neighbours, N values and r components of those.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample_kernels import lbfgsb, take_rows
+from gpsample_kernels.repeatable import median
+from gpsample_kernels.transfers import constant
+
+_MOST_NEIGHBOURS = 120
+_CLIP = 4.0  # times the usual change: a run that blew up counts only for its direction
+_REPLICATES = 3.0  # as which the values count in the likelihood, though they are many and alike
+_PRIOR_STDS = 1.0, 0.7  # of the mean log-lengthscale, and of each about that
+_STARTS = [(length, noise) for length in (-1, 0, 1) for noise in (-20, -8, -7, -6, -5, -4)]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The covariance of two changes from the centre, at the steps s and z in lengthscales.
+
+    Attributes:
+        of: Maps |s|², |z|² and s·z to it.
+        nugget: A share of each variance, that keeps the matrix sound.
+        length: The likeliest log-lengthscale before any sample.
+    """
+
+    of: Callable[[Tensor, Tensor, Tensor], Tensor]
+    nugget: float
+    length: float
+
+    def __call__(self, s: Tensor, z: Tensor) -> Tensor:
+        """[..., c, m] for the steps `s` [..., c, d] and `z` [..., m, d]."""
+        return self.of(s.square().sum(-1, True), z.square().sum(-1)[..., None, :], s @ z.mT)
+
+
+def _taylor(a: Tensor, b: Tensor, dot: Tensor) -> Tensor:
+    return dot + dot.square() / 2 + 0.3 * a * b * (1 + a + b - 2 * dot).rsqrt()
+
+
+def _stationary(a: Tensor, b: Tensor, dot: Tensor) -> Tensor:
+    return (1 + a + b - 2 * dot).rsqrt() - (1 + a).rsqrt() - (1 + b).rsqrt() + 1
+
+
+LOCAL = Kernel(_taylor, 1e-12, 0)
+"""A quadratic whose curvature drifts, so that a sample counts less the farther off it is."""
+GLOBAL = Kernel(_stationary, 1e-6, -1)
+"""The rational kernel, which is alike everywhere."""
+
+
+@dataclass(frozen=True, eq=False)
+class SharedProcess:
+    """The values are `level` + a process, in coordinates along the orthonormal `vectors`.
+
+    At a point, the error of component j has the variance s²·`variances`_j, where s² is the kernel's
+    own posterior variance (the separable model of Conti and O'Hagan 2010).
+    """
+
+    kernel: Kernel
+    centre: Tensor  # [b, 1, d]
+    scale: Tensor  # [b, 1, d]: the inverse lengthscales
+    steps: Tensor  # [b, m, d], in lengthscales
+    used: Tensor  # [b, 1, m]
+    noise: Tensor  # [b, 1, 1]: its variance, in the kernel's units
+    factor: Tensor  # [b, m, m]
+    whitened: Tensor  # [b, m, r]
+    level: Tensor  # [b, 1, r]
+    variances: Tensor  # [b, 1, r]
+    vectors: Tensor  # [b, r, N]
+
+    @classmethod
+    def fit(cls, x: Tensor, y: Tensor, row: Tensor, kernel: Kernel) -> "SharedProcess":
+        """Of `x` [b, n, d] and `y` [b, n, N] around the sample `row` [b, 1]. NaN is no result."""
+        centre, level = take_rows(x, row), take_rows(y, row).nan_to_num(0, 0, 0)
+        distance = (x - centre).norm(dim=-1).where(y.square().sum(-1).isfinite(), math.inf)
+        count = min(x.shape[1] - 1, max(_MOST_NEIGHBOURS, 3 * x.shape[-1]))
+        distance, rows = distance.scatter(-1, row, math.inf).topk(count, largest=False)
+        used, steps = distance.isfinite()[..., None], take_rows(x, rows) - centre
+        change = (take_rows(y, rows) - level).where(used, 0)
+        size = change.norm(dim=-1, keepdim=True)
+        most = _CLIP * level.norm(dim=-1, keepdim=True).maximum(median(size, 1, True))
+        change = change * (most / size.clamp_min(1e-300)).clamp_max(1)
+        vectors, reduced = torch.linalg.qr(torch.cat([level, change], 1).mT)
+        level, change, used = reduced.mT[:, :1], reduced.mT[:, 1:], used.mT
+        scale, noise = _likeliest(kernel, steps, change, used)
+        factor, runs = _factor(kernel, steps * scale, used, noise), used.sum(-1, True).clamp_min(1)
+        total = _whitened(factor, change).square().sum((1, 2), True) / runs
+        # No singular value of mere noise goes beyond this (Marchenko and Pastur 1967).
+        edge = (noise * total).sqrt() * (1 + (runs / y.shape[-1]).sqrt())
+        shift, change = _denoised(change, used.mT, edge)
+        _, singular, axes = torch.linalg.svd(whitened := _whitened(factor, change))
+        variances = torch.nn.functional.pad(singular, (0, len(axes[0]) - singular.shape[-1]))
+        turned = whitened @ axes.mT, (level + shift) @ axes.mT, variances[:, None].square() / runs
+        found = kernel, centre, scale, steps * scale, used, noise, factor
+        return cls(*found, *turned, axes @ vectors.mT)
+
+    @property
+    def total_variance(self) -> Tensor:
+        """[b, 1], the expected squared error of all the values together where s² is 1."""
+        return self.variances.sum(-1)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean [b, c, r] and s² [b, c] at `x` [b, c, d], differentiably."""
+        s = (x - self.centre) * self.scale
+        explained, a = self._explained(self.kernel(s, self.steps)), s.square().sum(-1)
+        left = self.kernel.of(a, a, a) + self.noise[:, 0] - explained.square().sum(-1)
+        return self.level + explained @ self.whitened, left.clamp_min(1e-200)
+
+    def variance_given(self, x: Tensor, pending: Tensor) -> Tensor:
+        """s² [b, c] at `x`, once the `pending` points [b, q, d] have been run too."""
+        variance = self.moments(x)[1]
+        if pending.shape[1] == 0:
+            return variance
+        s, z = ((own - self.centre) * self.scale for own in (x, pending))
+        ours, theirs = (self._explained(self.kernel(own, self.steps)) for own in (s, z))
+        among = (prior := self.kernel(z, z)) + self.noise - theirs @ theirs.mT
+        jitter = 100 * self.kernel.nugget * prior.diagonal(0, 1, 2) + self.noise[:, 0] + 1e-200
+        factor = torch.linalg.cholesky_ex(among + jitter.diag_embed()).L
+        shared = _whitened(factor, self.kernel(z, s) + self.noise - theirs @ ours.mT)
+        return (variance - shared.square().sum(1).nan_to_num(0, 0)).maximum(1e-12 * variance)
+
+    def linearised(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The `moments` at `x` [b, c, d], and then their slopes [b, c, d, r] and [b, c, d]."""
+        s, b = (x - self.centre) * self.scale, self.steps.square().sum(-1)[:, None]
+        dot, own = s @ self.steps.mT, s.square().sum(-1)
+        with torch.enable_grad():
+            a = own[..., None].expand_as(dot).clone()
+            leaves = a.requires_grad_(), dot.requires_grad_(), own.requires_grad_()
+            cross, prior = self.kernel.of(a, b, dot), self.kernel.of(own, own, own)
+            by_a, by_dot, by_own = torch.autograd.grad(cross.sum() + prior.sum(), leaves)
+        slopes = 2 * by_a[:, :, None] * s[..., None] + by_dot[:, :, None] * self.steps.mT[:, None]
+        slopes = (slopes * self.scale[..., None]).flatten(1, 2) * self.used
+        slopes = _whitened(self.factor, slopes.mT).mT.unflatten(1, x.shape[1:])
+        explained = self._explained(cross.detach())
+        variance = prior.detach() + self.noise[:, 0] - explained.square().sum(-1)
+        rise = 2 * (by_own[..., None] * s * self.scale - (slopes @ explained[..., None])[..., 0])
+        mean = self.level + explained @ self.whitened
+        return mean, variance.clamp_min(1e-200), slopes @ self.whitened[:, None], rise
+
+    def _explained(self, cross: Tensor) -> Tensor:
+        """Every change shares the centre's own noise."""
+        return _whitened(self.factor, ((cross + self.noise) * self.used).mT).mT
+
+
+def _whitened(factor: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def _factor(kernel: Kernel, steps: Tensor, used: Tensor, noise: Tensor) -> Tensor:
+    matrix = kernel(steps, steps)
+    diagonal = (kernel.nugget * matrix.diagonal(0, 1, 2) + noise[:, 0] + 1e-200).where(
+        used[:, 0], 1
+    )
+    return torch.linalg.cholesky_ex((matrix + noise) * (used & used.mT) + diagonal.diag_embed()).L
+
+
+def _likeliest(
+    kernel: Kernel, steps: Tensor, change: Tensor, used: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The inverse lengthscales [b, 1, d] and the noise [b, 1, 1], by the values' summed squares."""
+    seeds, dim = len(steps), steps.shape[-1]
+    change = change / change.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
+
+    def settings(theta: Tensor) -> tuple[Tensor, Tensor]:
+        lengths, noise = theta[:, None].split([dim, 1], -1)  # the noise is a distance in the cube
+        return (-lengths).exp(), (2 * (noise - lengths.mean(-1, True))).exp()
+
+    def loss(theta: Tensor, entry: Tensor) -> Tensor:
+        scale, noise = settings(theta)
+        factor = _factor(kernel, steps[entry] * scale, used[entry], noise)
+        squares = _whitened(factor, change[entry]).square().sum((1, 2)) + 1e-300
+        fit = used[entry].sum((1, 2)) / 2 * squares.log() + factor.diagonal(0, 1, 2).log().sum(-1)
+        mean = (lengths := theta[:, :dim]).mean(-1, True)
+        prior = ((mean[:, 0] - kernel.length) / _PRIOR_STDS[0]).square()
+        prior = prior + ((lengths - mean) / _PRIOR_STDS[1]).square().sum(-1)
+        return (_REPLICATES * fit + prior / 2 + theta[:, dim] / 10).nan_to_num(1e10, 1e10, 1e10)
+
+    starts = constant(tuple((length + kernel.length,) * dim + (n,) for length, n in _STARTS), steps)
+    entries = torch.arange(seeds, device=steps.device).repeat_interleave(len(starts))
+    start = starts[loss(starts.repeat(seeds, 1), entries).view(seeds, -1).argmin(-1)]
+    bounds = constant((-5,) * dim + (-20,), steps), constant((5,) * dim + (0,), steps)
+    found = lbfgsb.minimize(lbfgsb.differentiate(loss), start, *bounds, rounds=10, tolerance=1e-2)
+    return settings(found.x)
+
+
+def _denoised(change: Tensor, used: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre's shift [b, 1, r] and the changes [b, m, r], less their components under `edge`.
+
+    A least-squares step would otherwise fit the measurement's noise with the simulator's.
+    """
+    values = torch.nn.functional.pad(change, (0, 0, 1, 0))
+    used = torch.nn.functional.pad(used, (0, 0, 1, 0), value=True)
+    mean = values.sum(1, True) / used.sum(1, True)
+    left, singular, right = torch.linalg.svd((values - mean) * used, full_matrices=False)
+    lost = singular[:, None] - (singular[:, None].square() - edge.square()).relu().sqrt()
+    values = values - (left * lost) @ right
+    return values[:, :1], (values[:, 1:] - values[:, :1]) * used[:, 1:]
