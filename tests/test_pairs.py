@@ -39,6 +39,9 @@ class Case:
         f = (p["a"] - 0.3) ** 2 + (p["b"] - 0.7) ** 2 + 0.1 * (p.get("mesh") == "coarse")
         found = {"f": f + 0.01 * p.get("n", 0), "g": 1 - p["a"] + p["c"] ** 2}
         found |= {"ok": float(p["a"] > 0.35)} if "pass" in self.flags else {}
+        found |= (
+            {"v": [p["a"] - 0.3, p["b"] - 0.7, p["c"] * p["a"]]} if "curve" in self.flags else {}
+        )
         return dict.fromkeys(found, self.fault) if self.crashes(p) else found
 
     def tell(self, study, x):
@@ -62,6 +65,14 @@ def inputs(legal, **entries):
 
 def rule(text, legal):
     return lambda case: (case.constraints.append(text), case.legal.append(legal))
+
+
+def of_curve(goal, **settings):
+    return lambda case: (
+        case.flags.add("curve"),
+        case.settings.update(settings),
+        setting(goal=goal)(case),
+    )
 
 
 def limit(case):
@@ -104,6 +115,9 @@ FEATURES = [
         "near minimum": setting(goal=gs.NearMinimum(0.1, output="f")),
         "front": setting(goal=gs.Pareto("f", "g")),
         "approximate": setting(goal=gs.Approximate(output=["f", "g"])),
+        "curve": of_curve(gs.Approximate(output=["f", "v"])),
+        "derived": of_curve(gs.Minimize("d"), derived={"d": "max(abs(v)) + f"}),
+        "match": of_curve(gs.Match({"v": [0.1, -0.2, 0.1], "f": 0.05}, noise=0.01)),
     },
     {
         "log": inputs(lambda p: 1e-3 <= p["r"] <= 10, r=gs.Real(1e-3, 10, log=True)),
@@ -135,6 +149,10 @@ FEATURES = [
 ]
 REFUSED = [{"fidelity", "gradients"}]
 REFUSED += [{model, data} for model in ("window", "mean") for data in ("gradients", "fidelity")]
+REFUSED += [
+    {goal, data} for goal in ("curve", "derived", "match") for data in ("gradients", "fidelity")
+]
+REFUSED += [{"match", "discrete"}]
 
 
 def covering():
@@ -193,7 +211,7 @@ def test_features_work_together(names, tmp_path):
     assert study.summary()
 
 
-@pytest.mark.parametrize("names", map(sorted, REFUSED), ids="+".join)
+@pytest.mark.parametrize("names", [*map(sorted, REFUSED)], ids="+".join)
 def test_features_that_cannot_go_together_are_refused(names, tmp_path):
     with pytest.raises(gs.InputError):
         started(names, tmp_path)[1].ask()

@@ -12,7 +12,7 @@ from torch import Tensor
 from gpsample.core import CPU, computing, options
 from gpsample.question import Space
 from gpsample.search import Scene
-from gpsample.search.least_squares import Basin, Runs
+from gpsample.search.least_squares import Basin, LeastSquares
 from gpsample_kernels import Stream
 
 if TYPE_CHECKING:
@@ -32,13 +32,13 @@ class Calibration:
     the user's units, on the CPU, with the inputs in the order of `names`.
     """
 
-    runs: Runs
+    runs: LeastSquares
 
     @classmethod
     def of(cls, scene: Scene) -> "Calibration":
         """From a scene of one seed, whose goal is a `Match`."""
         with computing():
-            found = cls(Runs.of(scene))
+            found = cls(LeastSquares.of(scene))
             _ = found._unit, found.undetermined, found.doubts
         return found
 
@@ -174,7 +174,9 @@ class Calibration:
                 "still to be found, and the intervals are too narrow."
             )
         elif not self._is_settled:
-            found.append("The surrogate's own error still widens the intervals; run more.")
+            found.append(
+                "The surrogate is still too rough for the intervals to be right; run more."
+            )
         if self.dof < 1 and runs.misfit.levels.size:
             found.append(
                 "The measured values are no more than the parameters, so their noise cannot be "
@@ -237,7 +239,7 @@ class Calibration:
     def _clouds(self) -> list[Tensor]:
         """Each basin's draws [1, m, d] in the cube."""
         stream = self.runs.scene.lasting.fork("calibration")
-        return [b.draws(_WALKERS, _STEPS, self._variance, stream, _SNAPSHOTS) for b in self._basins]
+        return [b.draws(_WALKERS, _STEPS, _SNAPSHOTS, self._variance, stream) for b in self._basins]
 
     @cached_property
     def _unit(self) -> Tensor:
@@ -250,12 +252,12 @@ class Calibration:
 
     @cached_property
     def _is_settled(self) -> bool:
-        """Whether the model's error is small beside the noise or rounding, at most draws."""
+        """Whether the model's error is small beside the noise or rounding, where fits may lie."""
         model = self._basins[0].model
-        error = (model.moments(self._clouds[0])[1] * model.total_variance).median().item()
-        noisy = (model.noise[0, 0] * model.total_variance).item()  # the simulator's own
+        points = self._basins[0].spread(256, self._variance, self.runs.scene.lasting)
+        error = model.by_component(points)[1].sum(-1).quantile(0.75).item()
         exact = math.sqrt(error) * self.runs.noise.mean().item() < 1e-6 * self.runs.misfit.size
-        return exact or error < _ROUGH * max(self._variance.item(), noisy)
+        return exact or error < _ROUGH * self._variance.item()
 
     def _own(self, unit: Tensor) -> Tensor:
         return self.runs.scene.rules.from_unit(unit[0]).to(CPU)

@@ -98,7 +98,9 @@ class Derived:
                     f"The derived {name!r} must be a formula or a function, not {own!r}."
                 )
             text = isinstance(own, str)
-            functions[name] = _Text(name, Formula.read(own, _ARITIES)) if text else _Own(name, own)
+            functions[name] = (
+                _Text(name, Formula.read(own, _ARITIES)) if text else _Function(name, own)
+            )
         listed = [joint] if isinstance(joint, str) else [*joint]
         listed = [listed] if listed and all(isinstance(own, str) for own in listed) else listed
         names = [name for group in listed for name in group]
@@ -199,7 +201,7 @@ class _Text:
 
 
 @dataclass(frozen=True)
-class _Own:
+class _Function:
     """A user's function of one run's outputs, which `torch.vmap` applies to many."""
 
     name: str

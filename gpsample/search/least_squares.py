@@ -28,7 +28,7 @@ _EXACT = 1e-5  # of the measurements' size, under which residuals are of no acco
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class LeastSquares:
     """The `residuals` [b, n, N] of a scene's runs, in stds of the `noise` [b, 1, N] at the best."""
 
     scene: Scene
@@ -38,7 +38,7 @@ class Runs:
     ranking: Tensor  # [b, n]: the misfit; infinite for a run that is no answer
 
     @classmethod
-    def of(cls, scene: Scene) -> "Runs":
+    def of(cls, scene: Scene) -> "LeastSquares":
         """Of a scene whose goal is a `Match`, and which has a result."""
         misfit, observed = cast(Match, scene.goal).misfit, scene.observed
         raw = misfit.residuals(Scope(observed.sources or {}))
@@ -101,7 +101,10 @@ class Runs:
         least = (mismatched * best.chi2).where(
             self.mismatched, (relative * best.chi2).clamp_max(absolute)
         )
-        return (best.gain > least) & (nearest_distance(best.x, self.scene.observed.x) > GAP)
+        # Under noise the run that looks best is a lucky one, so all count as the model has them.
+        runs = best.expected(x := self.scene.observed.x).where(self.ranking.isfinite(), math.inf)
+        gain = runs.amin(-1, keepdim=True) - best.expected(best.x)
+        return (gain > least) & (nearest_distance(best.x, x) > GAP)
 
     def excess(self, x: Tensor) -> Tensor:
         """[b, m, c], positive where `x` breaks a constraint, or is expected to, or to fail."""
@@ -144,7 +147,7 @@ class Runs:
 class Basin:
     """A `model` of the residuals around one run, and what it says of the parameters there."""
 
-    runs: Runs
+    runs: LeastSquares
     model: SharedProcess
 
     @cached_property
@@ -182,21 +185,18 @@ class Basin:
         """[b, 1, N], as predicted at `x`."""
         return self.model.moments(self.x)[0] @ self.model.vectors
 
-    @cached_property
-    def gain(self) -> Tensor:
-        """[b, 1], how much a run at `x` is expected to lower χ² from that of the centre."""
-        return self.expected(self.model.centre) - self.expected(self.x)
-
     def expected(self, x: Tensor) -> Tensor:
         """The predicted χ² [b, m], with a little for the model's uncertainty."""
         mean, variance = self.model.moments(x)
         return mean.square().sum(-1) + _CAUTION * variance * self.model.total_variance
 
+    def implausibility(self, x: Tensor, noise: Tensor) -> Tensor:
+        """χ² [b, m] at `x`, for a `noise` variance [b, 1] to which the model's own is added."""
+        return self._deviance(x, noise)[0]
+
     def deviance(self, x: Tensor, noise: Tensor) -> Tensor:
-        """−2 ln L [b, m] less a constant, for a `noise` variance [b, 1] plus the model's error."""
-        mean, variance = self.model.moments(x)
-        widened = 1 + (variance / noise)[..., None] * self.model.variances
-        return (mean.square() / (noise[..., None] * widened) + widened.log()).sum(-1)
+        """−2 ln L [b, m] less a constant: the `implausibility`, and that sum's log-determinant."""
+        return torch.add(*self._deviance(x, noise))
 
     @cached_property
     def jacobian(self) -> Tensor:
@@ -209,25 +209,23 @@ class Basin:
         values, axes = torch.linalg.eigh((self.jacobian @ self.jacobian.mT).nan_to_num(0, 0, 0))
         return (values.clamp_min(0) / noise + prior)[:, None], axes
 
-    def draws(
-        self, count: int, steps: int, noise: Tensor, stream: Stream, times: int = 1
-    ) -> Tensor:
+    def spread(self, count: int, noise: Tensor, stream: Stream) -> Tensor:
+        """Points [b, count, d] from Laplace's approximation, bent back onto any curved valley."""
+        (values, axes), (mean, variance) = self.precision(noise), self.model.by_component(self.x)
+        unsure = 1 + variance.amax(-1) / noise
+        stds = (values / unsure[..., None]).clamp_min(_UNIFORM).rsqrt()
+        offsets = stream.normal(count, axes.shape[-1]) * stds @ axes.mT
+        offsets = offsets if self.runs.tangent is None else offsets @ self.runs.tangent
+        start = 1 - (1 - (self.x + offsets).abs() % 2).abs()  # mirrored into the cube
+        bent = self._descend(start, mean + offsets @ self.jacobian, 0, 4)
+        return self.runs.scene.rules.project(bent)
+
+    def draws(self, count: int, steps: int, times: int, noise: Tensor, stream: Stream) -> Tensor:
         """Points [b, times·count, d] from the posterior, under an even prior where it is allowed.
 
-        They start from Laplace's approximation, bent back onto any curved valley, and then take so
-        many `steps` of Markov chains, so many `times`.
+        Markov chains start from the `spread`, and are read after every so many `steps`.
         """
-        runs, rules, (values, axes) = self.runs, self.runs.scene.rules, self.precision(noise)
-        unsure = 1 + self.model.moments(self.x)[1] * self.model.variances[..., 0] / noise
-        offsets = (
-            stream.normal(count, axes.shape[-1])
-            * (values / unsure[..., None]).clamp_min(_UNIFORM).rsqrt()
-            @ axes.mT
-        )
-        offsets = offsets if runs.tangent is None else offsets @ runs.tangent
-        start = 1 - (1 - (self.x + offsets).abs() % 2).abs()  # mirrored into the cube
-        target = self.model.moments(self.x)[0] + (start - self.x) @ self.jacobian
-        bent = self._descend(start, target, 0, 3).clamp(1e-9, 1 - 1e-9)
+        runs, rules = self.runs, self.runs.scene.rules
 
         def log_density(x: Tensor) -> Tensor:
             allowed, at = ((x >= 0) & (x <= 1)).all(-1), x
@@ -237,19 +235,22 @@ class Basin:
             return (-self.deviance(at, noise) / 2).nan_to_num(-math.inf).where(allowed, -math.inf)
 
         # Under tight constraints most may be lost, so some start next to the fit.
-        bent = bent if not runs.restricted else rules.project(bent)
-        lost = log_density(bent).isinf()[..., None]
-        walkers = rules.project(self.x.lerp(bent, 0.01)).where(lost, bent)
-        walkers = self.x.where(log_density(walkers).isinf()[..., None], walkers)
-        states = [ensemble.walk(log_density, walkers, steps, stream.fork("walk"))]
-        for turn in range(times if times > 1 else 0):
+        bent = self.spread(count, noise, stream)
+        states = [self.x.lerp(bent, 0.01).where(log_density(bent).isinf()[..., None], bent)]
+        states[0] = self.x.where(log_density(states[0]).isinf()[..., None], states[0])
+        for turn in range(times + 1):
             states.append(ensemble.walk(log_density, states[-1], steps, stream.fork(turn)))
-        found = torch.cat(states[::-1][:times], 1)
+        found = torch.cat(states[:1:-1], 1)
         return rules.snap(found) if runs.restricted else found
 
     def is_apart(self, other: "Basin") -> Tensor:
         """[b, 1], true where the `other`'s fit is not just this one again."""
         return nearest_distance(other.x, self.x) > _APART / 2 * math.sqrt(self.x.shape[-1])
+
+    def _deviance(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.model.by_component(x)
+        widened = 1 + variance / noise[..., None]
+        return (mean.square() / widened).sum(-1) / noise, widened.log().sum(-1)
 
     def _descend(
         self, start: Tensor, target: Tensor | float, caution: float, rounds: int

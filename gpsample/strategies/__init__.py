@@ -16,7 +16,7 @@ from gpsample.strategies.optimum.acquisition import Acquisition
 from gpsample.strategies.optimum.basins import Basins
 from gpsample.strategies.optimum.by_draws import BatchInfill
 from gpsample.strategies.optimum.by_posterior import PosteriorInfill
-from gpsample.strategies.optimum.composite import Composite
+from gpsample.strategies.optimum.composite import CompositeEi
 from gpsample.strategies.optimum.infill import Infill
 from gpsample.strategies.optimum.schedules import Cool, Switch
 from gpsample.strategies.optimum.thompson import Thompson
@@ -32,7 +32,7 @@ from gpsample.strategies.region.straddle import Straddle
 
 __all__ = [
     "Acquisition", "Aim", "Ascent", "AskTell", "BandVariance", "Basins", "BatchInfill", "Believer",
-    "Candidates", "Composite", "Cool", "Cover", "Dual", "Ehvi", "Feasible", "Greedy", "Imse",
+    "Candidates", "CompositeEi", "Cool", "Cover", "Dual", "Ehvi", "Feasible", "Greedy", "Imse",
     "Infill", "Islands", "LocalVariance", "LolaVoronoi", "MaxVariance", "Mepe", "ModelError",
     "Objective", "Observed", "Outlook", "Parego", "PosteriorInfill", "Qor", "Random", "Residuals",
     "Scene", "SobolSequence", "Straddle", "Strategy", "Switch", "Thompson", "TrustRegion",

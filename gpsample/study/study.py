@@ -14,7 +14,7 @@ from gpsample.analysis import summaries
 from gpsample.analysis.answers import answer_for
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.findings import Answer, Findings
-from gpsample.core import Delegate, InputError, Values, options, warn
+from gpsample.core import CPU, Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import StoreError
 from gpsample.core.fingerprint import State, steady
@@ -316,10 +316,11 @@ class Study(Findings):
 
     def has_failure(self, y: Values, count: int, x: Tensor | None = None) -> bool:
         """Whether any of the `count` results `y`, at the points `x`, would be a failed run."""
-        anywhere = self.space.from_unit(
-            torch.full((count, len(self.space.axes)), 0.5).double().cpu()
-        )
-        reader, results = self._ledger.reader.read(y, anywhere if x is None else x)
+        if x is None:
+            x = self.space.from_shares(
+                torch.full((count, len(self.space.free)), 0.5, device=CPU).double()
+            )
+        reader, results = self._ledger.reader.read(y, x)
         return any(reader.fault(result, asked=True) for result in results)
 
     def number_of(self, x: Tensor) -> int:

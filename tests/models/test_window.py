@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 import gpsample as gs
 import reference
+from catalogue import STRATEGIES
 from gpsample.core import limits
-from gpsample.strategies.catalogue import STRATEGIES
 from gpsample_kernels.neighbours import Neighbours
 from pretend_gpu import pretend_gpu
 from strategies.test_strategies import goal_for

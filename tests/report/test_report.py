@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 
 import gpsample as gs
-from gpsample.strategies.catalogue import STRATEGIES
+from catalogue import STRATEGIES
 
 BRANIN = gs.problems.get("branin")
 EVIL = "<script>$\\bad{</script>$"

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 import gpsample as gs
-from gpsample.strategies.catalogue import STRATEGIES
+from catalogue import STRATEGIES
 
 PARTS, WHOLE = dict.fromkeys("abcd", (0, 1)), "a + b + c + d = 1"
 

@@ -7,9 +7,9 @@ import torch
 from torch.testing import assert_close
 
 import gpsample as gs
+from catalogue import STRATEGIES
 from gpsample.question.goals import as_goal
 from gpsample.strategies import Observed
-from gpsample.strategies.catalogue import STRATEGIES
 from gpsample.study.sampler import Sampler
 
 BRANIN = gs.problems.get("branin")

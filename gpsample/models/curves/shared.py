@@ -7,6 +7,7 @@ come. The letters are b seeds, n samples, m neighbours, N values and r component
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,8 +60,8 @@ GLOBAL = Kernel(_stationary, 1e-6, -1)
 class SharedProcess:
     """The values are `level` + a process, in coordinates along the orthonormal `vectors`.
 
-    At a point, the error of component j has the variance s²·`variances`_j, where s² is the kernel's
-    own posterior variance (the separable model of Conti and O'Hagan 2010).
+    Without noise, the error of component j has the variance s²·`variances`_j, where s² is the
+    kernel's own posterior variance (the separable model of Conti and O'Hagan 2010).
     """
 
     kernel: Kernel
@@ -74,6 +75,7 @@ class SharedProcess:
     level: Tensor  # [b, 1, r]
     variances: Tensor  # [b, 1, r]
     vectors: Tensor  # [b, r, N]
+    smoothing: "_Smoothing"
 
     @classmethod
     def fit(cls, x: Tensor, y: Tensor, row: Tensor, kernel: Kernel) -> "SharedProcess":
@@ -98,8 +100,10 @@ class SharedProcess:
         _, singular, axes = torch.linalg.svd(whitened := _whitened(factor, change))
         variances = torch.nn.functional.pad(singular, (0, len(axes[0]) - singular.shape[-1]))
         turned = whitened @ axes.mT, (level + shift) @ axes.mT, variances[:, None].square() / runs
+        smoothing = _Smoothing.of(factor, used, noise, turned[0], noise * total / y.shape[-1])
+        weights, offset = smoothing.weights(turned[0])
         found = kernel, centre, scale, steps * scale, used, noise, factor
-        return cls(*found, *turned, axes @ vectors.mT)
+        return cls(*found, weights, turned[1] + offset, turned[2], axes @ vectors.mT, smoothing)
 
     @property
     def total_variance(self) -> Tensor:
@@ -112,6 +116,13 @@ class SharedProcess:
         explained, a = self._explained(self.kernel(s, self.steps)), s.square().sum(-1)
         left = self.kernel.of(a, a, a) + self.noise[:, 0] - explained.square().sum(-1)
         return self.level + explained @ self.whitened, left.clamp_min(1e-200)
+
+    def by_component(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance [b, c, r] at `x`, for each component's own share of noise."""
+        s = (x - self.centre) * self.scale
+        explained, a = self._explained(self.kernel(s, self.steps)), s.square().sum(-1, True)
+        variance = self.smoothing.variance(explained, self.kernel.of(a, a, a))
+        return self.level + explained @ self.whitened, variance
 
     def variance_given(self, x: Tensor, pending: Tensor) -> Tensor:
         """s² [b, c] at `x`, once the `pending` points [b, q, d] have been run too."""
@@ -147,6 +158,46 @@ class SharedProcess:
     def _explained(self, cross: Tensor) -> Tensor:
         """Every change shares the centre's own noise."""
         return _whitened(self.factor, ((cross + self.noise) * self.used).mT).mT
+
+
+class _Smoothing(NamedTuple):
+    """The same process with ρ_j times the noise for component j, as noise is alike in all of them.
+
+    One rotation V of the whitened samples makes the noise's part ν of their covariance diagonal.
+    """
+
+    rotation: Tensor  # [b, m, m]
+    gains: Tensor  # [b, m, r]: 1 / (1 − ν + ρν)
+    pull: Tensor  # [b, m, r]: (ρ − 1) times the rotated covariance with the centre's noise
+    noise: Tensor  # [b, 1, r]: ρ times its variance
+    signal: Tensor  # [b, 1, r]: each component's process variance
+
+    @classmethod
+    def of(
+        cls, factor: Tensor, used: Tensor, noise: Tensor, whitened: Tensor, each: Tensor
+    ) -> "_Smoothing":
+        """`each` [b, 1, 1] is the variance of the noise in one value."""
+        ones = used.mT.to(factor)
+        roots = _whitened(factor, noise.sqrt() * torch.cat([ones, ones[..., 0].diag_embed()], -1))
+        shares, rotation = torch.linalg.eigh((roots @ roots.mT).nan_to_num(0, 0, 0))
+        shares = shares.clamp(0, 1)[..., None]
+        signal = whitened.square().sum(1, True) / (
+            ones.sum(1, True) - shares.sum(1, True)
+        ).clamp_min(1)
+        ratio = (each / (noise * signal).clamp_min(1e-300)).clamp(1e-6, 1e3)
+        pull = (ratio - 1) * noise.sqrt() * (rotation.mT @ roots[..., :1])
+        return cls(rotation, 1 / (1 + (ratio - 1) * shares), pull, ratio * noise, signal)
+
+    def weights(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
+        """What takes the place of `whitened` [b, m, r] in the mean, and its offset [b, 1, r]."""
+        rotated = self.gains * (self.rotation.mT @ whitened)
+        return self.rotation @ rotated, (self.pull * rotated).sum(1, True)
+
+    def variance(self, explained: Tensor, prior: Tensor) -> Tensor:
+        """[b, c, r], from the whitened covariances [b, c, m] and the `prior` variance [b, c, 1]."""
+        own, pulled = explained @ self.rotation, self.gains * self.pull
+        known = own.square() @ self.gains + 2 * own @ pulled + (pulled * self.pull).sum(1, True)
+        return (prior + self.noise - known).clamp_min(0) * self.signal
 
 
 def _whitened(factor: Tensor, columns: Tensor) -> Tensor:

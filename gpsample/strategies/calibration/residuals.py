@@ -17,7 +17,7 @@ from gpsample.models.curves.shared import GLOBAL
 from gpsample.question import Choice, Rules
 from gpsample.question.match import Match
 from gpsample.search import Ablatable, Maxima, Scene
-from gpsample.search.least_squares import GAP, WORTH, Basin, Runs
+from gpsample.search.least_squares import GAP, WORTH, Basin, LeastSquares
 from gpsample_kernels import nearest_distance, take_rows
 
 _DESCEND, _REFINE, _OTHER, _EXPLORE = range(4)
@@ -25,7 +25,7 @@ _DESCEND, _REFINE, _OTHER, _EXPLORE = range(4)
 _TURNS = (
     (_REFINE, _REFINE, _REFINE, _REFINE, _EXPLORE),
     (_EXPLORE, _OTHER, _REFINE, _EXPLORE, _DESCEND),
-    (_REFINE, _DESCEND, _REFINE, _OTHER, _EXPLORE),
+    (_REFINE, _DESCEND, _REFINE, _REFINE, _OTHER),
 )
 _HEAT = 4.0  # times the noise's variance, so that runs surround the posterior
 _SETTLED = 0.01  # of the noise's variance: a squared error of the model that changes no interval
@@ -55,7 +55,7 @@ class Residuals(Ablatable):
     def propose(self, scene: Scene, count: int) -> Tensor:
         if not scene.observed.sources:  # every run has failed
             return scene.candidates(count)
-        step, pending = _Step(Runs.of(scene), self.without), scene.pending
+        step, pending = _Step(LeastSquares.of(scene), self.without), scene.pending
         for index in range(count):
             pending = torch.cat([pending, step.pick(pending, scene.iteration + index)], 1)
         return pending[:, -count:]
@@ -65,7 +65,7 @@ class Residuals(Ablatable):
 class _Step:
     """The models of one step, each of which is fitted only if some seed's turn needs it."""
 
-    runs: Runs
+    runs: LeastSquares
     without: str | None
 
     def pick(self, pending: Tensor, number: int) -> Tensor:
@@ -94,10 +94,10 @@ class _Step:
     def _refinement(self, basin: Basin, draws: Tensor, pending: Tensor) -> tuple[Tensor, Tensor]:
         """The plausible point where the model is least sure, and whether that matters."""
         noise, dim = _HEAT * self.runs.inflation, draws.shape[-1]
-        limit = basin.deviance(basin.x, noise) + dim + 2 * math.sqrt(2 * dim)
+        limit = basin.implausibility(basin.x, noise) + dim + 2 * math.sqrt(2 * dim)
 
         def score(x: Tensor) -> Tensor:
-            implausible = (basin.deviance(x, noise) - limit).relu()
+            implausible = (basin.implausibility(x, noise) - limit).relu()
             return basin.model.variance_given(x, pending).log() - implausible
 
         x = self._best_new(score, draws, pending)
@@ -109,9 +109,10 @@ class _Step:
         (other, exists), best = self._other, self.runs.best
         exists = exists & best.is_apart(other)
         lag = other.expected(other.model.centre) - best.chi2
+        gain = other.expected(other.model.centre) - other.expected(other.x)
         rivals = exists & (lag < _HEAT * self.runs.inflation * (pending.shape[-1] + 3))
         x, is_open = self._descent(other, pending)
-        descends = exists & is_open & (other.gain > (lag / 3).clamp_min(WORTH[0]))
+        descends = exists & is_open & (gain > (lag / 3).clamp_min(WORTH[0]))
         if not (rivals := rivals & ~descends).any():
             return x, descends
         found, needed = self._refinement(other, self._near(other), pending)
@@ -149,7 +150,8 @@ class _Step:
 
     def _near(self, basin: Basin) -> Tensor:
         stream = self.runs.scene.stream.fork("posterior")
-        return basin.draws(64, 10, _HEAT * self.runs.inflation, stream)
+        spread = basin.spread(64, _HEAT * self.runs.inflation, stream)
+        return self.runs.scene.allowed.or_else(spread, basin.x)
 
     @cached_property
     def _near_best(self) -> Tensor:

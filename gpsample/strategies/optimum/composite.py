@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.models.curves.composite import Composite as CompositeModel
+from gpsample.models.curves.composite import Composite
 from gpsample.question import Rules
 from gpsample.search import Believer, Candidates, Greedy, Objective, SearchBudget, weighted
 from gpsample_kernels import map_rows
@@ -16,7 +16,7 @@ _SOFTNESS = 0.1  # of the draws' std
 
 
 @dataclass(frozen=True)
-class Composite(Greedy):
+class CompositeEi(Greedy):
     """Expected improvement for composite functions (Astudillo and Frazier 2019).
 
     A peak or a ratio has corners and poles that its smooth outputs lack, so only those are
@@ -32,8 +32,8 @@ class Composite(Greedy):
             raise InputError(f"composite needs a derived goal, and {rules.target.name!r} is none.")
 
     def objective(self, believer: Believer) -> Objective:
-        scene, model = believer.scene, cast(CompositeModel, believer.marginal)
-        if not isinstance(model, CompositeModel):  # no run has succeeded
+        scene, model = believer.scene, cast(Composite, believer.marginal)
+        if not isinstance(model, Composite):  # no run has succeeded
             return Objective(lambda points: points.std)
         # The believed losses are means, which for a convex number lie above what is known.
         best, least = believer.best, 1e-9 * scene.y_range + 1e-100
