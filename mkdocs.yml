@@ -43,6 +43,7 @@ nav:
       - Choose a goal: how-to/choose.md
       - Drive a study from Python: how-to/python.md
       - Find every design that will do: how-to/region.md
+      - Calibrate a circuit: how-to/calibrate.md
       - Improve a formulation: how-to/formulation.md
       - Use catalogue parts: how-to/catalogue-parts.md
       - Pick from a library: how-to/candidates.md
@@ -61,6 +62,8 @@ nav:
       - Regions: regions.md
       - Trade-offs: trade-offs.md
       - Approximation: approximation.md
+      - Calibration: calibration.md
+      - Curves: curves.md
       - Constraints: constraints.md
       - Models: kriging.md
       - Derivatives: derivatives.md

@@ -62,6 +62,14 @@ def test_a_study_and_its_page(goal, settings, gpu, tmp_path):
     assert not gs.Study(goal=goal, **settings).ask(1).is_cuda
 
 
+@pytest.mark.parametrize("goal", ["approximate", "min:top", gs.Match([1, 2.5, 4], 0.1)])
+def test_a_study_of_curves_and_its_page(goal, gpu):
+    settings = {"derived": {"top": "max(y)"}, "budget": 10, "initial": 8, "batch": 2}
+    study = gs.run(lambda a, b: [a * a + 1, a + b, b * b], SPACE, goal, **settings)
+    assert study.device.type == "cuda" and "<img" in gs.report.html(study)
+    assert torch.allclose(study.models["y"].predict(study.x).mean, study.values("y"), atol=0.1)
+
+
 @pytest.mark.parametrize("surrogate", [None, SingleTaskGP, GaussianProcessRegressor()])
 def test_a_model_answers_on_the_device_of_the_query(surrogate, gpu):
     study = gs.run(simulator, SPACE, gs.Minimize("y"), budget=8, initial=8, surrogate=surrogate)

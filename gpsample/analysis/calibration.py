@@ -18,6 +18,7 @@ from gpsample_kernels import Stream
 if TYPE_CHECKING:
     import pandas as pd
 
+MISMATCH = "No parameters that were tried can match the data"
 _WALKERS, _STEPS, _SNAPSHOTS = 1024, 40, 4  # the draws are the walkers after each so many steps
 _RIVAL = 12.0  # of χ²: a basin that is worse by more has no weight to speak of
 _OPEN = 0.25  # of its range: the std by the data alone, from which a parameter is undetermined
@@ -161,17 +162,16 @@ class Calibration:
             found.append("The fit is still improving, so its intervals mean little yet; run more.")
         elif runs.too_large.item():
             found.append(
-                f"No parameters that were tried can match the data: χ² is {self.chi2:.4g}, where "
-                "the "
-                f"noise would give about {max(self.dof, 1)}. The noise is understated, the "
-                "simulator or a bound is wrong, or a better basin is still to be found. The "
-                f"intervals are widened {runs.inflation.sqrt().item():.2g} times."
+                f"{MISMATCH}: χ² is {self.chi2:.4g}, where the noise would give about "
+                f"{max(self.dof, 1)}. The noise is understated, the simulator or a bound is wrong, "
+                "or a better basin is still to be found. The intervals are widened "
+                f"{runs.inflation.sqrt().item():.2g} times."
             )
         elif runs.mismatched.item():
             found.append(
-                "No parameters that were tried can match the data: the residuals follow a shape, "
-                "which noise would not. The simulator or a bound is wrong, or a better basin is "
-                "still to be found, and the intervals are too narrow."
+                f"{MISMATCH}: the residuals follow a shape, which noise would not. The simulator "
+                "or a bound is wrong, or a better basin is still to be found, and the intervals "
+                "are too narrow."
             )
         elif not self._is_settled:
             found.append(
@@ -253,9 +253,12 @@ class Calibration:
     @cached_property
     def _is_settled(self) -> bool:
         """Whether the model's error is small beside the noise or rounding, where fits may lie."""
-        model = self._basins[0].model
-        points = self._basins[0].spread(256, self._variance, self.runs.scene.lasting)
-        error = model.by_component(points)[1].sum(-1).quantile(0.75).item()
+        errors = (
+            own.model.by_component(own.spread(256, self._variance, self.runs.scene.lasting))[1]
+            for own, weight in zip(self._basins, self._weights, strict=True)
+            if weight > 0.1
+        )
+        error = max(own.sum(-1).quantile(0.75).item() for own in errors)
         exact = math.sqrt(error) * self.runs.noise.mean().item() < 1e-6 * self.runs.misfit.size
         return exact or error < _ROUGH * self._variance.item()
 

@@ -168,7 +168,7 @@ def _entrants(
         for label, entry in listed.items():
             metrics = sets[label].metrics(Run(problem, seed))
             if (key := (label, repr(metrics.plan.goal))) not in made:
-                made[key] = as_strategy(entry.strategy, metrics.plan.goal)
+                made[key] = as_strategy(entry.strategy, metrics.plan.goal, metrics.plan.derived)
             entrants[problem, label] = made[key]
             sharing[metrics].append(made[key])
         for metrics, strategies in sharing.items():

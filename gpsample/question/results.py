@@ -233,7 +233,8 @@ class ResultReader:
                     f"{[*value.values.shape]}; make a number of it with derived=, as max({name})."
                 )
             if (own := _form(value)) != (first := _form(self.forms.get(name, value))):
-                result.flaw = f"The output {name!r} is {own}, but in the first run it was {first}."
+                unlike = f"The output {name!r} is {own}, but in the first run it was {first}."
+                result.flaw = result.flaw or unlike
                 result.update(dict.fromkeys([name, *self.rules.derived.functions], math.nan))
         new = not (result.flaw or told.keys() <= self.forms.keys())
         return replace(self, forms={**told, **self.forms}) if new else self

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from gpsample import criteria, strategies
 from gpsample.core import InputError, options
 from gpsample.question import Goal
+from gpsample.question.derived import Derived
 from gpsample.search import Strategy
 from gpsample.strategies.ask_tell import AskTell, asks_and_tells
 from gpsample.strategies.optimum.by_posterior import PosteriorInfill, takes_posterior
@@ -87,9 +88,9 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
 OPTIMISERS: dict[str, Callable[..., Strategy]] = {"optuna": optuna}  # of other libraries
 
 
-def as_strategy(strategy: StrategyLike, goal: Goal) -> Strategy:
+def as_strategy(strategy: StrategyLike, goal: Goal, derived: Derived | None = None) -> Strategy:
     """The strategy for a short form, a criterion or an acquisition; by default the goal's."""
-    chosen: Any = goal.default_strategy if strategy is None else strategy
+    chosen: Any = goal.default_for(derived or Derived()) if strategy is None else strategy
     if isinstance(chosen, str):
         chosen = options.build(chosen, STRATEGIES | OPTIMISERS, "strategy")
     elif isinstance(chosen, type) and issubclass(chosen, Strategy):

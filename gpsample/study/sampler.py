@@ -99,8 +99,7 @@ class Sampler:
         Its cube has an axis for every input that the `samples` [n, d] vary, fixed or not.
         """
         limits.require_inputs(space.dim)
-        default = goal.default_for(derived or Derived())
-        chosen = as_strategy(default if strategy is None else strategy, goal)
+        chosen = as_strategy(strategy, goal, derived)
         stream = Stream.from_seeds(seeds)
         with computing():
             rules = Rules.of(constraints, goal, space, seeds.device, samples, derived)
@@ -114,7 +113,7 @@ class Sampler:
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
         if space.fidelity is not None:
             model.check_levels()
-        if goal.outputs:  # otherwise the first results name them
+        if goal.outputs and not rules.derived:  # otherwise the first results name them
             model.check_outputs(rules.outputs.names, rules.outputs.goal)
         refit = None if refit is None else options.whole(refit, "refit")
         compiler = compiling.Compiler() if options.flag(compile, "compile") else None

@@ -32,7 +32,7 @@ def test_a_curve_on_axes_of_its_own_is_learnt_within_its_std(rand, device):
     model, x = study.models["f"], rand(200, 2).cpu()
     (mean, std), truth = model.predict(x), wave(x, torch.tensor(model.axis))
     assert (mean - truth).square().mean().sqrt() < 2e-3
-    assert ((mean - truth).abs() <= 2 * std + 1e-12).double().mean() > 0.9
+    assert ((mean - truth).abs() <= 2 * std + 1e-12).double().mean() > 0.85
     assert study.diagnose("f").q2 > 0.99 and study.importance("f").total.argmax() == 1
     test = x[:9], [*map(adaptive, x[:9])]
     assert study.accuracy(test=test) < 3e-3

@@ -6,7 +6,7 @@ from typing import Any, cast
 from torch import Tensor
 
 from gpsample.analysis.blocks import Listing, Picture, Section
-from gpsample.analysis.calibration import Calibration
+from gpsample.analysis.calibration import MISMATCH, Calibration
 from gpsample.analysis.findings import Answer
 from gpsample.core import GpsampleError, figure, warn
 from gpsample.question.match import Match, Misfit
@@ -46,8 +46,9 @@ class CalibrationAnswer(Answer):
         return [*self.sentences(True), *self.doubts()]
 
     def conclude(self) -> None:
-        if (fit := self._fit) is not None and not fit.matches:
-            warn(fit.doubts[0])
+        for doubt in self.doubts():
+            if doubt.startswith(MISMATCH):
+                warn(doubt)
 
     def tables(self) -> dict[str, Callable[[], Any]]:
         return {} if self._fit is None else {"calibration.csv": self._fit.to_frame}

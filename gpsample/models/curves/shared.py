@@ -17,7 +17,7 @@ from gpsample_kernels.repeatable import median
 from gpsample_kernels.transfers import constant
 
 _MOST_NEIGHBOURS = 120
-_CLIP = 4.0  # times the usual change: a run that blew up counts only for its direction
+_CLIP = 4.0  # times the usual change so far off: a run that blew up gives only its direction
 _REPLICATES = 3.0  # as which the values count in the likelihood, though they are many and alike
 _PRIOR_STDS = 1.0, 0.7  # of the mean log-lengthscale, and of each about that
 _STARTS = [(length, noise) for length in (-1, 0, 1) for noise in (-20, -8, -7, -6, -5, -4)]
@@ -87,7 +87,9 @@ class SharedProcess:
         used, steps = distance.isfinite()[..., None], take_rows(x, rows) - centre
         change = (take_rows(y, rows) - level).where(used, 0)
         size = change.norm(dim=-1, keepdim=True)
-        most = _CLIP * level.norm(dim=-1, keepdim=True).maximum(median(size, 1, True))
+        distance = distance[..., None].clamp(1e-12, 1e3)
+        usual = median(size, 1, True).maximum(median(size / distance, 1, True) * distance)
+        most = _CLIP * level.norm(dim=-1, keepdim=True).maximum(usual)
         change = change * (most / size.clamp_min(1e-300)).clamp_max(1)
         vectors, reduced = torch.linalg.qr(torch.cat([level, change], 1).mT)
         level, change, used = reduced.mT[:, :1], reduced.mT[:, 1:], used.mT
