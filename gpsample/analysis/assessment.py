@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -103,11 +103,8 @@ class Assessment:
 
         That of a curve is a `CurveModel`.
         """
-        found = self.of_numbers
-        if isinstance(fitted := self.modelled_scene.model, Composite):
-            for name in self._observed.sources or ():
-                found[name] = fitted.of_output(name, self.results.units)
-        return found
+        fitted, sources = cast(Composite, self.modelled_scene.model), self._observed.sources or ()
+        return self.of_numbers | {k: fitted.of_output(k, self.results.units) for k in sources}
 
     @property
     def of_numbers(self) -> dict[str, Any]:
@@ -121,7 +118,7 @@ class Assessment:
 
     def _of_rows(self, values: int) -> dict[str, Any]:
         fitted, names = self.modelled_scene.model, self._observed.names
-        fitted = fitted.drawing(values) if isinstance(fitted, Composite) else fitted
+        fitted = cast(Composite, fitted).drawing(values) if self._observed.sources else fitted
         space, units = self._rules.space, self.results.units
         return {name: in_units(fitted[i, 0], space, name, units) for i, name in enumerate(names)}
 

@@ -99,7 +99,7 @@ class Derived:
                 )
             text = isinstance(own, str)
             functions[name] = (
-                _Text(name, Formula.read(own, _ARITIES)) if text else _Function(name, own)
+                _Text(name, Formula.read(own, _ARITIES)) if text else _OwnFunction(name, own)
             )
         listed = [joint] if isinstance(joint, str) else [*joint]
         listed = [listed] if listed and all(isinstance(own, str) for own in listed) else listed
@@ -201,7 +201,7 @@ class _Text:
 
 
 @dataclass(frozen=True)
-class _Function:
+class _OwnFunction:
     """A user's function of one run's outputs, which `torch.vmap` applies to many."""
 
     name: str

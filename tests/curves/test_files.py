@@ -61,7 +61,8 @@ def test_every_layout_gives_the_same_model(cli, source):
         ("--goal match --measured measured.csv", [1.3, 1.6]),
         ("--goal min --derived 'e=abs(at(V, 0) - 1.3) + abs(at(V, 2) - 0.584)'", [1.3, 1.6]),
         (
-            "--goal max --derived 'end=last(V)' --derived 'top=max(V)' --constraint 'top<=1.5' --bounds k=1:2",
+            "--goal max --derived 'end=last(V)' --derived 'top=max(V)' --constraint 'top<=1.5' "
+            "--bounds k=1:2",
             [1.5, 1],
         ),
     ],

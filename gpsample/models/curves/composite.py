@@ -69,7 +69,7 @@ class Composite(Model):
     def noise_std(self) -> Tensor:
         """What the components' noise makes of each row, as an RMS over the samples."""
         scores = self.reduction.components.outputs
-        noisy = Prediction(scores, self.inner.noise_of_results())
+        noisy = Prediction(scores, self.inner.noise_of_results()[..., : scores.shape[-1]])
         variance = self._at_samples(noisy).std.square()
         return variance.nanmean(-1).nan_to_num(0).sqrt()
 

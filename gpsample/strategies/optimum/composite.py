@@ -33,7 +33,7 @@ class CompositeEi(Greedy):
 
     def objective(self, believer: Believer) -> Objective:
         scene, model = believer.scene, cast(Composite, believer.marginal)
-        if not isinstance(model, Composite):  # no run has succeeded
+        if not scene.observed.sources:  # no run has succeeded
             return Objective(lambda points: points.std)
         # The believed losses are means, which for a convex number lie above what is known.
         best, least = believer.best, 1e-9 * scene.y_range + 1e-100
