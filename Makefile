@@ -45,6 +45,7 @@ bench: .venv/installed
 
 outside: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[outside]'
+	$(BIN)/pip install --quiet --no-deps otbenchmark==0.2.1 # which would hold NumPy below 2
 	$(BIN)/python -m benchmarks.outside $(ARGS)
 
 reproduce: .venv/installed

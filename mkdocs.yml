@@ -44,6 +44,7 @@ nav:
       - Drive a study from Python: how-to/python.md
       - Find every design that will do: how-to/region.md
       - Calibrate a circuit: how-to/calibrate.md
+      - Raise the yield of a filter: how-to/yield.md
       - Improve a formulation: how-to/formulation.md
       - Use catalogue parts: how-to/catalogue-parts.md
       - Pick from a library: how-to/candidates.md
@@ -63,6 +64,7 @@ nav:
       - Trade-offs: trade-offs.md
       - Approximation: approximation.md
       - Calibration: calibration.md
+      - Inputs that scatter: scatter.md
       - Curves: curves.md
       - Constraints: constraints.md
       - Models: kriging.md

@@ -61,3 +61,10 @@ from .study.study import Study as Study
 from .tables.reading import read_table as read_table
 
 __version__: str
+from .analysis.scatter.propagation import Propagation as Propagation
+from .analysis.scatter.reliability import Estimate as Estimate
+from .analysis.scatter.reliability import FailureProbability as FailureProbability
+from .question.chance_goals import MaximizeYield as MaximizeYield
+from .question.chance_goals import Reliability as Reliability
+from .question.scattered import Random as Random
+from .running.stopping import NarrowInterval as NarrowInterval

@@ -62,7 +62,7 @@ def test_the_tutorial_gives_what_it_shows(cli):
     assert all(whole[key] == value for key, value in excerpt.items() if key != "simulator")
     names = execute(TUTORIAL)
     assert names["study"].best.y == pytest.approx(2.916, rel=1e-3)
-    assert names["stress"].mean.tolist() == pytest.approx([200, 205.7, 173.3, 178.5], abs=0.5)
+    assert names["made"].recommend().x.tolist() == pytest.approx([0.01, 11, 1])
 
 
 @pytest.mark.parametrize(

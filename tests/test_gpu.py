@@ -70,6 +70,14 @@ def test_a_study_of_curves_and_its_page(goal, gpu):
     assert torch.allclose(study.models["y"].predict(study.x).mean, study.values("y"), atol=0.1)
 
 
+@pytest.mark.parametrize("goal", ["yield", "min:y:over=quantile:0.9", "band:2:4:output=y"])
+def test_a_study_of_scatter_and_its_page(goal, gpu):
+    space = {"a": gs.Real(0, 1, std=0.02), "b": gs.Random("lognorm", mean=2, std=0.3)}
+    study = gs.run(simulator, space, goal, constraints="g <= 0.2", budget=10, initial=8, batch=2)
+    assert study.device.type == "cuda" and "Scatter of g" in gs.report.html(study)
+    assert not study.reliability().design.is_cuda and study.region().probability([0.3, 2]) >= 0
+
+
 @pytest.mark.parametrize("surrogate", [None, SingleTaskGP, GaussianProcessRegressor()])
 def test_a_model_answers_on_the_device_of_the_query(surrogate, gpu):
     study = gs.run(simulator, SPACE, gs.Minimize("y"), budget=8, initial=8, surrogate=surrogate)

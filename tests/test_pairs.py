@@ -94,6 +94,19 @@ def held(case):
     case.held, case.space["h"] = {"h": 0.25}, (0, 1)
 
 
+def scatter(case):
+    case.space |= {"a": gs.Real(0, 1, std=0.01), "u": gs.Random("norm")}
+
+
+def chance(goal):
+    def change(case):
+        case.goal = goal
+        case.constraints.append(gs.Constraint("f", high=0.3))
+        scatter(case)
+
+    return change
+
+
 def candidates(case):
     """Each that the other features allow, and so this comes last."""
     space = {k: v for k, v in case.space.items() if k != "mesh"}
@@ -115,6 +128,7 @@ FEATURES = [
         "near minimum": setting(goal=gs.NearMinimum(0.1, output="f")),
         "front": setting(goal=gs.Pareto("f", "g")),
         "approximate": setting(goal=gs.Approximate(output=["f", "g"])),
+        "yield": chance(gs.MaximizeYield()),
         "curve": of_curve(gs.Approximate(output=["f", "v"])),
         "derived": of_curve(gs.Minimize("d"), derived={"d": "max(abs(v)) + f"}),
         "match": of_curve(gs.Match({"v": [0.1, -0.2, 0.1], "f": 0.05}, noise=0.01)),
@@ -141,6 +155,7 @@ FEATURES = [
         "window": lambda case: case.settings.update(surrogate=gs.Kriging(window=12)),
         "mean": lambda case: case.settings.update(surrogate=gs.Kriging(mean={"f": "b ^ 2"})),
     },
+    {"scatter": scatter},
     flag("gradients"),
     flag("known noise"),
     flag("pending"),
@@ -152,7 +167,8 @@ REFUSED += [{model, data} for model in ("window", "mean") for data in ("gradient
 REFUSED += [
     {goal, data} for goal in ("curve", "derived", "match") for data in ("gradients", "fidelity")
 ]
-REFUSED += [{"match", "discrete"}]
+REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
+REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]
 
 
 def covering():

@@ -21,6 +21,7 @@ from gpsample.analysis.noise import shows_noise
 from gpsample.analysis.optimum import prospect, tight
 from gpsample.analysis.region import Region
 from gpsample.analysis.results import Recommendation, Results, Sample, table_of
+from gpsample.analysis.scatter.region import RobustRegion
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.analysis.trade_off import predicted_front, spread_along
 from gpsample.core import CPU, GpsampleError, InputError, Values, computing, options, unknown
@@ -51,14 +52,14 @@ class Assessment:
     """The models of some `results`, in the user's units. Nothing is fitted until it is needed.
 
     Attributes:
-        scene: Gives the present step, with nothing pending.
+        scene: Gives the present step, with nothing pending; or that of the first so many runs.
         by_row: Whether to leave out single samples, even where they are points of curves.
     """
 
     results: Results
     strategy: Strategy
     surrogate: Surrogate
-    scene: Callable[[], Scene]
+    scene: Callable[..., Scene]
     by_row: bool = False
     _kept: dict[str, Any] = field(default_factory=dict, init=False)
 
@@ -237,7 +238,8 @@ class Assessment:
         """The inputs that are feasible and meet a region goal: their volume, parts and designs."""
         if not (self.results.bounds or self._rules.exact):
             self._require_region()
-        return self.kept("region", lambda: Region(self.modelled_scene.latent()))
+        kind = Region if self._rules.scatter is None else RobustRegion
+        return self.kept("region", lambda: kind(self.modelled_scene.latent()))
 
     @threads_for()
     def probability(self, x: Values) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.blocks import Listing, Section
 from gpsample.analysis.optimum import best_predicted
+from gpsample.analysis.outcome import Outcome
 from gpsample.analysis.results import Recommendation, Results, Sample
 from gpsample.analysis.trust import unexplored
 from gpsample.analysis.words import setting
@@ -87,6 +88,8 @@ class Findings(ABC):
     importance = _models.method(Assessment.importance)
     learning_curve = _models.method(Assessment.learning_curve)
     criterion = _models.method(Assessment.criterion)
+    reliability = Delegate("outcome").method(Outcome.reliability)
+    propagation = Delegate("outcome").method(Outcome.propagation)
 
     @property
     @abstractmethod
@@ -115,10 +118,15 @@ class Findings(ABC):
         """The design that the model holds best, which under noise is seldom the best sample.
 
         It need not have been run. For a trade-off it is the most balanced on the model's front. It
-        is None if no design is predicted to be feasible.
+        is None if no design is predicted to be feasible. Where inputs scatter it is a nominal
+        design, and `y` is the goal's statistic, or the yield that it surely has.
         """
-        unit = self._assessment.kept("recommendation", self.answer.recommended_point)
-        return None if unit is None else self._assessment.predicted_at(unit)
+        return self.answer.recommendation()
+
+    @property
+    def outcome(self) -> Outcome:
+        """What the models say of the scatter of the inputs."""
+        return self._assessment.kept("outcome", lambda: Outcome(self._assessment))
 
     def label(self, name: str) -> str:
         """The name of an input or output, with its unit if it has one."""
@@ -160,6 +168,11 @@ class Answer:
     def best_row(self) -> int | None:
         """The row of the best sample, or None if none qualifies."""
         return self._least_loss(self.study.feasible)
+
+    def recommendation(self) -> Recommendation | None:
+        """The `recommended_point` in the user's units, with its predicted outputs."""
+        unit = self.assessment.kept("recommendation", self.recommended_point)
+        return None if unit is None else self.assessment.predicted_at(unit)
 
     def recommended_point(self) -> Tensor | None:
         """The point [d] of the cube that the model holds best; None if none seems feasible."""

@@ -15,7 +15,8 @@ import typer
 from gpsample.core import InputError, warn
 
 GOAL_HELP = (
-    "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE, approximate or pareto:min=A:max=B."
+    "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE, approximate, pareto:min=A:max=B, "
+    "match, reliability or yield."
 )
 BUDGET_HELP = "Evaluations in all, with the initial design."
 GoalOption = Annotated[str, typer.Option(help=GOAL_HELP)]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpsample.cli.roles import earlier_results
-from gpsample.cli.shapes import by_run, formulas_of, match_of, with_curves
+from gpsample.cli.shapes import by_run, formulas_of, match_of, with_curves, with_scatter
 from gpsample.cli.sheets import Columns
 from gpsample.cli.table_constraints import found_relations, is_formula_of, stated_constraints
 from gpsample.core import InputError
@@ -33,6 +33,7 @@ def study_of(
     library: Table | None = None,
     derived: Sequence[str] | None = None,
     measured: str | None = None,
+    scatter: Sequence[str] | None = None,
     **settings: Any,
 ) -> tuple[Study, Runs]:
     """A study that has been told the table's runs. If `related`, it keeps to their equalities."""
@@ -52,7 +53,7 @@ def study_of(
         table.remark(f"Keeping to the study's constraint {constraint}; --alone does not.")
         constraints.append(constraint)
     limited = [str(constraint.quantity) for constraint in constraints if not constraint.cheap]
-    if not aim.outputs:
+    if not (aim.outputs or aim.ranked(limited)):
         free = [name for name in roles.outputs if name not in limited] or [*roles.outputs]
         first = next(iter(own), free[0])
         aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=first)
@@ -67,7 +68,10 @@ def study_of(
         constraints += found_relations(results, constraints)
     settings |= {"constraints": [*constraints, *on_derived], "units": table.units}
     settings |= {"by_row": columns.by_row, "derived": own, "joint": columns.groups}
-    study, done = Study(results.space, aim, **settings), ~results.pending
+    study, done = (
+        Study(with_scatter(table, results.space, scatter or ()), aim, **settings),
+        ~results.pending,
+    )
     modelled = [name for name in results.noise if name in (*aim.outputs, *limited)]
     slopes = {k: v[done] for k, v in results.gradients.items() if k in (*aim.outputs, *limited)}
     more: dict[str, Any] = {"noise": results.noise.loc[done, modelled], "gradients": slopes or None}

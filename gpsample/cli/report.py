@@ -14,6 +14,7 @@ from gpsample.cli.sheets import (
     Form,
     MeasuredOption,
     RelationsOption,
+    ScatterOption,
     tell_of,
 )
 
@@ -27,6 +28,7 @@ def report(
     relations: RelationsOption = True,
     derived: DerivedOption = None,
     measured: MeasuredOption = None,
+    scatter: ScatterOption = None,
     columns: Columns,
     form: Form,
     device: DeviceOption = "auto",
@@ -39,7 +41,7 @@ def report(
     path = Path(source)
     subject: gs.Study | gs.Comparison
     if is_study(path):
-        if constraint or derived or measured or columns != Columns():
+        if constraint or derived or measured or scatter or columns != Columns():
             raise gs.InputError(f"Columns and constraints are for a table, but {source} is a run.")
         if (path / "settings.json").exists():
             subject = gs.Comparison.load(path)
@@ -48,8 +50,10 @@ def report(
     else:
         table = form.read(source, columns)
         goal = goal or ("match" if measured else "approximate")
-        more: dict[str, Any] = {"derived": derived, "measured": measured, "device": device}
-        subject, results = study_of(table, columns, goal, constraint, relations, **more)
+        more: dict[str, Any] = {"derived": derived, "measured": measured, "scatter": scatter}
+        subject, results = study_of(
+            table, columns, goal, constraint, relations, device=device, **more
+        )
         tell_of(table, results)
     if out is None and path.is_dir():
         out = path / "report.html"

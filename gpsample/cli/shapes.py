@@ -1,5 +1,6 @@
-"""What the table commands make of curves, of a second file, and of measurements to match."""
+"""What the table commands make of curves, of a second file, of scatter and of measurements."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import pandas as pd
 
 from gpsample.cli.sheets import Columns, Form
-from gpsample.core import InputError
+from gpsample.core import InputError, options
+from gpsample.question import Input, Levels, Real, Space
 from gpsample.question.match import Match
+from gpsample.question.scattered import RandomInput
 from gpsample.tables import Table
-from gpsample.tables.columns import names
+from gpsample.tables.columns import assignments, names
 from gpsample.tables.curves import Curves, from_long, from_wide, joined
 from gpsample.tables.measured import measurements_in
 
@@ -54,6 +57,23 @@ def formulas_of(texts: Sequence[str] | None) -> dict[str, str]:
     for text in (text for text in texts or () if "=" not in text):
         raise InputError(f"--derived must look like 'peak=max(V)', not {text!r}.")
     return {name.strip(): own for name, _, own in (text.partition("=") for text in texts or ())}
+
+
+def with_scatter(table: Table, space: Space, texts: Sequence[str]) -> Space:
+    """`space` with each NAME=STD of --scatter as a tolerance, and NAME=norm:mean=5:std=1 random."""
+    changed: dict[str, Input] = {}
+    for whole in texts:
+        head, *parameters = re.split(r":(?=\w+=[^=]*(?:$|:))", whole)
+        ((name, text),) = assignments(table, [head], "--scatter", "NAME=STD").items()
+        if not isinstance(entry := space.inputs.get(name), Real | Levels):
+            raise InputError(f"--scatter is for an input of numbers, and {name!r} is none.")
+        if text[:1].isalpha():
+            pairs = (part.partition("=") for part in parameters)
+            own: dict[str, Any] = {key: options.literal(value) for key, _, value in pairs}
+            changed[name] = RandomInput(text, **own)
+        else:
+            changed[name] = replace(entry, std=options.literal(text))
+    return space.with_inputs(changed)
 
 
 def match_of(table: Table, columns: Columns, curves: Curves, path: str) -> Match:

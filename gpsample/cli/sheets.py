@@ -24,6 +24,9 @@ RelationsOption = Annotated[
 DerivedOption = Annotated[
     list[str] | None, Option(help="A number that follows from the results: 'peak=max(V)'.")
 ]
+ScatterOption = Annotated[
+    list[str] | None, Option(help="NAME=STD, NAME=3% or a random NAME=norm:mean=5:std=1.")
+]
 MeasuredOption = Annotated[str | None, Option(help="The file of data for the goal match.")]
 Names = list[str] | None
 

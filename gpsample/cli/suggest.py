@@ -28,6 +28,7 @@ def suggest(
     candidates: common.CandidatesOption = None,
     derived: sheets.DerivedOption = None,
     measured: sheets.MeasuredOption = None,
+    scatter: sheets.ScatterOption = None,
     columns: Columns,
     strategy: common.StrategyOption = None,
     surrogate: common.SurrogateOption = None,
@@ -46,7 +47,7 @@ def suggest(
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
     how: dict[str, Any] = {"strategy": strategy, "surrogate": surrogate, "seed": seed}
-    question = goal, constraint, relations, fix or (), library, derived, measured
+    question = goal, constraint, relations, fix or (), library, derived, measured, scatter
     study, results = study_of(cells, columns, *question, device=device, **how)
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
     points = study.ask(count, fixed=fixed, digits=results.digits)

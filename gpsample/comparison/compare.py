@@ -167,8 +167,9 @@ def _entrants(
         sharing: dict[Metrics, list[Strategy]] = defaultdict(list)
         for label, entry in listed.items():
             metrics = sets[label].metrics(Run(problem, seed))
-            if (key := (label, repr(metrics.plan.goal))) not in made:
-                made[key] = as_strategy(entry.strategy, metrics.plan.goal, metrics.plan.derived)
+            plan, scatters = metrics.plan, bool(metrics.problem.space.scattered)
+            if (key := (label, repr(plan.goal))) not in made:
+                made[key] = as_strategy(entry.strategy, plan.goal, plan.derived, scatters)
             entrants[problem, label] = made[key]
             sharing[metrics].append(made[key])
         for metrics, strategies in sharing.items():

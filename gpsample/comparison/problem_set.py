@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from gpsample.comparison.chance_metrics import ReliabilityMetrics
 from gpsample.comparison.front_metrics import FrontMetrics
 from gpsample.comparison.metrics import (
     ApproximationMetrics,
@@ -18,7 +19,7 @@ from gpsample.comparison.metrics import (
 )
 from gpsample.comparison.plan import Plan
 from gpsample.comparison.reduced import Reduced
-from gpsample.core import Values
+from gpsample.core import InputError, Values
 from gpsample.core.options import resolve
 from gpsample.models.catalogue import as_surrogate
 from gpsample.problems import Problem, get
@@ -32,6 +33,7 @@ METRICS: dict[str, type[Metrics]] = {
     "calibration": CalibrationMetrics,
     "optimum": OptimumMetrics,
     "region": RegionMetrics,
+    "reliability": ReliabilityMetrics,
     "trade-off": FrontMetrics,
 }
 SIGNS = {name: sign for kind in METRICS.values() for name, sign in kind.signs.items()}
@@ -99,6 +101,11 @@ def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
     """The metrics that the plan's goal names, on this problem."""
     plan = plan.on(problem)
     plan.check_outputs(problem)
+    if problem.space.scattered and plan.goal.metrics != plan.goal.scattered_answer:
+        raise InputError(
+            f"The inputs of {problem.name} scatter, and of such goals only gs.Reliability can be "
+            "compared."
+        )
     problem = Reduced.of(problem, plan)
     return resolve(plan.goal.metrics, METRICS, "metrics")(problem, plan, device)
 

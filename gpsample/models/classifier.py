@@ -39,8 +39,11 @@ class Classifier:
     evidence: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, failed: Tensor) -> "Classifier":
-        """Of the runs at `x` [b, n, d], of which some [b, n] have `failed`."""
+    def fit(cls, x: Tensor, failed: Tensor, pardon: int = 0) -> "Classifier":
+        """Of the runs at `x` [b, n, d], of which some [b, n] have `failed`.
+
+        A kernel is not judged by its `pardon` worst predictions: none can foresee a lone failure.
+        """
         if x.shape[-2] > _MOST_SAMPLES:
             gap = nearest_distance(x, x, ~failed).where(failed, nearest_distance(x, x, failed))
             rows = leading_rows(gap, _MOST_SAMPLES)  # those at the border first
@@ -59,7 +62,8 @@ class Classifier:
             precision = precision.lerp(curvature / kept, _DAMPING)
             shift = shift.lerp((sign * hazard / total.sqrt() + mean * curvature) / kept, _DAMPING)
 
-        score, best = log_chance.sum(-1).nan_to_num(-math.inf).max(0)
+        excused = log_chance.topk(pardon, largest=False).values.sum(-1)
+        score, best = (log_chance.sum(-1) - excused).nan_to_num(-math.inf).max(0)
         n, alike = sign.shape[-1], (sign[..., None] == sign[..., None, :]).sum(-1).to(x)
         coin = (alike / (n + 1)).log().sum(-1)  # by Laplace's rule of succession
         weights, whitening = (
@@ -83,6 +87,11 @@ class Classifier:
             return (cross * self.weights).sum(-2), variance.clamp_min(_NUGGET).sqrt()
 
         return (*map_rows(predict, x, chunk_rows(self.weights.numel(), x.device)),)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """The latent function's covariance [b, m, m] at `x` [b, m, d]."""
+        explained = self.whitening @ _kernel(self.x, x, self.settings)
+        return _kernel(x, x, self.settings) - explained.mT @ explained
 
 
 def _kernel(a: Tensor, b: Tensor, settings: Tensor) -> Tensor:

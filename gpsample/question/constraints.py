@@ -14,6 +14,7 @@ from gpsample.question.space import Space
 
 ConstraintsLike: TypeAlias = "Constraint | str | Iterable[Constraint | str]"
 _RELATION = re.compile(rf"(?<!\w)(?:{formulas.QUOTED})|(<=?|>=?|≤|≥|==?)")
+_CHANCE = re.compile(r"(?<=[\d.])\s*@\s*(0?\.\d+)\s*$")
 _FORMS = "'stress<=250', '1<=gain<=2', 'mass=3+-0.1' or 'a + b + c = 1'"
 
 
@@ -29,6 +30,8 @@ class Constraint:
         tolerance: How far from `equals` it may be. A linear formula needs none, and holds exactly.
         name: What to call a cheap quantity in results; by default its own name.
         cheap: Whether text is a formula or an output's name, where it could be either.
+        probability: Where inputs scatter, the least with which it must hold. Text may state it, as
+            "stress <= 200 @ 0.999" does. With none, an optimum keeps to it at its nominal values.
     """
 
     quantity: str | Callable[..., Any]
@@ -39,12 +42,18 @@ class Constraint:
     tolerance: float | None = None
     name: str | None = None
     cheap: bool | None = field(default=None, compare=False, repr=False)
+    probability: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.quantity, str) or callable(self.quantity)):
             raise InputError(
                 f"A Constraint needs an output's name or a function, not {self.quantity!r}."
             )
+        text = self.quantity if isinstance(self.quantity, str) else ""
+        if (found := _CHANCE.search(text)) and _parts(text)[1]:
+            vars(self).update(quantity=text[: found.start()], probability=_number(found[1]))
+        if self.probability is not None:
+            options.probability(self.probability, "A Constraint's probability")
         given = {self.low is None, self.high is None, self.equals is None, self.tolerance is None}
         if isinstance(self.quantity, str) and given == {True} and _parts(self.quantity)[1]:
             vars(self).update(_stated(self.quantity), _whole=True)
@@ -74,7 +83,8 @@ class Constraint:
 
     def __str__(self) -> str:
         own = getattr(self.quantity, "__name__", self.quantity)
-        return between(self.name or str(own), *self.limits)
+        chance = f" with a probability of {self.probability}" * (self.probability is not None)
+        return between(self.name or str(own), *self.limits) + chance
 
     def within(self, space: Space) -> "Constraint":
         """This constraint, with `cheap` settled by the names of the inputs."""

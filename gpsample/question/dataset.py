@@ -70,6 +70,19 @@ class Dataset:
         noise, slopes = (None if field is None else field[own, None, :, rows] for field in told)
         return Dataset(self.x[:, rows], y, noise, slopes, task, self.tasks, (name,))
 
+    def first(self, count: int) -> Self:
+        """The first `count` runs."""
+
+        def cut(name: str, own: Any) -> Any:
+            if isinstance(own, Mapping):
+                return {output: cut(name, each) for output, each in own.items()}
+            if isinstance(own, Sampled):
+                return own._replace(values=own.values[:, :count])
+            place = {"outputs": 2, "noise": 2, "gradients": 2, "ids": 0}.get(name, 1)
+            return own.narrow(place, 0, count) if isinstance(own, Tensor) else own
+
+        return replace(self, **{f.name: cut(f.name, getattr(self, f.name)) for f in fields(self)})
+
     def joined(self, others: Sequence[Self]) -> Self:
         """These seeds, and then those of `others` that have as many runs of the same outputs."""
         joined: dict[str, Any] = {}

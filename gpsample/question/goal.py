@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -20,6 +20,7 @@ class Goal(Settings, ABC):
         output: The one that ranks the samples, where the simulator gives several.
         answer, metrics: How a study reports it, and how a comparison scores it: a subclass of
             `Answer` and of `Metrics`, or the name of a built-in one.
+        scattered_answer: The `answer` where some inputs scatter; None if it cannot allow for that.
         batch: How many points a step chooses by default.
         learns_outputs: Whether the model itself is the answer. Errors then count in the outputs'
             own units, and a goal that names no output is of them all.
@@ -29,6 +30,7 @@ class Goal(Settings, ABC):
 
     answer: ClassVar[Any] = "best"
     metrics: ClassVar[Any] = "approximation"
+    scattered_answer: ClassVar[Any] = None
     batch: ClassVar[int] = 1
     learns_outputs: ClassVar[bool] = False
 
@@ -61,6 +63,15 @@ class Goal(Settings, ABC):
     def derived(self) -> Derived:
         """The numbers that it works out from the simulator's outputs, such as a misfit."""
         return Derived()
+
+    @property
+    def needs_scatter(self) -> str:
+        """What of it means nothing unless some input scatters; empty if nothing does."""
+        return ""
+
+    def ranked(self, constrained: Sequence[str]) -> tuple[str, ...]:
+        """Its `outputs`, in a study that has constraints on these."""
+        return self.outputs
 
     def default_for(self, derived: Derived) -> Any:
         """The `default_strategy`, for a study that has these `derived` numbers."""

@@ -1,6 +1,7 @@
 """The built-in goals, and their short forms such as "band:20:30"."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, figure, options, warn
+from gpsample.question.chance_goals import MaximizeYield, Reliability, Statistic
 from gpsample.question.derived import Derived
 from gpsample.question.goal import Goal
 from gpsample.question.pareto import Pareto, read_pareto
@@ -23,6 +25,7 @@ class RegionGoal(Goal):
     moves: ClassVar[bool] = False  # whether the limits follow the samples and their noise level
 
     answer = metrics = "region"
+    scattered_answer = "margin"
     default_strategy, batch = "cover", 10
 
     @abstractmethod
@@ -174,7 +177,7 @@ class Approximate(Goal):
     output: Any = field(default=None, kw_only=True)
     others: tuple[str, ...] = field(default=(), init=False)
 
-    answer, learns_outputs = "approximation", True
+    answer, scattered_answer, learns_outputs = "approximation", "propagation", True
 
     def __post_init__(self) -> None:
         if self.output is None or isinstance(self.output, str):
@@ -200,15 +203,19 @@ class OptimumGoal(Goal):
     """Find the best feasible input.
 
     `objective` is an output's name, or a cheap function of [..., d] inputs in their own units,
-    which is then evaluated directly.
+    which is then evaluated directly. Where inputs scatter, the nominal design is judged `over`
+    that: by the "mean", which is the default, by such as "quantile:0.95", or by the "worst" case.
     """
 
     objective: str | Callable[..., Any] | None = None
+    over: str | None = field(default=None, kw_only=True, repr=False)
     sign: ClassVar[int]
     answer = metrics = "optimum"
     default_strategy = "basins"
+    scattered_answer: ClassVar[Any] = "robust"
 
     def __post_init__(self) -> None:
+        _ = self.statistic
         if isinstance(self.objective, str) and self.output in (None, self.objective):
             object.__setattr__(self, "output", self.objective)
             object.__setattr__(self, "objective", None)
@@ -225,6 +232,15 @@ class OptimumGoal(Goal):
     @property
     def formula(self) -> Callable[..., Any] | None:
         return self.objective if callable(self.objective) else None
+
+    @property
+    def statistic(self) -> Statistic:
+        """What `over` says."""
+        return Statistic.read("mean" if self.over is None else self.over)
+
+    @property
+    def needs_scatter(self) -> str:
+        return "over=" * (self.over is not None)
 
     def default_for(self, derived: Derived) -> Any:
         return "composite" if self.output in derived.functions else self.default_strategy
@@ -259,6 +275,8 @@ GOALS: dict[str, Callable[..., Goal]] = {
     "max": Maximize,
     "approximate": Approximate,
     "pareto": Pareto,
+    "reliability": Reliability,
+    "yield": MaximizeYield,
 }
 GoalLike: TypeAlias = Goal | str | Sequence[Goal | str]
 
@@ -270,6 +288,9 @@ def as_goal(goal: GoalLike) -> Goal:
     if isinstance(goal, str) and options.name_in(goal) == "match":
         raise InputError("The goal match needs data: gs.Match(data), [measured] or --measured.")
     if isinstance(goal, str) and "&" not in goal:
+        # The level of a quantile is no option of its own.
+        if found := re.search(r"[:,]\s*over\s*=\s*(quantile:[^:,]*)", goal):
+            return options.build(goal.replace(found[0], ""), GOALS, "goal", over=found[1])
         return options.build(goal, GOALS, "goal")
     if isinstance(goal, str | list | tuple):
         several: Any = goal.split("&") if isinstance(goal, str) else goal

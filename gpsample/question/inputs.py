@@ -18,14 +18,20 @@ class Real:
 
     Equal bounds hold the input fixed. With a `step`, it takes only `low` plus multiples of that, on
     either scale, and `high` comes down to the last of those.
+
+    With a `std`, a number or such as "3%", you choose only the nominal value, and the actual one
+    scatters normally around it. Its `correlation` with other inputs is as for a `Random` one.
     """
 
     low: float
     high: float
     log: bool = False
     step: float | None = None
+    std: float | str | None = field(default=None, kw_only=True)
+    correlation: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _settle_scatter(self, self.std, self.correlation)
         object.__setattr__(self, "low", options.real(self.low, "low"))
         object.__setattr__(self, "high", options.real(self.high, "high"))
         if self.low > self.high:
@@ -79,7 +85,7 @@ class Real:
 
     def __repr__(self) -> str:
         step = f", step={self.step}" * (self.step is not None)
-        return f"Real(low={self.low}, high={self.high}, log={self.log}{step})"
+        return f"Real(low={self.low}, high={self.high}, log={self.log}{step}{_scatter_of(self)})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,21 +112,32 @@ class Integer(Real):
 
     def __repr__(self) -> str:
         more = ", log=True" * self.log + f", step={self.spacing:.0f}" * (self.step is not None)
-        return f"Integer({self.low:.0f}, {self.high:.0f}{more})"
+        return f"Integer({self.low:.0f}, {self.high:.0f}{more}{_scatter_of(self)})"
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Levels:
     """One of some numbers, such as catalogue sizes. The model knows their order and distances.
 
-    A tensor holds the value itself. With `log`, the model goes by their logarithms.
+    A tensor holds the value itself. With `log`, the model goes by their logarithms. `std` and
+    `correlation` are a part's tolerance, as for a `Real`.
     """
 
     values: tuple[float, ...]
     log: bool
+    std: float | str | None
+    correlation: Any
     discrete: ClassVar[bool] = True
 
-    def __init__(self, values: Iterable[float], log: bool = False) -> None:
+    def __init__(
+        self,
+        values: Iterable[float],
+        log: bool = False,
+        *,
+        std: float | str | None = None,
+        correlation: Mapping[str, float] | None = None,
+    ) -> None:
+        _settle_scatter(self, std, correlation)
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"Levels takes a list of numbers, not {values!r}.")
         listed = [item.item() if hasattr(item, "item") else item for item in values]
@@ -162,6 +179,9 @@ class Levels:
     def value(self, number: float) -> Any:
         """The level as it was listed, so an int stays one."""
         return self.values[self.values.index(number)] if number in self.values else number
+
+    def __repr__(self) -> str:
+        return f"Levels(values={self.values}, log={self.log}{_scatter_of(self)})"
 
 
 @dataclass(frozen=True, init=False)
@@ -279,6 +299,8 @@ def most_decimals(values: Iterable[float]) -> int:
 
 def described(entry: Input) -> str:
     """The values that an input can take, in words."""
+    if words := getattr(entry, "words", ""):  # of one that scatters
+        return words
     if isinstance(entry, Fidelity):
         return ", ".join(f"{name} at a cost of {cost:g}" for name, cost in entry.levels)
     scale = ", on a log scale" * entry.log
@@ -301,13 +323,48 @@ def read_input(name: str, entry: Any) -> Input:
         low, high = entry
     except (TypeError, ValueError):
         raise InputError(
-            f"Input {name!r} must be (low, high) or a Real, an Integer, Levels, a Choice or "
-            f"a Fidelity, not {entry!r}."
+            f"Input {name!r} must be (low, high) or a Real, an Integer, Levels, a Choice, "
+            f"a Fidelity or Random, not {entry!r}."
         ) from None
     try:
         return Real(low, high)
     except InputError as error:
         raise InputError(f"Input {name!r}: {error}") from None
+
+
+def read_std(std: Any) -> tuple[float, float]:
+    """A `std` as an absolute part and a share of the nominal value, of which one is 0."""
+    relative = isinstance(std, str) and std.strip().endswith("%")
+    number = options.literal(std.strip()[:-1]) if relative else std
+    if isinstance(number, str) or not options.real(number, "std") > 0:
+        raise InputError(f"std must be a positive number or such as '3%', not {std!r}.")
+    return (0, number / 100) if relative else (float(number), 0)
+
+
+def read_correlation(given: Any) -> tuple[tuple[str, float], ...] | None:
+    """Correlations by the name of the other input, as sorted pairs; None if there are none."""
+    try:
+        pairs = sorted((name, float(value)) for name, value in dict(given or ()).items())
+    except (TypeError, ValueError):
+        pairs = [("", math.nan)]
+    if not all(abs(value) < 1 for _, value in pairs):
+        raise InputError(
+            f"correlation must give other inputs' names a number between -1 and 1, not {given!r}."
+        )
+    return (*pairs,) or None
+
+
+def _settle_scatter(entry: Real | Levels, std: Any, correlation: Any) -> None:
+    if std is not None:
+        std = std if read_std(std)[1] else float(std)
+    elif correlation:
+        raise InputError("An input with a correlation needs a std too.")
+    vars(entry).update(std=std, correlation=read_correlation(correlation))
+
+
+def _scatter_of(entry: Real | Levels) -> str:
+    others = f", correlation={dict(entry.correlation)}" if entry.correlation else ""
+    return f", std={entry.std!r}{others}" * (entry.std is not None)
 
 
 def _decimal(number: float) -> Decimal:

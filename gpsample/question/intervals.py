@@ -14,6 +14,7 @@ class Limits:
     """`intervals` on some of k quantities, whose rows are in the order of `names`.
 
     Attributes:
+        names: The quantity of each of the c inequalities.
         ends: [2, k, 1, 1], the low and the high end for every quantity, infinite where free.
     """
 
@@ -25,6 +26,7 @@ class Limits:
             for sign, limit in zip((-1, 1), interval, strict=True)
             if math.isfinite(limit)
         ]
+        self.names = [names[row] for row, *_ in sides]
         with torch.inference_mode(False):
             table = torch.tensor(sides, dtype=torch.float64, device=device).view(-1, 3)
             self._row, self._sign, self._limit = table[:, 0].long(), table[:, 1], table[:, 2]

@@ -155,11 +155,12 @@ class Match(OptimumGoal):
     """
 
     objective: None = field(default=None, init=False, repr=False)
+    over: None = field(default=None, init=False, repr=False)
     data: Any = None
     noise: Any = None
 
     answer = metrics = "calibration"
-    sign, default_strategy = 1, "residuals"
+    sign, default_strategy, scattered_answer = 1, "residuals", None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", _by_output(self.data))

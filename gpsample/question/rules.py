@@ -17,6 +17,8 @@ from gpsample.question.goal import Goal
 from gpsample.question.inputs import Choice
 from gpsample.question.intervals import Intervals, Limits
 from gpsample.question.outputs import KnownQuantity, Outputs, Quantity
+from gpsample.question.scatter.checks import chances_of, require_sound
+from gpsample.question.scatter.joint import Scatter
 from gpsample.question.space import Space
 from gpsample.question.subspace import Equality, Sparsity, Subspace
 
@@ -36,6 +38,8 @@ class Rules:
         exact: The rules that points are projected onto, which make up the `subspace`.
         rounded: Whether even a proposal need only obey the equalities to its last digits.
         derived: The `outputs` that are worked out from what the simulator gives.
+        scatter: That of the inputs, if any scatters.
+        chances: By quantity, the probability with which its constraint must then hold.
     """
 
     given: Space
@@ -52,6 +56,8 @@ class Rules:
     modelled: Limits
     rounded: bool = False
     derived: Derived = field(default_factory=Derived)
+    scatter: Scatter | None = None
+    chances: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -68,7 +74,7 @@ class Rules:
         cheap: Intervals = {}
         space = given if samples is None else given.covering(samples)
         functions, exact = list[Cheap](), dict[str, Equality | Sparsity]()
-        listed = as_constraints(constraints, given)
+        listed, chances = as_constraints(constraints, given), dict[str, set[float | None]]()
         modelled = [c.quantity for c in listed if not c.cheap]
         for number, constraint in enumerate(listed, 1):
             quantity, (low, high) = constraint.quantity, constraint.limits
@@ -77,6 +83,7 @@ class Rules:
                 outputs[quantity] = low, high = max(low, earlier[0]), min(high, earlier[1])
                 if low >= high:
                     raise InputError(f"The constraints on {quantity!r} contradict each other.")
+                chances.setdefault(quantity, set()).add(constraint.probability)
                 continue
             if isinstance(quantity, str):
                 own = quantity
@@ -88,7 +95,7 @@ class Rules:
                 own = f"constraint{number}"
             if (name := constraint.name or own) in cheap or name in modelled:
                 name = f"{name}_{number}"
-            cheap[name] = low, high
+            cheap[name], chances[name] = (low, high), {constraint.probability}
             functions.append(Cheap(quantity, name, space, device))
         subspace = _subspace(given, space, exact, {}, device)
         objective = goal.formula and Cheap(goal.formula, "objective", space, device)
@@ -96,8 +103,11 @@ class Rules:
         derived = (derived or Derived()) | goal.derived
         for name in derived.functions.keys() & {*space.names, *cheap}:
             raise InputError(f"The derived {name!r} has the name of an input or a rule; rename it.")
-        named = _named(goal.outputs, objective, outputs, derived, device)
-        return cls(given, space, device, objective, *own_rules, **named, derived=derived)
+        scatter, stated = Scatter.of(given), chances_of(chances)
+        require_sound(scatter, goal, stated, [*exact])
+        named = _named(goal.ranked([*outputs]), objective, outputs, derived, device)
+        named |= {"derived": derived, "scatter": scatter, "chances": stated}
+        return cls(given, space, device, objective, *own_rules, **named)
 
     def naming(self, named: Sequence[str]) -> "Rules":
         """These rules, once the goal's outputs are known to be those `named`."""

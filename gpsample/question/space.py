@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, Values, as_tensor, warn
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
+from gpsample.question.scattered import Scattered, as_actual
 from gpsample_kernels.autodiff import transformed
 from gpsample_kernels.transfers import constant, upload
 
@@ -42,10 +43,12 @@ class Space:
 
     Listed inputs are called x1, x2, …. The unit cube has no axis for a fixed input, and one for
     each option of a choice, so that all options are equally far apart. Each step or level
-    stands at its own place on its axis, and the points nearest to it are its cell.
+    stands at its own place on its axis, and the points nearest to it are its cell. An input that
+    scatters is the range of its actual values.
 
     Attributes:
         free: The columns of the inputs that are not fixed.
+        scattered: The inputs that scatter, by column.
         axes: For each axis of the cube, the column of its input.
         fidelity: The column of the `Fidelity`, if there is one. It has no axis, and a point of the
             cube is at its last level.
@@ -64,7 +67,7 @@ class Space:
             self.named, entries = False, {f"x{i}": entry for i, entry in enumerate(inputs, 1)}
         else:
             raise InputError(f"space must be a dict or a list of (low, high), not {inputs!r}.")
-        self.inputs = {name: read_input(name, entry) for name, entry in entries.items()}
+        self.inputs = {k: as_actual(k, read_input(k, entry)) for k, entry in entries.items()}
         kinds = [*self.inputs.values()]
         self.free = [i for i, entry in enumerate(kinds) if entry.width > 0]
         if not self.free:
@@ -72,6 +75,7 @@ class Space:
         choices = (i for i in self.free if isinstance(kinds[i], Choice))
         self._choices = {i: int(kinds[i].high) + 1 for i in choices}
         self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
+        self.scattered = {i: e for i, e in enumerate(kinds) if isinstance(e, Scattered)}
         self.axes = [i for i in self.free for _ in range(self._choices.get(i, 1))]
         self.discrete = any(kinds[i].discrete for i in self.free)
         fidelities = [i for i, entry in enumerate(kinds) if isinstance(entry, Fidelity)]
@@ -246,7 +250,8 @@ class Space:
     def from_shares(self, shares: Tensor) -> Tensor:
         """The points [..., d] at these `shares` of the ranges of the inputs that are not fixed.
 
-        Each level has an equal share, however close its neighbours are.
+        Each level has an equal share, however close its neighbours are. An input that scatters
+        keeps to its usual values.
         """
         return self._placed(self._evened(shares, self.free))
 
@@ -355,7 +360,10 @@ class Space:
         return self.nearest(x.detach().where(place != 1, math.inf)) + (x - x.detach())
 
     def _evened(self, shares: Tensor, columns: list[int]) -> Tensor:
-        shares = shares.clone() if self._levels else shares
+        shares = shares.clone() if self._levels or self.scattered else shares
+        for column, scattered in self.scattered.items():
+            own = shares[..., columns.index(column)]
+            own.copy_(self.scaled(scattered.usual(own)[..., None], [column])[..., 0])
         for column, entry in self._levels.items():
             own = shares[..., columns.index(column)]
             index = (own * entry.count).long().clamp(0, entry.count - 1)

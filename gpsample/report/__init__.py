@@ -17,10 +17,12 @@ from gpsample.analysis.pictures import (
     uncertainty,
     variogram,
 )
+from gpsample.analysis.scatter_pictures import distribution, failure_probability
 from gpsample.report.page import html, write
 
 __all__ = [
-    "agreement", "along_front", "calibration", "criterion", "curves", "fit", "front", "html",
-    "importance", "learning_curve", "leave_one_out", "parameters", "progress", "residuals",
-    "samples", "spending", "surrogate", "uncertainty", "variogram", "write",
+    "agreement", "along_front", "calibration", "criterion", "curves", "distribution",
+    "failure_probability", "fit", "front", "html", "importance", "learning_curve", "leave_one_out",
+    "parameters", "progress", "residuals", "samples", "spending", "surrogate", "uncertainty",
+    "variogram", "write",
 ]  # fmt: skip

@@ -82,7 +82,7 @@ def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
         point = study.answer.listed({name: held[name] for name in leading[:12]})
         mixture = " The other inputs of a mixture take up the difference." if study.mixes else ""
         model.text.append(
-            f"These are cuts through the sample {point}{', …' * (len(leading) > 12)}. All samples "
+            f"These are cuts through the point {point}{', …' * (len(leading) > 12)}. All samples "
             f"are drawn, though most lie off the cut.{mixture}"
         )
         cuts = [*leading[:_MOST_SLICES], *[*itertools.combinations(mapped, 2)][1:]]

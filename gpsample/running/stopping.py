@@ -13,6 +13,7 @@ from gpsample.core import Count, NonNegative, Settings, Several, Values, figure,
 from gpsample.core.errors import InputError, unknown
 from gpsample.metrics import ERRORS
 from gpsample.question import Goal, OptimumGoal, Pareto
+from gpsample.question.chance_goals import ChanceGoal
 from gpsample.study.study import Study
 
 
@@ -120,6 +121,30 @@ class Accuracy(Rule):
 
 
 @dataclass(frozen=True)
+class NarrowInterval(Rule):
+    """Stop once the 95% interval of the probability of failure lies within `share` of its value.
+
+    A run must have failed or nearly so. The last `count` runs must also have borne the estimate
+    out: without them the interval was at most twice as wide, and held today's value.
+    """
+
+    share: NonNegative = 0.1
+    count: Count = 4
+    serves = ChanceGoal
+
+    def check(self, study: Study, seconds: float) -> str:
+        if study.proposed <= self.count or study.y.isfinite().sum() < self.count + 3:
+            return ""
+        value, low, high = (now := study.reliability()).estimate
+        if max(high - value, value - low) > self.share * value or not now.has_seen_failure:
+            return ""
+        _, lower, higher = study.outcome.earlier(len(study) - self.count).estimate
+        if higher - lower > 4 * self.share * value or not lower <= value <= higher:
+            return ""
+        return f"interval: the probability is known within {self.share:.0%}"
+
+
+@dataclass(frozen=True)
 class FeasibleCount(Rule):
     """Stop once `count` samples obey every constraint."""
 
@@ -170,6 +195,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "bound": ConfidenceBound,
     "hypervolume": SmallHypervolumeGain,
     "accuracy": Accuracy,
+    "interval": NarrowInterval,
     "feasible": FeasibleCount,
     "stalled": Stalled,
     "time": WallTime,

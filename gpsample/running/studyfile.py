@@ -12,6 +12,7 @@ from gpsample.core import InputError, unknown
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.constraints import Constraint, read_constraint
 from gpsample.question.match import Match
+from gpsample.question.scattered import RandomInput
 from gpsample.running.command import Command
 
 T = TypeVar("T", bound="_Table")
@@ -49,6 +50,7 @@ class _Top(_Table):
     candidates: str | None = None
     units: dict[str, str] = {}
     output: str | None = None
+    over: str | None = None
     batch: int | None = None
     initial: int | str | None = None
     strategy: str | None = None
@@ -68,6 +70,8 @@ class _Range(_Table):
     levels: list[int | float] | None = None
     choices: list[str | int | float | bool] | None = None
     fidelity: dict[str, float] | None = None
+    std: float | str | None = None
+    correlation: dict[str, float] | None = None
 
 
 class _Limit(_Table):
@@ -75,6 +79,7 @@ class _Limit(_Table):
     high: float | None = None
     equals: float | None = None
     tolerance: float | None = None
+    probability: float | None = None
 
 
 class _Measured(_Table):
@@ -119,7 +124,7 @@ class StudyFile:
     def _of(cls, table: dict[str, Any], directory: Path) -> "StudyFile":
         top = _Top.read(table, "")
         program = _Simulator.read(top.simulator, "simulator").model_dump()
-        read_apart = {"inputs", "simulator", "output", "constraints", "rules", "measured"}
+        read_apart = {"inputs", "simulator", "output", "over", "constraints", "rules", "measured"}
         arguments = top.model_dump(exclude=read_apart)
         if (top.goal == "match") != bool(top.measured):
             raise InputError('The goal "match" and a table [measured] go together')
@@ -133,6 +138,10 @@ class StudyFile:
                     "With several goals, give each its own output, as band:0:1:output=a"
                 )
             arguments["goal"] += f":output={top.output}"
+        if top.over is not None:
+            if not (isinstance(top.goal, str) and top.goal.partition(":")[0] in ("min", "max")):
+                raise InputError('The key over is for the goals "min" and "max"')
+            arguments["goal"] += f":over={top.over}"
         arguments["space"] = {name: _input(name, entry) for name, entry in top.inputs.items()}
         if isinstance(top.constraints, dict):
             arguments["constraints"] = [_constraint(*pair) for pair in top.constraints.items()]
@@ -147,18 +156,23 @@ class StudyFile:
 def _input(name: str, entry: Any) -> Input:
     if isinstance(entry, list) and len(entry) == 2:
         entry = dict(zip(("low", "high"), entry, strict=True))
-    given = _Range.read(entry, where := f"inputs.{name}")
+    is_random, where = isinstance(entry, dict) and "distribution" in entry, f"inputs.{name}"
+    given = _Range.read({} if is_random else entry, where)
+    scatter: dict[str, Any] = {"std": given.std, "correlation": given.correlation}
     try:
+        if is_random:
+            return RandomInput(**entry)
         if given.choices is not None and given.model_fields_set == {"choices"}:
             return Choice(given.choices)
         if given.fidelity is not None and given.model_fields_set == {"fidelity"}:
             return Fidelity(given.fidelity)
-        if given.levels is not None and given.model_fields_set <= {"levels", "log"}:
-            return Levels(given.levels, given.log)
+        if given.levels is not None and given.model_fields_set <= {"levels", "log", *scatter}:
+            return Levels(given.levels, given.log, **scatter)
         listed = given.model_fields_set & {"choices", "levels", "fidelity"}
         if given.low is None or given.high is None or listed:
             raise InputError("give low and high, or else levels, or else choices or fidelity alone")
-        return (Integer if given.integer else Real)(given.low, given.high, given.log, given.step)
+        kind = Integer if given.integer else Real
+        return kind(given.low, given.high, given.log, given.step, **scatter)
     except InputError as error:
         raise InputError(f"In {where}: {error}") from None
 

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gpsample.question import Space
 from gpsample.question.subspace import Subspace
 from gpsample.search.ascent import Evaluator, Maxima, SearchBudget, maximise
 from gpsample.search.domain import SAME, Domain
@@ -21,22 +22,38 @@ def maximise_within(
     logarithmic: Tensor | bool,
     budget: SearchBudget,
 ) -> Maxima:
-    """Multistart ascent, with every point of the result scored as it would be run.
+    """Multistart ascent among a scene's allowed points, each scored as it would be run."""
+    rules = scene.rules
+    if isinstance(scene.allowed, Pool):
+        return scene.allowed.maximise(evaluate, candidates, budget, scene.taken.shape[-2])
+    return maximise_on_steps(rules.space, evaluate, candidates, budget, logarithmic, rules.subspace)
+
+
+def maximise_on_steps(
+    space: Space,
+    evaluate: Evaluator,
+    candidates: Tensor,
+    budget: SearchBudget,
+    logarithmic: Tensor | bool = False,
+    subspace: Subspace | None = None,
+) -> Maxima:
+    """Multistart ascent in the cube of `space`, or in a `subspace` of it.
 
     Steps and levels climb as if they were continuous. They are then rounded and held, while the
     continuous inputs climb again. Each start keeps the choices that it was drawn with.
     """
-    rules, space = scene.rules, scene.rules.space
-    if isinstance(scene.allowed, Pool):
-        return scene.allowed.maximise(evaluate, candidates, budget, scene.taken.shape[-2])
-    climb = maximise if rules.subspace is None else partial(_maximise_projected, rules.subspace)
+
+    def snap(x: Tensor) -> Tensor:
+        return space.snap(x if subspace is None else subspace.snap(x))
+
+    climb = maximise if subspace is None else partial(_maximise_projected, subspace)
     if not space.discrete:
         return climb(evaluate, candidates, logarithmic, budget)
     starts, choice = candidates.shape[1], space.is_choice(candidates)
-    maxima = climb(evaluate, rules.snap(candidates), logarithmic, budget._replace(frozen=choice))
+    maxima = climb(evaluate, snap(candidates), logarithmic, budget._replace(frozen=choice))
     if budget.rounds == 0:
         return maxima
-    rounded = rules.snap(maxima.x[:, :starts, None])
+    rounded = snap(maxima.x[:, :starts, None])
     held = budget._replace(frozen=space.is_discrete(rounded))
     again = climb(evaluate, rounded, logarithmic, held)
     pairs = zip(again, maxima, strict=True)

@@ -14,12 +14,13 @@ from gpsample.search.output_limits import OutputLimits
 def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
     """The limits [k, b, 1] of a region or a constraint, or the best end of a lone objective.
 
-    Where a constraint is on one of the goal's own outputs, the goal decides.
+    Where a constraint is on one of the goal's own outputs, the goal decides, unless it is
+    about nothing but the constraints.
     """
     y = observed.counted if goal.parts else observed.outputs
     own = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
     low, high = own.within(rules.modelled)
-    for row in rules.outputs.goal_rows:
+    for row in () if goal.needs_scatter and not goal.senses else rules.outputs.goal_rows:
         low[row], high[row] = own.low[row], own.high[row]
     if len(goal.senses) == 1:
         end = -goal.senses[0] * torch.inf if rules.objective is None else torch.nan

@@ -11,14 +11,17 @@ from gpsample.core.curve import Curve
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.rational import Rational
 from gpsample.question import Choice, Constraint, Fidelity, Integer, Levels, Real, Space, goals
+from gpsample.question.distribution import Quantiles
 from gpsample.question.match import Match
+from gpsample.question.scattered import RandomInput, Toleranced
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
 _LATER: dict[type, list[str]] = {
     Kriging: ["warp", "window", "mean", "process_std"],
-    Constraint: ["cheap"],
+    Constraint: ["cheap", "probability"],
 }
-_LATER |= {Real: ["step"], Integer: ["step"], Choice: ["former"]}
+_LATER |= {kind: ["step", "std", "correlation"] for kind in (Real, Integer, Levels)}
+_LATER |= {Choice: ["former"], goals.Minimize: ["over"], goals.Maximize: ["over"]}
 
 
 class NotStoredError(InputError):
@@ -29,7 +32,7 @@ class NotStoredError(InputError):
 def _classes() -> dict[str, type]:
     exported = [*vars(goals).values(), *vars(strategies).values()]
     kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, Rational, *exported]
-    kinds += [Curve, Match]
+    kinds += [Curve, Match, Quantiles, RandomInput, Toleranced]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
 
 

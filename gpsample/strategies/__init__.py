@@ -29,12 +29,13 @@ from gpsample.strategies.region.cover import Cover
 from gpsample.strategies.region.islands import Feasible, Islands
 from gpsample.strategies.region.qor import Qor
 from gpsample.strategies.region.straddle import Straddle
+from gpsample.strategies.scatter.narrow import Narrow
 
 __all__ = [
     "Acquisition", "Aim", "Ascent", "AskTell", "BandVariance", "Basins", "BatchInfill", "Believer",
     "Candidates", "CompositeEi", "Cool", "Cover", "Dual", "Ehvi", "Feasible", "Greedy", "Imse",
     "Infill", "Islands", "LocalVariance", "LolaVoronoi", "MaxVariance", "Mepe", "ModelError",
-    "Objective", "Observed", "Outlook", "Parego", "PosteriorInfill", "Qor", "Random", "Residuals",
-    "Scene", "SobolSequence", "Straddle", "Strategy", "Switch", "Thompson", "TrustRegion",
-    "Voronoi", "Wb3",
+    "Narrow", "Objective", "Observed", "Outlook", "Parego", "PosteriorInfill", "Qor", "Random",
+    "Residuals", "Scene", "SobolSequence", "Straddle", "Strategy", "Switch", "Thompson",
+    "TrustRegion", "Voronoi", "Wb3",
 ]  # fmt: skip

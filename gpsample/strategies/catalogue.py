@@ -70,6 +70,7 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
     "gittins": _infill(criteria.gittins),
     "composite": strategies.CompositeEi,
     "residuals": strategies.Residuals,
+    "narrow": strategies.Narrow,
     "ehvi": strategies.Ehvi,
     "parego": strategies.Parego,
     "feasible": strategies.Feasible,
@@ -88,9 +89,12 @@ STRATEGIES: dict[str, Callable[..., Strategy]] = {
 OPTIMISERS: dict[str, Callable[..., Strategy]] = {"optuna": optuna}  # of other libraries
 
 
-def as_strategy(strategy: StrategyLike, goal: Goal, derived: Derived | None = None) -> Strategy:
+def as_strategy(
+    strategy: StrategyLike, goal: Goal, derived: Derived | None = None, scatters: bool = False
+) -> Strategy:
     """The strategy for a short form, a criterion or an acquisition; by default the goal's."""
-    chosen: Any = goal.default_for(derived or Derived()) if strategy is None else strategy
+    default = "narrow" if scatters else goal.default_for(derived or Derived())
+    chosen: Any = default if strategy is None else strategy
     if isinstance(chosen, str):
         chosen = options.build(chosen, STRATEGIES | OPTIMISERS, "strategy")
     elif isinstance(chosen, type) and issubclass(chosen, Strategy):

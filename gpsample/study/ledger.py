@@ -238,5 +238,7 @@ class Ledger:
                 self.store.note_state(sampler=progress.stored())
 
 
-def _scene(sampler: Sampler, results: Results) -> Scene:
+def _scene(sampler: Sampler, results: Results, first: int | None = None) -> Scene:
+    if first is not None:
+        return sampler.earlier(results.observed, first)
     return sampler.scene(results.observed, results.observed.x[:, :0])

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.core import computing, limits, options
+from gpsample.core import InputError, computing, limits, options
 from gpsample.models import Surrogate, WarmStart
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.settings import Kriging
@@ -99,13 +99,15 @@ class Sampler:
         Its cube has an axis for every input that the `samples` [n, d] vary, fixed or not.
         """
         limits.require_inputs(space.dim)
-        chosen = as_strategy(strategy, goal, derived)
+        chosen = as_strategy(strategy, goal, derived, bool(space.scattered))
         stream = Stream.from_seeds(seeds)
         with computing():
             rules = Rules.of(constraints, goal, space, seeds.device, samples, derived)
             allowed = Domain(rules, stream) if candidates is None else Pool(rules, candidates)
         if rules.derived:
             require_plain(space)
+        if rules.scatter and candidates is not None:
+            raise InputError("Inputs that scatter cannot keep to candidates; make those Levels.")
         chosen.check(rules)
         if surrogate is None:
             surrogate = _FOR_LEARNING if goal.learns_outputs else _PLAIN
@@ -203,6 +205,12 @@ class Sampler:
         state = progress.iterations, dict(progress.memory), self._cache, self.rules.outputs.groups
         step = self.goal, fit.screened, pending, self.allowed, *streams, lambda: fit.model, *state
         return Scene(*step, seeds=self.seeds, pending_levels=pending_levels)
+
+    def earlier(self, observed: Observed, count: int) -> Scene:
+        """The `scene` of the first `count` samples, with the hyperparameters of them all."""
+        schedule = self.fit(observed).after._replace(refit_at=count, restart_at=count + 1)
+        past = replace(self, refit=None, progress=self.progress._replace(schedule=schedule))
+        return past.scene(observed.first(count), observed.x[:, :0])
 
     def fit(self, observed: Observed) -> Fit:
         """The models of `observed`, which are fitted once, and only if they are read."""

@@ -62,7 +62,7 @@ class Study(Findings):
 
     Args:
         space: The inputs: a dict of name → `(low, high)`, `Real`, `Integer`, `Levels`,
-            `Choice` or `Fidelity`; a list of those; or a `Space`.
+            `Choice`, `Fidelity` or `Random`; a list of those; or a `Space`.
         goal: What to find out, such as `Band(20, 30)` or "band:20:30".
         strategy: A `Strategy`, a name with options, a criterion `f(mean, std, best)` or a BoTorch
             acquisition. None is the goal's default.
@@ -368,7 +368,7 @@ class Study(Findings):
     @property
     def answer(self) -> Answer:
         """What the study says to its goal, in words, tables and pictures."""
-        return answer_for(self.goal)(self, self._assessment)
+        return answer_for(self.goal, bool(self.space.scattered))(self, self._assessment)
 
     @property
     def device(self) -> torch.device:

@@ -28,6 +28,7 @@ from gpsample.models.kriging.kernels import FAMILIES, FLEXIBLE, Anova, Enhanced
 from gpsample.models.kriging.kernels.autoregressive import Autoregressive
 from gpsample.models.warps import Warp
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
+from gpsample.question.scattered import Scattered
 
 FORMAT = 6
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
@@ -135,7 +136,10 @@ def _described(model: Stored) -> dict[str, Any]:
 
 
 def _described_input(entry: Input) -> dict[str, Any]:
+    """A model knows only the range of an input that scatters."""
+    entry = Real(entry.low, entry.high, entry.log) if isinstance(entry, Scattered) else entry
     own = {field.name: getattr(entry, field.name) for field in fields(entry) if field.init}
+    own = {name: value for name, value in own.items() if name not in ("std", "correlation")}
     return {"kind": type(entry).__name__, **own}
 
 

@@ -1,0 +1,251 @@
+"""The answers where inputs scatter: a probability of failure, a yield, and a robust optimum."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
+
+from gpsample.analysis.answers.approximation import ApproximationAnswer
+from gpsample.analysis.answers.region import RegionAnswer
+from gpsample.analysis.blocks import Listing, Picture, Section
+from gpsample.analysis.findings import Answer, Marks
+from gpsample.analysis.results import Recommendation
+from gpsample.analysis.scatter.reliability import Estimate, FailureProbability
+from gpsample.core import CPU, GpsampleError, figure
+from gpsample.question import OptimumGoal, between
+from gpsample.question.scattered import RandomInput
+
+_MOST_DRAWN = 6  # outputs
+
+
+class ScatterAnswer(Answer):
+    """One nominal design, and what the scatter does to it. No single run is the answer."""
+
+    def best_row(self) -> None:
+        return None
+
+    def anchor(self) -> Recommendation | None:
+        return ScatterAnswer.recommendation(self) if self._ready else None
+
+    def status(self) -> list[str]:
+        return []
+
+    def recommendation(self) -> Recommendation | None:
+        design = self.study.outcome.recommended[0][0, 0]
+        unit = self.assessment.results.rules.space.to_unit(design)
+        return replace(self.assessment.predicted_at(unit), x=design.to(CPU))
+
+    def sentences(self, with_design: bool) -> list[str]:
+        return self._sentences(with_design) if self._ready else []
+
+    def doubts(self) -> list[str]:
+        return [] if (found := self._failure) is None else found.doubts
+
+    def remarks(self) -> list[str]:
+        return [*self.sentences(True), *self.doubts()]
+
+    def tables(self) -> dict[str, Callable[[], Any]]:
+        found = {"scatter.csv": self._frame} if self._ready else {}
+        return found | (
+            {} if self._failure is None else {"reliability.csv": self._failure.to_frame}
+        )
+
+    def pictures(self) -> dict[str, Callable[..., Any]]:
+        from gpsample.analysis import scatter_pictures as pictures  # matplotlib is slow to import
+
+        found = {"right": pictures.distribution} if self._outputs else {}
+        return found | ({} if self._failure is None else {"progress": pictures.failure_probability})
+
+    def report(self, answer: Section, progress: Section) -> list[Section]:
+        from gpsample.analysis import scatter_pictures as pictures
+
+        if not self._ready:
+            return []
+        study, design = self.study, self.study.outcome.recommended[0][0, 0]
+        columns = {"Nominal": study.space.point(design)}
+        if (failure := self._failure) is not None:
+            answer.tables.append(self._by_constraint(failure))
+            if failure.design_point is not None:
+                columns["Likeliest failure"] = study.space.point(failure.design_point)
+        answer.tables.append(self.designs(columns))
+        drawn = [Picture.of(pictures.distribution, study, name) for name in self._outputs]
+        words = "The outputs around that design, by the model. In brackets is each 95% interval."
+        return [Section("Scatter", [words], tables=[self._moments()], pictures=drawn)] * bool(drawn)
+
+    def _sentences(self, with_design: bool) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def _ready(self) -> bool:
+        with contextlib.suppress(GpsampleError):  # too few results, or no design
+            return bool(self.study.outcome.recommended)
+        return False
+
+    @property
+    def _failure(self) -> FailureProbability | None:
+        return self.study.reliability() if self._ready and self.study.outcome.states.names else None
+
+    @property
+    def _outputs(self) -> list[str]:
+        names = [*self.assessment.results.rules.outputs.names] if self._ready else []
+        names = [k for k in names if k not in self.study.cheap and not self.assessment.is_curve(k)]
+        return names[:_MOST_DRAWN]
+
+    def _where(self, with_design: bool) -> str:
+        space, point = (
+            self.study.space,
+            self.study.space.point(self.study.outcome.recommended[0][0, 0]),
+        )
+        chosen = {k: v for k, v in point.items() if not isinstance(space.inputs[k], RandomInput)}
+        return f" at the nominal {self.listed(chosen)}" * with_design * bool(chosen)
+
+    def _causes(self, failure: FailureProbability, with_design: bool) -> list[str]:
+        shares = sorted(failure.shares.items(), key=lambda pair: -pair[1])
+        listed = ", ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)
+        lines = [f"Shares of the failures: {listed}."] * (len(shares) > 1)
+        if with_design and (x := failure.design_point) is not None and len(x) <= 12:
+            lines.append(f"The likeliest failure is at {self.listed(self.study.space.point(x))}.")
+        return lines
+
+    def _by_constraint(self, failure: FailureProbability) -> Listing:
+        limits = self.study.bounds | (self.study.all_limits if self.study.goal.parts else {})
+        rows = [
+            [between(k, *limits[k]) if k in limits else k, _chance(own), f"{failure.shares[k]:.0%}"]
+            for k, own in failure.by_constraint.items()
+        ]
+        rows += [["Any", _chance(failure.estimate), ""]] * (len(rows) > 1)
+        return Listing(["Constraint", "Probability of breaking it", "Share of the failures"], rows)
+
+    def _moments(self) -> Listing:
+        rows = []
+        for name in self._outputs:
+            own = self.study.propagation(name)
+            figures = own.mean, own.std, own.quantile(0.05), own.quantile(0.95)
+            leading = sorted(own.sobol_total.items(), key=lambda pair: -pair[1].value)[:4]
+            causes = ", ".join(f"{k} {v.value:.0%}" for k, v in leading if v.value >= 0.01)
+            rows.append([self.study.label(name), *map(_bracketed, figures), causes])
+        return Listing(["Output", "Mean", "Std", "5% lie below", "5% above", "Total Sobol"], rows)
+
+    def _frame(self) -> Any:
+        import pandas as pd  # slow to import
+
+        frames = [self.study.propagation(name).to_frame() for name in self._outputs]
+        return pd.concat(frames) if frames else pd.DataFrame()
+
+
+class ReliabilityAnswer(ScatterAnswer):
+    """The probability of failure, and its causes."""
+
+    def question(self) -> str:
+        return f"find the probability of failure in {', '.join(self.study.bounds)}"
+
+    def _sentences(self, with_design: bool) -> list[str]:
+        failure = self.study.reliability()
+        first = (
+            f"The probability of failure is {_chance(failure.estimate)}, so β = {failure.beta:.3g}."
+        )
+        return [first, *self._causes(failure, with_design)]
+
+
+class YieldAnswer(ScatterAnswer):
+    """The design with the highest yield. What it promises is the low end of that one's interval."""
+
+    def question(self) -> str:
+        return f"maximise the yield of {', '.join(self.study.bounds)}"
+
+    def recommendation(self) -> Recommendation:
+        own, failure = cast(Recommendation, super().recommendation()), self.study.reliability()
+        return replace(own, y=1 - failure.high, std=(failure.high - failure.low) / 4)
+
+    def _sentences(self, with_design: bool) -> list[str]:
+        value, low, high = (failure := self.study.reliability()).estimate
+        digits = max(1, -math.floor(math.log10(value)) - 1)
+        shown = [f"{1 - chance:.{digits}%}" for chance in (value, high, low)]
+        first = f"The yield is {shown[0]} ({shown[1]} to {shown[2]}){self._where(with_design)}."
+        return [first, *self._causes(failure, with_design)]
+
+
+class MarginAnswer(YieldAnswer):
+    """Of a region, the design with the most margin."""
+
+    def question(self) -> str:
+        return f"{RegionAnswer(self.study, self.assessment).question()}, with the most margin"
+
+    def marks(self) -> Marks:
+        return RegionAnswer(self.study, self.assessment).marks()
+
+
+class RobustAnswer(ScatterAnswer):
+    """The design with the best statistic, of those that surely keep to their probabilities."""
+
+    def question(self) -> str:
+        return f"{'minimise' if self.study.goal.senses == (1,) else 'maximise'} {self._statistic}"
+
+    def recommendation(self) -> Recommendation | None:
+        if not self.study.outcome.recommended[1]:
+            return None
+        value, low, high = self.study.outcome.objective
+        return replace(
+            cast(Recommendation, super().recommendation()), y=value, std=(high - low) / 4
+        )
+
+    def doubts(self) -> list[str]:
+        found = self._failure
+        return [] if found is None else found.caveats
+
+    def _sentences(self, with_design: bool) -> list[str]:
+        outcome, chances = self.study.outcome, self.assessment.results.rules.chances
+        lead = (
+            "Recommended"
+            if outcome.recommended[1]
+            else "No design is sure to keep to the constraints. Nearest"
+        )
+        lines = [
+            f"{lead}: {self._statistic} is {_bracketed(outcome.objective)}{self._where(with_design)}."
+        ]
+        for name, own in self._failure.by_constraint.items() if self._failure else ():
+            if name in self.study.bounds:
+                asked = (
+                    f"{1 - chances[name]:.3g} is allowed"
+                    if name in chances
+                    else "it states no probability, so only its nominal value is kept to"
+                )
+                lines.append(
+                    f"The limit on {name} is broken with a probability of {_chance(own)}; {asked}."
+                )
+        return lines
+
+    @property
+    def _statistic(self) -> str:
+        return cast(OptimumGoal, self.study.goal).statistic.of(self.study.output)
+
+
+class PropagationAnswer(ScatterAnswer):
+    """The model's accuracy; and if there is only one design, the outputs' distributions."""
+
+    def question(self) -> str:
+        return ApproximationAnswer(self.study, self.assessment).question()
+
+    def report(self, answer: Section, progress: Section) -> list[Section]:
+        ApproximationAnswer(self.study, self.assessment).report(answer, progress)
+        return super().report(answer, progress)
+
+    def _sentences(self, with_design: bool) -> list[str]:
+        each = map(self.study.propagation, self._outputs)
+        return [
+            f"{p.name} has a mean of {_bracketed(p.mean)} and a std of {_bracketed(p.std)}."
+            for p in each
+        ]
+
+
+def _chance(estimate: Estimate) -> str:
+    if estimate.value < 1e-11:
+        return f"under {max(estimate.high, 1e-11):.2g}"
+    return "{:.3g} ({:.3g} to {:.3g})".format(*estimate)
+
+
+def _bracketed(estimate: Estimate) -> str:
+    """Each figure to about the second digit of the interval's width."""
+    width = max(estimate.high - estimate.low, 1e-4 * abs(estimate.value))
+    return "{} ({} to {})".format(*(figure(own, width, 3) for own in estimate))

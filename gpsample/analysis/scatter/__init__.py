@@ -1,0 +1,1 @@
+"""What the scatter of the inputs does to the outputs."""

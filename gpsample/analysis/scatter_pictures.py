@@ -1,0 +1,24 @@
+"""The pictures of a study whose inputs scatter."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpsample.analysis.findings import Findings
+from gpsample.plots import chances, panels
+
+
+def distribution(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """How `output`, by default the goal's, scatters around the design, against its limits."""
+    name, limits = output or study.output, study.bounds
+    limits |= study.all_limits if study.goal.parts else {}
+    values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
+    return chances.histogram(axes or panels(1)[1][0], values, own, study.label(name))
+
+
+def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:
+    """The probability that the design fails, with its interval, against the number of runs."""
+    history = study.outcome.history
+    counts, estimates = np.array([*history]), np.array([*history.values()]).T
+    return chances.narrowing(axes or panels(1)[1][0], counts, estimates)

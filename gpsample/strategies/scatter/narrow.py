@@ -1,0 +1,203 @@
+"""The default where inputs scatter: runs that most reduce the probability that is in doubt.
+
+It is stepwise uncertainty reduction (Bect et al. 2012), on importance samples of the scatter around
+the design in question. The letters are those of `limit_states`, with r for states or outputs.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from gpsample.core import InputError, Prediction
+from gpsample.question import OptimumGoal, Rules
+from gpsample.search import Ablatable, Scene
+from gpsample.search.believer import LEAST_GAP
+from gpsample.search.scatter.designs import QUICK, Designs
+from gpsample.search.scatter.judge import BOX, loss_of, tail_of, weighted_std
+from gpsample.search.scatter.limit_states import LimitStates, Population, correlation_of, log_doubt
+from gpsample_kernels import Stream, nearest_distance, rare, take_rows
+
+_ADAPTED, _SAMPLES, _POINTS = 1024, 4096, 256
+_CAUTION = 1.5  # times the model's std
+_OPTIMISM = 2.0  # stds of the model, for every other design
+_SETTLED, _BEYOND = 0.15, 0.75  # the share in doubt under which runs scout; stds beyond β
+_NOTABLE = 0.1  # of the objective's range: an error as bad as a probability that is all in doubt
+
+
+class _Doubts(NamedTuple):
+    """Points `x` [b, m, d], with the ln [r, b, m] of what is in doubt at each."""
+
+    x: Tensor
+    of_states: Tensor
+    of_outputs: Tensor
+
+
+@dataclass(frozen=True)
+class Narrow(Ablatable):
+    """Run where a result would most narrow a probability, or a statistic of the scatter.
+
+    A design that is to be chosen is by turns the best by the model and the best that it may be.
+    """
+
+    flexible, optional = True, ("scouts",)
+
+    def check(self, rules: Rules) -> None:
+        super().check(rules)
+        if rules.scatter is None:
+            raise InputError("narrow needs an input that scatters: gs.Random, or one with a std.")
+
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        if not scene.y.isfinite().any():
+            return scene.candidates(count)
+        states, pending = LimitStates.of(scene), scene.pending
+        if scene.goal.parts or scene.goal.learns_outputs:
+            return _picks(states, _everywhere(states, scene.stream), pending, count, scene.stream)
+        halves = (count,) if states.scatter.designs is None else ((count + 1) // 2, count // 2)
+        for turn, size in enumerate(filter(None, halves)):
+            stream, number = scene.stream.fork(turn), scene.iteration + turn
+            design = Designs(states).best(-_OPTIMISM * (number % 2), QUICK)[0]
+            proposal = states.proposal(design, _ADAPTED, stream.fork("proposal"))
+            normal = stream.normal(_SAMPLES, states.scatter.dim)
+            around = states.population(design, proposal, normal[None])
+            if scene.goal.senses:
+                picks = _picks(states, _of_optimum(states, around), pending, size, stream)
+            else:
+                doubts = _of_probability(states, around)
+                picks = _picks(states, doubts, pending, size, stream)
+                if self.without != "scouts":
+                    picks = _with_scouts(states, design, around, doubts, pending, picks, stream)
+            pending = torch.cat([pending, picks], 1)
+        return pending[:, -count:]
+
+
+def _of_probability(states: LimitStates, around: Population) -> _Doubts:
+    """The probability of the samples that may be on the wrong side of the specification."""
+    mean, std = around.excess
+    doubts = around.log_weights + log_doubt(Prediction(mean, _CAUTION * std), True)
+    return _Doubts(around.x, doubts, _none(states, around.x))
+
+
+def _of_optimum(states: LimitStates, around: Population) -> _Doubts:
+    """Each doubt as a share of the probability that it bears on; and the objective's error."""
+    (_, log_weights, x, (mean, std)), scene = around, states.scene
+    doubts = log_weights + log_doubt(Prediction(mean, _CAUTION * std), False)
+    failing = (log_weights + torch.special.log_ndtr(mean / (_CAUTION * std))).logsumexp(-1, True)
+    of_outputs, target = _none(states, x), scene.rules.target
+    if scene.rules.objective is None:
+        error = target.of((outputs := states.outputs(x)).std) / scene.y_range.clamp_min(1e-300)
+        weights = _influence(scene, around, loss_of(scene, x, outputs, 0))
+        of_outputs[target.row] = weights + (error / _NOTABLE).log()
+    return _Doubts(x, doubts - failing.maximum(states.tails.log()[:, None, None]), of_outputs)
+
+
+def _influence(scene: Scene, around: Population, loss: Tensor) -> Tensor:
+    """ln of the share [b, m] that each sample's `loss` has in the goal's statistic."""
+    goal, log_weights = cast(OptimumGoal, scene.goal), around.log_weights
+    if goal.statistic.kind == "mean":
+        return log_weights
+    loss = loss / weighted_std(loss, log_weights)[..., None]
+    if goal.statistic.kind == "worst":
+        within = (around.normal.abs() < 1.1 * BOX).all(-1)
+        return (3 * loss).where(within, -math.inf).log_softmax(-1)
+    level = rare.smooth_quantile(loss, log_weights, *loss.new_tensor([tail_of(goal), 0.1]))
+    return (log_weights - (2 * (loss - level[..., None])).square()).log_softmax(-1)
+
+
+def _with_scouts(
+    states: LimitStates,
+    design: Tensor,
+    around: Population,
+    doubts: _Doubts,
+    pending: Tensor,
+    picks: Tensor,
+    stream: Stream,
+) -> Tensor:
+    """The `picks`, of which every other looks for an unknown way to fail once little is in doubt.
+
+    A scout lies just so far out that a failure there would still count. Its direction is the one
+    that the least slope from the nearest run would make fail.
+    """
+    scene, count = states.scene, picks.shape[1]
+    chance = around.log_weights.where((around.excess.mean > 0).any(0), -math.inf).logsumexp(
+        -1, True
+    )
+    settled = doubts.of_states.logsumexp((0, 2))[:, None] < chance.clamp_min(-25) + math.log(
+        _SETTLED
+    )
+    scouts = (scene.iteration + count) // 2 - scene.iteration // 2
+    if not (scouts and settled.any()):
+        return picks
+    directions = stream.fork("scouts").normal(_POINTS, states.scatter.dim)
+    radius = (-torch.special.ndtri(chance.exp().clamp(1e-12, 0.1)) + _BEYOND)[..., None]
+    radius = (radius.square() + states.scatter.dim - 1).sqrt()
+    x = states.place(design, radius * directions / directions.norm(dim=-1, keepdim=True))
+    mean, size = states.excess(x).mean, x.std(1, keepdim=True).clamp_min(1e-9)
+    margin = (-mean / mean.std(-1, keepdim=True).clamp_min(1e-300)).amin(0)
+    usable, picks = (margin > 0) & scene.rules.allows(x), picks.clone()
+    for done in range(scouts):
+        taken = torch.cat([scene.observed.x, pending, picks], 1)
+        gap = nearest_distance(x / size, taken / size)
+        score, row = (gap / (margin + 1)).where(usable & (gap > 1e-3), -1).max(-1, keepdim=True)
+        place = slice(count - 1 - done, count - done)
+        picks[:, place] = take_rows(x, row).where(
+            (settled & (score > 0))[..., None], picks[:, place]
+        )
+    return picks
+
+
+def _none(states: LimitStates, x: Tensor) -> Tensor:
+    return x.new_full((len(states.scene.ranges), *x.shape[:2]), -math.inf)
+
+
+def _everywhere(states: LimitStates, stream: Stream) -> _Doubts:
+    """Around all designs alike: the doubt of a region's border, or of the outputs themselves."""
+    scene, scatter = states.scene, states.scatter
+    normal = (1 + 1 / math.sqrt(scatter.dim)) * stream.normal(_SAMPLES, scatter.dim)
+    x = states.place(Designs(states).drawn(_SAMPLES, stream.fork("designs")), normal)
+    outputs = states.outputs(x)
+    mean, std = states.excess(x, outputs)
+    of_outputs = _none(states, x)
+    if scene.goal.learns_outputs:
+        rows = scene.rules.outputs.goal_rows
+        of_outputs[rows] = (outputs.std / scene.ranges.clamp_min(1e-300))[rows].log()
+    return _Doubts(x, log_doubt(Prediction(mean, _CAUTION * std), True), of_outputs)
+
+
+def _picks(
+    states: LimitStates, doubts: _Doubts, pending: Tensor, count: int, stream: Stream
+) -> Tensor:
+    """`count` of the doubtful points [b, count, d], each given the `pending` and those before it.
+
+    A run whose result has the correlation ρ with a point leaves √(1 − ρ²) of that one's std, and
+    about that share of its doubt.
+    """
+    scene, size = states.scene, max(_POINTS, 4 * count)
+    masses = torch.cat([doubts.of_states, doubts.of_outputs]).nan_to_num(-math.inf, 0, -math.inf)
+    total = masses.logsumexp(0).clamp_min(-1e6)
+    rows = rare.resampled(total / 2, size, stream.fork("points"))  # which also keeps lesser parts
+    shares = (masses - total / 2).take_along_dim(rows[None], -1)
+    shares = (shares - shares.amax((0, 2), True).clamp_min(-1e6)).exp()
+    spare = scene.candidates(count)
+    x = torch.cat([pending, take_rows(doubts.x, rows), spare], 1)
+    shares = torch.nn.functional.pad(shares, (waiting := pending.shape[1], count))
+    outputs = correlation_of(scene.model.covariance(x), scene.model.noise_std)
+    rho = torch.cat([states.correlation(x, outputs), outputs])
+    usable = scene.rules.allows(x) & (nearest_distance(x, scene.taken) > LEAST_GAP)
+    picks, left = [], rho.diagonal(0, -2, -1).clamp_min(1e-12)
+    noise, shares = 1 - left + 1e-9, shares / left.sqrt()
+    for turn in range(waiting + count):
+        if turn < waiting:
+            row = torch.full_like(rows[:, :1], turn)
+        else:
+            after = (left[:, :, None] - rho.square() / (left + noise)[..., None]).relu().sqrt()
+            gain = ((left.sqrt()[:, :, None] - after) * shares[:, :, None]).sum((0, -1))
+            row = gain.where(usable, -1).argmax(-1, keepdim=True)
+            picks.append(take_rows(x, row))
+        usable &= nearest_distance(x, take_rows(x, row)) > LEAST_GAP
+        told = (left + noise).take_along_dim(row[None], -1).sqrt()
+        along = rho.take_along_dim(row[None, ..., None], -2) / told[..., None]
+        rho, left = rho - along.mT * along, (left - along[:, :, 0].square()).relu()
+    return torch.cat(picks, 1)
