@@ -143,7 +143,8 @@ def all_active(first: int) -> list[Problem]:
 def aside(problem: Problem) -> Problem:
     """`problem`, with its ranges cut short at the low end if the optimum is at their centre."""
     low, high = (
-        problem.space.from_unit(torch.full((problem.space.dim,), end)) for end in (0.0, 1.0)
+        problem.space.from_unit(torch.full((problem.space.dim,), end).double())
+        for end in (0.0, 1.0)
     )
     if problem((low + high) / 2) > problem.optimum + 1e-9:
         return problem

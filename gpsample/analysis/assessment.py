@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -122,6 +122,21 @@ class Assessment:
         fitted = cast(Composite, fitted).drawing(values) if self._observed.sources else fitted
         space, units = self._rules.space, self.results.units
         return {name: in_units(fitted[i, 0], space, name, units) for i, name in enumerate(names)}
+
+    def holding(self, values: dict[int, float]) -> "Assessment":
+        """This assessment among the designs that have these `values` by column."""
+        scene, space = self.modelled_scene, self.results.space
+        for column in (
+            column for column in values if column in space.scattered or column == space.fidelity
+        ):
+            nominal = getattr(space.scattered.get(column), "nominal", None)
+            if nominal is None or not (
+                nominal.width and nominal.low <= values[column] <= nominal.high
+            ):
+                raise InputError(f"No design can have that value of {space.names[column]}.")
+        with computing():
+            held = scene.within(scene.allowed.holding(values, scene.lasting))
+        return replace(self, scene=lambda: held)
 
     def is_curve(self, output: str | None) -> bool:
         """Whether `output`, by default the goal's, has many values."""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -17,6 +17,7 @@ from gpsample.analysis.trust import unexplored
 from gpsample.analysis.words import setting
 from gpsample.core.fronts import Delegate
 from gpsample.question import Constraint, Goal, Space, between
+from gpsample.question.held import read_fixed
 from gpsample.search import Strategy
 
 
@@ -58,6 +59,7 @@ class Findings(ABC):
     proposed = _results.value(Results.proposed)
     design_pending = _results.value(Results.design_pending)
     trade_off = _results.value(Results.trade_off)
+    baseline = _results.value(Results.baseline)
     front = _results.value(Results.front)
     values = _results.method(Results.values)
     curves = _results.method(Results.curves)
@@ -114,19 +116,23 @@ class Findings(ABC):
         """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`."""
         return [] if (best := self.best) is None else self._assessment.tight_at(best)
 
-    def recommend(self) -> Recommendation | None:
+    def recommend(self, fixed: Mapping[str, Any] | None = None) -> Recommendation | None:
         """The design that the model holds best, which under noise is seldom the best sample.
 
         It need not have been run. For a trade-off it is the most balanced on the model's front. It
         is None if no design is predicted to be feasible. Where inputs scatter it is a nominal
-        design, and `y` is the goal's statistic, or the yield that it surely has.
+        design, and `y` is the goal's statistic, or the yield that it surely has. With `fixed`
+        values by name, it is the best design that has those.
         """
-        return self.answer.recommendation()
+        answer = self.answer
+        if held := read_fixed(fixed, self.space):
+            answer = replace(answer, assessment=self._assessment.holding(held))
+        return answer.recommendation()
 
     @property
     def outcome(self) -> Outcome:
         """What the models say of the scatter of the inputs."""
-        return self._assessment.kept("outcome", lambda: Outcome(self._assessment))
+        return self.answer.outcome
 
     def label(self, name: str) -> str:
         """The name of an input or output, with its unit if it has one."""
@@ -161,6 +167,11 @@ class Answer:
     shown, listed = _results.method(Results.shown), _results.method(Results.listed)
     beside, column_of = _results.method(Results.beside), _results.method(Results.column_of)
 
+    @property
+    def outcome(self) -> Outcome:
+        """What the `assessment` says of the scatter of the inputs."""
+        return self.assessment.kept("outcome", lambda: Outcome(self.assessment))
+
     def question(self) -> str:
         """The goal as a phrase, such as "minimise mass". It is the title of the page."""
         return f"{type(self.study.goal).__name__} of {', '.join(self.study.outputs)}"
@@ -191,6 +202,18 @@ class Answer:
         """What the search may have missed. A goal that seeks an optimum tells of the widest gap."""
         sought = self.study.goal.senses and self.study.best is not None
         return unexplored(self.assessment) if sought else []
+
+    def beside_baseline(self, row: int) -> list[str]:
+        """How the answer compares with the baseline, whose run is in this `row`."""
+        study, before = self.study, self.study.y[row].item()
+        best = study.best if len(study.goal.senses) == 1 and math.isfinite(before) else None
+        if best is None or (best := study.recommend() if study.noisy else best) is None:
+            return []
+        if (change := best.y - before) == 0:
+            return ["Nothing better has been found."]
+        share = f", or {abs(change / before):.1%}" if best.y * before > 0 else ""
+        size = self.shown(study.output, abs(change), 3)
+        return [f"The answer is {'lower' if change < 0 else 'higher'} by {size}{share}."]
 
     def status(self) -> list[str]:
         """A few words beside the progress bar."""
@@ -233,6 +256,9 @@ class Answer:
     def designs(self, columns: Mapping[str, Mapping[str, Any]]) -> Listing:
         """A table with a column for each design, and a row for each input or output of those."""
         study, names = self.study, [*next(iter(columns.values()))]
+        if (today := study.baseline) is not None:
+            told = self.beside(today.x, today.outputs)
+            columns = {**columns, "Baseline": {name: told.get(name, "") for name in names}}
         rows = [
             [study.label(n), *(self.shown(n, own[n]) for own in columns.values())] for n in names
         ]

@@ -1,9 +1,7 @@
 """What a study's models say of a nominal design, once its inputs scatter."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +12,7 @@ from gpsample.analysis.scatter.reliability import Estimate, FailureProbability
 from gpsample.core import GpsampleError, InputError, Values, computing, unknown
 from gpsample.models import Hints, Model
 from gpsample.question import Dataset
+from gpsample.question.held import read_design
 from gpsample.question.scatter.joint import Scatter
 from gpsample.search.scatter.designs import CAUTION, THOROUGH, Designs
 from gpsample.search.scatter.judge import Scenarios
@@ -131,15 +130,9 @@ class Outcome:
     def _read(self, design: Values) -> Tensor:
         """One nominal design [d], with the inputs that nobody chooses filled in."""
         results, nominal = self.assessment.results, self.scatter.nominal
-        fixed = {name: own.value(own.high) for name, own in nominal.items() if not own.width}
-        if isinstance(design, Mapping):
-            for name in {*design} - {*nominal}:
-                raise unknown("input", name, nominal)
-            design = fixed | cast(dict[str, Any], design)
-        if len(x := results.read(design, query=True)) != 1:
-            raise InputError(f"design must be one point, not {len(x)}.")
-        for (name, own), value in zip(nominal.items(), x[0].tolist(), strict=True):
+        x = read_design(design, results.space, "design")
+        for (name, own), value in zip(nominal.items(), x.tolist(), strict=True):
             if not own.low - 1e-9 * abs(own.low) <= value <= own.high + 1e-9 * abs(own.high):
-                wanted = "is not chosen" if name in fixed else "lies outside its bounds"
+                wanted = "lies outside its bounds" if own.width else "is not chosen"
                 raise InputError(f"In design, {name} = {value:g} {wanted}.")
-        return x[0].to(results.rules.device)
+        return x.to(results.rules.device)

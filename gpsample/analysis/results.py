@@ -55,6 +55,7 @@ class Results:
     goal: Goal
     rules: Rules
     units: Mapping[str, str] = field(default_factory=dict)
+    baseline_x: Tensor | None = None
 
     @cached_property
     def observed(self) -> Observed:
@@ -260,6 +261,18 @@ class Results:
         curves = {k: c.values if c.axis is None else c for k, c in record.curves.items()}
         return Sample(x, self.y[row].item(), cheap | record.outputs | curves)
 
+    @cached_property
+    def baseline_row(self) -> int | None:
+        """The row in `x` of the baseline's run, if there is one."""
+        finished, x = self.records.finished, self.baseline_x
+        found = None if x is None else self.records.match(x[None], finished)[0]
+        return None if found is None else [own.id for own in finished].index(found.id)
+
+    @property
+    def baseline(self) -> Sample | None:
+        """The run of today's design; None if the study has none, or has not run it yet."""
+        return None if self.baseline_row is None else self.sample(self.baseline_row)
+
     def column_of(self, output: str) -> str:
         """What a table calls `output`: that name, with an underscore if an input has it too."""
         return unused(output, self.space.names)
@@ -275,13 +288,16 @@ class Results:
 
     def shown(self, name: str, value: Any, least: int = 6) -> str:
         """A value of an input or an output, with enough digits for its range."""
+        if value is None and getattr(self.space.inputs.get(name), "when", None):
+            return ""  # it is inactive
         if not isinstance(value, float):
             return str(value)
         return figure(value, self._spans.get(name) or abs(value) or 1, least)
 
     def listed(self, values: Mapping[str, Any]) -> str:
         """Some inputs or outputs by name, in a line."""
-        return ", ".join(f"{name} = {self.shown(name, value)}" for name, value in values.items())
+        shown = {name: self.shown(name, value) for name, value in values.items()}
+        return ", ".join(f"{k} = {text}" for k, text in shown.items() if text or values[k] == "")
 
     @cached_property
     def _spans(self) -> dict[str, float]:

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from gpsample.analysis.baseline import against_baseline
 from gpsample.analysis.blocks import Listing
 from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Findings
+from gpsample.analysis.related import trust_notes
 from gpsample.core import figure
 
 
@@ -26,7 +28,11 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if study.constraints:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
-    lines += [*study.answer.sentences(with_design), *study.answer.doubts()]
+    lines += [
+        *study.answer.sentences(with_design),
+        *against_baseline(study.answer),
+        *study.answer.doubts(),
+    ]
     lines += [*where_runs_fail(study.answer.assessment), *model_notes(study), *study.caveats]
     if study.stop_reason:
         lines.append(f"Stopped by {study.stop_reason}.")
@@ -51,7 +57,7 @@ def model_notes(study: Findings) -> list[str]:
         notes.append(f"Penalty values of {which} count as failed runs.")
     if not notes and (crashed := int(study.answer.assessment.results.crashed.sum())):
         notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
-    notes += curve_notes(study)
+    notes += curve_notes(study) + trust_notes(study.answer.assessment)
     if study.space.levels and study.strategy.needs_model and not study.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
         for level, value in agreed.items():

@@ -20,6 +20,12 @@ GOAL_HELP = (
 )
 BUDGET_HELP = "Evaluations in all, with the initial design."
 GoalOption = Annotated[str, typer.Option(help=GOAL_HELP)]
+RelatedOption = Annotated[
+    list[str] | None, typer.Option(help="A similar study's folder or table, to learn from.")
+]
+SharedOption = Annotated[
+    list[str] | None, typer.Option(help="An input that has one value in a whole batch.")
+]
 SchedulerOption = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
 StrategyOption = Annotated[
     str | None, typer.Option(help="A name with options, such as qor:distance=0.7.")

@@ -28,7 +28,7 @@ def study_of(
     columns: Columns,
     goal: str,
     limits: Sequence[str] | None,
-    related: bool,
+    relations: bool,
     fixed: Sequence[str] = (),
     library: Table | None = None,
     derived: Sequence[str] | None = None,
@@ -36,7 +36,7 @@ def study_of(
     scatter: Sequence[str] | None = None,
     **settings: Any,
 ) -> tuple[Study, Runs]:
-    """A study that has been told the table's runs. If `related`, it keeps to their equalities."""
+    """A study that has been told the table's runs. With `relations`, it keeps to their equalities."""
     (table, columns, curves), own = by_run(table, columns), formulas_of(derived)
     if measured is not None and goal != "match":
         raise InputError(f"--measured is for the goal match, not {goal}.")
@@ -64,7 +64,7 @@ def study_of(
         raise InputError(f"Only fit takes the logarithm of an output such as {name!r}.")
     if library is not None:
         settings["candidates"] = points_of(library, results.space, table.units, strict=False)
-    elif related:
+    elif relations:
         constraints += found_relations(results, constraints)
     settings |= {"constraints": [*constraints, *on_derived], "units": table.units}
     settings |= {"by_row": columns.by_row, "derived": own, "joint": columns.groups}

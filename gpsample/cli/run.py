@@ -31,6 +31,11 @@ def run(
     previous: Annotated[
         Path | None, typer.Option("--from", help="A study to go on from, with any other bounds.")
     ] = None,
+    related: common.RelatedOption = None,
+    shared: common.SharedOption = None,
+    reparse: Annotated[
+        bool, typer.Option("--reparse", help="Read new outputs from the earlier runs' files.")
+    ] = False,
     workers: Annotated[int | None, typer.Option(help="Evaluations that run at once.")] = None,
     asynchronous: Annotated[
         bool | None, typer.Option("--async/--sync", help="Give a free worker a point at once.")
@@ -53,7 +58,7 @@ def run(
     given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
     given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
     given |= {"candidates": candidates, "previous": previous, "gradients": gradients or None}
-    given["surrogate"] = surrogate
+    given |= {"surrogate": surrogate, "related": related, "shared": shared, "reparse": reparse}
     simulator, arguments = _read(source, cheap)
     arguments["constraints"] = [*arguments["constraints"], *(constraint or ())]
     arguments["fixed"] = _fixed(fix or [], gs.Space(arguments["space"]))

@@ -88,6 +88,8 @@ class Columns:
     alone: Annotated[
         bool, Option("--alone", help="Read a samples.csv without the study beside it.")
     ] = False
+    periodic: Annotated[Names, Option(help="Inputs that are angles; give their --bounds.")] = None
+    when: Annotated[Names, Option(help="NAME:OTHER=A,B: an input that exists only then.")] = None
     axis: Annotated[str | None, Option(help="The column along which rows make up curves.")] = None
     results: Annotated[str | None, Option(help="A second file, that holds the results.")] = None
     key: Annotated[str | None, Option(help="The column that names each row's run.")] = None

@@ -29,6 +29,8 @@ def suggest(
     derived: sheets.DerivedOption = None,
     measured: sheets.MeasuredOption = None,
     scatter: sheets.ScatterOption = None,
+    related: common.RelatedOption = None,
+    shared: common.SharedOption = None,
     columns: Columns,
     strategy: common.StrategyOption = None,
     surrogate: common.SurrogateOption = None,
@@ -47,10 +49,13 @@ def suggest(
 
     cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
     how: dict[str, Any] = {"strategy": strategy, "surrogate": surrogate, "seed": seed}
+    how["related"] = related
     question = goal, constraint, relations, fix or (), library, derived, measured, scatter
     study, results = study_of(cells, columns, *question, device=device, **how)
     fixed = fixed_values(assignments(cells, fix or (), "--fix", "NAME=VALUE"), study.space)
-    points = study.ask(count, fixed=fixed, digits=results.digits)
+    points = study.ask(
+        count, fixed=fixed, digits=results.digits, shared=cells.find_all(shared or [])
+    )
     tell_of(cells, results)
     for remark in [] if library is None else library.remarks:
         say(remark)
@@ -66,7 +71,8 @@ def suggest(
     own = [name for name in cells.cells if not is_prediction(cells, name)]
     if columns.results or study.answer.assessment.results.observed.sources:
         own = [name for name in own if name in results.x]  # a row of curves has no place for these
-    designs = pd.DataFrame([study.space.point(x) for x in points], columns=own)
+    kind = object if study.space.conditions else None  # or whole numbers would become floats
+    designs = pd.DataFrame([study.space.point(x) for x in points], columns=own, dtype=kind)
     if library is not None:
         _look_up(designs, library, results)
     _complete(designs, cells, results)

@@ -9,6 +9,7 @@ from gpsample.cli.roles import limited_inputs
 from gpsample.core import InputError, numbers
 from gpsample.question import formulas
 from gpsample.question.constraints import Constraint, read_constraint
+from gpsample.question.logic import is_logic
 from gpsample.tables import Roles, Runs, Table
 from gpsample.tables.bookkeeping import declared, inputs_of
 from gpsample.tables.columns import names, own_columns
@@ -19,7 +20,8 @@ _COMPARISON = re.compile(r"(.*?)\s*(?:(==?|[<>]=?)\s*([\w.]+))?\Z", re.DOTALL)
 
 def stated_constraints(table: Table, limits: Sequence[str], roles: Roles) -> list[Constraint]:
     """A limit on a result's column is a modelled constraint, and any other is a rule."""
-    stated = [_on_flag(table, text) or read_constraint(text) for text in limits]
+    logic = [*map(read_constraint, filter(is_logic, limits))]
+    stated = [_on_flag(table, k) or read_constraint(k) for k in limits if not is_logic(k)]
     texts = [str(constraint.quantity) for constraint in stated]
     outputs, sure = [*roles.outputs], declared(table, roles)
     own = bool(own_columns(table) or roles.known)  # which has a column for each rule's value
@@ -46,7 +48,7 @@ def stated_constraints(table: Table, limits: Sequence[str], roles: Roles) -> lis
         else:
             text = formulas.quoted(column) if column else rules.pop(0)
             found.append(replace(constraint, quantity=text, cheap=True))
-    return found
+    return found + logic
 
 
 def _column(table: Table, text: str) -> str | None:
@@ -85,7 +87,9 @@ def found_relations(results: Runs, stated: list[Constraint]) -> list[Constraint]
     """The equalities of the table, among the inputs that the user has stated none for."""
     equal = (str(c.quantity) for c in stated if c.cheap and c.equals is not None)
     tied = {name for text in equal for name in formulas.names_in(text)}
-    found = relations(results.x.select_dtypes("number").drop(columns=[*tied], errors="ignore"))
+    found = relations(
+        results.x.select_dtypes("number").dropna(axis=1).drop(columns=[*tied], errors="ignore")
+    )
     for text in found:
         say(f"Found the relation {text} in every row, and keeping to it; --no-relations does not.")
     return [*map(read_constraint, found)]

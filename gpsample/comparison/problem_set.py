@@ -89,7 +89,7 @@ class ProblemSet:
         space, model = problem.space, plan.surrogate and as_surrogate(plan.surrogate)
         unitless = (
             type(strategy).__module__.startswith("gpsample.")
-            and not (space.discrete or plan.goal.formula)
+            and not (space.snaps or plan.goal.formula)
             and (model is None or model.for_unit_cube(space) is model)
         )
         shape = (space.dim, *space.axes) if unitless else repr(space)

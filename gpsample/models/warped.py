@@ -26,6 +26,10 @@ class Warped(Wrapper):
         return self.inner
 
     @property
+    def lengthscale(self) -> Tensor | None:
+        return self.inner.lengthscale
+
+    @property
     def predictor(self) -> Predictor:
         return Composed(self.warp.back, self.inner.predictor)
 

@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 from gpsample.core import InputError, figure, options, unknown, warn
 from gpsample.question import formulas
 from gpsample.question.formulas import Formula, brief
-from gpsample.question.inputs import Choice
+from gpsample.question.inputs import Choice, described
+from gpsample.question.logic import Logic, is_logic
 from gpsample.question.space import Space
 
 ConstraintsLike: TypeAlias = "Constraint | str | Iterable[Constraint | str]"
@@ -26,7 +27,8 @@ class Constraint:
         quantity: The name of a simulator output, which gets its own model. Or something cheap,
             which no proposal violates: arithmetic over the inputs' names, such as "height / width",
             or a function of [..., d] inputs in their own units, in torch or NumPy. Text may state
-            the limits too, as "a + b + c = 1" does.
+            the limits too, as "a + b + c = 1" does, or join comparisons, as in
+            "kind != steel or width <= 2".
         tolerance: How far from `equals` it may be. A linear formula needs none, and holds exactly.
         name: What to call a cheap quantity in results; by default its own name.
         cheap: Whether text is a formula or an output's name, where it could be either.
@@ -55,7 +57,9 @@ class Constraint:
         if self.probability is not None:
             options.probability(self.probability, "A Constraint's probability")
         given = {self.low is None, self.high is None, self.equals is None, self.tolerance is None}
-        if isinstance(self.quantity, str) and given == {True} and _parts(self.quantity)[1]:
+        if isinstance(self.quantity, str) and given == {True} and is_logic(self.quantity):
+            vars(self).update(high=0, cheap=True)
+        elif isinstance(self.quantity, str) and given == {True} and _parts(self.quantity)[1]:
             vars(self).update(_stated(self.quantity), _whole=True)
         bounded = (self.low, self.high) != (None, None)
         if bounded == (self.equals is not None) or (bounded and self.tolerance is not None):
@@ -83,6 +87,8 @@ class Constraint:
 
     def __str__(self) -> str:
         own = getattr(self.quantity, "__name__", self.quantity)
+        if self.cheap and isinstance(self.quantity, str) and is_logic(self.quantity):
+            return self.quantity
         chance = f" with a probability of {self.probability}" * (self.probability is not None)
         return between(self.name or str(own), *self.limits) + chance
 
@@ -90,6 +96,9 @@ class Constraint:
         """This constraint, with `cheap` settled by the names of the inputs."""
         if not isinstance(text := self.quantity, str):
             return replace(self, cheap=True)
+        if self.cheap and is_logic(text):
+            Logic(text, space).check()
+            return self
         cheap = self._is_formula(text, space) if self.cheap is None else self.cheap
         if options.flag(cheap, "cheap"):
             text = formulas.quoted(text) if text in space.inputs else text
@@ -208,7 +217,15 @@ def _check(text: str, space: Space, low: float, high: float) -> None:
         if isinstance(space.inputs[name], Choice):
             raise InputError(
                 f"The rule on {brief(text)} does arithmetic with the choice {name!r}; if its "
-                "options are amounts, make them Levels."
+                "options are amounts, make them Levels. To forbid a pair, write such as "
+                f"'not ({name} == a and other == b)'."
+            )
+        entry = space.inputs[name]
+        if (low == high or formula.uses("nonzero")) and (
+            entry.when or getattr(entry, "periodic", 0)
+        ):
+            raise InputError(
+                f"The rule on {brief(text)} cannot hold exactly, as {name} is {described(entry)}."
             )
     if formula.uses("nonzero") and not (formula.counted and low <= 0 and 1 <= high < math.inf):
         raise InputError(

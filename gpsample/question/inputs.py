@@ -21,6 +21,10 @@ class Real:
 
     With a `std`, a number or such as "3%", you choose only the nominal value, and the actual one
     scatters normally around it. Its `correlation` with other inputs is as for a `Random` one.
+
+    A `periodic` input is an angle, whose `high` is its `low` again. Any input may exist only `when`
+    others have certain values, as {"optimizer": ["sgd", "rmsprop"]}; otherwise the simulator gets
+    None. One that is new to a study says what it `was` in the earlier runs.
     """
 
     low: float
@@ -29,9 +33,15 @@ class Real:
     step: float | None = None
     std: float | str | None = field(default=None, kw_only=True)
     correlation: Any = field(default=None, kw_only=True)
+    periodic: bool = field(default=False, kw_only=True)
+    when: Any = field(default=None, kw_only=True)
+    was: float | None = field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         _settle_scatter(self, self.std, self.correlation)
+        settle_history(self, self.when, self.was)
+        if options.flag(self.periodic, "periodic") and (self.log or self.discrete or self.std):
+            raise InputError("A periodic input can have no log scale, no steps and no std.")
         object.__setattr__(self, "low", options.real(self.low, "low"))
         object.__setattr__(self, "high", options.real(self.high, "high"))
         if self.low > self.high:
@@ -85,7 +95,7 @@ class Real:
 
     def __repr__(self) -> str:
         step = f", step={self.step}" * (self.step is not None)
-        return f"Real(low={self.low}, high={self.high}, log={self.log}{step}{_scatter_of(self)})"
+        return f"Real(low={self.low}, high={self.high}, log={self.log}{step}{_extras_of(self)})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,7 +122,7 @@ class Integer(Real):
 
     def __repr__(self) -> str:
         more = ", log=True" * self.log + f", step={self.spacing:.0f}" * (self.step is not None)
-        return f"Integer({self.low:.0f}, {self.high:.0f}{more}{_scatter_of(self)})"
+        return f"Integer({self.low:.0f}, {self.high:.0f}{more}{_extras_of(self)})"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -120,13 +130,15 @@ class Levels:
     """One of some numbers, such as catalogue sizes. The model knows their order and distances.
 
     A tensor holds the value itself. With `log`, the model goes by their logarithms. `std` and
-    `correlation` are a part's tolerance, as for a `Real`.
+    `correlation` are a part's tolerance. They, `when` and `was` are as for a `Real`.
     """
 
     values: tuple[float, ...]
     log: bool
     std: float | str | None
     correlation: Any
+    when: Any
+    was: float | None = field(compare=False)
     discrete: ClassVar[bool] = True
 
     def __init__(
@@ -136,8 +148,11 @@ class Levels:
         *,
         std: float | str | None = None,
         correlation: Mapping[str, float] | None = None,
+        when: Mapping[str, Any] | None = None,
+        was: float | None = None,
     ) -> None:
         _settle_scatter(self, std, correlation)
+        settle_history(self, when, was)
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"Levels takes a list of numbers, not {values!r}.")
         listed = [item.item() if hasattr(item, "item") else item for item in values]
@@ -181,25 +196,36 @@ class Levels:
         return self.values[self.values.index(number)] if number in self.values else number
 
     def __repr__(self) -> str:
-        return f"Levels(values={self.values}, log={self.log}{_scatter_of(self)})"
+        return f"Levels(values={self.values}, log={self.log}{_extras_of(self)})"
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Choice:
     """One of `options`, which have no order: text, numbers, booleans or None.
 
     In a tensor, a choice is its index. The `former` options come after the others: they may be told
-    and the model learns from them, but they are never proposed.
+    and the model learns from them, but they are never proposed. `when` and `was` are as for a
+    `Real`.
     """
 
     options: tuple[Any, ...]
     former: tuple[Any, ...] = field(repr=False, compare=False)
+    when: Any
+    was: Any = field(compare=False)
     low: ClassVar[float] = 0.0
     log: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
     spacing: ClassVar[float] = 1.0
 
-    def __init__(self, options: Iterable[Any], former: Iterable[Any] = ()) -> None:
+    def __init__(
+        self,
+        options: Iterable[Any],
+        former: Iterable[Any] = (),
+        *,
+        when: Mapping[str, Any] | None = None,
+        was: Any = None,
+    ) -> None:
+        settle_history(self, when, was)
         object.__setattr__(self, "options", _options(options))
         object.__setattr__(self, "former", _options(former))
         listed = [*self.options, *self.former]
@@ -237,6 +263,9 @@ class Choice:
             raise unknown(f"option of {name}", value, map(str, self.options))
         return known.index(value)
 
+    def __repr__(self) -> str:
+        return f"Choice(options={self.options}{_extras_of(self)})"
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Fidelity(Choice):
@@ -249,6 +278,8 @@ class Fidelity(Choice):
     levels: tuple[tuple[Any, float], ...]
     options: tuple[Any, ...] = field(init=False)
     former: tuple[Any, ...] = field(init=False)
+    when: Any = field(init=False)
+    was: Any = field(init=False, compare=False)
 
     def __init__(self, levels: Mapping[Any, float] | Iterable[tuple[Any, float]]) -> None:
         try:
@@ -298,12 +329,17 @@ def most_decimals(values: Iterable[float]) -> int:
 
 
 def described(entry: Input) -> str:
-    """The values that an input can take, in words."""
+    """The values that an input can take, and when, in words."""
+    needs = (f"{name} is {' or '.join(map(str, values))}" for name, values in entry.when or ())
+    return _values_of(entry) + f", when {' and '.join(needs)}" * bool(entry.when)
+
+
+def _values_of(entry: Input) -> str:
     if words := getattr(entry, "words", ""):  # of one that scatters
         return words
     if isinstance(entry, Fidelity):
         return ", ".join(f"{name} at a cost of {cost:g}" for name, cost in entry.levels)
-    scale = ", on a log scale" * entry.log
+    scale = ", on a log scale" * entry.log + ", periodic" * getattr(entry, "periodic", False)
     if isinstance(entry, Real):
         whole = ", whole numbers" * entry.discrete
         steps = f", in steps of {figure(entry.step)}" if entry.step else whole
@@ -362,9 +398,28 @@ def _settle_scatter(entry: Real | Levels, std: Any, correlation: Any) -> None:
     vars(entry).update(std=std, correlation=read_correlation(correlation))
 
 
-def _scatter_of(entry: Real | Levels) -> str:
-    others = f", correlation={dict(entry.correlation)}" if entry.correlation else ""
-    return f", std={entry.std!r}{others}" * (entry.std is not None)
+def settle_history(entry: Input, when: Any, was: Any) -> None:
+    """Give a frozen `entry` its condition, as sorted pairs of a name and values, and its `was`."""
+    try:
+        listed = [
+            (name, (own,) if isinstance(own, str) or not isinstance(own, Iterable) else (*own,))
+            for name, own in sorted(dict(when or ()).items())
+        ]
+    except (TypeError, ValueError):
+        listed = [("", ())]
+    if not all(values for _, values in listed):
+        raise InputError(f"when must give other inputs' names a value or several, not {when!r}.")
+    if was is not None and not isinstance(entry, Choice):
+        was = options.real(was, "was")
+    vars(entry).update(when=(*listed,) or None, was=was)
+
+
+def _extras_of(entry: Input) -> str:
+    extras = {
+        name: getattr(entry, name, None) for name in ("std", "correlation", "periodic", "when")
+    }
+    extras |= {name: dict(extras[name] or ()) for name in ("correlation", "when")}
+    return "".join(f", {name}={value!r}" for name, value in extras.items() if value)
 
 
 def _decimal(number: float) -> Decimal:

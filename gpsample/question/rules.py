@@ -10,12 +10,14 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError
 from gpsample.question.cheap import Cheap
+from gpsample.question.conditions import Conditions
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.derived import Derived
 from gpsample.question.formulas import Formula
 from gpsample.question.goal import Goal
 from gpsample.question.inputs import Choice
 from gpsample.question.intervals import Intervals, Limits
+from gpsample.question.logic import Logic, is_logic
 from gpsample.question.outputs import KnownQuantity, Outputs, Quantity
 from gpsample.question.scatter.checks import chances_of, require_sound
 from gpsample.question.scatter.joint import Scatter
@@ -85,9 +87,13 @@ class Rules:
                     raise InputError(f"The constraints on {quantity!r} contradict each other.")
                 chances.setdefault(quantity, set()).add(constraint.probability)
                 continue
-            if isinstance(quantity, str):
+            if isinstance(quantity, str) and is_logic(quantity):
+                own, quantity = quantity, Logic(quantity, space)
+            elif isinstance(quantity, str):
                 own = quantity
-                quantity = Arithmetic(Formula.read(quantity), space.names, low, high)
+                quantity = Arithmetic(
+                    Formula.read(quantity), space.names, low, high, space.conditions
+                )
                 if projected := quantity.exact(own):
                     exact[str(constraint)] = projected
                     continue
@@ -142,7 +148,7 @@ class Rules:
     def from_unit(self, unit: Tensor) -> Tensor:
         """Points [..., d] of the cube in their own units, with what is held or zero exactly so."""
         x = self.space.from_unit(unit)
-        return x if self.subspace is None else self.subspace.tidy(x)
+        return x if self.subspace is None else self.space.conditions.rested(self.subspace.tidy(x))
 
     def project(self, unit: Tensor) -> Tensor:
         """The nearest points to `unit` [..., d] that obey the exact rules, where that can be."""
@@ -244,12 +250,16 @@ def _subspace(
 
 @dataclass(frozen=True)
 class Arithmetic:
-    """A `formula` that must lie from `low` to `high`, as a function of [..., d]."""
+    """A `formula` that must lie from `low` to `high`, as a function of [..., d].
+
+    It holds wherever an input that it names is inactive.
+    """
 
     formula: Formula
     inputs: list[str]
     low: float
     high: float
+    conditions: Conditions
 
     def __call__(self, x: Tensor) -> Tensor:
         columns = {name: x[..., self.inputs.index(name)] for name in self.formula.names}
@@ -259,7 +269,17 @@ class Arithmetic:
         for limit in filter(math.isfinite, (self.low, self.high)):
             size = abs(limit) or x.detach()[..., [*map(self.inputs.index, columns)]].abs().amin(-1)
             plain = plain.masked_fill((plain - limit).abs() <= 1e-14 * size, limit)
-        return (plain + (value - value.detach())).where(plain.isfinite(), plain)
+        value = (plain + (value - value.detach())).where(plain.isfinite(), plain)
+        if not self.conditions:
+            return value
+        low, high = self.low, self.high
+        inside = (
+            high - (abs(high) or 1)
+            if math.isinf(low)
+            else min(low + (abs(low) or 1), (low + high) / 2)
+        )
+        applies = self.conditions.active(x)[..., [*map(self.inputs.index, columns)]].all(-1)
+        return value.where(applies, inside)
 
     def exact(self, text: str) -> Equality | Sparsity | None:
         """The rule as a linear equality or a sparsity to project onto, if it is one."""

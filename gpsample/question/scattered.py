@@ -11,7 +11,15 @@ from torch import Tensor
 
 from gpsample.core import InputError, figure, options, warn
 from gpsample.question.distribution import REACH, Quantiles, by_name
-from gpsample.question.inputs import Input, Levels, Real, described, read_correlation, read_std
+from gpsample.question.inputs import (
+    Input,
+    Levels,
+    Real,
+    described,
+    read_correlation,
+    read_std,
+    settle_history,
+)
 
 _USUAL = 3.0  # the normal score up to which a design or a picture spreads its points
 _RARE = 1e-4  # a probability beyond a physical bound that is refused, and not taken as on it
@@ -28,6 +36,9 @@ class Scattered(Real):
     step: float | None = field(init=False, compare=False, default=None)
     std: float | str | None = field(init=False, compare=False, default=None)
     correlation: Any = field(init=False, default=None)
+    periodic: bool = field(init=False, compare=False, default=False)
+    when: Any = field(init=False, default=None)
+    was: float | None = field(init=False, compare=False, default=None)
 
     @property
     @abstractmethod
@@ -68,11 +79,14 @@ class RandomInput(Scattered):
             Gaussian copula), and so Pearson's if both are normal.
         bounds: The least and the greatest value that is physically possible. A distribution that
             passes them with a probability over 1e-4 is refused, and no run ever does.
+        when, was: As for a `Real`.
     """
 
     distribution: Quantiles = None  # type: ignore[assignment]
     correlation: Any = None
     bounds: tuple[float, float] | None = None
+    when: Any = None
+    was: float | None = field(default=None, compare=False)
 
     def __init__(
         self,
@@ -80,8 +94,11 @@ class RandomInput(Scattered):
         *,
         correlation: Mapping[str, float] | None = None,
         bounds: tuple[float, float] | None = None,
+        when: Mapping[str, Any] | None = None,
+        was: float | None = None,
         **parameters: float,
     ) -> None:
+        settle_history(self, when, was)
         if isinstance(distribution, str):
             distribution = by_name(distribution, **parameters)
         elif parameters:
@@ -148,6 +165,7 @@ class Toleranced(Scattered):
         low = max(low, ends[0] / 100) if ends[0] > 0 else low
         own = {"declared": declared, "correlation": declared.correlation}
         vars(self).update(own, low=low, high=high, log=declared.log)
+        settle_history(self, declared.when, declared.was)
 
     @property
     def nominal(self) -> Real | Levels:
@@ -157,7 +175,7 @@ class Toleranced(Scattered):
     def words(self) -> str:
         std = self.declared.std or 0
         shown = std if isinstance(std, str) else figure(std)
-        return f"{described(self.nominal)}, with a std of {shown}"
+        return f"{described(replace(self.nominal, when=None))}, with a std of {shown}"
 
     def actual(self, nominal: Tensor, score: Tensor) -> Tensor:
         absolute, share = read_std(self.declared.std)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, InputError, Values, as_tensor, warn
+from gpsample.question import circles
+from gpsample.question.conditions import Conditions
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
 from gpsample.question.scattered import Scattered, as_actual
 from gpsample_kernels.autodiff import transformed
@@ -44,11 +46,13 @@ class Space:
     Listed inputs are called x1, x2, …. The unit cube has no axis for a fixed input, and one for
     each option of a choice, so that all options are equally far apart. Each step or level
     stands at its own place on its axis, and the points nearest to it are its cell. An input that
-    scatters is the range of its actual values.
+    scatters is the range of its actual values, and an angle is a circle on two axes. An inactive
+    input rests in the middle of its range, and an inactive choice is 0 on all its axes.
 
     Attributes:
         free: The columns of the inputs that are not fixed.
         scattered: The inputs that scatter, by column.
+        snaps: Whether some points of the cube stand for others, to which `snap` takes them.
         axes: For each axis of the cube, the column of its input.
         fidelity: The column of the `Fidelity`, if there is one. It has no axis, and a point of the
             cube is at its last level.
@@ -76,8 +80,15 @@ class Space:
         self._choices = {i: int(kinds[i].high) + 1 for i in choices}
         self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
         self.scattered = {i: e for i, e in enumerate(kinds) if isinstance(e, Scattered)}
-        self.axes = [i for i in self.free for _ in range(self._choices.get(i, 1))]
+        self._angles = [i for i in self.free if getattr(kinds[i], "periodic", False)]
+        self._sizes = [self._choices.get(i, 1 + (i in self._angles)) for i in self.free]
+        self.axes = [i for i, size in zip(self.free, self._sizes, strict=True) for _ in range(size)]
+        self._circles, self.conditions = (
+            [*map(self.axes.index, self._angles)],
+            Conditions.of(self.inputs),
+        )
         self.discrete = any(kinds[i].discrete for i in self.free)
+        self.snaps = bool(self.discrete or self._angles or self.conditions)
         fidelities = [i for i, entry in enumerate(kinds) if isinstance(entry, Fidelity)]
         self.fidelity = next(iter(fidelities), None)
         if len(fidelities) > 1:
@@ -166,6 +177,7 @@ class Space:
             raise InputError(
                 f"{name} must have shape [n, {self.dim}], a column per input, not {list(x.shape)}."
             )
+        x = self.conditions.read(self._wrapped(x), name)
         for column, entry in self._every_choice:
             count = entry.count + len(entry.former)
             if (x[..., column] != x[..., column].round().clamp(0, count - 1)).any():
@@ -193,24 +205,42 @@ class Space:
                     )
 
     def point(self, x: Tensor | Sequence[float]) -> dict[str, Any]:
-        """One point [d] by name, as the simulator gets it: floats, ints and options."""
+        """One point [d] by name, as the simulator gets it: numbers, options, or None if inactive."""
         numbers = x.tolist() if isinstance(x, Tensor) else x
-        return {k: e.value(v) for (k, e), v in zip(self.inputs.items(), numbers, strict=True)}
+        found = {k: e.value(v) for (k, e), v in zip(self.inputs.items(), numbers, strict=True)}
+        if self.conditions:
+            active = self.conditions.active(torch.tensor(numbers, dtype=torch.float64, device=CPU))
+            found |= {name: None for name, own in zip(self.names, active, strict=True) if not own}
+        return found
 
     def to_unit(self, x: Tensor) -> Tensor:
         """Map `x` [..., d] to the unit cube, differentiably in all but the choices."""
-        plain = len(self.free) == self.dim and not self._choices
+        return self._rested(self.to_unit_as_active(x), x)
+
+    def to_unit_as_active(self, x: Tensor) -> Tensor:
+        """`to_unit`, were every input active."""
+        plain = len(self.free) == len(self.axes) == self.dim
         unit = self.scaled(x, _ALL) if plain else self.scaled(x[..., self.axes], self.axes)
+        unit = circles.onto(unit, self._circles) if self._circles else unit
         if not self._choices:
             return unit
         option = x.new_tensor(self._options)
         return unit.where(option < 0, (x[..., self.axes].round() == option).to(x.dtype))
 
+    def settled(self, unit: Tensor) -> Tensor:
+        """`unit` with angles on their circles and inactive inputs at rest, differentiably."""
+        unit = circles.nearest(unit, self._circles) if self._circles else unit
+        return self._rested(unit, self.from_unit(unit.detach())) if self.conditions else unit
+
     def slopes_in_unit(self, x: Tensor, gradients: Tensor) -> Tensor:
-        """`gradients` [..., d] at `x` as those along the cube's axes; NaN for a choice's."""
+        """`gradients` [..., d] at `x` as those along the cube's axes; NaN for a choice's.
+
+        So they are for an angle's and for an inactive input's.
+        """
         _, _, width, log, *_ = self._columns(x, self.axes)
         slopes = gradients[..., self.axes] * width * x[..., self.axes].where(log, 1)
-        return slopes.masked_fill(self.is_choice(x), math.nan)
+        unused = self.is_choice(x) | x.new_tensor([i in self._angles for i in self.axes]).bool()
+        return slopes.masked_fill(unused | ~self.conditions.active(x)[..., self.axes], math.nan)
 
     def listing(self, like: Tensor, held: Mapping[int, float]) -> Tensor:
         """Every point [m, d] of a space that is finite once some columns are `held`."""
@@ -223,26 +253,28 @@ class Space:
                 lists.append(like.new_tensor(own))
             else:
                 lists.append(entry.low + entry.spacing * torch.arange(entry.count).to(like))
-        return self.nearest(torch.cartesian_prod(*lists).view(-1, self.dim))
+        x = self.conditions.rested(self.nearest(torch.cartesian_prod(*lists).view(-1, self.dim)))
+        return x.unique(dim=0) if self.conditions else x
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Map points of the unit cube to the inputs' own units [..., d], differentiably.
 
         Steps and levels are rounded, but keep the gradient. A choice takes its largest axis.
         """
-        if self._choices:
-            sizes = [self._choices.get(column, 1) for column in self.free]
-            shares = [
-                part if size == 1 else (part.argmax(-1, keepdim=True).to(unit) + 0.5) / size
-                for part, size in zip(unit.split(sizes, -1), sizes, strict=True)
-            ]
+        if len(self.axes) > len(self.free):
+            shares = [*unit.split(self._sizes, -1)]
+            for index, (column, part) in enumerate(zip(self.free, shares, strict=True)):
+                if column in self._choices:
+                    shares[index] = (part.argmax(-1, keepdim=True).to(unit) + 0.5) / part.shape[-1]
+                elif column in self._angles:
+                    shares[index] = circles.share_of(part)
             unit = torch.cat(shares, -1)
         return self._placed(unit)
 
     def beyond(self, unit: Tensor) -> Tensor:
         """`from_unit` with no rounding, so that a point outside the cube is outside the bounds."""
         x = self.from_unit(unit)
-        plain = [axis for axis, column in enumerate(self.axes) if column not in self._choices]
+        plain = [axis for axis, column in enumerate(self.axes) if self.axes.count(column) == 1]
         columns = [self.axes[axis] for axis in plain]
         index = torch.tensor(columns, dtype=torch.long, device=x.device)
         return x.index_copy(-1, index, self.unrounded(unit[..., plain], columns))
@@ -257,7 +289,8 @@ class Space:
 
     def evened(self, uniform: Tensor) -> Tensor:
         """`uniform` points [..., d] of the cube, changed so that all levels are equally likely."""
-        return self._evened(uniform, self.axes)
+        even = self._evened(uniform, self.axes)
+        return circles.onto(even, self._circles) if self._circles else even
 
     def scaled(self, values: Tensor, columns: list[int] | slice) -> Tensor:
         """The places on their axes of `values` [..., k] of the inputs in these `columns`."""
@@ -293,9 +326,9 @@ class Space:
 
     def snap(self, unit: Tensor) -> Tensor:
         """The points of the cube at which `unit` would really be evaluated."""
-        if not self.discrete:
-            return unit
-        return self.to_unit(self.from_unit(unit)).where(self.is_discrete(unit), unit)
+        if self.discrete:
+            unit = self.to_unit(self.from_unit(unit)).where(self.is_discrete(unit), unit)
+        return self.settled(unit)
 
     def is_discrete(self, like: Tensor) -> Tensor:
         """True for each axis of the cube that is not continuous."""
@@ -338,10 +371,10 @@ class Space:
         inputs, strays = dict(self.inputs), (~self.takes(x)).any(0).tolist()
         for (name, entry), column, stray in zip(self.inputs.items(), x.T, strays, strict=True):
             if stray and isinstance(entry, Choice):
-                inputs[name] = Choice(entry.options + entry.former)
+                inputs[name] = Choice(entry.options + entry.former, when=entry.when)
             elif stray and entry.width == 0:
                 low, high = min(column.min().item(), entry.low), max(column.max().item(), entry.low)
-                inputs[name] = Real(low, high, entry.log and low > 0)
+                inputs[name] = Real(low, high, entry.log and low > 0, when=entry.when)
         return self if inputs == self.inputs else self.with_inputs(inputs)
 
     def with_inputs(self, inputs: Mapping[str, Input]) -> "Space":
@@ -357,7 +390,28 @@ class Space:
             place[..., self.free] = places
         x = self.unrounded(place)
         # Rounding must neither leave the box nor miss its faces, and must not flatten the gradient.
-        return self.nearest(x.detach().where(place != 1, math.inf)) + (x - x.detach())
+        x = self.nearest(x.detach().where(place != 1, math.inf)) + (x - x.detach())
+        return self.conditions.rested(x)
+
+    def _rested(self, unit: Tensor, x: Tensor) -> Tensor:
+        """`unit` [..., a] with the axes at rest of the inputs that are inactive at `x` [..., d]."""
+        if not self.conditions:
+            return unit
+        rest = x.new_tensor(
+            [self.conditions.rests.get(i, e.high) for i, e in enumerate(self.inputs.values())]
+        )
+        rest = self.to_unit_as_active(rest).masked_fill(self.is_choice(x), 0)
+        return unit.where(self.conditions.active(x)[..., self.axes], rest)
+
+    def _wrapped(self, x: Tensor) -> Tensor:
+        """`x` [..., d] with each angle within its bounds."""
+        if not self._angles:
+            return x
+        low, high, width, *_ = self._columns(x)
+        outside = ((x < low) | (x > high)) & x.new_tensor(
+            [i in self._angles for i in range(self.dim)]
+        ).bool()
+        return (low + (x - low).remainder(width.where(outside, 1))).where(outside, x)
 
     def _evened(self, shares: Tensor, columns: list[int]) -> Tensor:
         shares = shares.clone() if self._levels or self.scattered else shares
@@ -417,9 +471,18 @@ class Space:
         return vars(self) | {"_uploaded": {}}
 
     def _by_name(self, table: Any, name: str) -> Tensor:
-        missing = [column for column in self.inputs if column not in table]
+        missing = [key for key, entry in self.inputs.items() if key not in table and not entry.when]
         if not missing:
-            columns = [_numbers(table[key], key, entry, name) for key, entry in self.inputs.items()]
+            columns = [
+                _numbers(table.get(k), k, e, name)
+                for k, e in self.inputs.items()
+            ]
+            if self.conditions:
+                count = max(map(len, columns))
+                columns = [
+                    own if k in table else own.expand(count)
+                    for k, own in zip(self.names, columns, strict=True)
+                ]
             return as_tensor(columns, name).mT
         if isinstance(table, Mapping) or (self.named and any(isinstance(k, str) for k in table)):
             raise InputError(f"{name} lacks the input {missing[0]!r}; it needs {self.names}.")
@@ -427,7 +490,17 @@ class Space:
 
 
 def _numbers(column: Any, key: str, entry: Input, name: str) -> Tensor:
-    if isinstance(entry, Choice):
+    """One input's values [n]. A conditional one is NaN where it has none."""
+
+    def number(value: Any) -> Any:
+        blank = str(value) in ("None", "nan", "<NA>", "") and value not in getattr(
+            entry, "options", ()
+        )
+        if entry.when and blank:
+            return math.nan
+        return entry.index(value, key) if isinstance(entry, Choice) else value
+
+    if isinstance(entry, Choice) or (entry.when and not isinstance(column, Tensor)):
         several = isinstance(column, Iterable) and not isinstance(column, str)
-        column = [entry.index(value, key) for value in (column if several else [column])]
+        column = [*map(number, column if several else [column])]
     return as_tensor(column, name).reshape(-1)

@@ -56,7 +56,7 @@ class Subspace:
         self._sparsities = [rule for rule in rules if isinstance(rule, Sparsity)]
         self._point = like.new_tensor([held.get(i, entry.low) for i, entry in enumerate(entries)])
         self._is_held = like.new_tensor([i in held for i in range(space.dim)]).bool()
-        self._still, self._place = self._is_held[space.axes], space.to_unit(self._point)
+        self._still, self._place = self._is_held[space.axes], space.to_unit_as_active(self._point)
         self._still[[*barred]], self._place[[*barred]] = True, 0
 
         named = {column for rule in rules for column in rule[0]}

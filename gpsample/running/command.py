@@ -115,6 +115,16 @@ class Command:
         except SimulatorError as error:
             raise SimulatorError(f"{_last_words(folder, str(error))} (see {folder})") from None
 
+    def reread(self, folder: Path, names: Sequence[str]) -> tuple[dict[str, Any], str]:
+        """Those of these outputs that an earlier run's `folder` holds, and why it lacks any."""
+        found, fault = {}, ""
+        for output in (own for own in self._printed if own.name in names):
+            try:
+                found[output.name] = output.read(folder)
+            except SimulatorError as error:
+                fault = f"{error} (see {folder})"
+        return found, fault
+
     def __repr__(self) -> str:
         return f"Command({self.arguments})"
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from gpsample.running.command import Command
 from gpsample.running.gradients import Way
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
+from gpsample.running.reparse import reparse as read_again
 from gpsample.running.simulators import Dispatcher, Simulator, fingerprint, identity, ways_of
 from gpsample.running.stopping import Rule, StopLike, as_rules
 from gpsample.search.levels import ROUNDING
@@ -67,6 +68,8 @@ def advance(
     callback: Callable[[Study], object] | None = None,
     fixed: Mapping[str, Any] | None = None,
     gradients: bool | Way = False,
+    shared: str | Sequence[str] = (),
+    reparse: bool = False,
 ) -> Study:
     """Run `simulator` on the study's points, the pending ones first, until it has `budget`.
 
@@ -91,12 +94,18 @@ def advance(
         gradients: Whether the simulator gives them. It returns a pair of its result and them, or a
             dict with the key "gradients", or is written in torch. Finding out which may take one
             more call; "result" or "autograd" says it beforehand.
+        shared: Inputs that have one value in each batch, such as an oven's temperature.
+        reparse: First read any new outputs of a `Command` from the files of its earlier runs.
     """
     budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
     ways = ways_of(gradients, simulator, vectorized)
     at_once = next((n for n in (batch, workers) if isinstance(n, int) and n > 0), 1)
     study.remaining_design(budget, bool(ways), at_once)
     _prepare(study, simulator, budget, vectorized, bool(rules), bool(ways))
+    if options.flag(reparse, "reparse"):
+        read_again(study, simulator)
+    if shared and asynchronous:
+        raise InputError("shared= needs whole batches, so it cannot be asynchronous.")
     pool = open_pool(workers, executor, isinstance(simulator, Command))
     if options.flag(asynchronous, "asynchronous") and not (pool.size or batch):
         raise InputError("asynchronous=True needs workers, to know how many to keep running.")
@@ -117,7 +126,8 @@ def advance(
             left = math.floor(left / study.space.costs[0] + ROUNDING)  # runs, at the most
             room = (pool.size or batch) - jobs.out if asynchronous else batch * (jobs.out == 0)
             if room > 0 and left > 0 and not (study.stop_reason or spent):
-                spent = _ask(study, jobs, min(left, designed or room), fixed, budget)
+                count = min(left, room if shared else designed or room)
+                spent = _ask(study, jobs, count, fixed, budget, shared)
             if not jobs.out:
                 break
             jobs.collect()
@@ -166,12 +176,17 @@ def _prepare(
 
 
 def _ask(
-    study: Study, jobs: Dispatcher, count: int, fixed: Mapping[str, Any] | None, budget: int
+    study: Study,
+    jobs: Dispatcher,
+    count: int,
+    fixed: Mapping[str, Any] | None,
+    budget: int,
+    shared: str | Sequence[str],
 ) -> bool:
     """Send up to `count` points, and say whether the next would have cost too much."""
     with contextlib.suppress(ExhaustedError):
         if room := study.room(count, fixed):
-            jobs.send(x := study.ask(room, fixed=fixed, budget=budget))
+            jobs.send(x := study.ask(room, fixed=fixed, budget=budget, shared=shared))
             return len(x) < room and bool(study.space.levels)
     study.stop_reason = "exhausted: every point of the space has been tried"
     return False

@@ -19,7 +19,7 @@ def places(names: Iterable[str]) -> re.Pattern[str]:
 
 def filled(text: str, values: Mapping[str, Any]) -> str:
     """`text` with the inputs filled in. Other braces stay, as many input formats use them."""
-    return places(values).sub(lambda place: format(values[place[1]], place[2] or ""), text)
+    return places(values).sub(lambda place: _written(values[place[1]], place[2] or ""), text)
 
 
 def check_names(text: str, names: Collection[str], where: str, strict: bool) -> None:
@@ -46,7 +46,7 @@ def check_formats(text: str, points: Sequence[Mapping[str, Any]], where: str) ->
     for name, form in {*places(points[0]).findall(text)}:
         values, place = {point[name] for point in points}, f"{{{name}:{form}}} in {where}"
         try:
-            written = {format(value, form) for value in values}
+            written = {_written(value, form) for value in values}
         except (ValueError, TypeError) as error:
             raise InputError(f"{place} cannot write that input: {error}.") from None
         if len(written) < min(len(values), _FEWEST_VALUES):
@@ -54,3 +54,8 @@ def check_formats(text: str, points: Sequence[Mapping[str, Any]], where: str) ->
                 f"{place} leaves only {len(written)} different values, so the program will not run "
                 "the points that are recorded; give it more digits, or give the input a step."
             )
+
+
+def _written(value: Any, form: str) -> str:
+    """An inactive input is None in any format."""
+    return "None" if value is None else format(value, form)

@@ -21,6 +21,7 @@ from gpsample.running.command import Command
 from gpsample.running.gradients import Differentiated, Way, WithGradients
 from gpsample.running.jobs import GRACE, Outcome, attempt
 from gpsample.running.pools import Future, Workers, cause_of, executor_error
+from gpsample.running.reparse import folder_beside
 from gpsample.running.signals import Signals
 from gpsample.running.spool import Spool
 from gpsample.study.study import Study
@@ -261,4 +262,4 @@ class Dispatcher:
             return self.simulator.folder
         if (path := self.study.path) is None:
             return Path(tempfile.mkdtemp(prefix="gpsample-"))
-        return path.with_name("evaluations" if path.stem == "study" else f"{path.stem}-evaluations")
+        return folder_beside(path)

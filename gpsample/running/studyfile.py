@@ -48,6 +48,9 @@ class _Top(_Table):
     derived: dict[str, str] | None = None
     joint: list[str] | list[list[str]] = []
     candidates: str | None = None
+    related: list[str] | None = None
+    baseline: dict[str, str | int | float | bool] | None = None
+    shared: list[str] = []
     units: dict[str, str] = {}
     output: str | None = None
     over: str | None = None
@@ -72,6 +75,9 @@ class _Range(_Table):
     fidelity: dict[str, float] | None = None
     std: float | str | None = None
     correlation: dict[str, float] | None = None
+    periodic: bool = False
+    when: dict[str, Any] | None = None
+    was: str | int | float | bool | None = None
 
 
 class _Limit(_Table):
@@ -148,6 +154,8 @@ class StudyFile:
         else:
             arguments["constraints"] = [*map(read_constraint, top.constraints)]
         arguments["constraints"] += map(read_constraint, top.rules)
+        if top.related is not None:
+            arguments["related"] = {name: directory / name for name in top.related}
         arguments["candidates"] = top.candidates and directory / top.candidates
         arguments |= {name: program.pop(name) for name in ("retries", "failed", "gradients")}
         return cls(Command(program.pop("command"), directory=directory, **program), arguments)
@@ -158,12 +166,13 @@ def _input(name: str, entry: Any) -> Input:
         entry = dict(zip(("low", "high"), entry, strict=True))
     is_random, where = isinstance(entry, dict) and "distribution" in entry, f"inputs.{name}"
     given = _Range.read({} if is_random else entry, where)
-    scatter: dict[str, Any] = {"std": given.std, "correlation": given.correlation}
+    history: dict[str, Any] = {"when": given.when, "was": given.was}
+    scatter = {"std": given.std, "correlation": given.correlation, **history}
     try:
         if is_random:
             return RandomInput(**entry)
-        if given.choices is not None and given.model_fields_set == {"choices"}:
-            return Choice(given.choices)
+        if given.choices is not None and given.model_fields_set <= {"choices", *history}:
+            return Choice(given.choices, **history)
         if given.fidelity is not None and given.model_fields_set == {"fidelity"}:
             return Fidelity(given.fidelity)
         if given.levels is not None and given.model_fields_set <= {"levels", "log", *scatter}:
@@ -172,7 +181,9 @@ def _input(name: str, entry: Any) -> Input:
         if given.low is None or given.high is None or listed:
             raise InputError("give low and high, or else levels, or else choices or fidelity alone")
         kind = Integer if given.integer else Real
-        return kind(given.low, given.high, given.log, given.step, **scatter)
+        return kind(
+            given.low, given.high, given.log, given.step, periodic=given.periodic, **scatter
+        )
     except InputError as error:
         raise InputError(f"In {where}: {error}") from None
 

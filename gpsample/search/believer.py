@@ -134,7 +134,7 @@ class Believer(Belief):
     def free(self) -> bool:  # type: ignore[override]
         """Whether every point of the cube is allowed."""
         rules, listed = self.scene.rules, isinstance(self.scene.allowed, Pool)
-        return not any([rules.modelled, rules.cheap, rules.subspace, rules.space.discrete, listed])
+        return not any([rules.modelled, rules.cheap, rules.subspace, rules.space.snaps, listed])
 
     def draw_candidates(self) -> Tensor:
         """Random points [b, c, d], with the best in place of any that should fail a limit."""

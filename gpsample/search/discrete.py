@@ -1,7 +1,5 @@
 """Searching among the points that can really be run, and keeping the proposals new."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -46,16 +44,26 @@ def maximise_on_steps(
     def snap(x: Tensor) -> Tensor:
         return space.snap(x if subspace is None else subspace.snap(x))
 
-    climb = maximise if subspace is None else partial(_maximise_projected, subspace)
+    def climb(starts: Tensor, budget: SearchBudget) -> Maxima:
+        """The climb goes through the whole cube, and each point stands for its projection."""
+
+        def onto(x: Tensor) -> Tensor:
+            return space.settled(x if subspace is None else subspace.project(x, budget.frozen))
+
+        maxima = maximise(lambda x: evaluate(onto(x)), onto(starts), logarithmic, budget)
+        return maxima._replace(x=onto(maxima.x))
+
+    if not space.snaps and subspace is None:
+        return maximise(evaluate, candidates, logarithmic, budget)
     if not space.discrete:
-        return climb(evaluate, candidates, logarithmic, budget)
+        return climb(candidates, budget)
     starts, choice = candidates.shape[1], space.is_choice(candidates)
-    maxima = climb(evaluate, snap(candidates), logarithmic, budget._replace(frozen=choice))
+    maxima = climb(snap(candidates), budget._replace(frozen=choice))
     if budget.rounds == 0:
         return maxima
     rounded = snap(maxima.x[:, :starts, None])
     held = budget._replace(frozen=space.is_discrete(rounded))
-    again = climb(evaluate, rounded, logarithmic, held)
+    again = climb(rounded, held)
     pairs = zip(again, maxima, strict=True)
     return Maxima(*(torch.cat([a[:, :starts], b[:, starts:]], 1) for a, b in pairs))
 
@@ -88,16 +96,3 @@ def without_repeats(allowed: Domain, points: Tensor, taken: Tensor, stream: Stre
         picks.append(take_rows(x, row).where(bad[..., None], point))
         open_ &= exact_distances(picks[-1], x)[:, 0] > SAME
     return torch.cat([points[:, :0], *picks], -2)
-
-
-def _maximise_projected(
-    subspace: Subspace,
-    evaluate: Evaluator,
-    candidates: Tensor,
-    logarithmic: Tensor | bool,
-    budget: SearchBudget,
-) -> Maxima:
-    """The climb goes through the whole cube, and each point stands for its projection."""
-    onto = partial(subspace.project, frozen=budget.frozen)
-    maxima = maximise(lambda x: evaluate(onto(x)), onto(candidates), logarithmic, budget)
-    return maxima._replace(x=onto(maxima.x))

@@ -8,6 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from gpsample.core import InputError, limits
+from gpsample.question.logic import Logic
 from gpsample.question.rules import Arithmetic, Rules
 from gpsample.search.ascent import breach_of, usual_size
 from gpsample_kernels import Stream, lbfgsb, nearest_distance, take_rows
@@ -105,7 +106,7 @@ class Domain:
         rules = self.rules
         held = " with the fixed values" * bool(rules.held)
         hint = " A limit on how many inputs are not zero is written 'nonzero(a, b, c) <= 2'."
-        own = any(not isinstance(cheap.function, Arithmetic) for cheap in rules.functions)
+        own = any(not isinstance(cheap.function, Arithmetic | Logic) for cheap in rules.functions)
         hint = hint if own else ""
         return InputError(
             f"No point was found within the bounds{held} that obeys the cheap constraints "

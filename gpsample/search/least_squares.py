@@ -140,7 +140,7 @@ class LeastSquares:
         """Whether anything but the bounds may keep a point from being run."""
         scene, rules = self.scene, self.scene.rules
         others = rules.cheap, rules.modelled, rules.subspace, scene.hazards
-        return any(others) or rules.space.discrete or scene.allowed.size < math.inf
+        return any(others) or rules.space.snaps or scene.allowed.size < math.inf
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Taking an earlier study's results into a new one, which may have other bounds."""
 
 import copy
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ _CARRIED: tuple[str, ...] = (
     "fingerprint",
     "caveats",
 )
-_CARRIED += ("derived_names",)
+_CARRIED += ("derived_names", "came_from", "baseline", "related")
 
 
 class Previous(NamedTuple):
@@ -39,32 +40,58 @@ class Previous(NamedTuple):
         stored, records = database.read(file := database.locate(path))
         if not stored:
             raise InputError(f"There is no study at {file}.")
-        return cls(settings.decode(stored["space"]), records, stored)
+        return cls(settings.decode(stored["space"]), records, came_from(stored, file))
 
     def widened(self, space: Space) -> Space:
         """`space`, with each option that it has dropped kept as a former one."""
-        if odd := sorted({*space.names} ^ {*self.space.names}):
+        for name in (name for name in self.space.names if name not in space.inputs):
             raise InputError(
-                f"A study goes on with the same inputs, but only one of the two has {odd[0]!r}; to "
+                f"A study goes on with the same inputs, but only the earlier one has {name!r}; to "
                 "stop varying an input, give it equal bounds."
             )
         choices: dict[str, Input] = {}
         for name, new in space.inputs.items():
-            old = self.space.inputs[name]
-            if isinstance(old, Choice) and isinstance(new, Choice) and type(new) is not Fidelity:
-                known = dict.fromkeys([*new.former, *old.options, *old.former])
-                choices[name] = Choice(new.options, [o for o in known if o not in new.options])
+            old = self.space.inputs.get(name)
+            if isinstance(new, Choice) and type(new) is not Fidelity:
+                earlier = [*old.options, *old.former] if isinstance(old, Choice) else []
+                known = dict.fromkeys([*new.former, *earlier, *[new.was] * (new.was is not None)])
+                former = [option for option in known if option not in new.options]
+                choices[name] = Choice(new.options, former, when=new.when, was=new.was)
         return space.with_inputs(choices)
 
     def records_in(self, space: Space) -> list[Record]:
         """Its records with the columns of `space`, less the pending ones that now lie outside."""
         if not self.records:
             return []
-        x = space.read([self.space.point(record.x) for record in self.records], "previous")
-        records, order = copy.deepcopy(self.records), [*map(self.space.names.index, space.names)]
+        was = {name: entry.was for name, entry in space.inputs.items() if entry.was is not None}
+        points = [self.space.point(record.x) for record in self.records]
+        points = [
+            own
+            | {
+                k: v
+                for k, v in was.items()
+                if own.get(k) is None and (k not in own or self.space.inputs[k].when)
+            }
+            for own in points
+        ]
+        try:
+            x = space.read(points, "previous")
+        except InputError:
+            for name in (k for k in space.names if k not in self.space.inputs and k not in was):
+                raise InputError(
+                    f"A study goes on with the same inputs, but the earlier one has no {name!r}; "
+                    "give that input was=, its value in the earlier runs."
+                ) from None
+            raise
+        records = copy.deepcopy(self.records)
         for record, row in zip(records, x.tolist(), strict=True):
+            slopes = {
+                k: dict(zip(self.space.names, v, strict=True)) for k, v in record.gradients.items()
+            }
+            record.gradients = {
+                k: [own.get(name, math.nan) for name in space.names] for k, own in slopes.items()
+            }
             record.x = row
-            record.gradients = {k: [v[i] for i in order] for k, v in record.gradients.items()}
         if not space.to_unit(x).isfinite().all():
             raise InputError("The earlier samples must be positive in every input on a log scale.")
         inside = space.takes(Records(space).as_meant(records)).all(-1).tolist()
@@ -77,3 +104,8 @@ class Previous(NamedTuple):
         carried = {name: self.stored[name] for name in _CARRIED if name in self.stored}
         carried["inherited"] = True
         return carried | {"design": None, "sampler": {"counts": np.array([steps, 0, 0, 0, 0])}}
+
+
+def came_from(stored: Mapping[str, Any], file: Path | None) -> dict[str, Any]:
+    """The settings, with the study's own `file` first among those that its runs are from."""
+    return {**stored, "came_from": [*[str(file)] * bool(file), *stored.get("came_from", ())]}

@@ -1,5 +1,6 @@
 """What made a study's results, and noticing when that has changed under them."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -47,14 +48,16 @@ class Provenance:
         """Take on a simulator. A file at `path` refuses any but that of its own `results`."""
         before = self.simulator or simulator
         differing = [key for key in before | simulator if before.get(key) != simulator.get(key)]
+        if grown := "outputs" in differing and _has_more(before, simulator):
+            differing.remove("outputs")
         if results and differing:
             key = differing[0]
             old, new = before.get(key, "absent"), simulator.get(key, "absent")
             words = f"a simulator whose {key} was {old}, not {new}"
-            if path is not None and not self.inherited:
+            if path is not None and not (self.inherited or grown):
                 raise InputError(f"{path} holds results of {words}; use another path.")
             # Whoever gives `advance` another function knows it, and the summary says so.
-            self._note(results, f"are of {words}", quiet=not self.inherited)
+            self._note(results, f"are of {words}", quiet=not (self.inherited or grown))
         elif results and (changed := changes(self.fingerprint, fingerprint)):
             what = ", ".join(name.partition(" (Python")[0] for name in changed[:3])
             self._note(results, f"are from before a change to {what}")
@@ -66,3 +69,9 @@ class Provenance:
         self.caveats = [*self.caveats, f"The first {results} results {words}."]
         if not quiet:
             warn(f"{self.caveats[-1]} They count as this study's; if they should not, start anew.")
+
+
+def _has_more(before: Mapping[str, str], now: Mapping[str, str]) -> bool:
+    """Whether a program reads all the outputs that it did, in the same way, and others too."""
+    old, new = (json.loads(own.get("outputs", "{}")) for own in (before, now))
+    return bool(old) and all(new.get(name) == source for name, source in old.items())

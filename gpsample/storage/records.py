@@ -170,6 +170,9 @@ class Records:
 
         points = [self.space.point(record.x) for record in self.all]
         columns = {name: [point[name] for point in points] for name in self.space.names}
+        for name, entry in self.space.inputs.items():
+            if entry.when and entry.discrete:  # or whole numbers beside gaps would become floats
+                columns[name] = pd.Series(columns[name], dtype=object)  # type: ignore[assignment]
         told = (name for record in self.all for name in record.outputs)
         curves = {name for record in self.all for name in record.curves}
         for name in (name for name in dict.fromkeys([output, *told, *cheap]) if name not in curves):

@@ -16,12 +16,18 @@ from gpsample.question.match import Match
 from gpsample.question.scattered import RandomInput, Toleranced
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
+_ADDED = ["periodic", "when", "was"]
 _LATER: dict[type, list[str]] = {
     Kriging: ["warp", "window", "mean", "process_std"],
     Constraint: ["cheap", "probability"],
 }
-_LATER |= {kind: ["step", "std", "correlation"] for kind in (Real, Integer, Levels)}
-_LATER |= {Choice: ["former"], goals.Minimize: ["over"], goals.Maximize: ["over"]}
+_LATER |= {kind: ["step", "std", "correlation", *_ADDED] for kind in (Real, Integer, Levels)}
+_LATER |= {
+    Choice: ["former", *_ADDED],
+    RandomInput: _ADDED,
+    goals.Minimize: ["over"],
+    goals.Maximize: ["over"],
+}
 
 
 class NotStoredError(InputError):

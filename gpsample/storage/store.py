@@ -33,6 +33,7 @@ class Store:
     Attributes:
         stored, records: The settings and the records that the file held when it was opened.
         space: The inputs that those records are of.
+        gained: Whether it has inputs that the file lacks so far.
     """
 
     def __init__(self, path: str | Path | None, space: Space) -> None:
@@ -45,11 +46,25 @@ class Store:
         self._dropped: list[Record] = []
         self._failed = False
         self.space = settings.decode(self.stored["space"]) if self.stored else space
-        if other := settings.difference(self.space, space):
+        self.gained = {*self.space.names} < {*space.names}
+        kept = Space({k: space.inputs[k] for k in self.space.names}) if self.gained else space
+        if other := settings.difference(self.space, kept):
             raise InputError(
                 f"{self.path} holds a study with {other}; use another path, and to go on from this "
                 "one's results give it as previous, or to --from."
             )
+        if self.gained:
+            self._gain_inputs(space)
+
+    def _gain_inputs(self, space: Space) -> None:
+        """Have the next commit give every record the new inputs' earlier values."""
+        before = Previous(self.space, self.records, self.stored)
+        self.space = before.widened(space)
+        self.records, state = before.records_in(self.space), before.state
+        self._dropped = [r for r in before.records if r.id not in {own.id for own in self.records}]
+        self.stored = self.stored | state
+        self.note_records(self.records)
+        self.note_state(design=None)
 
     def inherit(self, previous: Previous | str | Path) -> None:
         """Start as if the file held the `previous` study's records, unless it has some already."""
@@ -63,6 +78,7 @@ class Store:
         self.space = previous.widened(self.space)
         self.stored, self.records = previous.state, previous.records_in(self.space)
         self.note_records(self.records)
+        self.note_state(came_from=self.stored.get("came_from", []))
 
     def note(self, **values: Any) -> bool:
         """Have the next commit store these settings. The result is whether the file has them."""

@@ -1,4 +1,4 @@
-"""What narrows the points that a study asks for: a list of candidates, and inputs that are held."""
+"""The list of candidates that a study may be kept to."""
 
 import os
 from collections.abc import Mapping
@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, InputError, Values, limits, require_finite, unknown, warn
+from gpsample.core import CPU, InputError, Values, limits, require_finite, warn
 from gpsample.core.names import require_units, units_of
 from gpsample.question import Space
-from gpsample.question.inputs import Choice, described
+from gpsample.question.inputs import Choice
 
 
 def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] = {}) -> Tensor:
@@ -37,34 +37,6 @@ def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] =
     limits.require_pool(len(rows))
     require_finite(rows, "candidates")
     return rows[torch.tensor(~pd.DataFrame(rows.numpy()).duplicated().to_numpy(), device=CPU)]
-
-
-def read_fixed(fixed: Mapping[str, Any] | None, space: Space) -> dict[int, float]:
-    """The values at which `fixed` holds inputs, by column and as a tensor has them."""
-    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
-        raise InputError(f"fixed must be a dict of values by the inputs' names, not {fixed!r}.")
-    for name in {*fixed} - {*space.names}:
-        raise unknown("input to fix", name, space.names)
-    if not fixed:
-        return {}
-    lowest = space.point([entry.low for entry in space.inputs.values()])
-    given = {name: _single(name, value) for name, value in fixed.items()}
-    point = space.read(lowest | given, "fixed", CPU)[0]
-    values, nearest, taken = {}, space.nearest(point), space.takes(point)
-    for column, (name, entry) in enumerate(space.inputs.items()):
-        if not taken[column]:
-            raise InputError(
-                f"{name} cannot be fixed at {fixed[name]!r}, as it is {described(entry)}; widen it."
-            )
-        if name in fixed and (entry.width or column == space.fidelity):
-            values[column] = nearest[column].item()
-    return values
-
-
-def _single(name: str, value: Any) -> Any:
-    if getattr(value, "ndim", 0) or isinstance(value, list | tuple | set):
-        raise InputError(f"{name} must be fixed at a single value, not {value!r}.")
-    return value
 
 
 def _with_known_options(frame: Any, space: Space) -> Any:

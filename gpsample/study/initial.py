@@ -96,7 +96,7 @@ def _drawn(design: Design, allowed: Domain, stream: Stream) -> Tensor:
     unit = design.sample(len(rules.given.free), stream.fork("initial"))
     if rules.mixes:
         unit = _representative(allowed, unit.shape[-2], stream.fork("initial"))
-    elif rules.space.discrete or rules.scatter or rules.space is not rules.given:
+    elif rules.space.snaps or rules.scatter or rules.space is not rules.given:
         unit = rules.space.to_unit(rules.given.from_shares(unit))
     return fitted_into(allowed, unit, unit[:, :0], stream)
 
@@ -146,7 +146,7 @@ def _representative(allowed: Domain, count: int, stream: Stream) -> Tensor:
 def _repaired(design: Tensor, allowed: Domain, stream: Stream) -> Tensor:
     """`design` [b, n, d] with the points that repeat or are forbidden moved to the widest gaps."""
     kept = allowed.rules.allows(design)
-    if allowed.rules.space.discrete:
+    if allowed.rules.space.snaps:
         kept &= ~is_repeat(design)
     if kept.all():
         return design

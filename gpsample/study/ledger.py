@@ -1,6 +1,7 @@
 """What a study knows, kept in step with its file."""
 
-from collections.abc import Callable, Iterable, Iterator
+import difflib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,14 +12,15 @@ from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
-from gpsample.core import CPU, InputError, Values
+from gpsample.core import CPU, InputError, Values, options, unknown
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.derived import require_plain
-from gpsample.question.results import CODE_FAULT, ResultReader
+from gpsample.question.results import CODE_FAULT, Result, ResultReader
+from gpsample.question.told import rows_of
 from gpsample.search import Pool, Scene
-from gpsample.storage.previous import Previous
+from gpsample.storage.previous import Previous, came_from
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store
@@ -34,6 +36,9 @@ class Ledger:
         awaits_gpu: Whether the device is "auto", and the work has not yet grown to need one.
         design: The initial points [m, d] still to be asked for; None until they are drawn.
         fill_until: The number of results up to which points only fill the space.
+        baseline: Today's design [d], if there is one.
+        carried: The stored baseline, related studies and earlier files, for a later study.
+        default_design: Whether the `design` is the default, which related studies may cut short.
     """
 
     store: Store
@@ -47,6 +52,9 @@ class Ledger:
     fill_until: int = 0
     stop_reason: str = ""
     awaits_gpu: bool = False
+    baseline: Tensor | None = None
+    carried: dict[str, Any] = field(default_factory=dict)
+    default_design: bool = False
     _assessment: Assessment | None = field(default=None, init=False)
 
     @property
@@ -54,7 +62,9 @@ class Ledger:
         """The finished samples and what is known from them, until those change."""
         if self._assessment is None:
             sampler = self.sampler
-            results = Results(self.records, sampler.goal, sampler.rules, self.provenance.units)
+            results = Results(
+                self.records, sampler.goal, sampler.rules, self.provenance.units, self.baseline
+            )
             scene = partial(_scene, sampler, results)
             self._assessment = Assessment(
                 results, sampler.strategy, sampler.surrogate, scene, self.by_row
@@ -62,14 +72,17 @@ class Ledger:
         return self._assessment
 
     @contextmanager
-    def atomic(self) -> Iterator[None]:
-        """Within it, a change that cannot be stored is taken back, so that it can be made again."""
+    def atomic(self, whole: bool = False) -> Iterator[None]:
+        """Within it, a change that cannot be stored is taken back, so that it can be made again.
+
+        Only with `whole` may it be to runs that have all their outputs.
+        """
         if self.store.path is None:
             yield
             return
         own, noted, progress = dict(vars(self)), self.store.noted(), self.sampler.progress
         records, last_id = [*self.records.all], self.records.last_id
-        open_ = [(r, dict(vars(r))) for r in records if r.status in ("pending", "failed")]
+        open_ = [(r, dict(vars(r))) for r in records if r.status != "ok" or whole]
         try:
             yield
         except StoreError:
@@ -110,6 +123,33 @@ class Ledger:
         self.commit(told)
         return told
 
+    def amend(self, rows: Sequence[int], y: Values) -> None:
+        """Add the outputs `y` to the finished runs in these `rows`, as `Study.amend` takes them."""
+        finished, reader = self.records.finished, replace(self.reader, settled=True)
+        runs, results = (
+            [finished[options.whole(row, "Each row", 0, len(finished) - 1)] for row in rows],
+            [],
+        )
+        for record, more in zip(
+            runs, rows_of(y, len(runs), reader.plain) if runs else (), strict=True
+        ):
+            if record.status == "failed":
+                raise InputError(
+                    f"The run in row {finished.index(record)} failed, so it takes no output."
+                )
+            for name in more.keys() & record.outputs:
+                raise InputError(f"The run in row {finished.index(record)} has {name!r} already.")
+            reader, result = self._reread(reader, record, more)
+            results.append(result)
+        self.store.lock()
+        for record, result in zip(runs, results, strict=True):
+            status = record.status
+            record.take(result, reader)
+            record.status, record.error = status, ""
+        self._read_with(replace(reader, settled=self.reader.settled))
+        self._mark_partial()
+        self.commit(runs)
+
     def add_pending(self, x: Tensor) -> None:
         """Note that `x` [m, d] is being run."""
         added = self.records.add(x, self.sampler.progress.steps)
@@ -144,6 +184,7 @@ class Ledger:
         if asked or not self.records.all:
             state["design"] = None if self.design is None else self.design.tolist()
             state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
+            state["default_design"] = self.default_design
         self.store.commit(records, **state)
 
     def resume(self, same: bool) -> None:
@@ -151,15 +192,22 @@ class Ledger:
         stored, records, reader = self.store.stored, self.records, self.reader
         if stored["design"] is not None and (records.all or self.design is None):
             self.design = records.space.read(stored["design"], device=CPU)
-            self.fill_until = stored["fill_until"]
+            self.fill_until, self.default_design = (
+                stored["fill_until"],
+                stored.get("default_design", False),
+            )
         named = stored.get("named", ())
         if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
             reader = reader.naming(named)
+        new = self._new_outputs(reader)
         if reader.rules.derived or any(record.curves for record in records.all):
-            reader = self._read_again(reader)
-        elif reader.needed and (whole := [r for r in records.all if r.status == "ok"]):
-            reader = reader.read([whole[0].outputs], records.points(whole[:1]))[0]
-        self._read_with(reader)
+            reader = self._read_again(reader, bool(new))
+        elif reader.needed and not new and (runs := self._usable):
+            outputs = {name: value for run in reversed(runs) for name, value in run.outputs.items()}
+            first = runs[0].outputs if not reader.rules.named else outputs
+            reader = reader.read([first], records.points(runs[:1]))[0]
+        self._read_with(replace(reader, settled=False) if new else reader)
+        self._mark_partial()
         if any(record.noise for record in records.all) and not self.sampler.surrogate.takes_noise:
             raise InputError(
                 f"{self.store.path} holds known noise, which needs Kriging by the likelihood."
@@ -195,7 +243,7 @@ class Ledger:
     def as_previous(self) -> Previous:
         """The records, for a new study to start from."""
         stored = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
-        stored |= self.provenance.stored()
+        stored |= came_from(self.provenance.stored() | self.carried, self.store.path)
         return Previous(self.records.space, self.records.all, stored | self._names)
 
     @property
@@ -206,19 +254,65 @@ class Ledger:
         named |= {"derived_names": (*sorted(derived),)} if derived else {}
         return {"modelled": rules.outputs.names} | named
 
-    def _read_again(self, reader: ResultReader) -> ResultReader:
+    @property
+    def _usable(self) -> list[Record]:
+        """The runs that gave a result, the whole ones first."""
+        return sorted(
+            (r for r in self.records.finished if r.status != "failed"),
+            key=lambda r: r.status != "ok",
+        )
+
+    def _new_outputs(self, reader: ResultReader) -> list[str]:
+        """Those that the question needs and no run gave. The next result must have them.
+
+        A name that is nearly one of the others is taken for a slip.
+        """
+        told = dict.fromkeys(name for record in self._usable for name in record.outputs)
+        if not (told and reader.rules.named):
+            return []
+        derived = reader.rules.derived.functions
+        new = [name for name in reader.needed if name not in told and name not in derived]
+        for name in (name for name in new if difflib.get_close_matches(name, told, 1, 0.8)):
+            raise InputError(
+                f"{unknown('output', name, told)} If it is new, tell one result of it first."
+            )
+        return new
+
+    def _mark_partial(self) -> None:
+        """A run that lacks an output which was not asked of it has not failed."""
+        for record in self._usable:
+            whole = all(name in record.outputs for name in self.reader.needed)
+            if (status := "ok" if whole else "partial") != record.status:
+                record.status = status  # type: ignore[assignment]
+                self.store.note_records([record])
+
+    def _read_again(self, reader: ResultReader, settled: bool = False) -> ResultReader:
         """Judge the stored results by today's question, whose derived numbers may be others."""
         runs = [record for record in self.records.finished if record.outputs]
-        runs.sort(key=lambda record: record.status != "ok")  # the first sets the names and forms
-        ours = {*reader.rules.derived.functions} & {*self.store.stored.get("derived_names", ())}
-        reader = replace(reader, settled=reader.settled and not runs)
+        runs.sort(
+            key=lambda r: (r.status != "ok", -len(r.outputs))
+        )  # the first sets names and forms
+        reader = replace(reader, settled=settled or (reader.settled and not runs))
         for record in runs:
-            told = {name: value for name, value in record.told.items() if name not in ours}
-            reader, (result,) = reader.read([told], self.records.points([record]))
-            before = record.outputs, record.status
+            before, (reader, result) = (
+                (record.outputs, record.status),
+                self._reread(reader, record, {}),
+            )
             record.take(result, reader, record.error)
+            if before[1] != "failed" and record.status == "failed" and not result.flaw:
+                record.status, record.error = "partial", ""
             self.store.note_records([record] * (before != (record.outputs, record.status)))
         return reader
+
+    def _reread(
+        self, reader: ResultReader, record: Record, more: Mapping[str, Any]
+    ) -> tuple[ResultReader, Result]:
+        """A finished run's result, with `more` outputs and today's derived numbers."""
+        derived = reader.rules.derived.functions
+        ours = {*derived} & {*self.store.stored.get("derived_names", derived if more else ())}
+        told = {name: value for name, value in record.told.items() if name not in ours}
+        reader, (result,) = reader.read([{**told, **more}], self.records.points([record]))
+        return reader, result
 
     def _read_with(self, reader: ResultReader) -> None:
         self.reader, self._assessment = reader, None

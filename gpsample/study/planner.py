@@ -1,20 +1,24 @@
 """Handing out a study's next points: those of the initial design, and then the strategy's."""
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, computing, limits
+from gpsample.analysis.related import trust_table
+from gpsample.core import CPU, InputError, computing, limits, unknown
 from gpsample.core.errors import ExhaustedError, warn
+from gpsample.question.held import read_fixed
+from gpsample.question.inputs import described
 from gpsample.search import ROUNDING, Pool
 from gpsample.search.domain import MOST_LISTED, Domain
-from gpsample.study.asking import read_fixed
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
 from gpsample.study.ledger import Ledger
+from gpsample.study.related import leads
 from gpsample.study.rounding import settable
 from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.transfers import upload
@@ -27,24 +31,35 @@ class Planner:
     ledger: Ledger
 
     def ask(
-        self, count: int, fixed: Mapping[str, Any] | None, digits: Mapping[str, int], left: float
+        self,
+        count: int,
+        fixed: Mapping[str, Any] | None,
+        digits: Mapping[str, int],
+        left: float,
+        shared: Sequence[str] = (),
     ) -> Tensor:
         """`count` points as `Study.ask` describes them, within the cost that is `left`."""
         ledger, started = self.ledger, time.perf_counter()
         sampler, records, space = ledger.sampler, ledger.records, ledger.records.space
         ledger.store.lock()
-        (allowed, level), design = self._holding(fixed), self.remaining_design(batch=count)
+        design, lead = self.remaining_design(batch=count), len(self._baseline_due)
+        if shared:
+            fixed = {**self._shared(shared, fixed, design, digits), **(fixed or {})}
+        allowed, level = self._holding(fixed)
         progress, cheapest = sampler.progress, space.costs[0 if level is None else level]
         if left < cheapest - ROUNDING:
             return design[:0]
         limits.at_most(count - len(design), limits.MOST_BATCH, "points", "ask for them in parts")
         room = self._room(allowed, count)
         designed, proposed = design[:room], design[:0]
+        baseline, designed = designed[:lead], designed[lead:]
         if allowed is not sampler.allowed and len(designed):
             moved = fitted_into(allowed, self._unit(designed), self._taken, sampler.stream)
             levels = space.level_of(designed)[: moved.shape[1]]
             designed = space.at_level(allowed.from_unit(moved[0]).to(CPU), levels)
-        designed = designed if level is None else space.at_level(designed, level)
+        designed = torch.cat(
+            [baseline, designed if level is None else space.at_level(designed, level)]
+        )
         if room > len(designed):
             spare = left - space.cost_of(designed).sum().item()
             pending = torch.cat([records.points(records.pending), designed])
@@ -63,9 +78,13 @@ class Planner:
                 ledger.assessment.of_numbers if fitted else {},
                 records.points(records.all),
             )
-            points = settable(points, digits, allowed.rules, taken, models, sampler.stream[0])
+            rounded = settable(points, digits, allowed.rules, taken, models, sampler.stream[0])
+            points = torch.cat([points[:lead], rounded[lead:]])
         seconds = (time.perf_counter() - started) / len(points)
-        ledger.design, ledger.stop_reason = design[room if kept >= len(designed) else kept :], ""
+        ledger.design, ledger.stop_reason = (
+            design[max(room if kept >= len(designed) else kept, lead) :],
+            "",
+        )
         added = records.add(points[: len(designed)], 0, seconds)
         added += records.add(points[len(designed) :], sampler.progress.steps, seconds)
         ledger.commit(added, asked=True)
@@ -81,24 +100,89 @@ class Planner:
         """The initial points [m, d] still to be asked for.
 
         A default design shrinks to `budget`, and if the simulator will give `gradients`. A
-        calibration's grows to a whole `batch`.
+        calibration's grows to a whole `batch`. A baseline comes first. Related studies put their
+        best points ahead of a default design, which ends as soon as one of them is trusted.
         """
         ledger, records, goal = self.ledger, self.ledger.records, self.ledger.sampler.goal
         if ledger.design is None:
             needless = records.finished or ledger.sampler.rules.all_cheap
             size = 0 if needless else default_design(goal, records.space, budget, gradients, batch)
-            ledger.design = self.draw(size)
+            ledger.design, ledger.default_design = self._with_leads(self.draw(size)), True
             ledger.fill_until = 0 if size else least_size(goal, records.space)
+        if len(ledger.design) and ledger.default_design and self._is_informed:
+            ledger.design = ledger.design[:0]
         if len(ledger.design):  # leave out those that the user ran without asking
             matches = records.match(ledger.design, [r for r in records.all if not r.asked])
             ledger.design = ledger.design[[i for i, match in enumerate(matches) if match is None]]
-        return ledger.design
+        if len(due := self._baseline_due) and len(ledger.design):
+            ledger.design = ledger.design[(ledger.design != due).any(-1)]
+        return torch.cat([due, ledger.design])
 
     def draw(self, initial: Initial) -> Tensor:
         """The different points [m, d] of an `initial` design."""
         sampler = self.ledger.sampler
         design = initial_points(initial, sampler.allowed, sampler.stream)[0].to(CPU)
-        return design[~is_repeat(design)] if sampler.rules.given.discrete else design
+        return design[~is_repeat(design)] if sampler.rules.given.snaps else design
+
+    @property
+    def _baseline_due(self) -> Tensor:
+        """The baseline [1, d] if it is still to be asked for, and otherwise nothing [0, d]."""
+        records, x = self.ledger.records, self.ledger.baseline
+        return (
+            records.points([]) if x is None or records.match(x[None], records.all)[0] else x[None]
+        )
+
+    def _with_leads(self, design: Tensor) -> Tensor:
+        """A default `design` [n, d], with the related studies' best points in place of its last."""
+        sampler = self.ledger.sampler
+        if not (sampler.informed and len(design)):
+            return design
+        unit = leads(sampler.informed, sampler.goal, sampler.allowed, sampler.stream.fork("leads"))
+        unit = (
+            fitted_into(sampler.allowed, unit, unit[:, :0], sampler.stream)
+            if unit.shape[1]
+            else unit
+        )
+        found = torch.cat([sampler.allowed.from_unit(unit[0]).to(CPU), design])
+        return found[~is_repeat(found)][: max(len(design), unit.shape[1] + 1)]
+
+    @property
+    def _is_informed(self) -> bool:
+        """Whether a related study is trusted for the goal's output."""
+        sampler, assessment = self.ledger.sampler, self.ledger.assessment
+        if sampler.informed is None or not sampler.strategy.needs_model:
+            return False
+        table = trust_table(assessment)
+        return bool(table.used[table.output == sampler.rules.target.name].any())
+
+    def _shared(
+        self,
+        names: Sequence[str],
+        fixed: Mapping[str, Any] | None,
+        design: Tensor,
+        digits: Mapping[str, int],
+    ) -> dict[str, Any]:
+        """The values of these inputs at the point that would be asked for next."""
+        sampler, records = self.ledger.sampler, self.ledger.records
+        space, progress = records.space, sampler.progress
+        for name in names:
+            if name not in space.inputs:
+                raise unknown("input to share", name, space.names)
+            if space.inputs[name].when or space.names.index(name) == space.fidelity:
+                raise InputError(
+                    f"{name} cannot be shared, as it is {described(space.inputs[name])}; use fixed=."
+                )
+        if not len(design):
+            design = self._propose(
+                1, records.points(records.pending), *self._holding(fixed), math.inf
+            )
+            sampler.progress = progress
+        if not len(design):
+            return {}
+        if digits:
+            design = settable(design[:1], digits, sampler.rules, design[:0], {}, sampler.stream[0])
+        point = space.point(space.nearest(design[0]))
+        return {name: point[name] for name in names}
 
     def _propose(
         self, count: int, pending: Tensor, allowed: Domain, level: int | None, left: float
@@ -137,7 +221,9 @@ class Planner:
 
     def _room(self, allowed: Domain, count: int) -> int:
         rules, wanted = allowed.rules, len(self.ledger.records.all) + count
-        thinned = (rules.cheap or rules.exact) and not isinstance(allowed, Pool)
+        thinned = (rules.cheap or rules.exact or rules.given.conditions) and not isinstance(
+            allowed, Pool
+        )
         if allowed.size > (MOST_LISTED if thinned else wanted):
             return count
         untried = allowed.untried(self._taken, count, self.ledger.sampler.stream)[1]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from gpsample.core import InputError, computing, limits, options
 from gpsample.models import Surrogate, WarmStart
 from gpsample.models.catalogue import as_surrogate
 from gpsample.models.kriging.settings import Kriging
+from gpsample.models.related.informed import Informed
+from gpsample.models.related.sources import Source
 from gpsample.question import ConstraintsLike, Goal, Rules, Space
 from gpsample.question.derived import Derived, require_plain
 from gpsample.search import Domain, Observed, Pool, Scene, Strategy
@@ -93,6 +95,7 @@ class Sampler:
         samples: Tensor | None = None,
         compile: bool = False,
         derived: Derived | None = None,
+        sources: Sequence[Source] = (),
     ) -> "Sampler":
         """The sampler for the arguments of a `Study`, on the device of `seeds` [b].
 
@@ -113,6 +116,7 @@ class Sampler:
             surrogate = _FOR_LEARNING if goal.learns_outputs else _PLAIN
             surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
+        model = Informed(model, sources, rules.space) if sources else model
         if space.fidelity is not None:
             model.check_levels()
         if goal.outputs and not rules.derived:  # otherwise the first results name them
@@ -130,6 +134,11 @@ class Sampler:
     def rules(self) -> Rules:
         """The question's quantities and constraints."""
         return self.allowed.rules
+
+    @property
+    def informed(self) -> Informed | None:
+        """The surrogate, if it has related studies."""
+        return cast(Informed, self.surrogate) if hasattr(self.surrogate, "sources") else None
 
     def naming(self, named: Sequence[str]) -> "Sampler":
         """The sampler once the goal's outputs are known to be those `named`."""
@@ -171,7 +180,7 @@ class Sampler:
             allowed = scene.allowed
             if scene.rules.subspace is not None and not isinstance(allowed, Pool):
                 points = allowed.or_else(points, scene.candidates(count))  # whatever the strategy
-            if scene.rules.space.discrete or isinstance(allowed, Pool):
+            if scene.rules.space.snaps or isinstance(allowed, Pool):
                 points = without_repeats(allowed, points, scene.spent, scene.stream)
         if model.cache_info().currsize:
             self.adopt(observed)

@@ -1,7 +1,7 @@
 """One study: ask for points, run them anywhere, and tell the results."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,13 @@ from gpsample.analysis import summaries
 from gpsample.analysis.answers import answer_for
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.findings import Answer, Findings
+from gpsample.analysis.related import trust_table
 from gpsample.core import CPU, Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import StoreError
 from gpsample.core.fingerprint import State, steady
 from gpsample.core.names import require_units, units_of
+from gpsample.models.related.sources import Source
 from gpsample.question import (
     Design,
     Goal,
@@ -31,6 +33,7 @@ from gpsample.question import (
 )
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.derived import Derived
+from gpsample.question.held import read_design
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
@@ -39,11 +42,13 @@ from gpsample.study.asking import read_candidates
 from gpsample.study.initial import Initial
 from gpsample.study.ledger import Ledger
 from gpsample.study.planner import Planner
+from gpsample.study.related import read_related, require_outputs
 from gpsample.study.sampler import Sampler
 from gpsample.study.suspicions import Suspicions
 from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from gpsample.analysis.emulator import Emulator
@@ -91,6 +96,10 @@ class Study(Findings):
             a torch function of one run's outputs. Goals and constraints may name them.
         joint: Outputs that move together, and are to share one reduced basis; or several such
             lists.
+        related: Studies, their folders, tables or frames of a similar simulator, in a list or a
+            dict by label. They inform the model and the first points, and are never part of the
+            answer or the budget. By default they are those of the stored study, if any.
+        baseline: Today's design. It is run first, and answers are compared with it.
     """
 
     @threads_for()
@@ -115,6 +124,8 @@ class Study(Findings):
         compile: bool = False,
         derived: Mapping[str, Any] | None = None,
         joint: Iterable[Any] = (),
+        related: Any = None,
+        baseline: Values = None,
     ) -> None:
         self.goal, where = as_goal(goal), resolve_device(device, work=0)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
@@ -136,14 +147,24 @@ class Study(Findings):
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
         question = self.space, self.goal, strategy, self.constraints
-        settings = surrogate, refit, self.candidates, (own := Derived.read(derived, joint))
+        sources = [Source(*own) for own in stored.get("related", ())]
+        if related is not None:
+            sources = read_related(_as_previous(related), self.space, made.units, store.path)
+        today = stored.get("baseline") if baseline is None else baseline
+        today = None if today is None else read_design(today, self.space, "baseline")
+        settings = surrogate, refit, self.candidates, (own := Derived.read(derived, joint)), sources
         new_sampler = partial(_sampler, question, self.seed, settings, compile)
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
+        if sampler.rules.named:
+            require_outputs(sources, sampler.rules.outputs.names)
         self._ledger: Ledger = Ledger(
             store, records, new_sampler, sampler, reader, made, options.flag(by_row, "by_row")
         )
+        carried = {"related": [[*own] for own in sources], "came_from": stored.get("came_from", [])}
+        carried["baseline"] = None if today is None else self.space.point(today)
+        self._ledger.baseline, self._ledger.carried = today, carried
         self._planner: Planner = Planner(self._ledger)
         self._suspicions, self._lacking = Suspicions(), list[str]()
         self._ledger.design = None if initial is None else self._planner.draw(initial)
@@ -155,7 +176,9 @@ class Study(Findings):
         same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
         if own or stored.get("derived") or stored.get("joint"):
             same &= store.note(derived=derived, joint=own.joint)
-        same &= store.note_candidates(self.candidates)
+        same &= store.note_candidates(self.candidates) and not store.gained
+        same &= carried["related"] == stored.get("related", [])
+        store.note_state(**{k: own for k, own in carried.items() if own or k in stored})
         same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
         if stored:
             self._ledger.resume(same)
@@ -174,6 +197,8 @@ class Study(Findings):
         arguments, lacking = stored_arguments(path, changes)
         study = cls(**arguments, path=path)
         study._lacking = lacking
+        if lacking and study._ledger.store.gained:
+            raise InputError(f"To add an input, give Study.load your own {lacking[0]} too.")
         if lacking:  # the stand-ins must not replace what the file says
             study._ledger.store.note_nothing()
         return study
@@ -186,6 +211,7 @@ class Study(Findings):
         fixed: Mapping[str, Any] | None = None,
         digits: Mapping[str, int] | None = None,
         budget: float | None = None,
+        shared: str | Sequence[str] = (),
     ) -> Tensor:
         """The next `count` points, as a float64 CPU tensor [count, d], pending until told.
 
@@ -197,13 +223,15 @@ class Study(Findings):
                 digits. A point gets more only if it needs them to stay feasible and new.
             budget: The `cost` that the study must not pass with these and the other pending points.
                 There are then fewer than `count`, or none, once the next would cost too much.
+            shared: Inputs that have one value in all these points, which the study chooses.
         """
         count = options.whole(count, "count")
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
         left = math.inf if budget is None else options.real(budget, "budget") - self.committed
         with self._ledger.atomic():
-            return self._planner.ask(count, fixed, digits or {}, left)
+            names = [shared] if isinstance(shared, str) else [*shared]
+            return self._planner.ask(count, fixed, digits or {}, left, names)
 
     @threads_for()
     def tell(
@@ -248,6 +276,17 @@ class Study(Findings):
                 f"{outside} of the points told lie outside the bounds; the model uses them, but "
                 "none can be the answer."
             )
+
+    @threads_for()
+    def amend(self, rows: Sequence[int], y: Values) -> None:
+        """Give the finished runs in these `rows` of `x` further outputs `y`, as `tell` takes them."""
+        with self._ledger.atomic(whole=True):
+            self._ledger.amend([*rows], y)
+
+    def told(self) -> dict[int, tuple[int, dict[str, Any], set[str]]]:
+        """By row of `x`, each run that gave a result: its number, its inputs, its outputs' names."""
+        runs = ((i, r) for i, r in enumerate(self._ledger.records.finished) if r.status != "failed")
+        return {row: (r.id, self.space.point(r.x), {*r.outputs}) for row, r in runs}
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
@@ -362,7 +401,9 @@ class Study(Findings):
         if not all(
             hasattr(getattr(own, "components", own), "to_stored") for own in models.values()
         ):
-            raise InputError("Only a study whose surrogate is Kriging has an emulator.")
+            raise InputError(
+                "Only a study whose surrogate is Kriging, and that trusts no related one, has an emulator."
+            )
         return Emulator(space, models, (), dict(self.units), self._ledger.by_row)
 
     @property
@@ -379,6 +420,15 @@ class Study(Findings):
     def path(self) -> Path | None:
         """The study's file, if it has one."""
         return self._ledger.store.path
+
+    @property
+    def paths(self) -> list[Path]:
+        """Its `path`, and then those of the studies that it has gone on from."""
+        return [*map(Path, [*filter(None, [self.path]), *self._ledger.carried["came_from"]])]
+
+    def trust(self) -> "pd.DataFrame":
+        """How far it trusts each related study, for each output: `used`, `explained` and `scale`."""
+        return trust_table(self._assessment)
 
     @property
     def steps(self) -> int:
@@ -420,6 +470,15 @@ def _sampler(
     device: torch.device,
 ) -> Sampler:
     """The sampler of one seed on `device`, for the samples `x` [n, d]."""
-    surrogate, refit, candidates, derived = settings
+    surrogate, refit, candidates, derived, sources = settings
     seeds = torch.tensor([seed], device=device)
-    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile, derived)
+    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile, derived, sources)
+
+
+def _as_previous(related: Any) -> Any:
+    """`related`, with the records of each live study in its place."""
+    if isinstance(related, Mapping):
+        return {label: _as_previous(own) for label, own in related.items()}
+    if isinstance(related, list | tuple):
+        return [*map(_as_previous, related)]
+    return related._ledger.as_previous() if isinstance(related, Study) else related

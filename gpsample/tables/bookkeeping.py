@@ -48,7 +48,7 @@ def declared(table: Table, roles: Roles) -> list[str]:
     """The columns that some option treats as inputs."""
     assigned = (*roles.bounds, *roles.step, *roles.levels, *roles.fixed)
     named = [table.match(text.rpartition("=")[0] or text) for text in assigned]
-    groups = roles.inputs, roles.keep, roles.integer, roles.choice
+    groups = roles.inputs, roles.keep, roles.integer, roles.choice, roles.periodic
     return [*filter(None, named), *(name for group in groups for name in names(table, group))]
 
 

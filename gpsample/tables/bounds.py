@@ -1,18 +1,20 @@
 """The space that a table spans, as the user's options change it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpsample.core import InputError, figure
+from gpsample.core import InputError, figure, options
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 from gpsample.question.inputs import decimals, most_decimals
 from gpsample.tables import labels
 from gpsample.tables.columns import Roles, assignments, input_values, names
+from gpsample.tables.points import option_of
 from gpsample.tables.table import Table
 
 MOST_OPTIONS = 50
@@ -26,12 +28,14 @@ def space_of(
     outputs: list[str],
     library: Table | None,
     given: dict[str, Input],
+    conditions: Mapping[str, Mapping[str, list[str]]] = {},
 ) -> Space:
     """Without bounds, an input spans its values in `x`, in the `library` and in `roles.fixed`.
 
     Those that are `given` stay as they are.
     """
     whole, logs = names(table, roles.integer), names(table, roles.log)
+    angles = names(table, roles.periodic)
     bounds = assignments(table, roles.bounds, "--bounds", "NAME=LOW:HIGH")
     steps = assignments(table, roles.step, "--step", "NAME=STEP")
     texts = (text if "=" in text else f"{text}=all" for text in roles.levels)
@@ -44,20 +48,27 @@ def space_of(
             raise InputError(f"{name!r} takes no bounds or scale: it is not an input of numbers.")
 
     def entry(name: str) -> Input:
-        seen, column = x[name].tolist(), listed.get(name)
-        more = input_values(library, column, name not in numeric) if library and column else []
+        seen, column = x[name].dropna().tolist(), listed.get(name)
+        more = (
+            input_values(library, column, name not in numeric, name in conditions)
+            if library and column
+            else []
+        )
+        more = [value for value in more if pd.notna(value)]
         if name not in numeric:
             return _choice(seen, [*more, *[fixed.get(name)] * (name in fixed)], roles.keep_case)
         seen += more + (_numbers(fixed[name], ":", "--fix", 1) if name in fixed else [])
         limits, log = bounds.get(name, ""), name in logs or bounds.get(name, "").endswith(":log")
         given = limits and _numbers(limits.removesuffix(":log"), ":", "--bounds", 2)
+        if not (given or seen) or (name in angles and not given):
+            raise InputError("its range cannot be told from the table; give it --bounds.")
         low, high = given or (min(seen), max(seen))
         if name in levels:
             values = {*seen} if levels[name] == "all" else _numbers(levels[name], ",", "--levels")
             return Levels([_plain(v) for v in values if not limits or low <= v <= high], log)
         (step,) = _numbers(steps[name], ":", "--step", 1) if name in steps else (None,)
         low = _first_step(seen, step) if step and step > 0 and not limits else low
-        return (Integer if name in whole else Real)(low, high, log, step)
+        return (Integer if name in whole else Real)(low, high, log, step, periodic=name in angles)
 
     inputs: dict[str, Input] = {}
     for name in map(str, x):
@@ -65,6 +76,11 @@ def space_of(
             inputs[name] = given.get(name) or entry(name)
         except InputError as error:
             raise InputError(f"The input {name!r}: {error}") from None
+    for name in (name for name in inputs if conditions.get(name)):
+        when = {
+            k: [_value_of(inputs.get(k), own) for own in v] for k, v in conditions[name].items()
+        }
+        inputs[name] = replace(inputs[name], when=when)
     if all(entry.width == 0 for entry in inputs.values()):
         raise InputError("No input varies in the table; give a range with --bounds NAME=LOW:HIGH.")
     return Space(inputs)
@@ -93,6 +109,10 @@ def digits_of(values: Sequence[float], entry: Input) -> int:
         shown = max(len(Decimal(repr(value)).normalize().as_tuple().digits) for value in {*values})
         return min(max(shown, fewest + 1, 2), most + 1)
     return min(max(most_decimals(values), fewest), max(most - 1, 0))
+
+
+def _value_of(entry: Input | None, label: str) -> Any:
+    return option_of(entry, label) if isinstance(entry, Choice) else options.literal(label)
 
 
 def _choice(seen: list[str], more: list[Any], keep_case: bool) -> Choice:

@@ -33,6 +33,7 @@ class Roles:
         fidelity: NAME=LEVEL:COST,LEVEL:COST,…, with the true level last.
         gradients: Whether columns named as dy/dx are the outputs' derivatives.
         keep: Inputs that stay such, though they look like bookkeeping or follow from others.
+        when: Each is NAME:OTHER=A,B, for an input that exists only for those values of another.
         known: The inputs of the study that wrote the table, which stand unless they are changed.
     """
 
@@ -52,6 +53,8 @@ class Roles:
     fidelity: str = ""
     gradients: bool = False
     keep: Sequence[str] = ()
+    periodic: Sequence[str] = ()
+    when: Sequence[str] = ()
     known: Mapping[str, Input] = field(default_factory=dict)
 
 
@@ -75,14 +78,29 @@ def is_prediction(table: Table, name: str) -> bool:
     return "predicted_mean" in table.cells and bool(_PREDICTION.fullmatch(name))
 
 
-def input_values(table: Table, name: str, is_choice: bool) -> list[Any]:
-    """An input's options or numbers, of which none may be missing."""
+def conditions_of(table: Table, roles: Roles) -> dict[str, dict[str, list[str]]]:
+    """By column, the labels of other columns for which it exists; none for a known input's."""
+    found: dict[str, dict[str, list[str]]] = {k: {} for k, own in roles.known.items() if own.when}
+    for text in roles.when:
+        name, colon, condition = text.partition(":")
+        if not colon:
+            raise InputError(f"--when must look like NAME:OTHER=A,B, not {text!r}.")
+        ((parent, labels),) = assignments(table, [condition], "--when", "NAME:OTHER=A,B").items()
+        found.setdefault(table.find(name), {})[parent] = [own.strip() for own in labels.split(",")]
+    return found
+
+
+def input_values(table: Table, name: str, is_choice: bool, conditional: bool = False) -> list[Any]:
+    """An input's options or numbers, of which none may be missing unless it is `conditional`."""
     values = table.text(name) if is_choice else table.numbers(name, INPUT_ADVICE)
+    if conditional:
+        return [None if value == "" else value for value in values]
     for cell, value in zip(table.cells[name], values, strict=True):
         if value == "" or (isinstance(value, float) and not math.isfinite(value)):
             raise InputError(
                 f"{table.place(name, cell)} has {repr(cell) if cell else 'nothing'}, but an input "
-                "needs a value in every row; fill it in, or give the column to --ignore."
+                "needs a value in every row; fill it in, give the column to --ignore, or say "
+                "--when it exists."
             )
     return values
 

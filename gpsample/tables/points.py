@@ -27,12 +27,12 @@ def points_of(
             continue
         if column is None:
             raise _lacking(table, name, space)
-        values = input_values(table, column, isinstance(entry, Choice))
+        values = input_values(table, column, isinstance(entry, Choice), bool(entry.when))
         if isinstance(entry, Choice):
-            meant = {label: option_of(entry, label) for label in {*values}}
+            meant = {label: option_of(entry, label) for label in {*values} - {None}}
             values = [*map(meant.get, values)]
             wanted = f"one of {'|'.join(map(str, entry.options))}"
-            odd = (value not in entry.options for value in values)
+            odd = (value not in (*entry.options, None) for value in values)
         else:
             odd, wanted = (entry.log and value <= 0 for value in values), "positive"
         rows = zip(table.cells[column], values, odd, strict=True)

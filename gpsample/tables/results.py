@@ -14,7 +14,14 @@ from gpsample.question.sentinels import is_code
 from gpsample.tables import labels
 from gpsample.tables.bookkeeping import KEEP, declared, inputs_of
 from gpsample.tables.bounds import digits_of, short_form, space_of
-from gpsample.tables.columns import INPUT_ADVICE, Roles, input_values, names, own_columns
+from gpsample.tables.columns import (
+    INPUT_ADVICE,
+    Roles,
+    conditions_of,
+    input_values,
+    names,
+    own_columns,
+)
 from gpsample.tables.dependence import Dependent, dependents
 from gpsample.tables.points import option_of
 from gpsample.tables.simulators import gradient_columns, read_fidelity
@@ -60,6 +67,8 @@ class Runs:
         others = [*outputs, *stds.values(), *(c for each in slopes.values() for c in each.values())]
         # A study's own table has its inputs first, and nothing but results after them.
         others += [*table.cells][min(map([*table.cells].index, outputs)) :] if own else []
+        conditions = conditions_of(table, roles)
+        roles = replace(roles, keep=[*roles.keep, *conditions])
         inputs = [name for name in table.cells if name in chosen]
         inputs = inputs or inputs_of(table, roles, others, flags)
         if not inputs:
@@ -78,13 +87,17 @@ class Runs:
             raise InputError(f"The column {name!r} of {table.name} holds no result yet.")
         choices += [name for name, entry in roles.known.items() if isinstance(entry, Choice)]
         choices += [name for name in inputs if table.is_text(name)]
-        numeric = {n: table.numbers(n, INPUT_ADVICE) for n in inputs if n not in choices}
+        numeric = {
+            n: table.numbers(n, INPUT_ADVICE) for n in inputs if n not in (*choices, *conditions)
+        }
         kept = inputs if own or library else declared(table, roles)
         dependent = dependents(pd.DataFrame(numeric), kept)
         for name, words, _ in dependent:
             flags.append(f"The column {name!r} is {words}, so it is left out as dependent; {KEEP}.")
             inputs.remove(name)
-        columns = {name: input_values(table, name, name in choices) for name in inputs}
+        columns = {
+            name: input_values(table, name, name in choices, name in conditions) for name in inputs
+        }
         x = pd.DataFrame(columns)
         _one_spelling(x, roles.keep_case, table.remarks, flags)
         noise = pd.DataFrame({name: _stds(table, column) for name, column in stds.items()}, y.index)
@@ -93,7 +106,9 @@ class Runs:
         given = {k: entry for k, entry in roles.known.items() if k in x and k not in changed}
         for name, entry in given.items():
             if isinstance(entry, Choice):
-                x[name] = pd.Series([option_of(entry, label) for label in x[name]], dtype=object)
+                x[name] = pd.Series(
+                    [option_of(entry, k) if pd.notna(k) else None for k in x[name]], dtype=object
+                )
         if roles.fidelity:
             name, entry, levels = read_fidelity(table, roles.fidelity)
             if name in outputs:
@@ -103,7 +118,7 @@ class Runs:
         for output in (output for output in slopes if output in outputs):
             each = {k: table.numbers(v, "") for k, v in slopes[output].items() if k in inputs}
             gradients[output] = pd.DataFrame(each, y.index)
-        space = space_of(table, x, roles, outputs, library, given)
+        space = space_of(table, x, roles, outputs, library, given, conditions)
         return cls(space, x, y, pending, flags, noise, gradients, dependent)
 
     @property
@@ -118,7 +133,10 @@ class Runs:
         continuous = (
             (name, entry) for name, entry in entries if entry.width and not entry.discrete
         )
-        return {name: digits_of(self.x[name].tolist(), entry) for name, entry in continuous}
+        return {
+            name: digits_of(self.x[name].dropna().tolist() or [entry.high], entry)
+            for name, entry in continuous
+        }
 
     def describe(self) -> list[str]:
         """The counts of runs, and the bounds."""
@@ -163,7 +181,7 @@ def _stds(table: Table, name: str) -> list[float]:
 def _one_spelling(x: pd.DataFrame, keep_case: bool, remarks: list[str], flags: list[str]) -> None:
     """Give each option in `x` its commonest spelling, and flag those that may be one as well."""
     for name in map(str, x.select_dtypes(exclude="number")):
-        groups = labels.spellings(x[name], keep_case)
+        groups = labels.spellings(x[name].dropna(), keep_case)
         x[name] = x[name].map({label: group[0] for group in groups for label in group})
         for group in (group for group in groups if len(group) > 1):
             advice = "; --keep-case keeps them apart" * (len(labels.spellings(group, True)) > 1)
@@ -171,5 +189,5 @@ def _one_spelling(x: pd.DataFrame, keep_case: bool, remarks: list[str], flags: l
         flags += [
             f"The options {' and '.join(map(repr, group))} of {name!r} differ only by a full "
             "stop, a space or a hyphen, and are kept apart."
-            for group in labels.lookalikes(x[name])
+            for group in labels.lookalikes(x[name].dropna())
         ]

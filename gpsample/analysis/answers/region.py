@@ -58,6 +58,9 @@ class RegionAnswer(Answer):
             lines.append(f"Nothing was found with {region}; the closest output is {value}.")
         return lines + super().sentences(with_design)
 
+    def beside_baseline(self, row: int) -> list[str]:
+        return [f"It lies {'inside' if self.study.inside[row] else 'outside'} the region."]
+
     def marks(self) -> Marks:
         return Marks(self.study.inside, ("inside", "outside"), self.study.all_limits)
 

@@ -32,12 +32,19 @@ class ScatterAnswer(Answer):
         return []
 
     def recommendation(self) -> Recommendation | None:
-        design = self.study.outcome.recommended[0][0, 0]
+        design = self.outcome.recommended[0][0, 0]
         unit = self.assessment.results.rules.space.to_unit(design)
         return replace(self.assessment.predicted_at(unit), x=design.to(CPU))
 
     def sentences(self, with_design: bool) -> list[str]:
         return self._sentences(with_design) if self._ready else []
+
+    def beside_baseline(self, row: int) -> list[str]:
+        if self._failure is None:
+            return []
+        design = self.assessment.results.sample(row).x.to(self.outcome.recommended[0])
+        failure = FailureProbability(self.outcome.states, design[None, None])
+        return [f"Under the scatter, it fails with a probability of {_chance(failure.estimate)}."]
 
     def doubts(self) -> list[str]:
         return [] if (found := self._failure) is None else found.doubts
@@ -62,7 +69,7 @@ class ScatterAnswer(Answer):
 
         if not self._ready:
             return []
-        study, design = self.study, self.study.outcome.recommended[0][0, 0]
+        study, design = self.study, self.outcome.recommended[0][0, 0]
         columns = {"Nominal": study.space.point(design)}
         if (failure := self._failure) is not None:
             answer.tables.append(self._by_constraint(failure))
@@ -79,12 +86,12 @@ class ScatterAnswer(Answer):
     @property
     def _ready(self) -> bool:
         with contextlib.suppress(GpsampleError):  # too few results, or no design
-            return bool(self.study.outcome.recommended)
+            return bool(self.outcome.recommended)
         return False
 
     @property
     def _failure(self) -> FailureProbability | None:
-        return self.study.reliability() if self._ready and self.study.outcome.states.names else None
+        return self.outcome.reliability() if self._ready and self.outcome.states.names else None
 
     @property
     def _outputs(self) -> list[str]:
@@ -95,7 +102,7 @@ class ScatterAnswer(Answer):
     def _where(self, with_design: bool) -> str:
         space, point = (
             self.study.space,
-            self.study.space.point(self.study.outcome.recommended[0][0, 0]),
+            self.study.space.point(self.outcome.recommended[0][0, 0]),
         )
         chosen = {k: v for k, v in point.items() if not isinstance(space.inputs[k], RandomInput)}
         return f" at the nominal {self.listed(chosen)}" * with_design * bool(chosen)
@@ -141,7 +148,7 @@ class ReliabilityAnswer(ScatterAnswer):
         return f"find the probability of failure in {', '.join(self.study.bounds)}"
 
     def _sentences(self, with_design: bool) -> list[str]:
-        failure = self.study.reliability()
+        failure = self.outcome.reliability()
         first = (
             f"The probability of failure is {_chance(failure.estimate)}, so β = {failure.beta:.3g}."
         )
@@ -155,11 +162,11 @@ class YieldAnswer(ScatterAnswer):
         return f"maximise the yield of {', '.join(self.study.bounds)}"
 
     def recommendation(self) -> Recommendation:
-        own, failure = cast(Recommendation, super().recommendation()), self.study.reliability()
+        own, failure = cast(Recommendation, super().recommendation()), self.outcome.reliability()
         return replace(own, y=1 - failure.high, std=(failure.high - failure.low) / 4)
 
     def _sentences(self, with_design: bool) -> list[str]:
-        value, low, high = (failure := self.study.reliability()).estimate
+        value, low, high = (failure := self.outcome.reliability()).estimate
         digits = max(1, -math.floor(math.log10(value)) - 1)
         shown = [f"{1 - chance:.{digits}%}" for chance in (value, high, low)]
         first = f"The yield is {shown[0]} ({shown[1]} to {shown[2]}){self._where(with_design)}."
@@ -183,9 +190,9 @@ class RobustAnswer(ScatterAnswer):
         return f"{'minimise' if self.study.goal.senses == (1,) else 'maximise'} {self._statistic}"
 
     def recommendation(self) -> Recommendation | None:
-        if not self.study.outcome.recommended[1]:
+        if not self.outcome.recommended[1]:
             return None
-        value, low, high = self.study.outcome.objective
+        value, low, high = self.outcome.objective
         return replace(
             cast(Recommendation, super().recommendation()), y=value, std=(high - low) / 4
         )
@@ -195,7 +202,7 @@ class RobustAnswer(ScatterAnswer):
         return [] if found is None else found.caveats
 
     def _sentences(self, with_design: bool) -> list[str]:
-        outcome, chances = self.study.outcome, self.assessment.results.rules.chances
+        outcome, chances = self.outcome, self.assessment.results.rules.chances
         lead = (
             "Recommended"
             if outcome.recommended[1]

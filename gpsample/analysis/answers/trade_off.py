@@ -66,6 +66,14 @@ class TradeOffAnswer(Answer):
         found = torch.zeros_like(self.study.feasible).index_fill(0, self.study.trade_off.rows, True)
         return Marks(found, ("on the front", "other samples"), {})
 
+    def beside_baseline(self, row: int) -> list[str]:
+        front = self.study.trade_off
+        losses = self.study.goal.losses(front.y)
+        better = (losses[:, front.rows] <= losses[:, row, None]).all(0) & (front.rows != row)
+        return [
+            f"{int(better.sum())} designs on the front are as good or better in every objective."
+        ]
+
     def pictures(self) -> dict[str, Callable[..., Any]]:
         from gpsample.analysis import pictures  # matplotlib is slow to import
 

@@ -137,9 +137,13 @@ def _described(model: Stored) -> dict[str, Any]:
 
 def _described_input(entry: Input) -> dict[str, Any]:
     """A model knows only the range of an input that scatters."""
-    entry = Real(entry.low, entry.high, entry.log) if isinstance(entry, Scattered) else entry
+    entry = (
+        Real(entry.low, entry.high, entry.log, when=entry.when)
+        if isinstance(entry, Scattered)
+        else entry
+    )
     own = {field.name: getattr(entry, field.name) for field in fields(entry) if field.init}
-    own = {name: value for name, value in own.items() if name not in ("std", "correlation")}
+    own = {name: value for name, value in own.items() if name not in ("std", "correlation", "was")}
     return {"kind": type(entry).__name__, **own}
 
 

@@ -1,0 +1,1 @@
+"""What related studies say of this one's outputs."""

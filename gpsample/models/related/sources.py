@@ -1,0 +1,135 @@
+"""The runs of related studies, and their models in this study's cube.
+
+A pair is one output of one source. The letters are p pairs, m points and a axes of the cube.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsample.core import CPU
+from gpsample.models.kriging.settings import Kriging
+from gpsample.models.model import Model
+from gpsample.question import Choice, Input, Space
+from gpsample_kernels.transfers import upload
+
+FEWEST_RUNS, _MOST_RUNS = 3, 500
+
+
+class Source(NamedTuple):
+    """A related study's runs: columns by name of its inputs and outputs, with None for no value."""
+
+    label: str
+    inputs: dict[str, list[Any]]
+    outputs: dict[str, list[float | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class SourceModels:
+    """A frozen model of each pair. It is constant along any input that its source lacks.
+
+    Attributes:
+        pairs: The index of each one's source, and the name of its output.
+        has: [p, 1, a], true for the axes of the inputs that its source varied.
+        others: [p, 1, e], the usual values of the source's further inputs, at which it is asked.
+        std: [p, 1], of its source's results.
+    """
+
+    pairs: list[tuple[int, str]]
+    model: Model
+    has: Tensor
+    others: Tensor
+    std: Tensor
+
+    @classmethod
+    def fit(
+        cls, sources: Sequence[Source], space: Space, names: Sequence[str], device: torch.device
+    ) -> "SourceModels | None":
+        """Of each of those outputs that a source has varied; None if there is no such pair."""
+        pairs, tables = [], []
+        for index, source in enumerate(sources):
+            x, has, others = _in_cube(source, space)
+            for name in (name for name in names if name in source.outputs):
+                y = torch.tensor(np.array(source.outputs[name], float), device=CPU)
+                rows = (y.isfinite() & x.isfinite().all(-1)).nonzero()[:, 0]
+                rows = rows[:: max(-(-len(rows) // _MOST_RUNS), 1)]
+                if len(rows) >= FEWEST_RUNS and y[rows].std() > 0:
+                    pairs.append((index, name))
+                    tables.append((x[rows], y[rows], has[None], others[None], y[rows].std()[None]))
+        if not pairs:
+            return None
+        x, y, has, others, std = (
+            upload(_padded(field, fill), device)
+            for field, fill in zip(
+                zip(*tables, strict=True), (0.5, math.nan, 0, 0.5, 0), strict=True
+            )
+        )
+        settings = Kriging(nugget="evident", warp="auto", starts=2)
+        model = settings.fit(x, y, mask=y.isfinite(), warn=False, precise=False)
+        return cls(pairs, model.in_cube, has, others, std)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The predictions [p, m] at `x` [p, m, a], differentiably."""
+        others = self.others.expand(-1, x.shape[1], -1)
+        return self.model.predict_mean(torch.cat([x.where(self.has, 0.5), others], -1))
+
+    def only(self, places: list[int]) -> "SourceModels":
+        """Those pairs."""
+        own = {name: getattr(self, name)[places] for name in ("model", "has", "others", "std")}
+        return replace(self, pairs=[self.pairs[place] for place in places], **own)
+
+
+def _in_cube(source: Source, space: Space) -> tuple[Tensor, Tensor, Tensor]:
+    """Its runs [n, a + e], which axes [a] it has, and its further inputs' usual values [e].
+
+    A run is NaN if it has an option that the `space` lacks, or no place on a log scale.
+    """
+    count = len(next(iter(source.inputs.values())))
+    middle = space.from_unit(torch.full((len(space.axes),), 0.5, device=CPU).double()).tolist()
+    columns = [
+        [
+            usual if own is None else _number(own, entry)
+            for own in source.inputs.get(name, [None] * count)
+        ]
+        for (name, entry), usual in zip(space.inputs.items(), middle, strict=True)
+    ]
+    x = torch.tensor(columns, dtype=torch.float64, device=CPU).T
+    known = x.new_tensor([space.names[column] in source.inputs for column in space.axes]).bool()
+    unit = space.to_unit(x).where(known, 0.5).where(x.isfinite().all(-1, True), math.nan)
+    further = [
+        axis for k, own in source.inputs.items() if k not in space.inputs for axis in _axes(own)
+    ]
+    others = x.new_tensor(np.array(further)).view(-1, count).T
+    return torch.cat([unit, others], -1), known, others.quantile(0.5, 0) if further else x[0, :0]
+
+
+def _number(value: Any, entry: Input) -> float:
+    if not isinstance(entry, Choice):
+        return math.nan if isinstance(value, str) else float(value)
+    options = [*map(str, entry.options + entry.former)]
+    label = f"{value:g}" if isinstance(value, float) and str(value) not in options else str(value)
+    return options.index(label) if label in options else math.nan
+
+
+def _axes(values: list[Any]) -> list[Any]:
+    """An input that this study lacks, as axes from 0 to 1: one, one for each option, or none."""
+    if len({*values}) < 2:
+        return []
+    if any(isinstance(value, str) for value in values):
+        return [[float(value == option) for value in values] for option in dict.fromkeys(values)]
+    numbers = np.array(values, float)
+    numbers = np.nan_to_num(numbers, nan=np.nanmedian(numbers))
+    return [(numbers - numbers.min()) / (np.ptp(numbers) or 1)]
+
+
+def _padded(tensors: Sequence[Tensor], fill: float) -> Tensor:
+    shape = np.max([own.shape for own in tensors], 0).tolist()
+    table = tensors[0].new_full((len(tensors), *shape), fill)
+    for place, own in zip(table, tensors, strict=True):
+        place[(*map(slice, own.shape),)] = own
+    return table
