@@ -1,5 +1,6 @@
 """A script that was written on a laptop runs unchanged beside a GPU, or a stand-in for one."""
 
+import math
 import sys
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
@@ -76,6 +77,19 @@ def test_a_study_of_scatter_and_its_page(goal, gpu):
     study = gs.run(simulator, space, goal, constraints="g <= 0.2", budget=10, initial=8, batch=2)
     assert study.device.type == "cuda" and "Scatter of g" in gs.report.html(study)
     assert not study.reliability().design.is_cuda and study.region().probability([0.3, 2]) >= 0
+
+
+def test_a_study_with_a_related_one_an_angle_and_a_condition(gpu):
+    def wave(t, on, w):
+        return math.cos(t) + (0.5 if w is None else w**2)
+
+    space = {"t": gs.Real(0, 7, periodic=True), "on": gs.Choice([0, 1])}
+    space["w"] = gs.Real(-1, 1, when={"on": 1})
+    earlier = gs.run(wave, space, "min", budget=30, initial=30)
+    settings = {"constraints": "on != 0 or t <= 5", "baseline": {"t": 1, "on": 0}, "shared": "t"}
+    study = gs.run(wave, space, "min", budget=10, batch=2, related=earlier, **settings)
+    assert study.device.type == "cuda" and "is trusted" in gs.report.html(study)
+    assert study.recommend(fixed={"t": 2}).x[0] == 2
 
 
 @pytest.mark.parametrize("surrogate", [None, SingleTaskGP, GaussianProcessRegressor()])

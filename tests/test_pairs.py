@@ -94,6 +94,12 @@ def held(case):
     case.held, case.space["h"] = {"h": 0.25}, (0, 1)
 
 
+def related(case):
+    x = pd.DataFrame(torch.quasirandom.SobolEngine(3).draw(30).double(), columns=[*"abc"])
+    f = 2 * ((x.a - 0.3) ** 2 + (x.b - 0.7) ** 2)
+    case.settings["related"] = x.assign(f=f, g=x.a - x.c**2, d=f, chi2=f)
+
+
 def scatter(case):
     case.space |= {"a": gs.Real(0, 1, std=0.01), "u": gs.Random("norm")}
 
@@ -140,6 +146,12 @@ FEATURES = [
             n=gs.Integer(1, 5, step=2),
             kind=gs.Choice([*"pq"]),
         ),
+        "angle": inputs(lambda p: 0 <= p["t"] <= 7, t=gs.Real(0, 7, periodic=True)),
+        "conditional": inputs(
+            lambda p: (p["w"] is None) == (p["on"] == 0),
+            on=gs.Integer(0, 1),
+            w=gs.Real(1, 2, when={"on": 1}),
+        ),
         "constant": inputs(lambda p: p["k"] == 2, k=(2, 2)),
     },
     {
@@ -156,6 +168,9 @@ FEATURES = [
         "mean": lambda case: case.settings.update(surrogate=gs.Kriging(mean={"f": "b ^ 2"})),
     },
     {"scatter": scatter},
+    {"related": related},
+    flag("shared"),
+    flag("baseline"),
     flag("gradients"),
     flag("known noise"),
     flag("pending"),
@@ -167,6 +182,7 @@ REFUSED += [{model, data} for model in ("window", "mean") for data in ("gradient
 REFUSED += [
     {goal, data} for goal in ("curve", "derived", "match") for data in ("gradients", "fidelity")
 ]
+REFUSED += [{"related", "gradients"}, {"related", "fidelity"}, {"shared", "candidates"}]
 REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
 REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]
 
@@ -192,8 +208,12 @@ def started(names, folder):
         if name in names:
             change(case)
     settings = case.settings | {"constraints": case.constraints, "initial": 16}
+    if "baseline" in case.flags:
+        usual = {k: v for k, v in settings.items() if k != "related"}
+        other = gs.Study(case.space, case.goal, **usual, seed=5)
+        settings["baseline"] = other.space.point(other.ask()[0])
     study = gs.Study(case.space, case.goal, **settings, path=folder / "first")
-    case.tell(study, study.ask(16))
+    case.tell(study, study.ask(17 if "baseline" in case.flags else 16))
     if "previous" in case.flags:
         study = gs.Study(case.space, case.goal, **settings, previous=study, path=folder / "next")
     return case, study
@@ -205,18 +225,22 @@ CRASHED_AT_BOTH_LEVELS = ["front", "discrete", "penalty", "batch", "fidelity", "
 @pytest.mark.parametrize("names", [*covering(), CRASHED_AT_BOTH_LEVELS], ids="+".join)
 def test_features_work_together(names, tmp_path):
     case, study = started(names, tmp_path)
+    shared = ["c"] * ("shared" in names)
     for last in False, True:
         known = torch.cat([study.x, study.pending])
         if last:
             twin = gs.Study.load(shutil.copy(study.path, tmp_path / "copy.sqlite"))
-        x = study.ask(case.batch, fixed=case.held)
+        x = study.ask(case.batch, fixed=case.held, shared=shared)
+        assert not shared or len(x[:, 2].unique()) == 1
         assert len(x) == case.batch and study.space.contains(x).all()
         assert len(torch.cat([known, x]).unique(dim=0)) == len(known.unique(dim=0)) + len(x)
         for point in map(study.space.point, x):
             assert all(legal(point) for legal in case.legal) and case.held.items() <= point.items()
         if last or "pending" not in case.flags:
             case.tell(study, study.pending.flip(0))
-    torch.testing.assert_close(twin.ask(case.batch, fixed=case.held), x, rtol=0, atol=1e-9)
+    torch.testing.assert_close(
+        twin.ask(case.batch, fixed=case.held, shared=shared), x, rtol=0, atol=1e-9
+    )
 
     answers = [study.best.x] if study.goal.senses and study.best else []
     answers += [*study.x[[*study.front.index]]] if "front" in names else []
@@ -230,4 +254,4 @@ def test_features_work_together(names, tmp_path):
 @pytest.mark.parametrize("names", [*map(sorted, REFUSED)], ids="+".join)
 def test_features_that_cannot_go_together_are_refused(names, tmp_path):
     with pytest.raises(gs.InputError):
-        started(names, tmp_path)[1].ask()
+        started(names, tmp_path)[1].ask(shared=["c"] * ("shared" in names))

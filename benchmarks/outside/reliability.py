@@ -36,15 +36,20 @@ def probabilities(bench: Bench) -> Outcome:
         ]
         for index, (name, method) in enumerate(peers if bench.folder else ()):
             rows.append(_row(limit, name, _stored(bench, f"{limit.name}-{index}", method)))
+    finals = pd.DataFrame(rows)
+    solved = finals[finals.strategy == AK].groupby("problem").close.all()
+    compared = finals.problem.isin(solved.index[solved]) & finals.strategy.isin([OURS, AK])
+    finals["spent"] = finals.runs.where(compared)
+    finals["needed"] = finals.settled.clip(upper=budget).where(compared)
     metrics = [
         Metric("close", "Share within 10%", 0.25, -1),
-        Metric("runs", "Runs at the stop, relative", over=OURS),
+        Metric("spent", "Runs at the stop, where AK-MCS solves it", over=AK),
+        Metric("needed", "Runs until it stays within 10%, there", over=AK),
         Metric("held", "Intervals that hold the truth"),
         Metric("ratio", "Median estimate over the reference", each=True),
         Metric("runs", "Median runs at the stop", each=True),
-        Metric("settled", "Median runs until it stays within 10%", each=True),
     ]
-    return pd.DataFrame(rows), metrics
+    return finals, metrics
 
 
 def youn_choi(bench: Bench) -> Outcome:

@@ -44,6 +44,8 @@ class Metric:
         """One problem's figure."""
         value = value if plain or self.over is None else np.exp(value)
         places = 4 if self.each and 0 < abs(value) < 0.01 else 2
+        if np.isnan(value):
+            return ""
         return "none" if np.isinf(value) else f"{value:.{places}f}".replace("-", "−")
 
 

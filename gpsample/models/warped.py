@@ -1,7 +1,7 @@
 """A model of an output, as a wrapper around the model of its warped values."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -89,6 +89,10 @@ class Warped(Wrapper):
     def unwarp_std(self, std: Tensor, at: Tensor | None = None) -> Tensor:
         at = median(self.inner.results, keepdim=True) if at is None else at
         return std / self.warp.log_slope(self.unwarp(at)).exp()
+
+    def __getitem__(self, index: Any) -> Self:
+        warp = Warp(*(field[index] for field in self.warp))
+        return replace(self, inner=self.inner[index], warp=warp)
 
     def transform(self, name: str = "y") -> str:
         return self.warp.formula(name, self.results[self.results.isfinite()])

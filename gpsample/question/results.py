@@ -225,6 +225,10 @@ class ResultReader:
         needed = [name for name in self.needed if name not in self.rules.derived.functions]
         told = {k: result.curves.get(k, result[k]) for k in [*needed, *sources] if k in result}
         told = {name: value for name, value in told.items() if math.isfinite(result[name])}
+        # A number among curves is a penalty or the like, even if it came first.
+        forms = {
+            k: v for k, v in self.forms.items() if isinstance(v, Curve) or k not in result.curves
+        }
         for name, value in told.items():
             learnt = self.learns_all and name not in self.rules.modelled.intervals
             if isinstance(value, Curve) and name in needed and not learnt:
@@ -232,12 +236,12 @@ class ResultReader:
                     f"The output {name!r} must hold one number for each point, but it has shape "
                     f"{[*value.values.shape]}; make a number of it with derived=, as max({name})."
                 )
-            if (own := _form(value)) != (first := _form(self.forms.get(name, value))):
-                unlike = f"The output {name!r} is {own}, but in the first run it was {first}."
+            if (own := _form(value)) != (first := _form(forms.get(name, value))):
+                unlike = f"The output {name!r} is {own}, but in another run it was {first}."
                 result.flaw = result.flaw or unlike
                 result.update(dict.fromkeys([name, *self.rules.derived.functions], math.nan))
-        new = not (result.flaw or told.keys() <= self.forms.keys())
-        return replace(self, forms={**told, **self.forms}) if new else self
+        new = not (result.flaw or told.keys() <= forms.keys())
+        return replace(self, forms={**told, **forms}) if new else self
 
     def _settle(self, told: Sequence[str], result: Result) -> "ResultReader":
         named, derived = self.rules.named, [*self.rules.derived.functions]

@@ -437,8 +437,8 @@ class Space:
     @cached_property
     def _options(self) -> list[int]:
         """For each axis, its option's index, or −1."""
-        options = (range(self._choices[i]) if i in self._choices else [-1] for i in self.free)
-        return [option for each in options for option in each]
+        places = enumerate(self.axes)
+        return [axis - self.axes.index(i) if i in self._choices else -1 for axis, i in places]
 
     @cached_property
     def _table(self) -> Tensor:
@@ -473,10 +473,7 @@ class Space:
     def _by_name(self, table: Any, name: str) -> Tensor:
         missing = [key for key, entry in self.inputs.items() if key not in table and not entry.when]
         if not missing:
-            columns = [
-                _numbers(table.get(k), k, e, name)
-                for k, e in self.inputs.items()
-            ]
+            columns = [_numbers(table.get(k), k, e, name) for k, e in self.inputs.items()]
             if self.conditions:
                 count = max(map(len, columns))
                 columns = [

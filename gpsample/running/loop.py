@@ -99,11 +99,11 @@ def advance(
     """
     budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
     ways = ways_of(gradients, simulator, vectorized)
+    if options.flag(reparse, "reparse"):
+        read_again(study, simulator)
     at_once = next((n for n in (batch, workers) if isinstance(n, int) and n > 0), 1)
     study.remaining_design(budget, bool(ways), at_once)
     _prepare(study, simulator, budget, vectorized, bool(rules), bool(ways))
-    if options.flag(reparse, "reparse"):
-        read_again(study, simulator)
     if shared and asynchronous:
         raise InputError("shared= needs whole batches, so it cannot be asynchronous.")
     pool = open_pool(workers, executor, isinstance(simulator, Command))

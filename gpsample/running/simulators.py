@@ -185,7 +185,9 @@ class Dispatcher:
 
     @property
     def _succeeded(self) -> bool:
-        return bool(self.study.y.isfinite().any())
+        """Whether every output that is needed has been given once, a new one too."""
+        outputs = self.study.answer.assessment.results.observed.outputs
+        return bool(outputs.isfinite().any(-1).all())
 
     def _tell(self, job: _Job, outcome: Outcome, going_on: bool) -> None:
         result, error, seconds, stopped = outcome

@@ -1,7 +1,6 @@
 """What a study knows, kept in step with its file."""
 
-import difflib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,18 +11,20 @@ from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
-from gpsample.core import CPU, InputError, Values, options, unknown
+from gpsample.core import CPU, InputError, Values, options
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.derived import require_plain
-from gpsample.question.results import CODE_FAULT, Result, ResultReader
+from gpsample.question.results import CODE_FAULT, ResultReader
 from gpsample.question.told import rows_of
 from gpsample.search import Pool, Scene
+from gpsample.storage import settings
 from gpsample.storage.previous import Previous, came_from
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store
+from gpsample.study.rereading import Rereading
 from gpsample.study.sampler import Progress, Sampler
 
 
@@ -118,6 +119,8 @@ class Ledger:
             record.simulate_seconds = seconds
             record.noise, record.gradients = stds[row], slopes[row]
             record.take(result.after({k: v[row].item() for k, v in cheap.items()}), reader, error)
+        if reader.has_curves:
+            self._adopt(Rereading(records, reader, reader.rules.derived.functions).void_numbers())
         self._cover()
         self.place()
         self.commit(told)
@@ -126,29 +129,22 @@ class Ledger:
     def amend(self, rows: Sequence[int], y: Values) -> None:
         """Add the outputs `y` to the finished runs in these `rows`, as `Study.amend` takes them."""
         finished, reader = self.records.finished, replace(self.reader, settled=True)
-        runs, results = (
-            [finished[options.whole(row, "Each row", 0, len(finished) - 1)] for row in rows],
-            [],
-        )
-        for record, more in zip(
-            runs, rows_of(y, len(runs), reader.plain) if runs else (), strict=True
+        again, found = Rereading(self.records, reader, reader.rules.derived.functions), []
+        for row, more in zip(
+            rows, rows_of(y, len(rows), reader.plain) if rows else (), strict=True
         ):
+            record = finished[options.whole(row, "Each row", 0, len(finished) - 1)]
             if record.status == "failed":
-                raise InputError(
-                    f"The run in row {finished.index(record)} failed, so it takes no output."
-                )
+                raise InputError(f"The run in row {row} failed, so it takes no output.")
             for name in more.keys() & record.outputs:
-                raise InputError(f"The run in row {finished.index(record)} has {name!r} already.")
-            reader, result = self._reread(reader, record, more)
-            results.append(result)
+                raise InputError(f"The run in row {row} has {name!r} already.")
+            found.append((record, again.result(record, more)))
         self.store.lock()
-        for record, result in zip(runs, results, strict=True):
-            status = record.status
-            record.take(result, reader)
-            record.status, record.error = status, ""
-        self._read_with(replace(reader, settled=self.reader.settled))
-        self._mark_partial()
-        self.commit(runs)
+        for record, result in found:
+            again.take(record, result)
+        again.reader = replace(again.reader, settled=self.reader.settled)
+        self._adopt(again.mark_partial())
+        self.commit()
 
     def add_pending(self, x: Tensor) -> None:
         """Note that `x` [m, d] is being run."""
@@ -199,15 +195,8 @@ class Ledger:
         named = stored.get("named", ())
         if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
             reader = reader.naming(named)
-        new = self._new_outputs(reader)
-        if reader.rules.derived or any(record.curves for record in records.all):
-            reader = self._read_again(reader, bool(new))
-        elif reader.needed and not new and (runs := self._usable):
-            outputs = {name: value for run in reversed(runs) for name, value in run.outputs.items()}
-            first = runs[0].outputs if not reader.rules.named else outputs
-            reader = reader.read([first], records.points(runs[:1]))[0]
-        self._read_with(replace(reader, settled=False) if new else reader)
-        self._mark_partial()
+        self._adopt(Rereading(records, reader, stored.get("derived_names", ())).resume())
+        reader = self.reader
         if any(record.noise for record in records.all) and not self.sampler.surrogate.takes_noise:
             raise InputError(
                 f"{self.store.path} holds known noise, which needs Kriging by the likelihood."
@@ -242,7 +231,8 @@ class Ledger:
 
     def as_previous(self) -> Previous:
         """The records, for a new study to start from."""
-        stored = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
+        stored: dict[str, Any] = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
+        stored["goal"] = settings.encode(self.sampler.goal)
         stored |= came_from(self.provenance.stored() | self.carried, self.store.path)
         return Previous(self.records.space, self.records.all, stored | self._names)
 
@@ -254,65 +244,9 @@ class Ledger:
         named |= {"derived_names": (*sorted(derived),)} if derived else {}
         return {"modelled": rules.outputs.names} | named
 
-    @property
-    def _usable(self) -> list[Record]:
-        """The runs that gave a result, the whole ones first."""
-        return sorted(
-            (r for r in self.records.finished if r.status != "failed"),
-            key=lambda r: r.status != "ok",
-        )
-
-    def _new_outputs(self, reader: ResultReader) -> list[str]:
-        """Those that the question needs and no run gave. The next result must have them.
-
-        A name that is nearly one of the others is taken for a slip.
-        """
-        told = dict.fromkeys(name for record in self._usable for name in record.outputs)
-        if not (told and reader.rules.named):
-            return []
-        derived = reader.rules.derived.functions
-        new = [name for name in reader.needed if name not in told and name not in derived]
-        for name in (name for name in new if difflib.get_close_matches(name, told, 1, 0.8)):
-            raise InputError(
-                f"{unknown('output', name, told)} If it is new, tell one result of it first."
-            )
-        return new
-
-    def _mark_partial(self) -> None:
-        """A run that lacks an output which was not asked of it has not failed."""
-        for record in self._usable:
-            whole = all(name in record.outputs for name in self.reader.needed)
-            if (status := "ok" if whole else "partial") != record.status:
-                record.status = status  # type: ignore[assignment]
-                self.store.note_records([record])
-
-    def _read_again(self, reader: ResultReader, settled: bool = False) -> ResultReader:
-        """Judge the stored results by today's question, whose derived numbers may be others."""
-        runs = [record for record in self.records.finished if record.outputs]
-        runs.sort(
-            key=lambda r: (r.status != "ok", -len(r.outputs))
-        )  # the first sets names and forms
-        reader = replace(reader, settled=settled or (reader.settled and not runs))
-        for record in runs:
-            before, (reader, result) = (
-                (record.outputs, record.status),
-                self._reread(reader, record, {}),
-            )
-            record.take(result, reader, record.error)
-            if before[1] != "failed" and record.status == "failed" and not result.flaw:
-                record.status, record.error = "partial", ""
-            self.store.note_records([record] * (before != (record.outputs, record.status)))
-        return reader
-
-    def _reread(
-        self, reader: ResultReader, record: Record, more: Mapping[str, Any]
-    ) -> tuple[ResultReader, Result]:
-        """A finished run's result, with `more` outputs and today's derived numbers."""
-        derived = reader.rules.derived.functions
-        ours = {*derived} & {*self.store.stored.get("derived_names", derived if more else ())}
-        told = {name: value for name, value in record.told.items() if name not in ours}
-        reader, (result,) = reader.read([{**told, **more}], self.records.points([record]))
-        return reader, result
+    def _adopt(self, again: Rereading) -> None:
+        self._read_with(again.reader)
+        self.store.note_records(again.changed)
 
     def _read_with(self, reader: ResultReader) -> None:
         self.reader, self._assessment = reader, None

@@ -144,7 +144,7 @@ class Planner:
             else unit
         )
         found = torch.cat([sampler.allowed.from_unit(unit[0]).to(CPU), design])
-        return found[~is_repeat(found)][: max(len(design), unit.shape[1] + 1)]
+        return found[~is_repeat(found)][: len(design)]
 
     @property
     def _is_informed(self) -> bool:
@@ -165,6 +165,10 @@ class Planner:
         """The values of these inputs at the point that would be asked for next."""
         sampler, records = self.ledger.sampler, self.ledger.records
         space, progress = records.space, sampler.progress
+        if isinstance(sampler.allowed, Pool):
+            raise InputError(
+                "Candidates may have too few rows with one value to share; use fixed=."
+            )
         for name in names:
             if name not in space.inputs:
                 raise unknown("input to share", name, space.names)

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,17 @@ from torch import Tensor
 from gpsample.core import InputError, computing
 from gpsample.core.names import same_unit, units_of
 from gpsample.models.related.informed import Informed
-from gpsample.models.related.sources import FEWEST_RUNS, Source
+from gpsample.models.related.sources import FEWEST_RUNS, Source, SourceModels
 from gpsample.question import Choice, Goal, Space
 from gpsample.search.ascent import Evaluation, SearchBudget
 from gpsample.search.discrete import maximise_on_steps
 from gpsample.search.domain import Domain
-from gpsample.storage import database
+from gpsample.storage import database, settings
 from gpsample.storage.previous import Previous
 from gpsample_kernels import Stream, nearest_distance, take_rows
 
+_LEVELS = 0.8, 0.4, 0.2  # shares of the way from a source's least loss to its 80% quantile
+_Loss = Callable[[Tensor], Tensor]
 _MOST_LEADS, _APART = 3, 0.1  # first points; and their RMS distance in the cube
 
 
@@ -67,37 +70,57 @@ def require_outputs(sources: Sequence[Source], names: Sequence[str]) -> None:
 
 
 def leads(surrogate: Informed, goal: Goal, allowed: Domain, stream: Stream) -> Tensor:
-    """Up to three points [1, m, a] of the cube: each source's best, if it were this study."""
+    """First points [1, m, a] of the cube: the best of up to three sources, and then three more.
+
+    Those are runs on the slopes of the first source, where its values are certain and a shift shows.
+    """
     rules, found = allowed.rules, allowed.sample(1, stream)[:, :0]
     models = surrogate.models(rules.outputs.names, stream.device)
     if models is None or not (goal.senses or goal.parts) or rules.scatter:
         return found
-    for source in dict.fromkeys(i for i, name in models.pairs if name == rules.target.name):
-        own = models.only([place for place, (i, _) in enumerate(models.pairs) if i == source])
-
-        def evaluate(x: Tensor, own: Any = own) -> Evaluation:
-            told = dict(
-                zip(
-                    (name for _, name in own.pairs),
-                    own(x.expand(len(own.pairs), -1, -1))[:, None],
-                    strict=True,
-                )
-            )
-            outputs = torch.stack(
-                [told.get(k, x[..., 0].detach() * math.nan) for k in rules.outputs.names]
-            )
-            limits = [rules.cheap_excess(x), rules.modelled.excess(outputs).nan_to_num(-1)]
-            return Evaluation(-goal.loss(told[rules.target.name]), torch.cat(limits, -1))
-
-        with computing():
-            starts = allowed.sample(2048, stream.fork(source)).unflatten(1, (8, -1))
-            peaks = maximise_on_steps(
-                rules.space, evaluate, starts, SearchBudget(40, 1e-7), False, rules.subspace
-            )
-        best = take_rows(peaks.x, peaks.best(rules.allows(peaks.x)))
-        if not found.shape[1] or nearest_distance(best, found) > _APART * math.sqrt(best.shape[-1]):
+    slopes = []
+    for place, (source, name) in enumerate(models.pairs):
+        if name != rules.target.name:
+            continue
+        sense = surrogate.sources[source].senses.get(name) if goal.senses else None
+        loss = goal.loss if sense is None else partial(torch.mul, sense)
+        own = models.only([i for i, (other, _) in enumerate(models.pairs) if other == source])
+        best = _best_of(own, loss, allowed, stream.fork(source))
+        if not found.shape[1] or nearest_distance(best, found) > _APART * math.sqrt(allowed.dim):
             found = torch.cat([found, best], 1)
-    return found[:, :_MOST_LEADS]
+        slopes.append(_on_slopes(models.only([place]), loss, best))
+    return torch.cat([found[:, :_MOST_LEADS], *slopes[:1]], 1)
+
+
+def _best_of(models: SourceModels, loss: _Loss, allowed: Domain, stream: Stream) -> Tensor:
+    """The point [1, 1, a] with the least `loss` by one source's `models`, within the limits."""
+    rules = allowed.rules
+
+    def evaluate(x: Tensor) -> Evaluation:
+        predicted = models(x.expand(len(models.pairs), -1, -1))[:, None]
+        told = {name: own for (_, name), own in zip(models.pairs, predicted, strict=True)}
+        unknown = torch.full_like(predicted[0], math.nan)
+        outputs = torch.stack([told.get(name, unknown) for name in rules.outputs.names])
+        limits = [rules.cheap_excess(x), rules.modelled.excess(outputs).nan_to_num(-1)]
+        return Evaluation(-loss(told[rules.target.name]), torch.cat(limits, -1))
+
+    starts = allowed.sample(2048, stream)
+    runs = models.runs[:1].where(models.has[:1], starts[:, :1]).clamp(0, 1)
+    starts[:, : runs.shape[1]] = allowed.or_else(runs, starts[:, : runs.shape[1]])
+    with computing():
+        starts, budget = starts.unflatten(1, (8, -1)), SearchBudget(40, 1e-7)
+        peaks = maximise_on_steps(rules.space, evaluate, starts, budget, False, rules.subspace)
+    return take_rows(peaks.x, peaks.best(rules.allows(peaks.x)))
+
+
+def _on_slopes(model: SourceModels, loss: _Loss, best: Tensor) -> Tensor:
+    """The runs [1, 3, a] of one pair whose losses are some shares of the way up from the least."""
+    inside = ((model.runs >= 0) & (model.runs <= 1)).all(-1)
+    losses = loss(model.results).where(inside, math.nan)
+    least, usual = losses.nanquantile(losses.new_tensor([0, 0.8]))
+    levels = least.lerp(usual, losses.new_tensor(_LEVELS))
+    rows = (losses - levels[:, None]).abs().nan_to_num(math.inf).argmin(-1)
+    return take_rows(model.runs, rows[None]).clamp(0, 1).where(model.has, best)
 
 
 def _read(
@@ -123,9 +146,9 @@ def _read(
     }
     numbers = given.select_dtypes(["number", "bool"]).astype(float)
     outputs = {str(k): _numbers(numbers[k]) for k in numbers if k not in inputs}
-    return Source(label, {k: [*map(_plain, own)] for k, own in inputs.items()}, outputs), units_of(
-        given
-    )
+    return Source(
+        label, {k: [*map(_plain, own)] for k, own in inputs.items()}, outputs, {}
+    ), units_of(given)
 
 
 def _of_study(label: str, study: Previous) -> Source:
@@ -138,9 +161,8 @@ def _of_study(label: str, study: Previous) -> Source:
         dict.fromkeys(k for r in runs for k in r.outputs if k not in r.curves),
     )
     inputs = {name: [point[name] for point in points] for name in space.names}
-    return Source(
-        label, inputs, {k: _numbers(r.outputs.get(k, math.nan) for r in runs) for k in names}
-    )
+    outputs = {k: _numbers(r.outputs.get(k, math.nan) for r in runs) for k in names}
+    return Source(label, inputs, outputs, _senses(study.stored))
 
 
 def _of_file(label: str, path: Path, space: Space) -> tuple[Source, Mapping[str, str]]:
@@ -157,9 +179,17 @@ def _of_file(label: str, path: Path, space: Space) -> tuple[Source, Mapping[str,
         )
     others = (k for k in table.cells if k not in columns.values() and not table.is_text(k))
     outputs = {name: _numbers(table.results(name, "")) for name in others}
-    return Source(label, inputs, outputs), {
+    return Source(label, inputs, outputs, {}), {
         k: table.units.get(own, "") for k, own in columns.items()
     }
+
+
+def _senses(stored: Mapping[str, Any]) -> dict[str, int]:
+    try:
+        senses = settings.decode(stored["goal"]).senses
+    except (KeyError, settings.NotStoredError):
+        return {}
+    return dict(zip(stored.get("named", ()), senses, strict=False))
 
 
 def _numbers(values: Any) -> list[float | None]:

@@ -194,3 +194,10 @@ def test_the_misfit_is_the_likelihood_of_each_kind_of_noise():
 def test_bad_measurements_are_refused(data, noise, words):
     with pytest.raises(gs.InputError, match=words):
         gs.Match(data, noise)
+
+
+def test_a_penalty_in_place_of_the_first_curve_spoils_no_later_run():
+    study = gs.Study(SPACE, gs.Match(decay(1, 1), 0.1))
+    for y in 1e10, decay(2, 1), decay(1, 2):
+        study.tell(study.ask(), [y])
+    assert [*study.errors] == [0] and study.y.isfinite().tolist() == [False, True, True]

@@ -55,7 +55,7 @@ class Informed(Surrogate):
 
     def learn(self, data: Dataset, hints: Hints) -> Model:
         found, early = self.trust(data), data.x.shape[1] <= _UNSETTLED
-        hints = hints._replace(optimize=True, restart=True) if early else hints
+        hints = hints._replace(restart=True) if early and hints.optimize else hints
         if found is None or not (used := found[1].used.nonzero()[:, 0].tolist()):
             return self.inner.learn(data, hints)
         models, trust = found[0].only(used), found[1]

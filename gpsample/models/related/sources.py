@@ -22,11 +22,15 @@ FEWEST_RUNS, _MOST_RUNS = 3, 500
 
 
 class Source(NamedTuple):
-    """A related study's runs: columns by name of its inputs and outputs, with None for no value."""
+    """A related study's runs: columns by name of its inputs and outputs, with None for no value.
+
+    `senses` has 1 for each output that it minimised, and −1 for each that it maximised.
+    """
 
     label: str
     inputs: dict[str, list[Any]]
     outputs: dict[str, list[float | None]]
+    senses: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class SourceModels:
         pairs: The index of each one's source, and the name of its output.
         has: [p, 1, a], true for the axes of the inputs that its source varied.
         others: [p, 1, e], the usual values of the source's further inputs, at which it is asked.
-        std: [p, 1], of its source's results.
+        std: [p, 1], of its source's `results` [p, n], which are at the `runs` [p, n, a].
     """
 
     pairs: list[tuple[int, str]]
@@ -45,6 +49,8 @@ class SourceModels:
     has: Tensor
     others: Tensor
     std: Tensor
+    runs: Tensor
+    results: Tensor
 
     @classmethod
     def fit(
@@ -71,7 +77,7 @@ class SourceModels:
         )
         settings = Kriging(nugget="evident", warp="auto", starts=2)
         model = settings.fit(x, y, mask=y.isfinite(), warn=False, precise=False)
-        return cls(pairs, model.in_cube, has, others, std)
+        return cls(pairs, model.in_cube, has, others, std, x[..., : len(space.axes)], y)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The predictions [p, m] at `x` [p, m, a], differentiably."""
@@ -80,7 +86,7 @@ class SourceModels:
 
     def only(self, places: list[int]) -> "SourceModels":
         """Those pairs."""
-        own = {name: getattr(self, name)[places] for name in ("model", "has", "others", "std")}
+        own = {name: value[places] for name, value in vars(self).items() if name != "pairs"}
         return replace(self, pairs=[self.pairs[place] for place in places], **own)
 
 
