@@ -48,7 +48,7 @@ nav:
       - Improve a formulation: how-to/formulation.md
       - Use catalogue parts: how-to/catalogue-parts.md
       - Pick from a library: how-to/candidates.md
-      - Change the bounds halfway: how-to/new-bounds.md
+      - Follow a project as it changes: how-to/changes.md
       - Deal with awkward outputs: how-to/outputs.md
       - Run on a cluster: how-to/cluster.md
       - Model a million samples: how-to/many-samples.md
@@ -65,6 +65,7 @@ nav:
       - Approximation: approximation.md
       - Calibration: calibration.md
       - Inputs that scatter: scatter.md
+      - Related studies: related.md
       - Curves: curves.md
       - Constraints: constraints.md
       - Models: kriging.md

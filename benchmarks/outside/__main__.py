@@ -8,11 +8,11 @@ import time
 import loky
 
 from benchmarks.common import ONE_THREAD, STORE, markdown, rewrite
-from benchmarks.outside import calibration, reliability, suites
+from benchmarks.outside import calibration, changes, reliability, suites
 from benchmarks.outside.scores import tables
 from benchmarks.outside.suites import REPORT, WORK, Bench
 
-SUITES = suites.SUITES | calibration.SUITES | reliability.SUITES
+SUITES = suites.SUITES | calibration.SUITES | reliability.SUITES | changes.SUITES
 
 
 def arguments() -> argparse.Namespace:

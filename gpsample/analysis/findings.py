@@ -18,6 +18,7 @@ from gpsample.analysis.words import setting
 from gpsample.core.fronts import Delegate
 from gpsample.question import Constraint, Goal, Space, between
 from gpsample.question.held import read_fixed
+from gpsample.question.logic import is_logic
 from gpsample.search import Strategy
 
 
@@ -255,7 +256,8 @@ class Answer:
 
     def designs(self, columns: Mapping[str, Mapping[str, Any]]) -> Listing:
         """A table with a column for each design, and a row for each input or output of those."""
-        study, names = self.study, [*next(iter(columns.values()))]
+        study = self.study  # a rule of logic has no value to show
+        names = [k for k in next(iter(columns.values())) if not (k in study.cheap and is_logic(k))]
         if (today := study.baseline) is not None:
             told = self.beside(today.x, today.outputs)
             columns = {**columns, "Baseline": {name: told.get(name, "") for name in names}}

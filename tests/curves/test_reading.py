@@ -155,7 +155,7 @@ def test_an_array_of_another_length_fails_and_gaps_are_told_of():
     y = [decay(*x) for x in study.ask(8).tolist()]
     y[2], y[5][7] = y[2][:-1], math.nan
     study.tell(study.pending, y)
-    assert "shape [40], but in the first run it was an array of shape [41]" in study.errors[2]
+    assert "shape [40], but in another run it was an array of shape [41]" in study.errors[2]
     assert "leaves out 1 runs with gaps" in study.summary()
     assert study.model.predict([[1, 1]]).mean.isfinite().all()
 
