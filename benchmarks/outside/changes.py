@@ -23,7 +23,7 @@ _Outputs = Callable[[Tensor], dict[str, Tensor]]  # of points of the cube
 
 
 def related(bench: Bench) -> Outcome:
-    """The runs to come within 1% of the optimum, after a study of max(30, 12d) runs of a variant."""
+    """The runs to come within 1% of the optimum, after max(30, 12d) runs of a variant."""
     rows = []
     for name in _PROBLEMS[: 1 if bench.quick else None]:
         problem = gs.problems.get(name)

@@ -39,21 +39,21 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
 
 def trust_notes(assessment: Assessment) -> list[str]:
     """A sentence for each related study."""
-    notes, results = list[str](), assessment.results
+    notes, names = list[str](), " or ".join(assessment.results.rules.outputs.names)
     for source in getattr(assessment.surrogate, "sources", ()):
-        table, parts = trust_table(assessment), []
-        for _, name, used, explained, scale, shift, _ in table[
-            table.source == source.label
-        ].to_numpy():
-            moved = f", with inputs shifted by up to {shift:.0%}" * (shift > 0.01)
-            trusted = f"is trusted for {name}, of which it explains {min(explained, 0.99):.0%} at {scale:.3g} times its values{moved}"
-            few = results.numbers(name).isfinite().sum() < FEWEST_RUNS
-            parts.append(
-                trusted if used else f"is {'not yet judged' if few else 'not trusted'} for {name}"
-            )
-        said = (
-            "; and ".join(parts)
-            or f"has no usable results of {' or '.join(results.observed.names)}, so it is not used"
-        )
+        rows = (own for own in trust_table(assessment).itertuples() if own.source == source.label)
+        said = "; and ".join(_verdict(assessment, row) for row in rows)
+        said = said or f"has no usable results of {names}, so it is not used"
         notes.append(f"Related: {source.label} {said}.")
     return notes
+
+
+def _verdict(assessment: Assessment, row: Any) -> str:
+    if not row.used:
+        few = assessment.results.numbers(row.output).isfinite().sum() < FEWEST_RUNS
+        return f"is {'not yet judged' if few else 'not trusted'} for {row.output}"
+    moved = f", with inputs shifted by up to {row.shift:.0%}" * (row.shift > 0.01)
+    return (
+        f"is trusted for {row.output}, of which it explains {min(row.explained, 0.99):.0%} at "
+        f"{row.scale:.3g} times its values{moved}"
+    )

@@ -36,7 +36,7 @@ def study_of(
     scatter: Sequence[str] | None = None,
     **settings: Any,
 ) -> tuple[Study, Runs]:
-    """A study that has been told the table's runs. With `relations`, it keeps to their equalities."""
+    """A study that has been told the table's runs. It may keep to their `relations`."""
     (table, columns, curves), own = by_run(table, columns), formulas_of(derived)
     if measured is not None and goal != "match":
         raise InputError(f"--measured is for the goal match, not {goal}.")

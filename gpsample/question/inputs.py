@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any, ClassVar
 
 from gpsample.core import InputError, figure, limits, options, unknown
+from gpsample.question.extras import extras_of, settle_history, settle_scatter
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +39,7 @@ class Real:
     was: float | None = field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
-        _settle_scatter(self, self.std, self.correlation)
+        settle_scatter(self, self.std, self.correlation)
         settle_history(self, self.when, self.was)
         if options.flag(self.periodic, "periodic") and (self.log or self.discrete or self.std):
             raise InputError("A periodic input can have no log scale, no steps and no std.")
@@ -95,7 +96,7 @@ class Real:
 
     def __repr__(self) -> str:
         step = f", step={self.step}" * (self.step is not None)
-        return f"Real(low={self.low}, high={self.high}, log={self.log}{step}{_extras_of(self)})"
+        return f"Real(low={self.low}, high={self.high}, log={self.log}{step}{extras_of(self)})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,7 +123,7 @@ class Integer(Real):
 
     def __repr__(self) -> str:
         more = ", log=True" * self.log + f", step={self.spacing:.0f}" * (self.step is not None)
-        return f"Integer({self.low:.0f}, {self.high:.0f}{more}{_extras_of(self)})"
+        return f"Integer({self.low:.0f}, {self.high:.0f}{more}{extras_of(self)})"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -151,7 +152,7 @@ class Levels:
         when: Mapping[str, Any] | None = None,
         was: float | None = None,
     ) -> None:
-        _settle_scatter(self, std, correlation)
+        settle_scatter(self, std, correlation)
         settle_history(self, when, was)
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"Levels takes a list of numbers, not {values!r}.")
@@ -196,7 +197,7 @@ class Levels:
         return self.values[self.values.index(number)] if number in self.values else number
 
     def __repr__(self) -> str:
-        return f"Levels(values={self.values}, log={self.log}{_extras_of(self)})"
+        return f"Levels(values={self.values}, log={self.log}{extras_of(self)})"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -264,7 +265,7 @@ class Choice:
         return known.index(value)
 
     def __repr__(self) -> str:
-        return f"Choice(options={self.options}{_extras_of(self)})"
+        return f"Choice(options={self.options}{extras_of(self)})"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -366,60 +367,6 @@ def read_input(name: str, entry: Any) -> Input:
         return Real(low, high)
     except InputError as error:
         raise InputError(f"Input {name!r}: {error}") from None
-
-
-def read_std(std: Any) -> tuple[float, float]:
-    """A `std` as an absolute part and a share of the nominal value, of which one is 0."""
-    relative = isinstance(std, str) and std.strip().endswith("%")
-    number = options.literal(std.strip()[:-1]) if relative else std
-    if isinstance(number, str) or not options.real(number, "std") > 0:
-        raise InputError(f"std must be a positive number or such as '3%', not {std!r}.")
-    return (0, number / 100) if relative else (float(number), 0)
-
-
-def read_correlation(given: Any) -> tuple[tuple[str, float], ...] | None:
-    """Correlations by the name of the other input, as sorted pairs; None if there are none."""
-    try:
-        pairs = sorted((name, float(value)) for name, value in dict(given or ()).items())
-    except (TypeError, ValueError):
-        pairs = [("", math.nan)]
-    if not all(abs(value) < 1 for _, value in pairs):
-        raise InputError(
-            f"correlation must give other inputs' names a number between -1 and 1, not {given!r}."
-        )
-    return (*pairs,) or None
-
-
-def _settle_scatter(entry: Real | Levels, std: Any, correlation: Any) -> None:
-    if std is not None:
-        std = std if read_std(std)[1] else float(std)
-    elif correlation:
-        raise InputError("An input with a correlation needs a std too.")
-    vars(entry).update(std=std, correlation=read_correlation(correlation))
-
-
-def settle_history(entry: Input, when: Any, was: Any) -> None:
-    """Give a frozen `entry` its condition, as sorted pairs of a name and values, and its `was`."""
-    try:
-        listed = [
-            (name, (own,) if isinstance(own, str) or not isinstance(own, Iterable) else (*own,))
-            for name, own in sorted(dict(when or ()).items())
-        ]
-    except (TypeError, ValueError):
-        listed = [("", ())]
-    if not all(values for _, values in listed):
-        raise InputError(f"when must give other inputs' names a value or several, not {when!r}.")
-    if was is not None and not isinstance(entry, Choice):
-        was = options.real(was, "was")
-    vars(entry).update(when=(*listed,) or None, was=was)
-
-
-def _extras_of(entry: Input) -> str:
-    extras = {
-        name: getattr(entry, name, None) for name in ("std", "correlation", "periodic", "when")
-    }
-    extras |= {name: dict(extras[name] or ()) for name in ("correlation", "when")}
-    return "".join(f", {name}={value!r}" for name, value in extras.items() if value)
 
 
 def _decimal(number: float) -> Decimal:

@@ -11,15 +11,8 @@ from torch import Tensor
 
 from gpsample.core import InputError, figure, options, warn
 from gpsample.question.distribution import REACH, Quantiles, by_name
-from gpsample.question.inputs import (
-    Input,
-    Levels,
-    Real,
-    described,
-    read_correlation,
-    read_std,
-    settle_history,
-)
+from gpsample.question.extras import read_correlation, read_std, settle_history
+from gpsample.question.inputs import Input, Levels, Real, described
 
 _USUAL = 3.0  # the normal score up to which a design or a picture spreads its points
 _RARE = 1e-4  # a probability beyond a physical bound that is refused, and not taken as on it

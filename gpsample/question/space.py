@@ -13,6 +13,7 @@ from gpsample.core import CPU, InputError, Values, as_tensor, warn
 from gpsample.question import circles
 from gpsample.question.conditions import Conditions
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
+from gpsample.question.named import by_name
 from gpsample.question.scattered import Scattered, as_actual
 from gpsample_kernels.autodiff import transformed
 from gpsample_kernels.transfers import constant, upload
@@ -167,9 +168,9 @@ class Space:
                 parts = x[..., : self.fidelity], x[..., :1].detach(), x[..., self.fidelity :]
                 return self.at_level(torch.cat(parts, -1))
         if hasattr(points, "keys"):
-            points = self._by_name(points, name)
+            points = by_name(points, self.inputs, self.named, name)
         elif isinstance(points, list | tuple) and points and isinstance(points[0], Mapping):
-            points = torch.cat([self._by_name(row, name) for row in points])
+            points = torch.cat([by_name(row, self.inputs, self.named, name) for row in points])
         x = as_tensor(points, name, device)
         if x.ndim < 2 and (self.dim == 1 or x.numel() in (0, self.dim)):
             x = x.reshape(-1, self.dim)
@@ -205,7 +206,7 @@ class Space:
                     )
 
     def point(self, x: Tensor | Sequence[float]) -> dict[str, Any]:
-        """One point [d] by name, as the simulator gets it: numbers, options, or None if inactive."""
+        """A point [d] by name, as the simulator gets it: numbers, options, or if inactive None."""
         numbers = x.tolist() if isinstance(x, Tensor) else x
         found = {k: e.value(v) for (k, e), v in zip(self.inputs.items(), numbers, strict=True)}
         if self.conditions:
@@ -469,35 +470,3 @@ class Space:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_uploaded": {}}
-
-    def _by_name(self, table: Any, name: str) -> Tensor:
-        missing = [key for key, entry in self.inputs.items() if key not in table and not entry.when]
-        if not missing:
-            columns = [_numbers(table.get(k), k, e, name) for k, e in self.inputs.items()]
-            if self.conditions:
-                count = max(map(len, columns))
-                columns = [
-                    own if k in table else own.expand(count)
-                    for k, own in zip(self.names, columns, strict=True)
-                ]
-            return as_tensor(columns, name).mT
-        if isinstance(table, Mapping) or (self.named and any(isinstance(k, str) for k in table)):
-            raise InputError(f"{name} lacks the input {missing[0]!r}; it needs {self.names}.")
-        return as_tensor(table, name)
-
-
-def _numbers(column: Any, key: str, entry: Input, name: str) -> Tensor:
-    """One input's values [n]. A conditional one is NaN where it has none."""
-
-    def number(value: Any) -> Any:
-        blank = str(value) in ("None", "nan", "<NA>", "") and value not in getattr(
-            entry, "options", ()
-        )
-        if entry.when and blank:
-            return math.nan
-        return entry.index(value, key) if isinstance(entry, Choice) else value
-
-    if isinstance(entry, Choice) or (entry.when and not isinstance(column, Tensor)):
-        several = isinstance(column, Iterable) and not isinstance(column, str)
-        column = [*map(number, column if several else [column])]
-    return as_tensor(column, name).reshape(-1)

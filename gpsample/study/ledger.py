@@ -24,6 +24,7 @@ from gpsample.storage.previous import Previous, came_from
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store
+from gpsample.study.background import Background
 from gpsample.study.rereading import Rereading
 from gpsample.study.sampler import Progress, Sampler
 
@@ -37,8 +38,6 @@ class Ledger:
         awaits_gpu: Whether the device is "auto", and the work has not yet grown to need one.
         design: The initial points [m, d] still to be asked for; None until they are drawn.
         fill_until: The number of results up to which points only fill the space.
-        baseline: Today's design [d], if there is one.
-        carried: The stored baseline, related studies and earlier files, for a later study.
         default_design: Whether the `design` is the default, which related studies may cut short.
     """
 
@@ -48,13 +47,12 @@ class Ledger:
     sampler: Sampler
     reader: ResultReader
     provenance: Provenance
+    background: Background
     by_row: bool = False
     design: Tensor | None = None
     fill_until: int = 0
     stop_reason: str = ""
     awaits_gpu: bool = False
-    baseline: Tensor | None = None
-    carried: dict[str, Any] = field(default_factory=dict)
     default_design: bool = False
     _assessment: Assessment | None = field(default=None, init=False)
 
@@ -64,7 +62,11 @@ class Ledger:
         if self._assessment is None:
             sampler = self.sampler
             results = Results(
-                self.records, sampler.goal, sampler.rules, self.provenance.units, self.baseline
+                self.records,
+                sampler.goal,
+                sampler.rules,
+                self.provenance.units,
+                self.background.baseline,
             )
             scene = partial(_scene, sampler, results)
             self._assessment = Assessment(
@@ -233,7 +235,8 @@ class Ledger:
         """The records, for a new study to start from."""
         stored: dict[str, Any] = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
         stored["goal"] = settings.encode(self.sampler.goal)
-        stored |= came_from(self.provenance.stored() | self.carried, self.store.path)
+        stored |= self.provenance.stored() | self.background.stored(self.records.space)
+        stored = came_from(stored, self.store.path)
         return Previous(self.records.space, self.records.all, stored | self._names)
 
     @property

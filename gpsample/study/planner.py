@@ -17,8 +17,8 @@ from gpsample.question.inputs import described
 from gpsample.search import ROUNDING, Pool
 from gpsample.search.domain import MOST_LISTED, Domain
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
+from gpsample.study.leads import leads
 from gpsample.study.ledger import Ledger
-from gpsample.study.related import leads
 from gpsample.study.rounding import settable
 from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.transfers import upload
@@ -127,7 +127,7 @@ class Planner:
     @property
     def _baseline_due(self) -> Tensor:
         """The baseline [1, d] if it is still to be asked for, and otherwise nothing [0, d]."""
-        records, x = self.ledger.records, self.ledger.baseline
+        records, x = self.ledger.records, self.ledger.background.baseline
         return (
             records.points([]) if x is None or records.match(x[None], records.all)[0] else x[None]
         )
@@ -173,9 +173,8 @@ class Planner:
             if name not in space.inputs:
                 raise unknown("input to share", name, space.names)
             if space.inputs[name].when or space.names.index(name) == space.fidelity:
-                raise InputError(
-                    f"{name} cannot be shared, as it is {described(space.inputs[name])}; use fixed=."
-                )
+                words = described(space.inputs[name])
+                raise InputError(f"{name} cannot be shared, as it is {words}; use fixed=.")
         if not len(design):
             design = self._propose(
                 1, records.points(records.pending), *self._holding(fixed), math.inf

@@ -20,7 +20,6 @@ from gpsample.core.devices import resolve_device
 from gpsample.core.errors import StoreError
 from gpsample.core.fingerprint import State, steady
 from gpsample.core.names import require_units, units_of
-from gpsample.models.related.sources import Source
 from gpsample.question import (
     Design,
     Goal,
@@ -33,16 +32,16 @@ from gpsample.question import (
 )
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.derived import Derived
-from gpsample.question.held import read_design
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.asking import read_candidates
+from gpsample.study.background import Background
 from gpsample.study.initial import Initial
 from gpsample.study.ledger import Ledger
 from gpsample.study.planner import Planner
-from gpsample.study.related import read_related, require_outputs
+from gpsample.study.related import require_outputs
 from gpsample.study.sampler import Sampler
 from gpsample.study.suspicions import Suspicions
 from gpsample_kernels import threads_for
@@ -147,24 +146,18 @@ class Study(Findings):
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
         question = self.space, self.goal, strategy, self.constraints
-        sources = [Source(*own) for own in stored.get("related", ())]
-        if related is not None:
-            sources = read_related(_as_previous(related), self.space, made.units, store.path)
-        today = stored.get("baseline") if baseline is None else baseline
-        today = None if today is None else read_design(today, self.space, "baseline")
-        settings = surrogate, refit, self.candidates, (own := Derived.read(derived, joint)), sources
+        own_runs = self.space, made.units, store.path
+        background = Background.read(_as_previous(related), baseline, stored, *own_runs)
+        own, sources = Derived.read(derived, joint), background.sources
+        settings = surrogate, refit, self.candidates, own, sources
         new_sampler = partial(_sampler, question, self.seed, settings, compile)
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
         if sampler.rules.named:
             require_outputs(sources, sampler.rules.outputs.names)
-        self._ledger: Ledger = Ledger(
-            store, records, new_sampler, sampler, reader, made, options.flag(by_row, "by_row")
-        )
-        carried = {"related": [[*own] for own in sources], "came_from": stored.get("came_from", [])}
-        carried["baseline"] = None if today is None else self.space.point(today)
-        self._ledger.baseline, self._ledger.carried = today, carried
+        parts = store, records, new_sampler, sampler, reader, made, background
+        self._ledger: Ledger = Ledger(*parts, options.flag(by_row, "by_row"))
         self._planner: Planner = Planner(self._ledger)
         self._suspicions, self._lacking = Suspicions(), list[str]()
         self._ledger.design = None if initial is None else self._planner.draw(initial)
@@ -177,7 +170,7 @@ class Study(Findings):
         if own or stored.get("derived") or stored.get("joint"):
             same &= store.note(derived=derived, joint=own.joint)
         same &= store.note_candidates(self.candidates) and not store.gained
-        same &= carried["related"] == stored.get("related", [])
+        same &= (carried := background.stored(self.space))["related"] == stored.get("related", [])
         store.note_state(**{k: own for k, own in carried.items() if own or k in stored})
         same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
         if stored:
@@ -279,12 +272,12 @@ class Study(Findings):
 
     @threads_for()
     def amend(self, rows: Sequence[int], y: Values) -> None:
-        """Give the finished runs in these `rows` of `x` further outputs `y`, as `tell` takes them."""
+        """Give the finished runs in these `rows` of `x` more outputs `y`, as for `tell`."""
         with self._ledger.atomic(whole=True):
             self._ledger.amend([*rows], y)
 
     def told(self) -> dict[int, tuple[int, dict[str, Any], set[str]]]:
-        """By row of `x`, each run that gave a result: its number, its inputs, its outputs' names."""
+        """By row of `x`, each run that gave a result: its number, inputs and outputs' names."""
         runs = ((i, r) for i, r in enumerate(self._ledger.records.finished) if r.status != "failed")
         return {row: (r.id, self.space.point(r.x), {*r.outputs}) for row, r in runs}
 
@@ -402,7 +395,8 @@ class Study(Findings):
             hasattr(getattr(own, "components", own), "to_stored") for own in models.values()
         ):
             raise InputError(
-                "Only a study whose surrogate is Kriging, and that trusts no related one, has an emulator."
+                "Only a study whose surrogate is Kriging has an emulator, and not while it trusts "
+                "a related one."
             )
         return Emulator(space, models, (), dict(self.units), self._ledger.by_row)
 
@@ -424,10 +418,10 @@ class Study(Findings):
     @property
     def paths(self) -> list[Path]:
         """Its `path`, and then those of the studies that it has gone on from."""
-        return [*map(Path, [*filter(None, [self.path]), *self._ledger.carried["came_from"]])]
+        return [*filter(None, [self.path]), *map(Path, self._ledger.background.came_from)]
 
     def trust(self) -> "pd.DataFrame":
-        """How far it trusts each related study, for each output: `used`, `explained` and `scale`."""
+        """How far it trusts each related study for each output, as a row of figures."""
         return trust_table(self._assessment)
 
     @property

@@ -91,7 +91,8 @@ def test_a_table_learns_from_another(cli):
         "new.csv", index=False
     )
     status, out, said = cli(
-        "suggest new.csv --output y --goal min --related old.csv --count 2 --bounds a=0:1 --bounds b=0:1"
+        "suggest new.csv --output y --goal min --related old.csv --count 2 "
+        "--bounds a=0:1 --bounds b=0:1"
     )
     assert status == 0 and "old.csv is trusted" in said
     assert hills(*pd.read_csv(io.StringIO(out))[["a", "b"]].to_numpy().T).min() < -0.9

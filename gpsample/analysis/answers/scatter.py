@@ -208,9 +208,8 @@ class RobustAnswer(ScatterAnswer):
             if outcome.recommended[1]
             else "No design is sure to keep to the constraints. Nearest"
         )
-        lines = [
-            f"{lead}: {self._statistic} is {_bracketed(outcome.objective)}{self._where(with_design)}."
-        ]
+        value = f"{self._statistic} is {_bracketed(outcome.objective)}"
+        lines = [f"{lead}: {value}{self._where(with_design)}."]
         for name, own in self._failure.by_constraint.items() if self._failure else ():
             if name in self.study.bounds:
                 asked = (

@@ -39,7 +39,7 @@ class Trust(NamedTuple):
 
 
 def trust_in(models: SourceModels, x: Tensor, y: Tensor, movable: Tensor) -> Trust:
-    """From the runs `x` [n, a] with each pair's output `y` [p, n]. Only `movable` [a] axes shift."""
+    """From the runs `x` [n, a] with the outputs `y` [p, n]. Only `movable` [a] axes shift."""
     if len(x) > _MOST_RUNS:
         rows = torch.linspace(0, len(x) - 1, _MOST_RUNS, device=x.device).long()
         x, y = x[rows], y[:, rows]
