@@ -17,9 +17,10 @@ from gpsample.search.discrete import maximise_on_steps
 from gpsample.search.scatter.judge import Judge, Scenarios
 from gpsample.search.scatter.limit_states import LimitStates
 from gpsample_kernels import Stream, rare, take_rows
+from gpsample_kernels.transfers import constant
 
 CAUTION = 2.0  # stds by which a recommendation takes every output to be worse than predicted
-_NEAR = 0.05  # in the cube of the designs
+_NEAR = (*(0.1 * 0.75**i for i in range(11)),)  # steps in the cube of the designs
 _SMOOTH, _SHARP = 0.15, 0.02  # the width of a quantile's sigmoid, in climbs and in corrections
 
 
@@ -32,8 +33,8 @@ class Effort(NamedTuple):
     budget: SearchBudget
 
 
-QUICK = Effort(4, (32, 128), 2048, SearchBudget(12, 1e-4))
-THOROUGH = Effort(8, (64, 256, 1024), 32768, SearchBudget(25, 1e-7))
+QUICK = Effort(4, (32, 128), 2048, SearchBudget(12, 1e-4, False))
+THOROUGH = Effort(8, (64, 256, 1024), 32768, SearchBudget(40, 1e-9, False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,8 @@ class Designs:
                 offset = replace(judge, scenarios=many, smoothing=_SHARP)(x).excess - rough
             unit = space.to_unit(x)
             if turn:  # its neighbours tell the climb the scales of the score and the limits
-                steps = _NEAR * own.fork("near").normal(7, unit.shape[-1]) * ~space.is_choice(unit)
+                steps = own.fork("near").normal(len(_NEAR), unit.shape[-1]) * ~space.is_choice(unit)
+                steps = steps * constant(_NEAR, unit)[:, None]
                 unit = torch.cat([unit, (unit + steps).clamp(0, 1)], 1)
             groups = unit.unflatten(1, (-1, starts)).transpose(1, 2)
             evaluate = partial(self._evaluate, judge, offset)
