@@ -182,6 +182,7 @@ REFUSED += [{model, data} for model in ("window", "mean") for data in ("gradient
 REFUSED += [
     {goal, data} for goal in ("curve", "derived", "match") for data in ("gradients", "fidelity")
 ]
+REFUSED += [{"match", "angle"}, {"match", "conditional"}]
 REFUSED += [{"related", "gradients"}, {"related", "fidelity"}, {"shared", "candidates"}]
 REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
 REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]

@@ -1,10 +1,12 @@
 """How far a study trusts each related one, in figures and in words."""
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 from gpsample.analysis.assessment import Assessment
 from gpsample.core import GpsampleError
-from gpsample.models.related.sources import FEWEST_RUNS
+from gpsample.models.curves.reduction import Reduction
+from gpsample.models.related.informed import Informed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,10 +24,7 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
 
     if not (sources := getattr(assessment.surrogate, "sources", ())):
         raise GpsampleError("The study has no related ones; give it related=.")
-    surrogate: Any = assessment.surrogate
-    if (
-        found := assessment.kept("trust", lambda: surrogate.trust(assessment.scene().observed))
-    ) is None:
+    if (found := assessment.kept("trust", partial(_trust, assessment))) is None:
         return pd.DataFrame(columns=_COLUMNS)
     (models, trust), shift = found, found[1].shift.abs().amax(-1)
     figures = (
@@ -37,21 +36,27 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
+def _trust(assessment: Assessment) -> Any:
+    """Of the numbers that the surrogate learns, which leave out curves and what is derived."""
+    data, rules = assessment.scene().observed, assessment.results.rules
+    learnt = Reduction.of(data, rules, ~data.failed).components if data.sources else data
+    return cast(Informed, assessment.surrogate).trust(learnt)
+
+
 def trust_notes(assessment: Assessment) -> list[str]:
     """A sentence for each related study."""
     notes, names = list[str](), " or ".join(assessment.results.rules.outputs.names)
     for source in getattr(assessment.surrogate, "sources", ()):
         rows = (own for own in trust_table(assessment).itertuples() if own.source == source.label)
-        said = "; and ".join(_verdict(assessment, row) for row in rows)
-        said = said or f"has no usable results of {names}, so it is not used"
+        said = "; and ".join(_verdict(row) for row in rows)
+        said = said or f"gives the model of {names} nothing that it can use"
         notes.append(f"Related: {source.label} {said}.")
     return notes
 
 
-def _verdict(assessment: Assessment, row: Any) -> str:
+def _verdict(row: Any) -> str:
     if not row.used:
-        few = assessment.results.numbers(row.output).isfinite().sum() < FEWEST_RUNS
-        return f"is {'not yet judged' if few else 'not trusted'} for {row.output}"
+        return f"is {'not trusted' if row.evidence else 'not yet judged'} for {row.output}"
     moved = f", with inputs shifted by up to {row.shift:.0%}" * (row.shift > 0.01)
     return (
         f"is trusted for {row.output}, of which it explains {min(row.explained, 0.99):.0%} at "

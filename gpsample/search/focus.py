@@ -35,7 +35,10 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
         if rules.objective is None:  # every objective has a bad end
             low[row] = high[row] = -sense * torch.inf
     y = observed.outputs
-    if not (found := _beyond(observed, low, high)).any():
+    found = _beyond(observed, low, high)
+    if rules.scatter is not None:  # runs far out in the tails may truly give such values
+        found &= ((y[..., None] == y[..., None, :]).sum(-1) > 1) | (y.abs().log10().frac() == 0)
+    if not found.any():
         return observed
     # What is a penalty for one task is so for all, though they may have too few runs to show it.
     found |= y == y.where(found, -torch.inf).amax(-1, keepdim=True)

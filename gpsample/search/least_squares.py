@@ -9,7 +9,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from gpsample.core import InputError
 from gpsample.models.curves.shared import LOCAL, Kernel, SharedProcess
+from gpsample.question import Choice, Space
 from gpsample.question.derived import Scope
 from gpsample.question.match import Match, Misfit
 from gpsample.search.ascent import LOOK, Evaluation, Maxima, SearchBudget
@@ -27,6 +29,21 @@ _SERIAL = 0.5  # the correlation between neighbouring residuals, beyond which th
 _EXACT = 1e-5  # of the measurements' size, under which residuals are of no account
 
 
+def require_amounts(space: Space) -> None:
+    """Refuse a parameter along which the residuals have no plain slope."""
+    for name, entry in (pair for pair in space.inputs.items() if pair[1].width):
+        if isinstance(entry, Choice) or entry.when:
+            raise InputError(
+                f"gs.Match needs parameters that are amounts, but {name!r} is a choice or depends "
+                "on one; calibrate with each option in turn, and compare their misfits."
+            )
+        if getattr(entry, "periodic", False):
+            raise InputError(
+                f"An interval of {name!r} needs ends, so it cannot be periodic; give it plain "
+                "bounds of one turn, with the likely fit near their middle."
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
     """The `residuals` [b, n, N] of a scene's runs, in stds of the `noise` [b, 1, N] at the best."""
@@ -40,6 +57,7 @@ class LeastSquares:
     @classmethod
     def of(cls, scene: Scene) -> "LeastSquares":
         """Of a scene whose goal is a `Match`, and which has a result."""
+        require_amounts(scene.rules.given)
         misfit, observed = cast(Match, scene.goal).misfit, scene.observed
         raw = misfit.residuals(Scope(observed.sources or {}))
         raw = raw.where(scene.y.isfinite()[..., None], math.nan)

@@ -118,3 +118,9 @@ def test_a_source_that_cannot_be_matched_is_refused(settings, words, tmp_path, m
     (tmp_path / "here").mkdir()
     with pytest.raises(gs.InputError, match=words):
         gs.Study(SPACE, "min:y", **settings)
+
+
+def test_a_derived_number_takes_only_its_first_points_from_a_source():
+    settings = {"derived": {"top": "max(y)"}, "related": GRID.assign(top=hills(GRID.a, GRID.b))}
+    study = gs.run(lambda a, b: [hills(a, b), -2], SPACE, "min:top", budget=7, **settings)
+    assert study.y[0] < -0.9 and study.trust().empty and "nothing that it can" in study.summary()

@@ -129,3 +129,11 @@ def test_seeds_in_lockstep_propose_what_a_study_does():
     torch.testing.assert_close(result.samples("bend", "default")[1][:8], study.x, atol=1e-4, rtol=0)
     with pytest.raises(gs.InputError, match=r"only gs\.Reliability"):
         gs.compare(problem, goal="approximate", seeds=2, budget=14)
+
+
+def test_a_heavy_tail_is_no_penalty():
+    space = {"a": gs.Random(stats.lognorm(1.2)), "b": gs.Random(stats.lognorm(1))}
+    study = gs.run(lambda a, b: a * b, space, "reliability", constraints="y <= 500", budget=25)
+    assert holds(
+        study.reliability().estimate, stats.norm.sf(math.log(500) / math.hypot(1.2, 1)), 0.1
+    )

@@ -149,9 +149,8 @@ class ReliabilityAnswer(ScatterAnswer):
 
     def _sentences(self, with_design: bool) -> list[str]:
         failure = self.outcome.reliability()
-        first = (
-            f"The probability of failure is {_chance(failure.estimate)}, so β = {failure.beta:.3g}."
-        )
+        index = f", so β = {failure.beta:.3g}" * (abs(failure.beta) < 6.7)
+        first = f"The probability of failure is {_chance(failure.estimate)}{index}."
         return [first, *self._causes(failure, with_design)]
 
 

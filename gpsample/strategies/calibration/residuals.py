@@ -12,12 +12,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError
 from gpsample.models.curves.shared import GLOBAL
-from gpsample.question import Choice, Rules
+from gpsample.question import Rules
 from gpsample.question.match import Match
 from gpsample.search import Ablatable, Maxima, Scene
-from gpsample.search.least_squares import GAP, WORTH, Basin, LeastSquares
+from gpsample.search.least_squares import GAP, WORTH, Basin, LeastSquares, require_amounts
 from gpsample_kernels import nearest_distance, take_rows
 
 _DESCEND, _REFINE, _OTHER, _EXPLORE = range(4)
@@ -45,12 +44,7 @@ class Residuals(Ablatable):
 
     def check(self, rules: Rules) -> None:
         super().check(rules)
-        for name, entry in rules.given.inputs.items():
-            if isinstance(entry, Choice) and entry.width:
-                raise InputError(
-                    f"gs.Match needs parameters that are amounts, but {name!r} is a choice; "
-                    "calibrate with each of its options in turn, and compare their misfits."
-                )
+        require_amounts(rules.given)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         if not scene.observed.sources:  # every run has failed
