@@ -133,7 +133,6 @@ def test_seeds_in_lockstep_propose_what_a_study_does():
 
 def test_a_heavy_tail_is_no_penalty():
     space = {"a": gs.Random(stats.lognorm(1.2)), "b": gs.Random(stats.lognorm(1))}
-    study = gs.run(lambda a, b: a * b, space, "reliability", constraints="y <= 500", budget=25)
-    assert holds(
-        study.reliability().estimate, stats.norm.sf(math.log(500) / math.hypot(1.2, 1)), 0.1
-    )
+    study = gs.run(lambda a, b: a * b, space, "reliability", constraints="y <= 500", budget=40)
+    truth = stats.norm.sf(math.log(500) / math.hypot(1.2, 1))
+    assert holds(study.reliability().estimate, truth, 0.1)
