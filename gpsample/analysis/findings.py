@@ -11,8 +11,8 @@ from torch import Tensor
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.blocks import Listing, Section
 from gpsample.analysis.optimum import best_predicted
-from gpsample.analysis.outcome import Outcome
 from gpsample.analysis.results import Recommendation, Results, Sample
+from gpsample.analysis.robustness import Robustness
 from gpsample.analysis.trust import unexplored
 from gpsample.analysis.words import setting
 from gpsample.core.fronts import Delegate
@@ -91,8 +91,8 @@ class Findings(ABC):
     importance = _models.method(Assessment.importance)
     learning_curve = _models.method(Assessment.learning_curve)
     criterion = _models.method(Assessment.criterion)
-    reliability = Delegate("outcome").method(Outcome.reliability)
-    propagation = Delegate("outcome").method(Outcome.propagation)
+    reliability = Delegate("robustness").method(Robustness.reliability)
+    propagation = Delegate("robustness").method(Robustness.propagation)
 
     @property
     @abstractmethod
@@ -131,9 +131,9 @@ class Findings(ABC):
         return answer.recommendation()
 
     @property
-    def outcome(self) -> Outcome:
+    def robustness(self) -> Robustness:
         """What the models say of the scatter of the inputs."""
-        return self.answer.outcome
+        return self.answer.robustness
 
     def label(self, name: str) -> str:
         """The name of an input or output, with its unit if it has one."""
@@ -169,9 +169,9 @@ class Answer:
     beside, column_of = _results.method(Results.beside), _results.method(Results.column_of)
 
     @property
-    def outcome(self) -> Outcome:
+    def robustness(self) -> Robustness:
         """What the `assessment` says of the scatter of the inputs."""
-        return self.assessment.kept("outcome", lambda: Outcome(self.assessment))
+        return self.assessment.kept("robustness", lambda: Robustness(self.assessment))
 
     def question(self) -> str:
         """The goal as a phrase, such as "minimise mass". It is the title of the page."""

@@ -19,6 +19,6 @@ def distribution(study: Findings, axes: Axes | None = None, output: str | None =
 
 def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:
     """The probability that the design fails, with its interval, against the number of runs."""
-    history = study.outcome.history
+    history = study.robustness.history
     counts, estimates = np.array([*history]), np.array([*history.values()]).T
     return chances.narrowing(axes or panels(1)[1][0], counts, estimates)

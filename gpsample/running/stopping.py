@@ -138,7 +138,7 @@ class NarrowInterval(Rule):
         value, low, high = (now := study.reliability()).estimate
         if max(high - value, value - low) > self.share * value or not now.has_seen_failure:
             return ""
-        _, lower, higher = study.outcome.earlier(len(study) - self.count).estimate
+        _, lower, higher = study.robustness.earlier(len(study) - self.count).estimate
         if higher - lower > 4 * self.share * value or not lower <= value <= higher:
             return ""
         return f"interval: the probability is known within {self.share:.0%}"

@@ -32,7 +32,7 @@ class ScatterAnswer(Answer):
         return []
 
     def recommendation(self) -> Recommendation | None:
-        design = self.outcome.recommended[0][0, 0]
+        design = self.robustness.recommended[0][0, 0]
         unit = self.assessment.results.rules.space.to_unit(design)
         return replace(self.assessment.predicted_at(unit), x=design.to(CPU))
 
@@ -42,8 +42,8 @@ class ScatterAnswer(Answer):
     def beside_baseline(self, row: int) -> list[str]:
         if self._failure is None:
             return []
-        design = self.assessment.results.sample(row).x.to(self.outcome.recommended[0])
-        failure = FailureProbability(self.outcome.states, design[None, None])
+        design = self.assessment.results.sample(row).x.to(self.robustness.recommended[0])
+        failure = FailureProbability(self.robustness.states, design[None, None])
         return [f"Under the scatter, it fails with a probability of {_chance(failure.estimate)}."]
 
     def doubts(self) -> list[str]:
@@ -69,7 +69,7 @@ class ScatterAnswer(Answer):
 
         if not self._ready:
             return []
-        study, design = self.study, self.outcome.recommended[0][0, 0]
+        study, design = self.study, self.robustness.recommended[0][0, 0]
         columns = {"Nominal": study.space.point(design)}
         if (failure := self._failure) is not None:
             answer.tables.append(self._by_constraint(failure))
@@ -86,12 +86,14 @@ class ScatterAnswer(Answer):
     @property
     def _ready(self) -> bool:
         with contextlib.suppress(GpsampleError):  # too few results, or no design
-            return bool(self.outcome.recommended)
+            return bool(self.robustness.recommended)
         return False
 
     @property
     def _failure(self) -> FailureProbability | None:
-        return self.outcome.reliability() if self._ready and self.outcome.states.names else None
+        return (
+            self.robustness.reliability() if self._ready and self.robustness.states.names else None
+        )
 
     @property
     def _outputs(self) -> list[str]:
@@ -102,7 +104,7 @@ class ScatterAnswer(Answer):
     def _where(self, with_design: bool) -> str:
         space, point = (
             self.study.space,
-            self.study.space.point(self.outcome.recommended[0][0, 0]),
+            self.study.space.point(self.robustness.recommended[0][0, 0]),
         )
         chosen = {k: v for k, v in point.items() if not isinstance(space.inputs[k], RandomInput)}
         return f" at the nominal {self.listed(chosen)}" * with_design * bool(chosen)
@@ -148,7 +150,7 @@ class ReliabilityAnswer(ScatterAnswer):
         return f"find the probability of failure in {', '.join(self.study.bounds)}"
 
     def _sentences(self, with_design: bool) -> list[str]:
-        failure = self.outcome.reliability()
+        failure = self.robustness.reliability()
         index = f", so β = {failure.beta:.3g}" * (abs(failure.beta) < 6.7)
         first = f"The probability of failure is {_chance(failure.estimate)}{index}."
         return [first, *self._causes(failure, with_design)]
@@ -161,11 +163,11 @@ class YieldAnswer(ScatterAnswer):
         return f"maximise the yield of {', '.join(self.study.bounds)}"
 
     def recommendation(self) -> Recommendation:
-        own, failure = cast(Recommendation, super().recommendation()), self.outcome.reliability()
+        own, failure = cast(Recommendation, super().recommendation()), self.robustness.reliability()
         return replace(own, y=1 - failure.high, std=(failure.high - failure.low) / 4)
 
     def _sentences(self, with_design: bool) -> list[str]:
-        value, low, high = (failure := self.outcome.reliability()).estimate
+        value, low, high = (failure := self.robustness.reliability()).estimate
         digits = max(1, -math.floor(math.log10(value)) - 1)
         shown = [f"{1 - chance:.{digits}%}" for chance in (value, high, low)]
         first = f"The yield is {shown[0]} ({shown[1]} to {shown[2]}){self._where(with_design)}."
@@ -189,9 +191,9 @@ class RobustAnswer(ScatterAnswer):
         return f"{'minimise' if self.study.goal.senses == (1,) else 'maximise'} {self._statistic}"
 
     def recommendation(self) -> Recommendation | None:
-        if not self.outcome.recommended[1]:
+        if not self.robustness.recommended[1]:
             return None
-        value, low, high = self.outcome.objective
+        value, low, high = self.robustness.objective
         return replace(
             cast(Recommendation, super().recommendation()), y=value, std=(high - low) / 4
         )
@@ -201,13 +203,13 @@ class RobustAnswer(ScatterAnswer):
         return [] if found is None else found.caveats
 
     def _sentences(self, with_design: bool) -> list[str]:
-        outcome, chances = self.outcome, self.assessment.results.rules.chances
+        robustness, chances = self.robustness, self.assessment.results.rules.chances
         lead = (
             "Recommended"
-            if outcome.recommended[1]
+            if robustness.recommended[1]
             else "No design is sure to keep to the constraints. Nearest"
         )
-        value = f"{self._statistic} is {_bracketed(outcome.objective)}"
+        value = f"{self._statistic} is {_bracketed(robustness.objective)}"
         lines = [f"{lead}: {value}{self._where(with_design)}."]
         for name, own in self._failure.by_constraint.items() if self._failure else ():
             if name in self.study.bounds:

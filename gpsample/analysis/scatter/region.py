@@ -10,7 +10,7 @@ from gpsample.analysis.scatter.reliability import Estimate, FailureProbability
 from gpsample.core import CPU, GpsampleError, Values, computing, options, warn
 from gpsample.question import Sobol
 from gpsample.search import Scene
-from gpsample.search.scatter.designs import CAUTION, THOROUGH, Designs
+from gpsample.search.scatter.designs import CAUTION, THOROUGH, Nominals
 from gpsample.search.scatter.judge import Judge, Scenarios
 from gpsample.search.scatter.limit_states import LimitStates
 from gpsample_kernels import map_rows, rare
@@ -23,7 +23,7 @@ class RobustRegion(Region):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        self._designs = Designs(LimitStates.of(scene))
+        self._designs = Nominals(LimitStates.of(scene))
 
     def probability(self, x: Values) -> Tensor:
         """The probability [..., m] that the scatter around each of `x` [..., m, d] ends inside."""

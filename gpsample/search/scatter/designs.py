@@ -38,7 +38,7 @@ THOROUGH = Effort(8, (64, 256, 1024), 32768, SearchBudget(40, 1e-9, False))
 
 
 @dataclass(frozen=True, eq=False)
-class Designs:
+class Nominals:
     """Nominal designs [b, n, d] in the user's units, as the limit `states` judge them."""
 
     states: LimitStates

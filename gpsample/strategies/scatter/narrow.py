@@ -15,7 +15,7 @@ from gpsample.core import InputError, Prediction
 from gpsample.question import OptimumGoal, Rules
 from gpsample.search import Ablatable, Scene
 from gpsample.search.believer import LEAST_GAP
-from gpsample.search.scatter.designs import QUICK, Designs
+from gpsample.search.scatter.designs import QUICK, Nominals
 from gpsample.search.scatter.judge import BOX, loss_of, tail_of, weighted_std
 from gpsample.search.scatter.limit_states import LimitStates, Population, correlation_of, log_doubt
 from gpsample_kernels import Stream, nearest_distance, rare, take_rows
@@ -58,7 +58,7 @@ class Narrow(Ablatable):
         halves = (count,) if states.scatter.designs is None else ((count + 1) // 2, count // 2)
         for turn, size in enumerate(filter(None, halves)):
             stream, number = scene.stream.fork(turn), scene.iteration + turn
-            design = Designs(states).best(-_OPTIMISM * (number % 2), QUICK)[0]
+            design = Nominals(states).best(-_OPTIMISM * (number % 2), QUICK)[0]
             proposal = states.proposal(design, _ADAPTED, stream.fork("proposal"))
             normal = stream.normal(_SAMPLES, states.scatter.dim)
             around = states.population(design, proposal, normal[None])
@@ -156,7 +156,7 @@ def _everywhere(states: LimitStates, stream: Stream) -> _Doubts:
     """Around all designs alike: the doubt of a region's border, or of the outputs themselves."""
     scene, scatter = states.scene, states.scatter
     normal = (1 + 1 / math.sqrt(scatter.dim)) * stream.normal(_SAMPLES, scatter.dim)
-    x = states.place(Designs(states).drawn(_SAMPLES, stream.fork("designs")), normal)
+    x = states.place(Nominals(states).drawn(_SAMPLES, stream.fork("designs")), normal)
     outputs = states.outputs(x)
     mean, std = states.excess(x, outputs)
     of_outputs = _none(states, x)

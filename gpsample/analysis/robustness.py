@@ -14,14 +14,14 @@ from gpsample.models import Hints, Model
 from gpsample.question import Dataset
 from gpsample.question.held import read_design
 from gpsample.question.scatter.joint import Scatter
-from gpsample.search.scatter.designs import CAUTION, THOROUGH, Designs
+from gpsample.search.scatter.designs import CAUTION, THOROUGH, Nominals
 from gpsample.search.scatter.judge import Scenarios
 from gpsample.search.scatter.limit_states import LimitStates
 from gpsample_kernels import rare, threads_for
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Robustness:
     """The part of an `assessment` that is about the scatter."""
 
     assessment: Assessment
@@ -80,7 +80,7 @@ class Outcome:
         if goal.learns_outputs and states.scatter.designs is not None:
             raise GpsampleError(f"The goal {type(goal).__name__} chooses no design; give design=.")
         with computing():
-            design, feasible = Designs(states).best(CAUTION, THOROUGH)
+            design, feasible = Nominals(states).best(CAUTION, THOROUGH)
         return design, bool(feasible)
 
     @cached_property
