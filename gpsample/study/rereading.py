@@ -36,7 +36,7 @@ class Rereading:
             for record in runs:
                 self._judge(record)
             for record in failed:  # one may have nothing but the values of cheap rules
-                with contextlib.suppress(InputError):
+                with contextlib.suppress(*[InputError] if runs or not record.curves else []):
                     self._judge(record)
         elif self.reader.needed and runs and not new:
             every = {name: value for run in reversed(runs) for name, value in run.outputs.items()}
