@@ -39,8 +39,8 @@ def related(bench: Bench) -> Outcome:
                 study = _ours(problem, old, budget, seed)
                 rows += [(kind, COLD, name, seed, cold), (kind, OURS, name, seed, len(study))]
                 helps = kind in ("Rescaled", "Negated", "Shifted")
-                if bench.folder and helps and seed in bench.seeds(2):
-                    rows.append((kind, "Ours on its seeds", name, seed, len(study)))
+                if bench.folder and helps and dim <= 3 and seed in bench.seeds(2):
+                    rows.append((kind, "Ours on its cases", name, seed, len(study)))
                     rows.append((kind, PEER, name, seed, _peer(problem, old, study.x[:3], budget)))
     finals = pd.DataFrame(rows, columns=["problem", "strategy", "function", "seed", "runs"])
     finals = finals.sort_values("strategy", key=lambda own: own != OURS, kind="stable")

@@ -37,6 +37,11 @@ def settable(
     logs = points.new_tensor([entry.log for _, entry in entries]).bool()
     luck = stream.fork("rounding").uniform(_TRIALS, space.dim).to(points)
     luck[0] = 0.5
+    # A part of a sum that has a digit more than the others may have to do without it.
+    finer = wanted > wanted.where(rounds, torch.inf).min()
+    coarser = finer & (stream.fork("digits").uniform(_TRIALS, space.dim).to(points) < 0.5)
+    coarser = (coarser & bool(rules.exact)).to(points)
+    coarser[0] = 0
 
     def excess(x: Tensor) -> Tensor:
         if not (models and rules.modelled):
@@ -48,12 +53,15 @@ def settable(
         places = wanted - (point.where(logs, 1).log10().floor() + 1) * logs
         slack = excess(point[None]).relu()
         for more in range(_MOST_MORE):
-            up, down = 10 ** (places + more).relu(), 10 ** (-places - more).relu()
+            own = places + more - coarser
+            up, down = 10 ** own.relu(), 10 ** (-own).relu()
             x = ((point * up / down + luck).floor() * down / up + 0.0).where(rounds, point)
             good = (space.nearest(x) == x).all(-1) & rules.obeyed(x, rounded=False)
             good &= (excess(x) <= slack).all(-1) & (exact_distances(x, taken, 0) > 0).all(-1)
             if good.any():
-                return x[((x - point) * up / down).norm(dim=-1).where(good, torch.inf).argmin()]
+                return x[
+                    ((x - point) * up[0] / down[0]).norm(dim=-1).where(good, torch.inf).argmin()
+                ]
         return point
 
     for point in points:

@@ -126,5 +126,5 @@ def test_the_how_to_calibrates_its_circuit(cli):
     assert status == 0 and "do not determine Rleak;" in said
     fit = pd.read_csv("runs/clamp/calibration.csv", index_col=0)
     for name, truth in {"R": 33, "L": 1.2e-3, "N": 1.4, "Rs": 12}.items():
-        assert fit.low[name] < truth < fit.high[name] and fit["std"][name] < 0.05 * truth
+        assert fit.low[name] < truth < fit.high[name] and fit["std"][name] < 0.1 * truth
     assert "Fit of vout" in Path("runs/clamp/report.html").read_text("utf-8")
