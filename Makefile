@@ -10,7 +10,7 @@ PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --
 test: .venv/installed
 	$(PYTEST) -m "not slow"
 
-# Those that start other processes, compilers or libraries, and the manual's examples.
+# Those that start other processes, compilers or libraries, long studies, and the manual's examples.
 test-slow: .venv/installed
 	$(PYTEST) -m slow
 

@@ -223,6 +223,7 @@ def started(names, folder):
 CRASHED_AT_BOTH_LEVELS = ["front", "discrete", "penalty", "batch", "fidelity", "known noise"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [*covering(), CRASHED_AT_BOTH_LEVELS], ids="+".join)
 def test_features_work_together(names, tmp_path):
     case, study = started(names, tmp_path)
