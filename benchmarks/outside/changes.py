@@ -47,11 +47,10 @@ def related(bench: Bench) -> Outcome:
     keys = [finals.problem, finals.function, finals.seed]
     paired = finals.runs / finals.runs.where(finals.strategy == COLD).groupby(keys).transform("max")
     mean = np.log(paired).groupby([finals.problem, finals.strategy]).transform("mean")
-    metrics = [Metric("share", "Runs, relative", 0.1, over=COLD)]
-    return finals.assign(share=np.exp(mean)), [
-        *metrics,
-        Metric("share", "Runs, relative", each=True),
-    ]
+    finals["share"] = np.exp(mean)
+    finals["overall"] = finals.share.where(finals.strategy.isin([OURS, COLD]))  # ran every case
+    label = "Runs, relative"
+    return finals, [Metric("overall", label, 0.1, over=COLD), Metric("share", label, each=True)]
 
 
 def conditional(bench: Bench) -> Outcome:

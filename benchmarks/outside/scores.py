@@ -64,7 +64,7 @@ def _means(results: pd.DataFrame, metrics: list[Metric]) -> Iterator[list[str]]:
     main, ours = metrics[0], found[0].iloc[:, 0]
     labels = [metric.label for metric in metrics]
     yield ["", *labels, "Ours against it", "Wins, ties, losses", "Our worst problem"]
-    for name, theirs in found[0].items():
+    for name, theirs in found[0].dropna(axis=1, how="all").items():
         means = [metric.mean(table[name]) for metric, table in zip(metrics, found, strict=True)]
         if name == ours.name:
             yield [f"**{name}**", *means, "", "", ""]
