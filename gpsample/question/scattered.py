@@ -72,7 +72,8 @@ class RandomInput(Scattered):
             Gaussian copula), and so Pearson's if both are normal.
         bounds: The least and the greatest value that is physically possible. A distribution that
             passes them with a probability over 1e-4 is refused, and no run ever does.
-        when, was: As for a `Real`.
+        when: As for a `Real`.
+        was: As for a `Real`.
     """
 
     distribution: Quantiles = None  # type: ignore[assignment]
