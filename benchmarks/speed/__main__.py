@@ -9,11 +9,11 @@ import torch
 
 import gpsample as gs
 from benchmarks.common import arguments, markdown, rewrite
-from benchmarks.speed.jobs import HEADER, commands, derivatives, models, studies
+from benchmarks.speed.jobs import HEADER, commands, derivatives, exports, models, studies
 
 JOBS = {
     "speed_models": [models.fit, models.predict, models.exact, models.window, models.million],
-    "speed_means": [models.means],
+    "speed_means": [models.means, exports.exported],
     "speed_studies": [studies.qor, studies.screening, studies.step, studies.lockstep, studies.lola],
     "speed_scale": [studies.workers, studies.compiled],
     "speed_derivatives": [derivatives.hessian, derivatives.training],

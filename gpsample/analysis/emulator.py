@@ -23,6 +23,7 @@ from gpsample.core.names import require_units, units_of
 from gpsample.models import Hints, window_notice
 from gpsample.models.curves.fitting import apart, fit_curves
 from gpsample.models.curves.model import CurveModel
+from gpsample.models.exportable import Exportable
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
@@ -32,7 +33,7 @@ from gpsample.question.derived import Derived, require_plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Emulator:
+class Emulator(Exportable):
     """A Kriging model of each output, in the user's units.
 
     Attributes:

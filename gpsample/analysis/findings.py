@@ -16,13 +16,14 @@ from gpsample.analysis.robustness import Robustness
 from gpsample.analysis.trust import unexplored
 from gpsample.analysis.words import setting
 from gpsample.core.fronts import Delegate
+from gpsample.models.exportable import Exportable
 from gpsample.question import Constraint, Goal, Space, between
 from gpsample.question.held import read_fixed
 from gpsample.question.logic import is_logic
 from gpsample.search import Strategy
 
 
-class Findings(ABC):
+class Findings(Exportable, ABC):
     """A front of the samples' `Results`, their `Assessment` by the model, and the goal's `Answer`.
 
     Attributes:

@@ -15,8 +15,8 @@ from gpsample.core.errors import GpsampleError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.command("init")(init.init)
-_HEAVY = run.run, suggest.suggest, models.fit, models.predict, report.report, compare.compare
-for _command in _HEAVY:
+_HEAVY = run.run, suggest.suggest, models.fit, models.predict, models.export
+for _command in (*_HEAVY, report.report, compare.compare):
     app.command(_command.__name__)(after_imports(with_groups(_command)))
 app.command("doctor")(doctor.doctor)
 app.command("list")(catalogue.list_names)

@@ -1,4 +1,4 @@
-"""`gpsample fit` and `gpsample predict`: a model of a table, and its answers for another."""
+"""`gpsample fit`, `predict` and `export`: a model of a table, its answers, and a file of it."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -93,6 +93,22 @@ def predict(
             f"Warning: {far} of {len(answers)} rows, from line {line}, lie away from the model's "
             "samples, so their predictions are extrapolation; the column extrapolated marks them."
         )
+
+
+def export(
+    model: Annotated[Path, Argument(help="A study, or a file that `gpsample fit` wrote.")],
+    *,
+    to: Annotated[Path, Option(help="A file that ends in .py, .c, .onnx or .fmu.")],
+    std: Annotated[bool, Option("--std", help="Give the stds and 95% intervals too.")] = False,
+    output: Annotated[list[str] | None, Option(help="Only this output; repeat for more.")] = None,
+) -> None:
+    """Write a model as a file that predicts without gpsample, for another tool."""
+    from gpsample.storage.database import is_study
+
+    subject = (
+        gs.Study.load(model, device="cpu") if is_study(model) else gs.Emulator.load(model, "cpu")
+    )
+    say(f"Wrote {subject.export(to, std=std, outputs=output or None)}.")
 
 
 def _emulator(path: Path, device: str) -> "gs.Emulator":

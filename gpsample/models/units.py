@@ -12,6 +12,7 @@ from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
 from gpsample.core.arrays import Prediction, Predictor, read_noise
 from gpsample.core.fronts import reader
 from gpsample.core.names import require_units, units_of
+from gpsample.models.exportable import Exportable
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.reading import read_pairs, read_points
 from gpsample.question import Space
@@ -26,7 +27,7 @@ def _homed(member: Any) -> Any:
     return property(lambda self: self._at_home(read(self)), doc=member.__doc__)
 
 
-class InUnits(Wrapper):
+class InUnits(Wrapper, Exportable):
     """Checks each query and maps it to the `inner` model. The answer goes to the query's device.
 
     Attributes:

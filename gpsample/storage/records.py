@@ -112,7 +112,8 @@ class Records:
         names = [name for name in rules.outputs.names if any(name in r.curves for r in runs)]
         whole = (r for r in runs if r.outputs.keys() >= rules.derived.functions.keys())
         if rules.derived and (first := next(whole, None)) is not None:
-            told = {name: Sampled.of(value) for name, value in first.told.items()}
+            given = first.told.keys() - rules.derived.functions.keys()
+            told = {name: Sampled.of(y) for name, y in first.told.items() if name in given}
             inputs = columns_of(self.space.names, self.points([first])[0])
             names += rules.derived.sources(Scope(told, inputs))
         return {name: self.sampled(name, rules.derived.axes.get(name)) for name in names}

@@ -26,7 +26,7 @@ Rows = Iterator[Row]
 
 def _time(seconds: float) -> str:
     if seconds < 1e-3:
-        return f"{1e6 * seconds:.0f} µs"
+        return f"{1e6 * seconds:.{int(seconds < 1e-5)}f} µs"
     return f"{1000 * seconds:.{int(seconds < 0.01)}f} ms" if seconds < 1 else f"{_three(seconds)} s"
 
 

@@ -149,7 +149,7 @@ class Composite(Model):
         return self.reduction.components.names
 
     @cached_property
-    def _normal(self) -> Tensor:
+    def normal(self) -> Tensor:
         """Antithetic draws [s, r] of unit variance, uncorrelated if there are enough of them."""
         stream, size = Stream.from_seeds(torch.tensor(0, device=CPU)), self.inner.batch_shape[0]
         with torch.inference_mode(False):
@@ -160,7 +160,7 @@ class Composite(Model):
 
     def _draws(self, components: Prediction, x: Tensor) -> Tensor:
         mean, std = (field.movedim(-3, -1) for field in components)
-        normal = self._normal.view(self.count, *[1] * (mean.ndim - 1), -1)
+        normal = self.normal.view(self.count, *[1] * (mean.ndim - 1), -1)
         return self.reduction.rows(self.names, mean + std * normal, x).movedim(-1, -3)
 
     def _moments(self, components: Prediction, x: Tensor) -> Prediction:
@@ -192,7 +192,7 @@ class Composite(Model):
             components = self.inner.moments(chunk[..., None, :, :, :])
             draws = self._draws(components, chunk).nan_to_num(0, 0, 0)
             draws = draws - draws.mean(0)
-            slopes = torch.einsum("s...kbm,sr->...krbm", draws, self._normal)
+            slopes = torch.einsum("s...kbm,sr->...krbm", draws, self.normal)
             ratio = draws.square().mean(0) / slopes.square().sum(-3).clamp_min(1e-300)
             scale = ratio.clamp_min(1e-300).sqrt()[..., None, :, :]
             return (slopes * scale / components.std[..., None, :, :, :],)

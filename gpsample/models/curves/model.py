@@ -12,13 +12,14 @@ from torch import Tensor
 
 from gpsample.core import Prediction, Values, options
 from gpsample.models.curves.basis import Basis
+from gpsample.models.exportable import Exportable
 from gpsample.models.units import InUnits
 from gpsample.question.sampled import Sampled
 from gpsample_kernels import Stream, jittered_cholesky
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveModel:
+class CurveModel(Exportable):
     """centre + Σ component(x)·vector, for an output of p values, or of any `shape` in place of p.
 
     Attributes:

@@ -23,8 +23,8 @@ def on_cube(mean: Any, space: Space) -> Any:
         formula = Formula.read(mean)
         for name in {*formula.names} - {*space.names}:
             raise unknown("input in the mean", name, space.names)
-        mean = partial(_evaluated, formula, space.names)
-    elif isinstance(mean, torch.nn.Module):  # a study does not train it
+        return _OnCube(partial(_evaluated, formula, space.names), space, formula)
+    if isinstance(mean, torch.nn.Module):  # a study does not train it
         mean = deepcopy(mean).requires_grad_(False)
     return _OnCube(mean, space) if callable(mean) else mean
 
@@ -43,7 +43,12 @@ def per_output(setting: Any, name: str, outputs: Sequence[str], goal: Sequence[s
 
 
 class _OnCube:
-    def __init__(self, function: Callable[..., Any], space: Space) -> None:
+    """A `function` of the user's units as one of the cube, with the `formula` that it may be."""
+
+    def __init__(
+        self, function: Callable[..., Any], space: Space, formula: Formula | None = None
+    ) -> None:
+        self.formula = formula
         self.make = partial(Cheap, function, "mean", space, bounded=False)
         self.by_device = {CPU: self.make(CPU)}
 

@@ -1,0 +1,1 @@
+"""A model as a file that runs without gpsample: Python with NumPy, C, ONNX or an FMU."""

@@ -1,0 +1,1 @@
+"""A `Description` as a file: one module for each format, with its template beside it."""

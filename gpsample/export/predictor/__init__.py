@@ -1,0 +1,1 @@
+"""What each kind of input, kernel and model computes, in the operations of `graph`."""

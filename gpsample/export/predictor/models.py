@@ -1,0 +1,198 @@
+"""The mean, the std and the 95% interval at one point, for each kind of model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial, singledispatch
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpsample.core import InputError
+from gpsample.export.graph import Node, join, node, where
+from gpsample.export.predictor import derived
+from gpsample.export.predictor.inputs import Query
+from gpsample.export.predictor.kernels import correlations, prior_variance, trend_terms
+from gpsample.models.adapters.unbatched import Unbatched
+from gpsample.models.curves.composite import Composite
+from gpsample.models.curves.model import CurveModel
+from gpsample.models.kriging.data.known import MeanFunction
+from gpsample.models.kriging.posterior.exact import Exact
+from gpsample.models.kriging.posterior.window import Windowed
+from gpsample.models.rational import Ratio
+from gpsample.models.related.informed import WithPrior
+from gpsample.models.units import InUnits
+from gpsample.models.warped import Warped
+from gpsample.models.warps import Warp
+from gpsample_kernels.gls import LEAST_VARIANCE
+
+Z95 = 1.959963984540054
+_LOGARITHM = 1e-6  # the power below which a warp is one, to rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An output [1, p] that is `unwarp`(z), for a normal z with the mean `centre`.
+
+    Its mean is thus the median, and its std the width of the 95% interval over 2 × 1.96. z has the
+    std `dispersion()`, which costs n² numbers, and is made only if it is wanted.
+    """
+
+    centre: Node
+    dispersion: Callable[[], Node]
+    unwarp: Callable[[Node], Node] | None = None
+
+    @cached_property
+    def mean(self) -> Node:
+        return self._at(self.centre)
+
+    @cached_property
+    def std(self) -> Node:
+        return self.dispersion() if self.unwarp is None else (self.high - self.low) / (2 * Z95)
+
+    @cached_property
+    def low(self) -> Node:
+        return self._at(self.centre - Z95 * self.dispersion())
+
+    @cached_property
+    def high(self) -> Node:
+        return self._at(self.centre + Z95 * self.dispersion())
+
+    def then(self, function: Callable[[Node], Node]) -> "Outcome":
+        """The outcome of a rising `function` of this one."""
+        return replace(self, unwarp=lambda z: function(self._at(z)))
+
+    def _at(self, z: Node) -> Node:
+        return z if self.unwarp is None else self.unwarp(z)
+
+
+@singledispatch
+def outcome(model: Any, x: Node, query: Query) -> Outcome:
+    """What one batch entry of a `model` predicts at `x` [1, a], which stands for the `query`.
+
+    It raises an `InputError` with the reason, if the model cannot be written out.
+    """
+    raise InputError("its model is not one of gpsample's own; use Kriging as the surrogate")
+
+
+@outcome.register
+def _in_units(model: InUnits, x: Node, query: Query) -> Outcome:
+    return outcome(model.inner, x, query)
+
+
+@outcome.register
+def _windowed(model: Windowed, x: Node, query: Query) -> Outcome:
+    raise InputError(
+        "its model solves for a moving window at every point; fit one with window=None, or "
+        "--window 0, to fewer samples if need be"
+    )
+
+
+@outcome.register
+def _exact(model: Exact, x: Node, query: Query) -> Outcome:
+    """The formulas of `ExactPredictor`, without the samples that are masked."""
+    own, fit = model.predictor, model.solution
+    kept = torch.ones_like(fit.weights[:, 0], dtype=torch.bool) if own.mask is None else own.mask
+    level = query.level or 0 * x[0] + (model.tasks - 1)
+    cross = correlations(own.family, own.theta, own.rows[kept], x, level).transpose()
+    terms = trend_terms(own.trend, x, level)
+    kriged = cross.dot(fit.weights[kept].mT) + terms.dot(fit.coefficients.mT)
+    mean = kriged * own.scale + own.shift
+
+    @cache
+    def std() -> Node:
+        explained = cross.whiten(fit.factor[kept][:, kept])
+        uncertain = (terms - explained.dot(fit.white_terms[kept].mT)).whiten(fit.trend_factor)
+        left = prior_variance(own.family, own.theta, level) - explained.square().reduce()
+        return (left + uncertain.square().reduce()).maximum(LEAST_VARIANCE).sqrt() * own.sigma
+
+    return Outcome(mean if own.formula is None else mean + _known(own.formula, query), std)
+
+
+@outcome.register
+def _warped(model: Warped, x: Node, query: Query) -> Outcome:
+    inner = outcome(model.inner, x, query)
+    return inner if model.warp.power == 1 else inner.then(partial(_unwarped, model.warp))
+
+
+@outcome.register
+def _with_prior(model: WithPrior, x: Node, query: Query) -> Outcome:
+    own, sources = outcome(model.inner, x, query), model.mean.models
+    for index in model.mean.weights.nonzero()[:, 0].tolist():
+        at = where(node(sources.has[index]), x + model.mean.shifts[index], 0.5)
+        at = join([at, 0 * x[0] + others]) if (others := sources.others[index]).numel() else at
+        borrowed = outcome(sources.model[index], at, query).mean * model.mean.weights[index]
+        own = replace(own, centre=own.centre + borrowed)
+    return own
+
+
+@outcome.register
+def _unbatched(model: Unbatched, x: Node, query: Query) -> Outcome:
+    """A ratio of Chebyshev series, with the std of Kriging on the same samples."""
+    if not isinstance(ratio := model.native, Ratio):
+        return outcome(None, x, query)
+    scaled, dim = 2 * (x - ratio.low) / ratio.width - 1, x.shape[1]
+    each = [0 * x + 1, scaled]
+    while len(each) <= ratio.orders.max():
+        each.append(2 * scaled * each[-1] - each[-2])
+    first, *rest = (join(each)[(ratio.orders[:, i] * dim + i).tolist()] for i in range(dim))
+    for factor in rest:
+        first = first * factor
+    quotient = first.dot(ratio.numerator) / first[range(len(ratio.denominator))].dot(
+        ratio.denominator
+    )
+    std = cache(lambda: outcome(model.entries.item().kriging, x, query).std)
+    return Outcome(ratio.shift + ratio.scale * quotient, std)
+
+
+@outcome.register
+def _curve(model: CurveModel, x: Node, query: Query) -> Outcome:
+    parts = [outcome(model.components[index], x, query) for index in range(model.rank)]
+    vectors, centre = model.basis.vectors[0].mT, model.basis.centre[0]
+
+    @cache
+    def std() -> Node:
+        variance = join([part.std for part in parts]).square().dot(vectors.square())
+        return (variance + (model.basis.truncation[0].square() + 0 * centre)).sqrt()
+
+    return Outcome(join([part.mean for part in parts]).dot(vectors) + centre, std)
+
+
+@outcome.register
+def _composite(model: Composite, x: Node, query: Query) -> Outcome:
+    """The moments of a derived number over the model's fixed draws of the components."""
+    parts = [
+        outcome(model.inner[index, 0], x, query) for index in range(model.inner.batch_shape[0])
+    ]
+    means, stds = join([part.mean for part in parts]), join([part.std for part in parts])
+    scores = means + stds * model.normal
+    draws = derived.of_scores(model.reduction, model.names[0], scores, query).transpose()
+    known = draws.isfinite()
+    mean = where(known, draws, 0).reduce() / known.reduce()
+    variance = where(known, draws - mean, 0).square().reduce() / known.reduce()
+    return Outcome(mean, variance.sqrt)
+
+
+def _known(mean: MeanFunction, query: Query) -> Node | float:
+    found: Node | float = 0.0
+    for function in np.array(mean.functions, object)[mean.share.bool().cpu().numpy()]:
+        if (formula := getattr(function, "formula", None)) is None:
+            raise InputError(
+                "its mean is a Python function; in a study, give that as text, such as "
+                'mean="2 * span"'
+            )
+        found = formula.fold(
+            lambda k: query.named[k] if isinstance(k, str) else node(k), derived.plain
+        )
+    return found
+
+
+def _unwarped(warp: Warp, z: Node) -> Node:
+    """`Warp.inverse`, in exponentials and logarithms."""
+    centre, width, power, offset, gain = (field.item() for field in warp)
+    angle = (z - offset) / gain
+    if power > _LOGARITHM:
+        size = power * angle.abs()
+        angle = (size + (size.square() + 1).sqrt()).log() * where(angle < 0, -1 / power, 1 / power)
+    grown = angle.maximum(-200).minimum(200).exp()
+    return centre + width / 2 * (grown - 1 / grown)
