@@ -21,10 +21,11 @@ class Listing(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """A PNG in base 64, and what it shows."""
+    """A PNG in base 64, what it shows, and whether it is a `whole` figure of several panels."""
 
     data: str
     description: str
+    whole: bool = False
 
     @classmethod
     def of(cls, draw: Callable[..., Any], subject: Any, *more: Any, **named: Any) -> "Picture":
@@ -46,7 +47,7 @@ class Picture(NamedTuple):
         """A whole figure."""
         with _any_script():
             page.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
-        return cls(base64.b64encode(image.getvalue()).decode(), description)
+        return cls(base64.b64encode(image.getvalue()).decode(), description, True)
 
 
 @contextmanager
@@ -59,10 +60,20 @@ def _any_script() -> Iterator[None]:
 
 @dataclass
 class Section:
-    """A heading, and under it these in order."""
+    """A heading, and under it these in order. The data of a `script` make it the profiler."""
 
     title: str
     text: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     tables: list[Listing] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
+    script: dict[str, Any] | None = None
+
+
+class Page(NamedTuple):
+    """The answer and the other sections of the `first` screen, and then the `details`."""
+
+    title: str
+    byline: list[str]
+    first: list[Section]
+    details: list[Section]

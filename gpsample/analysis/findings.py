@@ -15,7 +15,9 @@ from gpsample.analysis.results import Recommendation, Results, Sample
 from gpsample.analysis.robustness import Robustness
 from gpsample.analysis.trust import unexplored
 from gpsample.analysis.words import setting
+from gpsample.core import figure
 from gpsample.core.fronts import Delegate
+from gpsample.core.prefixes import plainly, with_unit
 from gpsample.models.exportable import Exportable
 from gpsample.question import Constraint, Goal, Space, between
 from gpsample.question.held import read_fixed
@@ -160,19 +162,49 @@ class Answer:
     """What a `study` says to its goal. By default that is the sample with the least loss.
 
     A goal names its own subclass, which overrides whatever it has more to say on.
+
+    Attributes:
+        for_page: Whether values are written for a reader: rounded, and with their units.
     """
 
     study: Findings
     assessment: Assessment
+    for_page: bool = False
 
     _results = Delegate("assessment.results")
-    shown, listed = _results.method(Results.shown), _results.method(Results.listed)
     beside, column_of = _results.method(Results.beside), _results.method(Results.column_of)
 
     @property
     def robustness(self) -> Robustness:
         """What the `assessment` says of the scatter of the inputs."""
         return self.assessment.kept("robustness", lambda: Robustness(self.assessment))
+
+    def shown(self, name: str, value: Any, least: int = 6) -> str:
+        """A value of an input or an output, with enough digits for its range."""
+        results = self.assessment.results
+        if not self.for_page or isinstance(value, bool) or not isinstance(value, int | float):
+            return results.shown(name, value, least)
+        span = results.span(name) * (least > 2)
+        more = (
+            math.ceil(math.log10(abs(value) / span)) - 1 if 0 < span < abs(value) < math.inf else 0
+        )
+        text = (
+            str(value) if isinstance(value, int) else f"{value:.{min(min(least, 4) + more, 15)}g}"
+        )
+        return self.with_unit(name, plainly(text))
+
+    def with_unit(self, name: str, text: str) -> str:
+        """A number that is already `text`; for the page, with the unit of `name`."""
+        return with_unit(text, self.study.units.get(name, "")) if self.for_page else text
+
+    def listed(self, values: Mapping[str, Any]) -> str:
+        """Some inputs or outputs by name, in a line."""
+        shown = {name: self.shown(name, value) for name, value in values.items()}
+        return ", ".join(f"{k} = {text}" for k, text in shown.items() if text or values[k] == "")
+
+    def limits(self, name: str, low: float, high: float) -> str:
+        """The limits on `name` in words, such as "stress ≤ 200 MPa"."""
+        return between(name, low, high, lambda end: self.with_unit(name, figure(end)))
 
     def question(self) -> str:
         """The goal as a phrase, such as "minimise mass". It is the title of the page."""
@@ -193,7 +225,7 @@ class Answer:
         return x[0, 0] if feasible else None
 
     def anchor(self) -> Sample | None:
-        """The sample through which pictures cut the space; None for the one nearest the middle."""
+        """The design that the page recommends, and that its cuts go through; or None."""
         return self.study.best
 
     def sentences(self, with_design: bool) -> list[str]:
@@ -216,6 +248,24 @@ class Answer:
         share = f", or {abs(change / before):.1%}" if best.y * before > 0 else ""
         size = self.shown(study.output, abs(change), 3)
         return [f"The answer is {'lower' if change < 0 else 'higher'} by {size}{share}."]
+
+    def grounds(self) -> list[str]:
+        """What the design on the page rests on: a run, or a prediction."""
+        if (design := self.anchor()) is None:
+            return []
+        if isinstance(design, Recommendation):
+            return ["The recommended design's outputs are the model's predictions."]
+        return ["The recommended design was really run, so its outputs are no prediction."]
+
+    def next_steps(self) -> list[str]:
+        """What to do with the answer, or to improve it."""
+        if self.study.feasible.any() or not self.study.constraints:
+            return []
+        return ["Run more, or loosen the constraints, as no run has met them all."]
+
+    def measured(self, output: str) -> list[tuple[Any, Any]]:
+        """The places and the values [q] of any data to draw with a curve."""
+        return []
 
     def status(self) -> list[str]:
         """A few words beside the progress bar."""
@@ -244,7 +294,10 @@ class Answer:
         return Marks(self.study.feasible, labels, {})
 
     def pictures(self) -> dict[str, Callable[..., Any]]:
-        """Functions of (study, axes) to draw as "progress", or as the plot's "left" or "right"."""
+        """Functions of (study, axes) to draw as "progress", "brief", "left" or "right".
+
+        The first two are for the page and its first screen, and the others for `study.plot()`.
+        """
         return {}
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
@@ -262,10 +315,8 @@ class Answer:
         if (today := study.baseline) is not None:
             told = self.beside(today.x, today.outputs)
             columns = {**columns, "Baseline": {name: told.get(name, "") for name in names}}
-        rows = [
-            [study.label(n), *(self.shown(n, own[n]) for own in columns.values())] for n in names
-        ]
-        notes = {self.column_of(k): between(k, *limits) for k, limits in study.bounds.items()}
+        rows = [[n, *(self.shown(n, own.get(n, "")) for own in columns.values())] for n in names]
+        notes = {self.column_of(k): self.limits(k, *limits) for k, limits in study.bounds.items()}
         if "Best design" not in columns or not notes:
             return Listing(["", *columns], rows)
         notes |= {k: f"{notes[k]}, which is tight" for k in map(self.column_of, study.tight)}
@@ -284,4 +335,4 @@ class Answer:
             return []
         lines = [f"{label} {self.listed({study.output: best.y})}{self._at(best, with_design)}."]
         tight = f"Tight constraints: {', '.join(study.tight) or 'none'}."
-        return [*lines, tight] if study.bounds else lines
+        return [*lines, tight] if study.bounds and with_design else lines

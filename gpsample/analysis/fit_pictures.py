@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpsample import plots
-from gpsample.analysis import pictures
+from gpsample.analysis import marks, pictures
 from gpsample.analysis.findings import Findings
 from gpsample.core import unknown
 from gpsample.plots import fits
@@ -32,7 +32,7 @@ def fit(study: Findings, axes: Axes | None = None, output: str | None = None) ->
     best, bands = found.simulated, found.simulated_band()
     lines = [
         (places, own.values, best[i].numpy(), bands[i].numpy())
-        for i, own, places in _of(study, name)
+        for i, own, places in measurements_of(study, name)
     ]
     return fits.over_data(axes or _new(), lines, _along(study, name), study.label(name))
 
@@ -45,7 +45,7 @@ def residuals(study: Findings, axes: Axes | None = None, output: str | None = No
         return fits.residuals(
             axes or _new(), [(np.arange(len(whole)), whole)], "measured value", "all"
         )
-    points = [(places, each[i]) for i, _, places in _of(study, output)]
+    points = [(places, each[i]) for i, _, places in measurements_of(study, output)]
     return fits.residuals(axes or _new(), points, _along(study, output), output)
 
 
@@ -55,7 +55,7 @@ def parameters(study: Findings) -> Figure:
     draws = found.draws(1500)
     width = (study.space.to_unit(draws).std(0)[: len(free)]).argsort(descending=True)
     columns = sorted(free[i] for i in width[:_MOST_PARAMETERS].tolist())
-    inputs = [pictures.axis_of(study, column) for column in columns]
+    inputs = [marks.axis_of(study, column) for column in columns]
     return fits.in_pairs(inputs, draws[:, columns].numpy(), found.x[columns].numpy())
 
 
@@ -72,14 +72,14 @@ def curves(study: Findings, axes: Axes | None = None, output: str | None = None)
 
 def is_curve(study: Findings, output: str) -> bool:
     """Whether the measured `output` has values enough to draw as a line."""
-    return any(len(np.unique(places)) > 2 for _, _, places in _of(study, output))
+    return any(len(np.unique(places)) > 2 for _, _, places in measurements_of(study, output))
 
 
 def _measurements(study: Findings) -> tuple[Measurement, ...]:
     return cast(Match, study.goal).misfit.measurements
 
 
-def _of(study: Findings, output: str) -> Iterator[tuple[int, Measurement, Array]]:
+def measurements_of(study: Findings, output: str) -> Iterator[tuple[int, Measurement, Array]]:
     """The number, the measurement and its places [q], for each of one `output`."""
     if output not in (names := [own.output for own in _measurements(study)]):
         raise unknown("measured output", output, dict.fromkeys(names))
@@ -92,7 +92,7 @@ def _of(study: Findings, output: str) -> Iterator[tuple[int, Measurement, Array]
 
 
 def _along(study: Findings, output: str) -> str:
-    has_axis = any(own.curve.axis is not None for _, own, _ in _of(study, output))
+    has_axis = any(own.curve.axis is not None for _, own, _ in measurements_of(study, output))
     return study.units.get(f"{output}.axis", "axis" if has_axis else "index")
 
 

@@ -1,28 +1,28 @@
 """Pictures of a study. Each takes matplotlib axes, or makes its own, and returns them.
 
 `inputs` names one input for a curve or two for a map; by default they are those that matter most.
-The others are held at the point `through` [d], which by default is the best sample.
+The others are held at the point `through` [d], which by default is the recommended design. That
+has a star, and samples fade with their distance from the cut.
 """
 
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from gpsample import plots
+from gpsample.analysis.cuts import Cut, Names, leading_inputs
 from gpsample.analysis.findings import Findings
+from gpsample.analysis.marks import axis_of, points_of, recommended_value, stretch_of
 from gpsample.core import CPU, GpsampleError, InputError, Values, unknown
 from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.warps import Z95
 from gpsample.plots.style import Array
-from gpsample.question import Choice, Integer
 
-Names = str | Sequence[str] | None
 _MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs
 
 
@@ -46,7 +46,7 @@ def hypervolume(study: Findings, axes: Axes) -> Axes:
 
 def _history(study: Findings, axes: Axes, best: Array | None = None) -> Axes:
     spent = study.space.cost_of(study.x).cumsum(0).numpy() if study.space.levels else None
-    return plots.history(axes, _points(study, []), best, spent)
+    return plots.history(axes, points_of(study, []), best, spent)
 
 
 def spending(study: Findings, axes: Axes | None = None) -> Axes:
@@ -111,7 +111,7 @@ def samples(study: Findings, axes: Axes | None = None) -> Axes:
             columns = [*map(study.space.names.index, leading_inputs(study)[:_MOST_PARALLEL])]
         columns = columns[:_MOST_PARALLEL]
     inputs = [axis_of(study, column) for column in columns]
-    return plots.parallel_coordinates(axes or _new(), _points(study, columns), inputs)
+    return plots.parallel_coordinates(axes or _new(), points_of(study, columns), inputs)
 
 
 def surrogate(
@@ -122,13 +122,17 @@ def surrogate(
     output: str | None = None,
 ) -> Axes:
     """The prediction of `output`, by default the goal's, with the samples."""
-    cut, name = _Cut.of(study, inputs, through), output or study.output
+    cut, name = Cut.of(study, inputs, through), output or study.output
     if name not in (models := study.answer.assessment.sketched):
         raise unknown("modelled output", name, models)
-    title = f"Predicted {(points := _points(study, cut.columns, name)).output}"
+    title = f"Predicted {(points := cut.points(study, name)).output}"
     if len(cut.axes) == 1:
-        mean, std = map(cut.shaped, models[name].predict(cut.x))
-        return plots.curve(axes or _new(), points, cut.axes[0], mean, std, title)
+        model = models[name].in_cube
+        centre, std = model.latent.predict(
+            study.answer.assessment.results.rules.space.to_unit(cut.x).to(model.device)
+        )
+        mean, *ends = (cut.shaped(model.unwarp(centre + z * std)) for z in (0, -Z95, Z95))
+        return plots.curve(axes or _new(), points, cut.axes[0], mean, np.stack(ends), title)
     mean, wanted = cut.shaped(models[name].predict_mean(cut.x)), None
     if study.goal.parts or study.constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
@@ -140,7 +144,7 @@ def uncertainty(
     study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
 ) -> Axes:
     """The std of the prediction of the goal's output."""
-    cut, label = _Cut.of(study, inputs, through), f"std of {study.label(study.output)}"
+    cut, label = Cut.of(study, inputs, through), f"std of {study.label(study.output)}"
     model = study.answer.assessment.sketched[study.output]
     return cut.draw(study, axes, model.predict(cut.x).std, "Uncertainty", label)
 
@@ -149,7 +153,7 @@ def criterion(
     study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
 ) -> Axes:
     """How much the strategy would like a sample at each point."""
-    cut = _Cut.of(study, inputs, through)
+    cut = Cut.of(study, inputs, through)
     if (values := study.criterion(cut.x)) is None:
         raise GpsampleError(f"{type(study.strategy).__name__} has no criterion to draw.")
     return cut.draw(study, axes, values, "Criterion", "share of its largest value here")
@@ -157,9 +161,19 @@ def criterion(
 
 def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
     """Each result against what the other samples predict for it."""
-    found, label = study.diagnose(output), study.label(output or study.output)
-    arrays = (field.numpy() for field in (found.y, found.predicted, found.std))
-    return plots.parity(axes or _new(), *arrays, label)  # type: ignore[call-arg, arg-type]
+    found, name = study.diagnose(output), output or study.output
+    y, predicted, missed = (
+        found.y.numpy(),
+        found.predicted.numpy(),
+        found.standardised.abs().numpy() > Z95,
+    )
+    design = study.answer.anchor()
+    own = math.nan if design is None else design.outputs.get(name, math.nan)
+    same = np.flatnonzero(y == own) if isinstance(own, float) else y[:0]
+    marked = same[0] if len(same) == 1 else None
+    return plots.parity(
+        axes or _new(), y, predicted, missed, study.label(name), stretch_of(study, name), marked
+    )
 
 
 def calibration(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
@@ -198,68 +212,6 @@ def overview(study: Findings) -> Figure:
     return page
 
 
-def leading_inputs(study: Findings) -> list[str]:
-    """The inputs that are not fixed; if there are over two, the most important first."""
-    if len(study.space.free) <= 2:
-        return [study.space.names[column] for column in study.space.free]
-    names, _, total = study.answer.assessment.sobol()
-    return [names[index] for index in total.argsort(descending=True, stable=True).tolist()]
-
-
-def anchor(study: Findings) -> Tensor:
-    """The sample [d] through which cuts go: the best, or else the one nearest to the middle."""
-    if (best := study.answer.anchor()) is not None:
-        return best.x
-    middle = study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
-    return study.space.at_level(study.space.nearest(middle))
-
-
-class _Cut(NamedTuple):
-    """A line or a plane of points [m, d] through the space."""
-
-    columns: list[int]
-    axes: list[plots.Axis]
-    x: Tensor
-
-    @classmethod
-    def of(cls, study: Findings, inputs: Names, through: Values) -> "_Cut":
-        free = {study.space.names[column]: column for column in study.space.free}
-        names = [inputs] if isinstance(inputs, str) else inputs or leading_inputs(study)[:2]
-        for name in {*names} - {*free}:
-            raise unknown("input that varies", name, free)
-        if len({*names}) != len(names) or len(names) > 2:
-            raise InputError(f"inputs must name one input or two different ones, not {inputs}.")
-        columns = [free[name] for name in names]
-        axes = [axis_of(study, column) for column in columns]
-        costly = (
-            study.space.dim > 100
-            or study.window
-            or study.answer.assessment.results.observed.sources
-        )
-        count = 401 if len(axes) == 1 else 41 if costly else 81
-        steps = [torch.from_numpy(axis.spaced(count)) for axis in axes]
-        grid = torch.cartesian_prod(*steps).view(-1, len(axes))
-        through = anchor(study)[None] if through is None else through
-        held = study.space.read(through, "through", CPU, True)[0]
-        x = held.repeat(len(grid), 1)
-        x[:, columns] = grid
-        if study.space.discrete:
-            x[:, columns] = study.space.nearest(x)[:, columns]
-        return cls(columns, axes, study.mixed(x, columns))
-
-    def shaped(self, values: Tensor) -> Array:
-        side = len(self.x) if len(self.axes) == 1 else math.isqrt(len(self.x))
-        return values.detach().to(CPU).numpy().reshape(side, *[side] * (len(self.axes) - 1))
-
-    def draw(
-        self, study: Findings, axes: Axes | None, values: Tensor, title: str, label: str
-    ) -> Axes:
-        axes, points = axes or _new(), _points(study, self.columns)
-        if len(self.axes) == 1:
-            return plots.profile(axes, points, self.axes[0], self.shaped(values), title, label)
-        return plots.shades(axes, points, self.axes, self.shaped(values), title, label)
-
-
 def _front(study: Findings) -> plots.Front:
     if (found := study.trade_off).balanced is None:
         raise GpsampleError("There is no front to plot until a sample is feasible.")
@@ -267,31 +219,9 @@ def _front(study: Findings) -> plots.Front:
     reference = [dict(found.goal.reference).get(name, math.nan) for name in study.outputs]
     marks = found.feasible.numpy(), found.rows.numpy(), found.balanced
     maximised = np.array([name in larger for name in study.outputs])
-    return plots.Front(found.y.T.numpy(), labels, maximised, np.array(reference), *marks)
+    design = np.array([recommended_value(study, name) for name in study.outputs])
+    return plots.Front(found.y.T.numpy(), labels, maximised, np.array(reference), *marks, design)
 
 
 def _new() -> Axes:
     return plots.panels(1)[1][0]
-
-
-def axis_of(study: Findings, column: int) -> plots.Axis:
-    name, entry = [*study.space.inputs.items()][column]
-    options = tuple(map(str, getattr(entry, "options", ())))
-    whole = isinstance(entry, Integer | Choice)
-    return plots.Axis(study.label(name), *entry.ends, entry.log, whole, options)
-
-
-def _points(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:
-    if not study.y.isfinite().any():
-        raise GpsampleError("There is nothing to plot until the study has a result.")
-    name, (found, labels, wanted) = output or study.output, study.answer.marks()
-    if study.space.levels:
-        others = f"{labels[1]}, or a cheaper level"
-        labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
-    limits = wanted.get(name) or study.bounds.get(name)
-    active = study.x.where(study.space.conditions.active(study.x), math.nan)
-    x, y = np.asarray(active[:, columns]), study.answer.assessment.results.numbers(name).numpy()
-    if name in (penalties := study.penalties):  # they are drawn as failures, or nothing else shows
-        y[np.isin(y, penalties[name].numpy())] = math.nan
-    label = "mean of " * study.answer.assessment.is_curve(name) + study.label(name)
-    return plots.Points(x, y, found.numpy(), label, limits, labels)

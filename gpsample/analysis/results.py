@@ -294,10 +294,9 @@ class Results:
             return str(value)
         return figure(value, self._spans.get(name) or abs(value) or 1, least)
 
-    def listed(self, values: Mapping[str, Any]) -> str:
-        """Some inputs or outputs by name, in a line."""
-        shown = {name: self.shown(name, value) for name, value in values.items()}
-        return ", ".join(f"{k} = {text}" for k, text in shown.items() if text or values[k] == "")
+    def span(self, name: str) -> float:
+        """The range of an input, or of most of an output's results; 0 if it has none."""
+        return self._spans.get(name, 0)
 
     @cached_property
     def _spans(self) -> dict[str, float]:

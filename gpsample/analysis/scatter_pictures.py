@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
+from gpsample.analysis.cuts import anchor
 from gpsample.analysis.findings import Findings
 from gpsample.plots import chances, panels
 
@@ -14,7 +15,8 @@ def distribution(study: Findings, axes: Axes | None = None, output: str | None =
     name, limits = output or study.output, study.bounds
     limits |= study.all_limits if study.goal.parts else {}
     values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
-    return chances.histogram(axes or panels(1)[1][0], values, own, study.label(name))
+    nominal = study.models[name].predict_mean(anchor(study)).item()
+    return chances.histogram(axes or panels(1)[1][0], values, own, study.label(name), nominal)
 
 
 def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:

@@ -8,18 +8,29 @@ import numpy as np
 from gpsample.analysis.baseline import against_baseline
 from gpsample.analysis.blocks import Listing
 from gpsample.analysis.failures import where_runs_fail
-from gpsample.analysis.findings import Findings
+from gpsample.analysis.findings import Answer, Findings
 from gpsample.analysis.related import trust_notes
 from gpsample.core import figure
 
 
-def summary(study: Findings, with_design: bool = True) -> str:
+def summary(study: Findings) -> str:
     """The samples, the goal's answer, and what the model does to the results."""
+    lines = counts(study)
+    if study.y.isnan().all():
+        return lines[0]
+    own = study.answer
+    lines += [*own.sentences(with_design=True), *against_baseline(own), *own.doubts()]
+    lines += [*where_runs_fail(own.assessment), *model_notes(study), *study.caveats]
+    return "\n".join(lines + [f"Stopped by {study.stop_reason}."] * bool(study.stop_reason))
+
+
+def counts(study: Findings) -> list[str]:
+    """How many samples there are, and how many of those failed, or are feasible."""
     y, failed, partial = study.y, len(study.errors), len(study.partial)
     kinds = [f"{failed} failed"] * bool(failed) + [f"{partial} lack some outputs"] * bool(partial)
     counted = f"{len(y)} samples" + (f", of which {' and '.join(kinds)}" if kinds else "")
     if y.isnan().all():
-        return f"{counted}; there is no result yet."
+        return [f"{counted}; there is no result yet."]
     lines = [f"{counted}.", *spending(study)]
     if study.window:
         lines.append(f"The model predicts from a moving window of {study.window} samples.")
@@ -28,15 +39,12 @@ def summary(study: Findings, with_design: bool = True) -> str:
     if study.constraints:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
-    lines += [
-        *study.answer.sentences(with_design),
-        *against_baseline(study.answer),
-        *study.answer.doubts(),
-    ]
-    lines += [*where_runs_fail(study.answer.assessment), *model_notes(study), *study.caveats]
-    if study.stop_reason:
-        lines.append(f"Stopped by {study.stop_reason}.")
-    return "\n".join(lines)
+    return lines
+
+
+def in_words(items: list[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def spending(study: Findings) -> list[str]:
@@ -90,13 +98,15 @@ def check_notes(study: Findings) -> list[str]:
     return [*filter(None, [study.diagnose().method])]
 
 
-def accuracy(study: Findings, outputs: Iterable[str]) -> Listing:
+def accuracy(answer: Answer, outputs: Iterable[str]) -> Listing:
     """A table of the leave-one-out results of these `outputs`."""
-    found = {study.label(name): study.diagnose(name) for name in outputs}
-    rows = [
-        [label, f"{d.rmse:.3g}", f"{d.q2:.4f}", f"{d.coverage:.0%}", f"{d.noise_std:.3g}"]
-        for label, d in found.items()
-    ]
+    rows = []
+    for name in outputs:
+        found = answer.study.diagnose(name)
+        rmse, noise = (
+            answer.with_unit(name, f"{own:.3g}") for own in (found.rmse, found.noise_std)
+        )
+        rows.append([name, rmse, f"{found.q2:.4f}", f"{found.coverage:.0%}", noise])
     header = ["Output", "Leave-one-out RMSE", "Q²", "In their 95% interval", "Noise std"]
     return Listing(header, rows)
 

@@ -23,6 +23,8 @@ def report(
     source: Annotated[str, Argument(help="A run's or a comparison's folder, or a table.")],
     *,
     out: Annotated[Path | None, Option(help="The page; by default beside the source.")] = None,
+    title: Annotated[str | None, Option(help="The heading; by default the question.")] = None,
+    brief: Annotated[bool, Option("--brief", help="The first screen alone, fit to print.")] = False,
     goal: Annotated[str | None, Option(help=GOAL_HELP)] = None,
     constraint: ConstraintOption = None,
     relations: RelationsOption = True,
@@ -55,8 +57,10 @@ def report(
             table, columns, goal, constraint, relations, device=device, **more
         )
         tell_of(table, results)
+    name = "brief" if brief else "report"
     if out is None and path.is_dir():
-        out = path / "report.html"
-    out = out or path.with_name(f"{'report' if path.stem in ('study', '-') else path.stem}.html")
-    gs.report.write(subject, out)
+        out = path / f"{name}.html"
+    stem = name if path.stem in ("study", "-") else path.stem + "-brief" * brief
+    out = out or path.with_name(f"{stem}.html")
+    gs.report.write(subject, out, title=title, brief=brief)
     say(f"Wrote {out}.")

@@ -5,11 +5,13 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpsample.plots.style import FOUND, MODEL, Array, finish
+from gpsample.plots.style import FOUND, MODEL, Array, finish, star
 
 
-def histogram(axes: Axes, values: Array, limits: tuple[float, float], name: str) -> Axes:
-    """The `values` [m] of an output, with those beyond its `limits` set off."""
+def histogram(
+    axes: Axes, values: Array, limits: tuple[float, float], name: str, nominal: float
+) -> Axes:
+    """The `values` [m] of an output, with those beyond its `limits` set off, and its `nominal`."""
     ends = [*np.quantile(values, [0.0005, 0.9995]), *filter(math.isfinite, limits)]
     margin = 0.05 * (np.ptp(ends) or abs(ends[0]) or 1)
     edges = np.linspace(min(ends) - margin, max(ends) + margin, 70)
@@ -19,6 +21,7 @@ def histogram(axes: Axes, values: Array, limits: tuple[float, float], name: str)
     axes.hist(parts, edges.tolist(), weights=weights, stacked=True, color=[MODEL, FOUND], lw=0)
     for index, limit in enumerate(filter(math.isfinite, limits)):
         axes.axvline(limit, color=FOUND, ls="--", label="_" * index + "limit")
+    star(axes, nominal, 0, label="nominal design")
     return finish(axes, f"Scatter of {name}", name, "probability density")
 
 

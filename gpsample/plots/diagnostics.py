@@ -6,19 +6,31 @@ from statistics import NormalDist
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpsample.plots.style import FOUND, MODEL, OTHER, Array, finish, literal
+from gpsample.plots import scales
+from gpsample.plots.style import FOUND, MODEL, OTHER, Array, finish, literal, star
 
 _MOST_BARS = 12
 
 
-def parity(axes: Axes, y: Array, predicted: Array, std: Array, output: str) -> Axes:
-    """The results [n] against what the other samples predict for them."""
-    missed = np.abs(y - predicted) > 1.96 * std
+def parity(
+    axes: Axes,
+    y: Array,
+    predicted: Array,
+    missed: Array,
+    output: str,
+    stretch: scales.Stretch | None = None,
+    marked: int | None = None,
+) -> Axes:
+    """The results [n] against what the others predict, with those that their interval `missed`."""
+    for side in "xy":
+        scales.stretch(axes, side, stretch)
     groups = (~missed, MODEL, "o", "within its 95% interval"), (missed, FOUND, "^", "outside")
     for chosen, colour, marker, label in groups:
         if chosen.any():
             axes.scatter(predicted[chosen], y[chosen], 12, colour, marker=marker, label=label)
-    axes.axline((y.mean(), y.mean()), slope=1, color=OTHER, lw=0.8)
+    if marked is not None:
+        star(axes, predicted[marked], y[marked])
+    axes.plot(ends := [y.min(), y.max()], ends, color=OTHER, lw=0.8)
     return finish(axes, "Each result, predicted from the others", f"predicted {output}", output)
 
 

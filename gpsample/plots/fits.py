@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gpsample.plots.scales import with_prefixes
 from gpsample.plots.style import (
+    DESIGN,
     FOUND,
     MODEL,
     OTHER,
@@ -16,6 +18,7 @@ from gpsample.plots.style import (
     finish,
     literal,
     new_page,
+    star,
     thinned,
 )
 
@@ -84,16 +87,18 @@ def in_pairs(inputs: Sequence[Axis], draws: Array, best: Array) -> Figure:
                 else np.linspace(x.min(), x.max() + 1e-300, 25)
             )
             axes.hist(x, edges, color=MODEL, alpha=0.6)
-            axes.axvline(best[column], color=FOUND)
+            axes.axvline(best[column], color=DESIGN)
             axes.set_yticks([])
         else:
             axes.plot(x, y, ".", color=MODEL, ms=2, alpha=0.25)
-            axes.plot(best[column], best[row], "+", color=FOUND, ms=10, mew=2)
+            star(axes, best[column], best[row])
             axes.set_yscale("log") if wide[row] else axes.yaxis.set_major_locator(MaxNLocator(3))
             axes.set_ylabel(literal(inputs[row].name, 20) * (column == 0))
             axes.tick_params(labelleft=column == 0, which="both")
         axes.set_xscale("log") if wide[column] else axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.set_xlabel(literal(inputs[column].name, 20) * (row == count - 1))
+        with_prefixes(axes.xaxis, inputs[column].name)
+        with_prefixes(axes.yaxis, inputs[row].name)
         axes.tick_params(labelsize=8, which="both")
         axes.tick_params("x", rotation=45, which="both")
     return page

@@ -9,7 +9,19 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from gpsample.core import figure
-from gpsample.plots.style import FAILED, FOUND, MODEL, OTHER, PALETTE, Array, Axis, finish, literal
+from gpsample.plots.scales import with_prefixes
+from gpsample.plots.style import (
+    DESIGN,
+    FOUND,
+    MODEL,
+    OTHER,
+    PALETTE,
+    Array,
+    Axis,
+    finish,
+    literal,
+    star,
+)
 
 _BEYOND = 0.6  # of the front's extent, as far as worse samples are shown
 
@@ -24,11 +36,19 @@ class Front(NamedTuple):
     feasible: Array  # [n]
     rows: Array  # of the samples on the front, in order of the first objective
     balanced: int
+    design: Array  # [g], the objectives of the recommended design
 
     def only(self, columns: list[int]) -> "Front":
         """This front in some of its objectives."""
         labels, ends = [self.labels[i] for i in columns], self.reference[columns]
-        return Front(self.y[:, columns], labels, self.maximised[columns], ends, *self[4:])
+        return Front(
+            self.y[:, columns],
+            labels,
+            self.maximised[columns],
+            ends,
+            *self[4:7],
+            self.design[columns],
+        )
 
 
 def scattered_front(axes: Axes, front: Front, predicted: tuple[Array, Array] | None) -> Axes:
@@ -43,11 +63,11 @@ def scattered_front(axes: Axes, front: Front, predicted: tuple[Array, Array] | N
         (others & front.feasible, "dominated", {"color": OTHER, "marker": "."}),
         (others & ~front.feasible, "infeasible", {"color": OTHER, "marker": "x", "ms": 4}),
         (front.rows, "on the front", {"color": FOUND, "marker": "o", "ms": 4.5}),
-        ([front.balanced], "balanced", {"color": FAILED, "marker": "o", "ms": 11, "mfc": "none"}),
     ]
     for chosen, label, style in groups:
         if len(y := front.y[chosen]):
             axes.plot(*y.T, ls="", label=label, zorder=3, **style)
+    star(axes, *front.design[:2], label="balanced")
     axes.set(xlim=_view(front, 0, shown[:, 0]), ylim=_view(front, 1, shown[:, 1]))
     axes.xaxis.set_major_locator(MaxNLocator(5))
     given = np.isfinite(front.reference).nonzero()[0]
@@ -59,6 +79,8 @@ def scattered_front(axes: Axes, front: Front, predicted: tuple[Array, Array] | N
         f"{literal(label, 28)} ({'higher' if more else 'lower'} is better)"
         for label, more in zip(front.labels, front.maximised, strict=True)
     )
+    for axis, label in zip((axes.xaxis, axes.yaxis), front.labels, strict=True):
+        with_prefixes(axis, label)
     return finish(axes, "The front", *labels)
 
 
@@ -89,6 +111,7 @@ def inputs_along(axes: Axes, front: Front, inputs: Sequence[Axis], x: Array) -> 
     for axis, share, colour in zip(inputs, shares.T, PALETTE, strict=False):
         style = {"ms": 3, "lw": 1, "color": colour, "label": literal(axis.name, 20)}
         axes.plot(front.y[front.rows, 0], share, "o-", **style)  # type: ignore[arg-type]
+    axes.axvline(front.design[0], color=DESIGN, ls="--", lw=1.2, label="balanced")
     axes.set(ylim=(-0.03, 1.03))
     axes.xaxis.set_major_locator(MaxNLocator(5))
     return finish(axes, title, front.labels[0], label)
@@ -109,7 +132,16 @@ def _lines(axes: Axes, shares: Array, front: Front, labels: Sequence[str]) -> No
     lines = LineCollection(segments, array=colours, cmap="viridis", alpha=0.7, lw=0.9)
     axes.add_collection(lines)
     axes.figure.colorbar(lines, ax=axes, label=literal(front.labels[0]))
-    axes.plot(places, shares[front.rows == front.balanced][0], "o-", color=FOUND, label="balanced")
+    axes.plot(
+        places,
+        shares[front.rows == front.balanced][0],
+        "*-",
+        color=DESIGN,
+        mec="black",
+        ms=12,
+        lw=2,
+        label="balanced",
+    )
     names = [literal(label, 16) for label in labels]
     crowded = len(names) * max(map(len, names)) > 44
     axes.set_xticks(places, names, rotation=20 * crowded, fontsize=9)

@@ -1,18 +1,31 @@
 """Pictures of a run's samples."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import FuncNorm, LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
-from gpsample.core import figure
-from gpsample.plots import style
-from gpsample.plots.style import FAILED, FOUND, MODEL, OTHER, REGION, Array, Axis, Points, finish
+from gpsample.core.prefixes import with_unit
+from gpsample.plots import scales, style
+from gpsample.plots.style import (
+    DESIGN,
+    FAILED,
+    FOUND,
+    MODEL,
+    OTHER,
+    REGION,
+    Array,
+    Axis,
+    Points,
+    finish,
+)
 
 _MOST_LABELS = 12
+_FAINTEST = 0.08  # the opacity of a sample far from a cut
 _BLUES = LinearSegmentedColormap.from_list("blues", ["white", "#3C8FC4"])
 
 
@@ -23,19 +36,33 @@ def history(
     order = np.arange(1, len(points.y) + 1) if spent is None else spent
     if best is not None:
         axes.step(order, best, where="post", color=MODEL, lw=1, label="best so far")
+    scales.stretch(axes, "y", points.stretch)
     _scatter(axes, points, order, np.nan_to_num(points.y, nan=np.nanmax(points.y)))
+    if (design := points.design) is not None and design.row is not None:
+        style.star(axes, order[design.row], design.y)
+    elif design is not None and np.isfinite(design.y):
+        axes.axhline(design.y, color=DESIGN, ls="--", lw=1.2, label="recommended")
     _shade_limits(axes, points)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     across = "evaluation" if spent is None else "cost"
     return finish(axes, "Results in order", across, points.output)
 
 
-def curve(axes: Axes, points: Points, axis: Axis, mean: Array, std: Array, title: str) -> Axes:
-    """The surrogate [m] along one input, with its 95% interval."""
-    grid = axis.spaced(len(mean))
-    axes.plot(grid, mean, color=MODEL, label="prediction ± 2σ", zorder=4)
-    axes.fill_between(grid, mean - 2 * std, mean + 2 * std, color=MODEL, alpha=0.15, lw=0)
+def curve(axes: Axes, points: Points, axis: Axis, mean: Array, ends: Array, title: str) -> Axes:
+    """The surrogate [m] along one input, with the `ends` [2, m] of its 95% interval.
+
+    The band stops at 0 if no result and no prediction goes below that.
+    """
+    grid, positive = axis.spaced(len(mean)), min(np.nanmin(points.y), np.nanmin(mean)) > 0
+    scales.stretch(axes, "y", points.stretch)
+    axes.plot(grid, mean, color=MODEL, label="prediction, with 95%", zorder=4)
     _scatter(axes, points, points.x[:, 0], np.nan_to_num(points.y, nan=np.nanmax(points.y)))
+    if points.stretch is not None:  # on which an interval may reach very far
+        axes.set_ylim(axes.get_ylim())
+    axes.fill_between(grid, *(ends.clip(0) if positive else ends), color=MODEL, alpha=0.15, lw=0)
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], 0) if positive else None)
+    if (design := points.design) is not None:
+        style.star(axes, design.x[0], design.y)
     _shade_limits(axes, points)
     style.scale(axes, "x", axis)
     return finish(axes, title, axis.name, points.output)
@@ -45,6 +72,8 @@ def profile(axes: Axes, points: Points, axis: Axis, values: Array, title: str, l
     """Some `values` [m] along one input, with the samples at its foot."""
     axes.plot(axis.spaced(len(values)), values, color=MODEL)
     _scatter(axes, points, points.x[:, 0], np.zeros_like(points.y))
+    if points.design is not None:
+        style.star(axes, points.design.x[0], 0)
     style.scale(axes, "x", axis)
     return finish(axes, title, axis.name, label)
 
@@ -70,12 +99,15 @@ def contours(
     style.scale(axes, "x", inputs[0])
     style.scale(axes, "y", inputs[1])
     if stepped:
-        filled = axes.pcolormesh(*grid, mean.T, cmap=_BLUES, zorder=0)
-        axes.figure.colorbar(filled, ax=axes, label=style.literal(points.output))
+        norm = points.stretch and FuncNorm((points.stretch.forward, points.stretch.inverse))
+        filled = axes.pcolormesh(*grid, mean.T, cmap=_BLUES, norm=norm, zorder=0)
+        _colour_bar(axes, filled, points.output, points.stretch)
     elif np.ptp(mean) > 1e-12 * np.abs(mean).max():
-        lines = axes.contour(*grid, mean.T, 7, colors=MODEL, linewidths=0.5)
-        axes.clabel(lines, fontsize=7, fmt=lambda level: figure(level, np.ptp(mean), 4))
-    _scatter(axes, points, points.x[:, 0], points.x[:, 1])
+        levels = points.stretch.ticks(mean.min(), mean.max()) if points.stretch else 7
+        lines = axes.contour(*grid, mean.T, levels, colors=MODEL, linewidths=0.5)
+        unit = scales.prefixed_unit(points.output, np.abs(mean).max())
+        axes.clabel(lines, fontsize=7, fmt=lambda y: with_unit(f"{y:.12g}", unit))
+    _on_map(axes, points)
     return finish(axes, title, inputs[0].name, inputs[1].name)
 
 
@@ -85,8 +117,8 @@ def shades(
     """Some `values` [m, m] over two inputs, darker where they are larger, with the samples."""
     grid = [axis.spaced(len(values)) for axis in inputs]
     filled = axes.contourf(*grid, values.T, 10, cmap=_BLUES)
-    axes.figure.colorbar(filled, ax=axes, label=style.literal(label))
-    _scatter(axes, points, points.x[:, 0], points.x[:, 1])
+    _colour_bar(axes, filled, label)
+    _on_map(axes, points)
     style.scale(axes, "x", inputs[0])
     style.scale(axes, "y", inputs[1])
     return finish(axes, title, inputs[0].name, inputs[1].name)
@@ -103,6 +135,20 @@ def parallel_coordinates(axes: Axes, points: Points, inputs: Sequence[Axis]) -> 
             drawn = [*lines[style.thinned(chosen, 1000)]]
             axes.add_collection(LineCollection(drawn, colors=colour, alpha=alpha, lw=0.7))
             axes.plot([], [], color=colour, label=points.labels[label])
+    if points.design is not None:
+        own = [axis.share(value) for axis, value in zip(inputs, points.design.x, strict=True)]
+        axes.plot(
+            places,
+            own,
+            "*-",
+            color=DESIGN,
+            mec="black",
+            mew=0.5,
+            ms=10,
+            lw=2,
+            label="recommended",
+            clip_on=False,
+        )
     named = places[:: -(-len(inputs) // _MOST_LABELS)]
     room = max(14, 60 // len(named))
     labels = [style.literal(inputs[i].name, room) for i in named]
@@ -111,6 +157,21 @@ def parallel_coordinates(axes: Axes, points: Points, inputs: Sequence[Axis]) -> 
     axes.set(xlim=(0, len(inputs) - 1), ylim=(-0.02, 1.02))
     axes.grid(axis="x")
     return finish(axes, "Where the samples lie", "", "share of the input's range")
+
+
+def _colour_bar(axes: Axes, filled: Any, label: str, stretch: scales.Stretch | None = None) -> None:
+    bar = axes.figure.colorbar(filled, ax=axes, label=style.literal(label))
+    if stretch is not None:
+        bar.set_ticks(
+            ticks := stretch.ticks(*filled.get_clim()), labels=[f"{y:.12g}" for y in ticks]
+        )
+    scales.with_prefixes(bar.ax.yaxis, label)
+
+
+def _on_map(axes: Axes, points: Points) -> None:
+    _scatter(axes, points, points.x[:, 0], points.x[:, 1])
+    if points.design is not None:
+        style.star(axes, *points.design.x[:2])
 
 
 def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
@@ -124,7 +185,13 @@ def _scatter(axes: Axes, points: Points, across: Array, up: Array) -> None:
         if chosen.any():
             place = across[rows := style.thinned(chosen)], up[rows]
             size = float(np.clip(2400 / len(points.y), 4, 20))
-            axes.scatter(*place, size, colour, marker=marker, label=label, zorder=3, clip_on=False)
+            alpha: Any = (
+                None
+                if points.nearness is None
+                else _FAINTEST + (1 - _FAINTEST) * points.nearness[rows]
+            )
+            axes.scatter(*place, size, colour, marker=marker, alpha=alpha, zorder=3, clip_on=False)
+            axes.scatter([], [], max(size, 12), colour, marker=marker, label=label)
 
 
 def _shade_limits(axes: Axes, points: Points) -> None:

@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from gpsample.core import figure
+from gpsample.plots.scales import Stretch, with_prefixes
 
 Array: TypeAlias = NDArray[Any]
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 FOUND, REGION, MODEL, OTHER, FAILED = "#D55E00", "#F7DFB2", "#0072B2", "#707070", "#000000"
+DESIGN = "#009E73"
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 
 
@@ -44,6 +46,14 @@ class Axis(NamedTuple):
         return (scale(values) - scale(self.low)) / (scale(self.high) - scale(self.low))
 
 
+class Marked(NamedTuple):
+    """The recommended design, and its `row` if it is a sample."""
+
+    x: Array  # [d]
+    y: float
+    row: int | None
+
+
 class Points(NamedTuple):
     """The samples of a run, in order."""
 
@@ -53,6 +63,9 @@ class Points(NamedTuple):
     output: str
     limits: tuple[float, float] | None  # of the wanted output
     labels: tuple[str, str] = ("inside the region", "outside")
+    design: Marked | None = None
+    nearness: Array | None = None  # [n], from 0 to 1 for those on the cut
+    stretch: Stretch | None = None  # the scale of y
 
 
 class _Shown(Figure):
@@ -138,9 +151,18 @@ def scale(axes: Axes, side: str, axis: Axis) -> None:
         ticks.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.whole))
 
 
+def star(axes: Axes, x: Any, y: Any, *, label: str = "recommended") -> None:
+    """Mark the recommended design."""
+    axes.plot(
+        x, y, "*", color=DESIGN, mec="black", mew=0.6, ms=15, label=label, zorder=6, clip_on=False
+    )
+
+
 def finish(axes: Axes, title: str, x_label: str, y_label: str) -> Axes:
     """Label `axes`, with the legend underneath, where it hides nothing."""
     axes.set(title=literal(title), xlabel=literal(x_label), ylabel=literal(y_label))
+    with_prefixes(axes.xaxis, x_label)
+    with_prefixes(axes.yaxis, y_label)
     if labels := axes.get_legend_handles_labels()[1]:
         below = offset_copy(axes.transAxes, axes.figure.figure, y=-34, units="points")
         columns = max(1, min(3, 66 // (max(map(len, labels)) + 6)))

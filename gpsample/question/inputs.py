@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import islice
@@ -329,24 +329,24 @@ def most_decimals(values: Iterable[float]) -> int:
     return max(map(decimals, islice({*values}, 5000)))
 
 
-def described(entry: Input) -> str:
-    """The values that an input can take, and when, in words."""
+def described(entry: Input, with_unit: Callable[[str], str] = str) -> str:
+    """The values that an input can take, and when, in words. `with_unit` rewrites a number."""
     needs = (f"{name} is {' or '.join(map(str, values))}" for name, values in entry.when or ())
-    return _values_of(entry) + f", when {' and '.join(needs)}" * bool(entry.when)
+    return _values_of(entry, with_unit) + f", when {' and '.join(needs)}" * bool(entry.when)
 
 
-def _values_of(entry: Input) -> str:
-    if words := getattr(entry, "words", ""):  # of one that scatters
-        return words
+def _values_of(entry: Input, with_unit: Callable[[str], str]) -> str:
+    if words := getattr(entry, "words", None):  # of one that scatters
+        return words(with_unit)
     if isinstance(entry, Fidelity):
         return ", ".join(f"{name} at a cost of {cost:g}" for name, cost in entry.levels)
     scale = ", on a log scale" * entry.log + ", periodic" * getattr(entry, "periodic", False)
     if isinstance(entry, Real):
         whole = ", whole numbers" * entry.discrete
-        steps = f", in steps of {figure(entry.step)}" if entry.step else whole
-        ends = (figure(end, entry.high - entry.low) for end in (entry.low, entry.high))
+        steps = f", in steps of {with_unit(figure(entry.step))}" if entry.step else whole
+        ends = (with_unit(figure(end, entry.high - entry.low)) for end in (entry.low, entry.high))
         return f"{' to '.join(ends)}{steps}{scale}"
-    listed = entry.options if isinstance(entry, Choice) else entry.values
+    listed = entry.options if isinstance(entry, Choice) else map(with_unit, map(str, entry.values))
     return f"one of {', '.join(map(str, listed))}{scale}"
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -38,9 +38,8 @@ class Scattered(Real):
     def nominal(self) -> Real | Levels:
         """The values that a design can have."""
 
-    @property
     @abstractmethod
-    def words(self) -> str:
+    def words(self, with_unit: Callable[[str], str]) -> str:
         """Those, and the scatter."""
 
     @property
@@ -112,8 +111,7 @@ class RandomInput(Scattered):
         """Its median."""
         return Real(median := self.distribution.value(0), median)
 
-    @property
-    def words(self) -> str:
+    def words(self, with_unit: Callable[[str], str]) -> str:
         """The distribution."""
         return f"random, {self.distribution}"
 
@@ -165,11 +163,10 @@ class Toleranced(Scattered):
     def nominal(self) -> Real | Levels:
         return replace(self.declared, std=None, correlation=None)
 
-    @property
-    def words(self) -> str:
+    def words(self, with_unit: Callable[[str], str]) -> str:
         std = self.declared.std or 0
-        shown = std if isinstance(std, str) else figure(std)
-        return f"{described(replace(self.nominal, when=None))}, with a std of {shown}"
+        shown = std if isinstance(std, str) else with_unit(figure(std))
+        return f"{described(replace(self.nominal, when=None), with_unit)}, with a std of {shown}"
 
     def actual(self, nominal: Tensor, score: Tensor) -> Tensor:
         absolute, share = read_std(self.declared.std)

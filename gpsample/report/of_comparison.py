@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gpsample.analysis.blocks import Listing, Picture, Section
+from gpsample.analysis.blocks import Listing, Page, Picture, Section
 from gpsample.comparison.cells import as_cell
 from gpsample.comparison.result import Comparison
 from gpsample.comparison.suite import SuiteStatistics
@@ -11,7 +11,7 @@ from gpsample.core import InputError
 _MOST_VERDICTS = 6
 
 
-def contents(result: Comparison) -> tuple[str, list[Section]]:
+def contents(result: Comparison) -> Page:
     """The title and the sections."""
     summary, ranks = result.summary(), result.ranks()
     verdicts = [_verdict(own) for _, own in summary.groupby("problem", sort=False)]
@@ -30,7 +30,7 @@ def contents(result: Comparison) -> tuple[str, list[Section]]:
     medians = Section(
         "Other metrics", ["Medians over the seeds, at the end."], [], [_table(others)]
     )
-    sections = [answer, Section("Progress", pictures=pictures), medians]
+    sections = [Section("Progress", pictures=pictures), medians]
     if len(ranks) > 1:
         words = "Wilcoxon's signed-rank test over paired seeds, corrected after Holm."
         tables = [_table(result.tests()), _table(ranks.rename_axis("strategy").reset_index())]
@@ -41,7 +41,7 @@ def contents(result: Comparison) -> tuple[str, list[Section]]:
     record = {**result.record["settings"], **result.record["environment"]}
     settings = Listing(["Setting", "Value"], [(name, str(value)) for name, value in record.items()])
     title = f"Comparison of {', '.join(map(str, summary.strategy.unique()))}"
-    return title, [*sections, Section("Settings", tables=[settings])]
+    return Page(title, [], [answer], [*sections, Section("Settings", tables=[settings])])
 
 
 def suite_of(result: Comparison) -> SuiteStatistics | None:

@@ -3,36 +3,52 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
-from gpsample.analysis import fit_pictures, pictures, summaries
-from gpsample.analysis.blocks import Listing, Picture, Section
+from gpsample.analysis import cuts, fit_pictures, pictures, summaries
+from gpsample.analysis.blocks import Listing, Page, Picture, Section
+from gpsample.analysis.findings import Answer
 from gpsample.analysis.words import setting
 from gpsample.core import GpsampleError
 from gpsample.question.inputs import Choice, described
+from gpsample.report.brief import first_screen
+from gpsample.report.profiler import add_profiler
 from gpsample.study.study import Study
 
 _MOST_OUTPUTS, _MOST_SLICES, _MOST_ROWS = 4, 6, 200
 
 
-def contents(study: Study) -> tuple[str, list[Section]]:
-    """The title and the sections. Those that need a model wait until there can be one."""
-    answer = Section("Answer", [" ".join(summaries.summary(study, with_design=False).splitlines())])
-    if waiting := len(study.pending):
-        answer.text.append(f"The study is unfinished, with {waiting} pending.")
-    own, sections, progress = study.answer, [answer], Section("Progress")
-    if study.y.isfinite().any():
-        progress.pictures += _progress(study)
-        sections += [*own.report(answer, progress), progress]
+def contents(study: Study, brief: bool = False) -> Page:
+    """The page, with no details if it is `brief`. What needs a model waits until there is one."""
+    own, counts = replace(study.answer, for_page=True), summaries.counts(study)
+    answer, progress, details = Section("Answer"), Section("Progress"), list[Section]()
+    if has_results := bool(study.y.isfinite().any()):
+        answer.text += own.sentences(with_design=False)
+        details += [*own.report(answer, progress), progress]
+    answer.text = answer.text or counts
+    tables, outputs = answer.tables, _modelled(study) if study.y.isfinite().sum() > 2 else []
+    first, question = first_screen(own, answer, outputs), own.question()
+    runs = f"{len(study)} runs" + f", and {len(study.pending)} pending" * bool(len(study.pending))
+    byline = [runs, *([study.path.resolve().parent.name] if study.path else [])]
+    page = Page(question[0].upper() + question[1:], byline, first, details)
+    if brief:
+        return page
+    if tables != answer.tables:
+        details.insert(0, Section("The answer in full", tables=tables))
+    progress.text += [
+        " ".join(counts + [f"Stopped by {study.stop_reason}."] * bool(study.stop_reason))
+    ]
+    if has_results:
+        progress.pictures[:0] = _progress(own)
         if study.space.levels and not study.all_cheap:
-            sections.append(_fidelities(study))
-        answer.warnings += filter(None, [study.doubt_of_gradients()])
-    if study.y.isfinite().sum() > 2 and (outputs := _modelled(study)):
-        for name in outputs:
-            doubts = study.diagnose(name).doubts()
-            answer.warnings += [f"Do not rely on the model of {name}: {why}." for why in doubts]
-        sections += [*_surrogate(study, outputs), *_checks(study, outputs)]
-    title = own.question()
-    return title[0].upper() + title[1:], [*sections, _failures(study), _settings(study)]
+            details.append(_fidelities(study))
+    if outputs or (study.y.isfinite().sum() > 2 and own.assessment.can_diagnose):
+        details.insert(0, _profiler(own, outputs))
+    if outputs:
+        details += [_surrogate(study, outputs), *_checks(own, outputs)]
+    details += [_failures(own), _settings(study, own)]
+    return page
 
 
 def _modelled(study: Study) -> list[str]:
@@ -42,10 +58,30 @@ def _modelled(study: Study) -> list[str]:
     return []
 
 
-def _progress(study: Study) -> Iterator[Picture]:
-    yield Picture.of(pictures.progress, study)
-    if len(study.space.free) > 2:
-        yield Picture.of(pictures.samples, study)
+def _progress(own: Answer) -> Iterator[Picture]:
+    if "brief" in own.pictures():  # or else the first screen has it
+        yield Picture.of(pictures.progress, own.study)
+    if len(own.study.space.free) > 2:
+        yield Picture.of(pictures.samples, own.study)
+
+
+def _profiler(own: Answer, outputs: list[str]) -> Section:
+    """The profiler, over the static cuts that stand in for it where scripts do not run."""
+    study, section = own.study, Section("Profiler")
+    add_profiler(section, own)
+    leading = cuts.leading_inputs(study) if outputs else []
+    if len(leading) > 1:
+        held = study.space.point(cuts.anchor(study))
+        point = own.listed({name: held[name] for name in leading[:12]})
+        mixture = " The other inputs of a mixture take up the difference." if study.mixes else ""
+        section.text.append(
+            f"These are cuts through {point}{', …' * (len(leading) > 12)}.{mixture}"
+        )
+        section.pictures = [
+            Picture.of(pictures.surrogate, study, name) for name in leading[:_MOST_SLICES]
+        ]
+    section.text += ["The sliders need scripts to be allowed."] * bool(section.script)
+    return section
 
 
 def _fidelities(study: Study) -> Section:
@@ -63,38 +99,36 @@ def _fidelities(study: Study) -> Section:
     return Section("Fidelities", [words], tables=[Listing(header, rows)], pictures=drawn)
 
 
-def _surrogate(study: Study, outputs: list[str]) -> Iterator[Section]:
-    leading = pictures.leading_inputs(study)
+def _surrogate(study: Study, outputs: list[str]) -> Section:
+    leading = cuts.leading_inputs(study)
     # A map is smooth only along numbers, so choices come last.
     mapped = sorted(leading, key=lambda name: isinstance(study.space.inputs[name], Choice))[:3]
     draws = [pictures.surrogate, pictures.uncertainty]
     draws += [pictures.criterion] * (study.criterion(study.x[:1]) is not None)
-    model = Section("Surrogate", pictures=[Picture.of(draw, study, mapped[:2]) for draw in draws])
+    model = Section(
+        "Surrogate",
+        summaries.model_notes(study),
+        pictures=[Picture.of(draw, study, mapped[:2]) for draw in draws],
+    )
     assessment = study.answer.assessment
     for name in outputs:
         if assessment.is_curve(name):
             model.pictures.insert(0, Picture.of(fit_pictures.curves, study, name))
         elif name != study.output and name in assessment.of_numbers:
             model.pictures.append(Picture.of(pictures.surrogate, study, mapped[:2], output=name))
-    yield model
+    pairs = [*itertools.combinations(mapped, 2)][1:]
+    model.pictures += [Picture.of(pictures.surrogate, study, pair) for pair in pairs]
     if len(leading) > 2:
-        held = study.space.point(pictures.anchor(study))
-        point = study.answer.listed({name: held[name] for name in leading[:12]})
-        mixture = " The other inputs of a mixture take up the difference." if study.mixes else ""
-        model.text.append(
-            f"These are cuts through the point {point}{', …' * (len(leading) > 12)}. All samples "
-            f"are drawn, though most lie off the cut.{mixture}"
-        )
-        cuts = [*leading[:_MOST_SLICES], *[*itertools.combinations(mapped, 2)][1:]]
-        drawn = [Picture.of(pictures.surrogate, study, inputs) for inputs in cuts]
-        yield Section("Slices and pairs of the important inputs", pictures=drawn)
+        model.text.append("The maps are cuts, and samples fade with their distance from them.")
+    return model
 
 
-def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
+def _checks(own: Answer, outputs: list[str]) -> Iterator[Section]:
+    study = own.study
     draws = pictures.leave_one_out, pictures.calibration
     drawn = [Picture.of(draw, study, name) for name in outputs for draw in draws]
     words = "Each result is predicted from the others. Q² is the share of the variance predicted."
-    table = summaries.accuracy(study, outputs)
+    table = summaries.accuracy(own, outputs)
     notes = [words, *summaries.check_notes(study)]
     if any(study.diagnose(name).may_be_misfit for name in outputs):
         notes.append("Without repeated runs, the noise cannot be told from the model's misfit.")
@@ -105,10 +139,11 @@ def _checks(study: Study, outputs: list[str]) -> Iterator[Section]:
         yield Section("Importance", [words], pictures=drawn)
 
 
-def _failures(study: Study) -> Section:
+def _failures(own: Answer) -> Section:
+    study = own.study
     x, errors = study.x, [*study.errors.items()]
     rows = [
-        [str(row + 1), study.answer.listed(study.space.point(x[row]))[:300], error[:1000]]
+        [str(row + 1), own.listed(study.space.point(x[row]))[:300], error[:1000]]
         for row, error in errors[:_MOST_ROWS]
     ]
     words = f"{len(errors)} of {len(study)} runs failed." if errors else "No run has failed."
@@ -116,12 +151,15 @@ def _failures(study: Study) -> Section:
     return Section("Failures", [words], tables=[table] * bool(rows))
 
 
-def _settings(study: Study) -> Section:
-    rows = study.answer.settings()
+def _settings(study: Study, own: Answer) -> Section:
+    rows = own.settings()
     rows.insert(1, ("Strategy", setting(study.strategy)))
     rows += [("Constraint", str(constraint)) for constraint in study.constraints]
     rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
     if study.candidates is not None:
         rows.append(("Candidates", f"{len(study.candidates):,} listed"))
-    rows += [(study.label(name), described(entry)) for name, entry in study.space.inputs.items()]
+    rows += [
+        (name, described(entry, partial(own.with_unit, name)))
+        for name, entry in study.space.inputs.items()
+    ]
     return Section("Settings", tables=[Listing(["Setting", "Value"], rows)])

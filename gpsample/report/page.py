@@ -1,5 +1,8 @@
-"""One self-contained HTML file: no script, and nothing to fetch."""
+"""One self-contained HTML file, with nothing to fetch."""
 
+import base64
+import datetime
+import hashlib
 import os
 from importlib import resources
 from pathlib import Path
@@ -8,30 +11,55 @@ import jinja2
 
 from gpsample import __version__
 from gpsample.comparison.result import Comparison
-from gpsample.core import InputError
+from gpsample.core import InputError, options
 from gpsample.core.files import replacing
 from gpsample.report import of_comparison, of_study
 from gpsample.study.study import Study
 from gpsample_kernels import threads_for
 
+_DATA = 'const data = JSON.parse(document.getElementById("model").textContent);'
+
 
 @threads_for()
-def html(subject: Study | Comparison) -> str:
-    """The page of a study, which may be unfinished, or of a comparison."""
+def html(subject: Study | Comparison, *, title: str | None = None, brief: bool = False) -> str:
+    """The page of a study, which may be unfinished, or of a comparison.
+
+    Args:
+        title: Its heading; by default the question.
+        brief: Give the first screen alone, fit to print, with no script.
+    """
     if isinstance(subject, Study):
-        title, sections = of_study.contents(subject)
+        page = of_study.contents(subject, options.flag(brief, "brief"))
     elif isinstance(subject, Comparison):
-        title, sections = of_comparison.contents(subject)
+        page = of_comparison.contents(subject)
     else:
         raise InputError(f"A report is of a Study or a Comparison, not of {subject!r}.")
-    source = (resources.files("gpsample.report") / "page.html").read_text("utf-8")
-    template = jinja2.Template(source, autoescape=True, trim_blocks=True)
-    return template.render(title=title, sections=sections, version=__version__)
+    page = page._replace(details=[]) if brief else page
+    page = page._replace(title=title, byline=[page.title, *page.byline]) if title else page
+    parts = ['"use strict";', _DATA, *map(_source, ("predictor.js", "charts.js", "profiler.js"))]
+    script = "\n".join(parts) * any(section.script for section in page.details)
+    # The page's policy lets only this very script run, whatever a user's text may hold.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    template = jinja2.Template(_source("page.html"), autoescape=True, trim_blocks=True)
+    about = {"date": f"{datetime.date.today():%d %B %Y}".lstrip("0"), "version": __version__}
+    return template.render(
+        page=page, style=_source("page.css"), script=script, digest=digest, **about
+    )
 
 
-def write(subject: Study | Comparison, path: str | os.PathLike[str]) -> Path:
-    """Write that page to `path`."""
-    page = html(subject).encode(errors="replace")
+def write(
+    subject: Study | Comparison,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    brief: bool = False,
+) -> Path:
+    """Write the page that `html` gives to `path`."""
+    page = html(subject, title=title, brief=brief).encode(errors="replace")
     with replacing(Path(path)) as draft:
         draft.write_bytes(page)
     return Path(path)
+
+
+def _source(name: str) -> str:
+    return (resources.files("gpsample.report") / name).read_text("utf-8")

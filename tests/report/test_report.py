@@ -22,8 +22,9 @@ def told(space, goal, function, count=20, **settings):
 
 
 def text(page):
-    assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)
-    return " ".join(re.sub(r"<style.*?</style>|<[^>]*>", " ", page, flags=re.S).split())
+    assert not re.search(r"<link|(src|href)=\"(?!data:)", page)
+    assert page.count("<script") == page.count("</script") <= 2
+    return " ".join(re.sub(r"<(style|script).*?</\1>|<[^>]*>", " ", page, flags=re.S).split())
 
 
 def test_the_page_of_an_optimum_in_a_running_study_escapes_names(cli, tmp_path):
@@ -38,9 +39,9 @@ def test_the_page_of_an_optimum_in_a_running_study_escapes_names(cli, tmp_path):
     assert cli("report .")[0] == 0
     page = text((tmp_path / "report.html").read_text("utf-8"))
     assert (
-        page.index("mass [kg] 0.5") < page.index("g ≥ 0.5, which is tight") < page.index("Progress")
+        page.index("mass 0.5 kg") < page.index("g ≥ 0.5, which is tight") < page.index("Progress")
     )
-    assert "with 1 pending" in page and "2 of 21 runs failed" in page
+    assert "and 1 pending" in page and "2 of 21 runs failed" in page
     assert (
         "&lt;script&gt;" in page
         and "<script" not in study._repr_html_() + study.model._repr_html_()
@@ -58,7 +59,7 @@ def test_the_page_of_a_table_gives_its_accuracy_and_units(cli, tmp_path):
     (tmp_path / "t.csv").write_text(f"gap,force\nmm,N\n{rows}")
     assert cli("report t.csv --output force")[0] == 0
     page = (tmp_path / "t.html").read_text("utf-8")
-    assert re.search(r"Answer.* force \[N\] \S+ 1.0000 .*Progress", text(page))
+    assert re.search(r"Answer.* force \S+ .?N 1.0000 .*Progress", text(page))
     assert 'alt="Predicted force [N]; force [N]; gap [mm]"' in page
 
 
@@ -67,7 +68,7 @@ def test_a_study_with_little_in_it_still_has_a_page(y):
     study = gs.Study([(0, 1)], "max")
     study.tell(torch.linspace(0, 1, len(y)), y)
     assert 1 not in y or study.model.predict_mean([0.5]).item() == 1
-    assert f"Answer {len(y)} samples" in text(gs.report.html(study))
+    assert f"{len(y)} samples" in text(gs.report.html(study))
 
 
 def test_the_page_of_a_comparison(cli, tmp_path):

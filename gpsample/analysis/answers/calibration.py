@@ -1,5 +1,6 @@
 """The answer to `Match`."""
 
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -8,6 +9,8 @@ from torch import Tensor
 from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.calibration import MISMATCH, Calibration
 from gpsample.analysis.findings import Answer
+from gpsample.analysis.results import Recommendation, Sample
+from gpsample.analysis.summaries import in_words
 from gpsample.core import GpsampleError, figure, warn
 from gpsample.question.match import Match, Misfit
 
@@ -27,10 +30,17 @@ class CalibrationAnswer(Answer):
         if (fit := self._fit) is None:
             return self._best_sample("The best run so far:", with_design)
         lines = [f"Best fit: {', '.join(self._with_stds(fit))}."] * with_design
+        if self.for_page:
+            verdict = "come nearest, but do not match" if _mismatched(fit) else "best fit"
+            lines.append(f"These parameters {verdict} the data.")
         if not self._misfit.all_fitted:
             lines.append(f"χ² is {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
         fitted = {own.output for own in self._misfit.measurements if own.std is None}
-        if levels := [f"{std:.3g} in {name}" for name, std in fit.noise.items() if name in fitted]:
+        if levels := [
+            f"{self.with_unit(name, f'{std:.3g}')} in {name}"
+            for name, std in fit.noise.items()
+            if name in fitted
+        ]:
             lines.append(f"The fitted noise has a std of {', '.join(levels)}.")
         if short := self._misfit.borrowed:
             lines.append(
@@ -38,6 +48,35 @@ class CalibrationAnswer(Answer):
                 "as the same share of each output's size."
             )
         return lines + self._caveats(fit)
+
+    def anchor(self) -> Sample | None:
+        if (fit := self._fit) is None:
+            return self.study.best
+        return Recommendation(fit.x, math.nan, {}, math.nan)
+
+    def grounds(self) -> list[str]:
+        words = (
+            "The intervals cover the data's noise and the surrogate's error, but take the "
+            "simulator to be right."
+        )
+        return [words] * (self._fit is not None)
+
+    def next_steps(self) -> list[str]:
+        if (fit := self._fit) is None:
+            return ["Run more, as there are too few results for a fit."]
+        if _mismatched(fit):
+            return ["Check the noise, the bounds and the simulator, and then run more."]
+        steps = ["Run more before you use the intervals."] * bool(fit.doubts)
+        if names := in_words([*fit.undetermined]):
+            steps.append(f"To settle {names}, add a measurement that is more sensitive.")
+        return [*steps, "Check the fit against a measurement that it was not fitted to."]
+
+    def measured(self, output: str) -> list[tuple[Any, Any]]:
+        from gpsample.analysis import fit_pictures  # matplotlib is slow to import
+
+        if output not in self._misfit.names:
+            return []
+        return [(at, own.values) for _, own, at in fit_pictures.measurements_of(self.study, output)]
 
     def doubts(self) -> list[str]:
         return [] if (fit := self._fit) is None else fit.doubts
@@ -59,7 +98,7 @@ class CalibrationAnswer(Answer):
     def pictures(self) -> dict[str, Callable[..., Any]]:
         from gpsample.analysis import fit_pictures  # matplotlib is slow to import
 
-        right = {} if self._fit is None else {"right": fit_pictures.fit}
+        right = {} if self._fit is None else dict.fromkeys(["right", "brief"], fit_pictures.fit)
         return {"progress": fit_pictures.misfit, **right}
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
@@ -134,16 +173,20 @@ class CalibrationAnswer(Answer):
     def _table(self, fit: Calibration) -> Listing:
         rows = [
             [
-                self.study.label(name),
-                _to_std(x, std),
-                f"{std:.2g}",
-                f"{_to_std(low, std)} to {_to_std(high, std)}",
+                name,
+                self.with_unit(name, _to_std(x, std)),
+                self.with_unit(name, f"{std:.2g}"),
+                " to ".join(self.with_unit(name, _to_std(end, std)) for end in (low, high)),
                 "" if known else "not determined",
             ]
             for _, name, x, std, low, high, known in fit.to_frame().itertuples()
             if name in self._free
         ]
         return Listing(["Parameter", "Best fit", "Std", "95% interval", ""], rows)
+
+
+def _mismatched(fit: Calibration) -> bool:
+    return any(doubt.startswith(MISMATCH) for doubt in fit.doubts)
 
 
 def _to_std(value: float, std: float) -> str:

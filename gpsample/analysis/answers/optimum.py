@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from gpsample.analysis import advice
 from gpsample.analysis.blocks import Section
 from gpsample.analysis.findings import Answer
-from gpsample.analysis.results import Recommendation
+from gpsample.analysis.results import Recommendation, Sample
+from gpsample.analysis.summaries import in_words
 
 
 class OptimumAnswer(Answer):
@@ -21,25 +23,44 @@ class OptimumAnswer(Answer):
         luckiest = self._best_sample("The results are noisy, and the luckiest is", with_design)
         return [f"Recommended by the model: {value}.", *luckiest]
 
+    def anchor(self) -> Sample | None:
+        return self._recommended() or self.study.best
+
+    def next_steps(self) -> list[str]:
+        if (design := self.anchor()) is None:
+            return super().next_steps()
+        if isinstance(design, Recommendation):
+            steps = ["Confirm the design with several runs, as one alone is noisy."]
+        else:
+            steps = advice.on_progress(self)
+            if tight := in_words(self.study.tight):
+                steps.append(f"Leave a margin on {tight}, where the design is at its limit.")
+        return steps + advice.on_bounds(self, design.x)
+
     def pictures(self) -> dict[str, Callable[..., Any]]:
         from gpsample.analysis import pictures  # matplotlib is slow to import
 
         return {"progress": pictures.best_so_far}
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
-        study = self.study
+        study, columns = self.study, {}
         if (own := self._recommended()) is not None:
-            expected = {name: f"≈ {self.shown(name, y, 4)}" for name, y in own.outputs.items()}
+            expected = {
+                k: f"≈ {self.shown(k, y, 4)}"
+                for k, y in own.outputs.items()
+                if isinstance(y, float)
+            }
             expected[study.output] = self._with_std(own)
-            design = self.beside(own.x, expected)
-            answer.tables.append(self.designs({"Recommended design": design}))
+            columns["Recommended design"] = self.beside(own.x, expected)
         if (best := study.best) is not None:
             label = "Best design" if own is None else "Luckiest sample"
-            answer.tables.append(self.designs({label: self.beside(best.x, best.outputs)}))
+            columns[label] = self.beside(best.x, best.outputs)
+        answer.tables += [self.designs(columns)] if columns else []
         return []
 
     def _with_std(self, own: Recommendation) -> str:
-        return f"{self.shown(self.study.output, own.y, 4)} ± {own.std:.2g}"
+        name = self.study.output
+        return f"{self.shown(name, own.y, 4)} ± {self.with_unit(name, f'{own.std:.2g}')}"
 
     def _recommended(self) -> Recommendation | None:
         return self.study.recommend() if self.study.noisy else None

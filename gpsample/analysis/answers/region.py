@@ -1,6 +1,7 @@
 """The answer to a `Band`, to a near-optimal region, or to several of those."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,11 @@ from torch import Tensor
 from gpsample.analysis.blocks import Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.optimum import best_predicted
-from gpsample.core import GpsampleError, figure
+from gpsample.core import GpsampleError
 from gpsample.question.constraints import between
 from gpsample.search import Objective
 
-_MOST_TOLD, _MOST_LISTED = 5, 8  # parts: in the summary, and on the page
+_MOST_TOLD, _MOST_FIRST, _MOST_LISTED = 5, 3, 8  # parts: in the summary, the first screen, the page
 
 
 class RegionAnswer(Answer):
@@ -22,7 +23,7 @@ class RegionAnswer(Answer):
     def question(self) -> str:
         def phrase(name: str, part: Any) -> str:
             if not part.moves:
-                return between(name, part.low, part.high)
+                return self.limits(name, part.low, part.high)
             return f"{name} near its {'minimum' if part.sign > 0 else 'maximum'}"
 
         return f"find {' and '.join(map(phrase, self.study.outputs, self.study.goal.parts))}"
@@ -44,19 +45,44 @@ class RegionAnswer(Answer):
         study, lines = self.study, []
         limits = zip(study.all_limits.items(), study.goal.parts, strict=True)
         region = " and ".join(
-            between(name, *ends, partial(self.shown, name) if part.moves else figure)
+            between(name, *ends, partial(self.shown, name))
+            if part.moves
+            else self.limits(name, *ends)
             for (name, ends), part in limits
         )
         if inside := int(study.inside.sum()):
             share = f"{inside / int(study.at_last_level.sum()):.0%}"
             share += " of the last level" * bool(study.space.levels)
-            lines.append(f"{inside} ({share}) lie inside the region {region}.")
+            lines.append(
+                f"{inside}{' samples' * self.for_page} ({share}) lie inside the region {region}."
+            )
             lines += self._extent() if with_design and study.strategy.needs_model else []
         elif study.feasible.any():
             closest = study.y[study.goal.loss(study.y).where(study.feasible, math.inf).argmin()]
             value = self.shown(study.output, closest.item())
             lines.append(f"Nothing was found with {region}; the closest output is {value}.")
-        return lines + super().sentences(with_design)
+        return lines + super().sentences(with_design) * (not self.for_page)
+
+    def grounds(self) -> list[str]:
+        return [
+            "The best sample was really run. The parts and their designs are the model's."
+        ] * bool(self.study.inside.any())
+
+    def next_steps(self) -> list[str]:
+        if not (self.study.inside.any() and self.assessment.can_diagnose):
+            return super().next_steps() or [
+                "Run more; or if nothing is found, widen the limits or the ranges."
+            ]
+        region = self.study.region()
+        rough = region.volume_std > 0.1 * region.volume
+        steps = ["Run more, as the region's size is known only roughly."] * rough
+        return [*steps, "Choose a design by what else matters to you, and confirm it with a run."]
+
+    def pictures(self) -> dict[str, Callable[..., Any]]:
+        from gpsample.analysis import pictures  # matplotlib is slow to import
+
+        whole = len(self.study.space.free) <= 2 and self.assessment.can_diagnose
+        return {"brief": pictures.surrogate} if whole else {}
 
     def beside_baseline(self, row: int) -> list[str]:
         return [f"It lies {'inside' if self.study.inside[row] else 'outside'} the region."]
@@ -68,7 +94,7 @@ class RegionAnswer(Answer):
         if not self.assessment.can_diagnose:
             return []
         study, columns, region = self.study, {}, self.study.region()
-        answer.text.append(self._volume() + " Here is a design from each." * bool(region.parts))
+        answer.text.insert(0, self._volume())
         for number, part in enumerate(region.parts[:_MOST_LISTED], 1):
             means = {n: study.models[n].predict_mean(part.design).item() for n in study.outputs}
             columns[f"Part {number}"] = {
@@ -79,8 +105,13 @@ class RegionAnswer(Answer):
                     part.design, {k: f"≈ {self.shown(k, v, 4)}" for k, v in means.items()}
                 ),
             }
-        answer.tables += [self.designs(columns)] if columns else []
-        return []
+        first = dict([*columns.items()][:_MOST_FIRST])
+        if (best := study.best) is not None:
+            first["Best sample"] = self.beside(best.x, best.outputs)
+        answer.tables += [self.designs(first)] if first else []
+        return (
+            [Section("Parts", tables=[self.designs(columns)])] if len(columns) > _MOST_FIRST else []
+        )
 
     def _extent(self) -> list[str]:
         """The region's volume and its parts, if there are enough results for a model."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
+from gpsample.analysis import advice
 from gpsample.analysis.answers.approximation import ApproximationAnswer
 from gpsample.analysis.answers.region import RegionAnswer
 from gpsample.analysis.blocks import Listing, Picture, Section
@@ -13,7 +14,7 @@ from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.results import Recommendation
 from gpsample.analysis.scatter.reliability import Estimate, FailureProbability
 from gpsample.core import CPU, GpsampleError, figure
-from gpsample.question import OptimumGoal, between
+from gpsample.question import OptimumGoal
 from gpsample.question.scattered import RandomInput
 
 _MOST_DRAWN = 6  # outputs
@@ -49,6 +50,30 @@ class ScatterAnswer(Answer):
     def doubts(self) -> list[str]:
         return [] if (found := self._failure) is None else found.doubts
 
+    def grounds(self) -> list[str]:
+        words = "The figures are the model's, for the declared scatter, with 95% intervals."
+        return [words] * self._ready
+
+    def next_steps(self) -> list[str]:
+        if not self._ready:
+            return ["Run more, as there are too few results for an answer."]
+        steps = ["Run more, to narrow the interval."] * any(
+            "run more" in own for own in self.doubts()
+        )
+        failure, name = self._failure, next(iter(self._outputs), None)
+        name = max(failure.shares, key=failure.shares.__getitem__) if failure else name
+        if name in self._outputs:
+            cause, share = max(
+                self.study.propagation(name).sobol_total.items(), key=lambda pair: pair[1].value
+            )
+            part = f"{min(share.value, 1):.0%} of the variance of {name}"
+            steps.append(f"To do better, reduce the scatter of {cause}, the source of {part}.")
+        if failure is not None and failure.design_point is not None:
+            steps.append(
+                "Check the model with a run at the likeliest failure, which should be on a limit."
+            )
+        return steps + advice.on_bounds(self, self.robustness.recommended[0][0, 0].to(CPU))
+
     def remarks(self) -> list[str]:
         return [*self.sentences(True), *self.doubts()]
 
@@ -61,7 +86,7 @@ class ScatterAnswer(Answer):
     def pictures(self) -> dict[str, Callable[..., Any]]:
         from gpsample.analysis import scatter_pictures as pictures  # matplotlib is slow to import
 
-        found = {"right": pictures.distribution} if self._outputs else {}
+        found = dict.fromkeys(["right", "brief"], pictures.distribution) if self._outputs else {}
         return found | ({} if self._failure is None else {"progress": pictures.failure_probability})
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
@@ -75,7 +100,7 @@ class ScatterAnswer(Answer):
             answer.tables.append(self._by_constraint(failure))
             if failure.design_point is not None:
                 columns["Likeliest failure"] = study.space.point(failure.design_point)
-        answer.tables.append(self.designs(columns))
+        answer.tables.insert(0, self.designs(columns))
         drawn = [Picture.of(pictures.distribution, study, name) for name in self._outputs]
         words = "The outputs around that design, by the model. In brackets is each 95% interval."
         return [Section("Scatter", [words], tables=[self._moments()], pictures=drawn)] * bool(drawn)
@@ -112,7 +137,7 @@ class ScatterAnswer(Answer):
     def _causes(self, failure: FailureProbability, with_design: bool) -> list[str]:
         shares = sorted(failure.shares.items(), key=lambda pair: -pair[1])
         listed = ", ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)
-        lines = [f"Shares of the failures: {listed}."] * (len(shares) > 1)
+        lines = [f"Shares of the failures: {listed}."] * (len(shares) > 1 and not self.for_page)
         if with_design and (x := failure.design_point) is not None and len(x) <= 12:
             lines.append(f"The likeliest failure is at {self.listed(self.study.space.point(x))}.")
         return lines
@@ -120,7 +145,11 @@ class ScatterAnswer(Answer):
     def _by_constraint(self, failure: FailureProbability) -> Listing:
         limits = self.study.bounds | (self.study.all_limits if self.study.goal.parts else {})
         rows = [
-            [between(k, *limits[k]) if k in limits else k, _chance(own), f"{failure.shares[k]:.0%}"]
+            [
+                self.limits(k, *limits[k]) if k in limits else k,
+                _chance(own),
+                f"{failure.shares[k]:.0%}",
+            ]
             for k, own in failure.by_constraint.items()
         ]
         rows += [["Any", _chance(failure.estimate), ""]] * (len(rows) > 1)
@@ -133,8 +162,15 @@ class ScatterAnswer(Answer):
             figures = own.mean, own.std, own.quantile(0.05), own.quantile(0.95)
             leading = sorted(own.sobol_total.items(), key=lambda pair: -pair[1].value)[:4]
             causes = ", ".join(f"{k} {v.value:.0%}" for k, v in leading if v.value >= 0.01)
-            rows.append([self.study.label(name), *map(_bracketed, figures), causes])
+            rows.append([name, *(self._bracketed(name, own) for own in figures), causes])
         return Listing(["Output", "Mean", "Std", "5% lie below", "5% above", "Total Sobol"], rows)
+
+    def _bracketed(self, name: str, estimate: Estimate) -> str:
+        """Each figure of the output `name` to about the second digit of the interval's width."""
+        width = max(estimate.high - estimate.low, 1e-4 * abs(estimate.value))
+        return "{} ({} to {})".format(
+            *(self.with_unit(name, figure(own, width, 3)) for own in estimate)
+        )
 
     def _frame(self) -> Any:
         import pandas as pd  # slow to import
@@ -178,10 +214,14 @@ class MarginAnswer(YieldAnswer):
     """Of a region, the design with the most margin."""
 
     def question(self) -> str:
-        return f"{RegionAnswer(self.study, self.assessment).question()}, with the most margin"
+        return f"{self._region.question()}, with the most margin"
 
     def marks(self) -> Marks:
-        return RegionAnswer(self.study, self.assessment).marks()
+        return self._region.marks()
+
+    @property
+    def _region(self) -> RegionAnswer:
+        return RegionAnswer(self.study, self.assessment, self.for_page)
 
 
 class RobustAnswer(ScatterAnswer):
@@ -209,7 +249,7 @@ class RobustAnswer(ScatterAnswer):
             if robustness.recommended[1]
             else "No design is sure to keep to the constraints. Nearest"
         )
-        value = f"{self._statistic} is {_bracketed(robustness.objective)}"
+        value = f"{self._statistic} is {self._bracketed(self.study.output, robustness.objective)}"
         lines = [f"{lead}: {value}{self._where(with_design)}."]
         for name, own in self._failure.by_constraint.items() if self._failure else ():
             if name in self.study.bounds:
@@ -235,13 +275,14 @@ class PropagationAnswer(ScatterAnswer):
         return ApproximationAnswer(self.study, self.assessment).question()
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
-        ApproximationAnswer(self.study, self.assessment).report(answer, progress)
+        ApproximationAnswer(self.study, self.assessment, self.for_page).report(answer, progress)
         return super().report(answer, progress)
 
     def _sentences(self, with_design: bool) -> list[str]:
         each = map(self.study.propagation, self._outputs)
         return [
-            f"{p.name} has a mean of {_bracketed(p.mean)} and a std of {_bracketed(p.std)}."
+            f"{p.name} has a mean of {self._bracketed(p.name, p.mean)} and a std of "
+            f"{self._bracketed(p.name, p.std)}."
             for p in each
         ]
 
@@ -250,9 +291,3 @@ def _chance(estimate: Estimate) -> str:
     if estimate.value < 1e-11:
         return f"under {max(estimate.high, 1e-11):.2g}"
     return "{:.3g} ({:.3g} to {:.3g})".format(*estimate)
-
-
-def _bracketed(estimate: Estimate) -> str:
-    """Each figure to about the second digit of the interval's width."""
-    width = max(estimate.high - estimate.low, 1e-4 * abs(estimate.value))
-    return "{} ({} to {})".format(*(figure(own, width, 3) for own in estimate))

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.analysis import advice
 from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.findings import Answer, Marks
+from gpsample.analysis.results import Sample
 from gpsample.analysis.trade_off import balanced
 from gpsample.core import figure
 
@@ -41,13 +43,28 @@ class TradeOffAnswer(Answer):
         count, volume = len(found.rows), found.hypervolume(reference := found.reference())
         lines = [f"The front has {count} sample{'s' * (count > 1)}, with {spans}."]
         if volume > 0:
-            lines.append(f"Its hypervolume is {volume:.5g}, up to {self.listed(reference)}.")
+            lines += [f"Its hypervolume is {volume:.5g}, up to {self.listed(reference)}."] * (
+                not self.for_page
+            )
         else:
             lines.append(f"No sample beats the reference {self.listed(reference)}; loosen it.")
         values = self.listed({name: design.outputs[name] for name in study.outputs})
 
         label = "The results are noisy; the model's balanced design" if own else "A balanced sample"
         return [*lines, f"{label} has {values}{self._at(design, with_design)}."]
+
+    def anchor(self) -> Sample | None:
+        return (self.study.recommend() if self.study.noisy else None) or self.study.best
+
+    def next_steps(self) -> list[str]:
+        if self.best_row() is None:
+            return super().next_steps()
+        found, late = self.study.trade_off, advice.late_runs(self)
+        now = found.hypervolume(reference := found.reference())
+        gain = 1 - found.hypervolume(reference, max(len(self.study) - late, 1)) / now if now else 0
+        more = f"Run more: the last {late} runs still added {gain:.0%} of the hypervolume."
+        choose = "Choose a design on the front by what each objective is worth to you."
+        return [more] * (gain > advice.GAIN) + [choose]
 
     def status(self) -> list[str]:
         return [f"{len(self.study.trade_off.rows)} on the front"]
@@ -77,7 +94,7 @@ class TradeOffAnswer(Answer):
     def pictures(self) -> dict[str, Callable[..., Any]]:
         from gpsample.analysis import pictures  # matplotlib is slow to import
 
-        own = {"progress": pictures.hypervolume, "left": pictures.front}
+        own = {"progress": pictures.hypervolume, "left": pictures.front, "brief": pictures.front}
         return {} if self.best_row() is None else {**own, "right": pictures.along_front}
 
     def settings(self) -> list[tuple[str, str]]:
@@ -93,14 +110,16 @@ class TradeOffAnswer(Answer):
         if (best := (study := self.study).best) is None:
             return []
         pairs = itertools.combinations(study.outputs if len(study.outputs) in (3, 4) else (), 2)
-        answer.pictures += [Picture.of(f, study) for f in (pictures.front, pictures.along_front)]
-        answer.pictures += [Picture.of(pictures.front, study, pair) for pair in pairs]
+        drawn = [Picture.of(pictures.along_front, study)]
+        drawn += [Picture.of(pictures.front, study, pair) for pair in pairs]
         front, found = study.front, study.trade_off
         columns = {"Balanced sample": self.beside(best.x, best.outputs)}
         if self.assessment.can_diagnose and (own := study.recommend()) is not None:
             expected = {name: f"≈ {self.shown(name, y)}" for name, y in own.outputs.items()}
             for name, model in self.assessment.of_numbers.items():
-                expected[name] += f" ± {model.predict(own.x).std.item():.2g}"
+                expected[name] += (
+                    f" ± {self.with_unit(name, f'{model.predict(own.x).std.item():.2g}')}"
+                )
             columns["Balanced by the model"] = self.beside(own.x, expected)
         records = front.to_dict("records")
         for name, row in zip(study.outputs, found.losses[:, found.rows].argmin(-1), strict=True):
@@ -113,5 +132,6 @@ class TradeOffAnswer(Answer):
             for row, record in zip(front.index, records[:_MOST_ROWS], strict=False)
         ]
         words = "A balanced design is the one whose worst objective is nearest to the front's best."
-        table = Listing(["Sample on the front", *map(study.label, names)], rows)
-        return [Section("Designs", [words], tables=[designs, table])]
+        answer.tables.append(designs)
+        table = Listing(["Sample on the front", *names], rows)
+        return [Section("The front", [words], tables=[table], pictures=drawn)]

@@ -1,0 +1,128 @@
+"""What the page's profiler needs, as JSON: the exported predictor, the inputs and the samples."""
+
+import base64
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpsample.analysis import cuts, marks
+from gpsample.analysis.blocks import Section
+from gpsample.analysis.findings import Answer
+from gpsample.analysis.summaries import in_words
+from gpsample.core import InputError
+from gpsample.core.names import parts_of
+from gpsample.core.prefixes import PREFIXED, PREFIXES
+from gpsample.export.description import Description, Predicted
+from gpsample.export.graph import Program
+from gpsample.export.source import Original
+from gpsample.plots.style import thinned
+from gpsample.question import Choice, Input, Levels
+
+_MOST_NUMBERS = 500_000  # which take 5 MB of the page
+_MOST_CUTS, _MOST_VALUES, _MOST_SAMPLES = 12, 40, 1000
+
+
+def add_profiler(section: Section, answer: Answer) -> None:
+    """Give `section` the profiler of a study, or the reason that there is none."""
+    try:
+        description, notes = _described(answer)
+    except InputError as reason:
+        section.text.append(f"There are no sliders. {reason}")
+        return
+    study, outputs, quantities = answer.study, description.outputs, description.quantities
+    shown = [quantity for quantity in quantities if quantity != "std"]
+    program = Program.of([*description.nodes(*shown), description.extrapolated])
+    places = np.reshape(program.results[:-1], (len(shown), -1)).T.tolist()
+    names, space = study.space.names, study.space
+    rows = thinned(study.at_last_level.numpy(), min(_MOST_SAMPLES, 50_000 // space.dim))
+    if any(name not in study.outputs for name in study.cheap) or study.mixes:
+        notes.append("The sliders do not keep to the rules on the inputs.")
+    if derived := [own.name for own in outputs if own.name in description.original.derived]:
+        notes.append(f"For speed, {in_words(derived)} comes from fewer draws here than in predict.")
+    section.script = {
+        "instructions": [[*step[:3], _packed(step.data)] for step in program.instructions],
+        "flag": program.results[-1],
+        "start": cuts.anchor(study).tolist(),
+        "home": "recommended design" if answer.anchor() is not None else "middle",
+        "order": [names.index(name) for name in cuts.leading_inputs(study)],
+        "cuts": _MOST_CUTS,
+        "inputs": [_input(name, entry, study.units) for name, entry in space.inputs.items()],
+        "needs": space.conditions.needs,
+        "outputs": [_output(answer, *pair, rows) for pair in zip(outputs, places, strict=True)],
+        "samples": _packed(study.x.numpy()[rows]),
+        "prefixes": PREFIXES,
+        "prefixed": PREFIXED,
+        "notes": notes,
+    }
+
+
+def _described(answer: Answer) -> tuple[Description, list[str]]:
+    """As many outputs as a page can hold, with their intervals if it can, and what is left out."""
+    original, sketched = Original.of(answer.study), answer.assessment.sketched
+    models = {
+        k: sketched[k] if k in original.derived else own for k, own in original.models.items()
+    }
+    original, room = (
+        replace(original, models=models),
+        len(original.samples) ** 2 / 2 < _MOST_NUMBERS,
+    )
+    whole = Description.of(original, std=room)
+    notes = [f"{name} is not shown: {why}." for name, why in whole.left_out.items()]
+    for description in [whole, Description.of(original, std=False)] if room else [whole]:
+        kept = list[Predicted]()
+        for output in description.outputs:
+            nodes = [node for own in (*kept, output) for node in own.nodes.values()]
+            kept += [output] * (Program.of(nodes).size <= _MOST_NUMBERS)
+        if len(kept) == len(description.outputs):
+            break
+    if not kept:
+        raise InputError("The model is too large for a page.")
+    if "std" not in description.quantities:
+        notes.append("The intervals are left out, as they would make the page too large.")
+    others = {own.name for own in description.outputs} - {own.name for own in kept}
+    notes += [
+        f"{name} is not shown, as it would make the page too large." for name in sorted(others)
+    ]
+    return replace(description, outputs=kept), notes
+
+
+def _input(name: str, entry: Input, units: dict[str, str]) -> dict[str, Any]:
+    """Its range; and its `values`, if they are few enough to list."""
+    found: dict[str, Any] = {"name": name, "unit": units.get(name, ""), "log": entry.log}
+    found |= {"low": entry.low, "high": entry.high, "periodic": getattr(entry, "periodic", False)}
+    if isinstance(entry, Levels):
+        return found | {"values": entry.values}
+    if isinstance(entry, Choice):
+        return found | {"values": [*range(entry.count)], "options": [*map(str, entry.options)]}
+    if entry.discrete and entry.count <= _MOST_VALUES:
+        values = entry.low + entry.spacing * np.arange(entry.count)
+        return found | {"values": [float(f"{value:.15g}") for value in values]}
+    return found | {"step": entry.spacing}
+
+
+def _output(answer: Answer, output: Predicted, places: list[int], rows: Any) -> dict[str, Any]:
+    """The `places` of its mean and its interval in the program, and what is drawn with it."""
+    study, name = answer.study, output.name
+    y = study.values(name).reshape(len(study), -1).numpy()
+    limits = answer.marks().limits.get(name) or study.bounds.get(name) or (-math.inf, math.inf)
+    found: dict[str, Any] = {"name": name, "unit": output.unit, "places": places}
+    found |= {"limits": [end if math.isfinite(end) else None for end in limits]}
+    if not output.shape:
+        y = marks.without_penalties(study, name, y[:, 0])
+        found |= {"results": _packed(y[rows]), "stretch": marks.stretch_of(study, name)}
+    else:
+        axis = np.arange(output.width) if output.axis is None else output.axis
+        along = study.units.get(f"{name}.axis", "index" if output.axis is None else "axis")
+        measured = [[*map(_packed, pair)] for pair in answer.measured(name)]
+        found |= {"axis": _packed(axis), "along": along, "measured": measured}
+        found["axisUnit"] = unit if (unit := parts_of(along)[1] or along) in PREFIXED else ""
+    return found | {"range": [np.nanmin(y).item(), np.nanmax(y).item()]}
+
+
+def _packed(values: Any) -> str | None:
+    """An array as little-endian doubles in base 64, which keeps every digit and NaN."""
+    if values is None:
+        return None
+    return base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()
