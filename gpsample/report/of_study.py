@@ -1,7 +1,5 @@
 """The page of a study: the answer first, and then the reasons to believe it."""
 
-import contextlib
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,59 +8,66 @@ from gpsample.analysis import cuts, fit_pictures, pictures, summaries
 from gpsample.analysis.blocks import Listing, Page, Picture, Section
 from gpsample.analysis.findings import Answer
 from gpsample.analysis.words import setting
-from gpsample.core import GpsampleError
 from gpsample.question.inputs import Choice, described
 from gpsample.report.brief import first_screen
 from gpsample.report.profiler import add_profiler
 from gpsample.study.study import Study
 
-_MOST_OUTPUTS, _MOST_SLICES, _MOST_ROWS = 4, 6, 200
+_MOST_OUTPUTS, _MOST_SLICES, _MOST_ROWS = 4, 4, 200
 
 
 def contents(study: Study, brief: bool = False) -> Page:
     """The page, with no details if it is `brief`. What needs a model waits until there is one."""
-    own, counts = replace(study.answer, for_page=True), summaries.counts(study)
-    answer, progress, details = Section("Answer"), Section("Progress"), list[Section]()
-    if has_results := bool(study.y.isfinite().any()):
+    own, answer, progress = (
+        replace(study.answer, for_page=True),
+        Section("Answer"),
+        _progress(study),
+    )
+    of_goal = list[Section]()
+    if study.y.isfinite().any():
         answer.text += own.sentences(with_design=False)
-        details += [*own.report(answer, progress), progress]
-    answer.text = answer.text or counts
-    tables, outputs = answer.tables, _modelled(study) if study.y.isfinite().sum() > 2 else []
-    first, question = first_screen(own, answer, outputs), own.question()
+        of_goal = own.report(answer, progress)
+    answer.text = answer.text or [" ".join(summaries.counts(study))]
+    tables, outputs, question = answer.tables, _modelled(study), own.question()
+    first = first_screen(own, answer, outputs)
+    whole = [Section("The answer in full", tables=tables)] * (tables != answer.tables)
+    details = [] if brief else [*_details(study, own, [*whole, *of_goal], progress, outputs)]
     runs = f"{len(study)} runs" + f", and {len(study.pending)} pending" * bool(len(study.pending))
     byline = [runs, *([study.path.resolve().parent.name] if study.path else [])]
-    page = Page(question[0].upper() + question[1:], byline, first, details)
-    if brief:
-        return page
-    if tables != answer.tables:
-        details.insert(0, Section("The answer in full", tables=tables))
-    progress.text += [
-        " ".join(counts + [f"Stopped by {study.stop_reason}."] * bool(study.stop_reason))
-    ]
-    if has_results:
-        progress.pictures[:0] = _progress(own)
+    return Page(question[0].upper() + question[1:], byline, first, details)
+
+
+def _details(
+    study: Study, own: Answer, of_goal: list[Section], progress: Section, outputs: list[str]
+) -> Iterator[Section]:
+    if own.assessment.can_diagnose:
+        yield _profiler(own, outputs)
+    yield from of_goal
+    if study.y.isfinite().any():
+        # The first screen has the results in order, unless the goal has a picture of its own.
+        draws = [pictures.progress] * ("brief" in own.pictures())
+        draws += [pictures.samples] * (len(study.space.free) > 2)
+        progress.pictures[:0] = [Picture.of(draw, study) for draw in draws]
+        progress.text += summaries.model_notes(study)
+        yield progress
         if study.space.levels and not study.all_cheap:
-            details.append(_fidelities(study))
-    if outputs or (study.y.isfinite().sum() > 2 and own.assessment.can_diagnose):
-        details.insert(0, _profiler(own, outputs))
+            yield _fidelities(study)
     if outputs:
-        details += [_surrogate(study, outputs), *_checks(own, outputs)]
-    details += [_failures(own), _settings(study, own)]
-    return page
+        yield _surrogate(study, outputs)
+        yield from _checks(own, outputs)
+    yield _failures(own)
+    yield _settings(study, own)
 
 
 def _modelled(study: Study) -> list[str]:
-    with contextlib.suppress(GpsampleError):  # too few results
-        if (outputs := study.answer.modelled()) and study.answer.assessment.can_diagnose:
-            return outputs[: max(_MOST_OUTPUTS, len(study.goal.senses))]
-    return []
+    if not study.answer.assessment.can_diagnose:
+        return []
+    return study.answer.modelled()[: max(_MOST_OUTPUTS, len(study.goal.senses))]
 
 
-def _progress(own: Answer) -> Iterator[Picture]:
-    if "brief" in own.pictures():  # or else the first screen has it
-        yield Picture.of(pictures.progress, own.study)
-    if len(own.study.space.free) > 2:
-        yield Picture.of(pictures.samples, own.study)
+def _progress(study: Study) -> Section:
+    stop = [f"Stopped by {study.stop_reason}."] * bool(study.stop_reason)
+    return Section("Progress", [" ".join(summaries.counts(study) + stop)])
 
 
 def _profiler(own: Answer, outputs: list[str]) -> Section:
@@ -102,22 +107,16 @@ def _fidelities(study: Study) -> Section:
 def _surrogate(study: Study, outputs: list[str]) -> Section:
     leading = cuts.leading_inputs(study)
     # A map is smooth only along numbers, so choices come last.
-    mapped = sorted(leading, key=lambda name: isinstance(study.space.inputs[name], Choice))[:3]
+    mapped = sorted(leading, key=lambda name: isinstance(study.space.inputs[name], Choice))[:2]
     draws = [pictures.surrogate, pictures.uncertainty]
     draws += [pictures.criterion] * (study.criterion(study.x[:1]) is not None)
-    model = Section(
-        "Surrogate",
-        summaries.model_notes(study),
-        pictures=[Picture.of(draw, study, mapped[:2]) for draw in draws],
-    )
+    model = Section("Surrogate", pictures=[Picture.of(draw, study, mapped) for draw in draws])
     assessment = study.answer.assessment
     for name in outputs:
         if assessment.is_curve(name):
             model.pictures.insert(0, Picture.of(fit_pictures.curves, study, name))
         elif name != study.output and name in assessment.of_numbers:
-            model.pictures.append(Picture.of(pictures.surrogate, study, mapped[:2], output=name))
-    pairs = [*itertools.combinations(mapped, 2)][1:]
-    model.pictures += [Picture.of(pictures.surrogate, study, pair) for pair in pairs]
+            model.pictures.append(Picture.of(pictures.surrogate, study, mapped, output=name))
     if len(leading) > 2:
         model.text.append("The maps are cuts, and samples fade with their distance from them.")
     return model
