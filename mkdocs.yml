@@ -75,6 +75,7 @@ nav:
       - Simulators: simulators.md
       - Tables: tables.md
       - Reports: reports.md
+      - Export: export.md
       - Comparisons: comparing.md
       - Criteria: criteria.md
       - Command line: command-line.md

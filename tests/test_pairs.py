@@ -7,6 +7,7 @@ exclude each other, and `REFUSED` lists the pairs that a study must refuse.
 import itertools
 import math
 import random
+import runpy
 import shutil
 from dataclasses import dataclass, field
 
@@ -251,6 +252,12 @@ def test_features_work_together(names, tmp_path):
         assert not case.crashes(point) and point.get("mesh", "fine") == "fine"
         assert all(holds(point) for holds in [*case.legal, *case.feasible])
     assert study.summary()
+    page = gs.report.html(study)
+    assert "What to do next" in page and ('id="profiler"' in page) != ("window" in names)
+    if "window" not in names:
+        module = runpy.run_path(study.export(tmp_path / "wing.py", std=True))
+        for name, mean in module["predict"](x.numpy()).items():
+            assert mean == pytest.approx(study.models[name].predict_mean(x).numpy(), abs=1e-5)
 
 
 @pytest.mark.parametrize("names", [*map(sorted, REFUSED)], ids="+".join)
