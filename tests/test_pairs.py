@@ -257,7 +257,8 @@ def test_features_work_together(names, tmp_path):
     if "window" not in names:
         module = runpy.run_path(study.export(tmp_path / "wing.py", std=True))
         for name, mean in module["predict"](x.numpy()).items():
-            assert mean == pytest.approx(study.models[name].predict_mean(x).numpy(), abs=1e-5)
+            size = (model := study.models[name]).results.nan_to_num(0).abs().max().item()
+            assert mean == pytest.approx(model.predict_mean(x).numpy(), abs=1e-6 * size)
 
 
 @pytest.mark.parametrize("names", [*map(sorted, REFUSED)], ids="+".join)

@@ -80,6 +80,11 @@ class Assessment:
         return self.scene()
 
     @property
+    def has_model(self) -> bool:
+        """Whether some output needs a model, and there are enough results for one."""
+        return not self._rules.all_cheap and self._result_count >= self._fewest_results
+
+    @property
     def can_diagnose(self) -> bool:
         """Whether there is a model, and enough results to judge it by."""
         with contextlib.suppress(GpsampleError):
@@ -166,8 +171,7 @@ class Assessment:
     @property
     def warps(self) -> dict[str, str]:
         """What the model makes of each output, such as "ln y"; empty if it never warps them."""
-        enough = self._result_count >= self._fewest_results
-        if not (self.surrogate.warps and enough and not self._rules.all_cheap):
+        if not (self.surrogate.warps and self.has_model):
             return {}
         return {name: model.transform(name) for name, model in self.of_numbers.items()}
 

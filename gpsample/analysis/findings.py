@@ -259,8 +259,10 @@ class Answer:
 
     def next_steps(self) -> list[str]:
         """What to do with the answer, or to improve it."""
-        if self.study.feasible.any() or not self.study.constraints:
+        if self.study.feasible.any():
             return []
+        if not self.study.constraints:
+            return ["Run more, as no run so far can be the answer."]
         return ["Run more, or loosen the constraints, as no run has met them all."]
 
     def measured(self, output: str) -> list[tuple[Any, Any]]:

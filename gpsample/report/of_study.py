@@ -40,7 +40,7 @@ def contents(study: Study, brief: bool = False) -> Page:
 def _details(
     study: Study, own: Answer, of_goal: list[Section], progress: Section, outputs: list[str]
 ) -> Iterator[Section]:
-    if own.assessment.can_diagnose:
+    if own.assessment.has_model and study.y.isfinite().sum() > 2:
         yield _profiler(own, outputs)
     yield from of_goal
     if study.y.isfinite().any():
