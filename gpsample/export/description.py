@@ -15,7 +15,7 @@ from gpsample import __version__
 from gpsample.core import CPU, InputError, figure, unknown
 from gpsample.export.graph import Matrix, Node, where
 from gpsample.export.predictor.inputs import Query
-from gpsample.export.predictor.models import Z95, Outcome, outcome
+from gpsample.export.predictor.models import Z95, Moments, moments
 from gpsample.export.source import Original
 from gpsample.models.curves.model import CurveModel
 from gpsample.question import Choice, Space
@@ -74,7 +74,7 @@ class Description:
             if name not in original.models:
                 raise unknown("modelled output", name, original.models)
             try:
-                own: Outcome = outcome(model := original.models[name], query.modelled, query)
+                own: Moments = moments(model := original.models[name], query.modelled, query)
                 own = own.then(Node.exp) if name in original.logged else own
                 nodes = {k: where(query.valid, getattr(own, k), math.nan) for k in quantities}
             except InputError as reason:

@@ -31,7 +31,7 @@ _LOGARITHM = 1e-6  # the power below which a warp is one, to rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Moments:
     """An output [1, p] that is `unwarp`(z), for a normal z with the mean `centre`.
 
     Its mean is thus the median, and its std the width of the 95% interval over 2 × 1.96. z has the
@@ -58,8 +58,8 @@ class Outcome:
     def high(self) -> Node:
         return self._at(self.centre + Z95 * self.dispersion())
 
-    def then(self, function: Callable[[Node], Node]) -> "Outcome":
-        """The outcome of a rising `function` of this one."""
+    def then(self, function: Callable[[Node], Node]) -> "Moments":
+        """The moments of a rising `function` of this one."""
         return replace(self, unwarp=lambda z: function(self._at(z)))
 
     def _at(self, z: Node) -> Node:
@@ -67,7 +67,7 @@ class Outcome:
 
 
 @singledispatch
-def outcome(model: Any, x: Node, query: Query) -> Outcome:
+def moments(model: Any, x: Node, query: Query) -> Moments:
     """What one batch entry of a `model` predicts at `x` [1, a], which stands for the `query`.
 
     It raises an `InputError` with the reason, if the model cannot be written out.
@@ -75,21 +75,21 @@ def outcome(model: Any, x: Node, query: Query) -> Outcome:
     raise InputError("its model is not one of gpsample's own; use Kriging as the surrogate")
 
 
-@outcome.register
-def _in_units(model: InUnits, x: Node, query: Query) -> Outcome:
-    return outcome(model.inner, x, query)
+@moments.register
+def _in_units(model: InUnits, x: Node, query: Query) -> Moments:
+    return moments(model.inner, x, query)
 
 
-@outcome.register
-def _windowed(model: Windowed, x: Node, query: Query) -> Outcome:
+@moments.register
+def _windowed(model: Windowed, x: Node, query: Query) -> Moments:
     raise InputError(
         "its model solves for a moving window at every point; fit one with window=None, or "
         "--window 0, to fewer samples if need be"
     )
 
 
-@outcome.register
-def _exact(model: Exact, x: Node, query: Query) -> Outcome:
+@moments.register
+def _exact(model: Exact, x: Node, query: Query) -> Moments:
     """The formulas of `ExactPredictor`, without the samples that are masked."""
     own, fit = model.predictor, model.solution
     kept = torch.ones_like(fit.weights[:, 0], dtype=torch.bool) if own.mask is None else own.mask
@@ -106,31 +106,31 @@ def _exact(model: Exact, x: Node, query: Query) -> Outcome:
         left = prior_variance(own.family, own.theta, level) - explained.square().reduce()
         return (left + uncertain.square().reduce()).maximum(LEAST_VARIANCE).sqrt() * own.sigma
 
-    return Outcome(mean if own.formula is None else mean + _known(own.formula, query), std)
+    return Moments(mean if own.formula is None else mean + _known(own.formula, query), std)
 
 
-@outcome.register
-def _warped(model: Warped, x: Node, query: Query) -> Outcome:
-    inner = outcome(model.inner, x, query)
+@moments.register
+def _warped(model: Warped, x: Node, query: Query) -> Moments:
+    inner = moments(model.inner, x, query)
     return inner if model.warp.power == 1 else inner.then(partial(_unwarped, model.warp))
 
 
-@outcome.register
-def _with_prior(model: WithPrior, x: Node, query: Query) -> Outcome:
-    own, sources = outcome(model.inner, x, query), model.mean.models
+@moments.register
+def _with_prior(model: WithPrior, x: Node, query: Query) -> Moments:
+    own, sources = moments(model.inner, x, query), model.mean.models
     for index in model.mean.weights.nonzero()[:, 0].tolist():
         at = where(node(sources.has[index]), x + model.mean.shifts[index], 0.5)
         at = join([at, 0 * x[0] + others]) if (others := sources.others[index]).numel() else at
-        borrowed = outcome(sources.model[index], at, query).mean * model.mean.weights[index]
+        borrowed = moments(sources.model[index], at, query).mean * model.mean.weights[index]
         own = replace(own, centre=own.centre + borrowed)
     return own
 
 
-@outcome.register
-def _unbatched(model: Unbatched, x: Node, query: Query) -> Outcome:
+@moments.register
+def _unbatched(model: Unbatched, x: Node, query: Query) -> Moments:
     """A ratio of Chebyshev series, with the std of Kriging on the same samples."""
     if not isinstance(ratio := model.native, Ratio):
-        return outcome(None, x, query)
+        return moments(None, x, query)
     scaled, dim = 2 * (x - ratio.low) / ratio.width - 1, x.shape[1]
     each = [0 * x + 1, scaled]
     while len(each) <= ratio.orders.max():
@@ -141,13 +141,13 @@ def _unbatched(model: Unbatched, x: Node, query: Query) -> Outcome:
     quotient = first.dot(ratio.numerator) / first[range(len(ratio.denominator))].dot(
         ratio.denominator
     )
-    std = cache(lambda: outcome(model.entries.item().kriging, x, query).std)
-    return Outcome(ratio.shift + ratio.scale * quotient, std)
+    std = cache(lambda: moments(model.entries.item().kriging, x, query).std)
+    return Moments(ratio.shift + ratio.scale * quotient, std)
 
 
-@outcome.register
-def _curve(model: CurveModel, x: Node, query: Query) -> Outcome:
-    parts = [outcome(model.components[index], x, query) for index in range(model.rank)]
+@moments.register
+def _curve(model: CurveModel, x: Node, query: Query) -> Moments:
+    parts = [moments(model.components[index], x, query) for index in range(model.rank)]
     vectors, centre = model.basis.vectors[0].mT, model.basis.centre[0]
 
     @cache
@@ -155,14 +155,14 @@ def _curve(model: CurveModel, x: Node, query: Query) -> Outcome:
         variance = join([part.std for part in parts]).square().dot(vectors.square())
         return (variance + (model.basis.truncation[0].square() + 0 * centre)).sqrt()
 
-    return Outcome(join([part.mean for part in parts]).dot(vectors) + centre, std)
+    return Moments(join([part.mean for part in parts]).dot(vectors) + centre, std)
 
 
-@outcome.register
-def _composite(model: Composite, x: Node, query: Query) -> Outcome:
+@moments.register
+def _composite(model: Composite, x: Node, query: Query) -> Moments:
     """The moments of a derived number over the model's fixed draws of the components."""
     parts = [
-        outcome(model.inner[index, 0], x, query) for index in range(model.inner.batch_shape[0])
+        moments(model.inner[index, 0], x, query) for index in range(model.inner.batch_shape[0])
     ]
     means, stds = join([part.mean for part in parts]), join([part.std for part in parts])
     scores = means + stds * model.normal
@@ -170,7 +170,7 @@ def _composite(model: Composite, x: Node, query: Query) -> Outcome:
     known = draws.isfinite()
     mean = where(known, draws, 0).reduce() / known.reduce()
     variance = where(known, draws - mean, 0).square().reduce() / known.reduce()
-    return Outcome(mean, variance.sqrt)
+    return Moments(mean, variance.sqrt)
 
 
 def _known(mean: MeanFunction, query: Query) -> Node | float:
