@@ -25,6 +25,7 @@ GAP = 1e-9  # from every sample, for a point to be new
 _CAUTION = 0.05  # the share of the model's variance that a step to its minimum counts as a loss
 _APART = 0.1  # in RMS over the inputs, from any better run, for one to head a basin
 _UNIFORM = 12.0  # the precision of the uniform prior on the cube
+_OPEN = 2.0  # the precision of a normal that is nearly uniform once mirrored, wherever its mean is
 _SERIAL = 0.5  # the correlation between neighbouring residuals, beyond which they are no noise
 _EXACT = 1e-5  # of the measurements' size, under which residuals are of no account
 
@@ -231,7 +232,7 @@ class Basin:
         """Points [b, count, d] from Laplace's approximation, bent back onto any curved valley."""
         (values, axes), (mean, variance) = self.precision(noise), self.model.by_component(self.x)
         unsure = 1 + variance.amax(-1) / noise
-        stds = (values / unsure[..., None]).clamp_min(_UNIFORM).rsqrt()
+        stds = (values / unsure[..., None]).clamp_min(_OPEN).rsqrt()
         offsets = stream.normal(count, axes.shape[-1]) * stds @ axes.mT
         offsets = offsets if self.runs.tangent is None else offsets @ self.runs.tangent
         start = 1 - (1 - (self.x + offsets).abs() % 2).abs()  # mirrored into the cube
