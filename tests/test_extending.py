@@ -58,6 +58,7 @@ def test_a_goal_needs_only_a_loss():
     assert "Small of y" in gs.report.html(study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["min", "band:20:60", "approximate"])
 def test_a_new_model_runs_in_a_study_and_onto_a_page(own, goal):
     def simulator(x):

@@ -39,6 +39,7 @@ def test_the_check_sees_two_devices_meet(gpu):
     assert (slope.cpu() + here).tolist() == [3] * 3 and slope.is_cuda
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "settings"),
     [
@@ -63,6 +64,7 @@ def test_a_study_and_its_page(goal, settings, gpu, tmp_path):
     assert not gs.Study(goal=goal, **settings).ask(1).is_cuda
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["approximate", "min:top", gs.Match([1, 2.5, 4], 0.1)])
 def test_a_study_of_curves_and_its_page(goal, gpu):
     settings = {"derived": {"top": "max(y)"}, "budget": 10, "initial": 8, "batch": 2}
@@ -71,6 +73,7 @@ def test_a_study_of_curves_and_its_page(goal, gpu):
     assert torch.allclose(study.models["y"].predict(study.x).mean, study.values("y"), atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["yield", "min:y:over=quantile:0.9", "band:2:4:output=y"])
 def test_a_study_of_scatter_and_its_page(goal, gpu):
     space = {"a": gs.Real(0, 1, std=0.02), "b": gs.Random("lognorm", mean=2, std=0.3)}
@@ -79,6 +82,7 @@ def test_a_study_of_scatter_and_its_page(goal, gpu):
     assert not study.reliability().design.is_cuda and study.region().probability([0.3, 2]) >= 0
 
 
+@pytest.mark.slow
 def test_a_study_with_a_related_one_an_angle_and_a_condition(gpu):
     def wave(t, on, w):
         return math.cos(t) + (0.5 if w is None else w**2)
@@ -149,6 +153,7 @@ def test_a_client_without_a_gpu_compares_on_workers_that_have_one():
         gs.compare("branin", "ei", executor=plain, **sizes)
 
 
+@pytest.mark.slow
 def test_doctor_passes_without_triton(gpu, cli, monkeypatch):
     monkeypatch.setenv("GPSAMPLE_TRITON", "1")
     monkeypatch.setitem(sys.modules, "triton", None)
@@ -156,6 +161,7 @@ def test_doctor_passes_without_triton(gpu, cli, monkeypatch):
     assert status == 0 and "kernel matrix,not used: needs Triton" in table
 
 
+@pytest.mark.slow
 def test_levels_gradients_and_criteria_of_the_posterior_stay_on_their_devices(gpu):
     sizes = {"budget": 6, "batch": 2, "device": "cuda"}
     space = SPACE | {"c": gs.Fidelity({0: 0.5, 1: 1})}

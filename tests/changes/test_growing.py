@@ -85,6 +85,7 @@ def test_finished_runs_are_given_an_output(tmp_path):
     assert loaded.feasible.nonzero().tolist() == [[4]] and loaded.partial == [0, 2, 3, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("again", ["--out first", "--from first --out next"])
 def test_a_programs_new_output_is_read_from_its_old_files(again, cli):
     def write(outputs, more=""):

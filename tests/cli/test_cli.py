@@ -31,6 +31,7 @@ def test_help_does_not_import_torch():
     assert "torch" not in done.stderr
 
 
+@pytest.mark.slow
 def test_run_writes_samples_and_a_page_and_resumes(cli, tmp_path):
     line = "run branin --goal band:20:30 --budget 25 --batch 5 --initial 10"
     status, out, err = cli(f"{line} --out runs/b")

@@ -58,6 +58,7 @@ def test_a_curved_fit_is_scipys_and_its_intervals_are_a_grids():
     assert fit.draws(5000).shape == (5000, 2) and not fit.draws(9).equal(fit.draws(9, seed=1))
 
 
+@pytest.mark.slow
 def test_parameters_that_only_count_as_a_product_are_named():
     def product(a, b, k, idle):
         return decay(a * b, k)
@@ -94,6 +95,7 @@ def test_it_leaves_a_wrong_basin():
     assert fit.x.tolist() == pytest.approx([1.2, 10.7], abs=0.02)
 
 
+@pytest.mark.slow
 def test_two_fits_that_are_as_good_are_both_given():
     def even(a, k):
         return decay(a * a, k)
@@ -116,6 +118,7 @@ def test_few_runs_give_wide_intervals_and_say_so():
     assert (early.std > 3 * gs.advance(study, decay, budget=18).calibration().std).all()
 
 
+@pytest.mark.slow
 def test_the_posterior_keeps_to_rules_and_to_fixed_inputs():
     space = {"a": (0, 2), "k": (1, 1), "level": (0, 1)}
     goal = gs.Match(decay(0.7, 1, 0.3) + 0.05 * NOISE, 0.05)

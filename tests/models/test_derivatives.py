@@ -97,6 +97,7 @@ def test_in_the_data_the_noise_and_given_hyperparameters(rand, kernel, trend, ba
     checked(function, *samples(rand, "", *batch), rand(3, 2), 0.1 + 0.1 * rand(22), *given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITTED)
 def test_through_a_fit_equals_refits(rand, name):
     x, y = samples(rand, name)
@@ -112,6 +113,7 @@ def test_holding_the_hyperparameters_would_not_equal_refits(rand):
     assert (whole - part).norm() > 0.2 * whole.norm()
 
 
+@pytest.mark.slow
 def test_through_a_batch_with_repeats_known_noise_and_gradients(rand):
     (x, y), query = samples(rand, "", 2), rand(3, 2)
     x[:, 5] = x[:, 4]

@@ -116,6 +116,7 @@ def test_unlike_outputs_get_their_own_hyperparameters(rand):
     assert model.lengthscale[1] > 5 * model.lengthscale[0]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's units")
 def test_a_million_predictions_fit_in_memory():
     script = """

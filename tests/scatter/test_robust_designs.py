@@ -39,6 +39,7 @@ def test_a_robust_optimum_leaves_the_narrow_well(over, statistic):
     assert found.y == pytest.approx(least, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_chance_constraint_holds_on_catalogue_sizes(device):
     def bar(area, kind, load):
         strong = kind == "steel"
@@ -72,6 +73,7 @@ def test_a_probability_that_no_design_has_is_not_recommended():
     assert study.recommend() is None and "No design is sure" in study.summary()
 
 
+@pytest.mark.slow
 def test_a_yield_is_never_promised_beyond_the_truth():
     def simulator(a, b):
         return {"gain": a * b, "sum": a + b}

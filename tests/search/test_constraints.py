@@ -19,6 +19,7 @@ def solve(problem, strategy=None, constraints=None, goal="min", **settings):
     return gs.run(problem.simulate, problem.space, goal, strategy, **settings)
 
 
+@pytest.mark.slow
 def test_the_default_pins_down_a_corner_and_names_its_constraints(device):
     study = solve(CORNER, budget=36, device=device)
     assert math.dist(study.best.x, CORNER.optimizers[0]) < 1e-3
@@ -124,6 +125,7 @@ def test_a_region_keeps_to_its_constraints():
     assert study.x[:, 1].max() <= 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [False, True])
 def test_islands_finds_newbranins_three_and_can_search_each(local):
     problem = gs.problems.get("newbranin")

@@ -29,6 +29,7 @@ def test_the_design_and_the_candidates_are_even_over_the_simplex(settings):
     assert min(stats.kstest(part, stats.beta(1, 3).cdf).pvalue for part in x.T) > 0.001
 
 
+@pytest.mark.slow
 def test_two_equalities_hold_beside_bounds_a_log_scale_and_other_kinds_of_rule():
     space = {"a": (0.1, 0.6), "b": gs.Real(1e-3, 0.5, log=True), "c": (0, 1), "d": (0, 1)}
     space |= {"filler": (0.2, 0.2), "t": gs.Integer(1, 9), "m": gs.Choice(["p", "q"])}

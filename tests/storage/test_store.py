@@ -108,6 +108,7 @@ def test_a_design_that_failed_whole_is_run_again_once_repaired(tmp_path):
     assert gs.run(sum, [(0, 1)], "min", budget=4, initial=3, path=tmp_path).y.isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_and_a_reader_is_not(tmp_path):
     first = steps(gs.Study(BRANIN.space, "min", path=tmp_path), 1)
     code = f"import gpsample as gs; s = gs.Study.load({str(tmp_path)!r}); print(len(s)); s.ask()"

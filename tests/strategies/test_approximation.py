@@ -35,6 +35,7 @@ def learn(problem, strategy=None, **settings):
     return gs.run(problem, problem.space, "approximate", strategy, vectorized=True, **settings)
 
 
+@pytest.mark.slow
 def test_the_default_beats_maximum_variance_where_the_detail_is_local():
     default, plain = (
         learn(PEAKS, name, budget=100, batch=5, initial=20).accuracy(test=grid(PEAKS))

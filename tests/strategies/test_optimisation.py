@@ -139,6 +139,7 @@ def test_proposals_depend_on_neither_the_outputs_scale_nor_its_sign(strategy):
     assert_close(started(strategy, "max", sign=-1).ask(3), expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "best"), [(lambda x: x, 0), (lambda x: (x - 0.3) ** 2, 0.3)])
 def test_150_steps_on_a_trivial_function_repeat_no_point(function, best):
     study = gs.run(function, {"x": (0, 1)}, "min", budget=150)
@@ -180,6 +181,7 @@ def test_looking_at_a_study_changes_no_proposal():
     assert torch.equal(*runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch", "budget"), [(1, 50), (5, 80)])
 def test_the_default_follows_a_narrow_rotated_valley_where_ei_stalls(batch, budget):
     def valley(x):

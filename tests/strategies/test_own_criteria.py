@@ -83,6 +83,7 @@ def test_a_batch_that_climbs_together_beats_the_one_built_point_by_point():
     assert gains[0].mean() > 0.01 and gains[0].min() > -0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nei", "qei", "kg", "mes", "gibbon", "jes", "gittins"])
 def test_each_finds_a_maximum_under_a_modelled_and_a_cheap_constraint(name):
     def simulate(a, b):

@@ -57,6 +57,7 @@ def test_units_do_not_matter_and_a_reference_focuses_the_search():
     assert (focused.y[6:] < 0.1).sum() >= 6
 
 
+@pytest.mark.slow
 def test_batches_under_both_kinds_of_constraint_with_failures():
     def fragile(a, b):
         return (
@@ -106,6 +107,7 @@ def test_a_pool_resumes_and_stops_on_the_hypervolume(tmp_path):
     assert len(resumed.predicted_front().merge(rows)) == len(resumed.predicted_front())
 
 
+@pytest.mark.slow
 def test_the_default_goes_by_the_number_of_objectives():
     kinds = [type(gs.Study(SPACE, gs.Pareto([*"uvwxyz"][:n])).strategy).__name__ for n in (4, 5)]
     assert kinds == ["Ehvi", "Parego"]
@@ -114,6 +116,7 @@ def test_the_default_goes_by_the_number_of_objectives():
     assert ours > 1.15 * random
 
 
+@pytest.mark.slow
 def test_compare_reports_the_gap_and_igd_plus_of_botorchs_problems():
     test = multi_objective.ZDT1(dim=3, negate=True)
     result = gs.compare(test, ["ehvi", "parego", "sobol"], seeds=2, budget=16)
@@ -126,6 +129,7 @@ def test_compare_reports_the_gap_and_igd_plus_of_botorchs_problems():
     assert "hypervolume" in gs.report.html(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [GOAL, gs.Pareto(["mass", "heat"], ["range"])])
 def test_the_page_leads_with_the_front(goal):
     page = gs.report.html(gs.run(simulator, SPACE, goal, budget=8))

@@ -26,6 +26,7 @@ def wells(x):
     return -(-12 * near).exp() - 0.9 * (-12 * far).exp()
 
 
+@pytest.mark.slow
 def test_cover_finds_the_part_that_qor_misses():
     problem = gs.problems.Problem("wells", wells, [(0, 1)] * 6, optimum=-1)
     result = gs.compare(problem, ["cover", "qor"], "near-min:0.5", budget=115, initial=45, seeds=3)
@@ -42,6 +43,7 @@ def test_cover_doubts_its_model_only_until_the_outside_is_surveyed(samples, doub
     assert (study.probability(study.ask(20)).min() < 0.005) == doubts
 
 
+@pytest.mark.slow
 def test_cover_climbs_into_a_region_that_uniform_candidates_miss():
     def bowl(x):
         return (x - 0.4).square().sum(-1)

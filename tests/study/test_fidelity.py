@@ -111,6 +111,7 @@ def test_the_level_can_be_fixed_and_a_candidate_run_at_both():
     assert study.stop_reason.startswith("exhausted") and study.at_last_level.sum() == 8 < len(study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "strategy", ["ei", "qei", "jes", "thompson", "sobol", "lola-voronoi", "qor", "parego"]
 )

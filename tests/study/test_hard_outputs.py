@@ -34,6 +34,7 @@ def table(n, seed=0):
     return torch.tensor(random.random((n, 3))), torch.tensor(random.normal(size=n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "sign", "value"),
     [
@@ -206,6 +207,7 @@ def test_each_output_is_modelled_from_every_row_that_has_it(strategy):
     assert bowl(study.ask()) < (1e-3 if strategy != "lola-voronoi" else math.inf)
 
 
+@pytest.mark.slow
 def test_rows_without_the_objective_do_not_repel_but_runs_that_fail_to_give_it_do():
     x, _ = table(40)
     study = gs.Study(CUBE, "min", constraints=gs.Constraint("g", high=2))
