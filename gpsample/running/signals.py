@@ -1,6 +1,7 @@
 """Turning each request to end into an exception, at a moment when that loses nothing."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ class Signals:
     def __init__(self) -> None:
         self.received: int | None = None
         self._before: dict[int, Any] = {}
-        self._holding = False
+        self._holding, self._pid = False, os.getpid()
 
     def __enter__(self) -> "Signals":
         if threading.current_thread() is threading.main_thread():
@@ -47,6 +48,9 @@ class Signals:
             raise KeyboardInterrupt if self.received == signal.SIGINT else Terminated
 
     def _receive(self, number: int, _: object) -> None:
+        if os.getpid() != self._pid:  # an executor's forked worker, which must still be able to end
+            self.__exit__()
+            signal.raise_signal(number)
         self.received = number
         if not self._holding:
             self.check()

@@ -7,7 +7,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -112,6 +112,14 @@ def test_a_broken_executor_leaves_its_points_pending(tmp_path):
             gs.compare("branin", "sobol", seeds=2, budget=6, executor=executor)
     marker.unlink()
     assert torch.equal((study := run()).y, study.x[:, 0]) and len(study) == 6
+
+
+def test_workers_that_were_forked_during_a_run_can_be_terminated():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+        gs.run(partial(crashing, Path("absent")), SPACE, "min", executor=executor, **SIZES)
+        os.kill(executor.submit(os.getpid).result(), signal.SIGTERM)
+        with pytest.raises(BrokenExecutor):
+            executor.submit(time.sleep, 1).result()
 
 
 def test_a_lost_scheduler_leaves_its_points_pending(tmp_path):
