@@ -74,9 +74,10 @@ def test_the_manuals_examples_run(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]*)\)", page.read_text(encoding="utf-8")):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]*)\)", prose):
         text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
         titles = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
         assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]

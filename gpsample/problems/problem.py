@@ -1,8 +1,7 @@
 """A test function together with its domain, its constraints and its optimum."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,7 +55,7 @@ class Problem:
     precision: float | None = None
     prior: Mapping[str, Any] | None = None
     outputs: Mapping[str, Function] | None = None
-    _calls: Iterator[int] = field(default_factory=itertools.count, init=False, repr=False)
+    _calls: int = field(default=0, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not all(map(callable, self.functions.values())):
@@ -115,7 +114,8 @@ class Problem:
     def _noisy(self, y: Tensor) -> Tensor:
         if not self.noise:
             return y
-        stream = Stream.from_seeds(torch.tensor(next(self._calls), device=y.device))
+        stream = Stream.from_seeds(torch.tensor(self._calls, device=y.device))
+        vars(self).update(_calls=self._calls + 1)
         return y + self.noise * stream.fork("problem").normal(y.numel()).view_as(y)
 
     def _read(self, x: Values, point: dict[str, float]) -> Tensor:

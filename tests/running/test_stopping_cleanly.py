@@ -187,7 +187,7 @@ def test_files_that_are_open_elsewhere_only_get_a_warning(line, cli, monkeypatch
 def test_reading_a_study_keeps_the_locks_of_this_process(tmp_path):
     gs.run(lambda a: a, SPACE, "min", path=tmp_path, **SIZES)
     file = tmp_path / "study.sqlite"
-    rival = f"import sqlite3; sqlite3.connect({str(file)!r}, 0).execute('BEGIN IMMEDIATE')"
+    rival = f"import sqlite3; sqlite3.connect({str(file)!r}, timeout=0).execute('BEGIN IMMEDIATE')"
     with closing(sqlite3.connect(file)) as held:
         held.execute("BEGIN IMMEDIATE")
         gs.Study.load(tmp_path)
