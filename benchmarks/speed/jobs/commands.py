@@ -19,9 +19,9 @@ study = gs.run(problem, problem.space, "near-min:0.5", vectorized=True, path="ru
 marks.append(time.perf_counter())
 study.summary()
 marks.append(time.perf_counter())
-write(study, "report.html")
+path = write(study, "report.html")
 marks.append(time.perf_counter())
-print(*(later - earlier for earlier, later in zip(marks, marks[1:])))
+print(*(later - earlier for earlier, later in zip(marks, marks[1:])), path.stat().st_size / 1e6)
 """
 PAGE = """
 import time, torch, gpsample as gs
@@ -41,9 +41,9 @@ def demo(options: Namespace) -> Rows:
     flags = [f"--{name}={value}" for name, value in settings.items()]
     command = "-m", "gpsample", "run", "hartmann6", "--goal=near-min:0.5", "--out=run", *flags
     ours = _in_turns(options, *command)
-    run, answer, page = map(float, _python("-c", DEMO.format(settings)).split())
+    run, answer, page, size = map(float, _python("-c", DEMO.format(settings)).split())
     notes = f"The run takes {run:.1f} s, finding the parts {answer:.1f} s and the page {page:.1f} s"
-    yield Row("`make demo`", ours, notes=notes)
+    yield Row("`make demo`", ours, notes=f"{notes}, for {size:.1f} MB")
 
 
 def suggest(options: Namespace) -> Rows:
