@@ -4,4 +4,4 @@ import lazy_loader
 
 # The exports are listed in __init__.pyi and load on first use, so `--help` does not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.2.0"
+__version__ = "0.3.0"
