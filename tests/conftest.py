@@ -1,5 +1,6 @@
 import gc
 import shlex
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 from hypothesis import settings
 
 from gpsample.cli import main
+from pretend_gpu import pretend_gpu
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -24,10 +26,24 @@ def device(request):
 
 
 @pytest.fixture
-def rand(device):
-    """Seeded uniform float64 tensors on the device, without touching the global generator."""
+def host_rand():
+    """Seeded uniform float64 tensors on the CPU, without touching the global generator."""
     generator = torch.Generator().manual_seed(0)
-    return lambda *shape: torch.rand(shape, generator=generator, dtype=torch.float64).to(device)
+    return lambda *shape: torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+@pytest.fixture
+def rand(host_rand, device):
+    """The same on the device."""
+    return lambda *shape: host_rand(*shape).to(device)
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A real GPU or else the stand-in, which `device="auto"` takes however small the work."""
+    monkeypatch.setenv("GPSAMPLE_CROSSOVER", "0")
+    with nullcontext() if torch.cuda.is_available() else pretend_gpu():
+        yield
 
 
 @pytest.fixture

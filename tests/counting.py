@@ -19,6 +19,8 @@ WAITING |= {
     f"{lead}linalg_{name}" for lead in ("", "_") for name in ("eigh", "svd", "lstsq", "pinv")
 }
 WAITING |= {f"linalg_{name}" for name in ("eigvalsh", "svdvals", "cholesky", "inv", "solve")}
+WAITING |= {"cholesky_inverse", "cholesky_solve"}  # in a batch
+LU = {"_linalg_solve_ex", "linalg_lu_factor_ex", "linalg_inv_ex"}  # wait beyond 16 unknowns
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 COPYING = {"tensor", "new_tensor", "as_tensor", "to", "cpu", "cuda", "copy_"}
 FREE = {"_unsafe_view", "empty", "new_empty", "empty_like", "empty_strided"}
@@ -51,7 +53,8 @@ class Operations(TorchDispatchMode):
                     i.dtype == torch.bool for i in tensors_in(given[1])
                 )
                 free = call.is_view or name in FREE or torch.Tag.inplace_view in call.tags
-                self.counts.note(name, not free, masked or name in WAITING)
+                large_lu = name in LU and given[0].shape[-1] > 16
+                self.counts.note(name, not free, masked or large_lu or name in WAITING)
         return result
 
 

@@ -1,4 +1,4 @@
-"""A stand-in for a GPU, which refuses what CUDA refuses: mixed devices, and NumPy.
+"""A stand-in for a GPU. It refuses what CUDA refuses, and what CUDA is known to get wrong.
 
 Tensors "on" it are ordinary ones whose storage has a mark. They report the device cuda:0, and so do
 the results of every torch function that is given one.
@@ -6,10 +6,14 @@ the results of every torch function that is given one.
 
 import sys
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
 from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
+
+from gpsample.question.space import Space
+from gpsample_kernels import chunks, transfers
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 # These take tensors on two devices.
@@ -62,6 +66,10 @@ class Pretence(TorchFunctionMode):
             return GETTERS[field][on_gpu(arguments[0])]
         given = tensors_in(arguments, [*named.values()])
         gpu, target = any(map(on_gpu, given)), None
+        if any(tensor.is_cuda for tensor in given):
+            raise RuntimeError("The stand-in was given a tensor on a real GPU.")
+        if gpu and name == "linalg_solve_triangular" and given[1].shape[-1] > 524_280:
+            raise RuntimeError("So many right-hand sides are solved wrongly up to CUDA 13.1.")
         if name in ("numpy", "__array__") and gpu:
             raise TypeError("can't convert cuda:0 device type tensor to numpy.")
         if name in ("cpu", "cuda"):
@@ -122,6 +130,16 @@ CUDA_CALLS = {
 }
 
 
+def caches_by_device():
+    """Empty twins of the caches, so that a real cuda:0 and the stand-in share no tensor."""
+    uploaded = property(lambda space: vars(space).setdefault("_on_the_stand_in", {}))
+    return [
+        (transfers, "_kept", cache(transfers._kept.__wrapped__)),
+        (chunks, "_budgets", {}),
+        (Space, "_uploaded", uploaded),
+    ]
+
+
 @contextmanager
 def pretend_gpu():
     with ExitStack() as stack:
@@ -130,5 +148,7 @@ def pretend_gpu():
         stack.enter_context(
             mock.patch.dict("os.environ", GPSAMPLE_TRITON="0", GPSAMPLE_CROSSOVER="0")
         )
+        for owner, name, separate in caches_by_device():
+            stack.enter_context(mock.patch.object(owner, name, separate))
         stack.enter_context(Pretence())
         yield

@@ -3,7 +3,6 @@
 import math
 import sys
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
 
 import pytest
 import torch
@@ -15,12 +14,6 @@ import gpsample as gs
 from pretend_gpu import pretend_gpu
 
 SPACE = {"a": (0, 1), "b": gs.Real(1, 9, log=True)}
-
-
-@pytest.fixture
-def gpu():
-    with nullcontext() if torch.cuda.is_available() else pretend_gpu():
-        yield
 
 
 def simulator(a, b, c=0):

@@ -58,8 +58,8 @@ def test_the_doctor_measures_the_crossover(monkeypatch):
     assert f"={devices.work_of(1, 200, 6):.1e}" in checks._crossover(torch.device("cuda"))
 
 
-def test_what_stands_in_on_cuda_equals_torchs_own(rand):
-    values, index = rand(3, 9).cpu(), (4 * rand(9)).long().cpu()
+def test_what_stands_in_on_cuda_equals_torchs_own(host_rand):
+    values, index = host_rand(3, 9), (4 * host_rand(9)).long()
     values[0, 2:5], values[1] = torch.nan, torch.nan
 
     def work(device):

@@ -45,7 +45,7 @@ def test_large_work_takes_the_idle_cores(busy, expected, four_threads, monkeypat
         return threads._Clocks(wall - 1e12, idle, own)
 
     monkeypatch.setattr(threads._Clocks, "now", now)
-    monkeypatch.setattr(threads, "_quota", lambda: 8)
+    monkeypatch.setattr(threads, "allowed_cores", lambda: 8)
     monkeypatch.setattr(threads, "_state", threads._State())
     with pytest.raises(ZeroDivisionError), threads.threads_for():
         with threads.threads_for(1e9):

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import moocore
 import torch
 from torch import Tensor
 
@@ -64,6 +63,8 @@ class SampledFront:
 
 def hypervolume(losses: Tensor, reference: Tensor) -> float:
     """The volume that `losses` [g, n] dominate below `reference` [g]."""
+    import moocore
+
     points = losses[:, (losses < reference[:, None]).all(0)].T.to(CPU).contiguous().numpy()
     return float(moocore.hypervolume(points, ref=reference.tolist())) if len(points) else 0.0
 

@@ -105,6 +105,13 @@ def key_of(*things: Any) -> str:
 
 def describe(thing: Any, depth: int = 14) -> str:
     """`thing` in words that are the same in every process."""
+    try:
+        return _described(thing, depth)
+    except Exception:  # a user's object may fail in any way when it is looked at
+        return type(thing).__qualname__
+
+
+def _described(thing: Any, depth: int) -> str:
     inner = functools.partial(describe, depth=depth - 1)
     if depth == 0:
         return "…"

@@ -20,6 +20,7 @@ from gpsample.problems import Problem
 from gpsample.running.pools import Future, Workers, cause_of, executor_error
 from gpsample.running.progress import Bar
 from gpsample.search import Strategy
+from gpsample_kernels.threads import allowed_cores
 
 Finished = Iterator[tuple[Pair, Trace]]
 _LONG = 40.0  # seconds, of which a worker's start is then a small part
@@ -48,17 +49,23 @@ def usual_workers(jobs: list[Job], device: torch.device) -> int:
     """One for a short comparison, or one that cannot be sent; otherwise the GPUs, or the cores."""
     if sum(job.seconds for job in jobs) < _LONG:
         return 1
-    import cloudpickle
-    import loky
-
-    try:
-        cloudpickle.dumps([_arguments(job) for job in jobs])
-    except Exception:  # it may hold a lock, a socket or a compiled object
-        return 1
     if device.type == "cuda":
-        return torch.cuda.device_count() if device.index is None else 1
-    room = int(limits.available(device) // (2 * _WORKER_BYTES))
-    return max(1, min(loky.cpu_count(), torch.get_num_threads(), room))
+        workers = torch.cuda.device_count() if device.index is None else 1
+    else:
+        room = int(limits.available(device) // (2 * _WORKER_BYTES))
+        workers = min(allowed_cores(), torch.get_num_threads(), room)
+    return workers if workers > 1 and _can_send(jobs) else 1
+
+
+def _can_send(jobs: list[Job]) -> bool:
+    try:
+        import cloudpickle
+        import loky  # noqa: F401
+
+        cloudpickle.dumps([_arguments(job) for job in jobs])
+    except Exception:  # a job may hold a lock, a socket or a compiled object
+        return False
+    return True
 
 
 def here(jobs: list[Job], bar: Bar) -> Finished:

@@ -48,6 +48,12 @@ class _Walk:
 
     def visit(self, value: Any, name: str, depth: int, used: frozenset[str] = frozenset()) -> None:
         """Note `value`. Of a module only the attributes count that its reader has `used`."""
+        try:
+            self._look_into(value, name, depth, used)
+        except Exception:  # a user's object may fail in any way when it is looked at
+            self.found[name] = UNKNOWN
+
+    def _look_into(self, value: Any, name: str, depth: int, used: frozenset[str]) -> None:
         if isinstance(value, _PLAIN):
             self.found[name] = digest(value)
         elif hasattr(value, "shape") and not isinstance(value, type | ModuleType):
@@ -125,9 +131,9 @@ def _attributes(value: Any) -> list[tuple[str, Any]]:
         return [(f.name, getattr(value, f.name)) for f in dataclasses.fields(value) if f.repr]
     slots = {k: getattr(value, k) for k in getattr(value, "__slots__", ()) if hasattr(value, k)}
     found = dict(getattr(value, "__dict__", slots))
-    if "_parameters" in found:
+    if is_module := {"_parameters", "_buffers", "_modules"} <= found.keys():
         found |= found["_parameters"] | found["_buffers"] | found["_modules"]
-    private = _is_own(type(value)) and "_parameters" not in found
+    private = _is_own(type(value)) and not is_module
     return [(key, part) for key, part in found.items() if private or key[0] != "_"]
 
 

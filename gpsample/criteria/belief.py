@@ -12,7 +12,7 @@ from torch import Tensor
 from gpsample.core import Prediction, options
 from gpsample.models.model import Model, Paths
 from gpsample.question.designs import Sobol
-from gpsample_kernels import Stream, jittered_cholesky, lbfgsb, take_rows
+from gpsample_kernels import Stream, jittered_cholesky, lbfgsb, linalg, take_rows
 
 MOST_DRAWS = 2**20
 
@@ -127,7 +127,7 @@ class Belief(ABC):
         (mean, factor), covariance = self._factorised(points), self.covariance_with(points)
 
         def implied(x: Tensor) -> Prediction:
-            loadings = torch.linalg.solve_triangular(factor, covariance(x).mT, upper=False)
+            loadings = linalg.solve_triangular(factor, covariance(x).mT, upper=False)
             own, std = self.predict(x)
             left = (1 - loadings.square().sum(-2) / std.square()).clamp_min(1e-12)
             return Prediction(own + (normal.mT @ loadings).movedim(-2, 0), std * left.sqrt())

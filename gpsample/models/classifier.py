@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models.subsets import leading_rows
-from gpsample_kernels import chunk_rows, map_rows, take_rows
+from gpsample_kernels import chunk_rows, linalg, map_rows, take_rows
 from gpsample_kernels.distances import nearest_distance, squared_distances
 from gpsample_kernels.transfers import constant
 
@@ -106,7 +106,7 @@ def _solved(matrix: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, T
     root = precision.sqrt()
     scaled = root[..., None] * matrix * root[..., None, :] + torch.ones_like(root).diag_embed()
     factor = torch.linalg.cholesky_ex(scaled).L
-    whitening = torch.linalg.solve_triangular(factor, root.diag_embed(), upper=False)
+    whitening = linalg.solve_triangular(factor, root.diag_embed(), upper=False)
     return shift[..., None] - whitening.mT @ (whitening @ (matrix @ shift[..., None])), whitening
 
 

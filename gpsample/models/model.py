@@ -12,7 +12,7 @@ from torch import Tensor
 from gpsample.core import Delegate, InputError, map_tensors
 from gpsample.core.arrays import Prediction, Predictor
 from gpsample.models.warps import Warp
-from gpsample_kernels import Stream, jittered_cholesky, map_rows
+from gpsample_kernels import Stream, jittered_cholesky, linalg, map_rows
 
 Paths = Callable[[Tensor], Tensor]
 """s functions drawn from a posterior, as one differentiable map from [b, m, d] to [s, b, m]."""
@@ -194,7 +194,7 @@ class Model(ABC):
         covariance, between = self.covariance(anchors), self.covariance_with(anchors, exact=True)
         factor, _ = jittered_cholesky(covariance, 1e4 * covariance.diagonal(0, -2, -1).amax(-1))
         normal = stream.normal(count, anchors.shape[-2]).mT
-        weights = torch.linalg.solve_triangular(factor.mT, normal, upper=True)
+        weights = linalg.solve_triangular(factor.mT, normal, upper=True)
         return lambda x: self.predict_mean(x) + (between(x) @ weights).movedim(-1, 0)
 
     def unwarp(self, latent: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.core.arrays import Predictor
+from gpsample_kernels import linalg
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
 
@@ -68,7 +69,7 @@ class LocalQuadratic:
         matrix.diagonal(0, -2, -1).add_(full.diagonal(0, -2, -1), alpha=1e-12).add_(~used)
         factor, _ = jittered_cholesky(matrix)
         rise = rise.where(used, 0)[..., None]
-        whitened = torch.linalg.solve_triangular(factor, rise, upper=False)
+        whitened = linalg.solve_triangular(factor, rise, upper=False)
         sigma = whitened.norm(dim=-2) / used.sum(-1, keepdim=True).clamp_min(1).sqrt()
         return cls(origin, metric, rows, u, used, factor, whitened, level, sigma, target)
 
@@ -84,7 +85,7 @@ class LocalQuadratic:
     def moments(self, x: Tensor) -> Prediction:
         """The mean and std [k, b, c] at `x` [b, c, d]."""
         cross = _kernel(self.u, u := self.rounded(x)) * self.used[..., None]
-        explained = torch.linalg.solve_triangular(self.factor, cross, upper=False)
+        explained = linalg.solve_triangular(self.factor, cross, upper=False)
         left = (_variance(u) - explained.square().sum(-2)).clamp_min(1e-20)
         mean = self.level + (explained * self.whitened).sum(-2)
         return Prediction(mean, left.sqrt() * self.sigma.clamp_min(1e-100))
@@ -111,14 +112,14 @@ class LocalQuadratic:
     def loo_errors(self) -> Tensor:
         """The error [k, b, m] of each neighbour as the others predict it, in the outputs' units."""
         identity = torch.diag_embed(torch.ones_like(self.factor[..., 0]))
-        inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
+        inverse = linalg.solve_triangular(self.factor, identity, upper=False)
         errors = (inverse * self.whitened).sum(-2) / inverse.square().sum(-2)
         return errors.where(self.used, math.nan)
 
     def derivatives(self) -> tuple[Tensor, Tensor]:
         """The gradient [b, 1, d] and Hessian [b, d, d] in u of the target's quadratic."""
         factor, whitened = self.factor[self.target], self.whitened[self.target]
-        weights = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+        weights = linalg.solve_triangular(factor.mT, whitened, upper=True)
         pulls = weights * self.u
         bowl = _BOWL**2 * (pulls * self.u).sum((-2, -1))
         hessian = 2 * add_diagonal(_shape(self.u) ** 2 * pulls.mT @ self.u, bowl[:, None])

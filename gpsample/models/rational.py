@@ -13,7 +13,7 @@ from gpsample.models.adapters.mean_only import MeanOnly
 from gpsample.models.adapters.unbatched import Single, UnbatchedSurrogate
 from gpsample.models.kriging.data.trends import term_count
 from gpsample.question import Space
-from gpsample_kernels import chebyshev
+from gpsample_kernels import chebyshev, linalg
 from gpsample_kernels.repeatable import median
 
 _MOST_DEGREE, _MOST_TERMS = 16, 300
@@ -131,7 +131,7 @@ def _fitted(terms: Tensor, y: Tensor, orders: Tensor, degrees: tuple[int, int]) 
         weight = q.abs().clamp_min(1e-9).reciprocal()[..., None]
         weight = weight / median(weight, -2, True)
         basis, triangle = torch.linalg.qr(torch.cat([design * weight, penalty], -2))
-        pull = torch.linalg.solve_triangular(triangle, basis[:, :n].mT, upper=True)
+        pull = linalg.solve_triangular(triangle, basis[:, :n].mT, upper=True)
         solution = (pull @ (y[:, None] * weight))[..., 0]
         of_p, of_q = solution.split([sizes[0], sizes[1] - 1], -1)
         q = 1 + of_q @ below.T

@@ -19,6 +19,7 @@ from gpsample.core import options
 from gpsample.core.errors import ExecutorError, InputError, warn
 from gpsample.running.jobs import RemoteStop, Stop, serve
 from gpsample.running.processes import ProcessTree
+from gpsample_kernels.threads import allowed_cores
 
 Future = futures.Future[Any]
 _PROGRAMS_END, _RESULTS_ARRIVE = 5, 0.5  # seconds that a stopping run waits for an executor
@@ -102,12 +103,10 @@ class Processes(Workers):
     inline = False
 
     def __init__(self, size: int) -> None:
-        import loky
-
         super().__init__()
         self.size, self._workers = size, list[_Worker]()
         # OpenBLAS, MKL and torch all follow this one, unless the user has set one of their own.
-        share = max(1, loky.cpu_count() // size)
+        share = max(1, allowed_cores() // size)
         self._threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(share))}
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import lbfgsb, take_rows
+from gpsample_kernels import lbfgsb, linalg, take_rows
 from gpsample_kernels.repeatable import kth_least, median
 from gpsample_kernels.transfers import constant
 
@@ -185,5 +185,5 @@ def _settle(
     gram = normals @ normals.mT
     gram.diagonal(dim1=-2, dim2=-1).add_(1e-10)
     distance = distance.where(active[..., None], 0).nan_to_num(0).clamp(-_REACH, _REACH)
-    step = normals.mT @ torch.linalg.solve_ex(gram, distance).result
+    step = normals.mT @ linalg.solve_positive(gram, distance[..., 0])[..., None]
     return (x - step[..., 0].nan_to_num(0).clamp(-_REACH, _REACH)).clamp(0, 1), active

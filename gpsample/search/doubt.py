@@ -18,7 +18,7 @@ from gpsample.search.ascent import LOOK
 from gpsample.search.believer import Believer, Candidates
 from gpsample.search.greedy import Greedy, choose
 from gpsample.search.objective import Objective
-from gpsample_kernels import correlations, profiles
+from gpsample_kernels import correlations, linalg, profiles
 from gpsample_kernels.distances import exact_distances, nearest_better, nearest_distance, take_rows
 
 # These lengths are in radii of a hole.
@@ -109,13 +109,13 @@ class Doubt:
         matrix = correlations.radial_matrix(known, profiles.matern52)
         matrix.diagonal(0, -2, -1).add_(_NUGGET)
         factor, y = torch.linalg.cholesky_ex(matrix).L, (ranks - 0.5) / _RANK_STD
-        whitened = torch.linalg.solve_triangular(factor[:, :n, :n], y[..., None], upper=False)
+        whitened = linalg.solve_triangular(factor[:, :n, :n], y[..., None], upper=False)
         (least, most), best = _MARGINS, y.amin(-1, keepdim=True)
         margin = least * (most / least) ** believer.stream.fork("doubt").uniform(1)
 
         def score(points: Candidates) -> Tensor:
             cross = correlations.radial(known, (points.x - 0.5) * scale, profiles.matern52)
-            explained = torch.linalg.solve_triangular(factor, cross, upper=False)
+            explained = linalg.solve_triangular(factor, cross, upper=False)
             lag = ((explained[:, :n] * whitened).sum(-2) - best).relu()
             return log_cdf(-(margin + lag) * (1 + _NUGGET - explained.square().sum(-2)).rsqrt())
 

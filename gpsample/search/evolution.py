@@ -5,7 +5,6 @@ Ascent finds one point at a time. Here the front's own points breed, and the bes
 
 from collections.abc import Callable
 
-import moocore
 import torch
 from torch import Tensor
 
@@ -42,6 +41,8 @@ def front_rows(losses: Tensor) -> Tensor:
     """The indices of those `losses` [g, n] that no other dominates; of equals, the first."""
     if losses.shape[-1] == 0:
         return losses.new_zeros(0, dtype=torch.long)
+    import moocore
+
     kept = moocore.is_nondominated(losses.T.to(CPU).contiguous().numpy())
     return torch.from_numpy(kept.nonzero()[0]).to(losses.device)
 

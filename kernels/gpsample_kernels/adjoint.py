@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample_kernels import gls
+from gpsample_kernels import gls, linalg
 from gpsample_kernels.autodiff import backward_through
 from gpsample_kernels.cholesky import add_diagonal, jittered_cholesky
 
@@ -62,17 +62,15 @@ def _gradients(at: gls.Solution, by: Any) -> tuple[Tensor, Tensor, Tensor, Tenso
     w, beta = at.weights, at.coefficients
     white = torch.zeros_like(w) if by.weights is None else gls.whiten(at.factor, by.weights)
     pull = at.white_terms.mT @ white - (0 if by.coefficients is None else by.coefficients)
-    v = torch.cholesky_solve(pull, at.trend_factor)
-    u = torch.linalg.solve_triangular(at.factor.mT, white - at.white_terms @ v, upper=True)
+    v = linalg.cholesky_solve(at.trend_factor, pull)
+    u = linalg.solve_triangular(at.factor.mT, white - at.white_terms @ v, upper=True)
     along = 0 if by.misfit is None else by.misfit[..., None, None] * w
     by_y = u + 2 * along
     by_terms = -(by_y @ beta.mT + w @ v.mT)
     if by.half_log_det is None:
         by_matrix = -(u + along) * w.mT
     else:
-        by_matrix = torch.cholesky_inverse(at.factor).mT.mul_(
-            0.5 * by.half_log_det[..., None, None]
-        )
+        by_matrix = linalg.cholesky_inverse(at.factor).mul_(0.5 * by.half_log_det[..., None, None])
         by_matrix.addcmul_(u + along, w.mT, value=-1)
     if not (by.factor is None and by.white_terms is None and by.trend_factor is None):
         more, of_terms = _through_factor(at, by)
@@ -88,12 +86,12 @@ def _through_factor(at: gls.Solution, by: Any) -> tuple[Tensor, Tensor]:
         by_white = by_white + at.white_terms @ (by_gram + by_gram.mT)
     pulled = -by_white @ at.white_terms.mT
     pulled = pulled if by.factor is None else pulled + at.factor.mT @ by.factor
-    by_terms = torch.linalg.solve_triangular(at.factor.mT, by_white, upper=True)
+    by_terms = linalg.solve_triangular(at.factor.mT, by_white, upper=True)
     return _through_cholesky(at.factor, pulled), by_terms
 
 
 def _through_cholesky(factor: Tensor, pulled: Tensor) -> Tensor:
     """L⁻ᵀ·Φ·L⁻¹, where Φ is the lower triangle of `pulled` = LᵀL̄ with half of its diagonal."""
     (half := pulled.tril()).diagonal(dim1=-2, dim2=-1).mul_(0.5)
-    half = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    return torch.linalg.solve_triangular(factor, half, upper=False, left=False)
+    half = linalg.solve_triangular(factor.mT, half, upper=True)
+    return linalg.solve_triangular(factor.mT, half.mT, upper=True).mT

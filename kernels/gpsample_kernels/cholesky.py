@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gpsample_kernels import linalg
 from gpsample_kernels.autodiff import transformed
 
 _EPS = torch.finfo(torch.float64).eps
@@ -52,7 +53,7 @@ def extend_cholesky(
 
     `factor` is [..., n, n], `cross` is C [..., m, n] and `corner` is D [..., m, m].
     """
-    below = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
+    below = linalg.solve_triangular(factor, cross.mT, upper=False).mT
     rest = corner - below @ below.mT
     if rest.shape[-1] == 1:  # a single pivot is simply kept above rounding error
         lack = (10 * _EPS * scale - rest.detach()[..., 0, 0]).relu()
@@ -81,7 +82,7 @@ def strips(factor: Tensor) -> tuple[Tensor, ...]:
         block = rows[..., start:]
         identity = torch.diag_embed(torch.ones_like(block[..., 0]))
         taken = torch.cat([-rows[..., :start], identity], -1)
-        found.append(torch.linalg.solve_triangular(block, taken, upper=False).contiguous())
+        found.append(linalg.solve_triangular(block, taken, upper=False).contiguous())
     return tuple(found)
 
 

@@ -85,11 +85,19 @@ def enabled() -> bool:
 
 
 def fault(
-    name: str, device: torch.device, dtype: torch.dtype, m: int = 70, n: int = 45, dim: int = 3
+    name: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    m: int = 40,
+    n: int = 3 * BLOCK + 7,
+    dim: int = 3,
+    shares: int | None = 2,
 ) -> str:
     """What is wrong with the kernel `name` on random points; empty if it agrees with torch.
 
     A kernel has one binary for each precision, whatever the sizes, so this tries the one in use.
+    By default there are two blocks of points, and two instances that each loop over two blocks of
+    samples. With `shares` None, the samples are shared out as they are in real work.
     """
     stream = Stream.from_seeds(torch.arange(len(KINDS), device=device))
     a, z = (5 / dim**0.5 * stream.fork(rows).uniform(rows, dim).to(dtype) for rows in (m, n))
@@ -109,7 +117,13 @@ def fault(
         from gpsample_kernels.triton import launch
 
         for arguments in trials[name]:
-            found, expected = (getattr(way, name)(*arguments) for way in (launch, Plain))
+            with launch.shared_among(shares):
+                found = getattr(launch, name)(*arguments)
+            expected = getattr(Plain, name)(*arguments)
+            if name == "nearest":  # rounding may pick another sample that is as near
+                squared = _squared(a, z).where(arguments[2][:, None], torch.inf)
+                found = squared.gather(-1, found[..., None])
+                expected = squared.gather(-1, expected[..., None])
             torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
     except Exception as error:  # Triton may be absent, or fail to compile or to launch in any way
         return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"

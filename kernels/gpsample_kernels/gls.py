@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample_kernels import linalg
 from gpsample_kernels.chunks import chunk_rows, map_rows
 
 # Below this share of the process variance there is only rounding error. Stopping there keeps the
@@ -36,7 +37,7 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
     if columns.ndim > factor.ndim:  # broadcasting would copy the factor, so make more columns
         folded = whiten(factor, columns.movedim(0, -2).flatten(-2))
         return folded.unflatten(-1, (len(columns), -1)).movedim(-2, 0)
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
+    return linalg.solve_triangular(factor, columns, upper=False)
 
 
 def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
@@ -74,14 +75,14 @@ def _regress(factor: Tensor, terms: Tensor, y: Tensor) -> tuple[Tensor, Tensor, 
     else:
         unused = gram.diagonal(dim1=-2, dim2=-1) == 0
         trend_factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(unused)).L
-        coefficients = torch.cholesky_solve(projection, trend_factor)
+        coefficients = linalg.cholesky_solve(trend_factor, projection)
     return white_terms, trend_factor, coefficients, white_y - white_terms @ coefficients
 
 
 def _completed(
     factor: Tensor, white_terms: Tensor, trend_factor: Tensor, beta: Tensor, residual: Tensor
 ) -> Solution:
-    weights = torch.linalg.solve_triangular(factor.mT, residual, upper=True)
+    weights = linalg.solve_triangular(factor.mT, residual, upper=True)
     misfit = residual.square().sum((-2, -1))
     return Solution(factor, white_terms, trend_factor, beta, weights, misfit)
 
@@ -152,7 +153,7 @@ def median_level(solution: Solution, sigma: Tensor) -> Tensor:
 
 def solved_terms(solution: Solution) -> Tensor:
     """R⁻¹F [..., n, t]."""
-    return torch.linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
+    return linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
 
 
 def leave_groups_out(solution: Solution, groups: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from gpsample_kernels import linalg
 from gpsample_kernels.rounds import Minimum, quickly, repeat
 from gpsample_kernels.transfers import constant
 
@@ -151,10 +152,10 @@ def _direction(state: _State, free: Tensor) -> Tensor:
     products = s.bmm(y.mT)
     curvature = products.diagonal(dim1=-2, dim2=-1)
     curvature.add_(curvature == 0)  # a slot that is still empty
-    first = torch.linalg.solve_triangular(products, s.bmm(g), upper=True)
+    first = linalg.solve_triangular(products, s.bmm(g), upper=True)
     scaled = g.baddbmm(y.mT, first, alpha=-1).mul_(state.scale.unsqueeze(-1))
     rest = first.mul_(curvature.unsqueeze(-1)).baddbmm_(y, scaled, alpha=-1)
-    second = torch.linalg.solve_triangular(products.mT, rest, upper=False)
+    second = linalg.solve_triangular(products.mT, rest, upper=False)
     return scaled.baddbmm_(s.mT, second, beta=-1, alpha=-1).squeeze(-1).mul_(free)
 
 

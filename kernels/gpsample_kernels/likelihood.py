@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import gls
+from gpsample_kernels import gls, linalg
 
 
 class Scored(NamedTuple):
@@ -62,7 +62,8 @@ def log_likelihood(
 def gradient(solution: gls.Solution, variance: Tensor) -> Tensor:
     """The likelihood's gradient (wwᵀ/σ² − R⁻¹)/2 in the matrix, which takes only one inverse."""
     scaled = solution.weights / variance[..., None, None]
-    return _inverse(solution).mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
+    inverse = linalg.cholesky_inverse(solution.factor)
+    return inverse.mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
 
 
 def information(
@@ -107,7 +108,8 @@ def loo_accuracy(
         return Scored(value, None, solution)
     # With e = Qy/diag Q and dQ = −Q dR Q, the gradient is Q(ayᵀ − diag(a∘e))Q for a = e/diag Q.
     spent = gls.solved_terms(solution)
-    q = _inverse(solution) - spent @ torch.cholesky_solve(spent.mT, solution.trend_factor)
+    q = linalg.cholesky_inverse(factor)
+    q = q - spent @ linalg.cholesky_solve(solution.trend_factor, spent.mT)
     a = errors * variances / mean_square[..., None]
     outer = (q @ a[..., None]) * solution.weights.mT
     return Scored(value, 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q, solution)
@@ -120,10 +122,6 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if not factor.requires_grad:  # keep it invertible
         factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[..., None], 1)
     return factor, failed
-
-
-def _inverse(solution: gls.Solution) -> Tensor:
-    return torch.cholesky_inverse(solution.factor).mT  # symmetric; this makes it row-major
 
 
 def _half_log_det(solution: gls.Solution) -> Tensor:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample_kernels import linalg
 from gpsample_kernels.chunks import chunk_rows, in_pieces
 from gpsample_kernels.distances import least, nearest_distance, squared_distances, take_rows
 from gpsample_kernels.repeatable import sums_by
@@ -76,7 +77,7 @@ def residuals(x: Tensor, y: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         gram = offsets.mT @ offsets
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal.add_(1e-12 * diagonal.sum(-1, keepdim=True) + 1e-300)
-        slope = torch.cholesky_solve(offsets.mT @ rises, torch.linalg.cholesky_ex(gram).L)
+        slope = linalg.cholesky_solve(torch.linalg.cholesky_ex(gram).L, offsets.mT @ rises)
         return slope, rises - offsets @ slope
 
     slopes, misfits = zip(*(found for _, found in in_pieces(fit, n, rows)), strict=True)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from gpsample_kernels import linalg
 from gpsample_kernels.rounds import Minimum, quickly, repeat
 from gpsample_kernels.transfers import constant
 
@@ -120,7 +121,7 @@ def _step(gradient: Tensor, curvature: Tensor, radius: Tensor) -> tuple[Tensor, 
     size = gradient.abs()
     size.add_(size.amax(-1, keepdim=True), alpha=_SHARED_DAMPING)
     diagonal.addcdiv_(size, radius, value=_DAMPING).add_(~free)
-    step = torch.linalg.solve_ex(matrix, gradient).result.neg_()
+    step = linalg.solve_positive(matrix, gradient).neg_()
     step *= (radius / vector_norm(step, math.inf, -1, True)).clamp_max_(1)
     return step, (step * gradient).sum(-1, keepdim=True).mul_(-0.5)
 

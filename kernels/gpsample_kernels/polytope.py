@@ -6,6 +6,7 @@ Each point may have a box of its own, and a coordinate whose bounds are equal is
 import torch
 from torch import Tensor
 
+from gpsample_kernels import linalg
 from gpsample_kernels.streams import Stream
 
 _MOST_STEPS = 40
@@ -68,7 +69,7 @@ def _solve(a: Tensor, free: Tensor, right: Tensor, jitter: float) -> Tensor:
     if len(a) == 1:
         return right / (gram[..., 0] + jitter)
     gram.diagonal(dim1=-2, dim2=-1).add_(jitter)
-    return torch.linalg.solve_ex(gram, right[..., None]).result[..., 0]
+    return linalg.solve_positive(gram, right)
 
 
 def _line_search(x: Tensor, move: Tensor, fall: Tensor, low: Tensor, high: Tensor) -> Tensor:

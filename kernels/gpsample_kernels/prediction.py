@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import cholesky, fused, gls, plain
+from gpsample_kernels import cholesky, fused, gls, linalg, plain
 from gpsample_kernels.autodiff import backward_through
 from gpsample_kernels.profiles import Profile, kinds_of
 from gpsample_kernels.transfers import constant
@@ -111,8 +111,7 @@ class _Moments(torch.autograd.Function):
         elif model.strips:
             explained = cholesky.substitute(model.strips, cross).mT
         else:  # in place, which saves copying many points
-            explained = cross.mT
-            torch.linalg.solve_triangular(model.factor, explained, upper=False, out=explained)
+            explained = linalg.solve_triangular(model.factor, cross.mT, upper=False, overwrite=True)
         length = torch.linalg.vector_norm(explained.mT, dim=-1)
         variance = (u * u).addcmul_(length, length, value=-1).add_(1)
         relative = variance.clamp_min(gls.LEAST_VARIANCE).sqrt_()
@@ -128,7 +127,7 @@ class _Moments(torch.autograd.Function):
         if torch.is_grad_enabled():
             return backward_through(model.plain, ctx.saved_tensors, by_mean, by_std)[0], None
         by_length = by_std * slope
-        solved = torch.linalg.solve_triangular(model.factor.mT, explained, upper=True).mT
+        solved = linalg.solve_triangular(model.factor.mT, explained, upper=True).mT
         pull = torch.stack([by_mean, by_length * u], -1) @ model.readout.mT
         pull = pull.addcmul_(solved, by_length.unsqueeze(-1), value=-1).mul_(decay)
         by_a = (pull @ model.z).addcmul_(a, pull.sum(-1, keepdim=True), value=-1)

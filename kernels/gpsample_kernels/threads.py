@@ -9,8 +9,9 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -18,6 +19,8 @@ import torch
 
 _LARGE = 2**18  # numbers in the work's matrices; below it, a second thread gains little
 _WINDOW = 0.1  # seconds over which the load is measured; the system counts in hundredths
+_CGROUP = Path("/sys/fs/cgroup")
+_QUOTA_FILES = ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]  # cgroup 2 and 1
 
 
 class _Clocks(NamedTuple):
@@ -81,16 +84,22 @@ def free_cores() -> int:
         now = _state.clocks = _Clocks.now()
         if before is not None:
             spare = now.idle - before.idle + (now.own - before.own) * torch.get_num_threads()
-            _state.free = max(1, min(_quota(), math.floor(spare / (now.wall - before.wall) + 0.3)))
+            idle = math.floor(spare / (now.wall - before.wall) + 0.3)
+            _state.free = max(1, min(allowed_cores(), idle))
     return _state.free
 
 
 @cache
-def _quota() -> int:
-    """The cores that a container may use, however many are idle."""
-    import loky
-
-    return loky.cpu_count()
+def allowed_cores() -> int:
+    """The cores that this process may use, within its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    for files in _QUOTA_FILES:
+        with suppress(OSError, ValueError):  # no such file, or a quota of "max"
+            quota, period = " ".join((_CGROUP / file).read_text() for file in files).split()
+            if int(quota) > 0:
+                limits.append(math.ceil(int(quota) / int(period)))
+    return min(limits)
 
 
 def _set(count: int) -> None:

@@ -12,8 +12,9 @@ _MOST_INPUTS, _FEWEST_SAMPLES, _FEWEST_PAIRS = 8, 300, 2**22
 def pays(points: Tensor, samples: Tensor) -> bool:
     """Whether a tree is faster. Its cost doubles with every two inputs or so."""
     (n, dim), m = samples.shape[-2:], points.shape[-2]
-    large = n >= _FEWEST_SAMPLES * 2 ** max(0, (dim - 2) / 2) and m >= max(256, _FEWEST_PAIRS / n)
-    return points.device.type == "cpu" and dim <= _MOST_INPUTS and large
+    if points.device.type != "cpu" or dim > _MOST_INPUTS:
+        return False
+    return n >= _FEWEST_SAMPLES * 2 ** max(0, (dim - 2) / 2) and m >= max(256, _FEWEST_PAIRS / n)
 
 
 def nearest_index(points: Tensor, samples: Tensor) -> Tensor:

@@ -1,9 +1,12 @@
 """The CUDA path as far as it can be shown without a GPU: kernels, chunks, counts of work."""
 
 import functools
+import math
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -25,10 +28,6 @@ sizes = (torch.float64, 67, 33, 3), (torch.float32, 65, 7, 2), (torch.float64, 1
 for name in fused.NAMES:
     for dtype, m, n, dim in sizes:
         print(name, repr(fused.fault(name, torch.device("cpu"), dtype, m, n, dim)))
-from gpsample_kernels.triton import launch
-launch._ENOUGH = 1  # so that one instance takes several blocks of samples
-for name in "contraction", "mean", "nearest", "anova_contraction":
-    assert not fused.fault(name, torch.device("cpu"), torch.float64, 5, 40, 2)
 wide, kind = torch.rand(6, 1000).double() / 20, torch.tensor(1)
 found = fused.kernel("matrix", wide)(wide, kind)
 torch.testing.assert_close(found, fused.Plain.matrix(wide, kind))
@@ -106,13 +105,33 @@ def test_kernels_compile(name, precision, capability):
     assert f".target sm_{capability}" in built.asm["ptx"] and built.asm["cubin"]
 
 
+def test_the_self_check_goes_round_each_loop_twice(monkeypatch):
+    pytest.importorskip("triton")
+    from gpsample_kernels.triton import launch
+
+    grids, grid = [], launch._grid
+
+    def watched(batch, m, n, every=False):
+        rows, shares = grid(batch, m, n, every)
+        grids.append((rows // batch.numel(), shares, math.ceil(n / chunks.BLOCK) // shares))
+        return rows, shares
+
+    monkeypatch.setattr(launch, "_grid", watched)
+    monkeypatch.setattr(launch, "_run", lambda *given: None)
+    for name in "contraction", "mean", "nearest", "block_minima", "anova_contraction":
+        assert fused.fault(name, torch.device("cpu"), torch.float64)  # as nothing was computed
+    assert len(grids) == 5 and min(map(min, grids)) >= 2
+
+
 @pytest.mark.parametrize("trouble", ["wrong", "absent"])
 def test_a_faulty_kernel_gives_way_to_torch_with_a_warning(trouble, monkeypatch):
     package = pytest.importorskip("gpsample_kernels.triton")
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(fused, "_checked", functools.cache(fused._checked.__wrapped__))
     if trouble == "wrong":
-        stand_in = type("Launch", (), {"matrix": lambda *given: fused.Plain.matrix(*given) + 1e-6})
+        stand_in = SimpleNamespace(
+            matrix=lambda *given: fused.Plain.matrix(*given) + 1e-6, shared_among=nullcontext
+        )
         monkeypatch.setattr(package, "launch", stand_in, raising=False)
     else:
         monkeypatch.delattr(package, "launch", raising=False)
@@ -187,7 +206,7 @@ def test_distances_are_taken_in_numbers_that_cuda_can_launch(sizes, p, rand, mon
     ],
 )
 def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
-    goal, name, small, large, monkeypatch, rand
+    goal, name, small, large, monkeypatch, host_rand
 ):
     for module, race in (lbfgsb, None), (newton, -torch.inf):  # three rounds, and no one drops out
         fixed = {"rounds": 3, "tolerance": -torch.inf, "race": race}
@@ -197,7 +216,7 @@ def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
         monkeypatch.setattr(module, "minimize", own)
     for limit in "distances._FEW", "streams._FEW":
         monkeypatch.setattr(f"gpsample_kernels.{limit}", 0)
-    branin, x = gs.problems.get("branin"), rand(12, 2)
+    branin, x = gs.problems.get("branin"), host_rand(12, 2)
 
     @pretend_gpu()
     def count(settings, seeds=1, starts=3):
@@ -224,7 +243,7 @@ def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
 
 def test_doctor_reports_the_device_and_its_checks(capsys):
     with pytest.raises(SystemExit, match="0"):
-        main(["doctor"])
+        main(["doctor", "--device", "cpu"])
     table = dict(line.split(",", 1) for line in capsys.readouterr().out.splitlines())
     assert table["optimising Branin"] == "ok" and table["torch"] == torch.__version__
-    assert table["device"].startswith("cuda" if torch.cuda.is_available() else "cpu")
+    assert table["device"].startswith("cpu")

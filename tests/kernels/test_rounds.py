@@ -38,13 +38,14 @@ def test_a_round_never_waits_for_the_device(optimiser, monkeypatch):
         return state
 
     monkeypatch.setattr(optimiser, "_round", watched)
+    problem = gs.problems.get("hartmann6:dim=20")  # so that a Newton step has over 16 unknowns
     with pretend_gpu():
-        gs.run(HARTMANN, HARTMANN.space, "min", initial=20, budget=22, device="cuda")
+        gs.run(problem, problem.space, "min", initial=30, budget=32, device="cuda")
     assert len(counted) > 5
     assert all(waits == 0 < work and after == before for waits, work, after, before in counted)
 
 
-def test_looking_less_often_changes_no_result(rand):
+def test_looking_less_often_changes_no_result(host_rand):
     def solved(device):
         start = 4 * shares.to(device) - 2
         objective = lbfgsb.differentiate(lambda x, _: (x**4 - x).sum(-1))
@@ -52,7 +53,7 @@ def test_looking_less_often_changes_no_result(rand):
             objective, start, start * 0 - 2, start * 0 + 2, tolerance=1e-3
         ).x.cpu()
 
-    shares = rand(5, 3)
+    shares = host_rand(5, 3)
     with pretend_gpu():
         assert torch.equal(solved("cuda"), solved("cpu"))
 
@@ -61,6 +62,8 @@ def test_the_counter_sees_every_kind_of_wait():
     with pretend_gpu():
         x, host = torch.rand(3, 3, device="cuda"), torch.rand(3)
         waiting = [x.tolist, x.cpu, host.cuda, lambda: x[x > 0], lambda: x[[0, 1]], x.svd]
+        waiting.append(lambda: torch.cholesky_inverse(x[None]))
+        waiting.append(lambda: torch.linalg.solve_ex(*torch.rand(2, 1, 17, 17, device="cuda")))
         for work in *waiting, lambda: torch.linalg.eigh(x), lambda: x.new_tensor([1]), x.nonzero:
             with counting() as counts:
                 work()
@@ -79,7 +82,7 @@ def test_padding_changes_neither_the_likelihood_nor_a_prediction(rand):
     system, family = model.samples.system(), model.family
     box = family.box(model.samples.span, x[:, 0]).append(-5, -5, -5)
     plain, padded = (Search(family, "likelihood", own, box) for own in (system, system.padded(32)))
-    given = box.centre[:, 0], torch.arange(2), 2
+    given = box.centre[:, 0], torch.arange(2, device=x.device), 2
     torch.testing.assert_close(padded._evaluate(*given), plain._evaluate(*given))
 
 
@@ -97,7 +100,7 @@ def test_rounds_compile_whole_and_propose_the_same(strategy, goal):
 @pytest.mark.slow
 def test_inductor_finds_the_same_minima(rand):
     objective = lbfgsb.differentiate(lambda x, _: (x**4 - x).sum(-1))
-    ends = torch.tensor([-2.0, 2]).double()
+    ends = torch.tensor([-2.0, 2]).to(rand(1))
     with compiling.using(compiler := compiling.Compiler()):
         found = lbfgsb.minimize(objective, rand(5, 3), *ends).x
     assert not compiler.fault
@@ -138,6 +141,6 @@ def test_a_stream_gives_the_same_numbers_alone_together_and_in_any_amount():
 @pytest.mark.parametrize("limits", [(-0.3, 0.4), (-math.inf, 0.1), (2, math.inf), (40, 41)])
 def test_the_chance_of_a_band_has_the_slopes_of_its_plain_formula(limits, rand):
     given = [(4 * rand(9) - 2).requires_grad_(), (rand(9) + 0.05).requires_grad_()]
-    values = [own(*given, *torch.tensor(limits).double()) for own in (log_gpoi, _plain_log_within)]
+    values = [own(*given, *given[0].new_tensor(limits)) for own in (log_gpoi, _plain_log_within)]
     ours, plain = ((value, *torch.autograd.grad(value.sum(), given)) for value in values)
     torch.testing.assert_close(ours, plain)

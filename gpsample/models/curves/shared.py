@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import lbfgsb, take_rows
+from gpsample_kernels import lbfgsb, linalg, take_rows
 from gpsample_kernels.repeatable import median
 from gpsample_kernels.transfers import constant
 
@@ -203,7 +203,7 @@ class _Smoothing(NamedTuple):
 
 
 def _whitened(factor: Tensor, columns: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
+    return linalg.solve_triangular(factor, columns, upper=False)
 
 
 def _factor(kernel: Kernel, steps: Tensor, used: Tensor, noise: Tensor) -> Tensor:

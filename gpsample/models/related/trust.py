@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpsample.models.related.sources import FEWEST_RUNS, SourceModels
-from gpsample_kernels import exact_distances
+from gpsample_kernels import exact_distances, linalg
 from gpsample_kernels.lbfgsb import gradient_of
 from gpsample_kernels.transfers import constant
 
@@ -95,7 +95,7 @@ def _factors(x: Tensor, known: Tensor) -> Tensor:
 def _whitened(factor: Tensor, columns: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """`columns` [p, n, c] whitened and less a constant, and each kernel's ln normaliser [p, l]."""
     columns = torch.cat([known[..., None], columns.where(known[..., None], 0)], -1)
-    white = torch.linalg.solve_triangular(factor, columns[:, None], upper=False)
+    white = linalg.solve_triangular(factor, columns[:, None], upper=False)
     norm = white[..., :1].norm(dim=-2, keepdim=True).clamp_min(1e-300)
     ones, rest = white[..., :1] / norm, white[..., 1:]
     level = -factor.diagonal(0, -2, -1).log().sum(-1) - norm[..., 0, 0].log()
@@ -112,6 +112,6 @@ def _regression(white: Tensor, stds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     inner = gram[..., 1:, 1:] * stds[..., None] * stds[..., None, :]
     factor = torch.linalg.cholesky_ex(inner + torch.ones_like(inner[..., 0]).diag_embed()).L
     pulled = gram[..., 1:, :1] * stds[..., None]
-    solved = torch.cholesky_solve(pulled, factor)
+    solved = linalg.cholesky_solve(factor, pulled)
     left = (gram[..., 0, 0] - (pulled * solved).sum((-2, -1))).maximum(1e-12 * gram[..., 0, 0])
     return left.clamp_min(1e-300), solved[..., 0] * stds, factor.diagonal(0, -2, -1).log().sum(-1)

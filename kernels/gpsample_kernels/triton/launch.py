@@ -1,6 +1,8 @@
 """The Triton programs as functions of tensors with any batch shape."""
 
 import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -12,6 +14,17 @@ from gpsample_kernels.triton import programs
 
 BLOCKS = {"BM": 32, "BN": BLOCK}
 _ENOUGH = 1024  # instances, to fill a large GPU; the samples are shared out until there are so many
+_shares = ContextVar[int | None]("shares", default=None)
+
+
+@contextlib.contextmanager
+def shared_among(count: int | None) -> Iterator[None]:
+    """Share the samples among `count` instances, so that even a small check goes round a loop."""
+    token = _shares.set(count)
+    try:
+        yield
+    finally:
+        _shares.reset(token)
 
 
 def matrix(z: Tensor, kinds: Tensor) -> Tensor:
@@ -88,7 +101,8 @@ def _laid(values: Tensor, batch: torch.Size, rank: int) -> Tensor:
 def _grid(batch: torch.Size, m: int, n: int, every: bool = False) -> tuple[int, int]:
     """The blocks of m rows, and the shares of n samples: enough, or one for `every` block."""
     rows, blocks = batch.numel() * triton.cdiv(m, BLOCKS["BM"]), triton.cdiv(n, BLOCK)
-    return rows, blocks if every else min(blocks, triton.cdiv(_ENOUGH, max(rows, 1)))
+    shares = _shares.get() or triton.cdiv(_ENOUGH, max(rows, 1))
+    return rows, blocks if every else min(blocks, shares)
 
 
 def _run(program: Any, first: Tensor, *rest: Any) -> None:

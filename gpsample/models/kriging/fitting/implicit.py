@@ -18,7 +18,7 @@ from gpsample.core.arrays import detached, tensors_in
 from gpsample.models.kriging.data import System
 from gpsample.models.kriging.fitting.search import Search
 from gpsample.models.kriging.kernels import Box
-from gpsample_kernels import newton
+from gpsample_kernels import linalg, newton
 
 _TOLERANCE, _ROUNDS = 1e-8, 25  # in log-likelihood; and of the climb to that
 _STEP = 1e-5  # of the differences that give that climb its curvature
@@ -74,7 +74,7 @@ def _polished(search: Search, near: Tensor) -> Tensor:
     _, slope, curvature = objective(x, torch.arange(len(x), device=x.device))
     free = (x > low) & (x < high)
     curvature = curvature * (free[:, None] & free[..., None]) + (~free + _RIDGE).diag_embed()
-    step = torch.linalg.solve_ex(curvature, slope * free).result
+    step = linalg.solve_positive(curvature, slope * free)
     small = (step * slope).sum(-1, keepdim=True) < 100 * _TOLERANCE
     return (x - step.where(small & (step.abs().amax(-1, True) < 0.01), 0)).clamp(low, high)[:, None]
 
