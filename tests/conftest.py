@@ -1,4 +1,5 @@
 import gc
+import os
 import shlex
 from contextlib import nullcontext
 from pathlib import Path
@@ -13,7 +14,9 @@ from pretend_gpu import pretend_gpu
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+# With STAND_IN=1, the tests that take a device run on the stand-in as they would on a card.
+STAND_IN = os.environ.get("STAND_IN") == "1" and not torch.cuda.is_available()
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() or STAND_IN else ["cpu"]
 
 
 def pytest_collection_finish():
@@ -22,7 +25,11 @@ def pytest_collection_finish():
 
 @pytest.fixture(params=DEVICES)
 def device(request):
-    return torch.device(request.param)
+    pretended = STAND_IN and request.param == "cuda"
+    if pretended and request.node.get_closest_marker("real_card"):
+        pytest.skip("the stand-in cannot follow this")
+    with pretend_gpu() if pretended else nullcontext():
+        yield torch.device(request.param)
 
 
 @pytest.fixture

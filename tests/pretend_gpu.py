@@ -70,7 +70,7 @@ class Pretence(TorchFunctionMode):
             raise RuntimeError("The stand-in was given a tensor on a real GPU.")
         if gpu and name == "linalg_solve_triangular" and given[1].shape[-1] > 524_280:
             raise RuntimeError("So many right-hand sides are solved wrongly up to CUDA 13.1.")
-        if name in ("numpy", "__array__") and gpu:
+        if name in ("numpy", "__array__") and gpu and not named.get("force"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy.")
         if name in ("cpu", "cuda"):
             return placed(arguments[0], name == "cuda", given)

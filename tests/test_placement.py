@@ -55,7 +55,7 @@ def test_a_card_that_is_full_or_unsupported_is_left_alone(gpu, trouble):
 
 def test_the_doctor_measures_the_crossover(monkeypatch):
     monkeypatch.setattr(checks, "_step_seconds", lambda n, on: 150 if on.type == "cuda" else n)
-    assert f"={devices.work_of(1, 200, 6):.1e}" in checks._crossover(torch.device("cuda"))
+    assert f"={devices.work_of(1, 200, 6):.1e}" in checks.measured_crossover(torch.device("cuda"))
 
 
 def test_what_stands_in_on_cuda_equals_torchs_own(host_rand):

@@ -36,9 +36,9 @@ def fit_botorch(x: Tensor, y: Tensor, start: SingleTaskGP | None = None) -> Sing
 
 
 @torch.no_grad()
-def predict_botorch(model: SingleTaskGP, x: Tensor) -> tuple[Tensor, Tensor]:
+def predict_botorch(model: SingleTaskGP, x: Tensor, rows: int = _CHUNK) -> tuple[Tensor, Tensor]:
     """The mean and std [m], in chunks small enough that no large covariance is formed."""
-    posteriors = (model.posterior(chunk) for chunk in x.split(_CHUNK))
+    posteriors = (model.posterior(chunk) for chunk in x.split(rows))
     mean, variance = zip(*((p.mean[:, 0], p.variance[:, 0]) for p in posteriors), strict=True)
     return torch.cat(mean), torch.cat(variance).sqrt()
 

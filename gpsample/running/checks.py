@@ -38,10 +38,10 @@ def self_checks(device: torch.device) -> Iterator[tuple[str, str]]:
     study = run(branin, branin.space, "min", budget=30, device=device, progress=False)
     regret = study.y.min().item() - branin.optimum
     yield "optimising Branin", "ok" if regret < 0.1 else f"failed: it ends {regret:.2g} too high"
-    yield "crossover", _crossover(device)
+    yield "crossover", measured_crossover(device)
 
 
-def _crossover(device: torch.device) -> str:
+def measured_crossover(device: torch.device) -> str:
     """The work from which a step is quicker on the GPU, as the setting that "auto" goes by."""
     if device.type != "cuda":
         return "not measured: needs CUDA"

@@ -45,7 +45,8 @@ def test_a_seed_proposes_the_same_alone_and_in_any_batch(problem, goal, strategy
     )
     together = gs.compare(problem, [strategy], goal, seeds=[9, 5, 2], device=device, **settings)
     found = together.samples(problem, strategy or "default")[1]
-    assert_close(*map(function.space.to_unit, (found, alone.x)), rtol=0, atol=1e-5)
+    tolerance = 1e-5 if device.type == "cpu" else 1e-3  # as `alone` is on the CPU
+    assert_close(*map(function.space.to_unit, (found, alone.x)), rtol=0, atol=tolerance)
 
 
 def test_runs_are_paired_and_their_metrics_match_a_loop(result):

@@ -62,6 +62,7 @@ def test_a_large_field_with_a_mask_keeps_its_shape(tmp_path):
         assert_close(model.predict_mean(x), field(x), atol=2e-3, rtol=0, equal_nan=True)
 
 
+@pytest.mark.real_card
 def test_a_derived_number_has_the_moments_of_draws_of_its_outputs(rand):
     derived = {"peak": "max(y)", "late": lambda y: y["y"][30:].square().sum()}
     study, x = told("approximate", 9, derived=derived), rand(12, 2).cpu()

@@ -60,7 +60,7 @@ def test_entries_are_independent_and_leave_when_done(rand):
         return rosenbrock(x)
 
     together = minimize(counted, start, -2, 2)
-    assert sizes[:2] == [6, 5]
+    assert sizes[:2] == [6, 5 if start.is_cpu else 6]  # a GPU is not asked after every round
     assert sizes == sorted(sizes, reverse=True)
     assert_close(together.x[1, 2], minimize(rosenbrock, start[1, 2:], -2, 2).x[0])
 

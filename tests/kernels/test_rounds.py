@@ -98,6 +98,7 @@ def test_rounds_compile_whole_and_propose_the_same(strategy, goal):
 
 
 @pytest.mark.slow
+@pytest.mark.real_card
 def test_inductor_finds_the_same_minima(rand):
     objective = lbfgsb.differentiate(lambda x, _: (x**4 - x).sum(-1))
     ends = torch.tensor([-2.0, 2]).to(rand(1))

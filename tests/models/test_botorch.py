@@ -97,7 +97,7 @@ def test_a_botorch_model_is_the_surrogate(strategy, device):
     assert study.best.y < 0.5 * study.y[:8].min()
     assert isinstance(study.model.native, SingleTaskGP)
     native = study.model.native.posterior(study.space.to_unit(study.x).to(device))
-    assert_close(study.model.predict_mean(study.x), native.mean[:, 0])
+    assert_close(study.model.predict_mean(study.x), native.mean[:, 0].cpu())
 
 
 @pytest.mark.parametrize("negate", [False, True])

@@ -70,6 +70,7 @@ def test_in_the_query(rand, name):
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "matern52", "matern32", "rational", "slopes"])
+@pytest.mark.real_card
 def test_the_hessian_at_a_sample(rand, kernel):
     x, y = samples(rand)
     more = {"gradients": rand(*x.shape), "warn": False} if kernel == "slopes" else {}
@@ -161,6 +162,7 @@ def test_what_cannot_be_differentiated_raises(rand, name):
             torch.autograd.grad(answer.sum(), y, retain_graph=True)
 
 
+@pytest.mark.real_card
 def test_a_search_under_torch_func_says_what_to_do(rand):
     x, y = samples(rand)
     with pytest.raises(gs.InputError, match="to_module"):

@@ -72,7 +72,8 @@ def test_it_learns_how_far_to_trust_a_level_in_each_entry_of_a_batch(rand):
 def test_each_level_has_its_own_noise_and_all_share_a_warp(rand):
     x, y, levels = samples(rand, (cheap, 80), (truth, 25))
     model = gs.Kriging().fit(x, y + 0.3 * (rand(105) - 0.5) * (levels == 0), levels=levels)
-    assert model.noise_of_results()[0] == pytest.approx(0.087, rel=0.3) and model.noise_std < 0.03
+    assert model.noise_of_results()[0].item() == pytest.approx(0.087, rel=0.3)
+    assert model.noise_std < 0.03
     assert gs.Kriging(warp="auto").fit(x, (4 * y).exp(), levels=levels).transform() == "ln y"
 
 

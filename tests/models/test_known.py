@@ -59,7 +59,7 @@ def test_a_saved_model_keeps_them_unless_one_is_code(rand, tmp_path):
     (model := gs.Kriging(mean=5, process_std=2).fit(x, coarse(x))).save(tmp_path / "m.npz")
     loaded = gs.KrigingModel.load(tmp_path / "m.npz", x.device)
     assert_close(loaded.predict(query), model.predict(query))
-    assert_close(loaded.log_likelihood, model.log_likelihood)
+    assert_close(loaded.log_likelihood, model.log_likelihood.cpu())
     with pytest.raises(gs.InputError, match="holds no code"):
         gs.Kriging(mean=coarse).fit(x, x.sum(-1)).save(tmp_path / "m.npz")
 

@@ -46,6 +46,7 @@ def close(found, expected):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.real_card
 def test_torch_func_agrees_with_autograd(model, rand):
     query = 0.1 + 0.8 * rand(4, 2)
 
@@ -61,6 +62,7 @@ def test_torch_func_agrees_with_autograd(model, rand):
 
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.slow
+@pytest.mark.real_card
 def test_it_compiles_whole_and_exports(model, rand):
     first, query = 0.1 + 0.8 * rand(2, 4, 2)
     torch.compiler.reset()
@@ -78,6 +80,7 @@ def test_it_compiles_whole_and_exports(model, rand):
 
 @pytest.mark.parametrize("name", ["plain", "flexible"])
 @pytest.mark.slow
+@pytest.mark.real_card
 def test_a_module_moves_and_keeps_its_state(model, rand):
     module, query = model.to_module(), rand(4, 2)
     other = copy.deepcopy(module)
@@ -124,6 +127,7 @@ def test_second_derivatives_in_a_modules_parameters(model, rand):
 
 @pytest.mark.parametrize("name", ["study"])
 @pytest.mark.slow
+@pytest.mark.real_card
 def test_an_export_leaves_a_loaded_model_as_it_was(model, rand, tmp_path):
     model.save(tmp_path / "m.npz")
     loaded, query = gs.KrigingModel.load(tmp_path / "m.npz", model.device), 0.1 + 0.8 * rand(3, 2)

@@ -17,6 +17,7 @@ SETTINGS = {
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
 @pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.real_card
 def test_it_equals_predict_and_a_trace_of_it_holds_at_other_points(name, rand):
     x, first, other = rand(40, 2), rand(7, 2), rand(7, 2)
     model = SETTINGS[name].fit(x, (4 * x[:, 0] + (5 * x[:, 1]).sin()).exp())

@@ -86,6 +86,7 @@ def test_asking_twice_gives_well_separated_points(study):
         study.cancel(points[:1])
 
 
+@pytest.mark.real_card
 def test_a_run_depends_on_its_seed_alone(device):
     state = torch.get_rng_state()
     first = steps(started(device=device), 3)
