@@ -143,12 +143,15 @@ class Emulator(Exportable):
             models[name] = CurveModel.from_arrays(models[name], name, basis)  # type: ignore[assignment]
         return cls(space, models, logged, units, header.get("by_row", False))
 
-    def save(self, path: archive.PathLike) -> None:
-        """Write a versioned NumPy archive, with no pickle."""
+    def save(self, path: archive.PathLike, *, overwrite: bool = False) -> None:
+        """Write a versioned NumPy archive, with no pickle.
+
+        A file that is not a gpsample model is replaced only with `overwrite`.
+        """
         stored = {name: _numbers(model).to_stored() for name, model in self.models.items()}
         bases = {k: own.arrays() for k, own in self.models.items() if isinstance(own, CurveModel)}
         notes = {"logged": self.logged, "units": dict(self.units), "by_row": self.by_row}
-        archive.save(path, stored, bases, **notes)
+        archive.save(path, stored, bases, overwrite=overwrite, **notes)
 
     def predict(self, x: Values) -> pd.DataFrame:
         """The mean, std and 95% interval of each noise-free output at `x` [m, d], a row each.

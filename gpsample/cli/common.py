@@ -5,14 +5,14 @@ import functools
 import gc
 import importlib
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from gpsample.core import InputError, warn
+from gpsample.core import InputError
 
 GOAL_HELP = (
     "min, max, band:LOW:HIGH, near-min:SHARE, near-max:SHARE, approximate, pareto:min=A:max=B, "
@@ -51,6 +51,9 @@ FixOption = Annotated[
     list[str] | None, typer.Option(help="NAME=VALUE: hold an input there for these designs.")
 ]
 SeedOption = Annotated[int, typer.Option(help="The same seed gives the same points.")]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace files that gpsample did not write, too.")
+]
 DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
 
 
@@ -87,28 +90,15 @@ def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
     return nullcontext() if scheduler is None else connect(scheduler)
 
 
-def require_other(out: Path | None, source: str) -> None:
-    """Refuse an --out that is a folder, or that would overwrite the `source`."""
-    if out is not None and (out.is_dir() or out.resolve() == Path(source).resolve()):
+def require_other(out: Path | None, source: str, overwrite: bool) -> None:
+    """Refuse an --out that is a folder, the `source`, or someone else's file."""
+    from gpsample.core.files import require_replaceable
+
+    if out is None:
+        return
+    if out.is_dir() or out.resolve() == Path(source).resolve():
         raise InputError(f"--out must name a file of its own, not {out}.")
-
-
-def write_results(folder: Path, writers: Mapping[str, Callable[[Path], object]]) -> list[str]:
-    """Write files by name, and list those that were written.
-
-    One that cannot be replaced, as when Excel has it open on Windows, only gets a warning.
-    """
-    written = []
-    for name, write in writers.items():
-        try:
-            write(folder / name)
-            written.append(name)
-        except OSError as error:
-            warn(
-                f"{folder / name} cannot be written ({error.strerror or error}), so it is out of "
-                "date. No result is lost: close it, and the same command writes it again."
-            )
-    return written
+    require_replaceable(out, overwrite=overwrite)
 
 
 def say(message: str) -> None:

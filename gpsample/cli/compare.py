@@ -1,5 +1,6 @@
 """`gpsample compare`: strategies against each other, over many seeds."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,9 @@ import typer
 
 import gpsample as gs
 from gpsample.cli import common
-from gpsample.cli.common import executor_at, read_initial, say, write_results
+from gpsample.cli.common import executor_at, read_initial, say
+
+_FILES = ["report.html", "runs.csv", "summary.csv", "tests.csv", "convergence.png"]
 
 
 def compare(
@@ -49,18 +52,21 @@ def compare(
     statistic: Annotated[str, typer.Option(help="Of the plot: median or mean.")] = "median",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
     ioh: Annotated[Path | None, typer.Option(help="A new folder, for IOHanalyzer's files.")] = None,
+    overwrite: common.OverwriteOption = False,
 ) -> None:
     """Compare strategies on built-in problems or tables of results, and print the summary."""
+    from gpsample.cli.results_folder import ResultsFolder
     from gpsample.comparison.cells import check_style
     from gpsample.comparison.ioh_format import check_folder
-    from gpsample.report.of_comparison import suite_of
-    from gpsample.tables import write_csv
 
     check_style(style)
     if statistic not in ("median", "mean"):
         raise gs.InputError(f"--statistic must be median or mean, not {statistic!r}.")
     if ioh is not None:
         check_folder(ioh)
+    folder = None if out is None else ResultsFolder(out, overwrite)
+    if folder is not None:
+        folder.claim(_FILES, perhaps=["suite.pdf", "suite.tex"])
     tabled = [name for name in problem if Path(name).is_file()]
     if (output or ignore) and not tabled:
         raise gs.InputError("--output and --ignore are for a problem that is a table's file.")
@@ -74,16 +80,27 @@ def compare(
         given |= {"workers": workers, "compile": compile}
         result = gs.compare(problems, strategy, goal, executor=executor, **given)
     print(result.table(style, columns.split(",") if columns else None), end="")
-    if out is not None:
-        tables = {"runs": result.runs, "summary": result.summary(), "tests": result.tests()}
-        files: dict[str, Any] = {"report.html": partial(gs.report.write, result)}
-        files |= {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
-        if suite := suite_of(result):
-            files["suite.pdf"] = suite.plot().savefig
-            files["suite.tex"] = lambda file: file.write_text(suite.table("latex"), "utf-8")
-        written = write_results(
-            out, files | {"convergence.png": result.plot(None, statistic).savefig}
-        )
-        say(f"Wrote {', '.join(written) or 'only the runs'} in {out}.")
+    if folder is not None:
+        folder.write(contents := _contents(result, statistic))
+        say(f"Wrote {', '.join(contents)} in {out}.")
     if ioh is not None:
         result.to_ioh(ioh)
+
+
+def _contents(result: "gs.Comparison", statistic: str) -> dict[str, Callable[[], bytes]]:
+    """What makes each of the folder's files."""
+    from gpsample.cli.results_folder import picture
+    from gpsample.report.of_comparison import suite_of
+    from gpsample.tables import csv_file
+
+    contents = {
+        "report.html": lambda: gs.report.html(result).encode(errors="replace"),
+        "runs.csv": lambda: csv_file(result.runs),
+        "summary.csv": lambda: csv_file(result.summary()),
+        "tests.csv": lambda: csv_file(result.tests()),
+        "convergence.png": lambda: picture(result.plot(None, statistic), "png"),
+    }
+    if suite := suite_of(result):
+        contents["suite.pdf"] = lambda: picture(suite.plot(), "pdf")
+        contents["suite.tex"] = lambda: suite.table("latex").encode()
+    return contents

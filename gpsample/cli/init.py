@@ -12,10 +12,11 @@ from gpsample.core import InputError
 
 def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path()) -> None:
     """Write an example study.toml, and the small simulator that it runs."""
+    from gpsample.core.files import write_file
+
     names, source = ("study.toml", "sim.py"), resources.files("gpsample.cli") / "example"
     if taken := [folder / name for name in names if (folder / name).exists()]:
         raise InputError(f"{taken[0]} exists already; choose another folder.")
-    folder.mkdir(parents=True, exist_ok=True)
     for name in names:
-        (folder / name).write_bytes((source / name).read_bytes())
+        write_file(folder / name, (source / name).read_bytes())
     say(f"Wrote study.toml and sim.py. Next: gpsample run {folder / names[0]} --out runs/beam")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import gpsample as gs
-from gpsample.cli.common import DeviceOption, require_other, say
+from gpsample.cli.common import DeviceOption, OverwriteOption, require_other, say
 from gpsample.cli.sheets import Columns, Form, TableArgument, tell_of
 
 
@@ -29,6 +29,7 @@ def fit(
     ] = "likelihood",
     form: Form,
     device: DeviceOption = "auto",
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Fit a model, and print its accuracy, its noise and each input's importance."""
     from gpsample.cli.from_table import roles_of
@@ -37,7 +38,7 @@ def fit(
     from gpsample.tables.columns import names
     from gpsample.tables.writing import rounded
 
-    require_other(out, table)
+    require_other(out, table, overwrite)
     cells, columns, curves = by_run(form.read(table, columns), columns)
     results = Runs.of(cells, roles_of(cells, columns)[0])
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
@@ -62,7 +63,7 @@ def fit(
         if found.skewed and name not in (*logged, *curves) and not warped:
             say(f"{name} is skewed, so a log transform may suit it better: add --log '{name}'.")
     if out is not None:
-        model.save(out)
+        model.save(out, overwrite=overwrite)
         say(f"Wrote {out}.")
 
 
@@ -101,6 +102,7 @@ def export(
     to: Annotated[Path, Option(help="A file that ends in .py, .c, .onnx or .fmu.")],
     std: Annotated[bool, Option("--std", help="Give the stds and 95% intervals too.")] = False,
     output: Annotated[list[str] | None, Option(help="Only this output; repeat for more.")] = None,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Write a model as a file that predicts without gpsample, for another tool."""
     from gpsample.storage.database import is_study
@@ -108,7 +110,8 @@ def export(
     subject = (
         gs.Study.load(model, device="cpu") if is_study(model) else gs.Emulator.load(model, "cpu")
     )
-    say(f"Wrote {subject.export(to, std=std, outputs=output or None)}.")
+    subject.export(to, std=std, outputs=output or None, overwrite=overwrite)
+    say(f"Wrote {to}.")
 
 
 def _emulator(path: Path, device: str) -> "gs.Emulator":

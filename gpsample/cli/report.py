@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import gpsample as gs
-from gpsample.cli.common import GOAL_HELP, DeviceOption, require_other, say
+from gpsample.cli.common import GOAL_HELP, DeviceOption, OverwriteOption, require_other, say
 from gpsample.cli.sheets import (
     Columns,
     ConstraintOption,
@@ -34,12 +34,13 @@ def report(
     columns: Columns,
     form: Form,
     device: DeviceOption = "auto",
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Write an HTML page that works offline. A study may still be running."""
     from gpsample.cli.from_table import study_of
     from gpsample.storage.database import is_study
 
-    require_other(out, source)
+    require_other(out, source, overwrite)
     path = Path(source)
     subject: gs.Study | gs.Comparison
     if is_study(path):
@@ -62,5 +63,5 @@ def report(
         out = path / f"{name}.html"
     stem = name if path.stem in ("study", "-") else path.stem + "-brief" * brief
     out = out or path.with_name(f"{stem}.html")
-    gs.report.write(subject, out, title=title, brief=brief)
+    gs.report.write(subject, out, title=title, brief=brief, overwrite=overwrite)
     say(f"Wrote {out}.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,9 @@ import gpsample as gs
 from gpsample.cli import common
 from gpsample.cli.common import read_initial, say
 from gpsample.cli.sheets import ConstraintOption
+
+_FILES = ["report.html", "samples.png", "samples.csv"]
+_GOALS_FILES = ["front.csv", "calibration.csv", "scatter.csv", "reliability.csv"]
 
 
 def run(
@@ -50,10 +54,9 @@ def run(
     seed: Annotated[int | None, typer.Option(help="The same seed gives the same points.")] = None,
     device: common.DeviceOption = "auto",
     out: Annotated[Path | None, typer.Option(help="A folder; the same command resumes.")] = None,
+    overwrite: common.OverwriteOption = False,
 ) -> None:
     """Run a study. Options override its file. Without --out, samples go to standard output."""
-    from gpsample.tables import to_csv
-
     given: dict[str, Any] = {"goal": goal, "budget": budget, "initial": read_initial(initial)}
     given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
     given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
@@ -65,28 +68,20 @@ def run(
     arguments |= {name: value for name, value in given.items() if value is not None}
     for name in {"goal", "budget"} - {*arguments}:
         raise gs.InputError(f"A built-in problem needs --goal and --budget; --{name} is missing.")
-    if out is not None and out.is_file():
-        raise gs.InputError(f"--out must be a folder, but {out} is a file.")
-    saver, path = _Saver(out), out and out / "study.sqlite"
+    saver, path = _Saver(out, overwrite), out and out / "study.sqlite"
     with common.executor_at(scheduler) as executor:
         try:
             study = gs.run(simulator, **arguments, executor=executor, path=path, callback=saver)
         except BaseException as error:
             if (so_far := getattr(error, "study", None)) is not None and len(so_far):
                 with contextlib.suppress(OSError):  # the terminal may have gone
-                    saver.save(so_far)
+                    saver.update(so_far)
                     if out is not None and isinstance(error, KeyboardInterrupt):
                         kept = f"{len(so_far)} results in {out}"
                         say(f"Stopped with {kept}; the same command resumes.")
             raise
     say(study.summary())
-    if out is None:
-        print(to_csv(study.to_frame()), end="")
-    else:
-        files: dict[str, Any] = {"report.html": partial(gs.report.write, study)}
-        files["samples.png"] = study.plot().savefig
-        written = [*common.write_results(out, files), *saver.save(study)]
-        say(f"Wrote {', '.join(written)}{' and ' * bool(written)}study.sqlite in {out}.")
+    saver.finish(study)
 
 
 def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
@@ -110,23 +105,47 @@ def _fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:
 
 
 class _Saver:
-    """Keeps samples.csv and any front.csv up to date, at most every few seconds."""
+    """Keeps the folder's tables up to date during a run, and writes all its files at the end."""
 
-    def __init__(self, out: Path | None) -> None:
-        self.out, self.last = out, 0.0
+    def __init__(self, out: Path | None, overwrite: bool) -> None:
+        from gpsample.cli.results_folder import ResultsFolder
+
+        self.folder = None if out is None else ResultsFolder(out, overwrite)
+        self.last = 0.0
+        if self.folder is not None:
+            self.folder.claim(_FILES, perhaps=_GOALS_FILES)
 
     def __call__(self, study: "gs.Study") -> None:
         if time.monotonic() > self.last + 3:
-            self.save(study)
+            self.update(study)
 
-    def save(self, study: "gs.Study") -> list[str]:
-        from gpsample.tables import write_csv
-
-        def write(make: Any, path: Path) -> None:
-            write_csv(make(), path)
-
-        tables = {"samples.csv": study.to_frame, **study.answer.tables()}
-        files: dict[str, Any] = {name: partial(write, make) for name, make in tables.items()}
-        written = [] if self.out is None else common.write_results(self.out, files)
+    def update(self, study: "gs.Study") -> None:
+        """A table that Excel has open must not end the run; `finish` reports it."""
+        if self.folder is not None:
+            with contextlib.suppress(gs.GpsampleError):
+                self.folder.write(_tables(study))
         self.last = time.monotonic()
-        return written
+
+    def finish(self, study: "gs.Study") -> None:
+        from gpsample.cli.results_folder import picture
+        from gpsample.tables import to_csv
+
+        if self.folder is None:
+            print(to_csv(study.to_frame()), end="")
+            return
+        contents = {
+            "report.html": lambda: gs.report.html(study).encode(errors="replace"),
+            "samples.png": lambda: picture(study.plot(), "png"),
+        }
+        self.folder.write(contents := contents | _tables(study))
+        say(f"Wrote {', '.join(contents)} and study.sqlite in {self.folder.path}.")
+
+
+def _tables(study: "gs.Study") -> dict[str, Callable[[], bytes]]:
+    from gpsample.tables import csv_file
+
+    def content(make: Callable[[], Any]) -> bytes:
+        return csv_file(make())
+
+    tables = {"samples.csv": study.to_frame, **study.answer.tables()}
+    return {name: partial(content, make) for name, make in tables.items()}

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import io
 import json
 import platform
 import zipfile
@@ -17,8 +18,7 @@ import torch
 from gpsample import __version__
 from gpsample.comparison.lockstep import Trace
 from gpsample.core import InputError
-from gpsample.core.errors import StoreError
-from gpsample.core.files import load_arrays, replacing
+from gpsample.core.files import load_arrays, write_file
 from gpsample.core.fingerprint import State, changes, steady
 
 FORMAT = 1
@@ -63,14 +63,8 @@ class Archive:
                     "another folder."
                 )
         record = {"comparison_format": FORMAT} | record | {"states": self.states}
-        try:
-            (self.path / "runs").mkdir(parents=True, exist_ok=True)
-            with replacing(self.path / "settings.json") as draft:
-                draft.write_text(json.dumps(record, indent=1, ensure_ascii=False), encoding="utf-8")
-        except OSError as error:
-            raise StoreError(
-                f"Cannot write {self.path}: {error.strerror}. Give a folder that you may write to."
-            ) from None
+        text = json.dumps(record, indent=1, ensure_ascii=False)
+        write_file(self.path / "settings.json", text.encode(), overwrite=True)  # checked on opening
 
     def read(self, key: str, seed: int) -> Trace | None:
         """The stored run, if there is a sound one."""
@@ -82,8 +76,9 @@ class Archive:
 
     def write(self, key: str, trace: Trace) -> None:
         """Store a run."""
-        with replacing(self._file(key, trace.seed)) as draft, draft.open("wb") as file:
-            np.savez(file, x=trace.x, error=trace.error, **trace.columns)  # type: ignore[arg-type]
+        packed = io.BytesIO()
+        np.savez(packed, x=trace.x, error=trace.error, **trace.columns)  # type: ignore[arg-type]
+        write_file(self._file(key, trace.seed), packed.getvalue(), overwrite=True)
 
     def _file(self, key: str, seed: int) -> Path:
         return self.path / "runs" / f"{key}-{seed}.npz"

@@ -12,6 +12,7 @@ import numpy as np
 from gpsample.comparison.lockstep import Trace
 from gpsample.comparison.metrics import Measure
 from gpsample.core import InputError
+from gpsample.core.files import write_file
 
 _VERSION = "0.3.18"  # of the ioh logger whose files these follow
 _LABEL = re.compile(r"(?:f(?P<number>\d+) )?(?P<name>.+?)(?: \(\d+D\))?", re.DOTALL)
@@ -37,7 +38,6 @@ def write(
         home = folder / f"{place}-{_safe(strategy)}"
         for (number, name), problems in own.items():
             stem, scenarios = f"f{number}_{_safe(name)}", []
-            (home / f"data_{stem}").mkdir(parents=True)
             for problem in problems:
                 path = f"data_{stem}/IOHprofiler_f{number}_DIM{dims[problem]}.dat"
                 runs = _write_runs(home / path, traces[problem, strategy], measures[problem])
@@ -52,7 +52,7 @@ def write(
                 "attributes": ["evaluations", "raw_y"],
                 "scenarios": scenarios,
             }
-            (home / f"IOHprofiler_{stem}.json").write_text(json.dumps(index, indent=1))
+            write_file(home / f"IOHprofiler_{stem}.json", json.dumps(index, indent=1).encode())
 
 
 def _functions(dims: Mapping[str, int]) -> dict[str, tuple[int, str]]:
@@ -81,7 +81,7 @@ def _write_runs(path: Path, runs: list[Trace], measure: Measure) -> list[dict[st
         row = int(rows[np.argmin(measure.sign * values[rows])])
         best = {"evals": row + 1, "y": float(values[row]), "x": run.x[row].tolist()}
         summaries.append({"instance": run.seed + 1, "evals": len(run.x), "best": best})
-    path.write_text("".join(f"{line}\n" for line in lines))
+    write_file(path, "".join(f"{line}\n" for line in lines).encode())
     return summaries
 
 

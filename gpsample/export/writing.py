@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpsample.core import InputError, options, warn
-from gpsample.core.files import replacing
+from gpsample.core.files import require_replaceable, write_file
 from gpsample.export.description import Description
 from gpsample.export.formats import c, fmu, onnx_graph, python
 from gpsample.export.formats.text import identifier
@@ -25,11 +25,16 @@ MOST_NUMBERS = 30_000_000
 
 @threads_for()
 def write(
-    subject: Any, path: str | os.PathLike[str], std: bool, outputs: str | Sequence[str] | None
+    subject: Any,
+    path: str | os.PathLike[str],
+    std: bool,
+    outputs: str | Sequence[str] | None,
+    overwrite: bool,
 ) -> Path:
     """Export a study, an emulator or a model, in the format that the ending of `path` names."""
     if (suffix := (path := Path(path)).suffix.lower()) not in FORMATS or path.is_dir():
         raise InputError(f"An export is a file that ends in {', '.join(FORMATS)}, not {path}.")
+    require_replaceable(path, overwrite=options.flag(overwrite, "overwrite"))
     names = [outputs] if isinstance(outputs, str) else outputs
     description = Description.of(Original.of(subject), options.flag(std, "std"), names)
     if (size := Program.of(description.nodes(*description.quantities)).size) > MOST_NUMBERS:
@@ -39,8 +44,7 @@ def write(
         )
     _check(description)
     content = FORMATS[suffix](description, identifier(path.stem))
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+    write_file(path, content, overwrite=overwrite)
     for name, reason in description.left_out.items():
         warn(f"{name} is left out of {path.name}: {reason}. Work it out from the other outputs.")
     return path

@@ -12,7 +12,7 @@ import jinja2
 from gpsample import __version__
 from gpsample.comparison.result import Comparison
 from gpsample.core import InputError, options
-from gpsample.core.files import replacing
+from gpsample.core.files import require_replaceable, write_file
 from gpsample.report import of_comparison, of_study
 from gpsample.study.study import Study
 from gpsample_kernels import threads_for
@@ -53,12 +53,15 @@ def write(
     *,
     title: str | None = None,
     brief: bool = False,
+    overwrite: bool = False,
 ) -> Path:
-    """Write the page that `html` gives to `path`."""
+    """Write the page that `html` gives to `path`, and return that path.
+
+    A file that gpsample did not write, or that has been edited, is replaced only with `overwrite`.
+    """
+    require_replaceable(Path(path), overwrite=options.flag(overwrite, "overwrite"))
     page = html(subject, title=title, brief=brief).encode(errors="replace")
-    with replacing(Path(path)) as draft:
-        draft.write_bytes(page)
-    return Path(path)
+    return write_file(path, page, overwrite=overwrite)
 
 
 def _source(name: str) -> str:

@@ -1,14 +1,12 @@
-"""Writing tables that a spreadsheet will not run, and files that are never seen half written."""
+"""Writing tables that a spreadsheet will not run."""
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from gpsample.core.digits import digits_for
-from gpsample.core.files import replacing
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 
@@ -31,10 +29,9 @@ def to_csv(table: pd.DataFrame) -> str:
     return safe.to_csv(index=False, lineterminator="\n")
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Replace `path` with `table`."""
-    with replacing(path) as draft:
-        draft.write_bytes(to_csv(table).encode(errors="replace"))
+def csv_file(table: pd.DataFrame) -> bytes:
+    """`table` as the content of a CSV file."""
+    return to_csv(table).encode(errors="replace")
 
 
 def rounded(table: pd.DataFrame, spans: Mapping[str, float] = {}) -> pd.DataFrame:

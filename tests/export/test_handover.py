@@ -159,7 +159,7 @@ def estimator():
 def test_what_cannot_be_exported_is_refused_and_the_old_file_stays(make, words, tmp_path):
     (path := tmp_path / "wing.c").write_text("old")
     with pytest.raises(gs.GpsampleError, match=words):
-        make().export(path)
+        make().export(path, overwrite=True)
     assert path.read_text() == "old" and len([*tmp_path.iterdir()]) == 1
 
 

@@ -172,7 +172,7 @@ def test_a_folder_that_cannot_be_written_is_not_the_points_fault(tmp_path):
 @pytest.mark.parametrize(
     "line", ["run branin --goal min --budget 7", "compare --problem branin --budget 7 --seeds 2"]
 )
-def test_files_that_are_open_elsewhere_only_get_a_warning(line, cli, monkeypatch):
+def test_files_that_are_open_elsewhere_fail_the_command_once_every_run_is_made(line, cli, monkeypatch):
     def replace(draft, path, replace=Path.replace):
         if path.suffix in (".csv", ".html"):
             raise PermissionError(13, "Access is denied")
@@ -180,8 +180,10 @@ def test_files_that_are_open_elsewhere_only_get_a_warning(line, cli, monkeypatch
 
     monkeypatch.setattr(Path, "replace", replace)
     status, _, said = cli(f"{line} --strategy sobol --out out")
-    assert status == 0 and "report.html cannot be written (Access is denied)" in said
-    assert ".csv cannot be written" in said and "html" not in said.splitlines()[-1]
+    assert status == 2 and "report.html: Access is denied. No result is lost" in said
+    assert len([*Path("out").glob("*.png")]) == 1
+    monkeypatch.setattr(Path, "replace", replace.__defaults__[0])
+    assert cli(f"{line} --strategy sobol --out out")[0] == 0 and Path("out/report.html").exists()
 
 
 def test_reading_a_study_keeps_the_locks_of_this_process(tmp_path):

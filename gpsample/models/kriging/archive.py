@@ -3,6 +3,7 @@
 A file holds samples and hyperparameters. The factor, which is n² numbers, is worked out on loading.
 """
 
+import io
 import json
 import math
 import os
@@ -21,7 +22,7 @@ from torch import Tensor
 from gpsample import __version__
 from gpsample.core import InputError
 from gpsample.core.devices import resolve_device, work_of
-from gpsample.core.files import replacing
+from gpsample.core.files import write_file
 from gpsample.models.kriging.data import Noise, Replicates, Samples, Trend
 from gpsample.models.kriging.data.derivatives import Derivatives
 from gpsample.models.kriging.kernels import FAMILIES, FLEXIBLE, Anova, Enhanced
@@ -43,7 +44,12 @@ Stored = SimpleNamespace
 
 
 def save(
-    path: PathLike, models: Mapping[str, Stored], bases: Mapping[str, Any] = {}, **notes: Any
+    path: PathLike,
+    models: Mapping[str, Stored],
+    bases: Mapping[str, Any] = {},
+    *,
+    overwrite: bool,
+    **notes: Any,
 ) -> None:
     """Write `models` by name, the arrays of the `bases` of any that are curves, and `notes`."""
     header = {"kind": "gpsample model", "format": FORMAT, "version": __version__, **notes}
@@ -52,8 +58,8 @@ def save(
     for index, (name, model) in enumerate(models.items()):
         arrays |= _arrays(model, f"{index}.")
         arrays |= {f"{index}.basis.{k}": array for k, array in bases.get(name, {}).items()}
-    with replacing(Path(path)) as draft, draft.open("wb") as file:
-        np.savez_compressed(file, **arrays)
+    np.savez_compressed(packed := io.BytesIO(), **arrays)
+    write_file(path, packed.getvalue(), overwrite=overwrite)
 
 
 def load(

@@ -240,9 +240,14 @@ class KrigingModel(InUnits):
         x = self.samples.x if self.space is None else self.space.from_unit(self.samples.x)
         return BotorchView(self, x.to(self.home or self.device), -1 if negate else 1)
 
-    def save(self, path: archive.PathLike) -> None:
-        """Write a versioned NumPy archive, with no pickle."""
-        archive.save(path, {self.output: self.to_stored()}, units=dict(self.units))
+    def save(self, path: archive.PathLike, *, overwrite: bool = False) -> None:
+        """Write a versioned NumPy archive, with no pickle.
+
+        A file that is not a gpsample model is replaced only with `overwrite`.
+        """
+        archive.save(
+            path, {self.output: self.to_stored()}, overwrite=overwrite, units=dict(self.units)
+        )
 
     @classmethod
     def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "KrigingModel":

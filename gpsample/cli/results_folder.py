@@ -1,0 +1,102 @@
+"""The folder that `run` or `compare` fills with tables, pictures and a page.
+
+A table cannot say who wrote it, so the folder has a hidden list of the digests of what was written.
+"""
+
+import hashlib
+import io
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpsample.core.authorship import is_signed
+from gpsample.core.errors import GpsampleError, InputError, StoreError
+from gpsample.core.files import require_replaceable, write_file
+
+Contents = Mapping[str, Callable[[], bytes]]
+"""What makes each file, by its name."""
+
+_LIST = ".gpsample-written"
+# Releases up to 0.3.0 kept no list. Their folders have a store, and a table with such a header.
+_UNLISTED = [
+    ("study.sqlite", "samples.csv", b",propose_seconds,simulate_seconds,error"),
+    ("settings.json", "runs.csv", b"problem,strategy,seed,evaluation,"),
+]
+
+
+@dataclass(frozen=True)
+class ResultsFolder:
+    """A folder in which only our own files are replaced, unless `overwrite` is set."""
+
+    path: Path
+    overwrite: bool = False
+
+    def claim(self, names: Iterable[str], perhaps: Iterable[str] = ()) -> None:
+        """Refuse now, before any work, if a file of one of these `names` could not be replaced.
+
+        `perhaps` names the files that only some results have.
+        """
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"--out must be a folder, but {self.path} is a file.")
+        files = [self.path / name for name in names]
+        if self._is_from_before_the_list():
+            for file in filter(Path.is_file, [*files, *(self.path / name for name in perhaps)]):
+                self._note(file.read_bytes())
+        for file in files:
+            require_replaceable(file, overwrite=self.overwrite, is_ours=self._is_ours)
+
+    def write(self, contents: Contents) -> None:
+        """Write each file. If one cannot be written, the others are, and then that is the error."""
+        errors = []
+        for name, make in contents.items():
+            content = make()
+            try:
+                self._note(content)  # first, so that a kill leaves no file of ours unlisted
+                write_file(
+                    self.path / name, content, overwrite=self.overwrite, is_ours=self._is_ours
+                )
+            except GpsampleError as error:
+                errors.append(error)
+        if errors:
+            raise type(errors[0])(f"{errors[0]} No result is lost: the same command writes it.")
+
+    def _is_ours(self, file: Path) -> bool:
+        return _digest(file.read_bytes()) in self._listed() or is_signed(file)
+
+    def _is_from_before_the_list(self) -> bool:
+        if (self.path / _LIST).exists():
+            return False
+        return any(
+            (self.path / store).exists() and header in _first_line(self.path / table)
+            for store, table, header in _UNLISTED
+        )
+
+    def _listed(self) -> list[str]:
+        file = self.path / _LIST
+        return file.read_text("ascii", "replace").split() if file.exists() else []
+
+    def _note(self, content: bytes) -> None:
+        """Add to the list. It is only ever appended to, as several jobs may share the folder."""
+        if (digest := _digest(content)) in self._listed():
+            return
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            with (self.path / _LIST).open("a", encoding="ascii") as file:
+                file.write(f"{digest}\n")
+        except OSError as error:
+            raise StoreError(f"Cannot write in {self.path}: {error.strerror or error}.") from None
+
+
+def picture(figure: Any, kind: str) -> bytes:
+    """A matplotlib `figure` as a file of this `kind`, such as "png"."""
+    figure.savefig(image := io.BytesIO(), format=kind)
+    return image.getvalue()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _first_line(file: Path) -> bytes:
+    return file.read_bytes().partition(b"\n")[0] if file.is_file() else b""
