@@ -172,7 +172,9 @@ def test_a_folder_that_cannot_be_written_is_not_the_points_fault(tmp_path):
 @pytest.mark.parametrize(
     "line", ["run branin --goal min --budget 7", "compare --problem branin --budget 7 --seeds 2"]
 )
-def test_files_that_are_open_elsewhere_fail_the_command_once_every_run_is_made(line, cli, monkeypatch):
+def test_files_that_are_open_elsewhere_fail_the_command_once_every_run_is_made(
+    line, cli, monkeypatch
+):
     def replace(draft, path, replace=Path.replace):
         if path.suffix in (".csv", ".html"):
             raise PermissionError(13, "Access is denied")
