@@ -62,8 +62,9 @@ class Cut(NamedTuple):
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
         through = anchor(study)[None] if through is None else through
         held = study.space.read(through, "through", CPU, True)[0]
-        x = held.repeat(len(grid), 1)
+        x = study.space.as_indices(held).repeat(len(grid), 1)
         x[:, columns] = grid
+        x = study.space.from_indices(x)
         if study.space.discrete:
             x[:, columns] = study.space.nearest(x)[:, columns]
         return cls(columns, axes, study.mixed(x, columns), held)

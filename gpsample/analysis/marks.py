@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from torch import Tensor
 
 from gpsample import plots
 from gpsample.analysis.findings import Findings
@@ -19,6 +20,11 @@ def axis_of(study: Findings, column: int) -> plots.Axis:
     return plots.Axis(study.label(name), *entry.ends, entry.log, whole, options)
 
 
+def places_of(study: Findings, x: Tensor) -> Tensor:
+    """Where `x` [..., d] is drawn: a choice at its index, and an inactive input nowhere."""
+    return study.space.as_indices(x).where(study.space.conditions.active(x), math.nan)
+
+
 def points_of(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:
     if not study.y.isfinite().any():
         raise GpsampleError("There is nothing to plot until the study has a result.")
@@ -27,7 +33,7 @@ def points_of(study: Findings, columns: list[int], output: str | None = None) ->
         others = f"{labels[1]}, or a cheaper level"
         labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
     limits = wanted.get(name) or study.bounds.get(name)
-    active = study.x.where(study.space.conditions.active(study.x), math.nan)
+    active = places_of(study, study.x)
     x, y = np.asarray(active[:, columns]), study.answer.assessment.results.numbers(name).numpy()
     label = "mean of " * study.answer.assessment.is_curve(name) + study.label(name)
     y, design = without_penalties(study, name, y), _marked(study, columns, name)
@@ -60,7 +66,7 @@ def _marked(study: Findings, columns: list[int], name: str) -> Marked | None:
     rows = (
         (study.x == design.x).all(-1) & (study.answer.assessment.results.numbers(name) == y)
     ).nonzero()
-    x = design.x.where(study.space.conditions.active(design.x), math.nan)[columns].numpy()
+    x = places_of(study, design.x)[columns].numpy()
     return Marked(x, y, int(rows[0]) if len(rows) else None)
 
 

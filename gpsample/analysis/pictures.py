@@ -93,7 +93,8 @@ def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | No
 def along_front(study: Findings, axes: Axes | None = None) -> Axes:
     """How the inputs change along the front. Of many, those that change most."""
     drawn, free = _front(study), study.space.free
-    x, inputs = study.x[drawn.rows].numpy(), {column: axis_of(study, column) for column in free}
+    x = study.space.as_indices(study.x[drawn.rows]).numpy()
+    inputs = {column: axis_of(study, column) for column in free}
     place = {column: axis.share(x[:, column]) for column, axis in inputs.items()}
     most = sorted(sorted(free, key=lambda column: -place[column].std())[:_MOST_ALONG])
     return plots.inputs_along(axes or _new(), drawn, [inputs[c] for c in most], x[:, most])

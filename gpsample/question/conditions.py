@@ -84,7 +84,7 @@ def _numbers(parent: Input, values: tuple[object, ...], name: str, child: str) -
             f"{name} is {described(parent)}."
         )
     if isinstance(parent, Choice):
-        return (*(float(parent.index(value, name)) for value in values),)
+        return (*(parent.code(value, name) for value in values),)
     for value in values:
         if not isinstance(value, int | float) or not _takes(parent, value):
             raise InputError(f"{child} is for {name} = {value!r}, but that is {described(parent)}.")
@@ -100,8 +100,10 @@ def _takes(entry: Input, value: float) -> bool:
 
 def _rest(entry: Input) -> float:
     """A value in the middle of its range; of a choice, the first."""
-    if isinstance(entry, Choice | Levels):
-        return 0.0 if isinstance(entry, Choice) else float(entry.values[(entry.count - 1) // 2])
+    if isinstance(entry, Choice):
+        return entry.codes[0]
+    if isinstance(entry, Levels):
+        return float(entry.values[(entry.count - 1) // 2])
     middle = math.sqrt(entry.low * entry.high) if entry.log else (entry.low + entry.high) / 2
     steps = round((middle - entry.low) / entry.spacing) if entry.discrete else None
     return middle if steps is None else min(entry.low + steps * entry.spacing, entry.high)

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from gpsample.core import CPU, InputError, unknown
-from gpsample.question.inputs import Input, described
+from gpsample.question.inputs import Choice, Input, described
 from gpsample.question.space import Space
 
 
@@ -41,7 +41,7 @@ def read_design(design: Any, space: Space, name: str) -> Tensor:
         for key in {*design} - {*space.names}:
             raise unknown(f"input in {name}", key, space.names)
         nominal = {key: getattr(entry, "nominal", entry) for key, entry in space.inputs.items()}
-        usual = {key: own.value(own.high) for key, own in nominal.items() if not own.width}
+        usual = {key: _only_value(own) for key, own in nominal.items() if not own.width}
         usual |= {key: own.was for key, own in space.inputs.items() if own.was is not None}
         design = usual | {key: _single(key, value) for key, value in design.items()}
     x = space.read(design, name, CPU, query=True).detach()
@@ -50,6 +50,11 @@ def read_design(design: Any, space: Space, name: str) -> Tensor:
             f"{name} must be one point, with a value that each input's scale can take."
         )
     return x[0]
+
+
+def _only_value(entry: Input) -> Any:
+    """That of a fixed input, or a fidelity's last level."""
+    return entry.options[-1] if isinstance(entry, Choice) else entry.value(entry.high)
 
 
 def _single(name: str, value: Any) -> Any:

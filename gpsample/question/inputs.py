@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from itertools import islice
 from typing import Any, ClassVar
 
@@ -204,7 +205,8 @@ class Levels:
 class Choice:
     """One of `options`, which have no order: text, numbers, booleans or None.
 
-    In a tensor, a choice is its index. The `former` options come after the others: they may be told
+    In a tensor or an array, an option that is a number or a boolean is that number, and any other
+    is its index; `codes` lists them. The `former` options come after the others: they may be told
     and the model learns from them, but they are never proposed. `when` and `was` are as for a
     `Real`.
     """
@@ -213,7 +215,6 @@ class Choice:
     former: tuple[Any, ...] = field(repr=False, compare=False)
     when: Any
     was: Any = field(compare=False)
-    low: ClassVar[float] = 0.0
     log: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
     spacing: ClassVar[float] = 1.0
@@ -236,12 +237,39 @@ class Choice:
                 f"A Choice needs different options that are text or numbers, not {listed}."
             )
 
+    @cached_property
+    def codes(self) -> tuple[float, ...]:
+        """The number that stands in a tensor for each option, and then for each former one.
+
+        Where an option is no number and its index is taken by one that is, it gets a negative code.
+        """
+        listed = self.options + self.former
+        taken = {float(option) for option in listed if _is_number(option)}
+        spare = (code for code in itertools.count(-1, -1) if code not in taken)
+        return tuple(
+            float(option if _is_number(option) else next(spare) if index in taken else index)
+            for index, option in enumerate(listed)
+        )
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether every option is a number."""
+        return all(map(_is_number, self.options + self.former))
+
+    @property
+    def low(self) -> float:
+        """The least code of an option."""
+        return min(self.codes[: self.count])
+
     @property
     def high(self) -> float:
-        """The last index."""
-        return len(self.options) - 1.0
+        """The greatest code of an option."""
+        return max(self.codes[: self.count])
 
-    width = high
+    @property
+    def width(self) -> float:
+        """The last index."""
+        return self.count - 1.0
 
     @property
     def count(self) -> int:
@@ -251,18 +279,22 @@ class Choice:
     @property
     def ends(self) -> tuple[float, float]:
         """The ends of an axis on which each index has an equal cell."""
-        return (-0.5, self.high + 0.5) if self.high else (0, 0)
+        return (-0.5, self.count - 0.5) if self.count > 1 else (0, 0)
 
     def value(self, number: float) -> Any:
-        """The option with this index."""
-        return (self.options + self.former)[int(number)]
+        """The option with this code."""
+        return (self.options + self.former)[self.index_of(number)]
 
-    def index(self, value: Any, name: str) -> int:
-        """The index of the option `value` of the input `name`."""
+    def index_of(self, code: float) -> int:
+        """The index of the option whose code is nearest to this one."""
+        return min(range(len(self.codes)), key=lambda index: abs(self.codes[index] - code))
+
+    def code(self, value: Any, name: str) -> float:
+        """The code of the option `value` of the input `name`."""
         value = value.item() if hasattr(value, "item") else value
         if value not in (known := self.options + self.former):
             raise unknown(f"option of {name}", value, map(str, self.options))
-        return known.index(value)
+        return self.codes[known.index(value)]
 
     def __repr__(self) -> str:
         return f"Choice(options={self.options}{extras_of(self)})"
@@ -272,8 +304,8 @@ class Choice:
 class Fidelity(Choice):
     """How finely the simulator runs: two to five levels with their costs, the true one last.
 
-    The simulator gets the level's name, and a tensor holds its index. Answers are those of the last
-    level, and a budget counts the cost of so many runs of that.
+    The simulator gets the level's name. A tensor holds that if it is a number, or else its index.
+    Answers are those of the last level, and a budget counts the cost of so many runs of that.
     """
 
     levels: tuple[tuple[Any, float], ...]
@@ -309,8 +341,8 @@ class Fidelity(Choice):
 
     @property
     def ends(self) -> tuple[float, float]:
-        """Both are the last level."""
-        return self.high, self.high
+        """Both are the index of the last level."""
+        return self.count - 1.0, self.count - 1.0
 
     def __repr__(self) -> str:
         return f"Fidelity({dict(self.levels)})"
@@ -367,6 +399,10 @@ def read_input(name: str, entry: Any) -> Input:
         return Real(low, high)
     except InputError as error:
         raise InputError(f"Input {name!r}: {error}") from None
+
+
+def _is_number(option: Any) -> bool:
+    return isinstance(option, numbers.Real) and math.isfinite(option)
 
 
 def _decimal(number: float) -> Decimal:

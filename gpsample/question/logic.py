@@ -6,6 +6,7 @@ negated    = "not" negated | "(" any ")" | comparison
 comparison = choice ("==" | "!=") option | formula ("<=" | ">=" | "<" | ">" | "==" | "!=") formula
 """
 
+import contextlib
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -80,10 +81,12 @@ class Logic:
 
     def _comparison(self, left: str, relation: str, right: str) -> _Test:
         names = self.space.names
-        if isinstance(entry := self.space.inputs.get(name := left.strip("'\"`")), Choice):
-            if relation not in ("=", "==", "!="):
+        name, is_equality = left.strip("'\"`"), relation in ("=", "==", "!=")
+        entry = self.space.inputs.get(name)
+        if isinstance(entry, Choice) and (is_equality or not entry.is_numeric):
+            if not is_equality:
                 raise InputError(f"The choice {name!r} has no order; compare it with == or !=.")
-            sides = Formula((name,)), Formula((_index(entry, name, right.strip("'\"`")),))
+            sides = Formula((name,)), Formula((_code(entry, name, right.strip("'\"`")),))
             used = [names.index(name)]
         else:
             sides = Formula.read(left), Formula.read(right)
@@ -92,7 +95,7 @@ class Logic:
         def test(x: Tensor, active: Tensor) -> Tensor:
             a, b = (side(dict(zip(names, x.unbind(-1), strict=True))) for side in sides)
             difference, size = a - b + 0 * x[..., 0], a.abs() + b.abs() + 1e-300
-            if relation in ("=", "==", "!="):
+            if is_equality:
                 excess = 1 - 2 * (((difference / size).abs() < 1e-12) == (relation != "!=")).to(x)
             else:
                 strict = 1e-12 if relation in "<>" else -1e-12
@@ -106,17 +109,19 @@ class Logic:
             raise InputError(
                 f"In the rule {brief(self.text)}: {unknown('input', name, self.space.names)}"
             )
-        if isinstance(self.space.inputs[name], Choice):
+        if isinstance(entry := self.space.inputs[name], Choice) and not entry.is_numeric:
             raise InputError(f"Compare the choice {name!r} with an option, as {name} == OPTION.")
         return self.space.names.index(name)
 
 
-def _index(entry: Choice, name: str, label: str) -> float:
+def _code(entry: Choice, name: str, label: str) -> float:
     options = [*map(str, entry.options + entry.former)]
     label = label.title() if label in ("true", "false") and label not in options else label
-    if label not in options:
-        raise unknown(f"option of {name}", label, options)
-    return float(options.index(label))
+    if label in options:
+        return entry.codes[options.index(label)]
+    with contextlib.suppress(ValueError):  # 1.0 is the option 1
+        return entry.code(float(label), name)
+    raise unknown(f"option of {name}", label, options)
 
 
 def _split(text: str, pattern: str) -> list[str]:

@@ -31,7 +31,7 @@ def _numbers(column: Any, key: str, entry: Input, name: str) -> Tensor:
         blank = entry.when and str(value) in ("None", "nan", "<NA>", "")
         if blank and str(value) not in map(str, getattr(entry, "options", ())):
             return math.nan
-        return entry.index(value, key) if isinstance(entry, Choice) else value
+        return entry.code(value, key) if isinstance(entry, Choice) else value
 
     if isinstance(entry, Choice) or (entry.when and not isinstance(column, Tensor)):
         several = isinstance(column, Iterable) and not isinstance(column, str)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, InputError, Values, as_tensor, warn
+from gpsample.core import CPU, InputError, Values, as_tensor
 from gpsample.question import circles
 from gpsample.question.conditions import Conditions
 from gpsample.question.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
@@ -78,7 +78,7 @@ class Space:
         if not self.free:
             raise InputError("space must have at least one input whose low is below its high.")
         choices = (i for i in self.free if isinstance(kinds[i], Choice))
-        self._choices = {i: int(kinds[i].high) + 1 for i in choices}
+        self._choices = {i: int(kinds[i].count) for i in choices}
         self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
         self.scattered = {i: e for i, e in enumerate(kinds) if isinstance(e, Scattered)}
         self._angles = [i for i in self.free if getattr(kinds[i], "periodic", False)]
@@ -108,7 +108,9 @@ class Space:
 
     def level_of(self, x: Tensor) -> Tensor:
         """The index [...] among the `costs` of each of `x` [..., d]."""
-        return torch.zeros_like(x[..., 0]) if self.fidelity is None else x[..., self.fidelity]
+        if self.fidelity is None:
+            return torch.zeros_like(x[..., 0])
+        return self.as_indices(x)[..., self.fidelity]
 
     def cost_of(self, x: Tensor) -> Tensor:
         """The cost [...] of running each of `x` [..., d]."""
@@ -116,10 +118,11 @@ class Space:
 
     def at_level(self, x: Tensor, level: Tensor | int | None = None) -> Tensor:
         """`x` [..., d] at the index `level` [...] of fidelity; by default at the last."""
-        x = x.clone()
-        if self.fidelity is not None:
-            x[..., self.fidelity] = len(self.costs) - 1 if level is None else level
-        return x
+        if self.fidelity is None:
+            return x.clone()
+        x = self.as_indices(x).clone()
+        x[..., self.fidelity] = len(self.costs) - 1 if level is None else level
+        return self.from_indices(x)
 
     def with_level(self, unit: Tensor, x: Tensor) -> Tensor:
         """`unit` with one more column, the level of `x`: as a model of several levels takes it."""
@@ -155,7 +158,7 @@ class Space:
     ) -> Tensor:
         """`points` as [..., n, d]; one point may be flat.
 
-        Frames and dicts are matched by name, and hold a choice's option instead of its index. A
+        Frames and dicts are matched by name, and hold a choice's option instead of its code. A
         `query` may leave out the fidelity, and then means its last level.
         """
         if query and self.fidelity is not None:
@@ -180,30 +183,28 @@ class Space:
             )
         x = self.conditions.read(self._wrapped(x), name)
         for column, entry in self._every_choice:
-            count = entry.count + len(entry.former)
-            if (x[..., column] != x[..., column].round().clamp(0, count - 1)).any():
+            codes = x.new_tensor(entry.codes)
+            if not torch.isclose(x[..., column, None], codes, 1e-7, 0).any(-1).all():
                 raise InputError(
-                    f"In {name}, the choice {self.names[column]!r} must be an index from 0 to "
-                    f"{count - 1}; a dict or a frame takes the options themselves."
+                    f"In {name}, the choice {self.names[column]!r} must be {_in_numbers(entry)}."
                 )
-        if (query or name != "x") and not isinstance(points, Tensor):  # tensors come from `ask`
-            self.warn_of_indices(points, x)
+        return self.from_indices(self.as_indices(x))  # which undoes any rounding to float32
+
+    def as_indices(self, x: Tensor) -> Tensor:
+        """`x` [..., d] with each choice as the index of its option, as files and plots have it."""
+        x = x.clone() if self._recoded else x
+        for column, entry in self._recoded:
+            gaps = x[..., column, None].detach() - constant(entry.codes, x)
+            x[..., column] = gaps.abs().argmin(-1)
         return x
 
-    def warn_of_indices(self, given: Values, x: Tensor) -> None:
-        """Warn if `given`, read as `x`, has choices by index that may be meant as options."""
-        first = given[0] if isinstance(given, list | tuple) and given else given
-        if hasattr(first, "keys") and all(name in first for name in self.names[:1]):
-            return
-        for column, entry in self._every_choice:
-            indices = x[..., column].unique().long().tolist()
-            if all(index in entry.options for index in indices):
-                for index in [index for index in indices if entry.value(index) != index][:1]:
-                    warn(
-                        f"{index} is read as an index into the choice {self.names[column]!r}, so "
-                        f"as the option {entry.value(index)!r}; for the option {index}, give a "
-                        "dict or a frame."
-                    )
+    def from_indices(self, x: Tensor) -> Tensor:
+        """The inverse of `as_indices`."""
+        x = x.clone() if self._recoded else x
+        for column, entry in self._recoded:
+            index = x[..., column].detach().nan_to_num(0).round().clamp(0, len(entry.codes) - 1)
+            x[..., column] = constant(entry.codes, x)[index.long()]
+        return x
 
     def point(self, x: Tensor | Sequence[float]) -> dict[str, Any]:
         """A point [d] by name, as the simulator gets it: numbers, options, or if inactive None."""
@@ -226,7 +227,9 @@ class Space:
         if not self._choices:
             return unit
         option = x.new_tensor(self._options)
-        return unit.where(option < 0, (x[..., self.axes].round() == option).to(x.dtype))
+        return unit.where(
+            option < 0, (self.as_indices(x)[..., self.axes].round() == option).to(x.dtype)
+        )
 
     def settled(self, unit: Tensor) -> Tensor:
         """`unit` with angles on their circles and inactive inputs at rest, differentiably."""
@@ -247,11 +250,14 @@ class Space:
         """Every point [m, d] of a space that is finite once some columns are `held`."""
         lists = []
         for column, entry in enumerate(self.inputs.values()):
-            if column == self.fidelity:
-                lists.append(like.new_tensor([entry.high]))
-            elif column in held or isinstance(entry, Levels):
-                own = [held[column]] if column in held else entry.values  # type: ignore[union-attr]
-                lists.append(like.new_tensor(own))
+            if isinstance(entry, Fidelity):
+                lists.append(like.new_tensor(entry.codes[-1:]))
+            elif column in held:
+                lists.append(like.new_tensor([held[column]]))
+            elif isinstance(entry, Choice):
+                lists.append(like.new_tensor(entry.codes[: entry.count]))
+            elif isinstance(entry, Levels):
+                lists.append(like.new_tensor(entry.values))
             else:
                 lists.append(entry.low + entry.spacing * torch.arange(entry.count).to(like))
         x = self.conditions.rested(self.nearest(torch.cartesian_prod(*lists).view(-1, self.dim)))
@@ -311,7 +317,10 @@ class Space:
     def nearest(self, x: Tensor) -> Tensor:
         """The values nearest to `x` [..., d] that the inputs can take."""
         *_, low, high, step, power = self._columns(x)
-        x = x.clamp(low, high)
+        given, x = x, x.clamp(low, high)
+        for column, choice in self._recoded:
+            codes = constant(choice.codes[: choice.count], x)
+            x[..., column] = codes[(given[..., column, None] - codes).abs().argmin(-1)]
         if not self.discrete:
             return x
         stepped = low + ((x - low) / step).round() * step
@@ -351,9 +360,11 @@ class Space:
 
     def contains(self, x: Tensor) -> Tensor:
         """Whether each of `x` [..., d] lies within the bounds, up to float32 rounding."""
-        low, high, *_ = self._columns(x)
-        low = low if self.fidelity is None else self.at_level(low, 0)
-        return ((x >= low - 1e-7 * low.abs()) & (x <= high + 1e-7 * high.abs())).all(-1)
+        start, end, *_ = self._columns(x)
+        x = self.as_indices(x)
+        if self.fidelity is not None:  # every level is within the bounds
+            x = x.index_fill(-1, constant((self.fidelity,), x, torch.long), len(self.costs) - 1)
+        return ((x >= start - 1e-7 * start.abs()) & (x <= end + 1e-7 * end.abs())).all(-1)
 
     def takes(self, x: Tensor) -> Tensor:
         """Whether [..., d] each input can take its value in `x`, up to float32 rounding."""
@@ -391,8 +402,15 @@ class Space:
             place[..., self.free] = places
         x = self.unrounded(place)
         # Rounding must neither leave the box nor miss its faces, and must not flatten the gradient.
-        x = self.nearest(x.detach().where(place != 1, math.inf)) + (x - x.detach())
+        exact = x.detach().where(place != 1, math.inf)
+        x = self.nearest(self._options_at(exact)) + (x - x.detach())
         return self.conditions.rested(x)
+
+    def _options_at(self, x: Tensor) -> Tensor:
+        """`from_indices`, for places on the choices' axes that may lie beyond the last option."""
+        for column, entry in self._recoded:
+            x[..., column].clamp_(max=entry.count - 1)
+        return self.from_indices(x)
 
     def _rested(self, unit: Tensor, x: Tensor) -> Tensor:
         """`unit` [..., a] with the axes at rest of the inputs that are inactive at `x` [..., d]."""
@@ -436,6 +454,11 @@ class Space:
         return [(i, e) for i, e in enumerate(self.inputs.values()) if isinstance(e, Choice)]
 
     @cached_property
+    def _recoded(self) -> list[tuple[int, Choice]]:
+        """The choices whose codes are not their indices."""
+        return [(i, e) for i, e in self._every_choice if e.codes != (*range(len(e.codes)),)]
+
+    @cached_property
     def _options(self) -> list[int]:
         """For each axis, its option's index, or −1."""
         places = enumerate(self.axes)
@@ -444,8 +467,10 @@ class Space:
     @cached_property
     def _table(self) -> Tensor:
         rows = []
-        for entry in self.inputs.values():
-            (start, end), step = entry.ends, 0 if isinstance(entry, Levels) else entry.spacing
+        recoded = dict(self._recoded)
+        for column, entry in enumerate(self.inputs.values()):
+            start, end = entry.ends
+            step = 0 if isinstance(entry, Levels) or column in recoded else entry.spacing
             width = math.log(end / start) if entry.log else end - start
             places = max(decimals(entry.low), decimals(step)) if step else 99
             exact = places <= 22 and max(-entry.low, entry.high) * 10**places < 2**50
@@ -470,3 +495,16 @@ class Space:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_uploaded": {}}
+
+
+def _in_numbers(entry: Choice) -> str:
+    """What an array may hold for a choice, in words."""
+    advice = "a dict or a frame takes the options themselves"
+    if entry.is_numeric:
+        return f"one of {', '.join(map(str, entry.options))}, and not an index"
+    if entry.codes == (*range(len(entry.codes)),):
+        return f"an index from 0 to {entry.count - 1}; {advice}"
+    pairs = (
+        f"{code:g} for {option!r}" for code, option in zip(entry.codes, entry.options, strict=False)
+    )
+    return f"{', '.join(pairs)}; {advice}"

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpsample.core import InputError
 from gpsample.question import Choice, Fidelity, Input, Space
-from gpsample.storage import database, settings
+from gpsample.storage import database, indices, settings
 from gpsample.storage.records import Record, Records
 
 _CARRIED: tuple[str, ...] = (
@@ -40,7 +40,8 @@ class Previous(NamedTuple):
         stored, records = database.read(file := database.locate(path))
         if not stored:
             raise InputError(f"There is no study at {file}.")
-        return cls(settings.decode(stored["space"]), records, came_from(stored, file))
+        space = settings.decode(stored["space"])
+        return cls(space, indices.records_from(records, space), came_from(stored, file))
 
     def widened(self, space: Space) -> Space:
         """`space`, with each option that it has dropped kept as a former one."""

@@ -151,6 +151,8 @@ class Records:
     def _in_tolerances(self, x: Tensor) -> Tensor:
         """Coordinates of `x` [m, d] in which points are the same if none differs by more than 1."""
         columns, entries = [self.space.to_unit(x) / _SAME_POINT], self.space.inputs.values()
+        nearest = self.space.as_indices(self.space.nearest(x))
+        x = self.space.as_indices(x)
         for column, entry in enumerate(entries):
             if entry.width == 0:  # a fixed value is the same up to rounding, and a level exactly
                 own, exact = x[:, column, None], isinstance(entry, Choice)
@@ -159,7 +161,7 @@ class Records:
         if whole := [i for i, e in enumerate(entries) if e.discrete and e.width]:
             listed = [*entries]
             gaps = [_least_gap(listed[column]) for column in whole]
-            columns.append(2 * self.space.nearest(x)[:, whole] / x.new_tensor(gaps))
+            columns.append(2 * nearest[:, whole] / x.new_tensor(gaps))
         return torch.cat(columns, -1)
 
     def to_frame(self, output: str, cheap: Mapping[str, list[float]]) -> "pd.DataFrame":

@@ -14,7 +14,7 @@ from torch import Tensor
 from gpsample import __version__
 from gpsample.core.errors import InputError, StoreError
 from gpsample.question import Constraint, Space
-from gpsample.storage import database, settings
+from gpsample.storage import database, indices, settings
 from gpsample.storage.previous import Previous
 from gpsample.storage.records import Record
 
@@ -46,6 +46,7 @@ class Store:
         self._dropped: list[Record] = []
         self._failed = False
         self.space = settings.decode(self.stored["space"]) if self.stored else space
+        self.records = indices.records_from(self.records, self.space)
         self.gained = {*self.space.names} < {*space.names}
         kept = Space({k: space.inputs[k] for k in self.space.names}) if self.gained else space
         if other := settings.difference(self.space, kept):
@@ -89,6 +90,7 @@ class Store:
     def note_candidates(self, rows: Tensor | None) -> bool:
         """Have the next commit store the candidates, if the file lacks them; say if it has them."""
         before = self.stored.get("candidates")
+        rows = None if rows is None else self.space.as_indices(rows)
         if rows is None or before is None:
             same = rows is before
         else:
@@ -163,8 +165,8 @@ class Store:
         self._settings |= state
         self._failed = True
         self.lock()
-        changes = self._changed.values(), self._settings, self._dropped
-        database.write(self.path, self._revision, *changes)
+        changed = indices.records_to_store(self._changed.values(), self.space)
+        database.write(self.path, self._revision, changed, self._settings, self._dropped)
         self._revision, self._failed = self._revision + 1, False
         self._settings, self._changed, self._dropped = {}, {}, []
 
@@ -198,7 +200,8 @@ def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str,
     arguments["joint"] = stored.get("joint", ())
     arguments["by_row"] = stored.get("by_row", False)
     if stored.get("candidates") is not None:
-        arguments["candidates"] = stored["candidates"]["x"]
+        space = settings.decode(stored["space"])
+        arguments["candidates"] = indices.points_from(stored["candidates"]["x"], space)
     return arguments | given, sorted(lacking)
 
 

@@ -110,10 +110,14 @@ def _distribution(kinds: Any, entry: Input) -> Any:
 
 
 def _value(entry: Input, parameter: float) -> float:
+    if isinstance(entry, Choice):
+        return entry.codes[int(parameter)]
     return entry.values[int(parameter)] if isinstance(entry, Levels) else float(parameter)
 
 
 def _parameter(entry: Input, value: float) -> float:
     if isinstance(entry, Levels):
         return min(range(len(entry.values)), key=lambda i: math.fabs(entry.values[i] - value))
-    return int(value) if isinstance(entry, Choice) else min(max(value, entry.low), entry.high)
+    if isinstance(entry, Choice):
+        return entry.index_of(value)
+    return min(max(value, entry.low), entry.high)

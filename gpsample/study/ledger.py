@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
-from gpsample.core import CPU, InputError, Values, options
+from gpsample.core import InputError, Values, options
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError
 from gpsample.question.derivatives import read_gradients
@@ -19,7 +19,7 @@ from gpsample.question.derived import require_plain
 from gpsample.question.results import CODE_FAULT, ResultReader
 from gpsample.question.told import rows_of
 from gpsample.search import Pool, Scene
-from gpsample.storage import settings
+from gpsample.storage import indices, settings
 from gpsample.storage.previous import Previous, came_from
 from gpsample.storage.provenance import Provenance
 from gpsample.storage.records import Record, Records
@@ -180,7 +180,8 @@ class Ledger:
         state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
         state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
         if asked or not self.records.all:
-            state["design"] = None if self.design is None else self.design.tolist()
+            design = None if self.design is None else self.records.space.as_indices(self.design)
+            state["design"] = None if design is None else design.tolist()
             state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
             state["default_design"] = self.default_design
         self.store.commit(records, **state)
@@ -189,7 +190,7 @@ class Ledger:
         """Take up the stored state. Unless the settings are the `same`, only the samples count."""
         stored, records, reader = self.store.stored, self.records, self.reader
         if stored["design"] is not None and (records.all or self.design is None):
-            self.design = records.space.read(stored["design"], device=CPU)
+            self.design = indices.points_from(stored["design"], records.space)
             self.fill_until, self.default_design = (
                 stored["fill_until"],
                 stored.get("default_design", False),

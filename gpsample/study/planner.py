@@ -12,6 +12,7 @@ from torch import Tensor
 from gpsample.analysis.related import trust_table
 from gpsample.core import CPU, InputError, computing, limits, unknown
 from gpsample.core.errors import ExhaustedError, warn
+from gpsample.question import Fidelity
 from gpsample.question.held import read_fixed
 from gpsample.question.inputs import described
 from gpsample.search import ROUNDING, Pool
@@ -218,7 +219,10 @@ class Planner:
         """The points that have the `fixed` values, and the fidelity if that is among them."""
         sampler, space = self.ledger.sampler, self.ledger.records.space
         allowed, values = sampler.allowed, read_fixed(fixed, space)
-        level = int(values.pop(space.fidelity)) if space.fidelity in values else None
+        level = None
+        for column, entry in enumerate(space.inputs.values()):
+            if isinstance(entry, Fidelity) and column in values:
+                level = entry.index_of(values.pop(column))
         with computing():
             return allowed.holding(values, sampler.stream) if values else allowed, level
 

@@ -12,6 +12,7 @@ from gpsample.models.related.sources import FEWEST_RUNS, Source
 from gpsample.question import Choice, Space
 from gpsample.storage import database, settings
 from gpsample.storage.previous import Previous
+from gpsample.storage.records import Records
 
 
 def read_related(
@@ -86,9 +87,10 @@ def _read(
 
 def _of_study(label: str, study: Previous) -> Source:
     """Its runs that succeeded, at its last level of fidelity."""
-    space, level = study.space, study.space.fidelity
+    space = study.space
     runs = [r for r in study.records if r.status in ("ok", "partial")]
-    runs = [r for r in runs if level is None or r.x[level] == len(space.costs) - 1]
+    costs = space.cost_of(Records(space).points(runs)).tolist()
+    runs = [run for run, cost in zip(runs, costs, strict=True) if cost == 1]
     points, names = (
         [space.point(r.x) for r in runs],
         dict.fromkeys(k for r in runs for k in r.outputs if k not in r.curves),

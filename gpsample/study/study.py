@@ -259,8 +259,6 @@ class Study(Findings):
         require_units(self.units, units_of(y), "y")
         with nullcontext() if keep_unstored else ledger.atomic():
             told = ledger.tell(points, y, noise, gradients, seconds, error)
-        if not all(record.asked for record in told):
-            self.space.warn_of_indices(x, points)
         self._suspicions.of_codes(self, ledger.records.values(ledger.reader.needed))
         if any(record.gradients for record in told):
             self._suspicions.of_gradients(self)
@@ -284,8 +282,7 @@ class Study(Findings):
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
         with self._ledger.atomic():
-            self._ledger.add_pending(points := self._assessment.results.read(x))
-        self.space.warn_of_indices(x, points)
+            self._ledger.add_pending(self._assessment.results.read(x))
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""

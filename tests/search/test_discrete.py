@@ -25,7 +25,7 @@ def test_every_whole_number_survives_the_cube(low, extra, log):
     space = gs.Space(
         [gs.Integer(low, low + extra, log), gs.Choice([None, 2.5]), gs.Choice(["only"])]
     )
-    x = torch.tensor([*itertools.product(range(low, low + extra + 1), (0, 1), (0,))]).double()
+    x = torch.tensor([*itertools.product(range(low, low + extra + 1), (0, 2.5), (0,))]).double()
     assert torch.equal(space.from_unit(space.to_unit(x)), x)
     assert space.size == len(x)
     assert space.contains(

@@ -48,15 +48,6 @@ def test_a_setting_that_is_assigned_to_says_how_to_change_it():
         gs.Study(SQUARE, "min").strategy = "lcb"
 
 
-def test_an_index_that_could_be_an_option_gets_a_warning():
-    study = gs.Study({"a": (0, 1), "n": gs.Choice([1, 2, 4])}, "min")
-    with pytest.warns(gs.GpsampleWarning, match="as the option 4"):
-        study.tell([[0.5, 2]], [1])
-    study.tell({"a": 0.25, "n": 2}, [2])
-    study.tell(study.ask(3).tolist(), [3, 4, 5])
-    assert [*study.to_frame().n[:2]] == [4, 2]
-
-
 def test_a_studys_model_keeps_its_name_and_predicts_from_the_folder(cli):
     def amplifier(a, b):
         return {"gain": 3 * a + b, "heat": a * b}

@@ -6,11 +6,12 @@ from functools import cached_property, reduce
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.analysis.extrapolation import Coverage
 from gpsample.export.graph import Node, join, point, where
-from gpsample.question import Choice, Space
+from gpsample.question import Choice, Fidelity, Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Query:
                 continue
             for column in columns:
                 if isinstance(entry := entries[column], Choice):
-                    chosen = self.x[column].equals(np.arange(entry.count))
+                    chosen = self.x[column].equals(_codes(entry))
                     parts.append(chosen * self._active.get(column, 1))
                 else:
                     angle = 2 * math.pi * self._shares([column])
@@ -64,15 +65,18 @@ class Query:
     @property
     def level(self) -> Node | None:
         """The index [1, 1] of the fidelity, if the space has one."""
-        return None if self.space.fidelity is None else self.x[self.space.fidelity]
+        for column, entry in enumerate(self.space.inputs.values()):
+            if isinstance(entry, Fidelity):
+                return (self.x[column].equals(_codes(entry)) * np.arange(entry.count)).reduce()
+        return None
 
     @cached_property
     def valid(self) -> Node:
-        """False if an input is not a number, not positive on a log scale, or no option's index."""
+        """False if an input is not a number, not positive on a log scale, or no option's code."""
         checks = [self.x.isfinite(), self.unit.isfinite()]
         for column, entry in enumerate(self.space.inputs.values()):
             if isinstance(entry, Choice):
-                checks.append(self.x[column].equals(np.arange(entry.count)).reduce())
+                checks.append(self.x[column].equals(_codes(entry)).reduce())
         return join(checks).reduce("amin")
 
     def beyond(self, samples: Tensor) -> Node:
@@ -119,3 +123,7 @@ class Query:
         if entries[columns[0]].log:
             return (self.x[columns] / start).log() / np.log(end / start)
         return (self.x[columns] - start) / (end - start)
+
+
+def _codes(entry: Choice) -> NDArray[np.float64]:
+    return np.array(entry.codes[: entry.count])

@@ -119,7 +119,7 @@ def _number(value: Any, entry: Input) -> float:
         return math.nan if isinstance(value, str) else float(value)
     options = [*map(str, entry.options + entry.former)]
     label = f"{value:g}" if isinstance(value, float) and str(value) not in options else str(value)
-    return options.index(label) if label in options else math.nan
+    return entry.codes[options.index(label)] if label in options else math.nan
 
 
 def _axes(values: list[Any]) -> list[Any]:
