@@ -1,5 +1,6 @@
 """How far a model can be trusted, judged by predicting each sample from the others."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,10 +14,14 @@ from gpsample.models.kriging.settings import Kriging
 from gpsample.models.warps import Z95
 from gpsample.question import Dataset, Space
 
+_FEWEST_DESIGNS = 3  # with fewer, no two are left to show how designs differ
+
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     """Leave-one-out results [n] of one output; under a moving window, of 2,000 samples at most.
+
+    Unless it `can_judge`, the measures `rmse`, `q2` and `coverage` are NaN.
 
     Attributes:
         std: Of a new measurement, so with the noise.
@@ -45,7 +50,10 @@ class Diagnosis:
         With a fidelity they are the last level's, each without the cheaper runs at its point.
         """
         rows, warp = rows_to_check(y.isfinite(), CHECKED if model.window else len(y)), model.warp
-        whole = curves and model.latent.loo_by_group(curves.groups.to(y.device), rows)
+        designs = len(curves.groups[y.isfinite().to(CPU)].unique()) if curves else 0
+        whole = None
+        if curves and designs > 1:
+            whole = model.latent.loo_by_group(curves.groups.to(y.device), rows)
         mean, std = whole or model.latent.loo(strict=False, rows=rows)
         rows, noise = rows.to(std.device), model.latent.noise_of_results()
         y = y.to(mean).where(model.target_results.isfinite() | (model.tasks == 1), torch.nan)[rows]
@@ -54,13 +62,20 @@ class Diagnosis:
         mean, std = (mean, std) if warp is None else warp.back(Prediction(mean, std))
         y, mean, std, z = torch.stack([y, mean, std, z])[:, (y + mean).isfinite()].to(CPU)
         found = cls(y, mean, std, model.noise_std.item(), inputs * (not model.has_side_data), z)
-        if whole and curves:
-            found = replace(found, designs=len(curves.groups.unique()), axes=(*curves.axes,))
+        if curves and (whole or designs < _FEWEST_DESIGNS):
+            found = replace(found, designs=designs, axes=(*curves.axes,))
         return replace(found, replicated=model.replicated)
+
+    @property
+    def can_judge(self) -> bool:
+        """Whether there are three designs or more, however many rows each of them has."""
+        return (self.designs or len(self.y)) >= _FEWEST_DESIGNS
 
     @property
     def rmse(self) -> float:
         """The root of the mean squared error."""
+        if not self.can_judge:
+            return math.nan
         return (self.predicted - self.y).square().mean().sqrt().item()
 
     @property
@@ -69,6 +84,8 @@ class Diagnosis:
 
         The repeats of a design are left out together, so share one prediction and count as one.
         """
+        if not self.can_judge:
+            return math.nan
         _, design, repeats = self.predicted.unique(return_inverse=True, return_counts=True)
         weights = 1 / (len(repeats) * repeats[design]).to(self.y)
         variance = weights @ (self.y - weights @ self.y).square()
@@ -78,6 +95,8 @@ class Diagnosis:
     @property
     def coverage(self) -> float:
         """The share of the samples within their 95% interval."""
+        if not self.can_judge:
+            return math.nan
         return (self.standardised.abs() <= Z95).double().mean().item()
 
     @property
@@ -114,6 +133,8 @@ class Diagnosis:
 
     def doubts(self, of_intervals: bool = True) -> list[str]:
         """Why the model should not be trusted, in plain words; empty if nothing speaks for that."""
+        if not self.can_judge:
+            return [f"{self._too_few}; run more"]
         n, found, others = len(self.y), [], self.inputs - len(self.axes)
         if 0 < self.designs < 2 * others + 3:
             found.append(f"{self.designs} designs are too few for {others} inputs; run more")
@@ -134,7 +155,15 @@ class Diagnosis:
             )
         return found
 
+    @property
+    def _too_few(self) -> str:
+        count = self.designs or len(self.y)
+        designs = "1 design is" if count == 1 else f"{count} designs are"
+        return f"{designs} too few to judge a model by"
+
     def __str__(self) -> str:
+        if not self.can_judge:
+            return self._too_few
         return (
             f"leave-one-out RMSE {self.rmse:.3g}, Q² {self.q2:.3f}; the 95% intervals hold "
             f"{self.coverage:.0%} of the results; the noise has a std of {self.noise_std:.3g}"
