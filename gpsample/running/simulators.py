@@ -17,12 +17,12 @@ from torch import Tensor
 
 from gpsample.core import GpsampleError, InputError, warn
 from gpsample.core.fingerprint import State, state_of
+from gpsample.core.signals import Signals
 from gpsample.running.command import Command
 from gpsample.running.gradients import Differentiated, Way, WithGradients
 from gpsample.running.jobs import GRACE, Outcome, attempt
 from gpsample.running.pools import Future, Workers, cause_of, executor_error
 from gpsample.running.reparse import folder_beside
-from gpsample.running.signals import Signals
 from gpsample.running.spool import Spool
 from gpsample.study.study import Study
 

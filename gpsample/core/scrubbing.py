@@ -1,0 +1,91 @@
+"""Taking absolute paths, command lines and secrets out of text that others may get to see."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+HIDDEN = "…"
+_SHORTEST_SECRET = 8  # characters; a shorter value is hidden only if its name gives it away
+_SECRET_NAME = r"[\w-]{0,40}(?i:token|secret|passw(?:or)?d|credential|(?:api|access)[-_]?key)s?"
+_BETWEEN_WORDS = r"""['",\s]+"""  # as a shell or a Python list shows a command
+
+_PART = r"""[^\s/\\'"`:;,()<>|]+"""
+_ROOT = r"(?:file://)?(?:~?/|[A-Za-z]:[/\\]+|\\{2,})"
+_FOLDERS = rf"(?:{_PART}(?: {_PART})?[/\\]+)"
+_PATH = re.compile(rf"(?<![\w./\\)\]}}>*^-]){_ROOT}{_FOLDERS}+({_PART})?")
+_QUOTED_PATH = re.compile(rf"""(['"]){_ROOT}[^'"\n]*[/\\]([^'"\n/\\]+)[/\\]*\1""")
+_EVALUATION = re.compile(rf"\(see {_ROOT}.*?([^/\\]+)[/\\](\d+(?:-\d+)?)\)$")
+
+_REPLACEMENTS = [
+    # What `subprocess` says of a program.
+    (r"(?s)Command '.*' (?=returned non-zero|timed out after|died with)", "The program "),
+    (r"""\[(?:['"][^'"\n]*['"], )+['"]--?[A-Za-z][^\]\n]*\]?""", "[the command]"),
+    (rf"""(--{_SECRET_NAME}{_BETWEEN_WORDS}|\b{_SECRET_NAME}=['"]?)[^\s'"&]+""", rf"\1{HIDDEN}"),
+    (rf"""(\b{_SECRET_NAME}['"]?: ['"]?|\bBearer )[^\s'"]{{8,}}""", rf"\1{HIDDEN}"),
+    (r"(?<=://)[^\s/@]+@", ""),  # a URL's user and password
+]
+
+
+def scrubbed(text: str, command: Sequence[str] = ()) -> str:
+    """`text` with each absolute path cut to its last part, and with no command line or secret.
+
+    Args:
+        command: The words of the command that the text is about, whose program may have echoed
+            them. Without it, only what looks like a command or a secret can be found.
+    """
+    if not text:
+        return text
+    text = _EVALUATION.sub(r"(see \1/\2)", text)
+    text = _without_line(text, command)
+    for secret in sorted(_secrets(command), key=len, reverse=True):
+        text = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", HIDDEN, text)
+    for pattern, replacement in _REPLACEMENTS:
+        text = re.sub(pattern, replacement, text)
+    # A known folder is found even if it has spaces, or follows a flag as in -I/home/me.
+    for folder in sorted(_known_folders(command), key=len, reverse=True):
+        text = re.sub(rf"(?<![/.]){re.escape(folder)}[/\\]", "/folder/", text)
+    text = re.sub(r"(?<=\s-[A-Za-z])/(?=folder/)", " /", text)
+    text = _QUOTED_PATH.sub(r"\1\2\1", text)
+    return _PATH.sub(lambda path: path[1] or HIDDEN, text)
+
+
+def _without_line(text: str, command: Sequence[str]) -> str:
+    """`text` less any echo of the `command`, or of an end of it that has two words or more."""
+    for start in range(len(command) - 1):
+        words = command[start:]
+        if all(word in text for word in words) and not all(map(_is_number, words)):
+            text = re.sub(_BETWEEN_WORDS.join(map(re.escape, words)), "the command", text)
+    return text
+
+
+def _secrets(command: Sequence[str]) -> Iterator[str]:
+    """The values in the `command` and in the environment that may be secrets."""
+    for name, value in os.environ.items():
+        if len(value) >= _SHORTEST_SECRET and re.search(f"{_SECRET_NAME}$", name):
+            yield value
+    for before, word in zip(command, command[1:], strict=False):
+        name, equals, value = word.partition("=")
+        if not (equals and re.fullmatch(r"[\w.-]+", name)):
+            name = before if before.startswith("-") else ""
+            value = word
+        is_plain = value.startswith("-") or _is_number(value) or _is_file_name(value)
+        is_long = len(value) >= _SHORTEST_SECRET and not is_plain
+        if value and (is_long or re.fullmatch(_SECRET_NAME, name)):
+            yield value
+
+
+def _known_folders(command: Sequence[str]) -> set[str]:
+    folders = [Path(word).parent for word in command if Path(word).is_absolute()]
+    with contextlib.suppress(OSError, RuntimeError):  # there may be no home, or no current folder
+        folders += [Path.home(), Path.cwd()]
+    return {str(folder) for folder in folders if len(folder.parts) > 2}
+
+
+def _is_number(word: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?", word))
+
+
+def _is_file_name(word: str) -> bool:
+    return Path(word).is_absolute() or bool(re.fullmatch(r"[\w./\\ -]+\.[A-Za-z]\w{0,4}", word))
