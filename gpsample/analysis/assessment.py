@@ -299,12 +299,12 @@ class Assessment:
             predicted = (truth := truth[:, rows[0]]) + errors[:, 0]
         elif test is None:
             final = self.results.at_last_level.to(truth.device)
-            predicted = model.loo().mean[:, 0].where(final, math.nan)
+            predicted = model.in_cube.loo().mean[:, 0].where(final, math.nan)
         else:
             x, names = self.results.read(test[0], query=True).to(truth.device), self._observed.names
             told = ResultReader(self._rules, False, (), settled=True).read_test(test[1], len(x))
             truth = x.new_tensor([[row.get(name, math.nan) for row in told] for name in names])
-            predicted = model.predict_mean(self._rules.space.to_unit(x))[:, 0]
+            predicted = model.predict_median(self._rules.space.to_unit(x))[:, 0]
         predicted, truth = self._rules.of_goal(predicted), self._rules.of_goal(truth)
         known = (truth + predicted).isfinite().all(0)
         return ERRORS[metric](predicted[:, known], truth[:, known]).max().item()
@@ -315,7 +315,7 @@ class Assessment:
         rows = ResultReader(self._rules, False, (), settled=True).read_test(y, len(points))
         told = [row.curves.get(name, row.get(name)) for row in rows]
         truth = Sampled.on(told, getattr(model, "shape", ()), getattr(model, "axis", None)).values
-        predicted = model.predict_mean(points).view_as(truth)
+        predicted = model.predict_median(points).view_as(truth)
         if not (known := (truth + predicted).isfinite()).any():
             raise InputError(
                 f"No test result of {name!r} has the shape or covers the axis of its model."
@@ -375,7 +375,7 @@ class Assessment:
                 partial(importance_of, self.models[name], self.results.space),
             )
         row, model = self.results.row(output), self.modelled_scene.model
-        predict = self.sketched[name].predict_mean
+        predict = self.sketched[name].predict_median
         mixed, space = self.results.mixed, self.results.space
         work = partial(
             sobol_indices,

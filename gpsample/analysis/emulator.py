@@ -248,8 +248,9 @@ class Emulator(Exportable):
         return output or next(iter(self.models))
 
     def _median(self, name: str, x: Tensor) -> Tensor:
-        mean = self.models[name].predict_mean(x)
-        return mean.exp() if name in self.logged else mean
+        model = self.models[name]
+        median = model.predict_mean(x) if model.warp is None else model.predict_median(x)
+        return median.exp() if name in self.logged else median
 
 
 def _numbers(model: Any) -> KrigingModel:

@@ -27,7 +27,7 @@ def by_level(space: Space, x: Tensor, scene: Scene | None, row: int) -> "pd.Data
         unit = scene.allowed.sample(_POINTS, scene.lasting.fork("levels"))[0]
         levels = torch.arange(len(runs), device=unit.device).to(unit)[:, None, None]
         tagged = torch.cat([unit.expand(len(runs), -1, -1), levels.expand(-1, _POINTS, 1)], -1)
-        means = scene.model[row, 0].predict_mean(tagged).to(CPU)
+        means = scene.model[row, 0].predict_median(tagged).to(CPU)
         told = space.level_of(x)[scene.observed.outputs[row, 0].isfinite().to(CPU)].long()
         known = torch.bincount(told, minlength=len(runs)) > 1
         known = known & known[-1]

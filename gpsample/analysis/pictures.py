@@ -62,7 +62,7 @@ def agreement(study: Findings, axes: Axes | None = None, output: str | None = No
     if not (rows := study.at_last_level & y.isfinite()).any():
         raise GpsampleError("There is nothing to compare until the last level has a result.")
     each = torch.stack([study.space.at_level(study.x[rows], i) for i in range(len(names) - 1)])
-    cheaper = study.models[name].predict_mean(each).numpy()
+    cheaper = study.models[name].predict_median(each).numpy()
     return plots.agreement(axes or _new(), names, cheaper, y[rows].numpy(), study.label(name))
 
 
@@ -134,7 +134,7 @@ def surrogate(
         )
         mean, *ends = (cut.shaped(model.unwarp(centre + z * std)) for z in (0, -Z95, Z95))
         return plots.curve(axes or _new(), points, cut.axes[0], mean, np.stack(ends), title)
-    mean, wanted = cut.shaped(models[name].predict_mean(cut.x)), None
+    mean, wanted = cut.shaped(models[name].predict_median(cut.x)), None
     if study.goal.parts or study.constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
     kind = "inside" if study.goal.parts else "feasible"

@@ -27,7 +27,7 @@ def prediction_table(
             mean, ends = (middle + std.square() / 2).exp(), [end.exp() for end in ends]
             moments, median = (mean, mean * std.square().expm1().sqrt()), {"median": middle.exp()}
         elif model.warp is not None:
-            moments, median = model.expectation(x), {"median": middle}
+            median = {"median": model.predict_median(x)}
         own = dict(zip(("mean", "std", "low", "high"), (*moments, *ends), strict=False)) | median
         for kind, values in own.items():
             labels = _columns(kind, name, index, model)

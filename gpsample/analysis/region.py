@@ -49,7 +49,7 @@ class Region:
     """
 
     def __init__(self, scene: Scene) -> None:
-        self._scene, self._model, self._limits = scene, scene.model, scene.limits
+        self._scene, self._model, self._limits = scene, scene.model.in_cube, scene.limits
         self._space, self._stream = scene.rules.space, scene.stream.fork("region")[0]
         self._rules, self._allowed = scene.rules, scene.allowed
 

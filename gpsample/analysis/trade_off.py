@@ -88,7 +88,7 @@ def predicted_front(goal: Pareto, scene: Scene) -> tuple[Tensor, Tensor]:
     rules = scene.rules
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-        mean = scene.model.predict_mean(x)
+        mean = scene.model.predict_median(x)
         breach = rules.modelled.excess(mean) / rules.modelled.by_side(scene.ranges + 1e-300)
         breach = breach.relu().sum(-1) + scene.danger(x).relu()
         return goal.losses(rules.of_goal(mean)), breach

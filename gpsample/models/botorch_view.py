@@ -19,7 +19,7 @@ from gpsample.models.model import Model
 class WarpedPosterior(GPyTorchPosterior):
     """Draws and quantiles of `unwarp`(`latent`), for outputs [..., q] that are not normal.
 
-    Analytic acquisitions take its `distribution`, which has the median and the std of `predict`.
+    Analytic acquisitions take its `distribution`, a normal with the same moments.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class BotorchView(BotorchModel, FantasizeMixin):
             warp = map_tensors(lambda field: field.to(X.device), self.source.warp)
             whole = self._normal(self.source, X, noise)
             if isinstance(noise, Tensor):
-                noise = noise * (2 * warp.log_slope(self.sign * whole.mean)).exp()[..., None]
+                noise = noise * (2 * warp.log_slope(self.source.predict_median(X))).exp()[..., None]
             latent = GPyTorchPosterior(self._normal(self.source.latent, X, noise))
             posterior = WarpedPosterior(
                 whole, latent, lambda z: self.sign * warp.inverse(self.sign * z)

@@ -147,6 +147,10 @@ class Model(ABC):
         """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
         return self.predict(x).mean
 
+    def predict_median(self, x: Tensor) -> Tensor:
+        """The median [..., m], which differs from the mean only under a warp."""
+        return self.predict_mean(x)
+
     def expecting(self, x: Tensor, mean: Tensor) -> Self:
         """`condition` on its own `mean` [..., m] at `x`, which needs no checks."""
         return self.condition(x, mean)

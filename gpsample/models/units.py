@@ -15,8 +15,9 @@ from gpsample.core.names import require_units, units_of
 from gpsample.models.exportable import Exportable
 from gpsample.models.model import Composed, Model, Wrapper
 from gpsample.models.reading import read_pairs, read_points
+from gpsample.models.warps import NODES
 from gpsample.question import Space
-from gpsample_kernels import transformed
+from gpsample_kernels import chunk_rows, map_rows, transformed
 
 T = TypeVar("T")
 
@@ -66,7 +67,9 @@ class InUnits(Wrapper, Exportable):
     @property
     def predictor(self) -> Predictor:
         """The mean and std as a pure function of a float64 tensor [..., m, d] on the `device`."""
-        inner = self.inner.predictor
+        inner = self.inner.latent.predictor
+        if self.inner.warp is not None:
+            inner = Composed(self.inner.warp.moments, inner)
         return inner if self.space is None else Composed(inner, self._to_unit)
 
     @property
@@ -77,25 +80,26 @@ class InUnits(Wrapper, Exportable):
     def predict(self, x: Values) -> Prediction:
         """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
 
-        With a warp they are the median, and the 95% interval's width over 2 × 1.96. The true
-        moments are then in `expectation`.
+        Under a warp the output is skewed, and `predict_median` gives its typical value.
         """
-        return self._at(x, self.inner.predict)
+        return self._at(x, lambda at: self._unwarped(self.inner.latent.predict(at)))
 
     def expectation(self, x: Values) -> Prediction:
-        """The output's true mean and std [..., m] at `x`. Without a warp they are `predict`'s."""
-        if (warp := self.inner.warp) is None:
-            return self.predict(x)
-        return self._at(x, lambda at: warp.moments(self.inner.latent.predict(at)))
+        """The same as `predict`."""
+        return self.predict(x)
 
     def predict_mean(self, x: Values) -> Tensor:
-        """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
+        """The mean alone [..., m]. With no warp it costs n operations a point, and not n²."""
+        return self.predict_median(x) if self.inner.warp is None else self.predict(x).mean
+
+    def predict_median(self, x: Values) -> Tensor:
+        """The median [..., m] at `x`, in n operations a point. With no warp it is the mean."""
         return self._at(x, self.inner.predict_mean)
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
         theirs = None if other is None else self._read(other)
-        return self._at(x, lambda ours: self.inner.covariance(ours, theirs))
+        return self._at(x, lambda ours: self._covariance(ours, theirs))
 
     def noise_at(self, x: Values) -> Tensor:
         """The std [..., m] of the noise in a new result at `x` [..., m, d]."""
@@ -113,7 +117,7 @@ class InUnits(Wrapper, Exportable):
         sample costs a prediction, so it can pay to name the `rows` [..., m] that are wanted.
         """
         rows = None if rows is None else rows.to(self.device)
-        return self._at_home(self.inner.loo(strict=strict, rows=rows))
+        return self._at_home(self._unwarped(self.inner.latent.loo(strict=strict, rows=rows)))
 
     def condition(self, x: Values, y: Values, noise: Values | None = None) -> Self:
         """The model that has also seen `x` [..., m, d] and `y` [..., m], for Kriging in O(n²m).
@@ -133,12 +137,31 @@ class InUnits(Wrapper, Exportable):
 
     def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
         """The results `rows` [m], each as predicted with its whole group left out."""
-        return self._at_home(self.inner.loo_by_group(groups.to(self.device), rows.to(self.device)))
+        latent = self.inner.latent.loo_by_group(groups.to(self.device), rows.to(self.device))
+        return None if latent is None else self._at_home(self._unwarped(latent))
 
     def in_units_of(self, space: Space, output: str = "y", units: Mapping[str, str] = {}) -> Self:
         """This model of the unit cube of `space`, as one of `output` in the inputs' own units."""
         names = {"output": output, "units": units}
         return replace(self, space=space, home=home_for(self.device), **names)  # type: ignore[type-var]
+
+    def _unwarped(self, latent: Prediction) -> Prediction:
+        """The output's mean and std [..., m], from the `latent` ones."""
+        if (warp := self.inner.warp) is None:
+            return latent
+        rows = chunk_rows(latent.mean.shape[:-1].numel() * len(NODES), self.device)
+        pairs = torch.stack([*latent], -1)
+        return Prediction(
+            *map_rows(lambda at: warp.moments(Prediction(*at.unbind(-1))), pairs, rows)
+        )
+
+    def _covariance(self, x: Tensor, other: Tensor | None) -> Tensor:
+        latent, warp = self.inner.latent, self.inner.warp
+        covariance = latent.covariance(x, other)
+        if warp is None:
+            return covariance
+        ours = latent.predict(x)
+        return warp.covariance(ours, ours if other is None else latent.predict(other), covariance)
 
     def _at(self, x: Values, work: Callable[[Tensor], T]) -> T:
         target, answer = x.device if isinstance(x, Tensor) else CPU, work(self._read(x))

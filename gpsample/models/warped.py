@@ -15,7 +15,9 @@ from gpsample_kernels.repeatable import median
 class Warped(Wrapper):
     """y = warp⁻¹(z), where `inner` models z.
 
-    Its "mean" is the median of y, and its std the width of the 95% interval over 2 × 1.96.
+    This is the search's view, and users never hold it. Far from the samples y has so long a tail
+    that its moments would swamp every criterion. So in their place it gives the median of y, and
+    the width of the 95% interval over 2 × 1.96. `InUnits` gives the moments.
     """
 
     inner: Model

@@ -5,10 +5,11 @@ the distance from c, or for p → 0 its logarithm. It and its inverse take any r
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial import hermite_e
 from torch import Tensor
 
 from gpsample.core import Prediction, figure
@@ -16,7 +17,6 @@ from gpsample_kernels import repeatable
 from gpsample_kernels.transfers import constant
 
 Z95 = 1.959964
-_NODES = 96  # which integrate a lognormal with a std of up to 6 in its logarithm
 _LOG = 1e-9  # a power that is a logarithm, to rounding
 _FAR = 1e-4  # a width, as a share of the distance to the samples, that leaves a plain power
 _POWERS = (_LOG, 0.25, 0.5, 1.5, 2.0)
@@ -24,6 +24,19 @@ _WIDTHS = (10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)  # shares of the median
 # What a warp must gain in log-likelihood. One that stretches a place which the goal does not ask
 # about gives up accuracy elsewhere, and must gain more.
 _PENALTY, _HIGH_PENALTY = 4.0, 10.0
+
+
+def _quadrature(count: int, terms: int) -> tuple[tuple[Any, ...], ...]:
+    """Nodes and weights for a standard normal, and the map to the first Hermite coefficients."""
+    nodes, weights = hermite_e.hermegauss(count)
+    weights = weights / weights.sum()
+    norms = np.sqrt([float(math.factorial(degree)) for degree in range(terms + 1)])
+    projection = weights[:, None] * hermite_e.hermevander(nodes, terms) / norms
+    return (*nodes.tolist(),), (*weights.tolist(),), (*map(tuple, projection[:, 1:].tolist()),)
+
+
+# 96 nodes integrate a lognormal with a std of up to 6 in its logarithm.
+NODES, WEIGHTS, _PROJECTION = _quadrature(96, terms=64)
 
 
 class Focus(NamedTuple):
@@ -77,12 +90,34 @@ class Warp(NamedTuple):
 
     def moments(self, latent: Prediction) -> Prediction:
         """The output's own mean and std, by Gauss–Hermite quadrature."""
-        nodes, weights = map(latent.mean.new_tensor, np.polynomial.hermite_e.hermegauss(_NODES))
-        shape = -1, *[1] * latent.mean.ndim
-        median, weights = self.inverse(latent.mean), (weights / weights.sum()).view(shape)
-        offsets = self.inverse(latent.mean + nodes.view(shape) * latent.std) - median
-        shift = (weights * offsets).sum(0)
-        return Prediction(median + shift, (weights * (offsets - shift).square()).sum(0).sqrt())
+        median, offsets = self._offsets(latent)
+        weights = constant(WEIGHTS, median)
+        shift = offsets @ weights
+        variance = (offsets - shift[..., None]).square() @ weights
+        std = variance.clamp_min(1e-300).sqrt()
+        return Prediction(median + shift, std.where(self.power != 1, latent.std))
+
+    def covariance(self, one: Prediction, other: Prediction, latent: Tensor) -> Tensor:
+        """The outputs' covariance [..., m, k], from the `latent` one and its margins.
+
+        By Mehler's formula it is a power series in the latent correlation, whose coefficients are
+        the products of the two outputs' Hermite coefficients.
+        """
+        correlation = (latent / (one.std[..., None] * other.std[..., None, :])).clamp(-1, 1)
+        projection = constant(_PROJECTION, latent)
+        left = self._offsets(one)[1] @ projection
+        right = self._offsets(other)[1] @ projection
+        total = torch.zeros_like(correlation)
+        for term in reversed(range(left.shape[-1])):
+            total = (total + left[..., term, None] * right[..., None, :, term]) * correlation
+        return total
+
+    def _offsets(self, latent: Prediction) -> tuple[Tensor, Tensor]:
+        """The output's median [..., m], and how far [..., m, q] it lies from that at each node."""
+        median = self.inverse(latent.mean)
+        at_nodes = latent.mean[..., None] + latent.std[..., None] * constant(NODES, median)
+        outputs = self.inverse(at_nodes.flatten(-2)).view_as(at_nodes)
+        return median, outputs - median[..., None]
 
     def pick(self, index: Tensor) -> "Warp":
         """The warps `index` [...] among w candidates [..., w, 1]."""

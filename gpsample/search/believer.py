@@ -62,7 +62,7 @@ class Believer(Belief):
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
             at = nearest.where(moved[..., None], x)
-            within = scene.constraints.holds(scene.model.predict_mean(at))
+            within = scene.constraints.holds(scene.model.predict_median(at))
             feasible = (within & rules.allows(at)).where(moved, feasible)
         believer = cls(scene, scene.model, x, _smoothed_loss(scene, at, feasible), feasible, batch)
         return replace(believer.expecting(scene.pending, queued=True), picked=0)
@@ -82,7 +82,7 @@ class Believer(Belief):
         if queued and (final := self.scene.is_final) is not None:
             obeys &= final[:, -x.shape[-2] :]
             if self.model.tasks > 1:
-                mean = self.model.predict_mean(at := self.scene.tagged_pending)
+                mean = self.model.predict_median(at := self.scene.tagged_pending)
         known, loss = torch.cat([self.known, x], -2), torch.cat([self.loss, new], -1)
         feasible, picked = torch.cat([self.feasible, obeys], -1), self.picked + x.shape[-2]
         model = self.model.expecting(at, mean)

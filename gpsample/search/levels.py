@@ -30,7 +30,7 @@ def choose_levels(scene: Scene, x: Tensor, left: Tensor | None, with_model: bool
     new = scene.tagged_pending
     for index, point in enumerate(x.split(1, -2)):
         if model is not None:
-            model = model.condition(new, model.predict_mean(new)) if new.shape[-2] else model
+            model = model.condition(new, model.predict_median(new)) if new.shape[-2] else model
             shares = _explained(model, point, len(costs))
             shares[:, :-1] *= _still_in_doubt(scene, model, point)
             level = (shares / costs).argmax(-1)
@@ -56,7 +56,10 @@ def _explained(model: Model, point: Tensor, count: int) -> Tensor:
     """
     levels = torch.arange(count, device=point.device).to(point).expand(len(point), -1)
     each = torch.cat([point.expand(-1, count, -1), levels[..., None]], -1)
-    covariance, variance = model.covariance(each)[..., -1], model.predict(each).std.square()
+    covariance, variance = (
+        model.in_cube.covariance(each)[..., -1],
+        model.in_cube.predict(each).std.square(),
+    )
     total = variance + model.noise_at(each).square()
     return (covariance.square() / (total * variance[..., -1:])).clamp_max(1).mean(0)
 
@@ -65,7 +68,7 @@ def _still_in_doubt(scene: Scene, model: Model, point: Tensor) -> Tensor | float
     """[b, 1], near 0 where `point` is sure to beat the best sample, and only needs running."""
     if len(scene.goal.senses) != 1:
         return 1.0
-    mean, std = map(scene.rules.target.of, model.predict(point))
+    mean, std = map(scene.rules.target.of, model.in_cube.predict(point))
     best = scene.goal.loss(scene.y).where(scene.observed.feasible, torch.inf).amin(-1, keepdim=True)
     gain = (best - scene.goal.loss(mean)).relu().nan_to_num(0, 0)
     return (std / std.hypot(_SETTLED * gain)).square()

@@ -183,7 +183,7 @@ class Scene:
         if not moves or self.stand_ins is None or found.all():
             return self.observed.counted
         moved, nearest = self.stand_ins
-        return self.model.predict_mean(nearest).where(moved & ~found, self.observed.counted)
+        return self.model.predict_median(nearest).where(moved & ~found, self.observed.counted)
 
     def limits_with(self, draws: Tensor) -> OutputLimits:
         """The limits [k, s, 1] of one seed, were each of s `draws` [k, s, m] among its results."""
@@ -203,7 +203,7 @@ class Scene:
     @cached_property
     def loo(self) -> Prediction:
         """The error [k, b, n] and std of each sample as the others predict it; 0 if unknown."""
-        mean, std = self.model.loo(strict=False)
+        mean, std = self.model.in_cube.loo(strict=False)
         told = self.observed.outputs if self.is_final is None else self.model.results
         return Prediction((mean - told).nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
 
@@ -216,7 +216,7 @@ class Scene:
         """`loo` [k, b, m] for the samples `rows` [b, m] alone."""
         if not self.windowed:
             return Prediction(*(field.take_along_dim(rows[None], -1) for field in self.loo))
-        mean, std = self.model.loo(strict=False, rows=rows)
+        mean, std = self.model.in_cube.loo(strict=False, rows=rows)
         error = mean - self.observed.outputs.take_along_dim(rows[None], -1)
         return Prediction(error.nan_to_num(0, 0, 0), std.nan_to_num(0, 0))
 
@@ -361,7 +361,7 @@ class Scene:
         safe |= ~safe.any(-1, keepdim=True)
         if not self.rules.modelled:
             return safe
-        chance = self.log_feasible(self.model.predict(x)).where(safe, -torch.inf)
+        chance = self.log_feasible(self.model.in_cube.predict(x)).where(safe, -torch.inf)
         # At least half as likely as the likeliest, and never so few that a batch has no room.
         enough = chance.topk(x.shape[-2] // 50).values[:, -1:]
         return safe & (chance >= enough.minimum(chance.amax(-1, keepdim=True) - 0.7))

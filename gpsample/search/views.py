@@ -23,7 +23,7 @@ class View(NamedTuple):
         """The samples with those predictions. The `model` is fitted only if one is needed."""
 
         def means() -> Tensor:
-            return model().predict_mean(observed.x)
+            return model().predict_median(observed.x)
 
         if self.completed:
             observed = _completed(observed, rules, means)

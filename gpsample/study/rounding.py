@@ -46,7 +46,7 @@ def settable(
     def excess(x: Tensor) -> Tensor:
         if not (models and rules.modelled):
             return x[:, :0]
-        means = [models[name].predict_mean(x).to(x) for name in rules.outputs.names]
+        means = [models[name].predict_median(x).to(x) for name in rules.outputs.names]
         return rules.modelled.excess(torch.stack(means))
 
     def rounded(point: Tensor) -> Tensor:

@@ -112,10 +112,15 @@ def test_a_warped_model_is_that_of_the_logarithm_in_the_users_units(rand):
         gs.Kriging(**settings).fit(x, y.log()),
     )
     assert warped.transform("drag") == "ln drag"
-    assert_close(warped.predict(new).mean, logged.predict(new).mean.exp())
+    assert_close(warped.predict_median(new), logged.predict(new).mean.exp())
+    for ours, (mean, std) in (
+        (warped.predict(new), logged.predict(new)),
+        (warped.loo(), logged.loo()),
+    ):
+        lognormal = torch.distributions.LogNormal(mean, std)
+        assert_close(tuple(ours), (lognormal.mean, lognormal.stddev), rtol=1e-5, atol=0)
     assert_close(warped.interval(new, 0.8), tuple(end.exp() for end in logged.interval(new, 0.8)))
     assert_close(warped.log_likelihood, logged.log_likelihood - y.log().sum())
-    assert_close(warped.loo().mean, logged.loo().mean.exp())
     assert_close(warped.sample(new, 3), logged.sample(new, 3).exp(), rtol=1e-3, atol=0)
     assert_close(warped.covariance(new).diag().sqrt(), warped.predict(new).std, rtol=1e-4, atol=0)
     assert warped.condition(new[:1], [7.0]).predict_mean(new[:1]).item() == pytest.approx(7, 1e-3)

@@ -121,7 +121,7 @@ class Composite(Model):
         return replace(self, inner=self.inner.expecting(x, self.inner.in_cube.predict_mean(x)))
 
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
-        found = self._at_samples(self.inner.loo(strict=strict))
+        found = self._at_samples(self.inner.in_cube.loo(strict=strict))
         if rows is None:
             return found
         rows = rows.expand(*self.shape, -1)

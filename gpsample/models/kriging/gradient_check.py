@@ -76,5 +76,5 @@ def _slopes(model: KrigingModel, x: Tensor) -> tuple[Tensor, Tensor]:
     differences = mean[..., 0] - mean[..., 1], variance.abs().sqrt()
     rise, std = (field.movedim(0, -1).view_as(x) for field in differences)
     if model.warp is not None:
-        steps = steps * model.warp.log_slope(model.predict_mean(x)).exp()[..., None]
+        steps = steps * model.warp.log_slope(model.predict_median(x)).exp()[..., None]
     return rise / (2 * steps), std / (2 * steps)

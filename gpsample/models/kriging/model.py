@@ -186,7 +186,7 @@ class KrigingModel(InUnits):
         def work(x: Tensor) -> Tensor:
             latent = self.process.predict(x)
             ends = (self.inner.unwarp(latent.mean + side * latent.std) for side in (-z, z))
-            return torch.stack([*(self.warp.back(latent) if self.warp else latent), *ends])
+            return torch.stack([*self._unwarped(latent), *ends])
 
         mean, std, low, high = self._at(x, work)
         return mean, std, low, high

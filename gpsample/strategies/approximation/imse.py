@@ -27,7 +27,7 @@ class Imse(Greedy):
 
     def doubt(self, believer: Believer, x: Tensor) -> Tensor:
         """The squared error [g, b, m] to expect of the goal's outputs at `x` [b, m, d]."""
-        return believer.scene.squares(believer.model.predict(x).std)
+        return believer.scene.squares(believer.model.in_cube.predict(x).std)
 
     def objective(self, believer: Believer) -> Objective:
         # A share of the variance is the same under a warp, and is exact for the latent values.

@@ -25,7 +25,7 @@ class ModelError(Strategy):
     def propose(self, scene: Scene, count: int) -> Tensor:
         memory = scene.memory
         grid = scene.allowed.sample(_GRID * -(-min(scene.allowed.dim, 8) // 2), scene.lasting)
-        latest = scene.model.predict_mean(grid).movedim(0, 1)[..., None]
+        latest = scene.model.predict_median(grid).movedim(0, 1)[..., None]
         history = torch.cat([memory.get("means", latest), latest], -1)[..., -self.models :]
         memory["means"] = history
         change = scene.squares((history.amax(-1) - history.amin(-1)).movedim(1, 0)).sum(0).sqrt()

@@ -79,7 +79,7 @@ class Mepe(Greedy):
 
 def remember(scene: Scene, x: Tensor, count: int) -> Tensor:
     """Note what is predicted at the proposals `x`, keep the last `count`, and hand `x` back."""
-    for name, new in ("asked", x), ("expected", scene.model.predict_mean(x).movedim(0, -1)):
+    for name, new in ("asked", x), ("expected", scene.model.predict_median(x).movedim(0, -1)):
         scene.memory[name] = torch.cat([scene.memory.get(name, new[:, :0]), new], 1)[:, -count:]
     return x
 

@@ -33,7 +33,7 @@ class Wb3(Greedy):
     def objective(self, believer: Believer) -> Objective:
         model, stream = believer.marginal, believer.stream.fork("reference")
         many = believer.scene.allowed.sample(8 * _REFERENCE_POINTS, stream)
-        variance, rows = model.predict(many).std.square().topk(_REFERENCE_POINTS)
+        variance, rows = model.in_cube.predict(many).std.square().topk(_REFERENCE_POINTS)
         reference, noise = take_rows(many, rows), model.noise_std[:, None].square()
 
         covariance = model.covariance_with(reference, exact=True)

@@ -145,7 +145,7 @@ class Procedure:
         else:  # a second search would double the time
             start = WarmStart(model.optima, model.choice, 0 * warped)
         plain = self._fit(data, start, False, False)
-        errors = (each.loo(strict=False).mean - data.y for each in (model, plain))
+        errors = (each.in_cube.loo(strict=False).mean - data.y for each in (model, plain))
         ours, theirs = (error.square().nansum(-1) for error in errors)
         if (beaten := richer & (theirs < _RMSE_RATIO**2 * ours)).all() or not beaten.any():
             return plain if beaten.all() else model
