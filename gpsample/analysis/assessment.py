@@ -88,7 +88,7 @@ class Assessment:
     def can_diagnose(self) -> bool:
         """Whether there is a model, and enough results to judge it by."""
         with contextlib.suppress(GpsampleError):
-            return not self._rules.all_cheap and len(self.diagnose().y) > 2
+            return not self._rules.all_cheap and self.diagnose().can_judge
         return False
 
     @property
@@ -293,6 +293,8 @@ class Assessment:
             return max(self._tested(name, metric, *test) for name in self.results.outputs)
         if test is None and (self.curves is not None or self._observed.sources):
             found = [*map(self.diagnose, self.results.outputs)]
+            if not all(diagnosis.can_judge for diagnosis in found):
+                return math.inf  # so that no target of accuracy counts as met
             return max(ERRORS[metric](own.predicted, own.y).item() for own in found)
         if test is None and self.scene().windowed:
             rows, (errors, _) = self.scene().checked

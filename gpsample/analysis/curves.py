@@ -30,7 +30,7 @@ class Curves(NamedTuple):
         design. A grid has as many points along each input, and so has no curves.
         """
         n, d = unit.shape
-        if not (1 < d <= _MOST_INPUTS and _SHORTEST * _FEWEST <= n <= _MOST_ROWS):
+        if not (1 < d <= _MOST_INPUTS and 2 * _SHORTEST <= n <= _MOST_ROWS):
             return None
         x, columns = unit.to(CPU).numpy(), np.array(space.axes)
         distinct, entries = np.unique(x, axis=0), [*space.inputs.values()]
@@ -42,12 +42,18 @@ class Curves(NamedTuple):
             rest = ~np.isin(columns, order[:count])
             # A new run has one of the same steps or options, so those alone make no new design.
             varied = [c for c in order[count:] if not entries[c].discrete]
-            if not any(len(np.unique(distinct[:, columns == c])) >= _FEWEST for c in varied):
-                return None
+            most_values = max((len(np.unique(x[:, columns == c])) for c in varied), default=0)
             groups = np.unique(x[:, rest], axis=0, return_inverse=True)[1].ravel()
-            if (np.bincount(groups) >= _SHORTEST).sum() >= _FEWEST:
+            sizes = np.bincount(groups)
+            long = sizes >= _SHORTEST
+            many = most_values >= _FEWEST and long.sum() >= _FEWEST
+            # One or two curves count if they are all that there is, but for a stray row or two.
+            few = bool(varied) and long.sum() < _FEWEST and sizes[~long].sum() < _FEWEST
+            if many or few:
                 axes = [space.names[column] for column in sorted(order[:count])]
                 return cls(axes, torch.from_numpy(groups))
+            if most_values < _FEWEST:
+                return None
         return None
 
 
