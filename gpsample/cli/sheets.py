@@ -50,11 +50,11 @@ class Form:
         from gpsample.tables import load_table
 
         if columns is None:
-            return load_table(source, **asdict(self))
+            return load_table(source, **asdict(self), given_as="flag")
         others = ",".join([*(columns.output or ()), *(columns.ignore or ())]).count(",") + 100
         wide = columns.inputs or any("*" in name for name in columns.output or ())
         widest = math.inf if wide else MOST_INPUTS + others
-        return load_table(source, **asdict(self), most=MOST_SAMPLES, widest=widest)
+        return load_table(source, **asdict(self), given_as="flag", most=MOST_SAMPLES, widest=widest)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from gpsample.core.errors import InputError
+from gpsample.core.units import is_unit, same_unit, without_prefix
 
 
 def parts_of(name: str) -> tuple[str, str | None]:
@@ -42,29 +44,39 @@ def matched(wanted: Iterable[str], available: Collection[str]) -> dict[str, str]
     return found
 
 
-def same_unit(one: str, other: str) -> bool:
-    """Whether two units are written alike. Case counts in a symbol, as mW is not MW."""
-    one, other = (re.sub(r"\s", "", unicodedata.normalize("NFKC", u)) for u in (one, other))
-    return one == other or (one.casefold() == other.casefold() and len(one) > 2 and _is_word(one))
+def unit_in(name: str) -> str:
+    """The unit in the last bracket of `name`, or "" if it has none.
+
+    Square brackets hold any unit, and round ones a common one. V(in) and I(L) are a circuit's.
+    """
+    stem, bracket = parts_of(name)
+    if bracket is None or re.fullmatch(r"[-+–—/\d\s.]*", bracket):
+        return ""
+    if name.rstrip().endswith("]") and name[len(stem)] == " ":
+        return bracket.strip()
+    probe = {"v(": "V", "i(": "A"}.get(name[:2].lower())
+    if probe and "/" not in bracket and without_prefix(bracket) != probe:
+        return ""
+    return bracket.strip() if is_unit(bracket) else ""
 
 
 def units_of(values: object) -> dict[str, str]:
-    """The units by column that `read_table` has noted on a frame; none for anything else."""
-    return dict(getattr(values, "attrs", {}).get("units", {}))
+    """A frame's units: those that `read_table` has noted, and "mm" for the gap of "gap [mm]"."""
+    columns = [str(column) for column in getattr(values, "columns", ())]
+    stems = Counter(parts_of(column)[0] for column in columns)
+    in_names = {parts_of(column)[0]: unit_in(column) for column in columns}
+    in_names = {stem: unit for stem, unit in in_names.items() if unit and stems[stem] == 1}
+    return in_names | getattr(values, "attrs", {}).get("units", {})
 
 
 def require_units(ours: Mapping[str, str], theirs: Mapping[str, str], where: str) -> None:
     """Refuse values from `where` whose units, by name, are not `ours`. Nothing is converted."""
-    for name, unit in theirs.items():
-        if unit and ours.get(name) and not same_unit(ours[name], unit):
+    for name, other in matched(ours, theirs).items():
+        if ours[name] and theirs[other] and not same_unit(ours[name], theirs[other]):
             raise InputError(
-                f"The model has {name} in {ours[name]}, not {unit} as {where} has; convert it."
+                f"The model has {name} in {ours[name]}, not {theirs[other]} as {where} has; "
+                "convert it."
             )
-
-
-def _is_word(text: str) -> bool:
-    """Whether `text` cannot begin with a prefix whose case matters, such as m or M."""
-    return not re.match("[mp]", text, re.IGNORECASE) or text.lower() in ("max", "min", "mean")
 
 
 def _key(name: str) -> str:

@@ -19,6 +19,7 @@ _FAILED = re.compile(
     re.IGNORECASE,
 )
 _PLAIN = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_PLAIN |= str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _TRUTH = dict.fromkeys(["true", "yes", "pass", "passed", "wahr", "vrai"], 1.0)
 _TRUTH |= dict.fromkeys(["false", "no", "fail", "failed", "falsch", "faux"], 0.0)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")

@@ -1,7 +1,6 @@
 """A table of results as a problem: its rows are the only points, and running one looks it up."""
 
 import io
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,27 +8,33 @@ from typing import Any
 from torch import Tensor
 
 from gpsample.core import CPU, as_tensor, warn
+from gpsample.core.table_form import OPTIONS
 from gpsample.problems.problem import Problem
 from gpsample.question import Space
 from gpsample_kernels import nearest_index
 
 
-def from_table(table: Any, output: str | None = None, **columns: Iterable[str]) -> Problem:
+def from_table(table: Any, output: str | None = None, **columns: Any) -> Problem:
     """The problem whose candidates are the designs in `table`, a frame or a file.
 
     A design that was run several times has the mean of its results.
 
     Args:
         output: The column of results; by default the last.
-        columns: Any of `inputs`, `ignore`, `keep`, `log` and `choice`, as for `gpsample suggest`.
+        columns: Any of `inputs`, `ignore`, `keep`, `log` and `choice`, as for `gpsample suggest`;
+            and for a file, any of the options of `read_table`, such as `sheet` or `header`.
     """
     from gpsample.tables import Roles, Runs, load_table, to_csv  # pandas is slow to import
 
     framed = hasattr(table, "columns")
-    cells = load_table(io.StringIO(to_csv(table)) if framed else table)
+    form = {key: columns.pop(key) for key in OPTIONS if key in columns}
+    if framed:  # its layout is known, so nothing is to be guessed
+        form = {"header": 1, "delimiter": ",", "decimal": ".", **form}
+    source = io.StringIO(to_csv(table)) if framed else table
+    cells = load_table(source, given_as="keyword" if framed or form else "suffix", **form)
     listed: Any = {k: [v] if isinstance(v, str) else [*v] for k, v in columns.items()}
     results = Runs.of(cells, Roles([output or [*cells.cells][-1]], **listed))
-    for words in [*results.flags, *cells.remarks * bool(cells.summaries)]:
+    for words in [*results.flags, *cells.omissions]:
         warn(words)
     x, y = results.x[~results.pending], results.y[~results.pending].iloc[:, 0]
     means = y.groupby([x[name] for name in x], sort=False).transform("mean")

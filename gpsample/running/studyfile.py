@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import pydantic
 
 from gpsample.core import InputError, unknown
+from gpsample.core.table_form import OPTIONS
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.constraints import Constraint, read_constraint
 from gpsample.question.match import Match
@@ -95,6 +96,12 @@ class _Measured(_Table):
     axis: str | int | None = None
     imaginary: str | int | None = None
     noise: float | str | None = None
+    sheet: str | int | None = None
+    header: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    keep_summaries: bool = False
 
 
 class _Simulator(_Table):
@@ -104,7 +111,7 @@ class _Simulator(_Table):
     gradients: bool = False
     failed: list[float] | float | None = None
     templates: list[str] | dict[str, str] = []
-    outputs: dict[str, str | dict[str, str | int]] | None = None
+    outputs: dict[str, str | dict[str, str | int | bool]] | None = None
 
 
 @dataclass(frozen=True)
@@ -134,9 +141,12 @@ class StudyFile:
         arguments = top.model_dump(exclude=read_apart)
         if (top.goal == "match") != bool(top.measured):
             raise InputError('The goal "match" and a table [measured] go together')
+        units = dict(top.units)  # and those that the measurements state
         if top.measured:
-            each = {name: _measured(name, own, directory) for name, own in top.measured.items()}
-            data, noise = ({k: own[i] for k, own in each.items()} for i in (0, 1))
+            data, noise = {}, {}
+            for name, entry in top.measured.items():
+                data[name], noise[name], stated = _measured(name, entry, directory, top.units)
+                units |= stated
             arguments["goal"] = Match(data, noise, output=top.output)
         elif top.output is not None:
             if not isinstance(top.goal, str):
@@ -188,10 +198,12 @@ def _input(name: str, entry: Any) -> Input:
         raise InputError(f"In {where}: {error}") from None
 
 
-def _measured(name: str, entry: Any, directory: Path) -> tuple[Any, Any]:
-    """The data of an output, and their noise."""
+def _measured(
+    name: str, entry: Any, directory: Path, units: dict[str, str]
+) -> tuple[Any, Any, dict[str, str]]:
+    """The data of an output, their noise, and their units. Other `units` than these are refused."""
     from gpsample.tables import load_table  # pandas is slow to import
-    from gpsample.tables.measured import measurement_in
+    from gpsample.tables.measured import CurveColumns
 
     given = _Measured.read(
         entry if isinstance(entry, dict) else {"value": entry}, f"measured.{name}"
@@ -199,15 +211,25 @@ def _measured(name: str, entry: Any, directory: Path) -> tuple[Any, Any]:
     if given.file is None:
         if given.model_fields_set - {"noise"} != {"value"} or isinstance(given.noise, str):
             raise InputError(f"In measured.{name}: give a value, or else a file and its columns")
-        return given.value, given.noise
+        return given.value, given.noise, {}
     if given.value is not None:
         raise InputError(f"In measured.{name}: give a value or a file, but not both")
-    axis, imaginary = (None if own is None else str(own) for own in (given.axis, given.imaginary))
-    files = [given.file] if isinstance(given.file, str) else given.file
-    own = str(given.column or name), axis, imaginary, given.noise
-    found = [measurement_in(load_table(directory / file), *own) for file in files]
-    stds = [std for _, std in found]
-    return [curve for curve, _ in found], stds if len(found) > 1 else next(iter(stds), None)
+    options = given.model_dump(include={*OPTIONS})
+    curves, stds, stated = [], [], dict[str, str]()
+    for file in [given.file] if isinstance(given.file, str) else given.file:
+        table = load_table(directory / file, given_as="keyword", keep_index=True, **options)
+        table.warn_of_omissions()
+        columns = CurveColumns.find(
+            table,
+            values=name if given.column is None else given.column,
+            axis=given.axis,
+            imaginary=given.imaginary,
+            noise=given.noise if isinstance(given.noise, str) else None,
+        )
+        stated = columns.checked_units(name, units | stated)
+        curves.append(columns.curve())
+        stds.append(given.noise if columns.noise is None else columns.stds())
+    return curves, stds if len(curves) > 1 else next(iter(stds), None), stated
 
 
 def _constraint(name: str, entry: Any) -> Constraint:

@@ -23,8 +23,10 @@ def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] =
         from gpsample.tables.points import points_of
 
         table = load_table(candidates)
-        said, candidates = len(table.remarks), points_of(table, space, units, strict=False)
-        for remark in table.remarks[0 if table.summaries else said :]:
+        table.warn_of_omissions()
+        said = len(table.remarks)
+        candidates = points_of(table, space, units, strict=False)
+        for remark in table.remarks[said:]:
             warn(remark)
     if hasattr(candidates, "keys"):
         candidates = _with_known_options(pd.DataFrame(candidates), space)

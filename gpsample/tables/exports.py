@@ -1,8 +1,11 @@
-"""The habits of particular programs: ANSYS, COMSOL, Dakota and LTspice."""
+"""The habits of particular programs: ANSYS, COMSOL, Dakota, LTspice and oscilloscopes."""
 
+import math
 import re
 from collections.abc import Iterator
 
+from gpsample.core import InputError
+from gpsample.core.numbers import readings, value
 from gpsample.tables.sources import Cell, Row
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -21,10 +24,51 @@ def plain(text: str) -> str:
     """`text` as an ordinary table, with each row still on its own line."""
     text = re.sub(r"\A\s*%(?=(?:eval|mc)_id\s)", "", text)  # Dakota
     text = re.sub(r'^\((".*")\) *$', r"\1", text, count=1, flags=re.MULTILINE)  # Fluent
+    text = re.sub(r"^```\w* *$", "", text, flags=re.MULTILINE)  # a fence of Markdown
     if not _STEP.search(text):
         return text
     lines = text.split("\n")
     return "\n".join(_measurements(lines) if "\nMeasurement: " in text else _waveforms(lines))
+
+
+def added_columns(text: str) -> int:
+    """How many columns `plain` puts before those that `text` has."""
+    step = None if "\nMeasurement: " in text else _STEP.search(text)
+    return len(_stepped(step[0])) if step else 0
+
+
+def with_times(rows: list[Row], decimal: str | None, name: str) -> list[Row]:
+    """`rows`, with seconds in place of an oscilloscope's sample numbers if it has those.
+
+    Such a file begins with "X,CH1,Start,Increment" above "Sequence,Volt,-6e-4,1e-6".
+    """
+    endings = ([str(cell).lower() for cell in row.cells[-2:]] for row in rows[:50])
+    top = next((i for i, end in enumerate(endings) if end == ["start", "increment"]), None)
+    if top is None or len(rows) < top + 3:
+        return rows
+    names, units, *body = rows[top:]
+    width = len(names.cells) - 2
+    if readings(units.at(0)) or width < 2 or any(len(row.cells) > width for row in body):
+        return rows  # an ordinary table that has columns of these names
+
+    def number(row: Row, place: int) -> float:
+        found = value(readings(row.at(place)), decimal)
+        if found is None or not math.isfinite(found):
+            raise InputError(
+                f"Line {row.line}, column {names.cells[place]!r} of {name} must hold a number "
+                f"that gives the time, but has {row.at(place)!r}; correct it."
+            )
+        return found
+
+    start = number(units, width)
+    increment = number(units, width + 1)
+    times = (start + increment * number(row, 0) for row in body)
+    return [
+        *rows[:top],
+        names._replace(cells=names.cells[:width]),
+        Row.of(units.line, ["s", *units.cells[1:width]]),
+        *(row._replace(cells=[t, *row.cells[1:]]) for row, t in zip(body, times, strict=True)),
+    ]
 
 
 def parameters(rows: list[Row], header: Row) -> dict[str, tuple[str, str]]:

@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 from gpsample.core import InputError
 from gpsample.core.numbers import is_failure, readings
+from gpsample.core.table_form import TableForm
+from gpsample.core.units import is_unit
 from gpsample.tables.sources import Row
 
-_SYMBOL = (
-    r"(?:[fpnuµμmcdhkMGT]?(?:m|g|s|A|K|mol|Hz|N|Pa|J|W|Wh|C|V|F|H|S|T|L|l|Ω|[Oo]hms?|rad|bar|eV|M)"
-    r"|%|°[CF]?|deg(?:rees?|C|F)?|min|sec|h|hr|rpm|dBm?|ppm|psi|ksi|atm|in|ft|lbf?|mph|Nm|1"
-    r"|counts?|pcs|ratio|none|unitless|dimensionless|units?|a\.u\.|[$€£]|USD|EUR)(?:\^?-?\d|[²³])?"
-)
-_UNIT = re.compile(rf"[-–—/]*|\[.*\]|\(.*\)|{_SYMBOL}(?:[/*·. -]{_SYMBOL})*")
+_NO_UNIT = re.compile(r"[-–—/]*|1")
+_BRACKETED = re.compile(r"\[.*\]|\(.*\)")
 _TYPE = re.compile(
     r"<?(?:data|metadata|type|num(?:eric|ber)?|real|double|dbl|(?:u?int|float|[fiu])(?:eger|8|16|32|64)?"
     r"|str(?:ing)?|text|chr|fct|lgl|bool(?:ean)?|object|categor(?:y|ical)|continuous|discrete|nominal"
@@ -32,8 +30,9 @@ class Layout(NamedTuple):
     types: list[Row]  # that say what kind each column is
 
 
-def find_layout(rows: list[Row], header: int | None, name: str) -> Layout:
-    """The layout of `rows`. `header` is its line, 0 for none, or None to find it."""
+def find_layout(rows: list[Row], form: TableForm, name: str) -> Layout:
+    """The layout of the `rows` of the file called `name`."""
+    header = form.header
     plain, nothing = [row for row in rows if not row.comment], Row(0, [])
     numeric = _numeric_columns(plain[:_JUDGED])
     start = next((row.line for row in plain if _is_data(row, numeric)), None)
@@ -46,12 +45,15 @@ def find_layout(rows: list[Row], header: int | None, name: str) -> Layout:
     if header is None:
         top = _header(rows, numeric, start)
     elif not (top := next((row for row in rows if row.line == header), nothing)).cells and header:
-        raise InputError(f"--header is {header}, but that line of {name} is empty or absent.")
+        raise InputError(f"Line {header} of {name} is empty or absent, so it cannot be the header.")
+    if header is None and not top.cells:
+        _require_no_names(next(row for row in plain if row.line == start), form, name)
     # Above a table without a header only words may be skipped: a row with numbers is data.
     skipped = (row for row in plain if top.cells or any(readings(row.at(i)) for i in numeric))
     first = top.line + 1 if top.cells else min(next(skipped, plain[0]).line, start)
     below = [row for row in rows if row.line >= first]
-    units = below[0] if top.cells and below and _is_units(below[0], numeric) else nothing
+    has_units = top.cells and below and _is_units(below[0], numeric, bool(header))
+    units = below[0] if has_units else nothing
     said = (top.cells, units.cells)  # again, as where files were joined
     body = [r for r in below if not (r.comment or r is units or r.cells in said or _is_rule(r))]
     return Layout(top, units, body, types)
@@ -77,7 +79,7 @@ def _header(rows: list[Row], numeric: list[int], start: int) -> Row:
 
     def names_all(row: Row) -> bool:
         # The first column may be an index, and a few names may be numbers.
-        cells = [row.at(place) for place in numeric or range(width)]
+        cells = [row.at(place) for place in numeric or range(width) if place or row.at(0) != ""]
         words = sum(not (cell == "" or readings(cell) or is_failure(cell)) for cell in cells)
         wide = len(row.cells) == width if row.comment else len(row.cells) >= width - 1
         return wide and 2 * words > len(cells) and not _is_rule(row)
@@ -89,8 +91,15 @@ def _header(rows: list[Row], numeric: list[int], start: int) -> Row:
 
     found = [row for row in rows if row.line < start and names_all(row)]
     found = [row for row in found if not like_data(row)] or found
-    if len(found) > 1 and _is_units(found[-1], numeric):
+    above = [row for row in rows if found and row.line < found[-1].line]
+    if len(found) > 1 and _are_names_and_units(found[-2], found[-1], numeric):
         return found[-2]
+    # Above sure units, names may be numbers, as an oscilloscope's channels are.
+    if above and len(above[-1].cells) == width and not _is_data(above[-1], numeric):
+        symbols = [cell for cell in map(str, found[-1].cells) if is_unit(cell)]
+        sure = len(symbols) == width and max(map(len, symbols)) > 1
+        if sure and not above[-1].comment:
+            return above[-1]
     return next((row for row in reversed(found) if not row.comment), [Row(0, []), *found][-1])
 
 
@@ -108,12 +117,42 @@ def _type_rows(above: list[Row], numeric: list[int]) -> list[Row]:
     return [row for row in above if named and row.line > named[0] and is_types(row)]
 
 
-def _is_units(row: Row, numeric: list[int]) -> bool:
+def _are_names_and_units(upper: Row, lower: Row, numeric: list[int]) -> bool:
+    """Whether two rows of words are that, rather than a title and names such as "t" and "V"."""
+    cells = [str(lower.at(place)) for place in numeric]
+    if len({*cells}) < len(cells):  # names do not repeat
+        return _is_units(lower, numeric, expected=True)
+    letters = all(len(cell) == 1 for cell in cells if is_unit(cell))
+    marked = any(_NO_UNIT.fullmatch(cell) or _BRACKETED.fullmatch(cell) for cell in cells)
+    if letters and not marked:  # single letters are as often names
+        adjacent = upper.line == lower.line - 1 and upper.comment == lower.comment
+        return adjacent and 2 * sum(map(is_unit, cells)) > len(cells)
+    return _is_units(lower, numeric)
+
+
+def _is_units(row: Row, numeric: list[int], expected: bool = False) -> bool:
+    """Whether `row` holds units. Where they are `expected`, any words pass for them."""
     cells = [str(row.at(place)) for place in numeric]
-    numbers = any(readings(cell) and cell != "1" for cell in cells)
-    likely = [bool(_UNIT.fullmatch(cell)) for cell in cells]
-    worded = any(cell not in ("", "1") for cell in cells)
-    return worded and not numbers and 2 * sum(likely) >= len(likely)
+    if any(readings(cell) and cell != "1" for cell in cells):
+        return False
+    words = [cell for cell in cells if not (_NO_UNIT.fullmatch(cell) or is_failure(cell))]
+    known = [word for word in words if is_unit(word) or _BRACKETED.fullmatch(word)]
+    if "1" in cells:  # the unit of a pure number, but also a result beside a faulty cell
+        return bool(words) and known == words
+    if not words:
+        return any(cell and not is_failure(cell) for cell in cells)
+    return (expected and len(words) > 1) or 2 * (len(words) - len(known)) <= len(cells)
+
+
+def _require_no_names(first: Row, form: TableForm, name: str) -> None:
+    """Refuse a `first` row of 0, 1, 2, …, which is how pandas names columns that have no name."""
+    cells = first.cells[1:] if first.at(0) == "" else first.cells
+    counted = [str(place) for place in range(len(cells))]
+    if len(first.cells) > 2 and cells in (counted, [*range(len(cells))]):
+        raise InputError(
+            f"Line {first.line} of {name} may be the columns' names or a row of data; give "
+            f"{form.option('header', first.line)} for names, or {form.option('header', 0)}."
+        )
 
 
 def _is_rule(row: Row) -> bool:

@@ -16,6 +16,7 @@ from typing import IO, Any, NamedTuple, TypeAlias
 from gpsample.core import InputError
 from gpsample.core.limits import MOST_INPUTS
 from gpsample.core.numbers import Cell
+from gpsample.core.table_form import TableForm
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 MOST_BYTES, MOST_ROWS = 100_000_000, 1_000_000
@@ -118,12 +119,13 @@ def require_few(rows: int, most: int, name: str) -> None:
         raise InputError(f"{name} is beyond the limit of {most:,} rows; use a part of it.")
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
-    """The text of `data`, and remarks: in `encoding`, as marked, as UTF-8, or as Windows-1252."""
+def decode(data: bytes, name: str, form: TableForm) -> tuple[str, list[str]]:
+    """The text of `data`, and remarks: as given, as marked, as UTF-8, or as Windows-1252."""
+    option = form.option("encoding")
     marked = next((kind for mark, kind in _MARKS.items() if data.startswith(mark)), None)
     for kind, zeros in ("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2]):
         marked = marked or (kind if zeros.count(0) > 0.7 * len(zeros) else None)
-    for kind in [known] if (known := encoding or marked) else ["utf-8", "cp1252"]:
+    for kind in [known] if (known := form.encoding or marked) else ["utf-8", "cp1252"]:
         try:
             text = data.decode(kind).replace("\ufeff", "").rstrip("\0\x1a")
         except LookupError:
@@ -131,6 +133,6 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str]
         except UnicodeError:
             continue
         if "\0" not in text:
-            remark = f"Read {name} as Windows-1252; if names look wrong, give its --encoding."
+            remark = f"Read {name} as Windows-1252; if names look wrong, give {option}."
             return text, [remark] if kind == "cp1252" and not known else []
-    raise InputError(f"{name} is not text or an xlsx workbook; if it is text, give its --encoding.")
+    raise InputError(f"{name} is not text or an xlsx workbook; if it is text, give {option}.")

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import operator
 import re
 import statistics
 from collections import Counter
@@ -9,9 +10,9 @@ from itertools import islice
 
 from gpsample.core import InputError
 from gpsample.core.numbers import is_failure, readings
+from gpsample.core.table_form import DELIMITERS
 from gpsample.tables.sources import Cell, Row
 
-DELIMITERS = {"tab": "\t", ";": ";", ",": ",", "|": "|", "space": " "}
 _COMMENT = re.compile(r"\s*(?:#+|//|[%!](?=\s))\s*")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE | re.MULTILINE)
 # Between names: wide gaps; those and the ends of units; or any gap but the one before a unit.
@@ -32,6 +33,9 @@ def split(text: str, delimiter: str, first: int = 1) -> list[Row]:
     lines, rows = text.split("\n"), list[Row]()
     if delimiter == " ":
         lines = [line.replace("\t", "  ").strip() for line in lines]
+    if delimiter == "|":  # a border, as Markdown has, is no column
+        bordered = all(line.startswith("|") for line in lines if "|" in line)
+        lines = [line.removeprefix("|") for line in lines] if bordered else lines
     whole = lines.copy()
     for index, line in enumerate(lines):
         if (sign := _COMMENT.match(line)) and _is_comment(line, delimiter):
@@ -46,6 +50,25 @@ def split(text: str, delimiter: str, first: int = 1) -> list[Row]:
         width = statistics.mode([*reversed(widths), 0])
         rows[:_JUDGED] = [_regrouped(row, whole[row.line - first], width) for row in rows[:_JUDGED]]
     return rows
+
+
+def holed_line(text: str, rows: list[Row], width: int) -> int | None:
+    """The first line of `rows` between spaces that lacks a cell other than its last ones.
+
+    It has fewer than `width` cells, and a wider gap before one of them than any full row has.
+    """
+    short = [row for row in rows if len(row.cells) < width]
+    full = [row for row in rows if len(row.cells) == width][:_JUDGED]
+    if not (short and full):
+        return None
+    lines = text.expandtabs().split("\n")
+
+    def gaps(row: Row) -> list[int]:
+        return [len(gap) for gap in re.findall(r"(\s*)\S+", lines[row.line - 1])]
+
+    widest = [max(column) for column in zip(*map(gaps, full), strict=False)]
+    holed = (row for row in short if any(map(operator.gt, gaps(row), widest)))
+    return next((row.line for row in holed), None)
 
 
 def width_of(text: str) -> int:

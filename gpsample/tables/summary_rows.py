@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpsample.core import InputError
 from gpsample.core.numbers import Cell, readings
+from gpsample.core.table_form import TableForm
 from gpsample.question.inputs import decimals
 from gpsample.tables.sources import Row
 
@@ -38,9 +40,10 @@ _KINDS = {re.compile(f"(?:{word})[.: ]*", re.I): own for word, own in (_IN_DOUBT
 _ANY = re.compile("|".join(kind.pattern for kind in _KINDS), re.I)
 _PLAIN = re.compile(f"(?:{'|'.join(_SURE)})[.: ]*", re.I)
 _FEWEST, _LONGEST = 2, 40  # rows that are summed up, and characters in a label
+_CONVINCING = 6  # rows, whose sums a further run is unlikely to equal by design
 
 
-def summary_rows(body: list[Row]) -> dict[int, str]:
+def summary_rows(body: list[Row], form: TableForm, name: str) -> dict[int, str]:
     """The lines of `body` that are such rows, each with its label.
 
     A labelled row counts if its numbers are that statistic of the rows above, or of all. At the end
@@ -66,6 +69,11 @@ def summary_rows(body: list[Row]) -> dict[int, str]:
             summaries[row.line] = label
     *above, final = [row for row in body if row.line not in summaries] or body[:1] or [Row(0, [])]
     if len(above) > _FEWEST and _agreement(final, above, [np.sum], every=True) == 1:
+        if len(above) < _CONVINCING:
+            raise InputError(
+                f"Line {final.line} of {name} may be the sum of the rows above or a row of data; "
+                f"delete it if it is their sum, or give {form.option('keep_summaries', True)}."
+            )
         summaries[final.line] = "the sums"
     return summaries
 

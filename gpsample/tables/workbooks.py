@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 from gpsample.core import InputError, unknown
-from gpsample.core.numbers import Cell
+from gpsample.core.numbers import Cell, readings
 from gpsample.tables.sources import Row, Unsaved, require_few
 
 Place: TypeAlias = tuple[int, int]  # a row and a column
@@ -32,7 +32,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def read_sheet(data: bytes, name: str, sheet: str | int | None, most: int) -> Sheet:
-    """The `sheet` of a workbook, or by default the first that is visible and has cells."""
+    """The `sheet` of a workbook, or by default the first visible one that has a number."""
     import openpyxl  # unlike faster readers, it tells a cell's error from an empty cell
 
     with warnings.catch_warnings(action="ignore"):
@@ -42,9 +42,14 @@ def read_sheet(data: bytes, name: str, sheet: str | int | None, most: int) -> Sh
             pages: dict[str, Any] = {page.title: page for page in book.worksheets}
             shown = [title for title, page in pages.items() if page.sheet_state == "visible"]
             title, rows = "", list[Row]()
-            for title in shown if sheet is None else [_title(sheet, [*pages])]:
-                formulas = cache(partial(_formulas, data, title))
-                if rows := _rows(pages[title], name, most, formulas, stale):
+            for candidate in shown if sheet is None else [_title(sheet, [*pages])]:
+                formulas = cache(partial(_formulas, data, candidate))
+                found = _rows(pages[candidate], name, most, formulas, stale)
+                cells = (cell for row in found for cell in row.cells)
+                has_number = any(readings(cell) or isinstance(cell, Unsaved) for cell in cells)
+                if has_number or not rows:
+                    title, rows = candidate, found
+                if has_number:
                     break
         except InputError:
             raise

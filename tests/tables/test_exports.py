@@ -107,7 +107,7 @@ def test_ansys_parameters_go_by_number_or_by_name():
 
 def test_names_that_do_not_fit_are_not_lost_in_silence():
     table = read("% one,two,three,four\n1,2,3\n4,5,6\n")
-    assert [*table.cells] == ["column1", "column2", "column3"] and "--header" in table.remarks[0]
+    assert [*table.cells] == ["column1", "column2", "column3"] and "header=" in table.remarks[0]
 
 
 def test_spellings_of_one_label_are_one_option():

@@ -105,9 +105,9 @@ def test_standard_input_sheets_and_units(cli, table, monkeypatch):
 @pytest.mark.parametrize(
     ("text", "options", "value"),
     [
-        ('a,b\n"1,234",2.5\n', {}, 1234),
+        ('a,b\n"1,234",2.5\n900,3.5\n800,4.5\n', {}, 1234),
         ("a;b\n1,234;2,5\n", {}, 1.234),
-        ("a;b\n1.234;2,5\n", {}, 1234),
+        ("a;b\n1.234;2,5\n900;3,5\n800;4,5\n", {}, 1234),
         ("a;b\n1.234,5;2\n", {}, 1234.5),
         ("a;b\n−1\u00a0234,5;2\n", {}, -1234.5),
         ("a,b\n1.234,2\n", {}, 1.234),
@@ -121,7 +121,7 @@ def test_a_separator_is_read_as_the_table_shows(text, options, value, table):
 
 @pytest.mark.parametrize("text", ["a;b\n1,234;2\n", "a;b\n1.234;2\n", "a\tb\n1,234\t2\n"])
 def test_an_ambiguous_number_is_not_guessed(text, table):
-    with pytest.raises(gs.InputError, match=r"Line 2, column 'a'.*--decimal"):
+    with pytest.raises(gs.InputError, match=r"Line 2, column 'a'.*decimal="):
         gs.read_table(table(text))
 
 

@@ -1,0 +1,83 @@
+"""Recognising units and their spellings. No value is ever converted from one to another."""
+
+import re
+import unicodedata
+
+_PREFIX = "[fpnuμmcdhkMGT]"
+_PREFIXABLE = "(?:m|g|s|A|K|mol|Hz|N|Pa|J|W|Wh|C|V|F|H|S|T|L|l|Ω|rad|bar|eV|M)"
+_SYMBOL = (
+    rf"(?:{_PREFIX}?{_PREFIXABLE}|%|°[CF]?|min|h|rpm|dB[mV]?|ppm|psi|ksi|atm|in|ft|lbf?|mph|k?Nm|1"
+    r"|(?i:counts?|cycles?|days?|pcs|ratio|none|unitless|dimensionless|units?|a\.u\.)"
+    r"|[$€£]|USD|EUR)(?:\^?-?\d)?"
+)
+_UNIT = re.compile(rf"{_SYMBOL}(?:[/*·. -]{_SYMBOL})*")
+_PREFIX_NAMES = {
+    "pico": "p",
+    "nano": "n",
+    "micro": "μ",
+    "milli": "m",
+    "centi": "c",
+    "kilo": "k",
+    "mega": "M",
+    "giga": "G",
+}
+_NAMES = {
+    "s": "second|sec",
+    "min": "minute",
+    "h": "hour|hr",
+    "m": "meter|metre",
+    "in": "inch|inche",
+    "g": "gram",
+    "N": "newton",
+    "Pa": "pascal",
+    "J": "joule",
+    "W": "watt",
+    "V": "volt",
+    "A": "ampere|amp",
+    "Ω": "ohm",
+    "F": "farad",
+    "H": "henry",
+    "Hz": "hertz",
+    "K": "kelvin",
+    "°C": "celsius|degc",
+    "°F": "fahrenheit|degf",
+    "°": "degree|deg",
+    "rad": "radian",
+    "%": "percent",
+}
+_SYMBOLS = {name: symbol for symbol, names in _NAMES.items() for name in names.split("|")}
+_WORD = re.compile(
+    rf"\b((?i:{'|'.join(_PREFIX_NAMES)})|{_PREFIX})??((?i:{'|'.join(_SYMBOLS)}))[sS]?\b"
+)
+
+
+def in_symbols(unit: str) -> str:
+    """`unit` in one spelling: "millivolts" gives "mV", and "us" gives "μs"."""
+
+    def symbol(word: re.Match[str]) -> str:
+        prefix = word[1] or ""
+        return _PREFIX_NAMES.get(prefix.lower(), prefix) + _SYMBOLS[word[2].lower()]
+
+    text = _WORD.sub(symbol, unicodedata.normalize("NFKC", unit).strip())
+    return re.sub(rf"\bu(?={_PREFIXABLE}\b)", "μ", text).replace("^", "")
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a common unit, such as "kN/m^2" or "Volt"."""
+    return bool(_UNIT.fullmatch(in_symbols(text)))
+
+
+def without_prefix(unit: str) -> str:
+    """The symbol of a simple `unit` without its SI prefix: "kN" gives "N"."""
+    return re.sub(rf"^{_PREFIX}(?={_PREFIXABLE}$)", "", in_symbols(unit))
+
+
+def same_unit(one: str, other: str) -> bool:
+    """Whether two spellings are of one unit. Case counts in a symbol, as mW is not MW."""
+    one, other = (re.sub(r"\s", "", in_symbols(unit)) for unit in (one, other))
+    return one == other or (one.casefold() == other.casefold() and len(one) > 2 and _is_word(one))
+
+
+def _is_word(text: str) -> bool:
+    """Whether `text` cannot begin with a prefix whose case matters, such as m or M."""
+    return not re.match("[mp]", text, re.IGNORECASE) or text.lower() in ("max", "min", "mean")
