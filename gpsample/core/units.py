@@ -67,6 +67,11 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(in_symbols(text)))
 
 
+def is_spelled(unit: str) -> bool:
+    """Whether a `unit` is a whole word, such as "volts" or "cycles", and not a symbol."""
+    return unit.isalpha() and len(unit) > 3
+
+
 def without_prefix(unit: str) -> str:
     """The symbol of a simple `unit` without its SI prefix: "kN" gives "N"."""
     return re.sub(rf"^{_PREFIX}(?={_PREFIXABLE}$)", "", in_symbols(unit))

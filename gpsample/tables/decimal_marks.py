@@ -1,6 +1,7 @@
 """Telling whether a cell such as 1.234 has a decimal mark, or a mark between thousands."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import TypeAlias
 
@@ -27,7 +28,8 @@ def mark_of(column: Readings, in_table: Counter[str], delimiter: str) -> str | N
     (mark,) = marks
     if all(mark in cell for cell in doubtful):
         return mark
-    sure = {str(c): found[mark] for c, found in column.items() if found and c not in doubtful}
+    sure = {_text(cell): found[mark] for cell, found in column.items() if found}
+    sure = {cell: number for cell, number in sure.items() if cell not in doubtful}
     if any(re.search(r"[.,]\d{3}[.,]", cell) for cell in sure):  # as in 1.234,5
         return mark
     ungrouped = any(re.match(r"\D?\d{4}", cell) for cell in sure)
@@ -45,5 +47,9 @@ def contradicts(column: Readings, mark: str) -> bool:
     return shows_other and any(mark not in cell for cell in _doubtful(column))
 
 
+def _text(cell: Cell) -> str:
+    return unicodedata.normalize("NFKC", str(cell))
+
+
 def _doubtful(column: Readings) -> set[str]:
-    return {str(cell) for cell, found in column.items() if value(found, None) is None}
+    return {_text(cell) for cell, found in column.items() if value(found, None) is None}

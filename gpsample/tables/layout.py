@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gpsample.core import InputError
 from gpsample.core.numbers import is_failure, readings
 from gpsample.core.table_form import TableForm
-from gpsample.core.units import is_unit
+from gpsample.core.units import is_spelled, is_unit
 from gpsample.tables.sources import Row
 
 _NO_UNIT = re.compile(r"[-–—/]*|1")
@@ -122,12 +122,13 @@ def _are_names_and_units(upper: Row, lower: Row, numeric: list[int]) -> bool:
     cells = [str(lower.at(place)) for place in numeric]
     if len({*cells}) < len(cells):  # names do not repeat
         return _is_units(lower, numeric, expected=True)
-    letters = all(len(cell) == 1 for cell in cells if is_unit(cell))
+    symbols = [cell for cell in cells if len(cell) > 1 and is_unit(cell) and not is_spelled(cell)]
     marked = any(_NO_UNIT.fullmatch(cell) or _BRACKETED.fullmatch(cell) for cell in cells)
-    if letters and not marked:  # single letters are as often names
-        adjacent = upper.line == lower.line - 1 and upper.comment == lower.comment
-        return adjacent and 2 * sum(map(is_unit, cells)) > len(cells)
-    return _is_units(lower, numeric)
+    if symbols or marked:
+        return _is_units(lower, numeric)
+    # A single letter, or a word such as "volts", is as often a name.
+    adjacent = upper.line == lower.line - 1 and upper.comment == lower.comment
+    return adjacent and 2 * sum(map(is_unit, cells)) > len(cells)
 
 
 def _is_units(row: Row, numeric: list[int], expected: bool = False) -> bool:

@@ -82,9 +82,10 @@ class CurveColumns:
     def _checked_unit(self, column: str, what: str, ours: str) -> str:
         theirs = self.table.unit_of(column)
         # The end of a name such as force_kN is a unit only if it is a multiple of ours.
-        ending = re.split(r"[_/ ]", column)[1:][-1:]
-        if not theirs and ending and ours and without_prefix(ending[0]) == without_prefix(ours):
-            theirs = ending[0]
+        ending = re.split(r"[_/ ]", column)[-1]
+        multiple = ours and without_prefix(ending) == without_prefix(ours)
+        if not theirs and multiple and len(column) > 1:
+            theirs = ending
         where = f"the column {column!r} of {self.table.name}"
         names.require_units({what: ours}, {what: theirs}, where)
         return ours or theirs

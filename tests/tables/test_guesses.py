@@ -69,7 +69,7 @@ def test_a_run_that_looks_like_a_comment_is_not_lost_in_silence():
 
 
 def test_a_fence_and_wide_digits():
-    assert read("```csv\nk,y\nu,１．５\nv,2\n```\n").y.tolist() == [1.5, 2]
+    assert read("```csv\nk,y\nu,１．５００\nv,2\n```\n").y.tolist() == [1.5, 2]
 
 
 def test_a_sheet_of_notes_is_passed_over(tmp_path):

@@ -112,6 +112,7 @@ def test_a_frames_units_are_those_in_its_names_too():
         ("t,a,b\nsecond,Volt,Volt\n0,5,9\n2,7,9\n", 'axis = "t", column = "a"'),
         ("x-axis,1,2\nsecond,Volt,Volt\n0,5,9\n2,7,9\n", 'axis = "x-axis", column = "1"'),
         ("t,a\nticks,wombats\n0,5\n2,7\n", 'axis = "t", column = "a", header = 1'),
+        ("Clock,Probe\ntime,volts\n0,5\n2,7\n", 'axis = "time", column = "volts"'),
         ("Sample,steel\nt,V\n0,5\n2,7\n", 'axis = "t", column = "V"'),
         ("t:a\n0,000:5,000\n2:7\n", 'axis = 1, column = 2, delimiter = ":", decimal = ","'),
         ("t,a,u,b\n0,5,0,1\n2,7,1,1\n,,2,1\n", 'axis = "t", column = "a"'),
