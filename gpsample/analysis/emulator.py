@@ -60,7 +60,7 @@ class Emulator(Exportable):
         units: Mapping[str, str] | None = None,
         device: str | torch.device = "auto",
         noise: Any = None,
-        failed: float | Iterable[float] = (),
+        failed: float | Iterable[float] | None = None,
         gradients: Any = None,
         by_row: bool = False,
         joint: Iterable[Any] = (),
@@ -248,8 +248,7 @@ class Emulator(Exportable):
         return output or next(iter(self.models))
 
     def _median(self, name: str, x: Tensor) -> Tensor:
-        model = self.models[name]
-        median = model.predict_mean(x) if model.warp is None else model.predict_median(x)
+        median = self.models[name].predict_median(x)
         return median.exp() if name in self.logged else median
 
 
@@ -274,6 +273,6 @@ def _results(columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...]) ->
         results[name] = values = values.masked_fill(failed, math.nan)
         if not values.isfinite().any():
             raise InputError(f"{name} has no result to fit: each is missing, or of a failed run.")
-        if (code := sentinels.suspected_code(values)) is not None:
+        if not codes and (code := sentinels.suspected_code(values)) is not None:
             warn(sentinels.code_warning(name, code, int((values == code).sum())))
     return results

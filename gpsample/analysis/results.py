@@ -22,8 +22,9 @@ from gpsample.core import (
 from gpsample.core.curve import Curve
 from gpsample.core.names import require_units, units_of
 from gpsample.question import Goal, Pareto, Rules, Space
+from gpsample.question.sentinels import code_warning
 from gpsample.search import Observed
-from gpsample.search.focus import without_penalties
+from gpsample.search.focus import tempting_codes, without_penalties
 from gpsample.storage.records import Records, unused
 from gpsample_kernels.transfers import upload
 
@@ -56,10 +57,49 @@ class Results:
     rules: Rules
     units: Mapping[str, str] = field(default_factory=dict)
     baseline_x: Tensor | None = None
+    knows_codes: bool = True  # whether the user has said which values mark a failed run
+
+    @cached_property
+    def suspected_codes(self) -> dict[str, float]:
+        """By output, a value that would be an answer, but looks like the code of a failed run."""
+        if self.knows_codes or not self.records.finished:
+            return {}
+        return tempting_codes(self.goal, self.rules, self._as_told)
 
     @cached_property
     def observed(self) -> Observed:
-        """The samples as a dataset."""
+        """The samples as a dataset, in which a run that gave a suspected code has failed."""
+        told = self._as_told
+        if not self.suspected_codes:
+            return told
+        hits = [told.outputs[self.row(k)] == code for k, code in self.suspected_codes.items()]
+        coded = torch.stack(hits).any(0)
+        sources = told.sources and {
+            name: curves._replace(values=curves.values.masked_fill(coded[..., None], torch.nan))
+            for name, curves in told.sources.items()
+        }
+        return replace(
+            told,
+            outputs=told.outputs.masked_fill(coded, torch.nan),
+            gradients=None
+            if told.gradients is None
+            else told.gradients.masked_fill(coded[..., None], torch.nan),
+            sources=sources,
+            feasible=told.feasible & ~coded,
+            failed=told.failed | coded,
+        )
+
+    @property
+    def code_warnings(self) -> dict[str, str]:
+        """By output, what to tell the user of its suspected code."""
+        told = self._as_told.outputs
+        return {
+            name: code_warning(name, code, int((told[self.row(name)] == code).sum()), left_out=True)
+            for name, code in self.suspected_codes.items()
+        }
+
+    @cached_property
+    def _as_told(self) -> Observed:
         names, records, rules = self.rules.outputs.names, self.records, self.rules
         x = upload(records.as_meant(records.finished), rules.device)
         told = records.values(names), rules, records.noise(names), records.gradients(names)

@@ -81,17 +81,19 @@ def devices_from(first: torch.device) -> list[torch.device]:
     return [*dict.fromkeys([first, CPU, *gpus])]
 
 
-def call_anywhere(function: Callable[..., Any], *tensors: Tensor) -> Any:
-    """`function(*tensors)` on their device or, if it fails there, on one where it does not."""
+def call_anywhere(function: Callable[..., Any], *values: Any) -> Any:
+    """`function(*values)` on their device or, if it fails there, on one where it does not."""
     try:
-        return function(*tensors)
+        return function(*values)
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, TypeError):  # from mixing devices, and from NumPy on CUDA
-        for device in devices_from(tensors[0].device)[1:]:
+        home = next((value.device for value in values if isinstance(value, Tensor)), CPU)
+        for device in devices_from(home)[1:]:
+            moved = [value.to(device) if isinstance(value, Tensor) else value for value in values]
             try:
-                result = function(*(tensor.to(device) for tensor in tensors))
+                result = function(*moved)
             except (RuntimeError, TypeError):
                 continue
-            return result.to(tensors[0].device) if isinstance(result, Tensor) else result
+            return result.to(home) if isinstance(result, Tensor) else result
         raise

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,7 +11,8 @@ from torch import Tensor
 from gpsample.core import Prediction, options
 from gpsample.models.model import Model, Paths
 from gpsample.question.designs import Sobol
-from gpsample_kernels import Stream, jittered_cholesky, lbfgsb, linalg, take_rows
+from gpsample.question.space import Space
+from gpsample_kernels import Stream, jittered_cholesky, kept, lbfgsb, linalg, take_rows
 
 MOST_DRAWS = 2**20
 
@@ -28,6 +28,7 @@ class Belief(ABC):
         known: The samples, and then the pending points [b, l, d].
         loss: The mean [b, l] there, which is free of noise.
         feasible: [b, l], as observed or predicted.
+        space: The inputs whose unit cube it is of.
         sign: The loss is this times the output of the `marginal`.
         step: How many points the strategy has proposed before this one.
         free: Whether every point of the cube is allowed.
@@ -38,6 +39,7 @@ class Belief(ABC):
     loss: Tensor
     feasible: Tensor
     stream: Stream  # [b]
+    space: Space
     sign: int
     step: int
     free: bool
@@ -53,28 +55,28 @@ class Belief(ABC):
     def observed(self) -> "Belief":
         """The belief from the samples alone."""
 
-    @cached_property
+    @kept
     def found(self) -> Tensor:
         """[b], true once a feasible point is known."""
         return self.feasible.any(-1)
 
-    @cached_property
+    @kept
     def ranking(self) -> Tensor:
         """The loss [b, l] of the known points; infinite for the infeasible, unless all are."""
         return self.loss.where(self.feasible | ~self.found[..., None], math.inf)
 
-    @cached_property
+    @kept
     def best(self) -> Tensor:
         """The least loss [b, 1] of a feasible known point."""
         return self.ranking.amin(-1, keepdim=True)
 
-    @cached_property
+    @kept
     def scale(self) -> Tensor:
         """The std [b, 1] of the samples' losses, or 1 while they are all the same."""
         std = self.observed.loss.std(-1, correction=0, keepdim=True)
         return std.where(std > 0, 1)
 
-    @cached_property
+    @kept
     def noise_std(self) -> Tensor:
         """The noise [b, 1] in one result. It is never less than the model's rounding error."""
         return self.marginal.noise_std[..., None].maximum(1e-7 * self._prior_std)
@@ -84,10 +86,17 @@ class Belief(ABC):
         """The points [b, p, d] that are running, or already in this batch."""
         return self.known[:, self.observed.known.shape[-2] :]
 
-    @cached_property
+    @kept
     def likely_minima(self) -> Tensor:
         """Points [b, c, d] where the minimum may lie: the best known ones, and random ones."""
         return torch.cat([self.leaders(8), self.draw_candidates()], -2)
+
+    def inputs(self, x: Tensor) -> dict[str, Tensor]:
+        """Each input [b, m] of the points `x` [b, m, d] by name, in your units, differentiably.
+
+        A choice is its option if that is a number, and otherwise its index.
+        """
+        return dict(zip(self.space.names, self.space.from_unit(x).unbind(-1), strict=True))
 
     def leaders(self, count: int, optimism: float = 0) -> Tensor:
         """Up to `count` feasible known points [b, k, d], by their mean less so many stds."""
@@ -149,7 +158,7 @@ class Belief(ABC):
         """
         return self._once(self._least_values, options.whole(count, "draws", most=4096))
 
-    @cached_property
+    @kept
     def minimiser(self) -> Tensor:
         """Where the mean is least [b, 1, d]."""
         return self._lowest(lambda x: self.predict(x).mean[None])
@@ -165,15 +174,15 @@ class Belief(ABC):
         cube, objective = (start.new_zeros(()), start.new_ones(())), lbfgsb.differentiate(value)
         return lbfgsb.minimize(objective, start, *cube, rounds=steps, reach=0.1).x
 
-    @cached_property
+    @kept
     def _prior_std(self) -> Tensor:
         return self.scale if (std := self.marginal.prior_std) is None else std[..., None]
 
     def _once(self, work: Callable[..., Any], *sizes: int) -> Any:
-        if (key := (work.__name__, *sizes)) not in self._kept:
-            with torch.no_grad():
-                self._kept[key] = work(*sizes)
-        return self._kept[key]
+        if (key := (work.__name__, *sizes)) not in self._results:
+            with torch.inference_mode(False), torch.enable_grad():  # as `kept` has it
+                self._results[key] = work(*sizes)
+        return self._results[key]
 
     def _normal(self, count: int, size: int) -> Tensor:
         uniform = Sobol(count).sample(size, self.stream.fork("normal"))
@@ -204,6 +213,6 @@ class Belief(ABC):
             return start
         return self.downhill(lambda x: functions(x).diagonal(dim1=0, dim2=2), start)
 
-    @cached_property
-    def _kept(self) -> dict[Any, Any]:
+    @kept
+    def _results(self) -> dict[Any, Any]:
         return {}

@@ -11,6 +11,7 @@ from gpsample.core import InputError
 from gpsample.criteria.belief import Belief
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.model import Model
+from gpsample.question import Space
 from gpsample_kernels import Stream
 
 
@@ -21,6 +22,7 @@ class Posterior(Belief):
     Attributes:
         feasible: [b, l], true for those that count as the best; all of them, while none does.
         before: The belief before the pending points were given their predicted outputs, if any.
+        given_space: The inputs, unless they are those of a plain unit cube.
     """
 
     model: Model
@@ -33,18 +35,22 @@ class Posterior(Belief):
     step: int = 0
     free: bool = True
     before: "Posterior | None" = None
+    given_space: Space | None = None
 
     @classmethod
     def of(cls, model: KrigingModel, seed: int = 0) -> "Posterior":
         """The posterior of a `model` of the unit cube, such as a study's, for a trial."""
         if not isinstance(model, KrigingModel) or len(model.batch_shape) > 1:
             raise InputError(f"A Posterior is of one Kriging model, or a list [b], not {model!r}.")
+        space = model.space
         model = replace(model.latent, space=None, home=None)
         model = model if model.batch_shape else model[None]
         known = model.samples.x.expand(*model.batch_shape, -1, -1)
         stream = Stream.from_seeds(torch.full(model.batch_shape, seed, device=known.device))
         loss, anywhere = model.predict_mean(known), partial(stream.uniform, 1024, known.shape[-1])
-        return cls(model, known, loss, model.results.isfinite(), stream, anywhere)
+        return cls(
+            model, known, loss, model.results.isfinite(), stream, anywhere, given_space=space
+        )
 
     @classmethod
     def showing(cls, belief: Belief) -> "Posterior":
@@ -53,7 +59,7 @@ class Posterior(Belief):
         def front(own: Belief, before: Posterior | None = None) -> Posterior:
             known = own.known, own.loss, own.ranking.isfinite(), own.stream
             shared = belief.draw_candidates, belief.sign, belief.step, belief.free
-            return cls(own.marginal, *known, *shared, before)
+            return cls(own.marginal, *known, *shared, before, belief.space)
 
         return front(belief, None if belief.observed is belief else front(belief.observed))
 
@@ -61,6 +67,11 @@ class Posterior(Belief):
     def marginal(self) -> Model:
         """The `model`."""
         return self.model
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        """The inputs whose unit cube it is of."""
+        return self.given_space or Space([(0, 1)] * self.known.shape[-1])
 
     @property
     def observed(self) -> "Posterior":

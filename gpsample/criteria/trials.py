@@ -21,12 +21,17 @@ def toy_posterior(seeds: slice = slice(None)) -> Posterior:
 
 
 def keeps_seeds_apart(trial: Callable[[Posterior], Tensor]) -> bool:
-    """Whether `trial` gives each seed the same alone as in a batch."""
+    """Whether `trial` gives each seed of a made-up posterior the same alone as in a batch."""
+    return same_alone(lambda seeds: trial(toy_posterior(seeds)))
+
+
+def same_alone(trial: Callable[[slice], Tensor]) -> bool:
+    """Whether `trial`, of some of three seeds, gives each the same alone as together."""
     try:
-        alone = torch.cat([trial(toy_posterior(slice(row, row + 1))) for row in range(3)])
+        alone = torch.cat([trial(slice(row, row + 1)) for row in range(3)])
     except Exception:  # it may be written for other inputs than these, which says nothing
         return True
     try:
-        return torch.allclose(trial(toy_posterior()), alone, equal_nan=True)
+        return torch.allclose(trial(slice(None)), alone, equal_nan=True)
     except Exception:  # whatever a function written for one seed makes of three
         return False

@@ -98,6 +98,8 @@ class LocalQuadratic:
         """The mean alone."""
         return self.moments(x).mean
 
+    predict_median = predict_mean
+
     def expecting(self, x: Tensor, y: Tensor) -> "LocalQuadratic":
         """The model that has also seen its own prediction `y` at `x`, so only the std changes."""
         u = self.rounded(x)

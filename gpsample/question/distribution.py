@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,17 +18,25 @@ from gpsample_kernels.transfers import upload
 REACH = 7.0  # the largest normal score, beyond which lies a probability of 1e-12
 _SCORES = np.linspace(-REACH, REACH, 281)
 _FINER = 16  # times as many knots, between which a straight line will do
+_ACCURACY = 0.005  # of a value between two knots, as a share of the distance between them
+_HALVINGS, _MOST_KNOTS = 36, 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantiles:
-    """The `values` F⁻¹(Φ(z)) of the distribution `label`, at even normal scores z from −7 to 7."""
+    """The `values` F⁻¹(Φ(z)) of the distribution `label`, at even normal scores z from −7 to 7.
+
+    Where those do not show its shape, as across the gap between two modes, further `knots` are
+    pairs of a score and its value.
+    """
 
     label: str
     values: tuple[float, ...]
+    knots: tuple[tuple[float, float], ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", (*self.values,))
+        object.__setattr__(self, "knots", (*map(tuple, self.knots),) if self.knots else None)
 
     @classmethod
     def of(cls, distribution: Any) -> "Quantiles":
@@ -43,29 +52,45 @@ class Quantiles:
                 "Random takes a continuous distribution with its parameters, such as "
                 f"scipy.stats.norm(5, 0.1), not {getattr(family, 'name', distribution)!r}."
             )
-        label, tails = _label(distribution), special.ndtr(-abs(_SCORES))
+
+        def quantiles(scores: NDArray[Any]) -> NDArray[Any]:
+            tails = special.ndtr(-abs(scores))
+            with warnings.catch_warnings(action="ignore"):
+                return np.where(scores < 0, lower(tails), upper(tails))
+
+        label = _label(distribution)
         with warnings.catch_warnings(action="ignore"):
-            single = np.ndim(lower(0.5)) == 0
-            values = np.where(_SCORES < 0, lower(tails), upper(tails)) if single else tails * np.nan
+            single = np.ndim(median := lower(0.5)) == 0
+            if single and hasattr(distribution, "pmf") and distribution.pmf(median) > 0:
+                raise InputError(
+                    f"Random takes a continuous distribution, and {label} is discrete."
+                )
+        values = quantiles(_SCORES) if single else _SCORES * np.nan
         if not (known := np.isfinite(values))[abs(_SCORES) <= 3].all() or not np.ptp(values[known]):
             raise InputError(f"{label} is not one distribution with a width; check its parameters.")
         values = np.maximum.accumulate(np.interp(_SCORES, _SCORES[known], values[known]))
-        return cls(label, (*values.tolist(),))
+        return cls(label, (*values.tolist(),), _further_knots(quantiles, values))
 
     def at(self, scores: Tensor) -> Tensor:
         """The values at these normal `scores`, differentiably."""
-        table = upload(self._table, scores.device).to(scores.dtype)
-        place = (scores.clamp(-REACH, REACH) + REACH) * ((len(table) - 1) / (2 * REACH))
-        left = place.detach().long().clamp(0, len(table) - 2)
-        return table[left].lerp(table[left + 1], place - left)
+        knots, table = upload(self._table, scores.device).to(scores.dtype)
+        scores = scores.clamp(-REACH, REACH)
+        if self.knots is None:  # they are even, which saves a search
+            place = (scores + REACH) * ((len(table) - 1) / (2 * REACH))
+            left = place.detach().long().clamp(0, len(table) - 2)
+            return table[left].lerp(table[left + 1], place - left)
+        right = torch.bucketize(scores.detach().contiguous(), knots).clamp(1, len(knots) - 1)
+        share = (scores - knots[right - 1]) / (knots[right] - knots[right - 1]).clamp_min(1e-30)
+        return table[right - 1].lerp(table[right], share)
 
     def value(self, score: float) -> float:
         """The value at one normal `score`."""
-        return np.interp(score, _SCORES, self.values).item()
+        return np.interp(score, *self._all_knots).item()
 
     def beyond(self, low: float, high: float) -> float:
         """The probability of a value below `low` or above `high`."""
-        below, above = (float(np.interp(end, self.values, _SCORES)) for end in (low, high))
+        scores, values = self._all_knots
+        below, above = (float(np.interp(end, values, scores)) for end in (low, high))
         tails = [-below] * (low > self.values[0]) + [above] * (high < self.values[-1])
         return sum(math.erfc(score / math.sqrt(2)) / 2 for score in tails)
 
@@ -84,13 +109,46 @@ class Quantiles:
         return self.label
 
     @cached_property
+    def _all_knots(self) -> NDArray[Any]:
+        """The scores in order, and their values [2, k]."""
+        return np.array(sorted([*zip(_SCORES, self.values, strict=True), *(self.knots or ())])).T
+
+    @cached_property
     def _table(self) -> Tensor:
+        """Finer scores and their values [2, f]."""
         from scipy.interpolate import PchipInterpolator
 
-        scores = np.linspace(-REACH, REACH, _FINER * (len(_SCORES) - 1) + 1)
-        fine: NDArray[Any] = PchipInterpolator(_SCORES, self.values)(scores)
+        scores, values = self._all_knots
+        places = np.arange(_FINER * (len(scores) - 1) + 1) / _FINER
+        fine = np.interp(places, np.arange(len(scores)), scores)
         with torch.inference_mode(False):
-            return torch.tensor(fine, device=CPU)
+            return torch.tensor(
+                np.stack([fine, PchipInterpolator(scores, values)(fine)]), device=CPU
+            )
+
+
+def _further_knots(
+    quantiles: Callable[[NDArray[Any]], NDArray[Any]], values: NDArray[Any]
+) -> tuple[tuple[float, float], ...] | None:
+    """The knots that halve each interval of the even scores until a cubic is right within it."""
+    from scipy.interpolate import PchipInterpolator
+
+    scores, knots = _SCORES, list[tuple[float, float]]()
+    negligible = 1e-6 * (np.interp(1, scores, values) - np.interp(-1, scores, values))
+    for _ in range(_HALVINGS):
+        probes = scores[:-1] + np.diff(scores) * np.array([[0.25], [0.5], [0.75]])
+        true = quantiles(probes)
+        error = abs(PchipInterpolator(scores, values)(probes) - true).max(0)
+        wrong = error > np.maximum(_ACCURACY * np.diff(values), negligible)
+        # SciPy's own quantiles are rough at the far ends.
+        wrong &= (abs(probes[1]) < 6) & (values[:-1] <= true[1]) & (true[1] <= values[1:])
+        if not wrong.any() or len(knots) > _MOST_KNOTS:
+            break
+        knots += zip(probes[1, wrong].tolist(), true[1, wrong].tolist(), strict=True)
+        places = np.flatnonzero(wrong) + 1
+        scores = np.insert(scores, places, probes[1, wrong])
+        values = np.insert(values, places, true[1, wrong])
+    return (*knots,) or None
 
 
 def by_name(name: str, **parameters: Any) -> Any:

@@ -62,19 +62,27 @@ def suspected_code(y: Tensor) -> float | None:
     return None
 
 
-def code_warning(name: str, code: float, count: int) -> str:
+def code_warning(name: str, code: float, count: int, left_out: bool = False) -> str:
     """What to tell the user of a suspected code."""
     value = figure(code)
+    fate = "so those runs are in no answer for now" if left_out else "and counts as data"
     return (
-        f"{name} is exactly {value} in {count} results, well apart from the others, and counts "
-        f"as data. If that marks a failed run, say so with failed=[{value}] or --failed {value}."
+        f"{name} is exactly {value} in {count} results, well apart from the others, {fate}. If "
+        f"that marks a failed run, say so with failed=[{value}] or --failed {value}; if it is a "
+        "true result, with failed=[] or --failed nan."
     )
 
 
-def read_codes(failed: float | Iterable[float]) -> tuple[float, ...]:
-    """The user's failure codes: one number, or several."""
+def read_codes(failed: float | Iterable[float] | None) -> tuple[float, ...]:
+    """The user's failure codes: one number, or several. They are empty if nothing was said.
+
+    To say that no number is a code gives NaN alone, which no result equals.
+    """
+    if failed is None:
+        return ()
     listed = failed if isinstance(failed, Iterable) and not isinstance(failed, str) else [failed]
-    return tuple(options.real(code, "A failure code") for code in listed)
+    numbers = [code for code in listed if not (isinstance(code, float) and math.isnan(code))]
+    return tuple(options.real(code, "A failure code") for code in numbers) or (math.nan,)
 
 
 def is_code(value: float, codes: Iterable[float]) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.criteria.belief import Belief
 from gpsample.models.model import Model
+from gpsample.question import Space
 from gpsample.search.pool import Pool
 from gpsample.search.scene import Scene
 from gpsample_kernels import Stream, nearest_distance, take_rows
@@ -109,7 +110,7 @@ class Believer(Belief):
         """This point's own random numbers."""
         return self.scene.stream.fork("pick").fork(self.picked)
 
-    @cached_property
+    @kept
     def marginal(self) -> Model:
         """The model [b] of the goal's output, conditioned on the pending points."""
         return self.scene.rules.target.of(self.model)
@@ -119,11 +120,16 @@ class Believer(Belief):
         """The belief from the samples alone. A whole batch shares its random numbers."""
         return self._before if self.waiting else self
 
-    @cached_property
+    @kept
     def _before(self) -> "Believer":
         n, known = self.scene.observed.x.shape[-2], (self.known, self.loss, self.feasible)
         x, loss, feasible = (field[:, :n] for field in known)
         return Believer(self.scene, self.scene.model, x, loss, feasible)
+
+    @property
+    def space(self) -> Space:  # type: ignore[override]
+        """The inputs whose unit cube it is of."""
+        return self.scene.rules.space
 
     @property
     def sign(self) -> int:  # type: ignore[override]
@@ -148,7 +154,7 @@ class Believer(Belief):
             usable &= scene.constraints.holds(self.model.moments(x).mean)
         return x.where(usable[..., None], self.leaders(1))
 
-    @cached_property
+    @kept
     def lead(self) -> Tensor:
         """The upper quartile [b, 1] of the known losses less the best: a scale for gains."""
         return (self.loss.quantile(0.75, -1, True) - self.best).abs()

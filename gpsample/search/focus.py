@@ -1,5 +1,6 @@
 """What the goal says of each output: where detail matters, and which values are mere penalties."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -30,10 +31,7 @@ def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
 
 def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     """`observed`, with each run that gave a penalty value as one that failed."""
-    low, high = focus_of(goal, rules, observed)
-    for row, sense in zip(rules.outputs.goal_rows, goal.senses, strict=False):
-        if rules.objective is None:  # every objective has a bad end
-            low[row] = high[row] = -sense * torch.inf
+    low, high = _wanted(goal, rules, observed)
     y = observed.outputs
     found = _beyond(observed, low, high)
     if rules.scatter is not None:  # runs far out in the tails may truly give such values
@@ -49,6 +47,32 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     outputs = y.masked_fill(found, torch.nan)
     feasible, failed = observed.feasible & ~hit, observed.failed | hit
     return replace(observed, outputs=outputs, feasible=feasible, failed=failed)
+
+
+def tempting_codes(goal: Goal, rules: Rules, observed: Observed) -> dict[str, float]:
+    """By output, a value of one seed that looks like a failure code, and would be an answer."""
+    rows = zip(observed.names, observed.outputs[:, 0], strict=True)
+    suspects = {name: (y, sentinels.suspected_code(y)) for name, y in rows}
+    if all(code is None for _, code in suspects.values()):
+        return {}
+    found = {}
+    lows, highs = (ends.flatten().tolist() for ends in _wanted(goal, rules, observed))
+    for (name, (y, code)), low, high in zip(suspects.items(), lows, highs, strict=True):
+        if code is None or (low, high) == (-math.inf, math.inf):
+            continue
+        best_end = high == -math.inf if (y > code).any() else low == math.inf
+        if best_end or low <= code <= high:
+            found[name] = code
+    return found
+
+
+def _wanted(goal: Goal, rules: Rules, observed: Observed) -> Focus:
+    """`focus_of`, in which each of several objectives also has its best end."""
+    low, high = focus_of(goal, rules, observed)
+    for row, sense in zip(rules.outputs.goal_rows, goal.senses, strict=False):
+        if rules.objective is None:
+            low[row] = high[row] = -sense * torch.inf
+    return Focus(low, high)
 
 
 def _beyond(observed: Observed, low: Tensor, high: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from gpsample import criteria, strategies
 from gpsample.core import InputError, options
+from gpsample.criteria.arguments import names_of
 from gpsample.question import Goal
 from gpsample.question.derived import Derived
 from gpsample.search import Strategy
@@ -23,7 +24,8 @@ def _for(criterion: Callable[..., Any]) -> Callable[..., Strategy]:
         return PosteriorInfill
     if "model" in options.parameters_of(criterion):
         return strategies.Acquisition
-    joint = options.parameters_of(criterion)[:1] == ["draws"]
+    names = names_of(criterion)
+    joint = "draws" in names and not {"mean", "std"} & {*names}
     return strategies.BatchInfill if joint else strategies.Infill
 
 

@@ -17,11 +17,14 @@ class Suspicions:
 
     def of_codes(self, study: Findings, outputs: Columns) -> None:
         """Warn of a failure code among the `outputs` [n], unless the model leaves it out."""
+        results = study.answer.assessment.results
         for name, y in outputs.items():
-            code = None if name in self._coded else sentinels.suspected_code(y)
+            settled = results.knows_codes or name in self._coded
+            code = None if settled else sentinels.suspected_code(y)
             if code is not None and name not in study.penalties:
                 self._coded.add(name)
-                warn(sentinels.code_warning(name, code, int((y == code).sum())))
+                left_out = name in results.suspected_codes
+                warn(sentinels.code_warning(name, code, int((y == code).sum()), left_out))
 
     def of_gradients(self, study: Findings) -> None:
         """Warn of wrong gradients. That takes a fit, so only as the samples grow by a third."""

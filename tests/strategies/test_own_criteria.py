@@ -100,7 +100,7 @@ def test_each_finds_a_maximum_under_a_modelled_and_a_cheap_constraint(name):
         (lambda draws, best: draws.mean(0), r"reduce over dimension 1"),
         (lambda draws, beta: draws.mean((0, 1)), "Give it a default"),
         (lambda posterior, x: x, r"to a tensor \[b, m\]"),
-        (lambda posterior, x, beta: x, r"called as f\(posterior, x\)"),
+        (lambda posterior, x, beta: x, r"Give it a default"),
         (lambda posterior: posterior.best, "must return a function"),
         ("gittins:cost=0", "cost must be positive"),
         ("mes:draws=0", "draws"),

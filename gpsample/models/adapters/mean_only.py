@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -11,6 +10,7 @@ from gpsample.core import Prediction
 from gpsample.models.adapters.unbatched import Single
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.settings import Kriging
+from gpsample_kernels import kept
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class MeanOnly(Single):
     y: Tensor
     conditioned: KrigingModel | None = None
 
-    @cached_property
+    @kept
     def kriging(self) -> KrigingModel:
         return self.conditioned or Kriging(window="auto").fit(
             self.x, self.y, warn=False, precise=False

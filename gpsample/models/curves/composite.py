@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate
 from typing import Any, Self
 
@@ -16,7 +15,7 @@ from gpsample.models.curves.reduction import Reduction
 from gpsample.models.model import Model, WarmStart
 from gpsample.models.units import InUnits, in_units
 from gpsample.question.designs import Sobol
-from gpsample_kernels import Stream, chunk_rows, map_rows
+from gpsample_kernels import Stream, chunk_rows, kept, map_rows
 from gpsample_kernels.transfers import upload
 
 _FEWEST_DRAWS, _MOST_DRAWS = 4, 1024
@@ -65,7 +64,7 @@ class Composite(Model):
     def results(self) -> Tensor:
         return self.told.view(*self.shape, -1)
 
-    @cached_property
+    @kept
     def noise_std(self) -> Tensor:
         """What the components' noise makes of each row, as an RMS over the samples."""
         scores = self.reduction.components.outputs
@@ -148,7 +147,7 @@ class Composite(Model):
     def _components(self) -> tuple[str, ...]:
         return self.reduction.components.names
 
-    @cached_property
+    @kept
     def normal(self) -> Tensor:
         """Antithetic draws [s, r] of unit variance, uncorrelated if there are enough of them."""
         stream, size = Stream.from_seeds(torch.tensor(0, device=CPU)), self.inner.batch_shape[0]

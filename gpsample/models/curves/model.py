@@ -65,6 +65,8 @@ class CurveModel(Exportable):
         """The mean alone [m, p]."""
         return self._mean(self.components.predict_mean(x))
 
+    predict_median = predict_mean  # as the components are normal
+
     def interval(self, x: Values, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends [m, p] between which each value lies with probability `level`."""
         return self.predict_with_interval(x, level)[2:]

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError, options, unknown
+from gpsample.core import InputError, options
+from gpsample.criteria.arguments import OF_THE_STEP, NamedCall
 from gpsample.criteria.belief import MOST_DRAWS, Belief
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.trials import keeps_seeds_apart
@@ -15,7 +16,6 @@ from gpsample.search.ascent import Evaluation, SearchBudget, maximise
 from gpsample.search.believer import BATCH_GAP, LEAST_GAP, Believer
 from gpsample_kernels import chunk_rows, exact_distances, map_rows, nearest_distance, take_rows
 
-_SUPPLIED = ("best", "scale", "step")
 _VARIANTS, _SHAKE = 4, 0.01  # how many shaken copies of a batch set the scale of its climb
 _THINNER = 4  # the draws with which a start is built, point by point, are fewer by this
 
@@ -39,10 +39,7 @@ class BatchInfill(Greedy):
     def __post_init__(self) -> None:
         super().__post_init__()
         options.whole(self.draws, "draws", _THINNER, MOST_DRAWS)
-        for name in options.required_of(self.criterion):
-            if name not in (*options.parameters_of(self.criterion)[:1], *_SUPPLIED):
-                error = unknown("argument of a criterion of draws", name, _SUPPLIED)
-                raise InputError(f"{error} Give it a default.")
+        _ = self._call  # a wrong name shows now, and not after the initial design has been paid for
 
     @cached_property
     def batched(self) -> bool:
@@ -115,8 +112,7 @@ class BatchInfill(Greedy):
         return self._score(belief, draws.permute(0, 3, 2, 1))
 
     def _score(self, belief: Belief, draws: Tensor) -> Tensor:
-        given = {"best": belief.observed.best, "scale": belief.scale, "step": belief.step}
-        value = self.criterion(draws, **{name: given[name] for name in self._wanted})
+        value = self._call(*self._call.arguments(belief, draws=draws, best=belief.observed.best))
         if not isinstance(value, Tensor) or value.shape != draws.shape[2:]:
             found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise InputError(
@@ -126,8 +122,8 @@ class BatchInfill(Greedy):
         return value
 
     @cached_property
-    def _wanted(self) -> list[str]:
-        return [name for name in _SUPPLIED if name in options.parameters_of(self.criterion)]
+    def _call(self) -> NamedCall:
+        return NamedCall.of(self.criterion, ("draws", *OF_THE_STEP), ("draws", "best"))
 
 
 def _keeps_apart(x: Tensor, start: Tensor, scene: Scene) -> Tensor:

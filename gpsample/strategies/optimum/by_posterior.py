@@ -1,6 +1,5 @@
 """Maximising a criterion that asks the model itself."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from gpsample import criteria
 from gpsample.core import InputError
-from gpsample.core.options import parameters_of
+from gpsample.criteria.arguments import OF_THE_STEP, NamedCall, names_of
 from gpsample.criteria.improvement import Criterion, is_logarithmic
 from gpsample.criteria.posterior import Posterior
 from gpsample.criteria.trials import keeps_seeds_apart, toy_posterior
@@ -20,15 +19,16 @@ from gpsample.search import LOCAL, Believer, Candidates, Greedy, Objective, Sear
 
 def takes_posterior(function: Callable[..., Any]) -> bool:
     """Whether `function` is a criterion of that kind."""
-    names = parameters_of(function)
-    return names[:1] == ["posterior"] or names[:2] == ["model", "x"]
+    names = names_of(function)
+    return "posterior" in names or {"model", "x"} <= {*names}
 
 
 @dataclass(frozen=True)
 class PosteriorInfill(Greedy):
     """Maximise `criterion(posterior, x)`, which maps a `Posterior` and [b, m, d] to [b, m].
 
-    One that has work to do once for each point leaves out `x`, and returns a function of it.
+    One that has work to do once for each point leaves out `x`, and returns a function of it. It may
+    also name `best`, `scale` and `step`.
     """
 
     criterion: Callable[..., Any]
@@ -36,10 +36,7 @@ class PosteriorInfill(Greedy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        try:  # now, and not after the initial design has been paid for
-            inspect.signature(self.criterion).bind(*range(1 + self._takes_points))
-        except TypeError as error:
-            raise InputError(f"This criterion is called as f(posterior, x), but: {error}") from None
+        _ = self._call  # a wrong name shows now, and not after the initial design has been paid for
         if isinstance(self.criterion, partial) and self.criterion.func in vars(criteria).values():
             self._trial(toy_posterior())  # which checks its options
 
@@ -59,14 +56,19 @@ class PosteriorInfill(Greedy):
         return SearchBudget(rounds_for(believer, 3, 32) + 8)
 
     @property
-    def _takes_points(self) -> bool:
-        second = [*inspect.signature(self.criterion).parameters.values()][1:2]
-        return any(p.default is p.empty for p in second)
+    def _call(self) -> NamedCall:
+        supplied = ("posterior", "model", "x", *OF_THE_STEP)
+        return NamedCall.of(self.criterion, supplied, ("posterior", "x"))
 
     def _scorer(self, posterior: Posterior) -> Criterion:
-        if self._takes_points:
-            return partial(self.criterion, posterior)
-        if not callable(score := self.criterion(posterior)):
+        call = self._call
+
+        def at(x: Tensor | None) -> Any:
+            return call(*call.arguments(posterior, posterior=posterior, model=posterior, x=x))
+
+        if "x" in call.names:
+            return at
+        if not callable(score := at(None)):
             raise InputError("A criterion of the posterior alone must return a function of x.")
         return score
 

@@ -9,7 +9,9 @@ from torch import Tensor
 from gpsample.core import InputError
 from gpsample.core.devices import call_anywhere
 from gpsample.criteria import log_ei, log_gei, log_poi, log_wb1
+from gpsample.criteria.arguments import OF_THE_STEP, NamedCall, default_of
 from gpsample.criteria.improvement import Criterion, is_logarithmic
+from gpsample.criteria.trials import same_alone
 from gpsample.search import LOCAL, Believer, Candidates, Greedy, Objective, SearchBudget, rounds_for
 from gpsample_kernels import Stream
 
@@ -17,47 +19,65 @@ _IMPROVEMENTS = (log_ei, log_gei, log_poi, log_wb1)
 
 
 def objective_for(criterion: Criterion, believer: Believer) -> Objective:
-    """The objective of maximising `criterion(mean, std, best)`."""
+    """The objective of maximising a `criterion` of the prediction at each point."""
     plain = criterion.func if isinstance(criterion, partial) else criterion
     if believer.scene.rules.objective is not None and plain in _IMPROVEMENTS:
         return LOCAL  # the improvement is known, so there is nothing to estimate (Sasena 2002, 7.3)
+    call = _call_of(criterion)
 
     def score(points: Candidates) -> Tensor:
-        value = call_anywhere(criterion, points.mean, points.std, believer.best)
+        given = call.arguments(believer, mean=points.mean, std=points.std, x=points.x)
+        value = call_anywhere(call, *given)
         if not isinstance(value, Tensor) or value.shape != points.mean.shape:
-            given = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
-            raise InputError(f"A criterion must return a tensor shaped like mean, not {given}.")
+            found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise InputError(f"A criterion must return a tensor shaped like mean, not {found}.")
         return value
 
     return Objective(score, is_logarithmic(criterion))
 
 
+def _call_of(criterion: Criterion) -> NamedCall:
+    return NamedCall.of(criterion, ("mean", "std", "x", *OF_THE_STEP), ("mean", "std", "best"))
+
+
 @dataclass(frozen=True)
 class Infill(Greedy):
-    """Maximise `criterion(mean, std, best)`, a torch function written for minimisation."""
+    """Maximise a `criterion` of the prediction, a torch function written for minimisation.
+
+    It takes what it names: `mean` and `std` [b, m], the points `x` [b, m, d] of the unit cube,
+    `best` and `scale` [b, 1], and `step`. It returns [b, m].
+    """
 
     criterion: Criterion
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        trial = torch.ones(1, 2, dtype=torch.float64, device="cpu")
+        call = _call_of(self.criterion)
+        if "scale" in call.names and isinstance(default_of(self.criterion, "scale"), int | float):
+            raise InputError(
+                "A criterion's scale is the std of the losses, which would replace your default; "
+                "drop the default, or rename the option."
+            )
+        if "x" in call.names:  # which may be written for other inputs than a trial's
+            return
         try:  # now, and not after the initial design has been paid for
-            call_anywhere(self.criterion, trial, trial, trial[:, :1])
+            self._trial(slice(1))
         except TypeError as error:
-            raise InputError(f"A criterion is called as f(mean, std, best), but: {error}") from None
+            raise InputError(f"The criterion fails on tensors: {error}") from None
 
     @property
     def batched(self) -> bool:
         """False for a criterion that mixes seeds, as one does that uses `mean.min()`."""
-        mean, std = Stream.from_seeds(torch.tensor(0, device="cpu")).uniform(2, 3, 5)
-        best = mean[:, :1] - 0.1
-        try:
-            rows = zip(*(field.split(1) for field in (mean, std, best)), strict=True)
-            alone = [call_anywhere(self.criterion, *row) for row in rows]
-            together = call_anywhere(self.criterion, mean, std, best)
-            return torch.allclose(together, torch.cat(alone), equal_nan=True)
-        except Exception:  # whatever a function written for one seed makes of three
-            return False
+        return same_alone(self._trial)
+
+    def _trial(self, seeds: slice) -> Tensor:
+        """The criterion of made-up predictions, for some of three `seeds`."""
+        stream = Stream.from_seeds(torch.arange(3, device="cpu"))[seeds]
+        mean, std, scale = stream.uniform(3, 5).unbind(1)
+        made_up = {"mean": mean, "std": std, "x": stream.fork("x").uniform(5, 2), "step": 1}
+        made_up |= {"best": mean[:, :1] - 0.1, "scale": scale[:, :1]}
+        call = _call_of(self.criterion)
+        return call_anywhere(call, *(made_up[name] for name in call.names))
 
     def objective(self, believer: Believer) -> Objective:
         return objective_for(self.criterion, believer)
