@@ -72,6 +72,8 @@ def units_of(values: object) -> dict[str, str]:
 def require_units(ours: Mapping[str, str], theirs: Mapping[str, str], where: str) -> None:
     """Refuse values from `where` whose units, by name, are not `ours`. Nothing is converted."""
     for name, other in matched(ours, theirs).items():
+        if name != other and len(name) == len(other) == 1:  # T is not t
+            continue
         if ours[name] and theirs[other] and not same_unit(ours[name], theirs[other]):
             raise InputError(
                 f"The model has {name} in {ours[name]}, not {theirs[other]} as {where} has; "

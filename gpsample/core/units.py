@@ -6,7 +6,7 @@ import unicodedata
 _PREFIX = "[fpnuμmcdhkMGT]"
 _PREFIXABLE = "(?:m|g|s|A|K|mol|Hz|N|Pa|J|W|Wh|C|V|F|H|S|T|L|l|Ω|rad|bar|eV|M)"
 _SYMBOL = (
-    rf"(?:{_PREFIX}?{_PREFIXABLE}|%|°[CF]?|min|h|rpm|dB[mV]?|ppm|psi|ksi|atm|in|ft|lbf?|mph|k?Nm|1"
+    rf"(?:{_PREFIX}?{_PREFIXABLE}|%|°[CF]?|min|h|rpm|dB[mV]?|ppm|psi|ksi|atm|in|ft|lbf?|k?gf|mmHg|Torr|mph|k?Nm|1"
     r"|(?i:counts?|cycles?|days?|pcs|ratio|none|unitless|dimensionless|units?|a\.u\.)"
     r"|[$€£]|USD|EUR)(?:\^?-?\d)?"
 )

@@ -127,8 +127,9 @@ def _are_names_and_units(upper: Row, lower: Row, numeric: list[int]) -> bool:
     if symbols or marked:
         return _is_units(lower, numeric)
     # A single letter, or a word such as "volts", is as often a name.
-    adjacent = upper.line == lower.line - 1 and upper.comment == lower.comment
-    return adjacent and 2 * sum(map(is_unit, cells)) > len(cells)
+    count = sum(map(is_unit, cells))
+    adjacent = upper.line == lower.line - 1
+    return (count == len(cells) > 1) or (adjacent and 2 * count > len(cells))
 
 
 def _is_units(row: Row, numeric: list[int], expected: bool = False) -> bool:

@@ -169,13 +169,15 @@ def _note_skipped(table: Table, rows: list[Row], layout: Layout) -> None:
     if like_runs:
         lines = ", ".join(like_runs[:10])
         _omit(table, f"Left out of {table.name} as a comment: line {lines}; quote a leading #.")
+    if form.header is None and not top.cells:
+        table.elsewhere += f" No line of names was found; {form.option('header')} gives it."
     above = [row for row in rows if row.line < (top.line or first.line)]
     if form.header is not None or not above:
         return
     if top.cells:
         if len(above[-1].cells) >= len(top.cells) and not above[-1].comment:
-            option = form.option("header", above[-1].line)
-            table.elsewhere += f" The names are read from line {top.line}; see {option}."
+            option = form.option("header")
+            table.elsewhere += f" The names are read from line {top.line}; {option} gives another."
         return
     cells = (str(cell) for row in layout.body[:300] for cell in row.cells)
     split_numbers = table.delimiter == "," and all(re.fullmatch(r"-?\d+", cell) for cell in cells)

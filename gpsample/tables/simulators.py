@@ -1,8 +1,9 @@
 """What a table holds of a simulator beside its results: a level of fidelity, and gradients."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from gpsample.core import InputError
+from gpsample.core import InputError, options
 from gpsample.question import Fidelity
 from gpsample.question.derivatives import column_name
 from gpsample.tables.columns import input_values, own_columns
@@ -10,7 +11,7 @@ from gpsample.tables.points import option_of
 from gpsample.tables.table import Table
 
 
-def read_fidelity(table: Table, text: str) -> tuple[str, Fidelity, list[str]]:
+def read_fidelity(table: Table, text: str) -> tuple[str, Fidelity, list[Any]]:
     """The column that `--fidelity` names, its levels with their costs, and each row's level."""
     name, _, listed = text.rpartition("=")
     try:
@@ -20,11 +21,14 @@ def read_fidelity(table: Table, text: str) -> tuple[str, Fidelity, list[str]]:
         costs = []
     if not (name and costs):
         raise InputError(f"--fidelity must look like NAME=coarse:0.1,fine:1, not {text!r}.")
-    name, entry = table.find(name), Fidelity(costs)
+    name = table.find(name)
+    as_numbers = [(options.literal(level), cost) for level, cost in costs]
+    all_numbers = all(type(level) in (int, float) for level, _ in as_numbers)
+    entry = Fidelity(as_numbers if all_numbers else costs)
     levels = [option_of(entry, label) for label in input_values(table, name, True)]
     for cell, level in zip(table.cells[name], levels, strict=True):
         if level not in entry.options:
-            wanted = "|".join(entry.options)
+            wanted = "|".join(map(str, entry.options))
             raise InputError(f"{table.place(name, cell)} must be one of {wanted}, not {level!r}.")
     return name, entry, levels
 

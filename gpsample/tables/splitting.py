@@ -2,7 +2,6 @@
 
 import csv
 import io
-import operator
 import re
 import statistics
 from collections import Counter
@@ -55,7 +54,8 @@ def split(text: str, delimiter: str, first: int = 1) -> list[Row]:
 def holed_line(text: str, rows: list[Row], width: int) -> int | None:
     """The first line of `rows` between spaces that lacks a cell other than its last ones.
 
-    It has fewer than `width` cells, and a wider gap before one of them than any full row has.
+    It has fewer than `width` cells, and one of them stands to the right of its column; or, if the
+    full rows are parted by single spaces, after a wider gap.
     """
     short = [row for row in rows if len(row.cells) < width]
     full = [row for row in rows if len(row.cells) == width][:_JUDGED]
@@ -63,12 +63,19 @@ def holed_line(text: str, rows: list[Row], width: int) -> int | None:
         return None
     lines = text.expandtabs().split("\n")
 
-    def gaps(row: Row) -> list[int]:
-        return [len(gap) for gap in re.findall(r"(\s*)\S+", lines[row.line - 1])]
+    def spans(row: Row) -> list[tuple[int, int]]:
+        return [cell.span() for cell in re.finditer(r"\S+", lines[row.line - 1])]
 
-    widest = [max(column) for column in zip(*map(gaps, full), strict=False)]
-    holed = (row for row in short if any(map(operator.gt, gaps(row), widest)))
-    return next((row.line for row in holed), None)
+    def is_padded(row: Row) -> bool:
+        return bool(re.search(r"(?:^| ) \S", lines[row.line - 1]))
+
+    ends = [max(end for _, end in column) for column in zip(*map(spans, full), strict=False)]
+    single = not any(map(is_padded, full))
+    for row in short:
+        beyond = any(start > end for (start, _), end in zip(spans(row), ends, strict=False))
+        if is_padded(row) if single else beyond:
+            return row.line
+    return None
 
 
 def width_of(text: str) -> int:

@@ -7,6 +7,7 @@ import pytest
 
 import gpsample as gs
 from gpsample.tables import load_table
+from gpsample.tables.simulators import read_fidelity
 
 
 def read(content, **options):
@@ -49,6 +50,10 @@ def test_cells_that_would_shift_or_grow_are_refused(text, options, words):
         read(text, **options)
 
 
+def test_a_pending_run_between_spaces_lacks_its_last_cell():
+    assert read("   a    y\n0.10  1.5\n 0.5\n0.20  2.5\n").attrs["empty"] == {"y": [1]}
+
+
 def test_a_label_is_no_evidence_of_the_decimal_mark():
     rows = "".join(f'1.23{i},"{label}"\n' for i, label in enumerate(["1,2", "1,3", "2,3", "all"]))
     assert read(f"a,gears\n{rows}", text="gears").a[0] == 1.23
@@ -88,3 +93,9 @@ def test_a_table_that_joins_another_keeps_its_decimal_mark_and_has_its_units_com
     assert results.settled().cells["y"] == [1500, 2500]
     with pytest.raises(gs.InputError, match=r"w in mm, but .* in m;"):
         results.require_units_of(load_table(io.StringIO("w,h\nmm,mm\n1,2\n2,3\n")))
+
+
+def test_levels_of_fidelity_that_are_numbers_are_those_numbers():
+    table = load_table(io.StringIO("mesh,y\n16,1\n64.0,2\n"))
+    _, fidelity, levels = read_fidelity(table, "mesh=16:0.1,64:1")
+    assert fidelity == gs.Fidelity({16: 0.1, 64: 1}) and levels == [16, 64]

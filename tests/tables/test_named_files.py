@@ -43,6 +43,7 @@ def measured(tmp_path):
         ("t,force_kN,e", "force in N, not kN"),
         ("t,force,e\ns,kN,kN", "force in N, not kN"),
         ("t,force,e\nseconds,kilonewtons,kilonewtons", "force in N, not kilonewtons"),
+        ("# t,force,e\n\ns,kgf,N", "force in N, not kgf"),
         ("t [ms],force [N],e", "the axis of force in s, not ms"),
         ("t,force,e\nms,N,N", "the axis of force in s, not ms"),
         ("t,force [N],e [mN]", "force in N, not mN as the column 'e"),
