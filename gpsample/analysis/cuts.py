@@ -15,6 +15,7 @@ from gpsample.core import CPU, InputError, Values, unknown
 from gpsample.plots.style import Array
 
 Names = str | Sequence[str] | None
+_LONG_CURVES = 2000  # values in all
 _FADE = 0.3  # the distance from a cut, in ranges, at which a sample has mostly faded
 
 
@@ -32,6 +33,14 @@ def anchor(study: Findings) -> Tensor:
         return best.x
     middle = study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
     return study.space.at_level(study.space.nearest(middle))
+
+
+def _side_of_map(study: Findings) -> int:
+    """The points along each side of a map: fewer where each prediction costs more."""
+    curves = study.answer.assessment.results.observed.sources or {}
+    if sum(curve.values.shape[-1] for curve in curves.values()) > _LONG_CURVES:
+        return 17
+    return 41 if curves or study.window or study.space.dim > 100 else 81
 
 
 class Cut(NamedTuple):
@@ -52,12 +61,7 @@ class Cut(NamedTuple):
             raise InputError(f"inputs must name one input or two different ones, not {inputs}.")
         columns = [free[name] for name in names]
         axes = [axis_of(study, column) for column in columns]
-        costly = (
-            study.space.dim > 100
-            or study.window
-            or study.answer.assessment.results.observed.sources
-        )
-        count = 401 if len(axes) == 1 else 41 if costly else 81
+        count = 401 if len(axes) == 1 else _side_of_map(study)
         steps = [torch.from_numpy(axis.spaced(count)) for axis in axes]
         grid = torch.cartesian_prod(*steps).view(-1, len(axes))
         through = anchor(study)[None] if through is None else through

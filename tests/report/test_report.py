@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import gpsample as gs
 from catalogue import STRATEGIES
+from gpsample.models.curves.basis import Basis
 
 BRANIN = gs.problems.get("branin")
 EVIL = "<script>$\\bad{</script>$"
@@ -102,3 +103,24 @@ def test_looking_at_the_criterion_changes_nothing(name):
     if name in ("ei", "max-variance", "lcb"):
         seen.cancel(x)
         assert seen.criterion(torch.cat([x, seen.x, seen.x.flip(0) / 2])).argmax() == 0
+
+
+@pytest.mark.slow
+def test_the_page_of_a_long_curve_works_out_few_whole_curves(monkeypatch):
+    times = torch.linspace(0, 5, 20_000).double()
+
+    def ringing(x):
+        return [{"force": gs.Curve(times, (-a * times).exp() * (b * times).sin())} for a, b in x]
+
+    space = {"a": (0.2, 1), "b": (3, 4)}
+    study = told(space, "min:peak", ringing, 12, derived={"peak": "max(force)"})
+    counts = []
+    values = Basis.values
+
+    def counted(basis, scores):
+        counts.append(scores.shape[:-1].numel())
+        return values(basis, scores)
+
+    monkeypatch.setattr(Basis, "values", counted)
+    assert 'id="profiler"' in gs.report.html(study)
+    assert 0 < sum(counts) < 150_000

@@ -69,7 +69,9 @@ class Basis:
 
     def values(self, scores: Tensor) -> dict[str, Sampled]:
         """The outputs [..., b, m, p] that have these `scores` [..., b, m, r]."""
-        parts = (scores @ self.vectors).add_(self.centre).split(self._widths, -1)
+        # One large product, where @ would make a small one for each leading index.
+        deviations = torch.einsum("...bmr,brp->...bmp", scores, self.vectors)
+        parts = deviations.add_(self.centre).split(self._widths, -1)
         pairs = zip(self.forms.items(), parts, strict=True)
         return {name: form._replace(values=values) for (name, form), values in pairs}
 
