@@ -5,6 +5,7 @@ Each is worked out alike for one run's results, and for many draws of the output
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,7 @@ class Derived:
             functions[name] = (
                 _Text(name, Formula.read(own, _ARITIES)) if text else _OwnFunction(name, own)
             )
+        _require_order(functions)
         listed = [joint] if isinstance(joint, str) else [*joint]
         listed = [listed] if listed and all(isinstance(own, str) for own in listed) else listed
         names = [name for group in listed for name in group]
@@ -119,9 +121,12 @@ class Derived:
 
     def each(self, scope: Scope) -> Iterator[tuple[str, Tensor]]:
         """The numbers [...] in order. Each may use those before it."""
+        known = dict(scope.others)
+        scope = replace(scope, others=known)
         for name, function in self.functions.items():
-            yield name, (value := function(scope))
-            scope = replace(scope, others={**scope.others, name: Sampled(value[..., None])})
+            value = function(scope)
+            yield name, value
+            known[name] = Sampled(value[..., None])
 
     def sources(self, scope: Scope) -> list[str]:
         """The outputs that they read or that are `joint`, going by a trial in this `scope`."""
@@ -135,6 +140,27 @@ class Derived:
         """The only name that the formulas or the measurements read, if there is just one."""
         names = {name for own in self.functions.values() for name in getattr(own, "names", ())}
         return next(iter(names)) if len(names := names - {*self.functions}) == 1 else None
+
+
+def _require_order(functions: Mapping[str, Derivation]) -> None:
+    """Refuse formulas that form a cycle, or that use a number which is declared after them."""
+    uses = {
+        name: [used for used in getattr(function, "names", ()) if used in functions]
+        for name, function in functions.items()
+    }
+    try:
+        TopologicalSorter(uses).prepare()
+    except CycleError as error:
+        cycle = formulas.brief(" → ".join(reversed(error.args[1])))
+        raise InputError(
+            f"The derived numbers use each other in a cycle, {cycle}; if one of those names is "
+            "an output's, give the derived number another."
+        ) from None
+    earlier = set[str]()
+    for name, used in uses.items():
+        if later := [other for other in used if other not in earlier]:
+            raise InputError(f"The derived {name!r} uses {later[0]!r}, so declare that before it.")
+        earlier.add(name)
 
 
 def require_plain(space: Space, gradients: bool = False) -> None:
