@@ -14,7 +14,7 @@ from scipy import stats
 
 import gpsample as gs
 
-QUANTITIES = "mean", "std", "low", "high"
+QUANTITIES = "mean", "std", "low", "high", "median"
 STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
 BOX = {"a": (-2, 3), "b": gs.Real(1e-9, 1e-6, log=True)}
 TIMES = np.linspace(0, 2, 30) ** 2
@@ -72,6 +72,20 @@ def mixed():
     return told(space, "min:mass", simulator, 50, constraints="load <= 6")
 
 
+def numbered():
+    space = {
+        "teeth": gs.Choice([40, 10, 20]),
+        "shim": gs.Choice([None, 0, 2.5], when={"teeth": [10, 40]}),
+        "oiled": gs.Choice([True, False]),
+        "load": (0, 1),
+    }
+
+    def simulator(teeth, shim, oiled, load):
+        return teeth / 10 + (shim or 0) + 5 * oiled + math.sin(3 * load)
+
+    return told(space, "min", simulator, 40)
+
+
 def with_gradients(kernel):
     x = uniform(9, 2).requires_grad_()
     (slopes,) = torch.autograd.grad((y := wave(x)).sum(), x)
@@ -123,7 +137,7 @@ def anova():
 
 DERIVED = {
     "peak": "max(abs(force)) / m + a",
-    "work": "integral(force^2) - min(force) + at(force, 0.7) * last(force) + peak",
+    "work": "2 * integral(force^2 / 2) - min(force) + at(force, 0.7) * last(force) + peak",
     "level": "rms(force) + mean(field) + sum(field) / 100 + log10(m) + tan(a / 4)",
 }
 KERNELS = "gaussian", "matern52", "matern32", "exponential", "rational", "power-exponential", "any"
@@ -141,6 +155,7 @@ CASES = {
     "matern gradients": lambda: with_gradients("matern52"),
     "fidelities": levels,
     "mixed inputs": mixed,
+    "numbered options": numbered,
     "one input": lambda: told([(0, 1)], "approximate", lambda x1: math.sin(9 * x1), 8),
     "scatter": lambda: told(
         {"a": gs.Random(stats.norm()), "b": gs.Real(1, 2, std="3%")}, "max", hill
@@ -189,6 +204,7 @@ def run_py(path, x):
     assert module.check()
     found = [module.predict(x).values(), module.predict_std(x).values()]
     found += zip(*module.interval(x).values(), strict=True)
+    found.append(module.predict_median(x).values())
     return dict(zip(QUANTITIES, map(side_by_side, found), strict=True)), module.extrapolated(x)
 
 
@@ -203,22 +219,21 @@ def compiled(path):
 
 def run_c(path, x, name="wing"):
     library, flags = compiled(path), []
-    predict, with_std, interval, beyond, check = (
+    predict, with_std, interval, median_of, beyond, check = (
         library[f"{name}_{own}"]
-        for own in ("predict", "predict_std", "interval", "extrapolated", "check")
+        for own in ("predict", "predict_std", "interval", "predict_median", "extrapolated", "check")
     )
     assert check() == 0
-    found = np.full((len(x), 5, 1000), -7.0)
+    found = np.full((len(x), 6, 1000), -7.0)
     for point, rows in zip(np.ascontiguousarray(x), found, strict=True):
-        mean, std, low, high, again = (row.ctypes for row in rows)
-        (
-            predict(point.ctypes, mean),
-            with_std(point.ctypes, again, std),
-            interval(point.ctypes, low, high),
-        )
+        mean, std, low, high, median, again = (row.ctypes for row in rows)
+        predict(point.ctypes, mean)
+        with_std(point.ctypes, again, std)
+        interval(point.ctypes, low, high)
+        median_of(point.ctypes, median)
         flags.append(bool(beyond(point.ctypes)))
     found = found[..., : (found[0, 0] != -7).sum()]
-    np.testing.assert_array_equal(found[:, 0], found[:, 4])
+    np.testing.assert_array_equal(found[:, 0], found[:, 5])
     return dict(zip(QUANTITIES, found.swapaxes(0, 1), strict=False)), np.array(flags)
 
 
@@ -229,7 +244,7 @@ def run_onnx(path, x):
     onnx.checker.check_model(path, full_check=True)
     session = onnxruntime.InferenceSession(path)
     *found, flags = session.run(None, {session.get_inputs()[0].name: x})
-    return dict(zip(QUANTITIES, np.split(side_by_side(found), 4, -1), strict=True)), flags
+    return dict(zip(QUANTITIES, np.split(side_by_side(found), 5, -1), strict=True)), flags
 
 
 def run_fmu(path, x, kind="CoSimulation"):
@@ -253,7 +268,7 @@ def run_fmu(path, x, kind="CoSimulation"):
     settings = {"stop_time": len(x), "output_interval": 0.25, "fmi_type": kind}
     result = fmpy.simulate_fmu(str(path), input=signals, **settings)
     *found, flags = np.array(result[result["time"] % 1 == 0.5].tolist()).T[1:]
-    return dict(zip(QUANTITIES, np.split(np.transpose(found), 4, -1), strict=True)), flags != 0
+    return dict(zip(QUANTITIES, np.split(np.transpose(found), 5, -1), strict=True)), flags != 0
 
 
 RUNNERS = {".py": run_py, ".c": run_c, ".onnx": run_onnx, ".fmu": run_fmu}

@@ -15,15 +15,16 @@ from gpsample import __version__
 from gpsample.core import CPU, InputError, figure, unknown
 from gpsample.export.graph import Matrix, Node, where
 from gpsample.export.predictor.inputs import Query
-from gpsample.export.predictor.models import Z95, Moments, moments
+from gpsample.export.predictor.models import LogNormal, Skewed, moments
 from gpsample.export.source import Original
 from gpsample.models.curves.model import CurveModel
 from gpsample.question import Choice, Space
 from gpsample.question.inputs import described
 from gpsample_kernels import Stream
 
-TOLERANCE = 1e-6  # of an output's range
+QUANTITIES = "mean", "std", "low", "high", "median"  # low and high end the 95% interval
 _CHECKS = 3
+_LEAVING_OUT = " To do without it, name the others with --output (in Python, outputs=)."
 
 
 class Predicted(NamedTuple):
@@ -57,34 +58,35 @@ class Description:
     Attributes:
         extrapolated: [1, 1], true for a point beyond the data.
         left_out: By name, why some outputs are not among the `outputs`.
+        tolerance: The share of an output's range by which a copy may differ at the `checks`.
     """
 
     original: Original
     outputs: list[Predicted]
     extrapolated: Node
     left_out: dict[str, str]
+    tolerance: float = 1e-6
 
     @classmethod
-    def of(cls, original: Original, std: bool, names: Sequence[str] | None = None) -> "Description":
-        """Of each output, or of those `names`. With `std` comes the 95% interval too."""
+    def of(
+        cls, original: Original, quantities: Sequence[str], names: Sequence[str] | None = None
+    ) -> "Description":
+        """These of the `QUANTITIES`, for each output or for those `names`."""
         query = Query(original.space, original.in_cube)
-        quantities = ("mean", "std", "low", "high") if std else ("mean",)
-        outputs, left_out = [], {}
-        for name in dict.fromkeys(original.models if names is None else names):
-            if name not in original.models:
-                raise unknown("modelled output", name, original.models)
+        every = [*original.models, *original.unmodelled]
+        outputs = []
+        left_out = {}
+        for name in dict.fromkeys(every if names is None else names):
+            if name not in every:
+                raise unknown("output", name, every)
             try:
-                own: Moments = moments(model := original.models[name], query.modelled, query)
-                own = own.then(Node.exp) if name in original.logged else own
-                nodes = {k: where(query.valid, getattr(own, k), math.nan) for k in quantities}
+                outputs.append(_described(original, name, quantities, query))
             except InputError as reason:
-                if names is not None or name not in original.derived:
-                    raise InputError(f"{name} cannot be exported: {reason}.") from None
-                left_out[name] = str(reason)
-                continue
-            shape, axis = (model.shape, model.axis) if isinstance(model, CurveModel) else ((), None)
-            unit, warped = original.units.get(name, ""), own.unwarp is not None
-            outputs.append(Predicted(name, unit, shape, axis, nodes, warped))
+                if names is None and name in original.optional:
+                    left_out[name] = str(reason)
+                    continue
+                advice = _LEAVING_OUT if names is None and len(every) > 1 else ""
+                raise InputError(f"{name} cannot be exported: {reason}.{advice}") from None
         if not outputs:
             raise InputError("There is no output to export.")
         return cls(original, outputs, query.beyond(original.samples), left_out)
@@ -96,7 +98,7 @@ class Description:
 
     @property
     def quantities(self) -> list[str]:
-        """The "mean", and if they were asked for, "std", "low" and "high"."""
+        """Those of the `QUANTITIES` that were asked for."""
         return [*self.outputs[0].nodes]
 
     def nodes(self, *quantities: str) -> list[Node]:
@@ -110,8 +112,13 @@ class Description:
         samples = original.samples[torch.linspace(0, len(original.samples) - 1, _CHECKS).long()]
         x = self.space.from_unit(samples.lerp(stream.uniform(*samples.shape), 0.3))
         found = [self._predicted(output.name, x) for output in self.outputs]
-        expected = {k: [own[i] for own in found] for i, k in enumerate(self.quantities[:2])}
-        tolerances = [TOLERANCE * self._range(output.name) for output in self.outputs]
+        expected = {k: [pair[i] for pair in found] for i, k in enumerate(self.quantities[:2])}
+        # Between the samples a skewed output's std can be many times the range of its results.
+        scales = [
+            max(self._range(output.name), std.max().item() if output.warped else 0)
+            for output, (_, std) in zip(self.outputs, found, strict=True)
+        ]
+        tolerances = [self.tolerance * scale for scale in scales]
         return CheckPoints(x.numpy(), expected, tolerances)
 
     @cached_property
@@ -122,8 +129,8 @@ class Description:
         lines += [*self.original.origin, "", "Inputs, in order:"]
         for name, entry in self.space.inputs.items():
             values = described(entry)
-            if isinstance(entry, Choice):
-                values += f"; as its index, 0 to {entry.count - 1}"
+            if isinstance(entry, Choice) and not entry.is_numeric:
+                values += f"; given as {codes_of(entry)}"
             lines.append(f"  {_label(name, units.get(name, ''))}: {values}")
         lines += ["", "Outputs, in order, and how well each run is predicted from the others:"]
         for output in self.outputs:
@@ -132,6 +139,9 @@ class Description:
                 *self._accuracy(output),
             ]
         lines += [f"{name} is left out: {reason}." for name, reason in self.left_out.items()]
+        lines.append(
+            f"Its check points hold to within {self.tolerance:.1g} of each output's range."
+        )
         return lines
 
     def _accuracy(self, output: Predicted) -> list[str]:
@@ -139,19 +149,48 @@ class Description:
         lines = [f"{'of its logarithm, ' * (output.name in self.original.logged)}{found}."]
         lines += [f"Do not rely on it: {why}." for why in found.doubts()]
         if output.warped:
-            lines.append("Its distribution is skewed, and what is called its mean is the median.")
+            lines.append("Its distribution is skewed, so its mean is not its median.")
         return [f"    {line[0].upper()}{line[1:]}" for line in lines]
 
     def _predicted(self, name: str, x: Tensor) -> list[Matrix]:
         mean, std = self.original.models[name].predict(x)
         if name in self.original.logged:
-            mean, std = mean.exp(), mean.exp() * (Z95 * std).sinh() / Z95
+            mean = (mean + std.square() / 2).exp()
+            std = mean * std.square().expm1().sqrt()
         return [field.detach().reshape(len(x), -1).numpy() for field in (mean, std)]
 
     def _range(self, name: str) -> float:
         y = self.original.models[name].results.detach()
         low, high = (y.exp() if name in self.original.logged else y)[y.isfinite()].aminmax()
         return max((high - low).item(), 1e-6 * high.abs().item()) or 1.0
+
+
+def codes_of(entry: Choice) -> str:
+    """The options in words, with the number that stands for each one that is no number itself."""
+    pairs = zip(entry.options, entry.codes, strict=False)
+    each = (
+        f"{code:.15g}" if option == code else f"{code:g} for {option}" for option, code in pairs
+    )
+    return ", ".join(each)
+
+
+def _described(original: Original, name: str, quantities: Sequence[str], query: Query) -> Predicted:
+    """One output at the `query`; or an `InputError` with the reason why it cannot be exported."""
+    if name in original.unmodelled:
+        raise InputError(original.unmodelled[name])
+    model = original.models[name]
+    found = moments(model, query.modelled, query)
+    if name in original.logged:
+        found = LogNormal(found.centre, found.dispersion)
+    is_curve = isinstance(model, CurveModel)
+    return Predicted(
+        name=name,
+        unit=original.units.get(name, ""),
+        shape=model.shape if is_curve else (),
+        axis=model.axis if is_curve else None,
+        nodes={k: where(query.valid, getattr(found, k), math.nan) for k in quantities},
+        warped=isinstance(found, LogNormal | Skewed),
+    )
 
 
 def _label(name: str, unit: str) -> str:

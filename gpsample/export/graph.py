@@ -6,7 +6,7 @@ broadcast as in NumPy, except for these:
     sum, prod, amin, amax   [r, c] → [r, 1]
     dot                     [r, k] and [c, k] → [r, c], with a constant on the right
     whiten                  v [1, n] with Lv = r, for a constant triangular L, packed by rows
-    transpose               [r, c] → [c, r]
+    transpose               [r, 1] → [1, r], or back
     take                    some columns, by their indices
     join                    the columns of several matrices, side by side
 """
@@ -77,6 +77,12 @@ class Node:
     def exp(self) -> "Node":
         return apply("exp", self)
 
+    def expm1(self) -> "Node":
+        """eˣ − 1 with all its digits, by Kahan's method, since ONNX has no such operation."""
+        exponent = self.maximum(-50)
+        grown = exponent.exp()
+        return where(grown.equals(1), self, (grown - 1) * exponent / grown.log())
+
     def log(self) -> "Node":
         return apply("log", self)
 
@@ -107,6 +113,7 @@ class Node:
         )
 
     def transpose(self) -> "Node":
+        assert min(self.shape) == 1
         return self if self.shape == (1, 1) else Node("transpose", self.shape[::-1], (self,))
 
 

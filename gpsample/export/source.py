@@ -1,7 +1,8 @@
 """What is to be exported, whether it is a study, an emulator or a lone model."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from gpsample.analysis.curve_checks import CurveDiagnosis
 from gpsample.analysis.diagnosis import Diagnosis
 from gpsample.analysis.emulator import Emulator
 from gpsample.analysis.findings import Findings
+from gpsample.analysis.other_outputs import fit_output, told_outputs
 from gpsample.core import CPU, InputError
 from gpsample.models.curves.model import CurveModel
 from gpsample.question import Space
@@ -24,7 +26,8 @@ class Original:
         samples: Where the runs [n, a] lie in the unit cube of `space`.
         origin: In words, where the models come from.
         logged: The outputs whose model is of their logarithm.
-        derived: The outputs that follow from others, and so may be done without.
+        optional: The outputs that are left out, and not refused, if they cannot be exported.
+        unmodelled: By name, why some outputs have no model.
         in_cube: Whether the models are of the cube. If not, the space only spans their samples.
     """
 
@@ -35,37 +38,52 @@ class Original:
     origin: list[str]
     units: Mapping[str, str] = field(default_factory=dict)
     logged: tuple[str, ...] = ()
-    derived: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    unmodelled: Mapping[str, str] = field(default_factory=dict)
     in_cube: bool = True
 
     @classmethod
-    def of(cls, subject: Any) -> "Original":
-        """Of a study, an `Emulator`, or the model of one output."""
+    def of(cls, subject: Any, names: Collection[str] | None = None) -> "Original":
+        """Of a study, an `Emulator`, or the model of one output.
+
+        A study's outputs that have no model yet are fitted: all, or those among the `names`.
+        """
         if isinstance(subject, Findings):
-            return cls._of_study(subject)
+            return _with_other_outputs(cls.of_study(subject), subject, names)
         if not isinstance(subject, Emulator):
             return cls._of_model(subject)
         samples = _samples(next(iter(subject.models.values())))
-        origin = [f"It was fitted to {len(samples)} designs."]
-        own = subject.space, subject.models, samples, subject.diagnose
-        return cls(*own, origin, subject.units, subject.logged)
+        return cls(
+            space=subject.space,
+            models=subject.models,
+            samples=samples,
+            diagnose=subject.diagnose,
+            origin=[f"It was fitted to {len(samples)} designs."],
+            units=subject.units,
+            logged=subject.logged,
+        )
 
     @classmethod
-    def _of_study(cls, study: Findings) -> "Original":
-        assessment = study.answer.assessment
-        rules, hidden = assessment.results.rules, {*study.cheap, *study.goal.derived.functions}
+    def of_study(cls, study: Findings) -> "Original":
+        """Of the outputs that a study has models of. The derived numbers are `optional`."""
         if study.all_cheap:
             raise InputError("Every function of this study is cheap, so it has no model to export.")
+        assessment = study.answer.assessment
+        rules = assessment.results.rules
+        hidden = _no_outputs(study)
         models = {name: model for name, model in study.models.items() if name not in hidden}
-        samples = assessment.modelled_scene.observed.x[0].to(CPU)[study.y.isfinite()]
-        place = f" in {path}" if (path := getattr(study, "path", None)) else ""
-        origin = [f"It is of the study{place}, to {study.answer.question()}, at {len(study)} runs."]
-        origin += study.caveats
-        told = (name for record in assessment.results.records.finished for name in record.outputs)
-        if others := [name for name in dict.fromkeys(told) if name not in {*models, *hidden}]:
-            origin.append(f"The study has no model of {', '.join(others)}.")
-        derived = (*rules.derived.functions,)
-        return cls(rules.space, models, samples, study.diagnose, origin, study.units, (), derived)
+        path = getattr(study, "path", None)
+        title = f"the study {path.resolve().parent.name}" if path else "a study"
+        origin = f"It is of {title}, to {study.answer.question()}, at {len(study)} runs."
+        return cls(
+            space=rules.space,
+            models=models,
+            samples=assessment.modelled_scene.observed.x[0].to(CPU)[study.y.isfinite()],
+            diagnose=study.diagnose,
+            origin=[origin, *study.caveats],
+            units=study.units,
+            optional=(*rules.derived.functions,),
+        )
 
     @classmethod
     def _of_model(cls, model: Any) -> "Original":
@@ -83,9 +101,52 @@ class Original:
                 return CurveDiagnosis.of_curves(model, len(space.free))
             return Diagnosis.of(model, model.results, len(space.free))
 
-        own = space, {numbers.output: model}, samples, diagnose
-        origin = [f"It was fitted to {len(samples)} designs."]
-        return cls(*own, origin, numbers.units, in_cube=numbers.space is not None)
+        return cls(
+            space=space,
+            models={numbers.output: model},
+            samples=samples,
+            diagnose=diagnose,
+            origin=[f"It was fitted to {len(samples)} designs."],
+            units=numbers.units,
+            in_cube=numbers.space is not None,
+        )
+
+
+def _with_other_outputs(
+    original: Original, study: Findings, names: Collection[str] | None
+) -> Original:
+    """`original` with the rest of the `study`'s outputs. None of its goal's is `optional`."""
+    assessment = study.answer.assessment
+    results = assessment.results
+    known = {*original.models, *_no_outputs(study)}
+    others = [name for name in told_outputs(results) if name not in known]
+    emulators = dict[str, Emulator]()
+    unmodelled = dict[str, str]()
+    if study.output in study.cheap:
+        unmodelled[study.output] = "it is a Python function of the inputs, and has no model"
+    for name in others:
+        if names is not None and name not in names:
+            unmodelled[name] = "it was not asked for"
+            continue
+        try:
+            emulators[name] = assessment.kept(
+                f"model of {name}", partial(fit_output, results, name)
+            )
+        except InputError as reason:
+            unmodelled[name] = str(reason).removesuffix(".")
+    fitted = {name: emulator.models[name] for name, emulator in emulators.items()}
+    return replace(
+        original,
+        models={**original.models, **fitted},
+        diagnose=lambda name: emulators.get(name, study).diagnose(name),
+        optional=tuple(name for name in (*original.optional, *others) if name not in study.outputs),
+        unmodelled=unmodelled,
+    )
+
+
+def _no_outputs(study: Findings) -> set[str]:
+    """The names of cheap functions, and of numbers that the goal works out, such as a misfit."""
+    return {*study.cheap, *study.goal.derived.functions}
 
 
 def _samples(model: Any) -> Tensor:

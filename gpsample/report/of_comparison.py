@@ -7,6 +7,7 @@ from gpsample.comparison.cells import as_cell
 from gpsample.comparison.result import Comparison
 from gpsample.comparison.suite import SuiteStatistics
 from gpsample.core import InputError
+from gpsample.core.scrubbing import scrubbed
 
 _MOST_VERDICTS = 6
 
@@ -37,9 +38,11 @@ def contents(result: Comparison) -> Page:
         sections.append(Section("Tests and ranks", [words], tables=tables))
     if len(result.failures):
         answer.warnings.append(f"{len(result.failures)} runs failed, and count as worst.")
-        sections.append(Section("Failures", tables=[_table(result.failures)]))
+        failures = result.failures.assign(error=result.failures.error.map(scrubbed))
+        sections.append(Section("Failures", tables=[_table(failures)]))
     record = {**result.record["settings"], **result.record["environment"]}
-    settings = Listing(["Setting", "Value"], [(name, str(value)) for name, value in record.items()])
+    rows = [(name, scrubbed(str(value))) for name, value in record.items()]
+    settings = Listing(["Setting", "Value"], rows)
     title = f"Comparison of {', '.join(map(str, summary.strategy.unique()))}"
     return Page(title, [], [answer], [*sections, Section("Settings", tables=[settings])])
 

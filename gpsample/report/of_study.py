@@ -8,6 +8,7 @@ from gpsample.analysis import cuts, fit_pictures, pictures, summaries
 from gpsample.analysis.blocks import Listing, Page, Picture, Section
 from gpsample.analysis.findings import Answer
 from gpsample.analysis.words import setting
+from gpsample.core.scrubbing import scrubbed
 from gpsample.question.inputs import Choice, described
 from gpsample.report.brief import first_screen
 from gpsample.report.profiler import add_profiler
@@ -153,6 +154,7 @@ def _failures(own: Answer) -> Section:
 def _settings(study: Study, own: Answer) -> Section:
     rows = own.settings()
     rows.insert(1, ("Strategy", setting(study.strategy)))
+    rows = [(name, scrubbed(text)) for name, text in rows]
     rows += [("Constraint", str(constraint)) for constraint in study.constraints]
     rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
     if study.candidates is not None:

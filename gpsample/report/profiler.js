@@ -8,10 +8,11 @@ const { inputs, outputs } = data;
 const numbers = outputs.filter((output) => !output.axis);
 const curves = outputs.filter((output) => output.axis);
 const prepare = predictor(data.instructions);
-const predictAll = prepare([data.flag, ...outputs.flatMap((output) => output.places)]);
-const predictCut = prepare([data.flag, ...numbers.flatMap((output) => output.places)]);
+const placesOf = (output) => [...output.places, output.median ?? output.places[0]];
+const predictAll = prepare([data.flag, ...outputs.flatMap(placesOf)]);
+const predictCut = prepare([data.flag, ...numbers.flatMap(placesOf)]);
 const samples = unpacked(data.samples);
-let x = [...data.start];
+let x = [...data.start]; // with each choice as its index, which is where it is drawn
 
 for (const input of inputs) {
   const margin = input.options ? 0.3 : 0;
@@ -24,6 +25,11 @@ function valueAt(input, share) {
   const value = input.axis.value(share);
   if (!input.step) return value;
   return +(input.low + Math.round((value - input.low) / input.step) * input.step).toPrecision(15);
+}
+
+// The number that the model takes for a value of an input.
+function coded(value, column) {
+  return inputs[column].codes?.[value] ?? value;
 }
 
 function shown(input, value, digits = 4) {
@@ -86,11 +92,12 @@ function drawCuts(here, active) {
   const cuts = cards.filter((card) => card.plots.length).map((card) => {
     const even = (_, i) => valueAt(card.input, i / (STEPS - 1));
     const grid = card.input.values ?? [...Array.from({ length: STEPS }, even), x[card.column]].sort((a, b) => a - b);
-    return { ...card, grid, found: grid.map((value) => predictCut(x.map((own, i) => (i === card.column ? value : own)))) };
+    return { ...card, grid, found: grid.map((value) => predictCut(x.map((held, i) => coded(i === card.column ? value : held, i)))) };
   });
   numbers.forEach((output, row) => {
     const along = (cut, place) => cut.found.map((found) => found.get(place)[0]);
-    const up = axisOf(output, cuts.flatMap((cut) => along(cut, output.places[0])));
+    // Far from the samples a skewed output's mean can be huge, so the axis goes by its median.
+    const up = axisOf(output, cuts.flatMap((cut) => along(cut, output.median ?? output.places[0])));
     for (const cut of cuts) {
       const { input, column, grid } = cut;
       const [mean, low, high] = output.places.map((place) => along(cut, place));
@@ -100,7 +107,7 @@ function drawCuts(here, active) {
         const nearness = Math.exp(-(totals[i] - squares[i][column]) / FADE ** 2);
         if (nearness > 0.03) draw.dot(samples[i * inputs.length + column], y, "sample", 2, nearness);
       });
-      cut.plots[row].dataset.cut = JSON.stringify({ grid, mean, low, high });
+      cut.plots[row].dataset.cut = JSON.stringify({ grid: grid.map((value) => coded(value, column)), mean, low, high });
       if (input.options) {
         for (const i of low ? grid : []) draw.bar(i, low[i], high[i]);
         for (const i of grid) draw.dot(i, mean[i], "option", 4);
@@ -129,20 +136,23 @@ function drawCurve(output, svg, here) {
 }
 
 function update() {
-  const here = predictAll(x);
-  const active = activeAt(x);
+  const point = x.map(coded);
+  const here = predictAll(point);
+  const active = activeAt(point);
   for (const { input, column, card, reading } of cards) {
     reading.textContent = active[column] ? shown(input, x[column]) : "does not apply";
-    reading.dataset.value = x[column];
+    reading.dataset.value = point[column];
     card.classList.toggle("idle", !active[column]);
   }
   numbers.forEach((output, row) => {
     const values = output.places.map((place) => here.get(place)[0]);
-    const [mean, low, high] = values.map((y) => written(y, output.unit, 4, output.range[1] - output.range[0] || Infinity));
+    const text = (y) => written(y, output.unit, 4, output.range[1] - output.range[0] || Infinity);
+    const [mean, low, high] = values.map(text);
+    const median = output.median === null ? mean : text(here.get(output.median)[0]);
     const [least, most] = output.limits;
     const broken = (least !== null && values[0] < least) || (most !== null && values[0] > most);
     const interval = low !== high ? ` (${low} to ${high})` : "";
-    readings[row].textContent = `${mean}${interval}${broken ? ", beyond its limit" : ""}`;
+    readings[row].textContent = `${mean}${interval}${median === mean ? "" : `, median ${median}`}${broken ? ", beyond its limit" : ""}`;
     readings[row].dataset.values = JSON.stringify(values);
     readings[row].classList.toggle("broken", broken);
   });

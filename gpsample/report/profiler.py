@@ -31,27 +31,29 @@ def add_profiler(section: Section, answer: Answer) -> None:
     except InputError as reason:
         section.text.append(f"There are no sliders. {reason}")
         return
-    study, outputs, quantities = answer.study, description.outputs, description.quantities
-    shown = [quantity for quantity in quantities if quantity != "std"]
+    study = answer.study
+    outputs = description.outputs
+    shown = description.quantities
     program = Program.of([*description.nodes(*shown), description.extrapolated])
     places = np.reshape(program.results[:-1], (len(shown), -1)).T.tolist()
     names, space = study.space.names, study.space
     rows = thinned(study.at_last_level.numpy(), min(_MOST_SAMPLES, 50_000 // space.dim))
     if any(name not in study.outputs for name in study.cheap) or study.mixes:
         notes.append("The sliders do not keep to the rules on the inputs.")
-    if derived := [own.name for own in outputs if own.name in description.original.derived]:
+    if derived := [own.name for own in outputs if own.name in description.original.optional]:
         notes.append(f"For speed, {in_words(derived)} comes from fewer draws here than in predict.")
     section.script = {
         "instructions": [[*step[:3], _packed(step.data)] for step in program.instructions],
         "flag": program.results[-1],
-        "start": cuts.anchor(study).tolist(),
+        "line": shown[0],
+        "start": space.as_indices(cuts.anchor(study)).tolist(),
         "home": "recommended design" if answer.anchor() is not None else "middle",
         "order": [names.index(name) for name in cuts.leading_inputs(study)],
         "cuts": _MOST_CUTS,
         "inputs": [_input(name, entry, study.units) for name, entry in space.inputs.items()],
         "needs": space.conditions.needs,
         "outputs": [_output(answer, *pair, rows) for pair in zip(outputs, places, strict=True)],
-        "samples": _packed(study.x.numpy()[rows]),
+        "samples": _packed(space.as_indices(study.x).numpy()[rows]),
         "prefixes": PREFIXES,
         "prefixed": PREFIXED,
         "notes": notes,
@@ -60,42 +62,55 @@ def add_profiler(section: Section, answer: Answer) -> None:
 
 def _described(answer: Answer) -> tuple[Description, list[str]]:
     """As many outputs as a page can hold, with their intervals if it can, and what is left out."""
-    original, sketched = Original.of(answer.study), answer.assessment.sketched
-    models = {
-        k: sketched[k] if k in original.derived else own for k, own in original.models.items()
-    }
-    original, room = (
-        replace(original, models=models),
-        len(original.samples) ** 2 / 2 < _MOST_NUMBERS,
-    )
-    whole = Description.of(original, std=room)
-    notes = [f"{name} is not shown: {why}." for name, why in whole.left_out.items()]
-    for description in [whole, Description.of(original, std=False)] if room else [whole]:
-        kept = list[Predicted]()
-        for output in description.outputs:
-            nodes = [node for own in (*kept, output) for node in own.nodes.values()]
-            kept += [output] * (Program.of(nodes).size <= _MOST_NUMBERS)
+    original = Original.of_study(answer.study)
+    sketched = answer.assessment.sketched
+    models = {k: sketched[k] if k in original.optional else m for k, m in original.models.items()}
+    original = replace(original, models=models)
+    # An interval takes n² numbers, and so does the mean of a warped output. Its median does not.
+    has_room = len(original.samples) ** 2 / 2 < _MOST_NUMBERS
+    attempts = [("mean", "low", "high", "median")] * has_room + [("median",)]
+    for quantities in attempts:
+        description = Description.of(original, quantities)
+        kept = _fitting(description.outputs)
         if len(kept) == len(description.outputs):
             break
     if not kept:
         raise InputError("The model is too large for a page.")
-    if "std" not in description.quantities:
+    notes = [f"{name} is not shown: {why}." for name, why in description.left_out.items()]
+    if "low" not in quantities:
         notes.append("The intervals are left out, as they would make the page too large.")
-    others = {own.name for own in description.outputs} - {own.name for own in kept}
+    others = {output.name for output in description.outputs} - {output.name for output in kept}
     notes += [
         f"{name} is not shown, as it would make the page too large." for name in sorted(others)
     ]
     return replace(description, outputs=kept), notes
 
 
+def _fitting(outputs: list[Predicted]) -> list[Predicted]:
+    """Those of the `outputs` that fit in a page together, the earlier first."""
+
+    def fit(chosen: list[Predicted]) -> bool:
+        nodes = [node for output in chosen for node in output.nodes.values()]
+        return Program.of(nodes).size <= _MOST_NUMBERS
+
+    if fit(outputs):
+        return outputs
+    kept = list[Predicted]()
+    for output in outputs:
+        if fit([*kept, output]):
+            kept.append(output)
+    return kept
+
+
 def _input(name: str, entry: Input, units: dict[str, str]) -> dict[str, Any]:
-    """Its range; and its `values`, if they are few enough to list."""
+    """Its range; and its `values`, if they are few enough to list. A choice's are its indices."""
     found: dict[str, Any] = {"name": name, "unit": units.get(name, ""), "log": entry.log}
     found |= {"low": entry.low, "high": entry.high, "periodic": getattr(entry, "periodic", False)}
     if isinstance(entry, Levels):
         return found | {"values": entry.values}
     if isinstance(entry, Choice):
-        return found | {"values": [*range(entry.count)], "options": [*map(str, entry.options)]}
+        found |= {"low": 0, "high": entry.count - 1, "values": [*range(entry.count)]}
+        return found | {"options": [*map(str, entry.options)], "codes": entry.codes}
     if entry.discrete and entry.count <= _MOST_VALUES:
         values = entry.low + entry.spacing * np.arange(entry.count)
         return found | {"values": [float(f"{value:.15g}") for value in values]}
@@ -103,11 +118,13 @@ def _input(name: str, entry: Input, units: dict[str, str]) -> dict[str, Any]:
 
 
 def _output(answer: Answer, output: Predicted, places: list[int], rows: Any) -> dict[str, Any]:
-    """The `places` of its mean and its interval in the program, and what is drawn with it."""
+    """The `places` of its quantities in the program, and what is drawn with it."""
     study, name = answer.study, output.name
     y = study.values(name).reshape(len(study), -1).numpy()
     limits = answer.marks().limits.get(name) or study.bounds.get(name) or (-math.inf, math.inf)
-    found: dict[str, Any] = {"name": name, "unit": output.unit, "places": places}
+    label = f"median of {name}" if output.warped and "mean" not in output.nodes else name
+    found: dict[str, Any] = {"name": label, "unit": output.unit, "places": places[:3]}
+    found["median"] = places[3] if output.warped and "mean" in output.nodes else None
     found |= {"limits": [end if math.isfinite(end) else None for end in limits]}
     if not output.shape:
         y = marks.without_penalties(study, name, y[:, 0])

@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import gpsample as gs
 from exported import CASES, RUNNERS, case, models_of, points_for, run_fmu, side_by_side
@@ -26,10 +27,12 @@ def truth(subject, x):
         if known is None:
             known = mean - 1.959964 * std, mean + 1.959964 * std
         (low, high), y = known, model.results[model.results.isfinite()]
+        median = mean if isinstance(model, gs.CurveModel) else model.predict_median(x)
         if name in getattr(subject, "logged", ()):
-            mean, low, high, y = (own.exp() for own in (mean, low, high, y))
-            std = (high - low) / (2 * 1.959964)
-        found.append([mean, std, low, high, torch.full_like(mean, y.max() - y.min())])
+            lognormal = stats.lognorm(std.numpy(), scale=mean.exp().numpy())
+            mean, std = map(torch.from_numpy, (lognormal.mean(), lognormal.std()))
+            low, high, median, y = (values.exp() for values in (low, high, median, y))
+        found.append([mean, std, low, high, median, torch.full_like(mean, y.max() - y.min())])
     return [side_by_side([own.numpy() for own in each]) for each in zip(*found, strict=True)]
 
 
@@ -44,6 +47,22 @@ def test_an_export_agrees_with_predict(name, suffix, tmp_path):
         assert (abs(ours - theirs) / span).max() < 1e-6, quantity
     if hasattr(subject, "extrapolated"):
         assert flags.tolist() == subject.extrapolated(x).tolist()
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_under_a_warp_the_mean_and_std_are_those_of_the_skewed_output(suffix, tmp_path):
+    model = case("logarithm")
+    x = points_for(model, 3) + 4  # away from the samples, where the skew shows
+    found, _ = RUNNERS[suffix](model.export(tmp_path / f"wing{suffix}", std=True), x.numpy())
+    latent = model.latent.predict(x)
+    normal = np.linspace(-12, 12, 20_001)
+    weights = stats.norm.pdf(normal) / stats.norm.pdf(normal).sum()
+    y = model.warp.inverse(latent.mean + latent.std * torch.from_numpy(normal)[:, None]).numpy()
+    mean = weights @ y
+    assert found["mean"][:, 0] == pytest.approx(mean, rel=1e-5)
+    assert found["std"][:, 0] == pytest.approx(np.sqrt(weights @ (y - mean) ** 2), rel=1e-5)
+    assert found["median"][:, 0] == pytest.approx(y[10_000], rel=1e-5)
+    assert (found["mean"] > 1.02 * found["median"]).any()
 
 
 @pytest.mark.parametrize("suffix", FORMATS)

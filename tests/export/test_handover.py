@@ -116,7 +116,7 @@ def test_a_file_says_where_it_came_from_and_how_accurate_it_is(suffix, tmp_path)
     assert f"gpsample {gs.__version__}" in notes and "to minimise y, at 12 runs" in notes
     assert "trial" in notes and "b [F]: 1e-09 to 1e-06, on a log scale" in notes
     assert f"RMSE {study.diagnose().rmse:.3g}" in notes and "Do not rely on it" in notes
-    assert "no model of spare" in notes
+    assert "spare" in notes and str(tmp_path) not in notes
 
 
 @needs_cc
@@ -131,6 +131,25 @@ def test_the_check_notices_a_damaged_file(tmp_path):
     assert compiled(tmp_path / "wing.c").wing_check() == 3
     with pytest.raises(ValueError, match="y is off by"):
         imported(tmp_path / "wing.py").check()
+
+
+@pytest.mark.parametrize("error", [1e-5, 1e-2])
+def test_an_export_passes_its_own_check_or_is_refused(error, tmp_path, monkeypatch):
+    model = case("matern52")
+    predict = type(model).predict
+    shift = error * (model.results.max() - model.results.min())
+
+    def shifted(self, x):
+        found = predict(self, x)
+        return found._replace(mean=found.mean + shift)
+
+    monkeypatch.setattr(type(model), "predict", shifted)
+    if error < 1e-4:
+        module = imported(model.export(tmp_path / "wing.py"))
+        assert module.check() and "within 0.0001 of" in " ".join(module.__doc__.split())
+        return
+    with pytest.raises(gs.InputError, match=r"differ from the model by 0\.01 of"):
+        model.export(tmp_path / "wing.py")
 
 
 def own_kernel():
@@ -163,29 +182,108 @@ def test_what_cannot_be_exported_is_refused_and_the_old_file_stays(make, words, 
     assert path.read_text() == "old" and len([*tmp_path.iterdir()]) == 1
 
 
-def test_a_derived_number_that_cannot_be_written_out_is_left_out_aloud(tmp_path):
-    derived = {"own": lambda y: y["force"].max(), "when": "argmin(force)"}
-    study = told(BOX, "min:own", ringing, derived=derived, constraints="when <= 2")
+def test_a_goal_that_cannot_be_exported_is_refused_unless_it_is_left_out(tmp_path):
+    derived = {"peak": lambda y: y["force"].max()}
+    study = told(BOX, "min:peak", ringing, 8, derived=derived)
+    with pytest.raises(gs.InputError, match=r"peak cannot be .* Python function.*outputs="):
+        study.export(tmp_path / "wing.py")
+    assert not [*tmp_path.iterdir()]
+    assert [*imported(study.export(tmp_path / "wing.py", outputs="force")).OUTPUTS] == ["force"]
+
+    study = told(BOX, gs.Minimize(lambda x: x[..., 0]), ringing, 8, constraints="m <= 4")
+    with pytest.raises(gs.InputError, match="objective cannot be exported"):
+        study.export(tmp_path / "wing.py")
+    assert [*imported(study.export(tmp_path / "wing.py", outputs="m")).OUTPUTS] == ["m"]
+
+
+def test_another_output_that_cannot_be_exported_is_left_out_aloud(tmp_path):
+    def simulator(a, b):
+        return {"y": hill(a, b), "force": ringing(a, b)["force"]}
+
+    derived = {"when": "argmin(force)", "later": "when + 1"}
+    study = told(BOX, "min:y", simulator, 8, derived=derived)
+    study.tell([[1, 1e-8]], [simulator(1, 1e-8) | {"rare": 3}])
     with pytest.warns(gs.GpsampleWarning) as said:
         module = imported(study.export(tmp_path / "wing.py"))
-    assert [str(own.message).split()[0] for own in said] == ["own", "when"]
-    assert [*module.OUTPUTS] == ["force"] and "uses argmin" in module.__doc__
-    with pytest.raises(gs.InputError, match="own cannot be exported: it is a Python function"):
-        study.export(tmp_path / "wing.py", outputs="own")
+    assert [str(warning.message).split()[0] for warning in said] == ["when", "later", "rare"]
+    assert [*module.OUTPUTS] == ["y", "force"] and "uses argmin" in module.__doc__
+    with pytest.raises(gs.InputError, match="rare cannot be exported: a model needs 3 runs"):
+        study.export(tmp_path / "wing.py", outputs="rare")
+
+
+def test_outputs_that_no_goal_is_about_are_exported_too(tmp_path):
+    def simulator(span, chord):
+        if span > 0.93:
+            return {"drag": math.nan, "lift": 1e9}
+        return {
+            "drag": span + chord**2,
+            "lift": math.sin(2 * span) + chord,
+            "mass": 3 + span * chord,
+            "z": complex(span, -chord),
+            "load": gs.Curve([0, 1, 2], [span, chord, span + chord]),
+        }
+
+    study = told({"span": (0, 1), "chord": (0, 1)}, "min:drag", simulator, 20)
+    assert study.errors
+    found = imported(study.export(tmp_path / "wing.py")).predict([0.4, 0.7])
+    assert found.pop("load")[0] == pytest.approx([0.4, 0.7, 1.1], abs=2e-3)
+    expected = {"drag": 0.89, "lift": 1.4174, "mass": 3.28, "z.real": 0.4, "z.imag": -0.7}
+    assert {name: y.item() for name, y in found.items()} == pytest.approx(expected, abs=2e-3)
+    assert [*imported(study.export(tmp_path / "wing.py", outputs="mass")).OUTPUTS] == ["mass"]
+    assert [*study.models] == ["drag"]
+
+
+def test_an_option_that_is_a_number_is_that_number(tmp_path):
+    module = imported(case("numbered options").export(tmp_path / "wing.py"))
+    expected = [6 + 2.5 + math.sin(1.5), 4 + math.sin(1.5), math.nan]
+    found = module.predict([[10, 2.5, 1, 0.5], [40, -1, 0, 0.5], [1, 0, 0, 0.5]])["y"]
+    assert found == pytest.approx(expected, abs=0.02, nan_ok=True)
+    by_name = {"teeth": [10, 40], "shim": [2.5, None], "oiled": [True, False], "load": 0.5}
+    assert module.predict(by_name)["y"].tolist() == pytest.approx(found[:2])
+    assert module.CODES["shim"] == (-1, 0, 2.5) and "-1 for None" in module.__doc__
+
+
+@pytest.mark.slow
+@needs_cc
+def test_a_long_chain_of_derived_numbers_and_a_long_formula_are_exported(tmp_path):
+    derived = {"d0": "max(force)"} | {f"d{i}": f"d{i - 1} + 1" for i in range(1, 500)}
+    derived["long"] = f"max({' + '.join(['force'] * 1100)})"
+    study = told(BOX, "min:d499", ringing, 6, derived=derived)
+    path = study.export(tmp_path / "wing.c", outputs=["d499", "long"])
+    found = np.zeros(2)
+    compiled(path).wing_predict(study.x[0].numpy().ctypes, found.ctypes)
+    assert found == pytest.approx([500, 1100], rel=1e-6)  # the force starts at its peak, 1
+
+
+@pytest.mark.parametrize(
+    ("derived", "words"),
+    [
+        ({"p": "q + 1", "q": "r * max(force)", "r": "p"}, "cycle, 'p → q → r → p'"),
+        ({"p": "p + max(force)"}, "cycle, 'p → p'"),
+        ({"p": "q + 1", "q": "max(force)"}, "'p' uses 'q', so declare that before it"),
+    ],
+)
+def test_derived_numbers_out_of_order_are_refused_before_any_run(derived, words):
+    with pytest.raises(gs.InputError, match=words):
+        gs.Study(BOX, "min:p", derived=derived)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "curves"])
+def test_an_onnx_file_has_nothing_that_older_runtimes_fuse_wrongly(name, tmp_path):
+    """1.22 to 1.25 fuse a Transpose into a product of floats, and 1.20 trips on unnamed nodes."""
+    import onnx
+
+    nodes = onnx.load(case(name).export(tmp_path / "wing.onnx", std=True)).graph.node
+    operators = {node.op_type for node in nodes}
+    assert "MatMul" in operators and "Transpose" not in operators
+    assert len({node.name for node in nodes}) == len(nodes)
 
 
 def test_a_calibration_exports_its_curves(tmp_path):
     study = told(BOX, gs.Match({"force": ringing(1, 1e-8)["force"]}, 0.01), ringing)
     found = imported(study.export(tmp_path / "wing.py")).predict([1, 1e-8])
-    assert [*found] == ["force"]
+    assert [*found] == ["force", "field", "m"]
     assert found["force"][0] == pytest.approx(ringing(1, 1e-8)["force"].values, abs=0.01)
-
-
-def test_an_fmu_without_a_compiler_has_its_sources(tmp_path, monkeypatch):
-    monkeypatch.setenv("CC", str(tmp_path / "absent"))
-    with pytest.warns(gs.GpsampleWarning, match="only its sources"):
-        path = case("gaussian").export(tmp_path / "wing.fmu")
-    assert "sources/wing.c" in zipfile.ZipFile(path).namelist()
 
 
 def test_the_command_exports_a_study_or_a_fitted_model(cli, tmp_path):

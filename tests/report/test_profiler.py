@@ -92,7 +92,9 @@ def require_agreement(page, study):
         assert shown == pytest.approx(model.predict_mean(x).flatten().numpy(), abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["mixed inputs", "fidelities", "related", "curves", "formula"])
+@pytest.mark.parametrize(
+    "name", ["mixed inputs", "numbered options", "fidelities", "related", "curves", "formula"]
+)
 def test_the_profiler_gives_what_predict_does(name, opened):
     page = opened(study := case(name))
     assert torch.equal(point(page, study), study.best.x)
@@ -130,6 +132,19 @@ def test_under_noise_it_starts_at_the_recommendation_and_says_what_breaks_a_limi
     settle(page)
     said = page.locator(".readings").inner_text()
     assert "3.3 mV" in said and "beyond its limit" in said and "beyond the data" in said
+
+
+def test_under_a_warp_it_gives_the_mean_and_names_the_median(opened):
+    study = told({"p": (0, 1), "q": (0, 1)}, "min", lambda p, q: math.exp(6 * math.sin(5 * p) + q))
+    assert study.warps["y"] != "y"
+    page = opened(study)
+    for slider in page.get_by_role("slider").all():
+        slider.press("Home")
+    settle(page)
+    require_agreement(page, study)
+    median = re.search(r"median (\S+)", page.locator(".readings output").inner_text())[1]
+    expected = study.model.predict_median([0, 0]).item()
+    assert float(median) == pytest.approx(expected, rel=1e-3)
 
 
 def test_users_text_stays_text(opened):

@@ -12,11 +12,19 @@ from gpsample.export.formats.c_loops import Loops, literal
 from gpsample.export.formats.text import rendered, wrapped
 from gpsample.export.graph import Program
 
-_FUNCTIONS = {"predict": ["mean"], "predict_std": ["mean", "std"], "interval": ["low", "high"]}
+_FUNCTIONS = {
+    "predict": ["mean"],
+    "predict_std": ["mean", "std"],
+    "interval": ["low", "high"],
+    "predict_median": ["median"],
+}
 
 
-def source(description: Description, name: str) -> str:
-    """The text of the file, all of whose names begin with the identifier `name`."""
+def source(description: Description, name: str, embedded: bool = False) -> str:
+    """The text of the file, all of whose names begin with the identifier `name`.
+
+    To be `embedded` in other code, it has only the functions that predict, and those are static.
+    """
     quantities, outputs, checks = description.quantities, description.outputs, description.checks
     program = Program.of([*description.nodes(*quantities), description.extrapolated])
     places = iter(program.results)
@@ -29,16 +37,18 @@ def source(description: Description, name: str) -> str:
     flag = Loops(program, {"beyond": [next(places)]}, f"{name}_")
     used = sorted({place for loops in (*functions.values(), flag) for place in loops.tables})
     tables = {f"c{place}": program.instructions[place].data for place in used}
-    tables["check_points"] = checks.x
-    tables |= {f"check_{k}": np.concatenate(own, -1) for k, own in checks.expected.items()}
-    tables["tolerances"] = np.array(checks.tolerances)
+    if not embedded:
+        tables["check_points"] = checks.x
+        tables |= {f"check_{k}": np.concatenate(own, -1) for k, own in checks.expected.items()}
+        tables["tolerances"] = np.array(checks.tolerances)
     offsets = np.cumsum([0, *(output.width for output in outputs)]).tolist()
     return rendered(
         "model.c.jinja",
         name=name,
+        embedded=embedded,
         notes=[*map(_comment, wrapped(description.notes))],
-        inputs=[*map(_string, description.space.names)],
-        outputs=[_string(output.name) for output in outputs],
+        inputs=[*map(string, description.space.names)],
+        outputs=[string(output.name) for output in outputs],
         offsets=offsets,
         axes={i: [*_rows(own.axis)] for i, own in enumerate(outputs) if own.axis is not None},
         functions={k: (_FUNCTIONS[k], loops) for k, loops in functions.items()},
@@ -59,7 +69,7 @@ def _comment(line: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line) + "." * line.endswith("\\")
 
 
-def _string(text: str) -> str:
+def string(text: str) -> str:
     """A string literal of `text` in UTF-8."""
     escaped = re.sub(
         rb"[^\w .,:()\[\]-]", lambda c: b"\\%03o" % c[0][0], text.encode(errors="replace")

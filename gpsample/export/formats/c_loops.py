@@ -6,9 +6,10 @@ the loop that reads it, so no [n, d] matrix is ever stored.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -127,7 +128,27 @@ class Loops:
             self._say(f"{array}[{i}] = {rest} / row[{i}];")
 
     def _value(self, place: int, row: str, column: str) -> str:
-        """An expression for one element, after any statements that it needs."""
+        """An expression for one element, after any statements that it needs.
+
+        It keeps a stack of its own, since a long formula is deeper than Python's.
+        """
+        waiting = [self._element(place, row, column)]
+        expression: Any = None
+        while waiting:
+            try:
+                operand = waiting[-1].send(expression)
+            except StopIteration as finished:
+                waiting.pop()
+                expression = finished.value
+            else:
+                waiting.append(self._element(*operand))
+                expression = None
+        return expression
+
+    def _element(
+        self, place: int, row: str, column: str
+    ) -> Generator[tuple[int, str, str], str, str]:
+        """Yields each element of an operand that it needs, and is sent the expression for that."""
         operation, (rows, columns), operands, data = self._steps[place]
         row, column = row if rows > 1 else "0", column if columns > 1 else "0"
         flat = _sum(row if row == "0" or columns == 1 else f"{row} * {columns}", column)
@@ -136,20 +157,22 @@ class Loops:
         if operation == "constant":
             return literal(data.item()) if data.size == 1 else self._table(place, flat)
         if operation == "transpose":
-            return self._value(operands[0], column, row)
+            return (yield operands[0], column, row)
         if operation == "take":
             index = str(data.item()) if data.size == 1 else self._table(place, column)
-            return self._value(operands[0], row, index)
+            return (yield operands[0], row, index)
         if operation in _REDUCTIONS or operation == "dot":
             start, combine = _REDUCTIONS.get(operation, _REDUCTIONS["sum"])
             total = self._scalar(start, "double")
             with self._loop(self._steps[operands[0]].shape[1]) as index:
-                term = self._value(operands[0], row, index)
+                term = yield operands[0], row, index
                 if operation == "dot":
-                    term += f" * {self._value(operands[1], column, index)}"
+                    term += " * " + (yield operands[1], column, index)
                 self._say(f"{total} = {_FORMS[combine].format(total, term)};")
             return total
-        given = (self._value(operand, row, column) for operand in operands)
+        given = []
+        for operand in operands:
+            given.append((yield operand, row, column))
         return self._scalar(_FORMS.get(operation, f"{operation}({{}})").format(*given))
 
     def _table(self, place: int, index: str) -> str:

@@ -2,74 +2,114 @@
 
 import hashlib
 import io
-import os
-import shlex
-import struct
-import subprocess
-import sys
-import tempfile
+import numbers
 import uuid
 import zipfile
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpsample import __version__
-from gpsample.core import warn
-from gpsample.export.description import Description
+from gpsample.export.description import Description, codes_of
 from gpsample.export.formats import c
-from gpsample.export.formats.text import Labels, printable, rendered
+from gpsample.export.formats.text import Labels, Names, printable, rendered
 from gpsample.question import Choice
 
-_PLATFORMS = {"win32": ("win", ".dll"), "darwin": ("darwin", ".dylib")}
+
+class _Input(NamedTuple):
+    """An input variable. A choice with no number among its options is an enumeration.
+
+    Attributes:
+        start: As the C file takes it, which for an enumeration is one less than its value.
+        codes: The numbers that the C file takes for a choice.
+        enumerated: The names of an enumeration's items.
+    """
+
+    name: str
+    unit: str
+    start: float
+    codes: tuple[float, ...] = ()
+    enumerated: tuple[str, ...] = ()
+    about: str = ""
+
+    @property
+    def logged_name(self) -> str:
+        """Its name as a C string for the logger, to which a single # begins a reference."""
+        return c.string(self.name.replace("#", "##"))
 
 
-def archive(description: Description, name: str) -> bytes:
-    """The file, with its sources and, if there is a C compiler, a binary for this platform."""
-    model = c.source(description, name)
+def files(description: Description, name: str) -> dict[str, bytes]:
+    """All but the binary, by their paths in the FMU."""
+    model = c.source(description, name, embedded=True)
     guid = f"{{{uuid.UUID(bytes=hashlib.sha256(model.encode()).digest()[:16])}}}"
-    labels = Labels((), ())
-    inputs = [*_inputs(description, labels)]
-    labels = Labels([own.name for own in description.outputs], description.quantities, labels.taken)
+    inputs = [*_inputs(description)]
+    labels = Labels(
+        [output.name for output in description.outputs],
+        description.quantities,
+        reserved=[variable.name for variable in inputs],
+    )
     outputs = [*_outputs(description, labels)]
-    shared = {"name": name, "guid": guid, "inputs": inputs, "std": "std" in description.quantities}
-    source = model + rendered("fmi2.c.jinja", **shared)
+    units = [variable.unit for variable in inputs] + [variable["unit"] for variable in outputs]
     notes = [*map(printable, description.notes)]
-    files = {
+    texts = {
         "modelDescription.xml": rendered(
             "modelDescription.xml.jinja",
-            **shared,
+            name=name,
+            guid=guid,
+            inputs=inputs,
             outputs=outputs,
             flag=labels.extrapolated,
-            units=[*dict.fromkeys(own["unit"] for own in (*inputs, *outputs) if own["unit"])],
+            units=[*dict.fromkeys(filter(None, units))],
             summary=" ".join(" ".join(notes).split()),
             version=__version__,
-        ).encode(),
-        f"sources/{name}.c": source.encode(),
+        ),
+        f"sources/{name}.c": model
+        + rendered(
+            "fmi2.c.jinja",
+            name=name,
+            guid=guid,
+            inputs=inputs,
+            codes=[code for variable in inputs for code in variable.codes],
+            first_options=[*accumulate((len(variable.codes) for variable in inputs), initial=0)],
+            std="std" in description.quantities,
+        ),
         "documentation/index.html": rendered(
             "documentation.xml.jinja",
             name=name,
             notes=notes,
             checks=_checks(description, inputs, labels),
-        ).encode(),
+        ),
     }
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as file:
-        for path, content in (files | _binary(source, name)).items():
-            file.writestr(path, content)
+    return {path: text.encode() for path, text in texts.items()}
+
+
+def zipped(contents: Mapping[str, bytes]) -> bytes:
+    """The FMU that holds these `contents` by path."""
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for path, content in contents.items():
+            archive.writestr(path, content)
     return packed.getvalue()
 
 
-def _inputs(description: Description, labels: Labels) -> Iterator[dict[str, Any]]:
-    """Each starts at the first check point. A choice is an enumeration, which counts from 1."""
+def _inputs(description: Description) -> Iterator[_Input]:
+    """Each starts at the first check point."""
+    names = Names()
     starts = description.checks.x[0].tolist()
     for (name, entry), start in zip(description.space.inputs.items(), starts, strict=True):
-        items = Labels((), ())
-        options = [items.unused(str(o)) for o in entry.options] if isinstance(entry, Choice) else []
         unit = printable(description.original.units.get(name, ""))
-        start = int(start) + 1 if options else start
-        yield {"name": labels.unused(name), "unit": unit, "start": start, "options": options}
+        variable = _Input(names.unused(name), unit, start)
+        if not isinstance(entry, Choice):
+            yield variable
+            continue
+        variable = variable._replace(codes=entry.codes[: entry.count])
+        if any(isinstance(option, numbers.Real) for option in entry.options + entry.former):
+            yield variable._replace(about=printable(f"One of {codes_of(entry)}"))
+        else:
+            items = Names()
+            yield variable._replace(enumerated=tuple(items.unused(str(o)) for o in entry.options))
 
 
 def _outputs(description: Description, labels: Labels) -> Iterator[dict[str, Any]]:
@@ -83,35 +123,14 @@ def _outputs(description: Description, labels: Labels) -> Iterator[dict[str, Any
                 yield {"name": name, "unit": printable(output.unit), "about": about}
 
 
-def _checks(description: Description, inputs: list[dict[str, Any]], labels: Labels) -> list[Any]:
+def _checks(description: Description, inputs: list[_Input], labels: Labels) -> list[Any]:
     """A row for each input and output, with its value at each check point; a curve's first."""
     checks, rows = description.checks, []
-    for own, values in zip(inputs, checks.x.T.tolist(), strict=True):
-        rows.append(
-            (own["name"], [own["options"][int(v)] if own["options"] else v for v in values])
-        )
+    for variable, values in zip(inputs, checks.x.T.tolist(), strict=True):
+        items = variable.enumerated
+        rows.append((variable.name, [items[int(value)] for value in values] if items else values))
     for label, output, y in zip(
         labels.outputs["mean"], description.outputs, checks.expected["mean"], strict=True
     ):
         rows.append((label + ", first value" * bool(output.shape), y[:, 0].tolist()))
     return rows
-
-
-def _binary(source: str, name: str) -> dict[str, bytes]:
-    """The shared library by its path in the FMU; or none, with a warning."""
-    system, ending = _PLATFORMS.get(sys.platform, ("linux", ".so"))
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "unit.c").write_text(source, "utf-8")
-        flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden"
-        command = [*compiler, *flags, "unit.c", "-o", f"unit{ending}", "-lm"]
-        try:
-            subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        except (OSError, subprocess.CalledProcessError):
-            warn(
-                f"{compiler[0]} could not compile the FMU, so it has only its sources, which the "
-                "importing tool must compile; or name a C compiler in the variable CC."
-            )
-            return {}
-        path = f"binaries/{system}{8 * struct.calcsize('P')}/{name}{ending}"
-        return {path: Path(folder, f"unit{ending}").read_bytes()}

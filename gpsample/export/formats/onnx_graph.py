@@ -1,4 +1,8 @@
-"""An ONNX model in doubles, from x [m, d] to a tensor for each output."""
+"""An ONNX model in doubles, from x [m, d] to a tensor for each output.
+
+It has no Transpose, since onnxruntime fuses one with a MatMul into an operator that some of its
+releases have only for floats.
+"""
 
 import json
 from typing import Any
@@ -11,6 +15,7 @@ from gpsample.core import InputError
 from gpsample.export.description import Description
 from gpsample.export.formats.text import Labels, printable
 from gpsample.export.graph import Program
+from gpsample.question import Choice
 
 _OPSET, _IR_VERSION = 18, 8
 _OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div", "power": "Pow"}
@@ -43,8 +48,8 @@ def serialised(description: Description, name: str) -> bytes:
     space, read = description.space, {name for _, given, *_ in graph.nodes for name in given}
     whole = helper.make_graph(
         [
-            helper.make_node(kind, given, [result], **own)
-            for kind, given, result, own in graph.nodes
+            helper.make_node(kind, given, [result], name=result, **attributes)
+            for kind, given, result, attributes in graph.nodes
         ],
         name,
         [helper.make_tensor_value_info(argument, TensorProto.DOUBLE, ["m", space.dim])],
@@ -65,12 +70,12 @@ def serialised(description: Description, name: str) -> bytes:
         for label, output, own in zip(labels.outputs[quantity], outputs, each, strict=True)
     }
     tolerances = dict(zip(labels.outputs["mean"], checks.tolerances, strict=True))
+    choices = {k: entry for k, entry in space.inputs.items() if isinstance(entry, Choice)}
     metadata = {
         "inputs": space.names,
         "units": dict(description.original.units),
-        "options": {
-            k: entry.options for k, entry in space.inputs.items() if hasattr(entry, "options")
-        },
+        "options": {k: entry.options for k, entry in choices.items()},
+        "codes": {k: entry.codes[: entry.count] for k, entry in choices.items()},
         "axes": {own.name: own.axis.tolist() for own in outputs if own.axis is not None},
         "check": {"x": checks.x.tolist(), "expected": expected, "tolerances": tolerances},
     }
@@ -93,6 +98,11 @@ class _Graph:
             if operation == "whiten":
                 packed = program.instructions[operands[1]].data
                 names.append(self._whiten(given[0], packed, shape[1]))
+            elif operation == "dot":
+                columns = self.constant(program.instructions[operands[1]].data.T)
+                names.append(self.add("MatMul", given[0], columns))
+            elif operation == "transpose":  # of a vector; the 0 keeps the number of points
+                names.append(self.add("Reshape", given[0], self.constant([0, *shape])))
             else:
                 names.append(self._step(operation, given, data))
         return names
@@ -133,10 +143,6 @@ class _Graph:
                 return self.add("Where", self.add("Cast", given[0], to=boolean), *given[1:])
             case "sum" | "prod" | "amin" | "amax":
                 return self.add(operator, *given, self.constant([2]))
-            case "dot":
-                return self.add("MatMul", given[0], self.add("Transpose", given[1]))
-            case "transpose":
-                return self.add("Transpose", *given, perm=[0, 2, 1])
             case "take":
                 return self.add("Gather", *given, self.constant(data), axis=2)
             case "join":

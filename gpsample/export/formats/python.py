@@ -31,12 +31,13 @@ def source(description: Description) -> str:
     groups = {"mean": description.nodes("mean"), "extrapolated": [description.extrapolated]}
     if "std" in description.quantities:
         groups |= {"std": description.nodes("std"), "interval": description.nodes("low", "high")}
+        groups["median"] = description.nodes("median")
     program = Program.of([node for nodes in groups.values() for node in nodes])
     places, steps = iter(program.results), program.instructions
     functions = {k: [*_body(program, [next(places) for _ in nodes])] for k, nodes in groups.items()}
     space, checks, outputs = description.space, description.checks, description.outputs
     names = [output.name for output in outputs]
-    choices = {k: e.options for k, e in space.inputs.items() if isinstance(e, Choice)}
+    choices = {k: e for k, e in space.inputs.items() if isinstance(e, Choice)}
     return rendered(
         "module.py.jinja",
         notes=[
@@ -47,7 +48,8 @@ def source(description: Description) -> str:
         units=ascii(
             {k: u for k, u in description.original.units.items() if k in (*space.names, *names)}
         ),
-        options=ascii(choices),
+        options=ascii({name: entry.options for name, entry in choices.items()}),
+        codes=ascii({name: entry.codes[: entry.count] for name, entry in choices.items()}),
         conditional=ascii([space.names[column] for column in space.conditions.rests]),
         axes={ascii(own.name): _array(own.axis) for own in outputs if own.axis is not None},
         functions=functions,

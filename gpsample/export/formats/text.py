@@ -41,10 +41,21 @@ def identifier(text: str) -> str:
     return name if name[:1].isalpha() else f"model_{name}".rstrip("_")
 
 
-class Labels:
-    """Names that all differ, for a format in which every result is a variable of its own.
+class Names:
+    """Names that all differ. One that is taken or `reserved` gains an underscore."""
 
-    An output keeps its name unless that is `reserved`. A name that is taken gains an underscore.
+    def __init__(self, reserved: Iterable[str] = ()) -> None:
+        self._taken = {"", *reserved}
+
+    def unused(self, name: str) -> str:
+        """`name` in printable form, which is then taken."""
+        label = unused(printable(name), self._taken)
+        self._taken.add(label)
+        return label
+
+
+class Labels(Names):
+    """The names of the results, for a format in which each is a variable of its own.
 
     Attributes:
         outputs: By quantity, each output's name: "mass" for the mean, and "mass_std" and so on.
@@ -53,14 +64,9 @@ class Labels:
     def __init__(
         self, names: Sequence[str], quantities: Sequence[str], reserved: Iterable[str] = ()
     ) -> None:
-        self.taken = {"", *reserved}
+        super().__init__(reserved)
         endings = {quantity: f"_{quantity}" * (quantity != "mean") for quantity in quantities}
         self.outputs = {
             k: [self.unused(name + end) for name in names] for k, end in endings.items()
         }
         self.extrapolated = self.unused("extrapolated")
-
-    def unused(self, name: str) -> str:
-        """`name` in printable form, which is then taken."""
-        self.taken.add(label := unused(printable(name), self.taken))
-        return label

@@ -47,28 +47,43 @@ def plain(operation: str, parts: list[Node]) -> Node:
     return _PLAIN[operation](*parts)
 
 
-def of_scores(reduction: Reduction, name: str, scores: Node, query: Query) -> Node:
-    """The derived number `name` [s, 1] with its remainder, from the components' `scores` [s, r]."""
-    starts = accumulate((basis.rank for basis in reduction.bases), initial=0)
-    known = {key: _Drawn(value) for key, value in query.named.items()}
-    for basis, start in zip(reduction.bases, starts, strict=False):
-        for output, form in basis.forms.items():
-            own = basis.only(output)
-            values = scores[range(start, start + basis.rank)].dot(own.vectors[0].mT)
-            known[output] = _Drawn(values + own.centre[0], form.axis)
+class Draws:
+    """The derived numbers of a `reduction`, from s draws of its components' `scores` [s, r]."""
 
-    def value(step: float | str) -> _Drawn:
+    def __init__(self, reduction: Reduction, scores: Node, query: Query) -> None:
+        self._components, self._scores = reduction.components.names, scores
+        self._known = {name: _Drawn(value) for name, value in query.named.items()}
+        self._faults = dict[str, str]()
+        starts = accumulate((basis.rank for basis in reduction.bases), initial=0)
+        for basis, start in zip(reduction.bases, starts, strict=False):
+            for output, form in basis.forms.items():
+                part = basis.only(output)
+                values = scores[range(start, start + basis.rank)].dot(part.vectors[0].mT)
+                self._known[output] = _Drawn(values + part.centre[0], form.axis)
+        for name, function in reduction.rules.derived.functions.items():
+            if (formula := getattr(function, "formula", None)) is None:
+                self._faults[name] = "it is a Python function, not a formula"
+                continue
+            try:
+                self._known[name] = formula.fold(self._leaf, _applied)
+            except InputError as fault:
+                self._faults[name] = str(fault)
+
+    def of(self, name: str) -> Node:
+        """The draws [s, 1] of a derived number with its remainder, or an `InputError`."""
+        if name in self._faults:
+            raise InputError(self._faults[name])
+        remainder = self._scores[self._components.index(f"{name} (remainder)")]
+        return self._known[name].values + remainder
+
+    def _leaf(self, step: float | str) -> _Drawn:
         if not isinstance(step, str):
             return _Drawn(node(step), literal=step)
-        if step not in known:
-            if (function := reduction.rules.derived.functions.get(step)) is None:
-                raise InputError(f"its formula reads the complex output {step!r}")
-            if (formula := getattr(function, "formula", None)) is None:
-                raise InputError("it is a Python function, not a formula")
-            known[step] = formula.fold(value, _applied)
-        return known[step]
-
-    return value(name).values + scores[reduction.components.names.index(f"{name} (remainder)")]
+        if step in self._faults:
+            raise InputError(f"its formula uses {step}, which cannot be written out")
+        if step not in self._known:
+            raise InputError(f"its formula reads the complex output {step!r}")
+        return self._known[step]
 
 
 def _applied(operation: str, parts: list[_Drawn]) -> _Drawn:

@@ -1,9 +1,10 @@
 """From a point in the user's units to the model's unit cube, and whether it is beyond the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ class Query:
 
     space: Space
     in_cube: bool = True
+    shared: dict[Any, Any] = field(default_factory=dict)  # what several outputs are made from
 
     @cached_property
     def x(self) -> Node:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.export.graph import Node, join, node, where
+from gpsample.export.graph import Node, join, node
 from gpsample.models.kriging.data import Trend
 from gpsample.models.kriging.data.derivatives import steps_of
 from gpsample.models.kriging.kernels import FAMILIES, Anova, Enhanced, Family
@@ -79,7 +79,7 @@ def _anova(family: Anova, theta: Tensor, rows: Tensor, x: Node, level: Node) -> 
     bend, gamma = bend.where(bend.abs() > 1e-5, 1e-5), logit.sigmoid()
     unit = span / log_length.exp() / bend
     samples = ((rows - centre) / span * bend).clamp_max(50).expm1() * unit
-    steps = _expm1(((x - centre) / span * bend).minimum(50)) * unit - samples
+    steps = ((x - centre) / span * bend).minimum(50).expm1() * unit - samples
     return (node(gamma) / (1 + steps.square()).sqrt() + (1 - gamma)).reduce("prod")
 
 
@@ -117,9 +117,3 @@ def _steps(theta: Tensor, samples: Tensor, x: Node) -> Node:
     """From each of the `samples` [n, d] to `x`, in lengthscales."""
     centre, lengthscale = samples.mean(0), theta[: x.shape[1]].exp()
     return (x - centre) / lengthscale - (samples - centre) / lengthscale
-
-
-def _expm1(x: Node) -> Node:
-    """eˣ − 1 with all its digits, by Kahan's method, since ONNX has no such operation."""
-    grown = x.maximum(-50).exp()
-    return where(grown.equals(1), x, (grown - 1) * x.maximum(-50) / grown.log())

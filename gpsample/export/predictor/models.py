@@ -1,8 +1,8 @@
-"""The mean, the std and the 95% interval at one point, for each kind of model."""
+"""The mean, the std, the median and the 95% interval at one point, for each kind of model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial, singledispatch
+from functools import cache, cached_property, singledispatch
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from gpsample.models.rational import Ratio
 from gpsample.models.related.informed import WithPrior
 from gpsample.models.units import InUnits
 from gpsample.models.warped import Warped
-from gpsample.models.warps import Warp
+from gpsample.models.warps import NODES, WEIGHTS, Warp
 from gpsample_kernels.gls import LEAST_VARIANCE
 
 Z95 = 1.959963984540054
@@ -32,38 +32,83 @@ _LOGARITHM = 1e-6  # the power below which a warp is one, to rounding
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """An output [1, p] that is `unwarp`(z), for a normal z with the mean `centre`.
+    """A normal output [1, p] with the mean `centre`.
 
-    Its mean is thus the median, and its std the width of the 95% interval over 2 × 1.96. z has the
-    std `dispersion()`, which costs n² numbers, and is made only if it is wanted.
+    Its std is `dispersion()`, which costs n² numbers, and is made only if it is wanted.
     """
 
     centre: Node
     dispersion: Callable[[], Node]
-    unwarp: Callable[[Node], Node] | None = None
 
     @cached_property
     def mean(self) -> Node:
-        return self._at(self.centre)
+        return self.centre
 
     @cached_property
     def std(self) -> Node:
-        return self.dispersion() if self.unwarp is None else (self.high - self.low) / (2 * Z95)
+        return self.dispersion()
+
+    @cached_property
+    def median(self) -> Node:
+        return self._unwarp(self.centre)
 
     @cached_property
     def low(self) -> Node:
-        return self._at(self.centre - Z95 * self.dispersion())
+        return self._unwarp(self.centre - Z95 * self.dispersion())
 
     @cached_property
     def high(self) -> Node:
-        return self._at(self.centre + Z95 * self.dispersion())
+        return self._unwarp(self.centre + Z95 * self.dispersion())
 
-    def then(self, function: Callable[[Node], Node]) -> "Moments":
-        """The moments of a rising `function` of this one."""
-        return replace(self, unwarp=lambda z: function(self._at(z)))
+    def _unwarp(self, z: Node) -> Node:
+        return z
 
-    def _at(self, z: Node) -> Node:
-        return z if self.unwarp is None else self.unwarp(z)
+
+class LogNormal(Moments):
+    """An output whose logarithm has that `centre` and `dispersion`."""
+
+    @cached_property
+    def mean(self) -> Node:
+        return (self.centre + self.dispersion().square() / 2).exp()
+
+    @cached_property
+    def std(self) -> Node:
+        return self.mean * self.dispersion().square().expm1().sqrt()
+
+    def _unwarp(self, z: Node) -> Node:
+        return z.exp()
+
+
+@dataclass(frozen=True, eq=False)
+class Skewed(Moments):
+    """An output [1, 1] whose `warp` is normal. Its mean and std are those of `Warp.moments`."""
+
+    warp: Warp
+
+    @cached_property
+    def mean(self) -> Node:
+        return self.median + self._offsets.dot(np.array(WEIGHTS))
+
+    @cached_property
+    def std(self) -> Node:
+        shift = self._offsets.dot(np.array(WEIGHTS))
+        return (self._offsets - shift).square().dot(np.array(WEIGHTS)).sqrt()
+
+    @cached_property
+    def _offsets(self) -> Node:
+        """How far [1, q] it lies from its median at each node of the quadrature."""
+        return self._unwarp(self.centre + self.dispersion() * np.array(NODES)) - self.median
+
+    def _unwarp(self, z: Node) -> Node:
+        """`Warp.inverse`, in exponentials and logarithms."""
+        centre, width, power, offset, gain = (field.item() for field in self.warp)
+        angle = (z - offset) / gain
+        if power > _LOGARITHM:
+            size = power * angle.abs()
+            signed = where(angle < 0, -1 / power, 1 / power)
+            angle = (size + (size.square() + 1).sqrt()).log() * signed
+        grown = angle.maximum(-200).minimum(200).exp()
+        return centre + width / 2 * (grown - 1 / grown)
 
 
 @singledispatch
@@ -112,7 +157,7 @@ def _exact(model: Exact, x: Node, query: Query) -> Moments:
 @moments.register
 def _warped(model: Warped, x: Node, query: Query) -> Moments:
     inner = moments(model.inner, x, query)
-    return inner if model.warp.power == 1 else inner.then(partial(_unwarped, model.warp))
+    return inner if model.warp.power == 1 else Skewed(inner.centre, inner.dispersion, model.warp)
 
 
 @moments.register
@@ -121,7 +166,7 @@ def _with_prior(model: WithPrior, x: Node, query: Query) -> Moments:
     for index in model.mean.weights.nonzero()[:, 0].tolist():
         at = where(node(sources.has[index]), x + model.mean.shifts[index], 0.5)
         at = join([at, 0 * x[0] + others]) if (others := sources.others[index]).numel() else at
-        borrowed = moments(sources.model[index], at, query).mean * model.mean.weights[index]
+        borrowed = moments(sources.model[index], at, query).median * model.mean.weights[index]
         own = replace(own, centre=own.centre + borrowed)
     return own
 
@@ -161,12 +206,14 @@ def _curve(model: CurveModel, x: Node, query: Query) -> Moments:
 @moments.register
 def _composite(model: Composite, x: Node, query: Query) -> Moments:
     """The moments of a derived number over the model's fixed draws of the components."""
-    parts = [
-        moments(model.inner[index, 0], x, query) for index in range(model.inner.batch_shape[0])
-    ]
-    means, stds = join([part.mean for part in parts]), join([part.std for part in parts])
-    scores = means + stds * model.normal
-    draws = derived.of_scores(model.reduction, model.names[0], scores, query).transpose()
+    key = model.inner, model.count  # which all the derived numbers of a study have in common
+    if key not in query.shared:
+        count = model.inner.batch_shape[0]
+        parts = [moments(model.inner[index, 0], x, query) for index in range(count)]
+        means = join([part.mean for part in parts])
+        stds = join([part.std for part in parts])
+        query.shared[key] = derived.Draws(model.reduction, means + stds * model.normal, query)
+    draws = query.shared[key].of(model.names[0]).transpose()
     known = draws.isfinite()
     mean = where(known, draws, 0).reduce() / known.reduce()
     variance = where(known, draws - mean, 0).square().reduce() / known.reduce()
@@ -185,14 +232,3 @@ def _known(mean: MeanFunction, query: Query) -> Node | float:
             lambda k: query.named[k] if isinstance(k, str) else node(k), derived.plain
         )
     return found
-
-
-def _unwarped(warp: Warp, z: Node) -> Node:
-    """`Warp.inverse`, in exponentials and logarithms."""
-    centre, width, power, offset, gain = (field.item() for field in warp)
-    angle = (z - offset) / gain
-    if power > _LOGARITHM:
-        size = power * angle.abs()
-        angle = (size + (size.square() + 1).sqrt()).log() * where(angle < 0, -1 / power, 1 / power)
-    grown = angle.maximum(-200).minimum(200).exp()
-    return centre + width / 2 * (grown - 1 / grown)
