@@ -12,6 +12,7 @@ from scipy import optimize
 from torch import Tensor
 
 import gpsample as gs
+from benchmarks.centred import centred
 from gpsample.problems import Problem
 
 _SECOND_PEAK = 0.68  # how far Gallagher's second peak lags behind the first, at least
@@ -132,7 +133,7 @@ def all_active(first: int) -> list[Problem]:
     for name in "Rover_100D", "AntennaArray200", "PortfolioPort2":
         found.append(Problem(name, partial(_negated, name), _bocode(name).bounds))
     for name, dim in ("ackley", 50), ("levy", 100):
-        problem = gs.problems.get(name, dim=dim)
+        problem = centred(f"{name}:dim={dim}")
         half = problem.space.inputs["x1"].high / 2
         shift = (*np.random.default_rng(first).uniform(-half, half, dim).tolist(),)
         function = partial(_shifted, problem.function, shift)

@@ -15,6 +15,7 @@ from scipy.stats import qmc
 from torch import Tensor, tensor
 
 import gpsample as gs
+from benchmarks.centred import centred, centred_uq
 from benchmarks.outside.designs import LEAST_SQUARES, quadratic_trials
 from benchmarks.outside.problems import (
     all_active,
@@ -133,7 +134,7 @@ def noisy(bench: Bench, alone: bool = False) -> Outcome:
     sizes |= {"Ackley": [6], "Griewank": [6], "Rosenbrock": [6]}
     exact = (_botorch(synthetic, name, dim) for name, dims in sizes.items() for dim in dims)
     problems = [replace(p, noise=(_quantile(p, 0.5) - p.optimum) / 16) for p in map(aside, exact)]
-    problems.append(replace(gs.problems.get("shekel", dim=2, noise=0.2), name="Shekel2"))
+    problems.append(replace(centred("shekel:dim=2:noise=0.2"), name="Shekel2"))
     entries = {OURS: bench.default} if alone else _named("ei", "lcb", "nei", "sobol")
     finals = bench.ours(problems, entries, 12, 100, batch=5)
     recommended = Metric("log_recommended", "Of the recommended design")
@@ -240,7 +241,7 @@ def classical(bench: Bench) -> Outcome:
 def regions(bench: Bench, alone: bool = False) -> Outcome:
     """The inputs that give the lowest 3% of twelve functions; by the default `alone`, if so."""
     seven = "Franke1+Ishigami+Friedman6D+Borehole+Piston+FourBranch+GenzCornerPeak(4)"
-    problems = [*gs.problems.suite("uqtestfuns", functions=seven).values()]
+    problems = [*centred_uq(functions=seven).values()]
     for number, dim in {8: 3, 12: 3, 21: 3, 6: 4, 14: 4}.items():
         problems.append(
             gs.problems.get("bbob", dim=dim, functions=number, instance=bench.first + 1)
@@ -293,7 +294,7 @@ def _by(budget: Callable[[int], int], problems: Iterable[Problem]) -> dict[int, 
 
 
 def _twenty() -> dict[int, list[Problem]]:
-    return _by(lambda dim: max(45, 15 * dim), gs.problems.suite("uqtestfuns").values())
+    return _by(lambda dim: max(45, 15 * dim), centred_uq().values())
 
 
 def _quantile(problem: Problem, share: float) -> float:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import gpsample as gs
+from benchmarks.centred import centred
 from benchmarks.papers import Rows, mean_needed
 
 STRATEGIES = ["lola-voronoi", "voronoi", "model-error", "random"]
@@ -24,6 +25,8 @@ def table(path: Path, quick: bool, **shared: Any) -> Rows:
     settings |= {"budget": budget, "path": path, **shared}
     yield ["Problem", *(f"`{name}`" for name in STRATEGIES)]
     for problem, theirs in PUBLISHED.items():
-        finals = gs.compare(problem, STRATEGIES, "approximate", **settings).finals
+        finals = gs.compare(
+            {problem: centred(problem)}, STRATEGIES, "approximate", **settings
+        ).finals
         ours = (mean_needed(finals.to_target[finals.strategy == n], budget) for n in STRATEGIES)
         yield [f"`{problem}`", *map("{} ({})".format, ours, theirs)]

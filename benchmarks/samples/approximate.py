@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import gpsample as gs
+from benchmarks.centred import centred
 from benchmarks.common import median, report, run_parts, shared
 
 
@@ -44,7 +45,8 @@ def baselines(options: Namespace) -> None:
     for problem, budget in (tasks | {"shekel:4": 204}).items():
         names = ["lola-voronoi", "voronoi", "random"]
         settings = {"budget": 30 if options.quick else budget, "initial": "lhs:10:corners=true"}
-        finals = gs.compare(problem, names, "approximate", **settings, **shared(options, 10)).finals
+        settings |= shared(options, 10)
+        finals = gs.compare(centred(problem), names, "approximate", **settings).finals
         errors = [median(finals.rmse[finals.strategy == name]) for name in names]
         words = ", ".join(f"{name} {error:.3f}" for name, error in zip(names, errors, strict=True))
         report(f"{problem}, RMSE at {settings['budget']}", words)

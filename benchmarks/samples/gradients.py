@@ -10,6 +10,7 @@ from scipy import optimize
 from scipy.stats import gmean
 
 import gpsample as gs
+from benchmarks.centred import centred_uq
 from benchmarks.common import run_parts, seeds, shared, show
 from gpsample.problems import Problem
 
@@ -20,7 +21,7 @@ _BUDGET, _PEERS_BUDGET = 120, 5000
 def model(options: Namespace) -> None:
     """The default model of one hypercube of 5d samples, on four seeds."""
     rows, ratios = [["", "Inputs", "RMSE falls by", "In the 95% interval"]], []
-    for name, problem in [*gs.problems.suite("uqtestfuns").items()][: 2 if options.quick else None]:
+    for name, problem in [*centred_uq().items()][: 2 if options.quick else None]:
         size = 5 * problem.space.dim
         settings = {"goal": "approximate", "budget": size, "initial": size, **shared(options, 4)}
         plain, helped = (

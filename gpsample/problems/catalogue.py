@@ -69,8 +69,8 @@ def is_suite(text: Any) -> bool:
 
 def suite(name: str, **settings: Any) -> Suite:
     """The problems of a suite by label, as in `suite("bbob", dim=5)`. Each suite takes `noise`."""
-    makers = {name: _with_noise(make) for name, make in SUITES.items()}
-    return options.build(name, makers, "suite", **settings)
+    suites = {name: _with_noise(make) for name, make in SUITES.items()}
+    return options.build(name, suites, "suite", **settings)
 
 
 def get(problem: Any, **settings: Any) -> Problem:
@@ -90,8 +90,7 @@ def get(problem: Any, **settings: Any) -> Problem:
             )
         return first
     if isinstance(problem, str):
-        makers = {name: _with_noise(make) for name, make in (PROBLEMS | SUITES).items()}
-        return options.build(problem, makers, "problem", **settings)
+        return options.build(problem, makers(), "problem", **settings)
     if isinstance(problem, Problem):
         make = partial(foreign.on_tensors, problem)
     elif hasattr(problem, "evaluate_true"):
@@ -102,6 +101,11 @@ def get(problem: Any, **settings: Any) -> Problem:
             f"gs.problems.Problem(name, function, space), not {problem!r}."
         )
     return options.build("problem", {"problem": _with_noise(make)}, "problem", **settings)
+
+
+def makers() -> dict[str, Callable[..., Any]]:
+    """What makes each built-in problem and suite from its options, by name."""
+    return {name: _with_noise(make) for name, make in (PROBLEMS | SUITES).items()}
 
 
 def _with_noise(make: Callable[..., Any]) -> Callable[..., Any]:

@@ -6,6 +6,7 @@ import torch
 
 from gpsample.core import InputError, options
 from gpsample.problems import functions as f
+from gpsample.problems.off_centre import off_centre
 from gpsample.problems.problem import Problem
 from gpsample.question import Space
 
@@ -29,10 +30,10 @@ def peaks(size: float = 3, centre: float = 0) -> Problem:
 
 
 def shekel(dim: int = 4) -> Problem:
-    """One narrow well in [2, 6]ᵈ, for 2 to 4 inputs, as Crombecq et al. (2011) have it."""
+    """One narrow well in 2 to 4 inputs, off the centre of a cube of width 4."""
     bottom = _SHEKEL_BOTTOM[: options.whole(dim, "dim", 2, 4)]
     optimum = f.shekel(torch.tensor(bottom, dtype=torch.float64, device="cpu")).item()
-    return Problem("shekel", f.shekel, _cube(dim, 2, 4), optimum, (bottom,))
+    return Problem("shekel", f.shekel, _cube_beside(dim, 2, 4), optimum, (bottom,))
 
 
 def rosenbrock(dim: int = 2, size: float = 2.048) -> Problem:
@@ -42,8 +43,9 @@ def rosenbrock(dim: int = 2, size: float = 2.048) -> Problem:
 
 
 def ackley(dim: int = 2, size: float = 32.768) -> Problem:
-    """A rippled plain with one deep funnel, on ±size."""
-    return Problem("ackley", f.ackley, _cube(options.whole(dim, "dim"), size), 0, ((0,) * dim,))
+    """A rippled plain with one deep funnel, off the centre of a cube of width 2·size."""
+    space = _cube_beside(options.whole(dim, "dim"), size, 0)
+    return Problem("ackley", f.ackley, space, 0, ((0,) * dim,))
 
 
 def levy(dim: int = 2) -> Problem:
@@ -52,6 +54,16 @@ def levy(dim: int = 2) -> Problem:
 
 
 def _cube(dim: int, size: float, centre: float = 0) -> Space:
+    return _cube_around([centre] * dim, size)
+
+
+def _cube_beside(dim: int, size: float, optimizer: float) -> Space:
+    """A cube that holds the point with all inputs at `optimizer`, but well away from its centre."""
+    width = 2 * options.real(size, "size")
+    return _cube_around([optimizer + share * width for share in off_centre(dim)], size)
+
+
+def _cube_around(centres: list[float], size: float) -> Space:
     if options.real(size, "size") <= 0:
         raise InputError(f"size is half the domain's width and must be positive, not {size}.")
-    return Space([(centre - size, centre + size)] * dim)
+    return Space([(centre - size, centre + size) for centre in centres])

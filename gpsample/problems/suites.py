@@ -8,13 +8,16 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import torch
 
-from gpsample.core import limits, options
+from gpsample.core import CPU, limits, options
 from gpsample.core.errors import InputError, optional_package, unknown
 from gpsample.problems import hartmann
 from gpsample.problems.foreign import on_tensors
+from gpsample.problems.off_centre import off_centre
 from gpsample.problems.problem import Problem
 from gpsample.problems.two_level import two_level
+from gpsample_kernels import Stream
 
 Suite = dict[str, Problem]
 _TWENTY = (
@@ -47,11 +50,13 @@ def bbob(dim: int = 5, functions: int | str = "1-24", instance: int | None = Non
 def uqtestfuns(functions: str = _TWENTY) -> Suite:
     """Twenty functions of Wicaksono and Hecht (2023), within their inputs' central 99%.
 
+    The ranges of a function that is lowest or highest at their centre are cut short at one end.
+
     Args:
         functions: Any of that package's, as in "Borehole+SobolG(4)", with the number of inputs
             where that is free.
     """
-    return _by_name(*map(_uq, str(functions).split("+")))
+    return _by_name(*(_cut_short(published_uq(text)) for text in str(functions).split("+")))
 
 
 def high_dimensional(dim: int | None = None, functions: str = "hidden+rotated+additive") -> Suite:
@@ -110,7 +115,23 @@ def _bbob(number: int, dim: int, seed: int) -> Problem:
     return Problem(name, function, [(-5, 5)] * dim, best.y, ((*best.x.tolist(),),), precision=0.01)
 
 
-def _uq(text: str) -> Problem:
+def _cut_short(problem: Problem) -> Problem:
+    """`problem`, with another centre if that is as low or as high as any of 256 other points."""
+    space = problem.space
+    unit = Stream.from_seeds(torch.tensor(0, device=CPU)).uniform(257, space.dim)
+    unit[0] = 0.5
+    centre, *others = problem.function(space.from_unit(unit))
+    if np.nanmin(others) < centre < np.nanmax(others):
+        return problem
+    bounds = []
+    for entry, share in zip(space.inputs.values(), off_centre(space.dim), strict=True):
+        cut = 2 * share * (entry.high - entry.low)  # which moves the centre by that share
+        bounds.append((entry.low + max(cut, 0), entry.high + min(cut, 0)))
+    return replace(problem, space=bounds)
+
+
+def published_uq(text: str) -> Problem:
+    """A function of `uqtestfuns`, as in "SobolG(4)", on the whole of its inputs' central 99%."""
     package = optional_package("uqtestfuns", "suites")
     name, _, size = text.strip().rstrip(")").partition("(")
     known = [name for name in dir(package) if name[0].isupper()]

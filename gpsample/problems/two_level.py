@@ -107,7 +107,7 @@ _ALL, _CHEAP = "+".join(_PAIRS), ("published", "useless", "none")
 
 
 def two_level(
-    functions: str = _ALL, cost: float = 0.1, cheap: str = "published"
+    functions: str = _ALL, cost: float = 0.1, cheap: str | None = "published"
 ) -> dict[str, Problem]:
     """Ten functions with a cheap level. The last input, "level", is "cheap" or "true".
 
@@ -116,6 +116,7 @@ def two_level(
         cost: That of a cheap run, where a true one costs 1.
         cheap: "useless" makes that level an unrelated function, and "none" leaves it out.
     """
+    cheap = cheap or "none"  # the short form "cheap=none" gives None
     if cheap not in _CHEAP:
         raise unknown("cheap level", cheap, _CHEAP)
     level, problems = Fidelity({"cheap": options.real(cost, "cost"), "true": 1}), {}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import gpsample as gs
+from benchmarks.centred import centred_uq
 from benchmarks.common import alone, measured, median, seeds, timed
 from benchmarks.peers import models as peers
 from benchmarks.speed.jobs import Row, Rows
@@ -24,7 +25,8 @@ print(time.perf_counter() - started)
 """
 WINDOW = """
 import time, torch, gpsample as gs
-problem = gs.problems.get("uqtestfuns", functions="RobotArm")
+from gpsample.problems.suites import published_uq
+problem = gs.problems.get(published_uq("RobotArm"))
 x = torch.rand({m} + {n}, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 x, y = x.to("{device}"), problem(problem.space.from_unit(x)).to("{device}")
 started = time.perf_counter()
@@ -89,9 +91,7 @@ def window(options: Namespace) -> Rows:
     """Fit many samples with a moving window, and predict the mean and std of others."""
     n, m = (3000, 500) if options.quick else (100_000, 20_000)
     settings = gs.Kriging(window=100)
-    for name, problem in gs.problems.suite(
-        "uqtestfuns", functions="RobotArm+Piston+Borehole"
-    ).items():
+    for name, problem in centred_uq(functions="RobotArm+Piston+Borehole").items():
         x = _uniform(n + m, options.first_seed, "cpu", problem.space.dim)
         y = peers.on_the_cube(problem)(x)
         given = x[m:], (y := (y - y.mean()) / y.std())[m:], x[:m]
