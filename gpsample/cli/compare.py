@@ -81,7 +81,8 @@ def compare(
         result = gs.compare(problems, strategy, goal, executor=executor, **given)
     print(result.table(style, columns.split(",") if columns else None), end="")
     if folder is not None:
-        folder.write(contents := _contents(result, statistic))
+        contents = _contents(gs.Comparison.load(folder.path), statistic)  # of every call
+        folder.write(contents)
         say(f"Wrote {', '.join(contents)} in {out}.")
     if ioh is not None:
         result.to_ioh(ioh)

@@ -11,15 +11,18 @@ from typing import Any
 
 import torch
 
-from gpsample.comparison.archive import Archive, describe, environment
+from gpsample.comparison.archive import Archive, environment
+from gpsample.comparison.changes import Changes
+from gpsample.comparison.describing import describe
 from gpsample.comparison.entries import Entry, read_problems, read_seeds, read_strategies
 from gpsample.comparison.metrics import Metrics
 from gpsample.comparison.own_metrics import OwnMetric
 from gpsample.comparison.plan import Plan, free_memory
 from gpsample.comparison.problem_set import ProblemSet, Run, pooled
 from gpsample.comparison.result import Comparison
-from gpsample.comparison.reuse import Pair, Reuse
+from gpsample.comparison.reuse import Reuse
 from gpsample.comparison.spreading import Job, elsewhere, here, usual_workers
+from gpsample.comparison.trace import Pair, Trace
 from gpsample.core import CPU, InputError, SimulatorError, Values, computing, limits, options, warn
 from gpsample.core.devices import named_device, places_for, resolve_device
 from gpsample.question import GoalLike, as_goal
@@ -69,8 +72,8 @@ def compare(
         strategies: Likewise, of sweeps, of `Entry`s and of whatever a `Study` takes.
         goal: A problem with several objectives takes "min" or "pareto" for their front.
         seeds: How many, or which.
-        path: A folder that keeps each finished run, so that the same call resumes. A run is made
-            again if your code, or a value that it reads, has changed since.
+        path: A folder that keeps each finished run, so that the same call resumes. A few stored
+            evaluations and steps are repeated first, and what has changed is run again.
         metric: The one that ranks: by default "regret", "recall", "rmse" or "hypervolume_gap".
         target: The value of it to count samples to: by default 1% of the optimum, or recall 0.95.
         until_target: End a batch once all its seeds are there, and rank by the samples needed.
@@ -117,17 +120,17 @@ def compare(
     by_problem = {label: problem_set.metrics(Run(label, chosen[0])) for label in named}
     sets = {label: problem_set.under(entry.settings) for label, entry in listed.items()}
     entrants = _entrants(sets, listed, chosen[0])
-    makers = {(p, s): (named[p], own, listed[s].settings) for (p, s), own in entrants.items()}
-    reuse = Reuse(archive, plan, makers)
-    keys = reuse.keys
-    record = _record(plan, chosen, by_problem, keys, where)
+    record = _record(plan, chosen, by_problem, [*entrants], where)
     if executor is not None:
         record["environment"]["device"] = f"{device} (on the workers)"
+    results: dict[Pair, list[Trace]] = {pair: [] for pair in entrants}
+    reuse = None
     if archive:
         archive.begin(record)
-    results = reuse.stored(chosen, quiet=progress is False)
+        reuse = Reuse(archive, Changes(archive, problem_set, sets, listed, entrants))
+        results = reuse.stored(chosen, quiet=progress is False)
     reused = sum(map(len, results.values()))
-    left = {pair: sorted({*chosen} - {run.seed for run in results[pair]}) for pair in keys}
+    left = {pair: sorted({*chosen} - {run.seed for run in results[pair]}) for pair in entrants}
     if workers is None and executor is None:
         workers = usual_workers(_jobs(sets, entrants, left, room, 1), where)
     pool = open_pool(None if workers == 1 else workers, executor, external=False)
@@ -137,14 +140,13 @@ def compare(
     )
     jobs = _jobs(sets, entrants, left, room / sharing, pool.size or 1)
     places = places_for(where, pool.size or 1) if executor is None else [device] * len(jobs)
-    with progress_bar(len(keys) * len(chosen), progress, counted=False) as bar, closing(pool):
+    with progress_bar(len(entrants) * len(chosen), progress, counted=False) as bar, closing(pool):
         bar.advance(reused)
         finished = here(jobs, bar) if pool.inline else elsewhere(jobs, bar, pool, places)
         for pair, trace in finished:
             results[pair].append(trace)
-            if archive:
-                archive.write(keys[pair], trace)
-    reuse.settle(record)
+            if reuse:
+                reuse.store(pair, trace)
     for runs in results.values():
         runs.sort(key=lambda run: chosen.index(run.seed))
     result = Comparison(record, results, reused)
@@ -226,10 +228,9 @@ def _record(
     plan: Plan,
     seeds: list[int],
     by_problem: dict[str, Metrics],
-    keys: dict[tuple[str, str], str],
+    pairs: list[Pair],
     device: torch.device,
 ) -> dict[str, Any]:
-    measures = {label: metrics.measure for label, metrics in by_problem.items()}
     return {
         "settings": {
             name: describe(value)
@@ -237,8 +238,8 @@ def _record(
             if name not in ("metrics", "compile") and (name != "derived" or value)
         },
         "seeds": seeds,
-        "pairs": [[*pair, key] for pair, key in keys.items()],
-        "measures": {k: [*m[:2], None if math.isnan(m[2]) else m[2]] for k, m in measures.items()},
+        "pairs": [[*pair] for pair in pairs],
+        "measures": {label: metrics.measure.stored() for label, metrics in by_problem.items()},
         "signs": {
             k: v for own in by_problem.values() for k, v in (own.signs | own.own_signs).items()
         },

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from gpsample.analysis.words import setting
@@ -64,7 +65,7 @@ def read_problems(problems: Any) -> dict[str, Problem]:
         if is_suite(problem):
             return suite(problem)
         found = get(problem)
-        return {problem if isinstance(problem, str) else found.name: found}
+        return {problem_label(problem) if isinstance(problem, str) else found.name: found}
 
     return _labelled(problems, "problem", members)
 
@@ -92,6 +93,11 @@ def read_seeds(seeds: int | Iterable[int]) -> list[int]:
     if not listed or len({*listed}) < len(listed):
         raise InputError(f"seeds must be a number, or a list without repeats, not {listed}.")
     return listed
+
+
+def problem_label(name: str) -> str:
+    """A problem's name as tables show it: that of a table's file has no absolute path."""
+    return Path(name).name if Path(name).is_absolute() else name
 
 
 def strategy_label(strategy: Any) -> str:

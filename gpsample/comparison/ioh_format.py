@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpsample.comparison.lockstep import Trace
 from gpsample.comparison.metrics import Measure
+from gpsample.comparison.trace import Trace
 from gpsample.core import InputError
 from gpsample.core.files import write_file
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,9 +31,24 @@ class Measure(NamedTuple):
     sign: int  # 1 if lower is better, −1 if higher is
     target: float  # NaN if there is none
 
+    @classmethod
+    def read(cls, stored: list[Any]) -> "Measure":
+        """The inverse of `stored`."""
+        name, sign, target = stored
+        return cls(name, sign, math.nan if target is None else target)
+
+    def stored(self) -> list[Any]:
+        """As JSON can hold it."""
+        return [self.name, self.sign, None if math.isnan(self.target) else self.target]
+
     def reached(self, values: Tensor) -> Tensor:
         """Where `values` are as good as the target."""
         return self.sign * values <= self.sign * self.target
+
+
+def regret_target(optimum: float, precision: float | None) -> float:
+    """The regret at which a problem counts as solved: its `precision`, or 1% of its `optimum`."""
+    return precision or 0.01 * (abs(optimum) or 1)
 
 
 class Metrics(ABC):
@@ -161,7 +176,7 @@ class OptimumMetrics(Metrics):
         """Within 1% of the optimum, or within 0.01 of an optimum of 0."""
         if math.isnan(self.optimum):
             return Measure("best", self.sign("best"), math.nan)
-        return Measure("regret", 1, self.problem.precision or 0.01 * (abs(self.optimum) or 1))
+        return Measure("regret", 1, regret_target(self.optimum, self.problem.precision))
 
     def of_samples(self, x: Tensor, y: Tensor, old: int, kept: Columns) -> Columns:
         """The true value of the sample that looks best, and how near the run has come."""

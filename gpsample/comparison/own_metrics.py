@@ -12,6 +12,7 @@ from gpsample.problems import Problem
 
 _SUPPLIED = ("x", "y", "problem", "seed", "model")
 _COLUMNS = ("problem", "strategy", "seed", "evaluation", "x", "y", "step", "seconds", "cost")
+_COLUMNS_OF_TIME = ("seconds_per_step", "shared_by")
 _COLUMNS_OF_FINALS = ("error", "samples", "to_target", "median", "mean", "low", "high", "metric")
 
 
@@ -35,7 +36,7 @@ class OwnMetric(NamedTuple):
         function, sense = given if isinstance(given, tuple) and len(given) == 2 else (given, "min")
         if not callable(function) or sense not in ("min", "max"):
             raise InputError(f"The metric {name} must be a function, or (function, 'max').")
-        if name in (*_COLUMNS, *_COLUMNS_OF_FINALS):
+        if name in (*_COLUMNS, *_COLUMNS_OF_FINALS, *_COLUMNS_OF_TIME):
             raise InputError(f"A comparison has a column {name!r} already; rename the metric.")
         for wanted in {*options.required_of(function)} - {*_SUPPLIED}:
             raise unknown(f"argument of the metric {name}", wanted, _SUPPLIED)

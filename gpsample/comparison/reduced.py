@@ -63,18 +63,20 @@ class Reduced(Problem):
         return _numbers(self.whole, self.derived, _sampled(self.whole, x), x)[0]
 
     def run(
-        self, x: Tensor, stream: Stream, rows: tuple[str, ...]
+        self, x: Tensor, stream: Stream, rows: tuple[str, ...], first: int
     ) -> tuple[dict[str, Tensor], dict[str, Sampled]]:
-        """The noisy `rows` [b, q] at `x` [b, q, d], and the outputs [b, q, p] behind them."""
+        """The noisy numbers [b, q] at `x` [b, q, d], and the outputs [b, q, p] behind the `rows`.
+
+        The points take the noise of the `stream` from its `first` point on.
+        """
         outputs = _sampled(self.whole, x)
         if self.noise:
             y = outputs["y"].values
-            outputs["y"] = outputs["y"]._replace(
-                values=y + self.noise * stream.normal(*y.shape[1:])
-            )
+            draws = stream.normal(first + y.shape[1], y.shape[2])[:, first:]
+            outputs["y"] = outputs["y"]._replace(values=y + self.noise * draws)
         numbers, read = _numbers(self.whole, self.derived, outputs, x)
         read += [name for name in rows if name in self.curves]
-        return {name: numbers[name] for name in rows}, {name: outputs[name] for name in read}
+        return numbers, {name: outputs[name] for name in read}
 
     def predicted(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and std [b, v] of the goal's curve at some of `unit`, and the truth [v]."""

@@ -17,12 +17,12 @@ from tabulate import tabulate
 from torch import Tensor
 
 from gpsample.comparison import ioh_format, statistics
-from gpsample.comparison.archive import Archive
 from gpsample.comparison.cells import STYLES, as_cell, check_style
-from gpsample.comparison.lockstep import Trace
+from gpsample.comparison.loading import load_runs
 from gpsample.comparison.metrics import Measure
 from gpsample.comparison.problem_set import SIGNS
 from gpsample.comparison.suite import Losses, SuiteStatistics
+from gpsample.comparison.trace import Trace
 from gpsample.core import InputError, unknown
 from gpsample.core.arrays import mean_and_error
 from gpsample.search.levels import ROUNDING
@@ -40,7 +40,7 @@ class Comparison:
     """What `compare` returns.
 
     Attributes:
-        record: The settings, seeds, versions and device, as they stand in settings.json.
+        record: The settings, seeds, versions and device.
         reused: How many of the runs were taken from the folder, and not made again.
     """
 
@@ -49,18 +49,15 @@ class Comparison:
     reused: int = 0
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Comparison":
-        """The runs that a comparison has finished in the folder `path`."""
-        archive = Archive(Path(path))
-        if (record := archive.record) is None:
-            raise InputError(f"{path} holds no comparison: it has no settings.json.")
-        traces = {
-            (problem, strategy): [*filter(None, (archive.read(key, s) for s in record["seeds"]))]
-            for problem, strategy, key in record["pairs"]
-        }
-        if not any(traces.values()):
-            raise InputError(f"The comparison in {path} has not finished a run yet.")
-        return cls(record, {pair: runs for pair, runs in traces.items() if runs})
+    def load(cls, path: str | os.PathLike[str], *, superseded: bool = False) -> "Comparison":
+        """Every run in the folder `path`, whichever call or job made it.
+
+        Args:
+            superseded: Give instead the runs that were set aside when their problem or strategy
+                changed. Each version of a pair then has a problem's label of its own.
+        """
+        record, traces = load_runs(Path(path), superseded)
+        return cls(record, traces)
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -88,7 +85,8 @@ class Comparison:
             for run in runs
         ]
         table = pd.DataFrame(rows)
-        return table[[*table.columns.drop("error"), "error"]]
+        last = ["seconds_per_step", "shared_by", "error"]
+        return table[[*table.columns.drop(last), *last]]
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -102,7 +100,10 @@ class Comparison:
         return [torch.tensor(run.x, device="cpu") for run in self.traces[problem, strategy]]
 
     def tests(self) -> pd.DataFrame:
-        """Wilcoxon's test of each two strategies on each problem, corrected after Holm."""
+        """Wilcoxon's test of each two strategies on each problem, corrected after Holm.
+
+        It pairs the seeds that both have run. If there are none, p is NaN.
+        """
         rows = []
         for problem, losses in self._losses.items():
             for first, second in itertools.combinations(losses, 2):
@@ -114,23 +115,25 @@ class Comparison:
 
     def ranks(self) -> "pd.Series[float]":
         """Each strategy's mean rank over all problems and seeds; 1 is best."""
-        ranks = pd.concat([losses.rank(axis=1) for losses in self._losses.values()])
-        return ranks.mean().sort_values().rename("mean_rank")
+        return statistics.mean_ranks([*self._losses.values()]).sort_values().rename("mean_rank")
 
     def summary(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
         """A row per problem and strategy.
 
         `median`, `low` and `high` are the ranking metric's median and its 95% bootstrap interval.
         `p_holm` tests it against the strategy of the best `mean_rank`. Later columns are medians.
+        `seconds_per_step` is that of the runs whose batches had the commonest size, `shared_by`.
 
         Args:
             columns: Those to keep after the problem and the strategy. They may also be `mean` and
                 `std_error` of the ranking metric, or end so for another, as `best_mean` does.
         """
         tests, rows = self.tests().set_index(["problem", "first", "second"]).p_holm.to_dict(), []
+        ranks_by_problem = {k: statistics.mean_ranks([v]) for k, v in self._losses.items()}
         for (problem, strategy), runs in self.finals.groupby(_KEYS, sort=False):
             measure, losses = self._measure(str(problem)), self._losses[str(problem)]
-            ranks, values = losses.rank(axis=1).mean(), losses[strategy].dropna().to_numpy()
+            ranks = ranks_by_problem[str(problem)]
+            values = losses[strategy].dropna().to_numpy()
             name, sign = ("to_target", 1) if self._by_count(measure) else measure[:2]
             leader = ranks.idxmin()
             p = tests.get((problem, strategy, leader), tests.get((problem, leader, strategy)))
@@ -141,9 +144,8 @@ class Comparison:
             row["failed"] = int((runs.error != "").sum())
             if not math.isnan(measure.target):
                 row["reached"] = int(np.isfinite(runs.to_target).sum())
-            others = runs.drop(columns=[*_KEYS, "seed", "samples", "error"]).dropna(
-                axis=1, how="all"
-            )
+            others = _timed_alike(runs).drop(columns=[*_KEYS, "seed", "samples", "error"])
+            others = others.dropna(axis=1, how="all")
             more: dict[Any, Any] = others.median().to_dict()
             for prefix, own in [("", sign * values), *((f"{k}_", others[k]) for k in others)]:
                 more |= {} if columns is None else _moments(prefix, np.asarray(own))
@@ -240,8 +242,7 @@ class Comparison:
         return "cost, in runs of the last level" if "cost" in self.runs else "evaluations"
 
     def _measure(self, problem: str) -> Measure:
-        name, sign, target = self.record["measures"][problem]
-        return Measure(name, sign, math.nan if target is None else target)
+        return Measure.read(self.record["measures"][problem])
 
     def _signed(self, problem: str, metric: str | None) -> tuple[str, int]:
         """The name of a metric of `problem`, and 1 if lower is better or −1 if higher is."""
@@ -273,6 +274,14 @@ class Comparison:
         return tables
 
 
+def _timed_alike(finals: pd.DataFrame) -> pd.DataFrame:
+    """`finals`, less the times of all runs but those whose batches had the commonest size."""
+    if (sizes := finals.shared_by.mode()).empty:
+        return finals
+    times = finals[["seconds_per_step", "shared_by"]].where(finals.shared_by == sizes.max())
+    return finals.assign(seconds_per_step=times.seconds_per_step, shared_by=times.shared_by)
+
+
 def _moments(prefix: str, values: NDArray[Any]) -> dict[str, float]:
     mean, error = mean_and_error(values)
     return {f"{prefix}mean": float(mean), f"{prefix}std_error": float(error)}
@@ -288,6 +297,7 @@ def _held(run: Trace, metric: str, sign: int, length: int) -> NDArray[Any]:
 def _final(run: Trace, measure: Measure) -> dict[str, Any]:
     columns = dict(run.columns)
     step, seconds = columns.pop("step", np.zeros(0)), columns.pop("seconds", np.zeros(0))
+    shared_by = columns.pop("shared_by", [math.nan])[0]  # not kept up to 0.3.0
     row: dict[str, Any] = {"seed": run.seed, "samples": len(run.x), "error": run.error}
 
     def needed(name: str, limit: float, sign: int = 1) -> float:
@@ -308,4 +318,5 @@ def _final(run: Trace, measure: Measure) -> dict[str, Any]:
         if name not in ("y", "box") and (measured := values[~np.isnan(values)]).size:
             row[name] = measured[-1]
     each = seconds[1:][np.diff(step) > 0]
-    return row | {"seconds_per_step": each.mean() if len(each) else math.nan}
+    seconds_per_step = each.mean() if len(each) else math.nan
+    return row | {"seconds_per_step": seconds_per_step, "shared_by": shared_by}

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gpsample.comparison.lockstep import Trace, traces
+from gpsample.comparison.lockstep import error_text, traces
 from gpsample.comparison.plan import Plan
 from gpsample.comparison.problem_set import ProblemSet, Run
-from gpsample.comparison.reuse import Pair
+from gpsample.comparison.trace import Pair, Trace
 from gpsample.core import InputError, limits
 from gpsample.core.devices import resolve_device
 from gpsample.core.errors import GpsampleWarning
@@ -96,7 +96,7 @@ def elsewhere(jobs: list[Job], bar: Bar, pool: Workers, devices: list[Any]) -> F
                 warnings.warn(message, stacklevel=2)
         elif pool.blames_call(cause):
             nothing = np.empty((0, problems.problems[runs[0].problem].space.dim))
-            found = [Trace(r.seed, nothing, {}, f"{type(cause).__name__}: {cause}") for r in runs]
+            found = [Trace(r.seed, nothing, {}, error_text(cause)) for r in runs]
         else:
             raise cause if isinstance(cause, InputError) else executor_error(cause)
         bar.advance(len(runs))

@@ -1,8 +1,11 @@
 """Medians, ranks and paired tests over seeds. An infinite value is a run that never got there."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy  # which imports `stats` on first use
 from numpy.typing import NDArray
 
@@ -19,7 +22,12 @@ def median_interval(values: Array) -> tuple[float, float]:
 
 
 def paired_p(first: Array, second: Array) -> float:
-    """The two-sided p-value of Wilcoxon's signed-rank test. Ties are left out."""
+    """The two-sided p-value of Wilcoxon's signed-rank test. Ties are left out.
+
+    It is NaN if there are no pairs.
+    """
+    if len(first) == 0:
+        return math.nan
     differ = first != second
     differences = first[differ] - second[differ]
     if len(differences) == 0:
@@ -29,10 +37,42 @@ def paired_p(first: Array, second: Array) -> float:
 
 
 def holm(p: Array) -> Array:
-    """The p-values [t] corrected for there being t tests (Holm 1979)."""
-    order, corrected = np.argsort(p), np.empty(len(p))
-    corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
+    """The p-values [t] corrected for there being t tests (Holm 1979). NaN is no test."""
+    count = int(np.isfinite(p).sum())
+    order = np.argsort(p)[:count]
+    corrected = np.full(len(p), math.nan)
+    corrected[order] = np.maximum.accumulate(p[order] * np.arange(count, 0, -1)).clip(max=1)
     return corrected
+
+
+def mean_ranks(tables: list[pd.DataFrame]) -> "pd.Series[float]":
+    """The strategies' mean ranks in `tables` of losses, seeds by strategies, with NaN for no run.
+
+    A rank is 1 plus the chance of losing to each other strategy. That is the usual mean rank if
+    all have run every seed, and otherwise gives no credit for a seed that only one has run.
+    """
+    names = [*dict.fromkeys(name for table in tables for name in table)]
+    ranks = dict.fromkeys(names, 1.0)
+    for first, second in itertools.combinations(names, 2):
+        both = (table for table in tables if first in table and second in table)
+        outcomes = [_defeats(table[first].to_numpy(), table[second].to_numpy()) for table in both]
+        chance = np.concatenate(outcomes).mean() if outcomes else 0.5
+        ranks[first] += chance
+        ranks[second] += 1 - chance
+    return pd.Series(ranks).round(12).rename_axis("strategy")
+
+
+def _defeats(first: Array, second: Array) -> Array:
+    """For each seed that both have run, 1 if the `first` loss is higher, and ½ for a tie.
+
+    If they share no seed, each run of the first is set against all those of the second.
+    """
+    shared = ~np.isnan(first) & ~np.isnan(second)
+    if shared.any():
+        first, second = first[shared, None], second[shared, None]
+    else:
+        first, second = first[~np.isnan(first), None], second[~np.isnan(second)]
+    return ((first > second) + 0.5 * (first == second)).mean(-1)
 
 
 def friedman_p(ranks: Array) -> float:

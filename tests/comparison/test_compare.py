@@ -167,7 +167,7 @@ def test_the_same_call_resumes_and_another_is_refused(tmp_path):
     first = run(3)
     next((tmp_path / "runs").glob("*-1.npz")).write_bytes(b"cut short")
     again = run(5, memory=1)
-    assert sizes == [3, 1, 1, 1]
+    assert again.reused == 2 and sizes[0] == 3 and {*sizes[1:]} == {1}
     pd.testing.assert_series_equal(again.runs.y[:15], first.runs.y)
     pd.testing.assert_frame_equal(gs.Comparison.load(tmp_path).runs, again.runs)
     record = json.loads((tmp_path / "settings.json").read_text())
