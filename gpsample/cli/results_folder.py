@@ -6,7 +6,7 @@ A table cannot say who wrote it, so the folder has a hidden list of the digests 
 import hashlib
 import io
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ class ResultsFolder:
 
     path: Path
     overwrite: bool = False
+    _unlisted: set[str] = field(default_factory=set, init=False)  # digests, to list on writing
 
     def claim(self, names: Iterable[str], perhaps: Iterable[str] = ()) -> None:
         """Refuse now, before any work, if a file of one of these `names` could not be replaced.
@@ -42,7 +43,7 @@ class ResultsFolder:
         files = [self.path / name for name in names]
         if self._is_from_before_the_list():
             for file in filter(Path.is_file, [*files, *(self.path / name for name in perhaps)]):
-                self._note(file.read_bytes())
+                self._unlisted.add(_digest(file.read_bytes()))
         for file in files:
             require_replaceable(file, overwrite=self.overwrite, is_ours=self._is_ours)
 
@@ -62,7 +63,7 @@ class ResultsFolder:
             raise type(errors[0])(f"{errors[0]} No result is lost: the same command writes it.")
 
     def _is_ours(self, file: Path) -> bool:
-        return _digest(file.read_bytes()) in self._listed() or is_signed(file)
+        return _digest(file.read_bytes()) in {*self._listed(), *self._unlisted} or is_signed(file)
 
     def _is_from_before_the_list(self) -> bool:
         if (self.path / _LIST).exists():
@@ -78,12 +79,13 @@ class ResultsFolder:
 
     def _note(self, content: bytes) -> None:
         """Add to the list. It is only ever appended to, as several jobs may share the folder."""
-        if (digest := _digest(content)) in self._listed():
+        missing = {_digest(content), *self._unlisted} - {*self._listed()}
+        if not missing:
             return
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             with (self.path / _LIST).open("a", encoding="ascii") as file:
-                file.write(f"{digest}\n")
+                file.write("".join(f"{digest}\n" for digest in sorted(missing)))
         except OSError as error:
             raise StoreError(f"Cannot write in {self.path}: {error.strerror or error}.") from None
 

@@ -38,8 +38,14 @@ def run(
     related: common.RelatedOption = None,
     shared: common.SharedOption = None,
     reparse: Annotated[
-        bool, typer.Option("--reparse", help="Read new outputs from the earlier runs' files.")
+        bool, typer.Option("--reparse", help="Read outputs again from the earlier runs' files.")
     ] = False,
+    changed: Annotated[
+        str | None,
+        typer.Option(
+            help="If the simulator or units changed, the old runs are: accept or related."
+        ),
+    ] = None,
     workers: Annotated[int | None, typer.Option(help="Evaluations that run at once.")] = None,
     asynchronous: Annotated[
         bool | None, typer.Option("--async/--sync", help="Give a free worker a point at once.")
@@ -62,6 +68,7 @@ def run(
     given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
     given |= {"candidates": candidates, "previous": previous, "gradients": gradients or None}
     given |= {"surrogate": surrogate, "related": related, "shared": shared, "reparse": reparse}
+    given |= {"changed": changed}
     simulator, arguments = _read(source, cheap)
     arguments["constraints"] = [*arguments["constraints"], *(constraint or ())]
     arguments["fixed"] = _fixed(fix or [], gs.Space(arguments["space"]))
@@ -73,7 +80,9 @@ def run(
         try:
             study = gs.run(simulator, **arguments, executor=executor, path=path, callback=saver)
         except BaseException as error:
-            if (so_far := getattr(error, "study", None)) is not None and len(so_far):
+            so_far = getattr(error, "study", None)
+            refused = isinstance(error, gs.InputError) and not saver.last
+            if so_far is not None and len(so_far) and not refused:
                 with contextlib.suppress(OSError):  # the terminal may have gone
                     saver.update(so_far)
                     if out is not None and isinstance(error, KeyboardInterrupt):

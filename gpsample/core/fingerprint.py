@@ -1,169 +1,235 @@
-"""What a user's function depends on, so that results are not reused once that has changed."""
+"""What a user's function depends on, so that its stored results are not used once that changes."""
 
+import contextlib
 import dataclasses
 import functools
-import hashlib
 import inspect
+import json
+import os
 import sys
-import sysconfig
+import tempfile
 from collections.abc import Iterator, Mapping
-from types import CodeType, ModuleType
+from itertools import pairwise
+from numbers import Number
+from pathlib import Path, PurePath
+from types import FunctionType, ModuleType
 from typing import Any
 
-State = dict[str, str]
-"""A digest of each value that something depends on, by a name such as "args.beta"."""
+from gpsample.core import digests
+from gpsample.core.digests import UNKNOWN, State, agree, digest, of_any
 
-UNKNOWN = "?"  # in place of the digest of what cannot be looked into
-_PLAIN = (str, bytes, int, float, complex, range, type(None))
-_READS = {"open", "load", "loadtxt", "read_csv", "read_text", "read_bytes", "environ", "getenv"}
-_LIBRARIES = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
+Parts = Iterator[tuple[str, Any]]
+
+_PLAIN = (str, bytes, Number, range, PurePath, type(None))
 _DEEPEST, _MOST_VALUES, _MOST_ITEMS = 12, 5000, 200
+# Another Python compiles the same text differently, so code is compared within a version.
+_PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor}"
 
 
-def state_of(thing: Any, name: str = "") -> State:
-    """The user's own code in `thing`, and the globals, attributes and weights that it reads."""
+def state_of(simulator: Any) -> State:
+    """The user's code in `simulator`, and the values and files that it names. This never fails."""
     walk = _Walk()
-    walk.visit(thing, name, 0)
+    walk.visit(simulator, "", 0)
     return walk.found
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
-    """The names of the values that both states have, and that differ."""
-    return [name for name, digest in before.items() if now.get(name, digest) != digest]
+    """The names of the things that both states have, and that differ."""
+    return [name for name in before if name in now and not agree(before[name], now[name])]
 
 
 def steady(before: State, after: State) -> State:
-    """The state `before` some runs, less what those changed themselves, such as a counter."""
-    return {name: digest for name, digest in before.items() if after.get(name) == digest}
-
-
-def digest(data: Any) -> str:
-    """A short hash of some bytes, or of a value as Python writes it."""
-    return hashlib.sha256(data if isinstance(data, bytes) else repr(data).encode()).hexdigest()[:12]
+    """The state `before` some runs, with `UNKNOWN` for what those changed, such as a counter."""
+    kept = (before.keys() & after.keys()) - {*changes(before, after)}
+    return {name: before[name] if name in kept else UNKNOWN for name in before | after}
 
 
 class _Walk:
+    """Collects a digest of each value that it reaches. The names are kept in studies' files."""
+
     def __init__(self) -> None:
-        self.found, self._seen = State(), dict[int, Any]()
+        self.found = State()
+        self._seen = dict[int, Any]()
+        self._folder = Path()  # of the user's code
 
     def visit(self, value: Any, name: str, depth: int, used: frozenset[str] = frozenset()) -> None:
         """Note `value`. Of a module only the attributes count that its reader has `used`."""
-        try:
-            self._look_into(value, name, depth, used)
-        except Exception:  # a user's object may fail in any way when it is looked at
-            self.found[name] = UNKNOWN
+        with contextlib.suppress(Exception):  # a user's object may fail in any way when looked at
+            if name and (value is None or not isinstance(value, _PLAIN)):
+                self.found.setdefault(f"the kind of {name}", digest(_kind(value)))
+            if isinstance(value, _PLAIN):
+                self.found[name] = of_any(*self._ways(value))
+            elif hasattr(value, "shape") and not isinstance(value, type | ModuleType):
+                self.found[name] = _of_array(value)
+            elif depth <= _DEEPEST and len(self.found) <= _MOST_VALUES:
+                self._enter(value, name, depth, used)
 
-    def _look_into(self, value: Any, name: str, depth: int, used: frozenset[str]) -> None:
-        if isinstance(value, _PLAIN):
-            self.found[name] = digest(value)
-        elif hasattr(value, "shape") and not isinstance(value, type | ModuleType):
-            self.found[name] = _of_array(value)
-        elif depth > _DEEPEST or len(self.found) > _MOST_VALUES:
-            self.found["the rest"] = UNKNOWN
-        elif isinstance(value, ModuleType) or id(value) not in self._seen:
-            self._seen[id(value)] = value
-            if inspect.isfunction(value) and _is_own(value):
-                used = frozenset(_names_in(value.__code__))
-            for part_name, part in self._parts(value, name, used):
-                self.visit(part, part_name, depth + 1, used)
+    def _enter(self, value: Any, name: str, depth: int, used: frozenset[str]) -> None:
+        if id(value) in self._seen and not isinstance(value, ModuleType):
+            return
+        self._seen[id(value)] = value
+        if inspect.isfunction(value):
+            used = frozenset(_names_in(value))
+        for part_name, part in self._parts(value, name, used):
+            self.visit(part, part_name, depth + 1, used)
 
-    def _parts(self, value: Any, name: str, used: frozenset[str]) -> Iterator[tuple[str, Any]]:
-        prefix = f"{name}." * bool(name)
+    def _parts(self, value: Any, name: str, used: frozenset[str]) -> Parts:
+        prefix = f"{name}." if name else ""
         if isinstance(value, ModuleType):
-            own = sorted(used & {*vars(value)}) if _is_own(value) else []
-            yield from ((prefix + key, vars(value)[key]) for key in own)
+            names = sorted(used & vars(value).keys()) if _is_users(value) else []
+            yield from ((prefix + key, vars(value)[key]) for key in names)
         elif inspect.isfunction(value):
             yield from self._of_function(value, name or value.__name__, used)
         elif inspect.ismethod(value):
-            yield from [(name, value.__self__), (prefix + value.__name__, value.__func__)]
+            yield name, value.__self__
+            yield prefix + value.__name__, value.__func__
         elif isinstance(value, functools.partial):
-            yield from [(name, value.func), (prefix + "args", value.args)]
+            yield name, value.func
+            yield prefix + "args", value.args
             yield from ((prefix + key, part) for key, part in value.keywords.items())
-        elif isinstance(value, Mapping | list | tuple | set | frozenset):
-            yield from self._of_collection(value, name)
+        elif isinstance(value, Mapping):
+            yield from self._of_mapping(value, name)
+        elif isinstance(value, list | tuple | set | frozenset):
+            yield from self._of_sequence(value, name)
         elif isinstance(value, type):
-            for kind in filter(_is_own, value.__mro__):
-                members = ((k, getattr(v, "fget", v)) for k, v in vars(kind).items())
-                special = ("__init__", "__call__", "__post_init__")
-                wanted = (pair for pair in members if pair[0][:2] != "__" or pair[0] in special)
-                yield from ((f"{kind.__name__}.{key}", part) for key, part in wanted)
+            yield from _members(value)
+        elif (wrapped := inspect.getattr_static(value, "__wrapped__", None)) is not None:
+            yield name, value.__wrapped__ if inspect.ismemberdescriptor(wrapped) else wrapped
         else:
             yield from ((prefix + key, part) for key, part in _attributes(value))
             yield name, type(value)
-            if callable(value) and not hasattr(value, "__dict__") and " at 0x" in repr(value):
-                self.found[name] = UNKNOWN
 
-    def _of_function(self, own: Any, name: str, used: frozenset[str]) -> Iterator[tuple[str, Any]]:
-        if hasattr(own, "__wrapped__"):
-            yield name, own.__wrapped__
-        if not _is_own(own):
+    def _of_function(self, function: FunctionType, name: str, used: frozenset[str]) -> Parts:
+        if hasattr(function, "__wrapped__"):
+            yield name, function.__wrapped__
+        if not _is_users(function):
             return
-        # Another Python compiles the same text differently.
-        version = "{}.{}".format(*sys.version_info)
-        self.found[f"the code of {name} (Python {version})"] = digest(_of_code(own.__code__))
-        if used & _READS:
-            self.found[f"what {name} reads from outside"] = UNKNOWN
-        yield f"the defaults of {name}", (own.__defaults__, own.__kwdefaults__)
-        held = dict(zip(own.__code__.co_freevars, own.__closure__ or (), strict=True))
-        values = {key: own.__globals__[key] for key in sorted(used) if key in own.__globals__}
-        values |= {
-            key: cell.cell_contents for key, cell in held.items() if "empty" not in repr(cell)
-        }
-        for key, value in values.items():
-            yield key if key not in self.found else f"{key} in {name}", value
+        code = function.__code__
+        if self._folder == Path() and os.path.isfile(code.co_filename):  # noqa: PTH113
+            self._folder = Path(code.co_filename).absolute().parent
+        literals = [step.argval for step in digests.instructions_in(code) if "CONST" in step.opname]
+        numbers = [literal for literal in literals if isinstance(literal, float)]
+        self.found[f"the code of {name} ({_PYTHON})"] = digests.of_code(code)
+        self.found[f"the code of {name} (its numbers)"] = digest(sorted({*map(repr, numbers)}))
+        yield f"the defaults of {name}", (function.__defaults__, function.__kwdefaults__)
 
-    def _of_collection(self, values: Any, name: str) -> Iterator[tuple[str, Any]]:
-        ordered = sorted(values, key=repr) if isinstance(values, set | frozenset) else values
-        items = [*(values.items() if isinstance(values, Mapping) else enumerate(ordered))]
-        if not isinstance(values, Mapping) or len(items) > _MOST_ITEMS:
-            self.found[name] = digest([v if isinstance(v, _PLAIN) else None for _, v in items])
-            items = [item for item in items if not isinstance(item[1], _PLAIN)]
+        values = {k: function.__globals__[k] for k in sorted(used) if k in function.__globals__}
+        for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # it has no value yet
+                values[key] = cell.cell_contents
+        self._note_files([*literals, *values.values()])
+        written = {*_written_by(function)}
+        for key, value in values.items():
+            if key not in written:
+                yield key if key not in self.found else f"{key} in {name}", value
+
+    def _of_mapping(self, mapping: Mapping[Any, Any], name: str) -> Parts:
+        if "PATH" in mapping:  # a copy of the environment, which differs from shell to shell
+            return
+        if len(mapping) > _MOST_ITEMS:
+            self._note_items([*mapping.values()], name)
         else:
-            self.found[f"the keys of {name}"] = digest([k for k in values if isinstance(k, _PLAIN)])
-        if len(items) > _MOST_ITEMS:
-            self.found[f"the rest of {name}"] = UNKNOWN
-        yield from ((f"{name}[{key!r}]", part) for key, part in items[:_MOST_ITEMS])
+            keys = [key for key in mapping if isinstance(key, _PLAIN)]
+            self.found[f"the keys of {name}"] = of_any(keys, sorted(keys, key=repr))
+        yield from ((f"{name}[{key!r}]", part) for key, part in [*mapping.items()][:_MOST_ITEMS])
+
+    def _of_sequence(self, sequence: Any, name: str) -> Parts:
+        items = sorted(sequence, key=repr) if isinstance(sequence, set | frozenset) else [*sequence]
+        self._note_items(items, name)
+        others = [(i, item) for i, item in enumerate(items) if not isinstance(item, _PLAIN)]
+        yield from ((f"{name}[{index}]", item) for index, item in others[:_MOST_ITEMS])
+
+    def _note_items(self, items: list[Any], name: str) -> None:
+        ways = [self._ways(item if isinstance(item, _PLAIN) else None) for item in items]
+        self.found[name] = of_any(*([item[way] for item in ways] for way in range(3)))
+        if len(items) > _MOST_ITEMS:  # too many to name one by one
+            text = json.dumps(items, default=lambda _: None, skipkeys=True)
+            self.found[f"the items of {name}"] = digest(text)
+
+    def _note_files(self, values: list[Any]) -> None:
+        """Note the files that these `values` name, or the lists among them, such as commands."""
+        for value in values:
+            for word in value[:_MOST_ITEMS] if isinstance(value, list | tuple) else [value]:
+                if isinstance(word, str | PurePath):
+                    beside_code = digests.of_file(str(word), self._folder)
+                    self.found |= digests.of_file(str(word), Path()) or beside_code
+
+    def _ways(self, value: Any) -> list[Any]:
+        """A plain value in three ways: as it is, and twice as it stays when its project moves."""
+        if isinstance(value, int | float) and abs(value) < 2**53:
+            return [value, float(value), float(value)]
+        if not (isinstance(value, str | PurePath) and PurePath(value).is_absolute()):
+            return [value, value, value]
+        if digests.is_python(str(value)):
+            return [value, "python", "python"]
+        if Path(value).parent == Path(tempfile.gettempdir()) and not Path(value).suffix:
+            return [value, "a scratch folder", "a scratch folder"]
+        return [value, os.path.relpath(value, self._folder), os.path.relpath(value)]
+
+
+def _names_in(function: FunctionType) -> Iterator[str]:
+    """The globals and attributes that `function` names, less such as `__file__`."""
+    for step in digests.instructions_in(function.__code__):
+        if step.opname.endswith(("_GLOBAL", "_NAME", "_ATTR", "_METHOD")):
+            yield from [] if step.argval.startswith("__") else [step.argval]
+
+
+def _written_by(function: FunctionType) -> Iterator[str]:
+    """The variables outside `function` that it assigns or appends to: its counters and logs."""
+    for step, following in pairwise(digests.instructions_in(function.__code__)):
+        is_appended_to = following.argval == "append" and step.opname.endswith(("GLOBAL", "DEREF"))
+        if is_appended_to or step.opname in ("STORE_GLOBAL", "STORE_DEREF"):
+            yield step.argval
+
+
+def _members(kind: type) -> Parts:
+    """The methods and constants of a user's class."""
+    for base in filter(_is_users, kind.__mro__):
+        for key, member in vars(base).items():
+            if not key.startswith("__") or key in ("__init__", "__call__", "__post_init__"):
+                is_cached = isinstance(member, functools.cached_property)
+                function = member.func if is_cached else getattr(member, "fget", member)
+                yield f"{base.__name__}.{key}", function
 
 
 def _attributes(value: Any) -> list[tuple[str, Any]]:
-    """An object's own values. Of a library's, only the public ones and a torch module's weights."""
-    if dataclasses.is_dataclass(value):
-        return [(f.name, getattr(value, f.name)) for f in dataclasses.fields(value) if f.repr]
+    """What an object holds. Of a library's, only a model's public numbers and weights count."""
     slots = {k: getattr(value, k) for k in getattr(value, "__slots__", ()) if hasattr(value, k)}
     found = dict(getattr(value, "__dict__", slots))
-    if is_module := {"_parameters", "_buffers", "_modules"} <= found.keys():
+    if dataclasses.is_dataclass(value):
+        found = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.repr}
+    if {"_parameters", "_buffers", "_modules"} <= found.keys():  # a torch module
         found |= found["_parameters"] | found["_buffers"] | found["_modules"]
-    private = _is_own(type(value)) and not is_module
-    return [(key, part) for key, part in found.items() if private or key[0] != "_"]
+        return [(key, part) for key, part in found.items() if not key.startswith("_")]
+    if _is_users(type(value)) or type(value).__name__.endswith("Namespace"):
+        return [*found.items()]
+    if not (callable(value) or hasattr(value, "predict")):  # a logger, a progress bar, a client
+        return []
+    return [(k, part) for k, part in found.items() if k[0] != "_" and not isinstance(part, str)]
+
+
+def _kind(value: Any) -> str:
+    """The name of a library's function, which tells `sin` from `cos`, or else of the type."""
+    if isinstance(value, list | tuple) or hasattr(value, "shape"):
+        return "sequence"
+    if callable(value) and not _is_users(value if inspect.isroutine(value) else type(value)):
+        return str(getattr(value, "__name__", type(value).__name__))
+    return type(value).__name__
 
 
 def _of_array(value: Any) -> str:
-    try:
-        plain = value.detach().cpu().numpy() if hasattr(value, "detach") else value
-        return digest(plain.to_csv() if hasattr(plain, "to_csv") else _bytes_of(plain))
-    except (AttributeError, TypeError):
-        return UNKNOWN
+    array = value.detach().cpu().numpy() if hasattr(value, "detach") else value
+    if hasattr(array, "to_csv"):
+        return digest(array.to_csv())
+    if array.dtype == object:
+        return digest([item if isinstance(item, _PLAIN) else None for item in array.flat])
+    return digest(repr(array.shape).encode() + array.tobytes())
 
 
-def _bytes_of(array: Any) -> Any:
-    return array.tolist() if array.dtype == object else repr(array.shape).encode() + array.tobytes()
-
-
-def _of_code(code: CodeType) -> list[Any]:
-    constants = [_of_code(c) if isinstance(c, CodeType) else c for c in code.co_consts]
-    constants = [sorted(c, key=repr) if isinstance(c, frozenset) else c for c in constants]
-    return [code.co_code, constants, code.co_names]
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        yield from _names_in(inner) if isinstance(inner, CodeType) else ()
-
-
-def _is_own(thing: Any) -> bool:
+def _is_users(thing: Any) -> bool:
     """Whether a function, class or module is the user's, and not that of a library or ours."""
     name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__ or ""
     if name.partition(".")[0] in ("gpsample", "gpsample_kernels", *sys.stdlib_module_names):
         return False
-    return not str(getattr(sys.modules.get(name), "__file__", "")).startswith(_LIBRARIES)
+    file = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+    return {"site-packages", "dist-packages"}.isdisjoint(file.parts)

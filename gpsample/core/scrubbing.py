@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 HIDDEN = "…"
@@ -65,7 +66,7 @@ def _secrets(command: Sequence[str]) -> Iterator[str]:
     for name, value in os.environ.items():
         if len(value) >= _SHORTEST_SECRET and re.search(f"{_SECRET_NAME}$", name):
             yield value
-    for before, word in zip(command, command[1:], strict=False):
+    for before, word in pairwise(command):
         name, equals, value = word.partition("=")
         if not (equals and re.fullmatch(r"[\w.-]+", name)):
             name = before if before.startswith("-") else ""

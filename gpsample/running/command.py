@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,11 +12,11 @@ import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpsample.core import options
+from gpsample.core import digests, options
 from gpsample.core.errors import ExecutorError, InputError, SimulatorError
-from gpsample.core.fingerprint import State, digest
+from gpsample.core.scrubbing import scrubbed
 from gpsample.running import placeholders
 from gpsample.running.jobs import GRACE, Stop, Stopped
 from gpsample.running.placeholders import filled
@@ -23,9 +24,20 @@ from gpsample.running.printed import Printed, last_line, last_result
 from gpsample.running.processes import ProcessTree
 from gpsample.running.tabulated import Tabulated
 
-_MOST_HASHED = 10**8  # bytes in a file
+_LONGEST_QUOTE = 300  # characters of a program's output in an error
 _ASKED_TO_END = (-1, -2, -15, 129, 130, 143)  # by SIGHUP, SIGINT or SIGTERM, itself or in a shell
 PathLike = str | os.PathLike[str]
+
+
+class Placeholder(NamedTuple):
+    """The place for the input of this `name` in this format, and in words `where` it stands."""
+
+    name: str
+    form: str
+    where: str
+
+    def __str__(self) -> str:
+        return f"{{{self.name}:{self.form}}} in {self.where}"
 
 
 class Command:
@@ -39,8 +51,9 @@ class Command:
             list keeps each source's name, less any ".template".
         outputs: Name → a regular expression whose last match in the output holds the number, or
             `{"file": ..., "pattern": ..., "decimal": ...}`. "{number}" matches one, whole. A
-            curve is `{"file": ..., "column": ..., "axis": ..., "imaginary": ...}`. By default the
-            last line of the output is a number or a JSON object.
+            curve is `{"file": ..., "column": ..., "axis": ..., "imaginary": ...}`, with any
+            options of the table's reader. By default the last line of the output is a number or a
+            JSON object.
         timeout: Seconds after which the program, and all that it started, is ended.
         directory: What relative paths start from; by default the current one.
         folder: Where the evaluations' folders go; by default beside the study, or else temporary.
@@ -68,33 +81,55 @@ class Command:
         self.timeout = None if timeout is None else options.real(timeout, "timeout", least=1e-3)
         self.folder = None if folder is None else self.directory / folder
 
-    def check(self, names: Sequence[str], points: Sequence[Mapping[str, Any]] = ()) -> None:
-        """Refuse a mistake that would fail every run with these inputs, or spoil some `points`."""
-        texts = [("the command", word) for word in self.arguments]
-        for where, text in [*texts, *((f"the template {k}", v) for k, v in self.templates.items())]:
+    def check(self, names: Sequence[str], varied: Iterable[str] = ()) -> None:
+        """Refuse a mistake that would spoil every run with these inputs, some of them `varied`."""
+        for where, text in self._texts():
             placeholders.check_names(text, [*names, "directory"], where, where == "the command")
-            if points:
-                placeholders.check_formats(text, points, where)
         program = self._resolved(self.arguments[0], True)
         if "{" not in program and not shutil.which(program):
             raise InputError(f"The program {program!r} was not found, or is not executable.")
+        placed = {place.name for place in self.placeholders(names)}
+        lost = [name for name in varied if name not in placed]
+        if lost and not self._reads_inputs_file():
+            raise InputError(
+                f"The input {lost[0]!r} does not reach the program; write {{{lost[0]}}} in the "
+                "command or in a template, or if the program reads inputs.json, name that there."
+            )
+
+    def expect_units(self, units: Mapping[str, str]) -> None:
+        """Have a curve refused if its file states other `units` than these, by output."""
+        self._printed = [
+            output.in_units(units) if isinstance(output, Tabulated) else output
+            for output in self._printed
+        ]
+
+    def placeholders(self, names: Sequence[str]) -> list[Placeholder]:
+        """The places for these inputs in the arguments and the templates."""
+        pattern = placeholders.places(names)
+        found = [
+            Placeholder(name, form, where)
+            for where, text in self._texts()
+            for name, form in pattern.findall(text)
+        ]
+        return [*dict.fromkeys(found)]
 
     def identity(self) -> dict[str, str]:
-        """What must stay the same for results to be comparable."""
-        encoded = ((k, v.encode(errors="surrogateescape")) for k, v in self.templates.items())
-        texts = {f"template {name}": digest(text) for name, text in encoded}
-        return {"command": json.dumps(self.arguments), "outputs": json.dumps(self.outputs), **texts}
+        """What must stay the same for results to be comparable. It does not show the command."""
+        found = {"command": digests.of_command(self.arguments), "outputs": json.dumps(self.outputs)}
+        for name, text in self.templates.items():
+            found[f"template {name}"] = digests.digest(text.encode(errors="surrogateescape"))
+        return found
 
-    def scripts(self) -> State:
-        """A digest of each file that the command names, such as its script."""
-        files = {word: Path(self._resolved(word, False)) for word in self.arguments}
-        own = {k: v for k, v in files.items() if str(v) != k or os.path.isfile(k)}  # noqa: PTH113
-        small = {k: v for k, v in own.items() if v.stat().st_size < _MOST_HASHED}
-        return {
-            word: digest(file.read_bytes())
-            for word, file in small.items()
-            if os.access(file, os.R_OK)
-        }
+    def scripts(self) -> digests.State:
+        """A digest of each file that the command names, such as its script, and of each folder."""
+        found = digests.State()
+        for word in self._named_paths():
+            found |= digests.of_file(word, self.directory)
+            if os.path.isabs(word) and os.path.isdir(word):  # noqa: PTH112, PTH117
+                inside = Path(word).is_relative_to(self.directory)
+                place = os.path.relpath(word, self.directory) if inside else word
+                found[f"the folder {Path(word).name}"] = digests.of_any(word, place)
+        return found
 
     def run(self, point: Mapping[str, Any], folder: Path, stop: Stop | None = None) -> Any:
         """The result at `point`, from `folder` or, if that was used, from one with a suffix."""
@@ -113,7 +148,13 @@ class Command:
                 raise SimulatorError(f"exit status {status}" if status > 0 else f"signal {-status}")
             return self._results(folder)
         except SimulatorError as error:
-            raise SimulatorError(f"{_last_words(folder, str(error))} (see {folder})") from None
+            fault = str(error)
+        # The line may have a secret, and a program that fails is apt to echo it.
+        if not (self.outputs or ended_badly(fault)):  # it quotes the last line of output
+            fault = _quoted(fault, line)
+        if said := _quoted(_last_words(folder, fault), line):
+            fault = f"{fault}: {said}"
+        raise SimulatorError(f"{fault} (see {folder})")
 
     def reread(self, folder: Path, names: Sequence[str]) -> tuple[dict[str, Any], str]:
         """Those of these outputs that an earlier run's `folder` holds, and why it lacks any."""
@@ -127,6 +168,29 @@ class Command:
 
     def __repr__(self) -> str:
         return f"Command({self.arguments})"
+
+    def _texts(self) -> list[tuple[str, str]]:
+        """Each argument and template, after the words for where it is."""
+        texts = [("the command", word) for word in self.arguments]
+        return texts + [(f"the template {name}", text) for name, text in self.templates.items()]
+
+    def _named_paths(self) -> list[str]:
+        """The words that may name a file or a folder, as `--mesh=a.msh` does too."""
+        words = [word.replace("{directory}", str(self.directory)) for word in self.arguments]
+        words = [re.sub(r"^--?[\w-]+=", "", word) for word in words]
+        return [word for word in words if word not in self.templates]
+
+    def _reads_inputs_file(self) -> bool:
+        """Whether the command, a template or a file that the command names mentions inputs.json."""
+        if any("inputs.json" in text for _, text in self._texts()):
+            return True
+        program = shutil.which(self.arguments[0]) or ""
+        for word in [program, *self._named_paths()]:
+            with contextlib.suppress(OSError, ValueError):
+                file = self.directory / word
+                if file.is_file() and b"inputs.json" in digests.start_of(file):
+                    return True
+        return False
 
     def _text(self, path: PathLike) -> str:
         try:
@@ -151,12 +215,20 @@ def _output(name: str, source: Any) -> Printed | Tabulated:
     return Tabulated.of(name, source) if is_curve else Printed.of(name, source)
 
 
+def ended_badly(error: str) -> bool:
+    """Whether a run's `error` is of the program itself, and not of reading what it wrote."""
+    return error.startswith(("exit status", "signal", "timeout"))
+
+
 def _last_words(folder: Path, fault: str) -> str:
     """The program's last line of error, or if it has none and failed, of its output."""
     said = last_line(folder / "stderr.txt")
-    if not said and fault.startswith(("exit", "signal", "timeout")):
-        said = last_line(folder / "stdout.txt")
-    return f"{fault}: {said[:300]}" if said else fault
+    return last_line(folder / "stdout.txt") if not said and ended_badly(fault) else said
+
+
+def _quoted(text: str, line: list[str]) -> str:
+    """The start of `text`, with nothing in it of the command `line`."""
+    return scrubbed(text[: 20 * _LONGEST_QUOTE], line)[:_LONGEST_QUOTE]
 
 
 def _inside(name: str) -> str:

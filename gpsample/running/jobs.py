@@ -2,6 +2,7 @@
 
 import contextlib
 import signal
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import psutil
 
 from gpsample.core.errors import ExecutorError, SimulatorError
+from gpsample.core.scrubbing import scrubbed
 
 # A scheduler that ends a job signals its processes one by one. So before a killed one counts as a
 # failure, the run gets these seconds to be signalled too.
@@ -79,12 +81,23 @@ def attempt(call: Callable[[], Any], keep: Callable[[Outcome], None] | None = No
         raise
     except SimulatorError as cause:
         error = str(cause)
+    except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as cause:
+        error = _of_program(cause)
     except (Exception, SystemExit) as cause:
         error = f"{type(cause).__name__}: {cause}"
     outcome = Outcome(result, error, time.perf_counter() - started)
     if keep is not None and result is not None:
         keep(outcome)
     return outcome
+
+
+def _of_program(cause: subprocess.CalledProcessError | subprocess.TimeoutExpired) -> str:
+    """Why a program that a function started has failed, with its last words if they were kept."""
+    command = cause.cmd if isinstance(cause.cmd, list | tuple) else str(cause.cmd).split()
+    output = cause.stderr or cause.output or ""
+    text = output.decode(errors="replace") if isinstance(output, bytes) else str(output)
+    said = scrubbed(text.strip().rpartition("\n")[2][:5000], [*map(str, command)])
+    return f"{type(cause).__name__}: {cause} {said[:300]}".strip()
 
 
 def serve() -> None:

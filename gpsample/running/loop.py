@@ -6,21 +6,22 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
-
-from gpsample.core import CPU, options
+from gpsample.core import options
 from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
 from gpsample.models.catalogue import true_model
 from gpsample.question import GoalLike, SpaceLike
 from gpsample.running.command import Command
+from gpsample.running.formats import Formats
 from gpsample.running.gradients import Way
+from gpsample.running.identity import Simulator, identity_of
 from gpsample.running.pools import open_pool
 from gpsample.running.progress import progress_bar
 from gpsample.running.reparse import reparse as read_again
-from gpsample.running.simulators import Dispatcher, Simulator, fingerprint, identity, ways_of
+from gpsample.running.simulators import Dispatcher, ways_of
 from gpsample.running.stopping import Rule, StopLike, as_rules
 from gpsample.search.levels import ROUNDING
 from gpsample.strategies.catalogue import StrategyLike
+from gpsample.study.changes import Changed
 from gpsample.study.initial import check_cost
 from gpsample.study.study import Study
 
@@ -42,7 +43,9 @@ def run(
     own = {name: settings.pop(name) for name in options.parameters_of(advance) if name in settings}
     if isinstance(surrogate := settings.get("surrogate"), str) and surrogate == "true":
         settings["surrogate"] = true_model(getattr(simulator, "__self__", simulator))
-    with Study(space, goal, strategy, **settings) as study:
+    if callable(simulator) or isinstance(simulator, Command):
+        settings["identity"] = identity_of(simulator, rereads=bool(own.get("reparse")))
+    with Study(space, goal, strategy, changed=own.get("changed"), **settings) as study:
         try:
             return advance(study, simulator, budget=budget, **own)
         except BaseException as error:
@@ -70,6 +73,7 @@ def advance(
     gradients: bool | Way = False,
     shared: str | Sequence[str] = (),
     reparse: bool = False,
+    changed: Changed = None,
 ) -> Study:
     """Run `simulator` on the study's points, the pending ones first, until it has `budget`.
 
@@ -95,15 +99,19 @@ def advance(
             dict with the key "gradients", or is written in torch. Finding out which may take one
             more call; "result" or "autograd" says it beforehand.
         shared: Inputs that have one value in each batch, such as an oven's temperature.
-        reparse: First read any new outputs of a `Command` from the files of its earlier runs.
+        reparse: First read a `Command`'s new outputs, and those whose patterns have changed, from
+            the files of its earlier runs.
+        changed: What the results so far are if the simulator has changed, as for `Study`.
     """
     budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
     ways = ways_of(gradients, simulator, vectorized)
-    if options.flag(reparse, "reparse"):
-        read_again(study, simulator)
+    _check_simulator(study, simulator, vectorized, options.flag(reparse, "reparse"))
     at_once = next((n for n in (batch, workers) if isinstance(n, int) and n > 0), 1)
+    if simulator is not None:
+        identity = identity_of(simulator, rereads=reparse)
+        study.bind(identity.simulator, identity.fingerprint, changed=changed, rereads=reparse)
     study.remaining_design(budget, bool(ways), at_once)
-    _prepare(study, simulator, budget, vectorized, bool(rules), bool(ways))
+    _check_plan(study, simulator, budget, bool(rules), bool(ways))
     if shared and asynchronous:
         raise InputError("shared= needs whole batches, so it cannot be asynchronous.")
     pool = open_pool(workers, executor, isinstance(simulator, Command))
@@ -113,8 +121,14 @@ def advance(
     usual = usual or study.goal.batch
     batch = usual if batch is None else options.whole(batch, "batch")
     retries = options.whole(retries, "retries", 0)
+    if reparse and isinstance(simulator, Command):
+        read_again(study, simulator, accepted=changed == "accept")
+    study.conclude("")  # the first write, now that nothing is left to refuse
+    if len(study) == len(study.errors) > 0:
+        study.reopen_failures()  # the set-up was at fault, and may have been repaired
     jobs = Dispatcher(study, simulator, pool, vectorized, retries, ways)
-    started, failed_before, study.stop_reason = time.perf_counter(), len(study.errors), ""
+    started = time.perf_counter()
+    failed_before = len(study.errors)
     with jobs.running(), progress_bar(budget, progress) as bar:
         pending = study.pending
         jobs.send(pending[study.cost + study.space.cost_of(pending).cumsum(0) <= budget + ROUNDING])
@@ -146,33 +160,40 @@ def advance(
     return study
 
 
-def _prepare(
-    study: Study,
-    simulator: Simulator | None,
-    budget: int,
-    vectorized: bool,
-    may_stop: bool,
-    gradients: bool,
+def _check_simulator(
+    study: Study, simulator: Simulator | None, vectorized: bool, reparse: bool
 ) -> None:
-    """Refuse now whatever would go wrong after runs have been paid for."""
+    """Refuse a simulator that cannot be given the study's points."""
+    if reparse and not (isinstance(simulator, Command) and simulator.outputs):
+        raise InputError("reparse needs a program with outputs, whose patterns it looks for.")
     if isinstance(simulator, Command):
-        shares = torch.linspace(0.01, 0.99, 50, dtype=torch.float64, device=CPU)[:, None]
-        points = study.space.from_shares(shares.expand(-1, len(study.space.free)))
-        simulator.check(study.space.names, [*map(study.space.point, points)])
+        inputs = study.space.inputs
+        varied = [name for name in inputs if inputs[name].width or name == _fidelity_of(study)]
+        simulator.check(study.space.names, varied)
+        simulator.expect_units(study.units)
         if vectorized:
             raise InputError("A Command takes one point at a time, so it cannot be vectorized.")
     elif not (callable(simulator) or (simulator is None and study.all_cheap)):
         raise InputError(f"simulator must be a function or a gs.Command, not {simulator!r}.")
+
+
+def _fidelity_of(study: Study) -> str | None:
+    column = study.space.fidelity
+    return None if column is None else study.space.names[column]
+
+
+def _check_plan(
+    study: Study, simulator: Simulator | None, budget: int, may_stop: bool, gradients: bool
+) -> None:
+    """Refuse now whatever would go wrong after runs have been paid for."""
+    if isinstance(simulator, Command):
+        Formats.of(simulator, study.space).check(study)
     if gradients:
         study.check_gradients()
     check_cost(study.remaining_design(), study.space, budget)
     if study.strategy.needs_model and not (may_stop or study.all_cheap):
         size = study.space.size if study.candidates is None else len(study.candidates)
         study.check_size(int(min(budget, size)), gradients)
-    if simulator is not None:
-        study.bind(identity(simulator), fingerprint(simulator))
-    if len(study) == len(study.errors) > 0:
-        study.reopen_failures()  # the set-up was at fault, and may have been repaired
 
 
 def _ask(

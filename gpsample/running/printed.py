@@ -124,7 +124,7 @@ def last_result(path: Path) -> Any:
             return number_in(line)
     except ValueError:
         pass
-    raise SimulatorError(f"the last line is not a number or a JSON object: {line[:80]!r}")
+    raise SimulatorError(f"the last line is not a number or a JSON object: {line!r}")
 
 
 def last_line(path: Path) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import re
 import tempfile
 import time
@@ -16,17 +17,18 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from gpsample.core import GpsampleError, InputError, warn
-from gpsample.core.fingerprint import State, state_of
+from gpsample.core.errors import StoreError
 from gpsample.core.signals import Signals
 from gpsample.running.command import Command
+from gpsample.running.formats import Formats
 from gpsample.running.gradients import Differentiated, Way, WithGradients
+from gpsample.running.identity import Simulator, identity_of
 from gpsample.running.jobs import GRACE, Outcome, attempt
 from gpsample.running.pools import Future, Workers, cause_of, executor_error
 from gpsample.running.reparse import folder_beside
 from gpsample.running.spool import Spool
 from gpsample.study.study import Study
 
-Simulator = Callable[..., Any] | Command
 _NO_GRADIENTS = (
     "The simulator gave no gradients; have it return a pair of its result and them, or a dict with "
     "the key 'gradients', or write it in torch throughout."
@@ -38,24 +40,6 @@ class _Job(NamedTuple):
     number: int
     tries: int = 1
     alone: bool = False  # whether nothing may run beside it
-
-
-def identity(simulator: Simulator) -> dict[str, str]:
-    """What tells one simulator from another. A function goes by its name, so it may be repaired."""
-    if isinstance(simulator, Command):
-        return simulator.identity()
-    if isinstance(simulator, partial):
-        plain = {k: v for k, v in simulator.keywords.items() if isinstance(v, str | int | float)}
-        return identity(simulator.func) | {f"argument {k}": repr(v) for k, v in plain.items()}
-    owner = getattr(simulator, "__self__", simulator)
-    if hasattr(owner, "identity"):
-        return owner.identity()
-    return {"function": getattr(simulator, "__name__", type(simulator).__name__)}
-
-
-def fingerprint(simulator: Simulator) -> State:
-    """What else its results depend on: a program's scripts, or a function's code and globals."""
-    return simulator.scripts() if isinstance(simulator, Command) else state_of(simulator)
 
 
 def ways_of(
@@ -87,6 +71,7 @@ class Dispatcher:
     retries: int
     ways: tuple[Way, ...] = ()  # to the gradients; the first that works is kept
     _differentiates: bool = False
+    _has_result: bool = False
     _waiting: deque[_Job] = field(default_factory=deque)
     _running: dict[Future, _Job] = field(default_factory=dict)
     _signals: Signals = field(default_factory=Signals)
@@ -115,8 +100,12 @@ class Dispatcher:
 
     def send(self, x: Tensor) -> None:
         """Queue the pending points `x` [q, d]. They start at the next `collect`."""
-        parts = x.tensor_split(self.pool.size or 1) if self.vectorized else x.split(1)
         numbers = iter(self.study.numbers_of(x))
+        if isinstance(self.simulator, Command):
+            rounded = Formats.of(self.simulator, self.study.space).rounded(x)
+            self.study._ledger.move_pending(x, rounded)
+            x = rounded
+        parts = x.tensor_split(self.pool.size or 1) if self.vectorized else x.split(1)
         self._waiting += (
             _Job(part, min(islice(numbers, len(part)))) for part in parts if len(part)
         )
@@ -169,11 +158,21 @@ class Dispatcher:
             for future in [future for future in self._running if future.done()]:
                 self._receive(future, going_on=False)
             self._recover()
-            if self.simulator is not None:
-                self.study.release_fingerprint(fingerprint(self.simulator))
+            self._forget_side_effects(programs_too=False)
+            with contextlib.suppress(StoreError):
+                self.study._ledger.commit()
         # A function that runs on in the user's executor may still leave its result there.
         if self._spool is not None and not (self._running or len(self.study.pending)):
             self._spool.remove()
+
+    def _forget_side_effects(self, programs_too: bool) -> None:
+        """Stop comparing what the simulator's own runs change, such as a counter or a log.
+
+        A function may write a script for each run. One that changes later on has been edited.
+        """
+        if self.simulator is not None:
+            now = identity_of(self.simulator).fingerprint
+            self.study._ledger.provenance.forget_changes(now, programs_too)
 
     def _recover(self) -> None:
         """Tell the results that workers have left for points that are still pending."""
@@ -205,15 +204,34 @@ class Dispatcher:
                     f"Cannot use the simulator's result {result!r:.300}. {cause}"
                 ) from None
             result, error, failed = failure, str(cause), True
+        if not (failed or self._has_result):  # now, in case the run is killed
+            self._forget_side_effects(programs_too=not isinstance(self.simulator, Command))
+            self._has_result = True
         if failed and going_on and job.tries <= self.retries:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))
         elif going_on or not failed:
             seconds /= len(job.x)
             tell = partial(
-                self.study.tell, job.x, result, seconds=seconds, error=error, keep_unstored=True
+                self.study.tell,
+                job.x,
+                result,
+                seconds=seconds,
+                error=self._located(error),
+                keep_unstored=True,
             )
             self._tell_gradients(tell, gradients, way is not None or failed or not going_on)
         return None if self._spool is None else self._spool.discard(job.number)
+
+    def _located(self, error: str) -> str:
+        """`error`, with a program's folder of evaluations as seen from the study's own."""
+        if not (error and isinstance(self.simulator, Command) and self.study.path):
+            return error
+        if not self._folder.is_relative_to(self.simulator.directory):
+            return error  # the way there would show the folders between
+        if not self.study.path.is_relative_to(self.simulator.directory):
+            return error
+        nearby = os.path.relpath(self._folder, self.study.path.parent)
+        return error.replace(f"(see {self._folder}", f"(see {nearby}")
 
     def _differentiated(self, result: Any) -> Differentiated:
         if not self.ways or result is None:
@@ -255,7 +273,8 @@ class Dispatcher:
     def _spool(self) -> Spool | None:
         if (path := self.study.path) is None or self.simulator is None:
             return None
-        return Spool(path.with_name(f"{path.name}-results"), identity(self.simulator))
+        generation = self.study._ledger.provenance.generation
+        return Spool(path.with_name(f"{path.name}-results"), generation)
 
     @cached_property
     def _folder(self) -> Path:

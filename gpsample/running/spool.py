@@ -20,14 +20,14 @@ Rows = list[list[float]]
 
 @dataclass(frozen=True)
 class Spool:
-    """A `folder` of results of the simulator that has this `identity`."""
+    """A `folder` of results of one `generation` of a study's simulator."""
 
     folder: Path
-    identity: dict[str, str]
+    generation: int
 
     def write(self, number: int, x: Rows, outcome: Outcome) -> None:
         """Keep the outcome at `x`, if JSON can hold it and this machine sees the folder."""
-        kept = {"simulator": self.identity, "x": x, "seconds": outcome.seconds}
+        kept = {"generation": self.generation, "x": x, "seconds": outcome.seconds}
         with contextlib.suppress(OSError, TypeError, ValueError):
             text = json.dumps(kept | {"result": outcome.result}, default=_plain)
             self._file(number).write_text(text, "utf-8")
@@ -37,7 +37,7 @@ class Spool:
         for file in sorted(self.folder.glob("*.json")):
             with contextlib.suppress(OSError, ValueError, KeyError):
                 kept = json.loads(file.read_text("utf-8"), object_hook=_restored)
-                if kept["simulator"] == self.identity:
+                if kept.get("generation", 0) == self.generation:
                     yield int(file.stem), kept["x"], Outcome(kept["result"], "", kept["seconds"])
 
     def discard(self, number: int) -> None:

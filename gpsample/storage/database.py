@@ -81,6 +81,7 @@ def write(
     `revision` counts the writes that the caller knows of. The file must have had no others.
     """
     with _connection(path) as database:
+        database.execute("PRAGMA secure_delete = ON")  # a command that is replaced leaves no trace
         database.execute("BEGIN IMMEDIATE")
         if revision == 0 and not database.execute("SELECT * FROM sqlite_master").fetchall():
             for statement in _SCHEMA:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from gpsample.core import InputError
 from gpsample.question import Choice, Fidelity, Input, Space
-from gpsample.storage import database, indices, settings
+from gpsample.storage import database, indices, secrets, settings
 from gpsample.storage.records import Record, Records
 
 _CARRIED: tuple[str, ...] = (
@@ -22,7 +22,7 @@ _CARRIED: tuple[str, ...] = (
     "fingerprint",
     "caveats",
 )
-_CARRIED += ("derived_names", "came_from", "baseline", "related")
+_CARRIED += ("derived_names", "came_from", "baseline", "related", "earlier_runs")
 
 
 class Previous(NamedTuple):
@@ -40,6 +40,8 @@ class Previous(NamedTuple):
         stored, records = database.read(file := database.locate(path))
         if not stored:
             raise InputError(f"There is no study at {file}.")
+        secrets.clean_errors(stored, records)
+        stored |= secrets.cleaned_settings(stored)
         space = settings.decode(stored["space"])
         return cls(space, indices.records_from(records, space), came_from(stored, file))
 
@@ -109,4 +111,11 @@ class Previous(NamedTuple):
 
 def came_from(stored: Mapping[str, Any], file: Path | None) -> dict[str, Any]:
     """The settings, with the study's own `file` first among those that its runs are from."""
-    return {**stored, "came_from": [*[str(file)] * bool(file), *stored.get("came_from", ())]}
+    return {**stored, "came_from": [*map(str, files_of(stored.get("came_from", ()), file))]}
+
+
+def files_of(earlier: Iterable[str], file: Path | None) -> list[Path]:
+    """A study's `file`, if any, and then the `earlier` ones, which it names relative to itself."""
+    if file is None:
+        return [*map(Path, earlier)]
+    return [file, *((file.parent / name).resolve() for name in earlier)]

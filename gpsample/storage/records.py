@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample.core import CPU, as_tensor
 from gpsample.core.curve import Curve
+from gpsample.core.scrubbing import scrubbed
 from gpsample.question import Choice, Columns, Input, Levels, Rules, Space
 from gpsample.question.derivatives import Gradients, column_name
 from gpsample.question.derived import Scope, columns_of
@@ -60,6 +61,7 @@ class Record:
 
     def classify(self, reader: ResultReader, error: str = "") -> None:
         """Set the status of a finished point by its outputs. `error` is the simulator's own."""
+        error = scrubbed(error)
         if reader.is_whole(self.outputs):
             self.status, self.error = "ok", ""
         elif fault := reader.fault(self.outputs, self.asked):

@@ -25,6 +25,7 @@ _LATER |= {kind: ["step", "std", "correlation", *_ADDED] for kind in (Real, Inte
 _LATER |= {
     Choice: ["former", *_ADDED],
     RandomInput: _ADDED,
+    Quantiles: ["knots"],
     goals.Minimize: ["over"],
     goals.Maximize: ["over"],
 }

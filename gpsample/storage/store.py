@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,8 +15,8 @@ from torch import Tensor
 from gpsample import __version__
 from gpsample.core.errors import InputError, StoreError
 from gpsample.question import Constraint, Space
-from gpsample.storage import database, indices, settings
-from gpsample.storage.previous import Previous
+from gpsample.storage import database, indices, secrets, settings
+from gpsample.storage.previous import Previous, files_of
 from gpsample.storage.records import Record
 
 Noted = tuple[dict[str, Any], dict[int, Record], list[Record]]
@@ -33,6 +34,7 @@ class Store:
     Attributes:
         stored, records: The settings and the records that the file held when it was opened.
         space: The inputs that those records are of.
+        earlier_space: The inputs, with their bounds, that those records were run for.
         gained: Whether it has inputs that the file lacks so far.
     """
 
@@ -46,7 +48,12 @@ class Store:
         self._dropped: list[Record] = []
         self._failed = False
         self.space = settings.decode(self.stored["space"]) if self.stored else space
+        self.earlier_space = self.space
         self.records = indices.records_from(self.records, self.space)
+        self.note_records(secrets.clean_errors(self.stored, self.records))
+        self._settings |= secrets.cleaned_settings(self.stored)
+        self.stored |= secrets.cleaned_settings(self.stored)
+        self._name_earlier_files()
         self.gained = {*self.space.names} < {*space.names}
         kept = Space({k: space.inputs[k] for k in self.space.names}) if self.gained else space
         if other := settings.difference(self.space, kept):
@@ -79,7 +86,28 @@ class Store:
         self.space = previous.widened(self.space)
         self.stored, self.records = previous.state, previous.records_in(self.space)
         self.note_records(self.records)
+        self.earlier_space = previous.space
+        self._name_earlier_files()
         self.note_state(came_from=self.stored.get("came_from", []))
+
+    def _name_earlier_files(self) -> None:
+        """Name the files that the runs came from relative to this one, which may be passed on."""
+        if self.path is None or not self.stored.get("came_from"):
+            return
+        files = files_of(self.stored["came_from"], self.path)[1:]
+        with contextlib.suppress(ValueError):  # on Windows, one may be on another drive
+            self.stored["came_from"] = [os.path.relpath(file, self.path.parent) for file in files]
+
+    @property
+    def moved_inputs(self) -> set[str]:
+        """The names of the inputs that have other bounds than the records were run for."""
+        earlier = self.earlier_space.inputs
+        return {name for name in earlier if earlier[name] != self.space.inputs[name]}
+
+    @property
+    def is_new(self) -> bool:
+        """Whether the file lacks the study, or the records that it has inherited."""
+        return "revision" not in self.stored
 
     def note(self, **values: Any) -> bool:
         """Have the next commit store these settings. The result is whether the file has them."""
@@ -106,6 +134,10 @@ class Store:
     def note_records(self, records: Iterable[Record]) -> None:
         """Have the next commit store `records`."""
         self._changed |= {record.id: record for record in records}
+
+    def note_dropped(self, records: Iterable[Record]) -> None:
+        """Have the next commit delete `records`."""
+        self._dropped += records
 
     def note_nothing(self) -> None:
         """Forget what was noted."""
@@ -154,20 +186,18 @@ class Store:
             self._lock.release()
             self._lock = None
 
-    def commit(
-        self, records: Iterable[Record] = (), dropped: Iterable[Record] = (), **state: Any
-    ) -> None:
+    def commit(self, records: Iterable[Record] = (), **state: Any) -> None:
         """Store the `records`, the `state`, and all that was noted."""
         if self.path is None:
             return
         self.note_records(records)
-        self._dropped += dropped
         self._settings |= state
         self._failed = True
         self.lock()
         changed = indices.records_to_store(self._changed.values(), self.space)
         database.write(self.path, self._revision, changed, self._settings, self._dropped)
         self._revision, self._failed = self._revision + 1, False
+        self.stored["revision"] = self._revision
         self._settings, self._changed, self._dropped = {}, {}, []
 
 

@@ -1,12 +1,12 @@
 """What a study knows, kept in step with its file."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from gpsample.analysis.assessment import Assessment
@@ -21,10 +21,11 @@ from gpsample.question.told import rows_of
 from gpsample.search import Pool, Scene
 from gpsample.storage import indices, settings
 from gpsample.storage.previous import Previous, came_from
-from gpsample.storage.provenance import Provenance
+from gpsample.storage.provenance import Identity, Provenance
 from gpsample.storage.records import Record, Records
 from gpsample.storage.store import Store
 from gpsample.study.background import Background
+from gpsample.study.earlier import EarlierRuns
 from gpsample.study.rereading import Rereading
 from gpsample.study.sampler import Progress, Sampler
 
@@ -34,7 +35,8 @@ class Ledger:
     """A study's records and the state of its sampler. Each change to them is committed.
 
     Attributes:
-        new_sampler: Makes a sampler whose cube has an axis for all that some samples [n, d] vary.
+        new_sampler: Makes a sampler whose cube has an axis for all that some samples [n, d] vary,
+            on a device. It also takes the related studies, as `sources`.
         awaits_gpu: Whether the device is "auto", and the work has not yet grown to need one.
         design: The initial points [m, d] still to be asked for; None until they are drawn.
         fill_until: The number of results up to which points only fill the space.
@@ -43,7 +45,7 @@ class Ledger:
 
     store: Store
     records: Records
-    new_sampler: Callable[[Tensor, torch.device], Sampler]
+    new_sampler: Callable[..., Sampler]
     sampler: Sampler
     reader: ResultReader
     provenance: Provenance
@@ -148,6 +150,76 @@ class Ledger:
         self._adopt(again.mark_partial())
         self.commit()
 
+    def reread(
+        self, results: Mapping[int, Mapping[str, Any]], stale: Sequence[str], identity: Identity
+    ) -> None:
+        """Give finished runs, by row, the `results` that the program of this `identity` has read.
+
+        Those runs lose what they had of the `stale` outputs. It is stored with the next commit.
+        """
+        finished = self.records.finished
+        reader = replace(self.reader, settled=self.reader.settled or bool(self.told_outputs))
+        reader = replace(reader, forms={}) if stale else reader
+        again = Rereading(self.records, reader, reader.rules.derived.functions)
+        found = {row: again.result(finished[row], more, stale) for row, more in results.items()}
+        for row, result in found.items():
+            again.take(finished[row], result)
+            again.changed.append(finished[row])
+        self._adopt(again.mark_partial())
+        self.provenance.adopt(identity)
+
+    def set_aside(self, relabelled: Sequence[str]) -> None:
+        """Start afresh, with the runs so far as a related study. It is stored with the next commit.
+
+        `relabelled` names the inputs and outputs that have a new unit from now on.
+        """
+        space = self.records.space
+        earlier = self.background.earlier_runs
+        runs = EarlierRuns.of(self.as_previous(), self.reader.plain, len(earlier) + 1)
+        earlier = [*earlier, runs]
+        for name in self.store.moved_inputs & {*relabelled}:
+            earlier = [each.rescaled(name, self.store.earlier_space, space) for each in earlier]
+        background = self.background._replace(earlier_runs=earlier)
+        new_sampler = partial(self.new_sampler, sources=background.sources)
+        self.sampler = new_sampler(self.records.points([]), self.sampler.seeds.device)
+        self.new_sampler = new_sampler
+        self.background = background
+        self._read_with(ResultReader(self.sampler.rules, self.reader.learns_all, self.reader.codes))
+
+        self.provenance.caveats = []
+        if runs.source is None:
+            count = len(self.records.finished)
+            self.provenance.note(f"{count} runs from before a change are kept, but guide nothing.")
+        self.store.note_dropped(self.records.all)
+        self.store.note_state(earlier_runs=earlier, named=())
+        self.store.note(cube=self.sampler.rules.space)
+        self.records.all = []
+        self.design = None
+        self.fill_until = 0
+        self.default_design = False
+        self.stop_reason = ""
+
+    def set_units(self, units: dict[str, str]) -> None:
+        """Label the inputs and outputs with these `units`."""
+        if units != self.provenance.units:
+            self.provenance.units = units
+            self._assessment = None
+
+    @property
+    def told_outputs(self) -> set[str]:
+        """The names of the outputs that some run has given."""
+        runs = (record for record in self.records.finished if record.status != "failed")
+        return {name for run in runs for name in run.outputs}
+
+    def move_pending(self, x: Tensor, to: Tensor) -> None:
+        """Have the pending points `x` [m, d] be the points `to` [m, d], which are what is run."""
+        if x.equal(to):
+            return
+        moved = [record for record in self.records.match(x, self.records.pending) if record]
+        for record, row in zip(moved, to.tolist(), strict=True):
+            record.x = row
+        self.commit(moved)
+
     def add_pending(self, x: Tensor) -> None:
         """Note that `x` [m, d] is being run."""
         added = self.records.add(x, self.sampler.progress.steps)
@@ -162,7 +234,8 @@ class Ledger:
         cancelled = {record.id: record for record in matches if record}
         self.records.all = [r for r in self.records.all if r.id not in cancelled]
         self._cover()
-        self.store.commit(dropped=cancelled.values())
+        self.store.note_dropped(cancelled.values())
+        self.commit()
 
     def reopen_failures(self) -> None:
         """Make the failed points pending again, so that the next run tries them once more."""
@@ -179,7 +252,7 @@ class Ledger:
             return
         state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
         state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
-        if asked or not self.records.all:
+        if asked or self.store.is_new or not self.records.all:
             design = None if self.design is None else self.records.space.as_indices(self.design)
             state["design"] = None if design is None else design.tolist()
             state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
@@ -204,10 +277,14 @@ class Ledger:
             raise InputError(
                 f"{self.store.path} holds known noise, which needs Kriging by the likelihood."
             )
-        if [*reader.codes] != stored.get("failed", []):  # they hold for earlier results too
+        # Failure codes hold for earlier results too.
+        if not np.array_equal(reader.codes, stored.get("failed", []), equal_nan=True):
             judged = [r for r in records.finished if r.status != "failed" or CODE_FAULT in r.error]
             for record in judged:
                 record.classify(reader)
+                if record.status == "failed" and CODE_FAULT not in record.error:
+                    record.status = "partial"  # it only lacks an output that is new
+                    record.error = ""
             self.store.note_records(judged)
         if any(record.gradients for record in records.all):
             self.sampler.check_gradients()

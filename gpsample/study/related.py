@@ -7,19 +7,29 @@ from pathlib import Path
 from typing import Any
 
 from gpsample.core import InputError
-from gpsample.core.names import same_unit, units_of
+from gpsample.core.names import matched, parts_of, same_unit, units_of
 from gpsample.models.related.sources import FEWEST_RUNS, Source
 from gpsample.question import Choice, Space
 from gpsample.storage import database, settings
 from gpsample.storage.previous import Previous
 from gpsample.storage.records import Records
+from gpsample.storage.secrets import short_labels
 
 
 def read_related(
-    related: Any, space: Space, units: Mapping[str, str], own: Path | None
+    related: Any,
+    space: Space,
+    units: Mapping[str, str],
+    own: Path | None,
+    stored: Sequence[Source] = (),
 ) -> list[Source]:
-    """Each of `related`: `Previous` studies, paths and frames, in a list or by label."""
-    if not isinstance(related, Mapping):
+    """Each of `related`: `Previous` studies, paths and frames, in a list or by label.
+
+    One whose files have gone is taken from the sources that the study has `stored`.
+    """
+    if isinstance(related, Mapping):
+        labels, listed = [*map(str, related)], [*related.values()]
+    else:
         listed = (
             related
             if isinstance(related, list | tuple) and not isinstance(related, Previous)
@@ -29,10 +39,14 @@ def read_related(
             str(k) if isinstance(k, str | os.PathLike) else f"source {i}"
             for i, k in enumerate(listed, 1)
         ]
-        related = dict(zip(labels, listed, strict=True))
     found = []
-    for label, given in related.items():
-        source, theirs = _read(str(label), given, space, own)
+    for label, given in zip(short_labels(labels), listed, strict=True):
+        namesakes = [source for source in stored if source.label == label]
+        namesakes = namesakes or [s for s in stored if Path(s.label).name == Path(label).name]
+        if len(namesakes) == 1 and _has_gone(given):
+            found += namesakes
+            continue
+        source, theirs = _read(label, given, space, units, own)
         for name in (k for k in theirs.keys() & units if k in source.inputs and k in space.inputs):
             if theirs[name] and units[name] and not same_unit(theirs[name], units[name]):
                 raise InputError(
@@ -57,18 +71,29 @@ def require_outputs(sources: Sequence[Source], names: Sequence[str]) -> None:
         )
 
 
+def _has_gone(given: Any) -> bool:
+    """Whether `given` is a path with no study or table at it."""
+    if not isinstance(given, str | os.PathLike):
+        return False
+    path = Path(given)
+    if database.is_study(path):
+        return not database.locate(path).exists()
+    table = path.with_name(path.name.partition(":")[0])  # less the reader's options
+    return not (path.exists() or table.exists())
+
+
 def _read(
-    label: str, given: Any, space: Space, own: Path | None
+    label: str, given: Any, space: Space, units: Mapping[str, str], own: Path | None
 ) -> tuple[Source, Mapping[str, str]]:
     """A source, and its units."""
     if isinstance(given, str | os.PathLike):
         if not database.is_study(Path(given)):
-            return _of_file(label, Path(given), space)
+            return _of_file(label, Path(given), space, units)
         if database.locate(Path(given)) == own:
             raise InputError(f"{given} cannot be related to itself; its own runs count already.")
         given = Previous.read(Path(given))
     if isinstance(given, Previous):
-        return _of_study(label, given), given.stored.get("units", {})
+        return source_of(label, given), given.stored.get("units", {})
     if not hasattr(given, "select_dtypes"):
         raise InputError(
             f"related takes studies, their folders, tables and frames, not {given!r:.80}."
@@ -85,8 +110,8 @@ def _read(
     ), units_of(given)
 
 
-def _of_study(label: str, study: Previous) -> Source:
-    """Its runs that succeeded, at its last level of fidelity."""
+def source_of(label: str, study: Previous) -> Source:
+    """The runs of a `study` that succeeded, at its last level of fidelity."""
     space = study.space
     runs = [r for r in study.records if r.status in ("ok", "partial")]
     costs = space.cost_of(Records(space).points(runs)).tolist()
@@ -100,23 +125,27 @@ def _of_study(label: str, study: Previous) -> Source:
     return Source(label, inputs, outputs, _senses(study.stored))
 
 
-def _of_file(label: str, path: Path, space: Space) -> tuple[Source, Mapping[str, str]]:
+def _of_file(
+    label: str, path: Path, space: Space, units: Mapping[str, str]
+) -> tuple[Source, Mapping[str, str]]:
     from gpsample.tables import load_table  # pandas is slow to import
 
     table = load_table(path)
-    columns, inputs = table.columns_for(space.names), dict[str, list[Any]]()
+    columns = table.columns_for(space.names, units)
+    table.warn_of_omissions()
+    inputs: dict[str, list[Any]] = {}
     for name, column in columns.items():
-        is_choice = isinstance(space.inputs[name], Choice)
-        inputs[name] = (
-            [own or None for own in table.text(column)]
-            if is_choice
-            else _numbers(table.numbers(column, ""))
-        )
-    others = (k for k in table.cells if k not in columns.values() and not table.is_text(k))
-    outputs = {name: _numbers(table.results(name, "")) for name in others}
-    return Source(label, inputs, outputs, {}), {
-        k: table.units.get(own, "") for k, own in columns.items()
-    }
+        if isinstance(space.inputs[name], Choice):
+            inputs[name] = [cell or None for cell in table.text(column)]
+        else:
+            inputs[name] = _numbers(table.numbers(column, ""))
+    others = [k for k in table.cells if k not in columns.values() and not table.is_text(k)]
+    outputs = {column: _numbers(table.results(column, "")) for column in others}
+    # `mass [g]` stands for mass. Its unit does not matter, as an output's scale is fitted.
+    bare = matched([parts_of(column)[0] for column in others], others)
+    outputs = {name: outputs[column] for name, column in bare.items()} | outputs
+    theirs = {name: table.unit_of(column) for name, column in columns.items()}
+    return Source(label, inputs, outputs, {}), theirs
 
 
 def _senses(stored: Mapping[str, Any]) -> dict[str, int]:

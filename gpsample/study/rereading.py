@@ -8,6 +8,7 @@ from typing import Any
 
 from gpsample.core import InputError, unknown
 from gpsample.core.curve import Curve
+from gpsample.question.outputs import PARTS
 from gpsample.question.results import Result, ResultReader
 from gpsample.storage.records import Record, Records
 
@@ -62,9 +63,12 @@ class Rereading:
                 self.changed.append(record)
         return self
 
-    def result(self, record: Record, more: Mapping[str, Any] = {}) -> Result:
-        """A finished run's result, with `more` outputs and today's derived numbers."""
+    def result(
+        self, record: Record, more: Mapping[str, Any] = {}, without: Iterable[str] = ()
+    ) -> Result:
+        """A run's result with today's derived numbers and `more` outputs, `without` some others."""
         ours = {*self.reader.rules.derived.functions} & {*self.derived}
+        ours |= {name + part for name in without for part in ("", *PARTS)}
         told = {name: value for name, value in record.told.items() if name not in ours}
         self.reader, (result,) = self.reader.read([{**told, **more}], self.records.points([record]))
         return result

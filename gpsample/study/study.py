@@ -17,9 +17,10 @@ from gpsample.analysis.findings import Answer, Findings
 from gpsample.analysis.related import trust_table
 from gpsample.core import CPU, Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
+from gpsample.core.digests import State
 from gpsample.core.errors import StoreError
-from gpsample.core.fingerprint import State, steady
 from gpsample.core.names import require_units, units_of
+from gpsample.models.related.sources import Source
 from gpsample.question import (
     Design,
     Goal,
@@ -32,12 +33,14 @@ from gpsample.question import (
 )
 from gpsample.question.constraints import ConstraintsLike, as_constraints
 from gpsample.question.derived import Derived
-from gpsample.storage.provenance import Provenance
+from gpsample.storage.previous import files_of
+from gpsample.storage.provenance import Identity, Provenance
 from gpsample.storage.records import Records
 from gpsample.storage.store import Store, stored_arguments
 from gpsample.strategies.catalogue import StrategyLike
 from gpsample.study.asking import read_candidates
 from gpsample.study.background import Background
+from gpsample.study.changes import Changed, settle
 from gpsample.study.initial import Initial
 from gpsample.study.ledger import Ledger
 from gpsample.study.planner import Planner
@@ -85,7 +88,7 @@ class Study(Findings):
             samples have grown by 4%.
         units: The units of inputs and outputs by name, for labels.
         failed: Codes, such as −1, that the simulator gives as an output when a run has failed. By
-            default they are those of the stored study, if any.
+            default they are those of the stored study, if any. An empty list says there are none.
         candidates: The only points to propose: a frame, an array [m, d] or a table's file.
         previous: An earlier study of the same inputs, or its path, whose results this one starts
             with in place of an initial design. Bounds, goal and constraints may all differ.
@@ -99,6 +102,10 @@ class Study(Findings):
             dict by label. They inform the model and the first points, and are never part of the
             answer or the budget. By default they are those of the stored study, if any.
         baseline: Today's design. It is run first, and answers are compared with it.
+        changed: What the earlier results are if the simulator or the units have changed since.
+            "accept" keeps them as this study's, number for number, with a caveat. "related" sets
+            them aside as a related study. By default such a change is refused.
+        identity: That of the simulator, which `run` gives. Nothing is written until the run starts.
     """
 
     @threads_for()
@@ -125,11 +132,13 @@ class Study(Findings):
         joint: Iterable[Any] = (),
         related: Any = None,
         baseline: Values = None,
+        changed: Changed = None,
+        identity: Identity | None = None,
     ) -> None:
         self.goal, where = as_goal(goal), resolve_device(device, work=0)
         self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
         store = Store(path, given := Space(space))
-        new = not store.stored or (previous is not None and not store.records)
+        self._initial = initial
         if previous is not None:
             live = isinstance(previous, Study) and previous._ledger.as_previous()
             store.inherit(live or previous)  # type: ignore[arg-type]
@@ -138,24 +147,26 @@ class Study(Findings):
         self.space, stored = store.space if store.stored else given, store.stored
         self.constraints = as_constraints(constraints, self.space)
         made = Provenance.read(stored)
-        made.set_units(units or {}, sum(bool(record.outputs) for record in store.records))
+        units = made.units | dict(units or {})
         self.candidates = candidates
         if candidates is not None:
-            self.candidates = read_candidates(candidates, self.space, made.units)
-        codes = sentinels.read_codes(stored.get("failed", ()) if failed is None else failed)
+            self.candidates = read_candidates(candidates, self.space, units)
+        codes = sentinels.read_codes((stored.get("failed") or None) if failed is None else failed)
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
         question = self.space, self.goal, strategy, self.constraints
-        own_runs = self.space, made.units, store.path
+        own_runs = self.space, units, store.path
         background = Background.read(_as_previous(related), baseline, stored, *own_runs)
-        own, sources = Derived.read(derived, joint), background.sources
-        settings = surrogate, refit, self.candidates, own, sources
-        new_sampler = partial(_sampler, question, self.seed, settings, compile)
+        own = Derived.read(derived, joint)
+        settings = surrogate, refit, self.candidates, own
+        new_sampler = partial(
+            _sampler, question, self.seed, settings, compile, sources=background.sources
+        )
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
         if sampler.rules.named:
-            require_outputs(sources, sampler.rules.outputs.names)
+            require_outputs(background.related, sampler.rules.outputs.names)
         parts = store, records, new_sampler, sampler, reader, made, background
         self._ledger: Ledger = Ledger(*parts, options.flag(by_row, "by_row"))
         self._planner: Planner = Planner(self._ledger)
@@ -176,8 +187,9 @@ class Study(Findings):
         if stored:
             self._ledger.resume(same)
         self._ledger.awaits_gpu = device == "auto" and where.type == "cpu"
+        has_changed = self._settle(units, identity, changed)
         self._ledger.place()
-        if new:
+        if identity is None and (store.is_new or has_changed):
             self._ledger.commit(asked=True)
         self._ready = True
 
@@ -188,6 +200,8 @@ class Study(Findings):
         Your own functions and objects are not stored. Give them again in order to `ask`.
         """
         arguments, lacking = stored_arguments(path, changes)
+        if lacking and changes.get("changed"):
+            raise InputError(f"With changed=, give Study.load your own {lacking[0]} too.")
         study = cls(**arguments, path=path)
         study._lacking = lacking
         if lacking and study._ledger.store.gained:
@@ -321,22 +335,31 @@ class Study(Findings):
         """Refuse now if the model could not be fitted to so many `samples`."""
         self._ledger.sampler.check_size(1, samples, gradients)
 
-    def bind(self, identity: dict[str, str], fingerprint: State | None = None) -> None:
-        """Store what identifies the simulator, and refuse one that differs from the results'.
+    def bind(
+        self,
+        identity: dict[str, str],
+        fingerprint: State | None = None,
+        *,
+        changed: Changed = None,
+        rereads: bool = False,
+    ) -> None:
+        """Take on a simulator, which is stored with the next write.
 
-        A change in its `fingerprint`, the code and the values that it reads, only gets a warning.
+        If its `identity` or `fingerprint` differs from that of the results, `changed` must say what
+        those are. With `rereads`, the patterns of a program's outputs may differ.
         """
-        self._ledger.store.lock()
-        results = int(self.y.isfinite().sum())
-        self._ledger.provenance.bind(identity, fingerprint or {}, results, self.path)
-        self._ledger.commit()
+        self._settle({}, Identity(identity, fingerprint or {}, rereads), changed)
 
-    def release_fingerprint(self, now: State) -> None:
-        """Forget the parts of the simulator's fingerprint that its own runs have changed."""
-        made = self._ledger.provenance
-        made.fingerprint = steady(made.fingerprint, now)
-        with suppress(StoreError):
-            self._ledger.commit()
+    def _settle(
+        self, units: Mapping[str, str], identity: Identity | None, changed: Changed
+    ) -> bool:
+        """Take on the `units` and the simulator, and return whether that was a change."""
+        has_changed = settle(self._ledger, units, identity, changed)
+        if has_changed and changed == "related":
+            self._suspicions = Suspicions()
+            if self._initial is not None:
+                self._ledger.design = self._planner.draw(self._initial)
+        return has_changed
 
     def conclude(self, reason: str) -> None:
         """Store why a run has ended."""
@@ -377,7 +400,7 @@ class Study(Findings):
 
     @units.setter
     def units(self, units: dict[str, str]) -> None:
-        self._ledger.provenance.units = dict(units)
+        self._settle(units, None, None)
 
     caveats = property(lambda self: [*self._ledger.provenance.caveats], doc=_CAVEATS)
 
@@ -415,7 +438,14 @@ class Study(Findings):
     @property
     def paths(self) -> list[Path]:
         """Its `path`, and then those of the studies that it has gone on from."""
-        return [*filter(None, [self.path]), *map(Path, self._ledger.background.came_from)]
+        return files_of(self._ledger.background.came_from, self.path)
+
+    def earlier_runs(self) -> "list[pd.DataFrame]":
+        """For each `changed="related"`, the runs that it set aside, as `to_frame` had them.
+
+        Each frame has the curves too, and the units of that time as `attrs["units"]`.
+        """
+        return [runs.to_frame() for runs in self._ledger.background.earlier_runs]
 
     def trust(self) -> "pd.DataFrame":
         """How far it trusts each related study for each output, as a row of figures."""
@@ -459,9 +489,10 @@ def _sampler(
     compile: bool,
     x: Tensor,
     device: torch.device,
+    sources: Sequence[Source],
 ) -> Sampler:
     """The sampler of one seed on `device`, for the samples `x` [n, d]."""
-    surrogate, refit, candidates, derived, sources = settings
+    surrogate, refit, candidates, derived = settings
     seeds = torch.tensor([seed], device=device)
     return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile, derived, sources)
 

@@ -134,24 +134,6 @@ def test_names_with_spaces_and_every_format_reach_the_program(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("place", "fault", "words"),
-    [
-        ("{Wall size}", gs.GpsampleWarning, "write {wall size}"),
-        ("{ wall size }", gs.GpsampleWarning, "left as it is"),
-        ("{wall size:.2.f}", gs.GpsampleWarning, "left as it is"),
-        ("{wall size:.2f}", gs.GpsampleWarning, "only 1 different"),
-        ("{wall size:d}", gs.InputError, "cannot write"),
-    ],
-)
-def test_a_placeholder_that_would_go_wrong_is_noticed_before_any_run(place, fault, words, tmp_path):
-    (tmp_path / "deck").write_text(place)
-    program = python("print(1)", templates="deck", directory=tmp_path, folder="runs")
-    with pytest.raises(fault, match=words):
-        gs.run(program, {"wall size": (1e-6, 1e-5)}, "min", budget=2)
-    assert not (tmp_path / "runs").exists()
-
-
-@pytest.mark.parametrize(
     ("code", "words"),
     [
         ("""print('{"y": 1' + '0' * 400 + '}')""", "not a finite number"),

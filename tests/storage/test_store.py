@@ -95,7 +95,7 @@ def test_a_run_resumes_with_a_new_budget_or_goal_but_not_space_or_simulator(tmp_
     for function, space, words in [
         (simulator, {"a": (0, 2)}, r"a = Real\(low=0.0, high=1.0.*not Real\(low=0.0, high=2.0"),
         (simulator, {"b": (0, 1)}, "the inputs a, not b"),
-        (abs, {"a": (0, 1)}, "function was simulator, not abs"),
+        (abs, {"a": (0, 1)}, "it was simulator, not abs"),
     ]:
         with pytest.raises(gs.InputError, match=words):
             gs.run(function, space, "min", budget=9, path=tmp_path)

@@ -1,0 +1,143 @@
+"""Short hashes of values, code and files, which stay the same as long as their meaning does.
+
+Where one thing can be written in several ways, such as a script with and without its comments, its
+digest has a hash for each way, with spaces between. Two digests agree if they share a hash.
+"""
+
+import ast
+import contextlib
+import dis
+import hashlib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePath
+from types import CodeType
+from typing import Any
+
+State = dict[str, str]
+"""A digest of each thing that a simulator depends on, by a name such as "settings.load"."""
+
+UNKNOWN = "?"
+"""The digest of what cannot be compared. It agrees with any other."""
+
+PROGRAM = "the program "  # begins the name of a script or an executable in a `State`
+_PROGRAM_SUFFIXES = {"", ".exe", ".py", ".sh", ".bat", ".ps1", ".m", ".jl", ".r", ".pl", ".tcl"}
+_MOST_HASHED = 10**8  # bytes of a file
+
+
+def digest(data: Any) -> str:
+    """A short hash of some bytes, or of a value as Python writes it."""
+    return hashlib.sha256(data if isinstance(data, bytes) else repr(data).encode()).hexdigest()[:12]
+
+
+def of_any(*ways: Any) -> str:
+    """The digest of something that can be written in each of these `ways`."""
+    return " ".join(dict.fromkeys(map(digest, ways)))
+
+
+def agree(one: str, other: str) -> bool:
+    """Whether two digests may be of the same thing."""
+    return UNKNOWN in (one, other) or not set(one.split()).isdisjoint(other.split())
+
+
+def of_command(words: Sequence[str]) -> str:
+    """The digest of a command line, wherever its files are and whichever Python runs it."""
+    return digest(["python" if is_python(word) else short_name(word) for word in words])
+
+
+def is_python(word: str) -> bool:
+    """Whether `word` names a Python interpreter."""
+    return bool(re.fullmatch(r"python[\d.]*(?:\.exe)?", PurePath(word).name))
+
+
+def short_name(word: str) -> str:
+    """The last part of `word` if it is an absolute path, and otherwise all of it."""
+    return PurePath(word).name if PurePath(word).is_absolute() else word
+
+
+def name_of_file(word: str) -> str:
+    """The name in a `State` of the file that is given as `word`."""
+    is_program = PurePath(word).suffix.lower() in _PROGRAM_SUFFIXES
+    return (PROGRAM if is_program else "the file ") + short_name(word)
+
+
+def of_file(word: str, folder: Path) -> State:
+    """The file that `word` names in `folder`, if any, and a script's modules that lie beside it."""
+    found = State()
+    waiting = [] if is_python(word) else [(word, folder / word)]
+    while waiting:
+        word, file = waiting.pop()
+        if name_of_file(word) in found or not os.path.isfile(file):  # noqa: PTH113
+            continue
+        with contextlib.suppress(OSError):
+            content = start_of(file)
+            found[name_of_file(word)] = digest(content)
+            if file.suffix == ".py":
+                with contextlib.suppress(SyntaxError, ValueError, RecursionError):
+                    tree = _without_docstrings(ast.parse(content))
+                    found[name_of_file(word)] = of_any(content, ast.unparse(tree))
+                    waiting += [(name, file.parent / name) for name in _imported_files(tree)]
+    return found
+
+
+def start_of(file: Path) -> bytes:
+    """All of a `file`, or as much of a huge one as is worth comparing."""
+    with file.open("rb") as stream:
+        return stream.read(min(file.stat().st_size, _MOST_HASHED))
+
+
+def of_code(code: CodeType) -> str:
+    """The digest of a function's `code`, in the Python that compiled it."""
+    return of_any(_as_compiled(code), _without_layout(code))
+
+
+def instructions_in(code: CodeType) -> Iterator[dis.Instruction]:
+    """Those of `code`, and of the functions and comprehensions within it."""
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from instructions_in(constant)
+
+
+def _as_compiled(code: CodeType) -> list[Any]:
+    """The only way in which the files of release 0.3.0 have it."""
+    constants = [_as_compiled(c) if isinstance(c, CodeType) else _sorted(c) for c in code.co_consts]
+    return [code.co_code, constants, code.co_names]
+
+
+def _without_layout(code: CodeType) -> list[Any]:
+    """What `code` does, less what its docstring, its line breaks or a notebook's cells change."""
+    idle = ("NOP", "EXTENDED_ARG", "PUSH_NULL")
+    steps = [step for step in dis.get_instructions(code) if step.opname not in idle]
+    found: list[Any] = [code.co_varnames[: code.co_argcount]]
+    for step in steps:
+        if step.opcode in dis.hasjrel:
+            argument = sum(other.offset < step.argval for other in steps)
+        elif isinstance(step.argval, CodeType):
+            argument = _without_layout(step.argval)
+        elif step.opname == "KW_NAMES":  # whose value Python 3.11 does not look up
+            argument = code.co_consts[step.arg or 0]
+        else:
+            argument = _sorted(step.argval)
+        found.append((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument))
+    return found
+
+
+def _sorted(constant: Any) -> Any:
+    return sorted(constant, key=repr) if isinstance(constant, frozenset) else constant
+
+
+def _without_docstrings(tree: ast.Module) -> ast.Module:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            node.body = node.body[ast.get_docstring(node) is not None :]
+    return tree
+
+
+def _imported_files(tree: ast.Module) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (f"{alias.name.replace('.', '/')}.py" for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield f"{node.module.replace('.', '/')}.py"
