@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from gpsample.cli.roles import earlier_results
+from gpsample.cli.roles import earlier_results, settled_runs
 from gpsample.cli.shapes import by_run, formulas_of, match_of, with_curves, with_scatter
 from gpsample.cli.sheets import Columns
 from gpsample.cli.table_constraints import found_relations, is_formula_of, stated_constraints
@@ -58,8 +58,8 @@ def study_of(
         first = next(iter(own), free[0])
         aim = Approximate(output=free) if aim.learns_outputs else replace(aim, output=first)
     ruled = [name for c in constraints if c.cheap for name in formulas.names_in(str(c.quantity))]
-    kept = [*roles.keep, *(name for name in ruled if name in table.cells)]
-    results = Runs.of(table, replace(roles, outputs=[*roles.outputs, *limited], keep=kept), library)
+    ruled = [name for name in ruled if name in table.cells]
+    results = settled_runs(table, roles, limited, ruled, library)
     for name in {*names(table, roles.log)} & {*results.y}:
         raise InputError(f"Only fit takes the logarithm of an output such as {name!r}.")
     if library is not None:
@@ -68,6 +68,7 @@ def study_of(
         constraints += found_relations(results, constraints)
     settings |= {"constraints": [*constraints, *on_derived], "units": table.units}
     settings |= {"by_row": columns.by_row, "derived": own, "joint": columns.groups}
+    settings["failed"] = columns.failed
     study, done = (
         Study(with_scatter(table, results.space, scatter or ()), aim, **settings),
         ~results.pending,
@@ -91,7 +92,8 @@ def roles_of(
     }
     if not (outputs := [*dict.fromkeys([*names(table, given.pop("output", ())), *more])]):
         raise InputError(f"Name the result with --output, from {', '.join(table.cells)}.")
-    roles, file = Roles(outputs, **given, fixed=fixed), Path(table.name).with_name("study.sqlite")
+    roles = Roles(outputs, **given, fixed=fixed, results_apart=columns.results is not None)
+    file = Path(table.name).with_name("study.sqlite")
     if not columns.alone and Path(table.name).name in _OWN_FILES and file.is_file():
         study = Previous.read(file)
         if [*table.cells][: study.space.dim] == study.space.names:

@@ -33,14 +33,15 @@ def fit(
 ) -> None:
     """Fit a model, and print its accuracy, its noise and each input's importance."""
     from gpsample.cli.from_table import roles_of
+    from gpsample.cli.roles import settled_runs
     from gpsample.cli.shapes import by_run, with_curves
-    from gpsample.tables import Runs, to_csv
+    from gpsample.tables import to_csv
     from gpsample.tables.columns import names
     from gpsample.tables.writing import rounded
 
     require_other(out, table, overwrite)
     cells, columns, curves = by_run(form.read(table, columns), columns)
-    results = Runs.of(cells, roles_of(cells, columns)[0])
+    results = settled_runs(cells, roles_of(cells, columns)[0])
     logged = [name for name in names(cells, columns.log or ()) if name in results.y]
     warped = kernel == "flexible" if warp is None else warp
     how: dict[str, Any] = {"warp": "auto" if warped else None, "objective": objective}
@@ -52,6 +53,7 @@ def fit(
         "noise": results.noise,
     }
     settings |= {"gradients": results.gradients or None, "by_row": columns.by_row}
+    settings["failed"] = columns.failed
     y, settings["joint"] = with_curves(results.y, curves), columns.groups
     model = gs.Emulator.fit(results.space, results.x, y, device=device, **settings)
     tell_of(cells, results)
@@ -102,6 +104,9 @@ def export(
     to: Annotated[Path, Option(help="A file that ends in .py, .c, .onnx or .fmu.")],
     std: Annotated[bool, Option("--std", help="Give the stds and 95% intervals too.")] = False,
     output: Annotated[list[str] | None, Option(help="Only this output; repeat for more.")] = None,
+    binary: Annotated[
+        bool, Option(help="Whether an FMU gets a binary, which needs a C compiler.")
+    ] = True,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Write a model as a file that predicts without gpsample, for another tool."""
@@ -110,7 +115,7 @@ def export(
     subject = (
         gs.Study.load(model, device="cpu") if is_study(model) else gs.Emulator.load(model, "cpu")
     )
-    subject.export(to, std=std, outputs=output or None, overwrite=overwrite)
+    subject.export(to, std=std, outputs=output or None, binary=binary, overwrite=overwrite)
     say(f"Wrote {to}.")
 
 

@@ -43,11 +43,13 @@ def suggest(
 
     from gpsample.analysis.summaries import check_notes, model_notes
     from gpsample.cli.from_table import study_of
+    from gpsample.tables import load_table
     from gpsample.tables.columns import assignments, is_prediction
     from gpsample.tables.points import fixed_values
     from gpsample.tables.writing import beside, to_csv
 
-    cells, library = form.read(table, columns), Form().read(candidates) if candidates else None
+    cells = form.read(table, columns)
+    library = load_table(candidates) if candidates else None
     how: dict[str, Any] = {"strategy": strategy, "surrogate": surrogate, "seed": seed}
     how["related"] = related
     question = goal, constraint, relations, fix or (), library, derived, measured, scatter
@@ -70,7 +72,10 @@ def suggest(
             say(f"Warning: Do not rely on the model of {name} yet: {doubt}.")
     own = [name for name in cells.cells if not is_prediction(cells, name)]
     if columns.results or study.answer.assessment.results.observed.sources:
-        own = [name for name in own if name in results.x]  # a row of curves has no place for these
+        # A row of curves, or of a file of inputs, has no place for results.
+        written = {*results.x, *(column.name for column in results.dependent)}
+        own = [name for name in own if name in written]
+        own += [str(name) for name in results.x if name not in own]
     kind = object if study.space.conditions else None  # or whole numbers would become floats
     designs = pd.DataFrame([study.space.point(x) for x in points], columns=own, dtype=kind)
     if library is not None:

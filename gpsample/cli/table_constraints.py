@@ -31,15 +31,11 @@ def stated_constraints(table: Table, limits: Sequence[str], roles: Roles) -> lis
     ]
     both = zip(texts, columns, strict=True)
     rules = [formulas.renamed(text, table.find) for text, column in both if column is None]
-    sure += [name for rule in rules for name in formulas.names_in(rule)]
-    if own_columns(table) and not roles.inputs:
-        first = min(map([*table.cells].index, outputs))
-        sure += [name for name in [*table.cells][:first] if name not in roles.ignore]
-    elif not roles.inputs:
+    if not roles.inputs:
         settled = *sure, *outputs, *names(table, roles.ignore)
         if open_ := [name for name in dict.fromkeys(columns) if name and name not in settled]:
             inputs = inputs_of(table, roles, outputs + open_, [])
-            sure += limited_inputs(table, open_, inputs, outputs)
+            sure += limited_inputs(table, roles, open_, inputs)
     found = []
     for constraint, column in zip(stated, columns, strict=True):
         low, high = constraint.limits

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpsample.core import InputError
+from gpsample.core import InputError, numbers
 from gpsample.question import Input
+from gpsample.tables import labels
 from gpsample.tables.table import Table
 
 INPUT_ADVICE = ", or give the column to --choice or --ignore"
@@ -35,6 +36,7 @@ class Roles:
         keep: Inputs that stay such, though they look like bookkeeping or follow from others.
         when: Each is NAME:OTHER=A,B, for an input that exists only for those values of another.
         known: The inputs of the study that wrote the table, which stand unless they are changed.
+        results_apart: Whether the results came in a file of their own, and so are no other column.
     """
 
     outputs: Sequence[str]
@@ -56,6 +58,7 @@ class Roles:
     periodic: Sequence[str] = ()
     when: Sequence[str] = ()
     known: Mapping[str, Input] = field(default_factory=dict)
+    results_apart: bool = False
 
 
 def names(table: Table, given: Iterable[str]) -> list[str]:
@@ -85,8 +88,10 @@ def conditions_of(table: Table, roles: Roles) -> dict[str, dict[str, list[str]]]
         name, colon, condition = text.partition(":")
         if not colon:
             raise InputError(f"--when must look like NAME:OTHER=A,B, not {text!r}.")
-        ((parent, labels),) = assignments(table, [condition], "--when", "NAME:OTHER=A,B").items()
-        found.setdefault(table.find(name), {})[parent] = [own.strip() for own in labels.split(",")]
+        ((parent, listed),) = assignments(table, [condition], "--when", "NAME:OTHER=A,B").items()
+        found.setdefault(table.find(name), {})[parent] = [
+            label.strip() for label in listed.split(",")
+        ]
     return found
 
 
@@ -103,6 +108,16 @@ def input_values(table: Table, name: str, is_choice: bool, conditional: bool = F
                 "--when it exists."
             )
     return values
+
+
+def compared_values(table: Table, name: str, keep_case: bool, as_labels: bool = False) -> list[str]:
+    """The column in a form that is equal for cells of one meaning: 1 and 1.0, steel and Steel."""
+    texts = table.text(name)
+    distinct = {*table.cells[name]} - {""}
+    if as_labels or not all(map(numbers.readings, distinct)):
+        keys = {text: labels.key(text, keep_case) for text in {*texts}}
+        return [keys[text] for text in texts]
+    return [f"{value + 0.0:.15g}" for value in table.numbers(name)]  # the sum makes 0 of -0
 
 
 def assignments(table: Table, given: Iterable[str], option: str, form: str) -> dict[str, str]:

@@ -117,10 +117,14 @@ def _polynomial(
         return fitted if power == 1 else np.sqrt(np.abs(fitted))
 
     values = x[others].to_numpy(float)
-    if len(np.unique(values, axis=0)) < (len(others) + 1) * (len(others) + 2) / 2 + _SPARE_ROWS:
+    rows = len(np.unique(values, axis=0))
+    spare_rows = rows - (len(others) + 1) * (len(others) + 2) / 2
+    if spare_rows < _SPARE_ROWS:
         return None
     weights = np.linalg.lstsq(terms(values), y**power)[0]
-    if (error := np.std(formula(values) - y)) > _MOST_ERROR * y.std():
+    # Only the spare rows test the formula, as its coefficients can take up the others' errors.
+    error = np.std(formula(values) - y) * np.sqrt(rows / spare_rows)
+    if error > _MOST_ERROR * y.std():
         return None
     shifts = rounding_of(values)[None] * np.eye(len(others))[:, None]
     slack = rounding_of(y) + sum(np.abs(formula(values + s) - formula(values)) for s in shifts)

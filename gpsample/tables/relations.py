@@ -20,6 +20,10 @@ def relations(x: pd.DataFrame) -> list[str]:
     x = x.loc[:, x.nunique() > 1].drop_duplicates()
     if x.shape[1] > _MOST_INPUTS:
         return []
+    if len(x) < x.shape[1] + _SPARE_ROWS:
+        parts, total = _mixture(x)
+        if parts:
+            return [_text(parts, np.ones(len(parts)), total), *relations(x.drop(columns=parts))]
     values, found, independent = x.to_numpy(float), [], list[int]()
     for column in range(x.shape[1]):
         columns = [*independent, column]
@@ -31,6 +35,24 @@ def relations(x: pd.DataFrame) -> list[str]:
             columns = columns if relation_among(values[:, fewer]) is None else fewer
         found.append(_text([*x.columns[columns]], *_simplest(values[:, columns])))
     return found
+
+
+def _mixture(x: pd.DataFrame) -> tuple[list[str], float]:
+    """Neighbouring columns that add up to 1 or 100 in every row, and that total; or no columns.
+
+    No coefficient is fitted, so a few rows show this of any number of parts.
+    """
+    if len(x) < _SPARE_ROWS:
+        return [], 0
+    values = x.to_numpy(float)
+    errors = rounding_of(values)
+    for start, last in itertools.combinations(range(x.shape[1]), 2):
+        parts = slice(start, last + 1)
+        ones = np.ones(last + 1 - start)
+        for total in 1.0, 100.0:
+            if _holds(values[:, parts], errors[:, parts], ones, total):
+                return [*x.columns[parts]], total
+    return [], 0
 
 
 def rounding_of(values: Array) -> Array:

@@ -110,7 +110,7 @@ def test_our_own_table_reads_back_as_its_study(suggest, tmp_path, alone):
 
 
 def test_a_limit_on_an_input_is_a_rule(suggest):
-    designs, _ = suggest(runs(), "--constraint 'a<=0.5'")
+    designs, _ = suggest(runs(), "--constraint 'a<=0.5' --keep a")
     assert designs.a.between(0, 0.5).all() and designs.a.max() > 0.45
 
 
