@@ -9,8 +9,9 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
+from decimal import Decimal
+from fractions import Fraction
 from itertools import pairwise
-from numbers import Number
 from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
 from typing import Any
@@ -20,7 +21,7 @@ from gpsample.core.digests import UNKNOWN, State, agree, digest, of_any
 
 Parts = Iterator[tuple[str, Any]]
 
-_PLAIN = (str, bytes, Number, range, PurePath, type(None))
+_PLAIN = (str, bytes, int, float, complex, range, type(None))
 _DEEPEST, _MOST_VALUES, _MOST_ITEMS = 12, 5000, 200
 # Another Python compiles the same text differently, so code is compared within a version.
 _PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor}"
@@ -55,9 +56,9 @@ class _Walk:
     def visit(self, value: Any, name: str, depth: int, used: frozenset[str] = frozenset()) -> None:
         """Note `value`. Of a module only the attributes count that its reader has `used`."""
         with contextlib.suppress(Exception):  # a user's object may fail in any way when looked at
-            if name and (value is None or not isinstance(value, _PLAIN)):
+            if name and (value is None or not isinstance(value, (*_PLAIN, PurePath))):
                 self.found.setdefault(f"the kind of {name}", digest(_kind(value)))
-            if isinstance(value, _PLAIN):
+            if isinstance(value, (*_PLAIN, PurePath, Decimal, Fraction)):
                 self.found[name] = of_any(*self._ways(value))
             elif hasattr(value, "shape") and not isinstance(value, type | ModuleType):
                 self.found[name] = _of_array(value)

@@ -118,7 +118,7 @@ def test_a_program_gets_templates_and_plain_values_and_is_read_by_pattern(tmp_pa
 )
 def test_a_programs_failure_is_recorded_with_its_cause(script, words, tmp_path):
     with pytest.raises(gs.SimulatorError, match=words):
-        gs.run(shell(script), SPACE, "min", budget=2, path=tmp_path)
+        gs.run(shell(script, "{a}", "{b}"), SPACE, "min", budget=2, path=tmp_path)
 
 
 def test_a_timeout_ends_the_whole_tree(tmp_path):

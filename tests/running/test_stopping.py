@@ -43,7 +43,7 @@ def test_time_ones_own_rule_and_the_budget():
     assert len(run(gs.WallTime(0)).y) == 4
     study = run(lambda study: len(study.y) >= 6 and "six will do")
     assert (len(study.y), study.stop_reason) == (6, "six will do")
-    gs.advance(study, lambda x: {"y": 1.0}, budget=7)
+    gs.advance(study, lambda x: {"y": 1.0}, budget=7, changed="accept")
     assert study.stop_reason.startswith("budget")
 
 

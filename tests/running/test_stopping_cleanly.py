@@ -51,7 +51,7 @@ def test_a_program_on_the_users_executor_is_ended_though_it_hides(tmp_path):
     script = (
         f"case $PWD in *1) sleep 0.3;; *) echo $$ > {tmp_path}/pid; exec env -i sleep 60;; esac"
     )
-    command = gs.Command(["sh", "-c", script + "; echo 1"])
+    command = gs.Command(["sh", "-c", script + "; echo 1", "{a}"])
 
     def interrupt(study):
         raise KeyboardInterrupt
@@ -164,7 +164,7 @@ def test_an_empty_cluster_is_reported_and_waited_for(monkeypatch):
 def test_a_folder_that_cannot_be_written_is_not_the_points_fault(tmp_path):
     (tmp_path / "evaluations").touch()
     with pytest.raises(gs.ExecutorError, match="Cannot write an evaluation's folder"):
-        gs.run(gs.Command(["echo", "1"]), SPACE, "min", path=tmp_path, **SIZES)
+        gs.run(gs.Command(["echo", "{a}"]), SPACE, "min", path=tmp_path, **SIZES)
     assert len(gs.Study.load(tmp_path).pending) == 6
 
 
