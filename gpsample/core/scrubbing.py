@@ -11,6 +11,8 @@ HIDDEN = "…"
 _SHORTEST_SECRET = 8  # characters; a shorter value is hidden only if its name gives it away
 _SECRET_NAME = r"[\w-]{0,40}(?i:token|secret|passw(?:or)?d|credential|(?:api|access)[-_]?key)s?"
 _BETWEEN_WORDS = r"""['",\s]+"""  # as a shell or a Python list shows a command
+_PLACEHOLDER = re.compile(r"\{[^{}]+\}")  # in a command as it is declared
+_FILLED_IN = r"""[^\s'",]{1,200}"""
 
 _PART = r"""[^\s/\\'"`:;,()<>|]+"""
 _ROOT = r"(?:file://)?(?:~?/|[A-Za-z]:[/\\]+|\\{2,})"
@@ -55,9 +57,11 @@ def scrubbed(text: str, command: Sequence[str] = ()) -> str:
 def _without_line(text: str, command: Sequence[str]) -> str:
     """`text` less any echo of the `command`, or of an end of it that has two words or more."""
     for start in range(len(command) - 1):
-        words = command[start:]
-        if all(word in text for word in words) and not all(map(_is_number, words)):
-            text = re.sub(_BETWEEN_WORDS.join(map(re.escape, words)), "the command", text)
+        pieces = [_PLACEHOLDER.split(word) for word in command[start:]]
+        literals = [piece for word in pieces for piece in word if piece]
+        if all(piece in text for piece in literals) and not all(map(_is_number, literals)):
+            words = [_FILLED_IN.join(map(re.escape, word)) for word in pieces]
+            text = re.sub(_BETWEEN_WORDS.join(words), "the command", text)
     return text
 
 

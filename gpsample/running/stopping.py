@@ -53,7 +53,7 @@ class SmallImprovement(Rule):
     serves = OptimumGoal
 
     def check(self, study: Study, seconds: float) -> str:
-        gain = study.prospect(lambda *prediction: criteria.log_ei(*prediction).exp())
+        gain = study.prospect(lambda mean, std, best: criteria.log_ei(mean, std, best).exp())
         return f"small-ei: the largest EI is {gain:.2g} of the range" if gain < self.share else ""
 
 

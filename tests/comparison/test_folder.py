@@ -142,7 +142,9 @@ def test_unlabelled_runs_of_a_users_problem_are_known_by_repeating_them(tmp_path
     bowl = Problem("bowl", lambda x: x.square().sum(-1), [(-1, 2)], 0)
     result = gs.compare(bowl, ["random", "sobol"], seeds=1, budget=9, path=tmp_path)
     assert result.reused == 1
-    assert result.runs.y[9:].tolist() == pytest.approx(rows.y.sort_index()["bowl", "sobol"].tolist())
+    assert result.runs.y[9:].tolist() == pytest.approx(
+        rows.y.sort_index()["bowl", "sobol"].tolist()
+    )
     assert len(gs.Comparison.load(tmp_path).finals) == 7
 
 

@@ -48,6 +48,12 @@ def test_text_loses_its_paths_and_commands_and_nothing_else(text, expected):
     assert scrubbed(text) == (expected or text) == scrubbed(scrubbed(text))
 
 
+def test_an_echo_of_a_command_is_found_with_its_inputs_filled_in():
+    command = ["/home/ada/bin/solve", "--mesh", "fine", "-w={a:.2f}", "{b}"]
+    echo = "cannot run /home/ada/bin/solve --mesh fine -w=0.25 0.5"
+    assert scrubbed(echo, command) == "cannot run the command"
+
+
 @pytest.mark.slow
 def test_a_program_that_echoes_its_command_and_then_gets_another_token(cli, tmp_path):
     def write(token):

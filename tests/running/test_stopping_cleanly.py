@@ -85,9 +85,9 @@ def test_results_that_a_killed_run_never_stored_are_taken_in(tmp_path):
     with gs.Study(SPACE, "approximate", initial=6, path=tmp_path) as study:
         x = study.ask(6).tolist()
     (folder := tmp_path / "study.sqlite-results").mkdir()
-    for number, name in (1, "simulator"), (2, "another"), (3, "simulator"):
+    for number, generation in (1, 0), (2, 1), (3, 0):
         outcome = Outcome({"y": torch.tensor(7 + 1j)}, "", 2.0)
-        Spool(folder, {"function": name}).write(number, x[number - 1 : number], outcome)
+        Spool(folder, generation).write(number, x[number - 1 : number], outcome)
     (folder / "00003.json").write_text('{"simul')
     study = gs.run(simulator, SPACE, "approximate", path=tmp_path, **SIZES)
     assert study.y.tolist() == [7, *(a for (a,) in x[1:])] and not folder.exists()
