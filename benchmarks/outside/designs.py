@@ -58,7 +58,7 @@ def quadratic_trials(seed: int, count: int) -> Iterator[dict[str, Any]]:
         found = {}
         for name, kriging in _MODELS.items():
             model = kriging.fit(x, y, warn=False)
-            found[name] = model.predict_mean(anywhere).numpy(), model.noise_std.numpy()
+            found[name] = model.predict_median(anywhere).numpy(), model.noise_std.numpy()
         found[LEAST_SQUARES] = (terms(anywhere) @ fitted).T, np.sqrt(squares / (n - size))
         for name, (mean, noises) in found.items():
             errors = np.sqrt(np.square(mean - 80 - truth @ terms(anywhere).T).mean(1))

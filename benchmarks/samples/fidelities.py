@@ -58,7 +58,7 @@ def _fits(problem: Problem, seed: int, nested: bool) -> tuple[float, float, floa
     theirs.set_training_values(true, problem(x[1]).numpy())
     with warnings.catch_warnings(action="ignore"):
         their_time = timed(theirs.train)[1]
-    means = ours.models["y"].predict_mean(at).numpy(), theirs.predict_values(test)[:, 0]
+    means = ours.models["y"].predict_median(at).numpy(), theirs.predict_values(test)[:, 0]
     truth = problem(at).numpy()
     errors = [max(np.sqrt(np.mean((mean - truth) ** 2)), 1e-6 * truth.std()) for mean in means]
     return errors[0] / errors[1], our_time, their_time

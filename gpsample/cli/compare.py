@@ -58,6 +58,7 @@ def compare(
     from gpsample.cli.results_folder import ResultsFolder
     from gpsample.comparison.cells import check_style
     from gpsample.comparison.ioh_format import check_folder
+    from gpsample.problems.catalogue import names_a_table
 
     check_style(style)
     if statistic not in ("median", "mean"):
@@ -67,7 +68,7 @@ def compare(
     folder = None if out is None else ResultsFolder(out, overwrite)
     if folder is not None:
         folder.claim(_FILES, perhaps=["suite.pdf", "suite.tex"])
-    tabled = [name for name in problem if Path(name).is_file()]
+    tabled = [name for name in problem if names_a_table(name)]
     if (output or ignore) and not tabled:
         raise gs.InputError("--output and --ignore are for a problem that is a table's file.")
     from_table = partial(gs.problems.from_table, output=output, ignore=ignore or ())

@@ -144,7 +144,7 @@ class Changes:
             same = self._answers_repeat(pair, answers, self._tolerance(series))
         else:
             same = self._is_earlier_run_of(pair, series, runs)
-        return "" if same else "the strategy chooses other points now, or does not repeat itself"
+        return "" if same else "the strategy has changed, or does not repeat itself"
 
     def _answers_repeat(self, pair: Pair, answers: Arrays, tolerance: float) -> bool:
         run = _run_in(answers)

@@ -131,7 +131,7 @@ class Metrics(ABC):
     def errors(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions [b, m] and the truth [m] at those of `unit` that have a value."""
         unit, truth = self.valued(unit)
-        return scene.marginal.predict_mean(unit), truth
+        return scene.marginal.predict_median(unit), truth
 
 
 class OptimumMetrics(Metrics):
@@ -248,7 +248,7 @@ class ApproximationMetrics(Metrics):
         mean, truth = self.errors(scene, self.test)
         columns = {name: error(mean, truth) for name, error in metrics.ERRORS.items()}
         if scene.observed.x.shape[-2] >= self.plan.budget:
-            std = scene.marginal.predict(self.valued(self.test)[0]).std
+            std = scene.marginal.in_cube.predict(self.valued(self.test)[0]).std
             columns["coverage"] = ((mean - truth).abs() <= 1.96 * std).double().mean(-1)
         return columns
 
@@ -323,5 +323,5 @@ class RegionMetrics(Metrics):
     def of_model(self, scene: Scene) -> Columns:
         """F1 of the region as the study has it, its own threshold included."""
         unit = self.problem.space.snap(self._test[0])
-        predicted = scene.limits.holds(scene.model.predict_mean(unit)) & scene.rules.allows(unit)
+        predicted = scene.limits.holds(scene.model.predict_median(unit)) & scene.rules.allows(unit)
         return {"f1": metrics.f1(predicted, self.outside(self.problem.space.from_unit(unit)) <= 0)}

@@ -84,7 +84,7 @@ class Reduced(Problem):
         basis, rows = model.reduction.place_of(name)
         unit = self.space.snap(unit[:: max(1, len(unit) * basis.centre.shape[-1] // _TESTED)])
         truth = _sampled(self.whole, self.space.from_unit(unit))[name].values.flatten()
-        components = (own.movedim(0, -1) for own in model.inner[rows].predict(unit))
+        components = (own.movedim(0, -1) for own in model.inner[rows].in_cube.predict(unit))
         mean, std = (
             own.flatten(1)[:, truth.isfinite()] for own in basis.only(name).moments(*components)
         )

@@ -67,6 +67,16 @@ def is_suite(text: Any) -> bool:
     return named and not Path(text).is_file()
 
 
+def names_a_table(text: Any) -> bool:
+    """Whether `text` is a file's name, perhaps with options as in "runs.xlsx:sheet=2"."""
+    if not isinstance(text, str) or text in PROBLEMS:
+        return False
+    ends = [place for place, character in enumerate(text) if character == ":"]
+    if options.name_in(text) in PROBLEMS | SUITES:  # then what follows is the problem's options
+        ends = []
+    return any(Path(text[:end]).is_file() for end in [*ends, len(text)])
+
+
 def suite(name: str, **settings: Any) -> Suite:
     """The problems of a suite by label, as in `suite("bbob", dim=5)`. Each suite takes `noise`."""
     suites = {name: _with_noise(make) for name, make in SUITES.items()}
@@ -78,8 +88,7 @@ def get(problem: Any, **settings: Any) -> Problem:
 
     Options go as in `get("shekel", dim=3)` or "shekel:dim=3". Every problem takes `noise`.
     """
-    is_file = isinstance(problem, str) and problem not in PROBLEMS and Path(problem).is_file()
-    if is_file or isinstance(problem, Path) or hasattr(problem, "columns"):
+    if names_a_table(problem) or isinstance(problem, Path) or hasattr(problem, "columns"):
         return from_table(problem, **settings)
     if is_suite(problem):
         first, *others = suite(problem, **settings).values()

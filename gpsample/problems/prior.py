@@ -1,14 +1,14 @@
 """Functions drawn from a Gaussian process, for experiments in which the model is right."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, computing, options, unknown, warn
+from gpsample.core import CPU, computing, options, unknown
 from gpsample.problems.problem import Problem
 from gpsample_kernels import Stream, chunk_rows, lbfgsb, map_rows
 
@@ -22,6 +22,8 @@ def gp_prior(
 ) -> Problem:
     """A draw from a Gaussian process on the unit cube, with mean 0 and std 1.
 
+    Its optimum is not known if the cube holds over 100,000 cubes of one lengthscale.
+
     Args:
         kernel: "gaussian", "matern52" or "matern32".
         seed: Of the draw. By default each seed of a comparison has a draw of its own.
@@ -32,8 +34,6 @@ def gp_prior(
         options.whole(dim, "dim", most=1000),
         options.real(lengthscale, "lengthscale", 1e-3),
     )
-    if -dim * math.log(length) > math.log(_MOST_CELLS):
-        warn(f"A draw in {dim} inputs has so many minima that its optimum may be only a local one.")
     make = partial(_problem, kernel, dim, length)
     return make(0, make) if seed is None else make(options.whole(seed, "seed", 0, 2**63 - 1))
 
@@ -43,10 +43,11 @@ def _problem(
 ) -> Problem:
     draw, name = Draw(kernel, dim, length, seed), f"gp-prior ({dim}D, {kernel}, {length:g})"
     prior = {"kernel": kernel, "lengthscale": length, "mean": 0, "process_std": 1}
+    problem = Problem(name, draw, [(0, 1)] * dim, instance=instance, precision=0.01, prior=prior)
+    if -dim * math.log(length) > math.log(_MOST_CELLS) + 1e-9:
+        return problem  # a search might find only a local minimum
     value, place = _minimum(draw)
-    return Problem(
-        name, draw, [(0, 1)] * dim, value, (place,), instance=instance, precision=0.01, prior=prior
-    )
+    return replace(problem, optimum=value, optimizers=(place,))
 
 
 @dataclass(frozen=True)

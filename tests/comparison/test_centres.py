@@ -65,3 +65,8 @@ def test_no_function_of_uqtestfuns_is_lowest_or_highest_at_its_centre(rand):
 def test_the_default_strategy_does_not_find_ackleys_optimum_by_its_first_step():
     result = gs.compare("ackley:dim=6", seeds=4, budget=13, initial=12)
     assert result.finals.regret.min() > 10
+
+
+def test_a_draw_with_too_many_minima_to_search_states_no_optimum():
+    result = gs.compare("gp-prior:dim=12", "sobol", seeds=1, budget=4, initial=3)
+    assert result.summary().metric[0] == "best" and "regret" not in result.runs

@@ -195,3 +195,9 @@ def test_no_absolute_path_is_in_a_label_or_an_error(tmp_path):
     with pytest.warns(gs.GpsampleWarning, match="missing.txt"):
         result = gs.compare(str(tmp_path / "runs.csv"), [Lost, "random"], seeds=1, **SIZES)
     assert str(tmp_path) not in result.finals.to_csv()
+
+
+def test_a_tables_name_takes_the_readers_options(tmp_path):
+    rows = "".join(f"{a},5;{a * a},25\n" for a in range(12))
+    (tmp_path / "runs.csv").write_text(f"a;y\n{rows}")
+    assert gs.problems.get(f"{tmp_path / 'runs.csv'}:decimal=,").optimum == 0.25

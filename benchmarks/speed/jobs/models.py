@@ -45,7 +45,7 @@ def fit(options: Namespace) -> Rows:
 
 def _fits(options: Namespace, label: str, model: gs.Kriging, sizes: list[tuple[int, int]]) -> Rows:
     """For each number of samples and of seeds. The slower a peer is, the fewer seeds it gets."""
-    fitters = {"gpsample": lambda x, y: model.fit(x, y).predict_mean, **peers.FITTERS}
+    fitters = {"gpsample": lambda x, y: model.fit(x, y).predict_median, **peers.FITTERS}
     for fitter in fitters.values():  # no one pays for a first call
         fitter(x := _uniform(20, 0, options.device), HARTMANN(x))
     for n, count in sizes:
