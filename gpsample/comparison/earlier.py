@@ -65,7 +65,7 @@ def recovered(archive: Archive) -> list[Series]:
 def settings_differ(archive: Archive, key: str, strategy: Strategy) -> bool:
     """Whether 0.3.0 noted other settings of a built-in `strategy` for the runs of `key`."""
     groups = archive.record.get("states", {}).values()
-    noted = next((group[key] for group in groups if key in group), {})
+    noted: dict[str, str] = next((group[key] for group in groups if key in group), {})
     keywords = getattr(getattr(strategy, "criterion", None), "keywords", {})
     now = {f"strategy.{name}": value for name, value in vars(strategy).items()}
     now |= {f"strategy.criterion.{name}": value for name, value in keywords.items()}
