@@ -168,7 +168,9 @@ class StudyFile:
             arguments["related"] = {name: directory / name for name in top.related}
         arguments["candidates"] = top.candidates and directory / top.candidates
         arguments |= {name: program.pop(name) for name in ("retries", "failed", "gradients")}
-        return cls(Command(program.pop("command"), directory=directory, **program), arguments)
+        command = Command(program.pop("command"), directory=directory, **program)
+        command.expect_units(units)
+        return cls(command, arguments)
 
 
 def _input(name: str, entry: Any) -> Input:

@@ -11,14 +11,12 @@ import pandas as pd
 from gpsample.core import InputError, numbers
 from gpsample.core.numbers import Cell
 from gpsample.core.table_form import TableForm, split_name
-from gpsample.tables import exports, sources, splitting, workbooks
+from gpsample.tables import exports, sources, splitting, suggestions, workbooks
 from gpsample.tables.layout import Layout, find_layout
 from gpsample.tables.sources import MOST_ROWS, Row, Source
 from gpsample.tables.summary_rows import summary_rows
-from gpsample.tables.table import Table, as_read
+from gpsample.tables.table import Table
 from gpsample.tables.writing import unguarded
-
-_APPENDED = re.compile(r"^.*,predicted_mean,predicted_std\b", re.MULTILINE)
 
 
 def read_table(
@@ -93,7 +91,7 @@ def load_table(
     if workbooks.is_workbook(data):
         rows = _sheet_rows(table, data, most, widest)
     else:
-        text, appended = _part_at_suggestions(_text(table, data, most, widest))
+        text, appended = suggestions.parted(_text(table, data, most, widest))
         added = exports.added_columns(text)
         text = exports.plain(text)
         table.delimiter = form.separator or splitting.delimiter_of(text)
@@ -113,7 +111,7 @@ def load_table(
     _fill(table, top, layout.units, body, keep_index)
     table.places = {place - added: k for place, k in table.places.items() if place > added}
     _name_parameters(table, exports.parameters(rows[:1000], top))
-    _append(table, appended)
+    suggestions.take_in(table, appended)
     if not table.lines:
         raise InputError(
             f"{name} must have a header and at least one row of results.{table.elsewhere}"
@@ -250,35 +248,6 @@ def _name_parameters(table: Table, parameters: dict[str, tuple[str, str]]) -> No
             others = [number, name, f"{number} - {name}"]
             table.aliases |= dict.fromkeys([*others, *(f"{o} [{unit}]" for o in others)], column)
             table.units = {column: unit} | table.units if unit else table.units
-
-
-def _append(table: Table, rows: list[Row]) -> None:
-    """Take in, by name, the `rows` that `suggest` wrote under a header of its own."""
-    places: dict[str, int] = {}
-    for row in rows:
-        if "predicted_mean" in row.cells:
-            written = [unguarded(str(cell)) for cell in row.cells]
-            places = {own: written.index(k) for k, own in table.columns_for(written).items()}
-        elif not row.comment:
-            table.lines.append(row.line)
-            for name, cells in table.cells.items():
-                cell = row.at(places[name]) if name in places else ""
-                cells.append(as_read(cell, numbers.readings(cell).get(".", math.nan)))
-
-
-def _part_at_suggestions(text: str) -> tuple[str, list[Row]]:
-    """The table's own text, and the rows of any output of `suggest` that was appended to it."""
-    if ",predicted_mean," not in text:
-        return text, []
-    starts = (found.start() for found in _APPENDED.finditer(text))
-    if (start := next((s for s in starts if re.search(r"\d.*\n.*\d", text[:s])), None)) is None:
-        return text, []
-    # If the table did not end its last line, the new header is glued to a number.
-    glued = re.match(
-        r"(?=[-+.\d]).*?[\d,;\t](?=[^\W\d]\w*,(?:[^\W\d]\w*,)*predicted_m)", text[start:]
-    )
-    start += glued.end() if glued else 0
-    return text[:start], splitting.split(text[start:], ",", text.count("\n", 0, start) + 1)
 
 
 def _within(table: Table, top: Row, body: list[Row], text: str) -> list[Row]:

@@ -185,3 +185,33 @@ def test_a_bracket_may_be_no_unit():
     units = {"gap [furlong]": "furlong", "I(mA)": "mA", "v(m/s)": "m/s", "Time(s)": "s"}
     units |= dict.fromkeys(["V(in)", "I(L)", "p (inlet)", "V[0.5]", "ratio [-]", "x[i]"], "")
     assert {name: unit_in(name) for name in units} == units
+
+
+@pytest.mark.slow
+def test_a_program_and_its_measurement_must_agree_in_their_unit(cli, tmp_path):
+    (tmp_path / "m.csv").write_text(f"t,force [kN],e\n{BODY}")
+    (tmp_path / "sim.py").write_text("print('t,f [N]\\n0,1\\n2,3')")
+    (tmp_path / "study.toml").write_text(
+        'goal = "match"\nbudget = 3\n[inputs]\nk = [0, 1]\n'
+        f"[simulator]\ncommand = ['{sys.executable}', 'sim.py', '{{k}}']\n"
+        "outputs.force = { axis = 1, column = 2 }\n"
+        "[measured]\nforce = { file = 'm.csv', axis = 1 }\n"
+    )
+    status, _, said = cli("run study.toml --out runs")
+    assert status == 2 and "force in kN, not N" in said
+
+
+@pytest.mark.parametrize(
+    ("head", "option", "words"),
+    [
+        ("t,V [kV],V_noise", "--measured m.csv", "V in V, not kV"),
+        ("t,V,V_noise\nms,V,V", "--measured m.csv", "axis of V in s, not ms"),
+        ("t,V,V_noise", "--measured m.csv:header=9", "Line 9 of m.csv is empty or absent"),
+    ],
+)
+def test_suggest_checks_the_measured_file(cli, tmp_path, head, option, words):
+    rows = "".join(f"{k},{t},{k * t + 5}\n" for k in (1, 2, 3.5, 4) for t in (0, 0.5, 2))
+    (tmp_path / "runs.csv").write_text(f"k,t,V\n-,s,V\n{rows}")
+    (tmp_path / "m.csv").write_text(f"{head}\n{BODY}")
+    status, _, said = cli(f"suggest runs.csv --output V --axis t --goal match {option}")
+    assert status == 2 and words in said
