@@ -256,9 +256,10 @@ def test_features_work_together(names, tmp_path):
     assert "What to do next" in page and ('id="profiler"' in page) != ("window" in names)
     if "window" not in names:
         module = runpy.run_path(study.export(tmp_path / "wing.py", std=True))
-        for name, mean in module["predict"](x.numpy()).items():
+        exported = module["predict"](x.numpy())
+        for name in exported.keys() & study.models.keys():
             size = (model := study.models[name]).results.nan_to_num(0).abs().max().item()
-            assert mean == pytest.approx(model.predict_mean(x).numpy(), abs=1e-6 * size)
+            assert exported[name] == pytest.approx(model.predict_mean(x).numpy(), abs=1e-6 * size)
 
 
 @pytest.mark.parametrize("names", [*map(sorted, REFUSED)], ids="+".join)

@@ -60,7 +60,7 @@ class Emulator(Exportable):
         units: Mapping[str, str] | None = None,
         device: str | torch.device = "auto",
         noise: Any = None,
-        failed: float | Iterable[float] | None = None,
+        failed: float | Iterable[float] | None = (),
         gradients: Any = None,
         by_row: bool = False,
         joint: Iterable[Any] = (),
@@ -93,7 +93,7 @@ class Emulator(Exportable):
             raise InputError("log= cannot go with a known mean or process_std.")
         groups = Derived.read(None, joint).joint
         columns, curves = apart(columns, len(unit), groups)
-        results = _results(columns, unit, sentinels.read_codes(failed))
+        results = _results(columns, unit, sentinels.read_codes(None if failed == () else failed))
         for name in {*logged, *stds} & {*curves}:
             raise InputError(
                 f"log= and noise= are for single numbers, and {name!r} has a reduced basis."

@@ -49,7 +49,7 @@ def settle_history(entry: Any, when: Any, was: Any) -> None:
         listed = [("", ())]
     if not all(values for _, values in listed):
         raise InputError(f"when must give other inputs' names a value or several, not {when!r}.")
-    if was is not None and not hasattr(entry, "index"):
+    if was is not None and not hasattr(entry, "index_of"):
         was = options.real(was, "was")
     vars(entry).update(when=(*listed,) or None, was=was)
 

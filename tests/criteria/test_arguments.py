@@ -1,4 +1,4 @@
-"""A criterion's arguments go by name, and nothing that it reads depends on what was called first."""
+"""A criterion's arguments go by name, and nothing that it reads depends on an earlier call."""
 
 from functools import partial
 
