@@ -134,7 +134,7 @@ def _doubtful_beyond(
 ) -> list[str]:
     """Of the columns `beyond` a result, those that the rows do not show to be inputs."""
     inputs = [*inputs]
-    doubtful = []
+    doubtful: list[str] = []
     for name in beyond:
         if table.is_text(name) and not table.is_flag(name):
             is_input = not is_related(frame[name], frame[inputs])

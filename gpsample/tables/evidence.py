@@ -108,6 +108,6 @@ def _regression(terms: Array, y: Array) -> _Fit:
     freedom = rows - 1 - rank
     return _Fit(
         explained=1 - unexplained * (rows - 1) / freedom,
-        ranked=float(np.corrcoef(ranks)[0, 1]),
+        ranked=float(np.corrcoef(ranks).min()),
         p_value=float(special.betainc(freedom / 2, rank / 2, unexplained)),
     )
