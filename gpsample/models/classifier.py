@@ -6,11 +6,13 @@ samples and d inputs of the unit cube.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from gpsample.core import map_tensors
 from gpsample.models.subsets import leading_rows
 from gpsample_kernels import chunk_rows, linalg, map_rows, take_rows
 from gpsample_kernels.distances import nearest_distance, squared_distances
@@ -30,6 +32,7 @@ class Classifier:
 
     Attributes:
         evidence: [b], the log-likelihood of those predictions, less that of a biased coin.
+        left_out: [b, n], the latent mean over its std at each run, as the other runs predict it.
     """
 
     x: Tensor  # [b, n, d]
@@ -37,17 +40,26 @@ class Classifier:
     weights: Tensor  # [b, n, 1], of the kernel's values in the mean
     whitening: Tensor  # [b, n, n]: W, where WᵀW is the inverse of the kernel plus the sites' noise
     evidence: Tensor
+    left_out: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, failed: Tensor, pardon: int = 0) -> "Classifier":
-        """Of the runs at `x` [b, n, d], of which some [b, n] have `failed`.
+    def fit(
+        cls, x: Tensor, failed: Tensor, pardon: int = 0, used: Tensor | None = None
+    ) -> "Classifier":
+        """Of the runs at `x` [b, n, d], of which some [b, n] have `failed`, and some are `used`.
 
         A kernel is not judged by its `pardon` worst predictions: none can foresee a lone failure.
         """
+        used = torch.ones_like(failed) if used is None else used
         if x.shape[-2] > _MOST_SAMPLES:
-            gap = nearest_distance(x, x, ~failed).where(failed, nearest_distance(x, x, failed))
+            to_passed, to_failed = (nearest_distance(x, x, k & used) for k in (~failed, failed))
+            gap = to_passed.where(failed, to_failed).where(used, math.inf)
             rows = leading_rows(gap, _MOST_SAMPLES)  # those at the border first
-            x, failed = take_rows(x, rows), failed.gather(-1, rows)
+            some = cls.fit(
+                take_rows(x, rows), failed.gather(-1, rows), pardon, used.gather(-1, rows)
+            )
+            mean, std = some.moments(x)
+            return replace(some, left_out=(mean / std).scatter(-1, rows, some.left_out))
         sign, kernels = 1 - 2 * failed.to(x), constant(_KERNELS, x)
         matrix = _kernel(x, x, kernels[:, None])
         precision, shift = matrix.new_zeros(2, *matrix.shape[:-1])
@@ -55,8 +67,8 @@ class Classifier:
             weights, whitening = _solved(matrix, precision, shift)
             mean, variance = _cavities(matrix, weights, whitening, precision, shift)
             z = sign * mean / (total := variance + _NUGGET).sqrt()
-            log_chance = torch.special.log_ndtr(z)
-            hazard = (-z.square() / 2 - math.log(2 * math.pi) / 2 - log_chance).exp()
+            log_chance = torch.special.log_ndtr(z) * used
+            hazard = _hazard(z) * used
             curvature = hazard * (z + hazard) / total
             kept = (1 - variance * curvature).clamp_min(1e-6)
             precision = precision.lerp(curvature / kept, _DAMPING)
@@ -64,34 +76,68 @@ class Classifier:
 
         excused = log_chance.topk(pardon, largest=False).values.sum(-1)
         score, best = (log_chance.sum(-1) - excused).nan_to_num(-math.inf).max(0)
-        n, alike = sign.shape[-1], (sign[..., None] == sign[..., None, :]).sum(-1).to(x)
-        coin = (alike / (n + 1)).log().sum(-1)  # by Laplace's rule of succession
+        alike = ((sign[..., None] == sign[..., None, :]) & used[:, None]).sum(-1).to(x)
+        chance = alike / (used.sum(-1, keepdim=True) + 1)  # by Laplace's rule of succession
+        coin = chance.log().where(used, 0).sum(-1)
+        left_out = (sign * z).take_along_dim(best[None, :, None], 0)[0].nan_to_num()
         weights, whitening = (
             field.take_along_dim(best[None, :, None, None], 0)[0].nan_to_num()
             for field in (weights, whitening)
         )
-        return cls(x, kernels[best], weights, whitening, score - coin)
+        return cls(x, kernels[best], weights, whitening, score - coin, left_out)
 
     @property
     def slope(self) -> Tensor:
         """[b, d], of the latent function's plane; 0 where the border is far from flat."""
-        return 4 * (self.weights * (self.x - 0.5)).sum(-2) * (self.settings[:, :1] < 1)
+        return 4 * (self.weights * (self.x - 0.5)).sum(-2) * (self.settings[..., :1] < 1)
 
     def moments(self, x: Tensor) -> tuple[Tensor, ...]:
         """The latent function's mean and std [b, m] at `x` [b, m, d]. P(pass) is Φ(mean/std)."""
 
         def predict(chunk: Tensor) -> tuple[Tensor, Tensor]:
             cross = _kernel(self.x, chunk, self.settings)
-            prior = 1 + 4 * (chunk - 0.5).square().sum(-1) + self.settings[:, :1]
+            prior = 1 + 4 * (chunk - 0.5).square().sum(-1) + self.settings[..., :1]
             variance = prior - (self.whitening @ cross).square().sum(-2)
             return (cross * self.weights).sum(-2), variance.clamp_min(_NUGGET).sqrt()
 
         return (*map_rows(predict, x, chunk_rows(self.weights.numel(), x.device)),)
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """The latent function's covariance [b, m, m] at `x` [b, m, d]."""
-        explained = self.whitening @ _kernel(self.x, x, self.settings)
-        return _kernel(x, x, self.settings) - explained.mT @ explained
+    def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
+        """The latent function's covariance [b, m, k] between `x` [b, m, d] and `other`, or itself."""
+        ours = self.whitening @ _kernel(self.x, x, self.settings)
+        theirs = ours if other is None else self.whitening @ _kernel(self.x, other, self.settings)
+        return _kernel(x, x if other is None else other, self.settings) - ours.mT @ theirs
+
+    def condition(self, x: Tensor, failed: Tensor) -> "Classifier":
+        """The classifier that has also seen which [..., m] runs at `x` [..., m, d] have `failed`.
+
+        Each is taken in once, in turn (assumed density filtering). The kernel stays.
+        """
+        batch, rank = failed.shape[:-1], self.evidence.ndim
+        grown = map_tensors(lambda field: field.expand(*batch, *field.shape[rank:]), self)
+        for point, outcome in zip(x.split(1, -2), failed.split(1, -1), strict=True):
+            mean, std = grown.moments(point)
+            sign = 1 - 2 * outcome.to(x)
+            hazard = _hazard(z := sign * mean / std)
+            cross = _kernel(grown.x, point, grown.settings)
+            column = pad(-grown.whitening.mT @ (grown.whitening @ cross), (0, 0, 0, 1), value=1)
+            shrink = (hazard * (z + hazard)).clamp(0, 1).sqrt() / std
+            grown = replace(
+                grown,
+                x=torch.cat([grown.x, point], -2),
+                weights=pad(grown.weights, (0, 0, 0, 1))
+                + column * (sign * hazard / std)[..., None],
+                whitening=torch.cat(
+                    [pad(grown.whitening, (0, 1)), column.mT * shrink[..., None]], -2
+                ),
+                left_out=torch.cat([grown.left_out, mean / std], -1),
+            )
+        return grown
+
+
+def _hazard(z: Tensor) -> Tensor:
+    """φ(z)/Φ(z)."""
+    return (-z.square() / 2 - math.log(2 * math.pi) / 2 - torch.special.log_ndtr(z)).exp()
 
 
 def _kernel(a: Tensor, b: Tensor, settings: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ class WarmStart(NamedTuple):
     optima: Tensor  # [..., v, p]: the parameters of each variant of the kernel
     choice: Tensor  # [...]: the variant in use
     warp_choice: Tensor | None = None
+    jumped: Tensor | None = None  # [...]: where the results fell on two branches
 
 
 class Model(ABC):
@@ -95,6 +96,11 @@ class Model(ABC):
         return self
 
     @property
+    def branched(self) -> Any:
+        """The `Branched` model of the latent outputs, if some entry jumps; otherwise None."""
+        return None
+
+    @property
     def window(self) -> int | None:
         """How many samples each prediction is made from; None if from all."""
         return None
@@ -148,7 +154,7 @@ class Model(ABC):
         return self.predict(x).mean
 
     def predict_median(self, x: Tensor) -> Tensor:
-        """The median [..., m], which differs from the mean only under a warp."""
+        """The median [..., m], which differs from the mean only under a warp or at a jump."""
         return self.predict_mean(x)
 
     def expecting(self, x: Tensor, mean: Tensor) -> Self:
@@ -226,6 +232,7 @@ class Wrapper(Model):
     _inner = Delegate("inner")
     batch_shape = _inner.value(Model.batch_shape)
     device = _inner.value(Model.device)
+    branched = _inner.value(Model.branched)
     window = _inner.value(Model.window)
     tasks = _inner.value(Model.tasks)
     has_side_data = _inner.value(Model.has_side_data)

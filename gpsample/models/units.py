@@ -90,11 +90,13 @@ class InUnits(Wrapper, Exportable):
 
     def predict_mean(self, x: Values) -> Tensor:
         """The mean alone [..., m]. With no warp it costs n operations a point, and not n²."""
-        return self.predict_median(x) if self.inner.warp is None else self.predict(x).mean
+        if self.inner.warp is not None:
+            return self.predict(x).mean
+        return self._at(x, self.inner.predict_mean)
 
     def predict_median(self, x: Values) -> Tensor:
-        """The median [..., m] at `x`, in n operations a point. With no warp it is the mean."""
-        return self._at(x, self.inner.predict_mean)
+        """The median [..., m] at `x`, in n operations a point. At a jump it is the likelier branch."""
+        return self._at(x, self.inner.predict_median)
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
         """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""

@@ -59,6 +59,9 @@ class Warped(Wrapper):
     def predict_mean(self, x: Tensor) -> Tensor:
         return self.unwarp(self.inner.predict_mean(x))
 
+    def predict_median(self, x: Tensor) -> Tensor:
+        return self.unwarp(self.inner.predict_median(x))
+
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
         """The latent correlation [..., m, k], with the stds of `predict`."""
         latent = map(self.inner.predict, (x, x if other is None else other))

@@ -54,8 +54,8 @@ class Progress(NamedTuple):
         """The inverse of `stored`."""
         steps, iterations, fits, refit_at, restart_at = stored["counts"].tolist()
         tensors = {name: torch.tensor(value, device=device) for name, value in stored.items()}
-        warm = [tensors[name] for name in WarmStart._fields if name in tensors]
-        schedule = Schedule(fits, refit_at, restart_at, WarmStart(*warm) if warm else None)
+        warm = {name: tensors[name] for name in WarmStart._fields if name in tensors}
+        schedule = Schedule(fits, refit_at, restart_at, WarmStart(**warm) if warm else None)
         memory = {k.removeprefix("memory."): v for k, v in tensors.items() if "memory." in k}
         return cls(steps, iterations, schedule, memory)
 

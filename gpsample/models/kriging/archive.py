@@ -23,6 +23,8 @@ from gpsample import __version__
 from gpsample.core import InputError
 from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.files import write_file
+from gpsample.models.classifier import Classifier
+from gpsample.models.jumps.branched import Border
 from gpsample.models.kriging.data import Noise, Replicates, Samples, Trend
 from gpsample.models.kriging.data.derivatives import Derivatives
 from gpsample.models.kriging.kernels import FAMILIES, FLEXIBLE, Anova, Enhanced
@@ -31,7 +33,7 @@ from gpsample.models.warps import Warp
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real, Space
 from gpsample.question.scattered import Scattered
 
-FORMAT = 6
+FORMAT = 7
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
 _KINDS = {kind.__name__: kind for kind in (Real, Integer, Levels, Choice, Fidelity)}
 _ARRAYS = "theta", "nugget", "optima", "choice", "variance", "level", "warp_choice", "widening"
@@ -111,6 +113,14 @@ def _arrays(model: Stored, prefix: str) -> dict[str, Any]:
         for name, value in values.items()
         if isinstance(value, Tensor)
     }
+    if model.jump is not None:
+        second, border = model.jump
+        tensors = border._asdict() | {
+            f"classifier.{k}": v for k, v in vars(border.classifier).items()
+        }
+        del tensors["classifier"]
+        arrays |= {f"{prefix}border.{k}": v.detach().cpu().numpy() for k, v in tensors.items()}
+        arrays |= _arrays(second, f"{prefix}second.")
     surface = model.noise_surface
     return arrays if surface is None else arrays | _arrays(surface, f"{prefix}noise_surface.")
 
@@ -135,6 +145,8 @@ def _described(model: Stored) -> dict[str, Any]:
     entry["window"] = model.window
     if model.noise_surface is not None:
         entry["noise_surface"] = _described(model.noise_surface)
+    if model.jump is not None:
+        entry["second"] = _described(model.jump.second)
     if model.space is None:
         return entry
     inputs = {k: _described_input(v) for k, v in model.space.inputs.items()}
@@ -156,8 +168,8 @@ def _described_input(entry: Input) -> dict[str, Any]:
 def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     """A file of format 1 has no warp, no widening and nothing about noise or rows.
 
-    One of format 2 has no derivatives and no levels, one of format 3 no window, and one of format
-    4 no known mean or σ.
+    One of format 2 has no derivatives and no levels, one of format 3 no window, one of format 4
+    no known mean or σ, and one of format 6 no jump.
     """
 
     def group(kind: Any, prefix: str, **more: Any) -> Any:
@@ -185,4 +197,9 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     own = {name: tensors[name] for name in _ARRAYS} | {"warp": group(Warp, "warp_")}
     own |= {"robust": entry["robust"], "window": entry.get("window"), "space": space}
     own["noise_surface"] = surface and _read(surface, _under(tensors, "noise_surface."))
+    own["jump"] = None
+    if "second" in entry:
+        classifier = Classifier(**_under(tensors, "border.classifier."))
+        border = Border(classifier, *(tensors[f"border.{name}"] for name in Border._fields[1:]))
+        own["jump"] = _read(entry["second"], _under(tensors, "second.")), border
     return Stored(family=family, samples=samples, **own)

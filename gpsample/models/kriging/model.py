@@ -4,13 +4,14 @@ import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from statistics import NormalDist
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Values, computing, limits, map_tensors, options
 from gpsample.models import Model, WarmStart, Warp
+from gpsample.models.jumps.branched import Border, Branched
 from gpsample.models.kriging import archive
 from gpsample.models.kriging.data import Samples
 from gpsample.models.kriging.kernels.families import Family
@@ -27,6 +28,13 @@ from gpsample_kernels import Stream, gls, kept, likelihood
 from gpsample_kernels.neighbours import Neighbours
 
 
+class Jump(NamedTuple):
+    """The `second` branch of a model whose own samples are the first, and their `border`."""
+
+    second: "KrigingModel"
+    border: Border
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class KrigingModel(InUnits):
     """What `Kriging.fit` returns. Everything it takes and gives is in the data's own units.
@@ -36,6 +44,8 @@ class KrigingModel(InUnits):
         jitter: [...], what else had to be added to the diagonal for it to factorise.
         warp: The map from outputs to the latent values that the process models; None if the same.
         widening: [...], by which every predicted std has been multiplied to calibrate it.
+        jump: Set where the results fall on two branches. Predictions are then of both, and the
+            kernel, the lengthscales and the likelihood are those of the first.
     """
 
     family: Family
@@ -56,6 +66,7 @@ class KrigingModel(InUnits):
     home: torch.device | None = None  # where answers without a query go, if not to its own device
     output: str = "y"
     units: Mapping[str, str] = field(default_factory=dict)
+    jump: Jump | None = None
 
     @classmethod
     def factorise(
@@ -98,8 +109,11 @@ class KrigingModel(InUnits):
 
     @kept
     def inner(self) -> Model:  # type: ignore[override,unused-ignore]
-        """The `process`, within its warp if it has one."""
-        return self.process if self.warp is None else Warped(self.process, self.warp)
+        """The `process`, beside any second branch and within any warp."""
+        model: Model = self.process
+        if self.jump is not None:
+            model = Branched(model, self.jump.second.process, self.jump.border)
+        return model if self.warp is None else Warped(model, self.warp)
 
     @kept
     def latent(self) -> "KrigingModel":
@@ -118,7 +132,8 @@ class KrigingModel(InUnits):
     @property
     def warm_start(self) -> WarmStart:  # type: ignore[override]
         """The hyperparameters from which a later fit starts."""
-        return WarmStart(self.optima, self.choice, self.warp_choice)
+        jumped = None if self.jump is None else self.jump.border.found
+        return WarmStart(self.optima, self.choice, self.warp_choice, jumped)
 
     @property
     def kernel(self) -> str | list[str]:
@@ -184,9 +199,12 @@ class KrigingModel(InUnits):
         z = NormalDist().inv_cdf(0.5 + options.probability(level, "level") / 2)
 
         def work(x: Tensor) -> Tensor:
-            latent = self.process.predict(x)
-            ends = (self.inner.unwarp(latent.mean + side * latent.std) for side in (-z, z))
-            return torch.stack([*self._unwarped(latent), *ends])
+            latent = self.inner.latent.predict(x)
+            if self.jump is None:
+                ends = latent.mean - z * latent.std, latent.mean + z * latent.std
+            else:
+                ends = self.branched.interval(x, z)
+            return torch.stack([*self._unwarped(latent), *map(self.inner.unwarp, ends)])
 
         mean, std, low, high = self._at(x, work)
         return mean, std, low, high
@@ -195,7 +213,8 @@ class KrigingModel(InUnits):
         """`count` joint draws [count, ..., m] of the noise-free function at `x` [..., m, d]."""
         seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=self.device)
         draws = options.whole(count, "count"), Stream.from_seeds(seeds)
-        return self._at(x, lambda x: self.inner.unwarp(self.process.sample(x, *draws)))
+        latent = self.branched or self.process
+        return self._at(x, lambda x: self.inner.unwarp(latent.sample(x, *draws)))
 
     def variogram(self, bins: int = 15) -> Variogram:
         """The experimental variogram of one batch entry's latent outputs, beside the model's.
@@ -231,6 +250,8 @@ class KrigingModel(InUnits):
 
     def to_module(self, trainable: bool = True) -> KrigingModule:
         """An `nn.Module` from x to the mean and std. Unless `trainable`, it keeps the factor."""
+        if self.jump is not None and trainable:
+            raise InputError("A model with a jump cannot be trained; give trainable=False.")
         return KrigingModule(self, options.flag(trainable, "trainable"))
 
     def to_botorch(self, negate: bool = False) -> Any:
@@ -263,6 +284,7 @@ class KrigingModel(InUnits):
         kept = archive.Stored(**self.__getstate__(), window=self.window)
         kept.level = self.level
         kept.noise_surface = self.noise_surface and self.noise_surface.to_stored()
+        kept.jump = self.jump and self.jump._replace(second=self.jump.second.to_stored())  # type: ignore[arg-type]
         kept.solution = None
         return kept
 
@@ -276,6 +298,9 @@ class KrigingModel(InUnits):
         rest = {n: getattr(kept, n) for n in ("space", "robust", "warp", "warp_choice", "widening")}
         surface = kept.noise_surface and cls.from_stored(kept.noise_surface)
         surface = surface and replace(surface, home=None)
+        if kept.jump is not None:
+            second, border = kept.jump
+            rest["jump"] = Jump(replace(cls.from_stored(second), home=None), border)
         return replace(model, noise_surface=surface, home=home_for(model.device), **rest)
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...] | None) -> "KrigingModel":
@@ -284,6 +309,8 @@ class KrigingModel(InUnits):
         picked = map_tensors(lambda part: part[index], self)
         if picked.warp is not None and (picked.warp.power == 1).all():
             picked = replace(picked, warp=None)
+        if picked.jump is not None and not picked.jump.border.found.any():
+            picked = replace(picked, jump=None)
         return replace(picked, family=picked.family.narrowed(picked.theta))
 
     def __repr__(self) -> str:
@@ -292,6 +319,7 @@ class KrigingModel(InUnits):
         if self.batch_shape:
             return f"KrigingModel(batch={list(self.batch_shape)}, {sizes})"
         warp = f"warp={self.transform(self.output)!r}, " * (self.warp is not None)
+        warp += "jump=True, " * (self.jump is not None)
         noise = self.noise_std.item()
         return f"KrigingModel(kernel={self.kernel!r}, {warp}{sizes}, noise_std={noise:.3g})"
 
@@ -314,5 +342,8 @@ class KrigingModel(InUnits):
         return self.samples.x.shape[-1]
 
     def _around(self, inner: Model) -> Self:
+        if (branched := inner.branched) is not None and self.jump is not None:
+            jump = Jump(self.jump.second._around(branched.second), branched.border)
+            return replace(self._around(branched.first), jump=jump)
         grown = cast(Process, inner.latent)
         return replace(self, samples=grown.samples, solution=grown.solution, jitter=grown.jitter)

@@ -18,6 +18,7 @@ from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.data.derivatives import read_gradients
 from gpsample.models.kriging.data.known import Known, PerOutput, each_entry, require_positive
 from gpsample.models.kriging.data.trends import DEGREES, term_count
+from gpsample.models.kriging.fitting.jumps import JumpFit
 from gpsample.models.kriging.fitting.precise import Precise, differentiated
 from gpsample.models.kriging.fitting.procedure import Procedure
 from gpsample.models.kriging.gradient_check import disagreement
@@ -43,7 +44,7 @@ class Kriging(Surrogate):
         kernel: "gaussian", "matern52", "matern32", "exponential", "rational", "power-exponential"
             or a gpytorch kernel. "auto" is the likelier of the first two in each batch entry, and
             "any" tries "rational" too. "flexible" also looks for additive structure, warps the
-            inputs, lets the noise vary, and calibrates its intervals.
+            inputs, lets the noise vary, finds a jump, and calibrates its intervals.
         trend: "constant", "linear" or "quadratic".
         nugget: The noise variance as a share of the process variance. "auto" fits it, "evident"
             does so with a prior that favours none, and 0 interpolates with the least jitter.
@@ -134,6 +135,7 @@ class Kriging(Surrogate):
         levels: Values | None = None,
         level_count: int | None = None,
         precise: bool | None = None,
+        jumps: bool = True,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
 
@@ -155,6 +157,7 @@ class Kriging(Surrogate):
             precise: Whether to find the optimum to many digits, and not only as far as matters for
                 a prediction. That is done for a gradient, and by default for up to 100 noisy
                 samples in 20 inputs.
+            jumps: False keeps the flexible model smooth, even if the results fall on two branches.
         """
         if getattr(start, "space", None) is not None:
             raise InputError("start must come from Kriging.fit; a study's model is in other units.")
@@ -190,7 +193,8 @@ class Kriging(Surrogate):
                 "outputs are averaged; use nugget='auto' to treat the differences as noise."
             )
         small = data.distinct <= _FEW_SAMPLES and data.x.shape[-1] <= _FEW_INPUTS
-        if precise or differentiated(procedure, data):
+        has_gradient = differentiated(procedure, data)
+        if precise or has_gradient:
             procedure = Precise(**vars(procedure))
         elif precise is None and small and optimize and self.objective == "likelihood":
             procedure = Precise(**vars(procedure), least_nugget=_NOISY)
@@ -198,6 +202,10 @@ class Kriging(Surrogate):
             if data.levels is not None and level_count is not None:
                 return procedure.run_levels(data, level_count, warm, optimize, restart)
             model = procedure.run(data, warm, optimize, restart)
+            whole = plain and size is None and not (self._knows or has_gradient or transformed())
+            if jumps and whole and self.kernel == "flexible":
+                smooth = partial(self.fit, warn=False, precise=False, jumps=False)
+                model = JumpFit(smooth, model, data, focus, warm, optimize and restart).model()
         if warn and self.lengthscale is None and not transformed() and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(

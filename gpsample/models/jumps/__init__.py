@@ -1,0 +1,1 @@
+"""Outputs that jump: finding the two branches among the samples, and the model of both."""

@@ -1,0 +1,206 @@
+"""Replacing a smooth model by one of two branches, where the results give evidence of a jump.
+
+The letters are c candidates, which are some of the batch's entries, and n results.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpsample.core import computing, map_tensors
+from gpsample.models import Focus, WarmStart, strided_rows
+from gpsample.models.classifier import Classifier
+from gpsample.models.jumps.branched import Border
+from gpsample.models.jumps.search import FEWEST, likeliest_split
+from gpsample.models.kriging.model import Jump, KrigingModel
+from gpsample.models.kriging.data import Data
+from gpsample_kernels import take_rows
+
+_FEWEST_RESULTS, _MOST_SEARCHED = 10, 200
+_GAIN, _CLARITY = 10.0, 4.0  # of a split that is worth fitting; see `Split`
+_EVIDENT = 10.0  # in log-likelihood, after the border has been paid for
+_WIDE_GAP = 0.3  # of the results' range
+_RELABELLINGS = 2
+
+
+class _Branches(NamedTuple):
+    """The models [2, c] of the first and the second branch, and the results [c, n] on that."""
+
+    models: KrigingModel
+    second: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class JumpFit:
+    """Looks for a jump in each entry of `data`, which has this `smooth` model.
+
+    Attributes:
+        fit: `Kriging.fit` of a smooth model, with the settings of this one.
+        start: That of the last fit, which says where a jump was found.
+        afresh: Whether the hyperparameters have just been searched for from the beginning.
+    """
+
+    fit: Callable[..., KrigingModel]
+    smooth: KrigingModel
+    data: Data
+    focus: Focus | None
+    start: WarmStart | None
+    afresh: bool
+
+    def model(self) -> KrigingModel:
+        """`smooth`, or a model whose entries with a jump have two branches."""
+        if self.data.y.shape[-1] < _FEWEST_RESULTS:
+            return self.smooth
+        with computing():
+            entries, second, searched = self._candidates()
+            if len(entries) == 0:
+                return self.smooth
+            x, y = self._x[entries], self._y[entries]
+            branches = self._relabelled(entries, second, searched)
+            border = Classifier.fit(x, branches.second, used=y.isfinite())
+            evident = self._evidence(entries, branches, border) > _EVIDENT
+            if not evident.any():
+                return self.smooth
+            return self._joined(
+                entries[evident], map_tensors(lambda t: t[evident], border), branches, evident
+            )
+
+    @property
+    def _x(self) -> Tensor:
+        return self._flat(self.data.x.expand(*self.data.y.shape, -1))
+
+    @property
+    def _y(self) -> Tensor:
+        return self._flat(self.data.y.where(self.data.used, math.nan))
+
+    def _flat(self, values: Tensor) -> Tensor:
+        """`values` with one batch dimension."""
+        return values.reshape(-1, *values.shape[len(self.smooth.batch_shape) :])
+
+    def _candidates(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The entries [c] that seem to jump, their second branches [c, n], and what was searched.
+
+        Of many results, only some [c, n] are searched.
+        """
+        entries = self._due().nonzero()[:, 0]
+        if len(entries) == 0:
+            return entries, entries, entries
+        x, y = self._x[entries], self._y[entries]
+        lengthscale = self._flat(self.smooth.lengthscale)[entries]
+        rows = strided_rows(y.isfinite(), min(y.shape[-1], _MOST_SEARCHED)).sort().values
+        split = likeliest_split(take_rows(x, rows), y.gather(-1, rows), lengthscale)
+        likely = (split.gain > _GAIN) & (split.clarity > _CLARITY)
+        second = torch.zeros_like(y, dtype=torch.bool).scatter(-1, rows, split.second)
+        searched = torch.zeros_like(second).scatter(-1, rows, True)
+        return entries[likely], second[likely], searched[likely]
+
+    def _due(self) -> Tensor:
+        """The entries that are searched now.
+
+        A search costs about a third of a fit. So it comes with each fresh search for
+        hyperparameters, and otherwise only where a jump was found before, or the results have a gap.
+        """
+        y, start = self._y, self.start
+        steps = y.sort(stable=True).values.diff().nan_to_num(0)
+        varied = (steps > 0).sum(-1) > 2  # an output that says only pass or fail has no branches
+        if start is None or self.afresh:
+            return varied
+        gap = steps[:, FEWEST - 1 : 1 - FEWEST].amax(-1) > _WIDE_GAP * steps.sum(-1)
+        return varied & (gap if start.jumped is None else gap | start.jumped.flatten())
+
+    def _fit_branches(self, entries: Tensor, second: Tensor, known: Tensor) -> KrigingModel:
+        y, noise = self._y[entries], self.data.std
+        unwarped = torch.full_like(y[:, :1], math.nan)
+        models = self.fit(
+            self._x[entries],
+            y.expand(2, -1, -1),
+            mask=torch.stack([~second, second]) & known,
+            noise=None if noise is None else self._flat(noise)[entries].expand(2, -1, -1),
+            focus=Focus(unwarped, unwarped),
+        )
+        return _sure_where_flat(models.latent)
+
+    def _relabelled(self, entries: Tensor, second: Tensor, searched: Tensor) -> _Branches:
+        """The branches, once each result is on the one that predicts it better."""
+        x, y = self._x[entries], self._y[entries]
+        used = y.isfinite()
+        known = used & searched
+        for turn in range(_RELABELLINGS + 1):
+            models = self._fit_branches(entries, second, known)
+            if turn == _RELABELLINGS:
+                break
+            holds = torch.stack([~second, second]) & known
+            pairs = zip(models.loo(strict=False), models.predict(x), strict=True)
+            mean, std = (left_out.where(holds, seen) for left_out, seen in pairs)
+            errors = (y - mean).abs() + 0.1 * std
+            margin = 1 + 2 * known  # by which the other branch must be nearer
+            moved = (errors[1] * margin < errors[0]).where(~second, errors[0] * margin < errors[1])
+            changed = second ^ (moved & used)
+            enough = torch.stack([changed, ~changed & used]).sum(-1).amin(0) >= FEWEST
+            changed = changed.where(enough[:, None], second)
+            if torch.equal(changed, second) and torch.equal(known, used):
+                break
+            second, known = changed, used
+        return _Branches(models, second)
+
+    def _evidence(self, entries: Tensor, branches: _Branches, border: Classifier) -> Tensor:
+        """The log-likelihood [c] that two branches and their border gain over the smooth model."""
+        used = self._y[entries].isfinite()
+        of_labels = torch.special.log_ndtr(
+            border.left_out.where(~branches.second, -border.left_out)
+        )
+        of_branches = branches.models.log_likelihood.sum(0)
+        smooth = self.smooth.log_likelihood.flatten()[entries]
+        # A second branch has hyperparameters of its own, as in the Bayesian information criterion.
+        price = (self.data.x.shape[-1] + 2) / 2 * branches.second.sum(-1).clamp_min(1).log()
+        return of_branches + of_labels.where(used, 0).sum(-1) - price - smooth
+
+    def _joined(
+        self, entries: Tensor, border: Classifier, branches: _Branches, evident: Tensor
+    ) -> KrigingModel:
+        """The whole batch. An entry with no jump has the smooth model as both of its branches."""
+        smooth, shape = self.smooth, self.smooth.batch_shape
+
+        def placed(values: Tensor, others: Tensor) -> Tensor:
+            """`others` [*shape, ...], with these `values` in the `entries`."""
+            return self._flat(others).index_copy(0, entries, values).reshape(others.shape)
+
+        def everywhere(values: Tensor) -> Tensor:
+            return placed(values, values[0].expand(*shape, *values.shape[1:]).contiguous())
+
+        used = self.data.used
+        found = placed(torch.ones_like(entries, dtype=torch.bool), torch.zeros_like(used[..., 0]))
+        second = placed(branches.second[evident], torch.zeros_like(used))
+        sides = []
+        for side, mask in enumerate([~second, second | ~found[..., None]]):
+            start = WarmStart(
+                placed(branches.models.optima[side, evident], smooth.optima),
+                placed(branches.models.choice[side, evident], smooth.choice),
+                None if smooth.warp_choice is None else smooth.warp_choice * ~found,
+            )
+            model = self.fit(
+                self.data.x,
+                self.data.y,
+                mask=mask & used,
+                noise=self.data.std,
+                focus=self.focus,
+                start=start,
+                optimize=False,
+            )
+            sides.append(_sure_where_flat(model, found))
+        classifier = map_tensors(everywhere, border)
+        left_out = classifier.left_out.where(found[..., None], 1e3)
+        x = self.data.x.expand(*shape, -1, -1).contiguous()
+        jump = Jump(sides[1].latent, Border(classifier, found, x, second, left_out))
+        # The next search for hyperparameters is of all the results, so it starts from their own.
+        warm = smooth.warm_start._asdict()
+        return replace(sides[0], jump=jump, **{k: v for k, v in warm.items() if k != "jumped"})
+
+
+def _sure_where_flat(model: KrigingModel, entries: Tensor | bool = True) -> KrigingModel:
+    """`model`, taking a branch whose results are all the same to be constant."""
+    return replace(model, variance=model.variance.masked_fill(model.samples.flat & entries, 1e-16))
