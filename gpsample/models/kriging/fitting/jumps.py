@@ -16,8 +16,8 @@ from gpsample.models import Focus, WarmStart, strided_rows
 from gpsample.models.classifier import Classifier
 from gpsample.models.jumps.branched import Border
 from gpsample.models.jumps.search import FEWEST, likeliest_split
-from gpsample.models.kriging.model import Jump, KrigingModel
 from gpsample.models.kriging.data import Data
+from gpsample.models.kriging.model import Jump, KrigingModel
 from gpsample_kernels import take_rows
 
 _FEWEST_RESULTS, _MOST_SEARCHED = 10, 200
