@@ -103,7 +103,7 @@ class Classifier:
         return (*map_rows(predict, x, chunk_rows(self.weights.numel(), x.device)),)
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
-        """The latent function's covariance [b, m, k] between `x` [b, m, d] and `other`, or itself."""
+        """The latent function's covariance [b, m, k] of `x` [b, m, d] with `other`, or itself."""
         ours = self.whitening @ _kernel(self.x, x, self.settings)
         theirs = ours if other is None else self.whitening @ _kernel(self.x, other, self.settings)
         return _kernel(x, x if other is None else other, self.settings) - ours.mT @ theirs

@@ -95,7 +95,7 @@ class InUnits(Wrapper, Exportable):
         return self._at(x, self.inner.predict_mean)
 
     def predict_median(self, x: Values) -> Tensor:
-        """The median [..., m] at `x`, in n operations a point. At a jump it is the likelier branch."""
+        """The median [..., m] at `x`, in n operations a point; at a jump, the likelier branch."""
         return self._at(x, self.inner.predict_median)
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:

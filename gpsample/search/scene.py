@@ -15,6 +15,7 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
 from gpsample.models import CHECKED, Model, Warp, rows_to_check
+from gpsample.models.classifier import Classifier
 from gpsample.question import Goal, Limits, Rules
 from gpsample.search.domain import Domain
 from gpsample.search.hazards import Hazards
@@ -290,6 +291,13 @@ class Scene:
         """[b, n], true where the run failed; None if none did."""
         failed = self.observed.failed
         return failed if not self.ordinary and failed.any() else None
+
+    @cached_property
+    def crashes(self) -> Classifier | None:
+        """The one model of where runs crash, which every answer uses; None if none did."""
+        if self.base is not None:
+            return self.base.crashes
+        return None if self.failed is None else Classifier.fit(self.observed.x, self.failed, 1)
 
     @cached_property
     def hazards(self) -> Hazards | None:

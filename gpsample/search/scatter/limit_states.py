@@ -69,9 +69,7 @@ class LimitStates:
             *(rules.outputs.names[row] for row in rows),
             *(rules.cheap.names[i] for i in counted),
         ]
-        crashed = (
-            None if scene.failed is None else Classifier.fit(scene.observed.x, scene.failed, 1)
-        )
+        crashed = scene.crashes
         return cls(scene, names + [CRASH] * bool(crashed), rows, signs, limits, counted, crashed)
 
     @property

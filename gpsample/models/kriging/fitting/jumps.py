@@ -102,7 +102,7 @@ class JumpFit:
         """The entries that are searched now.
 
         A search costs about a third of a fit. So it comes with each fresh search for
-        hyperparameters, and otherwise only where a jump was found before, or the results have a gap.
+        hyperparameters, and otherwise only where a jump was found before, or results have a gap.
         """
         y, start = self._y, self.start
         steps = y.sort(stable=True).values.diff().nan_to_num(0)
