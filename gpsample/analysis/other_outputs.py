@@ -4,8 +4,9 @@ import torch
 
 from gpsample.analysis.emulator import Emulator
 from gpsample.analysis.results import Results
-from gpsample.core import InputError
+from gpsample.core import CPU, InputError
 from gpsample.models.kriging.settings import Kriging
+from gpsample.question import sentinels
 
 _FEWEST_RUNS = 3
 
@@ -24,11 +25,15 @@ def fit_output(results: Results, name: str) -> Emulator:
     """
     records = results.records
     finished = records.finished
-    usable = records.values([name])[name].isfinite() & ~results.crashed
+    values = records.values([name])[name]
+    usable = values.isfinite() & ~results.crashed & ~results.observed.failed[0].to(CPU)
     usable &= usable.new_tensor([record.status != "failed" for record in finished])
     runs = [finished[row] for row in torch.where(usable)[0].tolist()]
     if len(runs) < _FEWEST_RUNS:
         raise InputError(f"a model needs {_FEWEST_RUNS} runs, and it has {len(runs)}")
+    code = None if results.codes else sentinels.suspected_code(values[usable])
+    if code is not None:
+        raise InputError(f"its value {code:g} may mark failed runs; give the study failed= to say")
     has_noise = any(name in run.noise for run in runs)
     has_gradients = any(name in run.gradients for run in runs)
     return Emulator.fit(
@@ -38,6 +43,7 @@ def fit_output(results: Results, name: str) -> Emulator:
         kriging=Kriging("flexible", warp="auto"),
         units=results.units,
         device=results.rules.device,
+        failed=results.codes,
         noise=records.noise([name])[name][usable] if has_noise else None,
         gradients=records.gradients([name])[name][usable] if has_gradients else None,
     )

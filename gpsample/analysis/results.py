@@ -57,12 +57,12 @@ class Results:
     rules: Rules
     units: Mapping[str, str] = field(default_factory=dict)
     baseline_x: Tensor | None = None
-    knows_codes: bool = True  # whether the user has said which values mark a failed run
+    codes: tuple[float, ...] = (torch.nan,)  # of failed runs; empty if the user has not said
 
     @cached_property
     def suspected_codes(self) -> dict[str, float]:
         """By output, a value that would be an answer, but looks like the code of a failed run."""
-        if self.knows_codes or not self.records.finished:
+        if self.codes or not self.records.finished:
             return {}
         return tempting_codes(self.goal, self.rules, self._as_told)
 

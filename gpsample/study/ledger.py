@@ -69,7 +69,7 @@ class Ledger:
                 sampler.rules,
                 self.provenance.units,
                 self.background.baseline,
-                knows_codes=bool(self.reader.codes),
+                codes=self.reader.codes,
             )
             scene = partial(_scene, sampler, results)
             self._assessment = Assessment(

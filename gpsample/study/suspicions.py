@@ -19,7 +19,7 @@ class Suspicions:
         """Warn of a failure code among the `outputs` [n], unless the model leaves it out."""
         results = study.answer.assessment.results
         for name, y in outputs.items():
-            settled = results.knows_codes or name in self._coded
+            settled = bool(results.codes) or name in self._coded
             code = None if settled else sentinels.suspected_code(y)
             if code is not None and name not in study.penalties:
                 self._coded.add(name)

@@ -233,6 +233,18 @@ def test_outputs_that_no_goal_is_about_are_exported_too(tmp_path):
     assert [*study.models] == ["drag"]
 
 
+def test_no_model_is_fitted_through_what_may_be_a_failure_code(tmp_path):
+    def simulator(a, b):
+        return {"y": hill(a, b), "life": -999.0 if a > 1.5 else 5 + a}
+
+    with pytest.warns(gs.GpsampleWarning, match=r"life is left out .* -999 may mark failed runs"):
+        module = imported(told(BOX, "min:y", simulator).export(tmp_path / "wing.py"))
+    assert [*module.OUTPUTS] == ["y"]
+    study = told(BOX, "min:y", simulator, failed=-999)
+    found = imported(study.export(tmp_path / "wing.py")).predict([1, 1e-8])
+    assert found["life"] == pytest.approx([6], abs=0.01)
+
+
 def test_an_option_that_is_a_number_is_that_number(tmp_path):
     module = imported(case("numbered options").export(tmp_path / "wing.py"))
     expected = [6 + 2.5 + math.sin(1.5), 4 + math.sin(1.5), math.nan]
