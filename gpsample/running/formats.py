@@ -1,6 +1,7 @@
 """Keeping what a study records equal to what its program is given, where a format rounds."""
 
 import contextlib
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -40,8 +41,9 @@ class Formats:
         for place in self.placeholders:
             self._check_range(place, probes)
         results = study.answer.assessment.results
-        for kind, x in ("baseline", results.baseline_x), ("candidates", study.candidates):
-            for place in self.placeholders if x is not None else ():
+        given = {"baseline": results.baseline_x, "candidates": study.candidates}
+        for (kind, x), place in itertools.product(given.items(), self.placeholders):
+            if x is not None:
                 self._require_exact(place, x.reshape(-1, self.space.dim), f" of the {kind}")
         design = study.remaining_design()
         broken = results.rules.obeyed(design) & ~results.rules.obeyed(self.rounded(design))
@@ -70,7 +72,8 @@ class Formats:
         except (ValueError, TypeError) as error:
             raise InputError(f"{place} cannot write that input: {error}.") from None
         if entry.discrete or not entry.width:
-            return self._require_exact(place, probes, "")
+            self._require_exact(place, probes, "")
+            return
         column = self.space.names.index(place.name)
         wanted = probes[:, column]
         read = wanted.new_tensor([as_read(value, place.form) for value in wanted.tolist()])
@@ -81,7 +84,6 @@ class Formats:
                 f"{place} has too few digits to tell that input's values apart; give it more, "
                 f"as in {{{place.name}:.6g}}, or give the input a step."
             )
-        return None
 
     def _require_exact(self, place: Placeholder, x: Tensor, whose: str) -> None:
         """Refuse a format that alters a value in `x` [n, d], which must be run as it is."""

@@ -9,7 +9,7 @@ from typing import Any
 from gpsample.core import options
 from gpsample.core.errors import ExhaustedError, InputError, SimulatorError, warn
 from gpsample.models.catalogue import true_model
-from gpsample.question import GoalLike, SpaceLike
+from gpsample.question import Fidelity, GoalLike, SpaceLike
 from gpsample.running.command import Command
 from gpsample.running.formats import Formats
 from gpsample.running.gradients import Way
@@ -167,19 +167,14 @@ def _check_simulator(
     if reparse and not (isinstance(simulator, Command) and simulator.outputs):
         raise InputError("reparse needs a program with outputs, whose patterns it looks for.")
     if isinstance(simulator, Command):
-        inputs = study.space.inputs
-        varied = [name for name in inputs if inputs[name].width or name == _fidelity_of(study)]
+        inputs = study.space.inputs.items()
+        varied = [name for name, entry in inputs if entry.width or isinstance(entry, Fidelity)]
         simulator.check(study.space.names, varied)
         simulator.expect_units(study.units)
         if vectorized:
             raise InputError("A Command takes one point at a time, so it cannot be vectorized.")
     elif not (callable(simulator) or (simulator is None and study.all_cheap)):
         raise InputError(f"simulator must be a function or a gs.Command, not {simulator!r}.")
-
-
-def _fidelity_of(study: Study) -> str | None:
-    column = study.space.fidelity
-    return None if column is None else study.space.names[column]
 
 
 def _check_plan(

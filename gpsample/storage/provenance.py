@@ -69,10 +69,9 @@ class Provenance:
                 return [f"the {key} (it was {before.get(key, 'none')}, not {now.get(key, 'none')})"]
         parts = [f"the {key}" for key in keys if key != "outputs" or not _patterns(now)]
         parts += [name.split(" (")[0] for name in changes(self.fingerprint, identity.fingerprint)]
-        named = [
-            part for part in parts if part.removeprefix("the kind of ") not in {*parts} - {part}
-        ]
-        return [*dict.fromkeys(map(scrubbed, named))]
+        # A value that has changed its kind as well is named once.
+        kinds = {f"the kind of {part}" for part in parts}
+        return [*dict.fromkeys(scrubbed(part) for part in parts if part not in kinds)]
 
     def changed_patterns(self, identity: Identity, told: Collection[str]) -> list[str]:
         """Those of the outputs `told` so far that this program would read in another way."""

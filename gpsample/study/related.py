@@ -28,13 +28,11 @@ def read_related(
     One whose files have gone is taken from the sources that the study has `stored`.
     """
     if isinstance(related, Mapping):
-        labels, listed = [*map(str, related)], [*related.values()]
+        labels = [*map(str, related)]
+        listed = [*related.values()]
     else:
-        listed = (
-            related
-            if isinstance(related, list | tuple) and not isinstance(related, Previous)
-            else [related]
-        )
+        is_list = isinstance(related, list | tuple) and not isinstance(related, Previous)
+        listed = [*related] if is_list else [related]
         labels = [
             str(k) if isinstance(k, str | os.PathLike) else f"source {i}"
             for i, k in enumerate(listed, 1)
