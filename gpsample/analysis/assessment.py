@@ -345,7 +345,7 @@ class Assessment:
     @threads_for()
     def doubt_of_gradients(self) -> str:
         """In words, how the gradients disagree with the values; empty if they are not seen to."""
-        each = (self._observed.pick(name, slice(None)) for name in self._observed.names)
+        each = (self.results.as_told.pick(name, slice(None)) for name in self._observed.names)
         found = (disagreement_in(data, self._rules.space) for data in each)
         return next(filter(None, found), "")
 

@@ -118,6 +118,7 @@ class Emulator(Exportable):
             data = data.pick(name, values.isfinite())
             if words := disagreement_in(data, space):
                 warn(words)
+                data = replace(data, gradients=None)
             own = replace(settings, warp=None) if name in logged else settings
             model = own.learn(data, Hints(goal=(*columns,)[:1]))[0, 0]
             if model.window not in (
@@ -274,5 +275,6 @@ def _results(columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...]) ->
         if not values.isfinite().any():
             raise InputError(f"{name} has no result to fit: each is missing, or of a failed run.")
         if not codes and (code := sentinels.suspected_code(values)) is not None:
-            warn(sentinels.code_warning(name, code, int((values == code).sum())))
+            count, fate = int((values == code).sum()), "so it may be a failure code"
+            raise InputError(sentinels.code_warning(name, code, count, fate))
     return results

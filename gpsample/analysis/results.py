@@ -58,18 +58,19 @@ class Results:
     units: Mapping[str, str] = field(default_factory=dict)
     baseline_x: Tensor | None = None
     codes: tuple[float, ...] = (torch.nan,)  # of failed runs; empty if the user has not said
+    wrong_gradients: str = ""  # how they disagree with the values, so that no model takes them
 
     @cached_property
     def suspected_codes(self) -> dict[str, float]:
         """By output, a value that would be an answer, but looks like the code of a failed run."""
         if self.codes or not self.records.finished:
             return {}
-        return tempting_codes(self.goal, self.rules, self._as_told)
+        return tempting_codes(self.goal, self.rules, self.as_told)
 
     @cached_property
     def observed(self) -> Observed:
         """The samples as a dataset, in which a run that gave a suspected code has failed."""
-        told = self._as_told
+        told = replace(self.as_told, gradients=None) if self.wrong_gradients else self.as_told
         if not self.suspected_codes:
             return told
         hits = [told.outputs[self.row(k)] == code for k, code in self.suspected_codes.items()]
@@ -92,14 +93,15 @@ class Results:
     @property
     def code_warnings(self) -> dict[str, str]:
         """By output, what to tell the user of its suspected code."""
-        told = self._as_told.outputs
+        told = self.as_told.outputs
         return {
-            name: code_warning(name, code, int((told[self.row(name)] == code).sum()), left_out=True)
+            name: code_warning(name, code, int((told[self.row(name)] == code).sum()))
             for name, code in self.suspected_codes.items()
         }
 
     @cached_property
-    def _as_told(self) -> Observed:
+    def as_told(self) -> Observed:
+        """The samples as a dataset, with nothing that looks wrong left out."""
         names, records, rules = self.rules.outputs.names, self.records, self.rules
         x = upload(records.as_meant(records.finished), rules.device)
         told = records.values(names), rules, records.noise(names), records.gradients(names)

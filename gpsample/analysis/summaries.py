@@ -65,7 +65,8 @@ def model_notes(study: Findings) -> list[str]:
         notes.append(f"Penalty values of {which} count as failed runs.")
     if not notes and (crashed := int(study.answer.assessment.results.crashed.sum())):
         notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
-    notes += study.answer.assessment.results.code_warnings.values()
+    results = study.answer.assessment.results
+    notes += filter(None, [*results.code_warnings.values(), results.wrong_gradients])
     notes += curve_notes(study) + trust_notes(study.answer.assessment)
     if study.space.levels and study.strategy.needs_model and not study.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()

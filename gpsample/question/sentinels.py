@@ -12,6 +12,7 @@ from gpsample.core import figure, options
 # exactly the same, and one that does not.
 _REPEATED, _ALONE = 10, 1000
 _FEWEST_OTHERS, _FIRST = 3, 10
+LEFT_OUT, KEPT = "so those runs are in no answer for now", "and counts as data"
 
 
 def penalties(loss: Tensor) -> Tensor:
@@ -62,10 +63,9 @@ def suspected_code(y: Tensor) -> float | None:
     return None
 
 
-def code_warning(name: str, code: float, count: int, left_out: bool = False) -> str:
+def code_warning(name: str, code: float, count: int, fate: str = LEFT_OUT) -> str:
     """What to tell the user of a suspected code."""
     value = figure(code)
-    fate = "so those runs are in no answer for now" if left_out else "and counts as data"
     return (
         f"{name} is exactly {value} in {count} results, well apart from the others, {fate}. If "
         f"that marks a failed run, say so with failed=[{value}] or --failed {value}; if it is a "

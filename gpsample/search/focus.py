@@ -58,7 +58,7 @@ def tempting_codes(goal: Goal, rules: Rules, observed: Observed) -> dict[str, fl
     found = {}
     lows, highs = (ends.flatten().tolist() for ends in _wanted(goal, rules, observed))
     for (name, (y, code)), low, high in zip(suspects.items(), lows, highs, strict=True):
-        if code is None or (low, high) == (-math.inf, math.inf):
+        if code is None or ((low, high) == (-math.inf, math.inf) and not goal.learns_outputs):
             continue
         best_end = high == -math.inf if (y > code).any() else low == math.inf
         if best_end or low <= code <= high:

@@ -1,7 +1,7 @@
 """What a study knows, kept in step with its file."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
 from gpsample.core import InputError, Values, options
 from gpsample.core.devices import crossover, resolve_device, work_of
-from gpsample.core.errors import StoreError
+from gpsample.core.errors import StoreError, warn
 from gpsample.question.derivatives import read_gradients
 from gpsample.question.derived import require_plain
 from gpsample.question.results import CODE_FAULT, ResultReader
@@ -41,6 +41,7 @@ class Ledger:
         design: The initial points [m, d] still to be asked for; None until they are drawn.
         fill_until: The number of results up to which points only fill the space.
         default_design: Whether the `design` is the default, which related studies may cut short.
+        wrong_gradients: How they disagree with the values, once they have been seen to.
     """
 
     store: Store
@@ -56,6 +57,7 @@ class Ledger:
     stop_reason: str = ""
     awaits_gpu: bool = False
     default_design: bool = False
+    wrong_gradients: str = ""
     _assessment: Assessment | None = field(default=None, init=False)
 
     @property
@@ -70,6 +72,7 @@ class Ledger:
                 self.provenance.units,
                 self.background.baseline,
                 codes=self.reader.codes,
+                wrong_gradients=self.wrong_gradients,
             )
             scene = partial(_scene, sampler, results)
             self._assessment = Assessment(
@@ -247,12 +250,21 @@ class Ledger:
             self._assessment = None
             self.commit(failed)
 
+    def distrust_gradients(self, words: str) -> None:
+        """Keep all gradients from the models, if there are `words` that say how they are wrong."""
+        if words:
+            self.wrong_gradients, self._assessment = words, None
+            with suppress(StoreError):  # the next write stores it
+                self.commit()
+            warn(words)
+
     def commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         """Store the `records`; and if points were `asked` for, what later ones depend on."""
         if self.store.path is None:
             return
         state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
         state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
+        state["wrong_gradients"] = self.wrong_gradients
         if asked or self.store.is_new or not self.records.all:
             design = None if self.design is None else self.records.space.as_indices(self.design)
             state["design"] = None if design is None else design.tolist()
@@ -269,6 +281,7 @@ class Ledger:
                 stored["fill_until"],
                 stored.get("default_design", False),
             )
+        self.wrong_gradients = stored.get("wrong_gradients", "")
         named = stored.get("named", ())
         if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
             reader = reader.naming(named)

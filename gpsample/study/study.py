@@ -274,8 +274,8 @@ class Study(Findings):
         with nullcontext() if keep_unstored else ledger.atomic():
             told = ledger.tell(points, y, noise, gradients, seconds, error)
         self._suspicions.of_codes(self, ledger.records.values(ledger.reader.needed))
-        if any(record.gradients for record in told):
-            self._suspicions.of_gradients(self)
+        if any(record.gradients for record in told) and not ledger.wrong_gradients:
+            ledger.distrust_gradients(self._suspicions.of_gradients(self))
         if outside := int((~self.space.contains(ledger.records.as_meant(told))).sum()):
             warn(
                 f"{outside} of the points told lie outside the bounds; the model uses them, but "
@@ -357,6 +357,7 @@ class Study(Findings):
         has_changed = settle(self._ledger, units, identity, changed)
         if has_changed and changed == "related":
             self._suspicions = Suspicions()
+            self._ledger.wrong_gradients = ""
             if self._initial is not None:
                 self._ledger.design = self._planner.draw(self._initial)
         return has_changed

@@ -1,6 +1,5 @@
 """Warning of results that look like mistakes: failure codes, and gradients that disagree."""
 
-import math
 from dataclasses import dataclass, field
 
 from gpsample.analysis.findings import Findings
@@ -23,14 +22,15 @@ class Suspicions:
             code = None if settled else sentinels.suspected_code(y)
             if code is not None and name not in study.penalties:
                 self._coded.add(name)
-                left_out = name in results.suspected_codes
-                warn(sentinels.code_warning(name, code, int((y == code).sum()), left_out))
+                fate = sentinels.LEFT_OUT if name in results.suspected_codes else sentinels.KEPT
+                warn(sentinels.code_warning(name, code, int((y == code).sum()), fate))
 
-    def of_gradients(self, study: Findings) -> None:
-        """Warn of wrong gradients. That takes a fit, so only as the samples grow by a third."""
+    def of_gradients(self, study: Findings) -> str:
+        """How the gradients are wrong, if they are seen to be.
+
+        That takes a fit, so it is done only as the samples grow by a third.
+        """
         if len(study) < self._check_at:
-            return
+            return ""
         self._check_at = 4 / 3 * len(study)
-        if words := study.doubt_of_gradients():
-            self._check_at = math.inf
-            warn(words)
+        return study.doubt_of_gradients()

@@ -125,10 +125,11 @@ def test_past_its_size_it_keeps_the_gradients_of_points_apart(rand, monkeypatch)
 @pytest.mark.parametrize(
     ("factor", "words"), [([1, -1], "input 2 they are about -1 "), ([1000, 1], "1e\\+03")]
 )
-def test_a_wrong_sign_or_unit_gets_a_warning(factor, words, rand):
+def test_a_wrong_sign_or_unit_is_named_and_left_out(factor, words, rand):
     x, y, slopes = told(wave, rand(20, 2))
     with pytest.warns(gs.GpsampleWarning, match=words):
-        gs.Kriging().fit(x, y, gradients=slopes * x.new_tensor(factor))
+        model = gs.Kriging().fit(x, y, gradients=slopes * x.new_tensor(factor))
+    assert_close(model.predict(x / 2), gs.Kriging().fit(x, y).predict(x / 2))
 
 
 def test_right_gradients_get_none_however_few_the_samples(rand):

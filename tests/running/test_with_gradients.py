@@ -102,13 +102,20 @@ def test_a_tables_gradients_improve_its_fit(cli, tmp_path):
     assert errors[1] < errors[0] / 5
 
 
-def test_a_wrong_sign_is_warned_of_once_and_by_name():
+def test_a_wrong_sign_is_named_once_and_left_out(tmp_path):
     def wrong(a, b):
         return value(a, b), [slope(a, b)[0], -slope(a, b)[1]]
 
     with pytest.warns(gs.GpsampleWarning, match="in b they are about -") as seen:
-        study = gs.run(wrong, SPACE, "approximate", budget=24, initial=24, gradients=True)
+        study = gs.run(
+            wrong, SPACE, "approximate", budget=24, initial=24, gradients=True, path=tmp_path
+        )
     assert len(seen) == 1 and "disagree" in study.doubt_of_gradients()
+    x = 0.9 * study.x + 0.1 * study.x.flip(0)
+    truth = torch.tensor([float(value(*row)) for row in x.tolist()])
+    for opened in study, gs.Study.load(tmp_path):
+        assert (opened.model.predict_mean(x) - truth).abs().max() < 0.02 * truth.std()
+        assert "disagree" in opened.summary()
 
 
 @pytest.mark.parametrize(

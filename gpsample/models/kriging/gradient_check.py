@@ -61,7 +61,8 @@ def disagreement(
     return (
         f"The gradients of {output} disagree with its values: in {name} they are about "
         f"{ratio[(*entry, axis)]:.2g} times the slope that the values show"
-        f"{f', and {count} inputs are off in all' * (count > 1)}. Check their sign and units."
+        f"{f', and {count} inputs are off in all' * (count > 1)}. They are left out; check their "
+        "sign and units."
     )
 
 

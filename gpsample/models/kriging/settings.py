@@ -146,7 +146,8 @@ class Kriging(Surrogate):
             optimize: False keeps the hyperparameters of `start`, and only factorises. With
                 `levels`, that holds for the first alone.
             restart: False climbs from `start` alone, with its kernel: several times faster.
-            warn: Whether to warn of a fit that is no better than uncorrelated data.
+            warn: Whether to warn of a fit that is no better than uncorrelated data, and to
+                leave out gradients that disagree with the values.
             noise: The known std of each result, as [..., n] or one number. NaN has it fitted.
             focus: Where a warp should keep detail. Studies set it by their goal.
             gradients: [..., n, d], the derivatives of `y` in `x`, with NaN for the unknown.
@@ -174,9 +175,11 @@ class Kriging(Surrogate):
             elif gradients is not None:
                 self.check_gradients()
                 slopes = read_gradients(gradients, data.x.shape, data.x.device)
-                data = data.with_gradients(slopes, focus)
-                if warn:
-                    _warn_of_gradients(detached(data), slopes.detach())
+                enhanced = data.with_gradients(slopes, focus)
+                if warn and _warns_of_gradients(detached(enhanced), slopes.detach()):
+                    gradients = None
+                else:
+                    data = enhanced
         plain = gradients is None and levels is None
         size = self.window_for(data.distinct, data.x.shape[-1], plain)
         limits.require_model(data.y.shape[:-1].numel(), data.distinct, data.x.device, size is None)
@@ -345,8 +348,10 @@ def _log_lengthscale(given: Values | None, like: Tensor) -> Tensor | None:
         ) from None
 
 
-def _warn_of_gradients(data: Data, slopes: Tensor) -> None:
+def _warns_of_gradients(data: Data, slopes: Tensor) -> bool:
+    """Whether they disagree with the values, in which case the user is told."""
     fit, told = partial(Kriging(warp="auto").fit, precise=False), data.y.where(data.used, math.nan)
     with computing():
         if words := disagreement(fit, data.x, told, slopes):
             errors.warn(words)
+    return bool(words)
