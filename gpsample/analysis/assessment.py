@@ -28,6 +28,7 @@ from gpsample.core import CPU, GpsampleError, InputError, Values, computing, opt
 from gpsample.criteria.improvement import Criterion
 from gpsample.metrics import ERRORS
 from gpsample.models import Focus, Hints, StartError, Surrogate
+from gpsample.models.crashes import CrashModel
 from gpsample.models.curves.composite import Composite
 from gpsample.models.curves.model import CurveModel
 from gpsample.models.units import in_units
@@ -265,11 +266,36 @@ class Assessment:
         """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
         return Region(self.modelled_scene.latent()).probability(x)
 
+    @property
+    def crash_model(self) -> CrashModel | None:
+        """The model of where runs crash, in the unit cube and for one seed; None if none did."""
+        with computing():
+            return self.scene().crash_model
+
+    @threads_for()
+    def crash_probability(self, x: Values) -> Tensor:
+        """The probability [m] that a run at `x` [m, d] crashes, on the device of `x`.
+
+        It is 0 everywhere until a run has crashed. A success at the same point voids a crash.
+        """
+        points = self.results.read(x, query=True)
+        device = x.device if isinstance(x, Tensor) else CPU
+        model = self.crash_model
+        if model is None:
+            return points.new_zeros(len(points), device=device)
+        unit = self._rules.space.to_unit(points.to(self._rules.device))
+        return model.probability(unit[None])[0].to(device)
+
     @threads_for()
     def extrapolated(self, x: Values) -> Tensor:
-        """[m], true where `x` [m, d] is so unlike the samples that a prediction is a guess."""
+        """[m], true where a prediction at `x` [m, d] is a guess.
+
+        That is where `x` is unlike the samples, or where a run is likelier than not to crash.
+        """
         samples = self.modelled_scene.observed.x[0].to(CPU)[self.results.y.isfinite()]
-        return extrapolated(self._rules.space.to_unit(self.results.read(x, query=True)), samples)
+        points = self.results.read(x, query=True)
+        is_unlike = extrapolated(self._rules.space.to_unit(points), samples)
+        return is_unlike | (self.crash_probability(points) > 0.5)
 
     def prospect(self, criterion: Criterion) -> float:
         """The largest `criterion(mean, std, best)` anywhere, over the range of the outputs.

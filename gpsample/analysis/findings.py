@@ -85,6 +85,7 @@ class Findings(Exportable, ABC):
     calibration = _models.method(Assessment.calibration)
     region = _models.method(Assessment.region)
     probability = _models.method(Assessment.probability)
+    crash_probability = _models.method(Assessment.crash_probability)
     extrapolated = _models.method(Assessment.extrapolated)
     prospect = _models.method(Assessment.prospect)
     accuracy = _models.method(Assessment.accuracy)

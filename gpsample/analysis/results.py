@@ -80,14 +80,12 @@ class Results:
             for name, curves in told.sources.items()
         }
         return replace(
-            told,
+            told.failing(coded),
             outputs=told.outputs.masked_fill(coded, torch.nan),
             gradients=None
             if told.gradients is None
             else told.gradients.masked_fill(coded[..., None], torch.nan),
             sources=sources,
-            feasible=told.feasible & ~coded,
-            failed=told.failed | coded,
         )
 
     @property

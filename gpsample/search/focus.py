@@ -44,9 +44,7 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     # A crash's other outputs may lie far off on their good side.
     hit, same = found.any(0), (y[:, None] == y.where(found, torch.nan)).any(1)
     found |= same | (hit & _beyond(observed, low.new_tensor(torch.inf), low.new_tensor(-torch.inf)))
-    outputs = y.masked_fill(found, torch.nan)
-    feasible, failed = observed.feasible & ~hit, observed.failed | hit
-    return replace(observed, outputs=outputs, feasible=feasible, failed=failed)
+    return replace(observed.failing(hit), outputs=y.masked_fill(found, torch.nan))
 
 
 def tempting_codes(goal: Goal, rules: Rules, observed: Observed) -> dict[str, float]:

@@ -8,10 +8,10 @@ from torch import Tensor
 from gpsample.models.classifier import Classifier
 from gpsample.question import Rules
 from gpsample.search.observed import Observed
+from gpsample.search.verdicts import Verdicts, shows_border
 from gpsample_kernels import nearest_distance
 
 _CAUTION = 0.5  # stds of the classifier, so that a run passes with a probability of 69%
-_EVIDENT = 1.0  # in log-likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +24,30 @@ class Hazards:
     """
 
     observed: Observed
-    failed: Tensor  # [b, n], either way
+    failed: Tensor  # [b, n], either way, but for the accidents
     classifier: Classifier
     bordered: Tensor
     flags: Tensor
 
     @classmethod
-    def among(cls, observed: Observed, rules: Rules, with_flags: bool) -> "Hazards | None":
-        """Those of the runs, or None if none failed."""
+    def among(
+        cls, observed: Observed, rules: Rules, verdicts: Verdicts | None, with_flags: bool
+    ) -> "Hazards | None":
+        """Those of the runs, or None if none failed. Without flags it has the model of crashes."""
         flags, flagged = _flags(observed, rules)
-        if not (failed := observed.failed | (flagged & with_flags)).any():
+        failed = flagged & with_flags
+        has_flagged = bool(failed.any())
+        used = torch.ones_like(failed)
+        if verdicts is not None:
+            failed = failed | verdicts.crashed
+            used = verdicts.used
+        if has_flagged:
+            classifier = Classifier.fit(observed.x, failed, used=used)
+        elif verdicts is not None and verdicts.model is not None:
+            classifier = verdicts.model.classifier
+        else:
             return None
-        classifier = Classifier.fit(observed.x, failed)
-        mixed = failed.any(-1) & ~failed.all(-1)
-        bordered = ((classifier.evidence > _EVIDENT) & mixed)[:, None]
+        bordered = shows_border(classifier, failed, used)[:, None]
         return cls(observed, failed, classifier, bordered, flags & bordered & with_flags)
 
     def danger(self, x: Tensor) -> Tensor:
@@ -46,8 +56,8 @@ class Hazards:
         Without a border it is d_success − 2^(−1/d)·d_crash, in distances to the nearest run of each
         kind. So the share of the space that a stray crash takes shrinks as successes come near it.
         """
-        samples, crashed = self.observed.x, self.observed.failed
-        success, crash = (nearest_distance(x, samples, kind) for kind in (~crashed, crashed))
+        success = nearest_distance(x, self.observed.x, ~self.observed.failed)
+        crash = nearest_distance(x, self.observed.x, self.observed.failed & self.failed)
         known = success.isfinite() & crash.isfinite()
         stray = (success - crash * 0.5 ** (1 / x.shape[-1])).where(known, -1)
         mean, std = self.classifier.moments(x)

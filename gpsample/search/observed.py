@@ -18,6 +18,7 @@ class Observed(Dataset):
     failed: Tensor  # [b, n]: proposals should keep away from it
     ids: Tensor | None  # [n], which tell the runs apart, unless each new one comes last
     admitted: Tensor | None  # [b, n]: of the last task, within the bounds and cheap constraints
+    confirmed: Tensor | None  # [b, n]: it failed, and is known to be no accident
 
     def __init__(
         self,
@@ -30,13 +31,15 @@ class Observed(Dataset):
         levels: Tensor | None = None,
         gradients: Tensor | None = None,
         ids: Tensor | None = None,
+        confirmed: Tensor | None = None,
         **more: Any,
     ) -> None:
         """By default a run has failed if it lacks the first output. `levels` is the `task`."""
         failed = outputs[0].isnan() if failed is None else failed
         more |= {} if levels is None else {"task": levels, "tasks": max(int(levels.max()) + 1, 2)}
         super().__init__(x, outputs, noise, gradients, **more)
-        vars(self).update(feasible=feasible, failed=failed, admitted=admitted, ids=ids)
+        vars(self).update(feasible=feasible, failed=failed, admitted=admitted)
+        vars(self).update(ids=ids, confirmed=confirmed)
 
     @classmethod
     def told(
@@ -80,6 +83,13 @@ class Observed(Dataset):
         """These samples, of which only the `kept` [b, n] may be an answer."""
         admitted = kept if self.admitted is None else kept & self.admitted
         return replace(self, feasible=self.feasible & kept, admitted=admitted)
+
+    def failing(self, runs: Tensor) -> "Observed":
+        """These samples, of which the `runs` [b, n] have failed too, and by no accident."""
+        confirmed = runs if self.confirmed is None else runs | self.confirmed
+        return replace(
+            self, feasible=self.feasible & ~runs, failed=self.failed | runs, confirmed=confirmed
+        )
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.x, self.outputs, self.feasible))

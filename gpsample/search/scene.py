@@ -16,11 +16,13 @@ from gpsample.core import Prediction
 from gpsample.criteria import log_gpoi
 from gpsample.models import CHECKED, Model, Warp, rows_to_check
 from gpsample.models.classifier import Classifier
+from gpsample.models.crashes import CrashModel
 from gpsample.question import Goal, Limits, Rules
 from gpsample.search.domain import Domain
 from gpsample.search.hazards import Hazards
 from gpsample.search.observed import Observed
 from gpsample.search.output_limits import OutputLimits, rows_of
+from gpsample.search.verdicts import Verdicts
 from gpsample.search.views import View
 from gpsample_kernels import Stream
 from gpsample_kernels.repeatable import sums_by
@@ -41,6 +43,7 @@ class Scene:
         warp: If set, the outputs and the model are latent: this is the map [k, b] that led there.
         original: The scene that it led from.
         view: How it differs from the `base` scene, which has the results as they were told.
+        given_verdicts: If set, they take the place of the `verdicts` that the runs would get.
     """
 
     goal: Goal
@@ -60,6 +63,7 @@ class Scene:
     pending_levels: Tensor | None = None  # [b, p]: their tasks; by default the last
     view: View = field(default=View(), kw_only=True)
     base: "Scene | None" = field(default=None, kw_only=True)
+    given_verdicts: Verdicts | None = field(default=None, kw_only=True)
 
     def latent(self) -> "Scene":
         """This step with the outputs as the model has warped them, and so exactly normal."""
@@ -293,11 +297,36 @@ class Scene:
         return failed if not self.ordinary and failed.any() else None
 
     @cached_property
-    def crashes(self) -> Classifier | None:
-        """The one model of where runs crash, which every answer uses; None if none did."""
+    def verdicts(self) -> Verdicts | None:
+        """Which failed runs are accidents, and which crashes are believed; None if none failed."""
+        if self.failed is None:
+            return None
         if self.base is not None:
-            return self.base.crashes
-        return None if self.failed is None else Classifier.fit(self.observed.x, self.failed, 1)
+            return self.base.verdicts
+        return self.given_verdicts or Verdicts.of(self.observed)
+
+    @property
+    def crashed(self) -> Tensor:
+        """[b, n], true for the failed runs that no success at the same point has voided."""
+        return self.observed.failed if self.verdicts is None else self.verdicts.crashed
+
+    @property
+    def crash_model(self) -> CrashModel | None:
+        """The one model of where runs crash, which every answer uses; None if none did."""
+        return None if self.verdicts is None else self.verdicts.model
+
+    @property
+    def crashes(self) -> Classifier | None:
+        """The `crash_model`'s classifier, whose latent function is positive where runs pass."""
+        return None if self.crash_model is None else self.crash_model.classifier
+
+    def without_doubted_crashes(self) -> "Scene":
+        """This step without the crashes that may be accidents. If there are none, it is itself."""
+        if self.verdicts is None or self.verdicts.without_doubted is self.verdicts:
+            return self
+        base = self.base or self
+        believed = self.verdicts.without_doubted
+        return replace(base, fit=lambda: base.model, given_verdicts=believed)._seen(self.view)
 
     @cached_property
     def hazards(self) -> Hazards | None:
@@ -307,7 +336,7 @@ class Scene:
         with_flags = bool(self.rules.modelled and self.goal.senses)
         if not len(self.observed.x[0]) or (self.failed is None and not with_flags):
             return None
-        return Hazards.among(self.observed, self.rules, with_flags)
+        return Hazards.among(self.observed, self.rules, self.verdicts, with_flags)
 
     @cached_property
     def ranges(self) -> Tensor:
