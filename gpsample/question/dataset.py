@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpsample.question.sampled import Sampled
 from gpsample.question.space import Space
+from gpsample.question.spread import widths_of
 from gpsample_kernels.transfers import upload
 
 Columns = Mapping[str, Tensor]
@@ -31,6 +32,7 @@ class Dataset:
     names: tuple[str, ...] = ()  # of the outputs
     sources: Mapping[str, Sampled] | None = None  # [b, n, p]: curves, and what is derived from
     source_noise: Columns | None = None  # [b, n]: the known stds of the numbers among those
+    widths: Tensor | None = None  # [b, d]: how far each axis can vary, whatever the runs have done
 
     @staticmethod
     def build(
@@ -60,7 +62,9 @@ class Dataset:
             slopes = space.slopes_in_unit(x, stacked(gradients, x))
             slopes = slopes.where(outputs.isfinite()[..., None], torch.nan)
         task = None if space.fidelity is None else space.level_of(x)
-        return Dataset(space.to_unit(x), outputs, stds, slopes, task, len(space.costs), (*names,))
+        unit, tasks = space.to_unit(x), len(space.costs)
+        widths = widths_of(space, unit).expand(len(unit), -1)
+        return Dataset(unit, outputs, stds, slopes, task, tasks, (*names,), widths=widths)
 
     def pick(self, name: str, rows: Tensor | slice) -> "Dataset":
         """The `rows` of the output `name` alone, so with k = 1."""
@@ -68,7 +72,9 @@ class Dataset:
         y = self.outputs[own, None, :, rows]
         told = self.noise, self.gradients
         noise, slopes = (None if field is None else field[own, None, :, rows] for field in told)
-        return Dataset(self.x[:, rows], y, noise, slopes, task, self.tasks, (name,))
+        return Dataset(
+            self.x[:, rows], y, noise, slopes, task, self.tasks, (name,), widths=self.widths
+        )
 
     def first(self, count: int) -> Self:
         """The first `count` runs."""
@@ -78,6 +84,8 @@ class Dataset:
                 return {output: cut(name, each) for output, each in own.items()}
             if isinstance(own, Sampled):
                 return own._replace(values=own.values[:, :count])
+            if name == "widths":
+                return own
             place = {"outputs": 2, "noise": 2, "gradients": 2, "ids": 0}.get(name, 1)
             return own.narrow(place, 0, count) if isinstance(own, Tensor) else own
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from gpsample.core import computing, warn
 from gpsample.models import Focus, Hints, Model, StartError, Surrogate, WarmStart, window_notice
@@ -35,6 +36,7 @@ class Fit:
         refit: Hyperparameters are searched for in every `refit`-th model; or if None, whenever the
             samples have grown by the factor `growth`.
         quiet: Whether the user has been told of a moving window already.
+        widths: [b, d], how far the allowed points vary along each axis.
     """
 
     goal: Goal
@@ -45,6 +47,7 @@ class Fit:
     observed: Observed
     schedule: Schedule
     quiet: bool
+    widths: Tensor
 
     @cached_property
     def screened(self) -> Observed:
@@ -113,7 +116,8 @@ class Fit:
         # A seed with too few results gets a flat model, which makes strategies fill the space.
         fewest = self.surrogate.fewest_samples(data.x.shape[-1])
         starved = data.outputs.isfinite().sum(-1, True) < fewest
-        return self.surrogate.learn(replace(data, outputs=data.outputs.where(~starved, 0)), hints)
+        data = replace(data, outputs=data.outputs.where(~starved, 0), widths=self.widths)
+        return self.surrogate.learn(data, hints)
 
     def _optimises(self, schedule: Schedule) -> bool:
         if self.refit is None:

@@ -18,9 +18,11 @@ from gpsample.models.related.informed import Informed
 from gpsample.models.related.sources import Source
 from gpsample.question import ConstraintsLike, Goal, Rules, Space
 from gpsample.question.derived import Derived, require_plain
+from gpsample.question.spread import extent_of, widths_of
 from gpsample.search import Domain, Observed, Pool, Scene, Strategy
 from gpsample.search.components import in_components
 from gpsample.search.discrete import without_repeats
+from gpsample.search.domain import SAME
 from gpsample.search.levels import choose_levels
 from gpsample.strategies.approximation.baselines import Fill
 from gpsample.strategies.catalogue import StrategyLike, as_strategy
@@ -31,6 +33,7 @@ from gpsample_kernels import Stream, compiling
 _FOR_LEARNING = Kriging("any", nugget="evident", robust=True, window="auto")
 _PLAIN = Kriging(window="auto")
 _FLEXIBLE: dict[str, Any] = {"kernel": "flexible", "warp": "auto"}
+_PROBES = 256  # allowed points, which show how far each axis can vary
 
 
 class Progress(NamedTuple):
@@ -130,6 +133,17 @@ class Sampler:
         """The seeds' random numbers."""
         return Stream.from_seeds(self.seeds)
 
+    @cached_property
+    def widths(self) -> Tensor:
+        """How far [b, d] each axis can vary, for which rules or candidates may leave less room."""
+        rules, like = self.rules, self.seeds.double()
+        usual = widths_of(rules.space, like).expand(len(like), -1)
+        if not (rules.cheap or rules.exact or isinstance(self.allowed, Pool)):
+            return usual
+        with computing():
+            extent = extent_of(self.allowed.sample(_PROBES, self.stream.fork("widths")))
+        return extent.where(extent > SAME, usual).minimum(usual)
+
     @property
     def rules(self) -> Rules:
         """The question's quantities and constraints."""
@@ -227,7 +241,7 @@ class Sampler:
             return last
         quiet = last is not None and (last.quiet or (last.done and bool(last.model.window)))
         settings = self.goal, self.rules, self.surrogate, self.refit, self.strategy.refit_growth
-        self._latest = Fit(*settings, observed, self.progress.schedule, quiet)
+        self._latest = Fit(*settings, observed, self.progress.schedule, quiet, self.widths)
         return self._latest
 
     def adopt(self, observed: Observed) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from gpsample.core import InputError, limits, options
 from gpsample.core.arrays import Values, as_tensor, read_noise
 from gpsample.models.kriging.data.derivatives import Derivatives
-from gpsample.models.kriging.data.known import Known
+from gpsample.models.kriging.data.known import Known, require_positive
 from gpsample.models.kriging.data.repeats import Designs, Noise
 from gpsample.models.reading import read_pairs
 from gpsample.models.warps import Focus, Warp
@@ -29,6 +29,7 @@ class Data(NamedTuple):
     levels: Tensor | None = None  # [..., r]: of fidelity
     inherited: Tensor | None = None  # [..., r, r]: a known covariance of the results' errors
     known: Known = Known()
+    widths: Tensor | None = None  # [..., d]: how far each input can vary, if that is known
 
     @classmethod
     def read(
@@ -52,6 +53,20 @@ class Data(NamedTuple):
     def distinct(self) -> int:
         """How many designs there are, in the batch entry that has most."""
         return (self.used if self.designs is None else self.designs.mask).shape[-1]
+
+    def with_widths(self, widths: Values | None) -> "Data":
+        """These data, with how far [..., d] each input can vary if that is known."""
+        if widths is None:
+            return self
+        given = as_tensor(widths, "widths", self.x.device).detach().nan_to_num(-1, math.inf)
+        shape = self.x[..., 0, :].shape
+        try:
+            return self._replace(widths=require_positive(given, "widths").expand(shape))
+        except RuntimeError:
+            raise InputError(
+                f"widths must be a number or have shape {[*shape]}, one for each input, not "
+                f"{[*given.shape]}."
+            ) from None
 
     def with_gradients(self, gradients: Tensor, focus: Focus | None) -> "Data":
         """These data, with the most useful of `gradients` [..., r, d]."""

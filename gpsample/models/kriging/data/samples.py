@@ -16,6 +16,7 @@ from gpsample.models.kriging.data.rows import Data
 from gpsample.models.kriging.data.system import System, UnderWarps, block
 from gpsample.models.kriging.data.trends import Trend, term_count
 from gpsample.models.warps import Warp, WarpOptions
+from gpsample.question.spread import unmoved
 from gpsample_kernels import exact_distances, gls, kept, transformed
 
 
@@ -26,7 +27,7 @@ class Samples:
     x: Tensor  # [..., n, d]
     y: Tensor  # [..., n]
     mask: Tensor | None  # [..., n]; None when all are in use
-    span: Tensor  # [..., d]; positive even for an input that does not vary
+    span: Tensor  # [..., d]; of an input that the samples have not moved, how far it could vary
     shift: Tensor  # [..., 1]
     scale: Tensor  # [..., 1]
     flat: Tensor  # [...]; true where the outputs do not vary, so there is nothing to fit
@@ -55,7 +56,7 @@ class Samples:
 
         With several fidelities, `count` is their number.
         """
-        x, y, used, std, designs, slopes, levels, inherited, known = data
+        x, y, used, std, designs, slopes, levels, inherited, known, widths = data
         fewest, needed = int(used.sum(-1).min()), term_count(degree, x.shape[-1])
         if fewest < needed:
             raise InputError(
@@ -78,7 +79,7 @@ class Samples:
             offsets = None if offsets is None else offsets.gather(-1, designs.first)
             inherited = None if inherited is None else block(inherited, designs.first)
         whole = fewest == used.shape[-1] if designs is None else used.all()
-        span, mask = _span(x), None if whole else used
+        span, mask = _span(x, widths, used), None if whole else used
         trend = Trend.over(x, span, mask, degree)
         if known.mean is not None and degree == 0:
             trend = replace(trend, basis=known.mean.isnan()[..., None].to(x))
@@ -265,9 +266,13 @@ def _or_size_of(value: Tensor, size: Tensor, constant: Tensor) -> Tensor:
     return size.where(~constant, value.abs().where(value != 0, 1))
 
 
-def _span(x: Tensor) -> Tensor:
+def _span(x: Tensor, widths: Tensor | None, used: Tensor) -> Tensor:
+    """The extent [..., d] of the samples, or for an input that they have not moved its width."""
     low, high = x.amin(-2), x.amax(-2)
-    return _or_size_of(high, high - low, high - low <= 1e-14 * high.abs())
+    span = _or_size_of(high, high - low, high - low <= 1e-14 * high.abs())
+    if widths is None:
+        return span
+    return widths.where(unmoved(high - low, widths, used.sum(-1, keepdim=True)), span)
 
 
 def _scales(y: Tensor, used: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:

@@ -89,7 +89,7 @@ class LevelFit:
         used[..., 0] = True
         x, std = data.x.take_along_dim(rows[..., None], -2), data.std
         std = None if std is None else std.gather(-1, rows)
-        return Data.read(x, data.y.gather(-1, rows), used, std)
+        return Data.read(x, data.y.gather(-1, rows), used, std).with_widths(data.widths)
 
     @cached_property
     def _rows(self) -> Tensor:

@@ -8,6 +8,8 @@ from torch import Tensor
 from gpsample.models.kriging.data import LEAST_TO_FACTORISE, Samples
 from gpsample.models.kriging.fitting.classical import with_quadratics
 from gpsample.models.kriging.kernels import FLEXIBLE, RADIAL_VARIANTS, Box, Family
+from gpsample.question.spread import BARELY
+from gpsample_kernels import transformed
 
 # Per sample. With less, the likelihood is not smooth. The flexible kernel takes less all the same,
 # as its fits of smooth functions are limited by nothing else.
@@ -34,6 +36,10 @@ class Ranges(NamedTuple):
         count, dim = system.count[..., None], samples.x.shape[-1]
         factorised = count if self.window is None else count.clamp_max(self.window)
         box = family.box(samples.span, (least_x + most_x) / 2)
+        # No likelihood speaks of an input that the samples have not moved, so it keeps its prior.
+        unmoved = most_x - least_x <= BARELY * samples.span
+        if some_unmoved := transformed() or bool(unmoved.any()):
+            box = family.doubting(box, unmoved)
         box = box.append(0, -20, 30) if system.has_variance else box
         if isinstance(self.nugget, str):
             floor = LEAST_TO_FACTORISE if self.flexible else _LEAST_FITTED_NUGGET
@@ -54,6 +60,8 @@ class Ranges(NamedTuple):
         with_prior = (count < 10 * dim)[..., None] if self.prior == "auto" else self.prior
         low, high = centre.where(pinned, box.low), centre.where(pinned, box.high)
         precision = box.precision * with_prior
+        if some_unmoved:
+            precision = box.precision.where(family.lengths_of(unmoved, box), precision)
         if family is FLEXIBLE:  # the ANOVA kernel has too many parameters to do without
             precision[..., RADIAL_VARIANTS:, :] = box.precision[..., RADIAL_VARIANTS:, :]
         evident = isinstance(self.nugget, str) and self.nugget == "evident"

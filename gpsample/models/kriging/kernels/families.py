@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpsample_kernels import Stream, correlations, profiles, tracked, transformed
 from gpsample_kernels.chunks import common_shape
@@ -59,6 +60,14 @@ class Family(ABC):
         mode = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
         one = torch.ones_like(mode)
         return Box(mode, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
+
+    def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
+        """[..., 1, k], true for the lengthscales in `box` of some `inputs` [..., d]."""
+        return pad(inputs[..., None, :], (0, box.low.shape[-1] - inputs.shape[-1]))
+
+    def doubting(self, box: Box, inputs: Tensor) -> Box:
+        """`box`, in which the `inputs` [..., d] matter no less than the prior expects."""
+        return box._replace(high=box.centre.where(self.lengths_of(inputs, box), box.high))
 
     def shape(self, dim: int) -> tuple[int, ...]:
         """The numbers of variants and of parameters, in `dim` inputs."""

@@ -73,6 +73,11 @@ class Flexible(Family):
         variant = constant((*range(RADIAL_VARIANTS + 1),), span)
         return Box(*fields.flatten(-2).unbind(-3)).append(variant, variant, variant)
 
+    def doubting(self, box: Box, inputs: Tensor) -> Box:
+        # A small γ would rule an input out as a long lengthscale does.
+        gammas = self.lengths_of(inputs, box).roll(2 * inputs.shape[-1], -1)
+        return super().doubting(box, inputs)._replace(low=box.centre.where(gammas, box.low))
+
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         log_length, bend, logit, *_ = (field[..., 0, :] for field in _fields(theta))
         gamma = logit.sigmoid().where(is_anova(theta)[..., None], 1)

@@ -107,6 +107,15 @@ class GpytorchFamily(Family):
             parts.append(Box(start, start - _RANGE, start + _RANGE, zero, zero))
         return Box(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
 
+    def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
+        # A lengthscale that inputs share is learnt from those that have moved.
+        parts = [inputs[..., :0]]
+        for name, (raw, constraint) in self._free.items():
+            is_length = name.endswith("raw_lengthscale") and _is_positive(constraint)
+            one_each = is_length and raw.numel() == inputs.shape[-1]
+            parts.append(inputs if one_each else inputs.new_zeros(*inputs.shape[:-1], raw.numel()))
+        return super().lengths_of(torch.cat(parts, -1), box)
+
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         fitted, values = self._raw(theta), {}
         for name, raw, constraint in self._call.kernel.named_parameters_and_constraints():
