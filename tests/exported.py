@@ -135,6 +135,33 @@ def anova():
     return model
 
 
+def snapping(a, b):
+    return math.sin(a) + 0.1 * math.log(b * 1e9) + 6 * (a + 0.3 * math.log(b * 1e9) > 2)
+
+
+def jumping(log=()):
+    x = gs.Space(BOX).from_unit(uniform(40, 2))
+    y = torch.tensor([snapping(*point) for point in x.tolist()], dtype=x.dtype)
+    emulator = gs.Emulator.fit(BOX, x, {"sag": y.exp() if log else y}, log=log)
+    assert emulator.models["sag"].jump is not None
+    return emulator
+
+
+def bare_jump():
+    model = fitted("flexible", function=lambda x: x.sum(-1).sin() + 9 * (x[:, 0] > 0.6))
+    assert model.jump is not None
+    return model
+
+
+def jumping_study(**settings):
+    def simulator(a, b):
+        return {"sag": snapping(a, b), "m": a**2 + 1}
+
+    study = told(BOX, "approximate:output=sag", simulator, 40, **settings)
+    assert study.models["sag"].jump is not None
+    return study
+
+
 DERIVED = {
     "peak": "max(abs(force)) / m + a",
     "work": "2 * integral(force^2 / 2) - min(force) + at(force, 0.7) * last(force) + peak",
@@ -162,6 +189,12 @@ CASES = {
     ),
     "failures and repeats": with_failures,
     "related": related,
+    "jump in a table": jumping,
+    "jump of a logarithm": lambda: jumping("sag"),
+    "jump in a study": lambda: jumping_study(constraints="m <= 9"),
+    "jump under a derived number": lambda: jumping_study(
+        derived={"work": "sag * m"}, constraints="work <= 9"
+    ),
     "ratio": lambda: told(BOX, "approximate", hill, 30, surrogate=gs.Rational()),
     "curves": lambda: told(
         BOX, "min:work", ringing, derived=DERIVED, constraints=["peak <= 3", "level <= 9"]

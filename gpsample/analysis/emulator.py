@@ -13,7 +13,7 @@ from torch import Tensor
 from gpsample.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.analysis.curves import Curves
 from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
-from gpsample.analysis.extrapolation import extrapolated
+from gpsample.analysis.extrapolation import designs_of, extrapolated
 from gpsample.analysis.predictions import prediction_table, spans_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.core import InputError, unknown, warn
@@ -157,9 +157,9 @@ class Emulator(Exportable):
     def predict(self, x: Values) -> pd.DataFrame:
         """The mean, std and 95% interval of each noise-free output at `x` [m, d], a row each.
 
-        Under a warp or a logarithm the median follows, as it then differs from the mean. Columns
-        after the first output's end in its name. A curve has them for each of its places, as in
-        "predicted_mean_force[0.5]". The last says which rows are extrapolated.
+        Under a warp or a logarithm, or at a jump, the median follows, as it then differs from the
+        mean. Columns after the first output's end in its name. A curve has them for each of its
+        places, as in "predicted_mean_force[0.5]". The last says which rows are extrapolated.
         """
         require_units(self.units, units_of(x), "x")
         x = self.space.read(x, device=CPU, query=True)
@@ -174,19 +174,14 @@ class Emulator(Exportable):
     def extrapolated(self, x: Values) -> Tensor:
         """[m], true beyond the samples' range, in a wide gap, or off a relation that they obey."""
         x = self.space.read(x, device=CPU, query=True)
-        samples = _numbers(next(iter(self.models.values()))).samples.x
-        samples = samples.reshape(-1, *samples.shape[-2:])[0]
-        return extrapolated(self.space.to_unit(x), samples.to(CPU)) | ~self.space.contains(x)
+        samples = designs_of(next(iter(self.models.values())))
+        return extrapolated(self.space.to_unit(x), samples) | ~self.space.contains(x)
 
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""
-        model = self.models[name := self._name(output)]
-        if name not in self._diagnoses and isinstance(model, CurveModel):
-            self._diagnoses[name] = CurveDiagnosis.of_curves(model, len(self.space.free))
+        name = self._name(output)
         if name not in self._diagnoses:
-            x = model.samples.x[model.samples.designs_of(None)[0]]
-            curves = None if self.by_row else Curves.among(x, self.space)
-            self._diagnoses[name] = Diagnosis.of(model, model.results, len(self.space.free), curves)
+            self._diagnoses[name] = diagnosis_of(self.models[name], self.space, self.by_row)
         return self._diagnoses[name]
 
     def importance(self, output: str | None = None) -> Importance:
@@ -251,6 +246,20 @@ class Emulator(Exportable):
     def _median(self, name: str, x: Tensor) -> Tensor:
         median = self.models[name].predict_median(x)
         return median.exp() if name in self.logged else median
+
+
+def diagnosis_of(model: Any, space: Space, by_row: bool = False) -> Diagnosis:
+    """The leave-one-out results of a `model` of one output over `space`.
+
+    Rows that are points along curves are left out a curve at a time, unless it is `by_row`.
+    """
+    if isinstance(model, CurveModel):
+        return CurveDiagnosis.of_curves(model, len(space.free))
+    curves = None
+    if isinstance(model, KrigingModel) and not by_row:
+        x = model.samples.x[model.samples.designs_of(None)[0]]
+        curves = Curves.among(x.detach(), space)
+    return Diagnosis.of(model, model.results, len(space.free), curves)
 
 
 def _numbers(model: Any) -> KrigingModel:

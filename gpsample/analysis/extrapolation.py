@@ -1,12 +1,15 @@
 """Whether points lie so far from a model's samples that its predictions there are guesses."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gpsample.core import CPU, InputError
+from gpsample.models.curves.model import CurveModel
+from gpsample.models.jumps.branched import Branched
 from gpsample_kernels.distances import MOST_PAIRED
 from gpsample_kernels.neighbours import Neighbours
 
@@ -76,6 +79,24 @@ def extrapolated(x: Tensor, samples: Tensor) -> Tensor:
     for relation in known.relations:
         beyond |= relation.broken(x)
     return beyond
+
+
+def designs_of(model: Any) -> Tensor:
+    """The designs [n, a] that a `model` has results of, as its innermost part takes them."""
+    if isinstance(model, CurveModel):
+        return designs_of(model.components[0])
+    if isinstance(model, Branched):
+        branches = [model.first, model.second] if model.border.found else [model.first]
+        return torch.cat([designs_of(branch) for branch in branches])
+    if hasattr(model, "entries"):
+        return model.x[model.y.isfinite()].detach().to(CPU)
+    if hasattr(model, "inner"):
+        inner = model.inner
+        return designs_of(inner[(0,) * len(inner.batch_shape)] if inner.batch_shape else inner)
+    if not hasattr(model, "samples"):
+        raise InputError("This model cannot be exported, as it is not one of gpsample's own.")
+    x = model.samples.x.detach()
+    return (x if model.samples.mask is None else x[model.samples.mask]).to(CPU)
 
 
 def _terms(points: Tensor, column: int, degree: int) -> Tensor:

@@ -1,23 +1,78 @@
 """Models of the outputs that a simulator gave, but that no goal or constraint is about."""
 
+from collections.abc import Collection
+from functools import partial
+
 import torch
 
 from gpsample.analysis.emulator import Emulator
+from gpsample.analysis.findings import Findings
 from gpsample.analysis.results import Results
-from gpsample.core import CPU, InputError
+from gpsample.core import CPU, InputError, warn
 from gpsample.models.kriging.settings import Kriging
 from gpsample.question import sentinels
 
 _FEWEST_RUNS = 3
 
 
-def told_outputs(results: Results) -> list[str]:
+def emulator_of(study: Findings) -> Emulator:
+    """The models of all the outputs of a `study`. One that cannot be fitted gets a warning."""
+    assessment = study.answer.assessment
+    rules = assessment.results.rules
+    hidden = {*study.cheap, *rules.derived.functions}
+    models = {name: model for name, model in study.models.items() if name not in hidden}
+    if not all(hasattr(getattr(one, "components", one), "to_stored") for one in models.values()):
+        raise InputError(
+            "Only a study whose surrogate is Kriging has an emulator, and not while it trusts "
+            "a related one."
+        )
+    others, unmodelled = other_emulators(study)
+    models |= {name: emulator.models[name] for name, emulator in others.items()}
+    if not models:
+        raise InputError("Every function of this study is cheap, so it has no model.")
+    for name, reason in unmodelled.items():
+        warn(f"{name} is not predicted: {reason}.")
+    return Emulator(rules.space, models, (), dict(study.units), assessment.by_row)
+
+
+def other_emulators(
+    study: Findings, names: Collection[str] | None = None
+) -> tuple[dict[str, Emulator], dict[str, str]]:
+    """Fit the outputs that a `study` has no model of: all, or those among the `names`.
+
+    Returns:
+        By name, the model of each that was fitted; and why each of the rest was not.
+    """
+    assessment = study.answer.assessment
+    known = {*study.models, *not_outputs(study)}
+    emulators = dict[str, Emulator]()
+    unmodelled = dict[str, str]()
+    for name in _told_outputs(assessment.results):
+        if name in known:
+            continue
+        if names is not None and name not in names:
+            unmodelled[name] = "it was not asked for"
+            continue
+        fit = partial(_fit_output, assessment.results, name)
+        try:
+            emulators[name] = assessment.kept(f"model of {name}", fit)
+        except InputError as reason:
+            unmodelled[name] = str(reason).removesuffix(".")
+    return emulators, unmodelled
+
+
+def not_outputs(study: Findings) -> set[str]:
+    """The names of cheap functions, and of numbers that the goal works out, such as a misfit."""
+    return {*study.cheap, *study.goal.derived.functions}
+
+
+def _told_outputs(results: Results) -> list[str]:
     """The names of all the outputs that some run has given without failing."""
     runs = (record for record in results.records.finished if record.status != "failed")
     return [*dict.fromkeys(name for record in runs for name in record.outputs)]
 
 
-def fit_output(results: Results, name: str) -> Emulator:
+def _fit_output(results: Results, name: str) -> Emulator:
     """The flexible model of one output, with any noise and gradients that were told of it.
 
     Raises:

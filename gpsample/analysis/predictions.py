@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from gpsample.core import Prediction
 from gpsample.models.curves.model import CurveModel
+from gpsample.models.jumps.branched import _mixed
 
 
 def prediction_table(
@@ -21,18 +23,23 @@ def prediction_table(
     """
     columns: dict[str, Any] = {}
     for index, (name, model) in enumerate(models.items()):
-        middle, std, *ends = model.predict_with_interval(x) if interval else model.predict(x)
-        moments, median = (middle, std), {}
-        if name in logged:
-            mean, ends = (middle + std.square() / 2).exp(), [end.exp() for end in ends]
-            moments, median = (mean, mean * std.square().expm1().sqrt()), {"median": middle.exp()}
-        elif model.warp is not None:
-            median = {"median": model.predict_median(x)}
-        own = dict(zip(("mean", "std", "low", "high"), (*moments, *ends), strict=False)) | median
-        for kind, values in own.items():
+        found = _quantities(model, x, name in logged, interval)
+        for kind, values in found.items():
             labels = _columns(kind, name, index, model)
             columns |= zip(labels, values.reshape(len(values), len(labels)).T.numpy(), strict=True)
     return pd.DataFrame(columns)
+
+
+def exponential_moments(model: Any, x: Tensor) -> Prediction:
+    """The mean and std [m] at `x` [m, d] of an output whose `model` is of its logarithm."""
+    branched = model.branched
+    if branched is None:
+        return _log_normal(model.predict(x))
+    unit = model.space.to_unit(x).to(model.device)
+    first = _log_normal(branched.first.predict(unit))
+    second = _log_normal(branched.second.predict(unit))
+    mean, std = _mixed(branched.border.score(unit), first, second)
+    return Prediction(mean.to(x.device), std.to(x.device))
 
 
 def spans_of(models: Mapping[str, Any], logged: Collection[str] = ()) -> dict[str, float]:
@@ -44,6 +51,23 @@ def spans_of(models: Mapping[str, Any], logged: Collection[str] = ()) -> dict[st
         for kind in ("mean", "median", "low", "high"):
             spans |= dict.fromkeys(_columns(kind, name, index, model), span)
     return spans
+
+
+def _quantities(model: Any, x: Tensor, logged: bool, interval: bool) -> dict[str, Tensor]:
+    """What one output has in the table, by kind."""
+    values = model.predict_with_interval(x) if interval else model.predict(x)
+    found = dict(zip(("mean", "std", "low", "high"), values, strict=False))
+    if logged or model.warp is not None or getattr(model, "branched", None) is not None:
+        found["median"] = model.predict_median(x)
+    if not logged:
+        return found
+    quantiles = {kind: value.exp() for kind, value in found.items() if kind not in ("mean", "std")}
+    return exponential_moments(model, x)._asdict() | quantiles
+
+
+def _log_normal(logarithm: Prediction) -> Prediction:
+    mean = (logarithm.mean + logarithm.std.square() / 2).exp()
+    return Prediction(mean, mean * logarithm.std.square().expm1().sqrt())
 
 
 def _columns(kind: str, output: str, index: int, model: Any) -> list[str]:

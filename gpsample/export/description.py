@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample import __version__
+from gpsample.analysis.predictions import exponential_moments
 from gpsample.core import CPU, InputError, figure, unknown
 from gpsample.export.graph import Matrix, Node, where
+from gpsample.export.predictor.distributions import Mixture, Normal, untransformed
 from gpsample.export.predictor.inputs import Query
-from gpsample.export.predictor.models import LogNormal, Skewed, moments
+from gpsample.export.predictor.models import moments
 from gpsample.export.source import Original
 from gpsample.models.curves.model import CurveModel
 from gpsample.question import Choice, Space
@@ -28,14 +30,18 @@ _LEAVING_OUT = " To do without it, name the others with --output (in Python, out
 
 
 class Predicted(NamedTuple):
-    """An output: its nodes [1, p] by quantity, and the `shape` and `axis` of a curve."""
+    """An output: its nodes [1, p] by quantity, and the `shape` and `axis` of a curve.
+
+    It is `skewed` if its mean is not its median: under a warp or a logarithm, or if it `jumps`.
+    """
 
     name: str
     unit: str
     shape: tuple[int, ...]
     axis: NDArray[Any] | None
     nodes: dict[str, Node]
-    warped: bool
+    skewed: bool
+    jumps: bool
 
     @property
     def width(self) -> int:
@@ -115,7 +121,7 @@ class Description:
         expected = {k: [pair[i] for pair in found] for i, k in enumerate(self.quantities[:2])}
         # Between the samples a skewed output's std can be many times the range of its results.
         scales = [
-            max(self._range(output.name), std.max().item() if output.warped else 0)
+            max(self._range(output.name), std.max().item() if output.skewed else 0)
             for output, (_, std) in zip(self.outputs, found, strict=True)
         ]
         tolerances = [self.tolerance * scale for scale in scales]
@@ -148,16 +154,19 @@ class Description:
         found = self.original.diagnose(output.name)
         lines = [f"{'of its logarithm, ' * (output.name in self.original.logged)}{found}."]
         lines += [f"Do not rely on it: {why}." for why in found.doubts()]
-        if output.warped:
+        if output.jumps:
+            lines.append(
+                "It jumps between two branches. Where the border is uncertain, its mean lies "
+                "between them and its median on the likelier one."
+            )
+        elif output.skewed:
             lines.append("Its distribution is skewed, so its mean is not its median.")
         return [f"    {line[0].upper()}{line[1:]}" for line in lines]
 
     def _predicted(self, name: str, x: Tensor) -> list[Matrix]:
-        mean, std = self.original.models[name].predict(x)
-        if name in self.original.logged:
-            mean = (mean + std.square() / 2).exp()
-            std = mean * std.square().expm1().sqrt()
-        return [field.detach().reshape(len(x), -1).numpy() for field in (mean, std)]
+        model = self.original.models[name]
+        found = exponential_moments(model, x) if name in self.original.logged else model.predict(x)
+        return [field.detach().reshape(len(x), -1).numpy() for field in found]
 
     def _range(self, name: str) -> float:
         y = self.original.models[name].results.detach()
@@ -181,7 +190,7 @@ def _described(original: Original, name: str, quantities: Sequence[str], query: 
     model = original.models[name]
     found = moments(model, query.modelled, query)
     if name in original.logged:
-        found = LogNormal(found.centre, found.dispersion)
+        found = untransformed(found).exponential()
     is_curve = isinstance(model, CurveModel)
     return Predicted(
         name=name,
@@ -189,7 +198,8 @@ def _described(original: Original, name: str, quantities: Sequence[str], query: 
         shape=model.shape if is_curve else (),
         axis=model.axis if is_curve else None,
         nodes={k: where(query.valid, getattr(found, k), math.nan) for k in quantities},
-        warped=isinstance(found, LogNormal | Skewed),
+        skewed=not isinstance(found, Normal),
+        jumps=isinstance(found, Mixture),
     )
 
 

@@ -2,19 +2,17 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpsample.analysis.curve_checks import CurveDiagnosis
 from gpsample.analysis.diagnosis import Diagnosis
-from gpsample.analysis.emulator import Emulator
+from gpsample.analysis.emulator import Emulator, diagnosis_of
+from gpsample.analysis.extrapolation import designs_of
 from gpsample.analysis.findings import Findings
-from gpsample.analysis.other_outputs import fit_output, told_outputs
+from gpsample.analysis.other_outputs import not_outputs, other_emulators
 from gpsample.core import CPU, InputError
-from gpsample.models.curves.model import CurveModel
 from gpsample.question import Space
 
 
@@ -52,7 +50,7 @@ class Original:
             return _with_other_outputs(cls.of_study(subject), subject, names)
         if not isinstance(subject, Emulator):
             return cls._of_model(subject)
-        samples = _samples(next(iter(subject.models.values())))
+        samples = designs_of(next(iter(subject.models.values())))
         return cls(
             space=subject.space,
             models=subject.models,
@@ -70,7 +68,7 @@ class Original:
             raise InputError("Every function of this study is cheap, so it has no model to export.")
         assessment = study.answer.assessment
         rules = assessment.results.rules
-        hidden = _no_outputs(study)
+        hidden = not_outputs(study)
         models = {name: model for name, model in study.models.items() if name not in hidden}
         path = getattr(study, "path", None)
         title = f"the study {path.resolve().parent.name}" if path else "a study"
@@ -90,22 +88,16 @@ class Original:
         numbers = getattr(model, "components", model)
         if numbers is model and model.batch_shape:
             raise InputError("A file holds one model of a batch; take one, as in model[0].")
-        samples, space = _samples(model), numbers.space
+        samples, space = designs_of(model), numbers.space
         if space is None:
             low, high = samples.aminmax(dim=0)
             space = Space(torch.stack([low, high + (high == low).all()], -1).tolist())
             samples = space.to_unit(samples)
-
-        def diagnose(_: str) -> Diagnosis:
-            if isinstance(model, CurveModel):
-                return CurveDiagnosis.of_curves(model, len(space.free))
-            return Diagnosis.of(model, model.results, len(space.free))
-
         return cls(
             space=space,
             models={numbers.output: model},
             samples=samples,
-            diagnose=diagnose,
+            diagnose=lambda _: diagnosis_of(model, space),
             origin=[f"It was fitted to {len(samples)} designs."],
             units=numbers.units,
             in_cube=numbers.space is not None,
@@ -116,24 +108,10 @@ def _with_other_outputs(
     original: Original, study: Findings, names: Collection[str] | None
 ) -> Original:
     """`original` with the rest of the `study`'s outputs. None of its goal's is `optional`."""
-    assessment = study.answer.assessment
-    results = assessment.results
-    known = {*original.models, *_no_outputs(study)}
-    others = [name for name in told_outputs(results) if name not in known]
-    emulators = dict[str, Emulator]()
-    unmodelled = dict[str, str]()
+    emulators, unmodelled = other_emulators(study, names)
+    others = [*emulators, *unmodelled]
     if study.output in study.cheap:
         unmodelled[study.output] = "it is a Python function of the inputs, and has no model"
-    for name in others:
-        if names is not None and name not in names:
-            unmodelled[name] = "it was not asked for"
-            continue
-        try:
-            emulators[name] = assessment.kept(
-                f"model of {name}", partial(fit_output, results, name)
-            )
-        except InputError as reason:
-            unmodelled[name] = str(reason).removesuffix(".")
     fitted = {name: emulator.models[name] for name, emulator in emulators.items()}
     return replace(
         original,
@@ -142,21 +120,3 @@ def _with_other_outputs(
         optional=tuple(name for name in (*original.optional, *others) if name not in study.outputs),
         unmodelled=unmodelled,
     )
-
-
-def _no_outputs(study: Findings) -> set[str]:
-    """The names of cheap functions, and of numbers that the goal works out, such as a misfit."""
-    return {*study.cheap, *study.goal.derived.functions}
-
-
-def _samples(model: Any) -> Tensor:
-    """The designs [n, a] that a `model` has results of, as its innermost part takes them."""
-    model = model.components[0] if isinstance(model, CurveModel) else model
-    while not (hasattr(model, "samples") or hasattr(model, "entries")):
-        if (model := getattr(model, "inner", None)) is None:
-            raise InputError("This model cannot be exported, as it is not one of gpsample's own.")
-        model = model[(0,) * len(model.batch_shape)] if model.batch_shape else model
-    if not hasattr(model, "samples"):
-        return model.x[model.y.isfinite()].detach().to(CPU)
-    x, mask = model.samples.x.detach(), model.samples.mask
-    return (x if mask is None else x[mask]).to(CPU)

@@ -44,7 +44,7 @@ def write(
     names = [outputs] if isinstance(outputs, str) else outputs
     description = Description.of(Original.of(subject, names), quantities, names)
     if (size := Program.of(description.nodes(*quantities)).size) > MOST_NUMBERS:
-        warped = any(output.warped for output in description.outputs)
+        warped = any(output.skewed and not output.jumps for output in description.outputs)
         raise InputError(
             f"The file would hold {size:,} numbers, beyond the limit of {MOST_NUMBERS:,}; export "
             f"fewer outputs{', or do without the std' * std}"

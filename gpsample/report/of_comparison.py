@@ -23,7 +23,8 @@ def contents(result: Comparison) -> Page:
         answer.pictures = [Picture.of_page(suite.plot(), "targets reached, and ranks")]
     answer.text += ["Low and high bound the median's 95% interval; p_holm tests against the best."]
     shown = (
-        "problem strategy seeds metric median low high mean_rank p_holm reached seconds_per_step"
+        "problem strategy seeds metric median low high mean_rank p_holm reached "
+        "seconds_per_step shared_by"
     )
     answer.tables = [_table(summary.filter(shown.split()))]
     pictures = [Picture.of(Comparison.draw, result, name) for name in summary.problem.unique()]

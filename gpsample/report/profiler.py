@@ -122,9 +122,9 @@ def _output(answer: Answer, output: Predicted, places: list[int], rows: Any) -> 
     study, name = answer.study, output.name
     y = study.values(name).reshape(len(study), -1).numpy()
     limits = answer.marks().limits.get(name) or study.bounds.get(name) or (-math.inf, math.inf)
-    label = f"median of {name}" if output.warped and "mean" not in output.nodes else name
+    label = f"median of {name}" if output.skewed and "mean" not in output.nodes else name
     found: dict[str, Any] = {"name": label, "unit": output.unit, "places": places[:3]}
-    found["median"] = places[3] if output.warped and "mean" in output.nodes else None
+    found["median"] = places[3] if output.skewed and "mean" in output.nodes else None
     found |= {"limits": [end if math.isfinite(end) else None for end in limits]}
     if not output.shape:
         y = marks.without_penalties(study, name, y[:, 0])

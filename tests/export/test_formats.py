@@ -18,6 +18,19 @@ FORMATS = [
 ]
 
 
+def of_exponential(model, x):
+    """The mean and std [m] of e^y, by SciPy's log-normal distribution on each branch."""
+    unit, branched = model.space.to_unit(x), model.branched
+    parts = [(1, model.predict(x))]
+    if branched is not None:
+        score = branched.border.score(unit)
+        parts = [(stats.norm.cdf(score), branched.first.predict(unit))]
+        parts.append((stats.norm.sf(score), branched.second.predict(unit)))
+    laws = [(p, stats.lognorm(std.numpy(), scale=mean.exp().numpy())) for p, (mean, std) in parts]
+    mean = sum(p * law.mean() for p, law in laws)
+    return mean, np.sqrt(sum(p * (law.var() + (law.mean() - mean) ** 2) for p, law in laws))
+
+
 def truth(subject, x):
     """Each quantity [m, values] by gpsample itself, and the range [values] of each output."""
     found = []
@@ -29,8 +42,7 @@ def truth(subject, x):
         (low, high), y = known, model.results[model.results.isfinite()]
         median = mean if isinstance(model, gs.CurveModel) else model.predict_median(x)
         if name in getattr(subject, "logged", ()):
-            lognormal = stats.lognorm(std.numpy(), scale=mean.exp().numpy())
-            mean, std = map(torch.from_numpy, (lognormal.mean(), lognormal.std()))
+            mean, std = map(torch.from_numpy, of_exponential(model, x))
             low, high, median, y = (values.exp() for values in (low, high, median, y))
         found.append([mean, std, low, high, median, torch.full_like(mean, y.max() - y.min())])
     return [side_by_side([own.numpy() for own in each]) for each in zip(*found, strict=True)]

@@ -1,8 +1,6 @@
 """The mean, the std, the median and the 95% interval at one point, for each kind of model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, singledispatch
+from functools import cache, singledispatch
 from typing import Any
 
 import numpy as np
@@ -11,11 +9,20 @@ import torch
 from gpsample.core import InputError
 from gpsample.export.graph import Node, join, node, where
 from gpsample.export.predictor import derived
+from gpsample.export.predictor.classifier import Latent
+from gpsample.export.predictor.distributions import (
+    Distribution,
+    Mixture,
+    Normal,
+    Skewed,
+    untransformed,
+)
 from gpsample.export.predictor.inputs import Query
 from gpsample.export.predictor.kernels import correlations, prior_variance, trend_terms
 from gpsample.models.adapters.unbatched import Unbatched
 from gpsample.models.curves.composite import Composite
 from gpsample.models.curves.model import CurveModel
+from gpsample.models.jumps.branched import Branched
 from gpsample.models.kriging.data.known import MeanFunction
 from gpsample.models.kriging.posterior.exact import Exact
 from gpsample.models.kriging.posterior.window import Windowed
@@ -23,96 +30,11 @@ from gpsample.models.rational import Ratio
 from gpsample.models.related.informed import WithPrior
 from gpsample.models.units import InUnits
 from gpsample.models.warped import Warped
-from gpsample.models.warps import NODES, WEIGHTS, Warp
 from gpsample_kernels.gls import LEAST_VARIANCE
-
-Z95 = 1.959963984540054
-_LOGARITHM = 1e-6  # the power below which a warp is one, to rounding
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """A normal output [1, p] with the mean `centre`.
-
-    Its std is `dispersion()`, which costs n² numbers, and is made only if it is wanted.
-    """
-
-    centre: Node
-    dispersion: Callable[[], Node]
-
-    @cached_property
-    def mean(self) -> Node:
-        return self.centre
-
-    @cached_property
-    def std(self) -> Node:
-        return self.dispersion()
-
-    @cached_property
-    def median(self) -> Node:
-        return self._unwarp(self.centre)
-
-    @cached_property
-    def low(self) -> Node:
-        return self._unwarp(self.centre - Z95 * self.dispersion())
-
-    @cached_property
-    def high(self) -> Node:
-        return self._unwarp(self.centre + Z95 * self.dispersion())
-
-    def _unwarp(self, z: Node) -> Node:
-        return z
-
-
-class LogNormal(Moments):
-    """An output whose logarithm has that `centre` and `dispersion`."""
-
-    @cached_property
-    def mean(self) -> Node:
-        return (self.centre + self.dispersion().square() / 2).exp()
-
-    @cached_property
-    def std(self) -> Node:
-        return self.mean * self.dispersion().square().expm1().sqrt()
-
-    def _unwarp(self, z: Node) -> Node:
-        return z.exp()
-
-
-@dataclass(frozen=True, eq=False)
-class Skewed(Moments):
-    """An output [1, 1] whose `warp` is normal. Its mean and std are those of `Warp.moments`."""
-
-    warp: Warp
-
-    @cached_property
-    def mean(self) -> Node:
-        return self.median + self._offsets.dot(np.array(WEIGHTS))
-
-    @cached_property
-    def std(self) -> Node:
-        shift = self._offsets.dot(np.array(WEIGHTS))
-        return (self._offsets - shift).square().dot(np.array(WEIGHTS)).sqrt()
-
-    @cached_property
-    def _offsets(self) -> Node:
-        """How far [1, q] it lies from its median at each node of the quadrature."""
-        return self._unwarp(self.centre + self.dispersion() * np.array(NODES)) - self.median
-
-    def _unwarp(self, z: Node) -> Node:
-        """`Warp.inverse`, in exponentials and logarithms."""
-        centre, width, power, offset, gain = (field.item() for field in self.warp)
-        angle = (z - offset) / gain
-        if power > _LOGARITHM:
-            size = power * angle.abs()
-            signed = where(angle < 0, -1 / power, 1 / power)
-            angle = (size + (size.square() + 1).sqrt()).log() * signed
-        grown = angle.maximum(-200).minimum(200).exp()
-        return centre + width / 2 * (grown - 1 / grown)
 
 
 @singledispatch
-def moments(model: Any, x: Node, query: Query) -> Moments:
+def moments(model: Any, x: Node, query: Query) -> Distribution:
     """What one batch entry of a `model` predicts at `x` [1, a], which stands for the `query`.
 
     It raises an `InputError` with the reason, if the model cannot be written out.
@@ -121,12 +43,12 @@ def moments(model: Any, x: Node, query: Query) -> Moments:
 
 
 @moments.register
-def _in_units(model: InUnits, x: Node, query: Query) -> Moments:
+def _in_units(model: InUnits, x: Node, query: Query) -> Distribution:
     return moments(model.inner, x, query)
 
 
 @moments.register
-def _windowed(model: Windowed, x: Node, query: Query) -> Moments:
+def _windowed(model: Windowed, x: Node, query: Query) -> Distribution:
     raise InputError(
         "its model solves for a moving window at every point; fit one with window=None, or "
         "--window 0, to fewer samples if need be"
@@ -134,7 +56,7 @@ def _windowed(model: Windowed, x: Node, query: Query) -> Moments:
 
 
 @moments.register
-def _exact(model: Exact, x: Node, query: Query) -> Moments:
+def _exact(model: Exact, x: Node, query: Query) -> Distribution:
     """The formulas of `ExactPredictor`, without the samples that are masked."""
     own, fit = model.predictor, model.solution
     kept = torch.ones_like(fit.weights[:, 0], dtype=torch.bool) if own.mask is None else own.mask
@@ -151,28 +73,38 @@ def _exact(model: Exact, x: Node, query: Query) -> Moments:
         left = prior_variance(own.family, own.theta, level) - explained.square().reduce()
         return (left + uncertain.square().reduce()).maximum(LEAST_VARIANCE).sqrt() * own.sigma
 
-    return Moments(mean if own.formula is None else mean + _known(own.formula, query), std)
+    return Normal(mean if own.formula is None else mean + _known(own.formula, query), std)
 
 
 @moments.register
-def _warped(model: Warped, x: Node, query: Query) -> Moments:
+def _warped(model: Warped, x: Node, query: Query) -> Distribution:
     inner = moments(model.inner, x, query)
-    return inner if model.warp.power == 1 else Skewed(inner.centre, inner.dispersion, model.warp)
+    return inner if model.warp.power == 1 else Skewed(inner, model.warp)
 
 
 @moments.register
-def _with_prior(model: WithPrior, x: Node, query: Query) -> Moments:
-    own, sources = moments(model.inner, x, query), model.mean.models
+def _branched(model: Branched, x: Node, query: Query) -> Distribution:
+    first = moments(model.first, x, query)
+    if not model.border.found:
+        return first
+    return Mixture(first, moments(model.second, x, query), Latent(model.border.classifier, x))
+
+
+@moments.register
+def _with_prior(model: WithPrior, x: Node, query: Query) -> Distribution:
+    found = untransformed(moments(model.inner, x, query))
+    sources = model.mean.models
     for index in model.mean.weights.nonzero()[:, 0].tolist():
         at = where(node(sources.has[index]), x + model.mean.shifts[index], 0.5)
         at = join([at, 0 * x[0] + others]) if (others := sources.others[index]).numel() else at
-        borrowed = moments(sources.model[index], at, query).median * model.mean.weights[index]
-        own = replace(own, centre=own.centre + borrowed)
-    return own
+        source = moments(sources.model[index], at, query)
+        borrowed = source.centre if isinstance(source, Skewed) else source.mean
+        found = found.shifted(borrowed * model.mean.weights[index])
+    return found
 
 
 @moments.register
-def _unbatched(model: Unbatched, x: Node, query: Query) -> Moments:
+def _unbatched(model: Unbatched, x: Node, query: Query) -> Distribution:
     """A ratio of Chebyshev series, with the std of Kriging on the same samples."""
     if not isinstance(ratio := model.native, Ratio):
         return moments(None, x, query)
@@ -187,11 +119,11 @@ def _unbatched(model: Unbatched, x: Node, query: Query) -> Moments:
         ratio.denominator
     )
     std = cache(lambda: moments(model.entries.item().kriging, x, query).std)
-    return Moments(ratio.shift + ratio.scale * quotient, std)
+    return Normal(ratio.shift + ratio.scale * quotient, std)
 
 
 @moments.register
-def _curve(model: CurveModel, x: Node, query: Query) -> Moments:
+def _curve(model: CurveModel, x: Node, query: Query) -> Distribution:
     parts = [moments(model.components[index], x, query) for index in range(model.rank)]
     vectors, centre = model.basis.vectors[0].mT, model.basis.centre[0]
 
@@ -200,11 +132,11 @@ def _curve(model: CurveModel, x: Node, query: Query) -> Moments:
         variance = join([part.std for part in parts]).square().dot(vectors.square())
         return (variance + (model.basis.truncation[0].square() + 0 * centre)).sqrt()
 
-    return Moments(join([part.mean for part in parts]).dot(vectors) + centre, std)
+    return Normal(join([part.mean for part in parts]).dot(vectors) + centre, std)
 
 
 @moments.register
-def _composite(model: Composite, x: Node, query: Query) -> Moments:
+def _composite(model: Composite, x: Node, query: Query) -> Distribution:
     """The moments of a derived number over the model's fixed draws of the components."""
     key = model.inner, model.count  # which all the derived numbers of a study have in common
     if key not in query.shared:
@@ -217,7 +149,7 @@ def _composite(model: Composite, x: Node, query: Query) -> Moments:
     known = draws.isfinite()
     mean = where(known, draws, 0).reduce() / known.reduce()
     variance = where(known, draws - mean, 0).square().reduce() / known.reduce()
-    return Moments(mean, variance.sqrt)
+    return Normal(mean, variance.sqrt)
 
 
 def _known(mean: MeanFunction, query: Query) -> Node | float:

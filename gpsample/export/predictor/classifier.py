@@ -1,0 +1,75 @@
+"""The classifier of a border at one point: of the branches of a jump, or of the runs that crash."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
+
+from gpsample.export.graph import Matrix, Node, where
+from gpsample.models.classifier import _NUGGET, Classifier
+
+_DEGREE = 24  # of the polynomial in `normal_cdf`
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """The latent function of one batch entry of a `classifier`, at `x` [1, a] of its cube."""
+
+    classifier: Classifier
+    x: Node
+
+    @cached_property
+    def mean(self) -> Node:
+        return self._covariances[0].dot(self.classifier.weights.mT)
+
+    @cached_property
+    def score(self) -> Node:
+        """Its mean over its std, which costs n² numbers."""
+        cross, prior = self._covariances
+        explained = cross.dot(self.classifier.whitening).square().reduce()
+        return self.mean / (prior - explained).maximum(_NUGGET).sqrt()
+
+    @cached_property
+    def chance_positive(self) -> Node:
+        return normal_cdf(self.score)
+
+    @cached_property
+    def chance_negative(self) -> Node:
+        return normal_cdf(-self.score)
+
+    @cached_property
+    def _covariances(self) -> tuple[Node, Node]:
+        """Its prior covariance [1, n] with the samples, and its prior variance."""
+        variance, length = self.classifier.settings.tolist()
+        samples = self.classifier.x - 0.5
+        x = self.x - 0.5
+        squared = (x - samples).square().reduce().transpose()
+        s = (5 / x.shape[1] * squared).sqrt() / length
+        cross = 1 + 4 * x.dot(samples) + variance * (1 + s + s.square() / 3) * (-s).exp()
+        return cross, 1 + 4 * x.square().reduce() + variance
+
+
+def normal_cdf(z: Node) -> Node:
+    """Φ(z) [1, 1], to twelve digits even in the lower tail. onnxruntime has no erf for doubles.
+
+    It uses erfc(u) = t·exp(P(t) − u²), where t = 2/(2 + u) and P is smooth.
+    """
+    u = z.abs() / math.sqrt(2)
+    t = 2 / (2 + u)
+    polynomial = ((2 * t - 1) ** np.arange(_DEGREE + 1)).dot(_coefficients())
+    tail = t / 2 * (polynomial - u.square()).exp()
+    return where(z < 0, tail, 1 - tail)
+
+
+@cache
+def _coefficients() -> Matrix:
+    """Those of P in the powers of 2t − 1, by interpolation at Chebyshev's points."""
+
+    def exact(place: Matrix) -> Matrix:
+        t = (place + 1) / 2
+        return np.log(erfcx(2 / t - 2) / t)
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, _DEGREE))
