@@ -1,5 +1,6 @@
 """The first points that related studies suggest."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -7,9 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gpsample.core import computing
+from gpsample.core import InputError, computing
 from gpsample.models.related.informed import Informed
-from gpsample.models.related.sources import SourceModels
+from gpsample.models.related.sources import Source, SourceModels, held_by
 from gpsample.question import Goal
 from gpsample.search.ascent import Evaluation, SearchBudget
 from gpsample.search.discrete import maximise_on_steps
@@ -37,11 +38,20 @@ def leads(surrogate: Informed, goal: Goal, allowed: Domain, stream: Stream) -> T
         sense = surrogate.sources[source].senses.get(name) if goal.senses else None
         loss = goal.loss if sense is None else partial(torch.mul, sense)
         own = models.only([i for i, (other, _) in enumerate(models.pairs) if other == source])
-        best = _best_of(own, loss, allowed, stream.fork(source))
+        alike = _like(surrogate.sources[source], allowed, stream)
+        best = _best_of(own, loss, alike, stream.fork(source))
         if not found.shape[1] or nearest_distance(best, found) > _APART * math.sqrt(allowed.dim):
             found = torch.cat([found, best], 1)
         slopes.append(_on_slopes(models.only([place]), loss, best))
     return torch.cat([found[:, :_MOST_LEADS], *slopes[:1]], 1)
+
+
+def _like(source: Source, allowed: Domain, stream: Stream) -> Domain:
+    """The `allowed` points that have the values which the `source` held; all, if none has them."""
+    values = held_by(source, allowed.rules.given)
+    with contextlib.suppress(InputError), computing():
+        return allowed.holding(values, stream) if values else allowed
+    return allowed
 
 
 def _best_of(models: SourceModels, loss: _Loss, allowed: Domain, stream: Stream) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import Delegate, InputError, Prediction, computing
+from gpsample.models.jumps.branched import Branched
 from gpsample.models.model import Model, Wrapper
 from gpsample.models.related.sources import Source, SourceModels
 from gpsample.models.related.trust import Trust, trust_in
@@ -15,6 +16,7 @@ from gpsample.models.surrogate import Hints, Surrogate
 from gpsample.models.warped import Warped
 from gpsample.models.warps import Focus
 from gpsample.question import Dataset, Space
+from gpsample.question.spread import unmoved_axes, widths_of
 
 _UNSETTLED = 20  # runs, up to which trust changes so much that each fit starts afresh
 
@@ -51,6 +53,10 @@ class Informed(Surrogate):
             return None
         y = data.outputs[[data.names.index(name) for _, name in models.pairs], 0]
         with computing():
+            widths = widths_of(self.space, y) if data.widths is None else data.widths[0]
+            # Along an axis that neither has varied, a source would leave too little doubt.
+            blind = (unmoved_axes(data.x[0], widths) & ~models.has[:, 0]).any(-1)
+            y = y.masked_fill(blind[:, None], torch.nan)
             return models, trust_in(models, data.x[0], y, ~self.space.is_choice(y))
 
     def learn(self, data: Dataset, hints: Hints) -> Model:
@@ -117,9 +123,19 @@ class WithPrior(Wrapper):
     def results(self) -> Tensor:
         return self.inner.results + self.offsets
 
+    @property
+    def branched(self) -> Branched | None:
+        if (residual := self.inner.branched) is None:
+            return None
+        first = replace(self, inner=residual.first)
+        return Branched(first, replace(self, inner=residual.second), residual.border)
+
     def moments(self, x: Tensor) -> Prediction:
         mean, std = self.inner.moments(x)
         return Prediction(mean + self.mean(x), std)
+
+    def predict_median(self, x: Tensor) -> Tensor:
+        return self.inner.predict_median(x) + self.mean(x)
 
     def predict_mean(self, x: Tensor) -> Tensor:
         return self.inner.predict_mean(x) + self.mean(x)

@@ -16,6 +16,7 @@ from gpsample.core import CPU
 from gpsample.models.kriging.settings import Kriging
 from gpsample.models.model import Model
 from gpsample.question import Choice, Input, Space
+from gpsample.question.spread import unmoved_axes, unmoved_inputs, widths_of
 from gpsample_kernels.transfers import upload
 
 FEWEST_RUNS, _MOST_RUNS = 3, 500
@@ -35,11 +36,11 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SourceModels:
-    """A frozen model of each pair. It is constant along any input that its source lacks.
+    """A frozen model of each pair. It is constant along any axis that its source has not varied.
 
     Attributes:
         pairs: The index of each one's source, and the name of its output.
-        has: [p, 1, a], true for the axes of the inputs that its source varied.
+        has: [p, 1, a], true for the axes that its source varied.
         others: [p, 1, e], the usual values of the source's further inputs, at which it is asked.
         std: [p, 1], of its source's `results` [p, n], which are at the `runs` [p, n, a].
     """
@@ -90,28 +91,67 @@ class SourceModels:
         return replace(self, pairs=[self.pairs[place] for place in places], **own)
 
 
+def held_by(source: Source, space: Space) -> dict[int, float]:
+    """By column, the values for which the `source` speaks, of the inputs that it has not varied.
+
+    Those are the ones that it held, and the ones that it lacks but its own inputs depend on.
+    """
+    x = _points(source, space)
+    x = x[space.to_unit(x).isfinite().all(-1) & x.isfinite().all(-1)]
+    if len(x) == 0:
+        return {}
+    usual = space.nearest(x.median(0).values).tolist()
+    spoken_for = _given(source, space) | {*_implied(source, space)}
+    columns = map(space.names.index, unmoved_inputs(space, space.to_unit(x)))
+    return {column: usual[column] for column in columns if column in spoken_for}
+
+
+def _given(source: Source, space: Space) -> set[int]:
+    """The columns of the inputs for which the `source` has a value."""
+    return {i for i, name in enumerate(space.names) if {*source.inputs.get(name, ())} - {None}}
+
+
+def _implied(source: Source, space: Space) -> dict[int, float]:
+    """By column, a value of each input that the `source` lacks, for which its own inputs exist."""
+    given = _given(source, space)
+    suitable: dict[int, list[float]] = {}
+    for column, parent, numbers in reversed(space.conditions.needs):
+        if (column in given or column in suitable) and parent not in given:
+            so_far = suitable.get(parent, [*numbers])
+            suitable[parent] = [number for number in so_far if number in numbers] or so_far
+    return {column: numbers[0] for column, numbers in suitable.items()}
+
+
+def _points(source: Source, space: Space) -> Tensor:
+    """Its runs [n, d] as points of the `space`. An input that it lacks has one value in all."""
+    count = len(next(iter(source.inputs.values())))
+    middle = space.from_unit(torch.full((len(space.axes),), 0.5, device=CPU).double()).tolist()
+    defaults = dict(enumerate(middle)) | _implied(source, space)
+    columns = [
+        [
+            defaults[column] if value is None else _number(value, entry)
+            for value in source.inputs.get(name, [None] * count)
+        ]
+        for column, (name, entry) in enumerate(space.inputs.items())
+    ]
+    return torch.tensor(columns, dtype=torch.float64, device=CPU).T
+
+
 def _in_cube(source: Source, space: Space) -> tuple[Tensor, Tensor, Tensor]:
-    """Its runs [n, a + e], which axes [a] it has, and its further inputs' usual values [e].
+    """Its runs [n, a + e], which axes [a] it has varied, and its further inputs' usual values [e].
 
     A run is NaN if it has an option that the `space` lacks, or no place on a log scale.
     """
-    count = len(next(iter(source.inputs.values())))
-    middle = space.from_unit(torch.full((len(space.axes),), 0.5, device=CPU).double()).tolist()
-    columns = [
-        [
-            usual if own is None else _number(own, entry)
-            for own in source.inputs.get(name, [None] * count)
-        ]
-        for (name, entry), usual in zip(space.inputs.items(), middle, strict=True)
-    ]
-    x = torch.tensor(columns, dtype=torch.float64, device=CPU).T
-    known = x.new_tensor([space.names[column] in source.inputs for column in space.axes]).bool()
-    unit = space.to_unit(x).where(known, 0.5).where(x.isfinite().all(-1, True), math.nan)
+    x = _points(source, space)
+    unit = space.to_unit(x)
+    placed = x.isfinite().all(-1) & unit.isfinite().all(-1)
+    varied = ~unmoved_axes(unit[placed], widths_of(space, unit))
+    unit = unit.where(varied, 0.5).where(placed[:, None], math.nan)
     further = [
         axis for k, own in source.inputs.items() if k not in space.inputs for axis in _axes(own)
     ]
-    others = x.new_tensor(np.array(further)).view(-1, count).T
-    return torch.cat([unit, others], -1), known, others.quantile(0.5, 0) if further else x[0, :0]
+    others = x.new_tensor(np.array(further)).view(-1, len(x)).T
+    return torch.cat([unit, others], -1), varied, others.quantile(0.5, 0) if further else x[0, :0]
 
 
 def _number(value: Any, entry: Input) -> float:
