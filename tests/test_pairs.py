@@ -39,6 +39,7 @@ class Case:
     def outputs(self, p):
         f = (p["a"] - 0.3) ** 2 + (p["b"] - 0.7) ** 2 + 0.1 * (p.get("mesh") == "coarse")
         found = {"f": f + 0.01 * p.get("n", 0), "g": 1 - p["a"] + p["c"] ** 2}
+        found["f"] += 3.0 * ("jump" in self.flags and p["a"] + p["c"] > 1.05)
         found |= {"ok": float(p["a"] > 0.35)} if "pass" in self.flags else {}
         found |= (
             {"v": [p["a"] - 0.3, p["b"] - 0.7, p["c"] * p["a"]]} if "curve" in self.flags else {}
@@ -170,6 +171,7 @@ FEATURES = [
     },
     {"scatter": scatter},
     {"related": related},
+    flag("jump"),
     flag("shared"),
     flag("baseline"),
     flag("gradients"),

@@ -9,6 +9,7 @@ from gpsample.analysis.baseline import against_baseline
 from gpsample.analysis.blocks import Listing
 from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Answer, Findings
+from gpsample.analysis.jumps import jump_in
 from gpsample.analysis.related import trust_notes
 from gpsample.core import figure
 
@@ -67,13 +68,23 @@ def model_notes(study: Findings) -> list[str]:
         notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
     results = study.answer.assessment.results
     notes += filter(None, [*results.code_warnings.values(), results.wrong_gradients])
-    notes += curve_notes(study) + trust_notes(study.answer.assessment)
+    notes += jump_notes(study) + curve_notes(study) + trust_notes(study.answer.assessment)
     if study.space.levels and study.strategy.needs_model and not study.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
         for level, value in agreed.items():
             notes.append(f"The level {level} has a correlation of {value:.3f} with the last.")
     warped = [formula for name, formula in study.warps.items() if formula != name]
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
+
+
+def jump_notes(study: Findings) -> list[str]:
+    """Each output whose results fall on two branches."""
+    assessment = study.answer.assessment
+    if not (study.strategy.needs_model and assessment.has_model):
+        return []
+    space = assessment.results.rules.space
+    notes = (jump_in(model, name, space) for name, model in assessment.of_numbers.items())
+    return [*filter(None, notes)]
 
 
 def curve_notes(study: Findings) -> list[str]:

@@ -170,7 +170,7 @@ class JumpFit:
             return self._flat(others).index_copy(0, entries, values).reshape(others.shape)
 
         def everywhere(values: Tensor) -> Tensor:
-            return placed(values, values[0].expand(*shape, *values.shape[1:]).contiguous())
+            return placed(values, values[0].expand((*shape, *values.shape[1:])).contiguous())
 
         used = self.data.used
         found = placed(torch.ones_like(entries, dtype=torch.bool), torch.zeros_like(used[..., 0]))
