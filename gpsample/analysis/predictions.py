@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.models.curves.model import CurveModel
-from gpsample.models.jumps.branched import _mixed
+from gpsample.models.jumps.branched import mixed
 
 
 def prediction_table(
@@ -38,7 +38,7 @@ def exponential_moments(model: Any, x: Tensor) -> Prediction:
     unit = model.space.to_unit(x).to(model.device)
     first = _log_normal(branched.first.predict(unit))
     second = _log_normal(branched.second.predict(unit))
-    mean, std = _mixed(branched.border.score(unit), first, second)
+    mean, std = mixed(branched.border.score(unit), first, second)
     return Prediction(mean.to(x.device), std.to(x.device))
 
 

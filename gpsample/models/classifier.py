@@ -114,7 +114,7 @@ class Classifier:
         Each is taken in once, in turn (assumed density filtering). The kernel stays.
         """
         batch, rank = failed.shape[:-1], self.evidence.ndim
-        grown = map_tensors(lambda field: field.expand(*batch, *field.shape[rank:]), self)
+        grown = map_tensors(lambda field: field.expand((*batch, *field.shape[rank:])), self)
         for point, outcome in zip(x.split(1, -2), failed.split(1, -1), strict=True):
             mean, std = grown.moments(point)
             sign = 1 - 2 * outcome.to(x)

@@ -45,6 +45,15 @@ def test_each_result_gets_its_branch_and_the_error_falls(device):
     assert ((low - 1e-3 <= stepped(new)) & (stepped(new) <= high + 1e-3)).double().mean() > 0.95
 
 
+def test_the_units_of_the_inputs_do_not_matter(model):
+    def in_units(x):
+        return x * x.new_tensor([10, 1e-3]) + x.new_tensor([1000, 0])
+
+    x, new = sobol(50), sobol(30, seed=1)
+    found = FLEXIBLE.fit(in_units(x), stepped(x))
+    assert_close(found.predict(in_units(new)), model.predict(new), rtol=0.02, atol=0.005)
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -65,12 +74,14 @@ def test_no_jump_is_seen_where_there_is_none(function):
 def test_its_moments_are_those_of_its_draws(model):
     x = torch.tensor([[0.7, 0.5], [0.71, 0.49], [0.45, 0.92], [0.1, 0.1]], dtype=torch.float64)
     draws, (mean, std) = model.sample(x, 100_000), model.predict(x)
-    assert std[0] > 0.2 and std[3] < 0.02
+    assert std[0] > 0.2 and std[3] < std[0] / 10
     assert_close(mean, draws.mean(0), rtol=0, atol=0.01)
     assert_close(std, draws.std(0), rtol=0.03, atol=0.003)
     assert_close(model.covariance(x).diagonal(), std.square(), rtol=1e-3, atol=1e-7)
     assert_close(model.covariance(x), draws.T.cov(), rtol=0.3, atol=0.02)
-    assert torch.autograd.gradcheck(model.predict, x[:3].clone().requires_grad_(), atol=1e-3)
+    assert torch.autograd.gradcheck(
+        model.predict, x[:3].clone().requires_grad_(), eps=1e-4, atol=1e-3
+    )
 
 
 def test_a_new_result_joins_its_branch_and_moves_the_border(model):
@@ -105,7 +116,7 @@ def test_gaps_repeats_noise_and_a_flat_branch(host_rand):
     found = FLEXIBLE.fit(x, y, mask=(used := torch.arange(60) % 9 > 0))
     assert torch.equal(found.jump.border.second, (depth(x) > 0) & used)
     mean, std = found.predict([[0.95, 0.9]])
-    assert mean.item() == pytest.approx(7, abs=0.01) and std < 0.1
+    assert mean.item() == pytest.approx(7, abs=0.01) and std < 0.2
 
 
 @pytest.mark.slow

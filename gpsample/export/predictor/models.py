@@ -87,7 +87,9 @@ def _branched(model: Branched, x: Node, query: Query) -> Distribution:
     first = moments(model.first, x, query)
     if not model.border.found:
         return first
-    return Mixture(first, moments(model.second, x, query), Latent(model.border.classifier, x))
+    border = model.border
+    in_cube = (x - border.origin[0]) / border.width[0]
+    return Mixture(first, moments(model.second, x, query), Latent(border.classifier, in_cube))
 
 
 @moments.register

@@ -26,10 +26,21 @@ class Border(NamedTuple):
     x: Tensor  # [..., n, d]
     second: Tensor  # [..., n]
     left_out: Tensor  # [..., n]: the latent function's mean over its std, without that result
+    origin: Tensor  # [..., 1, d], the low corner of the box that is the classifier's unit cube
+    width: Tensor  # [..., 1, d]
+
+    def in_cube(self, x: Tensor) -> Tensor:
+        """`x` [..., m, d] as the classifier takes it."""
+        return (x - self.origin) / self.width
+
+    def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
+        """The latent function's covariance [..., m, k] of `x` with `other`, or with itself."""
+        other = None if other is None else self.in_cube(other)
+        return self.classifier.covariance(self.in_cube(x), other)
 
     def moments(self, x: Tensor) -> Prediction:
         """The latent function's mean and std [..., m] at `x` [..., m, d]."""
-        mean, std = self.classifier.moments(x)
+        mean, std = self.classifier.moments(self.in_cube(x))
         return Prediction(mean.where(self.found[..., None], _SURE * std), std)
 
     def score(self, x: Tensor) -> Tensor:
@@ -80,10 +91,10 @@ class Branched(Model):
         return self.first.warm_start
 
     def moments(self, x: Tensor) -> Prediction:
-        return _mixed(self.border.score(x), self.first.moments(x), self.second.moments(x))
+        return mixed(self.border.score(x), self.first.moments(x), self.second.moments(x))
 
     def predict(self, x: Tensor) -> Prediction:
-        return _mixed(self.border.score(x), self.first.predict(x), self.second.predict(x))
+        return mixed(self.border.score(x), self.first.predict(x), self.second.predict(x))
 
     def predict_mean(self, x: Tensor) -> Tensor:
         means = self.first.predict_mean(x), self.second.predict_mean(x)
@@ -115,7 +126,7 @@ class Branched(Model):
         """Exact on the diagonal. Off it, which branch two points are on follows the arcsine law."""
         ours = self._loadings(x)
         theirs = ours if other is None else self._loadings(other)
-        correlation = self.border.classifier.covariance(x, other) / _outer(ours[3], theirs[3])
+        correlation = self.border.covariance(x, other) / _outer(ours[3], theirs[3])
         parts = (
             self.first.covariance(x, other),
             self.second.covariance(x, other),
@@ -126,7 +137,7 @@ class Branched(Model):
     def sample(self, x: Tensor, count: int, stream: Stream) -> Tensor:
         """`count` joint draws [count, ..., m], each of which has a border of its own."""
         mean, _ = self.border.moments(x)
-        covariance = self.border.classifier.covariance(x)
+        covariance = self.border.covariance(x)
         factor, _ = jittered_cholesky(covariance, 1e6)
         latent = mean + (factor @ stream.fork("border").normal(*mean.shape, count)).movedim(-1, 0)
         first = self.first.sample(x, count, stream)  # type: ignore[attr-defined]
@@ -146,7 +157,7 @@ class Branched(Model):
             pairs = zip(branch.loo(strict=False), branch.predict(self.border.x), strict=True)
             branches.append(Prediction(*(left.where(holds, seen) for left, seen in pairs)))
         known = self.results.isfinite()
-        fields = [field.where(known, math.nan) for field in _mixed(self.border.left_out, *branches)]
+        fields = [field.where(known, math.nan) for field in mixed(self.border.left_out, *branches)]
         if rows is not None:
             fields = [field.gather(-1, rows.expand(*field.shape[:-1], -1)) for field in fields]
         return Prediction(*fields)
@@ -181,11 +192,13 @@ class Branched(Model):
             )
 
         grown = Border(
-            classifier=border.classifier.condition(x, is_second),
+            classifier=border.classifier.condition(border.in_cube(x), is_second),
             found=border.found.expand(y.shape[:-1]),
             x=joined(border.x, x),
             second=joined(border.second, is_second),
             left_out=joined(border.left_out, score),
+            origin=border.origin.expand(*y.shape[:-1], -1, -1),
+            width=border.width.expand(*y.shape[:-1], -1, -1),
         )
         first, second = told(self.first, ~is_second), told(self.second, is_second)
         return replace(self, first=first, second=second, border=grown)
@@ -204,7 +217,7 @@ class Branched(Model):
         return first, second, first * second * step, std
 
 
-def _mixed(score: Tensor, first: Prediction, second: Prediction) -> Prediction:
+def mixed(score: Tensor, first: Prediction, second: Prediction) -> Prediction:
     """The moments of a mixture in which the `first` has the chance Φ(`score`)."""
     chance, other = ndtr(score), ndtr(-score)
     step = second.mean - first.mean

@@ -49,17 +49,19 @@ def save(
     path: PathLike,
     models: Mapping[str, Stored],
     bases: Mapping[str, Any] = {},
+    crashes: Mapping[str, Tensor] = {},
     *,
     overwrite: bool,
     **notes: Any,
 ) -> None:
-    """Write `models` by name, the arrays of the `bases` of any that are curves, and `notes`."""
+    """Write `models` by name, the `bases` of any curves, any model of `crashes`, and `notes`."""
     header = {"kind": "gpsample model", "format": FORMAT, "version": __version__, **notes}
     header["models"] = [{"name": name, **_described(model)} for name, model in models.items()]
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     for index, (name, model) in enumerate(models.items()):
         arrays |= _arrays(model, f"{index}.")
         arrays |= {f"{index}.basis.{k}": array for k, array in bases.get(name, {}).items()}
+    arrays |= {f"crashes.{name}": tensor.cpu().numpy() for name, tensor in crashes.items()}
     np.savez_compressed(packed := io.BytesIO(), **arrays)
     write_file(path, packed.getvalue(), overwrite=overwrite)
 
@@ -69,7 +71,7 @@ def load(
 ) -> tuple[dict[str, T], Any]:
     """What `rebuild` makes of each model in `path`, by name, on `device`; and the file's header.
 
-    That has the tensors of any curves' bases under "bases".
+    That has the tensors of any curves' bases under "bases", and of any crashes under "crashes".
     """
     foreign = f"{path} is not a gpsample model, or is damaged."
     try:
@@ -90,6 +92,7 @@ def load(
             models[entry["name"]] = rebuild(_read(entry, _under(found, f"{index}.")))
             if basis := _under(found, f"{index}.basis."):
                 header.setdefault("bases", {})[entry["name"]] = basis
+        header["crashes"] = _under(found, "crashes.")
         return models, header
     except InputError:
         raise

@@ -136,6 +136,7 @@ class Kriging(Surrogate):
         level_count: int | None = None,
         precise: bool | None = None,
         jumps: bool = True,
+        widths: Values | None = None,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
 
@@ -159,6 +160,8 @@ class Kriging(Surrogate):
                 a prediction. That is done for a gradient, and by default for up to 100 noisy
                 samples in 20 inputs.
             jumps: False keeps the flexible model smooth, even if the results fall on two branches.
+            widths: [..., d], how far each input can vary. One that the samples have held, or moved
+                by under 5% of that, stays as uncertain as the prior has it. A study gives its own.
         """
         if getattr(start, "space", None) is not None:
             raise InputError("start must come from Kriging.fit; a study's model is in other units.")
@@ -171,7 +174,7 @@ class Kriging(Surrogate):
             raise InputError("Known noise needs objective='likelihood'.")
         wanted = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(wanted), threads_for():
-            data = self._read(x, y, mask, noise)
+            data = self._read(x, y, mask, noise).with_widths(widths)
             if levels is not None:
                 self.check_levels(with_gradients=gradients is not None)
                 data, level_count = data.with_levels(levels, level_count)
@@ -227,7 +230,8 @@ class Kriging(Surrogate):
         if self._knows:
             known = {k: per_output(getattr(self, k), k, data.names, goal) for k in _KNOWN}
             settings = replace(settings, **known)
-        return settings.fit(data.x, data.outputs, mask=mask, precise=False, **given)
+        given |= {"mask": mask, "precise": False, "widths": data.widths}
+        return settings.fit(data.x, data.outputs, **given)
 
     @property
     def warps(self) -> bool:

@@ -59,9 +59,10 @@ class JumpFit:
             entries, second, searched = self._candidates()
             if len(entries) == 0:
                 return self.smooth
-            x, y = self._x[entries], self._y[entries]
             branches = self._relabelled(entries, second, searched)
-            border = Classifier.fit(x, branches.second, used=y.isfinite())
+            origin, width = self._box
+            x = self._flat((self.data.x - origin) / width)[entries]
+            border = Classifier.fit(x, branches.second, used=self._y[entries].isfinite())
             evident = self._evidence(entries, branches, border) > _EVIDENT
             if not evident.any():
                 return self.smooth
@@ -76,6 +77,17 @@ class JumpFit:
     @property
     def _y(self) -> Tensor:
         return self._flat(self.data.y.where(self.data.used, math.nan))
+
+    @property
+    def _box(self) -> tuple[Tensor, Tensor]:
+        """The origin and the width [..., 1, d] of a study's unit cube, or else of the samples."""
+        x, used = self.data.x.expand(*self.data.y.shape, -1), self.data.used[..., None]
+        low = x.where(used, math.inf).amin(-2, keepdim=True)
+        high = x.where(used, -math.inf).amax(-2, keepdim=True)
+        inside = ((low >= 0) & (high <= 1)).all(-1, keepdim=True)
+        as_given = inside & (self.data.widths is not None)
+        origin = low.nan_to_num(posinf=0).masked_fill(as_given, 0)
+        return origin, (high - low).masked_fill(as_given | (high <= low), 1)
 
     def _flat(self, values: Tensor) -> Tensor:
         """`values` with one batch dimension."""
@@ -121,6 +133,7 @@ class JumpFit:
             mask=torch.stack([~second, second]) & known,
             noise=None if noise is None else self._flat(noise)[entries].expand(2, -1, -1),
             focus=Focus(unwarped, unwarped),
+            widths=None if self.data.widths is None else self._flat(self.data.widths)[entries],
         )
         return _sure_where_flat(models.latent)
 
@@ -190,12 +203,13 @@ class JumpFit:
                 focus=self.focus,
                 start=start,
                 optimize=False,
+                widths=self.data.widths,
             )
             sides.append(_sure_where_flat(model, found))
         classifier = map_tensors(everywhere, border)
         left_out = classifier.left_out.where(found[..., None], 1e3)
         x = self.data.x.expand(*shape, -1, -1).contiguous()
-        jump = Jump(sides[1].latent, Border(classifier, found, x, second, left_out))
+        jump = Jump(sides[1].latent, Border(classifier, found, x, second, left_out, *self._box))
         # The next search for hyperparameters is of all the results, so it starts from their own.
         warm = smooth.warm_start._asdict()
         return replace(sides[0], jump=jump, **{k: v for k, v in warm.items() if k != "jumped"})
