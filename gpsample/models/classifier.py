@@ -1,8 +1,8 @@
-"""A Gaussian process classifier of runs that pass or fail, by expectation propagation.
+"""A Gaussian process classifier of the side of a border that a run is on.
 
 A run passes where a latent function is positive, with no noise, so the border can be pinned down as
-closely as runs bracket it (Rasmussen and Williams 2006, 3.6). The letters are v kernels, b seeds, n
-samples and d inputs of the unit cube.
+closely as runs bracket it. The letters are v kernels, b seeds, n samples and d inputs of the unit
+cube.
 """
 
 import math
@@ -13,33 +13,50 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpsample.core import map_tensors
+from gpsample.models.expectation_propagation import NUGGET, SignPosterior, hazard
 from gpsample.models.subsets import leading_rows
-from gpsample_kernels import chunk_rows, linalg, map_rows, take_rows
+from gpsample_kernels import chunk_rows, map_rows, take_rows
 from gpsample_kernels.distances import nearest_distance, squared_distances
 from gpsample_kernels.transfers import constant
 
-# The kernel is that of a plane, plus a Matérn 5/2 term. These are its variance and its lengthscale
-# over √d, from a nearly flat border to one that encloses small islands.
-_KERNELS = ((1e-3, 0.5), (0.05, 0.5), (1, 0.4), (10, 0.15))
-_NUGGET = 1e-7
-_ROUNDS, _DAMPING = 25, 0.7
+# The kernel is that of a plane, plus a quadratic and a Matérn 5/2 term. These are the variances of
+# those two and the latter's lengthscale over √d, from a flat border to one around small islands.
+_KERNELS = (
+    (1e-4, 1e-6, 0.5),
+    (1e-2, 1e-3, 0.5),
+    (0.03, 0.03, 0.5),
+    (0.1, 1e-4, 0.5),
+    (1, 1e-3, 0.5),
+    (1, 0.05, 0.5),
+    (0.1, 1, 0.4),
+    (20, 0.02, 0.5),
+    (20, 2, 0.4),
+    (1, 10, 0.15),
+)
+_PILOT = (1, 0.05, 0.5)  # the kernel that shows which inputs matter
+_LEAST_RELEVANCE = 0.03
+_ROUNDS, _FINAL_ROUNDS = 10, 25
 _MOST_SAMPLES = 200
+_NUGGET = NUGGET
 
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """For each seed, the kernel that best predicts each sample's outcome from the others.
+    """For each seed, the posterior under an average of kernels, weighted by their likelihoods.
 
     Attributes:
-        evidence: [b], the log-likelihood of those predictions, less that of a biased coin.
+        scales: [b, d], by which each input is multiplied in the kernel.
+        settings: [b, 3], as in a row of `_KERNELS`.
+        weights: [b, n, 1], of the kernel's values k in the mean.
+        whitening: [b, n + 1, n], a matrix W such that the samples explain the variance ‖Wk‖².
         left_out: [b, n], the latent mean over its std at each run, as the other runs predict it.
     """
 
     x: Tensor  # [b, n, d]
-    settings: Tensor  # [b, 2]: the chosen row of `_KERNELS`
-    weights: Tensor  # [b, n, 1], of the kernel's values in the mean
-    whitening: Tensor  # [b, n, n]: W, where WᵀW is the inverse of the kernel plus the sites' noise
-    evidence: Tensor
+    scales: Tensor
+    settings: Tensor
+    weights: Tensor
+    whitening: Tensor
     left_out: Tensor
 
     @classmethod
@@ -60,73 +77,66 @@ class Classifier:
             )
             mean, std = some.moments(x)
             return replace(some, left_out=(mean / std).scatter(-1, rows, some.left_out))
-        sign, kernels = 1 - 2 * failed.to(x), constant(_KERNELS, x)
-        matrix = _kernel(x, x, kernels[:, None])
-        precision, shift = matrix.new_zeros(2, *matrix.shape[:-1])
-        for _ in range(_ROUNDS):
-            weights, whitening = _solved(matrix, precision, shift)
-            mean, variance = _cavities(matrix, weights, whitening, precision, shift)
-            z = sign * mean / (total := variance + _NUGGET).sqrt()
-            log_chance = torch.special.log_ndtr(z) * used
-            hazard = _hazard(z) * used
-            curvature = hazard * (z + hazard) / total
-            kept = (1 - variance * curvature).clamp_min(1e-6)
-            precision = precision.lerp(curvature / kept, _DAMPING)
-            shift = shift.lerp((sign * hazard / total.sqrt() + mean * curvature) / kept, _DAMPING)
-
-        excused = log_chance.topk(pardon, largest=False).values.sum(-1)
-        score, best = (log_chance.sum(-1) - excused).nan_to_num(-math.inf).max(0)
-        alike = ((sign[..., None] == sign[..., None, :]) & used[:, None]).sum(-1).to(x)
-        chance = alike / (used.sum(-1, keepdim=True) + 1)  # by Laplace's rule of succession
-        coin = chance.log().where(used, 0).sum(-1)
-        left_out = (sign * z).take_along_dim(best[None, :, None], 0)[0].nan_to_num()
-        weights, whitening = (
-            field.take_along_dim(best[None, :, None, None], 0)[0].nan_to_num()
-            for field in (weights, whitening)
+        signs = (1 - 2 * failed.to(x)) * used
+        scales = _input_scales(x, signs)
+        settings = _averaged_settings(x, signs, scales, pardon)
+        posterior = SignPosterior.fit(_kernel(x, x, scales, settings), signs, _FINAL_ROUNDS)
+        return cls(
+            x=x,
+            scales=scales,
+            settings=settings,
+            weights=posterior.weights.nan_to_num(),
+            whitening=torch.cat([posterior.whitening, posterior.size_row], -2).nan_to_num(),
+            left_out=posterior.left_out.nan_to_num(),
         )
-        return cls(x, kernels[best], weights, whitening, score - coin, left_out)
 
     @property
     def slope(self) -> Tensor:
-        """[b, d], of the latent function's plane; 0 where the border is far from flat."""
-        return 4 * (self.weights * (self.x - 0.5)).sum(-2) * (self.settings[..., :1] < 1)
+        """[b, d], the latent function's gradient at the border; 0 if that is far from flat."""
+        gradients, shares = _border_gradients(self.x, self.weights, self.scales, self.settings)
+        slope = (shares * gradients).sum(-2)
+        steepness = (shares * gradients.norm(dim=-1, keepdim=True)).sum(-2)
+        return slope * (slope.norm(dim=-1, keepdim=True) > 0.7 * steepness)
 
     def moments(self, x: Tensor) -> tuple[Tensor, ...]:
         """The latent function's mean and std [b, m] at `x` [b, m, d]. P(pass) is Φ(mean/std)."""
+        quadratic, rough, _ = self.settings[..., None].unbind(-2)
 
         def predict(chunk: Tensor) -> tuple[Tensor, Tensor]:
-            cross = _kernel(self.x, chunk, self.settings)
-            prior = 1 + 4 * (chunk - 0.5).square().sum(-1) + self.settings[..., :1]
+            cross = self._kernel(self.x, chunk)
+            plane = 4 * _scaled(chunk, self.scales).square().sum(-1)
+            prior = 1 + plane + quadratic * plane.square() + rough
             variance = prior - (self.whitening @ cross).square().sum(-2)
-            return (cross * self.weights).sum(-2), variance.clamp_min(_NUGGET).sqrt()
+            return (cross * self.weights).sum(-2), variance.clamp_min(NUGGET).sqrt()
 
         return (*map_rows(predict, x, chunk_rows(self.weights.numel(), x.device)),)
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
         """The latent function's covariance [b, m, k] of `x` [b, m, d] with `other`, or itself."""
-        ours = self.whitening @ _kernel(self.x, x, self.settings)
-        theirs = ours if other is None else self.whitening @ _kernel(self.x, other, self.settings)
-        return _kernel(x, x if other is None else other, self.settings) - ours.mT @ theirs
+        ours = self.whitening @ self._kernel(self.x, x)
+        theirs = ours if other is None else self.whitening @ self._kernel(self.x, other)
+        return self._kernel(x, x if other is None else other) - ours.mT @ theirs
 
     def condition(self, x: Tensor, failed: Tensor) -> "Classifier":
         """The classifier that has also seen which [..., m] runs at `x` [..., m, d] have `failed`.
 
         Each is taken in once, in turn (assumed density filtering). The kernel stays.
         """
-        batch, rank = failed.shape[:-1], self.evidence.ndim
+        batch = failed.shape[:-1]
+        rank = self.scales.ndim - 1
         grown = map_tensors(lambda field: field.expand((*batch, *field.shape[rank:])), self)
         for point, outcome in zip(x.split(1, -2), failed.split(1, -1), strict=True):
             mean, std = grown.moments(point)
             sign = 1 - 2 * outcome.to(x)
-            hazard = _hazard(z := sign * mean / std)
-            cross = _kernel(grown.x, point, grown.settings)
+            margin = sign * mean / std
+            pull = hazard(margin)
+            cross = grown._kernel(grown.x, point)
             column = pad(-grown.whitening.mT @ (grown.whitening @ cross), (0, 0, 0, 1), value=1)
-            shrink = (hazard * (z + hazard)).clamp(0, 1).sqrt() / std
+            shrink = (pull * (margin + pull)).clamp(0, 1).sqrt() / std
             grown = replace(
                 grown,
                 x=torch.cat([grown.x, point], -2),
-                weights=pad(grown.weights, (0, 0, 0, 1))
-                + column * (sign * hazard / std)[..., None],
+                weights=pad(grown.weights, (0, 0, 0, 1)) + column * (sign * pull / std)[..., None],
                 whitening=torch.cat(
                     [pad(grown.whitening, (0, 1)), column.mT * shrink[..., None]], -2
                 ),
@@ -134,33 +144,66 @@ class Classifier:
             )
         return grown
 
-
-def _hazard(z: Tensor) -> Tensor:
-    """φ(z)/Φ(z)."""
-    return (-z.square() / 2 - math.log(2 * math.pi) / 2 - torch.special.log_ndtr(z)).exp()
+    def _kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        return _kernel(a, b, self.scales, self.settings)
 
 
-def _kernel(a: Tensor, b: Tensor, settings: Tensor) -> Tensor:
-    """The covariance [..., n, m] of `a` [b, n, d] and `b` [b, m, d], for `settings` [..., 2]."""
-    (variance, length), a, b = settings[..., None, None].unbind(-3), a - 0.5, b - 0.5
-    s = (5 / a.shape[-1] * squared_distances(a, b)).clamp_min(1e-30).sqrt() / length
-    return 1 + 4 * a @ b.mT + variance * (1 + s + s.square() / 3) / s.exp()
+def _input_scales(x: Tensor, signs: Tensor) -> Tensor:
+    """Scales [b, d] with a mean square of 1, which are small for inputs that the border ignores.
+
+    An input is as relevant as the border is steep along it, or as its slope is still unknown. So
+    one that no run has varied is as relevant as any.
+    """
+    ones = torch.ones_like(x[..., 0, :])
+    pilot = constant(_PILOT, x)
+    posterior = SignPosterior.fit(_kernel(x, x, ones, pilot), signs, _ROUNDS)
+    gradients, shares = _border_gradients(x, posterior.weights, ones, pilot)
+    steepness = (shares * gradients.square()).sum(-2)
+    steepness = steepness / steepness.amax(-1, keepdim=True)
+    unknown = 1 - (posterior.whitening @ (2 * x - 1)).square().sum(-2)
+    relevance = (steepness + unknown).nan_to_num(1).clamp(_LEAST_RELEVANCE, 1)
+    return (relevance / relevance.mean(-1, keepdim=True)).sqrt()
 
 
-def _solved(matrix: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """The `weights` and the `whitening`, from each site's precision and precision times mean."""
-    root = precision.sqrt()
-    scaled = root[..., None] * matrix * root[..., None, :] + torch.ones_like(root).diag_embed()
-    factor = torch.linalg.cholesky_ex(scaled).L
-    whitening = linalg.solve_triangular(factor, root.diag_embed(), upper=False)
-    return shift[..., None] - whitening.mT @ (whitening @ (matrix @ shift[..., None])), whitening
+def _averaged_settings(x: Tensor, signs: Tensor, scales: Tensor, pardon: int) -> Tensor:
+    """The posterior mean [b, 3] of the kernels' settings, as a mean of their fourth roots.
+
+    The likeliest kernel alone would take a border for flat until the runs prove that it is not,
+    and a plain mean would be ruled by the roughest. The root gives calibrated chances.
+    """
+    kernels = constant(_KERNELS, x)
+    posterior = SignPosterior.fit(_kernel(x, x, scales, kernels[:, None]), signs, _ROUNDS)
+    chances = posterior.log_likelihood(pardon).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
+    return (chances[..., None] * kernels[:, None] ** 0.25).sum(0) ** 4
 
 
-def _cavities(
-    matrix: Tensor, weights: Tensor, whitening: Tensor, precision: Tensor, shift: Tensor
+def _scaled(x: Tensor, scales: Tensor) -> Tensor:
+    return (x - 0.5) * scales[..., None, :]
+
+
+def _kernel(a: Tensor, b: Tensor, scales: Tensor, settings: Tensor) -> Tensor:
+    """The covariance [..., n, m] of `a` [b, n, d] and `b` [b, m, d], for `settings` [..., 3]."""
+    quadratic, rough, length = settings[..., None, None].unbind(-3)
+    a = _scaled(a, scales)
+    b = _scaled(b, scales)
+    plane = 4 * a @ b.mT
+    s = _separation(a, b) / length
+    return 1 + plane + quadratic * plane.square() + rough * (1 + s + s.square() / 3) / s.exp()
+
+
+def _separation(a: Tensor, b: Tensor) -> Tensor:
+    return (5 / a.shape[-1] * squared_distances(a, b)).clamp_min(1e-30).sqrt()
+
+
+def _border_gradients(
+    x: Tensor, weights: Tensor, scales: Tensor, settings: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The latent mean and variance [..., n] at each sample, without its own outcome."""
-    variance = matrix.diagonal(0, -2, -1) - (whitening @ matrix).square().sum(-2)
-    variance = variance.clamp_min(1e-14)
-    others = (1 - variance * precision).clamp_min(1e-6)
-    return ((matrix @ weights)[..., 0] - variance * shift) / others, variance / others
+    """The mean's gradient [b, n, d] at each sample, and its share [b, n, 1] in the border."""
+    quadratic, rough, length = settings[..., None, None].unbind(-3)
+    a = _scaled(x, scales)
+    s = _separation(a, a) / length
+    of_polynomial = (4 + 32 * quadratic * (a @ a.mT)) * weights.mT
+    of_rough = rough * 5 / (3 * a.shape[-1] * length**2) * (1 + s) / s.exp() * weights.mT
+    gradients = (of_polynomial + of_rough) @ a - of_rough.sum(-1, keepdim=True) * a
+    shares = weights.abs() / weights.abs().sum(-2, keepdim=True).clamp_min(1e-300)
+    return gradients * scales[..., None, :], shares
