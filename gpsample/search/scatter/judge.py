@@ -14,7 +14,7 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.question import OptimumGoal, Sobol
 from gpsample.search.ascent import Evaluation
-from gpsample.search.scatter.limit_states import CRASH, LimitStates
+from gpsample.search.scatter.limit_states import CRASH, LimitStates, predicted
 from gpsample.search.scene import Scene
 from gpsample_kernels import Stream, rare
 from gpsample_kernels.repeatable import median
@@ -114,11 +114,11 @@ class Judge:
         states, caution = self.states, self.caution
         x = states.place(designs[:, :, None], self.scenarios.normal[:, None])
         outputs = states.outputs(flat := x.flatten(1, 2), with_std=caution != 0)
-        mean, std = states.excess(flat, outputs)
+        excess = states.levels(flat, [caution], outputs)[0]
         loss = flat[..., 0]
         if states.scene.goal.senses:
             loss = loss_of(states.scene, flat, outputs, caution)
-        return loss.unflatten(-1, x.shape[1:3]), (mean + caution * std).unflatten(-1, x.shape[1:3])
+        return loss.unflatten(-1, x.shape[1:3]), excess.unflatten(-1, x.shape[1:3])
 
     def _limits(self, designs: Tensor, excess: Tensor) -> Tensor:
         """[b, n, e], positive where a design breaks a rule, or a constraint at its probability."""
@@ -138,8 +138,19 @@ def loss_of(scene: Scene, x: Tensor, outputs: Prediction, caution: float) -> Ten
     """The loss [b, m] at `x`, in the objective's own units, from the latent `outputs` there."""
     if scene.rules.objective is not None:
         return scene.goal.loss(scene.rules.objective(x))
-    mean, std = map(scene.rules.target.of, outputs)
-    return scene.unwarped_loss(scene.goal.loss(mean) + caution * std)
+
+    def cautious(prediction: Prediction) -> Tensor:
+        mean, std = map(scene.rules.target.of, prediction)
+        return scene.goal.loss(mean) + caution * std
+
+    branched = scene.model.branched
+    if branched is None or caution == 0:
+        return scene.unwarped_loss(cautious(outputs))
+    first = cautious(predicted(branched.first, x, with_std=True))
+    second = cautious(predicted(branched.second, x, with_std=True))
+    # The border errs too, in favour of the worse branch.
+    score = scene.rules.target.of(branched.border.score(x)) - caution * (second - first).sign()
+    return scene.unwarped_loss(first.lerp(second, torch.special.ndtr(-score)))
 
 
 def tail_of(goal: OptimumGoal) -> float:

@@ -134,7 +134,8 @@ def _with_scouts(
     radius = (-torch.special.ndtri(chance.exp().clamp(1e-12, 0.1)) + _BEYOND)[..., None]
     radius = (radius.square() + states.scatter.dim - 1).sqrt()
     x = states.place(design, radius * directions / directions.norm(dim=-1, keepdim=True))
-    mean, size = states.excess(x).mean, x.std(1, keepdim=True).clamp_min(1e-9)
+    mean = states.levels(x, [0])[0]
+    size = x.std(1, keepdim=True).clamp_min(1e-9)
     margin = (-mean / mean.std(-1, keepdim=True).clamp_min(1e-300)).amin(0)
     usable, picks = (margin > 0) & scene.rules.allows(x), picks.clone()
     for done in range(scouts):
@@ -187,7 +188,9 @@ def _picks(
     rho = torch.cat([states.correlation(x, outputs), outputs])
     usable = scene.rules.allows(x) & (nearest_distance(x, scene.taken) > LEAST_GAP)
     picks, left = [], rho.diagonal(0, -2, -1).clamp_min(1e-12)
-    noise, shares = 1 - left + 1e-9, shares / left.sqrt()
+    at_borders = torch.cat([states.border_noise(x, _CAUTION), torch.zeros_like(outputs[..., 0])])
+    noise = 1 - left + 1e-9 + at_borders
+    shares = shares / left.sqrt()
     for turn in range(waiting + count):
         if turn < waiting:
             row = torch.full_like(rows[:, :1], turn)

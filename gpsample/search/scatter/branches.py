@@ -1,0 +1,85 @@
+"""The limit state of an output that jumps.
+
+It fails on the first side of the border if the first branch fails, and on the other side if the
+second one does. The letters are c limit states, b seeds and m points.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpsample.core import Prediction
+from gpsample.criteria.normal import log_cdf, standardise
+
+_FARTHEST = 1e6  # stds
+_LEAST_LOG_CHANCE = -600.0  # below which a chance is inverted by its asymptotic form
+
+
+@dataclass(frozen=True, eq=False)
+class BranchedExcess:
+    """Three independent normal variables, each with a `mean` and a `std` [3, c, b, m].
+
+    They are the border's latent function, which is positive on the first side, and the excess of
+    the first and of the second branch.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def level(self, caution: float) -> Tensor:
+        """[c, b, m], positive where it fails if each of the three errs by `caution` stds.
+
+        It is continuous across the border, so the three should be in like units.
+        """
+        on_first, first, second = self.mean + caution * self.std
+        on_second = caution * self.std[0] - self.mean[0]
+        by_side = on_first.minimum(first).maximum(on_second.minimum(second))
+        return by_side.maximum(first.minimum(second))
+
+    def normal(self) -> Prediction:
+        """A normal variable [c, b, m] that is positive with exactly the chance of failing.
+
+        Where only one of the three is in doubt, it is that one. Where none is, its mean is the
+        `level`.
+        """
+        border, first, second = self.scores
+        on_first = log_cdf(border)
+        on_second = log_cdf(-border)
+        fails = (on_first + log_cdf(first)).logaddexp(on_second + log_cdf(second))
+        holds = (on_first + log_cdf(-first)).logaddexp(on_second + log_cdf(-second))
+        sureness = -_quantile(fails.minimum(holds))
+        doubted_std = (self.loadings.square() * self.std).sum(0)
+        std = (self.level(0).abs() + doubted_std) / (sureness.abs() + 1)
+        return Prediction(sureness.where(fails > holds, -sureness) * std, std)
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """[3, c, b, m], each mean over its std."""
+        return standardise(self.mean, self.std).clamp(-_FARTHEST, _FARTHEST)
+
+    @cached_property
+    def loadings(self) -> Tensor:
+        """[3, c, b, m], the correlation of `normal` with each of the three.
+
+        They are the slopes of the chance of failing, scaled to a unit vector.
+        """
+        scores = self.scores.detach()
+        border, first, second = scores
+        only_first = log_cdf(first) + log_cdf(-second)
+        only_second = log_cdf(-first) + log_cdf(second)
+        gap = (only_first - only_second).abs()
+        difference = only_first.maximum(only_second) + (-(-gap).expm1()).log()
+        matters = torch.stack([difference, log_cdf(border), log_cdf(-border)])
+        of_border, of_first, of_second = (2 * matters - scores.square()).softmax(0).sqrt()
+        return torch.stack([of_border * (first - second).sign(), of_first, of_second])
+
+
+def _quantile(log_chance: Tensor) -> Tensor:
+    """Φ⁻¹ of the chance with this logarithm, however small."""
+    near = torch.special.ndtri(log_chance.clamp_min(_LEAST_LOG_CHANCE).exp())
+    square = -2 * log_chance.clamp_max(_LEAST_LOG_CHANCE)
+    far = -(square - (2 * math.pi * square).log()).sqrt()
+    return near.where(log_chance > _LEAST_LOG_CHANCE, far)
