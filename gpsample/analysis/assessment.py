@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpsample.analysis.borders import likelier_mean, tight_borders
 from gpsample.analysis.calibration import Calibration
 from gpsample.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.analysis.curves import Curves
@@ -225,13 +226,19 @@ class Assessment:
         return shows_noise(scene.observed.x[0], y, std)
 
     def tight_at(self, sample: Sample) -> list[str]:
-        """The constraints whose limit lies within 0.5% of the inputs' ranges from `sample`."""
+        """The constraints whose limit lies within 0.5% of the inputs' ranges from `sample`.
+
+        The border of crashes and that of a jump count too, if they hold the design back.
+        """
         rules = self._rules
+        scene = self.scene()
         x, names = rules.space.to_unit(sample.x.to(rules.device))[None, None], rules.outputs.names
         told = x.new_tensor([sample.outputs.get(name, math.nan) for name in names])
         cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
-        modelled = tight(rules.modelled, told, lambda at: self.scene().model.moments(at).mean, x)
-        return modelled + cheap
+        modelled = tight(rules.modelled, told, lambda at: likelier_mean(scene.model, at), x)
+        with computing():
+            borders = tight_borders(scene, x, self.strategy.needs_model and self.has_model)
+        return [*dict.fromkeys(modelled + cheap + borders)]
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -263,7 +270,7 @@ class Assessment:
 
     @threads_for()
     def probability(self, x: Values) -> Tensor:
-        """The probability [m] that `x` [m, d] is feasible and inside the goal's region, if any."""
+        """The probability [m] that a run at `x` [m, d] succeeds, feasibly and in any region."""
         return Region(self.modelled_scene.latent()).probability(x)
 
     @property

@@ -9,6 +9,8 @@ from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.results import Results
 from gpsample.core import computing
 from gpsample.question import Choice
+from gpsample.search.hazards import Hazards
+from gpsample.search.verdicts import Verdicts
 
 _MOST_CONDITIONS = 3
 _STRAY = 0.2  # the share of the other runs that a description may take in
@@ -21,16 +23,29 @@ class _Condition(NamedTuple):
 
 
 def where_runs_fail(assessment: Assessment) -> list[str]:
-    """The ranges of a few inputs that hold every failed run, or else the side that they are on."""
+    """Where the failed runs lie, and which of them were accidents."""
     if assessment.results.all_cheap:
         return []
     with computing():
-        hazards = assessment.scene().hazards
+        scene = assessment.scene()
+        return _pattern(assessment, scene.hazards) + _accidents(scene.verdicts)
+
+
+def _accidents(verdicts: Verdicts | None) -> list[str]:
+    count = 0 if verdicts is None else int(verdicts.accidents.sum())
+    if count == 0:
+        return []
+    runs = "1 failed run was an accident" if count == 1 else f"{count} failed runs were accidents"
+    return [f"{runs}, as another run at the same point succeeded."]
+
+
+def _pattern(assessment: Assessment, hazards: Hazards | None) -> list[str]:
+    """The ranges of a few inputs that hold every failed run, or else the side that they are on."""
     if hazards is None or (failed := hazards.failed[0].cpu()).sum() < _FEWEST:
         return []
     flags = zip(hazards.observed.names, hazards.flags.flatten().tolist(), strict=True)
     names = [name for name, is_flag in flags if is_flag]
-    crashed = bool(hazards.observed.failed.any())
+    crashed = bool((hazards.observed.failed & hazards.failed).any())
     if not hazards.bordered.item():
         return ["The failed runs show no pattern in the inputs so far."] * crashed
     verb = " or ".join(["fail"] * crashed + [f"break the limit on {name}" for name in names])

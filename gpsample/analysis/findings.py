@@ -23,6 +23,7 @@ from gpsample.question import Constraint, Goal, Space, between
 from gpsample.question.held import read_fixed
 from gpsample.question.logic import is_logic
 from gpsample.search import Strategy
+from gpsample.search.scatter.limit_states import CRASH
 
 
 class Findings(Exportable, ABC):
@@ -118,7 +119,11 @@ class Findings(Exportable, ABC):
 
     @property
     def tight(self) -> list[str]:
-        """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`."""
+        """The constraints whose limit lies within 0.5% of the inputs' ranges from `best`.
+
+        "crash" stands for the border beyond which runs crash, and "jump in y" for one at which the
+        objective y jumps to worse values.
+        """
         return [] if (best := self.best) is None else self._assessment.tight_at(best)
 
     def recommend(self, fixed: Mapping[str, Any] | None = None) -> Recommendation | None:
@@ -322,7 +327,8 @@ class Answer:
         notes = {self.column_of(k): self.limits(k, *limits) for k, limits in study.bounds.items()}
         if "Best design" not in columns or not notes:
             return Listing(["", *columns], rows)
-        notes |= {k: f"{notes[k]}, which is tight" for k in map(self.column_of, study.tight)}
+        for name in notes.keys() & map(self.column_of, study.tight):
+            notes[name] += ", which is tight"
         rows = [[*row, notes.get(name, "")] for name, row in zip(names, rows, strict=True)]
         return Listing(["", *columns, "Constraint"], rows)
 
@@ -337,5 +343,16 @@ class Answer:
         if (best := (study := self.study).best) is None:
             return []
         lines = [f"{label} {self.listed({study.output: best.y})}{self._at(best, with_design)}."]
-        tight = f"Tight constraints: {', '.join(study.tight) or 'none'}."
-        return [*lines, tight] if study.bounds and with_design else lines
+        tight = self._tight_in_words() if with_design else []
+        if tight or (study.bounds and with_design):
+            lines.append(f"Tight constraints: {', '.join(tight) or 'none'}.")
+        return lines
+
+    def _tight_in_words(self) -> list[str]:
+        phrases = []
+        for name in self.study.tight:
+            if name in self.study.bounds:
+                phrases.append(name)
+            else:
+                phrases.append("the border where runs crash" if name == CRASH else f"the {name}")
+        return phrases

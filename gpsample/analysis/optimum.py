@@ -1,20 +1,21 @@
 """The best design: the model's own, which constraints are tight, and the room to improve."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from gpsample.analysis.borders import TIGHT, constraint_excess, crash_excess, log_within
 from gpsample.core import computing
 from gpsample.criteria import predicted_mean
 from gpsample.criteria.improvement import Criterion
 from gpsample.question.intervals import Limits
-from gpsample.search import LOCAL, Believer, Objective, Scene
+from gpsample.search import LOCAL, Believer, Candidates, Objective, Scene
 from gpsample.search.ascent import with_jacobian
+from gpsample.search.output_limits import OutputLimits
 from gpsample.strategies import Infill
 from gpsample_kernels import take_rows
-
-_TIGHT = 5e-3  # the distance to a limit, in the unit cube
 
 
 def tight(
@@ -28,7 +29,7 @@ def tight(
         return []
     with torch.inference_mode(False):
         _, jacobian = with_jacobian(lambda at: limits.excess(field(at)), x.clone(), len(limits))
-    close = limits.excess(values).abs() <= _TIGHT * jacobian[0, 0].norm(dim=-1)
+    close = limits.excess(values).abs() <= TIGHT * jacobian[0, 0].norm(dim=-1)
     rows = limits.by_side(torch.arange(len(values), device=x.device))[close].tolist()
     return [name for row, name in zip(limits.rows, limits.intervals, strict=True) if row in rows]
 
@@ -43,7 +44,7 @@ def prospect(scene: Scene, criterion: Criterion) -> Tensor:
 
 
 def best_predicted(scene: Scene, objective: Objective = LOCAL) -> tuple[Tensor, Tensor]:
-    """The point [b, 1, d] that is 90% likely to be feasible, and best by the `objective`.
+    """The point [b, 1, d] that is 90% likely to succeed and be feasible, and best by `objective`.
 
     By default that is the least predicted loss. With it comes whether it is at least predicted to
     be feasible [b].
@@ -54,6 +55,25 @@ def best_predicted(scene: Scene, objective: Objective = LOCAL) -> tuple[Tensor, 
         starts = believer.candidates(8, 128)
         best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
         starts[:, 0, 0] = best[:, 0].clamp(0, 1)
-        maxima = strategy.maximise(believer, objective, starts)
+        maxima = strategy.maximise(believer, _within_borders(scene, objective), starts)
         x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
-        return x, scene.constraints.holds(believer.at(x).outputs.mean)[:, 0]
+        if scene.model.branched is None:
+            return x, scene.constraints.holds(believer.at(x).outputs.mean)[:, 0]
+        latent = scene.latent()
+        log_chance = log_within(latent.model, x)(OutputLimits(*latent.constraints.ends))
+        return x, log_chance[:, 0] >= math.log(0.5)
+
+
+def _within_borders(scene: Scene, objective: Objective) -> Objective:
+    """`objective`, kept to the safe side of crashes and of the jumps of constrained outputs."""
+    branched = scene.model.branched if scene.rules.modelled else None
+    if branched is None and scene.crashes is None:
+        return objective
+    latent = scene.latent()
+
+    def limit(points: Candidates) -> Tensor:
+        if branched is None:
+            return crash_excess(scene, points.x)
+        return crash_excess(scene, points.x).maximum(constraint_excess(latent, branched, points.x))
+
+    return objective._replace(limit=limit, weighs=branched is not None)

@@ -6,21 +6,24 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from gpsample.analysis import particles
+from gpsample.analysis.borders import log_within
 from gpsample.analysis.connectivity import label_parts
-from gpsample.core import CPU, GpsampleError, Values, computing, options, warn
+from gpsample.core import CPU, GpsampleError, Prediction, Values, computing, options, warn
 from gpsample.criteria import predicted_mean
 from gpsample.search import Believer, Pool, Scene, pick_apart
 from gpsample.search.bottoms import optimistic
 from gpsample.search.output_limits import OutputLimits, rows_of
 from gpsample.strategies import Infill
-from gpsample_kernels import jittered_cholesky, nearest_distance, nearest_index
+from gpsample_kernels import Stream, jittered_cholesky, nearest_distance, nearest_index
 from gpsample_kernels.repeatable import median
 
 _WITNESSES, _DRAWS = 1024, 200  # the points and posterior draws behind the volume's uncertainty
 _HOPES = 64  # more points, at which each draw may have its best value
 _MOST_SAMPLES = 2000  # that outline the parts
+_STDS_PER_SLACK = 100  # by which the border of crashes gives way while the limits are slack
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +49,21 @@ class Region:
 
     Volumes are shares of the whole space, measured in logarithms along an input on a log scale.
     With equalities they are shares of what those leave, and with candidates shares of those.
+    A point at which a run crashes is outside.
     """
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._model, self._limits = scene, scene.model.in_cube, scene.limits
         self._space, self._stream = scene.rules.space, scene.stream.fork("region")[0]
         self._rules, self._allowed = scene.rules, scene.allowed
+        self._crashes = scene.crash_model
 
     def probability(self, x: Values) -> Tensor:
         """The probability [..., m] that each of `x` [..., m, d] is inside."""
         points = self._space.read(x, device=self._stream.device, query=True)
         unit = self._space.to_unit(points).flatten(0, -2)
-        chance = self._limits.log_probability(self._model.predict(unit)).exp()
+        log_chance = log_within(self._model, unit)(self._limits)
+        chance = (log_chance + log_ndtr(self._success_score(unit))).exp()
         return (chance.view(points.shape[:-1]) * self._scene.rules.obeyed(points)).to(CPU)
 
     def contains(self, x: Values) -> Tensor:
@@ -87,11 +93,7 @@ class Region:
             return 0.0
         predicted = (1 / value.exp()).where(self._margin(x) >= 0, 0).mean().item()
         x, value = (field[:: len(value) // _WITNESSES] for field in (x, value))
-        covariance = self._model.covariance(x := self._rules.snap(torch.cat([x, self._hopes()])))
-        size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
-        factor, _ = jittered_cholesky(covariance.where(covariance.isfinite(), 0), size)
-        noise = factor @ self._stream.fork("draws").normal(*factor.shape[:-1], _DRAWS)
-        draws = (self._model.predict_mean(x)[..., None] + noise).mT[:, 0]  # as if seeds
+        draws = self._draw_outputs(self._rules.snap(torch.cat([x, self._hopes()])))
 
         def shares(limits: OutputLimits) -> Tensor:
             return (limits.holds(draws[..., : len(value)]) / value.exp().clamp_min(0.01)).mean(-1)
@@ -158,6 +160,32 @@ class Region:
     def _points(self, x: Tensor) -> Tensor:
         return self._allowed.from_unit(self._rules.project(x)).to(CPU)
 
+    def _draw_outputs(self, x: Tensor) -> Tensor:
+        """s joint draws [k, s, m] of the outputs at `x` [m, d], with NaN where one crashes."""
+        stream = self._stream.fork("draws")
+        branched = self._model.branched
+        model = self._model if branched is None else branched.first
+        draws = _normal_draws(model.predict_mean(x), model.covariance(x), stream)
+        if branched is not None:
+            second = branched.second
+            others = _normal_draws(second.predict_mean(x), second.covariance(x), stream.fork(2))
+            border = branched.border
+            covariance = border.classifier.covariance(x)
+            sides = _normal_draws(border.moments(x).mean, covariance, stream.fork("border"))
+            draws = draws.where(sides >= 0, others)
+        if self._crashes is not None:
+            classifier = self._crashes.classifier
+            mean, _ = classifier.moments(x[None])
+            sides = _normal_draws(mean, classifier.covariance(x[None]), stream.fork("crashes"))
+            draws = draws.where(sides >= 0, torch.nan)
+        return draws[:, 0]
+
+    def _success_score(self, x: Tensor) -> Tensor:
+        """How many stds [m] each of `x` [m, d] lies on the side where runs succeed."""
+        if self._crashes is None:
+            return torch.full_like(x[:, 0], torch.inf)
+        return self._crashes.score(x[None])[0]
+
     def _hopes(self) -> Tensor:
         """Points [m, d] that may beat the best sample, if that would move a limit."""
         scene, found = self._scene, [self._particles.x[:0]]
@@ -208,14 +236,18 @@ class Region:
     def _chances(self, x: Tensor) -> Callable[[float], Tensor]:
         """log P [m] at `x` [m, d], as a function of a slack that widens every limit."""
         x = self._rules.project(x)
-        outputs, excess = self._model.predict(self._space.snap(x)), self._cheap_excess(x)
+        snapped = self._space.snap(x)
+        log_chance = log_within(self._model, snapped)
+        success = self._success_score(snapped)
+        excess = self._cheap_excess(x)
         if self._rules.exact:  # on the inputs' steps, an equality may have no solution nearby
             obeys = self._rules.exactly_obeyed(self._space.from_unit(x), self._rules.rounded)
             excess = excess.where(obeys, torch.inf)
 
         def at(slack: float) -> Tensor:
             limits = self._limits.widened(slack * self._scene.ranges.clamp_min(1e-150))
-            return limits.log_probability(outputs)[0].where(excess <= slack, -torch.inf)
+            value = log_chance(limits)[0] + log_ndtr(success + _STDS_PER_SLACK * slack)
+            return value.where(excess <= slack, -torch.inf)
 
         return at
 
@@ -228,15 +260,34 @@ class Region:
 
     def _margin(self, x: Tensor) -> Tensor:
         """A number [m] with the sign of `_depth_within`, which needs no std."""
-        mean = self._model.predict_mean(self._space.snap(x := self._rules.project(x)))
-        return -self._limits.excess(mean).amax(0)[0].maximum(self._cheap_excess(x))
+        x = self._rules.project(x)
+        snapped = self._space.snap(x)
+        outputs = self._model.predict_median(snapped)
+        excess = self._limits.excess(outputs).amax(0)[0].maximum(self._cheap_excess(x))
+        return self._success_score(snapped).minimum(-excess)
 
     def _depth(self, x: Tensor) -> Tensor:
         """How many standard deviations [m] the prediction lies inside its nearest limit."""
-        mean, std = self._model.predict(self._space.snap(x))
-        std = std.maximum(1e-4 * self._scene.ranges)
-        depth = (-self._limits.excess(mean).clamp_min(-1e150) / std).amin(0)[0]
+        snapped = self._space.snap(x)
+        branched = self._model.branched
+        if branched is None:
+            depths = self._depths_of(self._model.predict(snapped))
+        else:
+            score = branched.border.score(snapped)
+            first = self._depths_of(branched.first.predict(snapped))
+            second = self._depths_of(branched.second.predict(snapped))
+            near = first.where(score >= 0, second)
+            far = second.where(score >= 0, first)
+            # The border is as good as a limit, unless the far branch is on the same side of those.
+            reach = score.abs().maximum(near.sign() * far)
+            depths = near.clamp(-reach, reach)
+        depth = depths.amin(0)[0].minimum(self._success_score(snapped))
         return depth.minimum(-1e3 * self._cheap_excess(x))
+
+    def _depths_of(self, outputs: Prediction) -> Tensor:
+        """How many stds [k, 1, m] each of the normal `outputs` lies inside its limits."""
+        std = outputs.std.maximum(1e-4 * self._scene.ranges)
+        return -self._limits.excess(outputs.mean).clamp_min(-1e150) / std
 
     def _clearance(self, x: Tensor) -> Tensor:
         """Roughly the distance [m] from each of `x` to the outside."""
@@ -244,6 +295,14 @@ class Region:
         around = torch.cat([jolted, _thinned(self._scene.observed.x[0])])
         outside = (self._margin(around) < 0) | ((around - 0.5).abs() > 0.5).any(-1)
         return nearest_distance(x * self._weights, around * self._weights, outside).clamp_max(1)
+
+
+def _normal_draws(mean: Tensor, covariance: Tensor, stream: Stream) -> Tensor:
+    """s draws [..., s, m] from the normal distribution of this `mean` [..., m]."""
+    size = 1e4 * covariance.diagonal(dim1=-2, dim2=-1).amax(-1).clamp_min(1e-300)
+    factor, _ = jittered_cholesky(covariance.where(covariance.isfinite(), 0), size)
+    noise = factor @ stream.normal(*factor.shape[:-1], _DRAWS)
+    return (mean[..., None] + noise).mT
 
 
 def _thinned(x: Tensor) -> Tensor:

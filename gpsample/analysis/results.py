@@ -106,6 +106,9 @@ class Results:
         observed = Observed.told(x, *told)
         if any(partial := [record.status == "partial" for record in records.finished]):
             observed = replace(observed, failed=observed.failed & ~x.new_tensor(partial).bool())
+        if records.retried:
+            retried = x.new_tensor([record.id in records.retried for record in records.finished])
+            observed = observed.failing(observed.failed & retried.bool())
         ids = torch.tensor([record.id for record in records.finished], dtype=torch.long, device=CPU)
         if sources := records.sources(rules):
             own = {

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpsample.analysis.borders import crash_excess, jump_excess
 from gpsample.core import CPU, computing
 from gpsample.question import Pareto
 from gpsample.search import Scene
@@ -83,14 +84,16 @@ def balanced(goal: Pareto, losses: Tensor) -> Tensor:
 def predicted_front(goal: Pareto, scene: Scene) -> tuple[Tensor, Tensor]:
     """Points [m, d] of the cube on the front of the predicted means, and those losses [g, m].
 
-    They are predicted to succeed and to be feasible.
+    They are predicted to be feasible, and 90% likely to succeed and to be on their side of a jump.
     """
     rules = scene.rules
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         mean = scene.model.predict_median(x)
         breach = rules.modelled.excess(mean) / rules.modelled.by_side(scene.ranges + 1e-300)
-        breach = breach.relu().sum(-1) + scene.danger(x).relu()
+        breach = breach.relu().sum(-1) + scene.danger(x).relu() + crash_excess(scene, x).relu()
+        if scene.model.branched is not None:
+            breach = breach + jump_excess(scene.model.branched, x).relu()
         return goal.losses(rules.of_goal(mean)), breach
 
     with computing():

@@ -91,6 +91,11 @@ def suggest(
             f"Warning: {far} of {len(points)} designs lie away from the table's rows, so their "
             "predictions are extrapolation; the column extrapolated marks them."
         )
+    if repeats := int((points[:, None] == study.x[[*study.errors]]).all(-1).any(-1).sum()):
+        say(
+            f"{repeats} of {len(points)} designs repeat a failed run, which may have been an "
+            "accident. Add the result as a new row, even if it fails again."
+        )
     print(to_csv(beside(designs, expected)), end="")
 
 

@@ -30,8 +30,8 @@ class CrashModel:
         at_crash = nearest_distance(x, self.x, self.crashed) < SAME_POINT
         at_success = nearest_distance(x, self.x, ~self.crashed) < SAME_POINT
         never_crashed = ~self.crashed.any(-1, keepdim=True)
-        score = (mean / std).masked_fill(at_crash, -_SURE)
-        return score.masked_fill(at_success | never_crashed, _SURE)
+        score = (mean / std).masked_fill(at_success | never_crashed, _SURE)
+        return score.masked_fill(at_crash, -_SURE)
 
     def probability(self, x: Tensor) -> Tensor:
         """The chance [b, m] that a run at `x` [b, m, d] crashes."""

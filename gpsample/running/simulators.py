@@ -210,6 +210,8 @@ class Dispatcher:
         if failed and going_on and job.tries <= self.retries:
             self._waiting.appendleft(job._replace(tries=job.tries + 1))
         elif going_on or not failed:
+            if failed and job.tries > 1 and len(job.x) == 1:
+                self.study._ledger.records.retried.add(job.number)
             seconds /= len(job.x)
             tell = partial(
                 self.study.tell,

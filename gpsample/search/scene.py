@@ -303,7 +303,13 @@ class Scene:
             return None
         if self.base is not None:
             return self.base.verdicts
-        return self.given_verdicts or Verdicts.of(self.observed)
+        if self.given_verdicts is not None:
+            return self.given_verdicts
+        observed, verdicts = self.cache.get("verdicts", (None, None))
+        if observed is not self.observed:  # the answers and the next step share one classifier
+            verdicts = Verdicts.of(self.observed)
+            self.cache["verdicts"] = (self.observed, verdicts)
+        return verdicts
 
     @property
     def crashed(self) -> Tensor:

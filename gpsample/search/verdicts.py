@@ -39,11 +39,14 @@ class Verdicts:
 
     @classmethod
     def of(cls, observed: Observed) -> "Verdicts":
-        """The verdicts on these runs. The same point at another level of fidelity is another."""
+        """Of these runs. With a fidelity, the success must be at the same level or the last."""
         x = observed.x
         failed = observed.failed
         place = x if observed.task is None else torch.cat([x, observed.task[..., None].to(x)], -1)
         accidents = failed & (nearest_distance(place, place, ~failed) < SAME_POINT)
+        if observed.task is not None:
+            at_last_level = ~failed & (observed.task == observed.tasks - 1)
+            accidents |= failed & (nearest_distance(x, x, at_last_level) < SAME_POINT)
         crashed = failed & ~accidents
 
         keys = torch.cat([(place / SAME_POINT).round(), crashed[..., None].to(x)], -1)
@@ -59,7 +62,8 @@ class Verdicts:
         """The model of the runs that `crashed`; None if none did."""
         if not self.crashed.any():
             return None
-        classifier = Classifier.fit(self.x, self.crashed, pardon=1, used=self.used)
+        with torch.inference_mode(False), torch.no_grad():  # a later climb differentiates it
+            classifier = Classifier.fit(self.x, self.crashed, pardon=1, used=self.used)
         return CrashModel(classifier, self.x, self.crashed)
 
     @cached_property

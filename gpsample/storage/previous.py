@@ -18,6 +18,7 @@ _CARRIED: tuple[str, ...] = (
     "failed",
     "named",
     "last_id",
+    "retried",
     "simulator",
     "fingerprint",
     "caveats",

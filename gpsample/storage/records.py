@@ -77,11 +77,16 @@ class Record:
 
 @dataclass(eq=False)
 class Records:
-    """The records of one study, in the user's units."""
+    """The records of one study, in the user's units.
+
+    Attributes:
+        retried: The ids of the runs that were tried more than once before they were recorded.
+    """
 
     space: Space
     all: list[Record] = field(default_factory=list)
     last_id: int = 0
+    retried: set[int] = field(default_factory=set)
 
     @property
     def pending(self) -> list[Record]:

@@ -247,6 +247,7 @@ class Ledger:
         with self.atomic():
             for record in failed:
                 record.reopen()
+                self.records.retried.discard(record.id)
             self._assessment = None
             self.commit(failed)
 
@@ -265,6 +266,7 @@ class Ledger:
         state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
         state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
         state["wrong_gradients"] = self.wrong_gradients
+        state["retried"] = sorted(self.records.retried)
         if asked or self.store.is_new or not self.records.all:
             design = None if self.design is None else self.records.space.as_indices(self.design)
             state["design"] = None if design is None else design.tolist()
@@ -326,6 +328,7 @@ class Ledger:
     def as_previous(self) -> Previous:
         """The records, for a new study to start from."""
         stored: dict[str, Any] = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
+        stored["retried"] = sorted(self.records.retried)
         stored["goal"] = settings.encode(self.sampler.goal)
         stored |= self.provenance.stored() | self.background.stored(self.records.space)
         stored = came_from(stored, self.store.path)

@@ -1,4 +1,4 @@
-"""Handing out a study's next points: those of the initial design, and then the strategy's."""
+"""Handing out a study's next points: the initial design, doubted crashes, and the strategy's."""
 
 import math
 import time
@@ -20,6 +20,7 @@ from gpsample.search.domain import MOST_LISTED, Domain
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
 from gpsample.study.leads import leads
 from gpsample.study.ledger import Ledger
+from gpsample.study.reruns import due_again
 from gpsample.study.rounding import settable
 from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.transfers import upload
@@ -61,11 +62,15 @@ class Planner:
         designed = torch.cat(
             [baseline, designed if level is None else space.at_level(designed, level)]
         )
-        if room > len(designed):
-            spare = left - space.cost_of(designed).sum().item()
+        spare = left - space.cost_of(designed).sum().item()
+        again = due_again(ledger, allowed, level)[: count - len(designed)]
+        again = again[space.cost_of(again).cumsum(0) <= spare + ROUNDING]
+        spare -= space.cost_of(again).sum().item()
+        wanted = min(room, count - len(again)) - len(designed)
+        if wanted > 0:
             pending = torch.cat([records.points(records.pending), designed])
-            proposed = self._propose(room - len(designed), pending, allowed, level, spare)
-        if len(points := torch.cat([designed, proposed])) == 0:
+            proposed = self._propose(wanted, pending, allowed, level, spare)
+        if len(points := torch.cat([designed, again, proposed])) == 0:
             raise ExhaustedError("The space is exhausted: every allowed point has been asked for.")
         if len(points) < count:
             warn(f"The space is exhausted after these {len(points)} points, of {count} asked for.")
@@ -79,7 +84,14 @@ class Planner:
                 ledger.assessment.of_numbers if fitted else {},
                 records.points(records.all),
             )
-            rounded = settable(points, digits, allowed.rules, taken, models, sampler.stream[0])
+            is_new = torch.ones_like(points[:, 0], dtype=torch.bool)
+            is_new[len(designed) : len(designed) + len(again)] = False
+            rounded = points.clone()
+            if is_new.any():
+                stream = sampler.stream[0]
+                rounded[is_new] = settable(
+                    points[is_new], digits, allowed.rules, taken, models, stream
+                )
             points = torch.cat([points[:lead], rounded[lead:]])
         seconds = (time.perf_counter() - started) / len(points)
         ledger.design, ledger.stop_reason = (
@@ -93,7 +105,8 @@ class Planner:
 
     def room(self, count: int, fixed: Mapping[str, Any] | None = None) -> int:
         """How many of `count` more points there are. Only a finite space runs out."""
-        return self._room(self._holding(fixed)[0], count)
+        allowed, level = self._holding(fixed)
+        return min(count, self._room(allowed, count) + len(due_again(self.ledger, allowed, level)))
 
     def remaining_design(
         self, budget: int | None = None, gradients: bool = False, batch: int = 1
@@ -176,6 +189,9 @@ class Planner:
             if space.inputs[name].when or space.names.index(name) == space.fidelity:
                 words = described(space.inputs[name])
                 raise InputError(f"{name} cannot be shared, as it is {words}; use fixed=.")
+        if not len(design):
+            design = due_again(self.ledger, *self._holding(fixed))
+            digits = {} if len(design) else digits  # a point is run again just as it was
         if not len(design):
             design = self._propose(
                 1, records.points(records.pending), *self._holding(fixed), math.inf

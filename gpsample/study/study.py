@@ -154,6 +154,7 @@ class Study(Findings):
         codes = sentinels.read_codes((stored.get("failed") or None) if failed is None else failed)
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
+        records.retried = {*stored.get("retried", ())}
         question = self.space, self.goal, strategy, self.constraints
         own_runs = self.space, units, store.path
         background = Background.read(_as_previous(related), baseline, stored, *own_runs)
@@ -223,6 +224,7 @@ class Study(Findings):
         """The next `count` points, as a float64 CPU tensor [count, d], pending until told.
 
         A finite space may have fewer left, with a warning, or none, which is an `ExhaustedError`.
+        A point whose run crashed for no evident reason comes once more, as that may be an accident.
 
         Args:
             fixed: Values by name, at which to hold some inputs for these points alone.

@@ -33,7 +33,7 @@ class OptimumAnswer(Answer):
             steps = ["Confirm the design with several runs, as one alone is noisy."]
         else:
             steps = advice.on_progress(self)
-            if tight := in_words(self.study.tight):
+            if tight := in_words(self._tight_in_words()):
                 steps.append(f"Leave a margin on {tight}, where the design is at its limit.")
         return steps + advice.on_bounds(self, design.x)
 

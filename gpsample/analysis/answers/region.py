@@ -6,13 +6,15 @@ from functools import partial
 from typing import Any
 
 from torch import Tensor
+from torch.special import log_ndtr
 
 from gpsample.analysis.blocks import Section
+from gpsample.analysis.borders import log_within
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.optimum import best_predicted
 from gpsample.core import GpsampleError
 from gpsample.question.constraints import between
-from gpsample.search import Objective
+from gpsample.search import Candidates, Objective
 
 _MOST_TOLD, _MOST_FIRST, _MOST_LISTED = 5, 3, 8  # parts: in the summary, the first screen, the page
 
@@ -37,8 +39,18 @@ class RegionAnswer(Answer):
         if [part.moves for part in self.study.goal.parts] == [True]:
             return super().recommended_point()
         scene = self.assessment.modelled_scene.for_search(True)
-        inside = Objective(lambda at: scene.limits.log_probability(at.outputs), logarithmic=True)
-        x, feasible = best_predicted(scene, inside)
+
+        def log_inside(points: Candidates) -> Tensor:
+            if scene.model.branched is None:
+                log_chance = scene.limits.log_probability(points.outputs)
+            else:
+                latent = scene.latent()
+                log_chance = log_within(latent.model, points.x)(latent.limits)
+            if scene.crash_model is None:
+                return log_chance
+            return log_chance + log_ndtr(scene.crash_model.score(points.x))
+
+        x, feasible = best_predicted(scene, Objective(log_inside, logarithmic=True))
         return x[0, 0] if feasible else None
 
     def sentences(self, with_design: bool) -> list[str]:
@@ -130,7 +142,10 @@ class RegionAnswer(Answer):
         region = self.study.region()
         share = f"{100 * region.volume:.3g}% ± {100 * region.volume_std:.2g}%"
         parts = f"{len(region.parts)} part{'s' * (len(region.parts) != 1)}"
-        return f"By the model, the region fills {share} of the {self._whole}, in {parts}."
+        words = f"By the model, the region fills {share} of the {self._whole}, in {parts}."
+        if self.assessment.crash_model is None:
+            return words
+        return f"{words} That leaves out where runs crash."
 
     @property
     def _whole(self) -> str:

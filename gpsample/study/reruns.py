@@ -1,0 +1,67 @@
+"""Which crashed runs to run again, as they may have been accidents."""
+
+from torch import Tensor
+
+from gpsample.core import CPU, computing
+from gpsample.models.crashes import SAME_POINT
+from gpsample.search import Pool
+from gpsample.search.domain import Domain
+from gpsample.search.verdicts import Verdicts
+from gpsample.study.ledger import Ledger
+from gpsample_kernels import nearest_distance
+
+# The runs that may go on crashes which then repeat: so many, and this share of all runs.
+_SPARE_RUNS = 2
+_SPARE_SHARE = 0.05
+
+
+def due_again(ledger: Ledger, allowed: Domain, level: int | None) -> Tensor:
+    """The points [m, d] to run once more, the most surprising crash first.
+
+    They are `allowed`, not pending, and at the `level` of fidelity if one is given.
+    """
+    records = ledger.records
+    results = ledger.assessment.results
+    nothing = records.points([])
+    if not 0 < len(results.errors) < len(records.finished):
+        return nothing  # if every run has failed, the set-up is at fault
+    with computing():
+        verdicts = ledger.assessment.scene().verdicts
+    if verdicts is None or verdicts.model is None:
+        return nothing
+
+    x = records.as_meant(records.finished)
+    order = verdicts.model.classifier.left_out[0].argsort(descending=True, stable=True).to(CPU)
+    can_run = results.within_bounds & _is_allowed(x, allowed)
+    if level is not None:
+        can_run &= records.space.level_of(x) == level
+    suspects = verdicts.doubted[0].to(CPU) & can_run
+    has_scatter = results.rules.scatter is not None
+    if has_scatter and not (suspects.any() or verdicts.confirmed.any()):
+        # Runs that crashed together in an outage look like a border, so one of them is checked.
+        crashed = verdicts.crashed[0].to(CPU) & can_run
+        rows = order[crashed[order]][:1]
+    else:
+        rows = order[suspects[order]]
+    if not has_scatter:  # with scatter, a single crash can decide the answer
+        rows = rows[: _allowance(verdicts)]
+    matches = records.match(x[rows], records.pending)
+    return x[rows][[i for i, match in enumerate(matches) if match is None]]
+
+
+def _allowance(verdicts: Verdicts) -> int:
+    """How many crashes may be run again. Each repeat uses up a run, and each accident earns one."""
+    repeats = int((verdicts.crashed & ~verdicts.used).sum())
+    spare = _SPARE_RUNS + int(_SPARE_SHARE * verdicts.x.shape[-2])
+    return max(spare + int(verdicts.accidents.sum()) - repeats, 0)
+
+
+def _is_allowed(x: Tensor, allowed: Domain) -> Tensor:
+    """[n], true where `x` [n, d] obeys the cheap constraints, and has any held values."""
+    rules = allowed.rules
+    x = x.to(rules.device)
+    unit = rules.space.to_unit(x)
+    is_allowed = rules.obeyed(x) & rules.at_held_values(unit)
+    if isinstance(allowed, Pool):
+        is_allowed &= nearest_distance(unit, allowed.unit) < SAME_POINT
+    return is_allowed.to(CPU)
