@@ -451,7 +451,8 @@ class Assessment:
             score = self.strategy.appraise(self.modelled_scene.for_search(True), unit)
         if score is None:
             return None
-        score = score[0].where(self._rules.obeyed(points) & score[0].isfinite(), torch.nan)
+        is_open = self._rules.obeyed(points) & (self.crash_probability(points) <= 0.5)
+        score = score[0].where(is_open & score[0].isfinite(), torch.nan)
         score = score - score.nan_to_num(torch.inf).min()
         return (score / score.nan_to_num(0).max()).nan_to_num(0).to(CPU)
 

@@ -20,6 +20,7 @@ from gpsample.search.domain import MOST_LISTED, Domain
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
 from gpsample.study.leads import leads
 from gpsample.study.ledger import Ledger
+from gpsample.study.moves import first_moves
 from gpsample.study.reruns import due_again
 from gpsample.study.rounding import settable
 from gpsample_kernels.distances import is_repeat
@@ -45,9 +46,11 @@ class Planner:
         sampler, records, space = ledger.sampler, ledger.records, ledger.records.space
         ledger.store.lock()
         design, lead = self.remaining_design(batch=count), len(self._baseline_due)
+        allowed, level = self._holding(fixed)
+        design = design if len(design) else first_moves(ledger, allowed)
         if shared:
             fixed = {**self._shared(shared, fixed, design, digits), **(fixed or {})}
-        allowed, level = self._holding(fixed)
+            allowed, level = self._holding(fixed)
         progress, cheapest = sampler.progress, space.costs[0 if level is None else level]
         if left < cheapest - ROUNDING:
             return design[:0]

@@ -409,19 +409,9 @@ class Study(Findings):
 
     def emulator(self) -> "Emulator":
         """The models of all outputs as one `Emulator`, to predict tables with or to save."""
-        from gpsample.analysis.emulator import Emulator  # pandas is slow to import
+        from gpsample.analysis.other_outputs import emulator_of  # pandas is slow to import
 
-        assessment = self._assessment
-        derived, space = assessment.results.rules.derived.functions, assessment.results.rules.space
-        models = {name: model for name, model in self.models.items() if name not in derived}
-        if not all(
-            hasattr(getattr(own, "components", own), "to_stored") for own in models.values()
-        ):
-            raise InputError(
-                "Only a study whose surrogate is Kriging has an emulator, and not while it trusts "
-                "a related one."
-            )
-        return Emulator(space, models, (), dict(self.units), self._ledger.by_row)
+        return emulator_of(self)
 
     @property
     def answer(self) -> Answer:

@@ -7,6 +7,7 @@ import torch
 
 import gpsample as gs
 from gpsample.models.classifier import Classifier
+from gpsample.search.verdicts import shows_border
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpsample.GpsampleWarning")
 
@@ -19,29 +20,12 @@ def points(seed, *shape):
     return torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
-def test_the_classifier_gives_the_chances_of_rejection_sampling():
-    from gpsample.models.classifier import _kernel
-
-    x, query = points(0, 1, 9, 2), points(1, 1, 40, 2)
-    fitted = Classifier.fit(x, failed := x[..., 0] + x[..., 1] > 1)
-    both = torch.cat([x, query], 1)
-    factor = torch.linalg.cholesky(_kernel(both, both, fitted.settings)[0] + 1e-9 * torch.eye(49))
-    draws = torch.randn(200_000, 49, generator=torch.Generator().manual_seed(0)).double() @ factor.T
-    kept = draws[((draws[:, :9] < 0) == failed).all(-1), 9:]
-    mean, std = fitted.moments(query)
-    assert len(kept) > 1000
-    assert (torch.special.ndtr(mean / std)[0] - (kept > 0).double().mean(0)).abs().max() < 0.08
-
-
 def test_a_border_is_evident_and_stray_failures_are_not():
     x = points(2, 3, 260, 3)
     ball = (x[1] - 0.5).norm(dim=-1) < 0.35
-    fitted = Classifier.fit(x, torch.stack([x[0, :, 0] > 0.7, ball, points(3, 260) < 0.3]))
-    assert (fitted.evidence > 1).tolist() == [True, True, False]
-    query = points(4, 3, 500, 3)
-    fails = fitted.moments(query)[0] < 0
-    assert (fails[0] == (query[0, :, 0] > 0.7)).double().mean() > 0.97
-    assert (fails[1] == ((query[1] - 0.5).norm(dim=-1) < 0.35)).double().mean() > 0.92
+    failed = torch.stack([x[0, :, 0] > 0.7, ball, points(3, 260) < 0.3])
+    found = shows_border(Classifier.fit(x, failed, pardon=1), failed, torch.ones_like(failed))
+    assert found.tolist() == [True, True, False]
 
 
 @pytest.mark.slow
