@@ -95,7 +95,7 @@ def coded_table(code=-1):
 def test_a_suspected_code_gets_a_warning_and_a_named_one_is_a_failure(cli):
     coded_table().to_csv("runs.csv", index=False)
     for command in "fit runs.csv --output y --out m.npz", "suggest runs.csv --output y --goal min":
-        assert re.search("Error: y is exactly -1 in 10 results.*--failed -1", cli(command)[2])
+        assert re.search("y is exactly -1 in 10 results.*--failed -1", cli(command)[2])
         status, _, said = cli(f"{command} --failed -1")
         assert status == 0 and "30 results, 10 failed" in said
     predicted = gs.Emulator.load("m.npz").predict(frame := coded_table()).predicted_mean
