@@ -108,7 +108,7 @@ class Changes:
         label = series.problem
         outline = repeating.outline(self.shared, label)
         if series.outline is not None and not repeating.same_outline(series.outline, outline):
-            return "the problem has another domain or optimum"
+            return "the problem has another domain, table or optimum"
         if not (runs := self.sound_runs(series.key)):
             return ""
         metrics = self.shared.metrics(Run(label, runs[0].seed))

@@ -19,6 +19,7 @@ from gpsample.comparison.problem_set import ProblemSet, Run
 from gpsample.comparison.samples import simulate
 from gpsample.comparison.trace import Arrays, Trace
 from gpsample.core import CPU
+from gpsample.problems.table import Lookup
 from gpsample.study.sampler import Sampler
 from gpsample_kernels import Stream
 
@@ -45,7 +46,7 @@ def or_none(check: Callable[P, T]) -> Callable[P, T | None]:
 
 
 def outline(problems: ProblemSet, label: str) -> list[float]:
-    """Numbers that change with a problem's domain, candidates, optimum or reference point."""
+    """Numbers that change with a problem's domain, candidates, table, optimum or reference."""
     problem = problems.problems[label]
     unit = Stream.from_seeds(torch.tensor(0, device=CPU)).uniform(16, len(problem.space.axes))
     weights = torch.linspace(1, 2, problem.space.dim, dtype=torch.float64, device=CPU)
@@ -53,6 +54,11 @@ def outline(problems: ProblemSet, label: str) -> list[float]:
     if problem.candidates is not None:
         rows = problem.candidates.to(CPU).nan_to_num()
         numbers += [len(rows), (rows @ weights).mean().item()]
+    unadapted = getattr(problem.function, "function", problem.function)
+    if isinstance(unadapted, Lookup):
+        values = unadapted.values.to(CPU).nan_to_num()
+        shares = Stream.from_seeds(torch.tensor(1, device=CPU)).uniform(len(values))
+        numbers.append((values.asinh() @ shares).item())
     numbers += [problem.optimum, *(problem.reference or {}).values()]
     numbers += [problem.precision or 0] * problems.plan.until_target
     return [float(number) for number in numbers if math.isfinite(number)]

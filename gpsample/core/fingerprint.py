@@ -6,23 +6,28 @@ import functools
 import inspect
 import json
 import os
+import re
 import sys
 import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from fractions import Fraction
-from itertools import pairwise
+from itertools import product
 from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
 from typing import Any
 
-from gpsample.core import digests
+from gpsample.core import bytecode, digests
 from gpsample.core.digests import UNKNOWN, State, agree, digest, of_any
 
 Parts = Iterator[tuple[str, Any]]
 
 _PLAIN = (str, bytes, int, float, complex, range, type(None))
 _DEEPEST, _MOST_VALUES, _MOST_ITEMS = 12, 5000, 200
+_MOST_SLOTS = 50
+_MOST_JOINED = 2  # folders before a file's name
+_RECENT = 1e6  # seconds, within which a number is taken to have come from the clock
 # Another Python compiles the same text differently, so code is compared within a version.
 _PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor}"
 
@@ -62,6 +67,7 @@ class _Walk:
                 self.found[name] = of_any(*self._ways(value))
             elif hasattr(value, "shape") and not isinstance(value, type | ModuleType):
                 self.found[name] = _of_array(value)
+                self._note_slots(value, name)
             elif depth <= _DEEPEST and len(self.found) <= _MOST_VALUES:
                 self._enter(value, name, depth, used)
 
@@ -70,7 +76,7 @@ class _Walk:
             return
         self._seen[id(value)] = value
         if inspect.isfunction(value):
-            used = frozenset(_names_in(value))
+            used = frozenset(bytecode.names_in(value))
         for part_name, part in self._parts(value, name, used):
             self.visit(part, part_name, depth + 1, used)
 
@@ -80,7 +86,7 @@ class _Walk:
             names = sorted(used & vars(value).keys()) if _is_users(value) else []
             yield from ((prefix + key, vars(value)[key]) for key in names)
         elif inspect.isfunction(value):
-            yield from self._of_function(value, name or value.__name__, used)
+            yield from self._of_function(value, name or value.__name__)
         elif inspect.ismethod(value):
             yield name, value.__self__
             yield prefix + value.__name__, value.__func__
@@ -100,7 +106,7 @@ class _Walk:
             yield from ((prefix + key, part) for key, part in _attributes(value))
             yield name, type(value)
 
-    def _of_function(self, function: FunctionType, name: str, used: frozenset[str]) -> Parts:
+    def _of_function(self, function: FunctionType, name: str) -> Parts:
         if hasattr(function, "__wrapped__"):
             yield name, function.__wrapped__
         if not _is_users(function):
@@ -114,15 +120,17 @@ class _Walk:
         self.found[f"the code of {name} (its numbers)"] = digest(sorted({*map(repr, numbers)}))
         yield f"the defaults of {name}", (function.__defaults__, function.__kwdefaults__)
 
-        values = {k: function.__globals__[k] for k in sorted(used) if k in function.__globals__}
+        named = sorted({*bytecode.globals_in(function)} & function.__globals__.keys())
+        values = {key: function.__globals__[key] for key in named}
         for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # it has no value yet
                 values[key] = cell.cell_contents
-        self._note_files([*literals, *values.values()])
-        written = {*_written_by(function)}
+        self._note_files([*literals, *values.values(), *bytecode.files_imported_by(function)])
+        written = {*bytecode.written_by(function)}
         for key, value in values.items():
             if key not in written:
-                yield key if key not in self.found else f"{key} in {name}", value
+                label = key if key not in self.found else f"{key} in {name}"
+                yield from _parts_read(value, label, bytecode.keys_read(function, key))
 
     def _of_mapping(self, mapping: Mapping[Any, Any], name: str) -> Parts:
         if "PATH" in mapping:  # a copy of the environment, which differs from shell to shell
@@ -137,6 +145,7 @@ class _Walk:
     def _of_sequence(self, sequence: Any, name: str) -> Parts:
         items = sorted(sequence, key=repr) if isinstance(sequence, set | frozenset) else [*sequence]
         self._note_items(items, name)
+        self._note_slots(items, name)
         others = [(i, item) for i, item in enumerate(items) if not isinstance(item, _PLAIN)]
         yield from ((f"{name}[{index}]", item) for index, item in others[:_MOST_ITEMS])
 
@@ -147,16 +156,33 @@ class _Walk:
             text = json.dumps(items, default=lambda _: None, skipkeys=True)
             self.found[f"the items of {name}"] = digest(text)
 
+    def _note_slots(self, vector: Any, name: str) -> None:
+        """Note each number of a short `vector`, as a run may write its inputs into some of them."""
+        if getattr(vector, "ndim", 1) == 1 and len(vector) <= _MOST_SLOTS:
+            for index, item in enumerate(vector if isinstance(vector, list) else vector.tolist()):
+                if isinstance(item, int | float):
+                    self.found[f"{name}[{index}]"] = of_any(*self._ways(item))
+
     def _note_files(self, values: list[Any]) -> None:
-        """Note the files that these `values` name, or the lists among them, such as commands."""
-        for value in values:
-            for word in value[:_MOST_ITEMS] if isinstance(value, list | tuple) else [value]:
-                if isinstance(word, str | PurePath):
-                    beside_code = digests.of_file(str(word), self._folder)
-                    self.found |= digests.of_file(str(word), Path()) or beside_code
+        """Note the files that these `values` name, alone or joined, or lists such as commands."""
+        lists = [
+            each[:_MOST_ITEMS] if isinstance(each, list | tuple) else [each] for each in values
+        ]
+        words = [str(word) for each in lists for word in each if isinstance(word, str | PurePath)]
+        for start in self._folder, Path():  # the current folder has the last word
+            folders = [start]
+            for _ in range(_MOST_JOINED):
+                deeper = [folder / word for folder in folders for word in words]
+                folders = [*dict.fromkeys([*folders, *filter(os.path.isdir, deeper)])]
+            for folder, word in product(reversed(folders), words):
+                self.found |= digests.of_file(word, folder)
 
     def _ways(self, value: Any) -> list[Any]:
         """A plain value in three ways: as it is, and twice as it stays when its project moves."""
+        if isinstance(value, float) and value % 1 and 0 <= time.time() - value < _RECENT:
+            return [value, "a time", "a time"]
+        if isinstance(value, str | PurePath) and re.fullmatch(r"tmp\w{8}", PurePath(value).name):
+            return [value, "a scratch folder", "a scratch folder"]
         if isinstance(value, int | float) and abs(value) < 2**53:
             return [value, float(value), float(value)]
         if not (isinstance(value, str | PurePath) and PurePath(value).is_absolute()):
@@ -168,19 +194,14 @@ class _Walk:
         return [value, os.path.relpath(value, self._folder), os.path.relpath(value)]
 
 
-def _names_in(function: FunctionType) -> Iterator[str]:
-    """The globals and attributes that `function` names, less such as `__file__`."""
-    for step in digests.instructions_in(function.__code__):
-        if step.opname.endswith(("_GLOBAL", "_NAME", "_ATTR", "_METHOD")):
-            yield from [] if step.argval.startswith("__") else [step.argval]
-
-
-def _written_by(function: FunctionType) -> Iterator[str]:
-    """The variables outside `function` that it assigns or appends to: its counters and logs."""
-    for step, following in pairwise(digests.instructions_in(function.__code__)):
-        is_appended_to = following.argval == "append" and step.opname.endswith(("GLOBAL", "DEREF"))
-        if is_appended_to or step.opname in ("STORE_GLOBAL", "STORE_DEREF"):
-            yield step.argval
+def _parts_read(value: Any, name: str, keys: set[str] | None) -> Parts:
+    """`value`; or of settings that a function reads by `keys` alone, only those."""
+    if keys and type(value) is dict and keys <= value.keys() and not keys & {*dir(dict)}:
+        yield from ((f"{name}[{key!r}]", value[key]) for key in sorted(keys))
+    elif keys and type(value).__name__.endswith("Namespace") and keys <= vars(value).keys():
+        yield from ((f"{name}.{key}", vars(value)[key]) for key in sorted(keys))
+    else:
+        yield name, value
 
 
 def _members(kind: type) -> Parts:
@@ -194,9 +215,10 @@ def _members(kind: type) -> Parts:
 
 
 def _attributes(value: Any) -> list[tuple[str, Any]]:
-    """What an object holds. Of a library's, only a model's public numbers and weights count."""
-    slots = {k: getattr(value, k) for k in getattr(value, "__slots__", ()) if hasattr(value, k)}
-    found = dict(getattr(value, "__dict__", slots))
+    """What an object holds. Of a library's, only a model's numbers and weights count."""
+    slots = [key for base in type(value).__mro__ for key in vars(base).get("__slots__", ())]
+    found = {key: getattr(value, key) for key in slots if key[:2] != "__" and hasattr(value, key)}
+    found |= getattr(value, "__dict__", {})
     if dataclasses.is_dataclass(value):
         found = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.repr}
     if {"_parameters", "_buffers", "_modules"} <= found.keys():  # a torch module
@@ -204,9 +226,20 @@ def _attributes(value: Any) -> list[tuple[str, Any]]:
         return [(key, part) for key, part in found.items() if not key.startswith("_")]
     if _is_users(type(value)) or type(value).__name__.endswith("Namespace"):
         return [*found.items()]
-    if not (callable(value) or hasattr(value, "predict")):  # a logger, a progress bar, a client
+    if not _is_model(value):  # a logger, a progress bar, a client
         return []
-    return [(k, part) for k, part in found.items() if k[0] != "_" and not isinstance(part, str)]
+    # A private tuple may be a solver's scratch memory, unless it is the arguments of a call.
+    private = {k: part for k, part in found.items() if k[0] == "_" and not k.endswith("_args")}
+    skipped = {k for k, part in private.items() if not (hasattr(part, "shape") or _is_model(part))}
+    return [
+        (k, part) for k, part in found.items() if k not in skipped and not isinstance(part, str)
+    ]
+
+
+def _is_model(value: Any) -> bool:
+    """Whether a library's object computes something, as a spline or a distribution does."""
+    is_object = not (inspect.isroutine(value) or isinstance(value, type))
+    return is_object and (callable(value) or hasattr(value, "predict") or hasattr(value, "cdf"))
 
 
 def _kind(value: Any) -> str:

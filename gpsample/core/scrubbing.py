@@ -10,6 +10,8 @@ from pathlib import Path
 HIDDEN = "…"
 _SHORTEST_SECRET = 8  # characters; a shorter value is hidden only if its name gives it away
 _SECRET_NAME = r"[\w-]{0,40}(?i:token|secret|passw(?:or)?d|credential|(?:api|access)[-_]?key)s?"
+# As in "Authorization: Bearer …", user:… or a URL's ?key=…
+_VALUE_WITHIN = rf"(?:[:=] ?|(?i:bearer|basic|token) )([^\s:=&@/]{{{_SHORTEST_SECRET},}})"
 _BETWEEN_WORDS = r"""['",\s]+"""  # as a shell or a Python list shows a command
 _PLACEHOLDER = re.compile(r"\{[^{}]+\}")  # in a command as it is declared
 _FILLED_IN = r"""[^\s'",]{1,200}"""
@@ -49,7 +51,7 @@ def scrubbed(text: str, command: Sequence[str] = ()) -> str:
     # A known folder is found even if it has spaces, or follows a flag as in -I/home/me.
     for folder in sorted(_known_folders(command), key=len, reverse=True):
         text = re.sub(rf"(?<![/.]){re.escape(folder)}[/\\]", "/folder/", text)
-    text = re.sub(r"(?<=\s-[A-Za-z])/(?=folder/)", " /", text)
+    text = re.sub(rf"(?<=\s-[A-Za-z])/(?={_PART}/)", " /", text)
     text = _QUOTED_PATH.sub(r"\1\2\1", text)
     return _PATH.sub(lambda path: path[1] or HIDDEN, text)
 
@@ -79,6 +81,9 @@ def _secrets(command: Sequence[str]) -> Iterator[str]:
         is_long = len(value) >= _SHORTEST_SECRET and not is_plain
         if value and (is_long or re.fullmatch(_SECRET_NAME, name)):
             yield value
+        for part in re.findall(_VALUE_WITHIN, word):
+            if not (_is_number(part) or _is_file_name(part)):
+                yield part
 
 
 def _known_folders(command: Sequence[str]) -> set[str]:

@@ -41,11 +41,13 @@ def from_table(table: Any, output: str | None = None, **columns: Any) -> Problem
     first, space = ~x.duplicated(), results.space
     rows, values = space.read(x[first], device=CPU), as_tensor(means[first], "results")
     name = "table" if framed else Path(cells.name).name
-    return Problem(name, _Lookup(space, rows, values), space, means.min(), candidates=rows)
+    return Problem(name, Lookup(space, rows, values), space, means.min(), candidates=rows)
 
 
 @dataclass(frozen=True, eq=False)
-class _Lookup:
+class Lookup:
+    """The function that gives the value of the nearest of a table's rows."""
+
     space: Space
     rows: Tensor
     values: Tensor

@@ -292,9 +292,12 @@ class Choice:
     def code(self, value: Any, name: str) -> float:
         """The code of the option `value` of the input `name`."""
         value = value.item() if hasattr(value, "item") else value
-        if value not in (known := self.options + self.former):
-            raise unknown(f"option of {name}", value, map(str, self.options))
-        return self.codes[known.index(value)]
+        known = self.options + self.former
+        # A column that mixes words and numbers is all text once it has been through a file.
+        for spellings in known, [*map(str, known)]:
+            if value in spellings:
+                return self.codes[spellings.index(value)]
+        raise unknown(f"option of {name}", value, map(str, self.options))
 
     def __repr__(self) -> str:
         return f"Choice(options={self.options}{extras_of(self)})"

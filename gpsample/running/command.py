@@ -26,6 +26,7 @@ from gpsample.running.tabulated import Tabulated
 
 _LONGEST_QUOTE = 300  # characters of a program's output in an error
 _ASKED_TO_END = (-1, -2, -15, 129, 130, 143)  # by SIGHUP, SIGINT or SIGTERM, itself or in a shell
+_SHELL_WORD = r"""[^\s;&|<>()'"]+"""
 PathLike = str | os.PathLike[str]
 
 
@@ -175,8 +176,10 @@ class Command:
         return texts + [(f"the template {name}", text) for name, text in self.templates.items()]
 
     def _named_paths(self) -> list[str]:
-        """The words that may name a file or a folder, as `--mesh=a.msh` does too."""
-        words = [word.replace("{directory}", str(self.directory)) for word in self.arguments]
+        """The words that may name a file or a folder, as in `--mesh=a.msh` or `sh -c "..."`."""
+        inner = [part for word in self.arguments for part in re.findall(_SHELL_WORD, word)]
+        words = [*dict.fromkeys([*self.arguments, *inner])]
+        words = [word.replace("{directory}", str(self.directory)) for word in words]
         words = [re.sub(r"^--?[\w-]+=", "", word) for word in words]
         return [word for word in words if word not in self.templates]
 

@@ -6,7 +6,6 @@ worker first writes its result to a folder beside the file, and the next run tak
 
 import contextlib
 import json
-import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,8 +45,11 @@ class Spool:
             self._file(number).unlink()
 
     def remove(self) -> None:
-        """Forget them all."""
-        shutil.rmtree(self.folder, ignore_errors=True)
+        """Forget them all, and remove the folder unless it holds something else."""
+        with contextlib.suppress(OSError):
+            for file in self.folder.glob("[0-9]" * 5 + "*.json"):
+                file.unlink()
+            self.folder.rmdir()
 
     def _file(self, number: int) -> Path:
         return self.folder / f"{number:05}.json"

@@ -6,6 +6,7 @@ import threading
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -79,6 +80,14 @@ PROBLEMS = {
 def test_a_change_in_any_part_of_a_problem_is_seen(compare, part):
     reused = [compare(PROBLEMS[part](change), budget=12).reused for change in (0, 0, 0.01)]
     assert reused == [0, 2, 0]
+
+
+def test_a_corrected_row_of_a_table_is_seen_wherever_it_is(compare):
+    table = pd.DataFrame({"a": np.linspace(0, 1, 30), "y": np.linspace(0, 1, 30) ** 2})
+    compare(gs.problems.from_table(table))
+    assert compare(gs.problems.from_table(table)).reused
+    table.loc[11, "y"] += 0.001
+    assert not compare(gs.problems.from_table(table)).reused
 
 
 def test_a_changed_curve_is_seen_through_its_noise(compare):

@@ -115,3 +115,8 @@ def test_a_cut_along_a_choice_has_each_option_at_its_tick():
     places, means = axes.lines[0].get_data()
     at_ticks = [means[abs(places - tick).argmin()] for tick in range(3)]
     assert at_ticks == pytest.approx([2, 1, 0], abs=0.1)
+
+
+def test_numbers_among_words_are_found_though_a_file_made_text_of_them():
+    space = gs.Space({"m": gs.Choice(["auto", 0, 1])})
+    assert space.read({"m": ["1", "auto", "0"]}).equal(space.read({"m": [1, "auto", 0]}))

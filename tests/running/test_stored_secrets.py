@@ -48,6 +48,15 @@ def test_text_loses_its_paths_and_commands_and_nothing_else(text, expected):
     assert scrubbed(text) == (expected or text) == scrubbed(scrubbed(text))
 
 
+@pytest.mark.parametrize(
+    "word",
+    ["Authorization: Bearer hunter2hunter", "alice:hunter2hunter", "h/p?key=hunter2hunter&a"],
+)
+def test_an_echo_of_the_secret_part_of_an_argument(word):
+    text = "no hunter2hunter in -I/home/alice/inc"
+    assert scrubbed(text, ["client", "-H", word]) == "no … in -I inc"
+
+
 def test_an_echo_of_a_command_is_found_with_its_inputs_filled_in():
     command = ["/home/ada/bin/solve", "--mesh", "fine", "-w={a:.2f}", "{b}"]
     echo = "cannot run /home/ada/bin/solve --mesh fine -w=0.25 0.5"

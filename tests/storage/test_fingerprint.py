@@ -42,6 +42,17 @@ def loaded(source, file):
         ("class C:\n def __call__(s, a): return s.k\nf = C()\nf.k = X", "2", "3", "k"),
         ("class C:\n @staticmethod\n def g(): return X\ndef f(a): return C.g()", "2", "3", "C.g"),
         ("P = '/data/X/mesh'\ndef f(a): return P", "v1", "v2", "P"),
+        *(
+            (f"from scipy import interpolate as i, stats\ng = {made}\ndef f(a): return g", *"23g")
+            for made in (
+                "i.CubicSpline([0, 1, 2], [0, X, 0])",
+                "i.UnivariateSpline([0, 1, 2, 3], [0, X, 0, 1], s=0)",
+                "i.RegularGridInterpolator([[0, 1]], np.array([0.0, X]))",
+                "stats.norm(0, X)",
+            )
+        ),
+        ("K = {'k': X}\ndef f(a): return K['k']", "2", "3", "K['k']"),
+        ("K = {'k': 1, 'j': X}\ndef f(a): return K['k'], g(**K)", "2", "3", "K['j']"),
     ],
 )
 def test_a_change_is_named(source, one, other, named, tmp_path):
@@ -50,6 +61,57 @@ def test_a_change_is_named(source, one, other, named, tmp_path):
     )
     assert not changes(first, same)
     assert any(named in name for name in changes(first, second))
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import time\nT0 = time.time() - X / 7\ndef f(a): return print(T0)",
+        "start = X\nclass C:\n def __call__(s, a): return s.start\nf = C()",
+        "import argparse\nargs = argparse.Namespace(k=1, budget=X)\ndef f(a): return args.k",
+        "K = {'k': 1, 'budget': X}\ndef f(a): return K['k'] * a",
+        "P = 'scratch/tmpabcdefgX'\ndef f(a): return P",
+    ],
+)
+def test_what_cannot_change_a_result_is_no_change(source, tmp_path):
+    states = [state_of(loaded(source.replace("X", text), tmp_path / "m.py")) for text in "23"]
+    assert states[0] and not changes(*states)
+
+
+@pytest.mark.parametrize("made", ["np.array([0.0, X])", "[0.0, X]"])
+def test_a_vector_that_runs_write_to_is_compared_in_its_other_places(made, tmp_path):
+    source = f"p = {made}\ndef f(a):\n p[0] = a\n return p[0] * p[1]"
+    function, same, other = (loaded(source.replace("X", k), tmp_path / "m.py") for k in "223")
+    before = state_of(function)
+    function(0.3)
+    stored = fingerprint.steady(before, state_of(function))
+    assert not changes(stored, state_of(same)) and changes(stored, state_of(other)) == ["p[1]"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def f(a): return open(os.path.join('data', 'k.py'))",
+        "import pathlib\nD = pathlib.Path(__file__).parent / 'data'\ndef f(a): return D / 'k.py'",
+        "def f(a):\n from data.k import K",
+    ],
+)
+def test_a_file_is_found_by_a_joined_path_or_a_late_import(source, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    function = loaded(source, tmp_path / "m.py")
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "k.py").write_text("K = 2")
+    before = state_of(function)
+    (tmp_path / "data" / "k.py").write_text("K = 3")
+    assert changes(before, state_of(function)) == ["the program k.py"]
+
+
+def test_a_script_within_a_shell_line_is_compared(tmp_path):
+    line = ["sh", "-c", "cd . && python '{directory}/sim.py' {a}>out"]
+    (tmp_path / "sim.py").write_text("K = 2")
+    before = gs.Command(line, directory=tmp_path).scripts()
+    (tmp_path / "sim.py").write_text("K = 3")
+    assert changes(before, gs.Command(line, directory=tmp_path).scripts()) == ["the program sim.py"]
 
 
 def test_a_file_that_a_function_names_is_compared_with_what_its_script_imports(tmp_path):
