@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from gpsample.analysis.cuts import anchor
 from gpsample.analysis.findings import Findings
+from gpsample.analysis.scatter.reliability import is_rough
 from gpsample.plots import chances, panels
 
 
@@ -15,8 +16,21 @@ def distribution(study: Findings, axes: Axes | None = None, output: str | None =
     name, limits = output or study.output, study.bounds
     limits |= study.all_limits if study.goal.parts else {}
     values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
-    nominal = study.models[name].predict_mean(anchor(study)).item()
+    nominal = study.models[name].predict_median(anchor(study)).item()
     return chances.histogram(axes or panels(1)[1][0], values, own, study.label(name), nominal)
+
+
+def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
+    """The interval of the probability of failure, above that of each way to fail."""
+    failure = study.reliability()
+    estimates = {"any failure": failure.estimate}
+    if len(failure.by_constraint) > 1:
+        estimates |= failure.by_constraint
+    rows = {
+        name: (None if is_rough(chance) else chance.value, chance.low, chance.high)
+        for name, chance in estimates.items()
+    }
+    return chances.intervals(axes or panels(1)[1][0], rows)
 
 
 def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:

@@ -1,11 +1,12 @@
 """An output's distribution against its limits, and a probability against the runs."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpsample.plots.style import FOUND, MODEL, Array, finish, star
+from gpsample.plots.style import FOUND, MODEL, Array, finish, literal, star
 
 
 def histogram(
@@ -34,3 +35,20 @@ def narrowing(axes: Axes, counts: Array, estimates: Array) -> Axes:
     axes.set(yscale="log", ylim=(floor, min(max(2 * high.max(), 3 * value[-1]), 1.2)))
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return finish(axes, "The estimate as the runs came", "runs", "probability of failure")
+
+
+def intervals(axes: Axes, rows: Mapping[str, tuple[float | None, float, float]]) -> Axes:
+    """A bar for each probability's interval, the first on top, with a dot at any value."""
+    top = min(3 * max(high for _, _, high in rows.values()), 1.2)
+    least = min(low for _, low, _ in rows.values())
+    floor = max(least / 3, top / 1e6)
+    for place, (value, low, high) in enumerate(rows.values()):
+        hidden = "_" * place  # from the legend
+        ends = [max(low, floor), max(high, 1.1 * floor)]
+        style = {"color": MODEL, "alpha": 0.4, "lw": 14, "solid_capstyle": "butt"}
+        axes.plot(ends, [place, place], label=hidden + "95% interval", **style)  # type: ignore[arg-type]
+        if value is not None:
+            axes.plot(value, place, "o", color=MODEL)
+    axes.set(xscale="log", xlim=(floor, top), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_yticks(range(len(rows)), [*map(literal, rows)])
+    return finish(axes, "How likely failure is", "probability", "")

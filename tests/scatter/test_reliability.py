@@ -116,7 +116,7 @@ def test_few_runs_give_wide_intervals():
     study = gs.Study(PAIR, "approximate", initial=6)
     study.tell(x := study.ask(6), (2 * x).sin().sum(-1))
     _, low, high = study.propagation().mean
-    assert low < -0.1 < 0.1 < high and "y has a mean of" in study.summary()
+    assert low < -0.1 < 0.1 < high and "y has a mean between" in study.summary()
 
 
 def test_seeds_in_lockstep_propose_what_a_study_does():

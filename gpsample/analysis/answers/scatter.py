@@ -12,12 +12,20 @@ from gpsample.analysis.answers.region import RegionAnswer
 from gpsample.analysis.blocks import Listing, Picture, Section
 from gpsample.analysis.findings import Answer, Marks
 from gpsample.analysis.results import Recommendation
-from gpsample.analysis.scatter.reliability import Estimate, FailureProbability
+from gpsample.analysis.scatter.propagation import Propagation
+from gpsample.analysis.scatter.reliability import (
+    Estimate,
+    FailureProbability,
+    chance_in_words,
+    is_rough,
+)
 from gpsample.core import CPU, GpsampleError, figure
 from gpsample.question import OptimumGoal
 from gpsample.question.scattered import RandomInput
 
 _MOST_DRAWN = 6  # outputs
+_ROUGH_SHARE = 0.25  # the width of the interval of a Sobol index whose estimate says too little
+_ROUGH_OBJECTIVE = 0.2  # the same for an optimum's statistic, as a share of the results' range
 
 
 class ScatterAnswer(Answer):
@@ -45,7 +53,8 @@ class ScatterAnswer(Answer):
             return []
         design = self.assessment.results.sample(row).x.to(self.robustness.recommended[0])
         failure = FailureProbability(self.robustness.states, design[None, None])
-        return [f"Under the scatter, it fails with a probability of {_chance(failure.estimate)}."]
+        chance = chance_in_words(failure.estimate)
+        return [f"Under the scatter, its probability of failure is {chance}."]
 
     def doubts(self) -> list[str]:
         return [] if (found := self._failure) is None else found.doubts
@@ -58,7 +67,7 @@ class ScatterAnswer(Answer):
         if not self._ready:
             return ["Run more, as there are too few results for an answer."]
         steps = ["Run more, to narrow the interval."] * any(
-            "run more" in own for own in self.doubts()
+            "run more" in doubt for doubt in self.doubts()
         )
         failure, name = self._failure, next(iter(self._outputs), None)
         name = max(failure.shares, key=failure.shares.__getitem__) if failure else name
@@ -66,8 +75,9 @@ class ScatterAnswer(Answer):
             cause, share = max(
                 self.study.propagation(name).sobol_total.items(), key=lambda pair: pair[1].value
             )
-            part = f"{min(share.value, 1):.0%} of the variance of {name}"
-            steps.append(f"To do better, reduce the scatter of {cause}, the source of {part}.")
+            if share.high - share.low <= _ROUGH_SHARE and not (failure and failure.is_rough):
+                part = f"{share.value:.0%} of the variance of {name}"
+                steps.append(f"To do better, reduce the scatter of {cause}, the source of {part}.")
         if failure is not None and failure.design_point is not None:
             steps.append(
                 "Check the model with a run at the likeliest failure, which should be on a limit."
@@ -87,7 +97,12 @@ class ScatterAnswer(Answer):
         from gpsample.analysis import scatter_pictures as pictures  # matplotlib is slow to import
 
         found = dict.fromkeys(["right", "brief"], pictures.distribution) if self._outputs else {}
-        return found | ({} if self._failure is None else {"progress": pictures.failure_probability})
+        failure = self._failure
+        if failure is None:
+            return found
+        if failure.is_rough or len(failure.by_constraint) > 1:  # one histogram would mislead
+            found["brief"] = pictures.ways_to_fail
+        return found | {"progress": pictures.failure_probability}
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
         from gpsample.analysis import scatter_pictures as pictures
@@ -100,7 +115,8 @@ class ScatterAnswer(Answer):
             answer.tables.append(self._by_constraint(failure))
             if failure.design_point is not None:
                 columns["Likeliest failure"] = study.space.point(failure.design_point)
-        answer.tables.insert(0, self.designs(columns))
+        chooses = self.robustness.scatter.designs is not None
+        answer.tables.insert(0 if chooses else len(answer.tables), self.designs(columns))
         drawn = [Picture.of(pictures.distribution, study, name) for name in self._outputs]
         words = "The outputs around that design, by the model. In brackets is each 95% interval."
         return [Section("Scatter", [words], tables=[self._moments()], pictures=drawn)] * bool(drawn)
@@ -147,30 +163,33 @@ class ScatterAnswer(Answer):
         rows = [
             [
                 self.limits(k, *limits[k]) if k in limits else k,
-                _chance(own),
+                chance_in_words(own),
                 f"{failure.shares[k]:.0%}",
             ]
             for k, own in failure.by_constraint.items()
         ]
-        rows += [["Any", _chance(failure.estimate), ""]] * (len(rows) > 1)
+        rows[:0] = [["Any", chance_in_words(failure.estimate), ""]] * (len(rows) > 1)
         return Listing(["Constraint", "Probability of breaking it", "Share of the failures"], rows)
 
     def _moments(self) -> Listing:
         rows = []
         for name in self._outputs:
-            own = self.study.propagation(name)
-            figures = own.mean, own.std, own.quantile(0.05), own.quantile(0.95)
-            leading = sorted(own.sobol_total.items(), key=lambda pair: -pair[1].value)[:4]
-            causes = ", ".join(f"{k} {v.value:.0%}" for k, v in leading if v.value >= 0.01)
-            rows.append([name, *(self._bracketed(name, own) for own in figures), causes])
+            found = self.study.propagation(name)
+            figures = found.mean, found.std, found.quantile(0.05), found.quantile(0.95)
+            leading = sorted(found.sobol_total.items(), key=lambda pair: -pair[1].value)[:4]
+            causes = ", ".join(f"{k} {_share(v)}" for k, v in leading if v.value >= 0.01)
+            cells = [self._bracketed(name, each, found.is_rough(each)) for each in figures]
+            rows.append([name, *cells, causes])
         return Listing(["Output", "Mean", "Std", "5% lie below", "5% above", "Total Sobol"], rows)
 
-    def _bracketed(self, name: str, estimate: Estimate) -> str:
-        """Each figure of the output `name` to about the second digit of the interval's width."""
+    def _bracketed(self, name: str, estimate: Estimate, rough: bool) -> str:
+        """A figure of the output `name` with its interval; or if it is `rough`, only the interval.
+
+        Each number goes to about the second digit of the interval's width.
+        """
         width = max(estimate.high - estimate.low, 1e-4 * abs(estimate.value))
-        return "{} ({} to {})".format(
-            *(self.with_unit(name, figure(own, width, 3)) for own in estimate)
-        )
+        value, low, high = (self.with_unit(name, figure(each, width, 3)) for each in estimate)
+        return f"between {low} and {high}" if rough else f"{value} ({low} to {high})"
 
     def _frame(self) -> Any:
         import pandas as pd  # slow to import
@@ -187,8 +206,11 @@ class ReliabilityAnswer(ScatterAnswer):
 
     def _sentences(self, with_design: bool) -> list[str]:
         failure = self.robustness.reliability()
-        index = f", so β = {failure.beta:.3g}" * (abs(failure.beta) < 6.7)
-        first = f"The probability of failure is {_chance(failure.estimate)}{index}."
+        first = f"The probability of failure is {chance_in_words(failure.estimate)}"
+        if failure.is_rough:
+            first += ". The runs are too few to say more."
+        else:
+            first += f", so β = {failure.beta:.3g}." if abs(failure.beta) < 6.7 else "."
         return [first, *self._causes(failure, with_design)]
 
 
@@ -203,10 +225,8 @@ class YieldAnswer(ScatterAnswer):
         return replace(own, y=1 - failure.high, std=(failure.high - failure.low) / 4)
 
     def _sentences(self, with_design: bool) -> list[str]:
-        value, low, high = (failure := self.robustness.reliability()).estimate
-        digits = max(1, -math.floor(math.log10(value)) - 1)
-        shown = [f"{1 - chance:.{digits}%}" for chance in (value, high, low)]
-        first = f"The yield is {shown[0]} ({shown[1]} to {shown[2]}){self._where(with_design)}."
+        failure = self.robustness.reliability()
+        first = f"The yield is {_yield(failure.estimate)}{self._where(with_design)}."
         return [first, *self._causes(failure, with_design)]
 
 
@@ -239,29 +259,53 @@ class RobustAnswer(ScatterAnswer):
         )
 
     def doubts(self) -> list[str]:
-        found = self._failure
-        return [] if found is None else found.caveats
+        found = [] if self._failure is None else self._failure.caveats
+        unproven = " and ".join(self._unproven)
+        words = f"The runs are too few to show that the limit on {unproven} is kept to; run more."
+        return [words] * bool(unproven) + found
 
     def _sentences(self, with_design: bool) -> list[str]:
-        robustness, chances = self.robustness, self.assessment.results.rules.chances
-        lead = (
-            "Recommended"
-            if robustness.recommended[1]
-            else "No design is sure to keep to the constraints. Nearest"
-        )
-        value = f"{self._statistic} is {self._bracketed(self.study.output, robustness.objective)}"
-        lines = [f"{lead}: {value}{self._where(with_design)}."]
-        for name, own in self._failure.by_constraint.items() if self._failure else ():
+        robustness = self.robustness
+        if not robustness.recommended[1]:
+            lead = "No design is sure to keep to the constraints. Nearest"
+        else:
+            lead = "Best so far, but not yet shown to be safe" if self._unproven else "Recommended"
+        objective = robustness.objective
+        spread = robustness.states.scene.unwarped().y_range.item()
+        rough = objective.high - objective.low > _ROUGH_OBJECTIVE * spread
+        value = f"{self._statistic} is {self._bracketed(self.study.output, objective, rough)}"
+        design = [f"{lead}: {value}{self._where(with_design)}."]
+        return self._limits() + design if self._unproven else design + self._limits()
+
+    def _limits(self) -> list[str]:
+        """How often the design fails: in all, if there are several ways, and then by limit."""
+        failure = self._failure
+        if failure is None:
+            return []
+        total = f"The probability of any failure is {chance_in_words(failure.estimate)}."
+        lines = [total] * (len(failure.by_constraint) > 1)
+        chances = self.assessment.results.rules.chances
+        for name, chance in failure.by_constraint.items():
             if name in self.study.bounds:
                 asked = (
                     f"{1 - chances[name]:.3g} is allowed"
                     if name in chances
                     else "it states no probability, so only its nominal value is kept to"
                 )
-                lines.append(
-                    f"The limit on {name} is broken with a probability of {_chance(own)}; {asked}."
-                )
+                broken = f"The limit on {name} is broken with a probability"
+                lines.append(f"{broken} {_of(chance_in_words(chance))}; {asked}.")
         return lines
+
+    @property
+    def _unproven(self) -> list[str]:
+        """The limits whose probability is known only roughly, and may be more than is allowed."""
+        chances = self.assessment.results.rules.chances
+        found = {} if self._failure is None else self._failure.by_constraint
+        return [
+            name
+            for name, chance in found.items()
+            if name in chances and is_rough(chance) and chance.low < 1 - chances[name] < chance.high
+        ]
 
     @property
     def _statistic(self) -> str:
@@ -279,15 +323,37 @@ class PropagationAnswer(ScatterAnswer):
         return super().report(answer, progress)
 
     def _sentences(self, with_design: bool) -> list[str]:
-        each = map(self.study.propagation, self._outputs)
-        return [
-            f"{p.name} has a mean of {self._bracketed(p.name, p.mean)} and a std of "
-            f"{self._bracketed(p.name, p.std)}."
-            for p in each
-        ]
+        return [self._moments_in_words(self.study.propagation(name)) for name in self._outputs]
+
+    def _moments_in_words(self, found: Propagation) -> str:
+        mean = self._bracketed(found.name, found.mean, found.is_rough(found.mean))
+        std = self._bracketed(found.name, found.std, found.is_rough(found.std))
+        return f"{found.name} has a mean {_of(mean)} and a std {_of(std)}."
 
 
-def _chance(estimate: Estimate) -> str:
-    if estimate.value < 1e-11:
-        return f"under {max(estimate.high, 1e-11):.2g}"
-    return "{:.3g} ({:.3g} to {:.3g})".format(*estimate)
+def _of(words: str) -> str:
+    """A figure in `words` as it follows a noun: "of 3 (2 to 4)", but "between 2 and 4"."""
+    if words.startswith("unknown"):
+        return f"that is {words}"
+    return words if words.startswith("between") else f"of {words}"
+
+
+def _share(index: Estimate) -> str:
+    if index.high - index.low > _ROUGH_SHARE:
+        return f"{index.low:.0%} to {index.high:.0%}"
+    return f"{index.value:.0%}"
+
+
+def _yield(failure: Estimate) -> str:
+    """The yield that goes with a probability of `failure`; only its interval, if that is rough."""
+
+    def shown(chance: float, like: float) -> str:
+        digits = max(1, -math.floor(math.log10(like)) - 1)
+        return f"{1 - chance:.{digits}%}"
+
+    value, low, high = failure
+    if not is_rough(failure):
+        return f"{shown(value, value)} ({shown(high, value)} to {shown(low, value)})"
+    if low < high / 1000:
+        return f"at least {shown(high, high)}"
+    return f"between {shown(high, high)} and {shown(low, low)}"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from gpsample.analysis.scatter.paths import PathSampler
 from gpsample.analysis.scatter.reliability import Estimate
 from gpsample.core import CPU, InputError, computing, options
 from gpsample.models import Model
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _PATHS, _ANCHORS = 200, 256
 _REPEATS, _SAMPLES = 8, 1024
+_ROUGH = 0.5  # of the output's std: the width of an interval whose estimate says too little
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +38,7 @@ class Propagation:
     cube: Space
     design: Tensor  # [d]
     stream: Stream
+    runs: Tensor | None = None  # [1, n, d] in the cube
 
     @cached_property
     def mean(self) -> Estimate:
@@ -65,7 +68,7 @@ class Propagation:
 
     def draws(self) -> Tensor:
         """8,192 values of the output, by the model's prediction."""
-        return self.model.predict_mean(self._place(self._normal[0]))[0].to(CPU)
+        return self.model.predict_median(self._place(self._normal[0]))[0].to(CPU)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each of those figures, with the 5%, 50% and 95% quantiles."""
@@ -78,7 +81,15 @@ class Propagation:
         table = [(self.name, measure, *own) for measure, own in rows.items()]
         return pd.DataFrame(table, columns=["output", "measure", *Estimate._fields])
 
+    def is_rough(self, figure: Estimate) -> bool:
+        """Whether the interval of a mean, std or quantile is too wide to quote its value alone."""
+        return figure.high - figure.low > _ROUGH * self.std.value
+
     def __repr__(self) -> str:
+        if self.is_rough(self.mean) or self.is_rough(self.std):
+            mean = f"{self.mean.low:.6g} to {self.mean.high:.6g}"
+            std = f"{self.std.low:.3g} to {self.std.high:.3g}"
+            return f"Propagation({self.name}: mean {mean}, std {std})"
         return f"Propagation({self.name}: mean {self.mean.value:.6g}, std {self.std.value:.3g})"
 
     def drawn(self, x: Tensor) -> Tensor:
@@ -96,7 +107,10 @@ class Propagation:
     @cached_property
     def _paths(self) -> Callable[[Tensor], Tensor]:
         anchors = self._place(1.3 * self._normal[0][:, :_ANCHORS])
-        return self.model.latent.paths(anchors, self.stream.fork("paths"), _PATHS)
+        samples = self._place(self._normal[0][:, :_SAMPLES])
+        runs = samples if self.runs is None else self.runs
+        sampler = PathSampler(samples, anchors, runs, _PATHS)
+        return sampler.paths(self.model.latent, self.stream.fork("paths"))
 
     @cached_property
     def _values(self) -> Tensor:

@@ -8,19 +8,21 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, Prediction, computing, figure
+from gpsample.analysis.scatter.failure_draws import REPEATS, failure_draws
+from gpsample.core import CPU, computing
 from gpsample.question import Sobol
+from gpsample.question.spread import unmoved_inputs
 from gpsample.search.ascent import Evaluation, SearchBudget, maximise
-from gpsample.search.scatter.limit_states import CRASH, LimitStates, Population, log_doubt
-from gpsample_kernels import Stream, jittered_cholesky, rare, take_rows
+from gpsample.search.scatter.limit_states import CRASH, LimitStates, Population
+from gpsample_kernels import Stream, take_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
 LEAST = 1e-12  # the probability below which the inputs' ranges end
-_ADAPTED, _REPEATS, _SAMPLES = 2048, 8, 2048
-_WITNESSES, _DRAWS = 256, 400  # the points and the posterior draws behind the model's error
-_FREEDOM = 4  # of Student's t, as the model's std is itself an estimate
+_ADAPTED, _SAMPLES = 2048, 2048
+_NEGLIGIBLE = 10 * LEAST
+_ROUGH = 3  # the ratio of an interval's ends, beyond which its estimate says too little
 _FARTHEST = 10.0  # in stds of each input, for the design point
 
 
@@ -35,6 +37,9 @@ class Estimate(NamedTuple):
     def of(cls, draws: Tensor) -> "Estimate":
         """From the median and the quantiles of some `draws`."""
         return cls(*draws.quantile(draws.new_tensor([0.5, 0.025, 0.975])).tolist())
+
+
+_NEVER = Estimate(LEAST, LEAST, LEAST)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,10 +73,15 @@ class FailureProbability:
         """The high end of its 95% interval."""
         return self.estimate.high
 
-    @cached_property
+    @property
     def estimate(self) -> Estimate:
         """Those three."""
-        return self._estimate(slice(None))
+        return self._estimates[-1]
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the interval is too wide for `probability` and `beta` to be quoted alone."""
+        return is_rough(self.estimate)
 
     @property
     def beta(self) -> float:
@@ -80,12 +90,17 @@ class FailureProbability:
 
     @cached_property
     def by_constraint(self) -> dict[str, Estimate]:
-        """The probability of breaking each, by its quantity's name, and that of a "crash"."""
-        return {name: self._estimate(own) for name, own in self.states.events.items()}
+        """The probability of breaking each, by its quantity's name, and that of a "crash".
+
+        The `estimate` is never below one of them, nor above their sum.
+        """
+        return dict(zip(self.states.events, self._estimates[:-1], strict=True))
 
     @cached_property
     def shares(self) -> dict[str, float]:
         """Each constraint's share of the failures. One that breaks several is split among them."""
+        if self._believed is not None and self._believed.states.names:
+            return dict.fromkeys(self.states.events, 0.0) | self._believed.shares
         _, log_weights, _, (mean, std) = self._population
         each = torch.stack([(mean / std)[own, 0].amax(0) for own in self.states.events.values()])
         each = torch.special.log_ndtr(each.clamp(-1e3, 1e3))
@@ -95,6 +110,8 @@ class FailureProbability:
     @cached_property
     def design_point(self) -> Tensor | None:
         """The likeliest actual values [d] that fail; None if none is predicted to."""
+        if self._believed is not None:
+            return self._believed.design_point if self._believed.states.names else None
         normal, _, _, (mean, _) = self._population
         if not (fails := (mean > 0).any(0)).any():
             return None
@@ -115,24 +132,36 @@ class FailureProbability:
     def doubts(self) -> list[str]:
         """In words, whatever makes the probability less sure than its interval says."""
         found = list[str]()
-        if not self.has_seen_failure:
+        if self._unvaried:
+            whose = "their" if len(self._unvaried) > 1 else "its"
+            names = " or ".join(self._unvaried)
+            found.append(f"No run has varied {names} yet, so {whose} effect is unknown; run more.")
+        elif not self.has_seen_failure:
             found.append(
                 "No run has broken the specification, so its probability is an extrapolation; "
                 "run more."
             )
-        elif self.high > 3 * self.low:
+        elif self.is_rough:
             found.append("The probability is still known only roughly; run more.")
         return found + self.caveats
 
     @property
     def caveats(self) -> list[str]:
-        """Those of the `doubts` that more runs would not settle."""
-        found, scene = list[str](), self.states.scene
-        if CRASH in self.states.events:
-            crashed, chance = int(scene.observed.failed.sum()), self.by_constraint[CRASH].value
+        """Those of the `doubts` that are not about the number of runs."""
+        found = list[str]()
+        believed = self._believed or self
+        crashed = int(believed.states.scene.crashed.sum())
+        if crashed:
+            chance = chance_in_words(self.by_constraint[CRASH])
             found.append(
-                f"A crash counts as a failure. From the {crashed} so far, its probability is about "
-                f"{figure(chance, least=2)}; if they were mere accidents, run them again."
+                f"A crash counts as a failure. From the {crashed} so far, its probability is "
+                f"{chance}."
+            )
+        doubted = int(self.states.scene.crashed.sum()) - crashed
+        if doubted:
+            found.append(
+                f"Of the crashes, {doubted} may be accidental and should be run again. The "
+                "estimate leaves that out, and the high end of the interval allows for it."
             )
         if self._cut_off > 0.01 * self.probability:
             found.append(
@@ -144,6 +173,8 @@ class FailureProbability:
     @property
     def has_seen_failure(self) -> bool:
         """Whether a run has crashed, or lies within 1% of its output's range of failing."""
+        if self._believed is not None:
+            return self._believed.has_seen_failure
         states, scene = self.states, self.states.scene
         told = scene.observed.outputs[states.rows] - states.limits
         told = told * told.new_tensor(states.signs)[:, None, None]
@@ -157,7 +188,13 @@ class FailureProbability:
         columns = ["constraint", "probability", "low", "high", "share"]
         return pd.DataFrame([*rows, ("any", *self.estimate, 1.0)], columns=columns)
 
+    def draws(self) -> Tensor:
+        """Draws [b, k] of the probability that anything fails, over what is unknown."""
+        return self._draws[-1]
+
     def __repr__(self) -> str:
+        if self.is_rough:
+            return f"FailureProbability({chance_in_words(self.estimate)})"
         return f"FailureProbability({self.probability:.3g}, from {self.low:.3g} to {self.high:.3g})"
 
     @property
@@ -173,45 +210,74 @@ class FailureProbability:
         """Several scrambled Sobol sets, whose differences give the error of sampling."""
         states, stream = self.states, self._stream
         size = _SAMPLES * max(len(states.names) // 3, 1)
-        shares = [Sobol(size).sample(states.scatter.dim, stream.fork(i)) for i in range(_REPEATS)]
+        shares = [Sobol(size).sample(states.scatter.dim, stream.fork(i)) for i in range(REPEATS)]
         with computing():
             proposal = states.proposal(self.nominal, _ADAPTED, stream.fork("proposal"))
             return states.population(
                 self.nominal, proposal, torch.special.ndtri(torch.stack(shares))
             )
 
-    def _estimate(self, own: list[int] | slice) -> Estimate:
-        value, low, high = (min(max(p, LEAST), 1.0) for p in Estimate.of(self.draws(own)[0]))
-        return Estimate(value, low, min(high + self._cut_off, 1))
+    @cached_property
+    def _draws(self) -> Tensor:
+        return failure_draws(self.states, self._population, self._stream)
 
-    def draws(self, own: list[int] | slice = slice(None)) -> Tensor:
-        """Draws [b, s] of the probability that any of those limit states fails.
+    @cached_property
+    def _estimates(self) -> list[Estimate]:
+        """That of each of the events, and last that of any."""
+        if not self.states.names:
+            return [_NEVER]
+        *parts, total = [self._bounded(Estimate.of(draws[0])) for draws in self._draws]
+        if self._believed is not None:
+            believed = dict.fromkeys(self.states.events, _NEVER) | self._believed.by_constraint
+            parts = [*map(_reaching, believed.values(), parts)]
+            total = _reaching(self._believed.estimate, total)
+        # The quantiles of a union need not lie between those of its parts and their sum.
+        by_figure = zip(total, zip(*parts, strict=True), strict=True)
+        ends = [min(max(whole, *each), sum(each)) for whole, each in by_figure]
+        return [*parts, Estimate(*ends)]
 
-        Each is that by the mean, plus the mass that one function drawn from the posterior moves
-        across the limits, plus an error of sampling.
-        """
-        _, log_weights, x, (mean, std) = self._population
-        stream, weights, fails = self._stream, log_weights.exp(), (mean[own] > 0).any(0)
-        # Where most fail, the rest is the smaller number, and so the surer.
-        mostly = (weights * fails).sum(-1, True) > 0.5 * weights.sum(-1, True)
-        parts = _REPEATS * (weights * (fails != mostly)).unflatten(-1, (_REPEATS, -1)).sum(-1)
-        parts = (1 - parts).where(mostly, parts)
-        error = 1.2 * parts.std(-1, keepdim=True) / math.sqrt(_REPEATS)  # by Student's t
-        wide = Prediction(mean[own], 2 * std[own])
-        doubt = log_weights + log_doubt(wide, True).logsumexp(0)
-        rows = rare.resampled(doubt, _WITNESSES, stream.fork("witnesses"))
-        stands_for = (log_weights - doubt.clamp_min(-1e300).log_softmax(-1)).gather(-1, rows).exp()
-        stands_for = stands_for.minimum(weights.gather(-1, rows) * 1e6) / _WITNESSES
-        mean, std = (field[own].take_along_dim(rows[None], -1) for field in (mean, std))
+    def _bounded(self, estimate: Estimate) -> Estimate:
+        """The `estimate` with what no model covers: the far tails, and inputs that never varied."""
+        value, low, high = (max(chance, LEAST) for chance in estimate)
+        if self._unvaried:
+            return Estimate(value, LEAST, 1.0)
+        return Estimate(value, low, min(high + self._cut_off, 1.0))
+
+    @cached_property
+    def _unvaried(self) -> list[str]:
+        """The inputs that scatter, and that no run has moved."""
+        space = self.states.scene.rules.space
+        unmoved = unmoved_inputs(space, self.states.scene.observed.x[0])
+        return [name for name in unmoved if space.names.index(name) in space.scattered]
+
+    @cached_property
+    def _believed(self) -> "FailureProbability | None":
+        """This probability without the crashes that may be accidents; None if there are none."""
+        scene = self.states.scene.without_doubted_crashes()
+        if scene is self.states.scene:
+            return None
         with computing():
-            rho = self.states.correlation(take_rows(x, rows))[own]
-            root, _ = jittered_cholesky(rho, 1e6 * torch.ones_like(rho[..., 0, 0]))
-        normal = stream.fork("paths").normal(len(root), _WITNESSES, _DRAWS // 2).movedim(1, 0)
-        chi = stream.fork("scale").normal(_FREEDOM, _DRAWS // 2).square().mean(1, True).sqrt()
-        offsets = std[..., None] * (root @ normal) / chi
-        drawn = (mean[..., None] + torch.cat([offsets, -offsets], -1) > 0).any(0)
-        moved = (stands_for[:, None] @ (drawn.double() - (mean > 0).any(0)[..., None].double()))[
-            :, 0
-        ]
-        found = parts.mean(-1, True) + moved + error * stream.fork("sampling").normal(_DRAWS)
-        return found.clamp(0, 1)
+            return FailureProbability(LimitStates.of(scene), self.nominal)
+
+
+def is_rough(chance: Estimate) -> bool:
+    """Whether the ends of the interval of a `chance`, or of its complement, differ threefold."""
+    if chance.high < _NEGLIGIBLE:
+        return False
+    return chance.high > _ROUGH * chance.low or 1 - chance.low > _ROUGH * (1 - chance.high) + 0.01
+
+
+def chance_in_words(chance: Estimate) -> str:
+    """Such as "0.00135 (0.0013 to 0.0014)"; or the interval alone, if it `is_rough`."""
+    if chance.low < _NEGLIGIBLE and chance.high > 0.995:
+        return "unknown, between 0 and 1"
+    if chance.low < _NEGLIGIBLE:
+        return f"under {max(chance.high, _NEGLIGIBLE):.2g}"
+    if is_rough(chance):
+        return f"between {chance.low:.2g} and {chance.high:.2g}"
+    return "{:.3g} ({:.3g} to {:.3g})".format(*chance)
+
+
+def _reaching(estimate: Estimate, other: Estimate) -> Estimate:
+    """The `estimate`, with its interval reaching up to the high end of the `other`."""
+    return estimate._replace(high=max(estimate.high, other.high))
