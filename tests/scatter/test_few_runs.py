@@ -59,7 +59,7 @@ def test_curvatures_of_one_sign_do_not_cancel():
 def test_a_rough_probability_is_given_as_its_interval():
     study = reliability_study(bowl, 10, 4, 30, 10)
     found = study.reliability()
-    lead = study.summary().splitlines()[1]
+    lead = study.summary().splitlines()[2]
     assert re.match(r"The probability of failure is (between \S+ and|under) ", lead)
     assert f"{found.high:.2g}. The runs are too few" in lead
     answer = contents(study, brief=True).first[0]
@@ -87,7 +87,9 @@ def test_an_input_that_never_varied_leaves_the_probability_unknown():
 @pytest.mark.parametrize("count", [12, 20, 40])
 def test_any_failure_lies_between_the_likeliest_way_and_the_sum(count):
     def simulator(a, b):
-        return {"f": math.nan if a > 1.5 else b + math.sin(2 * a), "g": math.exp(-b / 2) + a / 5}
+        if a > 1.5:
+            return {"f": math.nan, "g": math.nan}
+        return {"f": b + math.sin(2 * a), "g": math.exp(-b / 2) + a / 5}
 
     rules = ["f <= 4", "g <= 5"]
     study = told_at_random(PAIR, "reliability", simulator, count, constraints=rules)
@@ -126,7 +128,7 @@ def test_a_rough_yield_is_given_as_its_interval():
     space = [gs.Real(-1, 1, std=1)] + [NORMAL] * 9
     settings = {"constraints": "y <= 3", "budget": 20, "batch": 10, "vectorized": True}
     study = gs.run(bowl, space, "yield", **settings)
-    lead = study.summary().splitlines()[1]
+    lead = study.summary().splitlines()[2]
     assert re.match(r"The yield is (at least|between \S+ and) \S+% at the nominal", lead)
 
 

@@ -17,20 +17,20 @@ _RARE = stats.norm.sf(3)
 
 @dataclass(frozen=True)
 class Case:
-    """An `output` of `dim` inputs of one `marginal`, which passes its `limit` with `truth`."""
+    """An `output` of `dim` inputs of one standard `marginal`, which passes its `limit` with `truth`."""
 
     output: Callable[[Tensor], Tensor]
     dim: int
     limit: float
     truth: float
     budget: int
-    marginal: Any = stats.norm()
+    marginal: Any = stats.norm
 
     def __call__(self, seed: int, quick: bool) -> list[Statement]:
         with warnings.catch_warnings(action="ignore"):
             study = gs.run(
                 self.output,
-                [gs.Random(self.marginal)] * self.dim,
+                [gs.Random(self.marginal())] * self.dim,
                 gs.Reliability(),
                 constraints=gs.Constraint("y", high=self.limit),
                 budget=min(self.budget, 30) if quick else self.budget,
@@ -81,7 +81,7 @@ CASES: dict[str, Callable[[int, bool], list[Statement]]] = {
     "bowl, 10 inputs, 70 runs": _bowl_case(10, 4.0, 70),
     "bowl, 20 inputs, 40 runs": _bowl_case(20, 5.5, 40),
     "sum of exponentials, 20 inputs, 60 runs": Case(
-        _shortfall, 20, -8.951, stats.gamma.cdf(8.951, 20), 60, stats.expon()
+        _shortfall, 20, -8.951, stats.gamma.cdf(8.951, 20), 60, stats.expon
     ),
     "sum, 50 inputs, 120 runs": _sum_case(50, 120),
     "bowl, 50 inputs, 80 runs": _bowl_case(50, 9.5, 80),
