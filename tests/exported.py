@@ -162,6 +162,19 @@ def jumping_study(**settings):
     return study
 
 
+def thin_wall():
+    """Runs crash where t ≤ 0.7, and the optimum lies on that border."""
+
+    def simulator(t, w):
+        return None if t <= 0.7 else {"mass": 1.5 * t + (w - 0.4) ** 2}
+
+    study = gs.Study({"t": (0.5, 1.5), "w": (0, 1)}, "min:mass", initial=24)
+    for count in 24, 4, 4:
+        x = study.ask(count)
+        study.tell(x, [simulator(*point) for point in x.tolist()])
+    return study
+
+
 DERIVED = {
     "peak": "max(abs(force)) / m + a",
     "work": "2 * integral(force^2 / 2) - min(force) + at(force, 0.7) * last(force) + peak",
@@ -189,12 +202,15 @@ CASES = {
     ),
     "failures and repeats": with_failures,
     "related": related,
+    "jump": bare_jump,
     "jump in a table": jumping,
     "jump of a logarithm": lambda: jumping("sag"),
     "jump in a study": lambda: jumping_study(constraints="m <= 9"),
     "jump under a derived number": lambda: jumping_study(
         derived={"work": "sag * m"}, constraints="work <= 9"
     ),
+    "crashes": thin_wall,
+    "emulator of crashes": lambda: case("crashes").emulator(),
     "ratio": lambda: told(BOX, "approximate", hill, 30, surrogate=gs.Rational()),
     "curves": lambda: told(
         BOX, "min:work", ringing, derived=DERIVED, constraints=["peak <= 3", "level <= 9"]
@@ -226,10 +242,18 @@ def imported(path):
 
 
 # Each gives the quantities by name as [m, values], with the outputs side by side; and the flags.
+# If the file has a crash_probability [m], that is among the quantities.
 
 
 def side_by_side(arrays):
     return np.concatenate([np.reshape(own, (len(own), -1)) for own in arrays], -1)
+
+
+def by_quantity(columns, has_crashes):
+    """Of the values [m, k] that a file gives, in its order and without the flag."""
+    if not has_crashes:
+        return dict(zip(QUANTITIES, np.split(columns, 5, -1), strict=True))
+    return by_quantity(columns[:, :-1], False) | {"crash_probability": columns[:, -1]}
 
 
 def run_py(path, x):
@@ -238,7 +262,10 @@ def run_py(path, x):
     found = [module.predict(x).values(), module.predict_std(x).values()]
     found += zip(*module.interval(x).values(), strict=True)
     found.append(module.predict_median(x).values())
-    return dict(zip(QUANTITIES, map(side_by_side, found), strict=True)), module.extrapolated(x)
+    quantities = dict(zip(QUANTITIES, map(side_by_side, found), strict=True))
+    if hasattr(module, "crash_probability"):
+        quantities["crash_probability"] = module.crash_probability(x)
+    return quantities, module.extrapolated(x)
 
 
 def compiled(path):
@@ -267,7 +294,13 @@ def run_c(path, x, name="wing"):
         flags.append(bool(beyond(point.ctypes)))
     found = found[..., : (found[0, 0] != -7).sum()]
     np.testing.assert_array_equal(found[:, 0], found[:, 5])
-    return dict(zip(QUANTITIES, found.swapaxes(0, 1), strict=False)), np.array(flags)
+    quantities = dict(zip(QUANTITIES, found.swapaxes(0, 1), strict=False))
+    chance = getattr(library, f"{name}_crash_probability", None)
+    if chance is not None:
+        chance.restype = ctypes.c_double
+        points = np.ascontiguousarray(x)
+        quantities["crash_probability"] = np.array([chance(point.ctypes) for point in points])
+    return quantities, np.array(flags)
 
 
 def run_onnx(path, x):
@@ -277,7 +310,8 @@ def run_onnx(path, x):
     onnx.checker.check_model(path, full_check=True)
     session = onnxruntime.InferenceSession(path)
     *found, flags = session.run(None, {session.get_inputs()[0].name: x})
-    return dict(zip(QUANTITIES, np.split(side_by_side(found), 5, -1), strict=True)), flags
+    has_crashes = session.get_outputs()[-2].name == "crash_probability"
+    return by_quantity(side_by_side(found), has_crashes), flags
 
 
 def run_fmu(path, x, kind="CoSimulation"):
@@ -301,7 +335,7 @@ def run_fmu(path, x, kind="CoSimulation"):
     settings = {"stop_time": len(x), "output_interval": 0.25, "fmi_type": kind}
     result = fmpy.simulate_fmu(str(path), input=signals, **settings)
     *found, flags = np.array(result[result["time"] % 1 == 0.5].tolist()).T[1:]
-    return dict(zip(QUANTITIES, np.split(np.transpose(found), 5, -1), strict=True)), flags != 0
+    return by_quantity(np.transpose(found), variables[-2].name == "crash_probability"), flags != 0
 
 
 RUNNERS = {".py": run_py, ".c": run_c, ".onnx": run_onnx, ".fmu": run_fmu}

@@ -13,6 +13,7 @@ from torch import Tensor
 from gpsample.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.analysis.curves import Curves
 from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
+from gpsample.analysis.emulated_crashes import crashes_from, fit_crashes, tensors_of
 from gpsample.analysis.extrapolation import designs_of, extrapolated
 from gpsample.analysis.predictions import prediction_table, spans_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
@@ -21,6 +22,7 @@ from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.names import require_units, units_of
 from gpsample.models import Hints, window_notice
+from gpsample.models.crashes import CrashModel
 from gpsample.models.curves.fitting import apart, fit_curves
 from gpsample.models.curves.model import CurveModel
 from gpsample.models.exportable import Exportable
@@ -39,6 +41,7 @@ class Emulator(Exportable):
     Attributes:
         logged: The outputs whose model is of their natural logarithm.
         by_row: Whether `diagnose` leaves out single rows, even where they are points of curves.
+        crashes: The model of where runs crash, in the unit cube; None if none did.
     """
 
     space: Space
@@ -46,6 +49,7 @@ class Emulator(Exportable):
     logged: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     by_row: bool = False
+    crashes: CrashModel | None = None
     _diagnoses: dict[str, Diagnosis] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -64,6 +68,7 @@ class Emulator(Exportable):
         gradients: Any = None,
         by_row: bool = False,
         joint: Iterable[Any] = (),
+        crashed: Values | None = None,
     ) -> "Emulator":
         """Fit `y`, a frame or dict of outputs [n] with NaN for none, to the inputs `x` [n, d].
 
@@ -73,9 +78,10 @@ class Emulator(Exportable):
             log: The outputs to model by their logarithm, whatever the likelihood says.
             kriging: By default the flexible kernel, with a warp where that is likelier.
             noise: The known std of the first output's results, or of any by name.
-            failed: Codes that mean a failed run. A row with one is left out.
+            failed: Codes that mean a failed run. A row with one counts as `crashed`.
             gradients: [n, d] for the first output, or those of any by name, as in `Study.tell`.
             joint: Outputs that are to share one reduced basis; or several such lists.
+            crashed: [n], true for the runs that failed. Only `crash_probability` learns from them.
         """
         space, logged = Space(space), (log,) if isinstance(log, str) else (*log,)
         require_units(units := dict(units or {}), read := units_of(x) | units_of(y), "the table")
@@ -93,7 +99,10 @@ class Emulator(Exportable):
             raise InputError("log= cannot go with a known mean or process_std.")
         groups = Derived.read(None, joint).joint
         columns, curves = apart(columns, len(unit), groups)
-        results = _results(columns, unit, sentinels.read_codes(None if failed == () else failed))
+        codes = sentinels.read_codes(None if failed == () else failed)
+        results, is_crash = _results(columns, unit, codes, crashed)
+        ran = is_crash | torch.stack([*results.values()]).isfinite().any(0)
+        crashes = fit_crashes(space, points[ran], is_crash[ran])
         for name in {*logged, *stds} & {*curves}:
             raise InputError(
                 f"log= and noise= are for single numbers, and {name!r} has a reduced basis."
@@ -128,7 +137,7 @@ class Emulator(Exportable):
             ):
                 warn(window_notice(model.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space, "ln " * (name in logged) + name, units)
-        return cls(space, {name: models[name] for name in columns}, logged, units, by_row)
+        return cls(space, {name: models[name] for name in columns}, logged, units, by_row, crashes)
 
     @classmethod
     def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "Emulator":
@@ -142,7 +151,8 @@ class Emulator(Exportable):
             models[name] = replace(model, output="ln " * (name in logged) + name, units=units)
         for name, basis in header.get("bases", {}).items():
             models[name] = CurveModel.from_arrays(models[name], name, basis)  # type: ignore[assignment]
-        return cls(space, models, logged, units, header.get("by_row", False))
+        crashes = crashes_from(header["crashes"])
+        return cls(space, models, logged, units, header.get("by_row", False), crashes)
 
     def save(self, path: archive.PathLike, *, overwrite: bool = False) -> None:
         """Write a versioned NumPy archive, with no pickle.
@@ -152,18 +162,21 @@ class Emulator(Exportable):
         stored = {name: _numbers(model).to_stored() for name, model in self.models.items()}
         bases = {k: own.arrays() for k, own in self.models.items() if isinstance(own, CurveModel)}
         notes = {"logged": self.logged, "units": dict(self.units), "by_row": self.by_row}
-        archive.save(path, stored, bases, overwrite=overwrite, **notes)
+        archive.save(path, stored, bases, tensors_of(self.crashes), overwrite=overwrite, **notes)
 
     def predict(self, x: Values) -> pd.DataFrame:
         """The mean, std and 95% interval of each noise-free output at `x` [m, d], a row each.
 
         Under a warp or a logarithm, or at a jump, the median follows, as it then differs from the
         mean. Columns after the first output's end in its name. A curve has them for each of its
-        places, as in "predicted_mean_force[0.5]". The last says which rows are extrapolated.
+        places, as in "predicted_mean_force[0.5]". If runs have crashed, "crash_probability"
+        follows. The last column says which rows are extrapolated.
         """
         require_units(self.units, units_of(x), "x")
         x = self.space.read(x, device=CPU, query=True)
         table = prediction_table(self.models, x, self.logged, interval=True)
+        if self.crashes is not None:
+            table["crash_probability"] = self.crash_probability(x).numpy()
         return table.assign(extrapolated=self.extrapolated(x).numpy())
 
     @property
@@ -171,11 +184,24 @@ class Emulator(Exportable):
         """For the columns of `predict`, the range of their output's results."""
         return spans_of(self.models, self.logged)
 
+    def crash_probability(self, x: Values) -> Tensor:
+        """The probability [m] that a run at `x` [m, d] crashes; 0 if none did."""
+        x = self.space.read(x, device=CPU, query=True)
+        if self.crashes is None:
+            return x.new_zeros(len(x))
+        unit = self.space.to_unit(x).to(self.crashes.x.device)
+        return self.crashes.probability(unit[None])[0].to(CPU)
+
     def extrapolated(self, x: Values) -> Tensor:
-        """[m], true beyond the samples' range, in a wide gap, or off a relation that they obey."""
+        """[m], true where a prediction at `x` [m, d] is a guess.
+
+        That is beyond the samples' range, in a wide gap, off a relation that they obey, or where a
+        run is likelier than not to crash.
+        """
         x = self.space.read(x, device=CPU, query=True)
         samples = designs_of(next(iter(self.models.values())))
-        return extrapolated(self.space.to_unit(x), samples) | ~self.space.contains(x)
+        is_unlike = extrapolated(self.space.to_unit(x), samples) | ~self.space.contains(x)
+        return is_unlike | (self.crash_probability(x) > 0.5)
 
     def diagnose(self, output: str | None = None) -> Diagnosis:
         """Leave-one-out results of `output`, by default the first; of the logarithm if logged."""
@@ -271,10 +297,16 @@ def _by_name(values: Any, unnamed: str) -> dict[str, Any]:
     return {str(name): values[name] for name in values} if named else {unnamed: values}
 
 
-def _results(columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...]) -> dict[str, Tensor]:
-    """Each output [n], with NaN in the rows that hold a failure code."""
+def _results(
+    columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...], crashed: Values | None
+) -> tuple[dict[str, Tensor], Tensor]:
+    """Each output [n], with NaN in the rows [n] that `crashed` or hold a code; and those rows."""
     results = {name: as_tensor(c, name, unit.device).flatten() for name, c in columns.items()}
     failed = unit.new_zeros(len(unit), dtype=torch.bool)
+    if crashed is not None:
+        failed = as_tensor(crashed, "crashed", unit.device).flatten() > 0
+        if len(failed) != len(unit):
+            raise InputError(f"crashed has {len(failed)} values, but x has {len(unit)} rows.")
     for name, values in results.items():
         if len(values) != len(unit):
             raise InputError(f"{name} has {len(values)} results, but x has {len(unit)} rows.")
@@ -286,4 +318,4 @@ def _results(columns: dict[str, Any], unit: Tensor, codes: tuple[float, ...]) ->
         if not codes and (code := sentinels.suspected_code(values)) is not None:
             count, fate = int((values == code).sum()), "so it may be a failure code"
             raise InputError(sentinels.code_warning(name, code, count, fate))
-    return results
+    return results, failed

@@ -32,7 +32,13 @@ def emulator_of(study: Findings) -> Emulator:
         raise InputError("Every function of this study is cheap, so it has no model.")
     for name, reason in unmodelled.items():
         warn(f"{name} is not predicted: {reason}.")
-    return Emulator(rules.space, models, (), dict(study.units), assessment.by_row)
+    return Emulator(
+        space=rules.space,
+        models=models,
+        units=dict(study.units),
+        by_row=assessment.by_row,
+        crashes=assessment.crash_model,
+    )
 
 
 def other_emulators(

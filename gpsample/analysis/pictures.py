@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from gpsample import plots
 from gpsample.analysis.cuts import Cut, Names, leading_inputs
@@ -20,6 +21,7 @@ from gpsample.analysis.findings import Findings
 from gpsample.analysis.marks import axis_of, points_of, recommended_value, stretch_of
 from gpsample.core import CPU, GpsampleError, InputError, Values, unknown
 from gpsample.models.kriging.model import KrigingModel
+from gpsample.models.units import InUnits
 from gpsample.models.warps import Z95
 from gpsample.plots.style import Array
 
@@ -127,18 +129,29 @@ def surrogate(
     if name not in (models := study.answer.assessment.sketched):
         raise unknown("modelled output", name, models)
     title = f"Predicted {(points := cut.points(study, name)).output}"
+    crashing = cut.shaped(study.crash_probability(cut.x)) > 0.5
     if len(cut.axes) == 1:
-        model = models[name].in_cube
-        centre, std = model.latent.predict(
-            study.answer.assessment.results.rules.space.to_unit(cut.x).to(model.device)
-        )
-        mean, *ends = (cut.shaped(model.unwarp(centre + z * std)) for z in (0, -Z95, Z95))
-        return plots.curve(axes or _new(), points, cut.axes[0], mean, np.stack(ends), title)
+        mean, *ends = map(cut.shaped, _median_and_interval(models[name], cut.x))
+        band = np.stack(ends)
+        return plots.curve(axes or _new(), points, cut.axes[0], mean, band, title, crashing)
     mean, wanted = cut.shaped(models[name].predict_median(cut.x)), None
     if study.goal.parts or study.constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
     kind = "inside" if study.goal.parts else "feasible"
-    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind)
+    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind, crashing)
+
+
+def _median_and_interval(model: InUnits, x: Tensor) -> list[Tensor]:
+    """The median [m] at `x` [m, d], and the ends of the 95% interval."""
+    assert model.space is not None
+    unit = model.space.to_unit(x).to(model.device)
+    inner = model.in_cube
+    if inner.branched is None:
+        centre, std = inner.latent.predict(unit)
+        latent = [centre + z * std for z in (0, -Z95, Z95)]
+    else:
+        latent = [inner.branched.predict_median(unit), *inner.branched.interval(unit, Z95)]
+    return [inner.unwarp(values) for values in latent]
 
 
 def uncertainty(

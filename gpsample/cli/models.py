@@ -54,6 +54,7 @@ def fit(
     }
     settings |= {"gradients": results.gradients or None, "by_row": columns.by_row}
     settings["failed"] = columns.failed
+    settings["crashed"] = (results.y.isna().all(axis=1) & ~results.pending).to_numpy()
     y, settings["joint"] = with_curves(results.y, curves), columns.groups
     model = gs.Emulator.fit(results.space, results.x, y, device=device, **settings)
     tell_of(cells, results)
@@ -90,12 +91,20 @@ def predict(
     print(to_csv(beside(given, rounded(answers, emulator.spans))), end="")
     for remark in cells.remarks:
         say(remark)
-    if far := answers.extrapolated.sum():
-        line = cells.lines[int(answers.extrapolated.argmax())]
-        say(
-            f"Warning: {far} of {len(answers)} rows, from line {line}, lie away from the model's "
-            "samples, so their predictions are extrapolation; the column extrapolated marks them."
-        )
+    crashing = answers.extrapolated & (answers.get("crash_probability", 0) > 0.5)
+    warnings = {
+        "are likelier than not to crash, so no result is to be expected there": crashing,
+        "lie away from the model's samples, so their predictions are extrapolation": (
+            answers.extrapolated & ~crashing
+        ),
+    }
+    for words, rows in warnings.items():
+        if rows.any():
+            line = cells.lines[int(rows.argmax())]
+            say(
+                f"Warning: {rows.sum()} of {len(answers)} rows, from line {line}, {words}; the "
+                "column extrapolated marks them."
+            )
 
 
 def export(

@@ -15,6 +15,7 @@ from gpsample import __version__
 from gpsample.analysis.predictions import exponential_moments
 from gpsample.core import CPU, InputError, figure, unknown
 from gpsample.export.graph import Matrix, Node, where
+from gpsample.export.predictor.crashes import Crash
 from gpsample.export.predictor.distributions import Mixture, Normal, untransformed
 from gpsample.export.predictor.inputs import Query
 from gpsample.export.predictor.models import moments
@@ -62,7 +63,8 @@ class Description:
     """The `outputs` of an `original` as functions of one point.
 
     Attributes:
-        extrapolated: [1, 1], true for a point beyond the data.
+        extrapolated: [1, 1], true for a point beyond the data, or where a crash is expected.
+        crash_probability: [1, 1]; None if no run crashed.
         left_out: By name, why some outputs are not among the `outputs`.
         tolerance: The share of an output's range by which a copy may differ at the `checks`.
     """
@@ -70,6 +72,7 @@ class Description:
     original: Original
     outputs: list[Predicted]
     extrapolated: Node
+    crash_probability: Node | None
     left_out: dict[str, str]
     tolerance: float = 1e-6
 
@@ -95,7 +98,12 @@ class Description:
                 raise InputError(f"{name} cannot be exported: {reason}.{advice}") from None
         if not outputs:
             raise InputError("There is no output to export.")
-        return cls(original, outputs, query.beyond(original.samples), left_out)
+        extrapolated = query.beyond(original.samples)
+        if original.crashes is None:
+            return cls(original, outputs, extrapolated, None, left_out)
+        crash = Crash(original.crashes, query.unit)
+        probability = where(query.valid, crash.probability, math.nan)
+        return cls(original, outputs, where(crash.expected, 1, extrapolated), probability, left_out)
 
     @property
     def space(self) -> Space:
@@ -110,6 +118,11 @@ class Description:
     def nodes(self, *quantities: str) -> list[Node]:
         """Those of every output for the first of these `quantities`, then for the next."""
         return [output.nodes[quantity] for quantity in quantities for output in self.outputs]
+
+    @property
+    def crash_nodes(self) -> list[Node]:
+        """The `crash_probability`, as a list of one node or none."""
+        return [] if self.crash_probability is None else [self.crash_probability]
 
     @cached_property
     def checks(self) -> CheckPoints:
@@ -145,6 +158,15 @@ class Description:
                 *self._accuracy(output),
             ]
         lines += [f"{name} is left out: {reason}." for name, reason in self.left_out.items()]
+        if self.original.crashes is not None:
+            crashed = self.original.crashes.crashed
+            lines += [
+                "",
+                f"The simulator crashed in {int(crashed.sum())} of {crashed.numel()} runs, and "
+                "crash_probability gives the chance that it does so at a point. Where that is "
+                "above a half, extrapolated is true: no output is to be expected there, and the "
+                "predictions only continue those of the runs that succeeded.",
+            ]
         lines.append(
             f"Its check points hold to within {self.tolerance:.1g} of each output's range."
         )

@@ -13,6 +13,7 @@ from gpsample.analysis.extrapolation import designs_of
 from gpsample.analysis.findings import Findings
 from gpsample.analysis.other_outputs import not_outputs, other_emulators
 from gpsample.core import CPU, InputError
+from gpsample.models.crashes import CrashModel
 from gpsample.question import Space
 
 
@@ -27,6 +28,7 @@ class Original:
         optional: The outputs that are left out, and not refused, if they cannot be exported.
         unmodelled: By name, why some outputs have no model.
         in_cube: Whether the models are of the cube. If not, the space only spans their samples.
+        crashes: The model of where runs crash, in the cube; None if none did.
     """
 
     space: Space
@@ -39,6 +41,7 @@ class Original:
     optional: tuple[str, ...] = ()
     unmodelled: Mapping[str, str] = field(default_factory=dict)
     in_cube: bool = True
+    crashes: CrashModel | None = None
 
     @classmethod
     def of(cls, subject: Any, names: Collection[str] | None = None) -> "Original":
@@ -59,6 +62,7 @@ class Original:
             origin=[f"It was fitted to {len(samples)} designs."],
             units=subject.units,
             logged=subject.logged,
+            crashes=subject.crashes,
         )
 
     @classmethod
@@ -81,6 +85,7 @@ class Original:
             origin=[origin, *study.caveats],
             units=study.units,
             optional=(*rules.derived.functions,),
+            crashes=assessment.crash_model,
         )
 
     @classmethod

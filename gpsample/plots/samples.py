@@ -26,6 +26,7 @@ from gpsample.plots.style import (
 
 _MOST_LABELS = 12
 _FAINTEST = 0.08  # the opacity of a sample far from a cut
+_CRASHES: dict[str, Any] = {"fc": "#DDDDDD", "lw": 0, "label": "expected to crash"}
 _BLUES = LinearSegmentedColormap.from_list("blues", ["white", "#3C8FC4"])
 
 
@@ -48,13 +49,27 @@ def history(
     return finish(axes, "Results in order", across, points.output)
 
 
-def curve(axes: Axes, points: Points, axis: Axis, mean: Array, ends: Array, title: str) -> Axes:
+def curve(
+    axes: Axes,
+    points: Points,
+    axis: Axis,
+    mean: Array,
+    ends: Array,
+    title: str,
+    crashing: Array | None = None,
+) -> Axes:
     """The surrogate [m] along one input, with the `ends` [2, m] of its 95% interval.
 
-    The band stops at 0 if no result and no prediction goes below that.
+    The band stops at 0 if no result and no prediction goes below that. Where runs are `crashing`
+    [m], a patch covers the prediction.
     """
     grid, positive = axis.spaced(len(mean)), min(np.nanmin(points.y), np.nanmin(mean)) > 0
     scales.stretch(axes, "y", points.stretch)
+    if crashing is not None and crashing.any():
+        mean = np.where(crashing, np.nan, mean)
+        ends = np.where(crashing, np.nan, ends)
+        height = axes.get_xaxis_transform()
+        axes.fill_between(grid, 0, 1, crashing, transform=height, **_CRASHES)
     axes.plot(grid, mean, color=MODEL, label="prediction, with 95%", zorder=4)
     _scatter(axes, points, points.x[:, 0], np.nan_to_num(points.y, nan=np.nanmax(points.y)))
     if points.stretch is not None:  # on which an interval may reach very far
@@ -86,8 +101,12 @@ def contours(
     title: str,
     wanted: Array | None = None,
     kind: str = "",
+    crashing: Array | None = None,
 ) -> Axes:
-    """The surrogate `mean` [m, m] over two inputs, shaded where `wanted` [m, m] is positive."""
+    """The surrogate `mean` [m, m] over two inputs, shaded where `wanted` [m, m] is positive.
+
+    Where runs are `crashing` [m, m], a patch covers the prediction.
+    """
     grid = [axis.spaced(len(mean)) for axis in inputs]
     stepped = any(axis.whole for axis in inputs)  # contour lines would pile up on the steps
     if wanted is not None and wanted.max() > 0:
@@ -106,7 +125,13 @@ def contours(
         levels = points.stretch.ticks(mean.min(), mean.max()) if points.stretch else 7
         lines = axes.contour(*grid, mean.T, levels, colors=MODEL, linewidths=0.5)
         unit = scales.prefixed_unit(points.output, np.abs(mean).max())
-        axes.clabel(lines, fontsize=7, fmt=lambda y: with_unit(f"{y:.12g}", unit))
+        axes.clabel(lines, fontsize=7, zorder=2, fmt=lambda y: with_unit(f"{y:.12g}", unit))
+    if crashing is not None and crashing.any():
+        above_contours = 2.5
+        axes.contourf(
+            *grid, 1.0 * crashing.T, [0.5, 1], colors=[_CRASHES["fc"]], zorder=above_contours
+        )
+        axes.fill([], [], **_CRASHES)
     _on_map(axes, points)
     return finish(axes, title, inputs[0].name, inputs[1].name)
 

@@ -92,6 +92,13 @@ function chart(svg, across, up, labels, output) {
       const inside = Math.abs(across.share(x) - 0.5) < 0.51 && Math.abs(up.share(y) - 0.5) < 0.51;
       if (inside) element(svg, "circle", { class: kind, cx: px(x), cy: py(y), r, opacity });
     },
+    // The stretch from `start` to `end`, with a word in it if there is room.
+    shade(start, end, word) {
+      const [from, to] = [start, end].map((x) => Math.min(Math.max(+px(x), left), right));
+      element(svg, "rect", { class: "crash", x: from, width: to - from, y: top, height: bottom - top });
+      if (to - from > 45) element(svg, "text", { class: "crashed", x: (from + to) / 2, y: top + 14 }, word);
+    },
+    cross: (x, opacity) => element(svg, "text", { class: "crashed", x: px(x), y: bottom - 2, opacity }, "×"),
     bar: (x, low, high) => element(svg, "line", { class: "bar", x1: px(x), x2: px(x), y1: py(low), y2: py(high) }),
     upright: (x, kind) => element(svg, "line", { class: kind, x1: px(x), x2: px(x), y1: top, y2: bottom }),
   };

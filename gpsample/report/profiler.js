@@ -1,6 +1,7 @@
 // The profiler: a slider for each input, which moves a cut through every output.
 
 const STEPS = 41; // points along a cut
+const HALVINGS = 8; // of a step, to find where crashes begin
 const FADE = 0.3; // the distance from a cut, in ranges, at which a sample has mostly faded
 
 const root = document.getElementById("profiler");
@@ -9,8 +10,11 @@ const numbers = outputs.filter((output) => !output.axis);
 const curves = outputs.filter((output) => output.axis);
 const prepare = predictor(data.instructions);
 const placesOf = (output) => [...output.places, output.median ?? output.places[0]];
-const predictAll = prepare([data.flag, ...outputs.flatMap(placesOf)]);
-const predictCut = prepare([data.flag, ...numbers.flatMap(placesOf)]);
+const crashPlaces = data.crash === null ? [] : [data.crash];
+const predictAll = prepare([data.flag, ...crashPlaces, ...outputs.flatMap(placesOf)]);
+const predictCut = prepare([data.flag, ...crashPlaces, ...numbers.flatMap(placesOf)]);
+const predictCrash = prepare(crashPlaces);
+const crashes = (found) => data.crash !== null && found.get(data.crash)[0] > 0.5;
 const samples = unpacked(data.samples);
 let x = [...data.start]; // with each choice as its index, which is where it is drawn
 
@@ -77,45 +81,90 @@ function labelsOf(input) {
   return room < 3 ? [] : input.options.map((text, index) => [index, short(text)]);
 }
 
+// The stretches [start, end) of indices over which `flags` is true.
+function stretches(flags) {
+  const found = [];
+  for (let start = 0, end = 0; start < flags.length; start = end + 1) {
+    for (end = start; end < flags.length && flags[end]; ) end++;
+    if (end > start) found.push([start, end]);
+  }
+  return found;
+}
+
 // A dotted line, with a solid one over each stretch that is not `beyond` the data.
 function drawLine(draw, grid, mean, beyond) {
   draw.line(grid, mean, "guess");
-  for (let start = 0, end = 0; start < grid.length; start = end + 1) {
-    for (end = start; end < grid.length && !beyond[end]; ) end++;
+  for (const [start, end] of stretches(beyond.map((flag) => !flag))) {
     if (end > start + 1) draw.line(grid.slice(start, end), mean.slice(start, end), "mean");
   }
+}
+
+// The point as the model takes it, with one input moved to `value`.
+function moved(column, value) {
+  return x.map((held, i) => coded(i === column ? value : held, i));
+}
+
+// The values along an input's cut. They include a pair close around each border of the crashes.
+function gridOf(input, column) {
+  if (input.values) return input.values;
+  const ascending = (a, b) => a - b;
+  const grid = [...Array.from({ length: STEPS }, (_, i) => valueAt(input, i / (STEPS - 1))), x[column]].sort(ascending);
+  const crashesAt = (value) => crashes(predictCrash(moved(column, value)));
+  const flags = grid.map(crashesAt);
+  const borders = grid.slice(1).flatMap((value, i) => {
+    if (flags[i] === flags[i + 1]) return [];
+    const ends = [grid[i], value];
+    for (let turn = 0; turn < HALVINGS; turn++) {
+      const middle = valueAt(input, (input.axis.share(ends[0]) + input.axis.share(ends[1])) / 2);
+      ends[crashesAt(middle) === flags[i] ? 0 : 1] = middle;
+    }
+    return ends;
+  });
+  return [...grid, ...borders].sort(ascending);
+}
+
+// Shades each stretch of a cut that is expected to crash, halfway to the values beside it.
+function shadeCrashes(draw, { input, grid, crashing }) {
+  const edge = (i) => (i === 0 ? input.axis.value(0) : i === grid.length ? input.axis.value(1) : (grid[i - 1] + grid[i]) / 2);
+  for (const [start, end] of stretches(crashing)) draw.shade(edge(start), edge(end), "crashes");
 }
 
 function drawCuts(here, active) {
   const squares = gaps(active);
   const totals = squares.map((own) => own.reduce((a, b) => a + b));
   const cuts = cards.filter((card) => card.plots.length).map((card) => {
-    const even = (_, i) => valueAt(card.input, i / (STEPS - 1));
-    const grid = card.input.values ?? [...Array.from({ length: STEPS }, even), x[card.column]].sort((a, b) => a - b);
-    return { ...card, grid, found: grid.map((value) => predictCut(x.map((held, i) => coded(i === card.column ? value : held, i)))) };
+    const grid = gridOf(card.input, card.column);
+    const found = grid.map((value) => predictCut(moved(card.column, value)));
+    return { ...card, grid, found, crashing: found.map(crashes) };
   });
   numbers.forEach((output, row) => {
     const along = (cut, place) => cut.found.map((found) => found.get(place)[0]);
     // Far from the samples a skewed output's mean can be huge, so the axis goes by its median.
-    const up = axisOf(output, cuts.flatMap((cut) => along(cut, output.median ?? output.places[0])));
+    const typical = (cut) => along(cut, output.median ?? output.places[0]).filter((_, i) => !cut.crashing[i]);
+    const up = axisOf(output, cuts.flatMap(typical));
     for (const cut of cuts) {
-      const { input, column, grid } = cut;
+      const { input, column, grid, crashing } = cut;
       const [mean, low, high] = output.places.map((place) => along(cut, place));
       const draw = chart(cut.plots[row], input.axis, up, labelsOf(input), output);
-      if (low && !input.options) draw.band(grid, low, high);
-      output.results.forEach((y, i) => {
-        const nearness = Math.exp(-(totals[i] - squares[i][column]) / FADE ** 2);
-        if (nearness > 0.03) draw.dot(samples[i * inputs.length + column], y, "sample", 2, nearness);
-      });
-      cut.plots[row].dataset.cut = JSON.stringify({ grid: grid.map((value) => coded(value, column)), mean, low, high });
-      if (input.options) {
-        for (const i of low ? grid : []) draw.bar(i, low[i], high[i]);
-        for (const i of grid) draw.dot(i, mean[i], "option", 4);
-      } else {
-        drawLine(draw, grid, mean, along(cut, data.flag));
+      const nearness = (i) => Math.exp(-(totals[i] - squares[i][column]) / FADE ** 2);
+      const isNear = (i) => nearness(i) > 0.03;
+      shadeCrashes(draw, cut);
+      output.results.forEach((y, i) => isNear(i) && draw.dot(samples[i * inputs.length + column], y, "sample", 2, nearness(i)));
+      for (const i of data.crashed.filter(isNear)) draw.cross(samples[i * inputs.length + column], nearness(i));
+      cut.plots[row].dataset.cut = JSON.stringify({ grid: grid.map((value) => coded(value, column)), mean, low, high, crashing });
+      for (const [start, end] of stretches(crashing.map((flag) => !flag))) {
+        const part = (values) => values.slice(start, end);
+        if (input.options) {
+          for (const i of low ? part(grid) : []) draw.bar(i, low[i], high[i]);
+          for (const i of part(grid)) draw.dot(i, mean[i], "option", 4);
+        } else {
+          if (low) draw.band(part(grid), part(low), part(high));
+          drawLine(draw, part(grid), part(mean), part(along(cut, data.flag)));
+        }
       }
       draw.upright(data.start[column], "start");
-      draw.dot(x[column], here.get(output.places[0])[0], "here", 4);
+      if (crashes(here)) draw.upright(x[column], "limit");
+      else draw.dot(x[column], here.get(output.places[0])[0], "here", 4);
     }
   });
 }
@@ -130,9 +179,15 @@ function drawCurve(output, svg, here) {
   for (const [at, values] of output.measured.map((pair) => pair.map(unpacked))) {
     at.forEach((place, i) => draw.dot(place, values[i], "measured", 1.4));
   }
+  svg.dataset.curve = JSON.stringify([...mean]);
+  if (crashes(here)) return draw.shade(first, last, "crashes");
   if (low) draw.band(places, low, high);
   draw.line(places, mean, "mean");
-  svg.dataset.curve = JSON.stringify([...mean]);
+}
+
+function percent(chance) {
+  if (chance < 0.001) return "under 0.1%";
+  return chance > 0.99 ? "over 99%" : `${+(100 * chance).toPrecision(2)}%`;
 }
 
 function update() {
@@ -152,11 +207,18 @@ function update() {
     const [least, most] = output.limits;
     const broken = (least !== null && values[0] < least) || (most !== null && values[0] > most);
     const interval = low !== high ? ` (${low} to ${high})` : "";
-    readings[row].textContent = `${mean}${interval}${median === mean ? "" : `, median ${median}`}${broken ? ", beyond its limit" : ""}`;
+    const said = `${mean}${interval}${median === mean ? "" : `, median ${median}`}${broken ? ", beyond its limit" : ""}`;
+    readings[row].textContent = crashes(here) ? "no result expected" : said;
     readings[row].dataset.values = JSON.stringify(values);
-    readings[row].classList.toggle("broken", broken);
+    readings[row].classList.toggle("broken", broken || crashes(here));
   });
-  warning.hidden = !here.get(data.flag)[0];
+  if (crashReading) {
+    const chance = here.get(data.crash)[0];
+    crashReading.textContent = percent(chance);
+    crashReading.dataset.crash = chance;
+    crashReading.classList.toggle("broken", crashes(here));
+  }
+  warning.hidden = !here.get(data.flag)[0] || crashes(here);
   if (numbers.length) drawCuts(here, active);
   curves.forEach((output, row) => drawCurve(output, curvePlots[row], here));
 }
@@ -205,12 +267,15 @@ function reset() {
   update();
 }
 
-const head = element(root, "div", { class: "readings" });
-const readings = numbers.map((output) => {
+function readingOf(name) {
   const line = element(head, "span");
-  element(line, "b", {}, output.name);
+  element(line, "b", {}, name);
   return element(line, "output");
-});
+}
+
+const head = element(root, "div", { class: "readings" });
+const readings = numbers.map((output) => readingOf(output.name));
+const crashReading = data.crash === null ? null : readingOf("Chance of a crash");
 const warning = element(head, "span", { class: "broken" }, "This point is beyond the data.");
 element(head, "button", { type: "button" }, `Back to the ${data.home}`).addEventListener("click", reset);
 const wide = element(root, "div", { class: "cards wide" });

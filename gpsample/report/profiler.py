@@ -34,17 +34,23 @@ def add_profiler(section: Section, answer: Answer) -> None:
     study = answer.study
     outputs = description.outputs
     shown = description.quantities
-    program = Program.of([*description.nodes(*shown), description.extrapolated])
-    places = np.reshape(program.results[:-1], (len(shown), -1)).T.tolist()
+    predictions = description.nodes(*shown)
+    program = Program.of([*predictions, description.extrapolated, *description.crash_nodes])
+    places = np.reshape(program.results[: len(predictions)], (len(shown), -1)).T.tolist()
     names, space = study.space.names, study.space
     rows = thinned(study.at_last_level.numpy(), min(_MOST_SAMPLES, 50_000 // space.dim))
+    crashes = description.original.crashes
     if any(name not in study.outputs for name in study.cheap) or study.mixes:
         notes.append("The sliders do not keep to the rules on the inputs.")
     if derived := [own.name for own in outputs if own.name in description.original.optional]:
         notes.append(f"For speed, {in_words(derived)} comes from fewer draws here than in predict.")
     section.script = {
         "instructions": [[*step[:3], _packed(step.data)] for step in program.instructions],
-        "flag": program.results[-1],
+        "flag": program.results[len(predictions)],
+        "crash": program.results[-1] if description.crash_nodes else None,
+        "crashed": []
+        if crashes is None
+        else np.flatnonzero(crashes.crashed[0].cpu().numpy()[rows]).tolist(),
         "line": shown[0],
         "start": space.as_indices(cuts.anchor(study)).tolist(),
         "home": "recommended design" if answer.anchor() is not None else "middle",

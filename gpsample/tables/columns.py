@@ -14,7 +14,7 @@ from gpsample.tables.table import Table
 INPUT_ADVICE = ", or give the column to --choice or --ignore"
 RUN_COLUMNS = ["status", "batch", "propose_seconds", "simulate_seconds", "error"]
 _PREDICTION = re.compile(
-    r"(?:predicted_(?:mean|std|median|low|high)(?:_.*)?|probability|extrapolated)_*"
+    r"(?:predicted_(?:mean|std|median|low|high)(?:_.*)?|(?:crash_)?probability|extrapolated)_*"
 )
 
 

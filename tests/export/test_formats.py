@@ -54,6 +54,9 @@ def test_an_export_agrees_with_predict(name, suffix, tmp_path):
     x = points_for(subject := case(name))
     found, flags = RUNNERS[suffix](subject.export(tmp_path / f"wing{suffix}", std=True), x.numpy())
     *expected, span = truth(subject, x)
+    chances = found.pop("crash_probability", np.zeros(len(x)))
+    if hasattr(subject, "crash_probability"):
+        assert chances == pytest.approx(subject.crash_probability(x).numpy(), abs=1e-6)
     for (quantity, ours), theirs in zip(found.items(), expected, strict=True):
         assert ours.shape == theirs.shape
         assert (abs(ours - theirs) / span).max() < 1e-6, quantity

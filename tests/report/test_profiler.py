@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import gpsample as gs
-from exported import BOX, case, hill, told
+from exported import BOX, case, hill, snapping, told
 
 BROWSER = next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
@@ -93,7 +93,8 @@ def require_agreement(page, study):
 
 
 @pytest.mark.parametrize(
-    "name", ["mixed inputs", "numbered options", "fidelities", "related", "curves", "formula"]
+    "name",
+    ["mixed inputs", "numbered options", "fidelities", "related", "curves", "formula", "crashes"],
 )
 def test_the_profiler_gives_what_predict_does(name, opened):
     page = opened(study := case(name))
@@ -145,6 +146,39 @@ def test_under_a_warp_it_gives_the_mean_and_names_the_median(opened):
     median = re.search(r"median (\S+)", page.locator(".readings output").inner_text())[1]
     expected = study.model.predict_median([0, 0]).item()
     assert float(median) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["jump in a study", "jump under a derived number"])
+def test_at_a_jump_the_cuts_cross_both_branches(name, opened):
+    page = opened(study := case(name))
+    page.get_by_role("slider").last.press("End")
+    settle(page)
+    require_agreement(page, study)
+    along_a = attributes(page, "data-cut")[
+        [*page.locator(".readings b").all_text_contents()].index("sag")
+    ]
+    truth = [snapping(a, 1e-6) for a in (-2, 3)]
+    assert [along_a["mean"][0], along_a["mean"][-1]] == pytest.approx(truth, abs=0.5)
+
+
+def test_where_runs_crash_it_shades_the_cut_and_predicts_nothing(opened):
+    page = opened(study := case("crashes"))
+    along_t = attributes(page, "data-cut")[0]
+    t, crashing = np.array(along_t["grid"]), np.array(along_t["crashing"])
+    assert crashing[t < 0.66].all() and not crashing[t > 0.74].any()
+    plot = page.locator("[data-cut]").first
+    shade = plot.locator("rect.crash").bounding_box()
+    for drawn in plot.locator("polygon.band, polyline").all():
+        assert drawn.bounding_box()["x"] > shade["x"] + shade["width"] - 5
+    assert "no result" not in page.locator(".readings").inner_text()
+
+    page.get_by_role("slider").first.press("Home")
+    settle(page)
+    (chance,) = attributes(page, "data-crash")
+    assert chance == pytest.approx(study.crash_probability(point(page, study)).item(), abs=1e-6)
+    assert chance > 0.9
+    assert page.locator(".readings output").first.inner_text() == "no result expected"
+    assert page.locator(".here").count() == 0
 
 
 def test_users_text_stays_text(opened):

@@ -26,7 +26,8 @@ def source(description: Description, name: str, embedded: bool = False) -> str:
     To be `embedded` in other code, it has only the functions that predict, and those are static.
     """
     quantities, outputs, checks = description.quantities, description.outputs, description.checks
-    program = Program.of([*description.nodes(*quantities), description.extrapolated])
+    results = [*description.nodes(*quantities), description.extrapolated, *description.crash_nodes]
+    program = Program.of(results)
     places = iter(program.results)
     arrays = {quantity: [next(places) for _ in outputs] for quantity in quantities}
     functions = {
@@ -35,7 +36,12 @@ def source(description: Description, name: str, embedded: bool = False) -> str:
         if {*wanted} <= {*quantities}
     }
     flag = Loops(program, {"beyond": [next(places)]}, f"{name}_")
-    used = sorted({place for loops in (*functions.values(), flag) for place in loops.tables})
+    bodies = [*functions.values(), flag]
+    crash = None
+    if description.crash_nodes:
+        crash = Loops(program, {"chance": [next(places)]}, f"{name}_")
+        bodies.append(crash)
+    used = sorted({place for loops in bodies for place in loops.tables})
     tables = {f"c{place}": program.instructions[place].data for place in used}
     if not embedded:
         tables["check_points"] = checks.x
@@ -53,7 +59,8 @@ def source(description: Description, name: str, embedded: bool = False) -> str:
         axes={i: [*_rows(own.axis)] for i, own in enumerate(outputs) if own.axis is not None},
         functions={k: (_FUNCTIONS[k], loops) for k, loops in functions.items()},
         flag=flag,
-        kilobytes=max(loops.stack for loops in (*functions.values(), flag)) // 1024 + 1,
+        crash=crash,
+        kilobytes=max(loops.stack for loops in bodies) // 1024 + 1,
         tables={k: (own.dtype.kind == "i", [*_rows(own)]) for k, own in tables.items()},
         checks=len(checks.x),
     )

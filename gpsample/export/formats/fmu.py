@@ -61,6 +61,7 @@ def files(description: Description, name: str) -> dict[str, bytes]:
             inputs=inputs,
             outputs=outputs,
             flag=labels.extrapolated,
+            crash=bool(description.crash_nodes),
             units=[*dict.fromkeys(filter(None, units))],
             summary=" ".join(" ".join(notes).split()),
             version=__version__,
@@ -74,6 +75,7 @@ def files(description: Description, name: str) -> dict[str, bytes]:
             codes=[code for variable in inputs for code in variable.codes],
             first_options=[*accumulate((len(variable.codes) for variable in inputs), initial=0)],
             std="std" in description.quantities,
+            crash=bool(description.crash_nodes),
         ),
         "documentation/index.html": rendered(
             "documentation.xml.jinja",
@@ -121,6 +123,9 @@ def _outputs(description: Description, labels: Labels) -> Iterator[dict[str, Any
                 about = "" if output.axis is None else f"at {output.axis[index[0]]:.12g}"
                 name = labels.unused(f"{label}[{place}]") if index else label
                 yield {"name": name, "unit": printable(output.unit), "about": about}
+    if description.crash_nodes:
+        about = "The chance that the simulator crashes"
+        yield {"name": labels.unused("crash_probability"), "unit": "", "about": about}
 
 
 def _checks(description: Description, inputs: list[_Input], labels: Labels) -> list[Any]:

@@ -31,7 +31,8 @@ def serialised(description: Description, name: str) -> bytes:
         raise InputError("An ONNX file needs the package onnx: pip install onnx.") from None
     outputs, checks = description.outputs, description.checks
     labels = Labels([output.name for output in outputs], description.quantities)
-    program = Program.of([*description.nodes(*description.quantities), description.extrapolated])
+    predictions = description.nodes(*description.quantities)
+    program = Program.of([*predictions, *description.crash_nodes, description.extrapolated])
     graph = _Graph(argument := labels.unused("x"), labels)
     values = graph.run(program)
     found, declared = iter(values[place] for place in program.results), []
@@ -42,6 +43,10 @@ def serialised(description: Description, name: str) -> bytes:
             declared.append(
                 helper.make_tensor_value_info(label, TensorProto.DOUBLE, shape, output.unit)
             )
+    if description.crash_nodes:
+        label = labels.unused("crash_probability")
+        graph.add("Reshape", next(found), graph.constant([-1]), result=label)
+        declared.append(helper.make_tensor_value_info(label, TensorProto.DOUBLE, ["m"]))
     flat = graph.add("Reshape", next(found), graph.constant([-1]))
     graph.add("Cast", flat, to=TensorProto.BOOL, result=labels.extrapolated)
     declared.append(helper.make_tensor_value_info(labels.extrapolated, TensorProto.BOOL, ["m"]))

@@ -32,6 +32,8 @@ def source(description: Description) -> str:
     if "std" in description.quantities:
         groups |= {"std": description.nodes("std"), "interval": description.nodes("low", "high")}
         groups["median"] = description.nodes("median")
+    if description.crash_nodes:
+        groups["crash_probability"] = description.crash_nodes
     program = Program.of([node for nodes in groups.values() for node in nodes])
     places, steps = iter(program.results), program.instructions
     functions = {k: [*_body(program, [next(places) for _ in nodes])] for k, nodes in groups.items()}
