@@ -49,6 +49,7 @@ def _trust(own: Answer, outputs: list[str]) -> Section:
         section.text.append(
             f"When a run is predicted from the others, the median error is {listed}."
         )
+    section.text += summaries.jump_notes(study)
     section.text += where_runs_fail(own.assessment)
     section.warnings += filter(None, [study.doubt_of_gradients(), *study.caveats])
     return section

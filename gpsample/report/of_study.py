@@ -49,7 +49,8 @@ def _details(
         draws = [pictures.progress] * ("brief" in own.pictures())
         draws += [pictures.samples] * (len(study.space.free) > 2)
         progress.pictures[:0] = [Picture.of(draw, study) for draw in draws]
-        progress.text += summaries.model_notes(study)
+        on_first_screen = summaries.jump_notes(study)
+        progress.text += [k for k in summaries.model_notes(study) if k not in on_first_screen]
         yield progress
         if study.space.levels and not study.all_cheap:
             yield _fidelities(study)

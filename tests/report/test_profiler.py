@@ -151,6 +151,8 @@ def test_under_a_warp_it_gives_the_mean_and_names_the_median(opened):
 @pytest.mark.parametrize("name", ["jump in a study", "jump under a derived number"])
 def test_at_a_jump_the_cuts_cross_both_branches(name, opened):
     page = opened(study := case(name))
+    if name == "jump in a study":
+        assert "sag jumps up" in page.locator("main").inner_text()
     page.get_by_role("slider").last.press("End")
     settle(page)
     require_agreement(page, study)
