@@ -175,6 +175,14 @@ def thin_wall():
     return study
 
 
+def crashing_curves():
+    def simulator(a, b, kind):
+        return None if kind == "wire" or a > 2 else ringing(a, b)
+
+    space = BOX | {"kind": gs.Choice(["rod", "wire", "tube"])}
+    return told(space, "min:peak", simulator, 36, derived={"peak": "max(abs(force)) / m"})
+
+
 DERIVED = {
     "peak": "max(abs(force)) / m + a",
     "work": "2 * integral(force^2 / 2) - min(force) + at(force, 0.7) * last(force) + peak",
@@ -211,6 +219,7 @@ CASES = {
     ),
     "crashes": thin_wall,
     "emulator of crashes": lambda: case("crashes").emulator(),
+    "crashes of curves": crashing_curves,
     "ratio": lambda: told(BOX, "approximate", hill, 30, surrogate=gs.Rational()),
     "curves": lambda: told(
         BOX, "min:work", ringing, derived=DERIVED, constraints=["peak <= 3", "level <= 9"]

@@ -183,6 +183,18 @@ def test_where_runs_crash_it_shades_the_cut_and_predicts_nothing(opened):
     assert page.locator(".here").count() == 0
 
 
+def test_an_option_that_crashes_is_shaded_and_has_no_curve(opened):
+    page = opened(case("crashes of curves"))
+    assert attributes(page, "data-cut")[-1]["crashing"] == [False, True, False]
+    assert page.locator("[data-curve] polyline").count() == 1
+    slider = page.get_by_role("slider").last
+    slider.press("Home")
+    slider.press("ArrowRight")
+    settle(page)
+    assert page.locator("[data-curve] polyline").count() == 0
+    assert page.locator("[data-curve] rect.crash").count() == 1
+
+
 def test_users_text_stays_text(opened):
     names = [
         "</script><script>alert(1)</script>",
