@@ -9,7 +9,8 @@ from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
 from gpsample.export.graph import Matrix, Node, where
-from gpsample.models.classifier import _NUGGET, Classifier
+from gpsample.models.classifier import Classifier
+from gpsample.models.expectation_propagation import NUGGET
 
 _DEGREE = 24  # of the polynomial in `normal_cdf`
 
@@ -30,7 +31,7 @@ class Latent:
         """Its mean over its std, which costs n² numbers."""
         cross, prior = self._covariances
         explained = cross.dot(self.classifier.whitening).square().reduce()
-        return self.mean / (prior - explained).maximum(_NUGGET).sqrt()
+        return self.mean / (prior - explained).maximum(NUGGET).sqrt()
 
     @cached_property
     def chance_positive(self) -> Node:
@@ -43,13 +44,16 @@ class Latent:
     @cached_property
     def _covariances(self) -> tuple[Node, Node]:
         """Its prior covariance [1, n] with the samples, and its prior variance."""
-        variance, length = self.classifier.settings.tolist()
-        samples = self.classifier.x - 0.5
-        x = self.x - 0.5
+        quadratic, rough, length = self.classifier.settings.tolist()
+        samples = (self.classifier.x - 0.5) * self.classifier.scales
+        x = (self.x - 0.5) * self.classifier.scales
         squared = (x - samples).square().reduce().transpose()
         s = (5 / x.shape[1] * squared).sqrt() / length
-        cross = 1 + 4 * x.dot(samples) + variance * (1 + s + s.square() / 3) * (-s).exp()
-        return cross, 1 + 4 * x.square().reduce() + variance
+        matern = (1 + s + s.square() / 3) * (-s).exp()
+        plane = 4 * x.dot(samples)
+        size = 4 * x.square().reduce()
+        cross = 1 + plane + quadratic * plane.square() + rough * matern
+        return cross, 1 + size + quadratic * size.square() + rough
 
 
 def normal_cdf(z: Node) -> Node:
