@@ -177,10 +177,10 @@ def thin_wall():
 
 def crashing_curves():
     def simulator(a, b, kind):
-        return None if kind == "wire" or a > 2 else ringing(a, b)
+        return None if kind == "wire" else {"force": ringing(a, b)["force"]}
 
     space = BOX | {"kind": gs.Choice(["rod", "wire", "tube"])}
-    return told(space, "min:peak", simulator, 36, derived={"peak": "max(abs(force)) / m"})
+    return told(space, "min:peak", simulator, 36, derived={"peak": "rms(force)"})
 
 
 DERIVED = {
