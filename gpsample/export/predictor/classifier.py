@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -72,8 +73,8 @@ def normal_cdf(z: Node) -> Node:
 def _coefficients() -> Matrix:
     """Those of P in the powers of 2t − 1, by interpolation at Chebyshev's points."""
 
-    def exact(place: Matrix) -> Matrix:
+    def exact(place: Any) -> Any:
         t = (place + 1) / 2
         return np.log(erfcx(2 / t - 2) / t)
 
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, _DEGREE))
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, _DEGREE)).astype(np.float64)
