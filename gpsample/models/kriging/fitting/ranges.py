@@ -19,6 +19,9 @@ _LARGEST_NUGGET = 1e3
 # to be evident, and 2 for the flexible kernel, which would otherwise take detail for noise.
 _NOISE_PRECISION, _FLEXIBLE_PRECISION = 0.08, 0.01
 _DISCREPANCY_PRECISION = 0.05  # on ln σ² of a level's δ, which a few results could drive to nothing
+# Of the prior's lengthscale, for an input that has barely moved. Close samples give a slope and a
+# curvature, which a smooth kernel would carry twice as far as it does a value.
+_CLOSE_REACH = 0.5
 
 
 class Ranges(NamedTuple):
@@ -35,11 +38,14 @@ class Ranges(NamedTuple):
         system, least_x, most_x = samples.system(), samples.x.amin(-2), samples.x.amax(-2)
         count, dim = system.count[..., None], samples.x.shape[-1]
         factorised = count if self.window is None else count.clamp_max(self.window)
-        box = family.box(samples.span, (least_x + most_x) / 2)
-        # No likelihood speaks of an input that the samples have not moved, so it keeps its prior.
-        unmoved = most_x - least_x <= BARELY * samples.span
-        if some_unmoved := transformed() or bool(unmoved.any()):
-            box = family.doubting(box, unmoved)
+        extent, middle = most_x - least_x, (least_x + most_x) / 2
+        unmoved = extent <= BARELY * samples.span
+        some_unmoved = transformed() or bool(unmoved.any())
+        if some_unmoved:  # no likelihood speaks of the rest of its range, so it keeps its prior
+            span = samples.span.where(~unmoved | (extent == 0), _CLOSE_REACH * samples.span)
+            box = family.doubting(family.box(span, middle), unmoved)
+        else:
+            box = family.box(samples.span, middle)
         box = box.append(0, -20, 30) if system.has_variance else box
         if isinstance(self.nugget, str):
             floor = LEAST_TO_FACTORISE if self.flexible else _LEAST_FITTED_NUGGET
