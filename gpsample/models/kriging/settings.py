@@ -160,8 +160,9 @@ class Kriging(Surrogate):
                 a prediction. That is done for a gradient, and by default for up to 100 noisy
                 samples in 20 inputs.
             jumps: False keeps the flexible model smooth, even if the results fall on two branches.
-            widths: [..., d], how far each input can vary. One that the samples have held, or moved
-                by under 5% of that, stays as uncertain as the prior has it. A study gives its own.
+            widths: [..., d], how far each input can vary, for an `x` that is scaled to the unit
+                cube as a study's is. An input that the samples have held, or moved by under 5% of
+                that, stays as uncertain as the prior has it.
         """
         if getattr(start, "space", None) is not None:
             raise InputError("start must come from Kriging.fit; a study's model is in other units.")

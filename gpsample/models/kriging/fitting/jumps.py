@@ -83,11 +83,10 @@ class JumpFit:
         """The origin and the width [..., 1, d] of a study's unit cube, or else of the samples."""
         x, used = self.data.x.expand(*self.data.y.shape, -1), self.data.used[..., None]
         low = x.where(used, math.inf).amin(-2, keepdim=True)
-        high = x.where(used, -math.inf).amax(-2, keepdim=True)
-        inside = ((low >= 0) & (high <= 1)).all(-1, keepdim=True)
-        as_given = inside & (self.data.widths is not None)
-        origin = low.nan_to_num(posinf=0).masked_fill(as_given, 0)
-        return origin, (high - low).masked_fill(as_given | (high <= low), 1)
+        if self.data.widths is not None:
+            return torch.zeros_like(low), torch.ones_like(low)
+        width = x.where(used, -math.inf).amax(-2, keepdim=True) - low
+        return low.nan_to_num(posinf=0), width.where(width > 0, 1)
 
     def _flat(self, values: Tensor) -> Tensor:
         """`values` with one batch dimension."""
