@@ -15,6 +15,7 @@ from gpsample.analysis.curves import Curves
 from gpsample.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.analysis.emulated_crashes import crashes_from, fit_crashes, tensors_of
 from gpsample.analysis.extrapolation import designs_of, extrapolated
+from gpsample.analysis.jumps import jump_in
 from gpsample.analysis.predictions import prediction_table, spans_of
 from gpsample.analysis.sensitivity import Importance, sobol_indices
 from gpsample.core import InputError, unknown, warn
@@ -241,7 +242,7 @@ class Emulator(Exportable):
         return pd.DataFrame(rows, columns=["output", "measure", "input", "value"])
 
     def describe(self, output: str | None = None) -> str:
-        """The accuracy of the model of `output`, and its warp, in a line."""
+        """The accuracy of the model of `output`, and any warp or jump, in a line."""
         name = self._name(output)
         words = f"{'ln ' * (name in self.logged)}{name}: {self.diagnose(name)}"
         if isinstance(model := self.models[name], CurveModel):
@@ -252,7 +253,9 @@ class Emulator(Exportable):
         words += f"; the model is of {warp}" * (warp != name)
         size = self.models[name].window
         words += f"; it predicts from a moving window of {size} samples" * bool(size)
-        return ". ".join(filter(None, [words, self.diagnose(name).method.removesuffix(".")]))
+        jump = jump_in(model, "ln " * (name in self.logged) + name, self.space)
+        sentences = [words, jump, self.diagnose(name).method]
+        return ". ".join(sentence.removesuffix(".") for sentence in sentences if sentence)
 
     def __repr__(self) -> str:
         lines = (self.describe(name) for name in self.models)

@@ -103,7 +103,8 @@ def test_a_table_with_a_jump_and_failed_runs_goes_through_the_commands(cli, tmp_
     asked = np.array([[-1.8, 1e-8], [0, 1e-8], [2.5, 1e-7]])
     pd.DataFrame(asked, columns=[*BOX]).to_csv(tmp_path / "asked.csv", index=False)
 
-    assert not cli("fit runs.csv --output sag --out model.npz")[0]
+    status, _, said = cli("fit runs.csv --output sag --out model.npz")
+    assert not status and "by about 6 at a border" in said
     _, printed, said = cli("predict model.npz asked.csv")
     table = pd.read_csv(io.StringIO(printed))
     truth = [snapping(*row) for row in asked[1:]]
