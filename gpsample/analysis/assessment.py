@@ -235,7 +235,7 @@ class Assessment:
         x, names = rules.space.to_unit(sample.x.to(rules.device))[None, None], rules.outputs.names
         told = x.new_tensor([sample.outputs.get(name, math.nan) for name in names])
         cheap = tight(rules.cheap, rules.cheap_values(x)[:, 0, 0], rules.cheap_values, x)
-        modelled = tight(rules.modelled, told, lambda at: likelier_mean(scene.model, at), x)
+        modelled = tight(rules.modelled, told, lambda at: likelier_mean(scene.model, at, x), x)
         with computing():
             borders = tight_borders(scene, x, self.strategy.needs_model and self.has_model)
         return [*dict.fromkeys(modelled + cheap + borders)]

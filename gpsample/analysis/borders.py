@@ -3,10 +3,12 @@
 The letters are k outputs, b seeds, m points and d inputs of the unit cube.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from gpsample.criteria import log_gpoi
 from gpsample.models.jumps.branched import Branched
@@ -17,8 +19,9 @@ from gpsample.search.output_limits import OutputLimits
 from gpsample.search.scatter.limit_states import CRASH
 
 TIGHT = 5e-3  # the distance to a limit, in the unit cube
-_SAFE = 1.2816  # stds, for a chance of 90%
-_POSSIBLE = 2.0  # stds, within which a border may still lie
+_LEAST_STEP = 0.02  # across a border, so that it passes an optimum that merely lies beside one
+_LIKELY = 1.2816  # stds, for a chance of 90%
+_POSSIBLE = 2.0  # stds, within which a border may still lie: about as far as the runs bracket it
 
 
 def log_within(model: Model, x: Tensor) -> Callable[[OutputLimits], Tensor]:
@@ -34,17 +37,21 @@ def log_within(model: Model, x: Tensor) -> Callable[[OutputLimits], Tensor]:
 
 
 def crash_excess(scene: Scene, x: Tensor) -> Tensor:
-    """[b, m], positive where a run at `x` [b, m, d] is less than 90% likely to succeed."""
-    if scene.crashes is None:
+    """[b, m], positive where `x` [b, m, d] may lie beyond the border of crashes.
+
+    Crashes that show no border leave no place that sure, so there a chance of 84% will do.
+    """
+    if scene.crashes is None or scene.hazards is None:
         return torch.full_like(x[..., 0], -1)
     mean, std = scene.crashes.moments(x)
-    return (_SAFE * std - mean).where(scene.crashed.any(-1, keepdim=True), -1)
+    margin = (_POSSIBLE * std).where(scene.hazards.bordered, std)
+    return (margin - mean).where(scene.crashed.any(-1, keepdim=True), -1)
 
 
 def jump_excess(branched: Branched, x: Tensor) -> Tensor:
-    """[b, m], positive where some output's branch at `x` [b, m, d] is less than 90% sure."""
+    """[b, m], positive where `x` [b, m, d] may lie on either side of some output's jump."""
     mean, std = branched.border.moments(x)
-    return (_SAFE * std - mean.abs()).amax(0)
+    return (_POSSIBLE * std - mean.abs()).amax(0)
 
 
 def constraint_excess(scene: Scene, branched: Branched, x: Tensor) -> Tensor:
@@ -55,26 +62,26 @@ def constraint_excess(scene: Scene, branched: Branched, x: Tensor) -> Tensor:
     """
     limits = scene.constraints
     border = branched.border.moments(x)
-    # The doubt is shared between the two branches, where there are two.
-    stds = torch.full_like(border.std, _SAFE).masked_fill(branched.border.found[..., None], 1.645)
+    # Where there is a jump, a branch has only part of the 10%, as the border takes the rest.
+    stds = torch.full_like(border.std, _LIKELY).masked_fill(branched.border.found[..., None], 1.645)
     scale = limits.by_side(scene.ranges.clamp_min(1e-150))
     excesses = []
     for branch, side in (branched.first, 1), (branched.second, -1):
         mean, std = branch.moments(x)
         breaks = (limits.excess(mean) + limits.by_side(stds * std)) / scale
-        is_possible = limits.by_side(side * border.mean + stds * border.std)
+        is_possible = limits.by_side(side * border.mean + _POSSIBLE * border.std)
         excesses.append(breaks.minimum(is_possible))
     return torch.cat(excesses, -1).amax(-1)
 
 
-def likelier_mean(model: Model, x: Tensor) -> Tensor:
-    """The predicted outputs [k, b, m] at `x` on their likelier branches, differentiably."""
+def likelier_mean(model: Model, x: Tensor, branch_at: Tensor) -> Tensor:
+    """The predicted outputs [k, b, m] at `x`, on the branches likelier at `branch_at` [b, 1, d]."""
     branched = model.branched
     if branched is None:
         return model.moments(x).mean
     first = branched.first.moments(x).mean
     second = branched.second.moments(x).mean
-    return model.unwarp(first.where(branched.border.score(x) >= 0, second))
+    return model.unwarp(first.where(branched.border.score(branch_at) >= 0, second))
 
 
 def tight_borders(scene: Scene, x: Tensor, with_model: bool) -> list[str]:
@@ -84,18 +91,15 @@ def tight_borders(scene: Scene, x: Tensor, with_model: bool) -> list[str]:
     objective y that jumps to worse values.
     """
     branched = scene.model.branched if with_model else None
-    if branched is None and scene.crashes is None:
-        return []
-    descent = _descent(scene, x) if with_model else None
     names = []
     if branched is not None:
         for row, name in _harmful_jumps(scene, branched, x).items():
-            if _holds_back(branched[row].border.moments, x, descent):
+            if _holds_back(scene, branched[row].border.moments, x, with_model):
                 names.append(name)
-    believed = scene.without_doubted_crashes().crashes
-    if believed is not None and _holds_back(believed.moments, x, descent):
-        names.append(CRASH)
-    return names
+    believed = scene.without_doubted_crashes()
+    if believed.crashes is None or believed.hazards is None or not believed.hazards.bordered:
+        return names
+    return names + [CRASH] * _holds_back(scene, believed.crashes.moments, x, with_model)
 
 
 def _harmful_jumps(scene: Scene, branched: Branched, x: Tensor) -> dict[int, str]:
@@ -118,29 +122,32 @@ def _harmful_jumps(scene: Scene, branched: Branched, x: Tensor) -> dict[int, str
     return harmful
 
 
-def _descent(scene: Scene, x: Tensor) -> Tensor | None:
-    """The direction [d] in which the objective improves at `x`; None unless there is just one."""
-    if len(scene.goal.senses) != 1:
-        return None
-
-    def loss(at: Tensor) -> Tensor:
-        return scene.goal.loss(scene.rules.target.mean(at, likelier_mean(scene.model, at)))
-
-    return -_gradient(loss, x)
-
-
 def _holds_back(
-    moments: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, descent: Tensor | None
+    scene: Scene, moments: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, with_model: bool
 ) -> bool:
     """Whether a border, where a latent function of these `moments` is 0, is tight at `x`.
 
-    Runs only bracket a border. So it also counts if it may be close, and the `descent` leads to it.
+    Runs only bracket a border. So for an optimum it counts if it may be that close, and if a step
+    across it, straight or downhill, would improve the objective.
     """
     mean, std = (field.item() for field in moments(x))
-    outward = _gradient(lambda at: moments(at)[0].abs(), x).neg()
-    gap = abs(mean) - TIGHT * outward.norm().item()
-    is_ahead = descent is not None and (descent * outward).sum().item() > 0
-    return gap <= _POSSIBLE * std * is_ahead
+    side = math.copysign(1, mean)
+    inward = _gradient(lambda at: side * moments(at)[0], x)
+    slope = inward.norm().item()
+    gap = abs(mean) - TIGHT * slope
+    if not (with_model and len(scene.goal.senses) == 1):
+        return gap <= 0
+    if gap > _POSSIBLE * std or slope == 0:
+        return False
+
+    def loss(at: Tensor) -> Tensor:
+        outputs = likelier_mean(scene.model, at, branch_at=x)
+        return scene.goal.loss(scene.rules.target.mean(at, outputs))
+
+    directions = normalize(torch.stack([inward, _gradient(loss, x)]), dim=-1, eps=1e-300)
+    steps = (x - max(2 * abs(mean) / slope, _LEAST_STEP) * directions).clamp(0, 1)
+    is_across = side * moments(steps)[0] < 0
+    return bool((is_across & (loss(steps) < loss(x))).any())
 
 
 def _gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -28,11 +28,24 @@ def where_runs_fail(assessment: Assessment) -> list[str]:
         return []
     with computing():
         scene = assessment.scene()
-        return _pattern(assessment, scene.hazards) + _accidents(scene.verdicts)
+        lines = _pattern(assessment, scene.hazards)
+        if scene.verdicts is not None:
+            lines += _accidents(scene.verdicts)
+        if scene.verdicts is not None and scene.rules.scatter is None:  # which has its own doubts
+            lines += _doubted(scene.verdicts)
+    return lines
 
 
-def _accidents(verdicts: Verdicts | None) -> list[str]:
-    count = 0 if verdicts is None else int(verdicts.accidents.sum())
+def _doubted(verdicts: Verdicts) -> list[str]:
+    count = int(verdicts.doubted.sum())
+    if count == 0:
+        return []
+    runs = "1 failure may be an accident" if count == 1 else f"{count} failures may be accidents"
+    return [f"{runs}. The answer avoids a failed point until a run there succeeds."]
+
+
+def _accidents(verdicts: Verdicts) -> list[str]:
+    count = int(verdicts.accidents.sum())
     if count == 0:
         return []
     runs = "1 failed run was an accident" if count == 1 else f"{count} failed runs were accidents"

@@ -44,10 +44,10 @@ def prospect(scene: Scene, criterion: Criterion) -> Tensor:
 
 
 def best_predicted(scene: Scene, objective: Objective = LOCAL) -> tuple[Tensor, Tensor]:
-    """The point [b, 1, d] that is 90% likely to succeed and be feasible, and best by `objective`.
+    """The point [b, 1, d] that is 90% likely to be feasible, clear of crashes, and best by score.
 
-    By default that is the least predicted loss. With it comes whether it is at least predicted to
-    be feasible [b].
+    The `objective` gives the score: by default, by the least predicted loss. With the point comes
+    whether it is at least predicted to be feasible [b].
     """
     strategy = Infill(predicted_mean, handling="probability", threshold=0.9)
     with computing():

@@ -84,7 +84,7 @@ def balanced(goal: Pareto, losses: Tensor) -> Tensor:
 def predicted_front(goal: Pareto, scene: Scene) -> tuple[Tensor, Tensor]:
     """Points [m, d] of the cube on the front of the predicted means, and those losses [g, m].
 
-    They are predicted to be feasible, and 90% likely to succeed and to be on their side of a jump.
+    They are predicted to be feasible, and keep clear of the borders of crashes and jumps.
     """
     rules = scene.rules
 

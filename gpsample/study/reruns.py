@@ -1,12 +1,12 @@
 """Which crashed runs to run again, as they may have been accidents."""
 
+import torch
 from torch import Tensor
 
 from gpsample.core import CPU, computing
 from gpsample.models.crashes import SAME_POINT
 from gpsample.search import Pool
 from gpsample.search.domain import Domain
-from gpsample.search.verdicts import Verdicts
 from gpsample.study.ledger import Ledger
 from gpsample_kernels import nearest_distance
 
@@ -35,25 +35,20 @@ def due_again(ledger: Ledger, allowed: Domain, level: int | None) -> Tensor:
     can_run = results.within_bounds & _is_allowed(x, allowed)
     if level is not None:
         can_run &= records.space.level_of(x) == level
-    suspects = verdicts.doubted[0].to(CPU) & can_run
-    has_scatter = results.rules.scatter is not None
-    if has_scatter and not (suspects.any() or verdicts.confirmed.any()):
-        # Runs that crashed together in an outage look like a border, so one of them is checked.
-        crashed = verdicts.crashed[0].to(CPU) & can_run
-        rows = order[crashed[order]][:1]
+    is_open = (verdicts.crashed & ~verdicts.confirmed)[0].to(CPU) & can_run
+    doubted = verdicts.doubted[0].to(CPU)
+    rows = order[(is_open & doubted)[order]]
+    # Each accident that was found pays for one more try, and each crash that repeated uses one up.
+    credit = int(verdicts.accidents.sum() - (verdicts.crashed & ~verdicts.used).sum())
+    if results.rules.scatter is None:
+        rows = rows[: max(credit + _SPARE_RUNS + int(_SPARE_SHARE * len(x)), 0)]
     else:
-        rows = order[suspects[order]]
-    if not has_scatter:  # with scatter, a single crash can decide the answer
-        rows = rows[: _allowance(verdicts)]
+        # One crash can decide the answer, so every doubted one is due. Runs that crashed together
+        # in an outage look like a border, so some of the explained are checked too.
+        explained = order[(is_open & ~doubted)[order]]
+        rows = torch.cat([rows, explained[: max(credit + 1 - len(rows), 0)]])
     matches = records.match(x[rows], records.pending)
     return x[rows][[i for i, match in enumerate(matches) if match is None]]
-
-
-def _allowance(verdicts: Verdicts) -> int:
-    """How many crashes may be run again. Each repeat uses up a run, and each accident earns one."""
-    repeats = int((verdicts.crashed & ~verdicts.used).sum())
-    spare = _SPARE_RUNS + int(_SPARE_SHARE * verdicts.x.shape[-2])
-    return max(spare + int(verdicts.accidents.sum()) - repeats, 0)
 
 
 def _is_allowed(x: Tensor, allowed: Domain) -> Tensor:

@@ -62,7 +62,7 @@ def test_the_border_of_crashes_is_a_constraint_in_the_answer():
     assert study.extrapolated([[0.68, 0.5], [0.72, 0.5]]).tolist() == [True, False]
     design = study.recommend().x
     assert 0.7 < design[0] < 0.71
-    assert study.crash_probability(design) < 0.11
+    assert study.crash_probability(design) < 0.03
     assert "Tight constraints: the border where runs crash." in study.summary()
     assert "Leave a margin on the border where runs crash" in " ".join(study.answer.next_steps())
 
@@ -73,12 +73,21 @@ def test_a_border_far_from_the_optimum_is_not_tight():
     assert study.recommend().x.tolist() == pytest.approx([1.1, 0.4], abs=0.01)
 
 
+def test_crashes_at_random_leave_the_recommendation_at_the_optimum():
+    study = gs.Study(SPACE, "min")
+    t, w = (x := spread(60)).T
+    crashed = torch.rand(60, generator=torch.Generator().manual_seed(0)) < 0.2
+    study.tell(x, ((t - 1.1) ** 2 + (w - 0.4) ** 2).masked_fill(crashed, math.nan))
+    assert study.recommend().y <= study.best.y + 1e-4
+    assert study.tight == []
+
+
 def test_the_predicted_front_keeps_to_the_safe_side():
     goal = gs.Pareto(minimize=["mass", "sag"])
     study = crashing(goal, lambda t, w: {"mass": mass(t, w), "sag": 1 / t})
     front = study.predicted_front()
     assert 0.7 < front.t.min() < 0.72
-    assert study.crash_probability(front[["t", "w"]]).max() < 0.11
+    assert study.crash_probability(front[["t", "w"]]).max() < 0.03
 
 
 def test_a_region_leaves_out_where_runs_crash():

@@ -45,6 +45,7 @@ class Flaky:
 def test_a_lone_crash_is_asked_for_once_more_and_a_success_voids_it(goal):
     study = told(MIDDLE, goal)
     assert study.crash_probability(GRID[MIDDLE]).item() == 1
+    assert "1 failure may be an accident" in study.summary()
     assert study.ask().equal(GRID[MIDDLE, None])
     assert not study.ask().equal(GRID[MIDDLE, None])  # it is pending now
     study.tell(GRID[MIDDLE], 1.0)
@@ -143,3 +144,22 @@ def test_a_penalty_value_is_no_accident():
     study.tell(GRID, y)
     assert study.crash_probability(GRID[MIDDLE]).item() == 1
     assert not (study.ask(3) == GRID[MIDDLE]).all(-1).any()
+
+
+def reliability_study(simulator, **settings):
+    space = {"load": gs.Random("norm", mean=80, std=4), "limit": gs.Random("norm", mean=100, std=4)}
+    return gs.run(simulator, space, gs.Reliability(), constraints="y <= 1", batch=10, **settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("accidents", [{4}, {15}, {27}, {*range(7, 17)}])
+def test_accidents_do_not_set_a_failure_probability(accidents):
+    calls = []
+
+    def simulator(load, limit):
+        calls.append(load)
+        return None if len(calls) in accidents else load / limit
+
+    study = reliability_study(simulator, budget=30 if len(accidents) == 1 else 50)
+    truth = math.erfc(20 / math.hypot(4, 4) / math.sqrt(2)) / 2
+    assert study.reliability().probability == pytest.approx(truth, rel=0.1)
