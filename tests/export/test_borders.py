@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import shutil
 
 import numpy as np
@@ -104,7 +105,8 @@ def test_a_table_with_a_jump_and_failed_runs_goes_through_the_commands(cli, tmp_
     pd.DataFrame(asked, columns=[*BOX]).to_csv(tmp_path / "asked.csv", index=False)
 
     status, _, said = cli("fit runs.csv --output sag --out model.npz")
-    assert not status and "by about 6 at a border" in said
+    assert not status
+    assert float(re.search(r"sag jumps \w+ by about (\S+)", said)[1]) == pytest.approx(6, abs=0.3)
     _, printed, said = cli("predict model.npz asked.csv")
     table = pd.read_csv(io.StringIO(printed))
     truth = [snapping(*row) for row in asked[1:]]
