@@ -37,7 +37,6 @@ _PILOT = (1, 0.05, 0.5)  # the kernel that shows which inputs matter
 _LEAST_RELEVANCE = 0.03
 _ROUNDS, _FINAL_ROUNDS = 10, 25
 _MOST_SAMPLES = 200
-_NUGGET = NUGGET
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,24 @@
 """The limit state of an output that jumps.
 
 It fails on the first side of the border if the first branch fails, and on the other side if the
-second one does. The letters are c limit states, b seeds and m points.
+second one does. The letters are c limit states, r cautions, b seeds and m points.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.criteria.normal import log_cdf, standardise
+from gpsample.models.jumps.branched import Branched
+from gpsample.search.scatter.bounds import Bounds
+from gpsample.search.scatter.forecast import Forecast
+from gpsample.search.scatter.sides import correlation_of, firm_std, noise_of_sign
 
 _FARTHEST = 1e6  # stds
 _LEAST_LOG_CHANCE = -600.0  # below which a chance is inverted by its asymptotic form
@@ -75,6 +81,73 @@ class BranchedExcess:
         matters = torch.stack([difference, log_cdf(border), log_cdf(-border)])
         of_border, of_first, of_second = (2 * matters - scores.square()).softmax(0).sqrt()
         return torch.stack([of_border * (first - second).sign(), of_first, of_second])
+
+
+@dataclass(frozen=True, eq=False)
+class JumpStates:
+    """The limit states of the `bounds` on a `branched` model [k, b], with `LimitStates`' methods.
+
+    Attributes:
+        probes: [b, m, d], points that cover the cube.
+    """
+
+    branched: Branched
+    bounds: Bounds
+    probes: Tensor
+
+    @property
+    def places(self) -> list[int]:
+        """Among all the limit states, of which the outputs' come first."""
+        return [*range(len(self.bounds.rows))]
+
+    @property
+    def applies(self) -> Tensor:
+        """[c, b, 1], true where the output jumps."""
+        return self.branched.border.found[self.bounds.rows, :, None]
+
+    def excess(self, x: Tensor, forecast: Forecast) -> Prediction:
+        return self._firm(forecast).normal()
+
+    def levels(self, x: Tensor, forecast: Forecast, cautions: Sequence[float]) -> Tensor:
+        mean, std = self._parts(forecast)
+        parts = BranchedExcess(mean / self._scales, std / self._scales)
+        return torch.stack([parts.level(caution) for caution in cautions])
+
+    def correlation(self, x: Tensor) -> Tensor:
+        models = self.branched.border.classifier, self.branched.first, self.branched.second
+        covariances = torch.stack([model.covariance(x)[self.bounds.rows] for model in models])
+        correlations = correlation_of(covariances, x.new_zeros(()))
+        loadings = self._firm(Forecast.of(self.branched, x)).loadings
+        return (loadings[..., None] * correlations * loadings[..., None, :]).sum(0)
+
+    def noise(self, x: Tensor, widening: float) -> Tensor:
+        forecast = Forecast.of(self.branched, x)
+        mean, std = self._parts(forecast)
+        of_border = noise_of_sign(mean[:1] / (widening * std[:1]))
+        noise_std = torch.stack([self.branched.first.noise_std, self.branched.second.noise_std])
+        of_branches = (noise_std[:, self.bounds.rows, :, None] / std[1:].clamp_min(1e-100)).square()
+        return (self._firm(forecast).loadings.square() * torch.cat([of_border, of_branches])).sum(0)
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        """[3, c, b, 1], how much the border's function and each branch vary over the cube."""
+        mean, _ = self._parts(Forecast.of(self.branched, self.probes, with_std=False))
+        return mean.std(-1, keepdim=True).maximum(1e-3 * mean.abs().amax(-1, True)) + 1e-100
+
+    def _parts(self, forecast: Forecast) -> Prediction:
+        """The border's function, and the excess of each branch [3, c, b, m]."""
+        border = cast(Prediction, forecast.border)
+        first = self.bounds.excess(forecast.first)
+        second = self.bounds.excess(cast(Prediction, forecast.second))
+        return Prediction(
+            torch.stack([border.mean[self.bounds.rows], first.mean, second.mean]),
+            torch.stack([border.std[self.bounds.rows], first.std, second.std]),
+        )
+
+    def _firm(self, forecast: Forecast) -> BranchedExcess:
+        mean, std = self._parts(forecast)
+        std = torch.cat([firm_std(mean[:1], std[:1]), std[1:]])
+        return BranchedExcess(mean / self._scales, std / self._scales)
 
 
 def _quantile(log_chance: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.question import OptimumGoal, Sobol
 from gpsample.search.ascent import Evaluation
-from gpsample.search.scatter.limit_states import CRASH, LimitStates, predicted
+from gpsample.search.scatter.forecast import Forecast
+from gpsample.search.scatter.limit_states import CRASH, LimitStates
 from gpsample.search.scene import Scene
 from gpsample_kernels import Stream, rare
 from gpsample_kernels.repeatable import median
@@ -113,11 +114,12 @@ class Judge:
         """The loss [b, n, m] and the excess [c, b, n, m] in the scenarios around each design."""
         states, caution = self.states, self.caution
         x = states.place(designs[:, :, None], self.scenarios.normal[:, None])
-        outputs = states.outputs(flat := x.flatten(1, 2), with_std=caution != 0)
-        excess = states.levels(flat, [caution], outputs)[0]
+        flat = x.flatten(1, 2)
+        forecast = Forecast.of(states.scene.model, flat, with_std=caution != 0)
+        excess = states.levels(flat, [caution], forecast)[0]
         loss = flat[..., 0]
         if states.scene.goal.senses:
-            loss = loss_of(states.scene, flat, outputs, caution)
+            loss = loss_of(states.scene, flat, forecast, caution)
         return loss.unflatten(-1, x.shape[1:3]), excess.unflatten(-1, x.shape[1:3])
 
     def _limits(self, designs: Tensor, excess: Tensor) -> Tensor:
@@ -134,8 +136,8 @@ class Judge:
         return torch.stack(found, -1) if found else nominal[..., :0]
 
 
-def loss_of(scene: Scene, x: Tensor, outputs: Prediction, caution: float) -> Tensor:
-    """The loss [b, m] at `x`, in the objective's own units, from the latent `outputs` there."""
+def loss_of(scene: Scene, x: Tensor, forecast: Forecast, caution: float) -> Tensor:
+    """The loss [b, m] at `x`, in the objective's own units, from the `forecast` there."""
     if scene.rules.objective is not None:
         return scene.goal.loss(scene.rules.objective(x))
 
@@ -143,13 +145,12 @@ def loss_of(scene: Scene, x: Tensor, outputs: Prediction, caution: float) -> Ten
         mean, std = map(scene.rules.target.of, prediction)
         return scene.goal.loss(mean) + caution * std
 
-    branched = scene.model.branched
-    if branched is None or caution == 0:
-        return scene.unwarped_loss(cautious(outputs))
-    first = cautious(predicted(branched.first, x, with_std=True))
-    second = cautious(predicted(branched.second, x, with_std=True))
-    # The border errs too, in favour of the worse branch.
-    score = scene.rules.target.of(branched.border.score(x)) - caution * (second - first).sign()
+    first = cautious(forecast.first)
+    if forecast.second is None or forecast.border is None:
+        return scene.unwarped_loss(first)
+    second = cautious(forecast.second)
+    mean, std = map(scene.rules.target.of, forecast.border)
+    score = mean / std - caution * (second - first).sign()  # it errs towards the worse branch
     return scene.unwarped_loss(first.lerp(second, torch.special.ndtr(-score)))
 
 

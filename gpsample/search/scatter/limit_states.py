@@ -14,19 +14,19 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.criteria.normal import log_cdf
-from gpsample.models import Model
-from gpsample.models.classifier import Classifier
-from gpsample.models.jumps.branched import Branched
 from gpsample.question import Sobol
 from gpsample.question.scatter.joint import Scatter
-from gpsample.search.scatter.branches import BranchedExcess
+from gpsample.search.scatter.bounds import Bounds
+from gpsample.search.scatter.branches import JumpStates
+from gpsample.search.scatter.forecast import Forecast
+from gpsample.search.scatter.sides import SideStates, correlation_of
 from gpsample.search.scene import Scene
 from gpsample_kernels import Stream, rare
-from gpsample_kernels.transfers import constant
 
 CRASH = "crash"
 _CRASHES = 1e-3  # the probability of a crash that is allowed, if no constraint states one
 _DOUBTED = 2.5  # stds of the model, within which a point may still fail
+_PROBES = 64
 
 
 class Population(NamedTuple):
@@ -47,35 +47,33 @@ class LimitStates:
 
     Attributes:
         names: Of the quantity that each is about.
-        rows, signs, limits: Each output's excess is sign·(output[row] − limit), with limits
-            [c, b, 1].
+        bounds: The limits on the outputs.
     """
 
     scene: Scene
     names: list[str]
-    rows: list[int]
-    signs: tuple[float, ...]
-    limits: Tensor
+    bounds: Bounds
     counted: list[int]
-    classifier: Classifier | None
 
     @classmethod
     def of(cls, scene: Scene) -> "LimitStates":
         """A cheap constraint counts if it has a probability, or if no design is to keep it."""
-        scene, rules = scene.latent(), scene.rules
-        ends, stated = torch.stack([*scene.limits]), torch.stack([*scene.unwarped().limits])
-        sides = [(row, side) for row, side in stated[:, :, 0, 0].T.isfinite().nonzero().tolist()]
-        rows, signs = [row for row, _ in sides], (*(2.0 * side - 1 for _, side in sides),)
-        limits = ends[[side for _, side in sides], rows]
-        limits = _between_flags(scene.observed.outputs[rows], limits, constant(signs, ends))
+        rules = scene.rules
+        scene = scene.latent()
+        bounds = Bounds.of(scene)
         every = cast(Scatter, rules.scatter).designs is None
         counted = [i for i, name in enumerate(rules.cheap.names) if every or name in rules.chances]
         names = [
-            *(rules.outputs.names[row] for row in rows),
+            *(rules.outputs.names[row] for row in bounds.rows),
             *(rules.cheap.names[i] for i in counted),
         ]
-        crashed = scene.crashes
-        return cls(scene, names + [CRASH] * bool(crashed), rows, signs, limits, counted, crashed)
+        if scene.crashes is not None:
+            names.append(CRASH)
+        return cls(scene, names, bounds, counted)
+
+    rows = property(lambda self: self.bounds.rows)
+    signs = property(lambda self: self.bounds.signs)
+    limits = property(lambda self: self.bounds.limits)
 
     @property
     def scatter(self) -> Scatter:
@@ -95,88 +93,62 @@ class LimitStates:
         """
         chances = self.scene.rules.chances
         stated = {CRASH: max(chances.values(), default=1 - _CRASHES), **chances}
-        return self.limits.new_tensor([1 - stated.get(name, 0.5) for name in self.names])
+        return self.bounds.limits.new_tensor([1 - stated.get(name, 0.5) for name in self.names])
 
     def place(self, design: Tensor, normal: Tensor) -> Tensor:
         """The points [..., d] of the cube around each `design` [..., d], for `normal` [..., s]."""
         return self.scene.rules.space.to_unit(self.scatter.actual(design, normal))
 
-    def outputs(self, x: Tensor, with_std: bool = True) -> Prediction:
-        """Every latent output [k, b, m] at `x` [b, m, d] of the cube, differentiably."""
-        return predicted(self.scene.model, x, with_std)
-
-    def excess(self, x: Tensor, outputs: Prediction | None = None) -> Prediction:
-        """The mean and std [c, b, m] at `x` [b, m, d], where the `outputs` may be known already.
+    def excess(self, x: Tensor) -> Prediction:
+        """The mean and std [c, b, m] at `x` [b, m, d] of the cube, differentiably.
 
         Each state fails with the chance Φ(mean/std), at a jump too.
         """
-        mean, std = self._beyond_limits(outputs or self.outputs(x))
-        if self._branched is not None:
-            at_jump = self._of_branches(x).normal()
-            mean = at_jump.mean.where(self._jumps, mean)
-            std = at_jump.std.where(self._jumps, std)
-        others = self._of_rules_and_crashes(x)
-        std = torch.cat([std, others.std]).clamp_min(1e-150)
-        return Prediction(torch.cat([mean, others.mean]), std)
+        forecast = Forecast.of(self.scene.model, x)
+        mean, std = self._smooth(x, forecast)
+        for part in self._bordered:
+            found = part.excess(x, forecast)
+            mean[part.places] = found.mean.where(part.applies, mean[part.places])
+            std[part.places] = found.std.where(part.applies, std[part.places])
+        return Prediction(mean, std.clamp_min(1e-150))
 
     def levels(
-        self, x: Tensor, cautions: Sequence[float], outputs: Prediction | None = None
+        self, x: Tensor, cautions: Sequence[float], forecast: Forecast | None = None
     ) -> Tensor:
         """For each of r `cautions`, the excess [r, c, b, m] if the models err by so many stds.
 
-        At a jump it has a slope towards the failures, in units that are the same everywhere.
+        It has a slope towards the failures, even across a jump. The `forecast` may be known.
         """
-        with_std = any(cautions)
-        mean, std = self._beyond_limits(outputs or self.outputs(x, with_std))
-        caution = constant(tuple(cautions), x)[:, None, None, None]
-        levels = mean + caution * std
-        if self._branched is not None:
-            branches = self._of_branches(x, with_std)
-            at_jump = torch.stack([branches.level(k) for k in cautions])
-            levels = at_jump.where(self._jumps, levels)
-        others = self._of_rules_and_crashes(x)
-        return torch.cat([levels, others.mean + caution * others.std], 1)
+        forecast = forecast or Forecast.of(self.scene.model, x, with_std=any(cautions))
+        mean, std = self._smooth(x, forecast)
+        levels = torch.stack([mean + caution * std for caution in cautions])
+        for part in self._bordered:
+            found = part.levels(x, forecast, cautions)
+            levels[:, part.places] = found.where(part.applies, levels[:, part.places])
+        return levels
 
     def correlation(self, x: Tensor, outputs: Tensor | None = None) -> Tensor:
         """[c, b, m, m] among the points `x` [b, m, d]; that of the `outputs` may be known."""
-        exact = x.new_zeros(())
         if outputs is None:
-            outputs = correlation_of(self.scene.model.covariance(x), exact)
-        of_outputs = outputs[self.rows]
-        if self._branched is not None:
-            models = self._branched.border.classifier, self._branched.first, self._branched.second
-            covariances = torch.stack([model.covariance(x)[self.rows] for model in models])
-            loadings = self._of_branches(x).loadings
-            terms = (
-                loadings[..., None] * correlation_of(covariances, exact) * loadings[..., None, :]
-            )
-            of_outputs = terms.sum(0).where(self._jumps[..., None], of_outputs)
+            outputs = correlation_of(self.scene.model.covariance(x), x.new_zeros(()))
         identity = torch.ones_like(x[..., 0]).diag_embed()
-        parts = [of_outputs, identity.expand(len(self.counted), -1, -1, -1)]
-        if self.classifier is not None:
-            parts.append(correlation_of(self.classifier.covariance(x)[None], exact))
-        return torch.cat(parts)
+        others = identity.expand(len(self.names) - len(self.bounds.rows), -1, -1, -1)
+        matrices = torch.cat([outputs[self.bounds.rows], others])
+        for part in self._bordered:
+            found = part.correlation(x)
+            matrices[part.places] = found.where(part.applies[..., None], matrices[part.places])
+        return matrices
 
-    def border_noise(self, x: Tensor, widening: float) -> Tensor:
-        """The variance [c, b, m] with which a run at `x` tells a state of a jump or of crashing.
+    def noise(self, x: Tensor, widening: float) -> Tensor:
+        """The noise [c, b, m] with which a run at `x` tells each state that has a border.
 
         A run shows only its side of a border, which is worth as much as a noisy value. The noise
-        is a share of the state's own variance, with every std multiplied by `widening`.
+        is a share of the state's variance, were every std multiplied by `widening`.
         """
-        noise = x.new_zeros(len(self.rows) + len(self.counted), *x.shape[:-1])
-        if self._branched is not None:
-            branches = self._unscaled_branches(x, with_std=True)
-            of_border = _noise_of_sign(branches.scores[0] / widening)
-            stds = torch.stack([self._branched.first.noise_std, self._branched.second.noise_std])
-            of_branches = (
-                stds[:, self.rows, :, None] / branches.std[1:].clamp_min(1e-100)
-            ).square()
-            shares = branches.loadings.square() * torch.cat([of_border[None], of_branches])
-            noise[: len(self.rows)] = shares.sum(0).where(self._jumps, 0)
-        if self.classifier is None:
-            return noise
-        mean, std = self.classifier.moments(x)
-        return torch.cat([noise, _noise_of_sign(mean / (widening * std))[None]])
+        noise = x.new_zeros(len(self.names), *x.shape[:-1])
+        for part in self._bordered:
+            noise[part.places] = part.noise(x, widening).where(part.applies, noise[part.places])
+        return noise
 
     def proposal(
         self, design: Tensor, count: int, stream: Stream, caution: float | None = None
@@ -202,60 +174,32 @@ class LimitStates:
         return Population(normal, log_weights, x := self.place(design, normal), self.excess(x))
 
     @cached_property
-    def _branched(self) -> Branched | None:
-        return self.scene.model.branched if self.rows else None
+    def _bordered(self) -> list[JumpStates | SideStates]:
+        """The states that a border decides, which take the place of the `_smooth` ones."""
+        scene = self.scene
+        runs = scene.observed.x
+        parts = list[JumpStates | SideStates]()
+        jumps = torch.zeros_like(self.bounds.limits, dtype=torch.bool)
+        if self.bounds.rows and scene.model.branched is not None:
+            probes = Sobol(_PROBES).sample(runs.shape[-1], scene.lasting.fork("probes"))
+            parts.append(JumpStates(scene.model.branched, self.bounds, probes))
+            jumps = parts[0].applies
+        leaps = SideStates.of_leaps(runs, self.bounds.beyond(scene.observed.outputs), jumps)
+        if leaps is not None:
+            parts.append(leaps)
+        if scene.crashes is not None:
+            parts.append(SideStates.of_crashes(len(self.names) - 1, scene.crashes, scene.crashed))
+        return parts
 
-    @cached_property
-    def _jumps(self) -> Tensor:
-        """[c, b, 1], true for the outputs' states that have two branches."""
-        return cast(Branched, self._branched).border.found[self.rows, :, None]
-
-    @cached_property
-    def _branch_scales(self) -> Tensor:
-        """[3, c, b, 1], how much the border's function and each branch vary over the cube."""
-        x = Sobol(64).sample(self.scene.observed.x.shape[-1], self.scene.lasting.fork("scales"))
-        mean = self._unscaled_branches(x, with_std=False).mean
-        return mean.std(-1, keepdim=True).maximum(1e-6 * mean.abs().amax(-1, True)) + 1e-100
-
-    def _beyond_limits(self, outputs: Prediction) -> Prediction:
-        """The excess [c, b, m] of the outputs' states, were the `outputs` [k, b, m] normal."""
-        signs = constant(self.signs, outputs.mean)[:, None, None]
-        return Prediction(signs * (outputs.mean[self.rows] - self.limits), outputs.std[self.rows])
-
-    def _of_branches(self, x: Tensor, with_std: bool = True) -> BranchedExcess:
-        found = self._unscaled_branches(x, with_std)
-        return BranchedExcess(found.mean / self._branch_scales, found.std / self._branch_scales)
-
-    def _unscaled_branches(self, x: Tensor, with_std: bool) -> BranchedExcess:
-        branched = cast(Branched, self._branched)
-        mean, std = branched.border.classifier.moments(x)
-        first = self._beyond_limits(predicted(branched.first, x, with_std))
-        second = self._beyond_limits(predicted(branched.second, x, with_std))
-        return BranchedExcess(
-            mean=torch.stack([mean[self.rows], first.mean, second.mean]),
-            std=torch.stack([std[self.rows], first.std, second.std]),
-        )
-
-    def _of_rules_and_crashes(self, x: Tensor) -> Prediction:
-        """The excess [c, b, m] of the states that follow those of the outputs."""
-        mean = x.new_zeros(0, *x.shape[:-1])
+    def _smooth(self, x: Tensor, forecast: Forecast) -> Prediction:
+        """The excess [c, b, m] for seeds in which no output jumps and no run has crashed."""
+        mean, std = self.bounds.excess(forecast.first)
         if self.counted:
-            cheap = self.scene.rules.cheap_excess(x)[..., self.counted]
-            mean = cheap.movedim(-1, 0).nan_to_num(1e100)
-        std = torch.zeros_like(mean)
-        if self.classifier is None:
-            return Prediction(mean, std)
-        passes, spread = self.classifier.moments(x)
-        passes = passes.where(self.scene.crashed.any(-1, True), 1e3)
-        return Prediction(torch.cat([mean, -passes[None]]), torch.cat([std, spread[None]]))
-
-
-def predicted(model: Model, x: Tensor, with_std: bool) -> Prediction:
-    """The `model`'s mean [..., m] at `x`, differentiably, and its std or else zeros."""
-    if with_std:
-        return model.moments(x) if x.requires_grad else model.predict(x)
-    mean = model.predict_mean(x)
-    return Prediction(mean, torch.zeros_like(mean))
+            cheap = self.scene.rules.cheap_excess(x)[..., self.counted].movedim(-1, 0)
+            mean = torch.cat([mean, cheap.nan_to_num(1e100)])
+        never_crashes = x.new_full((len(self.names) - len(mean), *x.shape[:-1]), -1e3)
+        mean = torch.cat([mean, never_crashes])
+        return Prediction(mean, torch.cat([std, torch.zeros_like(mean[len(std) :])]))
 
 
 def log_doubt(excess: Prediction, jointly: bool) -> Tensor:
@@ -263,24 +207,3 @@ def log_doubt(excess: Prediction, jointly: bool) -> Tensor:
     z = (excess.mean / excess.std).nan_to_num(1e3).clamp(-1e3, 1e3)
     wrong = log_cdf(-z.abs())
     return wrong + (safe := log_cdf(-z)).sum(0) - safe if jointly else wrong
-
-
-def correlation_of(covariance: Tensor, noise: Tensor) -> Tensor:
-    """`covariance` [..., m, m] over the stds of results that have this `noise` [...] as well."""
-    scale = (covariance.diagonal(0, -2, -1) + noise[..., None].square()).clamp_min(1e-300).rsqrt()
-    return (covariance * scale[..., None] * scale[..., None, :]).nan_to_num(0).clamp(-1, 1)
-
-
-def _noise_of_sign(score: Tensor) -> Tensor:
-    """The variance of the noise that leaves a unit normal with this mean as unsure as its sign."""
-    log_ratio = score.square() + math.log(2 * math.pi) + log_cdf(score) + log_cdf(-score)
-    return log_ratio.clamp_max(30).expm1()
-
-
-def _between_flags(y: Tensor, limits: Tensor, signs: Tensor) -> Tensor:
-    """The `limits` [c, b, 1], each halfway if its results `y` [c, b, n] are only pass or fail."""
-    least, most = y.nan_to_num(math.inf).amin(-1, True), y.nan_to_num(-math.inf).amax(-1, True)
-    two = ((y == least) | (y == most) | y.isnan()).all(-1, True) & (y.isfinite().sum(-1, True) > 2)
-    on_limit = (y - limits).abs().le(1e-9 * (most - least + limits.abs())).any(-1, True)
-    half = ((most - least) / 2).where(most > least, 0.5)
-    return limits + signs[:, None, None] * half.where(two & on_limit, 0)

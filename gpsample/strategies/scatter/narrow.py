@@ -16,8 +16,10 @@ from gpsample.question import OptimumGoal, Rules
 from gpsample.search import Ablatable, Scene
 from gpsample.search.believer import LEAST_GAP
 from gpsample.search.scatter.designs import QUICK, Nominals
+from gpsample.search.scatter.forecast import Forecast
 from gpsample.search.scatter.judge import BOX, loss_of, tail_of, weighted_std
-from gpsample.search.scatter.limit_states import LimitStates, Population, correlation_of, log_doubt
+from gpsample.search.scatter.limit_states import LimitStates, Population, log_doubt
+from gpsample.search.scatter.sides import correlation_of
 from gpsample_kernels import Stream, nearest_distance, rare, take_rows
 
 _ADAPTED, _SAMPLES, _POINTS = 1024, 4096, 256
@@ -87,8 +89,9 @@ def _of_optimum(states: LimitStates, around: Population) -> _Doubts:
     failing = (log_weights + torch.special.log_ndtr(mean / (_CAUTION * std))).logsumexp(-1, True)
     of_outputs, target = _none(states, x), scene.rules.target
     if scene.rules.objective is None:
-        error = target.of((outputs := states.outputs(x)).std) / scene.y_range.clamp_min(1e-300)
-        weights = _influence(scene, around, loss_of(scene, x, outputs, 0))
+        error = target.of(scene.model.predict(x).std) / scene.y_range.clamp_min(1e-300)
+        forecast = Forecast.of(scene.model, x, with_std=False)
+        weights = _influence(scene, around, loss_of(scene, x, forecast, 0))
         of_outputs[target.row] = weights + (error / _NOTABLE).log()
     return _Doubts(x, doubts - failing.maximum(states.tails.log()[:, None, None]), of_outputs)
 
@@ -158,12 +161,11 @@ def _everywhere(states: LimitStates, stream: Stream) -> _Doubts:
     scene, scatter = states.scene, states.scatter
     normal = (1 + 1 / math.sqrt(scatter.dim)) * stream.normal(_SAMPLES, scatter.dim)
     x = states.place(Nominals(states).drawn(_SAMPLES, stream.fork("designs")), normal)
-    outputs = states.outputs(x)
-    mean, std = states.excess(x, outputs)
+    mean, std = states.excess(x)
     of_outputs = _none(states, x)
     if scene.goal.learns_outputs:
         rows = scene.rules.outputs.goal_rows
-        of_outputs[rows] = (outputs.std / scene.ranges.clamp_min(1e-300))[rows].log()
+        of_outputs[rows] = (scene.model.predict(x).std / scene.ranges.clamp_min(1e-300))[rows].log()
     return _Doubts(x, log_doubt(Prediction(mean, _CAUTION * std), True), of_outputs)
 
 
@@ -188,7 +190,7 @@ def _picks(
     rho = torch.cat([states.correlation(x, outputs), outputs])
     usable = scene.rules.allows(x) & (nearest_distance(x, scene.taken) > LEAST_GAP)
     picks, left = [], rho.diagonal(0, -2, -1).clamp_min(1e-12)
-    at_borders = torch.cat([states.border_noise(x, _CAUTION), torch.zeros_like(outputs[..., 0])])
+    at_borders = torch.cat([states.noise(x, _CAUTION), torch.zeros_like(outputs[..., 0])])
     noise = 1 - left + 1e-9 + at_borders
     shares = shares / left.sqrt()
     for turn in range(waiting + count):

@@ -1,0 +1,99 @@
+"""Limit states of which a run shows only whether it fails: a crash, or a leap across a limit.
+
+The letters are c limit states, r cautions, b seeds, n runs and m points.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpsample.core import Prediction, map_tensors
+from gpsample.criteria.normal import log_cdf
+from gpsample.models.classifier import Classifier
+from gpsample.search.scatter.forecast import Forecast
+
+_LEAP = 0.6  # of the results' range: a gap across the limit that no smooth model bridges
+_FEWEST = 10  # results, for such a gap to be more than chance
+_FIRM = 2.5  # stds, beyond which a side is surer than the classifier's normal tails say
+
+
+@dataclass(frozen=True, eq=False)
+class SideStates:
+    """The limit states in these `places` fail where a `classifier` [c, b] is negative.
+
+    That holds for the seeds to which it `applies` [c, b, 1]. The methods are `LimitStates`' own.
+    """
+
+    places: list[int]
+    applies: Tensor
+    classifier: Classifier
+
+    @classmethod
+    def of_crashes(cls, place: int, classifier: Classifier, crashed: Tensor) -> "SideStates":
+        """From the `classifier` [b] of the runs, of which some [b, n] have `crashed`."""
+        batched = map_tensors(lambda field: field[None], classifier)
+        return cls([place], crashed.any(-1, keepdim=True)[None], batched)
+
+    @classmethod
+    def of_leaps(cls, x: Tensor, excess: Tensor, jumps: Tensor) -> "SideStates | None":
+        """For the states whose `excess` [c, b, n] at the runs `x` is never near 0; None if none is.
+
+        Such an output says only pass or fail, or it jumps where too few runs lie to model a
+        branch. The states that are known to have `jumps` [c, b, 1] are left out.
+        """
+        known = excess.isfinite()
+        fails = excess > 0
+        least_failure = excess.where(fails, math.inf).amin(-1, True)
+        gap = least_failure - excess.where(excess <= 0, -math.inf).amax(-1, True)
+        highest = excess.nan_to_num(-math.inf).amax(-1, True)
+        extent = highest - excess.nan_to_num(math.inf).amin(-1, True)
+        leaps = gap.isfinite() & (gap > _LEAP * extent) & (known.sum(-1, True) >= _FEWEST) & ~jumps
+        places = leaps.any(1)[:, 0].nonzero()[:, 0].tolist()
+        if not places:
+            return None
+        flat = Classifier.fit(
+            x.repeat(len(places), 1, 1),
+            fails[places].flatten(0, 1),
+            used=known[places].flatten(0, 1),
+        )
+        classifier = map_tensors(lambda field: field.unflatten(0, (len(places), -1)), flat)
+        return cls(places, leaps[places], classifier)
+
+    def excess(self, x: Tensor, forecast: Forecast) -> Prediction:
+        mean, std = self.classifier.moments(x)
+        return Prediction(-mean, firm_std(mean, std))
+
+    def levels(self, x: Tensor, forecast: Forecast, cautions: Sequence[float]) -> Tensor:
+        mean, std = self.classifier.moments(x)
+        return torch.stack([caution * std - mean for caution in cautions])
+
+    def correlation(self, x: Tensor) -> Tensor:
+        return correlation_of(self.classifier.covariance(x), x.new_zeros(()))
+
+    def noise(self, x: Tensor, widening: float) -> Tensor:
+        mean, std = self.classifier.moments(x)
+        return noise_of_sign(mean / (widening * std))
+
+
+def firm_std(mean: Tensor, std: Tensor) -> Tensor:
+    """A classifier's `std`, made smaller where its `mean` is far from 0.
+
+    Its normal approximation lets the function dip below 0 across runs that have passed. In the
+    midst of the scatter, that would outweigh any rare failure.
+    """
+    return std / (1 + (mean / (_FIRM * std)).square().square()).sqrt()
+
+
+def noise_of_sign(score: Tensor) -> Tensor:
+    """The variance of the noise with which a unit normal of this mean is as telling as its sign."""
+    log_ratio = score.square() + math.log(2 * math.pi) + log_cdf(score) + log_cdf(-score)
+    return log_ratio.clamp_max(30).expm1()
+
+
+def correlation_of(covariance: Tensor, noise: Tensor) -> Tensor:
+    """`covariance` [..., m, m] over the stds of results that have this `noise` [...] as well."""
+    scale = (covariance.diagonal(0, -2, -1) + noise[..., None].square()).clamp_min(1e-300).rsqrt()
+    return (covariance * scale[..., None] * scale[..., None, :]).nan_to_num(0).clamp(-1, 1)
