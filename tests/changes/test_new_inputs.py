@@ -92,8 +92,8 @@ def test_an_option_that_no_run_has_taken_is_unknown_and_gets_a_run():
 
 
 @pytest.mark.parametrize("goal", ["min", "approximate", "band:0:0.3", "near-min:0.1"])
-def test_the_first_runs_spread_a_held_input(goal):
-    study = held_study(500, goal)
+def test_the_first_runs_spread_a_held_input(goal, device):
+    study = held_study(500, goal, device=device)
     b = torch.cat([study.ask() for _ in range(4)])[:, 1]
     assert b.sort().values.tolist() == pytest.approx([0, 250, 750, 1000], abs=70)
 
