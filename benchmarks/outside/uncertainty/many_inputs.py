@@ -17,7 +17,7 @@ _RARE = stats.norm.sf(3)
 
 @dataclass(frozen=True)
 class Case:
-    """An `output` of `dim` inputs of one standard `marginal`, which passes its `limit` with `truth`."""
+    """An `output` of `dim` like inputs, and the `truth` of the chance that it is over `limit`."""
 
     output: Callable[[Tensor], Tensor]
     dim: int
