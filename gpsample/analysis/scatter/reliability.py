@@ -175,10 +175,10 @@ class FailureProbability:
         """Whether a run has crashed, or lies within 1% of its output's range of failing."""
         if self._believed is not None:
             return self._believed.has_seen_failure
-        states, scene = self.states, self.states.scene
-        told = scene.observed.outputs[states.rows] - states.limits
-        told = told * told.new_tensor(states.signs)[:, None, None]
-        return CRASH in states.events or bool((told > -0.01 * scene.ranges[states.rows]).any())
+        scene = self.states.scene
+        bounds = self.states.bounds
+        near = bounds.beyond(scene.observed.outputs) > -0.01 * scene.ranges[bounds.rows]
+        return CRASH in self.states.events or bool(near.any())
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each constraint and one for "any": the probability, its ends and the share."""
