@@ -96,7 +96,9 @@ class ScatterAnswer(Answer):
     def pictures(self) -> dict[str, Callable[..., Any]]:
         from gpsample.analysis import scatter_pictures as pictures  # matplotlib is slow to import
 
-        found = dict.fromkeys(["right", "brief"], pictures.distribution) if self._outputs else {}
+        found: dict[str, Callable[..., Any]] = {}
+        if self._outputs:
+            found = dict.fromkeys(["right", "brief"], pictures.distribution)
         failure = self._failure
         if failure is None:
             return found
