@@ -9,25 +9,30 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from gpsample.analysis import parameter_draws
+from gpsample.analysis.fit_errors import FitErrors
 from gpsample.core import CPU, computing, options
 from gpsample.question import Space
 from gpsample.search import Scene
-from gpsample.search.least_squares import Basin, LeastSquares
-from gpsample_kernels import Stream
+from gpsample.search.least_squares import UNDETERMINED, Basin, LeastSquares
+from gpsample_kernels import Stream, take_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MISMATCH = "No parameters that were tried can match the data"
-_WALKERS, _STEPS, _SNAPSHOTS = 1024, 40, 4  # the draws are the walkers after each so many steps
 _RIVAL = 12.0  # of χ²: a basin that is worse by more has no weight to speak of
-_OPEN = 0.25  # of its range: the std by the data alone, from which a parameter is undetermined
 _ROUGH = 0.3  # of the noise's variance: a squared error of the model that widens intervals
+_SHIFT = 0.2  # of a parameter's std: how far the model's error may move a ridge, to no effect
+_FAINT = 0.01  # of the best run's χ², under which a simulator's noise brings it no luck
+_SURE = 4.0  # stds of its predicted χ², by which the model's fit must beat the best run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """The posterior of the parameters, with the surrogate's own error counted as more noise.
+
+    Noise that is correlated, or a simulator that is somewhat wrong, widens it around the fit.
 
     The prior is even within the bounds and the constraints, on each input's own scale. All is in
     the user's units, on the CPU, with the inputs in the order of `names`.
@@ -40,7 +45,7 @@ class Calibration:
         """From a scene of one seed, whose goal is a `Match`."""
         with computing():
             found = cls(LeastSquares.of(scene))
-            _ = found._unit, found.undetermined, found.doubts
+            _ = found._unit, found._residuals, found.undetermined, found.doubts, found.matches
         return found
 
     @property
@@ -50,8 +55,13 @@ class Calibration:
 
     @property
     def x(self) -> Tensor:
-        """The best fit [d], by the model. It need not have been run."""
-        return self._own(self._basins[0].x)[0]
+        """The best fit [d]: the model's where that is sure to beat every run, else the best run."""
+        return self._own(self.unit_x)[0]
+
+    @property
+    def unit_x(self) -> Tensor:
+        """The best fit [1, 1, d] in the unit cube, on the study's device."""
+        return self._fit[0]
 
     @property
     def std(self) -> Tensor:
@@ -89,7 +99,7 @@ class Calibration:
     @property
     def chi2(self) -> float:
         """Σ(residual / noise)² at the best fit. Where the noise is fitted it is `dof` by design."""
-        return self._basins[0].chi2.item()
+        return self._residuals.square().sum().item()
 
     @property
     def dof(self) -> int:
@@ -98,8 +108,22 @@ class Calibration:
 
     @property
     def matches(self) -> bool:
-        """Whether noise explains the best fit's residuals."""
-        return not self.runs.mismatched.item()
+        """Whether noise, which may be correlated, explains the best fit's residuals."""
+        return not (self._too_large or self._errors.shaped)
+
+    @property
+    def noise_correlation(self) -> dict[str, float]:
+        """By output, the correlation between neighbours, where the intervals allow for one."""
+        return {
+            name: errors.correlation
+            for name, errors in self._errors.outputs.items()
+            if errors.correlation and not errors.discrepancy
+        }
+
+    @property
+    def discrepant(self) -> list[str]:
+        """The outputs for which the intervals allow that the simulator is somewhat wrong."""
+        return [name for name, errors in self._errors.outputs.items() if errors.discrepancy]
 
     @property
     def noise(self) -> dict[str, float]:
@@ -112,19 +136,19 @@ class Calibration:
     @property
     def residuals(self) -> list[Tensor]:
         """For each measurement, (simulated − measured) / noise [q] at the best fit."""
-        return self._by_measurement(self._basins[0].residuals[0, 0])
+        return self._by_measurement(self._residuals[0, 0])
 
     @property
     def simulated(self) -> list[Tensor]:
         """For each measurement, the values [q] that the best fit is predicted to give."""
-        return self._values(self._basins[0].residuals[0, 0])
+        return self._by_measurement(self._values(self._fit[1])[0])
 
     def simulated_band(self, level: float = 0.95) -> list[Tensor]:
         """For each measurement, the ends [2, q] of those values over the posterior."""
         tail, model = (1 - options.probability(level, "level")) / 2, self._basins[0].model
         with computing():
-            residuals = (model.moments(self._clouds[0][:, :256])[0] @ model.vectors)[0]
-        return self._values(residuals.quantile(residuals.new_tensor([tail, 1 - tail]), 0))
+            values = self._values(model.moments(self._clouds[0][:, :256])[0] @ model.vectors)
+        return self._by_measurement(values.quantile(values.new_tensor([tail, 1 - tail]), 0))
 
     @cached_property
     def undetermined(self) -> list[str]:
@@ -136,7 +160,7 @@ class Calibration:
         values, axes = self._basins[0].precision(self._variance, prior=0.1)
         if self.runs.tangent is not None:
             axes = self.runs.tangent @ axes
-        open_ = (axes.square() / values).sum(-1)[0] > _OPEN**2
+        open_ = (axes.square() / values).sum(-1)[0] > UNDETERMINED**2
         return [
             self.names[column] for column, own in zip(self._space.axes, open_, strict=True) if own
         ]
@@ -160,19 +184,8 @@ class Calibration:
         runs, found = self.runs, list[str]()
         if runs.descends.item() and not self._is_settled:
             found.append("The fit is still improving, so its intervals mean little yet; run more.")
-        elif runs.too_large.item():
-            found.append(
-                f"{MISMATCH}: χ² is {self.chi2:.4g}, where the noise would give about "
-                f"{max(self.dof, 1)}. The noise is understated, the simulator or a bound is wrong, "
-                "or a better basin is still to be found. The intervals are widened "
-                f"{runs.inflation.sqrt().item():.2g} times."
-            )
-        elif runs.mismatched.item():
-            found.append(
-                f"{MISMATCH}: the residuals follow a shape, which noise would not. The simulator "
-                "or a bound is wrong, or a better basin is still to be found, and the intervals "
-                "are too narrow."
-            )
+        elif not self.matches:
+            found.append(self._mismatch)
         elif not self._is_settled:
             found.append(
                 "The surrogate is still too rough for the intervals to be right; run more."
@@ -202,31 +215,102 @@ class Calibration:
     def _space(self) -> Space:
         return self.runs.scene.rules.space
 
+    @property
+    def _mismatch(self) -> str:
+        """Why the best fit does not match, and what the intervals make of that."""
+        if self._too_large:
+            cause = (
+                f"χ² is {self.chi2:.4g}, where the noise would give about {max(self.dof, 1)}. The "
+                "noise is understated, the simulator or a bound is wrong, or a better basin is "
+                "still to be found."
+            )
+        else:
+            cause = (
+                "the residuals follow a shape, which noise would not. The simulator or a bound is "
+                "wrong, or a better basin is still to be found."
+            )
+        if self.discrepant:
+            effect = "The intervals are widened to allow for a simulator that is somewhat wrong."
+        elif self._errors.shaped:
+            effect = "The intervals take the simulator to be right, and may be too narrow."
+        elif self.noise_correlation:
+            effect = "The intervals are widened to suit the residuals."
+        else:
+            effect = f"The intervals are widened {self._variance.sqrt().item():.2g} times."
+        return f"{MISMATCH}: {cause} {effect}"
+
+    @cached_property
+    def _fit(self) -> tuple[Tensor, Tensor]:
+        """The best fit [1, 1, d] in the cube, and its modelled residuals [1, 1, N]."""
+        runs = self.runs
+        best = runs.best
+        row = runs.ranking.argmin(-1, True)
+        told = take_rows(runs.residuals, row)
+        to_beat = told.square().sum()
+        # The best run of a noisy simulator is a lucky one, and truly worse than it looks.
+        # Such noise is believed only if no other run is much more like that one than it allows.
+        noise = best.model.noise_variance.sum()
+        changes = (runs.residuals - told).square().sum(-1).nan_to_num(math.inf)
+        nearest = changes.scatter(-1, row, math.inf).min()
+        if _FAINT * to_beat < noise < 2 * min(to_beat, nearest):
+            to_beat = to_beat + 6 * (to_beat * noise / told.shape[-1]).sqrt()
+        mean, variance = best.model.by_component(best.x)
+        std = (4 * mean.square() * variance + 2 * variance.square()).sum().sqrt()
+        is_better = best.chi2 + variance.sum() + _SURE * std <= to_beat
+        if is_better or runs.ranking.isinf().all():
+            return best.x, best.residuals
+        return take_rows(runs.scene.observed.x, row), told
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        """[1, 1, N], the misfit's own at the best fit, in stds of the noise."""
+        return self._misfit_residuals / self._fitted_noise
+
+    @cached_property
+    def _misfit_residuals(self) -> Tensor:
+        """[1, 1, N], in units of the misfit's `scale`."""
+        return self.runs.misfit.residuals(self._values(self._fit[1]))[None]
+
+    @cached_property
+    def _fitted_noise(self) -> Tensor:
+        """[1, 1, N], the std of those by the best fit, which may be far better than any run."""
+        return self.runs.misfit.noise(self._misfit_residuals, len(self.runs.scene.rules.given.free))
+
+    @cached_property
+    def _errors(self) -> FitErrors:
+        return FitErrors(self.runs.best, self._variance.item())
+
+    @cached_property
+    def _too_large(self) -> bool:
+        """Whether χ² is too large for noise of the stated size and the fitted correlation."""
+        return bool(self.runs.too_large_for(self._errors.independent_share))
+
     @cached_property
     def _variance(self) -> Tensor:
-        """[1, 1], of the residuals' noise. A fitted one is raised to give Student's interval."""
+        """[1, 1], of independent noise. A fitted one is raised to give Student's interval."""
         runs = self.runs
         if runs.misfit.all_fitted and self.dof > 0:
             student = (special.stdtrit(self.dof, 0.975) / special.ndtri(0.975)) ** 2
             return float(student) * (runs.best.chi2 / self.dof).clamp_min(1e-6)
-        return runs.inflation.where(runs.too_large, 1)
+        return runs.inflation.where(runs.too_large_for(1), 1)
 
     @property
     def _noise(self) -> Tensor:
         """The std [N] of each measured value."""
-        return self.runs.noise[0, 0].to(CPU) * torch.from_numpy(self.runs.misfit.scale)
+        return self._fitted_noise[0, 0].to(CPU) * torch.from_numpy(self.runs.misfit.scale)
 
     @cached_property
     def _basins(self) -> list[Basin]:
         """The best run's, and any others in which runs have come as near."""
         found, (rows, exist) = [self.runs.best], self.runs.heads(3)
+        margin = _RIVAL * self._variance * self._errors.widening
         for row in rows[exist]:
             told = self.runs.residuals[0, row].square().sum()
-            if told < found[0].chi2 + 10 * _RIVAL * self._variance:
+            if told < found[0].chi2 + 10 * margin:
                 basin = self.runs.basin(row.view(1, 1))
-                rivals = basin.chi2 < found[0].chi2 + _RIVAL * self._variance
+                rivals = basin.chi2 < found[0].chi2 + margin
                 found += [basin] * bool(rivals and all(own.is_apart(basin) for own in found))
-        return found
+        return [self._errors.weighted(basin) for basin in found]
 
     @cached_property
     def _weights(self) -> Tensor:
@@ -239,11 +323,11 @@ class Calibration:
     def _clouds(self) -> list[Tensor]:
         """Each basin's draws [1, m, d] in the cube."""
         stream = self.runs.scene.lasting.fork("calibration")
-        return [b.draws(_WALKERS, _STEPS, _SNAPSHOTS, self._variance, stream) for b in self._basins]
+        return [parameter_draws.draw(basin, self._variance, stream) for basin in self._basins]
 
     @cached_property
     def _unit(self) -> Tensor:
-        counts = (self._weights * _WALKERS * _SNAPSHOTS).round().long().tolist()
+        counts = (self._weights * self._clouds[0].shape[1]).round().long().tolist()
         return torch.cat([own[:, :n] for own, n in zip(self._clouds, counts, strict=True)], 1)
 
     @cached_property
@@ -253,14 +337,23 @@ class Calibration:
     @cached_property
     def _is_settled(self) -> bool:
         """Whether the model's error is small beside the noise or rounding, where fits may lie."""
-        errors = (
-            own.model.by_component(own.spread(256, self._variance, self.runs.scene.lasting))[1]
-            for own, weight in zip(self._basins, self._weights, strict=True)
-            if weight > 0.1
-        )
-        error = max(own.sum(-1).quantile(0.75).item() for own in errors)
-        exact = math.sqrt(error) * self.runs.noise.mean().item() < 1e-6 * self.runs.misfit.size
-        return exact or error < _ROUGH * self._variance.item()
+        weighed = zip(self._basins, self._weights, strict=True)
+        return all(self._is_accurate(basin) for basin, weight in weighed if weight > 0.1)
+
+    def _is_accurate(self, basin: Basin) -> bool:
+        runs = self.runs
+        variance = basin.predict(basin.spread(256, self._variance, runs.scene.lasting))[1]
+        error = variance.sum(-1).quantile(0.75).item()
+        exact = math.sqrt(error) * runs.noise.mean().item() < 1e-6 * runs.misfit.size
+        if exact or error < _ROUGH * self._variance.item():
+            return True
+        # An error across a ridge does no harm if it moves each parameter by little of its spread.
+        pinned, is_ridge = basin.determined(self._variance)
+        if not (is_ridge and pinned.any()):
+            return False
+        moves = pinned.mT @ torch.linalg.pinv(basin.weighted(basin.jacobian) @ pinned.mT)
+        shifts = (variance @ moves.square()).quantile(0.75, 1).sqrt()
+        return bool((shifts <= _SHIFT * self._unit.std(1) + 1e-12).all())
 
     def _own(self, unit: Tensor) -> Tensor:
         return self.runs.scene.rules.from_unit(unit[0]).to(CPU)
@@ -269,6 +362,6 @@ class Calibration:
         sizes = [len(own.values) for own in self.runs.misfit.measurements]
         return [*values.to(CPU).split(sizes, -1)]
 
-    def _values(self, residuals: Tensor) -> list[Tensor]:
-        measured = torch.from_numpy(self.runs.misfit.values)
-        return self._by_measurement(measured + residuals.to(CPU) * self._noise)
+    def _values(self, residuals: Tensor) -> Tensor:
+        """The simulated values [m, N] that have these modelled `residuals` [1, m, N]."""
+        return self.runs.scale.simulated(residuals * self.runs.noise)[0]

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.core import InputError, unknown
+from gpsample.core import InputError, options, unknown
 from gpsample.core.curve import Curve, CurveError
 from gpsample.question.derived import Derived, Scope
 from gpsample.question.designs import Star
@@ -21,14 +21,19 @@ from gpsample.question.outputs import PARTS, whole_of
 from gpsample_kernels.transfers import upload
 
 _FEWEST = 5  # values from which an output can show its own noise
+_LEAST_RATIO = 0.1  # of simulated to measured, under which its logarithm goes on as a straight line
 
 
 class Measurement(NamedTuple):
-    """One experiment's values of the `output`, with the `std` of each if that is known."""
+    """One experiment's values of the `output`, with the `std` of each if that is known.
+
+    Noise that is `relative` is a factor, and so it is normal in the values' logarithms.
+    """
 
     output: str
     curve: Curve
     std: NDArray[Any] | None
+    relative: bool = False
 
     @property
     def known(self) -> NDArray[Any]:
@@ -117,17 +122,34 @@ class Misfit:
         """Whether no value's noise is known."""
         return all(own.std is None for own in self.measurements)
 
-    def residuals(self, scope: Scope) -> Tensor:
-        """(simulated − measured) / `scale`, as [..., N]."""
-        simulated = torch.cat([own.simulated(scope) for own in self.measurements], -1)
-        return (simulated - _like(self.values, simulated)) / _like(self.scale, simulated)
+    @cached_property
+    def relative(self) -> NDArray[Any]:
+        """[N], true for the values whose noise is a factor."""
+        return np.concatenate([np.full(len(m.values), m.relative) for m in self.measurements])
+
+    def simulated(self, scope: Scope) -> Tensor:
+        """The simulator's values [..., N] for the measured ones."""
+        return torch.cat([measurement.simulated(scope) for measurement in self.measurements], -1)
+
+    def residuals(self, simulated: Tensor) -> Tensor:
+        """(`simulated` − measured) / `scale`, as [..., N]; of logarithms, for relative noise."""
+        measured = _like(self.values, simulated)
+        difference = simulated - measured
+        if self.relative.any():
+            relative = _like(self.relative, simulated)
+            ratio = simulated / measured.where(relative, 1)
+            within = ratio.clamp_min(_LEAST_RATIO)
+            logarithm = within.log() + (ratio - within) / _LEAST_RATIO
+            difference = (measured * logarithm).where(relative, difference)
+        return difference / _like(self.scale, simulated)
 
     def __call__(self, scope: Scope) -> Tensor:
         """χ² [...] if the noise is known, and the mean square if one level of it is fitted.
 
         Otherwise it is −2 ln L less a constant: the known values' χ² plus Σ N_g ln(mean square_g).
         """
-        squares, count = self.residuals(scope).square(), self.levels.shape[1]
+        squares = self.residuals(self.simulated(scope)).square()
+        count = self.levels.shape[1]
         if count == 0 or (count == 1 and self.all_fitted):
             return squares.mean(-1) if count else squares.sum(-1)
         levels = _like(self.levels, squares)
@@ -149,8 +171,11 @@ class Match(OptimumGoal):
     Args:
         data: By output, a number, an array or a `Curve`, with NaN for a gap. Repeated experiments
             are a list of curves, an array with one more leading dimension, or a list of such dicts.
-        noise: The measurements' std: one number, or by output a number or one for each value.
-            Where it is not given it is fitted, as one level for each output.
+        noise: The measurements' std: a number, a share of each value such as "10%", or one std
+            for each value; for all outputs, or by output. Where it is not given it is fitted, as
+            one level for each output.
+        discrepancy: Whether the intervals allow for a simulator that is somewhat wrong. By
+            default they do where the residuals show it.
         output: What to call the misfit; by default "chi2", or "misfit" if any noise is fitted.
     """
 
@@ -158,12 +183,15 @@ class Match(OptimumGoal):
     over: None = field(default=None, init=False, repr=False)
     data: Any = None
     noise: Any = None
+    discrepancy: bool | None = field(default=None, kw_only=True)
 
     answer = metrics = "calibration"
     sign, default_strategy, scattered_answer = 1, "residuals", None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", _by_output(self.data))
+        if self.discrepancy is not None:
+            object.__setattr__(self, "discrepancy", options.flag(self.discrepancy, "discrepancy"))
         if self.output is None:
             object.__setattr__(self, "output", "misfit" if self.misfit.levels.size else "chi2")
         if self.output in self.misfit.names:
@@ -181,9 +209,7 @@ class Match(OptimumGoal):
             given = given if isinstance(self.noise, Mapping) else self.noise
             each = isinstance(given, list | tuple) and len(given) == len(curves) > 1
             for curve, std in zip(curves, given if each else [given] * len(curves), strict=True):
-                found.append(
-                    Measurement(name, curve, None if std is None else _std(name, std, curve))
-                )
+                found.append(_measurement(name, curve, std))
         return Misfit.of(found)
 
     @property
@@ -211,10 +237,12 @@ class Match(OptimumGoal):
             None if own.curve.axis is None else own.curve.axis.tolist()
             for own in self.misfit.measurements
         ]
-        told = json.dumps([axes, self.misfit.values.tolist(), self.misfit.scale.tolist()])
-        return (
-            f"Match({', '.join(self.data)}; data {hashlib.sha256(told.encode()).hexdigest()[:8]})"
-        )
+        told = [axes, self.misfit.values.tolist(), self.misfit.scale.tolist()]
+        if self.misfit.relative.any():
+            told.append(self.misfit.relative.tolist())
+        digest = hashlib.sha256(json.dumps(told).encode()).hexdigest()[:8]
+        choice = "" if self.discrepancy is None else f"; discrepancy={self.discrepancy}"
+        return f"Match({', '.join(self.data)}; data {digest}{choice})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Match) and (repr(self), self.output) == (repr(other), other.output)
@@ -246,13 +274,38 @@ def _by_output(data: Any) -> dict[str, list[Curve]]:
     return found
 
 
+def is_percentage(noise: Any) -> bool:
+    """Whether `noise` is written as a share of each value, such as "10%"."""
+    return isinstance(noise, str) and isinstance(_percent(noise), int | float)
+
+
+def _percent(text: str) -> Any:
+    number, sign, rest = text.partition("%")
+    return options.literal(number.strip()) if sign and not rest.strip() else None
+
+
+def _measurement(name: str, curve: Curve, noise: Any) -> Measurement:
+    """The `curve` of the output `name`, with its `noise` as the user gave it."""
+    if noise is None:
+        return Measurement(name, curve, None)
+    if not is_percentage(noise):
+        return Measurement(name, curve, _std(name, noise, curve))
+    if (curve.values == 0).any():
+        raise InputError(
+            f"The noise of {name!r} is {noise} of each value, but a value is 0; make that a gap, "
+            "or give a std for each value."
+        )
+    stds = _percent(noise) / 100 * abs(curve.values)
+    return Measurement(name, curve, _std(name, stds, curve), relative=True)
+
+
 def _std(name: str, given: Any, curve: Curve) -> NDArray[Any]:
     try:
         std = np.broadcast_to(Curve(None, given).values, curve.values.shape)
     except ValueError:
         raise InputError(
-            f"The noise of {name!r} must be one std, or one for each value as "
-            f"{[*curve.values.shape]}."
+            f"The noise of {name!r} must be one std, a share such as '10%', or one for each "
+            f"value as {[*curve.values.shape]}."
         ) from None
     if np.iscomplexobj(std) or not (std[np.isfinite(curve.values)] > 0).all():
         raise InputError(f"The noise of {name!r} must be a positive std; leave it out to fit it.")

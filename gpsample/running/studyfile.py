@@ -12,7 +12,7 @@ from gpsample.core import InputError, unknown
 from gpsample.core.table_form import OPTIONS
 from gpsample.question import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.question.constraints import Constraint, read_constraint
-from gpsample.question.match import Match
+from gpsample.question.match import Match, is_percentage
 from gpsample.question.scattered import RandomInput
 from gpsample.running.command import Command
 
@@ -46,6 +46,7 @@ class _Top(_Table):
     constraints: dict[str, Any] | list[str] = {}
     rules: list[str] = []
     measured: dict[str, Any] = {}
+    discrepancy: bool | None = None
     derived: dict[str, str] | None = None
     joint: list[str] | list[list[str]] = []
     candidates: str | None = None
@@ -138,16 +139,18 @@ class StudyFile:
         top = _Top.read(table, "")
         program = _Simulator.read(top.simulator, "simulator").model_dump()
         read_apart = {"inputs", "simulator", "output", "over", "constraints", "rules", "measured"}
-        arguments = top.model_dump(exclude=read_apart)
+        arguments = top.model_dump(exclude=read_apart | {"discrepancy"})
         if (top.goal == "match") != bool(top.measured):
             raise InputError('The goal "match" and a table [measured] go together')
+        if top.discrepancy is not None and not top.measured:
+            raise InputError('The key discrepancy is for the goal "match"')
         units = dict(top.units)  # and those that the measurements state
         if top.measured:
             data, noise = {}, {}
             for name, entry in top.measured.items():
                 data[name], noise[name], stated = _measured(name, entry, directory, top.units)
                 units |= stated
-            arguments["goal"] = Match(data, noise, output=top.output)
+            arguments["goal"] = Match(data, noise, output=top.output, discrepancy=top.discrepancy)
         elif top.output is not None:
             if not isinstance(top.goal, str):
                 raise InputError(
@@ -210,8 +213,10 @@ def _measured(
     given = _Measured.read(
         entry if isinstance(entry, dict) else {"value": entry}, f"measured.{name}"
     )
+    is_column = isinstance(given.noise, str) and not is_percentage(given.noise)
+    noise_column = str(given.noise) if is_column else None
     if given.file is None:
-        if given.model_fields_set - {"noise"} != {"value"} or isinstance(given.noise, str):
+        if given.model_fields_set - {"noise"} != {"value"} or is_column:
             raise InputError(f"In measured.{name}: give a value, or else a file and its columns")
         return given.value, given.noise, {}
     if given.value is not None:
@@ -226,7 +231,7 @@ def _measured(
             values=name if given.column is None else given.column,
             axis=given.axis,
             imaginary=given.imaginary,
-            noise=given.noise if isinstance(given.noise, str) else None,
+            noise=noise_column,
         )
         stated = columns.checked_units(name, units | stated)
         curves.append(columns.curve())

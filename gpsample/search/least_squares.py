@@ -1,4 +1,4 @@
-"""A calibration's runs as residuals, the fit of their model in one basin, and its posterior."""
+"""A calibration's runs as residuals, and the fit of their model in one basin."""
 
 import math
 from collections.abc import Callable
@@ -16,18 +16,21 @@ from gpsample.question.derived import Scope
 from gpsample.question.match import Match, Misfit
 from gpsample.search.ascent import LOOK, Evaluation, Maxima, SearchBudget
 from gpsample.search.discrete import maximise_within
+from gpsample.search.residual_scale import ResidualScale
 from gpsample.search.scene import Scene
-from gpsample_kernels import Stream, ensemble, marquardt, nearest_distance, take_rows
+from gpsample_kernels import Stream, marquardt, nearest_distance, take_rows
 from gpsample_kernels.distances import nearest_better
 
 WORTH = 0.2, 0.003, 0.03  # a gain in χ²: absolute, relative, and relative at a mismatch
+_ON_RIDGE = 5.0  # times as much must be gained there
 GAP = 1e-9  # from every sample, for a point to be new
 _CAUTION = 0.05  # the share of the model's variance that a step to its minimum counts as a loss
 _APART = 0.1  # in RMS over the inputs, from any better run, for one to head a basin
 _UNIFORM = 12.0  # the precision of the uniform prior on the cube
 _OPEN = 2.0  # the precision of a normal that is nearly uniform once mirrored, wherever its mean is
+UNDETERMINED = 0.25  # of the range: the std by the data alone, from which a direction is open
 _SERIAL = 0.5  # the correlation between neighbouring residuals, beyond which they are no noise
-_EXACT = 1e-5  # of the measurements' size, under which residuals are of no account
+EXACT = 1e-5  # of the measurements' size, under which residuals are of no account
 
 
 def require_amounts(space: Space) -> None:
@@ -51,6 +54,7 @@ class LeastSquares:
 
     scene: Scene
     misfit: Misfit
+    scale: ResidualScale
     residuals: Tensor
     noise: Tensor
     ranking: Tensor  # [b, n]: the misfit; infinite for a run that is no answer
@@ -60,12 +64,14 @@ class LeastSquares:
         """Of a scene whose goal is a `Match`, and which has a result."""
         require_amounts(scene.rules.given)
         misfit, observed = cast(Match, scene.goal).misfit, scene.observed
-        raw = misfit.residuals(Scope(observed.sources or {}))
-        raw = raw.where(scene.y.isfinite()[..., None], math.nan)
+        simulated = misfit.simulated(Scope(observed.sources or {}))
+        simulated = simulated.where(scene.y.isfinite()[..., None], math.nan)
         ranking = scene.loss.nan_to_num(math.inf, math.inf)
+        scale = ResidualScale.of(misfit, simulated, ranking.argmin(-1, True))
+        raw = scale.residuals(simulated)
         best = take_rows(raw, ranking.argmin(-1, True)).nan_to_num(1)
         noise = misfit.noise(best, observed.x.shape[-1])
-        return cls(scene, misfit, raw / noise, noise, ranking)
+        return cls(scene, misfit, scale, raw / noise, noise, ranking)
 
     @cached_property
     def best(self) -> "Basin":
@@ -94,11 +100,14 @@ class LeastSquares:
         """[b, 1], χ² over its degrees of freedom at the best fit, but at least 1."""
         return (self.best.chi2 / max(self.dof, 1)).clamp_min(1)
 
-    @cached_property
-    def too_large(self) -> Tensor:
-        """[b, 1], true where noise as stated gives the best fit's χ² less than once in 1,000."""
-        half = torch.full_like(chi2 := self.best.chi2, max(self.dof, 1) / 2)
-        return torch.special.gammaincc(half, chi2 / 2) < 1e-3
+    def too_large_for(self, share: float) -> Tensor:
+        """[b, 1], true where noise as stated gives the best fit's χ² less than once in 1,000.
+
+        Correlated values scatter χ² as only a `share` of that many independent ones would.
+        """
+        chi2 = share * self.best.chi2
+        dof = torch.full_like(chi2, share * max(self.dof, 1))
+        return torch.special.gammaincc(dof / 2, chi2 / 2) < 1e-3
 
     @cached_property
     def systematic(self) -> Tensor:
@@ -106,12 +115,12 @@ class LeastSquares:
         residuals, count = self.best.residuals, self.residuals.shape[-1]
         products = (residuals[..., 1:] * residuals[..., :-1]).sum(-1)
         serial = products > max(_SERIAL, 3 / math.sqrt(count)) * self.best.chi2
-        return serial & ((residuals * self.noise).norm(dim=-1) > _EXACT * self.misfit.size)
+        return serial & ((residuals * self.noise).norm(dim=-1) > EXACT * self.misfit.size)
 
-    @property
+    @cached_property
     def mismatched(self) -> Tensor:
-        """[b, 1], true where noise does not explain the best fit's residuals."""
-        return self.too_large | (self.systematic & bool(self.misfit.levels.size))
+        """[b, 1], true where independent noise does not explain the best fit's residuals."""
+        return self.too_large_for(1) | (self.systematic & bool(self.misfit.levels.size))
 
     @cached_property
     def descends(self) -> Tensor:
@@ -120,6 +129,8 @@ class LeastSquares:
         least = (mismatched * best.chi2).where(
             self.mismatched, (relative * best.chi2).clamp_max(absolute)
         )
+        # Along a ridge the model's errors look like gains, and would keep the runs in one spot.
+        least = (_ON_RIDGE * least).where(best.ridge[1] & ~self.mismatched, least)
         # Under noise the run that looks best is a lucky one, so all count as the model has them.
         runs = best.expected(x := self.scene.observed.x).where(self.ranking.isfinite(), math.inf)
         gain = runs.amin(-1, keepdim=True) - best.expected(best.x)
@@ -164,10 +175,16 @@ class LeastSquares:
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """A `model` of the residuals around one run, and what it says of the parameters there."""
+    """A `model` of the residuals around one run, and what it says of the parameters there.
+
+    Attributes:
+        weights: [b, r, r], which make the errors of the model's components independent and alike,
+            if they are not. They shape the posterior, and leave the fit where it is.
+    """
 
     runs: LeastSquares
     model: SharedProcess
+    weights: Tensor | None = None
 
     @cached_property
     def x(self) -> Tensor:
@@ -209,6 +226,17 @@ class Basin:
         mean, variance = self.model.moments(x)
         return mean.square().sum(-1) + _CAUTION * variance * self.model.total_variance
 
+    def weighted(self, components: Tensor) -> Tensor:
+        """The `components` [b, m, r] of residuals or of their slopes, times the `weights`."""
+        return components if self.weights is None else components @ self.weights
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance [b, m, r] of the weighted components at `x`."""
+        mean, variance = self.model.by_component(x)
+        if self.weights is not None:
+            variance = variance @ self.weights.square()
+        return self.weighted(mean), variance
+
     def implausibility(self, x: Tensor, noise: Tensor) -> Tensor:
         """χ² [b, m] at `x`, for a `noise` variance [b, 1] to which the model's own is added."""
         return self._deviance(x, noise)[0]
@@ -225,70 +253,91 @@ class Basin:
 
     def precision(self, noise: Tensor, prior: float = _UNIFORM) -> tuple[Tensor, Tensor]:
         """The eigenvalues [b, 1, d] and axes [b, d, d] of JJᵀ/noise + prior, at `x`."""
-        values, axes = torch.linalg.eigh((self.jacobian @ self.jacobian.mT).nan_to_num(0, 0, 0))
+        slopes = self.weighted(self.jacobian)
+        values, axes = torch.linalg.eigh((slopes @ slopes.mT).nan_to_num(0, 0, 0))
         return (values.clamp_min(0) / noise + prior)[:, None], axes
+
+    def determined(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted components that the data pin, and whether they leave a ridge [b, 1].
+
+        Those are rows [b, d, r], which are orthonormal but for a row of zeros for each direction
+        that the data leave open.
+        """
+        values, axes = self.precision(noise, prior=0)
+        pinned = values > UNDETERMINED**-2
+        lengths = (values * noise[..., None]).sqrt().where(pinned, math.inf)
+        rows = (axes / lengths).mT @ self.weighted(self.jacobian).nan_to_num(0, 0, 0)
+        tangent = self.runs.tangent
+        free = axes.shape[-1] if tangent is None else tangent.diagonal(0, 1, 2).sum(-1, True)
+        return rows, pinned.sum(-1) < free - 0.5
+
+    @cached_property
+    def ridge(self) -> tuple[Tensor, Tensor]:
+        """What is `determined` at the noise as stated or fitted."""
+        return self.determined(torch.ones_like(self.chi2))
 
     def spread(self, count: int, noise: Tensor, stream: Stream) -> Tensor:
         """Points [b, count, d] from Laplace's approximation, bent back onto any curved valley."""
-        (values, axes), (mean, variance) = self.precision(noise), self.model.by_component(self.x)
+        (values, axes), variance = self.precision(noise), self.predict(self.x)[1]
         unsure = 1 + variance.amax(-1) / noise
         stds = (values / unsure[..., None]).clamp_min(_OPEN).rsqrt()
         offsets = stream.normal(count, axes.shape[-1]) * stds @ axes.mT
         offsets = offsets if self.runs.tangent is None else offsets @ self.runs.tangent
-        start = 1 - (1 - (self.x + offsets).abs() % 2).abs()  # mirrored into the cube
-        bent = self._descend(start, mean + offsets @ self.jacobian, 0, 4)
-        return self.runs.scene.rules.project(bent)
+        target = self.model.moments(self.x)[0] + offsets @ self.jacobian
+        pinned, is_ridge = self.ridge
+        if not is_ridge.any():
+            return self.runs.scene.rules.project(
+                self._descend(_mirrored(self.x + offsets), target, 0, 4)
+            )
 
-    def draws(self, count: int, steps: int, times: int, noise: Tensor, stream: Stream) -> Tensor:
-        """Points [b, times·count, d] from the posterior, under an even prior where it is allowed.
-
-        Markov chains start from the `spread`, and are read after every so many `steps`.
-        """
-        runs, rules = self.runs, self.runs.scene.rules
-
-        def log_density(x: Tensor) -> Tensor:
-            allowed, at = ((x >= 0) & (x <= 1)).all(-1), x
-            if runs.restricted:
-                at = rules.snap(x.clamp(0, 1))
-                allowed &= (runs.excess(at) <= 0).all(-1) & rules.allows(at)
-            return (-self.deviance(at, noise) / 2).nan_to_num(-math.inf).where(allowed, -math.inf)
-
-        # Under tight constraints most may be lost, so some start next to the fit.
-        bent = self.spread(count, noise, stream)
-        states = [self.x.lerp(bent, 0.01).where(log_density(bent).isinf()[..., None], bent)]
-        states[0] = self.x.where(log_density(states[0]).isinf()[..., None], states[0])
-        for turn in range(times + 1):
-            states.append(ensemble.walk(log_density, states[-1], steps, stream.fork(turn)))
-        found = torch.cat(states[:1:-1], 1)
-        return rules.snap(found) if runs.restricted else found
+        # The components that the data do not pin change along a ridge only by the model's error,
+        # so a descent on them would lead back to the runs.
+        identity = torch.ones_like(pinned[:, 0]).diag_embed()
+        pinned = (pinned.mT @ pinned).where(is_ridge[..., None], identity)
+        bent = self._descend(_mirrored(self.x + offsets), target, 0, 4, pinned)
+        # A second stride goes round a bend, which no straight one from the fit does.
+        farther = self._descend(_mirrored(bent + offsets), target, 0, 4, pinned)
+        return self.runs.scene.rules.project(farther.where(is_ridge[..., None], bent))
 
     def is_apart(self, other: "Basin") -> Tensor:
         """[b, 1], true where the `other`'s fit is not just this one again."""
         return nearest_distance(other.x, self.x) > _APART / 2 * math.sqrt(self.x.shape[-1])
 
     def _deviance(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self.model.by_component(x)
+        mean, variance = self.predict(x)
         widened = 1 + variance / noise[..., None]
         return (mean.square() / widened).sum(-1) / noise, widened.log().sum(-1)
 
     def _descend(
-        self, start: Tensor, target: Tensor | float, caution: float, rounds: int
+        self,
+        start: Tensor,
+        target: Tensor | float,
+        caution: float,
+        rounds: int,
+        projector: Tensor | None = None,
     ) -> Tensor:
-        """Towards the least ‖mean − target‖² + caution·variance, from each of `start` [b, m, d]."""
+        """Towards the least ‖mean − target‖² + caution·variance, from each of `start` [b, m, d].
+
+        With a `projector` [b, r, r], only that part of the difference counts.
+        """
         weight = caution * self.model.total_variance
         aim = torch.zeros_like(self.model.level) + target
+
+        def counted(components: Tensor) -> Tensor:
+            return components if projector is None else components @ projector[:, None]
 
         def value(x: Tensor) -> Tensor:
             mean, variance = (
                 own.unflatten(1, x.shape[1:3]) for own in self.model.moments(x.flatten(1, 2))
             )
-            return (mean - aim[:, :, None]).square().sum(-1) + weight[..., None] * variance
+            return counted(mean - aim[:, :, None]).square().sum(-1) + weight[..., None] * variance
 
         def linearised(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             mean, variance, slopes, rise = self.model.linearised(x)
             # The model's std is one more residual.
             std = (weight * variance).clamp_min(1e-300).sqrt()[..., None]
-            residuals = torch.cat([mean - aim, std], -1)
+            residuals = torch.cat([counted((mean - aim)[:, None])[:, 0], std], -1)
+            slopes = counted(slopes)
             slopes = torch.cat([slopes, (weight[..., None] * rise / (2 * std))[..., None]], -1)
             return (
                 residuals.square().sum(-1),
@@ -297,3 +346,8 @@ class Basin:
             )
 
         return marquardt.minimize(value, linearised, start, rounds, self.runs.tangent)
+
+
+def _mirrored(x: Tensor) -> Tensor:
+    """The points `x`, reflected into the unit cube."""
+    return 1 - (1 - x.abs() % 2).abs()

@@ -70,7 +70,7 @@ def test_parameters_that_only_count_as_a_product_are_named():
     low, high = fit.interval()
     assert low[0] < 1.2 and high[2] - low[2] < 0.3
     # Along ab = 3 the density of a is 1/a, from 0.75 to 4, so that its interval ends at 3.84.
-    assert high[0] > (2.1 if fit.doubts else 3.3)
+    assert high[0] > 3.3
     assert "do not determine a, b, idle" in study.summary()
 
 

@@ -24,7 +24,7 @@ class CalibrationAnswer(Answer):
         return f"match the measured {', '.join(self._misfit.names)}"
 
     def recommended_point(self) -> Tensor:
-        return self.study.calibration().runs.best.x[0, 0]
+        return self.study.calibration().unit_x[0, 0]
 
     def sentences(self, with_design: bool) -> list[str]:
         if (fit := self._fit) is None:
@@ -47,7 +47,7 @@ class CalibrationAnswer(Answer):
                 f"{', '.join(short)}: too few values to show a noise of their own, so it is taken "
                 "as the same share of each output's size."
             )
-        return lines + self._caveats(fit)
+        return lines + _allowances(fit) + self._caveats(fit)
 
     def anchor(self) -> Sample | None:
         if (fit := self._fit) is None:
@@ -55,11 +55,18 @@ class CalibrationAnswer(Answer):
         return Recommendation(fit.x, math.nan, {}, math.nan)
 
     def grounds(self) -> list[str]:
-        words = (
-            "The intervals cover the data's noise and the surrogate's error, but take the "
+        if (fit := self._fit) is None:
+            return []
+        noise = "correlated noise" if fit.noise_correlation else "noise"
+        if fit.discrepant:
+            return [
+                f"The intervals cover the data's {noise}, the surrogate's error, and a smooth "
+                "discrepancy of a size that the residuals allow."
+            ]
+        return [
+            f"The intervals cover the data's {noise} and the surrogate's error, but take the "
             "simulator to be right."
-        )
-        return [words] * (self._fit is not None)
+        ]
 
     def next_steps(self) -> list[str]:
         if (fit := self._fit) is None:
@@ -183,6 +190,24 @@ class CalibrationAnswer(Answer):
             if name in self._free
         ]
         return Listing(["Parameter", "Best fit", "Std", "95% interval", ""], rows)
+
+
+def _allowances(fit: Calibration) -> list[str]:
+    """In words, what the intervals allow for beyond independent noise."""
+    lines = []
+    if each := [
+        f"{rho:.{2 + (rho > 0.99)}f} in {name}" for name, rho in fit.noise_correlation.items()
+    ]:
+        lines.append(
+            f"The noise has a correlation between neighbours of {in_words(each)}, which the "
+            "intervals allow for."
+        )
+    if fit.discrepant:
+        lines.append(
+            "The intervals allow for a discrepancy between the simulator and the measured "
+            f"{in_words(fit.discrepant)}."
+        )
+    return lines
 
 
 def _mismatched(fit: Calibration) -> bool:

@@ -19,6 +19,7 @@ from gpsample_kernels.transfers import constant
 _MOST_NEIGHBOURS = 120
 _CLIP = 4.0  # times the usual change so far off: a run that blew up gives only its direction
 _REPLICATES = 3.0  # as which the values count in the likelihood, though they are many and alike
+_LUCK = 10.0  # times the third least squared norm of a sample, which includes its noise
 _PRIOR_STDS = 1.0, 0.7  # of the mean log-lengthscale, and of each about that
 _STARTS = [(length, noise) for length in (-1, 0, 1) for noise in (-20, -8, -7, -6, -5, -4)]
 
@@ -93,7 +94,9 @@ class SharedProcess:
         change = change * (most / size.clamp_min(1e-300)).clamp_max(1)
         vectors, reduced = torch.linalg.qr(torch.cat([level, change], 1).mT)
         level, change, used = reduced.mT[:, :1], reduced.mT[:, 1:], used.mT
-        scale, noise = _likeliest(kernel, steps, change, used)
+        sizes = y.square().sum(-1).nan_to_num(math.inf, math.inf)
+        loudest = _LUCK * sizes.topk(min(3, x.shape[1]), largest=False).values[:, -1]
+        scale, noise = _likeliest(kernel, steps, change, used, loudest)
         factor, runs = _factor(kernel, steps * scale, used, noise), used.sum(-1, True).clamp_min(1)
         total = _whitened(factor, change).square().sum((1, 2), True) / runs
         # No singular value of mere noise goes beyond this (Marchenko and Pastur 1967).
@@ -111,6 +114,11 @@ class SharedProcess:
     def total_variance(self) -> Tensor:
         """[b, 1], the expected squared error of all the values together where s² is 1."""
         return self.variances.sum(-1)
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """[b, 1], of the noise in all the values of one sample together."""
+        return self.noise[:, 0] * self.total_variance
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean [b, c, r] and s² [b, c] at `x` [b, c, d], differentiably."""
@@ -215,11 +223,17 @@ def _factor(kernel: Kernel, steps: Tensor, used: Tensor, noise: Tensor) -> Tenso
 
 
 def _likeliest(
-    kernel: Kernel, steps: Tensor, change: Tensor, used: Tensor
+    kernel: Kernel, steps: Tensor, change: Tensor, used: Tensor, loudest: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The inverse lengthscales [b, 1, d] and the noise [b, 1, 1], by the values' summed squares."""
+    """The inverse lengthscales [b, 1, d] and the noise [b, 1, 1], by the values' summed squares.
+
+    The noise of all the values together is held to about the variance `loudest` [b]. Far samples
+    that the kernel suits badly would otherwise be explained by a noise that drowns the near ones.
+    """
     seeds, dim = len(steps), steps.shape[-1]
-    change = change / change.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
+    size = change.norm(dim=(1, 2)).clamp_min(1e-300)
+    change = change / size[:, None, None]
+    limit = (loudest * used.sum((1, 2))).clamp(1e-300, 1e300).log() - 2 * size.log()
 
     def settings(theta: Tensor) -> tuple[Tensor, Tensor]:
         lengths, noise = theta[:, None].split([dim, 1], -1)  # the noise is a distance in the cube
@@ -233,6 +247,8 @@ def _likeliest(
         mean = (lengths := theta[:, :dim]).mean(-1, True)
         prior = ((mean[:, 0] - kernel.length) / _PRIOR_STDS[0]).square()
         prior = prior + ((lengths - mean) / _PRIOR_STDS[1]).square().sum(-1)
+        too_loud = (noise[:, 0, 0].log() + squares.log() - limit[entry]).relu()
+        fit = fit + used[entry].sum((1, 2)) * too_loud.square()
         return (_REPLICATES * fit + prior / 2 + theta[:, dim] / 10).nan_to_num(1e10, 1e10, 1e10)
 
     starts = constant(tuple((length + kernel.length,) * dim + (n,) for length, n in _STARTS), steps)

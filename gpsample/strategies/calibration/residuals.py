@@ -20,11 +20,13 @@ from gpsample.search.least_squares import GAP, WORTH, Basin, LeastSquares, requi
 from gpsample_kernels import nearest_distance, take_rows
 
 _DESCEND, _REFINE, _OTHER, _EXPLORE = range(4)
-# The turns while the descent pays but is already pending, at a mismatch, and at a good fit.
+# The turns while the descent pays but is already pending, at a mismatch, at a good fit, and at a
+# ridge of good fits, whose whole length the intervals need.
 _TURNS = (
     (_REFINE, _REFINE, _REFINE, _REFINE, _EXPLORE),
     (_EXPLORE, _OTHER, _REFINE, _EXPLORE, _DESCEND),
     (_REFINE, _DESCEND, _REFINE, _REFINE, _OTHER),
+    (_REFINE, _REFINE, _REFINE, _REFINE, _OTHER),
 )
 _HEAT = 4.0  # times the noise's variance, so that runs surround the posterior
 _SETTLED = 0.01  # of the noise's variance: a squared error of the model that changes no interval
@@ -66,8 +68,9 @@ class _Step:
         """The next point [b, 1, d]. A kind of run that has nothing to do passes its turn on."""
         runs, best, turn = self.runs, self.runs.best, number % len(_TURNS[0])
         pays, (x, is_open) = runs.descends, self._descent(best, pending)
-        paying, mismatched, good = (own[turn] for own in _TURNS)
-        kind = torch.where(pays, paying, torch.where(runs.mismatched, mismatched, good))
+        paying, mismatched, good, ridge = (own[turn] for own in _TURNS)
+        matching = torch.where(best.ridge[1], ridge, good)
+        kind = torch.where(pays, paying, torch.where(runs.mismatched, mismatched, matching))
         done = is_open & (pays | (kind == _DESCEND))
         if (wanted := ~done & (kind < _OTHER) & (self.without != "refining")).any():
             found, needed = self._refinement(best, self._near_best, pending)
