@@ -29,6 +29,7 @@ _KNOTS = 48  # that carry the discrepancy
 _LENGTHS = 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6  # of the discrepancy, as shares of the axis
 _SIZES = -0.5, 4.5, 21  # log₁₀ τ: from, to, and how many
 _BESIDE = {0.0: 0.8, 0.6: 0.1, 0.9: 0.1}  # the prior of ρ where there is a discrepancy too
+_HIDDEN = 0.25  # of the square of a discrepancy that shows: what may hide in any one direction
 _LOG_RANGE = 5.0  # of ln σ, over which its prior is even
 
 
@@ -155,11 +156,6 @@ def _with_discrepancy(columns: Tensor, layout: Layout, stated: bool) -> _Belief:
     """The belief that there is a discrepancy, of any length that the places can resolve."""
     lengths = [length for length in _LENGTHS if length >= min(2 / layout.length, 0.8)]
     bases = [_basis(layout.places, length) for length in lengths]
-    # Half of it is alike everywhere. The other half is largest where the parameters act, since
-    # that is where the simulator has most to get wrong, and where the fit would hide it.
-    leverage = columns[:, :-1].square().sum(-1, True)
-    envelope = (leverage / leverage.mean().clamp_min(1e-300)).sqrt()
-    bases = [torch.cat([basis, envelope * basis], -1) / math.sqrt(2) for basis in bases]
     beliefs = [
         _mixture([_weigh(columns, layout, stated, rho, basis) for basis in bases])
         for rho in _BESIDE
@@ -192,6 +188,7 @@ def _weigh(
     def whitened(values: Tensor) -> Tensor:
         return (values - decay * values.roll(1, 0)) / fresh
 
+    total = columns[:, -1].square().sum()
     columns = whitened(columns)
     log_determinant = 2 * fresh.log().sum()[None]
     gram = (columns.T @ columns)[None]
@@ -203,18 +200,26 @@ def _weigh(
         variances = 1 + (sizes[:, None] * singular).square()
         log_determinant = log_determinant + variances.log().sum(-1)
         gram = across.T @ across + along.T / variances[:, None] @ along
-    beliefs = _restricted(gram, log_determinant, len(columns), stated, rho)
+    beliefs = _restricted(
+        gram, log_determinant, len(columns), stated, rho, total if basis is not None else None
+    )
     return _averaged(beliefs, torch.ones_like(beliefs.evidence))
 
 
 def _restricted(
-    gram: Tensor, log_determinant: Tensor, count: int, stated: bool, rho: float
+    gram: Tensor,
+    log_determinant: Tensor,
+    count: int,
+    stated: bool,
+    rho: float,
+    total: Tensor | None,
 ) -> _Belief:
     """The beliefs [h] or [2h] with σ integrated out, and if it is `stated` with σ = 1 too.
 
     Args:
         gram: [h, k + 1, k + 1], of the tangent and the residuals, under the inverse correlation.
         log_determinant: [h], of the correlation of the `count` values.
+        total: The residuals' plain sum of squares, where a discrepancy explains some of it.
     """
     factor = torch.linalg.cholesky_ex(gram[:, :-1, :-1]).L
     covariance = linalg.cholesky_inverse(factor)
@@ -222,11 +227,17 @@ def _restricted(
     squares = (gram[:, -1:, -1:] - gram[:, -1:, :-1] @ shift).clamp_min(1e-300)
     volume = -log_determinant / 2 - factor.diagonal(0, 1, 2).log().sum(-1)
 
+    bias = shift @ shift.mT
+    if total is not None:
+        # A real discrepancy may resemble the simulator's own slopes more than a stationary one
+        # does, and no residual can show that part.
+        bias.diagonal(0, 1, 2).add_(_HIDDEN * (total - squares[:, 0]).relu())
+
     half = (count - covariance.shape[-1]) / 2
     constant = math.lgamma(half) - math.log(2 * _LOG_RANGE)
     evidence = volume + constant - half * (squares[:, 0, 0] / 2).log()
-    absorbed = covariance * squares / (2 * half - 2) + shift @ shift.mT
+    absorbed = covariance * squares / (2 * half - 2) + bias
     if stated:
         evidence = torch.cat([evidence, volume - squares[:, 0, 0] / 2])
-        absorbed = torch.cat([absorbed, covariance + shift @ shift.mT])
+        absorbed = torch.cat([absorbed, covariance + bias])
     return _Belief(evidence, torch.full_like(evidence, rho), absorbed)

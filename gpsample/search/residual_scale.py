@@ -55,6 +55,8 @@ class ResidualScale:
 
         clear = relative | (measured.abs() > _CLEAR * std)
         sizes = simulated * measured.sign()
+        # A simulator that goes well past zero is no product of factors.
+        logged = logged & ~(clear & (sizes < -_REACH * measured.abs()).any(1, True))
         least = sizes.where(sizes > 0, math.inf).amin(1, True).minimum(measured.abs())
         has_logarithm = clear & ~(sizes < 0).any(1, True)
         knee = (1e-3 * least).maximum(1e-150 * std).where(has_logarithm, _PLAIN * std)
