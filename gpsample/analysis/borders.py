@@ -33,7 +33,12 @@ def log_within(model: Model, x: Tensor) -> Callable[[OutputLimits], Tensor]:
     if branched is None:
         outputs = model.predict(x)
         return lambda limits: limits.log_probability(outputs)
-    return lambda limits: branched.log_expectation(x, lambda y: log_gpoi(*y, *limits)).sum(0)
+
+    def of_mixture(limits: OutputLimits) -> Tensor:
+        low, high = limits
+        return branched.log_expectation(x, lambda y: log_gpoi(y.mean, y.std, low, high)).sum(0)
+
+    return of_mixture
 
 
 def crash_excess(scene: Scene, x: Tensor) -> Tensor:

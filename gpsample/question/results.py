@@ -130,6 +130,7 @@ class ResultReader:
         """Why `result` is a failed run; empty if it is not.
 
         One that the study `asked` for must give the goal's output, or it would be proposed again.
+        Where inputs scatter it must give every output, or it would count as one that met its limit.
         """
         for name in self.needed:
             if is_code(result.get(name, math.nan), self.codes):
@@ -137,8 +138,10 @@ class ResultReader:
         lacking = self.lacking(result)
         if lacking and len(lacking) == len(self.needed):
             return "The result is not a finite number."
-        if asked and (target := self.rules.target.name) in lacking:
-            return f"The output {target!r} is not a finite number."
+        required = [self.rules.target.name] if self.rules.scatter is None else self.needed
+        for name in lacking:
+            if asked and name in required:
+                return f"The output {name!r} is not a finite number."
         return ""
 
     def lacking(self, result: Numbers) -> list[str]:

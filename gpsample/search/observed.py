@@ -58,6 +58,8 @@ class Observed(Dataset):
             y = {**y, target.name: rules.objective.at(x).where(ran.to(x.device), torch.nan)}
         data = Dataset.build(rules.space, rules.outputs.names, x, y, noise, gradients)
         failed, admitted = target.of(data.outputs).isnan(), rules.admits(x)
+        if rules.scatter is not None:
+            failed = data.outputs.isnan().any(0)
         feasible = rules.modelled.holds(data.outputs) & ~failed & admitted
         return cls(**vars(data), feasible=feasible, failed=failed, admitted=admitted)
 

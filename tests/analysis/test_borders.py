@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import gpsample as gs
+from gpsample.search import Observed
+from gpsample.search.verdicts import Verdicts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 SPACE = {"t": (0.5, 1.5), "w": (0, 1)}
@@ -149,3 +151,37 @@ def test_an_objective_that_jumps_holds_its_optimum_back():
     assert study.tight == ["jump in y"]
     assert "Tight constraints: the jump in y." in study.summary()
     assert 0.8 < study.recommend().x[0] < 0.82
+
+
+@pytest.mark.slow
+def test_under_scatter_a_run_without_its_constrained_output_has_crashed():
+    def part(load, strength):
+        return {"mass": strength, "sag": load / strength if load < strength else math.nan}
+
+    space = {"load": gs.Random("norm", mean=80, std=5), "strength": gs.Real(80, 130, std=5)}
+    rule = gs.Constraint("sag", high=2, probability=0.999)
+    study = gs.run(part, space, gs.Minimize("mass"), constraints=[rule], budget=60, batch=10)
+    assert study.partial == []
+    assert study.recommend().x[1] == pytest.approx(80 + 3.09 * math.hypot(5, 5), abs=3)
+
+
+def test_the_probability_of_a_crash_is_on_the_device_of_the_query(device):
+    study = crashing("min", lambda t, w: {"y": mass(t, w)}, device=device)
+    x = torch.tensor([[0.6, 0.5], [0.9, 0.5]], device=device)
+    assert study.crash_probability(x).device == x.device
+    assert study.crash_probability(x.cpu()).round().tolist() == [1, 0]
+    assert study.tight == ["crash"]
+    study.tell([1.2, 0.5], math.nan)
+    assert study.ask().tolist() == [[1.2, 0.5]]
+
+
+def test_each_seed_in_lockstep_has_its_own_verdicts():
+    x = torch.cat([unit := spread(30) - torch.tensor([0.5, 0]), unit[7:8]]).expand(3, -1, -1)
+    y = x.sum(-1)
+    y[1, 7] = math.nan  # the last run is at the same point, and succeeds
+    y[2, [7, 30]] = math.nan
+    verdicts = Verdicts.of(Observed(x, y[None], y.isfinite()))
+    assert verdicts.accidents.sum(-1).tolist() == [0, 1, 0]
+    assert verdicts.confirmed.sum(-1).tolist() == [0, 0, 2]
+    assert not verdicts.doubted.any()
+    assert verdicts.model.probability(x[:, 7:8] + 1e-4)[:, 0].round().tolist() == [0, 0, 1]
