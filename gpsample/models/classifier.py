@@ -80,6 +80,9 @@ class Classifier:
         scales = _input_scales(x, signs)
         settings = _averaged_settings(x, signs, scales, pardon)
         posterior = SignPosterior.fit(_kernel(x, x, scales, settings), signs, _FINAL_ROUNDS)
+        # Under a smooth kernel, firm signs would also narrow the border where no run has been.
+        rough = settings[..., 1:2]
+        posterior = posterior.with_firm_signs(2 * rough / (1 + rough))
         return cls(
             x=x,
             scales=scales,

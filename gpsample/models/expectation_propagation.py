@@ -4,7 +4,7 @@ It is expectation propagation (Rasmussen and Williams 2006, 3.6), with all sites
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -15,6 +15,7 @@ from gpsample_kernels import linalg
 
 NUGGET = 1e-7  # the variance of the noise that is added before the sign is taken
 _DAMPING = 0.7
+_SURE = 2.0  # stds, from which a sample begins to count as well on its side
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,18 @@ class SignPosterior:
         mean, std = self._cavities
         of_size = (self.size_row @ self.matrix)[..., 0, :].square()
         return mean / (std.square() - of_size).clamp_min(NUGGET).sqrt()
+
+    def with_firm_signs(self, firmness: Tensor) -> "SignPosterior":
+        """The same mean, with less variance at the samples that are well on their side.
+
+        Among many samples of one sign, the true posterior is skewed away from 0. A normal one has
+        0 only about three stds away, however many they are. So each such sample is taken to have
+        shown its value, with a variance of that value's square over `firmness` [..., 1].
+        """
+        mean = (self.matrix @ self.weights)[..., 0]
+        on_its_side = (self.signs * self.left_out - _SURE).clamp(0, 1)
+        added = firmness * on_its_side / mean.square().clamp_min(NUGGET)
+        return replace(self, precision=self.precision + added, shift=self.shift + added * mean)
 
     def log_likelihood(self, pardon: int) -> Tensor:
         """ln P [...] of the signs, but for the `pardon` that the others predict worst."""
