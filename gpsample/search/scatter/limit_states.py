@@ -95,6 +95,14 @@ class LimitStates:
         stated = {CRASH: max(chances.values(), default=1 - _CRASHES), **chances}
         return self.bounds.limits.new_tensor([1 - stated.get(name, 0.5) for name in self.names])
 
+    @property
+    def bordered(self) -> Tensor:
+        """[b, 1], true where a run has crashed or an output jumps."""
+        found = torch.zeros_like(self.scene.observed.x[:, :1, 0], dtype=torch.bool)
+        for part in self._bordered:
+            found |= part.applies.any(0)
+        return found
+
     def place(self, design: Tensor, normal: Tensor) -> Tensor:
         """The points [..., d] of the cube around each `design` [..., d], for `normal` [..., s]."""
         return self.scene.rules.space.to_unit(self.scatter.actual(design, normal))

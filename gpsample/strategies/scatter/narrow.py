@@ -20,12 +20,12 @@ from gpsample.search.scatter.forecast import Forecast
 from gpsample.search.scatter.judge import BOX, loss_of, tail_of, weighted_std
 from gpsample.search.scatter.limit_states import LimitStates, Population, log_doubt
 from gpsample.search.scatter.sides import correlation_of
+from gpsample.strategies.scatter.scouts import Scouts
 from gpsample_kernels import Stream, nearest_distance, rare, take_rows
 
 _ADAPTED, _SAMPLES, _POINTS = 1024, 4096, 256
 _CAUTION = 1.5  # times the model's std
 _OPTIMISM = 2.0  # stds of the model, for every other design
-_SETTLED, _BEYOND = 0.15, 0.75  # the share in doubt under which runs scout; stds beyond β
 _NOTABLE = 0.1  # of the objective's range: an error as bad as a probability that is all in doubt
 
 
@@ -64,13 +64,11 @@ class Narrow(Ablatable):
             proposal = states.proposal(design, _ADAPTED, stream.fork("proposal"))
             normal = stream.normal(_SAMPLES, states.scatter.dim)
             around = states.population(design, proposal, normal[None])
-            if scene.goal.senses:
-                picks = _picks(states, _of_optimum(states, around), pending, size, stream)
-            else:
-                doubts = _of_probability(states, around)
-                picks = _picks(states, doubts, pending, size, stream)
-                if self.without != "scouts":
-                    picks = _with_scouts(states, design, around, doubts, pending, picks, stream)
+            doubts = (_of_optimum if scene.goal.senses else _of_probability)(states, around)
+            picks = _picks(states, doubts, pending, size, stream)
+            if self.without != "scouts" and (scene.rules.chances or not scene.goal.senses):
+                scouts = _scouts(states, design, around, doubts, stream.fork("scouts"))
+                picks = scouts.among(picks, pending)
             pending = torch.cat([pending, picks], 1)
         return pending[:, -count:]
 
@@ -109,47 +107,16 @@ def _influence(scene: Scene, around: Population, loss: Tensor) -> Tensor:
     return (log_weights - (2 * (loss - level[..., None])).square()).log_softmax(-1)
 
 
-def _with_scouts(
-    states: LimitStates,
-    design: Tensor,
-    around: Population,
-    doubts: _Doubts,
-    pending: Tensor,
-    picks: Tensor,
-    stream: Stream,
-) -> Tensor:
-    """The `picks`, of which every other looks for an unknown way to fail once little is in doubt.
-
-    A scout lies just so far out that a failure there would still count. Its direction is the one
-    that the least slope from the nearest run would make fail.
-    """
-    scene, count = states.scene, picks.shape[1]
-    chance = around.log_weights.where((around.excess.mean > 0).any(0), -math.inf).logsumexp(
-        -1, True
-    )
-    settled = doubts.of_states.logsumexp((0, 2))[:, None] < chance.clamp_min(-25) + math.log(
-        _SETTLED
-    )
-    scouts = (scene.iteration + count) // 2 - scene.iteration // 2
-    if not (scouts and settled.any()):
-        return picks
-    directions = stream.fork("scouts").normal(_POINTS, states.scatter.dim)
-    radius = (-torch.special.ndtri(chance.exp().clamp(1e-12, 0.1)) + _BEYOND)[..., None]
-    radius = (radius.square() + states.scatter.dim - 1).sqrt()
-    x = states.place(design, radius * directions / directions.norm(dim=-1, keepdim=True))
-    mean = states.levels(x, [0])[0]
-    size = x.std(1, keepdim=True).clamp_min(1e-9)
-    margin = (-mean / mean.std(-1, keepdim=True).clamp_min(1e-300)).amin(0)
-    usable, picks = (margin > 0) & scene.rules.allows(x), picks.clone()
-    for done in range(scouts):
-        taken = torch.cat([scene.observed.x, pending, picks], 1)
-        gap = nearest_distance(x / size, taken / size)
-        score, row = (gap / (margin + 1)).where(usable & (gap > 1e-3), -1).max(-1, keepdim=True)
-        place = slice(count - 1 - done, count - done)
-        picks[:, place] = take_rows(x, row).where(
-            (settled & (score > 0))[..., None], picks[:, place]
-        )
-    return picks
+def _scouts(
+    states: LimitStates, design: Tensor, around: Population, doubts: _Doubts, stream: Stream
+) -> Scouts:
+    """Those for the probability of failure; for an optimum, for the least that is allowed."""
+    doubt = torch.cat([doubts.of_states, doubts.of_outputs]).logsumexp((0, 2))[:, None]
+    if states.scene.goal.senses:
+        return Scouts(states, design, states.tails.min().expand_as(doubt), doubt, stream)
+    fails = (around.excess.mean > 0).any(0)
+    log_chance = around.log_weights.where(fails, -math.inf).logsumexp(-1, True)
+    return Scouts(states, design, log_chance.exp(), doubt - log_chance.clamp_min(-25), stream)
 
 
 def _none(states: LimitStates, x: Tensor) -> Tensor:
