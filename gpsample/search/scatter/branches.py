@@ -120,13 +120,14 @@ class JumpStates:
         loadings = self._firm(Forecast.of(self.branched, x)).loadings
         return (loadings[..., None] * correlations * loadings[..., None, :]).sum(0)
 
-    def noise(self, x: Tensor, widening: float) -> Tensor:
+    def noise(self, x: Tensor, widening: float, aims: Tensor) -> Tensor:
         forecast = Forecast.of(self.branched, x)
         mean, std = self._parts(forecast)
-        of_border = noise_of_sign(mean[:1] / (widening * std[:1]))
+        of_border = noise_of_sign(mean[0] / (widening * std[0]) - aims[:, None, None, None])
         noise_std = torch.stack([self.branched.first.noise_std, self.branched.second.noise_std])
         of_branches = (noise_std[:, self.bounds.rows, :, None] / std[1:].clamp_min(1e-100)).square()
-        return (self._firm(forecast).loadings.square() * torch.cat([of_border, of_branches])).sum(0)
+        shares = self._firm(forecast).loadings.square()
+        return shares[0] * of_border + (shares[1:] * of_branches).sum(0)
 
     @cached_property
     def _scales(self) -> Tensor:

@@ -147,15 +147,17 @@ class LimitStates:
             matrices[part.places] = found.where(part.applies[..., None], matrices[part.places])
         return matrices
 
-    def noise(self, x: Tensor, widening: float) -> Tensor:
-        """The noise [c, b, m] with which a run at `x` tells each state that has a border.
+    def noise(self, x: Tensor, widening: float, aims: Tensor) -> Tensor:
+        """The noise [r, c, b, m] with which a run at `x` tells each state that has a border.
 
         A run shows only its side of a border, which is worth as much as a noisy value. The noise
-        is a share of the state's variance, were every std multiplied by `widening`.
+        is a share of the state's variance, were every std multiplied by `widening`. It is least
+        at the border, which each of the `aims` [r] moves by so many of those stds.
         """
-        noise = x.new_zeros(len(self.names), *x.shape[:-1])
+        noise = x.new_zeros(len(aims), len(self.names), *x.shape[:-1])
         for part in self._bordered:
-            noise[part.places] = part.noise(x, widening).where(part.applies, noise[part.places])
+            found = part.noise(x, widening, aims)
+            noise[:, part.places] = found.where(part.applies, noise[:, part.places])
         return noise
 
     def proposal(
@@ -185,14 +187,13 @@ class LimitStates:
     def _bordered(self) -> list[JumpStates | SideStates]:
         """The states that a border decides, which take the place of the `_smooth` ones."""
         scene = self.scene
-        runs = scene.observed.x
         parts = list[JumpStates | SideStates]()
         jumps = torch.zeros_like(self.bounds.limits, dtype=torch.bool)
         if self.bounds.rows and scene.model.branched is not None:
-            probes = Sobol(_PROBES).sample(runs.shape[-1], scene.lasting.fork("probes"))
+            probes = Sobol(_PROBES).sample(scene.observed.x.shape[-1], scene.lasting.fork("probes"))
             parts.append(JumpStates(scene.model.branched, self.bounds, probes))
             jumps = parts[0].applies
-        leaps = SideStates.of_leaps(runs, self.bounds.beyond(scene.observed.outputs), jumps)
+        leaps = SideStates.of_leaps(scene, self.bounds, jumps)
         if leaps is not None:
             parts.append(leaps)
         if scene.crashes is not None:

@@ -13,10 +13,13 @@ from torch import Tensor
 from gpsample.core import Prediction, map_tensors
 from gpsample.criteria.normal import log_cdf
 from gpsample.models.classifier import Classifier
+from gpsample.search.scatter.bounds import Bounds
 from gpsample.search.scatter.forecast import Forecast
+from gpsample.search.scene import Scene
 
-_LEAP = 0.6  # of the results' range: a gap across the limit that no smooth model bridges
-_FEWEST = 10  # results, for such a gap to be more than chance
+_FEWEST = 10  # results, for a gap among them to be more than chance
+_LEAST_GAP, _LEAST_SPACINGS = 0.2, 6  # as a share of the results' range, and in their mean spacings
+_SURPRISE = 0.25  # of the gap: the leave-one-out error that shows a model not to bridge it
 _FIRM = 2.5  # stds, beyond which a side is surer than the classifier's normal tails say
 
 
@@ -38,19 +41,20 @@ class SideStates:
         return cls([place], crashed.any(-1, keepdim=True)[None], batched)
 
     @classmethod
-    def of_leaps(cls, x: Tensor, excess: Tensor, jumps: Tensor) -> "SideStates | None":
-        """For the states whose `excess` [c, b, n] at the runs `x` is never near 0; None if none is.
+    def of_leaps(cls, scene: Scene, bounds: Bounds, jumps: Tensor) -> "SideStates | None":
+        """For the `bounds` that the results leap across; None if there are none.
 
         Such an output says only pass or fail, or it jumps where too few runs lie to model a
         branch. The states that are known to have `jumps` [c, b, 1] are left out.
         """
+        x = scene.observed.x
+        excess = bounds.beyond(scene.observed.outputs)
         known = excess.isfinite()
         fails = excess > 0
-        least_failure = excess.where(fails, math.inf).amin(-1, True)
-        gap = least_failure - excess.where(excess <= 0, -math.inf).amax(-1, True)
-        highest = excess.nan_to_num(-math.inf).amax(-1, True)
-        extent = highest - excess.nan_to_num(math.inf).amin(-1, True)
-        leaps = gap.isfinite() & (gap > _LEAP * extent) & (known.sum(-1, True) >= _FEWEST) & ~jumps
+        gap = _wide_gap(excess).where(~jumps, math.inf)
+        if not gap.isfinite().any():
+            return None
+        leaps = scene.loo.mean[bounds.rows].abs().amax(-1, True) > _SURPRISE * gap
         places = leaps.any(1)[:, 0].nonzero()[:, 0].tolist()
         if not places:
             return None
@@ -73,9 +77,20 @@ class SideStates:
     def correlation(self, x: Tensor) -> Tensor:
         return correlation_of(self.classifier.covariance(x), x.new_zeros(()))
 
-    def noise(self, x: Tensor, widening: float) -> Tensor:
+    def noise(self, x: Tensor, widening: float, aims: Tensor) -> Tensor:
         mean, std = self.classifier.moments(x)
-        return noise_of_sign(mean / (widening * std))
+        return noise_of_sign(mean / (widening * std) - aims[:, None, None, None])
+
+
+def _wide_gap(excess: Tensor) -> Tensor:
+    """The gap [..., 1] across 0 in the `excess` [..., n]; infinite unless it is wide."""
+    least_failing = excess.where(excess > 0, math.inf).amin(-1, True)
+    gap = least_failing - excess.where(excess <= 0, -math.inf).amax(-1, True)
+    highest = excess.nan_to_num(-math.inf).amax(-1, True)
+    share = gap / (highest - excess.nan_to_num(math.inf).amin(-1, True))
+    count = excess.isfinite().sum(-1, True)
+    wide = (share > _LEAST_GAP) & (share * count > _LEAST_SPACINGS) & (count >= _FEWEST)
+    return gap.where(wide, math.inf)
 
 
 def firm_std(mean: Tensor, std: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ from gpsample_kernels import Stream, nearest_distance, rare, take_rows
 _ADAPTED, _SAMPLES, _POINTS = 1024, 4096, 256
 _CAUTION = 1.5  # times the model's std
 _OPTIMISM = 2.0  # stds of the model, for every other design
+_FAN = 0.5  # the std of the depths at which a batch aims at a border, in those widened stds
 _NOTABLE = 0.1  # of the objective's range: an error as bad as a probability that is all in doubt
 
 
@@ -136,6 +137,17 @@ def _everywhere(states: LimitStates, stream: Stream) -> _Doubts:
     return _Doubts(x, log_doubt(Prediction(mean, _CAUTION * std), True), of_outputs)
 
 
+def _aims(count: int, like: Tensor) -> Tensor:
+    """In stds from a border, where the pending runs are taken to aim, and then each of `count`.
+
+    A batch fans out across it. Runs at one depth would tend to fall on the same side, and all say
+    the same.
+    """
+    quantiles = torch.special.ndtri((torch.arange(count).to(like) + 0.5) / count)
+    nearest_first = quantiles[quantiles.abs().argsort(stable=True)]
+    return torch.nn.functional.pad(_FAN * nearest_first, (1, 0))
+
+
 def _picks(
     states: LimitStates, doubts: _Doubts, pending: Tensor, count: int, stream: Stream
 ) -> Tensor:
@@ -157,10 +169,12 @@ def _picks(
     rho = torch.cat([states.correlation(x, outputs), outputs])
     usable = scene.rules.allows(x) & (nearest_distance(x, scene.taken) > LEAST_GAP)
     picks, left = [], rho.diagonal(0, -2, -1).clamp_min(1e-12)
-    at_borders = torch.cat([states.noise(x, _CAUTION), torch.zeros_like(outputs[..., 0])])
-    noise = 1 - left + 1e-9 + at_borders
+    unexplained = 1 - left + 1e-9
+    at_borders = states.noise(x, _CAUTION, _aims(count, x))
+    at_borders = torch.nn.functional.pad(at_borders, (0, 0, 0, 0, 0, len(outputs)))
     shares = shares / left.sqrt()
     for turn in range(waiting + count):
+        noise = unexplained + at_borders[max(turn - waiting + 1, 0)]
         if turn < waiting:
             row = torch.full_like(rows[:, :1], turn)
         else:
