@@ -51,7 +51,13 @@ class Robustness:
             where = self.recommended[0][0, 0] if design is None else self._read(design)
             stream = scene.lasting.fork("propagation")
             return Propagation(
-                name, self._model(name), self.scatter, scene.rules.space, where, stream
+                name,
+                self._model(name),
+                self.scatter,
+                scene.rules.space,
+                where,
+                stream,
+                runs=scene.observed.x,
             )
 
         return self.assessment.kept(f"propagation of {name}", work) if design is None else work()

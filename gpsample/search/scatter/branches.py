@@ -114,7 +114,7 @@ class JumpStates:
         return torch.stack([parts.level(caution) for caution in cautions])
 
     def correlation(self, x: Tensor) -> Tensor:
-        models = self.branched.border.classifier, self.branched.first, self.branched.second
+        models = self.branched.border, self.branched.first, self.branched.second
         covariances = torch.stack([model.covariance(x)[self.bounds.rows] for model in models])
         correlations = correlation_of(covariances, x.new_zeros(()))
         loadings = self._firm(Forecast.of(self.branched, x)).loadings

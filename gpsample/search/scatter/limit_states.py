@@ -71,10 +71,6 @@ class LimitStates:
             names.append(CRASH)
         return cls(scene, names, bounds, counted)
 
-    rows = property(lambda self: self.bounds.rows)
-    signs = property(lambda self: self.bounds.signs)
-    limits = property(lambda self: self.bounds.limits)
-
     @property
     def scatter(self) -> Scatter:
         """That of the inputs."""
