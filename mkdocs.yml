@@ -45,6 +45,7 @@ nav:
       - Find every design that will do: how-to/region.md
       - Calibrate a circuit: how-to/calibrate.md
       - Raise the yield of a filter: how-to/yield.md
+      - Design a part that buckles: how-to/buckling.md
       - Improve a formulation: how-to/formulation.md
       - Use catalogue parts: how-to/catalogue-parts.md
       - Pick from a library: how-to/candidates.md

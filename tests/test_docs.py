@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+BUCKLING = ROOT / "docs" / "how-to" / "buckling.md"
 PAGES = [
     ROOT / "README.md",
     *sorted((ROOT / "docs").rglob("*.md")),
@@ -66,7 +67,7 @@ def test_the_tutorial_gives_what_it_shows(cli):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if examples(p) and p != TUTORIAL], ids=lambda page: page.name
+    "page", [p for p in PAGES[1:] if examples(p) and p not in (TUTORIAL, BUCKLING)], ids=lambda page: page.name
 )
 def test_the_manuals_examples_run(page):
     assert {"study", "model", "result"} & set(execute(page))
@@ -103,6 +104,14 @@ def test_the_study_file_of_the_manual_is_valid(tmp_path):
     (tmp_path / "study.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     (tmp_path / "beam.in.template").write_text("{width}")
     assert gs.StudyFile.read("study.toml").arguments["space"]["plies"] == gs.Integer(2, 12)
+
+
+def test_the_roof_of_the_how_to_is_light_and_fails_as_often_as_monte_carlo_says():
+    names = execute(BUCKLING)
+    assert 123.7 < names["area"] < 126 and names["rise"] == pytest.approx(50, abs=0.1)
+    found, truth = names["study"].reliability(), names["by_monte_carlo"]
+    assert found.probability == pytest.approx(truth, rel=0.2)
+    assert found.low / 1.03 < truth < found.high * 1.03 < 2 * found.low  # its own error is 1.5%
 
 
 def test_the_formulation_of_the_how_to_keeps_its_sum_and_its_rule(cli):

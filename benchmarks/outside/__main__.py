@@ -8,11 +8,12 @@ import time
 import loky
 
 from benchmarks.common import ONE_THREAD, STORE, markdown, rewrite
-from benchmarks.outside import calibration, changes, reliability, suites
+from benchmarks.outside import calibration, changes, jumps, reliability, suites, uncertainty
 from benchmarks.outside.scores import tables
 from benchmarks.outside.suites import REPORT, WORK, Bench
 
 SUITES = suites.SUITES | calibration.SUITES | reliability.SUITES | changes.SUITES
+SUITES |= jumps.SUITES | uncertainty.SUITES
 
 
 def arguments() -> argparse.Namespace:
