@@ -67,7 +67,9 @@ def test_the_tutorial_gives_what_it_shows(cli):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if examples(p) and p not in (TUTORIAL, BUCKLING)], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES[1:] if examples(p) and p not in (TUTORIAL, BUCKLING)],
+    ids=lambda page: page.name,
 )
 def test_the_manuals_examples_run(page):
     assert {"study", "model", "result"} & set(execute(page))

@@ -39,7 +39,7 @@ class Case:
     def outputs(self, p):
         f = (p["a"] - 0.3) ** 2 + (p["b"] - 0.7) ** 2 + 0.1 * (p.get("mesh") == "coarse")
         found = {"f": f + 0.01 * p.get("n", 0), "g": 1 - p["a"] + p["c"] ** 2}
-        found["f"] += 3.0 * ("jump" in self.flags and p["a"] + p["c"] > 1.05)
+        found["f"] += 3.0 * ("jump" in self.flags and p["c"] > 0.2 + 0.2 * p["a"])
         found |= {"ok": float(p["a"] > 0.35)} if "pass" in self.flags else {}
         found |= (
             {"v": [p["a"] - 0.3, p["b"] - 0.7, p["c"] * p["a"]]} if "curve" in self.flags else {}
@@ -189,18 +189,20 @@ REFUSED += [{"match", "angle"}, {"match", "conditional"}]
 REFUSED += [{"related", "gradients"}, {"related", "fidelity"}, {"shared", "candidates"}]
 REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
 REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]
+SMOOTHED = [{"jump", other} for other in ("fidelity", "gradients", "window", "mean")]
 
 
 def covering():
     """A few sets of features, among which is every pair that may go together."""
     rng, sets = random.Random(0), []
     pairs = (itertools.product(*two) for two in itertools.combinations(FEATURES, 2))
-    left = {pair for pair in itertools.chain(*pairs) if {*pair} not in REFUSED}
+    apart = REFUSED + SMOOTHED
+    left = {pair for pair in itertools.chain(*pairs) if {*pair} not in apart}
     while left:
         drawn = (
             [*filter(None, (rng.choice([None, *own]) for own in FEATURES))] for _ in range(200)
         )
-        allowed = (names for names in drawn if not any(pair <= {*names} for pair in REFUSED))
+        allowed = (names for names in drawn if not any(pair <= {*names} for pair in apart))
         sets.append(max(allowed, key=lambda own: len(left & {*itertools.combinations(own, 2)})))
         left -= {*itertools.combinations(sets[-1], 2)}
     return sets
@@ -211,13 +213,14 @@ def started(names, folder):
     for name, change in itertools.chain(*(group.items() for group in FEATURES)):
         if name in names:
             change(case)
-    settings = case.settings | {"constraints": case.constraints, "initial": 16}
+    initial = 40 if "jump" in names else 16  # enough for evidence of it
+    settings = case.settings | {"constraints": case.constraints, "initial": initial}
     if "baseline" in case.flags:
         usual = {k: v for k, v in settings.items() if k != "related"}
         other = gs.Study(case.space, case.goal, **usual, seed=5)
         settings["baseline"] = other.space.point(other.ask()[0])
     study = gs.Study(case.space, case.goal, **settings, path=folder / "first")
-    case.tell(study, study.ask(17 if "baseline" in case.flags else 16))
+    case.tell(study, study.ask(initial + ("baseline" in case.flags)))
     if "previous" in case.flags:
         study = gs.Study(case.space, case.goal, **settings, previous=study, path=folder / "next")
     return case, study
@@ -253,7 +256,7 @@ def test_features_work_together(names, tmp_path):
     for point in map(study.space.point, answers):
         assert not case.crashes(point) and point.get("mesh", "fine") == "fine"
         assert all(holds(point) for holds in [*case.legal, *case.feasible])
-    assert study.summary()
+    assert ("f jumps" in study.summary()) == ("jump" in names)
     page = gs.report.html(study)
     assert "What to do next" in page and ('id="profiler"' in page) != ("window" in names)
     if "window" not in names:
@@ -268,3 +271,9 @@ def test_features_work_together(names, tmp_path):
 def test_features_that_cannot_go_together_are_refused(names, tmp_path):
     with pytest.raises(gs.InputError):
         started(names, tmp_path)[1].ask(shared=["c"] * ("shared" in names))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [*map(sorted, SMOOTHED)], ids="+".join)
+def test_a_model_that_cannot_follow_a_jump_says_so(names, tmp_path):
+    assert "f seems to jump, which a model with" in started(names, tmp_path)[1].summary()

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpsample.analysis.baseline import against_baseline
 from gpsample.analysis.blocks import Listing
+from gpsample.analysis.continuity import jumps_of
 from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Answer, Findings
-from gpsample.analysis.jumps import jump_in
 from gpsample.analysis.related import trust_notes
 from gpsample.core import figure
 
@@ -80,11 +80,7 @@ def model_notes(study: Findings) -> list[str]:
 def jump_notes(study: Findings) -> list[str]:
     """Each output whose results fall on two branches."""
     assessment = study.answer.assessment
-    if not (study.strategy.needs_model and assessment.has_model):
-        return []
-    space = assessment.results.rules.space
-    notes = (jump_in(model, name, space) for name, model in assessment.of_numbers.items())
-    return [*filter(None, notes)]
+    return jumps_of(assessment) if study.strategy.needs_model and assessment.has_model else []
 
 
 def curve_notes(study: Findings) -> list[str]:

@@ -20,7 +20,8 @@ from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.model import Jump, KrigingModel
 from gpsample_kernels import take_rows
 
-_FEWEST_RESULTS, _MOST_SEARCHED = 10, 200
+FEWEST_RESULTS = 10
+_MOST_SEARCHED = 200
 _GAIN, _CLARITY = 10.0, 4.0  # of a split that is worth fitting; see `Split`
 _EVIDENT = 10.0  # in log-likelihood, after the border has been paid for
 _WIDE_GAP = 0.3  # of the results' range
@@ -53,7 +54,7 @@ class JumpFit:
 
     def model(self) -> KrigingModel:
         """`smooth`, or a model whose entries with a jump have two branches."""
-        if self.data.y.shape[-1] < _FEWEST_RESULTS:
+        if self.data.y.shape[-1] < FEWEST_RESULTS:
             return self.smooth
         with computing():
             entries, second, searched = self._candidates()
