@@ -189,7 +189,7 @@ REFUSED += [{"match", "angle"}, {"match", "conditional"}]
 REFUSED += [{"related", "gradients"}, {"related", "fidelity"}, {"shared", "candidates"}]
 REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
 REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]
-SMOOTHED = [{"jump", other} for other in ("fidelity", "gradients", "window", "mean")]
+SMOOTHED = [{"jump", other} for other in ("fidelity", "gradients", "window", "mean", "match")]
 
 
 def covering():
@@ -241,7 +241,9 @@ def test_features_work_together(names, tmp_path):
         x = study.ask(case.batch, fixed=case.held, shared=shared)
         assert not shared or len(x[:, 2].unique()) == 1
         assert len(x) == case.batch and study.space.contains(x).all()
-        assert len(torch.cat([known, x]).unique(dim=0)) == len(known.unique(dim=0)) + len(x)
+        seen = known.tolist()
+        repeats = [study.space.point(row) for row in x if row.tolist() in seen]
+        assert len(x.unique(dim=0)) == len(x) and all(map(case.crashes, repeats))  # to confirm it
         for point in map(study.space.point, x):
             assert all(legal(point) for legal in case.legal) and case.held.items() <= point.items()
         if last or "pending" not in case.flags:
@@ -276,4 +278,4 @@ def test_features_that_cannot_go_together_are_refused(names, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("names", [*map(sorted, SMOOTHED)], ids="+".join)
 def test_a_model_that_cannot_follow_a_jump_says_so(names, tmp_path):
-    assert "f seems to jump, which a model with" in started(names, tmp_path)[1].summary()
+    assert "seems to jump, which a" in started(names, tmp_path)[1].summary()

@@ -1,39 +1,46 @@
 """Which of a study's outputs jump, and whether its model can follow that."""
 
 from gpsample.analysis.assessment import Assessment
+from gpsample.analysis.findings import Findings
 from gpsample.analysis.jumps import jump_in
 from gpsample.models import strided_rows
 from gpsample.models.kriging.fitting.jumps import FEWEST_RESULTS
 from gpsample.models.kriging.settings import Kriging
+from gpsample.question.match import Match
 from gpsample.search.observed import Observed
 
 _MOST_INPUTS, _MOST_RESULTS = 20, 150  # in which a jump is looked for that the model lacks
 
 
-def jumps_of(assessment: Assessment) -> list[str]:
+def jump_notes(study: Findings) -> list[str]:
     """Each output that jumps, and whether its model follows that."""
+    assessment = study.answer.assessment
+    calibrates = isinstance(study.goal, Match)
+    if not (assessment.has_model and (study.strategy.needs_model or calibrates)):
+        return []
     space = assessment.results.rules.space
-    if obstacle := _obstacle(assessment):
+    if obstacle := "a calibration's model" if calibrates else _obstacle(assessment):
         names = assessment.kept("outputs that jump", lambda: _jumping(assessment.results.observed))
         return [
-            f"{name} seems to jump, which a model with {obstacle} smooths over, so its predictions "
-            "and intervals do not hold near there. The default model, without that, follows a jump."
+            f"{name} seems to jump, which {obstacle} smooths over, so predictions and intervals "
+            "do not hold near there. If you can, keep the bounds to one side of it."
             for name in names
         ]
-    notes = (jump_in(model, name, space) for name, model in assessment.of_numbers.items())
+    numbers = {k: model for k, model in assessment.models.items() if not assessment.is_curve(k)}
+    notes = (jump_in(model, name, space) for name, model in numbers.items())
     return [*filter(None, notes)]
 
 
 def _obstacle(assessment: Assessment) -> str:
-    """What keeps a study's model from having branches, if anything does."""
+    """The kind of a study's model, if that cannot have branches."""
     observed = assessment.results.observed
     settings = getattr(assessment.surrogate, "inner", assessment.surrogate)
     obstacles = {
-        "several fidelities": observed.task is not None,
-        "gradients": observed.gradients is not None,
+        "a model of several fidelities": observed.task is not None,
+        "a model with gradients": observed.gradients is not None,
         "a moving window": assessment.window is not None,
-        "a known mean": getattr(settings, "mean", None) is not None,
-        "this kernel": getattr(settings, "kernel", None) != "flexible",
+        "a model with a known mean": getattr(settings, "mean", None) is not None,
+        "any model but the flexible one": not getattr(settings, "follows_jumps", False),
     }
     return next((name for name, present in obstacles.items() if present), "")
 
@@ -46,7 +53,7 @@ def _jumping(observed: Observed) -> list[str]:
     for name, y in zip(observed.names, observed.outputs[:, 0], strict=True):
         known = y.isfinite()
         if observed.task is not None:
-            known &= observed.task[0] == observed.task[0].bincount().argmax()
+            known &= observed.task[0] == observed.task[0].long().bincount().argmax()
         rows = strided_rows(known, min(int(known.sum()), _MOST_RESULTS))
         if len(rows) >= FEWEST_RESULTS:
             flexible = Kriging("flexible", warp="auto")

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpsample.analysis.baseline import against_baseline
 from gpsample.analysis.blocks import Listing
-from gpsample.analysis.continuity import jumps_of
+from gpsample.analysis.continuity import jump_notes
 from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Answer, Findings
 from gpsample.analysis.related import trust_notes
@@ -75,12 +75,6 @@ def model_notes(study: Findings) -> list[str]:
             notes.append(f"The level {level} has a correlation of {value:.3f} with the last.")
     warped = [formula for name, formula in study.warps.items() if formula != name]
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
-
-
-def jump_notes(study: Findings) -> list[str]:
-    """Each output whose results fall on two branches."""
-    assessment = study.answer.assessment
-    return jumps_of(assessment) if study.strategy.needs_model and assessment.has_model else []
 
 
 def curve_notes(study: Findings) -> list[str]:

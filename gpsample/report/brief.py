@@ -3,6 +3,7 @@
 from gpsample.analysis import cuts, pictures, summaries
 from gpsample.analysis.baseline import against_baseline
 from gpsample.analysis.blocks import Listing, Picture, Section
+from gpsample.analysis.continuity import jump_notes
 from gpsample.analysis.failures import where_runs_fail
 from gpsample.analysis.findings import Answer
 
@@ -49,7 +50,7 @@ def _trust(own: Answer, outputs: list[str]) -> Section:
         section.text.append(
             f"When a run is predicted from the others, the median error is {listed}."
         )
-    section.text += summaries.jump_notes(study)
+    section.text += jump_notes(study)
     section.text += where_runs_fail(own.assessment)
     section.warnings += filter(None, [study.doubt_of_gradients(), *study.caveats])
     return section

@@ -6,6 +6,7 @@ from functools import partial
 
 from gpsample.analysis import cuts, fit_pictures, pictures, summaries
 from gpsample.analysis.blocks import Listing, Page, Picture, Section
+from gpsample.analysis.continuity import jump_notes
 from gpsample.analysis.findings import Answer
 from gpsample.analysis.words import setting
 from gpsample.core.scrubbing import scrubbed
@@ -49,7 +50,7 @@ def _details(
         draws = [pictures.progress] * ("brief" in own.pictures())
         draws += [pictures.samples] * (len(study.space.free) > 2)
         progress.pictures[:0] = [Picture.of(draw, study) for draw in draws]
-        on_first_screen = summaries.jump_notes(study)
+        on_first_screen = jump_notes(study)
         progress.text += [k for k in summaries.model_notes(study) if k not in on_first_screen]
         yield progress
         if study.space.levels and not study.all_cheap:

@@ -18,6 +18,7 @@ class Strategy(Settings, ABC):
     needs_model: ClassVar[bool] = True
     needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
     flexible: ClassVar[bool] = False  # whether its own model has the flexible kernel and a warp
+    branches: ClassVar[bool] = False  # whether that model follows a jump, though not flexible
     refit_growth: ClassVar[float] = 1.04  # of the samples, after which hyperparameters climb on
 
     @property

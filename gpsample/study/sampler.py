@@ -13,7 +13,7 @@ from torch import Tensor
 from gpsample.core import InputError, computing, limits, options
 from gpsample.models import Surrogate, WarmStart
 from gpsample.models.catalogue import as_surrogate
-from gpsample.models.kriging.settings import Kriging
+from gpsample.models.kriging.settings import Branching, Kriging
 from gpsample.models.related.informed import Informed
 from gpsample.models.related.sources import Source
 from gpsample.question import ConstraintsLike, Goal, Rules, Space
@@ -118,6 +118,7 @@ class Sampler:
         if surrogate is None:
             surrogate = _FOR_LEARNING if goal.learns_outputs else _PLAIN
             surrogate = replace(surrogate, **_FLEXIBLE) if chosen.flexible else surrogate
+            surrogate = Branching(**vars(surrogate)) if chosen.branches else surrogate
         model = as_surrogate(surrogate).for_unit_cube(rules.space)
         model = Informed(model, sources, rules.space) if sources else model
         if space.fidelity is not None:

@@ -161,3 +161,11 @@ def test_an_optimum_at_the_edge_of_a_jump_is_closed_in_on():
 
     study = gs.run(cliff, SQUARE, "min", budget=45, batch=5, vectorized=True)
     assert study.best.y < -0.61 and study.model.jump is not None
+
+
+def test_runs_in_rows_along_a_border_show_the_jump():
+    along = torch.linspace(0.3, 0.7, 20, dtype=torch.float64)
+    rows = torch.cartesian_prod(along.new_tensor([0.6, 0.8]), along)
+    x = torch.cat([rows, sobol(8) * along.new_tensor([0.3, 1])])
+    found = FLEXIBLE.fit(x, x[:, 1] + x[:, 0] / 3 + 5 * (x[:, 0] > 0.7), widths=1)
+    assert torch.equal(found.jump.border.second, x[:, 0] > 0.7)

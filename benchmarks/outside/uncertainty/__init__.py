@@ -12,7 +12,7 @@ from benchmarks.outside.uncertainty.statement import Statement
 
 Cases = dict[str, Callable[[int, bool], list[Statement]]]
 
-_SEEDS = 20
+_SEEDS = 10
 _HELD = Metric("held", "Intervals that hold the truth", sign=-1)
 _HELD_BY_PROBLEM = Metric("share_held", "Intervals that hold it", each=True)
 

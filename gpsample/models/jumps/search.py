@@ -43,12 +43,12 @@ class _Quadratics(NamedTuple):
     laplacian: Tensor  # [e, 1, n, n], of the graph of nearest neighbours
     misfit: Tensor  # yᵀQy [e, v, 1, 1]
     half_log_det: Tensor  # [e, v, 1, 1]
-    count: Tensor  # [e, 1, 1, 1]
+    results: Tensor  # their number [e, 1, 1, 1]
 
     def score(self, along: Tensor, size: Tensor, cut: Tensor) -> Tensor:
         """The log-likelihood of labels that have these three values, with its prior."""
         misfit = (self.misfit - along.square() / size.clamp_min(1e-9)).clamp_min(1e-12)
-        return -self.count / 2 * misfit.log() - self.half_log_det - _CUT * cut
+        return -self.results / 2 * misfit.log() - self.half_log_det - _CUT * cut
 
 
 def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor) -> Split:
@@ -71,7 +71,8 @@ def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor) -> Split:
     nothing = torch.zeros_like(forms.misfit)
     gain = score - forms.score(nothing, nothing, nothing).flatten(1).amax(-1)
     gain = gain.nan_to_num(0).where(sizes.amin(0) >= FEWEST, 0)
-    return Split(second, gain, _clarity(matrices, y, used, second, neighbours))
+    across = _across(neighbours, distances, used & ~second, second)
+    return Split(second, gain, _clarity(matrices, y, used, second, across))
 
 
 def _standardised(y: Tensor) -> Tensor:
@@ -99,6 +100,18 @@ def _neighbours(distances: Tensor, used: Tensor, count: int) -> Tensor:
     return (links + links.mT) / (2 * count)
 
 
+def _across(neighbours: Tensor, distances: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """The weights [e, n, n] of the `neighbours` that lie on different branches.
+
+    Runs in rows along a border may have no such neighbour, and then the closest pairs count.
+    """
+    parted = first[:, None] & second[..., None]
+    gaps = distances.where(parted, math.inf)
+    closest = parted & (gaps <= gaps.flatten(1).topk(FEWEST, largest=False).values[:, -1:, None])
+    links = neighbours * parted + 1e-6 * closest
+    return links + links.mT
+
+
 def _precision(matrices: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
     """Q [..., n, n] of the `used` samples [..., n] with a constant trend, and ½ ln det [...]."""
     identity = torch.ones_like(matrices[..., 0]).diag_embed()
@@ -119,7 +132,7 @@ def _quadratics(matrices: Tensor, y: Tensor, used: Tensor, neighbours: Tensor) -
         laplacian=(neighbours.sum(-1).diag_embed() - neighbours)[:, None],
         misfit=(pull * y[:, None, None]).sum(-1, keepdim=True),
         half_log_det=half_log_det[..., None, None],
-        count=used.sum(-1).to(y)[:, None, None, None],
+        results=used.sum(-1).to(y)[:, None, None, None],
     )
 
 
@@ -185,9 +198,7 @@ def _flipped(forms: _Quadratics, labels: Tensor) -> tuple[Tensor, Tensor]:
     return labels, best.where(gains, now)[..., 0].nan_to_num(-math.inf)
 
 
-def _clarity(
-    matrices: Tensor, y: Tensor, used: Tensor, second: Tensor, neighbours: Tensor
-) -> Tensor:
+def _clarity(matrices: Tensor, y: Tensor, used: Tensor, second: Tensor, across: Tensor) -> Tensor:
     """[e]: at the border, the step over the error of the branch that is predicted less well.
 
     A peak or a kink also gains from two branches. But the samples of a peak do not predict each
@@ -200,7 +211,6 @@ def _clarity(
     fitted = (matrices @ weights[..., None])[..., 0]
     level = (y[:, None] - fitted).where(branches, math.nan).nanmean(-1, keepdim=True)
     step = (fitted + level).diff(dim=0)[0]  # [e, v, n], from the first branch to the second
-    across = neighbours * (second[:, None] != second[..., None])
     border = (across.sum(-1)[:, None] * branches).clamp_min(0)
 
     def at_border(values: Tensor) -> Tensor:

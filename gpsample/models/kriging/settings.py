@@ -210,7 +210,7 @@ class Kriging(Surrogate):
                 return procedure.run_levels(data, level_count, warm, optimize, restart)
             model = procedure.run(data, warm, optimize, restart)
             whole = plain and size is None and not (self._knows or has_gradient or transformed())
-            if jumps and whole and self.kernel == "flexible":
+            if jumps and whole and self.follows_jumps:
                 smooth = partial(self.fit, warn=False, precise=False, jumps=False)
                 model = JumpFit(smooth, model, data, focus, warm, optimize and restart).model()
         if warn and self.lengthscale is None and not transformed() and model.uninformative.any():
@@ -233,6 +233,11 @@ class Kriging(Surrogate):
             settings = replace(settings, **known)
         given |= {"mask": mask, "precise": False, "widths": data.widths}
         return settings.fit(data.x, data.outputs, **given)
+
+    @property
+    def follows_jumps(self) -> bool:
+        """Whether results that fall on two branches get a model of each."""
+        return self.kernel == "flexible"
 
     @property
     def warps(self) -> bool:
@@ -368,3 +373,11 @@ def _warns_of_gradients(data: Data, slopes: Tensor) -> bool:
         if words := disagreement(fit, data.x, told, slopes):
             errors.warn(words)
     return bool(words)
+
+
+class Branching(Kriging):
+    """Kriging that follows a jump whatever its kernel."""
+
+    @property
+    def follows_jumps(self) -> bool:
+        return True

@@ -24,6 +24,7 @@ class CompositeEi(Greedy):
     """
 
     search_budget = SearchBudget(30, 1e-3)
+    branches = True
     thinning = 2
     refit_growth = 1.1
 
