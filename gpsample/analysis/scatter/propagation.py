@@ -38,7 +38,7 @@ class Propagation:
     cube: Space
     design: Tensor  # [d]
     stream: Stream
-    runs: Tensor | None = None  # [1, n, d] in the cube
+    runs: Tensor  # [1, n, d] in the cube
 
     @cached_property
     def mean(self) -> Estimate:
@@ -108,8 +108,7 @@ class Propagation:
     def _paths(self) -> Callable[[Tensor], Tensor]:
         anchors = self._place(1.3 * self._normal[0][:, :_ANCHORS])
         samples = self._place(self._normal[0][:, :_SAMPLES])
-        runs = samples if self.runs is None else self.runs
-        sampler = PathSampler(samples, anchors, runs, _PATHS)
+        sampler = PathSampler(samples, anchors, self.runs, _PATHS)
         return sampler.paths(self.model.latent, self.stream.fork("paths"))
 
     @cached_property
