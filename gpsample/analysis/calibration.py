@@ -10,12 +10,13 @@ from scipy import special
 from torch import Tensor
 
 from gpsample.analysis import parameter_draws
+from gpsample.analysis.best_fit import BestFit
 from gpsample.analysis.fit_errors import FitErrors
 from gpsample.core import CPU, computing, options
 from gpsample.question import Space
 from gpsample.search import Scene
 from gpsample.search.least_squares import UNDETERMINED, Basin, LeastSquares
-from gpsample_kernels import Stream, take_rows
+from gpsample_kernels import Stream
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,8 +25,6 @@ MISMATCH = "No parameters that were tried can match the data"
 _RIVAL = 12.0  # of χ²: a basin that is worse by more has no weight to speak of
 _ROUGH = 0.3  # of the noise's variance: a squared error of the model that widens intervals
 _SHIFT = 0.2  # of a parameter's std: how far the model's error may move a ridge, to no effect
-_FAINT = 0.01  # of the best run's χ², under which a simulator's noise brings it no luck
-_SURE = 4.0  # stds of its predicted χ², by which the model's fit must beat the best run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +60,7 @@ class Calibration:
     @property
     def unit_x(self) -> Tensor:
         """The best fit [1, 1, d] in the unit cube, on the study's device."""
-        return self._fit[0]
+        return self._fit.x
 
     @property
     def std(self) -> Tensor:
@@ -141,7 +140,7 @@ class Calibration:
     @property
     def simulated(self) -> list[Tensor]:
         """For each measurement, the values [q] that the best fit is predicted to give."""
-        return self._by_measurement(self._values(self._fit[1])[0])
+        return self._by_measurement(self._values(self._fit.residuals)[0])
 
     def simulated_band(self, level: float = 0.95) -> list[Tensor]:
         """For each measurement, the ends [2, q] of those values over the posterior."""
@@ -240,26 +239,8 @@ class Calibration:
         return f"{MISMATCH}: {cause} {effect}"
 
     @cached_property
-    def _fit(self) -> tuple[Tensor, Tensor]:
-        """The best fit [1, 1, d] in the cube, and its modelled residuals [1, 1, N]."""
-        runs = self.runs
-        best = runs.best
-        row = runs.ranking.argmin(-1, True)
-        told = take_rows(runs.residuals, row)
-        to_beat = told.square().sum()
-        # The best run of a noisy simulator is a lucky one, and truly worse than it looks.
-        # Such noise is believed only if no other run is much more like that one than it allows.
-        noise = best.model.noise_variance.sum()
-        changes = (runs.residuals - told).square().sum(-1).nan_to_num(math.inf)
-        nearest = changes.scatter(-1, row, math.inf).min()
-        if _FAINT * to_beat < noise < 2 * min(to_beat, nearest):
-            to_beat = to_beat + 6 * (to_beat * noise / told.shape[-1]).sqrt()
-        mean, variance = best.model.by_component(best.x)
-        std = (4 * mean.square() * variance + 2 * variance.square()).sum().sqrt()
-        is_better = best.chi2 + variance.sum() + _SURE * std <= to_beat
-        if is_better or runs.ranking.isinf().all():
-            return best.x, best.residuals
-        return take_rows(runs.scene.observed.x, row), told
+    def _fit(self) -> BestFit:
+        return BestFit.of(self.runs)
 
     @cached_property
     def _residuals(self) -> Tensor:
@@ -269,7 +250,7 @@ class Calibration:
     @cached_property
     def _misfit_residuals(self) -> Tensor:
         """[1, 1, N], in units of the misfit's `scale`."""
-        return self.runs.misfit.residuals(self._values(self._fit[1]))[None]
+        return self.runs.misfit.residuals(self._values(self._fit.residuals))[None]
 
     @cached_property
     def _fitted_noise(self) -> Tensor:

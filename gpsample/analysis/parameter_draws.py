@@ -20,6 +20,8 @@ _STEPS = 40  # between two snapshots
 _SLIDES = 5  # along a ridge between two snapshots, and four times as many before the first
 _STRIDE = 0.4  # the std of the longest slide, in the unit cube
 _NEWTON = 4  # steps back onto the ridge after a slide
+_ASIDE = 0.1  # a parameter's share in the ridge's direction, under which it takes no part
+_SURE_ASIDE = 10.0  # stds of the surrogate, beyond which such a parameter is believed to move
 _SURE = 3.0  # stds of the surrogate, beyond which a change along a ridge is believed
 
 
@@ -52,7 +54,7 @@ def draw(basin: Basin, noise: Tensor, stream: Stream) -> Tensor:
         x = ridge.walk(x, 3 * _SLIDES, stream.fork("ridge"))
         for turn, snapshot in enumerate(snapshots):
             x = ridge.walk(x, _SLIDES, stream.fork("slide").fork(turn))
-            snapshots[turn] = x.where(is_ridge[..., None], snapshot)
+            snapshots[turn] = ridge.steadied(x, snapshot).where(is_ridge[..., None], snapshot)
     found = torch.cat(snapshots, 1)
     return rules.snap(found) if runs.restricted else found
 
@@ -120,6 +122,24 @@ class _Ridge:
             accepted = arrived & _is_allowed(self.basin, moved) & (gain > chance.log())
             x = moved.where(accepted[..., None], x)
         return x
+
+    def steadied(self, x: Tensor, near_runs: Tensor) -> Tensor:
+        """The walkers `x`, less the wandering of parameters that take no part in the ridge.
+
+        Far from the runs the surrogate's error moves those too. They keep their values in the
+        draws `near_runs` [b, w, d], but for any change of which the surrogate is sure.
+        """
+        identity = torch.ones_like(x[:, 0]).diag_embed()
+        tangent = self.basin.runs.tangent
+        directions = self._slopes(self.basin.x).along(identity if tangent is None else tangent)
+        is_aside = directions.norm(dim=-1)[:, None] < _ASIDE
+
+        here = self._slopes(x)
+        moves = linalg.cholesky_solve(here.factor, here.slopes.mT)
+        variance = self.basin.predict(x)[1] @ self.pinned.mT.square()
+        doubt = _SURE_ASIDE * (variance[..., None, :] @ moves.square())[..., 0, :].sqrt()
+        steady = x - (x - near_runs).clamp(-doubt, doubt).where(is_aside, 0)
+        return steady.where(_is_allowed(self.basin, steady)[..., None], x)
 
     def _slopes(self, x: Tensor) -> _Slopes:
         mean, _, slopes, _ = self.basin.model.linearised(x)

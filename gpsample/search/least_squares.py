@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError
+from gpsample.models.curves.descent import Descent
 from gpsample.models.curves.shared import LOCAL, Kernel, SharedProcess
 from gpsample.question import Choice, Space
 from gpsample.question.derived import Scope
@@ -18,7 +19,7 @@ from gpsample.search.ascent import LOOK, Evaluation, Maxima, SearchBudget
 from gpsample.search.discrete import maximise_within
 from gpsample.search.residual_scale import ResidualScale
 from gpsample.search.scene import Scene
-from gpsample_kernels import Stream, marquardt, nearest_distance, take_rows
+from gpsample_kernels import Stream, nearest_distance, take_rows
 from gpsample_kernels.distances import nearest_better
 
 WORTH = 0.2, 0.003, 0.03  # a gain in χ²: absolute, relative, and relative at a mismatch
@@ -29,6 +30,7 @@ _APART = 0.1  # in RMS over the inputs, from any better run, for one to head a b
 _UNIFORM = 12.0  # the precision of the uniform prior on the cube
 _OPEN = 2.0  # the precision of a normal that is nearly uniform once mirrored, wherever its mean is
 UNDETERMINED = 0.25  # of the range: the std by the data alone, from which a direction is open
+_MIXED = 0.005  # the squared share of a second parameter in it, from which it is a ridge
 _SERIAL = 0.5  # the correlation between neighbouring residuals, beyond which they are no noise
 EXACT = 1e-5  # of the measurements' size, under which residuals are of no account
 
@@ -195,7 +197,9 @@ class Basin:
     def optima(self) -> Maxima:
         """That fit, and under constraints or on steps some other good points."""
         scene, start = self.runs.scene, self.model.centre.clamp(0, 1)
-        x = self._descend(scene.rules.project(start), 0, _CAUTION, 10)
+        zero = torch.zeros_like(self.model.level)
+        descent = Descent(self.model, self.runs.tangent, zero, _CAUTION)
+        x = descent.run(scene.rules.project(start), rounds=10)
         if not self.runs.restricted:
             return Maxima(x, torch.zeros_like(x[..., 0]), torch.zeros_like(x[..., 0]))
         stream = scene.stream.fork("around")
@@ -261,15 +265,17 @@ class Basin:
         """The weighted components that the data pin, and whether they leave a ridge [b, 1].
 
         Those are rows [b, d, r], which are orthonormal but for a row of zeros for each direction
-        that the data leave open.
+        that the data leave open. A ridge is such a direction in which parameters make up for each
+        other. One that merely has no effect makes none.
         """
         values, axes = self.precision(noise, prior=0)
         pinned = values > UNDETERMINED**-2
         lengths = (values * noise[..., None]).sqrt().where(pinned, math.inf)
         rows = (axes / lengths).mT @ self.weighted(self.jacobian).nan_to_num(0, 0, 0)
         tangent = self.runs.tangent
-        free = axes.shape[-1] if tangent is None else tangent.diagonal(0, 1, 2).sum(-1, True)
-        return rows, pinned.sum(-1) < free - 0.5
+        free = 1 if tangent is None else tangent.diagonal(0, 1, 2)
+        open_share = free - (axes.square() * pinned).sum(-1)
+        return rows, (open_share * (free - open_share)).amax(-1, True) > _MIXED
 
     @cached_property
     def ridge(self) -> tuple[Tensor, Tensor]:
@@ -284,20 +290,19 @@ class Basin:
         offsets = stream.normal(count, axes.shape[-1]) * stds @ axes.mT
         offsets = offsets if self.runs.tangent is None else offsets @ self.runs.tangent
         target = self.model.moments(self.x)[0] + offsets @ self.jacobian
+        descent = Descent(self.model, self.runs.tangent, target)
+        start = _mirrored(self.x + offsets)
         pinned, is_ridge = self.ridge
-        if not is_ridge.any():
-            return self.runs.scene.rules.project(
-                self._descend(_mirrored(self.x + offsets), target, 0, 4)
-            )
-
-        # The components that the data do not pin change along a ridge only by the model's error,
-        # so a descent on them would lead back to the runs.
-        identity = torch.ones_like(pinned[:, 0]).diag_embed()
-        pinned = (pinned.mT @ pinned).where(is_ridge[..., None], identity)
-        bent = self._descend(_mirrored(self.x + offsets), target, 0, 4, pinned)
-        # A second stride goes round a bend, which no straight one from the fit does.
-        farther = self._descend(_mirrored(bent + offsets), target, 0, 4, pinned)
-        return self.runs.scene.rules.project(farther.where(is_ridge[..., None], bent))
+        if is_ridge.any():
+            # The components that the data do not pin change along a ridge only by the model's
+            # error, so a descent on them would lead back to the runs.
+            identity = torch.ones_like(pinned[:, 0]).diag_embed()
+            projector = (pinned.mT @ pinned).where(is_ridge[..., None], identity)
+            descent = replace(descent, projector=projector)
+            # A second stride goes round a bend, which no straight one from the fit does.
+            farther = _mirrored(descent.run(start, rounds=2) + offsets)
+            start = farther.where(is_ridge[..., None], start)
+        return self.runs.scene.rules.project(descent.run(start, rounds=4))
 
     def is_apart(self, other: "Basin") -> Tensor:
         """[b, 1], true where the `other`'s fit is not just this one again."""
@@ -307,45 +312,6 @@ class Basin:
         mean, variance = self.predict(x)
         widened = 1 + variance / noise[..., None]
         return (mean.square() / widened).sum(-1) / noise, widened.log().sum(-1)
-
-    def _descend(
-        self,
-        start: Tensor,
-        target: Tensor | float,
-        caution: float,
-        rounds: int,
-        projector: Tensor | None = None,
-    ) -> Tensor:
-        """Towards the least ‖mean − target‖² + caution·variance, from each of `start` [b, m, d].
-
-        With a `projector` [b, r, r], only that part of the difference counts.
-        """
-        weight = caution * self.model.total_variance
-        aim = torch.zeros_like(self.model.level) + target
-
-        def counted(components: Tensor) -> Tensor:
-            return components if projector is None else components @ projector[:, None]
-
-        def value(x: Tensor) -> Tensor:
-            mean, variance = (
-                own.unflatten(1, x.shape[1:3]) for own in self.model.moments(x.flatten(1, 2))
-            )
-            return counted(mean - aim[:, :, None]).square().sum(-1) + weight[..., None] * variance
-
-        def linearised(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            mean, variance, slopes, rise = self.model.linearised(x)
-            # The model's std is one more residual.
-            std = (weight * variance).clamp_min(1e-300).sqrt()[..., None]
-            residuals = torch.cat([counted((mean - aim)[:, None])[:, 0], std], -1)
-            slopes = counted(slopes)
-            slopes = torch.cat([slopes, (weight[..., None] * rise / (2 * std))[..., None]], -1)
-            return (
-                residuals.square().sum(-1),
-                (slopes @ residuals[..., None])[..., 0],
-                slopes @ slopes.mT,
-            )
-
-        return marquardt.minimize(value, linearised, start, rounds, self.runs.tangent)
 
 
 def _mirrored(x: Tensor) -> Tensor:

@@ -102,6 +102,7 @@ def test_neighbours_are_within_one_experiment_and_count_the_gaps():
     assert (3 * layout.places).tolist() == pytest.approx([0, 2, 3, 1, 0])
 
 
+@pytest.mark.slow
 def test_only_the_output_that_is_wrong_widens_its_parameter():
     def simulator(a, k):
         return {"right": a * T, "wrong": decay(1.3, k)}
@@ -145,6 +146,7 @@ def test_stds_that_were_worked_out_from_the_data_are_no_pattern():
     assert fit.matches and not fit.noise_correlation and not fit.discrepant
 
 
+@pytest.mark.slow
 def test_relative_noise_takes_a_simulator_that_changes_sign():
     def line(level, slope):
         return level + slope * T

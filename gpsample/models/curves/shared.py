@@ -233,7 +233,8 @@ def _likeliest(
     seeds, dim = len(steps), steps.shape[-1]
     size = change.norm(dim=(1, 2)).clamp_min(1e-300)
     change = change / size[:, None, None]
-    limit = (loudest * used.sum((1, 2))).clamp(1e-300, 1e300).log() - 2 * size.log()
+    runs = used.sum((1, 2))
+    limit = (loudest * runs).clamp(1e-300, 1e300).log() - 2 * size.log()
 
     def settings(theta: Tensor) -> tuple[Tensor, Tensor]:
         lengths, noise = theta[:, None].split([dim, 1], -1)  # the noise is a distance in the cube
@@ -243,12 +244,12 @@ def _likeliest(
         scale, noise = settings(theta)
         factor = _factor(kernel, steps[entry] * scale, used[entry], noise)
         squares = _whitened(factor, change[entry]).square().sum((1, 2)) + 1e-300
-        fit = used[entry].sum((1, 2)) / 2 * squares.log() + factor.diagonal(0, 1, 2).log().sum(-1)
+        too_loud = ((noise[:, 0, 0] * squares).log() - limit[entry]).relu()
+        fit = runs[entry] * (squares.log() / 2 + too_loud.square())
+        fit = fit + factor.diagonal(0, 1, 2).log().sum(-1)
         mean = (lengths := theta[:, :dim]).mean(-1, True)
         prior = ((mean[:, 0] - kernel.length) / _PRIOR_STDS[0]).square()
         prior = prior + ((lengths - mean) / _PRIOR_STDS[1]).square().sum(-1)
-        too_loud = (noise[:, 0, 0].log() + squares.log() - limit[entry]).relu()
-        fit = fit + used[entry].sum((1, 2)) * too_loud.square()
         return (_REPLICATES * fit + prior / 2 + theta[:, dim] / 10).nan_to_num(1e10, 1e10, 1e10)
 
     starts = constant(tuple((length + kernel.length,) * dim + (n,) for length, n in _STARTS), steps)
