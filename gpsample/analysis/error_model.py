@@ -33,7 +33,7 @@ _HIDDEN = 0.25  # of the square of a discrepancy that shows: what may hide in an
 _LOG_RANGE = 5.0  # of ln σ, over which its prior is even
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """Where an output's values lie, in the order in which they were given.
 
     Attributes:
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     steps: Tensor
 
     @classmethod
-    def of(cls, measurements: list[Measurement], device: torch.device) -> "Layout":
+    def of(cls, measurements: list[Measurement], device: torch.device) -> "Arrangement":
         """Of one output's `measurements`. An array runs along its last dimension."""
         places: list[NDArray[Any]] = []
         steps: list[NDArray[Any]] = []
@@ -90,7 +90,7 @@ class OutputErrors:
         cls,
         residuals: Tensor,
         tangent: Tensor,
-        layout: Layout,
+        layout: Arrangement,
         stated: bool,
         discrepancy: bool | None,
     ) -> "OutputErrors":
@@ -147,12 +147,12 @@ def _mixture(beliefs: list[_Belief], prior: list[float] | None = None) -> _Belie
     return _averaged(stacked, stacked.evidence.new_tensor(prior or [1.0] * len(beliefs)))
 
 
-def _rhos(layout: Layout) -> list[float]:
+def _rhos(layout: Arrangement) -> list[float]:
     """Correlations that fade within about one step at the least, and a few stretches at most."""
     return np.exp(-1 / np.geomspace(0.7, max(layout.length / 4, 20), 14)).tolist()
 
 
-def _with_discrepancy(columns: Tensor, layout: Layout, stated: bool) -> _Belief:
+def _with_discrepancy(columns: Tensor, layout: Arrangement, stated: bool) -> _Belief:
     """The belief that there is a discrepancy, of any length that the places can resolve."""
     lengths = [length for length in _LENGTHS if length >= min(2 / layout.length, 0.8)]
     bases = [_basis(layout.places, length) for length in lengths]
@@ -176,7 +176,7 @@ def _basis(places: Tensor, length: float) -> Tensor:
 
 
 def _weigh(
-    columns: Tensor, layout: Layout, stated: bool, rho: float, basis: Tensor | None = None
+    columns: Tensor, layout: Arrangement, stated: bool, rho: float, basis: Tensor | None = None
 ) -> _Belief:
     """The belief in noise of correlation `rho`, with a discrepancy of any size in any `basis`.
 

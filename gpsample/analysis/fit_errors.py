@@ -14,7 +14,7 @@ import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
-from gpsample.analysis.error_model import FEWEST, Layout, OutputErrors
+from gpsample.analysis.error_model import FEWEST, Arrangement, OutputErrors
 from gpsample.question.match import Match
 from gpsample.search.least_squares import EXACT, Basin
 from gpsample_kernels.transfers import upload
@@ -118,7 +118,7 @@ class FitErrors:
         unsure = self._unsure_in(rows)
         is_telling = residuals.square().sum() > max(rounding**2, faint, unsure)
         if is_telling and len(rows) - tangent.shape[1] >= FEWEST:
-            layout = Layout.of(measurements, residuals.device)
+            layout = Arrangement.of(measurements, residuals.device)
             return tangent, OutputErrors.fit(residuals, tangent, layout, stated, discrepancy)
         if discrepancy:  # with nothing to show its size, it is taken to be as large as the noise
             absorbed = 2 * self.variance * tangent.T @ tangent

@@ -16,7 +16,7 @@ from torch import Tensor
 from gpsample.analysis.optimum import best_predicted
 from gpsample.comparison.metrics import Columns
 from gpsample.comparison.problem_set import ProblemSet, Run
-from gpsample.comparison.samples import Samples
+from gpsample.comparison.samples import Evaluations
 from gpsample.comparison.trace import OUTPUT, Trace
 from gpsample.core import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
@@ -66,7 +66,7 @@ def error_text(cause: BaseException) -> str:
 
 
 @dataclass(eq=False)
-class _Part(Samples):
+class _Part(Evaluations):
     """The b seeds of a batch that are on one problem: their samples, and what was measured."""
 
     steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from gpsample.comparison.metrics import Metrics
 from gpsample.comparison.reduced import Reduced
 from gpsample.comparison.repeating import as_array, as_batch, or_none
-from gpsample.comparison.samples import Samples
+from gpsample.comparison.samples import Evaluations
 from gpsample.comparison.trace import Arrays, Trace
 from gpsample.core import computing
 from gpsample.search import Observed, Strategy
@@ -63,7 +63,7 @@ def first_model_repeats(metrics: Metrics, strategy: Strategy, run: Trace) -> boo
 @or_none
 def starts_alike(metrics: Metrics, strategy: Strategy, run: Trace) -> bool:
     """Whether `run` began with today's initial design."""
-    design = as_array(Samples(metrics, [run.seed]).start(strategy)[0])
+    design = as_array(Evaluations(metrics, [run.seed]).start(strategy)[0])
     stored = run.x[run.steps.get(0, slice(0))]
     return design.shape == stored.shape and np.allclose(design, stored, rtol=1e-9, atol=0)
 
@@ -77,7 +77,7 @@ def steps_repeat(
     This serves runs that have no stored answers. A fifth of the steps may differ, since rounding
     can tip the choice between two points that are nearly as good.
     """
-    samples = Samples(metrics, [run.seed])
+    samples = Evaluations(metrics, [run.seed])
     samples.start(strategy)
     steps = [(step, rows) for step, rows in run.steps.items() if step <= count]
     spare = sum(step > 0 for step, _ in steps) // 5
@@ -99,7 +99,7 @@ def steps_repeat(
 @or_none
 def _answer(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> NDArray[Any]:
     if step == 0:
-        samples = Samples(metrics, [run.seed])
+        samples = Evaluations(metrics, [run.seed])
         return as_array(metrics.problem.space.to_unit(samples.start(strategy)).flatten())
     with _seeded(), threads_for():
         samples = _before(metrics, strategy, run, step)
@@ -134,9 +134,9 @@ def _of_model(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> Ar
             return {name: as_array(value) for name, value in samples.of_model(scene).items()}
 
 
-def _before(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> Samples:
+def _before(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> Evaluations:
     """The samples of `run` before this `step`, with a sampler that has only counted the others."""
-    samples = Samples(metrics, [run.seed])
+    samples = Evaluations(metrics, [run.seed])
     designed = samples.start(strategy).shape[1]
     for earlier in (number for number in run.steps if number < step):
         _tell(samples, run, earlier)
@@ -145,7 +145,7 @@ def _before(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> Samp
     return samples
 
 
-def _tell(samples: Samples, run: Trace, step: int) -> None:
+def _tell(samples: Evaluations, run: Trace, step: int) -> None:
     """Add a step of `run`. It is simulated again only if it has curves, which no run keeps."""
     metrics = samples.metrics
     rows = run.steps[step]

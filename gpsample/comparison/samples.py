@@ -35,7 +35,7 @@ def simulate(
 
 
 @dataclass(eq=False)
-class Samples:
+class Evaluations:
     """The points and results so far of b `seeds`, on the problem that `metrics` judges."""
 
     metrics: Metrics

@@ -19,7 +19,7 @@ _MOST_TERMS = 200
 _SPARE_ROWS = 3  # beyond the number of coefficients
 
 
-class _Fit(NamedTuple):
+class _Regression(NamedTuple):
     """A regression's adjusted R² and the p-value of its F-test.
 
     One row far from the rest can make both look good. It cannot raise `ranked`, the rank
@@ -62,7 +62,7 @@ def is_unrelated(column: pd.Series, others: pd.DataFrame) -> bool:
     )
 
 
-def _fits(column: pd.Series, others: pd.DataFrame) -> Iterator[_Fit]:
+def _fits(column: pd.Series, others: pd.DataFrame) -> Iterator[_Regression]:
     """Polynomials of the `others`, and of their logarithms, as far as the rows can test them.
 
     A column of labels stands for whether a row has the commonest of them.
@@ -95,7 +95,7 @@ def _polynomials(x: Array) -> Iterator[Array]:
         yield np.column_stack([x, *(left * right for left, right in pairs)])
 
 
-def _regression(terms: Array, y: Array) -> _Fit:
+def _regression(terms: Array, y: Array) -> _Regression:
     """The least-squares fit of `y` [n], which has mean 0 and variance 1, with an intercept."""
     vectors, sizes, _ = np.linalg.svd(terms - terms.mean(0), full_matrices=False)
     basis = vectors[:, sizes > 1e-10 * sizes[0]]
@@ -106,7 +106,7 @@ def _regression(terms: Array, y: Array) -> _Fit:
     ranks = np.argsort(np.argsort([y, held_out]))
     unexplained = min(float(np.mean(residuals**2)), 1.0)
     freedom = rows - 1 - rank
-    return _Fit(
+    return _Regression(
         explained=1 - unexplained * (rows - 1) / freedom,
         ranked=float(np.corrcoef(ranks).min()),
         p_value=float(special.betainc(freedom / 2, rank / 2, unexplained)),

@@ -8,7 +8,7 @@ import torch
 from scipy import linalg, optimize
 
 import gpsample as gs
-from gpsample.analysis.error_model import Layout, OutputErrors
+from gpsample.analysis.error_model import Arrangement, OutputErrors
 
 SPACE = {"a": (0.5, 3), "k": (0.5, 5)}
 T = np.linspace(0, 3, 200)
@@ -82,7 +82,7 @@ def test_correlated_noise_widens_the_intervals_to_the_sandwich_formula():
 def test_intervals_under_correlated_noise_hold_95_percent():
     times = T[::4]
     tangent = np.linalg.qr(slopes(times))[0]
-    layout = Layout.of([*gs.Match(times).misfit.measurements], torch.device("cpu"))
+    layout = Arrangement.of([*gs.Match(times).misfit.measurements], torch.device("cpu"))
     noise = np.random.default_rng(0).multivariate_normal(0 * times, correlation(0.9, 50), 60)
     held = []
     for errors in noise:
@@ -97,7 +97,7 @@ def test_intervals_under_correlated_noise_hold_95_percent():
 def test_neighbours_are_within_one_experiment_and_count_the_gaps():
     first = gs.Curve([1, 10, 100, 1000], [1, math.nan, 1, 1])
     goal = gs.Match({"f": [first, gs.Curve([10, 1], [1, 1])]}, 1)
-    layout = Layout.of([*goal.misfit.measurements], torch.device("cpu"))
+    layout = Arrangement.of([*goal.misfit.measurements], torch.device("cpu"))
     assert layout.steps.tolist() == [math.inf, 2, 1, math.inf, 1]
     assert (3 * layout.places).tolist() == pytest.approx([0, 2, 3, 1, 0])
 

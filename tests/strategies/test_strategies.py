@@ -78,7 +78,7 @@ def test_unknown_names_and_options_list_the_valid_ones():
         ("gei:g=-1", "g must be a finite number of at least 0"),
         ("ei:threshold=0.5", "handling=probability"),
         ("qor", "cannot serve the goal Minimize; choose from basins, ei"),
-        (lambda mean: mean, r"f\(mean, std, best\)"),
+        (lambda mu: mu, r"mean.*std.*best"),
         (3, "strategy must be"),
     ]:
         with pytest.raises(gs.InputError, match=words):
