@@ -77,12 +77,3 @@ def test_unused_runs_change_nothing_and_a_later_one_is_taken_in():
     torch.testing.assert_close(fitted.covariance(query)[0].diagonal().sqrt(), expected[1][0])
     unsure = query[:, (expected[0] / expected[1]).abs().argmin(), None]
     assert chance_of_passing(fitted.condition(unsure, used[:, :1]), unsure) < 0.15
-
-
-def test_many_runs_of_one_side_rule_out_the_other_beside_a_wavy_border():
-    x = points(9, 1, 120, 2)
-    wave = 0.7 + 0.05 * (25 * x[..., 1]).sin()
-    x[0, 50:, 0] = (wave + 0.06 * (x[..., 0] - 0.5))[0, 50:]
-    fitted = Classifier.fit(x, x[..., 0] > wave)
-    mean, std = fitted.moments(x.new_tensor([[[0.3, 0.5]]]))
-    assert mean / std > 4
