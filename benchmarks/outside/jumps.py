@@ -1,4 +1,4 @@
-"""The suite of functions with one jump, approximated with two branches and with one smooth model."""
+"""The suite of functions with one jump, approximated with and without branches."""
 
 import math
 from dataclasses import dataclass

@@ -22,6 +22,7 @@ from gpsample.models.exportable import Exportable
 from gpsample.question import Constraint, Goal, Space, between
 from gpsample.question.held import read_fixed
 from gpsample.question.logic import is_logic
+from gpsample.question.spread import unmoved_inputs
 from gpsample.search import Strategy
 from gpsample.search.scatter.limit_states import CRASH
 
@@ -240,6 +241,9 @@ class Answer:
 
     def doubts(self) -> list[str]:
         """What the search may have missed. A goal that seeks an optimum tells of the widest gap."""
+        results = self.assessment.results
+        if unvaried := " or ".join(unmoved_inputs(results.rules.space, results.observed.x[0])):
+            return [f"No run has varied {unvaried}, so nothing is known of other values."]
         sought = self.study.goal.senses and self.study.best is not None
         return unexplored(self.assessment) if sought else []
 

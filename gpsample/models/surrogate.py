@@ -19,6 +19,7 @@ class Hints(NamedTuple):
     focus: Focus | None = None  # where a warp should keep detail
     window: int | None = None  # that the hyperparameters of `start` were fitted for
     goal: tuple[str, ...] = ()  # the outputs that the goal is about
+    batched: bool = False  # whether several results have come since `start` was searched for
 
 
 class StartError(InputError):

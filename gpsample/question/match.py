@@ -279,6 +279,16 @@ def is_percentage(noise: Any) -> bool:
     return isinstance(noise, str) and isinstance(_percent(noise), int | float)
 
 
+def _of_stray_sign(values: NDArray[Any]) -> NDArray[Any]:
+    """The values between two of the other sign, where nearly all have that sign."""
+    known = values[np.isfinite(values)]
+    if np.iscomplexobj(known):
+        return known[:0]
+    signs = np.sign(known)
+    lone = (signs[1:-1] != signs[:-2]) & (signs[1:-1] != signs[2:])
+    return known[1:-1][lone & (abs(signs.sum()) > 0.8 * len(signs))]
+
+
 def _percent(text: str) -> Any:
     number, sign, rest = text.partition("%")
     return options.literal(number.strip()) if sign and not rest.strip() else None
@@ -294,6 +304,11 @@ def _measurement(name: str, curve: Curve, noise: Any) -> Measurement:
         raise InputError(
             f"The noise of {name!r} is {noise} of each value, but a value is 0; make that a gap, "
             "or give a std for each value."
+        )
+    if (stray := _of_stray_sign(curve.values)).size:
+        raise InputError(
+            f"The noise of {name!r} is {noise} of each value, which cannot change a sign, but one "
+            f"value is {stray[0]:g}; make that a gap, or give a std for each value."
         )
     stds = _percent(noise) / 100 * abs(curve.values)
     return Measurement(name, curve, _std(name, stds, curve), relative=True)

@@ -17,6 +17,7 @@ from gpsample.search import Observed
 from gpsample.search.focus import focus_of, without_penalties
 
 _RESTART_GROWTH = 1.25  # of the samples, after which fresh starts and the other kernels are tried
+_BATCH = 4  # new samples, which make a step long enough to look for a jump in
 
 
 class Schedule(NamedTuple):
@@ -103,7 +104,9 @@ class Fit:
         focused = self.surrogate.warps or told.gradients is not None
         focus = focus_of(self.goal, self.rules, told) if focused else None
         hints = Hints(schedule.start, self._optimises(schedule), n >= schedule.restart_at, focus)
-        hints = hints._replace(goal=self.rules.outputs.goal)
+        hints = hints._replace(
+            goal=self.rules.outputs.goal, batched=n >= schedule.refit_at + _BATCH
+        )
         if (reduction := self.reduction) is None:
             return self._of_numbers(told, hints)
         unwarped = torch.full_like(reduction.components.outputs[..., :1], torch.nan)  # for draws

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, computing
-from gpsample.question import Choice, Space
+from gpsample.question import Choice, Goal, Space
 from gpsample.question.spread import BARELY, unmoved_axes
 from gpsample.search import pick_apart
 from gpsample.search.domain import Domain
@@ -46,7 +46,7 @@ def first_moves(ledger: Ledger, allowed: Domain) -> Tensor:
         merit[:, _CANDIDATES:] = _OLD_WEIGHT
 
         moved = ((candidates - runs[:, :1]).abs() > 2 * BARELY * widths) & new
-        count = _count(wanted, moved[0].any(0).tolist(), rules.space)
+        count = _count(wanted, moved[0].any(0).tolist(), rules.space, sampler.goal)
         if count == 0:  # the rules leave these inputs no room
             return records.points([])
         moving = moved[0].any(-1)
@@ -73,10 +73,15 @@ def _wanted(space: Space, runs: Tensor, widths: Tensor) -> dict[int, list[int]]:
     return wanted
 
 
-def _count(wanted: dict[int, list[int]], movable: list[bool], space: Space) -> int:
-    """Two runs for each new input and two more, or one for each new option if that is more."""
+def _count(wanted: dict[int, list[int]], movable: list[bool], space: Space, goal: Goal) -> int:
+    """Two runs for each input and two more, or one for each new option if that is more.
+
+    For an optimum only the new inputs count. Other goals need to know how they act on the others.
+    """
     free = {column: axes for column, axes in wanted.items() if any(movable[a] for a in axes)}
     inputs = sum(len(axes) == space.axes.count(column) for column, axes in free.items())
+    if inputs and not goal.senses:
+        inputs = len(space.free)
     options = max((sum(movable[a] for a in axes) for axes in free.values()), default=0)
     return min(max(2 * inputs + 2 if inputs else 0, options), _MOST_MOVES)
 

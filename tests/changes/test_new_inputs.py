@@ -225,3 +225,18 @@ def test_both_branches_of_a_jump_have_the_related_study_s_mean():
     branches = model.branched.first.predict_mean(x), model.branched.second.predict_mean(x)
     likelier = branches[0].where(model.branched.border.score(x) > 0, branches[1])
     assert likelier.tolist() == pytest.approx(truth, abs=0.2)
+
+
+@pytest.mark.slow
+def test_intervals_hold_soon_after_an_input_that_acts_on_another_is_added():
+    def gain(x, u, w=1.0):
+        return x + u * u + 1.5 * (w - 1) * x
+
+    space = {"x": (0, 1), "u": (0, 1)}
+    first = gs.run(gain, space, "band:0.5:1", budget=30, batch=5)
+    space["w"] = gs.Real(0, 5, was=1)
+    assert "No run has varied w" in gs.Study(space, "band:0.5:1", previous=first).summary()
+    study = gs.run(gain, space, "band:0.5:1", previous=first, budget=40)
+    x = torch.quasirandom.SobolEngine(3).draw(2000).double() * torch.tensor([1, 1, 5])
+    (low, high), truth = study.model.interval(x), gain(*x.T)
+    assert ((low <= truth) & (truth <= high)).double().mean() > 0.85

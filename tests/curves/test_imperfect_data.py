@@ -218,3 +218,11 @@ def test_the_best_fit_of_mgh10_is_never_worse_than_the_best_run():
         fit = gs.advance(study, meyer, budget=budget).calibration()
         assert np.mean((meyer(*fit.x.tolist()) - y) ** 2) <= study.best.y * (1 + 1e-9)
     assert 16 * study.best.y == pytest.approx(87.9459, rel=0.05)  # NIST's certified sum
+
+
+def test_relative_noise_cannot_have_changed_a_sign():
+    values = np.exp(-np.linspace(0, 3, 30))
+    gs.Match({"y": values - 0.06}, noise="10%")  # a curve may cross 0
+    values[20] = -0.2
+    with pytest.raises(gs.InputError, match=r"one value is -0\.2"):
+        gs.Match({"y": values}, noise="10%")

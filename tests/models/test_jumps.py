@@ -1,5 +1,6 @@
 """Where results fall on two branches, the flexible model learns each, and the border between."""
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -169,3 +170,16 @@ def test_runs_in_rows_along_a_border_show_the_jump():
     x = torch.cat([rows, sobol(8) * along.new_tensor([0.3, 1])])
     found = FLEXIBLE.fit(x, x[:, 1] + x[:, 0] / 3 + 5 * (x[:, 0] > 0.7), widths=1)
     assert torch.equal(found.jump.border.second, x[:, 0] > 0.7)
+
+
+@pytest.mark.slow
+def test_a_jump_is_looked_for_after_every_batch():
+    def lift(angle, speed, rough):
+        stalled = angle > 12 + 2 * np.log(speed / 30) - 3 * rough**2
+        factor = 0.55 + 0.01 * angle if stalled else 0.2 + 0.09 * angle
+        return factor * (speed / 30) ** 2 * (1 - 0.1 * rough)
+
+    space = {"angle": (5, 16), "speed": (22, 40), "rough": (0, 1)}
+    study = gs.run(lift, space, "band:0.9:1.1", budget=60, batch=10)
+    assert study.model.jump is not None
+    assert study.region().volume == pytest.approx(0.1805, abs=0.02)  # by Monte Carlo

@@ -135,7 +135,7 @@ class Kriging(Surrogate):
         levels: Values | None = None,
         level_count: int | None = None,
         precise: bool | None = None,
-        jumps: bool = True,
+        jumps: bool | None = None,
         widths: Values | None = None,
     ) -> KrigingModel:
         """Fit a model to `x` [..., n, d] and `y` [..., n], in float64 on the device of `x`.
@@ -160,6 +160,7 @@ class Kriging(Surrogate):
                 a prediction. That is done for a gradient, and by default for up to 100 noisy
                 samples in 20 inputs.
             jumps: False keeps the flexible model smooth, even if the results fall on two branches.
+                True looks for those even where `restart=False` would spare that.
             widths: [..., d], how far each input can vary, for an `x` that is scaled to the unit
                 cube as a study's is. An input that the samples have held, or moved by under 5% of
                 that, stays as uncertain as the prior has it.
@@ -210,9 +211,10 @@ class Kriging(Surrogate):
                 return procedure.run_levels(data, level_count, warm, optimize, restart)
             model = procedure.run(data, warm, optimize, restart)
             whole = plain and size is None and not (self._knows or has_gradient or transformed())
-            if jumps and whole and self.follows_jumps:
+            if jumps is not False and whole and self.follows_jumps:
                 smooth = partial(self.fit, warn=False, precise=False, jumps=False)
-                model = JumpFit(smooth, model, data, focus, warm, optimize and restart).model()
+                afresh = jumps or (optimize and restart)
+                model = JumpFit(smooth, model, data, focus, warm, afresh).model()
         if warn and self.lengthscale is None and not transformed() and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
@@ -231,6 +233,7 @@ class Kriging(Surrogate):
         if self._knows:
             known = {k: per_output(getattr(self, k), k, data.names, goal) for k in _KNOWN}
             settings = replace(settings, **known)
+        given["jumps"] = given.pop("batched") or None
         given |= {"mask": mask, "precise": False, "widths": data.widths}
         return settings.fit(data.x, data.outputs, **given)
 

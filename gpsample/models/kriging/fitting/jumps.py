@@ -42,7 +42,7 @@ class JumpFit:
     Attributes:
         fit: `Kriging.fit` of a smooth model, with the settings of this one.
         start: That of the last fit, which says where a jump was found.
-        afresh: Whether the hyperparameters have just been searched for from the beginning.
+        afresh: Whether to search every entry.
     """
 
     fit: Callable[..., KrigingModel]
@@ -113,7 +113,7 @@ class JumpFit:
     def _due(self) -> Tensor:
         """The entries that are searched now.
 
-        A search costs about a third of a fit. So it comes with each fresh search for
+        A search costs about a third of a fit. So it comes with each batch and each fresh search for
         hyperparameters, and otherwise only where a jump was found before, or results have a gap.
         """
         y, start = self._y, self.start
