@@ -26,7 +26,7 @@ class WarmStart(NamedTuple):
     optima: Tensor  # [..., v, p]: the parameters of each variant of the kernel
     choice: Tensor  # [...]: the variant in use
     warp_choice: Tensor | None = None
-    jumped: Tensor | None = None  # [...]: where the results fell on two branches
+    jumped: Tensor | None = None  # [..., n]: the results that lay beyond a jump
 
 
 class Model(ABC):

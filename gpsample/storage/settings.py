@@ -26,6 +26,7 @@ _LATER |= {
     Choice: ["former", *_ADDED],
     RandomInput: _ADDED,
     Quantiles: ["knots"],
+    Match: ["discrepancy"],
     goals.Minimize: ["over"],
     goals.Maximize: ["over"],
 }
@@ -61,7 +62,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, Constraint) and not isinstance(value.quantity, str):
         fields["cheap"] = None
     for name in {*fields} & {*_LATER.get(kind, ["without"])}:
-        if fields[name] is None or (kind is not Kriging and not fields[name]):
+        if fields[name] is None or (kind not in (Kriging, Match) and not fields[name]):
             del fields[name]
     if isinstance(value, goals.Approximate) and value.others:
         fields["output"] = value.outputs

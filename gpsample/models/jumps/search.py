@@ -51,19 +51,20 @@ class _Quadratics(NamedTuple):
         return -self.results / 2 * misfit.log() - self.half_log_det - _CUT * cut
 
 
-def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor) -> Split:
+def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor, start: Tensor) -> Split:
     """For results `y` [e, n] at `x` [e, n, d], of which NaN are left out.
 
-    `lengthscale` [e, d] is that of a smooth model of them all.
+    `lengthscale` [e, d] is that of a smooth model of them all. `start` [e, n] is a guess at the
+    second branch, such as that of an earlier fit.
     """
     used = y.isfinite()
     y = _standardised(y)
     matrices, distances = _kernels(x, used, lengthscale)
-    neighbours = _neighbours(distances, used, min(2 * x.shape[-1], 6))
+    neighbours = _neighbours(distances, used, x.shape[-1])
     forms = _quadratics(matrices, y, used, neighbours)
-    labels, scores = _flipped(
-        forms, _thresholded(forms, _keys(x, y, used, lengthscale)) * used[:, None, None]
-    )
+    labels = _thresholded(forms, _keys(x, y, used, lengthscale))
+    labels = torch.cat([labels, start.to(y)[:, None, None].expand_as(labels[:, :, :1])], 2)
+    labels, scores = _flipped(forms, labels * used[:, None, None])
     score, best = scores.flatten(1).max(-1)
     second = labels.flatten(1, 2).take_along_dim(best[:, None, None], 1)[:, 0] > 0
     sizes = torch.stack([(second & used).sum(-1), (~second & used).sum(-1)])
@@ -73,6 +74,15 @@ def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor) -> Split:
     gain = gain.nan_to_num(0).where(sizes.amin(0) >= FEWEST, 0)
     across = _across(neighbours, distances, used & ~second, second)
     return Split(second, gain, _clarity(matrices, y, used, second, across))
+
+
+def clarity_of(x: Tensor, y: Tensor, lengthscale: Tensor, second: Tensor) -> Tensor:
+    """The `clarity` [e] of the `Split` that has these samples [e, n] on the `second` branch."""
+    used = y.isfinite()
+    matrices, distances = _kernels(x, used, lengthscale)
+    neighbours = _neighbours(distances, used, x.shape[-1])
+    across = _across(neighbours, distances, used & ~second, second)
+    return _clarity(matrices, _standardised(y), used, second, across)
 
 
 def _standardised(y: Tensor) -> Tensor:
@@ -92,8 +102,9 @@ def _kernels(x: Tensor, used: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tens
     return matrices.where(both, identity), exact_distances(scaled[:, 1], scaled[:, 1])
 
 
-def _neighbours(distances: Tensor, used: Tensor, count: int) -> Tensor:
+def _neighbours(distances: Tensor, used: Tensor, dim: int) -> Tensor:
     """Symmetric weights [e, n, n] between near samples, of which each sample has about 1."""
+    count = min(2 * dim, 6)
     apart = (used[:, None] & used[..., None]) & (distances > 0)
     nearest = distances.where(apart, math.inf).topk(count, largest=False).indices
     links = torch.zeros_like(distances).scatter(-1, nearest, 1) * apart
@@ -151,7 +162,10 @@ def _keys(x: Tensor, y: Tensor, used: Tensor, lengthscale: Tensor) -> Tensor:
     axes = lengthscale.topk(min(dim, 6), largest=False).indices
     stream = Stream.from_seeds(torch.zeros((), dtype=torch.long, device=x.device))
     directions = stream.normal((_DIRECTIONS - axes.shape[-1]) * (dim > 1), dim)
-    along = torch.cat([x.take_along_dim(axes[:, None], -1), z @ directions.T], -1)
+    # A jump shortens the lengthscales across it unevenly, so half of the directions ignore them.
+    spread = x / x.std(-2, keepdim=True).clamp_min(1e-12)
+    oblique = [z @ directions[::2].T, spread @ directions[1::2].T]
+    along = torch.cat([x.take_along_dim(axes[:, None], -1), *oblique], -1)
     return torch.cat([torch.stack([y, plane, y - plane], 1), along.mT], 1)
 
 

@@ -132,7 +132,7 @@ class KrigingModel(InUnits):
     @property
     def warm_start(self) -> WarmStart:  # type: ignore[override]
         """The hyperparameters from which a later fit starts."""
-        jumped = None if self.jump is None else self.jump.border.found
+        jumped = None if self.jump is None else self.jump.border.second
         return WarmStart(self.optima, self.choice, self.warp_choice, jumped)
 
     @property

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpsample.core import computing, map_tensors
 from gpsample.models import Focus, WarmStart, strided_rows
 from gpsample.models.classifier import Classifier
 from gpsample.models.jumps.branched import Border
-from gpsample.models.jumps.search import FEWEST, likeliest_split
+from gpsample.models.jumps.search import FEWEST, clarity_of, likeliest_split
 from gpsample.models.kriging.data import Data
 from gpsample.models.kriging.model import Jump, KrigingModel
 from gpsample_kernels import take_rows
@@ -23,6 +24,7 @@ from gpsample_kernels import take_rows
 FEWEST_RESULTS = 10
 _MOST_SEARCHED = 200
 _GAIN, _CLARITY = 10.0, 4.0  # of a split that is worth fitting; see `Split`
+_LEAST_CLARITY = 2.5  # of a promising one, until its labels have been mended
 _EVIDENT = 10.0  # in log-likelihood, after the border has been paid for
 _WIDE_GAP = 0.3  # of the results' range
 _RELABELLINGS = 2
@@ -61,10 +63,12 @@ class JumpFit:
             if len(entries) == 0:
                 return self.smooth
             branches = self._relabelled(entries, second, searched)
+            if not (clear := self._is_clear(entries, branches.second)).any():
+                return self.smooth
             origin, width = self._box
             x = self._flat((self.data.x - origin) / width)[entries]
             border = Classifier.fit(x, branches.second, used=self._y[entries].isfinite())
-            evident = self._evidence(entries, branches, border) > _EVIDENT
+            evident = clear & (self._evidence(entries, branches, border) > _EVIDENT)
             if not evident.any():
                 return self.smooth
             return self._joined(
@@ -78,6 +82,13 @@ class JumpFit:
     @property
     def _y(self) -> Tensor:
         return self._flat(self.data.y.where(self.data.used, math.nan))
+
+    @property
+    def _earlier(self) -> Tensor:
+        """[entries, n], true for the results that the last fit had on a second branch."""
+        if self.start is None or (second := self.start.jumped) is None:
+            return torch.zeros_like(self._y, dtype=torch.bool)
+        return self._flat(pad(second, (0, self.data.y.shape[-1] - second.shape[-1])))
 
     @property
     def _box(self) -> tuple[Tensor, Tensor]:
@@ -101,14 +112,28 @@ class JumpFit:
         entries = self._due().nonzero()[:, 0]
         if len(entries) == 0:
             return entries, entries, entries
-        x, y = self._x[entries], self._y[entries]
-        lengthscale = self._flat(self.smooth.lengthscale)[entries]
-        rows = strided_rows(y.isfinite(), min(y.shape[-1], _MOST_SEARCHED)).sort().values
-        split = likeliest_split(take_rows(x, rows), y.gather(-1, rows), lengthscale)
-        likely = (split.gain > _GAIN) & (split.clarity > _CLARITY)
-        second = torch.zeros_like(y, dtype=torch.bool).scatter(-1, rows, split.second)
+        x, y, lengthscale, rows = self._sample(entries)
+        earlier = self._earlier[entries]
+        split = likeliest_split(x, y, lengthscale, earlier.gather(-1, rows))
+        # One wrong label blurs a split, and the fit of the branches may mend that.
+        promising = (split.gain > 2 * _GAIN) | earlier.any(-1)
+        clarity = torch.where(promising, _LEAST_CLARITY, _CLARITY)
+        likely = (split.gain > _GAIN) & (split.clarity > clarity)
+        second = torch.zeros_like(earlier).scatter(-1, rows, split.second)
         searched = torch.zeros_like(second).scatter(-1, rows, True)
         return entries[likely], second[likely], searched[likely]
+
+    def _sample(self, entries: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The points and results that are searched, their lengthscales, and their rows."""
+        x, y = self._x[entries], self._y[entries]
+        rows = strided_rows(y.isfinite(), min(y.shape[-1], _MOST_SEARCHED)).sort().values
+        lengthscale = self._flat(self.smooth.lengthscale)[entries]
+        return take_rows(x, rows), y.gather(-1, rows), lengthscale, rows
+
+    def _is_clear(self, entries: Tensor, second: Tensor) -> Tensor:
+        """[c], true where the branches are far apart at the border. A peak's or a kink's meet."""
+        x, y, lengthscale, rows = self._sample(entries)
+        return clarity_of(x, y, lengthscale, second.gather(-1, rows)) > _CLARITY
 
     def _due(self) -> Tensor:
         """The entries that are searched now.
@@ -122,7 +147,7 @@ class JumpFit:
         if start is None or self.afresh:
             return varied
         gap = steps[:, FEWEST - 1 : 1 - FEWEST].amax(-1) > _WIDE_GAP * steps.sum(-1)
-        return varied & (gap if start.jumped is None else gap | start.jumped.flatten())
+        return varied & (gap | self._earlier.any(-1))
 
     def _fit_branches(self, entries: Tensor, second: Tensor, known: Tensor) -> KrigingModel:
         y, noise = self._y[entries], self.data.std
