@@ -23,6 +23,8 @@ def due_again(ledger: Ledger, allowed: Domain, level: int | None) -> Tensor:
     records = ledger.records
     results = ledger.assessment.results
     nothing = records.points([])
+    if not ledger.sampler.strategy.needs_results:
+        return nothing  # its points are a plan that no result changes
     if not 0 < len(results.errors) < len(records.finished):
         return nothing  # if every run has failed, the set-up is at fault
     with computing():

@@ -129,7 +129,7 @@ def test_a_crash_that_was_retried_is_not_run_yet_again(tmp_path):
 
 
 def test_scattered_crashes_that_repeat_waste_few_runs():
-    study = told([1, 8, 10, 12, 19, 21], strategy="random")
+    study = told([1, 8, 10, 12, 19, 21], strategy="ei")
     for _ in range(8):
         x = study.ask()
         study.tell(x, math.nan if (x == GRID).all(-1).any() else x.sum())
