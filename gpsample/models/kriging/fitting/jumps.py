@@ -26,6 +26,7 @@ _MOST_SEARCHED = 200
 _GAIN, _CLARITY = 10.0, 4.0  # of a split that is worth fitting; see `Split`
 _LEAST_CLARITY = 2.5  # of a promising one, until its labels have been mended
 _EVIDENT = 10.0  # in log-likelihood, after the border has been paid for
+_NOISY = 0.05  # of the results' variance
 _WIDE_GAP = 0.3  # of the results' range
 _RELABELLINGS = 2
 
@@ -118,10 +119,32 @@ class JumpFit:
         # One wrong label blurs a split, and the fit of the branches may mend that.
         promising = (split.gain > 2 * _GAIN) | earlier.any(-1)
         clarity = torch.where(promising, _LEAST_CLARITY, _CLARITY)
+        # Where repeats disagree, the search can pick labels to suit the noise.
+        clarity = clarity.masked_fill(self._repeats_scatter()[entries], 2 * _CLARITY)
         likely = (split.gain > _GAIN) & (split.clarity > clarity)
+        if y.shape[-1] < self._y.shape[-1] and (likely & ~earlier.any(-1)).any():
+            likely &= earlier.any(-1) | self._jumps_in(entries, x, y, rows)
         second = torch.zeros_like(earlier).scatter(-1, rows, split.second)
         searched = torch.zeros_like(second).scatter(-1, rows, True)
         return entries[likely], second[likely], searched[likely]
+
+    def _repeats_scatter(self) -> Tensor:
+        """[entries], true where noise between repeated runs is a good part of the variation."""
+        designs, used = self.data.designs, self.data.used
+        if designs is None:
+            return torch.zeros_like(self._y[:, 0], dtype=torch.bool)
+        y = self.data.y.where(used, 0)
+        squares = designs.average(y.unsqueeze(-2), used.to(y))[1].sum((-2, -1))
+        noise = squares / (used.sum(-1) - designs.mask.sum(-1)).clamp_min(1)
+        variance = (self._y - self._y.nanmean(-1, keepdim=True)).square().nanmean(-1)
+        return noise.flatten() > _NOISY * variance
+
+    def _jumps_in(self, entries: Tensor, x: Tensor, y: Tensor, rows: Tensor) -> Tensor:
+        """[c], true where these few `rows` prove a jump, which costs far less to try than all."""
+        std = self.data.std
+        noise = None if std is None else self._flat(std)[entries].gather(-1, rows)
+        jump = self.fit(x, y, mask=y.isfinite(), noise=noise, jumps=True).jump
+        return torch.zeros_like(entries, dtype=torch.bool) if jump is None else jump.border.found
 
     def _sample(self, entries: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The points and results that are searched, their lengthscales, and their rows."""
