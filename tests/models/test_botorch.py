@@ -107,7 +107,7 @@ def test_the_view_of_a_warped_model_has_its_quantiles(rand, negate):
     model = gs.Kriging(warp="auto").fit(x, y)
     posterior = model.to_botorch(negate=negate).posterior(query)
     draws = sign * SobolQMCNormalSampler(torch.Size([4096]), seed=0)(posterior).flatten()
-    median, _, low, high = model.predict_with_interval(query)
+    median, (low, high) = model.predict_median(query), model.interval(query)
     assert model.warp is not None and high - median > 1.2 * (median - low)
     quantiles = draws.quantile(x.new_tensor([0.025, 0.5, 0.975]))
     assert_close(quantiles, torch.cat([low, median, high]), rtol=0.01, atol=0)
