@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.outside.scores import Metric
@@ -15,16 +16,24 @@ Cases = dict[str, Callable[[int, bool], list[Statement]]]
 _SEEDS = 10
 _HELD = Metric("held", "Intervals that hold the truth", sign=-1)
 _HELD_BY_PROBLEM = Metric("share_held", "Intervals that hold it", each=True)
+_ERROR = Metric("error", "Median factor of the error", each=True)
 
 
 def at_borders(bench: Bench) -> Outcome:
     """Probabilities of failure at jumps and crashes, in up to four inputs."""
-    return _of_probabilities(_statements(borders.CASES | new_inputs.CASES, bench))
+    finals = _with_errors(_statements(borders.CASES | new_inputs.CASES, bench))
+    finals["close"] = (finals.error <= 1.5) & (finals.width <= 3)
+    close = Metric("close", "Estimate within × 1.5, and interval within × 3", sign=-1)
+    width = Metric("width", "Median high over low", each=True)
+    return finals, [_HELD, close, _HELD_BY_PROBLEM, _ERROR, width]
 
 
 def with_few_runs(bench: Bench) -> Outcome:
     """Probabilities of failure in 10 to 100 inputs."""
-    return _of_probabilities(_statements(many_inputs.CASES, bench))
+    finals = _with_errors(_statements(many_inputs.CASES, bench))
+    finals["decades"] = np.log10(finals.width)
+    decades = Metric("decades", "Median decades that the interval spans", each=True)
+    return finals, [_HELD, _HELD_BY_PROBLEM, _ERROR, decades]
 
 
 def of_parameters(bench: Bench) -> Outcome:
@@ -50,15 +59,8 @@ def _statements(cases: Cases, bench: Bench) -> pd.DataFrame:
     return finals.assign(share_held=finals.groupby("problem").held.transform("mean"))
 
 
-def _of_probabilities(finals: pd.DataFrame) -> Outcome:
+def _with_errors(finals: pd.DataFrame) -> pd.DataFrame:
+    """`finals` with the factors between estimate and truth, and between the interval's ends."""
     ratio = finals.estimate / finals.truth
-    finals["error"] = ratio.combine(1 / ratio, max)
-    finals["width"] = (finals.high / finals.low).fillna(math.inf)
-    finals["close"] = (finals.error <= 1.5) & (finals.width <= 3)
-    return finals, [
-        _HELD,
-        Metric("close", "Estimate within × 1.5, and interval within × 3", sign=-1),
-        _HELD_BY_PROBLEM,
-        Metric("error", "Median factor of the error", each=True),
-        Metric("width", "Median high over low", each=True),
-    ]
+    width = (finals.high / finals.low).fillna(math.inf)
+    return finals.assign(error=np.maximum(ratio, 1 / ratio), width=width)
