@@ -154,6 +154,7 @@ def compare_as_stored(folder, seeds):
     return gs.compare(problems, strategies, seeds=seeds, path=folder, **settings)
 
 
+@pytest.mark.slow
 def test_the_stored_comparison_opens_whole_and_resumes(tmp_path):
     shutil.copytree(STORED / "comparison-1", tmp_path, dirs_exist_ok=True)
     rows = pd.read_csv(tmp_path / "runs.csv")

@@ -105,6 +105,7 @@ def test_fit_warns_of_a_model_of_mere_noise(cli, tmp_path):
     assert "Do not trust the model of column3: it predicts only" in cli("fit t.txt --output 3")[2]
 
 
+@pytest.mark.slow
 def test_fit_offers_a_logarithm_for_real_skewed_data(cli, data):
     line = f"fit {data / 'yacht_hydrodynamics.data'} --output 7"
     assert "skewed" not in cli(line)[2]  # it has looked for a warp itself

@@ -50,6 +50,7 @@ def test_a_grid_has_no_curves():
     assert gs.Emulator.fit(SQUARE, x, x.sum(-1).sin()).diagnose().designs == 0
 
 
+@pytest.mark.slow
 def test_values_far_from_zero_get_the_digits_of_their_range(cli):
     space = {"f": (2.4e9, 2.4001e9), "b": (0, 1)}
 

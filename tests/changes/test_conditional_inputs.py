@@ -114,6 +114,7 @@ def test_a_condition_that_cannot_hold_is_refused(space, constraints, words):
         gs.Study(space, "min", constraints=constraints)
 
 
+@pytest.mark.slow
 def test_empty_cells_are_written_and_read(cli):
     script = "import json; x = json.load(open('inputs.json')); print((x['b'] or 2) * (x['n'] or 1))"
     Path("study.toml").write_text(

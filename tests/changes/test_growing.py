@@ -128,6 +128,7 @@ def test_the_best_design_for_a_condition():
     assert study.recommend().x[2] == pytest.approx(14, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_baseline_runs_first_and_once_and_is_compared_with(tmp_path):
     today, settings = {"a": 0.9, "b": 0.5}, {"constraints": "heat <= 1", "path": tmp_path}
     study = gs.Study(SPACE, "min:f", baseline=today, **settings)

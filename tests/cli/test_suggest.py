@@ -145,6 +145,7 @@ def test_a_study_file_takes_the_new_inputs_and_rules(tmp_path):
     assert study.room(9) == 1 and study.ask().tolist() == [[0.25, 0.75, 10]]
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_another_under_a_rule_and_a_held_input(cli):
     assert cli("run hartmann3 --goal min --budget 8 --strategy sobol --out old")[0] == 0
     options = "--from old --constraint 'x1 + x2 = 1' --fix x3=0.5"

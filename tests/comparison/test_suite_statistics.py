@@ -129,6 +129,7 @@ def test_the_export_is_what_iohs_own_logger_writes(tmp_path):
         result.to_ioh(tmp_path / "ours")
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_suite_and_a_sweep(cli, tmp_path):
     line = "compare --problem high-dimensional:dim=6 --strategy lcb:b=1|2 --seeds 2 --budget 9"
     assert cli(f"{line} --initial 8 --out runs --ioh export")[0] == 0

@@ -46,6 +46,7 @@ def test_a_linear_fit_has_the_intervals_of_the_textbook(known, device):
     assert fit.chi2 == pytest.approx(squares / std**2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_curved_fit_is_scipys_and_its_intervals_are_a_grids():
     space, data = {"a": (0.1, 3), "k": (0.1, 8)}, decay(1, 3) + 0.15 * NOISE
     study = gs.run(decay, space, gs.Match(data, 0.15), budget=25)
@@ -82,6 +83,7 @@ def test_data_that_no_parameters_can_match_are_said_to_be_so(noise, words):
     assert not study.calibration().matches
 
 
+@pytest.mark.slow
 def test_it_leaves_a_wrong_basin():
     def ringing(size, frequency):
         return size * np.sin(frequency * T)
@@ -157,6 +159,7 @@ def test_the_walkers_find_a_thin_normal(device):
     assert_close((x[0] @ root.inverse().T).T.cov(), torch.eye(2).to(x), atol=0.08, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_page_shows_the_fit_its_residuals_and_the_pairs():
     goal = gs.Match({"f": gs.Curve(T, decay(1, 1) + 0.02 * NOISE), "m": 2}, {"f": 0.02, "m": 0.1})
 

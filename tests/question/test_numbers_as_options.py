@@ -92,6 +92,7 @@ def test_levels_of_fidelity_that_are_numbers():
     assert study.ask(1, fixed={"cells": 100})[0, 0] == 100
 
 
+@pytest.mark.slow
 def test_conditions_rules_and_derived_numbers_see_the_numbers():
     space = {"cells": CELLS, "width": gs.Real(0, 1, when={"cells": [10, 20]})}
     study = gs.run(

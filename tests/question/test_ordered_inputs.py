@@ -41,6 +41,7 @@ def test_levels_lie_on_their_scale_and_are_drawn_evenly(log):
     assert type(space.point(x[0])["r"]) is int
 
 
+@pytest.mark.slow
 def test_twelve_catalogue_sizes_are_searched_in_order(tmp_path):
     def divider(top, bottom, trim):
         return math.log(top / 33) ** 2 + math.log(bottom / 15) ** 2 + (trim - 0.35) ** 2

@@ -57,6 +57,7 @@ def test_the_brief_has_the_first_screen_and_nothing_else(cli, tmp_path):
     assert not re.search(r"\de-0", words(page))
 
 
+@pytest.mark.slow
 def test_the_next_steps_follow_the_state_of_the_study():
     def steps(study):
         return words(gs.report.html(study, brief=True)).partition("What to do next")[2]
@@ -74,6 +75,7 @@ def test_the_next_steps_follow_the_state_of_the_study():
     assert "measurement that it was not fitted to" in steps(wrong)
 
 
+@pytest.mark.slow
 def test_many_inputs_do_not_overflow_the_first_screen():
     study = told([(0, 1)] * 20, "min", lambda **x: (x["x17"] - 0.3) ** 2, 30)
     first, _, rest = words(gs.report.html(study)).partition("Profiler")

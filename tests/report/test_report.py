@@ -28,6 +28,7 @@ def text(page):
     return " ".join(re.sub(r"<(style|script).*?</\1>|<[^>]*>", " ", page, flags=re.S).split())
 
 
+@pytest.mark.slow
 def test_the_page_of_an_optimum_in_a_running_study_escapes_names(cli, tmp_path):
     def function(x):
         return {"mass": x.sum(-1).where(x[:, 1] < 0.9, math.nan), "g": x[:, 0]}

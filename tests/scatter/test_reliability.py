@@ -96,6 +96,7 @@ def test_the_limit_may_be_on_a_derived_number():
     assert holds(study.robustness.earlier(9).estimate, stats.norm.sf(2.4), 0.1)
 
 
+@pytest.mark.slow
 def test_the_moments_and_sobol_indices_are_ishigamis():
     def ishigami(x):
         a, b, c = x.unbind(-1)

@@ -110,6 +110,7 @@ def test_a_regions_designs_have_the_most_margin():
     assert region.probability([0.15, 1]) < 0.85 and "The yield is 9" in study.summary()
 
 
+@pytest.mark.slow
 def test_a_finished_study_gains_tolerances():
     exact = gs.run(
         lambda x: {"f": x, "g": x**2}, {"x": (1, 3)}, "min:f", constraints="g >= 4", budget=10

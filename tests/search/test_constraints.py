@@ -101,6 +101,7 @@ def test_feasibility_is_sought_first(goal):
     assert study.best.x.item() >= 0.95
 
 
+@pytest.mark.slow
 def test_a_tiny_cheap_disk_holds_every_point_and_nothing_is_an_error():
     def distance(x):
         return (x - 0.7).norm(dim=-1)

@@ -64,6 +64,7 @@ def test_a_mixed_optimum_is_found_and_reported_by_name():
     assert_close(study.model.predict(frame).mean, study.y, rtol=0, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_regions_and_whole_functions_take_them_too():
     study = gs.run(mixed, MIXED, "band:0:0.6", budget=40)
     designs = [mixed(**study.space.point(x)) for x in study.region().designs(10)]

@@ -44,6 +44,7 @@ def test_two_equalities_hold_beside_bounds_a_log_scale_and_other_kinds_of_rule()
     assert (a / b).max() <= 30 and study.space.takes(study.x).all() and study.best is not None
 
 
+@pytest.mark.slow
 def test_parts_in_steps_add_up_and_run_out():
     space = dict.fromkeys("abcd", gs.Integer(0, 100, step=25))
     study = gs.run(blend, space, "min", "ei", constraints="a+b+c+d=100", budget=40, batch=12)
@@ -54,6 +55,7 @@ def test_parts_in_steps_add_up_and_run_out():
     assert (cents - cents.round()).abs().max() < 1e-12 and (cents.round().sum(-1) == 100).all()
 
 
+@pytest.mark.slow
 def test_at_most_three_of_eight_inputs_are_not_zero():
     aim, space = np.array([0.6, 0, 0.1, 0.8, 0, 0, -0.4, 0]), [(-0.5, 1)] * 8
     rule = f"nonzero({', '.join(f'x{i}' for i in range(1, 9))}) <= 3"
@@ -91,6 +93,7 @@ def test_a_regions_volume_is_a_share_of_the_mixtures():
     assert region.contains([[0.8, 0.1, 0.1], [0.8, 0.8, 0.8]]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_rules_are_stored_so_the_study_resumes_without_code(tmp_path):
     settings = {"constraints": [WHOLE, "a / b <= 3"], "initial": 8, "strategy": "ei"}
     whole = gs.run(blend, PARTS, "min", budget=11, **settings)

@@ -27,6 +27,7 @@ def full_disk():
 
 
 @given(st.sets(st.integers(0, 3), min_size=1))
+@pytest.mark.slow
 def test_a_call_that_cannot_be_stored_changes_nothing(tmp_path_factory, failing):
     study, twin = (gs.Study(SQUARE, "min", path=p) for p in (tmp_path_factory.mktemp("s"), None))
     calls = [

@@ -137,6 +137,7 @@ def test_the_page_leads_with_the_front(goal):
     assert "Balanced sample" in page and "Best range" in page
 
 
+@pytest.mark.slow
 def test_a_study_file_a_table_and_gest(cli, tmp_path):
     program = "import sys; a = float(sys.argv[1]); print('m', a * a, 'r', a)"
     (tmp_path / "s.toml").write_text(
@@ -181,6 +182,7 @@ def test_mistakes_are_named(goal, more, words):
         gs.run(simulator, SPACE, goal, budget=7, **more)
 
 
+@pytest.mark.slow
 def test_fronts_that_are_empty_a_point_or_beyond_reach():
     with pytest.warns(gs.GpsampleWarning, match="No sample beats the reference"):
         study = gs.run(simulator, SPACE, gs.Pareto("mass", "range", {"mass": -1}), budget=8)

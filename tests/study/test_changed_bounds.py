@@ -98,6 +98,7 @@ def panel(u, t, m):
     return {"y": oven(u, t) + {"x": 0, "y": 0.5, "z": 1}[m], "note": u}
 
 
+@pytest.mark.slow
 def test_a_stored_study_goes_on_with_other_bounds_and_stays_untouched(tmp_path):
     space, goal = {"u": (0, 1), "t": (0, 1), "m": gs.Choice(["x", "y"])}, "min:output=y"
     with gs.run(

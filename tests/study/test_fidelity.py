@@ -78,6 +78,7 @@ def test_a_level_is_used_only_while_it_tells_of_the_last(cheap, level):
     assert (study.ask(4)[:, -1] == level).all()
 
 
+@pytest.mark.slow
 def test_a_comparison_counts_cost_and_gives_a_studys_points():
     problem = gs.problems.get("two-level:functions=forrester")
     result = gs.compare(problem, seeds=3, budget=10, initial=8, target=5.1)

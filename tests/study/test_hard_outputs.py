@@ -123,6 +123,7 @@ def test_codes_are_stored_and_also_hold_for_earlier_results(tmp_path):
         gs.Study(CUBE, "min", failed=["crash"])
 
 
+@pytest.mark.slow
 def test_a_run_learns_to_avoid_its_failure_code():
     with pytest.warns(gs.GpsampleWarning, match="runs failed.*failure code"):
         study = run(walled(lambda x: -1), "min", 35, failed=-1)
