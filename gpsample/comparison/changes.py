@@ -66,9 +66,22 @@ class Changes:
         return self._changes[pair, series.key]
 
     def of_problem(self, series: Series) -> str:
-        """Why the problem and the metrics are not those of `series`; "" if they are."""
+        """Why the problem and the metrics are not those of `series`; "" if they are.
+
+        The current series of a problem were made on one version of it, so a change that shows in
+        any of them holds for all.
+        """
         if (series.problem, series.key) not in self._problem_changes:
-            self._problem_changes[series.problem, series.key] = self._check_problem(series)
+            current = [
+                other
+                for other in self.archive.series
+                if other.problem == series.problem
+                and not other.superseded
+                and (other.problem, other.key) not in self._problem_changes
+            ]
+            alike = current if series.key in [other.key for other in current] else [series]
+            why = next(filter(None, map(self._check_problem, alike)), "")
+            self._problem_changes |= {(other.problem, other.key): why for other in alike}
         return self._problem_changes[series.problem, series.key]
 
     def made_unlabelled(self, pair: Pair, key: str) -> bool:

@@ -64,6 +64,14 @@ def test_a_changed_problem_sets_aside_the_runs_of_every_strategy(compare, tmp_pa
     assert [*left] == [("branin", "sobol"), ("bowl", "random")]
 
 
+def test_a_change_that_shows_in_one_strategys_runs_holds_for_the_others(compare):
+    def run(function):
+        return compare(Problem("bowl", function, SQUARE), ["sobol", "random"])
+
+    last = run(bowl).samples("bowl", "random")[-1][-1]
+    assert not run(lambda x: bowl(x) + (x == last).all(-1)).reused
+
+
 PROBLEMS = {
     "constraint": lambda c: Problem("p", bowl, SQUARE, limits={"g": lambda x: x[..., 0] - 2 - c}),
     "objective": lambda c: Problem("p", bowl, SQUARE, objectives={"y2": lambda x: bowl(x + 1 + c)}),
