@@ -9,7 +9,7 @@ import math
 import random
 import runpy
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import pytest
@@ -126,6 +126,12 @@ def candidates(case):
     case.legal.append(lambda p: (listed.a == p["a"]).any())
 
 
+def jump(case):
+    case.flags.add("jump")
+    if (settings := case.settings.get("surrogate")) and settings.window:
+        case.settings["surrogate"] = replace(settings, kernel="flexible")
+
+
 def flag(name):
     return {name: lambda case: case.flags.add(name)}
 
@@ -171,7 +177,7 @@ FEATURES = [
     },
     {"scatter": scatter},
     {"related": related},
-    flag("jump"),
+    {"jump": jump},
     flag("shared"),
     flag("baseline"),
     flag("gradients"),
@@ -189,7 +195,7 @@ REFUSED += [{"match", "angle"}, {"match", "conditional"}]
 REFUSED += [{"related", "gradients"}, {"related", "fidelity"}, {"shared", "candidates"}]
 REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
 REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]
-SMOOTHED = [{"jump", other} for other in ("fidelity", "gradients", "window", "mean", "match")]
+SMOOTHED = [{"jump", other} for other in ("mean", "match")]
 
 
 def covering():

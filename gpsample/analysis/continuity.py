@@ -33,12 +33,8 @@ def jump_notes(study: Findings) -> list[str]:
 
 def _obstacle(assessment: Assessment) -> str:
     """The kind of a study's model, if that cannot have branches."""
-    observed = assessment.results.observed
     settings = getattr(assessment.surrogate, "inner", assessment.surrogate)
     obstacles = {
-        "a model of several fidelities": observed.task is not None,
-        "a model with gradients": observed.gradients is not None,
-        "a moving window": assessment.window is not None,
         "a model with a known mean": getattr(settings, "mean", None) is not None,
         "any model but the flexible one": not getattr(settings, "follows_jumps", False),
     }

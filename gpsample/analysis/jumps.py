@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gpsample.core import figure
@@ -17,26 +16,27 @@ def jump_in(model: Any, output: str, space: Space) -> str:
     if (branched := model.branched) is None or not branched.border.found:
         return ""
     border, used = branched.border, branched.results.isfinite()
-    beyond, others = border.x[border.second], border.x[used & ~border.second]
+    dim = len(space.axes)
+    x = border.x[:, :dim]  # without any fidelity
+    beyond, others = x[border.second], x[used & ~border.second]
     across = beyond - others[nearest_index(beyond, others)]
     closest = across.norm(dim=-1).argsort(stable=True)[: max(len(beyond) // 2, 3)]
     middles = (beyond - across / 2)[closest]
     step = (branched.second.predict_mean(middles) - branched.first.predict_mean(middles)).median()
     size = f"{'up' if step > 0 else 'down'} by about {figure(step.abs().item(), least=2)}"
-    where = _direction(across / across.norm(dim=-1, keepdim=True).clamp_min(1e-300), space)
+    where = _direction(-border.classifier.slope[:dim], space)
     return (
         f"{output} jumps {size} at a border{where}, beyond which lie {len(beyond)} of the "
         f"{int(used.sum())} runs. Each side has a model of its own."
     )
 
 
-def _direction(crossings: Tensor, space: Space) -> str:
-    """The inputs along which these unit steps [m, d] over the border agree, if they do."""
-    mean = crossings.mean(0)
-    steep = (mean.abs() > 0.4 * mean.abs().max()).nonzero()[:, 0].tolist()
+def _direction(normal: Tensor, space: Space) -> str:
+    """The inputs that lead over a border with this `normal` [d], which is 0 unless it is flat."""
+    steep = (normal.abs() > 0.4 * normal.abs().max()).nonzero()[:, 0].tolist()
     names = [space.names[space.axes[axis]] for axis in steep]
     has_choice = any(isinstance(space.inputs[name], Choice) for name in names)
-    if torch.linalg.vector_norm(mean) < 0.5 or len(names) > _MOST_NAMED or has_choice:
+    if not names or len(names) > _MOST_NAMED or has_choice:
         return ""
-    sides = ["high" if mean[axis] > 0 else "low" for axis in steep]
+    sides = ["high" if normal[axis] > 0 else "low" for axis in steep]
     return " towards " + " and ".join(map("{} {}".format, sides, names))

@@ -35,10 +35,11 @@ def exponential_moments(model: Any, x: Tensor) -> Prediction:
     branched = model.branched
     if branched is None:
         return _log_normal(model.predict(x))
-    unit = model.space.to_unit(x).to(model.device)
+    unit = model.space.to_unit(x)
+    unit = (model.space.with_level(unit, x) if model.tasks > 1 else unit).to(model.device)
     first = _log_normal(branched.first.predict(unit))
     second = _log_normal(branched.second.predict(unit))
-    mean, std = mixed(branched.border.score(unit), first, second)
+    mean, std = mixed(branched.score(unit), first, second)
     return Prediction(mean.to(x.device), std.to(x.device))
 
 

@@ -170,7 +170,7 @@ class Region:
             second = branched.second
             others = _normal_draws(second.predict_mean(x), second.covariance(x), stream.fork(2))
             border = branched.border
-            covariance = border.classifier.covariance(x)
+            covariance = border.covariance(x)
             sides = _normal_draws(border.moments(x).mean, covariance, stream.fork("border"))
             draws = draws.where(sides >= 0, others)
         if self._crashes is not None:

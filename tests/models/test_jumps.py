@@ -1,8 +1,11 @@
 """Where results fall on two branches, the flexible model learns each, and the border between."""
 
+import runpy
+
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from torch.testing import assert_close
 
 import gpsample as gs
@@ -183,3 +186,100 @@ def test_a_jump_is_looked_for_after_every_batch():
     study = gs.run(lift, space, "band:0.9:1.1", budget=60, batch=10)
     assert study.model.jump is not None
     assert study.region().volume == pytest.approx(0.1805, abs=0.02)  # by Monte Carlo
+
+
+def test_it_gives_back_the_results_beside_the_border():
+    beside = torch.tensor([[0.699, 0.5], [0.701, 0.5]], dtype=torch.float64)
+    x = torch.cat([sobol(40), beside])
+    mean, std = FLEXIBLE.fit(x, stepped(x)).predict(x)
+    assert_close(mean, stepped(x), rtol=0, atol=2e-3)
+    assert std.max() < 0.01
+
+
+def with_gradients(device):
+    x = sobol(40, device)
+    slopes = torch.func.grad(lambda at: stepped(at).sum())(x)
+    return (
+        x,
+        torch.stack([stepped(x), smooth(x)]),
+        {"gradients": torch.stack([slopes, slopes * torch.nan])},
+    )
+
+
+def with_levels(device):
+    """The coarse level has an offset above the jump's size, and its border lies elsewhere."""
+    x = torch.cat([sobol(50, device), sobol(30, device, seed=2)])
+    fine = torch.arange(80, device=device) >= 50
+    coarse = 0.9 * smooth(x) + 4
+    y = torch.stack([stepped(x), smooth(x)])
+    below = torch.stack([coarse + 1.2 * (depth(x) > 0.2), coarse])
+    return x, y.where(fine, below), {"levels": fine.double()}
+
+
+def with_many(device):
+    x = sobol(260, device)
+    return x, torch.stack([stepped(x), smooth(x)]), {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "window"), [(with_gradients, None), (with_levels, None), (with_many, 30)]
+)
+def test_gradients_fidelities_and_a_window_follow_a_jump(case, window, device, tmp_path):
+    x, y, more = case(device)
+    settings = gs.Kriging("flexible", warp="auto", window=window)
+    found, plain = (settings.fit(x, y, jumps=jumps, **more) for jumps in (True, False))
+    assert found.jump.border.found.tolist() == [True, False] and found.window == window
+    new = sobol(500, device, seed=1)
+    assert_close(found.predict(new).mean[1], plain.predict(new).mean[1], rtol=0, atol=1e-3)
+    away = new[depth(new).abs() > 0.15]
+    errors = [gs.metrics.rmse(each[0].predict_mean(away), stepped(away)) for each in (found, plain)]
+    assert errors[0] < errors[1] / 5
+
+    found[0].save(tmp_path / "model.npz")
+    loaded = gs.KrigingModel.load(tmp_path / "model.npz", device)
+    assert_close(loaded.predict(new), found[0].predict(new), rtol=0, atol=1e-5)
+    rows = torch.arange(5, 15)
+    assert_close(loaded.loo(rows=rows).mean, loaded.loo().mean[rows])
+
+
+@pytest.mark.slow
+def test_each_level_has_a_border_of_its_own_and_the_intervals_hold():
+    x = torch.stack([sobol(80, seed=seed) for seed in range(6)])
+    fine = torch.arange(80) >= 50
+    beyond = depth(x) > 0.2 * ~fine
+    y = stepped(x).where(fine, 0.9 * smooth(x) + 4 + 1.2 * beyond)
+    found = FLEXIBLE.fit(x, y, levels=fine.double())
+    assert torch.equal(found.jump.border.second, beyond)
+    low, high = found.interval(new := sobol(500, seed=9))
+    assert ((low - 1e-3 <= stepped(new)) & (stepped(new) <= high + 1e-3)).double().mean() > 0.95
+
+
+def test_an_offset_between_levels_is_no_jump():
+    x = sobol(50)
+    fine = (torch.arange(50) >= 35).double()
+    assert FLEXIBLE.fit(x, smooth(x) + 4 * fine * (1 + x[:, 0]), levels=fine).jump is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["gradients", "fidelity"])
+def test_the_chance_of_snapping_through_is_right(feature, tmp_path):
+    """The coarse mesh snaps at a higher load, with a sixth of the chance."""
+    space = {"P": gs.Random(stats.norm(80, 5)), "R": gs.Random(stats.norm(100, 5))}
+    space |= {"mesh": gs.Fidelity({"coarse": 0.2, "fine": 1})} if feature == "fidelity" else {}
+    study = gs.Study(space, "reliability", constraints="sag <= 2")
+    while len(study) < 60:
+        x = study.ask(10)
+        load, strength = x[:, 0], x[:, 1]
+        coarse = x.new_tensor([study.space.point(row).get("mesh") == "coarse" for row in x])
+        sag = load / strength + 0.1 * coarse + 5 * (load >= strength + 4 * coarse)
+        slopes = {"sag": {"P": 1 / strength, "R": -load / strength**2}}
+        study.tell(x, {"sag": sag}, gradients=slopes if feature == "gradients" else None)
+    _, low, high = study.reliability().estimate
+    assert low < stats.norm.cdf(-20 / 50**0.5) < high < 3 * low
+    assert "sag jumps up by about 5" in study.summary()
+
+    assert_close(study.model.predict_mean(study.x), study.y, rtol=0, atol=1e-3)
+    exported = runpy.run_path(study.export(tmp_path / "part.py"))["predict"]
+    x = torch.cat([study.x, study.x + 0.1 * (torch.arange(study.x.shape[1]) == 0)])
+    assert exported(x.numpy())["sag"] == pytest.approx(study.model.predict_mean(x), abs=1e-5)

@@ -60,7 +60,7 @@ class PathSampler:
 
     def _sides(self, border: Border, stream: Stream) -> Callable[[Tensor], Tensor]:
         """The map from points [1, m, d] to [count, 1, m], true on each border's first side."""
-        covariance = border.classifier.covariance
+        covariance = border.covariance
         factor, _ = jittered_cholesky(covariance(self.anchors), 1e6)
         normal = stream.normal(self.count, self.anchors.shape[-2]).mT
         weights = linalg.solve_triangular(factor.mT, normal, upper=True)

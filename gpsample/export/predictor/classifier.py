@@ -18,14 +18,20 @@ _DEGREE = 24  # of the polynomial in `normal_cdf`
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """The latent function of one batch entry of a `classifier`, at `x` [1, a] of its cube."""
+    """The latent function of one batch entry of a `classifier`, at `x` [1, a] of its cube.
+
+    Attributes:
+        pin: Is added to its mean, to make it sure of a side that is known.
+    """
 
     classifier: Classifier
     x: Node
+    pin: Node | None = None
 
     @cached_property
     def mean(self) -> Node:
-        return self._covariances[0].dot(self.classifier.weights.mT)
+        mean = self._covariances[0].dot(self.classifier.weights.mT)
+        return mean if self.pin is None else mean + self.pin
 
     @cached_property
     def score(self) -> Node:

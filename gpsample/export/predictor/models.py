@@ -22,7 +22,7 @@ from gpsample.export.predictor.kernels import correlations, prior_variance, tren
 from gpsample.models.adapters.unbatched import Unbatched
 from gpsample.models.curves.composite import Composite
 from gpsample.models.curves.model import CurveModel
-from gpsample.models.jumps.branched import Branched
+from gpsample.models.jumps.branched import AT_RUN, SURE, Branched
 from gpsample.models.kriging.data.known import MeanFunction
 from gpsample.models.kriging.posterior.exact import Exact
 from gpsample.models.kriging.posterior.window import Windowed
@@ -60,7 +60,7 @@ def _exact(model: Exact, x: Node, query: Query) -> Distribution:
     """The formulas of `ExactPredictor`, without the samples that are masked."""
     own, fit = model.predictor, model.solution
     kept = torch.ones_like(fit.weights[:, 0], dtype=torch.bool) if own.mask is None else own.mask
-    level = query.level or 0 * x[0] + (model.tasks - 1)
+    level = _level(model, x, query)
     cross = correlations(own.family, own.theta, own.rows[kept], x, level).transpose()
     terms = trend_terms(own.trend, x, level)
     kriged = cross.dot(fit.weights[kept].mT) + terms.dot(fit.coefficients.mT)
@@ -88,8 +88,11 @@ def _branched(model: Branched, x: Node, query: Query) -> Distribution:
     if not model.border.found:
         return first
     border = model.border
-    in_cube = (x - border.origin[0]) / border.width[0]
-    return Mixture(first, moments(model.second, x, query), Latent(border.classifier, in_cube))
+    point = join([x, _level(model, x, query)]) if model.tasks > 1 else x
+    in_cube = (point - border.origin[0]) / border.width[0]
+    at_run = (in_cube - border.in_cube(border.x)).square().reduce().transpose() < AT_RUN
+    latent = Latent(border.classifier, in_cube, at_run.dot(SURE * model.sides[None]))
+    return Mixture(first, moments(model.second, x, query), latent)
 
 
 @moments.register
@@ -152,6 +155,11 @@ def _composite(model: Composite, x: Node, query: Query) -> Distribution:
     mean = where(known, draws, 0).reduce() / known.reduce()
     variance = where(known, draws - mean, 0).square().reduce() / known.reduce()
     return Normal(mean, variance.sqrt)
+
+
+def _level(model: Exact | Branched, x: Node, query: Query) -> Node:
+    """The fidelity that the `query` asks for, which by default is the last."""
+    return query.level or 0 * x[0] + (model.tasks - 1)
 
 
 def _known(mean: MeanFunction, query: Query) -> Node | float:

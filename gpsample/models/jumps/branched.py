@@ -7,19 +7,26 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.special import ndtr
 
 from gpsample.core import Prediction
 from gpsample.models.classifier import Classifier
 from gpsample.models.model import Model, WarmStart
-from gpsample_kernels import Stream, jittered_cholesky
+from gpsample_kernels import Stream, chunk_rows, jittered_cholesky, map_rows, take_rows
+from gpsample_kernels.distances import squared_distances
 
-_SURE = 1e3  # stds of the classifier, in an entry that has no jump
+SURE = 1e3  # stds of the classifier, at a run and in an entry that has no jump
+AT_RUN = 1e-14  # the squared distance in the classifier's cube, within which a point is a run's
 _UNSEEN = 1e8  # the noise, in prior stds, with which a branch is told the other's result
 
 
 class Border(NamedTuple):
-    """Where the second branch lies, and which of the n results are on it."""
+    """Where the second branch lies, and which of the n results are on it.
+
+    A fidelity is one more of its d inputs, so the border may differ by level. A point without that
+    column is of the last level.
+    """
 
     classifier: Classifier  # whose latent function is positive on the first branch
     found: Tensor  # [...], false for the entries that have no jump
@@ -31,7 +38,14 @@ class Border(NamedTuple):
 
     def in_cube(self, x: Tensor) -> Tensor:
         """`x` [..., m, d] as the classifier takes it."""
-        return (x - self.origin) / self.width
+        dim = x.shape[-1]
+        scaled = (x - self.origin[..., :dim]) / self.width[..., :dim]
+        return pad(scaled, (0, self.width.shape[-1] - dim), value=1)
+
+    def with_level(self, x: Tensor) -> Tensor:
+        """`x` [..., m, d] with the column of any fidelity."""
+        last = self.width[..., x.shape[-1] :]
+        return torch.cat([x, last.expand(*x.shape[:-1], -1)], -1)
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
         """The latent function's covariance [..., m, k] of `x` with `other`, or with itself."""
@@ -41,7 +55,7 @@ class Border(NamedTuple):
     def moments(self, x: Tensor) -> Prediction:
         """The latent function's mean and std [..., m] at `x` [..., m, d]."""
         mean, std = self.classifier.moments(self.in_cube(x))
-        return Prediction(mean.where(self.found[..., None], _SURE * std), std)
+        return Prediction(mean.where(self.found[..., None], SURE * std), std)
 
     def score(self, x: Tensor) -> Tensor:
         """[..., m], whose normal distribution function is the chance of the first branch."""
@@ -70,6 +84,22 @@ class Branched(Model):
         return self._by_result(self.first.results, self.second.results)
 
     @property
+    def target_results(self) -> Tensor:
+        return self._by_result(self.first.target_results, self.second.target_results)
+
+    @property
+    def tasks(self) -> int:
+        return self.first.tasks
+
+    @property
+    def has_side_data(self) -> bool:
+        return self.first.has_side_data
+
+    @property
+    def window(self) -> int | None:
+        return self.first.window
+
+    @property
     def noise_std(self) -> Tensor:
         return self._larger(self.first.noise_std, self.second.noise_std)
 
@@ -90,25 +120,39 @@ class Branched(Model):
     def warm_start(self) -> WarmStart | None:
         return self.first.warm_start
 
+    @property
+    def sides(self) -> Tensor:
+        """[..., n]: 1 for a result on the first branch, −1 on the second, and 0 if left out."""
+        return (1 - 2 * self.border.second.to(self.border.x)) * self.results.isfinite()
+
+    def score(self, x: Tensor) -> Tensor:
+        """The border's `score` [..., m], but certain at a run, whose branch is known."""
+        runs, sides = self.border.in_cube(self.border.x), self.sides[..., None]
+
+        def known(chunk: Tensor) -> tuple[Tensor]:
+            at_run = squared_distances(self.border.in_cube(chunk), runs) < AT_RUN
+            return ((at_run.to(sides) @ sides)[..., 0],)
+
+        (side,) = map_rows(known, x.detach(), chunk_rows(sides.numel(), x.device))
+        return self.border.score(x) + SURE * side
+
     def moments(self, x: Tensor) -> Prediction:
-        return mixed(self.border.score(x), self.first.moments(x), self.second.moments(x))
+        return mixed(self.score(x), self.first.moments(x), self.second.moments(x))
 
     def predict(self, x: Tensor) -> Prediction:
-        return mixed(self.border.score(x), self.first.predict(x), self.second.predict(x))
+        return mixed(self.score(x), self.first.predict(x), self.second.predict(x))
 
     def predict_mean(self, x: Tensor) -> Tensor:
         means = self.first.predict_mean(x), self.second.predict_mean(x)
-        return torch.lerp(*means, ndtr(-self.border.score(x)))
+        return torch.lerp(*means, ndtr(-self.score(x)))
 
     def predict_median(self, x: Tensor) -> Tensor:
         """That of the likelier branch."""
-        return self.first.predict_mean(x).where(
-            self.border.score(x) >= 0, self.second.predict_mean(x)
-        )
+        return self.first.predict_mean(x).where(self.score(x) >= 0, self.second.predict_mean(x))
 
     def interval(self, x: Tensor, z: float) -> tuple[Tensor, Tensor]:
         """The ends [..., m] that span ±`z` stds of each branch that `z` stds do not rule out."""
-        score = self.border.score(x)
+        score = self.score(x)
         ends = []
         for branch, possible in (self.first, score > -z), (self.second, score < z):
             mean, std = branch.predict(x)
@@ -118,7 +162,7 @@ class Branched(Model):
 
     def log_expectation(self, x: Tensor, log_of: Callable[[Prediction], Tensor]) -> Tensor:
         """ln E f(y) [..., m] at `x`, where `log_of` gives that for a normal y, such as a chance."""
-        score = self.border.score(x)
+        score = self.score(x)
         first = torch.special.log_ndtr(score) + log_of(self.first.predict(x))
         return first.logaddexp(torch.special.log_ndtr(-score) + log_of(self.second.predict(x)))
 
@@ -136,7 +180,7 @@ class Branched(Model):
 
     def sample(self, x: Tensor, count: int, stream: Stream) -> Tensor:
         """`count` joint draws [count, ..., m], each of which has a border of its own."""
-        mean, _ = self.border.moments(x)
+        mean = self.score(x) * self.border.moments(x).std
         covariance = self.border.covariance(x)
         factor, _ = jittered_cholesky(covariance, 1e6)
         latent = mean + (factor @ stream.fork("border").normal(*mean.shape, count)).movedim(-1, 0)
@@ -145,22 +189,24 @@ class Branched(Model):
         return first.where((latent >= 0) | ~self.border.found[..., None], second)
 
     def noise_at(self, x: Tensor) -> Tensor:
-        return self.first.noise_at(x).where(self.border.score(x) >= 0, self.second.noise_at(x))
+        return self.first.noise_at(x).where(self.score(x) >= 0, self.second.noise_at(x))
 
     def noise_of_results(self) -> Tensor:
         return self._by_result(self.first.noise_of_results(), self.second.noise_of_results())
 
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
         """Each result is left out of its branch and of the border."""
-        branches = []
-        for branch, holds in (self.first, ~self.border.second), (self.second, self.border.second):
-            pairs = zip(branch.loo(strict=False), branch.predict(self.border.x), strict=True)
-            branches.append(Prediction(*(left.where(holds, seen) for left, seen in pairs)))
+        x, second, score = self.border.x, self.border.second, self.border.left_out
         known = self.results.isfinite()
-        fields = [field.where(known, math.nan) for field in mixed(self.border.left_out, *branches)]
         if rows is not None:
-            fields = [field.gather(-1, rows.expand(*field.shape[:-1], -1)) for field in fields]
-        return Prediction(*fields)
+            rows = rows.expand(*known.shape[:-1], -1)
+            x = take_rows(x, rows)
+            second, score, known = (field.gather(-1, rows) for field in (second, score, known))
+        branches = []
+        for branch, holds in (self.first, ~second), (self.second, second):
+            pairs = zip(branch.loo(strict=False, rows=rows), branch.predict(x), strict=True)
+            branches.append(Prediction(*(left.where(holds, seen) for left, seen in pairs)))
+        return Prediction(*(field.where(known, math.nan) for field in mixed(score, *branches)))
 
     def expecting(self, x: Tensor, mean: Tensor) -> Self:
         """Each point is taken to fall on its likelier branch."""
@@ -194,7 +240,7 @@ class Branched(Model):
         grown = Border(
             classifier=border.classifier.condition(border.in_cube(x), is_second),
             found=border.found.expand(y.shape[:-1]),
-            x=joined(border.x, x),
+            x=joined(border.x, border.with_level(x)),
             second=joined(border.second, is_second),
             left_out=joined(border.left_out, score),
             origin=border.origin.expand(*y.shape[:-1], -1, -1),
@@ -211,8 +257,8 @@ class Branched(Model):
 
     def _loadings(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The weights [..., m] of each branch and of the step in a std; and the border's std."""
-        mean, std = self.border.moments(x)
-        first, second = (ndtr(sign * mean / std).clamp_min(1e-300).sqrt() for sign in (1, -1))
+        score, std = self.score(x), self.border.moments(x).std
+        first, second = (ndtr(sign * score).clamp_min(1e-300).sqrt() for sign in (1, -1))
         step = self.second.predict_mean(x) - self.first.predict_mean(x)
         return first, second, first * second * step, std
 

@@ -17,6 +17,7 @@ from gpsample_kernels.distances import exact_distances
 from gpsample_kernels.transfers import constant
 
 FEWEST = 3  # samples on a branch
+GAIN = 10.0  # in log-likelihood, of a split that is worth fitting
 # Each kernel's lengthscale, as a share of the samples' extent and as a multiple of the fitted one,
 # of which the longer counts; and its nugget. The last is the fit that a jump has to beat.
 _KERNELS = ((1.5, 0, 1e-7), (0.3, 2, 1e-6), (0.7, 0, 1e-2), (0, 1, 1e-4))

@@ -1,7 +1,7 @@
 """The settings of a Kriging model, and the checks of them and of the data before a fit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from typing import Any, Literal
@@ -177,6 +177,7 @@ class Kriging(Surrogate):
         wanted = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(wanted), threads_for():
             data = self._read(x, y, mask, noise).with_widths(widths)
+            slopes = None
             if levels is not None:
                 self.check_levels(with_gradients=gradients is not None)
                 data, level_count = data.with_levels(levels, level_count)
@@ -185,10 +186,10 @@ class Kriging(Surrogate):
                 slopes = read_gradients(gradients, data.x.shape, data.x.device)
                 enhanced = data.with_gradients(slopes, focus)
                 if warn and _warns_of_gradients(detached(enhanced), slopes.detach()):
-                    gradients = None
+                    slopes = None
                 else:
                     data = enhanced
-        plain = gradients is None and levels is None
+        plain = slopes is None and levels is None
         size = self.window_for(data.distinct, data.x.shape[-1], plain)
         limits.require_model(data.y.shape[:-1].numel(), data.distinct, data.x.device, size is None)
         if warn and size and self.window is None:
@@ -208,13 +209,16 @@ class Kriging(Surrogate):
             procedure = Precise(**vars(procedure), least_nugget=_NOISY)
         with threads_for(data.y.numel() * data.y.shape[-1] + self.starts * data.x.numel()):
             if data.levels is not None and level_count is not None:
-                return procedure.run_levels(data, level_count, warm, optimize, restart)
-            model = procedure.run(data, warm, optimize, restart)
-            whole = plain and size is None and not (self._knows or has_gradient or transformed())
-            if jumps is not False and whole and self.follows_jumps:
-                smooth = partial(self.fit, warn=False, precise=False, jumps=False)
+                model = procedure.run_levels(data, level_count, warm, optimize, restart)
+            else:
+                model = procedure.run(data, warm, optimize, restart)
+            may_branch = not (self._knows or has_gradient or transformed())
+            if jumps is not False and may_branch and self.follows_jumps:
+                fits = self._smooth_fit(size), self._smooth_fit(None)
                 afresh = jumps or (optimize and restart)
-                model = JumpFit(smooth, model, data, focus, warm, afresh).model()
+                model = JumpFit(*fits, model, data, slopes, focus, warm, afresh).model()
+        if levels is not None:
+            return model
         if warn and self.lengthscale is None and not transformed() and model.uninformative.any():
             count = int(model.uninformative.sum())
             errors.warn(
@@ -330,6 +334,11 @@ class Kriging(Surrogate):
                 require_positive(as_tensor(std, "process_std"), "process_std")
         if self.process_std is not None and (self.kernel == "flexible" or not self.takes_noise):
             raise InputError("process_std needs the likelihood, and a kernel other than flexible.")
+
+    def _smooth_fit(self, window: int | None) -> Callable[..., KrigingModel]:
+        """A quiet `fit` with this `window`, which looks for no jump."""
+        settings = self if window == self.window else replace(self, window=window)
+        return partial(settings.fit, warn=False, precise=False, jumps=False)
 
     def _read(self, x: Values, y: Values, mask: Values | None, noise: Values | None) -> Data:
         # A repeat that is differentiated can move away from its design, unless that is singular.
