@@ -283,3 +283,10 @@ def test_the_chance_of_snapping_through_is_right(feature, tmp_path):
     exported = runpy.run_path(study.export(tmp_path / "part.py"))["predict"]
     x = torch.cat([study.x, study.x + 0.1 * (torch.arange(study.x.shape[1]) == 0)])
     assert exported(x.numpy())["sag"] == pytest.approx(study.model.predict_mean(x), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_branches_that_each_fit_in_the_window_need_none():
+    x = torch.cat([sobol(50), sobol(5)])
+    found = gs.Kriging("flexible", window=45).fit(x, stepped(x))
+    assert torch.equal(found.jump.border.second, depth(x) > 0) and found.window is None

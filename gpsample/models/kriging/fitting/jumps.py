@@ -76,6 +76,8 @@ class JumpFit:
             branches = self._relabelled(entries, second, searched)
             if not (clear := self._is_clear(entries, branches.second)).any():
                 return self.smooth
+            if branches.models.window != self.smooth.window:
+                return self._without_window().model()
             origin, width = self._box
             x = self._flat((self._points - origin) / width)[entries]
             border = Classifier.fit(x, branches.second, used=self._y[entries].isfinite())
@@ -125,6 +127,14 @@ class JumpFit:
         width = x.where(used, -math.inf).amax(-2, keepdim=True) - low
         origin = self._with_level(low.nan_to_num(posinf=0), 0)
         return origin, self._with_level(width.where(width > 0, 1), 1)
+
+    def _without_window(self) -> "JumpFit":
+        """This search on the exact model, for branches with too few designs to fill a window."""
+        data = self.data
+        exact = self.fit_exact(
+            data.x, data.y, mask=data.used, noise=data.std, focus=self.focus, widths=data.widths
+        )
+        return replace(self, fit=self.fit_exact, smooth=exact)
 
     def _with_level(self, values: Tensor, share: float) -> Tensor:
         """`values` [..., d] of the inputs, and this `share` of the range of any fidelity."""
