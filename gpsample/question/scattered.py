@@ -14,7 +14,7 @@ from gpsample.question.distribution import REACH, Quantiles, by_name
 from gpsample.question.extras import read_correlation, read_std, settle_history
 from gpsample.question.inputs import Input, Levels, Real, described
 
-_USUAL = 3.0  # the normal score up to which a design or a picture spreads its points
+USUAL = 3.0  # the normal score up to which a design or a picture spreads its points
 _RARE = 1e-4  # a probability beyond a physical bound that is refused, and not taken as on it
 _LONG_TAIL, _LONGEST = 100, 1e4  # in interquartile ranges
 
@@ -54,11 +54,11 @@ class Scattered(Real):
     def usual(self, shares: Tensor) -> Tensor:
         """The values at these `shares` of the way through those that are usual."""
         low, high, ones = self.nominal.low, self.nominal.high, torch.ones_like(shares)
-        first, last = (self.actual(low * ones, sign * _USUAL * ones) for sign in (-1, 1))
+        first, last = (self.actual(low * ones, sign * USUAL * ones) for sign in (-1, 1))
         nominal = low * (high / low) ** shares if self.nominal.log else low + (high - low) * shares
         # A wide range of nominal values needs nothing added.
         weight = (last - first) / (last - first + high - low).clamp_min(1e-300) if high > low else 1
-        return self.actual(nominal, _USUAL * weight * (2 * shares - 1))
+        return self.actual(nominal, USUAL * weight * (2 * shares - 1))
 
 
 @dataclass(frozen=True, init=False, repr=False)

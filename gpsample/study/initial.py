@@ -10,6 +10,7 @@ from torch import Tensor
 from gpsample.core import CPU, InputError, Values, options, require_finite, warn
 from gpsample.question import Choice, Goal, Space
 from gpsample.question.designs import DESIGNS, Design, LatinHypercube
+from gpsample.question.scattered import USUAL
 from gpsample.search import Pool, pick_apart
 from gpsample.search.discrete import without_repeats
 from gpsample.search.domain import SAME, Domain
@@ -58,13 +59,13 @@ def least_size(goal: Goal, space: Space) -> int:
 def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
     """The design [b, n, d] in the user's units, for the seeds of `stream` [b]."""
     space = allowed.rules.given
-    if isinstance(initial, numbers.Number):
+    if only_size := isinstance(initial, numbers.Number):
         size = options.whole(initial, "initial", least=0)
         initial = LatinHypercube(size) if size else []
     elif isinstance(initial, str):
         initial = options.build(initial, DESIGNS, "initial design")
     if isinstance(initial, Design):
-        unit = _drawn(initial, allowed, stream)
+        unit = _drawn(initial, allowed, stream, mix_radii=only_size)
         return allowed.from_unit(unit) if space.fidelity is None else _nested(unit, allowed)
     points = _read_own(initial, space).to(stream.device)
     if broken := int((~allowed.rules.obeyed(points)).sum()):
@@ -91,14 +92,36 @@ def fitted_into(allowed: Domain, design: Tensor, taken: Tensor, stream: Stream) 
     return without_repeats(allowed, design, taken, stream)
 
 
-def _drawn(design: Design, allowed: Domain, stream: Stream) -> Tensor:
+def _drawn(design: Design, allowed: Domain, stream: Stream, mix_radii: bool) -> Tensor:
     rules = allowed.rules
     unit = design.sample(len(rules.given.free), stream.fork("initial"))
+    if mix_radii:
+        unit = _at_mixed_radii(unit, rules.given)
     if rules.mixes:
         unit = _representative(allowed, unit.shape[-2], stream.fork("initial"))
     elif rules.space.snaps or rules.scatter or rules.space is not rules.given:
         unit = rules.space.to_unit(rules.given.from_shares(unit))
     return fitted_into(allowed, unit, unit[:, :0], stream)
+
+
+def _at_mixed_radii(shares: Tensor, space: Space) -> Tensor:
+    """A design's `shares` [b, n, d], drawn in so that it reaches the typical scatter too.
+
+    In many inputs that only scatter, all the points of a hypercube lie √3 times as far from the
+    median as nearly all the probability does. The nearest is moved in to that typical distance,
+    the farthest stays, and the others are spread between. In a few inputs little or nothing moves.
+    """
+    nominals = {column: entry.nominal for column, entry in space.scattered.items()}
+    columns = [space.free.index(i) for i, entry in nominals.items() if entry.low == entry.high]
+    if not columns:
+        return shares
+    offsets = shares[..., columns] - 0.5
+    radius = 2 * USUAL * offsets.square().mean(-1, keepdim=True).sqrt()  # typically 1
+    gap = (radius.amin(-2, keepdim=True) - 1).clamp_min(0)
+    rank = radius.argsort(-2).argsort(-2).to(radius) / max(shares.shape[-2] - 1, 1)
+    shares = shares.clone()
+    shares[..., columns] -= offsets * gap * (1 - rank) / radius.clamp_min(1)
+    return shares
 
 
 def _sizes(first: int, space: Space) -> list[int]:

@@ -160,3 +160,15 @@ def test_each_drawn_function_jumps():
     across = torch.stack([torch.zeros(200), torch.linspace(0, 2, 200)], -1).double()
     for values in found.drawn(cube.to_unit(across)[None]), found.draws():
         assert not ((values > 2) & (values < 8)).any()
+
+
+def test_the_first_runs_in_many_inputs_reach_from_the_typical_scatter_to_the_far_one():
+    def radii(**settings):
+        study = gs.Study([NORMAL] * 50, "reliability", constraints="y <= 9.5", **settings)
+        return torch.as_tensor(study.ask(26)).square().mean(-1).sqrt().sort().values
+
+    mixed = radii(initial=26)
+    assert mixed[0] == pytest.approx(1, abs=0.01)
+    assert mixed[-1] > 1.7
+    assert mixed.diff().max() < 0.06
+    assert radii(initial=gs.LatinHypercube(26))[0] > 1.6
