@@ -287,6 +287,8 @@ def diagnosis_of(model: Any, space: Space, by_row: bool = False) -> Diagnosis:
     curves = None
     if isinstance(model, KrigingModel) and not by_row:
         x = model.samples.x[model.samples.designs_of(None)[0]]
+        if x.shape[-1] > len(space.axes):  # a fit without a space keeps its constant inputs
+            x = x[:, space.axes]
         curves = Curves.among(x.detach(), space)
     return Diagnosis.of(model, model.results, len(space.free), curves)
 

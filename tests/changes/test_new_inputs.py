@@ -13,6 +13,7 @@ from benchmarks.outside.uncertainty import new_inputs
 from exported import imported
 from gpsample.errors import InputError
 from gpsample.models.kriging.settings import KERNELS
+from gpsample_kernels import Stream
 
 WIDE = {"a": (0, 1), "b": (0, 1000)}
 A = np.linspace(0, 1, 40)
@@ -80,6 +81,78 @@ def test_a_table_s_model_is_as_unsure_once_saved_or_exported(tmp_path):
     emulator.export(tmp_path / "model.py", std=True)
     exported = imported(tmp_path / "model.py").predict_std(far)
     assert exported["y"] == pytest.approx(std.numpy(), rel=1e-4)
+
+
+HELD = np.c_[np.random.default_rng(100).random((30, 2)), np.full(30, 0.2)]
+FAR = np.c_[HELD[:, :2], np.full(30, 0.9)]
+
+
+def bowl(x):
+    return 1 + (x[..., 0] - 0.2) ** 2 + (x[..., 1] - 0.5) ** 2
+
+
+@pytest.mark.parametrize("wobble", [0, 1e-12])
+@pytest.mark.parametrize(
+    "settings", [{"kernel": "flexible"}, {"robust": True}, {"trend": "linear"}]
+)
+def test_a_prediction_along_a_held_input_stays_near_the_results(settings, wobble):
+    x = HELD.copy()
+    x[::2, 2] += wobble
+    y = bowl(x)
+    mean, std = map(np.asarray, gs.Kriging(**settings).fit(x, y, widths=1).predict(FAR))
+    assert abs(mean - y).max() < 2 * y.std()
+    assert (abs(mean - y) < std).all()
+    assert std.min() > y.std()
+
+
+def test_a_window_and_a_fidelity_stay_near_the_results_too():
+    y = bowl(HELD)
+    windowed = gs.Kriging(window=15).fit(HELD, y, widths=1)
+    levels = np.arange(30) % 3 == 0
+    layered = gs.Kriging().fit(HELD, y + 0.1 * ~levels * HELD[:, 0], levels=1 * levels, widths=1)
+    for model in windowed, layered:
+        mean, std = map(np.asarray, model.predict(FAR))
+        assert abs(mean - y).max() < np.ptp(y)
+        assert std.min() > y.std()
+
+
+def test_a_warp_does_not_blow_the_doubt_of_a_held_input_up():
+    y = np.exp(HELD[:, 0] + 0.5 * HELD[:, 1])
+    model = gs.Kriging("flexible", warp="auto").fit(HELD, y, widths=1)
+    assert model.transform() == "ln y"
+    mean, std = map(np.asarray, model.predict(FAR))
+    assert mean == pytest.approx(y, rel=0.6)
+    assert std.min() > y.std()
+
+
+@pytest.mark.parametrize("trend", ["linear", "quadratic"])
+def test_a_trend_that_explains_everything_leaves_a_held_input_unknown(trend, tmp_path):
+    y = HELD[:, 0] + 2 * HELD[:, 1]
+    model = gs.Kriging(trend=trend).fit(HELD, y, widths=1)
+    assert model.predict(HELD[::-1] * [0.9, 0.9, 1]).std.max() < 1e-6
+    mean, std = model.predict(FAR)
+    assert mean.numpy() == pytest.approx(y)
+    assert std.numpy() == pytest.approx(0.7 * math.sqrt(12) * y.std(), rel=0.01)
+    assert_close(model.sample(FAR[:1], 2000).std(), std[0], rtol=0.1, atol=0)
+    far = torch.tensor(FAR[None, :1])
+    paths = model[None].process.paths(far, Stream.from_seeds(torch.tensor([0])), 2000)
+    assert_close(paths(far).std(), std[0], rtol=0.1, atol=0)
+    model.save(tmp_path / "model.npz")
+    assert_close(gs.KrigingModel.load(tmp_path / "model.npz").predict(FAR).std, std)
+    model.export(tmp_path / "model.py", std=True)
+    assert imported(tmp_path / "model.py").predict_std(FAR)["y"] == pytest.approx(std.numpy())
+
+
+@pytest.mark.parametrize("trend", ["constant", "linear"])
+def test_a_held_input_changes_no_other_entry_of_a_batch(trend):
+    moved = np.c_[HELD[:, :2], A[:30]]
+    x = np.stack([HELD, moved])
+    y = np.sin(5 * x[..., 0]) + x[..., 1] * x[..., 2]
+    kriging = gs.Kriging("matern52", trend=trend, lengthscale=[0.5, 1, 1])
+    both = kriging.fit(x, y, widths=1).predict(FAR)
+    for entry in 0, 1:
+        alone = kriging.fit(x[entry], y[entry], widths=1).predict(FAR)
+        assert_close(torch.stack(both)[:, entry], torch.stack(alone))
 
 
 def test_an_option_that_no_run_has_taken_is_unknown_and_gets_a_run():

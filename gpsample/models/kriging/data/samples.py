@@ -14,9 +14,9 @@ from gpsample.models.kriging.data.known import MeanFunction
 from gpsample.models.kriging.data.repeats import Designs, Noise, Replicates, merge, weights
 from gpsample.models.kriging.data.rows import Data
 from gpsample.models.kriging.data.system import System, UnderWarps, block
-from gpsample.models.kriging.data.trends import Trend, term_count
+from gpsample.models.kriging.data.trends import RESOLVED, Trend, term_count
 from gpsample.models.warps import Warp, WarpOptions
-from gpsample.question.spread import unmoved
+from gpsample.question.spread import extent_of, unmoved
 from gpsample_kernels import exact_distances, gls, kept, transformed
 
 
@@ -80,6 +80,9 @@ class Samples:
             inherited = None if inherited is None else block(inherited, designs.first)
         whole = fewest == used.shape[-1] if designs is None else used.all()
         span, mask = _span(x, widths, used), None if whole else used
+        moved = extent_of(x) > RESOLVED * span  # an input that only rounding has moved is held
+        if not transformed() and not moved.all():
+            x = x + (x[..., :1, :] - x).detach() * ~moved[..., None, :]
         trend = Trend.over(x, span, mask, degree)
         if known.mean is not None and degree == 0:
             trend = replace(trend, basis=known.mean.isnan()[..., None].to(x))

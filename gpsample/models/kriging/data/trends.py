@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+RESOLVED = 1e-7  # the least variation of a term that counts, as a share of the largest
 
 
 def term_count(degree: int, dim: int) -> int:
@@ -29,7 +31,7 @@ def _steps(level: Tensor, count: int) -> Tensor:
 def _basis(terms: Tensor, mask: Tensor | None) -> Tensor:
     terms = terms if mask is None else terms * mask[..., None]
     _, sizes, directions = torch.linalg.svd(terms, full_matrices=False)
-    scale = sizes.reciprocal().where(sizes > 1e-7 * sizes[..., :1], 0)
+    scale = sizes.reciprocal().where(sizes > RESOLVED * sizes[..., :1], 0)
     return directions.mT * scale[..., None, :]
 
 
@@ -55,6 +57,21 @@ class Trend:
         if degree == 0:
             return cls(degree, centre, span, None)
         return cls(degree, centre, span, _basis(_monomials((x - centre) / span, degree), mask))
+
+    def with_unknown_slopes(self, x: Tensor, std: Tensor) -> "Trend":
+        """This trend, with a slope along each input that is the same in all of `x` [..., n, d].
+
+        Such a term is zero at the samples, so the solver leaves its coefficient at 0 with a std of
+        σ. Its size makes that a slope with this `std` [...], in σ for each span. It takes the place
+        of one of the last terms, which are zero everywhere.
+        """
+        assert self.basis is not None
+        first, count = x[..., :1, :].detach(), self.basis.shape[-1]
+        held = (x == first).all(-2, keepdim=True)
+        place = count - held.cumsum(-1)
+        slopes = held.mT & (place.mT == torch.arange(count, device=x.device))
+        slopes = pad(slopes * std[..., None, None], (0, 0, 1, count - 1 - x.shape[-1]))
+        return replace(self, centre=first.where(held, self.centre), basis=self.basis + slopes)
 
     def by_level(self, rows: Tensor, mask: Tensor | None, count: int) -> "Trend":
         """A constant for each of `count` levels. One without `rows` has that of the level below."""

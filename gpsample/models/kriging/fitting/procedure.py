@@ -13,6 +13,7 @@ from gpsample.models import Focus, StartError, WarmStart, strided_rows
 from gpsample.models.kriging.data import DEGREES, Data, Samples
 from gpsample.models.kriging.fitting.calibration import widening
 from gpsample.models.kriging.fitting.flexible import quickly
+from gpsample.models.kriging.fitting.held import with_bounded_slopes, with_unknown_slopes
 from gpsample.models.kriging.fitting.levels import LevelFit
 from gpsample.models.kriging.fitting.loss import Parameters
 from gpsample.models.kriging.fitting.noise import has_repeats, noise_surface
@@ -24,6 +25,8 @@ from gpsample.models.kriging.kernels import FAMILIES, Box, Enhanced, Family, fle
 from gpsample.models.kriging.kernels.flexible import FLEXIBLE, RADIAL_VARIANTS
 from gpsample.models.kriging.model import KrigingModel
 from gpsample.models.kriging.posterior.variogram import sill
+from gpsample.question.spread import extent_of
+from gpsample_kernels import transformed
 from gpsample_kernels.repeatable import median
 
 Start = WarmStart | None
@@ -123,9 +126,18 @@ class Procedure:
         model = model.with_median_level() if self.robust else model
         if self._flexible:
             model = replace(model, widening=widening(model), noise_surface=outputs.noise_surface)
+        if samples.derivatives is None and (transformed() or not extent_of(samples.x).all()):
+            model = self._along_held_inputs(model)
         if self.warp:
             model = replace(model, warp=outputs.warp, warp_choice=outputs.index)
         return model
+
+    def _along_held_inputs(self, model: KrigingModel) -> KrigingModel:
+        """`model`, with what it is to expect along the inputs that were held."""
+        if model.samples.trend.degree > 0:
+            model = with_unknown_slopes(model)
+        chooses_lengths = isinstance(self.kernel, str) and self.log_lengthscale is None
+        return with_bounded_slopes(model) if chooses_lengths else model
 
     def _or_plainer(self, model: KrigingModel, data: Data) -> KrigingModel:
         """`model`, or a stationary one with no warp unless that has clearly larger errors.

@@ -39,6 +39,9 @@ def fourier_paths(
     sigma, scale = model.sigma[..., None], model.scale[..., None]
     weights = scale * model.solution.weights - sigma * kriged.weights
     coefficients = scale * model.solution.coefficients - sigma * kriged.coefficients
+    unseen = (system.terms == 0).all(-2)[..., None]  # such terms keep their prior
+    normal = stream.fork("trend").normal(count, system.terms.shape[-1]).mT
+    coefficients = coefficients + sigma * normal * unseen
 
     def paths(x: Tensor) -> Tensor:
         cross, terms = model.relate(x)
