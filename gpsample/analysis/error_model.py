@@ -24,6 +24,7 @@ from gpsample_kernels.transfers import upload
 
 FEWEST = 5  # values beyond the parameters, from which residuals can show a pattern
 _PATTERN = 5.0  # the odds against independent noise, from which the intervals allow for more
+_AMPLE = 60  # values beyond the parameters, from which even odds are enough
 _WRONG = 100.0, 3.0  # the odds against independent and against correlated noise, for a mismatch
 _KNOTS = 48  # that carry the discrepancy
 _LENGTHS = 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6  # of the discrepancy, as shares of the axis
@@ -113,7 +114,9 @@ class OutputErrors:
             allowed = _mixture([correlated, wrong])
         else:
             allowed = wrong if discrepancy else correlated
-        if not discrepancy and allowed.evidence - white.evidence < math.log(_PATTERN):
+        # Short noise looks like a pattern more often. About 97% of noise stays under these odds.
+        needed = min(max(_AMPLE / (len(residuals) - tangent.shape[1]), 1), _PATTERN)
+        if not discrepancy and allowed.evidence - white.evidence < math.log(needed):
             return cls(shaped)
         return cls(
             shaped=shaped,

@@ -226,3 +226,18 @@ def test_relative_noise_cannot_have_changed_a_sign():
     values[20] = -0.2
     with pytest.raises(gs.InputError, match=r"one value is -0\.2"):
         gs.Match({"y": values}, noise="10%")
+
+
+def test_a_drift_that_the_parameters_mostly_imitate_is_found_and_clean_noise_is_left_alone():
+    t = np.linspace(0, 6, 60)
+    tangent = np.linalg.qr(np.stack([np.exp(-1.1 * t), t * np.exp(-1.1 * t), t**0], -1)).Q
+    layout = Arrangement.of([*gs.Match(t).misfit.measurements], torch.device("cpu"))
+
+    def is_allowed_for(errors):
+        left = torch.tensor(errors - tangent @ (errors @ tangent))
+        fit = OutputErrors.fit(left, torch.tensor(tangent), layout, False, None)
+        return fit.absorbed is not None
+
+    noises = np.random.default_rng(0).normal(0, 0.2, (40, 60))
+    assert sum(is_allowed_for(0.25 * t + noise) for noise in noises) >= 38
+    assert sum(is_allowed_for(noise) for noise in noises) <= 3
