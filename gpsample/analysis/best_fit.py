@@ -27,7 +27,8 @@ class BestFit(NamedTuple):
         mean, variance = best.model.by_component(best.x)
         std = (4 * mean.square() * variance + 2 * variance.square()).sum().sqrt()
         at_most = best.chi2 + variance.sum() + _SURE * std
-        if at_most <= _chi2_to_beat(runs, row) or runs.ranking.isinf().all():
+        is_on_branch = best.branch is None or best.branch.score(best.x) > _SURE
+        if (is_on_branch and at_most <= _chi2_to_beat(runs, row)) or runs.ranking.isinf().all():
             return cls(best.x, best.residuals)
         return cls(take_rows(runs.scene.observed.x, row), take_rows(runs.residuals, row))
 

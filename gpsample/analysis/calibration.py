@@ -14,6 +14,7 @@ from gpsample.analysis.best_fit import BestFit
 from gpsample.analysis.fit_errors import FitErrors
 from gpsample.core import CPU, computing, options
 from gpsample.question import Space
+from gpsample.question.outputs import whole_of
 from gpsample.search import Scene
 from gpsample.search.least_squares import UNDETERMINED, Basin, LeastSquares
 from gpsample_kernels import Stream
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 MISMATCH = "No parameters that were tried can match the data"
 _RIVAL = 12.0  # of χ²: a basin that is worse by more has no weight to speak of
 _ROUGH = 0.3  # of the noise's variance: a squared error of the model that widens intervals
+_BLURRED = 0.25  # the share of the posterior whose side of a jump is open, for more runs to be due
 _SHIFT = 0.2  # of a parameter's std: how far the model's error may move a ridge, to no effect
 
 
@@ -123,6 +125,16 @@ class Calibration:
     def discrepant(self) -> list[str]:
         """The outputs for which the intervals allow that the simulator is somewhat wrong."""
         return [name for name, errors in self._errors.outputs.items() if errors.discrepancy]
+
+    @property
+    def jumps(self) -> list[str]:
+        """The outputs that jump. The fit and its intervals keep to one side of the border."""
+        if (branch := self.runs.best.branch) is None:
+            return []
+        pairs = zip(
+            self.runs.misfit.measurements, self._by_measurement(branch.jumping), strict=True
+        )
+        return [*dict.fromkeys(whole_of(each.output) for each, jumping in pairs if jumping.any())]
 
     @property
     def noise(self) -> dict[str, float]:
@@ -323,7 +335,12 @@ class Calibration:
 
     def _is_accurate(self, basin: Basin) -> bool:
         runs = self.runs
-        variance = basin.predict(basin.spread(256, self._variance, runs.scene.lasting))[1]
+        x = basin.spread(256, self._variance, runs.scene.lasting)
+        if basin.branch is not None:
+            if basin.branch.doubt(x).sum() > _BLURRED:
+                return False
+            x = x.where(basin.branch.score(x)[..., None] > 0, basin.x)
+        variance = basin.predict(x)[1]
         error = variance.sum(-1).quantile(0.75).item()
         exact = math.sqrt(error) * runs.noise.mean().item() < 1e-6 * runs.misfit.size
         if exact or error < _ROUGH * self._variance.item():

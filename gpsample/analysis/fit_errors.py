@@ -5,7 +5,7 @@ than independent noise would, and the weights widen the posterior around it by j
 letters are N values, r components of their model, and k directions that the parameters can move.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -79,7 +79,7 @@ class FitErrors:
         least = self.widening**-0.5
         weights = directions * (ratios.rsqrt() - least) @ directions.mT
         weights.diagonal(0, 1, 2).add_(least)
-        return Basin(basin.runs, basin.model, weights)
+        return replace(basin, weights=weights)
 
     @cached_property
     def _excess(self) -> tuple[Tensor, Tensor] | None:

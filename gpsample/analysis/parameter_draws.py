@@ -159,7 +159,8 @@ class _Ridge:
         doubt = _SURE * (variance @ self._others.square()).sqrt()
         believed = change - change.clamp(-doubt, doubt)
         chi2 = (at_fit + believed).square().sum(-1) / self.noise
-        return -chi2 / 2 - slopes.factor.diagonal(0, -2, -1).log().sum(-1)
+        log_width = -slopes.factor.diagonal(0, -2, -1).log().sum(-1)
+        return log_width - chi2 / 2 + self.basin.log_on_branch(x)
 
     @cached_property
     def _others(self) -> Tensor:

@@ -16,6 +16,7 @@ from gpsample.question import Choice, Space
 from gpsample.question.derived import Scope
 from gpsample.question.match import Match, Misfit
 from gpsample.search.ascent import LOOK, Evaluation, Maxima, SearchBudget
+from gpsample.search.branch import Branch
 from gpsample.search.discrete import maximise_within
 from gpsample.search.residual_scale import ResidualScale
 from gpsample.search.scene import Scene
@@ -81,8 +82,12 @@ class LeastSquares:
         return self.basin(self.ranking.argmin(-1, True))
 
     def basin(self, row: Tensor, kernel: Kernel = LOCAL) -> "Basin":
-        """The one around the run `row` [b, 1]."""
-        return Basin(self, SharedProcess.fit(self.scene.observed.x, self.residuals, row, kernel))
+        """The one around the run `row` [b, 1]. A local model is of that run's branch alone."""
+        x, residuals = self.scene.observed.x, self.residuals
+        branch = Branch.around(x, residuals, row) if kernel is LOCAL else None
+        if branch is not None:
+            residuals = residuals.where(branch.holds[..., None], math.nan)
+        return Basin(self, SharedProcess.fit(x, residuals, row, kernel), branch)
 
     def heads(self, count: int) -> tuple[Tensor, Tensor]:
         """Rows [b, count] of the best runs that are far from any better; and which are truly so."""
@@ -135,6 +140,8 @@ class LeastSquares:
         least = (_ON_RIDGE * least).where(best.ridge[1] & ~self.mismatched, least)
         # Under noise the run that looks best is a lucky one, so all count as the model has them.
         runs = best.expected(x := self.scene.observed.x).where(self.ranking.isfinite(), math.inf)
+        if best.branch is not None:
+            runs = runs.where(best.branch.holds, math.inf)
         gain = runs.amin(-1, keepdim=True) - best.expected(best.x)
         return (gain > least) & (nearest_distance(best.x, x) > GAP)
 
@@ -148,12 +155,19 @@ class LeastSquares:
         return torch.cat(limits, -1)
 
     def search(
-        self, score: Callable[[Tensor], Tensor], candidates: Tensor, budget: SearchBudget = LOOK
+        self,
+        score: Callable[[Tensor], Tensor],
+        candidates: Tensor,
+        budget: SearchBudget = LOOK,
+        branch: Branch | None = None,
     ) -> Maxima:
-        """The maxima of `score` among allowed points, from `candidates` [b, s, g, d]."""
+        """The allowed maxima of `score` on any `branch`, from `candidates` [b, s, g, d]."""
 
         def evaluate(x: Tensor) -> Evaluation:
-            return Evaluation(score(x), self.excess(x))
+            excess = self.excess(x)
+            if branch is not None:
+                excess = torch.cat([excess, -branch.score(x)[..., None]], -1)
+            return Evaluation(score(x), excess)
 
         return maximise_within(self.scene, evaluate, candidates, False, budget)
 
@@ -180,12 +194,14 @@ class Basin:
     """A `model` of the residuals around one run, and what it says of the parameters there.
 
     Attributes:
+        branch: Where the model holds, if the simulated values jump.
         weights: [b, r, r], which make the errors of the model's components independent and alike,
             if they are not. They shape the posterior, and leave the fit where it is.
     """
 
     runs: LeastSquares
     model: SharedProcess
+    branch: Branch | None = None
     weights: Tensor | None = None
 
     @cached_property
@@ -200,7 +216,8 @@ class Basin:
         zero = torch.zeros_like(self.model.level)
         descent = Descent(self.model, self.runs.tangent, zero, _CAUTION)
         x = descent.run(scene.rules.project(start), rounds=10)
-        if not self.runs.restricted:
+        is_inside = self.branch is None or (self.branch.score(x) > 0).all()
+        if is_inside and not self.runs.restricted:
             return Maxima(x, torch.zeros_like(x[..., 0]), torch.zeros_like(x[..., 0]))
         stream = scene.stream.fork("around")
         reach = (x - start).norm(dim=-1, keepdim=True).clamp_min(1e-3) / math.sqrt(x.shape[-1])
@@ -211,8 +228,9 @@ class Basin:
         anywhere = scene.allowed.sample(128, stream)
         near = scene.allowed.or_else(torch.cat([x, near[:, 1:].clamp(0, 1)], 1), anywhere)
         candidates = near.unflatten(1, (4, -1))
+        budget = SearchBudget(25, 1e-6, False)
         return self.runs.search(
-            lambda at: -self.expected(at).sqrt(), candidates, SearchBudget(25, 1e-6, False)
+            lambda at: -self.expected(at).sqrt(), candidates, budget, self.branch
         )
 
     @cached_property
@@ -247,7 +265,13 @@ class Basin:
 
     def deviance(self, x: Tensor, noise: Tensor) -> Tensor:
         """−2 ln L [b, m] less a constant: the `implausibility`, and that sum's log-determinant."""
-        return torch.add(*self._deviance(x, noise))
+        return torch.add(*self._deviance(x, noise)) - 2 * self.log_on_branch(x)
+
+    def log_on_branch(self, x: Tensor) -> Tensor:
+        """The log-probability [b, m] that no jump lies between `x` and the model's runs."""
+        if self.branch is None:
+            return torch.zeros_like(x[..., 0])
+        return torch.special.log_ndtr(self.branch.score(x))
 
     @cached_property
     def jacobian(self) -> Tensor:

@@ -91,6 +91,39 @@ def decades(seed: int, quick: bool) -> list[Statement]:
     return _statements(decay, space, gs.Match(data, "10%"), truth, seed, quick)
 
 
+def truss(loads: Array, modulus: Any, rise: Any) -> Array:
+    """The deflections of a von Mises truss under rising `loads`, for parameters of any shape.
+
+    With u the deflection over the rise, it carries modulus·rise³·u(1 − u)(2 − u). Past the peak of
+    that, the `limit_load`, it snaps through.
+    """
+    share = loads / limit_load(modulus, rise)
+    before = 1 - 2 / np.sqrt(3) * np.cos(np.arccos(-share.clip(max=1)) / 3)
+    after = 1 + 2 / np.sqrt(3) * np.cosh(np.arccosh(share.clip(min=1)) / 3)
+    return rise * np.where(share < 1, before, after)
+
+
+def limit_load(modulus: Any, rise: Any) -> Any:
+    """The most that the `truss` carries before it snaps through."""
+    return 2 / np.sqrt(27) * modulus * rise**3
+
+
+def snap_through(seed: int, quick: bool) -> list[Statement]:
+    """A truss that snaps through between two of twelve loads, and within 1% of one of them."""
+    rng = np.random.default_rng([seed, 7])
+    loads = np.linspace(10, 120, 12)
+    rise = rng.uniform(0.95, 1.05)
+    limit = rng.choice([70, 80]) * rng.uniform(0.99, 1.01)
+    truth = np.array([limit / limit_load(1, rise), rise])
+    data = truss(loads, *truth) + 0.02 * rng.normal(size=12)
+
+    def deflections(modulus: float, rise: float) -> Array:
+        return truss(loads, modulus, rise)
+
+    space = {"modulus": (120.0, 300.0), "rise": (0.8, 1.2)}
+    return _statements(deflections, space, gs.Match(data, 0.02), truth, seed, quick)
+
+
 CASES: dict[str, Callable[[int, bool], list[Statement]]] = {
     "Correlated noise": correlated,
     "A missing offset": offset,
@@ -98,6 +131,7 @@ CASES: dict[str, Callable[[int, bool], list[Statement]]] = {
     "A missing ripple": hum,
     "A ridge": ridge,
     "Twelve decades": decades,
+    "Snap-through": snap_through,
 }
 
 

@@ -164,6 +164,11 @@ class CalibrationAnswer(Answer):
             lines.append(
                 f"The data do not determine {', '.join(open_)}; the bounds set those intervals."
             )
+        if jumping := in_words(fit.jumps):
+            lines.append(
+                f"There is a jump in {jumping}. The fit and its intervals keep to the side of it "
+                "that the data are on."
+            )
         fitted = zip(space.inputs.items(), fit.x.tolist(), strict=True)
         on_bound = [
             k

@@ -2,6 +2,7 @@
 
 While a step to the model's best fit pays, it is taken. The other runs take turns: to where the
 model is least sure within the posterior, to the bottom of another basin, and to unseen places.
+Where a jump cuts the posterior off, every second run goes to its border until that is pinned down.
 """
 
 import math
@@ -16,6 +17,7 @@ from gpsample.models.curves.shared import GLOBAL
 from gpsample.question import Rules
 from gpsample.question.match import Match
 from gpsample.search import Ablatable, Maxima, Scene
+from gpsample.search.branch import Branch
 from gpsample.search.least_squares import GAP, WORTH, Basin, LeastSquares, require_amounts
 from gpsample_kernels import nearest_distance, take_rows
 
@@ -30,6 +32,7 @@ _TURNS = (
 )
 _HEAT = 4.0  # times the noise's variance, so that runs surround the posterior
 _SETTLED = 0.01  # of the noise's variance: a squared error of the model that changes no interval
+_UNPLACED = 0.03  # the share of the posterior that may lie on either side of a border
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,9 @@ class _Step:
         matching = torch.where(best.ridge[1], ridge, good)
         kind = torch.where(pays, paying, torch.where(runs.mismatched, mismatched, matching))
         done = is_open & (pays | (kind == _DESCEND))
+        if best.branch is not None and number % 2 and self.without != "refining":
+            found, needed = self._border(best.branch, pending)
+            x, done = found.where(needed[..., None], x), done | needed
         if (wanted := ~done & (kind < _OTHER) & (self.without != "refining")).any():
             found, needed = self._refinement(best, self._near_best, pending)
             x, done = found.where(wanted[..., None], x), done | (wanted & (needed | pays))
@@ -97,9 +103,19 @@ class _Step:
             implausible = (basin.implausibility(x, noise) - limit).relu()
             return basin.model.variance_given(x, pending).log() - implausible
 
-        x = self._best_new(score, draws, pending)
+        x = self._best_new(score, draws, pending, basin.branch)
         error = basin.model.variance_given(x, pending) * basin.model.total_variance
         return x, (error > _SETTLED * self.runs.inflation) & self._is_new(x, pending)
+
+    def _border(self, branch: Branch, pending: Tensor) -> tuple[Tensor, Tensor]:
+        """The plausible point whose side of a jump is least sure, and whether that matters."""
+        runs, draws = self.runs, self._across
+        doubt = branch.doubt(draws)
+        allowed = (runs.excess(draws) <= 0).all(-1) & runs.scene.rules.allows(draws)
+        room = nearest_distance(draws, torch.cat([runs.scene.observed.x, pending], 1))
+        worth, row = (doubt * room).where(allowed & (room > GAP), 0).max(-1, keepdim=True)
+        matters = doubt.sum(-1, True) > _UNPLACED
+        return take_rows(draws, row), matters & (worth > 0)
 
     def _elsewhere(self, pending: Tensor) -> tuple[Tensor, Tensor]:
         """A run in a second basin, if that promises to rival the first or already does."""
@@ -136,9 +152,13 @@ class _Step:
         return self._best_new(score, candidates, pending)
 
     def _best_new(
-        self, score: Callable[[Tensor], Tensor], among: Tensor, pending: Tensor
+        self,
+        score: Callable[[Tensor], Tensor],
+        among: Tensor,
+        pending: Tensor,
+        branch: Branch | None = None,
     ) -> Tensor:
-        found: Maxima = self.runs.search(score, among[:, None])
+        found: Maxima = self.runs.search(score, among[:, None], branch=branch)
         new = self._is_new(found.x, pending) & self.runs.scene.rules.allows(found.x)
         return take_rows(found.x, found.best(new | ~new.any(-1, True)))
 
@@ -153,6 +173,13 @@ class _Step:
     @cached_property
     def _near_best(self) -> Tensor:
         return self._near(self.runs.best)
+
+    @cached_property
+    def _across(self) -> Tensor:
+        """Points [b, m, d] that would be plausible if there were no jump."""
+        scene, best = self.runs.scene, self.runs.best
+        spread = best.spread(256, self.runs.inflation, scene.stream.fork("border"))
+        return scene.allowed.or_else(scene.rules.snap(spread), best.x)
 
     @cached_property
     def _other(self) -> tuple[Basin, Tensor]:
