@@ -3,6 +3,7 @@
 from gpsample.analysis.assessment import Assessment
 from gpsample.analysis.findings import Findings
 from gpsample.analysis.jumps import jump_in
+from gpsample.core import GpsampleError
 from gpsample.models import strided_rows
 from gpsample.models.kriging.fitting.jumps import FEWEST_RESULTS
 from gpsample.models.kriging.settings import Kriging
@@ -18,6 +19,8 @@ def jump_notes(study: Findings) -> list[str]:
     calibrates = isinstance(study.goal, Match)
     if not (assessment.has_model and (study.strategy.needs_model or calibrates)):
         return []
+    if calibrates and _calibration_jumps(study):  # its answer tells of them
+        return []
     space = assessment.results.rules.space
     if obstacle := "a calibration's model" if calibrates else _obstacle(assessment):
         names = assessment.kept("outputs that jump", lambda: _jumping(assessment.results.observed))
@@ -29,6 +32,13 @@ def jump_notes(study: Findings) -> list[str]:
     numbers = {k: model for k, model in assessment.models.items() if not assessment.is_curve(k)}
     notes = (jump_in(model, name, space) for name, model in numbers.items())
     return [*filter(None, notes)]
+
+
+def _calibration_jumps(study: Findings) -> bool:
+    try:
+        return bool(study.calibration().jumps)
+    except GpsampleError:  # there are too few results
+        return False
 
 
 def _obstacle(assessment: Assessment) -> str:
