@@ -195,14 +195,14 @@ REFUSED += [{"match", "angle"}, {"match", "conditional"}]
 REFUSED += [{"related", "gradients"}, {"related", "fidelity"}, {"shared", "candidates"}]
 REFUSED += [{"match", "discrete"}, {"front", "scatter"}, {"match", "scatter"}]
 REFUSED += [{own, other} for own in ("scatter", "yield") for other in ("mixture", "candidates")]
-SMOOTHED = [{"jump", other} for other in ("mean", "match")]
+TESTED_APART = [{"jump", other} for other in ("mean", "match")]
 
 
 def covering():
     """A few sets of features, among which is every pair that may go together."""
     rng, sets = random.Random(0), []
     pairs = (itertools.product(*two) for two in itertools.combinations(FEATURES, 2))
-    apart = REFUSED + SMOOTHED
+    apart = REFUSED + TESTED_APART
     left = {pair for pair in itertools.chain(*pairs) if {*pair} not in apart}
     while left:
         drawn = (
@@ -282,6 +282,16 @@ def test_features_that_cannot_go_together_are_refused(names, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [*map(sorted, SMOOTHED)], ids="+".join)
-def test_a_model_that_cannot_follow_a_jump_says_so(names, tmp_path):
-    assert "seems to jump, which a" in started(names, tmp_path)[1].summary()
+def test_a_model_with_a_known_mean_says_that_it_cannot_follow_a_jump(tmp_path):
+    assert "seems to jump, which a" in started(["jump", "mean"], tmp_path)[1].summary()
+
+
+@pytest.mark.slow
+def test_a_calibration_with_most_runs_beyond_a_jump_has_the_true_intervals(tmp_path):
+    case, study = started(["jump", "match"], tmp_path)
+    for _ in range(10):
+        case.tell(study, study.ask())
+    assert "There is a jump in f" in study.summary()
+    by_brute_force = [[0.382, 0.482, 0.2], [0.419, 0.518, 0.277]]
+    found = torch.stack(study.calibration().interval())
+    torch.testing.assert_close(found, found.new_tensor(by_brute_force), rtol=0, atol=0.015)
