@@ -6,8 +6,8 @@ They serve to measure models and approximation. An optimiser that tries the cent
 from dataclasses import replace
 
 import gpsample as gs
-from gpsample.problems import Problem
-from gpsample.problems.suites import published_uq
+from gpsample.bench.problems.problem import Problem
+from gpsample.bench.problems.suites import published_uq
 
 
 def centred(name: str) -> Problem:

@@ -11,8 +11,13 @@ except ImportError as error:
     raise ImportError("This needs the gest extra: pip install 'gpsample[gest]'.") from error
 
 from gpsample.core import InputError
-from gpsample.question import Choice, Constraint, Goal, Input, Integer, Pareto, Real
-from gpsample.question.goals import Approximate, GoalLike, Maximize, Minimize
+from gpsample.engine.goal import Goal
+from gpsample.goals.approximation.goal import Approximate
+from gpsample.goals.optimum.goal import Maximize, Minimize
+from gpsample.goals.pareto.goal import Pareto
+from gpsample.space.constraints import Constraint
+from gpsample.space.inputs import Choice, Input, Integer, Real
+from gpsample.study.goals import GoalLike
 from gpsample.study.study import Study
 
 __all__ = ["GpsampleGenerator"]

@@ -12,7 +12,7 @@ from unittest import mock
 import torch
 from torch.overrides import TorchFunctionMode
 
-from gpsample.question.space import Space
+from gpsample.space.space import Space
 from gpsample_kernels import chunks, transfers
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")

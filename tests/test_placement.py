@@ -9,9 +9,9 @@ import torch
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.comparison import spreading
+from gpsample.bench.comparison import spreading
 from gpsample.core import devices
-from gpsample.running import checks
+from gpsample.study.running import checks
 from gpsample_kernels import repeatable
 from pretend_gpu import pretend_gpu
 

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.core import limits
-from gpsample.models.kriging.kernels import families as kernels
+from gpsample.engine.gp.kernels import families as kernels
 
 HARTMANN = gs.problems.get("hartmann6")
 
@@ -19,7 +19,7 @@ def test_skipping_variances_leaves_the_same_winners(strategy, goal, monkeypatch,
     x = rand(60, 6).cpu()
 
     def winners(shortlist):
-        monkeypatch.setattr("gpsample.strategies.region.qor._SHORTLIST", shortlist)
+        monkeypatch.setattr("gpsample.goals.region.qor._SHORTLIST", shortlist)
         study = gs.Study(HARTMANN.space, goal, strategy, initial=0)
         study.tell(x, HARTMANN(x))
         return study.ask(10)
@@ -48,7 +48,7 @@ def test_newton_steps_fit_as_well_as_quasi_newton_ones(name, n, monkeypatch, ran
 
 
 def test_hyperparameters_from_a_subset_still_interpolate_every_sample(monkeypatch, rand):
-    monkeypatch.setattr(kernels.Family, "most_searched", 60)
+    monkeypatch.setattr(kernels.Kernel, "most_searched", 60)
     x = rand(150, 3)
     y = (4 * x).sin().sum(-1)
     assert_close(gs.Kriging("matern52", nugget=0).fit(x, y).predict(x).mean, y, rtol=0, atol=1e-4)

@@ -16,7 +16,7 @@ from benchmarks.common import timed
 from benchmarks.gpu import jobs
 from benchmarks.gpu.session import Session
 from gpsample.core.devices import crossover
-from gpsample.running.checks import measured_crossover
+from gpsample.study.running.checks import measured_crossover
 
 SECONDS_FILE = "seconds.json"  # our time for each job on the device, from which a profile starts
 

@@ -17,9 +17,9 @@ from benchmarks.outside.curves import SIMULATORS, Array, Fitting, curve, measure
 from benchmarks.outside.scores import Metric
 from benchmarks.outside.suites import OURS, Bench, Outcome
 from benchmarks.peers.fitters import dfo_ls, least_squares, points_of, stretch_draws
-from gpsample.problems import Problem
-from gpsample.question.derived import Derived, Scope
-from gpsample.question.sampled import Sampled
+from gpsample.bench.problems.problem import Problem
+from gpsample.engine.data.sampled import Sampled
+from gpsample.outputs.derived import Derived, Scope
 
 TENS = "gpsample, rounds of ten"
 PEERS = {

@@ -15,7 +15,7 @@ from benchmarks.outside.scores import Metric
 from benchmarks.outside.suites import OURS, Bench, Outcome
 from benchmarks.outside.trees import TREES
 from benchmarks.peers.transfer import by_optuna, multi_task
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 _PROBLEMS = "branin", "hartmann3", "hartmann6", "constrained-mystery", "three-hump"
 COLD, PEER = "From cold", "BoTorch's MultiTaskGP"

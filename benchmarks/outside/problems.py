@@ -13,7 +13,7 @@ from torch import Tensor
 
 import gpsample as gs
 from benchmarks.centred import centred
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 _SECOND_PEAK = 0.68  # how far Gallagher's second peak lags behind the first, at least
 _PLANES = {

@@ -39,8 +39,8 @@ from benchmarks.peers.optimisers import (
     optuna_gp,
     restarting,
 )
-from gpsample.problems import Problem
-from gpsample.strategies import AskTell
+from gpsample.bench.problems.problem import Problem
+from gpsample.study.optimisers.ask_tell import AskTell
 
 WORK, REPORT = 0, 50  # the first seed of each set
 OURS, OPTUNA, HYPERCUBE = "gpsample", "Optuna's GP", "One hypercube"

@@ -18,7 +18,7 @@ from botorch.utils.multi_objective import infer_reference_point, is_non_dominate
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 Maker = Callable[[SingleTaskGP, Tensor, Tensor], Any]  # of the model, its inputs and its outputs
 

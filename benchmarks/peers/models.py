@@ -13,8 +13,8 @@ from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from gpsample.models.adapters.unbatched import UnbatchedSurrogate
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
+from gpsample.engine.adapters.unbatched import UnbatchedSurrogate
 
 Predictor = Callable[[Tensor], Any]
 _CHUNK = 512

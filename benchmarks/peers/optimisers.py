@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from gpsample.strategies import AskTell
+from gpsample.study.optimisers.ask_tell import AskTell
 
 Array = NDArray[np.float64]
 Solver = Callable[[Callable[[Array], float], Array, np.random.Generator], None]

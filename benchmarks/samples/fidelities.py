@@ -14,7 +14,7 @@ from torch import Tensor
 
 import gpsample as gs
 from benchmarks.common import run_parts, seeds, shared, show, timed
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 _MISLEADING = ["branin", "himmelblau", "camel"]  # their cheap levels have another shape
 _LONGER = 1.5  # times the budget, for which a study with two levels is followed

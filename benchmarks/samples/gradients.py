@@ -12,7 +12,7 @@ from scipy.stats import gmean
 import gpsample as gs
 from benchmarks.centred import centred_uq
 from benchmarks.common import run_parts, seeds, shared, show
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 _OWN = "branin camelback goldstein-price mystery hartmann3 shekel hartmann6 levy:dim=4"
 _BUDGET, _PEERS_BUDGET = 120, 5000

@@ -15,7 +15,7 @@ JOBS = {
     "speed_models": [models.fit, models.predict, models.exact, models.window, models.million],
     "speed_means": [models.means, exports.exported],
     "speed_studies": [studies.qor, studies.screening, studies.step, studies.lockstep, studies.lola],
-    "speed_scale": [studies.workers, studies.compiled],
+    "speed_scale": [studies.workers],
     "speed_derivatives": [derivatives.hessian, derivatives.training],
     "speed_commands": [commands.demo, commands.suggest, commands.page],
 }

@@ -9,7 +9,7 @@ from benchmarks.common import alone, report, run_parts, timed
 from benchmarks.outside.problems import trade_off
 from benchmarks.peers import botorch_loops
 from benchmarks.peers.optimisers import optuna_gp
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 SIX = """
 import time, torch, gpsample as gs

@@ -53,7 +53,7 @@ def function(folder: Path, endless: bool, a: float) -> float:
 def study(kind: str, folder: Path, seed: int, scheduler: str, budget: int) -> None:
     """The process that gets the signal."""
     import gpsample as gs
-    from gpsample.running.pools import connect
+    from gpsample.study.running.pools import connect
 
     os.setsid()
     os.environ["KILLED_STUDY"] = str(folder)
@@ -75,7 +75,7 @@ def study(kind: str, folder: Path, seed: int, scheduler: str, budget: int) -> No
 def kill(kind: str, number: int, seed: int, folder: Path, scheduler: str = "") -> Damage:
     """Start a study, send the signal `number` to it or its whole group, and resume it."""
     chance, context = random.Random(seed), multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gpsample.running.loop", "distributed"])
+    context.set_forkserver_preload(["gpsample.study.running.loop", "distributed"])
     folder.mkdir()
     (run := context.Process(target=study, args=(kind, folder, seed, scheduler, 1000))).start()
     assert run.pid is not None

@@ -4,9 +4,9 @@ import torch
 
 import gpsample as gs
 from benchmarks.common import arguments, measured, report
-from gpsample.question.goals import Minimize
-from gpsample.strategies import Observed
-from gpsample.study.sampler import Sampler
+from gpsample.engine.data.observed import Observed
+from gpsample.engine.loop.sampler import Sampler
+from gpsample.goals.optimum.goal import Minimize
 
 USUAL = {"samples": 200, "inputs": 10, "candidates": 1024, "seeds": 1}
 GROWN = {

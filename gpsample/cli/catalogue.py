@@ -9,12 +9,12 @@ from typing import Any
 
 def list_names() -> None:
     """List the problems, suites, goals, strategies, designs and stopping rules."""
-    from gpsample.problems.catalogue import PROBLEMS
-    from gpsample.problems.suites import SUITES
-    from gpsample.question.designs import DESIGNS
-    from gpsample.question.goals import GOALS
-    from gpsample.running.stopping import RULES
-    from gpsample.strategies.catalogue import OPTIMISERS, STRATEGIES
+    from gpsample.bench.problems.catalogue import PROBLEMS
+    from gpsample.bench.problems.suites import SUITES
+    from gpsample.engine.data.designs import DESIGNS
+    from gpsample.study.goals import GOALS
+    from gpsample.study.running.stopping import RULES
+    from gpsample.study.strategies import OPTIMISERS, STRATEGIES
 
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(["kind", "name", "options", "description"])

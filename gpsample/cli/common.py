@@ -68,7 +68,7 @@ def after_imports(command: Callable[..., None]) -> Callable[..., None]:
     def call(**given: Any) -> None:
         if "torch" not in sys.modules:
             gc.disable()
-            for name in "gpsample.tables", "gpsample.study.study":
+            for name in "gpsample.io.tables", "gpsample.study.study":
                 importlib.import_module(name)
             gc.freeze()
             gc.enable()
@@ -85,7 +85,7 @@ def read_initial(text: str | None) -> int | str | None:
 
 def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
     """A client of the Dask `scheduler`, or None."""
-    from gpsample.running.pools import connect
+    from gpsample.study.running.pools import connect
 
     return nullcontext() if scheduler is None else connect(scheduler)
 

@@ -42,9 +42,6 @@ def compare(
     workers: Annotated[
         int | None, typer.Option(help="Processes; by default all, if it is long.")
     ] = None,
-    compile: Annotated[
-        bool, typer.Option("--compile", help="Use torch.compile; slow at first.")
-    ] = False,
     scheduler: common.SchedulerOption = None,
     device: common.DeviceOption = "auto",
     style: Annotated[str, typer.Option("--format", help="csv, markdown, latex or text.")] = "csv",
@@ -55,10 +52,10 @@ def compare(
     overwrite: common.OverwriteOption = False,
 ) -> None:
     """Compare strategies on built-in problems or tables of results, and print the summary."""
+    from gpsample.bench.comparison.cells import check_style
+    from gpsample.bench.comparison.ioh_format import check_folder
+    from gpsample.bench.problems.catalogue import names_a_table
     from gpsample.cli.results_folder import ResultsFolder
-    from gpsample.comparison.cells import check_style
-    from gpsample.comparison.ioh_format import check_folder
-    from gpsample.problems.catalogue import names_a_table
 
     check_style(style)
     if statistic not in ("median", "mean"):
@@ -78,7 +75,7 @@ def compare(
         given |= {"initial": read_initial(initial), "surrogate": surrogate, "cheap": cheap}
         given |= {"metric": metric, "target": target, "until_target": until_target}
         given |= {"gradients": gradients, "candidates": candidates, "device": device}
-        given |= {"workers": workers, "compile": compile}
+        given |= {"workers": workers}
         result = gs.compare(problems, strategy, goal, executor=executor, **given)
     print(result.table(style, columns.split(",") if columns else None), end="")
     if folder is not None:
@@ -91,9 +88,9 @@ def compare(
 
 def _contents(result: "gs.Comparison", statistic: str) -> dict[str, Callable[[], bytes]]:
     """What makes each of the folder's files."""
+    from gpsample.bench.comparison.page import suite_of
     from gpsample.cli.results_folder import picture
-    from gpsample.report.of_comparison import suite_of
-    from gpsample.tables import csv_file
+    from gpsample.io.tables import csv_file
 
     contents = {
         "report.html": lambda: gs.report.html(result).encode(errors="replace"),

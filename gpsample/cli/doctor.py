@@ -10,9 +10,9 @@ from gpsample.cli.common import DeviceOption
 
 def doctor(device: DeviceOption = "auto") -> None:
     """Print the device and versions, and run the self-checks. The status is 1 if any fails."""
-    from gpsample.comparison.archive import environment
+    from gpsample.bench.comparison.archive import environment
     from gpsample.core.devices import resolve_device
-    from gpsample.running.checks import self_checks
+    from gpsample.study.running.checks import self_checks
 
     table, where = csv.writer(sys.stdout, lineterminator="\n"), resolve_device(device)
     table.writerows([("item", "result"), *environment(where).items()])

@@ -10,15 +10,16 @@ from gpsample.cli.shapes import by_run, formulas_of, match_of, with_curves, with
 from gpsample.cli.sheets import Columns
 from gpsample.cli.table_constraints import found_relations, is_formula_of, stated_constraints
 from gpsample.core import InputError
-from gpsample.question import formulas
-from gpsample.question.constraints import Constraint
-from gpsample.question.goals import Approximate, as_goal
-from gpsample.storage.previous import Previous
-from gpsample.storage.store import stored_arguments
+from gpsample.goals.approximation.goal import Approximate
+from gpsample.io.tables import Roles, Runs, Table
+from gpsample.io.tables.columns import names, own_columns
+from gpsample.io.tables.points import points_of
+from gpsample.space import formulas
+from gpsample.space.constraints import Constraint
+from gpsample.study.goals import as_goal
+from gpsample.study.storage.previous import Previous
+from gpsample.study.storage.store import stored_arguments
 from gpsample.study.study import Study
-from gpsample.tables import Roles, Runs, Table
-from gpsample.tables.columns import names, own_columns
-from gpsample.tables.points import points_of
 
 _OWN_FILES = ("samples.csv", "front.csv")
 

@@ -35,9 +35,9 @@ def fit(
     from gpsample.cli.from_table import roles_of
     from gpsample.cli.roles import settled_runs
     from gpsample.cli.shapes import by_run, with_curves
-    from gpsample.tables import to_csv
-    from gpsample.tables.columns import names
-    from gpsample.tables.writing import rounded
+    from gpsample.io.tables import to_csv
+    from gpsample.io.tables.columns import names
+    from gpsample.io.tables.writing import rounded
 
     require_other(out, table, overwrite)
     cells, columns, curves = by_run(form.read(table, columns), columns)
@@ -80,10 +80,10 @@ def predict(
     """Print a table with a model's predictions added. Columns are matched by name."""
     import pandas as pd
 
-    from gpsample.tables import to_csv
-    from gpsample.tables.columns import is_prediction
-    from gpsample.tables.points import points_of
-    from gpsample.tables.writing import beside, rounded
+    from gpsample.io.tables import to_csv
+    from gpsample.io.tables.columns import is_prediction
+    from gpsample.io.tables.points import points_of
+    from gpsample.io.tables.writing import beside, rounded
 
     emulator, cells = _emulator(model, device), form.read(table)
     answers = emulator.predict(points_of(cells, emulator.space, emulator.units))
@@ -119,7 +119,7 @@ def export(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Write a model as a file that predicts without gpsample, for another tool."""
-    from gpsample.storage.database import is_study
+    from gpsample.study.storage.database import is_study
 
     subject = (
         gs.Study.load(model, device="cpu") if is_study(model) else gs.Emulator.load(model, "cpu")
@@ -130,7 +130,7 @@ def export(
 
 def _emulator(path: Path, device: str) -> "gs.Emulator":
     """The model in a file, or that of the study in a folder or a file."""
-    from gpsample.storage.database import is_study
+    from gpsample.study.storage.database import is_study
 
     if is_study(path):
         return gs.Study.load(path, device=device).emulator()

@@ -38,7 +38,7 @@ def report(
 ) -> None:
     """Write an HTML page that works offline. A study may still be running."""
     from gpsample.cli.from_table import study_of
-    from gpsample.storage.database import is_study
+    from gpsample.study.storage.database import is_study
 
     require_other(out, source, overwrite)
     path = Path(source)

@@ -12,12 +12,13 @@ from dataclasses import replace
 import pandas as pd
 
 from gpsample.core import InputError
-from gpsample.question import Fidelity, formulas
-from gpsample.tables import Roles, Runs, Table
-from gpsample.tables.bookkeeping import declared
-from gpsample.tables.columns import conditions_of, names
-from gpsample.tables.evidence import is_partly_predicted, is_predicted, is_related, is_unrelated
-from gpsample.tables.relations import relations
+from gpsample.io.tables import Roles, Runs, Table
+from gpsample.io.tables.bookkeeping import declared
+from gpsample.io.tables.columns import conditions_of, names
+from gpsample.io.tables.evidence import is_partly_predicted, is_predicted, is_related, is_unrelated
+from gpsample.io.tables.relations import relations
+from gpsample.space import formulas
+from gpsample.space.inputs import Fidelity
 
 _MOST_RESULTS = 20  # that are looked for among the columns next to the named ones
 _MOST_LISTED = 8

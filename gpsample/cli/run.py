@@ -105,7 +105,7 @@ def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
 
 
 def _fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:
-    from gpsample.tables.points import fixed_values
+    from gpsample.io.tables.points import fixed_values
 
     for text in (text for text in texts if "=" not in text):
         raise gs.InputError(f"--fix must look like NAME=VALUE, not {text!r}.")
@@ -137,7 +137,7 @@ class _Saver:
 
     def finish(self, study: "gs.Study") -> None:
         from gpsample.cli.results_folder import picture
-        from gpsample.tables import to_csv
+        from gpsample.io.tables import to_csv
 
         if self.folder is None:
             print(to_csv(study.to_frame()), end="")
@@ -151,7 +151,7 @@ class _Saver:
 
 
 def _tables(study: "gs.Study") -> dict[str, Callable[[], bytes]]:
-    from gpsample.tables import csv_file
+    from gpsample.io.tables import csv_file
 
     def content(make: Callable[[], Any]) -> bytes:
         return csv_file(make())

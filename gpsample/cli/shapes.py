@@ -10,16 +10,17 @@ import pandas as pd
 
 from gpsample.cli.sheets import Columns
 from gpsample.core import InputError, options
-from gpsample.question import Input, Levels, Real, Space
-from gpsample.question.match import Match
-from gpsample.question.scattered import RandomInput
-from gpsample.tables import Roles, Table, load_table
-from gpsample.tables.bookkeeping import annotates_rows, declared, names_runs, number_or_input
-from gpsample.tables.columns import assignments, compared_values, is_prediction, names
-from gpsample.tables.curves import Curves, from_wide
-from gpsample.tables.joining import joined
-from gpsample.tables.long_curves import from_long, runs_along
-from gpsample.tables.measured import measurements_in
+from gpsample.goals.calibration.goal import Match
+from gpsample.io.tables import Roles, Table, load_table
+from gpsample.io.tables.bookkeeping import annotates_rows, declared, names_runs, number_or_input
+from gpsample.io.tables.columns import assignments, compared_values, is_prediction, names
+from gpsample.io.tables.curves import Curves, from_wide
+from gpsample.io.tables.joining import joined
+from gpsample.io.tables.long_curves import from_long, runs_along
+from gpsample.io.tables.measured import measurements_in
+from gpsample.space.inputs import Input, Levels, Real
+from gpsample.space.scatter.inputs import RandomInput
+from gpsample.space.space import Space
 
 
 def by_run(table: Table, columns: Columns) -> tuple[Table, Columns, Curves]:

@@ -12,7 +12,7 @@ from typer import Argument, Option
 from gpsample.cli.common import FailedOption, say
 
 if TYPE_CHECKING:
-    from gpsample.tables import Runs, Table
+    from gpsample.io.tables import Runs, Table
 
 TableArgument = Annotated[str, Argument(help="CSV, TSV, text or xlsx; - is standard input.")]
 ConstraintOption = Annotated[
@@ -47,7 +47,7 @@ class Form:
     def read(self, source: str, columns: "Columns | None" = None) -> "Table":
         """The table in `source`. With `columns` it is for a model, and must be small enough."""
         from gpsample.core.limits import MOST_INPUTS, MOST_SAMPLES
-        from gpsample.tables import load_table
+        from gpsample.io.tables import load_table
 
         if columns is None:
             return load_table(source, **asdict(self), given_as="flag")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from torch import Tensor
 
-    from gpsample.tables import Runs, Table
+    from gpsample.io.tables import Runs, Table
 
 
 def suggest(
@@ -41,12 +41,12 @@ def suggest(
     """Print the designs to run next, from a table of results."""
     import pandas as pd
 
-    from gpsample.analysis.summaries import check_notes, model_notes
     from gpsample.cli.from_table import study_of
-    from gpsample.tables import load_table
-    from gpsample.tables.columns import assignments, is_prediction
-    from gpsample.tables.points import fixed_values
-    from gpsample.tables.writing import beside, to_csv
+    from gpsample.io.tables import load_table
+    from gpsample.io.tables.columns import assignments, is_prediction
+    from gpsample.io.tables.points import fixed_values
+    from gpsample.io.tables.writing import beside, to_csv
+    from gpsample.study.analysis.summaries import check_notes, model_notes
 
     cells = form.read(table, columns)
     library = load_table(candidates) if candidates else None
@@ -101,7 +101,7 @@ def suggest(
 
 def _complete(designs: "pd.DataFrame", cells: "Table", results: "Runs") -> None:
     """Work out the columns that follow from the inputs, and keep each column's percent sign."""
-    from gpsample.tables.writing import rounded
+    from gpsample.io.tables.writing import rounded
 
     for name, _, compute in results.dependent:
         designs[name] = rounded(designs.assign(value=compute(designs))[["value"]]).to_numpy()
@@ -111,8 +111,8 @@ def _complete(designs: "pd.DataFrame", cells: "Table", results: "Runs") -> None:
 
 
 def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
-    from gpsample.analysis.predictions import prediction_table, spans_of
-    from gpsample.tables.writing import rounded
+    from gpsample.io.tables.writing import rounded
+    from gpsample.study.analysis.predictions import prediction_table, spans_of
 
     models = study.answer.assessment.of_numbers
     expected = prediction_table(models, points)
@@ -126,7 +126,7 @@ def _look_up(designs: "pd.DataFrame", library: "Table", results: "Runs") -> None
     """Say where the `designs` are in the library, and copy in its other cells, such as names."""
     import pandas as pd
 
-    from gpsample.tables.points import points_of
+    from gpsample.io.tables.points import points_of
 
     listed = pd.DataFrame(points_of(library, results.space, {}, strict=False))
     listed = listed[

@@ -7,13 +7,13 @@ from dataclasses import replace
 from gpsample.cli.common import say
 from gpsample.cli.roles import limited_inputs
 from gpsample.core import InputError, numbers
-from gpsample.question import formulas
-from gpsample.question.constraints import Constraint, read_constraint
-from gpsample.question.logic import is_logic
-from gpsample.tables import Roles, Runs, Table
-from gpsample.tables.bookkeeping import declared, inputs_of
-from gpsample.tables.columns import names, own_columns
-from gpsample.tables.relations import relations
+from gpsample.io.tables import Roles, Runs, Table
+from gpsample.io.tables.bookkeeping import declared, inputs_of
+from gpsample.io.tables.columns import names, own_columns
+from gpsample.io.tables.relations import relations
+from gpsample.space import formulas
+from gpsample.space.constraints import Constraint, read_constraint
+from gpsample.space.logic import is_logic
 
 _COMPARISON = re.compile(r"(.*?)\s*(?:(==?|[<>]=?)\s*([\w.]+))?\Z", re.DOTALL)
 

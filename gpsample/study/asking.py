@@ -9,8 +9,8 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, Values, limits, require_finite, warn
 from gpsample.core.names import require_units, units_of
-from gpsample.question import Space
-from gpsample.question.inputs import Choice
+from gpsample.space.inputs import Choice
+from gpsample.space.space import Space
 
 
 def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] = {}) -> Tensor:
@@ -19,8 +19,8 @@ def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] =
 
     require_units(units, units_of(candidates), "candidates")
     if isinstance(candidates, str | os.PathLike):
-        from gpsample.tables import load_table
-        from gpsample.tables.points import points_of
+        from gpsample.io.tables import load_table
+        from gpsample.io.tables.points import points_of
 
         table = load_table(candidates)
         table.warn_of_omissions()

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gpsample.models.related.sources import Source
-from gpsample.question import Space
-from gpsample.question.held import read_design
+from gpsample.space.held import read_design
+from gpsample.space.space import Space
 from gpsample.study.earlier import EarlierRuns
 from gpsample.study.related import read_related
+from gpsample.transfer.sources import Source
 
 
 class Background(NamedTuple):

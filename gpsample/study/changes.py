@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Literal
 
 from gpsample.core import InputError, unknown
-from gpsample.storage.provenance import Identity
 from gpsample.study.ledger import Ledger
+from gpsample.study.storage.provenance import Identity
 
 Changed = Literal["accept", "related"] | None
 

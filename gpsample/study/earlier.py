@@ -8,11 +8,12 @@ import torch
 
 from gpsample.core import CPU
 from gpsample.core.curve import Curve
-from gpsample.models.related.sources import FEWEST_RUNS, Source
-from gpsample.question import Choice, Space
-from gpsample.storage.previous import Previous
-from gpsample.storage.records import Records
+from gpsample.space.inputs import Choice
+from gpsample.space.space import Space
 from gpsample.study.related import source_of
+from gpsample.study.storage.previous import Previous
+from gpsample.study.storage.records import Records
+from gpsample.transfer.sources import FEWEST_RUNS, Source
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, InputError, Values, options, require_finite, warn
-from gpsample.question import Choice, Goal, Space
-from gpsample.question.designs import DESIGNS, Design, LatinHypercube
-from gpsample.question.scattered import USUAL
-from gpsample.search import Pool, pick_apart
-from gpsample.search.discrete import without_repeats
-from gpsample.search.domain import SAME, Domain
-from gpsample.search.levels import FEWEST_LAST, ROUNDING, fewest_cheap
+from gpsample.engine.data.designs import DESIGNS, Design, LatinHypercube
+from gpsample.engine.goal import Goal
+from gpsample.engine.optimize.domain import SAME, Domain
+from gpsample.engine.optimize.spacing import pick_apart
+from gpsample.engine.search.fidelity import FEWEST_LAST, ROUNDING, fewest_cheap
+from gpsample.space.discrete import without_repeats
+from gpsample.space.inputs import Choice
+from gpsample.space.pool import Pool
+from gpsample.space.scatter.inputs import USUAL
+from gpsample.space.space import Space
 from gpsample_kernels import Stream, map_rows
 from gpsample_kernels.distances import exact_distances, is_repeat, nearest_distance, take_rows
 

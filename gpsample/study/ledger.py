@@ -9,25 +9,26 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gpsample.analysis.assessment import Assessment
-from gpsample.analysis.results import Results
 from gpsample.core import InputError, Values, options
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError, warn
-from gpsample.question.derivatives import read_gradients
-from gpsample.question.derived import require_plain
-from gpsample.question.results import CODE_FAULT, ResultReader
-from gpsample.question.told import rows_of
-from gpsample.search import Pool, Scene
-from gpsample.storage import indices, settings
-from gpsample.storage.previous import Previous, came_from
-from gpsample.storage.provenance import Identity, Provenance
-from gpsample.storage.records import Record, Records
-from gpsample.storage.store import Store
+from gpsample.engine.loop.sampler import Progress, Sampler
+from gpsample.engine.search.scene import Scene
+from gpsample.outputs.derived import require_plain
+from gpsample.outputs.results import CODE_FAULT, ResultReader
+from gpsample.outputs.told import rows_of
+from gpsample.space.derivatives import read_gradients
+from gpsample.space.pool import Pool
+from gpsample.study.analysis.assessment import Assessment
+from gpsample.study.analysis.results import Results
 from gpsample.study.background import Background
 from gpsample.study.earlier import EarlierRuns
 from gpsample.study.rereading import Rereading
-from gpsample.study.sampler import Progress, Sampler
+from gpsample.study.storage import indices, settings
+from gpsample.study.storage.previous import Previous, came_from
+from gpsample.study.storage.provenance import Identity, Provenance
+from gpsample.study.storage.records import Record, Records
+from gpsample.study.storage.store import Store
 
 
 @dataclass(eq=False)

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, computing
-from gpsample.question import Choice, Goal, Space
-from gpsample.question.spread import BARELY, unmoved_axes
-from gpsample.search import pick_apart
-from gpsample.search.domain import Domain
+from gpsample.engine.data.spread import BARELY, unmoved_axes
+from gpsample.engine.goal import Goal
+from gpsample.engine.optimize.domain import Domain
+from gpsample.engine.optimize.spacing import pick_apart
+from gpsample.space.inputs import Choice
+from gpsample.space.space import Space
 from gpsample.study.initial import fitted_into
 from gpsample.study.ledger import Ledger
 from gpsample_kernels import nearest_distance, take_rows

@@ -9,20 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.analysis.related import trust_table
 from gpsample.core import CPU, InputError, computing, limits, unknown
 from gpsample.core.errors import ExhaustedError, warn
-from gpsample.question import Fidelity
-from gpsample.question.held import read_fixed
-from gpsample.question.inputs import described
-from gpsample.search import ROUNDING, Pool
-from gpsample.search.domain import MOST_LISTED, Domain
+from gpsample.engine.optimize.domain import MOST_LISTED, Domain
+from gpsample.engine.search.fidelity import ROUNDING
+from gpsample.space.held import read_fixed
+from gpsample.space.inputs import Fidelity, described
+from gpsample.space.pool import Pool
+from gpsample.study.analysis.related import trust_table
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
-from gpsample.study.leads import leads
 from gpsample.study.ledger import Ledger
 from gpsample.study.moves import first_moves
 from gpsample.study.reruns import due_again
 from gpsample.study.rounding import settable
+from gpsample.transfer.leads import leads
 from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.transfers import upload
 

@@ -8,12 +8,13 @@ from typing import Any
 
 from gpsample.core import InputError
 from gpsample.core.names import matched, parts_of, same_unit, units_of
-from gpsample.models.related.sources import FEWEST_RUNS, Source
-from gpsample.question import Choice, Space
-from gpsample.storage import database, settings
-from gpsample.storage.previous import Previous
-from gpsample.storage.records import Records
-from gpsample.storage.secrets import short_labels
+from gpsample.space.inputs import Choice
+from gpsample.space.space import Space
+from gpsample.study.storage import database, settings
+from gpsample.study.storage.previous import Previous
+from gpsample.study.storage.records import Records
+from gpsample.study.storage.secrets import short_labels
+from gpsample.transfer.sources import FEWEST_RUNS, Source
 
 
 def read_related(
@@ -126,7 +127,7 @@ def source_of(label: str, study: Previous) -> Source:
 def _of_file(
     label: str, path: Path, space: Space, units: Mapping[str, str]
 ) -> tuple[Source, Mapping[str, str]]:
-    from gpsample.tables import load_table  # pandas is slow to import
+    from gpsample.io.tables import load_table  # pandas is slow to import
 
     table = load_table(path)
     columns = table.columns_for(space.names, units)

@@ -8,9 +8,9 @@ from typing import Any
 
 from gpsample.core import InputError, unknown
 from gpsample.core.curve import Curve
-from gpsample.question.outputs import PARTS
-from gpsample.question.results import Result, ResultReader
-from gpsample.storage.records import Record, Records
+from gpsample.engine.data.quantities import PARTS
+from gpsample.outputs.results import Result, ResultReader
+from gpsample.study.storage.records import Record, Records
 
 
 @dataclass(eq=False)

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, computing
-from gpsample.models.crashes import SAME_POINT
-from gpsample.search import Pool
-from gpsample.search.domain import Domain
+from gpsample.engine.gp.crashes import SAME_POINT
+from gpsample.engine.optimize.domain import Domain
+from gpsample.space.pool import Pool
 from gpsample.study.ledger import Ledger
 from gpsample_kernels import nearest_distance
 

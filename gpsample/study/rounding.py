@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import options, unknown
-from gpsample.question import Rules
+from gpsample.space.rules import Rules
 from gpsample_kernels import Stream, exact_distances
 
 _TRIALS, _MOST_MORE = 256, 8  # ways of rounding a point, and the digits that it may gain

@@ -10,50 +10,46 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gpsample.analysis import summaries
-from gpsample.analysis.answers import answer_for
-from gpsample.analysis.assessment import Assessment
-from gpsample.analysis.findings import Answer, Findings
-from gpsample.analysis.related import trust_table
 from gpsample.core import CPU, Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
 from gpsample.core.digests import State
 from gpsample.core.errors import StoreError
 from gpsample.core.names import require_units, units_of
-from gpsample.models.related.sources import Source
-from gpsample.question import (
-    Design,
-    Goal,
-    GoalLike,
-    ResultReader,
-    Space,
-    SpaceLike,
-    as_goal,
-    sentinels,
-)
-from gpsample.question.constraints import ConstraintsLike, as_constraints
-from gpsample.question.derived import Derived
-from gpsample.storage.previous import files_of
-from gpsample.storage.provenance import Identity, Provenance
-from gpsample.storage.records import Records
-from gpsample.storage.store import Store, stored_arguments
-from gpsample.strategies.catalogue import StrategyLike
+from gpsample.engine.data import sentinels
+from gpsample.engine.data.designs import Design
+from gpsample.engine.goal import Goal
+from gpsample.engine.loop.sampler import Sampler
+from gpsample.outputs.derived import Derived
+from gpsample.outputs.results import ResultReader
+from gpsample.space.constraints import ConstraintsLike, as_constraints
+from gpsample.space.space import Space, SpaceLike
+from gpsample.study.analysis import summaries
+from gpsample.study.analysis.answers import answer_for
+from gpsample.study.analysis.assessment import Assessment
+from gpsample.study.analysis.findings import Answer, Findings
+from gpsample.study.analysis.related import trust_table
 from gpsample.study.asking import read_candidates
 from gpsample.study.background import Background
 from gpsample.study.changes import Changed, settle
+from gpsample.study.goals import GoalLike, as_goal
 from gpsample.study.initial import Initial
 from gpsample.study.ledger import Ledger
 from gpsample.study.planner import Planner
 from gpsample.study.related import require_outputs
-from gpsample.study.sampler import Sampler
+from gpsample.study.storage.previous import files_of
+from gpsample.study.storage.provenance import Identity, Provenance
+from gpsample.study.storage.records import Records
+from gpsample.study.storage.store import Store, stored_arguments
+from gpsample.study.strategies import StrategyLike
 from gpsample.study.suspicions import Suspicions
+from gpsample.transfer.sources import Source
 from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from gpsample.analysis.emulator import Emulator
+    from gpsample.study.analysis.emulator import Emulator
 
 
 _CAVEATS = "In words, why some results may be of another simulator, or in other units."
@@ -93,7 +89,6 @@ class Study(Findings):
         previous: An earlier study of the same inputs, or its path, whose results this one starts
             with in place of an initial design. Bounds, goal and constraints may all differ.
         by_row: Judge the model by leaving out single samples, even if they are points of curves.
-        compile: Run the optimisers' rounds through `torch.compile`. That takes minutes at first.
         derived: Numbers that follow from the outputs, by name: a formula such as "max(force)", or
             a torch function of one run's outputs. Goals and constraints may name them.
         joint: Outputs that move together, and are to share one reduced basis; or several such
@@ -127,7 +122,6 @@ class Study(Findings):
         candidates: Values = None,
         previous: "Study | str | Path | None" = None,
         by_row: bool = False,
-        compile: bool = False,
         derived: Mapping[str, Any] | None = None,
         joint: Iterable[Any] = (),
         related: Any = None,
@@ -160,9 +154,7 @@ class Study(Findings):
         background = Background.read(_as_previous(related), baseline, stored, *own_runs)
         own = Derived.read(derived, joint)
         settings = surrogate, refit, self.candidates, own
-        new_sampler = partial(
-            _sampler, question, self.seed, settings, compile, sources=background.sources
-        )
+        new_sampler = partial(_sampler, question, self.seed, settings, sources=background.sources)
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
         cube = sampler.rules.space
@@ -409,7 +401,7 @@ class Study(Findings):
 
     def emulator(self) -> "Emulator":
         """The models of all outputs as one `Emulator`, to predict tables with or to save."""
-        from gpsample.analysis.other_outputs import emulator_of  # pandas is slow to import
+        from gpsample.study.analysis.other_outputs import emulator_of  # pandas is slow to import
 
         return emulator_of(self)
 
@@ -457,7 +449,7 @@ class Study(Findings):
     @threads_for()
     def plot(self) -> "Figure":
         """A matplotlib figure of the results in order, and of where the samples lie."""
-        from gpsample.analysis import pictures  # matplotlib is slow to import
+        from gpsample.study.analysis import pictures  # matplotlib is slow to import
 
         return pictures.overview(self)
 
@@ -479,7 +471,6 @@ def _sampler(
     question: tuple[Space, Goal, Any, Any],
     seed: int,
     settings: Any,
-    compile: bool,
     x: Tensor,
     device: torch.device,
     sources: Sequence[Source],
@@ -487,7 +478,7 @@ def _sampler(
     """The sampler of one seed on `device`, for the samples `x` [n, d]."""
     surrogate, refit, candidates, derived = settings
     seeds = torch.tensor([seed], device=device)
-    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, compile, derived, sources)
+    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, derived, sources)
 
 
 def _as_previous(related: Any) -> Any:

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from gpsample.analysis.findings import Findings
 from gpsample.core import warn
-from gpsample.question import Columns, sentinels
+from gpsample.engine.data import sentinels
+from gpsample.engine.data.dataset import Columns
+from gpsample.study.analysis.findings import Findings
 
 
 @dataclass(eq=False)

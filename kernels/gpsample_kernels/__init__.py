@@ -3,7 +3,7 @@
 Shape letters: `n` samples, `m` query points, `d` inputs, `t` trend terms, `p` parameters.
 """
 
-from gpsample_kernels.autodiff import kept, tracked, transformed
+from gpsample_kernels.autodiff import cached_with_graph, tracked, transformed
 from gpsample_kernels.cholesky import jittered_cholesky
 from gpsample_kernels.chunks import chunk_rows, common_shape, in_pieces, map_rows
 from gpsample_kernels.distances import exact_distances, nearest_distance, nearest_index, take_rows

@@ -79,7 +79,7 @@ def first_order(x: Tensor, error: Exception) -> Tensor:
     return _FirstOrder.apply(x, error) if x.requires_grad else x
 
 
-class kept(Generic[T]):
+class cached_with_graph(Generic[T]):
     """A cached property whose tensors keep their graph, even if it is first read without one.
 
     Nothing is cached under a transform, whose tensors must not outlive it.

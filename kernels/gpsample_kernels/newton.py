@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from gpsample_kernels import linalg
-from gpsample_kernels.rounds import Minimum, quickly, repeat
+from gpsample_kernels.rounds import Minimum, repeat
 from gpsample_kernels.transfers import constant
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -37,7 +37,7 @@ class _State(NamedTuple):
 
 
 class _Rules(NamedTuple):
-    """The arguments of `minimize`. They are tensors, so that a compiled round serves any values."""
+    """The arguments of `minimize`."""
 
     low: Tensor
     high: Tensor
@@ -63,7 +63,7 @@ def minimize(
     low, high = (end.expand_as(start).reshape(-1, p) for end in (low, high))
     least, longest, margin = constant((tolerance, reach, race), start)
     rules = _Rules(low, high, least, longest, margin, shape[-1])
-    with quickly():
+    with torch.inference_mode():  # which cuts torch's cost for each call by a third
         x = start.detach().reshape(-1, p).clamp(low, high)
         value, gradient, curvature = objective(x, torch.arange(len(x), device=x.device))
         value = value.nan_to_num(math.inf, math.inf)[:, None]

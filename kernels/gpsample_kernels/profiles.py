@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpsample_kernels.autodiff import kept, transformed
+from gpsample_kernels.autodiff import cached_with_graph, transformed
 from gpsample_kernels.transfers import constant
 
 Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
@@ -87,7 +87,7 @@ class Mixed:
     kinds: Tensor
     count: int
 
-    @kept
+    @cached_with_graph
     def _factors(self) -> tuple[Tensor, ...]:
         """What multiplies r² under the root and in the exponent, and the decay [..., 1, 1]."""
         rows = (0, -0.5 * _LOG2_E, 1), (5, 0, 5 / 3), (5, 0, 5 / 3), (5, 0, 5 / 3)

@@ -1,18 +1,15 @@
-"""Repeating the round of a batched optimiser, plainly or compiled.
+"""Repeating the round of a batched optimiser.
 
 A round maps a state to the next. Its shapes are fixed and it reads no value, as an entry that has
-finished is only masked. So the host need not wait for a GPU, and the round compiles as one graph.
+finished is only masked. So the host need not wait for a GPU.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-
-from gpsample_kernels import compiling
 
 State = TypeVar("State")
 """A named tuple of tensors [e, ...], among them `x`, `value` and `going` [e, 1]."""
@@ -24,11 +21,6 @@ class Minimum(NamedTuple):
     x: Tensor  # [..., p]
     value: Tensor  # [...]; infinite if the start could not be evaluated
     rounds: int
-
-
-def quickly() -> Any:
-    """A context that cuts torch's cost for each call by a third, unless rounds are compiled."""
-    return nullcontext() if compiling.active() else torch.inference_mode()
 
 
 def repeat(
@@ -47,16 +39,15 @@ def repeat(
         look_every: The rounds after which the host waits for a GPU, to see which are left.
     """
     at: Any = state
-    every, compiler = torch.arange(len(at.x), device=at.x.device), compiling.active()
+    every = torch.arange(len(at.x), device=at.x.device)
     evaluate = partial(_of_all, objective, every)
     for used in range(rounds):
         if at.x.is_cpu or (used and used % look_every == 0):
             if len(going := at.going.nonzero()[:, 0]) == 0:
                 return at, used
-            if sparse and not compiler and len(going) < len(every):
+            if sparse and len(going) < len(every):
                 evaluate = partial(_of_some, objective, going)
-        advance = round_for(used)
-        at = compiler.run(advance, evaluate, at) if compiler else advance(evaluate, at)
+        at = round_for(used)(evaluate, at)
     return at, rounds
 
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpsample as gs
-from gpsample.tables import splitting
-from gpsample.tables.relations import relations
+from gpsample.io.tables import splitting
+from gpsample.io.tables.relations import relations
 
 
 @pytest.fixture

@@ -14,10 +14,10 @@ import torch
 import gpsample as gs
 from counting import counting
 from gpsample.cli import main
-from gpsample.models.kriging.fitting import loss
-from gpsample.question.goals import as_goal
-from gpsample.strategies import Observed
-from gpsample.study.sampler import Sampler
+from gpsample.engine.data.observed import Observed
+from gpsample.engine.gp.fitting import loss
+from gpsample.engine.loop.sampler import Sampler
+from gpsample.study.goals import as_goal
 from gpsample_kernels import chunks, distances, fused, lbfgsb, newton
 from pretend_gpu import pretend_gpu
 
@@ -37,7 +37,7 @@ import os, torch, gpsample as gs
 from gpsample_kernels import fused
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.screening import most_gap
-from gpsample.models.kriging.kernels.flexible import FLEXIBLE, Anova
+from gpsample.engine.gp.kernels.flexible import FLEXIBLE, Anova
 torch.manual_seed(0)
 x, new = torch.rand(14, 2).double(), torch.rand(5, 2).double()
 y, mask = (4 * x).sin().sum(-1), torch.arange(14) > 0

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpsample as gs
-from gpsample.strategies.region import qor
+from gpsample.goals.region import qor
 from gpsample_kernels.distances import least, nearest_distance
 from gpsample_kernels.screening import most_gap
 

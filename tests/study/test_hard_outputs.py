@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.question import sentinels
+from gpsample.engine.data import sentinels
 
 CUBE = dict.fromkeys("abc", (0, 1))
 

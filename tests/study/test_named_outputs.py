@@ -9,8 +9,8 @@ import torch
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.question.outputs import Outputs
-from gpsample.strategies import Strategy
+from gpsample.engine.data.quantities import Outputs
+from gpsample.engine.search.strategy import Strategy
 
 SPACE = {"a": (0, 1), "b": (0, 1)}
 

@@ -25,7 +25,7 @@ print(time.perf_counter() - started)
 """
 WINDOW = """
 import time, torch, gpsample as gs
-from gpsample.problems.suites import published_uq
+from gpsample.bench.problems.suites import published_uq
 problem = gs.problems.get(published_uq("RobotArm"))
 x = torch.rand({m} + {n}, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 x, y = x.to("{device}"), problem(problem.space.from_unit(x)).to("{device}")

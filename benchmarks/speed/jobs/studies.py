@@ -12,7 +12,7 @@ from benchmarks.common import alone, measured, median, seeds, shared, timed
 from benchmarks.peers import botorch_loops
 from benchmarks.peers import models as peers
 from benchmarks.speed.jobs import Row, Rows
-from gpsample.problems import Problem
+from gpsample.bench.problems.problem import Problem
 
 HARTMANN = gs.problems.get("hartmann6")
 PEER_SEEDS = 6
@@ -116,21 +116,6 @@ def workers(options: Namespace) -> Rows:
     code = COMPARISON.format(device=options.device, **sizes)
     ours, theirs = (float(alone(start + code)[0]) for start in ("", ONE_CORE))
     yield Row("BBOB in 5 inputs: 96 runs to 100 samples", ours, "Itself on one core", theirs)
-
-
-def compiled(options: Namespace) -> Rows:
-    """The steps of `step` with `compile=True`, once the same seeds have been through it."""
-    for name, initial, budget in [("branin", 10, 50), ("hartmann6", 20, 100)][: 2 - options.quick]:
-        problem, budget = gs.problems.get(name), initial + 1 if options.quick else budget
-        settings = {"initial": initial, "budget": budget, "device": options.device}
-        run = partial(gs.run, problem, problem.space, "min", vectorized=True, **settings)
-        turns = [
-            [timed(run, seed=seed, compile=on)[1] for seed in seeds(options, 3)]
-            for on in (True, True, False)
-        ]
-        ours, theirs = np.median(turns[1:], 1) / (budget - initial)
-        notes = f"Compiling took {sum(turns[0]) - sum(turns[1]):.0f} s"
-        yield Row(f"A compiled step on {name}", ours, "Itself, plain", theirs, notes)
 
 
 def lola(options: Namespace) -> Rows:

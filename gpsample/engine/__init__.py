@@ -1,0 +1,1 @@
+"""Batched Kriging, criteria and their ascent, on tensors in the unit cube."""

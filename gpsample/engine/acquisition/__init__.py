@@ -1,0 +1,1 @@
+"""How one point is scored: small differentiable functions of the model. Larger is better."""

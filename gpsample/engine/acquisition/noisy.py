@@ -1,0 +1,42 @@
+"""Improvements that are averaged over draws of the posterior."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpsample.core import options
+from gpsample.engine.acquisition.improvement import log_ei, logarithmic
+from gpsample.engine.acquisition.posterior import Posterior
+
+_SOFTNESS = 1e-9  # of the hinge in an improvement, as a share of the outputs' scale
+
+
+@logarithmic
+def log_nei(posterior: Posterior, draws: int = 32, baseline: int = 32) -> Callable[..., Tensor]:
+    """Noisy EI (Letham et al. 2019): EI averaged over draws of the true values at the samples.
+
+    Those are the `baseline` samples that are likeliest to be the best, and the pending points.
+    """
+    observed = posterior.observed
+    leaders = observed.leaders(options.whole(baseline, "baseline"), optimism=3)
+    points = torch.cat([leaders, posterior.pending], -2)
+    values, implied = observed.given_draws(points, observed.normal(draws, points.shape[-2]))
+    # While no sample is feasible they stand in, and a pending point counts if it is predicted so.
+    counted = torch.ones_like(values[0], dtype=torch.bool)
+    counted[:, leaders.shape[-2] :] = posterior.feasible[:, observed.known.shape[-2] :]
+    best = values.where(counted, math.inf).amin(-1, keepdim=True)
+    return lambda x: log_ei(*implied(x), best).logsumexp(0) - math.log(draws)
+
+
+@logarithmic
+def log_qei(draws: Tensor, best: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+    """The expected improvement of a whole batch, E[max(0, best − min Y)], by Monte Carlo.
+
+    The hinge has a heavy tail, so that a batch with no improving draw still has a gradient (Ament
+    et al. 2023).
+    """
+    gain, softness = best - draws.amin(1), _SOFTNESS * scale
+    tail = softness**2 / (gain.abs() + softness)
+    return (gain.relu() + tail).mean(0).log()

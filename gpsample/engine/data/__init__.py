@@ -1,0 +1,1 @@
+"""The runs that a model learns from, the quantities in them, and initial designs."""

@@ -1,0 +1,1 @@
+"""Samples → model → strategy → points, for many seeds in lockstep."""

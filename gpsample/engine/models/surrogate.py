@@ -1,0 +1,68 @@
+"""A kind of model with its settings: what a study fits to its dataset."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from gpsample.core import InputError
+from gpsample.engine.data.dataset import Dataset
+from gpsample.engine.models.model import Model, WarmStart
+from gpsample.engine.models.warps import Focus
+from gpsample.space.space import Space
+
+
+class Hints(NamedTuple):
+    """What a study knows that can make a fit quicker or better. A surrogate may ignore it all."""
+
+    start: WarmStart | None = None  # of the last fit
+    optimize: bool = True  # false if the hyperparameters of `start` will do
+    restart: bool = True  # false if a climb from `start` alone will do
+    focus: Focus | None = None  # where a warp should keep detail
+    window: int | None = None  # that the hyperparameters of `start` were fitted for
+    goal: tuple[str, ...] = ()  # the outputs that the goal is about
+    batched: bool = False  # whether several results have come since `start` was searched for
+
+
+class StartError(InputError):
+    """An earlier fit has other parameters than this one."""
+
+
+class Surrogate(ABC):
+    """A subclass needs only `learn`. It refuses known noise, gradients and tasks by default."""
+
+    @abstractmethod
+    def learn(self, data: Dataset, hints: Hints) -> Model:
+        """One model for each output and seed of `data`, of batch shape [k, b]. NaN is no result."""
+
+    @property
+    def warps(self) -> bool:
+        """Whether it may warp an output. A study then also leaves out penalty values."""
+        return False
+
+    @property
+    def takes_noise(self) -> bool:
+        """Whether it uses the known std of a result."""
+        return False
+
+    def fewest_samples(self, dim: int) -> int:
+        """How many samples a fit in `dim` inputs needs."""
+        return 2
+
+    def window_for(self, samples: int, dim: int, plain: bool = True) -> int | None:
+        """The moving window for so many `samples`; None if it predicts from them all."""
+        return None
+
+    def for_unit_cube(self, space: Space) -> Self:
+        """These settings for inputs in the unit cube of `space`, instead of its own units."""
+        return self
+
+    def check_outputs(self, names: Sequence[str], goal: Sequence[str]) -> None:  # noqa: B027
+        """Raise an `InputError` unless it suits these outputs, of which some are the `goal`'s."""
+
+    def check_gradients(self) -> None:
+        """Raise an `InputError` unless it can learn from gradients."""
+        raise InputError("Gradients need a surrogate that is gs.Kriging; leave out surrogate=.")
+
+    def check_levels(self, with_gradients: bool = False) -> None:
+        """Raise an `InputError` unless it can take the tasks of a dataset for fidelities."""
+        raise InputError("A Fidelity needs a surrogate that is gs.Kriging; leave out surrogate=.")

@@ -1,0 +1,1 @@
+"""Multistart gradient ascent over the points that may be proposed."""

@@ -1,0 +1,1 @@
+"""What strategies share: the state of a step, believed points, and building a batch."""

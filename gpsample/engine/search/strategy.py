@@ -1,0 +1,58 @@
+"""What every strategy must do."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from gpsample.core import Settings, unknown
+from gpsample.engine.goal import Goal
+from gpsample.engine.search.scene import Scene
+from gpsample.space.rules import Rules
+
+
+class Strategy(Settings, ABC):
+    """A rule for choosing the next batch. It holds settings only, so studies can share one."""
+
+    serves: ClassVar[type | tuple[type, ...]] = Goal
+    needs_model: ClassVar[bool] = True
+    needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
+    flexible: ClassVar[bool] = False  # whether its own model has the flexible kernel and a warp
+    branches: ClassVar[bool] = False  # whether that model follows a jump, though not flexible
+    refit_growth: ClassVar[float] = 1.04  # of the samples, after which hyperparameters climb on
+
+    @property
+    def batched(self) -> bool:
+        """Whether several seeds may run together."""
+        return True
+
+    @property
+    def takes_design(self) -> bool:
+        """Whether a comparison starts it from the initial design, and not from nothing."""
+        return True
+
+    def check(self, rules: Rules) -> None:
+        """Refuse, before anything is run, a question that it cannot serve."""
+
+    @abstractmethod
+    def propose(self, scene: Scene, count: int) -> Tensor:
+        """`count` new points [b, count, d] of the unit cube."""
+
+    def appraise(self, scene: Scene, x: Tensor) -> Tensor | None:
+        """The criterion [b, m] at `x` [b, m, d], for a picture; None if there is no such thing."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ablatable(Strategy):
+    """A strategy that can go `without` one of its `optional` rules, to measure what it is worth."""
+
+    without: str | None = None
+
+    optional: ClassVar[tuple[str, ...]]
+
+    def check(self, rules: Rules) -> None:
+        """Refuse to go without a rule that it does not have."""
+        if self.without not in (None, *self.optional):
+            raise unknown("rule to go without", self.without, self.optional)

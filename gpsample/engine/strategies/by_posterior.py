@@ -1,0 +1,91 @@
+"""Maximising a criterion that asks the model itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample import criteria
+from gpsample.core import InputError
+from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, names_of
+from gpsample.engine.acquisition.improvement import Criterion, is_logarithmic
+from gpsample.engine.acquisition.posterior import Posterior
+from gpsample.engine.acquisition.trials import keeps_seeds_apart, toy_posterior
+from gpsample.engine.optimize.ascent import SearchBudget
+from gpsample.engine.search.believer import Believer, Candidates
+from gpsample.engine.search.greedy import Greedy, rounds_for
+from gpsample.engine.search.objective import LOCAL, Objective
+
+
+def takes_posterior(function: Callable[..., Any]) -> bool:
+    """Whether `function` is a criterion of that kind."""
+    names = names_of(function)
+    return "posterior" in names or {"model", "x"} <= {*names}
+
+
+@dataclass(frozen=True)
+class PosteriorInfill(Greedy):
+    """Maximise `criterion(posterior, x)`, which maps a `Posterior` and [b, m, d] to [b, m].
+
+    One that has work to do once for each point leaves out `x`, and returns a function of it. It may
+    also name `best`, `scale` and `step`.
+    """
+
+    criterion: Callable[..., Any]
+    thinning = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self._call  # a wrong name shows now, and not after the initial design has been paid for
+        if isinstance(self.criterion, partial) and self.criterion.func in vars(criteria).values():
+            self._trial(toy_posterior())  # which checks its options
+
+    @cached_property
+    def batched(self) -> bool:
+        """False for a criterion that mixes seeds."""
+        return keeps_seeds_apart(self._trial)
+
+    def objective(self, believer: Believer) -> Objective:
+        if believer.scene.rules.objective is not None:
+            return LOCAL
+        score = self._scorer(Posterior.showing(believer))
+        return Objective(partial(_checked, score), is_logarithmic(self.criterion))
+
+    def budget_for(self, believer: Believer) -> SearchBudget:
+        """A few rounds for each input, or the slowest start of all would hold up every seed."""
+        return SearchBudget(rounds_for(believer, 3, 32) + 8)
+
+    @property
+    def _call(self) -> NamedCall:
+        supplied = ("posterior", "model", "x", *OF_THE_STEP)
+        return NamedCall.of(self.criterion, supplied, ("posterior", "x"))
+
+    def _scorer(self, posterior: Posterior) -> Criterion:
+        call = self._call
+
+        def at(x: Tensor | None) -> Any:
+            return call(*call.arguments(posterior, posterior=posterior, model=posterior, x=x))
+
+        if "x" in call.names:
+            return at
+        if not callable(score := at(None)):
+            raise InputError("A criterion of the posterior alone must return a function of x.")
+        return score
+
+    def _trial(self, posterior: Posterior) -> Tensor:
+        with torch.no_grad():
+            scores = self._scorer(replace(posterior, free=False))(posterior.candidates)
+        if not is_logarithmic(self.criterion):
+            return scores
+        return scores.maximum(scores.amax(-1, keepdim=True) - 15)  # the tail may be mere rounding
+
+
+def _checked(score: Criterion, points: Candidates) -> Tensor:
+    value = score(points.x)
+    if not isinstance(value, Tensor) or value.shape != points.x.shape[:-1]:
+        given = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise InputError(f"A criterion must map x [b, m, d] to a tensor [b, m], not {given}.")
+    return value

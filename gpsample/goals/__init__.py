@@ -1,0 +1,1 @@
+"""A folder for each goal, with its strategies, answer, metrics and plots."""

@@ -1,0 +1,27 @@
+"""The expected hypervolume improvement."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from gpsample.engine.search.believer import Believer, Score
+from gpsample.goals.pareto.criteria import log_ehvi
+from gpsample.goals.pareto.front import BelievedFront, FrontSearch, predicted_losses
+from gpsample.goals.pareto.goal import Pareto
+from gpsample_kernels.dominance import Boxes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ehvi(FrontSearch):
+    """Run the point that is expected to add most to the volume that the front dominates."""
+
+    def score(self, believer: Believer, front: BelievedFront) -> Score:
+        boxes = Boxes.below(front.reference, front.losses, front.members)
+        return lambda at: log_ehvi(*predicted_losses(at.scene, at.outputs), boxes)
+
+    def log_whole(self, believer: Believer, front: BelievedFront) -> Tensor:
+        reference = cast(Pareto, believer.scene.goal).reference_for(front.losses, front.members, 1)
+        ideal = front.losses.where(front.members, torch.inf).amin(-1, keepdim=True)
+        return (reference - ideal).relu().log().sum(0)

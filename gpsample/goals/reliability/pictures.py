@@ -1,0 +1,40 @@
+"""The pictures of a study whose inputs scatter."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpsample.goals.reliability.estimates.reliability import is_rough
+from gpsample.io.plots import chances, panels
+from gpsample.study.analysis.cuts import anchor
+from gpsample.study.analysis.findings import Findings
+
+
+def distribution(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """How `output`, by default the goal's, scatters around the design, against its limits."""
+    name, limits = output or study.output, study.bounds
+    limits |= study.all_limits if study.goal.parts else {}
+    values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
+    nominal = study.models[name].predict_median(anchor(study)).item()
+    return chances.histogram(axes or panels(1)[1][0], values, own, study.label(name), nominal)
+
+
+def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
+    """The interval of the probability of failure, above that of each way to fail."""
+    failure = study.reliability()
+    estimates = {"any failure": failure.estimate}
+    if len(failure.by_constraint) > 1:
+        estimates |= failure.by_constraint
+    rows = {
+        name: (None if is_rough(chance) else chance.value, chance.low, chance.high)
+        for name, chance in estimates.items()
+    }
+    return chances.intervals(axes or panels(1)[1][0], rows)
+
+
+def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:
+    """The probability that the design fails, with its interval, against the number of runs."""
+    history = study.robustness.history
+    counts, estimates = np.array([*history]), np.array([*history.values()]).T
+    return chances.narrowing(axes or panels(1)[1][0], counts, estimates)

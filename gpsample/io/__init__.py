@@ -1,0 +1,1 @@
+"""Tables in and out, plots, exported models, and HTML pages."""

@@ -1,0 +1,42 @@
+"""The chance that a run at one point crashes, by the formulas of `CrashModel`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from gpsample.core import map_tensors
+from gpsample.engine.gp.crashes import SAME_POINT, CrashModel
+from gpsample.io.export.graph import Node, where
+from gpsample.io.export.predictor.classifier import Latent
+
+
+@dataclass(frozen=True, eq=False)
+class Crash:
+    """What the `model` of one seed, some of whose runs crashed, says at `x` [1, a] of the cube."""
+
+    model: CrashModel
+    x: Node
+
+    @property
+    def probability(self) -> Node:
+        """The chance [1, 1] of a crash."""
+        return self._unless_run(self._latent.chance_negative)
+
+    @property
+    def expected(self) -> Node:
+        """[1, 1], true where that is above a half. It costs n numbers, and not n²."""
+        return self._unless_run(self._latent.mean < 0)
+
+    @cached_property
+    def _latent(self) -> Latent:
+        return Latent(map_tensors(lambda field: field[0], self.model.classifier), self.x)
+
+    def _unless_run(self, predicted: Node) -> Node:
+        """1 at a run that crashed, 0 at one that did not, and elsewhere what is `predicted`."""
+        crashed = self.model.crashed[0]
+        return where(self._is_at(crashed), 1, where(self._is_at(~crashed), 0, predicted))
+
+    def _is_at(self, runs: Tensor) -> Node:
+        squared = (self.x - self.model.x[0, runs]).square().reduce().transpose()
+        return squared.reduce("amin") < SAME_POINT**2

@@ -1,0 +1,1 @@
+"""An HTML page: its blocks, its template and its scripts."""

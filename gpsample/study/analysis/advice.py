@@ -1,0 +1,47 @@
+"""What to do next, in sentences that several goals share."""
+
+import math
+
+from torch import Tensor
+
+from gpsample.space.inputs import Choice
+from gpsample.study.analysis.findings import Answer
+
+_LATE = 0.25  # the last share of the runs, in which a gain shows that the search has not settled
+GAIN = 0.01  # of the whole gain, or of the volume, which is worth more runs
+
+
+def late_runs(answer: Answer) -> int:
+    """How many runs make up the last quarter."""
+    return math.ceil(_LATE * len(answer.study))
+
+
+def on_progress(answer: Answer) -> list[str]:
+    """Whether the best feasible result was still improving in the last runs."""
+    study, late = answer.study, late_runs(answer)
+    loss = study.goal.loss(study.y).where(study.feasible, math.inf)
+    if (before := loss[:-late].min().item() if len(loss) > late else math.inf) == math.inf:
+        return ["Run more, as the search has only just found a design that will do."]
+    gain, whole = before - loss.min().item(), loss[loss.isfinite()].median() - loss.min()
+    if gain > GAIN * whole:
+        size = answer.shown(study.output, gain, 2)
+        return [f"Run more: the last {late} runs still improved {study.output} by {size}."]
+    return [
+        f"The last {late} runs gained next to nothing, so run more only to look further afield."
+    ]
+
+
+def on_bounds(answer: Answer, x: Tensor) -> list[str]:
+    """The inputs that are at an end of their range in the design `x` [d]."""
+    space, names = answer.study.space, []
+    for (name, value), entry in zip(space.point(x).items(), space.inputs.values(), strict=True):
+        entry = getattr(entry, "nominal", entry)
+        has_ends = entry.count > 2 and not (
+            isinstance(entry, Choice) or getattr(entry, "periodic", False)
+        )
+        if has_ends and value is not None:
+            names += [name] * (
+                min(value - entry.low, entry.high - value) <= 1e-6 * (entry.high - entry.low)
+            )
+    listed = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
+    return [f"Widen the range of {listed} if you can, as the design is at its end."] * bool(names)

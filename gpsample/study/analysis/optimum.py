@@ -1,0 +1,80 @@
+"""The best design: the model's own, which constraints are tight, and the room to improve."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpsample.core import computing
+from gpsample.engine.acquisition.improvement import Criterion, predicted_mean
+from gpsample.engine.data.limits import Limits
+from gpsample.engine.optimize.ascent import with_jacobian
+from gpsample.engine.search.believer import Believer, Candidates
+from gpsample.engine.search.objective import LOCAL, Objective
+from gpsample.engine.search.output_limits import OutputLimits
+from gpsample.engine.search.scene import Scene
+from gpsample.engine.strategies.infill import Infill
+from gpsample.study.analysis.borders import TIGHT, constraint_excess, crash_excess, log_within
+from gpsample_kernels import take_rows
+
+
+def tight(
+    limits: Limits, values: Tensor, field: Callable[[Tensor], Tensor], x: Tensor
+) -> list[str]:
+    """The quantities whose limit lies within 0.5% of the inputs' ranges from `x` [1, 1, d].
+
+    `values` [k] are the quantities there, and `field` maps points [1, m, d] to them [k, 1, m].
+    """
+    if not limits:
+        return []
+    with torch.inference_mode(False):
+        _, jacobian = with_jacobian(lambda at: limits.excess(field(at)), x.clone(), len(limits))
+    close = limits.excess(values).abs() <= TIGHT * jacobian[0, 0].norm(dim=-1)
+    rows = limits.by_side(torch.arange(len(values), device=x.device))[close].tolist()
+    return [name for row, name in zip(limits.rows, limits.intervals, strict=True) if row in rows]
+
+
+def prospect(scene: Scene, criterion: Criterion) -> Tensor:
+    """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
+    with computing():
+        strategy, believer = Infill(criterion), Believer.of(scene)
+        maxima = strategy.maximise(believer, strategy.objective(believer))
+    share = (maxima.score.gather(-1, maxima.best()) / scene.y_range)[:, 0]
+    return share.where(believer.found & (scene.y_range[:, 0] > 0), torch.inf)
+
+
+def best_predicted(scene: Scene, objective: Objective = LOCAL) -> tuple[Tensor, Tensor]:
+    """The point [b, 1, d] that is 90% likely to be feasible, clear of crashes, and best by score.
+
+    The `objective` gives the score: by default, by the least predicted loss. With the point comes
+    whether it is at least predicted to be feasible [b].
+    """
+    strategy = Infill(predicted_mean, handling="probability", threshold=0.9)
+    with computing():
+        believer = Believer.of(scene)
+        starts = believer.candidates(8, 128)
+        best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
+        starts[:, 0, 0] = best[:, 0].clamp(0, 1)
+        maxima = strategy.maximise(believer, _within_borders(scene, objective), starts)
+        x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
+        if scene.model.branched is None:
+            return x, scene.constraints.holds(believer.at(x).outputs.mean)[:, 0]
+        latent = scene.latent()
+        log_chance = log_within(latent.model, x)(OutputLimits(*latent.constraints.ends))
+        return x, log_chance[:, 0] >= math.log(0.5)
+
+
+def _within_borders(scene: Scene, objective: Objective) -> Objective:
+    """`objective`, kept to the safe side of crashes and of the jumps of constrained outputs."""
+    branched = scene.model.branched if scene.rules.modelled else None
+    if branched is None and scene.crashes is None:
+        return objective
+    latent = scene.latent()
+
+    def limit(points: Candidates) -> Tensor:
+        if branched is None:
+            return crash_excess(scene, points.x)
+        return crash_excess(scene, points.x).maximum(constraint_excess(latent, branched, points.x))
+
+    return objective._replace(limit=limit, weighs=branched is not None)

@@ -1,0 +1,241 @@
+"""Pictures of a study. Each takes matplotlib axes, or makes its own, and returns them.
+
+`inputs` names one input for a curve or two for a map; by default they are those that matter most.
+The others are held at the point `through` [d], which by default is the recommended design. That
+has a star, and samples fade with their distance from the cut.
+"""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from gpsample.core import CPU, GpsampleError, InputError, Values, unknown
+from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.models.units import InUnits
+from gpsample.engine.models.warps import Z95
+from gpsample.io import plots
+from gpsample.io.plots.style import Array
+from gpsample.study.analysis.cuts import Cut, Names, leading_inputs
+from gpsample.study.analysis.findings import Findings
+from gpsample.study.analysis.marks import axis_of, points_of, recommended_value, stretch_of
+
+_MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs
+
+
+def progress(study: Findings, axes: Axes | None = None) -> Axes:
+    """The goal's output in the order of the samples; for a trade-off, the hypervolume."""
+    return study.answer.pictures().get("progress", _history)(study, axes or _new())
+
+
+def best_so_far(study: Findings, axes: Axes) -> Axes:
+    """The goal's output in the order of the samples, with the best feasible one up to each."""
+    lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
+    return _history(study, axes, study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy())
+
+
+def hypervolume(study: Findings, axes: Axes) -> Axes:
+    """The hypervolume of the front against the number of samples."""
+    counts = np.unique(np.linspace(1, len(study), 100).round()).astype(int)
+    reference = (found := study.trade_off).reference()
+    return plots.growth(axes, counts, np.array([found.hypervolume(reference, n) for n in counts]))
+
+
+def _history(study: Findings, axes: Axes, best: Array | None = None) -> Axes:
+    spent = study.space.cost_of(study.x).cumsum(0).numpy() if study.space.levels else None
+    return plots.history(axes, points_of(study, []), best, spent)
+
+
+def spending(study: Findings, axes: Axes | None = None) -> Axes:
+    """The cost so far of each level of fidelity."""
+    names, space, x = [*map(str, study.levels().index)], study.space, study.x
+    levels, costs = space.level_of(x).numpy(), space.cost_of(x).numpy()
+    return plots.spending(axes or _new(), names, levels, costs)
+
+
+def agreement(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """The last level's results against the model's cheaper levels at the same points."""
+    names, y = [*map(str, study.levels().index)], study.values(name := output or study.output)
+    if not (rows := study.at_last_level & y.isfinite()).any():
+        raise GpsampleError("There is nothing to compare until the last level has a result.")
+    each = torch.stack([study.space.at_level(study.x[rows], i) for i in range(len(names) - 1)])
+    cheaper = study.models[name].predict_median(each).numpy()
+    return plots.agreement(axes or _new(), names, cheaper, y[rows].numpy(), study.label(name))
+
+
+def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | None = None) -> Axes:
+    """The front in two `outputs` as a scatter, or in more on parallel axes. By default, in all."""
+    names, drawn = [*(outputs or study.outputs)], _front(study)
+    for name in {*names} - {*study.outputs}:
+        raise unknown("objective", name, study.outputs)
+    if isinstance(outputs, str) or len({*names}) < 2:
+        raise InputError(f"outputs must name at least two objectives, not {outputs}.")
+    drawn = drawn.only([study.outputs.index(name) for name in names])
+    if len(names) > 2:
+        return plots.parallel_front(axes or _new(), drawn)
+    predicted = None
+    if len(study.outputs) == 2 and study.strategy.needs_model:
+        with contextlib.suppress(GpsampleError):  # too few results for a model
+            table = study.predicted_front(100)
+            # After the inputs, each modelled output has its mean and then its std.
+            places = (
+                np.array([[*study.answer.assessment.of_numbers].index(name) for name in names]) * 2
+                + study.space.dim
+            )
+            if len(table):
+                predicted = table.iloc[:, places].to_numpy(), table.iloc[:, places + 1].to_numpy()
+    return plots.scattered_front(axes or _new(), drawn, predicted)
+
+
+def along_front(study: Findings, axes: Axes | None = None) -> Axes:
+    """How the inputs change along the front. Of many, those that change most."""
+    drawn, free = _front(study), study.space.free
+    x = study.space.as_indices(study.x[drawn.rows]).numpy()
+    inputs = {column: axis_of(study, column) for column in free}
+    place = {column: axis.share(x[:, column]) for column, axis in inputs.items()}
+    most = sorted(sorted(free, key=lambda column: -place[column].std())[:_MOST_ALONG])
+    return plots.inputs_along(axes or _new(), drawn, [inputs[c] for c in most], x[:, most])
+
+
+def learning_curve(study: Findings, axes: Axes | None = None) -> Axes:
+    """The leave-one-out error against the number of samples."""
+    return plots.learning(axes or _new(), *study.learning_curve(), study.label(study.output))
+
+
+def samples(study: Findings, axes: Axes | None = None) -> Axes:
+    """A line for each sample through its inputs; of over 24, through those that matter most."""
+    if len(columns := study.space.free) > _MOST_PARALLEL:
+        with contextlib.suppress(GpsampleError):  # too few results for a model
+            columns = [*map(study.space.names.index, leading_inputs(study)[:_MOST_PARALLEL])]
+        columns = columns[:_MOST_PARALLEL]
+    inputs = [axis_of(study, column) for column in columns]
+    return plots.parallel_coordinates(axes or _new(), points_of(study, columns), inputs)
+
+
+def surrogate(
+    study: Findings,
+    axes: Axes | None = None,
+    inputs: Names = None,
+    through: Values = None,
+    output: str | None = None,
+) -> Axes:
+    """The prediction of `output`, by default the goal's, with the samples."""
+    cut, name = Cut.of(study, inputs, through), output or study.output
+    if name not in (models := study.answer.assessment.sketched):
+        raise unknown("modelled output", name, models)
+    title = f"Predicted {(points := cut.points(study, name)).output}"
+    crashing = cut.shaped(study.crash_probability(cut.x)) > 0.5
+    if len(cut.axes) == 1:
+        mean, *ends = map(cut.shaped, _median_and_interval(models[name], cut.x))
+        band = np.stack(ends)
+        return plots.curve(axes or _new(), points, cut.axes[0], mean, band, title, crashing)
+    mean, wanted = cut.shaped(models[name].predict_median(cut.x)), None
+    if study.goal.parts or study.constraints:
+        wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
+    kind = "inside" if study.goal.parts else "feasible"
+    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind, crashing)
+
+
+def _median_and_interval(model: InUnits, x: Tensor) -> list[Tensor]:
+    """The median [m] at `x` [m, d], and the ends of the 95% interval."""
+    assert model.space is not None
+    unit = model.space.to_unit(x).to(model.device)
+    inner = model.in_cube
+    if inner.branched is None:
+        centre, std = inner.latent.predict(unit)
+        latent = [centre + z * std for z in (0, -Z95, Z95)]
+    else:
+        latent = [inner.branched.predict_median(unit), *inner.branched.interval(unit, Z95)]
+    return [inner.unwarp(values) for values in latent]
+
+
+def uncertainty(
+    study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
+) -> Axes:
+    """The std of the prediction of the goal's output."""
+    cut, label = Cut.of(study, inputs, through), f"std of {study.label(study.output)}"
+    model = study.answer.assessment.sketched[study.output]
+    return cut.draw(study, axes, model.predict(cut.x).std, "Uncertainty", label)
+
+
+def criterion(
+    study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
+) -> Axes:
+    """How much the strategy would like a sample at each point."""
+    cut = Cut.of(study, inputs, through)
+    if (values := study.criterion(cut.x)) is None:
+        raise GpsampleError(f"{type(study.strategy).__name__} has no criterion to draw.")
+    return cut.draw(study, axes, values, "Criterion", "share of its largest value here")
+
+
+def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """Each result against what the other samples predict for it."""
+    found, name = study.diagnose(output), output or study.output
+    y, predicted, missed = (
+        found.y.numpy(),
+        found.predicted.numpy(),
+        found.standardised.abs().numpy() > Z95,
+    )
+    design = study.answer.anchor()
+    own = math.nan if design is None else design.outputs.get(name, math.nan)
+    same = np.flatnonzero(y == own) if isinstance(own, float) else y[:0]
+    marked = same[0] if len(same) == 1 else None
+    return plots.parity(
+        axes or _new(), y, predicted, missed, study.label(name), stretch_of(study, name), marked
+    )
+
+
+def calibration(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """Whether the model's intervals hold as many results as they should."""
+    return plots.calibration(axes or _new(), study.diagnose(output).standardised.numpy())
+
+
+def variogram(
+    study: Findings | KrigingModel, axes: Axes | None = None, output: str | None = None
+) -> Axes:
+    """How results differ with distance, beside what the model expects. It takes a model too."""
+    name = output or (study.output if isinstance(study, Findings) else "y")
+    if name not in (models := study.models if isinstance(study, Findings) else {name: study}):
+        raise unknown("modelled output", name, models)
+    if not isinstance(model := models[name], KrigingModel):
+        raise GpsampleError("Only a Kriging model has a variogram.")
+    lag, seen, expected, _ = (field.detach().to(CPU).numpy() for field in model.variogram())
+    return plots.variogram(axes or _new(), lag, seen, expected, model.transform(name))
+
+
+def importance(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """Each input's Sobol indices."""
+    names, alone, total = study.importance(output)
+    return plots.bars(axes or _new(), names, alone.numpy(), total.numpy(), output or study.output)
+
+
+def overview(study: Findings) -> Figure:
+    """The progress beside a curve, a map or parallel coordinates, by the number of inputs.
+
+    A trade-off gets its front, beside the inputs along it.
+    """
+    page, (left, right) = plots.panels(2)
+    own = study.answer.pictures()
+    own.get("left", progress)(study, left)
+    own.get("right", samples if len(study.space.free) > 2 else surrogate)(study, right)
+    return page
+
+
+def _front(study: Findings) -> plots.Front:
+    if (found := study.trade_off).balanced is None:
+        raise GpsampleError("There is no front to plot until a sample is feasible.")
+    labels, larger = [*map(study.label, study.outputs)], found.goal.maximize
+    reference = [dict(found.goal.reference).get(name, math.nan) for name in study.outputs]
+    marks = found.feasible.numpy(), found.rows.numpy(), found.balanced
+    maximised = np.array([name in larger for name in study.outputs])
+    design = np.array([recommended_value(study, name) for name in study.outputs])
+    return plots.Front(found.y.T.numpy(), labels, maximised, np.array(reference), *marks, design)
+
+
+def _new() -> Axes:
+    return plots.panels(1)[1][0]

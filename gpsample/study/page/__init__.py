@@ -1,0 +1,1 @@
+"""What the HTML page of a study holds."""

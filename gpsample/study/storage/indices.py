@@ -1,0 +1,29 @@
+"""A study's file holds every choice as the index of its option, and memory holds its code."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from gpsample.core import CPU, as_tensor
+from gpsample.space.space import Space
+from gpsample.study.storage.records import Record, Records
+
+
+def points_from(stored: Any, space: Space) -> Tensor:
+    """The points [n, d] that were `stored` as rows."""
+    return space.from_indices(as_tensor(stored, "The stored points", CPU).reshape(-1, space.dim))
+
+
+def records_from(stored: list[Record], space: Space) -> list[Record]:
+    """The records that were `stored`."""
+    rows = space.from_indices(Records(space).points(stored)).tolist()
+    return [replace(record, x=row) for record, row in zip(stored, rows, strict=True)]
+
+
+def records_to_store(records: Iterable[Record], space: Space) -> list[Record]:
+    """Copies of the `records`, as a file holds them."""
+    records = [*records]
+    rows = space.as_indices(Records(space).points(records)).tolist()
+    return [replace(record, x=row) for record, row in zip(records, rows, strict=True)]
