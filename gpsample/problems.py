@@ -1,6 +1,6 @@
 """Test problems with known optima: `gs.problems.get("branin")`."""
 
-import lazy_loader
+from gpsample.core.lazy import names_from_stub
 
 # The names are listed in problems.pyi, and load on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub("gpsample", __file__)
+__getattr__, __dir__, __all__ = names_from_stub(__file__)

@@ -1,6 +1,12 @@
 """The strategies that any simulator of plain numbers can have. Others need curves or scatter."""
 
 from gpsample.study import strategies as catalogue
+from gpsample.study.goals import as_goal
 
 _SPECIAL = "composite", "residuals", "narrow"
 STRATEGIES = {k: v for k, v in catalogue.STRATEGIES.items() if k not in _SPECIAL}
+
+
+def goal_for(name):
+    serves = STRATEGIES[name.partition(":")[0]]().serves
+    return next(goal for goal in map(as_goal, GOALS) if isinstance(goal, serves))

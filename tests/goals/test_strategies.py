@@ -7,20 +7,14 @@ import torch
 from torch.testing import assert_close
 
 import gpsample as gs
-from catalogue import STRATEGIES
+from catalogue import STRATEGIES, goal_for
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.loop.sampler import Sampler
-from gpsample.study.goals import as_goal
 
 BRANIN = gs.problems.get("branin")
 NAMES = [*STRATEGIES, "islands:local=true", "ei:local_every=2", "band-variance:interpolate=true"]
 GOALS = ["min", "band:20:30", "pareto:min=y:max=sum"]
 every_strategy = pytest.mark.parametrize("name", NAMES)
-
-
-def goal_for(name):
-    serves = STRATEGIES[name.partition(":")[0]]().serves
-    return next(goal for goal in map(as_goal, GOALS) if isinstance(goal, serves))
 
 
 def disk(x):

@@ -41,7 +41,7 @@ class NotStoredError(InputError):
 
 @cache
 def _classes() -> dict[str, type]:
-    exported = [*vars(goals).values(), *vars(strategies).values()]
+    exported = [*vars(goals).values(), *(getattr(strategies, n) for n in dir(strategies))]
     kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, Rational, *exported]
     kinds += [Curve, Match, Quantiles, RandomInput, Toleranced]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}

@@ -8,12 +8,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from strategies.test_strategies import goal_for
 from torch.testing import assert_close
 
 import gpsample as gs
 import reference
-from catalogue import STRATEGIES
+from catalogue import STRATEGIES, goal_for
 from gpsample.core import limits
 from gpsample_kernels.neighbours import Neighbours
 from pretend_gpu import pretend_gpu

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample import criteria
+from gpsample.study.strategies import as_strategy
 
 SIZES = {"budget": 12, "initial": 8}
 
@@ -27,7 +28,7 @@ def fantasy(model, x):
 
 @pytest.mark.parametrize("criterion", [upper_bound, lowest_path, fantasy, "nei", "qei", "jes"])
 def test_a_criterion_runs_in_lockstep_as_it_would_alone(criterion, device):
-    assert gs.strategies.catalogue.as_strategy(criterion, gs.Minimize()).batched
+    assert as_strategy(criterion, gs.Minimize()).batched
     settings = {"budget": 10, "initial": 8, "batch": 2, "device": device}
     together, alone = (
         gs.compare("branin", {"own": criterion}, seeds=s, **settings) for s in (3, [2])
