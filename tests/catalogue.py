@@ -10,3 +10,6 @@ STRATEGIES = {k: v for k, v in catalogue.STRATEGIES.items() if k not in _SPECIAL
 def goal_for(name):
     serves = STRATEGIES[name.partition(":")[0]]().serves
     return next(goal for goal in map(as_goal, GOALS) if isinstance(goal, serves))
+
+
+GOALS = ["min", "band:20:30", "pareto:min=y:max=sum"]

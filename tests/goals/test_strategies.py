@@ -13,7 +13,6 @@ from gpsample.engine.loop.sampler import Sampler
 
 BRANIN = gs.problems.get("branin")
 NAMES = [*STRATEGIES, "islands:local=true", "ei:local_every=2", "band-variance:interpolate=true"]
-GOALS = ["min", "band:20:30", "pareto:min=y:max=sum"]
 every_strategy = pytest.mark.parametrize("name", NAMES)
 
 
