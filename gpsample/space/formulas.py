@@ -1,15 +1,9 @@
-"""Arithmetic over named inputs, read from text. The text is never run as Python.
-
-sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom ["^" signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
-"""
+"""Arithmetic over named inputs or outputs, read from text."""
 
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, TypeVar
@@ -18,216 +12,240 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, unknown
-
-MOST_CHARACTERS, MOST_DEPTH = 10_000, 32
-QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
-_TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*|{QUOTED})"
-    r"|(?P<sign>\*\*|\S)"
+from gpsample.space.grammar import (
+    QUOTES,
+    Syntax,
+    UnexpectedWordError,
+    brief,
+    parse,
+    require_short,
 )
-_SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*"}
-_OF_ONE = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan")
-_OF_MANY: dict[str, Callable[..., Tensor]] = {
-    "min": lambda *terms: reduce(torch.minimum, terms),
-    "max": lambda *terms: reduce(torch.maximum, terms),
-    "nonzero": lambda *terms: reduce(torch.add, (term.ne(0).to(term) for term in terms)),
-}
-_FUNCTIONS: dict[str, Callable[..., Tensor]] = {n: getattr(torch, n) for n in _OF_ONE} | _OF_MANY
-ARITIES = dict.fromkeys(_OF_ONE, 1) | dict.fromkeys(_OF_MANY, 0)  # of each function; 0 is any
-OPERATIONS: dict[str, Callable[..., Tensor]] = _FUNCTIONS | {"+": operator.add, "-": operator.sub}
-OPERATIONS |= {
+
+T = TypeVar("T")
+
+_OPERATORS: dict[str, Callable[..., Tensor]] = {
+    "+": operator.add,
+    "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
     "negative": operator.neg,
 }
-T = TypeVar("T")
+_OF_ONE_ARGUMENT: dict[str, Callable[..., Tensor]] = {
+    name: getattr(torch, name)
+    for name in ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan")
+}
+_OF_ANY_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
+    "min": lambda *terms: reduce(torch.minimum, terms),
+    "max": lambda *terms: reduce(torch.maximum, terms),
+    "nonzero": lambda *terms: reduce(torch.add, (term.ne(0).to(term) for term in terms)),
+}
+OPERATIONS = _OPERATORS | _OF_ONE_ARGUMENT | _OF_ANY_ARGUMENTS
+
+# How many arguments each function takes, where 0 stands for any number.
+ARITIES = dict.fromkeys(_OF_ONE_ARGUMENT, 1) | dict.fromkeys(_OF_ANY_ARGUMENTS, 0)
+
+_OPERATOR_OF_TERMINAL = {"PLUS": "+", "MINUS": "-", "TIMES": "*", "OVER": "/"}
+_OPERAND = "a name or a finite number"
 
 
 class Operation(NamedTuple):
-    """An operator or function, which takes the last `count` values."""
+    """An operator or a function, which takes the last `arity` values."""
 
     name: str
-    count: int  # type: ignore[assignment]
+    arity: int
 
 
-Step = float | str | Operation  # a number, a name, or what to do with those before it
+Step = float | str | Operation  # a number, a name, or what to do with the values before it
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed expression, as its `steps` in postfix order, which need no recursion."""
+    """An arithmetic expression, as `steps` in postfix order, which need no recursion.
+
+    Example:
+        >>> Formula.read("2 * a").steps
+        (2.0, 'a', Operation(name='*', arity=2))
+    """
 
     steps: tuple[Step, ...]
 
     @classmethod
     def read(cls, text: str, functions: Mapping[str, int] = ARITIES) -> "Formula":
-        """Parse `text`, which may call the `functions`, or say what is wrong with it."""
+        """Return the formula in `text`, or raise an `InputError` that says what is wrong.
+
+        Args:
+            functions: Those that it may call, with their numbers of arguments as in `ARITIES`.
+        """
         require_short(text)
-        return cls(_Parser(text, functions).steps())
+        try:
+            tree = parse(text, "formula")
+        except UnexpectedWordError as error:
+            raise _explained(error, text, functions) from None
+        return cls(tuple(_postfix(tree, functions)))
 
     @property
     def names(self) -> list[str]:
-        """The names in it, each once."""
-        return [*dict.fromkeys(step for step in self.steps if isinstance(step, str))]
+        """The names in it, each once, in order of appearance."""
+        return list(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
     @property
     def counted(self) -> list[str]:
         """The names in `nonzero(a, b, …)` if that is the whole formula, and otherwise none."""
-        whole = self.steps[-1] == Operation("nonzero", len(self.names))
-        return self.names if whole and len(self.steps) == len(self.names) + 1 else []
+        names = self.names
+        is_count = self.steps == (*names, Operation("nonzero", len(names)))
+        return names if is_count else []
 
     @property
     def is_linear(self) -> bool:
         """Whether it is a constant plus multiples of its names."""
-
-        def degree(name: str, parts: list[int]) -> int:
-            if name == "*":
-                return sum(parts)
-            keeps = name in ("+", "-", "negative") or (name == "/" and parts[1] == 0)
-            return max(parts) * (1 if keeps else 2)
-
-        return self.fold(lambda leaf: int(isinstance(leaf, str)), degree) <= 1
+        degree = self.fold(lambda leaf: 1 if isinstance(leaf, str) else 0, _degree)
+        return degree <= 1
 
     def uses(self, function: str) -> bool:
-        """Whether it calls `function`."""
+        """Return whether it calls `function`."""
         return any(isinstance(step, Operation) and step.name == function for step in self.steps)
 
     def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
-        """Its value [...], from `values` [...] for each of its names."""
-        like = next(iter(values.values()))
+        """Return its value [...], from the `values` [...] of its names."""
+        template = next(iter(values.values()))  # gives the constants their device and type
         return self.fold(
-            lambda leaf: values[leaf] if isinstance(leaf, str) else like.new_tensor(leaf),
-            lambda name, parts: OPERATIONS[name](*parts),
+            lambda leaf: values[leaf] if isinstance(leaf, str) else template.new_tensor(leaf),
+            lambda name, operands: OPERATIONS[name](*operands),
         )
 
     def fold(self, leaf: Callable[[float | str], T], apply: Callable[[str, list[T]], T]) -> T:
-        """Its value, given that of each number or name, and how to `apply` an operation."""
+        """Return its value in any arithmetic, such as that of curves or of an exported graph.
+
+        Args:
+            leaf: Gives the value of a number or a name.
+            apply: Gives the result of an operation, from its name and its operands.
+        """
         stack: list[T] = []
         for step in self.steps:
             if isinstance(step, Operation):
-                stack[-step.count :] = [apply(step.name, stack[-step.count :])]
+                operands = stack[-step.arity :]
+                stack[-step.arity :] = [apply(step.name, operands)]
             else:
                 stack.append(leaf(step))
         return stack[0]
 
 
-def require_short(text: str) -> None:
-    """Refuse a rule that is beyond the limit of length."""
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(
-            f"The rule {brief(text)} has {len(text):,} characters, beyond the limit of "
-            f"{MOST_CHARACTERS:,}; give a function instead."
-        )
-
-
-def brief(text: str) -> str:
-    """`text` in quotes, cut short enough for a message."""
-    return repr(text if len(text) <= 80 else f"{text[:77]}…")
+def is_plain_name(text: str) -> bool:
+    """Return whether `text` is one name that a formula may hold without quotes."""
+    return re.fullmatch(r"[^\W\d]\w*", text) is not None
 
 
 def quoted(name: str) -> str:
-    """`name` as a formula must have it."""
-    if re.fullmatch(r"[^\W\d]\w*", name):
+    """Return `name` as a formula must spell it: in quotes, unless it is plain."""
+    if is_plain_name(name):
         return name
-    mark = next((mark for mark in "'\"" if mark not in name), "`")
+    mark = next((mark for mark in QUOTES if mark not in name), QUOTES[-1])
     return f"{mark}{name}{mark}"
 
 
 def names_in(text: str) -> list[str]:
-    """What would be the names in `text`, even if it cannot be parsed."""
-    return [_unquoted(token[0]) for token in _TOKEN.finditer(text) if token.lastgroup == "name"]
+    """Return the names in `text`, those of functions too, even if it is no correct formula."""
+    words = parse(text, "words").children
+    return [_unquoted(word.text) for word in words if word.kind in ("NAME", "FUNCTION")]
 
 
 def renamed(text: str, rename: Callable[[str], str]) -> str:
-    """The formula `text`, with each name other than a function's as `rename` gives it."""
-
-    def replaced(token: re.Match[str]) -> str:
-        plain = token.lastgroup == "name" and not text[token.end() :].lstrip().startswith("(")
-        return quoted(rename(_unquoted(token[0]))) if plain else token[0]
-
-    return _TOKEN.sub(replaced, text)
+    """Return the formula `text`, with each name but a function's as `rename` gives it."""
+    pieces = []
+    copied_to = 0
+    for word in parse(text, "words").children:
+        if word.kind == "NAME":
+            pieces.append(text[copied_to : word.span.start])
+            pieces.append(quoted(rename(_unquoted(word.text))))
+            copied_to = word.span.stop
+    return "".join(pieces) + text[copied_to:]
 
 
 def _unquoted(name: str) -> str:
-    return name[1:-1] if name[0] in "'\"`" else name
+    return name[1:-1] if name[0] in QUOTES else name
 
 
-class _Parser:
-    """Recursive descent, with a method for each line of the grammar."""
+def _degree(operation: str, degrees: list[int]) -> int:
+    """Return 0 for a constant result, 1 for a linear one and more for any other."""
+    if operation == "*":
+        return sum(degrees)
+    if operation in ("+", "-", "negative") or (operation == "/" and degrees[1] == 0):
+        return max(degrees)
+    return 2 * max(degrees)
 
-    def __init__(self, text: str, functions: Mapping[str, int]) -> None:
-        self._text, self._functions, self._steps = text, functions, list[Step]()
-        found = [(t.lastgroup, _SPELLINGS.get(t[0], t[0])) for t in _TOKEN.finditer(text)]
-        self._tokens = [("end", ""), *reversed(found)]
 
-    def steps(self) -> tuple[Step, ...]:
-        self._sum(0)
-        if len(self._tokens) > 1:
-            raise self._fault("an operator", "; put a name with spaces or signs in quotes")
-        return (*self._steps,)
+def _postfix(node: Syntax, functions: Mapping[str, int]) -> Iterator[Step]:
+    """Yield the steps of a formula's tree, with each operation after its operands."""
+    match node.kind, node.children:
+        case "NAME", _:
+            yield _unquoted(node.text)
+        case "NUMBER", _:
+            if math.isinf(float(node.text)):
+                raise _needs(_OPERAND, node.source, at=node.text)
+            yield float(node.text)
+        case "group", [inner]:
+            yield from _postfix(inner, functions)
+        case "signed", [sign, operand]:
+            yield from _postfix(operand, functions)
+            if sign.kind == "MINUS":
+                yield Operation("negative", 1)
+        case "power", [base, exponent]:
+            yield from _postfix(base, functions)
+            yield from _postfix(exponent.children[-1], functions)
+            yield Operation("^", 2)
+        case "sum" | "product", [first, *rest]:
+            yield from _postfix(first, functions)
+            for sign, operand in zip(rest[::2], rest[1::2], strict=True):
+                yield from _postfix(operand, functions)
+                yield Operation(_OPERATOR_OF_TERMINAL[sign.kind], 2)
+        case "call", [function, *arguments]:
+            _require_known(function, functions)
+            _require_arity(function, len(arguments), functions[function.text])
+            for argument in arguments:
+                yield from _postfix(argument, functions)
+            yield Operation(function.text, len(arguments))
 
-    def _sum(self, depth: int) -> None:
-        self._product(depth)
-        while sign := self._take("+", "-"):
-            self._product(depth)
-            self._steps.append(Operation(sign, 2))
 
-    def _product(self, depth: int) -> None:
-        self._signed(depth)
-        while sign := self._take("*", "/"):
-            self._signed(depth)
-            self._steps.append(Operation(sign, 2))
+def _require_known(function: Syntax, functions: Mapping[str, int]) -> None:
+    if function.text not in functions:
+        fault = unknown("function", function.text, functions)
+        raise InputError(
+            f"In {brief(function.source)}: {fault} Put a name with brackets in quotes."
+        ) from None
 
-    def _signed(self, depth: int) -> None:
-        if depth > MOST_DEPTH:
-            raise InputError(
-                f"The rule {brief(self._text)} is nested beyond the limit of {MOST_DEPTH} levels."
-            )
-        if sign := self._take("+", "-"):
-            self._signed(depth + 1)
-            self._steps += [Operation("negative", 1)] * (sign == "-")
-            return
-        self._atom(depth)
-        if self._take("^"):
-            self._signed(depth + 1)
-            self._steps.append(Operation("^", 2))
 
-    def _atom(self, depth: int) -> None:
-        kind, word = self._tokens[-1]
-        if self._take("("):
-            self._sum(depth + 1)
-            return self._close()
-        if kind != "name" and not (kind == "number" and math.isfinite(float(word))):
-            raise self._fault("a name or a finite number")
-        self._tokens.pop()
-        if kind == "name" and self._take("("):
-            return self._call(word, depth + 1)
-        return self._steps.append(float(word) if kind == "number" else _unquoted(word))
+def _require_arity(function: Syntax, count: int, arity: int) -> None:
+    if arity in (0, count):
+        return
+    arguments = "one argument" if arity == 1 else f"{arity} arguments"
+    advice = f"; {function.text} takes {arguments}"
+    if count < arity:
+        raise _needs("','", function.source, at=")", advice=advice)
+    raise _needs("')'", function.source, at=",", advice=advice)
 
-    def _call(self, function: str, depth: int) -> None:
-        if function not in self._functions:
-            fault = unknown("function", function, self._functions)
-            raise InputError(f"In {brief(self._text)}: {fault} Put a name with brackets in quotes.")
-        count, wanted = 1, self._functions[function]
-        self._sum(depth)
-        while count != wanted and self._take(","):
-            self._sum(depth)
-            count += 1
-        if count < wanted:
-            raise self._fault("','")
-        self._close()
-        self._steps.append(Operation(function, count))
 
-    def _close(self) -> None:
-        if not self._take(")"):
-            raise self._fault("')'")
+def _explained(error: UnexpectedWordError, text: str, functions: Mapping[str, int]) -> InputError:
+    """Return the error that tells the user where `text` stops being a formula, and why."""
+    words = parse(text, "words").children
+    accepted = [word for word in words if word.span.start < error.position]
+    culprit = words[len(accepted)].text if len(accepted) < len(words) else ""
 
-    def _take(self, *signs: str) -> str:
-        """The next token if it is one of `signs`, and otherwise nothing."""
-        kind, word = self._tokens[-1]
-        return self._tokens.pop()[1] if kind == "sign" and word in signs else ""
+    # In "wall (in mm)" the parser stops at "mm", but the first mistake is to call "wall".
+    for word in accepted:
+        if word.kind == "FUNCTION":
+            _require_known(word, functions)
 
-    def _fault(self, wanted: str, advice: str = "") -> InputError:
-        found = brief(word) if (word := self._tokens[-1][1]) else "its end"
-        return InputError(f"The rule {brief(self._text)} needs {wanted} at {found}{advice}.")
+    if "NUMBER" in error.expected:
+        return _needs(_OPERAND, text, at=culprit)
+    spellings = [word.text for word in accepted]
+    if spellings.count("(") > spellings.count(")"):
+        return _needs("')'", text, at=culprit)
+    advice = "; put a name with spaces or signs in quotes"
+    return _needs("an operator", text, at=culprit, advice=advice)
+
+
+def _needs(wanted: str, text: str, at: str, advice: str = "") -> InputError:
+    """Return the error for a `text` that lacks something `at` a word, or at its end if none."""
+    place = brief(at) if at else "its end"
+    return InputError(f"The rule {brief(text)} needs {wanted} at {place}{advice}.")

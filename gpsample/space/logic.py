@@ -1,43 +1,74 @@
 """Rules that join comparisons with and, or and not, and so can name the options of choices.
 
-any        = all {"or" all}
-all        = negated {"and" negated}
-negated    = "not" negated | "(" any ")" | comparison
-comparison = choice ("==" | "!=") option | formula ("<=" | ">=" | "<" | ">" | "==" | "!=") formula
+A rule is worked out as its excess: a number within ±1 that is negative where the rule holds. So
+"and" is the largest excess of its parts, "or" is the smallest, and "not" changes the sign.
 """
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from gpsample.core import InputError, unknown
-from gpsample.space import formulas
-from gpsample.space.formulas import QUOTED, Formula, brief
+from gpsample.space.formulas import Formula
+from gpsample.space.grammar import QUOTES, Syntax, UnexpectedWordError, brief, parse
 from gpsample.space.inputs import Choice
 from gpsample.space.space import Space
+from gpsample.space.statements import Statement, relation_of
 
-_RELATION = r"<=?|>=?|==?|!=|≤|≥"
-_Test = Callable[[Tensor, Tensor], Tensor]  # of points and which of their inputs are active
+# From points [..., d] and which of their inputs are active [..., d], the excess [...].
+_Excess = Callable[[Tensor, Tensor], Tensor]
+
+_ROUNDING = 1e-12  # two sides are equal if they differ by less than this share of their size
+_LEAST_SIZE = 1e-300  # so that 0 can be compared with 0
+_DECIMAL = re.compile(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?")
 
 
 def is_logic(text: str) -> bool:
-    """Whether `text` is such a rule, and no limit on an output such as "wear and tear"."""
-    bare = re.sub(QUOTED, "_", text)
-    joined = re.search(rf"({_RELATION}).*[\s)](and|or)[\s(].*({_RELATION})", bare)
-    band = re.fullmatch(r"[-+\d.eE\s]+[<≤]=?[^<>=≤≥]+[<≤]=?[-+\d.eE\s]+", bare)
-    negated = re.match(rf"\s*not\s*\(.*({_RELATION}).*\)\s*$", bare)
-    return bool("!=" in bare or negated or (joined and not band))
+    """Return whether `text` is a rule of logic, rather than the limits of one quantity.
+
+    The keywords alone do not settle it, since they may be part of an output's name, as they are in
+    "1 <= wear and tear <= 2" and "not hot <= 1".
+    """
+    statement = Statement.read(text)
+    if not statement.relations:
+        return False
+    if "!=" in statement.relations or _is_negated(statement):
+        return True
+    between_relations = statement.sides[1:-1]
+    return any(map(_has_connective, between_relations)) and not _is_two_sided_limit(statement)
+
+
+def _is_negated(statement: Statement) -> bool:
+    """Return whether the statement has the form "not (…)"."""
+    opening = [word.text for word in statement.sides[0].children[:2]]
+    return opening == ["not", "("] and statement.sides[-1].text.endswith(")")
+
+
+def _has_connective(side: Syntax) -> bool:
+    """Return whether "and" or "or" stands alone in `side`, unlike in "salt-and-pepper"."""
+    for word in side.children:
+        if word.text in ("and", "or"):
+            with_neighbours = side.source[word.span.start - 1 : word.span.stop + 1]
+            if re.fullmatch(r"[\s)]\w+[\s(]", with_neighbours):
+                return True
+    return False
+
+
+def _is_two_sided_limit(statement: Statement) -> bool:
+    """Return whether the statement has the form "1 <= … <= 2"."""
+    ascends_twice = [relation[0] for relation in statement.relations] == ["<", "<"]
+    ends = statement.sides[0], statement.sides[-1]
+    return ascends_twice and all(_DECIMAL.fullmatch(end.text) for end in ends)
 
 
 @dataclass(frozen=True)
 class Logic:
-    """The rule `text` as a function of [..., d] inputs: negative where it holds, and within ±1.
+    """The rule `text`, as a function of the inputs of `space`.
 
     A comparison with an input that is inactive is false.
     """
@@ -46,93 +77,120 @@ class Logic:
     space: Space
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._test(x, self.space.conditions.active(x))
+        """Return the excess [...] at points `x` [..., d], which is negative where it holds."""
+        return self._excess(x, self.space.conditions.active(x))
 
     def __getstate__(self) -> dict[str, object]:
+        # The cached function cannot be pickled, and is built again when it is needed.
         return {"text": self.text, "space": self.space}
 
     def check(self) -> None:
-        """Raise an `InputError` unless it can be read."""
-        _ = self._test
+        """Raise an `InputError` unless the rule can be read."""
+        _ = self._excess
 
     @cached_property
-    def _test(self) -> _Test:
-        formulas.require_short(self.text)
-        return self._read(self.text.strip(), 0)
+    def _excess(self) -> _Excess:
+        try:
+            tree = parse(self.text, "logic", literal=_brackets_of_last_option(self.text))
+        except UnexpectedWordError as error:
+            # The grammar of logic takes any text whose brackets match.
+            raise _unmatched_bracket(self.text, error.position) from None
+        return self._built(tree)
 
-    def _read(self, text: str, depth: int) -> _Test:
-        if depth > formulas.MOST_DEPTH:
-            raise InputError(f"The rule {brief(self.text)} is nested too deeply.")
-        for word, join in ("or", torch.minimum), ("and", torch.maximum):
-            if len(parts := _split(text, rf"\b{word}\b")[::2]) > 1:
-                tests = [self._read(part, depth + 1) for part in parts]
-                return lambda *at, tests=tests, join=join: reduce(join, (t(*at) for t in tests))
-        if found := re.match(r"not\b", text):
-            inner = self._read(text[found.end() :].strip(), depth + 1)
-            return lambda x, active: -inner(x, active)
-        if len(pieces := _split(text, _RELATION)) == 3:
-            return self._comparison(*pieces)
-        if len(pieces) == 1 and text.startswith("(") and text.endswith(")"):
-            return self._read(text[1:-1].strip(), depth + 1)
+    def _built(self, node: Syntax) -> _Excess:
+        """Return the excess of a part of the rule's tree."""
+        match node.kind, node.children:
+            case "any" | "all", parts:
+                join = torch.minimum if node.kind == "any" else torch.maximum
+                excesses = [self._built(part) for part in parts]
+                return lambda x, active: reduce(join, (excess(x, active) for excess in excesses))
+            case "negation", [inner]:
+                excess = self._built(inner)
+                return lambda x, active: -excess(x, active)
+            case "comparison", [left, relation, right]:
+                return self._comparison(left.text, relation_of(relation), right.text)
+            case "comparison", [phrase] if [part.kind for part in phrase.children] == ["brackets"]:
+                brackets = phrase.children[0]
+                return self._built(brackets.children[0])
         raise InputError(
-            f"In the rule {brief(self.text)}, {brief(text)} must be one comparison, such as "
+            f"In the rule {brief(self.text)}, {brief(node.text)} must be one comparison, such as "
             "kind == steel or width <= 2."
         )
 
-    def _comparison(self, left: str, relation: str, right: str) -> _Test:
+    def _comparison(self, left: str, relation: str, right: str) -> _Excess:
+        """Return the excess of a choice compared with an option, or of two formulas."""
         names = self.space.names
-        name, is_equality = left.strip("'\"`"), relation in ("=", "==", "!=")
+        name = left.strip(QUOTES)
         entry = self.space.inputs.get(name)
-        if isinstance(entry, Choice) and (is_equality or not entry.is_numeric):
-            if not is_equality:
-                raise InputError(f"The choice {name!r} has no order; compare it with == or !=.")
-            sides = Formula((name,)), Formula((_code(entry, name, right.strip("'\"`")),))
-            used = [names.index(name)]
+        if isinstance(entry, Choice) and relation in ("==", "!="):
+            left_formula = Formula((name,))
+            right_formula = Formula((_option_code(entry, name, right.strip(QUOTES)),))
+            columns = [names.index(name)]
+        elif isinstance(entry, Choice) and not entry.is_numeric:
+            raise InputError(f"The choice {name!r} has no order; compare it with == or !=.")
         else:
-            sides = Formula.read(left), Formula.read(right)
-            used = [self._column(own) for side in sides for own in side.names]
+            left_formula = Formula.read(left)
+            right_formula = Formula.read(right)
+            columns = [self._column(used) for used in left_formula.names + right_formula.names]
 
-        def test(x: Tensor, active: Tensor) -> Tensor:
-            a, b = (side(dict(zip(names, x.unbind(-1), strict=True))) for side in sides)
-            difference, size = a - b + 0 * x[..., 0], a.abs() + b.abs() + 1e-300
-            if is_equality:
-                excess = 1 - 2 * (((difference / size).abs() < 1e-12) == (relation != "!=")).to(x)
-            else:
-                strict = 1e-12 if relation in "<>" else -1e-12
-                excess = (difference if relation[0] in "<≤" else -difference) / size + strict
-            return excess.where(active[..., used].all(-1), 1)
+        def excess(x: Tensor, active: Tensor) -> Tensor:
+            inputs = dict(zip(names, x.unbind(-1), strict=True))
+            value = _compared(left_formula(inputs), relation, right_formula(inputs), x=x)
+            return value.where(active[..., columns].all(-1), 1)
 
-        return test
+        return excess
 
     def _column(self, name: str) -> int:
+        """Return the column of an input that a formula names, which must be a number."""
         if name not in self.space.inputs:
             raise InputError(
                 f"In the rule {brief(self.text)}: {unknown('input', name, self.space.names)}"
             )
-        if isinstance(entry := self.space.inputs[name], Choice) and not entry.is_numeric:
+        entry = self.space.inputs[name]
+        if isinstance(entry, Choice) and not entry.is_numeric:
             raise InputError(f"Compare the choice {name!r} with an option, as {name} == OPTION.")
         return self.space.names.index(name)
 
 
-def _code(entry: Choice, name: str, label: str) -> float:
-    options = [*map(str, entry.options + entry.former)]
-    label = label.title() if label in ("true", "false") and label not in options else label
-    if label in options:
-        return entry.codes[options.index(label)]
+def _compared(left: Tensor, relation: str, right: Tensor, x: Tensor) -> Tensor:
+    """Return the excess [...] of a relation between two values at the points `x` [..., d]."""
+    difference = left - right + 0 * x[..., 0]  # has the points' shape, even between constants
+    size = left.abs() + right.abs() + _LEAST_SIZE
+    if relation in ("==", "!="):
+        are_equal = (difference / size).abs() < _ROUNDING
+        holds = are_equal if relation == "==" else ~are_equal
+        return 1 - 2 * holds.to(x)
+    overshoot = difference if relation in ("<", "<=") else -difference
+    margin = _ROUNDING if relation in ("<", ">") else -_ROUNDING
+    return overshoot / size + margin
+
+
+def _option_code(choice: Choice, name: str, label: str) -> float:
+    """Return the number that stands in a tensor for the option `label` of the input `name`."""
+    labels = [str(option) for option in choice.options + choice.former]
+    if label in ("true", "false") and label not in labels:
+        label = label.title()
+    if label in labels:
+        return choice.codes[labels.index(label)]
     with contextlib.suppress(ValueError):  # 1.0 is the option 1
-        return entry.code(float(label), name)
-    raise unknown(f"option of {name}", label, options)
+        return choice.code(float(label), name)
+    raise unknown(f"option of {name}", label, labels)
 
 
-def _split(text: str, pattern: str) -> list[str]:
-    """The pieces of `text` and the matches between them, outside all brackets and quotes."""
+def _brackets_of_last_option(text: str) -> tuple[int, ...]:
+    """Return the positions of the last side's unmatched brackets, as in "size != (0, 10]"."""
+    sides = Statement.read(text).sides
+    words = [word.text for side in sides for word in side.children]
+    unclosed = words.count("(") - words.count(")")
+    surplus = "(" if unclosed > 0 else ")"
+    positions = [word.span.start for word in sides[-1].children if word.text == surplus]
+    return tuple(positions[: abs(unclosed)])
 
-    def cuts() -> Iterator[int]:
-        depth = 0
-        for found in re.finditer(rf"{QUOTED}|([()])|({pattern})", text):
-            depth += {"(": 1, ")": -1}.get(found[1], 0)
-            if found[2] and depth == 0:
-                yield from found.span()
 
-    places = [0, *cuts(), len(text)]
-    return [text[start:end].strip() for start, end in pairwise(places)]
+def _unmatched_bracket(text: str, position: int) -> InputError:
+    """Return the error for a rule whose brackets stop matching at this `position`."""
+    if position == len(text):
+        fault = "needs ')' at its end"
+    else:
+        fault = f"has an unmatched ')' at {brief(text[position:])}"
+    return InputError(f"The rule {brief(text)} {fault}; put an option with a bracket in quotes.")
