@@ -20,5 +20,13 @@ if TYPE_CHECKING:
         require_finite,
     )
 else:  # on first use, so that `--help` and workers do not wait for torch
-    _ARRAYS = "CPU Prediction Values as_tensor computing map_tensors require_finite"
-    __getattr__, *_ = lazy_loader.attach(__name__, submod_attrs={"arrays": _ARRAYS.split()})
+    _FROM_ARRAYS = [
+        "CPU",
+        "Prediction",
+        "Values",
+        "as_tensor",
+        "computing",
+        "map_tensors",
+        "require_finite",
+    ]
+    __getattr__ = lazy_loader.attach(__name__, submod_attrs={"arrays": _FROM_ARRAYS})[0]

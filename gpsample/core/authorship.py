@@ -19,23 +19,25 @@ _UNSEALED = re.compile(
     rb"|<footer>Written by gpsample 0\.[12]\.0\.</footer>"
 )
 _ONNX = re.compile(rb"\x08.\x12\x08gpsample", re.DOTALL)  # the fields ir_version and producer_name
-_ARCHIVES = {
+# By the name of a member of a zip archive, the bytes in it that show an FMU or a model to be ours.
+_ARCHIVE_MARKS = {
     "modelDescription.xml": b'generationTool="gpsample',
     "header.npy": '"kind": "gpsample model"'.encode("utf-32-le"),
 }
 
 
 def sealed(content: bytes) -> bytes:
-    """`content` with its seal, if it is an export's source code or a page."""
+    """Return `content`, with a seal added if it is an export's source code or a page."""
     comment = next((form for start, form in _COMMENTS.items() if content.startswith(start)), None)
     if comment is None or b"ritten by gpsample" not in content:
         return content
     body = content.rstrip(b"\n") + b"\n"
-    return body + comment % (_SEAL + hashlib.sha256(body).hexdigest()[:16].encode())
+    checksum = hashlib.sha256(body).hexdigest()[:16]
+    return body + comment % (_SEAL + checksum.encode())
 
 
 def is_signed(path: Path) -> bool:
-    """Whether gpsample wrote the file, and it has not been edited. An empty file counts too."""
+    """Return whether gpsample wrote the file, and nobody edited it. An empty file counts too."""
     try:
         content = path.read_bytes()
         if zipfile.is_zipfile(io.BytesIO(content)):
@@ -53,4 +55,5 @@ def is_signed(path: Path) -> bool:
 
 def _is_our_archive(archive: zipfile.ZipFile) -> bool:
     names = archive.namelist()
-    return any(name in names and mark in archive.read(name) for name, mark in _ARCHIVES.items())
+    marks = _ARCHIVE_MARKS.items()
+    return any(name in names and mark in archive.read(name) for name, mark in marks)

@@ -23,30 +23,35 @@ class Curve:
     values: Any
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", values := _array(self.values, "values"))
+        values = _array(self.values, "values")
+        object.__setattr__(self, "values", values)
         if self.axis is None:
             return
-        object.__setattr__(self, "axis", axis := _array(self.axis, "axis"))
+        axis = _array(self.axis, "axis")
+        object.__setattr__(self, "axis", axis)
         if axis.ndim != 1 or values.shape[-1:] != axis.shape or not axis.size:
             raise InputError(
                 "A Curve needs one value for each place on its axis, but the axis has shape "
-                f"{[*axis.shape]} and the values {[*values.shape]}."
+                f"{list(axis.shape)} and the values {list(values.shape)}."
             )
         if np.iscomplexobj(axis) or np.isnan(axis).any():
             raise InputError("A Curve's axis must be of real and finite numbers.")
 
     def at(self, places: Any) -> NDArray[Any]:
-        """The values at these `places`, by linear interpolation. All must lie within the axis."""
-        left, right, share = neighbours(self.axis, _array(places, "places"), "The curve")
-        return self.values[..., left] * (1 - share) + self.values[..., right] * share
+        """Return the values [m] at the `places` [m], by linear interpolation.
+
+        All the places must lie within the axis.
+        """
+        left, right, weight = neighbours(self.axis, _array(places, "places"), "The curve")
+        return self.values[..., left] * (1 - weight) + self.values[..., right] * weight
 
     def parts(self) -> tuple["Curve", "Curve"]:
-        """The real and the imaginary part."""
+        """Return the real and the imaginary part, as two curves on the same axis."""
         return Curve(self.axis, self.values.real), Curve(self.axis, self.values.imag)
 
     def __repr__(self) -> str:
         if self.axis is None:
-            return f"Curve(an array of shape {[*self.values.shape]})"
+            return f"Curve(an array of shape {list(self.values.shape)})"
         return f"Curve({len(self.axis)} places from {self.axis[0]:g} to {self.axis[-1]:g})"
 
 
@@ -55,16 +60,21 @@ class CurveError(InputError):
 
 
 def neighbours(axis: NDArray[Any] | None, places: NDArray[Any], name: str) -> tuple[Any, Any, Any]:
-    """For each of the `places`, the indices in `axis` on either side, and the second's weight.
+    """Return what linear interpolation from an `axis` [p] to some `places` [m] needs.
 
-    A place that is on the axis has that index twice, so a gap next to it does no harm.
+    That is the index [m] in the axis on one side of each place, the index [m] on the other, and
+    the weight [m] of the second. A place that is on the axis has that index twice, so a gap next
+    to it does no harm. An error calls the curve `name`.
     """
     if axis is None:
         raise CurveError(f"{name} is an array with no axis; give it as gs.Curve(axis, values).")
     if np.array_equal(axis, places):
-        return (rows := np.arange(len(axis))), rows, np.zeros(len(axis))
-    order = np.arange(len(axis))[:: 1 if axis[0] <= axis[-1] else -1]
-    if (np.diff(rising := axis[order]) < 0).any():
+        indices = np.arange(len(axis))
+        return indices, indices, np.zeros(len(axis))
+    direction = 1 if axis[0] <= axis[-1] else -1
+    order = np.arange(len(axis))[::direction]
+    rising = axis[order]
+    if (np.diff(rising) < 0).any():
         raise CurveError(f"{name} has an axis that turns back, so it cannot be interpolated.")
     slack = _ROUNDING * (rising[-1] - rising[0])
     if places.min() < rising[0] - slack or places.max() > rising[-1] + slack:
@@ -80,10 +90,12 @@ def neighbours(axis: NDArray[Any] | None, places: NDArray[Any], name: str) -> tu
 
 
 def _array(given: Any, name: str) -> NDArray[Any]:
-    """A copy in float64 or complex128, with NaN for whatever is not finite."""
+    """Return a copy in float64 or complex128, with NaN for whatever is not finite."""
     try:
-        array = np.array(given.detach().cpu().numpy() if hasattr(given, "detach") else given)
+        is_tensor = hasattr(given, "detach")
+        array = np.array(given.detach().cpu().numpy() if is_tensor else given)
         array = array.astype(complex if array.dtype.kind == "c" else float)
     except (TypeError, ValueError) as error:
         raise InputError(f"A Curve's {name} must be an array of numbers: {error}.") from None
-    return np.where(np.isfinite(array), array, np.nan * array.dtype.type(1))
+    gap = np.nan * array.dtype.type(1)  # if it is complex, both its parts are NaN
+    return np.where(np.isfinite(array), array, gap)

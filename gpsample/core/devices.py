@@ -14,10 +14,11 @@ from gpsample_kernels.chunks import free_bytes
 
 _CROSSOVER = 5e8  # about 600 samples of one seed, or 120 of 32
 _LEAST_FREE = 5e8  # bytes
+_TYPICAL_CANDIDATES = 1000  # that a model scores in a step
 
 
 def named_device(device: str | torch.device) -> torch.device:
-    """The device of that name, whether or not this machine has it."""
+    """Return the device of that name, whether or not this machine has it."""
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
@@ -28,22 +29,24 @@ def named_device(device: str | torch.device) -> torch.device:
 
 
 def work_of(models: int, samples: int, dim: int) -> float:
-    """The multiplications in a step: each model is factorised, and scores a thousand candidates."""
-    return float(models * samples * (samples + dim) * (samples / 3 + 1000))
+    """Return about how many multiplications a step takes: to factorise, and to score candidates."""
+    return float(models * samples * (samples + dim) * (samples / 3 + _TYPICAL_CANDIDATES))
 
 
 def crossover() -> float:
-    """The `work_of` a step from which a GPU pays. `gpsample doctor` measures it."""
+    """Return the `work_of` a step from which a GPU pays. `gpsample doctor` measures it."""
+    text = os.environ.get("GPSAMPLE_CROSSOVER", _CROSSOVER)
     try:
-        return float(text := os.environ.get("GPSAMPLE_CROSSOVER", _CROSSOVER))
+        return float(text)
     except ValueError:
         raise InputError(f"GPSAMPLE_CROSSOVER must be a number, not {text!r}.") from None
 
 
 def trouble_with_gpu() -> str:
-    """Why the GPU cannot be used now; empty if it can."""
+    """Return why the GPU cannot be used now, or "" if it can."""
     try:
-        if (free := free_bytes(torch.device("cuda"))) < _LEAST_FREE:
+        free = free_bytes(torch.device("cuda"))
+        if free < _LEAST_FREE:
             return f"it has only {free / 1e6:.0f} MB free"
         torch.ones(1, dtype=torch.float64, device="cuda").exp().item()
     except RuntimeError as error:  # torch may have no code for the card, or the driver be too old
@@ -52,37 +55,47 @@ def trouble_with_gpu() -> str:
 
 
 def places_for(device: torch.device, workers: int) -> list[torch.device]:
-    """A device for each of the `workers`. They take turns on the GPUs, unless one is named."""
+    """Return a device for each of the `workers`. They share out the GPUs, unless one is named."""
     if device.type != "cuda" or device.index is not None:
         return [device] * workers
     return [torch.device("cuda", turn % torch.cuda.device_count()) for turn in range(workers)]
 
 
 def resolve_device(device: str | torch.device, work: float = math.inf) -> torch.device:
-    """The device to compute on. "auto" is a usable GPU if the `work` pays, or else the CPU."""
+    """Return the device to compute on. "auto" is a usable GPU if the `work` pays, else the CPU."""
     if device == "auto":
-        if work < crossover() or not torch.cuda.is_available():
-            return CPU
-        if trouble := trouble_with_gpu():
-            warn(f"The GPU is not used ({trouble}); device='cpu' does so without this warning.")
-        return CPU if trouble else torch.device("cuda")
-    chosen, found = named_device(device), torch.cuda.device_count()
-    if chosen.type == "cuda" and (chosen.index or 0) >= found:
+        return _automatic_device(work)
+    chosen = named_device(device)
+    gpus = torch.cuda.device_count()
+    if chosen.type == "cuda" and (chosen.index or 0) >= gpus:
         raise InputError(
-            f"device is {str(chosen)!r}, but torch {torch.__version__} finds {found} CUDA devices; "
+            f"device is {str(chosen)!r}, but torch {torch.__version__} finds {gpus} CUDA devices; "
             "use 'cpu' or 'auto', or install a CUDA build of torch."
         )
     return chosen
 
 
+def _automatic_device(work: float) -> torch.device:
+    if work < crossover() or not torch.cuda.is_available():
+        return CPU
+    trouble = trouble_with_gpu()
+    if trouble:
+        warn(f"The GPU is not used ({trouble}); device='cpu' does so without this warning.")
+        return CPU
+    return torch.device("cuda")
+
+
 def devices_from(first: torch.device) -> list[torch.device]:
-    """`first`, and then the other devices on which a user's function may keep its tensors."""
+    """Return `first`, then the other devices on which a user's function may keep its tensors."""
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    return [*dict.fromkeys([first, CPU, *gpus])]
+    return list(dict.fromkeys([first, CPU, *gpus]))
 
 
 def call_anywhere(function: Callable[..., Any], *values: Any) -> Any:
-    """`function(*values)` on their device or, if it fails there, on one where it does not."""
+    """Return `function(*values)`, computed on another device if it fails on that of the values.
+
+    A tensor that it returns is then moved back to the values' device.
+    """
     try:
         return function(*values)
     except torch.OutOfMemoryError:

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+_NOT_THE_USERS = ("gpsample", "torch", "functools", "contextlib")  # packages in a call stack
+
 
 class GpsampleError(Exception):
     """Something that the user can put right. The message says how."""
@@ -21,7 +23,7 @@ class SimulatorError(GpsampleError, RuntimeError):
 
 
 class ExecutorError(GpsampleError, RuntimeError):
-    """What runs the simulator has failed, through no fault of the points. They stay pending."""
+    """The executor of the simulator failed, through no fault of the points. They stay pending."""
 
 
 class StoreError(GpsampleError, OSError):
@@ -42,15 +44,16 @@ class GpsampleWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `GpsampleWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    inside = ("gpsample", "torch", "functools", "contextlib")
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, GpsampleWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a `name` that is not among the `valid` ones of its `kind`."""
+    """Return the error for a `name` that is not among the `valid` ones of its `kind`."""
     names = list(valid)
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -59,7 +62,7 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
 
 
 def optional_package(name: str, extra: str) -> Any:
-    """The package `name`, which comes with this `extra` of ours."""
+    """Import and return the package `name`, or say which `extra` of gpsample installs it."""
     try:
         return importlib.import_module(name)
     except ImportError:

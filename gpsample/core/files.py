@@ -29,6 +29,7 @@ def write_file(
 
     Args:
         overwrite: Replace whatever is there, and not only a file for which `is_ours` holds.
+        is_ours: Tells whether gpsample wrote the file that is there.
 
     Raises:
         InputError: Someone else's file is there.
@@ -62,7 +63,8 @@ def require_replaceable(
     if not path.exists():
         return
     if not path.is_file():
-        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'no file'}; name a file.")
+        kind = "a folder" if path.is_dir() else "no file"
+        raise InputError(f"{path} is {kind}; name a file.")
     if not (overwrite or is_ours(path)):
         raise InputError(
             f"{path} is not as gpsample wrote it, so it is left alone; move it or use another "
@@ -71,7 +73,7 @@ def require_replaceable(
 
 
 def load_arrays(file: Path | IO[bytes]) -> dict[str, Any]:
-    """The arrays of a NumPy archive, by name. Nothing is unpickled."""
+    """Return the arrays of a NumPy archive, by name. Nothing is unpickled."""
     with np.load(file, allow_pickle=False) as archive:
         # gpsample 0.1.0 gave savez this option, which NumPy before 2.2 stores as an array.
         return {name: archive[name] for name in archive.files if name != "allow_pickle"}

@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 def reader(path: str) -> Callable[[Any], Any]:
-    """`operator.attrgetter`, in a form that torch.compile can trace."""
+    """Return a function that reads the attribute at a dotted `path`.
+
+    Unlike `operator.attrgetter`, it can be traced by torch.compile.
+    """
     names = path.split(".")
 
     def read(value: Any) -> Any:
@@ -21,17 +24,25 @@ def reader(path: str) -> Callable[[Any], Any]:
 
 
 class Delegate(NamedTuple):
-    """The `part` of an object, by attribute. Its members keep their docstrings and signatures."""
+    """Makes members of a class that forward to the object in its attribute `part`.
+
+    They keep the docstrings and the signatures of the part's members.
+    """
 
     part: str
 
     def value(self, member: "Callable[[Any], T] | functools.cached_property[T]") -> T:
-        """A property that reads the part's property `member`."""
+        """Return a property that reads the part's property `member`."""
         getter: Any = getattr(member, "fget", None) or vars(member)["func"]
-        return property(reader(f"{self.part}.{getter.__name__}"), doc=getter.__doc__)  # type: ignore[return-value]
+        read = reader(f"{self.part}.{getter.__name__}")
+        return property(read, doc=getter.__doc__)  # type: ignore[return-value]
 
     def method(self, member: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
-        """A method that calls the part's method `member`."""
-        bound = reader(f"{self.part}.{member.__name__}")
-        call: Any = functools.wraps(member, updated=())(lambda own, *a, **k: bound(own)(*a, **k))
-        return call
+        """Return a method that calls the part's method `member`."""
+        bound_method = reader(f"{self.part}.{member.__name__}")
+
+        @functools.wraps(member, updated=())
+        def forward(instance: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+            return bound_method(instance)(*args, **kwargs)
+
+        return forward

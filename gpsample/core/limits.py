@@ -1,6 +1,5 @@
 """The largest sizes that gpsample takes on, so that a job too large is refused before it starts."""
 
-import math
 from pathlib import Path
 
 import torch
@@ -18,7 +17,9 @@ MOST_LEVELS = 5  # of fidelity
 MOST_SEEDS = 10_000
 MOST_POOL = 1_000_000  # listed candidates
 MOST_CANDIDATES = 20_000_000  # for one seed in one step
-_SURELY_FITS = 2e8  # bytes, below which it is not worth asking
+_SURELY_FITS = 2e8  # bytes, below which it is not worth asking what is free
+_BYTES_PER_NUMBER = 8
+_MATRICES_PER_FIT = 4  # of n × n, which an exact model holds at once
 
 
 def at_most(count: int, most: int, what: str, advice: str) -> None:
@@ -39,7 +40,11 @@ def require_pool(count: int) -> None:
 
 def require_memory(numbers: float, device: torch.device, what: str, advice: str) -> None:
     """Refuse `what` if it needs more float64 `numbers` than `device` has room for."""
-    if (needed := 8 * numbers) > _SURELY_FITS and needed > (free := available(device)):
+    needed = _BYTES_PER_NUMBER * numbers
+    if needed <= _SURELY_FITS:
+        return
+    free = available(device)
+    if needed > free:
         raise InputError(
             f"{what} needs about {needed / 1e9:.1f} GB, but {device} has {free / 1e9:.1f} GB free; "
             f"{advice}."
@@ -58,14 +63,16 @@ def require_exact(models: int, samples: int, device: torch.device) -> None:
     """Refuse models that factorise all their samples at once, if those are too many."""
     advice = "use fewer, or plain Kriging with a moving window, as gs.Kriging(window=100)"
     at_most(samples, MOST_EXACT, "samples in an exact model", advice)
-    what = f"{'A model' if models == 1 else f'A batch of {models} models'} of {samples:,} samples"
+    subject = "A model" if models == 1 else f"A batch of {models} models"
     advice = "use fewer samples or a moving window"
-    advice += ", or fewer seeds or outputs at once" * (models > 1)
-    require_memory(4 * models * samples**2, device, what, advice)
+    if models > 1:
+        advice += ", or fewer seeds or outputs at once"
+    numbers = _MATRICES_PER_FIT * models * samples**2
+    require_memory(numbers, device, what=f"{subject} of {samples:,} samples", advice=advice)
 
 
 def available(device: torch.device) -> float:
-    """The bytes that are free on `device`, within a container's limit if there is one."""
+    """Return the bytes that are free on `device`, within a container's limit if there is one."""
     if device.type == "cuda":
         return free_bytes(device)
     import psutil
@@ -73,6 +80,6 @@ def available(device: torch.device) -> float:
     try:
         allowed = int(Path("/sys/fs/cgroup/memory.max").read_text())
     except (OSError, ValueError):  # no such file, or "max"
-        allowed = None
-    room = math.inf if allowed is None else allowed - psutil.Process().memory_info().rss
-    return min(psutil.virtual_memory().available, room)
+        return psutil.virtual_memory().available
+    used = psutil.Process().memory_info().rss
+    return min(psutil.virtual_memory().available, allowed - used)

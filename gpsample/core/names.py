@@ -8,65 +8,85 @@ from collections.abc import Collection, Iterable, Mapping
 from gpsample.core.errors import InputError
 from gpsample.core.units import is_unit, same_unit, without_prefix
 
+_NO_UNIT = re.compile(r"[-+–—/\d\s.]*")  # as in "ratio [-]" or "V[0.5]"
+_PROBE_UNITS = {"v(": "V", "i(": "A"}  # by how a circuit's voltage or current begins
+
 
 def parts_of(name: str) -> tuple[str, str | None]:
-    """`name` without a last bracket, and what that holds: a unit, or a word such as "inlet"."""
+    """Return `name` without its last bracket, and what that holds, or None if it has no bracket.
+
+    The bracket may hold a unit, or a word such as "inlet".
+    """
     text = name.strip()
-    depth, opening = 0, None
-    for place in reversed(range(len(text)) if text.endswith((")", "]")) else ()):
-        depth += (text[place] in ")]") - (text[place] in "([")
+    if not text.endswith((")", "]")):
+        return text, None
+    depth = 0
+    for place in reversed(range(1, len(text))):  # a name that is all bracket has none
+        if text[place] in ")]":
+            depth += 1
+        elif text[place] in "([":
+            depth -= 1
         if depth == 0:
-            opening = place
-            break
-    return (text[:opening].strip(), text[opening + 1 : -1]) if opening else (text, None)
+            return text[:place].strip(), text[place + 1 : -1]
+    return text, None
 
 
 def resembles(one: str, other: str) -> bool:
-    """Whether two names differ only in case, in spacing, or by a bracket that one of them lacks."""
-    (ours, our_bracket), (theirs, their_bracket) = parts_of(one), parts_of(other)
-    if our_bracket is not None and their_bracket is not None:
-        return _key(ours) == _key(theirs) and same_unit(our_bracket, their_bracket)
-    return _key(ours) == _key(theirs)
+    """Return whether two names differ only in case, in spacing, or by a bracket that one lacks."""
+    stem, bracket = parts_of(one)
+    other_stem, other_bracket = parts_of(other)
+    if _key(stem) != _key(other_stem):
+        return False
+    return bracket is None or other_bracket is None or same_unit(bracket, other_bracket)
 
 
 def matched(wanted: Iterable[str], available: Collection[str]) -> dict[str, str]:
-    """For each of the `wanted` names that has one, its own among the `available`.
+    """Return the match among the `available` names for each of the `wanted` ones that has one.
 
     That is the equal one. Otherwise it is the only one that `resembles` it, unless that also
     resembles another wanted name.
     """
-    names = [*dict.fromkeys(wanted)]
-    found = {name: name for name in names if name in available}
-    for name in (name for name in names if name not in found):
-        alike = [other for other in available if resembles(name, other)]
-        if len(alike) == 1 and sum(resembles(own, alike[0]) for own in names) == 1:
-            found[name] = alike[0]
-    return found
+    names = list(dict.fromkeys(wanted))
+    matches = {name: name for name in names if name in available}
+    for name in names:
+        if name in matches:
+            continue
+        similar = [other for other in available if resembles(name, other)]
+        if len(similar) == 1 and sum(resembles(rival, similar[0]) for rival in names) == 1:
+            matches[name] = similar[0]
+    return matches
 
 
 def unit_in(name: str) -> str:
-    """The unit in the last bracket of `name`, or "" if it has none.
+    """Return the unit in the last bracket of `name`, or "" if it has none.
 
     Square brackets hold any unit, and round ones a common one. V(in) and I(L) are a circuit's.
     """
     stem, bracket = parts_of(name)
-    if bracket is None or re.fullmatch(r"[-+–—/\d\s.]*", bracket):
+    if bracket is None or _NO_UNIT.fullmatch(bracket):
         return ""
     if name.rstrip().endswith("]") and name[len(stem)] == " ":
         return bracket.strip()
-    probe = {"v(": "V", "i(": "A"}.get(name[:2].lower())
-    if probe and "/" not in bracket and without_prefix(bracket) != probe:
+    probe_unit = _PROBE_UNITS.get(name[:2].lower())
+    if probe_unit and "/" not in bracket and without_prefix(bracket) != probe_unit:
         return ""
     return bracket.strip() if is_unit(bracket) else ""
 
 
 def units_of(values: object) -> dict[str, str]:
-    """A frame's units: those that `read_table` has noted, and "mm" for the gap of "gap [mm]"."""
+    """Return the units of a frame's columns by name; none if `values` is no frame.
+
+    They are those that `read_table` has noted, and such as "mm" for the gap of "gap [mm]".
+    """
     columns = [str(column) for column in getattr(values, "columns", ())]
-    stems = Counter(parts_of(column)[0] for column in columns)
-    in_names = {parts_of(column)[0]: unit_in(column) for column in columns}
-    in_names = {stem: unit for stem, unit in in_names.items() if unit and stems[stem] == 1}
-    return in_names | getattr(values, "attrs", {}).get("units", {})
+    stems = [parts_of(column)[0] for column in columns]
+    uses = Counter(stems)
+    units = {}
+    for stem, column in zip(stems, columns, strict=True):
+        unit = unit_in(column)
+        if unit and uses[stem] == 1:
+            units[stem] = unit
+    return units | getattr(values, "attrs", {}).get("units", {})
 
 
 def require_units(ours: Mapping[str, str], theirs: Mapping[str, str], where: str) -> None:
@@ -81,6 +101,11 @@ def require_units(ours: Mapping[str, str], theirs: Mapping[str, str], where: str
             )
 
 
+def visible(text: str) -> str:
+    """Return `text` in one Unicode form, and without characters that take no space."""
+    composed = unicodedata.normalize("NFKC", text)
+    return "".join(character for character in composed if unicodedata.category(character) != "Cf")
+
+
 def _key(name: str) -> str:
-    visible = (c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) != "Cf")
-    return re.sub(r"[\s_]", "", "".join(visible)).casefold()
+    return re.sub(r"[\s_]", "", visible(name)).casefold()

@@ -6,7 +6,10 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 Cell: TypeAlias = str | float  # only a workbook has cells that are numbers already
+Readings: TypeAlias = dict[str, float]
+"""A cell's value for each decimal mark, "." or ",", with which it can be read."""
 
+# Its groups are the sign, the digits with their marks, the exponent, and an exponent with no E.
 _NUMBER = re.compile(
     r"([-+]?) ?(\d{1,3}(?: \d{3})+(?:[.,]\d+)?|\d+(?:[.,']\d+)*\.?|[.,]\d+)"
     # Fortran drops the E of an exponent that has three digits.
@@ -18,64 +21,86 @@ _FAILED = re.compile(
     r"|#(?:n/?[advb]|#{2,}|[^\s#,;]+[!?])",
     re.IGNORECASE,
 )
-_PLAIN = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
-_PLAIN |= str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
+_TO_ASCII = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_TO_ASCII |= str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _TRUTH = dict.fromkeys(["true", "yes", "pass", "passed", "wahr", "vrai"], 1.0)
 _TRUTH |= dict.fromkeys(["false", "no", "fail", "failed", "falsch", "faux"], 0.0)
-_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
+_IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
+_SAMPLE = 100  # cells, among which a plain column must show its decimal point
 
 
 def is_failure(cell: Cell) -> bool:
-    """Whether `cell` is NaN in some spelling, an infinity, or a spreadsheet's error."""
+    """Return whether `cell` is NaN in some spelling, an infinity, or a spreadsheet's error."""
     return isinstance(cell, str) and bool(_FAILED.fullmatch(cell))
 
 
-def readings(cell: Cell) -> dict[str, float]:
-    """The values of `cell` with "." and with "," as the decimal mark, where it has one."""
+def readings(cell: Cell) -> Readings:
+    """Return the value of `cell` for each decimal mark that it may have; none if it is no number.
+
+    So "1,234" gives {".": 1234, ",": 1.234}, "0.5" gives {".": 0.5}, and "7" gives 7 for both.
+    """
     if not isinstance(cell, str):
         return {".": float(cell), ",": float(cell)}
-    if not (match := _NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_PLAIN))):
+    match = _NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_TO_ASCII))
+    if not match:
         return {}
-    sign, digits, exponent, bare = match.groups()
-    found, exponent = {}, exponent or bare
+    sign, digits, exponent, bare_exponent = match.groups()
+    exponent = exponent or bare_exponent
+    values = {}
     for mark in ".,":
         whole, _, fraction = digits.partition(mark)
-        grouped = exponent is None and _GROUPED.fullmatch(whole)
-        if bare and not (fraction and len(whole) <= 1):  # a range or a part number, as 100-200
-            continue
-        if (grouped or (whole or "0").isdigit()) and (fraction or "0").isdigit():
-            whole = re.sub(r"\D", "", whole) if grouped else whole
-            found[mark] = float(f"{sign}{whole or 0}.{fraction}e{exponent or 0}")
-    return found
+        if bare_exponent and not (fraction and len(whole) <= 1):
+            continue  # a range or a part number, as 100-200
+        if exponent is None and _IN_THOUSANDS.fullmatch(whole):
+            whole = re.sub(r"\D", "", whole)
+        if (whole or "0").isdigit() and (fraction or "0").isdigit():
+            values[mark] = float(f"{sign}{whole or 0}.{fraction}e{exponent or 0}")
+    return values
+
+
+def is_number(cell: Cell) -> bool:
+    """Return whether `cell` is a finite number, with either decimal mark."""
+    return bool(readings(cell))
+
+
+def is_missing(cell: Cell) -> bool:
+    """Return whether `cell` is empty or marks a failure."""
+    return cell == "" or is_failure(cell)
 
 
 def truth(cell: Cell) -> float | None:
-    """1 for a cell that says True, yes or pass, 0 for its opposite, and otherwise None."""
+    """Return 1 for a cell that says True, yes or pass, 0 for its opposite, and otherwise None."""
     return _TRUTH.get(str(cell).casefold())
 
 
-def marks_shown(cells: Iterable[dict[str, float]]) -> set[str]:
-    """The decimal marks that some of these readings leave no doubt of."""
+def marks_shown(cells: Iterable[Readings]) -> set[str]:
+    """Return the decimal marks that some of these cells leave no doubt of."""
     return {next(iter(values)) for values in cells if len(values) == 1}
 
 
-def value(values: dict[str, float], mark: str | None) -> float | None:
-    """The number that `readings` found, NaN if it found none, and None if `mark` must settle it."""
+def value(values: Readings, mark: str | None) -> float | None:
+    """Return a cell's number with this decimal `mark`, or else the only one that it can be.
+
+    It is NaN if the cell is no number, and None if it may be two.
+    """
     if mark in values:
         return values[mark]
-    return None if len({*values.values()}) > 1 else next(iter(values.values()), math.nan)
+    if len(set(values.values())) > 1:
+        return None
+    return next(iter(values.values()), math.nan)
 
 
 def all_plain(cells: list[Cell]) -> list[float] | None:
-    """The numbers, if they are all as Python writes them and leave no doubt of the decimal mark.
+    """Return the numbers if all are as Python writes them, and their decimal mark is not in doubt.
 
-    That is the usual case, and is ten times as quick to find out.
+    That is the usual case, and is ten times as quick to find out. Otherwise this returns None.
     """
     text = " ".join(map(str, cells))
-    dotted = "." not in text or "." in marks_shown(map(readings, cells[:100]))
-    if not dotted or re.search(r"[^-+.0-9eE ]", text):
+    if "." in text and "." not in marks_shown(map(readings, cells[:_SAMPLE])):
+        return None
+    if re.search(r"[^-+.0-9eE ]", text):
         return None
     try:
-        return [*map(float, cells)]
+        return [float(cell) for cell in cells]
     except ValueError:
         return None

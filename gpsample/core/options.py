@@ -3,6 +3,7 @@
 import inspect
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import partial
@@ -15,7 +16,7 @@ T = TypeVar("T")
 
 
 def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
-    """`value` as an int from `least` to `most`."""
+    """Return `value` as an int from `least` to `most`, or refuse it under this `name`."""
     integral = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (integral and least <= value <= most):
         wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
@@ -24,7 +25,7 @@ def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
 
 
 def real(value: Any, name: str, least: float = -math.inf, *, infinite: bool = False) -> float:
-    """`value` as a float of at least `least`, which is finite unless `infinite` allows."""
+    """Return `value` as a float of at least `least`, which is finite unless `infinite` allows."""
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
     except (TypeError, ValueError):
@@ -37,14 +38,15 @@ def real(value: Any, name: str, least: float = -math.inf, *, infinite: bool = Fa
 
 
 def probability(value: Any, name: str) -> float:
-    """`value` as a float strictly between 0 and 1."""
-    if not 0 < (number := real(value, name)) < 1:
+    """Return `value` as a float strictly between 0 and 1, or refuse it under this `name`."""
+    number = real(value, name)
+    if not 0 < number < 1:
         raise InputError(f"{name} is a probability and must lie between 0 and 1, not {value}.")
     return number
 
 
 def flag(value: Any, name: str) -> bool:
-    """`value`, which must be true or false and not merely truthy."""
+    """Return `value` as a bool. It must be true or false and not merely truthy."""
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
@@ -61,12 +63,16 @@ Flag = Annotated[bool, Check(flag)]
 
 
 class Settings:
-    """A dataclass that checks its `Annotated` fields. Overriding methods inherit docstrings."""
+    """The base of a dataclass whose fields are checked by the `Check` in their annotations.
+
+    A subclass's method or property that has no docstring gets that of the one it overrides.
+    """
 
     def __init_subclass__(cls) -> None:
         for name, member in vars(cls).items():
             if isinstance(member, FunctionType | property) and not member.__doc__:
-                member.__doc__ = getattr(getattr(super(cls, cls), name, None), "__doc__", None)
+                overridden = getattr(super(cls, cls), name, None)
+                member.__doc__ = getattr(overridden, "__doc__", None)
 
     def __post_init__(self: Any) -> None:
         for field in fields(self):
@@ -76,38 +82,45 @@ class Settings:
 
 
 def parameters_of(function: Callable[..., Any]) -> list[str]:
-    """The names of its parameters; none for a built-in function without a signature."""
+    """Return the names of a function's parameters; none for a built-in one with no signature."""
     try:
-        return [*inspect.signature(function).parameters]
+        return list(inspect.signature(function).parameters)
     except ValueError:
         return []
 
 
 def required_of(function: Callable[..., Any]) -> list[str]:
-    """The names of the parameters that a call must give."""
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
+    """Return the names of the parameters that a call of `function` must give."""
+    return [
+        parameter.name
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.default is parameter.empty
+        and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    ]
 
 
 def name_in(text: str) -> str:
-    """The name that a short form begins with, as a registry has it."""
-    return text.replace(",", ":").partition(":")[0].strip().lower().replace("_", "-")
+    """Return the name that a short form begins with, spelled as a registry has it."""
+    name = _pieces(text)[0]
+    return name.lower().replace("_", "-")
 
 
 def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **more: Any) -> T:
-    """Call the `registry` entry that `text` names, as in "band:20:30" or "qor:spread=false"."""
-    name, *parts = (part.strip() for part in text.replace(",", ":").split(":"))
-    if (factory := registry.get(name_in(name))) is None:
+    """Call the `registry` entry that `text` names, and return what it makes.
+
+    Args:
+        text: A name and its arguments, as in "band:20:30" or "qor:spread=false".
+        kind: What the registry holds, for errors.
+        more: Further arguments, which override those in the text.
+    """
+    name, *arguments = _pieces(text)
+    factory = registry.get(name_in(name))
+    if factory is None:
         raise unknown(kind, name, registry)
+    positional, named = _read_arguments(arguments)
+    named |= more
     signature = inspect.signature(factory)
-    positional, named = [], {}
-    for part in parts:
-        key, equals, value = (piece.strip() for piece in part.partition("="))
-        if not equals:
-            positional.append(literal(part))
-        else:
-            named[key.replace("-", "_")] = literal(value)
-    for key in (named := named | more):
+    for key in named:
         if key not in signature.parameters:
             raise unknown(f"{name} option", key, signature.parameters)
     try:
@@ -118,15 +131,35 @@ def build(text: str, registry: Mapping[str, Callable[..., T]], kind: str, /, **m
     return factory(*positional, **named)
 
 
+def _pieces(text: str) -> list[str]:
+    """Return the name and the arguments of a short form. A comma does as well as a colon."""
+    return [piece.strip() for piece in re.split("[:,]", text)]
+
+
+def _read_arguments(arguments: list[str]) -> tuple[list[Any], dict[str, Any]]:
+    """Return the values of the `arguments` that have no name, and by name those that have."""
+    positional = []
+    named = {}
+    for argument in arguments:
+        key, equals, value = argument.partition("=")
+        if equals:
+            named[key.strip().replace("-", "_")] = literal(value.strip())
+        else:
+            positional.append(literal(argument))
+    return positional, named
+
+
 def resolve(given: T | str, registry: Mapping[str, T], kind: str) -> T:
-    """`given` itself, or the `registry` entry that it names."""
-    if isinstance(given, str) and given not in registry:
+    """Return the `registry` entry that `given` names, or `given` itself if it is no name."""
+    if not isinstance(given, str):
+        return given
+    if given not in registry:
         raise unknown(kind, given, registry)
-    return registry[given] if isinstance(given, str) else given
+    return registry[given]
 
 
 def literal(text: str) -> Any:
-    """The number, truth value or None that `text` spells; otherwise the text."""
+    """Return the number, truth value or None that `text` spells; otherwise the text."""
     for number in (int, float):
         try:
             return number(text)

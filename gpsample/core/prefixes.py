@@ -1,10 +1,13 @@
-"""Values with their units, and with an SI prefix where that saves a row of zeros."""
+"""Values with their units, and with an SI prefix where that saves a row of zeros.
+
+The page's profiler writes its numbers from the same two tables, so that it agrees with the text.
+"""
 
 import math
 
-PREFIXES = dict(
-    zip(range(-15, 13, 3), ["f", "p", "n", "µ", "m", "", "k", "M", "G", "T"], strict=True)
-)
+PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
+"""The prefix for each power of ten."""
+
 # The largest power that each unit takes: nobody writes ks, and a large F is Fahrenheit. C, T and
 # K are left out, as they may be Celsius or tonnes, or take no prefix in practice.
 PREFIXED = dict.fromkeys(
@@ -14,15 +17,23 @@ PREFIXED |= {"m": 3, "g": 3, "F": 0, "H": 0, "s": 0}
 
 
 def with_unit(text: str, unit: str) -> str:
-    """The number written as `text`, with the same digits: "1.61e-08" and "F" give "16.1 nF"."""
-    if not unit or not math.isfinite(value := float(text)):
+    """Return the number in `text` with its `unit`: "1.61e-08" and "F" give "16.1 nF".
+
+    The digits stay the same.
+    """
+    if not unit:
         return text
-    if not value or unit not in PREFIXED:
+    value = float(text)
+    if not math.isfinite(value):
+        return text
+    if value == 0 or unit not in PREFIXED:
         return f"{plainly(text)} {unit}"
-    power = min(max(int(f"{value:e}".partition("e")[2]) // 3 * 3, -15), PREFIXED[unit])
+    exponent = int(f"{value:e}".partition("e")[2])
+    power = min(max(exponent // 3 * 3, min(PREFIXES)), PREFIXED[unit])
     return f"{value / 10.0**power:.14g} {PREFIXES[power]}{unit}"
 
 
 def plainly(text: str) -> str:
-    """The number written as `text`, without an exponent if it is from 1 to a million."""
-    return f"{float(text):.14g}" if 1 <= abs(float(text)) < 1e6 else text
+    """Return the number in `text`, without an exponent if it is from 1 to a million."""
+    value = float(text)
+    return f"{value:.14g}" if 1 <= abs(value) < 1e6 else text

@@ -16,11 +16,13 @@ _BETWEEN_WORDS = r"""['",\s]+"""  # as a shell or a Python list shows a command
 _PLACEHOLDER = re.compile(r"\{[^{}]+\}")  # in a command as it is declared
 _FILLED_IN = r"""[^\s'",]{1,200}"""
 
+# An absolute path is a root, some folders, and a last part.
 _PART = r"""[^\s/\\'"`:;,()<>|]+"""
 _ROOT = r"(?:file://)?(?:~?/|[A-Za-z]:[/\\]+|\\{2,})"
 _FOLDERS = rf"(?:{_PART}(?: {_PART})?[/\\]+)"
 _PATH = re.compile(rf"(?<![\w./\\)\]}}>*^-]){_ROOT}{_FOLDERS}+({_PART})?")
 _QUOTED_PATH = re.compile(rf"""(['"]){_ROOT}[^'"\n]*[/\\]([^'"\n/\\]+)[/\\]*\1""")
+# How an error points at the folder of its evaluation.
 _EVALUATION = re.compile(rf"\(see {_ROOT}.*?([^/\\]+)[/\\](\d+(?:-\d+)?)\)$")
 
 _REPLACEMENTS = [
@@ -34,7 +36,7 @@ _REPLACEMENTS = [
 
 
 def scrubbed(text: str, command: Sequence[str] = ()) -> str:
-    """`text` with each absolute path cut to its last part, and with no command line or secret.
+    """Return `text` with absolute paths cut to their last part, and no command line or secret.
 
     Args:
         command: The words of the command that the text is about, whose program may have echoed
@@ -43,11 +45,17 @@ def scrubbed(text: str, command: Sequence[str] = ()) -> str:
     if not text:
         return text
     text = _EVALUATION.sub(r"(see \1/\2)", text)
-    text = _without_line(text, command)
-    for secret in sorted(_secrets(command), key=len, reverse=True):
+    text = _without_command(text, command)
+    secrets = [*_secrets_in_environment(), *_secrets_in_command(command)]
+    for secret in sorted(secrets, key=len, reverse=True):
         text = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", HIDDEN, text)
     for pattern, replacement in _REPLACEMENTS:
         text = re.sub(pattern, replacement, text)
+    return _without_folders(text, command)
+
+
+def _without_folders(text: str, command: Sequence[str]) -> str:
+    """Return `text` with each absolute path cut to its last part."""
     # A known folder is found even if it has spaces, or follows a flag as in -I/home/me.
     for folder in sorted(_known_folders(command), key=len, reverse=True):
         text = re.sub(rf"(?<![/.]){re.escape(folder)}[/\\]", "/folder/", text)
@@ -56,8 +64,8 @@ def scrubbed(text: str, command: Sequence[str] = ()) -> str:
     return _PATH.sub(lambda path: path[1] or HIDDEN, text)
 
 
-def _without_line(text: str, command: Sequence[str]) -> str:
-    """`text` less any echo of the `command`, or of an end of it that has two words or more."""
+def _without_command(text: str, command: Sequence[str]) -> str:
+    """Return `text` less any echo of the `command`, or of an end of it with two words or more."""
     for start in range(len(command) - 1):
         pieces = [_PLACEHOLDER.split(word) for word in command[start:]]
         literals = [piece for word in pieces for piece in word if piece]
@@ -67,16 +75,17 @@ def _without_line(text: str, command: Sequence[str]) -> str:
     return text
 
 
-def _secrets(command: Sequence[str]) -> Iterator[str]:
-    """The values in the `command` and in the environment that may be secrets."""
+def _secrets_in_environment() -> Iterator[str]:
+    """Yield the values of the environment's variables that are named as secrets are."""
     for name, value in os.environ.items():
         if len(value) >= _SHORTEST_SECRET and re.search(f"{_SECRET_NAME}$", name):
             yield value
+
+
+def _secrets_in_command(command: Sequence[str]) -> Iterator[str]:
+    """Yield the values in the `command` that may be secrets, by their name or by their length."""
     for before, word in pairwise(command):
-        name, equals, value = word.partition("=")
-        if not (equals and re.fullmatch(r"[\w.-]+", name)):
-            name = before if before.startswith("-") else ""
-            value = word
+        name, value = _setting_in(word, before)
         is_plain = value.startswith("-") or _is_number(value) or _is_file_name(value)
         is_long = len(value) >= _SHORTEST_SECRET and not is_plain
         if value and (is_long or re.fullmatch(_SECRET_NAME, name)):
@@ -86,7 +95,17 @@ def _secrets(command: Sequence[str]) -> Iterator[str]:
                 yield part
 
 
+def _setting_in(word: str, before: str) -> tuple[str, str]:
+    """Return the name and the value that a `word` sets, as name=value or after a flag."""
+    name, equals, value = word.partition("=")
+    if equals and re.fullmatch(r"[\w.-]+", name):
+        return name, value
+    flag = before if before.startswith("-") else ""
+    return flag, word
+
+
 def _known_folders(command: Sequence[str]) -> set[str]:
+    """Return the command's folders, the home and the current one, unless they are near the root."""
     folders = [Path(word).parent for word in command if Path(word).is_absolute()]
     with contextlib.suppress(OSError, RuntimeError):  # there may be no home, or no current folder
         folders += [Path.home(), Path.cwd()]

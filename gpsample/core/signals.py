@@ -13,33 +13,43 @@ _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # the last two are not on 
 
 
 class Signals:
-    """Within it, SIGTERM and a closed terminal act like Ctrl-C. A program's own handlers stay."""
+    """A context in which SIGTERM and a closed terminal act like Ctrl-C.
+
+    A signal for which the user's program has set a handler keeps that handler.
+
+    Attributes:
+        received: The number of the last signal that came, if any did.
+    """
 
     def __init__(self) -> None:
         self.received: int | None = None
-        self._before: dict[int, Any] = {}
-        self._holding, self._pid = False, os.getpid()
+        self._replaced_handlers: dict[int, Any] = {}
+        self._holding = False
+        self._pid = os.getpid()
 
     def __enter__(self) -> "Signals":
-        if threading.current_thread() is threading.main_thread():
-            for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
-                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                    self._before[number] = signal.signal(number, self._receive)
+        if threading.current_thread() is not threading.main_thread():
+            return self  # only the main thread may set handlers
+        numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+        for number in numbers:
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                self._replaced_handlers[number] = signal.signal(number, self._receive)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._before.items():
+        for number, handler in self._replaced_handlers.items():
             signal.signal(number, handler)
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         """Put off a signal until the block is done."""
-        outer, self._holding = self._holding, True
+        was_holding = self._holding
+        self._holding = True
         try:
             yield
         finally:
-            self._holding = outer
-        if not outer:
+            self._holding = was_holding
+        if not was_holding:
             self.check()
 
     def check(self) -> None:

@@ -8,12 +8,12 @@ from typing import Any, Literal
 from gpsample.core.errors import InputError, unknown
 
 DELIMITERS = {"tab": "\t", ";": ";", ",": ",", "|": "|", "space": " "}
-_LAST_OPTION = re.compile(r"(.+):(\w+)=(:|[^:]*)")
+_LAST_OPTION = re.compile(r"(.+):(\w+)=(:|[^:]*)")  # a delimiter may be a colon
 
 
 @dataclass(frozen=True)
 class TableForm:
-    """How a table's file is written, where that is not to be found out. See `read_table`.
+    """What the user says of how a table's file is written. `read_table` describes the options.
 
     Attributes:
         given_as: How the user gives these options, so that a message can name the right one:
@@ -50,7 +50,7 @@ class TableForm:
         return DELIMITERS.get(self.delimiter or "", self.delimiter or "")
 
     def option(self, name: str, value: object = None) -> str:
-        """An option as the user would type it, with its `value` if there is one."""
+        """Return an option as the user would type it, with its `value` if there is one."""
         if self.given_as == "flag":
             flag = f"--{name.replace('_', '-')}"
             return flag if value is None or value is True else f"{flag} {value}"
@@ -59,26 +59,33 @@ class TableForm:
         return f"FILE:{name}=" if value is None else f"FILE:{name}={str(value).lower()}"
 
 
-OPTIONS = tuple(field.name for field in fields(TableForm) if field.name != "given_as")
+OPTION_FIELDS = tuple(field for field in fields(TableForm) if field.name != "given_as")
+"""The reader's options, each with its name, type and default."""
+
+OPTIONS = tuple(field.name for field in OPTION_FIELDS)
 
 
 def split_name(name: str) -> tuple[str, dict[str, Any]]:
-    """The path and the options in a name such as "runs.xlsx:sheet=2:header=3".
+    """Return the path and the options in a name such as "runs.xlsx:sheet=2:header=3".
 
     The name of a file that exists is left whole.
     """
     options: dict[str, Any] = {}
     while not os.path.exists(name):  # noqa: PTH110 (a Path would raise on a name that is too long)
-        found = _LAST_OPTION.fullmatch(name)
-        if found is None:
+        match = _LAST_OPTION.fullmatch(name)
+        if match is None:
             break
-        name, key, text = found.groups()
+        name, key, text = match.groups()
         if key not in OPTIONS:
             raise unknown(f"option of the table {name}", key, OPTIONS)
-        if key == "header" and text.isdecimal():
-            options[key] = int(text)
-        elif key == "keep_summaries":
-            options[key] = {"true": True, "false": False}.get(text.lower(), text)
-        else:
-            options[key] = text
+        options[key] = _option_value(key, text)
     return name, options
+
+
+def _option_value(key: str, text: str) -> Any:
+    """Return the value of an option. A wrong one stays text, for `TableForm` to refuse."""
+    if key == "header" and text.isdecimal():
+        return int(text)
+    if key == "keep_summaries":
+        return {"true": True, "false": False}.get(text.lower(), text)
+    return text

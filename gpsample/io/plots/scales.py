@@ -11,6 +11,9 @@ from matplotlib.ticker import Locator, NullFormatter
 from gpsample.core.names import parts_of
 from gpsample.core.prefixes import PREFIXED, plainly, with_unit
 
+_LARGEST_ANGLE = 200  # whose sinh is still far from overflowing
+_TICKS = {"x": 4, "y": 6}  # on a stretched axis
+
 
 class Stretch(NamedTuple):
     """The scale sinh(power·asinh((y − centre)/width)), on which a model's warp is straight."""
@@ -20,22 +23,31 @@ class Stretch(NamedTuple):
     power: float
 
     def forward(self, y: Any) -> Any:
+        """Return the places on the axis of the values `y`."""
         return np.sinh(self.power * np.arcsinh((y - self.centre) / self.width)) / self.power
 
     def inverse(self, z: Any) -> Any:
-        angle = np.clip(np.arcsinh(self.power * z) / self.power, -200, 200)
-        return self.centre + self.width * np.sinh(angle)
+        """Return the values at the places `z` on the axis."""
+        angle = np.arcsinh(self.power * z) / self.power
+        return self.centre + self.width * np.sinh(np.clip(angle, -_LARGEST_ANGLE, _LARGEST_ANGLE))
 
     def ticks(self, low: float, high: float, count: int = 6) -> list[float]:
-        """The roundest number near each of some evenly spaced places from `low` to `high`."""
+        """Return up to `count` round numbers from `low` to `high`, about evenly spaced on the axis.
+
+        Each is the roundest in the middle half of one of `count` equal parts of the axis.
+        """
         start, end = self.forward(np.array([low, high]))
         shares = (np.arange(count)[:, None] + [0.25, 0.75]) / count
-        return sorted({_roundest(*pair) for pair in self.inverse(start + (end - start) * shares)})
+        intervals = self.inverse(start + (end - start) * shares)
+        return sorted({_roundest(lower, upper) for lower, upper in intervals})
 
 
 class _RoundTicks(Locator):
+    """Puts a stretched axis's ticks at round numbers, for whatever part of it is in view."""
+
     def __init__(self, stretch: Stretch, count: int) -> None:
-        self.stretch, self.count = stretch, count
+        self.stretch = stretch
+        self.count = count
 
     def __call__(self) -> Sequence[float]:
         assert self.axis is not None
@@ -44,34 +56,50 @@ class _RoundTicks(Locator):
 
 
 def _roundest(low: float, high: float) -> float:
+    """Return a number from `low` to `high` that is a multiple of the largest round step."""
     if low <= 0 <= high:
         return 0.0
-    top = math.ceil(math.log10(max(-low, high)))
-    steps = (factor * 10.0**power for power in range(top, top - 15, -1) for factor in (1, 0.5, 0.2))
-    found = (math.ceil(low / step) * step for step in steps)
-    return next((value for value in found if value <= high), low)
+    largest_power = math.ceil(math.log10(max(-low, high)))
+    for power in range(largest_power, largest_power - 15, -1):  # a float has no more digits
+        for factor in 1, 0.5, 0.2:
+            step = factor * 10.0**power
+            multiple = math.ceil(low / step) * step
+            if multiple <= high:
+                return multiple
+    return low
 
 
 def stretch(axes: Axes, side: str, scale: Stretch | None) -> None:
     """Put the "x" or "y" `side` of `axes` on this `scale`, if there is one."""
-    if scale is not None:
-        getattr(axes, f"set_{side}scale")("function", functions=(scale.forward, scale.inverse))
-        getattr(axes, f"{side}axis").set_major_locator(_RoundTicks(scale, 4 if side == "x" else 6))
-        getattr(axes, f"{side}axis").set_major_formatter(lambda y, _: plainly(f"{y:.12g}"))
+    if scale is None:
+        return
+    set_scale = axes.set_xscale if side == "x" else axes.set_yscale
+    set_scale("function", functions=(scale.forward, scale.inverse))
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    axis.set_major_locator(_RoundTicks(scale, _TICKS[side]))
+    axis.set_major_formatter(lambda value, _: plainly(f"{value:.12g}"))
 
 
 def prefixed_unit(label: str, size: float) -> str:
-    """The unit at the end of `label`, if values of this `size` want a prefix on it; else empty."""
+    """Return the unit at the end of `label` if values of this `size` want a prefix, and else ""."""
     unit = parts_of(label)[1] or ""
-    return unit * (unit in PREFIXED and not 0.1 <= size < 1e4)
+    is_readable = 0.1 <= size < 1e4
+    return unit if unit in PREFIXED and not is_readable else ""
 
 
 def with_prefixes(axis: Any, label: str) -> None:
     """If `label` ends in an SI unit and the values are tiny or huge, write ticks such as 20 nF."""
-    if unit := prefixed_unit(label, size := np.abs(axis.get_view_interval()).max()):
-        axis.set_major_formatter(
-            lambda x, _: with_unit(f"{x * (abs(x) > 1e-14 * size):.12g}", unit)
-        )
-        if not isinstance(axis.get_minor_formatter(), NullFormatter):
-            low, high = axis.get_view_interval()
-            axis.set_minor_formatter(axis.get_major_formatter() if high < 3 * low else "")
+    low, high = axis.get_view_interval()
+    size = max(abs(low), abs(high))
+    unit = prefixed_unit(label, size)
+    if not unit:
+        return
+
+    def tick_label(value: float, _position: int) -> str:
+        is_zero = abs(value) <= 1e-14 * size  # but for rounding
+        return with_unit("0" if is_zero else f"{value:.12g}", unit)
+
+    axis.set_major_formatter(tick_label)
+    if not isinstance(axis.get_minor_formatter(), NullFormatter):
+        # A log axis needs labels on its minor ticks only if it is too short for major ones.
+        axis.set_minor_formatter(axis.get_major_formatter() if high < 3 * low else "")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import gpsample as gs
 from gpsample.core import numbers
+from gpsample.study.running import printed
 from gpsample.study.running.placeholders import filled
 from gpsample.study.running.printed import Printed
 
@@ -157,3 +158,22 @@ def test_a_functions_huge_integer_is_a_failed_run():
     study = gs.Study([(0, 1)], "min")
     study.tell([[0.1], [0.2]], [-(10**400), 1])
     assert math.isnan(study.y[0]) and [*study.errors] == [0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_output_is_read_in_the_encodings_of_windows_too(encoding, tmp_path):
+    (tmp_path / "stdout.txt").write_bytes("durée = 2.5\r\n".encode(encoding))
+    assert Printed.of("time", "^durée = {number}$").read(tmp_path) == 2.5
+    (tmp_path / "stdout.txt").write_bytes('{"durée": 2.5}\r\n'.encode(encoding))
+    assert printed.last_result(tmp_path / "stdout.txt") == {"durée": 2.5}
+
+
+def test_output_that_is_cut_within_a_character(tmp_path, monkeypatch):
+    path = tmp_path / "stdout.txt"
+    path.write_bytes("1.5\n".encode("utf-16")[:-1])
+    assert printed.last_line(path) == ""
+    with pytest.raises(gs.SimulatorError, match="holds no number"):
+        Printed.of("mass", "{number}").read(tmp_path)
+    path.write_bytes("ééé\n−1.5\n".encode())
+    monkeypatch.setattr(printed, "_TAIL", path.stat().st_size - 1)
+    assert printed.last_result(path) == -1.5
