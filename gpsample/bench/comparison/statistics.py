@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,26 @@ _RESAMPLES = 2000
 
 
 def median_interval(values: Array) -> tuple[float, float]:
-    """The 95% percentile-bootstrap interval of the median of `values` [s]."""
-    rows = np.random.default_rng(0).integers(len(values), size=(_RESAMPLES, len(values)))
-    medians = np.median(values[rows], -1)
-    low, high = np.quantile(medians, [0.025, 0.975], method="nearest")
+    """Return the ends of the 95% percentile-bootstrap interval of the median of `values` [s]."""
+    if len(values) == 1:  # which SciPy refuses
+        return float(values[0]), float(values[0])
+    # SciPy's own interval interpolates, so beside an infinite median it is NaN, with a warning.
+    with warnings.catch_warnings(action="ignore"), np.errstate(invalid="ignore"):
+        bootstrap = scipy.stats.bootstrap(
+            (values,),
+            np.median,
+            n_resamples=_RESAMPLES,
+            method="percentile",
+            random_state=np.random.default_rng(0),
+        )
+    low, high = np.quantile(bootstrap.bootstrap_distribution, [0.025, 0.975], method="nearest")
     return float(low), float(high)
 
 
 def paired_p(first: Array, second: Array) -> float:
-    """The two-sided p-value of Wilcoxon's signed-rank test. Ties are left out.
+    """Return the two-sided p-value of Wilcoxon's signed-rank test on two samples [s].
 
-    It is NaN if there are no pairs.
+    Ties are left out. It is NaN if there are no pairs.
     """
     if len(first) == 0:
         return math.nan
@@ -37,7 +47,7 @@ def paired_p(first: Array, second: Array) -> float:
 
 
 def holm(p: Array) -> Array:
-    """The p-values [t] corrected for there being t tests (Holm 1979). NaN is no test."""
+    """Return the p-values [t] corrected for there being t tests (Holm 1979). NaN is no test."""
     count = int(np.isfinite(p).sum())
     order = np.argsort(p)[:count]
     corrected = np.full(len(p), math.nan)
@@ -46,37 +56,46 @@ def holm(p: Array) -> Array:
 
 
 def mean_ranks(tables: list[pd.DataFrame]) -> "pd.Series[float]":
-    """The strategies' mean ranks in `tables` of losses, seeds by strategies, with NaN for no run.
+    """Return each strategy's mean rank in some `tables` of losses; 1 is best.
 
-    A rank is 1 plus the chance of losing to each other strategy. That is the usual mean rank if
-    all have run every seed, and otherwise gives no credit for a seed that only one has run.
+    A table has a row for each seed and a column for each strategy, with NaN for no run. A rank is
+    1 plus the chance of losing to each other strategy. That is the usual mean rank if all have run
+    every seed, and otherwise gives no credit for a seed that only one has run.
     """
-    names = [*dict.fromkeys(name for table in tables for name in table)]
+    names = list(dict.fromkeys(name for table in tables for name in table))
     ranks = dict.fromkeys(names, 1.0)
     for first, second in itertools.combinations(names, 2):
-        both = (table for table in tables if first in table and second in table)
-        outcomes = [_defeats(table[first].to_numpy(), table[second].to_numpy()) for table in both]
-        chance = np.concatenate(outcomes).mean() if outcomes else 0.5
+        defeats = [
+            _defeats(table[first].to_numpy(), table[second].to_numpy())
+            for table in tables
+            if first in table and second in table
+        ]
+        chance = np.concatenate(defeats).mean() if defeats else 0.5
         ranks[first] += chance
         ranks[second] += 1 - chance
     return pd.Series(ranks).round(12).rename_axis("strategy")
 
 
 def _defeats(first: Array, second: Array) -> Array:
-    """For each seed that both have run, 1 if the `first` loss is higher, and ½ for a tie.
+    """Return for each seed that both have run 1 if the `first` loss is higher, and ½ for a tie.
 
     If they share no seed, each run of the first is set against all those of the second.
     """
     shared = ~np.isnan(first) & ~np.isnan(second)
     if shared.any():
-        first, second = first[shared, None], second[shared, None]
+        first = first[shared, None]
+        second = second[shared, None]
     else:
-        first, second = first[~np.isnan(first), None], second[~np.isnan(second)]
+        first = first[~np.isnan(first), None]
+        second = second[~np.isnan(second)]
     return ((first > second) + 0.5 * (first == second)).mean(-1)
 
 
 def friedman_p(ranks: Array) -> float:
-    """The p-value of Friedman's test on `ranks` [blocks, k], with ties. SciPy's refuses k = 2."""
+    """Return the p-value of Friedman's test on `ranks` [blocks, k], which may have ties.
+
+    SciPy's test refuses k = 2.
+    """
     blocks, count = ranks.shape
     centred = ranks - (count + 1) / 2
     if not centred.any():
@@ -86,6 +105,6 @@ def friedman_p(ranks: Array) -> float:
 
 
 def nemenyi(blocks: int, count: int, level: float) -> float:
-    """The least significant gap between two of `count` mean ranks."""
+    """Return the least gap between two of `count` mean ranks that is significant at `level`."""
     std = np.sqrt(count * (count + 1) / (12 * blocks))
     return float(scipy.stats.studentized_range.isf(level, count, np.inf) * std)

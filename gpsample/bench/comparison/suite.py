@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LEVELS = 51
-_REGRETS = np.logspace(2, -8, _LEVELS)  # the targets of Hansen et al. (2021)
+_TARGETS = 51  # for each problem
+_REGRET_TARGETS = np.logspace(2, -8, _TARGETS)  # the targets of Hansen et al. (2021)
 
 
 class Losses(NamedTuple):
@@ -49,8 +49,10 @@ class CriticalDifference(NamedTuple):
         """The largest sets of two or more strategies that the test cannot tell apart."""
         ranks = self.ranks.to_numpy()
         ends = np.searchsorted(ranks, ranks + self.difference, "right")
-        widest = np.flatnonzero(np.diff(ends, prepend=0))
-        return [[*self.ranks.index[i : ends[i]]] for i in widest if ends[i] > i + 1]
+        # A group that ends where the one before it does lies within that one.
+        starts = np.flatnonzero(np.diff(ends, prepend=0))
+        groups = [list(self.ranks.index[start : ends[start]]) for start in starts]
+        return [group for group in groups if len(group) > 1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,55 +64,75 @@ class SuiteStatistics:
     along: str = "evaluations"  # with a fidelity, tables over time count cost
 
     def targets_reached(self, targets: Iterable[float] | None = None) -> pd.DataFrame:
-        """The share of all problems, seeds and `targets` at which each strategy is.
+        """Return the share of all problems, seeds and `targets` that each strategy has reached.
 
-        A regret has 51 targets from 100 to 1e-8, at even ratios. Any other metric has 51 quantiles
-        of the values that all the runs on a problem passed through.
+        The table has a row for each evaluation and a column for each strategy. By default a regret
+        has 51 targets from 100 to 1e-8, at even ratios. Any other metric has 51 quantiles of the
+        values that all the runs on a problem passed through.
         """
         given = None if targets is None else _read_targets(targets)
         shares = []
         for metric, sign, values in self.losses.values():
-            levels = np.sort(_levels(metric, values) if given is None else sign * given)
-            shares.append(1 - np.searchsorted(levels, values).mean(1) / len(levels))
+            levels = np.sort(_default_targets(metric, values) if given is None else sign * given)
+            missed = np.searchsorted(levels, values)
+            shares.append(1 - missed.mean(1) / len(levels))
         return self._over_time(shares)
 
     def ranks_over_time(self) -> pd.DataFrame:
-        """Each strategy's mean rank over all problems and seeds; 1 is best."""
-        ranks = [scipy.stats.rankdata(own.values, axis=0).mean(1) for own in self.losses.values()]
-        return self._over_time(ranks)
+        """Return the mean rank over problems and seeds, by evaluation and strategy; 1 is best."""
+        ranks = [scipy.stats.rankdata(losses.values, axis=0) for losses in self.losses.values()]
+        return self._over_time([by_seed.mean(1) for by_seed in ranks])
 
     def medians(self) -> pd.DataFrame:
-        """Problems by strategies: the median over the seeds, at the end."""
-        rows = {k: own.sign * np.median(own.values[..., -1], 1) for k, own in self.losses.items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=self.strategies).rename_axis("problem")
+        """Return the metric's median over the seeds at the end, by problem and strategy."""
+        rows = {
+            problem: losses.sign * np.median(losses.values[..., -1], 1)
+            for problem, losses in self.losses.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=self.strategies)
+        return table.rename_axis("problem")
 
     def critical_difference(self, level: float = 0.05, over: str = "auto") -> CriticalDifference:
-        """The mean ranks at the end, and the least gap between two that is significant at `level`.
+        """Return the mean ranks at the end, and the least gap between two that is significant.
 
         Args:
+            level: The significance level of that gap.
             over: "problems" ranks each problem's medians, which speaks of problems like these.
                 "runs" ranks each seed of each, which speaks of these very problems. "auto" is the
                 first, unless there is only one problem.
         """
-        if over not in (kinds := ("auto", "problems", "runs")):
+        kinds = ("auto", "problems", "runs")
+        if over not in kinds:
             raise unknown("thing to rank over", over, kinds)
         options.probability(level, "level")
         if len(self.strategies) < 2:
             raise InputError("A critical difference needs at least two strategies.")
         ranks = self._ranks(over)
         means = pd.Series(ranks.mean(0), self.strategies, name="mean_rank")
-        gap, p = statistics.nemenyi(len(ranks), len(means), level), statistics.friedman_p(ranks)
-        return CriticalDifference(means.sort_values(kind="stable"), gap, p, len(ranks))
+        return CriticalDifference(
+            ranks=means.sort_values(kind="stable"),
+            difference=statistics.nemenyi(blocks=len(ranks), count=len(means), level=level),
+            p=statistics.friedman_p(ranks),
+            blocks=len(ranks),
+        )
 
     def table(self, style: str = "markdown") -> str:
-        """The `medians` and mean ranks as "markdown", "latex", "text" or "csv", the best marked."""
-        table = self.medians()
-        ranks = pd.DataFrame([self._ranks("auto").mean(0)], ["Mean rank"], self.strategies)
-        signs = [*(own.sign for own in self.losses.values()), 1]
-        return paper_table(pd.concat([table, ranks]).rename_axis("Problem"), signs, style)
+        """Return the `medians` and the mean ranks as text, with the best of each row marked.
+
+        Args:
+            style: "markdown", "latex", "text" or "csv".
+        """
+        mean_ranks = self._ranks("auto").mean(0)
+        last_row = pd.DataFrame([mean_ranks], index=["Mean rank"], columns=self.strategies)
+        table = pd.concat([self.medians(), last_row]).rename_axis("Problem")
+        signs = [losses.sign for losses in self.losses.values()]
+        return paper_table(table, signs=[*signs, 1], style=style)
 
     def plot(self) -> "Figure":
-        """Targets reached, ranks over time and the critical difference, to span a paper's page."""
+        """Return a figure of the targets reached, the ranks over time and the critical difference.
+
+        It is as wide as a paper's page.
+        """
         from gpsample.io import plots  # matplotlib is slow to import
 
         page, (targets, ranks, diagram) = plots.paper_page(len(self.strategies))
@@ -120,56 +142,60 @@ class SuiteStatistics:
         return plots.share_legend(page)
 
     def draw_targets(self, axes: "Axes", targets: Iterable[float] | None = None) -> "Axes":
-        """`targets_reached`, on your own `axes`."""
-        return _draw(axes, self.targets_reached(targets), "share of targets reached", self.along)
+        """Draw `targets_reached` on your own `axes`, and return those."""
+        return self._draw(axes, self.targets_reached(targets), label="share of targets reached")
 
     def draw_ranks(self, axes: "Axes") -> "Axes":
-        """`ranks_over_time`, on your own `axes`, with the best at the top."""
+        """Draw `ranks_over_time` on your own `axes`, with the best at the top, and return those."""
         axes.invert_yaxis()
-        return _draw(axes, self.ranks_over_time(), "mean rank", self.along)
+        return self._draw(axes, self.ranks_over_time(), label="mean rank")
 
     def draw_critical_difference(
         self, axes: "Axes", level: float = 0.05, over: str = "auto"
     ) -> "Axes":
-        """Demšar's diagram, on your own `axes`. A bar joins strategies that may be equally good."""
+        """Draw Demšar's diagram on your own `axes`, and return those.
+
+        A bar joins strategies that may be equally good. `critical_difference` has the arguments.
+        """
         from gpsample.io import plots
 
-        found = self.critical_difference(level, over)
-        ranks = dict(zip(self.strategies, found.ranks[self.strategies], strict=True))
-        return plots.critical_difference(axes, ranks, found.groups, found.difference)
+        test = self.critical_difference(level, over)
+        ranks = dict(zip(self.strategies, test.ranks[self.strategies], strict=True))
+        return plots.critical_difference(axes, ranks, test.groups, test.difference)
 
     def __repr__(self) -> str:
         return self.table("text")
 
     def _ranks(self, over: str) -> Array:
-        """The strategies' ranks [blocks, strategies] at the end of the runs."""
-        finals = [own.values[..., -1].T for own in self.losses.values()]
+        """Return the strategies' ranks [blocks, strategies] at the end of the runs."""
+        finals = [losses.values[..., -1].T for losses in self.losses.values()]
         if over == "problems" or (over == "auto" and len(finals) > 1):
-            finals = [np.median(own, 0, keepdims=True) for own in finals]
+            finals = [np.median(by_seed, 0, keepdims=True) for by_seed in finals]
         return scipy.stats.rankdata(np.concatenate(finals), axis=1)
 
     def _over_time(self, by_problem: list[Array]) -> pd.DataFrame:
+        """Return the mean of the problems' arrays [strategies, evaluations], as a table."""
         means = np.mean(by_problem, 0).T
         index = pd.RangeIndex(1, len(means) + 1, name="evaluation")
-        return pd.DataFrame(means, index, self.strategies)
+        return pd.DataFrame(means, index=index, columns=self.strategies)
+
+    def _draw(self, axes: "Axes", table: pd.DataFrame, label: str) -> "Axes":
+        from gpsample.io import plots
+
+        curves = {str(name): values.to_numpy() for name, values in table.items()}
+        return plots.over_time(axes, table.index.to_numpy(), curves, label, self.along)
 
 
-def _levels(metric: str, values: Array) -> Array:
+def _default_targets(metric: str, values: Array) -> Array:
+    """Return the losses [51] that count as targets, for one problem's `values` of a `metric`."""
     finite = values[np.isfinite(values)]
     if metric in ("regret", "recommended_regret") or not finite.size:
-        return _REGRETS
-    return np.quantile(finite, np.linspace(0, 1, _LEVELS))
+        return _REGRET_TARGETS
+    return np.quantile(finite, np.linspace(0, 1, _TARGETS))
 
 
 def _read_targets(targets: Iterable[float]) -> Array:
-    listed = [*targets] if isinstance(targets, Iterable) else [targets]
+    listed = list(targets) if isinstance(targets, Iterable) else [targets]
     if not listed:
         raise InputError("targets must hold at least one value.")
     return np.array([options.real(target, "A target") for target in listed])
-
-
-def _draw(axes: "Axes", table: pd.DataFrame, label: str, along: str) -> "Axes":
-    from gpsample.io import plots
-
-    curves = {str(name): values.to_numpy() for name, values in table.items()}
-    return plots.over_time(axes, table.index.to_numpy(), curves, label, along)
