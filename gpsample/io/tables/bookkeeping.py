@@ -26,19 +26,27 @@ _DESIGN = re.compile(
 )
 _BESIDE_DESIGN = re.compile(r"blocks?|std|pattern|space[\W_]*type", re.IGNORECASE)
 _NOTES = re.compile(r"(?:remark|note|comment|description)s?|bemerkung(?:en)?|kommentar", re.I)
-_MEASURED = re.compile(r"[-+]?(?:\d+ |\d*[.,]\d+ ?)[^\d\s.,]\S{0,7}")  # as 0.52 mm
+_WITH_UNIT = re.compile(r"[-+]?(?:\d+ |\d*[.,]\d+ ?)[^\d\s.,]\S{0,7}")  # as 0.52 mm
 _CLOCK = re.compile(r"(?:.*[\W_])?(?:date|timestamp|datetime)", re.IGNORECASE)
+_DESIGN_POINT = re.compile(r"DP ?\d+.*")  # as ANSYS labels its runs
+_CONVINCING = 6  # rows that all differ, or that count up, as an input's seldom do
 
 
 def inputs_of(table: Table, roles: Roles, outputs: list[str], flags: list[str]) -> list[str]:
-    """The columns that are nothing else, with a flag for each that is left out."""
-    out = {*outputs, *names(table, roles.ignore), *own_columns(table)}
-    out |= {name for name in table.cells if is_prediction(table, name)}
-    rest = [name for name, cells in table.cells.items() if name not in out and {*cells} != {""}]
-    kept, inputs = declared(table, roles), []
-    for name in rest:
-        sure = name in kept or len(rest) == 1 or own_columns(table)
-        kind = "" if sure else _likeness(table, name)
+    """Return the columns that are nothing else, and add to `flags` for each that is left out."""
+    run_columns = own_columns(table)
+    excluded = {*outputs, *names(table, roles.ignore), *run_columns}
+    candidates = [
+        name
+        for name in table.cells
+        if not (name in excluded or is_prediction(table, name) or table.is_empty(name))
+    ]
+    declared_inputs = declared(table, roles)
+    if len(candidates) == 1 or run_columns:  # a study's table has no other bookkeeping
+        return candidates
+    inputs = []
+    for name in candidates:
+        kind = "" if name in declared_inputs else _kind_of_bookkeeping(table, name)
         if kind:
             flags.append(f"The column {name!r} looks like {kind}, and is left out; {KEEP}.")
         else:
@@ -47,80 +55,122 @@ def inputs_of(table: Table, roles: Roles, outputs: list[str], flags: list[str]) 
 
 
 def names_runs(name: str) -> bool:
-    """Whether the column is called what a column of run numbers is, such as "Run no."."""
+    """Return whether `name` is one that a column of run numbers has, such as "Run no."."""
     return bool(_RUN.fullmatch(name) or _COUNTER.fullmatch(name))
 
 
 def annotates_rows(table: Table, name: str) -> bool:
-    """Whether the column dates, annotates or counts the rows, and so says nothing of their runs."""
-    if table.is_date(name) or _CLOCK.fullmatch(name) or _NOTES.fullmatch(name):
+    """Return whether the column dates, annotates or counts the rows, so says nothing of runs."""
+    if _dates_rows(table, name) or _NOTES.fullmatch(name):
         return True
-    return names_runs(name) and len({*table.cells[name]}) == len(table.lines)
+    return names_runs(name) and len(set(table.cells[name])) == len(table.lines)
 
 
 def number_or_input(table: Table, name: str, why: str) -> InputError:
-    """The refusal of a column that may number the runs, for the reason `why`."""
-    flag = shlex.quote(name)
+    """Return the refusal of a column that may number the runs, for the reason `why`."""
+    argument = shlex.quote(name)
     return InputError(
         f"In {table.name}, {name!r} may number the runs or be an input, as {why}; give "
-        f"--ignore {flag} for a run number or --keep {flag} for an input."
+        f"--ignore {argument} for a run number or --keep {argument} for an input."
     )
 
 
 def declared(table: Table, roles: Roles) -> list[str]:
-    """The columns that some option treats as inputs."""
-    assigned = (*roles.bounds, *roles.step, *roles.levels, *roles.fixed)
-    named = [table.match(text.rpartition("=")[0] or text) for text in assigned]
-    groups = roles.inputs, roles.keep, roles.integer, roles.choice, roles.periodic
-    return [*filter(None, named), *(name for group in groups for name in names(table, group))]
+    """Return the columns that some option treats as inputs."""
+    columns = []
+    for text in [*roles.bounds, *roles.step, *roles.levels, *roles.fixed]:
+        column = table.match(text.rpartition("=")[0] or text)
+        if column:
+            columns.append(column)
+    for listed in roles.inputs, roles.keep, roles.integer, roles.choice, roles.periodic:
+        columns += names(table, listed)
+    return columns
 
 
-def _likeness(table: Table, name: str) -> str:
-    """What the column seems to be, or nothing for an input. One that may be either is refused."""
+def _kind_of_bookkeeping(table: Table, name: str) -> str:
+    """Return what the column seems to be, or "" for an input. One that may be either is refused."""
     cells = [cell for cell in table.text(name) if cell]
-    readings = [*map(numbers.readings, cells)]
-    values = [own.get(".", own.get(",", math.nan)) for own in readings]
-    whole, distinct = all(v >= 0 and v.is_integer() for v in values), len({*cells}) == len(cells)
-    if table.is_date(name) or _CLOCK.fullmatch(name):
+    if _dates_rows(table, name):
         return "a date"
     if name == "interface" and "eval_id" in table.cells:
         return "Dakota's name for the simulator"
-    designed = any(_DESIGN.fullmatch(own) or own == "Run" for own in table.cells)
-    if _DESIGN.fullmatch(name) or (
-        designed and _BESIDE_DESIGN.fullmatch(name) and (whole or not any(readings))
-    ):
+    if _describes_design(table, name, cells):
         return "a design's bookkeeping"
     if table.is_text(name):
-        if _NOTES.fullmatch(name):
-            return "notes"
-        if distinct and len(cells) > 5 and all(map(_MEASURED.fullmatch, cells)):
-            raise InputError(
-                f"{table.place(name, cells[0])} has {cells[0]!r}; move the unit to the header, or "
-                "give the column to --choice or --ignore."
-            )
-        numbered = all(re.fullmatch(r"DP ?\d+.*", cell) for cell in cells)  # ANSYS's design points
-        return "a label" if distinct and (len(cells) > 5 or numbered) else ""
-    named = names_runs(name)
-    if whole and distinct and _ALSO_AN_INPUT.fullmatch(name) and np.ptp(values) >= len(cells):
-        raise number_or_input(table, name, "its numbers are not consecutive")
-    if whole and (_RUN.fullmatch(name) or (named and distinct)):
-        return "a run number"
-    if _counts_after_a_dot(cells, named):
-        return "a run number"
-    if whole and len(cells) > 5 and {*np.diff(values)} == {1}:
-        raise number_or_input(table, name, "it counts up by one")
-    return ""
+        return _kind_of_text(table, name, cells)
+    return "a run number" if _numbers_runs(table, name, cells) else ""
 
 
-def _counts_after_a_dot(cells: list[str], named: bool) -> bool:
-    """Whether they go 0.1, 0.2 … 0.9, 0.10, 0.11. A spreadsheet makes 0.1 of the tenth."""
-    found = [re.fullmatch(r"(\d+)\.(\d+)", cell) for cell in cells]
-    if len(cells) < 3 or not all(found):
+def _dates_rows(table: Table, name: str) -> bool:
+    return table.is_date(name) or bool(_CLOCK.fullmatch(name))
+
+
+def _describes_design(table: Table, name: str, cells: list[str]) -> bool:
+    """Return whether the column is one that a program for designing experiments adds."""
+    if _DESIGN.fullmatch(name):
+        return True
+    if not _BESIDE_DESIGN.fullmatch(name):
         return False
-    count, before, longest = 0, None, 0
-    for head, tail in (match.groups() for match in found if match):
-        count = count + 1 if head == before else min(int(tail), 1)
-        if tail not in (str(count), str(count).rstrip("0")):
+    is_design = any(_DESIGN.fullmatch(column) or column == "Run" for column in table.cells)
+    return is_design and (_are_whole(_values(cells)) or not any(map(numbers.is_number, cells)))
+
+
+def _kind_of_text(table: Table, name: str, cells: list[str]) -> str:
+    """Return what a column of words seems to be, or "" for a choice."""
+    if _NOTES.fullmatch(name):
+        return "notes"
+    if len(set(cells)) < len(cells):
+        return ""
+    is_long = len(cells) >= _CONVINCING
+    if is_long and all(map(_WITH_UNIT.fullmatch, cells)):
+        raise InputError(
+            f"{table.place(name, cells[0])} has {cells[0]!r}; move the unit to the header, or "
+            "give the column to --choice or --ignore."
+        )
+    return "a label" if is_long or all(map(_DESIGN_POINT.fullmatch, cells)) else ""
+
+
+def _numbers_runs(table: Table, name: str, cells: list[str]) -> bool:
+    """Return whether a column of numbers only counts the runs, or refuse it if that is unclear."""
+    values = _values(cells)
+    are_whole = _are_whole(values)
+    all_differ = len(set(cells)) == len(cells)
+    if are_whole and all_differ and _ALSO_AN_INPUT.fullmatch(name) and np.ptp(values) >= len(cells):
+        raise number_or_input(table, name, "its numbers are not consecutive")
+    if are_whole and (_RUN.fullmatch(name) or (names_runs(name) and all_differ)):
+        return True
+    if _counts_after_a_dot(cells, is_named=names_runs(name)):
+        return True
+    if are_whole and len(cells) >= _CONVINCING and (np.diff(values) == 1).all():
+        raise number_or_input(table, name, "it counts up by one")
+    return False
+
+
+def _values(cells: list[str]) -> list[float]:
+    """Return the cells' numbers, with a decimal point where they may have one, or NaN."""
+    column = map(numbers.readings, cells)
+    return [readings.get(".", readings.get(",", math.nan)) for readings in column]
+
+
+def _are_whole(values: list[float]) -> bool:
+    return all(value >= 0 and value.is_integer() for value in values)
+
+
+def _counts_after_a_dot(cells: list[str], is_named: bool) -> bool:
+    """Return whether they go 0.1, 0.2 … 0.9, 0.10, 0.11. A spreadsheet makes 0.1 of the tenth.
+
+    Unless the column `is_named` as a counter, only a count beyond 9 tells it from steps of 0.1.
+    """
+    if len(cells) < 3 or not all(re.fullmatch(r"\d+\.\d+", cell) for cell in cells):
+        return False
+    count = 0
+    highest = 0
+    previous_group = None
+    for cell in cells:
+        group, number = cell.split(".")
+        count = count + 1 if group == previous_group else min(int(number), 1)
+        if number not in (str(count), str(count).rstrip("0")):
             return False
-        before, longest = head, max(longest, count)
-    return named or longest >= 10
+        previous_group = group
+        highest = max(highest, count)
+    return is_named or highest >= 10

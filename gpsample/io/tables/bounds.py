@@ -1,7 +1,7 @@
 """The space that a table spans, as the user's options change it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpsample.core import InputError, figure, options
 from gpsample.io.tables import labels
-from gpsample.io.tables.columns import Roles, assignments, input_values, names
+from gpsample.io.tables.columns import Conditions, Roles, assignments, input_values, names
 from gpsample.io.tables.points import option_of
 from gpsample.io.tables.table import Table
 from gpsample.space.inputs import (
@@ -27,128 +27,201 @@ from gpsample.space.inputs import (
 from gpsample.space.space import Space
 
 MOST_OPTIONS = 50
-_FEWEST_STEPS, _MOST_STEPS = 25, 1e6  # in the range of an input, once it is rounded
+# How many values an input must still be able to take once it is rounded, and how many are enough.
+_FEWEST_STEPS = 25
+_MOST_STEPS = 1e6
 
 
 def space_of(
     table: Table,
     x: pd.DataFrame,
     roles: Roles,
+    *,
     outputs: list[str],
     library: Table | None,
     given: dict[str, Input],
-    conditions: Mapping[str, Mapping[str, list[str]]] = {},
+    conditions: Conditions,
 ) -> Space:
-    """Without bounds, an input spans its values in `x`, in the `library` and in `roles.fixed`.
+    """Return the space of the inputs `x` of a `table`.
 
-    Those that are `given` stay as they are.
+    Without bounds, an input spans its values in `x`, in the `library` of candidates and in
+    `roles.fixed`. Those that are `given` stay as they are.
     """
-    whole, logs = names(table, roles.integer), names(table, roles.log)
-    angles = names(table, roles.periodic)
-    bounds = assignments(table, roles.bounds, "--bounds", "NAME=LOW:HIGH")
-    steps = assignments(table, roles.step, "--step", "NAME=STEP")
-    texts = (text if "=" in text else f"{text}=all" for text in roles.levels)
-    levels = assignments(table, texts, "--levels", "NAME=10,22,47")
-    fixed = assignments(table, roles.fixed, "--fix", "NAME=VALUE")
-    numeric = x.select_dtypes("number")
-    listed = {} if library is None else library.columns_for([*map(str, x)], table.units)
-    for name in [*whole, *bounds, *steps, *levels, *(n for n in logs if n not in outputs)]:
-        if name not in numeric:
-            raise InputError(f"{name!r} takes no bounds or scale: it is not an input of numbers.")
-
-    def entry(name: str) -> Input:
-        seen, column = x[name].dropna().tolist(), listed.get(name)
-        more = (
-            input_values(library, column, name not in numeric, name in conditions)
-            if library and column
-            else []
-        )
-        more = [value for value in more if pd.notna(value)]
-        if name not in numeric:
-            return _choice(seen, [*more, *[fixed.get(name)] * (name in fixed)], roles.keep_case)
-        seen += more + (_numbers(fixed[name], ":", "--fix", 1) if name in fixed else [])
-        limits, log = bounds.get(name, ""), name in logs or bounds.get(name, "").endswith(":log")
-        given = limits and _numbers(limits.removesuffix(":log"), ":", "--bounds", 2)
-        if not (given or seen) or (name in angles and not given):
-            raise InputError("its range cannot be told from the table; give it --bounds.")
-        low, high = given or (min(seen), max(seen))
-        if name in levels:
-            values = {*seen} if levels[name] == "all" else _numbers(levels[name], ",", "--levels")
-            return Levels([_plain(v) for v in values if not limits or low <= v <= high], log)
-        (step,) = _numbers(steps[name], ":", "--step", 1) if name in steps else (None,)
-        low = _first_step(seen, step) if step and step > 0 and not limits else low
-        return (Integer if name in whole else Real)(low, high, log, step, periodic=name in angles)
-
+    maker = _InputMaker(table, x, roles, library=library, conditions=conditions)
+    maker.require_numeric(outputs)
     inputs: dict[str, Input] = {}
     for name in map(str, x):
         try:
-            inputs[name] = given.get(name) or entry(name)
+            inputs[name] = given.get(name) or maker.input_for(name)
         except InputError as error:
             raise InputError(f"The input {name!r}: {error}") from None
-    for name in (name for name in inputs if conditions.get(name)):
-        when = {
-            k: [_value_of(inputs.get(k), own) for own in v] for k, v in conditions[name].items()
-        }
-        inputs[name] = replace(inputs[name], when=when)
+    for name, entry in inputs.items():
+        if conditions.get(name):
+            when = {
+                parent: [_value_of(inputs.get(parent), label) for label in parent_labels]
+                for parent, parent_labels in conditions[name].items()
+            }
+            inputs[name] = replace(entry, when=when)
     if all(entry.width == 0 for entry in inputs.values()):
         raise InputError("No input varies in the table; give a range with --bounds NAME=LOW:HIGH.")
     return Space(inputs)
 
 
+class _InputMaker:
+    """Makes each column's `Input`, from its values and from what the options say of it."""
+
+    def __init__(
+        self,
+        table: Table,
+        x: pd.DataFrame,
+        roles: Roles,
+        library: Table | None,
+        conditions: Conditions,
+    ) -> None:
+        self._x = x
+        self._numeric = list(x.select_dtypes("number"))
+        self._conditions = conditions
+        self._keep_case = roles.keep_case
+        self._integer = names(table, roles.integer)
+        self._log = names(table, roles.log)
+        self._periodic = names(table, roles.periodic)
+        self._bounds = assignments(table, roles.bounds, option="--bounds", form="NAME=LOW:HIGH")
+        self._steps = assignments(table, roles.step, option="--step", form="NAME=STEP")
+        levels = [text if "=" in text else f"{text}=all" for text in roles.levels]
+        self._levels = assignments(table, levels, option="--levels", form="NAME=10,22,47")
+        self._fixed = assignments(table, roles.fixed, option="--fix", form="NAME=VALUE")
+        self._library = library
+        self._library_columns: dict[str, str] = {}
+        if library is not None:
+            self._library_columns = library.columns_for([str(name) for name in x], table.units)
+
+    def require_numeric(self, outputs: list[str]) -> None:
+        """Refuse bounds, steps or a scale for a column that is not an input of numbers."""
+        log_inputs = [name for name in self._log if name not in outputs]
+        for name in [*self._integer, *self._bounds, *self._steps, *self._levels, *log_inputs]:
+            if name not in self._numeric:
+                raise InputError(
+                    f"{name!r} takes no bounds or scale: it is not an input of numbers."
+                )
+
+    def input_for(self, name: str) -> Input:
+        """Return the input for one column."""
+        in_table = self._x[name].dropna().tolist()
+        elsewhere = self._in_library(name)
+        if name not in self._numeric:
+            if name in self._fixed:
+                elsewhere.append(self._fixed[name])
+            return _choice(in_table, elsewhere, self._keep_case)
+        if name in self._fixed:
+            elsewhere += _numbers(self._fixed[name], option="--fix", count=1)
+        return self._ordered_input(name, in_table + elsewhere)
+
+    def _in_library(self, name: str) -> list[Any]:
+        """Return the values that the candidates have of an input."""
+        if self._library is None or name not in self._library_columns:
+            return []
+        values = input_values(
+            self._library,
+            self._library_columns[name],
+            is_choice=name not in self._numeric,
+            conditional=name in self._conditions,
+        )
+        return [value for value in values if pd.notna(value)]
+
+    def _ordered_input(self, name: str, seen: list[float]) -> Input:
+        """Return the input for a column of numbers, which has been `seen` at these values."""
+        bounds = self._bounds.get(name, "")
+        log = name in self._log or bounds.endswith(":log")
+        periodic = name in self._periodic
+        if bounds:
+            low, high = _numbers(bounds.removesuffix(":log"), option="--bounds", count=2)
+        elif seen and not periodic:
+            low = min(seen)
+            high = max(seen)
+        else:
+            raise InputError("its range cannot be told from the table; give it --bounds.")
+
+        if name in self._levels:
+            listed = self._levels[name]
+            levels = set(seen) if listed == "all" else _numbers(listed, option="--levels")
+            within = [level for level in levels if not bounds or low <= level <= high]
+            return Levels([_int_if_whole(level) for level in within], log=log)
+
+        step = None
+        if name in self._steps:
+            (step,) = _numbers(self._steps[name], option="--step", count=1)
+            if step > 0 and not bounds:
+                low = _first_step(seen, step)
+        kind = Integer if name in self._integer else Real
+        return kind(low, high, log=log, step=step, periodic=periodic)
+
+
 def short_form(entry: Input) -> str:
-    """The values of an input, about as the options would give them."""
+    """Return the values of an input, about as the options would give them."""
     if isinstance(entry, Fidelity):
         return "|".join(f"{name}:{cost:g}" for name, cost in entry.levels) + " (fidelity)"
     if isinstance(entry, Choice):
         return "|".join(map(str, entry.options))
+    scale = ":log" if entry.log else ""
     if isinstance(entry, Levels):
-        return "|".join(map(figure, entry.values)) + ":log" * entry.log
-    kind = f" (steps of {figure(entry.step)})" if entry.step else " (integer)" * entry.discrete
-    ends = (figure(end, entry.high - entry.low) for end in (entry.low, entry.high))
-    return f"{':'.join(ends)}{':log' * entry.log}{kind}"
+        return "|".join(map(figure, entry.values)) + scale
+    span = entry.high - entry.low
+    bounds = f"{figure(entry.low, span)}:{figure(entry.high, span)}{scale}"
+    if entry.step:
+        return f"{bounds} (steps of {figure(entry.step)})"
+    return f"{bounds} (integer)" if entry.discrete else bounds
 
 
 def digits_of(values: Sequence[float], entry: Input) -> int:
-    """The decimals in which an input has been set, or on a log scale the significant digits.
+    """Return the decimals in which an input has been set, or on a log scale the significant digits.
 
     There are more if those would leave few values in its range, and fewer if they are excessive.
     """
-    fewest, most = (math.ceil(math.log10(n / entry.width)) for n in (_FEWEST_STEPS, _MOST_STEPS))
+    fewest = math.ceil(math.log10(_FEWEST_STEPS / entry.width))
+    most = math.ceil(math.log10(_MOST_STEPS / entry.width))
     if entry.log:
-        shown = max(len(Decimal(repr(value)).normalize().as_tuple().digits) for value in {*values})
-        return min(max(shown, fewest + 1, 2), most + 1)
+        written = max(map(_significant_digits, set(values)))
+        return min(max(written, fewest + 1, 2), most + 1)
     return min(max(most_decimals(values), fewest), max(most - 1, 0))
+
+
+def _significant_digits(value: float) -> int:
+    return len(Decimal(repr(value)).normalize().as_tuple().digits)
 
 
 def _value_of(entry: Input | None, label: str) -> Any:
     return option_of(entry, label) if isinstance(entry, Choice) else options.literal(label)
 
 
-def _choice(seen: list[str], more: list[Any], keep_case: bool) -> Choice:
-    known = {labels.key(label, keep_case): label for label in [*dict.fromkeys(more), *{*seen}]}
-    if len(known) > MOST_OPTIONS:
+def _choice(in_table: list[str], elsewhere: list[str], keep_case: bool) -> Choice:
+    """Return the choice among all these labels, each spelled as it is `in_table` if it is there."""
+    distinct = [*dict.fromkeys(elsewhere), *set(in_table)]
+    spellings = {labels.key(label, keep_case): label for label in distinct}
+    if len(spellings) > MOST_OPTIONS:
         raise InputError(f"a choice has at most {MOST_OPTIONS} options; use --ignore.")
-    return Choice(sorted(known.values()))
+    return Choice(sorted(spellings.values()))
 
 
 def _first_step(seen: list[float], step: float) -> float:
-    """The least of the values if they all go in such steps, or else the next multiple of `step`."""
-    counts = (np.array(seen) - min(seen)) / step
+    """Return the least value if they all go in such steps, or else the next multiple of `step`."""
+    least = min(seen)
+    counts = (np.array(seen) - least) / step
     if np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
-        return min(seen)
-    return round(math.ceil(min(seen) / step - 1e-9) * step, decimals(step))
+        return least
+    return round(math.ceil(least / step - 1e-9) * step, decimals(step))
 
 
-def _numbers(text: str, between: str, option: str, count: int | None = None) -> list[float]:
+def _numbers(text: str, option: str, count: int | None = None) -> list[float]:
+    """Return the numbers of an `option`: `count` between colons, or any number between commas."""
     try:
-        found = [*map(float, text.split(between))]
+        values = [float(part) for part in text.split("," if count is None else ":")]
     except ValueError:
-        found = []
-    if not found or len(found) != (count or len(found)):
+        values = []
+    if not values or count not in (None, len(values)):
         form = {1: "NUMBER", 2: "LOW:HIGH", None: "10,22,47"}[count]
         raise InputError(f"{option} must look like NAME={form}, not {text!r}.")
-    return found
+    return values
 
 
-def _plain(value: float) -> float:
+def _int_if_whole(value: float) -> float:
     return int(value) if value.is_integer() and abs(value) < 1e15 else value

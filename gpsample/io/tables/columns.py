@@ -4,12 +4,15 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from gpsample.core import InputError, numbers
 from gpsample.io.tables import labels
 from gpsample.io.tables.table import Table
 from gpsample.space.inputs import Input
+
+Conditions: TypeAlias = dict[str, dict[str, list[str]]]
+"""By input, the labels that other inputs must have for it to exist."""
 
 INPUT_ADVICE = ", or give the column to --choice or --ignore"
 RUN_COLUMNS = ["status", "batch", "propose_seconds", "simulate_seconds", "error"]
@@ -23,7 +26,12 @@ class Roles:
     """What the user said of the columns, by name.
 
     Attributes:
+        outputs: The columns of results.
         inputs: By default, every column that is not an output, ignored or flagged.
+        ignore: Columns that are left out.
+        integer: Inputs that take whole numbers.
+        log: Inputs or outputs on a log scale.
+        choice: Inputs whose numbers are only labels.
         bounds: Each is NAME=LOW:HIGH, or NAME=LOW:HIGH:log.
         noise: Each is a column of known stds: OUTPUT=COLUMN, or COLUMN for the output in its place.
         failed: Values of an output that mean a failed run.
@@ -34,6 +42,7 @@ class Roles:
         fidelity: NAME=LEVEL:COST,LEVEL:COST,…, with the true level last.
         gradients: Whether columns named as dy/dx are the outputs' derivatives.
         keep: Inputs that stay such, though they look like bookkeeping or follow from others.
+        periodic: Inputs that are angles.
         when: Each is NAME:OTHER=A,B, for an input that exists only for those values of another.
         known: The inputs of the study that wrote the table, which stand unless they are changed.
         results_apart: Whether the results came in a file of their own, and so are no other column.
@@ -61,71 +70,82 @@ class Roles:
     results_apart: bool = False
 
 
+def listed_names(table: Table, given: Iterable[str]) -> list[str]:
+    """Return the names that are `given`, each entry as one name or as several between commas."""
+    listed = []
+    for entry in given:
+        parts = [entry] if table.match(entry) else entry.split(",")
+        listed += [part.strip() for part in parts]
+    return listed
+
+
 def names(table: Table, given: Iterable[str]) -> list[str]:
-    """The columns that are `given`, each entry as one name or as several between commas."""
-    lists = ([entry] if table.match(entry) else entry.split(",") for entry in given)
-    return table.find_all([name.strip() for entries in lists for name in entries])
+    """Return the column for each of the `listed_names` that are `given`."""
+    return table.find_all(listed_names(table, given))
 
 
 def own_columns(table: Table) -> list[str]:
-    """The last columns of a study's own table, from `status` to `error`; none for another table."""
-    names = [name for name in table.cells if not is_prediction(table, name)]
-    last = names[-len(RUN_COLUMNS) :]
+    """Return the columns from `status` to `error` if a study wrote the table, and else none."""
+    columns = [name for name in table.cells if not is_prediction(table, name)]
+    last = columns[-len(RUN_COLUMNS) :]
     if [name.rstrip("_") for name in last] == RUN_COLUMNS:  # an input may have had such a name
         return last
-    return RUN_COLUMNS if {*names} >= {*RUN_COLUMNS} else []
+    return RUN_COLUMNS if set(columns) >= set(RUN_COLUMNS) else []
 
 
 def is_prediction(table: Table, name: str) -> bool:
-    """Whether `suggest` or `predict` added the column."""
+    """Return whether `suggest` or `predict` added the column."""
     return "predicted_mean" in table.cells and bool(_PREDICTION.fullmatch(name))
 
 
-def conditions_of(table: Table, roles: Roles) -> dict[str, dict[str, list[str]]]:
-    """By column, the labels of other columns for which it exists; none for a known input's."""
-    found: dict[str, dict[str, list[str]]] = {k: {} for k, own in roles.known.items() if own.when}
+def conditions_of(table: Table, roles: Roles) -> Conditions:
+    """Return the conditional inputs. One that `roles.known` describes has no conditions here."""
+    conditions: Conditions = {name: {} for name, entry in roles.known.items() if entry.when}
+    form = "NAME:OTHER=A,B"
     for text in roles.when:
         name, colon, condition = text.partition(":")
         if not colon:
-            raise InputError(f"--when must look like NAME:OTHER=A,B, not {text!r}.")
-        ((parent, listed),) = assignments(table, [condition], "--when", "NAME:OTHER=A,B").items()
-        found.setdefault(table.find(name), {})[parent] = [
-            label.strip() for label in listed.split(",")
-        ]
-    return found
+            raise InputError(f"--when must look like {form}, not {text!r}.")
+        parent, listed = assignments(table, [condition], option="--when", form=form).popitem()
+        parents = conditions.setdefault(table.find(name), {})
+        parents[parent] = [label.strip() for label in listed.split(",")]
+    return conditions
 
 
 def input_values(table: Table, name: str, is_choice: bool, conditional: bool = False) -> list[Any]:
-    """An input's options or numbers, of which none may be missing unless it is `conditional`."""
+    """Return an input's labels or numbers. None of them may be missing unless it is `conditional`.
+
+    A missing label is then None, and a missing number NaN.
+    """
     values = table.text(name) if is_choice else table.numbers(name, INPUT_ADVICE)
     if conditional:
         return [None if value == "" else value for value in values]
     for cell, value in zip(table.cells[name], values, strict=True):
         if value == "" or (isinstance(value, float) and not math.isfinite(value)):
+            content = repr(cell) if cell else "nothing"
             raise InputError(
-                f"{table.place(name, cell)} has {repr(cell) if cell else 'nothing'}, but an input "
-                "needs a value in every row; fill it in, give the column to --ignore, or say "
-                "--when it exists."
+                f"{table.place(name, cell)} has {content}, but an input needs a value in every "
+                "row; fill it in, give the column to --ignore, or say --when it exists."
             )
     return values
 
 
 def compared_values(table: Table, name: str, keep_case: bool, as_labels: bool = False) -> list[str]:
-    """The column in a form that is equal for cells of one meaning: 1 and 1.0, steel and Steel."""
+    """Return the column in a form that is equal for cells of one meaning, such as 1 and 1.0."""
     texts = table.text(name)
-    distinct = {*table.cells[name]} - {""}
-    if as_labels or not all(map(numbers.readings, distinct)):
-        keys = {text: labels.key(text, keep_case) for text in {*texts}}
+    distinct = set(table.cells[name]) - {""}
+    if as_labels or not all(map(numbers.is_number, distinct)):
+        keys = {text: labels.key(text, keep_case) for text in set(texts)}
         return [keys[text] for text in texts]
     return [f"{value + 0.0:.15g}" for value in table.numbers(name)]  # the sum makes 0 of -0
 
 
 def assignments(table: Table, given: Iterable[str], option: str, form: str) -> dict[str, str]:
-    """What each NAME=TEXT of an `option` says, by column."""
-    found = {}
+    """Return by column what each NAME=TEXT of an `option` says. An error shows the right `form`."""
+    values = {}
     for text in given:
         name, equals, value = text.rpartition("=")
         if not (equals and value.strip()):
             raise InputError(f"{option} must look like {form}, not {text!r}.")
-        found[table.find(name)] = value.strip()
-    return found
+        values[table.find(name)] = value.strip()
+    return values

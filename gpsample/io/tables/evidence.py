@@ -32,27 +32,27 @@ class _Regression(NamedTuple):
 
 
 def is_predicted(column: pd.Series, others: pd.DataFrame) -> bool:
-    """Whether the `others` explain nine tenths of the `column`'s variance, beyond any chance."""
-    # Rows that share a value, such as the points of one curve, are one piece of evidence.
-    first = ~column.duplicated()
-    fits = _fits(column[first], others[first])
+    """Return whether the `others` explain nine tenths of the `column`'s variance, beyond chance."""
+    fits = _fits_to_distinct_values(column, others)
     return any(fit.explained > 0.9 and fit.ranked > 0.8 and fit.p_value < 1e-4 for fit in fits)
 
 
 def is_partly_predicted(column: pd.Series, others: pd.DataFrame) -> bool:
-    """Whether the `others` explain most of the `column`'s variance, as chance seldom would."""
-    first = ~column.duplicated()
-    fits = _fits(column[first], others[first])
+    """Return whether the `others` explain most of the `column`'s variance, as is seldom chance."""
+    fits = _fits_to_distinct_values(column, others)
     return any(fit.explained > 0.7 and fit.ranked > 0.6 and fit.p_value < 5e-3 for fit in fits)
 
 
 def is_related(column: pd.Series, others: pd.DataFrame) -> bool:
-    """Whether the `column` varies with the `others`, beyond any chance."""
+    """Return whether the `column` varies with the `others`, beyond any chance."""
     return any(fit.p_value < 1e-4 for fit in _fits(column, others))
 
 
 def is_unrelated(column: pd.Series, others: pd.DataFrame) -> bool:
-    """Whether the rows are enough to show the `column` following the `others`, and show nothing."""
+    """Return whether the rows show no relation of `column` to the `others`, and are enough to.
+
+    Enough rows are four for each other column, and five more.
+    """
     rows = len(others.join(column).drop_duplicates())
     if rows < 4 * others.shape[1] + 5 or others.shape[1] >= _MOST_TERMS:
         return False
@@ -62,8 +62,14 @@ def is_unrelated(column: pd.Series, others: pd.DataFrame) -> bool:
     )
 
 
+def _fits_to_distinct_values(column: pd.Series, others: pd.DataFrame) -> Iterator[_Regression]:
+    # Rows that share a value, such as the points of one curve, are one piece of evidence.
+    is_first = ~column.duplicated()
+    return _fits(column[is_first], others[is_first])
+
+
 def _fits(column: pd.Series, others: pd.DataFrame) -> Iterator[_Regression]:
-    """Polynomials of the `others`, and of their logarithms, as far as the rows can test them.
+    """Yield fits of polynomials of the `others` and of their logarithms, as the rows allow.
 
     A column of labels stands for whether a row has the commonest of them.
     """
@@ -84,30 +90,30 @@ def _fits(column: pd.Series, others: pd.DataFrame) -> Iterator[_Regression]:
 
 
 def _polynomials(x: Array) -> Iterator[Array]:
-    """The terms [n, k] of a plane, of powers of each column of `x` [n, d], and of a quadratic."""
+    """Yield the terms [n, k] of a plane in `x` [n, d], of its powers, and of a full quadratic."""
     rows, count = x.shape
-    room = min(rows - 1 - _SPARE_ROWS, _MOST_TERMS)
+    most_terms = min(rows - 1 - _SPARE_ROWS, _MOST_TERMS)
     for degree in 1, 2, 4:
-        if degree * count <= room:
+        if degree * count <= most_terms:
             yield np.column_stack([x**power for power in range(1, degree + 1)])
-    if count > 1 and count * (count + 3) / 2 <= room:
+    if count > 1 and count * (count + 3) / 2 <= most_terms:
         pairs = itertools.combinations_with_replacement(x.T, 2)
         yield np.column_stack([x, *(left * right for left, right in pairs)])
 
 
 def _regression(terms: Array, y: Array) -> _Regression:
-    """The least-squares fit of `y` [n], which has mean 0 and variance 1, with an intercept."""
-    vectors, sizes, _ = np.linalg.svd(terms - terms.mean(0), full_matrices=False)
-    basis = vectors[:, sizes > 1e-10 * sizes[0]]
+    """Fit `y` [n], of mean 0 and variance 1, by least squares on the `terms` and an intercept."""
+    vectors, singular_values, _ = np.linalg.svd(terms - terms.mean(0), full_matrices=False)
+    basis = vectors[:, singular_values > 1e-10 * singular_values[0]]
     rows, rank = basis.shape
     residuals = y - basis @ (basis.T @ y)
     leverages = 1 / rows + (basis**2).sum(1)
     held_out = y - residuals / (1 - leverages).clip(1e-9)
     ranks = np.argsort(np.argsort([y, held_out]))
     unexplained = min(float(np.mean(residuals**2)), 1.0)
-    freedom = rows - 1 - rank
+    degrees_of_freedom = rows - 1 - rank
     return _Regression(
-        explained=1 - unexplained * (rows - 1) / freedom,
+        explained=1 - unexplained * (rows - 1) / degrees_of_freedom,
         ranked=float(np.corrcoef(ranks).min()),
-        p_value=float(special.betainc(freedom / 2, rank / 2, unexplained)),
+        p_value=float(special.betainc(degrees_of_freedom / 2, rank / 2, unexplained)),
     )

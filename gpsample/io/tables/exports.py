@@ -5,113 +5,152 @@ import re
 from collections.abc import Iterator
 
 from gpsample.core import InputError
-from gpsample.core.numbers import readings, value
-from gpsample.io.tables.sources import Cell, Row
+from gpsample.core.numbers import Cell, is_number, readings, value
+from gpsample.io.tables.rows import Row
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SPICE = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "n": -9, "p": -12, "f": -15}
-_SPICE |= dict.fromkeys("uµμ", -6)
-_STEP = re.compile(r"^(?:Step Information:|\.step) +(.*)", re.MULTILINE)
-_PARAMETER = re.compile(r"(P\d+) - (.+?)(?: *\[([^\[]*)\])?")
+_SPICE_POWERS = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "n": -9, "p": -12, "f": -15}
+_SPICE_POWERS |= dict.fromkeys("uµμ", -6)
+_SPICE_SETTING = re.compile(rf"(\S+)=({_NUMBER})((?i:meg|[tgkmuµμnpf]))?")
+_SPICE_STEP = re.compile(r"^(?:Step Information:|\.step) +(.*)", re.MULTILINE)
+_SPICE_RESULT = re.compile(r" *(\d+)\t *([^\t]+)")  # a step's number, and what was measured
+_ANSYS_PARAMETER = re.compile(r"(P\d+) - (.+?)(?: *\[([^\[]*)\])?")
 # Two numbers in one cell, and what to call them.
 _PAIRS = {
     re.compile(rf"\(({_NUMBER})dB,({_NUMBER})\D{{0,2}}\)"): ("dB", "phase"),
     re.compile(rf"({_NUMBER})(?=[-+])({_NUMBER})[ij]"): ("real", "imag"),
 }
+# How many rows are searched for each habit.
+_OSCILLOSCOPE_ROWS = 50
+_ANSYS_ROWS = 1000
+_PAIR_ROWS = 100
 
 
-def plain(text: str) -> str:
-    """`text` as an ordinary table, with each row still on its own line."""
+def as_plain_table(text: str) -> str:
+    """Return a program's export as an ordinary table, with each row still on its own line."""
     text = re.sub(r"\A\s*%(?=(?:eval|mc)_id\s)", "", text)  # Dakota
     text = re.sub(r'^\((".*")\) *$', r"\1", text, count=1, flags=re.MULTILINE)  # Fluent
     text = re.sub(r"^```\w* *$", "", text, flags=re.MULTILINE)  # a fence of Markdown
-    if not _STEP.search(text):
+    if not _SPICE_STEP.search(text):
         return text
     lines = text.split("\n")
-    return "\n".join(_measurements(lines) if "\nMeasurement: " in text else _waveforms(lines))
+    return "\n".join(_spice_measurements(lines) if _is_spice_log(text) else _spice_waveforms(lines))
 
 
 def added_columns(text: str) -> int:
-    """How many columns `plain` puts before those that `text` has."""
-    step = None if "\nMeasurement: " in text else _STEP.search(text)
-    return len(_stepped(step[0])) if step else 0
+    """Return how many columns `as_plain_table` puts before those that `text` has."""
+    if _is_spice_log(text):
+        return 0
+    step = _SPICE_STEP.search(text)
+    return len(_spice_parameters(step[0])) if step else 0
+
+
+def _is_spice_log(text: str) -> bool:
+    return "\nMeasurement: " in text
+
+
+def _spice_parameters(line: str) -> dict[str, str]:
+    """Return the parameters that a `line` of LTspice sets, if any, with 4.7K as 4.7e3."""
+    if not _SPICE_STEP.match(line):
+        return {}
+    return {
+        name: f"{number}e{_SPICE_POWERS[prefix.lower()]}" if prefix else number
+        for name, number, prefix in _SPICE_SETTING.findall(line)
+    }
+
+
+def _spice_waveforms(lines: list[str]) -> Iterator[str]:
+    """Yield the `lines` of a stepped simulation's export, with a column for each parameter."""
+    parameters = next(filter(None, map(_spice_parameters, lines)), {})
+    yield "\t".join([*parameters, lines[0]])
+    for line in lines[1:]:
+        parameters = _spice_parameters(line) or parameters
+        is_data = line != "" and not _SPICE_STEP.match(line)
+        yield "\t".join([*parameters.values(), line]) if is_data else ""
+
+
+def _spice_measurements(lines: list[str]) -> list[str]:
+    """Return a log of stepped measurements as a table, with each row on the line of its step."""
+    steps = {index: row for index, row in enumerate(map(_spice_parameters, lines)) if row}
+    rows = list(steps.values())
+    measurement = ""
+    for line in lines:
+        if line.startswith("Measurement: "):
+            measurement = line.removeprefix("Measurement: ").strip()
+        result = _SPICE_RESULT.match(line)
+        if measurement and result and 0 < int(result[1]) <= len(rows):
+            rows[int(result[1]) - 1][measurement] = result[2].strip().replace("failed", "NaN")
+
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    table = [""] * len(lines)
+    for index, row in steps.items():
+        table[index] = "\t".join(row.get(name, "NaN") for name in names)
+    # The header takes the place of the first line, unless that is a step's.
+    return ["\t".join(names), *(table if table[0] else table[1:])]
 
 
 def with_times(rows: list[Row], decimal: str | None, name: str) -> list[Row]:
-    """`rows`, with seconds in place of an oscilloscope's sample numbers if it has those.
+    """Return `rows`, with seconds in place of an oscilloscope's sample numbers if it has those.
 
     Such a file begins with "X,CH1,Start,Increment" above "Sequence,Volt,-6e-4,1e-6".
     """
-    endings = ([str(cell).lower() for cell in row.cells[-2:]] for row in rows[:50])
-    top = next((i for i, end in enumerate(endings) if end == ["start", "increment"]), None)
+    top = _oscilloscope_header(rows)
     if top is None or len(rows) < top + 3:
         return rows
-    names, units, *body = rows[top:]
-    width = len(names.cells) - 2
-    if readings(units.at(0)) or width < 2 or any(len(row.cells) > width for row in body):
+    header, units, *body = rows[top:]
+    width = len(header.cells) - 2
+    if is_number(units.at(0)) or width < 2 or any(len(row.cells) > width for row in body):
         return rows  # an ordinary table that has columns of these names
 
-    def number(row: Row, place: int) -> float:
-        found = value(readings(row.at(place)), decimal)
-        if found is None or not math.isfinite(found):
+    def number_at(row: Row, place: int) -> float:
+        number = value(readings(row.at(place)), decimal)
+        if number is None or not math.isfinite(number):
             raise InputError(
-                f"Line {row.line}, column {names.cells[place]!r} of {name} must hold a number "
+                f"Line {row.line}, column {header.cells[place]!r} of {name} must hold a number "
                 f"that gives the time, but has {row.at(place)!r}; correct it."
             )
-        return found
+        return number
 
-    start = number(units, width)
-    increment = number(units, width + 1)
-    times = (start + increment * number(row, 0) for row in body)
-    return [
-        *rows[:top],
-        names._replace(cells=names.cells[:width]),
-        Row.of(units.line, ["s", *units.cells[1:width]]),
-        *(row._replace(cells=[t, *row.cells[1:]]) for row, t in zip(body, times, strict=True)),
-    ]
-
-
-def parameters(rows: list[Row], header: Row) -> dict[str, tuple[str, str]]:
-    """The name and unit of each ANSYS "P1", from a "P1 - width [mm]" in or above the header."""
-    cells = (str(cell) for row in rows if row.line <= header.line for cell in row.cells)
-    return {m[1]: (m[2], m[3] or "") for cell in cells if (m := _PARAMETER.fullmatch(cell))}
+    start = number_at(units, width)
+    increment = number_at(units, width + 1)
+    timed = rows[:top]
+    timed.append(header._replace(cells=header.cells[:width]))
+    timed.append(Row.of(units.line, ["s", *units.cells[1:width]]))
+    for row in body:
+        seconds = start + increment * number_at(row, 0)
+        timed.append(row._replace(cells=[seconds, *row.cells[1:]]))
+    return timed
 
 
-def parts(cells: list[Cell]) -> dict[str, list[Cell]]:
-    """A column of complex numbers or of gains and phases as two, by name; otherwise nothing."""
-    for pattern, names in _PAIRS.items():
-        if any(pattern.fullmatch(str(cell)) for cell in cells[:100]):
-            matches = ((pattern.fullmatch(str(cell)), cell) for cell in cells)
-            pairs = [m.groups() if m else (cell, "0" * (cell != "")) for m, cell in matches]
-            return dict(zip(names, map(list, zip(*pairs, strict=True)), strict=True))
+def _oscilloscope_header(rows: list[Row]) -> int | None:
+    """Return the index of the row that ends in "Start" and "Increment", if there is one."""
+    for index, row in enumerate(rows[:_OSCILLOSCOPE_ROWS]):
+        if [str(cell).lower() for cell in row.cells[-2:]] == ["start", "increment"]:
+            return index
+    return None
+
+
+def ansys_parameters(rows: list[Row], header: Row) -> dict[str, tuple[str, str]]:
+    """Return the name and unit of each "P1", from a "P1 - width [mm]" in or above the header."""
+    top_rows = [row for row in rows[:_ANSYS_ROWS] if row.line <= header.line]
+    matches = (_ANSYS_PARAMETER.fullmatch(str(cell)) for row in top_rows for cell in row.cells)
+    return {match[1]: (match[2], match[3] or "") for match in matches if match}
+
+
+def split_pairs(cells: list[Cell]) -> dict[str, list[Cell]]:
+    """Return a column of complex numbers, or of gains and phases, as two by name; else nothing."""
+    for pattern, (first_name, second_name) in _PAIRS.items():
+        if any(pattern.fullmatch(str(cell)) for cell in cells[:_PAIR_ROWS]):
+            pairs = [_pair_in(cell, pattern) for cell in cells]
+            return {
+                first_name: [first for first, _ in pairs],
+                second_name: [second for _, second in pairs],
+            }
     return {}
 
 
-def _stepped(line: str) -> dict[str, str]:
-    """The parameters that a line of LTspice sets, with 4.7K as 4.7e3."""
-    setting = rf"(\S+)=({_NUMBER})((?i:meg|[tgkmuµμnpf]))?"
-    found = re.findall(setting, line) if _STEP.match(line) else []
-    return {n: f"{v}e{_SPICE[prefix.lower()]}" if prefix else v for n, v, prefix in found}
-
-
-def _waveforms(lines: list[str]) -> Iterator[str]:
-    """An export of a stepped simulation, with a column for each parameter."""
-    values = next(filter(None, map(_stepped, lines)), {})
-    yield "\t".join([*values, lines[0]])
-    for line in lines[1:]:
-        values = _stepped(line) or values
-        yield "" if _STEP.match(line) or not line else "\t".join([*values.values(), line])
-
-
-def _measurements(lines: list[str]) -> list[str]:
-    """A log of stepped measurements, with each row on the line of its step."""
-    steps = {index: values for index, line in enumerate(lines) if (values := _stepped(line))}
-    rows, name = [*steps.values()], ""
-    for line in lines:
-        name = line.partition(": ")[2].strip() if line.startswith("Measurement: ") else name
-        if name and (m := re.match(r" *(\d+)\t *([^\t]+)", line)) and 0 < int(m[1]) <= len(rows):
-            rows[int(m[1]) - 1][name] = m[2].strip().replace("failed", "NaN")
-    names, table = [*{name: None for row in rows for name in row}], [""] * len(lines)
-    for index, row in steps.items():
-        table[index] = "\t".join(row.get(name, "NaN") for name in names)
-    return ["\t".join(names), *table[bool(min(steps, default=0)) :]]
+def _pair_in(cell: Cell, pattern: re.Pattern[str]) -> tuple[Cell, Cell]:
+    match = pattern.fullmatch(str(cell))
+    if match:
+        return match[1], match[2]
+    return cell, "" if cell == "" else "0"  # a real number has no second part

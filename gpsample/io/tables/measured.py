@@ -26,20 +26,16 @@ class CurveColumns:
 
     @classmethod
     def find(cls, table: Table, **wanted: str | int | None) -> "CurveColumns":
-        """The columns for the fields that are `wanted`, each by its name or its number from 1."""
+        """Return the columns for the `wanted` fields, each given by name or by number from 1."""
         given = {field: name for field, name in wanted.items() if name is not None}
-        for number in (name for name in given.values() if isinstance(name, int)):
-            counted = table.places.get(number)
-            if str(number) in table.cells and counted not in (None, str(number)):
-                raise InputError(
-                    f"Column {number} of {table.name} is {counted!r}, but another is called "
-                    f"'{number}'; give the name of the one that you mean, in quotes."
-                )
+        for name in given.values():
+            if isinstance(name, int):
+                _require_one_meaning(table, name)
         columns = table.find_all([str(name) for name in given.values()])
         return cls(table, **dict(zip(given, columns, strict=True)))
 
     def curve(self) -> Curve:
-        """The curve, with NaN for a value that is missing."""
+        """Return the curve, with NaN for a value that is missing."""
         values = self._numbers(self.values)
         if self.imaginary is not None:
             values = values + 1j * self._numbers(self.imaginary)
@@ -50,7 +46,7 @@ class CurveColumns:
         return Curve(axis, values)
 
     def stds(self) -> NDArray[Any] | None:
-        """The noise of each value of the curve, if a column has that."""
+        """Return the noise [p] of the curve's values, or None if no column has that."""
         if self.noise is None:
             return None
         stds = self._numbers(self.noise)
@@ -59,7 +55,7 @@ class CurveColumns:
         return stds
 
     def checked_units(self, output: str, units: Mapping[str, str]) -> dict[str, str]:
-        """The `units` of the `output` and of "output.axis", or where they lack one, the table's.
+        """Return the `units` of `output` and "output.axis", or where they lack one, the table's.
 
         A column in another unit is refused, as nothing is converted.
         """
@@ -71,20 +67,22 @@ class CurveColumns:
                 f"The column {self.noise!r} of {self.table.name} is in %; give the noise in the "
                 f"unit of {output}."
             )
-        found = {output: unit}
+        checked = {output: unit} if unit else {}
         if self.axis is not None:
             label = units.get(f"{output}.axis", "")
-            along = label if is_unit(label) else names.unit_in(label)
-            along = self._checked_unit(self.axis, f"the axis of {output}", along)
-            found[f"{output}.axis"] = along and f"axis [{along}]"
-        return {name: unit for name, unit in found.items() if unit}
+            axis_unit = label if is_unit(label) else names.unit_in(label)
+            axis_unit = self._checked_unit(self.axis, f"the axis of {output}", axis_unit)
+            if axis_unit:
+                checked[f"{output}.axis"] = f"axis [{axis_unit}]"
+        return checked
 
     def _checked_unit(self, column: str, what: str, ours: str) -> str:
+        """Return the unit of `what`: `ours`, or else the `column`'s. They must not differ."""
         theirs = self.table.unit_of(column)
         # The end of a name such as force_kN is a unit only if it is a multiple of ours.
         ending = re.split(r"[_/ ]", column)[-1]
-        multiple = ours and without_prefix(ending) == without_prefix(ours)
-        if not theirs and multiple and len(column) > 1:
+        is_multiple = ours != "" and without_prefix(ending) == without_prefix(ours)
+        if not theirs and is_multiple and len(column) > 1:
             theirs = ending
         where = f"the column {column!r} of {self.table.name}"
         names.require_units({what: ours}, {what: theirs}, where)
@@ -95,26 +93,36 @@ class CurveColumns:
 
     @property
     def _rows(self) -> list[int]:
-        """All but those with neither a place nor a value, as beside a longer column."""
+        """The curve's rows: not those with neither a place nor a value, beside a longer column."""
         cells = self.table.cells
         if self.axis is None:
-            return [*range(len(self.table.lines))]
+            return list(range(len(self.table.lines)))
         pairs = zip(cells[self.axis], cells[self.values], strict=True)
         return [row for row, pair in enumerate(pairs) if pair != ("", "")]
 
     def _numbers(self, column: str) -> NDArray[Any]:
         return np.array(self.table.numbers(column))[self._rows]
 
-    def _require(self, column: str, sound: NDArray[Any], wanted: str) -> None:
-        """Refuse the first of the curve's rows that is not `sound` in this `column`."""
-        if sound.all():
+    def _require(self, column: str, valid: NDArray[Any], wanted: str) -> None:
+        """Refuse the first of the curve's rows that is not `valid` in this `column`."""
+        if valid.all():
             return
-        row = self._rows[int(sound.argmin())]
+        row = self._rows[int(valid.argmin())]
         cell = self.table.cells[column][row]
+        fault = "is empty" if cell == "" else f"has {cell}"
         raise InputError(
             f"Line {self.table.lines[row]}, column {column!r} of {self.table.name} must hold "
-            f"{wanted}, but {'is empty' if cell == '' else f'has {cell}'}; correct it, or delete "
-            "the line."
+            f"{wanted}, but {fault}; correct it, or delete the line."
+        )
+
+
+def _require_one_meaning(table: Table, number: int) -> None:
+    """Refuse a `number` that counts to one column and is the name of another."""
+    counted = table.places.get(number)
+    if str(number) in table.cells and counted not in (None, str(number)):
+        raise InputError(
+            f"Column {number} of {table.name} is {counted!r}, but another is called "
+            f"'{number}'; give the name of the one that you mean, in quotes."
         )
 
 
@@ -125,30 +133,33 @@ def measurements_in(
     axis: str | None,
     units: Mapping[str, str] = {},
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The data and the noise of those `outputs` that have a column. "name_noise" holds its stds.
+    """Return the data, and the noise, of those `outputs` that have a column, each by name.
 
-    The `curves` run along the column `axis`; by default along the only one that is left. A column
-    that is not in the `units` of its output, or of "output.axis", is refused.
+    A column "name_noise" holds the stds. The `curves` run along the column `axis`; by default along
+    the only one that is left. A column that is not in the `units` of its output, or of
+    "output.axis", is refused.
     """
-    found = table.columns_for(outputs, units)
-    if not found:
+    value_columns = table.columns_for(outputs, units)
+    if not value_columns:
         raise InputError(
             f"{table.name} must have a column for one of the outputs {', '.join(outputs)}."
             f"{table.elsewhere}"
         )
-    stds = {name: _noise_column(table, column) for name, column in found.items()}
+    noise_columns = {name: _noise_column(table, column) for name, column in value_columns.items()}
     if axis is None or axis.isdecimal():  # a number counts the columns of the runs' own table
-        left = [name for name in table.cells if name not in (*found.values(), *stds.values())]
-        if len(left) > 1 and {*curves} & {*found}:
+        taken = {*value_columns.values(), *noise_columns.values()}
+        left = [name for name in table.cells if name not in taken]
+        if len(left) > 1 and any(name in curves for name in value_columns):
             raise InputError(
                 f"Keep one column beside the outputs in {table.name}, as their axis, not "
                 f"{', '.join(left)}."
             )
-        axis = next(iter(left), None)
-    data, noise = {}, {}
-    for name, column in found.items():
-        along = table.find(axis) if axis and name in curves else None
-        columns = CurveColumns(table, column, along, noise=stds[name])
+        axis = left[0] if left else None
+    data = {}
+    noise = {}
+    for name, column in value_columns.items():
+        axis_column = table.find(axis) if axis and name in curves else None
+        columns = CurveColumns(table, values=column, axis=axis_column, noise=noise_columns[name])
         columns.checked_units(name, units)
         data[name] = columns.curve()
         if columns.noise is not None:
@@ -157,6 +168,6 @@ def measurements_in(
 
 
 def _noise_column(table: Table, column: str) -> str | None:
-    """The one called as `column` is and then "_noise", with or without a unit."""
+    """Return the column that is called as `column` is and then "_noise", with or without a unit."""
     stem = names.parts_of(column)[0] if names.unit_in(column) else column
     return table.match(f"{column}_noise") or table.match(f"{stem}_noise")

@@ -5,17 +5,21 @@ import re
 import warnings
 import zipfile
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 from gpsample.core import InputError, unknown
-from gpsample.core.numbers import Cell, readings
-from gpsample.io.tables.sources import Row, Unsaved, require_few
+from gpsample.core.numbers import Cell, is_number
+from gpsample.io.tables.rows import Row, Unsaved
+from gpsample.io.tables.sources import MOST_PREAMBLE, require_few
 
-Place: TypeAlias = tuple[int, int]  # a row and a column
-# The names of Strict Open XML, and the usual ones that openpyxl knows.
+Place: TypeAlias = tuple[int, int]  # a row and a column, from 1
+_MOST_UNPACKED = 500_000_000  # bytes
+# The namespaces of Strict Open XML, and the usual ones that openpyxl knows.
 _STRICT = rb"purl\.oclc\.org/ooxml/(spreadsheetml|drawingml|officeDocument)/"
 _USUAL = rb"schemas.openxmlformats.org/\1/2006/"
+_STRICT_ATTRIBUTE = rb' (?:conformance|dateCompatibility)="\w+"'
 
 
 class Sheet(NamedTuple):
@@ -27,90 +31,119 @@ class Sheet(NamedTuple):
 
 
 def is_workbook(data: bytes) -> bool:
-    """Whether `data` is a zip archive, as xlsx is, or Excel's older container."""
+    """Return whether `data` is a zip archive, as xlsx is, or Excel's older container."""
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
-def read_sheet(data: bytes, name: str, sheet: str | int | None, most: int) -> Sheet:
-    """The `sheet` of a workbook, or by default the first visible one that has a number."""
-    import openpyxl  # unlike faster readers, it tells a cell's error from an empty cell
-
+def read_sheet(data: bytes, name: str, sheet: str | int | None, most_rows: int) -> Sheet:
+    """Return the `sheet` of a workbook, or by default the first visible one that has a number."""
     with warnings.catch_warnings(action="ignore"):
         try:
-            data, stale = _opened(data, name)
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages: dict[str, Any] = {page.title: page for page in book.worksheets}
-            shown = [title for title, page in pages.items() if page.sheet_state == "visible"]
-            title, rows = "", list[Row]()
-            for candidate in shown if sheet is None else [_title(sheet, [*pages])]:
-                formulas = cache(partial(_formulas, data, candidate))
-                found = _rows(pages[candidate], name, most, formulas, stale)
-                cells = (cell for row in found for cell in row.cells)
-                has_number = any(readings(cell) or isinstance(cell, Unsaved) for cell in cells)
-                if has_number or not rows:
-                    title, rows = candidate, found
-                if has_number:
-                    break
+            workbook = _Workbook(data, name, most_rows)
+            if sheet is None:
+                return workbook.default_sheet()
+            title = workbook.title_of(sheet)
+            return Sheet(title, workbook.rows_of(title), others=[])
         except InputError:
             raise
         except Exception:  # openpyxl has no one error for a file that it cannot read
             raise InputError(f"{name} is not a sound xlsx workbook; save it as one.") from None
-    others = [own + " (hidden)" * (own not in shown) for own in pages if own != title]
-    return Sheet(title, rows, others if sheet is None else [])
 
 
-def _opened(data: bytes, name: str) -> tuple[bytes, bool]:
-    """The workbook in the usual namespaces, and whether it asks to be calculated on opening."""
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    if sum(part.file_size for part in archive.filelist) > 5e8:
-        raise InputError(f"{name} unpacks to over 500 MB; save the sheet alone.")
-    book = b"".join(archive.read(part) for part in archive.namelist() if part.endswith("book.xml"))
-    stale = bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', book))
-    if not re.search(_STRICT, book):
-        return data, stale
-    with zipfile.ZipFile(usual := io.BytesIO(), "w") as copy:
-        for part in archive.namelist():
-            content = re.sub(rb' (?:conformance|dateCompatibility)="\w+"', b"", archive.read(part))
-            copy.writestr(part, re.sub(_STRICT, _USUAL, content))
-    return usual.getvalue(), stale
+class _Workbook:
+    """An open workbook, whose sheets are read when they are asked for."""
 
+    def __init__(self, data: bytes, name: str, most_rows: int) -> None:
+        import openpyxl  # unlike faster readers, it tells a cell's error from an empty cell
 
-def _title(sheet: str | int, titles: list[str]) -> str:
-    known = {str(i): title for i, title in enumerate(titles, 1)}
-    known |= {title.strip().casefold(): title for title in titles}
-    if (title := known.get(str(sheet).strip().casefold())) is None:
-        raise unknown("sheet", sheet, titles)
-    return title
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.filelist) > _MOST_UNPACKED:
+            megabytes = _MOST_UNPACKED // 10**6
+            raise InputError(f"{name} unpacks to over {megabytes} MB; save the sheet alone.")
+        parts = [part for part in archive.namelist() if part.endswith("book.xml")]
+        settings = b"".join(map(archive.read, parts))
+        self._name = name
+        self._most_rows = most_rows
+        self._data = _in_usual_namespaces(archive) if re.search(_STRICT, settings) else data
+        # A writer that cannot calculate stores 0 for each formula, and sets this.
+        self._needs_calculation = bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', settings))
+        book = openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=True)
+        self._pages: dict[str, Any] = {page.title: page for page in book.worksheets}
 
+    def title_of(self, sheet: str | int) -> str:
+        """Return the title of the sheet that has this name in any case, or this number from 1."""
+        titles = {str(number): title for number, title in enumerate(self._pages, 1)}
+        titles |= {title.strip().casefold(): title for title in self._pages}
+        key = str(sheet).strip().casefold()
+        if key not in titles:
+            raise unknown("sheet", sheet, self._pages)
+        return titles[key]
 
-def _rows(page: Any, name: str, most: int, formulas: Any, stale: bool) -> list[Row]:
-    """A `stale` workbook's writer stores 0 for a formula, so a column of those is `Unsaved`."""
-    page.reset_dimensions()  # some programs state them wrongly
-    rows, zeros, worked = list[Row](), defaultdict(list), set()
+    def default_sheet(self) -> Sheet:
+        """Return the first visible sheet that has a number, or else the first that has anything."""
+        visible = [title for title, page in self._pages.items() if page.sheet_state == "visible"]
+        chosen = ""
+        chosen_rows: list[Row] = []
+        for title in visible:
+            rows = self.rows_of(title)
+            cells = (cell for row in rows for cell in row.cells)
+            has_number = any(is_number(cell) or isinstance(cell, Unsaved) for cell in cells)
+            if has_number or not chosen_rows:
+                chosen = title
+                chosen_rows = rows
+            if has_number:
+                break
+        others = [title for title in self._pages if title != chosen]
+        labels = [title if title in visible else f"{title} (hidden)" for title in others]
+        return Sheet(chosen, chosen_rows, others=labels)
 
-    def read(cell: Any) -> Cell:
-        if cell.value is not None:
-            if stale and (cell.row, cell.column) in formulas():
-                zeros[cell.column].append((len(rows), cell.coordinate))
-                worked.update([cell.column] if cell.value not in (0, "0") else [])
-            return cell.value if type(cell.value) in (int, float) else str(cell.value)
-        # A formula whose stored value is empty text has the type of that.
-        blank = not hasattr(cell, "row") or cell.data_type != "n"
-        unsaved = not blank and (cell.row, cell.column) in formulas()
-        return Unsaved(cell.coordinate) if unsaved else ""
-
-    for line, cells in enumerate(page.iter_rows(), 1):
-        if (row := Row.of(line, [*map(read, cells)])).cells:
+    def rows_of(self, title: str) -> list[Row]:
+        """Return the rows of a sheet that are not empty. A formula with no value is `Unsaved`."""
+        page = self._pages[title]
+        page.reset_dimensions()  # some programs state them wrongly
+        formulas = cache(partial(_formulas, self._data, title))  # slow, and seldom needed
+        rows: list[Row] = []
+        formula_results = defaultdict(list)  # by column, each cell with the index of its row
+        for line, cells in enumerate(page.iter_rows(), 1):
+            row = Row.of(line, [_value_of(cell, formulas) for cell in cells])
+            if not row.cells:
+                continue
+            if self._needs_calculation:
+                for cell in cells:
+                    if cell.value is not None and (cell.row, cell.column) in formulas():
+                        formula_results[cell.column].append((len(rows), cell))
             rows.append(row)
-            require_few(len(rows) - 100, most, name)
-    for column in zeros.keys() - worked:
-        for index, place in zeros[column]:
-            rows[index].cells[column - 1] = Unsaved(place)
-    return rows
+            require_few(len(rows) - MOST_PREAMBLE, self._most_rows, self._name)
+        for column, results in formula_results.items():
+            if all(cell.value in (0, "0") for _, cell in results):
+                for index, cell in results:
+                    rows[index].cells[column - 1] = Unsaved(cell.coordinate)
+        return rows
+
+
+def _in_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
+    """Return a workbook of Strict Open XML as one that openpyxl can read."""
+    converted = io.BytesIO()
+    with zipfile.ZipFile(converted, "w") as copy:
+        for part in archive.namelist():
+            content = re.sub(_STRICT_ATTRIBUTE, b"", archive.read(part))
+            copy.writestr(part, re.sub(_STRICT, _USUAL, content))
+    return converted.getvalue()
+
+
+def _value_of(cell: Any, formulas: Callable[[], set[Place]]) -> Cell:
+    """Return the number or the text that one of openpyxl's cells holds."""
+    if cell.value is not None:
+        return cell.value if type(cell.value) in (int, float) else str(cell.value)
+    # A formula whose stored value is empty text has the type of that, and not of a number.
+    is_blank = not hasattr(cell, "row") or cell.data_type != "n"
+    if not is_blank and (cell.row, cell.column) in formulas():
+        return Unsaved(cell.coordinate)
+    return ""
 
 
 def _formulas(data: bytes, title: str) -> set[Place]:
-    """The cells of a sheet that have one."""
+    """Return the places of the cells of a sheet that hold a formula."""
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(data))
@@ -119,4 +152,5 @@ def _formulas(data: bytes, title: str) -> set[Place]:
         return set()  # far quicker than reading the cells again
     page: Any = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
     page.reset_dimensions()
-    return {(c.row, c.column) for cells in page.iter_rows() for c in cells if c.data_type == "f"}
+    cells = (cell for row in page.iter_rows() for cell in row)
+    return {(cell.row, cell.column) for cell in cells if cell.data_type == "f"}

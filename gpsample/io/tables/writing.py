@@ -9,40 +9,45 @@ import pandas as pd
 from gpsample.core.digits import digits_for
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+_FEWEST_DIGITS = 7
 
 
 def guarded(cell: Any) -> Any:
-    """`cell`, with an apostrophe before text that a spreadsheet would take for a formula."""
+    """Return `cell`, with an apostrophe before text that a spreadsheet would take for a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def unguarded(text: str) -> str:
-    """The text that `guarded` was given."""
+    """Return the text that `guarded` was given."""
     return text.removeprefix("'") if _FORMULA.match(text) else text
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """`table` as CSV with a header."""
+    """Return `table` as CSV with a header, in which no cell is a formula."""
     safe = table.rename(columns=guarded)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = pd.Series(map(guarded, safe[name]), safe.index, object)
+        safe[name] = pd.Series(map(guarded, safe[name]), index=safe.index, dtype=object)
     return safe.to_csv(index=False, lineterminator="\n")
 
 
 def csv_file(table: pd.DataFrame) -> bytes:
-    """`table` as the content of a CSV file."""
+    """Return `table` as the content of a CSV file."""
     return to_csv(table).encode(errors="replace")
 
 
 def rounded(table: pd.DataFrame, spans: Mapping[str, float] = {}) -> pd.DataFrame:
-    """`table` with its floats cut to seven digits, or to more for their `spans` by column."""
+    """Return `table` with its floats cut to seven digits, or more for their `spans` by column."""
+    shortened = table.copy()
+    for name in map(str, table.select_dtypes("float")):
+        shortened[name] = [_rounded(value, spans.get(name, 0)) for value in table[name]]
+    return shortened
 
-    def cut(name: str) -> list[float]:
-        return [float(f"{v:.{digits_for(v, spans.get(name, 0), 7)}g}") for v in table[name]]
 
-    return table.assign(**{str(name): cut(str(name)) for name in table.select_dtypes("float")})
+def _rounded(value: float, span: float) -> float:
+    digits = digits_for(value, span, least=_FEWEST_DIGITS)
+    return float(f"{value:.{digits}g}")
 
 
 def beside(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
-    """The columns of both. One of `more` whose name is taken gets an underscore added."""
-    return table.join(more.rename(columns=lambda name: name + "_" * (name in table)))
+    """Return the columns of both. One of `more` whose name is taken gets an underscore added."""
+    return table.join(more.rename(columns=lambda name: f"{name}_" if name in table else name))

@@ -1,16 +1,12 @@
 """Files as other programs write them. The layouts are theirs, and the numbers are made up."""
 
-import bz2
-import gzip
 import io
-import lzma
-import zipfile
 
 import openpyxl
 import pytest
 
 import gpsample as gs
-from gpsample.io.tables import Roles, Runs, Table, sources
+from gpsample.io.tables import Roles, Runs, load_table
 
 FORCES = ["gap (m)", "Force (N), left", "Force (N), right"]
 COMSOL = '% Model,pole.mph\n% Date,"Jan 5 2026, 10:00"\n% Table,"Table 1 - 5\'\' pole\n'
@@ -43,7 +39,8 @@ Date: Mon Jan 05 10:00:00 2026
 
 
 def read(text, encoding="utf-8"):
-    return Table.read(io.BytesIO(text.encode(encoding)))
+    given = encoding if encoding == "utf-16-le" else None  # it has no byte-order mark
+    return load_table(io.BytesIO(text.encode(encoding)), encoding=given)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +81,7 @@ def read(text, encoding="utf-8"):
     ],
     ids=range(10),
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le"])
 def test_comsol_fluent_and_ltspice_keep_their_names(text, names, last, encoding):
     table = read(text, encoding)
     assert [*table.cells] == names and [table.numbers(name)[-1] for name in names] == last
@@ -145,26 +142,9 @@ def test_a_formula_with_no_stored_value_is_named(column, tmp_path):
         book.active.append(row)
     book.active["D2"] = "=A2"
     book.save(file := tmp_path / "runs.xlsx")
-    assert Runs.of(Table.read(file), Roles(["y"], ignore=["note"])).space.names == ["a", "b"]
+    assert Runs.of(load_table(file), Roles(["y"], ignore=["note"])).space.names == ["a", "b"]
     for row in range(2, 5) if column == "B" else [4]:
         book.active[f"{column}{row}"] = f"=2*A{row}"
     book.save(file)
     with pytest.raises(gs.InputError, match=f"Cell {column}[24] of .* recalculate"):
-        Runs.of(Table.read(file), Roles(["y"], ignore=["note"]))
-
-
-def zipped(data):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("results.csv", data)
-    return buffer.getvalue()
-
-
-@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
-def test_a_packed_table_is_read_up_to_the_limit_of_its_text(pack, monkeypatch):
-    packed = pack(b"a,y\n" + b"1.5,2\n" * 500)
-    assert gs.read_table(io.BytesIO(packed)).a.sum() == 750
-    with pytest.raises(gs.InputError, match=r"damaged or cut short|not a sound"):
-        gs.read_table(io.BytesIO(packed[:-30]))
-    monkeypatch.setattr(sources, "MOST_BYTES", 1000)
-    with pytest.raises(gs.InputError, match="beyond the limit"):
-        gs.read_table(io.BytesIO(packed))
+        Runs.of(load_table(file), Roles(["y"], ignore=["note"]))

@@ -50,6 +50,33 @@ def test_cells_that_would_shift_or_grow_are_refused(text, options, words):
         read(text, **options)
 
 
+@pytest.mark.parametrize(
+    ("header", "first"),
+    [
+        ("when\ta\ty\n", "2024-03-0{} 10:22:31"),
+        ("started at\ta\ty\n", "2024-03-0{} 9:05"),
+        ("", "2024-03-0{} 10:22:31"),
+        ("sample\ta\ty\n", "run {}"),
+    ],
+)
+def test_a_space_within_a_cell_between_tabs_parts_nothing(header, first):
+    rows = "".join(f"{first.format(i)}\t{i * i}.5\t{7 - i}.25\n" for i in range(1, 4))
+    table = read(header + rows)
+    assert table.shape == (3, 3) and table.iloc[-1].tolist() == [first.format(3), 9.5, 4.25]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a\tb  y\n1\t2.5  3\n4\t5.5  6\n",
+        "a\tb\ty\n1\t\t2.5\t\t3\n4\t\t5.5\t\t6\n",
+        "   a      b   y\n1,00    2,5   3\n4,00    5,5   6\n",
+    ],
+)
+def test_any_white_space_may_part_numbers(text):
+    assert read(text).to_dict("list") == {"a": [1, 4], "b": [2.5, 5.5], "y": [3, 6]}
+
+
 def test_a_pending_run_between_spaces_lacks_its_last_cell():
     assert read("   a    y\n0.10  1.5\n 0.5\n0.20  2.5\n").attrs["empty"] == {"y": [1]}
 

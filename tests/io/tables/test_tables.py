@@ -45,7 +45,7 @@ FORMS = {
     "xlsx of text": workbook(("runs", [line.split(";") for line in GERMAN.splitlines()])),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-16 big-endian": f"\ufeff{CLEAN}".encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
     "decimal commas": GERMAN,
     "decimal commas and spaces": GERMAN.replace(";", "  "),
