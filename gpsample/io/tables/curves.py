@@ -67,7 +67,7 @@ def from_wide(table: Table, outputs: Sequence[str]) -> tuple[Table, list[str], C
     return replace(table, cells=in_order, units=units), names, curves
 
 
-class _Place(NamedTuple):
+class _AxisPlace(NamedTuple):
     """Where on its axis a column's name puts it: 0.5 and "s" for V0.5s."""
 
     value: float
@@ -85,12 +85,14 @@ def _matching_columns(pattern: str, columns: Iterable[str], where: str) -> dict[
     return wildcards
 
 
-def _places_in(wildcards: dict[str, str], pattern: str) -> list[_Place]:
+def _places_in(wildcards: dict[str, str], pattern: str) -> list[_AxisPlace]:
     """Return the place of each column, or none if they are an array that has no axis."""
     matches = {column: _PLACE.fullmatch(text) for column, text in wildcards.items()}
     unplaced = [column for column, match in matches.items() if not match]
     if not unplaced:
-        return [_Place(float(match[1]), match[2].strip()) for match in matches.values() if match]
+        return [
+            _AxisPlace(float(match[1]), match[2].strip()) for match in matches.values() if match
+        ]
     if len(unplaced) < len(matches) / 2:
         raise InputError(
             f"{pattern!r} also matches {unplaced[0]!r}, which has no number as the others do; "
@@ -99,7 +101,7 @@ def _places_in(wildcards: dict[str, str], pattern: str) -> list[_Place]:
     return []
 
 
-def _curves_at(places: list[_Place], values: NDArray[Any]) -> list[Curve]:
+def _curves_at(places: list[_AxisPlace], values: NDArray[Any]) -> list[Curve]:
     """Return a curve for each row of `values` [n, p], in the order of the `places` if any."""
     if not places:
         return [Curve(None, row) for row in values]
@@ -108,7 +110,7 @@ def _curves_at(places: list[_Place], values: NDArray[Any]) -> list[Curve]:
     return [Curve(axis[order], row[order]) for row in values]
 
 
-def _axis_unit(places: list[_Place], pattern: str) -> str:
+def _axis_unit(places: list[_AxisPlace], pattern: str) -> str:
     """Return the one unit that the `places` state, or ""."""
     stated = list(dict.fromkeys(place.unit for place in places if place.unit))
     for other in stated[1:]:
