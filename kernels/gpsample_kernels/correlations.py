@@ -14,16 +14,102 @@ from gpsample_kernels import fused, plain
 from gpsample_kernels.autodiff import backward_through, tracked, transformed
 from gpsample_kernels.chunks import chunk_rows
 from gpsample_kernels.distances import exact_distances, squared_distances
-from gpsample_kernels.profiles import LARGEST_EXPONENT, Profile, exponential, kinds_of
+from gpsample_kernels.mixed import RadialOrMixed, kinds_of
+from gpsample_kernels.profiles import LARGEST_EXPONENT
+
+
+class Linearised(NamedTuple):
+    """A correlation matrix R, and its derivatives in k parameters.
+
+    Attributes:
+        matrix: R [..., n, n].
+        pullback: Maps a gradient [..., n, n] in R to the gradient [..., k] in the parameters.
+        push: Maps a vector w [..., n, 1] to ∂R·w for each parameter, as [..., n, k].
+    """
+
+    matrix: Tensor
+    pullback: Callable[[Tensor], Tensor]
+    push: Callable[[Tensor], Tensor] | None = None
+
+
+def radial(a: Tensor, b: Tensor, kernel: RadialOrMixed, exact: bool = False) -> Tensor:
+    """Return k(‖aᵢ − bⱼ‖) [..., m, n], for centred `a` [..., m, d] and `b` [..., n, d].
+
+    `exact` takes distances from differences instead of a matrix product. A kernel with a cusp
+    always does so.
+    """
+    exact = exact or kernel.has_cusp
+    if transformed():
+        return plain.radial(a, b, kernel, exact)
+    return _Radial.apply(a, b, kernel, exact)
+
+
+def radial_matrix(z: Tensor, kernel: RadialOrMixed) -> Tensor:
+    """Return `radial(z, z)` [..., n, n], in fewer steps where no derivative is wanted."""
+    if tracked(z):
+        return radial(z, z, kernel)
+    fused_matrix = fused.kernel("matrix", z)
+    if fused_matrix:
+        return fused_matrix(z, kinds_of(kernel, z))
+    return kernel(_squared(z, z, exact=kernel.has_cusp), with_decay=False)[0]
+
+
+def radial_linearised(z: Tensor, kernel: RadialOrMixed) -> Linearised:
+    """Return `radial(z, z)` without autograd, with its derivatives in ln ℓ: decayᵢⱼ·(zᵢ − zⱼ)².
+
+    The pullback needs a symmetric gradient, and overwrites it. The matrix's diagonal may be changed
+    freely.
+    """
+    fused_matrix = fused.kernel("matrix", z)
+    contraction = fused.kernel("contraction", z) if fused_matrix else None
+    if fused_matrix and contraction:
+        kinds = kinds_of(kernel, z)
+        return Linearised(
+            matrix=fused_matrix(z, kinds),
+            pullback=lambda grad: contraction(z, kinds, grad).sum(-2),
+            push=lambda w: contraction(z, kinds, w.mT),
+        )
+    matrix, decay = kernel(_squared(z, z, exact=kernel.has_cusp), with_decay=True)
+
+    # Both multiply out (zᵢ − zⱼ)², so that the sums over j are matrix products.
+    def pullback(grad: Tensor) -> Tensor:
+        weights = grad.mul_(decay)
+        steps = (z * weights.sum(-1, keepdim=True)).sub_(weights @ z)
+        return steps.mul_(z).sum(-2).mul_(2)
+
+    def push(w: Tensor) -> Tensor:
+        dim = z.shape[-1]
+        zw = z * w
+        moments = decay @ torch.cat([w, zw, z * zw], -1)
+        zeroth, first, second = moments.split([1, dim, dim], -1)
+        return second.addcmul((z * zeroth).sub_(first, alpha=2), z)
+
+    return Linearised(matrix, pullback, push)
+
+
+def power_exponential(a: Tensor, b: Tensor, exponent: Tensor) -> Tensor:
+    """Return exp(−Σₖ |aᵢₖ − bⱼₖ|^pₖ) [..., m, n], for the `exponent` p [..., d].
+
+    This is the kernel of Sacks et al. (1989).
+    """
+    if transformed():
+        return plain.power_exponential(a, b, exponent)
+    return _PowerExponential.apply(a, b, exponent)
+
+
+def _squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:
+    return exact_distances(a, b).square_() if exact else squared_distances(a, b)
 
 
 class _Radial(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, profile: Profile, exact: bool) -> Tensor:
-        squared = exact_distances(a, b).square_() if exact else squared_distances(a, b)
-        value, decay = profile(squared, any(ctx.needs_input_grad))
+    def forward(ctx: Any, a: Tensor, b: Tensor, kernel: RadialOrMixed, exact: bool) -> Tensor:
+        squared = _squared(a, b, exact)
+        if not any(ctx.needs_input_grad):
+            return kernel(squared, with_decay=False)[0]
+        value, decay = kernel(squared, with_decay=True)
         ctx.save_for_backward(a, b, decay)
-        ctx.plain = partial(plain.radial, profile=profile, exact=exact)
+        ctx.plain = partial(plain.radial, kernel=kernel, exact=exact)
         return value
 
     @staticmethod
@@ -31,67 +117,13 @@ class _Radial(torch.autograd.Function):
         a, b, decay = ctx.saved_tensors
         if torch.is_grad_enabled():
             return *backward_through(ctx.plain, (a, b), grad), None, None
-        pull = grad * decay  # ∂k/∂aᵢ = decay·(bⱼ − aᵢ)
-        grad_a = grad_b = None
+        weights = grad * decay  # ∂k/∂aᵢ = decay·(bⱼ − aᵢ)
+        by_a = by_b = None
         if ctx.needs_input_grad[0]:
-            grad_a = pull @ b - a * pull.sum(-1)[..., None]
+            by_a = weights @ b - a * weights.sum(-1)[..., None]
         if ctx.needs_input_grad[1]:
-            grad_b = pull.mT @ a - b * pull.sum(-2)[..., None]
-        return grad_a, grad_b, None, None
-
-
-def radial(a: Tensor, b: Tensor, profile: Profile, exact: bool = False) -> Tensor:
-    """k(‖aᵢ − bⱼ‖) as [..., m, n], for centred `a` [..., m, d] and `b` [..., n, d].
-
-    `exact` takes distances from differences instead of a matrix product. The exponential profile
-    always does, since its cusp would magnify an error of ε in r² to √ε.
-    """
-    correlate = plain.radial if transformed() else _Radial.apply
-    return correlate(a, b, profile, exact or profile is exponential)
-
-
-def radial_matrix(z: Tensor, profile: Profile) -> Tensor:
-    """`radial(z, z)`, in fewer steps where no derivative is wanted."""
-    if tracked(z):
-        return radial(z, z, profile)
-    if matrix := fused.kernel("matrix", z):
-        return matrix(z, kinds_of(profile, z))
-    return profile(_squared_within(z, profile), False)[0]
-
-
-def _squared_within(z: Tensor, profile: Profile) -> Tensor:
-    return exact_distances(z, z).square_() if profile is exponential else squared_distances(z, z)
-
-
-class Linearised(NamedTuple):
-    """A correlation matrix [..., n, n], and its derivatives in k parameters."""
-
-    matrix: Tensor
-    pullback: Callable[[Tensor], Tensor]  # from a gradient in the matrix to that [..., k] in them
-    push: Callable[[Tensor], Tensor] | None = None  # from w [..., n, 1] to each ∂R·w, [..., n, k]
-
-
-def radial_linearised(z: Tensor, profile: Profile) -> Linearised:
-    """`radial(z, z)` without autograd, and its derivatives in log ℓ: ∂Rᵢⱼ = decayᵢⱼ·(zᵢ − zⱼ)².
-
-    The gradient must be symmetric, and is overwritten. The matrix's diagonal may be changed freely.
-    """
-    if (matrix := fused.kernel("matrix", z)) and (contraction := fused.kernel("contraction", z)):
-        contract = partial(contraction, z, kinds := kinds_of(profile, z))
-        return Linearised(matrix(z, kinds), lambda g: contract(g).sum(-2), lambda w: contract(w.mT))
-    value, decay = profile(_squared_within(z, profile), True)
-    assert decay is not None
-
-    def pullback(grad: Tensor) -> Tensor:
-        pull = grad.mul_(decay)
-        return (z * pull.sum(-1, keepdim=True)).sub_(pull @ z).mul_(z).sum(-2).mul_(2)
-
-    def push(w: Tensor) -> Tensor:
-        zw, dim = z * w, z.shape[-1]
-        zeroth, first, second = (decay @ torch.cat([w, zw, z * zw], -1)).split([1, dim, dim], -1)
-        return second.addcmul((z * zeroth).sub_(first, alpha=2), z)
-
-    return Linearised(value, pullback, push)
+            by_b = weights.mT @ a - b * weights.sum(-2)[..., None]
+        return by_a, by_b, None, None
 
 
 def _differences(a: Tensor, b: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -106,8 +138,9 @@ class _PowerExponential(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, exponent: Tensor) -> Tensor:
         total = a.new_zeros(())
-        for inputs, h in _differences(a, b):
-            total = total + h.abs_().log_().mul_(exponent[..., inputs, None, None]).exp_().sum(-3)
+        for inputs, steps in _differences(a, b):
+            power = exponent[..., inputs, None, None]
+            total = total + steps.abs_().log_().mul_(power).exp_().sum(-3)
         value = total.clamp_(max=LARGEST_EXPONENT).neg_().exp_()
         ctx.save_for_backward(a, b, exponent, value)
         return value
@@ -116,21 +149,18 @@ class _PowerExponential(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, b, exponent, value = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return (*backward_through(plain.power_exponential, (a, b, exponent), grad),)
-        weight = (-grad * value)[..., None, :, :]
-        grad_a, grad_b, grad_exponent = [], [], []
-        for inputs, h in _differences(a, b):
+            return tuple(backward_through(plain.power_exponential, (a, b, exponent), grad))
+        by_total = (-grad * value)[..., None, :, :]
+        by_a = []
+        by_b = []
+        by_exponent = []
+        for inputs, steps in _differences(a, b):
             power = exponent[..., inputs, None, None]
-            coincide = h == 0
-            log_size = h.masked_fill_(coincide, 1).abs().log_()
-            term = (log_size * power).exp_().masked_fill_(coincide, 0) * weight
-            grad_exponent.append((term * log_size).sum((-2, -1)))
-            slope = term.mul_(power).div_(h)
-            grad_a.append(slope.sum(-1))
-            grad_b.append(-slope.sum(-2))
-        return torch.cat(grad_a, -2).mT, torch.cat(grad_b, -2).mT, torch.cat(grad_exponent, -1)
-
-
-def power_exponential(a: Tensor, b: Tensor, exponent: Tensor) -> Tensor:
-    """exp(−Σₖ |aᵢₖ − bⱼₖ|^pₖ) as [..., m, n], with `exponent` [..., d] (Sacks et al. 1989)."""
-    return (plain.power_exponential if transformed() else _PowerExponential.apply)(a, b, exponent)
+            coincide = steps == 0
+            log_size = steps.masked_fill_(coincide, 1).abs().log_()
+            terms = (log_size * power).exp_().masked_fill_(coincide, 0) * by_total
+            by_exponent.append((terms * log_size).sum((-2, -1)))
+            by_steps = terms.mul_(power).div_(steps)
+            by_a.append(by_steps.sum(-1))
+            by_b.append(-by_steps.sum(-2))
+        return torch.cat(by_a, -2).mT, torch.cat(by_b, -2).mT, torch.cat(by_exponent, -1)

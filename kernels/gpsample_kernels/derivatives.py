@@ -5,8 +5,8 @@ P = wₐ·h, Q = w_b·h and c = 1 for a value, the correlation of two rows is
 
     k·cₐc_b + A·(cₐQ − c_bP + wₐ·w_b) − B·PQ,
 
-where A, B and C are each −2 times the derivative in ‖h‖² of the one before. No tensor has a
-dimension for each of two rows and one for the inputs.
+where A, B and C are the kernel's first three derivatives in −‖h‖²/2. No tensor has a dimension for
+each of two rows and one for the inputs.
 """
 
 from typing import NamedTuple
@@ -15,109 +15,114 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import plain
+from gpsample_kernels.arithmetic import IN_PLACE
 from gpsample_kernels.autodiff import tracked
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.distances import exact_distances, squared_distances
-from gpsample_kernels.profiles import LARGEST_EXPONENT
+from gpsample_kernels.mixed import Mixed
+from gpsample_kernels.profiles import gaussian, matern52
 
-_COINCIDENT = 1e-36  # a squared distance
+_LEAST_SQUARED = 1e-36  # keeps the Matérn kernel's C finite where points coincide
+_GAUSSIAN_DECAY = gaussian.at_zero(order=1)[1]
+_MATERN_DECAY = matern52.at_zero(order=1)[1]
 
 
 class Rows(NamedTuple):
-    """The points [..., n, d], centred and in lengthscales, and their directions."""
+    """The points `z` [..., n, d], centred and in lengthscales, and their directions `w`."""
 
     z: Tensor
     w: Tensor
 
     @property
     def is_value(self) -> Tensor:
-        """[..., n, 1], as 0 or 1."""
+        """The c [..., n, 1] of each row: 1 for a value, and 0 for a derivative."""
         return (self.w == 0).all(-1, keepdim=True).to(self.z)
 
+    def projections(self) -> Tensor:
+        """Return P [..., n, n]: each row's direction times the step to it from each other row."""
+        return (self.w * self.z).sum(-1, keepdim=True) - self.w @ self.z.mT
 
-def with_values(z: Tensor, rows: Rows, matern: Tensor, exact: bool = False) -> Tensor:
-    """The correlations [..., m, n] of the values at `z` [..., m, d] with `rows`, differentiably.
+    def noise(self, kernel: Mixed, nugget: Tensor) -> Tensor:
+        """Return the share `nugget` [...] of each derivative's variance, as [..., n]."""
+        decay_at_zero = _GAUSSIAN_DECAY + (_MATERN_DECAY - _GAUSSIAN_DECAY) * kernel.kinds
+        return (nugget * decay_at_zero)[..., None] * self.w.square().sum(-1)
 
-    `matern` [..., 1, 1] is 1 for that kernel, and 0 for the Gaussian.
+
+def with_values(z: Tensor, rows: Rows, kernel: Mixed, exact: bool = False) -> Tensor:
+    """Return the correlations [..., m, n] of the values at `z` [..., m, d] with the `rows`.
+
+    They are differentiable. The `kernel` has two kinds, the Gaussian and the Matérn 5/2.
     """
-    q = plain.squared(z, rows.z, exact) if tracked(z, rows.z) else _squared(z, rows.z, exact)
-    s, falloff = _falloff(q, matern)
-    along = (1 + 2 / 3 * matern) * (z @ rows.w.mT - (rows.z * rows.w).sum(-1)[..., None, :])
-    value = rows.is_value.mT
-    found = falloff * ((1 + s) * (value + along) + s * s * (value / 3))
-    return found - _series(q, matern) * (value / 3 + along) if tracked(q) else found
+    if tracked(z, rows.z):
+        k, a = plain.radial_derivatives(kernel, plain.squared(z, rows.z, exact), order=1)
+    else:
+        k, a = kernel.derivatives(_squared(z, rows.z, exact), order=1)
+    q = z @ rows.w.mT - (rows.z * rows.w).sum(-1)[..., None, :]
+    return torch.addcmul(k * rows.is_value.mT, a, q)
 
 
-def plain_among(rows: Rows, matern: Tensor, nugget: Tensor, exact: bool = False) -> Tensor:
-    """The matrix of `among`, in ordinary torch."""
-    (z, w), value, steep = rows, rows.is_value, 1 + 2 / 3 * matern
-    s, falloff = _falloff(q := plain.squared(z, z, exact), matern)
-    linear, series = (1 + s) * falloff, _series(q, matern)
-    k = linear + falloff * s * s / 3 - series / 3
-    a, b = steep * (linear - series), (1 + 22 / 3 * matern) * falloff
-    p = (w * z).sum(-1, keepdim=True) - w @ z.mT
-    tilt, noise = p * value.mT, nugget[..., None] * steep[..., 0] * w.square().sum(-1)
-    return (
-        k * value * value.mT + a * (w @ w.mT - tilt - tilt.mT) + b * p * p.mT + noise.diag_embed()
-    )
+def plain_among(rows: Rows, kernel: Mixed, nugget: Tensor, exact: bool = False) -> Tensor:
+    """Return the matrix [..., n, n] of `among`, in ordinary torch."""
+    k, a, b = plain.radial_derivatives(kernel, plain.squared(rows.z, rows.z, exact), order=2)
+    is_value = rows.is_value
+    p = rows.projections()
+    cross = p * is_value.mT
+    matrix = k * is_value * is_value.mT + a * (rows.w @ rows.w.mT - cross - cross.mT) + b * p * p.mT
+    return matrix + rows.noise(kernel, nugget).diag_embed()
 
 
-def among(rows: Rows, matern: Tensor, nugget: Tensor, exact: bool = False) -> Linearised:
-    """The matrix [..., n, n] of `rows`, and its derivatives in ln ℓ and then in ln `nugget` [...].
+def among(rows: Rows, kernel: Mixed, nugget: Tensor, exact: bool = False) -> Linearised:
+    """Return the matrix [..., n, n] of `rows`, with its derivatives in ln ℓ and in ln `nugget`.
 
-    That nugget is a share of each derivative's own variance. It thus bounds the condition number of
-    the matrix scaled to a unit diagonal, however close the points (Marchildon and Zingg 2023).
+    The `nugget` [...] is a share of each derivative's variance. It thus bounds the condition number
+    of the matrix scaled to a unit diagonal, however close the points (Marchildon and Zingg 2023).
     """
-    (z, w), value = rows, rows.is_value
-    s, falloff = _falloff(_squared(z, z, exact), matern)
-    steep = 1 + 2 / 3 * matern
-    linear = torch.addcmul(falloff, falloff, s)
-    k = torch.addcmul(linear, falloff, s * s, value=1 / 3)
-    a, b = linear.mul_(steep), falloff.mul_(1 + 22 / 3 * matern)
-    p = (w * z).sum(-1, keepdim=True) - w @ z.mT
-    both, product, tilt = value * value.mT, p * p.mT, p * value.mT  # the product is −PQ
-    first = (w @ w.mT).sub_(tilt).sub_(tilt.mT)
-    noise = (nugget[..., None] * steep[..., 0]) * w.square().sum(-1)
-    matrix = k.mul_(both).addcmul_(a, first).addcmul_(b, product)
+    z, w = rows
+    squared = _squared(z, z, exact)
+    k, a, b = kernel.derivatives(squared.clone(), order=2)
+    is_value = rows.is_value
+    p = rows.projections()
+    cross = p * is_value.mT
+    times_k = is_value * is_value.mT
+    times_a = (w @ w.mT).sub_(cross).sub_(cross.mT)
+    times_b = p * p.mT  # which is −PQ
+    noise = rows.noise(kernel, nugget)
+    matrix = k.mul_(times_k).addcmul_(a, times_a).addcmul_(b, times_b)
     matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
-    known: list[Tensor] = []
 
-    def factors() -> list[Tensor]:
-        """∂K/∂ln ℓᵢ = D·hᵢ² + (E·wₐᵢ − Eᵀ·w_bᵢ)·hᵢ − 2A·wₐᵢw_bᵢ; these are D, E and A."""
-        if not known:
-            ratio = (5 / s).where(matern > 0, 1)  # C/B
-            d = product.mul_(ratio).add_(first).mul_(b).addcmul_(a, both)
-            e = (a * value.mT).addcmul_(b, p.mT, value=-1).mul_(2)
+    cache: list[Tensor] = []
+
+    def coefficients() -> list[Tensor]:
+        """D, E and A, in ∂K/∂ln ℓᵢ = D·hᵢ² + (E·wₐᵢ − Eᵀ·w_bᵢ)·hᵢ − 2A·wₐᵢw_bᵢ.
+
+        They are made on first use, and only once, as they overwrite the terms of the matrix.
+        """
+        if not cache:
+            c_over_b = matern52.third_over_second(squared.clamp_min_(_LEAST_SQUARED), IN_PLACE)
+            c_over_b = c_over_b.where(kernel.kinds[..., None, None] > 0, 1)
+            d = times_b.mul_(c_over_b).add_(times_a).mul_(b).addcmul_(a, times_k)
+            e = (a * is_value.mT).addcmul_(b, p.mT, value=-1).mul_(2)
             a.diagonal(dim1=-2, dim2=-1).mul_(1 + nugget[..., None])
-            known.extend([d, e, a])
-        return known
+            cache.extend([d, e, a])
+        return cache
 
     def pullback(grad: Tensor) -> Tensor:
-        d, e, a = (factor * grad for factor in factors())
-        lengths = z * (z * d.sum(-1, keepdim=True) - d @ z)
-        lengths += w * (z * e.sum(-1, keepdim=True) - e @ z - a @ w)
+        d, e, a = (coefficient * grad for coefficient in coefficients())
+        by_lengths = z * (z * d.sum(-1, keepdim=True) - d @ z)
+        by_lengths += w * (z * e.sum(-1, keepdim=True) - e @ z - a @ w)
         by_nugget = (grad.diagonal(dim1=-2, dim2=-1) * noise).sum(-1, keepdim=True)
-        return torch.cat([2 * lengths.sum(-2), by_nugget], -1)
+        return torch.cat([2 * by_lengths.sum(-2), by_nugget], -1)
 
     def push(v: Tensor) -> Tensor:
-        (d, e, a), zv, wv = factors(), z * v, w * v
-        lengths = z * (z * (d @ v) - 2 * (d @ zv) - e.mT @ wv) + d @ (z * zv) + e.mT @ (z * wv)
-        lengths += w * (z * (e @ v) - e @ zv - 2 * (a @ wv))
-        return torch.cat([lengths, noise[..., None] * v], -1)
+        d, e, a = coefficients()
+        zv = z * v
+        wv = w * v
+        by_lengths = z * (z * (d @ v) - 2 * (d @ zv) - e.mT @ wv) + d @ (z * zv) + e.mT @ (z * wv)
+        by_lengths += w * (z * (e @ v) - e @ zv - 2 * (a @ wv))
+        return torch.cat([by_lengths, noise[..., None] * v], -1)
 
     return Linearised(matrix, pullback, push)
 
 
 def _squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:
     return exact_distances(a, b).square() if exact else squared_distances(a, b)
-
-
-def _series(q: Tensor, matern: Tensor) -> Tensor:
-    """s²/2 where points coincide, and otherwise 0: the curvature that `_falloff` loses there."""
-    return (2.5 * matern * q).where(5 * q < _COINCIDENT, 0)
-
-
-def _falloff(squared: Tensor, matern: Tensor) -> tuple[Tensor, Tensor]:
-    """s = √5·r, or next to 0 for the Gaussian; and the exponential that all the terms share."""
-    s = (5 * matern * squared).clamp(_COINCIDENT, LARGEST_EXPONENT**2).sqrt()
-    return s, (-s - (0.5 * (1 - matern) * squared).clamp_max(LARGEST_EXPONENT)).exp()

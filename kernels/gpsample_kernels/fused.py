@@ -21,52 +21,60 @@ _MOST_INPUTS = 1024
 
 
 class Plain:
-    """What each kernel computes, in the plainest torch. `kinds` [...] index `profiles.KINDS`."""
+    """What each Triton kernel computes, in the plainest torch. `kinds` [...] index `KINDS`."""
 
     @staticmethod
     def matrix(z: Tensor, kinds: Tensor) -> Tensor:
-        """The correlations [..., n, n] of `z` [..., n, d]."""
-        return _correlate(z, z, kinds)[0]
+        """Return the correlations [..., n, n] of `z` [..., n, d]."""
+        value, _ = _correlate(z, z, kinds)
+        return value
 
     @staticmethod
     def contraction(z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
-        """Σⱼ weightsᵢⱼ·∂Rᵢⱼ/∂ln ℓ as [..., n, d], for `weights` [..., n, n] or [..., 1, n]."""
-        pull = weights * _correlate(z, z, kinds)[1]
-        return (pull[..., None] * (z[..., None, :] - z[..., None, :, :]).square()).sum(-2)
+        """Return Σⱼ weightsᵢⱼ·∂Rᵢⱼ/∂ln ℓ [..., n, d], for `weights` [..., n, n] or [..., 1, n]."""
+        _, decay = _correlate(z, z, kinds)
+        return ((weights * decay)[..., None] * _steps(z, z).square()).sum(-2)
 
     @staticmethod
     def mean(a: Tensor, z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
-        """The correlations of `a` [..., m, d] with `z`, times `weights` [..., n], as [..., m]."""
-        return (_correlate(a, z, kinds)[0] * weights[..., None, :]).sum(-1)
+        """Return the correlations of `a` [..., m, d] with `z`, times `weights` [..., n]."""
+        value, _ = _correlate(a, z, kinds)
+        return (value * weights[..., None, :]).sum(-1)
 
     @staticmethod
     def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
-        """Which [..., m] of those `b` [..., n, d] that are `usable` is nearest to each of `a`."""
+        """Return which [..., m] of the `usable` `b` [..., n, d] is nearest to each of `a`."""
         return _squared(a, b).where(usable[..., None, :], torch.inf).argmin(-1)
 
     @staticmethod
     def block_minima(a: Tensor, b: Tensor) -> Tensor:
-        """The least squared distance [..., m, ⌈n/BLOCK⌉] from each of `a` to each block of `b`."""
+        """Return the least squared distance [..., m, ⌈n/BLOCK⌉] from `a` to each block of `b`."""
         return torch.stack([block.amin(-1) for block in _squared(a, b).split(BLOCK, -1)], -1)
 
     @staticmethod
     def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
-        """The ANOVA kernel K [..., m, n] of `a` and `b`, with `gamma` [..., d]."""
+        """Return the ANOVA kernel K [..., m, n] of `a` and `b`, with `gamma` [..., d]."""
         return plain.anova(a, b, gamma)
 
     @staticmethod
     def anova_contraction(
         a: Tensor, b: Tensor, gamma: Tensor, weights: Tensor, columns: Tensor
     ) -> Tensor:
-        """Σⱼ weightsᵢⱼ·columnsⱼₖ·(∂K/∂bⱼₖ/γₖ, Q − K) [..., m, d, 2]. Q is K without factor k."""
-        h, gamma = a[..., None, :] - b[..., None, :, :], gamma[..., None, None, :]
-        factors = 1 - gamma + gamma * (root := (1 + h * h).rsqrt())
-        pull = factors.prod(-1, keepdim=True) * weights[..., None] * columns[..., None, :, :]
-        return torch.stack([pull / factors * h * root**3, pull / factors - pull], -1).sum(-3)
+        """Return Σⱼ weightsᵢⱼ·columnsⱼₖ·(∂K/∂bⱼₖ/γₖ, Q − K) as [..., m, d, 2].
+
+        Q is K without the factor of input k.
+        """
+        steps = _steps(a, b)
+        gamma = gamma[..., None, None, :]
+        root = (1 + steps * steps).rsqrt()
+        factors = 1 - gamma + gamma * root
+        whole = factors.prod(-1, keepdim=True) * weights[..., None] * columns[..., None, :, :]
+        others = whole / factors
+        return torch.stack([others * steps * root**3, others - whole], -1).sum(-3)
 
 
 def kernel(name: str, points: Tensor) -> Callable[..., Tensor] | None:
-    """The fused function `name` for `points` [..., d], or None where torch is to do the work."""
+    """Return the fused function `name` for `points` [..., d], or None if torch does the work."""
     if torch.compiler.is_compiling() or not (points.is_cuda or interpreted()):
         return None
     if points.shape[-1] > _MOST_INPUTS or not enabled():
@@ -75,12 +83,12 @@ def kernel(name: str, points: Tensor) -> Callable[..., Tensor] | None:
 
 
 def interpreted() -> bool:
-    """Whether the kernels run on the CPU too."""
+    """Return whether the kernels run on the CPU too, in Triton's interpreter."""
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def enabled() -> bool:
-    """Whether the setting allows the kernels."""
+    """Return whether the setting GPSAMPLE_TRITON allows the kernels."""
     return os.environ.get("GPSAMPLE_TRITON", "1").lower() not in ("0", "off", "false")
 
 
@@ -93,46 +101,65 @@ def fault(
     dim: int = 3,
     shares: int | None = 2,
 ) -> str:
-    """What is wrong with the kernel `name` on random points; empty if it agrees with torch.
+    """Return what is wrong with the kernel `name` on random points, or "" if it agrees with torch.
 
     A kernel has one binary for each precision, whatever the sizes, so this tries the one in use.
     By default there are two blocks of points, and two instances that each loop over two blocks of
     samples. With `shares` None, the samples are shared out as they are in real work.
     """
-    stream = Stream.from_seeds(torch.arange(len(KINDS), device=device))
-    a, z = (5 / dim**0.5 * stream.fork(rows).uniform(rows, dim).to(dtype) for rows in (m, n))
-    kinds, weights = torch.arange(len(KINDS), device=device), stream.normal(n, n).to(dtype)
-    gamma, wide = stream.uniform(dim).to(dtype), stream.normal(m, n).to(dtype)
-    trials: dict[str, list[tuple[Tensor, ...]]] = {
-        "matrix": [(z, kinds)],
-        "contraction": [(z, kinds, weights), (z, kinds, weights[:, :1])],
-        "mean": [(a[0], z, kinds, weights[:, 0])],
-        "nearest": [(a, z, weights[:, 0] >= weights[:, 0, :1])],
-        "block_minima": [(a, z), (a, z[0])],
-        "anova": [(a, z, gamma)],
-        "anova_contraction": [(a, z, gamma, wide, z), (a, z, gamma, wide[:, :1], z)],
-    }
+    trials = _trials(device, dtype, m=m, n=n, dim=dim)[name]
     tolerance = 1e-11 if dtype == torch.float64 else 1e-3
     try:
         from gpsample_kernels.triton import launch
 
-        for arguments in trials[name]:
+        for arguments in trials:
             with launch.shared_among(shares):
-                found = getattr(launch, name)(*arguments)
+                actual = getattr(launch, name)(*arguments)
             expected = getattr(Plain, name)(*arguments)
             if name == "nearest":  # rounding may pick another sample that is as near
-                squared = _squared(a, z).where(arguments[2][:, None], torch.inf)
-                found = squared.gather(-1, found[..., None])
+                a, z, usable = arguments
+                squared = _squared(a, z).where(usable[:, None], torch.inf)
+                actual = squared.gather(-1, actual[..., None])
                 expected = squared.gather(-1, expected[..., None])
-            torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+            torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
     except Exception as error:  # Triton may be absent, or fail to compile or to launch in any way
-        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        first_line = str(error).strip().partition("\n")[0]
+        return f"{type(error).__name__}: {first_line}"
     return ""
+
+
+def _trials(
+    device: torch.device, dtype: torch.dtype, m: int, n: int, dim: int
+) -> dict[str, list[tuple[Tensor, ...]]]:
+    """Random arguments for each kernel, with a batch entry for each kind of radial kernel."""
+    kinds = torch.arange(len(KINDS), device=device)
+    stream = Stream.from_seeds(kinds)
+    width = 5 / dim**0.5  # in lengthscales
+    a = width * stream.fork(m).uniform(m, dim).to(dtype)
+    z = width * stream.fork(n).uniform(n, dim).to(dtype)
+    gamma = stream.uniform(dim).to(dtype)
+    square_weights = stream.normal(n, n).to(dtype)
+    cross_weights = stream.normal(m, n).to(dtype)
+    usable = square_weights[:, 0] >= square_weights[:, 0, :1]
+    return {
+        "matrix": [(z, kinds)],
+        "contraction": [(z, kinds, square_weights), (z, kinds, square_weights[:, :1])],
+        "mean": [(a[0], z, kinds, square_weights[:, 0])],
+        "nearest": [(a, z, usable)],
+        "block_minima": [(a, z), (a, z[0])],
+        "anova": [(a, z, gamma)],
+        "anova_contraction": [
+            (a, z, gamma, cross_weights, z),
+            (a, z, gamma, cross_weights[:, :1], z),
+        ],
+    }
 
 
 @cache
 def _checked(name: str, device: torch.device, dtype: torch.dtype) -> Callable[..., Tensor] | None:
-    if reason := fault(name, device, dtype):
+    """The kernel if it passes its self-check, and otherwise None, with one warning."""
+    reason = fault(name, device, dtype)
+    if reason:
         warnings.warn(
             f"The Triton kernel {name!r} is not used, and torch does its work more slowly "
             f"({reason}). Set GPSAMPLE_TRITON=0 to do so without this warning.",
@@ -145,15 +172,22 @@ def _checked(name: str, device: torch.device, dtype: torch.dtype) -> Callable[..
     return getattr(launch, name)
 
 
+def _steps(a: Tensor, b: Tensor) -> Tensor:
+    return a[..., None, :] - b[..., None, :, :]
+
+
 def _squared(a: Tensor, b: Tensor) -> Tensor:
-    return (a[..., None, :] - b[..., None, :, :]).square().sum(-1)
+    return _steps(a, b).square().sum(-1)
 
 
 def _correlate(a: Tensor, b: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
+    """The correlations [..., m, n] and their decay."""
     squared = _squared(a, b)
-    value, decay = torch.zeros_like(squared), torch.zeros_like(squared)
-    for kind, profile in enumerate(KINDS):
-        own, (new_value, new_decay) = kinds[..., None, None] == kind, profile(squared.clone(), True)
-        assert new_decay is not None
-        value, decay = new_value.where(own, value), new_decay.where(own, decay)
+    value = torch.zeros_like(squared)
+    decay = torch.zeros_like(squared)
+    for kind, radial_kernel in enumerate(KINDS):
+        is_kind = kinds[..., None, None] == kind
+        kind_value, kind_decay = radial_kernel(squared.clone(), with_decay=True)
+        value = kind_value.where(is_kind, value)
+        decay = kind_decay.where(is_kind, decay)
     return value, decay

@@ -1,134 +1,192 @@
-"""Correlation as a function of the squared distance in lengthscales, with its derivative."""
+"""The radial kernels: correlations that depend only on the distance r, in lengthscales.
+
+Each formula is stated here and nowhere else. The fast passes, their differentiable twins, the
+Triton programs and the exported models all evaluate it, each with its own `Arithmetic`. To add a
+kernel, subclass `RadialKernel` and append an instance to `KINDS`.
+
+A kernel's derivatives are taken in −r²/2, which makes them all positive. The first, −k′(r)/r, is
+called the decay: the gradient of k(‖a − b‖) in a is the decay times b − a.
+"""
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from gpsample_kernels.autodiff import cached_with_graph, transformed
-from gpsample_kernels.transfers import constant
+from gpsample_kernels.arithmetic import IN_PLACE, ON_NUMBERS, Arithmetic
 
-Profile = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
-"""Maps r² (which it may overwrite) to k(r) and, if asked, to the decay −k′(r)/r."""
-
-# Correlations stop at exp(−100). Smaller ones change nothing, and lead to subnormal numbers,
-# which a CPU handles a hundred times more slowly.
+# Correlations stop falling at exp(−100). Smaller ones change nothing, and lead to subnormal
+# numbers, which a CPU handles a hundred times more slowly. Float32 has those sooner.
 LARGEST_EXPONENT = 100.0
-_MANY = 2**14  # correlations, from which a CPU gains by taking each kind of profile alone
-_LOG2_E = math.log2(math.e)  # on AMD's processors torch's exp takes three times as long as its exp2
+_LARGEST_EXPONENT_IN_FLOAT32 = 50.0
+
+# The least r² is positive, for the sake of 1/√r². It is too small to change a correlation, and
+# large enough that its product with one is not subnormal.
+_LEAST_SQUARED = 1e-100
+_LEAST_SQUARED_IN_FLOAT32 = 1e-15
+
+_SQRT_3 = math.sqrt(3)
+_SQRT_5 = math.sqrt(5)
 
 
-def _largest(squared: Tensor) -> float:
-    """Float32 has subnormal numbers sooner."""
-    return LARGEST_EXPONENT / (2 if squared.dtype == torch.float32 else 1)
+@dataclass(frozen=True)
+class RadialKernel(ABC):
+    """A correlation as a function of the squared distance r², in lengthscales.
+
+    Attributes:
+        name: What a user calls it.
+        smoothness: How many derivatives in r² exist at r = 0, or None if all of them do.
+        spectrum: The degrees ν and the power p for which its spectral density is that of a standard
+            normal vector times (χ²/ν)ᵖ; or None if it is the standard normal itself.
+    """
+
+    name: ClassVar[str]
+    smoothness: ClassVar[int | None]
+    spectrum: ClassVar[tuple[int, float] | None]
+
+    @abstractmethod
+    def formula(self, squared: Any, ops: Arithmetic, order: int) -> tuple[Any, ...]:
+        """Return the correlation at r² = `squared`, followed by its first `order` derivatives.
+
+        Every kernel has orders 0 and 1, and one that can model gradients has order 2 as well.
+        A formula may overwrite `squared`, and must not branch on it.
+        """
+
+    def cutoff(self, exponent: float) -> float:
+        """Return the r² at which the formula's exponential has fallen to exp(−`exponent`)."""
+        return math.inf
+
+    @property
+    def has_cusp(self) -> bool:
+        """Whether it has no slope at r = 0, where it magnifies an error of ε in r² to √ε."""
+        return self.smoothness == 0
+
+    def at_zero(self, order: int) -> tuple[float, ...]:
+        """Return the correlation and its first `order` derivatives at r = 0."""
+        return self.formula(0.0, ON_NUMBERS, order)
+
+    def clamp_(self, squared: Tensor) -> Tensor:
+        """Return `squared`, moved in place into the range in which the formula is fast and safe."""
+        if squared.dtype == torch.float32:
+            cutoff = self.cutoff(_LARGEST_EXPONENT_IN_FLOAT32)
+            return squared.clamp_(_LEAST_SQUARED_IN_FLOAT32, cutoff)
+        return squared.clamp_(_LEAST_SQUARED, self.cutoff(LARGEST_EXPONENT))
+
+    def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, ...]:
+        """Return the correlations at `squared`, followed by their decay if that is asked for.
+
+        This overwrites `squared`, and has no gradients. `plain.radial_derivatives` has them.
+        """
+        return self.formula(self.clamp_(squared), IN_PLACE, order=int(with_decay))
 
 
-def _radius(squared: Tensor, factor: float) -> Tensor:
-    return _root(squared.mul_(factor))
+class Gaussian(RadialKernel):
+    """exp(−r²/2), which is each of its own derivatives."""
+
+    name = "gaussian"
+    smoothness = None
+    spectrum = None
+    rate = -0.5
+
+    def formula(self, squared: Any, ops: Arithmetic, order: int) -> tuple[Any, ...]:
+        value = ops.exp_(squared, self.rate)
+        return (value,) * (order + 1)
+
+    def cutoff(self, exponent: float) -> float:
+        return 2 * exponent
 
 
-def _root(squared: Tensor) -> Tensor:
-    """In place. On AMD's processors torch's sqrt takes twice as long as its rsqrt."""
-    most = _largest(squared) ** 2
-    if squared.numel() < _MANY or not squared.is_cpu:
-        return squared.clamp_(0, most).sqrt_()
-    return squared.clamp_(torch.finfo(squared.dtype).tiny, most).mul_(squared.rsqrt())
+class Matern52(RadialKernel):
+    """(1 + √5·r + 5r²/3)·exp(−√5·r)."""
 
+    name = "matern52"
+    smoothness = 2
+    spectrum = (5, -0.5)
 
-def gaussian(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """exp(−r²/2)."""
-    value = squared.mul_(-0.5 * _LOG2_E).clamp_(-_LOG2_E * _largest(squared), 0).exp2_()
-    return value, value if with_decay else None
-
-
-def matern52(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """(1 + s + s²/3)·exp(−s), with s = √5·r."""
-    s = _radius(squared, 5)
-    falloff = s.mul(-_LOG2_E).exp2_()
-    if not with_decay:  # in place, as (s + 3/2)²/3 + 1/4, for fewer passes through memory
-        return torch.addcmul(constant(0.25, s), s.add_(1.5), s, value=1 / 3, out=s).mul_(
-            falloff
-        ), None
-    linear = torch.addcmul(falloff, falloff, s)
-    return linear.addcmul(falloff, s.square_(), value=1 / 3), linear.mul_(5 / 3)
-
-
-def matern32(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """(1 + s)·exp(−s), with s = √3·r."""
-    s = _radius(squared, 3)
-    falloff = s.mul(-_LOG2_E).exp2_()
-    value = torch.addcmul(falloff, falloff, s)
-    return value, falloff.mul_(3) if with_decay else None
-
-
-def exponential(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """exp(−r). At its cusp the gradient is taken as zero."""
-    r = squared.clamp_(0, _largest(squared) ** 2).sqrt_()
-    value = r.mul(-_LOG2_E).exp2_()
-    return value, (value / r).masked_fill_(r == 0, 0) if with_decay else None
-
-
-def rational(squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-    """1/√(1 + r²): a blend of Gaussians of all widths, for sharp detail on a broad shape."""
-    value = squared.clamp_min_(0).add_(1).rsqrt_()
-    return value, value.pow(3) if with_decay else None
-
-
-KINDS: tuple[Profile, ...] = (gaussian, matern52, rational, matern32, exponential)
-
-
-@dataclass(frozen=True, eq=False)
-class Mixed:
-    """A profile that differs by batch entry: `kinds` [...] index the first `count` ≤ 3 of KINDS."""
-
-    kinds: Tensor
-    count: int
-
-    @cached_with_graph
-    def _factors(self) -> tuple[Tensor, ...]:
-        """What multiplies r² under the root and in the exponent, and the decay [..., 1, 1]."""
-        rows = (0, -0.5 * _LOG2_E, 1), (5, 0, 5 / 3), (5, 0, 5 / 3), (5, 0, 5 / 3)
-        table = constant(rows, self.kinds, torch.float64)
-        return table[self.kinds.long()[..., None, None]].unbind(-1)
-
-    @cached_property
-    def _entries(self) -> list[tuple[Profile, Tensor]]:
-        """Each kind but the Gaussian, and the flat indices of the entries that have it."""
-        rows = ((self.kinds.flatten() == kind).nonzero()[:, 0] for kind in range(1, self.count))
-        return [pair for pair in zip(KINDS[1:], rows, strict=False) if len(pair[1])]
-
-    def _by_kind(self, squared: Tensor) -> Tensor:
-        flat = squared.reshape(-1, *squared.shape[-2:])
-        others = [(rows, profile(flat[rows], False)[0]) for profile, rows in self._entries]
-        value = gaussian(flat, False)[0]
-        for rows, own in others:
-            value[rows] = own
-        return value.view_as(squared)
-
-    def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, Tensor | None]:
-        plain = squared.is_cpu and squared.shape[:-2] == self.kinds.shape and not with_decay
-        if plain and squared.numel() >= _MANY and not transformed():
-            return self._by_kind(squared), None
-        root_factor, square_factor, decay_factor = (f.to(squared.dtype) for f in self._factors)
-        third = rational(squared.clone(), with_decay) if self.count > 2 else None
-        # With s next to 0 in the Gaussian entries, they share one exponential with the Matérn ones.
-        s = _root(squared * root_factor)
-        power = squared.mul_(square_factor).clamp_(-_LOG2_E * _largest(squared), 0)
-        falloff = power.sub_(s, alpha=_LOG2_E).exp2_()
-        linear = torch.addcmul(falloff, falloff, s)
-        value = torch.addcmul(linear, falloff, s.square_(), value=1 / 3)
-        decay = linear.mul_(decay_factor) if with_decay else None
-        if third is None:
+    def formula(self, squared: Any, ops: Arithmetic, order: int) -> tuple[Any, ...]:
+        r = ops.sqrt(squared)
+        falloff = ops.exp(r, -_SQRT_5)
+        linear = ops.multiply_add_(r, falloff, _SQRT_5, plus=falloff)
+        value = ops.multiply_add_(squared, falloff, 5 / 3, plus=linear)
+        if order == 0:
+            return (value,)
+        decay = 5 / 3 * linear
+        if order == 1:
             return value, decay
-        own = self.kinds[..., None, None] == 2
-        return third[0].where(own, value), None if third[1] is None else third[1].where(own, linear)
+        return value, decay, 25 / 3 * falloff
+
+    def third_over_second(self, squared: Any, ops: Arithmetic) -> Any:
+        """Return the ratio of the third derivative to the second, for a positive `squared`."""
+        return _SQRT_5 * ops.rsqrt_(squared)
+
+    def cutoff(self, exponent: float) -> float:
+        return exponent**2 / 5
 
 
-def kinds_of(profile: Profile, like: Tensor) -> Tensor:
-    """The index [...] of `profile` in KINDS, on the device of `like`."""
-    if isinstance(profile, Mixed):
-        return profile.kinds.long()
-    return like.new_full((), KINDS.index(profile), dtype=torch.long)
+class Matern32(RadialKernel):
+    """(1 + √3·r)·exp(−√3·r)."""
+
+    name = "matern32"
+    smoothness = 1
+    spectrum = (3, -0.5)
+
+    def formula(self, squared: Any, ops: Arithmetic, order: int) -> tuple[Any, ...]:
+        r = ops.sqrt(squared)
+        falloff = ops.exp(r, -_SQRT_3)
+        value = ops.multiply_add_(r, falloff, _SQRT_3, plus=falloff)
+        if order == 0:
+            return (value,)
+        return value, 3 * falloff
+
+    def cutoff(self, exponent: float) -> float:
+        return exponent**2 / 3
+
+
+class Exponential(RadialKernel):
+    """exp(−r). At its cusp the gradient is taken as zero."""
+
+    name = "exponential"
+    smoothness = 0
+    spectrum = (1, -0.5)
+
+    def formula(self, squared: Any, ops: Arithmetic, order: int) -> tuple[Any, ...]:
+        r = ops.sqrt(squared)
+        if order == 0:
+            return (ops.exp_(r, -1),)
+        value = ops.exp(r, -1)
+        squared += 1e-37  # so that r/r² is 0 at the cusp, in float32 too
+        return value, value * r / squared
+
+    def cutoff(self, exponent: float) -> float:
+        return exponent**2
+
+
+class RationalQuadratic(RadialKernel):
+    """1/√(1 + r²): a blend of Gaussians of all widths, for sharp detail on a broad shape."""
+
+    name = "rational"
+    smoothness = None
+    spectrum = (1, 0.5)
+
+    def formula(self, squared: Any, ops: Arithmetic, order: int) -> tuple[Any, ...]:
+        squared += 1
+        value = ops.rsqrt_(squared)
+        if order == 0:
+            return (value,)
+        return value, value**3
+
+
+gaussian = Gaussian()
+matern52 = Matern52()
+
+# A kernel's place here is its kind. Saved models hold that number, so a new kernel goes last.
+KINDS: tuple[RadialKernel, ...] = (
+    gaussian,
+    matern52,
+    RationalQuadratic(),
+    Matern32(),
+    Exponential(),
+)

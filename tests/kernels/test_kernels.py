@@ -11,12 +11,12 @@ from scipy import spatial, stats
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from gpsample_kernels import correlations, likelihood, profiles
+from gpsample_kernels import correlations, likelihood
 from gpsample_kernels.cholesky import extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import nearest_distance
+from gpsample_kernels.mixed import Mixed
+from gpsample_kernels.profiles import KINDS, Matern32
 from gpsample_kernels.streams import Stream
-
-PROFILES = profiles.KINDS
 
 
 @given(st.integers(1, 3000), st.integers(1, 400), st.integers(1, 8))
@@ -37,19 +37,19 @@ def test_nearest_distance_keeps_near_duplicates_and_obeys_its_mask(rand):
     assert found[1].isinf().all()
 
 
-@pytest.mark.parametrize("profile", PROFILES)
-def test_radial_gradients(profile, rand):
+@pytest.mark.parametrize("kernel", KINDS)
+def test_radial_gradients(kernel, rand):
     a, b = rand(2, 4, 3).requires_grad_(), rand(5, 3).requires_grad_()
-    assert gradcheck(lambda a, b: correlations.radial(a, b, profile), (a, b))
+    assert gradcheck(lambda a, b: correlations.radial(a, b, kernel), (a, b))
 
 
 @pytest.mark.parametrize("points", [3, 900])
 @pytest.mark.parametrize("kinds", [[0, 1, 2, 1], [1, 1, 1, 1], [0, 0, 2, 0]])
-def test_a_mixed_profile_gives_each_entry_its_own_for_few_points_and_many(kinds, points, rand):
+def test_a_mixed_kernel_gives_each_entry_its_own_for_few_points_and_many(kinds, points, rand):
     squared = 9 * rand(2, 2, points, 7)
-    mixed = profiles.Mixed(squared.new_tensor(kinds).view(2, 2), 3)
+    mixed = Mixed(squared.new_tensor(kinds).view(2, 2), 3)
     pairs = zip(kinds, squared.flatten(0, 1), strict=True)
-    each = torch.stack([PROFILES[kind](own.clone(), False)[0] for kind, own in pairs])
+    each = torch.stack([KINDS[kind](own.clone(), False)[0] for kind, own in pairs])
     assert_close(mixed(squared, False)[0].flatten(0, 1), each, rtol=1e-14, atol=0)
 
 
@@ -59,13 +59,13 @@ def test_power_exponential_gradients(rand):
 
 
 @pytest.mark.parametrize("merit", [likelihood.log_likelihood, likelihood.loo_accuracy])
-@pytest.mark.parametrize("profile", PROFILES)
-def test_hand_derived_merit_gradient_matches_finite_differences(merit, profile, rand):
+@pytest.mark.parametrize("kernel", KINDS)
+def test_hand_derived_merit_gradient_matches_finite_differences(merit, kernel, rand):
     x, y, theta = rand(2, 12, 3), rand(2, 12), rand(2, 3) - 1.5
     terms, count = torch.cat([torch.ones_like(x[..., :1]), x], -1), y.new_full((2,), 12)
 
     def evaluate(theta):
-        matrix, pullback, _ = correlations.radial_linearised(x / theta.exp()[:, None], profile)
+        matrix, pullback, _ = correlations.radial_linearised(x / theta.exp()[:, None], kernel)
         value, by_matrix, _ = merit(matrix, terms, y, count, True)
         return value, pullback(by_matrix)
 
@@ -78,7 +78,7 @@ def test_the_information_is_near_the_likelihoods_curvature_for_data_from_the_mod
     x, theta = rand(200, 2), rand(2) * 0 - 2
 
     def evaluate(theta, y=None):
-        matrix, pullback, push = correlations.radial_linearised(x / theta.exp(), profiles.matern32)
+        matrix, pullback, push = correlations.radial_linearised(x / theta.exp(), Matern32())
         if y is None:
             return torch.linalg.cholesky(matrix) @ torch.special.ndtri(rand(200))
         count = y.new_tensor(200)

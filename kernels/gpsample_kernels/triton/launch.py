@@ -1,4 +1,7 @@
-"""The Triton programs as functions of tensors with any batch shape."""
+"""The Triton programs as functions of tensors with any batch shape.
+
+Each has a twin of the same name in `fused.Plain`, which says what it returns.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,7 +16,7 @@ from gpsample_kernels.chunks import BLOCK, common_shape
 from gpsample_kernels.triton import programs
 
 BLOCKS = {"BM": 32, "BN": BLOCK}
-_ENOUGH = 1024  # instances, to fill a large GPU; the samples are shared out until there are so many
+_ENOUGH_INSTANCES = 1024  # to fill a large GPU; the samples are shared out until there are so many
 _shares = ContextVar[int | None]("shares", default=None)
 
 
@@ -28,84 +31,118 @@ def shared_among(count: int | None) -> Iterator[None]:
 
 
 def matrix(z: Tensor, kinds: Tensor) -> Tensor:
-    batch, (n, dim) = z.shape[:-2], z.shape[-2:]
+    n, dim = z.shape[-2:]
+    batch = z.shape[:-2]
+    z = _contiguous(z, batch, rank=2)
+    kinds = _contiguous(kinds, batch, rank=0)
     out = z.new_empty(*batch, n, n)
     grid = _grid(batch, n, n, every=True)
-    _run(programs.matrix[grid], _laid(z, batch, 2), _laid(kinds, batch, 0), out, n, dim)
+    _run(programs.matrix[grid], z, kinds, out, n, dim)
     return out
 
 
 def contraction(z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
-    batch, (n, dim) = z.shape[:-2], z.shape[-2:]
-    out = z.new_zeros(*batch, (grid := _grid(batch, n, n))[1], n, dim)
-    tensors = _laid(z, batch, 2), _laid(kinds, batch, 0), _laid(weights, batch, 2), out
-    _run(programs.contraction[grid], *tensors, n, weights.shape[-2], dim)
+    n, dim = z.shape[-2:]
+    batch = z.shape[:-2]
+    z = _contiguous(z, batch, rank=2)
+    kinds = _contiguous(kinds, batch, rank=0)
+    weights = _contiguous(weights, batch, rank=2)
+    blocks, shares = _grid(batch, n, n)
+    out = z.new_zeros(*batch, shares, n, dim)
+    _run(programs.contraction[blocks, shares], z, kinds, weights, out, n, weights.shape[-2], dim)
     return out.sum(-3)
 
 
 def mean(a: Tensor, z: Tensor, kinds: Tensor, weights: Tensor) -> Tensor:
-    batch, m = common_shape(a.shape[:-2], z.shape[:-2]), a.shape[-2]
-    out = a.new_empty(*batch, (grid := _grid(batch, m, z.shape[-2]))[1], m)
-    tensors = (_laid(t, batch, rank) for t, rank in ((a, 2), (z, 2), (kinds, 0), (weights, 1)))
-    _run(programs.mean[grid], *tensors, out, m, *z.shape[-2:])
+    m = a.shape[-2]
+    n, dim = z.shape[-2:]
+    batch = common_shape(a.shape[:-2], z.shape[:-2])
+    a = _contiguous(a, batch, rank=2)
+    z = _contiguous(z, batch, rank=2)
+    kinds = _contiguous(kinds, batch, rank=0)
+    weights = _contiguous(weights, batch, rank=1)
+    blocks, shares = _grid(batch, m, n)
+    out = a.new_empty(*batch, shares, m)
+    _run(programs.mean[blocks, shares], a, z, kinds, weights, out, m, n, dim)
     return out.sum(-2)
 
 
 def nearest(a: Tensor, b: Tensor, usable: Tensor) -> Tensor:
-    batch, m = common_shape(a.shape[:-2], b.shape[:-2], usable.shape[:-1]), a.shape[-2]
-    least = a.new_empty(*batch, (grid := _grid(batch, m, b.shape[-2]))[1], m)
+    m = a.shape[-2]
+    n, dim = b.shape[-2:]
+    batch = common_shape(a.shape[:-2], b.shape[:-2], usable.shape[:-1])
+    a = _contiguous(a, batch, rank=2)
+    b = _contiguous(b, batch, rank=2)
+    usable = _contiguous(usable.byte(), batch, rank=1)
+    blocks, shares = _grid(batch, m, n)
+    least = a.new_empty(*batch, shares, m)
     places = torch.empty_like(least, dtype=torch.long)
-    tensors = _laid(a, batch, 2), _laid(b, batch, 2), _laid(usable.byte(), batch, 1)
-    _run(programs.nearest[grid], *tensors, least, places, m, *b.shape[-2:])
+    _run(programs.nearest[blocks, shares], a, b, usable, least, places, m, n, dim)
     return places.gather(-2, least.argmin(-2, keepdim=True))[..., 0, :]
 
 
 def block_minima(a: Tensor, b: Tensor) -> Tensor:
-    batch, m = common_shape(a.shape[:-2], b.shape[:-2]), a.shape[-2]
-    out, grid = (
-        a.new_empty(*batch, m, triton.cdiv(b.shape[-2], BLOCK)),
-        _grid(batch, m, b.shape[-2]),
-    )
-    _run(programs.block_minima[grid], _laid(a, batch, 2), _laid(b, batch, 2), out, m, *b.shape[-2:])
+    m = a.shape[-2]
+    n, dim = b.shape[-2:]
+    batch = common_shape(a.shape[:-2], b.shape[:-2])
+    a = _contiguous(a, batch, rank=2)
+    b = _contiguous(b, batch, rank=2)
+    out = a.new_empty(*batch, m, triton.cdiv(n, BLOCK))
+    grid = _grid(batch, m, n)
+    _run(programs.block_minima[grid], a, b, out, m, n, dim)
     return out
 
 
 def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
-    batch, m, n = (
-        common_shape(a.shape[:-2], b.shape[:-2], gamma.shape[:-1]),
-        a.shape[-2],
-        b.shape[-2],
-    )
-    tensors = _laid(a, batch, 2), _laid(b, batch, 2), _laid(gamma, batch, 1)
+    m, dim = a.shape[-2:]
+    n = b.shape[-2]
+    batch = common_shape(a.shape[:-2], b.shape[:-2], gamma.shape[:-1])
+    a = _contiguous(a, batch, rank=2)
+    b = _contiguous(b, batch, rank=2)
+    gamma = _contiguous(gamma, batch, rank=1)
     out = a.new_empty(*batch, m, n)
-    _run(programs.anova[_grid(batch, m, n, every=True)], *tensors, out, m, n, a.shape[-1])
+    grid = _grid(batch, m, n, every=True)
+    _run(programs.anova[grid], a, b, gamma, out, m, n, dim)
     return out
 
 
 def anova_contraction(
     a: Tensor, b: Tensor, gamma: Tensor, weights: Tensor, columns: Tensor
 ) -> Tensor:
-    batch, (m, dim), n = weights.shape[:-2], a.shape[-2:], b.shape[-2]
-    out = a.new_zeros(*batch, (grid := _grid(batch, m, n))[1], m, dim, 2)
-    given = (a, 2), (b, 2), (gamma, 1), (weights, 2), (columns, 2)
-    tensors = (_laid(tensor, batch, rank) for tensor, rank in given)
-    _run(programs.anova_contraction[grid], *tensors, out, m, n, weights.shape[-2], dim)
+    m, dim = a.shape[-2:]
+    n = b.shape[-2]
+    batch = weights.shape[:-2]
+    a = _contiguous(a, batch, rank=2)
+    b = _contiguous(b, batch, rank=2)
+    gamma = _contiguous(gamma, batch, rank=1)
+    weights = _contiguous(weights, batch, rank=2)
+    columns = _contiguous(columns, batch, rank=2)
+    blocks, shares = _grid(batch, m, n)
+    out = a.new_zeros(*batch, shares, m, dim, 2)
+    program = programs.anova_contraction[blocks, shares]
+    _run(program, a, b, gamma, weights, columns, out, m, n, weights.shape[-2], dim)
     return out.sum(-4)
 
 
-def _laid(values: Tensor, batch: torch.Size, rank: int) -> Tensor:
-    """`values`, whose last `rank` dimensions are its own, laid out for each entry of `batch`."""
-    return values.detach().expand((*batch, *values.shape[values.ndim - rank :])).contiguous()
+def _contiguous(values: Tensor, batch: torch.Size, rank: int) -> Tensor:
+    """`values`, which has `rank` dimensions after its batch, laid out for each entry of `batch`."""
+    entry_shape = values.shape[values.ndim - rank :]
+    return values.detach().expand(batch + entry_shape).contiguous()
 
 
 def _grid(batch: torch.Size, m: int, n: int, every: bool = False) -> tuple[int, int]:
     """The blocks of m rows, and the shares of n samples: enough, or one for `every` block."""
-    rows, blocks = batch.numel() * triton.cdiv(m, BLOCKS["BM"]), triton.cdiv(n, BLOCK)
-    shares = _shares.get() or triton.cdiv(_ENOUGH, max(rows, 1))
-    return rows, blocks if every else min(blocks, shares)
+    row_blocks = batch.numel() * triton.cdiv(m, BLOCKS["BM"])
+    sample_blocks = triton.cdiv(n, BLOCK)
+    if every:
+        return row_blocks, sample_blocks
+    shares = _shares.get() or triton.cdiv(_ENOUGH_INSTANCES, max(row_blocks, 1))
+    return row_blocks, min(sample_blocks, shares)
 
 
 def _run(program: Any, first: Tensor, *rest: Any) -> None:
-    if first.numel():
-        with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-            program(first, *rest, **BLOCKS)
+    """Launch the `program` on the device of its `first` argument, unless that is empty."""
+    if first.numel() == 0:
+        return
+    with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
+        program(first, *rest, **BLOCKS)

@@ -1,8 +1,9 @@
 """The Triton programs. Each instance takes BM rows of one batch entry, in its inputs' precision.
 
 Points are contiguous [entries, rows, dim], already in lengthscales. `kinds` [entries] gives each
-entry's place in `profiles.KINDS`. The second axis of the grid shares out the blocks of samples, and
-each share writes a partial result of its own, so that no sum depends on the order of the threads.
+entry's radial kernel, by its place in `KINDS`. The second axis of the grid shares out the blocks of
+BN samples, and each share writes a separate partial result, so that no sum depends on the order of
+the threads. Throughout, i indexes a block of the m rows, j one of the n samples, and k an input.
 """
 
 import inspect
@@ -12,9 +13,11 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
+from gpsample_kernels.triton.formulas import value_and_decay
+
 
 def _program(function: Any) -> Any:
-    """Compiled once for each precision: it specialises on no size, and on no alignment."""
+    """Compile `function` once for each precision, and not for each size or alignment."""
     names = [name for name in inspect.signature(function).parameters if not name.isupper()]
     return triton.jit(function, do_not_specialize=names)
 
@@ -29,13 +32,15 @@ def _rows(count: int, BM: constexpr) -> tuple[tensor, tensor]:
 
 @triton.jit
 def _gaps(a: tensor, b: tensor, i: tensor, j: tensor, m: int, n: int, dim: int) -> tensor:
-    """aᵢ − bⱼ in the input that `a` and `b` point to."""
-    ours = tl.load(a + i.to(tl.int64) * dim, i < m, 0.0)
-    return ours[:, None] - tl.load(b + j.to(tl.int64) * dim, j < n, 0.0)[None, :]
+    """aᵢ − bⱼ [BM, BN], in the input that `a` and `b` point to."""
+    of_a = tl.load(a + i.to(tl.int64) * dim, i < m, 0.0)
+    of_b = tl.load(b + j.to(tl.int64) * dim, j < n, 0.0)
+    return of_a[:, None] - of_b[None, :]
 
 
 @triton.jit
 def _squared(a: tensor, b: tensor, i: tensor, j: tensor, m: int, n: int, dim: int) -> tensor:
+    """‖aᵢ − bⱼ‖² [BM, BN]."""
     gap = _gaps(a, b, i, j, m, n, dim)
     total = gap * gap
     for k in range(1, dim):
@@ -48,9 +53,11 @@ def _squared(a: tensor, b: tensor, i: tensor, j: tensor, m: int, n: int, dim: in
 def _anova(
     a: tensor, b: tensor, gamma: tensor, i: tensor, j: tensor, m: int, n: int, dim: int
 ) -> tensor:
+    """The ANOVA kernel [BM, BN] of aᵢ and bⱼ."""
     total = _gaps(a, b, i, j, m, n, dim) * 0 + 1
     for k in range(dim):
-        gap, weight = _gaps(a + k, b + k, i, j, m, n, dim), tl.load(gamma + k)
+        gap = _gaps(a + k, b + k, i, j, m, n, dim)
+        weight = tl.load(gamma + k)
         total *= 1 - weight + weight / tl.sqrt(1 + gap * gap)
     return total
 
@@ -68,30 +75,6 @@ def _add(places: tensor, values: tensor, valid: tensor) -> None:
     tl.debug_barrier()  # other threads of this instance may read it next
 
 
-@triton.jit
-def _profile(squared: tensor, kind: tensor) -> tuple[tensor, tensor]:
-    """The correlation and its decay. The factors are whole numbers, which any precision holds."""
-    if kind == 0:
-        value = tl.exp(-squared / 2)
-        decay = value
-    elif kind == 1:
-        s = tl.sqrt(5 * squared)
-        value = (1 + s + s * s / 3) * tl.exp(-s)
-        decay = (1 + s) * tl.exp(-s) * 5 / 3
-    elif kind == 2:
-        value = 1 / tl.sqrt(1 + squared)
-        decay = value * value * value
-    elif kind == 3:
-        s = tl.sqrt(3 * squared)
-        value = (1 + s) * tl.exp(-s)
-        decay = 3 * tl.exp(-s)
-    else:
-        s = tl.sqrt(squared)
-        value = tl.exp(-s)
-        decay = tl.where(s > 0, value / tl.where(s > 0, s, 1), 0)
-    return value, decay
-
-
 @_program
 def matrix(
     z: tensor, kinds: tensor, out: tensor, n: int, dim: int, BM: constexpr, BN: constexpr
@@ -100,7 +83,7 @@ def matrix(
     entry, i = _rows(n, BM)
     z += entry * n * dim
     j = tl.program_id(1) * BN + tl.arange(0, BN)
-    value, _ = _profile(_squared(z, z, i, j, n, n, dim), tl.load(kinds + entry))
+    value, _ = value_and_decay(_squared(z, z, i, j, n, n, dim), tl.load(kinds + entry))
     places = (entry * n + i[:, None]) * n + j[None, :]
     tl.store(out + places, value, (i < n)[:, None] & (j < n)[None, :])
 
@@ -123,11 +106,12 @@ def contraction(
     weights += (entry * rows + i[:, None] % rows) * n
     for first in range(tl.program_id(1) * BN, n, tl.num_programs(1) * BN):
         j = first + tl.arange(0, BN)
-        _, decay = _profile(_squared(z, z, i, j, n, n, dim), tl.load(kinds + entry))
-        pull = decay * tl.load(weights + j[None, :], (i < n)[:, None] & (j < n)[None, :], 0.0)
+        _, decay = value_and_decay(_squared(z, z, i, j, n, n, dim), tl.load(kinds + entry))
+        valid = (i < n)[:, None] & (j < n)[None, :]
+        weighted = decay * tl.load(weights + j[None, :], valid, 0.0)
         for k in range(dim):
             gap = _gaps(z + k, z + k, i, j, n, n, dim)
-            _add(out + _share(entry, i, n) * dim + k, tl.sum(pull * gap * gap, 1), i < n)
+            _add(out + _share(entry, i, n) * dim + k, tl.sum(weighted * gap * gap, 1), i < n)
 
 
 @_program
@@ -149,7 +133,7 @@ def mean(
     for first in range(tl.program_id(1) * BN, n, tl.num_programs(1) * BN):
         j = first + tl.arange(0, BN)
         squared = _squared(a + entry * m * dim, z + entry * n * dim, i, j, m, n, dim)
-        value, _ = _profile(squared, tl.load(kinds + entry))
+        value, _ = value_and_decay(squared, tl.load(kinds + entry))
         total += tl.sum(value * tl.load(weights + entry * n + j, j < n, 0.0)[None, :], 1)
     tl.store(out + _share(entry, i, m), total, i < m)
 
@@ -174,12 +158,11 @@ def nearest(
     for first in range(tl.program_id(1) * BN, n, tl.num_programs(1) * BN):
         j = first + tl.arange(0, BN)
         squared = _squared(a + entry * m * dim, b + entry * n * dim, i, j, m, n, dim)
-        counts = tl.load(usable + entry * n + j, j < n, 0) != 0
-        low, where = tl.min(
-            tl.where(counts[None, :], squared, float("inf")), 1, return_indices=True
-        )
-        place = tl.where(low < least, first + where, place)
-        least = tl.minimum(low, least)
+        is_usable = tl.load(usable + entry * n + j, j < n, 0) != 0
+        squared = tl.where(is_usable[None, :], squared, float("inf"))
+        block_least, block_place = tl.min(squared, 1, return_indices=True)
+        place = tl.where(block_least < least, first + block_place, place)
+        least = tl.minimum(block_least, least)
     tl.store(out + _share(entry, i, m), least, i < m)
     tl.store(places + _share(entry, i, m), place, i < m)
 
@@ -235,19 +218,20 @@ def anova_contraction(
 ) -> None:
     """out[share, i, k] = Σⱼ weights[i, j]·columns[j, k]·(Q·hₖ/(1 + hₖ²)^1.5, Q − K); Q = K/fₖ."""
     entry, i = _rows(m, BM)
-    a, b, gamma = a + entry * m * dim, b + entry * n * dim, gamma + entry * dim
+    a += entry * m * dim
+    b += entry * n * dim
+    gamma += entry * dim
     weights += (entry * rows + i[:, None] % rows) * n
     for first in range(tl.program_id(1) * BN, n, tl.num_programs(1) * BN):
         j = first + tl.arange(0, BN)
-        pull = tl.load(weights + j[None, :], (i < m)[:, None] & (j < n)[None, :], 0.0)
-        pull *= _anova(a, b, gamma, i, j, m, n, dim)
+        weighted = tl.load(weights + j[None, :], (i < m)[:, None] & (j < n)[None, :], 0.0)
+        weighted *= _anova(a, b, gamma, i, j, m, n, dim)
         for k in range(dim):
-            gap, weight = _gaps(a + k, b + k, i, j, m, n, dim), tl.load(gamma + k)
+            gap = _gaps(a + k, b + k, i, j, m, n, dim)
+            weight = tl.load(gamma + k)
             root = 1 / tl.sqrt(1 + gap * gap)
-            own = pull * tl.load(columns + (entry * n + j) * dim + k, j < n, 0.0)[None, :]
-            others, places = (
-                own / (1 - weight + weight * root),
-                out + 2 * (_share(entry, i, m) * dim + k),
-            )
+            whole = weighted * tl.load(columns + (entry * n + j) * dim + k, j < n, 0.0)[None, :]
+            others = whole / (1 - weight + weight * root)
+            places = out + 2 * (_share(entry, i, m) * dim + k)
             _add(places, tl.sum(others * gap * root * root * root, 1), i < m)
-            _add(places + 1, tl.sum(others - own, 1), i < m)
+            _add(places + 1, tl.sum(others - whole, 1), i < m)

@@ -1,4 +1,4 @@
-"""Families of correlation functions, and the parameters that each has to fit."""
+"""The kernels of a Gaussian process, and the parameters that each has to fit."""
 
 from gpsample.engine.gp.kernels.enhanced import Enhanced
 from gpsample.engine.gp.kernels.families import FAMILIES, Box, Kernel

@@ -11,65 +11,96 @@ from torch import Tensor
 
 from gpsample.engine.gp.kernels.families import Kernel
 
+_EXTRAS = 3  # the parameters of a level after those of its δ's kernel: ρ, variance and noise
+
 
 class Terms(NamedTuple):
-    """`theta` in its parts, for l levels. Variances are shares of the last level's."""
+    """`theta` in its parts, for l levels. Variances are shares of the last level's.
 
-    theta: Tensor  # [..., l, k], of each δ's kernel
-    rho: Tensor  # [..., l]; the first is not used
-    variance: Tensor  # [..., l], of each δ
-    noise: Tensor  # [..., l]
+    Attributes:
+        theta: The parameters [..., l, k] of each δ's kernel.
+        rho: The factor ρ [..., l] on the level before. The first is not used.
+        variance: That [..., l] of each δ.
+        noise: The noise variance [..., l] of each level.
+    """
+
+    theta: Tensor
+    rho: Tensor
+    variance: Tensor
+    noise: Tensor
 
     def packed(self) -> Tensor:
-        """As one vector."""
-        return torch.cat([self.theta, torch.stack(self[1:], -1)], -1).flatten(-2)
+        """Return the parts as one vector [..., l·(k + 3)], level by level."""
+        extras = torch.stack([self.rho, self.variance, self.noise], -1)
+        return torch.cat([self.theta, extras], -1).flatten(-2)
 
     @property
     def loadings(self) -> Tensor:
-        """[..., l, l]: the std with which each level holds each δ."""
-        rows = [torch.zeros_like(self.rho)]
-        for level, own in enumerate(torch.diag_embed(self.variance.sqrt()).unbind(-2)):
-            rows.append(self.rho[..., level, None] * rows[-1] + own)
-        return torch.stack(rows[1:], -2)
+        """The std [..., l, l] with which each level, in a row, holds each δ, in a column."""
+        stds = torch.diag_embed(self.variance.sqrt())
+        row = torch.zeros_like(self.rho)
+        rows = []
+        for level, std in enumerate(stds.unbind(-2)):
+            row = self.rho[..., level, None] * row + std
+            rows.append(row)
+        return torch.stack(rows, -2)
 
 
 @dataclass(frozen=True)
 class Autoregressive(Kernel):
-    """A kernel of the family `base` for each level's δ, in `dim` inputs."""
+    """The sum over the δ of each one's kernel, times its loadings on the two points' levels.
+
+    Attributes:
+        base: The kernel from whose variants each δ has one.
+        dim: The number of inputs, without the level.
+        parts: Each δ's kernel, which is `base` or a narrowed form of it.
+    """
 
     base: Kernel
     dim: int
     parts: tuple[Kernel, ...]
 
     def terms(self, theta: Tensor) -> Terms:
-        """The parts of `theta`."""
+        """Return the parts of `theta`."""
         table = theta.unflatten(-1, (len(self.parts), -1))
-        return Terms(table[..., :-3], *table[..., -3:].unbind(-1))
+        rho, variance, noise = table[..., -_EXTRAS:].unbind(-1)
+        return Terms(theta=table[..., :-_EXTRAS], rho=rho, variance=variance, noise=noise)
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        terms, x = self.terms(theta), a[..., : self.dim]
-        other, loadings = x if a is b else b[..., : self.dim], terms.loadings
-        ours, theirs = self._of_level(a, loadings), self._of_level(b, loadings)
+        terms = self.terms(theta)
+        a_inputs = a[..., : self.dim]
+        b_inputs = a_inputs if a is b else b[..., : self.dim]
+        loadings = terms.loadings
+        a_loadings = self._of_level(a, loadings).unbind(-1)
+        b_loadings = self._of_level(b, loadings).unbind(-1)
         thetas = terms.theta.unbind(-2)
-        each = zip(self.parts, thetas, ours.unbind(-1), theirs.unbind(-1), strict=True)
-        first, *rest = (
-            f(x, other, t, exact) * (u[..., None] * v[..., None, :]) for f, t, u, v in each
-        )
-        return sum(rest, first)
+
+        def covariance(index: int) -> Tensor:
+            correlation = self.parts[index](a_inputs, b_inputs, thetas[index], exact)
+            return correlation * (a_loadings[index][..., None] * b_loadings[index][..., None, :])
+
+        total = covariance(0)
+        for index in range(1, len(self.parts)):
+            total = total + covariance(index)
+        return total
 
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
-        own = self._of_level(a, self.terms(theta).loadings).square().sum(-1)
-        return own * torch.ones_like(a[..., 0])
+        variance = self._of_level(a, self.terms(theta).loadings).square().sum(-1)
+        return variance * torch.ones_like(a[..., 0])
 
     def noise_share(self, a: Tensor, theta: Tensor) -> Tensor:
         return self._of_level(a, self.terms(theta).noise[..., None])[..., 0]
 
+    def narrowed(self, theta: Tensor) -> Kernel:
+        thetas = self.terms(theta).theta.unbind(-2)
+        return replace(self, parts=tuple(self.base.narrowed(part) for part in thetas))
+
     def names(self, theta: Tensor) -> list[str]:
-        each = map(self.base.names, self.terms(theta).theta.unbind(-2))
-        return [" + ".join(names) for names in zip(*each, strict=True)]
+        by_level = [self.base.names(part) for part in self.terms(theta).theta.unbind(-2)]
+        return [" + ".join(names) for names in zip(*by_level, strict=True)]
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
-        """The lengthscales are those of one kernel with the last level's slopes."""
+        """Return ρ, and the lengthscales of one kernel that has the last level's slopes."""
         terms = self.terms(theta)
         lengths = self.base.parameters(terms.theta, dim)["lengthscale"]
         shares = terms.loadings[..., -1, :, None].square()
@@ -77,12 +108,12 @@ class Autoregressive(Kernel):
         return {"lengthscale": lengthscale, "rho": terms.rho[..., 1:]}
 
     def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
-        starts = range(0, size, width := size // len(self.parts))
-        lengths = [start + axis for start in starts for axis in range(dim)]
-        return {"log_lengthscale": lengths, "rho": [start + width - 3 for start in starts[1:]]}
-
-    def narrowed(self, theta: Tensor) -> Kernel:
-        return replace(self, parts=(*map(self.base.narrowed, self.terms(theta).theta.unbind(-2)),))
+        width = size // len(self.parts)
+        starts = range(0, size, width)
+        return {
+            "log_lengthscale": [start + axis for start in starts for axis in range(dim)],
+            "rho": [start + width - _EXTRAS for start in starts[1:]],
+        }
 
     def _of_level(self, x: Tensor, table: Tensor) -> Tensor:
         """The row [..., m or 1, k] of `table` [..., l, k] for the level of each of `x`."""

@@ -10,16 +10,20 @@ from torch import Tensor
 
 from gpsample.core import InputError
 from gpsample.engine.gp.data.derivatives import steps_of
-from gpsample.engine.gp.kernels.families import FAMILIES, Box, Kernel
-from gpsample_kernels import derivatives, tracked
+from gpsample.engine.gp.kernels.families import GAUSSIAN_OR_MATERN, Box, Kernel
+from gpsample_kernels import derivatives
+from gpsample_kernels.autodiff import tracked
 from gpsample_kernels.correlations import Linearised
 
-_KINDS = ("gaussian", "matern52")
+_NAMES = [member.function.name for member in GAUSSIAN_OR_MATERN.members]
 
 
 @dataclass(frozen=True)
 class Enhanced(Kernel):
-    """The `kinds` as variants. `theta` is ln ℓ, ln of the derivatives' nugget, and the kind."""
+    """The Gaussian or the Matérn 5/2 kernel, among values and derivatives.
+
+    Its variants are the `kinds`. `theta` is ln ℓ, ln of the derivatives' nugget, and the kind.
+    """
 
     kinds: tuple[int, ...] = (0, 1)
     most_searched = 600
@@ -27,46 +31,49 @@ class Enhanced(Kernel):
 
     @classmethod
     def named(cls, kernel: object) -> "Enhanced":
-        """The family that stands for this setting of `Kriging`."""
+        """Return the kernel that stands for this setting of `Kriging` when there are gradients."""
         if kernel in ("auto", "any", "flexible"):
             return cls()
-        if kernel not in _KINDS:
+        if kernel not in _NAMES:
             raise InputError(f"Gradients need the kernel gaussian or matern52, not {kernel!r}.")
-        return cls((_KINDS.index(str(kernel)),))
+        return cls(kinds=(_NAMES.index(str(kernel)),))
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         if b.shape[-1] < theta.shape[-1]:  # values on both sides
-            return FAMILIES["auto"](a, b, theta, exact)
-        if a is b and tracked(a, theta):
-            rows, nugget = _scaled(a, theta)[2], theta[..., -2].exp()
-            return derivatives.plain_among(rows, theta[..., -1:, None].detach(), nugget, exact)
-        if a is b:
+            return GAUSSIAN_OR_MATERN(a, b, theta, exact)
+        if a is b and not tracked(a, theta):
             return self.linearised(a, theta, exact).matrix
-        centre, lengthscale, rows = _scaled(b, theta)
-        scaled = (a - centre) / lengthscale
-        return derivatives.with_values(scaled, rows, theta[..., -1:, None].detach(), exact)
+        rows, centre, lengthscale = _scaled(b, theta)
+        function = GAUSSIAN_OR_MATERN.profile_for(theta)
+        if a is b:
+            return derivatives.plain_among(rows, function, theta[..., -2].exp(), exact)
+        return derivatives.with_values((a - centre) / lengthscale, rows, function, exact)
 
     def linearised(self, x: Tensor, theta: Tensor, exact: bool = False) -> Linearised:
         theta = theta.detach()
-        rows, nugget = _scaled(x, theta)[2], theta[..., -2].exp()
-        return derivatives.among(rows, theta[..., -1:, None], nugget, exact)
+        rows, _, _ = _scaled(x, theta)
+        function = GAUSSIAN_OR_MATERN.profile_for(theta)
+        return derivatives.among(rows, function, nugget=theta[..., -2].exp(), exact=exact)
+
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        kinds = span.new_tensor(self.kinds)
+        with_nugget = super().box(span, centre).append(centre=0, low=0, high=0)
+        return with_nugget.append(centre=kinds, low=kinds, high=kinds)
 
     def scores(self, width: int) -> bool:
         return True
 
     def names(self, theta: Tensor) -> list[str]:
-        return FAMILIES["auto"].names(theta)
-
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        which = span.new_tensor(self.kinds)
-        return super().box(span, centre).append(0, 0, 0).append(which, which, which)
+        return GAUSSIAN_OR_MATERN.names(theta)
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         return super().parameters(theta, dim) | {"gradient_nugget": theta[..., -2:-1].exp()}
 
 
-def _scaled(rows: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, derivatives.Rows]:
-    x, lengthscale = rows[..., :-2], theta[..., None, :-2].exp()
+def _scaled(rows: Tensor, theta: Tensor) -> tuple[derivatives.Rows, Tensor, Tensor]:
+    """The `rows` in lengthscales from their centre; that centre; and the lengthscales."""
+    x = rows[..., :-2]
     centre = x.mean(-2, keepdim=True)
-    scaled = (x - centre) / lengthscale, steps_of(rows) / lengthscale
-    return centre, lengthscale, derivatives.Rows(*scaled)
+    lengthscale = theta[..., None, :-2].exp()
+    scaled = derivatives.Rows(z=(x - centre) / lengthscale, w=steps_of(rows) / lengthscale)
+    return scaled, centre, lengthscale

@@ -1,4 +1,4 @@
-"""The built-in families of correlation functions, and the parameters that each has to fit."""
+"""The interface of a kernel, and the stationary kernels that are built in."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,80 +11,94 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpsample_kernels import Stream, correlations, profiles, tracked, transformed
+from gpsample_kernels import correlations
+from gpsample_kernels.autodiff import tracked, transformed
 from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.correlations import Linearised
+from gpsample_kernels.mixed import Mixed, RadialOrMixed
+from gpsample_kernels.profiles import KINDS, RadialKernel
+from gpsample_kernels.streams import Stream
 from gpsample_kernels.transfers import constant
 
 # Hvarfner et al. (2024): ℓ/span is LogNormal(√2 + ½ ln d, √3), so ln ℓ peaks at √2 − 3 + ½ ln d.
-_PRIOR_MODE, PRIOR_VARIANCE = math.sqrt(2) - 3, 3.0
-MOST_SCORED = 22  # inputs; with more, the samples say too little of the curvature
-_SHORTEST, _LONGEST = math.log(1e-3), math.log(1e3)
+_PRIOR_MODE = math.sqrt(2) - 3
+PRIOR_VARIANCE = 3.0
+
+# The range of ln(ℓ/span).
+_SHORTEST = math.log(1e-3)
+_LONGEST = math.log(1e3)
+
+MOST_SCORED = 22  # inputs for Fisher scoring; with more, the samples say too little of curvature
+_FEWEST_TO_NARROW = 65  # samples, from which a matrix repays a look at which kinds are left
 
 
 class Box(NamedTuple):
-    """Where a fit looks for k parameters, in each of v variants. Fields are [..., v, k]."""
+    """Where a fit looks for k parameters, in each of v variants. Every field is [..., v, k].
 
-    centre: Tensor  # the default start, and the mode of the prior
+    Attributes:
+        centre: The default start, and the mode of the prior.
+        low: The lower bounds.
+        high: The upper bounds.
+        precision: That of a normal prior about the centre, or 0 for no prior.
+        is_length: 1 where the parameter is a log-lengthscale, and 0 elsewhere.
+    """
+
+    centre: Tensor
     low: Tensor
     high: Tensor
-    precision: Tensor  # of a normal prior about the centre; 0 for none
-    is_length: Tensor  # 1 where the parameter is a log-lengthscale, else 0
+    precision: Tensor
+    is_length: Tensor
 
     def append(self, centre: Tensor | float, low: Tensor | float, high: Tensor | float) -> "Box":
-        """The box with one more parameter, which has no prior. Arguments broadcast to [..., v]."""
-        given = (centre, low, high, 0, 0)
-        columns = [own if isinstance(own, Tensor) else constant(own, self.low) for own in given]
+        """Return the box with one more parameter, without a prior. Tensors given are [..., v]."""
+        columns = [
+            value if isinstance(value, Tensor) else constant(value, self.low)
+            for value in (centre, low, high, 0, 0)
+        ]
         shape = common_shape(self.centre.shape[:-1], columns[0].shape)
-        last = torch.stack([column.expand(shape) for column in columns])[..., None]
-        return Box(*torch.cat([torch.stack([f.expand(*shape, -1) for f in self]), last], -1))
+        earlier = torch.stack([field.expand(*shape, -1) for field in self])
+        added = torch.stack([column.expand(shape) for column in columns])
+        return Box(*torch.cat([earlier, added[..., None]], -1))
 
 
 class Kernel(ABC):
-    """A correlation function, with its parameters as one vector `theta` [..., k]."""
+    """A correlation function, whose parameters are one vector `theta` [..., k].
 
-    most_searched: ClassVar[int] = 2000  # rows in a search; the model itself uses them all
-    nuggets: ClassVar[tuple[int, ...]] = ()  # the places of its own, from the end of `theta`
+    A subclass needs only `__call__` and `names`. By default `theta` is a log-lengthscale for each
+    input, and gradients come from autograd. A kernel may have several variants, which a fit tries
+    side by side.
+
+    Attributes:
+        most_searched: The most rows that a search for `theta` uses. The model itself uses them all.
+        nuggets: The places, from the end of `theta`, of any nuggets that the kernel itself has.
+    """
+
+    most_searched: ClassVar[int] = 2000
+    nuggets: ClassVar[tuple[int, ...]] = ()
+
+    # Correlations
 
     @abstractmethod
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        """The correlations [..., m, n] between `a` [..., m, d] and the samples `b` [..., n, d]."""
+        """Return the correlations [..., m, n] of `a` [..., m, d] with the samples `b` [..., n, d].
 
-    @abstractmethod
-    def names(self, theta: Tensor) -> list[str]:
-        """The kernel's name in each batch entry, flattened."""
-
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        """The parameters' ranges, for inputs that vary by `span` [..., d] about `centre`."""
-        log_span = span.log()[..., None, :]
-        mode = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
-        one = torch.ones_like(mode)
-        return Box(mode, log_span + _SHORTEST, log_span + _LONGEST, one / PRIOR_VARIANCE, one)
-
-    def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
-        """[..., 1, k], true for the lengthscales in `box` of some `inputs` [..., d]."""
-        return pad(inputs[..., None, :], (0, box.low.shape[-1] - inputs.shape[-1]))
-
-    def doubting(self, box: Box, inputs: Tensor) -> Box:
-        """`box`, in which the `inputs` [..., d] matter no less than the prior expects."""
-        return box._replace(high=box.centre.where(self.lengths_of(inputs, box), box.high))
-
-    def shape(self, dim: int) -> tuple[int, ...]:
-        """The numbers of variants and of parameters, in `dim` inputs."""
-        return _shape_of(self, dim)
+        With `exact`, distances keep their digits between near-duplicates, which takes longer.
+        """
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
-        """The samples' correlation matrix, as `linearised` gives it."""
-        return self(x, x, theta) if tracked(x, theta) else self.linearised(x, theta).matrix
-
-    def size(self, x: Tensor, theta: Tensor) -> Tensor:
-        """The size [...] of its values at `x`: 1 for a correlation, any for a user's kernel."""
-        return self.diagonal(x, theta).detach().amax(-1)
+        """Return the correlation matrix [..., n, n] of the samples `x`, as `linearised` has it."""
+        if tracked(x, theta):
+            return self(x, x, theta)
+        return self.linearised(x, theta).matrix
 
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
-        """The samples' correlation matrix, and its derivatives in the first of `theta`, or all."""
+        """Return the samples' correlation matrix, with its derivatives in `theta`.
+
+        A subclass may leave out those in the last parameters, if they are never fitted.
+        """
         with torch.inference_mode(False), torch.enable_grad():
-            x, theta = x.clone(), theta.clone().requires_grad_()
+            x = x.clone()
+            theta = theta.clone().requires_grad_()
             matrix = self(x, x, theta)
 
         def pullback(grad: Tensor) -> Tensor:
@@ -96,170 +110,220 @@ class Kernel(ABC):
         return Linearised(matrix.detach().clone(), pullback)
 
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
-        """Each point's correlation with itself [..., m]."""
+        """Return each point's correlation with itself, as [..., m]."""
         return torch.ones_like(a[..., 0])
 
+    def size(self, x: Tensor, theta: Tensor) -> Tensor:
+        """Return its largest value [...] at `x`: 1 for a correlation, any for a user's kernel."""
+        return self.diagonal(x, theta).detach().amax(-1)
+
     def noise_share(self, a: Tensor, theta: Tensor) -> Tensor | float:
-        """The noise variance [..., m] of a result at each point, as a multiple of the nugget."""
+        """Return the noise variance [..., m] at each point, as a multiple of the nugget."""
         return 1.0
+
+    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor | None:
+        """Return `count` draws [..., count, d] from its spectral density, or None if unknown."""
+        return None
+
+    def profile_for(self, theta: Tensor) -> RadialOrMixed | None:
+        """Return the correlation as a smooth function of the distance, or None if it is not one."""
+        return None
+
+    def narrowed(self, theta: Tensor) -> "Kernel":
+        """Return the cheapest kernel that gives the same correlations for this `theta`."""
+        return self
+
+    # The search for parameters
+
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        """Return the parameters' ranges, for inputs that vary by `span` [..., d] about `centre`."""
+        log_span = span.log()[..., None, :]
+        mode = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
+        one = torch.ones_like(mode)
+        return Box(
+            centre=mode,
+            low=log_span + _SHORTEST,
+            high=log_span + _LONGEST,
+            precision=one / PRIOR_VARIANCE,
+            is_length=one,
+        )
+
+    def shape(self, dim: int) -> tuple[int, ...]:
+        """Return the numbers of variants and of parameters, in `dim` inputs."""
+        return _cached_box_shape(self, dim)
+
+    def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
+        """Return a mask [..., 1, k] of the lengthscales in `box` of some `inputs` [..., d]."""
+        return pad(inputs[..., None, :], (0, box.low.shape[-1] - inputs.shape[-1]))
+
+    def doubting(self, box: Box, inputs: Tensor) -> Box:
+        """Return `box`, in which some `inputs` [..., d] matter no less than the prior expects."""
+        return box._replace(high=box.centre.where(self.lengths_of(inputs, box), box.high))
 
     @property
     def log_prior(self) -> Callable[[Tensor], Tensor] | None:
         """The log-density [e] of a prior on `theta` [e, k] beyond the `box`'s, if there is one."""
         return None
 
-    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
-        """By name, the places in a `theta` of this `size` that may take any real value."""
-        return {"log_lengthscale": [*range(dim)]}
-
     def scores(self, width: int) -> bool:
-        """Whether a search on rows of this `width` takes Newton steps, which need `push`."""
+        """Return whether a fit to rows of this `width` uses Fisher scoring, which needs `push`."""
         return False
 
+    # Reading the parameters
+
+    @abstractmethod
+    def names(self, theta: Tensor) -> list[str]:
+        """Return the kernel's name in each batch entry, flattened."""
+
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
-        """The parameters by name, in their natural units."""
+        """Return the parameters by name, in their natural units."""
         return {"lengthscale": theta[..., :dim].exp()}
 
-    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor | None:
-        """`count` draws [..., count, d] from the kernel's spectral density, if that is known."""
-        return None
-
-    def profile_for(self, theta: Tensor) -> profiles.Profile | None:
-        """The correlation as a smooth function of the squared distance, if it is one."""
-        return None
-
-    def narrowed(self, theta: Tensor) -> "Kernel":
-        """The cheapest family that gives the same correlations for this `theta`."""
-        return self
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        """Return by name the places, in a `theta` of this `size`, that may take any real value."""
+        return {"log_lengthscale": list(range(dim))}
 
 
-@lru_cache(maxsize=64)
-def _shape_of(family: Kernel, dim: int) -> tuple[int, ...]:
+def box_shape(kernel: Kernel, dim: int) -> tuple[int, ...]:
+    """Return the numbers of variants and of parameters in the `kernel`'s box for `dim` inputs."""
     ones = torch.ones(dim, dtype=torch.float64, device="cpu")
-    return family.box(ones, ones).low.shape
+    return kernel.box(span=ones, centre=ones).low.shape
+
+
+_cached_box_shape = lru_cache(maxsize=64)(box_shape)
+
+
+def variants_in(theta: Tensor) -> set[int]:
+    """Return the variants that occur in a batch of `theta`, whose last parameter is the variant."""
+    return {int(variant) for variant in theta[..., -1].flatten().tolist()} or {0}
 
 
 def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     """Both sets of points in lengthscales from the samples' centre, where rounding is least."""
     centre = b.detach().mean(-2, keepdim=True)
     lengthscale = theta[..., None, : a.shape[-1]].exp()
-    scaled = (b - centre) / lengthscale
-    return scaled if a is b else (a - centre) / lengthscale, scaled
+    scaled_b = (b - centre) / lengthscale
+    scaled_a = scaled_b if a is b else (a - centre) / lengthscale
+    return scaled_a, scaled_b
 
 
 @dataclass(frozen=True)
 class Radial(Kernel):
-    """A function of the distance in lengthscales. `theta` is their logarithms."""
+    """k(‖(a − b)/ℓ‖), for a radial `function` k. `theta` is ln ℓ."""
 
-    name: str
-    profile: profiles.Profile
-    # Its frequencies are normal ones times (χ²/degrees)^power, or plain normal without degrees.
-    degrees: int | None = None
-    power: float = -0.5
+    function: RadialKernel
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        return correlations.radial(*_scaled(a, b, theta), self.profile, exact)
+        a, b = _scaled(a, b, theta)
+        return correlations.radial(a, b, self.function, exact)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
-        return correlations.radial_matrix(_scaled(x, x, theta)[0], self.profile)
+        z, _ = _scaled(x, x, theta)
+        return correlations.radial_matrix(z, self.function)
 
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
-        return correlations.radial_linearised(_scaled(x, x, theta)[0], self.profile)
+        z, _ = _scaled(x, x, theta)
+        return correlations.radial_linearised(z, self.function)
+
+    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
+        normal = stream.fork("directions").normal(count, dim) / theta[..., None, :dim].exp()
+        if self.function.spectrum is None:
+            return normal
+        degrees, power = self.function.spectrum
+        mean_square = stream.fork("radii").normal(count, degrees).square().mean(-1, keepdim=True)
+        return normal * mean_square**power
+
+    def profile_for(self, theta: Tensor) -> RadialKernel | None:
+        return None if self.function.has_cusp else self.function
 
     def scores(self, width: int) -> bool:
         return width <= MOST_SCORED
 
     def names(self, theta: Tensor) -> list[str]:
-        return [self.name] * theta[..., 0].numel()
-
-    def profile_for(self, theta: Tensor) -> profiles.Profile | None:
-        return None if self.profile is profiles.exponential else self.profile
-
-    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
-        normal = stream.fork("directions").normal(count, dim) / theta[..., None, :dim].exp()
-        if self.degrees is None:
-            return normal
-        radii = stream.fork("radii").normal(count, self.degrees).square().mean(-1, True)
-        return normal * radii**self.power
+        return [self.function.name] * theta[..., 0].numel()
 
 
 @dataclass(frozen=True)
 class Either(Kernel):
-    """The first few of `profiles.KINDS` as variants of one fit. The last of `theta` says which."""
+    """The first few radial kernels, as variants of one fit. `theta` is ln ℓ, and then the kind."""
 
     members: tuple[Radial, ...]
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        return correlations.radial(*_scaled(a, b, theta), self.profile_for(theta), exact)
+        a, b = _scaled(a, b, theta)
+        return correlations.radial(a, b, self.profile_for(theta), exact)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
-        return correlations.radial_matrix(_scaled(x, x, theta)[0], self._cheapest(x, theta))
+        z, _ = _scaled(x, x, theta)
+        return correlations.radial_matrix(z, self._cheapest(x, theta))
 
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
-        return correlations.radial_linearised(_scaled(x, x, theta)[0], self._cheapest(x, theta))
+        z, _ = _scaled(x, x, theta)
+        return correlations.radial_linearised(z, self._cheapest(x, theta))
+
+    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
+        by_kind = [member.frequencies(theta, count, dim, stream) for member in self.members]
+        kinds = theta[None, ..., -1, None, None].long()
+        return torch.stack(by_kind).take_along_dim(kinds, 0)[0]
+
+    def profile_for(self, theta: Tensor) -> Mixed:
+        return Mixed(kinds=theta[..., -1].detach(), count=len(self.members))
+
+    def narrowed(self, theta: Tensor) -> Kernel:
+        kinds = variants_in(theta)
+        return self.members[kinds.pop()] if len(kinds) == 1 else self
+
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        kinds = constant(tuple(range(len(self.members))), span)
+        return super().box(span, centre).append(centre=kinds, low=kinds, high=kinds)
 
     def scores(self, width: int) -> bool:
         return width <= MOST_SCORED
 
     def names(self, theta: Tensor) -> list[str]:
-        return [self.members[int(kind)].name for kind in theta[..., -1].flatten().tolist()]
+        kinds = theta[..., -1].flatten().tolist()
+        return [self.members[int(kind)].function.name for kind in kinds]
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        which = constant((*range(len(self.members)),), span)
-        return super().box(span, centre).append(which, which, which)
-
-    def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor:
-        each = torch.stack([f.frequencies(theta, count, dim, stream) for f in self.members])
-        return each.take_along_dim(theta[None, ..., -1, None, None].long(), 0)[0]
-
-    def narrowed(self, theta: Tensor) -> Kernel:
-        first, *others = {*theta[..., -1].flatten().tolist()} or {0}
-        return self if others else self.members[int(first)]
-
-    def profile_for(self, theta: Tensor) -> profiles.Profile:
-        return profiles.Mixed(theta[..., -1].detach(), len(self.members))
-
-    def _cheapest(self, x: Tensor, theta: Tensor) -> profiles.Profile:
-        # A race soon leaves one kind, and large matrices repay the look.
-        family = (
-            self.narrowed(theta) if x.shape[-2] > 64 and x.is_cpu and not transformed() else self
-        )
-        return family.profile if isinstance(family, Radial) else self.profile_for(theta)
+    def _cheapest(self, x: Tensor, theta: Tensor) -> RadialOrMixed:
+        """One radial kernel if all the entries have it, as they soon do in a race of variants."""
+        if x.shape[-2] >= _FEWEST_TO_NARROW and x.is_cpu and not transformed():
+            narrowed = self.narrowed(theta)
+            if isinstance(narrowed, Radial):
+                return narrowed.function
+        return self.profile_for(theta)
 
 
 @dataclass(frozen=True)
 class PowerExponential(Kernel):
-    """exp(−Σ |h/ℓ|ᵖ). `theta` is the log-lengthscales, then an exponent per input."""
+    """exp(−Σₖ |(aₖ − bₖ)/ℓₖ|^pₖ). `theta` is ln ℓ, and then the exponents p."""
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        return correlations.power_exponential(*_scaled(a, b, theta), theta[..., a.shape[-1] :])
+        a, b = _scaled(a, b, theta)
+        return correlations.power_exponential(a, b, exponent=theta[..., a.shape[-1] :])
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         return self(x, x, theta)
 
-    def names(self, theta: Tensor) -> list[str]:
-        return ["power-exponential"] * theta[..., 0].numel()
-
     def box(self, span: Tensor, centre: Tensor) -> Box:
         lengths = super().box(span, centre)
-        exponents = (torch.full_like(lengths.centre, value) for value in (1.9, 0.5, 2, 0, 0))
+        zero = torch.zeros_like(lengths.centre)
+        exponents = Box(zero + 1.9, low=zero + 0.5, high=zero + 2, precision=zero, is_length=zero)
         return Box(*(torch.cat(pair, -1) for pair in zip(lengths, exponents, strict=True)))
+
+    def names(self, theta: Tensor) -> list[str]:
+        return ["power-exponential"] * theta[..., 0].numel()
 
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
         return super().parameters(theta, dim) | {"exponent": theta[..., dim:]}
 
 
-_GAUSSIAN = Radial("gaussian", profiles.gaussian)
-_MATERN52 = Radial("matern52", profiles.matern52, 5)
-_RATIONAL = Radial("rational", profiles.rational, 1, 0.5)
+_RADIAL = tuple(Radial(function) for function in KINDS)
+GAUSSIAN_OR_MATERN = Either(_RADIAL[:2])
+STATIONARY = Either(_RADIAL[:3])
 
 FAMILIES: dict[str, Kernel] = {
-    "auto": Either((_GAUSSIAN, _MATERN52)),
-    "any": Either((_GAUSSIAN, _MATERN52, _RATIONAL)),
-    "gaussian": _GAUSSIAN,
-    "matern52": _MATERN52,
-    "rational": _RATIONAL,
-    "matern32": Radial("matern32", profiles.matern32, 3),
-    "exponential": Radial("exponential", profiles.exponential, 1),
+    "auto": GAUSSIAN_OR_MATERN,
+    "any": STATIONARY,
+    **{kernel.function.name: kernel for kernel in _RADIAL},
     "power-exponential": PowerExponential(),
 }

@@ -1,40 +1,92 @@
 """The flexible kernel: a stationary one, or an ANOVA kernel of warped inputs if that is likelier.
 
-`theta` holds five numbers for each input, kind by kind, and then the variant. They are ln ℓ; the
-bend w of the input's warp expm1(wv)/w; logit γ; and the centre and span that give v, which are not
-fitted. The stationary variants use only ln ℓ.
+`theta` holds the five groups of `WarpedAnova`, with a number for each input in each, and then the
+variant. The stationary variants use only the first group, ln ℓ.
 """
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpsample.engine.gp.kernels.families import FAMILIES, Box, Either, Kernel
+from gpsample.engine.gp.kernels.families import STATIONARY, Box, Kernel, variants_in
 from gpsample_kernels import anova
 from gpsample_kernels.correlations import Linearised
+from gpsample_kernels.profiles import KINDS, matern52
 from gpsample_kernels.transfers import constant
 
 MOST_INPUTS = 16  # beyond these the ANOVA kernel costs too much, and has too many parameters
-STATIONARY, RADIAL_VARIANTS, MATERN = cast(Either, FAMILIES["any"]), 3, 1
+RADIAL_VARIANTS = len(STATIONARY.members)
+MATERN = KINDS.index(matern52)
+
+LEAST_BEND = 1e-5  # a warp is divided by its bend, and one as slight as this is straight
+LARGEST_WARP_EXPONENT = 50  # keeps a warp finite far outside the samples
+
+
+class WarpedAnova(NamedTuple):
+    """The groups of `theta`, each [..., 1, d].
+
+    An input x becomes v = (x − centre)/span, and is warped to expm1(bend·v)/bend. The centre and
+    the span are not fitted.
+    """
+
+    log_lengthscale: Tensor
+    bend: Tensor
+    logit_gamma: Tensor
+    centre: Tensor
+    span: Tensor
+
+    @classmethod
+    def of(cls, theta: Tensor) -> "WarpedAnova":
+        """Return the groups of `theta` [..., 5d + 1]."""
+        return cls(*theta[..., None, :-1].chunk(5, -1))
+
+    @property
+    def gamma(self) -> Tensor:
+        """The weight γ [..., d] of each input."""
+        return self.logit_gamma[..., 0, :].sigmoid()
+
+    @property
+    def nonzero_bend(self) -> Tensor:
+        """The bend, moved off 0."""
+        return self.bend.where(self.bend.abs() > LEAST_BEND, LEAST_BEND)
+
+    def warped(self, x: Tensor, with_slope: bool = False) -> tuple[Tensor, ...]:
+        """Return `x` [..., m, d] warped, in lengthscales; and if asked its slope in the bend."""
+        bend = self.nonzero_bend
+        v = (x - self.centre) / self.span
+        unit = self.span / self.log_lengthscale.exp()
+        rise = (bend * v).clamp_max(LARGEST_WARP_EXPONENT).expm1()
+        z = rise * (unit / bend)
+        if not with_slope:
+            return (z,)
+        return z, (v * (rise + 1) * unit - z) / bend
 
 
 @dataclass(frozen=True)
 class Anova(Kernel):
-    """The variant that follows the stationary ones."""
+    """Πₖ(1 − γₖ + γₖ/√(1 + hₖ²)), for the steps h between warped inputs, in lengthscales.
+
+    It is the flexible kernel's last variant.
+    """
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        z = _warped(b, theta)[0]
-        return anova.anova(z if a is b else _warped(a, theta)[0], z, _gamma(theta))
+        groups = WarpedAnova.of(theta)
+        warped_b = groups.warped(b)[0]
+        warped_a = warped_b if a is b else groups.warped(a)[0]
+        return anova.anova(warped_a, warped_b, groups.gamma)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         return self(x, x, theta)
 
     def linearised(self, x: Tensor, theta: Tensor) -> Linearised:
-        z, by_bend = _warped(x, theta, with_slope=True)
-        return anova.anova_linearised(z, torch.stack([-z.mT, by_bend.mT], -1), _gamma(theta))
+        groups = WarpedAnova.of(theta)
+        z, by_bend = groups.warped(x, with_slope=True)
+        by_log_lengthscale = -z
+        moves = torch.stack([by_log_lengthscale.mT, by_bend.mT], -1)
+        return anova.anova_linearised(z, moves, groups.gamma)
 
     def scores(self, width: int) -> bool:
         return True
@@ -51,87 +103,90 @@ class Anova(Kernel):
 
 @dataclass(frozen=True)
 class Flexible(Kernel):
-    """All the variants, for a batch whose entries differ."""
+    """The stationary variants and the ANOVA kernel, for a batch whose entries differ."""
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        radial = STATIONARY(a, b, theta, exact)
-        return Anova()(a, b, theta).where(is_anova(theta)[..., None, None], radial)
+        stationary = STATIONARY(a, b, theta, exact)
+        return Anova()(a, b, theta).where(is_anova(theta)[..., None, None], stationary)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         return self(x, x, theta)
 
-    def names(self, theta: Tensor) -> list[str]:
-        names = [*STATIONARY.names(theta.new_tensor(range(RADIAL_VARIANTS))[:, None]), "anova"]
-        return [names[int(kind)] for kind in theta[..., -1].flatten().tolist()]
+    def narrowed(self, theta: Tensor) -> Kernel:
+        variants = variants_in(theta)
+        if max(variants) >= RADIAL_VARIANTS:
+            return Anova() if len(variants) == 1 else self
+        return STATIONARY.members[variants.pop()] if len(variants) == 1 else STATIONARY
 
     def box(self, span: Tensor, centre: Tensor) -> Box:
-        # Every field is a number, plus the logarithm of the span, the centre or the span.
+        # The dimensions are [..., field of the box, variant, group, input].
         table = constant(_box_table(span.shape[-1]), span)[..., None]
-        zero, logs = torch.zeros_like(span), span.log()
-        added = torch.stack([logs, zero, zero, centre, span], -2)[..., None, None, :, :]
-        fields = torch.addcmul(table, added, constant((1, 1, 1, 0, 0), span)[:, None, None, None])
-        variant = constant((*range(RADIAL_VARIANTS + 1),), span)
-        return Box(*fields.flatten(-2).unbind(-3)).append(variant, variant, variant)
+        zero = torch.zeros_like(span)
+        shifts = torch.stack([span.log(), zero, zero, centre, span], -2)[..., None, None, :, :]
+        is_shifted = constant(_SHIFTED_FIELDS, span)[:, None, None, None]
+        fields = torch.addcmul(table, shifts, is_shifted).flatten(-2).unbind(-3)
+        variant = constant(tuple(range(RADIAL_VARIANTS + 1)), span)
+        return Box(*fields).append(centre=variant, low=variant, high=variant)
 
     def doubting(self, box: Box, inputs: Tensor) -> Box:
         # A small γ would rule an input out as a long lengthscale does.
         gammas = self.lengths_of(inputs, box).roll(2 * inputs.shape[-1], -1)
         return super().doubting(box, inputs)._replace(low=box.centre.where(gammas, box.low))
 
+    def names(self, theta: Tensor) -> list[str]:
+        names = [member.function.name for member in STATIONARY.members] + ["anova"]
+        return [names[int(variant)] for variant in theta[..., -1].flatten().tolist()]
+
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
-        log_length, bend, logit, *_ = (field[..., 0, :] for field in _fields(theta))
-        gamma = logit.sigmoid().where(is_anova(theta)[..., None], 1)
+        groups = WarpedAnova.of(theta)
+        gamma = groups.gamma.where(is_anova(theta)[..., None], 1)
         # An input with a small γ matters as little as one with a long lengthscale.
-        length = log_length.exp() * (gamma.amax(-1, keepdim=True) / gamma).sqrt()
-        return {"lengthscale": length, "bend": bend, "gamma": gamma}
+        stretch = (gamma.amax(-1, keepdim=True) / gamma).sqrt()
+        lengthscale = groups.log_lengthscale[..., 0, :].exp() * stretch
+        return {"lengthscale": lengthscale, "bend": groups.bend[..., 0, :], "gamma": gamma}
 
     def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
-        names = "log_lengthscale", "bend", "logit_gamma"
-        return {name: [*range(kind * dim, (kind + 1) * dim)] for kind, name in enumerate(names)}
-
-    def narrowed(self, theta: Tensor) -> Kernel:
-        kinds = {*theta[..., -1].flatten().tolist()} or {0}
-        if max(kinds) < RADIAL_VARIANTS:
-            return STATIONARY if len(kinds) > 1 else STATIONARY.members[int(max(kinds))]
-        return Anova() if len(kinds) == 1 else self
+        return {
+            "log_lengthscale": list(range(dim)),
+            "bend": list(range(dim, 2 * dim)),
+            "logit_gamma": list(range(2 * dim, 3 * dim)),
+        }
 
 
 FLEXIBLE = Flexible()
 
 
 def is_anova(theta: Tensor) -> Tensor:
-    """[...], true for the entries whose variant is not a stationary one."""
+    """Return whether [...] each entry's variant is the ANOVA kernel."""
     return theta[..., -1] >= RADIAL_VARIANTS
+
+
+class _Range(NamedTuple):
+    """The fields of a `Box`, as numbers for one parameter. By default it is fixed at 0."""
+
+    centre: float = 0
+    low: float = 0
+    high: float = 0
+    precision: float = 0
+    is_length: float = 0
+
+
+_SHIFTED_FIELDS = _Range(centre=1, low=1, high=1)  # those that move with an input's span or centre
 
 
 @cache
 def _box_table(dim: int) -> tuple[Any, ...]:
-    """For inputs that span 1 about 0: by field of `Box`, by variant and by kind of parameter."""
+    """The box by field, variant and group, before the inputs' span and centre are added to it."""
     ones = torch.ones(dim, dtype=torch.float64, device="cpu")
-    length, none = [field[0, 0].item() for field in STATIONARY.box(ones, ones)], (0,) * 5
-    stationary = length, none, none, none, none
-    of_anova = (-0.5, *length[1:]), (0, -4, 4, 1, 0), (0, -14, 10, 0.1, 0), none, none
-    variants = [
-        [*zip(*kinds, strict=True)] for kinds in [stationary] * RADIAL_VARIANTS + [of_anova]
-    ]
-    return (*zip(*variants, strict=True),)
+    length = _Range(*(field[0, 0].item() for field in STATIONARY.box(span=ones, centre=ones)))
+    bend = _Range(low=-4, high=4, precision=1)
+    logit_gamma = _Range(low=-14, high=10, precision=0.1)
+    fixed = _Range()
 
-
-def _fields(theta: Tensor) -> tuple[Tensor, ...]:
-    """The five kinds of parameter, each [..., 1, d]."""
-    return theta[..., None, :-1].chunk(5, -1)
-
-
-def _gamma(theta: Tensor) -> Tensor:
-    return _fields(theta)[2][..., 0, :].sigmoid()
-
-
-def _warped(x: Tensor, theta: Tensor, with_slope: bool = False) -> tuple[Tensor, Tensor]:
-    """`x` [..., m, d] warped and in lengthscales, and if asked the derivative in the bend."""
-    log_length, bend, _, centre, span = _fields(theta)
-    bend = bend.where(bend.abs() > 1e-5, 1e-5)
-    v = (x - centre) / span
-    unit = span / log_length.exp()
-    rise = (bend * v).clamp_max(50).expm1()
-    z = rise * (unit / bend)
-    return z, (v * (rise + 1) * unit - z) / bend if with_slope else z
+    of_stationary = [length, fixed, fixed, fixed, fixed]
+    of_anova = [length._replace(centre=-0.5), bend, logit_gamma, fixed, fixed]
+    variants = [of_stationary] * RADIAL_VARIANTS + [of_anova]
+    return tuple(
+        tuple(tuple(group[field] for group in variant) for variant in variants)
+        for field in range(len(Box._fields))
+    )

@@ -1,18 +1,17 @@
-"""Any gpytorch kernel as a family of correlation functions."""
+"""Any gpytorch kernel, behind the interface of ours."""
 
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.engine.gp.kernels.families import Box, Kernel, Radial
+from gpsample.engine.gp.kernels.families import Box, Kernel, box_shape
 from gpsample_kernels.chunks import common_shape
-from gpsample_kernels.profiles import gaussian
 
 _RANGE = 10.0  # how far a parameter may move from its initial value, in logarithms if positive
 
@@ -25,7 +24,7 @@ class _Call(torch.nn.Module):
         self.kernel = kernel
 
     def forward(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
-        with gpytorch.settings.trace_mode(True):  # its own fast passes are of first order only
+        with gpytorch.settings.trace_mode(True):  # gpytorch's fast passes are of first order only
             return self.kernel(a, b, diag=diag).to_dense()
 
 
@@ -43,8 +42,35 @@ class _Priors(torch.nn.Module):
         )
 
 
+class _Trainable(NamedTuple):
+    """One of the kernel's trainable parameters, with its initial raw value."""
+
+    name: str
+    raw: Tensor
+    constraint: Any
+
+    @property
+    def is_positive(self) -> bool:
+        constraint = self.constraint
+        return isinstance(constraint, gpytorch.constraints.Positive) and constraint.enforced
+
+    @property
+    def is_lengthscale(self) -> bool:
+        return self.name.endswith("raw_lengthscale") and self.is_positive
+
+    def initial(self) -> Tensor:
+        """Return its initial value, flattened, as `theta` holds it."""
+        value = self.constraint.transform(self.raw).log() if self.is_positive else self.raw
+        return value.flatten()
+
+    def to_raw(self, part: Tensor) -> Tensor:
+        """Return gpytorch's raw value for its `part` [..., size] of `theta`."""
+        value = part.reshape(part.shape[:-1] + self.raw.shape)
+        return self.constraint.inverse_transform(value.exp()) if self.is_positive else value
+
+
 class GpytorchKernel(Kernel):
-    """A private copy of a kernel, which sees the inputs in their own units.
+    """A private copy of a gpytorch kernel, which is given the inputs unscaled.
 
     `theta` holds its trainable parameters: the logarithm of a positive one, so that their sizes
     do not matter to the optimiser, and gpytorch's raw value of any other.
@@ -55,13 +81,17 @@ class GpytorchKernel(Kernel):
             raise InputError(f"kernel must be a name or a gpytorch kernel, not {kernel!r}.")
         if kernel.batch_shape:
             raise InputError("kernel must have no batch_shape; batches come from x and y.")
-        self._call = _Call(copy.deepcopy(kernel).to(x))
-        named = self._call.kernel.named_parameters_and_constraints()
-        self._free = {k: (raw.detach(), bound) for k, raw, bound in named if raw.requires_grad}
-        self._call.requires_grad_(False)
-        for _, _, prior, *_ in self._call.kernel.named_priors():
+        self._kernel = copy.deepcopy(kernel).to(x)
+        self._trainable = [
+            _Trainable(name, raw.detach(), constraint)
+            for name, raw, constraint in self._kernel.named_parameters_and_constraints()
+            if raw.requires_grad
+        ]
+        self._call = _Call(self._kernel).requires_grad_(False)
+        for prior in self._priors().values():
             prior._validate_args = False  # a trial step may leave its support
-        self._batches = self._can_batch(x.reshape(-1, x.shape[-1])[:3])
+        few_points = x.reshape(-1, x.shape[-1])[:3]
+        self._broadcasts = self._can_batch(few_points)
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         return self._evaluate(a, b, theta, diag=False)
@@ -69,89 +99,109 @@ class GpytorchKernel(Kernel):
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
         return self._evaluate(a, a, theta, diag=True)
 
-    @property
-    def log_prior(self) -> Callable[[Tensor], Tensor] | None:
-        return self._log_prior if [*self._call.kernel.named_priors()] else None
-
-    def _log_prior(self, theta: Tensor) -> Tensor:
-        """The kernel's own priors, one entry at a time since they need not broadcast."""
-        self._set_batch(torch.Size())
-        priors = _Priors(self._call.kernel)
-        each = [torch.func.functional_call(priors, self._raw(row), ()) for row in theta]
-        return torch.stack(each) + 0 * theta.sum(-1)  # they may all be on fixed parameters
-
-    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
-        return {"kernel": [*range(size)]}
-
-    def names(self, theta: Tensor) -> list[str]:
-        return [type(self._call.kernel).__name__] * theta.shape[:-1].numel()
+    def box(self, span: Tensor, centre: Tensor) -> Box:
+        lengths = super().box(span, centre)
+        parts = [Box(*(field[..., :0] for field in lengths))]  # there may be no parameter at all
+        for parameter in self._trainable:
+            if parameter.is_lengthscale:
+                parts.append(self._lengthscale_box(parameter, lengths))
+            else:
+                zero = span.new_zeros(*span.shape[:-1], 1, parameter.raw.numel())
+                start = zero + parameter.initial()
+                low = start - _RANGE
+                high = start + _RANGE
+                parts.append(Box(start, low=low, high=high, precision=zero, is_length=zero))
+        return Box(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
 
     def shape(self, dim: int) -> tuple[int, ...]:
-        return self.box(ones := torch.ones(dim, dtype=torch.float64, device="cpu"), ones).low.shape
-
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        lengths = Radial("", gaussian).box(span, centre)
-        pooled = Box(*(field.mean(-1, keepdim=True) for field in lengths))
-        priors = {name for name, *_ in self._call.kernel.named_priors()}
-        parts = [Box(*(field[..., :0] for field in lengths))]
-        for name, (raw, constraint) in self._free.items():
-            if name.endswith("raw_lengthscale") and _is_positive(constraint):
-                like = lengths if raw.numel() == span.shape[-1] else pooled
-                if name.replace("raw_", "") + "_prior" in priors:  # in place of ours
-                    like = like._replace(precision=0 * like.precision, low=like.low - _RANGE / 2)
-                parts.append(Box(*(f.expand(*f.shape[:-1], raw.numel()) for f in like)))
-                continue
-            initial = constraint.transform(raw).log() if _is_positive(constraint) else raw
-            zero = span.new_zeros(*span.shape[:-1], 1, raw.numel())
-            start = zero + initial.flatten()
-            parts.append(Box(start, start - _RANGE, start + _RANGE, zero, zero))
-        return Box(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
+        return box_shape(self, dim)  # a cache would keep every copy of a kernel alive
 
     def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
         # A lengthscale that inputs share is learnt from those that have moved.
         parts = [inputs[..., :0]]
-        for name, (raw, constraint) in self._free.items():
-            is_length = name.endswith("raw_lengthscale") and _is_positive(constraint)
-            one_each = is_length and raw.numel() == inputs.shape[-1]
-            parts.append(inputs if one_each else inputs.new_zeros(*inputs.shape[:-1], raw.numel()))
+        for parameter in self._trainable:
+            size = parameter.raw.numel()
+            is_per_input = parameter.is_lengthscale and size == inputs.shape[-1]
+            parts.append(inputs if is_per_input else inputs.new_zeros(*inputs.shape[:-1], size))
         return super().lengths_of(torch.cat(parts, -1), box)
 
+    @property
+    def log_prior(self) -> Callable[[Tensor], Tensor] | None:
+        return self._log_prior if self._priors() else None
+
+    def names(self, theta: Tensor) -> list[str]:
+        return [type(self._kernel).__name__] * theta.shape[:-1].numel()
+
     def parameters(self, theta: Tensor, dim: int) -> dict[str, Tensor]:
-        fitted, values = self._raw(theta), {}
-        for name, raw, constraint in self._call.kernel.named_parameters_and_constraints():
-            raw = fitted.get(f"kernel.{name}", raw.expand(theta.shape[:-1] + raw.shape))
+        """Return gpytorch's parameters. The lengthscale is NaN unless the kernel has just one."""
+        batch = theta.shape[:-1]
+        fitted = self._raw(theta)
+        values = {}
+        for name, raw, constraint in self._kernel.named_parameters_and_constraints():
+            raw = fitted.get(f"kernel.{name}", raw.expand(batch + raw.shape))
             value = raw if constraint is None else constraint.transform(raw)
-            values[name.replace("raw_", "")] = value.reshape(*theta.shape[:-1], -1)
-        found = [v for name, v in values.items() if name.endswith("lengthscale")]
-        single = len(found) == 1 and found[0].shape[-1] in (1, dim)
-        lengthscale = found[0] if single else theta.new_tensor(math.nan)
-        return values | {"lengthscale": lengthscale.expand(*theta.shape[:-1], dim)}
+            values[name.replace("raw_", "")] = value.reshape(*batch, -1)
+        lengthscales = [value for name, value in values.items() if name.endswith("lengthscale")]
+        if len(lengthscales) == 1 and lengthscales[0].shape[-1] in (1, dim):
+            lengthscale = lengthscales[0]
+        else:
+            lengthscale = theta.new_tensor(math.nan)
+        return values | {"lengthscale": lengthscale.expand(*batch, dim)}
+
+    def trainable(self, size: int, dim: int) -> dict[str, list[int]]:
+        return {"kernel": list(range(size))}
+
+    def _priors(self) -> dict[str, Any]:
+        return {name: prior for name, _, prior, _, _ in self._kernel.named_priors()}
+
+    def _log_prior(self, theta: Tensor) -> Tensor:
+        """The kernel's priors, one entry at a time since they need not broadcast."""
+        self._set_batch(torch.Size())
+        priors = _Priors(self._kernel)
+        by_entry = [torch.func.functional_call(priors, self._raw(row), ()) for row in theta]
+        return torch.stack(by_entry) + 0 * theta.sum(-1)  # they may all be on fixed parameters
+
+    def _lengthscale_box(self, parameter: _Trainable, lengths: Box) -> Box:
+        """The box of a lengthscale, from that of one for each input."""
+        size = parameter.raw.numel()
+        if size != lengths.centre.shape[-1]:
+            lengths = Box(*(field.mean(-1, keepdim=True) for field in lengths))
+        if parameter.name.replace("raw_", "") + "_prior" in self._priors():  # in place of ours
+            lengths = lengths._replace(
+                precision=0 * lengths.precision, low=lengths.low - _RANGE / 2
+            )
+        return Box(*(field.expand(*field.shape[:-1], size) for field in lengths))
 
     def _raw(self, theta: Tensor) -> dict[str, Tensor]:
-        values, start = {}, 0
-        for name, (raw, constraint) in self._free.items():
-            value = theta[..., start : start + raw.numel()].reshape(theta.shape[:-1] + raw.shape)
-            positive = _is_positive(constraint)
-            raw = constraint.inverse_transform(value.exp()) if positive else value
-            values[f"kernel.{name}"] = raw
-            start += raw.numel()
+        """gpytorch's raw parameters for `theta`, by their names in `_Call` and `_Priors`."""
+        values = {}
+        start = 0
+        for parameter in self._trainable:
+            stop = start + parameter.raw.numel()
+            values[f"kernel.{parameter.name}"] = parameter.to_raw(theta[..., start:stop])
+            start = stop
         return values
 
     def _evaluate(self, a: Tensor, b: Tensor, theta: Tensor, diag: bool) -> Tensor:
+        """The kernel's values for any batch shape, which gpytorch gets as one dimension."""
         batch = common_shape(a.shape[:-2], b.shape[:-2], theta.shape[:-1])
-        a, b = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (a, b))
+        a = a.expand(*batch, -1, -1).reshape(-1, *a.shape[-2:])
+        b = b.expand(*batch, -1, -1).reshape(-1, *b.shape[-2:])
         theta = theta.expand(*batch, -1).reshape(len(a), theta.shape[-1])
-        if self._batches:
+        if self._broadcasts:
             result = self._at_once(a, b, theta, diag)
         else:
             entries = zip(a, b, theta, strict=True)
-            result = torch.stack([self._at_once(*entry, diag) for entry in entries])
+            result = torch.stack([self._at_once(*entry, diag=diag) for entry in entries])
         return result.reshape(*batch, *result.shape[1:])
 
     def _at_once(self, a: Tensor, b: Tensor, theta: Tensor, diag: bool) -> Tensor:
-        self._set_batch(batch := theta.shape[:-1])
-        values = {name: p.expand(batch + p.shape) for name, p in self._call.named_parameters()}
-        return torch.func.functional_call(self._call, values | self._raw(theta), (a, b, diag))
+        batch = theta.shape[:-1]
+        self._set_batch(batch)
+        initial = {
+            name: raw.expand(batch + raw.shape) for name, raw in self._call.named_parameters()
+        }
+        return torch.func.functional_call(self._call, initial | self._raw(theta), (a, b, diag))
 
     def _set_batch(self, batch: torch.Size) -> None:
         for module in self._call.modules():
@@ -159,16 +209,13 @@ class GpytorchKernel(Kernel):
                 module.batch_shape = batch
 
     def _can_batch(self, x: Tensor) -> bool:
-        """Whether the kernel broadcasts over batched parameters; a user's own often does not."""
-        centre = self.box(x.new_ones(x.shape[-1]), x[0]).centre[0]
-        theta, pair = torch.stack([centre, centre + 0.1]), x.expand(2, -1, -1)
+        """Whether the kernel broadcasts over batched parameters, which a user's often does not."""
+        centre = self.box(span=x.new_ones(x.shape[-1]), centre=x[0]).centre[0]
+        theta = torch.stack([centre, centre + 0.1])
         alone = self._at_once(x, x, theta[1], diag=False)
+        pair = x.expand(2, -1, -1)
         try:
             together = self._at_once(pair, pair, theta, diag=False)
         except (RuntimeError, ValueError):
             return False
         return together.shape == (2, *alone.shape) and torch.allclose(together[1], alone)
-
-
-def _is_positive(constraint: Any) -> bool:
-    return isinstance(constraint, gpytorch.constraints.Positive) and constraint.enforced
