@@ -1,6 +1,7 @@
 """The numerical core of gpsample: tensors in, tensors out, over leading batch dimensions.
 
 Shape letters: `n` samples, `m` query points, `d` inputs, `t` trend terms, `p` parameters.
+A name that begins with `by_` is a gradient: `by_matrix` is the gradient of a result in the matrix.
 """
 
 from gpsample_kernels.autodiff import cached_with_graph, tracked, transformed

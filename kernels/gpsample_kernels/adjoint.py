@@ -17,17 +17,18 @@ from gpsample_kernels.cholesky import add_diagonal, jittered_cholesky
 def solve(
     matrix: Tensor, noise: Tensor, terms: Tensor, y: Tensor, scale: Tensor
 ) -> tuple[gls.Solution, Tensor]:
-    """The GLS fit for R = `matrix` + diag(`noise`), and the jitter [...] that R needed.
+    """Return the GLS fit for R = `matrix` + diag(`noise`), and the jitter [...] that R needed.
 
-    `scale` [...] is the size of its values.
+    `scale` [...] is the size of the values in R.
     """
     *fields, jitter = _Solve.apply(matrix, noise.expand_as(y), terms, y, scale)
     return gls.Solution(*fields), jitter
 
 
 def _fields(factor: Tensor, terms: Tensor, y: Tensor) -> tuple[Tensor, ...]:
-    *fields, _ = gls.solve(factor, terms, y)
-    return *fields, factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    """Every field of the `gls.Solution`, with its log-determinant."""
+    half_log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return *gls.solve(factor, terms, y)[:-1], half_log_det
 
 
 class _Solve(torch.autograd.Function):
@@ -44,8 +45,9 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
-        inputs, (jitter, *fields) = ctx.saved_tensors[:4], ctx.saved_tensors[4:]
-        if all(grad is None for grad in grads):
+        matrix, noise, terms, y, jitter, *fields = ctx.saved_tensors
+        by_fields = grads[:-1]  # the jitter has no gradient
+        if all(grad is None for grad in by_fields):
             return (None,) * 5
 
         def plain(matrix: Tensor, noise: Tensor, terms: Tensor, y: Tensor) -> tuple[Tensor, ...]:
@@ -53,45 +55,65 @@ class _Solve(torch.autograd.Function):
             return _fields(torch.linalg.cholesky(whole), terms, y)
 
         if torch.is_grad_enabled():
-            return *backward_through(plain, inputs, *grads[:-1]), None
-        return *_gradients(gls.Solution(*fields), gls.Solution(*grads[:-1])), None
+            return *backward_through(plain, (matrix, noise, terms, y), *by_fields), None
+        return *_gradients(gls.Solution(*fields), by=gls.Solution(*by_fields)), None
 
 
-def _gradients(at: gls.Solution, by: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Those in the matrix, its diagonal, the terms and y, from those `by` each field or None."""
-    w, beta = at.weights, at.coefficients
-    white = torch.zeros_like(w) if by.weights is None else gls.whiten(at.factor, by.weights)
-    pull = at.white_terms.mT @ white - (0 if by.coefficients is None else by.coefficients)
-    v = linalg.cholesky_solve(at.trend_factor, pull)
-    u = linalg.solve_triangular(at.factor.mT, white - at.white_terms @ v, upper=True)
-    along = 0 if by.misfit is None else by.misfit[..., None, None] * w
-    by_y = u + 2 * along
-    by_terms = -(by_y @ beta.mT + w @ v.mT)
+def _gradients(solution: gls.Solution, by: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The gradients in the matrix, the noise, the terms and y.
+
+    `by` holds the gradient in each field of the `solution`, or None for a field that has none.
+    """
+    w = solution.weights
+    u, v = _adjoint_solution(solution, by)
+    through_misfit = 0 if by.misfit is None else by.misfit[..., None, None] * w
+    by_y = u + 2 * through_misfit
+    by_terms = -(by_y @ solution.coefficients.mT + w @ v.mT)
     if by.half_log_det is None:
-        by_matrix = -(u + along) * w.mT
+        by_matrix = -(u + through_misfit) * w.mT
     else:
-        by_matrix = linalg.cholesky_inverse(at.factor).mul_(0.5 * by.half_log_det[..., None, None])
-        by_matrix.addcmul_(u + along, w.mT, value=-1)
-    if not (by.factor is None and by.white_terms is None and by.trend_factor is None):
-        more, of_terms = _through_factor(at, by)
-        by_matrix, by_terms = by_matrix + more, by_terms + of_terms
+        by_matrix = linalg.cholesky_inverse(solution.factor)
+        by_matrix.mul_(0.5 * by.half_log_det[..., None, None])
+        by_matrix.addcmul_(u + through_misfit, w.mT, value=-1)
+    if by.factor is not None or by.white_terms is not None or by.trend_factor is not None:
+        more_by_matrix, more_by_terms = _through_factor(solution, by)
+        by_matrix = by_matrix + more_by_matrix
+        by_terms = by_terms + more_by_terms
     return by_matrix, by_matrix.diagonal(dim1=-2, dim2=-1), by_terms, by_y[..., 0]
 
 
-def _through_factor(at: gls.Solution, by: Any) -> tuple[Tensor, Tensor]:
+def _adjoint_solution(solution: gls.Solution, by: Any) -> tuple[Tensor, Tensor]:
+    """The u [..., n, 1] and v [..., t, 1] that solve [R F; Fᵀ 0]·[u; v] = [w̄; β̄]."""
+    if by.weights is None:
+        white = torch.zeros_like(solution.weights)
+    else:
+        white = gls.whiten(solution.factor, by.weights)
+    projection = solution.white_terms.mT @ white
+    if by.coefficients is not None:
+        projection = projection - by.coefficients
+    v = linalg.cholesky_solve(solution.trend_factor, projection)
+    u = linalg.solve_triangular(solution.factor.mT, white - solution.white_terms @ v, upper=True)
+    return u, v
+
+
+def _through_factor(solution: gls.Solution, by: Any) -> tuple[Tensor, Tensor]:
     """The gradients in R and F of the fields that a variance needs: L, W = L⁻¹F and chol(WᵀW)."""
-    by_white = torch.zeros_like(at.white_terms) if by.white_terms is None else by.white_terms
+    white_terms = solution.white_terms
+    by_white = torch.zeros_like(white_terms) if by.white_terms is None else by.white_terms
     if by.trend_factor is not None:
-        by_gram = _through_cholesky(at.trend_factor, at.trend_factor.mT @ by.trend_factor)
-        by_white = by_white + at.white_terms @ (by_gram + by_gram.mT)
-    pulled = -by_white @ at.white_terms.mT
-    pulled = pulled if by.factor is None else pulled + at.factor.mT @ by.factor
-    by_terms = linalg.solve_triangular(at.factor.mT, by_white, upper=True)
-    return _through_cholesky(at.factor, pulled), by_terms
+        trend_factor = solution.trend_factor
+        by_gram = _through_cholesky(trend_factor, trend_factor.mT @ by.trend_factor)
+        by_white = by_white + white_terms @ (by_gram + by_gram.mT)
+    product = -by_white @ white_terms.mT
+    if by.factor is not None:
+        product = product + solution.factor.mT @ by.factor
+    by_terms = linalg.solve_triangular(solution.factor.mT, by_white, upper=True)
+    return _through_cholesky(solution.factor, product), by_terms
 
 
-def _through_cholesky(factor: Tensor, pulled: Tensor) -> Tensor:
-    """L⁻ᵀ·Φ·L⁻¹, where Φ is the lower triangle of `pulled` = LᵀL̄ with half of its diagonal."""
-    (half := pulled.tril()).diagonal(dim1=-2, dim2=-1).mul_(0.5)
-    half = linalg.solve_triangular(factor.mT, half, upper=True)
-    return linalg.solve_triangular(factor.mT, half.mT, upper=True).mT
+def _through_cholesky(factor: Tensor, product: Tensor) -> Tensor:
+    """L⁻ᵀ·Φ·L⁻¹, where Φ is the lower triangle of the `product` LᵀL̄ with half of its diagonal."""
+    phi = product.tril()
+    phi.diagonal(dim1=-2, dim2=-1).mul_(0.5)
+    left = linalg.solve_triangular(factor.mT, phi, upper=True)
+    return linalg.solve_triangular(factor.mT, left.mT, upper=True).mT

@@ -17,100 +17,130 @@ from gpsample_kernels.chunks import chunk_rows, common_shape
 from gpsample_kernels.correlations import Linearised
 
 
-def _factors(a: Tensor, b: Tensor, gamma: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
-    """Each input's factor [..., d, m, n], and if asked its derivative in `b`, over γ."""
-    steps = a.mT.contiguous()[..., None] - b.mT.contiguous()[..., None, :]
-    one, gamma = steps.new_ones(()), gamma[..., None, None]
-    value = torch.addcmul(one, steps, steps, out=None if with_slope else steps).rsqrt_()
-    if with_slope:
-        steps.mul_(value).mul_(value).mul_(value)
-    return torch.addcmul(1 - gamma, value, gamma, out=value), steps
-
-
-class _Anova(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
-        ctx.contract = fused.kernel("anova_contraction", a)
-        if ctx.contract and (kernel := fused.kernel("anova", a)):
-            ctx.save_for_backward(value := kernel(a, b, gamma), a, b, gamma)
-            return value
-        entries = common_shape(a.shape[:-2], b.shape[:-2]).numel()
-        needed = any(ctx.needs_input_grad)
-        values, slopes = [], []
-        for rows in a.split(chunk_rows(2 * entries * b.shape[-2:].numel(), a.device, 8), -2):
-            factors, slope = _factors(rows, b, gamma, needed)
-            values.append(factors.prod(-3))
-            slopes += [slope.div_(factors)] if needed else []
-        ctx.save_for_backward(value := torch.cat(values, -2), a, b, gamma, *slopes)
-        return value
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        value, a, b, gamma, *slopes = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            return (*backward_through(plain.anova, (a, b, gamma), grad),)
-        if not slopes:
-            ends = zip(ctx.needs_input_grad, (a, b), (b, a), (grad, grad.mT), strict=False)
-            found = (
-                ctx.contract(p, q, gamma, g, torch.ones_like(q))[..., 0] if needed else None
-                for needed, p, q, g in ends
-            )
-            return *(None if own is None else own * -gamma[..., None, :] for own in found), None
-        slope = torch.cat(slopes, -2) if len(slopes) > 1 else slopes[0]
-        pull, gamma = slope * (grad * value).unsqueeze(-3), gamma[..., None]
-        by_a = (pull.sum(-1) * -gamma).mT if ctx.needs_input_grad[0] else None
-        return by_a, (pull.sum(-2) * gamma).mT if ctx.needs_input_grad[1] else None, None
-
-
 def anova(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
-    """The correlations [..., m, n] of `a` [..., m, d] and `b` [..., n, d], with gradients."""
-    return (plain.anova if tracked(gamma) else _Anova.apply)(a, b, gamma)
+    """Return the correlations [..., m, n] of `a` [..., m, d] with `b`, differentiably."""
+    if tracked(gamma):
+        return plain.anova(a, b, gamma)
+    return _Anova.apply(a, b, gamma)
 
 
 def anova_linearised(z: Tensor, moves: Tensor, gamma: Tensor) -> Linearised:
-    """`anova(z, z)` without autograd, and its derivatives in c + 1 parameters of each input.
+    """Return `anova(z, z)` without autograd, with its derivatives in c + 1 parameters per input.
 
     `moves` [..., d, n, c] are the derivatives of `z` [..., n, d] in the first c of those. The last
     is logit γ. Results run over the inputs within each kind of parameter.
     """
-    if (kernel := fused.kernel("anova", z)) and (contract := fused.kernel("anova_contraction", z)):
-        return _fused(kernel(z, z, gamma), partial(contract, z, z, gamma), moves, gamma)
-    factors, slope = _factors(z, z, gamma, True)
+    fused_anova = fused.kernel("anova", z)
+    contraction = fused.kernel("anova_contraction", z) if fused_anova else None
+    if fused_anova and contraction:
+        contract = partial(contraction, z, z, gamma)
+        return _fused_linearised(fused_anova(z, z, gamma), contract, moves, gamma)
+
+    factors, slope = _factors(z, z, gamma, with_slope=True)
     matrix = factors.prod(-3)
     # With Q the product of the other factors, ∂K/∂zⱼ = γ·Q·slope and ∂K/∂logit γ = (γ − 1)(Q − K).
     others = torch.div(matrix.unsqueeze(-3), factors, out=factors)
-    slope, excess = slope.mul_(others), others.sub_(matrix.unsqueeze(-3))
-    moves, rest = moves * gamma[..., None, None], (gamma - 1)[..., None]
+    slope.mul_(others)
+    excess = others.sub_(matrix.unsqueeze(-3))
+    moves = moves * gamma[..., None, None]
+    gamma_less_1 = (gamma - 1)[..., None]
 
     def pullback(grad: Tensor) -> Tensor:
         by_point = (slope.movedim(-3, -2) @ grad[..., None]).movedim(-2, -3)
-        by_gamma = excess.flatten(-2) @ grad.flatten(-2)[..., None]
-        return torch.cat([(by_point * moves).sum(-2).mul_(-2), by_gamma * rest], -1).mT.flatten(-2)
+        by_moves = (by_point * moves).sum(-2).mul_(-2)
+        by_gamma = (excess.flatten(-2) @ grad.flatten(-2)[..., None]) * gamma_less_1
+        return torch.cat([by_moves, by_gamma], -1).mT.flatten(-2)
 
     def push(w: Tensor) -> Tensor:
-        each = w.unsqueeze(-3)
-        products = slope @ torch.cat([each.expand_as(moves[..., :1]), moves * each], -1)
-        plain, moved = products.split([1, moves.shape[-1]], -1)
-        by_gamma = (excess.flatten(-3, -2) @ w).view_as(plain) * rest[..., None]
-        return torch.cat([moved - moves * plain, by_gamma], -1).movedim(-3, -1).flatten(-2)
+        per_input = w.unsqueeze(-3)
+        products = slope @ torch.cat([per_input.expand_as(moves[..., :1]), moves * per_input], -1)
+        unmoved, moved = products.split([1, moves.shape[-1]], -1)
+        by_gamma = (excess.flatten(-3, -2) @ w).view_as(unmoved) * gamma_less_1[..., None]
+        return torch.cat([moved - moves * unmoved, by_gamma], -1).movedim(-3, -1).flatten(-2)
 
     return Linearised(matrix, pullback, push)
 
 
-def _fused(
+def _fused_linearised(
     matrix: Tensor, contract: Callable[..., Tensor], moves: Tensor, gamma: Tensor
 ) -> Linearised:
-    """`anova_linearised` from a kernel that never holds a factor for each input."""
-    each = (moves * gamma[..., None, None]).movedim(-3, -2).unbind(-1)
-    rest, ones = (gamma - 1)[..., None, :], torch.ones_like(each[0])
+    """`anova_linearised` from a Triton kernel, which never holds a factor for each input."""
+    by_parameter = (moves * gamma[..., None, None]).movedim(-3, -2).unbind(-1)
+    gamma_less_1 = (gamma - 1)[..., None, :]
+    ones = torch.ones_like(by_parameter[0])
 
     def pullback(grad: Tensor) -> Tensor:
         slope, excess = contract(grad, ones).unbind(-1)
-        return torch.cat([*(-2 * slope * move for move in each), excess * rest], -1).sum(-2)
+        by_moves = [-2 * slope * move for move in by_parameter]
+        return torch.cat([*by_moves, excess * gamma_less_1], -1).sum(-2)
 
     def push(w: Tensor) -> Tensor:
         slope, excess = contract(w.mT, ones).unbind(-1)
-        moved = (contract(w.mT, move)[..., 0] - move * slope for move in each)
-        return torch.cat([*moved, excess * rest], -1)
+        by_moves = [contract(w.mT, move)[..., 0] - move * slope for move in by_parameter]
+        return torch.cat([*by_moves, excess * gamma_less_1], -1)
 
     return Linearised(matrix, pullback, push)
+
+
+def _factors(a: Tensor, b: Tensor, gamma: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
+    """Each input's factor [..., d, m, n], and its derivative in `b` over γ.
+
+    Unless `with_slope`, the second result is only the memory of the first.
+    """
+    steps = a.mT.contiguous()[..., None] - b.mT.contiguous()[..., None, :]
+    gamma = gamma[..., None, None]
+    one = steps.new_ones(())
+    root = torch.addcmul(one, steps, steps, out=None if with_slope else steps).rsqrt_()
+    if with_slope:
+        steps.mul_(root).mul_(root).mul_(root)
+    return torch.addcmul(1 - gamma, root, gamma, out=root), steps
+
+
+class _Anova(torch.autograd.Function):
+    """The kernel, with first derivatives in the points but not in γ."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
+        ctx.contraction = fused.kernel("anova_contraction", a)
+        fused_anova = fused.kernel("anova", a) if ctx.contraction else None
+        if fused_anova:
+            value = fused_anova(a, b, gamma)
+            ctx.save_for_backward(value, a, b, gamma)
+            return value
+
+        needs_gradient = any(ctx.needs_input_grad)
+        entries = common_shape(a.shape[:-2], b.shape[:-2]).numel()
+        rows = chunk_rows(2 * entries * b.shape[-2:].numel(), a.device, at_least=8)
+        values = []
+        log_slopes = []
+        for chunk in a.split(rows, -2):
+            factors, slope = _factors(chunk, b, gamma, with_slope=needs_gradient)
+            values.append(factors.prod(-3))
+            if needs_gradient:
+                log_slopes.append(slope.div_(factors))
+        value = torch.cat(values, -2)
+        ctx.save_for_backward(value, a, b, gamma, *log_slopes)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        value, a, b, gamma, *log_slopes = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return tuple(backward_through(plain.anova, (a, b, gamma), grad))
+        needs_a, needs_b, _ = ctx.needs_input_grad
+
+        if not log_slopes:  # the forward pass was fused
+
+            def by_first(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+                sums = ctx.contraction(first, second, gamma, weights, torch.ones_like(second))
+                return sums[..., 0] * -gamma[..., None, :]
+
+            by_a = by_first(a, b, grad) if needs_a else None
+            by_b = by_first(b, a, grad.mT) if needs_b else None
+            return by_a, by_b, None
+
+        log_slope = torch.cat(log_slopes, -2) if len(log_slopes) > 1 else log_slopes[0]
+        weighted = log_slope * (grad * value).unsqueeze(-3)
+        by_a = (weighted.sum(-1) * -gamma[..., None]).mT if needs_a else None
+        by_b = (weighted.sum(-2) * gamma[..., None]).mT if needs_b else None
+        return by_a, by_b, None

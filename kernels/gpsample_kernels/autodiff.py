@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def transformed() -> bool:
-    """Whether the code is being traced or transformed, so that it must not branch on a value."""
+    """Return whether the code is being traced or transformed, and must not branch on a value."""
     return (
         torch.compiler.is_compiling()
         or torch._C._are_functorch_transforms_active()
@@ -24,25 +24,38 @@ def transformed() -> bool:
 
 
 def tracked(*tensors: Any) -> bool:
-    """Whether a derivative in any of these may be asked for."""
-    needed = any(isinstance(each, Tensor) and each.requires_grad for each in tensors)
+    """Return whether a derivative in any of the `tensors` may be asked for."""
+    needed = any(isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors)
     return (needed and torch.is_grad_enabled()) or transformed()
 
 
 def backward_through(
     plain: Callable[..., Any], inputs: Iterable[Tensor], *cotangents: Tensor | None
 ) -> list[Tensor | None]:
-    """The gradients of `plain` in its `inputs`. They have a graph if the backward pass does."""
-    again = torch.is_grad_enabled()
+    """Return the gradients of `plain` in its `inputs`, from the `cotangents` of its results.
+
+    They have a graph if the backward pass does. An input that needs no gradient gets None.
+    """
+    create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # A view gets a partial derivative, even if one input is a function of another.
-        own = [each.view_as(each) if each.requires_grad else each for each in inputs]
-        outputs = found if isinstance(found := plain(*own), tuple) else (found,)
-    pairs = zip(outputs, cotangents, strict=True)
-    ends, grads = zip(*((o, c) for o, c in pairs if c is not None and o.requires_grad), strict=True)
-    needed = [each for each in own if each.requires_grad]
-    slopes = iter(torch.autograd.grad(ends, needed, grads, create_graph=again, allow_unused=True))
-    return [next(slopes) if each.requires_grad else None for each in own]
+        views = [tensor.view_as(tensor) if tensor.requires_grad else tensor for tensor in inputs]
+        results = plain(*views)
+    if not isinstance(results, tuple):
+        results = (results,)
+
+    outputs = []
+    grad_outputs = []
+    for result, cotangent in zip(results, cotangents, strict=True):
+        if cotangent is not None and result.requires_grad:
+            outputs.append(result)
+            grad_outputs.append(cotangent)
+    needed = [view for view in views if view.requires_grad]
+    gradients = torch.autograd.grad(
+        outputs, needed, grad_outputs, create_graph=create_graph, allow_unused=True
+    )
+    remaining = iter(gradients)
+    return [next(remaining) if view.requires_grad else None for view in views]
 
 
 class _Refusal(torch.autograd.Function):
@@ -57,7 +70,10 @@ class _Refusal(torch.autograd.Function):
 
 
 def refusal(error: Exception, *sources: Tensor) -> Tensor:
-    """A zero to add to what ignores the `sources`: its derivative in them raises the `error`."""
+    """Return a zero whose derivative in the `sources` raises the `error`.
+
+    Add it to a result that ignores them, whose gradient would otherwise be silently wrong.
+    """
     return _Refusal.apply(error, *sources)
 
 
@@ -70,12 +86,13 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        again = torch.is_grad_enabled()
-        return grad + refusal(ctx.error, *ctx.saved_tensors) if again else grad, None
+        if torch.is_grad_enabled():  # this pass is itself being differentiated
+            grad = grad + refusal(ctx.error, *ctx.saved_tensors)
+        return grad, None
 
 
 def first_order(x: Tensor, error: Exception) -> Tensor:
-    """`x`, for a function that is right to first order only. A second derivative is the `error`."""
+    """Return `x` for a function that is right to first order only: a second raises the `error`."""
     return _FirstOrder.apply(x, error) if x.requires_grad else x
 
 
@@ -86,7 +103,9 @@ class cached_with_graph(Generic[T]):
     """
 
     def __init__(self, func: Callable[[Any], T]) -> None:
-        self.func, self.name, self.__doc__ = func, func.__name__, func.__doc__
+        self.func = func
+        self.name = func.__name__
+        self.__doc__ = func.__doc__
 
     def __get__(self, owner: Any, kind: type | None = None) -> T:
         if owner is None:
@@ -94,5 +113,6 @@ class cached_with_graph(Generic[T]):
         if transformed():
             return self.func(owner)
         with torch.inference_mode(False), torch.enable_grad():
-            value = vars(owner)[self.name] = self.func(owner)
+            value = self.func(owner)
+        vars(owner)[self.name] = value
         return value

@@ -13,53 +13,68 @@ _MOST_HALVINGS = 12  # of each axis
 
 
 def orders(degree: int, dim: int, device: torch.device) -> Tensor:
-    """Each input's order [t, d] in the terms up to a total `degree`, the lower degrees first."""
-    picks = (itertools.combinations_with_replacement(range(dim), k) for k in range(degree + 1))
-    rows = [np.bincount(np.array(pick, int), minlength=dim) for pick in itertools.chain(*picks)]
+    """Return each input's order [t, d] in the terms up to a total `degree`, the lowest first."""
+    rows = [
+        np.bincount(np.array(inputs, int), minlength=dim)
+        for total in range(degree + 1)
+        for inputs in itertools.combinations_with_replacement(range(dim), total)
+    ]
     return torch.tensor(np.array(rows), device=device)
 
 
 def terms(x: Tensor, orders: Tensor) -> Tensor:
-    """The terms [..., m, t] at `x` [..., m, d]."""
-    each = [torch.ones_like(x), x]
-    while len(each) <= orders.max():
-        each.append(2 * x * each[-1] - each[-2])
-    table, product = torch.stack(each, -1), x.new_ones(())
-    for values, order in zip(table.unbind(-2), orders.T, strict=True):
+    """Return the terms [..., m, t] of these `orders` [t, d] at `x` [..., m, d]."""
+    polynomials = [torch.ones_like(x), x]
+    while len(polynomials) <= orders.max():
+        polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
+    by_input = torch.stack(polynomials, -1).unbind(-2)
+    product = x.new_ones(())
+    for values, order in zip(by_input, orders.T, strict=True):
         product = product * values[..., order]
     return product
 
 
 def exceeds(coefficients: Tensor, orders: Tensor, floor: float) -> bool:
-    """Whether the polynomial is proved to stay above `floor` on the whole box.
+    """Return whether the polynomial is proved to stay above `floor` on the whole box.
 
     It lies between its least and its largest Bernstein coefficient, and those close in on it as the
     box is halved. A proof that would take too many boxes counts as failed.
     """
     if coefficients[0] - coefficients[1:].abs().sum() > floor:
         return True
-    degree, dim = int(orders.max()), orders.shape[-1]
+    degree = int(orders.max())
+    dim = orders.shape[-1]
     if (degree + 1) ** dim > _MOST_NUMBERS:
         return False
-    to_bernstein, halves = (coefficients.new_tensor(table) for table in _tables(degree))
-    boxes = coefficients.new_zeros([degree + 1] * dim).index_put((*orders.T,), coefficients)[None]
-    for _ in range(dim):  # each step takes the last axis, and makes it the first
+    to_bernstein, to_halves = (coefficients.new_tensor(table) for table in _tables(degree))
+
+    # Each product below acts on the last axis, and then makes that the first.
+    dense = coefficients.new_zeros([degree + 1] * dim).index_put(tuple(orders.T), coefficients)
+    boxes = dense[None]
+    for _ in range(dim):
         boxes = (boxes @ to_bernstein).movedim(-1, 1)
+    at_corners = (slice(None),) + (slice(None, None, degree),) * dim
     for _ in range(_MOST_HALVINGS * dim):
-        boxes = boxes[boxes.flatten(1).amin(1) <= floor]
-        corners = boxes[(slice(None), *[slice(None, None, degree)] * dim)]  # values that it takes
-        if len(boxes) == 0 or (corners <= floor).any() or boxes.numel() > _MOST_NUMBERS:
-            break
-        boxes = torch.cat([boxes @ half for half in halves]).movedim(-1, 1)
-    return len(boxes) == 0
+        boxes = boxes[boxes.flatten(1).amin(1) <= floor]  # those that are still unproved
+        if len(boxes) == 0:
+            return True
+        # The coefficient at a corner is the polynomial's value there.
+        if (boxes[at_corners] <= floor).any() or boxes.numel() > _MOST_NUMBERS:
+            return False
+        boxes = torch.cat([boxes @ to_half for to_half in to_halves]).movedim(-1, 1)
+    return False
 
 
 @cache
 def _tables(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Matrices that take a row of coefficients to Bernstein's, and those to each half's."""
-    k, nodes = np.arange(degree + 1), np.polynomial.chebyshev.chebpts2(degree + 1)
+    powers = np.arange(degree + 1)
+    nodes = np.polynomial.chebyshev.chebpts2(degree + 1)
     share = (nodes[:, None] + 1) / 2
-    bernstein = np.array([math.comb(degree, i) for i in k]) * share**k * (1 - share) ** k[::-1]
-    change = np.linalg.solve(bernstein, np.polynomial.chebyshev.chebvander(nodes, degree)).T
-    left = np.array([[math.comb(i, j) / 2**i for i in k.tolist()] for j in k.tolist()])
-    return change, np.stack([left, left[::-1, ::-1]])
+    binomials = np.array([math.comb(degree, power) for power in powers])
+    bernstein = binomials * share**powers * (1 - share) ** powers[::-1]
+    to_bernstein = np.linalg.solve(bernstein, np.polynomial.chebyshev.chebvander(nodes, degree)).T
+
+    indices = range(degree + 1)
+    to_left = np.array([[math.comb(i, j) / 2**i for i in indices] for j in indices])
+    return to_bernstein, np.stack([to_left, to_left[::-1, ::-1]])

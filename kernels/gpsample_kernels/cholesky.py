@@ -9,10 +9,11 @@ from gpsample_kernels.autodiff import transformed
 _EPS = torch.finfo(torch.float64).eps
 _JITTERS = [10.0**power for power in range(-15, 1)]
 _STRIP = 96  # rows; narrower strips waste fewer operations, and multiply more slowly
+_LEAST_PIVOT_FOR_STRIPS = 1e-4
 
 
 def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
-    """`matrix` [..., n, n] with `values` [..., n] or [..., 1] added to its diagonal."""
+    """Return `matrix` [..., n, n] with `values` [..., n] or [..., 1] added to its diagonal."""
     if transformed():
         return matrix + (values + torch.zeros_like(matrix[..., 0])).diag_embed()
     result = matrix.clone()
@@ -21,7 +22,7 @@ def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def jittered_cholesky(matrix: Tensor, scale: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-    """The lower factor of `matrix` [..., n, n] plus jitter·I, and that jitter [...].
+    """Return the lower factor of `matrix` [..., n, n] plus jitter·I, and that jitter [...].
 
     Each entry gets the least of 0, 1e-15, 1e-14, … times `scale` [...] that leaves every pivot
     above rounding error. `scale` is the size of the numbers that the matrix was computed from.
@@ -30,18 +31,21 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | float = 1.0) -> tuple[Tens
     jitter = matrix.new_zeros(matrix.shape[:-2])
     if transformed():
         factor, info = torch.linalg.cholesky_ex(matrix.detach())
-        jitter = jitter.where(_is_sound(factor, info, scale), 1e-14 * matrix.shape[-1] * scale)
+        is_sound = _is_sound(factor, info, scale)
+        jitter = jitter.where(is_sound, 1e-14 * matrix.shape[-1] * scale)
         return torch.linalg.cholesky(add_diagonal(matrix, jitter[..., None])), jitter
     factor, info = torch.linalg.cholesky_ex(matrix)
     for level in _JITTERS:
-        if (sound := _is_sound(factor, info, scale)).all():
+        is_sound = _is_sound(factor, info, scale)
+        if is_sound.all():
             return factor, jitter
-        jitter = jitter.where(sound, level * scale)
+        jitter = jitter.where(is_sound, level * scale)
         factor, info = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter[..., None]))
     raise ArithmeticError("The correlation matrix is not positive semi-definite.")
 
 
 def _is_sound(factor: Tensor, info: Tensor, scale: Tensor | float) -> Tensor:
+    """Whether [...] the factorisation succeeded, with every pivot above rounding error."""
     least_pivot = factor.detach().diagonal(dim1=-2, dim2=-1).amin(-1).square()
     return (info == 0) & (least_pivot > 4 * _EPS * scale)
 
@@ -49,45 +53,49 @@ def _is_sound(factor: Tensor, info: Tensor, scale: Tensor | float) -> Tensor:
 def extend_cholesky(
     factor: Tensor, cross: Tensor, corner: Tensor, scale: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """The factor of [[A, Cᵀ], [C, D]] from that of A, in O(n²m), and the jitter put on D.
+    """Return the factor of [[A, Cᵀ], [C, D]] from that of A, in O(n²m), and the jitter put on D.
 
     `factor` is [..., n, n], `cross` is C [..., m, n] and `corner` is D [..., m, m].
     """
     below = linalg.solve_triangular(factor, cross.mT, upper=False).mT
-    rest = corner - below @ below.mT
-    if rest.shape[-1] == 1:  # a single pivot is simply kept above rounding error
-        lack = (10 * _EPS * scale - rest.detach()[..., 0, 0]).relu()
-        jitter = lack + lack
-        last = (rest + jitter[..., None, None]).sqrt()
+    schur = corner - below @ below.mT
+    if schur.shape[-1] == 1:  # a single pivot is simply kept above rounding error
+        shortfall = (10 * _EPS * scale - schur.detach()[..., 0, 0]).relu()
+        jitter = shortfall + shortfall
+        last = (schur + jitter[..., None, None]).sqrt()
     else:
-        last, jitter = jittered_cholesky(rest, scale)
-    n, total = factor.shape[-1], factor.shape[-1] + last.shape[-1]
+        last, jitter = jittered_cholesky(schur, scale)
+    n = factor.shape[-1]
+    total = n + last.shape[-1]
     # In column order, as LAPACK gives and wants it; otherwise every solve would copy it.
     joined = last.new_zeros(*last.shape[:-2], total, total).mT
-    joined[..., :n, :n], joined[..., n:, :n], joined[..., n:, n:] = factor, below, last
+    joined[..., :n, :n] = factor
+    joined[..., n:, :n] = below
+    joined[..., n:, n:] = last
     return joined, jitter
 
 
 def strips(factor: Tensor) -> tuple[Tensor, ...]:
-    """Forward substitution with `factor` [..., n, n], as one matrix product for each strip of rows.
+    """Return a matrix for each strip of rows of `factor` [..., n, n], which `substitute` uses.
 
-    Products run faster than triangular solves. Only the small blocks on the diagonal are inverted,
-    but even that loses digits of a nearly singular factor, which therefore gets no strips.
+    They turn forward substitution into matrix products, which run faster than triangular solves.
+    Only the small blocks on the diagonal are inverted, but even that loses digits of a nearly
+    singular factor, which therefore gets no strips.
     """
-    if factor.diagonal(dim1=-2, dim2=-1).min() < 1e-4:
+    if factor.diagonal(dim1=-2, dim2=-1).min() < _LEAST_PIVOT_FOR_STRIPS:
         return ()
-    found = []
+    matrices = []
     for start in range(0, factor.shape[-1], _STRIP):
         rows = factor[..., start : start + _STRIP, : start + _STRIP]
         block = rows[..., start:]
         identity = torch.diag_embed(torch.ones_like(block[..., 0]))
-        taken = torch.cat([-rows[..., :start], identity], -1)
-        found.append(linalg.solve_triangular(block, taken, upper=False).contiguous())
-    return tuple(found)
+        right_side = torch.cat([-rows[..., :start], identity], -1)
+        matrices.append(linalg.solve_triangular(block, right_side, upper=False).contiguous())
+    return tuple(matrices)
 
 
 def substitute(strips: tuple[Tensor, ...], rows: Tensor) -> Tensor:
-    """Overwrite each of `rows` [..., m, n] with L⁻¹ times it, given the `strips` of L."""
+    """Return `rows` [..., m, n], each overwritten with L⁻¹ times it, given the `strips` of L."""
     for strip in strips:
         count, end = strip.shape[-2:]
         rows[..., end - count : end] = (strip @ rows[..., :end].mT).mT

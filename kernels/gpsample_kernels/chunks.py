@@ -17,36 +17,44 @@ BLOCK = 32  # samples that a Triton kernel takes at once
 
 # A CPU is fastest on temporaries that stay in its cache. A GPU needs large ones to be busy, and a
 # piece of work holds up to about ten of them.
-_CPU_ELEMENTS, _MOST_GPU_ELEMENTS, _GPU_SHARE = 2**19, 2**26, 1 / 32
+_CPU_ELEMENTS = 2**19
+_MOST_GPU_ELEMENTS = 2**26
+_GPU_SHARE = 1 / 32  # of its free memory
+_BYTES_PER_ELEMENT = 8
 _budgets: dict[torch.device, tuple[float, int]] = {}  # when each was measured, and its elements
 
 
 def common_shape(*shapes: tuple[int, ...]) -> torch.Size:
-    """The broadcast of `shapes`, or a ValueError. torch's own version first imports SymPy."""
+    """Return the broadcast of `shapes`, or raise a ValueError. torch's would import SymPy."""
     if torch.compiler.is_compiling():
         return torch.broadcast_shapes(*shapes)
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def free_bytes(device: torch.device) -> int:
-    """The memory that torch can still have on a CUDA `device`, its own spare blocks included."""
+    """Return the memory that torch can still have on a CUDA `device`, with its spare blocks."""
     spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + spare
 
 
 def chunk_rows(row_elements: int, device: torch.device, at_least: int = 1) -> int:
-    """How many rows to take at once, when each needs a temporary of `row_elements` numbers."""
+    """Return how many rows to take at once, if each needs a temporary of `row_elements` numbers."""
     return max(at_least, _budget(device) // max(row_elements, 1))
 
 
 def _budget(device: torch.device) -> int:
-    """Other programs take and free a GPU's memory, so it is measured again every second."""
+    """The most elements in one temporary.
+
+    Other programs take and free a GPU's memory, so it is measured again every second.
+    """
     if device.type != "cuda" or torch.compiler.is_compiling():
         return _CPU_ELEMENTS
-    if time.monotonic() > _budgets.get(device, (-math.inf, 0))[0] + 1:
-        elements = min(_MOST_GPU_ELEMENTS, int(_GPU_SHARE * free_bytes(device) / 8))
+    measured_at, elements = _budgets.get(device, (-math.inf, 0))
+    if time.monotonic() > measured_at + 1:
+        affordable = int(_GPU_SHARE * free_bytes(device) / _BYTES_PER_ELEMENT)
+        elements = min(_MOST_GPU_ELEMENTS, affordable)
         _budgets[device] = time.monotonic(), elements
-    return _budgets[device][1]
+    return elements
 
 
 def in_pieces(work: Callable[[slice], T], total: int, rows: int) -> Iterator[tuple[slice, T]]:
@@ -57,35 +65,40 @@ def in_pieces(work: Callable[[slice], T], total: int, rows: int) -> Iterator[tup
     start = 0
     while True:
         follow_load()
+        piece = slice(start, start + rows)
         try:
-            result = work(piece := slice(start, start + rows))
+            result = work(piece)
         except torch.OutOfMemoryError:
-            if (rows := min(rows, total - start) // 2) == 0:
+            rows = min(rows, total - start) // 2
+            if rows == 0:
                 raise
             continue
         yield piece, result
-        if (start := piece.stop) >= total:
+        start = piece.stop
+        if start >= total:
             return
 
 
 def map_rows(
     function: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, rows: int
 ) -> tuple[Tensor, ...]:
-    """Apply `function` to `points` [..., m, d], `rows` at a time, and join its [..., m] results."""
+    """Return the results [..., m] of `function` on `points` [..., m, d], `rows` at a time."""
     if transformed():
         return function(points)
     total = points.shape[-2]
 
     def work(piece: slice) -> tuple[Tensor, ...]:
-        return function(points if piece.stop - piece.start >= total else points[..., piece, :])
+        is_whole = piece.stop - piece.start >= total
+        return function(points if is_whole else points[..., piece, :])
 
-    # Filling one buffer matters: small results kept between the large temporaries would stop the
+    # Filling one buffer matters: small results left between the large temporaries would stop the
     # allocator from reusing them, and memory would grow with every chunk.
     results: tuple[Tensor, ...] = ()
     for piece, parts in in_pieces(work, total, rows):
-        if not results and piece.stop >= total:
-            return parts
-        results = results or tuple(part.new_empty(*part.shape[:-1], total) for part in parts)
+        if not results:
+            if piece.stop >= total:
+                return parts
+            results = tuple(part.new_empty(*part.shape[:-1], total) for part in parts)
         for result, part in zip(results, parts, strict=True):
             result[..., piece] = part
     return results

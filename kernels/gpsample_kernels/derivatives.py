@@ -9,14 +9,15 @@ where A, B and C are the kernel's first three derivatives in −‖h‖²/2. No 
 each of two rows and one for the inputs.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpsample_kernels import plain
 from gpsample_kernels.arithmetic import IN_PLACE
-from gpsample_kernels.autodiff import tracked
+from gpsample_kernels.autodiff import backward_through, tracked, transformed
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.mixed import Mixed
@@ -53,8 +54,10 @@ def with_values(z: Tensor, rows: Rows, kernel: Mixed, exact: bool = False) -> Te
 
     They are differentiable. The `kernel` has two kinds, the Gaussian and the Matérn 5/2.
     """
-    if tracked(z, rows.z):
+    if transformed():
         k, a = plain.radial_derivatives(kernel, plain.squared(z, rows.z, exact), order=1)
+    elif tracked(z, rows.z):
+        k, a = _ValueAndDecay.apply(plain.squared(z, rows.z, exact), kernel)
     else:
         k, a = kernel.derivatives(_squared(z, rows.z, exact), order=1)
     q = z @ rows.w.mT - (rows.z * rows.w).sum(-1)[..., None, :]
@@ -122,6 +125,24 @@ def among(rows: Rows, kernel: Mixed, nugget: Tensor, exact: bool = False) -> Lin
         return torch.cat([by_lengths, noise[..., None] * v], -1)
 
     return Linearised(matrix, pullback, push)
+
+
+class _ValueAndDecay(torch.autograd.Function):
+    """k and A as functions of ‖h‖², in which their derivatives are −A/2 and −B/2."""
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor, kernel: Mixed) -> tuple[Tensor, Tensor]:
+        k, a, b = kernel.derivatives(squared.clone(), order=2)
+        ctx.save_for_backward(squared, a, b)
+        ctx.plain = partial(plain.radial_derivatives, kernel, order=1)
+        return k, a
+
+    @staticmethod
+    def backward(ctx: Any, by_k: Tensor, by_a: Tensor) -> tuple[Tensor | None, None]:
+        squared, a, b = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return backward_through(ctx.plain, [squared], by_k, by_a)[0], None
+        return torch.addcmul(by_k * a, by_a, b).mul_(-0.5), None
 
 
 def _squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:

@@ -9,14 +9,14 @@ from torch import Tensor
 from gpsample_kernels import fused, trees
 from gpsample_kernels.chunks import chunk_rows, common_shape, in_pieces, map_rows
 
+MOST_PAIRED = 5000  # points, whose distances to each other are all worked out
 _FAR = 1e30  # the squared distance of a masked sample
 _MOST_AT_ONCE = 2**30  # distances; CUDA gives each a block, and has fewer than 2³¹ of those
-MOST_PAIRED = 5000  # points, whose distances to each other are all worked out
 _FEW = 2**14  # distances, below which the number of calls matters more than their work
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """‖aᵢ − bⱼ‖² as [..., m, n], from `a` [..., m, d] and `b` [..., n, d], by one matrix product.
+    """Return ‖aᵢ − bⱼ‖² [..., m, n] for `a` [..., m, d] and `b` [..., n, d], by a matrix product.
 
     The absolute error is about ε·‖a‖², so centre the points first. Near-duplicates can come out
     slightly negative; `exact_distances` keeps their digits.
@@ -27,37 +27,42 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 
 
 def exact_distances(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
-    """‖aᵢ − bⱼ‖ₚ as [..., m, n], from the differences: slower, and right for near-duplicates."""
+    """Return ‖aᵢ − bⱼ‖ₚ [..., m, n] from the differences, which is right for near-duplicates."""
     batch = common_shape(a.shape[:-2], b.shape[:-2])
     if batch.numel() * a.shape[-2] * b.shape[-2] <= _MOST_AT_ONCE:
         return torch.cdist(a, b, p, "donot_use_mm_for_euclid_dist")
     if a.shape[-2] < b.shape[-2]:
         return exact_distances(b, a, p).mT
     if a.shape[-2] == 1:
-        return torch.linalg.vector_norm(a - b, p, -1, keepdim=True)
+        return torch.linalg.vector_norm(a - b, p, dim=-1, keepdim=True)
     return torch.cat([exact_distances(half, b, p) for half in a.tensor_split(2, -2)], -2)
 
 
 def is_repeat(points: Tensor) -> Tensor:
-    """[..., n], true for each of `points` [..., n, d] that equals an earlier one."""
-    if (n := points.shape[-2]) <= MOST_PAIRED:
+    """Return whether [..., n] each of `points` [..., n, d] equals an earlier one."""
+    n = points.shape[-2]
+    if n <= MOST_PAIRED:
         return exact_distances(points, points).eq(0).tril(-1).any(-1)
     rows = torch.arange(points.shape[:-1].numel(), device=points.device)
-    tagged = torch.cat([points.flatten(0, -2), (rows // n)[:, None]], -1)  # with its batch entry
-    kind = tagged.unique(dim=0, return_inverse=True)[1]
-    return (rows.scatter_reduce(0, kind, rows, "amin", include_self=False)[kind] < rows).view(
-        points.shape[:-1]
-    )
+    with_entry = torch.cat([points.flatten(0, -2), (rows // n)[:, None]], -1)
+    _, group = with_entry.unique(dim=0, return_inverse=True)
+    first_of_group = rows.scatter_reduce(0, group, rows, "amin", include_self=False)
+    return (first_of_group[group] < rows).view(points.shape[:-1])
 
 
 def take_rows(points: Tensor, index: Tensor) -> Tensor:
-    """The rows `index` [..., k] of `points` [..., n, d], as [..., k, d]."""
+    """Return the rows `index` [..., k] of `points` [..., n, d], as [..., k, d]."""
     points = points.expand(*index.shape[:-1], -1, -1)
     return points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
 
 
+def take_groups(points: Tensor, index: Tensor) -> Tensor:
+    """Return the rows `index` [..., m, k] of `points` [..., n, d], as [..., m, k, d]."""
+    return take_rows(points, index.flatten(-2)).unflatten(-2, index.shape[-2:])
+
+
 def least(table: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` least values along the last dimension in order, and their places."""
+    """Return the `count` least values along the last dimension in order, and their places."""
     if not table.is_cpu or table.numel() < _FEW:
         return table.topk(count, largest=False)
     # NumPy's selection is vectorised, and three times as fast.
@@ -67,45 +72,61 @@ def least(table: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Which [..., m] of `samples` [..., n, d] is nearest to each of `points` [..., m, d].
+    """Return which [..., m] of `samples` [..., n, d] is nearest to each of `points` [..., m, d].
 
     Only samples where `mask` [..., n] is true count. Squared distances within rounding of the
     inputs' dtype are not told apart.
     """
-    if kernel := fused.kernel("nearest", points):
-        return kernel(points, samples, torch.ones_like(samples[..., 0]) if mask is None else mask)
-    if (
+    fused_nearest = fused.kernel("nearest", points)
+    if fused_nearest:
+        usable = torch.ones_like(samples[..., 0]) if mask is None else mask
+        return fused_nearest(points, samples, usable)
+    if torch.compiler.is_compiling() or (
         mask is None and points.numel() * samples.shape[-2] <= _FEW
-    ) or torch.compiler.is_compiling():
+    ):
         table = exact_distances(points.detach(), samples.detach())
-        return (table if mask is None else table.where(mask[..., None, :], math.inf)).argmin(-1)
+        if mask is not None:
+            table = table.where(mask[..., None, :], math.inf)
+        return table.argmin(-1)
     if mask is None and trees.pays(points, samples):
         return trees.nearest_index(points, samples)
-    n, centre = samples.shape[-2], samples.detach().mean(-2, keepdim=True)
-    centred = samples.detach() - centre
+    return _nearest_by_blocks(points.detach(), samples.detach(), mask)
+
+
+def _nearest_by_blocks(points: Tensor, samples: Tensor, mask: Tensor | None) -> Tensor:
+    """`nearest_index` by matrix products, a chunk of points at a time.
+
+    torch finds a minimum many times faster than its place, so the place is sought among the minima
+    of blocks, and then within one block.
+    """
+    n = samples.shape[-2]
+    centre = samples.mean(-2, keepdim=True)
+    centred = samples - centre
     norm = centred.square().sum(-1, keepdim=True)
-    norm = norm if mask is None else norm.where(mask[..., None], _FAR)
+    if mask is not None:
+        norm = norm.where(mask[..., None], _FAR)
+    # Times (a, 1), these rows give the squared distances less ‖a‖².
     lifted = torch.cat([-2 * centred.expand(*norm.shape[:-1], -1), norm], -1)
-    # torch finds a minimum many times faster than its place, so the place is sought among the
-    # minima of blocks, and then within one block.
     width = math.isqrt(n)
-    lifted = torch.cat([lifted, lifted[..., : -n % width, :]], -2)
+    lifted = torch.cat([lifted, lifted[..., : -n % width, :]], -2)  # repeats fill the last block
     offsets = torch.arange(width, device=points.device)[:, None]
 
     def locate(chunk: Tensor) -> tuple[Tensor]:
         table = lifted @ torch.nn.functional.pad(chunk - centre, (0, 1), value=1).mT
         if table.numel() < _FEW:
             return (table.min(-2).indices,)
-        first = table.unflatten(-2, (-1, width)).amin(-2).min(-2, keepdim=True).indices * width
-        return (first[..., 0, :] + table.gather(-2, first + offsets).min(-2).indices,)
+        block_minima = table.unflatten(-2, (-1, width)).amin(-2)
+        block_start = block_minima.min(-2, keepdim=True).indices * width
+        within = table.gather(-2, block_start + offsets).min(-2).indices
+        return (block_start[..., 0, :] + within,)
 
     batch = common_shape(points.shape[:-2], lifted.shape[:-2])
     rows = chunk_rows(batch.numel() * n, points.device, at_least=64)
-    return map_rows(locate, points.detach(), rows)[0] % n
+    return map_rows(locate, points, rows)[0] % n
 
 
 def nearest_distance(points: Tensor, samples: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The distance [..., m] from each of `points` [..., m, d] to the nearest of `samples`.
+    """Return the distance [..., m] from each of `points` [..., m, d] to the nearest of `samples`.
 
     Only samples where `mask` [..., n] is true count; with none, the distance is infinite. The
     result is exact for near-duplicates, and differentiable in `points`.
@@ -119,35 +140,39 @@ def nearest_distance(points: Tensor, samples: Tensor, mask: Tensor | None = None
 
 
 def nearest_better(points: Tensor, loss: Tensor) -> Tensor:
-    """The distance [..., n] from each of `points` [..., n, d] to the nearest of lower `loss`.
+    """Return the distance [..., n] from each of `points` to the nearest one of lower `loss`.
 
     It takes n² operations, so all but the 5,000 best points get 0.
     """
     if loss.shape[-1] > MOST_PAIRED:
-        best, kept = least(loss, MOST_PAIRED)
-        found = nearest_better(take_rows(points, kept), best)
-        return torch.zeros_like(loss).scatter(-1, kept, found)
+        best_losses, best_rows = least(loss, MOST_PAIRED)
+        distances = nearest_better(take_rows(points, best_rows), best_losses)
+        return torch.zeros_like(loss).scatter(-1, best_rows, distances)
 
-    def measure(chunk: Tensor) -> tuple[Tensor]:
+    def least_squared(chunk: Tensor) -> tuple[Tensor]:
+        """The `chunk` holds some points, with their loss as a last column."""
         squared = squared_distances(chunk[..., :-1], points)
-        return (squared.masked_fill_(loss[..., None, :] >= chunk[..., -1:], math.inf).amin(-1),)
+        is_no_better = loss[..., None, :] >= chunk[..., -1:]
+        return (squared.masked_fill_(is_no_better, math.inf).amin(-1),)
 
     rows = chunk_rows(loss.numel(), points.device)
-    return map_rows(measure, torch.cat([points, loss[..., None]], -1), rows)[0].clamp_min(0).sqrt()
+    (squared,) = map_rows(least_squared, torch.cat([points, loss[..., None]], -1), rows)
+    return squared.clamp_min(0).sqrt()
 
 
 def nearest_few(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The distances and indices [..., n, ≤ count] of the others nearest to each of `points`."""
-    n, centred = points.shape[-2], points - points.mean(-2, keepdim=True)
-    index = points.new_empty(*points.shape[:-1], min(count + 1, n), dtype=torch.long)
-    rows = chunk_rows(points[..., 0].numel(), points.device)
+    """Return the distances and indices [..., n, ≤ count] of the others nearest to each point."""
+    n = points.shape[-2]
+    centred = points - points.mean(-2, keepdim=True)
+    with_itself = min(count + 1, n)
 
     def nearest(piece: slice) -> Tensor:
         table = squared_distances(centred[..., piece, :], centred)
-        return table.topk(index.shape[-1], largest=False).indices
+        return table.topk(with_itself, largest=False).indices
 
-    for piece, found in in_pieces(nearest, n, rows):
-        index[..., piece, :] = found
+    index = points.new_empty(*points.shape[:-1], with_itself, dtype=torch.long)
+    rows = chunk_rows(points[..., 0].numel(), points.device)
+    for piece, places in in_pieces(nearest, n, rows):
+        index[..., piece, :] = places
     index = index[..., 1:]
-    others = take_rows(points, index.flatten(-2)).unflatten(-2, index.shape[-2:])
-    return (others - points[..., None, :]).norm(dim=-1), index
+    return (take_groups(points, index) - points[..., None, :]).norm(dim=-1), index

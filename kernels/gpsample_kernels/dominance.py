@@ -9,20 +9,25 @@ from gpsample_kernels.chunks import chunk_rows, map_rows
 
 
 def nondominated(values: Tensor, counted: Tensor) -> Tensor:
-    """[b, n], true for the `counted` [b, n] of `values` [g, b, n] that no other one dominates.
+    """Return a mask [b, n] of the `counted` [b, n] `values` [g, b, n] that no other one dominates.
 
     Of equal points, only the first is true.
     """
     values = values.where(counted, torch.inf)
-    order = torch.ones_like(values[:1]).cumsum(-1)
+    position = torch.ones_like(values[:1]).cumsum(-1)
 
-    def beaten(chunk: Tensor) -> tuple[Tensor]:
-        own, others = chunk.movedim(-1, 0)[..., None], values[:, :, None]
-        ahead = (others < own[:-1]).any(0) | (order[0, :, None] < own[-1])
-        return (((others <= own[:-1]).all(0) & ahead).any(-1),)
+    def is_dominated(chunk: Tensor) -> tuple[Tensor]:
+        """The `chunk` [b, m, g + 1] holds some points' values, and then their positions."""
+        columns = chunk.movedim(-1, 0)[..., None]
+        points = columns[:-1]
+        others = values[:, :, None]
+        is_earlier = position[0, :, None] < columns[-1]
+        is_ahead = (others < points).any(0) | is_earlier
+        return (((others <= points).all(0) & is_ahead).any(-1),)
 
     rows = chunk_rows(values.numel(), values.device)
-    return counted & ~map_rows(beaten, torch.cat([values, order]).movedim(0, -1), rows)[0]
+    (dominated,) = map_rows(is_dominated, torch.cat([values, position]).movedim(0, -1), rows)
+    return counted & ~dominated
 
 
 class Boxes(NamedTuple):
@@ -38,22 +43,25 @@ class Boxes(NamedTuple):
 
     @classmethod
     def below(cls, reference: Tensor, values: Tensor, counted: Tensor) -> "Boxes":
-        """The boxes under `reference` [g, b, 1] that no `counted` `values` [g, b, n] dominate."""
-        front = nondominated(values, counted & (values < reference).all(0))
-        size = int(front.sum(-1).max())
-        first = (~front).byte().argsort(stable=True)[:, :size].expand(len(values), -1, -1)
-        points = values.where(front, reference).gather(-1, first)
-        edges, order = torch.cat([points, reference], -1).sort(stable=True)
-        if len(values) == 2:
-            return cls(edges, *_strips(front.sum(-1, keepdim=True), size))
-        # Ranks have no ties, and points that tie then give boxes of no width.
-        ranks = (order.argsort(stable=True)[..., :-1] + 1).where(
-            front.gather(-1, first[0]), size + 1
+        """Return the boxes under `reference` [g, b, 1] that no `counted` `values` dominate."""
+        on_front = nondominated(values, counted & (values < reference).all(0))
+        size = int(on_front.sum(-1).max())
+        front_first = (~on_front).byte().argsort(stable=True)[:, :size]
+        front = values.where(on_front, reference).gather(
+            -1, front_first.expand(len(values), -1, -1)
         )
-        return cls(edges, *_boxes(ranks.movedim(0, -1)))
+        edges, order = torch.cat([front, reference], -1).sort(stable=True)
+        if len(values) == 2:
+            low, high = _strips(on_front.sum(-1, keepdim=True), size)
+        else:
+            # Ranks have no ties, and points that tie then give boxes of no width.
+            ranks = order.argsort(stable=True)[..., :-1] + 1
+            ranks = ranks.where(on_front.gather(-1, front_first), size + 1)
+            low, high = _boxes(ranks.movedim(0, -1))
+        return cls(edges, low, high)
 
     def corners(self) -> tuple[Tensor, Tensor]:
-        """The lower and the upper corners [g, b, u], as values."""
+        """Return the lower and the upper corners [g, b, u], as values."""
         edges = torch.nn.functional.pad(self.edges, (1, 0), value=-torch.inf)
         return edges.gather(-1, self.low), edges.gather(-1, self.high)
 
@@ -61,27 +69,41 @@ class Boxes(NamedTuple):
 def _strips(count: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """In two objectives, the strip under each step of a staircase of `count` [b, 1] points."""
     left = torch.arange(size + 1, device=count.device).expand(len(count), -1)
-    return torch.stack([left, 0 * left]), torch.stack([left + 1, (count + 1 - left).clamp_min(0)])
+    top = (count + 1 - left).clamp_min(0)
+    return torch.stack([left, torch.zeros_like(left)]), torch.stack([left + 1, top])
 
 
 def _boxes(ranks: Tensor) -> tuple[Tensor, Tensor]:
-    """A box for each local upper bound of `ranks` [b, n, g] (Lacour, Klamroth and Fonseca 2017).
-
-    A bound is kept as the g points [g, g] that each define one of its coordinates. A point that
-    lies below a bound splits it, so the points go in one by one, in all sets together.
-    """
-    (sets, size, g), device = ranks.shape, ranks.device
-    ranks, own = ranks.int(), torch.eye(g, dtype=torch.bool, device=device)
-    bounds, owner = (own.int() * (size + 1)).repeat(sets, 1, 1), torch.arange(sets, device=device)
-    for point in ranks.unbind(1):
-        hit = (point[owner] < bounds.diagonal(dim1=1, dim2=2)).all(-1)
-        split, whose = bounds[hit], owner[hit]
-        rows, axes = (point[whose] > split.masked_fill(own, 0).amax(1)).nonzero(as_tuple=True)
-        new = point[whose[rows], None].where(own[axes, :, None], split[rows])
-        bounds, owner = torch.cat([bounds[~hit], new]), torch.cat([owner[~hit], whose[rows]])
+    """The corners [g, b, u] of a box for each local upper bound of `ranks` [b, n, g]."""
+    sets, _, objectives = ranks.shape
+    bounds, owner = _local_upper_bounds(ranks.int())
     owner, order = owner.sort(stable=True)
-    place = torch.arange(len(owner), device=device) - torch.searchsorted(owner, owner)
-    padded = bounds.new_zeros(sets, int(place.max()) + 1, g, g)
+    place = torch.arange(len(owner), device=ranks.device) - torch.searchsorted(owner, owner)
+    padded = bounds.new_zeros(sets, int(place.max()) + 1, objectives, objectives)
     padded[owner, place] = bounds[order]
-    low, high = padded.triu(1).amax(-2), padded.diagonal(dim1=-2, dim2=-1)
+    low = padded.triu(1).amax(-2)
+    high = padded.diagonal(dim1=-2, dim2=-1)
     return low.movedim(-1, 0).long(), high.movedim(-1, 0).long()
+
+
+def _local_upper_bounds(ranks: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds [k, g, g] of all sets, and each one's set (Lacour, Klamroth and Fonseca 2017).
+
+    A bound is stored as the g points that each define one of its coordinates. A point that lies
+    below a bound splits it, so the points go in one by one, in all sets together.
+    """
+    sets, size, objectives = ranks.shape
+    diagonal = torch.eye(objectives, dtype=torch.bool, device=ranks.device)
+    bounds = (diagonal.int() * (size + 1)).repeat(sets, 1, 1)
+    owner = torch.arange(sets, device=ranks.device)
+    for point in ranks.unbind(1):
+        is_split = (point[owner] < bounds.diagonal(dim1=1, dim2=2)).all(-1)
+        split = bounds[is_split]
+        split_owner = owner[is_split]
+        # The point defines a new bound along each axis on which it passes the other definers.
+        passes = point[split_owner] > split.masked_fill(diagonal, 0).amax(1)
+        rows, axes = passes.nonzero(as_tuple=True)
+        new = point[split_owner[rows], None].where(diagonal[axes, :, None], split[rows])
+        bounds = torch.cat([bounds[~is_split], new])
+        owner = torch.cat([owner[~is_split], split_owner[rows]])
+    return bounds, owner

@@ -1,35 +1,53 @@
 """Markov chains that move by differences between each other's states (ter Braak 2006)."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from gpsample_kernels import metropolis
 from gpsample_kernels.distances import take_rows
+from gpsample_kernels.metropolis import LogDensity, Walkers
 from gpsample_kernels.repeatable import median
 from gpsample_kernels.streams import Stream
 
+_OPTIMAL_SCALE = 2.38  # over √(2d), the best multiple of a difference for a normal density
 
-def walk(log_density: Callable[[Tensor], Tensor], x: Tensor, steps: int, stream: Stream) -> Tensor:
-    """The walkers `x` [b, w, d] after so many Metropolis `steps` in a density [b, w].
 
-    The moves take the density's own shape, however thin, and keep to any plane that `x` lies in.
-    Twice in the first half, a walker that is stranded far below the others joins one of them.
+def walk(log_density: LogDensity, x: Tensor, steps: int, stream: Stream) -> Tensor:
+    """Return the walkers `x` [b, w, d] after so many Metropolis `steps` in a `log_density` [b, w].
+
+    The moves take the shape of the density, however thin, and keep to any plane that `x` lies in.
+    At the start and halfway, a walker that is stranded far below the others joins one of them.
     """
-    (count, dim), level = x.shape[-2:], log_density(x)
-    for step in range(steps):
-        own = stream.fork(step)
-        rows, (size, chance) = (
-            own.bits(2, count) % count,
-            own.fork("size").uniform(2, count).unbind(1),
-        )
-        if step in (0, steps // 2):
-            least = median(level, -1, True).clamp_min(-1e300) - 10 - 2 * dim
-            donors = level.topk(count // 2).indices.gather(-1, rows[:, 0] // 2)
-            rejoined = donors.where(level < least, torch.arange(count, device=x.device))
-            x, level = take_rows(x, rejoined), level.gather(-1, rejoined)
-        length = 2.38 / (2 * dim) ** 0.5 * 10 ** (-2 * size[..., None] ** 3)
-        moved = x + length * (take_rows(x, rows[:, 0]) - take_rows(x, rows[:, 1]))
-        accepted = (new := log_density(moved)) - level > chance.log()
-        x, level = moved.where(accepted[..., None], x), new.where(accepted, level)
-    return x
+    walkers = Walkers(x, log_density(x))
+    streams = [stream.fork(step) for step in range(steps)]
+    for half in streams[: steps // 2], streams[steps // 2 :]:
+        if half:
+            walkers = _rejoined(walkers, half[0])
+            walkers = metropolis.move(log_density, walkers, _propose, half)
+    return walkers.x
+
+
+def _pairs(count: int, stream: Stream) -> Tensor:
+    """Two random rows [b, 2, w] for each of `count` walkers."""
+    return stream.bits(2, count) % count
+
+
+def _propose(x: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+    """Add to each walker the difference of two others, at times shortened up to a hundredfold."""
+    count, dim = x.shape[-2:]
+    first, second = _pairs(count, stream).unbind(1)
+    size, uniform = stream.fork("size").uniform(2, count).unbind(1)
+    multiple = _OPTIMAL_SCALE / (2 * dim) ** 0.5 * 10 ** (-2 * size[..., None] ** 3)
+    return x + multiple * (take_rows(x, first) - take_rows(x, second)), uniform
+
+
+def _rejoined(walkers: Walkers, stream: Stream) -> Walkers:
+    """The `walkers`, with each stranded one replaced by a random one of the better half."""
+    x, log_density = walkers
+    count, dim = x.shape[-2:]
+    # A normal's log-density varies by about √(d/2), so none of its draws falls this far.
+    least = median(log_density, keepdim=True).clamp_min(-1e300) - 10 - 2 * dim
+    better_half = log_density.topk(count // 2).indices
+    donors = better_half.gather(-1, _pairs(count, stream)[:, 0] // 2)
+    rows = donors.where(log_density < least, torch.arange(count, device=x.device))
+    return Walkers(take_rows(x, rows), log_density.gather(-1, rows))

@@ -27,11 +27,11 @@ class Solution(NamedTuple):
     coefficients: Tensor  # β [..., t, 1]
     weights: Tensor  # R⁻¹(y − Fβ) [..., n, 1]
     misfit: Tensor  # (y − Fβ)ᵀR⁻¹(y − Fβ) [...]
-    half_log_det: Tensor | None = None  # Σ ln Lᵢᵢ [...], if it has a backward pass of its own
+    half_log_det: Tensor | None = None  # Σ ln Lᵢᵢ [...], if `adjoint` gives its gradient
 
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
-    """L⁻¹ times `columns` [..., n, m]."""
+    """Return L⁻¹ times `columns` [..., n, m], for the lower `factor` L."""
     if factor.shape[-1] == 1:  # the constant trend, which is not worth a call to LAPACK
         return columns / factor
     if columns.ndim > factor.ndim:  # broadcasting would copy the factor, so make more columns
@@ -41,59 +41,82 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 
 
 def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
-    """Fit the trend `terms` [..., n, t] to `y` [..., n]. A term that is all zero is ignored."""
+    """Return the fit of the trend `terms` [..., n, t] to `y` [..., n]. A zero term is ignored."""
     return solve_columns(factor, terms, y[..., None])
 
 
 def solve_columns(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
-    """The GLS fit of each column of `y` [..., n, s], which gets a column of β and of weights."""
-    return _completed(factor, *_regress(factor, terms, y))
+    """Return the fit to each column of `y` [..., n, s], which gets a column of β and of weights."""
+    return _regress(factor, terms, y).solution()
 
 
 def solve_best(
     factor: Tensor, terms: Tensor, y: Tensor, merit: Callable[[Tensor], Tensor]
 ) -> tuple[Solution, Tensor]:
-    """The GLS fit of the best of w versions `y` [..., w, n]; and its index [..., 1].
+    """Return the fit to the best of w versions `y` [..., w, n], and its index [..., 1].
 
     `merit` scores the versions by their misfits [..., w]. They share one triangular solve.
     """
-    white_terms, trend_factor, *each = _regress(factor, terms, y.mT)
-    best = merit(each[1].square().sum(-2)).nan_to_num(-torch.inf).argmax(-1, keepdim=True)
-    own = (f.gather(-1, best[..., None].expand(*f.shape[:-1], 1)) for f in each)
-    return _completed(factor, white_terms, trend_factor, *own), best
+    regression = _regress(factor, terms, y.mT)
+    misfits = regression.white_residual.square().sum(-2)
+    best = merit(misfits).nan_to_num(-torch.inf).argmax(-1, keepdim=True)
+
+    def best_column(columns: Tensor) -> Tensor:
+        return columns.gather(-1, best[..., None].expand(*columns.shape[:-1], 1))
+
+    regression = regression._replace(
+        coefficients=best_column(regression.coefficients),
+        white_residual=best_column(regression.white_residual),
+    )
+    return regression.solution(), best
 
 
-def _regress(factor: Tensor, terms: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """L⁻¹F, the trend's factor, and β and the whitened residual for each column of `y`."""
+class _Regression(NamedTuple):
+    """The first half of a `Solution`, for s columns of y."""
+
+    factor: Tensor
+    white_terms: Tensor
+    trend_factor: Tensor
+    coefficients: Tensor  # β [..., t, s]
+    white_residual: Tensor  # L⁻¹(y − Fβ) [..., n, s]
+
+    def solution(self) -> Solution:
+        """Return the whole solution, which takes one more triangular solve."""
+        return Solution(
+            factor=self.factor,
+            white_terms=self.white_terms,
+            trend_factor=self.trend_factor,
+            coefficients=self.coefficients,
+            weights=linalg.solve_triangular(self.factor.mT, self.white_residual, upper=True),
+            misfit=self.white_residual.square().sum((-2, -1)),
+        )
+
+
+def _regress(factor: Tensor, terms: Tensor, y: Tensor) -> _Regression:
+    """The normal equations for each column of `y`. A zero term gets a pivot of 1, and β = 0."""
     sizes = [terms.shape[-1], y.shape[-1]]
     white = whiten(factor, torch.cat([terms, y], -1))
     white_terms, white_y = white.split(sizes, -1)
     gram, projection = (white_terms.mT @ white).split(sizes, -1)
     if terms.shape[-1] == 1:
         gram = gram + (gram == 0)
-        trend_factor, coefficients = gram.sqrt(), projection / gram
+        trend_factor = gram.sqrt()
+        coefficients = projection / gram
     else:
         unused = gram.diagonal(dim1=-2, dim2=-1) == 0
         trend_factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(unused)).L
         coefficients = linalg.cholesky_solve(trend_factor, projection)
-    return white_terms, trend_factor, coefficients, white_y - white_terms @ coefficients
-
-
-def _completed(
-    factor: Tensor, white_terms: Tensor, trend_factor: Tensor, beta: Tensor, residual: Tensor
-) -> Solution:
-    weights = linalg.solve_triangular(factor.mT, residual, upper=True)
-    misfit = residual.square().sum((-2, -1))
-    return Solution(factor, white_terms, trend_factor, beta, weights, misfit)
+    white_residual = white_y - white_terms @ coefficients
+    return _Regression(factor, white_terms, trend_factor, coefficients, white_residual)
 
 
 def mean(solution: Solution, cross: Tensor, terms: Tensor) -> Tensor:
-    """fᵀβ + rᵀR⁻¹(y − Fβ) as [..., m], from `cross` [..., m, n] and `terms` [..., m, t]."""
+    """Return fᵀβ + rᵀR⁻¹(y − Fβ) [..., m], from `cross` [..., m, n] and `terms` [..., m, t]."""
     return (terms @ solution.coefficients + cross @ solution.weights)[..., 0]
 
 
 def covariance_factors(solution: Solution, cross: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
-    """The factors v [..., n, m] and u [..., t, m] of the posterior covariance k − vᵀv + uᵀu.
+    """Return v [..., n, m] and u [..., t, m], for which the posterior covariance is k − vᵀv + uᵀu.
 
     v is what the samples explain, and u what the estimated trend leaves uncertain.
     """
@@ -103,22 +126,23 @@ def covariance_factors(solution: Solution, cross: Tensor, terms: Tensor) -> tupl
 
 
 def variance(solution: Solution, cross: Tensor, terms: Tensor, prior: Tensor | float) -> Tensor:
-    """The Kriging variance [..., m], the trend's term included (Sasena 2002, eq. 3.13)."""
+    """Return the Kriging variance [..., m], with the trend's term (Sasena 2002, eq. 3.13)."""
     explained, uncertain = covariance_factors(solution, cross, terms)
     return prior - explained.square().sum(-2) + uncertain.square().sum(-2)
 
 
 def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
-    """Each sample's error when predicted from the others, and its variance with the nugget.
+    """Return each sample's error when predicted from the others, and its variance with the nugget.
 
     Both are [..., n]: eᵢ = (Qy)ᵢ/Qᵢᵢ and 1/Qᵢᵢ, with Q = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹.
     """
     factor = solution.factor
-    rows = torch.arange(solution.factor.shape[-1], device=solution.factor.device)
+    rows = torch.arange(factor.shape[-1], device=factor.device)
     directions = whiten(solution.trend_factor, solution.white_terms.mT)
 
     def diagonal(columns: Tensor) -> tuple[Tensor]:
-        inverse = whiten(factor, (rows[:, None] == columns.mT).to(factor.dtype))
+        unit_vectors = (rows[:, None] == columns.mT).to(factor.dtype)
+        inverse = whiten(factor, unit_vectors)
         # Qᵢᵢ as a sum of squares, which unlike the difference above cannot come out negative.
         return ((inverse - directions.mT @ (directions @ inverse)).square().sum(-2),)
 
@@ -128,39 +152,42 @@ def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
 
 
 def with_level(solution: Solution, level: Tensor) -> Solution:
-    """`solution` with its constant trend moved to `level` [..., 1, 1]."""
+    """Return `solution` with its constant trend moved to `level` [..., 1, 1]."""
     shift = level - solution.coefficients
     weights = solution.weights - shift * solved_terms(solution)
     return solution._replace(coefficients=level, weights=weights)
 
 
 def median_level(solution: Solution, sigma: Tensor) -> Tensor:
-    """The constant trend [..., 1, 1] with the least absolute standardised leave-one-out errors.
+    """Return the constant trend [..., 1, 1] with the least standardised leave-one-out errors.
 
-    Those are linear in the trend, so it is a weighted median. It stays within one standard error of
-    the least-squares estimate, for a process of standard deviation `sigma` [...].
+    Those are linear in the trend, so a weighted median gives the least sum of their sizes. It stays
+    within one standard error of the least-squares estimate, for a process of std `sigma` [...].
     """
     slope = solved_terms(solution)[..., 0]
-    shifts, order = (solution.weights[..., 0] / slope.where(slope != 0, 1)).sort(
-        dim=-1, stable=True
-    )
-    weight = (slope.abs() * leave_one_out(solution)[1].sqrt()).nan_to_num(0, 0)
-    below = weight.gather(-1, order).cumsum(-1)
-    shift = shifts.gather(-1, (below < below[..., -1:] / 2).sum(-1, keepdim=True))[..., None]
+    shifts = solution.weights[..., 0] / slope.where(slope != 0, 1)  # each cancels one error
+    shifts, order = shifts.sort(dim=-1, stable=True)
+    _, variances = leave_one_out(solution)
+    weight = (slope.abs() * variances.sqrt()).nan_to_num(0, 0)
+    cumulative = weight.gather(-1, order).cumsum(-1)
+    middle = (cumulative < cumulative[..., -1:] / 2).sum(-1, keepdim=True)
+    shift = shifts.gather(-1, middle)[..., None]
     error = sigma[..., None, None] / solution.trend_factor
     return solution.coefficients + shift.clamp(-error, error)
 
 
 def solved_terms(solution: Solution) -> Tensor:
-    """R⁻¹F [..., n, t]."""
+    """Return R⁻¹F [..., n, t]."""
     return linalg.solve_triangular(solution.factor.mT, solution.white_terms, upper=True)
 
 
 def leave_groups_out(solution: Solution, groups: Tensor) -> tuple[Tensor, Tensor]:
-    """Errors and variances [..., n] with each of the `groups` [..., n] left out as a whole."""
-    inverse = whiten(solution.factor, torch.diag_embed(torch.ones_like(solution.factor[..., 0])))
+    """Return errors and variances [..., n], with each of the `groups` [..., n] left out whole."""
+    identity = torch.diag_embed(torch.ones_like(solution.factor[..., 0]))
+    inverse = whiten(solution.factor, identity)
     directions = whiten(solution.trend_factor, solution.white_terms.mT)
     inverse = inverse - directions.mT @ (directions @ inverse)
     blocks = (inverse.mT @ inverse).mul_(groups[..., None] == groups[..., None, :])
     covariance = torch.linalg.inv_ex(blocks).inverse
-    return (covariance @ solution.weights)[..., 0], covariance.diagonal(dim1=-2, dim2=-1).abs()
+    errors = (covariance @ solution.weights)[..., 0]
+    return errors, covariance.diagonal(dim1=-2, dim2=-1).abs()

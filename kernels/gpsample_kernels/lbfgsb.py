@@ -9,22 +9,23 @@ quasi-Newton model (Byrd, Nocedal and Schnabel 1994) is built on the rest.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from gpsample_kernels import linalg
-from gpsample_kernels.rounds import Minimum, repeat
+from gpsample_kernels.rounds import Evaluate, Minimum, is_free, repeat
 from gpsample_kernels.transfers import constant
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps points [e, p], and the flat index [e] of the entry that each belongs to, to the values [e]
 and gradients [e, p]. A value or gradient that is not finite makes that entry step back."""
 
-_ARMIJO = 1e-4
+_ARMIJO = 1e-4  # the share of the decrease that its slope predicts, which a step must achieve
 _LEAST_FLATTENING = 0.2  # the share of its slope that a step must lose, or the next is longer
+_GROWTH = 3  # by this factor
 _HEAD_START = 3  # rounds before any entry is dropped from a race
 _PATIENCE = 10  # rounds in which a trailing entry must be able to catch up, at its present pace
 
@@ -32,9 +33,9 @@ _PATIENCE = 10  # rounds in which a trailing entry must be able to catch up, at 
 class _State(NamedTuple):
     """Every entry. Numbers are columns [e, 1], so that they broadcast."""
 
-    x: Tensor
+    x: Tensor  # [e, p]
     value: Tensor
-    gradient: Tensor
+    gradient: Tensor  # [e, p]
     pairs: Tensor  # [e, memory, 2p]: the latest steps s and gradient changes y, oldest first
     scale: Tensor  # the inverse curvature assumed in directions that the pairs do not cover
     pace: Tensor  # a running mean of the decrease in a round
@@ -44,19 +45,19 @@ class _State(NamedTuple):
     step: Tensor  # the multiple of the direction to try next
 
 
-class _Rules(NamedTuple):
-    """The arguments of `minimize`."""
+class _Settings(NamedTuple):
+    """The arguments of `minimize`, and how many `starts` in a row race each other."""
 
     low: Tensor
     high: Tensor
-    tolerance: Tensor
-    reach: Tensor
-    race: Tensor | None
+    tolerance: float
+    reach: float
+    race: float | None
     starts: int
 
 
 def differentiate(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
-    """The objective whose values are `function(points, entries)`, with gradients by autograd."""
+    """Return the objective whose values are `function(points, entries)`, by autograd."""
 
     def objective(x: Tensor, entry: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
@@ -68,7 +69,7 @@ def differentiate(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
 
 
 def gradient_of(value: Tensor, x: Tensor) -> Tensor:
-    """The gradient of the sum of `value`; zero if it does not depend on `x`, or hides how."""
+    """Return the gradient in `x` of the sum of `value`, or zeros if no graph joins the two."""
     if not value.requires_grad:
         return torch.zeros_like(x)
     return torch.autograd.grad(value.sum(), x, materialize_grads=True)[0]
@@ -87,25 +88,38 @@ def minimize(
     race: float | None = None,
     sparse: bool = True,
 ) -> Minimum:
-    """Minimise from each of `start` [..., p], within `low` and `high`, which broadcast to it.
+    """Return the minimum from each of `start` [..., p], within `low` and `high`, which broadcast.
 
-    An entry ends once its last and its predicted decrease are both under `tolerance`. Unless the
-    objective is `sparse`, it is still given all the entries, in order. No variable moves by more
-    than `reach` in a round. With `race`, the entries along the last batch dimension are starts of
-    one problem, and one is dropped when, at its pace, it will not beat their leader by that margin.
+    Args:
+        tolerance: An entry ends once its last and its predicted decrease are both under this.
+        rounds: The most evaluations after the first.
+        reach: The most by which any variable moves in a round.
+        memory: How many steps the quasi-Newton model is built from.
+        race: If given, the entries along the last batch dimension are starts of one problem. One is
+            dropped when, at its pace, it will not beat their leader by this margin.
+        sparse: Whether the objective is given only the entries that are still going. Otherwise it
+            gets them all, in order.
     """
-    shape, p = start.shape[:-1], start.shape[-1]
-    low, high = (end.expand_as(start).reshape(-1, p) for end in (low, high))
-    limits = constant(tolerance, start), constant(reach, start)
-    margins = (None if race is None else constant(own, start) for own in (-math.inf, race))
-    early, late = (_Rules(low, high, *limits, margin, (1, *shape)[-1]) for margin in margins)
+    shape = start.shape[:-1]
+    p = start.shape[-1]
+    settings = _Settings(
+        low=low.expand_as(start).reshape(-1, p),
+        high=high.expand_as(start).reshape(-1, p),
+        tolerance=tolerance,
+        reach=reach,
+        race=race,
+        starts=shape[-1] if shape else 1,
+    )
+    before_race = settings._replace(race=None)
 
-    def round_for(used: int) -> Callable[..., _State]:
-        return partial(_round, early if used + 1 < _HEAD_START else late)
+    def round_for(used: int) -> Callable[[Evaluate, _State], _State]:
+        return partial(_round, before_race if used + 1 < _HEAD_START else settings)
 
     with torch.inference_mode():  # which cuts torch's cost for each call by a third
-        state = _begin(early, objective, start.detach().reshape(-1, p).clamp(low, high), memory)
-        state, used = repeat(round_for, objective, state, rounds, sparse, 3 if sparse else 6)
+        state = _begin(settings, objective, start.detach().reshape(-1, p), memory)
+        state, used = repeat(
+            round_for, objective, state, rounds=rounds, sparse=sparse, look_every=3 if sparse else 6
+        )
     return Minimum(state.x.view_as(start).clone(), state.value.view(shape).clone(), used)
 
 
@@ -113,37 +127,52 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def _begin(rules: _Rules, objective: Objective, x: Tensor, memory: int) -> _State:
-    """The first step is the steepest descent, for half the reach."""
+def _begin(settings: _Settings, objective: Objective, start: Tensor, memory: int) -> _State:
+    """Evaluate the starts. The first step is the steepest descent, for half the reach."""
+    x = start.clamp(settings.low, settings.high)
     value, gradient = objective(x, torch.arange(len(x), device=x.device))
-    usable = ((value + gradient.sum(-1)).abs() < math.inf)[:, None]
-    value, gradient = value[:, None].where(usable, math.inf), gradient.where(usable, 0)
-    free = (x - gradient).clamp_(rules.low, rules.high) != x
+    is_finite = ((value + gradient.sum(-1)).abs() < math.inf)[:, None]
+    value = value[:, None].where(is_finite, math.inf)
+    gradient = gradient.where(is_finite, 0)
+
+    free = is_free(x, gradient, settings.low, settings.high)
     slope = gradient * free
-    scale = -0.5 * rules.reach / slope.abs().amax(-1, keepdim=True).clamp_min_(1e-150)
-    direction, pairs = slope * scale, x.new_zeros(len(x), memory, 2 * x.shape[-1])
-    going = _dot(slope, direction).neg_() > rules.tolerance
-    known = x, value, gradient, pairs, scale.neg_(), torch.zeros_like(value), going
-    return _State(*known, free, direction, torch.ones_like(value))
+    steepest = slope.abs().amax(-1, keepdim=True).clamp_min_(1e-150)
+    scale = torch.div(0.5 * settings.reach, steepest)
+    direction = (slope * scale).neg_()
+    return _State(
+        x=x,
+        value=value,
+        gradient=gradient,
+        pairs=x.new_zeros(len(x), memory, 2 * x.shape[-1]),
+        scale=scale,
+        pace=torch.zeros_like(value),
+        going=_dot(slope, direction).neg_() > settings.tolerance,
+        free=free,
+        direction=direction,
+        step=torch.ones_like(value),
+    )
 
 
-def _round(rules: _Rules, evaluate: Callable[..., Any], state: _State) -> _State:
-    """Try each entry's step, and then aim the next."""
-    state, gain = _try_step(rules, evaluate, state)
-    free = (state.x - state.gradient).clamp_(rules.low, rules.high) != state.x
+def _round(settings: _Settings, evaluate: Evaluate, state: _State) -> _State:
+    """Try each entry's step, plan the next, and stop the entries that cannot gain or cannot win."""
+    state, decrease = _try_step(settings, evaluate, state)
+    free = is_free(state.x, state.gradient, settings.low, settings.high)
     direction = _direction(state, free)
-    step = state.step.minimum(rules.reach / vector_norm(direction, math.inf, -1, True))
-    promise = _dot(state.gradient, direction).mul_(step).neg_()
-    going = state.going & (promise.maximum(gain) > rules.tolerance)
-    if rules.race is not None:
-        values = state.value.view(-1, rules.starts)
+    longest = vector_norm(direction, math.inf, dim=-1, keepdim=True)
+    step = state.step.minimum(torch.div(settings.reach, longest))
+    predicted = _dot(state.gradient, direction).mul_(step).neg_()
+    going = state.going & (predicted.maximum(decrease) > settings.tolerance)
+    if settings.race is not None:
+        values = state.value.view(-1, settings.starts)
         lag = (values - values.amin(-1, keepdim=True)).view(-1, 1)
-        going &= (lag <= 0) | (lag + rules.race <= _PATIENCE * promise.maximum(state.pace))
+        possible = _PATIENCE * predicted.maximum(state.pace)
+        going &= (lag <= 0) | (lag + settings.race <= possible)
     return state._replace(going=going, free=free, direction=direction, step=step)
 
 
 def _direction(state: _State, free: Tensor) -> Tensor:
-    """−Hg on the free variables, with H in compact form: two small triangular solves."""
+    """−Hg on the free variables. In compact form, the two-loop recursion is two small solves."""
     g = (state.gradient * free).unsqueeze(-1)
     s, y = state.pairs.chunk(2, -1)
     products = s.bmm(y.mT)
@@ -156,31 +185,45 @@ def _direction(state: _State, free: Tensor) -> Tensor:
     return scaled.baddbmm_(s.mT, second, beta=-1, alpha=-1).squeeze(-1).mul_(free)
 
 
-def _try_step(rules: _Rules, evaluate: Callable[..., Any], state: _State) -> tuple[_State, Tensor]:
+def _try_step(settings: _Settings, evaluate: Evaluate, state: _State) -> tuple[_State, Tensor]:
     """Evaluate one trial per entry, and move those that it suits. Their decrease comes second."""
-    trial = state.x.addcmul(state.step, state.direction).clamp_(rules.low, rules.high)
+    trial = state.x.addcmul(state.step, state.direction).clamp_(settings.low, settings.high)
     value, gradient = evaluate(trial)
     value = value.unsqueeze(-1)
-    move, change = trial - state.x, (gradient - state.gradient).mul_(state.free)
+    decrease = state.value - value
+
+    # One product gives the three inner products of the move s, the change y and the gradient g.
+    move = trial - state.x
+    change = (gradient - state.gradient).mul_(state.free)
     vectors = torch.stack([move, change, state.gradient], 1)
     products = vectors.bmm(vectors.mT)
-    slope, curvature, square = products[:, 0, 2:], products[:, 0, 1:2], products[:, 1, 1:2]
-    gain = state.value - value
-    good = (gain > _ARMIJO * slope.abs()) & ((gain + curvature).abs_() < math.inf) & state.going
-    gain_if_good = gain.where(good, constant(0, gain))
+    slope = products[:, 0, 2:]  # s·g
+    curvature = products[:, 0, 1:2]  # s·y
+    change_squared = products[:, 1, 1:2]  # y·y
 
-    # A pair that curves the wrong way would spoil H, so it is not kept.
-    keep = good & ((scale := curvature / square) > 0)
+    is_finite = (decrease + curvature).abs_() < math.inf
+    is_good = (decrease > _ARMIJO * slope.abs()) & is_finite & state.going
+    achieved = decrease.where(is_good, constant(0, decrease))
+
+    # A pair that curves the wrong way would spoil H, so it is not stored.
+    scale = curvature / change_squared
+    is_stored = is_good & (scale > 0)
     pairs = torch.cat([state.pairs[:, 1:], vectors[:, :2].flatten(1).unsqueeze(1)], 1)
-    longer = (3 * state.step).where(curvature < -_LEAST_FLATTENING * slope, constant(1, gain))
-    twice_bottom = (slope / (slope + gain)).nan_to_num_(0.2).clamp_(0.2, 1)  # of a parabola
+
+    # After a good step comes a full or a longer one. After a bad one comes the minimum of the
+    # parabola through both ends, kept between a tenth and a half of the step.
+    is_still_steep = curvature < -_LEAST_FLATTENING * slope
+    longer = (_GROWTH * state.step).where(is_still_steep, constant(1, decrease))
+    twice_minimiser = (slope / (slope + decrease)).nan_to_num_(0.2).clamp_(0.2, 1)
+    shorter = twice_minimiser.mul_(state.step).mul_(0.5)
+
     moved = state._replace(
-        x=trial.where(good, state.x),
-        value=value.where(good, state.value),
-        gradient=gradient.where(good, state.gradient),
-        pairs=pairs.where(keep.unsqueeze(-1), state.pairs),
-        scale=scale.where(keep, state.scale),
-        step=longer.where(good, twice_bottom.mul_(state.step).mul_(0.5)),
-        pace=state.pace.lerp(gain_if_good, 0.5),
+        x=trial.where(is_good, state.x),
+        value=value.where(is_good, state.value),
+        gradient=gradient.where(is_good, state.gradient),
+        pairs=pairs.where(is_stored.unsqueeze(-1), state.pairs),
+        scale=scale.where(is_stored, state.scale),
+        step=longer.where(is_good, shorter),
+        pace=state.pace.lerp(achieved, 0.5),
     )
-    return moved, gain_if_good
+    return moved, achieved

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from gpsample_kernels import gls, linalg
 
+_LEAST_VARIANCE = 1e-28  # keeps the logarithm finite when the trend alone explains the data
+
 
 class Scored(NamedTuple):
     """A merit [...], its gradient [..., n, n] in the matrix if asked for, and the fit behind it."""
@@ -24,24 +26,20 @@ class Scored(NamedTuple):
     solution: gls.Solution
 
 
-# Keeps the logarithm finite when the trend alone explains the data.
-_LEAST_VARIANCE = 1e-28
-
-
 def process_variance(solution: gls.Solution, count: Tensor) -> Tensor:
-    """The maximum-likelihood σ² [...]."""
+    """Return the maximum-likelihood σ² [...]."""
     return solution.misfit / count + _LEAST_VARIANCE
 
 
 def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
-    """−(n log 2πσ² + log det R + n)/2 as [...] (Sasena 2002, eq. 3.18); differentiable."""
+    """Return −(n log 2πσ² + log det R + n)/2 [...], differentiably (Sasena 2002, eq. 3.18)."""
     half_log_det = _half_log_det(solution)
     log_variance = process_variance(solution, count).log()
     return -0.5 * count * (log_variance + (math.log(2 * math.pi) + 1)) - half_log_det
 
 
 def at_variance(solution: gls.Solution, count: Tensor, variance: Tensor) -> Tensor:
-    """The log-likelihood [...] for a given σ², which cannot be concentrated out of known noise."""
+    """Return the log-likelihood [...] at a given σ². Known noise bars concentrating that out."""
     half_log_det = _half_log_det(solution)
     deviance = count * (2 * math.pi * variance).log() + solution.misfit / variance
     return -0.5 * deviance - half_log_det
@@ -50,7 +48,7 @@ def at_variance(solution: gls.Solution, count: Tensor, variance: Tensor) -> Tens
 def log_likelihood(
     matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
 ) -> Scored:
-    """The `concentrated` likelihood."""
+    """Return the `concentrated` likelihood, with its gradient in the matrix if asked for."""
     factor, failed = factorise(matrix)
     solution = gls.solve(factor, terms, y)
     value = concentrated(solution, count).masked_fill_(failed, -math.inf)
@@ -60,7 +58,7 @@ def log_likelihood(
 
 
 def gradient(solution: gls.Solution, variance: Tensor) -> Tensor:
-    """The likelihood's gradient (wwᵀ/σ² − R⁻¹)/2 in the matrix, which takes only one inverse."""
+    """Return the likelihood's gradient (wwᵀ/σ² − R⁻¹)/2 [..., n, n] in the matrix."""
     scaled = solution.weights / variance[..., None, None]
     inverse = linalg.cholesky_inverse(solution.factor)
     return inverse.mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
@@ -74,7 +72,7 @@ def information(
     scatter: Tensor | None = None,
     pooled: Callable[[Tensor], Tensor] = lambda values: values,
 ) -> Tensor:
-    """The average information [..., p, p] (Gilmour et al. 1995): near the likelihood's curvature.
+    """Return the average information [..., p, p], a curvature (Gilmour et al. 1995).
 
     `pushed` [..., n, p] holds ∂R·w for each parameter. With P the projection of R⁻¹ away from the
     trend and the residual, it is pushedᵀ·P·pushed/2σ², which takes only n²p operations.
@@ -84,21 +82,24 @@ def information(
         scatter: The part [...] of the misfit that repeats add, which falls with the last parameter.
         pooled: Averages over the batch entries that share one σ².
     """
-    white, variance = gls.whiten(solution.factor, pushed), variance[..., None, None]
-    spent = gls.whiten(solution.trend_factor, solution.white_terms.mT @ white)
-    total, along = white.mT @ white, solution.weights.mT @ pushed
+    variance = variance[..., None, None]
+    white = gls.whiten(solution.factor, pushed)
+    total = white.mT @ white
+    projected = gls.whiten(solution.trend_factor, solution.white_terms.mT @ white)
+    along_residual = solution.weights.mT @ pushed
     if scatter is not None:
         total[..., -1, -1] += scatter
-        along[..., 0, -1] += scatter
+        along_residual[..., 0, -1] += scatter
     if count is not None:
-        spent = torch.cat([spent, pooled(along) / (count[..., None, None] * variance).sqrt()], -2)
-    return total.sub_(spent.mT @ spent).div_(2 * variance)
+        residual_norm = (count[..., None, None] * variance).sqrt()
+        projected = torch.cat([projected, pooled(along_residual) / residual_norm], -2)
+    return total.sub_(projected.mT @ projected).div_(2 * variance)
 
 
 def loo_accuracy(
     matrix: Tensor, terms: Tensor, y: Tensor, count: Tensor, with_gradient: bool
 ) -> Scored:
-    """−(n/2)·log of the mean squared leave-one-out error, which has the likelihood's scale."""
+    """Return −(n/2)·log of the mean squared leave-one-out error, on the likelihood's scale."""
     factor, failed = factorise(matrix)
     solution = gls.solve(factor, terms, y)
     errors, variances = gls.leave_one_out(solution)
@@ -107,16 +108,17 @@ def loo_accuracy(
     if not with_gradient:
         return Scored(value, None, solution)
     # With e = Qy/diag Q and dQ = −Q dR Q, the gradient is Q(ayᵀ − diag(a∘e))Q for a = e/diag Q.
-    spent = gls.solved_terms(solution)
+    solved_terms = gls.solved_terms(solution)
     q = linalg.cholesky_inverse(factor)
-    q = q - spent @ linalg.cholesky_solve(solution.trend_factor, spent.mT)
+    q = q - solved_terms @ linalg.cholesky_solve(solution.trend_factor, solved_terms.mT)
     a = errors * variances / mean_square[..., None]
     outer = (q @ a[..., None]) * solution.weights.mT
-    return Scored(value, 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q, solution)
+    by_matrix = 0.5 * (outer + outer.mT) - (q * (a * errors)[..., None, :]) @ q
+    return Scored(value, by_matrix, solution)
 
 
 def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of `matrix`, and where [...] there is none."""
+    """Return the Cholesky factor of `matrix`, and where [...] there is none."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     failed = info.bool()
     if not factor.requires_grad:  # keep it invertible

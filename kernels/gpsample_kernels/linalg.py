@@ -1,6 +1,6 @@
 """Batched solves that are right on CUDA, and do not make the host wait for it.
 
-Use these in place of torch's own, which have two faults on CUDA. Up to CUDA 13.1, a batched
+Use these in place of torch's, which have two faults on CUDA. Up to CUDA 13.1, a batched
 triangular solve with over 524,280 right-hand sides is silently wrong. And in torch 2.11, batched
 `cholesky_solve`, `cholesky_inverse` and LU of over 16 unknowns wait until the device is idle.
 """

@@ -1,7 +1,7 @@
 """Counter-based random numbers, with one independent stream per batch entry.
 
 torch's generators hold one stream for a whole tensor, so an entry's numbers would depend on its
-neighbours and on the device. Here each number is a SplitMix64 hash of the entry's key and its own
+neighbours and on the device. Here each number is a SplitMix64 hash of the entry's key and its
 position, which also leaves no state to carry or store.
 """
 
@@ -19,12 +19,17 @@ from gpsample_kernels.transfers import upload
 # SplitMix64's constants, as signed 64-bit integers.
 _INCREMENT = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, 1))
-_ALL_BITS, _FEW = 2**64 - 1, 2**15
+
+_ALL_BITS = 2**64 - 1
+_MANTISSA = 2**52 - 1  # the bits that become a float64
+_NAMED = 2**62  # added to the hash of a label, so that it never equals a step's number
+_FEW = 2**15  # numbers, up to which NumPy draws them
 
 Integers = TypeVar("Integers", Tensor, NDArray[np.int64])
 
 
 def _mix(z: Integers) -> Integers:
+    """SplitMix64's hash of each of `z`."""
     for shift, multiplier in _ROUNDS:
         mixed = z >> shift
         mixed &= (1 << (64 - shift)) - 1  # turns the arithmetic shift into a logical one
@@ -35,7 +40,7 @@ def _mix(z: Integers) -> Integers:
 
 
 def _mix_one(z: int) -> int:
-    """The same for one Python integer, taken without its sign."""
+    """The hash of one Python integer, taken without its sign."""
     for shift, multiplier in _ROUNDS:
         z &= _ALL_BITS
         z = (z ^ (z >> shift)) * multiplier
@@ -49,17 +54,20 @@ class Stream:
     """
 
     def __init__(self, key: Tensor | NDArray[np.int64], device: torch.device | None = None) -> None:
-        self.device = key.device if isinstance(key, Tensor) else device or torch.device("cpu")
-        self._keys = key.cpu().numpy() if isinstance(key, Tensor) else key
+        if isinstance(key, Tensor):
+            device = key.device
+            key = key.cpu().numpy()
+        self.device = device or torch.device("cpu")
+        self._keys = key
 
     @classmethod
     def from_seeds(cls, seeds: Tensor) -> "Stream":
-        """A stream for each of the integer `seeds` [...], on their device."""
+        """Return a stream for each of the integer `seeds` [...], on their device."""
         return cls(_mix(seeds.long() + _INCREMENT))
 
     @property
     def shape(self) -> torch.Size:
-        """That of the batch."""
+        """The shape of the batch."""
         return torch.Size(self._keys.shape)
 
     @property
@@ -68,41 +76,45 @@ class Stream:
         return upload(torch.from_numpy(self._keys), self.device)
 
     def __getitem__(self, index: int | slice | Tensor | None) -> "Stream":
-        """The streams of some entries."""
-        own = index.cpu() if isinstance(index, Tensor) else index
-        return Stream(torch.from_numpy(self._keys)[own].numpy(), self.device)
+        """Return the streams of some entries."""
+        if isinstance(index, Tensor):
+            index = index.cpu()
+        return Stream(torch.from_numpy(self._keys)[index].numpy(), self.device)
 
     def fork(self, label: int | str) -> "Stream":
-        """An independent stream, named by a step number or a purpose."""
-        number = zlib.crc32(label.encode()) + 2**62 if isinstance(label, str) else label
-        if self._keys.size == 1:
-            one = _mix_one(_mix_one(self._keys.item() ^ number) + _INCREMENT)
-            keys = np.array(one, np.uint64).view(np.int64)
+        """Return an independent stream, named by a step number or a purpose."""
+        number = zlib.crc32(label.encode()) + _NAMED if isinstance(label, str) else label
+        if self._keys.size == 1:  # Python's integers are then faster than NumPy's
+            key = _mix_one(_mix_one(self._keys.item() ^ number) + _INCREMENT)
+            keys = np.array(key, np.uint64).view(np.int64)
         else:
             keys = _mix(_mix(self._keys.reshape(-1) ^ number) + _INCREMENT)
         return Stream(keys.reshape(self._keys.shape), self.device)
 
     def bits(self, *shape: int) -> Tensor:
-        """Integers [..., *shape], uniform on [0, 2⁵²)."""
-        if (small := self._on_host(shape)) is not None:
-            return upload(torch.from_numpy(small), self.device)
+        """Return integers [..., *shape], uniform on [0, 2⁵²)."""
+        if self._is_few(shape):
+            return upload(torch.from_numpy(self._bits_on_host(shape)), self.device)
         position = torch.arange(1, math.prod(shape) + 1, device=self.device)
         hashed = _mix(self.key[..., None] + position.mul_(_INCREMENT))
-        return hashed.bitwise_and_(2**52 - 1).view(*self.shape, *shape)
+        return hashed.bitwise_and_(_MANTISSA).view(*self.shape, *shape)
 
     def uniform(self, *shape: int) -> Tensor:
-        """float64 [..., *shape], uniform on the open interval (0, 1)."""
-        if (small := self._on_host(shape)) is not None:
-            return upload(torch.from_numpy(np.asarray((small + 0.5) * 2.0**-52)), self.device)
+        """Return float64 [..., *shape], uniform on the open interval (0, 1)."""
+        if self._is_few(shape):
+            values = np.asarray((self._bits_on_host(shape) + 0.5) * 2.0**-52)
+            return upload(torch.from_numpy(values), self.device)
         return self.bits(*shape).double().add_(0.5).mul_(2.0**-52)
 
     def normal(self, *shape: int) -> Tensor:
-        """float64 [..., *shape], standard normal."""
+        """Return float64 [..., *shape], standard normal."""
         return torch.special.ndtri(self.uniform(*shape))
 
-    def _on_host(self, shape: tuple[int, ...]) -> NDArray[np.int64] | None:
-        """The `bits` from NumPy, whose calls cost a fifth of torch's; None if they are many."""
-        if (count := math.prod(shape)) * self._keys.size > _FEW:
-            return None
-        hashed = _mix(self._keys[..., None] + np.arange(1, count + 1) * _INCREMENT)
-        return (hashed & (2**52 - 1)).reshape((*self._keys.shape, *shape))
+    def _is_few(self, shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) * self._keys.size <= _FEW
+
+    def _bits_on_host(self, shape: tuple[int, ...]) -> NDArray[np.int64]:
+        """The `bits` from NumPy, whose calls cost a fifth of torch's."""
+        position = np.arange(1, math.prod(shape) + 1)
+        hashed = _mix(self._keys[..., None] + position * _INCREMENT)
+        return (hashed & _MANTISSA).reshape((*self._keys.shape, *shape))

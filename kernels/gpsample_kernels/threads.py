@@ -1,4 +1,4 @@
-"""How many CPU threads a piece of work gets. The caller's own setting is put back afterwards.
+"""How many CPU threads a piece of work gets. The caller's setting is put back afterwards.
 
 Threads wait for each other at the end of every operation, so one that has to share its core holds
 up all the rest. Small work therefore gets one thread, and large work one for each idle core.
@@ -19,14 +19,17 @@ import torch
 
 _LARGE = 2**18  # numbers in the work's matrices; below it, a second thread gains little
 _WINDOW = 0.1  # seconds over which the load is measured; the system counts in hundredths
+_ROUND_UP = 0.3  # so that a core which is idle for 70% of the time counts as free
 _CGROUP = Path("/sys/fs/cgroup")
 _QUOTA_FILES = ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]  # cgroup 2 and 1
 
 
 class _Clocks(NamedTuple):
+    """Seconds since some moment in the past."""
+
     wall: float
     idle: float  # summed over the cores that this process may use
-    own: float  # of the calling thread
+    thread: float  # the CPU time of the calling thread
 
     @classmethod
     def now(cls) -> "_Clocks":
@@ -37,35 +40,42 @@ class _Clocks(NamedTuple):
 
 
 class _State(threading.local):
-    """torch's setting is the calling thread's own, so this is too."""
+    """Each calling thread has one of these, as it has its setting in torch."""
 
     def __init__(self) -> None:
         self.most = 0  # the user's setting, while inside `threads_for`
-        self.large, self.free = False, 1
+        self.large = False  # whether the present work repays more than one thread
+        self.free = 1  # cores, as last measured
         self.clocks: _Clocks | None = None
 
 
 _state = _State()
+
 # A new thread starts from whatever was set last, so it must not take our setting for the user's.
-_lock, _inside = threading.Lock(), dict[int, int]()
+# This holds the user's setting for each thread that is inside `threads_for`.
+_user_settings: dict[int, int] = {}
+_lock = threading.Lock()
 
 
 @contextmanager
 def threads_for(elements: float = 0) -> Iterator[None]:
     """Suit the threads to work on matrices of so many `elements` in all. These may be nested."""
-    outermost, outer, me = not _state.most, _state.large, threading.get_ident()
-    if outermost:
+    is_outermost = _state.most == 0
+    was_large = _state.large
+    thread = threading.get_ident()
+    if is_outermost:
         with _lock:
-            _state.most = _inside[me] = max([torch.get_num_threads(), *_inside.values()])
+            _state.most = max([torch.get_num_threads(), *_user_settings.values()])
+            _user_settings[thread] = _state.most
     try:
-        _state.large = outer or elements >= _LARGE
+        _state.large = was_large or elements >= _LARGE
         follow_load()
         yield
     finally:
-        _state.large = outer
-        if outermost:
+        _state.large = was_large
+        if is_outermost:
             with _lock:
-                _set(_inside.pop(me))
+                _set(_user_settings.pop(thread))
             _state.most = 0
         else:
             follow_load()
@@ -78,20 +88,22 @@ def follow_load() -> None:
 
 
 def free_cores() -> int:
-    """How many cores were idle or ours a moment ago; 1 until that is known."""
+    """Return how many cores were idle or ours a moment ago, or 1 until that is known."""
     before = _state.clocks
     if before is None or time.monotonic() > before.wall + _WINDOW:
-        now = _state.clocks = _Clocks.now()
+        now = _Clocks.now()
+        _state.clocks = now
         if before is not None:
-            spare = now.idle - before.idle + (now.own - before.own) * torch.get_num_threads()
-            idle = math.floor(spare / (now.wall - before.wall) + 0.3)
-            _state.free = max(1, min(allowed_cores(), idle))
+            ours = (now.thread - before.thread) * torch.get_num_threads()
+            available = now.idle - before.idle + ours
+            cores = math.floor(available / (now.wall - before.wall) + _ROUND_UP)
+            _state.free = max(1, min(allowed_cores(), cores))
     return _state.free
 
 
 @cache
 def allowed_cores() -> int:
-    """The cores that this process may use, within its affinity and its container's quota."""
+    """Return how many cores this process may use, within its affinity and its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1]
     for files in _QUOTA_FILES:

@@ -10,12 +10,15 @@ from gpsample_kernels.autodiff import transformed
 
 
 def upload(values: Tensor, device: torch.device) -> Tensor:
-    """`values` on `device`. CUDA stages a copy from the host at once, so they may then change."""
+    """Return `values` on `device`. CUDA stages the copy at once, so they may then be changed."""
     return values.to(device, non_blocking=values.is_cpu)
 
 
 def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """A number or nested tuples, on the device of `like`. It is shared, so never change it."""
+    """Return a number or nested tuples as a tensor, on the device of `like`.
+
+    The tensor is cached and shared, so never change it.
+    """
     make = _made if transformed() else _kept
     return make(values, like.device, dtype or like.dtype)
 

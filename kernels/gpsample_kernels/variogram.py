@@ -10,7 +10,8 @@ from torch import Tensor
 
 from gpsample_kernels.distances import squared_distances
 
-_LEAST = 1e-28
+_TINY = 1e-28  # keeps a logarithm or a quotient finite
+_LEAST_GAMMA = 1e-15  # γ/σ², below which there is only rounding error
 
 
 class Match(NamedTuple):
@@ -22,13 +23,13 @@ class Match(NamedTuple):
 
 
 def cloud(terms: Tensor, y: Tensor) -> Tensor:
-    """Half the squared differences [..., n, n] of `y` [..., n], less its least-squares trend."""
-    rest = y[..., None] - terms @ (torch.linalg.pinv(terms) @ y[..., None])
-    return (rest - rest.mT).square_().mul_(0.5)
+    """Return half the squared differences [..., n, n] of `y` [..., n], less its fitted trend."""
+    residual = y[..., None] - terms @ (torch.linalg.pinv(terms) @ y[..., None])
+    return (residual - residual.mT).square_().mul_(0.5)
 
 
 def implied(matrix: Tensor) -> Tensor:
-    """γ/σ² [..., n, n] for the correlation `matrix`."""
+    """Return γ/σ² [..., n, n] for the correlation `matrix`."""
     half = 0.5 * matrix.diagonal(dim1=-2, dim2=-1)
     return (half[..., None] + half[..., None, :]).sub_(matrix)
 
@@ -36,14 +37,15 @@ def implied(matrix: Tensor) -> Tensor:
 def match(
     matrix: Tensor, seen: Tensor, weights: Tensor, count: Tensor, with_gradient: bool
 ) -> Match:
-    """Weighted least squares between the `cloud` that was `seen` and the model's variogram.
+    """Return how well the model's variogram fits the `cloud` that was `seen`, by least squares.
 
-    Each pair has Cressie's (1985) weight 1/γ² times its own. The equations are then those of the
-    pairs' likelihood (Curriero and Lele 1999), which needs no bins, and gives σ² in closed form.
+    Each pair has Cressie's (1985) weight 1/γ² times that in `weights`. The equations are then those
+    of the pairs' likelihood (Curriero and Lele 1999), which needs no bins, and gives σ² in closed
+    form.
     """
-    gamma = implied(matrix).clamp_min_(1e-15)
+    gamma = implied(matrix).clamp_min_(_LEAST_GAMMA)
     ratio = seen / gamma
-    sill = (ratio * weights).sum((-2, -1)) + _LEAST
+    sill = (ratio * weights).sum((-2, -1)) + _TINY
     value = -0.5 * count * (sill.log() + (gamma.log() * weights).sum((-2, -1)))
     if not with_gradient:
         return Match(value, None, sill)
@@ -53,9 +55,9 @@ def match(
 
 
 def near_pairs(x: Tensor, used: Tensor) -> Tensor:
-    """Symmetric weights [..., n, n] that sum to 1, for the pairs of `x` that are `used` [..., n].
+    """Return symmetric weights [..., n, n] that sum to 1, for pairs of `used` samples.
 
-    A sample's k-th nearest counts 1/k. Long lags would otherwise outnumber the short ones, which
+    A sample's k-th nearesidual counts 1/k. Long lags would otherwise outnumber the short ones, which
     decide a prediction; this way every scale of distance counts alike.
     """
     low, high = x.aminmax(dim=-2, keepdim=True)
@@ -66,4 +68,4 @@ def near_pairs(x: Tensor, used: Tensor) -> Tensor:
     shares = torch.ones_like(order, dtype=x.dtype).cumsum(-1).reciprocal()
     weights = shares.scatter(-1, order, shares) * pairs
     weights = weights + weights.mT
-    return weights / weights.sum((-2, -1), keepdim=True).clamp_min(_LEAST)
+    return weights / weights.sum((-2, -1), keepdim=True).clamp_min(_TINY)

@@ -16,7 +16,7 @@ class Cells(NamedTuple):
     sites: int
 
     def volumes(self, counts: Tensor | None = None) -> Tensor:
-        """Each cell's share [..., n] of the points, or of those where `counts` [..., m] holds."""
+        """Return each cell's share [..., n] of the points, or of those that `counts` marks."""
         weight = torch.ones_like(self.gap) if counts is None else counts.to(self.gap.dtype)
         total = weight.new_zeros(*weight.shape[:-1], self.sites)
         total.scatter_add_(-1, self.owner, weight)
@@ -24,11 +24,12 @@ class Cells(NamedTuple):
 
 
 def tessellate(points: Tensor, sites: Tensor, earlier: Cells | None = None) -> Cells:
-    """Share out `points` [..., m, d] among `sites` [..., n, d].
+    """Return how the `points` [..., m, d] fall among the cells of the `sites` [..., n, d].
 
     `earlier` is the result for the same points and the first sites, which saves measuring to those.
     """
-    old, n = 0 if earlier is None else earlier.sites, sites.shape[-2]
+    n = sites.shape[-2]
+    old = 0 if earlier is None else earlier.sites
     if earlier is not None and old == n:
         return earlier
     # Single precision misplaces only points that lie almost on a face, and is twice as fast.
@@ -36,4 +37,5 @@ def tessellate(points: Tensor, sites: Tensor, earlier: Cells | None = None) -> C
     gap = torch.linalg.vector_norm(take_rows(sites, owner).sub_(points), dim=-1)
     if earlier is None:
         return Cells(owner, gap, n)
-    return Cells(owner.where(gap < earlier.gap, earlier.owner), gap.minimum(earlier.gap), n)
+    is_nearer = gap < earlier.gap
+    return Cells(owner.where(is_nearer, earlier.owner), gap.minimum(earlier.gap), n)

@@ -65,10 +65,11 @@ print(fused._checked.cache_info().currsize, fused.kernel("mean", x))
 
 def interpreted(code):
     pytest.importorskip("triton")
-    settings = {"env": os.environ | {"TRITON_INTERPRET": "1"}, "capture_output": True, "text": True}
     done = subprocess.run(
         [sys.executable, "-W", "error::RuntimeWarning:gpsample_kernels.fused", "-c", code],
-        **settings,
+        env=os.environ | {"TRITON_INTERPRET": "1"},
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.splitlines()
@@ -89,7 +90,8 @@ def test_kernels_compile(name, precision, capability):
     triton = pytest.importorskip("triton")
     from gpsample_kernels.triton import launch, programs
 
-    program, sizes = getattr(programs, name), launch.BLOCKS
+    program = getattr(programs, name)
+    sizes = launch.BLOCKS
     special = {"kinds": "*i64", "usable": "*u8", "places": "*i64"}
     plain = {"a", "b", "z", "weights", "gamma", "columns", "out"}
     signature = {
@@ -99,7 +101,7 @@ def test_kernels_compile(name, precision, capability):
         for key in program.arg_names
     }
     constants = {key: size for key, size in sizes.items() if key in signature}
-    assert all(own.do_not_specialize or own.is_constexpr for own in program.params)
+    assert all(param.do_not_specialize or param.is_constexpr for param in program.params)
     source = triton.compiler.ASTSource(program, signature, constants)
     built = triton.compile(source, triton.backends.compiler.GPUTarget("cuda", capability, 32))
     assert f".target sm_{capability}" in built.asm["ptx"] and built.asm["cubin"]
@@ -109,7 +111,8 @@ def test_the_self_check_goes_round_each_loop_twice(monkeypatch):
     pytest.importorskip("triton")
     from gpsample_kernels.triton import launch
 
-    grids, grid = [], launch._grid
+    grids = []
+    grid = launch._grid
 
     def watched(batch, m, n, every=False):
         rows, shares = grid(batch, m, n, every)
@@ -161,7 +164,9 @@ def test_chunks_follow_free_memory_and_shrink_only_while_it_runs_out(monkeypatch
 
 
 def test_a_fit_goes_on_in_smaller_pieces_when_memory_runs_out(rand, monkeypatch):
-    x, merit, refused = rand(4, 20, 2), loss.merit, []
+    x = rand(4, 20, 2)
+    merit = loss.merit
+    refused = []
     expected = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
 
     def cramped(objective, family, system, vector, order):
@@ -178,8 +183,10 @@ def test_a_fit_goes_on_in_smaller_pieces_when_memory_runs_out(rand, monkeypatch)
 @pytest.mark.parametrize("sizes", [(2, 30, 7), (2, 1, 90), (70, 1, 1), (3, 5, 40)])
 @pytest.mark.parametrize("p", [2, torch.inf])
 def test_distances_are_taken_in_numbers_that_cuda_can_launch(sizes, p, rand, monkeypatch):
-    (batch, m, n), cdist = sizes, torch.cdist
-    a, b = rand(batch, m, 3), rand(n, 3)
+    batch, m, n = sizes
+    cdist = torch.cdist
+    a = rand(batch, m, 3)
+    b = rand(n, 3)
 
     def limited(*given):
         found = cdist(*given)
@@ -208,22 +215,22 @@ def test_distances_are_taken_in_numbers_that_cuda_can_launch(sizes, p, rand, mon
 def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
     goal, name, small, large, monkeypatch, host_rand
 ):
-    for module, race in (lbfgsb, None), (newton, -torch.inf):  # three rounds, and no one drops out
+    def three_rounds(minimize, race):
+        """`minimize` with a fixed amount of work, as no entry drops out."""
         fixed = {"rounds": 3, "tolerance": -torch.inf, "race": race}
-        own = functools.partial(
-            lambda real, fixed, *a, **k: real(*a, **k | fixed), module.minimize, fixed
-        )
-        monkeypatch.setattr(module, "minimize", own)
+        return lambda *given, **named: minimize(*given, **named | fixed)
+
+    monkeypatch.setattr(lbfgsb, "minimize", three_rounds(lbfgsb.minimize, race=None))
+    monkeypatch.setattr(newton, "minimize", three_rounds(newton.minimize, race=-torch.inf))
     for limit in "distances._FEW", "streams._FEW":
         monkeypatch.setattr(f"gpsample_kernels.{limit}", 0)
-    branin, x = gs.problems.get("branin"), host_rand(12, 2)
+    branin = gs.problems.get("branin")
+    x = host_rand(12, 2)
 
     @pretend_gpu()
     def count(settings, seeds=1, starts=3):
-        surrogate, numbers = (
-            gs.Kriging("gaussian", starts=starts),
-            torch.arange(seeds, device="cuda"),
-        )
+        surrogate = gs.Kriging("gaussian", starts=starts)
+        numbers = torch.arange(seeds, device="cuda")
         sampler = Sampler.of(
             branin.space, as_goal(goal), f"{name}:{settings}", [], numbers, surrogate
         )

@@ -22,7 +22,8 @@ from gpsample_kernels.streams import Stream
 @given(st.integers(1, 3000), st.integers(1, 400), st.integers(1, 8))
 def test_nearest_distance_matches_a_kd_tree(m, n, dim):
     rng = np.random.default_rng(m)
-    points, samples = rng.random((m, dim)), rng.random((n, dim))
+    points = rng.random((m, dim))
+    samples = rng.random((n, dim))
     found = nearest_distance(torch.tensor(points), torch.tensor(samples))
     np.testing.assert_allclose(found, spatial.KDTree(samples).query(points)[0], atol=1e-12)
 
@@ -39,7 +40,8 @@ def test_nearest_distance_keeps_near_duplicates_and_obeys_its_mask(rand):
 
 @pytest.mark.parametrize("kernel", KINDS)
 def test_radial_gradients(kernel, rand):
-    a, b = rand(2, 4, 3).requires_grad_(), rand(5, 3).requires_grad_()
+    a = rand(2, 4, 3).requires_grad_()
+    b = rand(5, 3).requires_grad_()
     assert gradcheck(lambda a, b: correlations.radial(a, b, kernel), (a, b))
 
 
@@ -49,7 +51,7 @@ def test_a_mixed_kernel_gives_each_entry_its_own_for_few_points_and_many(kinds, 
     squared = 9 * rand(2, 2, points, 7)
     mixed = Mixed(squared.new_tensor(kinds).view(2, 2), 3)
     pairs = zip(kinds, squared.flatten(0, 1), strict=True)
-    each = torch.stack([KINDS[kind](own.clone(), False)[0] for kind, own in pairs])
+    each = torch.stack([KINDS[kind](entry.clone(), False)[0] for kind, entry in pairs])
     assert_close(mixed(squared, False)[0].flatten(0, 1), each, rtol=1e-14, atol=0)
 
 
@@ -61,8 +63,11 @@ def test_power_exponential_gradients(rand):
 @pytest.mark.parametrize("merit", [likelihood.log_likelihood, likelihood.loo_accuracy])
 @pytest.mark.parametrize("kernel", KINDS)
 def test_hand_derived_merit_gradient_matches_finite_differences(merit, kernel, rand):
-    x, y, theta = rand(2, 12, 3), rand(2, 12), rand(2, 3) - 1.5
-    terms, count = torch.cat([torch.ones_like(x[..., :1]), x], -1), y.new_full((2,), 12)
+    x = rand(2, 12, 3)
+    y = rand(2, 12)
+    theta = rand(2, 3) - 1.5
+    terms = torch.cat([torch.ones_like(x[..., :1]), x], -1)
+    count = y.new_full((2,), 12)
 
     def evaluate(theta):
         matrix, pullback, _ = correlations.radial_linearised(x / theta.exp()[:, None], kernel)
@@ -75,7 +80,8 @@ def test_hand_derived_merit_gradient_matches_finite_differences(merit, kernel, r
 
 
 def test_the_information_is_near_the_likelihoods_curvature_for_data_from_the_model(rand):
-    x, theta = rand(200, 2), rand(2) * 0 - 2
+    x = rand(200, 2)
+    theta = rand(2) * 0 - 2
 
     def evaluate(theta, y=None):
         matrix, pullback, push = correlations.radial_linearised(x / theta.exp(), Matern32())
@@ -87,7 +93,8 @@ def test_the_information_is_near_the_likelihoods_curvature_for_data_from_the_mod
             fit, push(fit.weights), fit.misfit / count, count
         )
 
-    y, steps = evaluate(theta), 1e-5 * torch.eye(2).to(x)
+    y = evaluate(theta)
+    steps = 1e-5 * torch.eye(2).to(x)
     numeric = [(evaluate(theta - h, y)[0] - evaluate(theta + h, y)[0]) / 2e-5 for h in steps]
     expected = torch.stack(numeric)
     assert_close(evaluate(theta, y)[1], expected, rtol=0, atol=0.3 * expected.max().item())
@@ -96,10 +103,15 @@ def test_the_information_is_near_the_likelihoods_curvature_for_data_from_the_mod
 def test_a_matrix_that_does_not_factorise_leaves_its_neighbours_alone(rand):
     good = torch.eye(3).to(rand(1))
     y = rand(2, 3)
-    rest = torch.ones_like(y)[..., None], y, y.new_full((2,), 3), False
-    value, *_ = likelihood.log_likelihood(torch.stack([-good, good]), *rest)
+
+    def values(matrices):
+        terms = torch.ones_like(y)[..., None]
+        count = y.new_full((2,), 3)
+        return likelihood.log_likelihood(matrices, terms, y, count, with_gradient=False).value
+
+    value = values(torch.stack([-good, good]))
     assert value[0] == -math.inf
-    assert value[1] == likelihood.log_likelihood(torch.stack([good, good]), *rest)[0][1]
+    assert value[1] == values(torch.stack([good, good]))[1]
 
 
 def test_only_the_singular_entry_gets_jitter(rand):

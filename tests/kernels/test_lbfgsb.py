@@ -18,8 +18,10 @@ def rosenbrock(x, entry=None):
 
 
 def minimize(function, start, low, high, **settings):
-    bounds = start.new_tensor(low), start.new_tensor(high)
-    return lbfgsb.minimize(lbfgsb.differentiate(function), start, *bounds, **settings)
+    objective = lbfgsb.differentiate(function)
+    return lbfgsb.minimize(
+        objective, start, start.new_tensor(low), start.new_tensor(high), **settings
+    )
 
 
 @pytest.mark.parametrize(("dim", "low", "high"), [(2, -2, 2), (3, -2, 0.7), (8, 0, 2), (8, 0, 0.6)])
@@ -40,7 +42,8 @@ def test_reaches_scipys_optimum_of_rosenbrock(dim, low, high, rand):
 @given(st.integers(0, 10_000), st.integers(1, 10))
 def test_solves_bounded_least_squares_as_scipy_does(seed, dim):
     rng = np.random.default_rng(seed)
-    a, b = rng.normal(size=(dim + 2, dim)) * 10 ** rng.uniform(-1, 1, dim), rng.normal(size=dim + 2)
+    a = rng.normal(size=(dim + 2, dim)) * 10 ** rng.uniform(-1, 1, dim)
+    b = rng.normal(size=dim + 2)
     theirs = optimize.lsq_linear(a, b, bounds=(-0.5, 0.5), method="bvls")
 
     def cost(x, entry):
@@ -52,7 +55,8 @@ def test_solves_bounded_least_squares_as_scipy_does(seed, dim):
 
 
 def test_entries_are_independent_and_leave_when_done(rand):
-    start, sizes = 4 * rand(2, 3, 2) - 2, []
+    start = 4 * rand(2, 3, 2) - 2
+    sizes = []
     start[0, 0] = 1
 
     def counted(x, entry):
@@ -73,7 +77,8 @@ def test_steps_back_from_nan_and_reports_a_start_that_cannot_be_evaluated(device
 
 
 def test_a_race_drops_hopeless_starts_and_keeps_the_winner(rand):
-    start, counts = 4 * rand(8, 2) - 2, []
+    start = 4 * rand(8, 2) - 2
+    counts = []
 
     def handicapped(x, entry):
         counts[-1] += len(x)

@@ -16,7 +16,8 @@ from pretend_gpu import pretend_gpu
 
 @pytest.mark.parametrize("optimiser", [lbfgsb, newton])
 def test_a_round_never_waits_for_the_device(optimiser, monkeypatch):
-    plain, counted = optimiser._round, []
+    plain = optimiser._round
+    counted = []
 
     def watched(*given):
         with counting() as counts:
@@ -49,7 +50,8 @@ def test_looking_less_often_changes_no_result(host_rand):
 
 def test_the_counter_sees_every_kind_of_wait():
     with pretend_gpu():
-        x, host = torch.rand(3, 3, device="cuda"), torch.rand(3)
+        x = torch.rand(3, 3, device="cuda")
+        host = torch.rand(3)
         waiting = [x.tolist, x.cpu, host.cuda, lambda: x[x > 0], lambda: x[[0, 1]], x.svd]
         waiting.append(lambda: torch.cholesky_inverse(x[None]))
         waiting.append(lambda: torch.linalg.solve_ex(*torch.rand(2, 1, 17, 17, device="cuda")))
@@ -71,6 +73,7 @@ def test_a_stream_gives_the_same_numbers_alone_together_and_in_any_amount():
 @pytest.mark.parametrize("limits", [(-0.3, 0.4), (-math.inf, 0.1), (2, math.inf), (40, 41)])
 def test_the_chance_of_a_band_has_the_slopes_of_its_plain_formula(limits, rand):
     given = [(4 * rand(9) - 2).requires_grad_(), (rand(9) + 0.05).requires_grad_()]
-    values = [own(*given, *given[0].new_tensor(limits)) for own in (log_gpoi, _plain_log_within)]
+    low, high = given[0].new_tensor(limits)
+    values = [function(*given, low, high) for function in (log_gpoi, _plain_log_within)]
     ours, plain = ((value, *torch.autograd.grad(value.sum(), given)) for value in values)
     torch.testing.assert_close(ours, plain)

@@ -10,7 +10,8 @@ from gpsample.goals.region import qor
 from gpsample_kernels.distances import least, nearest_distance
 from gpsample_kernels.screening import most_gap
 
-seeds, inputs = st.integers(0, 10**6), st.integers(1, 12)
+seeds = st.integers(0, 10**6)
+inputs = st.integers(1, 12)
 
 
 def uniform(seed, *shape):
@@ -25,7 +26,8 @@ def uniform(seed, *shape):
 )
 def test_the_mean_lies_within_its_bound(seed, dim, kernel, decades):
     x, new = uniform(seed, 260, dim).split([60, 200])
-    y, mask = 1e6 + 1e3 * (3 * x).sin().sum(-1), torch.arange(60) % 9 > 0
+    y = 1e6 + 1e3 * (3 * x).sin().sum(-1)
+    mask = torch.arange(60) % 9 > 0
     model = gs.Kriging(kernel, nugget=1e-8, lengthscale=10**decades).fit(x, y, mask=mask)
     new = torch.cat([new, x + 1e-9])
     mean, error = model.exact.rough_mean(new)
@@ -48,7 +50,8 @@ def test_the_least_few_are_those_of_a_sort(seed, count):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_screening_changes_no_proposal(seed, monkeypatch):
-    problem, x = gs.problems.get("hartmann6"), uniform(seed, 150, 6)
+    problem = gs.problems.get("hartmann6")
+    x = uniform(seed, 150, 6)
 
     def proposals():
         study = gs.Study(problem.space, "near-min:0.5", "qor", initial=0, seed=seed)
