@@ -12,11 +12,12 @@ from gpsample_kernels.autodiff import cached_with_graph, transformed
 from gpsample_kernels.profiles import KINDS, RadialKernel, gaussian, matern52
 from gpsample_kernels.transfers import constant
 
-# For each kind: what multiplies r² in the Matérn formula, what multiplies it in a further exponent
-# of 2, and what corrects each of two derivatives. A Gaussian entry is the Matérn formula at r = 0,
-# with the Gaussian in its exponential. Every other kind is first taken for a Matérn one.
-_GAUSSIAN_FACTORS = (0, gaussian.rate * LOG2_E, *(1 / value for value in matern52.at_zero(2)[1:]))
-_FACTORS = tuple(_GAUSSIAN_FACTORS if kernel is gaussian else (1, 0, 1, 1) for kernel in KINDS)
+# A Gaussian entry is the Matérn formula at r = 0, with the Gaussian in its exponential. Every other
+# kind is first taken for a Matérn one. For each kind, this says whether it is so taken, whether it
+# is the Gaussian, and what multiplies r² in a further exponent of 2.
+_FACTORS = tuple(
+    (0, 1, gaussian.rate * LOG2_E) if kernel is gaussian else (1, 0, 0) for kernel in KINDS
+)
 
 
 class _SharedExponential(InPlace):
@@ -68,14 +69,14 @@ class Mixed:
         factors = self._factors
         if squared.dtype != torch.float64:
             factors = tuple(factor.to(squared.dtype) for factor in factors)
-        is_matern, gaussian_rate, *corrections = factors
+        is_matern, is_gaussian, gaussian_rate = factors
 
         matern_squared = matern52.clamp_(squared * is_matern)
         ops = _SharedExponential(gaussian.clamp_(squared).mul_(gaussian_rate))
-        results = matern52.formula(matern_squared, ops, order)
-        for derivative, correction in zip(results[1:], corrections, strict=False):
-            derivative.mul_(correction)
-        return results
+        value, *derivatives = matern52.formula(matern_squared, ops, order)
+        for derivative in derivatives:  # each of the Gaussian's equals its value
+            derivative.lerp_(value, is_gaussian)
+        return value, *derivatives
 
     @cached_with_graph
     def _factors(self) -> tuple[Tensor, ...]:

@@ -57,7 +57,7 @@ def match(
 def near_pairs(x: Tensor, used: Tensor) -> Tensor:
     """Return symmetric weights [..., n, n] that sum to 1, for pairs of `used` samples.
 
-    A sample's k-th nearesidual counts 1/k. Long lags would otherwise outnumber the short ones, which
+    A sample's k-th nearest counts 1/k. Long lags would otherwise outnumber the short ones, which
     decide a prediction; this way every scale of distance counts alike.
     """
     low, high = x.aminmax(dim=-2, keepdim=True)
