@@ -4,9 +4,8 @@ import torch
 
 import gpsample as gs
 from benchmarks.common import arguments, measured, report
-from gpsample.engine.data.observed import Observed
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.goals.optimum.goal import Minimize
+from gpsample.study.sampler import StudySampler
 
 USUAL = {"samples": 200, "inputs": 10, "candidates": 1024, "seeds": 1}
 GROWN = {
@@ -20,9 +19,11 @@ GROWN = {
 def step(device: str, samples: int, inputs: int, candidates: int, seeds: int) -> None:
     """Fit Hartmann6 among `inputs` from nothing, and choose one point by EI."""
     problem, numbers = gs.problems.get("hartmann6", dim=inputs), torch.arange(seeds, device=device)
-    sampler = Sampler.of(problem.space, Minimize(), f"ei:candidates={candidates // 8}", [], numbers)
+    sampler = StudySampler.of(
+        problem.space, Minimize(), f"ei:candidates={candidates // 8}", [], numbers
+    )
     x = sampler.stream.uniform(samples, inputs)
-    sampler.propose(Observed.of(x, problem(x)[None], sampler.allowed.rules), x[:, :0], 1)
+    sampler.propose(sampler.rules.observe(x, {"y": problem(x)}), x[:, :0], 1)
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from gpsample.goals.approximation.goal import Approximate
 from gpsample.io.tables import Roles, Runs, Table
 from gpsample.io.tables.columns import names, own_columns
 from gpsample.io.tables.points import points_of
+from gpsample.outputs.derived import derived_by
 from gpsample.space import formulas
 from gpsample.space.constraints import Constraint
 from gpsample.study.goals import as_goal
@@ -42,7 +43,7 @@ def study_of(
     if measured is not None and goal != "match":
         raise InputError(f"--measured is for the goal match, not {goal}.")
     aim = as_goal(goal) if measured is None else match_of(table, columns, curves, measured)
-    told = [name for name in aim.outputs if name not in (*own, *aim.derived.functions)]
+    told = [name for name in aim.outputs if name not in (*own, *derived_by(aim).functions)]
     if told:
         found = dict(zip(told, table.find_all(told), strict=True))
         aim = aim.renamed(lambda name: found.get(name, name))

@@ -55,7 +55,7 @@ class Composite(Model):
 
     def of_output(self, name: str, units: Mapping[str, str]) -> InUnits | CurveModel:
         """The model of one of the outputs that the rows come from, for the first seed's user."""
-        (basis, rows), space = self.reduction.place_of(name), self.reduction.rules.space
+        (basis, rows), space = self.reduction.place_of(name), self.reduction.space
         if basis.vectors.shape[-1] == 1 and not basis.forms[name].shape:
             return in_units(self.inner[rows.start, 0], space, name, units)
         return CurveModel(in_units(self.inner[rows, 0], space, name, units), basis.only(name))

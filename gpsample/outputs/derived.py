@@ -6,7 +6,7 @@ Each is worked out alike for one run's results, and for many draws of the output
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from gpsample.core import InputError, unknown
 from gpsample.core.curve import CurveError
 from gpsample.engine.data.quantities import PARTS
 from gpsample.engine.data.sampled import Sampled
+from gpsample.engine.goal import Goal
 from gpsample.space import formulas
 from gpsample.space.formulas import Formula
 from gpsample.space.space import Space
@@ -113,11 +114,19 @@ class Derived:
     def __bool__(self) -> bool:
         return bool(self.functions or self.joint)
 
-    def __or__(self, other: "Derived") -> "Derived":
-        for name in self.functions.keys() & other.functions.keys():
-            raise InputError(f"The goal has a number {name!r} of its own; rename the derived one.")
-        functions = {**self.functions, **other.functions}
-        return Derived(functions, self.joint + other.joint, {**self.axes, **other.axes})
+    def with_those_of(self, goal: Goal) -> "Derived":
+        """Return these numbers, and after them any that the `goal` works out for itself."""
+        theirs = derived_by(goal)
+        clashes = [name for name in theirs.functions if name in self.functions]
+        if clashes:
+            raise InputError(
+                f"The goal has a number {clashes[0]!r} of its own; rename the derived one."
+            )
+        return Derived(
+            functions={**self.functions, **theirs.functions},
+            joint=self.joint + theirs.joint,
+            axes={**self.axes, **theirs.axes},
+        )
 
     def each(self, scope: Scope) -> Iterator[tuple[str, Tensor]]:
         """The numbers [...] in order. Each may use those before it."""
@@ -140,6 +149,20 @@ class Derived:
         """The only name that the formulas or the measurements read, if there is just one."""
         names = {name for own in self.functions.values() for name in getattr(own, "names", ())}
         return next(iter(names)) if len(names := names - {*self.functions}) == 1 else None
+
+
+@runtime_checkable
+class DerivingGoal(Protocol):
+    """A goal that works out numbers from the simulator's outputs, such as a misfit."""
+
+    @property
+    def derived(self) -> Derived:
+        """Those numbers."""
+
+
+def derived_by(goal: Goal) -> Derived:
+    """Return the numbers that the `goal` derives, which for most goals are none."""
+    return goal.derived if isinstance(goal, DerivingGoal) else Derived()
 
 
 def _require_order(functions: Mapping[str, Derivation]) -> None:

@@ -10,8 +10,8 @@ from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.data.quantities import PARTS, whole_of
 from gpsample.engine.data.sampled import Sampled
 from gpsample.outputs.basis import TRACE, Basis
-from gpsample.outputs.derived import Scope, columns_of
-from gpsample.space.rules import Rules
+from gpsample.outputs.derived import Derived, Scope, columns_of
+from gpsample.space.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,31 +22,37 @@ class Reduction:
     that, its model goes through the results, and its std includes the truncation.
     """
 
-    rules: Rules
+    derived: Derived
+    space: Space
     bases: tuple[Basis, ...]
     components: Dataset
 
     @classmethod
-    def of(cls, data: Dataset, rules: Rules, usable: Tensor) -> "Reduction":
-        """Of the `usable` [b, n] runs. A number that stands alone keeps its name."""
-        rows, derived = dict(zip(data.names, data.outputs, strict=True)), rules.derived.functions
-        plain = {k: Sampled(y[..., None]) for k, y in rows.items() if k not in derived}
-        outputs = {**plain, **(data.sources or {})}
-        groups = groups_of(outputs, rules.derived.joint)
-        found = [Basis.of({k: outputs[k] for k in group}, usable) for group in groups]
-        bases, scores = zip(*found, strict=True)
-        names = [name for basis in bases for name in component_names(basis)]
-        first = cls(rules, bases, replace(data, outputs=torch.cat(scores), names=(*names,)))
-        truncated = first.derive(first.components.outputs.movedim(0, -1), data.x)
+    def of(cls, data: Dataset, derived: Derived, space: Space) -> "Reduction":
+        """Return the runs of `data` that succeeded as components. A lone number keeps its name."""
+        rows = dict(zip(data.names, data.outputs, strict=True))
+        outputs = {
+            name: Sampled(row[..., None])
+            for name, row in rows.items()
+            if name not in derived.functions
+        }
+        outputs |= data.sources or {}
+        decomposed = [
+            Basis.of({name: outputs[name] for name in group}, data.succeeded)
+            for group in groups_of(outputs, derived.joint)
+        ]
+        bases = tuple(basis for basis, _ in decomposed)
+        scores = torch.cat([basis_scores for _, basis_scores in decomposed])
+        names = tuple(name for basis in bases for name in component_names(basis))
+        without_remainders = cls(derived, space, bases, Dataset(data.x, scores, names=names))
+
+        truncated = without_remainders.derive(scores.movedim(0, -1), data.x)
         # The trace of the number itself keeps a remainder of 0, or of rounding, smooth.
-        remainders = [_unless_tiny(rows[k] - y, rows[k]) for k, y in truncated.items()]
-        names += [f"{name} (remainder)" for name in truncated]
-        table = torch.stack([*first.components.outputs, *remainders])
-        noise = None if data.noise is None else dict(zip(data.names, data.noise, strict=True))
-        noise = {**(noise or {}), **(data.source_noise or {})}
-        unknown = torch.full_like(table[0], torch.nan)
-        stds = torch.stack([noise.get(name, unknown) for name in names]) if noise else None
-        return cls(rules, bases, Dataset(data.x, table, stds, names=(*names,)))
+        remainders = [_unless_tiny(rows[name] - y, rows[name]) for name, y in truncated.items()]
+        names += tuple(f"{name} (remainder)" for name in truncated)
+        table = torch.stack([*scores, *remainders])
+        components = Dataset(data.x, table, noise=_known_noise(data, names), names=names)
+        return replace(without_remainders, components=components)
 
     def outputs(self, scores: Tensor) -> dict[str, Sampled]:
         """The outputs [..., b, m, p] that have these `scores` [..., b, m, r]."""
@@ -62,7 +68,7 @@ class Reduction:
         """[..., b, m, k]: by name a component, a derived number with its remainder, or a mean."""
         own = dict(zip(self.components.names, scores.unbind(-1), strict=True))
         outputs = self.outputs(scores)
-        wanted, derived = {*names} & {*self.rules.derived.functions}, self._each(outputs, x)
+        wanted, derived = {*names} & {*self.derived.functions}, self._each(outputs, x)
         while not wanted <= own.keys():  # those that come later are not worked out
             name, value = next(derived)
             own[name] = value + own[f"{name} (remainder)"]
@@ -83,11 +89,12 @@ class Reduction:
         """Those entries of the batch."""
         data = self.components
         data = Dataset(data.x[seeds], data.outputs[:, seeds], names=data.names)
-        return Reduction(self.rules, tuple(basis.of_seeds(seeds) for basis in self.bases), data)
+        bases = tuple(basis.of_seeds(seeds) for basis in self.bases)
+        return replace(self, bases=bases, components=data)
 
     def _each(self, outputs: dict[str, Sampled], x: Tensor) -> Iterator[tuple[str, Tensor]]:
-        inputs = columns_of(self.rules.space.names, self.rules.space.from_unit(x))
-        return self.rules.derived.each(Scope(outputs, inputs))
+        inputs = columns_of(self.space.names, self.space.from_unit(x))
+        return self.derived.each(Scope(outputs, inputs))
 
     @property
     def _ranks(self) -> list[int]:
@@ -113,6 +120,16 @@ def groups_of(
     for name in outputs:
         groups.setdefault(keys[name], []).append(name)
     return [*groups.values()]
+
+
+def _known_noise(data: Dataset, names: tuple[str, ...]) -> Tensor | None:
+    """The std [r, b, n] of those components `names` that are plain numbers with a known one."""
+    by_name = {} if data.noise is None else dict(zip(data.names, data.noise, strict=True))
+    by_name |= data.source_noise or {}
+    if not by_name:
+        return None
+    unknown = torch.full_like(data.outputs[0], torch.nan)
+    return torch.stack([by_name.get(name, unknown) for name in names])
 
 
 def _unless_tiny(remainder: Tensor, whole: Tensor) -> Tensor:

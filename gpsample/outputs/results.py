@@ -14,9 +14,9 @@ from gpsample.core.curve import Curve, CurveError
 from gpsample.engine.data.quantities import PARTS
 from gpsample.engine.data.sampled import Sampled, Value
 from gpsample.engine.data.sentinels import is_code
-from gpsample.outputs.derived import Scope, columns_of
+from gpsample.outputs.derived import Derived, Scope, columns_of
 from gpsample.outputs.told import Row, rows_of
-from gpsample.space.rules import Rules
+from gpsample.space.rules import SpaceRules
 
 Numbers = Mapping[str, float]
 CODE_FAULT = "The result is a failure code"
@@ -57,26 +57,28 @@ class ResultReader:
         codes: Values of an output that mean a failed run.
         settled: Whether a result has confirmed the names in `rules`.
         forms: By name, the first curve or number of each output that the model needs.
+        derived: How the derived numbers among the outputs are worked out.
     """
 
-    rules: Rules
+    rules: SpaceRules
     learns_all: bool
     codes: tuple[float, ...]
     settled: bool = False
     forms: Mapping[str, Value] = field(default_factory=dict)
+    derived: Derived = field(default_factory=Derived)
 
     @cached_property
     def needed(self) -> list[str]:
         """The outputs that the simulator must give, or that are derived from those."""
-        computed = self.rules.objective and self.rules.target.name
-        return [name for name in self.rules.outputs.names if name != computed]
+        quantities = self.rules.outputs.quantities
+        return [quantity.name for quantity in quantities if quantity.function is None]
 
     @property
     def plain(self) -> str:
         """The output that a plain number stands for: the goal's, or else a constraint's."""
         listed = [self.rules.target.name, *self.rules.modelled.intervals]
-        if (derived := self.rules.derived).functions:
-            return derived.sole_source or "y"
+        if self.derived.functions:
+            return self.derived.sole_source or "y"
         return next((name for name in listed if name in self.needed), "y")
 
     @property
@@ -138,7 +140,7 @@ class ResultReader:
         lacking = self.lacking(result)
         if lacking and len(lacking) == len(self.needed):
             return "The result is not a finite number."
-        required = [self.rules.target.name] if self.rules.scatter is None else self.needed
+        required = [quantity.name for quantity in self.rules.required]
         for name in lacking:
             if asked and name in required:
                 return f"The output {name!r} is not a finite number."
@@ -162,7 +164,7 @@ class ResultReader:
             noise = {k: [row.get(k, math.nan) for row in noise] for row in noise for k in row}
         by_name = isinstance(noise, Mapping) or hasattr(noise, "columns")
         named = {str(k): noise[k] for k in noise} if by_name else {self.plain: noise}
-        derived = self.rules.derived
+        derived = self.derived
         curves = [name for name, form in self.forms.items() if isinstance(form, Curve)]
         for name in {*named} & {*curves, *derived.functions, *sum(derived.joint, ())}:
             raise InputError(
@@ -196,7 +198,7 @@ class ResultReader:
 
     def _derive(self, result: Result, x: Tensor) -> list[str]:
         """Add the derived numbers to the `result` at `x` [d], and list the outputs they read."""
-        if not (derived := self.rules.derived):
+        if not (derived := self.derived):
             return []
         for name in derived.functions.keys() & result.keys():
             raise InputError(f"The simulator gives {name!r} itself; rename the derived number.")
@@ -225,7 +227,7 @@ class ResultReader:
 
     def _with_forms(self, result: Result, sources: list[str]) -> "ResultReader":
         """Void a `result` whose curves are unlike the first's, or remember it as the first."""
-        needed = [name for name in self.needed if name not in self.rules.derived.functions]
+        needed = [name for name in self.needed if not self.rules.outputs[name].is_derived]
         told = {k: result.curves.get(k, result[k]) for k in [*needed, *sources] if k in result}
         told = {name: value for name, value in told.items() if math.isfinite(result[name])}
         # A number among curves is a penalty or the like, even if it came first.
@@ -242,12 +244,12 @@ class ResultReader:
             if (own := _form(value)) != (first := _form(forms.get(name, value))):
                 unlike = f"The output {name!r} is {own}, but in another run it was {first}."
                 result.flaw = result.flaw or unlike
-                result.update(dict.fromkeys([name, *self.rules.derived.functions], math.nan))
+                result.update(dict.fromkeys([name, *self.derived.functions], math.nan))
         new = not (result.flaw or told.keys() <= forms.keys())
         return replace(self, forms={**told, **forms}) if new else self
 
     def _settle(self, told: Sequence[str], result: Result) -> "ResultReader":
-        named, derived = self.rules.named, [*self.rules.derived.functions]
+        named, derived = self.rules.named, [*self.derived.functions]
         names = [*told, *derived]
         if not named and self.rules.objective is None:
             bounded = {*self.rules.modelled.intervals, *self.rules.cheap.intervals}

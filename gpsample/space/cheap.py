@@ -1,7 +1,7 @@
 """A user's cheap function of the inputs, made differentiable whatever library it is written in."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -9,12 +9,16 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, as_tensor
 from gpsample.core.devices import devices_from
-from gpsample.space.space import Space
+from gpsample.engine.adapters.differences import differenced
+from gpsample.engine.data.cube import UserSpace
 from gpsample_kernels import Stream
-from gpsample_kernels.autodiff import first_order
 
-_STEP = 1e-6  # of finite differences, in the unit cube
-_ONCE = "A function that is not written in torch has no second derivative."
+
+class InputMap(UserSpace, Protocol):
+    """What a cheap function needs of a `Space`, which itself uses one for a prior mean."""
+
+    def beyond(self, unit: Tensor) -> Tensor:
+        """Return `from_unit` with no rounding, so that a point may lie outside the bounds."""
 
 
 class Cheap:
@@ -30,7 +34,7 @@ class Cheap:
         self,
         function: Callable[..., Any],
         name: str,
-        space: Space,
+        space: InputMap,
         device: torch.device,
         bounded: bool = True,
         arrays: bool = False,
@@ -78,24 +82,3 @@ class Cheap:
         if self._way == "autograd" or not unit.requires_grad:
             return self.at(self.space.from_unit(unit) if self.bounded else self.space.beyond(unit))
         return differenced(self, unit)
-
-
-def differenced(function: Callable[[Tensor], Tensor], unit: Tensor) -> Tensor:
-    """`function` [...] at points [..., d] of the cube, with a gradient by central differences."""
-    return _Differenced.apply(first_order(unit, InputError(_ONCE)), function)
-
-
-class _Differenced(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, unit: Tensor, cheap: Callable[[Tensor], Tensor]) -> Tensor:
-        centre, dim = unit.detach()[..., None, :], unit.shape[-1]
-        steps = _STEP * torch.eye(dim, dtype=unit.dtype, device=unit.device)
-        # The function may be undefined beyond the bounds, so differences are one-sided there.
-        above, below = (centre + steps).clamp_max(1), (centre - steps).clamp_min(0)
-        value, higher, lower = cheap(torch.cat([centre, above, below], -2)).split([1, dim, dim], -1)
-        ctx.save_for_backward((higher - lower) / (above - below).diagonal(dim1=-2, dim2=-1))
-        return value[..., 0]
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad[..., None] * ctx.saved_tensors[0], None

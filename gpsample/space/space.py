@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, InputError, Values, as_tensor
-from gpsample.space import circles
+from gpsample.space import circles, means
 from gpsample.space.conditions import Conditions
 from gpsample.space.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
 from gpsample.space.named import by_name
-from gpsample.space.scatter.inputs import Scattered, as_actual
+from gpsample.space.scattered_inputs import Scattered, as_actual
+from gpsample.space.stored import input_from_stored, input_to_stored
 from gpsample_kernels.autodiff import transformed
 from gpsample_kernels.transfers import constant, upload
 
@@ -348,6 +349,15 @@ class Space:
         """True for each axis of the cube that belongs to a choice."""
         return like.new_tensor(self._options) >= 0
 
+    def widths(self, like: Tensor) -> Tensor:
+        """Return the width [a] of each axis: 1, or that of the usual values if it scatters."""
+        widths = constant((1,) * len(self.axes), like)
+        if not self.scattered:
+            return widths
+        low, high = self.evened(torch.stack([0 * widths, widths]))
+        scatters = constant(tuple(column in self.scattered for column in self.axes), like)
+        return (high - low).where(scatters > 0, widths)
+
     def stretch(self, lengths: Tensor) -> Tensor:
         """Lengths along the cube's axes as [..., d] in own units; infinite for a fixed input.
 
@@ -393,6 +403,21 @@ class Space:
         """This space, with these `inputs` in place of those of the same names."""
         changed = self.inputs | dict(inputs)
         return Space(changed if self.named else [*changed.values()])
+
+    def mean_on_cube(self, mean: Any) -> Any:
+        """Return a prior `mean`, with each function or formula of the inputs as one of the cube."""
+        return means.on_cube(mean, self)
+
+    def to_stored(self) -> dict[str, Any]:
+        """Return the "inputs", and whether they were "named", as JSON data for a model's file."""
+        inputs = {name: input_to_stored(entry) for name, entry in self.inputs.items()}
+        return {"inputs": inputs, "named": self.named}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Space":
+        """Return the space that `to_stored` has described."""
+        inputs = {name: input_from_stored(entry) for name, entry in stored["inputs"].items()}
+        return cls(inputs if stored["named"] else list(inputs.values()))
 
     def _placed(self, places: Tensor) -> Tensor:
         """The points [..., d] at these `places` on the axes of the inputs that are not fixed."""

@@ -10,13 +10,12 @@ from torch import Tensor
 from gpsample.core import CPU, InputError, Values, options, require_finite, warn
 from gpsample.engine.data.designs import DESIGNS, Design, LatinHypercube
 from gpsample.engine.goal import Goal
-from gpsample.engine.optimize.domain import SAME, Domain
+from gpsample.engine.optimize.domain import SAME
 from gpsample.engine.optimize.spacing import pick_apart
 from gpsample.engine.search.fidelity import FEWEST_LAST, ROUNDING, fewest_cheap
-from gpsample.space.discrete import without_repeats
+from gpsample.space.domain import SpaceDomain
 from gpsample.space.inputs import Choice
-from gpsample.space.pool import Pool
-from gpsample.space.scatter.inputs import USUAL
+from gpsample.space.scattered_inputs import USUAL
 from gpsample.space.space import Space
 from gpsample_kernels import Stream, map_rows
 from gpsample_kernels.distances import exact_distances, is_repeat, nearest_distance, take_rows
@@ -59,7 +58,7 @@ def least_size(goal: Goal, space: Space) -> int:
     return min(len(space.axes) - choices + 1, default_size(goal, space))
 
 
-def initial_points(initial: Initial, allowed: Domain, stream: Stream) -> Tensor:
+def initial_points(initial: Initial, allowed: SpaceDomain, stream: Stream) -> Tensor:
     """The design [b, n, d] in the user's units, for the seeds of `stream` [b]."""
     space = allowed.rules.given
     if only_size := isinstance(initial, numbers.Number):
@@ -86,16 +85,16 @@ def check_cost(design: Tensor, space: Space, budget: int) -> None:
         )
 
 
-def fitted_into(allowed: Domain, design: Tensor, taken: Tensor, stream: Stream) -> Tensor:
+def fitted_into(allowed: SpaceDomain, design: Tensor, taken: Tensor, stream: Stream) -> Tensor:
     """`design` [b, n, d] of the cube as points of the domain; fewer, if that runs out."""
-    if not isinstance(allowed, Pool):
+    if not allowed.is_listed:
         design = _repaired(allowed.rules.snap(design), allowed, stream.fork("repair"))
     if allowed.size == math.inf:
         return design
-    return without_repeats(allowed, design, taken, stream)
+    return allowed.without_repeats(design, taken, stream)
 
 
-def _drawn(design: Design, allowed: Domain, stream: Stream, mix_radii: bool) -> Tensor:
+def _drawn(design: Design, allowed: SpaceDomain, stream: Stream, mix_radii: bool) -> Tensor:
     rules = allowed.rules
     unit = design.sample(len(rules.given.free), stream.fork("initial"))
     if mix_radii:
@@ -139,7 +138,7 @@ def _cost(sizes: list[int], space: Space) -> float:
     return sum(size * cost for size, cost in zip(sizes, space.costs, strict=True))
 
 
-def _nested(design: Tensor, allowed: Domain) -> Tensor:
+def _nested(design: Tensor, allowed: SpaceDomain) -> Tensor:
     """`design` [b, n, d] at the first level, and ever fewer of its points at the others."""
     space = allowed.rules.given
     first, *others = _sizes(design.shape[-2], space)
@@ -152,7 +151,7 @@ def _nested(design: Tensor, allowed: Domain) -> Tensor:
     return torch.cat([space.at_level(allowed.from_unit(x), i) for i, x in enumerate(parts)], -2)
 
 
-def _representative(allowed: Domain, count: int, stream: Stream) -> Tensor:
+def _representative(allowed: SpaceDomain, count: int, stream: Stream) -> Tensor:
     """`count` points [b, count, d] that stand for the whole of a domain that is not a box.
 
     Each is the random point that most lowers their energy distance from a uniform spread (Mak and
@@ -169,7 +168,7 @@ def _representative(allowed: Domain, count: int, stream: Stream) -> Tensor:
     return torch.cat(picks, -2)
 
 
-def _repaired(design: Tensor, allowed: Domain, stream: Stream) -> Tensor:
+def _repaired(design: Tensor, allowed: SpaceDomain, stream: Stream) -> Tensor:
     """`design` [b, n, d] with the points that repeat or are forbidden moved to the widest gaps."""
     kept = allowed.rules.allows(design)
     if allowed.rules.space.snaps:

@@ -12,18 +12,18 @@ from torch import Tensor
 from gpsample.core import InputError, Values, options
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError, warn
-from gpsample.engine.loop.sampler import Progress, Sampler
+from gpsample.engine.loop.progress import Progress
 from gpsample.engine.search.scene import Scene
 from gpsample.outputs.derived import require_plain
 from gpsample.outputs.results import CODE_FAULT, ResultReader
 from gpsample.outputs.told import rows_of
 from gpsample.space.derivatives import read_gradients
-from gpsample.space.pool import Pool
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.study.analysis.results import Results
 from gpsample.study.background import Background
 from gpsample.study.earlier import EarlierRuns
 from gpsample.study.rereading import Rereading
+from gpsample.study.sampler import StudySampler
 from gpsample.study.storage import indices, settings
 from gpsample.study.storage.previous import Previous, came_from
 from gpsample.study.storage.provenance import Identity, Provenance
@@ -47,8 +47,8 @@ class Ledger:
 
     store: Store
     records: Records
-    new_sampler: Callable[..., Sampler]
-    sampler: Sampler
+    new_sampler: Callable[..., StudySampler]
+    sampler: StudySampler
     reader: ResultReader
     provenance: Provenance
     background: Background
@@ -74,10 +74,11 @@ class Ledger:
                 self.background.baseline,
                 codes=self.reader.codes,
                 wrong_gradients=self.wrong_gradients,
+                derived=sampler.derived,
             )
             scene = partial(_scene, sampler, results)
             self._assessment = Assessment(
-                results, sampler.strategy, sampler.surrogate, scene, self.by_row
+                results, sampler.strategy, sampler.surrogate.inner, scene, self.by_row
             )
         return self._assessment
 
@@ -118,7 +119,7 @@ class Ledger:
             require_plain(records.space, gradients=any(slopes))
         self.store.lock()
         self._read_with(reader)
-        matches, listed = records.match(x, records.pending), isinstance(self.sampler.allowed, Pool)
+        matches, listed = records.match(x, records.pending), self.sampler.allowed.is_listed
         unasked = iter(records.add(x[[m is None for m in matches]], self.sampler.progress.steps))
         told, cheap = [m or next(unasked) for m in matches], self.sampler.rules.cheap_columns(x)
         for row, (record, result) in enumerate(zip(told, results, strict=True)):
@@ -129,7 +130,7 @@ class Ledger:
             record.noise, record.gradients = stds[row], slopes[row]
             record.take(result.after({k: v[row].item() for k, v in cheap.items()}), reader, error)
         if reader.has_curves:
-            self._adopt(Rereading(records, reader, reader.rules.derived.functions).void_numbers())
+            self._adopt(Rereading(records, reader, reader.derived.functions).void_numbers())
         self._cover()
         self.place()
         self.commit(told)
@@ -138,7 +139,7 @@ class Ledger:
     def amend(self, rows: Sequence[int], y: Values) -> None:
         """Add the outputs `y` to the finished runs in these `rows`, as `Study.amend` takes them."""
         finished, reader = self.records.finished, replace(self.reader, settled=True)
-        again, found = Rereading(self.records, reader, reader.rules.derived.functions), []
+        again, found = Rereading(self.records, reader, reader.derived.functions), []
         for row, more in zip(
             rows, rows_of(y, len(rows), reader.plain) if rows else (), strict=True
         ):
@@ -165,7 +166,7 @@ class Ledger:
         finished = self.records.finished
         reader = replace(self.reader, settled=self.reader.settled or bool(self.told_outputs))
         reader = replace(reader, forms={}) if stale else reader
-        again = Rereading(self.records, reader, reader.rules.derived.functions)
+        again = Rereading(self.records, reader, reader.derived.functions)
         found = {row: again.result(finished[row], more, stale) for row, more in results.items()}
         for row, result in found.items():
             again.take(finished[row], result)
@@ -189,7 +190,7 @@ class Ledger:
         self.sampler = new_sampler(self.records.points([]), self.sampler.seeds.device)
         self.new_sampler = new_sampler
         self.background = background
-        self._read_with(ResultReader(self.sampler.rules, self.reader.learns_all, self.reader.codes))
+        self._read_with(replace(self.reader, rules=self.sampler.rules, settled=False, forms={}))
 
         self.provenance.caveats = []
         if runs.source is None:
@@ -339,7 +340,7 @@ class Ledger:
     def _names(self) -> dict[str, Any]:
         rules = self.reader.rules
         named = {"named": rules.named} if self.reader.settled else {}
-        derived = {*self.store.stored.get("derived_names", ()), *rules.derived.functions}
+        derived = {*self.store.stored.get("derived_names", ()), *self.reader.derived.functions}
         named |= {"derived_names": (*sorted(derived),)} if derived else {}
         return {"modelled": rules.outputs.names} | named
 
@@ -365,7 +366,7 @@ class Ledger:
                 self.store.note_state(sampler=progress.stored())
 
 
-def _scene(sampler: Sampler, results: Results, first: int | None = None) -> Scene:
+def _scene(sampler: StudySampler, results: Results, first: int | None = None) -> Scene:
     if first is not None:
         return sampler.earlier(results.observed, first)
     return sampler.scene(results.observed, results.observed.x[:, :0])

@@ -8,8 +8,8 @@ from torch import Tensor
 from gpsample.core import CPU, computing
 from gpsample.engine.data.spread import BARELY, unmoved_axes
 from gpsample.engine.goal import Goal
-from gpsample.engine.optimize.domain import Domain
 from gpsample.engine.optimize.spacing import pick_apart
+from gpsample.space.domain import SpaceDomain
 from gpsample.space.inputs import Choice
 from gpsample.space.space import Space
 from gpsample.study.initial import fitted_into
@@ -23,7 +23,7 @@ _MOST_MOVES, _CANDIDATES = 12, 512
 _OLD_WEIGHT = 0.1  # in a distance, of all the inputs that have varied, beside one that has not
 
 
-def first_moves(ledger: Ledger, allowed: Domain) -> Tensor:
+def first_moves(ledger: Ledger, allowed: SpaceDomain) -> Tensor:
     """Allowed points [m, d] that spread what the runs have not varied; most often none.
 
     No model knows the effect of such an input, and a strategy that refines may never look.
@@ -88,7 +88,7 @@ def _count(wanted: dict[int, list[int]], movable: list[bool], space: Space, goal
     return min(max(2 * inputs + 2 if inputs else 0, options), _MOST_MOVES)
 
 
-def _beside_best(candidates: Tensor, new: Tensor, ledger: Ledger, allowed: Domain) -> Tensor:
+def _beside_best(candidates: Tensor, new: Tensor, ledger: Ledger, allowed: SpaceDomain) -> Tensor:
     """The best run with the `new` [a] axes of each of the `candidates`, where that is allowed.
 
     There are none unless the goal is an optimum, for which runs far from the best are wasted.

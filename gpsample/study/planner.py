@@ -11,11 +11,10 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, computing, limits, unknown
 from gpsample.core.errors import ExhaustedError, warn
-from gpsample.engine.optimize.domain import MOST_LISTED, Domain
 from gpsample.engine.search.fidelity import ROUNDING
+from gpsample.space.domain import MOST_LISTED, SpaceDomain
 from gpsample.space.held import read_fixed
 from gpsample.space.inputs import Fidelity, described
-from gpsample.space.pool import Pool
 from gpsample.study.analysis.related import trust_table
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
 from gpsample.study.ledger import Ledger
@@ -81,7 +80,7 @@ class Planner:
         if len(points := points[:kept]) == 0:
             sampler.progress = progress
             return points
-        if digits and not isinstance(allowed, Pool):
+        if digits and not allowed.is_listed:
             fitted = len(proposed) and sampler.fit(ledger.assessment.results.observed).done
             models, taken = (
                 ledger.assessment.of_numbers if fitted else {},
@@ -182,7 +181,7 @@ class Planner:
         """The values of these inputs at the point that would be asked for next."""
         sampler, records = self.ledger.sampler, self.ledger.records
         space, progress = records.space, sampler.progress
-        if isinstance(sampler.allowed, Pool):
+        if sampler.allowed.is_listed:
             raise InputError(
                 "Candidates may have too few rows with one value to share; use fixed=."
             )
@@ -208,7 +207,7 @@ class Planner:
         return {name: point[name] for name in names}
 
     def _propose(
-        self, count: int, pending: Tensor, allowed: Domain, level: int | None, left: float
+        self, count: int, pending: Tensor, allowed: SpaceDomain, level: int | None, left: float
     ) -> Tensor:
         """The strategy's points, at the given `level` of fidelity or else at those that pay."""
         sampler, observed = self.ledger.sampler, self.ledger.assessment.results.observed
@@ -234,7 +233,7 @@ class Planner:
         rules = self.ledger.sampler.rules
         return rules.space.to_unit(upload(x, rules.device))[None]
 
-    def _holding(self, fixed: Mapping[str, Any] | None) -> tuple[Domain, int | None]:
+    def _holding(self, fixed: Mapping[str, Any] | None) -> tuple[SpaceDomain, int | None]:
         """The points that have the `fixed` values, and the fidelity if that is among them."""
         sampler, space = self.ledger.sampler, self.ledger.records.space
         allowed, values = sampler.allowed, read_fixed(fixed, space)
@@ -245,11 +244,9 @@ class Planner:
         with computing():
             return allowed.holding(values, sampler.stream) if values else allowed, level
 
-    def _room(self, allowed: Domain, count: int) -> int:
+    def _room(self, allowed: SpaceDomain, count: int) -> int:
         rules, wanted = allowed.rules, len(self.ledger.records.all) + count
-        thinned = (rules.cheap or rules.exact or rules.given.conditions) and not isinstance(
-            allowed, Pool
-        )
+        thinned = (rules.has_cheap_constraints or rules.given.conditions) and not allowed.is_listed
         if allowed.size > (MOST_LISTED if thinned else wanted):
             return count
         untried = allowed.untried(self._taken, count, self.ledger.sampler.stream)[1]

@@ -29,7 +29,7 @@ class Rereading:
     def resume(self) -> "Rereading":
         """Settle the outputs' names, and work out the derived numbers and each run's status."""
         new, runs = self._new_outputs(), self._usable
-        if self.reader.rules.derived or any(record.curves for record in self.records.all):
+        if self.reader.derived or any(record.curves for record in self.records.all):
             failed = [r for r in self.records.finished if r.status == "failed" and r.outputs]
             self.reader = replace(
                 self.reader, settled=bool(new) or (self.reader.settled and not runs)
@@ -67,7 +67,7 @@ class Rereading:
         self, record: Record, more: Mapping[str, Any] = {}, without: Iterable[str] = ()
     ) -> Result:
         """A run's result with today's derived numbers and `more` outputs, `without` some others."""
-        ours = {*self.reader.rules.derived.functions} & {*self.derived}
+        ours = {*self.reader.derived.functions} & {*self.derived}
         ours |= {name + part for name in without for part in ("", *PARTS)}
         told = {name: value for name, value in record.told.items() if name not in ours}
         self.reader, (result,) = self.reader.read([{**told, **more}], self.records.points([record]))
@@ -98,7 +98,7 @@ class Rereading:
         told = dict.fromkeys(name for record in self._usable for name in record.outputs)
         if not (told and self.reader.rules.named):
             return []
-        derived = self.reader.rules.derived.functions
+        derived = self.reader.derived.functions
         new = [name for name in self.reader.needed if name not in told and name not in derived]
         for name in (name for name in new if difflib.get_close_matches(name, told, 1, 0.8)):
             raise InputError(

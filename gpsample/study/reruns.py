@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gpsample.core import CPU, computing
 from gpsample.engine.gp.crashes import SAME_POINT
-from gpsample.engine.optimize.domain import Domain
+from gpsample.space.domain import SpaceDomain
 from gpsample.space.pool import Pool
 from gpsample.study.ledger import Ledger
 from gpsample_kernels import nearest_distance
@@ -15,7 +15,7 @@ _SPARE_RUNS = 2
 _SPARE_SHARE = 0.05
 
 
-def due_again(ledger: Ledger, allowed: Domain, level: int | None) -> Tensor:
+def due_again(ledger: Ledger, allowed: SpaceDomain, level: int | None) -> Tensor:
     """The points [m, d] to run once more, the most surprising crash first.
 
     They are `allowed`, not pending, and at the `level` of fidelity if one is given.
@@ -53,7 +53,7 @@ def due_again(ledger: Ledger, allowed: Domain, level: int | None) -> Tensor:
     return x[rows][[i for i, match in enumerate(matches) if match is None]]
 
 
-def _is_allowed(x: Tensor, allowed: Domain) -> Tensor:
+def _is_allowed(x: Tensor, allowed: SpaceDomain) -> Tensor:
     """[n], true where `x` [n, d] obeys the cheap constraints, and has any held values."""
     rules = allowed.rules
     x = x.to(rules.device)

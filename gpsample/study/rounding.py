@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import options, unknown
-from gpsample.space.rules import Rules
+from gpsample.space.rules import SpaceRules
 from gpsample_kernels import Stream, exact_distances
 
 _TRIALS, _MOST_MORE = 256, 8  # ways of rounding a point, and the digits that it may gain
@@ -16,7 +16,7 @@ _TRIALS, _MOST_MORE = 256, 8  # ways of rounding a point, and the digits that it
 def settable(
     points: Tensor,
     digits: Mapping[str, int],
-    rules: Rules,
+    rules: SpaceRules,
     taken: Tensor,
     models: Mapping[str, Any],
     stream: Stream,

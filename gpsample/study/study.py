@@ -18,7 +18,6 @@ from gpsample.core.names import require_units, units_of
 from gpsample.engine.data import sentinels
 from gpsample.engine.data.designs import Design
 from gpsample.engine.goal import Goal
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.outputs.derived import Derived
 from gpsample.outputs.results import ResultReader
 from gpsample.space.constraints import ConstraintsLike, as_constraints
@@ -36,6 +35,7 @@ from gpsample.study.initial import Initial
 from gpsample.study.ledger import Ledger
 from gpsample.study.planner import Planner
 from gpsample.study.related import require_outputs
+from gpsample.study.sampler import StudySampler
 from gpsample.study.storage.previous import files_of
 from gpsample.study.storage.provenance import Identity, Provenance
 from gpsample.study.storage.records import Records
@@ -156,7 +156,9 @@ class Study(Findings):
         settings = surrogate, refit, self.candidates, own
         new_sampler = partial(_sampler, question, self.seed, settings, sources=background.sources)
         sampler = new_sampler(records.as_meant(records.all), where)
-        reader = ResultReader(sampler.rules, self.goal.learns_outputs, codes)
+        reader = ResultReader(
+            sampler.rules, self.goal.learns_outputs, codes, derived=sampler.derived
+        )
         cube = sampler.rules.space
         if sampler.rules.named:
             require_outputs(background.related, sampler.rules.outputs.names)
@@ -300,7 +302,7 @@ class Study(Findings):
     reopen_failures = Delegate("_ledger").method(Ledger.reopen_failures)
     room = threads_for()(Delegate("_planner").method(Planner.room))
     remaining_design = threads_for()(Delegate("_planner").method(Planner.remaining_design))
-    check_gradients = Delegate("_ledger.sampler").method(Sampler.check_gradients)
+    check_gradients = Delegate("_ledger.sampler").method(StudySampler.check_gradients)
 
     def close(self) -> None:
         """Let another process write the study's file. The study stays usable."""
@@ -474,11 +476,20 @@ def _sampler(
     x: Tensor,
     device: torch.device,
     sources: Sequence[Source],
-) -> Sampler:
+) -> StudySampler:
     """The sampler of one seed on `device`, for the samples `x` [n, d]."""
     surrogate, refit, candidates, derived = settings
     seeds = torch.tensor([seed], device=device)
-    return Sampler.of(*question, seeds, surrogate, refit, candidates, x, derived, sources)
+    return StudySampler.of(
+        *question,
+        seeds,
+        surrogate=surrogate,
+        refit=refit,
+        candidates=candidates,
+        samples=x,
+        derived=derived,
+        sources=sources,
+    )
 
 
 def _as_previous(related: Any) -> Any:

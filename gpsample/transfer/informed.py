@@ -9,10 +9,10 @@ from torch import Tensor
 
 from gpsample.core import Delegate, InputError, Prediction, computing
 from gpsample.engine.data.dataset import Dataset
-from gpsample.engine.data.spread import unmoved_axes, widths_of
+from gpsample.engine.data.spread import unmoved_axes
 from gpsample.engine.gp.jumps.branched import Branched
 from gpsample.engine.models.model import Model, Wrapper
-from gpsample.engine.models.surrogate import Hints, Surrogate
+from gpsample.engine.models.surrogate import Hints, Surrogate, WrappingSurrogate
 from gpsample.engine.models.warped import Warped
 from gpsample.engine.models.warps import Focus
 from gpsample.space.space import Space
@@ -23,7 +23,7 @@ _UNSETTLED = 20  # runs, up to which trust changes so much that each fit starts 
 
 
 @dataclass(frozen=True, eq=False)
-class Informed(Surrogate):
+class Informed(WrappingSurrogate):
     """The `inner` surrogate learns what the `sources` leave of each output, for a single seed.
 
     An output that trusts none is modelled as if there were none. One that does is not warped.
@@ -33,13 +33,6 @@ class Informed(Surrogate):
     sources: Sequence[Source]
     space: Space
     _models: dict[Any, SourceModels | None] = field(default_factory=dict, init=False)
-
-    _inner = Delegate("inner")
-    warps = _inner.value(Surrogate.warps)
-    takes_noise = _inner.value(Surrogate.takes_noise)
-    fewest_samples = _inner.method(Surrogate.fewest_samples)
-    window_for = _inner.method(Surrogate.window_for)
-    check_outputs = _inner.method(Surrogate.check_outputs)
 
     def models(self, names: Sequence[str], device: torch.device) -> SourceModels | None:
         """Those of the sources for these outputs, which are fitted only once."""
@@ -54,7 +47,7 @@ class Informed(Surrogate):
             return None
         y = data.outputs[[data.names.index(name) for _, name in models.pairs], 0]
         with computing():
-            widths = widths_of(self.space, y) if data.widths is None else data.widths[0]
+            widths = self.space.widths(y) if data.widths is None else data.widths[0]
             # Along an axis that neither has varied, a source would leave too little doubt.
             blind = (unmoved_axes(data.x[0], widths) & ~models.has[:, 0]).any(-1)
             y = y.masked_fill(blind[:, None], torch.nan)

@@ -11,8 +11,8 @@ from torch import Tensor
 from gpsample.core import InputError, computing
 from gpsample.engine.goal import Goal
 from gpsample.engine.optimize.ascent import Evaluation, SearchBudget
-from gpsample.engine.optimize.domain import Domain
 from gpsample.space.discrete import maximise_on_steps
+from gpsample.space.domain import SpaceDomain
 from gpsample.transfer.informed import Informed
 from gpsample.transfer.sources import Source, SourceModels, held_by
 from gpsample_kernels import Stream, nearest_distance, take_rows
@@ -22,7 +22,7 @@ _Loss = Callable[[Tensor], Tensor]
 _MOST_LEADS, _APART = 3, 0.1  # first points; and their RMS distance in the cube
 
 
-def leads(surrogate: Informed, goal: Goal, allowed: Domain, stream: Stream) -> Tensor:
+def leads(surrogate: Informed, goal: Goal, allowed: SpaceDomain, stream: Stream) -> Tensor:
     """First points [1, m, a] of the cube: the best of up to three sources, and then three more.
 
     Those are runs on the slopes of the first source, where it is certain and a shift shows.
@@ -46,7 +46,7 @@ def leads(surrogate: Informed, goal: Goal, allowed: Domain, stream: Stream) -> T
     return torch.cat([found[:, :_MOST_LEADS], *slopes[:1]], 1)
 
 
-def _like(source: Source, allowed: Domain, stream: Stream) -> Domain:
+def _like(source: Source, allowed: SpaceDomain, stream: Stream) -> SpaceDomain:
     """The `allowed` points that have the values which the `source` held; all, if none has them."""
     values = held_by(source, allowed.rules.given)
     with contextlib.suppress(InputError), computing():
@@ -54,7 +54,7 @@ def _like(source: Source, allowed: Domain, stream: Stream) -> Domain:
     return allowed
 
 
-def _best_of(models: SourceModels, loss: _Loss, allowed: Domain, stream: Stream) -> Tensor:
+def _best_of(models: SourceModels, loss: _Loss, allowed: SpaceDomain, stream: Stream) -> Tensor:
     """The point [1, 1, a] with the least `loss` by one source's `models`, within the limits."""
     rules = allowed.rules
 

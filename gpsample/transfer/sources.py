@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU
-from gpsample.engine.data.spread import unmoved_axes, unmoved_inputs, widths_of
+from gpsample.engine.data.spread import unmoved_axes
 from gpsample.engine.gp.kriging import Kriging
 from gpsample.engine.models.model import Model
 from gpsample.space.inputs import Choice, Input
+from gpsample.space.runs import unmoved_inputs
 from gpsample.space.space import Space
 from gpsample_kernels.transfers import upload
 
@@ -146,7 +147,7 @@ def _in_cube(source: Source, space: Space) -> tuple[Tensor, Tensor, Tensor]:
     x = _points(source, space)
     unit = space.to_unit(x)
     placed = x.isfinite().all(-1) & unit.isfinite().all(-1)
-    varied = ~unmoved_axes(unit[placed], widths_of(space, unit))
+    varied = ~unmoved_axes(unit[placed], space.widths(unit))
     unit = unit.where(varied, 0.5).where(placed[:, None], math.nan)
     further = [
         axis for k, own in source.inputs.items() if k not in space.inputs for axis in _axes(own)

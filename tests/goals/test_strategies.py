@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from catalogue import STRATEGIES, goal_for
-from gpsample.engine.data.observed import Observed
-from gpsample.engine.loop.sampler import Sampler
+from gpsample.study.sampler import StudySampler
 
 BRANIN = gs.problems.get("branin")
 NAMES = [*STRATEGIES, "islands:local=true", "ei:local_every=2", "band-variance:interpolate=true"]
@@ -46,9 +45,9 @@ def test_seeds_in_lockstep_propose_what_they_would_alone(name, rand, device):
 
     def propose(rows):
         seeds = torch.arange(3, device=device)[rows]
-        sampler = Sampler.of(BRANIN.space, goal_for(name), name, [], seeds)
-        observed = Observed.of(
-            x[rows], y[rows].expand(len(sampler.goal.outputs) or 1, -1, -1), sampler.allowed.rules
+        sampler = StudySampler.of(BRANIN.space, goal_for(name), name, [], seeds)
+        observed = sampler.rules.observe(
+            x[rows], dict.fromkeys(sampler.rules.outputs.names, y[rows])
         )
         return sampler.propose(observed, x[rows, :0], 2)
 

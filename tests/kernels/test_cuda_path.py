@@ -14,10 +14,9 @@ import torch
 import gpsample as gs
 from counting import counting
 from gpsample.cli import main
-from gpsample.engine.data.observed import Observed
 from gpsample.engine.gp.fitting import loss
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.study.goals import as_goal
+from gpsample.study.sampler import StudySampler
 from gpsample_kernels import chunks, distances, fused, lbfgsb, newton
 from pretend_gpu import pretend_gpu
 
@@ -231,11 +230,11 @@ def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
     def count(settings, seeds=1, starts=3):
         surrogate = gs.Kriging("gaussian", starts=starts)
         numbers = torch.arange(seeds, device="cuda")
-        sampler = Sampler.of(
-            branin.space, as_goal(goal), f"{name}:{settings}", [], numbers, surrogate
+        sampler = StudySampler.of(
+            branin.space, as_goal(goal), f"{name}:{settings}", [], numbers, surrogate=surrogate
         )
         points = branin.space.from_unit(x.cuda()).repeat(seeds, 1, 1)
-        observed = Observed.of(points, branin(points)[None], sampler.allowed.rules)
+        observed = sampler.rules.observe(points, {"y": branin(points)})
         with counting() as counts:
             sampler.propose(observed, points[:, :0], 2)
         return vars(counts)

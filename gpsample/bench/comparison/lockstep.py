@@ -21,11 +21,11 @@ from gpsample.core import CPU, computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.core.scrubbing import scrubbed
 from gpsample.engine.data.observed import Observed
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.engine.search.fidelity import ROUNDING
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
 from gpsample.study.analysis.optimum import best_predicted
+from gpsample.study.sampler import StudySampler
 from gpsample_kernels import threads_for
 
 # Measuring a model may cost more than a step. While samples are counted to a target for it, that is
@@ -192,7 +192,7 @@ class _Batch:
         for part, end in zip(self.parts, ends, strict=True):
             yield part, slice(end - len(part.seeds), end)
 
-    def _propose(self, sampler: Sampler, observed: Observed) -> tuple[list[Tensor], float]:
+    def _propose(self, sampler: StudySampler, observed: Observed) -> tuple[list[Tensor], float]:
         """Each part's next points in its own units, and each seed's share of their time."""
         plan = self.parts[0].metrics.plan
         started = _clock(observed.x.device)
@@ -203,7 +203,7 @@ class _Batch:
         points = [part.points(unit[rows], levels[rows]) for part, rows in self._rows()]
         return points, (_clock(observed.x.device) - started) / len(unit)
 
-    def _measure(self, sampler: Sampler, observed: Observed) -> None:
+    def _measure(self, sampler: StudySampler, observed: Observed) -> None:
         with computing():
             scene, first = sampler.scene(observed, observed.x[:, :0]), self.parts[0].metrics
             designs = best_predicted(scene.for_search(True))[0] if first.recommends else None

@@ -16,12 +16,12 @@ from gpsample.engine.adapters.catalogue import true_model
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.goal import Goal
 from gpsample.engine.gp.data.derivatives import MOST_DERIVATIVES
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.goals.optimum.goal import Minimize
 from gpsample.goals.pareto.goal import Pareto
 from gpsample.outputs.derived import Derived
 from gpsample.space.constraints import Constraint
 from gpsample.study.initial import Initial, check_cost, default_design, initial_points
+from gpsample.study.sampler import StudySampler
 from gpsample.study.strategies import StrategyLike
 
 
@@ -61,9 +61,9 @@ class Plan:
     @property
     def all_derived(self) -> Derived:
         """The user's derived numbers, and the goal's."""
-        return (self.derived or Derived()) | self.goal.derived
+        return (self.derived or Derived()).with_those_of(self.goal)
 
-    def sampler(self, problem: Problem, strategy: StrategyLike, seeds: Tensor) -> Sampler:
+    def sampler(self, problem: Problem, strategy: StrategyLike, seeds: Tensor) -> StudySampler:
         """The sampler of `seeds` [b], as in a `Study`."""
         cheap, goal = [*problem.limits] if self.cheap is True else self.cheap or (), self.goal
         if "objective" in cheap and isinstance(goal, OptimumGoal):
@@ -74,19 +74,21 @@ class Plan:
             Constraint(g, high=0, name=name) if name in cheap else Constraint(name, high=0)
             for name, g in problem.limits.items()
         ]
-        settings = seeds, self.surrogate, self.refit, problem.candidates
-        return Sampler.of(
+        return StudySampler.of(
             problem.space,
             goal,
             strategy,
             constraints,
-            *settings,
+            seeds,
+            surrogate=self.surrogate,
+            refit=self.refit,
+            candidates=problem.candidates,
             derived=self.derived,
         )
 
     def start(
         self, problem: Problem, strategy: StrategyLike, seeds: Tensor
-    ) -> tuple[Sampler, Tensor]:
+    ) -> tuple[StudySampler, Tensor]:
         """The sampler of `seeds` [b], and their initial design [b, n, d]."""
         sampler = self.sampler(problem, strategy, seeds)
         if problem.candidates is not None and self.budget > (size := sampler.allowed.size):

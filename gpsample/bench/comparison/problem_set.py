@@ -102,13 +102,14 @@ def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
     """The metrics that the plan's goal names, on this problem."""
     plan = plan.on(problem)
     plan.check_outputs(problem)
-    if problem.space.scattered and plan.goal.metrics != plan.goal.scattered_answer:
+    metrics = plan.goal.metrics or "approximation"
+    if problem.space.scattered and metrics != plan.goal.scattered_answer:
         raise InputError(
             f"The inputs of {problem.name} scatter, and of such goals only gs.Reliability can be "
             "compared."
         )
     problem = Reduced.of(problem, plan)
-    return resolve(plan.goal.metrics, METRICS, "metrics")(problem, plan, device)
+    return resolve(metrics, METRICS, "metrics")(problem, plan, device)
 
 
 def pooled(problem: Problem, candidates: Values) -> Problem:

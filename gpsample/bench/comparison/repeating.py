@@ -20,7 +20,7 @@ from gpsample.bench.comparison.samples import simulate
 from gpsample.bench.comparison.trace import Arrays, Trace
 from gpsample.bench.problems.table import Lookup
 from gpsample.core import CPU
-from gpsample.engine.loop.sampler import Sampler
+from gpsample.study.sampler import StudySampler
 from gpsample_kernels import Stream
 
 P = ParamSpec("P")
@@ -190,7 +190,7 @@ class _Place:
         return [metric for metric in plain if metric.name in self.run.columns]
 
     @functools.cached_property
-    def _sampler(self) -> Sampler:
+    def _sampler(self) -> StudySampler:
         seeds = torch.tensor([self.run.seed], device=self.metrics.stream.device)
         return self.metrics.plan.sampler(self.metrics.problem, "random", seeds)
 

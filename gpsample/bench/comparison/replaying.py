@@ -21,8 +21,9 @@ from gpsample.bench.comparison.samples import Evaluations
 from gpsample.bench.comparison.trace import Arrays, Trace
 from gpsample.core import computing
 from gpsample.engine.data.observed import Observed
-from gpsample.engine.loop.sampler import Progress, Sampler
+from gpsample.engine.loop.progress import Progress
 from gpsample.engine.search.strategy import Strategy
+from gpsample.study.sampler import StudySampler
 from gpsample.study.strategies import as_strategy
 from gpsample_kernels import threads_for
 
@@ -111,7 +112,7 @@ def _answer(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> NDAr
 
 
 @or_none
-def _scores(sampler: Sampler, observed: Observed) -> NDArray[Any]:
+def _scores(sampler: StudySampler, observed: Observed) -> NDArray[Any]:
     """The criterion at fixed points, from 0 to 1. It shows a change that moves no maximum here."""
     with computing():
         unit = sampler.allowed.sample(_SCORED_POINTS, sampler.stream.fork("scored"))

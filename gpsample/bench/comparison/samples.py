@@ -12,16 +12,16 @@ from gpsample.bench.comparison.reduced import Reduced
 from gpsample.bench.problems.problem import Problem
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.data.sampled import Sampled
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.engine.models.units import in_units
 from gpsample.engine.search.fidelity import ROUNDING
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
 from gpsample.space.cheap import Cheap
+from gpsample.study.sampler import StudySampler
 
 
 def simulate(
-    problem: Problem, sampler: Sampler, x: Tensor, step: int, first: int = 0
+    problem: Problem, sampler: StudySampler, x: Tensor, step: int, first: int = 0
 ) -> tuple[Columns, dict[str, Sampled]]:
     """Every output [b, q] at `x` [b, q, d], and the curves [b, q, p] behind the modelled ones.
 
@@ -58,7 +58,7 @@ class Evaluations:
     @property
     def observed(self) -> Observed:
         """The samples so far, in the unit cube."""
-        observed = Observed.told(self.x, self.y, self.sampler.rules, gradients=self.gradients)
+        observed = self.sampler.rules.observe(self.x, self.y, gradients=self.gradients)
         return replace(observed, sources=self.sources) if self.sources else observed
 
     @property
@@ -92,7 +92,8 @@ class Evaluations:
         found = {}
         for metric in (each for each in self.metrics.plan.metrics if each.needs_model):
             y = self.y[scene.rules.target.name]
-            models = (in_units(scene.marginal[row], scene.rules.space) for row in range(len(y)))
+            space = self.sampler.rules.space
+            models = (in_units(scene.marginal[row], space) for row in range(len(y)))
             found[metric.name] = metric.of(problem, self.seeds, self.x, y, models)
         return found
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core import Prediction, options
+from gpsample.engine.data.cube import Cube
 from gpsample.engine.data.designs import Sobol
 from gpsample.engine.models.model import Model, Paths
-from gpsample.space.space import Space
 from gpsample_kernels import Stream, cached_with_graph, jittered_cholesky, lbfgsb, linalg, take_rows
 
 MOST_DRAWS = 2**20
@@ -39,7 +39,7 @@ class Belief(ABC):
     loss: Tensor
     feasible: Tensor
     stream: Stream  # [b]
-    space: Space
+    space: Cube
     sign: int
     step: int
     free: bool

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from gpsample.core import InputError
 from gpsample.engine.acquisition.belief import Belief
+from gpsample.engine.data.cube import Cube, UnitCube
 from gpsample.engine.gp.model import KrigingModel
 from gpsample.engine.models.model import Model
-from gpsample.space.space import Space
 from gpsample_kernels import Stream
 
 
@@ -35,7 +35,7 @@ class Posterior(Belief):
     step: int = 0
     free: bool = True
     before: "Posterior | None" = None
-    given_space: Space | None = None
+    given_space: Cube | None = None
 
     @classmethod
     def of(cls, model: KrigingModel, seed: int = 0) -> "Posterior":
@@ -69,9 +69,9 @@ class Posterior(Belief):
         return self.model
 
     @property
-    def space(self) -> Space:  # type: ignore[override]
+    def space(self) -> Cube:  # type: ignore[override]
         """The inputs whose unit cube it is of."""
-        return self.given_space or Space([(0, 1)] * self.known.shape[-1])
+        return self.given_space or UnitCube(self.known.shape[-1])
 
     @property
     def observed(self) -> "Posterior":

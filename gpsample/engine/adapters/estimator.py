@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, InputError, as_tensor
+from gpsample.engine.adapters.differences import differenced
 from gpsample.engine.adapters.mean_only import MeanOnly
 from gpsample.engine.adapters.unbatched import Single, UnbatchedSurrogate
-from gpsample.space.cheap import differenced
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from torch import Tensor
 from gpsample.core import InputError, Values, as_tensor, computing, options
 from gpsample.engine.adapters.mean_only import MeanOnly
 from gpsample.engine.adapters.unbatched import Single, UnbatchedSurrogate
+from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.gp.data.trends import term_count
-from gpsample.space.space import Space
 from gpsample_kernels import chebyshev, linalg
 from gpsample_kernels.repeatable import median
 
@@ -62,7 +62,7 @@ class Rational(UnbatchedSurrogate):
     def __post_init__(self) -> None:
         options.whole(self.most_degree, "most_degree", 0, _MOST_DEGREE)
 
-    def for_unit_cube(self, space: Space) -> "Rational":
+    def for_unit_cube(self, space: UserSpace) -> "Rational":
         """These settings, with the unit cube as their bounds."""
         return replace(self, bounds=(0.0, 1.0))
 

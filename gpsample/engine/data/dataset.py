@@ -1,4 +1,4 @@
-"""The runs that a model learns from. Studies, tables and comparisons all build theirs here."""
+"""The runs that a model learns from."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from gpsample.engine.data.sampled import Sampled
-from gpsample.engine.data.spread import widths_of
-from gpsample.space.space import Space
-from gpsample_kernels.transfers import upload
 
 Columns = Mapping[str, Tensor]
+
+_BY_OUTPUT = ("outputs", "noise", "gradients")  # the fields that lead with the k outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,74 +33,64 @@ class Dataset:
     source_noise: Columns | None = None  # [b, n]: the known stds of the numbers among those
     widths: Tensor | None = None  # [b, d]: how far each axis can vary, whatever the runs have done
 
-    @staticmethod
-    def build(
-        space: Space,
-        names: Sequence[str],
-        x: Tensor,
-        y: Columns,
-        noise: Columns | None = None,
-        gradients: Columns | None = None,
-    ) -> "Dataset":
-        """The runs `x` [b, n, d], with by name `y`, `noise` [b, n] and `gradients` [b, n, d].
-
-        All are in the user's units, and a single seed may leave out b.
-        """
-        x = x if x.ndim == 3 else x[None]
-
-        def stacked(columns: Columns, like: Tensor) -> Tensor:
-            unknown = like.new_full((), torch.nan)
-            own = (upload(columns.get(name, unknown), like.device) for name in names)
-            table = torch.stack([column.to(like.dtype).expand_as(like) for column in own])
-            return table.where(table.isfinite(), torch.nan)
-
-        outputs, stds, slopes = stacked(y, x[..., 0]), None, None
-        if noise and not noise.keys().isdisjoint(names):
-            stds = stacked(noise, x[..., 0])
-        if gradients and not gradients.keys().isdisjoint(names):
-            slopes = space.slopes_in_unit(x, stacked(gradients, x))
-            slopes = slopes.where(outputs.isfinite()[..., None], torch.nan)
-        task = None if space.fidelity is None else space.level_of(x)
-        unit, tasks = space.to_unit(x), len(space.costs)
-        widths = widths_of(space, unit).expand(len(unit), -1)
-        return Dataset(unit, outputs, stds, slopes, task, tasks, (*names,), widths=widths)
+    @property
+    def succeeded(self) -> Tensor:
+        """[b, n], true for the runs that are not known to have failed."""
+        return torch.ones_like(self.x[..., 0], dtype=torch.bool)
 
     def pick(self, name: str, rows: Tensor | slice) -> "Dataset":
-        """The `rows` of the output `name` alone, so with k = 1."""
-        own, task = self.names.index(name), None if self.task is None else self.task[:, rows]
-        y = self.outputs[own, None, :, rows]
-        told = self.noise, self.gradients
-        noise, slopes = (None if field is None else field[own, None, :, rows] for field in told)
+        """Return the runs `rows` of the output `name` alone, so with k = 1."""
+        output = self.names.index(name)
+
+        def of_output(values: Tensor) -> Tensor:
+            return values[output, None, :, rows]
+
         return Dataset(
-            self.x[:, rows], y, noise, slopes, task, self.tasks, (name,), widths=self.widths
+            x=self.x[:, rows],
+            outputs=of_output(self.outputs),
+            noise=None if self.noise is None else of_output(self.noise),
+            gradients=None if self.gradients is None else of_output(self.gradients),
+            task=None if self.task is None else self.task[:, rows],
+            tasks=self.tasks,
+            names=(name,),
+            widths=self.widths,
         )
 
     def first(self, count: int) -> Self:
-        """The first `count` runs."""
+        """Return the first `count` runs."""
 
-        def cut(name: str, own: Any) -> Any:
-            if isinstance(own, Mapping):
-                return {output: cut(name, each) for output, each in own.items()}
-            if isinstance(own, Sampled):
-                return own._replace(values=own.values[:, :count])
-            if name == "widths":
-                return own
-            place = {"outputs": 2, "noise": 2, "gradients": 2, "ids": 0}.get(name, 1)
-            return own.narrow(place, 0, count) if isinstance(own, Tensor) else own
+        def cut(name: str, value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {output: cut(name, column) for output, column in value.items()}
+            if isinstance(value, Sampled):
+                return value._replace(values=value.values[:, :count])
+            if not isinstance(value, Tensor) or name == "widths":
+                return value
+            runs_dim = 0 if name == "ids" else _seeds_dim(name) + 1
+            return value.narrow(runs_dim, 0, count)
 
-        return replace(self, **{f.name: cut(f.name, getattr(self, f.name)) for f in fields(self)})
+        shortened = {part.name: cut(part.name, getattr(self, part.name)) for part in fields(self)}
+        return replace(self, **shortened)
 
     def joined(self, others: Sequence[Self]) -> Self:
-        """These seeds, and then those of `others` that have as many runs of the same outputs."""
+        """Return these seeds, and then those of `others` with as many runs of the same outputs."""
+        if not others:
+            return self
+        datasets = [self, *others]
         joined: dict[str, Any] = {}
-        if self.sources and others:
-            each = [part.sources or {} for part in (self, *others)]
+        for part in fields(self):
+            if isinstance(getattr(self, part.name), Tensor):
+                tensors = [getattr(data, part.name) for data in datasets]
+                joined[part.name] = torch.cat(tensors, _seeds_dim(part.name))
+        if self.sources:
+            all_sources = [data.sources or {} for data in datasets]
             joined["sources"] = {
-                name: own._replace(values=torch.cat([part[name].values for part in each]))
-                for name, own in self.sources.items()
+                name: curve._replace(values=torch.cat([part[name].values for part in all_sources]))
+                for name, curve in self.sources.items()
             }
-        for name in (field.name for field in fields(self) if others):
-            if isinstance(own := getattr(self, name), Tensor):
-                seeds = int(name in ("outputs", "noise", "gradients"))
-                joined[name] = torch.cat([own, *(getattr(part, name) for part in others)], seeds)
-        return replace(self, **joined) if others else self
+        return replace(self, **joined)
+
+
+def _seeds_dim(field_name: str) -> int:
+    """The dimension of that field's tensor which runs over the seeds."""
+    return 1 if field_name in _BY_OUTPUT else 0

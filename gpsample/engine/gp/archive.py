@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from gpsample import __version__
-from gpsample.core import InputError
+from gpsample.core import InputError, plugs
 from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.files import write_file
 from gpsample.engine.gp.classifier import Classifier
@@ -30,13 +30,9 @@ from gpsample.engine.gp.jumps.branched import Border
 from gpsample.engine.gp.kernels import FAMILIES, FLEXIBLE, Anova, Enhanced
 from gpsample.engine.gp.kernels.autoregressive import Autoregressive
 from gpsample.engine.models.warps import Warp
-from gpsample.space.inputs import Choice, Fidelity, Input, Integer, Levels, Real
-from gpsample.space.scatter.inputs import Scattered
-from gpsample.space.space import Space
 
 FORMAT = 7
 _FAMILIES = FAMILIES | {"flexible": FLEXIBLE}
-_KINDS = {kind.__name__: kind for kind in (Real, Integer, Levels, Choice, Fidelity)}
 _ARRAYS = "theta", "nugget", "optima", "choice", "variance", "level", "warp_choice", "widening"
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
@@ -151,22 +147,7 @@ def _described(model: Stored) -> dict[str, Any]:
         entry["noise_surface"] = _described(model.noise_surface)
     if model.jump is not None:
         entry["second"] = _described(model.jump.second)
-    if model.space is None:
-        return entry
-    inputs = {k: _described_input(v) for k, v in model.space.inputs.items()}
-    return entry | {"inputs": inputs, "named": model.space.named}
-
-
-def _described_input(entry: Input) -> dict[str, Any]:
-    """A model knows only the range of an input that scatters."""
-    entry = (
-        Real(entry.low, entry.high, entry.log, when=entry.when)
-        if isinstance(entry, Scattered)
-        else entry
-    )
-    own = {field.name: getattr(entry, field.name) for field in fields(entry) if field.init}
-    own = {name: value for name, value in own.items() if name not in ("std", "correlation", "was")}
-    return {"kind": type(entry).__name__, **own}
+    return entry if model.space is None else entry | model.space.to_stored()
 
 
 def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
@@ -190,8 +171,7 @@ def _read(entry: dict[str, Any], tensors: dict[str, Any]) -> Stored:
     tensors["rows"] = group(Replicates, "rows_", noise=group(Noise, "rows_noise_"))
     tensors["rounded"] = entry.get("rounded", False)
     samples = Samples(*(tensors[field.name] for field in fields(Samples)))
-    inputs = {k: _KINDS[v.pop("kind")](**v) for k, v in entry.get("inputs", {}).items()}
-    space = Space(inputs if entry["named"] else [*inputs.values()]) if inputs else None
+    space = plugs.read_space(entry) if entry.get("inputs") else None
     if space is not None:  # its tables must not first be made within a trace
         space.to_unit(samples.x.new_ones(space.dim))
     surface, family = entry.get("noise_surface"), _FAMILIES[entry["kernel"]]

@@ -12,8 +12,9 @@ from torch import Tensor
 from gpsample.core import CPU, Values, as_tensor, computing, errors, limits, options
 from gpsample.core.arrays import detached
 from gpsample.core.errors import InputError, unknown
+from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.data.dataset import Dataset
-from gpsample.engine.gp.by_output import on_cube, per_output
+from gpsample.engine.gp.by_output import per_output
 from gpsample.engine.gp.data import Data
 from gpsample.engine.gp.data.derivatives import read_gradients
 from gpsample.engine.gp.data.known import Known, PerOutput, each_entry, require_positive
@@ -28,7 +29,6 @@ from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.subsets import window_notice
 from gpsample.engine.models.surrogate import Hints, StartError, Surrogate
 from gpsample.engine.models.warps import Focus
-from gpsample.space.space import Space
 from gpsample_kernels import threads_for, tracked, transformed
 
 KERNELS = [*FAMILIES, "flexible"]
@@ -260,6 +260,11 @@ class Kriging(Surrogate):
         """Whether it can use the known std of a result."""
         return self.objective == "likelihood"
 
+    @property
+    def chosen_window(self) -> int | None:
+        """The size of the moving window, if the settings give one."""
+        return self.window if isinstance(self.window, int) else None
+
     def fewest_samples(self, dim: int) -> int:
         """How many samples a fit in `dim` inputs needs: one for each term of the trend."""
         return term_count(DEGREES[self.trend], dim)
@@ -309,11 +314,11 @@ class Kriging(Surrogate):
             for output in {*setting} - {*names} if isinstance(setting, Mapping) else ():
                 raise unknown(f"output in {name}", output, names)
 
-    def for_unit_cube(self, space: Space) -> "Kriging":
+    def for_unit_cube(self, space: UserSpace) -> "Kriging":
         """These settings for inputs in the unit cube of `space`, instead of its own units."""
         own = detached(self) if tracked(*vars(self).values()) else self
         if isinstance(self.mean, str | Mapping) or callable(self.mean):
-            own = replace(own, mean=on_cube(self.mean, space))
+            own = replace(own, mean=space.mean_on_cube(self.mean))
         if self.lengthscale is None:
             return own
         given = as_tensor(self.lengthscale, "lengthscale", CPU).detach()
@@ -322,7 +327,7 @@ class Kriging(Surrogate):
                 f"lengthscale must be one number or {space.dim}, not {given.tolist()}."
             )
         widths = space.stretch(given.new_ones(len(space.axes)))
-        return replace(own, lengthscale=(given / widths)[space.axes])
+        return replace(own, lengthscale=(given / widths)[list(space.axes)])
 
     @property
     def _knows(self) -> bool:

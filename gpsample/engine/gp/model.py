@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Values, computing, limits, map_tensors, options
+from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.gp import archive
 from gpsample.engine.gp.data import Samples
 from gpsample.engine.gp.jumps.branched import Border, Branched
@@ -24,7 +25,6 @@ from gpsample.engine.models.model import Model, WarmStart
 from gpsample.engine.models.units import InUnits, home_for
 from gpsample.engine.models.warped import Warped
 from gpsample.engine.models.warps import Warp
-from gpsample.space.space import Space
 from gpsample_kernels import Stream, cached_with_graph, gls, likelihood
 from gpsample_kernels.neighbours import Neighbours
 
@@ -58,7 +58,7 @@ class KrigingModel(InUnits):
     variance: Tensor  # σ² [...] of the standardised outputs
     optima: Tensor  # [..., v, p]: where the search ended for each variant, for a warm start
     choice: Tensor  # [...]: the variant in use
-    space: Space | None = None  # if set, the samples are in its unit cube and queries are not
+    space: UserSpace | None = None  # if set, the samples are in its unit cube and queries are not
     robust: bool = False  # whether the trend is a median, which conditioning then leaves alone
     warp: Warp | None = None
     warp_choice: Tensor | None = None  # [...]: which of the candidates that is, for a warm start
@@ -161,11 +161,6 @@ class KrigingModel(InUnits):
         return self._at_home(self.inner.unwarp_std(self.process.sigma[..., None])[..., 0])
 
     @property
-    def spread(self) -> Tensor:
-        """The latent process's std σ [...] times the calibration factor; also `prior_std`."""
-        return self.process.prior_std
-
-    @property
     def log_likelihood(self) -> Tensor:
         """−(n log 2πσ² + log det R + (y − Fβ)ᵀR⁻¹(y − Fβ)/σ²)/2 [...].
 
@@ -257,7 +252,7 @@ class KrigingModel(InUnits):
 
     def to_botorch(self, negate: bool = False) -> Any:
         """A BoTorch `Model` with this posterior. BoTorch maximises, so `negate` it to minimise."""
-        from gpsample.engine.adapters.botorch_view import BotorchView  # BoTorch is slow to import
+        from gpsample.engine.models.botorch_view import BotorchView  # BoTorch is slow to import
 
         x = self.samples.x if self.space is None else self.space.from_unit(self.samples.x)
         return BotorchView(self, x.to(self.home or self.device), -1 if negate else 1)

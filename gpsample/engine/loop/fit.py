@@ -5,36 +5,34 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from gpsample.core import computing, warn
-from gpsample.engine.data.dataset import Dataset
+from gpsample.core import warn
 from gpsample.engine.data.observed import Observed
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.goal import Goal
 from gpsample.engine.models.model import Model, WarmStart
 from gpsample.engine.models.subsets import window_notice
 from gpsample.engine.models.surrogate import Hints, StartError, Surrogate
-from gpsample.engine.models.warps import Focus
 from gpsample.engine.search.focus import focus_of, without_penalties
-from gpsample.outputs.composite import Composite
-from gpsample.outputs.reduction import Reduction
-from gpsample.space.rules import Rules
 
 _RESTART_GROWTH = 1.25  # of the samples, after which fresh starts and the other kernels are tried
-_BATCH = 4  # new samples, which make a step long enough to look for a jump in
+_LONG_STEP = 4  # new samples, which make a step long enough to look for a jump in
+# Where the model is itself the answer, n samples may grow by the share n / this before a restart.
+_CAREFUL_SAMPLES = 600
+_REFITS_PER_RESTART = 10  # at the least, in that case
 
 
 class Schedule(NamedTuple):
-    """What one fit hands on to the next."""
+    """Warm-start state: the last hyperparameters, and the numbers of samples at which to refit."""
 
-    fits: int = 0
+    fits: int = 0  # so far
     refit_at: int = 0  # the number of samples beyond which the hyperparameters climb on
     restart_at: int = 0  # and that from which they are searched for afresh
     start: WarmStart | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """Fits the `observed` samples when their `model` is first read.
 
@@ -48,86 +46,84 @@ class Fit:
     goal: Goal
     rules: Rules
     surrogate: Surrogate
-    refit: int | None
-    growth: float
     observed: Observed
     schedule: Schedule
+    refit: int | None
+    growth: float
     quiet: bool
     widths: Tensor
 
     @cached_property
     def screened(self) -> Observed:
-        """The samples that the model gets. One that warps its outputs also leaves out penalties."""
-        if not self.surrogate.warps or self.observed.x.shape[-2] == 0:
+        """The samples, in which a penalty value is a failed run if the model warps its outputs."""
+        if not self.surrogate.warps or self._sample_count == 0:
             return self.observed
         return without_penalties(self.goal, self.rules, self.observed)
 
     @cached_property
-    def reduction(self) -> Reduction | None:
-        """The samples as components, if they have curves or derived numbers."""
-        if not (data := self.screened).sources:
-            return None
-        with computing():
-            return Reduction.of(data, self.rules, ~data.failed)
+    def training_data(self) -> Observed:
+        """The samples as the surrogate gets them: `screened`, and with the `widths`."""
+        return replace(self.screened, widths=self.widths)
 
     @property
     def model(self) -> Model:
         """The models [k, b], all fitted as one batch."""
-        return self._result[0]
+        model, _ = self._fitted
+        return model
 
     @property
     def done(self) -> bool:
         """Whether the `model` has been fitted yet."""
-        return "_result" in vars(self)
+        return "_fitted" in vars(self)
 
     @property
-    def after(self) -> Schedule:
+    def next_schedule(self) -> Schedule:
         """The schedule of a fit that starts from this one."""
-        (model, before), n = self._result, self.observed.x.shape[-2]
-        fits, refit_at, restart_at, _ = before
-        if self._optimises(before):
-            # Where the model itself is the goal and samples are few, both come sooner.
-            careful = 1 + n / 600 if self.goal.learns_outputs else math.inf
-            refit_at = math.floor(n * min(self.growth, careful**0.1))
-            if n >= restart_at:
-                restart_at = math.floor(n * min(_RESTART_GROWTH, careful))
-        return Schedule(fits + 1, refit_at, restart_at, model.warm_start)
+        model, schedule = self._fitted
+        following = schedule._replace(fits=schedule.fits + 1, start=model.warm_start)
+        if not self._is_due(schedule):
+            return following
+        n = self._sample_count
+        # Where the model itself is the goal and samples are few, both searches come sooner.
+        most_growth = 1 + n / _CAREFUL_SAMPLES if self.goal.learns_outputs else math.inf
+        refit_growth = min(self.growth, most_growth ** (1 / _REFITS_PER_RESTART))
+        following = following._replace(refit_at=math.floor(n * refit_growth))
+        if n < schedule.restart_at:
+            return following
+        return following._replace(restart_at=math.floor(n * min(_RESTART_GROWTH, most_growth)))
 
     @cached_property
-    def _result(self) -> tuple[Model, Schedule]:
-        n = self.observed.x.shape[-2]
+    def _fitted(self) -> tuple[Model, Schedule]:
+        """The model, and the schedule that it was fitted by."""
+        schedule = self.schedule
         try:
-            model = self._learn(schedule := self.schedule)
+            model = self._learn(schedule)
         except StartError:  # the last model had other parameters, as before any noise was known
-            model = self._learn(schedule := Schedule())
-        if model.window not in (None, getattr(self.surrogate, "window", None)) and not self.quiet:
-            warn(window_notice(n, model.window or 0))
+            schedule = Schedule()
+            model = self._learn(schedule)
+        if model.window not in (None, self.surrogate.chosen_window) and not self.quiet:
+            warn(window_notice(self._sample_count, model.window or 0))
         return model, schedule
 
     def _learn(self, schedule: Schedule) -> Model:
-        told, n = self.screened, self.observed.x.shape[-2]
-        focused = self.surrogate.warps or told.gradients is not None
-        focus = focus_of(self.goal, self.rules, told) if focused else None
-        hints = Hints(schedule.start, self._optimises(schedule), n >= schedule.restart_at, focus)
-        hints = hints._replace(
-            goal=self.rules.outputs.goal, batched=n >= schedule.refit_at + _BATCH
+        data = self.training_data
+        needs_focus = self.surrogate.warps or data.gradients is not None
+        hints = Hints(
+            start=schedule.start,
+            optimize=self._is_due(schedule),
+            restart=self._sample_count >= schedule.restart_at,
+            focus=focus_of(self.goal, self.rules, data) if needs_focus else None,
+            goal=self.rules.outputs.goal,
+            batched=self._sample_count >= schedule.refit_at + _LONG_STEP,
         )
-        if (reduction := self.reduction) is None:
-            return self._of_numbers(told, hints)
-        unwarped = torch.full_like(reduction.components.outputs[..., :1], torch.nan)  # for draws
-        hints = hints._replace(focus=Focus(unwarped, unwarped) if focused else None)
-        inner = self._of_numbers(reduction.components, hints)
-        return Composite(inner, reduction, told.names, told.outputs, told.outputs.shape[:2])
+        return self.surrogate.learn_or_flat(data, hints)
 
-    def _of_numbers(self, data: Dataset, hints: Hints) -> Model:
-        self.surrogate.check_outputs(data.names, hints.goal)
-        # A seed with too few results gets a flat model, which makes strategies fill the space.
-        fewest = self.surrogate.fewest_samples(data.x.shape[-1])
-        starved = data.outputs.isfinite().sum(-1, True) < fewest
-        data = replace(data, outputs=data.outputs.where(~starved, 0), widths=self.widths)
-        return self.surrogate.learn(data, hints)
-
-    def _optimises(self, schedule: Schedule) -> bool:
+    def _is_due(self, schedule: Schedule) -> bool:
+        """Whether this fit searches for hyperparameters, and does not just keep the last."""
         if self.refit is None:
-            return self.observed.x.shape[-2] > schedule.refit_at
+            return self._sample_count > schedule.refit_at
         return schedule.fits % self.refit == 0
+
+    @property
+    def _sample_count(self) -> int:
+        return self.observed.x.shape[-2]

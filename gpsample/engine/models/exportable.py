@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from gpsample.core import plugs
+
 
 class Exportable:
     """Has models that can be written as a file for other tools."""
@@ -26,6 +28,6 @@ class Exportable:
             binary: Whether an FMU gets a binary beside its sources, which needs a C compiler.
             overwrite: Replace even a file that gpsample did not write, or that has been edited.
         """
-        from gpsample.io.export.writing import write  # which knows every kind of model
-
-        return write(self, path, std=std, outputs=outputs, binary=binary, overwrite=overwrite)
+        return plugs.export(
+            self, path, std=std, outputs=outputs, binary=binary, overwrite=overwrite
+        )

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
-from gpsample.core import InputError
+from gpsample.core import Delegate, InputError
+from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.models.model import Model, WarmStart
 from gpsample.engine.models.warps import Focus
-from gpsample.space.space import Space
 
 
 class Hints(NamedTuple):
@@ -34,6 +35,16 @@ class Surrogate(ABC):
     def learn(self, data: Dataset, hints: Hints) -> Model:
         """One model for each output and seed of `data`, of batch shape [k, b]. NaN is no result."""
 
+    def learn_or_flat(self, data: Dataset, hints: Hints) -> Model:
+        """Return `learn` as a step needs it, in which an entry may have too few results.
+
+        Such an entry gets a flat model, which makes strategies fill the space.
+        """
+        self.check_outputs(data.names, hints.goal)
+        results = data.outputs.isfinite().sum(-1, keepdim=True)
+        has_enough = results >= self.fewest_samples(data.x.shape[-1])
+        return self.learn(replace(data, outputs=data.outputs.where(has_enough, 0)), hints)
+
     @property
     def warps(self) -> bool:
         """Whether it may warp an output. A study then also leaves out penalty values."""
@@ -44,6 +55,11 @@ class Surrogate(ABC):
         """Whether it uses the known std of a result."""
         return False
 
+    @property
+    def chosen_window(self) -> int | None:
+        """The size of the moving window, if the settings give one. A study warns of any other."""
+        return None
+
     def fewest_samples(self, dim: int) -> int:
         """How many samples a fit in `dim` inputs needs."""
         return 2
@@ -52,7 +68,7 @@ class Surrogate(ABC):
         """The moving window for so many `samples`; None if it predicts from them all."""
         return None
 
-    def for_unit_cube(self, space: Space) -> Self:
+    def for_unit_cube(self, space: UserSpace) -> Self:
         """These settings for inputs in the unit cube of `space`, instead of its own units."""
         return self
 
@@ -66,3 +82,23 @@ class Surrogate(ABC):
     def check_levels(self, with_gradients: bool = False) -> None:
         """Raise an `InputError` unless it can take the tasks of a dataset for fidelities."""
         raise InputError("A Fidelity needs a surrogate that is gs.Kriging; leave out surrogate=.")
+
+
+class WrappingSurrogate(Surrogate):
+    """A surrogate that changes what an `inner` one learns, and shares its abilities."""
+
+    inner: Surrogate
+
+    _inner = Delegate("inner")
+    warps = _inner.value(Surrogate.warps)
+    takes_noise = _inner.value(Surrogate.takes_noise)
+    chosen_window = _inner.value(Surrogate.chosen_window)
+
+    def fewest_samples(self, dim: int) -> int:
+        return self.inner.fewest_samples(dim)
+
+    def window_for(self, samples: int, dim: int, plain: bool = True) -> int | None:
+        return self.inner.window_for(samples, dim, plain)
+
+    def check_outputs(self, names: Sequence[str], goal: Sequence[str]) -> None:
+        self.inner.check_outputs(names, goal)

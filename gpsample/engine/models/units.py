@@ -12,11 +12,11 @@ from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
 from gpsample.core.arrays import Prediction, Predictor, read_noise
 from gpsample.core.fronts import reader
 from gpsample.core.names import require_units, units_of
+from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.models.exportable import Exportable
 from gpsample.engine.models.model import Composed, Model, Wrapper
 from gpsample.engine.models.reading import read_pairs, read_points
 from gpsample.engine.models.warps import NODES
-from gpsample.space.space import Space
 from gpsample_kernels import chunk_rows, map_rows, transformed
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class InUnits(Wrapper, Exportable):
         output, units: The name of what it predicts, and the units of that and the inputs by name.
     """
 
-    space: Space | None
+    space: UserSpace | None
     home: torch.device | None
     output: str
     units: Mapping[str, str]
@@ -141,7 +141,9 @@ class InUnits(Wrapper, Exportable):
         latent = self.inner.latent.loo_by_group(groups.to(self.device), rows.to(self.device))
         return None if latent is None else self._at_home(self._unwarped(latent))
 
-    def in_units_of(self, space: Space, output: str = "y", units: Mapping[str, str] = {}) -> Self:
+    def in_units_of(
+        self, space: UserSpace, output: str = "y", units: Mapping[str, str] = {}
+    ) -> Self:
         """This model of the unit cube of `space`, as one of `output` in the inputs' own units."""
         names = {"output": output, "units": units}
         return replace(self, space=space, home=home_for(self.device), **names)  # type: ignore[type-var]
@@ -193,7 +195,7 @@ class OtherModel(InUnits):
 
     inner: Model
     inputs: int
-    space: Space | None = None
+    space: UserSpace | None = None
     home: torch.device | None = None
     output: str = "y"
     units: Mapping[str, str] = field(default_factory=dict)
@@ -216,7 +218,7 @@ class OtherModel(InUnits):
 
 
 def in_units(
-    model: Model, space: Space, output: str = "y", units: Mapping[str, str] = {}
+    model: Model, space: UserSpace, output: str = "y", units: Mapping[str, str] = {}
 ) -> InUnits:
     """The `model` of the unit cube of `space`, for queries in the inputs' own units."""
     wrapped = model if isinstance(model, InUnits) else OtherModel(model, len(space.axes))

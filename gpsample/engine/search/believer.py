@@ -9,10 +9,9 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.engine.acquisition.belief import Belief
+from gpsample.engine.data.cube import Cube
 from gpsample.engine.models.model import Model
 from gpsample.engine.search.scene import Scene
-from gpsample.space.pool import Pool
-from gpsample.space.space import Space
 from gpsample_kernels import Stream, nearest_distance, take_rows
 from gpsample_kernels.autodiff import cached_with_graph
 
@@ -59,12 +58,13 @@ class Believer(Belief):
     @classmethod
     def of(cls, scene: Scene, batch: int = 1) -> "Believer":
         """The believer for the first point of a batch."""
-        (x, _, feasible), rules, at = scene.observed, scene.rules, scene.observed.x
+        x = at = scene.observed.x
+        feasible = scene.observed.feasible
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
             at = nearest.where(moved[..., None], x)
             within = scene.constraints.holds(scene.model.predict_median(at))
-            feasible = (within & rules.allows(at)).where(moved, feasible)
+            feasible = (within & scene.rules.allows(at)).where(moved, feasible)
         believer = cls(scene, scene.model, x, _smoothed_loss(scene, at, feasible), feasible, batch)
         return replace(believer.expecting(scene.pending, queued=True), picked=0)
 
@@ -98,7 +98,10 @@ class Believer(Belief):
         """How many points the strategy has proposed before this one."""
         return self.scene.iteration + self.picked
 
-    step = iteration
+    @property
+    def step(self) -> int:  # type: ignore[override]
+        """The `iteration`, under the name by which a `Belief` gives it to a criterion."""
+        return self.iteration
 
     @property
     def waiting(self) -> int:
@@ -127,7 +130,7 @@ class Believer(Belief):
         return Believer(self.scene, self.scene.model, x, loss, feasible)
 
     @property
-    def space(self) -> Space:  # type: ignore[override]
+    def space(self) -> Cube:  # type: ignore[override]
         """The inputs whose unit cube it is of."""
         return self.scene.rules.space
 
@@ -139,13 +142,12 @@ class Believer(Belief):
     @property
     def free(self) -> bool:  # type: ignore[override]
         """Whether every point of the cube is allowed."""
-        rules, listed = self.scene.rules, isinstance(self.scene.allowed, Pool)
-        return not any([rules.modelled, rules.cheap, rules.subspace, rules.space.snaps, listed])
+        return self.scene.allowed.is_whole_cube and not self.scene.rules.modelled
 
     def draw_candidates(self) -> Tensor:
         """Random points [b, c, d], with the best in place of any that should fail a limit."""
         scene = self.scene
-        if isinstance(scene.allowed, Pool):
+        if scene.allowed.is_listed:
             x = scene.allowed.sample(1024, self.stream.fork("rows"))
         else:
             x = scene.rules.snap(self.candidates(4, 64).flatten(1, 2))
@@ -162,8 +164,6 @@ class Believer(Belief):
     def at(self, x: Tensor) -> Candidates:
         """`x` [b, m, d], with what is believed there."""
         return Candidates(x, self.model.moments(x), self.scene)
-
-    forecast = at
 
     def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
         """A loss function drawn from the samples' posterior, which maps [b, m, d] to [b, m]."""

@@ -14,7 +14,6 @@ from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.handling import Handling
 from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.scene import Scene
-from gpsample.space.discrete import maximise_within
 from gpsample_kernels.transfers import constant
 
 
@@ -41,7 +40,7 @@ class Climb:
         flags = (own.logarithmic for own in self.objectives)
         logs = [f if isinstance(f, Tensor) else constant(f, like, torch.bool) for f in flags]
         logarithmic = _folded([own.expand(len(like)) for own in logs])
-        found = maximise_within(self.scene, self, _folded(candidates), logarithmic, budget)
+        found = self.scene.maximise(self, _folded(candidates), budget, logarithmic)
         each = (field.unflatten(0, (-1, count)).unbind(1) for field in found)
         return [Maxima(*fields) for fields in zip(*each, strict=True)]
 
@@ -61,7 +60,7 @@ class Climb:
             ]
         pairs = [*zip(self.objectives, each, strict=True)]
         scores = _folded([objective.score(points) for objective, points in pairs])
-        limits = [self.scene.rules.cheap_excess(x)] if self.scene.rules.functions else []
+        limits = [self.scene.rules.cheap_excess(x)] if self.scene.rules.has_cheap_limits else []
         if any(own := [self._limits(*pair) for pair in pairs]):
             limits.append(_folded(_widened(own, each[0].x)))
         if self.scene.failure_classifier is not None:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gpsample.engine.data.observed import Observed
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.gp.classifier import Classifier
 from gpsample.engine.search.verdicts import Verdicts, shows_border
-from gpsample.space.rules import Rules
 from gpsample_kernels import nearest_distance
 
 _CAUTION = 0.5  # stds of the classifier, so that a run passes with a probability of 69%

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from gpsample.engine.data import sentinels
 from gpsample.engine.data.observed import Observed
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.goal import Goal
 from gpsample.engine.models.warps import Focus
 from gpsample.engine.search.output_limits import OutputLimits
-from gpsample.space.rules import Rules
 
 
 def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
@@ -23,7 +23,7 @@ def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
     y = observed.counted if goal.parts else observed.outputs
     own = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
     low, high = own.within(rules.modelled)
-    for row in () if goal.needs_scatter and not goal.senses else rules.outputs.goal_rows:
+    for row in () if goal.only_constraints else rules.outputs.goal_rows:
         low[row], high[row] = own.low[row], own.high[row]
     if len(goal.senses) == 1:
         end = -goal.senses[0] * torch.inf if rules.objective is None else torch.nan
@@ -36,7 +36,8 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     low, high = _wanted(goal, rules, observed)
     y = observed.outputs
     found = _beyond(observed, low, high)
-    if rules.scatter is not None:  # runs far out in the tails may truly give such values
+    if any(quantity.has_long_tails for quantity in rules.outputs.quantities):
+        # A far value may then be true, unless it repeats exactly or is a power of ten.
         found &= ((y[..., None] == y[..., None, :]).sum(-1) > 1) | (y.abs().log10().frac() == 0)
     if not found.any():
         return observed

@@ -18,7 +18,6 @@ from gpsample.engine.search.handling import Handling
 from gpsample.engine.search.objective import FEASIBILITY, LOCAL, Objective
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
-from gpsample.space.pool import Pool
 from gpsample_kernels import map_rows, take_rows
 
 
@@ -146,10 +145,14 @@ class Greedy(Strategy):
         objectives = [self._posed(believer, *search) for search in searches]
         climb = Climb.of(believer, objectives, self._handling, self.bits)
         # Under constraints the leader may yet prove infeasible, so the others must finish.
-        if scene.rules.modelled or scene.rules.cheap or any(own.limit for own in objectives):
+        if (
+            scene.rules.modelled
+            or scene.rules.has_cheap_limits
+            or any(own.limit for own in objectives)
+        ):
             budget = budget._replace(race=False)
         found = climb.run([candidates for _, candidates in searches], budget)
-        if self.bits is None or isinstance(scene.allowed, Pool):
+        if self.bits is None or scene.allowed.is_listed:
             return found
         coarse = (scene.allowed.or_else(coarsened(own.x, self.bits), own.x) for own in found)
         return [own._replace(x=x) for own, x in zip(found, coarse, strict=True)]
@@ -177,7 +180,7 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
     The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
     """
     rules, dim = believer.scene.rules, believer.known.shape[-1]
-    if rules.modelled or rules.cheap or rules.exact:
+    if rules.modelled or rules.has_cheap_constraints:
         return most
     return min(most, int(per_input * max(dim - 2, 0)))
 

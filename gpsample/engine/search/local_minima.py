@@ -7,7 +7,7 @@ which only the rim has been seen never looks worth a run. Here each basin is jud
 import torch
 from torch import Tensor
 
-from gpsample.engine.goal import Goal
+from gpsample.engine.goal import OutputRange
 from gpsample.engine.optimize.ascent import Maxima, SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, rounds_for
@@ -22,9 +22,9 @@ _ROUGHNESS, _AMONG_MANY = 0.02, 0.1
 OPTIMISTIC = Objective(lambda points: BOUND_STDS * points.std - points.mean)
 
 
-def optimistic(row: int, goal: Goal, stds: float = BOUND_STDS) -> Objective:
-    """How good the output `row` is for `goal`, if it is `stds` better than predicted."""
-    return Objective(lambda at: stds * at.outputs.std[row] - goal.loss(at.outputs.mean[row]))
+def optimistic(row: int, wanted: OutputRange, stds: float = BOUND_STDS) -> Objective:
+    """How good the output `row` is for the `wanted` range, if `stds` better than predicted."""
+    return Objective(lambda at: stds * at.outputs.std[row] - wanted.loss(at.outputs.mean[row]))
 
 
 def near_heads(believer: Believer, loss: Tensor, count: int, size: int) -> Tensor:

@@ -9,9 +9,8 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.engine.acquisition.level_sets import log_gpoi
 from gpsample.engine.data.limits import Limits
-from gpsample.engine.goal import Goal
-from gpsample.goals.region.goal import RegionGoal
-from gpsample.space.rules import Rules
+from gpsample.engine.data.rules import Rules
+from gpsample.engine.goal import Goal, OutputRange
 from gpsample_kernels.transfers import constant
 
 
@@ -51,6 +50,6 @@ class OutputLimits(NamedTuple):
         return log_gpoi(*outputs, self.low, self.high).sum(0)
 
 
-def rows_of(goal: Goal, rules: Rules) -> list[tuple[int, RegionGoal]]:
+def rows_of(goal: Goal, rules: Rules) -> list[tuple[int, OutputRange]]:
     """Each part of a region goal, with the row of its output."""
     return [*zip(rules.outputs.goal_rows, goal.parts, strict=False)]

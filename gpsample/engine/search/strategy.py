@@ -7,9 +7,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from gpsample.core import Settings, unknown
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.goal import Goal
 from gpsample.engine.search.scene import Scene
-from gpsample.space.rules import Rules
 
 
 class Strategy(Settings, ABC):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from gpsample.engine.data.observed import Observed
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.models.model import Model
-from gpsample.space.rules import Rules
 
 
 class View(NamedTuple):
@@ -34,12 +34,13 @@ class View(NamedTuple):
 
 
 def _completed(observed: Observed, rules: Rules, means: Callable[[], Tensor]) -> Observed:
-    (x, outputs, _), failed = observed, observed.failed
+    outputs = observed.outputs
+    failed = observed.failed
     if torch.equal(missing := outputs.isnan(), failed.expand_as(outputs)):
         return observed
     if (missing & ~failed).any():
         outputs = means().where(missing, outputs)
-    admitted = rules.allows(x) if observed.admitted is None else observed.admitted
+    admitted = rules.allows(observed.x) if observed.admitted is None else observed.admitted
     feasible = (rules.modelled.holds(outputs) & admitted).where(missing.any(0), observed.feasible)
     outputs = outputs.masked_fill(failed, torch.nan)
     return replace(observed, outputs=outputs, feasible=feasible & ~failed, noise=None)

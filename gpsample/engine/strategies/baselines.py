@@ -35,7 +35,7 @@ class SobolSequence(Strategy):
             return scene.candidates(count)
         key = scene.lasting.key
         used = scene.memory.get("used", torch.zeros_like(key))[:, None]
-        window = count * (_TRIES if scene.rules.cheap else 1)
+        window = count * (_TRIES if scene.rules.has_cheap_limits else 1)
         sequence = Sobol(int(used.max()) + window).sample(scene.allowed.dim, scene.lasting)
         points = take_rows(sequence, used + torch.arange(window, device=key.device))
         points = scene.rules.project(scene.rules.space.evened(points))

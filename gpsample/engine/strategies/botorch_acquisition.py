@@ -65,7 +65,7 @@ class Acquisition(Greedy):
 
 def _supplies(believer: Believer) -> dict[str, Callable[[int], Any]]:
     """For each argument that an acquisition may need, a function of the seed's index."""
-    from gpsample.engine.adapters.botorch_view import BotorchView  # BoTorch is slow to import
+    from gpsample.engine.models.botorch_view import BotorchView  # BoTorch is slow to import
 
     known = believer.known
     candidates = cache(lambda: believer.candidates(4, 128).flatten(1, 2))

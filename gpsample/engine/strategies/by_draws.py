@@ -16,7 +16,6 @@ from gpsample.engine.search.believer import BATCH_GAP, LEAST_GAP, Believer
 from gpsample.engine.search.greedy import Greedy, rounds_for
 from gpsample.engine.search.objective import LOCAL, Objective
 from gpsample.engine.search.scene import Scene
-from gpsample.space.pool import Pool
 from gpsample_kernels import chunk_rows, exact_distances, map_rows, nearest_distance, take_rows
 
 _VARIANTS, _SHAKE = 4, 0.01  # how many shaken copies of a batch set the scale of its climb
@@ -76,7 +75,7 @@ class BatchInfill(Greedy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         start = super().propose(scene, count)
-        if isinstance(scene.allowed, Pool) or scene.rules.objective is not None:
+        if scene.allowed.is_listed or scene.rules.objective is not None:
             return start
         believer = Believer.of(scene, count)
         x = self._climb_together(believer, start)
@@ -90,7 +89,7 @@ class BatchInfill(Greedy):
 
         def points(flat: Tensor) -> Tensor:
             x = flat.reshape(len(start), -1, start.shape[-1])
-            return x if rules.subspace is None else rules.subspace.project(x, frozen=frozen)
+            return rules.project_smoothly(x, frozen)
 
         def evaluate(flat: Tensor) -> Evaluation:
             x, m = points(flat), flat.shape[1]

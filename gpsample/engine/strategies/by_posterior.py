@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample import criteria
 from gpsample.core import InputError
+from gpsample.engine import acquisition
 from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, names_of
 from gpsample.engine.acquisition.improvement import Criterion, is_logarithmic
 from gpsample.engine.acquisition.posterior import Posterior
@@ -40,7 +40,7 @@ class PosteriorInfill(Greedy):
     def __post_init__(self) -> None:
         super().__post_init__()
         _ = self._call  # a wrong name shows now, and not after the initial design has been paid for
-        if isinstance(self.criterion, partial) and self.criterion.func in vars(criteria).values():
+        if isinstance(self.criterion, partial) and _is_built_in(self.criterion.func):
             self._trial(toy_posterior())  # which checks its options
 
     @cached_property
@@ -81,6 +81,10 @@ class PosteriorInfill(Greedy):
         if not is_logarithmic(self.criterion):
             return scores
         return scores.maximum(scores.amax(-1, keepdim=True) - 15)  # the tail may be mere rounding
+
+
+def _is_built_in(criterion: Callable[..., Any]) -> bool:
+    return str(getattr(criterion, "__module__", "")).startswith(acquisition.__name__)
 
 
 def _checked(score: Criterion, points: Candidates) -> Tensor:

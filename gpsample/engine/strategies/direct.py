@@ -9,7 +9,6 @@ from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.optimize.ascent import Evaluation, Maxima, SearchBudget
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
-from gpsample.space.discrete import maximise_within
 from gpsample_kernels import nearest_distance, take_rows
 
 _STARTS, _CANDIDATES, _LEAST_GAP = 64, 128, 1e-3
@@ -29,12 +28,12 @@ class Direct(Strategy):
             return Evaluation(-loss, scene.rules.cheap_excess(x))
 
         candidates = scene.candidates(_STARTS * _CANDIDATES).unflatten(1, (_STARTS, -1))
-        maxima = maximise_within(scene, evaluate, candidates, False, SearchBudget(race=False))
+        maxima = scene.maximise(evaluate, candidates, SearchBudget(race=False))
         # A second search, from the winner alone, resolves it far more finely.
         winner = take_rows(maxima.x, maxima.best())
         steps = 1e-3 * scene.stream.fork("polish").normal(_CANDIDATES, winner.shape[-1])
         around = torch.cat([winner, (winner + steps).clamp(0, 1)], 1)
-        finer = maximise_within(scene, evaluate, around[:, None], False, SearchBudget(100, 1e-8))
+        finer = scene.maximise(evaluate, around[:, None], SearchBudget(100, 1e-8))
         maxima = Maxima(*(torch.cat(pair, 1) for pair in zip(finer, maxima, strict=True)))
         eligible = (maxima.violation == 0) & (nearest_distance(maxima.x, scene.taken) > 1e-6)
         picks = []

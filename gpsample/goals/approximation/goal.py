@@ -20,7 +20,11 @@ class Approximate(Goal):
     output: Any = field(default=None, kw_only=True)
     others: tuple[str, ...] = field(default=(), init=False)
 
-    answer, scattered_answer, learns_outputs = "approximation", "propagation", True
+    answer = "approximation"
+    metrics = "approximation"
+    scattered_answer = "propagation"
+    default_strategy = "local-variance"
+    learns_outputs = True
 
     def __post_init__(self) -> None:
         if self.output is None or isinstance(self.output, str):

@@ -20,7 +20,8 @@ class LolaVoronoi(Voronoi):
 
     def merit(self, scene: Scene) -> Tensor:
         """Each sample's share [b, n] of the misfit of local planes."""
-        x, outputs, _ = scene.observed
+        x = scene.observed.x
+        outputs = scene.observed.outputs
         succeeded = scene.y.isfinite()
         found = lola.neighbourhoods(x, succeeded, cached(scene, "neighbours"))
         scene.cache["neighbours"] = x, found

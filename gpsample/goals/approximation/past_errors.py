@@ -92,7 +92,8 @@ def last_errors(scene: Scene, count: int) -> tuple[Tensor, Tensor]:
 
     A proposal that failed or is still pending has no error.
     """
-    x, outputs, _ = scene.observed
+    x = scene.observed.x
+    outputs = scene.observed.outputs
     asked = scene.memory.get("asked", x[:, :1])[:, -count:]
     rows = nearest_index(asked, x)
     real = take_rows(outputs.movedim(0, -1), rows)

@@ -224,7 +224,7 @@ class Calibration:
 
     @property
     def _space(self) -> Space:
-        return self.runs.scene.rules.space
+        return self.runs.rules.space
 
     @property
     def _mismatch(self) -> str:
@@ -267,7 +267,7 @@ class Calibration:
     @cached_property
     def _fitted_noise(self) -> Tensor:
         """[1, 1, N], the std of those by the best fit, which may be far better than any run."""
-        return self.runs.misfit.noise(self._misfit_residuals, len(self.runs.scene.rules.given.free))
+        return self.runs.misfit.noise(self._misfit_residuals, len(self.runs.rules.given.free))
 
     @cached_property
     def _errors(self) -> FitErrors:
@@ -354,7 +354,7 @@ class Calibration:
         return bool((shifts <= _SHIFT * self._unit.std(1) + 1e-12).all())
 
     def _own(self, unit: Tensor) -> Tensor:
-        return self.runs.scene.rules.from_unit(unit[0]).to(CPU)
+        return self.runs.rules.from_unit(unit[0]).to(CPU)
 
     def _by_measurement(self, values: Tensor) -> list[Tensor]:
         sizes = [len(own.values) for own in self.runs.misfit.measurements]

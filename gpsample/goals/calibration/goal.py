@@ -180,13 +180,13 @@ class Match(OptimumGoal):
     """
 
     objective: None = field(default=None, init=False, repr=False)
-    over: None = field(default=None, init=False, repr=False)
     data: Any = None
     noise: Any = None
     discrepancy: bool | None = field(default=None, kw_only=True)
 
     answer = metrics = "calibration"
-    sign, default_strategy, scattered_answer = 1, "residuals", None
+    sign = 1
+    default_strategy = "residuals"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", _by_output(self.data))
@@ -214,6 +214,7 @@ class Match(OptimumGoal):
 
     @property
     def derived(self) -> Derived:
+        """The misfit, as a number that is derived from the measured outputs."""
         axes = {
             name: np.unique(
                 np.concatenate(

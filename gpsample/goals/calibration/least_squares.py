@@ -18,8 +18,8 @@ from gpsample.goals.calibration.goal import Match, Misfit
 from gpsample.goals.calibration.residual_scale import ResidualScale
 from gpsample.goals.calibration.shared_process import LOCAL, ChangeKernel, SharedProcess
 from gpsample.outputs.derived import Scope
-from gpsample.space.discrete import maximise_within
 from gpsample.space.inputs import Choice
+from gpsample.space.rules import SpaceRules, space_rules
 from gpsample.space.space import Space
 from gpsample_kernels import Stream, nearest_distance, take_rows
 from gpsample_kernels.distances import nearest_better
@@ -66,7 +66,7 @@ class LeastSquares:
     @classmethod
     def of(cls, scene: Scene) -> "LeastSquares":
         """Of a scene whose goal is a `Match`, and which has a result."""
-        require_amounts(scene.rules.given)
+        require_amounts(space_rules(scene.rules).given)
         misfit, observed = cast(Match, scene.goal).misfit, scene.observed
         simulated = misfit.simulated(Scope(observed.sources or {}))
         simulated = simulated.where(scene.y.isfinite()[..., None], math.nan)
@@ -99,9 +99,14 @@ class LeastSquares:
         return rows.where(loss.isfinite(), self.ranking.argmin(-1, True)), loss.isfinite()
 
     @property
+    def rules(self) -> SpaceRules:
+        """The scene's, with the parameters' space."""
+        return space_rules(self.scene.rules)
+
+    @property
     def dof(self) -> int:
         """The measured values, less the parameters."""
-        return self.residuals.shape[-1] - len(self.scene.rules.given.free)
+        return self.residuals.shape[-1] - len(self.rules.given.free)
 
     @cached_property
     def inflation(self) -> Tensor:
@@ -170,12 +175,12 @@ class LeastSquares:
                 excess = torch.cat([excess, -branch.score(x)[..., None]], -1)
             return Evaluation(score(x), excess)
 
-        return maximise_within(self.scene, evaluate, candidates, False, budget)
+        return self.scene.maximise(evaluate, candidates, budget)
 
     @cached_property
     def tangent(self) -> Tensor | None:
         """The projector [b, d, d] along any equalities and held inputs."""
-        if self.scene.rules.subspace is None:
+        if not self.rules.projects:
             return None
         allowed = self.scene.allowed
         x = allowed.sample(32 + 4 * allowed.dim, self.scene.lasting.fork("tangent"))
@@ -185,9 +190,9 @@ class LeastSquares:
     @property
     def restricted(self) -> bool:
         """Whether anything but the bounds may keep a point from being run."""
-        scene, rules = self.scene, self.scene.rules
-        others = rules.cheap, rules.modelled, rules.subspace, scene.failure_classifier
-        return any(others) or rules.space.snaps or scene.allowed.size < math.inf
+        scene = self.scene
+        outputs_restrict = bool(self.rules.modelled) or scene.failure_classifier is not None
+        return outputs_restrict or not scene.allowed.is_whole_cube or scene.allowed.size < math.inf
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.optimize.ascent import Maxima
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Ablatable
@@ -26,7 +27,7 @@ from gpsample.goals.calibration.least_squares import (
     require_amounts,
 )
 from gpsample.goals.calibration.shared_process import GLOBAL
-from gpsample.space.rules import Rules
+from gpsample.space.rules import space_rules
 from gpsample_kernels import nearest_distance, take_rows
 
 _DESCEND, _REFINE, _OTHER, _EXPLORE = range(4)
@@ -57,7 +58,7 @@ class Residuals(Ablatable):
 
     def check(self, rules: Rules) -> None:
         super().check(rules)
-        require_amounts(rules.given)
+        require_amounts(space_rules(rules).given)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         if not scene.observed.sources:  # every run has failed

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy
 from gpsample.engine.search.objective import Objective, weighted
 from gpsample.outputs.composite import Composite
-from gpsample.space.rules import Rules
+from gpsample.space.rules import space_rules
 from gpsample_kernels import map_rows
 
 _SOFTNESS = 0.1  # of the draws' std
@@ -32,7 +33,7 @@ class CompositeEi(Greedy):
     refit_growth = 1.1
 
     def check(self, rules: Rules) -> None:
-        if rules.named and rules.target.name not in rules.derived.functions:
+        if space_rules(rules).named and not rules.target.is_derived:
             raise InputError(f"composite needs a derived goal, and {rules.target.name!r} is none.")
 
     def objective(self, believer: Believer) -> Objective:

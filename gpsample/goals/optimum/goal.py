@@ -1,19 +1,55 @@
 """The goals that ask for the best feasible input."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
 
 from gpsample.engine.extremum import OptimumGoal
+from gpsample.space.scatter.statistic import Statistic
 
 
 @dataclass(frozen=True)
-class Minimize(OptimumGoal):
+class BestInput(OptimumGoal):
+    """Find the best feasible input.
+
+    `objective` is an output's name, or a cheap function of [..., d] inputs in their own units,
+    which is then evaluated directly. Where inputs scatter, the nominal design is judged `over`
+    that: by the "mean", which is the default, by such as "quantile:0.95", or by the "worst" case.
+    """
+
+    over: str | None = field(default=None, kw_only=True, repr=False)
+
+    answer = "optimum"
+    metrics = "optimum"
+    scattered_answer = "robust"
+    default_strategy = "basins"
+
+    def __post_init__(self) -> None:
+        _ = self.statistic  # a wrong `over` shows now
+        super().__post_init__()
+
+    @property
+    def statistic(self) -> Statistic:
+        """What `over` says."""
+        return Statistic() if self.over is None else Statistic.read(self.over)
+
+    @property
+    def needs_scatter(self) -> str:
+        return "" if self.over is None else "over="
+
+    def default_for(self, derived: Collection[str]) -> Any:
+        return "composite" if self.output in derived else self.default_strategy
+
+
+@dataclass(frozen=True)
+class Minimize(BestInput):
     """Which feasible input gives the lowest output?"""
 
     sign = 1
 
 
 @dataclass(frozen=True)
-class Maximize(OptimumGoal):
+class Maximize(BestInput):
     """Which feasible input gives the highest output?"""
 
     sign = -1

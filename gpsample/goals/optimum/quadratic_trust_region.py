@@ -19,7 +19,6 @@ from gpsample.engine.search.greedy import Greedy, choose, rounds_for
 from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.optimum.quadratic import LocalQuadratic
-from gpsample.space.pool import Pool
 from gpsample_kernels import take_rows
 from gpsample_kernels.repeatable import median
 from gpsample_kernels.transfers import constant
@@ -58,7 +57,9 @@ class QuadraticTrustRegion:
         Its model interpolates. So where the global one has found a finite `noise` [b, 1] there,
         it is trusted only if its errors are too small for that to be true.
         """
-        (x, y, _), memory = scene.observed, scene.memory
+        x = scene.observed.x
+        y = scene.observed.outputs
+        memory = scene.memory
         y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
         best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True)
         if "metric" not in memory:
@@ -91,7 +92,7 @@ class QuadraticTrustRegion:
         u = torch.cat([self._newton_steps(), _radius(self.model) * steps[:, 0]], 1)
         # A narrow valley defeats gradient ascent, so the search draws steps around its leader. Only
         # a peak on a constraint gets a climb. A pool is scored whole, so it needs a single pass.
-        for turn in range(_PASSES if isinstance(believer.scene.allowed, Pool) else 1, _PASSES + 1):
+        for turn in range(_PASSES if believer.scene.allowed.is_listed else 1, _PASSES + 1):
             x = believer.scene.allowed.or_else((model.centre + u @ back).clamp(0, 1), model.centre)
             budget = SearchBudget(rounds_for(believer, 0, 10) * (turn == _PASSES), 1e-2)
             maxima = search.maximise(believer, objective, x[:, None], budget)

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from gpsample.bench.comparison.metrics import Columns, Measure, Metrics
 from gpsample.core import InputError, computing
-from gpsample.engine.optimize.domain import Domain
 from gpsample.goals.pareto.evolution import evolve
 from gpsample.goals.pareto.goal import Pareto
 from gpsample.goals.pareto.trade_off import hypervolume
+from gpsample.space.domain import SpaceDomain
 from gpsample.space.pool import Pool
-from gpsample.space.rules import Rules
+from gpsample.space.rules import SpaceRules
 
 _SIZE, _ROUNDS = 1000, 150
 
@@ -42,9 +42,9 @@ class FrontMetrics(Metrics):
         """Points [g, m] on the true front, from an evolution on the problem itself."""
         problem, stream = self.problem, self.stream[None]
         with computing():
-            rules = Rules.of((), self.goal, problem.space, stream.device)
+            rules = SpaceRules.of((), self.goal, problem.space, stream.device)
             listed = problem.candidates is not None
-            allowed = Pool(rules, problem.candidates) if listed else Domain(rules, stream)
+            allowed = Pool(rules, problem.candidates) if listed else SpaceDomain(rules, stream)
             size, start = int(allowed.size) if listed else _SIZE, allowed.sample(1, stream)
             _, front = evolve(
                 lambda x: self._losses(allowed.from_unit(x)), allowed, start, stream, size, _ROUNDS

@@ -77,7 +77,9 @@ class Islands(Alternating):
 
     def _home(self, believer: Believer) -> tuple[Tensor, Tensor]:
         """The best point [b, 1, d] of the island being searched, and whether there is one [b]."""
-        memory, (x, _, feasible) = believer.scene.memory, believer.scene.observed
+        memory = believer.scene.memory
+        x = believer.scene.observed.x
+        feasible = believer.scene.observed.feasible
         loss = believer.loss[:, : x.shape[-2]].where(feasible, torch.inf)
         refining = memory.get("refining", torch.zeros_like(believer.found))
         homes, real = memory.get("homes", x[:, :1]), memory.get("real", refining[:, None])

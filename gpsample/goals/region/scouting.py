@@ -91,7 +91,8 @@ def _model_around(scene: Scene, head: Tensor, spacing: Tensor) -> Model:
 
     It assumes nothing learnt elsewhere, and by ranks it sees a faint slope beside a deep basin.
     """
-    x, y, _ = scene.observed
+    x = scene.observed.x
+    y = scene.observed.outputs
     distance = ((x - head) * scene.relevance).norm(dim=-1)
     rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
     ranks = scene.shortfall(y).gather(-1, rows).argsort(stable=True).argsort(stable=True).to(x)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 from gpsample.core import CPU, GpsampleError, figure
-from gpsample.engine.extremum import OptimumGoal
 from gpsample.goals.approximation.answer import ApproximationAnswer
 from gpsample.goals.region.answer import RegionAnswer
 from gpsample.goals.reliability.estimates.propagation import Propagation
@@ -18,7 +17,8 @@ from gpsample.goals.reliability.estimates.reliability import (
     is_rough,
 )
 from gpsample.io.page.blocks import Listing, Picture, Section
-from gpsample.space.scatter.inputs import RandomInput
+from gpsample.space.scatter.quantities import over_scatter
+from gpsample.space.scattered_inputs import RandomInput
 from gpsample.study.analysis import advice
 from gpsample.study.analysis.findings import Answer, Marks
 from gpsample.study.analysis.results import Recommendation
@@ -311,7 +311,7 @@ class RobustAnswer(ScatterAnswer):
 
     @property
     def _statistic(self) -> str:
-        return cast(OptimumGoal, self.study.goal).statistic.of(self.study.output)
+        return over_scatter(self.assessment.results.rules.target).statistic.of(self.study.output)
 
 
 class PropagationAnswer(ScatterAnswer):

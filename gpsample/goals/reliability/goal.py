@@ -18,6 +18,7 @@ class ChanceGoal(Goal):
     chooses: ClassVar[bool]  # a design
 
     default_strategy = "narrow"
+    only_constraints = True
 
     @property
     def needs_scatter(self) -> str:

@@ -6,13 +6,13 @@ the design in question. The letters are those of `limit_states`, with r for stat
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Prediction
-from gpsample.engine.extremum import OptimumGoal
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.search.believer import LEAST_GAP
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Ablatable
@@ -22,7 +22,8 @@ from gpsample.goals.reliability.search.forecast import Forecast
 from gpsample.goals.reliability.search.limit_states import LimitStates, Population, log_doubt
 from gpsample.goals.reliability.search.robust_objective import BOX, loss_of, tail_of, weighted_std
 from gpsample.goals.reliability.search.sides import correlation_of
-from gpsample.space.rules import Rules
+from gpsample.space.rules import space_rules
+from gpsample.space.scatter.quantities import over_scatter
 from gpsample_kernels import Stream, nearest_distance, rare, take_rows
 
 _ADAPTED, _SAMPLES, _POINTS = 1024, 4096, 256
@@ -51,7 +52,7 @@ class Narrow(Ablatable):
 
     def check(self, rules: Rules) -> None:
         super().check(rules)
-        if rules.scatter is None:
+        if space_rules(rules).scatter is None:
             raise InputError("narrow needs an input that scatters: gs.Random, or one with a std.")
 
     def propose(self, scene: Scene, count: int) -> Tensor:
@@ -69,7 +70,7 @@ class Narrow(Ablatable):
             around = states.population(design, proposal, normal[None])
             doubts = (_of_optimum if scene.goal.senses else _of_probability)(states, around)
             picks = _picks(states, doubts, pending, size, stream)
-            if self.without != "scouts" and (scene.rules.chances or not scene.goal.senses):
+            if self.without != "scouts" and (states.rules.chances or not scene.goal.senses):
                 scouts = _scouts(states, design, around, doubts, stream.fork("scouts"))
                 picks = scouts.among(picks, pending)
             pending = torch.cat([pending, picks], 1)
@@ -99,14 +100,15 @@ def _of_optimum(states: LimitStates, around: Population) -> _Doubts:
 
 def _influence(scene: Scene, around: Population, loss: Tensor) -> Tensor:
     """ln of the share [b, m] that each sample's `loss` has in the goal's statistic."""
-    goal, log_weights = cast(OptimumGoal, scene.goal), around.log_weights
-    if goal.statistic.kind == "mean":
+    statistic = over_scatter(scene.rules.target).statistic
+    log_weights = around.log_weights
+    if statistic.kind == "mean":
         return log_weights
     loss = loss / weighted_std(loss, log_weights)[..., None]
-    if goal.statistic.kind == "worst":
+    if statistic.kind == "worst":
         within = (around.normal.abs() < 1.1 * BOX).all(-1)
         return (3 * loss).where(within, -math.inf).log_softmax(-1)
-    level = rare.smooth_quantile(loss, log_weights, *loss.new_tensor([tail_of(goal), 0.1]))
+    level = rare.smooth_quantile(loss, log_weights, *loss.new_tensor([tail_of(scene), 0.1]))
     return (log_weights - (2 * (loss - level[..., None])).square()).log_softmax(-1)
 
 

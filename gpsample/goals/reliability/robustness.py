@@ -7,7 +7,6 @@ import numpy as np
 from torch import Tensor
 
 from gpsample.core import GpsampleError, InputError, Values, computing, unknown
-from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.models.model import Model
 from gpsample.engine.models.surrogate import Hints
 from gpsample.goals.reliability.estimates.propagation import Propagation
@@ -16,6 +15,7 @@ from gpsample.goals.reliability.search.designs import CAUTION, THOROUGH, Nominal
 from gpsample.goals.reliability.search.limit_states import LimitStates
 from gpsample.goals.reliability.search.robust_objective import Scenarios
 from gpsample.space.held import read_design
+from gpsample.space.runs import dataset_of
 from gpsample.space.scatter.joint import Scatter
 from gpsample.study.analysis.assessment import Assessment
 from gpsample_kernels import rare, threads_for
@@ -55,7 +55,7 @@ class Robustness:
                 name,
                 self._model(name),
                 self.scatter,
-                scene.rules.space,
+                self.states.rules.space,
                 where,
                 stream,
                 runs=scene.observed.x,
@@ -130,7 +130,7 @@ class Robustness:
         if any(name in record.curves for record in results.records.finished):
             raise InputError(f"{name!r} is a curve; make a number of it with derived=.")
         x = results.records.as_meant(results.records.finished).to(scene.rules.device)
-        data = Dataset.build(scene.rules.space, [name], x, results.records.values([name]))
+        data = dataset_of(results.rules.space, [name], x, results.records.values([name]))
         with computing():
             return self.assessment.surrogate.learn(data, Hints())[0]
 

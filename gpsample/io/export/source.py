@@ -84,7 +84,7 @@ class Original:
             diagnose=study.diagnose,
             origin=[origin, *study.caveats],
             units=study.units,
-            optional=(*rules.derived.functions,),
+            optional=tuple(assessment.results.derived.functions),
             crashes=assessment.crash_model,
         )
 

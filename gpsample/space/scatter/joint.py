@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, unknown
 from gpsample.space.inputs import Input
-from gpsample.space.scatter.inputs import Scattered
+from gpsample.space.scattered_inputs import Scattered
 from gpsample.space.space import Space
 from gpsample_kernels.transfers import upload
 

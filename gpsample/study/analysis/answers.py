@@ -27,4 +27,5 @@ ANSWERS = {
 
 def answer_for(goal: Goal, scatters: bool = False) -> type[Answer]:
     """The class that the `goal` names, for inputs that are exact or of which some scatter."""
-    return resolve(goal.scattered_answer if scatters else goal.answer, ANSWERS, "answer")
+    answer = goal.scattered_answer if scatters else goal.answer
+    return resolve(answer or "best", ANSWERS, "answer")

@@ -30,7 +30,8 @@ from gpsample.metrics import ERRORS
 from gpsample.outputs.composite import Composite
 from gpsample.outputs.curve_model import CurveModel
 from gpsample.outputs.results import ResultReader
-from gpsample.space.rules import Rules
+from gpsample.space.domain import space_domain
+from gpsample.space.rules import SpaceRules
 from gpsample.study.analysis.borders import likelier_mean, tight_borders
 from gpsample.study.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.study.analysis.curves import Curves
@@ -146,13 +147,12 @@ class Assessment:
             ):
                 raise InputError(f"No design can have that value of {space.names[column]}.")
         with computing():
-            held = scene.within(scene.allowed.holding(values, scene.lasting))
+            held = scene.within(space_domain(scene.allowed).holding(values, scene.lasting))
         return replace(self, scene=lambda: held)
 
     def is_curve(self, output: str | None) -> bool:
         """Whether `output`, by default the goal's, has many values."""
-        found = (self._observed.sources or {}).get(output or self.results.output)
-        return found is not None and bool(found.shape)
+        return bool(self.results.quantities[output or self.results.output].shape)
 
     def calibration(self) -> Calibration:
         """The parameters that match a `Match` goal's data: the best fit, intervals and draws."""
@@ -189,7 +189,10 @@ class Assessment:
         unit, losses = self.cube_front
         count = options.whole(count, "count")
         unit = unit[spread_along(losses, count)] if len(unit) else unit
-        x, columns = self.scene().allowed.from_unit(unit).to(CPU), dict[str, list[float]]()
+        x, columns = (
+            space_domain(self.scene().allowed).from_unit(unit).to(CPU),
+            dict[str, list[float]](),
+        )
         for name, model in self.of_numbers.items() if len(x) else ():
             taken = [*self.results.space.names, *columns]
             columns[unused(name, taken)], std = (field.tolist() for field in model.predict(x))
@@ -199,7 +202,10 @@ class Assessment:
 
     def predicted_at(self, unit: Tensor) -> Recommendation:
         """The design at the point `unit` [d] of the cube, with its predicted outputs."""
-        x, output = self.scene().allowed.from_unit(unit[None]).to(CPU), self.results.output
+        x, output = (
+            space_domain(self.scene().allowed).from_unit(unit[None]).to(CPU),
+            self.results.output,
+        )
         found = {name: model.predict(x) for name, model in self.models.items()}
         outputs: dict[str, Any] = {
             k: y.mean[0] if self.is_curve(k) else y.mean.item() for k, y in found.items()
@@ -467,7 +473,7 @@ class Assessment:
         return self.kept("predicted front", lambda: predicted_front(goal, self.modelled_scene))
 
     @property
-    def _rules(self) -> Rules:
+    def _rules(self) -> SpaceRules:
         return self.results.rules
 
     @property

@@ -6,11 +6,11 @@ from dataclasses import fields
 from torch import Tensor
 
 from gpsample.core import computing
-from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.gp.classifier import Classifier
 from gpsample.engine.gp.crashes import CrashModel
 from gpsample.engine.search.verdicts import Verdicts
+from gpsample.space.runs import dataset_of
 from gpsample.space.space import Space
 
 
@@ -21,9 +21,11 @@ def fit_crashes(space: Space, x: Tensor, crashed: Tensor) -> CrashModel | None:
     """
     if not crashed.any():
         return None
-    data = Dataset.build(space, ["crashed"], x, {"crashed": crashed.to(x)})
+    data = dataset_of(space, ["crashed"], x, {"crashed": crashed.to(x)})
     failed = crashed[None]
-    runs = Observed(data.x, data.outputs, ~failed, failed=failed, task=data.task, tasks=data.tasks)
+    runs = Observed(
+        data.x, data.outputs, feasible=~failed, failed=failed, task=data.task, tasks=data.tasks
+    )
     with computing():
         return Verdicts.of(runs).model
 

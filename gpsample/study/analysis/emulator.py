@@ -15,7 +15,6 @@ from gpsample.core.arrays import CPU, Values, as_tensor, read_noise
 from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.names import require_units, units_of
 from gpsample.engine.data import sentinels
-from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.gp import archive
 from gpsample.engine.gp.crashes import CrashModel
 from gpsample.engine.gp.kriging import Kriging
@@ -27,6 +26,7 @@ from gpsample.outputs.curve_model import CurveModel
 from gpsample.outputs.derived import Derived, require_plain
 from gpsample.outputs.table_curves import apart, fit_curves
 from gpsample.space.derivatives import read_gradients
+from gpsample.space.runs import dataset_of
 from gpsample.space.space import Space, SpaceLike
 from gpsample.study.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.study.analysis.curves import Curves
@@ -127,7 +127,7 @@ class Emulator(Exportable):
                     raise InputError(f"{name} must be positive for a logarithm, but has {least:g}.")
                 std = {k: own / values for k, own in std.items()}
                 told, values = {k: own / values[:, None] for k, own in told.items()}, values.log()
-            data = Dataset.build(space, [name], points, {name: values}, std, told)
+            data = dataset_of(space, [name], points, {name: values}, std, told)
             data = data.pick(name, values.isfinite())
             if words := disagreement_in(data, space):
                 warn(words)
@@ -148,7 +148,8 @@ class Emulator(Exportable):
         """Read what `save`, `KrigingModel.save` or `gpsample fit` wrote, on any device."""
         models, header = archive.load(path, device, KrigingModel.from_stored)
         first = next(iter(models.values()))
-        if (space := first.space) is None or (first.batch_shape and "bases" not in header):
+        space = first.space
+        if not isinstance(space, Space) or (first.batch_shape and "bases" not in header):
             raise InputError(f"{path} has no named inputs; read it with gs.KrigingModel.load.")
         logged, units = (*header.get("logged", ()),), header.get("units", {})
         for name, model in models.items():

@@ -31,7 +31,8 @@ def where_runs_fail(assessment: Assessment) -> list[str]:
         lines = _pattern(assessment, scene.failure_classifier)
         if scene.verdicts is not None:
             lines += _accidents(scene.verdicts)
-        if scene.verdicts is not None and scene.rules.scatter is None:  # which has its own doubts
+        # The answer of a study whose inputs scatter has its own doubts.
+        if scene.verdicts is not None and assessment.results.rules.scatter is None:
             lines += _doubted(scene.verdicts)
     return lines
 
@@ -102,7 +103,7 @@ def _box(results: Results, failed: Tensor) -> tuple[str, Tensor]:
 
 def _side(assessment: Assessment, slope: Tensor) -> str:
     """The inputs along which the classifier's plane, of this `slope` [d], falls most steeply."""
-    space = assessment.scene().rules.space
+    space = assessment.results.rules.space
     steep = (slope.abs() > 0.3 * slope.abs().max()).nonzero()[:, 0].tolist()
     names = [space.names[space.axes[axis]] for axis in steep]
     if len(names) > 2 * _MOST_CONDITIONS or any(isinstance(space.inputs[n], Choice) for n in names):

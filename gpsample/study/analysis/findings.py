@@ -11,7 +11,6 @@ from torch import Tensor
 from gpsample.core import figure
 from gpsample.core.fronts import Delegate
 from gpsample.core.prefixes import plainly, with_unit
-from gpsample.engine.data.spread import unmoved_inputs
 from gpsample.engine.goal import Goal
 from gpsample.engine.models.exportable import Exportable
 from gpsample.engine.search.strategy import Strategy
@@ -21,6 +20,7 @@ from gpsample.io.page.blocks import Listing, Section
 from gpsample.space.constraints import Constraint, between
 from gpsample.space.held import read_fixed
 from gpsample.space.logic import is_logic
+from gpsample.space.runs import unmoved_inputs
 from gpsample.space.space import Space
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.study.analysis.optimum import best_predicted

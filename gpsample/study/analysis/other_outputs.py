@@ -8,6 +8,7 @@ import torch
 from gpsample.core import CPU, InputError, warn
 from gpsample.engine.data import sentinels
 from gpsample.engine.gp.kriging import Kriging
+from gpsample.outputs.derived import derived_by
 from gpsample.study.analysis.emulator import Emulator
 from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.results import Results
@@ -19,7 +20,7 @@ def emulator_of(study: Findings) -> Emulator:
     """The models of all the outputs of a `study`. One that cannot be fitted gets a warning."""
     assessment = study.answer.assessment
     rules = assessment.results.rules
-    hidden = {*study.cheap, *rules.derived.functions}
+    hidden = {*study.cheap, *assessment.results.derived.functions}
     models = {name: model for name, model in study.models.items() if name not in hidden}
     if not all(hasattr(getattr(one, "components", one), "to_stored") for one in models.values()):
         raise InputError(
@@ -69,7 +70,7 @@ def other_emulators(
 
 def not_outputs(study: Findings) -> set[str]:
     """The names of cheap functions, and of numbers that the goal works out, such as a misfit."""
-    return {*study.cheap, *study.goal.derived.functions}
+    return {*study.cheap, *derived_by(study.goal).functions}
 
 
 def _told_outputs(results: Results) -> list[str]:

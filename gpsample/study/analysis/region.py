@@ -16,7 +16,9 @@ from gpsample.engine.search.local_minima import optimistic
 from gpsample.engine.search.output_limits import OutputLimits, rows_of
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.strategies.infill import Infill
+from gpsample.space.domain import space_domain
 from gpsample.space.pool import Pool
+from gpsample.space.rules import space_rules
 from gpsample.study.analysis import particles
 from gpsample.study.analysis.borders import log_within
 from gpsample.study.analysis.connectivity import label_parts
@@ -57,8 +59,10 @@ class Region:
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._model, self._limits = scene, scene.model.in_cube, scene.limits
-        self._space, self._stream = scene.rules.space, scene.stream.fork("region")[0]
-        self._rules, self._allowed = scene.rules, scene.allowed
+        self._space = space_rules(scene.rules).space
+        self._stream = scene.stream.fork("region")[0]
+        self._allowed = space_domain(scene.allowed)
+        self._rules = self._allowed.rules
         self._crashes = scene.crash_model
 
     def probability(self, x: Values) -> Tensor:
@@ -67,7 +71,7 @@ class Region:
         unit = self._space.to_unit(points).flatten(0, -2)
         log_chance = log_within(self._model, unit)(self._limits)
         chance = (log_chance + log_ndtr(self._success_score(unit))).exp()
-        return (chance.view(points.shape[:-1]) * self._scene.rules.obeyed(points)).to(CPU)
+        return (chance.view(points.shape[:-1]) * self._rules.obeyed(points)).to(CPU)
 
     def contains(self, x: Values) -> Tensor:
         """[..., m], true where each of `x` [..., m, d] is predicted to be inside."""
@@ -218,7 +222,9 @@ class Region:
     @cached_property
     def _nodes(self) -> tuple[Tensor, Tensor]:
         """Points [m, d] that are predicted inside, and how many [m] samples each stands for."""
-        x, outputs, feasible = self._scene.observed
+        x = self._scene.observed.x
+        outputs = self._scene.observed.outputs
+        feasible = self._scene.observed.feasible
         found = x[0][(self._limits.holds(outputs) & feasible)[0]]
         some = _thinned(found)
         points = torch.cat([some, self._particles.x.unique(dim=0)])

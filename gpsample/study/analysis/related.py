@@ -1,12 +1,15 @@
 """How far a study trusts each related one, in figures and in words."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from gpsample.core import GpsampleError
+from gpsample.engine.data.dataset import Dataset
 from gpsample.outputs.reduction import Reduction
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.transfer.informed import Informed
+from gpsample.transfer.sources import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +25,8 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
     """
     import pandas as pd  # slow to import
 
-    if not (sources := getattr(assessment.surrogate, "sources", ())):
+    sources = _sources(assessment)
+    if not sources:
         raise GpsampleError("The study has no related ones; give it related=.")
     if (found := assessment.kept("trust", partial(_trust, assessment))) is None:
         return pd.DataFrame(columns=_COLUMNS)
@@ -38,15 +42,22 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
 
 def _trust(assessment: Assessment) -> Any:
     """Of the numbers that the surrogate learns, which leave out curves and what is derived."""
-    data, rules = assessment.scene().observed, assessment.results.rules
-    learnt = Reduction.of(data, rules, ~data.failed).components if data.sources else data
-    return cast(Informed, assessment.surrogate).trust(learnt)
+    results = assessment.results
+    data: Dataset = assessment.scene().observed
+    if data.sources:
+        data = Reduction.of(data, results.derived, results.rules.space).components
+    return cast(Informed, assessment.surrogate).trust(data)
+
+
+def _sources(assessment: Assessment) -> Sequence[Source]:
+    surrogate = assessment.surrogate
+    return surrogate.sources if isinstance(surrogate, Informed) else ()
 
 
 def trust_notes(assessment: Assessment) -> list[str]:
     """A sentence for each related study."""
     notes, names = list[str](), " or ".join(assessment.results.rules.outputs.names)
-    for source in getattr(assessment.surrogate, "sources", ()):
+    for source in _sources(assessment):
         rows = (own for own in trust_table(assessment).itertuples() if own.source == source.label)
         said = "; and ".join(_verdict(row) for row in rows)
         said = said or f"gives the model of {names} nothing that it can use"

@@ -21,12 +21,15 @@ from gpsample.core import (
 from gpsample.core.curve import Curve
 from gpsample.core.names import require_units, units_of
 from gpsample.engine.data.observed import Observed
+from gpsample.engine.data.quantities import Outputs
 from gpsample.engine.data.sentinels import code_warning
 from gpsample.engine.goal import Goal
 from gpsample.engine.search.focus import tempting_codes, without_penalties
 from gpsample.goals.pareto.goal import Pareto
 from gpsample.goals.pareto.trade_off import SampledFront
-from gpsample.space.rules import Rules
+from gpsample.outputs.derived import Derived
+from gpsample.outputs.quantities import with_sources
+from gpsample.space.rules import SpaceRules
 from gpsample.space.space import Space
 from gpsample.study.storage.records import Records, unused
 from gpsample_kernels.transfers import upload
@@ -57,11 +60,17 @@ class Results:
 
     records: Records
     goal: Goal
-    rules: Rules
+    rules: SpaceRules
     units: Mapping[str, str] = field(default_factory=dict)
     baseline_x: Tensor | None = None
     codes: tuple[float, ...] = (torch.nan,)  # of failed runs; empty if the user has not said
     wrong_gradients: str = ""  # how they disagree with the values, so that no model takes them
+    derived: Derived = field(default_factory=Derived)
+
+    @cached_property
+    def quantities(self) -> Outputs:
+        """The kind of each output, with the curves that the results have shown."""
+        return with_sources(self.rules.outputs, self.observed)
 
     @cached_property
     def suspected_codes(self) -> dict[str, float]:
@@ -105,15 +114,16 @@ class Results:
         """The samples as a dataset, with nothing that looks wrong left out."""
         names, records, rules = self.rules.outputs.names, self.records, self.rules
         x = upload(records.as_meant(records.finished), rules.device)
-        told = records.values(names), rules, records.noise(names), records.gradients(names)
-        observed = Observed.told(x, *told)
+        observed = rules.observe(
+            x, records.values(names), noise=records.noise(names), gradients=records.gradients(names)
+        )
         if any(partial := [record.status == "partial" for record in records.finished]):
             observed = replace(observed, failed=observed.failed & ~x.new_tensor(partial).bool())
         if records.retried:
             retried = x.new_tensor([record.id in records.retried for record in records.finished])
             observed = observed.failing(observed.failed & retried.bool())
         ids = torch.tensor([record.id for record in records.finished], dtype=torch.long, device=CPU)
-        if sources := records.sources(rules):
+        if sources := records.sources(rules.outputs, self.derived):
             own = {
                 k: y._replace(values=upload(y.values, x.device)[None]) for k, y in sources.items()
             }

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpsample.core import figure
 from gpsample.io.page.blocks import Listing
+from gpsample.outputs.derived import derived_by
 from gpsample.study.analysis.baseline import against_baseline
 from gpsample.study.analysis.continuity import jump_notes
 from gpsample.study.analysis.failures import where_runs_fail
@@ -81,7 +82,7 @@ def curve_notes(study: Findings) -> list[str]:
     """The runs that the model of a curve leaves out, and the span that it keeps to."""
     notes, observed = [], study.answer.assessment.results.observed
     for name, own in (observed.sources or {}).items():
-        told = study.curves(name) if own.shape and name not in study.goal.derived.axes else []
+        told = study.curves(name) if own.shape and name not in derived_by(study.goal).axes else []
         given = (
             observed.failed.new_tensor([curve is not None for curve in told]) & ~observed.failed[0]
             if told

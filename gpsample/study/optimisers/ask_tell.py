@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, Flag, InputError, options, require_finite, unknown
+from gpsample.engine.data.rules import Rules
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
 from gpsample.goals.pareto.goal import Pareto
-from gpsample.space.rules import Rules
+from gpsample.space.rules import space_rules
 from gpsample.space.space import Space
 
 _SUPPLIED = ("space", "bounds", "seed", "objectives")
@@ -66,9 +67,9 @@ class AskTell(Strategy):
         return self.initial
 
     def check(self, rules: Rules) -> None:
-        if rules.space.fidelity is not None:
+        if space_rules(rules).space.fidelity is not None:
             raise InputError("An ask-and-tell optimiser cannot choose among fidelities.")
-        if rules.cheap or rules.exact or rules.objective is not None:
+        if rules.has_cheap_constraints or rules.objective is not None:
             raise InputError(
                 "An ask-and-tell optimiser cannot be held to cheap constraints or told of a cheap "
                 "objective; give them as outputs, or use one of our strategies."
@@ -76,8 +77,10 @@ class AskTell(Strategy):
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """`count` new points [1, count, d]. A resumed study tells a new optimiser every result."""
-        space, n = scene.rules.space, scene.observed.x.shape[-2]
-        if scene.rules.held:
+        rules = space_rules(scene.rules)
+        space = rules.space
+        n = scene.observed.x.shape[-2]
+        if rules.held:
             raise InputError("An ask-and-tell optimiser cannot keep inputs fixed.")
         optimiser, told = scene.cache.get("optimiser") or (self._new(scene), set())
         # Runs finish in any order. One that failed may be tried again, and then has a result.
@@ -100,7 +103,7 @@ class AskTell(Strategy):
         if self._is_object:
             return deepcopy(self.make)
         assert scene.seeds is not None
-        space = scene.rules.given
+        space = space_rules(scene.rules).given
         supplies = {"space": space, "seed": int(scene.seeds), "objectives": len(scene.goal.senses)}
         supplies["bounds"] = [(entry.low, entry.high) for entry in space.inputs.values()]
         taken = options.parameters_of(self.make)

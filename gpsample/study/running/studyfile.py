@@ -13,7 +13,7 @@ from gpsample.core.table_form import OPTIONS
 from gpsample.goals.calibration.goal import Match, is_percentage
 from gpsample.space.constraints import Constraint, read_constraint
 from gpsample.space.inputs import Choice, Fidelity, Input, Integer, Levels, Real
-from gpsample.space.scatter.inputs import RandomInput
+from gpsample.space.scattered_inputs import RandomInput
 from gpsample.study.running.command import Command
 
 T = TypeVar("T", bound="_Table")

@@ -14,12 +14,12 @@ from gpsample.core import CPU, as_tensor
 from gpsample.core.curve import Curve
 from gpsample.core.scrubbing import scrubbed
 from gpsample.engine.data.dataset import Columns
+from gpsample.engine.data.quantities import Outputs
 from gpsample.engine.data.sampled import Sampled, Value
-from gpsample.outputs.derived import Scope, columns_of
+from gpsample.outputs.derived import Derived, Scope, columns_of
 from gpsample.outputs.results import CODE_FAULT, Result, ResultReader
 from gpsample.space.derivatives import Gradients, column_name
 from gpsample.space.inputs import Choice, Input, Levels
-from gpsample.space.rules import Rules
 from gpsample.space.space import Space
 from gpsample.study.storage.matching import pairs
 
@@ -116,17 +116,17 @@ class Records:
         """These outputs [n] of the finished points. A failure code voids all of a run's."""
         return _columns([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
 
-    def sources(self, rules: Rules) -> dict[str, Sampled]:
+    def sources(self, outputs: Outputs, derived: Derived) -> dict[str, Sampled]:
         """The values [n, p] of the modelled curves, and of what numbers are derived from."""
         runs = [record for record in self.finished if record.status != "failed"]
-        names = [name for name in rules.outputs.names if any(name in r.curves for r in runs)]
-        whole = (r for r in runs if r.outputs.keys() >= rules.derived.functions.keys())
-        if rules.derived and (first := next(whole, None)) is not None:
-            given = first.told.keys() - rules.derived.functions.keys()
+        names = [name for name in outputs.names if any(name in r.curves for r in runs)]
+        whole = (r for r in runs if r.outputs.keys() >= derived.functions.keys())
+        if derived and (first := next(whole, None)) is not None:
+            given = first.told.keys() - derived.functions.keys()
             told = {name: Sampled.of(y) for name, y in first.told.items() if name in given}
             inputs = columns_of(self.space.names, self.points([first])[0])
-            names += rules.derived.sources(Scope(told, inputs))
-        return {name: self.sampled(name, rules.derived.axes.get(name)) for name in names}
+            names += derived.sources(Scope(told, inputs))
+        return {name: self.sampled(name, derived.axes.get(name)) for name in names}
 
     def sampled(self, name: str, axis: Any = None) -> Sampled:
         """One output [n, p] of the finished points; on this `axis`, if theirs differ."""

@@ -14,9 +14,8 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.engine.acquisition.level_sets import log_gpoi
-from gpsample.engine.data.observed import Observed
-from gpsample.engine.loop.sampler import Sampler
 from gpsample.goals.region.qor import Qor
+from gpsample.study.sampler import StudySampler
 
 BRANIN = gs.problems.get("branin")
 
@@ -39,8 +38,8 @@ def test_qor_picks_what_a_plain_loop_picks(spread, rand, device):
     x, pending = rand(1, 12, 2), rand(1, 2, 2)
     y = (5 * x).sin().sum(-1)[None]
     seeds = torch.tensor([0], device=device)
-    sampler = Sampler.of(gs.Space([(0, 1)] * 2), gs.Band(0, 0.5), "qor", [], seeds)
-    scene = sampler.scene(Observed.of(x, y, sampler.allowed.rules), pending)
+    sampler = StudySampler.of(gs.Space([(0, 1)] * 2), gs.Band(0, 0.5), "qor", [], seeds)
+    scene = sampler.scene(sampler.rules.observe(x, {"y": y[0]}), pending)
     model, candidates = scene.model, scene.candidates(1400)[0]
     mean, std = (values.flatten().cpu() for values in model.predict(candidates))
     inside = stats.norm.cdf(0.5, mean, std) - stats.norm.cdf(0, mean, std)

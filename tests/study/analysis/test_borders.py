@@ -180,7 +180,7 @@ def test_each_seed_in_lockstep_has_its_own_verdicts():
     y = x.sum(-1)
     y[1, 7] = math.nan  # the last run is at the same point, and succeeds
     y[2, [7, 30]] = math.nan
-    verdicts = Verdicts.of(Observed(x, y[None], y.isfinite()))
+    verdicts = Verdicts.of(Observed(x, y[None], feasible=y.isfinite(), failed=y.isnan()))
     assert verdicts.accidents.sum(-1).tolist() == [0, 1, 0]
     assert verdicts.confirmed.sum(-1).tolist() == [0, 0, 2]
     assert not verdicts.doubted.any()

@@ -42,4 +42,4 @@ def with_bounded_slopes(model: KrigingModel) -> KrigingModel:
 
 def _slope(model: KrigingModel) -> Tensor:
     """[...], the slope of an input that explains all the results, in the process's σ per span."""
-    return _WHOLE_SLOPE * model.samples.scale[..., 0] / model.spread
+    return _WHOLE_SLOPE * model.samples.scale[..., 0] / model.process.prior_std

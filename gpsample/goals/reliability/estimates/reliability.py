@@ -10,10 +10,10 @@ from torch import Tensor
 
 from gpsample.core import CPU, computing
 from gpsample.engine.data.designs import Sobol
-from gpsample.engine.data.spread import unmoved_inputs
 from gpsample.engine.optimize.ascent import Evaluation, SearchBudget, maximise
 from gpsample.goals.reliability.estimates.failure_draws import REPEATS, failure_draws
 from gpsample.goals.reliability.search.limit_states import CRASH, LimitStates, Population
+from gpsample.space.runs import unmoved_inputs
 from gpsample_kernels import Stream, take_rows
 
 if TYPE_CHECKING:
@@ -246,7 +246,7 @@ class FailureProbability:
     @cached_property
     def _unvaried(self) -> list[str]:
         """The inputs that scatter, and that no run has moved."""
-        space = self.states.scene.rules.space
+        space = self.states.rules.space
         unmoved = unmoved_inputs(space, self.states.scene.observed.x[0])
         return [name for name in unmoved if space.names.index(name) in space.scattered]
 

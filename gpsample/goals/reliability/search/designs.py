@@ -88,7 +88,7 @@ class Nominals:
 
     def _held(self, design: Tensor) -> Tensor:
         """`design` [..., d] with the inputs that this step holds at their values."""
-        if not (held := self.states.scene.rules.held):
+        if not (held := self.states.rules.held):
             return design
         columns = [*design.unbind(-1)]
         for column, value in held.items():

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,9 @@ from gpsample.goals.reliability.search.bounds import Bounds
 from gpsample.goals.reliability.search.branches import JumpStates
 from gpsample.goals.reliability.search.forecast import Forecast
 from gpsample.goals.reliability.search.sides import SideStates, correlation_of
+from gpsample.space.rules import SpaceRules, space_rules
 from gpsample.space.scatter.joint import Scatter
+from gpsample.space.scatter.quantities import over_scatter
 from gpsample_kernels import Stream, rare
 
 CRASH = "crash"
@@ -58,10 +60,10 @@ class LimitStates:
     @classmethod
     def of(cls, scene: Scene) -> "LimitStates":
         """A cheap constraint counts if it has a probability, or if no design is to keep it."""
-        rules = scene.rules
+        rules = space_rules(scene.rules)
         scene = scene.latent()
         bounds = Bounds.of(scene)
-        every = cast(Scatter, rules.scatter).designs is None
+        every = over_scatter(rules.target).scatter.designs is None
         counted = [i for i, name in enumerate(rules.cheap.names) if every or name in rules.chances]
         names = [
             *(rules.outputs.names[row] for row in bounds.rows),
@@ -72,9 +74,14 @@ class LimitStates:
         return cls(scene, names, bounds, counted)
 
     @property
+    def rules(self) -> SpaceRules:
+        """The scene's, with its space and its cheap constraints."""
+        return space_rules(self.scene.rules)
+
+    @property
     def scatter(self) -> Scatter:
         """That of the inputs."""
-        return cast(Scatter, self.scene.rules.scatter)
+        return over_scatter(self.rules.target).scatter
 
     @cached_property
     def events(self) -> dict[str, list[int]]:
@@ -87,7 +94,7 @@ class LimitStates:
 
         That of a crash is the strictest of the others.
         """
-        chances = self.scene.rules.chances
+        chances = self.rules.chances
         stated = {CRASH: max(chances.values(), default=1 - _CRASHES), **chances}
         return self.bounds.limits.new_tensor([1 - stated.get(name, 0.5) for name in self.names])
 
@@ -101,7 +108,7 @@ class LimitStates:
 
     def place(self, design: Tensor, normal: Tensor) -> Tensor:
         """The points [..., d] of the cube around each `design` [..., d], for `normal` [..., s]."""
-        return self.scene.rules.space.to_unit(self.scatter.actual(design, normal))
+        return self.rules.space.to_unit(self.scatter.actual(design, normal))
 
     def excess(self, x: Tensor) -> Prediction:
         """The mean and std [c, b, m] at `x` [b, m, d] of the cube, differentiably.
@@ -200,7 +207,7 @@ class LimitStates:
         """The excess [c, b, m] for seeds in which no output jumps and no run has crashed."""
         mean, std = self.bounds.excess(forecast.first)
         if self.counted:
-            cheap = self.scene.rules.cheap_excess(x)[..., self.counted].movedim(-1, 0)
+            cheap = self.rules.cheap_excess(x)[..., self.counted].movedim(-1, 0)
             mean = torch.cat([mean, cheap.nan_to_num(1e100)])
         never_crashes = x.new_full((len(self.names) - len(mean), *x.shape[:-1]), -1e3)
         mean = torch.cat([mean, never_crashes])

@@ -6,18 +6,18 @@ or all of the samples fail. The letters are those of `limit_states`, with n for 
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.engine.data.designs import Sobol
-from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.optimize.ascent import Evaluation
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.reliability.search.forecast import Forecast
 from gpsample.goals.reliability.search.limit_states import CRASH, LimitStates
+from gpsample.space.scatter.quantities import over_scatter
 from gpsample_kernels import Stream, rare
 from gpsample_kernels.repeatable import median
 
@@ -42,7 +42,8 @@ class Scenarios(NamedTuple):
         even = torch.special.ndtri(shares := torch.cat([shares, 1 - shares], 1))
         if not scene.goal.senses:
             even = even[:, :0]
-        elif cast(OptimumGoal, scene.goal).statistic.kind == "worst":  # most on faces and corners
+        elif over_scatter(scene.rules.target).statistic.kind == "worst":
+            # Most lie on faces and corners.
             even = BOX * (6 * shares - 3).clamp(-1, 1)
         else:
             even = even / even.square().mean(1, True).sqrt()
@@ -56,11 +57,12 @@ class Scenarios(NamedTuple):
 
     def statistic(self, scene: Scene, loss: Tensor, smoothing: float) -> Tensor:
         """The goal's statistic [..., b, n] of the `loss` [..., b, n, m]."""
-        goal, plain = cast(OptimumGoal, scene.goal), loss[..., 1 : 1 + self.plain]
-        if goal.statistic.kind != "quantile":
-            return plain.mean(-1) if goal.statistic.kind == "mean" else plain.amax(-1)
+        statistic = over_scatter(scene.rules.target).statistic
+        plain = loss[..., 1 : 1 + self.plain]
+        if statistic.kind != "quantile":
+            return plain.mean(-1) if statistic.kind == "mean" else plain.amax(-1)
         width = smoothing * plain.detach().std(-1).clamp_min(1e-150)
-        return self.quantile(loss, loss.new_tensor(tail_of(goal)), width)
+        return self.quantile(loss, loss.new_tensor(tail_of(scene)), width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ class RobustObjective:
 
     def _limits(self, designs: Tensor, excess: Tensor) -> Tensor:
         """[b, n, e], positive where a design breaks a rule, or a constraint at its probability."""
-        states, rules, optimum = self.states, self.states.scene.rules, self.states.scene.goal.senses
+        states, rules, optimum = self.states, self.states.rules, self.states.scene.goal.senses
         nominal = rules.cheap_excess(rules.space.to_unit(designs))
         found = [nominal[..., i] for i in range(len(rules.cheap)) if i not in states.counted]
         for name, own in states.events.items():
@@ -155,9 +157,10 @@ def loss_of(scene: Scene, x: Tensor, forecast: Forecast, caution: float) -> Tens
     return scene.unwarped_loss(first.lerp(second, torch.special.ndtr(-score)))
 
 
-def tail_of(goal: OptimumGoal) -> float:
-    """The probability that the loss lies above the quantile that the `goal` is about."""
-    return 1 - goal.statistic.level if goal.sign > 0 else goal.statistic.level
+def tail_of(scene: Scene) -> float:
+    """The probability that the loss lies above the quantile that the goal is about."""
+    level = over_scatter(scene.rules.target).statistic.level
+    return 1 - level if scene.goal.senses[0] > 0 else level
 
 
 def weighted_std(values: Tensor, log_weights: Tensor) -> Tensor:

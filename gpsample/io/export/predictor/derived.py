@@ -60,7 +60,7 @@ class Draws:
                 part = basis.only(output)
                 values = scores[range(start, start + basis.rank)].dot(part.vectors[0].mT)
                 self._known[output] = _Drawn(values + part.centre[0], form.axis)
-        for name, function in reduction.rules.derived.functions.items():
+        for name, function in reduction.derived.functions.items():
             if (formula := getattr(function, "formula", None)) is None:
                 self._faults[name] = "it is a Python function, not a formula"
                 continue

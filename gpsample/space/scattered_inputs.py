@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, figure, options, warn
+from gpsample.space.distribution import REACH, Quantiles, by_name
 from gpsample.space.extras import read_correlation, read_std, settle_history
 from gpsample.space.inputs import Input, Levels, Real, described
-from gpsample.space.scatter.distribution import REACH, Quantiles, by_name
 
 USUAL = 3.0  # the normal score up to which a design or a picture spreads its points
 _RARE = 1e-4  # a probability beyond a physical bound that is refused, and not taken as on it

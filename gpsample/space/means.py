@@ -1,0 +1,48 @@
+"""A study's prior mean, which the user states in their own units, as a function of the cube."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core import CPU, unknown
+from gpsample.space.cheap import Cheap, InputMap
+from gpsample.space.formulas import Formula
+
+
+def on_cube(mean: Any, space: InputMap) -> Any:
+    """Return `mean`, with each function or formula of the inputs as one of the cube of `space`."""
+    if isinstance(mean, Mapping):
+        return {output: on_cube(setting, space) for output, setting in mean.items()}
+    if isinstance(mean, str):
+        formula = Formula.read(mean)
+        strangers = [name for name in formula.names if name not in space.names]
+        if strangers:
+            raise unknown("input in the mean", strangers[0], space.names)
+        return _OnCube(partial(_evaluated, formula, space.names), space, formula)
+    if isinstance(mean, torch.nn.Module):  # a study does not train it
+        mean = deepcopy(mean).requires_grad_(False)
+    return _OnCube(mean, space) if callable(mean) else mean
+
+
+class _OnCube:
+    """A `function` of the user's units as one of the cube, with the `formula` that it may be."""
+
+    def __init__(
+        self, function: Callable[..., Any], space: InputMap, formula: Formula | None = None
+    ) -> None:
+        self.formula = formula
+        self.make = partial(Cheap, function, "mean", space, bounded=False)
+        self.by_device = {CPU: self.make(CPU)}
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        if unit.device not in self.by_device:
+            self.by_device[unit.device] = self.make(unit.device)
+        return self.by_device[unit.device](unit)
+
+
+def _evaluated(formula: Formula, names: list[str], x: Tensor) -> Tensor:
+    return formula(dict(zip(names, x.unbind(-1), strict=True)))
