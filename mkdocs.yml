@@ -79,6 +79,7 @@ nav:
       - Export: export.md
       - Comparisons: comparing.md
       - Criteria: criteria.md
+      - The engine alone: engine.md
       - Command line: command-line.md
       - File formats: files.md
   - API:
@@ -87,6 +88,7 @@ nav:
       - Inputs and goals: api/questions.md
       - Models: api/models.md
       - Strategies and criteria: api/strategies.md
+      - The engine: api/engine.md
       - Comparisons and problems: api/comparisons.md
       - Reports: api/reports.md
       - Extending: api/extending.md

@@ -1,4 +1,5 @@
 from . import criteria as criteria
+from . import engine as engine
 from . import extending as extending
 from . import metrics as metrics
 from . import problems as problems

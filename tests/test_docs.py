@@ -90,7 +90,8 @@ def test_every_public_name_is_listed_and_has_a_docstring():
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
     listed = re.findall(r"::: gpsample\.(\w+)", pages)
     assert {*gs.__all__} <= {*listed}
-    for module in gs, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report, gs.extending:
+    modules = gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report, gs.extending
+    for module in gs, gs.engine, *modules:
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
             members = vars(thing).items() if isinstance(thing, type) else ()
             own = [

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, Flag, InputError, Settings, Several, options
+from gpsample.core import CPU, Flag, InputError, Settings, Several, computing, options
+from gpsample.core.devices import resolve_device
+from gpsample.engine.data.seeds import Seeds, read_seeds
 from gpsample_kernels import Stream
 from gpsample_kernels.distances import squared_distances, take_rows
 
@@ -100,6 +102,21 @@ class Star(Design):
 
 
 DESIGNS: dict[str, Callable[..., Design]] = {"lhs": LatinHypercube, "sobol": Sobol, "grid": Grid}
+
+
+def latin_hypercube(
+    n: int, dim: int, seed: Seeds = 0, device: str | torch.device | None = None
+) -> Tensor:
+    """Return a maximin Latin hypercube [..., n, dim] in the unit cube, as a study starts from.
+
+    Args:
+        seed: A number, or an array [...] of them for a batch of designs.
+        device: By default that of `seed` if it is a tensor, and otherwise the CPU.
+    """
+    seeds = read_seeds(seed)
+    seeds = seeds if device is None else seeds.to(resolve_device(device))
+    with computing():
+        return LatinHypercube(n).sample(options.whole(dim, "dim"), Stream.from_seeds(seeds))
 
 
 def _spread_out(points: Tensor, n: int, stream: Stream) -> Tensor:

@@ -17,7 +17,6 @@ from gpsample_kernels.transfers import constant
 _NEWTON_STEPS = 3
 _INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance
 _REACH = 0.2  # the longest step
-_PENALTIES = (1e2, 3e3)
 
 
 class SearchBudget(NamedTuple):
@@ -29,6 +28,8 @@ class SearchBudget(NamedTuple):
     reach: float = _REACH
     box: tuple[Tensor, Tensor] | None = None  # corners [b, 1, d], in place of the cube's
     frozen: Tensor | None = None  # [d], true for the axes along which nothing moves
+    penalties: tuple[float, ...] = (1e2, 3e3)  # under constraints, there is a climb with each
+    later_rounds: int = 15  # evaluations of each of those climbs but the first
 
 
 FULL, LOOK = SearchBudget(), SearchBudget(0)
@@ -159,9 +160,9 @@ def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: i
         return (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
 
     pressed = torch.ones_like(x[..., :1], dtype=torch.bool)
-    for penalty in _PENALTIES:
+    for penalty in budget.penalties:
         x = _descend(lagrangian, x, budget, pressed)
-        budget = budget._replace(rounds=15, reach=0.03)
+        budget = budget._replace(rounds=budget.later_rounds, reach=0.03)
         multipliers = (multipliers + penalty * evaluate(x).excess).relu().nan_to_num(0, 0)
         pressed = pressed & (multipliers > 0).any(-1, keepdim=True)
         if not pressed.any():

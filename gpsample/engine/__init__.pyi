@@ -1,0 +1,12 @@
+from .acquisition.posterior import Posterior as Posterior
+from .data.designs import latin_hypercube as latin_hypercube
+from .gp.kriging import Kriging as Kriging
+from .gp.model import KrigingModel as KrigingModel
+from .loop.proposal import propose as propose
+from .optimize.box import Maximum as Maximum
+from .optimize.box import maximise as maximise
+from .search.believer import Believer as Believer
+from .search.greedy import Greedy as Greedy
+from .search.objective import Objective as Objective
+from .search.scene import Scene as Scene
+from .search.strategy import Strategy as Strategy
