@@ -15,6 +15,7 @@ from torch import Tensor
 from gpsample.transfer.sources import FEWEST_RUNS, SourceModels
 from gpsample_kernels import exact_distances, linalg
 from gpsample_kernels.lbfgsb import gradient_of
+from gpsample_kernels.profiles import matern52
 from gpsample_kernels.transfers import constant
 
 _KERNELS = (*itertools.product((0.1, 0.3, 1), (1e-6, 3e-2)),)  # lengthscale over √a; nugget
@@ -86,9 +87,10 @@ def _linearised(models: SourceModels, x: Tensor, shift: Tensor) -> tuple[Tensor,
 def _factors(x: Tensor, known: Tensor) -> Tensor:
     """The Cholesky factors [p, l, n, n] of Matérn 5/2 kernels among the `known` [p, n] runs."""
     length, nugget = constant(_KERNELS, x).T[..., None, None]
-    s = exact_distances(x, x) * math.sqrt(5 / x.shape[-1]) / length
+    squared = (exact_distances(x, x) / length).square() / x.shape[-1]
+    (correlations,) = matern52(squared, with_decay=False)
     both, identity = (known[:, None] & known[..., None])[:, None], x[:, 0].pow(0).diag_embed()
-    matrix = (1 + s + s.square() / 3) / s.exp() + nugget * identity
+    matrix = correlations + nugget * identity
     return torch.linalg.cholesky_ex(matrix.where(both, identity)).L
 
 

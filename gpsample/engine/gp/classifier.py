@@ -16,7 +16,9 @@ from gpsample.core import map_tensors
 from gpsample.engine.gp.expectation_propagation import NUGGET, SignPosterior, hazard
 from gpsample.engine.models.subsets import leading_rows
 from gpsample_kernels import chunk_rows, map_rows, take_rows
+from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.distances import nearest_distance, squared_distances
+from gpsample_kernels.profiles import matern52
 from gpsample_kernels.transfers import constant
 
 # The kernel is that of a plane, plus a quadratic and a Matérn 5/2 term. These are the variances of
@@ -189,12 +191,13 @@ def _kernel(a: Tensor, b: Tensor, scales: Tensor, settings: Tensor) -> Tensor:
     a = _scaled(a, scales)
     b = _scaled(b, scales)
     plane = 4 * a @ b.mT
-    s = _separation(a, b) / length
-    return 1 + plane + quadratic * plane.square() + rough * (1 + s + s.square() / 3) / s.exp()
+    (matern,) = matern52.formula(_squared_separation(a, b, length), DIFFERENTIABLE, order=0)
+    return 1 + plane + quadratic * plane.square() + rough * matern
 
 
-def _separation(a: Tensor, b: Tensor) -> Tensor:
-    return (5 / a.shape[-1] * squared_distances(a, b)).clamp_min(1e-30).sqrt()
+def _squared_separation(a: Tensor, b: Tensor, length: Tensor) -> Tensor:
+    """r² [..., n, m] in lengthscales of `length`·√d. It is positive, as a root needs a slope."""
+    return squared_distances(a, b).clamp_min(1e-30) / (a.shape[-1] * length.square())
 
 
 def _border_gradients(
@@ -203,9 +206,9 @@ def _border_gradients(
     """The mean's gradient [b, n, d] at each sample, and its share [b, n, 1] in the border."""
     quadratic, rough, length = settings[..., None, None].unbind(-3)
     a = _scaled(x, scales)
-    s = _separation(a, a) / length
+    _, decay = matern52.formula(_squared_separation(a, a, length), DIFFERENTIABLE, order=1)
     of_polynomial = (4 + 32 * quadratic * (a @ a.mT)) * weights.mT
-    of_rough = rough * 5 / (3 * a.shape[-1] * length**2) * (1 + s) / s.exp() * weights.mT
+    of_rough = rough / (a.shape[-1] * length**2) * decay * weights.mT
     gradients = (of_polynomial + of_rough) @ a - of_rough.sum(-1, keepdim=True) * a
     shares = weights.abs() / weights.abs().sum(-2, keepdim=True).clamp_min(1e-300)
     return gradients * scales[..., None, :], shares

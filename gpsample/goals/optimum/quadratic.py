@@ -13,8 +13,10 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample_kernels import linalg
+from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
+from gpsample_kernels.profiles import LARGEST_EXPONENT, matern52
 
 # Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
 # no quadratic explains. Results change little if any of them is halved or doubled.
@@ -137,8 +139,8 @@ def _kernel(u: Tensor, v: Tensor) -> Tensor:
     """A quadratic's covariance [b, m, c], and that of a Matérn 5/2 error of lengthscale 2."""
     dot, a = u @ v.mT, u.square().sum(-1, keepdim=True)
     b = (a if v is u else v.square().sum(-1, keepdim=True)).mT
-    s = (a + b).sub(dot, alpha=2).mul(5 / 4).clamp(1e-30, 1e4).sqrt()
-    matern = (s + 1).addcmul(s, s, value=1 / 3) / s.exp()
+    squared = (a + b).sub(dot, alpha=2).mul(1 / 4).clamp(1e-30, matern52.cutoff(LARGEST_EXPONENT))
+    (matern,) = matern52.formula(squared, DIFFERENTIABLE, order=0)
     polynomial = (
         (_SLOPE**2 * dot + 1).addcmul(a, b, value=_BOWL**2).addcmul(dot, dot, value=_shape(u) ** 2)
     )

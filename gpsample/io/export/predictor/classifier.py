@@ -12,6 +12,8 @@ from scipy.special import erfcx
 from gpsample.engine.gp.classifier import Classifier
 from gpsample.engine.gp.expectation_propagation import NUGGET
 from gpsample.io.export.graph import Matrix, Node, where
+from gpsample.io.export.predictor.kernels import radial_derivatives
+from gpsample_kernels.profiles import matern52
 
 _DEGREE = 24  # of the polynomial in `normal_cdf`
 
@@ -55,8 +57,7 @@ class Latent:
         samples = (self.classifier.x - 0.5) * self.classifier.scales
         x = (self.x - 0.5) * self.classifier.scales
         squared = (x - samples).square().reduce().transpose()
-        s = (5 / x.shape[1] * squared).sqrt() / length
-        matern = (1 + s + s.square() / 3) * (-s).exp()
+        (matern,) = radial_derivatives(matern52, squared / (x.shape[1] * length**2), order=0)
         plane = 4 * x.dot(samples)
         size = 4 * x.square().reduce()
         cross = 1 + plane + quadratic * plane.square() + rough * matern
