@@ -66,7 +66,7 @@ class _Top(_Table):
     asynchronous: bool = False
 
 
-class _Range(_Table):
+class _RangeTable(_Table):
     low: float | None = None
     high: float | None = None
     log: bool = False
@@ -180,7 +180,7 @@ def _input(name: str, entry: Any) -> Input:
     if isinstance(entry, list) and len(entry) == 2:
         entry = dict(zip(("low", "high"), entry, strict=True))
     is_random, where = isinstance(entry, dict) and "distribution" in entry, f"inputs.{name}"
-    given = _Range.read({} if is_random else entry, where)
+    given = _RangeTable.read({} if is_random else entry, where)
     history: dict[str, Any] = {"when": given.when, "was": given.was}
     scatter = {"std": given.std, "correlation": given.correlation, **history}
     try:

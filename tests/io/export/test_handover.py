@@ -127,7 +127,7 @@ def test_the_check_notices_a_damaged_file(tmp_path):
         assert (
             suffix == ".py" or compiled(shutil.copy(path, tmp_path / "whole.c")).wing_check() == 0
         )
-        path.write_text(path.read_text("utf-8").replace("0.3333333333333333", "0.333"), "utf-8")
+        path.write_text(path.read_text("utf-8").replace("1.6666666666666667", "1.666"), "utf-8")
     assert compiled(tmp_path / "wing.c").wing_check() == 3
     with pytest.raises(ValueError, match="y is off by"):
         imported(tmp_path / "wing.py").check()
