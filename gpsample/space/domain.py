@@ -17,7 +17,8 @@ from gpsample_kernels import Stream, exact_distances, nearest_distance, take_row
 from gpsample_kernels.distances import is_repeat
 
 MOST_LISTED = 100_000  # points of a finite space, up to which all are looked at
-_FEWEST_DRAWN, _DRAWN_PER_POINT = 2000, 20  # in place of all the points of a larger one
+_FEWEST_DRAWN = 2000  # random points, in place of all those of a larger one
+_DRAWN_PER_POINT = 20  # that is wanted
 
 
 class SpaceDomain(Domain):

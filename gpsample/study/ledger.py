@@ -78,7 +78,12 @@ class Ledger:
             )
             scene = partial(_scene, sampler, results)
             self._assessment = Assessment(
-                results, sampler.strategy, sampler.surrogate.inner, scene, self.by_row
+                results=results,
+                strategy=sampler.strategy,
+                surrogate=sampler.surrogate.inner,
+                scene=scene,
+                by_row=self.by_row,
+                informed=sampler.informed,
             )
         return self._assessment
 

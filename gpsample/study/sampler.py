@@ -31,10 +31,15 @@ from gpsample_kernels import Stream
 
 @dataclass(eq=False, kw_only=True)
 class StudySampler(Sampler):
-    """A `Sampler` over a `Space`, whose surrogate also takes curves and derived numbers."""
+    """A `Sampler` over a `Space`, whose surrogate also takes curves and derived numbers.
+
+    Attributes:
+        informed: The surrogate within `surrogate`, if the study has related ones.
+    """
 
     surrogate: Reducing
     allowed: SpaceDomain
+    informed: Informed | None = None
 
     @classmethod
     def of(
@@ -76,9 +81,8 @@ class StudySampler(Sampler):
 
         settings = _default_surrogate(goal, chosen) if surrogate is None else surrogate
         of_numbers = as_surrogate(settings).for_unit_cube(rules.space)
-        if sources:
-            of_numbers = Informed(of_numbers, sources, rules.space)
-        reducing = Reducing(of_numbers, all_derived, rules.space)
+        informed = Informed(of_numbers, sources, rules.space) if sources else None
+        reducing = Reducing(informed or of_numbers, all_derived, rules.space)
         if space.fidelity is not None:
             reducing.check_levels()
         if goal.outputs:  # otherwise the first results name them
@@ -89,6 +93,7 @@ class StudySampler(Sampler):
             strategy=chosen,
             surrogate=reducing,
             allowed=allowed,
+            informed=informed,
             seeds=seeds,
             refit=None if refit is None else options.whole(refit, "refit"),
         )
@@ -101,12 +106,6 @@ class StudySampler(Sampler):
     def derived(self) -> Derived:
         """The user's derived numbers, and the goal's."""
         return self.surrogate.derived
-
-    @property
-    def informed(self) -> Informed | None:
-        """The surrogate of the numbers, if it has related studies."""
-        of_numbers = self.surrogate.inner
-        return of_numbers if isinstance(of_numbers, Informed) else None
 
     def naming(self, named: Sequence[str]) -> Self:
         """Return the sampler once the goal's outputs are known to be those `named`."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from gpsample.core import InputError
 from gpsample.engine.acquisition.belief import Belief
 from gpsample.engine.data.cube import Cube, UnitCube
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.model import KrigingModel, require_kriging
 from gpsample.engine.models.model import Model
 from gpsample_kernels import Stream
 
@@ -40,7 +40,8 @@ class Posterior(Belief):
     @classmethod
     def of(cls, model: KrigingModel, seed: int = 0) -> "Posterior":
         """The posterior of a `model` of the unit cube, such as a study's, for a trial."""
-        if not isinstance(model, KrigingModel) or len(model.batch_shape) > 1:
+        require_kriging(model)
+        if len(model.batch_shape) > 1:
             raise InputError(f"A Posterior is of one Kriging model, or a list [b], not {model!r}.")
         space = model.space
         model = replace(model.latent, space=None, home=None)

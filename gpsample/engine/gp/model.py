@@ -343,3 +343,12 @@ class KrigingModel(InUnits):
             return replace(self._around(branched.first), jump=jump)
         grown = cast(Process, inner.latent)
         return replace(self, samples=grown.samples, solution=grown.solution, jitter=grown.jitter)
+
+
+def require_kriging(model: Any) -> None:
+    """Refuse a user's `model` that is not a fitted Kriging model."""
+    if not isinstance(model, KrigingModel):
+        raise InputError(
+            f"model must be a Kriging model, which is what gs.Kriging().fit returns, not "
+            f"{model!r:.80}."
+        )

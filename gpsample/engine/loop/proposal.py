@@ -15,7 +15,7 @@ from gpsample.engine.data.observed import Observed
 from gpsample.engine.data.rules import Rules
 from gpsample.engine.data.seeds import Seeds, seeds_for
 from gpsample.engine.extremum import OptimumGoal
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.model import KrigingModel, require_kriging
 from gpsample.engine.optimize.domain import Domain
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
@@ -67,7 +67,7 @@ def propose(
 
     Example:
         ```python
-        x = gs.engine.latin_hypercube(12, dim=3, seed=range(8))  # [8, 12, 3]
+        x = gs.engine.latin_hypercube(20, dim=3, seed=range(8))  # [8, 20, 3]
         model = gs.Kriging().fit(x, (x - 0.3).square().sum(-1))
         new = gs.engine.propose(model, "ei", count=4)  # [8, 4, 3]
         ```
@@ -112,8 +112,7 @@ def _require_plain_model(model: Any) -> None:
             "This model takes the inputs of a study or a table in their own units; call study.ask, "
             "or fit gs.Kriging() to samples in the unit cube."
         )
-    if not isinstance(model, KrigingModel):
-        raise InputError(f"model must be what gs.Kriging().fit returns, not {model!r:.80}.")
+    require_kriging(model)
 
 
 def _read_strategy(criterion: Any, goal: OptimumGoal, rules: Rules, entries: int) -> Strategy:

@@ -17,8 +17,9 @@ Function = Callable[[Tensor], Tensor]
 
 _COPIES = 4  # of the candidates, which are in memory at once
 _ROUGH = 1e-6  # the gain, as a share of the candidates' spread, at which a first climb ends
-# The second climb starts from the best point, and takes its scale from so many points so near it.
-_NEIGHBOURS, _NEAR, _FINE = 32, 1e-3, 1e-10
+_NEIGHBOURS = 32  # of the best point, from which its second climb takes its scale
+_NEAR = 1e-3  # their distance from it, in the unit cube
+_FINE = 1e-10  # the gain, as a share of their spread, at which that climb ends
 # More climbs than a study's, and milder ones, as the multipliers then converge to many digits.
 _PENALTIES = (1e2,) * 4
 

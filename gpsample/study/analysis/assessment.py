@@ -44,6 +44,7 @@ from gpsample.study.analysis.region import Region
 from gpsample.study.analysis.results import Recommendation, Results, Sample, table_of
 from gpsample.study.analysis.sensitivity import Importance, sobol_indices
 from gpsample.study.storage.records import unused
+from gpsample.transfer.informed import Informed
 from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ class Assessment:
     Attributes:
         scene: Gives the present step, with nothing pending; or that of the first so many runs.
         by_row: Whether to leave out single samples, even where they are points of curves.
+        informed: The `surrogate`, if it has related studies.
     """
 
     results: Results
@@ -68,6 +70,7 @@ class Assessment:
     surrogate: Surrogate
     scene: Callable[..., Scene]
     by_row: bool = False
+    informed: Informed | None = None
     _kept: dict[str, Any] = field(default_factory=dict, init=False)
 
     @threads_for()

@@ -1,15 +1,13 @@
 """How far a study trusts each related one, in figures and in words."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from gpsample.core import GpsampleError
 from gpsample.engine.data.dataset import Dataset
 from gpsample.outputs.reduction import Reduction
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.transfer.informed import Informed
-from gpsample.transfer.sources import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,10 +23,12 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
     """
     import pandas as pd  # slow to import
 
-    sources = _sources(assessment)
-    if not sources:
+    informed = assessment.informed
+    if informed is None:
         raise GpsampleError("The study has no related ones; give it related=.")
-    if (found := assessment.kept("trust", partial(_trust, assessment))) is None:
+    sources = informed.sources
+    found = assessment.kept("trust", partial(_trust, assessment, informed))
+    if found is None:
         return pd.DataFrame(columns=_COLUMNS)
     (models, trust), shift = found, found[1].shift.abs().amax(-1)
     figures = (
@@ -40,24 +40,19 @@ def trust_table(assessment: Assessment) -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _trust(assessment: Assessment) -> Any:
+def _trust(assessment: Assessment, informed: Informed) -> Any:
     """Of the numbers that the surrogate learns, which leave out curves and what is derived."""
     results = assessment.results
     data: Dataset = assessment.scene().observed
     if data.sources:
         data = Reduction.of(data, results.derived, results.rules.space).components
-    return cast(Informed, assessment.surrogate).trust(data)
-
-
-def _sources(assessment: Assessment) -> Sequence[Source]:
-    surrogate = assessment.surrogate
-    return surrogate.sources if isinstance(surrogate, Informed) else ()
+    return informed.trust(data)
 
 
 def trust_notes(assessment: Assessment) -> list[str]:
     """A sentence for each related study."""
     notes, names = list[str](), " or ".join(assessment.results.rules.outputs.names)
-    for source in _sources(assessment):
+    for source in assessment.informed.sources if assessment.informed else ():
         rows = (own for own in trust_table(assessment).itertuples() if own.source == source.label)
         said = "; and ".join(_verdict(row) for row in rows)
         said = said or f"gives the model of {names} nothing that it can use"
