@@ -43,7 +43,7 @@ def test_newton_steps_fit_as_well_as_quasi_newton_ones(name, n, monkeypatch, ran
     x = rand(4, n, problem.space.dim)
     y = problem(problem.space.from_unit(x))
     scored = gs.Kriging().fit(x, y).log_likelihood
-    monkeypatch.setattr(kernels, "MOST_SCORED", 0)
+    monkeypatch.setattr(kernels, "MOST_INPUTS_FOR_SCORING", 0)
     assert (scored > gs.Kriging().fit(x, y).log_likelihood - 0.5).all()
 
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import lazy_loader
 
+from gpsample.core.delegation import Delegate
 from gpsample.core.digits import figure
 from gpsample.core.errors import GpsampleError, InputError, SimulatorError, unknown, warn
-from gpsample.core.fronts import Delegate
 from gpsample.core.options import Count, Flag, NonNegative, Settings, Several
 
 if TYPE_CHECKING:

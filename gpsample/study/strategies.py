@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from gpsample import strategies
+from gpsample import registry
 from gpsample.core import InputError
 from gpsample.engine.goal import Goal
 from gpsample.engine.search.strategy import Strategy
@@ -14,34 +14,7 @@ from gpsample.study.optimisers.optuna import is_sampler, optuna
 
 StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
-STRATEGIES: dict[str, Maker] = {
-    "cover": strategies.Cover,
-    "qor": strategies.Qor,
-    "band-variance": strategies.BandVariance,
-    "straddle": strategies.Straddle,
-    "basins": strategies.Basins,
-    **CRITERIA,
-    "cool": strategies.Cool,
-    "wb3": strategies.Wb3,
-    "switch": strategies.Switch,
-    "trust-region": strategies.TrustRegion,
-    "composite": strategies.CompositeEi,
-    "residuals": strategies.Residuals,
-    "narrow": strategies.Narrow,
-    "ehvi": strategies.Ehvi,
-    "parego": strategies.Parego,
-    "feasible": strategies.Feasible,
-    "islands": strategies.Islands,
-    "max-variance": strategies.MaxVariance,
-    "local-variance": strategies.LocalVariance,
-    "imse": strategies.Imse,
-    "dual": strategies.Dual,
-    "mepe": strategies.Mepe,
-    "model-error": strategies.ModelError,
-    "lola-voronoi": strategies.LolaVoronoi,
-    "voronoi": strategies.Voronoi,
-    **BASELINES,
-}
+STRATEGIES: dict[str, Maker] = {**CRITERIA, **registry.STRATEGIES, **BASELINES}
 OPTIMISERS: dict[str, Maker] = {"optuna": optuna}  # of other libraries
 
 _UNDER_SCATTER = "narrow"
@@ -79,4 +52,4 @@ def _recognised(given: Any) -> Strategy | None:
         return optuna(given)
     if not is_ours and asks_and_tells(given):
         return AskTell(given)
-    return strategy_from(given, STRATEGIES | OPTIMISERS)
+    return strategy_from(given, {**STRATEGIES, **OPTIMISERS})

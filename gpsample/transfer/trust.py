@@ -15,7 +15,7 @@ from torch import Tensor
 from gpsample.transfer.sources import FEWEST_RUNS, SourceModels
 from gpsample_kernels import exact_distances, linalg
 from gpsample_kernels.lbfgsb import gradient_of
-from gpsample_kernels.profiles import matern52
+from gpsample_kernels.radial_kernels import matern52
 from gpsample_kernels.transfers import constant
 
 _KERNELS = (*itertools.product((0.1, 0.3, 1), (1e-6, 3e-2)),)  # lengthscale over √a; nugget

@@ -15,7 +15,7 @@ from gpsample_kernels.autodiff import backward_through, tracked, transformed
 from gpsample_kernels.chunks import chunk_rows
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.mixed import RadialOrMixed, kinds_of
-from gpsample_kernels.profiles import LARGEST_EXPONENT
+from gpsample_kernels.radial_kernels import LARGEST_EXPONENT
 
 
 class Linearised(NamedTuple):

@@ -21,7 +21,7 @@ from gpsample_kernels.autodiff import backward_through, tracked, transformed
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.distances import exact_distances, squared_distances
 from gpsample_kernels.mixed import Mixed
-from gpsample_kernels.profiles import gaussian, matern52
+from gpsample_kernels.radial_kernels import gaussian, matern52
 
 _LEAST_SQUARED = 1e-36  # keeps the Matérn kernel's C finite where points coincide
 _GAUSSIAN_DECAY = gaussian.at_zero(order=1)[1]

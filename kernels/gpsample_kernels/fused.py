@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpsample_kernels import plain
 from gpsample_kernels.chunks import BLOCK
-from gpsample_kernels.profiles import KINDS
+from gpsample_kernels.radial_kernels import KINDS
 from gpsample_kernels.streams import Stream
 
 NAMES = ("matrix", "contraction", "mean", "nearest", "block_minima", "anova", "anova_contraction")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpsample_kernels.arithmetic import LOG2_E, MANY, InPlace
 from gpsample_kernels.autodiff import cached_with_graph, transformed
-from gpsample_kernels.profiles import KINDS, RadialKernel, gaussian, matern52
+from gpsample_kernels.radial_kernels import KINDS, RadialKernel, gaussian, matern52
 from gpsample_kernels.transfers import constant
 
 # A Gaussian entry is the Matérn formula at r = 0, with the Gaussian in its exponential. Every other

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.mixed import Mixed, RadialOrMixed
-from gpsample_kernels.profiles import KINDS, LARGEST_EXPONENT
+from gpsample_kernels.radial_kernels import KINDS, LARGEST_EXPONENT
 
 COINCIDENT = 1e-16  # the squared distance below which two points count as one
 

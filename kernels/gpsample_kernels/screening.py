@@ -15,7 +15,7 @@ from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 from gpsample_kernels.distances import nearest_distance, nearest_index, take_rows
 from gpsample_kernels.mixed import kinds_of
 from gpsample_kernels.prediction import RadialPredictor
-from gpsample_kernels.profiles import KINDS
+from gpsample_kernels.radial_kernels import KINDS
 
 _UNIT_ROUNDOFF = 2.0**-24  # float32's relative rounding error
 _FORMULA_ROUNDINGS = 64  # the most that a kernel's formula adds, in those units

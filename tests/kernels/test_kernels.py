@@ -15,7 +15,7 @@ from gpsample_kernels import correlations, likelihood
 from gpsample_kernels.cholesky import extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.mixed import Mixed
-from gpsample_kernels.profiles import KINDS, Matern32
+from gpsample_kernels.radial_kernels import KINDS, Matern32
 from gpsample_kernels.streams import Stream
 
 

@@ -10,7 +10,7 @@ from counting import counting
 from gpsample_kernels import plain
 from gpsample_kernels.arithmetic import DIFFERENTIABLE, ON_NUMBERS
 from gpsample_kernels.mixed import Mixed
-from gpsample_kernels.profiles import KINDS, gaussian, matern52
+from gpsample_kernels.radial_kernels import KINDS, gaussian, matern52
 from pretend_gpu import pretend_gpu
 
 every_kernel = pytest.mark.parametrize("kernel", KINDS, ids=lambda kernel: kernel.name)

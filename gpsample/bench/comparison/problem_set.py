@@ -8,13 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from gpsample.bench.comparison.metrics import (
-    ApproximationMetrics,
-    CalibrationMetrics,
-    Metrics,
-    OptimumMetrics,
-    RegionMetrics,
-)
+from gpsample.bench.comparison.metrics import Metrics
 from gpsample.bench.comparison.plan import Plan
 from gpsample.bench.comparison.reduced import Reduced
 from gpsample.bench.problems.catalogue import get
@@ -24,19 +18,10 @@ from gpsample.core import InputError, Values
 from gpsample.core.options import resolve
 from gpsample.engine.adapters.catalogue import as_surrogate
 from gpsample.engine.search.strategy import Strategy
-from gpsample.goals.pareto.metrics import FrontMetrics
-from gpsample.goals.reliability.metrics import ReliabilityMetrics
+from gpsample.registry import METRICS
 from gpsample.study.asking import read_candidates
 from gpsample_kernels import threads_for
 
-METRICS: dict[str, type[Metrics]] = {
-    "approximation": ApproximationMetrics,
-    "calibration": CalibrationMetrics,
-    "optimum": OptimumMetrics,
-    "region": RegionMetrics,
-    "reliability": ReliabilityMetrics,
-    "trade-off": FrontMetrics,
-}
 SIGNS = {name: sign for kind in METRICS.values() for name, sign in kind.signs.items()}
 
 

@@ -18,7 +18,7 @@ from gpsample.engine.models.subsets import leading_rows
 from gpsample_kernels import chunk_rows, map_rows, take_rows
 from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.distances import nearest_distance, squared_distances
-from gpsample_kernels.profiles import matern52
+from gpsample_kernels.radial_kernels import matern52
 from gpsample_kernels.transfers import constant
 
 # The kernel is that of a plane, plus a quadratic and a Matérn 5/2 term. These are the variances of

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
 from gpsample.core.arrays import Prediction, Predictor, read_noise
-from gpsample.core.fronts import reader
+from gpsample.core.delegation import reader
 from gpsample.core.names import require_units, units_of
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.models.exportable import Exportable

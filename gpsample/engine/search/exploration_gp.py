@@ -18,7 +18,8 @@ from gpsample.engine.optimize.ascent import LOOK
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose
 from gpsample.engine.search.objective import Objective
-from gpsample_kernels import correlations, linalg, profiles
+from gpsample_kernels import correlations, linalg
+from gpsample_kernels import radial_kernels as radial_kernels
 from gpsample_kernels.distances import exact_distances, nearest_better, nearest_distance, take_rows
 
 # These lengths are in radii of a hole.
@@ -106,7 +107,7 @@ class ExplorationGP:
         scene, n = believer.scene, ranks.shape[-1]
         scale = scene.relevance / (_LENGTHSCALE * self.hole[..., None])
         known = (torch.cat([self._x, believer.pending], -2) - 0.5) * scale
-        matrix = correlations.radial_matrix(known, profiles.matern52)
+        matrix = correlations.radial_matrix(known, radial_kernels.matern52)
         matrix.diagonal(0, -2, -1).add_(_NUGGET)
         factor, y = torch.linalg.cholesky_ex(matrix).L, (ranks - 0.5) / _RANK_STD
         whitened = linalg.solve_triangular(factor[:, :n, :n], y[..., None], upper=False)
@@ -114,7 +115,7 @@ class ExplorationGP:
         margin = least * (most / least) ** believer.stream.fork("doubt").uniform(1)
 
         def score(points: Candidates) -> Tensor:
-            cross = correlations.radial(known, (points.x - 0.5) * scale, profiles.matern52)
+            cross = correlations.radial(known, (points.x - 0.5) * scale, radial_kernels.matern52)
             explained = linalg.solve_triangular(factor, cross, upper=False)
             lag = ((explained[:, :n] * whitened).sum(-2) - best).relu()
             return log_cdf(-(margin + lag) * (1 + _NUGGET - explained.square().sum(-2)).rsqrt())

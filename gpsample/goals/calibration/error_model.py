@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.goals.calibration.goal import Measurement
-from gpsample_kernels import linalg, profiles
+from gpsample_kernels import linalg
+from gpsample_kernels import radial_kernels as radial_kernels
 from gpsample_kernels.transfers import upload
 
 FEWEST = 5  # values beyond the parameters, from which residuals can show a pattern
@@ -172,7 +173,7 @@ def _basis(places: Tensor, length: float) -> Tensor:
 
     def correlation(points: Tensor) -> Tensor:
         squared = ((knots[:, None] - points) / length).square()
-        return profiles.matern52(squared, with_decay=False)[0]
+        return radial_kernels.matern52(squared, with_decay=False)[0]
 
     factor = torch.linalg.cholesky(correlation(knots) + torch.full_like(knots, 1e-11).diag())
     return linalg.solve_triangular(factor, correlation(places), upper=False).T

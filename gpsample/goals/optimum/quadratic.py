@@ -16,7 +16,7 @@ from gpsample_kernels import linalg
 from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
-from gpsample_kernels.profiles import LARGEST_EXPONENT, matern52
+from gpsample_kernels.radial_kernels import LARGEST_EXPONENT, matern52
 
 # Prior stds at |u| = 1: of the slope, of a round bowl, of any other curvature times d², and of what
 # no quadratic explains. Results change little if any of them is halved or doubled.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from gpsample.core import figure
-from gpsample.core.fronts import Delegate
+from gpsample.core.delegation import Delegate
 from gpsample.core.prefixes import plainly, with_unit
 from gpsample.engine.goal import Goal
 from gpsample.engine.models.exportable import Exportable

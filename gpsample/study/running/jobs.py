@@ -15,6 +15,7 @@ import psutil
 
 from gpsample.core.errors import ExecutorError, SimulatorError
 from gpsample.core.scrubbing import scrubbed
+from gpsample.core.text import last_line_of
 
 # A scheduler that ends a job signals its processes one by one. So before a killed one counts as a
 # failure, the run gets these seconds to be signalled too.
@@ -95,8 +96,9 @@ def _of_program(cause: subprocess.CalledProcessError | subprocess.TimeoutExpired
     """Why a program that a function started has failed, with its last words if they were kept."""
     command = cause.cmd if isinstance(cause.cmd, list | tuple) else str(cause.cmd).split()
     output = cause.stderr or cause.output or ""
-    text = output.decode(errors="replace") if isinstance(output, bytes) else str(output)
-    said = scrubbed(text.strip().rpartition("\n")[2][:5000], [*map(str, command)])
+    if not isinstance(output, bytes):
+        output = str(output).encode(errors="replace")
+    said = scrubbed(last_line_of(output)[:5000], [str(word) for word in command])
     return f"{type(cause).__name__}: {cause} {said[:300]}".strip()
 
 

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import pydantic
 
 from gpsample.core import InputError, unknown
-from gpsample.core.table_form import OPTIONS
+from gpsample.core.table_form import OPTION_FIELDS, OPTIONS
+from gpsample.core.text import decode
 from gpsample.goals.calibration.goal import Match, is_percentage
 from gpsample.space.constraints import Constraint, read_constraint
 from gpsample.space.inputs import Choice, Fidelity, Input, Integer, Levels, Real
@@ -97,12 +98,10 @@ class _Measured(_Table):
     axis: str | int | None = None
     imaginary: str | int | None = None
     noise: float | str | None = None
-    sheet: str | int | None = None
-    header: int | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    keep_summaries: bool = False
+
+
+_READER_KEYS: dict[str, Any] = {field.name: (field.type, field.default) for field in OPTION_FIELDS}
+_MeasuredEntry = pydantic.create_model("_MeasuredEntry", __base__=_Measured, **_READER_KEYS)
 
 
 class _Simulator(_Table):
@@ -126,7 +125,8 @@ class StudyFile:
     def read(cls, path: str | Path) -> "StudyFile":
         """Read and check the file. Paths in it are relative to it."""
         try:
-            return cls._of(tomllib.loads(Path(path).read_text("utf-8-sig")), Path(path).parent)
+            text = decode(Path(path).read_bytes()).text
+            return cls._of(tomllib.loads(text), Path(path).parent)
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         except RecursionError:
@@ -210,7 +210,7 @@ def _measured(
     from gpsample.io.tables import load_table  # pandas is slow to import
     from gpsample.io.tables.measured import CurveColumns
 
-    given = _Measured.read(
+    given = _MeasuredEntry.read(
         entry if isinstance(entry, dict) else {"value": entry}, f"measured.{name}"
     )
     is_column = isinstance(given.noise, str) and not is_percentage(given.noise)

@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 
 from gpsample_kernels.arithmetic import Arithmetic
-from gpsample_kernels.profiles import KINDS
+from gpsample_kernels.radial_kernels import KINDS
 
 
 def _text(operand: "_Expression | float") -> str:

@@ -43,7 +43,7 @@ class Ranges(NamedTuple):
         some_unmoved = transformed() or bool(unmoved.any())
         if some_unmoved:  # no likelihood speaks of the rest of its range, so it keeps its prior
             span = samples.span.where(~unmoved | (extent == 0), _CLOSE_REACH * samples.span)
-            box = family.doubting(family.box(span, middle), unmoved)
+            box = family.keeping_relevant(family.box(span, middle), unmoved)
         else:
             box = family.box(samples.span, middle)
         box = box.append(0, -20, 30) if system.has_variance else box

@@ -197,7 +197,9 @@ class Search:
 
         In the `final` climb the variants race each other too; otherwise each must survive.
         """
-        scoring = self.objective == "likelihood" and self.family.scores(self.system.x.shape[-1])
+        scoring = self.objective == "likelihood" and self.family.uses_scoring(
+            self.system.x.shape[-1]
+        )
         order = 2 if scoring else 1
         each = starts.shape[2]
 

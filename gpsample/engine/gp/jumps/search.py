@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import Stream, linalg, plain, profiles
+from gpsample_kernels import Stream, linalg, plain
+from gpsample_kernels import radial_kernels as radial_kernels
 from gpsample_kernels.distances import exact_distances
 from gpsample_kernels.transfers import constant
 
@@ -98,7 +99,9 @@ def _kernels(x: Tensor, used: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tens
     lengths = (share * extent[:, None]).maximum(multiple * lengthscale[:, None])
     scaled = x[:, None] / lengths[:, :, None]
     identity = torch.ones_like(x[..., 0]).diag_embed()[:, None]
-    matrices = plain.radial(scaled, scaled, profiles.matern52, False) + nugget[..., None] * identity
+    matrices = (
+        plain.radial(scaled, scaled, radial_kernels.matern52, False) + nugget[..., None] * identity
+    )
     both = (used[:, None] & used[..., None])[:, None]
     return matrices.where(both, identity), exact_distances(scaled[:, 1], scaled[:, 1])
 

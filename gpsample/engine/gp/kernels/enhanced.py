@@ -44,7 +44,7 @@ class Enhanced(Kernel):
         if a is b and not tracked(a, theta):
             return self.linearised(a, theta, exact).matrix
         rows, centre, lengthscale = _scaled(b, theta)
-        function = GAUSSIAN_OR_MATERN.profile_for(theta)
+        function = GAUSSIAN_OR_MATERN.radial_function(theta)
         if a is b:
             return derivatives.plain_among(rows, function, theta[..., -2].exp(), exact)
         return derivatives.with_values((a - centre) / lengthscale, rows, function, exact)
@@ -52,7 +52,7 @@ class Enhanced(Kernel):
     def linearised(self, x: Tensor, theta: Tensor, exact: bool = False) -> Linearised:
         theta = theta.detach()
         rows, _, _ = _scaled(x, theta)
-        function = GAUSSIAN_OR_MATERN.profile_for(theta)
+        function = GAUSSIAN_OR_MATERN.radial_function(theta)
         return derivatives.among(rows, function, nugget=theta[..., -2].exp(), exact=exact)
 
     def box(self, span: Tensor, centre: Tensor) -> Box:
@@ -60,7 +60,7 @@ class Enhanced(Kernel):
         with_nugget = super().box(span, centre).append(centre=0, low=0, high=0)
         return with_nugget.append(centre=kinds, low=kinds, high=kinds)
 
-    def scores(self, width: int) -> bool:
+    def uses_scoring(self, width: int) -> bool:
         return True
 
     def names(self, theta: Tensor) -> list[str]:

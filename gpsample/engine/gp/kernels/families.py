@@ -16,7 +16,7 @@ from gpsample_kernels.autodiff import tracked, transformed
 from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.mixed import Mixed, RadialOrMixed
-from gpsample_kernels.profiles import KINDS, RadialKernel
+from gpsample_kernels.radial_kernels import KINDS, RadialKernel
 from gpsample_kernels.streams import Stream
 from gpsample_kernels.transfers import constant
 
@@ -28,7 +28,9 @@ PRIOR_VARIANCE = 3.0
 _SHORTEST = math.log(1e-3)
 _LONGEST = math.log(1e3)
 
-MOST_SCORED = 22  # inputs for Fisher scoring; with more, the samples say too little of curvature
+MOST_INPUTS_FOR_SCORING = (
+    22  # inputs for Fisher scoring; with more, the samples say too little of curvature
+)
 _FEWEST_TO_NARROW = 65  # samples, from which a matrix repays a look at which kinds are left
 
 
@@ -125,7 +127,7 @@ class Kernel(ABC):
         """Return `count` draws [..., count, d] from its spectral density, or None if unknown."""
         return None
 
-    def profile_for(self, theta: Tensor) -> RadialOrMixed | None:
+    def radial_function(self, theta: Tensor) -> RadialOrMixed | None:
         """Return the correlation as a smooth function of the distance, or None if it is not one."""
         return None
 
@@ -156,7 +158,7 @@ class Kernel(ABC):
         """Return a mask [..., 1, k] of the lengthscales in `box` of some `inputs` [..., d]."""
         return pad(inputs[..., None, :], (0, box.low.shape[-1] - inputs.shape[-1]))
 
-    def doubting(self, box: Box, inputs: Tensor) -> Box:
+    def keeping_relevant(self, box: Box, inputs: Tensor) -> Box:
         """Return `box`, in which some `inputs` [..., d] matter no less than the prior expects."""
         return box._replace(high=box.centre.where(self.lengths_of(inputs, box), box.high))
 
@@ -165,7 +167,7 @@ class Kernel(ABC):
         """The log-density [e] of a prior on `theta` [e, k] beyond the `box`'s, if there is one."""
         return None
 
-    def scores(self, width: int) -> bool:
+    def uses_scoring(self, width: int) -> bool:
         """Return whether a fit to rows of this `width` uses Fisher scoring, which needs `push`."""
         return False
 
@@ -233,11 +235,11 @@ class Radial(Kernel):
         mean_square = stream.fork("radii").normal(count, degrees).square().mean(-1, keepdim=True)
         return normal * mean_square**power
 
-    def profile_for(self, theta: Tensor) -> RadialKernel | None:
+    def radial_function(self, theta: Tensor) -> RadialKernel | None:
         return None if self.function.has_cusp else self.function
 
-    def scores(self, width: int) -> bool:
-        return width <= MOST_SCORED
+    def uses_scoring(self, width: int) -> bool:
+        return width <= MOST_INPUTS_FOR_SCORING
 
     def names(self, theta: Tensor) -> list[str]:
         return [self.function.name] * theta[..., 0].numel()
@@ -251,7 +253,7 @@ class Either(Kernel):
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         a, b = _scaled(a, b, theta)
-        return correlations.radial(a, b, self.profile_for(theta), exact)
+        return correlations.radial(a, b, self.radial_function(theta), exact)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         z, _ = _scaled(x, x, theta)
@@ -266,7 +268,7 @@ class Either(Kernel):
         kinds = theta[None, ..., -1, None, None].long()
         return torch.stack(by_kind).take_along_dim(kinds, 0)[0]
 
-    def profile_for(self, theta: Tensor) -> Mixed:
+    def radial_function(self, theta: Tensor) -> Mixed:
         return Mixed(kinds=theta[..., -1].detach(), count=len(self.members))
 
     def narrowed(self, theta: Tensor) -> Kernel:
@@ -277,8 +279,8 @@ class Either(Kernel):
         kinds = constant(tuple(range(len(self.members))), span)
         return super().box(span, centre).append(centre=kinds, low=kinds, high=kinds)
 
-    def scores(self, width: int) -> bool:
-        return width <= MOST_SCORED
+    def uses_scoring(self, width: int) -> bool:
+        return width <= MOST_INPUTS_FOR_SCORING
 
     def names(self, theta: Tensor) -> list[str]:
         kinds = theta[..., -1].flatten().tolist()
@@ -290,7 +292,7 @@ class Either(Kernel):
             narrowed = self.narrowed(theta)
             if isinstance(narrowed, Radial):
                 return narrowed.function
-        return self.profile_for(theta)
+        return self.radial_function(theta)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 from gpsample.engine.gp.kernels.families import STATIONARY, Box, Kernel, variants_in
 from gpsample_kernels import anova
 from gpsample_kernels.correlations import Linearised
-from gpsample_kernels.profiles import KINDS, matern52
+from gpsample_kernels.radial_kernels import KINDS, matern52
 from gpsample_kernels.transfers import constant
 
 MOST_INPUTS = 16  # beyond these the ANOVA kernel costs too much, and has too many parameters
@@ -88,7 +88,7 @@ class Anova(Kernel):
         moves = torch.stack([by_log_lengthscale.mT, by_bend.mT], -1)
         return anova.anova_linearised(z, moves, groups.gamma)
 
-    def scores(self, width: int) -> bool:
+    def uses_scoring(self, width: int) -> bool:
         return True
 
     def names(self, theta: Tensor) -> list[str]:
@@ -128,10 +128,10 @@ class Flexible(Kernel):
         variant = constant(tuple(range(RADIAL_VARIANTS + 1)), span)
         return Box(*fields).append(centre=variant, low=variant, high=variant)
 
-    def doubting(self, box: Box, inputs: Tensor) -> Box:
+    def keeping_relevant(self, box: Box, inputs: Tensor) -> Box:
         # A small γ would rule an input out as a long lengthscale does.
         gammas = self.lengths_of(inputs, box).roll(2 * inputs.shape[-1], -1)
-        return super().doubting(box, inputs)._replace(low=box.centre.where(gammas, box.low))
+        return super().keeping_relevant(box, inputs)._replace(low=box.centre.where(gammas, box.low))
 
     def names(self, theta: Tensor) -> list[str]:
         names = [member.function.name for member in STATIONARY.members] + ["anova"]

@@ -172,7 +172,7 @@ class Exact(Process):
     @cached_with_graph
     def _radial(self) -> RadialPredictor | None:
         """The `predictor` in fewer operations, for a constant trend and a smooth radial kernel."""
-        profile, samples = self.family.profile_for(self.theta), self.samples
+        profile, samples = self.family.radial_function(self.theta), self.samples
         shared = self.theta.shape[:-1] != samples.y.shape[:-1]
         if profile is None or samples.trend.degree or shared or samples.formula is not None:
             return None

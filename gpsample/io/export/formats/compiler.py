@@ -13,6 +13,7 @@ from pathlib import Path
 
 from gpsample.core import GpsampleError
 from gpsample.core.signals import Signals
+from gpsample.core.text import decode
 
 _HEADER = "fmi2Functions.h"
 # Debugging data would name the scratch folder and the command, so -g0 overrides any -g in CC.
@@ -86,13 +87,11 @@ def _run(command: list[str], folder: Path, signals: Signals) -> str:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
-                text=True,
-                errors="replace",
                 start_new_session=True,
             )
             stack.enter_context(process)
             stack.callback(_end, process)
-        printed = process.communicate()[0]
+        printed = decode(process.communicate()[0]).text
     if process.returncode != 0:
         lines = printed.strip().splitlines()
         cause = next((line for line in lines if "error" in line), lines[-1] if lines else "")
@@ -101,7 +100,7 @@ def _run(command: list[str], folder: Path, signals: Signals) -> str:
     return printed
 
 
-def _end(process: subprocess.Popen[str]) -> None:
+def _end(process: subprocess.Popen[bytes]) -> None:
     """Kill a compiler that is still running, with the passes that it has started."""
     if process.poll() is None:
         if hasattr(os, "killpg"):  # Windows has no groups

@@ -13,7 +13,7 @@ from gpsample.engine.gp.classifier import Classifier
 from gpsample.engine.gp.expectation_propagation import NUGGET
 from gpsample.io.export.graph import Matrix, Node, where
 from gpsample.io.export.predictor.kernels import radial_derivatives
-from gpsample_kernels.profiles import matern52
+from gpsample_kernels.radial_kernels import matern52
 
 _DEGREE = 24  # of the polynomial in `normal_cdf`
 

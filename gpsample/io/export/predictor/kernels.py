@@ -15,7 +15,7 @@ from gpsample.engine.gp.kernels.families import GAUSSIAN_OR_MATERN, Kernel, Powe
 from gpsample.engine.gp.kernels.flexible import LARGEST_WARP_EXPONENT, Anova, WarpedAnova
 from gpsample.io.export.graph import Node, join, node
 from gpsample_kernels.arithmetic import Arithmetic
-from gpsample_kernels.profiles import KINDS, LARGEST_EXPONENT, RadialKernel
+from gpsample_kernels.radial_kernels import KINDS, LARGEST_EXPONENT, RadialKernel
 
 _ON_NODES = Arithmetic(exp=Node.exp, sqrt=Node.sqrt)
 

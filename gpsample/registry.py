@@ -1,0 +1,98 @@
+"""The list of goals. Shared code finds their parts here, by name, and imports none of them."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+from gpsample.core import unknown
+from gpsample.engine.goal import Goal
+from gpsample.engine.strategies.catalogue import Maker
+
+# Each is a folder of gpsample/goals, whose parts.py defines PARTS.
+FOLDERS = (
+    "optimum",
+    "region",
+    "pareto",
+    "approximation",
+    "calibration",
+    "reliability",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parts:
+    """What one goal's folder adds to gpsample.
+
+    Answers and metrics are slow to import, so each is given as "module:Class" within the folder,
+    and is imported when it is first used.
+
+    Attributes:
+        goals: Makers of its goals, by the name in a short form such as "band:20:30".
+        strategies: Makers of its strategies, likewise.
+        classes: The classes of all its goals. A study's file names them, as it does strategies.
+        answers, metrics: By the names that a goal gives as its `answer` and its `metrics`.
+    """
+
+    goals: Mapping[str, Callable[..., Goal]] = field(default_factory=dict)
+    strategies: Mapping[str, Maker] = field(default_factory=dict)
+    classes: Sequence[type[Goal]] = ()
+    answers: Mapping[str, str] = field(default_factory=dict)
+    metrics: Mapping[str, str] = field(default_factory=dict)
+
+
+class Table(Mapping[str, Any]):
+    """One field of the `Parts`, merged over all the goals. Nothing is imported until it is read."""
+
+    def __init__(self, part: str) -> None:
+        self._part = part
+
+    def __getitem__(self, name: str) -> Any:
+        folder, entry = _entries(self._part)[name]
+        if isinstance(entry, str):
+            return pkgutil.resolve_name(f"gpsample.goals.{folder}.{entry}")
+        return entry
+
+    def __contains__(self, name: object) -> bool:
+        return name in _entries(self._part)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_entries(self._part))
+
+    def __len__(self) -> int:
+        return len(_entries(self._part))
+
+
+GOALS: Table = Table("goals")
+STRATEGIES: Table = Table("strategies")
+ANSWERS: Table = Table("answers")
+METRICS: Table = Table("metrics")
+
+
+def goal_classes() -> dict[str, type[Goal]]:
+    """Return the class of every built-in goal, by its name, such as "Band"."""
+    return {kind.__name__: kind for folder in FOLDERS for kind in _parts_of(folder).classes}
+
+
+def goal_class(name: str) -> Any:
+    """Return the built-in goal's class of this `name`, for a front end that states such a goal."""
+    classes = goal_classes()
+    if name not in classes:
+        raise unknown("goal", name, classes)
+    return classes[name]
+
+
+def _parts_of(folder: str) -> Parts:
+    return importlib.import_module(f"gpsample.goals.{folder}.parts").PARTS
+
+
+@cache
+def _entries(part: str) -> dict[str, tuple[str, Any]]:
+    """By name, each entry of one field of the `Parts`, with the folder that it is from."""
+    return {
+        name: (folder, entry)
+        for folder in FOLDERS
+        for name, entry in getattr(_parts_of(folder), part).items()
+    }
