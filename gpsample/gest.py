@@ -45,7 +45,7 @@ class GpsampleGenerator(Generator):
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
         """The next points, each with the variables and the constants by name."""
         count = self.batch if num_points is None else num_points
-        if self.study.room(count) < count:
+        if self.study._room(count) < count:
             raise InputError(f"The space has fewer than {count} points left.")
         constants = {name: constant.value for name, constant in self.vocs.constants.items()}
         points, variables = map(self.study.space.point, self.study.ask(count)), self.vocs.variables

@@ -243,7 +243,7 @@ def test_features_work_together(names, tmp_path):
     for last in False, True:
         known = torch.cat([study.x, study.pending])
         if last:
-            twin = gs.Study.load(shutil.copy(study.path, tmp_path / "copy.sqlite"))
+            twin = gs.Study.load(shutil.copy(study._path, tmp_path / "copy.sqlite"))
         x = study.ask(case.batch, fixed=case.held, shared=shared)
         assert not shared or len(x[:, 2].unique()) == 1
         assert len(x) == case.batch and study.space.contains(x).all()

@@ -156,5 +156,5 @@ def _tables(study: "gs.Study") -> dict[str, Callable[[], bytes]]:
     def content(make: Callable[[], Any]) -> bytes:
         return csv_file(make())
 
-    tables = {"samples.csv": study.to_frame, **study.answer.tables()}
+    tables = {"samples.csv": study.to_frame, **study._answer.tables()}
     return {name: partial(content, make) for name, make in tables.items()}

@@ -62,16 +62,16 @@ def suggest(
     for remark in [] if library is None else library.remarks:
         say(remark)
     for note in [
-        *study.answer.remarks(),
+        *study._answer.remarks(),
         *model_notes(study),
-        *(check_notes(study) if study.answer.modelled() else ()),
+        *(check_notes(study) if study._answer.modelled() else ()),
     ]:
         say(note)
-    for name in study.answer.modelled():
+    for name in study._answer.modelled():
         for doubt in study.diagnose(name).doubts():
             say(f"Warning: Do not rely on the model of {name} yet: {doubt}.")
     own = [name for name in cells.cells if not is_prediction(cells, name)]
-    if columns.results or study.answer.assessment.results.observed.sources:
+    if columns.results or study._answer.assessment.results.observed.sources:
         # A row of curves, or of a file of inputs, has no place for results.
         written = {*results.x, *(column.name for column in results.dependent)}
         own = [name for name in own if name in written]
@@ -82,7 +82,7 @@ def suggest(
         _look_up(designs, library, results)
     _complete(designs, cells, results)
     expected = _expected(study, points)
-    for name in filter(study.answer.assessment.is_curve, study.outputs):
+    for name in filter(study._answer.assessment.is_curve, study.outputs):
         say(
             f"The prediction for {name} is of its mean; gpsample fit and predict give whole curves."
         )
@@ -114,9 +114,9 @@ def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
     from gpsample.io.tables.writing import rounded
     from gpsample.study.analysis.predictions import prediction_table, spans_of
 
-    models = study.answer.assessment.of_numbers
+    models = study._answer.assessment.of_numbers
     expected = prediction_table(models, points)
-    if study.goal.parts or study.constraints:
+    if study.goal.parts or study._constraints:
         expected["probability"] = study.probability(points).tolist()
     expected = rounded(expected, spans_of(models))
     return expected.assign(extrapolated=study.extrapolated(points).tolist())

@@ -130,7 +130,7 @@ class Study(Findings):
         identity: Identity | None = None,
     ) -> None:
         self.goal, where = as_goal(goal), resolve_device(device, work=0)
-        self.seed = options.whole(seed, "seed", 0, 2**63 - 1)
+        self._seed = options.whole(seed, "seed", 0, 2**63 - 1)
         store = Store(path, given := Space(space))
         self._initial = initial
         if previous is not None:
@@ -139,22 +139,22 @@ class Study(Findings):
             if store.records and isinstance(initial, int | str | Design):
                 initial = None
         self.space, stored = store.space if store.stored else given, store.stored
-        self.constraints = as_constraints(constraints, self.space)
+        self._constraints = as_constraints(constraints, self.space)
         made = Provenance.read(stored)
         units = made.units | dict(units or {})
-        self.candidates = candidates
+        self._candidates = candidates
         if candidates is not None:
-            self.candidates = read_candidates(candidates, self.space, units)
+            self._candidates = read_candidates(candidates, self.space, units)
         codes = sentinels.read_codes((stored.get("failed") or None) if failed is None else failed)
 
         records = Records(self.space, store.records, stored.get("last_id", 0))
         records.retried = {*stored.get("retried", ())}
-        question = self.space, self.goal, strategy, self.constraints
+        question = self.space, self.goal, strategy, self._constraints
         own_runs = self.space, units, store.path
         background = Background.read(_as_previous(related), baseline, stored, *own_runs)
         own = Derived.read(derived, joint)
-        settings = surrogate, refit, self.candidates, own
-        new_sampler = partial(_sampler, question, self.seed, settings, sources=background.sources)
+        settings = surrogate, refit, self._candidates, own
+        new_sampler = partial(_sampler, question, self._seed, settings, sources=background.sources)
         sampler = new_sampler(records.as_meant(records.all), where)
         reader = ResultReader(
             sampler.rules, self.goal.learns_outputs, codes, derived=sampler.derived
@@ -167,15 +167,17 @@ class Study(Findings):
         self._planner: Planner = Planner(self._ledger)
         self._suspicions, self._lacking = Suspicions(), list[str]()
         self._ledger.design = None if initial is None else self._planner.draw(initial)
-        self.strategy, self.stop_reason = sampler.strategy, stored.get("stop_reason", "")
+        self._strategy, self.stop_reason = sampler.strategy, stored.get("stop_reason", "")
 
-        store.note(space=self.space, limits=[[name, *pair] for name, pair in self.bounds.items()])
+        store.note(
+            space=self.space, limits=[[name, *pair] for name, pair in self._results.bounds.items()]
+        )
         store.note_state(failed=codes, by_row=by_row)
-        same = store.note(goal=self.goal, strategy=strategy, constraints=self.constraints)
-        same &= store.note(seed=self.seed, surrogate=surrogate, refit=refit)
+        same = store.note(goal=self.goal, strategy=strategy, constraints=self._constraints)
+        same &= store.note(seed=self._seed, surrogate=surrogate, refit=refit)
         if own or stored.get("derived") or stored.get("joint"):
             same &= store.note(derived=derived, joint=own.joint)
-        same &= store.note_candidates(self.candidates) and not store.gained
+        same &= store.note_candidates(self._candidates) and not store.gained
         same &= (carried := background.stored(self.space))["related"] == stored.get("related", [])
         store.note_state(**{k: own for k, own in carried.items() if own or k in stored})
         same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
@@ -231,7 +233,9 @@ class Study(Findings):
         count = options.whole(count, "count")
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
-        left = math.inf if budget is None else options.real(budget, "budget") - self.committed
+        left = (
+            math.inf if budget is None else options.real(budget, "budget") - self._results.committed
+        )
         with self._ledger.atomic():
             names = [shared] if isinstance(shared, str) else [*shared]
             return self._planner.ask(count, fixed, digits or {}, left, names)
@@ -284,7 +288,7 @@ class Study(Findings):
         with self._ledger.atomic(whole=True):
             self._ledger.amend([*rows], y)
 
-    def told(self) -> dict[int, tuple[int, dict[str, Any], set[str]]]:
+    def _told(self) -> dict[int, tuple[int, dict[str, Any], set[str]]]:
         """By row of `x`, each run that gave a result: its number, inputs and outputs' names."""
         runs = ((i, r) for i, r in enumerate(self._ledger.records.finished) if r.status != "failed")
         return {row: (r.id, self.space.point(r.x), {*r.outputs}) for row, r in runs}
@@ -300,9 +304,9 @@ class Study(Findings):
             self._ledger.cancel(self._assessment.results.read(x))
 
     reopen_failures = Delegate("_ledger").method(Ledger.reopen_failures)
-    room = threads_for()(Delegate("_planner").method(Planner.room))
-    remaining_design = threads_for()(Delegate("_planner").method(Planner.remaining_design))
-    check_gradients = Delegate("_ledger.sampler").method(StudySampler.check_gradients)
+    _room = threads_for()(Delegate("_planner").method(Planner.room))
+    _remaining_design = threads_for()(Delegate("_planner").method(Planner.remaining_design))
+    _check_gradients = Delegate("_ledger.sampler").method(StudySampler.check_gradients)
 
     def close(self) -> None:
         """Let another process write the study's file. The study stays usable."""
@@ -320,18 +324,18 @@ class Study(Findings):
             self.close()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _SETTLED and "_ready" in vars(self) and value is not getattr(self, name):
+        if name in _SETTLED and "_ready" in vars(self) and value is not getattr(self, name, self):
             raise SettledError(
                 f"A study's {name} cannot be changed; go on in gs.Study(..., previous=study), or "
                 f"in gs.Study.load(path, {name}=...)."
             )
         super().__setattr__(name, value)
 
-    def check_size(self, samples: int, gradients: bool = False) -> None:
+    def _check_size(self, samples: int, gradients: bool = False) -> None:
         """Refuse now if the model could not be fitted to so many `samples`."""
         self._ledger.sampler.check_size(1, samples, gradients)
 
-    def bind(
+    def _bind(
         self,
         identity: dict[str, str],
         fingerprint: State | None = None,
@@ -358,12 +362,12 @@ class Study(Findings):
                 self._ledger.design = self._planner.draw(self._initial)
         return has_changed
 
-    def conclude(self, reason: str) -> None:
+    def _conclude(self, reason: str) -> None:
         """Store why a run has ended."""
         self.stop_reason = reason
         self._ledger.commit()
 
-    def has_failure(self, y: Values, count: int, x: Tensor | None = None) -> bool:
+    def _has_failure(self, y: Values, count: int, x: Tensor | None = None) -> bool:
         """Whether any of the `count` results `y`, at the points `x`, would be a failed run."""
         if x is None:
             x = self.space.from_shares(
@@ -372,11 +376,11 @@ class Study(Findings):
         reader, results = self._ledger.reader.read(y, x)
         return any(reader.fault(result, asked=True) for result in results)
 
-    def number_of(self, x: Tensor) -> int:
+    def _number_of(self, x: Tensor) -> int:
         """The place, from 1, at which the pending point `x` [d] was asked for."""
-        return self.numbers_of(x[None])[0]
+        return self._numbers_of(x[None])[0]
 
-    def numbers_of(self, x: Tensor) -> list[int]:
+    def _numbers_of(self, x: Tensor) -> list[int]:
         """The places, from 1, at which the pending points `x` [m, d] were asked for."""
         records = self._ledger.records
         return [record.id for record in records.match(x, records.pending) if record]
@@ -408,7 +412,7 @@ class Study(Findings):
         return emulator_of(self)
 
     @property
-    def answer(self) -> Answer:
+    def _answer(self) -> Answer:
         """What the study says to its goal, in words, tables and pictures."""
         return answer_for(self.goal, bool(self.space.scattered))(self, self._assessment)
 
@@ -418,14 +422,14 @@ class Study(Findings):
         return self._ledger.sampler.seeds.device
 
     @property
-    def path(self) -> Path | None:
+    def _path(self) -> Path | None:
         """The study's file, if it has one."""
         return self._ledger.store.path
 
     @property
-    def paths(self) -> list[Path]:
+    def _paths(self) -> list[Path]:
         """Its `path`, and then those of the studies that it has gone on from."""
-        return files_of(self._ledger.background.came_from, self.path)
+        return files_of(self._ledger.background.came_from, self._path)
 
     def earlier_runs(self) -> "list[pd.DataFrame]":
         """For each `changed="related"`, the runs that it set aside, as `to_frame` had them.
@@ -439,7 +443,7 @@ class Study(Findings):
         return trust_table(self._assessment)
 
     @property
-    def steps(self) -> int:
+    def _steps(self) -> int:
         """How many times the strategy has proposed points."""
         return self._ledger.sampler.progress.steps
 
@@ -458,8 +462,8 @@ class Study(Findings):
     def __repr__(self) -> str:
         counts = f"{len(self)} samples, {len(self.pending)} pending"
         best = self.best if len(self.goal.senses) == 1 else None
-        counts += f", best {self.answer.listed({self.output: best.y})}" if best else ""
-        return f"Study({self.answer.question()}; {self.space.dim} inputs, {counts})"
+        counts += f", best {self._answer.listed({self.output: best.y})}" if best else ""
+        return f"Study({self._answer.question()}; {self.space.dim} inputs, {counts})"
 
     def _repr_html_(self) -> str:
         return summaries.card(self)

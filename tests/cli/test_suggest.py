@@ -142,7 +142,7 @@ def test_a_study_file_takes_the_new_inputs_and_rules(tmp_path):
     study = gs.Study(
         **{name: given[name] for name in ("space", "goal", "constraints", "candidates")}
     )
-    assert study.room(9) == 1 and study.ask().tolist() == [[0.25, 0.75, 10]]
+    assert study._room(9) == 1 and study.ask().tolist() == [[0.25, 0.75, 10]]
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_batches_are_new_apart_and_allowed_on_the_right_device(name, device):
         study.tell(x, {"y": BRANIN(x).where(x[:, 0] < 7, math.nan), "sum": x.sum(-1)})
         new = torch.cat([study.ask(3), study.ask(1)])
     is_again = (new[:, None] == x[x[:, 0] >= 7]).all(-1).any(-1)  # a crash may be an accident
-    assert is_again.sum() <= 2 * study.strategy.needs_results
+    assert is_again.sum() <= 2 * study._strategy.needs_results
     new = new[~is_again]
     assert BRANIN.space.contains(new).all()
     assert disk(torch.cat([x, new])).max() <= 6

@@ -40,7 +40,9 @@ def test_an_inactive_input_is_in_no_run_repeat_or_answer(tmp_path, device):
     table = gs.Study.load(tmp_path).to_frame()[[*SPACE]]
     assert not study.errors and not table.duplicated().any() and study.best.y < 0.051
     assert (table.optimizer == "none").sum() == 1 and table.rate.isna().sum() == 1
-    assert "rate" not in study.answer.listed(study.space.point(study.x[table.rate.isna().argmax()]))
+    assert "rate" not in study._answer.listed(
+        study.space.point(study.x[table.rate.isna().argmax()])
+    )
     ways = [
         {"optimizer": "adam", "rate": 0.1} | own for own in ({}, {"momentum": 2, "nesterov": False})
     ]
@@ -93,7 +95,7 @@ def test_a_rule_can_name_choices(text, holds, tmp_path):
 
 def test_an_outputs_name_may_hold_such_words():
     study = gs.Study([(0, 1)], "min", constraints=["1 <= wear and tear <= 2", "not hot <= 1"])
-    assert [*study.bounds] == ["wear and tear", "not hot"]
+    assert [*study._results.bounds] == ["wear and tear", "not hot"]
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def value_of(text, values=VALUES):
 
 
 def settled(constraint):
-    return gs.Study(SPACE, "min", constraints=constraint, initial=0).constraints[0]
+    return gs.Study(SPACE, "min", constraints=constraint, initial=0)._constraints[0]
 
 
 expressions = st.recursive(
@@ -316,4 +316,4 @@ assert "lark" in sys.modules
 def test_a_sum_of_steps_may_reach_its_limit():
     space = dict.fromkeys("ab", gs.Real(0, 1, step=0.1))
     study = gs.Study(space, "min", "random", "a + b <= 0.3", initial=0)
-    assert study.room(100) == 10 and [0.1, 0.2] in study.ask(10).tolist()
+    assert study._room(100) == 10 and [0.1, 0.2] in study.ask(10).tolist()

@@ -64,13 +64,13 @@ def test_the_file_keeps_indices_and_gives_the_numbers_back(tmp_path):
     with gs.Study(space, "min", path=tmp_path, candidates=pool, initial=6) as study:
         x = study.ask(2)
         study.tell(x[:1], cost(*x[:1].T))
-        rest = study.remaining_design()
+        rest = study._remaining_design()
     with closing(sqlite3.connect(tmp_path / "study.sqlite")) as file:
         stored = [json.loads(row)[0] for (row,) in file.execute("SELECT x FROM points")]
     assert [CELLS.options[int(index)] for index in stored] == x[:, 0].tolist()
     again = gs.Study.load(tmp_path)
     assert torch.equal(torch.cat([again.x, again.pending]), x)
-    assert again.candidates.tolist() == pool and torch.equal(again.ask(4), rest)
+    assert again._candidates.tolist() == pool and torch.equal(again.ask(4), rest)
 
 
 def test_a_dropped_option_between_the_others_is_learnt_from_but_no_answer():

@@ -53,7 +53,7 @@ def test_a_row_told_with_fewer_digits_is_not_proposed_again():
     study = gs.Study(CUBE, "min", "random", candidates=(frame := library(6)), initial=0)
     study.tell(frame[:2].round(3), [1, 2])
     study.tell(study.ask(2).round(decimals=3), [3, 4])
-    assert study.room(9) == 2 and {*rows_in(torch.cat([study.x[2:], study.ask(2)]), frame)} == {
+    assert study._room(9) == 2 and {*rows_in(torch.cat([study.x[2:], study.ask(2)]), frame)} == {
         2,
         3,
         4,
@@ -85,7 +85,7 @@ def test_a_stored_pool_resumes_without_its_file(tmp_path):
     gs.run(simulator, space, "min", candidates=file, budget=10, initial=8, path=tmp_path / "run")
     file.unlink()
     resumed = gs.advance(gs.Study.load(tmp_path / "run"), simulator, budget=12)
-    assert torch.equal(resumed.x, whole.x) and len(resumed.candidates) == 150
+    assert torch.equal(resumed.x, whole.x) and len(resumed._candidates) == 150
 
 
 @pytest.mark.parametrize(

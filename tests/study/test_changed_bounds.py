@@ -117,7 +117,7 @@ def test_a_stored_study_goes_on_with_other_bounds_and_stays_untouched(tmp_path):
     assert frame[columns][:18].equals(old.to_frame()[columns][:18])
     assert frame.t[18] == 0.7 and frame.t[18:].min() >= 0.5 and "x" not in {*frame.m[18:]}
     assert (frame.m[19], frame.batch[19]) == ("z", 0)  # the new option comes before the strategy
-    assert frame.batch[20:].min() > old.steps and new.best.y == pytest.approx(1, abs=0.01)
+    assert frame.batch[20:].min() > old._steps and new.best.y == pytest.approx(1, abs=0.01)
     dropped = new.model.predict_mean({"u": 0.3, "t": 0.3, "m": "x"})
     assert dropped.item() == pytest.approx(0.3, abs=0.1)
     assert "outside the present bounds" in gs.report.html(new)

@@ -154,7 +154,7 @@ def test_a_table_with_a_level_column_is_fitted_and_continued(study, cli):
 def test_the_default_design_is_affordable(budget, dim, costs):
     space = gs.Space([*[(0, 1)] * dim, gs.Fidelity(dict(enumerate([*costs, 1])))])
     assert default_size(gs.Minimize(), space, budget) >= 1
-    design = gs.Study(space, "min").remaining_design(budget)
+    design = gs.Study(space, "min")._remaining_design(budget)
     assert space.cost_of(design).sum() <= budget and len(design)
 
 

@@ -47,7 +47,7 @@ def test_a_new_input_has_its_earlier_value_and_is_then_varied(in_place, tmp_path
     ],
 )
 def test_a_change_that_cannot_be_made_leaves_the_file_as_it_was(space, words, tmp_path):
-    before = gs.run(bowl, SPACE, "min:f", budget=4, path=tmp_path).path.read_bytes()
+    before = gs.run(bowl, SPACE, "min:f", budget=4, path=tmp_path)._path.read_bytes()
     with pytest.raises(gs.InputError, match=words):
         gs.run(bowl, space, "min:f", budget=8, path=tmp_path)
     assert (tmp_path / "study.sqlite").read_bytes() == before

@@ -161,7 +161,7 @@ def test_an_option_that_no_run_has_taken_is_unknown_and_gets_a_run():
     study.tell({"a": A, "kind": kinds}, np.sin(6 * A))
     assert study.model.predict({"a": A, "kind": ["r"] * 40}).std.min() > 0.4 * np.sin(6 * A).std()
     assert study.space.point(study.ask()[0])["kind"] == "r"
-    assert len(study.remaining_design()) == 0
+    assert len(study._remaining_design()) == 0
 
 
 @pytest.mark.parametrize("goal", ["min", "approximate", "band:0:0.3", "near-min:0.1"])
@@ -173,7 +173,7 @@ def test_the_first_runs_spread_a_held_input(goal, device):
 
 def test_an_input_is_spread_only_once_it_is_let_go():
     study = gs.run(wave, WIDE, "max", budget=12, fixed={"b": 500})
-    assert (study.x[:, 1] == 500).all() and study.steps > 0
+    assert (study.x[:, 1] == 500).all() and study._steps > 0
     b = study.ask(2)[:, 1].sort().values
     assert b[0] < 50 and b[1] > 950
 
@@ -182,7 +182,7 @@ def test_an_input_that_cannot_move_does_not_hold_the_strategy_up():
     study = gs.Study(SWITCHED, "min")
     study.tell([{"a": a, "on": False, "b": None} for a in A[::5]], np.sin(6 * A[::5]))
     point = study.space.point(study.ask(fixed={"on": False})[0])
-    assert study.steps == 1 and point["a"] == pytest.approx(math.pi / 4, abs=0.05)
+    assert study._steps == 1 and point["a"] == pytest.approx(math.pi / 4, abs=0.05)
     assert study.space.point(study.ask()[0])["on"] is True
 
 
@@ -190,7 +190,7 @@ def test_inputs_that_a_rule_keeps_narrow_count_as_moved():
     study = gs.Study(WIDE, "min", constraints="b <= 20 + a")
     study.tell({"a": A, "b": 10 + 10 * np.sin(1e3 * A)}, np.sin(6 * A))
     study.ask()
-    assert study.steps == 1 and study.model.lengthscale[1] > 1000
+    assert study._steps == 1 and study.model.lengthscale[1] > 1000
 
 
 @pytest.mark.slow

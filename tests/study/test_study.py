@@ -206,3 +206,8 @@ def test_bad_settings_are_named(settings, message):
 def test_cuda_without_a_gpu_is_a_clear_error():
     with pytest.raises(gs.InputError, match="finds 0 CUDA devices"):
         gs.Study(SQUARE, "band:0:1", device="cuda")
+
+
+def test_a_study_has_at_most_65_public_members():
+    study = gs.Study({"a": (0, 1)}, "min")
+    assert len([name for name in dir(study) if not name.startswith("_")]) <= 65

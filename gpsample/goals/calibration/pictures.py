@@ -34,7 +34,7 @@ def fit(study: Findings, axes: Axes | None = None, output: str | None = None) ->
         (places, own.values, best[i].numpy(), bands[i].numpy())
         for i, own, places in measurements_of(study, name)
     ]
-    return fits.over_data(axes or _new(), lines, _along(study, name), study.label(name))
+    return fits.over_data(axes or _new(), lines, _along(study, name), study._label(name))
 
 
 def residuals(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
@@ -66,7 +66,7 @@ def curves(study: Findings, axes: Axes | None = None, output: str | None = None)
     places = np.arange(mean.shape[1]) if model.axis is None else model.axis
     along = "index" if model.axis is None else "axis"
     return fits.runs(
-        axes or _new(), places, told.flatten(1).numpy(), mean, std, along, study.label(name)
+        axes or _new(), places, told.flatten(1).numpy(), mean, std, along, study._label(name)
     )
 
 
@@ -86,7 +86,7 @@ def measurements_of(study: Findings, output: str) -> Iterator[tuple[int, Measure
     for i, own in ((i, own) for i, own in enumerate(_measurements(study)) if own.output == output):
         shape, axis = own.curve.values.shape, own.curve.axis
         if axis is None:
-            one = (study.answer.assessment.results.observed.sources or {})[output]
+            one = (study._answer.assessment.results.observed.sources or {})[output]
             axis = one.places.cpu().numpy().reshape(one.shape)
         yield i, own, np.broadcast_to(axis, shape)[own.known]
 

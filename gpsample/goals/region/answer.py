@@ -69,7 +69,7 @@ class RegionAnswer(Answer):
             lines.append(
                 f"{inside}{' samples' * self.for_page} ({share}) lie inside the region {region}."
             )
-            lines += self._extent() if with_design and study.strategy.needs_model else []
+            lines += self._extent() if with_design and study._strategy.needs_model else []
         elif study.feasible.any():
             closest = study.y[study.goal.loss(study.y).where(study.feasible, math.inf).argmin()]
             value = self.shown(study.output, closest.item())
@@ -150,4 +150,4 @@ class RegionAnswer(Answer):
 
     @property
     def _whole(self) -> str:
-        return "space" if self.study.candidates is None else "candidates"
+        return "space" if self.study._candidates is None else "candidates"

@@ -141,7 +141,11 @@ class ScatterAnswer(Answer):
     @property
     def _outputs(self) -> list[str]:
         names = [*self.assessment.results.rules.outputs.names] if self._ready else []
-        names = [k for k in names if k not in self.study.cheap and not self.assessment.is_curve(k)]
+        names = [
+            k
+            for k in names
+            if k not in self.study._results.cheap and not self.assessment.is_curve(k)
+        ]
         return names[:_MOST_DRAWN]
 
     def _where(self, with_design: bool) -> str:
@@ -161,7 +165,9 @@ class ScatterAnswer(Answer):
         return lines
 
     def _by_constraint(self, failure: FailureProbability) -> Listing:
-        limits = self.study.bounds | (self.study.all_limits if self.study.goal.parts else {})
+        limits = self.study._results.bounds | (
+            self.study.all_limits if self.study.goal.parts else {}
+        )
         rows = [
             [
                 self.limits(k, *limits[k]) if k in limits else k,
@@ -204,7 +210,7 @@ class ReliabilityAnswer(ScatterAnswer):
     """The probability of failure, and its causes."""
 
     def question(self) -> str:
-        return f"find the probability of failure in {', '.join(self.study.bounds)}"
+        return f"find the probability of failure in {', '.join(self.study._results.bounds)}"
 
     def _sentences(self, with_design: bool) -> list[str]:
         failure = self.robustness.reliability()
@@ -220,7 +226,7 @@ class YieldAnswer(ScatterAnswer):
     """The design with the highest yield. What it promises is the low end of that one's interval."""
 
     def question(self) -> str:
-        return f"maximise the yield of {', '.join(self.study.bounds)}"
+        return f"maximise the yield of {', '.join(self.study._results.bounds)}"
 
     def recommendation(self) -> Recommendation:
         own, failure = cast(Recommendation, super().recommendation()), self.robustness.reliability()
@@ -288,7 +294,7 @@ class RobustAnswer(ScatterAnswer):
         lines = [total] * (len(failure.by_constraint) > 1)
         chances = self.assessment.results.rules.chances
         for name, chance in failure.by_constraint.items():
-            if name in self.study.bounds:
+            if name in self.study._results.bounds:
                 asked = (
                     f"{1 - chances[name]:.3g} is allowed"
                     if name in chances

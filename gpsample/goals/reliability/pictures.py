@@ -13,11 +13,11 @@ from gpsample.study.analysis.findings import Findings
 
 def distribution(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
     """How `output`, by default the goal's, scatters around the design, against its limits."""
-    name, limits = output or study.output, study.bounds
+    name, limits = output or study.output, study._results.bounds
     limits |= study.all_limits if study.goal.parts else {}
     values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
     nominal = study.models[name].predict_median(anchor(study)).item()
-    return chances.histogram(axes or panels(1)[1][0], values, own, study.label(name), nominal)
+    return chances.histogram(axes or panels(1)[1][0], values, own, study._label(name), nominal)
 
 
 def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
@@ -35,6 +35,6 @@ def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
 
 def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:
     """The probability that the design fails, with its interval, against the number of runs."""
-    history = study.robustness.history
+    history = study._answer.robustness.history
     counts, estimates = np.array([*history]), np.array([*history.values()]).T
     return chances.narrowing(axes or panels(1)[1][0], counts, estimates)

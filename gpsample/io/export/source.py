@@ -68,15 +68,15 @@ class Original:
     @classmethod
     def of_study(cls, study: Findings) -> "Original":
         """Of the outputs that a study has models of. The derived numbers are `optional`."""
-        if study.all_cheap:
+        if study._results.all_cheap:
             raise InputError("Every function of this study is cheap, so it has no model to export.")
-        assessment = study.answer.assessment
+        assessment = study._answer.assessment
         rules = assessment.results.rules
         hidden = not_outputs(study)
         models = {name: model for name, model in study.models.items() if name not in hidden}
-        path = getattr(study, "path", None)
+        path = getattr(study, "_path", None)
         title = f"the study {path.resolve().parent.name}" if path else "a study"
-        origin = f"It is of {title}, to {study.answer.question()}, at {len(study)} runs."
+        origin = f"It is of {title}, to {study._answer.question()}, at {len(study)} runs."
         return cls(
             space=rules.space,
             models=models,
@@ -115,7 +115,7 @@ def _with_other_outputs(
     """`original` with the rest of the `study`'s outputs. None of its goal's is `optional`."""
     emulators, unmodelled = other_emulators(study, names)
     others = [*emulators, *unmodelled]
-    if study.output in study.cheap:
+    if study.output in study._results.cheap:
         unmodelled[study.output] = "it is a Python function of the inputs, and has no model"
     fitted = {name: emulator.models[name] for name, emulator in emulators.items()}
     return replace(

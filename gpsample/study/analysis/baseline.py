@@ -16,7 +16,7 @@ def against_baseline(answer: Answer) -> list[str]:
     own = {k: outputs[k] for k in study.outputs if isinstance(outputs.get(k), float)}
     broken = [
         k
-        for k, (low, high) in study.bounds.items()
+        for k, (low, high) in study._results.bounds.items()
         if k in outputs and not low <= outputs[k] <= high
     ]
     words = f"The baseline has {answer.listed(own) or 'no such result'}"

@@ -15,9 +15,9 @@ _MOST_INPUTS, _MOST_RESULTS = 20, 150  # in which a jump is looked for that the 
 
 def jump_notes(study: Findings) -> list[str]:
     """Each output that jumps, and whether its model follows that."""
-    assessment = study.answer.assessment
+    assessment = study._answer.assessment
     calibrates = isinstance(study.goal, Match)
-    if not (assessment.has_model and (study.strategy.needs_model or calibrates)):
+    if not (assessment.has_model and (study._strategy.needs_model or calibrates)):
         return []
     if calibrates and _calibration_jumps(study):  # its answer tells of them
         return []

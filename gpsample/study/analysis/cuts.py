@@ -23,13 +23,13 @@ def leading_inputs(study: Findings) -> list[str]:
     """The inputs that are not fixed; if there are over two, the most important first."""
     if len(study.space.free) <= 2:
         return [study.space.names[column] for column in study.space.free]
-    names, _, total = study.answer.assessment.sobol()
+    names, _, total = study._answer.assessment.sobol()
     return [names[index] for index in total.argsort(descending=True, stable=True).tolist()]
 
 
 def anchor(study: Findings) -> Tensor:
     """The point [d] through which cuts go: the recommended one, or the most central sample."""
-    if (best := study.answer.anchor()) is not None:
+    if (best := study._answer.anchor()) is not None:
         return best.x
     middle = study.x[(study.space.to_unit(study.x) - 0.5).norm(dim=-1).argmin()]
     return study.space.at_level(study.space.nearest(middle))
@@ -37,7 +37,7 @@ def anchor(study: Findings) -> Tensor:
 
 def _side_of_map(study: Findings) -> int:
     """The points along each side of a map: fewer where each prediction costs more."""
-    curves = study.answer.assessment.results.observed.sources or {}
+    curves = study._answer.assessment.results.observed.sources or {}
     if sum(curve.values.shape[-1] for curve in curves.values()) > _LONG_CURVES:
         return 17
     return 41 if curves or study.window or study.space.dim > 100 else 81
@@ -71,7 +71,7 @@ class Cut(NamedTuple):
         x = study.space.from_indices(x)
         if study.space.discrete:
             x[:, columns] = study.space.nearest(x)[:, columns]
-        return cls(columns, axes, study.mixed(x, columns), held)
+        return cls(columns, axes, study._results.mixed(x, columns), held)
 
     def points(self, study: Findings, output: str | None = None) -> plots.Points:
         """The samples, with how near each is to the cut in the other inputs."""

@@ -33,48 +33,38 @@ class Findings(Exportable, ABC):
     """A front of the samples' `Results`, their `Assessment` by the model, and the goal's `Answer`.
 
     Attributes:
-        candidates: The only points [m, d] that may be proposed, if they were listed.
         caveats: In words, why some results may be of another simulator, or in other units.
     """
 
     space: Space
     goal: Goal
-    strategy: Strategy
-    constraints: tuple[Constraint, ...]
-    candidates: Tensor | None
-    seed: int
+    _strategy: Strategy
+    _constraints: tuple[Constraint, ...]
+    _candidates: Tensor | None
+    _seed: int
     units: dict[str, str]
     stop_reason: str
     caveats: list[str]
 
-    _results, _models = Delegate("_assessment.results"), Delegate("_assessment")
-    output = _results.value(Results.output)
-    outputs = _results.value(Results.outputs)
-    all_cheap = _results.value(Results.all_cheap)
-    mixes = _results.value(Results.mixes)
-    x = _results.value(Results.x)
-    y = _results.value(Results.y)
-    cost = _results.value(Results.cost)
-    committed = _results.value(Results.committed)
-    at_last_level = _results.value(Results.at_last_level)
-    bounds = _results.value(Results.bounds)
-    cheap = _results.value(Results.cheap)
-    feasible = _results.value(Results.feasible)
-    within_bounds = _results.value(Results.within_bounds)
-    pending = _results.value(Results.pending)
-    errors = _results.value(Results.errors)
-    partial = _results.value(Results.partial)
-    proposed = _results.value(Results.proposed)
-    design_pending = _results.value(Results.design_pending)
-    trade_off = _results.value(Results.trade_off)
-    baseline = _results.value(Results.baseline)
-    front = _results.value(Results.front)
-    values = _results.method(Results.values)
-    curves = _results.method(Results.curves)
-    gradients = _results.method(Results.gradients)
-    hypervolume = _results.method(Results.hypervolume)
-    mixed = _results.method(Results.mixed)
-    to_frame = _results.method(Results.to_frame)
+    _samples, _models = Delegate("_assessment.results"), Delegate("_assessment")
+    output = _samples.value(Results.output)
+    outputs = _samples.value(Results.outputs)
+    x = _samples.value(Results.x)
+    y = _samples.value(Results.y)
+    cost = _samples.value(Results.cost)
+    at_last_level = _samples.value(Results.at_last_level)
+    feasible = _samples.value(Results.feasible)
+    within_bounds = _samples.value(Results.within_bounds)
+    pending = _samples.value(Results.pending)
+    errors = _samples.value(Results.errors)
+    partial = _samples.value(Results.partial)
+    baseline = _samples.value(Results.baseline)
+    front = _samples.value(Results.front)
+    values = _samples.method(Results.values)
+    curves = _samples.method(Results.curves)
+    gradients = _samples.method(Results.gradients)
+    hypervolume = _samples.method(Results.hypervolume)
+    to_frame = _samples.method(Results.to_frame)
 
     model = _models.value(Assessment.model)
     models = _models.value(Assessment.models)
@@ -91,7 +81,6 @@ class Findings(Exportable, ABC):
     probability = _models.method(Assessment.probability)
     crash_probability = _models.method(Assessment.crash_probability)
     extrapolated = _models.method(Assessment.extrapolated)
-    prospect = _models.method(Assessment.prospect)
     accuracy = _models.method(Assessment.accuracy)
     diagnose = _models.method(Assessment.diagnose)
     doubt_of_gradients = _models.method(Assessment.doubt_of_gradients)
@@ -99,12 +88,12 @@ class Findings(Exportable, ABC):
     importance = _models.method(Assessment.importance)
     learning_curve = _models.method(Assessment.learning_curve)
     criterion = _models.method(Assessment.criterion)
-    reliability = Delegate("robustness").method(Robustness.reliability)
-    propagation = Delegate("robustness").method(Robustness.propagation)
+    reliability = Delegate("_answer.robustness").method(Robustness.reliability)
+    propagation = Delegate("_answer.robustness").method(Robustness.propagation)
 
     @property
     @abstractmethod
-    def answer(self) -> "Answer":
+    def _answer(self) -> "Answer":
         """What the study says to its goal, in words, tables and pictures."""
 
     @property
@@ -117,7 +106,7 @@ class Findings(Exportable, ABC):
 
         For a band it is the deepest inside, and for a trade-off the most balanced on the front.
         """
-        row = self.answer.best_row()
+        row = self._answer.best_row()
         return None if row is None else self._assessment.results.sample(row)
 
     @property
@@ -137,17 +126,16 @@ class Findings(Exportable, ABC):
         design, and `y` is the goal's statistic, or the yield that it surely has. With `fixed`
         values by name, it is the best design that has those.
         """
-        answer = self.answer
+        answer = self._answer
         if held := read_fixed(fixed, self.space):
             answer = replace(answer, assessment=self._assessment.holding(held))
         return answer.recommendation()
 
     @property
-    def robustness(self) -> Robustness:
-        """What the models say of the scatter of the inputs."""
-        return self.answer.robustness
+    def _results(self) -> Results:
+        return self._assessment.results
 
-    def label(self, name: str) -> str:
+    def _label(self, name: str) -> str:
         """The name of an input or output, with its unit if it has one."""
         return f"{name} [{self.units[name]}]" if self.units.get(name) else name
 
@@ -273,7 +261,7 @@ class Answer:
         """What to do with the answer, or to improve it."""
         if self.study.feasible.any():
             return []
-        if not self.study.constraints:
+        if not self.study._constraints:
             return ["Run more, as no run so far can be the answer."]
         return ["Run more, or loosen the constraints, as no run has met them all."]
 
@@ -300,11 +288,13 @@ class Answer:
     def modelled(self) -> list[str]:
         """The outputs whose models the page draws and checks, the most important first."""
         study, objectives = self.study, self.study.outputs[: len(self.study.goal.senses)]
-        return [n for n in dict.fromkeys([*objectives, *study.models]) if n not in study.cheap]
+        return [
+            n for n in dict.fromkeys([*objectives, *study.models]) if n not in study._results.cheap
+        ]
 
     def marks(self) -> Marks:
         """Which samples stand out in pictures."""
-        labels = ("feasible", "infeasible") if self.study.constraints else ("sample", "")
+        labels = ("feasible", "infeasible") if self.study._constraints else ("sample", "")
         return Marks(self.study.feasible, labels, {})
 
     def pictures(self) -> dict[str, Callable[..., Any]]:
@@ -325,12 +315,19 @@ class Answer:
     def designs(self, columns: Mapping[str, Mapping[str, Any]]) -> Listing:
         """A table with a column for each design, and a row for each input or output of those."""
         study = self.study  # a rule of logic has no value to show
-        names = [k for k in next(iter(columns.values())) if not (k in study.cheap and is_logic(k))]
+        names = [
+            k
+            for k in next(iter(columns.values()))
+            if not (k in study._results.cheap and is_logic(k))
+        ]
         if (today := study.baseline) is not None:
             told = self.beside(today.x, today.outputs)
             columns = {**columns, "Baseline": {name: told.get(name, "") for name in names}}
         rows = [[n, *(self.shown(n, own.get(n, "")) for own in columns.values())] for n in names]
-        notes = {self.column_of(k): self.limits(k, *limits) for k, limits in study.bounds.items()}
+        notes = {
+            self.column_of(k): self.limits(k, *limits)
+            for k, limits in study._results.bounds.items()
+        }
         if "Best design" not in columns or not notes:
             return Listing(["", *columns], rows)
         for name in notes.keys() & map(self.column_of, study.tight):
@@ -350,14 +347,14 @@ class Answer:
             return []
         lines = [f"{label} {self.listed({study.output: best.y})}{self._at(best, with_design)}."]
         tight = self._tight_in_words() if with_design else []
-        if tight or (study.bounds and with_design):
+        if tight or (study._results.bounds and with_design):
             lines.append(f"Tight constraints: {', '.join(tight) or 'none'}.")
         return lines
 
     def _tight_in_words(self) -> list[str]:
         phrases = []
         for name in self.study.tight:
-            if name in self.study.bounds:
+            if name in self.study._results.bounds:
                 phrases.append(name)
             else:
                 phrases.append("the border where runs crash" if name == CRASH else f"the {name}")

@@ -17,7 +17,7 @@ def axis_of(study: Findings, column: int) -> plots.Axis:
     name, entry = [*study.space.inputs.items()][column]
     options = tuple(map(str, getattr(entry, "options", ())))
     whole = isinstance(entry, Integer | Choice)
-    return plots.Axis(study.label(name), *entry.ends, entry.log, whole, options)
+    return plots.Axis(study._label(name), *entry.ends, entry.log, whole, options)
 
 
 def places_of(study: Findings, x: Tensor) -> Tensor:
@@ -28,14 +28,14 @@ def places_of(study: Findings, x: Tensor) -> Tensor:
 def points_of(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:
     if not study.y.isfinite().any():
         raise GpsampleError("There is nothing to plot until the study has a result.")
-    name, (found, labels, wanted) = output or study.output, study.answer.marks()
+    name, (found, labels, wanted) = output or study.output, study._answer.marks()
     if study.space.levels:
         others = f"{labels[1]}, or a cheaper level"
         labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
-    limits = wanted.get(name) or study.bounds.get(name)
+    limits = wanted.get(name) or study._results.bounds.get(name)
     active = places_of(study, study.x)
-    x, y = np.asarray(active[:, columns]), study.answer.assessment.results.numbers(name).numpy()
-    label = "mean of " * study.answer.assessment.is_curve(name) + study.label(name)
+    x, y = np.asarray(active[:, columns]), study._answer.assessment.results.numbers(name).numpy()
+    label = "mean of " * study._answer.assessment.is_curve(name) + study._label(name)
     y, design = without_penalties(study, name, y), _marked(study, columns, name)
     return plots.Points(
         x, y, found.numpy(), label, limits, labels, design, None, stretch_of(study, name)
@@ -53,18 +53,18 @@ def without_penalties(study: Findings, name: str, y: Array) -> Array:
 
 def stretch_of(study: Findings, name: str) -> Stretch | None:
     """The scale of the warp that the model of the output `name` has, if any."""
-    if study.warps.get(name, name) == name or study.answer.assessment.is_curve(name):
+    if study.warps.get(name, name) == name or study._answer.assessment.is_curve(name):
         return None
-    warp = study.answer.assessment.sketched[name].in_cube.warp
+    warp = study._answer.assessment.sketched[name].in_cube.warp
     return Stretch(*(field.item() for field in warp[:3]))
 
 
 def _marked(study: Findings, columns: list[int], name: str) -> Marked | None:
-    if (design := study.answer.anchor()) is None:
+    if (design := study._answer.anchor()) is None:
         return None
     y = recommended_value(study, name)
     rows = (
-        (study.x == design.x).all(-1) & (study.answer.assessment.results.numbers(name) == y)
+        (study.x == design.x).all(-1) & (study._answer.assessment.results.numbers(name) == y)
     ).nonzero()
     x = places_of(study, design.x)[columns].numpy()
     return Marked(x, y, int(rows[0]) if len(rows) else None)
@@ -72,6 +72,6 @@ def _marked(study: Findings, columns: list[int], name: str) -> Marked | None:
 
 def recommended_value(study: Findings, name: str) -> float:
     """The output `name` of the recommended design; NaN if that is not known, or no number."""
-    design = study.answer.anchor()
+    design = study._answer.anchor()
     value = None if design is None else design.outputs.get(name)
     return value if isinstance(value, float) else math.nan

@@ -18,9 +18,9 @@ _FEWEST_RUNS = 3
 
 def emulator_of(study: Findings) -> Emulator:
     """The models of all the outputs of a `study`. One that cannot be fitted gets a warning."""
-    assessment = study.answer.assessment
+    assessment = study._answer.assessment
     rules = assessment.results.rules
-    hidden = {*study.cheap, *assessment.results.derived.functions}
+    hidden = {*study._results.cheap, *assessment.results.derived.functions}
     models = {name: model for name, model in study.models.items() if name not in hidden}
     if not all(hasattr(getattr(one, "components", one), "to_stored") for one in models.values()):
         raise InputError(
@@ -50,7 +50,7 @@ def other_emulators(
     Returns:
         By name, the model of each that was fitted; and why each of the rest was not.
     """
-    assessment = study.answer.assessment
+    assessment = study._answer.assessment
     known = {*study.models, *not_outputs(study)}
     emulators = dict[str, Emulator]()
     unmodelled = dict[str, str]()
@@ -70,7 +70,7 @@ def other_emulators(
 
 def not_outputs(study: Findings) -> set[str]:
     """The names of cheap functions, and of numbers that the goal works out, such as a misfit."""
-    return {*study.cheap, *derived_by(study.goal).functions}
+    return {*study._results.cheap, *derived_by(study.goal).functions}
 
 
 def _told_outputs(results: Results) -> list[str]:

@@ -30,7 +30,7 @@ _MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs
 
 def progress(study: Findings, axes: Axes | None = None) -> Axes:
     """The goal's output in the order of the samples; for a trade-off, the hypervolume."""
-    return study.answer.pictures().get("progress", _history)(study, axes or _new())
+    return study._answer.pictures().get("progress", _history)(study, axes or _new())
 
 
 def best_so_far(study: Findings, axes: Axes) -> Axes:
@@ -42,7 +42,7 @@ def best_so_far(study: Findings, axes: Axes) -> Axes:
 def hypervolume(study: Findings, axes: Axes) -> Axes:
     """The hypervolume of the front against the number of samples."""
     counts = np.unique(np.linspace(1, len(study), 100).round()).astype(int)
-    reference = (found := study.trade_off).reference()
+    reference = (found := study._results.trade_off).reference()
     return plots.growth(axes, counts, np.array([found.hypervolume(reference, n) for n in counts]))
 
 
@@ -65,7 +65,7 @@ def agreement(study: Findings, axes: Axes | None = None, output: str | None = No
         raise GpsampleError("There is nothing to compare until the last level has a result.")
     each = torch.stack([study.space.at_level(study.x[rows], i) for i in range(len(names) - 1)])
     cheaper = study.models[name].predict_median(each).numpy()
-    return plots.agreement(axes or _new(), names, cheaper, y[rows].numpy(), study.label(name))
+    return plots.agreement(axes or _new(), names, cheaper, y[rows].numpy(), study._label(name))
 
 
 def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | None = None) -> Axes:
@@ -79,12 +79,12 @@ def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | No
     if len(names) > 2:
         return plots.parallel_front(axes or _new(), drawn)
     predicted = None
-    if len(study.outputs) == 2 and study.strategy.needs_model:
+    if len(study.outputs) == 2 and study._strategy.needs_model:
         with contextlib.suppress(GpsampleError):  # too few results for a model
             table = study.predicted_front(100)
             # After the inputs, each modelled output has its mean and then its std.
             places = (
-                np.array([[*study.answer.assessment.of_numbers].index(name) for name in names]) * 2
+                np.array([[*study._answer.assessment.of_numbers].index(name) for name in names]) * 2
                 + study.space.dim
             )
             if len(table):
@@ -104,7 +104,7 @@ def along_front(study: Findings, axes: Axes | None = None) -> Axes:
 
 def learning_curve(study: Findings, axes: Axes | None = None) -> Axes:
     """The leave-one-out error against the number of samples."""
-    return plots.learning(axes or _new(), *study.learning_curve(), study.label(study.output))
+    return plots.learning(axes or _new(), *study.learning_curve(), study._label(study.output))
 
 
 def samples(study: Findings, axes: Axes | None = None) -> Axes:
@@ -126,7 +126,7 @@ def surrogate(
 ) -> Axes:
     """The prediction of `output`, by default the goal's, with the samples."""
     cut, name = Cut.of(study, inputs, through), output or study.output
-    if name not in (models := study.answer.assessment.sketched):
+    if name not in (models := study._answer.assessment.sketched):
         raise unknown("modelled output", name, models)
     title = f"Predicted {(points := cut.points(study, name)).output}"
     crashing = cut.shaped(study.crash_probability(cut.x)) > 0.5
@@ -135,7 +135,7 @@ def surrogate(
         band = np.stack(ends)
         return plots.curve(axes or _new(), points, cut.axes[0], mean, band, title, crashing)
     mean, wanted = cut.shaped(models[name].predict_median(cut.x)), None
-    if study.goal.parts or study.constraints:
+    if study.goal.parts or study._constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
     kind = "inside" if study.goal.parts else "feasible"
     return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind, crashing)
@@ -158,8 +158,8 @@ def uncertainty(
     study: Findings, axes: Axes | None = None, inputs: Names = None, through: Values = None
 ) -> Axes:
     """The std of the prediction of the goal's output."""
-    cut, label = Cut.of(study, inputs, through), f"std of {study.label(study.output)}"
-    model = study.answer.assessment.sketched[study.output]
+    cut, label = Cut.of(study, inputs, through), f"std of {study._label(study.output)}"
+    model = study._answer.assessment.sketched[study.output]
     return cut.draw(study, axes, model.predict(cut.x).std, "Uncertainty", label)
 
 
@@ -169,7 +169,7 @@ def criterion(
     """How much the strategy would like a sample at each point."""
     cut = Cut.of(study, inputs, through)
     if (values := study.criterion(cut.x)) is None:
-        raise GpsampleError(f"{type(study.strategy).__name__} has no criterion to draw.")
+        raise GpsampleError(f"{type(study._strategy).__name__} has no criterion to draw.")
     return cut.draw(study, axes, values, "Criterion", "share of its largest value here")
 
 
@@ -181,12 +181,12 @@ def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None 
         found.predicted.numpy(),
         found.standardised.abs().numpy() > Z95,
     )
-    design = study.answer.anchor()
+    design = study._answer.anchor()
     own = math.nan if design is None else design.outputs.get(name, math.nan)
     same = np.flatnonzero(y == own) if isinstance(own, float) else y[:0]
     marked = same[0] if len(same) == 1 else None
     return plots.parity(
-        axes or _new(), y, predicted, missed, study.label(name), stretch_of(study, name), marked
+        axes or _new(), y, predicted, missed, study._label(name), stretch_of(study, name), marked
     )
 
 
@@ -220,16 +220,16 @@ def overview(study: Findings) -> Figure:
     A trade-off gets its front, beside the inputs along it.
     """
     page, (left, right) = plots.panels(2)
-    own = study.answer.pictures()
+    own = study._answer.pictures()
     own.get("left", progress)(study, left)
     own.get("right", samples if len(study.space.free) > 2 else surrogate)(study, right)
     return page
 
 
 def _front(study: Findings) -> plots.Front:
-    if (found := study.trade_off).balanced is None:
+    if (found := study._results.trade_off).balanced is None:
         raise GpsampleError("There is no front to plot until a sample is feasible.")
-    labels, larger = [*map(study.label, study.outputs)], found.goal.maximize
+    labels, larger = [*map(study._label, study.outputs)], found.goal.maximize
     reference = [dict(found.goal.reference).get(name, math.nan) for name in study.outputs]
     marks = found.feasible.numpy(), found.rows.numpy(), found.balanced
     maximised = np.array([name in larger for name in study.outputs])

@@ -20,7 +20,7 @@ def summary(study: Findings) -> str:
     lines = counts(study)
     if study.y.isnan().all():
         return lines[0]
-    own = study.answer
+    own = study._answer
     lines += [*own.sentences(with_design=True), *against_baseline(own), *own.doubts()]
     lines += [*where_runs_fail(own.assessment), *model_notes(study), *study.caveats]
     return "\n".join(lines + [f"Stopped by {study.stop_reason}."] * bool(study.stop_reason))
@@ -38,7 +38,7 @@ def counts(study: Findings) -> list[str]:
         lines.append(f"The model predicts from a moving window of {study.window} samples.")
     if beyond := int((~study.within_bounds).sum()):
         lines.append(f"{beyond} lie outside the present bounds, and only inform the model.")
-    if study.constraints:
+    if study._constraints:
         found = int(study.feasible.sum())
         lines.append(f"{found} are feasible." if found else "No feasible point was found.")
     return lines
@@ -65,12 +65,12 @@ def model_notes(study: Findings) -> list[str]:
         size = " to ".join(dict.fromkeys(figure(end.item()) for end in values.aminmax()))
         which = f"{name} ({size}, {len(values)} in all)"
         notes.append(f"Penalty values of {which} count as failed runs.")
-    if not notes and (crashed := int(study.answer.assessment.results.crashed.sum())):
+    if not notes and (crashed := int(study._answer.assessment.results.crashed.sum())):
         notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
-    results = study.answer.assessment.results
+    results = study._answer.assessment.results
     notes += filter(None, [*results.code_warnings.values(), results.wrong_gradients])
-    notes += jump_notes(study) + curve_notes(study) + trust_notes(study.answer.assessment)
-    if study.space.levels and study.strategy.needs_model and not study.all_cheap:
+    notes += jump_notes(study) + curve_notes(study) + trust_notes(study._answer.assessment)
+    if study.space.levels and study._strategy.needs_model and not study._results.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
         for level, value in agreed.items():
             notes.append(f"The level {level} has a correlation of {value:.3f} with the last.")
@@ -80,7 +80,7 @@ def model_notes(study: Findings) -> list[str]:
 
 def curve_notes(study: Findings) -> list[str]:
     """The runs that the model of a curve leaves out, and the span that it keeps to."""
-    notes, observed = [], study.answer.assessment.results.observed
+    notes, observed = [], study._answer.assessment.results.observed
     for name, own in (observed.sources or {}).items():
         told = study.curves(name) if own.shape and name not in derived_by(study.goal).axes else []
         given = (
@@ -119,4 +119,4 @@ def card(study: Findings) -> str:
     """The summary and the latest samples, as HTML for a notebook."""
     lines = "<br>".join(map(html.escape, summary(study).splitlines()))
     latest = study.to_frame().tail(5).iloc[:, :-3].to_html(max_cols=14, border=0)
-    return f"<p><b>Study: {html.escape(study.answer.question())}</b><br>{lines}</p>{latest}"
+    return f"<p><b>Study: {html.escape(study._answer.question())}</b><br>{lines}</p>{latest}"

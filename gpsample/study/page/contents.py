@@ -22,7 +22,7 @@ _MOST_OUTPUTS, _MOST_SLICES, _MOST_ROWS = 4, 4, 200
 def contents(study: Study, brief: bool = False) -> Page:
     """The page, with no details if it is `brief`. What needs a model waits until there is one."""
     own, answer, progress = (
-        replace(study.answer, for_page=True),
+        replace(study._answer, for_page=True),
         Section("Answer"),
         _progress(study),
     )
@@ -36,7 +36,7 @@ def contents(study: Study, brief: bool = False) -> Page:
     whole = [Section("The answer in full", tables=tables)] * (tables != answer.tables)
     details = [] if brief else [*_details(study, own, [*whole, *of_goal], progress, outputs)]
     runs = f"{len(study)} runs" + f", and {len(study.pending)} pending" * bool(len(study.pending))
-    byline = [runs, *([study.path.resolve().parent.name] if study.path else [])]
+    byline = [runs, *([study._path.resolve().parent.name] if study._path else [])]
     return Page(question[0].upper() + question[1:], byline, first, details)
 
 
@@ -54,7 +54,7 @@ def _details(
         on_first_screen = jump_notes(study)
         progress.text += [k for k in summaries.model_notes(study) if k not in on_first_screen]
         yield progress
-        if study.space.levels and not study.all_cheap:
+        if study.space.levels and not study._results.all_cheap:
             yield _fidelities(study)
     if outputs:
         yield _surrogate(study, outputs)
@@ -64,9 +64,9 @@ def _details(
 
 
 def _modelled(study: Study) -> list[str]:
-    if not study.answer.assessment.can_diagnose:
+    if not study._answer.assessment.can_diagnose:
         return []
-    return study.answer.modelled()[: max(_MOST_OUTPUTS, len(study.goal.senses))]
+    return study._answer.modelled()[: max(_MOST_OUTPUTS, len(study.goal.senses))]
 
 
 def _progress(study: Study) -> Section:
@@ -82,7 +82,9 @@ def _profiler(own: Answer, outputs: list[str]) -> Section:
     if len(leading) > 1:
         held = study.space.point(cuts.anchor(study))
         point = own.listed({name: held[name] for name in leading[:12]})
-        mixture = " The other inputs of a mixture take up the difference." if study.mixes else ""
+        mixture = (
+            " The other inputs of a mixture take up the difference." if study._results.mixes else ""
+        )
         section.text.append(
             f"These are cuts through {point}{', …' * (len(leading) > 12)}.{mixture}"
         )
@@ -115,7 +117,7 @@ def _surrogate(study: Study, outputs: list[str]) -> Section:
     draws = [pictures.surrogate, pictures.uncertainty]
     draws += [pictures.criterion] * (study.criterion(study.x[:1]) is not None)
     model = Section("Surrogate", pictures=[Picture.of(draw, study, mapped) for draw in draws])
-    assessment = study.answer.assessment
+    assessment = study._answer.assessment
     for name in outputs:
         if assessment.is_curve(name):
             model.pictures.insert(0, Picture.of(fit_pictures.curves, study, name))
@@ -156,12 +158,12 @@ def _failures(own: Answer) -> Section:
 
 def _settings(study: Study, own: Answer) -> Section:
     rows = own.settings()
-    rows.insert(1, ("Strategy", setting(study.strategy)))
+    rows.insert(1, ("Strategy", setting(study._strategy)))
     rows = [(name, scrubbed(text)) for name, text in rows]
-    rows += [("Constraint", str(constraint)) for constraint in study.constraints]
-    rows += [("Seed", str(study.seed)), ("Device", str(study.device))]
-    if study.candidates is not None:
-        rows.append(("Candidates", f"{len(study.candidates):,} listed"))
+    rows += [("Constraint", str(constraint)) for constraint in study._constraints]
+    rows += [("Seed", str(study._seed)), ("Device", str(study.device))]
+    if study._candidates is not None:
+        rows.append(("Candidates", f"{len(study._candidates):,} listed"))
     rows += [
         (name, described(entry, partial(own.with_unit, name)))
         for name, entry in study.space.inputs.items()

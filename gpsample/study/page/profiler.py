@@ -40,7 +40,7 @@ def add_profiler(section: Section, answer: Answer) -> None:
     names, space = study.space.names, study.space
     rows = thinned(study.at_last_level.numpy(), min(_MOST_SAMPLES, 50_000 // space.dim))
     crashes = description.original.crashes
-    if any(name not in study.outputs for name in study.cheap) or study.mixes:
+    if any(name not in study.outputs for name in study._results.cheap) or study._results.mixes:
         notes.append("The sliders do not keep to the rules on the inputs.")
     if derived := [own.name for own in outputs if own.name in description.original.optional]:
         notes.append(f"For speed, {in_words(derived)} comes from fewer draws here than in predict.")
@@ -127,7 +127,9 @@ def _output(answer: Answer, output: Predicted, places: list[int], rows: Any) -> 
     """The `places` of its quantities in the program, and what is drawn with it."""
     study, name = answer.study, output.name
     y = study.values(name).reshape(len(study), -1).numpy()
-    limits = answer.marks().limits.get(name) or study.bounds.get(name) or (-math.inf, math.inf)
+    limits = (
+        answer.marks().limits.get(name) or study._results.bounds.get(name) or (-math.inf, math.inf)
+    )
     label = f"median of {name}" if output.skewed and "mean" not in output.nodes else name
     found: dict[str, Any] = {"name": label, "unit": output.unit, "places": places[:3]}
     found["median"] = places[3] if output.skewed and "mean" in output.nodes else None

@@ -40,12 +40,12 @@ class Formats:
         probes = self.space.from_shares(shares.expand(-1, len(self.space.free)))
         for place in self.placeholders:
             self._check_range(place, probes)
-        results = study.answer.assessment.results
-        given = {"baseline": results.baseline_x, "candidates": study.candidates}
+        results = study._answer.assessment.results
+        given = {"baseline": results.baseline_x, "candidates": study._candidates}
         for (kind, x), place in itertools.product(given.items(), self.placeholders):
             if x is not None:
                 self._require_exact(place, x.reshape(-1, self.space.dim), f" of the {kind}")
-        design = study.remaining_design()
+        design = study._remaining_design()
         broken = results.rules.obeyed(design) & ~results.rules.obeyed(self.rounded(design))
         if 2 * broken.sum() > len(design):
             raise InputError(

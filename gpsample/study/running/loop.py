@@ -111,8 +111,8 @@ def advance(
     at_once = next((n for n in (batch, workers) if isinstance(n, int) and n > 0), 1)
     if simulator is not None:
         identity = identity_of(simulator, rereads=reparse)
-        study.bind(identity.simulator, identity.fingerprint, changed=changed, rereads=reparse)
-    study.remaining_design(budget, bool(ways), at_once)
+        study._bind(identity.simulator, identity.fingerprint, changed=changed, rereads=reparse)
+    study._remaining_design(budget, bool(ways), at_once)
     _check_plan(study, simulator, budget, bool(rules), bool(ways))
     if shared and asynchronous:
         raise InputError("shared= needs whole batches, so it cannot be asynchronous.")
@@ -125,7 +125,7 @@ def advance(
     retries = options.whole(retries, "retries", 0)
     if reparse and isinstance(simulator, Command):
         read_again(study, simulator, accepted=changed == "accept")
-    study.conclude("")  # the first write, now that nothing is left to refuse
+    study._conclude("")  # the first write, now that nothing is left to refuse
     if len(study) == len(study.errors) > 0:
         study.reopen_failures()  # the set-up was at fault, and may have been repaired
     jobs = Dispatcher(study, simulator, pool, vectorized, retries, ways)
@@ -138,7 +138,7 @@ def advance(
         if len(study) and not jobs.out:
             study.stop_reason = _reason(study, rules, 0)
         while True:
-            designed, left = len(study.remaining_design()), budget - study.committed
+            designed, left = len(study._remaining_design()), budget - study._results.committed
             left = math.floor(left / study.space.costs[0] + ROUNDING)  # runs, at the most
             room = (pool.size or batch) - jobs.out if asynchronous else batch * (jobs.out == 0)
             if room > 0 and left > 0 and not (study.stop_reason or spent):
@@ -155,10 +155,10 @@ def advance(
                 seconds = time.perf_counter() - started
                 study.stop_reason = study.stop_reason or _reason(study, rules, seconds)
     whole = f"the cost of {budget} runs is" if study.space.levels else f"{budget} samples are"
-    study.conclude(study.stop_reason or f"budget: {whole} spent")
+    study._conclude(study.stop_reason or f"budget: {whole} spent")
     if failed := len(study.errors) - failed_before:
         warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
-    study.answer.conclude()
+    study._answer.conclude()
     return study
 
 
@@ -175,7 +175,7 @@ def _check_simulator(
         simulator.expect_units(study.units)
         if vectorized:
             raise InputError("A Command takes one point at a time, so it cannot be vectorized.")
-    elif not (callable(simulator) or (simulator is None and study.all_cheap)):
+    elif not (callable(simulator) or (simulator is None and study._results.all_cheap)):
         raise InputError(f"simulator must be a function or a gs.Command, not {simulator!r}.")
 
 
@@ -186,11 +186,11 @@ def _check_plan(
     if isinstance(simulator, Command):
         Formats.of(simulator, study.space).check(study)
     if gradients:
-        study.check_gradients()
-    check_cost(study.remaining_design(), study.space, budget)
-    if study.strategy.needs_model and not (may_stop or study.all_cheap):
-        size = study.space.size if study.candidates is None else len(study.candidates)
-        study.check_size(int(min(budget, size)), gradients)
+        study._check_gradients()
+    check_cost(study._remaining_design(), study.space, budget)
+    if study._strategy.needs_model and not (may_stop or study._results.all_cheap):
+        size = study.space.size if study._candidates is None else len(study._candidates)
+        study._check_size(int(min(budget, size)), gradients)
 
 
 def _ask(
@@ -203,7 +203,7 @@ def _ask(
 ) -> bool:
     """Send up to `count` points, and say whether the next would have cost too much."""
     with contextlib.suppress(ExhaustedError):
-        if room := study.room(count, fixed):
+        if room := study._room(count, fixed):
             jobs.send(x := study.ask(room, fixed=fixed, budget=budget, shared=shared))
             return len(x) < room and bool(study.space.levels)
     study.stop_reason = "exhausted: every point of the space has been tried"
@@ -212,16 +212,16 @@ def _ask(
 
 def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
     """Why the run should stop; empty if it should not."""
-    designing = len(study.remaining_design()) > 0 or study.design_pending
+    designing = len(study._remaining_design()) > 0 or study._results.design_pending
     if len(study) == len(study.errors) > 0 and not designing:
         raise SimulatorError(f"All {len(study)} first runs failed. {_first_error(study)}")
-    if study.all_cheap and study.steps:
+    if study._results.all_cheap and study._steps:
         return "solved: every function is cheap"
     return next(filter(None, (rule.check(study, seconds) for rule in rules)), "")
 
 
 def _note(study: Study) -> str:
-    notes = study.answer.status()
+    notes = study._answer.status()
     notes += [f"{len(study)} runs"] if study.space.levels else []
     notes += [f"{failed} failed"] if (failed := len(study.errors)) else []
     return ", ".join(notes)

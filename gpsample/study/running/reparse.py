@@ -26,7 +26,7 @@ def reparse(study: Study, command: Command, accepted: bool) -> None:
     ledger = study._ledger
     identity = identity_of(command)
     stale = ledger.provenance.changed_patterns(identity, ledger.told_outputs)
-    homes = [command.folder] if command.folder else [*map(folder_beside, study.paths)]
+    homes = [command.folder] if command.folder else [*map(folder_beside, study._paths)]
     results: dict[int, dict[str, Any]] = {}
     faults: list[str] = []
     kept = 0

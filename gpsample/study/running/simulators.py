@@ -100,7 +100,7 @@ class Dispatcher:
 
     def send(self, x: Tensor) -> None:
         """Queue the pending points `x` [q, d]. They start at the next `collect`."""
-        numbers = iter(self.study.numbers_of(x))
+        numbers = iter(self.study._numbers_of(x))
         if isinstance(self.simulator, Command):
             rounded = Formats.of(self.simulator, self.study.space).rounded(x)
             self.study._ledger.move_pending(x, rounded)
@@ -185,7 +185,7 @@ class Dispatcher:
     @property
     def _succeeded(self) -> bool:
         """Whether every output that is needed has been given once, a new one too."""
-        outputs = self.study.answer.assessment.results.observed.outputs
+        outputs = self.study._answer.assessment.results.observed.outputs
         return bool(outputs.isfinite().any(-1).all())
 
     def _tell(self, job: _Job, outcome: Outcome, going_on: bool) -> None:
@@ -196,7 +196,7 @@ class Dispatcher:
         failure = [math.nan] * len(job.x)
         result = failure if result is None and self.simulator is not None else result
         try:
-            failed = self.study.has_failure(result, len(job.x), job.x)
+            failed = self.study._has_failure(result, len(job.x), job.x)
         except InputError as cause:
             # Before any success this is a mistake in the set-up, and not worth another run.
             if not self._succeeded:
@@ -226,13 +226,13 @@ class Dispatcher:
 
     def _located(self, error: str) -> str:
         """`error`, with a program's folder of evaluations as seen from the study's own."""
-        if not (error and isinstance(self.simulator, Command) and self.study.path):
+        if not (error and isinstance(self.simulator, Command) and self.study._path):
             return error
         if not self._folder.is_relative_to(self.simulator.directory):
             return error  # the way there would show the folders between
-        if not self.study.path.is_relative_to(self.simulator.directory):
+        if not self.study._path.is_relative_to(self.simulator.directory):
             return error
-        nearby = os.path.relpath(self._folder, self.study.path.parent)
+        nearby = os.path.relpath(self._folder, self.study._path.parent)
         return error.replace(f"(see {self._folder}", f"(see {nearby}")
 
     def _differentiated(self, result: Any) -> Differentiated:
@@ -273,7 +273,7 @@ class Dispatcher:
 
     @cached_property
     def _spool(self) -> Spool | None:
-        if (path := self.study.path) is None or self.simulator is None:
+        if (path := self.study._path) is None or self.simulator is None:
             return None
         generation = self.study._ledger.provenance.generation
         return Spool(path.with_name(f"{path.name}-results"), generation)
@@ -283,6 +283,6 @@ class Dispatcher:
         assert isinstance(self.simulator, Command)
         if self.simulator.folder is not None:
             return self.simulator.folder
-        if (path := self.study.path) is None:
+        if (path := self.study._path) is None:
             return Path(tempfile.mkdtemp(prefix="gpsample-"))
         return folder_beside(path)

@@ -55,7 +55,9 @@ class SmallImprovement(Rule):
     serves = OptimumGoal
 
     def check(self, study: Study, seconds: float) -> str:
-        gain = study.prospect(lambda mean, std, best: criteria.log_ei(mean, std, best).exp())
+        gain = study._assessment.prospect(
+            lambda mean, std, best: criteria.log_ei(mean, std, best).exp()
+        )
         return f"small-ei: the largest EI is {gain:.2g} of the range" if gain < self.share else ""
 
 
@@ -69,7 +71,7 @@ class ConfidenceBound(Rule):
 
     def check(self, study: Study, seconds: float) -> str:
         bound = partial(criteria.lcb, b=self.b)
-        gain = study.prospect(lambda mean, std, best: bound(mean - best, std, best))
+        gain = study._assessment.prospect(lambda mean, std, best: bound(mean - best, std, best))
         return f"bound: no point is better at {self.b:g} σ" if gain <= self.share else ""
 
 
@@ -82,9 +84,9 @@ class SmallHypervolumeGain(Rule):
     serves = Pareto
 
     def check(self, study: Study, seconds: float) -> str:
-        if study.proposed < self.count:
+        if study._results.proposed < self.count:
             return ""
-        reference = (front := study.trade_off).reference()
+        reference = (front := study._results.trade_off).reference()
         before, now = (front.hypervolume(reference, n) for n in (len(study) - self.count, None))
         if now - before >= self.share * now:
             return ""
@@ -135,12 +137,12 @@ class NarrowInterval(Rule):
     serves = ChanceGoal
 
     def check(self, study: Study, seconds: float) -> str:
-        if study.proposed <= self.count or study.y.isfinite().sum() < self.count + 3:
+        if study._results.proposed <= self.count or study.y.isfinite().sum() < self.count + 3:
             return ""
         value, low, high = (now := study.reliability()).estimate
         if max(high - value, value - low) > self.share * value or not now.has_seen_failure:
             return ""
-        _, lower, higher = study.robustness.earlier(len(study) - self.count).estimate
+        _, lower, higher = study._answer.robustness.earlier(len(study) - self.count).estimate
         if higher - lower > 4 * self.share * value or not lower <= value <= higher:
             return ""
         return f"interval: the probability is known within {self.share:.0%}"

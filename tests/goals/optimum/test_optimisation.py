@@ -175,7 +175,7 @@ def test_proposals_learn_to_avoid_where_the_simulator_fails(strategy):
 
 def test_looking_at_a_study_changes_no_proposal():
     def look(study):
-        return study.model, study.summary(), study.prospect(criteria.wb2), torch.rand(1)
+        return study.model, study.summary(), study._assessment.prospect(criteria.wb2), torch.rand(1)
 
     runs = [gs.advance(started(None), MYSTERY, budget=17, callback=c).x for c in (None, look)]
     assert torch.equal(*runs)

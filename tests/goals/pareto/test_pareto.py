@@ -29,7 +29,13 @@ def study():
 
 
 def test_the_default_traces_the_front_that_its_design_misses(study):
-    assert study.trade_off.hypervolume(CORNER, 6) < 0.55 < 0.625 < study.hypervolume(CORNER) < 2 / 3
+    assert (
+        study._results.trade_off.hypervolume(CORNER, 6)
+        < 0.55
+        < 0.625
+        < study.hypervolume(CORNER)
+        < 2 / 3
+    )
     losses = np.array([study.y, -study.values("range")]).T
     assert {*study.front.index} == {*moocore.is_nondominated(losses).nonzero()[0]}
     assert study.hypervolume(CORNER) == pytest.approx(moocore.hypervolume(losses, ref=[1, 0]))
@@ -109,7 +115,7 @@ def test_a_pool_resumes_and_stops_on_the_hypervolume(tmp_path):
 
 @pytest.mark.slow
 def test_the_default_goes_by_the_number_of_objectives():
-    kinds = [type(gs.Study(SPACE, gs.Pareto([*"uvwxyz"][:n])).strategy).__name__ for n in (4, 5)]
+    kinds = [type(gs.Study(SPACE, gs.Pareto([*"uvwxyz"][:n]))._strategy).__name__ for n in (4, 5)]
     assert kinds == ["Ehvi", "Parego"]
     result = gs.compare("dtlz2:dim=6:objectives=5", [None, "sobol"], seeds=2, budget=50, batch=4)
     ours, random = result.finals.groupby("strategy").hypervolume.mean()[["default", "sobol"]]
@@ -159,7 +165,7 @@ def test_a_study_file_a_table_and_gest(cli, tmp_path):
     )
     for count in 6, 2:
         generator.ingest([point | simulator(**point) for point in generator.suggest(count)])
-    assert generator.study.goal == GOAL and generator.study.proposed == 2
+    assert generator.study.goal == GOAL and generator.study._results.proposed == 2
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ def test_the_page_leads_with_the_total():
     assert answer.text[0].startswith(f"The probability of failure is {total}")
     name, chance, _ = answer.tables[0].rows[0]
     assert name == "Any" and chance.startswith(total)
-    labels = study.answer.pictures()["brief"](study).get_yticklabels()
+    labels = study._answer.pictures()["brief"](study).get_yticklabels()
     assert [label.get_text() for label in labels] == ["any failure", "f", "g"]
 
 
@@ -156,7 +156,7 @@ def test_each_drawn_function_jumps():
     ):
         _, low, high = found.quantile(level)
         assert truth - 0.3 < low <= truth <= high < truth + 0.3
-    cube = study.robustness.states.scene.rules.space
+    cube = study._answer.robustness.states.scene.rules.space
     across = torch.stack([torch.zeros(200), torch.linspace(0, 2, 200)], -1).double()
     for values in found.drawn(cube.to_unit(across)[None]), found.draws():
         assert not ((values > 2) & (values < 8)).any()

@@ -93,7 +93,7 @@ def test_the_limit_may_be_on_a_derived_number():
     settings = {"constraints": "peak <= 3", "derived": {"peak": "max(y)"}, "budget": 12}
     study = gs.run(simulator, PAIR, "reliability", batch=3, **settings)
     assert holds(study.reliability().estimate, stats.norm.sf(2.4), 0.05)
-    assert holds(study.robustness.earlier(9).estimate, stats.norm.sf(2.4), 0.1)
+    assert holds(study._answer.robustness.earlier(9).estimate, stats.norm.sf(2.4), 0.1)
 
 
 @pytest.mark.slow

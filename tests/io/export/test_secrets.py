@@ -43,7 +43,7 @@ def study(tmp_path_factory):
 
 
 def require_clean(content, study):
-    for secret in "/home/ada", "hunter2", "--mesh", str(study.path.parents[1]):
+    for secret in "/home/ada", "hunter2", "--mesh", str(study._path.parents[1]):
         assert secret.encode() not in content, secret
 
 

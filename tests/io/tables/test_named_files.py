@@ -156,7 +156,7 @@ def test_a_files_name_may_end_in_options(tmp_path):
     with pytest.raises(gs.InputError, match=r"FILE:decimal=\. or FILE:decimal=,"):
         gs.Study({"a": (0, 3000)}, "min", candidates=path)
     study = gs.Study({"a": (0, 3000)}, "min", candidates=f"{path}:header=1:decimal=,")
-    assert study.candidates.tolist() == [[1500], [2500]]
+    assert study._candidates.tolist() == [[1500], [2500]]
     assert gs.problems.from_table(path, decimal=".").candidates.tolist() == [[1.5], [2.5]]
     with pytest.raises(gs.InputError, match="did you mean 'header'"):
         gs.read_table(f"{path}:heder=1")

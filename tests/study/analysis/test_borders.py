@@ -66,7 +66,7 @@ def test_the_border_of_crashes_is_a_constraint_in_the_answer():
     assert 0.7 < design[0] < 0.71
     assert study.crash_probability(design) < 0.03
     assert "Tight constraints: the border where runs crash." in study.summary()
-    assert "Leave a margin on the border where runs crash" in " ".join(study.answer.next_steps())
+    assert "Leave a margin on the border where runs crash" in " ".join(study._answer.next_steps())
 
 
 def test_a_border_far_from_the_optimum_is_not_tight():
@@ -112,7 +112,7 @@ def sag(t, w):
 def jumping(goal, outputs, **settings):
     study = gs.Study(SPACE, goal, **settings)
     study.tell(x := near_border(0.8), outputs(*x.T))
-    assert study.answer.assessment.scene().model.branched is not None
+    assert study._answer.assessment.scene().model.branched is not None
     return study
 
 

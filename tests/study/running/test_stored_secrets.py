@@ -23,7 +23,7 @@ print(sys.argv[1])
 
 def assert_clean(study, folder):
     texts = [study.to_frame().to_csv(), study.summary(), *study.caveats, *study.errors.values()]
-    texts += [study.path.read_bytes().decode("latin-1")]
+    texts += [study._path.read_bytes().decode("latin-1")]
     for text in texts:
         assert TOKEN not in text and str(folder) not in text and sys.executable not in text
 
@@ -117,7 +117,7 @@ def test_what_0_3_0_stored_is_handed_out_clean_and_goes_on(tmp_path):
     line = [sys.executable, "-S", str(tmp_path / "sim.py"), "{a}", f"--token={TOKEN}"]
     program = gs.Command(line)
     with pytest.warns(gs.GpsampleWarning, match="1 of 4 runs failed"):
-        path = gs.run(program, SPACE, "min", budget=4, initial=POINTS, path=tmp_path / "s").path
+        path = gs.run(program, SPACE, "min", budget=4, initial=POINTS, path=tmp_path / "s")._path
     script = gs.core.digests.digest(SCRIPT.encode())
     old = json.dumps([*line[:-1], f"-k={TOKEN}-old"])
     settings = {
@@ -146,4 +146,4 @@ def test_what_0_3_0_stored_is_handed_out_clean_and_goes_on(tmp_path):
         gs.run(program, SPACE, "min", budget=4, previous=path, path=tmp_path / "t"), tmp_path
     )
     assert_clean(gs.advance(study, program, budget=4), tmp_path)
-    assert study.paths[1] == tmp_path / "first/study.sqlite"
+    assert study._paths[1] == tmp_path / "first/study.sqlite"

@@ -62,7 +62,7 @@ def test_accepted_runs_count_with_a_caveat(go_on):
     study = go_on(bowl(1e-9), budget=7, changed="accept")
     assert study.y[:6].tolist() == go_on.before.y.tolist()
     assert (
-        "first 6 results are from before a change to floor" in gs.Study.load(study.path).summary()
+        "first 6 results are from before a change to floor" in gs.Study.load(study._path).summary()
     )
     assert len(go_on(bowl(1e-9), budget=8).caveats) == 1
 
@@ -70,7 +70,7 @@ def test_accepted_runs_count_with_a_caveat(go_on):
 def test_related_runs_guide_and_are_kept_but_never_count(go_on):
     go_on(bowl(5.36), budget=4, changed="related")
     study = go_on(bowl(5.36), budget=6, changed="related")  # which now has nothing to settle
-    for opened in study, gs.Study.load(study.path, related=[]):
+    for opened in study, gs.Study.load(study._path, related=[]):
         assert len(opened) == 6 and opened.y.min() == pytest.approx(5.36, abs=1e-3)
         assert opened.x[0, 0] == pytest.approx(0.3, abs=0.02)  # near the old runs' best
         assert len(opened.trust()) == 1 and not opened.caveats

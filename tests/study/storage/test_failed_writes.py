@@ -42,7 +42,7 @@ def test_a_call_that_cannot_be_stored_changes_nothing(tmp_path_factory, failing)
                 call(study)
         call(study), call(twin)
     study.close()
-    for own in study, gs.Study.load(study.path):
+    for own in study, gs.Study.load(study._path):
         assert own.y.tolist() == [1, 2, 3] and torch.equal(own.pending, twin.pending)
 
 

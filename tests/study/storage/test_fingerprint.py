@@ -178,7 +178,7 @@ def test_a_counter_is_known_for_one_as_soon_as_a_result_is_stored(tmp_path, monk
     function = loaded(BUSY, tmp_path / "m.py")
 
     def copy(study):  # as a run that is killed leaves it
-        shutil.copy(study.path, "killed.sqlite")
+        shutil.copy(study._path, "killed.sqlite")
 
     gs.run(function, {"a": (0, 1)}, "min", budget=1, path="s", callback=copy)
     assert len(gs.run(function, {"a": (0, 1)}, "min", "sobol", budget=2, path="killed.sqlite")) == 2

@@ -55,9 +55,13 @@ def test_everything_comes_back(tmp_path):
     )
     study.cancel(x[3])
     loaded = gs.Study.load(tmp_path / "a.db")
-    assert (loaded.space, loaded.goal, loaded.strategy) == (study.space, study.goal, study.strategy)
+    assert (loaded.space, loaded.goal, loaded.strategy) == (
+        study.space,
+        study.goal,
+        study._strategy,
+    )
     assert loaded.to_frame().drop(columns="error").equals(study.to_frame().drop(columns="error"))
-    assert loaded.errors == {1: "broke ?"} and len(loaded.remaining_design()) == 1
+    assert loaded.errors == {1: "broke ?"} and len(loaded._remaining_design()) == 1
 
 
 def test_the_stored_study_of_format_1_opens_and_goes_on(tmp_path):

@@ -38,7 +38,7 @@ def test_the_stored_mixed_study_opens_whole_and_resumes(tmp_path):
     rows.loc[rows.status == "pending", "stack"] = math.nan  # the function itself is not stored
     pd.testing.assert_frame_equal(study.to_frame()[rows.columns], rows.fillna({"error": ""}))
     assert study.goal == gs.Band(20, 40, output="mass") and study.units == {"mass": "kg"}
-    assert study.bounds == {"stress": (-math.inf, 3), "stack": (-math.inf, 20)}
+    assert study._results.bounds == {"stress": (-math.inf, 3), "stack": (-math.inf, 20)}
     assert (len(study), len(study.pending), len(study.errors)) == (24, 3, 2)
 
     with gs.Study.load(tmp_path, constraints=PANEL_LIMITS) as resumed:

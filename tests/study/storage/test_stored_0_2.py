@@ -44,7 +44,7 @@ def test_a_study_opens_whole_and_goes_on_as_it_would_have(name, tmp_path):
         pd.testing.assert_frame_equal(study.to_frame(), rows, check_dtype=False)
         assert repr(study.goal) == READ[name]["goal"]
         assert_close(study.ask(2), torch.tensor(READ[name]["next"]).double(), atol=0.02, rtol=0)
-        budget = math.ceil(study.committed) + 1
+        budget = math.ceil(study._results.committed) + 1
         gs.advance(study, SIMULATORS[name], budget=budget, gradients=name == "gradients")
     again = gs.Study.load(tmp_path)
     assert len(again) > len(rows) + 2 and not again.errors and not len(again.pending)
