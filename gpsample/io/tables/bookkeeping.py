@@ -34,15 +34,15 @@ _CONVINCING = 6  # rows that all differ, or that count up, as an input's seldom 
 
 def inputs_of(table: Table, roles: Roles, outputs: list[str], flags: list[str]) -> list[str]:
     """Return the columns that are nothing else, and add to `flags` for each that is left out."""
-    own_columns = own_columns(table)
-    excluded = {*outputs, *names(table, roles.ignore), *own_columns}
+    study_columns = own_columns(table)
+    excluded = {*outputs, *names(table, roles.ignore), *study_columns}
     candidates = [
         name
         for name in table.cells
         if not (name in excluded or is_prediction(table, name) or table.is_empty(name))
     ]
     declared_inputs = declared(table, roles)
-    if len(candidates) == 1 or own_columns:  # a study's table has no other bookkeeping
+    if len(candidates) == 1 or study_columns:  # a study's table has no other bookkeeping
         return candidates
     inputs = []
     for name in candidates:

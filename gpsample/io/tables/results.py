@@ -201,10 +201,10 @@ def _read_outputs(
     y = y.where(np.isfinite(y)).mask(has_code, axis=0)
     written = pd.DataFrame({name: table.cells[name] for name in outputs})
     pending = written.eq("").all(axis=1)
-    own_columns = own_columns(table)
-    if own_columns:  # a study keeps the code that a failed run's simulator gave
-        failed = pd.Series(table.cells[own_columns[0]]) == "failed"
-        errors = pd.Series(table.text(own_columns[-1]))
+    study_columns = own_columns(table)
+    if study_columns:  # a study keeps the code that a failed run's simulator gave
+        failed = pd.Series(table.cells[study_columns[0]]) == "failed"
+        errors = pd.Series(table.text(study_columns[-1]))
         y = y.mask(failed & errors.str.contains(CODE_FAULT), axis=0)
         pending = pending & ~failed
     for name in outputs:
