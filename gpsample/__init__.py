@@ -8,5 +8,5 @@ from gpsample.core import plugs as _plugs
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = "0.3.0"
 
-_plugs.export.connect("gpsample.io.export.writing:write")
+_plugs.export.connect("gpsample.study.analysis.exporting:export")
 _plugs.read_space.connect("gpsample.space.space:Space.from_stored")

@@ -112,7 +112,7 @@ def _complete(designs: "pd.DataFrame", cells: "Table", results: "Runs") -> None:
 
 def _expected(study: "gs.Study", points: "Tensor") -> "pd.DataFrame":
     from gpsample.io.tables.writing import rounded
-    from gpsample.study.analysis.predictions import prediction_table, spans_of
+    from gpsample.outputs.predictions import prediction_table, spans_of
 
     models = study._answer.assessment.of_numbers
     expected = prediction_table(models, points)

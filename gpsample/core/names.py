@@ -1,9 +1,15 @@
 """Matching names to those of columns or fields. Every looser match than equality is made here."""
 
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    pass
+
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection
 
 from gpsample.core.errors import InputError
 from gpsample.core.units import is_unit, same_unit, without_prefix
@@ -109,3 +115,8 @@ def visible(text: str) -> str:
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_]", "", visible(name)).casefold()
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    """`name`, with underscores added until it is not `taken`."""
+    return unused(name + "_", taken) if name in taken else name

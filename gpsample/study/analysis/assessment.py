@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import CPU, GpsampleError, InputError, Values, computing, options, unknown
+from gpsample.core.names import unused
 from gpsample.engine.acquisition.improvement import Criterion
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.data.sampled import Sampled
@@ -29,6 +30,7 @@ from gpsample.goals.reliability.estimates.region import RobustRegion
 from gpsample.metrics import ERRORS
 from gpsample.outputs.composite import Composite
 from gpsample.outputs.curve_model import CurveModel
+from gpsample.outputs.extrapolation import extrapolated
 from gpsample.outputs.results import ResultReader
 from gpsample.space.domain import space_domain
 from gpsample.space.rules import SpaceRules
@@ -36,14 +38,12 @@ from gpsample.study.analysis.borders import likelier_mean, tight_borders
 from gpsample.study.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.study.analysis.curves import Curves
 from gpsample.study.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
-from gpsample.study.analysis.extrapolation import extrapolated
 from gpsample.study.analysis.fidelity import by_level
 from gpsample.study.analysis.noise import shows_noise
 from gpsample.study.analysis.optimum import prospect, tight
 from gpsample.study.analysis.region import Region
 from gpsample.study.analysis.results import Recommendation, Results, Sample, table_of
 from gpsample.study.analysis.sensitivity import Importance, sobol_indices
-from gpsample.study.storage.records import unused
 from gpsample.transfer.informed import Informed
 from gpsample_kernels import threads_for
 

@@ -24,6 +24,8 @@ from gpsample.engine.models.subsets import window_notice
 from gpsample.engine.models.surrogate import Hints
 from gpsample.outputs.curve_model import CurveModel
 from gpsample.outputs.derived import Derived, require_plain
+from gpsample.outputs.extrapolation import designs_of, extrapolated
+from gpsample.outputs.predictions import prediction_table, spans_of
 from gpsample.outputs.table_curves import apart, fit_curves
 from gpsample.space.derivatives import read_gradients
 from gpsample.space.runs import dataset_of
@@ -32,9 +34,7 @@ from gpsample.study.analysis.curve_checks import CurveDiagnosis, importance_of
 from gpsample.study.analysis.curves import Curves
 from gpsample.study.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.study.analysis.emulated_crashes import crashes_from, fit_crashes, tensors_of
-from gpsample.study.analysis.extrapolation import designs_of, extrapolated
 from gpsample.study.analysis.jumps import jump_in
-from gpsample.study.analysis.predictions import prediction_table, spans_of
 from gpsample.study.analysis.sensitivity import Importance, sobol_indices
 
 

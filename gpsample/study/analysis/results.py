@@ -19,7 +19,7 @@ from gpsample.core import (
     warn,
 )
 from gpsample.core.curve import Curve
-from gpsample.core.names import require_units, units_of
+from gpsample.core.names import require_units, units_of, unused
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.data.quantities import Outputs
 from gpsample.engine.data.sentinels import code_warning
@@ -31,7 +31,7 @@ from gpsample.outputs.derived import Derived
 from gpsample.outputs.quantities import with_sources
 from gpsample.space.rules import SpaceRules
 from gpsample.space.space import Space
-from gpsample.study.storage.records import Records, unused
+from gpsample.study.storage.records import Records
 from gpsample_kernels.transfers import upload
 
 if TYPE_CHECKING:

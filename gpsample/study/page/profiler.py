@@ -12,11 +12,11 @@ from gpsample.core.names import parts_of
 from gpsample.core.prefixes import PREFIXED, PREFIXES
 from gpsample.io.export.description import Description, Predicted
 from gpsample.io.export.graph import Program
-from gpsample.io.export.source import Original
 from gpsample.io.page.blocks import Section
 from gpsample.io.plots.style import thinned
 from gpsample.space.inputs import Choice, Input, Levels
 from gpsample.study.analysis import cuts, marks
+from gpsample.study.analysis.exporting import original_of_study
 from gpsample.study.analysis.findings import Answer
 from gpsample.study.analysis.summaries import in_words
 
@@ -68,7 +68,7 @@ def add_profiler(section: Section, answer: Answer) -> None:
 
 def _described(answer: Answer) -> tuple[Description, list[str]]:
     """As many outputs as a page can hold, with their intervals if it can, and what is left out."""
-    original = Original.of_study(answer.study)
+    original = original_of_study(answer.study)
     sketched = answer.assessment.sketched
     models = {k: sketched[k] if k in original.optional else m for k, m in original.models.items()}
     original = replace(original, models=models)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample.core import CPU, as_tensor
 from gpsample.core.curve import Curve
+from gpsample.core.names import unused
 from gpsample.core.scrubbing import scrubbed
 from gpsample.engine.data.dataset import Columns
 from gpsample.engine.data.quantities import Outputs
@@ -217,8 +218,3 @@ def _least_gap(entry: Input) -> float:
 
 def _columns(rows: list[dict[str, Any]], names: Sequence[str], unknown: Any = math.nan) -> Columns:
     return {k: as_tensor([row.get(k, unknown) for row in rows], k, CPU) for k in names}
-
-
-def unused(name: str, taken: Iterable[str]) -> str:
-    """`name`, with underscores added until it is not `taken`."""
-    return unused(name + "_", taken) if name in taken else name

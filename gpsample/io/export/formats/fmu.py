@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpsample import __version__
-from gpsample.io.export.description import Description, codes_of
+from gpsample.io.export.description import Description, codes_in_words
 from gpsample.io.export.formats import c
 from gpsample.io.export.formats.text import Labels, Names, printable, rendered
 from gpsample.space.inputs import Choice
@@ -108,7 +108,7 @@ def _inputs(description: Description) -> Iterator[_Input]:
             continue
         variable = variable._replace(codes=entry.codes[: entry.count])
         if any(isinstance(option, numbers.Real) for option in entry.options + entry.former):
-            yield variable._replace(about=printable(f"One of {codes_of(entry)}"))
+            yield variable._replace(about=printable(f"One of {codes_in_words(entry)}"))
         else:
             items = Names()
             yield variable._replace(enumerated=tuple(items.unused(str(o)) for o in entry.options))

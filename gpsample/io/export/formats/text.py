@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from gpsample.study.storage.records import unused
+from gpsample.core.names import unused
 
 
 def rendered(template: str, **values: Any) -> str:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.io.export.graph import Node, join, point, where
+from gpsample.outputs.extrapolation import Coverage
 from gpsample.space.inputs import Choice, Fidelity
 from gpsample.space.space import Space
-from gpsample.study.analysis.extrapolation import Coverage
 
 
 @dataclass(frozen=True, eq=False)
