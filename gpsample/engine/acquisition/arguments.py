@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from gpsample.core import InputError, unknown
 
@@ -15,13 +15,19 @@ OF_THE_STEP = ("best", "scale", "step")
 
 
 def names_of(criterion: Callable[..., Any]) -> list[str]:
-    """The parameters of `criterion` that a call can still give."""
+    """Return the parameters of `criterion` that a call can still give."""
     return [parameter.name for parameter in _open_parameters(criterion)]
 
 
 def default_of(criterion: Callable[..., Any], name: str) -> Any:
-    """The default of that parameter, or `inspect.Parameter.empty`."""
-    return next(each.default for each in _open_parameters(criterion) if each.name == name)
+    """Return the default of that parameter, or `inspect.Parameter.empty`."""
+    defaults = {parameter.name: parameter.default for parameter in _open_parameters(criterion)}
+    return defaults[name]
+
+
+def shape_or_type(value: Any) -> str:
+    """Return what a criterion gave, in the words of a message that refuses it."""
+    return str(list(value.shape)) if isinstance(value, Tensor) else type(value).__name__
 
 
 @dataclass(frozen=True)
@@ -40,11 +46,13 @@ class NamedCall:
     def of(
         cls, criterion: Callable[..., Any], supplied: Collection[str], usual: Collection[str]
     ) -> "NamedCall":
-        """Refuse a parameter that is not among the `supplied`, unless it has a default.
+        """Return the call of `criterion` with those of the `supplied` values that it names.
 
-        A criterion that takes `**kwargs` gets the `usual` names too.
+        Any other parameter is refused, unless it has a default. A criterion that takes `**kwargs`
+        gets the `usual` names too.
         """
-        names, by_position = list[str](), 0
+        names: list[str] = []
+        by_position = 0
         for parameter in _open_parameters(criterion):
             if parameter.kind is parameter.VAR_KEYWORD:
                 names += [name for name in usual if name not in names]
@@ -52,30 +60,32 @@ class NamedCall:
                 continue
             elif parameter.name in supplied:
                 names.append(parameter.name)
-                by_position += parameter.kind is parameter.POSITIONAL_ONLY
+                if parameter.kind is parameter.POSITIONAL_ONLY:
+                    by_position += 1
             elif parameter.default is parameter.empty:
                 error = unknown("argument of a criterion", parameter.name, supplied)
                 raise InputError(f"{error} Give it a default if it is an option of your own.")
         if not names:
             raise InputError(f"A criterion must name what it takes, such as {', '.join(usual)}.")
-        return cls(criterion, (*names,), by_position)
+        return cls(criterion, tuple(names), by_position)
 
     def __call__(self, *values: Any) -> Any:
-        """The criterion of these `values`, one for each of the `names`."""
-        pairs = [*zip(self.names, values, strict=True)]
-        return self.criterion(*values[: self.by_position], **dict(pairs[self.by_position :]))
+        """Return the criterion of these `values`, one for each of the `names`."""
+        split = self.by_position
+        by_keyword = dict(zip(self.names[split:], values[split:], strict=True))
+        return self.criterion(*values[:split], **by_keyword)
 
     def arguments(self, belief: Any, **given: Any) -> list[Any]:
-        """The value for each of the `names`: as `given`, or else the `belief`'s."""
+        """Return the value for each of the `names`: as `given`, or else the `belief`'s."""
         return [given[name] if name in given else getattr(belief, name) for name in self.names]
 
 
 def _open_parameters(criterion: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The parameters of `criterion`, but for those that a partial has given a value."""
     bound = criterion.keywords if isinstance(criterion, partial) else {}
+    function = criterion.forward if isinstance(criterion, nn.Module) else criterion
     try:
-        signature = inspect.signature(
-            criterion.forward if isinstance(criterion, nn.Module) else criterion
-        )
+        signature = inspect.signature(function)
     except ValueError:  # a built-in function may have none
         return []
     return [parameter for name, parameter in signature.parameters.items() if name not in bound]

@@ -15,6 +15,9 @@ from gpsample.engine.models.model import Model, Paths
 from gpsample_kernels import Stream, cached_with_graph, jittered_cholesky, lbfgsb, linalg, take_rows
 
 MOST_DRAWS = 2**20
+_MOST_PATHS = 4096  # and the most draws of the least value
+_BEST_KNOWN = 8  # points, which are among the likely minima
+_ROUNDING = 1e-7  # of a prediction, as a share of the prior's std
 
 
 class Belief(ABC):
@@ -79,7 +82,7 @@ class Belief(ABC):
     @cached_with_graph
     def noise_std(self) -> Tensor:
         """The noise [b, 1] in one result. It is never less than the model's rounding error."""
-        return self.marginal.noise_std[..., None].maximum(1e-7 * self._prior_std)
+        return self.marginal.noise_std[..., None].maximum(_ROUNDING * self._prior_std)
 
     @property
     def pending(self) -> Tensor:
@@ -89,116 +92,139 @@ class Belief(ABC):
     @cached_with_graph
     def likely_minima(self) -> Tensor:
         """Points [b, c, d] where the minimum may lie: the best known ones, and random ones."""
-        return torch.cat([self.leaders(8), self.draw_candidates()], -2)
+        return torch.cat([self.leaders(_BEST_KNOWN), self.draw_candidates()], -2)
 
     def inputs(self, x: Tensor) -> dict[str, Tensor]:
-        """Each input [b, m] of the points `x` [b, m, d] by name, in your units, differentiably.
+        """Return each input [b, m] of `x` [b, m, d] by name, in your units, differentiably.
 
         A choice is its option if that is a number, and otherwise its index.
         """
         return dict(zip(self.space.names, self.space.from_unit(x).unbind(-1), strict=True))
 
     def leaders(self, count: int, optimism: float = 0) -> Tensor:
-        """Up to `count` feasible known points [b, k, d], by their mean less so many stds."""
+        """Return the best `count` feasible known points [b, k, d], or all if there are fewer.
+
+        They are ranked by their mean less `optimism` stds. A seed with too few repeats its best.
+        """
         bonus = optimism * self.predict(self.known).std if optimism else 0
         bound, rows = (self.ranking - bonus).sort(stable=True)
         return take_rows(self.known, rows.where(bound.isfinite(), rows[:, :1])[:, :count])
 
     def predict(self, x: Tensor) -> Prediction:
-        """The mean and std [b, m] at `x` [b, m, d]."""
+        """Return the mean and std [b, m] of the loss at `x` [b, m, d]."""
         mean, std = self.marginal.moments(x)
         return Prediction(self.sign * mean, std)
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
-        """The covariance [b, m, k] between `x` and `other` [b, k, d], or itself."""
+        """Return the covariance [b, m, k] of `x` [b, m, d] with `other` [b, k, d], or itself."""
         return self.marginal.covariance(x, other)
 
     def covariance_with(self, points: Tensor) -> Callable[[Tensor], Tensor]:
-        """x ↦ cov(x, `points`) [b, m, k], which is quicker while `points` stay the same."""
+        """Return x ↦ cov(x, `points`) [b, m, k], which is quicker while `points` stay the same."""
         return self.marginal.covariance_with(points)
 
     def normal(self, count: int, size: int) -> Tensor:
-        """`count` quasi-random standard normal vectors [b, size, count]."""
+        """Return `count` quasi-random standard normal vectors [b, size, count]."""
         return self._once(self._normal, options.whole(count, "draws", most=MOST_DRAWS), size)
 
     def sample(self, x: Tensor, count: int) -> Tensor:
-        """`count` joint draws [s, ..., b, m] of the noise-free loss at `x` [..., b, m, d]."""
-        mean, factor = self._factorised(x)
+        """Return `count` joint draws [s, ..., b, m] of the true loss at `x` [..., b, m, d]."""
+        mean, factor = self._mean_and_factor(x)
         return mean + (factor @ self.normal(count, x.shape[-2])).movedim(-1, 0)
 
     def given_draws(
         self, points: Tensor, normal: Tensor
     ) -> tuple[Tensor, Callable[..., Prediction]]:
-        """Joint draws [s, b, k] at `points` [b, k, d] from `normal` [b, k, s], and what they imply.
+        """Return joint draws [s, b, k] at `points` [b, k, d], and the prediction given each.
 
         That is a function of `x` [b, m, d], which gives the means [s, b, m] and the std [b, m].
+
+        Args:
+            normal: The standard normal numbers [b, k, s] of which the draws are made.
         """
-        (mean, factor), covariance = self._factorised(points), self.covariance_with(points)
+        mean_at_points, factor = self._mean_and_factor(points)
+        covariance = self.covariance_with(points)
 
-        def implied(x: Tensor) -> Prediction:
+        def predict_given(x: Tensor) -> Prediction:
             loadings = linalg.solve_triangular(factor, covariance(x).mT, upper=False)
-            own, std = self.predict(x)
-            left = (1 - loadings.square().sum(-2) / std.square()).clamp_min(1e-12)
-            return Prediction(own + (normal.mT @ loadings).movedim(-2, 0), std * left.sqrt())
+            mean, std = self.predict(x)
+            unexplained = (1 - loadings.square().sum(-2) / std.square()).clamp_min(1e-12)
+            shift = (normal.mT @ loadings).movedim(-2, 0)
+            return Prediction(mean + shift, std * unexplained.sqrt())
 
-        return mean + (factor @ normal).movedim(-1, 0), implied
+        return mean_at_points + (factor @ normal).movedim(-1, 0), predict_given
 
     def paths(self, count: int) -> Paths:
-        """`count` whole functions, as one map from `x` [b, m, d] to [s, b, m]."""
-        return self._once(self._paths, options.whole(count, "paths", most=4096))
+        """Return `count` draws of the whole function, as one map from [b, m, d] to [s, b, m]."""
+        return self._once(self._paths, options.whole(count, "paths", most=_MOST_PATHS))
 
     def minima(self, count: int) -> tuple[Tensor, Tensor]:
-        """Where each of those `paths` is least [b, s, d], and its value there [b, s]."""
+        """Return where each of `count` `paths` is least [b, s, d], and its value there [b, s]."""
         return self._once(self._minima, count)
 
     def least_values(self, count: int) -> Tensor:
-        """`count` draws [b, s] of the minimum, with the `likely_minima` taken to be independent.
+        """Return `count` draws [b, s] of the minimum, taking the `likely_minima` as independent.
 
         That is the law to which Wang and Jegelka (2017) fit a Gumbel. It costs far less than paths.
         """
-        return self._once(self._least_values, options.whole(count, "draws", most=4096))
+        return self._once(self._least_values, options.whole(count, "draws", most=_MOST_PATHS))
 
     @cached_with_graph
     def minimiser(self) -> Tensor:
-        """Where the mean is least [b, 1, d]."""
-        return self._lowest(lambda x: self.predict(x).mean[None])
+        """The point [b, 1, d] where the mean is least."""
+        return self._minimisers(lambda x: self.predict(x).mean[None])
 
     def downhill(self, loss: Callable[[Tensor], Tensor], start: Tensor, steps: int = 12) -> Tensor:
-        """`start` [b, m, d] after some `steps` down a `loss` that maps such points to [b, m]."""
-        rows = start.flatten(0, 1)
+        """Return `start` [b, m, d] after some `steps` down a `loss` from such points to [b, m]."""
+        flat_start = start.flatten(0, 1)
 
-        def value(points: Tensor, entry: Tensor) -> Tensor:
-            losses = loss(rows.index_copy(0, entry, points).view_as(start)) / self.scale
-            return losses.flatten()[entry]
+        def loss_of_moving(points: Tensor, rows: Tensor) -> Tensor:
+            # The loss takes all the starts, though only those in `rows` are still moving.
+            x = flat_start.index_copy(0, rows, points).view_as(start)
+            return (loss(x) / self.scale).flatten()[rows]
 
-        cube, objective = (start.new_zeros(()), start.new_ones(())), lbfgsb.differentiate(value)
-        return lbfgsb.minimize(objective, start, *cube, rounds=steps, reach=0.1).x
+        objective = lbfgsb.differentiate(loss_of_moving)
+        low = start.new_zeros(())
+        high = start.new_ones(())
+        return lbfgsb.minimize(objective, start, low, high, rounds=steps, reach=0.1).x
 
     @cached_with_graph
     def _prior_std(self) -> Tensor:
-        return self.scale if (std := self.marginal.prior_std) is None else std[..., None]
+        """The model's std [b, 1] far from any sample, or else the `scale`."""
+        std = self.marginal.prior_std
+        return self.scale if std is None else std[..., None]
 
-    def _once(self, work: Callable[..., Any], *sizes: int) -> Any:
-        if (key := (work.__name__, *sizes)) not in self._results:
-            with torch.inference_mode(False), torch.enable_grad():  # as `kept` has it
-                self._results[key] = work(*sizes)
+    @cached_with_graph
+    def _results(self) -> dict[Any, Any]:
+        return {}
+
+    def _once(self, method: Callable[..., Any], *sizes: int) -> Any:
+        """`method(*sizes)`, computed once and with a graph, as `cached_with_graph` does."""
+        key = (method.__name__, *sizes)
+        if key not in self._results:
+            with torch.inference_mode(False), torch.enable_grad():
+                self._results[key] = method(*sizes)
         return self._results[key]
 
     def _normal(self, count: int, size: int) -> Tensor:
         uniform = Sobol(count).sample(size, self.stream.fork("normal"))
         return torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12)).mT
 
-    def _factorised(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, std), between = self.predict(x), self.covariance(x).tril(-1)
-        covariance = torch.diag_embed(std.square()) + between + between.mT
-        return mean, jittered_cholesky(covariance, 10 * self._prior_std[..., 0].square())[0]
+    def _mean_and_factor(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean [..., b, m] at `x`, and the Cholesky factor of the covariance there."""
+        mean, std = self.predict(x)
+        below_diagonal = self.covariance(x).tril(-1)
+        covariance = torch.diag_embed(std.square()) + below_diagonal + below_diagonal.mT
+        factor, _ = jittered_cholesky(covariance, 10 * self._prior_std[..., 0].square())
+        return mean, factor
 
     def _paths(self, count: int) -> Paths:
         paths = self.marginal.paths(self.likely_minima, self.stream.fork("paths"), count)
         return lambda x: self.sign * paths(x)
 
     def _minima(self, count: int) -> tuple[Tensor, Tensor]:
-        x = self._lowest(paths := self.paths(count))
+        paths = self.paths(count)
+        x = self._minimisers(paths)
         return x, paths(x).diagonal(dim1=0, dim2=2)
 
     def _least_values(self, count: int) -> Tensor:
@@ -206,13 +232,9 @@ class Belief(ABC):
         normal = self.stream.fork("least").normal(count, mean.shape[-1])
         return torch.addcmul(mean[:, None], std[:, None], normal).amin(-1).minimum(self.best)
 
-    def _lowest(self, functions: Paths) -> Tensor:
+    def _minimisers(self, functions: Paths) -> Tensor:
         """Where [b, s, d] each of s functions is least: the best candidate, moved downhill."""
         start = take_rows(self.likely_minima, functions(self.likely_minima).argmin(-1).T)
         if not self.free:
             return start
         return self.downhill(lambda x: functions(x).diagonal(dim1=0, dim2=2), start)
-
-    @cached_with_graph
-    def _results(self) -> dict[Any, Any]:
-        return {}

@@ -11,22 +11,26 @@ from gpsample_kernels.autodiff import backward_through, tracked, transformed
 _ENDLESS = 1e100  # stands in for an infinite z, and can still be squared
 LEAST_STD = 1e-50
 _TAIL = 30.0  # stds, beyond which asymptotic series are exact to rounding
+_CANCELS = 1e3  # stds, beyond which 1 − |z|·Φ(−|z|)/φ(z) has lost its digits
 
 
 def standardise(gap: Tensor, std: Tensor) -> Tensor:
-    """z = gap/σ, finite in value and gradient where the gap is infinite or σ is 0."""
+    """Return z = gap/σ, finite in value and gradient where the gap is infinite or σ is 0."""
     finite = gap.isfinite()
     z = gap.where(finite, 0) / std.clamp_min(LEAST_STD)
     return z.where(finite, gap.detach()).clamp(-_ENDLESS, _ENDLESS)
 
 
 def mills_ratio(z: Tensor) -> Tensor:
-    """Φ(z)/φ(z)."""
+    """Return Φ(z)/φ(z)."""
     return math.sqrt(math.pi / 2) * torch.special.erfcx(z * -math.sqrt(0.5))
 
 
 class _LogCdf(torch.autograd.Function):
-    """torch's own derivative subtracts two numbers of size z², and overflows beyond z = −1e9."""
+    """log Φ(z), with its slope from Mills' ratio.
+
+    torch's own derivative subtracts two numbers of size z², and overflows beyond z = −1e9.
+    """
 
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
@@ -37,16 +41,17 @@ class _LogCdf(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Tensor | None:
         if torch.is_grad_enabled():
             return backward_through(_plain_log_cdf, ctx.saved_tensors, grad)[0]
-        return grad / mills_ratio(*ctx.saved_tensors)
+        (z,) = ctx.saved_tensors
+        return grad / mills_ratio(z)
 
 
 def log_cdf(z: Tensor) -> Tensor:
-    """log Φ(z)."""
+    """Return log Φ(z)."""
     return _plain_log_cdf(z) if transformed() else _LogCdf.apply(z)
 
 
 def log_between(low: Tensor, high: Tensor) -> Tensor:
-    """log(Φ(high) − Φ(low)), for low < high."""
+    """Return log(Φ(high) − Φ(low)), for low < high."""
     # Mirror the interval into the lower tail, where Φ keeps its digits.
     upper = log_cdf(high.minimum(-low))
     lower = log_cdf(low.minimum(-high))
@@ -59,31 +64,34 @@ class _LogWithin(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
         ctx.save_for_backward(mean, std, low, high)
-        gaps = torch.stack(torch.broadcast_tensors(high - mean, mean - low, std)[:2])
-        z = gaps.div_(std := std.clamp_min(LEAST_STD)).clamp_(-_ENDLESS, _ENDLESS)
+        to_high, to_low, _ = torch.broadcast_tensors(high - mean, mean - low, std)
+        std = std.clamp_min(LEAST_STD)
+        z = torch.stack([to_high, to_low]).div_(std).clamp_(-_ENDLESS, _ENDLESS)
         # Mirror the interval into the lower tail, where Φ keeps its digits.
         ends = torch.stack([z.amin(0), z.amax(0).neg_()])
-        upper, lower = torch.special.log_ndtr(ends)
-        ratio = (lower - upper).clamp_max_(-1e-300)
-        share = ratio.expm1().neg_()
-        ctx.kept = z, ends, ratio, std, share
-        return upper + share.log()
+        log_upper, log_lower = torch.special.log_ndtr(ends)
+        log_ratio = (log_lower - log_upper).clamp_max_(-1e-300)
+        share = log_ratio.expm1().neg_()  # of the upper end's Φ that lies within the interval
+        ctx.intermediates = (z, ends, log_ratio, std, share)
+        return log_upper + share.log()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            return (*backward_through(_plain_log_within, ctx.saved_tensors, grad),)
-        z, ends, ratio, std, share = ctx.kept
+            return tuple(backward_through(_plain_log_within, ctx.saved_tensors, grad))
+        z, ends, log_ratio, std, share = ctx.intermediates
         near, far = (grad / share / std).unsqueeze(0) / mills_ratio(ends)
-        far = far * ratio.exp()
+        far = far * log_ratio.exp()
         by_mean = (near - far) * (z[0] - z[1]).sign()
-        return by_mean, (far * ends[1]).addcmul_(near, ends[0], value=-1), None, None
+        by_std = (far * ends[1]).addcmul_(near, ends[0], value=-1)
+        return by_mean, by_std, None, None
 
 
 def log_within(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """log P(low ≤ Y ≤ high) for a normal Y. The arguments broadcast; a limit may be infinite."""
-    plain = tracked(low, high) or not (isinstance(low, Tensor) and isinstance(high, Tensor))
-    return (_plain_log_within if plain else _LogWithin.apply)(mean, std, low, high)
+    """Return log P(low ≤ Y ≤ high) for a normal Y. All broadcast, and a limit may be infinite."""
+    if tracked(low, high) or not (isinstance(low, Tensor) and isinstance(high, Tensor)):
+        return _plain_log_within(mean, std, low, high)
+    return _LogWithin.apply(mean, std, low, high)
 
 
 def _plain_log_within(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -95,31 +103,35 @@ class _LogExcess(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
-        size, square = z.abs(), z.square()
+        size = z.abs()
+        square = z.square()
+        positive = z > 0
         ratio = mills_ratio(-size)
         # The bracket cancels far out, where its series takes over.
-        bracket = (1 - size * ratio).where(size < 1e3, (square + 3).reciprocal())
+        bracket = (1 - size * ratio).where(size < _CANCELS, (square + 3).reciprocal())
         log_density = square.mul_(-0.5).sub_(0.5 * math.log(2 * math.pi))
-        density, above = log_density.clamp_min(-700).exp_(), z > 0  # underflow is slow
-        excess = z.addcmul(density, bracket)
+        density = log_density.clamp_min(-700).exp_()  # underflow is slow
+        excess = z.addcmul(density, bracket)  # h(z), where z is positive
         if ctx.needs_input_grad[0]:
-            ctx.save_for_backward(z, ((1 - density * ratio) / excess).where(above, ratio / bracket))
-        return excess.where(above, bracket).log_().add_(log_density.masked_fill_(above, 0))
+            slope = ((1 - density * ratio) / excess).where(positive, ratio / bracket)
+            ctx.save_for_backward(z, slope)
+        return excess.where(positive, bracket).log_().add_(log_density.masked_fill_(positive, 0))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor | None:
         z, slope = ctx.saved_tensors
-        again = torch.is_grad_enabled()
-        return backward_through(_plain_log_excess, [z], grad)[0] if again else grad * slope
+        if torch.is_grad_enabled():
+            return backward_through(_plain_log_excess, [z], grad)[0]
+        return grad * slope
 
 
 def log_excess(z: Tensor) -> Tensor:
-    """log E[max(0, z + N)] for a standard normal N."""
+    """Return log E[max(0, z + N)] for a standard normal N."""
     return _plain_log_excess(z) if transformed() else _LogExcess.apply(z)
 
 
 def log_partial_moment(z: Tensor, g: float) -> Tensor:
-    """log E[max(0, z + N)ᵍ], for any g ≥ 0 and z.
+    """Return log E[max(0, z + N)ᵍ], for any g ≥ 0 and z.
 
     The usual recursion in g cancels for z ≪ 0. This integrates tᵍ·φ(t − z) over ln t instead, by
     the trapezoid rule about the integrand's one peak: a sum of positive terms, good to 1e-9.
@@ -137,7 +149,8 @@ def log_partial_moment(z: Tensor, g: float) -> Tensor:
 
 def _plain_log_cdf(z: Tensor) -> Tensor:
     """log Φ(z), for its higher derivatives. Each branch is kept within its own range."""
-    far, below = z.clamp_max(-_TAIL), z.clamp(-2 * _TAIL, 1)
+    far = z.clamp_max(-_TAIL)
+    below = z.clamp(-2 * _TAIL, 1)
     tail = _log_density(far) - (-far).log() + _series(far, (1, -1, 3, -15, 105, -945)).log()
     lower = _log_density(below) + mills_ratio(below).log()
     upper = (-0.5 * torch.erfc(z.clamp(0, _TAIL) * math.sqrt(0.5))).log1p()
@@ -146,7 +159,9 @@ def _plain_log_cdf(z: Tensor) -> Tensor:
 
 def _plain_log_excess(z: Tensor) -> Tensor:
     """log(φ + zΦ), for its higher derivatives."""
-    far, below, above = z.clamp_max(-_TAIL), z.clamp(-2 * _TAIL, 0), z.clamp_min(-2)
+    far = z.clamp_max(-_TAIL)
+    below = z.clamp(-2 * _TAIL, 0)
+    above = z.clamp_min(-2)
     series = _series(far, (1, -3, 15, -105, 945, -10395))
     tail = _log_density(far) - 2 * (-far).log() + series.log()
     lower = _log_density(below) + (below * mills_ratio(below)).log1p()
@@ -161,7 +176,8 @@ def _log_density(z: Tensor) -> Tensor:
 
 def _series(z: Tensor, coefficients: tuple[int, ...]) -> Tensor:
     """The polynomial in 1/z² with these `coefficients`, from the constant up."""
-    total, step = torch.zeros_like(z), z.reciprocal().square()
+    total = torch.zeros_like(z)
+    inverse_square = z.reciprocal().square()
     for coefficient in reversed(coefficients):
-        total = total * step + coefficient
+        total = total * inverse_square + coefficient
     return total

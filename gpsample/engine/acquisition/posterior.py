@@ -14,6 +14,8 @@ from gpsample.engine.gp.model import KrigingModel, require_kriging
 from gpsample.engine.models.model import Model
 from gpsample_kernels import Stream
 
+_CANDIDATES = 1024  # random points, among which a lone model's minimum is looked for
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Belief):
@@ -21,8 +23,6 @@ class Posterior(Belief):
 
     Attributes:
         feasible: [b, l], true for those that count as the best; all of them, while none does.
-        before: The belief before the pending points were given their predicted outputs, if any.
-        given_space: The inputs, unless they are those of a plain unit cube.
     """
 
     model: Model
@@ -34,35 +34,53 @@ class Posterior(Belief):
     sign: int = 1
     step: int = 0
     free: bool = True
-    before: "Posterior | None" = None
-    given_space: Cube | None = None
+    _observed: "Posterior | None" = None  # the belief from the samples alone, if points are pending
+    _space: Cube | None = None  # the inputs, unless they are those of a plain unit cube
 
     @classmethod
     def of(cls, model: KrigingModel, seed: int = 0) -> "Posterior":
-        """The posterior of a `model` of the unit cube, such as a study's, for a trial."""
+        """Return the posterior of a `model` of the unit cube, such as a study's, for a trial."""
         require_kriging(model)
         if len(model.batch_shape) > 1:
             raise InputError(f"A Posterior is of one Kriging model, or a list [b], not {model!r}.")
         space = model.space
         model = replace(model.latent, space=None, home=None)
-        model = model if model.batch_shape else model[None]
+        if not model.batch_shape:
+            model = model[None]
         known = model.samples.x.expand(*model.batch_shape, -1, -1)
         stream = Stream.from_seeds(torch.full(model.batch_shape, seed, device=known.device))
-        loss, anywhere = model.predict_mean(known), partial(stream.uniform, 1024, known.shape[-1])
         return cls(
-            model, known, loss, model.results.isfinite(), stream, anywhere, given_space=space
+            model=model,
+            known=known,
+            loss=model.predict_mean(known),
+            feasible=model.results.isfinite(),
+            stream=stream,
+            draw_candidates=partial(stream.uniform, _CANDIDATES, known.shape[-1]),
+            _space=space,
         )
 
     @classmethod
     def showing(cls, belief: Belief) -> "Posterior":
-        """The front of any `belief`."""
+        """Return any `belief` as a criterion gets it, with the model of the goal's output alone."""
 
-        def front(own: Belief, before: Posterior | None = None) -> Posterior:
-            known = own.known, own.loss, own.ranking.isfinite(), own.stream
-            shared = belief.draw_candidates, belief.sign, belief.step, belief.free
-            return cls(own.marginal, *known, *shared, before, belief.space)
+        def posterior_of(source: Belief, observed: Posterior | None) -> Posterior:
+            return cls(
+                model=source.marginal,
+                known=source.known,
+                loss=source.loss,
+                feasible=source.ranking.isfinite(),
+                stream=source.stream,
+                draw_candidates=belief.draw_candidates,
+                sign=belief.sign,
+                step=belief.step,
+                free=belief.free,
+                _observed=observed,
+                _space=belief.space,
+            )
 
-        return front(belief, None if belief.observed is belief else front(belief.observed))
+        if belief.observed is belief:
+            return posterior_of(belief, observed=None)
+        return posterior_of(belief, observed=posterior_of(belief.observed, observed=None))
 
     @property
     def marginal(self) -> Model:
@@ -72,12 +90,12 @@ class Posterior(Belief):
     @property
     def space(self) -> Cube:  # type: ignore[override]
         """The inputs whose unit cube it is of."""
-        return self.given_space or UnitCube(self.known.shape[-1])
+        return self._space or UnitCube(self.known.shape[-1])
 
     @property
     def observed(self) -> "Posterior":
         """The belief from the samples alone."""
-        return self.before or self
+        return self._observed or self
 
     @property
     def candidates(self) -> Tensor:
@@ -85,12 +103,12 @@ class Posterior(Belief):
         return self.likely_minima
 
     def condition(self, x: Tensor, y: Tensor) -> "Posterior":
-        """The belief after the losses `y` [..., b, q] have been seen at `x` [..., b, q, d].
+        """Return the belief after the losses `y` [..., b, q] are seen at `x` [..., b, q, d].
 
-        Leading dimensions are alternatives, and lead in all that it then predicts.
+        Leading dimensions are alternatives, and come first in all that it then predicts.
         """
         model = self.model.condition(x, self.sign * y)
         known = torch.cat([part.expand(*model.batch_shape, -1, -1) for part in (self.known, x)], -2)
         feasible = torch.nn.functional.pad(self.feasible, (0, x.shape[-2]), value=True)
         loss = self.sign * model.moments(known).mean
-        return replace(self, model=model, known=known, loss=loss, feasible=feasible, before=None)
+        return replace(self, model=model, known=known, loss=loss, feasible=feasible, _observed=None)

@@ -16,6 +16,9 @@ from gpsample_kernels.distances import squared_distances, take_rows
 _MOST_POINTS = 1_000_000
 _SOBOL_BITS = 30
 _STAR_STEP = 0.15  # of each range
+_GROUP = 24  # points, among which a round of a hypercube's improvement swaps
+_ROUNDS_PER_POINT = 8
+_MOST_ROUNDS = 1000
 
 
 class Design(Settings, ABC):
@@ -23,7 +26,7 @@ class Design(Settings, ABC):
 
     @abstractmethod
     def sample(self, dim: int, stream: Stream) -> Tensor:
-        """The design in `dim` dimensions, as [..., n, dim]: one for each entry of `stream`."""
+        """Return the design in `dim` dimensions, as [..., n, dim]: one for each of the seeds."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class LatinHypercube(Design):
         options.whole(self.n, "n", most=_MOST_POINTS)
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
-        """The hypercube [..., n, dim], followed by the corners if they were asked for."""
+        """Return the hypercube [..., n, dim], followed by the corners if they were asked for."""
         cells = stream.fork("cells").bits(dim, self.n).argsort(dim=-1, stable=True).mT.double()
         if not self.corners:
             # One offset per input keeps every distance, and makes seeds differ even where
@@ -62,7 +65,7 @@ class Sobol(Design):
         options.whole(self.n, "n", most=_MOST_POINTS)
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
-        """The points [..., n, dim]."""
+        """Return the points [..., n, dim]."""
         with CPU:
             points = torch.quasirandom.SobolEngine(dim).draw(self.n, dtype=torch.float64)
         digits = (points * 2**_SOBOL_BITS).to(stream.key)
@@ -77,7 +80,7 @@ class Grid(Design):
     levels: Several
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
-        """The points [..., levelsᵈ, dim], the same for every seed."""
+        """Return the points [..., levelsᵈ, dim], the same for every seed."""
         if self.levels**dim > _MOST_POINTS:
             raise InputError(
                 f"A grid of {self.levels} levels in {dim} inputs has over {_MOST_POINTS:,} points; "
@@ -95,7 +98,7 @@ class Star(Design):
     n: int
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
-        """The points [..., n, dim]. Each seed steps to sides of its own."""
+        """Return the points [..., n, dim]. Each seed steps to sides of its own."""
         steps = torch.diag_embed(_STAR_STEP * stream.fork("sides").normal(dim).sign())
         star = 0.5 + torch.nn.functional.pad(steps, (0, 0, 1, 0))
         return torch.cat([star, Sobol(self.n).sample(dim, stream)], -2)[..., : self.n, :]
@@ -128,23 +131,26 @@ def _spread_out(points: Tensor, n: int, stream: Stream) -> Tensor:
     total, dim = points.shape[-2:]
     if n < 2 or dim < 2:
         return points
-    size, rounds = min(n, 24), min(8 * n, 1000)
+    size = min(n, _GROUP)
+    rounds = min(_ROUNDS_PER_POINT * n, _MOST_ROUNDS)
     draws = stream.fork("swaps").bits(rounds, size + 1)
     # Mirror images tie exactly; a fixed slight preference settles that the same way everywhere.
     preference = 1 + 1e-9 * torch.arange(size, dtype=points.dtype, device=points.device)
-    everyone = torch.arange(total, device=points.device)
+    all_rows = torch.arange(total, device=points.device)
     points = points.clone()
 
     def crowding(squared: Tensor, skip: Tensor) -> Tensor:
+        """Σ distance⁻¹⁶ over the last dimension of the `squared` distances."""
         return squared.reciprocal().square_().square_().square_().masked_fill_(skip, 0).sum(-1)
 
     for draw in draws.unbind(-2):
         group = draw[..., 1:] % n
         column = (draw[..., :1, None] % dim).expand(*points.shape[:-1], 1)
         to_all = squared_distances(take_rows(points, group), points)
-        itself = group[..., None] == everyone
+        itself = group[..., None] == all_rows
         worst = (crowding(to_all, itself) * preference).argmax(-1, keepdim=True)
 
+        # A swap in one column changes the squared distances of both points by the same `shift`.
         values = points.gather(-1, column)[..., 0]
         gaps = (values.gather(-1, group)[..., None] - values[..., None, :]).square()
         shift = gaps - take_rows(gaps, worst)

@@ -8,63 +8,80 @@ from torch import Tensor
 
 from gpsample.core import figure, options
 
-# How many times the range of the other results a penalty lies beyond them: one that comes back
-# exactly the same, and one that does not.
-_REPEATED, _ALONE = 10, 1000
-_FEWEST_OTHERS, _FIRST = 3, 10
-LEFT_OUT, KEPT = "so those runs are in no answer for now", "and counts as data"
+# How many times the range of the other results a penalty lies beyond them.
+_GAP_IF_REPEATED = 10  # where it comes back exactly the same
+_GAP_IF_ALONE = 1000
+_FEWEST_OTHERS = 3  # steps between distinct values, up to and across such a gap
+_EARLY_RESULTS = 10  # which are taken to come before a search has converged
+_FEWEST_VALUES = 6  # distinct ones, among which a code can stand out
+_FEWEST_REPEATS = 3  # of a code
+
+# What becomes of the runs with a suspected code, in the words of the warning.
+LEFT_OUT = "so those runs are in no answer for now"
+KEPT = "and counts as data"
 
 
 def penalties(loss: Tensor) -> Tensor:
-    """[..., n], true for the values of `loss` that stand far above all the others. NaN is no value.
+    """Return [..., n], true for the values of `loss` that stand far above all the others.
 
-    A search that has converged leaves such a gap too, below everything that it started from. So
-    values that differ count only if at least half of the first few results lie under the gap.
+    NaN is no value. A search that has converged leaves such a gap too, below everything that it
+    started from. So values that differ count only if at least half of the first few results lie
+    under the gap.
     """
-    n, known = loss.shape[-1], ~loss.isnan()
-    if n <= _FEWEST_OTHERS:
+    known = ~loss.isnan()
+    if loss.shape[-1] <= _FEWEST_OTHERS:
         return torch.zeros_like(known)
+
+    # From here on, the last dimension runs over the n − 1 gaps between the sorted values.
     values, order = loss.nan_to_num(math.inf).sort(dim=-1, stable=True)
-    below, above = values[..., :-1], values[..., 1:]
-    ratio = ((above - below) / (below - values[..., :1])).nan_to_num(0, 0)
+    below = values[..., :-1]
+    above = values[..., 1:]
+    relative_gap = ((above - below) / (below - values[..., :1])).nan_to_num(0, 0)
     distinct = (above > below).cumsum(-1)
+
     highest = loss.nan_to_num(-math.inf).amax(-1, keepdim=True)
     repeated = (above == highest) & ((loss == highest).sum(-1, keepdim=True) > 1)
-    early = known & (known.cumsum(-1) <= _FIRST)
-    settled = 2 * early.gather(-1, order).cumsum(-1)[..., :-1] >= early.sum(-1, keepdim=True)
-    gap = (repeated & (ratio > _REPEATED)) | (settled & (ratio > _ALONE))
-    gap &= (distinct >= _FEWEST_OTHERS) & (above < math.inf)
-    return loss >= above.where(gap, math.inf).amin(-1, keepdim=True)
+    early = known & (known.cumsum(-1) <= _EARLY_RESULTS)
+    early_below = early.gather(-1, order).cumsum(-1)[..., :-1]
+    started_below = 2 * early_below >= early.sum(-1, keepdim=True)
+
+    separates = repeated & (relative_gap > _GAP_IF_REPEATED)
+    separates |= started_below & (relative_gap > _GAP_IF_ALONE)
+    separates &= (distinct >= _FEWEST_OTHERS) & (above < math.inf)
+    return loss >= above.where(separates, math.inf).amin(-1, keepdim=True)
 
 
 def beyond(y: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """[..., n], true for the penalties among `y` on the bad side of the limits [..., 1].
+    """Return [..., n], true for the penalties among `y` on the bad side of the limits [..., 1].
 
     (−∞, −∞) stands for minimising, and (∞, ∞) for maximising.
     """
-    above, below = penalties(torch.stack([y, -y]))
-    return (above & (y > high)) | (below & (y < low))
+    far_above, far_below = penalties(torch.stack([y, -y]))
+    return (far_above & (y > high)) | (far_below & (y < low))
 
 
 def suspected_code(y: Tensor) -> float | None:
-    """A value that `y` [n] holds again and again, well apart from all its others, if there is one.
+    """Return a value that `y` [n] holds again and again, well apart from its others; or None.
 
     Zero is never suspected, as it is so often a true score. Nor is one of several levels.
     """
     values, counts = y[y.isfinite()].unique(return_counts=True)
-    if len(values) < 6 or 2 * (len(values) - 1) < counts.sum() - counts.max():
+    if len(values) < _FEWEST_VALUES:
         return None
-    for end, rest in (0, values[1:]), (-1, values[:-1]):
-        code, gap = values[end].item(), (rest - values[end]).abs().min()
-        apart = gap > 0.5 * (rest[-1] - rest[0]) or code < 0 <= rest[0]
-        commonest = counts[end] > counts[(values != code) & (values != 0)].max()
-        if counts[end] >= 3 and code != 0 and apart and commonest:
+    if counts.sum() - counts.max() > 2 * (len(values) - 1):  # the others repeat too, as levels do
+        return None
+    for end, others in (0, values[1:]), (-1, values[:-1]):
+        code = values[end].item()
+        gap = (others - values[end]).abs().min()
+        is_apart = gap > 0.5 * (others[-1] - others[0]) or code < 0 <= others[0]
+        is_commonest = counts[end] > counts[(values != code) & (values != 0)].max()
+        if counts[end] >= _FEWEST_REPEATS and code != 0 and is_apart and is_commonest:
             return code
     return None
 
 
 def code_warning(name: str, code: float, count: int, fate: str = LEFT_OUT) -> str:
-    """What to tell the user of a suspected code."""
+    """Return what to tell the user of a suspected code."""
     value = figure(code)
     return (
         f"{name} is exactly {value} in {count} results, well apart from the others, {fate}. If "
@@ -74,7 +91,7 @@ def code_warning(name: str, code: float, count: int, fate: str = LEFT_OUT) -> st
 
 
 def read_codes(failed: float | Iterable[float] | None) -> tuple[float, ...]:
-    """The user's failure codes: one number, or several. They are empty if nothing was said.
+    """Return the user's failure codes, given as one number or several; none if nothing was said.
 
     To say that no number is a code gives NaN alone, which no result equals.
     """
@@ -86,5 +103,5 @@ def read_codes(failed: float | Iterable[float] | None) -> tuple[float, ...]:
 
 
 def is_code(value: float, codes: Iterable[float]) -> bool:
-    """Whether `value` is one of the `codes`, if only after rounding to single precision."""
+    """Return whether `value` is one of the `codes`, if only after rounding to single precision."""
     return any(math.isclose(value, code, rel_tol=1e-7) for code in codes)

@@ -7,16 +7,16 @@ _FEWEST_CLOSE = 4  # runs; fewer may lie that close together by chance
 
 
 def extent_of(x: Tensor) -> Tensor:
-    """How far [..., a] the points `x` [..., n, a] reach along each axis."""
+    """Return how far [..., a] the points `x` [..., n, a] reach along each axis."""
     return x.amax(-2) - x.amin(-2)
 
 
 def unmoved(extent: Tensor, widths: Tensor, count: Tensor | int) -> Tensor:
-    """[..., a], true where `count` runs of this `extent` have held an axis of these `widths`."""
+    """Return [..., a], true where `count` runs of this `extent` held an axis of these `widths`."""
     return (extent <= BARELY * widths * (count >= _FEWEST_CLOSE)) & (count > 1)
 
 
 def unmoved_axes(x: Tensor, widths: Tensor) -> Tensor:
-    """[..., a], true for the axes that the runs `x` [..., n, a] have held or barely moved."""
+    """Return [..., a], true for the axes that the runs `x` [..., n, a] held or barely moved."""
     count = x.shape[-2]
     return unmoved(extent_of(x) if count else x.sum(-2), widths, count)

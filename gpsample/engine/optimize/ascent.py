@@ -5,7 +5,8 @@ them. Newton steps then put each point just inside those, so that a corner is hi
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from gpsample_kernels.transfers import constant
 _NEWTON_STEPS = 3
 _INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance
 _REACH = 0.2  # the longest step
+_LATER_REACH = 0.03  # the same under constraints, once the first climb has come near them
+_MEMORY = 8  # steps from which L-BFGS learns the curvature
 
 
 class SearchBudget(NamedTuple):
@@ -24,7 +27,7 @@ class SearchBudget(NamedTuple):
 
     rounds: int = 40  # evaluations of each climb; 0 only scores the candidates
     tolerance: float = 1e-4  # the gain, in scaled score, at which a climb ends
-    race: bool = True  # whether to give up a climb that cannot catch the leader
+    race: bool = True  # whether to give up a climb that cannot catch up with the best
     reach: float = _REACH
     box: tuple[Tensor, Tensor] | None = None  # corners [b, 1, d], in place of the cube's
     frozen: Tensor | None = None  # [d], true for the axes along which nothing moves
@@ -32,7 +35,8 @@ class SearchBudget(NamedTuple):
     later_rounds: int = 15  # evaluations of each of those climbs but the first
 
 
-FULL, LOOK = SearchBudget(), SearchBudget(0)
+FULL = SearchBudget()
+LOOK = SearchBudget(rounds=0)  # scores the candidates, and climbs from none
 
 
 class Evaluation(NamedTuple):
@@ -53,12 +57,28 @@ class Maxima(NamedTuple):
     violation: Tensor  # [b, m]: the sum of the scaled positive excesses
 
     def best(self, eligible: Tensor | None = None) -> Tensor:
-        """The index [b, 1] of the best `eligible` [b, m] point: by breach first, then by score."""
+        """Return the index [b, 1] of the best `eligible` [b, m] point.
+
+        That is the one with the highest score among those with the least violation.
+        """
         violation = self.violation.clamp_max(1e300)
-        violation = violation if eligible is None else violation.where(eligible, torch.inf)
+        if eligible is not None:
+            violation = violation.where(eligible, torch.inf)
         least = violation == violation.amin(-1, keepdim=True)
-        score = self.score.nan_to_num(-1e300, 1e300, -1e300)
+        score = self.score.nan_to_num(nan=-1e300, posinf=1e300, neginf=-1e300)
         return score.masked_fill(~least, -torch.inf).argmax(-1, keepdim=True)
+
+    def first(self, count: int) -> "Maxima":
+        """Return the first `count` points. The points that have climbed come first."""
+        return Maxima(self.x[:, :count], self.score[:, :count], self.violation[:, :count])
+
+    def followed_by(self, other: "Maxima") -> "Maxima":
+        """Return these points, and then the `other` ones."""
+        return Maxima(
+            x=torch.cat([self.x, other.x], 1),
+            score=torch.cat([self.score, other.score], 1),
+            violation=torch.cat([self.violation, other.violation], 1),
+        )
 
 
 def maximise(
@@ -69,51 +89,65 @@ def maximise(
 ) -> Maxima:
     """Score `candidates` [b, s, g, d], and climb from the best in each of the s groups.
 
-    The result holds the climbed points first, then all the candidates.
+    It returns the s points that climbed, and then all the candidates.
+
+    Args:
+        logarithmic: Whether the score is a logarithm, for all seeds or for each [b].
     """
-    groups, flat = candidates.shape[1:3], candidates.flatten(1, 2)
-    score, excess = evaluate(flat)
-    scale = usual_size(excess)
-    raw = Maxima(flat, score, total_violation(excess / scale))
+    points = candidates.flatten(1, 2)
+    score, excess = evaluate(points)
+    excess_scale = usual_size(excess)
+    raw = Maxima(points, score, total_violation(excess / excess_scale))
     if budget.rounds == 0:
         return raw
-    chosen = Maxima(candidates, *(field.unflatten(1, groups) for field in raw[1:])).best()
-    x = take_rows(candidates, chosen)[:, :, 0]
+    groups = candidates.shape[1:3]
+    grouped = Maxima(candidates, score.unflatten(1, groups), raw.violation.unflatten(1, groups))
+    starts = take_rows(candidates, grouped.best())[:, :, 0]
 
-    # Scores count from the best candidate, in units of its lead over the top quarter. Their asinh
-    # has the same maxima, and tames the tails of a logarithm, which fall like −z².
+    # Scores count from the best candidate. Their asinh has the same maxima, and tames the tails of
+    # a logarithm, which fall like −z².
     top = score.gather(-1, raw.best())
-    quartile = kth_least(score.nan_to_num(-torch.inf), 3 * (score.shape[-1] - 1) // 4 + 1, True)
-    lead = (top - quartile).abs()
-    unit = lead.masked_fill(((lead[:, 0] > 1) & logarithmic)[:, None], 1)
-    unit = unit.where((unit > 0) & (unit < torch.inf), 1)
+    unit = _score_unit(score, top, logarithmic)
+
+    def loss(x: Tensor) -> Tensor:
+        return ((top - evaluate(x).score) / unit).asinh()
 
     def scaled(x: Tensor) -> Evaluation:
         score, excess = evaluate(x)
-        return Evaluation(((score - top) / unit).asinh(), excess / scale)
+        return Evaluation(((score - top) / unit).asinh(), excess / excess_scale)
 
     # A limit that never binds changes nothing, so one seed's failed run cannot affect another seed.
     if excess.shape[-1] == 0:
-        x = _descend(lambda x: ((top - evaluate(x).score) / unit).asinh(), x, budget)
+        x = _descend(loss, starts, budget)
     else:
-        x = _climb_within(scaled, x, budget, excess.shape[-1])
+        x = _climb_within(scaled, starts, budget, count=excess.shape[-1])
     score, excess = evaluate(x)
-    climbed = x, score, total_violation(excess / scale)
-    return Maxima(*(torch.cat(pair, 1) for pair in zip(climbed, raw, strict=True)))
+    return Maxima(x, score, total_violation(excess / excess_scale)).followed_by(raw)
 
 
 def usual_size(excess: Tensor) -> Tensor:
-    """A scale [b, 1, c] for each constraint, from its `excess` [b, m, c] at some points."""
+    """Return a scale [b, 1, c] for each constraint, from its `excess` [b, m, c] at some points."""
     if excess.shape[-1] == 0:
         return excess[:, :1]
     return median(excess.abs(), -2, True).nan_to_num(1).clamp_min(1e-150)
 
 
 def total_violation(excess: Tensor) -> Tensor:
-    """The sum [b, m] of the positive parts of a scaled `excess`; infinite if one is unknown."""
+    """Return the sum [b, m] of the positive parts of a scaled `excess`; infinite if one is NaN."""
     if excess.shape[-1] == 0:
         return excess.sum(-1)
     return excess.relu().sum(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def _score_unit(score: Tensor, top: Tensor, logarithmic: Tensor | bool) -> Tensor:
+    """A scale [b, 1] for gains: from the upper quartile of `score` [b, m] to the `top` one.
+
+    For a logarithm it is at most 1.
+    """
+    rank = 3 * (score.shape[-1] - 1) // 4 + 1
+    unit = (top - kth_least(score.nan_to_num(-torch.inf), rank, True)).abs()
+    unit = unit.masked_fill(((unit[:, 0] > 1) & logarithmic)[:, None], 1)
+    return unit.where((unit > 0) & (unit < torch.inf), 1)
 
 
 def _descend(
@@ -124,25 +158,33 @@ def _descend(
 ) -> Tensor:
     """Minimise `loss`, which maps [b, s, d] to [b, s], from the starts that are `moving`."""
 
-    def values(points: Tensor, _: Tensor) -> Tensor:
-        return loss(points.view(shape)).flatten()
+    def flat_loss(points: Tensor, _: Tensor) -> Tensor:
+        return loss(points.view(start.shape)).flatten()
 
-    shape = start.shape
-    bounds = budget.box or (constant(0, start), constant(1, start))
+    low, high = budget.box or (constant(0, start), constant(1, start))
     if budget.frozen is not None:
         moving = ~budget.frozen if moving is None else moving & ~budget.frozen
     if moving is not None:
-        bounds = bounds[0].where(moving, start), bounds[1].where(moving, start)
-    limits: dict[str, Any] = {"tolerance": budget.tolerance, "rounds": budget.rounds, "memory": 8}
-    limits |= {"race": 0.0 if budget.race else None, "reach": budget.reach}
-    # Finished starts keep their slots, since each seed's points must meet that seed's model.
-    return lbfgsb.minimize(lbfgsb.differentiate(values), start, *bounds, sparse=False, **limits).x
+        low = low.where(moving, start)
+        high = high.where(moving, start)
+    return lbfgsb.minimize(
+        lbfgsb.differentiate(flat_loss),
+        start,
+        low,
+        high,
+        sparse=False,  # finished starts keep their slots, as a seed's points must meet its model
+        tolerance=budget.tolerance,
+        rounds=budget.rounds,
+        memory=_MEMORY,
+        race=0.0 if budget.race else None,
+        reach=budget.reach,
+    ).x
 
 
 def with_jacobian(
     function: Callable[[Tensor], Tensor], x: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """The c = `count` values [b, s, c] of `function` at `x` [b, s, d], and their gradients."""
+    """Return the c = `count` values [b, s, c] of `function` at `x`, and gradients [b, s, c, d]."""
     with torch.enable_grad():
         # One copy of each point per value gives the whole Jacobian from one backward pass.
         copies = x[:, :, None].repeat(1, 1, count, 1).requires_grad_()
@@ -152,39 +194,49 @@ def with_jacobian(
 
 
 def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: int) -> Tensor:
-    """Climb from `x` [b, s, d] under `count` constraints."""
+    """Climb from `x` [b, s, d] under `count` constraints, with each of the budget's penalties."""
     multipliers = x.new_zeros(*x.shape[:-1], count)
-
-    def lagrangian(x: Tensor) -> Tensor:
-        score, excess = evaluate(x)
-        return (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
-
-    pressed = torch.ones_like(x[..., :1], dtype=torch.bool)
+    constrained = torch.ones_like(x[..., :1], dtype=torch.bool)  # the starts that a limit holds
     for penalty in budget.penalties:
-        x = _descend(lagrangian, x, budget, pressed)
-        budget = budget._replace(rounds=budget.later_rounds, reach=0.03)
+        lagrangian = partial(_lagrangian, evaluate, multipliers, penalty)
+        x = _descend(lagrangian, x, budget, moving=constrained)
+        budget = budget._replace(rounds=budget.later_rounds, reach=_LATER_REACH)
         multipliers = (multipliers + penalty * evaluate(x).excess).relu().nan_to_num(0, 0)
-        pressed = pressed & (multipliers > 0).any(-1, keepdim=True)
-        if not pressed.any():
+        constrained = constrained & (multipliers > 0).any(-1, keepdim=True)
+        if not constrained.any():
             return x
     active = multipliers > 0
     for _ in range(_NEWTON_STEPS):
-        x, active = _settle(evaluate, x, active, budget.frozen)
+        x, active = _step_onto_constraints(evaluate, x, active, budget.frozen)
     return x
 
 
-def _settle(
+def _lagrangian(evaluate: Evaluator, multipliers: Tensor, penalty: float, x: Tensor) -> Tensor:
+    """The augmented Lagrangian [b, s] at `x` [b, s, d], which is to be minimised."""
+    score, excess = evaluate(x)
+    return (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
+
+
+def _step_onto_constraints(
     evaluate: Evaluator, x: Tensor, active: Tensor, frozen: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The shortest step from `x` that zeroes the `active` [b, s, c] and broken constraints."""
-    excess, jacobian = with_jacobian(lambda at: evaluate(at).excess, x, active.shape[-1])
+    """Take the shortest step from `x` that zeroes the `active` [b, s, c] and broken constraints.
+
+    It returns the new points, and the constraints that are now active.
+    """
+    excess, jacobian = with_jacobian(lambda points: evaluate(points).excess, x, active.shape[-1])
     active = active | (excess > 0)
-    free = ((x > 0) & (x < 1) & (frozen is None or ~frozen))[:, :, None]
-    jacobian = (jacobian * free).where(active[..., None], 0).nan_to_num(0, 0, 0)
+    free_axes = (x > 0) & (x < 1)
+    if frozen is not None:
+        free_axes &= ~frozen
+    jacobian = (jacobian * free_axes[:, :, None]).where(active[..., None], 0).nan_to_num(0, 0, 0)
+
     slope = jacobian.norm(dim=-1, keepdim=True).clamp_min(1e-150)
-    normals, distance = jacobian / slope, excess[..., None] / slope + _INSIDE
+    normals = jacobian / slope
+    distance = excess[..., None] / slope + _INSIDE
+    distance = distance.where(active[..., None], 0).nan_to_num(0).clamp(-_REACH, _REACH)
+
     gram = normals @ normals.mT
     gram.diagonal(dim1=-2, dim2=-1).add_(1e-10)
-    distance = distance.where(active[..., None], 0).nan_to_num(0).clamp(-_REACH, _REACH)
     step = normals.mT @ linalg.solve_positive(gram, distance[..., 0])[..., None]
     return (x - step[..., 0].nan_to_num(0).clamp(-_REACH, _REACH)).clamp(0, 1), active

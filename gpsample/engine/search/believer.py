@@ -17,7 +17,11 @@ from gpsample_kernels.autodiff import cached_with_graph
 
 LEAST_GAP = 1e-6  # from a sample, in the unit cube
 BATCH_GAP = 0.03  # from a pending point, while there is room
-_SMOOTHED = 1000  # samples
+_MOST_SMOOTHED = 1000  # samples whose loss a moving window predicts
+_MOVED_AXES = 20  # of a candidate near a good point, on average and at most
+_LONGEST_STEP = 0.3  # the std of such a candidate's step, in the unit cube
+_STEP_DECADES = 4  # over which that std ranges
+_LISTED_ROWS = 1024  # of a list of candidates, among which a criterion looks for the minimum
 
 
 @dataclass(eq=False)
@@ -44,53 +48,73 @@ Score = Callable[[Candidates], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Believer(Belief):
-    """The `Belief` of a scene, once `picked` points of its `batch` are pending too."""
+    """The `Belief` of a scene, once `picked` points of its `batch` are pending too.
+
+    Attributes:
+        model: The models [k, b] of all outputs, conditioned on the pending points.
+        batch: How many points this step proposes in all.
+        picked: How many of them have been chosen so far.
+        room: The gap [b, 1] to keep from the pending points, if it is not the usual one.
+    """
 
     scene: Scene
-    model: Model  # [k, b], conditioned on the pending points
+    model: Model
     known: Tensor
     loss: Tensor
     feasible: Tensor
     batch: int = 1
     picked: int = 0
-    room: Tensor | None = None  # [b, 1]: the gap to keep from the pending points, if not the usual
+    room: Tensor | None = None
 
     @classmethod
     def of(cls, scene: Scene, batch: int = 1) -> "Believer":
-        """The believer for the first point of a batch."""
-        x = at = scene.observed.x
+        """Return the believer for the first point of a batch of that size."""
+        x = scene.observed.x
         feasible = scene.observed.feasible
+        judged_at = x
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
-            at = nearest.where(moved[..., None], x)
-            within = scene.constraints.holds(scene.model.predict_median(at))
-            feasible = (within & scene.rules.allows(at)).where(moved, feasible)
-        believer = cls(scene, scene.model, x, _smoothed_loss(scene, at, feasible), feasible, batch)
+            judged_at = nearest.where(moved[..., None], x)
+            within = scene.constraints.holds(scene.model.predict_median(judged_at))
+            feasible = (within & scene.rules.allows(judged_at)).where(moved, feasible)
+        loss = _smoothed_loss(scene, judged_at, feasible)
+        believer = cls(scene, scene.model, known=x, loss=loss, feasible=feasible, batch=batch)
         return replace(believer.expecting(scene.pending, queued=True), picked=0)
 
     def expecting(self, x: Tensor, queued: bool = False) -> "Believer":
-        """The believer once `x` [b, m, d] is pending too. Nothing is refitted.
+        """Return the believer once `x` [b, m, d] is pending too. Nothing is refitted.
 
         The points are taken to be of the last task, unless they are the scene's own `queued` ones.
         """
-        if x.shape[-2] == 0:
+        count = x.shape[-2]
+        if count == 0:
             return self
-        mean, rules = self.model.in_cube.predict_mean(x), self.scene.rules
-        at, new = x, self.scene.goal.loss(rules.target.mean(x, mean))
-        obeys = rules.allows(x)
-        if rules.modelled:
-            obeys &= self.scene.constraints.holds(mean)
-        if queued and (final := self.scene.is_final) is not None:
-            obeys &= final[:, -x.shape[-2] :]
+        scene = self.scene
+        outputs = self.model.in_cube.predict_mean(x)
+        loss = scene.goal.loss(scene.rules.target.mean(x, outputs))
+        feasible = scene.rules.allows(x)
+        if scene.rules.modelled:
+            feasible &= scene.constraints.holds(outputs)
+
+        model_inputs = x
+        if queued and scene.is_final is not None:
+            feasible &= scene.is_final[:, -count:]
             if self.model.tasks > 1:
-                mean = self.model.predict_median(at := self.scene.tagged_pending)
-        known, loss = torch.cat([self.known, x], -2), torch.cat([self.loss, new], -1)
-        feasible, picked = torch.cat([self.feasible, obeys], -1), self.picked + x.shape[-2]
-        model = self.model.expecting(at, mean)
-        return Believer(self.scene, model, known, loss, feasible, self.batch, picked, self.room)
+                model_inputs = scene.tagged_pending
+                outputs = self.model.predict_median(model_inputs)
+        return Believer(
+            scene=scene,
+            model=self.model.expecting(model_inputs, outputs),
+            known=torch.cat([self.known, x], -2),
+            loss=torch.cat([self.loss, loss], -1),
+            feasible=torch.cat([self.feasible, feasible], -1),
+            batch=self.batch,
+            picked=self.picked + count,
+            room=self.room,
+        )
 
     def having(self, picks: Tensor) -> "Believer":
-        """The believer once all the `picks` [b, m, d] of this batch so far are pending."""
+        """Return the believer once all the `picks` [b, m, d] of this batch so far are pending."""
         return self.expecting(picks[:, self.picked :])
 
     @property
@@ -121,13 +145,18 @@ class Believer(Belief):
     @property
     def observed(self) -> "Believer":
         """The belief from the samples alone. A whole batch shares its random numbers."""
-        return self._before if self.waiting else self
+        return self._of_samples if self.waiting else self
 
     @cached_with_graph
-    def _before(self) -> "Believer":
-        n, known = self.scene.observed.x.shape[-2], (self.known, self.loss, self.feasible)
-        x, loss, feasible = (field[:, :n] for field in known)
-        return Believer(self.scene, self.scene.model, x, loss, feasible)
+    def _of_samples(self) -> "Believer":
+        n = self.scene.observed.x.shape[-2]
+        return Believer(
+            scene=self.scene,
+            model=self.scene.model,
+            known=self.known[:, :n],
+            loss=self.loss[:, :n],
+            feasible=self.feasible[:, :n],
+        )
 
     @property
     def space(self) -> Cube:  # type: ignore[override]
@@ -145,12 +174,12 @@ class Believer(Belief):
         return self.scene.allowed.is_whole_cube and not self.scene.rules.modelled
 
     def draw_candidates(self) -> Tensor:
-        """Random points [b, c, d], with the best in place of any that should fail a limit."""
+        """Return random points [b, c, d], with the best in place of any that should fail."""
         scene = self.scene
         if scene.allowed.is_listed:
-            x = scene.allowed.sample(1024, self.stream.fork("rows"))
+            x = scene.allowed.sample(_LISTED_ROWS, self.stream.fork("rows"))
         else:
-            x = scene.rules.snap(self.candidates(4, 64).flatten(1, 2))
+            x = scene.rules.snap(self._few_candidates())
         usable = scene.failure_excess(x) <= 0
         if scene.constraints:
             usable &= scene.constraints.holds(self.model.moments(x).mean)
@@ -159,40 +188,41 @@ class Believer(Belief):
     @cached_with_graph
     def loss_scale(self) -> Tensor:
         """The upper quartile [b, 1] of the known losses less the best: a scale for gains."""
-        return (self.loss.quantile(0.75, -1, True) - self.best).abs()
+        return (self.loss.quantile(0.75, -1, keepdim=True) - self.best).abs()
 
     def at(self, x: Tensor) -> Candidates:
-        """`x` [b, m, d], with what is believed there."""
+        """Return the points `x` [b, m, d], with what is believed there."""
         return Candidates(x, self.model.moments(x), self.scene)
 
     def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
-        """A loss function drawn from the samples' posterior, which maps [b, m, d] to [b, m]."""
-        path = self.scene.marginal.paths(self.candidates(4, 64).flatten(1, 2), stream)
+        """Return a loss function drawn from the samples' posterior: from [b, m, d] to [b, m]."""
+        path = self.scene.marginal.paths(self._few_candidates(), stream)
         return lambda x: self.scene.goal.loss(path(x)[0])
 
     def candidates(self, groups: int, size: int, centres: Tensor | None = None) -> Tensor:
-        """Raw candidates [b, groups, size, d]: half at random, and half near `centres` [b, m, d].
+        """Return raw candidates [b, groups, size, d]: half at random, and half near `centres`.
 
-        By default those are the best 5% of the known points. Each coordinate moves with probability
-        min(20/d, 1) (Hvarfner et al. 2024), and the steps come in all sizes.
+        Args:
+            centres: Points [b, m, d]; by default the best 5% of the known ones.
         """
-        stream, dim, count = self.stream, self.known.shape[-1], groups // 2 * size
-        anywhere = self.scene.allowed.sample(groups * size, stream.fork("anywhere"))
+        allowed = self.scene.allowed
+        dim = self.known.shape[-1]
+        anywhere = allowed.sample(groups * size, self.stream.fork("anywhere"))
         # Criteria often peak on a face of the cube, so some points are pushed out onto the faces.
         outward = (anywhere + (anywhere - 0.5) * (0.2 / dim)).clamp(0, 1)
-        anywhere = self.scene.allowed.or_else(outward, anywhere)
+        anywhere = allowed.or_else(outward, anywhere)
+
         if centres is None:
             few = max(1, self.known.shape[-2] // 20)
             centres = take_rows(self.known, self.ranking.topk(few, largest=False).indices)
-        turn = torch.arange(count, device=anywhere.device) // size % centres.shape[-2]
-        moves = dim <= 20 or stream.fork("which").uniform(count, dim) < 20 / dim
-        length = 0.3 * 10 ** (-4 * stream.fork("length").uniform(count, 1).square())
-        near = centres[:, turn] + moves * length * stream.fork("step").normal(count, dim)
-        near = self.scene.allowed.or_else(near.clamp(0, 1), anywhere[:, :count])
+        count = groups // 2 * size
+        centre_rows = torch.arange(count, device=anywhere.device) // size % centres.shape[-2]
+        near = centres[:, centre_rows] + self._random_steps(count)
+        near = allowed.or_else(near.clamp(0, 1), anywhere[:, :count])
         return torch.cat([near, anywhere[:, count:]], 1).unflatten(1, (groups, size))
 
     def is_new(self, x: Tensor) -> Tensor:
-        """[b, m], true where `x` repeats no known point and keeps its distance from the pending."""
+        """Return [b, m], true where `x` repeats no known point and keeps away from the pending."""
         n, dim = self.scene.observed.x.shape[-2:]
         spent = self.scene.spent
         taken = torch.cat([spent, self.known[:, spent.shape[-2] :]], -2)
@@ -204,11 +234,28 @@ class Believer(Belief):
         room = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(0.25 * self.waiting ** (-1 / dim))
         return new & (gap > room.clamp_max(BATCH_GAP if self.room is None else self.room))
 
+    def _few_candidates(self) -> Tensor:
+        """256 raw candidates [b, 256, d], in no groups."""
+        return self.candidates(groups=4, size=64).flatten(1, 2)
+
+    def _random_steps(self, count: int) -> Tensor:
+        """Steps [b, count, d] of all sizes.
+
+        Each coordinate moves with probability min(20/d, 1) (Hvarfner et al. 2024).
+        """
+        dim = self.known.shape[-1]
+        exponent = -_STEP_DECADES * self.stream.fork("length").uniform(count, 1).square()
+        std = _LONGEST_STEP * 10**exponent
+        if dim > _MOVED_AXES:
+            moves = self.stream.fork("which").uniform(count, dim) < _MOVED_AXES / dim
+            std = moves * std
+        return std * self.stream.fork("step").normal(count, dim)
+
 
 def _smoothed_loss(scene: Scene, x: Tensor, feasible: Tensor) -> Tensor:
     """The loss [b, n] at the samples `x`, free of noise.
 
-    A window predicts only the best. The others keep their results, but stay behind those.
+    A moving window predicts only the best. The others keep their results, but rank behind those.
     """
 
     def predicted(x: Tensor) -> Tensor:
@@ -216,10 +263,12 @@ def _smoothed_loss(scene: Scene, x: Tensor, feasible: Tensor) -> Tensor:
 
     if scene.rules.objective:
         return scene.goal.loss(scene.rules.objective(x))
-    if not scene.windowed or x.shape[-2] <= _SMOOTHED:
+    if not scene.windowed or x.shape[-2] <= _MOST_SMOOTHED:
         return predicted(x)
-    told = scene.goal.loss(scene.y)
-    told = told.where(told.isfinite(), told.nan_to_num(-torch.inf).amax(-1, keepdim=True))
-    rows = (told + 2 * scene.y_range * ~feasible).topk(_SMOOTHED, largest=False).indices
-    loss = predicted(take_rows(x, rows))
-    return told.maximum(loss.amax(-1, keepdim=True)).scatter(-1, rows, loss)
+    measured = scene.goal.loss(scene.y)
+    worst = measured.nan_to_num(-torch.inf).amax(-1, keepdim=True)
+    measured = measured.where(measured.isfinite(), worst)
+    feasible_first = measured + 2 * scene.y_range * ~feasible
+    best_rows = feasible_first.topk(_MOST_SMOOTHED, largest=False).indices
+    smoothed = predicted(take_rows(x, best_rows))
+    return measured.maximum(smoothed.amax(-1, keepdim=True)).scatter(-1, best_rows, smoothed)

@@ -10,72 +10,87 @@ from torch import Tensor
 
 from gpsample.core.arrays import Prediction, Predictor, coarsened
 from gpsample.engine.optimize.ascent import Evaluation, Maxima, SearchBudget
-from gpsample.engine.search.believer import Believer, Candidates
+from gpsample.engine.search.believer import Candidates
 from gpsample.engine.search.handling import Handling
 from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.scene import Scene
 from gpsample_kernels.transfers import constant
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Climb:
-    """The `objectives`, under the scene's constraints. Points are coarsened to so many `bits`."""
+    """The ascent of the `objectives` under the scene's constraints.
+
+    Attributes:
+        moments: Predicts every modelled output.
+        bits: If set, the points are `coarsened` to so many binary places before they are scored.
+    """
 
     scene: Scene
     objectives: list[Objective]
     handling: Handling
-    bits: int | None
     moments: Predictor
-
-    @classmethod
-    def of(
-        cls, believer: Believer, objectives: list[Objective], handling: Handling, bits: int | None
-    ) -> "Climb":
-        """The climb on the believer's model."""
-        return cls(believer.scene, objectives, handling, bits, believer.model.moments)
+    bits: int | None
 
     def run(self, candidates: list[Tensor], budget: SearchBudget) -> list[Maxima]:
-        """The maxima of each objective, from its `candidates` [b, s, g, d]."""
-        like, count = candidates[0], len(candidates)
-        flags = (own.logarithmic for own in self.objectives)
-        logs = [f if isinstance(f, Tensor) else constant(f, like, torch.bool) for f in flags]
-        logarithmic = _folded([own.expand(len(like)) for own in logs])
-        found = self.scene.maximise(self, _folded(candidates), budget, logarithmic)
-        each = (field.unflatten(0, (-1, count)).unbind(1) for field in found)
-        return [Maxima(*fields) for fields in zip(*each, strict=True)]
+        """Return the maxima of each objective, from its own `candidates` [b, s, g, d]."""
+        flags = [_for_each_seed(one.logarithmic, candidates[0]) for one in self.objectives]
+        maxima = self.scene.maximise(self, _folded(candidates), budget, _folded(flags))
+        fields = [field.unflatten(0, (-1, len(candidates))).unbind(1) for field in maxima]
+        return [Maxima(x, score, violation) for x, score, violation in zip(*fields, strict=True)]
 
     def __call__(self, x: Tensor) -> Evaluation:
-        """How good `x` [b·o, m, d] is."""
-        count, at = len(self.objectives), x if self.bits is None else coarsened(x, self.bits)
-        moments = self.moments
-        if count == 1:
-            outputs = moments(at) if self.objectives[0].predicted else Prediction(at[:0], at[:0])
-            each = [Candidates(at, outputs, self.scene)]
-        else:
-            at = at.reshape(len(x) // count, -1, x.shape[-1])
-            parts = at.chunk(count, -2), *(field.chunk(count, -1) for field in moments(at))
-            each = [
-                Candidates(x, Prediction(*rest), self.scene)
-                for x, *rest in zip(*parts, strict=True)
-            ]
-        pairs = [*zip(self.objectives, each, strict=True)]
-        scores = _folded([objective.score(points) for objective, points in pairs])
-        limits = [self.scene.rules.cheap_excess(x)] if self.scene.rules.has_cheap_limits else []
-        if any(own := [self._limits(*pair) for pair in pairs]):
-            limits.append(_folded(_widened(own, each[0].x)))
-        if self.scene.failure_classifier is not None:
-            failure_excess = self.scene.failure_excess(x.reshape(len(x) // count, -1, x.shape[-1]))
-            limits.append(failure_excess.reshape(len(x), -1, 1))
-        return Evaluation(scores, torch.cat(limits, -1) if limits else x.detach()[..., :0])
+        """Return the score [b·o, m] and the excess over each limit of the points [b·o, m, d]."""
+        scene = self.scene
+        predicted = self._predict(x if self.bits is None else coarsened(x, self.bits))
+        pairs = list(zip(self.objectives, predicted, strict=True))
+        score = _folded([objective.score(points) for objective, points in pairs])
 
-    def _limits(self, objective: Objective, points: Candidates) -> list[Tensor]:
-        """The excesses [b, m, c] that depend on the objective."""
-        limits = []
+        excesses = []
+        if scene.rules.has_cheap_limits:
+            excesses.append(scene.rules.cheap_excess(x))
+        by_objective = [self._excesses(objective, points) for objective, points in pairs]
+        if any(by_objective):
+            excesses.append(_folded(_padded(by_objective, predicted[0].x)))
+        if scene.failure_classifier is not None:
+            excesses.append(scene.failure_excess(self._by_seed(x)).reshape(len(x), -1, 1))
+        return Evaluation(score, torch.cat(excesses, -1) if excesses else x.detach()[..., :0])
+
+    def _predict(self, x: Tensor) -> list[Candidates]:
+        """Each objective's share of the points `x` [b·o, m, d], from one call of the model."""
+        count = len(self.objectives)
+        if count == 1:
+            outputs = self.moments(x) if self.objectives[0].predicted else Prediction(x[:0], x[:0])
+            return [Candidates(x, outputs, self.scene)]
+        x = self._by_seed(x)
+        means, stds = self.moments(x)
+        shares = zip(x.chunk(count, -2), means.chunk(count, -1), stds.chunk(count, -1), strict=True)
+        return [
+            Candidates(points, Prediction(mean, std), self.scene) for points, mean, std in shares
+        ]
+
+    def _by_seed(self, x: Tensor) -> Tensor:
+        """The points [b·o, m, d] as [b, o·m, d]."""
+        return x.reshape(len(x) // len(self.objectives), -1, x.shape[-1])
+
+    def _excesses(self, objective: Objective, points: Candidates) -> list[Tensor]:
+        """The excesses [b, m, c] over those limits that depend on the objective."""
+        excesses = []
         if self.scene.rules.modelled and objective.weighs is not True:
-            limits.append(self.handling.excess(points))
+            excess = self.handling.excess(points)
             if isinstance(objective.weighs, Tensor):
-                limits[-1] = limits[-1].masked_fill(objective.weighs[:, None, None], -1)
-        return limits if objective.limit is None else [*limits, objective.limit(points)[..., None]]
+                excess = excess.masked_fill(objective.weighs[:, None, None], -1)
+            excesses.append(excess)
+        if objective.limit is not None:
+            excesses.append(objective.limit(points)[..., None])
+        return excesses
+
+
+def _for_each_seed(flag: Tensor | bool, candidates: Tensor) -> Tensor:
+    """An objective's `flag` as a tensor [b], for the seeds of the `candidates` [b, ...]."""
+    if not isinstance(flag, Tensor):
+        flag = constant(flag, candidates, torch.bool)
+    return flag.expand(len(candidates))
 
 
 def _folded(parts: list[Tensor]) -> Tensor:
@@ -83,8 +98,11 @@ def _folded(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.stack(parts, 1).flatten(0, 1)
 
 
-def _widened(limits: list[list[Tensor]], x: Tensor) -> list[Tensor]:
-    """Each objective's limits as one [b, m, c], made equally wide by some that never bind."""
-    widths = [sum(limit.shape[-1] for limit in own) for own in limits]
-    spare = (constant(-1, x).expand(*x.shape[:-1], max(widths) - width) for width in widths)
-    return [torch.cat([*own, more], -1) for own, more in zip(limits, spare, strict=True)]
+def _padded(by_objective: list[list[Tensor]], x: Tensor) -> list[Tensor]:
+    """Each objective's excesses at `x` as one [b, m, c], made equally wide by some that obey."""
+    widths = [sum(excess.shape[-1] for excess in excesses) for excesses in by_objective]
+    padded = []
+    for excesses, width in zip(by_objective, widths, strict=True):
+        padding = constant(-1, x).expand(*x.shape[:-1], max(widths) - width)
+        padded.append(torch.cat([*excesses, padding], -1))
+    return padded

@@ -12,6 +12,7 @@ from gpsample.engine.search.verdicts import Verdicts, shows_border
 from gpsample_kernels import nearest_distance
 
 _CAUTION = 0.5  # stds of the classifier, so that a run passes with a probability of 69%
+_FEWEST_RESULTS = 4  # of an output, before its having only two values marks it as a flag
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +20,13 @@ class FailureClassifier:
     """The runs that failed, and the border between them and the others if there is one.
 
     Attributes:
+        failed: [b, n], true for the runs that crashed by no accident, or failed by a flag.
         flags: [k, b, 1], true for the pass-or-fail outputs whose constraint the border replaces.
         bordered: [b, 1], true where the `classifier` tells failures apart better than chance.
     """
 
     observed: Observed
-    failed: Tensor  # [b, n], either way, but for the accidents
+    failed: Tensor
     classifier: Classifier
     bordered: Tensor
     flags: Tensor
@@ -33,8 +35,12 @@ class FailureClassifier:
     def among(
         cls, observed: Observed, rules: Rules, verdicts: Verdicts | None, with_flags: bool
     ) -> "FailureClassifier | None":
-        """Those of the runs, or None if none failed. Without flags it has the model of crashes."""
-        flags, flagged = _flags(observed, rules)
+        """Return the classifier of these runs, or None if none failed.
+
+        A pass-or-fail output counts only `with_flags`. If none does, the classifier is the one that
+        the `verdicts` have of the crashes.
+        """
+        flags, flagged = _pass_fail_outputs(observed, rules)
         failed = flagged & with_flags
         has_flagged = bool(failed.any())
         used = torch.ones_like(failed)
@@ -48,31 +54,41 @@ class FailureClassifier:
         else:
             return None
         bordered = shows_border(classifier, failed, used)[:, None]
-        return cls(observed, failed, classifier, bordered, flags & bordered & with_flags)
+        return cls(
+            observed=observed,
+            failed=failed,
+            classifier=classifier,
+            bordered=bordered,
+            flags=flags & bordered & with_flags,
+        )
 
     def failure_excess(self, x: Tensor) -> Tensor:
-        """[b, m], positive where a run at `x` [b, m, d] is too likely to fail.
+        """Return [b, m], positive where a run at `x` [b, m, d] is too likely to fail.
 
         Without a border it is d_success − 2^(−1/d)·d_crash, in distances to the nearest run of each
         kind. So the share of the space that a stray crash takes shrinks as successes come near it.
         """
-        success = nearest_distance(x, self.observed.x, ~self.observed.failed)
-        crash = nearest_distance(x, self.observed.x, self.observed.failed & self.failed)
-        known = success.isfinite() & crash.isfinite()
-        stray = (success - crash * 0.5 ** (1 / x.shape[-1])).where(known, -1)
+        to_success = nearest_distance(x, self.observed.x, ~self.observed.failed)
+        to_crash = nearest_distance(x, self.observed.x, self.observed.failed & self.failed)
+        has_both = to_success.isfinite() & to_crash.isfinite()
+        by_distance = (to_success - to_crash * 0.5 ** (1 / x.shape[-1])).where(has_both, -1)
         mean, std = self.classifier.moments(x)
-        return (_CAUTION * std - mean).where(self.bordered, stray)
+        return (_CAUTION * std - mean).where(self.bordered, by_distance)
 
 
-def _flags(observed: Observed, rules: Rules) -> tuple[Tensor, Tensor]:
-    """The outputs [k, b, 1] with one value that obeys and one that does not; and the runs [b, n].
+def _pass_fail_outputs(observed: Observed, rules: Rules) -> tuple[Tensor, Tensor]:
+    """Which outputs [k, b, 1] say only pass or fail, and in which runs [b, n] one said fail.
 
-    Those are the runs in which such an output broke its constraint.
+    Such an output has two values: one that obeys its constraint, and one that does not.
     """
-    y, (low, high) = observed.outputs, rules.modelled.ends
-    least, most = y.nan_to_num(torch.inf).amin(-1, True), y.nan_to_num(-torch.inf).amax(-1, True)
-    broke = (y < low) | (y > high)
-    flags = ((y == least) | (y == most) | y.isnan()).all(-1, True) & broke.any(-1, True)
-    flags &= (y.isfinite() & ~broke).any(-1, True) & (y.isfinite().sum(-1, True) > 3)
-    flags[[*rules.outputs.goal_rows]] = False
-    return flags, (flags & broke).any(0)
+    y = observed.outputs
+    low, high = rules.modelled.ends
+    least = y.nan_to_num(torch.inf).amin(-1, keepdim=True)
+    most = y.nan_to_num(-torch.inf).amax(-1, keepdim=True)
+    has_two_values = ((y == least) | (y == most) | y.isnan()).all(-1, keepdim=True)
+    fails = (y < low) | (y > high)
+    passes = y.isfinite() & ~fails
+    flags = has_two_values & fails.any(-1, keepdim=True) & passes.any(-1, keepdim=True)
+    flags &= y.isfinite().sum(-1, keepdim=True) >= _FEWEST_RESULTS
+    flags[rules.outputs.goal_rows] = False
+    return flags, (flags & fails).any(0)

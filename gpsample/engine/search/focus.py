@@ -15,70 +15,87 @@ from gpsample.engine.search.output_limits import OutputLimits
 
 
 def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
-    """The limits [k, b, 1] of a region or a constraint, or the best end of a lone objective.
+    """Return the limits [k, b, 1] of a region or a constraint, or the best end of a lone objective.
 
     Where a constraint is on one of the goal's own outputs, the goal decides, unless it is
     about nothing but the constraints.
     """
     y = observed.counted if goal.parts else observed.outputs
-    own = OutputLimits.of(goal, rules, y, lambda: torch.zeros_like(y[..., 0]))
-    low, high = own.within(rules.modelled)
-    for row in () if goal.only_constraints else rules.outputs.goal_rows:
-        low[row], high[row] = own.low[row], own.high[row]
+    goal_limits = OutputLimits.of(goal, rules, y, noise=lambda: torch.zeros_like(y[..., 0]))
+    low, high = goal_limits.within(rules.modelled)
+    if not goal.only_constraints:
+        for row in rules.outputs.goal_rows:
+            low[row] = goal_limits.low[row]
+            high[row] = goal_limits.high[row]
     if len(goal.senses) == 1:
-        end = -goal.senses[0] * torch.inf if rules.objective is None else torch.nan
-        low[rules.target.row] = high[rules.target.row] = end
+        best_end = -goal.senses[0] * torch.inf if rules.objective is None else torch.nan
+        low[rules.target.row] = high[rules.target.row] = best_end
     return Focus(low, high)
 
 
 def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
-    """`observed`, with each run that gave a penalty value as one that failed."""
+    """Return `observed`, with each run that gave a penalty value as one that failed."""
     low, high = _wanted(goal, rules, observed)
     y = observed.outputs
-    found = _beyond(observed, low, high)
+    is_penalty = _outliers_beyond(observed, low, high)
     if any(quantity.has_long_tails for quantity in rules.outputs.quantities):
         # A far value may then be true, unless it repeats exactly or is a power of ten.
-        found &= ((y[..., None] == y[..., None, :]).sum(-1) > 1) | (y.abs().log10().frac() == 0)
-    if not found.any():
+        repeats = (y[..., None] == y[..., None, :]).sum(-1) > 1
+        is_penalty &= repeats | (y.abs().log10().frac() == 0)
+    if not is_penalty.any():
         return observed
+
     # What is a penalty for one task is so for all, though they may have too few runs to show it.
-    found |= y == y.where(found, -torch.inf).amax(-1, keepdim=True)
-    found |= y == y.where(found, torch.inf).amin(-1, keepdim=True)
-    # A crash's other outputs may lie far off on their good side.
-    hit, same = found.any(0), (y[:, None] == y.where(found, torch.nan)).any(1)
-    found |= same | (hit & _beyond(observed, low.new_tensor(torch.inf), low.new_tensor(-torch.inf)))
-    return replace(observed.failing(hit), outputs=y.masked_fill(found, torch.nan))
+    is_penalty |= y == y.where(is_penalty, -torch.inf).amax(-1, keepdim=True)
+    is_penalty |= y == y.where(is_penalty, torch.inf).amin(-1, keepdim=True)
+
+    # A crash's other outputs may have the same value, or lie far off on their good side.
+    failed = is_penalty.any(0)
+    same_value = (y[:, None] == y.where(is_penalty, torch.nan)).any(1)
+    far_on_either_side = _outliers_beyond(
+        observed, low=low.new_tensor(torch.inf), high=low.new_tensor(-torch.inf)
+    )
+    is_penalty |= same_value | (failed & far_on_either_side)
+    return replace(observed.failing(failed), outputs=y.masked_fill(is_penalty, torch.nan))
 
 
 def tempting_codes(goal: Goal, rules: Rules, observed: Observed) -> dict[str, float]:
-    """By output, a value of one seed that looks like a failure code, and would be an answer."""
-    rows = zip(observed.names, observed.outputs[:, 0], strict=True)
-    suspects = {name: (y, sentinels.suspected_code(y)) for name, y in rows}
-    if all(code is None for _, code in suspects.values()):
+    """Return by output any value that looks like a failure code, and would be an answer.
+
+    The runs are of one seed.
+    """
+    results = observed.outputs[:, 0]
+    suspects = [sentinels.suspected_code(y) for y in results]
+    if all(code is None for code in suspects):
         return {}
-    found = {}
     lows, highs = (ends.flatten().tolist() for ends in _wanted(goal, rules, observed))
-    for (name, (y, code)), low, high in zip(suspects.items(), lows, highs, strict=True):
-        if code is None or ((low, high) == (-math.inf, math.inf) and not goal.learns_outputs):
+    codes = {}
+    for name, y, code, low, high in zip(
+        observed.names, results, suspects, lows, highs, strict=True
+    ):
+        is_unlimited = low == -math.inf and high == math.inf
+        if code is None or (is_unlimited and not goal.learns_outputs):
             continue
-        best_end = high == -math.inf if (y > code).any() else low == math.inf
-        if best_end or low <= code <= high:
-            found[name] = code
-    return found
+        is_lowest = (y > code).any()
+        at_best_end = high == -math.inf if is_lowest else low == math.inf
+        if at_best_end or low <= code <= high:
+            codes[name] = code
+    return codes
 
 
 def _wanted(goal: Goal, rules: Rules, observed: Observed) -> Focus:
     """`focus_of`, in which each of several objectives also has its best end."""
     low, high = focus_of(goal, rules, observed)
-    for row, sense in zip(rules.outputs.goal_rows, goal.senses, strict=False):
-        if rules.objective is None:
+    if rules.objective is None:
+        for row, sense in zip(rules.outputs.goal_rows, goal.senses, strict=False):
             low[row] = high[row] = -sense * torch.inf
     return Focus(low, high)
 
 
-def _beyond(observed: Observed, low: Tensor, high: Tensor) -> Tensor:
+def _outliers_beyond(observed: Observed, low: Tensor, high: Tensor) -> Tensor:
     """[k, b, n], true for the values that stand far apart in their task, beyond these limits."""
     if observed.task is None:
         return sentinels.beyond(observed.outputs, low, high)
-    own = observed.task == torch.arange(observed.tasks, device=low.device)[:, None, None, None]
-    return sentinels.beyond(observed.outputs.where(own, torch.nan), low, high).any(0)
+    tasks = torch.arange(observed.tasks, device=low.device)[:, None, None, None]
+    by_task = observed.outputs.where(observed.task == tasks, torch.nan)
+    return sentinels.beyond(by_task, low, high).any(0)

@@ -20,6 +20,8 @@ from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
 from gpsample_kernels import map_rows, take_rows
 
+_APPRAISED_AT_ONCE = 512  # points
+
 
 @dataclass(frozen=True, kw_only=True)
 class Greedy(Strategy):
@@ -38,6 +40,14 @@ class Greedy(Strategy):
         local_every: Makes every so-manyth point a search of the predicted mean.
         starts: How many points climb together.
         candidates: How many raw candidates each start is chosen from.
+
+    Examples:
+        >>> class Optimist(gs.strategies.Greedy):
+        ...     def objective(self, believer):
+        ...         return gs.strategies.Objective(lambda points: 2 * points.std - points.mean)
+        >>> x = gs.engine.latin_hypercube(10, dim=2)
+        >>> model = gs.Kriging().fit(x, (x - 0.3).square().sum(-1))
+        >>> new = gs.engine.propose(model, Optimist(), count=3)  # [3, 2]
     """
 
     handling: str = "predicted"
@@ -59,7 +69,7 @@ class Greedy(Strategy):
 
     @abstractmethod
     def objective(self, believer: Believer) -> Objective:
-        """What the next point should maximise."""
+        """Return what the next point should maximise."""
 
     def prepare(self, scene: Scene) -> None:
         """Update the scene's memory with the latest results, before a batch is chosen."""
@@ -68,7 +78,7 @@ class Greedy(Strategy):
         """Update the scene's memory, given the point [b, 1, d] that maximised the objective."""
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
+        """Return `count` new points [b, count, d] of the unit cube."""
         self.prepare(scene)
         believer = Believer.of(scene, count)
         picks = [self.pick(believer)]
@@ -78,36 +88,39 @@ class Greedy(Strategy):
         return torch.cat(picks, -2)
 
     def appraise(self, scene: Scene, x: Tensor) -> Tensor:
-        """The objective [b, m] at `x`; NaN where a constraint is predicted to be broken."""
+        """Return the objective [b, m] at `x` [b, m, d]; NaN where a limit is predicted to fail.
+
+        A logarithmic one comes as a share of its highest value.
+        """
         self.prepare(scene)
-        objective = self.pictured(believer := Believer.of(scene))
+        believer = Believer.of(scene)
+        objective = self.objective(believer)
         if scene.rules.modelled:
             objective = objective.unless(~believer.found, FEASIBILITY)
 
         def score(chunk: Tensor) -> tuple[Tensor]:
-            value = objective.score(points := believer.at(chunk))
-            limits = [self._handling.excess(points).relu().sum(-1) * (objective.weighs is False)]
-            limits += [] if objective.limit is None else [objective.limit(points)]
-            return (value.where(torch.stack(limits).amax(0) <= 0, torch.nan),)
+            points = believer.at(chunk)
+            violation = self._handling.excess(points).relu().sum(-1) * (objective.weighs is False)
+            if objective.limit is not None:
+                violation = violation.maximum(objective.limit(points))
+            return (objective.score(points).where(violation <= 0, torch.nan),)
 
-        (value,) = map_rows(score, x, 512)
-        highest = value.nan_to_num(-torch.inf).amax(-1, keepdim=True)
-        return (value - highest).exp() if torch.as_tensor(objective.logarithmic).all() else value
-
-    def pictured(self, believer: Believer) -> Objective:
-        """The objective that best shows what the strategy looks for."""
-        return self.objective(believer)
+        (scores,) = map_rows(score, x, _APPRAISED_AT_ONCE)
+        if not torch.as_tensor(objective.logarithmic).all():
+            return scores
+        highest = scores.nan_to_num(-torch.inf).amax(-1, keepdim=True)
+        return (scores - highest).exp()
 
     def is_local(self, believer: Believer) -> bool:
-        """Whether the next point is due to be a periodic local search."""
+        """Return whether the next point is due to be a periodic local search."""
         return self.local_every is not None and (believer.iteration + 1) % self.local_every == 0
 
     def budget_for(self, believer: Believer) -> SearchBudget:
-        """How hard to search for the next point."""
+        """Return how hard to search for the next point."""
         return self.search_budget
 
     def pick(self, believer: Believer) -> Tensor:
-        """The next point [b, 1, d]."""
+        """Return the next point [b, 1, d], which maximises the `objective`."""
         objective = LOCAL if self.is_local(believer) else self.objective(believer)
         maxima = self.maximise(believer, objective, budget=self.budget_for(believer))
         if maxima.score.isnan().all(-1).any():
@@ -125,84 +138,107 @@ class Greedy(Strategy):
         candidates: Tensor | None = None,
         budget: SearchBudget = FULL,
     ) -> Maxima:
-        """Search for the maxima of `objective`, or first for feasibility if there has been none."""
+        """Return the maxima of `objective`; or of feasibility, while no feasible point is known.
+
+        Args:
+            candidates: [b, s, g, d], of which the best in each of the s groups climbs. By default
+                they are the believer's, in `starts` groups.
+        """
         if candidates is None:
-            plane = (
-                believer.known.shape[-1] <= 2 and budget.rounds > 0
-            )  # where half lie close enough
-            size = max(self.candidates // self.thinning // (1 + plane), 1)
-            candidates = believer.candidates(self.starts, size, objective.centres)
+            size = self.candidates // self.thinning
+            if believer.known.shape[-1] <= 2 and budget.rounds > 0:
+                size //= 2  # in a plane, half as many still start close enough to each peak
+            candidates = believer.candidates(self.starts, max(size, 1), objective.centres)
         if objective.box is not None:
             budget = budget._replace(box=objective.box)
-            candidates = _squeezed(believer.scene, candidates, *objective.box)
+            candidates = _into_box(believer.scene, candidates, objective.box)
         return self.maximise_together(believer, [(objective, candidates)], budget)[0]
 
     def maximise_together(
         self, believer: Believer, searches: Sequence[tuple[Objective, Tensor]], budget: SearchBudget
     ) -> list[Maxima]:
-        """`maximise` several objectives in one climb, each from its own candidates of one shape."""
-        scene = believer.scene
-        objectives = [self._posed(believer, *search) for search in searches]
-        climb = Climb.of(believer, objectives, self._handling, self.bits)
-        # Under constraints the leader may yet prove infeasible, so the others must finish.
-        if (
-            scene.rules.modelled
-            or scene.rules.has_cheap_limits
-            or any(own.limit for own in objectives)
-        ):
-            budget = budget._replace(race=False)
-        found = climb.run([candidates for _, candidates in searches], budget)
-        if self.bits is None or scene.allowed.is_listed:
-            return found
-        coarse = (scene.allowed.or_else(coarsened(own.x, self.bits), own.x) for own in found)
-        return [own._replace(x=x) for own, x in zip(found, coarse, strict=True)]
+        """Return the maxima of several objectives, which share the predictions of one ascent.
 
-    def _posed(self, believer: Believer, objective: Objective, candidates: Tensor) -> Objective:
-        """`objective` as the constraints are handled, or another while it has nothing to go by."""
+        Each of the `searches` is an objective and its candidates, which all have the same shape.
+        """
         scene = believer.scene
-        if scene.rules.modelled:
-            folded = self._handling.folded(believer, objective, candidates.flatten(1, 2))
-            objective = folded._replace(limit=objective.limit)
-        if objective.weighs is not True and scene.rules.objective is None:
+        objectives = [
+            self._as_searched(believer, objective, candidates) for objective, candidates in searches
+        ]
+        has_limit = any(objective.limit is not None for objective in objectives)
+        if has_limit or scene.rules.modelled or scene.rules.has_cheap_limits:
+            # The best start may yet prove infeasible, so the others must finish.
+            budget = budget._replace(race=False)
+        climb = Climb(
+            scene=scene,
+            objectives=objectives,
+            handling=self._handling,
+            moments=believer.model.moments,
+            bits=self.bits,
+        )
+        results = climb.run([candidates for _, candidates in searches], budget)
+        if self.bits is None or scene.allowed.is_listed:
+            return results
+        return [
+            maxima._replace(x=scene.allowed.or_else(coarsened(maxima.x, self.bits), maxima.x))
+            for maxima in results
+        ]
+
+    def _as_searched(
+        self, believer: Believer, objective: Objective, candidates: Tensor
+    ) -> Objective:
+        """`objective` with the constraints handled, or another while it has nothing to go by."""
+        rules = believer.scene.rules
+        if rules.modelled:
+            handled = self._handling.applied_to(objective, believer, candidates.flatten(1, 2))
+            objective = handled._replace(limit=objective.limit)
+        if objective.weighs is not True and rules.objective is None:
             objective = objective.unless_flat(believer)
-        if scene.rules.modelled:
+        if rules.modelled:
             objective = objective.unless(~believer.found, FEASIBILITY)
         return objective
 
     @property
     def _handling(self) -> Handling:
-        return Handling(self.handling, self.threshold, self.scalar)
+        return Handling(kind=self.handling, threshold=self.threshold, scalar=self.scalar)
 
 
 def rounds_for(believer: Believer, per_input: float, most: int) -> int:
-    """The length of a climb, which is what a step's time goes on: 0 in up to two inputs.
+    """Return the rounds of an ascent: `per_input` for each input beyond two, up to `most`.
 
-    The fewer the inputs, the closer the raw candidates come, unless the peak is on a constraint.
+    They are what a step's time goes on. The fewer the inputs, the closer the raw candidates come to
+    a peak, unless that is on a constraint.
     """
-    rules, dim = believer.scene.rules, believer.known.shape[-1]
+    rules = believer.scene.rules
     if rules.modelled or rules.has_cheap_constraints:
         return most
+    dim = believer.known.shape[-1]
     return min(most, int(per_input * max(dim - 2, 0)))
 
 
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:
-    """The best of `maxima` [b, 1, d] that is allowed and new, and if possible `preferred` too."""
-    allowed = believer.scene.rules.allows(maxima.x)
-    if (
-        preferred is True and allowed.is_cpu and not believer.waiting
-    ):  # usually the best is new, and that settles it
-        first = take_rows(maxima.x, maxima.best(allowed))
-        if believer.is_new(first).all():
-            return first
-    eligible = allowed
-    for wish in [believer.is_new(maxima.x)] + ([] if preferred is True else [preferred]):
-        narrower = eligible & wish
-        eligible = narrower.where(narrower.any(-1, keepdim=True), eligible)
+    """Return the best of `maxima` [b, 1, d] that is allowed; if possible new, and `preferred`."""
+    eligible = believer.scene.rules.allows(maxima.x)
+    if preferred is True and eligible.is_cpu and not believer.waiting:
+        # Usually the best is new, which saves measuring the distances of all the others.
+        best = take_rows(maxima.x, maxima.best(eligible))
+        if believer.is_new(best).all():
+            return best
+    eligible = _narrowed(eligible, believer.is_new(maxima.x))
+    if preferred is not True:
+        eligible = _narrowed(eligible, preferred)
     return take_rows(maxima.x, maxima.best(eligible))
 
 
-def _squeezed(scene: Scene, candidates: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """`candidates` [b, s, g, d], with those outside the box [b, 1, d] mapped into it."""
+def _narrowed(eligible: Tensor, wish: Tensor | bool) -> Tensor:
+    """Those of the `eligible` [b, m] that meet the `wish`; all, for a seed where none does."""
+    both = eligible & wish
+    return both.where(both.any(-1, keepdim=True), eligible)
+
+
+def _into_box(scene: Scene, candidates: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
+    """`candidates` [b, s, g, d], with those outside the box's corners [b, 1, d] mapped into it."""
+    low, high = box
     x = candidates.flatten(1, 2)
     within = ((x >= low) & (x <= high)).all(-1, keepdim=True)
     return scene.allowed.or_else(x.where(within, low.lerp(high, x)), x).view_as(candidates)

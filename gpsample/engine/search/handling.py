@@ -12,6 +12,8 @@ from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.objective import Objective, weighted
 
 _KINDS = ("predicted", "probability", "violation", "weight", "penalty")
+_DEFAULT_PROBABILITY = 0.95  # the least, of obeying each constraint
+_DEFAULT_VIOLATION = 0.01  # the largest that is expected
 
 
 @dataclass(frozen=True)
@@ -36,33 +38,44 @@ class Handling:
         options.flag(self.scalar, "scalar")
 
     def excess(self, points: Candidates) -> Tensor:
-        """The metrics of Sasena's table 5.1, as [b, m, c] values that must not be positive."""
-        limits, (mean, std) = points.scene.constraints, points.outputs
-        excess, std = limits.excess(mean), limits.by_side(std)
+        """Return the metrics of Sasena's table 5.1, as values [b, m, c] that must not exceed 0."""
+        limits = points.scene.constraints
+        excess = limits.excess(points.outputs.mean)
+        std = limits.by_side(points.outputs.std)
         if self.kind == "probability":
-            excess = excess + NormalDist().inv_cdf(self.threshold or 0.95) * std
+            excess = excess + NormalDist().inv_cdf(self.threshold or _DEFAULT_PROBABILITY) * std
         elif self.kind == "violation":
-            expected = log_ei(-excess, std, excess.new_zeros(())).exp()
-            excess = expected - (self.threshold or 0.01)
+            expected = log_ei(-excess, std, best=excess.new_zeros(())).exp()
+            excess = expected - (self.threshold or _DEFAULT_VIOLATION)
         return excess.amax(-1, keepdim=True) if self.scalar else excess
 
-    def folded(self, believer: Believer, objective: Objective, candidates: Tensor) -> Objective:
-        """`objective` with the constraints in its score, if they go by weight or by penalty."""
+    def applied_to(self, objective: Objective, believer: Believer, candidates: Tensor) -> Objective:
+        """Return `objective` with the constraints in its score, if they go by weight or penalty.
+
+        The scores of the `candidates` [b, m, d] set the scale of either.
+        """
         if objective.weighs is True or self.kind not in ("weight", "penalty"):
             return objective
         if self.kind == "weight" and objective.logarithmic is True:
             return weighted(objective)
-        score, trial = objective.score, believer.at(candidates)
-        floor = score(trial).nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
+        trial = believer.at(candidates)
+        scores = objective.score(trial)
+        lowest = scores.nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
+
         if self.kind == "weight":
             # A score of either sign cannot be multiplied by a probability, but its rise above the
             # lowest one can.
-            return weighted(Objective(lambda at: (score(at) - floor).clamp_min(1e-300).log()))
-        scale = self.excess(trial).abs().mean(-2, keepdim=True)
-        size = (score(trial).nan_to_num(-torch.inf).amax(-1, keepdim=True) - floor).abs()
+            def log_rise(points: Candidates) -> Tensor:
+                return (objective.score(points) - lowest).clamp_min(1e-300).log()
+
+            return weighted(Objective(log_rise))
+
+        usual_excess = self.excess(trial).abs().mean(-2, keepdim=True)
+        score_range = (scores.nan_to_num(-torch.inf).amax(-1, keepdim=True) - lowest).abs()
 
         def penalised(points: Candidates) -> Tensor:
-            violation = (self.excess(points) / scale).relu().sum(-1)
-            return score(points).where(violation == 0, floor - size * (1 + violation))
+            violation = (self.excess(points) / usual_excess).relu().sum(-1)
+            penalty = lowest - score_range * (1 + violation)
+            return objective.score(points).where(violation == 0, penalty)
 
-        return Objective(penalised, objective.logarithmic, weighs=True)
+        return Objective(penalised, logarithmic=objective.logarithmic, weighs=True)

@@ -1,4 +1,4 @@
-"""Finding the bottoms of other basins than the best.
+"""Finding the local minima of other basins than the best.
 
 EI measures every point against the best sample. Once that lies in a deep basin, a deeper one of
 which only the rim has been seen never looks worth a run. Here each basin is judged on its own.
@@ -16,56 +16,75 @@ from gpsample_kernels.distances import nearest_better, take_rows
 from gpsample_kernels.transfers import constant
 
 BOUND_STDS = 0.5  # standard deviations; EI has 0.4 at the best sample
-# A basin's depth need only be known to a share of its lag behind the best; more, if there are many.
-_ROUGHNESS, _AMONG_MANY = 0.02, 0.1
+# A minimum's depth need only be known to a share of its height above the best.
+_DEPTH_PRECISION = 0.02
+_RUGGED_DEPTH_PRECISION = 0.1  # where there may be many minima
+_START_STD = 0.03  # of the candidates around a sample, in the unit cube
+_CANDIDATES_PER_START = 64
+_PATH_SHARES = tuple((step / 10,) for step in range(10))  # of the way to the best point
+_LEAST_BARRIER = 0.01  # between two basins, as a share of the difference in their depths
 
 OPTIMISTIC = Objective(lambda points: BOUND_STDS * points.std - points.mean)
+"""A mild lower confidence bound, whose peaks are the minima that are worth a look."""
 
 
 def optimistic(row: int, wanted: OutputRange, stds: float = BOUND_STDS) -> Objective:
-    """How good the output `row` is for the `wanted` range, if `stds` better than predicted."""
-    return Objective(lambda at: stds * at.outputs.std[row] - wanted.loss(at.outputs.mean[row]))
+    """Return how well the output `row` fits the `wanted` range, given `stds` of optimism."""
+
+    def score(points: Candidates) -> Tensor:
+        return stds * points.outputs.std[row] - wanted.loss(points.outputs.mean[row])
+
+    return Objective(score)
 
 
-def near_heads(believer: Believer, loss: Tensor, count: int, size: int) -> Tensor:
-    """Candidates [b, count, size, d] around the known points that are likeliest to head a basin.
+def candidates_in_basins(believer: Believer, loss: Tensor, count: int, size: int) -> Tensor:
+    """Return candidates [b, count, size, d] around the known points that may be a basin's best.
 
     Those have a low `loss` [b, n] or [b, l], and are far from any point with a lower one.
     """
-    total, dim = loss.shape[-1], believer.known.shape[-1]
+    total = loss.shape[-1]
+    dim = believer.known.shape[-1]
     known = believer.known[:, :total] * believer.scene.relevance
-    depth = loss.nan_to_num(torch.nan, torch.nan).nanquantile(0.9, -1, True) - loss
-    merit = nearest_better(known, loss).clamp_max(dim**0.5) * depth
+    high_loss = loss.nan_to_num(torch.nan, torch.nan).nanquantile(0.9, -1, keepdim=True)
+    merit = nearest_better(known, loss).clamp_max(dim**0.5) * (high_loss - loss)
     rows = merit.nan_to_num(-torch.inf).topk(min(count, total)).indices
-    rows = rows if count <= total else rows.repeat(1, count)[:, :count]
+    if count > total:
+        rows = rows.repeat(1, count)[:, :count]
     steps = believer.stream.fork("heads").normal(count, size, dim)
-    return take_rows(believer.known, rows)[:, :, None].add(steps, alpha=0.03).clamp_(0, 1)
+    return take_rows(believer.known, rows)[:, :, None].add(steps, alpha=_START_STD).clamp_(0, 1)
 
 
 def from_heads(search: Greedy, believer: Believer, loss: Tensor, objective: Objective) -> Maxima:
-    """Where `objective` peaks, from `near_heads`."""
-    near = near_heads(believer, loss, count := min(search.starts, loss.shape[-1]), 64)
-    budget = SearchBudget(rounds_for(believer, 1, 12), 1e-3, race=False)
-    return Maxima(*(f[:, :count] for f in search.maximise(believer, objective, near, budget)))
+    """Return a maximum of `objective` in each of the basins of `loss` that look best."""
+    count = min(search.starts, loss.shape[-1])
+    candidates = candidates_in_basins(believer, loss, count, _CANDIDATES_PER_START)
+    budget = SearchBudget(rounds_for(believer, per_input=1, most=12), tolerance=1e-3, race=False)
+    return search.maximise(believer, objective, candidates, budget).first(count)
 
 
-def of_other_basins(believer: Believer, found: Maxima) -> Maxima:
-    """The bottoms that were `found`, with a breach for any in the best point's own basin."""
-    return found._replace(violation=found.violation + ~_behind_a_hill(believer, found.x))
+def outside_best_basin(believer: Believer, minima: Maxima) -> Maxima:
+    """Return the `minima`, with a constraint violation for any in the best point's own basin."""
+    return minima._replace(violation=minima.violation + ~_has_barrier(believer, minima.x))
 
 
-def are_open(believer: Believer, points: Candidates, tolerance: float, rugged: Tensor) -> Tensor:
-    """[b, m], true for the bottoms whose depth is still uncertain. `rugged` is [b, 1]."""
-    lag = (points.mean - believer.best).relu()
-    enough = (_AMONG_MANY * lag).where(rugged, _ROUGHNESS * lag)
-    return points.std > enough.add(believer.loss_scale, alpha=10 * tolerance)
+def depth_is_uncertain(
+    believer: Believer, minima: Candidates, *, tolerance: float, rugged: Tensor
+) -> Tensor:
+    """Return [b, m], true for the `minima` whose std is still large beside their height.
+
+    Args:
+        tolerance: The least gain that pays, as a share of the loss scale.
+        rugged: [b, 1], true where there may be many minima, so that a rough depth will do.
+    """
+    height = (minima.mean - believer.best).relu()
+    precision = (_RUGGED_DEPTH_PRECISION * height).where(rugged, _DEPTH_PRECISION * height)
+    return minima.std > precision.add(believer.loss_scale, alpha=10 * tolerance)
 
 
-def _behind_a_hill(believer: Believer, x: Tensor) -> Tensor:
+def _has_barrier(believer: Believer, x: Tensor) -> Tensor:
     """[b, m], true where the prediction rises on the way from `x` [b, m, d] to the best point."""
     best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
-    shares = constant((*((step / 10,) for step in range(10)),), x)
-    path = believer.at(x[:, :, None].lerp(best[:, :, None], shares).flatten(1, 2))
-    loss = path.mean.unflatten(1, (-1, len(shares)))
+    path = x[:, :, None].lerp(best[:, :, None], constant(_PATH_SHARES, x))
+    loss = believer.at(path.flatten(1, 2)).mean.unflatten(1, (-1, len(_PATH_SHARES)))
     rise = (loss - loss.cummin(-1).values).amax(-1)
-    return rise > 0.01 * (loss[..., 0] - believer.best).abs()
+    return rise > _LEAST_BARRIER * (loss[..., 0] - believer.best).abs()

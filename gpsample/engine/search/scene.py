@@ -1,6 +1,6 @@
 """The state of one step, as a strategy sees it. The letters are those of `step`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -32,15 +32,19 @@ class Scene(Step):
     only saves time goes in `cache`, which may be dropped.
     """
 
+    _view: View = field(default_factory=View)  # how it differs from the `base` scene
+    _unwarped: "Scene | None" = None  # the same view in the outputs' own units, if this is latent
+    _given_verdicts: Verdicts | None = None  # in place of those that the runs would get
+
     # Views. Each is made from the `base` scene, so their order makes no difference.
 
     def latent(self) -> "Scene":
         """Return this step with the outputs as the model has warped them, so exactly normal."""
-        return self._seen(self.view._replace(latent=True))
+        return self._viewed(self._view._replace(latent=True))
 
     def unwarped(self) -> "Scene":
         """Return this step with the outputs in their own units."""
-        return self.original or self
+        return self._unwarped or self
 
     def unwarped_loss(self, loss: Tensor) -> Tensor:
         """Return a `loss` [b, m] of this scene in the own units of the goal's output."""
@@ -52,11 +56,11 @@ class Scene(Step):
 
     def completed(self) -> "Scene":
         """Return this step with predictions for what partly measured runs did not give."""
-        return self._seen(self.view._replace(completed=True))
+        return self._viewed(self._view._replace(completed=True))
 
     def at_last_level(self) -> "Scene":
         """Return this step with the last task's prediction in place of other tasks' results."""
-        return self._seen(self.view._replace(at_target=True))
+        return self._viewed(self._view._replace(at_target=True))
 
     def for_search(self, with_model: bool) -> "Scene":
         """Return this step as a strategy gets it.
@@ -64,7 +68,7 @@ class Scene(Step):
         It is latent, unless the goal is a whole function, whose errors count in its own units.
         """
         latent = with_model and not self.goal.learns_outputs
-        return self._seen(View(completed=True, at_target=True, latent=latent))
+        return self._viewed(View(completed=True, at_target=True, latent=latent))
 
     def within(self, held: Domain) -> "Scene":
         """Return this step with some inputs held. An optimum is then the best for those values."""
@@ -73,7 +77,7 @@ class Scene(Step):
         if self.goal.senses:
             observed = observed.only(held.rules.at_held_values(observed.x))
         # What a strategy has cached is of the wider domain.
-        return replace(base, observed=observed, allowed=held, cache={})._seen(self.view)
+        return replace(base, observed=observed, allowed=held, cache={})._viewed(self._view)
 
     def without_doubted_crashes(self) -> "Scene":
         """Return this step without the crashes that may be accidents; itself, if there are none."""
@@ -81,9 +85,10 @@ class Scene(Step):
             return self
         base = self.base or self
         believed = self.verdicts.without_doubted
-        return replace(base, fit=lambda: base.model, given_verdicts=believed)._seen(self.view)
+        return replace(base, fit=lambda: base.model, _given_verdicts=believed)._viewed(self._view)
 
-    def _seen(self, view: View) -> "Scene":
+    def _viewed(self, view: View) -> "Scene":
+        """The `base` scene, as that `view` shows it."""
         base = self.base or self
         needed = view._replace(completed=view.completed and not base.ordinary)
         observed = needed.of(base.observed, base.rules, lambda: base.model)
@@ -91,7 +96,7 @@ class Scene(Step):
             base,
             observed=observed,
             fit=lambda: base.model,
-            view=view._replace(latent=False),
+            _view=view._replace(latent=False),
             base=base,
         )
         warp = base.model.warp if view.latent else None
@@ -101,9 +106,9 @@ class Scene(Step):
             unwarped,
             observed=replace(observed, outputs=warp(observed.outputs), noise=None),
             fit=lambda: base.model.latent,
-            view=view,
+            _view=view,
             warp=warp,
-            original=unwarped,
+            _unwarped=unwarped,
         )
 
     # Limits on the outputs
@@ -200,8 +205,8 @@ class Scene(Step):
             return None
         if self.base is not None:
             return self.base.verdicts
-        if self.given_verdicts is not None:
-            return self.given_verdicts
+        if self._given_verdicts is not None:
+            return self._given_verdicts
         # The answers and the next step share one classifier.
         observed, verdicts = self.cache.get("verdicts", (None, None))
         if observed is not self.observed:

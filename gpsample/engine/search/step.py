@@ -21,8 +21,6 @@ from gpsample.engine.models.subsets import CHECKED, rows_to_check
 from gpsample.engine.models.warps import Warp
 from gpsample.engine.optimize.ascent import Evaluator, Maxima, SearchBudget
 from gpsample.engine.optimize.domain import Domain
-from gpsample.engine.search.verdicts import Verdicts
-from gpsample.engine.search.views import View
 from gpsample_kernels import Stream
 from gpsample_kernels.repeatable import sums_by
 from gpsample_kernels.transfers import constant
@@ -48,9 +46,7 @@ class Step:
         cache: The same for work that only saves time, and which may be dropped.
         groups: A number for each of the goal's outputs, shared by the parts of a complex one.
         warp: If set, the outputs and the model are latent: this is the map [k, b] that led there.
-        original: The scene that it led from.
-        view: How it differs from the `base` scene, which has the results as they were told.
-        given_verdicts: If set, they take the place of the `verdicts` that the runs would get.
+        base: If this is a view, the scene that has the results as they were told.
     """
 
     goal: Goal
@@ -67,10 +63,7 @@ class Step:
     cache: dict[str, Any] = field(default_factory=dict)
     groups: tuple[int, ...] | None = None
     warp: Warp | None = None
-    original: Self | None = None
-    view: View = field(default_factory=View)
     base: Self | None = None
-    given_verdicts: Verdicts | None = None
 
     @property
     def rules(self) -> Rules:

@@ -13,14 +13,24 @@ from gpsample.engine.search.scene import Scene
 
 
 class Strategy(Settings, ABC):
-    """A rule for choosing the next batch. It holds settings only, so studies can share one."""
+    """A rule for choosing the next batch. It holds settings only, so studies can share one.
+
+    Attributes:
+        serves: The class of the goals that it can pursue, or several.
+        needs_model: Whether it reads the scene's model.
+        needs_results: Whether it reads the results. If so, the space is filled until there are
+            enough of them.
+        flexible: Whether its default model has the flexible kernel, and warps the outputs.
+        branches: Whether that model follows a jump in an output, even if it is not flexible.
+        refit_growth: The factor by which the samples grow before the hyperparameters are refitted.
+    """
 
     serves: ClassVar[type | tuple[type, ...]] = Goal
     needs_model: ClassVar[bool] = True
-    needs_results: ClassVar[bool] = True  # if so, the space is filled until there are enough
-    flexible: ClassVar[bool] = False  # whether its own model has the flexible kernel and a warp
-    branches: ClassVar[bool] = False  # whether that model follows a jump, though not flexible
-    refit_growth: ClassVar[float] = 1.04  # of the samples, after which hyperparameters climb on
+    needs_results: ClassVar[bool] = True
+    flexible: ClassVar[bool] = False
+    branches: ClassVar[bool] = False
+    refit_growth: ClassVar[float] = 1.04
 
     @property
     def batched(self) -> bool:
@@ -37,10 +47,10 @@ class Strategy(Settings, ABC):
 
     @abstractmethod
     def propose(self, scene: Scene, count: int) -> Tensor:
-        """`count` new points [b, count, d] of the unit cube."""
+        """Return `count` new points [b, count, d] of the unit cube."""
 
     def appraise(self, scene: Scene, x: Tensor) -> Tensor | None:
-        """The criterion [b, m] at `x` [b, m, d], for a picture; None if there is no such thing."""
+        """Return the criterion [b, m] at `x` [b, m, d], for a picture; None if it has none."""
         return None
 
 

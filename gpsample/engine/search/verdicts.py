@@ -39,7 +39,10 @@ class Verdicts:
 
     @classmethod
     def of(cls, observed: Observed) -> "Verdicts":
-        """Of these runs. With a fidelity, the success must be at the same level or the last."""
+        """Return the verdicts on these runs.
+
+        With a fidelity, a success voids a failure only at the same level, or from the last level.
+        """
         x = observed.x
         failed = observed.failed
         place = x if observed.task is None else torch.cat([x, observed.task[..., None].to(x)], -1)
@@ -97,7 +100,7 @@ class Verdicts:
 
 
 def shows_border(classifier: Classifier, failed: Tensor, used: Tensor) -> Tensor:
-    """[b], whether the `classifier` predicts the `used` runs [b, n] better than a biased coin.
+    """Return [b], whether the `classifier` predicts the `used` runs better than a biased coin.
 
     It may do so for all of them, or for all but the most surprising, which may be an accident.
     """

@@ -20,26 +20,28 @@ class View(NamedTuple):
     latent: bool = False  # the warped values, and the model of those
 
     def of(self, observed: Observed, rules: Rules, model: Callable[[], Model]) -> Observed:
-        """The samples with those predictions. The `model` is fitted only if one is needed."""
+        """Return the samples as this view has them. The `model` is fitted only if it is needed."""
 
-        def means() -> Tensor:
+        def predict() -> Tensor:
             return model().predict_median(observed.x)
 
         if self.completed:
-            observed = _completed(observed, rules, means)
+            observed = _completed(observed, rules, predict)
         if self.at_target and observed.task is not None:
-            kept = (observed.task == observed.tasks - 1) | observed.outputs.isnan()
-            observed = replace(observed, outputs=observed.outputs.where(kept, means()))
+            unchanged = (observed.task == observed.tasks - 1) | observed.outputs.isnan()
+            observed = replace(observed, outputs=observed.outputs.where(unchanged, predict()))
         return observed
 
 
-def _completed(observed: Observed, rules: Rules, means: Callable[[], Tensor]) -> Observed:
+def _completed(observed: Observed, rules: Rules, predict: Callable[[], Tensor]) -> Observed:
+    """The samples with a prediction for each missing output, and judged again by those."""
     outputs = observed.outputs
     failed = observed.failed
-    if torch.equal(missing := outputs.isnan(), failed.expand_as(outputs)):
+    missing = outputs.isnan()
+    if torch.equal(missing, failed.expand_as(outputs)):
         return observed
     if (missing & ~failed).any():
-        outputs = means().where(missing, outputs)
+        outputs = predict().where(missing, outputs)
     admitted = rules.allows(observed.x) if observed.admitted is None else observed.admitted
     feasible = (rules.modelled.holds(outputs) & admitted).where(missing.any(0), observed.feasible)
     outputs = outputs.masked_fill(failed, torch.nan)

@@ -16,10 +16,12 @@ from gpsample.engine.search.objective import LOCAL, Objective
 from gpsample_kernels import take_rows
 
 _SUPPLIED = (
-    *("model", "best_f", "X_baseline", "X_observed", "bounds", "beta"),
-    *("candidate_set", "mc_points", "optimal_inputs", "optimal_outputs"),
-)
-_OPTIMA = 8
+    "model", "best_f", "X_baseline", "X_observed", "bounds", "beta",
+    "candidate_set", "mc_points", "optimal_inputs", "optimal_outputs",
+)  # fmt: skip
+_OPTIMA = 8  # paths whose optima are supplied
+_GROUP = 128  # candidates, of which there are four groups; the last are the `mc_points`
+_SCORED_AT_ONCE = 256  # points
 
 
 @dataclass(frozen=True)
@@ -39,58 +41,67 @@ class Acquisition(Greedy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in self._wanted():
+        for name in self._missing_arguments():
             if name not in _SUPPLIED:
                 error = unknown("acquisition argument", name, _SUPPLIED)
                 raise InputError(f"{error} Give it a value with functools.partial.")
 
     def objective(self, believer: Believer) -> Objective:
+        """Return the acquisition functions of all the seeds, as one objective."""
         if believer.scene.rules.objective is not None:
             return LOCAL
-        supplies, scores = _supplies(believer), []
-        for entry, key in enumerate(believer.stream.fork("botorch").bits().tolist()):
+        suppliers = _suppliers(believer)
+        scorers = []
+        for seed, key in enumerate(believer.stream.fork("botorch").bits().tolist()):
             with seeded_globally(key, believer.known.device):
-                given = {name: supplies[name](entry) for name in self._wanted()}
-                acquisition = self.make(**given, **self.arguments)
-                scores.append(_pointwise(acquisition, supplies["bounds"](entry)))
+                supplied = {name: suppliers[name](seed) for name in self._missing_arguments()}
+                acquisition = self.make(**supplied, **self.arguments)
+                scorers.append(_pointwise(acquisition, suppliers["bounds"](seed)))
 
         def score(points: Candidates) -> Tensor:
-            return torch.stack([f(x) for f, x in zip(scores, points.x, strict=True)])
+            return torch.stack([scorer(x) for scorer, x in zip(scorers, points.x, strict=True)])
 
-        return Objective(score, getattr(acquisition, "_log", False))
+        return Objective(score, logarithmic=getattr(acquisition, "_log", False))
 
-    def _wanted(self) -> list[str]:
+    def _missing_arguments(self) -> list[str]:
+        """The parameters of `make` that need a value, and have none among the `arguments`."""
         return [name for name in options.required_of(self.make) if name not in self.arguments]
 
 
-def _supplies(believer: Believer) -> dict[str, Callable[[int], Any]]:
+def _suppliers(believer: Believer) -> dict[str, Callable[[int], Any]]:
     """For each argument that an acquisition may need, a function of the seed's index."""
     from gpsample.engine.models.botorch_view import BotorchView  # BoTorch is slow to import
 
     known = believer.known
-    candidates = cache(lambda: believer.candidates(4, 128).flatten(1, 2))
+
+    @cache
+    def candidates() -> Tensor:
+        return believer.candidates(groups=4, size=_GROUP).flatten(1, 2)
 
     @cache
     def optima() -> tuple[Tensor, Tensor]:
-        streams = map(believer.stream.fork("optima").fork, range(_OPTIMA))
-        draws = (believer.draw(stream)(candidates()).min(-1) for stream in streams)
-        losses, rows = (torch.stack(field, -1) for field in zip(*draws, strict=True))
+        """The best candidate [b, s, d] of each of some paths, and its negated loss [b, s, 1]."""
+        stream = believer.stream.fork("optima")
+        paths = (believer.draw(stream.fork(index)) for index in range(_OPTIMA))
+        minima = [path(candidates()).min(-1) for path in paths]
+        rows = torch.stack([minimum.indices for minimum in minima], -1)
+        losses = torch.stack([minimum.values for minimum in minima], -1)
         return take_rows(candidates(), rows), -losses[..., None]
 
-    def baseline(i: int) -> Tensor:
-        return known[i, believer.ranking[i].isfinite()]
+    def baseline(seed: int) -> Tensor:
+        return known[seed, believer.ranking[seed].isfinite()]
 
     return {
-        "model": lambda i: BotorchView(believer.marginal[i], known[i], -believer.sign),
-        "best_f": lambda i: -believer.best[i, 0],
+        "model": lambda seed: BotorchView(believer.marginal[seed], known[seed], -believer.sign),
+        "best_f": lambda seed: -believer.best[seed, 0],
         "X_baseline": baseline,
         "X_observed": baseline,
-        "bounds": lambda i: known.new_tensor([[0], [1]]).repeat(1, known.shape[-1]),
-        "beta": lambda i: 4.0,
-        "candidate_set": lambda i: candidates()[i],
-        "mc_points": lambda i: candidates()[i, -128:],
-        "optimal_inputs": lambda i: optima()[0][i],
-        "optimal_outputs": lambda i: optima()[1][i],
+        "bounds": lambda _: known.new_tensor([[0], [1]]).repeat(1, known.shape[-1]),
+        "beta": lambda _: 4.0,
+        "candidate_set": lambda seed: candidates()[seed],
+        "mc_points": lambda seed: candidates()[seed, -_GROUP:],
+        "optimal_inputs": lambda seed: optima()[0][seed],
+        "optimal_outputs": lambda seed: optima()[1][seed],
     }
 
 
@@ -110,4 +121,4 @@ def _pointwise(acquisition: Any, bounds: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def _in_chunks(acquisition: Any, x: Tensor) -> Tensor:
-    return torch.cat([acquisition(chunk[:, None]) for chunk in x.split(256)])
+    return torch.cat([acquisition(chunk[:, None]) for chunk in x.split(_SCORED_AT_ONCE)])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsample.core import InputError
 from gpsample.engine import acquisition
-from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, names_of
+from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, names_of, shape_or_type
 from gpsample.engine.acquisition.improvement import Criterion, is_logarithmic
 from gpsample.engine.acquisition.posterior import Posterior
 from gpsample.engine.acquisition.trials import keeps_seeds_apart, toy_posterior
@@ -19,11 +19,13 @@ from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, rounds_for
 from gpsample.engine.search.objective import LOCAL, Objective
 
+_TRUSTED_LOGS = 15  # below the highest score of a trial; what is lower may be mere rounding
+
 
 def takes_posterior(function: Callable[..., Any]) -> bool:
-    """Whether `function` is a criterion of that kind."""
+    """Return whether `function` is a criterion that asks the model itself."""
     names = names_of(function)
-    return "posterior" in names or {"model", "x"} <= {*names}
+    return "posterior" in names or ("model" in names and "x" in names)
 
 
 @dataclass(frozen=True)
@@ -49,38 +51,42 @@ class PosteriorInfill(Greedy):
         return keeps_seeds_apart(self._trial)
 
     def objective(self, believer: Believer) -> Objective:
+        """Return the criterion of the believer's posterior."""
         if believer.scene.rules.objective is not None:
             return LOCAL
         score = self._scorer(Posterior.showing(believer))
-        return Objective(partial(_checked, score), is_logarithmic(self.criterion))
+        return Objective(partial(_checked, score), logarithmic=is_logarithmic(self.criterion))
 
     def budget_for(self, believer: Believer) -> SearchBudget:
-        """A few rounds for each input, or the slowest start of all would hold up every seed."""
-        return SearchBudget(rounds_for(believer, 3, 32) + 8)
+        """Return a few rounds for each input, or the slowest start would hold up every seed."""
+        return SearchBudget(rounds_for(believer, per_input=3, most=32) + 8)
 
     @property
     def _call(self) -> NamedCall:
         supplied = ("posterior", "model", "x", *OF_THE_STEP)
-        return NamedCall.of(self.criterion, supplied, ("posterior", "x"))
+        return NamedCall.of(self.criterion, supplied, usual=("posterior", "x"))
 
     def _scorer(self, posterior: Posterior) -> Criterion:
+        """The criterion as a function of the points alone."""
         call = self._call
 
-        def at(x: Tensor | None) -> Any:
+        def call_at(x: Tensor | None) -> Any:
             return call(*call.arguments(posterior, posterior=posterior, model=posterior, x=x))
 
         if "x" in call.names:
-            return at
-        if not callable(score := at(None)):
+            return call_at
+        score = call_at(None)
+        if not callable(score):
             raise InputError("A criterion of the posterior alone must return a function of x.")
         return score
 
     def _trial(self, posterior: Posterior) -> Tensor:
+        """The scores [b, c] of a made-up posterior's own candidates."""
         with torch.no_grad():
             scores = self._scorer(replace(posterior, free=False))(posterior.candidates)
         if not is_logarithmic(self.criterion):
             return scores
-        return scores.maximum(scores.amax(-1, keepdim=True) - 15)  # the tail may be mere rounding
+        return scores.maximum(scores.amax(-1, keepdim=True) - _TRUSTED_LOGS)
 
 
 def _is_built_in(criterion: Callable[..., Any]) -> bool:
@@ -88,8 +94,9 @@ def _is_built_in(criterion: Callable[..., Any]) -> bool:
 
 
 def _checked(score: Criterion, points: Candidates) -> Tensor:
+    """The `score` [b, m] of the points, unless a user's criterion gives another shape."""
     value = score(points.x)
     if not isinstance(value, Tensor) or value.shape != points.x.shape[:-1]:
-        given = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        given = shape_or_type(value)
         raise InputError(f"A criterion must map x [b, m, d] to a tensor [b, m], not {given}.")
     return value

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpsample.core import InputError
 from gpsample.core.devices import call_anywhere
-from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, default_of
+from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, default_of, shape_or_type
 from gpsample.engine.acquisition.improvement import (
     Criterion,
     is_logarithmic,
@@ -28,25 +28,26 @@ _IMPROVEMENTS = (log_ei, log_gei, log_poi, log_wb1)
 
 
 def objective_for(criterion: Criterion, believer: Believer) -> Objective:
-    """The objective of maximising a `criterion` of the prediction at each point."""
-    plain = criterion.func if isinstance(criterion, partial) else criterion
-    if believer.scene.rules.objective is not None and plain in _IMPROVEMENTS:
+    """Return the objective of maximising a `criterion` of the prediction at each point."""
+    function = criterion.func if isinstance(criterion, partial) else criterion
+    if believer.scene.rules.objective is not None and function in _IMPROVEMENTS:
         return LOCAL  # the improvement is known, so there is nothing to estimate (Sasena 2002, 7.3)
     call = _call_of(criterion)
 
     def score(points: Candidates) -> Tensor:
-        given = call.arguments(believer, mean=points.mean, std=points.std, x=points.x)
-        value = call_anywhere(call, *given)
+        arguments = call.arguments(believer, mean=points.mean, std=points.std, x=points.x)
+        value = call_anywhere(call, *arguments)
         if not isinstance(value, Tensor) or value.shape != points.mean.shape:
-            found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
-            raise InputError(f"A criterion must return a tensor shaped like mean, not {found}.")
+            given = shape_or_type(value)
+            raise InputError(f"A criterion must return a tensor shaped like mean, not {given}.")
         return value
 
-    return Objective(score, is_logarithmic(criterion))
+    return Objective(score, logarithmic=is_logarithmic(criterion))
 
 
 def _call_of(criterion: Criterion) -> NamedCall:
-    return NamedCall.of(criterion, ("mean", "std", "x", *OF_THE_STEP), ("mean", "std", "best"))
+    supplied = ("mean", "std", "x", *OF_THE_STEP)
+    return NamedCall.of(criterion, supplied, usual=("mean", "std", "best"))
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,21 @@ class Infill(Greedy):
         """The criterion of made-up predictions, for some of three `seeds`."""
         stream = Stream.from_seeds(torch.arange(3, device="cpu"))[seeds]
         mean, std, scale = stream.uniform(3, 5).unbind(1)
-        made_up = {"mean": mean, "std": std, "x": stream.fork("x").uniform(5, 2), "step": 1}
-        made_up |= {"best": mean[:, :1] - 0.1, "scale": scale[:, :1]}
+        made_up = {
+            "mean": mean,
+            "std": std,
+            "x": stream.fork("x").uniform(5, 2),
+            "best": mean[:, :1] - 0.1,
+            "scale": scale[:, :1],
+            "step": 1,
+        }
         call = _call_of(self.criterion)
         return call_anywhere(call, *(made_up[name] for name in call.names))
 
     def objective(self, believer: Believer) -> Objective:
+        """Return the criterion of the believer's predictions."""
         return objective_for(self.criterion, believer)
 
     def budget_for(self, believer: Believer) -> SearchBudget:
-        """A few rounds for each input, or the slowest start of all would hold up every seed."""
-        return SearchBudget(rounds_for(believer, 4, 36) + 4)
+        """Return a few rounds for each input, or the slowest start would hold up every seed."""
+        return SearchBudget(rounds_for(believer, per_input=4, most=36) + 4)

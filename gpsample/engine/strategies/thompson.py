@@ -12,6 +12,7 @@ class Thompson(Greedy):
     """Thompson sampling: each point is the optimum of its own draw from the posterior."""
 
     def objective(self, believer: Believer) -> Objective:
+        """Return a new draw of the loss, negated."""
         if believer.scene.rules.objective is not None:
             return LOCAL
         loss = believer.draw(believer.stream.fork("path"))

@@ -16,7 +16,9 @@ from gpsample.outputs.composite import Composite
 from gpsample.space.rules import space_rules
 from gpsample_kernels import map_rows
 
-_SOFTNESS = 0.1  # of the draws' std
+_SOFTNESS = 0.1  # of the hinge in an improvement, as a share of the draws' std
+_TAIL_WEIGHT = 0.1  # of the heavy tail that is added to that hinge
+_HOPELESS = -1e100  # the gain of a draw in which the derived number is undefined
 
 
 @dataclass(frozen=True)
@@ -27,31 +29,44 @@ class CompositeEi(Greedy):
     modelled.
     """
 
-    search_budget = SearchBudget(30, 1e-3)
+    search_budget = SearchBudget(30, tolerance=1e-3)
     branches = True
     thinning = 2
     refit_growth = 1.1
 
     def check(self, rules: Rules) -> None:
+        """Refuse a goal that is not a derived number."""
         if space_rules(rules).named and not rules.target.is_derived:
             raise InputError(f"composite needs a derived goal, and {rules.target.name!r} is none.")
 
     def objective(self, believer: Believer) -> Objective:
-        scene, model = believer.scene, cast(Composite, believer.marginal)
+        """Return the EI over draws of the outputs, times the probability of feasibility."""
+        scene = believer.scene
+        model = cast(Composite, believer.marginal)
         if not scene.observed.sources:  # no run has succeeded
             return Objective(lambda points: points.std)
         # The believed losses are means, which for a convex number lie above what is known.
-        best, least = believer.best, 1e-9 * scene.y_range + 1e-100
+        best = believer.best
+        least_std = 1e-9 * scene.y_range + 1e-100
 
         def log_ei(x: Tensor) -> tuple[Tensor]:
-            gains = (best - scene.goal.loss(model.draws(x)[:, 0])).nan_to_num(-1e100, 0, -1e100)
-            width = _SOFTNESS * (gains.var(0) + least.square()).sqrt()
-            # A soft gain with a heavy tail, which has a slope everywhere (Ament et al. 2023).
-            soft = torch.nn.functional.softplus(z := gains / width) + 0.1 / (1 + z.square())
-            return ((soft.mean(0) * width).log(),)
+            gains = best - scene.goal.loss(model.draws(x)[:, 0])
+            gains = gains.nan_to_num(nan=_HOPELESS, posinf=0, neginf=_HOPELESS)
+            return (_log_mean_improvement(gains, least_std),)
 
         def score(points: Candidates) -> Tensor:
             return map_rows(log_ei, points.x, model.rows_at_once(points.x))[0]
 
-        objective = Objective(score, True, predicted=bool(scene.rules.modelled))
+        objective = Objective(score, logarithmic=True, predicted=bool(scene.rules.modelled))
         return weighted(objective) if scene.rules.modelled else objective
+
+
+def _log_mean_improvement(gains: Tensor, least_std: Tensor) -> Tensor:
+    """The log [b, m] of the mean positive part of the drawn `gains` [s, b, m].
+
+    The hinge is soft and has a heavy tail, so that it has a slope everywhere (Ament et al. 2023).
+    """
+    width = _SOFTNESS * (gains.var(0) + least_std.square()).sqrt()
+    z = gains / width
+    hinge = torch.nn.functional.softplus(z) + _TAIL_WEIGHT / (1 + z.square())
+    return (hinge.mean(0) * width).log()

@@ -1,7 +1,7 @@
 """The default optimiser's local search: steps on a quadratic model, within a trust region.
 
-The region has the shape of the valley, and a size that follows the samples: it shrinks as they
-gather around the best, and grows as the best moves away from them.
+The region is an ellipsoid that follows the function's curvature. Its size follows the samples: it
+shrinks as they gather around the best, and grows as the best moves away from them.
 """
 
 import math
@@ -13,9 +13,10 @@ from torch import Tensor
 
 from gpsample.engine.acquisition.improvement import log_ei
 from gpsample.engine.models.model import Model
-from gpsample.engine.optimize.ascent import SearchBudget
+from gpsample.engine.optimize.ascent import Maxima, SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose, rounds_for
+from gpsample.engine.search.memory import StoredState
 from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.optimum.quadratic import LocalQuadratic
@@ -25,11 +26,31 @@ from gpsample_kernels.transfers import constant
 
 _RADIUS = 1.5  # of the trust region times √d, in the model's coordinates
 _LEAP = 4.0  # radii that a step may go, if it is predicted to improve by more than its std
+_JUST_INSIDE = 0.999  # the share of its limit to which a longer step is cut
 _STD_MULTIPLIER = 2.0  # in EI, which keeps the samples apart for the next quadratic
 # The global model's leave-one-out errors are multiplied by this, as it was tuned on them.
 _OVERFITTING_ALLOWANCE = 1.6
-_REFITS = 3  # for one batch, at most
-_PASSES, _STEPS = 3, 64  # rounds of the search, and the points in each
+_MOST_REFITS = 3  # for one batch
+_PASSES = 3  # of the random search for one point
+_STEPS_PER_PASS = 64
+# Of Newton's step: almost none, and then 0.01 to 10 times the gradient's norm over the radius.
+_DAMPINGS = (1e-12, *(10 ** (k / 4 - 2) for k in range(13)))
+
+
+@dataclass(frozen=True, eq=False)
+class LearntCurvature(StoredState):
+    """What the local search carries from step to step.
+
+    Attributes:
+        metric: [b, d, d], which maps a step in the cube to coordinates of even curvature.
+    """
+
+    metric: Tensor
+
+    @classmethod
+    def initial(cls, x: Tensor) -> "LearntCurvature":
+        """Return the identity, for the seeds and inputs of the samples `x` [b, n, d]."""
+        return cls(torch.diag_embed(torch.ones_like(x[:, 0])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,105 +67,156 @@ class QuadraticTrustRegion:
     trusted: Tensor
     without: str | None
 
-    OPTIONAL: ClassVar = "metric", "leaps", "wider-std", "model-choice"
+    OPTIONAL: ClassVar = ("metric", "leaps", "wider-std", "model-choice")
 
     @classmethod
     def around_best(
-        cls, scene: Scene, count: int, noise: Tensor, without: str | None
+        cls, scene: Scene, *, count: int, noise: Tensor, without: str | None
     ) -> "QuadraticTrustRegion | None":
-        """The valley for `count` more points, if any seed trusts it. Its metric is remembered.
+        """Return the region for `count` more points, or None if no seed trusts its quadratic.
 
-        Its model interpolates. So where the global one has found a finite `noise` [b, 1] there,
-        it is trusted only if its errors are too small for that to be true.
+        Either way, the scene's memory keeps what the fit has learnt of the curvature.
+
+        Args:
+            noise: The std [b, 1] that the global model has found; infinite where there is none.
         """
-        x = scene.observed.x
-        y = scene.observed.outputs
-        memory = scene.memory
-        y = y if scene.is_final is None else y.where(scene.is_final[:, : x.shape[-2]], math.nan)
-        best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, True)
-        if "metric" not in memory:
-            memory["metric"] = torch.diag_embed(torch.ones_like(x[:, 0]))
-        for _ in range(min(count, _REFITS)):
-            model = LocalQuadratic.fit(x, y, best, memory["metric"], scene.rules.target.row)
-            memory["metric"] = model.metric if without == "metric" else model.rounder_metric()
-
-        nearest = model.rows[:, : 2 * x.shape[-1] + 2]
-        ours = model.loo_errors()[..., : nearest.shape[-1]]
-        ratio = (ours / scene.loo_errors_at(nearest)).abs()
-        ratio = median(ratio).amax(0)  # of the output that it predicts worst
+        model = _fit_quadratic(scene, min(count, _MOST_REFITS), learn_metric=without != "metric")
         allowance = math.inf if without == "model-choice" else _OVERFITTING_ALLOWANCE
-        trusted = (ratio < allowance) & scene.observed.feasible.any(-1)
-        trusted &= ~(2 * median(scene.rules.target.of(ours).abs()) > noise[:, 0])
-        if not (trusted := trusted if scene.ordinary else trusted & ~scene.flat).any():
+        trusted = _is_trusted(model, scene, noise=noise, allowance=allowance)
+        if not trusted.any():
             return None
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
         narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
-        return cls(model, replace(believer, room=narrowest[:, None] / 2), trusted[:, None], without)
+        believer = replace(believer, room=narrowest[:, None] / 2)
+        return cls(model, believer, trusted=trusted[:, None], without=without)
 
     def expecting(self, picks: Tensor) -> "QuadraticTrustRegion":
-        """Once the batch's `picks` [b, m, d] so far are pending too."""
+        """Return the region once the batch's `picks` [b, m, d] so far are pending too."""
         return replace(self, believer=self.believer.having(picks))
 
-    def step(self, search: Greedy) -> tuple[Tensor, Tensor]:
-        """The next point [b, 1, d], and its EI [b, 1] over the range of the best tenth of runs."""
-        believer, model, objective = self.believer, self.model, self._objective()
-        steps, back = self._random_steps(), torch.linalg.inv_ex(model.metric).inverse
-        u = torch.cat([self._newton_steps(), _radius(self.model) * steps[:, 0]], 1)
-        # A narrow valley defeats gradient ascent, so the search draws steps around its leader. Only
-        # a peak on a constraint gets a climb. A pool is scored whole, so it needs a single pass.
-        for turn in range(_PASSES if believer.scene.allowed.is_listed else 1, _PASSES + 1):
-            x = believer.scene.allowed.or_else((model.centre + u @ back).clamp(0, 1), model.centre)
-            budget = SearchBudget(rounds_for(believer, 0, 10) * (turn == _PASSES), 1e-2)
-            maxima = search.maximise(believer, objective, x[:, None], budget)
-            leader = model.rounded(take_rows(maxima.x, maxima.best()))
-            u = torch.cat([leader, leader + leader.norm(dim=-1)[..., None] * steps[:, turn]], 1)
+    def step(self, strategy: Greedy) -> tuple[Tensor, Tensor]:
+        """Return the next point [b, 1, d], and its EI [b, 1] as a share of a range of losses.
+
+        That is the range of the best tenth of the runs.
+        """
+        believer = self.believer
+        maxima = self._search(strategy)
         x = choose(believer, maxima)
         gain = maxima.score.gather(-1, maxima.best()).exp() * believer.is_new(x)
         loss = believer.scene.loss
-        extent = loss.nanquantile(0.1, -1, True) - loss.nanquantile(0, -1, True)
+        extent = loss.nanquantile(0.1, -1, keepdim=True) - loss.nanquantile(0, -1, keepdim=True)
         return x, (gain / extent).where(extent > 0, 0)  # a plateau has nothing to give
+
+    def _search(self, strategy: Greedy) -> Maxima:
+        """Score Newton's steps and random ones, and then random steps around the best so far.
+
+        Gradient ascent fails where the function is this ill-conditioned, so only the last pass
+        climbs, and only if its peak may lie on a constraint.
+        """
+        believer = self.believer
+        model = self.model
+        allowed = believer.scene.allowed
+        objective = self._objective()
+        steps = self._random_steps()
+        to_cube = torch.linalg.inv_ex(model.metric).inverse
+        u = torch.cat([self._newton_steps(), _radius(model) * steps[:, 0]], 1)
+        first_pass = _PASSES if allowed.is_listed else 1  # a list is scored whole, in one pass
+        for index in range(first_pass, _PASSES + 1):
+            x = allowed.or_else((model.centre + u @ to_cube).clamp(0, 1), model.centre)
+            rounds = rounds_for(believer, per_input=0, most=10) if index == _PASSES else 0
+            budget = SearchBudget(rounds, tolerance=1e-2)
+            maxima = strategy.maximise(believer, objective, x[:, None], budget)
+            best = model.coordinates(take_rows(maxima.x, maxima.best()))
+            u = torch.cat([best, best + best.norm(dim=-1)[..., None] * steps[:, index]], 1)
+        return maxima
 
     @property
     def _leap(self) -> float:
+        """The longest step, in radii."""
         return 1 if self.without == "leaps" else _LEAP
 
     def _objective(self) -> Objective:
         """EI within the trust region. The more points run at once, the more they should differ."""
-        believer, scene = self.believer, self.believer.scene
-        wider = 1 if self.without == "wider-std" else _STD_MULTIPLIER
-        wider *= math.sqrt(believer.batch + scene.pending.shape[-2])
+        believer = self.believer
+        at_once = believer.batch + believer.scene.pending.shape[-2]
+        multiplier = 1 if self.without == "wider-std" else _STD_MULTIPLIER
+        multiplier *= math.sqrt(at_once)
+        within_reach = self._in_radii(believer.known) <= self._leap
+        best = believer.ranking.where(within_reach, math.inf).amin(-1, keepdim=True)
 
-        def radii(x: Tensor) -> Tensor:
-            return self.model.rounded(x).norm(dim=-1) / _radius(self.model)
-
-        near = radii(believer.known) <= self._leap
-        best = believer.ranking.where(near, math.inf).amin(-1, keepdim=True)
+        def score(points: Candidates) -> Tensor:
+            return log_ei(points.mean, multiplier * points.std, best)
 
         def beyond_reach(points: Candidates) -> Tensor:
-            far, unsure = radii(points.x), 1 + (points.mean - best) / points.std
-            return (far - 1).minimum(unsure.maximum(far / self._leap - 1))
+            distance = self._in_radii(points.x)
+            unsure_gain = 1 + (points.mean - best) / points.std
+            no_leap = unsure_gain.maximum(distance / self._leap - 1)
+            return (distance - 1).minimum(no_leap)
 
-        return Objective(lambda at: log_ei(at.mean, wider * at.std, best), True, limit=beyond_reach)
+        return Objective(score, logarithmic=True, limit=beyond_reach)
+
+    def _in_radii(self, x: Tensor) -> Tensor:
+        """The distance [b, m] of `x` [b, m, d] from the centre, over the region's radius."""
+        return self.model.coordinates(x).norm(dim=-1) / _radius(self.model)
 
     def _newton_steps(self) -> Tensor:
         """Newton's step [b, m, d], damped by degrees, and cut to the trust region and to a leap."""
+        radius = _radius(self.model)
         gradient, hessian = map(self.believer.scene.goal.loss, self.model.derivatives())
         curvatures, axes = torch.linalg.eigh(hessian)
-        damping = constant((1e-12, *(10 ** (k / 4 - 2) for k in range(13))), gradient)[:, None]
-        damping = damping * gradient.norm(dim=-1, keepdim=True) / _radius(self.model)
-        curvatures = (curvatures + (-curvatures[:, :1]).relu())[:, None] + damping
-        steps = (-(gradient @ axes) / curvatures @ axes.mT).nan_to_num(0, 0, 0)
-        radii = steps.norm(dim=-1, keepdim=True).clamp_min(1e-300) / _radius(self.model)
-        scaled = [steps * (0.999 * most / radii).clamp_max(1) for most in (1, self._leap)]
-        return torch.cat(scaled, 1)
+        convex = curvatures + (-curvatures[:, :1]).relu()
+        slope = gradient.norm(dim=-1, keepdim=True)
+        damping = constant(_DAMPINGS, gradient)[:, None] * slope / radius
+        steps = (-(gradient @ axes) / (convex[:, None] + damping) @ axes.mT).nan_to_num(0, 0, 0)
+        radii = steps.norm(dim=-1, keepdim=True).clamp_min(1e-300) / radius
+        cut = [steps * (_JUST_INSIDE * most / radii).clamp_max(1) for most in (1, self._leap)]
+        return torch.cat(cut, 1)
 
     def _random_steps(self) -> Tensor:
         """Random steps [b, passes + 1, m, d] whose lengths run from 0.05 to nearly 1."""
-        stream, dim = self.believer.stream.fork("jolts"), self.model.u.shape[-1]
-        steps = stream.normal(_PASSES + 1, _STEPS, dim)
-        lengths = torch.logspace(-1.3, -1e-3, _STEPS, dtype=steps.dtype, device=steps.device)
+        dim = self.model.u.shape[-1]
+        steps = self.believer.stream.fork("jolts").normal(_PASSES + 1, _STEPS_PER_PASS, dim)
+        lengths = torch.logspace(
+            -1.3, -1e-3, _STEPS_PER_PASS, dtype=steps.dtype, device=steps.device
+        )
         return steps * lengths[:, None] / steps.norm(dim=-1, keepdim=True)
 
 
+def _fit_quadratic(scene: Scene, fits: int, learn_metric: bool) -> LocalQuadratic:
+    """The last of some `fits` around the best sample, each of which improves the next's metric."""
+    x = scene.observed.x
+    y = scene.observed.outputs
+    if scene.is_final is not None:
+        y = y.where(scene.is_final[:, : x.shape[-2]], math.nan)
+    best = scene.loss.nan_to_num(math.inf, math.inf).argmin(-1, keepdim=True)
+
+    learnt = LearntCurvature.load(scene) or LearntCurvature.initial(x)
+    for _ in range(fits):
+        model = LocalQuadratic.fit(
+            x, y, centre=best, metric=learnt.metric, target=scene.rules.target.row
+        )
+        learnt = LearntCurvature(model.improved_metric() if learn_metric else model.metric)
+    learnt.save(scene)
+    return model
+
+
+def _is_trusted(model: LocalQuadratic, scene: Scene, noise: Tensor, allowance: float) -> Tensor:
+    """[b], true where the quadratic's leave-one-out errors near the best rival the global model's.
+
+    The quadratic interpolates. So where the global model has found a finite `noise` [b, 1], it is
+    trusted only if its errors are too small for that to be true.
+    """
+    dim = scene.observed.x.shape[-1]
+    nearest = model.rows[:, : 2 * dim + 2]
+    errors = model.loo_errors()[..., : nearest.shape[-1]]
+    ratios = (errors / scene.loo_errors_at(nearest)).abs()
+    worst_ratio = median(ratios).amax(0)  # of any output
+    trusted = (worst_ratio < allowance) & scene.observed.feasible.any(-1)
+    usual_error = median(scene.rules.target.of(errors).abs())
+    trusted &= ~(2 * usual_error > noise[:, 0])
+    return trusted if scene.ordinary else trusted & ~scene.flat
+
+
 def _radius(model: LocalQuadratic) -> float:
+    """The radius of the trust region, in the model's coordinates."""
     return _RADIUS / math.sqrt(model.u.shape[-1])

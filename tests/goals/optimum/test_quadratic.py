@@ -25,7 +25,7 @@ def test_the_metric_learns_a_narrow_valley_and_then_the_quadratic_is_found(rand)
     x, new = rand(4, 30, 3), rand(4, 9, 3)
     model = fitted(x, y := bowl(x)[None])
     for _ in range(30):
-        model = fitted(x, y, model.rounder_metric())
+        model = fitted(x, y, model.improved_metric())
     back = torch.linalg.inv(model.metric)
     assert torch.linalg.cond(x.new_tensor(HESSIAN)) > 200
     assert torch.linalg.cond(back @ x.new_tensor(HESSIAN) @ back.mT).max() < 1.05
@@ -48,7 +48,7 @@ def test_leave_one_out_and_conditioning_match_slow_algebra(rand):
         )
 
     mean, std = model.expecting(pending, model.predict_mean(pending)).moments(new)
-    seen, u = torch.cat([model.u, model.rounded(pending)], 1), model.rounded(new)
+    seen, u = torch.cat([model.u, model.coordinates(pending)], 1), model.coordinates(new)
     cross = quadratic._kernel(seen, u)
     left = quadratic._kernel(u, u) - cross.mT @ torch.linalg.solve(
         quadratic._kernel(seen, seen), cross
