@@ -11,7 +11,7 @@ from gpsample.engine.data.sampled import Sampled
 
 Columns = Mapping[str, Tensor]
 
-_BY_OUTPUT = ("outputs", "noise", "gradients")  # the fields that lead with the k outputs
+_BY_OUTPUT = ("outputs", "noise", "gradients")  # the fields that start with the k outputs
 
 
 @dataclass(frozen=True, eq=False)
