@@ -67,5 +67,5 @@ from .goals.reliability.estimates.reliability import Estimate as Estimate
 from .goals.reliability.estimates.reliability import FailureProbability as FailureProbability
 from .goals.reliability.goal import MaximizeYield as MaximizeYield
 from .goals.reliability.goal import Reliability as Reliability
-from .space.scattered_inputs import Random as Random
+from .space.scatter.random_input import Random as Random
 from .study.running.stopping import NarrowInterval as NarrowInterval

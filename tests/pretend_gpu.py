@@ -12,7 +12,7 @@ from unittest import mock
 import torch
 from torch.overrides import TorchFunctionMode
 
-from gpsample.space.space import Space
+from gpsample.space.columns import ColumnTable
 from gpsample_kernels import chunks, transfers
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -132,11 +132,11 @@ CUDA_CALLS = {
 
 def caches_by_device():
     """Empty twins of the caches, so that a real cuda:0 and the stand-in share no tensor."""
-    uploaded = property(lambda space: vars(space).setdefault("_on_the_stand_in", {}))
+    uploaded = property(lambda table: vars(table).setdefault("_on_the_stand_in", {}))
     return [
         (transfers, "_kept", cache(transfers._kept.__wrapped__)),
         (chunks, "_budgets", {}),
-        (Space, "_uploaded", uploaded),
+        (ColumnTable, "_uploaded", uploaded),
     ]
 
 

@@ -19,7 +19,8 @@ from benchmarks.outside.suites import OURS, Bench, Outcome
 from benchmarks.peers.fitters import dfo_ls, least_squares, points_of, stretch_draws
 from gpsample.bench.problems.problem import Problem
 from gpsample.engine.data.sampled import Sampled
-from gpsample.outputs.derived import Derived, Scope
+from gpsample.outputs.derived import Derived
+from gpsample.outputs.scope import Scope
 
 TENS = "gpsample, rounds of ten"
 PEERS = {

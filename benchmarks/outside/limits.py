@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import gpsample as gs
-from gpsample.space.distribution import by_name
+from gpsample.space.scatter.distribution import by_name
 
 Array = NDArray[np.float64]
 _UNUSABLE = "RP77", "RP110"  # whose formulas some versions of OpenTURNS cannot parse

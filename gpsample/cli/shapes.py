@@ -19,7 +19,7 @@ from gpsample.io.tables.joining import joined
 from gpsample.io.tables.long_curves import from_long, runs_along
 from gpsample.io.tables.measured import measurements_in
 from gpsample.space.inputs import Input, Levels, Real
-from gpsample.space.scattered_inputs import RandomInput
+from gpsample.space.scatter.random_input import RandomInput
 from gpsample.space.space import Space
 
 

@@ -1,1 +1,1 @@
-"""Models of curves: by a reduced basis, of what is derived from them, and of residuals."""
+"""Reading a simulator's results, and modelling its curves and the numbers derived from them."""

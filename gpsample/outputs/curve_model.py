@@ -17,6 +17,10 @@ from gpsample.engine.models.units import InUnits
 from gpsample.outputs.basis import Basis
 from gpsample_kernels import Stream, jittered_cholesky
 
+# Times the largest variance, the scale of the jitter. A posterior covariance has the rounding
+# errors of the prior's, which may be that much larger.
+_JITTER_SCALE = 1e4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CurveModel(Exportable):
@@ -24,7 +28,7 @@ class CurveModel(Exportable):
 
     Attributes:
         components: The models [r] of the principal components, which take the user's units.
-        basis: Of this output and one seed.
+        basis: That of this output, for one seed.
     """
 
     components: InUnits
@@ -39,12 +43,12 @@ class CurveModel(Exportable):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one run's values."""
+        """The shape of one run's values."""
         return self._form.shape
 
     @property
     def rank(self) -> int:
-        """The number of components."""
+        """The number r of components."""
         return self.basis.rank
 
     @property
@@ -55,80 +59,102 @@ class CurveModel(Exportable):
     @property
     def results(self) -> Tensor:
         """The runs [n, p] as the basis has them; NaN for one that was left out."""
-        return self._mean(self.components.results)
+        return self._curves(self.components.results)
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The std of the noise in one value, as a root mean square over the places."""
+        std = self.components.noise_std
+        vectors = self.basis.vectors[0].to(std)
+        return (std.square() @ vectors.square()).mean().sqrt()
 
     def predict(self, x: Values) -> Prediction:
-        """The mean and std [m, p] at `x` [m, d], differentiable in `x`."""
+        """Return the mean and the std [m, p] at `x` [m, d], differentiable in `x`."""
         return self._moments(self.components.predict(x))
 
     def predict_mean(self, x: Values) -> Tensor:
-        """The mean alone [m, p]."""
-        return self._mean(self.components.predict_mean(x))
+        """Return only the mean [m, p] at `x` [m, d]."""
+        return self._curves(self.components.predict_mean(x))
 
     predict_median = predict_mean  # as the components are normal
 
     def interval(self, x: Values, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends [m, p] between which each value lies with probability `level`."""
+        """Return the ends [m, p] between which each value lies with probability `level`."""
         return self.predict_with_interval(x, level)[2:]
 
     def predict_with_interval(
         self, x: Values, level: float = 0.95
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """What `predict` and `interval` give, in the time of one of them."""
+        """Return the mean, the std and the two ends of the `interval`, from one prediction."""
         z = NormalDist().inv_cdf(0.5 + options.probability(level, "level") / 2)
         mean, std = self.predict(x)
         return mean, std, mean - z * std, mean + z * std
 
     def sample(self, x: Values, count: int = 1, seed: int = 0) -> Tensor:
-        """`count` joint draws [count, m, p] at `x` [m, d]. The truncation adds white noise."""
-        mean, covariance = self.components.predict_mean(x), self.components.covariance(x)
-        factor, _ = jittered_cholesky(covariance, 1e4 * covariance.diagonal(0, -2, -1).amax(-1))
-        seeds = torch.tensor(options.whole(seed, "seed", 0, 2**63 - 1), device=mean.device)
-        stream, count = Stream.from_seeds(seeds), options.whole(count, "count")
-        draws = self._mean(mean + (factor @ stream.normal(count, *mean.shape, 1))[..., 0])
+        """Return joint draws [count, m, p] at `x` [m, d]. The truncation adds white noise."""
+        seed = options.whole(seed, "seed", 0, 2**63 - 1)
+        count = options.whole(count, "count")
+        mean = self.components.predict_mean(x)
+        covariance = self.components.covariance(x)
+        largest_variance = covariance.diagonal(0, -2, -1).amax(-1)
+        factor, _ = jittered_cholesky(covariance, _JITTER_SCALE * largest_variance)
+        stream = Stream.from_seeds(torch.tensor(seed, device=mean.device))
+        scores = mean + (factor @ stream.normal(count, *mean.shape, 1))[..., 0]
+        draws = self._curves(scores)
         return draws + self.truncation.to(draws) * stream.fork("rest").normal(*draws.shape)
 
     def loo(self) -> Prediction:
-        """Each run [n, p] as predicted from the others, with the std of a new run, so its noise."""
+        """Return the mean and std [n, p] of each run, as predicted from the others.
+
+        The std is that of a new run, so it includes the noise.
+        """
         mean, std = self.components.loo(strict=False)
         return self._moments(Prediction(mean, std.hypot(self.components.noise_of_results())))
 
-    @property
-    def noise_std(self) -> Tensor:
-        """The noise in one value, as an RMS over the places."""
-        vectors = self.basis.vectors[0].to(std := self.components.noise_std)
-        return (std.square() @ vectors.square()).mean().sqrt()
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """Return its basis as arrays by name, for a file."""
+        arrays = {
+            "centre": self.basis.centre.cpu().numpy(),
+            "vectors": self.basis.vectors.cpu().numpy(),
+            "truncation": self.basis.truncation.cpu().numpy(),
+            "shape": np.array(self.shape, int),
+        }
+        if self.axis is not None:
+            arrays["axis"] = self.axis
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, components: InUnits, name: str, arrays: dict[str, Tensor]) -> "CurveModel":
+        """Return the model of the output `name`, from its `components` and its stored `arrays`."""
+        shape = tuple(arrays["shape"].tolist())
+        axis = arrays["axis"].cpu().numpy() if "axis" in arrays else None
+        no_runs = arrays["centre"].new_zeros(0, math.prod(shape))
+        basis = Basis(
+            forms={name: Sampled(no_runs, shape, axis)},
+            centre=arrays["centre"],
+            vectors=arrays["vectors"],
+            truncation=arrays["truncation"],
+        )
+        return cls(components, basis)
 
     def __repr__(self) -> str:
-        return f"CurveModel(shape={[*self.shape]}, components={self.rank})"
+        return f"CurveModel(shape={list(self.shape)}, components={self.rank})"
 
     @property
     def _form(self) -> Sampled:
-        return next(iter(self.basis.forms.values()))
+        (form,) = self.basis.forms.values()
+        return form
 
-    def _mean(self, scores: Tensor) -> Tensor:
-        values = self.basis.centre[0].to(scores) + scores.mT @ self.basis.vectors[0].to(scores)
-        return self._form._replace(values=values).shaped
+    def _curves(self, scores: Tensor) -> Tensor:
+        """The curves [..., m, p] that have these `scores` [..., r, m]."""
+        centre = self.basis.centre[0].to(scores)
+        vectors = self.basis.vectors[0].to(scores)
+        return self._shaped(centre + scores.mT @ vectors)
 
     def _moments(self, components: Prediction) -> Prediction:
-        found = self.basis.moments(*(own.mT for own in components))
-        return Prediction(*(self._form._replace(values=own[0]).shaped for own in found))
+        """The curves' mean and std [m, p], from those [r, m] of the `components`."""
+        mean, std = self.basis.moments(components.mean.mT, components.std.mT)
+        return Prediction(self._shaped(mean[0]), self._shaped(std[0]))
 
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        """Its basis, for a file."""
-        tensors = {name: getattr(self.basis, name) for name in ("centre", "vectors", "truncation")}
-        found = {name: own.cpu().numpy() for name, own in tensors.items()}
-        found["shape"] = np.array(self.shape, int)
-        return found if self.axis is None else found | {"axis": self.axis}
-
-    @classmethod
-    def from_arrays(cls, components: InUnits, name: str, kept: dict[str, Tensor]) -> "CurveModel":
-        """The inverse of `arrays`."""
-        shape, axis = (
-            tuple(kept["shape"].tolist()),
-            kept["axis"].cpu().numpy() if "axis" in kept else None,
-        )
-        form = Sampled(kept["centre"].new_zeros(0, math.prod(shape)), shape, axis)
-        return cls(
-            components, Basis({name: form}, kept["centre"], kept["vectors"], kept["truncation"])
-        )
+    def _shaped(self, values: Tensor) -> Tensor:
+        return self._form._replace(values=values).shaped

@@ -49,7 +49,7 @@ class Reducing(WrappingSurrogate):
             inner=self.inner.learn_or_flat(components, hints),
             reduction=reduction,
             names=data.names,
-            told=data.outputs,
+            row_results=data.outputs,
             shape=data.outputs.shape[:2],
         )
 

@@ -1,7 +1,8 @@
 """A dataset with curves or derived numbers, as plain numbers that any surrogate can learn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,13 +11,23 @@ from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.data.quantities import PARTS, whole_of
 from gpsample.engine.data.sampled import Sampled
 from gpsample.outputs.basis import TRACE, Basis
-from gpsample.outputs.derived import Derived, Scope, columns_of
+from gpsample.outputs.derived import Derived
+from gpsample.outputs.quantities import (
+    ComponentQuantity,
+    ReducedQuantity,
+    derived_quantities,
+    source_quantity,
+)
+from gpsample.outputs.reconstruction import Reconstruction, remainder_name
+from gpsample.outputs.scope import Scope, columns_of
 from gpsample.space.space import Space
+
+_ROUNDING = 1e3 * TRACE  # of a derived number, within which its remainder is only rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The `components`: those of each of the `bases` in turn, and then the remainders.
+    """The `components` of some runs: those of each of the `bases` in turn, then the remainders.
 
     A derived number's remainder is what it differs by from its value on the truncated curves. With
     that, its model goes through the results, and its std includes the truncation.
@@ -44,82 +55,94 @@ class Reduction:
         bases = tuple(basis for basis, _ in decomposed)
         scores = torch.cat([basis_scores for _, basis_scores in decomposed])
         names = tuple(name for basis in bases for name in component_names(basis))
-        without_remainders = cls(derived, space, bases, Dataset(data.x, scores, names=names))
+        truncated = cls(derived, space, bases, components=Dataset(data.x, scores, names=names))
 
-        truncated = without_remainders.derive(scores.movedim(0, -1), data.x)
-        # The trace of the number itself keeps a remainder of 0, or of rounding, smooth.
-        remainders = [_unless_tiny(rows[name] - y, rows[name]) for name, y in truncated.items()]
-        names += tuple(f"{name} (remainder)" for name in truncated)
+        reconstruction = truncated.reconstruct(scores.movedim(0, -1), data.x)
+        remainders = [
+            _remainder(rows[name], reconstruction.derived(name)) for name in derived.functions
+        ]
+        names += tuple(remainder_name(name) for name in derived.functions)
         table = torch.stack([*scores, *remainders])
         components = Dataset(data.x, table, noise=_known_noise(data, names), names=names)
-        return replace(without_remainders, components=components)
+        return replace(truncated, components=components)
 
-    def outputs(self, scores: Tensor) -> dict[str, Sampled]:
-        """The outputs [..., b, m, p] that have these `scores` [..., b, m, r]."""
-        parts = scores[..., : sum(self._ranks)].split(self._ranks, -1)
-        each = (basis.values(own) for basis, own in zip(self.bases, parts, strict=True))
-        return {name: y for outputs in each for name, y in outputs.items()}
-
-    def derive(self, scores: Tensor, x: Tensor) -> dict[str, Tensor]:
-        """The derived numbers [..., b, m] of those outputs at `x` [..., b, m, d] of the cube."""
-        return dict(self._each(self.outputs(scores), x))
-
-    def rows(self, names: tuple[str, ...], scores: Tensor, x: Tensor) -> Tensor:
-        """[..., b, m, k]: by name a component, a derived number with its remainder, or a mean."""
-        own = dict(zip(self.components.names, scores.unbind(-1), strict=True))
-        outputs = self.outputs(scores)
-        wanted, derived = {*names} & {*self.derived.functions}, self._each(outputs, x)
-        while not wanted <= own.keys():  # those that come later are not worked out
-            name, value = next(derived)
-            own[name] = value + own[f"{name} (remainder)"]
-        rows = (own[k] if k in own else outputs[k].values.nanmean(-1) for k in names)
-        return torch.stack([row.expand(scores.shape[:-1]) for row in rows], -1)
-
-    def place_of(self, output: str) -> tuple[Basis, slice]:
-        """The basis that has `output`, and the rows of its components."""
-        index = next(i for i, basis in enumerate(self.bases) if output in basis.forms)
-        return self.bases[index], slice(sum(self._ranks[:index]), sum(self._ranks[: index + 1]))
+    @cached_property
+    def quantities(self) -> dict[str, ReducedQuantity]:
+        """By name, all that the components give: outputs, derived numbers and themselves."""
+        forms = [form for basis in self.bases for form in basis.forms.items()]
+        quantities = [
+            *(source_quantity(name, form) for name, form in forms),
+            *derived_quantities(self.derived),
+            # These come last, since a lone number is an output and a component too.
+            *(ComponentQuantity(name) for name in self.components.names),
+        ]
+        return {quantity.name: quantity for quantity in quantities}
 
     @property
     def width(self) -> int:
         """The number of values in all the outputs."""
-        return sum(basis.vectors.shape[-1] for basis in self.bases)
+        return sum(basis.width for basis in self.bases)
+
+    def outputs(self, scores: Tensor) -> dict[str, Sampled]:
+        """Return by name the outputs [..., b, m, p] that have these `scores` [..., b, m, r]."""
+        ranks = [basis.rank for basis in self.bases]
+        by_basis = scores[..., : sum(ranks)].split(ranks, -1)  # without the remainders
+        outputs: dict[str, Sampled] = {}
+        for basis, basis_scores in zip(self.bases, by_basis, strict=True):
+            outputs |= basis.values(basis_scores)
+        return outputs
+
+    def reconstruct(self, scores: Tensor, x: Tensor) -> Reconstruction:
+        """Return what the `scores` [..., b, m, r] stand for, at `x` [..., b, m, a] of the cube."""
+        scores_by_name = dict(zip(self.components.names, scores.unbind(-1), strict=True))
+        outputs = self.outputs(scores)
+        inputs = columns_of(self.space.names, self.space.from_unit(x))
+        return Reconstruction(scores_by_name, outputs, self.derived.each(Scope(outputs, inputs)))
+
+    def rows(self, names: tuple[str, ...], scores: Tensor, x: Tensor) -> Tensor:
+        """Return the k `quantities` of these `names` as [..., b, m, k], for `scores` at `x`."""
+        reconstruction = self.reconstruct(scores, x)
+        rows = [self.quantities[name].row_in(reconstruction) for name in names]
+        return torch.stack([row.expand(scores.shape[:-1]) for row in rows], -1)
+
+    def place_of(self, output: str) -> tuple[Basis, slice]:
+        """Return the basis that has `output`, and the rows of its components."""
+        start = 0
+        for basis in self.bases:
+            if output in basis.forms:
+                return basis, slice(start, start + basis.rank)
+            start += basis.rank
+        raise LookupError(f"No basis has the output {output!r}.")
 
     def of_seeds(self, seeds: list[int]) -> "Reduction":
-        """Those entries of the batch."""
+        """Return the reduction of these entries of the batch."""
         data = self.components
-        data = Dataset(data.x[seeds], data.outputs[:, seeds], names=data.names)
+        components = Dataset(data.x[seeds], data.outputs[:, seeds], names=data.names)
         bases = tuple(basis.of_seeds(seeds) for basis in self.bases)
-        return replace(self, bases=bases, components=data)
-
-    def _each(self, outputs: dict[str, Sampled], x: Tensor) -> Iterator[tuple[str, Tensor]]:
-        inputs = columns_of(self.space.names, self.space.from_unit(x))
-        return self.derived.each(Scope(outputs, inputs))
-
-    @property
-    def _ranks(self) -> list[int]:
-        return [basis.rank for basis in self.bases]
+        return replace(self, bases=bases, components=components)
 
 
 def component_names(basis: Basis) -> list[str]:
-    """What the rows of its components are called."""
-    name, lone = " and ".join(basis.forms), basis.vectors.shape[-1] == 1
-    return [name] if lone else [f"{name} (component {i + 1})" for i in range(basis.rank)]
+    """Return what the rows of the components of `basis` are called."""
+    name = " and ".join(basis.forms)
+    if basis.width == 1:
+        return [name]
+    return [f"{name} (component {index + 1})" for index in range(basis.rank)]
 
 
 def groups_of(
     outputs: Mapping[str, Sampled], joint: tuple[tuple[str, ...], ...]
 ) -> list[list[str]]:
-    """The names that share each basis: the `joint` ones, and the parts of a complex curve."""
-    keys: dict[str, object] = {
-        name: whole_of(name) if y.shape else name for name, y in outputs.items()
+    """Return the names that share each basis: `joint` ones, and the parts of a complex curve."""
+    key_of: dict[str, object] = {
+        name: whole_of(name) if output.shape else name for name, output in outputs.items()
     }
     for group in joint:
-        keys |= {name + part: group for name in group for part in ("", *PARTS)}
+        key_of |= {name + part: group for name in group for part in ("", *PARTS)}
     groups: dict[object, list[str]] = {}
     for name in outputs:
-        groups.setdefault(keys[name], []).append(name)
-    return [*groups.values()]
+        groups.setdefault(key_of[name], []).append(name)
+    return list(groups.values())
 
 
 def _known_noise(data: Dataset, names: tuple[str, ...]) -> Tensor | None:
@@ -132,6 +155,15 @@ def _known_noise(data: Dataset, names: tuple[str, ...]) -> Tensor | None:
     return torch.stack([by_name.get(name, unknown) for name in names])
 
 
-def _unless_tiny(remainder: Tensor, whole: Tensor) -> Tensor:
-    largest, size = (y.nan_to_num(0).abs().amax(-1, keepdim=True) for y in (remainder, whole))
-    return remainder.where(largest > 1e3 * TRACE * size, TRACE * whole + 0 * remainder)
+def _remainder(results: Tensor, truncated: Tensor) -> Tensor:
+    """What a derived number's `results` [b, n] differ by from its values on `truncated` curves.
+
+    Where that is 0 or only rounding, a trace of the number itself stands in, which is smooth.
+    """
+    remainder = results - truncated
+    is_real = _largest(remainder) > _ROUNDING * _largest(results)
+    return remainder.where(is_real, TRACE * results + 0 * remainder)  # which keeps each NaN
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.nan_to_num(0).abs().amax(-1, keepdim=True)

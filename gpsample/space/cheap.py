@@ -1,7 +1,7 @@
 """A user's cheap function of the inputs, made differentiable whatever library it is written in."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -21,13 +21,25 @@ class InputMap(UserSpace, Protocol):
         """Return `from_unit` with no rounding, so that a point may lie outside the bounds."""
 
 
+class _Convention(NamedTuple):
+    """How a function is given its points: as a tensor with autograd, an array or a plain tensor."""
+
+    kind: Literal["autograd", "array", "tensor"]
+    device: torch.device
+
+
 class Cheap:
     """Calls `function` on [m, d] points in the user's units, in the first way that it accepts.
 
     The ways are a tensor with autograd, on the study's device or another; a NumPy array; and a
-    plain tensor. The last two get their gradient from central differences. Unless it is
-    `bounded`, it is also asked at points beyond the bounds. If it may give `arrays`, `shape` is
-    that of one point's.
+    plain tensor. The last two get their gradient from central differences.
+
+    Args:
+        bounded: If false, it is also asked at points beyond the bounds.
+        arrays: Whether it may give an array for each point, and not just a number.
+
+    Attributes:
+        shape: That of its value at one point.
     """
 
     def __init__(
@@ -39,46 +51,62 @@ class Cheap:
         bounded: bool = True,
         arrays: bool = False,
     ) -> None:
-        self.function, self.name, self.space, self.bounded = function, name, space, bounded
+        self.function = function
+        self.name = name
+        self.space = space
+        self.bounded = bounded
         self._arrays = arrays
-        # More rows than inputs, so that a function of one point cannot pass by accident.
-        stream = Stream.from_seeds(torch.tensor(0, device=device))
-        trial = space.from_unit(stream.uniform(space.dim + 2, len(space.axes)))
-        faults, devices = [], devices_from(device)
-        ways = [*(("autograd", d) for d in devices), ("array", CPU)]
-        for self._way, self._device in [*ways, *(("tensor", d) for d in devices_from(CPU))]:
-            try:
-                with torch.inference_mode(False), torch.enable_grad():
-                    values = self.at(trial.clone().requires_grad_())
-                self.shape = (*values.shape[1:],)
-                if values.requires_grad or self._way != "autograd":
-                    return
-            except Exception as fault:  # whatever it makes of the wrong kind of array
-                faults.append(fault)
-        raise InputError(
-            f"The cheap function {name!r} must map [m, {space.dim}] inputs to [m] numbers, taking "
-            f"input i as x[..., i], but it failed with {type(faults[0]).__name__}: {faults[0]}"
-        )
-
-    def at(self, x: Tensor) -> Tensor:
-        """The values [...] at `x` [..., d] in the user's units."""
-        rows = x.reshape(-1, x.shape[-1]).to(self._device, copy=True)
-        if len(rows) == 0:
-            return x[..., 0]
-        given = rows if self._way == "autograd" else rows.detach()
-        with np.errstate(all="ignore"):  # NaN is an answer here: it marks the point as unusable
-            result = self.function(given.numpy() if self._way == "array" else given)
-        values = as_tensor(result, f"The result of {self.name!r}", x.device)
-        if self._arrays and values.shape[:1] == rows.shape[:1] and values.numel() > len(rows):
-            return values.reshape(*x.shape[:-1], *values.shape[1:])
-        if values.shape not in (rows.shape[:1], (len(rows), 1)):
-            raise InputError(
-                f"{self.name!r} gave shape {list(values.shape)} for {len(rows)} points."
-            )
-        return values.reshape(x.shape[:-1])
+        self._convention, self.shape = self._find_convention(device)
 
     def __call__(self, unit: Tensor) -> Tensor:
-        """The values [...] at points of the unit cube, differentiably."""
-        if self._way == "autograd" or not unit.requires_grad:
-            return self.at(self.space.from_unit(unit) if self.bounded else self.space.beyond(unit))
-        return differenced(self, unit)
+        """Return the values [...] at points [..., a] of the unit cube, differentiably."""
+        if unit.requires_grad and self._convention.kind != "autograd":
+            return differenced(self, unit)
+        return self.at(self.space.from_unit(unit) if self.bounded else self.space.beyond(unit))
+
+    def at(self, x: Tensor) -> Tensor:
+        """Return the values [...] at `x` [..., d] in the user's units."""
+        return self._evaluate(x, self._convention)
+
+    def _find_convention(self, device: torch.device) -> tuple[_Convention, tuple[int, ...]]:
+        """The first convention that works on some trial points, and the shape of one value."""
+        stream = Stream.from_seeds(torch.tensor(0, device=device))
+        # More rows than inputs, so that a function of one point cannot pass by accident.
+        trial = self.space.from_unit(stream.uniform(self.space.dim + 2, len(self.space.axes)))
+        conventions = [
+            *(_Convention("autograd", other) for other in devices_from(device)),
+            _Convention("array", CPU),
+            *(_Convention("tensor", other) for other in devices_from(CPU)),
+        ]
+        faults = []
+        for convention in conventions:
+            try:
+                with torch.inference_mode(False), torch.enable_grad():
+                    values = self._evaluate(trial.clone().requires_grad_(), convention)
+            except Exception as fault:  # whatever it makes of the wrong kind of array
+                faults.append(fault)
+                continue
+            if values.requires_grad or convention.kind != "autograd":
+                return convention, tuple(values.shape[1:])
+        raise InputError(
+            f"The cheap function {self.name!r} must map [m, {self.space.dim}] inputs to [m] "
+            "numbers, taking input i as x[..., i], but it failed with "
+            f"{type(faults[0]).__name__}: {faults[0]}"
+        )
+
+    def _evaluate(self, x: Tensor, convention: _Convention) -> Tensor:
+        # A copy, since the function may change what it is given.
+        rows = x.reshape(-1, x.shape[-1]).to(convention.device, copy=True)
+        count = len(rows)
+        if count == 0:
+            return x[..., 0]
+        if convention.kind != "autograd":
+            rows = rows.detach()
+        with np.errstate(all="ignore"):  # NaN is an answer here: it marks the point as unusable
+            result = self.function(rows.numpy() if convention.kind == "array" else rows)
+        values = as_tensor(result, f"The result of {self.name!r}", x.device)
+        if self._arrays and values.shape[:1] == (count,) and values.numel() > count:
+            return values.reshape(*x.shape[:-1], *values.shape[1:])
+        if values.shape not in ((count,), (count, 1)):
+            raise InputError(f"{self.name!r} gave shape {list(values.shape)} for {count} points.")
+        return values.reshape(x.shape[:-1])

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 
 from gpsample.core import InputError, figure, options, unknown, warn
 from gpsample.space import formulas
+from gpsample.space.descriptions import described
 from gpsample.space.formulas import Formula
 from gpsample.space.grammar import MOST_CHARACTERS, brief
-from gpsample.space.inputs import Choice, described
+from gpsample.space.inputs import Choice
 from gpsample.space.logic import Logic, is_logic
 from gpsample.space.space import Space
 from gpsample.space.statements import Statement, misshapen
@@ -39,10 +40,10 @@ class Constraint:
             "stress <= 200 @ 0.999" does. With none, an optimum keeps to it at its nominal values.
 
     Example:
-        >>> Constraint("stress", high=250).limits
-        (-inf, 250.0)
-        >>> print(Constraint("1 <= height / width <= 3"))
-        1 ≤ height / width ≤ 3
+        >>> strong = gs.Constraint("stress", high=250)  # an output, which gets a model
+        >>> slender = gs.Constraint("1 <= height / width <= 3")  # cheap, so never violated
+        >>> space = {"height": (1, 9), "width": (1, 9)}
+        >>> study = gs.Study(space, gs.Minimize("mass"), constraints=[strong, slender])
     """
 
     quantity: str | Callable[..., Any]

@@ -1,6 +1,8 @@
-"""The options that several kinds of input share: scatter, conditions and earlier values."""
+"""The options that several kinds of input share: scatter, conditions and earlier values.
 
-import math
+Inputs are frozen, so the functions that set their options write to `vars(entry)`.
+"""
+
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,56 +10,65 @@ from gpsample.core import InputError, options
 
 
 def read_std(std: Any) -> tuple[float, float]:
-    """A `std` as an absolute part and a share of the nominal value, of which one is 0."""
-    relative = isinstance(std, str) and std.strip().endswith("%")
-    number = options.literal(std.strip()[:-1]) if relative else std
+    """Return a `std` as an absolute part and a share of the nominal value, of which one is 0."""
+    is_relative = isinstance(std, str) and std.strip().endswith("%")
+    number = options.literal(std.strip()[:-1]) if is_relative else std
     if isinstance(number, str) or not options.real(number, "std") > 0:
         raise InputError(f"std must be a positive number or such as '3%', not {std!r}.")
-    return (0, number / 100) if relative else (float(number), 0)
+    return (0, number / 100) if is_relative else (float(number), 0)
 
 
 def read_correlation(given: Any) -> tuple[tuple[str, float], ...] | None:
-    """Correlations by the name of the other input, as sorted pairs; None if there are none."""
+    """Return sorted pairs of another input's name and the correlation; None if there are none."""
+    complaint = "correlation must give other inputs' names a number between -1 and 1"
     try:
         pairs = sorted((name, float(value)) for name, value in dict(given or ()).items())
     except (TypeError, ValueError):
-        pairs = [("", math.nan)]
+        raise InputError(f"{complaint}, not {given!r}.") from None
     if not all(abs(value) < 1 for _, value in pairs):
-        raise InputError(
-            f"correlation must give other inputs' names a number between -1 and 1, not {given!r}."
-        )
-    return (*pairs,) or None
+        raise InputError(f"{complaint}, not {given!r}.")
+    return tuple(pairs) or None
 
 
-def settle_scatter(entry: Any, std: Any, correlation: Any) -> None:
-    """Give a frozen `entry` its `std` and its `correlation`."""
+def set_scatter(entry: Any, std: Any, correlation: Any) -> None:
+    """Check a `std` and a `correlation`, and give them to the input `entry`."""
     if std is not None:
-        std = std if read_std(std)[1] else float(std)
+        _, share = read_std(std)
+        if not share:
+            std = float(std)
     elif correlation:
         raise InputError("An input with a correlation needs a std too.")
     vars(entry).update(std=std, correlation=read_correlation(correlation))
 
 
-def settle_history(entry: Any, when: Any, was: Any) -> None:
-    """Give a frozen `entry` its condition, as sorted pairs of a name and values, and its `was`."""
+def set_when(entry: Any, when: Any) -> None:
+    """Give the input `entry` its condition, as sorted pairs of another's name and its values."""
+    complaint = "when must give other inputs' names a value or several"
     try:
-        listed = [
-            (name, (own,) if isinstance(own, str) or not isinstance(own, Iterable) else (*own,))
-            for name, own in sorted(dict(when or ()).items())
-        ]
+        pairs = [(name, _as_tuple(values)) for name, values in sorted(dict(when or ()).items())]
     except (TypeError, ValueError):
-        listed = [("", ())]
-    if not all(values for _, values in listed):
-        raise InputError(f"when must give other inputs' names a value or several, not {when!r}.")
-    if was is not None and not hasattr(entry, "index_of"):
-        was = options.real(was, "was")
-    vars(entry).update(when=(*listed,) or None, was=was)
+        raise InputError(f"{complaint}, not {when!r}.") from None
+    if not all(values for _, values in pairs):
+        raise InputError(f"{complaint}, not {when!r}.")
+    vars(entry).update(when=tuple(pairs) or None)
+
+
+def set_was(entry: Any, was: Any) -> None:
+    """Give the numeric input `entry` the value that it had in a study's earlier runs."""
+    vars(entry).update(was=None if was is None else options.real(was, "was"))
 
 
 def extras_of(entry: Any) -> str:
-    """Those that an input has, as the end of its repr."""
+    """Return the shared options that the input `entry` has, as the end of its repr."""
     extras = {
-        name: getattr(entry, name, None) for name in ("std", "correlation", "periodic", "when")
+        "std": getattr(entry, "std", None),
+        "correlation": dict(getattr(entry, "correlation", None) or ()),
+        "periodic": getattr(entry, "periodic", False),
+        "when": dict(entry.when or ()),
     }
-    extras |= {name: dict(extras[name] or ()) for name in ("correlation", "when")}
     return "".join(f", {name}={value!r}" for name, value in extras.items() if value)
+
+
+def _as_tuple(values: Any) -> tuple[Any, ...]:
+    is_single = isinstance(values, str) or not isinstance(values, Iterable)
+    return (values,) if is_single else tuple(values)

@@ -7,26 +7,31 @@ from typing import Any
 from torch import Tensor
 
 from gpsample.core import CPU, InputError, unknown
-from gpsample.space.inputs import Choice, Input, described
+from gpsample.space.descriptions import described
+from gpsample.space.inputs import Choice, Input
+from gpsample.space.scattered_inputs import Scattered
 from gpsample.space.space import Space
 
 
 def read_fixed(fixed: Mapping[str, Any] | None, space: Space) -> dict[int, float]:
-    """The values at which `fixed` holds inputs, by column and as a tensor has them."""
-    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
+    """Return the values at which `fixed` holds inputs, by column and as a tensor has them."""
+    if fixed is None:
+        return {}
+    if not isinstance(fixed, Mapping):
         raise InputError(f"fixed must be a dict of values by the inputs' names, not {fixed!r}.")
-    for name in {*fixed} - {*space.names}:
-        raise unknown("input to fix", name, space.names)
+    _require_inputs(fixed, space, what="input to fix")
     if not fixed:
         return {}
     if space.conditions:  # a value is then for wherever its input is active
-        space = space.with_inputs({k: _always(e) for k, e in space.inputs.items() if e.when})
+        space = _without_conditions(space)
     lowest = space.point([entry.low for entry in space.inputs.values()])
-    given = {name: _single(name, value) for name, value in fixed.items()}
-    point = space.read(lowest | given, "fixed", CPU)[0]
-    values, nearest, taken = {}, space.nearest(point), space.takes(point)
+    _require_single_values(fixed)
+    point = space.read(lowest | dict(fixed), "fixed", CPU)[0]
+    nearest = space.nearest(point)
+    is_possible = space.takes(point)
+    values = {}
     for column, (name, entry) in enumerate(space.inputs.items()):
-        if not taken[column]:
+        if not is_possible[column]:
             raise InputError(
                 f"{name} cannot be fixed at {fixed[name]!r}, as it is {described(entry)}; widen it."
             )
@@ -36,14 +41,14 @@ def read_fixed(fixed: Mapping[str, Any] | None, space: Space) -> dict[int, float
 
 
 def read_design(design: Any, space: Space, name: str) -> Tensor:
-    """One design [d]. A dict may leave out what nobody chooses, and an input that has a `was`."""
+    """Return one design [d], which an error calls `name`.
+
+    A dict may leave out what nobody chooses, and an input that has a `was`.
+    """
     if isinstance(design, Mapping):
-        for key in {*design} - {*space.names}:
-            raise unknown(f"input in {name}", key, space.names)
-        nominal = {key: getattr(entry, "nominal", entry) for key, entry in space.inputs.items()}
-        usual = {key: _only_value(own) for key, own in nominal.items() if not own.width}
-        usual |= {key: own.was for key, own in space.inputs.items() if own.was is not None}
-        design = usual | {key: _single(key, value) for key, value in design.items()}
+        _require_inputs(design, space, what=f"input in {name}")
+        _require_single_values(design)
+        design = _defaults(space) | dict(design)
     x = space.read(design, name, CPU, query=True).detach()
     if x.shape != (1, space.dim) or not space.to_unit(x).isfinite().all():
         raise InputError(
@@ -52,17 +57,37 @@ def read_design(design: Any, space: Space, name: str) -> Tensor:
     return x[0]
 
 
+def _defaults(space: Space) -> dict[str, Any]:
+    """By name, the values of the inputs that a design need not state."""
+    defaults = {}
+    for name, entry in space.inputs.items():
+        nominal = entry.nominal if isinstance(entry, Scattered) else entry
+        if entry.was is not None:
+            defaults[name] = entry.was
+        elif not nominal.width:
+            defaults[name] = _only_value(nominal)
+    return defaults
+
+
 def _only_value(entry: Input) -> Any:
-    """That of a fixed input, or a fidelity's last level."""
+    """The value of a fixed input, or the last level of a fidelity."""
     return entry.options[-1] if isinstance(entry, Choice) else entry.value(entry.high)
 
 
-def _single(name: str, value: Any) -> Any:
-    if getattr(value, "ndim", 0) or isinstance(value, list | tuple | set):
-        raise InputError(f"{name} must be fixed at a single value, not {value!r}.")
-    return value
+def _require_inputs(values: Mapping[str, Any], space: Space, what: str) -> None:
+    for name in values:
+        if name not in space.inputs:
+            raise unknown(what, name, space.names)
 
 
-def _always(entry: Input) -> Input:
-    vars(always := copy.copy(entry)).update(when=None)
-    return always
+def _require_single_values(values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        if getattr(value, "ndim", 0) or isinstance(value, list | tuple | set):
+            raise InputError(f"{name} must be fixed at a single value, not {value!r}.")
+
+
+def _without_conditions(space: Space) -> Space:
+    inputs = {name: copy.copy(entry) for name, entry in space.inputs.items() if entry.when}
+    for entry in inputs.values():
+        vars(entry).update(when=None)  # it is frozen, and not every kind can be `replace`d
+    return space.with_inputs(inputs)

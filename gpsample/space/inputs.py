@@ -3,15 +3,17 @@
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
-from decimal import Decimal
 from functools import cached_property
-from itertools import islice
 from typing import Any, ClassVar
 
 from gpsample.core import InputError, figure, limits, options, unknown
-from gpsample.space.extras import extras_of, settle_history, settle_scatter
+from gpsample.space.decimals import as_decimal
+from gpsample.space.extras import extras_of, set_scatter, set_was, set_when
+
+_LARGEST_WHOLE = 2**52  # up to which float64 counts exactly, with room for a half
+_STEP_ROUNDING = 1e-9  # of a step, by which a range may fall short of a whole number of them
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,8 +42,9 @@ class Real:
     was: float | None = field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
-        settle_scatter(self, self.std, self.correlation)
-        settle_history(self, self.when, self.was)
+        set_scatter(self, self.std, self.correlation)
+        set_when(self, self.when)
+        set_was(self, self.was)
         if options.flag(self.periodic, "periodic") and (self.log or self.discrete or self.std):
             raise InputError("A periodic input can have no log scale, no steps and no std.")
         object.__setattr__(self, "low", options.real(self.low, "low"))
@@ -52,16 +55,8 @@ class Real:
             )
         if options.flag(self.log, "log") and self.low <= 0:
             raise InputError(f"low must be positive on a log scale, not {figure(self.low)}.")
-        if self.step is None:
-            return
-        step, span = options.real(self.step, "step"), self.high - self.low
-        if step <= 0 or (span and not 1 - 1e-9 <= span / step <= 2**52):
-            raise InputError(
-                f"step must be positive and fit in the range of {span:g}, not {step:g}."
-            )
-        last = _decimal(self.low) + math.floor(span / step + 1e-9) * _decimal(step)
-        object.__setattr__(self, "step", step)
-        object.__setattr__(self, "high", min(self.high, float(last)))
+        if self.step is not None:
+            self._set_step(options.real(self.step, "step"))
 
     @property
     def discrete(self) -> bool:
@@ -70,12 +65,12 @@ class Real:
 
     @property
     def spacing(self) -> float:
-        """The step; 0 for a continuous input."""
+        """The step, which is 0 for a continuous input."""
         return self.step or 0.0
 
     @property
     def count(self) -> float:
-        """How many values it can take."""
+        """How many values it can take, which is infinite for a continuous range."""
         if not self.discrete:
             return math.inf if self.width else 1
         return round((self.high - self.low) / self.spacing) + 1
@@ -88,16 +83,31 @@ class Real:
     @property
     def ends(self) -> tuple[float, float]:
         """The ends of its axis, which leave the first and last step as much room as the others."""
-        half = self.spacing / 2 * (self.width > 0)
-        return max(self.low - half, self.low / 2 if self.log else -math.inf), self.high + half
+        half_step = self.spacing / 2 if self.width > 0 else 0.0
+        start = self.low - half_step
+        if self.log:  # the axis must stay positive
+            start = max(start, self.low / 2)
+        return start, self.high + half_step
 
     def value(self, number: float) -> Any:
-        """What the simulator is given for `number` in a tensor."""
+        """Return what the simulator is given where a tensor holds `number`."""
         return number
 
     def __repr__(self) -> str:
-        step = f", step={self.step}" * (self.step is not None)
+        step = "" if self.step is None else f", step={self.step}"
         return f"Real(low={self.low}, high={self.high}, log={self.log}{step}{extras_of(self)})"
+
+    def _set_step(self, step: float) -> None:
+        """Check the `step`, and lower `high` to the last value that it reaches."""
+        span = self.high - self.low
+        if step <= 0 or (span and not 1 - _STEP_ROUNDING <= span / step <= _LARGEST_WHOLE):
+            raise InputError(
+                f"step must be positive and fit in the range of {span:g}, not {step:g}."
+            )
+        steps = math.floor(span / step + _STEP_ROUNDING)
+        last = as_decimal(self.low) + steps * as_decimal(step)
+        object.__setattr__(self, "step", step)
+        object.__setattr__(self, "high", min(self.high, float(last)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,23 +118,24 @@ class Integer(Real):
         super().__post_init__()
         if self.spacing % 1:
             raise InputError(f"An Integer needs a whole step, not {self.step:g}.")
-        if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
+        if self.low % 1 or self.high % 1 or max(-self.low, self.high) > _LARGEST_WHOLE:
             raise InputError(
                 f"An Integer needs whole bounds, not {figure(self.low)} and {figure(self.high)}."
             )
 
     @property
     def spacing(self) -> float:
-        """The step."""
+        """The step, which is 1 by default."""
         return self.step or 1.0
 
     def value(self, number: float) -> Any:
-        """An int, unless a point that is not whole was told."""
+        """Return `number` as an int, unless a point was told at which it is not whole."""
         return number if number % 1 else int(number)
 
     def __repr__(self) -> str:
-        more = ", log=True" * self.log + f", step={self.spacing:.0f}" * (self.step is not None)
-        return f"Integer({self.low:.0f}, {self.high:.0f}{more}{extras_of(self)})"
+        log = ", log=True" if self.log else ""
+        step = "" if self.step is None else f", step={self.spacing:.0f}"
+        return f"Integer({self.low:.0f}, {self.high:.0f}{log}{step}{extras_of(self)})"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -153,26 +164,28 @@ class Levels:
         when: Mapping[str, Any] | None = None,
         was: float | None = None,
     ) -> None:
-        settle_scatter(self, std, correlation)
-        settle_history(self, when, was)
+        set_scatter(self, std, correlation)
+        set_when(self, when)
+        set_was(self, was)
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"Levels takes a list of numbers, not {values!r}.")
-        listed = [item.item() if hasattr(item, "item") else item for item in values]
-        if not listed or len({options.real(v, "Each level") for v in listed}) < len(listed):
+        listed = [_as_python(value) for value in values]
+        distinct = {options.real(value, "Each level") for value in listed}
+        if not listed or len(distinct) < len(listed):
             raise InputError(f"Levels needs numbers that all differ, not {listed}.")
         if options.flag(log, "log") and min(listed) <= 0:
             raise InputError(f"Levels must be positive on a log scale, not {min(listed):g}.")
-        object.__setattr__(self, "values", (*sorted(listed),))
+        object.__setattr__(self, "values", tuple(sorted(listed)))
         object.__setattr__(self, "log", bool(log))
 
     @property
     def low(self) -> float:
-        """The first value."""
+        """The least value."""
         return float(self.values[0])
 
     @property
     def high(self) -> float:
-        """The last value."""
+        """The greatest value."""
         return float(self.values[-1])
 
     @property
@@ -188,13 +201,17 @@ class Levels:
     @property
     def ends(self) -> tuple[float, float]:
         """The ends of its axis, half a gap beyond the first and the last value."""
-        second, before = self.values[:2][-1], self.values[-2:][0]
+        if self.count == 1:
+            return self.low, self.high
+        second = self.values[1]
+        last_but_one = self.values[-2]
         if self.log:
-            return self.low * (self.low / second) ** 0.5, self.high * (self.high / before) ** 0.5
-        return self.low - (second - self.low) / 2, self.high + (self.high - before) / 2
+            start = self.low * (self.low / second) ** 0.5
+            return start, self.high * (self.high / last_but_one) ** 0.5
+        return self.low - (second - self.low) / 2, self.high + (self.high - last_but_one) / 2
 
     def value(self, number: float) -> Any:
-        """The level as it was listed, so an int stays one."""
+        """Return the level `number` as it was listed, so that an int stays one."""
         return self.values[self.values.index(number)] if number in self.values else number
 
     def __repr__(self) -> str:
@@ -227,12 +244,13 @@ class Choice:
         when: Mapping[str, Any] | None = None,
         was: Any = None,
     ) -> None:
-        settle_history(self, when, was)
-        object.__setattr__(self, "options", _options(options))
-        object.__setattr__(self, "former", _options(former))
-        listed = [*self.options, *self.former]
-        plain = all(item is None or isinstance(item, str | numbers.Real) for item in listed)
-        if not (self.options and plain and len({*listed}) == len(listed)):
+        set_when(self, when)
+        object.__setattr__(self, "was", was)
+        object.__setattr__(self, "options", _read_options(options))
+        object.__setattr__(self, "former", _read_options(former))
+        listed = list(self.options + self.former)
+        are_plain = all(item is None or isinstance(item, str | numbers.Real) for item in listed)
+        if not (self.options and are_plain and len(set(listed)) == len(listed)):
             raise InputError(
                 f"A Choice needs different options that are text or numbers, not {listed}."
             )
@@ -246,15 +264,18 @@ class Choice:
         listed = self.options + self.former
         taken = {float(option) for option in listed if _is_number(option)}
         spare = (code for code in itertools.count(-1, -1) if code not in taken)
-        return tuple(
-            float(option if _is_number(option) else next(spare) if index in taken else index)
-            for index, option in enumerate(listed)
-        )
+        codes = []
+        for index, option in enumerate(listed):
+            if _is_number(option):
+                codes.append(float(option))
+            else:
+                codes.append(float(next(spare) if index in taken else index))
+        return tuple(codes)
 
     @property
     def is_numeric(self) -> bool:
         """Whether every option is a number."""
-        return all(map(_is_number, self.options + self.former))
+        return all(_is_number(option) for option in self.options + self.former)
 
     @property
     def low(self) -> float:
@@ -268,12 +289,12 @@ class Choice:
 
     @property
     def width(self) -> float:
-        """The last index."""
+        """The index of the last option."""
         return self.count - 1.0
 
     @property
     def count(self) -> int:
-        """How many options there are."""
+        """How many options there are, without the former ones."""
         return len(self.options)
 
     @property
@@ -282,22 +303,23 @@ class Choice:
         return (-0.5, self.count - 0.5) if self.count > 1 else (0, 0)
 
     def value(self, number: float) -> Any:
-        """The option with this code."""
+        """Return the option whose code is `number`."""
         return (self.options + self.former)[self.index_of(number)]
 
     def index_of(self, code: float) -> int:
-        """The index of the option whose code is nearest to this one."""
+        """Return the index of the option whose code is nearest to `code`."""
         return min(range(len(self.codes)), key=lambda index: abs(self.codes[index] - code))
 
     def code(self, value: Any, name: str) -> float:
-        """The code of the option `value` of the input `name`."""
-        value = value.item() if hasattr(value, "item") else value
-        known = self.options + self.former
+        """Return the code of the option `value`. An error calls this input `name`."""
+        value = _as_python(value)
+        listed = self.options + self.former
         # A column that mixes words and numbers is all text once it has been through a file.
-        for spellings in known, [*map(str, known)]:
+        as_text = tuple(str(option) for option in listed)
+        for spellings in (listed, as_text):
             if value in spellings:
                 return self.codes[spellings.index(value)]
-        raise unknown(f"option of {name}", value, map(str, self.options))
+        raise unknown(f"option of {name}", value, as_text[: self.count])
 
     def __repr__(self) -> str:
         return f"Choice(options={self.options}{extras_of(self)})"
@@ -319,7 +341,7 @@ class Fidelity(Choice):
 
     def __init__(self, levels: Mapping[Any, float] | Iterable[tuple[Any, float]]) -> None:
         try:
-            pairs = [*levels.items()] if isinstance(levels, Mapping) else [*map(tuple, levels)]
+            pairs = levels.items() if isinstance(levels, Mapping) else levels
             names, costs = zip(*pairs, strict=True)
         except (TypeError, ValueError):
             names = costs = ()
@@ -330,21 +352,21 @@ class Fidelity(Choice):
             )
         super().__init__(names)
         costs = tuple(options.real(cost, "A level's cost") for cost in costs)
-        if costs[0] <= 0 or any(a >= b for a, b in itertools.pairwise(costs)):
+        if costs[0] <= 0 or any(lower >= upper for lower, upper in itertools.pairwise(costs)):
             raise InputError(
                 f"A Fidelity's costs must be positive and rise to the true level, which is the "
-                f"last, not {[*costs]}."
+                f"last, not {list(costs)}."
             )
-        object.__setattr__(self, "levels", (*zip(self.options, costs, strict=True),))
+        object.__setattr__(self, "levels", tuple(zip(self.options, costs, strict=True)))
 
     @property
     def width(self) -> float:
-        """Nothing, as no search moves along it."""
+        """Zero, as no search moves along it."""
         return 0.0
 
     @property
     def ends(self) -> tuple[float, float]:
-        """Both are the index of the last level."""
+        """The ends of its axis, which are both the index of the last level."""
         return self.count - 1.0, self.count - 1.0
 
     def __repr__(self) -> str:
@@ -354,65 +376,16 @@ class Fidelity(Choice):
 Input = Real | Levels | Choice
 
 
-def decimals(number: float) -> int:
-    """How many decimals it takes to write `number`."""
-    return max(-int(_decimal(number).normalize().as_tuple().exponent), 0)
-
-
-def most_decimals(values: Iterable[float]) -> int:
-    """The most `decimals` of any of the `values`. Some thousands stand for a longer column."""
-    return max(map(decimals, islice({*values}, 5000)))
-
-
-def described(entry: Input, with_unit: Callable[[str], str] = str) -> str:
-    """The values that an input can take, and when, in words. `with_unit` rewrites a number."""
-    needs = (f"{name} is {' or '.join(map(str, values))}" for name, values in entry.when or ())
-    return _values_of(entry, with_unit) + f", when {' and '.join(needs)}" * bool(entry.when)
-
-
-def _values_of(entry: Input, with_unit: Callable[[str], str]) -> str:
-    if words := getattr(entry, "words", None):  # of one that scatters
-        return words(with_unit)
-    if isinstance(entry, Fidelity):
-        return ", ".join(f"{name} at a cost of {cost:g}" for name, cost in entry.levels)
-    scale = ", on a log scale" * entry.log + ", periodic" * getattr(entry, "periodic", False)
-    if isinstance(entry, Real):
-        whole = ", whole numbers" * entry.discrete
-        steps = f", in steps of {with_unit(figure(entry.step))}" if entry.step else whole
-        ends = (with_unit(figure(end, entry.high - entry.low)) for end in (entry.low, entry.high))
-        return f"{' to '.join(ends)}{steps}{scale}"
-    listed = entry.options if isinstance(entry, Choice) else map(with_unit, map(str, entry.values))
-    return f"one of {', '.join(map(str, listed))}{scale}"
-
-
-def read_input(name: str, entry: Any) -> Input:
-    """The input that `entry` describes: itself, or a pair of bounds."""
-    if not isinstance(name, str):
-        raise InputError(f"An input's name must be text, not {name!r}.")
-    if isinstance(entry, Input):
-        return entry
-    try:
-        low, high = entry
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Input {name!r} must be (low, high) or a Real, an Integer, Levels, a Choice, "
-            f"a Fidelity or Random, not {entry!r}."
-        ) from None
-    try:
-        return Real(low, high)
-    except InputError as error:
-        raise InputError(f"Input {name!r}: {error}") from None
-
-
 def _is_number(option: Any) -> bool:
     return isinstance(option, numbers.Real) and math.isfinite(option)
 
 
-def _decimal(number: float) -> Decimal:
-    return Decimal(repr(float(number)))
+def _as_python(value: Any) -> Any:
+    """A scalar of NumPy or torch as Python's own, and anything else as it is."""
+    return value.item() if hasattr(value, "item") else value
 
 
-def _options(given: Iterable[Any]) -> tuple[Any, ...]:
+def _read_options(given: Iterable[Any]) -> tuple[Any, ...]:
     if isinstance(given, str | Set | Mapping) or not isinstance(given, Iterable):
         raise InputError(f"A Choice takes a list of options, not {given!r}.")
-    return tuple(item.item() if hasattr(item, "item") else item for item in given)
+    return tuple(_as_python(option) for option in given)

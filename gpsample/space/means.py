@@ -35,13 +35,13 @@ class _OnCube:
         self, function: Callable[..., Any], space: InputMap, formula: Formula | None = None
     ) -> None:
         self.formula = formula
-        self.make = partial(Cheap, function, "mean", space, bounded=False)
-        self.by_device = {CPU: self.make(CPU)}
+        self._for_device = partial(Cheap, function, "mean", space, bounded=False)
+        self._by_device = {CPU: self._for_device(CPU)}  # at once, to refuse a bad function early
 
     def __call__(self, unit: Tensor) -> Tensor:
-        if unit.device not in self.by_device:
-            self.by_device[unit.device] = self.make(unit.device)
-        return self.by_device[unit.device](unit)
+        if unit.device not in self._by_device:
+            self._by_device[unit.device] = self._for_device(unit.device)
+        return self._by_device[unit.device](unit)
 
 
 def _evaluated(formula: Formula, names: list[str], x: Tensor) -> Tensor:

@@ -1,154 +1,116 @@
-"""The inputs of a simulator, and the map between their own units and the unit cube."""
+"""The inputs of a simulator, and the map between their own units and the unit cube.
+
+`Space` hands the work on to points.py, which reads a user's points, codes.py for the options of
+choices, columns.py for bounds, scales and steps, and cube_map.py for the axes of the cube.
+"""
 
 import contextlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, InputError, Values, as_tensor
-from gpsample.space import circles, means
+from gpsample.core import CPU, InputError, Values
+from gpsample.space import means
+from gpsample.space.codes import FLOAT32_ROUNDING, ChoiceCodes
+from gpsample.space.columns import ALL_COLUMNS, ColumnTable
 from gpsample.space.conditions import Conditions
-from gpsample.space.inputs import Choice, Fidelity, Input, Levels, Real, decimals, read_input
-from gpsample.space.named import by_name
-from gpsample.space.scattered_inputs import Scattered, as_actual
+from gpsample.space.cube_map import CubeMap
+from gpsample.space.entries import read_inputs, values_of, widened
+from gpsample.space.inputs import Fidelity, Input
+from gpsample.space.points import as_points, has_key
 from gpsample.space.stored import input_from_stored, input_to_stored
-from gpsample_kernels.autodiff import transformed
-from gpsample_kernels.transfers import constant, upload
+from gpsample_kernels.transfers import constant
 
 SpaceLike: TypeAlias = "Space | Mapping[str, Any] | Iterable[Any]"
-_ALL = slice(None)
 
-
-class _Columns(NamedTuple):
-    """What the maps need of each input, as [d]."""
-
-    start: Tensor  # the ends of its axis, and the width between them on its scale
-    end: Tensor
-    width: Tensor
-    log: Tensor
-    discrete: Tensor
-    low: Tensor
-    high: Tensor
-    step: Tensor  # 0 if it has none
-    power: Tensor  # of ten, which makes its steps whole; 0 if none does
-
-    @classmethod
-    def of(cls, table: Tensor) -> "_Columns":
-        start, end, width, log, discrete, *rest = table
-        return cls(start, end, width, log.bool(), discrete.bool(), *rest)
+_ZERO_IN_STEPS = 1e-12  # within which a value is on the step 0, where no relative tolerance helps
 
 
 class Space:
     """Inputs, from a dict or a list of `(low, high)`, `Real`, `Integer`, `Levels` or `Choice`.
 
-    Listed inputs are called x1, x2, …. The unit cube has no axis for a fixed input, and one for
-    each option of a choice, so that all options are equally far apart. Each step or level
-    stands at its own place on its axis, and the points nearest to it are its cell. An input that
-    scatters is the range of its actual values, and an angle is a circle on two axes. An inactive
-    input rests in the middle of its range, and an inactive choice is 0 on all its axes.
+    Listed inputs are called x1, x2, …. A point in the inputs' own units has d columns, and a point
+    of the unit cube has a axes. The cube has no axis for a fixed input, and one for each option of
+    a choice, so that all options are equally far apart. Each step or level stands at its own place
+    on its axis, and the points nearest to it are its cell. An input that scatters is the range of
+    its actual values, and an angle is a circle on two axes. An inactive input rests in the middle
+    of its range, and an inactive choice is 0 on all its axes.
 
     Attributes:
+        inputs: The inputs by name, in the order of their columns.
+        named: Whether the user has named them.
         free: The columns of the inputs that are not fixed.
-        scattered: The inputs that scatter, by column.
-        snaps: Whether some points of the cube stand for others, to which `snap` takes them.
         axes: For each axis of the cube, the column of its input.
+        scattered: The inputs that scatter, by column.
+        conditions: Which inputs are active at a point.
+        discrete: Whether any free input has steps, levels or options.
+        snaps: Whether some points of the cube stand for others, to which `snap` takes them.
         fidelity: The column of the `Fidelity`, if there is one. It has no axis, and a point of the
             cube is at its last level.
+
+    Example:
+        >>> space = gs.Space({"width": (1, 5), "metal": gs.Choice(["steel", "brass"])})
+        >>> x = space.read({"width": 2, "metal": "brass"})  # [1, 2], with brass as 1
+        >>> unit = space.to_unit(x)  # [1, 3], with an axis for each metal
+        >>> point = space.point(space.from_unit(unit)[0])  # by name again
     """
 
     inputs: dict[str, Input]
     named: bool
 
     def __init__(self, inputs: SpaceLike) -> None:
-        entries: dict[str, Any]
         if isinstance(inputs, Space):
-            self.named, entries = inputs.named, inputs.inputs
-        elif isinstance(inputs, Mapping):
-            self.named, entries = True, dict(inputs)
-        elif isinstance(inputs, Iterable) and not isinstance(inputs, str):
-            self.named, entries = False, {f"x{i}": entry for i, entry in enumerate(inputs, 1)}
+            self.named = inputs.named
+            self.inputs = dict(inputs.inputs)
         else:
-            raise InputError(f"space must be a dict or a list of (low, high), not {inputs!r}.")
-        self.inputs = {k: as_actual(k, read_input(k, entry)) for k, entry in entries.items()}
-        kinds = [*self.inputs.values()]
-        self.free = [i for i, entry in enumerate(kinds) if entry.width > 0]
-        if not self.free:
+            self.named = isinstance(inputs, Mapping)
+            self.inputs = read_inputs(inputs)
+        entries = list(self.inputs.values())
+        if not any(entry.width > 0 for entry in entries):
             raise InputError("space must have at least one input whose low is below its high.")
-        choices = (i for i in self.free if isinstance(kinds[i], Choice))
-        self._choices = {i: int(kinds[i].count) for i in choices}
-        self._levels = {i: e for i, e in enumerate(kinds) if isinstance(e, Levels) and e.width}
-        self.scattered = {i: e for i, e in enumerate(kinds) if isinstance(e, Scattered)}
-        self._angles = [i for i in self.free if getattr(kinds[i], "periodic", False)]
-        self._sizes = [self._choices.get(i, 1 + (i in self._angles)) for i in self.free]
-        self.axes = [i for i, size in zip(self.free, self._sizes, strict=True) for _ in range(size)]
-        self._circles, self.conditions = (
-            [*map(self.axes.index, self._angles)],
-            Conditions.of(self.inputs),
-        )
-        self.discrete = any(kinds[i].discrete for i in self.free)
-        self.snaps = bool(self.discrete or self._angles or self.conditions)
-        fidelities = [i for i, entry in enumerate(kinds) if isinstance(entry, Fidelity)]
-        self.fidelity = next(iter(fidelities), None)
+        self.conditions = Conditions.of(self.inputs)
+        fidelities = [column for column, entry in enumerate(entries) if isinstance(entry, Fidelity)]
         if len(fidelities) > 1:
             raise InputError("space can have only one Fidelity; make its levels stand for both.")
+        self.fidelity = fidelities[0] if fidelities else None
 
-    @property
-    def levels(self) -> dict[Any, float]:
-        """Each level of fidelity, with its cost in runs of the last; empty if there is none."""
-        found = [e.levels for e in self.inputs.values() if isinstance(e, Fidelity)]
-        return {name: cost / levels[-1][1] for levels in found for name, cost in levels}
-
-    @property
-    def costs(self) -> list[float]:
-        """The cost of a run at each level, in order. With no fidelity, every run costs 1."""
-        return [*self.levels.values()] or [1.0]
-
-    def level_of(self, x: Tensor) -> Tensor:
-        """The index [...] among the `costs` of each of `x` [..., d]."""
-        if self.fidelity is None:
-            return torch.zeros_like(x[..., 0])
-        return self.as_indices(x)[..., self.fidelity]
-
-    def cost_of(self, x: Tensor) -> Tensor:
-        """The cost [...] of running each of `x` [..., d]."""
-        return constant((*self.costs,), x)[self.level_of(x).long()]
-
-    def at_level(self, x: Tensor, level: Tensor | int | None = None) -> Tensor:
-        """`x` [..., d] at the index `level` [...] of fidelity; by default at the last."""
-        if self.fidelity is None:
-            return x.clone()
-        x = self.as_indices(x).clone()
-        x[..., self.fidelity] = len(self.costs) - 1 if level is None else level
-        return self.from_indices(x)
-
-    def with_level(self, unit: Tensor, x: Tensor) -> Tensor:
-        """`unit` with one more column, the level of `x`: as a model of several levels takes it."""
-        return torch.cat([unit, self.level_of(x)[..., None].detach()], -1)
+        self._codes = ChoiceCodes(self.inputs)
+        self._table = ColumnTable(entries, self._codes)
+        self._cube = CubeMap(
+            entries, table=self._table, codes=self._codes, conditions=self.conditions
+        )
+        self.free = self._cube.free
+        self.axes = self._cube.axes
+        self.scattered = self._cube.scattered
+        self.discrete = self._table.discrete
+        self.snaps = bool(self.discrete or self._table.angles or self.conditions)
 
     @property
     def names(self) -> list[str]:
-        """The inputs' names, in column order."""
+        """The inputs' names, in the order of their columns."""
         return list(self.inputs)
 
     @property
     def dim(self) -> int:
-        """The number of inputs, fixed ones included."""
+        """The number d of inputs, fixed ones included."""
         return len(self.inputs)
 
     @cached_property
     def size(self) -> float:
-        """How many different points there are; infinite with a continuous input."""
+        """How many different points there are, which is infinite with a continuous input."""
         return math.prod(entry.count for entry in self.inputs.values() if entry.width)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Space) and [*self.inputs.items()] == [*other.inputs.items()]
+        return isinstance(other, Space) and list(self.inputs.items()) == list(other.inputs.items())
 
     def __repr__(self) -> str:
         return f"Space({self.inputs if self.named else list(self.inputs.values())})"
+
+    # Points in the inputs' own units
 
     def read(
         self,
@@ -157,256 +119,223 @@ class Space:
         device: torch.device | None = None,
         query: bool = False,
     ) -> Tensor:
-        """`points` as [..., n, d]; one point may be flat.
+        """Return `points` as a checked tensor [..., n, d].
 
-        Frames and dicts are matched by name, and hold a choice's option instead of its code. A
-        `query` may leave out the fidelity, and then means its last level.
+        Args:
+            points: An array, in which a single point may be flat. Or a frame, a dict or a list of
+                dicts, which are matched by name and hold a choice's option instead of its code.
+            name: What an error calls the points.
+            device: That of the result. By default a tensor stays where it is.
+            query: Whether the points may leave out the fidelity, and then mean its last level.
         """
         if query and self.fidelity is not None:
             with contextlib.suppress(InputError):
                 return self.read(points, name, device)
-            others = {k: v for k, v in self.inputs.items() if not isinstance(v, Fidelity)}
-            first = points[0] if isinstance(points, list | tuple) and points else points
-            if not (hasattr(first, "keys") and self.names[self.fidelity] in first):
-                x = Space(others).read(points, name, device)
-                parts = x[..., : self.fidelity], x[..., :1].detach(), x[..., self.fidelity :]
-                return self.at_level(torch.cat(parts, -1))
-        if hasattr(points, "keys"):
-            points = by_name(points, self.inputs, self.named, name)
-        elif isinstance(points, list | tuple) and points and isinstance(points[0], Mapping):
-            points = torch.cat([by_name(row, self.inputs, self.named, name) for row in points])
-        x = as_tensor(points, name, device)
-        if x.ndim < 2 and (self.dim == 1 or x.numel() in (0, self.dim)):
-            x = x.reshape(-1, self.dim)
-        if x.ndim < 2 or x.shape[-1] != self.dim:
-            raise InputError(
-                f"{name} must have shape [n, {self.dim}], a column per input, not {list(x.shape)}."
-            )
-        x = self.conditions.read(self._wrapped(x), name)
-        for column, entry in self._every_choice:
-            codes = x.new_tensor(entry.codes)
-            if not torch.isclose(x[..., column, None], codes, 1e-7, 0).any(-1).all():
-                raise InputError(
-                    f"In {name}, the choice {self.names[column]!r} must be {_in_numbers(entry)}."
-                )
-        return self.from_indices(self.as_indices(x))  # which undoes any rounding to float32
-
-    def as_indices(self, x: Tensor) -> Tensor:
-        """`x` [..., d] with each choice as the index of its option, as files and plots have it."""
-        x = x.clone() if self._recoded else x
-        for column, entry in self._recoded:
-            gaps = x[..., column, None].detach() - constant(entry.codes, x)
-            x[..., column] = gaps.abs().argmin(-1)
-        return x
-
-    def from_indices(self, x: Tensor) -> Tensor:
-        """The inverse of `as_indices`."""
-        x = x.clone() if self._recoded else x
-        for column, entry in self._recoded:
-            index = x[..., column].detach().nan_to_num(0).round().clamp(0, len(entry.codes) - 1)
-            x[..., column] = constant(entry.codes, x)[index.long()]
-        return x
+            if not has_key(points, self.names[self.fidelity]):
+                return self._read_without(self.fidelity, points, name, device)
+        x = as_points(points, self.inputs, named=self.named, name=name, device=device)
+        x = self.conditions.read(self._table.wrapped(x), name)
+        return self._codes.read(x, name)
 
     def point(self, x: Tensor | Sequence[float]) -> dict[str, Any]:
-        """A point [d] by name, as the simulator gets it: numbers, options, or if inactive None."""
+        """Return a point [d] as the simulator gets it: by name, numbers or options.
+
+        An inactive input is None.
+        """
         numbers = x.tolist() if isinstance(x, Tensor) else x
-        found = {k: e.value(v) for (k, e), v in zip(self.inputs.items(), numbers, strict=True)}
+        pairs = zip(self.inputs.items(), numbers, strict=True)
+        values = {name: entry.value(number) for (name, entry), number in pairs}
         if self.conditions:
             active = self.conditions.active(torch.tensor(numbers, dtype=torch.float64, device=CPU))
-            found |= {name: None for name, own in zip(self.names, active, strict=True) if not own}
-        return found
+            for name, is_active in zip(self.names, active.tolist(), strict=True):
+                if not is_active:
+                    values[name] = None
+        return values
 
-    def to_unit(self, x: Tensor) -> Tensor:
-        """Map `x` [..., d] to the unit cube, differentiably in all but the choices."""
-        return self._rested(self.to_unit_as_active(x), x)
+    def as_indices(self, x: Tensor) -> Tensor:
+        """Return `x` [..., d] with each choice as its option's index, as files and plots do."""
+        return self._codes.as_indices(x)
 
-    def to_unit_as_active(self, x: Tensor) -> Tensor:
-        """`to_unit`, were every input active."""
-        plain = len(self.free) == len(self.axes) == self.dim
-        unit = self.scaled(x, _ALL) if plain else self.scaled(x[..., self.axes], self.axes)
-        unit = circles.onto(unit, self._circles) if self._circles else unit
-        if not self._choices:
-            return unit
-        option = x.new_tensor(self._options)
-        return unit.where(
-            option < 0, (self.as_indices(x)[..., self.axes].round() == option).to(x.dtype)
-        )
+    def from_indices(self, x: Tensor) -> Tensor:
+        """Return the points [..., d] of which `x` is the result of `as_indices`."""
+        return self._codes.from_indices(x)
 
-    def settled(self, unit: Tensor) -> Tensor:
-        """`unit` with angles on their circles and inactive inputs at rest, differentiably."""
-        unit = circles.nearest(unit, self._circles) if self._circles else unit
-        return self._rested(unit, self.from_unit(unit.detach())) if self.conditions else unit
+    def nearest(self, x: Tensor) -> Tensor:
+        """Return the values [..., d] nearest to `x` [..., d] that the inputs can take."""
+        return self._table.nearest(x)
 
-    def slopes_in_unit(self, x: Tensor, gradients: Tensor) -> Tensor:
-        """`gradients` [..., d] at `x` as those along the cube's axes; NaN for a choice's.
+    def contains(self, x: Tensor) -> Tensor:
+        """Return [...], true where `x` [..., d] lies within the bounds, up to float32 rounding."""
+        numbers = self._table.numbers(x)
+        x = self.as_indices(x)
+        if self.fidelity is not None:  # every level is within the bounds
+            x = x.index_fill(-1, constant((self.fidelity,), x, torch.long), len(self.costs) - 1)
+        start = numbers.start - FLOAT32_ROUNDING * numbers.start.abs()
+        end = numbers.end + FLOAT32_ROUNDING * numbers.end.abs()
+        return ((x >= start) & (x <= end)).all(-1)
 
-        So they are for an angle's and for an inactive input's.
-        """
-        _, _, width, log, *_ = self._columns(x, self.axes)
-        slopes = gradients[..., self.axes] * width * x[..., self.axes].where(log, 1)
-        unused = self.is_choice(x) | x.new_tensor([i in self._angles for i in self.axes]).bool()
-        return slopes.masked_fill(unused | ~self.conditions.active(x)[..., self.axes], math.nan)
+    def takes(self, x: Tensor) -> Tensor:
+        """Return [..., d], true where an input can take its value in `x`, to float32 rounding."""
+        tolerance = FLOAT32_ROUNDING * x.abs() + _ZERO_IN_STEPS * self._table.numbers(x).step
+        return (self.nearest(x) - x).abs() <= tolerance
 
     def listing(self, like: Tensor, held: Mapping[int, float]) -> Tensor:
-        """Every point [m, d] of a space that is finite once some columns are `held`."""
-        lists = []
-        for column, entry in enumerate(self.inputs.values()):
-            if isinstance(entry, Fidelity):
-                lists.append(like.new_tensor(entry.codes[-1:]))
-            elif column in held:
-                lists.append(like.new_tensor([held[column]]))
-            elif isinstance(entry, Choice):
-                lists.append(like.new_tensor(entry.codes[: entry.count]))
-            elif isinstance(entry, Levels):
-                lists.append(like.new_tensor(entry.values))
-            else:
-                lists.append(entry.low + entry.spacing * torch.arange(entry.count).to(like))
-        x = self.conditions.rested(self.nearest(torch.cartesian_prod(*lists).view(-1, self.dim)))
-        return x.unique(dim=0) if self.conditions else x
+        """Return every point [m, d] of a space that is finite once some columns are `held`."""
+        values = [
+            values_of(entry, like, held.get(column))
+            for column, entry in enumerate(self.inputs.values())
+        ]
+        x = self.nearest(torch.cartesian_prod(*values).view(-1, self.dim))
+        return self.conditions.rested(x).unique(dim=0) if self.conditions else x
+
+    # To the cube and back
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        """Return `x` [..., d] in the unit cube [..., a], differentiably in all but the choices."""
+        return self._cube.to_unit(x)
+
+    def to_unit_as_active(self, x: Tensor) -> Tensor:
+        """Return what `to_unit` would, [..., a], if every input were active."""
+        return self._cube.to_unit_as_active(x)
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        """Map points of the unit cube to the inputs' own units [..., d], differentiably.
+        """Return the points `unit` [..., a] in the inputs' own units [..., d], differentiably.
 
         Steps and levels are rounded, but keep the gradient. A choice takes its largest axis.
         """
-        if len(self.axes) > len(self.free):
-            shares = [*unit.split(self._sizes, -1)]
-            for index, (column, part) in enumerate(zip(self.free, shares, strict=True)):
-                if column in self._choices:
-                    shares[index] = (part.argmax(-1, keepdim=True).to(unit) + 0.5) / part.shape[-1]
-                elif column in self._angles:
-                    shares[index] = circles.share_of(part)
-            unit = torch.cat(shares, -1)
-        return self._placed(unit)
+        return self._cube.from_unit(unit)
 
     def beyond(self, unit: Tensor) -> Tensor:
-        """`from_unit` with no rounding, so that a point outside the cube is outside the bounds."""
-        x = self.from_unit(unit)
-        plain = [axis for axis, column in enumerate(self.axes) if self.axes.count(column) == 1]
-        columns = [self.axes[axis] for axis in plain]
-        index = torch.tensor(columns, dtype=torch.long, device=x.device)
-        return x.index_copy(-1, index, self.unrounded(unit[..., plain], columns))
+        """Return `from_unit` with no rounding, so a point outside the cube is out of bounds."""
+        return self._cube.beyond(unit)
 
     def from_shares(self, shares: Tensor) -> Tensor:
-        """The points [..., d] at these `shares` of the ranges of the inputs that are not fixed.
+        """Return the points [..., d] at these `shares` of the ranges of the `free` inputs.
 
         Each level has an equal share, however close its neighbours are. An input that scatters
         keeps to its usual values.
         """
-        return self._placed(self._evened(shares, self.free))
-
-    def evened(self, uniform: Tensor) -> Tensor:
-        """`uniform` points [..., d] of the cube, changed so that all levels are equally likely."""
-        even = self._evened(uniform, self.axes)
-        return circles.onto(even, self._circles) if self._circles else even
+        return self._cube.from_shares(shares)
 
     def scaled(self, values: Tensor, columns: list[int] | slice) -> Tensor:
-        """The places on their axes of `values` [..., k] of the inputs in these `columns`."""
-        start, _, width, log, *_ = self._columns(values, columns)
-        offset = values - start
-        if self._has_logs:
-            offset = torch.where(log, (values / start.where(log, 1)).where(log, 1).log(), offset)
-        return offset.div_(width)
+        """Return the places [..., k] on their axes of `values` [..., k] in these `columns`."""
+        return self._table.scaled(values, columns)
 
-    def unrounded(self, places: Tensor, columns: list[int] | slice = _ALL) -> Tensor:
-        """The inverse of `scaled`."""
-        start, _, width, log, *_ = self._columns(places, columns)
-        if not self._has_logs:
-            return start + places * width
-        return torch.where(log, start * (places * width * log).exp(), start + places * width)
+    def unrounded(self, places: Tensor, columns: list[int] | slice = ALL_COLUMNS) -> Tensor:
+        """Return the values [..., k] at these `places` [..., k], as the inverse of `scaled`."""
+        return self._table.unrounded(places, columns)
 
-    def nearest(self, x: Tensor) -> Tensor:
-        """The values nearest to `x` [..., d] that the inputs can take."""
-        *_, low, high, step, power = self._columns(x)
-        given, x = x, x.clamp(low, high)
-        for column, choice in self._recoded:
-            codes = constant(choice.codes[: choice.count], x)
-            x[..., column] = codes[(given[..., column, None] - codes).abs().argmin(-1)]
-        if not self.discrete:
-            return x
-        stepped = low + ((x - low) / step).round() * step
-        # Three steps of 0.05 must be the 0.15 that a person writes, and no zero is negative.
-        stepped = ((stepped * power).round() / power).where(power > 0, stepped)
-        x = stepped.add(0.0).clamp(low, high).where(step > 0, x)
-        for column, entry in self._levels.items():
-            values = x.new_tensor(entry.values)
-            middles = values.unfold(0, 2, 1).mean(-1)
-            borders = (values[1:] * values[:-1]).sqrt() if entry.log else middles
-            x[..., column] = values[torch.bucketize(x[..., column].contiguous(), borders)]
-        return x
+    def slopes_in_unit(self, x: Tensor, gradients: Tensor) -> Tensor:
+        """Return the `gradients` [..., d] at `x` as those along the cube's axes [..., a].
 
-    def snap(self, unit: Tensor) -> Tensor:
-        """The points of the cube at which `unit` would really be evaluated."""
-        if self.discrete:
-            unit = self.to_unit(self.from_unit(unit)).where(self.is_discrete(unit), unit)
-        return self.settled(unit)
-
-    def is_discrete(self, like: Tensor) -> Tensor:
-        """True for each axis of the cube that is not continuous."""
-        return self._columns(like, self.axes).discrete
-
-    def is_choice(self, like: Tensor) -> Tensor:
-        """True for each axis of the cube that belongs to a choice."""
-        return like.new_tensor(self._options) >= 0
-
-    def widths(self, like: Tensor) -> Tensor:
-        """Return the width [a] of each axis: 1, or that of the usual values if it scatters."""
-        widths = constant((1,) * len(self.axes), like)
-        if not self.scattered:
-            return widths
-        low, high = self.evened(torch.stack([0 * widths, widths]))
-        scatters = constant(tuple(column in self.scattered for column in self.axes), like)
-        return (high - low).where(scatters > 0, widths)
+        They are NaN for the axes of a choice, an angle or an inactive input.
+        """
+        return self._cube.slopes_in_unit(x, gradients)
 
     def stretch(self, lengths: Tensor) -> Tensor:
-        """Lengths along the cube's axes as [..., d] in own units; infinite for a fixed input.
+        """Return `lengths` [..., a] along the cube's axes in the inputs' own units, as [..., d].
 
-        A choice has no units, and gets the shortest of its options' lengths.
+        That of a fixed input is infinite. A choice has no units, and gets the shortest of its
+        options' lengths.
         """
-        own = lengths * self._columns(lengths, self.axes).width.where(~self.is_choice(lengths), 1)
-        columns = torch.tensor(self.axes, device=lengths.device).expand_as(own)
-        stretched = lengths.new_full((*lengths.shape[:-1], self.dim), math.inf)
-        return stretched.scatter_reduce(-1, columns, own, "amin")
-
-    def contains(self, x: Tensor) -> Tensor:
-        """Whether each of `x` [..., d] lies within the bounds, up to float32 rounding."""
-        start, end, *_ = self._columns(x)
-        x = self.as_indices(x)
-        if self.fidelity is not None:  # every level is within the bounds
-            x = x.index_fill(-1, constant((self.fidelity,), x, torch.long), len(self.costs) - 1)
-        return ((x >= start - 1e-7 * start.abs()) & (x <= end + 1e-7 * end.abs())).all(-1)
-
-    def takes(self, x: Tensor) -> Tensor:
-        """Whether [..., d] each input can take its value in `x`, up to float32 rounding."""
-        return (self.nearest(x) - x).abs() <= 1e-7 * x.abs() + 1e-12 * self._columns(x).step
-
-    @cached_property
-    def can_widen(self) -> bool:
-        """Whether `covering` may give another space."""
-        return any(not e.width or getattr(e, "former", ()) for e in self.inputs.values())
-
-    def covering(self, x: Tensor) -> "Space":
-        """The space of a model of the samples `x` [n, d], in which all that they vary has an axis.
-
-        So a fixed input gets their range, and a choice gets its former options back.
-        """
-        inputs, strays = dict(self.inputs), (~self.takes(x)).any(0).tolist()
-        for (name, entry), column, stray in zip(self.inputs.items(), x.T, strays, strict=True):
-            if stray and isinstance(entry, Choice):
-                inputs[name] = Choice(entry.options + entry.former, when=entry.when)
-            elif stray and entry.width == 0:
-                low, high = min(column.min().item(), entry.low), max(column.max().item(), entry.low)
-                inputs[name] = Real(low, high, entry.log and low > 0, when=entry.when)
-        return self if inputs == self.inputs else self.with_inputs(inputs)
-
-    def with_inputs(self, inputs: Mapping[str, Input]) -> "Space":
-        """This space, with these `inputs` in place of those of the same names."""
-        changed = self.inputs | dict(inputs)
-        return Space(changed if self.named else [*changed.values()])
+        return self._cube.stretch(lengths)
 
     def mean_on_cube(self, mean: Any) -> Any:
         """Return a prior `mean`, with each function or formula of the inputs as one of the cube."""
         return means.on_cube(mean, self)
+
+    # Points of the cube
+
+    def snap(self, unit: Tensor) -> Tensor:
+        """Return the points [..., a] of the cube at which `unit` would really be evaluated."""
+        return self._cube.snap(unit)
+
+    def settled(self, unit: Tensor) -> Tensor:
+        """Return `unit` [..., a] with angles on their circles and inactive inputs at rest.
+
+        Unlike `snap`, this rounds nothing, and is differentiable.
+        """
+        return self._cube.settled(unit)
+
+    def evened(self, uniform: Tensor) -> Tensor:
+        """Return `uniform` points [..., a], moved so that all levels of an input are as likely."""
+        return self._cube.evened(uniform)
+
+    def is_discrete(self, like: Tensor) -> Tensor:
+        """Return [a], true for each axis that is not continuous, on the device of `like`."""
+        return self._cube.is_discrete(like)
+
+    def is_choice(self, like: Tensor) -> Tensor:
+        """Return [a], true for each axis that belongs to a choice, on the device of `like`."""
+        return self._cube.is_choice(like)
+
+    def widths(self, like: Tensor) -> Tensor:
+        """Return the width [a] of each axis: 1, or that of the usual values if it scatters."""
+        return self._cube.widths(like)
+
+    # Levels of fidelity
+
+    @property
+    def levels(self) -> dict[Any, float]:
+        """Each level of fidelity, with its cost in runs of the last; empty if there is none."""
+        for entry in self.inputs.values():
+            if isinstance(entry, Fidelity):
+                _, full_cost = entry.levels[-1]
+                return {name: cost / full_cost for name, cost in entry.levels}
+        return {}
+
+    @property
+    def costs(self) -> list[float]:
+        """The cost of a run at each level, in order. With no fidelity, every run costs 1."""
+        return list(self.levels.values()) or [1.0]
+
+    def level_of(self, x: Tensor) -> Tensor:
+        """Return the index [...] among the `costs` of each of `x` [..., d], as a float."""
+        if self.fidelity is None:
+            return torch.zeros_like(x[..., 0])
+        return self.as_indices(x)[..., self.fidelity]
+
+    def cost_of(self, x: Tensor) -> Tensor:
+        """Return the cost [...] of running each of `x` [..., d]."""
+        return constant(tuple(self.costs), x)[self.level_of(x).long()]
+
+    def at_level(self, x: Tensor, level: Tensor | int | None = None) -> Tensor:
+        """Return a copy of `x` [..., d] at the index `level` [...]; by default at the last."""
+        if self.fidelity is None:
+            return x.clone()
+        x = self.as_indices(x).clone()
+        x[..., self.fidelity] = len(self.costs) - 1 if level is None else level
+        return self.from_indices(x)
+
+    def with_level(self, unit: Tensor, x: Tensor) -> Tensor:
+        """Return `unit` and the level of `x`, as [..., a + 1] for a model of several levels."""
+        return torch.cat([unit, self.level_of(x)[..., None].detach()], -1)
+
+    # Other spaces
+
+    @cached_property
+    def can_widen(self) -> bool:
+        """Whether `covering` may give another space."""
+        return any(
+            not entry.width or getattr(entry, "former", ()) for entry in self.inputs.values()
+        )
+
+    def covering(self, x: Tensor) -> "Space":
+        """Return the space for a model of the samples `x` [n, d], with an axis for all they vary.
+
+        So a fixed input gets their range, and a choice gets its former options back.
+        """
+        strays = (~self.takes(x)).any(0).tolist()
+        inputs = dict(self.inputs)
+        for name, values, has_stray in zip(self.names, x.T, strays, strict=True):
+            if has_stray:
+                inputs[name] = widened(inputs[name], values)
+        return self if inputs == self.inputs else self.with_inputs(inputs)
+
+    def with_inputs(self, inputs: Mapping[str, Input]) -> "Space":
+        """Return this space, with these `inputs` in place of those of the same names."""
+        changed = self.inputs | dict(inputs)
+        return Space(changed if self.named else list(changed.values()))
 
     def to_stored(self) -> dict[str, Any]:
         """Return the "inputs", and whether they were "named", as JSON data for a model's file."""
@@ -419,117 +348,12 @@ class Space:
         inputs = {name: input_from_stored(entry) for name, entry in stored["inputs"].items()}
         return cls(inputs if stored["named"] else list(inputs.values()))
 
-    def _placed(self, places: Tensor) -> Tensor:
-        """The points [..., d] at these `places` on the axes of the inputs that are not fixed."""
-        place = places
-        if len(self.free) < self.dim:
-            place = places.new_zeros(*places.shape[:-1], self.dim)
-            place[..., self.free] = places
-        x = self.unrounded(place)
-        # Rounding must neither leave the box nor miss its faces, and must not flatten the gradient.
-        exact = x.detach().where(place != 1, math.inf)
-        x = self.nearest(self._options_at(exact)) + (x - x.detach())
-        return self.conditions.rested(x)
-
-    def _options_at(self, x: Tensor) -> Tensor:
-        """`from_indices`, for places on the choices' axes that may lie beyond the last option."""
-        for column, entry in self._recoded:
-            x[..., column].clamp_(max=entry.count - 1)
-        return self.from_indices(x)
-
-    def _rested(self, unit: Tensor, x: Tensor) -> Tensor:
-        """`unit` [..., a] with the axes at rest of the inputs that are inactive at `x` [..., d]."""
-        if not self.conditions:
-            return unit
-        rest = x.new_tensor(
-            [self.conditions.rests.get(i, e.high) for i, e in enumerate(self.inputs.values())]
-        )
-        rest = self.to_unit_as_active(rest).masked_fill(self.is_choice(x), 0)
-        return unit.where(self.conditions.active(x)[..., self.axes], rest)
-
-    def _wrapped(self, x: Tensor) -> Tensor:
-        """`x` [..., d] with each angle within its bounds."""
-        if not self._angles:
-            return x
-        low, high, width, *_ = self._columns(x)
-        outside = ((x < low) | (x > high)) & x.new_tensor(
-            [i in self._angles for i in range(self.dim)]
-        ).bool()
-        return (low + (x - low).remainder(width.where(outside, 1))).where(outside, x)
-
-    def _evened(self, shares: Tensor, columns: list[int]) -> Tensor:
-        shares = shares.clone() if self._levels or self.scattered else shares
-        for column, scattered in self.scattered.items():
-            own = shares[..., columns.index(column)]
-            own.copy_(self.scaled(scattered.usual(own)[..., None], [column])[..., 0])
-        for column, entry in self._levels.items():
-            own = shares[..., columns.index(column)]
-            index = (own * entry.count).long().clamp(0, entry.count - 1)
-            values = own.new_tensor(entry.values)[index]
-            own.copy_(self.scaled(values[..., None], [column])[..., 0])
-        return shares
-
-    @cached_property
-    def _has_logs(self) -> bool:
-        return any(entry.log for entry in self.inputs.values())
-
-    @cached_property
-    def _every_choice(self) -> list[tuple[int, Choice]]:
-        """The choices with their columns, the fixed ones too."""
-        return [(i, e) for i, e in enumerate(self.inputs.values()) if isinstance(e, Choice)]
-
-    @cached_property
-    def _recoded(self) -> list[tuple[int, Choice]]:
-        """The choices whose codes are not their indices."""
-        return [(i, e) for i, e in self._every_choice if e.codes != (*range(len(e.codes)),)]
-
-    @cached_property
-    def _options(self) -> list[int]:
-        """For each axis, its option's index, or −1."""
-        places = enumerate(self.axes)
-        return [axis - self.axes.index(i) if i in self._choices else -1 for axis, i in places]
-
-    @cached_property
-    def _table(self) -> Tensor:
-        rows = []
-        recoded = dict(self._recoded)
-        for column, entry in enumerate(self.inputs.values()):
-            start, end = entry.ends
-            step = 0 if isinstance(entry, Levels) or column in recoded else entry.spacing
-            width = math.log(end / start) if entry.log else end - start
-            places = max(decimals(entry.low), decimals(step)) if step else 99
-            exact = places <= 22 and max(-entry.low, entry.high) * 10**places < 2**50
-            kind = entry.log, entry.discrete and width > 0
-            power = exact * 10.0 ** min(places, 22)
-            rows.append((start, end, width, *kind, entry.low, entry.high, step, power))
-        with torch.inference_mode(False):
-            return torch.tensor(rows, dtype=torch.float64, device=CPU).T
-
-    def _columns(self, like: Tensor, columns: list[int] | slice = _ALL) -> _Columns:
-        key = like.device, like.dtype
-        if columns is not _ALL or transformed():
-            return _Columns.of(upload(self._table[:, columns].to(like.dtype), like.device))
-        if key not in self._uploaded:
-            with torch.inference_mode(False):
-                self._uploaded[key] = self._columns(like, slice(0, None))
-        return self._uploaded[key]
-
-    @cached_property
-    def _uploaded(self) -> dict[tuple[torch.device, torch.dtype], _Columns]:
-        return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_uploaded": {}}
-
-
-def _in_numbers(entry: Choice) -> str:
-    """What an array may hold for a choice, in words."""
-    advice = "a dict or a frame takes the options themselves"
-    if entry.is_numeric:
-        return f"one of {', '.join(map(str, entry.options))}, and not an index"
-    if entry.codes == (*range(len(entry.codes)),):
-        return f"an index from 0 to {entry.count - 1}; {advice}"
-    pairs = (
-        f"{code:g} for {option!r}" for code, option in zip(entry.codes, entry.options, strict=False)
-    )
-    return f"{', '.join(pairs)}; {advice}"
+    def _read_without(
+        self, fidelity: int, points: Values, name: str, device: torch.device | None
+    ) -> Tensor:
+        """The `points` that lack the column of the `fidelity`, at its last level."""
+        others = dict(self.inputs)
+        del others[self.names[fidelity]]
+        x = Space(others).read(points, name, device)
+        placeholder = x[..., :1].detach()
+        return self.at_level(torch.cat([x[..., :fidelity], placeholder, x[..., fidelity:]], -1))

@@ -11,11 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample.space.codes import FLOAT32_ROUNDING
 from gpsample.space.space import Space
 from gpsample_kernels import Stream, polytope
 
 _ZERO = 1e-12  # of a range
 _MOST_ROUNDING = 0.02  # of the size of an equality's terms
+_MOST_DECIMALS = 9  # a number with more is taken not to have been rounded
+_DEPENDENT = 1e-10  # a singular value below which an equality follows from the others
+_CORNERS = 4  # random points whose projections are averaged, with the centre's, to start a walk
+_REDRAW_STEPS = 4  # of the random walk from a point that is already well mixed
 
 
 class Equality(NamedTuple):
@@ -23,6 +28,11 @@ class Equality(NamedTuple):
 
     coefficients: dict[int, float]
     total: float
+
+    @property
+    def columns(self) -> list[int]:
+        """The columns of the inputs that it names."""
+        return list(self.coefficients)
 
 
 class Sparsity(NamedTuple):
@@ -36,7 +46,7 @@ class Subspace:
     """The points of the cube of `space` that obey `rules`, and have the `held` values by column.
 
     Args:
-        barred: Axes of options that may not be chosen.
+        barred: The axes of options that may not be chosen.
 
     Attributes:
         mixed: The axes [j] that the rules name.
@@ -50,152 +60,208 @@ class Subspace:
         barred: Sequence[int],
         device: torch.device,
     ) -> None:
-        self.space, self.held = space, held
-        entries, like = [*space.inputs.values()], torch.zeros((), device=device).double()
+        self.space = space
+        self.held = held
         self._equalities = [rule for rule in rules if isinstance(rule, Equality)]
         self._sparsities = [rule for rule in rules if isinstance(rule, Sparsity)]
-        self._point = like.new_tensor([held.get(i, entry.low) for i, entry in enumerate(entries)])
-        self._is_held = like.new_tensor([i in held for i in range(space.dim)]).bool()
-        self._still, self._place = self._is_held[space.axes], space.to_unit_as_active(self._point)
-        self._still[[*barred]], self._place[[*barred]] = True, 0
 
-        named = {column for rule in rules for column in rule[0]}
-        self._columns = [i for i in space.free if i in named and i not in held]
+        # Of each input [d]. The origin has the held values, and the others' lower bounds.
+        entries = list(space.inputs.values())
+        origin = [held.get(column, entry.low) for column, entry in enumerate(entries)]
+        self._origin = torch.tensor(origin, dtype=torch.float64, device=device)
+        as_tensor = self._origin.new_tensor
+        self._range = as_tensor([entry.high - entry.low for entry in entries])
+        self._is_held = as_tensor([column in held for column in range(space.dim)]).bool()
+        self._is_stepped = as_tensor([entry.discrete for entry in entries]).bool()
+
+        # Of each axis [a]: whether it never moves, and where it then is.
+        self._is_still = self._is_held[space.axes]
+        self._still_place = space.to_unit_as_active(self._origin)
+        self._is_still[list(barred)] = True
+        self._still_place[list(barred)] = 0
+
+        # Of the mixed inputs [j].
+        named = {column for rule in rules for column in rule.columns}
+        self._columns = [column for column in space.free if column in named and column not in held]
         self.mixed = [space.axes.index(column) for column in self._columns]
-        self._range = like.new_tensor([entry.high - entry.low for entry in entries])
-        self._stepped = like.new_tensor([entry.discrete for entry in entries]).bool()
-        self._zero = -self._point[self._columns] / self._range[self._columns]
-        table = [[e.coefficients.get(i, 0) for i in range(space.dim)] for e in self._equalities]
-        self._coefficients = like.new_tensor(table).view(-1, space.dim)
-        self._totals = like.new_tensor([equality.total for equality in self._equalities])
-        scaled = (self._coefficients * self._range)[:, self._columns]
-        self._a, self._b = _orthonormal(scaled, self._totals - self._coefficients @ self._point)
+        self._share_of_zero = -self._origin[self._columns] / self._range[self._columns]
+
+        # The equalities in the inputs' own units, and as matrix·shares = target.
+        coefficients = [
+            [equality.coefficients.get(column, 0) for column in range(space.dim)]
+            for equality in self._equalities
+        ]
+        self._coefficients = as_tensor(coefficients).view(-1, space.dim)
+        self._totals = as_tensor([equality.total for equality in self._equalities])
+        self._matrix, self._target = _orthonormal(
+            (self._coefficients * self._range)[:, self._columns],
+            self._totals - self._coefficients @ self._origin,
+        )
 
     def project(self, unit: Tensor, frozen: Tensor | None = None) -> Tensor:
-        """The nearest points to `unit` [..., d] that move no `frozen` [d] axis, differentiably."""
-        unit = self._place.where(self._still, unit)
+        """Return the points of the subspace nearest to `unit` [..., a], differentiably.
+
+        No mixed axis moves that is `frozen` [a].
+        """
+        unit = self._with_held(unit)
         if not self.mixed:
             return unit
         shares = self._shares(unit)
-        pinned = self._still[self.mixed] if frozen is None else frozen[self.mixed]
-        box = self._box(shares, pinned, (shares - self._zero).abs())
-        return self._with(unit, polytope.project(shares, self._a, self._b, *box))
+        pinned = self._is_still[self.mixed] if frozen is None else frozen[self.mixed]
+        low, high = self._box(shares, pinned, priority=(shares - self._share_of_zero).abs())
+        projected = polytope.project(shares, self._matrix, self._target, low, high)
+        return self._with_shares(unit, projected)
 
     def snap(self, unit: Tensor) -> Tensor:
-        """The projection onto the rules and the inputs' steps. Each input is rounded in turn."""
-        unit, frozen = self.project(unit), torch.zeros_like(self._still)
-        for axis in self.mixed:
-            if self.space.inputs[self.space.names[self.space.axes[axis]]].discrete:
+        """Return `unit` [..., a] projected onto the rules and the mixed inputs' steps.
+
+        Each input is rounded in turn, and those that are still free make up for it.
+        """
+        unit = self.project(unit)
+        frozen = torch.zeros_like(self._is_still)
+        entries = list(self.space.inputs.values())
+        for axis, column in zip(self.mixed, self._columns, strict=True):
+            if entries[column].discrete:
                 frozen[axis] = True
                 unit = self.project(self.space.snap(unit).where(frozen, unit), frozen)
         return unit
 
     def sample(self, count: int, stream: Stream) -> Tensor:
-        """Uniform points [..., count, d], with every choice of non-zero inputs equally likely."""
-        unit = self._place.where(self._still, stream.uniform(count, len(self._still)))
+        """Return uniform points [..., count, a]. Every set of non-zero inputs is as likely."""
+        unit = self._with_held(stream.uniform(count, len(self._is_still)))
         if not self.mixed:
             return unit
-        luck, *corners = stream.fork("mixed").uniform(5, count, len(self.mixed)).unbind(-3)
-        low, high = self._box(luck, self._still[self.mixed], luck)
-        if not len(self._a):
-            return self._with(unit, corners[0].clamp(low, high))
-        starts = torch.stack([torch.full_like(luck, 0.5), *corners])
-        inner = polytope.project(starts, self._a, self._b, low, high).mean(0)
-        steps = 20 + 8 * len(self.mixed) * len(self._a)
-        return self._stirred(unit, inner, low < high, stream.fork("stir"), steps)
+        draws = stream.fork("mixed").uniform(1 + _CORNERS, count, len(self.mixed))
+        priority, *corners = draws.unbind(-3)
+        low, high = self._box(priority, self._is_still[self.mixed], priority=priority)
+        if not len(self._matrix):
+            return self._with_shares(unit, corners[0].clamp(low, high))
+        # A projection may lie on a face, where a walk would stick. The mean of several does not.
+        starts = torch.stack([torch.full_like(priority, 0.5), *corners])
+        inside = polytope.project(starts, self._matrix, self._target, low, high).mean(0)
+        steps = 20 + 8 * len(self.mixed) * len(self._matrix)  # enough to forget the start
+        return self._walked(unit, inside, free=low < high, stream=stream.fork("stir"), steps=steps)
 
     def redraw(self, unit: Tensor, others: Tensor, stream: Stream) -> Tensor:
-        """Uniform `others` [..., n, d], with mixed inputs a few random steps from `unit`'s."""
+        """Return uniform `others` [..., n, a], with mixed inputs a short walk from `unit`'s."""
         if not self.mixed:
             return self.project(others)
-        return self._stirred(others, shares := self._shares(unit), self._free(shares), stream, 4)
+        shares = self._shares(unit)
+        free = self._may_move(shares)
+        return self._walked(others, shares, free=free, stream=stream, steps=_REDRAW_STEPS)
 
     def shifted(self, unit: Tensor, step: Tensor) -> Tensor:
-        """`unit` [..., d] plus what the rules leave of `step`; no step if it leaves the bounds."""
-        moved = self._place.where(self._still, unit + step)
+        """Return `unit` [..., a] plus what the rules leave of `step`.
+
+        A point stays where it is if that would take a mixed input out of its bounds.
+        """
+        moved = self._with_held(unit + step)
         if not self.mixed:
             return moved
         shares = self._shares(unit)
-        shares = shares + polytope.tangent(step[..., self.mixed], self._a, self._free(shares))
-        within = ((shares >= -_ZERO) & (shares <= 1 + _ZERO)).all(-1, keepdim=True)
-        return self._with(moved, shares.clamp(0, 1)).where(within, unit)
+        along = polytope.tangent(step[..., self.mixed], self._matrix, self._may_move(shares))
+        shares = shares + along
+        is_within = ((shares >= -_ZERO) & (shares <= 1 + _ZERO)).all(-1, keepdim=True)
+        return self._with_shares(moved, shares.clamp(0, 1)).where(is_within, unit)
 
     def tidy(self, x: Tensor) -> Tensor:
-        """`x` [..., d] in its own units, without the rounding errors of held inputs and zeros."""
-        mixed = torch.zeros_like(self._is_held).index_fill(0, self._index(self._columns), True)
-        x = x.masked_fill(mixed.to(x.device) & (x.abs() <= _ZERO * self._range.to(x)), 0)
-        return self._point.to(x).where(self._is_held.to(x.device), x)
+        """Return `x` [..., d] without the rounding errors of held inputs and of zeros."""
+        is_mixed = torch.zeros_like(self._is_held).index_fill(0, self._index(self._columns), True)
+        is_nearly_zero = x.abs() <= _ZERO * self._range.to(x)
+        x = x.masked_fill(is_mixed.to(x.device) & is_nearly_zero, 0)
+        return self._origin.to(x).where(self._is_held.to(x.device), x)
 
     def holds(self, x: Tensor) -> Tensor:
-        """[...], true where `x` [..., d] has the held values."""
-        close = (x - self._point.to(x)).abs() <= 1e-7 * x.abs() + _ZERO * self._range.to(x)
-        return (close | ~self._is_held.to(x.device)).all(-1)
+        """Return [...], true where `x` [..., d] has the held values."""
+        tolerance = FLOAT32_ROUNDING * x.abs() + _ZERO * self._range.to(x)
+        is_close = (x - self._origin.to(x)).abs() <= tolerance
+        return (is_close | ~self._is_held.to(x.device)).all(-1)
 
     def obeyed(self, x: Tensor, rounded: bool) -> Tensor:
-        """[...], true where `x` [..., d] obeys the rules, if `rounded` up to its last digits."""
-        coefficients, ranges = self._coefficients.to(x).T, self._range.to(x)
+        """Return [...], true where `x` [..., d] obeys the rules.
+
+        If it may have been `rounded`, an equality need only hold up to its last digits.
+        """
+        coefficients = self._coefficients.to(x).T
+        ranges = self._range.to(x)
         slack = _ZERO * (x.abs() + ranges) @ coefficients.abs()
         if rounded:
-            error = (_last_digit(x) * ~self._stepped.to(x.device) / 2 + 1e-7 * x.abs()).double()
+            half_digit = _last_digit(x) * ~self._is_stepped.to(x.device) / 2
+            error = (half_digit + FLOAT32_ROUNDING * x.abs()).double()
             most = _MOST_ROUNDING * x.abs() @ coefficients.abs()
             slack = slack + (error @ coefficients.abs()).minimum(most)
         obeys = ((x @ coefficients - self._totals.to(x)).abs() <= slack).all(-1)
-        for columns, most_used in self._sparsities:
-            obeys &= (x.abs() > _ZERO * ranges)[..., columns].sum(-1) <= most_used
+        for sparsity in self._sparsities:
+            is_nonzero = x.abs() > _ZERO * ranges
+            obeys &= is_nonzero[..., sparsity.columns].sum(-1) <= sparsity.most
         return obeys
 
     def _box(self, shares: Tensor, pinned: Tensor, priority: Tensor) -> tuple[Tensor, Tensor]:
         """Bounds [..., j] that hold the `pinned`, and zero the inputs of the least `priority`."""
-        low, high = shares.where(pinned, 0), shares.where(pinned, 1)
-        needed = (self._zero < low - _ZERO) | (self._zero > high + _ZERO)
-        for columns, most in self._sparsities:
-            inside = torch.isin(self._index(self._columns), self._index(columns))
-            most -= int((self._point[sorted({*columns} - {*self._columns})] != 0).sum())
-            order = priority.where(low < high, -1).masked_fill(needed, torch.inf).where(inside, -2)
+        zero = self._share_of_zero
+        low = shares.where(pinned, 0)
+        high = shares.where(pinned, 1)
+        cannot_be_zero = (zero < low - _ZERO) | (zero > high + _ZERO)
+        for sparsity in self._sparsities:
+            is_counted = torch.isin(self._index(self._columns), self._index(sparsity.columns))
+            unmixed = sorted(set(sparsity.columns) - set(self._columns))
+            room = sparsity.most - int((self._origin[unmixed] != 0).sum())
+            # Those that cannot be zero come first, then the free, the pinned and the uncounted.
+            order = priority.where(low < high, -1).masked_fill(cannot_be_zero, torch.inf)
+            order = order.where(is_counted, -2)
             rank = order.argsort(descending=True, stable=True).argsort(stable=True)
-            dropped = inside & ~needed & (rank >= most)
-            low, high = self._zero.where(dropped, low), self._zero.where(dropped, high)
+            is_zeroed = is_counted & ~cannot_be_zero & (rank >= room)
+            low = zero.where(is_zeroed, low)
+            high = zero.where(is_zeroed, high)
         return low, high
 
-    def _free(self, shares: Tensor) -> Tensor:
-        """[..., j], false for the inputs that must stay zero."""
+    def _may_move(self, shares: Tensor) -> Tensor:
+        """[..., j], false for the inputs that a sparsity counts and that must so stay zero."""
         counted = self._index([column for rule in self._sparsities for column in rule.columns])
-        limited = torch.isin(self._index(self._columns), counted)
-        return ~limited | ((shares - self._zero).abs() > _ZERO)
+        is_counted = torch.isin(self._index(self._columns), counted)
+        return ~is_counted | ((shares - self._share_of_zero).abs() > _ZERO)
 
-    def _stirred(
-        self, unit: Tensor, shares: Tensor, free: Tensor, stream: Stream, steps: int
+    def _walked(
+        self, unit: Tensor, shares: Tensor, *, free: Tensor, stream: Stream, steps: int
     ) -> Tensor:
-        walked = polytope.hit_and_run(shares, self._a, free, stream, steps)
-        return self.project(self._with(unit, walked))
+        """`unit`, with its mixed inputs where a hit-and-run walk from `shares` ends."""
+        walked = polytope.hit_and_run(shares, self._matrix, free, stream, steps)
+        return self.project(self._with_shares(unit, walked))
+
+    def _with_held(self, unit: Tensor) -> Tensor:
+        return self._still_place.where(self._is_still, unit)
 
     def _shares(self, unit: Tensor) -> Tensor:
-        own = self.space.unrounded(unit[..., self.mixed], self._columns)
-        return (own - self._point[self._columns]) / self._range[self._columns]
+        """The linear shares [..., j] of the mixed inputs at `unit` [..., a]."""
+        values = self.space.unrounded(unit[..., self.mixed], self._columns)
+        return (values - self._origin[self._columns]) / self._range[self._columns]
 
-    def _with(self, unit: Tensor, shares: Tensor) -> Tensor:
-        own = self._point[self._columns] + shares * self._range[self._columns]
-        return unit.index_copy(-1, self._index(self.mixed), self.space.scaled(own, self._columns))
+    def _with_shares(self, unit: Tensor, shares: Tensor) -> Tensor:
+        """`unit` [..., a] with the mixed inputs at these linear `shares` [..., j]."""
+        values = self._origin[self._columns] + shares * self._range[self._columns]
+        places = self.space.scaled(values, self._columns)
+        return unit.index_copy(-1, self._index(self.mixed), places)
 
-    def _index(self, places: list[int]) -> Tensor:
-        return torch.tensor(places, dtype=torch.long, device=self._point.device)
+    def _index(self, indices: list[int]) -> Tensor:
+        return torch.tensor(indices, dtype=torch.long, device=self._origin.device)
 
 
-def _orthonormal(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """The equalities `a`·x = `b` with orthonormal rows, less those that follow from the others."""
-    if a.numel() == 0:
-        return a[:0], b[:0]
-    size = a.norm(dim=-1).clamp_min(1e-300)
-    left, values, right = torch.linalg.svd(a / size[:, None], full_matrices=False)
-    kept = values > 1e-10
-    return right[kept], ((b / size).where(size > 1e-300, 0) @ left / values)[kept]
+def _orthonormal(matrix: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The equalities matrix·x = target with orthonormal rows, less those that others imply."""
+    if matrix.numel() == 0:
+        return matrix[:0], target[:0]
+    norms = matrix.norm(dim=-1).clamp_min(1e-300)
+    left, singular, right = torch.linalg.svd(matrix / norms[:, None], full_matrices=False)
+    is_independent = singular > _DEPENDENT
+    rotated_target = (target / norms).where(norms > 1e-300, 0) @ left / singular
+    return right[is_independent], rotated_target[is_independent]
 
 
 def _last_digit(x: Tensor) -> Tensor:
     """The place value of the last decimal of each of `x`: at most 1, and 0 beyond nine."""
-    place = torch.zeros_like(x)
-    for decimals in range(9, -1, -1):
-        whole = x * 10**decimals
-        exact = (whole - whole.round()).abs() <= 1e-13 * whole.abs()
-        place = place.masked_fill(exact, 10**-decimals)
-    return place
+    place_value = torch.zeros_like(x)
+    for decimals in range(_MOST_DECIMALS, -1, -1):
+        scaled = x * 10**decimals
+        is_whole = (scaled - scaled.round()).abs() <= 1e-13 * scaled.abs()
+        place_value = place_value.masked_fill(is_whole, 10**-decimals)
+    return place_value

@@ -12,16 +12,17 @@ from torch import Tensor
 from gpsample.core import CPU, InputError, computing, limits, unknown
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.engine.search.fidelity import ROUNDING
+from gpsample.space.descriptions import described
 from gpsample.space.domain import MOST_LISTED, SpaceDomain
 from gpsample.space.held import read_fixed
-from gpsample.space.inputs import Fidelity, described
+from gpsample.space.inputs import Fidelity
 from gpsample.study.analysis.related import trust_table
 from gpsample.study.initial import Initial, default_design, fitted_into, initial_points, least_size
 from gpsample.study.ledger import Ledger
 from gpsample.study.moves import first_moves
 from gpsample.study.reruns import due_again
 from gpsample.study.rounding import settable
-from gpsample.transfer.leads import leads
+from gpsample.transfer.first_points import leads
 from gpsample_kernels.distances import is_repeat
 from gpsample_kernels.transfers import upload
 

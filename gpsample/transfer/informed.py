@@ -35,41 +35,45 @@ class Informed(WrappingSurrogate):
     _models: dict[Any, SourceModels | None] = field(default_factory=dict, init=False)
 
     def models(self, names: Sequence[str], device: torch.device) -> SourceModels | None:
-        """Those of the sources for these outputs, which are fitted only once."""
-        if (key := (*names, device)) not in self._models:
+        """Return the sources' models of the outputs `names`, or None if they have none of those.
+
+        They are fitted only once.
+        """
+        key = (tuple(names), device)
+        if key not in self._models:
             with computing():
                 self._models[key] = SourceModels.fit(self.sources, self.space, names, device)
         return self._models[key]
 
     def trust(self, data: Dataset) -> tuple[SourceModels, Trust] | None:
-        """How far the `data` bear out each source; None if none has any of their outputs."""
-        if (models := self.models(data.names, data.x.device)) is None or not data.x.shape[1]:
+        """Return the sources' models, and how far the runs in `data` bear out each.
+
+        The result is None if there are no runs, or no source has any of their outputs.
+        """
+        models = self.models(data.names, data.x.device)
+        if models is None or data.x.shape[1] == 0:
             return None
-        y = data.outputs[[data.names.index(name) for _, name in models.pairs], 0]
+        x = data.x[0]
+        y = data.outputs[[data.names.index(output) for _, output in models.pairs], 0]
         with computing():
             widths = self.space.widths(y) if data.widths is None else data.widths[0]
-            # Along an axis that neither has varied, a source would leave too little doubt.
-            blind = (unmoved_axes(data.x[0], widths) & ~models.has[:, 0]).any(-1)
-            y = y.masked_fill(blind[:, None], torch.nan)
-            return models, trust_in(models, data.x[0], y, ~self.space.is_choice(y))
+            # Along an axis that neither has varied, a source would make the model too sure.
+            has_unvaried_axis = (unmoved_axes(x, widths) & ~models.has[:, 0]).any(-1)
+            y = y.masked_fill(has_unvaried_axis[:, None], torch.nan)
+            return models, trust_in(models, x, y, ~self.space.is_choice(y))
 
     def learn(self, data: Dataset, hints: Hints) -> Model:
-        found, early = self.trust(data), data.x.shape[1] <= _UNSETTLED
-        hints = hints._replace(restart=True) if early and hints.optimize else hints
-        if found is None or not (used := found[1].used.nonzero()[:, 0].tolist()):
+        if hints.optimize and data.x.shape[1] <= _UNSETTLED:
+            hints = hints._replace(restart=True)
+        mean = self._prior_mean(data)
+        if mean is None:
             return self.inner.learn(data, hints)
-        models, trust = found[0].only(used), found[1]
-        whose = data.x.new_tensor([[k == name for _, k in models.pairs] for name in data.names])
-        mean = PriorMean(models, trust.shift[used], (whose * trust.weights[used])[:, None])
         if hints.focus is not None:
-            informed = whose.any(-1)[:, None, None]
-            hints = hints._replace(
-                focus=Focus(*(f.masked_fill(informed, torch.nan) for f in hints.focus))
-            )
+            hints = hints._replace(focus=_without_warps(hints.focus, data, mean.models))
         offsets = mean(data.x)
-        model = self.inner.learn(replace(data, outputs=data.outputs - offsets), hints)
-        latent = WithPrior(model.in_cube.latent, mean, offsets, model)
-        return latent if model.warp is None else Warped(latent, model.warp)
+        residuals = self.inner.learn(replace(data, outputs=data.outputs - offsets), hints)
+        latent = WithPrior(residuals.in_cube.latent, mean=mean, offsets=offsets, fitted=residuals)
+        return latent if residuals.warp is None else Warped(latent, residuals.warp)
 
     def check_gradients(self) -> None:
         raise InputError("Gradients cannot be used together with related studies.")
@@ -77,19 +81,36 @@ class Informed(WrappingSurrogate):
     def check_levels(self, with_gradients: bool = False) -> None:
         raise InputError("A Fidelity cannot be used together with related studies.")
 
+    def _prior_mean(self, data: Dataset) -> "PriorMean | None":
+        """The mean [k, 1] that the trusted sources give the outputs; None if none is trusted."""
+        assessed = self.trust(data)
+        if assessed is None:
+            return None
+        models, trust = assessed
+        used = trust.used.nonzero()[:, 0].tolist()
+        if not used:
+            return None
+        models = models.only(used)
+        is_of_output = data.x.new_tensor(
+            [[output == name for _, output in models.pairs] for name in data.names]
+        )
+        weights = is_of_output * trust.weights[used]
+        return PriorMean(models, shifts=trust.shift[used], weights=weights[:, None])
+
 
 @dataclass(frozen=True, eq=False)
 class PriorMean:
-    """Σ weight·source(x + shift), with `shifts` [p, a] and `weights` [..., p]."""
+    """Σ weight·source(x + shift) over p pairs, with `shifts` [p, a] and `weights` [..., p]."""
 
     models: SourceModels
     shifts: Tensor
     weights: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        """[..., m] at `x` [..., m, a]."""
-        values = self.models(x.reshape(-1, x.shape[-1]) + self.shifts[:, None])
-        return (values.T.unflatten(0, x.shape[:-1]) * self.weights[..., None, :]).sum(-1)
+        """Return the mean [..., m] at `x` [..., m, a]."""
+        shifted = x.reshape(-1, x.shape[-1]) + self.shifts[:, None]
+        by_pair = self.models(shifted).T.unflatten(0, x.shape[:-1])
+        return (by_pair * self.weights[..., None, :]).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +140,12 @@ class WithPrior(Wrapper):
 
     @property
     def branched(self) -> Branched | None:
-        if (residual := self.inner.branched) is None:
+        residuals = self.inner.branched
+        if residuals is None:
             return None
-        first = replace(self, inner=residual.first)
-        return Branched(first, replace(self, inner=residual.second), residual.border)
+        first = replace(self, inner=residuals.first)
+        second = replace(self, inner=residuals.second)
+        return Branched(first, second, residuals.border)
 
     def moments(self, x: Tensor) -> Prediction:
         mean, std = self.inner.moments(x)
@@ -145,5 +168,16 @@ class WithPrior(Wrapper):
         return Prediction(mean + offsets, std)
 
     def __getitem__(self, index: Any) -> Self:
-        mean = replace(self.mean, weights=self.mean.weights[index])
-        return type(self)(self.inner[index], mean, self.offsets[index], self.fitted[index])
+        return type(self)(
+            inner=self.inner[index],
+            mean=replace(self.mean, weights=self.mean.weights[index]),
+            offsets=self.offsets[index],
+            fitted=self.fitted[index],
+        )
+
+
+def _without_warps(focus: Focus, data: Dataset, models: SourceModels) -> Focus:
+    """The `focus` with NaN, which forbids a warp, for each output that the `models` inform."""
+    informed = {output for _, output in models.pairs}
+    is_informed = torch.tensor([name in informed for name in data.names], device=data.x.device)
+    return Focus(*(end.masked_fill(is_informed[:, None, None], torch.nan) for end in focus))

@@ -89,4 +89,4 @@ def test_the_stand_in_leaves_nothing_in_the_caches_of_a_real_card():
         x = torch.ones(1, 1, dtype=torch.float64, device="cuda")
         assert on_gpu(transfers.constant(0.12345, x)) and on_gpu(space.to_unit(x))
     assert transfers._kept.cache_info().currsize == before
-    assert all(device.type == "cpu" for device, _ in space._uploaded)
+    assert all(device.type == "cpu" for device, _ in space._table._uploaded)

@@ -13,7 +13,8 @@ from gpsample.core import InputError
 from gpsample.engine.data.sampled import Sampled
 from gpsample.engine.search.scene import Scene
 from gpsample.outputs.composite import Composite
-from gpsample.outputs.derived import Derived, Scope, columns_of, require_plain
+from gpsample.outputs.derived import Derived, require_plain
+from gpsample.outputs.scope import Scope, columns_of
 from gpsample_kernels import Stream
 
 _TESTED = 2**19  # values of one seed's curves

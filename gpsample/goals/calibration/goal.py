@@ -17,7 +17,8 @@ from gpsample.core.curve import Curve, CurveError
 from gpsample.engine.data.designs import Star
 from gpsample.engine.data.quantities import PARTS, whole_of
 from gpsample.engine.extremum import OptimumGoal
-from gpsample.outputs.derived import Derived, Scope
+from gpsample.outputs.derived import Derived
+from gpsample.outputs.scope import Scope
 from gpsample_kernels.transfers import upload
 
 _FEWEST = 5  # values from which an output can show its own noise

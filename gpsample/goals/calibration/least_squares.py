@@ -17,7 +17,7 @@ from gpsample.goals.calibration.descent import Descent
 from gpsample.goals.calibration.goal import Match, Misfit
 from gpsample.goals.calibration.residual_scale import ResidualScale
 from gpsample.goals.calibration.shared_process import LOCAL, ChangeKernel, SharedProcess
-from gpsample.outputs.derived import Scope
+from gpsample.outputs.scope import Scope
 from gpsample.space.inputs import Choice
 from gpsample.space.rules import SpaceRules, space_rules
 from gpsample.space.space import Space

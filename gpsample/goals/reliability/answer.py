@@ -18,7 +18,7 @@ from gpsample.goals.reliability.estimates.reliability import (
 )
 from gpsample.io.page.blocks import Listing, Picture, Section
 from gpsample.space.scatter.quantities import over_scatter
-from gpsample.space.scattered_inputs import RandomInput
+from gpsample.space.scatter.random_input import RandomInput
 from gpsample.study.analysis import advice
 from gpsample.study.analysis.findings import Answer, Marks
 from gpsample.study.analysis.results import Recommendation

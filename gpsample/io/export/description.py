@@ -20,7 +20,8 @@ from gpsample.io.export.predictor.distributions import Mixture, Normal, untransf
 from gpsample.io.export.predictor.inputs import Query
 from gpsample.io.export.predictor.models import moments
 from gpsample.outputs.predictions import exponential_moments, form_of
-from gpsample.space.inputs import Choice, described
+from gpsample.space.descriptions import described
+from gpsample.space.inputs import Choice
 from gpsample.space.space import Space
 from gpsample_kernels import Stream
 

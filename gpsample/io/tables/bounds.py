@@ -14,16 +14,8 @@ from gpsample.io.tables import labels
 from gpsample.io.tables.columns import Conditions, Roles, assignments, input_values, names
 from gpsample.io.tables.points import option_of
 from gpsample.io.tables.table import Table
-from gpsample.space.inputs import (
-    Choice,
-    Fidelity,
-    Input,
-    Integer,
-    Levels,
-    Real,
-    decimals,
-    most_decimals,
-)
+from gpsample.space.decimals import decimals, most_decimals
+from gpsample.space.inputs import Choice, Fidelity, Input, Integer, Levels, Real
 from gpsample.space.space import Space
 
 MOST_OPTIONS = 50

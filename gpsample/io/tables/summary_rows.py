@@ -13,7 +13,7 @@ from gpsample.core import InputError
 from gpsample.core.numbers import is_number, readings
 from gpsample.core.table_form import TableForm
 from gpsample.io.tables.rows import Row
-from gpsample.space.inputs import decimals
+from gpsample.space.decimals import decimals
 
 Statistic = Callable[[NDArray[Any]], Any]
 _STDS: list[Statistic] = [np.std, partial(np.std, ddof=1)]

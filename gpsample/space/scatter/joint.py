@@ -12,6 +12,8 @@ from gpsample.space.scattered_inputs import Scattered
 from gpsample.space.space import Space
 from gpsample_kernels.transfers import upload
 
+_UNCORRELATED = 1e-12  # a correlation that is only rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
@@ -19,9 +21,9 @@ class Scatter:
 
     Attributes:
         entries: Those inputs, by column.
-        root: [s, s], the Cholesky factor of the correlations of their normal scores.
+        root: The Cholesky factor [s, s] of the correlations of their normal scores.
         nominal: Every input as a design has it, with a random one fixed at its median.
-        designs: The space of those; None if there is nothing to choose.
+        designs: The space of the nominal inputs; None if there is nothing to choose.
     """
 
     space: Space
@@ -32,55 +34,63 @@ class Scatter:
 
     @classmethod
     def of(cls, space: Space) -> "Scatter | None":
-        """None if nothing scatters."""
-        named = {k: entry for k, entry in space.inputs.items() if isinstance(entry, Scattered)}
-        if not named:
+        """Return the scatter of the inputs of `space`, or None if none scatters."""
+        if not space.scattered:
             return None
-        nominal = space.inputs | {name: entry.nominal for name, entry in named.items()}
-        designs = space.with_inputs(nominal) if any(e.width for e in nominal.values()) else None
-        entries = {space.names.index(name): entry for name, entry in named.items()}
-        return cls(space, entries, _root(named), nominal, designs)
+        by_name = {space.names[column]: entry for column, entry in space.scattered.items()}
+        nominal = space.inputs | {name: entry.nominal for name, entry in by_name.items()}
+        has_choice = any(entry.width for entry in nominal.values())
+        return cls(
+            space=space,
+            entries=dict(space.scattered),
+            root=_correlation_root(by_name),
+            nominal=nominal,
+            designs=space.with_inputs(nominal) if has_choice else None,
+        )
 
     @property
     def dim(self) -> int:
-        """s."""
+        """The number s of inputs that scatter."""
         return len(self.entries)
 
     @property
     def groups(self) -> dict[str, list[int]]:
         """The places among the s of each set of correlated inputs, under their names."""
-        linked, names = (self.root @ self.root.T).abs() > 1e-12, self.space.names
-        for _ in range(self.dim.bit_length()):
-            linked = linked.double() @ linked.double() > 0
-        sets = dict.fromkeys((*row.nonzero()[:, 0].tolist(),) for row in linked)
-        return {" and ".join(names[[*self.entries][i]] for i in own): [*own] for own in sets}
+        is_linked = (self.root @ self.root.T).abs() > _UNCORRELATED
+        for _ in range(self.dim.bit_length()):  # each squaring follows chains twice as long
+            is_linked = is_linked.double() @ is_linked.double() > 0
+        names = [self.space.names[column] for column in self.entries]
+        groups = [row.nonzero()[:, 0].tolist() for row in is_linked]
+        return {" and ".join(names[place] for place in group): group for group in groups}
 
     def only_design(self, like: Tensor) -> Tensor:
-        """The design [d] if there is nothing to choose, at the last level of any fidelity."""
+        """Return the design [d] where there is nothing to choose, at any fidelity's last level."""
         return like.new_tensor([entry.high for entry in self.nominal.values()])
 
     def actual(self, design: Tensor, normal: Tensor) -> Tensor:
-        """The values [..., d] around each `design` [..., d] for independent `normal` [..., s]."""
+        """Return the values [..., d] around `design` [..., d] for independent `normal` [..., s]."""
         scores = normal @ upload(self.root, normal.device).T
-        columns = [*design.unbind(-1)]
+        columns = list(design.unbind(-1))
         for score, (column, entry) in zip(scores.unbind(-1), self.entries.items(), strict=True):
             columns[column] = entry.actual(columns[column], score)
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
-def _root(entries: dict[str, Scattered]) -> Tensor:
-    names, matrix = [*entries], np.full((len(entries),) * 2, np.nan)
+def _correlation_root(entries: dict[str, Scattered]) -> Tensor:
+    """The Cholesky factor [s, s] of the correlations that the `entries` state."""
+    names = list(entries)
+    stated = np.full((len(names), len(names)), np.nan)
     for row, (name, entry) in enumerate(entries.items()):
+        others = [other for other in names if other != name]
         for other, value in entry.correlation or ():
-            if other not in entries or other == name:
-                others = [own for own in names if own != name]
+            if other not in others:
                 raise unknown(f"scattering input in the correlation of {name}", other, others)
-            if abs(matrix[row, column := names.index(other)] - value) > 0:
+            column = names.index(other)
+            if not np.isnan(stated[row, column]) and stated[row, column] != value:
                 raise InputError(f"{name} and {other} state different correlations; keep one.")
-            matrix[row, column] = matrix[column, row] = value
-    factor, failed = torch.linalg.cholesky_ex(
-        torch.tensor(np.nan_to_num(matrix) + np.eye(len(names)), device=CPU)
-    )
+            stated[row, column] = stated[column, row] = value
+    correlations = torch.tensor(np.nan_to_num(stated) + np.eye(len(names)), device=CPU)
+    root, failed = torch.linalg.cholesky_ex(correlations)
     if failed:
         raise InputError("No inputs can have all those correlations at once; weaken some of them.")
-    return factor
+    return root

@@ -7,7 +7,8 @@ from functools import partial
 from gpsample.core.scrubbing import scrubbed
 from gpsample.goals.calibration import pictures as fit_pictures
 from gpsample.io.page.blocks import Listing, Page, Picture, Section
-from gpsample.space.inputs import Choice, described
+from gpsample.space.descriptions import described
+from gpsample.space.inputs import Choice
 from gpsample.study.analysis import cuts, pictures, summaries
 from gpsample.study.analysis.continuity import jump_notes
 from gpsample.study.analysis.findings import Answer

@@ -14,7 +14,7 @@ from gpsample.core.text import decode
 from gpsample.goals.calibration.goal import Match, is_percentage
 from gpsample.space.constraints import Constraint, read_constraint
 from gpsample.space.inputs import Choice, Fidelity, Input, Integer, Levels, Real
-from gpsample.space.scattered_inputs import RandomInput
+from gpsample.space.scatter.random_input import RandomInput
 from gpsample.study.running.command import Command
 
 T = TypeVar("T", bound="_Table")

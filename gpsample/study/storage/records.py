@@ -17,8 +17,9 @@ from gpsample.core.scrubbing import scrubbed
 from gpsample.engine.data.dataset import Columns
 from gpsample.engine.data.quantities import Outputs
 from gpsample.engine.data.sampled import Sampled, Value
-from gpsample.outputs.derived import Derived, Scope, columns_of
+from gpsample.outputs.derived import Derived
 from gpsample.outputs.results import CODE_FAULT, Result, ResultReader
+from gpsample.outputs.scope import Scope, columns_of
 from gpsample.space.derivatives import Gradients, column_name
 from gpsample.space.inputs import Choice, Input, Levels
 from gpsample.space.space import Space

@@ -12,9 +12,10 @@ from gpsample.engine.adapters.rational import Rational
 from gpsample.engine.gp.kriging import Kriging
 from gpsample.goals.calibration.goal import Match
 from gpsample.space.constraints import Constraint
-from gpsample.space.distribution import Quantiles
 from gpsample.space.inputs import Choice, Fidelity, Integer, Levels, Real
-from gpsample.space.scattered_inputs import RandomInput, Toleranced
+from gpsample.space.scatter.distribution import Quantiles
+from gpsample.space.scatter.random_input import RandomInput
+from gpsample.space.scattered_inputs import Toleranced
 from gpsample.space.space import Space
 from gpsample.study import goals
 
