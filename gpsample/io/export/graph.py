@@ -12,9 +12,9 @@ broadcast as in NumPy, except for these:
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partialmethod
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,16 +23,30 @@ from torch import Tensor
 
 Matrix: TypeAlias = NDArray[np.float64]
 Operand: TypeAlias = "Node | Tensor | NDArray[Any] | float"
-REDUCTIONS = "sum", "prod", "amin", "amax"
+_NEGLIGIBLE_EXPONENT = -50  # below it eˣ − 1 is −1 to rounding, and eˣ might become 0
 
 
-def _applied(left: "Node", operation: str, right: Operand, swap: bool = False) -> "Node":
-    return apply(operation, *((right, left) if swap else (left, right)))
+def _operator(operation: str, *, reflected: bool = False) -> Callable[["Node", Operand], "Node"]:
+    """Return a method of `Node` for a binary `operation`. If `reflected`, the node is its right."""
+
+    def method(self: "Node", other: Operand) -> "Node":
+        return apply(operation, other, self) if reflected else apply(operation, self, other)
+
+    return method
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An `operation` on other nodes. `data` is a constant's values, or take's indices."""
+    """An `operation` on other nodes. Arithmetic on nodes makes new ones, and computes nothing.
+
+    Attributes:
+        data: A constant's values, or the indices of a take.
+
+    Example:
+        >>> x = point(3)
+        >>> (x - 0.5).square().reduce().shape
+        (1, 1)
+    """
 
     operation: str
     shape: tuple[int, int]
@@ -41,29 +55,31 @@ class Node:
 
     __array_ufunc__ = None  # so that an array on the left leaves the operation to the node
 
-    __add__ = partialmethod(_applied, "add")
-    __sub__ = partialmethod(_applied, "subtract")
-    __mul__ = partialmethod(_applied, "multiply")
-    __truediv__ = partialmethod(_applied, "divide")
-    __pow__ = partialmethod(_applied, "power")
-    __lt__ = partialmethod(_applied, "less")
-    __gt__ = partialmethod(_applied, "less", swap=True)
-    __radd__ = partialmethod(_applied, "add", swap=True)
-    __rsub__ = partialmethod(_applied, "subtract", swap=True)
-    __rmul__ = partialmethod(_applied, "multiply", swap=True)
-    __rtruediv__ = partialmethod(_applied, "divide", swap=True)
-    equals = partialmethod(_applied, "equal")
-    minimum = partialmethod(_applied, "minimum")
-    maximum = partialmethod(_applied, "maximum")
+    __add__ = _operator("add")
+    __sub__ = _operator("subtract")
+    __mul__ = _operator("multiply")
+    __truediv__ = _operator("divide")
+    __pow__ = _operator("power")
+    __lt__ = _operator("less")
+    __gt__ = _operator("less", reflected=True)
+    __radd__ = _operator("add", reflected=True)
+    __rsub__ = _operator("subtract", reflected=True)
+    __rmul__ = _operator("multiply", reflected=True)
+    __rtruediv__ = _operator("divide", reflected=True)
+    equals = _operator("equal")
+    minimum = _operator("minimum")
+    maximum = _operator("maximum")
 
     def __neg__(self) -> "Node":
         return self * -1
 
     def __getitem__(self, columns: int | Iterable[int]) -> "Node":
-        listed = [columns] if isinstance(columns, int) else [*columns]
-        if listed == [*range(self.shape[1])]:
+        """Return some of its `columns`. One column is still a matrix."""
+        indices = [columns] if isinstance(columns, int) else list(columns)
+        if indices == list(range(self.shape[1])):
             return self
-        return Node("take", (self.shape[0], len(listed)), (self,), np.array(listed, np.int64))
+        shape = self.shape[0], len(indices)
+        return Node("take", shape, operands=(self,), data=np.array(indices, np.int64))
 
     def abs(self) -> "Node":
         return apply("abs", self)
@@ -78,8 +94,8 @@ class Node:
         return apply("exp", self)
 
     def expm1(self) -> "Node":
-        """eˣ − 1 with all its digits, by Kahan's method, since ONNX has no such operation."""
-        exponent = self.maximum(-50)
+        """Return eˣ − 1 with all its digits, by Kahan's method, as ONNX has no such operation."""
+        exponent = self.maximum(_NEGLIGIBLE_EXPONENT)
         grown = exponent.exp()
         return where(grown.equals(1), self, (grown - 1) * exponent / grown.log())
 
@@ -96,60 +112,81 @@ class Node:
         return self.abs() < math.inf
 
     def reduce(self, operation: str = "sum") -> "Node":
-        """Each row as one number, by one of the `REDUCTIONS`."""
-        return self if self.shape[1] == 1 else Node(operation, (self.shape[0], 1), (self,))
+        """Return each row as one number [r, 1], by the `operation` sum, prod, amin or amax."""
+        rows, columns = self.shape
+        return self if columns == 1 else Node(operation, (rows, 1), operands=(self,))
 
     def dot(self, rows: "Tensor | NDArray[Any]") -> "Node":
-        """The inner products [r, c] of its rows with the constant `rows` [c, k]."""
+        """Return the inner products [r, c] of its rows with the constant `rows` [c, k]."""
         other = node(rows)
         assert other.shape[1] == self.shape[1]
-        return Node("dot", (self.shape[0], other.shape[0]), (self, other))
+        return Node("dot", (self.shape[0], other.shape[0]), operands=(self, other))
 
     def whiten(self, factor: Tensor) -> "Node":
-        """L⁻¹ times this row [1, n], by forward substitution with the lower triangular `factor`."""
+        """Return L⁻¹ times this row [1, n], where the `factor` L [n, n] is lower triangular."""
         packed = node(factor).data[np.tril_indices(len(factor))]
-        return (
-            self / packed if len(factor) == 1 else Node("whiten", self.shape, (self, node(packed)))
-        )
+        if len(factor) == 1:
+            return self / packed
+        return Node("whiten", self.shape, operands=(self, node(packed)))
 
     def transpose(self) -> "Node":
+        """Return this row as a column, or this column as a row."""
         assert min(self.shape) == 1
-        return self if self.shape == (1, 1) else Node("transpose", self.shape[::-1], (self,))
+        if self.shape == (1, 1):
+            return self
+        return Node("transpose", self.shape[::-1], operands=(self,))
 
 
 def point(dim: int) -> Node:
-    """The argument [1, d] of the function."""
+    """Return the argument [1, d] of the function."""
     return Node("input", (1, dim))
 
 
 def node(value: Operand) -> Node:
-    """`value`, with a number or an array as a constant. A vector is a row."""
+    """Return `value`, with a number or an array as a constant. A vector becomes a row."""
     if isinstance(value, Node):
         return value
     values = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
-    rows, columns = (matrix := np.array(values, np.float64, order="C", ndmin=2)).shape
+    matrix = np.array(values, np.float64, order="C", ndmin=2)
+    rows, columns = matrix.shape
     return Node("constant", (rows, columns), data=matrix)
 
 
+def constant_at(x: Node, value: Operand) -> Node:
+    """Return a constant row that formally depends on the point `x`.
+
+    A format that takes many points at once then has a copy of it for each, as `join` needs.
+    """
+    return 0 * x[0] + value
+
+
 def apply(operation: str, *operands: Operand) -> Node:
-    """The NumPy function of this name, element by element."""
-    nodes = (*map(node, operands),)
-    rows, columns = np.broadcast_shapes(*(own.shape for own in nodes))
-    return Node(operation, (rows, columns), nodes)
+    """Return the NumPy function of this name, applied element by element."""
+    nodes = tuple(node(operand) for operand in operands)
+    rows, columns = np.broadcast_shapes(*(operand.shape for operand in nodes))
+    return Node(operation, (rows, columns), operands=nodes)
 
 
 def where(condition: Node, then: Operand, otherwise: Operand) -> Node:
+    """Return `then` where the `condition` is not 0, and elsewhere `otherwise`."""
     return apply("where", condition, then, otherwise)
 
 
 def join(parts: Sequence[Node]) -> Node:
-    """The columns of `parts`, which all depend on the point, side by side."""
+    """Return the columns of `parts`, which must all depend on the point, side by side."""
+    if len(parts) == 1:
+        return parts[0]
     shape = parts[0].shape[0], sum(part.shape[1] for part in parts)
-    return parts[0] if len(parts) == 1 else Node("join", shape, (*parts,))
+    return Node("join", shape, operands=tuple(parts))
+
+
+def squared_distances(x: Node, samples: Tensor) -> Node:
+    """Return the squared distances [1, n] from the point `x` [1, d] to the `samples` [n, d]."""
+    return (x - samples).square().reduce().transpose()
 
 
 class Instruction(NamedTuple):
-    """A node in a `Program`, whose operands are the places of earlier ones."""
+    """A node in a `Program`, whose operands are the places of earlier instructions."""
 
     operation: str
     shape: tuple[int, int]
@@ -165,28 +202,59 @@ class Program(NamedTuple):
 
     @classmethod
     def of(cls, results: Sequence[Node]) -> "Program":
-        """All that the `results` need. What two nodes have in common is there once."""
-        instructions, places, seen = list[Instruction](), dict[Node, int](), dict[Any, int]()
-        waiting = [*reversed(results)]
-        while waiting:
-            if missing := [own for own in waiting[-1].operands if own not in places]:
-                waiting += reversed(missing)
-            elif (own := waiting.pop()) not in places:
-                operands = (*(places[operand] for operand in own.operands),)
-                key = own.operation, own.shape, operands, own.data is None or own.data.tobytes()
-                places[own] = seen.setdefault(key, len(instructions))
-                if places[own] == len(instructions):
-                    instructions.append(Instruction(own.operation, own.shape, operands, own.data))
-        return cls(instructions, [places[own] for own in results])
+        """Return the program for these `results`, in which equal nodes are one instruction."""
+        instructions: list[Instruction] = []
+        place_of_node: dict[Node, int] = {}
+        place_of_content: dict[Hashable, int] = {}
+        for current in _operands_first(results):
+            operands = tuple(place_of_node[operand] for operand in current.operands)
+            data = None if current.data is None else current.data.tobytes()
+            content = current.operation, current.shape, operands, data
+            if content not in place_of_content:
+                place_of_content[content] = len(instructions)
+                instructions.append(
+                    Instruction(current.operation, current.shape, operands, current.data)
+                )
+            place_of_node[current] = place_of_content[content]
+        return cls(instructions, [place_of_node[result] for result in results])
+
+    @classmethod
+    def of_groups(
+        cls, groups: Mapping[str, Sequence[Node]]
+    ) -> tuple["Program", dict[str, list[int]]]:
+        """Return one program for all the `groups` of results, and the places of each group's."""
+        program = cls.of([result for group in groups.values() for result in group])
+        remaining = iter(program.results)
+        places = {name: list(islice(remaining, len(group))) for name, group in groups.items()}
+        return program, places
 
     @property
     def size(self) -> int:
         """How many numbers its constants hold."""
-        return sum(own.data.size for own in self.instructions if own.data is not None)
+        return sum(step.data.size for step in self.instructions if step.data is not None)
 
     def needed_by(self, results: Iterable[int]) -> list[int]:
-        """The places, in order, of the instructions that lead to some of the `results`."""
-        needed = {*results}
+        """Return the places, in order, of the instructions that lead to some of the `results`."""
+        needed = set(results)
         for place in reversed(range(len(self.instructions))):
-            needed.update(self.instructions[place].operands if place in needed else ())
+            if place in needed:
+                needed.update(self.instructions[place].operands)
         return sorted(needed)
+
+
+def _operands_first(results: Sequence[Node]) -> Iterator[Node]:
+    """Yield each node that the `results` need once, and after all its operands.
+
+    It keeps a stack of its own, since a long formula is deeper than Python's.
+    """
+    visited: set[Node] = set()
+    waiting = list(reversed(results))
+    while waiting:
+        missing = [operand for operand in waiting[-1].operands if operand not in visited]
+        if missing:
+            waiting += reversed(missing)
+            continue
+        current = waiting.pop()
+        if current not in visited:
+            visited.add(current)
+            yield current

@@ -7,7 +7,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib import resources
 from pathlib import Path
 
@@ -34,18 +34,15 @@ _ARCHITECTURES = {
 _SYSTEMS = {"_WIN32": "windows", "__APPLE__": "darwin", "__linux__": "linux"}
 _ENDINGS = {"windows": ".dll", "darwin": ".dylib", "linux": ".so"}
 _X86_BITS = {"x86": 32, "x86_64": 64}
+_LONGEST_CAUSE = 200  # characters
 
 
 def shared_library(source: bytes, name: str, signals: Signals) -> tuple[str, bytes]:
-    """The path in an FMU of the library that `source` compiles to, and its content.
+    """Return the path in an FMU of the library that `source` compiles to, and its content.
 
     The compiler is `cc`, or the one that the variable CC names.
     """
-    compiler = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt") or ["cc"]
-    program = shutil.which(compiler[0])
-    if program is None:
-        raise GpsampleError(f"There is no compiler {compiler[0]} for the FMU's binary; {_ADVICE}.")
-    compiler[0] = str(Path(program).absolute())
+    compiler = _compiler_command()
     with tempfile.TemporaryDirectory(prefix="gpsample-") as scratch:
         folder = Path(scratch)
         header = resources.files("gpsample.io.export.formats") / _HEADER
@@ -61,23 +58,40 @@ def shared_library(source: bytes, name: str, signals: Signals) -> tuple[str, byt
 
 
 def library_path(name: str, macros: Collection[str]) -> str:
-    """Where an FMU keeps the library from a compiler that defines these `macros`.
+    """Return where an FMU keeps the library from a compiler that defines these `macros`.
 
     FMI 2.0.5, section 2.3, keeps names such as linux64 for x86, and gives others a platform tuple.
     """
-    architecture = next((_ARCHITECTURES[key] for key in _ARCHITECTURES if key in macros), None)
-    system = next((_SYSTEMS[key] for key in _SYSTEMS if key in macros), None)
+    architecture = _first_defined(_ARCHITECTURES, macros)
+    system = _first_defined(_SYSTEMS, macros)
     if architecture is None or system is None:
         raise GpsampleError(f"The compiler builds for no platform that FMI names; {_ADVICE}.")
     if architecture in _X86_BITS:
-        platform = f"{'win' if system == 'windows' else system}{_X86_BITS[architecture]}"
+        short_name = "win" if system == "windows" else system
+        platform = f"{short_name}{_X86_BITS[architecture]}"
     else:
         platform = f"{architecture}-{system}"
     return f"binaries/{platform}/{name}{_ENDINGS[system]}"
 
 
+def _first_defined(names: Mapping[str, str], macros: Collection[str]) -> str | None:
+    return next((name for macro, name in names.items() if macro in macros), None)
+
+
+def _compiler_command() -> list[str]:
+    """Return the words that start the compiler. Its path is absolute, as it runs elsewhere."""
+    name, *flags = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt") or ["cc"]
+    program = shutil.which(name)
+    if program is None:
+        raise GpsampleError(f"There is no compiler {name} for the FMU's binary; {_ADVICE}.")
+    return [str(Path(program).absolute()), *flags]
+
+
 def _run(command: list[str], folder: Path, signals: Signals) -> str:
-    """What the compiler prints. Its scratch files go in `folder`, and it ends if we are stopped."""
+    """Run the compiler, and return what it prints.
+
+    Its scratch files go in `folder`, and it ends if we are stopped.
+    """
     with contextlib.ExitStack() as stack:
         with signals.held():
             process = subprocess.Popen(
@@ -93,11 +107,16 @@ def _run(command: list[str], folder: Path, signals: Signals) -> str:
             stack.callback(_end, process)
         printed = decode(process.communicate()[0]).text
     if process.returncode != 0:
-        lines = printed.strip().splitlines()
-        cause = next((line for line in lines if "error" in line), lines[-1] if lines else "")
-        cause = cause[:200] or f"status {process.returncode}"
+        cause = _cause_in(printed) or f"status {process.returncode}"
         raise GpsampleError(f"The FMU's binary did not compile ({cause}); {_ADVICE}.")
     return printed
+
+
+def _cause_in(printed: str) -> str:
+    """Return the start of the first error that a compiler has `printed`, or of its last line."""
+    lines = printed.strip().splitlines() or [""]
+    cause = next((line for line in lines if "error" in line), lines[-1])
+    return cause[:_LONGEST_CAUSE]
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:

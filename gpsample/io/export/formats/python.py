@@ -1,17 +1,17 @@
 """A Python module that needs NumPy alone."""
 
 import base64
+import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from gpsample.io.export.description import Description
 from gpsample.io.export.formats.text import rendered, wrapped
-from gpsample.io.export.graph import REDUCTIONS, Instruction, Program
-from gpsample.space.inputs import Choice
+from gpsample.io.export.graph import Instruction, Node, Program
 
+# Any other operation is the NumPy function of its name.
 _FORMS = {
     "input": "x[:, None, :]",
     "add": "{} + {}",
@@ -22,82 +22,121 @@ _FORMS = {
     "dot": "np.tensordot({}, {}, (-1, -1))",
     "whiten": "_whiten({}, {}[0])",
     "transpose": "{}.swapaxes(-1, -2)",
-} | {name: f"{{}}.{name.removeprefix('a')}(-1, keepdims=True)" for name in REDUCTIONS}
-_NUMBERS = 2**20  # in the largest array of one chunk of points
+    "sum": "{}.sum(-1, keepdims=True)",
+    "prod": "{}.prod(-1, keepdims=True)",
+    "amin": "{}.min(-1, keepdims=True)",
+    "amax": "{}.max(-1, keepdims=True)",
+}
+_NUMBERS_IN_CHUNK = 2**20  # in the largest array of one chunk of points
 
 
 def source(description: Description) -> str:
-    """The text of the module."""
-    groups = {"mean": description.nodes("mean"), "extrapolated": [description.extrapolated]}
-    if "std" in description.quantities:
-        groups |= {"std": description.nodes("std"), "interval": description.nodes("low", "high")}
-        groups["median"] = description.nodes("median")
-    if description.crash_nodes:
-        groups["crash_probability"] = description.crash_nodes
-    program = Program.of([node for nodes in groups.values() for node in nodes])
-    places, steps = iter(program.results), program.instructions
-    functions = {k: [*_body(program, [next(places) for _ in nodes])] for k, nodes in groups.items()}
-    space, checks, outputs = description.space, description.checks, description.outputs
-    names = [output.name for output in outputs]
-    choices = {k: e for k, e in space.inputs.items() if isinstance(e, Choice)}
+    """Return the text of the module."""
+    program, places = Program.of_groups(_results_by_function(description))
+    space = description.space
+    outputs = description.outputs
+    choices = description.choices
+    checks = description.checks
+    names = {*space.names, *(output.name for output in outputs)}
+    units = {name: unit for name, unit in description.original.units.items() if name in names}
     return rendered(
         "module.py.jinja",
-        notes=[
-            line.replace("\\", "\\\\").replace('"', '\\"') for line in wrapped(description.notes)
-        ],
+        notes=[_in_docstring(line) for line in wrapped(description.notes)],
         inputs=ascii(space.names),
         shapes=ascii({output.name: output.shape for output in outputs}),
-        units=ascii(
-            {k: u for k, u in description.original.units.items() if k in (*space.names, *names)}
-        ),
+        units=ascii(units),
         options=ascii({name: entry.options for name, entry in choices.items()}),
         codes=ascii({name: entry.codes[: entry.count] for name, entry in choices.items()}),
         conditional=ascii([space.names[column] for column in space.conditions.rests]),
-        axes={ascii(own.name): _array(own.axis) for own in outputs if own.axis is not None},
-        functions=functions,
-        constants={f"_c{i}": _array(s.data) for i, s in enumerate(steps) if _is_array(s)},
-        chunk=max(1, _NUMBERS // max(np.prod(s.shape) for s in steps if s.operation != "constant")),
+        axes={
+            ascii(output.name): _array(output.axis) for output in outputs if output.axis is not None
+        },
+        functions={name: list(_body(program, results)) for name, results in places.items()},
+        constants={
+            f"_c{place}": _array(step.data)
+            for place, step in enumerate(program.instructions)
+            if _has_array(step)
+        },
+        chunk=_points_in_chunk(program),
         points=_array(checks.x),
-        expected={k: [*map(_array, own)] for k, own in checks.expected.items()},
+        expected={
+            quantity: [_array(values) for values in by_output]
+            for quantity, by_output in checks.expected.items()
+        },
         tolerances=ascii(checks.tolerances),
     )
 
 
+def _results_by_function(description: Description) -> dict[str, list[Node]]:
+    """Return what each of the module's private functions returns, by its name in the template."""
+    results = {"mean": description.nodes("mean"), "extrapolated": [description.extrapolated]}
+    if "std" in description.quantities:
+        results["std"] = description.nodes("std")
+        results["interval"] = description.nodes("low", "high")
+        results["median"] = description.nodes("median")
+    if description.crash_nodes:
+        results["crash_probability"] = description.crash_nodes
+    return results
+
+
+def _points_in_chunk(program: Program) -> int:
+    computed = [step for step in program.instructions if step.operation != "constant"]
+    largest = max(math.prod(step.shape) for step in computed)
+    return max(1, _NUMBERS_IN_CHUNK // largest)
+
+
 def _body(program: Program, results: list[int]) -> Iterator[str]:
-    """The lines of a function that returns these `results`, and lets go of matrices once used."""
-    steps, needed = program.instructions, program.needed_by(results)
-    last = {operand: place for place in needed for operand in steps[place].operands}
-
-    def name(place: int) -> str:
-        if steps[place].operation != "constant":
-            return f"t{place}"
-        return f"_c{place}" if _is_array(steps[place]) else repr(steps[place].data.item())
-
+    """Yield the lines of a function that returns these `results`, and frees matrices once used."""
+    steps = program.instructions
+    needed = program.needed_by(results)
+    last_reader = {operand: place for place in needed for operand in steps[place].operands}
+    returned = set(results)
     for place in needed:
-        operation, _, operands, data = steps[place]
-        if operation == "constant":
+        if steps[place].operation == "constant":
             continue
-        given = [*map(name, operands)]
-        if operation == "take":
-            value = f"{given[0]}[..., {f'_c{place}' if data.size > 1 else data.tolist()}]"
-        elif operation == "join":
-            value = f"np.concatenate([{', '.join(given)}], -1)"
-        elif operation == "dot" and not _is_array(steps[operands[1]]):
-            value = " * ".join(given)
-        else:
-            form = _FORMS.get(operation, f"np.{operation}({', '.join(['{}'] * len(given))})")
-            value = form.format(*given)
-        yield f"t{place} = {value}"
-        done = (i for i in {*operands} - {*results} if last[i] == place and min(steps[i].shape) > 1)
-        yield from (f"del t{i}" for i in done if steps[i].operation != "constant")
-    yield f"return [{', '.join(map(name, results))}]"
+        yield f"t{place} = {_expression(steps, place)}"
+        for operand in set(steps[place].operands) - returned:
+            is_matrix = steps[operand].operation != "constant" and min(steps[operand].shape) > 1
+            if is_matrix and last_reader[operand] == place:
+                yield f"del t{operand}"
+    yield f"return [{', '.join(_name(steps, place) for place in results)}]"
 
 
-def _is_array(step: Instruction) -> bool:
+def _expression(steps: list[Instruction], place: int) -> str:
+    """Return the code that works out the step at `place` from its operands."""
+    step = steps[place]
+    arguments = [_name(steps, operand) for operand in step.operands]
+    if step.operation == "take":
+        columns = f"_c{place}" if _has_array(step) else step.data.tolist()
+        return f"{arguments[0]}[..., {columns}]"
+    if step.operation == "join":
+        return f"np.concatenate([{', '.join(arguments)}], -1)"
+    if step.operation == "dot" and not _has_array(steps[step.operands[1]]):
+        return " * ".join(arguments)
+    if step.operation in _FORMS:
+        return _FORMS[step.operation].format(*arguments)
+    return f"np.{step.operation}({', '.join(arguments)})"
+
+
+def _name(steps: list[Instruction], place: int) -> str:
+    """Return the variable that holds the value at `place`, or a constant number itself."""
+    step = steps[place]
+    if step.operation != "constant":
+        return f"t{place}"
+    return f"_c{place}" if _has_array(step) else repr(step.data.item())
+
+
+def _has_array(step: Instruction) -> bool:
     return step.data is not None and step.data.size > 1
 
 
 def _array(values: NDArray[Any]) -> str:
+    """Return code that makes this array, with every digit."""
     kind = "<i8" if values.dtype.kind == "i" else "<f8"
     text = base64.b64encode(values.astype(kind).tobytes()).decode()
     return f'_array("{text}", "{kind}", {values.shape})'
+
+
+def _in_docstring(line: str) -> str:
+    """Return `line` with nothing that ends a docstring or is read as an escape."""
+    return line.replace("\\", "\\\\").replace('"', '\\"')

@@ -11,31 +11,39 @@ import jinja2
 
 from gpsample.core.names import unused
 
+_LINE_WIDTH = 96
+
 
 def rendered(template: str, **values: Any) -> str:
-    """A template of this package, filled in. Only XML is escaped here."""
+    """Return a `template` of this package, filled in. Only XML is escaped here."""
     source = (resources.files("gpsample.io.export.formats") / template).read_text("utf-8")
-    settings: dict[str, Any] = {"trim_blocks": True, "keep_trailing_newline": True}
-    settings |= {"autoescape": ".xml" in template, "undefined": jinja2.StrictUndefined}
-    return jinja2.Template(source, **settings).render(**values)
+    compiled = jinja2.Template(
+        source,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+        autoescape=".xml" in template,
+        undefined=jinja2.StrictUndefined,
+    )
+    return compiled.render(**values)
 
 
 def printable(text: str) -> str:
-    """`text` with a space for each character that could end a line, or hide part of one."""
-    return "".join(c if c.isprintable() else " " for c in text)
+    """Return `text` with a space for each character that could end a line, or hide part of one."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def wrapped(notes: Iterable[str]) -> list[str]:
-    """The `notes` as printable lines of limited width, each with its own indent."""
+    """Return the `notes` as printable lines of limited width, each with its note's indent."""
     lines = []
     for note in map(printable, notes):
         indent = " " * (len(note) - len(note.lstrip()))
-        lines += textwrap.wrap(note, 96, subsequent_indent=indent, break_on_hyphens=False) or [""]
+        parts = textwrap.wrap(note, _LINE_WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+        lines += parts or [""]
     return lines
 
 
 def identifier(text: str) -> str:
-    """A name for C that is like `text`."""
+    """Return a name that resembles `text`, and that C allows."""
     plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     name = re.sub(r"\W+", "_", plain).strip("_")
     return name if name[:1].isalpha() else f"model_{name}".rstrip("_")
@@ -48,7 +56,7 @@ class Names:
         self._taken = {"", *reserved}
 
     def unused(self, name: str) -> str:
-        """`name` in printable form, which is then taken."""
+        """Return a free and printable form of `name`, which is then taken."""
         label = unused(printable(name), self._taken)
         self._taken.add(label)
         return label
@@ -59,14 +67,15 @@ class Labels(Names):
 
     Attributes:
         outputs: By quantity, each output's name: "mass" for the mean, and "mass_std" and so on.
+        extrapolated: The name of the flag for points beyond the data.
     """
 
     def __init__(
         self, names: Sequence[str], quantities: Sequence[str], reserved: Iterable[str] = ()
     ) -> None:
         super().__init__(reserved)
-        endings = {quantity: f"_{quantity}" * (quantity != "mean") for quantity in quantities}
-        self.outputs = {
-            k: [self.unused(name + end) for name in names] for k, end in endings.items()
-        }
+        self.outputs: dict[str, list[str]] = {}
+        for quantity in quantities:
+            ending = "" if quantity == "mean" else f"_{quantity}"
+            self.outputs[quantity] = [self.unused(name + ending) for name in names]
         self.extrapolated = self.unused("extrapolated")

@@ -11,11 +11,12 @@ from scipy.special import erfcx
 
 from gpsample.engine.gp.classifier import Classifier
 from gpsample.engine.gp.expectation_propagation import NUGGET
-from gpsample.io.export.graph import Matrix, Node, where
+from gpsample.io.export.graph import Matrix, Node, squared_distances, where
 from gpsample.io.export.predictor.kernels import radial_derivatives
 from gpsample_kernels.radial_kernels import matern52
 
 _DEGREE = 24  # of the polynomial in `normal_cdf`
+_LINEAR_VARIANCE = 4  # of the linear term of the classifier's kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,9 @@ class Latent:
 
     @cached_property
     def mean(self) -> Node:
-        mean = self._covariances[0].dot(self.classifier.weights.mT)
+        """Its posterior mean [1, 1]."""
+        cross, _ = self._covariances
+        mean = cross.dot(self.classifier.weights.mT)
         return mean if self.pin is None else mean + self.pin
 
     @cached_property
@@ -44,10 +47,12 @@ class Latent:
 
     @cached_property
     def chance_positive(self) -> Node:
+        """The probability [1, 1] that it is positive."""
         return normal_cdf(self.score)
 
     @cached_property
     def chance_negative(self) -> Node:
+        """The probability [1, 1] that it is negative, with all its digits if that is small."""
         return normal_cdf(-self.score)
 
     @cached_property
@@ -56,18 +61,20 @@ class Latent:
         quadratic, rough, length = self.classifier.settings.tolist()
         samples = (self.classifier.x - 0.5) * self.classifier.scales
         x = (self.x - 0.5) * self.classifier.scales
-        squared = (x - samples).square().reduce().transpose()
-        (matern,) = radial_derivatives(matern52, squared / (x.shape[1] * length**2), order=0)
-        plane = 4 * x.dot(samples)
-        size = 4 * x.square().reduce()
-        cross = 1 + plane + quadratic * plane.square() + rough * matern
-        return cross, 1 + size + quadratic * size.square() + rough
+        squared = squared_distances(x, samples) / (x.shape[1] * length**2)
+        (matern,) = radial_derivatives(matern52, squared, order=0)
+        linear = _LINEAR_VARIANCE * x.dot(samples)
+        cross = 1 + linear + quadratic * linear.square() + rough * matern
+        linear_at_x = _LINEAR_VARIANCE * x.square().reduce()
+        variance = 1 + linear_at_x + quadratic * linear_at_x.square() + rough
+        return cross, variance
 
 
 def normal_cdf(z: Node) -> Node:
-    """Φ(z) [1, 1], to twelve digits even in the lower tail. onnxruntime has no erf for doubles.
+    """Return Φ(z) [1, 1], to twelve digits even in the lower tail.
 
-    It uses erfc(u) = t·exp(P(t) − u²), where t = 2/(2 + u) and P is smooth.
+    onnxruntime has no erf for doubles, so this uses
+    erfc(u) = t·exp(P(t) − u²), where t = 2/(2 + u) and P is smooth.
     """
     u = z.abs() / math.sqrt(2)
     t = 2 / (2 + u)
@@ -78,7 +85,7 @@ def normal_cdf(z: Node) -> Node:
 
 @cache
 def _coefficients() -> Matrix:
-    """Those of P in the powers of 2t − 1, by interpolation at Chebyshev's points."""
+    """Return the coefficients of P in powers of 2t − 1, by interpolation at Chebyshev's points."""
 
     def exact(place: Any) -> Any:
         t = (place + 1) / 2

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpsample.core import map_tensors
 from gpsample.engine.gp.crashes import SAME_POINT, CrashModel
-from gpsample.io.export.graph import Node, where
+from gpsample.io.export.graph import Node, squared_distances, where
 from gpsample.io.export.predictor.classifier import Latent
 
 
@@ -33,10 +33,12 @@ class Crash:
         return Latent(map_tensors(lambda field: field[0], self.model.classifier), self.x)
 
     def _unless_run(self, predicted: Node) -> Node:
-        """1 at a run that crashed, 0 at one that did not, and elsewhere what is `predicted`."""
+        """Return 1 at a run that crashed, 0 at one that did not, and elsewhere the `predicted`."""
         crashed = self.model.crashed[0]
-        return where(self._is_at(crashed), 1, where(self._is_at(~crashed), 0, predicted))
+        unless_succeeded = where(self._is_at(~crashed), 0, predicted)
+        return where(self._is_at(crashed), 1, unless_succeeded)
 
     def _is_at(self, runs: Tensor) -> Node:
-        squared = (self.x - self.model.x[0, runs]).square().reduce().transpose()
-        return squared.reduce("amin") < SAME_POINT**2
+        """Return [1, 1], true if the point is one of those that the mask `runs` [n] selects."""
+        nearest = squared_distances(self.x, self.model.x[0, runs]).reduce("amin")
+        return nearest < SAME_POINT**2

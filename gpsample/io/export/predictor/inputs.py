@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -10,32 +10,37 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.io.export.graph import Node, join, point, where
-from gpsample.outputs.extrapolation import Coverage
-from gpsample.space.inputs import Choice, Fidelity
+from gpsample.io.export.graph import Node, join, point, squared_distances, where
+from gpsample.outputs.extrapolation import Coverage, InputRelation
+from gpsample.space.inputs import Choice, Fidelity, Input
 from gpsample.space.space import Space
+
+_ROUNDING = 1e-7  # of a bound, by which a point may lie beyond it
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """One point of `space`. The models take its unit cube if `in_cube`, or else itself."""
+    """One point of `space`, in each of the forms that models need.
+
+    Attributes:
+        in_cube: Whether the models take the point of the unit cube, and not the point itself.
+        shared: A cache for the nodes that several outputs are made from.
+    """
 
     space: Space
     in_cube: bool = True
-    shared: dict[Any, Any] = field(default_factory=dict)  # what several outputs are made from
+    shared: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def x(self) -> Node:
-        """The point [1, d], with each inactive input at its rest, whatever was given for it."""
-        if not (rests := self.space.conditions.rests):
+        """The point [1, d], in which an inactive input has the fixed value that the space gives."""
+        values_if_inactive = self.space.conditions.rests
+        if not values_if_inactive:
             return self._given
-        columns = range(self.space.dim)
-        return join(
-            [
-                where(self._active[i], self._given[i], rests[i]) if i in rests else self._given[i]
-                for i in columns
-            ]
-        )
+        columns = [self._given[column] for column in range(self.space.dim)]
+        for column, value in values_if_inactive.items():
+            columns[column] = where(self._active[column], columns[column], value)
+        return join(columns)
 
     @property
     def named(self) -> dict[str, Node]:
@@ -45,19 +50,12 @@ class Query:
     @cached_property
     def unit(self) -> Node:
         """The point [1, a] of the cube, as `Space.to_unit` gives it."""
-        entries, parts = [*self.space.inputs.values()], []
-        for kind, group in groupby(self.space.free, self._kind):
-            columns = [*group]
-            if kind in ("linear", "log"):  # side by side, for there may be thousands
-                parts.append(self._shares(columns))
-                continue
-            for column in columns:
-                if isinstance(entry := entries[column], Choice):
-                    chosen = self.x[column].equals(_codes(entry))
-                    parts.append(chosen * self._active.get(column, 1))
-                else:
-                    angle = 2 * math.pi * self._shares([column])
-                    parts.append(0.5 + 0.5 * join([angle.cos(), angle.sin()]))
+        parts = []
+        for scale, columns in groupby(self.space.free, self._scale_of):
+            if scale is None:
+                parts += [self._on_several_axes(column) for column in columns]
+            else:  # neighbours on the same scale are mapped together, for there may be thousands
+                parts.append(self._shares(list(columns)))
         return join(parts)
 
     @property
@@ -68,35 +66,39 @@ class Query:
     @property
     def level(self) -> Node | None:
         """The index [1, 1] of the fidelity, if the space has one."""
-        for column, entry in enumerate(self.space.inputs.values()):
+        for column, entry in enumerate(self._inputs):
             if isinstance(entry, Fidelity):
-                return (self.x[column].equals(_codes(entry)) * np.arange(entry.count)).reduce()
+                return (self._one_hot(column, entry) * np.arange(entry.count)).reduce()
         return None
 
     @cached_property
     def valid(self) -> Node:
         """False if an input is not a number, not positive on a log scale, or no option's code."""
         checks = [self.x.isfinite(), self.unit.isfinite()]
-        for column, entry in enumerate(self.space.inputs.values()):
+        for column, entry in enumerate(self._inputs):
             if isinstance(entry, Choice):
-                checks.append(self.x[column].equals(_codes(entry)).reduce())
+                checks.append(self._one_hot(column, entry).reduce())
         return join(checks).reduce("amin")
 
     def beyond(self, samples: Tensor) -> Node:
-        """True outside the bounds, or where the `Coverage` of `samples` [n, a] of the cube ends."""
-        entries, unit, known = self.space.inputs.values(), self.unit, Coverage.of(samples)
-        low, high = np.array([(e.low, e.high) for e in entries]).T
-        slack = np.array([math.inf if getattr(e, "periodic", False) else 0 for e in entries])
-        tests = [self.x < low - 1e-7 * abs(low) - slack, self.x > high + 1e-7 * abs(high) + slack]
-        tests += [unit < known.low, unit > known.high, 1 - self.valid]
-        nearest = (unit - known.samples).square().reduce().transpose().reduce("amin")
-        tests.append(nearest > known.radius**2)
-        for column, degree, weights, tolerance in known.relations:
-            others = unit[[i for i in range(unit.shape[1]) if i != column]] - 0.5
-            terms = [others**power for power in range(1, degree + 1)]
-            fitted = join(terms).dot(weights[1:]) + weights[0] if terms else weights[0]
-            tests.append((unit[column] - fitted).abs() > tolerance)
+        """Return [1, 1], true outside the bounds, or the `Coverage` of unit `samples` [n, a]."""
+        coverage = Coverage.of(samples)
+        low, high = self._widened_bounds()
+        nearest = squared_distances(self.unit, coverage.samples).reduce("amin")
+        tests = [
+            self.x < low,
+            self.x > high,
+            self.unit < coverage.low,
+            self.unit > coverage.high,
+            1 - self.valid,
+            nearest > coverage.radius**2,
+        ]
+        tests += [self._breaks(relation) for relation in coverage.relations]
         return where(self.valid, join(tests).reduce("amax"), 1)
+
+    @cached_property
+    def _inputs(self) -> list[Input]:
+        return list(self.space.inputs.values())
 
     @cached_property
     def _given(self) -> Node:
@@ -105,28 +107,57 @@ class Query:
     @cached_property
     def _active(self) -> dict[int, Node]:
         """By column, whether each conditional input exists at the point."""
-        found = dict[int, Node]()
-        for column, parent, numbers in self.space.conditions.needs:
-            met = self._given[parent].equals(np.array(numbers)).reduce()
-            found[column] = reduce(
-                Node.minimum, filter(None, map(found.get, (column, parent))), met
-            )
-        return found
+        active: dict[int, Node] = {}
+        for column, parent, codes in self.space.conditions.needs:
+            is_met = self._given[parent].equals(np.array(codes)).reduce()
+            if column in active:  # its earlier conditions must hold too
+                is_met = is_met.minimum(active[column])
+            if parent in active:  # and the parent must exist
+                is_met = is_met.minimum(active[parent])
+            active[column] = is_met
+        return active
 
-    def _kind(self, column: int) -> str:
-        entry = self.space.inputs[self.space.names[column]]
-        if isinstance(entry, Choice) or getattr(entry, "periodic", False):
-            return "several axes"
+    def _scale_of(self, column: int) -> str | None:
+        """Return "log" or "linear"; or None for an input that takes several axes of the cube."""
+        entry = self._inputs[column]
+        if isinstance(entry, Choice) or _is_periodic(entry):
+            return None
         return "log" if entry.log else "linear"
 
     def _shares(self, columns: list[int]) -> Node:
-        """The places on their axes of inputs that are all on a log scale, or none."""
-        entries = [*self.space.inputs.values()]
-        start, end = np.array([entries[column].ends for column in columns]).T
-        if entries[columns[0]].log:
+        """Return the places on their axes of inputs that are all on a log scale, or all not."""
+        start, end = np.array([self._inputs[column].ends for column in columns]).T
+        if self._inputs[columns[0]].log:
             return (self.x[columns] / start).log() / np.log(end / start)
         return (self.x[columns] - start) / (end - start)
 
+    def _on_several_axes(self, column: int) -> Node:
+        """Return a choice as an axis for each option, or an angle as a point on a circle."""
+        entry = self._inputs[column]
+        if isinstance(entry, Choice):
+            return self._one_hot(column, entry) * self._active.get(column, 1)
+        angle = 2 * math.pi * self._shares([column])
+        return 0.5 + 0.5 * join([angle.cos(), angle.sin()])
 
-def _codes(entry: Choice) -> NDArray[np.float64]:
-    return np.array(entry.codes[: entry.count])
+    def _one_hot(self, column: int, entry: Choice) -> Node:
+        """Return [1, k], true for the option that the point has in this `column`."""
+        return self.x[column].equals(np.array(entry.codes[: entry.count]))
+
+    def _widened_bounds(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the bounds [d], with room for rounding. An angle has none."""
+        low, high = np.array([(entry.low, entry.high) for entry in self._inputs]).T
+        slack = np.array([math.inf if _is_periodic(entry) else 0 for entry in self._inputs])
+        return low - _ROUNDING * abs(low) - slack, high + _ROUNDING * abs(high) + slack
+
+    def _breaks(self, relation: InputRelation) -> Node:
+        """Return [1, 1], as `InputRelation.is_broken_at` does."""
+        other_axes = [axis for axis in range(self.unit.shape[1]) if axis != relation.column]
+        centred = self.unit[other_axes] - 0.5
+        powers = [centred**power for power in range(1, relation.degree + 1)]
+        weights = relation.weights
+        fitted = join(powers).dot(weights[1:]) + weights[0] if powers else weights[0]
+        return (self.unit[relation.column] - fitted).abs() > relation.tolerance
+
+
+def _is_periodic(entry: Input) -> bool:
+    return getattr(entry, "periodic", False)

@@ -13,7 +13,7 @@ from gpsample.engine.gp.kernels.autoregressive import Autoregressive
 from gpsample.engine.gp.kernels.enhanced import Enhanced
 from gpsample.engine.gp.kernels.families import GAUSSIAN_OR_MATERN, Kernel, PowerExponential, Radial
 from gpsample.engine.gp.kernels.flexible import LARGEST_WARP_EXPONENT, Anova, WarpedAnova
-from gpsample.io.export.graph import Node, join, node
+from gpsample.io.export.graph import Node, constant_at, join, node
 from gpsample_kernels.arithmetic import Arithmetic
 from gpsample_kernels.radial_kernels import KINDS, LARGEST_EXPONENT, RadialKernel
 
@@ -51,7 +51,7 @@ def trend_terms(trend: Trend, x: Node, level: Node) -> Node:
 
 def _polynomial_terms(trend: Trend, x: Node) -> Node:
     scaled = (x - trend.centre) / trend.span
-    parts = [0 * x[0] + 1]  # `join` needs every part to depend on the point
+    parts = [constant_at(x, 1)]
     if trend.degree > 0:
         parts.append(scaled)
     if trend.degree == 2:
@@ -117,13 +117,13 @@ def _levels(family: Autoregressive, theta: Tensor, rows: Tensor, x: Node, level:
 
 
 def _loadings(family: Autoregressive, theta: Tensor, level: Node) -> Node:
-    """The std [1, l] with which this `level` holds the process that each level adds."""
+    """Return the std [1, l] with which this `level` holds the process that each level adds."""
     is_level = level.equals(np.arange(len(family.parts)))
     return is_level.dot(family.terms(theta).loadings.mT)
 
 
 def _steps(theta: Tensor, samples: Tensor, x: Node) -> Node:
-    """The steps [n, d] from each of the `samples` to `x`, in lengthscales."""
+    """Return the steps [n, d] from each of the `samples` to `x`, in lengthscales."""
     centre = samples.mean(0)
     lengthscale = theta[: x.shape[1]].exp()
     return (x - centre) / lengthscale - (samples - centre) / lengthscale
