@@ -3,7 +3,7 @@
 import csv
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 
@@ -16,24 +16,31 @@ def list_names() -> None:
     from gpsample.study.running.stopping import RULES
     from gpsample.study.strategies import OPTIMISERS, STRATEGIES
 
-    table = csv.writer(sys.stdout, lineterminator="\n")
-    table.writerow(["kind", "name", "options", "description"])
-    registries: dict[str, Any] = {"problem": PROBLEMS, "suite": SUITES, "goal": GOALS}
-    registries |= {
+    catalogues: dict[str, Mapping[str, Any]] = {
+        "problem": PROBLEMS,
+        "suite": SUITES,
+        "goal": GOALS,
         "strategy": STRATEGIES,
         "optimiser": OPTIMISERS,
         "design": DESIGNS,
         "stop": RULES,
     }
-    for kind, registry in registries.items():
-        for name, factory in registry.items():
-            table.writerow([kind, name, _options(factory), _headline(factory)])
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(["kind", "name", "options", "description"])
+    for kind, catalogue in catalogues.items():
+        for name, maker in catalogue.items():
+            table.writerow([kind, name, _options(maker), _headline(maker)])
 
 
-def _options(factory: Callable[..., object]) -> str:
-    parameters = inspect.signature(factory).parameters.values()
-    return " ".join(p.name if p.default is p.empty else f"{p.name}={p.default}" for p in parameters)
+def _options(maker: Callable[..., object]) -> str:
+    """Return the names of a `maker`'s parameters, with any defaults."""
+    return " ".join(
+        name if parameter.default is parameter.empty else f"{name}={parameter.default}"
+        for name, parameter in inspect.signature(maker).parameters.items()
+    )
 
 
-def _headline(thing: object) -> str:
-    return (inspect.getdoc(thing) or "").partition("\n")[0].replace("`", "")
+def _headline(maker: Callable[..., object]) -> str:
+    """Return the first line of a `maker`'s docstring, as plain text."""
+    docstring = inspect.getdoc(maker) or ""
+    return docstring.partition("\n")[0].replace("`", "")

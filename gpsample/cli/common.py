@@ -3,10 +3,11 @@
 import atexit
 import functools
 import gc
-import importlib
+import inspect
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,7 +59,7 @@ DeviceOption = Annotated[str, typer.Option(help="auto, cpu or cuda.")]
 
 
 def after_imports(command: Callable[..., None]) -> Callable[..., None]:
-    """Import the library before `command` runs, and keep the garbage collector away from it.
+    """Return `command`, which first imports the library with the garbage collector switched off.
 
     Torch and pandas make half a million objects that all stay. Going through them during the
     imports, at every full collection and at exit takes a fifth of a short command's time.
@@ -68,8 +69,9 @@ def after_imports(command: Callable[..., None]) -> Callable[..., None]:
     def call(**given: Any) -> None:
         if "torch" not in sys.modules:
             gc.disable()
-            for name in "gpsample.io.tables", "gpsample.study.study":
-                importlib.import_module(name)
+            import gpsample.io.tables
+            import gpsample.study.study  # noqa: F401
+
             gc.freeze()
             gc.enable()
             atexit.register(gc.freeze)
@@ -78,19 +80,47 @@ def after_imports(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Return `command` with an option for each field of any dataclass that it takes.
+
+    Typer cannot take a group of options as one argument, so it is shown the fields instead.
+    """
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        command(**given)
+
+    by_keyword = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    call.__signature__ = inspect.Signature(by_keyword)  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call
+
+
 def read_initial(text: str | None) -> int | str | None:
-    """The value of --initial: a number of points, or a design's short form."""
-    return int(text) if text and text.lstrip("-").isdecimal() else text
+    """Return the value of --initial: a number of points, or a design's short form."""
+    if text is not None and text.lstrip("-").isdecimal():
+        return int(text)
+    return text
 
 
 def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
-    """A client of the Dask `scheduler`, or None."""
+    """Return a context that gives a client of the Dask `scheduler`, or None if there is none."""
     from gpsample.study.running.pools import connect
 
     return nullcontext() if scheduler is None else connect(scheduler)
 
 
-def require_other(out: Path | None, source: str, overwrite: bool) -> None:
+def require_writable_out(out: Path | None, source: str, overwrite: bool) -> None:
     """Refuse an --out that is a folder, the `source`, or someone else's file."""
     from gpsample.core.files import require_replaceable
 

@@ -1,7 +1,6 @@
 """`gpsample compare`: strategies against each other, over many seeds."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +9,10 @@ import typer
 import gpsample as gs
 from gpsample.cli import common
 from gpsample.cli.common import executor_at, read_initial, say
+from gpsample.core import InputError
 
 _FILES = ["report.html", "runs.csv", "summary.csv", "tests.csv", "convergence.png"]
+_SUITE_FILES = ["suite.pdf", "suite.tex"]
 
 
 def compare(
@@ -54,40 +55,63 @@ def compare(
     """Compare strategies on built-in problems or tables of results, and print the summary."""
     from gpsample.bench.comparison.cells import check_style
     from gpsample.bench.comparison.ioh_format import check_folder
-    from gpsample.bench.problems.catalogue import names_a_table
     from gpsample.cli.results_folder import ResultsFolder
 
     check_style(style)
     if statistic not in ("median", "mean"):
-        raise gs.InputError(f"--statistic must be median or mean, not {statistic!r}.")
+        raise InputError(f"--statistic must be median or mean, not {statistic!r}.")
     if ioh is not None:
         check_folder(ioh)
     folder = None if out is None else ResultsFolder(out, overwrite)
     if folder is not None:
-        folder.claim(_FILES, perhaps=["suite.pdf", "suite.tex"])
-    tabled = [name for name in problem if names_a_table(name)]
-    if (output or ignore) and not tabled:
-        raise gs.InputError("--output and --ignore are for a problem that is a table's file.")
-    from_table = partial(gs.problems.from_table, output=output, ignore=ignore or ())
-    problems = [from_table(name) if name in tabled else name for name in problem]
+        folder.claim(_FILES, perhaps=_SUITE_FILES)
+    problems = _read_problems(problem, output=output, ignore=ignore)
     with executor_at(scheduler) as executor:
-        given: dict[str, Any] = {"seeds": seeds, "budget": budget, "batch": batch, "path": out}
-        given |= {"initial": read_initial(initial), "surrogate": surrogate, "cheap": cheap}
-        given |= {"metric": metric, "target": target, "until_target": until_target}
-        given |= {"gradients": gradients, "candidates": candidates, "device": device}
-        given |= {"workers": workers}
-        result = gs.compare(problems, strategy, goal, executor=executor, **given)
+        result = gs.compare(
+            problems,
+            strategy,
+            goal,
+            seeds=seeds,
+            budget=budget,
+            batch=batch,
+            initial=read_initial(initial),
+            surrogate=surrogate,
+            metric=metric,
+            target=target,
+            until_target=until_target,
+            cheap=cheap,
+            gradients=gradients,
+            candidates=candidates,
+            workers=workers,
+            executor=executor,
+            device=device,
+            path=out,
+        )
     print(result.table(style, columns.split(",") if columns else None), end="")
     if folder is not None:
-        contents = _contents(gs.Comparison.load(folder.path), statistic)  # of every call
+        # The files also cover what earlier commands have put in the folder.
+        contents = _contents(gs.Comparison.load(folder.path), statistic)
         folder.write(contents)
         say(f"Wrote {', '.join(contents)} in {out}.")
     if ioh is not None:
         result.to_ioh(ioh)
 
 
+def _read_problems(names: list[str], output: str | None, ignore: list[str] | None) -> list[Any]:
+    """Return the `names`, with the problem of each table in place of its file's name."""
+    from gpsample.bench.problems.catalogue import names_a_table
+
+    tables = [name for name in names if names_a_table(name)]
+    if (output or ignore) and not tables:
+        raise InputError("--output and --ignore are for a problem that is a table's file.")
+    return [
+        gs.problems.from_table(name, output=output, ignore=ignore or ()) if name in tables else name
+        for name in names
+    ]
+
+
 def _contents(result: "gs.Comparison", statistic: str) -> dict[str, Callable[[], bytes]]:
-    """What makes each of the folder's files."""
+    """Return what makes each of the folder's files, by its name."""
     from gpsample.bench.comparison.page import suite_of
     from gpsample.cli.results_folder import picture
     from gpsample.io.tables import csv_file
@@ -99,7 +123,8 @@ def _contents(result: "gs.Comparison", statistic: str) -> dict[str, Callable[[],
         "tests.csv": lambda: csv_file(result.tests()),
         "convergence.png": lambda: picture(result.plot(None, statistic), "png"),
     }
-    if suite := suite_of(result):
+    suite = suite_of(result)
+    if suite is not None:
         contents["suite.pdf"] = lambda: picture(suite.plot(), "pdf")
         contents["suite.tex"] = lambda: suite.table("latex").encode()
     return contents

@@ -14,8 +14,11 @@ def doctor(device: DeviceOption = "auto") -> None:
     from gpsample.core.devices import resolve_device
     from gpsample.study.running.checks import self_checks
 
-    table, where = csv.writer(sys.stdout, lineterminator="\n"), resolve_device(device)
-    table.writerows([("item", "result"), *environment(where).items()])
-    verdicts = dict(self_checks(where))
+    chosen = resolve_device(device)
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(["item", "result"])
+    table.writerows(environment(chosen).items())
+    verdicts = dict(self_checks(chosen))
     table.writerows(verdicts.items())
-    raise typer.Exit(int(any(verdict.startswith("failed") for verdict in verdicts.values())))
+    has_failed = any(verdict.startswith("failed") for verdict in verdicts.values())
+    raise typer.Exit(1 if has_failed else 0)

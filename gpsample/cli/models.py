@@ -1,13 +1,18 @@
 """`gpsample fit`, `predict` and `export`: a model of a table, its answers, and a file of it."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 import gpsample as gs
-from gpsample.cli.common import DeviceOption, OverwriteOption, require_other, say
-from gpsample.cli.sheets import Columns, Form, TableArgument, tell_of
+from gpsample.cli.common import DeviceOption, OverwriteOption, require_writable_out, say
+from gpsample.cli.table_options import Columns, Form, TableArgument, explain_reading
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gpsample.io.tables import Table
 
 
 def fit(
@@ -34,37 +39,45 @@ def fit(
     """Fit a model, and print its accuracy, its noise and each input's importance."""
     from gpsample.cli.from_table import roles_of
     from gpsample.cli.roles import settled_runs
-    from gpsample.cli.shapes import by_run, with_curves
+    from gpsample.cli.row_per_run import by_run, with_curves
     from gpsample.io.tables import to_csv
     from gpsample.io.tables.columns import names
     from gpsample.io.tables.writing import rounded
 
-    require_other(out, table, overwrite)
+    require_writable_out(out, table, overwrite)
     cells, columns, curves = by_run(form.read(table, columns), columns)
-    results = settled_runs(cells, roles_of(cells, columns)[0])
-    logged = [name for name in names(cells, columns.log or ()) if name in results.y]
-    warped = kernel == "flexible" if warp is None else warp
-    how: dict[str, Any] = {"warp": "auto" if warped else None, "objective": objective}
-    kriging = gs.Kriging(kernel, trend, window="auto" if window is None else window or None, **how)
-    settings: dict[str, Any] = {
-        "log": logged,
-        "kriging": kriging,
-        "units": cells.units,
-        "noise": results.noise,
-    }
-    settings |= {"gradients": results.gradients or None, "by_row": columns.by_row}
-    settings["failed"] = columns.failed
-    settings["crashed"] = (results.y.isna().all(axis=1) & ~results.pending).to_numpy()
-    y, settings["joint"] = with_curves(results.y, curves), columns.groups
-    model = gs.Emulator.fit(results.space, results.x, y, device=device, **settings)
-    tell_of(cells, results)
+    roles, _ = roles_of(cells, columns)
+    runs = settled_runs(cells, roles)
+    logged = [name for name in names(cells, columns.log or ()) if name in runs.y]
+    may_warp = kernel == "flexible" if warp is None else warp
+    kriging = gs.Kriging(
+        kernel,
+        trend,
+        window=_read_window(window),
+        warp="auto" if may_warp else None,
+        objective=objective,
+    )
+    crashed = runs.y.isna().all(axis=1) & ~runs.pending
+    model = gs.Emulator.fit(
+        runs.space,
+        runs.x,
+        with_curves(runs.y, curves),
+        log=logged,
+        kriging=kriging,
+        units=cells.units,
+        device=device,
+        noise=runs.noise,
+        failed=columns.failed,
+        gradients=runs.gradients or None,
+        by_row=columns.by_row,
+        joint=columns.groups,
+        crashed=crashed.to_numpy(),
+    )
+    explain_reading(cells, runs)
     print(to_csv(rounded(model.summary())), end="")
     for name in model.models:
-        say(f"{model.describe(name)}.")
-        for doubt in (found := model.diagnose(name)).doubts():
-            say(f"Warning: Do not trust the model of {name}: {doubt}.")
-        if found.skewed and name not in (*logged, *curves) and not warped:
-            say(f"{name} is skewed, so a log transform may suit it better: add --log '{name}'.")
+        is_plain_number = not may_warp and name not in logged and name not in curves
+        _say_accuracy(model, name, may_advise_log=is_plain_number)
     if out is not None:
         model.save(out, overwrite=overwrite)
         say(f"Wrote {out}.")
@@ -85,26 +98,15 @@ def predict(
     from gpsample.io.tables.points import points_of
     from gpsample.io.tables.writing import beside, rounded
 
-    emulator, cells = _emulator(model, device), form.read(table)
-    answers = emulator.predict(points_of(cells, emulator.space, emulator.units))
-    given = pd.DataFrame({n: cells.values(n) for n in cells.cells if not is_prediction(cells, n)})
-    print(to_csv(beside(given, rounded(answers, emulator.spans))), end="")
+    emulator = _load_emulator(model, device)
+    cells = form.read(table)
+    predictions = emulator.predict(points_of(cells, emulator.space, emulator.units))
+    # The predictions of an earlier command make way for the new ones.
+    given = {name: cells.values(name) for name in cells.cells if not is_prediction(cells, name)}
+    print(to_csv(beside(pd.DataFrame(given), rounded(predictions, emulator.spans))), end="")
     for remark in cells.remarks:
         say(remark)
-    crashing = answers.extrapolated & (answers.get("crash_probability", 0) > 0.5)
-    warnings = {
-        "are likelier than not to crash, so no result is to be expected there": crashing,
-        "lie away from the model's samples, so their predictions are extrapolation": (
-            answers.extrapolated & ~crashing
-        ),
-    }
-    for words, rows in warnings.items():
-        if rows.any():
-            line = cells.lines[int(rows.argmax())]
-            say(
-                f"Warning: {rows.sum()} of {len(answers)} rows, from line {line}, {words}; the "
-                "column extrapolated marks them."
-            )
+    _warn_of_guesses(predictions, cells)
 
 
 def export(
@@ -121,17 +123,54 @@ def export(
     """Write a model as a file that predicts without gpsample, for another tool."""
     from gpsample.study.storage.database import is_study
 
-    subject = (
-        gs.Study.load(model, device="cpu") if is_study(model) else gs.Emulator.load(model, "cpu")
-    )
+    subject: gs.Study | gs.Emulator
+    if is_study(model):
+        subject = gs.Study.load(model, device="cpu")
+    else:
+        subject = gs.Emulator.load(model, device="cpu")
     subject.export(to, std=std, outputs=output or None, binary=binary, overwrite=overwrite)
     say(f"Wrote {to}.")
 
 
-def _emulator(path: Path, device: str) -> "gs.Emulator":
-    """The model in a file, or that of the study in a folder or a file."""
+def _read_window(window: int | None) -> int | Literal["auto"] | None:
+    """Return the value of --window as `Kriging` takes it, where None means all the rows."""
+    if window is None:
+        return "auto"
+    return None if window == 0 else window
+
+
+def _say_accuracy(model: "gs.Emulator", name: str, may_advise_log: bool) -> None:
+    say(f"{model.describe(name)}.")
+    diagnosis = model.diagnose(name)
+    for doubt in diagnosis.doubts():
+        say(f"Warning: Do not trust the model of {name}: {doubt}.")
+    if may_advise_log and diagnosis.skewed:
+        say(f"{name} is skewed, so a log transform may suit it better: add --log '{name}'.")
+
+
+def _load_emulator(path: Path, device: str) -> "gs.Emulator":
+    """Return the model in a file, or that of the study in a folder or a file."""
     from gpsample.study.storage.database import is_study
 
     if is_study(path):
         return gs.Study.load(path, device=device).emulator()
     return gs.Emulator.load(path, device)
+
+
+def _warn_of_guesses(predictions: "pd.DataFrame", table: "Table") -> None:
+    """Warn of the rows of the `table` that would crash, and of those that are extrapolated."""
+    is_guess = predictions.extrapolated
+    is_crash = is_guess & (predictions.get("crash_probability", 0) > 0.5)
+    rows_by_reason = {
+        "are likelier than not to crash, so no result is to be expected there": is_crash,
+        "lie away from the model's samples, so their predictions are extrapolation": (
+            is_guess & ~is_crash
+        ),
+    }
+    for reason, rows in rows_by_reason.items():
+        if rows.any():
+            first_line = table.lines[int(rows.argmax())]
+            say(
+                f"Warning: {rows.sum()} of {len(predictions)} rows, from line {first_line}, "
+                f"{reason}; the column extrapolated marks them."
+            )

@@ -1,13 +1,13 @@
 """`gpsample report`: one page about a run, a comparison or a table."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 import gpsample as gs
-from gpsample.cli.common import GOAL_HELP, DeviceOption, OverwriteOption, require_other, say
-from gpsample.cli.sheets import (
+from gpsample.cli.common import GOAL_HELP, DeviceOption, OverwriteOption, require_writable_out, say
+from gpsample.cli.table_options import (
     Columns,
     ConstraintOption,
     DerivedOption,
@@ -15,8 +15,9 @@ from gpsample.cli.sheets import (
     MeasuredOption,
     RelationsOption,
     ScatterOption,
-    tell_of,
+    explain_reading,
 )
+from gpsample.core import InputError
 
 
 def report(
@@ -38,30 +39,46 @@ def report(
 ) -> None:
     """Write an HTML page that works offline. A study may still be running."""
     from gpsample.cli.from_table import study_of
+    from gpsample.cli.table_question import TableQuestion
     from gpsample.study.storage.database import is_study
 
-    require_other(out, source, overwrite)
+    require_writable_out(out, source, overwrite)
     path = Path(source)
-    subject: gs.Study | gs.Comparison
     if is_study(path):
         if constraint or derived or measured or scatter or columns != Columns():
-            raise gs.InputError(f"Columns and constraints are for a table, but {source} is a run.")
-        if (path / "settings.json").exists():
-            subject = gs.Comparison.load(path)
-        else:
-            subject = gs.Study.load(path, device=device, **{"goal": goal} if goal else {})
+            raise InputError(f"Columns and constraints are for a table, but {source} is a run.")
+        subject = _load(path, goal, device)
     else:
         table = form.read(source, columns)
-        goal = goal or ("match" if measured else "approximate")
-        more: dict[str, Any] = {"derived": derived, "measured": measured, "scatter": scatter}
-        subject, results = study_of(
-            table, columns, goal, constraint, relations, device=device, **more
+        question = TableQuestion(
+            goal=goal or ("match" if measured else "approximate"),
+            constraints=constraint or (),
+            keeps_relations=relations,
+            derived=derived or (),
+            measured=measured,
+            scatter=scatter or (),
         )
-        tell_of(table, results)
-    name = "brief" if brief else "report"
-    if out is None and path.is_dir():
-        out = path / f"{name}.html"
-    stem = name if path.stem in ("study", "-") else path.stem + "-brief" * brief
-    out = out or path.with_name(f"{stem}.html")
+        subject, runs = study_of(table, columns, question, device=device)
+        explain_reading(table, runs)
+    out = out or _page_beside(path, brief)
     gs.report.write(subject, out, title=title, brief=brief, overwrite=overwrite)
     say(f"Wrote {out}.")
+
+
+def _load(path: Path, goal: str | None, device: str) -> "gs.Study | gs.Comparison":
+    """Return the comparison at `path`; or the study, under any other `goal` that is given."""
+    if (path / "settings.json").exists():
+        return gs.Comparison.load(path)
+    if goal:
+        return gs.Study.load(path, device=device, goal=goal)
+    return gs.Study.load(path, device=device)
+
+
+def _page_beside(source: Path, brief: bool) -> Path:
+    """Return where the page goes by default: in the `source` folder, or beside that file."""
+    plain_name = "brief.html" if brief else "report.html"
+    if source.is_dir():
+        return source / plain_name
+    if source.stem in ("study", "-"):  # a study's own file, or standard input
+        return source.with_name(plain_name)
+    return source.with_name(f"{source.stem}-brief.html" if brief else f"{source.stem}.html")

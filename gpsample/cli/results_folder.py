@@ -42,8 +42,9 @@ class ResultsFolder:
             raise InputError(f"--out must be a folder, but {self.path} is a file.")
         files = [self.path / name for name in names]
         if self._is_from_before_the_list():
-            for file in filter(Path.is_file, [*files, *(self.path / name for name in perhaps)]):
-                self._unlisted.add(_digest(file.read_bytes()))
+            for file in files + [self.path / name for name in perhaps]:
+                if file.is_file():
+                    self._unlisted.add(_digest(file.read_bytes()))
         for file in files:
             require_replaceable(file, overwrite=self.overwrite, is_ours=self._is_ours)
 
@@ -53,17 +54,19 @@ class ResultsFolder:
         for name, make in contents.items():
             content = make()
             try:
-                self._note(content)  # first, so that a kill leaves no file of ours unlisted
+                self._add_to_list(content)  # first, so that a kill leaves no file of ours unlisted
                 write_file(
                     self.path / name, content, overwrite=self.overwrite, is_ours=self._is_ours
                 )
             except GpsampleError as error:
                 errors.append(error)
         if errors:
-            raise type(errors[0])(f"{errors[0]} No result is lost: the same command writes it.")
+            first = errors[0]
+            raise type(first)(f"{first} No result is lost: the same command writes it.")
 
     def _is_ours(self, file: Path) -> bool:
-        return _digest(file.read_bytes()) in {*self._listed(), *self._unlisted} or is_signed(file)
+        digests = self._listed() | self._unlisted
+        return _digest(file.read_bytes()) in digests or is_signed(file)
 
     def _is_from_before_the_list(self) -> bool:
         if (self.path / _LIST).exists():
@@ -73,13 +76,13 @@ class ResultsFolder:
             for store, table, header in _UNLISTED
         )
 
-    def _listed(self) -> list[str]:
+    def _listed(self) -> set[str]:
         file = self.path / _LIST
-        return file.read_text("ascii", "replace").split() if file.exists() else []
+        return set(file.read_text("ascii", "replace").split()) if file.exists() else set()
 
-    def _note(self, content: bytes) -> None:
-        """Add to the list. It is only ever appended to, as several jobs may share the folder."""
-        missing = {_digest(content), *self._unlisted} - {*self._listed()}
+    def _add_to_list(self, content: bytes) -> None:
+        """List this `content`. The list is only appended to, as jobs may share the folder."""
+        missing = {_digest(content), *self._unlisted} - self._listed()
         if not missing:
             return
         try:
@@ -91,8 +94,9 @@ class ResultsFolder:
 
 
 def picture(figure: Any, kind: str) -> bytes:
-    """A matplotlib `figure` as a file of this `kind`, such as "png"."""
-    figure.savefig(image := io.BytesIO(), format=kind)
+    """Return a matplotlib `figure` as a file of this `kind`, such as "png"."""
+    image = io.BytesIO()
+    figure.savefig(image, format=kind)
     return image.getvalue()
 
 

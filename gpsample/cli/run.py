@@ -12,10 +12,13 @@ import typer
 import gpsample as gs
 from gpsample.cli import common
 from gpsample.cli.common import read_initial, say
-from gpsample.cli.sheets import ConstraintOption
+from gpsample.cli.table_options import ConstraintOption
+from gpsample.core import GpsampleError, InputError
 
 _FILES = ["report.html", "samples.png", "samples.csv"]
-_GOALS_FILES = ["front.csv", "calibration.csv", "scatter.csv", "reliability.csv"]
+# The tables that some goals' answers add.
+_ANSWER_FILES = ["front.csv", "calibration.csv", "scatter.csv", "reliability.csv"]
+_SECONDS_BETWEEN_SAVES = 3
 
 
 def run(
@@ -63,38 +66,50 @@ def run(
     overwrite: common.OverwriteOption = False,
 ) -> None:
     """Run a study. Options override its file. Without --out, samples go to standard output."""
-    given: dict[str, Any] = {"goal": goal, "budget": budget, "initial": read_initial(initial)}
-    given |= {"strategy": strategy, "stop": stop, "workers": workers, "asynchronous": asynchronous}
-    given |= {"batch": batch, "retries": retries, "failed": failed, "seed": seed, "device": device}
-    given |= {"candidates": candidates, "previous": previous, "gradients": gradients or None}
-    given |= {"surrogate": surrogate, "related": related, "shared": shared, "reparse": reparse}
-    given |= {"changed": changed}
-    simulator, arguments = _read(source, cheap)
+    simulator, arguments = _read_source(source, cheap)
     arguments["constraints"] = [*arguments["constraints"], *(constraint or ())]
-    arguments["fixed"] = _fixed(fix or [], gs.Space(arguments["space"]))
-    arguments |= {name: value for name, value in given.items() if value is not None}
-    for name in {"goal", "budget"} - {*arguments}:
-        raise gs.InputError(f"A built-in problem needs --goal and --budget; --{name} is missing.")
-    saver, path = _Saver(out, overwrite), out and out / "study.sqlite"
+    arguments["fixed"] = _read_fixed(fix or [], gs.Space(arguments["space"]))
+    overrides = {
+        "goal": goal,
+        "budget": budget,
+        "batch": batch,
+        "initial": read_initial(initial),
+        "strategy": strategy,
+        "surrogate": surrogate,
+        "stop": stop,
+        "candidates": candidates,
+        "previous": previous,
+        "related": related,
+        "shared": shared,
+        "reparse": reparse,
+        "changed": changed,
+        "workers": workers,
+        "asynchronous": asynchronous,
+        "retries": retries,
+        "failed": failed,
+        "gradients": gradients or None,
+        "seed": seed,
+        "device": device,
+    }
+    arguments |= {name: value for name, value in overrides.items() if value is not None}
+    for name in "goal", "budget":
+        if name not in arguments:
+            raise InputError(f"A built-in problem needs --goal and --budget; --{name} is missing.")
+
+    saver = _Saver(out, overwrite)
+    path = None if out is None else out / "study.sqlite"
     with common.executor_at(scheduler) as executor:
         try:
             study = gs.run(simulator, **arguments, executor=executor, path=path, callback=saver)
         except BaseException as error:
-            so_far = getattr(error, "study", None)
-            refused = isinstance(error, gs.InputError) and not saver.last
-            if so_far is not None and len(so_far) and not refused:
-                with contextlib.suppress(OSError):  # the terminal may have gone
-                    saver.update(so_far)
-                    if out is not None and isinstance(error, KeyboardInterrupt):
-                        kept = f"{len(so_far)} results in {out}"
-                        say(f"Stopped with {kept}; the same command resumes.")
+            saver.save_after(error)
             raise
     say(study.summary())
     saver.finish(study)
 
 
-def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
-    """The simulator, and the arguments of `gs.run` that come with it."""
+def _read_source(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
+    """Return the simulator of a study file or a problem, and its arguments for `gs.run`."""
     if source.lower().endswith(".toml") or Path(source).is_file():
         file = gs.StudyFile.read(source)
         return file.simulator, file.arguments
@@ -104,57 +119,80 @@ def _read(source: str, cheap: bool) -> tuple[Any, dict[str, Any]]:
     return problem.simulate, arguments
 
 
-def _fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:
+def _read_fixed(texts: list[str], space: "gs.Space") -> dict[str, Any]:
+    """Return the value of each input that a NAME=VALUE of --fix holds."""
     from gpsample.io.tables.points import fixed_values
 
-    for text in (text for text in texts if "=" not in text):
-        raise gs.InputError(f"--fix must look like NAME=VALUE, not {text!r}.")
-    pairs = (text.rpartition("=") for text in texts)
-    return fixed_values({name.strip(): value.strip() for name, _, value in pairs}, space)
+    values = {}
+    for text in texts:
+        name, equals, value = text.rpartition("=")
+        if not equals:
+            raise InputError(f"--fix must look like NAME=VALUE, not {text!r}.")
+        values[name.strip()] = value.strip()
+    return fixed_values(values, space)
 
 
 class _Saver:
-    """Keeps the folder's tables up to date during a run, and writes all its files at the end."""
+    """Keeps the folder's tables up to date during a run, and writes all its files at the end.
+
+    With no folder, it prints the samples at the end.
+    """
 
     def __init__(self, out: Path | None, overwrite: bool) -> None:
         from gpsample.cli.results_folder import ResultsFolder
 
-        self.folder = None if out is None else ResultsFolder(out, overwrite)
-        self.last = 0.0
-        if self.folder is not None:
-            self.folder.claim(_FILES, perhaps=_GOALS_FILES)
+        self._folder = None if out is None else ResultsFolder(out, overwrite)
+        self._saved_at: float | None = None
+        if self._folder is not None:
+            self._folder.claim(_FILES, perhaps=_ANSWER_FILES)
 
     def __call__(self, study: "gs.Study") -> None:
-        if time.monotonic() > self.last + 3:
-            self.update(study)
+        """Save the tables after a step, unless that was done a moment ago."""
+        if self._saved_at is None or time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
+            self._save_tables(study)
 
-    def update(self, study: "gs.Study") -> None:
-        """A table that Excel has open must not end the run; `finish` reports it."""
-        if self.folder is not None:
-            with contextlib.suppress(gs.GpsampleError):
-                self.folder.write(_tables(study))
-        self.last = time.monotonic()
+    def save_after(self, error: BaseException) -> None:
+        """Save the results of a run that this `error` has ended, unless it was refused at once."""
+        study = getattr(error, "study", None)
+        was_refused = isinstance(error, InputError) and self._saved_at is None
+        if study is None or len(study) == 0 or was_refused:
+            return
+        with contextlib.suppress(OSError):  # the terminal may have gone
+            self._save_tables(study)
+            if self._folder is not None and isinstance(error, KeyboardInterrupt):
+                saved = f"{len(study)} results in {self._folder.path}"
+                say(f"Stopped with {saved}; the same command resumes.")
 
     def finish(self, study: "gs.Study") -> None:
+        """Write the page, the picture and the tables of a finished `study`."""
         from gpsample.cli.results_folder import picture
         from gpsample.io.tables import to_csv
 
-        if self.folder is None:
+        if self._folder is None:
             print(to_csv(study.to_frame()), end="")
             return
         contents = {
             "report.html": lambda: gs.report.html(study).encode(errors="replace"),
             "samples.png": lambda: picture(study.plot(), "png"),
+            **_tables(study),
         }
-        self.folder.write(contents := contents | _tables(study))
-        say(f"Wrote {', '.join(contents)} and study.sqlite in {self.folder.path}.")
+        self._folder.write(contents)
+        say(f"Wrote {', '.join(contents)} and study.sqlite in {self._folder.path}.")
+
+    def _save_tables(self, study: "gs.Study") -> None:
+        if self._folder is not None:
+            # A table that Excel has open must not end the run. `finish` reports it.
+            with contextlib.suppress(GpsampleError):
+                self._folder.write(_tables(study))
+        self._saved_at = time.monotonic()
 
 
 def _tables(study: "gs.Study") -> dict[str, Callable[[], bytes]]:
+    """Return what makes each of a study's CSV files, by its name."""
     from gpsample.io.tables import csv_file
 
-    def content(make: Callable[[], Any]) -> bytes:
-        return csv_file(make())
+    def content(make_frame: Callable[[], Any]) -> bytes:
+        return csv_file(make_frame())
 
-    tables = {"samples.csv": study.to_frame, **study._answer.tables()}
-    return {name: partial(content, make) for name, make in tables.items()}
+    makers = {"samples.csv": study.to_frame, **study._answer.tables()}
+    return {name: partial(content, make_frame) for name, make_frame in makers.items()}

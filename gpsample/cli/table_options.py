@@ -1,11 +1,8 @@
 """The options of the commands that read a table."""
 
-import functools
-import inspect
 import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -30,6 +27,8 @@ ScatterOption = Annotated[
 MeasuredOption = Annotated[str | None, Option(help="The file of data for the goal match.")]
 Names = list[str] | None
 
+_SPARE_COLUMNS = 100  # for notes and bookkeeping, beside the inputs and the named columns
+
 
 @dataclass(frozen=True)
 class Form:
@@ -45,16 +44,15 @@ class Form:
     ] = False
 
     def read(self, source: str, columns: "Columns | None" = None) -> "Table":
-        """The table in `source`. With `columns` it is for a model, and must be small enough."""
-        from gpsample.core.limits import MOST_INPUTS, MOST_SAMPLES
+        """Return the table in `source`. One with `columns` must be small enough for a model."""
+        from gpsample.core.limits import MOST_SAMPLES
         from gpsample.io.tables import load_table
 
         if columns is None:
             return load_table(source, **asdict(self), given_as="flag")
-        others = ",".join([*(columns.output or ()), *(columns.ignore or ())]).count(",") + 100
-        wide = columns.inputs or any("*" in name for name in columns.output or ())
-        widest = math.inf if wide else MOST_INPUTS + others
-        return load_table(source, **asdict(self), given_as="flag", most=MOST_SAMPLES, widest=widest)
+        return load_table(
+            source, **asdict(self), given_as="flag", most=MOST_SAMPLES, widest=columns.widest_table
+        )
 
 
 @dataclass(frozen=True)
@@ -100,27 +98,21 @@ class Columns:
         """The outputs of each --joint."""
         return [[name.strip() for name in group.split(",")] for group in self.joint or ()]
 
+    @property
+    def widest_table(self) -> float:
+        """The number of columns beyond which a table would surely have too many inputs."""
+        from gpsample.core.limits import MOST_INPUTS
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Let `command` take a dataclass of options as one argument, which Typer cannot."""
-    own = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {p.name: p.annotation for p in own if is_dataclass(p.annotation)}
-
-    @functools.wraps(command)
-    def call(**given: Any) -> None:
-        made = {n: kind(*(given.pop(f.name) for f in fields(kind))) for n, kind in groups.items()}
-        command(**given, **made)
-
-    flat: list[inspect.Parameter] = []
-    for p in own:
-        members = inspect.signature(p.annotation).parameters.values() if p.name in groups else [p]
-        flat += (each.replace(kind=each.KEYWORD_ONLY) for each in members)
-    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    call.__annotations__ = {p.name: p.annotation for p in flat}
-    return call
+        has_pattern = any("*" in name for name in self.output or ())
+        if self.inputs or has_pattern:
+            return math.inf
+        named = ",".join([*(self.output or ()), *(self.ignore or ())])
+        return MOST_INPUTS + named.count(",") + _SPARE_COLUMNS
 
 
-def tell_of(table: "Table", results: "Runs") -> None:
-    """Say how the table was understood."""
-    for line in [*table.remarks, *results.describe(), *(f"Warning: {f}" for f in results.flags)]:
+def explain_reading(table: "Table", runs: "Runs") -> None:
+    """Say how the `table` was understood, as these `runs`."""
+    for line in [*table.remarks, *runs.describe()]:
         say(line)
+    for flag in runs.flags:
+        say(f"Warning: {flag}")

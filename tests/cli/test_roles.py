@@ -12,8 +12,9 @@ import pytest
 import gpsample as gs
 from gpsample.cli.from_table import roles_of, study_of
 from gpsample.cli.roles import settled_runs
-from gpsample.cli.shapes import by_run
-from gpsample.cli.sheets import Columns
+from gpsample.cli.row_per_run import by_run
+from gpsample.cli.table_options import Columns
+from gpsample.cli.table_question import TableQuestion
 from gpsample.io.tables import load_table
 from gpsample.io.tables.relations import relations
 
@@ -43,7 +44,7 @@ def cells(frame):
 
 
 def runs_of(frame, *limits, **columns):
-    return study_of(cells(frame), Columns(**columns), "min", limits, True)[1]
+    return study_of(cells(frame), Columns(**columns), TableQuestion("min", limits or ()))[1]
 
 
 def fitted_inputs(frame, **columns):
