@@ -3,7 +3,8 @@
 import json
 import sys
 
-width, height = float(sys.argv[1]), 0.01 * int(sys.argv[2])
+width = float(sys.argv[1])
+height = 0.01 * int(sys.argv[2])
 density, weakness = {"steel": (7850, 1.0), "aluminium": (2700, 1.8)}[sys.argv[3]]
 stress = weakness * 6e-6 * 2000 / (width * height**2)
 print(json.dumps({"mass": density * width * height, "stress": stress}))
