@@ -126,7 +126,7 @@ def test_seeds_in_lockstep_propose_what_a_study_does(settings):
     settings = settings | {"budget": 9, "initial": 7, "batch": 2}
     result = gs.compare(Problem("wave", wave, SQUARE), seeds=2, **settings)
     study = gs.run(wave, SQUARE, seed=1, vectorized=True, **settings)
-    assert_close(next(iter(result.traces.values()))[1].x, study.x.numpy(), atol=1e-4, rtol=0)
+    assert_close(result.samples("wave", "default")[1].numpy(), study.x.numpy(), atol=1e-4, rtol=0)
 
 
 def test_a_problem_of_curves_needs_a_goal_that_takes_them():
