@@ -7,7 +7,7 @@ from gpsample.engine.goal import Goal
 from gpsample.engine.models.model import Model
 from gpsample.engine.models.surrogate import Hints, Surrogate
 from gpsample.io.page.blocks import Listing, Picture, Section
-from gpsample.study.analysis.findings import Answer, Marks
+from gpsample.study.analysis.answer import Answer, Marks
 
 __all__ = [
     "Answer", "Dataset", "Goal", "Hints", "Listing", "Marks", "Measure", "Metrics", "Model",

@@ -26,20 +26,29 @@ FOLDERS = (
 class Parts:
     """What one goal's folder adds to gpsample.
 
-    Answers and metrics are slow to import, so each is given as "module:Class" within the folder,
-    and is imported when it is first used.
+    What is slow to import is given as "module:name" within the folder, and is imported when it is
+    first used.
 
     Attributes:
         goals: Makers of its goals, by the name in a short form such as "band:20:30".
-        strategies: Makers of its strategies, likewise.
+        readers: By that name too, readers of the short forms that are more than a name with
+            arguments. Each takes the whole text, and may return None to leave it to `goals`.
+        strategies: Makers of its strategies, by the name in a short form.
         classes: The classes of all its goals. A study's file names them, as it does strategies.
+        defaults: What shared code uses where no single goal decides: the goal that joins "several
+            goals", the "strategy for any goal", the "strategy under scatter", and the class of a
+            "region under scatter".
         answers, metrics: By the names that a goal gives as its `answer` and its `metrics`.
+        analyses: Functions of a study's `Assessment`, to which members such as `study.front` turn.
     """
 
     goals: Mapping[str, Callable[..., Goal]] = field(default_factory=dict)
+    readers: Mapping[str, Callable[[str], Goal | None]] = field(default_factory=dict)
     strategies: Mapping[str, Maker] = field(default_factory=dict)
     classes: Sequence[type[Goal]] = ()
+    defaults: Mapping[str, Any] = field(default_factory=dict)
     answers: Mapping[str, str] = field(default_factory=dict)
+    analyses: Mapping[str, str] = field(default_factory=dict)
     metrics: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -66,8 +75,11 @@ class Table(Mapping[str, Any]):
 
 
 GOALS: Table = Table("goals")
+READERS: Table = Table("readers")
 STRATEGIES: Table = Table("strategies")
+DEFAULTS: Table = Table("defaults")
 ANSWERS: Table = Table("answers")
+ANALYSES: Table = Table("analyses")
 METRICS: Table = Table("metrics")
 
 

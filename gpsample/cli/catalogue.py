@@ -12,7 +12,7 @@ def list_names() -> None:
     from gpsample.bench.problems.catalogue import PROBLEMS
     from gpsample.bench.problems.suites import SUITES
     from gpsample.engine.data.designs import DESIGNS
-    from gpsample.study.goals import GOALS
+    from gpsample.registry import GOALS
     from gpsample.study.running.stopping import RULES
     from gpsample.study.strategies import OPTIMISERS, STRATEGIES
 

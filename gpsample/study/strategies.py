@@ -17,9 +17,6 @@ StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 STRATEGIES: dict[str, Maker] = {**CRITERIA, **registry.STRATEGIES, **BASELINES}
 OPTIMISERS: dict[str, Maker] = {"optuna": optuna}  # of other libraries
 
-_UNDER_SCATTER = "narrow"
-_FOR_ANY_GOAL = "local-variance"
-
 
 def as_strategy(
     strategy: StrategyLike, goal: Goal, derived: Derived | None = None, scatters: bool = False
@@ -42,8 +39,9 @@ def as_strategy(
 
 def _default(goal: Goal, derived: Derived | None, scatters: bool) -> Any:
     if scatters:
-        return _UNDER_SCATTER
-    return goal.default_for(derived.functions if derived else ()) or _FOR_ANY_GOAL
+        return registry.DEFAULTS["strategy under scatter"]
+    of_goal = goal.default_for(derived.functions if derived else ())
+    return of_goal or registry.DEFAULTS["strategy for any goal"]
 
 
 def _recognised(given: Any) -> Strategy | None:

@@ -3,46 +3,37 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU, Delegate, InputError, Values, options, warn
+from gpsample.core import Delegate, InputError, Values, options, warn
 from gpsample.core.devices import resolve_device
 from gpsample.core.digests import State
 from gpsample.core.errors import StoreError
 from gpsample.core.names import require_units, units_of
-from gpsample.engine.data import sentinels
 from gpsample.engine.data.designs import Design
-from gpsample.engine.goal import Goal
 from gpsample.outputs.derived import Derived
-from gpsample.outputs.results import ResultReader
 from gpsample.space.constraints import ConstraintsLike, as_constraints
 from gpsample.space.space import Space, SpaceLike
 from gpsample.study.analysis import summaries
-from gpsample.study.analysis.answers import answer_for
 from gpsample.study.analysis.assessment import Assessment
-from gpsample.study.analysis.findings import Answer, Findings
+from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.related import trust_table
 from gpsample.study.asking import read_candidates
-from gpsample.study.background import Background
 from gpsample.study.changes import Changed, settle
 from gpsample.study.goals import GoalLike, as_goal
 from gpsample.study.initial import Initial
 from gpsample.study.ledger import Ledger
+from gpsample.study.opening import SearchSettings, note_settings, open_ledger
 from gpsample.study.planner import Planner
-from gpsample.study.related import require_outputs
-from gpsample.study.sampler import StudySampler
-from gpsample.study.storage.previous import files_of
+from gpsample.study.run_hooks import RunHooks
 from gpsample.study.storage.provenance import Identity, Provenance
-from gpsample.study.storage.records import Records
 from gpsample.study.storage.store import Store, stored_arguments
 from gpsample.study.strategies import StrategyLike
 from gpsample.study.suspicions import Suspicions
-from gpsample.transfer.sources import Source
 from gpsample_kernels import threads_for
 
 if TYPE_CHECKING:
@@ -52,7 +43,7 @@ if TYPE_CHECKING:
     from gpsample.study.analysis.emulator import Emulator
 
 
-_CAVEATS = "In words, why some results may be of another simulator, or in other units."
+_LARGEST_SEED = 2**63 - 1
 _SETTLED = ("space", "goal", "strategy", "constraints", "candidates", "seed", "device")
 
 
@@ -60,7 +51,7 @@ class SettledError(InputError, AttributeError):
     """A setting that the study's samples and file depend on was assigned to."""
 
 
-class Study(Findings):
+class Study(Findings, RunHooks):
     """Decides where to run the simulator next. It takes and gives the user's own units.
 
     Args:
@@ -129,70 +120,67 @@ class Study(Findings):
         changed: Changed = None,
         identity: Identity | None = None,
     ) -> None:
-        self.goal, where = as_goal(goal), resolve_device(device, work=0)
-        self._seed = options.whole(seed, "seed", 0, 2**63 - 1)
-        store = Store(path, given := Space(space))
+        self.goal = as_goal(goal)
+        first_device = resolve_device(device, work=0)
+        self._seed = options.whole(seed, "seed", 0, _LARGEST_SEED)
         self._initial = initial
+        self._suspicions = Suspicions()
+        self._lacking: list[str] = []  # the user's own objects that `load` was not given
+
+        self.space = Space(space)
+        store = Store(path, self.space)
         if previous is not None:
-            live = isinstance(previous, Study) and previous._ledger.as_previous()
-            store.inherit(live or previous)  # type: ignore[arg-type]
+            store.inherit(_as_previous(previous))
             if store.records and isinstance(initial, int | str | Design):
                 initial = None
-        self.space, stored = store.space if store.stored else given, store.stored
+        if store.stored:
+            self.space = store.space
         self._constraints = as_constraints(constraints, self.space)
-        made = Provenance.read(stored)
-        units = made.units | dict(units or {})
-        self._candidates = candidates
+        units = Provenance.read(store.stored).units | dict(units or {})
+        self._candidates = None
         if candidates is not None:
             self._candidates = read_candidates(candidates, self.space, units)
-        codes = sentinels.read_codes((stored.get("failed") or None) if failed is None else failed)
 
-        records = Records(self.space, store.records, stored.get("last_id", 0))
-        records.retried = {*stored.get("retried", ())}
-        question = self.space, self.goal, strategy, self._constraints
-        own_runs = self.space, units, store.path
-        background = Background.read(_as_previous(related), baseline, stored, *own_runs)
-        own = Derived.read(derived, joint)
-        settings = surrogate, refit, self._candidates, own
-        new_sampler = partial(_sampler, question, self._seed, settings, sources=background.sources)
-        sampler = new_sampler(records.as_meant(records.all), where)
-        reader = ResultReader(
-            sampler.rules, self.goal.learns_outputs, codes, derived=sampler.derived
+        settings = SearchSettings(
+            space=self.space,
+            goal=self.goal,
+            strategy=strategy,
+            constraints=self._constraints,
+            seed=self._seed,
+            surrogate=surrogate,
+            refit=refit,
+            candidates=self._candidates,
+            derived=Derived.read(derived, joint),
         )
-        cube = sampler.rules.space
-        if sampler.rules.named:
-            require_outputs(background.related, sampler.rules.outputs.names)
-        parts = store, records, new_sampler, sampler, reader, made, background
-        self._ledger: Ledger = Ledger(*parts, options.flag(by_row, "by_row"))
-        self._planner: Planner = Planner(self._ledger)
-        self._suspicions, self._lacking = Suspicions(), list[str]()
-        self._ledger.design = None if initial is None else self._planner.draw(initial)
-        self._strategy, self.stop_reason = sampler.strategy, stored.get("stop_reason", "")
+        ledger = open_ledger(
+            store,
+            settings,
+            device=first_device,
+            units=units,
+            failed=failed,
+            related=_as_previous(related),
+            baseline=baseline,
+            by_row=options.flag(by_row, "by_row"),
+        )
+        self._ledger = ledger
+        self._strategy = ledger.sampler.strategy
+        self._planner = Planner(ledger)
+        if initial is not None:
+            ledger.design = self._planner.draw(initial)
 
-        store.note(
-            space=self.space, limits=[[name, *pair] for name, pair in self._results.bounds.items()]
-        )
-        store.note_state(failed=codes, by_row=by_row)
-        same = store.note(goal=self.goal, strategy=strategy, constraints=self._constraints)
-        same &= store.note(seed=self._seed, surrogate=surrogate, refit=refit)
-        if own or stored.get("derived") or stored.get("joint"):
-            same &= store.note(derived=derived, joint=own.joint)
-        same &= store.note_candidates(self._candidates) and not store.gained
-        same &= (carried := background.stored(self.space))["related"] == stored.get("related", [])
-        store.note_state(**{k: own for k, own in carried.items() if own or k in stored})
-        same &= store.note(cube=cube) or ("cube" not in stored and cube is self.space)
-        if stored:
-            self._ledger.resume(same)
-        self._ledger.awaits_gpu = device == "auto" and where.type == "cpu"
+        has_same_settings = note_settings(ledger, settings, derived)
+        if store.stored:
+            ledger.resume(has_same_settings)
+        ledger.awaits_gpu = device == "auto" and first_device.type == "cpu"
         has_changed = self._settle(units, identity, changed)
-        self._ledger.place()
+        ledger.place()
         if identity is None and (store.is_new or has_changed):
-            self._ledger.commit(asked=True)
+            ledger.commit(asked=True)
         self._ready = True
 
     @classmethod
     def load(cls, path: str | Path, **changes: Any) -> "Study":
-        """The study stored at `path`, with `changes` to its arguments. It may still be running.
+        """Return the study stored at `path`, with `changes` to its arguments. It may be running.
 
         Your own functions and objects are not stored. Give them again in order to `ask`.
         """
@@ -217,7 +205,7 @@ class Study(Findings):
         budget: float | None = None,
         shared: str | Sequence[str] = (),
     ) -> Tensor:
-        """The next `count` points, as a float64 CPU tensor [count, d], pending until told.
+        """Return the next `count` points, as a float64 CPU tensor [count, d], pending until told.
 
         A finite space may have fewer left, with a warning, or none, which is an `ExhaustedError`.
         A point whose run crashed for no evident reason comes once more, as that may be an accident.
@@ -237,7 +225,7 @@ class Study(Findings):
             math.inf if budget is None else options.real(budget, "budget") - self._results.committed
         )
         with self._ledger.atomic():
-            names = [shared] if isinstance(shared, str) else [*shared]
+            names = [shared] if isinstance(shared, str) else list(shared)
             return self._planner.ask(count, fixed, digits or {}, left, names)
 
     @threads_for()
@@ -269,14 +257,16 @@ class Study(Findings):
             keep_unstored: Should the file not take the results, keep them in memory for the next
                 write. By default a `StoreError` leaves the study as it was, to be told again.
         """
-        ledger, points = self._ledger, self._assessment.results.read(x)
+        ledger = self._ledger
+        points = self._results.read(x)
         require_units(self.units, units_of(y), "y")
         with nullcontext() if keep_unstored else ledger.atomic():
-            told = ledger.tell(points, y, noise, gradients, seconds, error)
+            records = ledger.tell(points, y, noise, gradients, seconds, error)
         self._suspicions.of_codes(self, ledger.records.values(ledger.reader.needed))
-        if any(record.gradients for record in told) and not ledger.wrong_gradients:
+        if any(record.gradients for record in records) and not ledger.wrong_gradients:
             ledger.distrust_gradients(self._suspicions.of_gradients(self))
-        if outside := int((~self.space.contains(ledger.records.as_meant(told))).sum()):
+        outside = int((~self.space.contains(ledger.records.as_meant(records))).sum())
+        if outside:
             warn(
                 f"{outside} of the points told lie outside the bounds; the model uses them, but "
                 "none can be the answer."
@@ -286,27 +276,19 @@ class Study(Findings):
     def amend(self, rows: Sequence[int], y: Values) -> None:
         """Give the finished runs in these `rows` of `x` more outputs `y`, as for `tell`."""
         with self._ledger.atomic(whole=True):
-            self._ledger.amend([*rows], y)
-
-    def _told(self) -> dict[int, tuple[int, dict[str, Any], set[str]]]:
-        """By row of `x`, each run that gave a result: its number, inputs and outputs' names."""
-        runs = ((i, r) for i, r in enumerate(self._ledger.records.finished) if r.status != "failed")
-        return {row: (r.id, self.space.point(r.x), {*r.outputs}) for row, r in runs}
+            self._ledger.amend(list(rows), y)
 
     def add_pending(self, x: Values) -> None:
         """Note that `x` [m, d] is being run, so that proposals keep away from it."""
         with self._ledger.atomic():
-            self._ledger.add_pending(self._assessment.results.read(x))
+            self._ledger.add_pending(self._results.read(x))
 
     def cancel(self, x: Values) -> None:
         """Forget the pending points `x` [m, d], which will not be run after all."""
         with self._ledger.atomic():
-            self._ledger.cancel(self._assessment.results.read(x))
+            self._ledger.cancel(self._results.read(x))
 
     reopen_failures = Delegate("_ledger").method(Ledger.reopen_failures)
-    _room = threads_for()(Delegate("_planner").method(Planner.room))
-    _remaining_design = threads_for()(Delegate("_planner").method(Planner.remaining_design))
-    _check_gradients = Delegate("_ledger.sampler").method(StudySampler.check_gradients)
 
     def close(self) -> None:
         """Let another process write the study's file. The study stays usable."""
@@ -319,7 +301,7 @@ class Study(Findings):
     def __enter__(self) -> "Study":
         return self
 
-    def __exit__(self, failure: object, *_: object) -> None:
+    def __exit__(self, failure: object, error: object, traceback: object) -> None:
         with suppress(StoreError) if failure else nullcontext():  # the first error says it all
             self.close()
 
@@ -330,10 +312,6 @@ class Study(Findings):
                 f"in gs.Study.load(path, {name}=...)."
             )
         super().__setattr__(name, value)
-
-    def _check_size(self, samples: int, gradients: bool = False) -> None:
-        """Refuse now if the model could not be fitted to so many `samples`."""
-        self._ledger.sampler.check_size(1, samples, gradients)
 
     def _bind(
         self,
@@ -362,29 +340,6 @@ class Study(Findings):
                 self._ledger.design = self._planner.draw(self._initial)
         return has_changed
 
-    def _conclude(self, reason: str) -> None:
-        """Store why a run has ended."""
-        self.stop_reason = reason
-        self._ledger.commit()
-
-    def _has_failure(self, y: Values, count: int, x: Tensor | None = None) -> bool:
-        """Whether any of the `count` results `y`, at the points `x`, would be a failed run."""
-        if x is None:
-            x = self.space.from_shares(
-                torch.full((count, len(self.space.free)), 0.5, device=CPU).double()
-            )
-        reader, results = self._ledger.reader.read(y, x)
-        return any(reader.fault(result, asked=True) for result in results)
-
-    def _number_of(self, x: Tensor) -> int:
-        """The place, from 1, at which the pending point `x` [d] was asked for."""
-        return self._numbers_of(x[None])[0]
-
-    def _numbers_of(self, x: Tensor) -> list[int]:
-        """The places, from 1, at which the pending points `x` [m, d] were asked for."""
-        records = self._ledger.records
-        return [record.id for record in records.match(x, records.pending) if record]
-
     @property
     def stop_reason(self) -> str:
         """Why the last `run` or `advance` ended."""
@@ -403,58 +358,41 @@ class Study(Findings):
     def units(self, units: dict[str, str]) -> None:
         self._settle(units, None, None)
 
-    caveats = property(lambda self: [*self._ledger.provenance.caveats], doc=_CAVEATS)
+    @property
+    def caveats(self) -> list[str]:
+        """In words, why some results may be of another simulator, or in other units."""
+        return list(self._ledger.provenance.caveats)
 
     def emulator(self) -> "Emulator":
-        """The models of all outputs as one `Emulator`, to predict tables with or to save."""
+        """Return the models of all outputs as one `Emulator`, to predict tables with or to save."""
         from gpsample.study.analysis.other_outputs import emulator_of  # pandas is slow to import
 
         return emulator_of(self)
-
-    @property
-    def _answer(self) -> Answer:
-        """What the study says to its goal, in words, tables and pictures."""
-        return answer_for(self.goal, bool(self.space.scattered))(self, self._assessment)
 
     @property
     def device(self) -> torch.device:
         """Where it computes now."""
         return self._ledger.sampler.seeds.device
 
-    @property
-    def _path(self) -> Path | None:
-        """The study's file, if it has one."""
-        return self._ledger.store.path
-
-    @property
-    def _paths(self) -> list[Path]:
-        """Its `path`, and then those of the studies that it has gone on from."""
-        return files_of(self._ledger.background.came_from, self._path)
-
     def earlier_runs(self) -> "list[pd.DataFrame]":
-        """For each `changed="related"`, the runs that it set aside, as `to_frame` had them.
+        """Return for each `changed="related"` the runs that it set aside, as `to_frame` had them.
 
         Each frame has the curves too, and the units of that time as `attrs["units"]`.
         """
         return [runs.to_frame() for runs in self._ledger.background.earlier_runs]
 
     def trust(self) -> "pd.DataFrame":
-        """How far it trusts each related study for each output, as a row of figures."""
+        """Return how far it trusts each related study for each output, as a row of figures."""
         return trust_table(self._assessment)
-
-    @property
-    def _steps(self) -> int:
-        """How many times the strategy has proposed points."""
-        return self._ledger.sampler.progress.steps
 
     @threads_for()
     def summary(self) -> str:
-        """What the study has found, in a few sentences."""
+        """Return what the study has found, in a few sentences."""
         return summaries.summary(self)
 
     @threads_for()
     def plot(self) -> "Figure":
-        """A matplotlib figure of the results in order, and of where the samples lie."""
+        """Return a matplotlib figure of the results in order, and of where the samples lie."""
         from gpsample.study.analysis import pictures  # matplotlib is slow to import
 
         return pictures.overview(self)
@@ -462,7 +400,8 @@ class Study(Findings):
     def __repr__(self) -> str:
         counts = f"{len(self)} samples, {len(self.pending)} pending"
         best = self.best if len(self.goal.senses) == 1 else None
-        counts += f", best {self._answer.listed({self.output: best.y})}" if best else ""
+        if best is not None:
+            counts += f", best {self._answer.listed({self.output: best.y})}"
         return f"Study({self._answer.question()}; {self.space.dim} inputs, {counts})"
 
     def _repr_html_(self) -> str:
@@ -473,33 +412,10 @@ class Study(Findings):
         return self._ledger.assessment
 
 
-def _sampler(
-    question: tuple[Space, Goal, Any, Any],
-    seed: int,
-    settings: Any,
-    x: Tensor,
-    device: torch.device,
-    sources: Sequence[Source],
-) -> StudySampler:
-    """The sampler of one seed on `device`, for the samples `x` [n, d]."""
-    surrogate, refit, candidates, derived = settings
-    seeds = torch.tensor([seed], device=device)
-    return StudySampler.of(
-        *question,
-        seeds,
-        surrogate=surrogate,
-        refit=refit,
-        candidates=candidates,
-        samples=x,
-        derived=derived,
-        sources=sources,
-    )
-
-
-def _as_previous(related: Any) -> Any:
-    """`related`, with the records of each live study in its place."""
-    if isinstance(related, Mapping):
-        return {label: _as_previous(own) for label, own in related.items()}
-    if isinstance(related, list | tuple):
-        return [*map(_as_previous, related)]
-    return related._ledger.as_previous() if isinstance(related, Study) else related
+def _as_previous(given: Any) -> Any:
+    """One or several earlier studies as they were `given`, with its records for each live one."""
+    if isinstance(given, Mapping):
+        return {label: _as_previous(study) for label, study in given.items()}
+    if isinstance(given, list | tuple):
+        return [_as_previous(study) for study in given]
+    return given._ledger.as_previous() if isinstance(given, Study) else given

@@ -17,7 +17,7 @@ class Suspicions:
 
     def of_codes(self, study: Findings, outputs: Columns) -> None:
         """Warn of a failure code among the `outputs` [n], unless the model leaves it out."""
-        results = study._answer.assessment.results
+        results = study._assessment.results
         for name, y in outputs.items():
             settled = bool(results.codes) or name in self._coded
             code = None if settled else sentinels.suspected_code(y)

@@ -19,7 +19,7 @@ def results_of(space, goal, **settings):
     study = gs.Study(space, goal, initial=4, **settings)
     x = study.ask(4)
     study.tell(x, [{"v": gs.Curve(TIME, a * TIME), "f": b, "g": a + b} for a, b in x.tolist()])
-    return study._answer.assessment.results
+    return study._assessment.results
 
 
 def test_each_name_has_its_kind_and_its_row():

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from gpsample.core import GpsampleError
 from gpsample.io.page.blocks import Picture, Section
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.answer import Answer
+from gpsample.study.analysis.learning_curve import has_learning_curve
 from gpsample.study.analysis.summaries import accuracy, in_words
 
 
@@ -63,6 +64,6 @@ class ApproximationAnswer(Answer):
 
         if self.assessment.can_diagnose:
             answer.tables.append(accuracy(self, self.study.outputs))
-            if not self.assessment.results.observed.sources:
+            if has_learning_curve(self.assessment):
                 progress.pictures.append(Picture.of(pictures.learning_curve, self.study))
         return []

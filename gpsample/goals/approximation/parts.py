@@ -24,6 +24,7 @@ PARTS = Parts(
         "voronoi": Voronoi,
     },
     classes=[Approximate],
+    defaults={"strategy for any goal": LocalVariance},
     answers={"approximation": "answer:ApproximationAnswer"},
     metrics={"approximation": "metrics:ApproximationMetrics"},
 )

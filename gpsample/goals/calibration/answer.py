@@ -10,7 +10,8 @@ from gpsample.core import GpsampleError, figure, warn
 from gpsample.goals.calibration.calibration import MISMATCH, Calibration
 from gpsample.goals.calibration.goal import Match, Misfit
 from gpsample.io.page.blocks import Listing, Picture, Section
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.answer import Answer
+from gpsample.study.analysis.continuity import missed_jumps
 from gpsample.study.analysis.results import Recommendation, Sample
 from gpsample.study.analysis.summaries import in_words
 
@@ -89,6 +90,13 @@ class CalibrationAnswer(Answer):
 
     def doubts(self) -> list[str]:
         return [] if (fit := self._fit) is None else fit.doubts
+
+    def jump_notes(self) -> list[str]:
+        fit = self._fit
+        tells_of_jumps = fit is not None and bool(fit.jumps)  # in its `sentences`
+        if tells_of_jumps or not self.assessment.has_model:
+            return []
+        return missed_jumps(self.assessment, "a calibration's model")
 
     def remarks(self) -> list[str]:
         return [*self.sentences(True), *self.doubts()]

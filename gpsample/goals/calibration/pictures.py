@@ -1,4 +1,4 @@
-"""Pictures of curves: a calibration's fit, residuals and parameters, and a model's runs."""
+"""The pictures of a calibration: its fit, its residuals and its parameters."""
 
 from collections.abc import Iterator
 from typing import cast
@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpsample.core import unknown
+from gpsample.goals.calibration import plots
 from gpsample.goals.calibration.goal import Match, Measurement
-from gpsample.io import plots
-from gpsample.io.plots import fits
-from gpsample.io.plots.style import Array
+from gpsample.io.plots.style import Array, new_axes
 from gpsample.study.analysis import marks, pictures
 from gpsample.study.analysis.findings import Findings
+from gpsample.study.analysis.view import StudyView
 
 _MOST_PARAMETERS = 8
 
@@ -34,7 +34,7 @@ def fit(study: Findings, axes: Axes | None = None, output: str | None = None) ->
         (places, own.values, best[i].numpy(), bands[i].numpy())
         for i, own, places in measurements_of(study, name)
     ]
-    return fits.over_data(axes or _new(), lines, _along(study, name), study._label(name))
+    return plots.over_data(axes or new_axes(), lines, _along(study, name), study._label(name))
 
 
 def residuals(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
@@ -42,51 +42,40 @@ def residuals(study: Findings, axes: Axes | None = None, output: str | None = No
     each = [own.numpy() for own in study.calibration().residuals]
     if output is None:
         whole = np.concatenate(each)
-        return fits.residuals(
-            axes or _new(), [(np.arange(len(whole)), whole)], "measured value", "all"
+        return plots.residuals(
+            axes or new_axes(), [(np.arange(len(whole)), whole)], "measured value", "all"
         )
     points = [(places, each[i]) for i, _, places in measurements_of(study, output)]
-    return fits.residuals(axes or _new(), points, _along(study, output), output)
+    return plots.residuals(axes or new_axes(), points, _along(study, output), output)
 
 
-def parameters(study: Findings) -> Figure:
+def parameters(study: StudyView) -> Figure:
     """A calibration's draws, for each parameter and each pair; of over eight, the least known."""
     found, free = study.calibration(), study.space.free
     draws = found.draws(1500)
     width = (study.space.to_unit(draws).std(0)[: len(free)]).argsort(descending=True)
     columns = sorted(free[i] for i in width[:_MOST_PARAMETERS].tolist())
     inputs = [marks.axis_of(study, column) for column in columns]
-    return fits.in_pairs(inputs, draws[:, columns].numpy(), found.x[columns].numpy())
+    return plots.in_pairs(inputs, draws[:, columns].numpy(), found.x[columns].numpy())
 
 
-def curves(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
-    """The runs' curves, and the one that the others predict worst, with that prediction."""
-    model, told = study.models[name := output or study.output], study.values(output or study.output)
-    mean, std = (own.flatten(1).numpy() for own in model.loo())
-    places = np.arange(mean.shape[1]) if model.axis is None else model.axis
-    along = "index" if model.axis is None else "axis"
-    return fits.runs(
-        axes or _new(), places, told.flatten(1).numpy(), mean, std, along, study._label(name)
-    )
-
-
-def is_curve(study: Findings, output: str) -> bool:
+def is_curve(study: StudyView, output: str) -> bool:
     """Whether the measured `output` has values enough to draw as a line."""
     return any(len(np.unique(places)) > 2 for _, _, places in measurements_of(study, output))
 
 
-def _measurements(study: Findings) -> tuple[Measurement, ...]:
+def _measurements(study: StudyView) -> tuple[Measurement, ...]:
     return cast(Match, study.goal).misfit.measurements
 
 
-def measurements_of(study: Findings, output: str) -> Iterator[tuple[int, Measurement, Array]]:
+def measurements_of(study: StudyView, output: str) -> Iterator[tuple[int, Measurement, Array]]:
     """The number, the measurement and its places [q], for each of one `output`."""
     if output not in (names := [own.output for own in _measurements(study)]):
         raise unknown("measured output", output, dict.fromkeys(names))
     for i, own in ((i, own) for i, own in enumerate(_measurements(study)) if own.output == output):
         shape, axis = own.curve.values.shape, own.curve.axis
         if axis is None:
-            one = (study._answer.assessment.results.observed.sources or {})[output]
+            one = (study._assessment.results.observed.sources or {})[output]
             axis = one.places.cpu().numpy().reshape(one.shape)
         yield i, own, np.broadcast_to(axis, shape)[own.known]
 
@@ -94,7 +83,3 @@ def measurements_of(study: Findings, output: str) -> Iterator[tuple[int, Measure
 def _along(study: Findings, output: str) -> str:
     has_axis = any(own.curve.axis is not None for _, own, _ in measurements_of(study, output))
     return study.units.get(f"{output}.axis", "axis" if has_axis else "index")
-
-
-def _new() -> Axes:
-    return plots.panels(1)[1][0]

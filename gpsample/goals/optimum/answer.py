@@ -5,7 +5,7 @@ from typing import Any
 
 from gpsample.io.page.blocks import Section
 from gpsample.study.analysis import advice
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.results import Recommendation, Sample
 from gpsample.study.analysis.summaries import in_words
 

@@ -1,9 +1,11 @@
 """The goals that ask for the best feasible input."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+from gpsample.core import options
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.space.scatter.statistic import Statistic
 
@@ -53,3 +55,15 @@ class Maximize(BestInput):
     """Which feasible input gives the highest output?"""
 
     sign = -1
+
+
+def read_with_quantile(kind: type[BestInput], text: str) -> BestInput | None:
+    """Return the goal of a short form such as "min:over=quantile:0.95"; None for any other.
+
+    The usual rules would take the quantile's level for an argument of its own.
+    """
+    over = re.search(r"[:,]\s*over\s*=\s*(quantile:[^:,]*)", text)
+    if over is None or "&" in text:
+        return None
+    rest = text.replace(over[0], "")
+    return options.build(rest, {options.name_in(text): kind}, "goal", over=over[1])

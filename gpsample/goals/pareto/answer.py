@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from gpsample.core import figure
+from gpsample.goals.pareto.analysis import TradeOff
 from gpsample.goals.pareto.trade_off import balanced
 from gpsample.io.page.blocks import Listing, Picture, Section
 from gpsample.study.analysis import advice
-from gpsample.study.analysis.findings import Answer, Marks
+from gpsample.study.analysis.answer import Answer, Marks
 from gpsample.study.analysis.results import Sample
 
 _MOST_ROWS, _MOST_COLUMNS = 200, 8
@@ -20,21 +21,25 @@ _MOST_ROWS, _MOST_COLUMNS = 200, 8
 class TradeOffAnswer(Answer):
     """The samples on the front, its hypervolume, and a balanced design."""
 
+    @property
+    def _trade_off(self) -> TradeOff:
+        return TradeOff.of(self.assessment)
+
     def question(self) -> str:
-        goal = self.study._results.trade_off.goal
+        goal = self._trade_off.goal
         sides = ("minimise", goal.minimize), ("maximise", goal.maximize)
         return " and ".join(f"{verb} {', '.join(names)}" for verb, names in sides if names)
 
     def best_row(self) -> int | None:
-        return self.study._results.trade_off.balanced
+        return self._trade_off.samples.balanced
 
     def recommended_point(self) -> Tensor | None:
-        points, losses = self.assessment.cube_front
-        return points[balanced(self.study._results.trade_off.goal, losses)] if len(points) else None
+        points, losses = self._trade_off.cube_front
+        return points[balanced(self._trade_off.goal, losses)] if len(points) else None
 
     def sentences(self, with_design: bool) -> list[str]:
         study = self.study
-        found, own = study._results.trade_off, study.recommend() if study.noisy else None
+        found, own = self._trade_off.samples, study.recommend() if study.noisy else None
         if (design := own or study.best) is None or len(found.rows) == 0:
             return []
         ranges = zip(study.outputs, *found.y[:, found.rows].aminmax(dim=-1), strict=True)
@@ -59,7 +64,7 @@ class TradeOffAnswer(Answer):
     def next_steps(self) -> list[str]:
         if self.best_row() is None:
             return super().next_steps()
-        found, late = self.study._results.trade_off, advice.late_runs(self)
+        found, late = self._trade_off.samples, advice.late_runs(self)
         now = found.hypervolume(reference := found.reference())
         gain = 1 - found.hypervolume(reference, max(len(self.study) - late, 1)) / now if now else 0
         more = f"Run more: the last {late} runs still added {gain:.0%} of the hypervolume."
@@ -67,13 +72,13 @@ class TradeOffAnswer(Answer):
         return [more] * (gain > advice.GAIN) + [choose]
 
     def status(self) -> list[str]:
-        return [f"{len(self.study._results.trade_off.rows)} on the front"]
+        return [f"{len(self._trade_off.samples.rows)} on the front"]
 
     def remarks(self) -> list[str]:
         return self.sentences(with_design=False)
 
     def conclude(self) -> None:
-        if self.study._results.trade_off.goal.reference:
+        if self._trade_off.goal.reference:
             self.study.hypervolume()  # which warns of a reference that nothing has beaten
 
     def tables(self) -> dict[str, Callable[[], Any]]:
@@ -81,12 +86,12 @@ class TradeOffAnswer(Answer):
 
     def marks(self) -> Marks:
         found = torch.zeros_like(self.study.feasible).index_fill(
-            0, self.study._results.trade_off.rows, True
+            0, self._trade_off.samples.rows, True
         )
         return Marks(found, ("on the front", "other samples"), {})
 
     def beside_baseline(self, row: int) -> list[str]:
-        front = self.study._results.trade_off
+        front = self._trade_off.samples
         losses = self.study.goal.losses(front.y)
         better = (losses[:, front.rows] <= losses[:, row, None]).all(0) & (front.rows != row)
         return [
@@ -94,27 +99,27 @@ class TradeOffAnswer(Answer):
         ]
 
     def pictures(self) -> dict[str, Callable[..., Any]]:
-        from gpsample.study.analysis import pictures  # matplotlib is slow to import
+        from gpsample.goals.pareto import pictures  # matplotlib is slow to import
 
         own = {"progress": pictures.hypervolume, "left": pictures.front, "brief": pictures.front}
         return {} if self.best_row() is None else {**own, "right": pictures.along_front}
 
     def settings(self) -> list[tuple[str, str]]:
-        reference = self.study._results.trade_off.goal.reference
+        reference = self._trade_off.goal.reference
         return [
             ("Goal", self.question()),
             *(("Reference", f"{k} = {figure(v)}") for k, v in reference),
         ]
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
-        from gpsample.study.analysis import pictures  # matplotlib is slow to import
+        from gpsample.goals.pareto import pictures  # matplotlib is slow to import
 
         if (best := (study := self.study).best) is None:
             return []
         pairs = itertools.combinations(study.outputs if len(study.outputs) in (3, 4) else (), 2)
         drawn = [Picture.of(pictures.along_front, study)]
         drawn += [Picture.of(pictures.front, study, pair) for pair in pairs]
-        front, found = study.front, study._results.trade_off
+        front, found = study.front, self._trade_off.samples
         columns = {"Balanced sample": self.beside(best.x, best.outputs)}
         if self.assessment.can_diagnose and (own := study.recommend()) is not None:
             expected = {name: f"≈ {self.shown(name, y)}" for name, y in own.outputs.items()}

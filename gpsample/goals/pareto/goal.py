@@ -121,8 +121,13 @@ class Pareto(Goal):
         return self.losses(like.new_tensor(values))[:, None, None]
 
 
-def read_pareto(text: str) -> Pareto:
-    """From "pareto:min=mass:max=range:reference.mass=5", in which a key may come again."""
+def read_pareto(text: str) -> Pareto | None:
+    """Return the goal of "pareto:min=mass:max=range:reference.mass=5", where a key may come again.
+
+    A short form with a comma after its name is left to the usual rules.
+    """
+    if "," in text.partition(":")[0]:
+        return None
     sides: dict[str, list[str]] = {"min": [], "max": []}
     reference = {}
     for part in text.split(":")[1:]:

@@ -1,4 +1,4 @@
-"""The answer to a `Pareto` goal: the samples' front, the model's, and a balanced design."""
+"""Fronts as tensors: that of the samples, that of the model, and the balanced design on one."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -13,8 +13,8 @@ from gpsample.engine.search.believer import Candidates
 from gpsample.engine.search.objective import Objective
 from gpsample.io.page.blocks import Section
 from gpsample.space.constraints import between
+from gpsample.study.analysis.answer import Answer, Marks
 from gpsample.study.analysis.borders import log_within
-from gpsample.study.analysis.findings import Answer, Marks
 from gpsample.study.analysis.optimum import best_predicted
 
 _MOST_TOLD, _MOST_FIRST, _MOST_LISTED = 5, 3, 8  # parts: in the summary, the first screen, the page

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample.core import InputError, figure, options, warn
 from gpsample.engine.goal import Goal
+from gpsample.study.goals import as_goal
 from gpsample_kernels.repeatable import median
 
 
@@ -130,8 +131,6 @@ class AllOf(RegionGoal):
     goals: Sequence[RegionGoal]
 
     def __post_init__(self) -> None:
-        from gpsample.study.goals import as_goal
-
         goals = [as_goal(goal) for goal in self.goals]
         parts = [part for goal in goals if isinstance(goal, RegionGoal) for part in goal.parts]
         names = {part.output for part in parts} - {None}

@@ -19,6 +19,7 @@ PARTS = Parts(
         "islands": Islands,
     },
     classes=[Band, NearMinimum, NearMaximum, AllOf],
+    defaults={"several goals": AllOf},
     answers={"region": "answer:RegionAnswer"},
     metrics={"region": "metrics:RegionMetrics"},
 )

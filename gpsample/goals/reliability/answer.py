@@ -7,8 +7,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 from gpsample.core import CPU, GpsampleError, figure
-from gpsample.goals.approximation.answer import ApproximationAnswer
-from gpsample.goals.region.answer import RegionAnswer
 from gpsample.goals.reliability.estimates.propagation import Propagation
 from gpsample.goals.reliability.estimates.reliability import (
     Estimate,
@@ -16,11 +14,13 @@ from gpsample.goals.reliability.estimates.reliability import (
     chance_in_words,
     is_rough,
 )
+from gpsample.goals.reliability.robustness import Robustness
 from gpsample.io.page.blocks import Listing, Picture, Section
 from gpsample.space.scatter.quantities import over_scatter
 from gpsample.space.scatter.random_input import RandomInput
 from gpsample.study.analysis import advice
-from gpsample.study.analysis.findings import Answer, Marks
+from gpsample.study.analysis.answer import Answer, Marks, answer_for
+from gpsample.study.analysis.failures import where_runs_fail
 from gpsample.study.analysis.results import Recommendation
 
 _MOST_DRAWN = 6  # outputs
@@ -30,6 +30,17 @@ _ROUGH_OBJECTIVE = 0.2  # the same for an optimum's statistic, as a share of the
 
 class ScatterAnswer(Answer):
     """One nominal design, and what the scatter does to it. No single run is the answer."""
+
+    @property
+    def robustness(self) -> Robustness:
+        """What the models say of the scatter of the inputs."""
+        return Robustness.of(self.assessment)
+
+    @property
+    def without_scatter(self) -> Answer:
+        """The answer that the same goal would give if its inputs were exact."""
+        kind = answer_for(self.study.goal, scatters=False)
+        return kind(self.study, self.assessment, self.for_page)
 
     def best_row(self) -> None:
         return None
@@ -58,6 +69,10 @@ class ScatterAnswer(Answer):
 
     def doubts(self) -> list[str]:
         return [] if (found := self._failure) is None else found.doubts
+
+    def failure_notes(self) -> list[str]:
+        """Its `doubts` tell of the failures that may be accidents."""
+        return where_runs_fail(self.assessment)
 
     def grounds(self) -> list[str]:
         words = "The figures are the model's, for the declared scatter, with 95% intervals."
@@ -242,14 +257,10 @@ class MarginAnswer(YieldAnswer):
     """Of a region, the design with the most margin."""
 
     def question(self) -> str:
-        return f"{self._region.question()}, with the most margin"
+        return f"{self.without_scatter.question()}, with the most margin"
 
     def marks(self) -> Marks:
-        return self._region.marks()
-
-    @property
-    def _region(self) -> RegionAnswer:
-        return RegionAnswer(self.study, self.assessment, self.for_page)
+        return self.without_scatter.marks()
 
 
 class RobustAnswer(ScatterAnswer):
@@ -324,10 +335,10 @@ class PropagationAnswer(ScatterAnswer):
     """The model's accuracy; and if there is only one design, the outputs' distributions."""
 
     def question(self) -> str:
-        return ApproximationAnswer(self.study, self.assessment).question()
+        return self.without_scatter.question()
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
-        ApproximationAnswer(self.study, self.assessment, self.for_page).report(answer, progress)
+        self.without_scatter.report(answer, progress)
         return super().report(answer, progress)
 
     def _sentences(self, with_design: bool) -> list[str]:

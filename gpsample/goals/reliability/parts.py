@@ -8,6 +8,10 @@ PARTS = Parts(
     goals={"reliability": Reliability, "yield": MaximizeYield},
     strategies={"narrow": Narrow},
     classes=[Reliability, MaximizeYield],
+    defaults={
+        "strategy under scatter": Narrow,
+        "region under scatter": "estimates.region:RobustRegion",
+    },
     answers={
         "reliability": "answer:ReliabilityAnswer",
         "yield": "answer:YieldAnswer",
@@ -15,5 +19,6 @@ PARTS = Parts(
         "robust": "answer:RobustAnswer",
         "propagation": "answer:PropagationAnswer",
     },
+    analyses={"robustness": "robustness:Robustness.of"},
     metrics={"reliability": "metrics:ReliabilityMetrics"},
 )

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
+from gpsample.goals.reliability import plots
 from gpsample.goals.reliability.estimates.reliability import is_rough
-from gpsample.io.plots import chances, panels
+from gpsample.goals.reliability.robustness import Robustness
+from gpsample.io.plots.style import new_axes
 from gpsample.study.analysis.cuts import anchor
 from gpsample.study.analysis.findings import Findings
 
@@ -17,7 +19,7 @@ def distribution(study: Findings, axes: Axes | None = None, output: str | None =
     limits |= study.all_limits if study.goal.parts else {}
     values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
     nominal = study.models[name].predict_median(anchor(study)).item()
-    return chances.histogram(axes or panels(1)[1][0], values, own, study._label(name), nominal)
+    return plots.histogram(axes or new_axes(), values, own, study._label(name), nominal)
 
 
 def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
@@ -30,11 +32,11 @@ def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
         name: (None if is_rough(chance) else chance.value, chance.low, chance.high)
         for name, chance in estimates.items()
     }
-    return chances.intervals(axes or panels(1)[1][0], rows)
+    return plots.intervals(axes or new_axes(), rows)
 
 
 def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:
     """The probability that the design fails, with its interval, against the number of runs."""
-    history = study._answer.robustness.history
+    history = Robustness.of(study._assessment).history
     counts, estimates = np.array([*history]), np.array([*history.values()]).T
-    return chances.narrowing(axes or panels(1)[1][0], counts, estimates)
+    return plots.narrowing(axes or new_axes(), counts, estimates)

@@ -27,6 +27,11 @@ class Robustness:
 
     assessment: Assessment
 
+    @classmethod
+    def of(cls, assessment: Assessment) -> "Robustness":
+        """Return that of an `assessment`, which keeps it and so all that it has worked out."""
+        return assessment.kept("robustness", lambda: cls(assessment))
+
     @threads_for()
     def reliability(self, design: Values = None) -> FailureProbability:
         """The probability that the scatter around a nominal `design` breaks any constraint.

@@ -2,7 +2,6 @@
 
 from gpsample.io.plots.curves import convergence
 from gpsample.io.plots.diagnostics import bars, calibration, learning, parity, variogram
-from gpsample.io.plots.fronts import Front, growth, inputs_along, parallel_front, scattered_front
 from gpsample.io.plots.levels import agreement, spending
 from gpsample.io.plots.samples import (
     contours,

@@ -171,3 +171,9 @@ def finish(axes: Axes, title: str, x_label: str, y_label: str) -> Axes:
             loc="upper center", **place, ncols=columns, frameon=False, fontsize=9, columnspacing=1
         )
     return axes
+
+
+def new_axes() -> Axes:
+    """Return the axes of a new figure with one panel."""
+    _, (axes,) = panels(1)
+    return axes

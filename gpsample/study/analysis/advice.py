@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from gpsample.space.inputs import Choice
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.answer import Answer
 
 _LATE = 0.25  # the last share of the runs, in which a gain shows that the search has not settled
 GAIN = 0.01  # of the whole gain, or of the volume, which is worth more runs

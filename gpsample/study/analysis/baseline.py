@@ -1,6 +1,6 @@
 """An answer beside today's design, in words."""
 
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.answer import Answer
 
 
 def against_baseline(answer: Answer) -> list[str]:

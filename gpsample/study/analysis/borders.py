@@ -16,8 +16,8 @@ from gpsample.engine.models.model import Model
 from gpsample.engine.optimize.ascent import with_jacobian
 from gpsample.engine.search.output_limits import OutputLimits
 from gpsample.engine.search.scene import Scene
-from gpsample.goals.reliability.search.limit_states import CRASH
 
+CRASH = "crash"  # the name of the border beyond which runs crash, among those of constraints
 TIGHT = 5e-3  # the distance to a limit, in the unit cube
 _LEAST_STEP = 0.02  # across a border, so that it passes an optimum that merely lies beside one
 _LIKELY = 1.2816  # stds, for a chance of 90%

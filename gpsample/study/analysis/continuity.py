@@ -1,54 +1,51 @@
 """Which of a study's outputs jump, and whether its model can follow that."""
 
-from gpsample.core import GpsampleError
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.gp.fitting.jumps import FEWEST_RESULTS
 from gpsample.engine.gp.kriging import Kriging
 from gpsample.engine.models.subsets import strided_rows
-from gpsample.goals.calibration.goal import Match
 from gpsample.study.analysis.assessment import Assessment
-from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.jumps import jump_in
 
-_MOST_INPUTS, _MOST_RESULTS = 20, 150  # in which a jump is looked for that the model lacks
+# The most inputs and results in which a jump is looked for that the study's model lacks.
+_MOST_INPUTS = 20
+_MOST_RESULTS = 150
 
 
-def jump_notes(study: Findings) -> list[str]:
-    """Each output that jumps, and whether its model follows that."""
-    assessment = study._answer.assessment
-    calibrates = isinstance(study.goal, Match)
-    if not (assessment.has_model and (study._strategy.needs_model or calibrates)):
+def jump_notes(assessment: Assessment) -> list[str]:
+    """Return a sentence on each output that jumps, and whether its model follows that."""
+    if not (assessment.has_model and assessment.strategy.needs_model):
         return []
-    if calibrates and _calibration_jumps(study):  # its answer tells of them
-        return []
+    smooth_model = _kind_if_smooth(assessment)
+    if smooth_model:
+        return missed_jumps(assessment, smooth_model)
     space = assessment.results.rules.space
-    if obstacle := "a calibration's model" if calibrates else _obstacle(assessment):
-        names = assessment.kept("outputs that jump", lambda: _jumping(assessment.results.observed))
-        return [
-            f"{name} seems to jump, which {obstacle} smooths over, so predictions and intervals "
-            "do not hold near there. If you can, keep the bounds to one side of it."
-            for name in names
-        ]
-    numbers = {k: model for k, model in assessment.models.items() if not assessment.is_curve(k)}
-    notes = (jump_in(model, name, space) for name, model in numbers.items())
-    return [*filter(None, notes)]
+    notes = [
+        jump_in(model, name, space)
+        for name, model in assessment.models.items()
+        if not assessment.is_curve(name)
+    ]
+    return [note for note in notes if note]
 
 
-def _calibration_jumps(study: Findings) -> bool:
-    try:
-        return bool(study.calibration().jumps)
-    except GpsampleError:  # there are too few results
-        return False
+def missed_jumps(assessment: Assessment, smooth_model: str) -> list[str]:
+    """Return a warning of each output that jumps, under the `smooth_model` that it names."""
+    names = assessment.kept("outputs that jump", lambda: _jumping(assessment.results.observed))
+    return [
+        f"{name} seems to jump, which {smooth_model} smooths over, so predictions and intervals "
+        "do not hold near there. If you can, keep the bounds to one side of it."
+        for name in names
+    ]
 
 
-def _obstacle(assessment: Assessment) -> str:
-    """The kind of a study's model, if that cannot have branches."""
+def _kind_if_smooth(assessment: Assessment) -> str:
+    """The kind of a study's model in words, if that cannot have branches; otherwise empty."""
     settings = getattr(assessment.surrogate, "inner", assessment.surrogate)
-    obstacles = {
-        "a model with a known mean": getattr(settings, "mean", None) is not None,
-        "any model but the flexible one": not getattr(settings, "follows_jumps", False),
-    }
-    return next((name for name, present in obstacles.items() if present), "")
+    if getattr(settings, "mean", None) is not None:
+        return "a model with a known mean"
+    if not getattr(settings, "follows_jumps", False):
+        return "any model but the flexible one"
+    return ""
 
 
 def _jumping(observed: Observed) -> list[str]:
@@ -61,8 +58,10 @@ def _jumping(observed: Observed) -> list[str]:
         if observed.task is not None:
             known &= observed.task[0] == observed.task[0].long().bincount().argmax()
         rows = strided_rows(known, min(int(known.sum()), _MOST_RESULTS))
-        if len(rows) >= FEWEST_RESULTS:
-            flexible = Kriging("flexible", warp="auto")
-            model = flexible.fit(observed.x[0, rows], y[rows], warn=False, precise=False)
-            names += [name] * (model.jump is not None)
+        if len(rows) < FEWEST_RESULTS:
+            continue
+        flexible = Kriging("flexible", warp="auto")
+        model = flexible.fit(observed.x[0, rows], y[rows], warn=False, precise=False)
+        if model.jump is not None:
+            names.append(name)
     return names

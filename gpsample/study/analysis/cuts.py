@@ -13,17 +13,18 @@ from gpsample.io import plots
 from gpsample.io.plots.style import Array
 from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.marks import axis_of, points_of
+from gpsample.study.analysis.view import StudyView
 
 Names = str | Sequence[str] | None
 _LONG_CURVES = 2000  # values in all
 _FADE = 0.3  # the distance from a cut, in ranges, at which a sample has mostly faded
 
 
-def leading_inputs(study: Findings) -> list[str]:
+def leading_inputs(study: StudyView) -> list[str]:
     """The inputs that are not fixed; if there are over two, the most important first."""
     if len(study.space.free) <= 2:
         return [study.space.names[column] for column in study.space.free]
-    names, _, total = study._answer.assessment.sobol()
+    names, _, total = study._assessment.sobol()
     return [names[index] for index in total.argsort(descending=True, stable=True).tolist()]
 
 
@@ -35,9 +36,9 @@ def anchor(study: Findings) -> Tensor:
     return study.space.at_level(study.space.nearest(middle))
 
 
-def _side_of_map(study: Findings) -> int:
+def _side_of_map(study: StudyView) -> int:
     """The points along each side of a map: fewer where each prediction costs more."""
-    curves = study._answer.assessment.results.observed.sources or {}
+    curves = study._assessment.results.observed.sources or {}
     if sum(curve.values.shape[-1] for curve in curves.values()) > _LONG_CURVES:
         return 17
     return 41 if curves or study.window or study.space.dim > 100 else 81

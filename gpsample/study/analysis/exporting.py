@@ -46,7 +46,7 @@ def original_of_study(study: Findings) -> Original:
     """Return the outputs that a `study` has models of. Its derived numbers are `optional`."""
     if study._results.all_cheap:
         raise InputError("Every function of this study is cheap, so it has no model to export.")
-    assessment = study._answer.assessment
+    assessment = study._assessment
     quantities = assessment.results.quantities
     hidden = not_outputs(study)
     models = {name: model for name, model in study.models.items() if name not in hidden}

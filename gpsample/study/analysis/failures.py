@@ -31,14 +31,16 @@ def where_runs_fail(assessment: Assessment) -> list[str]:
         lines = _pattern(assessment, scene.failure_classifier)
         if scene.verdicts is not None:
             lines += _accidents(scene.verdicts)
-        # The answer of a study whose inputs scatter has its own doubts.
-        if scene.verdicts is not None and assessment.results.rules.scatter is None:
-            lines += _doubted(scene.verdicts)
     return lines
 
 
-def _doubted(verdicts: Verdicts) -> list[str]:
-    count = int(verdicts.doubted.sum())
+def possible_accidents(assessment: Assessment) -> list[str]:
+    """Return a sentence on the failures that no repeat and no border has yet explained."""
+    if assessment.results.all_cheap:
+        return []
+    with computing():
+        verdicts = assessment.scene().verdicts
+        count = 0 if verdicts is None else int(verdicts.doubted.sum())
     if count == 0:
         return []
     runs = "1 failure may be an accident" if count == 1 else f"{count} failures may be accidents"

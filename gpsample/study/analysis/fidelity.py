@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from gpsample.core import CPU
+from gpsample.core import CPU, GpsampleError
 from gpsample.engine.search.scene import Scene
 from gpsample.space.space import Space
+from gpsample.study.analysis.assessment import Assessment
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +16,16 @@ if TYPE_CHECKING:
 _POINTS = 512  # over which the levels are compared
 
 
-def by_level(space: Space, x: Tensor, scene: Scene | None, row: int) -> "pd.DataFrame":
+def levels_of(assessment: Assessment, output: str | None) -> "pd.DataFrame":
+    """Return a row per level of a study, with how far it agrees with the last in `output`."""
+    results = assessment.results
+    if not results.space.levels:
+        raise GpsampleError("The study has one level; give it an input that is a gs.Fidelity.")
+    scene = assessment.scene() if assessment.result_count > 1 else None
+    return _by_level(results.space, x=results.x, scene=scene, row=results.row(output))
+
+
+def _by_level(space: Space, x: Tensor, scene: Scene | None, row: int) -> "pd.DataFrame":
     """A row per level for the samples `x` [n, d], and with a `scene` for its output `row`."""
     import pandas as pd  # slow to import
 

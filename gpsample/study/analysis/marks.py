@@ -11,9 +11,10 @@ from gpsample.io.plots.scales import Stretch
 from gpsample.io.plots.style import Array, Marked
 from gpsample.space.inputs import Choice, Integer
 from gpsample.study.analysis.findings import Findings
+from gpsample.study.analysis.view import StudyView
 
 
-def axis_of(study: Findings, column: int) -> plots.Axis:
+def axis_of(study: StudyView, column: int) -> plots.Axis:
     name, entry = [*study.space.inputs.items()][column]
     options = tuple(map(str, getattr(entry, "options", ())))
     whole = isinstance(entry, Integer | Choice)
@@ -34,15 +35,15 @@ def points_of(study: Findings, columns: list[int], output: str | None = None) ->
         labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
     limits = wanted.get(name) or study._results.bounds.get(name)
     active = places_of(study, study.x)
-    x, y = np.asarray(active[:, columns]), study._answer.assessment.results.numbers(name).numpy()
-    label = "mean of " * study._answer.assessment.is_curve(name) + study._label(name)
+    x, y = np.asarray(active[:, columns]), study._assessment.results.numbers(name).numpy()
+    label = "mean of " * study._assessment.is_curve(name) + study._label(name)
     y, design = without_penalties(study, name, y), _marked(study, columns, name)
     return plots.Points(
         x, y, found.numpy(), label, limits, labels, design, None, stretch_of(study, name)
     )
 
 
-def without_penalties(study: Findings, name: str, y: Array) -> Array:
+def without_penalties(study: StudyView, name: str, y: Array) -> Array:
     """The results `y` [n] with NaN for penalty values, beside which nothing else would show."""
     return (
         np.where(np.isin(y, study.penalties[name].numpy()), math.nan, y)
@@ -51,11 +52,11 @@ def without_penalties(study: Findings, name: str, y: Array) -> Array:
     )
 
 
-def stretch_of(study: Findings, name: str) -> Stretch | None:
+def stretch_of(study: StudyView, name: str) -> Stretch | None:
     """The scale of the warp that the model of the output `name` has, if any."""
-    if study.warps.get(name, name) == name or study._answer.assessment.is_curve(name):
+    if study.warps.get(name, name) == name or study._assessment.is_curve(name):
         return None
-    warp = study._answer.assessment.sketched[name].in_cube.warp
+    warp = study._assessment.sketched[name].in_cube.warp
     return Stretch(*(field.item() for field in warp[:3]))
 
 
@@ -64,7 +65,7 @@ def _marked(study: Findings, columns: list[int], name: str) -> Marked | None:
         return None
     y = recommended_value(study, name)
     rows = (
-        (study.x == design.x).all(-1) & (study._answer.assessment.results.numbers(name) == y)
+        (study.x == design.x).all(-1) & (study._assessment.results.numbers(name) == y)
     ).nonzero()
     x = places_of(study, design.x)[columns].numpy()
     return Marked(x, y, int(rows[0]) if len(rows) else None)

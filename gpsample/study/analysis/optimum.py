@@ -1,38 +1,19 @@
-"""The best design: the model's own, which constraints are tight, and the room to improve."""
+"""The design that the model holds best, and the room that is left to improve."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from gpsample.core import computing
 from gpsample.engine.acquisition.improvement import Criterion, predicted_mean
-from gpsample.engine.data.limits import Limits
-from gpsample.engine.optimize.ascent import with_jacobian
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.objective import LOCAL, Objective
 from gpsample.engine.search.output_limits import OutputLimits
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.strategies.infill import Infill
-from gpsample.study.analysis.borders import TIGHT, constraint_excess, crash_excess, log_within
+from gpsample.study.analysis.borders import constraint_excess, crash_excess, log_within
 from gpsample_kernels import take_rows
-
-
-def tight(
-    limits: Limits, values: Tensor, field: Callable[[Tensor], Tensor], x: Tensor
-) -> list[str]:
-    """The quantities whose limit lies within 0.5% of the inputs' ranges from `x` [1, 1, d].
-
-    `values` [k] are the quantities there, and `field` maps points [1, m, d] to them [k, 1, m].
-    """
-    if not limits:
-        return []
-    with torch.inference_mode(False):
-        _, jacobian = with_jacobian(lambda at: limits.excess(field(at)), x.clone(), len(limits))
-    close = limits.excess(values).abs() <= TIGHT * jacobian[0, 0].norm(dim=-1)
-    rows = limits.by_side(torch.arange(len(values), device=x.device))[close].tolist()
-    return [name for row, name in zip(limits.rows, limits.intervals, strict=True) if row in rows]
 
 
 def prospect(scene: Scene, criterion: Criterion) -> Tensor:

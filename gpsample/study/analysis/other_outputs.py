@@ -18,7 +18,7 @@ _FEWEST_RUNS = 3
 
 def emulator_of(study: Findings) -> Emulator:
     """The models of all the outputs of a `study`. One that cannot be fitted gets a warning."""
-    assessment = study._answer.assessment
+    assessment = study._assessment
     rules = assessment.results.rules
     hidden = {*study._results.cheap, *assessment.results.derived.functions}
     models = {name: model for name, model in study.models.items() if name not in hidden}
@@ -50,7 +50,7 @@ def other_emulators(
     Returns:
         By name, the model of each that was fitted; and why each of the rest was not.
     """
-    assessment = study._answer.assessment
+    assessment = study._assessment
     known = {*study.models, *not_outputs(study)}
     emulators = dict[str, Emulator]()
     unmodelled = dict[str, str]()

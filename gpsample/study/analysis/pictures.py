@@ -7,7 +7,6 @@ has a star, and samples fade with their distance from the cut.
 
 import contextlib
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -15,35 +14,29 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from gpsample.core import CPU, GpsampleError, InputError, Values, unknown
+from gpsample.core import CPU, GpsampleError, Values, unknown
 from gpsample.engine.gp.model import KrigingModel
 from gpsample.engine.models.units import InUnits
 from gpsample.engine.models.warps import Z95
 from gpsample.io import plots
-from gpsample.io.plots.style import Array
+from gpsample.io.plots.runs import runs
+from gpsample.io.plots.style import Array, new_axes
 from gpsample.study.analysis.cuts import Cut, Names, leading_inputs
 from gpsample.study.analysis.findings import Findings
-from gpsample.study.analysis.marks import axis_of, points_of, recommended_value, stretch_of
+from gpsample.study.analysis.marks import axis_of, points_of, stretch_of
 
-_MOST_ALONG, _MOST_PARALLEL = 7, 24  # inputs
+_MOST_PARALLEL = 24  # inputs
 
 
 def progress(study: Findings, axes: Axes | None = None) -> Axes:
-    """The goal's output in the order of the samples; for a trade-off, the hypervolume."""
-    return study._answer.pictures().get("progress", _history)(study, axes or _new())
+    """The goal's output in the order of the samples, or the goal's own measure of progress."""
+    return study._answer.pictures().get("progress", _history)(study, axes or new_axes())
 
 
 def best_so_far(study: Findings, axes: Axes) -> Axes:
     """The goal's output in the order of the samples, with the best feasible one up to each."""
     lowest = study.goal.loss(study.y).where(study.feasible, math.inf).cummin(0).values
     return _history(study, axes, study.goal.loss(lowest).where(lowest.isfinite(), math.nan).numpy())
-
-
-def hypervolume(study: Findings, axes: Axes) -> Axes:
-    """The hypervolume of the front against the number of samples."""
-    counts = np.unique(np.linspace(1, len(study), 100).round()).astype(int)
-    reference = (found := study._results.trade_off).reference()
-    return plots.growth(axes, counts, np.array([found.hypervolume(reference, n) for n in counts]))
 
 
 def _history(study: Findings, axes: Axes, best: Array | None = None) -> Axes:
@@ -55,7 +48,7 @@ def spending(study: Findings, axes: Axes | None = None) -> Axes:
     """The cost so far of each level of fidelity."""
     names, space, x = [*map(str, study.levels().index)], study.space, study.x
     levels, costs = space.level_of(x).numpy(), space.cost_of(x).numpy()
-    return plots.spending(axes or _new(), names, levels, costs)
+    return plots.spending(axes or new_axes(), names, levels, costs)
 
 
 def agreement(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
@@ -65,46 +58,12 @@ def agreement(study: Findings, axes: Axes | None = None, output: str | None = No
         raise GpsampleError("There is nothing to compare until the last level has a result.")
     each = torch.stack([study.space.at_level(study.x[rows], i) for i in range(len(names) - 1)])
     cheaper = study.models[name].predict_median(each).numpy()
-    return plots.agreement(axes or _new(), names, cheaper, y[rows].numpy(), study._label(name))
-
-
-def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | None = None) -> Axes:
-    """The front in two `outputs` as a scatter, or in more on parallel axes. By default, in all."""
-    names, drawn = [*(outputs or study.outputs)], _front(study)
-    for name in {*names} - {*study.outputs}:
-        raise unknown("objective", name, study.outputs)
-    if isinstance(outputs, str) or len({*names}) < 2:
-        raise InputError(f"outputs must name at least two objectives, not {outputs}.")
-    drawn = drawn.only([study.outputs.index(name) for name in names])
-    if len(names) > 2:
-        return plots.parallel_front(axes or _new(), drawn)
-    predicted = None
-    if len(study.outputs) == 2 and study._strategy.needs_model:
-        with contextlib.suppress(GpsampleError):  # too few results for a model
-            table = study.predicted_front(100)
-            # After the inputs, each modelled output has its mean and then its std.
-            places = (
-                np.array([[*study._answer.assessment.of_numbers].index(name) for name in names]) * 2
-                + study.space.dim
-            )
-            if len(table):
-                predicted = table.iloc[:, places].to_numpy(), table.iloc[:, places + 1].to_numpy()
-    return plots.scattered_front(axes or _new(), drawn, predicted)
-
-
-def along_front(study: Findings, axes: Axes | None = None) -> Axes:
-    """How the inputs change along the front. Of many, those that change most."""
-    drawn, free = _front(study), study.space.free
-    x = study.space.as_indices(study.x[drawn.rows]).numpy()
-    inputs = {column: axis_of(study, column) for column in free}
-    place = {column: axis.share(x[:, column]) for column, axis in inputs.items()}
-    most = sorted(sorted(free, key=lambda column: -place[column].std())[:_MOST_ALONG])
-    return plots.inputs_along(axes or _new(), drawn, [inputs[c] for c in most], x[:, most])
+    return plots.agreement(axes or new_axes(), names, cheaper, y[rows].numpy(), study._label(name))
 
 
 def learning_curve(study: Findings, axes: Axes | None = None) -> Axes:
     """The leave-one-out error against the number of samples."""
-    return plots.learning(axes or _new(), *study.learning_curve(), study._label(study.output))
+    return plots.learning(axes or new_axes(), *study.learning_curve(), study._label(study.output))
 
 
 def samples(study: Findings, axes: Axes | None = None) -> Axes:
@@ -114,7 +73,7 @@ def samples(study: Findings, axes: Axes | None = None) -> Axes:
             columns = [*map(study.space.names.index, leading_inputs(study)[:_MOST_PARALLEL])]
         columns = columns[:_MOST_PARALLEL]
     inputs = [axis_of(study, column) for column in columns]
-    return plots.parallel_coordinates(axes or _new(), points_of(study, columns), inputs)
+    return plots.parallel_coordinates(axes or new_axes(), points_of(study, columns), inputs)
 
 
 def surrogate(
@@ -126,19 +85,19 @@ def surrogate(
 ) -> Axes:
     """The prediction of `output`, by default the goal's, with the samples."""
     cut, name = Cut.of(study, inputs, through), output or study.output
-    if name not in (models := study._answer.assessment.sketched):
+    if name not in (models := study._assessment.sketched):
         raise unknown("modelled output", name, models)
     title = f"Predicted {(points := cut.points(study, name)).output}"
     crashing = cut.shaped(study.crash_probability(cut.x)) > 0.5
     if len(cut.axes) == 1:
         mean, *ends = map(cut.shaped, _median_and_interval(models[name], cut.x))
         band = np.stack(ends)
-        return plots.curve(axes or _new(), points, cut.axes[0], mean, band, title, crashing)
+        return plots.curve(axes or new_axes(), points, cut.axes[0], mean, band, title, crashing)
     mean, wanted = cut.shaped(models[name].predict_median(cut.x)), None
     if study.goal.parts or study._constraints:
         wanted = cut.shaped(study.region().depth(cut.x).clamp(-1e9, 1e9))
     kind = "inside" if study.goal.parts else "feasible"
-    return plots.contours(axes or _new(), points, cut.axes, mean, title, wanted, kind, crashing)
+    return plots.contours(axes or new_axes(), points, cut.axes, mean, title, wanted, kind, crashing)
 
 
 def _median_and_interval(model: InUnits, x: Tensor) -> list[Tensor]:
@@ -159,7 +118,7 @@ def uncertainty(
 ) -> Axes:
     """The std of the prediction of the goal's output."""
     cut, label = Cut.of(study, inputs, through), f"std of {study._label(study.output)}"
-    model = study._answer.assessment.sketched[study.output]
+    model = study._assessment.sketched[study.output]
     return cut.draw(study, axes, model.predict(cut.x).std, "Uncertainty", label)
 
 
@@ -171,6 +130,23 @@ def criterion(
     if (values := study.criterion(cut.x)) is None:
         raise GpsampleError(f"{type(study._strategy).__name__} has no criterion to draw.")
     return cut.draw(study, axes, values, "Criterion", "share of its largest value here")
+
+
+def curves(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
+    """The runs' curves, and the one that the others predict worst, with that prediction."""
+    name = output or study.output
+    model = study.models[name]
+    values = study.values(name).flatten(1).numpy()
+    mean, std = (field.flatten(1).numpy() for field in model.loo())
+    return runs(
+        axes or new_axes(),
+        places=np.arange(mean.shape[1]) if model.axis is None else model.axis,
+        values=values,
+        mean=mean,
+        std=std,
+        along="index" if model.axis is None else "axis",
+        name=study._label(name),
+    )
 
 
 def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
@@ -186,13 +162,19 @@ def leave_one_out(study: Findings, axes: Axes | None = None, output: str | None 
     same = np.flatnonzero(y == own) if isinstance(own, float) else y[:0]
     marked = same[0] if len(same) == 1 else None
     return plots.parity(
-        axes or _new(), y, predicted, missed, study._label(name), stretch_of(study, name), marked
+        axes or new_axes(),
+        y,
+        predicted,
+        missed,
+        study._label(name),
+        stretch_of(study, name),
+        marked,
     )
 
 
 def calibration(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
     """Whether the model's intervals hold as many results as they should."""
-    return plots.calibration(axes or _new(), study.diagnose(output).standardised.numpy())
+    return plots.calibration(axes or new_axes(), study.diagnose(output).standardised.numpy())
 
 
 def variogram(
@@ -205,37 +187,24 @@ def variogram(
     if not isinstance(model := models[name], KrigingModel):
         raise GpsampleError("Only a Kriging model has a variogram.")
     lag, seen, expected, _ = (field.detach().to(CPU).numpy() for field in model.variogram())
-    return plots.variogram(axes or _new(), lag, seen, expected, model.transform(name))
+    return plots.variogram(axes or new_axes(), lag, seen, expected, model.transform(name))
 
 
 def importance(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
     """Each input's Sobol indices."""
     names, alone, total = study.importance(output)
-    return plots.bars(axes or _new(), names, alone.numpy(), total.numpy(), output or study.output)
+    return plots.bars(
+        axes or new_axes(), names, alone.numpy(), total.numpy(), output or study.output
+    )
 
 
 def overview(study: Findings) -> Figure:
     """The progress beside a curve, a map or parallel coordinates, by the number of inputs.
 
-    A trade-off gets its front, beside the inputs along it.
+    A goal may have pictures of its own for either side.
     """
     page, (left, right) = plots.panels(2)
     own = study._answer.pictures()
     own.get("left", progress)(study, left)
     own.get("right", samples if len(study.space.free) > 2 else surrogate)(study, right)
     return page
-
-
-def _front(study: Findings) -> plots.Front:
-    if (found := study._results.trade_off).balanced is None:
-        raise GpsampleError("There is no front to plot until a sample is feasible.")
-    labels, larger = [*map(study._label, study.outputs)], found.goal.maximize
-    reference = [dict(found.goal.reference).get(name, math.nan) for name in study.outputs]
-    marks = found.feasible.numpy(), found.rows.numpy(), found.balanced
-    maximised = np.array([name in larger for name in study.outputs])
-    design = np.array([recommended_value(study, name) for name in study.outputs])
-    return plots.Front(found.y.T.numpy(), labels, maximised, np.array(reference), *marks, design)
-
-
-def _new() -> Axes:
-    return plots.panels(1)[1][0]

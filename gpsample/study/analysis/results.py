@@ -10,13 +10,11 @@ from torch import Tensor
 
 from gpsample.core import (
     CPU,
-    GpsampleError,
     InputError,
     Values,
     figure,
     require_finite,
     unknown,
-    warn,
 )
 from gpsample.core.curve import Curve
 from gpsample.core.names import require_units, units_of, unused
@@ -25,8 +23,6 @@ from gpsample.engine.data.quantities import Outputs
 from gpsample.engine.data.sentinels import code_warning
 from gpsample.engine.goal import Goal
 from gpsample.engine.search.focus import tempting_codes, without_penalties
-from gpsample.goals.pareto.goal import Pareto
-from gpsample.goals.pareto.trade_off import SampledFront
 from gpsample.outputs.derived import Derived
 from gpsample.outputs.quantities import with_sources
 from gpsample.space.rules import SpaceRules
@@ -265,35 +261,6 @@ class Results:
     def design_pending(self) -> bool:
         """Whether a point of the initial design is still being run."""
         return any(record.batch == 0 for record in self.records.pending)
-
-    @cached_property
-    def trade_off(self) -> SampledFront:
-        """The samples' front as tensors, for plots and stopping rules."""
-        if not isinstance(self.goal, Pareto):
-            raise GpsampleError(f"The goal {type(self.goal).__name__} has no front; use gs.Pareto.")
-        y = self.rules.of_goal(self.observed.outputs)[:, 0].to(CPU)
-        return SampledFront(self.goal, y, self.feasible)
-
-    @property
-    def front(self) -> "pd.DataFrame":
-        """The feasible samples that no other beats in every objective, indexed by their row in `x`.
-
-        It has their inputs and outputs, from the best in the first objective to the worst. An
-        output that has an input's name gets an underscore added.
-        """
-        rows = self.trade_off.rows.tolist()
-        samples = [self.beside(s.x, s.outputs) for s in map(self.sample, rows)]
-        return table_of(samples, [*self.space.names, *map(self.column_of, self.outputs)], rows)
-
-    def hypervolume(self, reference: Mapping[str, float] | None = None) -> float:
-        """The volume of outputs that the `front` dominates, up to the `reference` values by name.
-
-        An objective that is left out takes the goal's reference, or one just beyond the front.
-        """
-        point = (found := self.trade_off).reference(reference)
-        if (volume := found.hypervolume(point)) == 0 and len(found.rows):
-            warn(f"No sample beats the reference {point} in every objective; loosen it.")
-        return volume
 
     def mixed(self, x: Tensor, kept: Iterable[int] = ()) -> Tensor:
         """`x` [m, d] moved onto the equalities, as far as the `kept` columns need not change."""

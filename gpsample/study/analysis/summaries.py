@@ -8,11 +8,11 @@ import numpy as np
 from gpsample.core import figure
 from gpsample.io.page.blocks import Listing
 from gpsample.outputs.derived import derived_by
+from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.baseline import against_baseline
-from gpsample.study.analysis.continuity import jump_notes
-from gpsample.study.analysis.failures import where_runs_fail
-from gpsample.study.analysis.findings import Answer, Findings
+from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.related import trust_notes
+from gpsample.study.analysis.view import StudyView
 
 
 def summary(study: Findings) -> str:
@@ -22,11 +22,11 @@ def summary(study: Findings) -> str:
         return lines[0]
     own = study._answer
     lines += [*own.sentences(with_design=True), *against_baseline(own), *own.doubts()]
-    lines += [*where_runs_fail(own.assessment), *model_notes(study), *study.caveats]
+    lines += [*own.failure_notes(), *model_notes(study), *study.caveats]
     return "\n".join(lines + [f"Stopped by {study.stop_reason}."] * bool(study.stop_reason))
 
 
-def counts(study: Findings) -> list[str]:
+def counts(study: StudyView) -> list[str]:
     """How many samples there are, and how many of those failed, or are feasible."""
     y, failed, partial = study.y, len(study.errors), len(study.partial)
     kinds = [f"{failed} failed"] * bool(failed) + [f"{partial} lack some outputs"] * bool(partial)
@@ -49,7 +49,7 @@ def in_words(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def spending(study: Findings) -> list[str]:
+def spending(study: StudyView) -> list[str]:
     """The runs of each level of fidelity, and their cost."""
     if not (names := [*study.space.levels]):
         return []
@@ -65,11 +65,11 @@ def model_notes(study: Findings) -> list[str]:
         size = " to ".join(dict.fromkeys(figure(end.item()) for end in values.aminmax()))
         which = f"{name} ({size}, {len(values)} in all)"
         notes.append(f"Penalty values of {which} count as failed runs.")
-    if not notes and (crashed := int(study._answer.assessment.results.crashed.sum())):
+    if not notes and (crashed := int(study._assessment.results.crashed.sum())):
         notes.append(f"{crashed} runs gave a penalty value, and are in no answer.")
-    results = study._answer.assessment.results
+    results = study._assessment.results
     notes += filter(None, [*results.code_warnings.values(), results.wrong_gradients])
-    notes += jump_notes(study) + curve_notes(study) + trust_notes(study._answer.assessment)
+    notes += study._answer.jump_notes() + curve_notes(study) + trust_notes(study._assessment)
     if study.space.levels and study._strategy.needs_model and not study._results.all_cheap:
         agreed = study.levels().correlation.iloc[:-1].dropna()
         for level, value in agreed.items():
@@ -78,9 +78,9 @@ def model_notes(study: Findings) -> list[str]:
     return notes + [f"The model is of {' and '.join(warped)}."] * bool(warped)
 
 
-def curve_notes(study: Findings) -> list[str]:
+def curve_notes(study: StudyView) -> list[str]:
     """The runs that the model of a curve leaves out, and the span that it keeps to."""
-    notes, observed = [], study._answer.assessment.results.observed
+    notes, observed = [], study._assessment.results.observed
     for name, own in (observed.sources or {}).items():
         told = study.curves(name) if own.shape and name not in derived_by(study.goal).axes else []
         given = (
@@ -97,7 +97,7 @@ def curve_notes(study: Findings) -> list[str]:
     return notes
 
 
-def check_notes(study: Findings) -> list[str]:
+def check_notes(study: StudyView) -> list[str]:
     """How the samples were left out to judge the model, if not one by one."""
     return [*filter(None, [study.diagnose().method])]
 

@@ -2,10 +2,8 @@
 
 from gpsample.io.page.blocks import Listing, Picture, Section
 from gpsample.study.analysis import cuts, pictures, summaries
+from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.baseline import against_baseline
-from gpsample.study.analysis.continuity import jump_notes
-from gpsample.study.analysis.failures import where_runs_fail
-from gpsample.study.analysis.findings import Answer
 
 _MOST_INPUTS = 8
 _MANY_FAILURES = 0.2  # of the runs
@@ -50,8 +48,8 @@ def _trust(own: Answer, outputs: list[str]) -> Section:
         section.text.append(
             f"When a run is predicted from the others, the median error is {listed}."
         )
-    section.text += jump_notes(study)
-    section.text += where_runs_fail(own.assessment)
+    section.text += own.jump_notes()
+    section.text += own.failure_notes()
     section.warnings += filter(None, [study.doubt_of_gradients(), *study.caveats])
     return section
 

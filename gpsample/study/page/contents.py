@@ -5,13 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from gpsample.core.scrubbing import scrubbed
-from gpsample.goals.calibration import pictures as fit_pictures
 from gpsample.io.page.blocks import Listing, Page, Picture, Section
 from gpsample.space.descriptions import described
 from gpsample.space.inputs import Choice
 from gpsample.study.analysis import cuts, pictures, summaries
-from gpsample.study.analysis.continuity import jump_notes
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.words import setting
 from gpsample.study.page.brief import first_screen
 from gpsample.study.page.profiler import add_profiler
@@ -45,14 +43,14 @@ def _details(
     study: Study, own: Answer, of_goal: list[Section], progress: Section, outputs: list[str]
 ) -> Iterator[Section]:
     if own.assessment.has_model and study.y.isfinite().sum() > 2:
-        yield _profiler(own, outputs)
+        yield _profiler(study, own, outputs)
     yield from of_goal
     if study.y.isfinite().any():
         # The first screen has the results in order, unless the goal has a picture of its own.
         draws = [pictures.progress] * ("brief" in own.pictures())
         draws += [pictures.samples] * (len(study.space.free) > 2)
         progress.pictures[:0] = [Picture.of(draw, study) for draw in draws]
-        on_first_screen = jump_notes(study)
+        on_first_screen = own.jump_notes()
         progress.text += [k for k in summaries.model_notes(study) if k not in on_first_screen]
         yield progress
         if study.space.levels and not study._results.all_cheap:
@@ -65,7 +63,7 @@ def _details(
 
 
 def _modelled(study: Study) -> list[str]:
-    if not study._answer.assessment.can_diagnose:
+    if not study._assessment.can_diagnose:
         return []
     return study._answer.modelled()[: max(_MOST_OUTPUTS, len(study.goal.senses))]
 
@@ -75,10 +73,10 @@ def _progress(study: Study) -> Section:
     return Section("Progress", [" ".join(summaries.counts(study) + stop)])
 
 
-def _profiler(own: Answer, outputs: list[str]) -> Section:
+def _profiler(study: Study, own: Answer, outputs: list[str]) -> Section:
     """The profiler, over the static cuts that stand in for it where scripts do not run."""
-    study, section = own.study, Section("Profiler")
-    add_profiler(section, own)
+    section = Section("Profiler")
+    add_profiler(section, study, own)
     leading = cuts.leading_inputs(study) if outputs else []
     if len(leading) > 1:
         held = study.space.point(cuts.anchor(study))
@@ -118,10 +116,10 @@ def _surrogate(study: Study, outputs: list[str]) -> Section:
     draws = [pictures.surrogate, pictures.uncertainty]
     draws += [pictures.criterion] * (study.criterion(study.x[:1]) is not None)
     model = Section("Surrogate", pictures=[Picture.of(draw, study, mapped) for draw in draws])
-    assessment = study._answer.assessment
+    assessment = study._assessment
     for name in outputs:
         if assessment.is_curve(name):
-            model.pictures.insert(0, Picture.of(fit_pictures.curves, study, name))
+            model.pictures.insert(0, Picture.of(pictures.curves, study, name))
         elif name != study.output and name in assessment.of_numbers:
             model.pictures.append(Picture.of(pictures.surrogate, study, mapped, output=name))
     if len(leading) > 2:

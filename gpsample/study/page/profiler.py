@@ -16,22 +16,22 @@ from gpsample.io.page.blocks import Section
 from gpsample.io.plots.style import thinned
 from gpsample.space.inputs import Choice, Input, Levels
 from gpsample.study.analysis import cuts, marks
+from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.exporting import original_of_study
-from gpsample.study.analysis.findings import Answer
+from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.summaries import in_words
 
 _MOST_NUMBERS = 500_000  # which take 5 MB of the page
 _MOST_CUTS, _MOST_VALUES, _MOST_SAMPLES = 12, 40, 1000
 
 
-def add_profiler(section: Section, answer: Answer) -> None:
+def add_profiler(section: Section, study: Findings, answer: Answer) -> None:
     """Give `section` the profiler of a study, or the reason that there is none."""
     try:
-        description, notes = _described(answer)
+        description, notes = _described(study)
     except InputError as reason:
         section.text.append(f"There are no sliders. {reason}")
         return
-    study = answer.study
     outputs = description.outputs
     shown = description.quantities
     predictions = description.nodes(*shown)
@@ -66,10 +66,10 @@ def add_profiler(section: Section, answer: Answer) -> None:
     }
 
 
-def _described(answer: Answer) -> tuple[Description, list[str]]:
+def _described(study: Findings) -> tuple[Description, list[str]]:
     """As many outputs as a page can hold, with their intervals if it can, and what is left out."""
-    original = original_of_study(answer.study)
-    sketched = answer.assessment.sketched
+    original = original_of_study(study)
+    sketched = study._assessment.sketched
     models = {k: sketched[k] if k in original.optional else m for k, m in original.models.items()}
     original = replace(original, models=models)
     # An interval takes n² numbers, and so does the mean of a warped output. Its median does not.

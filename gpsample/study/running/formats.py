@@ -40,7 +40,7 @@ class Formats:
         probes = self.space.from_shares(shares.expand(-1, len(self.space.free)))
         for place in self.placeholders:
             self._check_range(place, probes)
-        results = study._answer.assessment.results
+        results = study._assessment.results
         given = {"baseline": results.baseline_x, "candidates": study._candidates}
         for (kind, x), place in itertools.product(given.items(), self.placeholders):
             if x is not None:

@@ -185,7 +185,7 @@ class Dispatcher:
     @property
     def _succeeded(self) -> bool:
         """Whether every output that is needed has been given once, a new one too."""
-        outputs = self.study._answer.assessment.results.observed.outputs
+        outputs = self.study._assessment.results.observed.outputs
         return bool(outputs.isfinite().any(-1).all())
 
     def _tell(self, job: _Job, outcome: Outcome, going_on: bool) -> None:

@@ -32,7 +32,7 @@ def clustered(function, strategy=None):
 
 
 def doubt_of(study):
-    return ExplorationGP.of(Believer.of(study._answer.assessment.scene().for_search(True)))
+    return ExplorationGP.of(Believer.of(study._assessment.scene().for_search(True)))
 
 
 def test_a_cluster_counts_as_about_one_sample_and_ranks_match_a_loop():

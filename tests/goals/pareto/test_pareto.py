@@ -13,6 +13,7 @@ import torch
 from botorch.test_functions import multi_objective
 
 import gpsample as gs
+from gpsample.goals.pareto.analysis import TradeOff
 
 SPACE = {"a": (0, 1), "b": (0, 1)}
 GOAL, CORNER = gs.Pareto(minimize="mass", maximize="range"), {"mass": 1, "range": 0}
@@ -30,7 +31,7 @@ def study():
 
 def test_the_default_traces_the_front_that_its_design_misses(study):
     assert (
-        study._results.trade_off.hypervolume(CORNER, 6)
+        TradeOff.of(study._assessment).samples.hypervolume(CORNER, 6)
         < 0.55
         < 0.625
         < study.hypervolume(CORNER)

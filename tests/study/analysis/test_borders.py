@@ -112,7 +112,7 @@ def sag(t, w):
 def jumping(goal, outputs, **settings):
     study = gs.Study(SPACE, goal, **settings)
     study.tell(x := near_border(0.8), outputs(*x.T))
-    assert study._answer.assessment.scene().model.branched is not None
+    assert study._assessment.scene().model.branched is not None
     return study
 
 

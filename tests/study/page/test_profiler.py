@@ -71,7 +71,7 @@ def predicted(model, x):
 
 
 def require_agreement(page, study):
-    x, sketched = point(page, study), study._answer.assessment.sketched
+    x, sketched = point(page, study), study._assessment.sketched
     models = {
         k: sketched[k] if k in ("work", "peak", "level") else m for k, m in study.models.items()
     }

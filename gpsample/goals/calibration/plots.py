@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gpsample.io.plots.runs import drawing_order, scale_to_places
 from gpsample.io.plots.scales import with_prefixes
 from gpsample.io.plots.style import (
     DESIGN,
-    FOUND,
     MODEL,
     OTHER,
     Array,
@@ -19,7 +19,6 @@ from gpsample.io.plots.style import (
     literal,
     new_page,
     star,
-    thinned,
 )
 
 _DOTS = {"ls": "", "marker": "o", "ms": 3}
@@ -28,7 +27,7 @@ _DOTS = {"ls": "", "marker": "o", "ms": 3}
 def over_data(axes: Axes, lines: Sequence[tuple[Array, ...]], along: str, name: str) -> Axes:
     """For each experiment: its places, measured and fitted values [q], and their band [2, q]."""
     for index, (places, *others) in enumerate(lines):
-        order = _in_order(places)
+        order = drawing_order(places)
         x, (measured, fitted, band), hide = (
             places[order],
             (y[..., order] for y in others),
@@ -37,7 +36,7 @@ def over_data(axes: Axes, lines: Sequence[tuple[Array, ...]], along: str, name: 
         axes.plot(x, measured, color=OTHER, label=f"{hide}measured", **_DOTS)  # type: ignore[arg-type]
         axes.fill_between(x, *band, color=MODEL, alpha=0.3, lw=0, label=f"{hide}95% of the fits")
         axes.plot(x, fitted, color=MODEL, label=f"{hide}best fit")
-        _scale(axes, x)
+        scale_to_places(axes, x)
     return finish(axes, f"Fit of {name}", along, name)
 
 
@@ -46,25 +45,10 @@ def residuals(axes: Axes, points: Sequence[tuple[Array, Array]], along: str, nam
     axes.axhspan(-1.96, 1.96, color=MODEL, alpha=0.12, lw=0, label="95% of the noise")
     axes.axhline(0, color=MODEL, lw=0.8)
     for places, values in points:
-        order = _in_order(places)
+        order = drawing_order(places)
         axes.plot(places[order], values[order], color=OTHER, **_DOTS)  # type: ignore[arg-type]
-        _scale(axes, places[order])
+        scale_to_places(axes, places[order])
     return finish(axes, f"Residuals of {name}", along, "(fit − measured) / noise")
-
-
-def runs(
-    axes: Axes, places: Array, told: Array, mean: Array, std: Array, along: str, name: str
-) -> Axes:
-    """The curves `told` [n, p], and for the one with the largest error its `mean` and `std`."""
-    worst, order = np.nan_to_num(np.square(mean - told)).sum(-1).argmax(), _in_order(places)
-    x, some = places[order], thinned(np.isfinite(told).sum(-1) > 0, 60)
-    axes.plot(x, told[some][:, order].T, color=OTHER, lw=0.5, alpha=0.4)
-    middle, half = mean[worst, order], 1.96 * std[worst, order]
-    axes.plot(x, told[worst, order], color=FOUND, label="the run predicted worst")
-    axes.plot(x, middle, color=MODEL, ls="--", label="as the others predict it")
-    axes.fill_between(x, middle - half, middle + half, color=MODEL, alpha=0.2, lw=0)
-    _scale(axes, x)
-    return finish(axes, f"Runs of {name}", along, name)
 
 
 def in_pairs(inputs: Sequence[Axis], draws: Array, best: Array) -> Figure:
@@ -102,16 +86,3 @@ def in_pairs(inputs: Sequence[Axis], draws: Array, best: Array) -> Figure:
         axes.tick_params(labelsize=8, which="both")
         axes.tick_params("x", rotation=45, which="both")
     return page
-
-
-def _in_order(places: Array) -> Array:
-    """The rows to draw: by place, unless the axis turns back, and at most a few thousand."""
-    repeats = len(np.unique(places)) <= len(places) // 2 and (np.diff(places) < 0).mean() < 0.25
-    order = np.argsort(places, kind="stable") if repeats else np.arange(len(places))
-    return order[:: max(1, len(order) // 2000)]
-
-
-def _scale(axes: Axes, x: Array) -> None:
-    """Places that are spaced by ratios, as in a sweep of frequency, get a log scale."""
-    if x.min() > 0 and np.median(x) < x.max() / 10:
-        axes.set_xscale("log")
