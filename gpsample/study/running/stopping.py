@@ -13,8 +13,10 @@ from gpsample.core import Count, NonNegative, Settings, Several, Values, figure,
 from gpsample.core.errors import InputError, unknown
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.goal import Goal
+from gpsample.goals.pareto.analysis import TradeOff
 from gpsample.goals.pareto.goal import Pareto
 from gpsample.goals.reliability.goal import ChanceGoal
+from gpsample.goals.reliability.robustness import Robustness
 from gpsample.metrics import ERRORS
 from gpsample.study.study import Study
 
@@ -86,7 +88,7 @@ class SmallHypervolumeGain(Rule):
     def check(self, study: Study, seconds: float) -> str:
         if study._results.proposed < self.count:
             return ""
-        reference = (front := study._results.trade_off).reference()
+        reference = (front := TradeOff.of(study._assessment).samples).reference()
         before, now = (front.hypervolume(reference, n) for n in (len(study) - self.count, None))
         if now - before >= self.share * now:
             return ""
@@ -142,7 +144,9 @@ class NarrowInterval(Rule):
         value, low, high = (now := study.reliability()).estimate
         if max(high - value, value - low) > self.share * value or not now.has_seen_failure:
             return ""
-        _, lower, higher = study._answer.robustness.earlier(len(study) - self.count).estimate
+        _, lower, higher = (
+            Robustness.of(study._assessment).earlier(len(study) - self.count).estimate
+        )
         if higher - lower > 4 * self.share * value or not lower <= value <= higher:
             return ""
         return f"interval: the probability is known within {self.share:.0%}"

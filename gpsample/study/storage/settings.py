@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from gpsample import strategies
+from gpsample import registry, strategies
 from gpsample.core import InputError
 from gpsample.core.curve import Curve
 from gpsample.engine.adapters.rational import Rational
@@ -17,7 +17,6 @@ from gpsample.space.scatter.distribution import Quantiles
 from gpsample.space.scatter.random_input import RandomInput
 from gpsample.space.scattered_inputs import Toleranced
 from gpsample.space.space import Space
-from gpsample.study import goals
 
 # Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
 _ADDED = ["periodic", "when", "was"]
@@ -31,8 +30,8 @@ _LATER |= {
     RandomInput: _ADDED,
     Quantiles: ["knots"],
     Match: ["discrepancy"],
-    goals.Minimize: ["over"],
-    goals.Maximize: ["over"],
+    registry.goal_class("Minimize"): ["over"],
+    registry.goal_class("Maximize"): ["over"],
 }
 
 
@@ -42,7 +41,10 @@ class NotStoredError(InputError):
 
 @cache
 def _classes() -> dict[str, type]:
-    exported = [*vars(goals).values(), *(getattr(strategies, n) for n in dir(strategies))]
+    exported = [
+        *registry.goal_classes().values(),
+        *(getattr(strategies, n) for n in dir(strategies)),
+    ]
     kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, Rational, *exported]
     kinds += [Curve, Match, Quantiles, RandomInput, Toleranced]
     return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
@@ -68,7 +70,7 @@ def encode(value: Any) -> Any:
     for name in {*fields} & {*_LATER.get(kind, ["without"])}:
         if fields[name] is None or (kind not in (Kriging, Match) and not fields[name]):
             del fields[name]
-    if isinstance(value, goals.Approximate) and value.others:
+    if isinstance(value, registry.goal_class("Approximate")) and value.others:
         fields["output"] = value.outputs
     return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}
 
