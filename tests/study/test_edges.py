@@ -39,7 +39,7 @@ def test_a_crash_that_looks_good_in_one_output_is_in_no_answer():
 
 def test_an_ask_that_gives_nothing_changes_nothing():
     study, twin = (gs.run(lambda a, b: a * b, SQUARE, "min", budget=8) for _ in range(2))
-    assert len(study.ask(2, budget=8)) == 0 and study._steps == twin.steps
+    assert len(study.ask(2, budget=8)) == 0 and study._steps == twin._steps
     assert torch.equal(study.ask(), twin.ask())
 
 

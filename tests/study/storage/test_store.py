@@ -55,7 +55,7 @@ def test_everything_comes_back(tmp_path):
     )
     study.cancel(x[3])
     loaded = gs.Study.load(tmp_path / "a.db")
-    assert (loaded.space, loaded.goal, loaded.strategy) == (
+    assert (loaded.space, loaded.goal, loaded._strategy) == (
         study.space,
         study.goal,
         study._strategy,
