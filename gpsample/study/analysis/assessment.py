@@ -180,8 +180,12 @@ class Assessment:
         predictions = {name: model.predict(x) for name, model in self.models.items()}
         outputs = {name: _of_one_run(y.mean) for name, y in predictions.items()}
         outputs |= {name: _of_one_run(y) for name, y in rules.cheap_columns(x).items()}
-        std = 0.0 if rules.objective else predictions[output].std.item()
-        return Recommendation(x=x[0], y=outputs[output], outputs=outputs, std=std)
+        if rules.objective:
+            return Recommendation(x=x[0], y=outputs[output], outputs=outputs, std=0.0)
+        y = predictions[output]
+        if self.is_curve(output):  # its mean stands for it, as in `study.y`
+            y = self.of_numbers[output].predict(x)
+        return Recommendation(x=x[0], y=y.mean.item(), outputs=outputs, std=y.std.item())
 
     @threads_for()
     def crash_probability(self, x: Values) -> Tensor:

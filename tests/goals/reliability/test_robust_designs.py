@@ -181,3 +181,15 @@ def test_the_how_to_raises_the_yield_of_its_filter(cli):
         slack = 3 * math.sqrt(truth * (1 - truth) / 5000)
         assert found.low - slack < 1 - truth < found.high + slack
     assert yields[0] < 0.9 < 0.965 < yields[1]
+
+
+def test_a_curve_whose_inputs_scatter_has_a_nominal_design_and_a_page():
+    def simulator(a, b):
+        return {"v": b * np.sin(a + np.linspace(0, 1, 8))}
+
+    space = {name: gs.Random("norm", loc=0.5, scale=0.1) for name in "ab"}
+    study = gs.run(simulator, space, "approximate", budget=12, initial=12)
+    design = study.recommend()
+    assert design.y == pytest.approx(simulator(0.5, 0.5)["v"].mean().item(), rel=0.02)
+    assert design.outputs["v"].shape == (8,)
+    assert "Approximate v" in gs.report.html(study)
