@@ -1,5 +1,6 @@
 """The answer to `Minimize` and `Maximize`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,7 @@ class OptimumAnswer(Answer):
         if isinstance(design, Recommendation):
             steps = ["Confirm the design with several runs, as one alone is noisy."]
         else:
-            steps = advice.on_progress(self)
+            steps = self._on_progress()
             if tight := in_words(self._tight_in_words()):
                 steps.append(f"Leave a margin on {tight}, where the design is at its limit.")
         return steps + advice.on_bounds(self, design.x)
@@ -57,6 +58,23 @@ class OptimumAnswer(Answer):
             columns[label] = self.beside(best.x, best.outputs)
         answer.tables += [self.designs(columns)] if columns else []
         return []
+
+    def _on_progress(self) -> list[str]:
+        """Whether the best feasible result was still improving in the last runs."""
+        study = self.study
+        late = advice.late_runs(self)
+        loss = study.goal.loss(study.y).where(study.feasible, math.inf)
+        before = loss[:-late].min().item() if len(loss) > late else math.inf
+        if before == math.inf:
+            return ["Run more, as the search has only just found a design that will do."]
+        late_gain = before - loss.min().item()
+        whole_gain = loss[loss.isfinite()].median() - loss.min()
+        if late_gain > advice.GAIN * whole_gain:
+            size = self.shown(study.output, late_gain, 2)
+            return [f"Run more: the last {late} runs still improved {study.output} by {size}."]
+        return [
+            f"The last {late} runs gained next to nothing, so run more only to look further afield."
+        ]
 
     def _with_std(self, own: Recommendation) -> str:
         name = self.study.output

@@ -16,21 +16,6 @@ def late_runs(answer: Answer) -> int:
     return math.ceil(_LATE * len(answer.study))
 
 
-def on_progress(answer: Answer) -> list[str]:
-    """Whether the best feasible result was still improving in the last runs."""
-    study, late = answer.study, late_runs(answer)
-    loss = study.goal.loss(study.y).where(study.feasible, math.inf)
-    if (before := loss[:-late].min().item() if len(loss) > late else math.inf) == math.inf:
-        return ["Run more, as the search has only just found a design that will do."]
-    gain, whole = before - loss.min().item(), loss[loss.isfinite()].median() - loss.min()
-    if gain > GAIN * whole:
-        size = answer.shown(study.output, gain, 2)
-        return [f"Run more: the last {late} runs still improved {study.output} by {size}."]
-    return [
-        f"The last {late} runs gained next to nothing, so run more only to look further afield."
-    ]
-
-
 def on_bounds(answer: Answer, x: Tensor) -> list[str]:
     """The inputs that are at an end of their range in the design `x` [d]."""
     space, names = answer.study.space, []
