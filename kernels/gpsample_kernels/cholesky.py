@@ -12,13 +12,31 @@ _STRIP = 96  # rows; narrower strips waste fewer operations, and multiply more s
 _LEAST_PIVOT_FOR_STRIPS = 1e-4
 
 
-def add_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
+def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     """Return `matrix` [..., n, n] with `values` [..., n] or [..., 1] added to its diagonal."""
     if transformed():
         return matrix + (values + torch.zeros_like(matrix[..., 0])).diag_embed()
     result = matrix.clone()
     result.diagonal(dim1=-2, dim2=-1).add_(values)
     return result
+
+
+def nugget_cholesky(matrix: Tensor, nugget: Tensor | float, used: Tensor | None = None) -> Tensor:
+    """Return the lower factor of `matrix` [..., n, n] plus a diagonal `nugget` [..., n or 1].
+
+    A sample that is not `used` [..., n] gets a row of the identity, and so affects no other.
+    Nothing is checked, so the host never waits for the device.
+    """
+    if used is None:
+        return torch.linalg.cholesky_ex(add_diagonal(matrix, nugget)).L
+    both_used = used[..., None, :] & used[..., None]
+    diagonal = torch.where(used, nugget, matrix.new_ones(()))
+    return torch.linalg.cholesky_ex(matrix * both_used + diagonal.diag_embed()).L
+
+
+def half_log_det(factor: Tensor) -> Tensor:
+    """Return ½ ln det LLᵀ [...], for the lower `factor` L [..., n, n]."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 def jittered_cholesky(matrix: Tensor, scale: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:

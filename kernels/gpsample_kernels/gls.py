@@ -1,4 +1,6 @@
-"""Universal Kriging once the correlation matrix is factorised (Sacks et al. 1989).
+"""Gaussian-process regression once the correlation matrix is factorised (Sacks et al. 1989).
+
+A `Solution` is of universal Kriging, which estimates a trend. `SimpleKriging` knows its mean.
 
 R = LLᵀ is the correlation matrix with its nugget, F the trend's terms at the samples, and r and f
 the same at a query point. Variances are relative to the process variance σ².
@@ -11,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import linalg
+from gpsample_kernels.cholesky import half_log_det
 from gpsample_kernels.chunks import chunk_rows, map_rows
 
 # Below this share of the process variance there is only rounding error. Stopping there keeps the
@@ -40,6 +43,49 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
     return linalg.solve_triangular(factor, columns, upper=False)
 
 
+def remaining_variance(prior: Tensor | float, explained: Tensor) -> Tensor:
+    """Return what is left [..., m] of the `prior` variance, for `explained` = L⁻¹r [..., n, m]."""
+    return prior - explained.square().sum(-2)
+
+
+def remaining_covariance(prior: Tensor, explained: Tensor, other_explained: Tensor) -> Tensor:
+    """Return what is left [..., m, l] of the `prior` covariance between two sets of points."""
+    return prior - explained.mT @ other_explained
+
+
+class SimpleKriging(NamedTuple):
+    """The posterior of s processes that have mean zero and share one correlation matrix."""
+
+    factor: Tensor  # L [..., n, n]
+    white_y: Tensor  # L⁻¹y [..., n, s]
+
+    @classmethod
+    def fit(cls, factor: Tensor, y: Tensor) -> "SimpleKriging":
+        """Return the posterior given the values `y` [..., l, s] of the first l ≤ n samples.
+
+        Any further samples are pending: they lower the variance, and leave the mean as it is.
+        """
+        count = y.shape[-2]
+        pending = factor.shape[-1] - count
+        if pending == 0:
+            return cls(factor, whiten(factor, y))
+        white_y = whiten(factor[..., :count, :count], y)
+        return cls(factor, torch.nn.functional.pad(white_y, (0, 0, 0, pending)))
+
+    @property
+    def misfit(self) -> Tensor:
+        """yᵀR⁻¹y [...], summed over the processes."""
+        return self.white_y.square().sum((-2, -1))
+
+    def explained(self, cross: Tensor) -> Tensor:
+        """Return L⁻¹r [..., n, m] for `cross` [..., m, n], from which both moments follow."""
+        return whiten(self.factor, cross.mT)
+
+    def mean(self, explained: Tensor) -> Tensor:
+        """Return rᵀR⁻¹y [..., m, s]."""
+        return explained.mT @ self.white_y
+
+
 def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
     """Return the fit of the trend `terms` [..., n, t] to `y` [..., n]. A zero term is ignored."""
     return solve_columns(factor, terms, y[..., None])
@@ -47,7 +93,7 @@ def solve(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
 
 def solve_columns(factor: Tensor, terms: Tensor, y: Tensor) -> Solution:
     """Return the fit to each column of `y` [..., n, s], which gets a column of β and of weights."""
-    return _regress(factor, terms, y).solution()
+    return regress(factor, terms, y).solution()
 
 
 def solve_best(
@@ -57,7 +103,7 @@ def solve_best(
 
     `merit` scores the versions by their misfits [..., w]. They share one triangular solve.
     """
-    regression = _regress(factor, terms, y.mT)
+    regression = regress(factor, terms, y.mT)
     misfits = regression.white_residual.square().sum(-2)
     best = merit(misfits).nan_to_num(-torch.inf).argmax(-1, keepdim=True)
 
@@ -71,14 +117,19 @@ def solve_best(
     return regression.solution(), best
 
 
-class _Regression(NamedTuple):
-    """The first half of a `Solution`, for s columns of y."""
+class Regression(NamedTuple):
+    """The first half of a `Solution`, for s columns of y: enough for a likelihood."""
 
     factor: Tensor
     white_terms: Tensor
     trend_factor: Tensor
     coefficients: Tensor  # β [..., t, s]
     white_residual: Tensor  # L⁻¹(y − Fβ) [..., n, s]
+
+    @property
+    def restricted_half_log_det(self) -> Tensor:
+        """½(ln det R + ln det FᵀR⁻¹F) [...], for a likelihood with the trend integrated out."""
+        return half_log_det(self.factor) + half_log_det(self.trend_factor)
 
     def solution(self) -> Solution:
         """Return the whole solution, which takes one more triangular solve."""
@@ -92,22 +143,28 @@ class _Regression(NamedTuple):
         )
 
 
-def _regress(factor: Tensor, terms: Tensor, y: Tensor) -> _Regression:
-    """The normal equations for each column of `y`. A zero term gets a pivot of 1, and β = 0."""
+def regress(factor: Tensor, terms: Tensor, y: Tensor) -> Regression:
+    """Return the regression of each column of `y` [..., n, s] on the `terms` [..., n, t]."""
     sizes = [terms.shape[-1], y.shape[-1]]
     white = whiten(factor, torch.cat([terms, y], -1))
     white_terms, white_y = white.split(sizes, -1)
     gram, projection = (white_terms.mT @ white).split(sizes, -1)
-    if terms.shape[-1] == 1:
-        gram = gram + (gram == 0)
-        trend_factor = gram.sqrt()
-        coefficients = projection / gram
-    else:
-        unused = gram.diagonal(dim1=-2, dim2=-1) == 0
-        trend_factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(unused)).L
-        coefficients = linalg.cholesky_solve(trend_factor, projection)
+    trend_factor, coefficients = solve_normal_equations(gram, projection)
     white_residual = white_y - white_terms @ coefficients
-    return _Regression(factor, white_terms, trend_factor, coefficients, white_residual)
+    return Regression(factor, white_terms, trend_factor, coefficients, white_residual)
+
+
+def solve_normal_equations(gram: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the factor of `gram` = FᵀR⁻¹F [..., t, t], and β [..., t, s].
+
+    The `projection` is FᵀR⁻¹y. A zero term gets a pivot of 1, and β = 0.
+    """
+    if gram.shape[-1] == 1:
+        gram = gram + (gram == 0)
+        return gram.sqrt(), projection / gram
+    unused = gram.diagonal(dim1=-2, dim2=-1) == 0
+    trend_factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(unused)).L
+    return trend_factor, linalg.cholesky_solve(trend_factor, projection)
 
 
 def mean(solution: Solution, cross: Tensor, terms: Tensor) -> Tensor:
@@ -128,7 +185,7 @@ def covariance_factors(solution: Solution, cross: Tensor, terms: Tensor) -> tupl
 def variance(solution: Solution, cross: Tensor, terms: Tensor, prior: Tensor | float) -> Tensor:
     """Return the Kriging variance [..., m], with the trend's term (Sasena 2002, eq. 3.13)."""
     explained, uncertain = covariance_factors(solution, cross, terms)
-    return prior - explained.square().sum(-2) + uncertain.square().sum(-2)
+    return remaining_variance(prior, explained) + uncertain.square().sum(-2)
 
 
 def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import gls, linalg
+from gpsample_kernels import cholesky, gls, linalg
 
 _LEAST_VARIANCE = 1e-28  # keeps the logarithm finite when the trend alone explains the data
 
@@ -31,11 +31,19 @@ def process_variance(solution: gls.Solution, count: Tensor) -> Tensor:
     return solution.misfit / count + _LEAST_VARIANCE
 
 
+def profiled(log_variance: Tensor, count: Tensor | float, half_log_det: Tensor) -> Tensor:
+    """Return the log-likelihood [...] of `count` values at the likeliest σ², up to a constant.
+
+    `log_variance` is ln σ². The log of the misfit serves as well, as it only changes the constant.
+    """
+    return -0.5 * count * log_variance - half_log_det
+
+
 def concentrated(solution: gls.Solution, count: Tensor) -> Tensor:
     """Return −(n log 2πσ² + log det R + n)/2 [...], differentiably (Sasena 2002, eq. 3.18)."""
     half_log_det = _half_log_det(solution)
     log_variance = process_variance(solution, count).log()
-    return -0.5 * count * (log_variance + (math.log(2 * math.pi) + 1)) - half_log_det
+    return profiled(log_variance + (math.log(2 * math.pi) + 1), count, half_log_det)
 
 
 def at_variance(solution: gls.Solution, count: Tensor, variance: Tensor) -> Tensor:
@@ -129,4 +137,4 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def _half_log_det(solution: gls.Solution) -> Tensor:
     if solution.half_log_det is not None:
         return solution.half_log_det
-    return solution.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return cholesky.half_log_det(solution.factor)

@@ -1,4 +1,4 @@
-"""A more doubtful model, for the runs that can gain almost nothing where the usual one would go.
+"""A rank-based GP that explores, for runs that would gain almost nothing under the fitted model.
 
 A fitted model takes its lengthscales from wherever the samples cluster, and is then sure of places
 that it has never seen. This one sees no further than the holes between the samples are wide. It
@@ -18,17 +18,27 @@ from gpsample.engine.optimize.ascent import LOOK
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose
 from gpsample.engine.search.objective import Objective
-from gpsample_kernels import correlations, linalg
-from gpsample_kernels import radial_kernels as radial_kernels
+from gpsample_kernels import correlations, gls
+from gpsample_kernels.cholesky import nugget_cholesky
 from gpsample_kernels.distances import exact_distances, nearest_better, nearest_distance, take_rows
+from gpsample_kernels.radial_kernels import matern52
 
-# These lengths are in radii of a hole.
+# These three lengths are in radii of a hole.
 _NEAR = 0.1  # to a sample, so that a run there tells nothing of the rest of the space
 _CLUSTER = 0.5  # within which samples share their weight
 _LENGTHSCALE = 0.6
-_MARGINS = 0.4, 4.0  # by which to beat the best, in prior stds; each point draws its own
-_NUGGET, _RANK_STD = 1e-3, math.sqrt(1 / 12)
-_CANDIDATES, _HEADS, _MOST_SAMPLES = 512, 8, 500
+
+# Each point draws its own margin by which to beat the best, in prior stds.
+_LEAST_MARGIN = 0.4
+_MOST_MARGIN = 4.0
+
+_NUGGET = 1e-3
+_RANK_STD = math.sqrt(1 / 12)  # that of a uniform variable
+_MOST_SAMPLES = 500
+_CANDIDATES = 512
+_BASINS = 8  # from whose best samples candidates set out
+_FARTHEST_SHARE = 0.6  # of the way from such a sample to a random point
+_MOST_INSET = 0.3  # the share of the way to the centre by which a random point moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,43 +46,50 @@ class ExplorationGP:
     """How the samples of a `believer` cover the space. Inputs count by their relevance.
 
     Attributes:
-        rows: [b, n], the samples that it goes by: all, or of many the best and some others.
-        anywhere: Random allowed points [b, m, d].
+        rows: [b, n], the samples that it goes by: all, or of many the best and some others. The
+            best comes first.
         hole: [b, 1], a distance from those samples that a tenth of the space exceeds.
         weights: [b, n], the inverse of the number of samples in each one's cluster.
     """
 
     believer: Believer
     rows: Tensor
-    anywhere: Tensor
     hole: Tensor
     weights: Tensor
 
     @classmethod
     def of(cls, believer: Believer) -> "ExplorationGP":
-        """From the finished runs alone, so that it serves a whole batch."""
-        scene = (believer := believer.observed).scene
+        """Return the model of the finished runs alone, so that it serves a whole batch."""
+        believer = believer.observed
+        scene = believer.scene
         rows = leading_rows(believer.ranking, _MOST_SAMPLES)
         x = take_rows(believer.known, rows) * scene.relevance
-        anywhere = scene.allowed.sample(_CANDIDATES, scene.stream.fork("holes"))
-        hole = nearest_distance(anywhere * scene.relevance, x).quantile(0.9, -1, True)
-        apart = exact_distances(x, x) / (_CLUSTER * (hole := hole.clamp_min(1e-6))[..., None])
-        return cls(believer, rows, anywhere, hole, 1 / apart.square().neg().exp().sum(-1))
+
+        probes = scene.allowed.sample(_CANDIDATES, scene.stream.fork("holes"))
+        gaps = nearest_distance(probes * scene.relevance, x)
+        hole = gaps.quantile(0.9, -1, keepdim=True).clamp_min(1e-6)
+
+        distances = exact_distances(x, x) / (_CLUSTER * hole[..., None])
+        cluster_sizes = distances.square().neg().exp().sum(-1)
+        return cls(believer, rows=rows, hole=hole, weights=1 / cluster_sizes)
 
     def is_near(self, believer: Believer, x: Tensor) -> Tensor:
-        """[b, m], true where `x` [b, m, d] is next to a point that the `believer` knows."""
+        """Return whether [b, m] each of `x` [b, m, d] is next to a point the `believer` knows."""
         relevance = believer.scene.relevance
         return nearest_distance(x * relevance, believer.known * relevance) < _NEAR * self.hole
 
     def ranks(self, losses: Tensor) -> Tensor:
-        """The weighted share [..., b, n] of the `rows` that is better, in `losses` [..., b, l]."""
+        """Return for each of the `rows` the weighted share [..., b, n] of them that is better.
+
+        The `losses` [..., b, l] are those of all the known points.
+        """
         losses = losses.gather(-1, self.rows.expand(*losses.shape[:-1], -1))
         better = (losses[..., None] - losses[..., None, :]).sign() * self.weights[:, None]
         return 0.5 + 0.5 * better.sum(-1) / self.weights.sum(-1, keepdim=True)
 
     @cached_property
     def levels_off(self) -> Tensor:
-        """[b, 1], true where the loss rises less than linearly with the distance from the best.
+        """Whether [b, 1] the loss rises less than linearly with the distance from the best.
 
         A convex function cannot, so there may be other basins. The power is by weighted regression
         of the logarithms, over the samples outside the best one's cluster. Where a constraint rules
@@ -80,13 +97,17 @@ class ExplorationGP:
         """
         scene = self.believer.scene
         loss = scene.unwarped_loss(self.believer.loss.gather(-1, self.rows))
-        x, rise = self._x * scene.relevance, loss - loss[:, :1]
+        rise = loss - loss[:, :1]
+        x = self._x * scene.relevance
         distance = (x - x[:, :1]).norm(dim=-1)
         weights = self.weights * ((distance > _CLUSTER / 2 * self.hole) & (rise > 0))
-        log_distance, log_rise = (value.clamp_min(1e-300).log() for value in (distance, rise))
-        mean = (weights * log_distance).sum(-1, True) / weights.sum(-1, True)
-        sublinear = (weights * (log_distance - mean) * (log_rise - log_distance)).sum(-1, True) < 0
-        return sublinear & (rise >= 0).all(-1, True)
+
+        log_distance = distance.clamp_min(1e-300).log()
+        log_rise = rise.clamp_min(1e-300).log()
+        # This covariance has the sign of the power less 1.
+        covariance = weights * _centred(log_distance, weights) * (log_rise - log_distance)
+        is_sublinear = covariance.sum(-1, keepdim=True) < 0
+        return is_sublinear & (rise >= 0).all(-1, keepdim=True)
 
     @cached_property
     def unexplained(self) -> Tensor:
@@ -94,33 +115,38 @@ class ExplorationGP:
         scene = self.believer.scene
         errors = scene.rules.of_goal(scene.loo_at(self.rows).mean)
         y = scene.rules.of_goal(scene.observed.outputs).take_along_dim(self.rows[None], -1)
-        weights, y = self.weights.square() * y.isfinite(), y.nan_to_num(0, 0, 0)
-        y = y - (weights * y).sum(-1, True) / weights.sum(-1, True)
-        shares = (weights * errors.square()).sum(-1, True) / (weights * y.square()).sum(-1, True)
-        return shares.nan_to_num(0, 0).amax(0)
+        weights = self.weights.square() * y.isfinite()
+        deviations = _centred(y.nan_to_num(0, 0, 0), weights)
+        residual_squares = (weights * errors.square()).sum(-1, keepdim=True)
+        total_squares = (weights * deviations.square()).sum(-1, keepdim=True)
+        return (residual_squares / total_squares).nan_to_num(0, 0).amax(0)
 
     def pick(self, search: Greedy, believer: Believer, ranks: Tensor) -> Tensor:
-        """The point [b, 1, d] likeliest to beat the best of `ranks` [b, n] by a margin.
+        """Return the point [b, 1, d] likeliest to beat the best of `ranks` [b, n] by a margin.
 
         The model is a Matérn 5/2 process, whose std the `believer`'s pending points also lower.
         """
-        scene, n = believer.scene, ranks.shape[-1]
+        scene = believer.scene
         scale = scene.relevance / (_LENGTHSCALE * self.hole[..., None])
         known = (torch.cat([self._x, believer.pending], -2) - 0.5) * scale
-        matrix = correlations.radial_matrix(known, radial_kernels.matern52)
-        matrix.diagonal(0, -2, -1).add_(_NUGGET)
-        factor, y = torch.linalg.cholesky_ex(matrix).L, (ranks - 0.5) / _RANK_STD
-        whitened = linalg.solve_triangular(factor[:, :n, :n], y[..., None], upper=False)
-        (least, most), best = _MARGINS, y.amin(-1, keepdim=True)
-        margin = least * (most / least) ** believer.stream.fork("doubt").uniform(1)
+        y = (ranks - 0.5) / _RANK_STD
+        factor = nugget_cholesky(correlations.radial_matrix(known, matern52), _NUGGET)
+        kriging = gls.SimpleKriging.fit(factor, y[..., None])
 
-        def score(points: Candidates) -> Tensor:
-            cross = correlations.radial(known, (points.x - 0.5) * scale, radial_kernels.matern52)
-            explained = linalg.solve_triangular(factor, cross, upper=False)
-            lag = ((explained[:, :n] * whitened).sum(-2) - best).relu()
-            return log_cdf(-(margin + lag) * (1 + _NUGGET - explained.square().sum(-2)).rsqrt())
+        best = y.amin(-1, keepdim=True)
+        share = believer.stream.fork("doubt").uniform(1)
+        margin = _LEAST_MARGIN * (_MOST_MARGIN / _LEAST_MARGIN) ** share
 
-        objective = Objective(score, True, predicted=bool(scene.rules.modelled))
+        def log_probability(points: Candidates) -> Tensor:
+            cross = correlations.radial(known, (points.x - 0.5) * scale, matern52).mT
+            explained = kriging.explained(cross)
+            shortfall = (kriging.mean(explained)[..., 0] - best).relu()
+            variance = gls.remaining_variance(1 + _NUGGET, explained)
+            return log_cdf(-(margin + shortfall) * variance.rsqrt())
+
+        objective = Objective(
+            log_probability, logarithmic=True, predicted=bool(scene.rules.modelled)
+        )
         candidates = self._candidates(believer, ranks)[:, None]
         return choose(believer, search.maximise(believer, objective, candidates, LOOK))
 
@@ -129,16 +155,25 @@ class ExplorationGP:
         return take_rows(self.believer.known, self.rows)
 
     def _candidates(self, believer: Believer, ranks: Tensor) -> Tensor:
-        """Random points [b, m, d], and as many on the way to them from the heads of basins.
+        """Random points [b, m, d], and as many on the way to them from each basin's best sample.
 
         They keep off the faces of the cube, where half of what a run shows would be outside.
         """
-        scene, stream = believer.scene, believer.stream.fork("chances")
+        scene = believer.scene
+        stream = believer.stream.fork("chances")
         anywhere = scene.allowed.sample(_CANDIDATES, stream)
-        inset = (self.hole[..., None] / math.sqrt(anywhere.shape[-1])).clamp_max(0.3)
+        inset = (self.hole[..., None] / math.sqrt(anywhere.shape[-1])).clamp_max(_MOST_INSET)
         inner = anywhere.lerp(torch.full_like(inset, 0.5), inset)
+
+        # A basin's best sample is a good one that is far from any better.
         merit = nearest_better(self._x * scene.relevance, ranks).clamp_max(1) * (1 - ranks)
-        heads = merit.topk(min(_HEADS, merit.shape[-1])).indices
-        heads = take_rows(self._x, heads.repeat(1, _CANDIDATES)[:, :_CANDIDATES]).clamp(0, 1)
-        nearer = heads.lerp(inner, 0.6 * stream.fork("share").uniform(_CANDIDATES, 1))
-        return scene.allowed.or_else(torch.cat([inner, nearer], 1), anywhere.repeat(1, 2, 1))
+        rows = merit.topk(min(_BASINS, merit.shape[-1])).indices
+        origins = take_rows(self._x, rows.repeat(1, _CANDIDATES)[:, :_CANDIDATES]).clamp(0, 1)
+        shares = _FARTHEST_SHARE * stream.fork("share").uniform(_CANDIDATES, 1)
+        on_the_way = origins.lerp(inner, shares)
+        return scene.allowed.or_else(torch.cat([inner, on_the_way], 1), anywhere.repeat(1, 2, 1))
+
+
+def _centred(values: Tensor, weights: Tensor) -> Tensor:
+    """The `values` [..., n] less their weighted mean."""
+    return values - (weights * values).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gpsample.goals.calibration.least_squares import LeastSquares
+from gpsample.goals.calibration.basin import Basin
 from gpsample_kernels import take_rows
 
 _SURE = 4.0  # stds of its predicted χ², by which the model's fit must beat the best run
@@ -20,29 +20,35 @@ class BestFit(NamedTuple):
     residuals: Tensor
 
     @classmethod
-    def of(cls, runs: LeastSquares) -> "BestFit":
-        """The model's fit where that is sure to beat the best of one seed's `runs`, or that run."""
-        best = runs.best
-        row = runs.ranking.argmin(-1, True)
-        mean, variance = best.model.by_component(best.x)
-        std = (4 * mean.square() * variance + 2 * variance.square()).sum().sqrt()
-        at_most = best.chi2 + variance.sum() + _SURE * std
-        is_on_branch = best.branch is None or best.branch.score(best.x) > _SURE
-        if (is_on_branch and at_most <= _chi2_to_beat(runs, row)) or runs.ranking.isinf().all():
-            return cls(best.x, best.residuals)
-        return cls(take_rows(runs.scene.observed.x, row), take_rows(runs.residuals, row))
+    def of(cls, basin: Basin) -> "BestFit":
+        """Return the fit in the best run's `basin` if it is sure to beat that run, or the run."""
+        runs = basin.runs
+        mean, variance = basin.model.by_component(basin.x)
+        # These are the moments of a sum of squared normal variables.
+        chi2_mean = basin.chi2 + variance.sum()
+        chi2_std = (4 * mean.square() * variance + 2 * variance.square()).sum().sqrt()
+        is_on_branch = basin.branch is None or basin.branch.score(basin.x) > _SURE
+        is_better = is_on_branch and chi2_mean + _SURE * chi2_std <= _chi2_to_beat(basin)
+        if is_better or runs.ranking.isinf().all():
+            return cls(basin.x, basin.residuals)
+        return cls(
+            x=take_rows(runs.scene.observed.x, runs.best_row),
+            residuals=take_rows(runs.residuals, runs.best_row),
+        )
 
 
-def _chi2_to_beat(runs: LeastSquares, row: Tensor) -> Tensor:
-    """That of the best run, `row`. If the simulator is noisy, that run is worse than it looks.
+def _chi2_to_beat(basin: Basin) -> Tensor:
+    """The χ² of the best run. If the simulator is noisy, that run is worse than it looks.
 
-    A fitted noise is believed only if neither that χ² nor the likest other run belies it.
+    A fitted noise is believed only if neither that χ² nor the most similar other run belies it.
     """
-    told = take_rows(runs.residuals, row)
-    chi2 = told.square().sum()
-    noise = runs.best.model.noise_variance.sum()
-    changes = (runs.residuals - told).square().sum(-1).nan_to_num(math.inf)
-    least_change = changes.scatter(-1, row, math.inf).min()
+    runs = basin.runs
+    residuals = take_rows(runs.residuals, runs.best_row)
+    chi2 = residuals.square().sum()
+    noise = basin.model.noise_variance.sum()
+    changes = (runs.residuals - residuals).square().sum(-1).nan_to_num(math.inf)
+    least_change = changes.scatter(-1, runs.best_row, math.inf).min()
     if _FAINT * chi2 < noise < 2 * chi2.minimum(least_change):
-        return chi2 + _LUCK * 2 * (chi2 * noise / told.shape[-1]).sqrt()
+        chi2_std = 2 * (chi2 * noise / residuals.shape[-1]).sqrt()
+        return chi2 + _LUCK * chi2_std
     return chi2

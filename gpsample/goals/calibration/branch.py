@@ -18,12 +18,15 @@ from gpsample.engine.gp.jumps.search import likeliest_split
 from gpsample_kernels import take_rows
 from gpsample_kernels.distances import exact_distances
 
-_NEIGHBOURS, _MOST_VALUES, _MOST_BORDERS = 12, 128, 4
+_NEIGHBOURS = 12  # of each run, to which its steps are examined
+_MOST_VALUES = 128
+_MOST_BORDERS = 4
 _EVIDENT = 10.0  # times the change that the slopes on either side explain, for a step to be a jump
 _LIKELY = 2.0  # the same for further values, once one is known to jump
 _NEAR = 0.1  # in the unit cube, between two runs that prove a jump by themselves
 _RULED_OUT = 12.0  # of χ², by which the far side must be worse to have no weight to speak of
-_GAIN, _CLARITY = 10.0, 4.0  # of a split that is believed; see `Split`
+_LEAST_GAIN = 10.0  # of a `Split` that is believed
+_LEAST_CLARITY = 4.0  # of the same
 _LENGTHSCALE = 0.3  # of the smooth model that a split has to beat
 _SURE = 1e3  # stds of the classifier, for a seed that lacks the border
 
@@ -44,7 +47,7 @@ class Branch:
 
     @classmethod
     def around(cls, x: Tensor, residuals: Tensor, row: Tensor) -> "Branch | None":
-        """That of the run `row` [b, 1] of `x` [b, n, d], or None without evidence of a jump.
+        """Return the branch of the run `row` [b, 1] of `x` [b, n, d], or None if nothing jumps.
 
         The `residuals` [b, n, N] are in stds of the noise, and NaN for a run that failed.
         """
@@ -56,16 +59,19 @@ class Branch:
             return None
         clarity = pairs.clarity_among_all(steps)
         # Until the run has a neighbour for each parameter on its side, its slopes are unknown.
-        parted = (steps.beyond & (steps.clarity > _LIKELY)[..., None]).any(1)
-        has_slopes = (~parted & pairs.chi2.isfinite()).sum(-1, True) > x.shape[-1]
-        likely = steps.binds & (clarity > _LIKELY) & has_slopes & (clarity > _EVIDENT).any(-1, True)
+        is_across = (steps.beyond & (steps.clarity > _LIKELY)[..., None]).any(1)
+        has_slopes = (~is_across & pairs.chi2.isfinite()).sum(-1, keepdim=True) > x.shape[-1]
+        has_evident_step = (clarity > _EVIDENT).any(-1, keepdim=True)
+        likely = steps.binds & (clarity > _LIKELY) & has_slopes & has_evident_step
         if not likely.any():
             return None
-        beyond, is_split = _relabelled(x, pairs.values, steps.beyond, likely, row)
+
+        beyond, is_split = _relabelled(x, pairs.values, steps.beyond, likely=likely, row=row)
         evident = (clarity > _EVIDENT) & (is_split | (steps.length < _NEAR))
-        jumps = likely & evident.any(-1, True)
+        jumps = likely & evident.any(-1, keepdim=True)
         if not jumps.any():
             return None
+
         beyond = _outermost(beyond & jumps[..., None])
         used = pairs.chi2.isfinite().repeat(len(beyond), 1)
         classifier = Classifier.fit(x.repeat(len(beyond), 1, 1), beyond.flatten(0, 1), used=used)
@@ -74,19 +80,19 @@ class Branch:
 
     @property
     def holds(self) -> Tensor:
-        """[b, n], true for the runs on the branch."""
+        """Whether [b, n] each run is on the branch."""
         return ~self.beyond.any(0)
 
     def score(self, x: Tensor) -> Tensor:
-        """[b, m], whose normal distribution function is the chance that `x` is on the branch."""
+        """Return z [b, m], for which Φ(z) is the chance that each of `x` is on the branch."""
         mean, std = self.classifier.moments(x.repeat(len(self.beyond), 1, 1))
         scores = (mean / std).unflatten(0, self.beyond.shape[:2])
-        return scores.where(self.beyond.any(-1, True), _SURE).amin(0)
+        return scores.where(self.beyond.any(-1, keepdim=True), _SURE).amin(0)
 
-    def doubt(self, x: Tensor) -> Tensor:
-        """[b, m], each point's chance of the other side, over how many are on the branch."""
+    def ambiguity(self, x: Tensor) -> Tensor:
+        """Return each point's chance [b, m] of the other side, over how many are on the branch."""
         chance = torch.special.ndtr(self.score(x))
-        return chance.minimum(1 - chance) / chance.sum(-1, True).clamp_min(1e-300)
+        return chance.minimum(1 - chance) / chance.sum(-1, keepdim=True).clamp_min(1e-300)
 
 
 class _Steps(NamedTuple):
@@ -121,56 +127,70 @@ class _Pairs(NamedTuple):
     def among(cls, x: Tensor, residuals: Tensor) -> "_Pairs":
         chi2 = residuals.square().sum(-1)
         distances = exact_distances(x, x)
-        counted = chi2.isfinite()[:, None] & chi2.isfinite()[..., None] & (distances > 0)
+        has_result = chi2.isfinite()
+        counted = has_result[:, None] & has_result[..., None] & (distances > 0)
         count = min(_NEIGHBOURS, x.shape[1] - 1)
         distances, rows = distances.where(counted, math.inf).topk(count, largest=False)
+
         slopes = (residuals - take_rows(residuals, rows[..., 0])).abs() / distances[..., :1]
         steepest = slopes.nan_to_num(0, 0).amax(1)
         columns = steepest.topk(min(_MOST_VALUES, steepest.shape[-1])).indices
         values = residuals.mT.take_along_dim(columns[..., None], 1)
+
         starts = torch.arange(x.shape[1], device=x.device)[:, None].expand_as(rows)
         ends = torch.stack([starts, rows]).flatten(2)[:, :, None]
         changes = values[None].take_along_dim(ends, -1).diff(dim=0)[0].abs().nan_to_num(0, 0)
-        return cls(ends, distances.flatten(1)[:, None], columns, values, changes, chi2)
+        return cls(
+            ends=ends,
+            distances=distances.flatten(1)[:, None],
+            columns=columns,
+            values=values,
+            changes=changes,
+            chi2=chi2,
+        )
 
     def steepest(self, row: Tensor) -> _Steps:
-        """The steps, as seen from the run `row` [b, 1]."""
+        """Return the steps, as seen from the run `row` [b, 1]."""
         # The root lets a jump between two runs outweigh noise between two that are far closer.
-        pair = (self.changes / self.distances.sqrt()).argmax(-1, True)
+        pair = (self.changes / self.distances.sqrt()).argmax(-1, keepdim=True)
         ends = self.ends.take_along_dim(pair[None], -1)
         middle = self.values[None].take_along_dim(ends, -1).mean(0)
-        ours = self.values.take_along_dim(row[:, None], -1)
-        beyond = (self.values - middle) * (ours - middle) < 0
+        side_of_run = self.values.take_along_dim(row[:, None], -1) - middle
+        beyond = (self.values - middle) * side_of_run < 0
+
         size = self.changes.gather(-1, pair)[..., 0]
         length = self.distances.take_along_dim(pair, -1)
-        smooth = (self.changes * self._shrinking(length)).where(~self._crosses(beyond), 0)
+        smooth_changes = (self.changes * self._share_within(length)).where(
+            ~self._crosses(beyond), 0
+        )
+        clarity = (size / smooth_changes.amax(-1)).nan_to_num(0)
 
         is_far = beyond[None].take_along_dim(ends, -1)
         signs = (2 * is_far.to(middle) - 1)[..., 0]
-        loss = (signs * self.chi2[None].take_along_dim(ends[..., 0], -1)).sum(0)
-        is_measured_here = (middle * (ours - middle) < 0)[..., 0]
-        is_best = row == self.chi2.nan_to_num(math.inf).argmin(-1, True)
-        binds = ~is_best | (is_measured_here & (loss > _RULED_OUT))
-        clarity = (size / smooth.amax(-1)).nan_to_num(0)
-        return _Steps(beyond, size, length[..., 0], clarity, binds)
+        chi2_rise = (signs * self.chi2[None].take_along_dim(ends[..., 0], -1)).sum(0)
+        # The values are residuals, so the measurement lies at 0.
+        is_measured_here = (middle * side_of_run < 0)[..., 0]
+        is_best = row == self.chi2.nan_to_num(math.inf).argmin(-1, keepdim=True)
+        binds = ~is_best | (is_measured_here & (chi2_rise > _RULED_OUT))
+        return _Steps(beyond, size=size, length=length[..., 0], clarity=clarity, binds=binds)
 
     def clarity_among_all(self, steps: _Steps) -> Tensor:
-        """The clarity [b, v] of the `steps`, judged by the slopes of the other values too.
+        """Return the clarity [b, v] of the `steps`, against the slopes of the other values too.
 
         A value that a pulse or a front passes over is flat on both sides too. But then other values
         are as steep between runs that no step parts, as they are not at a jump.
         """
         likely = steps.clarity > _LIKELY
-        parted = (self._crosses(steps.beyond) & likely[..., None]).any(1, True)
-        changes = self.changes.amax(1, True) * self._shrinking(steps.length[..., None])
+        parted = (self._crosses(steps.beyond) & likely[..., None]).any(1, keepdim=True)
+        changes = self.changes.amax(1, keepdim=True) * self._share_within(steps.length[..., None])
         return steps.clarity.minimum(steps.size / changes.where(~parted, 0).amax(-1))
 
     def _crosses(self, beyond: Tensor) -> Tensor:
-        """[b, v, p], true for the pairs of which just one run is `beyond` [b, v, n]."""
+        """Whether [b, v, p] just one run of each pair is `beyond` [b, v, n]."""
         sides = beyond[None].take_along_dim(self.ends, -1)
         return sides[0] ^ sides[1]
 
-    def _shrinking(self, length: Tensor) -> Tensor:
+    def _share_within(self, length: Tensor) -> Tensor:
         """The share [b, v, p] of each pair's change that lies within a `length` [b, v, 1]."""
         return (length / self.distances).clamp_max(1)
 
@@ -186,19 +206,19 @@ def _relabelled(
     seeds = likely.nonzero()[:, 0]
     lengthscale = torch.full_like(x[seeds, 0], _LENGTHSCALE)
     split = likeliest_split(x[seeds], values[likely], lengthscale, beyond[likely])
-    found = (split.gain > _GAIN) & (split.clarity > _CLARITY)
-    others = (split.second ^ split.second.gather(-1, row[seeds])) & values[likely].isfinite()
-    labels = others.where(found[:, None], beyond[likely])
-    return beyond.index_put((likely,), labels), likely.index_put((likely,), found)
+    is_split = (split.gain > _LEAST_GAIN) & (split.clarity > _LEAST_CLARITY)
+    is_across = (split.second ^ split.second.gather(-1, row[seeds])) & values[likely].isfinite()
+    labels = is_across.where(is_split[:, None], beyond[likely])
+    return beyond.index_put((likely,), labels), likely.index_put((likely,), is_split)
 
 
 def _outermost(beyond: Tensor) -> Tensor:
     """The few borders [c, b, n] among `beyond` [b, v, n] that cut off all that the others do."""
     borders: list[Tensor] = []
-    left = beyond
-    while left.any() and len(borders) < _MOST_BORDERS:
-        counts = left.sum(-1)
-        most, value = counts.max(-1, keepdim=True)
-        borders.append(beyond.take_along_dim(value[..., None], 1)[:, 0] & (most > 0))
-        left = left & ~borders[-1][:, None]
+    uncut = beyond
+    while uncut.any() and len(borders) < _MOST_BORDERS:
+        most, column = uncut.sum(-1).max(-1, keepdim=True)
+        border = beyond.take_along_dim(column[..., None], 1)[:, 0] & (most > 0)
+        borders.append(border)
+        uncut = uncut & ~border[:, None]
     return torch.stack(borders)

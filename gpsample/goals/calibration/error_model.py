@@ -19,20 +19,25 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.goals.calibration.goal import Measurement
-from gpsample_kernels import linalg
-from gpsample_kernels import radial_kernels as radial_kernels
+from gpsample_kernels import gls, likelihood, linalg
+from gpsample_kernels.cholesky import half_log_det, nugget_cholesky
+from gpsample_kernels.radial_kernels import matern52
 from gpsample_kernels.transfers import upload
 
 FEWEST = 5  # values beyond the parameters, from which residuals can show a pattern
-_PATTERN = 5.0  # the odds against independent noise, from which the intervals allow for more
+_PATTERN_ODDS = 5.0  # against independent noise, from which the intervals allow for more
 _AMPLE = 60  # values beyond the parameters, from which even odds are enough
-_WRONG = 100.0, 3.0  # the odds against independent and against correlated noise, for a mismatch
+
+# A discrepancy is a mismatch if it has these odds against each kind of noise.
+_ODDS_AGAINST_INDEPENDENT = 100.0
+_ODDS_AGAINST_CORRELATED = 3.0
+
 _KNOTS = 48  # that carry the discrepancy
-_LENGTHS = 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6  # of the discrepancy, as shares of the axis
-_SIZES = -0.5, 4.5, 21  # log₁₀ τ: from, to, and how many
-_BESIDE = {0.0: 0.8, 0.6: 0.1, 0.9: 0.1}  # the prior of ρ where there is a discrepancy too
+_LENGTHSCALES = 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6  # of the discrepancy, as shares of the axis
+_LOG10_SIZES = -0.5, 4.5, 21  # of τ: from, to, and how many
+_PRIOR_OF_RHO = {0.0: 0.8, 0.6: 0.1, 0.9: 0.1}  # where there is a discrepancy too
 _HIDDEN = 0.25  # of the square of a discrepancy that shows: what may hide in any one direction
-_LOG_RANGE = 5.0  # of ln σ, over which its prior is even
+_LOG_RANGE = 5.0  # of ln σ, over which its prior is uniform
 
 
 class Arrangement(NamedTuple):
@@ -48,7 +53,7 @@ class Arrangement(NamedTuple):
 
     @classmethod
     def of(cls, measurements: list[Measurement], device: torch.device) -> "Arrangement":
-        """Of one output's `measurements`. An array runs along its last dimension."""
+        """Return that of one output's `measurements`. An array runs along its last dimension."""
         places: list[NDArray[Any]] = []
         steps: list[NDArray[Any]] = []
         for measurement in measurements:
@@ -58,7 +63,7 @@ class Arrangement(NamedTuple):
             places.append(columns if axis is None else axis[columns])
             is_first = np.diff(rows, prepend=-1) > 0
             steps.append(np.where(is_first, np.inf, np.diff(columns, prepend=0)))
-        ranks = np.unique(np.concatenate(places), return_inverse=True)[1]
+        _, ranks = np.unique(np.concatenate(places), return_inverse=True)
         return cls(
             places=upload(torch.from_numpy(ranks / max(ranks.max(), 1)), device),
             steps=upload(torch.from_numpy(np.concatenate(steps)), device),
@@ -72,7 +77,7 @@ class Arrangement(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OutputErrors:
-    """The verdict on one output's residuals.
+    """The kind of errors that one output's residuals show.
 
     Attributes:
         shaped: Whether they follow a shape that no noise would, correlated or not.
@@ -96,7 +101,7 @@ class OutputErrors:
         stated: bool,
         discrepancy: bool | None,
     ) -> "OutputErrors":
-        """Weigh the hypotheses.
+        """Return the errors that the evidence for each hypothesis points to.
 
         Args:
             residuals: [N], orthogonal to the `tangent`.
@@ -104,144 +109,153 @@ class OutputErrors:
             stated: Whether σ was given, as 1. It may well be right, but is not relied on.
             discrepancy: Whether to allow for one; None to do so where the residuals suggest it.
         """
-        columns = torch.cat([tangent, residuals[:, None]], -1)
-        white = _weigh(columns, layout, stated, 0.0)
-        correlated = _mixture([_weigh(columns, layout, stated, rho) for rho in _rhos(layout)])
-        wrong = _with_discrepancy(columns, layout, stated)
-        rivals = zip((white, correlated), _WRONG, strict=True)
-        shaped = all(wrong.evidence - noise.evidence > math.log(odds) for noise, odds in rivals)
+        fit = _Fit(torch.cat([tangent, residuals[:, None]], -1), layout, stated)
+        independent = fit.under(rho=0.0)
+        correlated = fit.under_correlated_noise()
+        discrepant = fit.under_discrepancy()
+        beats_independent = discrepant.beats(independent, _ODDS_AGAINST_INDEPENDENT)
+        shaped = beats_independent and discrepant.beats(correlated, _ODDS_AGAINST_CORRELATED)
 
         if discrepancy is None:
-            allowed = _mixture([correlated, wrong])
+            allowed = _mixture([correlated, discrepant])
         else:
-            allowed = wrong if discrepancy else correlated
+            allowed = discrepant if discrepancy else correlated
         # Short noise looks like a pattern more often. About 97% of noise stays under these odds.
-        needed = min(max(_AMPLE / (len(residuals) - tangent.shape[1]), 1), _PATTERN)
-        if not discrepancy and allowed.evidence - white.evidence < math.log(needed):
+        dof = len(residuals) - tangent.shape[1]
+        needed_odds = min(max(_AMPLE / dof, 1), _PATTERN_ODDS)
+        if not discrepancy and allowed.evidence - independent.evidence < math.log(needed_odds):
             return cls(shaped)
+        if discrepancy is None:
+            discrepancy = discrepant.beats(correlated, odds=1)
         return cls(
             shaped=shaped,
-            discrepancy=bool(wrong.evidence > correlated.evidence)
-            if discrepancy is None
-            else discrepancy,
+            discrepancy=discrepancy,
             correlation=allowed.correlation.item(),
             absorbed=allowed.absorbed,
         )
 
 
-class _Belief(NamedTuple):
-    """A hypothesis's log-`evidence`, and given it the expected ρ and `absorbed` square [k, k]."""
+class _Hypothesis(NamedTuple):
+    """A hypothesis's log-`evidence`, and given it the expected ρ and `absorbed` square [k, k].
+
+    With a leading dimension, it is h hypotheses.
+    """
 
     evidence: Tensor
     correlation: Tensor
     absorbed: Tensor
 
+    def beats(self, other: "_Hypothesis", odds: float) -> bool:
+        return bool(self.evidence - other.evidence > math.log(odds))
 
-def _averaged(beliefs: _Belief, prior: Tensor) -> _Belief:
-    """The belief that one of h `beliefs` is right, which have these `prior` weights [h]."""
-    evidence = beliefs.evidence.nan_to_num(-math.inf) + (prior / prior.sum()).log()
-    shares = evidence.softmax(0)
-    absorbed = (shares[:, None, None] * beliefs.absorbed.nan_to_num(0, 0, 0)).sum(0)
-    return _Belief(evidence.logsumexp(0), shares @ beliefs.correlation, absorbed)
-
-
-def _mixture(beliefs: list[_Belief], prior: list[float] | None = None) -> _Belief:
-    """The belief that one of these is right. By default they are equally likely beforehand."""
-    stacked = _Belief(*map(torch.stack, zip(*beliefs, strict=True)))
-    return _averaged(stacked, stacked.evidence.new_tensor(prior or [1.0] * len(beliefs)))
-
-
-def _rhos(layout: Arrangement) -> list[float]:
-    """Correlations that fade within about one step at the least, and a few stretches at most."""
-    return np.exp(-1 / np.geomspace(0.7, max(layout.length / 4, 20), 14)).tolist()
+    def averaged(self, prior: Tensor) -> "_Hypothesis":
+        """The hypothesis that one of these h is right, which have the `prior` weights [h]."""
+        evidence = self.evidence.nan_to_num(-math.inf) + (prior / prior.sum()).log()
+        shares = evidence.softmax(0)
+        return _Hypothesis(
+            evidence=evidence.logsumexp(0),
+            correlation=shares @ self.correlation,
+            absorbed=(shares[:, None, None] * self.absorbed.nan_to_num(0, 0, 0)).sum(0),
+        )
 
 
-def _with_discrepancy(columns: Tensor, layout: Arrangement, stated: bool) -> _Belief:
-    """The belief that there is a discrepancy, of any length that the places can resolve."""
-    lengths = [length for length in _LENGTHS if length >= min(2 / layout.length, 0.8)]
-    bases = [_basis(layout.places, length) for length in lengths]
-    beliefs = [
-        _mixture([_weigh(columns, layout, stated, rho, basis) for basis in bases])
-        for rho in _BESIDE
-    ]
-    return _mixture(beliefs, [*_BESIDE.values()])
+def _mixture(hypotheses: list[_Hypothesis], prior: list[float] | None = None) -> _Hypothesis:
+    """The hypothesis that one of these is right. By default they are equally likely beforehand."""
+    stacked = _Hypothesis(*(torch.stack(field) for field in zip(*hypotheses, strict=True)))
+    return stacked.averaged(stacked.evidence.new_tensor(prior or [1.0] * len(hypotheses)))
 
 
-def _basis(places: Tensor, length: float) -> Tensor:
-    """Φ [N, m], for which ΦΦᵀ is nearly the Matérn 5/2 correlation among the `places`."""
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """One output's fit, whose `columns` [N, k + 1] are the tangent and then the residuals."""
+
+    columns: Tensor
+    layout: Arrangement
+    stated: bool
+
+    def under_correlated_noise(self) -> _Hypothesis:
+        """Noise whose correlation fades within a step at the least, or a few stretches at most."""
+        fading_lengths = np.geomspace(0.7, max(self.layout.length / 4, 20), 14)
+        return _mixture([self.under(rho) for rho in np.exp(-1 / fading_lengths).tolist()])
+
+    def under_discrepancy(self) -> _Hypothesis:
+        """A discrepancy of any lengthscale that the places can resolve."""
+        shortest = min(2 / self.layout.length, 0.8)
+        bases = [
+            _matern_basis(self.layout.places, lengthscale)
+            for lengthscale in _LENGTHSCALES
+            if lengthscale >= shortest
+        ]
+        by_rho = [_mixture([self.under(rho, basis) for basis in bases]) for rho in _PRIOR_OF_RHO]
+        return _mixture(by_rho, list(_PRIOR_OF_RHO.values()))
+
+    def under(self, rho: float, basis: Tensor | None = None) -> _Hypothesis:
+        """Noise of the correlation `rho`, with a discrepancy of any size in a `basis` [N, m].
+
+        No matrix [N, N] is made. Autoregressive noise is whitened by one difference, and the
+        discrepancy is of low rank.
+        """
+        decay = (rho**self.layout.steps)[:, None]
+        innovation_std = (1 - decay.square()).sqrt()
+
+        def whitened(values: Tensor) -> Tensor:
+            return (values - decay * values.roll(1, 0)) / innovation_std
+
+        white = whitened(self.columns)
+        log_det = 2 * innovation_std.log().sum()[None]
+        if basis is None:
+            gram = (white.T @ white)[None]
+        else:
+            axes, singular, _ = torch.linalg.svd(whitened(basis), full_matrices=False)
+            along = axes.T @ white
+            across = white - axes @ along
+            sizes = torch.logspace(*_LOG10_SIZES, dtype=white.dtype, device=white.device)
+            variances = 1 + (sizes[:, None] * singular).square()
+            log_det = log_det + variances.log().sum(-1)
+            gram = across.T @ across + along.T / variances[:, None] @ along
+        hypotheses = self._restricted(gram, log_det, rho, has_discrepancy=basis is not None)
+        return hypotheses.averaged(torch.ones_like(hypotheses.evidence))
+
+    def _restricted(
+        self, gram: Tensor, log_det: Tensor, rho: float, has_discrepancy: bool
+    ) -> _Hypothesis:
+        """The h hypotheses with σ integrated out, and if it is `stated` h more with σ = 1.
+
+        Args:
+            gram: [h, k + 1, k + 1], of the `columns` under the inverse correlation.
+            log_det: [h], of the correlation.
+        """
+        factor, shift = gls.solve_normal_equations(gram[:, :-1, :-1], gram[:, :-1, -1:])
+        covariance = linalg.cholesky_inverse(factor)
+        misfit = (gram[:, -1:, -1:] - gram[:, -1:, :-1] @ shift)[:, 0, 0].clamp_min(1e-300)
+        restricted_half_log_det = log_det / 2 + half_log_det(factor)
+
+        bias = shift @ shift.mT
+        if has_discrepancy:
+            # A real discrepancy may resemble the simulator's own slopes more than a stationary one
+            # does, and no residual can show that part.
+            shown = (self.columns[:, -1].square().sum() - misfit).relu()
+            bias.diagonal(dim1=1, dim2=2).add_(_HIDDEN * shown[:, None])
+
+        dof = len(self.columns) - covariance.shape[-1]
+        normaliser = math.lgamma(dof / 2) - math.log(2 * _LOG_RANGE)
+        evidence = normaliser + likelihood.profiled(
+            (misfit / 2).log(), dof, restricted_half_log_det
+        )
+        absorbed = covariance * misfit[:, None, None] / (dof - 2) + bias
+        if self.stated:
+            evidence = torch.cat([evidence, -restricted_half_log_det - misfit / 2])
+            absorbed = torch.cat([absorbed, covariance + bias])
+        return _Hypothesis(evidence, torch.full_like(evidence, rho), absorbed)
+
+
+def _matern_basis(places: Tensor, lengthscale: float) -> Tensor:
+    """Φ [N, m], for which ΦΦᵀ is nearly the Matérn 5/2 correlation among the `places` (Nyström)."""
     knots = torch.linspace(0, 1, _KNOTS, dtype=places.dtype, device=places.device)
 
     def correlation(points: Tensor) -> Tensor:
-        squared = ((knots[:, None] - points) / length).square()
-        return radial_kernels.matern52(squared, with_decay=False)[0]
+        squared = ((knots[:, None] - points) / lengthscale).square()
+        return matern52(squared, with_decay=False)[0]
 
-    factor = torch.linalg.cholesky(correlation(knots) + torch.full_like(knots, 1e-11).diag())
-    return linalg.solve_triangular(factor, correlation(places), upper=False).T
-
-
-def _weigh(
-    columns: Tensor, layout: Arrangement, stated: bool, rho: float, basis: Tensor | None = None
-) -> _Belief:
-    """The belief in noise of correlation `rho`, with a discrepancy of any size in any `basis`.
-
-    The `columns` [N, k + 1] are the tangent and then the residuals.
-    """
-    decay = (rho**layout.steps)[:, None]
-    fresh = (1 - decay.square()).sqrt()
-
-    def whitened(values: Tensor) -> Tensor:
-        return (values - decay * values.roll(1, 0)) / fresh
-
-    total = columns[:, -1].square().sum()
-    columns = whitened(columns)
-    log_determinant = 2 * fresh.log().sum()[None]
-    gram = (columns.T @ columns)[None]
-    if basis is not None:
-        axes, singular, _ = torch.linalg.svd(whitened(basis), full_matrices=False)
-        along = axes.T @ columns
-        across = columns - axes @ along
-        sizes = torch.logspace(*_SIZES, dtype=columns.dtype, device=columns.device)
-        variances = 1 + (sizes[:, None] * singular).square()
-        log_determinant = log_determinant + variances.log().sum(-1)
-        gram = across.T @ across + along.T / variances[:, None] @ along
-    beliefs = _restricted(
-        gram, log_determinant, len(columns), stated, rho, total if basis is not None else None
-    )
-    return _averaged(beliefs, torch.ones_like(beliefs.evidence))
-
-
-def _restricted(
-    gram: Tensor,
-    log_determinant: Tensor,
-    count: int,
-    stated: bool,
-    rho: float,
-    total: Tensor | None,
-) -> _Belief:
-    """The beliefs [h] or [2h] with σ integrated out, and if it is `stated` with σ = 1 too.
-
-    Args:
-        gram: [h, k + 1, k + 1], of the tangent and the residuals, under the inverse correlation.
-        log_determinant: [h], of the correlation of the `count` values.
-        total: The residuals' plain sum of squares, where a discrepancy explains some of it.
-    """
-    factor = torch.linalg.cholesky_ex(gram[:, :-1, :-1]).L
-    covariance = linalg.cholesky_inverse(factor)
-    shift = covariance @ gram[:, :-1, -1:]
-    squares = (gram[:, -1:, -1:] - gram[:, -1:, :-1] @ shift).clamp_min(1e-300)
-    volume = -log_determinant / 2 - factor.diagonal(0, 1, 2).log().sum(-1)
-
-    bias = shift @ shift.mT
-    if total is not None:
-        # A real discrepancy may resemble the simulator's own slopes more than a stationary one
-        # does, and no residual can show that part.
-        bias.diagonal(0, 1, 2).add_(_HIDDEN * (total - squares[:, 0]).relu())
-
-    half = (count - covariance.shape[-1]) / 2
-    constant = math.lgamma(half) - math.log(2 * _LOG_RANGE)
-    evidence = volume + constant - half * (squares[:, 0, 0] / 2).log()
-    absorbed = covariance * squares / (2 * half - 2) + bias
-    if stated:
-        evidence = torch.cat([evidence, volume - squares[:, 0, 0] / 2])
-        absorbed = torch.cat([absorbed, covariance + bias])
-    return _Belief(evidence, torch.full_like(evidence, rho), absorbed)
+    factor = nugget_cholesky(correlation(knots), 1e-11)
+    return gls.whiten(factor, correlation(places)).T

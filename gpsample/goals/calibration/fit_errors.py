@@ -7,16 +7,17 @@ letters are N values, r components of their model, and k directions that the par
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from numpy.polynomial import Chebyshev
 from torch import Tensor
 
+from gpsample.goals.calibration.basin import Basin
 from gpsample.goals.calibration.error_model import FEWEST, Arrangement, OutputErrors
 from gpsample.goals.calibration.goal import Match
-from gpsample.goals.calibration.least_squares import EXACT, Basin
+from gpsample.goals.calibration.goodness_of_fit import EXACT, GoodnessOfFit
 from gpsample_kernels.transfers import upload
 
 _SURE = 10.0  # times the surrogate's squared error, for residuals to be the simulator's own
@@ -24,21 +25,40 @@ _FAINT = 0.01  # of a stated noise, under which residuals are of no account
 _SLIGHT = 1e-3  # the share of a direction in an output, under which it absorbs nothing there
 
 
+class _OutputFit(NamedTuple):
+    """The orthonormal directions that the fit can move one output in, and that output's errors."""
+
+    tangent: Tensor
+    errors: OutputErrors
+
+
+class _Excess(NamedTuple):
+    """The errors that the fit has absorbed, by their principal directions."""
+
+    ratios: Tensor  # [k]: their variances over that of independent noise
+    directions: Tensor  # [N, k]
+
+
 @dataclass(frozen=True, eq=False)
 class FitErrors:
-    """What the residuals at the fit of a `basin` show, for one seed.
+    """What the residuals of the fit whose `goodness` is given show, for one seed.
 
     Attributes:
         variance: That of independent noise, which is the least that any direction is given.
     """
 
-    basin: Basin
+    goodness: GoodnessOfFit
     variance: float
 
     @property
+    def basin(self) -> Basin:
+        """The basin of the best run."""
+        return self.goodness.basin
+
+    @property
     def outputs(self) -> dict[str, OutputErrors]:
-        """The verdict on each output, with a complex one as two."""
-        return {name: errors for name, (_, errors) in self._fits.items()}
+        """The errors of each output, with a complex one as two."""
+        return {name: fit.errors for name, fit in self._fits.items()}
 
     @cached_property
     def shaped(self) -> bool:
@@ -47,8 +67,9 @@ class FitErrors:
         The parameters may even be able to remove it, if a bound or a constraint did not hold them.
         """
         removable = (self._residuals @ self._tangent).square().sum()
-        held_back = removable > max(self._residuals.square().sum().item() / 2, self._unsure, 1)
-        if held_back and self.basin.runs.systematic.item():
+        chi2 = self._residuals.square().sum().item()
+        is_held_back = removable > max(chi2 / 2, self._surrogate_squares(slice(None)), 1)
+        if is_held_back and self.goodness.systematic.item():
             return True
         return any(errors.shaped for errors in self.outputs.values())
 
@@ -57,33 +78,32 @@ class FitErrors:
         """The number of independent values that would give χ² its scatter, as a share of N."""
         total = 0.0
         for name, errors in self.outputs.items():
-            square = 0 if errors.discrepancy else errors.correlation**2
-            total += len(self._rows(name)) * (1 + square) / (1 - square)
+            rho_squared = 0 if errors.discrepancy else errors.correlation**2
+            total += len(self._rows(name)) * (1 + rho_squared) / (1 - rho_squared)
         return len(self._residuals) / total
 
     @property
     def widening(self) -> float:
         """The most by which a variance exceeds that of independent noise."""
-        return 1.0 if self._excess is None else self._excess[0].max().item()
+        return 1.0 if self._excess is None else self._excess.ratios.max().item()
 
     def weighted(self, basin: Basin) -> Basin:
-        """A `basin` of the same runs, with weights that allow for these errors.
+        """Return a `basin` of the same runs, with weights that allow for these errors.
 
         Changes that the fit's slopes do not span, which come of curvature, count as little as the
         least certain of those that they do.
         """
         if self._excess is None:
             return basin
-        ratios, directions = self._excess
-        directions = basin.model.vectors @ directions
-        least = self.widening**-0.5
-        weights = directions * (ratios.rsqrt() - least) @ directions.mT
-        weights.diagonal(0, 1, 2).add_(least)
+        directions = basin.model.vectors @ self._excess.directions
+        least_weight = self.widening**-0.5
+        weights = directions * (self._excess.ratios.rsqrt() - least_weight) @ directions.mT
+        weights.diagonal(dim1=1, dim2=2).add_(least_weight)
         return replace(basin, weights=weights)
 
     @cached_property
-    def _excess(self) -> tuple[Tensor, Tensor] | None:
-        """The absorbed errors' variances [k] over `variance`, and their directions [N, k]."""
+    def _excess(self) -> _Excess | None:
+        """The absorbed errors of all the outputs; None if independent noise covers them."""
         count = self._tangent.shape[1]
         excess = self._tangent.new_zeros(count, count)
         for name, (tangent, errors) in self._fits.items():
@@ -94,38 +114,48 @@ class FitErrors:
         if not excess.any():
             return None
         values, axes = torch.linalg.eigh(excess)
-        return 1 + values.relu(), self._tangent @ axes
+        return _Excess(ratios=1 + values.relu(), directions=self._tangent @ axes)
 
     @cached_property
-    def _fits(self) -> dict[str, tuple[Tensor, OutputErrors]]:
-        names = dict.fromkeys(each.output for each in self.basin.runs.misfit.measurements)
+    def _fits(self) -> dict[str, _OutputFit]:
+        measurements = self.basin.runs.misfit.measurements
+        names = dict.fromkeys(measurement.output for measurement in measurements)
         return {name: self._fit(name) for name in names}
 
-    def _fit(self, name: str) -> tuple[Tensor, OutputErrors]:
-        """The orthonormal directions that the fit can move this output in, and its errors."""
+    def _fit(self, name: str) -> _OutputFit:
         runs = self.basin.runs
         discrepancy = cast(Match, runs.scene.goal).discrepancy
-        measurements = [each for each in runs.misfit.measurements if each.output == name]
-        stated = all(each.std is not None for each in measurements)
+        measurements = [
+            measurement for measurement in runs.misfit.measurements if measurement.output == name
+        ]
+        stated = all(measurement.std is not None for measurement in measurements)
         rows = self._rows(name)
-        tangent = _range_of(self._tangent[rows] * self._steadying(rows)[:, None], _SLIGHT)
+        tangent = _range_of(self._tangent[rows] * self._std_corrections(rows)[:, None], _SLIGHT)
         residuals = self._residuals[rows]
         residuals = residuals - tangent @ (residuals @ tangent)
 
-        size = np.linalg.norm((runs.misfit.values / runs.misfit.scale)[rows.tolist()])
-        rounding = EXACT * size / runs.noise[0, 0, rows].mean().item()
-        faint = stated * len(rows) * _FAINT**2
-        unsure = self._unsure_in(rows)
-        is_telling = residuals.square().sum() > max(rounding**2, faint, unsure)
+        is_telling = residuals.square().sum() > self._negligible_squares(rows, stated)
         if is_telling and len(rows) - tangent.shape[1] >= FEWEST:
             layout = Arrangement.of(measurements, residuals.device)
-            return tangent, OutputErrors.fit(residuals, tangent, layout, stated, discrepancy)
-        if discrepancy:  # with nothing to show its size, it is taken to be as large as the noise
+            errors = OutputErrors.fit(
+                residuals, tangent, layout, stated=stated, discrepancy=discrepancy
+            )
+        elif discrepancy:  # with nothing to show its size, it is taken to be as large as the noise
             absorbed = 2 * self.variance * tangent.T @ tangent
-            return tangent, OutputErrors(discrepancy=True, absorbed=absorbed)
-        return tangent, OutputErrors()
+            errors = OutputErrors(discrepancy=True, absorbed=absorbed)
+        else:
+            errors = OutputErrors()
+        return _OutputFit(tangent, errors)
 
-    def _steadying(self, rows: Tensor) -> Tensor:
+    def _negligible_squares(self, rows: Tensor, stated: bool) -> float:
+        """The sum of squares over these `rows`, under which residuals say nothing of the errors."""
+        runs = self.basin.runs
+        size = np.linalg.norm((runs.misfit.values / runs.misfit.scale)[rows.tolist()]).item()
+        rounding = EXACT * size / runs.noise[0, 0, rows].mean().item()
+        faint = len(rows) * _FAINT**2 if stated else 0
+        return max(rounding**2, faint, self._surrogate_squares(rows))
+
+    def _std_corrections(self, rows: Tensor) -> Tensor:
         """Factors for the tangent's `rows`, which take the noise out of it.
 
         Stds that were worked out from the measured values share their noise, and so do slopes in
@@ -134,29 +164,34 @@ class FitErrors:
         that function of the fitted ones.
         """
         runs = self.basin.runs
-        ours = rows.tolist()
+        indices = rows.tolist()
         unchanged = torch.ones_like(self._residuals[rows])
-        stds = np.log(runs.misfit.scale[ours])
-        if runs.misfit.relative[ours].any() or np.ptp(stds) == 0 or len(ours) < FEWEST:
+        log_stds = np.log(runs.misfit.scale[indices])
+        if runs.misfit.relative[indices].any() or np.ptp(log_stds) == 0 or len(indices) < FEWEST:
             return unchanged
         simulated = runs.scale.simulated(self.basin.residuals * runs.noise)[0, 0, rows]
-        measured, fitted = (
-            np.log(abs(values) + 1e-3 * np.exp(stds.min()))
-            for values in (runs.misfit.values[ours], simulated.cpu().numpy())
-        )
+        floor = 1e-3 * np.exp(log_stds.min())
+        measured = np.log(abs(runs.misfit.values[indices]) + floor)
+        fitted = np.log(abs(simulated.cpu().numpy()) + floor)
         if not np.isfinite(fitted).all() or np.ptp(measured) == 0 or np.ptp(fitted) == 0:
             return unchanged
-        degree = min(len(ours) // 3, 5)
-        law, rival = (Chebyshev.fit(y, stds, degree, full=True)[0] for y in (measured, fitted))
-        if 2 * np.std(law(measured) - stds) >= np.std(rival(fitted) - stds):
+
+        # With `full`, NumPy does not warn of a fit that is poorly conditioned.
+        degree = min(len(indices) // 3, 5)
+        of_measured = Chebyshev.fit(measured, log_stds, degree, full=True)[0]
+        of_fitted = Chebyshev.fit(fitted, log_stds, degree, full=True)[0]
+        if 2 * np.std(of_measured(measured) - log_stds) >= np.std(of_fitted(fitted) - log_stds):
             return unchanged
-        factors = np.exp((law(measured) - law(fitted)).clip(-1, 1))
+        factors = np.exp((of_measured(measured) - of_measured(fitted)).clip(-1, 1))
         return upload(torch.from_numpy(factors), unchanged.device)
 
     def _rows(self, name: str) -> Tensor:
-        measurements = self.basin.runs.misfit.measurements
-        is_ours = [np.full(len(each.values), each.output == name) for each in measurements]
-        rows = np.flatnonzero(np.concatenate(is_ours))
+        """The rows of the output `name` among the N values."""
+        masks = [
+            np.full(len(measurement.values), measurement.output == name)
+            for measurement in self.basin.runs.misfit.measurements
+        ]
+        rows = np.flatnonzero(np.concatenate(masks))
         return upload(torch.from_numpy(rows), self._residuals.device)
 
     @cached_property
@@ -165,19 +200,15 @@ class FitErrors:
 
     @cached_property
     def _tangent(self) -> Tensor:
-        """[N, k], of the changes by which the parameters can move a residual beyond the noise."""
+        """A basis [N, k] of the changes by which the parameters move residuals beyond the noise."""
         slopes = (self.basin.jacobian @ self.basin.model.vectors)[0].nan_to_num(0, 0, 0)
         return _range_of(slopes.T, min(self.variance, 1) ** 0.5)
 
-    @property
-    def _unsure(self) -> float:
-        return self._unsure_in(slice(None))
-
-    def _unsure_in(self, rows: Tensor | slice) -> float:
+    def _surrogate_squares(self, rows: Tensor | slice) -> float:
         """The sum of squares over these `rows` that the surrogate's own error could explain."""
         model = self.basin.model
-        variance = model.by_component(self.basin.x)[1] @ model.vectors[..., rows].square()
-        return _SURE * variance.sum().item()
+        _, variance = model.by_component(self.basin.x)
+        return _SURE * (variance @ model.vectors[..., rows].square()).sum().item()
 
 
 def _range_of(matrix: Tensor, least: float) -> Tensor:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.goals.calibration.least_squares import Basin
+from gpsample.goals.calibration.basin import Basin
 from gpsample_kernels import ensemble, linalg, metropolis
 from gpsample_kernels.metropolis import Walkers
 from gpsample_kernels.streams import Stream

@@ -40,7 +40,7 @@ class ResidualScale:
 
     @classmethod
     def of(cls, misfit: Misfit, simulated: Tensor, best: Tensor) -> "ResidualScale":
-        """For runs with the values `simulated` [b, n, N], of which the row `best` [b, 1] is."""
+        """Return the scale for the `simulated` values [b, n, N], given the `best` row [b, 1]."""
 
         def tensor(values: NDArray[Any]) -> Tensor:
             return upload(torch.from_numpy(values), simulated.device)[None, None]
@@ -48,33 +48,37 @@ class ResidualScale:
         measured = tensor(misfit.values)
         std = tensor(misfit.scale)
         relative = tensor(misfit.relative)
-        decades = [np.full(len(m.values), _spans_decades(m)) for m in misfit.measurements]
-        logged = tensor(np.concatenate(decades))
-        if not (misfit.relative.any() or any(each.any() for each in decades)):
-            return cls(misfit, logged, std, measured, 1 / std)
+        spans_decades = np.repeat(
+            [_spans_decades(measurement) for measurement in misfit.measurements],
+            [len(measurement.values) for measurement in misfit.measurements],
+        )
+        logged = tensor(spans_decades)
+        if not (misfit.relative.any() or spans_decades.any()):
+            return cls(misfit, logged=logged, knee=std, anchor=measured, slope=1 / std)
 
-        clear = relative | (measured.abs() > _CLEAR * std)
+        is_clear_of_zero = relative | (measured.abs() > _CLEAR * std)
         sizes = simulated * measured.sign()
         # A simulator that goes well past zero is no product of factors.
-        logged = logged & ~(clear & (sizes < -_REACH * measured.abs()).any(1, True))
-        least = sizes.where(sizes > 0, math.inf).amin(1, True).minimum(measured.abs())
-        has_logarithm = clear & ~(sizes < 0).any(1, True)
+        passes_zero = (sizes < -_REACH * measured.abs()).any(1, keepdim=True)
+        logged = logged & ~(is_clear_of_zero & passes_zero)
+        least = sizes.where(sizes > 0, math.inf).amin(1, keepdim=True).minimum(measured.abs())
+        has_logarithm = is_clear_of_zero & ~(sizes < 0).any(1, keepdim=True)
         knee = (1e-3 * least).maximum(1e-150 * std).where(has_logarithm, _PLAIN * std)
 
-        reach = (_REACH * measured.abs()).where(clear, _CLEAR * std)
-        anchor = measured + (take_rows(simulated, best) - measured).nan_to_num(0).clamp(
-            -reach, reach
-        )
+        reach = (_REACH * measured.abs()).where(is_clear_of_zero, _CLEAR * std)
+        at_best = (take_rows(simulated, best) - measured).nan_to_num(0)
+        anchor = measured + at_best.clamp(-reach, reach)
         slope = (measured / anchor).where(relative, 1) / std
-        return cls(misfit, logged, knee, anchor, slope * anchor.hypot(knee).where(logged, 1))
+        slope = slope * anchor.hypot(knee).where(logged, 1)  # by the chain rule, through asinh
+        return cls(misfit, logged=logged, knee=knee, anchor=anchor, slope=slope)
 
     def residuals(self, simulated: Tensor) -> Tensor:
-        """The residuals [b, m, N] to model, for these `simulated` values."""
+        """Return the residuals [b, m, N] to model, for these `simulated` values."""
         change = self._coordinate(simulated) - self._coordinate(self.anchor)
         return self.misfit.residuals(self.anchor) + self.slope * change
 
     def simulated(self, residuals: Tensor) -> Tensor:
-        """The simulated values [b, m, N] that have these modelled `residuals`."""
+        """Return the simulated values [b, m, N] that have these modelled `residuals`."""
         change = (residuals - self.misfit.residuals(self.anchor)) / self.slope
         coordinate = self._coordinate(self.anchor) + change
         return (self.knee * coordinate.sinh()).where(self.logged, coordinate)

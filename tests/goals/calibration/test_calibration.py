@@ -9,7 +9,8 @@ from scipy import optimize, stats
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.goals.calibration.shared_process import LOCAL, SharedProcess
+from gpsample.goals.calibration.change_kernels import LOCAL
+from gpsample.goals.calibration.shared_process import SharedProcess
 from gpsample_kernels import Stream, ensemble
 
 T = np.linspace(0, 3, 40)
