@@ -12,7 +12,9 @@ from gpsample.engine.search.greedy import Greedy
 from gpsample.engine.search.objective import Objective
 from gpsample_kernels import take_rows
 
-_DRAWN, _KEPT = 1024, 192  # random points, and the reference points chosen among them
+_DRAWN = 1024  # random points
+_REFERENCE_POINTS = 192  # which are chosen among them
+_CENTRES = 4  # of those, near which the search looks
 
 
 @dataclass(frozen=True)
@@ -28,34 +30,40 @@ class Imse(Greedy):
     thinning = 4
     bits = 16
 
-    def doubt(self, believer: Believer, x: Tensor) -> Tensor:
-        """The squared error [g, b, m] to expect of the goal's outputs at `x` [b, m, d]."""
+    def expected_error(self, believer: Believer, x: Tensor) -> Tensor:
+        """Return the squared error [g, b, m] to expect of the goal's outputs at `x` [b, m, d]."""
         return believer.scene.squares(believer.model.in_cube.predict(x).std)
 
     def objective(self, believer: Believer) -> Objective:
+        scene = believer.scene
         # A share of the variance is the same under a warp, and is exact for the latent values.
-        scene, model = believer.scene, believer.model.latent
+        model = believer.model.latent
         drawn = scene.allowed.sample(_DRAWN, believer.stream.fork("reference"))
-        doubt = self.doubt(believer, drawn)
-        rows = _in_proportion(doubt.sum(0))
-        reference, noise = take_rows(drawn, rows), model.noise_std[..., None].square()
-        shares = (doubt / doubt.sum(0)).nan_to_num(0)
+        errors = self.expected_error(believer, drawn)
+        total_error = errors.sum(0)
+        rows = _in_proportion(total_error)
+        reference = take_rows(drawn, rows)
+
+        shares = (errors / total_error).nan_to_num(0)
         weights = scene.by_output(shares.take_along_dim(rows[None], -1))
         weights = weights / scene.rules.of_goal(model.predict(reference).std).square()
-
-        covariance = model.covariance_with(reference, exact=True)
+        noise = model.noise_std[..., None].square()
+        covariance_at = model.covariance_with(reference, exact=True)
 
         def score(points: Candidates) -> Tensor:
-            own = points.outputs if model is believer.model else model.moments(points.x)
-            shared = scene.rules.of_goal(covariance(points.x)).square()
-            total = scene.rules.of_goal(own.std.square() + noise)
-            fall = (shared @ weights[..., None])[..., 0] / total
-            return fall.sum(0).clamp_min(1e-300).log()
+            outputs = points.outputs if model is believer.model else model.moments(points.x)
+            squared_covariance = scene.rules.of_goal(covariance_at(points.x)).square()
+            result_variance = scene.rules.of_goal(outputs.std.square() + noise)
+            reduction = (squared_covariance @ weights[..., None])[..., 0] / result_variance
+            return reduction.sum(0).clamp_min(1e-300).log()
 
-        return Objective(score, True, centres=reference[:, :: _KEPT // 4])
+        centres = reference[:, :: _REFERENCE_POINTS // _CENTRES]
+        return Objective(score, logarithmic=True, centres=centres)
 
 
 def _in_proportion(mass: Tensor) -> Tensor:
-    """Rows [b, kept] of `mass` [b, m], by systematic resampling."""
-    total, marks = mass.cumsum(-1), (torch.arange(_KEPT, device=mass.device) + 0.5) / _KEPT
-    return torch.searchsorted(total, marks * total[:, -1:]).clamp_max(mass.shape[-1] - 1)
+    """The rows of the reference points, in proportion to `mass` [b, m] by systematic resampling."""
+    cumulative = mass.cumsum(-1)
+    marks = (torch.arange(_REFERENCE_POINTS, device=mass.device) + 0.5) / _REFERENCE_POINTS
+    rows = torch.searchsorted(cumulative, marks * cumulative[:, -1:])
+    return rows.clamp_max(mass.shape[-1] - 1)

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from gpsample.engine.search.believer import Believer
+from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Ablatable
 from gpsample.goals.approximation.imse import Imse
 from gpsample_kernels.distances import squared_distances, take_rows
 
-_FLOOR = 0.15  # added to the surprise, which averages 1, to keep quiet places in play
+_FLOOR = 0.15  # added to the relative error, which averages 1, to keep quiet places in play
 
 
 @dataclass(frozen=True)
@@ -23,18 +24,29 @@ class LocalVariance(Imse, Ablatable):
     optional = ("weights",)
     flexible = True
 
-    def doubt(self, believer: Believer, x: Tensor) -> Tensor:
-        """The variance, times the square of the nearby errors over their predicted size."""
+    def expected_error(self, believer: Believer, x: Tensor) -> Tensor:
+        """Return the variance [g, b, m], times the square of the relative errors nearby."""
+        variance = super().expected_error(believer, x)
         if self.without == "weights":
-            return super().doubt(believer, x)
-        scene, (rows, (error, std)) = believer.scene, believer.scene.checked
-        expected = std.hypot(scene.model.noise_std[..., None])
-        surprise = scene.squares(error * (scene.ranges / expected).where(std > 0, 1)).sqrt()
-        usable = scene.y.isfinite().gather(-1, rows)
-        surprise = (surprise * usable.sum(-1, True) / surprise.sum(-1, True)).nan_to_num(1)
+            return variance
+        return variance * (_relative_error_near(believer.scene, x) + _FLOOR).square()
 
-        samples = take_rows(scene.observed.x, rows)
-        squared = squared_distances(x * scene.relevance, samples * scene.relevance)
-        nearness = -min(2 + x.shape[-1] / 2, 8) * squared.clamp_min(1e-12).log()
-        nearby = nearness.where(usable[:, None], -1e3).softmax(-1) @ surprise[..., None]
-        return super().doubt(believer, x) * (nearby[..., 0] + _FLOOR).square()
+
+def _relative_error_near(scene: Scene, x: Tensor) -> Tensor:
+    """The leave-one-out errors over their predicted size [g, b, m], near `x` [b, m, d].
+
+    They are scaled to average 1, and interpolated with weights that are a power of the distance.
+    """
+    rows, (error, std) = scene.checked
+    predicted_size = std.hypot(scene.model.noise_std[..., None])
+    relative = scene.squares(error * (scene.ranges / predicted_size).where(std > 0, 1)).sqrt()
+    usable = scene.y.isfinite().gather(-1, rows)
+    count = usable.sum(-1, keepdim=True)
+    relative = (relative * count / relative.sum(-1, keepdim=True)).nan_to_num(1)
+
+    samples = take_rows(scene.observed.x, rows)
+    squared = squared_distances(x * scene.relevance, samples * scene.relevance)
+    power = min(2 + x.shape[-1] / 2, 8)
+    log_weights = -power * squared.clamp_min(1e-12).log()
+    weights = log_weights.where(usable[:, None], -1e3).softmax(-1)
+    return (weights @ relative[..., None])[..., 0]

@@ -19,14 +19,15 @@ class LolaVoronoi(Voronoi):
     """
 
     def merit(self, scene: Scene) -> Tensor:
-        """Each sample's share [b, n] of the misfit of local planes."""
+        """Return each sample's share [b, n] of the misfit of local planes."""
         x = scene.observed.x
-        outputs = scene.observed.outputs
         succeeded = scene.y.isfinite()
-        found = lola.neighbourhoods(x, succeeded, cached(scene, "neighbours"))
-        scene.cache["neighbours"] = x, found
-        _, misfit = lola.residuals(x, outputs.nan_to_num(0).movedim(0, -1), found.members)
+        neighbourhoods = lola.neighbourhoods(x, succeeded, cached(scene, "neighbours"))
+        scene.cache["neighbours"] = x, neighbourhoods
+
+        outputs = scene.observed.outputs.nan_to_num(0).movedim(0, -1)
+        _, misfit = lola.residuals(x, outputs, neighbourhoods.members)
         size = scene.squares(misfit.movedim(-1, 0).flatten(2)).sqrt()
-        size = size.unflatten(2, found.members.shape[1:])
+        size = size.unflatten(2, neighbourhoods.members.shape[1:])
         nonlinearity = (size * (size > _ROUNDING)).sum(-1) * succeeded
         return (nonlinearity / nonlinearity.sum(-1, keepdim=True)).nan_to_num(0).amax(0)

@@ -13,7 +13,7 @@ from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.scene import Scene
 from gpsample_kernels import nearest_index, take_rows
 
-_SAME_POINT = 1e-3
+_SAME_POINT = 1e-3  # in each input of the cube, between a proposal and its sample
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,21 @@ class Dual(Greedy):
 
     def objective(self, believer: Believer) -> Objective:
         scene = believer.scene
-        rows, squares = last_errors(scene, self.k)
-        worst, which = squares.max(-1, keepdim=True)
-        centre = take_rows(scene.observed.x, rows.gather(-1, which))
+        rows, squared_errors = _last_errors(scene, self.k)
+        worst, index = squared_errors.max(-1, keepdim=True)
+        centre = take_rows(scene.observed.x, rows.gather(-1, index))
 
         def score(points: Candidates) -> Tensor:
-            near = (points.x - centre).abs().amax(-1) <= self.delta / 2
+            in_box = (points.x - centre).abs().amax(-1) <= self.delta / 2
             std = scene.squares(points.outputs.std).sum(0).clamp_min(1e-300).sqrt()
-            return std + self.alpha * worst.sqrt() * near
+            return std + self.alpha * worst.sqrt() * in_box
 
         return Objective(score, centres=centre)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        return remember(scene, super().propose(scene, count), self.k)
+        x = super().propose(scene, count)
+        _remember(scene, x, self.k)
+        return x
 
 
 @dataclass(frozen=True)
@@ -58,45 +60,54 @@ class Mepe(Greedy):
     serves = Goal
 
     def objective(self, believer: Believer) -> Objective:
-        scene, memory = believer.scene, believer.scene.memory
-        squares = torch.nn.functional.pad(memory["loo"], (0, believer.waiting))
+        scene = believer.scene
+        squared_errors = torch.nn.functional.pad(scene.memory["loo"], (0, believer.waiting))
 
         def score(points: Candidates) -> Tensor:
-            nearest = squares.gather(-1, nearest_index(points.x, believer.known))
-            return scene.squares(points.outputs.std).sum(0).lerp(nearest, memory["alpha"])
+            variance = scene.squares(points.outputs.std).sum(0)
+            of_nearest = squared_errors.gather(-1, nearest_index(points.x, believer.known))
+            return variance.lerp(of_nearest, scene.memory["alpha"])
 
-        return Objective(score, centres=take_rows(believer.known, squares.argmax(-1, keepdim=True)))
+        worst = take_rows(believer.known, squared_errors.argmax(-1, keepdim=True))
+        return Objective(score, centres=worst)
 
     def prepare(self, scene: Scene) -> None:
         """Weigh the last sample's real error against the one that was foretold."""
-        memory, real = scene.memory, last_errors(scene, 1)[1]
+        memory = scene.memory
+        _, real = _last_errors(scene, 1)
         ratio = (0.5 * real / memory.get("foretold", real)).nan_to_num(0)
         memory["alpha"] = (0.99 * ratio.clamp_max(1)).where(real > 0, 0.5)
         memory["loo"] = scene.squares(scene.loo.mean).sum(0)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
-        x, memory = super().propose(scene, count), scene.memory
-        memory["foretold"] = memory["loo"].gather(-1, nearest_index(x[:, -1:], scene.observed.x))
-        return remember(scene, x, 1)
+        x = super().propose(scene, count)
+        nearest = nearest_index(x[:, -1:], scene.observed.x)
+        scene.memory["foretold"] = scene.memory["loo"].gather(-1, nearest)
+        _remember(scene, x, 1)
+        return x
 
 
-def remember(scene: Scene, x: Tensor, count: int) -> Tensor:
-    """Note what is predicted at the proposals `x`, keep the last `count`, and hand `x` back."""
-    for name, new in ("asked", x), ("expected", scene.model.predict_median(x).movedim(0, -1)):
-        scene.memory[name] = torch.cat([scene.memory.get(name, new[:, :0]), new], 1)[:, -count:]
-    return x
+def _remember(scene: Scene, x: Tensor, count: int) -> None:
+    """Note the proposals `x` [b, q, d] and what is predicted there, and keep the last `count`."""
+
+    def append(name: str, new: Tensor) -> None:
+        earlier = scene.memory.get(name, new[:, :0])
+        scene.memory[name] = torch.cat([earlier, new], 1)[:, -count:]
+
+    append("asked", x)
+    append("expected", scene.model.predict_median(x).movedim(0, -1))
 
 
-def last_errors(scene: Scene, count: int) -> tuple[Tensor, Tensor]:
+def _last_errors(scene: Scene, count: int) -> tuple[Tensor, Tensor]:
     """The rows [b, ≤ count] of the last proposals among the samples, and their squared errors.
 
     A proposal that failed or is still pending has no error.
     """
     x = scene.observed.x
-    outputs = scene.observed.outputs
     asked = scene.memory.get("asked", x[:, :1])[:, -count:]
     rows = nearest_index(asked, x)
-    real = take_rows(outputs.movedim(0, -1), rows)
-    errors = (real - scene.memory.get("expected", real)[:, -count:]).movedim(-1, 0)
-    told = (take_rows(x, rows) - asked).abs().amax(-1) <= _SAME_POINT
-    return rows, scene.squares(errors).sum(0).nan_to_num(0) * told
+    results = take_rows(scene.observed.outputs.movedim(0, -1), rows)
+    expected = scene.memory.get("expected", results)[:, -count:]
+    errors = (results - expected).movedim(-1, 0)
+    has_finished = (take_rows(x, rows) - asked).abs().amax(-1) <= _SAME_POINT
+    return rows, scene.squares(errors).sum(0).nan_to_num(0) * has_finished

@@ -10,7 +10,9 @@ from gpsample.engine.search.greedy import Greedy
 from gpsample.engine.search.objective import Objective
 from gpsample_kernels import take_rows
 
-_REFERENCE_POINTS = 256
+_DRAWN = 2048  # random points
+_REFERENCE_POINTS = 256  # those of them that have the largest variance
+_SHARPNESS = 50  # of the soft maximum, over the largest variance
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,17 @@ class Wb3(Greedy):
     serves = Goal
 
     def objective(self, believer: Believer) -> Objective:
-        model, stream = believer.marginal, believer.stream.fork("reference")
-        many = believer.scene.allowed.sample(8 * _REFERENCE_POINTS, stream)
-        variance, rows = model.in_cube.predict(many).std.square().topk(_REFERENCE_POINTS)
-        reference, noise = take_rows(many, rows), model.noise_std[:, None].square()
-
-        covariance = model.covariance_with(reference, exact=True)
+        scene = believer.scene
+        model = believer.marginal
+        drawn = scene.allowed.sample(_DRAWN, believer.stream.fork("reference"))
+        variance, rows = model.in_cube.predict(drawn).std.square().topk(_REFERENCE_POINTS)
+        noise = model.noise_std[:, None].square()
+        covariance_at = model.covariance_with(take_rows(drawn, rows), exact=True)
 
         def score(points: Candidates) -> Tensor:
-            shared = covariance(points.x)
-            own = believer.scene.rules.target.of(points.outputs.std).square() + noise
-            remaining = variance[:, None] - shared.square() / own[..., None]
-            return -(50 * remaining / variance[:, None, :1]).logsumexp(-1)
+            covariance = covariance_at(points.x)
+            result_variance = scene.rules.target.of(points.outputs.std).square() + noise
+            remaining = variance[:, None] - covariance.square() / result_variance[..., None]
+            return -(_SHARPNESS * remaining / variance[:, None, :1]).logsumexp(-1)
 
         return Objective(score)

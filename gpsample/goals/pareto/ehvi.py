@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from gpsample.engine.search.believer import Believer, Score
+from gpsample.engine.search.believer import Believer, Candidates, Score
 from gpsample.goals.pareto.criteria import log_ehvi
 from gpsample.goals.pareto.front import BelievedFront, FrontSearch, predicted_losses
 from gpsample.goals.pareto.goal import Pareto
@@ -19,9 +19,14 @@ class Ehvi(FrontSearch):
 
     def score(self, believer: Believer, front: BelievedFront) -> Score:
         boxes = Boxes.below(front.reference, front.losses, front.members)
-        return lambda at: log_ehvi(*predicted_losses(at.scene, at.outputs), boxes)
+
+        def score(points: Candidates) -> Tensor:
+            mean, std = predicted_losses(points.scene, points.outputs)
+            return log_ehvi(mean, std, boxes)
+
+        return score
 
     def log_whole(self, believer: Believer, front: BelievedFront) -> Tensor:
-        reference = cast(Pareto, believer.scene.goal).reference_for(front.losses, front.members, 1)
-        ideal = front.losses.where(front.members, torch.inf).amin(-1, keepdim=True)
-        return (reference - ideal).relu().log().sum(0)
+        goal = cast(Pareto, believer.scene.goal)
+        reference = goal.reference_for(front.losses, front.members, 1)
+        return (reference - front.ideal).relu().log().sum(0)

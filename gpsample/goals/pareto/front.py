@@ -22,11 +22,13 @@ from gpsample_kernels.dominance import nondominated
 
 # A reference near the front fills it in, and a far one extends it, even to a separate piece. Each
 # point draws its own between these, in extents of the front.
-_MARGINS = 0.03, 3
+_LEAST_MARGIN = 0.03
+_MOST_MARGIN = 3
 _NEGLIGIBLE = 0.01  # a gain, as a share of the whole
-_UNEXPLAINED = 0.1  # of the variance among isolated samples, beyond which the model is in doubt
-_BELIEVED = 0.5  # pending points for each sample, beyond which ever fewer are the model's choice
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_UNEXPLAINED = 0.1  # of the variance among isolated samples, beyond which the model is unreliable
+_MOST_PENDING = 0.5  # for each sample, beyond which ever fewer points are the model's choice
+_AUGMENTATION = 0.05  # the weight of the ranks' sum, beside their weighted maximum
+_GOLDEN = (math.sqrt(5) - 1) / 2  # whose multiples spread evenly, modulo 1
 
 
 class BelievedFront(NamedTuple):
@@ -38,33 +40,46 @@ class BelievedFront(NamedTuple):
 
     @classmethod
     def of(cls, believer: Believer) -> "BelievedFront":
-        """The front with the pending points, and with stand-ins for samples beyond the bounds."""
-        scene, x = believer.scene, believer.known
+        """Return the front with the pending points, and stand-ins for samples beyond the bounds."""
+        scene = believer.scene
+        x = believer.known
         if scene.stand_ins is not None:
             moved, nearest = scene.stand_ins
-            told = nearest.where(moved[..., None], scene.observed.x)
-            x = torch.cat([told, x[:, told.shape[1] :]], 1)
+            finished = nearest.where(moved[..., None], scene.observed.x)
+            x = torch.cat([finished, x[:, finished.shape[1] :]], 1)
         mean = scene.model.predict_mean(x)
-        mean = mean if scene.warp is None else scene.warp.inverse(mean)
+        if scene.warp is not None:
+            mean = scene.warp.inverse(mean)
         losses = scene.goal.losses(scene.rules.of_goal(mean))
         members = nondominated(losses, believer.ranking.isfinite())
-        near, far = _MARGINS
-        margin = near * (far / near) ** believer.stream.fork("margin").uniform(1)
+        share = believer.stream.fork("margin").uniform(1)
+        margin = _LEAST_MARGIN * (_MOST_MARGIN / _LEAST_MARGIN) ** share
         return cls(losses, members, cast(Pareto, scene.goal).reference_for(losses, members, margin))
+
+    @property
+    def ideal(self) -> Tensor:
+        """The best value [g, b, 1] of each objective on the front."""
+        return self.losses.where(self.members, torch.inf).amin(-1, keepdim=True)
 
 
 def predicted_losses(scene: Scene, outputs: Prediction) -> Prediction:
-    """The objectives [g, b, m] among the `outputs`, in their own units, and to be minimised."""
-    outputs = outputs if scene.warp is None else scene.warp.back(outputs)
-    mean, std = map(scene.rules.of_goal, outputs)
-    return Prediction(scene.goal.losses(mean), std)
+    """Return the objectives [g, b, m] among the `outputs`, unwarped and to be minimised."""
+    if scene.warp is not None:
+        outputs = scene.warp.back(outputs)
+    mean = scene.goal.losses(scene.rules.of_goal(outputs.mean))
+    return Prediction(mean, scene.rules.of_goal(outputs.std))
+
+
+def random_ray(believer: Believer, objectives: int) -> Tensor:
+    """Return this point's random direction [g, b, 1], which is positive in all `objectives`."""
+    return believer.stream.fork("ray").normal(objectives).abs().T[..., None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FrontSearch(Greedy, Ablatable):
     """Maximises a logarithmic `score`, times the chance of obeying the constraints.
 
-    A more doubtful model chooses instead, for every other point while the gain is negligible and
+    The `ExplorationGP` chooses instead for every other point while the gain is negligible and
     the model predicts isolated samples badly, and for most of a batch that outnumbers the samples.
     """
 
@@ -83,45 +98,60 @@ class FrontSearch(Greedy, Ablatable):
 
     @abstractmethod
     def score(self, believer: Believer, front: BelievedFront) -> Score:
-        """The logarithm of what a point is expected to add to the `front`."""
+        """Return the logarithm of what a point is expected to add to the `front`."""
 
     def log_whole(self, believer: Believer, front: BelievedFront) -> Tensor | float:
-        """The `score` [b, 1] of a gain that is as large as the front itself."""
+        """Return the `score` [b, 1] of a gain that is as large as the front itself."""
         return 0.0
 
     def objective(self, believer: Believer) -> Objective:
-        """The `score`, with centres on the front or between neighbours along it."""
+        """Return the `score`, with centres on the front or between neighbours along it."""
         front = BelievedFront.of(believer)
+        stream = believer.stream.fork("centres")
         order = front.losses[0].where(front.members, torch.inf).argsort(stable=True)
-        count, stream = front.members.sum(-1, keepdim=True), believer.stream.fork("centres")
-        place = stream.bits(self.starts * self.candidates) % count
-        ends = place, (place + 1) % count
-        one, next_ = (take_rows(believer.known, order.gather(-1, rows)) for rows in ends)
-        share = (1.5 * stream.fork("share").uniform(place.shape[1], 1) - 0.25).clamp(0, 1)
-        return Objective(self.score(believer, front), True, centres=one.lerp(next_, share))
+        count = front.members.sum(-1, keepdim=True)
+        places = stream.bits(self.starts * self.candidates) % count
+        member = take_rows(believer.known, order.gather(-1, places))
+        neighbour = take_rows(believer.known, order.gather(-1, (places + 1) % count))
+        # The clamp puts a third of the centres on the members themselves.
+        share = (1.5 * stream.fork("share").uniform(places.shape[1], 1) - 0.25).clamp(0, 1)
+        centres = member.lerp(neighbour, share)
+        return Objective(self.score(believer, front), logarithmic=True, centres=centres)
 
     def budget_for(self, believer: Believer) -> SearchBudget:
-        """A short climb, as each step has many gaps of nearly equal worth to choose from."""
-        return SearchBudget(rounds_for(believer, 4, 20) + 6, 1e-3)
+        """Return a short climb, as each step has many gaps of nearly equal worth to choose from."""
+        return SearchBudget(rounds_for(believer, 4, 20) + 6, tolerance=1e-3)
 
     def pick(self, believer: Believer) -> Tensor:
-        """The next point [b, 1, d]. Each raw candidate has a centre of its own."""
-        objective, groups = self.objective(believer), (self.starts, self.candidates)
-        raw = believer.candidates(self.starts * self.candidates, 1, objective.centres)
-        raw = raw[:, :, 0].unflatten(1, groups)
-        maxima = self.maximise(believer, objective, raw, self.budget_for(believer))
-        x, n = choose(believer, maxima), believer.scene.observed.x.shape[-2]
-        blind = believer.iteration * _GOLDEN % 1 * believer.waiting > _BELIEVED * n
-        if self.without == "doubt" or not (blind or believer.iteration % 2):
+        """Return the next point [b, 1, d]. Each raw candidate has a centre of its own."""
+        objective = self.objective(believer)
+        candidates = believer.candidates(self.starts * self.candidates, 1, objective.centres)
+        candidates = candidates[:, :, 0].unflatten(1, (self.starts, self.candidates))
+        maxima = self.maximise(believer, objective, candidates, self.budget_for(believer))
+        x = choose(believer, maxima)
+
+        share = believer.iteration * _GOLDEN % 1
+        samples = believer.scene.observed.x.shape[-2]
+        too_many_pending = share * believer.waiting > _MOST_PENDING * samples
+        if self.without == "doubt" or not (too_many_pending or believer.iteration % 2):
             return x
-        doubt, front = ExplorationGP.of(believer), BelievedFront.of(believer)
-        gain = maxima.score.gather(-1, maxima.best()) - self.log_whole(believer, front)
-        idle = (gain < math.log(_NEGLIGIBLE)) & (doubt.unexplained > _UNEXPLAINED)
-        if not (idle := (idle | blind) & believer.found[:, None]).any():
+
+        exploration = ExplorationGP.of(believer)
+        front = BelievedFront.of(believer)
+        log_gain = maxima.score.gather(-1, maxima.best()) - self.log_whole(believer, front)
+        is_stalled = (log_gain < math.log(_NEGLIGIBLE)) & (exploration.unexplained > _UNEXPLAINED)
+        explores = (is_stalled | too_many_pending) & believer.found[:, None]
+        if not explores.any():
             return x
-        # A random Chebyshev scalarisation of the objectives' ranks, ranked in its turn.
-        ranks = doubt.ranks(front.losses)
-        ray = believer.stream.fork("ray").normal(len(ranks)).abs().T[..., None]
-        loss = (ray * ranks).amax(0) + 0.05 * ranks.sum(0)
-        ranks = doubt.ranks(torch.zeros_like(believer.loss).scatter(-1, doubt.rows, loss))
-        return doubt.pick(self, believer, ranks).where(idle[..., None], x)
+        ranks = _scalarised_ranks(exploration, believer, front)
+        return exploration.pick(self, believer, ranks).where(explores[..., None], x)
+
+
+def _scalarised_ranks(
+    exploration: ExplorationGP, believer: Believer, front: BelievedFront
+) -> Tensor:
+    """The ranks [b, n] of a random Chebyshev scalarisation of the objectives' own ranks."""
+    ranks = exploration.ranks(front.losses)
+    ray = random_ray(believer, objectives=len(ranks))
+    loss = (ray * ranks).amax(0) + _AUGMENTATION * ranks.sum(0)
+    return exploration.ranks(torch.zeros_like(believer.loss).scatter(-1, exploration.rows, loss))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpsample.engine.search.believer import Believer, Candidates, Score
 from gpsample.goals.pareto.criteria import log_chebyshev_ei
-from gpsample.goals.pareto.front import BelievedFront, FrontSearch, predicted_losses
+from gpsample.goals.pareto.front import BelievedFront, FrontSearch, predicted_losses, random_ray
 from gpsample.goals.pareto.goal import Pareto
 
 _AHEAD = 0.1  # of the range, so that rays reach past the front's ends
@@ -24,22 +24,23 @@ class Parego(FrontSearch):
     """
 
     def score(self, believer: Believer, front: BelievedFront) -> Score:
-        (losses, members, _), goal = front, cast(Pareto, believer.scene.goal)
+        goal = cast(Pareto, believer.scene.goal)
         # The scale is that of all samples, as a young front may have next to no extent.
-        worst = goal.reference_for(losses, believer.ranking.isfinite())
-        ideal = losses.where(members, torch.inf).amin(-1, keepdim=True)
+        worst = goal.reference_for(front.losses, believer.ranking.isfinite())
+        ideal = front.ideal
         extent = (worst - ideal).abs().where(worst != ideal, 1)
         origin = worst if goal.reference else ideal - _AHEAD * extent
-        ray = believer.stream.fork("ray").normal(len(losses)).abs().T[..., None]
+        ray = random_ray(believer, objectives=len(front.losses))
 
-        def along(losses: Tensor) -> Tensor:
+        def along_ray(losses: Tensor) -> Tensor:
             shares = (losses - origin) / extent
             return (shares + _AUGMENTATION * shares.sum(0)) / ray
 
-        best = along(losses).amax(0).where(members, torch.inf).amin(-1, keepdim=True)
+        scalarised = along_ray(front.losses).amax(0)
+        best = scalarised.where(front.members, torch.inf).amin(-1, keepdim=True)
 
         def score(points: Candidates) -> Tensor:
             mean, std = predicted_losses(points.scene, points.outputs)
-            return log_chebyshev_ei(along(mean), std / (ray * extent), best)
+            return log_chebyshev_ei(along_ray(mean), std / (ray * extent), best)
 
         return score

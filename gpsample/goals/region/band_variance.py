@@ -28,20 +28,21 @@ class BandVariance(Greedy):
     serves = RegionGoal
 
     def objective(self, believer: Believer) -> Objective:
-        scene, limits = believer.scene, believer.scene.limits
-        exact = _interpolating(believer) if self.interpolate else None
+        scene = believer.scene
+        limits = scene.limits
+        interpolant = _interpolating(believer) if self.interpolate else None
 
         def variance(points: Candidates) -> Tensor:
-            outputs = points.outputs if exact is None else exact.moments(points.x)
+            outputs = points.outputs if interpolant is None else interpolant.moments(points.x)
             return scene.squares(outputs.std).sum(0)
 
         def outside(points: Candidates) -> Tensor:
             excess = limits.excess(points.outputs.mean) / scene.ranges.clamp_min(1e-150)
             return scene.rules.of_goal(excess).amax(0)
 
-        trial = believer.candidates(self.starts, self.candidates).flatten(1, 2)
-        nowhere = (outside(believer.at(trial)) > 0).all(-1)
-        return Objective(variance, limit=outside).unless(nowhere, Objective(variance))
+        probes = believer.candidates(self.starts, self.candidates).flatten(1, 2)
+        none_inside = (outside(believer.at(probes)) > 0).all(-1)
+        return Objective(variance, limit=outside).unless(none_inside, Objective(variance))
 
 
 def _interpolating(believer: Believer) -> Model:

@@ -13,6 +13,9 @@ from gpsample.engine.search.objective import Objective, apart, weighted
 from gpsample.engine.search.phases import Alternating
 from gpsample_kernels import nearest_distance, take_rows
 
+_TIE_BREAK = 1e-3  # the power of the distance, beside the probability of feasibility
+_SHORTFALL_PENALTY = 1e4  # in log-score, for each range of the outputs
+
 
 @dataclass(frozen=True)
 class Feasible(Greedy):
@@ -22,8 +25,8 @@ class Feasible(Greedy):
 
     def objective(self, believer: Believer) -> Objective:
         # The probability is 1 all around a feasible point, so distance breaks the tie.
-        distance = apart(believer).score
-        return weighted(Objective(lambda points: 1e-3 * distance(points)))
+        log_distance = apart(believer).score
+        return weighted(Objective(lambda points: _TIE_BREAK * log_distance(points)))
 
 
 @dataclass(frozen=True)
@@ -53,49 +56,62 @@ class Islands(Alternating):
         # A pending point may well prove feasible, so the next one keeps away from it too.
         avoided = believer.feasible.clone()
         avoided[:, believer.scene.observed.x.shape[-2] :] = True
-        far = weighted(apart(believer, avoided | ~avoided.any(-1, keepdim=True)))
+        far_away = weighted(apart(believer, avoided | ~avoided.any(-1, keepdim=True)))
         if self.b is not None:
-            far = self._promising(believer, far, self.b)
+            far_away = _where_promising(believer, far_away, self.b)
         if not self.local:
-            return far
+            return far_away
         if len(believer.scene.goal.senses) != 1:
             raise InputError("islands:local=true needs the goal Minimize or Maximize.")
-        home, refining = self._home(believer)
+        centre, refining = self._island_to_refine(believer)
 
-        def nearby(points: Candidates) -> Tensor:
+        def on_island(points: Candidates) -> Tensor:
             # A steep wall a short way from the island's best point keeps the search on the island.
-            stray = ((points.x - home).norm(dim=-1) / self.separation - 1).relu()
-            return -points.mean - believer.scene.y_range * stray.square()
+            overshoot = ((points.x - centre).norm(dim=-1) / self.separation - 1).relu()
+            return -points.mean - believer.scene.y_range * overshoot.square()
 
-        return far.unless(refining, Objective(nearby))._replace(centres=home)
+        return far_away.unless(refining, Objective(on_island))._replace(centres=centre)
 
     def learn(self, believer: Believer, wanted: Tensor) -> None:
         """See whether the search of the current island has ended."""
-        if "refining" in (memory := believer.scene.memory):
+        memory = believer.scene.memory
+        if "refining" in memory:
             refining = memory["refining"]
             memory["refining"] = refining & ~self._settled(believer, wanted, refining)
 
-    def _home(self, believer: Believer) -> tuple[Tensor, Tensor]:
-        """The best point [b, 1, d] of the island being searched, and whether there is one [b]."""
+    def _island_to_refine(self, believer: Believer) -> tuple[Tensor, Tensor]:
+        """The best point [b, 1, d] of the island being searched, and whether there is one [b].
+
+        The memory keeps all such centres as "homes", and as "real" which of them were of an island.
+        """
         memory = believer.scene.memory
-        x = believer.scene.observed.x
-        feasible = believer.scene.observed.feasible
-        loss = believer.loss[:, : x.shape[-2]].where(feasible, torch.inf)
-        refining = memory.get("refining", torch.zeros_like(believer.found))
-        homes, real = memory.get("homes", x[:, :1]), memory.get("real", refining[:, None])
-        # A search goes on near its last home, and a new one starts away from all earlier homes.
-        here = (x - homes[:, -1:]).norm(dim=-1) <= 2 * self.separation
-        fresh = nearest_distance(x, homes, real) > 2 * self.separation
-        least, row = loss.where(here.where(refining[:, None], fresh), torch.inf).min(-1, True)
-        home, refining = take_rows(x, row), least[:, 0].isfinite()
-        homes, real = torch.cat([homes, home], 1), torch.cat([real, refining[:, None]], 1)
-        memory.update(homes=homes, real=real, refining=refining)
-        return home, refining
+        observed = believer.scene.observed
+        x = observed.x
+        was_refining = memory.get("refining", torch.zeros_like(believer.found))
+        centres = memory.get("homes", x[:, :1])
+        is_real = memory.get("real", was_refining[:, None])
 
-    def _promising(self, believer: Believer, objective: Objective, b: float) -> Objective:
-        def score(points: Candidates) -> Tensor:
-            shortfall = (points.mean - b * points.std - believer.best).relu()
-            y_range = believer.scene.y_range.clamp_min(1e-150)
-            return objective.score(points) - 1e4 * shortfall / y_range
+        # A search goes on near its last centre, and a new one starts away from all earlier ones.
+        on_last_island = (x - centres[:, -1:]).norm(dim=-1) <= 2 * self.separation
+        on_new_island = nearest_distance(x, centres, is_real) > 2 * self.separation
+        eligible = observed.feasible & on_last_island.where(was_refining[:, None], on_new_island)
+        loss = believer.loss[:, : x.shape[-2]].where(eligible, torch.inf)
+        least_loss, row = loss.min(-1, keepdim=True)
+        centre = take_rows(x, row)
+        refining = least_loss[:, 0].isfinite()
 
-        return objective._replace(score=score)
+        memory["homes"] = torch.cat([centres, centre], 1)
+        memory["real"] = torch.cat([is_real, refining[:, None]], 1)
+        memory["refining"] = refining
+        return centre, refining
+
+
+def _where_promising(believer: Believer, objective: Objective, stds: float) -> Objective:
+    """The `objective`, less a steep penalty where the best is over so many `stds` out of reach."""
+
+    def score(points: Candidates) -> Tensor:
+        shortfall = (points.mean - stds * points.std - believer.best).relu()
+        y_range = believer.scene.y_range.clamp_min(1e-150)
+        return objective.score(points) - _SHORTFALL_PENALTY * shortfall / y_range
+
+    return objective._replace(score=score)

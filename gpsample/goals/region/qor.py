@@ -14,8 +14,10 @@ from gpsample_kernels import nearest_distance, take_rows
 from gpsample_kernels.repeatable import median
 from gpsample_kernels.screening import most_gap
 
-_SHORTLIST, _MOST_UNDER_A_WINDOW = 1024, 300
-_TRIAL, _ROUGHEST = 64, 0.1  # candidates, and the error in them as a share of the largest std
+_SHORTLIST = 1024  # the fewest candidates that are scored exactly
+_MOST_UNDER_A_WINDOW = 300  # samples, for each of which candidates are drawn
+_TRIAL = 64  # candidates, on which float32 is tried
+_ROUGHEST = 0.1  # the error that it may have there, as a share of the largest std
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,9 @@ class Qor(Ablatable):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        weights = options.real(self.probability, "probability", least=0)
-        weights += options.real(self.distance, "distance", least=0)
-        if weights == 0:
+        probability = options.real(self.probability, "probability", least=0)
+        distance = options.real(self.distance, "distance", least=0)
+        if probability + distance == 0:
             raise InputError("qor needs a positive weight for probability or for distance.")
 
     def propose(self, scene: Scene, count: int) -> Tensor:
@@ -55,55 +57,77 @@ class Qor(Ablatable):
         candidates = scene.candidates(self.candidates * max(counted, count))
         # MD would draw points into the gaps between failed runs, so it must be outweighed there.
         penalty = (self.probability + self.distance) * n * (scene.failure_excess(candidates) > 0)
-        weight = self._weight(scene)
+
         # All get a cheap upper bound. Only those whose bound is high are scored, and more of them
         # only if one that was left out could have won.
-        rough = self.without != "float32"
-        bound = (self.probability * _most_chance(scene, candidates, rough)).nan_to_num(0, torch.inf)
-        gap = (most_gap if rough else nearest_distance)(candidates, scene.taken)
-        bound += weight * gap - penalty
-        total, size = bound.shape[-1], max(_SHORTLIST, 4 * count, bound.shape[-1] // 50)
+        bound = self._upper_bound(scene, candidates, penalty)
+        total = bound.shape[-1]
+        size = max(_SHORTLIST, 4 * count, total // 50)
         while True:
-            bounds, rows = bound.topk(size := min(size, total))
-            near = nearest_distance(x := take_rows(candidates, rows), scene.taken)
-            merit = self.probability * _chance(scene, x) - penalty.gather(-1, rows)
-            if self.spread:
-                picks, last = pick_apart(x, merit, near, weight, count)
-            else:
-                scores, best = (merit + weight * near).topk(count)
-                picks, last = take_rows(x, best), scores[:, -1]
-            if size == total or (last >= bounds[:, -1]).all():
+            size = min(size, total)
+            bounds, rows = bound.topk(size)
+            shortlist = take_rows(candidates, rows)
+            picks, last_score = self._best(scene, shortlist, penalty.gather(-1, rows), count)
+            if size == total or (last_score >= bounds[:, -1]).all():
                 return picks
-            size = max(2 * size, int((bound > last[:, None]).sum(-1).max()) + 1)
+            contenders = int((bound > last_score[:, None]).sum(-1).max())
+            size = max(2 * size, contenders + 1)
 
     def appraise(self, scene: Scene, x: Tensor) -> Tensor:
         gap = nearest_distance(x, scene.taken)
-        return self.probability * _chance(scene, x) + self._weight(scene) * gap
+        return self.probability * _chance(scene, x) + self._gap_weight(scene) * gap
 
-    def _weight(self, scene: Scene) -> float:
+    def _upper_bound(self, scene: Scene, x: Tensor, penalty: Tensor) -> Tensor:
+        """A bound [b, m] on the score at `x` [b, m, d], which is far cheaper than the score."""
+        in_float32 = self.without != "float32"
+        bound = (self.probability * _most_chance(scene, x, in_float32)).nan_to_num(0, torch.inf)
+        gap = most_gap(x, scene.taken) if in_float32 else nearest_distance(x, scene.taken)
+        bound += self._gap_weight(scene) * gap - penalty
+        return bound
+
+    def _best(self, scene: Scene, x: Tensor, penalty: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The best `count` of `x` [b, m, d], and the score [b] of the last of them."""
+        gap = nearest_distance(x, scene.taken)
+        merit = self.probability * _chance(scene, x) - penalty
+        weight = self._gap_weight(scene)
+        if self.spread:
+            return pick_apart(x, merit=merit, gap=gap, weight=weight, count=count)
+        scores, rows = (merit + weight * gap).topk(count)
+        return take_rows(x, rows), scores[:, -1]
+
+    def _gap_weight(self, scene: Scene) -> float:
+        """The weight of the distance to the nearest sample, with MD's own factor."""
         n, dim = scene.taken.shape[-2:]
         return self.distance * ((n + 1) ** (1 / dim) - 1)
 
 
-def _most_chance(scene: Scene, x: Tensor, rough: bool) -> Tensor:
+def _most_chance(scene: Scene, x: Tensor, in_float32: bool) -> Tensor:
     """An upper bound [b, m] on `_chance` that needs only the mean."""
-    largest = (model := scene.model).largest_std[..., None]
-    # Float32 serves if a trial shows that it is close enough.
-    if rough := rough and bool(largest.isfinite().all()):
-        trial = median(model.rough_mean(x[:, :_TRIAL])[1], keepdim=True)
-        rough = bool((trial < _ROUGHEST * largest).all())
-    mean, error = model.rough_mean(x) if rough else (model.predict_mean(x), 0)
-    outside = scene.limits.excess(mean) - error
-    bound = torch.special.ndtr(-outside / largest).where(outside > 0, 1).amin(0)
+    model = scene.model
+    largest_std = model.largest_std[..., None]
+    if in_float32 and _is_float32_close(scene, x, largest_std):
+        mean, error = model.rough_mean(x)
+        outside = scene.limits.excess(mean) - error
+    else:
+        outside = scene.limits.excess(model.predict_mean(x))
+    bound = torch.special.ndtr(-outside / largest_std).where(outside > 0, 1).amin(0)
     return bound.where(scene.observed.feasible.any(-1, keepdim=True), torch.inf)
+
+
+def _is_float32_close(scene: Scene, x: Tensor, largest_std: Tensor) -> bool:
+    """Whether a trial on the first few of `x` shows the mean in float32 to be close enough."""
+    if not largest_std.isfinite().all():
+        return False
+    _, error = scene.model.rough_mean(x[:, :_TRIAL])
+    return bool((median(error, keepdim=True) < _ROUGHEST * largest_std).all())
 
 
 def _chance(scene: Scene, x: Tensor) -> Tensor:
     """The probability [b, m] that each of `x` is feasible and lies in the region."""
     outputs = scene.model.predict(x)
-    feasible = scene.log_feasible(outputs)
     # Outputs that never varied say nothing of where the region is, so only distance counts.
     chance = scene.limits.log_probability(outputs).exp() * ~scene.flat[:, None]
     # Until something is feasible only that counts, however small its probability (ISC13).
-    best = feasible.amax(-1, keepdim=True)
-    return chance.where(scene.observed.feasible.any(-1, keepdim=True), 2 * (feasible - best).exp())
+    log_feasible = scene.log_feasible(outputs)
+    relative_feasibility = (log_feasible - log_feasible.amax(-1, keepdim=True)).exp()
+    return chance.where(scene.observed.feasible.any(-1, keepdim=True), 2 * relative_feasibility)

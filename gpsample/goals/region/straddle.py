@@ -23,12 +23,14 @@ class Straddle(Greedy):
     serves = RegionGoal
 
     def objective(self, believer: Believer) -> Objective:
-        scene, limits = believer.scene, believer.scene.limits
+        scene = believer.scene
+        limits = scene.limits
+        ranges = scene.ranges.clamp_min(1e-150)
 
         def score(points: Candidates) -> Tensor:
-            (mean, std), unit = points.outputs, scene.ranges.clamp_min(1e-150)
-            border = scene.rules.of_goal(straddle(mean, std, *limits, self.b) / unit)
-            hope = scene.rules.of_goal((self.b * std - limits.excess(mean)) / unit)
-            return border.amax(0).minimum(hope.amin(0))
+            mean, std = points.outputs
+            near_limit = scene.rules.of_goal(straddle(mean, std, *limits, self.b) / ranges)
+            maybe_inside = scene.rules.of_goal((self.b * std - limits.excess(mean)) / ranges)
+            return near_limit.amax(0).minimum(maybe_inside.amin(0))
 
         return Objective(score)

@@ -14,8 +14,12 @@ from gpsample.goals.reliability.search.limit_states import LimitStates
 from gpsample_kernels import Stream, nearest_distance, take_rows
 
 _DIRECTIONS = 256
-_SETTLED, _SURE = 0.15, 0.05  # shares of the probability that are in doubt
-_NEAR, _FAR = 0.75, 2.0  # stds beyond the reliability index
+# These two are shares of the probability that are uncertain.
+_SETTLED = 0.15  # under which scouting begins
+_SURE = 0.05  # under which every other scout is a far one
+# These two are in stds beyond the reliability index.
+_NEAR = 0.75
+_FAR = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,67 +32,73 @@ class Scouts:
 
     Attributes:
         chance: [b, 1], the probability of failure beside which another would count.
-        log_doubt: [b, 1], ln of the share of that which is in doubt.
+        log_uncertainty: [b, 1], the logarithm of the share of that which is uncertain.
     """
 
     states: LimitStates
     design: Tensor
     chance: Tensor
-    log_doubt: Tensor
+    log_uncertainty: Tensor
     stream: Stream
 
     def among(self, picks: Tensor, pending: Tensor) -> Tensor:
-        """The `picks` [b, count, d], of which every other is a scout once little is in doubt.
+        """Return the `picks` [b, count, d], with every other a scout once little is uncertain.
 
         Where a border is known, all scouts are far, and every sixth run is one from the start.
         An optimum, which has more to settle, gets only those.
         """
         scene = self.states.scene
         count = picks.shape[1]
-        settled = self.log_doubt < math.log(_SETTLED)
-        bordered = self.states.bordered
-        if not (settled | bordered).any():
+        if not (self._is_settled | self.states.has_border).any():
             return picks
         picks = picks.clone()
         numbers = range(scene.iteration // 2, (scene.iteration + count) // 2)
-        for done, number in enumerate(numbers):
-            is_due = number % 3 == 0
-            if scene.goal.senses:
-                goes_far = (settled | bordered) & is_due
-                goes_near = torch.zeros_like(settled)
-            else:
-                by_turns = (self.log_doubt < math.log(_SURE)) & (number % 2 == 1)
-                goes_far = (bordered & (settled | is_due)) | by_turns
-                goes_near = settled & ~goes_far
+        for index, number in enumerate(numbers):
+            goes_near, goes_far = self._kinds(number)
             taken = torch.cat([scene.observed.x, pending, picks], 1)
-            place = slice(count - 1 - done, count - done)
-            for goes, best in (
-                (goes_near, self._nearest_to_failing),
-                (goes_far, self._least_reached),
-            ):
-                if goes.any():
-                    x, found = best(taken)
-                    picks[:, place] = x.where((goes & found)[..., None], picks[:, place])
+            place = slice(count - 1 - index, count - index)  # the last picks give way first
+            if goes_near.any():
+                x, exists = self._nearest_to_failing(taken)
+                picks[:, place] = x.where((goes_near & exists)[..., None], picks[:, place])
+            if goes_far.any():
+                x, exists = self._least_reached(taken)
+                picks[:, place] = x.where((goes_far & exists)[..., None], picks[:, place])
         return picks
+
+    @cached_property
+    def _is_settled(self) -> Tensor:
+        return self.log_uncertainty < math.log(_SETTLED)
+
+    def _kinds(self, number: int) -> tuple[Tensor, Tensor]:
+        """Whether [b, 1] the scout of this `number` is a near one, and whether it is a far one."""
+        settled = self._is_settled
+        has_border = self.states.has_border
+        is_third = number % 3 == 0
+        if self.states.scene.goal.senses:
+            return torch.zeros_like(settled), (settled | has_border) & is_third
+        by_turns = (self.log_uncertainty < math.log(_SURE)) & (number % 2 == 1)
+        goes_far = (has_border & (settled | is_third)) | by_turns
+        return settled & ~goes_far, goes_far
 
     def _nearest_to_failing(self, taken: Tensor) -> tuple[Tensor, Tensor]:
         """The best near scout [b, 1, d] beside the points `taken`, and whether [b, 1] any is."""
         x, margin = self._near
-        size = x.std(1, keepdim=True).clamp_min(1e-9)
-        gap = nearest_distance(x / size, taken / size)
-        score, row = (gap / (margin + 1)).where((margin > 0) & (gap > 1e-3), -1).max(-1, True)
+        std = x.std(1, keepdim=True).clamp_min(1e-9)
+        gap = nearest_distance(x / std, taken / std)
+        eligible = (margin > 0) & (gap > 1e-3)
+        score, row = (gap / (margin + 1)).where(eligible, -1).max(-1, keepdim=True)
         return take_rows(x, row), score > 0
 
     def _least_reached(self, taken: Tensor) -> tuple[Tensor, Tensor]:
         """The same for a far scout. A run has reached as far as its projection on a direction."""
         x, margin = self._far
         centre = self.states.place(self.design, torch.zeros_like(self._directions[:, :1]))
-        size = x.std(1, keepdim=True)
-        scales = size.reciprocal().where(size > 1e-9, 0)
+        std = x.std(1, keepdim=True)
+        scales = std.reciprocal().where(std > 1e-9, 0)
         outward = (x - centre) * scales
         projections = outward @ ((taken - centre) * scales).mT
         reached = projections.amax(-1) / outward.square().sum(-1).clamp_min(1e-300)
-        least, row = reached.where(margin > 0, math.inf).min(-1, True)
+        least, row = reached.where(margin > 0, math.inf).min(-1, keepdim=True)
         return take_rows(x, row), least < 0.99
 
     @cached_property
@@ -111,8 +121,9 @@ class Scouts:
         """
         states = self.states
         reach = beyond - torch.special.ndtri(self.chance.clamp(1e-12, 0.1))
+        # Each of the other directions adds about 1 to the squared radius of a likely failure.
         radius = (reach.square() + states.scatter.dim - 1).sqrt()
         x = states.place(self.design, radius[..., None] * self._directions)
-        level = states.levels(x, [0])[0]
+        level = states.levels(x, cautions=[0])[0]
         margin = (-level / level.std(-1, keepdim=True).clamp_min(1e-300)).amin(0)
         return x, margin.where(states.scene.rules.allows(x), 0)

@@ -36,17 +36,19 @@ class _RadialFit(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor, weights: Tensor, runs: Tensor, results: Tensor) -> "_RadialFit":
-        """Of the `results` [c, b, n] at `runs` [b, n, d], for a scatter of samples `x`."""
+        """The line through `results` [c, b, n] at `runs` [b, n, d], for the scatter's `x`."""
         centre = weights[:, None] @ x
         spread = weights[:, None] @ (x - centre).square()
         precision = spread.reciprocal().where(spread > 1e-24, 0)
+
         distance = _squared_distance(runs, centre, precision)
-        offset = distance - distance.mean(-1, True)
-        slope = (offset * results).sum(-1, True) / offset.square().sum(-1, True).clamp_min(_TINY)
-        intercept = (results - slope * distance).mean(-1, True)
+        offset = distance - distance.mean(-1, keepdim=True)
+        squares = offset.square().sum(-1, keepdim=True).clamp_min(_TINY)
+        slope = (offset * results).sum(-1, keepdim=True) / squares
+        intercept = (results - slope * distance).mean(-1, keepdim=True)
         residuals = results - intercept - slope * distance
-        variance = residuals.square().sum(-1, True) / max(runs.shape[-2] - 2, _TINY)
-        return cls(centre, precision, intercept, slope, variance)
+        variance = residuals.square().sum(-1, keepdim=True) / max(runs.shape[-2] - 2, _TINY)
+        return cls(centre, precision, intercept=intercept, slope=slope, variance=variance)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.intercept + self.slope * _squared_distance(x, self.centre, self.precision)
@@ -68,26 +70,26 @@ class Bias:
     def of(
         cls, x: Tensor, weights: Tensor, predicted: Prediction, runs: Tensor, results: Tensor
     ) -> "Bias":
-        """For the scatter whose samples `x` [b, m, d] have these `weights` [b, m].
+        """Return the bias for the scatter whose samples `x` [b, m, d] have these `weights` [b, m].
 
         The model has `predicted` [c, b, m] them from its `results` [c, b, n] at `runs` [b, n, d].
         """
-        weights = weights / weights.sum(-1, True)
-        mean = (weights * predicted.mean).sum(-1, True)
-        resolved = (weights * (predicted.mean - mean).square()).sum(-1, True)
-        unresolved = (weights * predicted.std.square()).sum(-1, True)
+        weights = weights / weights.sum(-1, keepdim=True)
+        mean = (weights * predicted.mean).sum(-1, keepdim=True)
+        resolved = (weights * (predicted.mean - mean).square()).sum(-1, keepdim=True)
+        unresolved = (weights * predicted.std.square()).sum(-1, keepdim=True)
         unproven = (unresolved / (resolved + unresolved) / _UNRESOLVED).nan_to_num(0).clamp_max(1)
         count, dim = runs.shape[-2:]
         return cls(unproven * dim / count, _RadialFit.of(x, weights, runs, results))
 
     def corrected(self, x: Tensor, predicted: Prediction) -> Tensor:
-        """The `predicted` mean [c, b, m] at `x` [b, m, d], less the bias that the runs show."""
+        """Return the `predicted` mean [c, b, m] at `x` [b, m, d], less the bias that runs show."""
         variance = self.share * predicted.std.square()
-        trust = variance / (variance + self.radial.variance)
-        return predicted.mean + (trust * (self.radial(x) - predicted.mean)).nan_to_num(0, 0, 0)
+        weight = variance / (variance + self.radial.variance)
+        return predicted.mean + (weight * (self.radial(x) - predicted.mean)).nan_to_num(0, 0, 0)
 
     def draws(self, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
-        """For `count` functions: a factor on each one's errors, and its bias in the model's stds.
+        """Return for `count` functions a factor on their errors, and a bias in the model's stds.
 
         Both are [c, b, count], and the second half of the biases mirrors the first. Most factors
         are below 1. The std of a model of few runs is widened to be safe at any one point, but
@@ -100,7 +102,7 @@ class Bias:
 
 
 def student_factors(count: int, stream: Stream) -> Tensor:
-    """`count` factors [b, count] that give normal draws the tails of Student's t."""
+    """Return `count` factors [b, count] that give normal draws the tails of Student's t."""
     return stream.fork("scale").normal(_FREEDOM, count).square().mean(1).rsqrt()
 
 

@@ -29,7 +29,7 @@ class PathSampler:
     count: int
 
     def paths(self, latent: Model, stream: Stream) -> Paths:
-        """The functions of a `latent` model. At a jump, each has a border and two branches."""
+        """Return the functions of a `latent` model. At a jump, each has a border and branches."""
         branched = latent.branched
         if branched is None:
             return self._smooth(latent, stream)
@@ -42,11 +42,12 @@ class PathSampler:
         """The paths of a Gaussian `model`, each with a bias."""
 
         def predict(x: Tensor) -> Prediction:
-            return Prediction(*(field[None] for field in model.predict(x)))
+            mean, std = model.predict(x)
+            return Prediction(mean[None], std[None])
 
         weights = torch.ones_like(self.samples[..., 0])
         results = model.predict_mean(self.runs)[None]
-        bias = Bias.of(self.samples, weights, predict(self.samples), self.runs, results)
+        bias = Bias.of(self.samples, weights, predict(self.samples), runs=self.runs, results=results)
         factor, offset = (field.permute(2, 1, 0) for field in bias.draws(self.count, stream))
         unbiased = model.paths(self.anchors, stream, self.count)
 

@@ -15,7 +15,10 @@ from gpsample.goals.reliability.search.robust_objective import RobustObjective, 
 from gpsample.study.analysis.region import Part, Region
 from gpsample_kernels import map_rows, rare
 
-_SAMPLES, _DESIGNS = 256, 512
+_DESIGNS = 512  # the fewest among which the best are sought
+_RANKING_SAMPLES = 256  # of the scatter, by which they are ranked
+_YIELD_SAMPLES = 2048
+_VOLUME_SAMPLES = 16384
 
 
 class RobustRegion(Region):
@@ -26,9 +29,9 @@ class RobustRegion(Region):
         self._designs = Nominals(LimitStates.of(scene))
 
     def probability(self, x: Values) -> Tensor:
-        """The probability [..., m] that the scatter around each of `x` [..., m, d] ends inside."""
+        """Return the chance [..., m] that the scatter around each `x` [..., m, d] ends inside."""
         points = self._space.read(x, device=self._stream.device, query=True)
-        return self._yields(points.flatten(0, -2), 8 * _SAMPLES).view(points.shape[:-1]).to(CPU)
+        return self._yields(points.flatten(0, -2)).view(points.shape[:-1]).to(CPU)
 
     @property
     def volume(self) -> float:
@@ -46,27 +49,14 @@ class RobustRegion(Region):
         raise GpsampleError("A region of inputs that scatter has no parts; ask for its designs().")
 
     def designs(self, count: int, confidence: float = 0.9) -> Tensor:
-        """`count` nominal designs [count, d] with at least this yield, the most margin first."""
-        count, least = (
-            options.whole(count, "count"),
-            options.real(confidence, "confidence", least=0),
-        )
-        designs, stream = self._designs, self._scene.stream.fork("designs")
+        """Return nominal designs [count, d] with at least this yield, the most margin first."""
+        count = options.whole(count, "count")
+        least = options.real(confidence, "confidence", least=0)
         with computing():
-            best = designs.best(CAUTION, THOROUGH)[0]
-            x = designs.drawn(max(_DESIGNS, 4 * count), stream)
-            if (space := designs.states.scatter.designs) is not None:  # a small region has some too
-                near = space.to_unit(best).lerp(space.to_unit(x), stream.uniform(x.shape[1], 1))
-                x = torch.cat([x, space.from_unit(near[:, : x.shape[1] // 4])], 1)
-            x = x[0].unique(dim=0)
-            x = x[(x != best[0]).any(-1) & self._rules.obeyed(x)]
-            plain = rare.plain(designs.states.scatter.dim, stream)
-            scenarios = Scenarios.of(self._scene, plain, _SAMPLES, 2, stream)
-            judge = RobustObjective.among(best, designs.states, scenarios, CAUTION, 0.1)
-            order = judge(x[None]).score[0].argsort(descending=True) if len(x) else x[:, 0].long()
-        x = torch.cat([best[0], x[order[: 2 * count]]])
-        yields = self._yields(x, 8 * _SAMPLES)
-        if not len(x := x[yields >= least][:count]):
+            candidates = self._ranked_designs(count)
+        yields = self._yields(candidates)
+        x = candidates[yields >= least][:count]
+        if len(x) == 0:
             raise GpsampleError(
                 f"No design has a yield of {least:g}: the best found has {yields.max():.3g}. Run "
                 "more samples, or lower confidence."
@@ -78,27 +68,52 @@ class RobustRegion(Region):
     def __repr__(self) -> str:
         return f"Region({100 * self.volume:.3g}% ± {100 * self.volume_std:.2g}% of what is made)"
 
+    def _ranked_designs(self, count: int) -> Tensor:
+        """The recommended design, and then up to twice `count` others [m, d] by their margin."""
+        states = self._designs.states
+        stream = self._scene.stream.fork("designs")
+        best, _ = self._designs.best(CAUTION, THOROUGH)
+        x = self._designs.drawn(max(_DESIGNS, 4 * count), stream)
+        space = states.scatter.designs
+        if space is not None:  # some lie near the best, so that a small region has some too
+            near = space.to_unit(best).lerp(space.to_unit(x), stream.uniform(x.shape[1], 1))
+            x = torch.cat([x, space.from_unit(near[:, : x.shape[1] // 4])], 1)
+        x = x[0].unique(dim=0)
+        x = x[(x != best[0]).any(-1) & self._rules.obeyed(x)]
+        if len(x) == 0:
+            return best[0]
+
+        proposal = rare.plain(states.scatter.dim, stream)
+        scenarios = Scenarios.of(self._scene, proposal, _RANKING_SAMPLES, plain=2, stream=stream)
+        objective = RobustObjective.among(best, states, scenarios, caution=CAUTION, smoothing=0.1)
+        order = objective(x[None]).score[0].argsort(descending=True)
+        return torch.cat([best[0], x[order[: 2 * count]]])
+
     def _normal(self, count: int) -> Tensor:
         dim = self._designs.states.scatter.dim
         return torch.special.ndtri(Sobol(count).sample(dim, self._scene.lasting))
 
-    def _yields(self, x: Tensor, count: int) -> Tensor:
+    def _yields(self, designs: Tensor) -> Tensor:
+        """The expected yield [m] of each of the `designs` [m, d]."""
         states = self._designs.states
-        normal = self._normal(count)
+        normal = self._normal(_YIELD_SAMPLES)
 
-        def expected(part: Tensor) -> tuple[Tensor]:
-            mean, std = states.excess(states.place(part[:, None], normal).flatten(0, 1)[None])
-            return (torch.special.ndtr(-mean / std).prod(0).view(len(part), -1).mean(-1),)
+        def expected(chunk: Tensor) -> tuple[Tensor]:
+            mean, std = states.excess(states.place(chunk[:, None], normal).flatten(0, 1)[None])
+            return (torch.special.ndtr(-mean / std).prod(0).view(len(chunk), -1).mean(-1),)
 
-        return map_rows(expected, x, 16)[0]
+        return map_rows(expected, designs, 16)[0]
 
     @cached_property
     def _volume(self) -> Estimate:
-        states, count = self._designs.states, 32 * _DESIGNS
-        x = self._designs.drawn(count, self._scene.stream.fork("volume"))
+        states = self._designs.states
+        designs = self._designs.drawn(_VOLUME_SAMPLES, self._scene.stream.fork("volume"))
         if states.scatter.designs is None:
-            value, low, high = FailureProbability(states, x[:, :1]).estimate
+            value, low, high = FailureProbability(states, designs[:, :1]).estimate
             return Estimate(1 - value, 1 - high, 1 - low)
-        mean, std = states.excess(states.place(x, self._normal(count)))
-        ends = ((mean + k * std <= 0).all(0).double().mean().item() for k in (0, 2, -2))
-        return Estimate(*ends)
+        mean, std = states.excess(states.place(designs, self._normal(_VOLUME_SAMPLES)))
+
+        def share_inside(caution: float) -> float:
+            return (mean + caution * std <= 0).all(0).double().mean().item()
+
+        return Estimate(value=share_inside(0), low=share_inside(2), high=share_inside(-2))

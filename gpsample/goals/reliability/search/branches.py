@@ -36,7 +36,7 @@ class BranchedExcess:
     std: Tensor
 
     def level(self, caution: float) -> Tensor:
-        """[c, b, m], positive where it fails if each of the three errs by `caution` stds.
+        """Return a level [c, b, m], positive where it fails, if each errs by `caution` stds.
 
         It is continuous across the border, so the three should be in like units.
         """
@@ -46,9 +46,9 @@ class BranchedExcess:
         return by_side.maximum(first.minimum(second))
 
     def normal(self) -> Prediction:
-        """A normal variable [c, b, m] that is positive with exactly the chance of failing.
+        """Return a normal variable [c, b, m] that is positive with exactly the chance of failing.
 
-        Where only one of the three is in doubt, it is that one. Where none is, its mean is the
+        Where only one of the three is uncertain, it is that one. Where none is, its mean is the
         `level`.
         """
         border, first, second = self.scores
@@ -56,19 +56,19 @@ class BranchedExcess:
         on_second = log_cdf(-border)
         fails = (on_first + log_cdf(first)).logaddexp(on_second + log_cdf(second))
         holds = (on_first + log_cdf(-first)).logaddexp(on_second + log_cdf(-second))
-        sureness = -_quantile(fails.minimum(holds))
-        doubted_std = (self.loadings.square() * self.std).sum(0)
-        std = (self.level(0).abs() + doubted_std) / (sureness.abs() + 1)
-        return Prediction(sureness.where(fails > holds, -sureness) * std, std)
+        score = -_quantile(fails.minimum(holds))
+        uncertain_std = (self.loadings.square() * self.std).sum(0)
+        std = (self.level(0).abs() + uncertain_std) / (score.abs() + 1)
+        return Prediction(score.where(fails > holds, -score) * std, std)
 
     @cached_property
     def scores(self) -> Tensor:
-        """[3, c, b, m], each mean over its std."""
+        """Each mean over its std [3, c, b, m]."""
         return standardise(self.mean, self.std).clamp(-_FARTHEST, _FARTHEST)
 
     @cached_property
     def loadings(self) -> Tensor:
-        """[3, c, b, m], the correlation of `normal` with each of the three.
+        """The correlation [3, c, b, m] of `normal` with each of the three.
 
         They are the slopes of the chance of failing, scaled to a unit vector.
         """
@@ -78,6 +78,7 @@ class BranchedExcess:
         only_second = log_cdf(-first) + log_cdf(second)
         gap = (only_first - only_second).abs()
         difference = only_first.maximum(only_second) + (-(-gap).expm1()).log()
+        # The border matters where just one branch fails, and a branch matters on its own side.
         matters = torch.stack([difference, log_cdf(border), log_cdf(-border)])
         of_border, of_first, of_second = (2 * matters - scores.square()).softmax(0).sqrt()
         return torch.stack([of_border * (first - second).sign(), of_first, of_second])
@@ -97,12 +98,12 @@ class JumpStates:
 
     @property
     def places(self) -> list[int]:
-        """Among all the limit states, of which the outputs' come first."""
-        return [*range(len(self.bounds.rows))]
+        """Their indices among all the limit states, of which the outputs' come first."""
+        return list(range(len(self.bounds.rows)))
 
     @property
     def applies(self) -> Tensor:
-        """[c, b, 1], true where the output jumps."""
+        """Whether [c, b, 1] the output jumps."""
         return self.branched.border.found[self.bounds.rows, :, None]
 
     def excess(self, x: Tensor, forecast: Forecast) -> Prediction:
@@ -131,9 +132,9 @@ class JumpStates:
 
     @cached_property
     def _scales(self) -> Tensor:
-        """[3, c, b, 1], how much the border's function and each branch vary over the cube."""
+        """How much [3, c, b, 1] the border's function and each branch vary over the cube."""
         mean, _ = self._parts(Forecast.of(self.branched, self.probes, with_std=False))
-        return mean.std(-1, keepdim=True).maximum(1e-3 * mean.abs().amax(-1, True)) + 1e-100
+        return mean.std(-1, keepdim=True).maximum(1e-3 * mean.abs().amax(-1, keepdim=True)) + 1e-100
 
     def _parts(self, forecast: Forecast) -> Prediction:
         """The border's function, and the excess of each branch [3, c, b, m]."""
@@ -146,6 +147,7 @@ class JumpStates:
         )
 
     def _firm(self, forecast: Forecast) -> BranchedExcess:
+        """The three parts in like units, with the `firm_std` for the border."""
         mean, std = self._parts(forecast)
         std = torch.cat([firm_std(mean[:1], std[:1]), std[1:]])
         return BranchedExcess(mean / self._scales, std / self._scales)

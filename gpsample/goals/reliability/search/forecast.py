@@ -24,7 +24,7 @@ class Forecast(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, x: Tensor, with_std: bool = True) -> "Forecast":
-        """At `x` [b, m, d] of the cube, differentiably. A std that is not wanted is 0."""
+        """Return the forecast at `x` [b, m, d], differentiably. A std that is not wanted is 0."""
         branched = model.branched
         if branched is None:
             return cls(_predicted(model, x, with_std))

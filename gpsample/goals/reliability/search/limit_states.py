@@ -26,9 +26,9 @@ from gpsample.space.scatter.quantities import over_scatter
 from gpsample_kernels import Stream, rare
 
 CRASH = "crash"
-_CRASHES = 1e-3  # the probability of a crash that is allowed, if no constraint states one
-_DOUBTED = 2.5  # stds of the model, within which a point may still fail
-_PROBES = 64
+_CRASH_CHANCE = 1e-3  # the probability of a crash that is allowed, if no constraint states one
+_POSSIBLE = 2.5  # stds of the model, within which a point may still fail
+_PROBES = 64  # points over which the parts of a jump are scaled
 
 
 class Population(NamedTuple):
@@ -59,99 +59,108 @@ class LimitStates:
 
     @classmethod
     def of(cls, scene: Scene) -> "LimitStates":
-        """A cheap constraint counts if it has a probability, or if no design is to keep it."""
+        """Return the limit states of a `scene` whose inputs scatter.
+
+        A cheap constraint counts if it has a probability, or if no design is chosen to keep it.
+        """
         rules = space_rules(scene.rules)
         scene = scene.latent()
         bounds = Bounds.of(scene)
-        every = over_scatter(rules.target).scatter.designs is None
-        counted = [i for i, name in enumerate(rules.cheap.names) if every or name in rules.chances]
-        names = [
-            *(rules.outputs.names[row] for row in bounds.rows),
-            *(rules.cheap.names[i] for i in counted),
+        has_one_design = over_scatter(rules.target).scatter.designs is None
+        counted = [
+            index
+            for index, name in enumerate(rules.cheap.names)
+            if has_one_design or name in rules.chances
         ]
+        names = [rules.outputs.names[row] for row in bounds.rows]
+        names += [rules.cheap.names[index] for index in counted]
         if scene.crashes is not None:
             names.append(CRASH)
-        return cls(scene, names, bounds, counted)
+        return cls(scene, names=names, bounds=bounds, counted=counted)
 
     @property
     def rules(self) -> SpaceRules:
-        """The scene's, with its space and its cheap constraints."""
+        """The scene's rules, with its space and its cheap constraints."""
         return space_rules(self.scene.rules)
 
     @property
     def scatter(self) -> Scatter:
-        """That of the inputs."""
+        """The joint distribution of the inputs around a design."""
         return over_scatter(self.rules.target).scatter
 
     @cached_property
     def events(self) -> dict[str, list[int]]:
         """The limit states of each constraint, by its quantity's name."""
-        return {k: [i for i, name in enumerate(self.names) if name == k] for k in self.names}
+        events: dict[str, list[int]] = {}
+        for index, name in enumerate(self.names):
+            events.setdefault(name, []).append(index)
+        return events
 
     @cached_property
     def tails(self) -> Tensor:
-        """[c], the probability with which each may fail; a half, if none is stated.
+        """The probability [c] with which each may fail; a half, if none is stated.
 
         That of a crash is the strictest of the others.
         """
         chances = self.rules.chances
-        stated = {CRASH: max(chances.values(), default=1 - _CRASHES), **chances}
+        stated = {CRASH: max(chances.values(), default=1 - _CRASH_CHANCE), **chances}
         return self.bounds.limits.new_tensor([1 - stated.get(name, 0.5) for name in self.names])
 
     @property
-    def bordered(self) -> Tensor:
-        """[b, 1], true where a run has crashed or an output jumps."""
-        found = torch.zeros_like(self.scene.observed.x[:, :1, 0], dtype=torch.bool)
+    def has_border(self) -> Tensor:
+        """Whether [b, 1] a run has crashed or an output jumps."""
+        has_border = torch.zeros_like(self.scene.observed.x[:, :1, 0], dtype=torch.bool)
         for part in self._bordered:
-            found |= part.applies.any(0)
-        return found
+            has_border |= part.applies.any(0)
+        return has_border
 
     def place(self, design: Tensor, normal: Tensor) -> Tensor:
-        """The points [..., d] of the cube around each `design` [..., d], for `normal` [..., s]."""
+        """Return the cube's points [..., d] around each `design`, for the `normal` [..., s]."""
         return self.rules.space.to_unit(self.scatter.actual(design, normal))
 
     def excess(self, x: Tensor) -> Prediction:
-        """The mean and std [c, b, m] at `x` [b, m, d] of the cube, differentiably.
+        """Return the mean and std [c, b, m] at `x` [b, m, d] of the cube, differentiably.
 
         Each state fails with the chance Φ(mean/std), at a jump too.
         """
         forecast = Forecast.of(self.scene.model, x)
         mean, std = self._smooth(x, forecast)
         for part in self._bordered:
-            found = part.excess(x, forecast)
-            mean[part.places] = found.mean.where(part.applies, mean[part.places])
-            std[part.places] = found.std.where(part.applies, std[part.places])
+            excess = part.excess(x, forecast)
+            mean[part.places] = excess.mean.where(part.applies, mean[part.places])
+            std[part.places] = excess.std.where(part.applies, std[part.places])
         return Prediction(mean, std.clamp_min(1e-150))
 
     def levels(
         self, x: Tensor, cautions: Sequence[float], forecast: Forecast | None = None
     ) -> Tensor:
-        """For each of r `cautions`, the excess [r, c, b, m] if the models err by so many stds.
+        """Return the excess [r, c, b, m] if the models err by each of r `cautions`, in stds.
 
         It has a slope towards the failures, even across a jump. The `forecast` may be known.
         """
-        forecast = forecast or Forecast.of(self.scene.model, x, with_std=any(cautions))
+        if forecast is None:
+            forecast = Forecast.of(self.scene.model, x, with_std=any(cautions))
         mean, std = self._smooth(x, forecast)
         levels = torch.stack([mean + caution * std for caution in cautions])
         for part in self._bordered:
-            found = part.levels(x, forecast, cautions)
-            levels[:, part.places] = found.where(part.applies, levels[:, part.places])
+            of_part = part.levels(x, forecast, cautions)
+            levels[:, part.places] = of_part.where(part.applies, levels[:, part.places])
         return levels
 
     def correlation(self, x: Tensor, outputs: Tensor | None = None) -> Tensor:
-        """[c, b, m, m] among the points `x` [b, m, d]; that of the `outputs` may be known."""
+        """Return the correlation [c, b, m, m] among `x`. That of the `outputs` may be known."""
         if outputs is None:
             outputs = correlation_of(self.scene.model.covariance(x), x.new_zeros(()))
         identity = torch.ones_like(x[..., 0]).diag_embed()
         others = identity.expand(len(self.names) - len(self.bounds.rows), -1, -1, -1)
         matrices = torch.cat([outputs[self.bounds.rows], others])
         for part in self._bordered:
-            found = part.correlation(x)
-            matrices[part.places] = found.where(part.applies[..., None], matrices[part.places])
+            of_part = part.correlation(x)
+            matrices[part.places] = of_part.where(part.applies[..., None], matrices[part.places])
         return matrices
 
     def noise(self, x: Tensor, widening: float, aims: Tensor) -> Tensor:
-        """The noise [r, c, b, m] with which a run at `x` tells each state that has a border.
+        """Return the noise [r, c, b, m] with which a run at `x` tells each state that has a border.
 
         A run shows only its side of a border, which is worth as much as a noisy value. The noise
         is a share of the state's variance, were every std multiplied by `widening`. It is least
@@ -159,19 +168,19 @@ class LimitStates:
         """
         noise = x.new_zeros(len(aims), len(self.names), *x.shape[:-1])
         for part in self._bordered:
-            found = part.noise(x, widening, aims)
-            noise[:, part.places] = found.where(part.applies, noise[:, part.places])
+            of_part = part.noise(x, widening, aims)
+            noise[:, part.places] = of_part.where(part.applies, noise[:, part.places])
         return noise
 
     def proposal(
         self, design: Tensor, count: int, stream: Stream, caution: float | None = None
     ) -> rare.Proposal:
-        """For each state's failures around `design` [b, 1, d], at so many stds of `caution`.
+        """Return an importance sampler of each state's failures around `design` [b, 1, d].
 
-        By default it is for both the failures that are predicted and those that are possible.
+        The failures are those at so many stds of `caution`. By default they are both those that
+        are predicted and those that are possible.
         """
-
-        cautions = (0, _DOUBTED) if caution is None else (caution,)
+        cautions = (0, _POSSIBLE) if caution is None else (caution,)
 
         def levels(normal: Tensor) -> Tensor:
             return self.levels(self.place(design, normal), cautions).flatten(0, 1)
@@ -181,16 +190,17 @@ class LimitStates:
         return rare.adapt(levels, self.scatter.dim, count * max(len(self.names) // 2, 1), stream)
 
     def population(self, design: Tensor, proposal: rare.Proposal, normal: Tensor) -> Population:
-        """The samples of a `proposal` around `design` [b, 1, d], from `normal` [r, b, m, s]."""
+        """Return a `proposal`'s samples around `design` [b, 1, d], from `normal` [r, b, m, s]."""
         normal = proposal.place(normal).movedim(0, 1).flatten(1, 2)
         log_weights = proposal.log_weights(normal) - math.log(normal.shape[1])
-        return Population(normal, log_weights, x := self.place(design, normal), self.excess(x))
+        x = self.place(design, normal)
+        return Population(normal, log_weights, x, excess=self.excess(x))
 
     @cached_property
     def _bordered(self) -> list[JumpStates | SideStates]:
         """The states that a border decides, which take the place of the `_smooth` ones."""
         scene = self.scene
-        parts = list[JumpStates | SideStates]()
+        parts: list[JumpStates | SideStates] = []
         jumps = torch.zeros_like(self.bounds.limits, dtype=torch.bool)
         if self.bounds.rows and scene.model.branched is not None:
             probes = Sobol(_PROBES).sample(scene.observed.x.shape[-1], scene.lasting.fork("probes"))
@@ -214,8 +224,14 @@ class LimitStates:
         return Prediction(mean, torch.cat([std, torch.zeros_like(mean[len(std) :])]))
 
 
-def log_doubt(excess: Prediction, jointly: bool) -> Tensor:
-    """ln P [c, b, m] that a state's predicted sign is wrong; `jointly`, while no other fails."""
+def log_misclassification(excess: Prediction, jointly: bool) -> Tensor:
+    """Return the log-probability [c, b, m] that each state's predicted sign is wrong.
+
+    With `jointly`, it is that this is so while no other state fails.
+    """
     z = (excess.mean / excess.std).nan_to_num(1e3).clamp(-1e3, 1e3)
     wrong = log_cdf(-z.abs())
-    return wrong + (safe := log_cdf(-z)).sum(0) - safe if jointly else wrong
+    if not jointly:
+        return wrong
+    holds = log_cdf(-z)
+    return wrong + holds.sum(0) - holds

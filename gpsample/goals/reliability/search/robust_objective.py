@@ -35,34 +35,45 @@ class Scenarios(NamedTuple):
     def of(
         cls, scene: Scene, proposal: rare.Proposal, count: int, plain: int, stream: Stream
     ) -> "Scenarios":
-        """`count` from the `proposal`, and so many `plain` ones if the goal has an objective."""
+        """Return `count` from the `proposal`, and so many `plain` if there is an objective."""
         dim = proposal.centres.shape[-1]
         weighted = proposal.place(torch.special.ndtri(Sobol(count).sample(dim, stream)))
-        shares = Sobol(plain // 2).sample(dim, stream.fork("plain"))
-        even = torch.special.ndtri(shares := torch.cat([shares, 1 - shares], 1))
-        if not scene.goal.senses:
-            even = even[:, :0]
-        elif over_scatter(scene.rules.target).statistic.kind == "worst":
-            # Most lie on faces and corners.
-            even = BOX * (6 * shares - 3).clamp(-1, 1)
-        else:
-            even = even / even.square().mean(1, True).sqrt()
-        normal = torch.cat([0 * weighted[:, :1], even, weighted], 1)
-        return cls(normal, even.shape[1], proposal.log_weights(weighted) - math.log(count))
+        unweighted = _plain_scores(scene, plain, dim, stream.fork("plain"))
+        return cls(
+            normal=torch.cat([torch.zeros_like(weighted[:, :1]), unweighted, weighted], 1),
+            plain=unweighted.shape[1],
+            log_weights=proposal.log_weights(weighted) - math.log(count),
+        )
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """Return those of the scenarios' `values` [..., 1 + plain + m] that have weights."""
+        return values[..., 1 + self.plain :]
 
     def quantile(self, values: Tensor, tail: Tensor, width: Tensor | float) -> Tensor:
-        """The level [..., b, n] that `values` [..., b, n, m] pass with the probability `tail`."""
-        weighted, width = values[..., 1 + self.plain :], width + 0 * tail
-        return rare.smooth_quantile(weighted, self.log_weights[:, None], tail, width)
+        """Return the level [..., b, n] that `values` [..., b, n, m] pass with the chance `tail`."""
+        widths = width + torch.zeros_like(tail)
+        return rare.smooth_quantile(self.weighted(values), self.log_weights[:, None], tail, widths)
 
     def statistic(self, scene: Scene, loss: Tensor, smoothing: float) -> Tensor:
-        """The goal's statistic [..., b, n] of the `loss` [..., b, n, m]."""
+        """Return the goal's statistic [..., b, n] of the `loss` [..., b, n, m]."""
         statistic = over_scatter(scene.rules.target).statistic
         plain = loss[..., 1 : 1 + self.plain]
         if statistic.kind != "quantile":
             return plain.mean(-1) if statistic.kind == "mean" else plain.amax(-1)
         width = smoothing * plain.detach().std(-1).clamp_min(1e-150)
         return self.quantile(loss, loss.new_tensor(tail_of(scene)), width)
+
+
+def _plain_scores(scene: Scene, count: int, dim: int, stream: Stream) -> Tensor:
+    """Antithetic normal scores [b, count, s] for the goal's objective; none if it has none."""
+    shares = Sobol(count // 2).sample(dim, stream)
+    shares = torch.cat([shares, 1 - shares], 1)
+    if not scene.goal.senses:
+        return shares[:, :0]
+    if over_scatter(scene.rules.target).statistic.kind == "worst":
+        return BOX * (6 * shares - 3).clamp(-1, 1)  # most lie on faces and corners
+    scores = torch.special.ndtri(shares)
+    return scores / scores.square().mean(1, keepdim=True).sqrt()
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +103,26 @@ class RobustObjective:
         caution: float,
         smoothing: float,
     ) -> "RobustObjective":
-        """With the scales of these `designs` [b, n, d], and the yield of the best of them."""
-        judge = cls(states, scenarios, caution, smoothing, designs, designs)
-        excess = judge.predicted(designs)[1][..., 1 + scenarios.plain :]
-        scales = weighted_std(excess, weights := scenarios.log_weights[:, None])
-        judge = replace(judge, scales=median(scales, -1, True)[..., None])
+        """Return the objective with the scales of `designs` [b, n, d], and their best yield."""
+        one = designs.new_ones(())
+        unscaled = cls(states, scenarios, caution=caution, smoothing=smoothing, scales=one, tail=one)
+        _, excess = unscaled.predicted(designs)
+        excess = scenarios.weighted(excess)
+        log_weights = scenarios.log_weights[:, None]
+        scales = median(weighted_std(excess, log_weights), -1, True)[..., None]
         if states.scene.goal.senses:
-            return judge
-        soft = torch.nn.functional.logsigmoid((excess / judge.scales).amax(0) / smoothing)
-        tail = (weights + soft).logsumexp(-1).amin(-1, True).exp()
-        return replace(judge, tail=tail.maximum(weights.exp().amin(-1)).clamp(1e-10, 0.5))
+            return replace(unscaled, scales=scales)
+
+        log_fails = torch.nn.functional.logsigmoid((excess / scales).amax(0) / smoothing)
+        tail = (log_weights + log_fails).logsumexp(-1).amin(-1, keepdim=True).exp()
+        # The samples resolve no probability under the least of their weights.
+        tail = tail.maximum(log_weights.exp().amin(-1)).clamp(1e-10, 0.5)
+        return replace(unscaled, scales=scales, tail=tail)
 
     def __call__(self, designs: Tensor) -> Evaluation:
-        """The score [b, n] of `designs` [b, n, d], and how far each breaks its limits."""
-        scene, (loss, excess) = self.states.scene, self.predicted(designs)
+        """Return the score [b, n] of `designs` [b, n, d], and how far each violates its limits."""
+        scene = self.states.scene
+        loss, excess = self.predicted(designs)
         excess = excess / self.scales
         if scene.goal.senses:
             level = self.scenarios.statistic(scene, loss, self.smoothing)
@@ -114,33 +131,36 @@ class RobustObjective:
         return Evaluation(-level, self._limits(designs, excess))
 
     def predicted(self, designs: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss [b, n, m] and the excess [c, b, n, m] in the scenarios around each design."""
-        states, caution = self.states, self.caution
+        """Return the loss [b, n, m] and the excess [c, b, n, m] in each design's scenarios."""
+        states = self.states
+        caution = self.caution
         x = states.place(designs[:, :, None], self.scenarios.normal[:, None])
         flat = x.flatten(1, 2)
         forecast = Forecast.of(states.scene.model, flat, with_std=caution != 0)
         excess = states.levels(flat, [caution], forecast)[0]
-        loss = flat[..., 0]
+        loss = flat[..., 0]  # of the right shape, and not read without an objective
         if states.scene.goal.senses:
             loss = loss_of(states.scene, flat, forecast, caution)
         return loss.unflatten(-1, x.shape[1:3]), excess.unflatten(-1, x.shape[1:3])
 
     def _limits(self, designs: Tensor, excess: Tensor) -> Tensor:
-        """[b, n, e], positive where a design breaks a rule, or a constraint at its probability."""
-        states, rules, optimum = self.states, self.states.rules, self.states.scene.goal.senses
+        """The excess [b, n, e] of each design over each rule, or constraint at its probability."""
+        states = self.states
+        rules = states.rules
+        seeks_optimum = bool(states.scene.goal.senses)
         nominal = rules.cheap_excess(rules.space.to_unit(designs))
-        found = [nominal[..., i] for i in range(len(rules.cheap)) if i not in states.counted]
-        for name, own in states.events.items():
-            if name in rules.chances or (optimum and name == CRASH):
-                tail = states.tails[own[0]]
-                found.append(self.scenarios.quantile(excess[own].amax(0), tail, self.smoothing))
-            elif optimum:
-                found.append(excess[own].amax(0)[..., 0])
-        return torch.stack(found, -1) if found else nominal[..., :0]
+        limits = [nominal[..., i] for i in range(len(rules.cheap)) if i not in states.counted]
+        for name, rows in states.events.items():
+            if name in rules.chances or (seeks_optimum and name == CRASH):
+                tail = states.tails[rows[0]]
+                limits.append(self.scenarios.quantile(excess[rows].amax(0), tail, self.smoothing))
+            elif seeks_optimum:  # without a probability, it holds only at the nominal point
+                limits.append(excess[rows].amax(0)[..., 0])
+        return torch.stack(limits, -1) if limits else nominal[..., :0]
 
 
 def loss_of(scene: Scene, x: Tensor, forecast: Forecast, caution: float) -> Tensor:
-    """The loss [b, m] at `x`, in the objective's own units, from the `forecast` there."""
+    """Return the loss [b, m] at `x`, in the objective's own units, from the `forecast` there."""
     if scene.rules.objective is not None:
         return scene.goal.loss(scene.rules.objective(x))
 
@@ -158,13 +178,14 @@ def loss_of(scene: Scene, x: Tensor, forecast: Forecast, caution: float) -> Tens
 
 
 def tail_of(scene: Scene) -> float:
-    """The probability that the loss lies above the quantile that the goal is about."""
+    """Return the probability that the loss lies above the quantile that the goal is about."""
     level = over_scatter(scene.rules.target).statistic.level
     return 1 - level if scene.goal.senses[0] > 0 else level
 
 
 def weighted_std(values: Tensor, log_weights: Tensor) -> Tensor:
-    """The std [...] of `values` [..., m]."""
-    weights, values = log_weights.softmax(-1), values.detach().clamp(-1e100, 1e100)
-    mean = (weights * values).sum(-1, True)
+    """Return the std [...] of `values` [..., m], without a gradient."""
+    weights = log_weights.softmax(-1)
+    values = values.detach().clamp(-1e100, 1e100)
+    mean = (weights * values).sum(-1, keepdim=True)
     return (weights * (values - mean).square()).sum(-1).sqrt().clamp_min(1e-150)
