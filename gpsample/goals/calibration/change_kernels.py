@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import gls, lbfgsb, likelihood
-from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.cholesky import half_log_det, nugget_cholesky
-from gpsample_kernels.radial_kernels import RationalQuadratic
 from gpsample_kernels.transfers import constant
 
 _REPLICATES = 3.0  # as which the values count in the likelihood, though they are many and alike
@@ -27,7 +25,6 @@ _STARTS = [
     for log_noise in (_LEAST_LOG_NOISE, -8, -7, -6, -5, -4)
 ]
 _DRIFT = 0.3  # the variance of the local kernel's drifting curvature
-_RATIONAL = RationalQuadratic()
 
 
 @dataclass(frozen=True)
@@ -64,21 +61,25 @@ class ChangeKernel:
         return nugget_cholesky(matrix + noise, nugget, used)
 
 
-def _rational(squared: Tensor) -> Tensor:
-    """The rational kernel's correlation. It overwrites `squared`."""
-    return _RATIONAL.formula(squared, DIFFERENTIABLE, order=0)[0]
-
-
 def _taylor(s_squared: Tensor, z_squared: Tensor, dot: Tensor) -> Tensor:
     """The covariance of a slope, a curvature, and a drift in that which fades with distance."""
-    fading = (1 + s_squared + z_squared - 2 * dot).rsqrt()
-    return dot + dot.square() / 2 + _DRIFT * s_squared * z_squared * fading
+    return (
+        dot
+        + dot.square() / 2
+        + _DRIFT * s_squared * z_squared * _between(s_squared, z_squared, dot)
+    )
 
 
 def _stationary(s_squared: Tensor, z_squared: Tensor, dot: Tensor) -> Tensor:
     """k(s, z) − k(s, 0) − k(0, z) + k(0, 0), for the rational kernel k."""
-    correlation = _rational(s_squared + z_squared - 2 * dot)
-    return correlation - _rational(s_squared.clone()) - _rational(z_squared.clone()) + 1
+    return (
+        _between(s_squared, z_squared, dot) - (1 + s_squared).rsqrt() - (1 + z_squared).rsqrt() + 1
+    )
+
+
+def _between(s_squared: Tensor, z_squared: Tensor, dot: Tensor) -> Tensor:
+    """The rational kernel 1/√(1 + |s − z|²) between two steps."""
+    return (1 + s_squared + z_squared - 2 * dot).rsqrt()
 
 
 LOCAL = ChangeKernel(_taylor, nugget=1e-12, log_lengthscale=0)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from gpsample.engine.search.believer import Believer, Candidates, Score

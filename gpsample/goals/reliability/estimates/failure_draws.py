@@ -13,7 +13,11 @@ from torch import Tensor
 
 from gpsample.core import Prediction, computing
 from gpsample.goals.reliability.estimates.bias import Bias, student_factors
-from gpsample.goals.reliability.search.limit_states import LimitStates, Population, log_misclassification
+from gpsample.goals.reliability.search.limit_states import (
+    LimitStates,
+    Population,
+    log_misclassification,
+)
 from gpsample_kernels import Stream, jittered_cholesky, rare, take_rows
 
 REPEATS = 8  # independent sets of samples in a population, one after the other

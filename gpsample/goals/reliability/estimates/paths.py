@@ -47,7 +47,9 @@ class PathSampler:
 
         weights = torch.ones_like(self.samples[..., 0])
         results = model.predict_mean(self.runs)[None]
-        bias = Bias.of(self.samples, weights, predict(self.samples), runs=self.runs, results=results)
+        bias = Bias.of(
+            self.samples, weights, predict(self.samples), runs=self.runs, results=results
+        )
         factor, offset = (field.permute(2, 1, 0) for field in bias.draws(self.count, stream))
         unbiased = model.paths(self.anchors, stream, self.count)
 

@@ -12,8 +12,9 @@ from gpsample.core import CPU, computing
 from gpsample.engine.data.designs import Sobol
 from gpsample.engine.optimize.ascent import Evaluation, SearchBudget, maximise
 from gpsample.goals.reliability.estimates.failure_draws import REPEATS, failure_draws
-from gpsample.goals.reliability.search.limit_states import CRASH, LimitStates, Population
+from gpsample.goals.reliability.search.limit_states import LimitStates, Population
 from gpsample.space.runs import unmoved_inputs
+from gpsample.study.analysis.borders import CRASH
 from gpsample_kernels import Stream, take_rows
 
 if TYPE_CHECKING:
@@ -109,7 +110,9 @@ class FailureProbability:
         if self._without_accidents is not None and self._without_accidents.states.names:
             return dict.fromkeys(self.states.events, 0.0) | self._without_accidents.shares
         mean, std = self._population.excess
-        scores = torch.stack([(mean / std)[rows, 0].amax(0) for rows in self.states.events.values()])
+        scores = torch.stack(
+            [(mean / std)[rows, 0].amax(0) for rows in self.states.events.values()]
+        )
         log_fails = torch.special.log_ndtr(scores.clamp(-1e3, 1e3))
         log_count = log_fails.logsumexp(0).clamp_min(0)  # of the constraints that a sample breaks
         masses = (self._population.log_weights + log_fails - log_count).logsumexp(-1)
@@ -119,7 +122,11 @@ class FailureProbability:
     def design_point(self) -> Tensor | None:
         """The likeliest actual values [d] that fail; None if none is predicted to."""
         if self._without_accidents is not None:
-            return self._without_accidents.design_point if self._without_accidents.states.names else None
+            return (
+                self._without_accidents.design_point
+                if self._without_accidents.states.names
+                else None
+            )
         normal = self._population.normal
         fails = (self._population.excess.mean > 0).any(0)
         if not fails.any():
@@ -145,7 +152,9 @@ class FailureProbability:
         if self._unvaried:
             whose = "their" if len(self._unvaried) > 1 else "its"
             names = " or ".join(self._unvaried)
-            sentences.append(f"No run has varied {names} yet, so {whose} effect is unknown; run more.")
+            sentences.append(
+                f"No run has varied {names} yet, so {whose} effect is unknown; run more."
+            )
         elif not self.has_seen_failure:
             sentences.append(
                 "No run has broken the specification, so its probability is an extrapolation; "
@@ -240,7 +249,9 @@ class FailureProbability:
             return [_NEVER]
         *parts, total = [self._bounded(Estimate.of(draws[0])) for draws in self._draws]
         if self._without_accidents is not None:
-            believed = dict.fromkeys(self.states.events, _NEVER) | self._without_accidents.by_constraint
+            believed = (
+                dict.fromkeys(self.states.events, _NEVER) | self._without_accidents.by_constraint
+            )
             pairs = zip(believed.values(), parts, strict=True)
             parts = [_reaching(estimate, with_accidents) for estimate, with_accidents in pairs]
             total = _reaching(self._without_accidents.estimate, total)

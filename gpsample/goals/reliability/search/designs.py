@@ -38,10 +38,16 @@ class Effort(NamedTuple):
 
 
 QUICK = Effort(
-    starts=4, samples=(32, 128), correcting=2048, budget=SearchBudget(12, tolerance=1e-4, race=False)
+    starts=4,
+    samples=(32, 128),
+    correcting=2048,
+    budget=SearchBudget(12, tolerance=1e-4, race=False),
 )
 THOROUGH = Effort(
-    starts=8, samples=(64, 256, 1024), correcting=32768, budget=SearchBudget(40, tolerance=1e-9, race=False)
+    starts=8,
+    samples=(64, 256, 1024),
+    correcting=32768,
+    budget=SearchBudget(40, tolerance=1e-9, race=False),
 )
 
 

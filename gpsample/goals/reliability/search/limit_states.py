@@ -23,9 +23,9 @@ from gpsample.goals.reliability.search.sides import SideStates, correlation_of
 from gpsample.space.rules import SpaceRules, space_rules
 from gpsample.space.scatter.joint import Scatter
 from gpsample.space.scatter.quantities import over_scatter
+from gpsample.study.analysis.borders import CRASH
 from gpsample_kernels import Stream, rare
 
-CRASH = "crash"
 _CRASH_CHANCE = 1e-3  # the probability of a crash that is allowed, if no constraint states one
 _POSSIBLE = 2.5  # stds of the model, within which a point may still fail
 _PROBES = 64  # points over which the parts of a jump are scaled

@@ -16,8 +16,9 @@ from gpsample.engine.data.designs import Sobol
 from gpsample.engine.optimize.ascent import Evaluation
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.reliability.search.forecast import Forecast
-from gpsample.goals.reliability.search.limit_states import CRASH, LimitStates
+from gpsample.goals.reliability.search.limit_states import LimitStates
 from gpsample.space.scatter.quantities import over_scatter
+from gpsample.study.analysis.borders import CRASH
 from gpsample_kernels import Stream, rare
 from gpsample_kernels.repeatable import median
 
@@ -105,7 +106,9 @@ class RobustObjective:
     ) -> "RobustObjective":
         """Return the objective with the scales of `designs` [b, n, d], and their best yield."""
         one = designs.new_ones(())
-        unscaled = cls(states, scenarios, caution=caution, smoothing=smoothing, scales=one, tail=one)
+        unscaled = cls(
+            states, scenarios, caution=caution, smoothing=smoothing, scales=one, tail=one
+        )
         _, excess = unscaled.predicted(designs)
         excess = scenarios.weighted(excess)
         log_weights = scenarios.log_weights[:, None]

@@ -61,7 +61,9 @@ class Uncertainty(NamedTuple):
             target = scene.rules.target
             error = target.of(scene.model.predict(x).std) / scene.y_range.clamp_min(1e-300)
             loss = loss_of(scene, x, Forecast.of(scene.model, x, with_std=False), caution=0)
-            of_outputs[target.row] = _log_influence(scene, population, loss) + (error / _NOTABLE).log()
+            of_outputs[target.row] = (
+                _log_influence(scene, population, loss) + (error / _NOTABLE).log()
+            )
         return cls(x, of_states, of_outputs)
 
     @classmethod
