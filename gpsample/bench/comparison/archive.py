@@ -33,7 +33,7 @@ from gpsample.core.errors import InputError, StoreError
 from gpsample.core.files import load_arrays, write_file
 
 FORMAT = 2
-_RUN = re.compile(r"([0-9a-f]{16,})-(\d+)\.npz")
+_RUN_FILE = re.compile(r"(?P<key>[0-9a-f]{16,})-(?P<seed>\d+)\.npz")
 
 
 @dataclass
@@ -41,8 +41,10 @@ class Series:
     """The runs of one version of a strategy on one version of a problem, whatever their seeds.
 
     Attributes:
+        problem, strategy: Their labels.
         key: What the names of its files begin with.
         measure: The metric that ranks it, its sign and its target.
+        environment: The versions and the hardware that it was begun on.
         recipe: The strategy and its entry's settings, as text. Up to 0.3.0 it was not kept.
         outline: Numbers that state the problem's domain and optimum; likewise.
         superseded: Whether it has been set aside, since the problem or the strategy has changed.
@@ -59,7 +61,7 @@ class Series:
 
     @property
     def pair(self) -> Pair:
-        """Its labels."""
+        """The labels of its problem and its strategy."""
         return self.problem, self.strategy
 
 
@@ -76,19 +78,13 @@ class Archive:
         """Add the record of a `call`, unless the folder holds runs under other settings."""
         with self.editing():
             stored = self.record.get("settings", call["settings"])
-            for name, now in call["settings"].items():
-                before = stored.get(name, "None" if name == "derived" else now)
-                if not _same_setting(before, now):
-                    raise InputError(
-                        f"{self.path} holds a comparison with {name} = {before}, not {now}; use "
-                        "another folder."
-                    )
+            self._require_settings(stored, call["settings"])
             self.record["settings"] = stored | call["settings"]
             self.record["signs"] = self.record.get("signs", {}) | call["signs"]
             self.record["environment"] = call["environment"]
-            for name in "seeds", "pairs":  # only for the order in which they are listed
-                known = self.record.get(name, [])
-                self.record[name] = known + [item for item in call[name] if item not in known]
+            for name in ("seeds", "pairs"):  # only for the order in which they are listed
+                listed = self.record.get(name, [])
+                self.record[name] = listed + [item for item in call[name] if item not in listed]
 
     @contextmanager
     def editing(self) -> Iterator[None]:
@@ -108,98 +104,128 @@ class Archive:
         try:
             self._read_record()
             yield
-            series = [asdict(each) for each in self.series]
-            whole = {"comparison_format": FORMAT} | self.record | {"series": series}
-            text = json.dumps(whole, indent=1, ensure_ascii=False)
-            write_file(self.path / "settings.json", text.encode(), overwrite=True)  # read as ours
+            self._write_record()
         finally:
             lock.release()
 
     def seeds_by_key(self) -> dict[str, list[int]]:
-        """The seeds that have a file, in the order in which they were first asked for."""
-        found = defaultdict(list)
+        """Return each series' seeds that have a file, in the order in which they were asked for."""
+        by_key = defaultdict(list)
         for file in (self.path / "runs").glob("*.npz"):
-            if parts := _RUN.fullmatch(file.name):
-                found[parts[1]].append(int(parts[2]))
+            parts = _RUN_FILE.fullmatch(file.name)
+            if parts:
+                by_key[parts["key"]].append(int(parts["seed"]))
         places = {seed: place for place, seed in enumerate(self.record.get("seeds", []))}
-        for seeds in found.values():
+        for seeds in by_key.values():
             seeds.sort(key=lambda seed: (places.get(seed, len(places)), seed))
-        return dict(found)
+        return dict(by_key)
 
     def read(self, key: str, seeds: list[int]) -> list[Trace]:
-        """The stored runs of these `seeds`, less any whose file is missing or damaged."""
+        """Return the stored runs of these `seeds`, less any whose file is missing or damaged."""
         files = {seed: _load(self._run_file(key, seed)) for seed in seeds}
         return [Trace.from_arrays(seed, arrays) for seed, arrays in files.items() if arrays]
 
     def write(self, key: str, trace: Trace) -> None:
-        """Store a run, unless another job has stored a sound one of that seed."""
+        """Store a run, unless another job has stored one of that seed which did not fail."""
         if all(other.error for other in self.read(key, [trace.seed])):
             _save(self._run_file(key, trace.seed), trace.arrays())
 
     def read_checks(self, key: str) -> Arrays:
-        """The stored answers of a series; empty if there are none."""
+        """Return what the user's code answered about a series; empty if nothing is stored."""
         return _load(self.path / "checks" / f"{key}.npz")
 
     def write_checks(self, key: str, answers: Arrays) -> None:
-        """Store the `answers` of a series."""
+        """Store the `answers` of the user's code about a series."""
         _save(self.path / "checks" / f"{key}.npz", answers)
 
     def _run_file(self, key: str, seed: int) -> Path:
         return self.path / "runs" / f"{key}-{seed}.npz"
 
+    def _require_settings(self, stored: dict[str, str], settings: dict[str, str]) -> None:
+        for name, now in settings.items():
+            # A setting that the folder lacks is newer than it; but "derived" is left out if None.
+            before = stored.get(name, "None" if name == "derived" else now)
+            if not _same_setting(before, now):
+                raise InputError(
+                    f"{self.path} holds a comparison with {name} = {before}, not {now}; use "
+                    "another folder."
+                )
+
     def _read_record(self) -> None:
-        if not (file := self.path / "settings.json").exists():
+        file = self.path / "settings.json"
+        if not file.exists():
             return
         try:
             record = json.loads(file.read_text(encoding="utf-8"))
-            found = record.pop("comparison_format")
-            if found == 1:
+            stored_format = record.pop("comparison_format")
+            if stored_format == 1:
                 record = _from_first_format(record)
-            if found in (1, FORMAT):
+            if stored_format in (1, FORMAT):
                 self.series = [Series(**fields) for fields in record.pop("series")]
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{file} is not the record of a comparison.") from None
-        if found not in (1, FORMAT):
-            raise InputError(f"{file} has format {found}; upgrade gpsample to read it.")
+        if stored_format not in (1, FORMAT):
+            raise InputError(f"{file} has format {stored_format}; upgrade gpsample to read it.")
         self.record = record
+
+    def _write_record(self) -> None:
+        record: dict[str, Any] = {"comparison_format": FORMAT, **self.record}
+        record["series"] = [asdict(series) for series in self.series]
+        text = json.dumps(record, indent=1, ensure_ascii=False)
+        # It has just been read as ours, so it may be replaced.
+        write_file(self.path / "settings.json", text.encode(), overwrite=True)
 
 
 def new_key() -> str:
-    """A key that no series has, in this folder or in any other."""
+    """Return a key that no series has, in this folder or in any other."""
     return secrets.token_hex(10)
 
 
 def environment(device: torch.device) -> dict[str, str]:
-    """The versions and the hardware that results came from."""
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    versions = {"torch": str(torch.__version__)}  # with its build, such as +cu124
-    versions |= {package: version(package) for package in ("numpy", "scipy", "botorch")}
-    hardware = {"device": f"{device} ({name})", "threads": str(torch.get_num_threads())}
-    return {"gpsample": __version__, "python": platform.python_version(), **versions, **hardware}
+    """Return by name the versions and the hardware that results come from."""
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    return {
+        "gpsample": __version__,
+        "python": platform.python_version(),
+        "torch": str(torch.__version__),  # with its build, such as +cu124
+        "numpy": version("numpy"),
+        "scipy": version("scipy"),
+        "botorch": version("botorch"),
+        "device": f"{device} ({hardware})",
+        "threads": str(torch.get_num_threads()),
+    }
 
 
 def _same_setting(before: str, now: str) -> bool:
-    """Whether two descriptions agree. Up to 0.3.0 a user's code was spelled out in them."""
+    """Return whether two descriptions agree. Up to 0.3.0 a user's code was spelled out in them."""
     if YOURS in now and YOURS not in before and before != "None":
         return before.startswith(now.partition(YOURS)[0])
     return before == now
 
 
 def _from_first_format(record: dict[str, Any]) -> dict[str, Any]:
-    """The record of 0.1.0 to 0.3.0, which lists the pairs of the last call alone, as today's.
+    """Return as today's a record of 0.1.0 to 0.3.0, which lists only the pairs of the last call.
 
     The "states" of 0.3.0 group the keys of each pair's versions, and are kept as they are.
     """
     measures = record.pop("measures")
     groups = record.get("states", {}).values()
-    series = []
-    for problem, strategy, key in record["pairs"]:
-        shared = {"problem": problem_label(problem), "strategy": strategy}
-        shared |= {"measure": measures[problem], "environment": record["environment"]}
-        versions = next((group for group in groups if key in group), [key])
-        series += [shared | {"key": each, "superseded": each != key} for each in versions]
-    pairs = [[problem_label(problem), strategy] for problem, strategy, _ in record["pairs"]]
-    return record | {"pairs": pairs, "series": series}
+    pairs = []
+    all_series = []
+    for problem, strategy, current_key in record["pairs"]:
+        label = problem_label(problem)
+        pairs.append([label, strategy])
+        for key in next((group for group in groups if current_key in group), [current_key]):
+            series = Series(
+                problem=label,
+                strategy=strategy,
+                key=key,
+                measure=measures[problem],
+                environment=record["environment"],
+                superseded=key != current_key,
+            )
+            all_series.append(asdict(series))
+    return record | {"pairs": pairs, "series": all_series}
 
 
 def _load(file: Path) -> Arrays:

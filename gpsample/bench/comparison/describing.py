@@ -13,39 +13,52 @@ YOURS = "<your "  # begins what stands for a user's object
 _DEEPEST = 14
 
 
-def describe(thing: Any, depth: int = _DEEPEST) -> str:
-    """`thing` in words that are the same in every process and release.
+def describe(value: Any, depth: int = _DEEPEST) -> str:
+    """Return `value` as a text that is the same in every process and release.
 
     An object of a user's or another library's gives only its kind, as in "<your function>". Such a
-    thing is known by what it does.
+    thing is known by what it does. Whatever is nested more than `depth` deep is left out.
     """
-    inner = functools.partial(describe, depth=depth - 1)
-    kind = type(thing)
     if depth == 0:
         return "…"
+    nested = functools.partial(describe, depth=depth - 1)
+    kind = type(value)
+
+    # Plain data. The types are exact, since a user's subclass may run code of its own.
     if kind in (torch.Tensor, np.ndarray):
-        return repr(thing.tolist())
+        return repr(value.tolist())
     if kind is dict or (issubclass(kind, dict) and _is_ours(kind)):
-        return "{" + ", ".join(f"{k}: {inner(v)}" for k, v in thing.items()) + "}"
+        return "{" + ", ".join(f"{key}: {nested(item)}" for key, item in value.items()) + "}"
     if kind is list or issubclass(kind, tuple):
-        return "[" + ", ".join(map(inner, thing)) + "]"
+        return "[" + ", ".join(nested(item) for item in value) + "]"
+    if value is None or issubclass(kind, str | numbers.Number | np.generic | range):
+        return repr(value)
+
+    # Code.
     if kind is functools.partial:
-        return inner([thing.func, thing.args, thing.keywords])
-    if thing is None or issubclass(kind, str | numbers.Number | np.generic | range):
-        return repr(thing)
+        return nested([value.func, value.args, value.keywords])
     if issubclass(kind, type):
-        return thing.__qualname__ if _is_ours(thing) else f"{YOURS}{thing.__name__}>"
-    if inspect.isfunction(thing) and _is_ours(thing):
-        held = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return thing.__qualname__ + inner(held)
+        return value.__qualname__ if _is_ours(value) else f"{YOURS}{value.__name__}>"
+    if inspect.isfunction(value) and _is_ours(value):
+        captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__qualname__ + nested(captured)
+
+    # Other objects.
     if not _is_ours(kind):
         return f"{YOURS}{kind.__name__}>"
-    if dataclasses.is_dataclass(thing):
-        fields = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.repr}
-        return inner(kind) + inner({k: v for k, v in fields.items() if v is not None})
-    if " at 0x" in repr(thing):
-        return inner(kind) + inner({k: v for k, v in vars(thing).items() if k[0] != "_"})
-    return repr(thing)
+    if dataclasses.is_dataclass(value):
+        return nested(kind) + nested(_shown_fields(value))
+    if " at 0x" in repr(value):  # it has only the default repr, with its address
+        public = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+        return nested(kind) + nested(public)
+    return repr(value)
+
+
+def _shown_fields(instance: Any) -> dict[str, Any]:
+    """Return the fields of its repr, but for those that are None, as a newly added one is."""
+    names = [field.name for field in dataclasses.fields(instance) if field.repr]
+    values = {name: getattr(instance, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _is_ours(definition: Any) -> bool:

@@ -5,230 +5,207 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.bench.comparison.metrics import Columns
+from gpsample.bench.comparison.metrics import Metrics
 from gpsample.bench.comparison.problem_set import ProblemSet, Run
-from gpsample.bench.comparison.samples import Evaluations
-from gpsample.bench.comparison.trace import OUTPUT, Trace
-from gpsample.core import CPU, computing
+from gpsample.bench.comparison.recording import MeasuredRuns
+from gpsample.bench.comparison.samples import no_pending
+from gpsample.bench.comparison.trace import Trace
+from gpsample.core import computing
 from gpsample.core.errors import ExhaustedError, warn
 from gpsample.core.scrubbing import scrubbed
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.search.fidelity import ROUNDING
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
-from gpsample.study.analysis.optimum import best_predicted
 from gpsample.study.sampler import StudySampler
 from gpsample_kernels import threads_for
 
-# Measuring a model may cost more than a step. While samples are counted to a target for it, that is
-# done at every step up to this many, and then often; otherwise seldom, by growth of the samples.
-_ALWAYS_UP_TO, _OFTEN, _SELDOM = 170, 1.04, 1.2
+# Measuring a model may cost more than a step, so it waits until the samples have grown by a factor.
+_GROWTH = 1.2
+# While samples are counted to a target for the model, it is measured at every step, and then often.
+_EVERY_STEP_UP_TO = 170  # samples
+_GROWTH_WHILE_COUNTING = 1.04
 
 
-def traces(
+def run_in_lockstep(
     problems: ProblemSet, strategy: Strategy, runs: list[Run], advance: Callable[[float], object]
 ) -> Iterator[Trace]:
-    """The trace of each of `runs` in turn. `advance` is told of each share of one that gets done.
+    """Yield the trace of each of `runs` in turn, and tell `advance` of each share of one done.
 
     If the batch fails, its halves are tried, until the runs that fail stand alone. That also
     serves when memory runs out, or when a user's function takes only one seed.
     """
-    groups = itertools.groupby(runs, problems.metrics)
-    parts = [_Part(metrics, [run.seed for run in own]) for metrics, own in groups]
-    batch, error = _Batch(parts, advance), ""
+    parts = [
+        MeasuredRuns(metrics, seeds=[run.seed for run in group])
+        for metrics, group in itertools.groupby(runs, problems.metrics)
+    ]
+    batch = _Batch(parts, advance)
+    error = ""
     try:
         batch.finish(strategy)
     except Exception as cause:  # a user's function may fail in any way, and the others go on
         error = error_text(cause)
-    if error and len(runs) > 1:
-        advance(-batch.done)
-        del batch, parts
-        halves, errors = (runs[: len(runs) // 2], runs[len(runs) // 2 :]), []
-        for trace in (t for half in halves for t in traces(problems, strategy, half, advance)):
-            errors.append(trace.error)
-            yield trace
-        if not any(errors):
-            warn(f"A batch of seeds failed, so they ran in smaller ones, more slowly. {error}")
+
+    if not error or len(runs) == 1:
+        advance(len(runs) - batch.done)
+        for part in parts:
+            yield from part.traces(error)
         return
-    advance(len(runs) - batch.done)
-    for part in parts:
-        yield from part.traces(error)
+
+    advance(-batch.done)
+    del batch, parts  # the halves may need their memory
+    middle = len(runs) // 2
+    failed_alone = False
+    for half in (runs[:middle], runs[middle:]):
+        for trace in run_in_lockstep(problems, strategy, half, advance):
+            failed_alone |= bool(trace.error)
+            yield trace
+    if not failed_alone:
+        warn(f"A batch of seeds failed, so they ran in smaller ones, more slowly. {error}")
 
 
 def error_text(cause: BaseException) -> str:
-    """What a run keeps of the error that ended it."""
+    """Return what a run keeps of the error that ended it."""
     return scrubbed(f"{type(cause).__name__}: {cause}")
 
 
 @dataclass(eq=False)
-class _Part(Evaluations):
-    """The b seeds of a batch that are on one problem: their samples, and what was measured."""
-
-    steps: list[Columns] = field(default_factory=list)  # each holds [b, q], and x as [b, q, d]
-    kept: Columns = field(default_factory=dict)
-
-    def start(self, strategy: Strategy) -> Tensor:
-        design = super().start(strategy)
-        self.reached = torch.zeros_like(self.sampler.seeds, dtype=torch.bool)
-        return design
-
-    def points(self, unit: Tensor, levels: Tensor) -> Tensor:
-        return self.metrics.problem.space.at_level(self.sampler.allowed.from_unit(unit), levels)
-
-    def run(self, new: Tensor, step: int, seconds: float, shared_by: int) -> Observed:
-        """Simulate and measure the points `new` [b, q, d].
-
-        Choosing them took each of the batch's `shared_by` seeds a share of so many `seconds`.
-        """
-        old = self.x.shape[1]
-        results = self.add(new, step)
-        rules = self.sampler.rules
-        y = rules.target.of((observed := self.observed).outputs)
-        columns = {"x": new, "y": y[:, old:], "step": torch.full_like(y[:, old:], step)}
-        objectives = rules.outputs.goal[1 : len(self.metrics.plan.goal.senses)]
-        columns |= {f"y{number}": results[name] for number, name in enumerate(objectives, 2)}
-        columns["seconds"] = torch.full_like(y[:, old:], seconds)
-        columns["shared_by"] = torch.full_like(y[:, old:], shared_by)
-        columns |= {OUTPUT + name: values for name, values in results.items()}
-        if self.metrics.problem.space.levels:
-            columns["cost"] = self.cost.round(decimals=10).where(self.afforded, math.nan)
-        self.steps.append({})
-        self._note(columns | self.metrics.of_samples(self.x, y, old, self.kept))
-        for metric in (own for own in self.metrics.plan.metrics if not own.needs_model):
-            so_far = ((self.x[:, :n], y[:, :n]) for n in range(old + 1, y.shape[1] + 1))
-            values = [metric.of(self.metrics.problem, self.seeds, *own) for own in so_far]
-            self._note({metric.name: torch.stack(values, 1)})
-        return observed
-
-    def note_model(self, scene: Scene) -> None:
-        """Add the metrics of the model in `scene`."""
-        self.note_last(self.metrics.of_model(scene))
-        self.note_last(self.of_model(scene))
-
-    def note_last(self, measured: Columns) -> None:
-        """Add metrics [b] that were taken after the latest step."""
-        blank = torch.full_like(self.steps[-1]["y"][:, 1:], math.nan)
-        self._note({name: torch.cat([blank, v[:, None]], 1) for name, v in measured.items()})
-
-    def traces(self, error: str) -> Iterator[Trace]:
-        """Each seed's trace. A metric is NaN where it was not measured."""
-        joined = {
-            name: torch.cat([s.get(name, s["y"] * math.nan) for s in self.steps if s], 1).to(CPU)
-            for name in dict.fromkeys(name for step in self.steps for name in step)
-        }
-        nothing = np.empty((0, self.metrics.problem.space.dim))
-        for row, seed in enumerate(self.seeds):
-            own = {name: values[row].numpy() for name, values in joined.items()}
-            own = _within_budget(own) if "cost" in own else own
-            yield Trace.from_arrays(seed, {"x": nothing, **own, "error": np.array(error)})
-
-    def _note(self, columns: Columns) -> None:
-        self.steps[-1].update(columns)
-        if (measure := self.metrics.measure).name in columns:
-            self.reached = self.reached | measure.reached(columns[measure.name]).any(-1)
-
-
-@dataclass(eq=False)
 class _Batch:
-    """Parts that one sampler advances together. They are of a kind, so the first speaks for all."""
+    """The runs that one sampler advances together, in a part for each problem.
 
-    parts: list[_Part]
+    Attributes:
+        advance: Is told of each further share of a run that is done.
+        done: The sum of those shares.
+    """
+
+    parts: list[MeasuredRuns]
     advance: Callable[[float], object]
     done: float = 0
 
     @threads_for()
     def finish(self, strategy: Strategy) -> None:
-        parts, metrics, plan = self.parts, self.parts[0].metrics, self.parts[0].metrics.plan
-        new, seconds, measured = [part.start(strategy) for part in parts], math.nan, 0
-        seeds = torch.cat([part.sampler.seeds for part in parts])
-        sampler = parts[0].sampler
-        sampler = sampler if len(parts) == 1 else plan.sampler(metrics.problem, strategy, seeds)
+        """Take steps until the budget is spent, or every seed has reached a target that ends it."""
+        new = [part.start(strategy) for part in self.parts]
+        seconds = math.nan
+        sampler = self._sampler(strategy)
         if not strategy.takes_design:
-            new, seconds = self._propose(sampler, _joined([part.observed for part in parts]))
+            new, seconds = self._propose(sampler, _joined([part.observed for part in self.parts]))
+
+        last_measured = 0  # the number of samples that the model then had
         while True:
-            pairs = zip(parts, new, strict=True)
-            step = sampler.progress.steps
-            observed = _joined([part.run(x, step, seconds, len(seeds)) for part, x in pairs])
-            n = observed.x.shape[1]
-            self._progress(len(seeds) - self._left.relu().sum().item() / plan.budget)
-            if not (last := self._runs_left <= 0 or self._arrived):
+            observed = self._simulate(new, sampler.progress.steps, seconds)
+            self._report_progress()
+            is_last = self._runs_left <= 0 or self._ends_at_target
+            if not is_last:
                 new, seconds = self._propose(sampler, observed)
-            by_model = metrics.measure.name not in parts[0].steps[-1]
-            counting = by_model and not math.isnan(metrics.measure.target)
-            growth = _SELDOM if not counting else 1 if n <= _ALWAYS_UP_TO else _OFTEN
-            throughout = metrics.throughout or any(own.needs_model for own in plan.metrics)
-            due = last or (throughout and n >= growth * measured)
-            if due and sampler.can_model(observed):
-                measured = n
-                self._measure(sampler, observed)
-            if last or self._arrived:
+            n = observed.x.shape[1]
+            if (is_last or self._model_is_due(n, last_measured)) and sampler.can_model(observed):
+                last_measured = n
+                self._measure_model(sampler, observed)
+            if is_last or self._ends_at_target:
                 return
 
-    @property
-    def _arrived(self) -> bool:
-        ending = self.parts[0].metrics.plan.until_target
-        return ending and all(part.reached.all() for part in self.parts)
+    def _sampler(self, strategy: Strategy) -> StudySampler:
+        """Return the sampler of all the seeds."""
+        if len(self.parts) == 1:
+            return self.parts[0].sampler
+        seeds = torch.cat([part.sampler.seeds for part in self.parts])
+        return self._metrics.plan.sampler(self._metrics.problem, strategy, seeds)
+
+    def _propose(self, sampler: StudySampler, observed: Observed) -> tuple[list[Tensor], float]:
+        """Return each part's next points in its own units, and each seed's share of their time."""
+        started = _clock(observed.x.device)
+        count = min(self._metrics.plan.batch, self._runs_left)
+        unit = sampler.propose(observed, no_pending(observed), count)
+        if unit.shape[1] < count:
+            raise ExhaustedError("Every point of the space has been tried; lower the budget.")
+        levels = sampler.levels_for(unit, observed, no_pending(observed), left=self._budget_left)
+        points = [part.points(unit[rows], levels[rows]) for part, rows in self._rows()]
+        seconds = _clock(observed.x.device) - started
+        return points, seconds / self._size
+
+    def _simulate(self, new: list[Tensor], step: int, seconds: float) -> Observed:
+        """Run each part's `new` points, and return the samples of all the seeds."""
+        observed = [
+            part.run(x, step=step, seconds=seconds, shared_by=self._size)
+            for part, x in zip(self.parts, new, strict=True)
+        ]
+        return _joined(observed)
+
+    def _model_is_due(self, n: int, last_measured: int) -> bool:
+        """Return whether the model of `n` samples is to be measured, though the run goes on."""
+        metrics = self._metrics
+        if not (metrics.throughout or any(metric.needs_model for metric in metrics.plan.metrics)):
+            return False
+        ranks_by_model = metrics.measure.name not in self.parts[0].steps[-1]
+        if ranks_by_model and not math.isnan(metrics.measure.target):
+            return n <= _EVERY_STEP_UP_TO or n >= _GROWTH_WHILE_COUNTING * last_measured
+        return n >= _GROWTH * last_measured
+
+    def _measure_model(self, sampler: StudySampler, observed: Observed) -> None:
+        with computing():
+            scene = sampler.scene(observed, no_pending(observed))
+            designs = self._metrics.recommended(scene)
+            for part, rows in self._rows():
+                part.measure_model(scene if len(self.parts) == 1 else _scene_of(part, scene, rows))
+                if designs is not None:
+                    part.measure_recommended(designs[rows])
+        sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
+
+    def _report_progress(self) -> None:
+        done = self._size - self._budget_left.relu().sum().item() / self._metrics.plan.budget
+        self.advance(done - self.done)
+        self.done = done
+
+    def _rows(self) -> Iterator[tuple[MeasuredRuns, slice]]:
+        """Yield each part, with the rows that its seeds have in the batch."""
+        start = 0
+        for part in self.parts:
+            yield part, slice(start, start + len(part.seeds))
+            start += len(part.seeds)
 
     @property
-    def _left(self) -> Tensor:
-        return torch.cat([part.left for part in self.parts])
+    def _metrics(self) -> Metrics:
+        """Those of the first part, whose plan and kind of problem the others share."""
+        return self.parts[0].metrics
+
+    @property
+    def _size(self) -> int:
+        return sum(len(part.seeds) for part in self.parts)
+
+    @property
+    def _ends_at_target(self) -> bool:
+        return self._metrics.plan.until_target and all(part.reached.all() for part in self.parts)
+
+    @property
+    def _budget_left(self) -> Tensor:
+        return torch.cat([part.budget_left for part in self.parts])
 
     @property
     def _runs_left(self) -> int:
-        """The most that any seed can still afford."""
-        cheapest = self.parts[0].metrics.problem.space.costs[0]
-        return math.floor(self._left.max().item() / cheapest + ROUNDING)
-
-    def _rows(self) -> Iterator[tuple[_Part, slice]]:
-        ends = itertools.accumulate(len(part.seeds) for part in self.parts)
-        for part, end in zip(self.parts, ends, strict=True):
-            yield part, slice(end - len(part.seeds), end)
-
-    def _propose(self, sampler: StudySampler, observed: Observed) -> tuple[list[Tensor], float]:
-        """Each part's next points in its own units, and each seed's share of their time."""
-        plan = self.parts[0].metrics.plan
-        started = _clock(observed.x.device)
-        count = min(plan.batch, self._runs_left)
-        if (unit := sampler.propose(observed, observed.x[:, :0], count)).shape[1] < count:
-            raise ExhaustedError("Every point of the space has been tried; lower the budget.")
-        levels = sampler.levels_for(unit, observed, observed.x[:, :0], left=self._left)
-        points = [part.points(unit[rows], levels[rows]) for part, rows in self._rows()]
-        return points, (_clock(observed.x.device) - started) / len(unit)
-
-    def _measure(self, sampler: StudySampler, observed: Observed) -> None:
-        with computing():
-            scene, first = sampler.scene(observed, observed.x[:, :0]), self.parts[0].metrics
-            designs = best_predicted(scene.for_search(True))[0] if first.recommends else None
-            for part, rows in self._rows():
-                own = scene
-                if len(self.parts) > 1:
-                    own = part.sampler.scene(part.observed, part.x[:, :0])
-                    own = replace(own, fit=lambda rows=rows: scene.model[:, rows])  # type: ignore[misc]
-                part.note_model(own)
-                if designs is not None:
-                    x = part.sampler.allowed.from_unit(designs[rows])
-                    part.note_last(part.metrics.of_recommended(x[:, 0]))
-        sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
-
-    def _progress(self, done: float) -> None:
-        self.advance(done - self.done)
-        self.done = done
+        """The most evaluations that any seed can still afford."""
+        cheapest = self._metrics.problem.space.costs[0]
+        return math.floor(self._budget_left.max().item() / cheapest + ROUNDING)
 
 
 def _joined(parts: list[Observed]) -> Observed:
     return parts[0].joined(parts[1:])
 
 
+def _scene_of(part: MeasuredRuns, whole: Scene, rows: slice) -> Scene:
+    """Return the scene of one `part`, whose model is those `rows` of the `whole` batch's."""
+    observed = part.observed
+    scene = part.sampler.scene(observed, no_pending(observed))
+    return replace(scene, fit=lambda: whole.model[:, rows])
+
+
 def _clock(device: torch.device) -> float:
-    """Seconds of CPU time, which other programs do not add to; on a GPU, the time that has passed.
+    """Return seconds of CPU time, which other programs do not add to; on a GPU, elapsed time.
 
     A GPU works while the CPU waits, so there the clock is read once the GPU has finished.
     """
@@ -238,13 +215,3 @@ def _clock(device: torch.device) -> float:
     if threading.current_thread() is threading.main_thread():
         return time.process_time()  # with that of torch's threads
     return time.thread_time()  # an executor's other threads are running other batches
-
-
-def _within_budget(columns: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """One seed's rows that it could afford. The last gets what was measured of its final model."""
-    end = int(np.isfinite(columns["cost"]).sum())
-    kept = {name: values[:end].copy() for name, values in columns.items()}
-    for name in {*columns} - {"x", "y", "seconds"}:
-        if np.isnan(kept[name][-1]) and not name.startswith(OUTPUT):
-            kept[name][-1] = columns[name][-1]
-    return kept

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpsample.bench.comparison.own_metrics import OwnMetric
+from gpsample.bench.comparison.describing import describe
+from gpsample.bench.comparison.stated_goal import StatedGoal
+from gpsample.bench.comparison.user_metrics import UserMetric
 from gpsample.bench.problems.problem import Problem
 from gpsample.core import InputError, limits, unknown
 from gpsample.core.devices import work_of
@@ -16,18 +18,19 @@ from gpsample.engine.adapters.catalogue import true_model
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.goal import Goal
 from gpsample.engine.gp.data.derivatives import MOST_DERIVATIVES
-from gpsample.goals.optimum.goal import Minimize
-from gpsample.goals.pareto.goal import Pareto
 from gpsample.outputs.derived import Derived
 from gpsample.space.constraints import Constraint
 from gpsample.study.initial import Initial, check_cost, default_design, initial_points
 from gpsample.study.sampler import StudySampler
 from gpsample.study.strategies import StrategyLike
 
+_MOST_CPU_BYTES = 1.5e9  # that a comparison takes by default
+_LEAST_MEAN_COST = 0.2  # of a run, since cheap runs seldom take all the budget
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The settings that all runs share. `compare` documents them."""
+    """The settings that all runs share. `compare` documents them, and a folder keeps the names."""
 
     goal: Goal
     budget: int
@@ -41,45 +44,60 @@ class Plan:
     until_target: bool
     radius: float
     gradients: bool = False
-    metrics: tuple[OwnMetric, ...] = ()
+    metrics: tuple[UserMetric, ...] = ()
     derived: Derived | None = None
 
     def on(self, problem: Problem) -> "Plan":
-        """The plan for one problem. To minimise several objectives is to find their front."""
+        """Return the plan for one `problem`, with any goal or surrogate that is left to it."""
+        plan = self
         if isinstance(self.surrogate, str) and self.surrogate == "true":
-            return replace(self, surrogate=true_model(problem)).on(problem)
-        if not (problem.objectives and self.goal == Minimize()):
-            return self
-        return replace(self, goal=Pareto(["y", *problem.objectives], reference=problem.reference))
+            plan = replace(plan, surrogate=true_model(problem))
+        if isinstance(self.goal, StatedGoal):
+            plan = replace(plan, goal=self.goal.on(problem))
+        return plan
 
-    def check_outputs(self, problem: Problem) -> None:
-        """Refuse a goal that names an output which the problem lacks."""
-        known = [*problem.functions, *self.all_derived.functions]
-        for name in (name for name in self.goal.outputs if name not in known):
-            raise unknown(f"output of {problem.name}", name, known)
+    def described(self) -> dict[str, str]:
+        """Return the settings as a folder keeps them. The user's metrics are known otherwise."""
+        settings = {
+            name: describe(value) for name, value in vars(self).items() if name != "metrics"
+        }
+        if isinstance(self.goal, StatedGoal):
+            settings["goal"] = self.goal.description
+        if not self.derived:
+            del settings["derived"]
+        return settings
 
     @property
     def all_derived(self) -> Derived:
         """The user's derived numbers, and the goal's."""
         return (self.derived or Derived()).with_those_of(self.goal)
 
+    def check_outputs(self, problem: Problem) -> None:
+        """Refuse a goal that names an output which the problem lacks."""
+        outputs = [*problem.functions, *self.all_derived.functions]
+        for name in self.goal.outputs:
+            if name not in outputs:
+                raise unknown(f"output of {problem.name}", name, outputs)
+
     def sampler(self, problem: Problem, strategy: StrategyLike, seeds: Tensor) -> StudySampler:
-        """The sampler of `seeds` [b], as in a `Study`."""
-        cheap, goal = [*problem.limits] if self.cheap is True else self.cheap or (), self.goal
+        """Return the sampler of `seeds` [b], which is the one that a `Study` would have."""
+        cheap = set(problem.limits) if self.cheap is True else set(self.cheap or ())
+        not_constraints = cheap - set(problem.limits)
+        goal = self.goal
         if "objective" in cheap and isinstance(goal, OptimumGoal):
             goal = type(goal)(problem.function, output="y")
-        elif strays := {*cheap} - {*problem.limits}:
-            raise unknown(f"cheap function of {problem.name}", min(strays), problem.limits)
+        elif not_constraints:
+            raise unknown(f"cheap function of {problem.name}", min(not_constraints), problem.limits)
         constraints = [
-            Constraint(g, high=0, name=name) if name in cheap else Constraint(name, high=0)
-            for name, g in problem.limits.items()
+            Constraint(function, high=0, name=name) if name in cheap else Constraint(name, high=0)
+            for name, function in problem.limits.items()
         ]
         return StudySampler.of(
-            problem.space,
-            goal,
-            strategy,
-            constraints,
-            seeds,
+            space=problem.space,
+            goal=goal,
+            strategy=strategy,
+            constraints=constraints,
+            seeds=seeds,
             surrogate=self.surrogate,
             refit=self.refit,
             candidates=problem.candidates,
@@ -89,41 +107,57 @@ class Plan:
     def start(
         self, problem: Problem, strategy: StrategyLike, seeds: Tensor
     ) -> tuple[StudySampler, Tensor]:
-        """The sampler of `seeds` [b], and their initial design [b, n, d]."""
+        """Return the sampler of `seeds` [b], and their initial design [b, n, d].
+
+        The design is empty for a strategy that chooses its own first points.
+        """
         sampler = self.sampler(problem, strategy, seeds)
-        if problem.candidates is not None and self.budget > (size := sampler.allowed.size):
-            raise InputError(f"{problem.name} has only {size:,} points to run; lower the budget.")
+        if problem.candidates is not None and self.budget > sampler.allowed.size:
+            raise InputError(
+                f"{problem.name} has only {sampler.allowed.size:,} points to run; lower the budget."
+            )
         if sampler.strategy.needs_model and not self.until_target:
             sampler.check_size(len(problem.functions), self.budget, self.gradients)
+
         initial = self.initial
         if initial is None:
-            own = self.budget, self.gradients, self.batch
-            initial = default_design(sampler.goal, problem.space, *own)
-        x = initial_points(initial, sampler.allowed, sampler.stream)
-        if x.shape[1] == 0:
+            initial = default_design(
+                sampler.goal, problem.space, self.budget, self.gradients, self.batch
+            )
+        design = initial_points(initial, sampler.allowed, sampler.stream)
+        if design.shape[1] == 0:
             raise InputError("The initial design has 0 points; a comparison needs at least one.")
-        check_cost(x[0], problem.space, self.budget)
+        check_cost(design[0], problem.space, self.budget)
         if self.gradients:
             sampler.check_gradients()
-        return sampler, x if sampler.strategy.takes_design else x[:, :0]
+        if not sampler.strategy.takes_design:
+            design = design[:, :0]
+        return sampler, design
 
     def work(self, problems: Iterable[Problem], runs: int) -> float:
-        """The `work_of` a step at the end, with so many `runs` in a batch."""
+        """Return the `work_of` the last step of the largest problem, for a batch of `runs`."""
         return max(
-            work_of(runs * len(own.functions), self.budget, own.space.dim) for own in problems
+            work_of(runs * len(problem.functions), self.budget, problem.space.dim)
+            for problem in problems
         )
 
     def seeds_at_once(self, problem: Problem, memory: float) -> int:
-        """How many seeds fit in `memory` bytes, going by the largest tensors of a step."""
-        n, dim, outputs = self.budget, problem.space.dim, len(problem.functions)
-        candidates = max(4096, 100 * n if dim <= 20 else 0)
-        n = math.ceil(n / max(problem.space.costs[0], 0.2))  # cheap runs seldom take all the budget
-        n += min(n * dim, MOST_DERIVATIVES) * self.gradients
-        candidates += 0 if problem.candidates is None else len(problem.candidates)
-        numbers = outputs * (12 * n * n + 6 * 2048 * (n + dim)) + 6 * candidates * dim
+        """Return how many seeds fit in `memory` bytes, going by the largest tensors of a step."""
+        dim = problem.space.dim
+        candidates = max(4096, 100 * self.budget) if dim <= 20 else 4096
+        if problem.candidates is not None:
+            candidates += len(problem.candidates)
+        n = math.ceil(self.budget / max(problem.space.costs[0], _LEAST_MEAN_COST))
+        if self.gradients:
+            n += min(n * dim, MOST_DERIVATIVES)
+
+        # A model takes a dozen matrices [n, n], and half a dozen for a chunk of 2,048 candidates.
+        per_model = 12 * n * n + 6 * 2048 * (n + dim)
+        numbers = len(problem.functions) * per_model + 6 * candidates * dim
         return max(1, int(memory // (8 * numbers)))
 
 
 def free_memory(device: torch.device) -> float:
-    """The bytes that a comparison may use by default."""
-    return min(limits.available(device) / 2, math.inf if device.type == "cuda" else 1.5e9)
+    """Return the bytes that a comparison may use by default."""
+    half = limits.available(device) / 2
+    return half if device.type == "cuda" else min(half, _MOST_CPU_BYTES)

@@ -8,21 +8,18 @@ from typing import Any, NamedTuple
 
 import torch
 
+from gpsample import registry
+from gpsample.bench.comparison.accuracy import AccuracyMetrics
 from gpsample.bench.comparison.metrics import Metrics
 from gpsample.bench.comparison.plan import Plan
-from gpsample.bench.comparison.reduced import Reduced
-from gpsample.bench.problems.catalogue import get
-from gpsample.bench.problems.foreign import arrays_of
+from gpsample.bench.comparison.reduced import needs_reducing
+from gpsample.bench.problems import catalogue
 from gpsample.bench.problems.problem import Problem
-from gpsample.core import InputError, Values
-from gpsample.core.options import resolve
+from gpsample.core import InputError, Values, options
 from gpsample.engine.adapters.catalogue import as_surrogate
 from gpsample.engine.search.strategy import Strategy
-from gpsample.registry import METRICS
 from gpsample.study.asking import read_candidates
 from gpsample_kernels import threads_for
-
-SIGNS = {name: sign for kind in METRICS.values() for name, sign in kind.signs.items()}
 
 
 class Run(NamedTuple):
@@ -34,73 +31,98 @@ class Run(NamedTuple):
 
 @dataclass(eq=False)
 class ProblemSet:
-    """Problems by label, under one plan."""
+    """Problems by label, under one plan.
+
+    Attributes:
+        base: The set under the comparison's shared plan, if this one is under an entry's.
+    """
 
     problems: dict[str, Problem]
     plan: Plan
     device: torch.device
+    base: "ProblemSet | None" = None
+    # By label, and by seed too where each seed has an instance of its own.
     _metrics: dict[tuple[str, int | None], Metrics] = field(default_factory=dict, init=False)
-    _shared: "ProblemSet | None" = None
 
     def under(self, settings: dict[str, Any]) -> "ProblemSet":
-        """The same problems and reference points, with some `settings` of the plan changed."""
-        return (
-            replace(self, plan=replace(self.plan, **settings), _shared=self) if settings else self
-        )
+        """Return the same problems and reference points, with some of the plan's `settings`."""
+        if not settings:
+            return self
+        return replace(self, plan=replace(self.plan, **settings), base=self)
 
     def metrics(self, run: Run) -> Metrics:
-        """The metrics of the run's own instance. Runs on one instance share the object."""
-        problem = self.problems[run.problem]
-        key = run.problem, None if problem.instance is None else run.seed
-        if key not in self._metrics and self._shared is not None:
-            self._metrics[key] = own = copy(self._shared.metrics(run))
-            own.plan = self.plan.on(own.problem)
+        """Return the metrics of the run's own instance. Runs on one instance share the object."""
+        has_instances = self.problems[run.problem].instance is not None
+        key = (run.problem, run.seed if has_instances else None)
         if key not in self._metrics:
-            if problem.instance is not None:
-                drawn = get(problem.instance(run.seed), noise=problem.noise)
-                problem = pooled(drawn, problem.candidates)
-            with threads_for():
-                self._metrics[key] = metrics_for(problem, self.plan, self.device)
+            self._metrics[key] = self._new_metrics(run)
         return self._metrics[key]
 
-    def kind(self, label: str, strategy: Strategy) -> Hashable:
-        """What problems must have in common for `strategy` to run them as one batch.
-
-        Our strategies see only the unit cube, so problems with other bounds can mostly share it.
-        """
-        problem, plan = self.problems[label], self.plan.on(self.problems[label])
-        own_form = plan.all_derived or arrays_of(problem)
-        if plan.cheap or plan.until_target or problem.candidates is not None or own_form:
-            return label
-        space, model = problem.space, plan.surrogate and as_surrogate(plan.surrogate)
-        unitless = (
-            type(strategy).__module__.startswith("gpsample.")
-            and not (space.snaps or plan.goal.formula)
-            and (model is None or model.for_unit_cube(space) is model)
+    def batch_key(self, label: str, strategy: Strategy) -> Hashable:
+        """Return what problems must have in common for `strategy` to run them as one batch."""
+        problem = self.problems[label]
+        plan = self.plan.on(problem)
+        runs_alone = (
+            needs_reducing(problem, plan)
+            or plan.cheap
+            or plan.until_target
+            or problem.candidates is not None
         )
-        shape = (space.dim, *space.axes) if unitless else repr(space)
-        levels, outputs = (space.fidelity, *space.costs), (*problem.limits,)
-        return shape, levels, outputs, repr(plan.goal), bool(problem.noise), repr(plan.surrogate)
+        if runs_alone:
+            return label
+        space = problem.space
+        inputs = (
+            (space.dim, *space.axes) if _sees_no_units(strategy, plan, problem) else repr(space)
+        )
+        levels = (space.fidelity, *space.costs)
+        outputs = (tuple(problem.limits), bool(problem.noise))
+        return inputs, levels, outputs, repr(plan.goal), repr(plan.surrogate)
+
+    def _new_metrics(self, run: Run) -> Metrics:
+        if self.base is not None:
+            metrics = copy(self.base.metrics(run))  # with the reference points that it has found
+            metrics.plan = self.plan.on(metrics.problem)
+            return metrics
+        problem = self.problems[run.problem]
+        if problem.instance is not None:
+            instance = catalogue.get(problem.instance(run.seed), noise=problem.noise)
+            problem = with_candidates(instance, problem.candidates)
+        with threads_for():
+            return _metrics_for(problem, self.plan.on(problem), self.device)
 
 
-def metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
-    """The metrics that the plan's goal names, on this problem."""
-    plan = plan.on(problem)
+def with_candidates(problem: Problem, candidates: Values) -> Problem:
+    """Return `problem` with these `candidates`, or else its own, as rows [m, d].
+
+    Its optimum may be none of them, so that is dropped.
+    """
+    if candidates is None:
+        candidates = problem.candidates
+    if candidates is None:
+        return problem
+    rows = read_candidates(candidates, problem.space)
+    rows = rows[problem.space.takes(rows).all(-1)]
+    return replace(problem, candidates=rows, optimum=math.nan, optimizers=())
+
+
+def _metrics_for(problem: Problem, plan: Plan, device: torch.device) -> Metrics:
+    """Return the metrics that the plan's goal names, on this problem."""
     plan.check_outputs(problem)
-    metrics = plan.goal.metrics or "approximation"
-    if problem.space.scattered and metrics != plan.goal.scattered_answer:
+    kind = options.resolve(plan.goal.metrics or AccuracyMetrics, registry.METRICS, "metrics")
+    if problem.space.scattered and not kind.allows_scatter:
         raise InputError(
             f"The inputs of {problem.name} scatter, and of such goals only gs.Reliability can be "
             "compared."
         )
-    problem = Reduced.of(problem, plan)
-    return resolve(metrics, METRICS, "metrics")(problem, plan, device)
+    return kind(problem, plan, device)
 
 
-def pooled(problem: Problem, candidates: Values) -> Problem:
-    """`problem` with its candidates as rows. Its optimum may be none of them, so it is dropped."""
-    if (given := problem.candidates if candidates is None else candidates) is None:
-        return problem
-    rows = read_candidates(given, problem.space)
-    rows = rows[problem.space.takes(rows).all(-1)]
-    return replace(problem, candidates=rows, optimum=math.nan, optimizers=())
+def _sees_no_units(strategy: Strategy, plan: Plan, problem: Problem) -> bool:
+    """Return whether a step depends on the unit cube alone, and not on the problem's bounds."""
+    space = problem.space
+    surrogate = as_surrogate(plan.surrogate) if plan.surrogate else None
+    return (
+        type(strategy).__module__.startswith("gpsample.")
+        and not (space.snaps or plan.goal.formula)
+        and (surrogate is None or surrogate.for_unit_cube(space) is surrogate)
+    )

@@ -1,113 +1,145 @@
-"""A problem with arrays or derived numbers, as the problem of plain numbers that metrics judge."""
+"""A problem with curves or derived numbers, reduced to the plain numbers that metrics judge."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any, cast
 
 from torch import Tensor
 
 from gpsample.bench.comparison.plan import Plan
-from gpsample.bench.problems.foreign import arrays_of
+from gpsample.bench.comparison.simulation import Simulation
+from gpsample.bench.problems.foreign import curves_of
 from gpsample.bench.problems.problem import Problem
 from gpsample.core import InputError
+from gpsample.engine.data.quantities import Quantity
 from gpsample.engine.data.sampled import Sampled
-from gpsample.engine.search.scene import Scene
-from gpsample.outputs.composite import Composite
 from gpsample.outputs.derived import Derived, require_plain
+from gpsample.outputs.quantities import derived_quantities
 from gpsample.outputs.scope import Scope, columns_of
 from gpsample_kernels import Stream
 
-_TESTED = 2**19  # values of one seed's curves
+
+def needs_reducing(problem: Problem, plan: Plan) -> bool:
+    """Return whether any of the outputs of `problem` under this `plan` is not a plain number."""
+    return bool(plan.all_derived or curves_of(problem))
+
+
+def simulation_of(problem: Problem, plan: Plan) -> Simulation:
+    """Return what runs `problem` under this `plan`. Its own `problem` is of plain numbers."""
+    if not needs_reducing(problem, plan):
+        return Simulation(problem)
+    _require_numbers(problem, plan)
+    require_plain(problem.space, plan.gradients)
+    reducer = Reducer(problem, plan.all_derived)
+    derived = {quantity.name: quantity for quantity in derived_quantities(reducer.derived)}
+    return ReducedSimulation(
+        problem=_reduced_problem(reducer, plan),
+        reducer=reducer,
+        quantities={**derived, **curves_of(problem)},
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced(Problem):
-    """The `whole` problem's derived numbers and its arrays' means. `function` is the goal's.
+class Reducer:
+    """Works out plain numbers from the `original` problem: each output's mean, and the derived."""
 
-    Its `optimum` is taken to be that number's, and its `noise` is on each value of "y".
+    original: Problem
+    derived: Derived
+
+    def outputs(self, x: Tensor) -> dict[str, Sampled]:
+        """Return the original outputs [..., p] at `x` [..., d], without noise."""
+        batch = x.shape[:-1]
+        return {
+            name: Sampled(values.reshape(*batch, -1), shape=tuple(values.shape[len(batch) :]))
+            for name, values in self.original.exactly(x).items()
+        }
+
+    def reduce(self, outputs: dict[str, Sampled], x: Tensor) -> tuple[dict[str, Tensor], list[str]]:
+        """Return the numbers [...] of `outputs` at `x`, and which outputs the derived ones read."""
+        scope = Scope(outputs, columns_of(self.original.space.names, x))
+        numbers = {name: output.values.nanmean(-1) for name, output in outputs.items()}
+        numbers.update(self.derived.each(scope))
+        return numbers, list(scope.read)
+
+    def numbers(self, x: Tensor) -> dict[str, Tensor]:
+        """Return every number [...] at `x` [..., d], without noise."""
+        numbers, _ = self.reduce(self.outputs(x), x)
+        return numbers
+
+    def number(self, name: str, x: Tensor) -> Tensor:
+        """Return the number `name` [...] at `x` [..., d], without noise."""
+        return self.numbers(x)[name]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedProblem(Problem):
+    """The problem of a `reducer`'s numbers, whose `function` is the one that the goal is about.
+
+    The original `optimum` is taken to be that number's.
     """
 
-    whole: Any = None
-    derived: Derived = field(default_factory=Derived)
-    curves: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, problem: Problem, plan: Plan) -> Problem:
-        """That of `problem` under the `plan`; or `problem` itself, if it is of plain numbers."""
-        derived, curves = plan.all_derived, arrays_of(problem)
-        numbers = [
-            *problem.limits,
-            *(() if plan.goal.learns_outputs else plan.goal.outputs or ["y"]),
-        ]
-        for name in {*numbers} & {*curves}:
-            raise InputError(
-                f"{problem.name} must map [m, {problem.space.dim}] inputs to [m] numbers, but its "
-                f"{name!r} has shape {[*curves[name]]} at each; make a number of it with derived=."
-            )
-        if not (derived or curves):
-            return problem
-        require_plain(problem.space, plan.gradients)
-        own = {f.name: getattr(problem, f.name) for f in fields(Problem) if f.init}
-        own["function"] = partial(_number, problem, derived, plan.goal.output or "y")
-        own["objectives"] = (
-            {n: partial(_number, problem, derived, n) for n in plan.goal.outputs[1:]}
-            if len(plan.goal.senses) > 1
-            else None
-        )
-        return cls(**own, whole=problem, derived=derived, curves=(*curves,))
-
-    def is_curve(self, name: str) -> bool:
-        """Whether the output is an array."""
-        return name in self.curves
+    reducer: Reducer = field(kw_only=True)
 
     def exactly(self, x: Tensor) -> dict[str, Tensor]:
-        return _numbers(self.whole, self.derived, _sampled(self.whole, x), x)[0]
+        return self.reducer.numbers(x)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSimulation(Simulation):
+    """Runs a problem that has these `quantities`. Its noise is on each value of the output "y"."""
+
+    reducer: Reducer
+    quantities: Mapping[str, Quantity]
+
+    has_sources = True
+
+    def quantity(self, name: str) -> Quantity:
+        return self.quantities.get(name, Quantity(name))
+
+    def exact_values(self, name: str, x: Tensor) -> Tensor:
+        outputs = self.reducer.outputs(x)
+        return outputs[name].values if name in outputs else super().exact_values(name, x)
 
     def run(
-        self, x: Tensor, stream: Stream, rows: tuple[str, ...], first: int
+        self, x: Tensor, noise: Stream, first: int, modelled: Sequence[str]
     ) -> tuple[dict[str, Tensor], dict[str, Sampled]]:
-        """The noisy numbers [b, q] at `x` [b, q, d], and the outputs [b, q, p] behind the `rows`.
-
-        The points take the noise of the `stream` from its `first` point on.
-        """
-        outputs = _sampled(self.whole, x)
-        if self.noise:
+        outputs = self.reducer.outputs(x)
+        if self.problem.noise:
             y = outputs["y"].values
-            draws = stream.normal(first + y.shape[1], y.shape[2])[:, first:]
-            outputs["y"] = outputs["y"]._replace(values=y + self.noise * draws)
-        numbers, read = _numbers(self.whole, self.derived, outputs, x)
-        read += [name for name in rows if name in self.curves]
-        return numbers, {name: outputs[name] for name in read}
-
-    def predicted(self, scene: Scene, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and std [b, v] of the goal's curve at some of `unit`, and the truth [v]."""
-        model, name = cast(Composite, scene.model), scene.rules.target.name
-        basis, rows = model.reduction.place_of(name)
-        unit = self.space.snap(unit[:: max(1, len(unit) * basis.centre.shape[-1] // _TESTED)])
-        truth = _sampled(self.whole, self.space.from_unit(unit))[name].values.flatten()
-        components = (own.movedim(0, -1) for own in model.inner[rows].in_cube.predict(unit))
-        mean, std = (
-            own.flatten(1)[:, truth.isfinite()] for own in basis.only(name).moments(*components)
-        )
-        return mean, std, truth[truth.isfinite()]
+            draws = noise.normal(first + y.shape[1], y.shape[2])[:, first:]
+            outputs["y"] = outputs["y"]._replace(values=y + self.problem.noise * draws)
+        numbers, read = self.reducer.reduce(outputs, x)
+        curves = [name for name in modelled if self.quantity(name).shape]
+        return numbers, {name: outputs[name] for name in read + curves}
 
 
-def _sampled(problem: Problem, x: Tensor) -> dict[str, Sampled]:
-    outputs, lead = problem.exactly(x), x.ndim - 1
-    return {
-        k: Sampled(y.reshape(*x.shape[:-1], -1), (*y.shape[lead:],)) for k, y in outputs.items()
+def _require_numbers(problem: Problem, plan: Plan) -> None:
+    """Refuse a curve that is constrained, or that the goal would rank the samples by."""
+    numbers = set(problem.limits)
+    if not plan.goal.learns_outputs:
+        numbers.update(plan.goal.outputs or ["y"])
+    for name, curve in curves_of(problem).items():
+        if name in numbers:
+            raise InputError(
+                f"{problem.name} must map [m, {problem.space.dim}] inputs to [m] numbers, but its "
+                f"{name!r} has shape {list(curve.shape)} at each; make a number of it with "
+                "derived=."
+            )
+
+
+def _reduced_problem(reducer: Reducer, plan: Plan) -> ReducedProblem:
+    goal = plan.goal
+    objectives = None
+    if len(goal.senses) > 1:
+        objectives = {name: partial(reducer.number, name) for name in goal.outputs[1:]}
+    unchanged = {
+        entry.name: getattr(reducer.original, entry.name)
+        for entry in fields(Problem)
+        if entry.init and entry.name not in ("function", "objectives")
     }
-
-
-def _numbers(
-    problem: Problem, derived: Derived, outputs: dict[str, Sampled], x: Tensor
-) -> tuple[dict[str, Tensor], list[str]]:
-    """Each number or mean [...] by name, and the outputs that the derived ones read."""
-    scope = Scope(outputs, columns_of(problem.space.names, x))
-    return {k: y.values.nanmean(-1) for k, y in outputs.items()} | dict(derived.each(scope)), [
-        *scope.read
-    ]
-
-
-def _number(problem: Problem, derived: Derived, name: str, x: Tensor) -> Tensor:
-    return _numbers(problem, derived, _sampled(problem, x), x)[0][name]
+    return ReducedProblem(
+        function=partial(reducer.number, goal.output or "y"),
+        objectives=objectives,
+        reducer=reducer,
+        **unchanged,
+    )

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.bench.comparison.metrics import Metrics
-from gpsample.bench.comparison.own_metrics import OwnMetric
 from gpsample.bench.comparison.problem_set import ProblemSet, Run
-from gpsample.bench.comparison.samples import simulate
+from gpsample.bench.comparison.samples import further_objectives, simulate
 from gpsample.bench.comparison.trace import Arrays, Trace
+from gpsample.bench.comparison.user_metrics import UserMetric
 from gpsample.bench.problems.table import Lookup
 from gpsample.core import CPU
 from gpsample.study.sampler import StudySampler
@@ -26,13 +26,14 @@ from gpsample_kernels import Stream
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SPREAD_PLACES = 4  # beside the best
+_SPREAD_EVALUATIONS = 4  # that are repeated, beside the best
 _REPEATS = 5  # of a function that does not repeat itself
 _FALSE_ALARM = 1e-5  # the chance of taking such a function's normal noise for a change
+METRIC = "metric "  # begins the name of a user's metric, where it is kept among other things
 
 
 def or_none(check: Callable[P, T]) -> Callable[P, T | None]:
-    """`check` made silent: it gives None if it fails, as a user's code may in any way."""
+    """Return `check` made silent: it gives None if it fails, as a user's code may in any way."""
 
     @functools.wraps(check)
     def silent(*arguments: P.args, **named: P.kwargs) -> T | None:
@@ -46,7 +47,7 @@ def or_none(check: Callable[P, T]) -> Callable[P, T | None]:
 
 
 def outline(problems: ProblemSet, label: str) -> list[float]:
-    """Numbers that change with a problem's domain, candidates, table, optimum or reference."""
+    """Return numbers that change with a problem's domain, candidates, table or optimum."""
     problem = problems.problems[label]
     unit = Stream.from_seeds(torch.tensor(0, device=CPU)).uniform(16, len(problem.space.axes))
     weights = torch.linspace(1, 2, problem.space.dim, dtype=torch.float64, device=CPU)
@@ -60,20 +61,22 @@ def outline(problems: ProblemSet, label: str) -> list[float]:
         shares = Stream.from_seeds(torch.tensor(1, device=CPU)).uniform(len(values))
         numbers.append((values.asinh() @ shares).item())
     numbers += [problem.optimum, *(problem.reference or {}).values()]
-    numbers += [problem.precision or 0] * problems.plan.until_target
+    if problems.plan.until_target:  # then the target decides how long a run is
+        numbers.append(problem.precision or 0)
     return [float(number) for number in numbers if math.isfinite(number)]
 
 
 def same_outline(before: list[float], now: list[float]) -> bool:
-    """Whether two results of `outline` agree, to rounding."""
+    """Return whether two results of `outline` agree, to rounding."""
     return len(before) == len(now) and np.allclose(before, now, rtol=1e-9, atol=0)
 
 
 @or_none
 def has_other_bounds(metrics: Metrics, run: Trace) -> bool:
-    """Whether the run began with today's initial design, but stretched over other bounds."""
+    """Return whether the run began with today's initial design, but over other bounds."""
     seeds = torch.tensor([run.seed], device=metrics.stream.device)
-    design = as_array(metrics.plan.start(metrics.problem, "random", seeds)[1][0])
+    _, designs = metrics.plan.start(metrics.problem, "random", seeds)
+    design = as_array(designs[0])
     stored = run.x[run.steps[0]]
     same_order = np.array_equal(design.argsort(0, "stable"), stored.argsort(0, "stable"))
     return same_order and not is_close(design, stored)
@@ -81,79 +84,67 @@ def has_other_bounds(metrics: Metrics, run: Trace) -> bool:
 
 @or_none
 def problem_repeats(problems: ProblemSet, label: str, runs: list[Trace]) -> bool:
-    """Whether the problem gives a few stored results of these sound `runs`, and judges them alike.
+    """Return whether the problem gives a few stored results of `runs`, and judges them alike.
 
     The user's metrics that need no model are taken again too, where the runs have them.
     """
-    best = _best_row(runs, problems.metrics(Run(label, runs[0].seed)))
-    chosen = {(run.seed, row): run for run, row in [best, *_spread_rows(runs)]}
-    places = [
-        _Place(problems.metrics(Run(label, seed)), run, row) for (seed, row), run in chosen.items()
-    ]
-    metrics = places[0].metrics
-    run = places[0].run
-    if run.outputs and not {*metrics.problem.functions} <= {*run.outputs}:
+    evaluations = _chosen_evaluations(problems, label, runs)
+    best = evaluations[0]
+    if best.run.outputs and not set(best.metrics.problem.functions) <= set(best.run.outputs):
         return False  # it has a new output
-    names = [name for name in places[0].columns if all(name in place.columns for place in places)]
-    stored = {k: np.array([place.columns[k][place.row] for place in places]) for k in names}
-    spreads = {name: _spread(places[0].columns[name]) for name in names}
+    names = [name for name in best.columns if all(name in other.columns for other in evaluations)]
+
+    def by_name(rows: list[dict[str, float]]) -> Arrays:
+        return {name: np.array([row[name] for row in rows]) for name in names}
 
     def repeat() -> Arrays:
-        found = [place.repeat() for place in places]
-        return {name: np.array([values[name] for values in found]) for name in names}
+        return by_name([evaluation.repeat() for evaluation in evaluations])
 
+    stored = by_name([evaluation.stored() for evaluation in evaluations])
+    spreads = {name: _spread(best.columns[name]) for name in names}
     first = repeat()
-    if differing := [k for k in names if not is_close(first[k], stored[k], spreads[k])]:
-        repeats = [first, repeat()]
-        if any(is_close(first[k], repeats[1][k], spreads[k]) for k in differing):
-            return False
-        repeats += [repeat() for _ in range(_REPEATS - 2)]
-        return all(_within_noise(stored[k], np.array([r[k] for r in repeats])) for k in differing)
-    return _judged_alike(metrics, run)
+    differing = [name for name in names if not is_close(first[name], stored[name], spreads[name])]
+    if not differing:
+        return _judged_alike(best.metrics, best.run)
+
+    second = repeat()
+    if any(is_close(first[name], second[name], spreads[name]) for name in differing):
+        return False  # it repeats itself, so the difference is no noise
+    repeats = [first, second] + [repeat() for _ in range(_REPEATS - 2)]
+    return all(
+        _within_noise(stored[name], np.array([values[name] for values in repeats]))
+        for name in differing
+    )
 
 
 def is_close(now: NDArray[Any], stored: NDArray[Any], spread: float = 0) -> bool:
-    """Whether numbers agree to rounding, as values of something that varies by `spread`."""
-    if now.shape != stored.shape or not np.array_equal(np.isfinite(now), np.isfinite(stored)):
+    """Return whether numbers agree to rounding, as values of something that varies by `spread`."""
+    finite = np.isfinite(stored)
+    if now.shape != stored.shape or not np.array_equal(np.isfinite(now), finite):
         return False
-    now, stored = now[np.isfinite(stored)], stored[np.isfinite(stored)]
-    allowed = 1e-6 * spread + 1e-10 * abs(stored)
-    if np.array_equal(stored.astype(np.float32), stored) and (stored % 1).any():
-        allowed = 1e-5 * (spread + abs(stored))  # it was computed in single precision
+    now = now[finite]
+    stored = stored[finite]
+    single_precision = np.array_equal(stored.astype(np.float32), stored) and (stored % 1).any()
+    if single_precision:
+        allowed = 1e-5 * (spread + abs(stored))
+    else:
+        allowed = 1e-6 * spread + 1e-10 * abs(stored)
     return bool((abs(now - stored) <= allowed).all())
 
 
 def as_array(values: Tensor) -> NDArray[Any]:
-    """A tensor of any device as a NumPy array."""
+    """Return a tensor of any device as a NumPy array."""
     return values.detach().to(CPU).numpy()
 
 
 def as_batch(values: NDArray[Any], metrics: Metrics) -> Tensor:
-    """One run's stored `values` as a batch of one, on the device of `metrics`."""
+    """Return one run's stored `values` as a batch of one, on the device of `metrics`."""
     return torch.tensor(values, device=metrics.stream.device)[None]
 
 
-def _best_row(runs: list[Trace], metrics: Metrics) -> tuple[Trace, int]:
-    """The best evaluation of all the `runs`; where the goal has no best, the lowest."""
-    name = "best" if "best" in runs[0].columns else "y"
-    sign = -1 if metrics.plan.goal.senses == (-1,) else 1
-    losses = [np.nan_to_num(sign * run.columns[name], nan=math.inf) for run in runs]
-    index = int(np.argmin([loss.min() for loss in losses]))
-    return runs[index], int(losses[index].argmin())
-
-
-def _spread_rows(runs: list[Trace]) -> list[tuple[Trace, int]]:
-    """Evaluations from the start of the first run to the end of the last."""
-    places = []
-    for share in np.linspace(0, 1, _SPREAD_PLACES):
-        run = runs[round(share * (len(runs) - 1))]
-        places.append((run, round(share * (len(run.x) - 1))))
-    return places
-
-
 @dataclass(frozen=True, eq=False)
-class _Place:
-    """One stored evaluation: a `row` of a `run`, on the problem that `metrics` judges."""
+class _StoredEvaluation:
+    """One `row` of a stored `run`, on the problem that `metrics` judges."""
 
     metrics: Metrics
     run: Trace
@@ -165,29 +156,31 @@ class _Place:
         columns = self.run.columns
         outputs = dict(self.run.outputs)
         if not outputs:
-            rules = self._sampler.rules
-            further = rules.outputs.goal[1 : len(self.metrics.plan.goal.senses)]
-            outputs = {name: columns[f"y{number}"] for number, name in enumerate(further, 2)}
-            outputs[rules.target.name] = columns["y"]
-        return outputs | {f"metric {each.name}": columns[each.name] for each in self._users_metrics}
+            objectives = further_objectives(self._sampler)
+            outputs = {name: columns[column] for column, name in objectives.items()}
+            outputs[self._sampler.rules.target.name] = columns["y"]
+        return outputs | {METRIC + user.name: columns[user.name] for user in self._user_metrics}
+
+    def stored(self) -> dict[str, float]:
+        """Return what its row of the `columns` holds."""
+        return {name: values[self.row] for name, values in self.columns.items()}
 
     def repeat(self) -> dict[str, float]:
-        """What the row of the `columns` would hold today."""
-        problem = self.metrics.problem
+        """Return what that row would hold today."""
         step = int(self.run.columns["step"][self.row])
         x = as_batch(self.run.x[: self.row + 1], self.metrics)
         y = as_batch(self.run.columns["y"][: self.row + 1], self.metrics)
-        position = self.row - self.run.steps[step].start
-        values, _ = simulate(problem, self._sampler, x[:, -1:], step, position)
-        for metric in self._users_metrics:
-            values[f"metric {metric.name}"] = metric.of(problem, [self.run.seed], x, y)
+        place = self.row - self.run.steps[step].start
+        values, _ = simulate(self.metrics, self._sampler, x[:, -1:], step=step, first=place)
+        for metric in self._user_metrics:
+            values[METRIC + metric.name] = metric.of(self.metrics.problem, [self.run.seed], x, y)
         return {name: value.item() for name, value in values.items()}
 
     @property
-    def _users_metrics(self) -> list[OwnMetric]:
+    def _user_metrics(self) -> list[UserMetric]:
         """Those that the run has, and that need no model."""
-        plain = (metric for metric in self.metrics.plan.metrics if not metric.needs_model)
-        return [metric for metric in plain if metric.name in self.run.columns]
+        of_samples = [metric for metric in self.metrics.plan.metrics if not metric.needs_model]
+        return [metric for metric in of_samples if metric.name in self.run.columns]
 
     @functools.cached_property
     def _sampler(self) -> StudySampler:
@@ -195,8 +188,32 @@ class _Place:
         return self.metrics.plan.sampler(self.metrics.problem, "random", seeds)
 
 
+def _chosen_evaluations(
+    problems: ProblemSet, label: str, runs: list[Trace]
+) -> list[_StoredEvaluation]:
+    """Return the best evaluation, and some from the start of the first run to the last's end."""
+    rows = [_best_row(runs, problems.metrics(Run(label, runs[0].seed)))]
+    for share in np.linspace(0, 1, _SPREAD_EVALUATIONS):
+        run = runs[round(share * (len(runs) - 1))]
+        rows.append((run, round(share * (len(run.x) - 1))))
+    distinct = {(run.seed, row): run for run, row in rows}
+    return [
+        _StoredEvaluation(problems.metrics(Run(label, seed)), run, row)
+        for (seed, row), run in distinct.items()
+    ]
+
+
+def _best_row(runs: list[Trace], metrics: Metrics) -> tuple[Trace, int]:
+    """Return the best evaluation of all the `runs`; where the goal has no best, the lowest."""
+    name = "best" if "best" in runs[0].columns else "y"
+    sign = -1 if metrics.plan.goal.senses == (-1,) else 1
+    losses = [np.nan_to_num(sign * run.columns[name], nan=math.inf) for run in runs]
+    index = int(np.argmin([loss.min() for loss in losses]))
+    return runs[index], int(losses[index].argmin())
+
+
 def _judged_alike(metrics: Metrics, run: Trace) -> bool:
-    """Whether the run's samples get the stored metrics, which see optimum and constraints."""
+    """Return whether the run's samples get the stored metrics, which see the optimum too."""
     x = as_batch(run.x, metrics)
     y = as_batch(run.columns["y"], metrics)
     first = metrics.of_samples(x, y, 0, {})
@@ -206,15 +223,15 @@ def _judged_alike(metrics: Metrics, run: Trace) -> bool:
         now = as_array(first[name][0])[measured]
         if not is_close(now, stored[measured], 100 * _spread(stored) + _largest(stored)):
             again = as_array(metrics.of_samples(x, y, 0, {})[name][0])[measured]
-            if is_close(again, now):  # otherwise it is noise that the places did not show
+            if is_close(again, now):  # otherwise it is noise that the few evaluations did not show
                 return False
     return True
 
 
 def _within_noise(stored: NDArray[Any], repeats: NDArray[Any]) -> bool:
-    """Whether `stored` [m] could be one more row of `repeats` [r, m].
+    """Return whether `stored` [m] could be one more row of `repeats` [r, m].
 
-    Each place has a t-test with its own variance, and Fisher's method combines them.
+    Each evaluation has a t-test with its own variance, and Fisher's method combines them.
     """
     usable = np.isfinite(stored) & np.isfinite(repeats).all(0)
     gap = abs(stored - repeats.mean(0))[usable]
@@ -225,7 +242,7 @@ def _within_noise(stored: NDArray[Any], repeats: NDArray[Any]) -> bool:
 
 
 def _spread(values: NDArray[Any]) -> float:
-    """The median absolute deviation of the finite `values`."""
+    """Return the median absolute deviation of the finite `values`."""
     finite = values[np.isfinite(values)]
     return float(np.median(abs(finite - np.median(finite)))) if finite.size else 0.0
 

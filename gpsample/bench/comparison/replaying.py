@@ -15,9 +15,8 @@ import torch
 from numpy.typing import NDArray
 
 from gpsample.bench.comparison.metrics import Metrics
-from gpsample.bench.comparison.reduced import Reduced
 from gpsample.bench.comparison.repeating import as_array, as_batch, or_none
-from gpsample.bench.comparison.samples import Evaluations
+from gpsample.bench.comparison.samples import Evaluations, no_pending
 from gpsample.bench.comparison.trace import Arrays, Trace
 from gpsample.core import computing
 from gpsample.engine.data.observed import Observed
@@ -28,11 +27,12 @@ from gpsample.study.strategies import as_strategy
 from gpsample_kernels import threads_for
 
 _SCORED_POINTS = 32
+_STEPS_PER_MISS = 5  # one in so many may differ, where a run has no stored answers
 _NO_ANSWER = np.zeros(0)
 
 
 def step_answers(metrics: Metrics, strategy: Strategy, run: Trace) -> Iterator[NDArray[Any]]:
-    """The initial design, and the strategy's answers at the first, middle and last step of `run`.
+    """Yield the initial design, and the strategy's answers at the first, middle and last step.
 
     An answer is the proposed points in the unit cube, and the criterion at some others.
     """
@@ -44,27 +44,30 @@ def step_answers(metrics: Metrics, strategy: Strategy, run: Trace) -> Iterator[N
 
 
 def model_metrics(metrics: Metrics, run: Trace) -> Arrays:
-    """The user's metrics that take a model, of a fresh one of all the samples of `run`."""
+    """Return the user's metrics that take a model, for a fresh one of all the run's samples."""
     if not any(metric.needs_model for metric in metrics.plan.metrics):
         return {}
     neutral = as_strategy("random", metrics.plan.goal)
-    return _of_model(metrics, neutral, run, max(run.steps) + 1) or {}
+    return _of_model(metrics, neutral, run, step=max(run.steps) + 1) or {}
 
 
 @or_none
 def first_model_repeats(metrics: Metrics, strategy: Strategy, run: Trace) -> bool:
-    """Whether the user's metrics of the first model of `run` are those stored."""
-    for name in (metric.name for metric in metrics.plan.metrics if metric.needs_model):
-        row = np.isfinite(run.columns[name]).argmax()
-        now = _of_model(metrics, strategy, run, int(run.columns["step"][row]) + 1) or {}
-        if not np.allclose(now[name], run.columns[name][row], rtol=1e-3, atol=1e-9):
+    """Return whether the user's metrics of the first model of `run` are those stored."""
+    for metric in metrics.plan.metrics:
+        if not metric.needs_model:
+            continue
+        stored = run.columns[metric.name]
+        row = np.isfinite(stored).argmax()
+        now = _of_model(metrics, strategy, run, step=int(run.columns["step"][row]) + 1) or {}
+        if not np.allclose(now[metric.name], stored[row], rtol=1e-3, atol=1e-9):
             return False
     return True
 
 
 @or_none
 def starts_alike(metrics: Metrics, strategy: Strategy, run: Trace) -> bool:
-    """Whether `run` began with today's initial design."""
+    """Return whether `run` began with today's initial design."""
     design = as_array(Evaluations(metrics, [run.seed]).start(strategy)[0])
     stored = run.x[run.steps.get(0, slice(0))]
     return design.shape == stored.shape and np.allclose(design, stored, rtol=1e-9, atol=0)
@@ -74,28 +77,34 @@ def starts_alike(metrics: Metrics, strategy: Strategy, run: Trace) -> bool:
 def steps_repeat(
     metrics: Metrics, strategy: Strategy, run: Trace, count: int, tolerance: float
 ) -> bool:
-    """Whether the strategy takes the first `count` steps of `run` again, within `tolerance`.
+    """Return whether the strategy takes the run's first `count` steps again, within `tolerance`.
 
     This serves runs that have no stored answers. A fifth of the steps may differ, since rounding
     can tip the choice between two points that are nearly as good.
     """
     samples = Evaluations(metrics, [run.seed])
     samples.start(strategy)
-    steps = [(step, rows) for step, rows in run.steps.items() if step <= count]
-    spare = sum(step > 0 for step, _ in steps) // 5
+    steps = [step for step in run.steps if step <= count]
+    misses_left = sum(step > 0 for step in steps) // _STEPS_PER_MISS
     with threads_for():
-        for step, rows in steps:
-            if step > 0:
-                space = samples.sampler.rules.space
-                x = as_batch(run.x[rows], metrics)
-                observed = samples.observed
-                unit = samples.sampler.propose(observed, observed.x[:, :0], x.shape[1])
-                gaps = space.to_unit(samples.sampler.allowed.from_unit(unit)) - space.to_unit(x)
-                spare -= bool(gaps.abs().max() > tolerance)
-            if spare < 0:
+        for step in steps:
+            if step > 0 and _distance_from_stored(samples, run, step) > tolerance:
+                misses_left -= 1
+            if misses_left < 0:
                 return False
             _tell(samples, run, step)
     return True
+
+
+def _distance_from_stored(samples: Evaluations, run: Trace, step: int) -> float:
+    """Take the next step, and return by how much of any input's range it differs from the run's."""
+    sampler = samples.sampler
+    space = sampler.rules.space
+    stored = as_batch(run.x[run.steps[step]], samples.metrics)
+    observed = samples.observed
+    unit = sampler.propose(observed, no_pending(observed), stored.shape[1])
+    proposed = sampler.allowed.from_unit(unit)
+    return (space.to_unit(proposed) - space.to_unit(stored)).abs().max().item()
 
 
 @or_none
@@ -107,16 +116,17 @@ def _answer(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> NDAr
         samples = _before(metrics, strategy, run, step)
         observed = samples.observed  # one object, so that one fit serves both
         scores = _scores(samples.sampler, observed) if strategy.needs_model else None
-        points = samples.sampler.propose(observed, observed.x[:, :0], len(run.x[run.steps[step]]))
+        count = len(run.x[run.steps[step]])
+        points = samples.sampler.propose(observed, no_pending(observed), count)
     return np.concatenate([as_array(points.flatten()), _NO_ANSWER if scores is None else scores])
 
 
 @or_none
 def _scores(sampler: StudySampler, observed: Observed) -> NDArray[Any]:
-    """The criterion at fixed points, from 0 to 1. It shows a change that moves no maximum here."""
+    """Return the criterion at fixed points, from 0 to 1, to show a change that moves no maximum."""
     with computing():
         unit = sampler.allowed.sample(_SCORED_POINTS, sampler.stream.fork("scored"))
-        scene = sampler.scene(observed, observed.x[:, :0]).for_search(True)
+        scene = sampler.scene(observed, no_pending(observed)).for_search(True)
         scores = sampler.strategy.appraise(scene, unit)
     if scores is None:
         return _NO_ANSWER
@@ -127,33 +137,36 @@ def _scores(sampler: StudySampler, observed: Observed) -> NDArray[Any]:
 
 @or_none
 def _of_model(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> Arrays:
-    """The user's metrics of the model that `strategy` would have before this `step`."""
+    """Return the user's metrics of the model that `strategy` would have before this `step`."""
     with _seeded(), threads_for():
         samples = _before(metrics, strategy, run, step)
         observed = samples.observed
         with computing():
-            scene = samples.sampler.scene(observed, observed.x[:, :0])
-            return {name: as_array(value) for name, value in samples.of_model(scene).items()}
+            scene = samples.sampler.scene(observed, no_pending(observed))
+            measured = samples.user_metrics_of_model(scene)
+    return {name: as_array(value) for name, value in measured.items()}
 
 
 def _before(metrics: Metrics, strategy: Strategy, run: Trace, step: int) -> Evaluations:
-    """The samples of `run` before this `step`, with a sampler that has only counted the others."""
+    """Return the run's samples before this `step`, with a sampler that has only counted steps."""
     samples = Evaluations(metrics, [run.seed])
-    designed = samples.start(strategy).shape[1]
-    for earlier in (number for number in run.steps if number < step):
-        _tell(samples, run, earlier)
-    chosen = max(0, samples.x.shape[1] - designed)
-    samples.sampler.progress = Progress(steps=step - 1, iterations=chosen)
+    design_size = samples.start(strategy).shape[1]
+    for earlier in run.steps:
+        if earlier < step:
+            _tell(samples, run, earlier)
+    proposed = max(0, samples.x.shape[1] - design_size)
+    samples.sampler.progress = Progress(steps=step - 1, iterations=proposed)
     return samples
 
 
 def _tell(samples: Evaluations, run: Trace, step: int) -> None:
-    """Add a step of `run`. It is simulated again only if it has curves, which no run keeps."""
+    """Add a step of `run`. It is simulated again only if the run has not kept all its outputs."""
     metrics = samples.metrics
     rows = run.steps[step]
-    outputs = {name: as_batch(values[rows], metrics) for name, values in run.outputs.items()}
-    complete = outputs and not isinstance(metrics.problem, Reduced)
-    samples.add(as_batch(run.x[rows], metrics), step, outputs if complete else None)
+    outputs = None
+    if run.outputs and not metrics.simulation.has_sources:
+        outputs = {name: as_batch(values[rows], metrics) for name, values in run.outputs.items()}
+    samples.add(as_batch(run.x[rows], metrics), step, outputs)
 
 
 @contextmanager

@@ -20,10 +20,10 @@ from gpsample.bench.comparison import ioh_format, statistics
 from gpsample.bench.comparison.cells import STYLES, as_cell, check_style
 from gpsample.bench.comparison.loading import load_runs
 from gpsample.bench.comparison.metrics import Measure
-from gpsample.bench.comparison.problem_set import SIGNS
+from gpsample.bench.comparison.run_tables import final_row, loss_by_budget, run_rows
 from gpsample.bench.comparison.suite import Losses, SuiteStatistics
-from gpsample.bench.comparison.trace import Trace
-from gpsample.core import InputError, unknown
+from gpsample.bench.comparison.trace import Pair, Trace
+from gpsample.core import CPU, InputError, unknown
 from gpsample.core.arrays import mean_and_error
 from gpsample.engine.search.fidelity import ROUNDING
 from gpsample.io.tables import to_csv
@@ -32,25 +32,31 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_KEYS = ["problem", "strategy"]
+_PAIR = ["problem", "strategy"]
+_TIMING = ["seconds_per_step", "shared_by"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` returns.
+    """The runs that `compare` made, as tables, statistics and pictures.
 
     Attributes:
         record: The settings, seeds, versions and device.
         reused: How many of the runs were taken from the folder, and not made again.
+
+    Examples:
+        >>> result = gs.compare("branin", ["sobol", "random"], seeds=4, budget=10, initial=4)
+        >>> medians = result.summary(["median", "p_holm"])
+        >>> regret = result.finals.groupby("strategy").regret.mean()
     """
 
     record: dict[str, Any]
-    traces: dict[tuple[str, str], list[Trace]]
+    _traces: dict[Pair, list[Trace]]
     reused: int = 0
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, superseded: bool = False) -> "Comparison":
-        """Every run in the folder `path`, whichever call or job made it.
+        """Return every run in the folder `path`, whichever call or job made it.
 
         Args:
             superseded: Give instead the runs that were set aside when their problem or strategy
@@ -59,17 +65,12 @@ class Comparison:
         record, traces = load_runs(Path(path), superseded)
         return cls(record, traces)
 
+    # The runs
+
     @cached_property
     def runs(self) -> pd.DataFrame:
         """A row per evaluation: problem, strategy, seed, evaluation, y, step, seconds, metrics."""
-        frames = [
-            pd.DataFrame(
-                dict(zip(_KEYS, pair, strict=True))
-                | {"seed": run.seed, "evaluation": np.arange(1, len(run.x) + 1), **run.columns}
-            )
-            for pair, runs in self.traces.items()
-            for run in runs
-        ]
+        frames = [run_rows(pair, run) for pair, runs in self._traces.items() for run in runs]
         table = pd.concat(frames, ignore_index=True)
         return table.astype({"step": int}) if "step" in table else table
 
@@ -80,45 +81,51 @@ class Comparison:
         A target that was never reached needs infinitely many.
         """
         rows = [
-            {"problem": problem, "strategy": strategy, **_final(run, self._measure(problem))}
-            for (problem, strategy), runs in self.traces.items()
+            {"problem": problem, "strategy": strategy, **final_row(run, self._measure(problem))}
+            for (problem, strategy), runs in self._traces.items()
             for run in runs
         ]
         table = pd.DataFrame(rows)
-        last = ["seconds_per_step", "shared_by", "error"]
+        last = [*_TIMING, "error"]
         return table[[*table.columns.drop(last), *last]]
 
     @property
     def failures(self) -> pd.DataFrame:
         """The runs that an error cut short. They count as worst in every statistic."""
-        return self.finals.loc[self.finals.error != "", [*_KEYS, "seed", "samples", "error"]]
+        return self.finals.loc[self.finals.error != "", [*_PAIR, "seed", "samples", "error"]]
 
     def samples(self, problem: str, strategy: str) -> list[Tensor]:
-        """Each seed's inputs [n, d]."""
-        if (problem, strategy) not in self.traces:
-            raise unknown("pair", f"{problem} {strategy}", map(" ".join, self.traces))
-        return [torch.tensor(run.x, device="cpu") for run in self.traces[problem, strategy]]
+        """Return each seed's inputs [n, d], for the problem and the strategy of these labels."""
+        if (problem, strategy) not in self._traces:
+            pairs = [" ".join(pair) for pair in self._traces]
+            raise unknown("pair", f"{problem} {strategy}", pairs)
+        return [torch.tensor(run.x, device=CPU) for run in self._traces[problem, strategy]]
+
+    # Statistics
 
     def tests(self) -> pd.DataFrame:
-        """Wilcoxon's test of each two strategies on each problem, corrected after Holm.
+        """Return a row for Wilcoxon's test of each two strategies on each problem.
 
-        It pairs the seeds that both have run. If there are none, p is NaN.
+        It pairs the seeds that both have run. If there are none, `p` is NaN. `p_holm` is corrected
+        for the number of tests.
         """
         rows = []
         for problem, losses in self._losses.items():
             for first, second in itertools.combinations(losses, 2):
-                a, b = losses[[first, second]].dropna().to_numpy().T
-                counts = int((a < b).sum()), int((a > b).sum())
-                rows.append((problem, first, second, *counts, statistics.paired_p(a, b)))
+                of_first, of_second = losses[[first, second]].dropna().to_numpy().T
+                wins = int((of_first < of_second).sum())
+                defeats = int((of_first > of_second).sum())
+                p = statistics.paired_p(of_first, of_second)
+                rows.append((problem, first, second, wins, defeats, p))
         table = pd.DataFrame(rows, columns=["problem", "first", "second", "wins", "losses", "p"])
         return table.assign(p_holm=statistics.holm(table.p.to_numpy(float)))
 
     def ranks(self) -> "pd.Series[float]":
-        """Each strategy's mean rank over all problems and seeds; 1 is best."""
-        return statistics.mean_ranks([*self._losses.values()]).sort_values().rename("mean_rank")
+        """Return each strategy's mean rank over all problems and seeds; 1 is best."""
+        return statistics.mean_ranks(list(self._losses.values())).sort_values().rename("mean_rank")
 
     def summary(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
-        """A row per problem and strategy.
+        """Return a table with a row per problem and strategy.
 
         `median`, `low` and `high` are the ranking metric's median and its 95% bootstrap interval.
         `p_holm` tests it against the strategy of the best `mean_rank`. Later columns are medians.
@@ -128,61 +135,51 @@ class Comparison:
             columns: Those to keep after the problem and the strategy. They may also be `mean` and
                 `std_error` of the ranking metric, or end so for another, as `best_mean` does.
         """
-        tests, rows = self.tests().set_index(["problem", "first", "second"]).p_holm.to_dict(), []
-        ranks_by_problem = {k: statistics.mean_ranks([v]) for k, v in self._losses.items()}
-        for (problem, strategy), runs in self.finals.groupby(_KEYS, sort=False):
-            measure, losses = self._measure(str(problem)), self._losses[str(problem)]
-            ranks = ranks_by_problem[str(problem)]
-            values = losses[strategy].dropna().to_numpy()
-            name, sign = ("to_target", 1) if self._by_count(measure) else measure[:2]
-            leader = ranks.idxmin()
-            p = tests.get((problem, strategy, leader), tests.get((problem, leader, strategy)))
-            row = {"problem": problem, "strategy": strategy, "seeds": len(runs), "metric": name}
-            row["median"] = np.median(sign * values)
-            row["low"], row["high"] = statistics.median_interval(sign * values)
-            row |= {"mean_rank": ranks[str(strategy)], "p_holm": math.nan if p is None else p}
-            row["failed"] = int((runs.error != "").sum())
-            if not math.isnan(measure.target):
-                row["reached"] = int(np.isfinite(runs.to_target).sum())
-            others = _timed_alike(runs).drop(columns=[*_KEYS, "seed", "samples", "error"])
-            others = others.dropna(axis=1, how="all")
-            more: dict[Any, Any] = others.median().to_dict()
-            for prefix, own in [("", sign * values), *((f"{k}_", others[k]) for k in others)]:
-                more |= {} if columns is None else _moments(prefix, np.asarray(own))
-            rows.append(row | more)
+        p_holm = self.tests().set_index(["problem", "first", "second"]).p_holm.to_dict()
+        ranks = {label: statistics.mean_ranks([table]) for label, table in self._losses.items()}
+        rows = []
+        for (problem, strategy), finals in self.finals.groupby(_PAIR, sort=False):
+            leader = ranks[str(problem)].idxmin()
+            p = p_holm.get((problem, strategy, leader), p_holm.get((problem, leader, strategy)))
+            row = self._summary_row(
+                finals,
+                mean_rank=ranks[str(problem)][str(strategy)],
+                p_holm=math.nan if p is None else p,
+                with_means=columns is not None,
+            )
+            rows.append(row)
         table = pd.DataFrame(rows)
-        if columns is None:
-            return table
-        wanted = [columns] if isinstance(columns, str) else [*columns]
-        for name in (name for name in wanted if name not in table):
-            raise unknown("column", name, table.columns)
-        return table[[*dict.fromkeys([*_KEYS, *wanted])]]
+        return table if columns is None else _with_columns(table, columns)
 
     def table(self, style: str = "markdown", columns: Iterable[str] | None = None) -> str:
-        """The `summary` with these `columns`, as "markdown", "latex", "text" or "csv"."""
+        """Return the `summary` with these `columns`, as "markdown", "latex", "text" or "csv"."""
         summary = self.summary(columns)
         if check_style(style) == "csv":
             return to_csv(summary)
-        cells = [[as_cell(v, style) for v in row] for row in summary.itertuples(index=False)]
-        return tabulate(cells, [*summary.columns], STYLES[style], disable_numparse=True) + "\n"
+        cells = [[as_cell(cell, style) for cell in row] for row in summary.itertuples(index=False)]
+        return tabulate(cells, list(summary.columns), STYLES[style], disable_numparse=True) + "\n"
 
     def suite(self, metric: str | None = None) -> SuiteStatistics:
-        """Statistics over all the problems, of the ranking metric or of another.
+        """Return statistics over all the problems, of the ranking metric or of another.
 
         They count the seeds that every strategy has finished, which matters after an interruption.
         """
-        strategies = [*dict.fromkeys(strategy for _, strategy in self.traces)]
-        every = (run.ticks.max(initial=0) for runs in self.traces.values() for run in runs)
-        longest, losses = max(every), {}
+        strategies = list(dict.fromkeys(strategy for _, strategy in self._traces))
+        all_runs = itertools.chain.from_iterable(self._traces.values())
+        budget = max(run.whole_budgets.max(initial=0) for run in all_runs)
+        losses = {}
         for problem in self._losses:
-            runs = [{r.seed: r for r in self.traces.get((problem, s), ())} for s in strategies]
-            if seeds := [seed for seed in runs[0] if all(seed in own for own in runs)]:
-                name, sign = self._signed(problem, metric)
-                values = [[_held(own[s], name, sign, longest) for s in seeds] for own in runs]
+            paired = self._paired_runs(problem, strategies)
+            if paired[0]:
+                name, sign = self._metric_and_sign(problem, metric)
+                values = [
+                    [loss_by_budget(run, metric=name, sign=sign, budget=budget) for run in runs]
+                    for runs in paired
+                ]
                 losses[problem] = Losses(name, sign, np.array(values))
         if not losses:
             raise InputError("No run has been finished by every strategy yet.")
-        return SuiteStatistics(strategies, losses, self._axis)
+        return SuiteStatistics(strategies, losses, along=self._axis_label)
 
     def to_ioh(self, path: str | os.PathLike[str]) -> None:
         """Write each run's ranking metric into a new folder, in IOHanalyzer's format."""
@@ -190,18 +187,22 @@ class Comparison:
             raise InputError(
                 "IOHanalyzer counts evaluations, so it cannot take several fidelities."
             )
-        ioh_format.write(Path(path), self.traces, {p: self._measure(p) for p in self._losses})
+        measures = {problem: self._measure(problem) for problem in self._losses}
+        ioh_format.write(Path(path), self._traces, measures)
+
+    # Pictures
 
     def plot(self, metric: str | None = None, statistic: str = "median") -> "Figure":
-        """A panel per problem: each strategy's median of `metric`, in a band of its quartiles.
+        """Return a figure with a panel per problem, of each strategy's `metric` over the runs.
 
-        With `statistic="mean"` it is the mean over the seeds, and one standard error to each side.
+        It shows the median over the seeds, in a band of the quartiles. With `statistic="mean"` it
+        is the mean, and one standard error to each side.
         """
         from gpsample.io import plots  # matplotlib is slow to import
 
         page, panels = plots.panels(len(self._losses))
         for axes, problem in zip(panels, self._losses, strict=True):
-            self.draw(axes, problem, metric, statistic)
+            self.draw(axes, problem=problem, metric=metric, statistic=statistic)
         return page
 
     def draw(
@@ -211,25 +212,29 @@ class Comparison:
         metric: str | None = None,
         statistic: str = "median",
     ) -> "Axes":
-        """The panel of one `problem`, by default the first, on your own `axes`."""
+        """Draw the panel of one `problem`, by default the first, on `axes`, and return those."""
         from gpsample.io import plots
 
         if statistic not in ("median", "mean"):
             raise unknown("statistic", statistic, ["median", "mean"])
-        known = [*self.runs.columns.drop([*_KEYS, "seed", "evaluation"])]
-        if metric is not None and metric not in known:
-            raise unknown("metric", metric, known)
-        if (problem := problem or next(iter(self._losses))) not in self._losses:
+        metrics = list(self.runs.columns.drop([*_PAIR, "seed", "evaluation"]))
+        if metric is not None and metric not in metrics:
+            raise unknown("metric", metric, metrics)
+        problem = problem or next(iter(self._losses))
+        if problem not in self._losses:
             raise unknown("problem", problem, self._losses)
-        measure, runs, curves = self._measure(problem), self.runs[self.runs.problem == problem], {}
-        name = metric or measure.name
-        if "cost" in runs:
-            runs = runs.assign(evaluation=np.ceil(runs.cost.fillna(runs.evaluation) - ROUNDING))
-        for strategy, own in runs.dropna(subset=name).groupby("strategy", sort=False):
-            table = own.groupby(["evaluation", "seed"])[name].last().unstack().ffill()
-            curves[str(strategy)] = table.index.to_numpy(), table.to_numpy()
-        target = measure.target if name == measure.name else math.nan
-        return plots.convergence(axes, curves, problem, name, target, self._axis, statistic)
+
+        measure = self._measure(problem)
+        metric = metric or measure.name
+        return plots.convergence(
+            axes,
+            self._curves(problem, metric),
+            title=problem,
+            metric=metric,
+            target=measure.target if metric == measure.name else math.nan,
+            along=self._axis_label,
+            statistic=statistic,
+        )
 
     def __repr__(self) -> str:
         return self.table("text")
@@ -238,85 +243,115 @@ class Comparison:
         return self.summary().map(as_cell).to_html(index=False, border=0)
 
     @property
-    def _axis(self) -> str:
+    def _axis_label(self) -> str:
         return "cost, in runs of the last level" if "cost" in self.runs else "evaluations"
 
     def _measure(self, problem: str) -> Measure:
         return Measure.read(self.record["measures"][problem])
 
-    def _signed(self, problem: str, metric: str | None) -> tuple[str, int]:
-        """The name of a metric of `problem`, and 1 if lower is better or −1 if higher is."""
+    def _ranked_by(self, problem: str) -> tuple[str, int]:
+        """Return the column of `finals` that ranks the runs on `problem`, and its sign."""
         measure = self._measure(problem)
-        if metric in (None, measure.name):
-            return measure.name, measure.sign
-        own = (run for (p, _), runs in self.traces.items() if p == problem for run in runs)
-        signs = SIGNS | self.record.get("signs", {})
-        signs |= {"best": -1 if "Maximize" in self.record["settings"]["goal"] else 1}
-        if metric not in (known := {name for run in own for name in run.columns} & {*signs}):
-            raise unknown(f"metric of {problem}", metric, sorted(known))
-        return metric, signs[metric]
+        if self.record["settings"]["until_target"] == "True" and not math.isnan(measure.target):
+            return "to_target", 1  # runs that end at the target differ in how soon they got there
+        return measure.name, measure.sign
 
-    def _by_count(self, measure: Measure) -> bool:
-        """Runs that end at the target are ranked by how soon they got there."""
-        return self.record["settings"]["until_target"] == "True" and not math.isnan(measure.target)
+    def _metric_and_sign(self, problem: str, metric: str | None) -> tuple[str, int]:
+        """Return the name of a `metric`, by default the ranking one, and 1 if lower is better."""
+        measure = self._measure(problem)
+        if metric is None or metric == measure.name:
+            return measure.name, measure.sign
+        measured: set[str] = set()
+        for (label, _), runs in self._traces.items():
+            if label == problem:
+                measured.update(name for run in runs for name in run.columns)
+        signs = self.record["signs"]
+        if metric not in measured or metric not in signs:
+            raise unknown(f"metric of {problem}", metric, sorted(measured & set(signs)))
+        return metric, signs[metric]
 
     @cached_property
     def _losses(self) -> dict[str, pd.DataFrame]:
         """For each problem, a table of seeds by strategies in which lower is better."""
         tables = {}
-        for problem, runs in self.finals.groupby("problem", sort=False):
-            measure = self._measure(str(problem))
-            name, sign = ("to_target", 1) if self._by_count(measure) else measure[:2]
-            values = sign * runs.reindex(columns=[name])[name]
-            loss = values.where(runs.error == "").fillna(math.inf)
-            table = runs.assign(loss=loss).pivot(index="seed", columns="strategy", values="loss")
-            tables[str(problem)] = table[runs.strategy.unique()]
+        for problem, finals in self.finals.groupby("problem", sort=False):
+            name, sign = self._ranked_by(str(problem))
+            values = sign * finals.reindex(columns=[name])[name]
+            loss = values.where(finals.error == "").fillna(math.inf)
+            table = finals.assign(loss=loss).pivot(index="seed", columns="strategy", values="loss")
+            tables[str(problem)] = table[finals.strategy.unique()]
         return tables
+
+    def _summary_row(
+        self, finals: pd.DataFrame, mean_rank: float, p_holm: float, with_means: bool
+    ) -> dict[Any, Any]:
+        """Return the row of the summary for the `finals` of one problem and one strategy."""
+        problem, strategy = finals[_PAIR].iloc[0]
+        name, sign = self._ranked_by(problem)
+        values = sign * self._losses[problem][strategy].dropna().to_numpy()
+        low, high = statistics.median_interval(values)
+        row: dict[Any, Any] = {
+            "problem": problem,
+            "strategy": strategy,
+            "seeds": len(finals),
+            "metric": name,
+            "median": np.median(values),
+            "low": low,
+            "high": high,
+            "mean_rank": mean_rank,
+            "p_holm": p_holm,
+            "failed": int((finals.error != "").sum()),
+        }
+        if not math.isnan(self._measure(problem).target):
+            row["reached"] = int(np.isfinite(finals.to_target).sum())
+
+        metrics = _timed_alike(finals).drop(columns=[*_PAIR, "seed", "samples", "error"])
+        metrics = metrics.dropna(axis=1, how="all")
+        row |= metrics.median().to_dict()
+        if with_means:
+            row |= _mean_columns("", values)
+            for metric in metrics:
+                row |= _mean_columns(f"{metric}_", metrics[metric].to_numpy())
+        return row
+
+    def _paired_runs(self, problem: str, strategies: list[str]) -> list[list[Trace]]:
+        """Return each strategy's runs on `problem`, for the seeds that all of them have."""
+        by_seed = [
+            {run.seed: run for run in self._traces.get((problem, strategy), ())}
+            for strategy in strategies
+        ]
+        seeds = [seed for seed in by_seed[0] if all(seed in runs for runs in by_seed)]
+        return [[runs[seed] for seed in seeds] for runs in by_seed]
+
+    def _curves(self, problem: str, metric: str) -> dict[str, tuple[NDArray[Any], NDArray[Any]]]:
+        """Return by strategy the evaluations [n] at which `metric` is known, and it [n, seeds]."""
+        runs = self.runs[self.runs.problem == problem]
+        if "cost" in runs:
+            runs = runs.assign(evaluation=np.ceil(runs.cost.fillna(runs.evaluation) - ROUNDING))
+        curves = {}
+        for strategy, rows in runs.dropna(subset=metric).groupby("strategy", sort=False):
+            table = rows.groupby(["evaluation", "seed"])[metric].last().unstack().ffill()
+            curves[str(strategy)] = (table.index.to_numpy(), table.to_numpy())
+        return curves
+
+
+def _with_columns(summary: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+    wanted = [columns] if isinstance(columns, str) else list(columns)
+    for name in wanted:
+        if name not in summary:
+            raise unknown("column", name, summary.columns)
+    return summary[list(dict.fromkeys(_PAIR + wanted))]
 
 
 def _timed_alike(finals: pd.DataFrame) -> pd.DataFrame:
-    """`finals`, less the times of all runs but those whose batches had the commonest size."""
-    if (sizes := finals.shared_by.mode()).empty:
+    """Return `finals`, with the times of only those runs whose batches had the commonest size."""
+    commonest = finals.shared_by.mode()
+    if commonest.empty:
         return finals
-    times = finals[["seconds_per_step", "shared_by"]].where(finals.shared_by == sizes.max())
+    times = finals[_TIMING].where(finals.shared_by == commonest.max())
     return finals.assign(seconds_per_step=times.seconds_per_step, shared_by=times.shared_by)
 
 
-def _moments(prefix: str, values: NDArray[Any]) -> dict[str, float]:
+def _mean_columns(prefix: str, values: NDArray[Any]) -> dict[str, float]:
     mean, error = mean_and_error(values)
     return {f"{prefix}mean": float(mean), f"{prefix}std_error": float(error)}
-
-
-def _held(run: Trace, metric: str, sign: int, length: int) -> NDArray[Any]:
-    """The loss [length] as it was last measured; infinite before that, or if the run failed."""
-    values = pd.Series(math.nan if run.error else run.columns.get(metric), run.ticks, float)
-    latest = (sign * values).groupby(level=0).last()
-    return latest.reindex(range(1, length + 1)).ffill().fillna(math.inf).to_numpy()
-
-
-def _final(run: Trace, measure: Measure) -> dict[str, Any]:
-    columns = dict(run.columns)
-    step, seconds = columns.pop("step", np.zeros(0)), columns.pop("seconds", np.zeros(0))
-    shared_by = columns.pop("shared_by", [math.nan])[0]  # not kept up to 0.3.0
-    row: dict[str, Any] = {"seed": run.seed, "samples": len(run.x), "error": run.error}
-
-    def needed(name: str, limit: float, sign: int = 1) -> float:
-        rows = np.flatnonzero(sign * columns.get(name, np.zeros(0)) <= sign * limit)
-        return float(run.spent[rows[0]]) if len(rows) else math.inf
-
-    if not math.isnan(measure.target):
-        row["to_target"] = needed(measure.name, measure.target, measure.sign)
-    if len(columns.get("regret", ())):  # Sasena counts from the end of the initial design
-        best, regret = columns["best"], columns["regret"]
-        first = np.isfinite(regret).argmax()
-        optimum = float(best[-1]) + float(regret[-1]) * (1 if best[-1] > best[first] else -1)
-        size = abs(optimum) if abs(optimum) > 1e-12 else 1
-        designed = run.spent[step == 0].max(initial=0)
-        row["f1%"] = max(needed("regret", 0.01 * size) - designed, 0)
-        row |= {"x1%": max(needed("box", 0.01) - designed, 0)} if "box" in columns else {}
-    for name, values in columns.items():
-        if name not in ("y", "box") and (measured := values[~np.isnan(values)]).size:
-            row[name] = measured[-1]
-    each = seconds[1:][np.diff(step) > 0]
-    seconds_per_step = each.mean() if len(each) else math.nan
-    return row | {"seconds_per_step": seconds_per_step, "shared_by": shared_by}

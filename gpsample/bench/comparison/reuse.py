@@ -1,7 +1,8 @@
 """Which of a folder's runs a comparison takes up, and where it stores its new ones.
 
 A call adds runs to a series only if it began that series, or has repeated some of its results. So
-the runs of a series are all of one version, even if several jobs made them at once.
+the runs of a series are all of one version, even if several jobs made them at once. A run is
+"sound" if no error cut it short.
 """
 
 import sys
@@ -20,22 +21,25 @@ class Reuse:
     archive: Archive
     changes: Changes
     _keys: dict[Pair, str] = field(default_factory=dict)  # of the series that this call adds to
-    _answered: set[Pair] = field(default_factory=set)
+    _answered: set[Pair] = field(default_factory=set)  # whose checks are known to be stored
 
     def stored(self, seeds: list[int], quiet: bool) -> dict[Pair, list[Trace]]:
-        """The sound runs of these `seeds` that are as they would be today. It says how many."""
+        """Return each pair's sound runs of these `seeds` that are as they would be today.
+
+        Unless it is to be `quiet`, it says how many there are.
+        """
         self._label_earlier_runs()
-        found: dict[Pair, list[Trace]] = {pair: [] for pair in self.changes.strategies}
-        for pair in found:
+        traces: dict[Pair, list[Trace]] = {pair: [] for pair in self.changes.lineup.strategies}
+        for pair in traces:
             if self._join(pair):
                 runs = self.changes.sound_runs(self._keys[pair])
-                found[pair] = [run for run in runs if run.seed in seeds]
+                traces[pair] = [run for run in runs if run.seed in seeds]
                 self._write_answers(pair, runs[0])
-        count = sum(map(len, found.values()))
+        count = sum(len(runs) for runs in traces.values())
         if count and not quiet:
-            whole = len(found) * len(seeds)
-            print(f"Reused {count} of {whole} runs from {self.archive.path}.", file=sys.stderr)
-        return found
+            total = len(traces) * len(seeds)
+            print(f"Reused {count} of {total} runs from {self.archive.path}.", file=sys.stderr)
+        return traces
 
     def store(self, pair: Pair, trace: Trace) -> None:
         """Keep a finished run."""
@@ -47,26 +51,29 @@ class Reuse:
     def _join(self, pair: Pair, first: Trace | None = None) -> bool:
         """Make the pair's unchanged series the current one, or else begin one with a `first` run.
 
-        The checks take time, so they are made outside the lock, and then for any series that
-        another job has begun meanwhile.
+        Return whether the pair now has a series. The checks take time, so they are made outside
+        the lock, and then again for any series that another job has begun meanwhile.
         """
         while True:
             seen = self._concerning(pair)
             match = self._match(pair, seen, failed_too=first is not None)
             if match is None and first is None:
                 return False
-            stale = {series.key: self._why_stale(pair, series) for series in seen}
+            reasons = {series.key: self._why_stale(pair, series) for series in seen}
+            opening_run = first if match is None else None
             current = self.changes.series_of(pair, new_key() if match is None else match.key)
             if match is not None:
                 current.environment = match.environment
             answers = {}
-            if match is None and first is not None and not first.error:
-                answers = self.changes.answers(pair, first)
+            if opening_run is not None and not opening_run.error:
+                answers = self.changes.answers(pair, opening_run)
+
             with self.archive.editing():
-                if all(series.key in stale for series in self._concerning(pair)):
-                    if match is None and first is not None:
-                        self._begin(current, first, answers)
-                    self._make_current(current, stale)
+                all_checked = all(series.key in reasons for series in self._concerning(pair))
+                if all_checked:
+                    if opening_run is not None:
+                        self._begin(current, opening_run, answers)
+                    self._make_current(current, reasons)
                     self._keys[pair] = current.key
                     return True
 
@@ -78,12 +85,12 @@ class Reuse:
         self.changes.begun(series)
 
     def _concerning(self, pair: Pair) -> list[Series]:
-        """The pair's series, and the current ones of other strategies on its problem."""
+        """Return the pair's series, and the current ones of other strategies on its problem."""
         on_problem = (series for series in self.archive.series if series.problem == pair[0])
         return [series for series in on_problem if series.pair == pair or not series.superseded]
 
     def _match(self, pair: Pair, seen: list[Series], failed_too: bool) -> Series | None:
-        """The pair's unchanged series: the current one, or else the latest that was set aside.
+        """Return the pair's unchanged series: the current one, or the latest that was set aside.
 
         With `failed_too`, a current one whose runs have all failed serves as the last resort.
         """
@@ -95,26 +102,28 @@ class Reuse:
         return next((series for series in candidates if not self.changes.of_pair(series)), None)
 
     def _why_stale(self, pair: Pair, series: Series) -> str:
+        """Return why a current `series` is to be set aside; "" if it is not."""
         if series.superseded:
             return ""
         if series.pair == pair:
             return self.changes.of_pair(series)
         return self.changes.of_problem(series)
 
-    def _make_current(self, current: Series, stale: dict[str, str]) -> None:
-        """List `current` as its pair's series, and set aside the others and the `stale` ones."""
+    def _make_current(self, current: Series, reasons: dict[str, str]) -> None:
+        """List `current` as its pair's series, and set aside the pair's others and the stale ones.
+
+        Args:
+            reasons: By key, why each series is stale, or "".
+        """
         for series in self._concerning(current.pair):
-            if series.pair == current.pair and series.key == current.key:
+            same_pair = series.pair == current.pair
+            if same_pair and series.key == current.key:
                 self.archive.series.remove(series)
-            elif not series.superseded and (stale[series.key] or series.pair == current.pair):
-                series.superseded = True
-                why = stale[series.key] or "an earlier version is back"
-                print(
-                    f"The stored runs of {series.strategy} on {series.problem} are set aside, "
-                    f"since {why}. Comparison.load(path, superseded=True) reads them.",
-                    file=sys.stderr,
-                )
-            elif not series.superseded:
+            elif series.superseded:
+                continue
+            elif same_pair or reasons[series.key]:
+                _set_aside(series, reasons[series.key] or "an earlier version is back")
+            else:
                 series.measure = current.measure
         self.archive.series.append(current)
 
@@ -124,19 +133,33 @@ class Reuse:
             return
         self._answered.add(pair)
         key = self._keys[pair]
-        if not self.archive.read_checks(key) and (answers := self.changes.answers(pair, run)):
+        if self.archive.read_checks(key):
+            return
+        answers = self.changes.answers(pair, run)
+        if answers:
             self.archive.write_checks(key, answers)
 
     def _label_earlier_runs(self) -> None:
         """List those unlabelled runs of earlier releases that this call's pairs made."""
         keys = unlabelled_keys(self.archive)
         labelled = {series.pair for series in self.archive.series}
-        for pair in (pair for pair in self.changes.strategies if pair not in labelled):
+        for pair in self.changes.lineup.strategies:
+            if pair in labelled:
+                continue
             key = next((key for key in keys if self.changes.made_unlabelled(pair, key)), None)
             if key is None:
                 continue
             keys.remove(key)
-            found = replace(self.changes.series_of(pair, key), environment={})
+            recognised = replace(self.changes.series_of(pair, key), environment={})
             with self.archive.editing():
                 if not any(series.pair == pair for series in self.archive.series):
-                    self.archive.series.append(found)
+                    self.archive.series.append(recognised)
+
+
+def _set_aside(series: Series, reason: str) -> None:
+    series.superseded = True
+    print(
+        f"The stored runs of {series.strategy} on {series.problem} are set aside, "
+        f"since {reason}. Comparison.load(path, superseded=True) reads them.",
+        file=sys.stderr,
+    )

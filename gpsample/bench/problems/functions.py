@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+# The centres of Hartmann's wells are in units of 1e-4, as they are published.
 _HARTMANN_DEPTHS = (1.0, 1.2, 3.0, 3.2)
 _HARTMANN3_RATES = ((3, 10, 30), (0.1, 10, 35), (3, 10, 30), (0.1, 10, 35))
 _HARTMANN3_CENTRES = ((3689, 1170, 2673), (4699, 4387, 7470), (1091, 8732, 5547), (381, 5743, 8828))
@@ -23,8 +24,16 @@ _HARTMANN6_CENTRES = (
 )
 _SHEKEL_WIDTHS = (0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5)
 _SHEKEL_CENTRES = (
-    *((4, 4, 4, 4), (1, 1, 1, 1), (8, 8, 8, 8), (6, 6, 6, 6), (3, 7, 3, 7)),
-    *((2, 9, 2, 9), (5, 5, 3, 3), (8, 1, 8, 1), (6, 2, 6, 2), (7, 3.6, 7, 3.6)),
+    (4, 4, 4, 4),
+    (1, 1, 1, 1),
+    (8, 8, 8, 8),
+    (6, 6, 6, 6),
+    (3, 7, 3, 7),
+    (2, 9, 2, 9),
+    (5, 5, 3, 3),
+    (8, 1, 8, 1),
+    (6, 2, 6, 2),
+    (7, 3.6, 7, 3.6),
 )
 
 
@@ -36,6 +45,7 @@ def branin(x: Tensor) -> Tensor:
 
 
 def _wells(x: Tensor, depths: Sequence[float], rates: Tensor, centres: Tensor) -> Tensor:
+    """Gaussian wells of these `depths` [w], with `rates` and `centres` [w, d]."""
     exponents = (rates * (x[..., None, :] - 1e-4 * centres) ** 2).sum(-1)
     return -(x.new_tensor(depths) * (-exponents).exp()).sum(-1)
 
@@ -116,7 +126,8 @@ def shekel(x: Tensor) -> Tensor:
 
 def rosenbrock(x: Tensor) -> Tensor:
     """A narrow curved valley."""
-    head, tail = x[..., :-1], x[..., 1:]
+    head = x[..., :-1]
+    tail = x[..., 1:]
     return (100 * (tail - head**2) ** 2 + (1 - head) ** 2).sum(-1)
 
 
@@ -129,7 +140,8 @@ def ackley(x: Tensor) -> Tensor:
 def levy(x: Tensor) -> Tensor:
     """A bowl with ripples that grow outward."""
     w = 1 + (x - 1) / 4
-    head, last = w[..., :-1], w[..., -1]
+    head = w[..., :-1]
+    last = w[..., -1]
     middle = ((head - 1) ** 2 * (1 + 10 * (math.pi * head + 1).sin() ** 2)).sum(-1)
     ripple = 1 + (2 * math.pi * last).sin() ** 2
     ends = (math.pi * w[..., 0]).sin() ** 2 + (last - 1) ** 2 * ripple

@@ -6,7 +6,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def off_centre(dim: int) -> list[float]:
-    """For each input, a share of its range from 0.1 to 0.2, of alternating sign.
+    """Return for each input a share of its range from 0.1 to 0.2, of alternating sign.
 
     The shares are irrational and all differ, so they lead to no point of a grid or a diagonal.
     """

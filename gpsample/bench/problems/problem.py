@@ -19,14 +19,16 @@ Function = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A function to minimise, callable on [..., d].
+    """A function to minimise, with its domain and whatever is known of its optimum.
 
     Attributes:
+        name: What tables and plots call it.
         function: Maps [..., d] in the space's units to [...], in torch or NumPy, without noise.
-        space: As for a `Study`.
+        space: The inputs, as for a `Study`.
         optimum: Its lowest feasible value, if known. This is for judging; no strategy reads it.
         optimizers: The points where it has that value.
-        limits: Functions of [..., d] by name, which must not be positive.
+        limits: Constraints by name, as functions of [..., d] which must not be positive.
+        description: A sentence about it, for `gpsample list`.
         noise: The standard deviation of normal noise on each objective.
         projection: Maps [..., d] to the few coordinates that the function depends on, if any.
         candidates: The only points that `compare` may run, as a `Study` takes them.
@@ -38,6 +40,13 @@ class Problem:
         prior: If it is a draw from a Gaussian process, the arguments of `Kriging` that state it.
         outputs: Further functions by name, which like `function` may give arrays [..., p]. A goal
             takes those through `derived`, or matches or approximates them.
+
+    Examples:
+        >>> def bowl(x):
+        ...     return ((x - 0.3) ** 2).sum(-1)
+        >>> problem = gs.problems.Problem("bowl", bowl, [(0, 1), (0, 1)], optimum=0)
+        >>> values = problem([[0.3, 0.3], [1.0, 0.0]])
+        >>> result = gs.compare(problem, "sobol", seeds=2, budget=8)
     """
 
     name: str
@@ -56,10 +65,10 @@ class Problem:
     precision: float | None = None
     prior: Mapping[str, Any] | None = None
     outputs: Mapping[str, Function] | None = None
-    _calls: int = field(default=0, init=False, repr=False)
+    _calls: int = field(default=0, init=False, repr=False)  # seeds the noise of the next call
 
     def __post_init__(self) -> None:
-        if not all(map(callable, self.functions.values())):
+        if not all(callable(function) for function in self.functions.values()):
             raise InputError(
                 "A Problem takes a name, a function of [..., d] and a space, in order."
             )
@@ -67,13 +76,27 @@ class Problem:
         options.real(self.noise, "noise", least=0)
 
     def __call__(self, x: Values = None, /, **point: float) -> Tensor:
-        """The values [...] at `x` [..., d], or at one point given by its inputs' names."""
-        return self._noisy(call_anywhere(self.function, self._read(x, point)))
+        """Return the noisy values [...] at `x` [..., d], or at one point given by name."""
+        return self._with_noise(call_anywhere(self.function, self._read(x, point)))
 
     def simulate(self, x: Values = None, /, **point: float) -> dict[str, Tensor]:
-        """The objective as "y", any others, and the constrained quantities: a simulator."""
+        """Return every output [...] by name, as a simulator would. The objective is "y".
+
+        All but the constraints have noise.
+        """
         outputs = self.exactly(self._read(x, point))
-        return {k: y if k in self.limits else self._noisy(y) for k, y in outputs.items()}
+        return {
+            name: values if name in self.limits else self._with_noise(values)
+            for name, values in outputs.items()
+        }
+
+    def exactly(self, x: Tensor) -> dict[str, Tensor]:
+        """Return every output [...] by name at `x` [..., d], without noise."""
+        return {name: call_anywhere(function, x) for name, function in self.functions.items()}
+
+    def active(self, x: Tensor) -> Tensor:
+        """Return the coordinates [..., a] of `x` [..., d] that the function depends on."""
+        return x if self.projection is None else call_anywhere(self.projection, x)
 
     @property
     def functions(self) -> dict[str, Function]:
@@ -85,38 +108,26 @@ class Problem:
             **(self.outputs or {}),
         }
 
-    def identity(self) -> dict[str, str]:
-        """What a stored study remembers of it."""
-        name = f"{self.name} with noise {self.noise:g}"
-        return {"problem": name, "optimum": str(self.optimizers)}
-
-    def exactly(self, x: Tensor) -> dict[str, Tensor]:
-        """`simulate` without the noise."""
-        return {name: call_anywhere(f, x) for name, f in self.functions.items()}
-
-    def active(self, x: Tensor) -> Tensor:
-        """The coordinates of `x` [..., d] in which distances are judged."""
-        return x if self.projection is None else call_anywhere(self.projection, x)
-
-    def active_unit(self, x: Tensor) -> Tensor:
-        """The inputs of `x` [..., d] that matter, as shares of their ranges."""
-        return self.space.to_unit(x) if self.projection is None else self.active(x)
-
     @property
     def constraints(self) -> list[Constraint]:
-        """The constraints, as limits on the outputs of `simulate`."""
+        """The constraints for a study that models them, as limits on the outputs of `simulate`."""
         return [Constraint(name, high=0) for name in self.limits]
 
     @property
     def cheap_constraints(self) -> list[Constraint]:
-        """The problem's constraints, as cheap functions."""
-        return [Constraint(g, high=0, name=name) for name, g in self.limits.items()]
+        """The constraints for a study that evaluates them directly, as cheap functions."""
+        return [Constraint(function, high=0, name=name) for name, function in self.limits.items()]
 
-    def _noisy(self, y: Tensor) -> Tensor:
+    def identity(self) -> dict[str, str]:
+        """Return what a stored study remembers of it, to notice that its simulator has changed."""
+        name = f"{self.name} with noise {self.noise:g}"
+        return {"problem": name, "optimum": str(self.optimizers)}
+
+    def _with_noise(self, y: Tensor) -> Tensor:
         if not self.noise:
             return y
         stream = Stream.from_seeds(torch.tensor(self._calls, device=y.device))
-        vars(self).update(_calls=self._calls + 1)
+        object.__setattr__(self, "_calls", self._calls + 1)
         return y + self.noise * stream.fork("problem").normal(y.numel()).view_as(y)
 
     def _read(self, x: Values, point: dict[str, float]) -> Tensor:

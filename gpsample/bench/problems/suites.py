@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -20,12 +20,15 @@ from gpsample.core.errors import InputError, optional_package, unknown
 from gpsample_kernels import Stream
 
 Suite = dict[str, Problem]
-_TWENTY = (
+
+_BBOB_FUNCTIONS = 24
+_LAST_BBOB_INSTANCE = 2**31 - 1  # ioh takes a 32-bit integer
+_UQ_FUNCTIONS = (
     "Franke1+Franke2+McLainS5+Cheng2D+LimNonPoly+Alemazkoor2D+DetteCurved+DetteExp+Ishigami+"
     "Friedman6D+OTLCircuit+Piston+Borehole+RobotArm+Dette8D+WingWeight+GenzCornerPeak(4)+"
     "GenzContinuous(3)+GenzProductPeak(4)+SobolG(4)"
 )
-_HARTMANNS: dict[str, Callable[[int, int], Problem]] = {
+_HARTMANNS: dict[str, Callable[[int, int], Problem]] = {  # of the number of inputs and a seed
     "hidden": hartmann.hartmann6,
     "rotated": partial(hartmann.hartmann6, rotate=True),
     "additive": hartmann.shuffled_sum,
@@ -39,15 +42,15 @@ def bbob(dim: int = 5, functions: int | str = "1-24", instance: int | None = Non
         functions: Which of them, as in "8" or "1+15-19".
         instance: One instance for every seed.
     """
-    dim = options.whole(dim, "dim", 2, limits.MOST_INPUTS)
-    makers = [partial(_bbob, number, dim) for number in _numbers(functions, 24)]
+    dim = options.whole(dim, "dim", least=2, most=limits.MOST_INPUTS)
+    makers = [partial(_bbob, number, dim) for number in _read_numbers(functions, _BBOB_FUNCTIONS)]
     if instance is None:
-        return _by_name(*map(_with_instances, makers))
-    seed = options.whole(instance, "instance", most=2**31 - 1) - 1
-    return _by_name(*(make(seed) for make in makers))
+        return _by_name(_with_instances(make) for make in makers)
+    seed = options.whole(instance, "instance", most=_LAST_BBOB_INSTANCE) - 1
+    return _by_name(make(seed) for make in makers)
 
 
-def uqtestfuns(functions: str = _TWENTY) -> Suite:
+def uqtestfuns(functions: str = _UQ_FUNCTIONS) -> Suite:
     """Twenty functions of Wicaksono and Hecht (2023), within their inputs' central 99%.
 
     The ranges of a function that is lowest or highest at their centre are cut short at one end.
@@ -56,7 +59,7 @@ def uqtestfuns(functions: str = _TWENTY) -> Suite:
         functions: Any of that package's, as in "Borehole+SobolG(4)", with the number of inputs
             where that is free.
     """
-    return _by_name(*(_cut_short(published_uq(text)) for text in str(functions).split("+")))
+    return _by_name(_cut_short(published_uq(text)) for text in str(functions).split("+"))
 
 
 def high_dimensional(dim: int | None = None, functions: str = "hidden+rotated+additive") -> Suite:
@@ -66,12 +69,15 @@ def high_dimensional(dim: int | None = None, functions: str = "hidden+rotated+ad
         dim: One number of inputs, in place of those three.
         functions: Which of the three kinds.
     """
-    sizes = (20, 100, 1000) if dim is None else [options.whole(dim, "dim", 6, limits.MOST_INPUTS)]
-    for kind in (kinds := str(functions).split("+")):
+    sizes = [20, 100, 1000]
+    if dim is not None:
+        sizes = [options.whole(dim, "dim", least=6, most=limits.MOST_INPUTS)]
+    kinds = str(functions).split("+")
+    for kind in kinds:
         if kind not in _HARTMANNS:
             raise unknown("high-dimensional function", kind, _HARTMANNS)
-    makers = (partial(_hartmann, kind, size) for size in sizes for kind in kinds)
-    return _by_name(*map(_with_instances, makers))
+    makers = [partial(_hartmann, kind, size) for size in sizes for kind in kinds]
+    return _by_name(_with_instances(make) for make in makers)
 
 
 SUITES: dict[str, Callable[..., Suite]] = {
@@ -82,24 +88,45 @@ SUITES: dict[str, Callable[..., Suite]] = {
 }
 
 
-def _by_name(*problems: Problem) -> Suite:
+def published_uq(text: str) -> Problem:
+    """Return a function of `uqtestfuns`, such as "SobolG(4)", on all its inputs' central 99%."""
+    package = optional_package("uqtestfuns", "suites")
+    name, _, size = text.strip().rstrip(")").partition("(")
+    classes = [member for member in dir(package) if member[0].isupper()]
+    if name not in classes:
+        raise unknown("function of uqtestfuns", name, classes)
+    dim = options.whole(options.literal(size), "A size") if size else None
+    function = _Uq(name, dim)
+    try:
+        marginals = _native(function).prob_input.marginals
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"uqtestfuns cannot make {text}: {error}") from None
+    bounds = [tuple(marginal.icdf(np.array([0.005, 0.995])).tolist()) for marginal in marginals]
+    return Problem(text.strip(), function, bounds)
+
+
+def _by_name(problems: Iterable[Problem]) -> Suite:
     return {problem.name: on_tensors(problem) for problem in problems}
 
 
-def _with_instances(make: Callable[[int], Problem]) -> Problem:
-    return replace(make(0), instance=make)
+def _with_instances(of_seed: Callable[[int], Problem]) -> Problem:
+    """Return the problem of seed 0, for which a comparison takes that of each run's own seed."""
+    return replace(of_seed(0), instance=of_seed)
 
 
-def _numbers(given: int | str, most: int) -> list[int]:
-    """The numbers that "1+15-19" lists."""
+def _read_numbers(given: int | str, most: int) -> list[int]:
+    """Return the numbers that a text such as "1+15-19" lists."""
+    refusal = f"functions must be numbers from 1 to {most}, as in 8 or 1+15-19, not {given!r}."
     numbers: list[int] = []
     for part in str(given).split("+"):
-        ends = [*map(int, part.split("-"))] if re.fullmatch(r"\d+(-\d+)?", part) else [0]
-        if not 1 <= ends[0] <= ends[-1] <= most:
-            raise InputError(
-                f"functions must be numbers from 1 to {most}, as in 8 or 1+15-19, not {given!r}."
-            )
-        numbers += range(ends[0], ends[-1] + 1)
+        ends = re.fullmatch(r"(\d+)(?:-(\d+))?", part)
+        if ends is None:
+            raise InputError(refusal)
+        first = int(ends[1])
+        last = int(ends[2] or first)
+        if not 1 <= first <= last <= most:
+            raise InputError(refusal)
+        numbers += range(first, last + 1)
     return numbers
 
 
@@ -108,20 +135,25 @@ def _hartmann(kind: str, dim: int, seed: int) -> Problem:
 
 
 def _bbob(number: int, dim: int, seed: int) -> Problem:
-    function = _Bbob(number, dim, seed % (2**31 - 1) + 1)
+    function = _Bbob(number, dim, instance=seed % _LAST_BBOB_INSTANCE + 1)
     native = _native(function)
-    name, best = f"f{number} {native.meta_data.name} ({dim}D)", native.optimum
-    # An instance's optimum is an arbitrary offset, of which a share would mean nothing.
-    return Problem(name, function, [(-5, 5)] * dim, best.y, ((*best.x.tolist(),),), precision=0.01)
+    return Problem(
+        f"f{number} {native.meta_data.name} ({dim}D)",
+        function,
+        space=[(-5, 5)] * dim,
+        optimum=native.optimum.y,
+        optimizers=(tuple(native.optimum.x.tolist()),),
+        precision=0.01,  # the optimum is an arbitrary offset, of which a share would mean nothing
+    )
 
 
 def _cut_short(problem: Problem) -> Problem:
-    """`problem`, with another centre if that is as low or as high as any of 256 other points."""
+    """Return `problem`, with another centre if that is the lowest or highest of 257 points."""
     space = problem.space
     unit = Stream.from_seeds(torch.tensor(0, device=CPU)).uniform(257, space.dim)
     unit[0] = 0.5
-    centre, *others = problem.function(space.from_unit(unit))
-    if np.nanmin(others) < centre < np.nanmax(others):
+    at_centre, *elsewhere = problem.function(space.from_unit(unit))
+    if np.nanmin(elsewhere) < at_centre < np.nanmax(elsewhere):
         return problem
     bounds = []
     for entry, share in zip(space.inputs.values(), off_centre(space.dim), strict=True):
@@ -130,27 +162,12 @@ def _cut_short(problem: Problem) -> Problem:
     return replace(problem, space=bounds)
 
 
-def published_uq(text: str) -> Problem:
-    """A function of `uqtestfuns`, as in "SobolG(4)", on the whole of its inputs' central 99%."""
-    package = optional_package("uqtestfuns", "suites")
-    name, _, size = text.strip().rstrip(")").partition("(")
-    known = [name for name in dir(package) if name[0].isupper()]
-    if name not in known:
-        raise unknown("function of uqtestfuns", name, known)
-    function = _Uq(name, options.whole(options.literal(size), "A size") if size else None)
-    try:
-        marginals = _native(function).prob_input.marginals
-    except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"uqtestfuns cannot make {text}: {error}") from None
-    bounds = [(*each.icdf(np.array([0.005, 0.995])).tolist(),) for each in marginals]
-    return Problem(text.strip(), function, bounds)
-
-
 @dataclass(frozen=True)
 class _Function:
     """Only names another package's function, so that it can be pickled and can key stored runs."""
 
     def make(self) -> Any:
+        """Return that package's own object."""
         raise NotImplementedError
 
     def __call__(self, x: Any) -> Any:
@@ -173,7 +190,8 @@ class _Uq(_Function):
     dim: int | None
 
     def make(self) -> Any:
-        return getattr(importlib.import_module("uqtestfuns"), self.name)(*filter(None, [self.dim]))
+        kind = getattr(importlib.import_module("uqtestfuns"), self.name)
+        return kind() if self.dim is None else kind(self.dim)
 
 
 @lru_cache(maxsize=2048)

@@ -15,7 +15,7 @@ from gpsample_kernels import nearest_index
 
 
 def from_table(table: Any, output: str | None = None, **columns: Any) -> Problem:
-    """The problem whose candidates are the designs in `table`, a frame or a file.
+    """Return the problem whose candidates are the designs in `table`, a frame or a file.
 
     A design that was run several times has the mean of its results.
 
@@ -24,40 +24,47 @@ def from_table(table: Any, output: str | None = None, **columns: Any) -> Problem
         columns: Any of `inputs`, `ignore`, `keep`, `log` and `choice`, as for `gpsample suggest`;
             and for a file, any of the options of `read_table`, such as `sheet` or `header`.
     """
-    from gpsample.io.tables import (
-        Roles,  # pandas is slow to import
-        Runs,
-        load_table,
-        to_csv,
-    )
+    from gpsample.io import tables  # pandas is slow to import
 
-    framed = hasattr(table, "columns")
-    form = {key: columns.pop(key) for key in OPTIONS if key in columns}
-    if framed:  # its layout is known, so nothing is to be guessed
-        form = {"header": 1, "delimiter": ",", "decimal": ".", **form}
-    source = io.StringIO(to_csv(table)) if framed else table
-    cells = load_table(source, given_as="keyword" if framed or form else "suffix", **form)
-    listed: Any = {k: [v] if isinstance(v, str) else [*v] for k, v in columns.items()}
-    results = Runs.of(cells, Roles([output or [*cells.cells][-1]], **listed))
-    for words in [*results.flags, *cells.omissions]:
-        warn(words)
-    x, y = results.x[~results.pending], results.y[~results.pending].iloc[:, 0]
+    is_frame = hasattr(table, "columns")
+    layout = {key: columns.pop(key) for key in OPTIONS if key in columns}
+    if is_frame:  # its layout is known, so nothing is to be guessed
+        layout = {"header": 1, "delimiter": ",", "decimal": "."} | layout
+        table = io.StringIO(tables.to_csv(table))
+    loaded = tables.load_table(table, given_as="keyword" if layout else "suffix", **layout)
+
+    roles: dict[str, Any] = {
+        role: [names] if isinstance(names, str) else list(names) for role, names in columns.items()
+    }
+    last_column = list(loaded.cells)[-1]
+    runs = tables.Runs.of(loaded, tables.Roles([output or last_column], **roles))
+    for message in [*runs.flags, *loaded.omissions]:
+        warn(message)
+
+    x = runs.x[~runs.pending]
+    y = runs.y[~runs.pending].iloc[:, 0]
     means = y.groupby([x[name] for name in x], sort=False).transform("mean")
-    first, space = ~x.duplicated(), results.space
-    rows, values = space.read(x[first], device=CPU), as_tensor(means[first], "results")
-    name = "table" if framed else Path(cells.name).name
-    return Problem(name, Lookup(space, rows, values), space, means.min(), candidates=rows)
+    distinct = ~x.duplicated()
+    rows = runs.space.read(x[distinct], device=CPU)
+    return Problem(
+        name="table" if is_frame else Path(loaded.name).name,
+        function=Lookup(runs.space, rows, as_tensor(means[distinct], "results")),
+        space=runs.space,
+        optimum=means.min(),
+        candidates=rows,
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """The function that gives the value of the nearest of a table's rows."""
+    """The function that gives the one of `values` [m] that belongs to the nearest of `rows`."""
 
     space: Space
-    rows: Tensor
+    rows: Tensor  # [m, d]
     values: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        points, rows = (self.space.to_unit(each.to(x)) for each in (x, self.rows))
-        found = nearest_index(points.reshape(-1, rows.shape[-1]), rows)
-        return self.values.to(x)[found].view(x.shape[:-1])
+        points = self.space.to_unit(x)
+        rows = self.space.to_unit(self.rows.to(x))
+        nearest = nearest_index(points.reshape(-1, rows.shape[-1]), rows)
+        return self.values.to(x)[nearest].view(x.shape[:-1])

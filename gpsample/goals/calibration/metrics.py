@@ -1,14 +1,7 @@
 """The metrics of a calibration."""
 
-from gpsample.bench.comparison.metrics import Columns
-from gpsample.engine.search.scene import Scene
-from gpsample.goals.optimum.metrics import OptimumMetrics
+from gpsample.bench.comparison.regret import RegretMetrics
 
 
-class CalibrationMetrics(OptimumMetrics):
-    """The regret in the misfit. The model of that one number is not what a calibration goes by."""
-
-    recommends = False
-
-    def of_model(self, scene: Scene) -> Columns:
-        return {}
+class CalibrationMetrics(RegretMetrics):
+    """The regret in the misfit. A calibration uses no model of that number, so none is scored."""

@@ -60,7 +60,7 @@ def test_a_changed_problem_sets_aside_the_runs_of_every_strategy(compare, tmp_pa
     compare(Problem("bowl", bowl, SQUARE), "sobol")
     compare("branin", "sobol")
     compare(Problem("bowl", lambda x: bowl(x) + 1, SQUARE), "random")
-    left = gs.Comparison.load(tmp_path / "runs").traces
+    left = gs.Comparison.load(tmp_path / "runs")._traces
     assert [*left] == [("branin", "sobol"), ("bowl", "random")]
 
 

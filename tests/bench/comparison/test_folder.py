@@ -23,7 +23,7 @@ SIZES = {"budget": 6, "initial": 4}
 
 
 def seeds_by_pair(result):
-    return {pair: [run.seed for run in runs] for pair, runs in result.traces.items()}
+    return {pair: [run.seed for run in runs] for pair, runs in result._traces.items()}
 
 
 def test_later_calls_add_to_what_is_loaded(tmp_path):

@@ -78,7 +78,7 @@ def result():
 
 def test_own_metrics_are_measured_and_can_rank(result):
     assert np.allclose(result.runs.total, result.runs.cumulative_regret)
-    spreads = [np.ptp(x.numpy()[:, 0]) for pair in result.traces for x in result.samples(*pair)]
+    spreads = [np.ptp(x.numpy()[:, 0]) for pair in result._traces for x in result.samples(*pair)]
     assert result.finals.spread.tolist() == spreads and result.finals.fit.notna().all()
     wide = result.finals.pivot(index="seed", columns="strategy", values="spread")
     assert result.ranks().to_dict() == wide.rank(axis=1, ascending=False).mean().to_dict()

@@ -77,7 +77,7 @@ def test_the_critical_difference_is_demsars():
 
 
 def test_an_interrupted_comparison_counts_what_all_have_finished(result):
-    traces = {pair: runs[: 2 if pair[1] == "ei" else 3] for pair, runs in result.traces.items()}
+    traces = {pair: runs[: 2 if pair[1] == "ei" else 3] for pair, runs in result._traces.items()}
     del traces["branin", "[sobol]"]
     losses = gs.Comparison(result.record, traces).suite().losses
     assert {k: v.values.shape for k, v in losses.items()} == dict.fromkeys(
@@ -107,7 +107,7 @@ def test_the_export_is_what_iohs_own_logger_writes(tmp_path):
     result = gs.compare(problems, "random", seeds=2, budget=20)
     result.to_ioh(tmp_path / "ours")
     logger = ioh.logger.Analyzer(root=str(tmp_path), folder_name="theirs", algorithm_name="random")
-    for runs in result.traces.values():
+    for runs in result._traces.values():
         for run in runs:
             problem = ioh.get_problem(8, run.seed + 1, run.x.shape[1])
             problem.attach_logger(logger)

@@ -83,7 +83,7 @@ def test_a_sweep_is_its_members_one_by_one():
 
     entries = ["lcb:b=1|3", gs.sweep(bound, b=[1, 3])]
     result = gs.compare("branin", entries, seeds=2, budget=10, initial=8)
-    one, three, own_one, own_three = (torch.stack(result.samples(*pair)) for pair in result.traces)
+    one, three, own_one, own_three = (torch.stack(result.samples(*pair)) for pair in result._traces)
     assert [*result.finals.strategy.unique()] == ["lcb:b=1", "lcb:b=3", "bound:b=1", "bound:b=3"]
     assert_close((one, three), (own_one, own_three), atol=1e-3, rtol=0)
     assert not torch.allclose(one, three, atol=0.1)
