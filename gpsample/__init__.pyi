@@ -29,6 +29,7 @@ from .goals.calibration.goal import Match as Match
 from .goals.optimum.goal import Maximize as Maximize
 from .goals.optimum.goal import Minimize as Minimize
 from .goals.pareto.goal import Pareto as Pareto
+from .goals.pareto.stopping import SmallHypervolumeGain as SmallHypervolumeGain
 from .goals.region.goal import AllOf as AllOf
 from .goals.region.goal import Band as Band
 from .goals.region.goal import NearMaximum as NearMaximum
@@ -53,7 +54,6 @@ from .study.running.loop import run as run
 from .study.running.stopping import Accuracy as Accuracy
 from .study.running.stopping import ConfidenceBound as ConfidenceBound
 from .study.running.stopping import FeasibleCount as FeasibleCount
-from .study.running.stopping import SmallHypervolumeGain as SmallHypervolumeGain
 from .study.running.stopping import SmallImprovement as SmallImprovement
 from .study.running.stopping import Stalled as Stalled
 from .study.running.stopping import Target as Target
@@ -67,5 +67,5 @@ from .goals.reliability.estimates.reliability import Estimate as Estimate
 from .goals.reliability.estimates.reliability import FailureProbability as FailureProbability
 from .goals.reliability.goal import MaximizeYield as MaximizeYield
 from .goals.reliability.goal import Reliability as Reliability
+from .goals.reliability.stopping import NarrowInterval as NarrowInterval
 from .space.scatter.random_input import Random as Random
-from .study.running.stopping import NarrowInterval as NarrowInterval

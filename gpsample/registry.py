@@ -40,6 +40,7 @@ class Parts:
             "region under scatter".
         answers, metrics: By the names that a goal gives as its `answer` and its `metrics`.
         analyses: Functions of a study's `Assessment`, to which members such as `study.front` turn.
+        stopping_rules: By the name in a short form such as "interval:0.1".
     """
 
     goals: Mapping[str, Callable[..., Goal]] = field(default_factory=dict)
@@ -50,6 +51,7 @@ class Parts:
     answers: Mapping[str, str] = field(default_factory=dict)
     analyses: Mapping[str, str] = field(default_factory=dict)
     metrics: Mapping[str, str] = field(default_factory=dict)
+    stopping_rules: Mapping[str, str] = field(default_factory=dict)
 
 
 class Table(Mapping[str, Any]):
@@ -81,6 +83,7 @@ DEFAULTS: Table = Table("defaults")
 ANSWERS: Table = Table("answers")
 ANALYSES: Table = Table("analyses")
 METRICS: Table = Table("metrics")
+STOPPING_RULES: Table = Table("stopping_rules")
 
 
 def goal_classes() -> dict[str, type[Goal]]:

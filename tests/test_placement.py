@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.bench.comparison import spreading
+from gpsample.cli import checks
 from gpsample.core import devices
-from gpsample.study.running import checks
 from gpsample_kernels import repeatable
 from pretend_gpu import pretend_gpu
 

@@ -15,8 +15,8 @@ import torch
 from benchmarks.common import timed
 from benchmarks.gpu import jobs
 from benchmarks.gpu.session import Session
+from gpsample.cli.checks import measured_crossover
 from gpsample.core.devices import crossover
-from gpsample.study.running.checks import measured_crossover
 
 SECONDS_FILE = "seconds.json"  # our time for each job on the device, from which a profile starts
 

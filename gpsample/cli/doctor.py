@@ -11,8 +11,8 @@ from gpsample.cli.common import DeviceOption
 def doctor(device: DeviceOption = "auto") -> None:
     """Print the device and versions, and run the self-checks. The status is 1 if any fails."""
     from gpsample.bench.comparison.archive import environment
+    from gpsample.cli.checks import self_checks
     from gpsample.core.devices import resolve_device
-    from gpsample.study.running.checks import self_checks
 
     chosen = resolve_device(device)
     table = csv.writer(sys.stdout, lineterminator="\n")

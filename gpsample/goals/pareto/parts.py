@@ -13,4 +13,5 @@ PARTS = Parts(
     answers={"trade-off": "answer:TradeOffAnswer"},
     analyses={"trade-off": "analysis:TradeOff.of"},
     metrics={"trade-off": "metrics:FrontMetrics"},
+    stopping_rules={"hypervolume": "stopping:SmallHypervolumeGain"},
 )

@@ -21,4 +21,5 @@ PARTS = Parts(
     },
     analyses={"robustness": "robustness:Robustness.of"},
     metrics={"reliability": "metrics:ReliabilityMetrics"},
+    stopping_rules={"interval": "stopping:NarrowInterval"},
 )

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
-from gpsample.bench.problems.problem import Problem
 from gpsample.core.fingerprint import state_of
 from gpsample.study.running.command import Command
 from gpsample.study.storage.provenance import Identity
@@ -12,22 +11,36 @@ from gpsample.study.storage.provenance import Identity
 Simulator = Callable[..., Any] | Command
 
 
+@runtime_checkable
+class _TestProblem(Protocol):
+    """A test problem, which names itself. A user's class may well have one of these methods."""
+
+    def identity(self) -> dict[str, str]: ...
+
+    def simulate(self, x: Any, /) -> Any: ...
+
+    def exactly(self, x: Any, /) -> Any: ...
+
+
 def identity_of(simulator: Simulator, rereads: bool = False) -> Identity:
-    """Its names and its fingerprint. `rereads` says that its outputs will be read again."""
+    """Return its names and its fingerprint. `rereads` says that its outputs will be read again."""
     if isinstance(simulator, Command):
         return Identity(simulator.identity(), simulator.scripts(), rereads)
     return Identity(_names(simulator), state_of(simulator))
 
 
 def _names(function: Callable[..., Any]) -> dict[str, str]:
+    """The name of a function or a problem, and those of the plain arguments bound to it."""
     if isinstance(function, partial):
-        plain = [
-            k for k, value in function.keywords.items() if isinstance(value, str | int | float)
-        ]
-        return _names(function.func) | {f"argument {name}": "given" for name in plain}
+        arguments = {
+            f"argument {name}": "given"
+            for name, value in function.keywords.items()
+            if isinstance(value, str | int | float)
+        }
+        return _names(function.func) | arguments
     try:
-        owner = getattr(function, "__self__", function)
-        if isinstance(owner, Problem):
+        owner: Any = getattr(function, "__self__", function)
+        if issubclass(type(owner), _TestProblem):  # a proxy object claims to have any attribute
             return owner.identity()
         return {"function": str(function.__name__)}
     except Exception:  # it has no name, or fails when it is asked for one

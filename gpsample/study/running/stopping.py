@@ -1,34 +1,41 @@
-"""Rules that end a run before its budget is spent (Sasena 2002, 7.4)."""
+"""Rules that end a run before its budget is spent (Sasena 2002, 7.4).
+
+These serve several goals. A rule for one goal alone is in that goal's folder.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import torch
+from torch import Tensor
 
-from gpsample import criteria
+from gpsample import registry
 from gpsample.core import Count, NonNegative, Settings, Several, Values, figure, options
 from gpsample.core.errors import InputError, unknown
+from gpsample.engine.acquisition.improvement import lcb, log_ei
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.goal import Goal
-from gpsample.goals.pareto.analysis import TradeOff
-from gpsample.goals.pareto.goal import Pareto
-from gpsample.goals.reliability.goal import ChanceGoal
-from gpsample.goals.reliability.robustness import Robustness
 from gpsample.metrics import ERRORS
 from gpsample.study.study import Study
 
+_SAMPLES_PER_INPUT = 10  # from which a leave-one-out error is believed
+
 
 class Rule(Settings, ABC):
-    """A reason to stop. It is checked after each batch."""
+    """A reason to stop. It is checked after each batch.
+
+    Attributes:
+        serves: The kind of goal that it applies to.
+    """
 
     serves: ClassVar[type] = Goal
 
     @abstractmethod
     def check(self, study: Study, seconds: float) -> str:
-        """Why `study` should stop after running for `seconds`; empty if it should go on."""
+        """Return why `study` should stop after running for `seconds`; empty if it should go on."""
 
 
 StopLike: TypeAlias = Rule | str | Callable[[Study], object] | Iterable[Any] | None
@@ -45,8 +52,10 @@ class Target(Rule):
         options.real(self.value, "Target's value")
 
     def check(self, study: Study, seconds: float) -> str:
-        reached = study.goal.loss(study.y[study.feasible] - self.value) <= 0
-        return f"target: {study.output} reached {figure(self.value)}" if reached.any() else ""
+        shortfall = study.goal.loss(study.y[study.feasible] - self.value)
+        if (shortfall <= 0).any():
+            return f"target: {study.output} reached {figure(self.value)}"
+        return ""
 
 
 @dataclass(frozen=True)
@@ -57,9 +66,10 @@ class SmallImprovement(Rule):
     serves = OptimumGoal
 
     def check(self, study: Study, seconds: float) -> str:
-        gain = study._assessment.prospect(
-            lambda mean, std, best: criteria.log_ei(mean, std, best).exp()
-        )
+        def expected_improvement(mean: Tensor, std: Tensor, best: Tensor) -> Tensor:
+            return log_ei(mean, std, best).exp()
+
+        gain = study._assessment.prospect(expected_improvement)
         return f"small-ei: the largest EI is {gain:.2g} of the range" if gain < self.share else ""
 
 
@@ -72,27 +82,11 @@ class ConfidenceBound(Rule):
     serves = OptimumGoal
 
     def check(self, study: Study, seconds: float) -> str:
-        bound = partial(criteria.lcb, b=self.b)
-        gain = study._assessment.prospect(lambda mean, std, best: bound(mean - best, std, best))
+        def gain_of_bound(mean: Tensor, std: Tensor, best: Tensor) -> Tensor:
+            return lcb(mean - best, std, best, b=self.b)
+
+        gain = study._assessment.prospect(gain_of_bound)
         return f"bound: no point is better at {self.b:g} σ" if gain <= self.share else ""
-
-
-@dataclass(frozen=True)
-class SmallHypervolumeGain(Rule):
-    """Stop once the last `count` proposals have added under `share` of the front's hypervolume."""
-
-    share: NonNegative = 1e-3
-    count: Count = 10
-    serves = Pareto
-
-    def check(self, study: Study, seconds: float) -> str:
-        if study._results.proposed < self.count:
-            return ""
-        reference = (front := TradeOff.of(study._assessment).samples).reference()
-        before, now = (front.hypervolume(reference, n) for n in (len(study) - self.count, None))
-        if now - before >= self.share * now:
-            return ""
-        return f"hypervolume: the last {self.count} samples added {1 - before / now:.2g} of it"
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,45 +105,24 @@ class Accuracy(Rule):
         super().__post_init__()
         if self.metric not in ERRORS:
             raise unknown("metric", self.metric, ERRORS)
-        if not (self.test is None or (isinstance(self.test, tuple | list) and len(self.test) == 2)):
+        is_pair = isinstance(self.test, tuple | list) and len(self.test) == 2
+        if self.test is not None and not is_pair:
             raise InputError("Accuracy's test must be a pair: points, and their results.")
 
     def check(self, study: Study, seconds: float) -> str:
-        y, dim = study.y[study.y.isfinite()], len(study.space.free)
-        if len(y) < (10 * dim if self.test is None else dim + 1):
+        y = study.y[study.y.isfinite()]
+        dim = len(study.space.free)
+        leaves_one_out = self.test is None
+        fewest_samples = _SAMPLES_PER_INPUT * dim if leaves_one_out else dim + 1
+        if len(y) < fewest_samples:
             return ""
-        if (error := study.accuracy(self.metric, self.test)) > self.target:
+        error = study.accuracy(self.metric, self.test)
+        if error > self.target:
             return ""
-        if self.test is None and y.std() > 0 and study.diagnose().rmse > y.std() / 2:
+        if leaves_one_out and y.std() > 0 and study.diagnose().rmse > y.std() / 2:
             return ""
-        source = "leave-one-out" if self.test is None else "test"
+        source = "leave-one-out" if leaves_one_out else "test"
         return f"accuracy: the {source} {self.metric} is {error:.3g}"
-
-
-@dataclass(frozen=True)
-class NarrowInterval(Rule):
-    """Stop once the 95% interval of the probability of failure lies within `share` of its value.
-
-    A run must have failed or nearly so. The last `count` runs must also have borne the estimate
-    out: without them the interval was at most twice as wide, and held today's value.
-    """
-
-    share: NonNegative = 0.1
-    count: Count = 4
-    serves = ChanceGoal
-
-    def check(self, study: Study, seconds: float) -> str:
-        if study._results.proposed <= self.count or study.y.isfinite().sum() < self.count + 3:
-            return ""
-        value, low, high = (now := study.reliability()).estimate
-        if max(high - value, value - low) > self.share * value or not now.has_seen_failure:
-            return ""
-        _, lower, higher = (
-            Robustness.of(study._assessment).earlier(len(study) - self.count).estimate
-        )
-        if higher - lower > 4 * self.share * value or not lower <= value <= higher:
-            return ""
-        return f"interval: the probability is known within {self.share:.0%}"
 
 
 @dataclass(frozen=True)
@@ -159,8 +132,8 @@ class FeasibleCount(Rule):
     count: Count = 1
 
     def check(self, study: Study, seconds: float) -> str:
-        found = int(study.feasible.sum())
-        return f"feasible: {found} found" if found >= self.count else ""
+        feasible = int(study.feasible.sum())
+        return f"feasible: {feasible} found" if feasible >= self.count else ""
 
 
 @dataclass(frozen=True)
@@ -187,31 +160,37 @@ class WallTime(Rule):
 
 
 @dataclass(frozen=True)
-class _Own(Rule):
+class _UserRule(Rule):
+    """A user's function of the study, which returns a reason or else whether to stop."""
+
     function: Callable[[Study], object]
 
     def check(self, study: Study, seconds: float) -> str:
         verdict = self.function(study)
         if isinstance(verdict, str):
             return verdict
-        return f"stop: {getattr(self.function, '__name__', 'the rule')} held" if verdict else ""
+        name = getattr(self.function, "__name__", "the rule")
+        return f"stop: {name} held" if verdict else ""
 
 
-RULES: dict[str, Callable[..., Rule]] = {
+_SHARED_RULES: dict[str, Callable[..., Rule]] = {
     "target": Target,
     "small-ei": SmallImprovement,
     "bound": ConfidenceBound,
-    "hypervolume": SmallHypervolumeGain,
     "accuracy": Accuracy,
-    "interval": NarrowInterval,
     "feasible": FeasibleCount,
     "stalled": Stalled,
     "time": WallTime,
 }
+# A chain and not a copy, since the goals' rules import this module.
+RULES: Mapping[str, Callable[..., Rule]] = ChainMap(
+    registry.STOPPING_RULES,  # type: ignore[arg-type]
+    _SHARED_RULES,
+)
 
 
 def as_rules(stop: StopLike, goal: Goal) -> list[Rule]:
-    """The rules that `stop` gives: one or several objects, short forms or functions."""
+    """Return the rules that `stop` gives: one or several objects, short forms or functions."""
     if stop is None:
         return []
     if isinstance(stop, str):
@@ -219,7 +198,7 @@ def as_rules(stop: StopLike, goal: Goal) -> list[Rule]:
     elif isinstance(stop, Iterable):
         return [rule for item in stop for rule in as_rules(item, goal)]
     elif callable(stop) and not isinstance(stop, type):
-        stop = _Own(stop)
+        stop = _UserRule(stop)
     if not isinstance(stop, Rule):
         raise InputError(f"stop must be a rule such as 'target:0.5' or a function, not {stop!r}.")
     if not isinstance(goal, stop.serves):

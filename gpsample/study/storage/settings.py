@@ -5,33 +5,38 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from gpsample import registry, strategies
+from gpsample import registry
 from gpsample.core import InputError
 from gpsample.core.curve import Curve
 from gpsample.engine.adapters.rational import Rational
 from gpsample.engine.gp.kriging import Kriging
-from gpsample.goals.calibration.goal import Match
+from gpsample.engine.strategies.botorch_acquisition import Acquisition
+from gpsample.engine.strategies.by_draws import BatchInfill
+from gpsample.engine.strategies.by_posterior import PosteriorInfill
+from gpsample.engine.strategies.catalogue import BASELINES, CRITERIA
+from gpsample.engine.strategies.infill import Infill
 from gpsample.space.constraints import Constraint
 from gpsample.space.inputs import Choice, Fidelity, Integer, Levels, Real
 from gpsample.space.scatter.distribution import Quantiles
 from gpsample.space.scatter.random_input import RandomInput
 from gpsample.space.scattered_inputs import Toleranced
 from gpsample.space.space import Space
+from gpsample.study.optimisers.ask_tell import AskTell
 
-# Fields that format 1 lacks. They are left out unless set, so the same settings read the same.
-_ADDED = ["periodic", "when", "was"]
-_LATER: dict[type, list[str]] = {
-    Kriging: ["warp", "window", "mean", "process_std"],
-    Constraint: ["cheap", "probability"],
-}
-_LATER |= {kind: ["step", "std", "correlation", *_ADDED] for kind in (Real, Integer, Levels)}
-_LATER |= {
-    Choice: ["former", *_ADDED],
-    RandomInput: _ADDED,
-    Quantiles: ["knots"],
-    Match: ["discrepancy"],
-    registry.goal_class("Minimize"): ["over"],
-    registry.goal_class("Maximize"): ["over"],
+# Fields that format 1 lacks are left out unless they are set, so that the same settings read the
+# same in a file of any age. These are unset if they are None, as 0 and False mean something.
+_OMITTED_IF_NONE = ("warp", "window", "mean", "process_std", "discrepancy")
+# These are unset if they are None, false or empty: in any class, and in particular ones.
+_OMITTED_IF_FALSE = ("without", "over")
+_OF_NUMERIC_INPUTS = ("step", "std", "correlation", "periodic", "when", "was")
+_OMITTED_IF_FALSE_IN: dict[type, tuple[str, ...]] = {
+    Real: _OF_NUMERIC_INPUTS,
+    Integer: _OF_NUMERIC_INPUTS,
+    Levels: _OF_NUMERIC_INPUTS,
+    Choice: ("former", "when", "was"),
+    RandomInput: ("when", "was"),
+    Quantiles: ("knots",),
+    Constraint: ("cheap", "probability"),
 }
 
 
@@ -39,63 +44,100 @@ class NotStoredError(InputError):
     """The setting was a user's own function or object."""
 
 
-@cache
-def _classes() -> dict[str, type]:
-    exported = [
-        *registry.goal_classes().values(),
-        *(getattr(strategies, n) for n in dir(strategies)),
-    ]
-    kinds = [Real, Integer, Levels, Choice, Fidelity, Constraint, Kriging, Rational, *exported]
-    kinds += [Curve, Match, Quantiles, RandomInput, Toleranced]
-    return {k.__name__: k for k in kinds if isinstance(k, type) and dataclasses.is_dataclass(k)}
-
-
 def encode(value: Any) -> Any:
-    """`value` as JSON data. Of anything foreign only the name is kept."""
+    """Return `value` as JSON data. Of a user's own function or object only the name is kept."""
     if value is None or isinstance(value, str | bool | int | float):
         return value
     if isinstance(value, list | tuple):
-        return [*map(encode, value)]
+        return [encode(item) for item in value]
     if isinstance(value, Mapping):
-        return {"by_name": {name: encode(own) for name, own in value.items()}}
+        return {"by_name": _encode_each(value)}
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Space):
-        return {"named": value.named, "inputs": {k: encode(v) for k, v in value.inputs.items()}}
-    if (kind := _classes().get(type(value).__name__)) is None or kind is not type(value):
-        return {"own": getattr(value, "__qualname__", type(value).__qualname__)}
-    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if f.init}
-    if isinstance(value, Constraint) and not isinstance(value.quantity, str):
-        fields["cheap"] = None
-    for name in {*fields} & {*_LATER.get(kind, ["without"])}:
-        if fields[name] is None or (kind not in (Kriging, Match) and not fields[name]):
-            del fields[name]
-    if isinstance(value, registry.goal_class("Approximate")) and value.others:
-        fields["output"] = value.outputs
-    return {"class": type(value).__name__, **{k: encode(v) for k, v in fields.items()}}
+        return {"named": value.named, "inputs": _encode_each(value.inputs)}
+    kind = type(value)
+    if _classes().get(kind.__name__) is not kind:
+        return {"own": getattr(value, "__qualname__", kind.__qualname__)}
+    return {"class": kind.__name__, **_encode_each(_arguments_of(value))}
 
 
 def decode(data: Any) -> Any:
-    """The value that `encode` was given."""
+    """Return the value that `encode` was given, or raise `NotStoredError` if it was a user's."""
     if isinstance(data, list):
-        return [*map(decode, data)]
+        return [decode(item) for item in data]
     if not isinstance(data, dict):
         return data
     if "own" in data:
         raise NotStoredError(data["own"])
     if "by_name" in data:
-        return {name: decode(own) for name, own in data["by_name"].items()}
+        return _decode_each(data["by_name"])
     if "inputs" in data:
-        inputs = {name: decode(entry) for name, entry in data["inputs"].items()}
-        return Space(inputs if data["named"] else [*inputs.values()])
-    if data["class"] == "Constraint":  # an output's name stays one, however like a formula it is
-        data = {"cheap": False} | data
-    return _classes()[data["class"]](**{k: decode(v) for k, v in data.items() if k != "class"})
+        inputs = _decode_each(data["inputs"])
+        return Space(inputs if data["named"] else list(inputs.values()))
+    kind = _classes()[data["class"]]
+    arguments = _decode_each({name: value for name, value in data.items() if name != "class"})
+    if kind is Constraint:  # an output's name stays one, however like a formula it is
+        arguments.setdefault("cheap", False)
+    return kind(**arguments)
 
 
 def difference(stored: Space, given: Space) -> str:
-    """The first way in which two spaces differ; empty if they do not."""
+    """Return in words the first way in which two spaces differ; empty if they do not."""
     if stored.names != given.names:
         return f"the inputs {', '.join(stored.names)}, not {', '.join(given.names)}"
-    pairs = zip(stored.names, stored.inputs.values(), given.inputs.values(), strict=True)
-    return next((f"{name} = {old}, not {new}" for name, old, new in pairs if old != new), "")
+    for name, old in stored.inputs.items():
+        new = given.inputs[name]
+        if old != new:
+            return f"{name} = {old}, not {new}"
+    return ""
+
+
+@cache
+def _classes() -> dict[str, type]:
+    """The classes that a file may name, by their names."""
+    inputs = [Real, Integer, Levels, Choice, Fidelity, RandomInput, Toleranced, Quantiles]
+    named_strategies = [*CRITERIA.values(), *BASELINES.values(), *registry.STRATEGIES.values()]
+    strategies_of_functions = [Infill, BatchInfill, PosteriorInfill, Acquisition, AskTell]
+    makers: list[Any] = [
+        *inputs,
+        *named_strategies,
+        *strategies_of_functions,
+        *registry.goal_classes().values(),
+        Constraint,
+        Curve,
+        Kriging,
+        Rational,
+    ]
+    return {maker.__name__: maker for maker in makers if isinstance(maker, type)}
+
+
+def _arguments_of(setting: Any) -> dict[str, Any]:
+    """The arguments by name that make the dataclass `setting` again."""
+    names = [field.name for field in dataclasses.fields(setting) if field.init]
+    arguments = {name: getattr(setting, name) for name in names}
+    if isinstance(setting, Constraint) and not isinstance(setting.quantity, str):
+        arguments["cheap"] = None  # a function always is
+    if getattr(setting, "others", ()):  # a goal that was given several names as its `output`
+        arguments["output"] = setting.outputs
+    return {
+        name: value
+        for name, value in arguments.items()
+        if not _is_omitted(type(setting), name, value)
+    }
+
+
+def _is_omitted(kind: type, name: str, value: Any) -> bool:
+    if name in _OMITTED_IF_NONE:
+        return value is None
+    if name in _OMITTED_IF_FALSE or name in _OMITTED_IF_FALSE_IN.get(kind, ()):
+        return not value
+    return False
+
+
+def _encode_each(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: encode(value) for name, value in values.items()}
+
+
+def _decode_each(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: decode(value) for name, value in data.items()}
