@@ -19,8 +19,8 @@ from gpsample.io.tables.points import points_of
 from gpsample.outputs.derived import derived_by
 from gpsample.space import formulas
 from gpsample.space.constraints import Constraint
+from gpsample.study.storage.arguments import stored_arguments
 from gpsample.study.storage.previous import Previous
-from gpsample.study.storage.store import stored_arguments
 from gpsample.study.study import Study
 
 _TABLES_OF_A_RUN = "samples.csv", "front.csv"  # which `gpsample run` writes beside study.sqlite

@@ -14,20 +14,12 @@ from gpsample.space.space import Space
 
 
 def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] = {}) -> Tensor:
-    """The different rows [m, d] of a frame, an array or a table's file in these `units`."""
+    """Return the different rows [m, d] of a frame, an array or a table's file in these `units`."""
     import pandas as pd  # slow to import
 
     require_units(units, units_of(candidates), "candidates")
     if isinstance(candidates, str | os.PathLike):
-        from gpsample.io.tables import load_table
-        from gpsample.io.tables.points import points_of
-
-        table = load_table(candidates)
-        table.warn_of_omissions()
-        said = len(table.remarks)
-        candidates = points_of(table, space, units, strict=False)
-        for remark in table.remarks[said:]:
-            warn(remark)
+        candidates = _from_file(candidates, space, units)
     if hasattr(candidates, "keys"):
         candidates = _with_known_options(pd.DataFrame(candidates), space)
     rows = space.at_level(space.read(candidates, "candidates", CPU, query=True).detach())
@@ -38,7 +30,22 @@ def read_candidates(candidates: Values, space: Space, units: Mapping[str, str] =
         )
     limits.require_pool(len(rows))
     require_finite(rows, "candidates")
-    return rows[torch.tensor(~pd.DataFrame(rows.numpy()).duplicated().to_numpy(), device=CPU)]
+    is_duplicate = pd.DataFrame(rows.numpy()).duplicated().to_numpy()
+    return rows[torch.tensor(~is_duplicate, device=CPU)]
+
+
+def _from_file(path: Any, space: Space, units: Mapping[str, str]) -> Values:
+    """The points in a table's file, with a warning of each liberty taken in reading them."""
+    from gpsample.io.tables import load_table  # pandas is slow to import
+    from gpsample.io.tables.points import points_of
+
+    table = load_table(path)
+    table.warn_of_omissions()
+    earlier_remarks = len(table.remarks)
+    points = points_of(table, space, units, strict=False)
+    for remark in table.remarks[earlier_remarks:]:
+        warn(remark)
+    return points
 
 
 def _with_known_options(frame: Any, space: Space) -> Any:

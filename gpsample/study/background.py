@@ -38,25 +38,29 @@ class Background(NamedTuple):
         units: Mapping[str, str],
         path: Path | None,
     ) -> "Background":
-        """From a study's arguments; or where those are None, from what is `stored`."""
-        sources = [Source(*own) for own in stored.get("related", ())]
-        sources = sources if related is None else read_related(related, space, units, path, sources)
-        today = stored.get("baseline") if baseline is None else baseline
-        today = None if today is None else read_design(today, space, "baseline")
-        earlier = [EarlierRuns(*fields) for fields in stored.get("earlier_runs", ())]
-        return cls(sources, today, stored.get("came_from", []), earlier)
+        """Return what a study's arguments give; or where those are None, what is `stored`."""
+        sources = [Source(*fields) for fields in stored.get("related", ())]
+        if related is not None:
+            sources = read_related(related, space, units, study_file=path, stored=sources)
+        if baseline is None:
+            baseline = stored.get("baseline")
+        return cls(
+            related=sources,
+            baseline=None if baseline is None else read_design(baseline, space, "baseline"),
+            came_from=stored.get("came_from", []),
+            earlier_runs=[EarlierRuns(*fields) for fields in stored.get("earlier_runs", ())],
+        )
 
     @property
     def sources(self) -> list[Source]:
-        """All that guides the study."""
+        """The related studies, and then the earlier runs that can guide as one."""
         return self.related + [Source(*runs.source) for runs in self.earlier_runs if runs.source]
 
     def stored(self, space: Space) -> dict[str, Any]:
-        """As settings."""
-        today = None if self.baseline is None else space.point(self.baseline)
+        """Return it as the settings of a study's file."""
         return {
-            "related": [[*source] for source in self.related],
-            "baseline": today,
+            "related": [list(source) for source in self.related],
+            "baseline": None if self.baseline is None else space.point(self.baseline),
             "came_from": self.came_from,
             "earlier_runs": self.earlier_runs,
         }

@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import torch
 
 from gpsample.core import CPU
 from gpsample.core.curve import Curve
 from gpsample.space.inputs import Choice
 from gpsample.space.space import Space
-from gpsample.study.related import source_of
+from gpsample.study.related import has_enough_runs, source_of
 from gpsample.study.storage.previous import Previous
 from gpsample.study.storage.records import Records
-from gpsample.transfer.sources import FEWEST_RUNS, Source
+from gpsample.transfer.sources import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,46 +34,55 @@ class EarlierRuns(NamedTuple):
 
     @classmethod
     def of(cls, study: Previous, output: str, number: int) -> "EarlierRuns":
-        """The finished runs of a `study` with this `output`, at its change of this `number`."""
+        """Return the finished runs of a `study` with this `output`, at its change `number`."""
         runs = Records(study.space, study.records).finished
-        frame = Records(study.space, runs).to_frame(output, {})
-        names = dict.fromkeys(name for run in runs for name in run.curves)
-        curves = {name: [_as_lists(run.curves.get(name)) for run in runs] for name in names}
+        columns: Any = Records(study.space, runs).to_frame(output, {}).to_dict("list")
+        curve_names = dict.fromkeys(name for run in runs for name in run.curves)
+        curves = {name: [_as_lists(run.curves.get(name)) for run in runs] for name in curve_names}
         source = source_of(f"the study before change {number}", study)
-        enough = len(next(iter(source.inputs.values()))) >= FEWEST_RUNS
-        plain = study.space.fidelity is None and not any(run.gradients for run in runs)
-        columns: Any = frame.to_dict("list")
-        return cls(columns, curves, study.stored["units"], source if enough and plain else None)
+        is_plain = study.space.fidelity is None and not any(run.gradients for run in runs)
+        return cls(
+            columns=columns,
+            curves=curves,
+            units=study.stored["units"],
+            source=source if has_enough_runs(source) and is_plain else None,
+        )
 
     def rescaled(self, name: str, before: Space, after: Space) -> "EarlierRuns":
-        """The same once the input `name` has a new unit, in which its range means what it did."""
-        entries = [space.inputs.get(name) for space in (before, after)]
-        if self.source is None or any(e is None or isinstance(e, Choice) for e in entries):
+        """Return the runs once the input `name` has a new unit, in which its range is the same."""
+        if self.source is None or not (_is_numeric(name, before) and _is_numeric(name, after)):
             return self
         source = Source(*self.source)
         if name not in source.inputs:
             return self
-        shares = torch.tensor([0.0, 1.0], dtype=torch.float64, device=CPU)[:, None]
-        old, new = (
-            space.from_shares(shares.expand(-1, len(space.free)))[
-                :, space.names.index(name)
-            ].numpy()
-            for space in (before, after)
-        )
-        scale = np.ptp(new).item() / (np.ptp(old).item() or 1)
-        shift = new[0].item() - scale * old[0].item()
+        old_start, old_width = _start_and_width(name, before)
+        new_start, new_width = _start_and_width(name, after)
+        scale = new_width / (old_width or 1)
+        shift = new_start - scale * old_start
         values = [None if value is None else scale * value + shift for value in source.inputs[name]]
         return self._replace(source=source._replace(inputs=source.inputs | {name: values}))
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each run, with a `Curve` in each cell of an output that is one."""
+        """Return a row for each run, with a `Curve` in each cell of an output that is one."""
         import pandas as pd  # slow to import
 
         frame = pd.DataFrame(self.columns)
         for name, curves in self.curves.items():
-            frame[name] = pd.Series([*map(_as_curve, curves)], dtype=object)
+            frame[name] = pd.Series([_as_curve(lists) for lists in curves], dtype=object)
         frame.attrs["units"] = dict(self.units)
         return frame
+
+
+def _is_numeric(name: str, space: Space) -> bool:
+    return name in space.inputs and not isinstance(space.inputs[name], Choice)
+
+
+def _start_and_width(name: str, space: Space) -> tuple[float, float]:
+    """Where the range of the input `name` starts, and how wide it is."""
+    shares = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=CPU)
+    corners = space.from_shares(shares.expand(-1, len(space.free)))
+    start, end = corners[:, space.names.index(name)].tolist()
+    return start, abs(end - start)
 
 
 def _as_lists(curve: Curve | None) -> list[Any] | None:

@@ -9,24 +9,23 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gpsample.core import InputError, Values, options
+from gpsample.core import InputError, Values
 from gpsample.core.devices import crossover, resolve_device, work_of
 from gpsample.core.errors import StoreError, warn
 from gpsample.engine.loop.progress import Progress
 from gpsample.engine.search.scene import Scene
 from gpsample.outputs.derived import require_plain
-from gpsample.outputs.results import CODE_FAULT, ResultReader
+from gpsample.outputs.results import ResultReader
 from gpsample.outputs.told import rows_of
 from gpsample.space.derivatives import read_gradients
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.study.analysis.results import Results
 from gpsample.study.background import Background
-from gpsample.study.earlier import EarlierRuns
-from gpsample.study.rereading import Rereading
+from gpsample.study.rereading import Rereading, amendable, apply_failure_codes
 from gpsample.study.sampler import StudySampler
 from gpsample.study.storage import indices, settings
 from gpsample.study.storage.previous import Previous, came_from
-from gpsample.study.storage.provenance import Identity, Provenance
+from gpsample.study.storage.provenance import Provenance
 from gpsample.study.storage.records import Record, Records
 from gpsample.study.storage.store import Store
 
@@ -38,9 +37,9 @@ class Ledger:
     Attributes:
         new_sampler: Makes a sampler whose cube has an axis for all that some samples [n, d] vary,
             on a device. It also takes the related studies, as `sources`.
-        awaits_gpu: Whether the device is "auto", and the work has not yet grown to need one.
         design: The initial points [m, d] still to be asked for; None until they are drawn.
         fill_until: The number of results up to which points only fill the space.
+        awaits_gpu: Whether the device is "auto", and the work has not yet grown to need one.
         default_design: Whether the `design` is the default, which related studies may cut short.
         wrong_gradients: How they disagree with the values, once they have been seen to.
     """
@@ -89,22 +88,26 @@ class Ledger:
 
     @contextmanager
     def atomic(self, whole: bool = False) -> Iterator[None]:
-        """Within it, a change that cannot be stored is taken back, so that it can be made again.
+        """Take back a change in this block that cannot be stored, so that it can be made again.
 
-        Only with `whole` may it be to runs that have all their outputs.
+        Runs that have all their outputs may be changed only with `whole`, which copies them too.
         """
         if self.store.path is None:
             yield
             return
-        own, noted, progress = dict(vars(self)), self.store.noted(), self.sampler.progress
-        records, last_id = [*self.records.all], self.records.last_id
-        open_ = [(r, dict(vars(r))) for r in records if r.status != "ok" or whole]
+        attributes = dict(vars(self))
+        noted = self.store.noted()
+        progress = self.sampler.progress
+        records = list(self.records.all)
+        last_id = self.records.last_id
+        copies = [(run, dict(vars(run))) for run in records if whole or run.status != "ok"]
         try:
             yield
         except StoreError:
-            vars(self).update(own, _assessment=None)
-            self.records.all, self.records.last_id = records, last_id
-            for record, fields in open_:
+            vars(self).update(attributes, _assessment=None)
+            self.records.all = records
+            self.records.last_id = last_id
+            for record, fields in copies:
                 vars(record).update(fields)
             self.sampler.progress = progress
             self.store.restore(noted)
@@ -113,102 +116,56 @@ class Ledger:
     def tell(
         self, x: Tensor, y: Values, noise: Values, gradients: Values, seconds: float, error: str
     ) -> list[Record]:
-        """Record the results at `x` [m, d], as `Study.tell` takes them."""
-        (reader, results), records = self.reader.read(y, x), self.records
-        if any(stds := reader.read_noise(noise, len(x))) and not self.sampler.surrogate.takes_noise:
+        """Store the results at `x` [m, d], as `Study.tell` takes them, and return their records."""
+        space = self.records.space
+        reader, results = self.reader.read(y, x)
+        stds = reader.read_noise(noise, len(x))
+        if any(stds) and not self.sampler.surrogate.takes_noise:
             raise InputError("Known noise needs a surrogate that is Kriging by the likelihood.")
-        names = [*dict.fromkeys([reader.plain, *reader.needed, *(k for r in results for k in r)])]
-        if any(slopes := read_gradients(gradients, len(x), records.space, names)):
+        given_names = [name for result in results for name in result]
+        names = list(dict.fromkeys([reader.plain, *reader.needed, *given_names]))
+        slopes = read_gradients(gradients, len(x), space, names)
+        if any(slopes):
             self.sampler.check_gradients()
         if reader.has_curves:
-            require_plain(records.space, gradients=any(slopes))
-        self.store.lock()
-        self._read_with(reader)
-        matches, listed = records.match(x, records.pending), self.sampler.allowed.is_listed
-        unasked = iter(records.add(x[[m is None for m in matches]], self.sampler.progress.steps))
-        told, cheap = [m or next(unasked) for m in matches], self.sampler.rules.cheap_columns(x)
-        for row, (record, result) in enumerate(zip(told, results, strict=True)):
-            if matches[row] and not (listed and record.asked):
-                # A candidate keeps its own digits, and any other point gets those told.
-                record.x = x[row].tolist()
+            require_plain(space, gradients=any(slopes))
+        self.store.lock()  # the last refusal; nothing has changed so far
+
+        self.read_with(reader)
+        cheap_columns = self.sampler.rules.cheap_columns(x)
+        records = self._records_at(x)
+        for row, (record, result) in enumerate(zip(records, results, strict=True)):
             record.simulate_seconds = seconds
-            record.noise, record.gradients = stds[row], slopes[row]
-            record.take(result.after({k: v[row].item() for k, v in cheap.items()}), reader, error)
+            record.noise = stds[row]
+            record.gradients = slopes[row]
+            cheap_values = {name: column[row].item() for name, column in cheap_columns.items()}
+            record.take(result.after(cheap_values), reader, error)
         if reader.has_curves:
-            self._adopt(Rereading(records, reader, reader.derived.functions).void_numbers())
-        self._cover()
+            rereading = Rereading.of(self.records, reader)
+            rereading.void_numbers()
+            self.adopt(rereading)
+        self._widen_cube()
         self.place()
-        self.commit(told)
-        return told
+        self.commit(records)
+        return records
 
     def amend(self, rows: Sequence[int], y: Values) -> None:
         """Add the outputs `y` to the finished runs in these `rows`, as `Study.amend` takes them."""
-        finished, reader = self.records.finished, replace(self.reader, settled=True)
-        again, found = Rereading(self.records, reader, reader.derived.functions), []
-        for row, more in zip(
-            rows, rows_of(y, len(rows), reader.plain) if rows else (), strict=True
-        ):
-            record = finished[options.whole(row, "Each row", 0, len(finished) - 1)]
-            if record.status == "failed":
-                raise InputError(f"The run in row {row} failed, so it takes no output.")
-            for name in more.keys() & record.outputs:
-                raise InputError(f"The run in row {row} has {name!r} already.")
-            found.append((record, again.result(record, more)))
-        self.store.lock()
-        for record, result in found:
-            again.take(record, result)
-        again.reader = replace(again.reader, settled=self.reader.settled)
-        self._adopt(again.mark_partial())
-        self.commit()
-
-    def reread(
-        self, results: Mapping[int, Mapping[str, Any]], stale: Sequence[str], identity: Identity
-    ) -> None:
-        """Give finished runs, by row, the `results` that the program of this `identity` has read.
-
-        Those runs lose what they had of the `stale` outputs. It is stored with the next commit.
-        """
         finished = self.records.finished
-        reader = replace(self.reader, settled=self.reader.settled or bool(self.told_outputs))
-        reader = replace(reader, forms={}) if stale else reader
-        again = Rereading(self.records, reader, reader.derived.functions)
-        found = {row: again.result(finished[row], more, stale) for row, more in results.items()}
-        for row, result in found.items():
-            again.take(finished[row], result)
-            again.changed.append(finished[row])
-        self._adopt(again.mark_partial())
-        self.provenance.adopt(identity)
+        rereading = Rereading.of(self.records, replace(self.reader, settled=True))
+        additions = rows_of(y, len(rows), rereading.reader.plain) if rows else []
+        amended = []
+        for row, outputs in zip(rows, additions, strict=True):
+            record = amendable(finished, row, outputs)
+            amended.append((record, rereading.result(record, more=outputs)))
+        self.store.lock()
 
-    def set_aside(self, relabelled: Sequence[str]) -> None:
-        """Start afresh, with the runs so far as a related study. It is stored with the next commit.
-
-        `relabelled` names the inputs and outputs that have a new unit from now on.
-        """
-        space = self.records.space
-        earlier = self.background.earlier_runs
-        runs = EarlierRuns.of(self.as_previous(), self.reader.plain, len(earlier) + 1)
-        earlier = [*earlier, runs]
-        for name in self.store.moved_inputs & {*relabelled}:
-            earlier = [each.rescaled(name, self.store.earlier_space, space) for each in earlier]
-        background = self.background._replace(earlier_runs=earlier)
-        new_sampler = partial(self.new_sampler, sources=background.sources)
-        self.sampler = new_sampler(self.records.points([]), self.sampler.seeds.device)
-        self.new_sampler = new_sampler
-        self.background = background
-        self._read_with(replace(self.reader, rules=self.sampler.rules, settled=False, forms={}))
-
-        self.provenance.caveats = []
-        if runs.source is None:
-            count = len(self.records.finished)
-            self.provenance.note(f"{count} runs from before a change are kept, but guide nothing.")
-        self.store.note_dropped(self.records.all)
-        self.store.note_state(earlier_runs=earlier, named=())
-        self.store.note(cube=self.sampler.rules.space)
-        self.records.all = []
-        self.design = None
-        self.fill_until = 0
-        self.default_design = False
-        self.stop_reason = ""
+        for record, result in amended:
+            rereading.take(record, result)
+        rereading.reader = replace(rereading.reader, settled=self.reader.settled)
+        rereading.mark_partial()
+        self.adopt(rereading)
+        self.commit()
 
     def set_units(self, units: dict[str, str]) -> None:
         """Label the inputs and outputs with these `units`."""
@@ -219,8 +176,7 @@ class Ledger:
     @property
     def told_outputs(self) -> set[str]:
         """The names of the outputs that some run has given."""
-        runs = (record for record in self.records.finished if record.status != "failed")
-        return {name for run in runs for name in run.outputs}
+        return {name for record in self.records.with_results for name in record.outputs}
 
     def move_pending(self, x: Tensor, to: Tensor) -> None:
         """Have the pending points `x` [m, d] be the points `to` [m, d], which are what is run."""
@@ -234,7 +190,7 @@ class Ledger:
     def add_pending(self, x: Tensor) -> None:
         """Note that `x` [m, d] is being run."""
         added = self.records.add(x, self.sampler.progress.steps)
-        self._cover()
+        self._widen_cube()
         self.commit(added)
 
     def cancel(self, x: Tensor) -> None:
@@ -243,8 +199,8 @@ class Ledger:
         if None in matches:
             raise InputError(f"Row {matches.index(None)} of x is not pending; see study.pending.")
         cancelled = {record.id: record for record in matches if record}
-        self.records.all = [r for r in self.records.all if r.id not in cancelled]
-        self._cover()
+        self.records.all = [record for record in self.records.all if record.id not in cancelled]
+        self._widen_cube()
         self.store.note_dropped(cancelled.values())
         self.commit()
 
@@ -260,60 +216,49 @@ class Ledger:
 
     def distrust_gradients(self, words: str) -> None:
         """Keep all gradients from the models, if there are `words` that say how they are wrong."""
-        if words:
-            self.wrong_gradients, self._assessment = words, None
-            with suppress(StoreError):  # the next write stores it
-                self.commit()
-            warn(words)
+        if not words:
+            return
+        self.wrong_gradients = words
+        self._assessment = None
+        with suppress(StoreError):  # the next write stores it
+            self.commit()
+        warn(words)
 
     def commit(self, records: Iterable[Record] = (), asked: bool = False) -> None:
         """Store the `records`; and if points were `asked` for, what later ones depend on."""
         if self.store.path is None:
             return
-        state: dict[str, Any] = self._names | {"last_id": self.records.last_id}
-        state |= {"stop_reason": self.stop_reason, **self.provenance.stored()}
-        state["wrong_gradients"] = self.wrong_gradients
-        state["retried"] = sorted(self.records.retried)
+        state = {
+            **self._output_names,
+            "last_id": self.records.last_id,
+            "stop_reason": self.stop_reason,
+            **self.provenance.stored(),
+            "wrong_gradients": self.wrong_gradients,
+            "retried": sorted(self.records.retried),
+        }
         if asked or self.store.is_new or not self.records.all:
-            design = None if self.design is None else self.records.space.as_indices(self.design)
-            state["design"] = None if design is None else design.tolist()
-            state |= {"fill_until": self.fill_until, "sampler": self.sampler.progress.stored()}
-            state["default_design"] = self.default_design
+            space = self.records.space
+            state |= {
+                "design": None if self.design is None else space.as_indices(self.design).tolist(),
+                "fill_until": self.fill_until,
+                "sampler": self.sampler.progress.stored(),
+                "default_design": self.default_design,
+            }
         self.store.commit(records, **state)
 
     def resume(self, same: bool) -> None:
         """Take up the stored state. Unless the settings are the `same`, only the samples count."""
-        stored, records, reader = self.store.stored, self.records, self.reader
-        if stored["design"] is not None and (records.all or self.design is None):
-            self.design = indices.points_from(stored["design"], records.space)
-            self.fill_until, self.default_design = (
-                stored["fill_until"],
-                stored.get("default_design", False),
-            )
+        stored = self.store.stored
+        if stored["design"] is not None and (self.records.all or self.design is None):
+            self.design = indices.points_from(stored["design"], self.records.space)
+            self.fill_until = stored["fill_until"]
+            self.default_design = stored.get("default_design", False)
         self.wrong_gradients = stored.get("wrong_gradients", "")
-        named = stored.get("named", ())
-        if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
-            reader = reader.naming(named)
-        self._adopt(Rereading(records, reader, stored.get("derived_names", ())).resume())
-        reader = self.reader
-        if any(record.noise for record in records.all) and not self.sampler.surrogate.takes_noise:
-            raise InputError(
-                f"{self.store.path} holds known noise, which needs Kriging by the likelihood."
-            )
-        # Failure codes hold for earlier results too.
-        if not np.array_equal(reader.codes, stored.get("failed", []), equal_nan=True):
-            judged = [r for r in records.finished if r.status != "failed" or CODE_FAULT in r.error]
-            for record in judged:
-                record.classify(reader)
-                if record.status == "failed" and CODE_FAULT not in record.error:
-                    record.status = "partial"  # it only lacks an output that is new
-                    record.error = ""
-            self.store.note_records(judged)
-        if any(record.gradients for record in records.all):
-            self.sampler.check_gradients()
+        self._resume_results(stored, same)
+
         progress = Progress.read(stored["sampler"], self.sampler.seeds.device)
         # A file without "modelled" had a second row of hyperparameters for a constrained goal.
-        if same and ("modelled" in stored or not reader.rules.limits_goal):
+        if same and ("modelled" in stored or not self.reader.rules.limits_goal):
             self.sampler.progress = progress
         else:  # the strategy's memory must not come back under the new settings
             self.sampler.progress = Progress(progress.steps)
@@ -321,57 +266,101 @@ class Ledger:
 
     def place(self) -> None:
         """Move to a GPU, if one is awaited and the samples are now enough for it to pay."""
-        models, records = len(self.sampler.rules.outputs.names), self.records
-        work = work_of(models, len(records.all), self.sampler.allowed.dim)
+        models = len(self.sampler.rules.outputs.names)
+        work = work_of(models, len(self.records.all), self.sampler.allowed.dim)
         if not self.awaits_gpu or work < crossover():
             return
         self.awaits_gpu = False
-        if (device := resolve_device("auto", work)).type == "cuda":
+        device = resolve_device("auto", work)
+        if device.type == "cuda":
             progress = Progress.read(self.sampler.progress.stored(), device)
-            moved = self.new_sampler(records.as_meant(records.all), device)
-            self.sampler = replace(moved, progress=progress)
-            self._read_with(self.reader)
+            sampler = self.new_sampler(self.records.as_meant(self.records.all), device)
+            self.sampler = replace(sampler, progress=progress)
+            self.read_with(self.reader)
 
     def as_previous(self) -> Previous:
-        """The records, for a new study to start from."""
-        stored: dict[str, Any] = {"failed": [*self.reader.codes], "last_id": self.records.last_id}
-        stored["retried"] = sorted(self.records.retried)
-        stored["goal"] = settings.encode(self.sampler.goal)
-        stored |= self.provenance.stored() | self.background.stored(self.records.space)
-        stored = came_from(stored, self.store.path)
-        return Previous(self.records.space, self.records.all, stored | self._names)
+        """Return the records and their settings, for a new study to start from."""
+        stored = {
+            "failed": list(self.reader.codes),
+            "last_id": self.records.last_id,
+            "retried": sorted(self.records.retried),
+            "goal": settings.encode(self.sampler.goal),
+            **self.provenance.stored(),
+            **self.background.stored(self.records.space),
+            **self._output_names,
+        }
+        return Previous(self.records.space, self.records.all, came_from(stored, self.store.path))
 
-    @property
-    def _names(self) -> dict[str, Any]:
-        rules = self.reader.rules
-        named = {"named": rules.named} if self.reader.settled else {}
-        derived = {*self.store.stored.get("derived_names", ()), *self.reader.derived.functions}
-        named |= {"derived_names": (*sorted(derived),)} if derived else {}
-        return {"modelled": rules.outputs.names} | named
+    def adopt(self, rereading: Rereading) -> None:
+        """Go on with the reader of a `rereading`, and store its changes with the next commit."""
+        self.read_with(rereading.reader)
+        self.store.note_records(rereading.changed)
 
-    def _adopt(self, again: Rereading) -> None:
-        self._read_with(again.reader)
-        self.store.note_records(again.changed)
-
-    def _read_with(self, reader: ResultReader) -> None:
-        self.reader, self._assessment = reader, None
+    def read_with(self, reader: ResultReader) -> None:
+        """Read results with this `reader` from now on, and take on its names for the outputs."""
+        self.reader = reader
+        self._assessment = None
         self.sampler = self.sampler.naming(reader.rules.named)
 
-    def _cover(self) -> None:
+    @property
+    def _output_names(self) -> dict[str, Any]:
+        """As settings, the outputs that are modelled, those of the goal, and the derived ones."""
+        names: dict[str, Any] = {"modelled": self.reader.rules.outputs.names}
+        if self.reader.settled:
+            names["named"] = self.reader.rules.named
+        derived = {*self.store.stored.get("derived_names", ()), *self.reader.derived.functions}
+        if derived:
+            names["derived_names"] = tuple(sorted(derived))
+        return names
+
+    def _records_at(self, x: Tensor) -> list[Record]:
+        """The pending record that each point of `x` [m, d] answers, or else a new one."""
+        matches = self.records.match(x, self.records.pending)
+        for match, point in zip(matches, x.tolist(), strict=True):
+            # A candidate keeps its own digits, and any other point gets those told.
+            if match and not (self.sampler.allowed.is_listed and match.asked):
+                match.x = point
+        unasked = x[[match is None for match in matches]]
+        added = iter(self.records.add(unasked, self.sampler.progress.steps))
+        return [match or next(added) for match in matches]
+
+    def _resume_results(self, stored: Mapping[str, Any], same: bool) -> None:
+        """Judge the stored runs by today's settings, and refuse those that cannot use them."""
+        records = self.records
+        reader = self.reader
+        named = stored.get("named", ())
+        if named and (same or (not self.sampler.goal.outputs and len(named) == 1)):
+            reader = reader.naming(named)
+        rereading = Rereading(records, reader, derived=stored.get("derived_names", ()))
+        rereading.resume()
+        self.adopt(rereading)
+
+        if any(record.noise for record in records.all) and not self.sampler.surrogate.takes_noise:
+            raise InputError(
+                f"{self.store.path} holds known noise, which needs Kriging by the likelihood."
+            )
+        if not np.array_equal(self.reader.codes, stored.get("failed", []), equal_nan=True):
+            self.store.note_records(apply_failure_codes(records, self.reader))
+        if any(record.gradients for record in records.all):
+            self.sampler.check_gradients()
+
+    def _widen_cube(self) -> None:
         """Give the model an axis for each fixed input that the records have come to vary."""
-        if (space := self.records.space).can_widen:
-            x = self.records.as_meant(self.records.all)
-            if space.covering(x) != self.sampler.rules.space:
-                progress = Progress(self.sampler.progress.steps)
-                self.sampler = replace(
-                    self.new_sampler(x, self.sampler.seeds.device), progress=progress
-                )
-                self._read_with(self.reader)
-                self.store.note(cube=self.sampler.rules.space)
-                self.store.note_state(sampler=progress.stored())
+        space = self.records.space
+        if not space.can_widen:
+            return
+        x = self.records.as_meant(self.records.all)
+        if space.covering(x) == self.sampler.rules.space:
+            return
+        progress = Progress(self.sampler.progress.steps)
+        self.sampler = replace(self.new_sampler(x, self.sampler.seeds.device), progress=progress)
+        self.read_with(self.reader)
+        self.store.note(cube=self.sampler.rules.space)
+        self.store.note_state(sampler=progress.stored())
 
 
 def _scene(sampler: StudySampler, results: Results, first: int | None = None) -> Scene:
+    """The scene of all the results with nothing pending, or as it was after the `first` few."""
     if first is not None:
         return sampler.earlier(results.observed, first)
     return sampler.scene(results.observed, results.observed.x[:, :0])

@@ -16,7 +16,7 @@ _SPARE_SHARE = 0.05
 
 
 def due_again(ledger: Ledger, allowed: SpaceDomain, level: int | None) -> Tensor:
-    """The points [m, d] to run once more, the most surprising crash first.
+    """Return the points [m, d] to run once more, the most surprising crash first.
 
     They are `allowed`, not pending, and at the `level` of fidelity if one is given.
     """
@@ -33,13 +33,15 @@ def due_again(ledger: Ledger, allowed: SpaceDomain, level: int | None) -> Tensor
         return nothing
 
     x = records.as_meant(records.finished)
-    order = verdicts.model.classifier.left_out[0].argsort(descending=True, stable=True).to(CPU)
+    surprise = verdicts.model.classifier.left_out[0]
+    order = surprise.argsort(descending=True, stable=True).to(CPU)
     can_run = results.within_bounds & _is_allowed(x, allowed)
     if level is not None:
         can_run &= records.space.level_of(x) == level
-    is_open = (verdicts.crashed & ~verdicts.confirmed)[0].to(CPU) & can_run
+    unconfirmed = (verdicts.crashed & ~verdicts.confirmed)[0].to(CPU) & can_run
     doubted = verdicts.doubted[0].to(CPU)
-    rows = order[(is_open & doubted)[order]]
+    rows = order[(unconfirmed & doubted)[order]]
+
     # Each accident that was found pays for one more try, and each crash that repeated uses one up.
     credit = int(verdicts.accidents.sum() - (verdicts.crashed & ~verdicts.used).sum())
     if results.rules.scatter is None:
@@ -47,10 +49,9 @@ def due_again(ledger: Ledger, allowed: SpaceDomain, level: int | None) -> Tensor
     else:
         # One crash can decide the answer, so every doubted one is due. Runs that crashed together
         # in an outage look like a border, so some of the explained are checked too.
-        explained = order[(is_open & ~doubted)[order]]
+        explained = order[(unconfirmed & ~doubted)[order]]
         rows = torch.cat([rows, explained[: max(credit + 1 - len(rows), 0)]])
-    matches = records.match(x[rows], records.pending)
-    return x[rows][[i for i, match in enumerate(matches) if match is None]]
+    return records.unmatched(x[rows], records.pending)
 
 
 def _is_allowed(x: Tensor, allowed: SpaceDomain) -> Tensor:

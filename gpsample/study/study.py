@@ -30,8 +30,9 @@ from gpsample.study.ledger import Ledger
 from gpsample.study.opening import SearchSettings, note_settings, open_ledger
 from gpsample.study.planner import Planner
 from gpsample.study.run_hooks import RunHooks
+from gpsample.study.storage.arguments import stored_arguments
 from gpsample.study.storage.provenance import Identity, Provenance
-from gpsample.study.storage.store import Store, stored_arguments
+from gpsample.study.storage.store import Store
 from gpsample.study.strategies import StrategyLike
 from gpsample.study.suspicions import Suspicions
 from gpsample_kernels import threads_for

@@ -1,44 +1,33 @@
 """An external program as a simulator. Workers import this, so it must not import torch."""
 
 import contextlib
-import itertools
 import json
 import os
 import re
 import shutil
-import subprocess
 import sys
 import threading
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpsample.core import digests, options
-from gpsample.core.errors import ExecutorError, InputError, SimulatorError
-from gpsample.core.scrubbing import scrubbed
+from gpsample.core.errors import InputError, SimulatorError
 from gpsample.study.running import placeholders
-from gpsample.study.running.jobs import GRACE, Stop, Stopped
-from gpsample.study.running.placeholders import filled
-from gpsample.study.running.printed import Printed, last_line, last_result
-from gpsample.study.running.processes import ProcessTree
+from gpsample.study.running.execution import (
+    ended_badly,
+    execute,
+    last_words,
+    prepare_folder,
+    safe_quote,
+)
+from gpsample.study.running.jobs import Stop
+from gpsample.study.running.placeholders import Placeholder, filled
+from gpsample.study.running.printed import Printed, last_result
 from gpsample.study.running.tabulated import Tabulated
 
-_LONGEST_QUOTE = 300  # characters of a program's output in an error
-_ASKED_TO_END = (-1, -2, -15, 129, 130, 143)  # by SIGHUP, SIGINT or SIGTERM, itself or in a shell
 _SHELL_WORD = r"""[^\s;&|<>()'"]+"""
 PathLike = str | os.PathLike[str]
-
-
-class Placeholder(NamedTuple):
-    """The place for the input of this `name` in this format, and in words `where` it stands."""
-
-    name: str
-    form: str
-    where: str
-
-    def __str__(self) -> str:
-        return f"{{{self.name}:{self.form}}} in {self.where}"
 
 
 class Command:
@@ -58,6 +47,11 @@ class Command:
         timeout: Seconds after which the program, and all that it started, is ended.
         directory: What relative paths start from; by default the current one.
         folder: Where the evaluations' folders go; by default beside the study, or else temporary.
+
+    Example:
+        >>> script = "print('drag =', ({angle} - 3) ** 2)"
+        >>> program = gs.Command(["python", "-c", script], outputs={"drag": "drag = {number}"})
+        >>> study = gs.run(program, {"angle": (0, 10)}, "min", budget=3)
     """
 
     def __init__(
@@ -72,21 +66,26 @@ class Command:
     ) -> None:
         if isinstance(arguments, str) or not arguments:
             raise InputError(f'A command is a list such as ["sim", "{{x}}"], not {arguments!r}.')
-        self.arguments, self.directory = [*map(str, arguments)], Path(directory).resolve()
-        if not isinstance(templates, Mapping):
-            listed = [templates] if isinstance(templates, str | os.PathLike) else templates
-            templates = {Path(path).name.removesuffix(".template"): path for path in listed}
-        self.templates = {_inside(name): self._text(path) for name, path in templates.items()}
+        self.arguments = [str(word) for word in arguments]
+        self.directory = Path(directory).resolve()
+        self.templates = {
+            _require_inside(name): self._read_template(path)
+            for name, path in _by_name(templates).items()
+        }
         self._printed = [_output(name, source) for name, source in (outputs or {}).items()]
-        self.outputs = {p.name: (_inside(p.file), *p.identity[1:]) for p in self._printed}
+        self.outputs = {
+            output.name: (_require_inside(output.file), *output.identity[1:])
+            for output in self._printed
+        }
         self.timeout = None if timeout is None else options.real(timeout, "timeout", least=1e-3)
         self.folder = None if folder is None else self.directory / folder
 
     def check(self, names: Sequence[str], varied: Iterable[str] = ()) -> None:
         """Refuse a mistake that would spoil every run with these inputs, some of them `varied`."""
         for where, text in self._texts():
-            placeholders.check_names(text, [*names, "directory"], where, where == "the command")
-        program = self._resolved(self.arguments[0], True)
+            is_argument = where == "the command"
+            placeholders.check_names(text, [*names, "directory"], where, strict=is_argument)
+        program = self._resolved(self.arguments[0], is_program=True)
         if "{" not in program and not shutil.which(program):
             raise InputError(f"The program {program!r} was not found, or is not executable.")
         placed = {place.name for place in self.placeholders(names)}
@@ -105,67 +104,74 @@ class Command:
         ]
 
     def placeholders(self, names: Sequence[str]) -> list[Placeholder]:
-        """The places for these inputs in the arguments and the templates."""
+        """Return the places for these inputs in the arguments and the templates."""
         pattern = placeholders.places(names)
-        found = [
+        places = [
             Placeholder(name, form, where)
             for where, text in self._texts()
             for name, form in pattern.findall(text)
         ]
-        return [*dict.fromkeys(found)]
+        return list(dict.fromkeys(places))
 
     def identity(self) -> dict[str, str]:
-        """What must stay the same for results to be comparable. It does not show the command."""
-        found = {"command": digests.of_command(self.arguments), "outputs": json.dumps(self.outputs)}
+        """Return what must stay the same for results to be comparable. It hides the command."""
+        parts = {"command": digests.of_command(self.arguments), "outputs": json.dumps(self.outputs)}
         for name, text in self.templates.items():
-            found[f"template {name}"] = digests.digest(text.encode(errors="surrogateescape"))
-        return found
+            parts[f"template {name}"] = digests.digest(text.encode(errors="surrogateescape"))
+        return parts
 
     def scripts(self) -> digests.State:
-        """A digest of each file that the command names, such as its script, and of each folder."""
-        found = digests.State()
+        """Return a digest of each file and folder that the command names, such as its script."""
+        state = digests.State()
         for word in self._named_paths():
-            found |= digests.of_file(word, self.directory)
+            state |= digests.of_file(word, self.directory)
             if os.path.isabs(word) and os.path.isdir(word):  # noqa: PTH112, PTH117
-                inside = Path(word).is_relative_to(self.directory)
-                place = os.path.relpath(word, self.directory) if inside else word
-                found[f"the folder {Path(word).name}"] = digests.of_any(word, place)
-        return found
+                is_inside = Path(word).is_relative_to(self.directory)
+                place = os.path.relpath(word, self.directory) if is_inside else word
+                state[f"the folder {Path(word).name}"] = digests.of_any(word, place)
+        return state
 
     def run(self, point: Mapping[str, Any], folder: Path, stop: Stop | None = None) -> Any:
-        """The result at `point`, from `folder` or, if that was used, from one with a suffix."""
+        """Run the program at `point`, and return its result: a number, or outputs by name.
+
+        It runs in `folder`, or if that has been used, in one with a suffix. A failure raises a
+        `SimulatorError`.
+        """
         values = {"directory": self.directory, **point}
-        files = {name: filled(text, values) for name, text in self.templates.items()}
+        files = {"inputs.json": json.dumps(point)}
+        files |= {name: filled(text, values) for name, text in self.templates.items()}
+        folder = prepare_folder(folder, files)
+        line = [
+            filled(self._resolved(word, is_program=position == 0), values)
+            for position, word in enumerate(self.arguments)
+        ]
         try:
-            folder = _fresh(folder)
-            for name, text in ({"inputs.json": json.dumps(point)} | files).items():
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).write_bytes(text.encode(errors="surrogateescape"))
-        except OSError as error:
-            raise ExecutorError(f"Cannot write an evaluation's folder: {error}.") from None
-        line = [filled(self._resolved(w, i == 0), values) for i, w in enumerate(self.arguments)]
-        try:
-            if status := _execute(line, folder, self.timeout, stop or threading.Event()):
-                raise SimulatorError(f"exit status {status}" if status > 0 else f"signal {-status}")
+            execute(line, folder, timeout=self.timeout, stop=stop or threading.Event())
             return self._results(folder)
         except SimulatorError as error:
             fault = str(error)
-        # The line may have a secret, and a program that fails is apt to echo it.
+
+        # The line may have a secret, and a program that fails is apt to echo it. So the error is
+        # raised out here, where it does not carry the first one along.
         if not (self.outputs or ended_badly(fault)):  # it quotes the last line of output
-            fault = _quoted(fault, line)
-        if said := _quoted(_last_words(folder, fault), line):
-            fault = f"{fault}: {said}"
+            fault = safe_quote(fault, line)
+        quote = safe_quote(last_words(folder, fault), line)
+        if quote:
+            fault = f"{fault}: {quote}"
         raise SimulatorError(f"{fault} (see {folder})")
 
     def reread(self, folder: Path, names: Sequence[str]) -> tuple[dict[str, Any], str]:
-        """Those of these outputs that an earlier run's `folder` holds, and why it lacks any."""
-        found, fault = {}, ""
-        for output in (own for own in self._printed if own.name in names):
+        """Return the outputs `names` that an earlier run's `folder` has, and why it lacks any."""
+        values = {}
+        fault = ""
+        for output in self._printed:
+            if output.name not in names:
+                continue
             try:
-                found[output.name] = output.read(folder)
+                values[output.name] = output.read(folder)
             except SimulatorError as error:
                 fault = f"{error} (see {folder})"
-        return found, fault
+        return values, fault
 
     def __repr__(self) -> str:
         return f"Command({self.arguments})"
@@ -178,7 +184,7 @@ class Command:
     def _named_paths(self) -> list[str]:
         """The words that may name a file or a folder, as in `--mesh=a.msh` or `sh -c "..."`."""
         inner = [part for word in self.arguments for part in re.findall(_SHELL_WORD, word)]
-        words = [*dict.fromkeys([*self.arguments, *inner])]
+        words = list(dict.fromkeys(self.arguments + inner))
         words = [word.replace("{directory}", str(self.directory)) for word in words]
         words = [re.sub(r"^--?[\w-]+=", "", word) for word in words]
         return [word for word in words if word not in self.templates]
@@ -195,17 +201,19 @@ class Command:
                     return True
         return False
 
-    def _text(self, path: PathLike) -> str:
+    def _read_template(self, path: PathLike) -> str:
         try:
             return (self.directory / path).read_bytes().decode(errors="surrogateescape")
         except OSError as error:
             raise InputError(f"Cannot read the template {path}: {error.strerror}.") from None
 
     def _resolved(self, word: str, is_program: bool) -> str:
+        """An argument with a file's full path, or with this Python where the path has none."""
         if word not in self.templates and os.path.isfile(self.directory / word):  # noqa: PTH113
             return str(self.directory / word)
-        missing = is_program and word == "python" and not shutil.which(word)
-        return sys.executable if missing else word
+        if is_program and word == "python" and not shutil.which(word):
+            return sys.executable
+        return word
 
     def _results(self, folder: Path) -> Any:
         if not self.outputs:
@@ -218,66 +226,15 @@ def _output(name: str, source: Any) -> Printed | Tabulated:
     return Tabulated.of(name, source) if is_curve else Printed.of(name, source)
 
 
-def ended_badly(error: str) -> bool:
-    """Whether a run's `error` is of the program itself, and not of reading what it wrote."""
-    return error.startswith(("exit status", "signal", "timeout"))
+def _by_name(templates: Mapping[str, PathLike] | Iterable[PathLike]) -> Mapping[str, PathLike]:
+    """The templates' sources, by the name of the file that each becomes."""
+    if isinstance(templates, Mapping):
+        return templates
+    paths = [templates] if isinstance(templates, str | os.PathLike) else templates
+    return {Path(path).name.removesuffix(".template"): path for path in paths}
 
 
-def _last_words(folder: Path, fault: str) -> str:
-    """The program's last line of error, or if it has none and failed, of its output."""
-    said = last_line(folder / "stderr.txt")
-    return last_line(folder / "stdout.txt") if not said and ended_badly(fault) else said
-
-
-def _quoted(text: str, line: list[str]) -> str:
-    """The start of `text`, with nothing in it of the command `line`."""
-    return scrubbed(text[: 20 * _LONGEST_QUOTE], line)[:_LONGEST_QUOTE]
-
-
-def _inside(name: str) -> str:
+def _require_inside(name: str) -> str:
     if Path(name).is_absolute() or ".." in Path(name).parts:
         raise InputError(f"{name!r} must be a path within an evaluation's own folder.")
     return name
-
-
-def _fresh(folder: Path) -> Path:
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    for attempt in itertools.count(1):
-        own = folder.with_name(f"{folder.name}-{attempt}") if attempt > 1 else folder
-        with contextlib.suppress(FileExistsError):
-            own.mkdir()
-            break
-    return own
-
-
-def _execute(line: list[str], folder: Path, timeout: float | None, stop: Stop) -> int:
-    """The exit status of `line`. Unless that is 0, all that it started is ended."""
-    tree, process = ProcessTree(), None
-    try:
-        with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
-            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-            environment, streams["start_new_session"] = os.environ | tree.environment, True
-            process = subprocess.Popen(line, cwd=folder, env=environment, **streams)
-        tree.add(process.pid)
-        return _status(process, timeout, stop)
-    finally:
-        if process is not None and process.poll() != 0:
-            tree.end()
-            process.wait()
-        tree.release()
-
-
-def _status(process: "subprocess.Popen[bytes]", timeout: float | None, stop: Stop) -> int:
-    waited = 0.0  # counted, and not read off a clock, so that a suspended job loses no time
-    while process.poll() is None:
-        if stop.is_set():
-            raise Stopped
-        if timeout is not None and waited >= timeout:
-            raise SimulatorError(f"timeout after {timeout:g} s")
-        time.sleep(pause := min(0.02, 0.001 + waited / 10))
-        waited += pause
-    if process.returncode in _ASKED_TO_END:
-        time.sleep(GRACE)
-        if stop.is_set():
-            raise Stopped
-    return process.returncode

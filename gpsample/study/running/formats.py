@@ -1,7 +1,5 @@
 """Keeping what a study records equal to what its program is given, where a format rounds."""
 
-import contextlib
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +9,12 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError
 from gpsample.space.space import Space
-from gpsample.study.running.command import Command, Placeholder
-from gpsample.study.running.placeholders import as_read, written
+from gpsample.study.running.command import Command
+from gpsample.study.running.placeholders import Placeholder, as_read, written
 from gpsample.study.study import Study
 
-_PROBES = 200
+_PROBES = 200  # values of each input on which its formats are tried
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _COARSEST = 0.025  # the share of its range by which a format may move an input
 
 
@@ -28,23 +27,25 @@ class Formats:
 
     @classmethod
     def of(cls, command: Command, space: Space) -> "Formats":
-        """Those in the arguments and templates of the `command`."""
+        """Return those in the arguments and templates of the `command`."""
         return cls(space, [place for place in command.placeholders(space.names) if place.form])
 
     def check(self, study: Study) -> None:
         """Refuse a format under which the program could not run what the `study` asks of it."""
         if not self.placeholders:
             return
-        steps = torch.arange(1, _PROBES + 1, dtype=torch.float64, device=CPU)[:, None]
-        shares = steps * (math.sqrt(5) - 1) / 2 % 1  # evenly spread, and none of them round
-        probes = self.space.from_shares(shares.expand(-1, len(self.space.free)))
+        probes = self._probes()
         for place in self.placeholders:
             self._check_range(place, probes)
-        results = study._assessment.results
-        given = {"baseline": results.baseline_x, "candidates": study._candidates}
-        for (kind, x), place in itertools.product(given.items(), self.placeholders):
-            if x is not None:
-                self._require_exact(place, x.reshape(-1, self.space.dim), f" of the {kind}")
+
+        results = study._results
+        run_as_given = {"baseline": results.baseline_x, "candidates": study._candidates}
+        for kind, x in run_as_given.items():
+            if x is None:
+                continue
+            for place in self.placeholders:
+                self._require_exact(place, x.reshape(-1, self.space.dim), whose=f" of the {kind}")
+
         design = study._remaining_design()
         broken = results.rules.obeyed(design) & ~results.rules.obeyed(self.rounded(design))
         if 2 * broken.sum() > len(design):
@@ -54,17 +55,25 @@ class Formats:
             )
 
     def rounded(self, x: Tensor) -> Tensor:
-        """The points `x` [q, d] as the program reads them, rounded inwards at a bound."""
+        """Return the points `x` [q, d] as the program reads them, rounded inwards at a bound."""
         x = x.clone()
         for place in self.placeholders:
             entry = self.space.inputs[place.name]
             if entry.width and not entry.discrete:
                 column = self.space.names.index(place.name)
-                values = [_read_within(v, place.form, entry) for v in x[:, column].tolist()]
-                x[:, column] = x.new_tensor(values)
+                values = x[:, column].tolist()
+                read = [_read_within(value, place.form, entry) for value in values]
+                x[:, column] = x.new_tensor(read)
         return x
 
+    def _probes(self) -> Tensor:
+        """Points [n, d] that are evenly spread in each input, and have no round values."""
+        steps = torch.arange(1, _PROBES + 1, dtype=torch.float64, device=CPU)[:, None]
+        shares = steps * _GOLDEN_RATIO % 1
+        return self.space.from_shares(shares.expand(-1, len(self.space.free)))
+
     def _check_range(self, place: Placeholder, probes: Tensor) -> None:
+        """Refuse a format that cannot write its input's values, or cannot tell them apart."""
         entry = self.space.inputs[place.name]
         try:
             for value in self._values(place, probes):
@@ -72,13 +81,14 @@ class Formats:
         except (ValueError, TypeError) as error:
             raise InputError(f"{place} cannot write that input: {error}.") from None
         if entry.discrete or not entry.width:
-            self._require_exact(place, probes, "")
+            self._require_exact(place, probes, whose="")
             return
         column = self.space.names.index(place.name)
         wanted = probes[:, column]
         read = wanted.new_tensor([as_read(value, place.form) for value in wanted.tolist()])
         if entry.log:
-            wanted, read = wanted.log(), read.log()
+            wanted = wanted.log()
+            read = read.log()
         if (read - wanted).abs().max() > _COARSEST * (wanted.max() - wanted.min()):
             raise InputError(
                 f"{place} has too few digits to tell that input's values apart; give it more, "
@@ -88,14 +98,8 @@ class Formats:
     def _require_exact(self, place: Placeholder, x: Tensor, whose: str) -> None:
         """Refuse a format that alters a value in `x` [n, d], which must be run as it is."""
         for value in self._values(place, x):
-            text = written(value, place.form)
-            if isinstance(value, str):
-                is_kept = value in text
-            else:
-                is_kept = True
-                with contextlib.suppress(ValueError):  # an integer's format, which keeps it whole
-                    is_kept = math.isclose(as_read(value, place.form), value, rel_tol=1e-9)
-            if not is_kept:
+            if not _is_exact(value, place.form):
+                text = written(value, place.form)
                 raise InputError(
                     f"{place} would write the value {value}{whose} as {text.strip()}; give it more "
                     "digits."
@@ -104,7 +108,19 @@ class Formats:
     def _values(self, place: Placeholder, x: Tensor) -> list[Any]:
         """The different values that the input has in `x` [n, d]."""
         column = x[:, self.space.names.index(place.name)]
-        return [*map(self.space.inputs[place.name].value, column.unique().tolist())]
+        entry = self.space.inputs[place.name]
+        return [entry.value(code) for code in column.unique().tolist()]
+
+
+def _is_exact(value: Any, form: str) -> bool:
+    """Whether a program reads `value` itself where that is written in this format."""
+    text = written(value, form)
+    if isinstance(value, str):
+        return value in text
+    try:
+        return math.isclose(as_read(value, form), value, rel_tol=1e-9)
+    except ValueError:  # an integer's format, which keeps it whole
+        return True
 
 
 def _read_within(value: float, form: str, entry: Any) -> float:
@@ -112,7 +128,7 @@ def _read_within(value: float, form: str, entry: Any) -> float:
     read = as_read(value, form)
     if not entry.low <= value <= entry.high:
         return read
-    step = value - read
+    step = value - read  # inwards, if rounding has passed a bound
     while not entry.low <= read <= entry.high and abs(step) < entry.high - entry.low:
         read = as_read(value + step, form)
         step *= 1.5

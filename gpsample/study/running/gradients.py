@@ -19,11 +19,15 @@ class Differentiated(NamedTuple):
 
     @classmethod
     def of(cls, result: Any) -> "Differentiated":
-        """From a pair, or from a dict that has them under a key, or from a plain result."""
+        """Return the parts of a pair, of a dict with a key for gradients, or of a plain result."""
         if isinstance(result, tuple) and len(result) == 2:
-            return cls(result[0], result[1], "result")
-        if isinstance(result, Mapping) and (keys := [key for key in _KEYS if key in result]):
-            return cls({k: v for k, v in result.items() if k != keys[0]}, result[keys[0]], "result")
+            outputs, gradients = result
+            return cls(outputs, gradients, way="result")
+        if isinstance(result, Mapping):
+            for key in _KEYS:
+                if key in result:
+                    outputs = {name: value for name, value in result.items() if name != key}
+                    return cls(outputs, result[key], way="result")
         return cls(result)
 
 
@@ -40,22 +44,24 @@ class WithGradients:
     ways: tuple[Way, ...]
 
     def __call__(self) -> Differentiated:
-        plain, faults = None, []
+        without_gradients = None
+        faults = []
         for way in self.ways:
             try:
-                found = self._by_autograd() if way == "autograd" else self._as_given()
+                result = self._by_autograd() if way == "autograd" else self._as_given()
             except Exception as fault:  # it may only take the other kind of number
                 if len(self.ways) == 1:
                     raise
-                where = " on tensors that need a gradient" * (way == "autograd")
+                where = " on tensors that need a gradient" if way == "autograd" else ""
                 faults.append(f"{type(fault).__name__}{where}: {fault}")
                 continue
-            if found.way is not None:
-                return found
-            plain = plain or found
-        if plain is None:
+            if result.way is not None:
+                return result
+            if without_gradients is None:
+                without_gradients = result
+        if without_gradients is None:
             raise SimulatorError("; and ".join(faults))
-        return plain
+        return without_gradients
 
     def _as_given(self) -> Differentiated:
         return Differentiated.of(self._call(self.point))
@@ -64,32 +70,54 @@ class WithGradients:
         return self.function(**point) if isinstance(point, dict) else self.function(point)
 
     def _by_autograd(self) -> Differentiated:
+        """Call the function on tensors, and differentiate it unless it gives gradients itself."""
         import torch
 
-        def leaf(value: Any) -> Any:
-            return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
-
-        def gradient(output: Any) -> Any:
-            if not getattr(output, "requires_grad", False) or output.is_complex():
-                return None
-            inputs, total = [*leaves.values()], output.sum()
-            found = torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
-            return dict(zip(leaves, found, strict=True)) if named else found[0]
-
-        named = isinstance(self.point, dict)
         with torch.inference_mode(False), torch.enable_grad():
-            given = self.point if named else {"x": self.point}
-            leaves = {k: leaf(v) for k, v in given.items() if isinstance(v, float) or not named}
-            # Copies, so that the simulator may change its inputs in place.
-            copies = {name: value.clone() for name, value in leaves.items()}
-            point = given | copies if named else copies["x"]
-            result, own, way = Differentiated.of(self._call(point))
-            if way is None and isinstance(result, Mapping):
-                own = {k: g for k, y in result.items() if (g := gradient(y)) is not None} or None
-            elif way is None:
-                own = gradient(result)
-        way = way or (None if own is None else "autograd")
-        return Differentiated(_detached(result), _detached(own), way)
+            leaves: Any
+            # The function gets copies of the leaves, so that it may change its inputs in place.
+            if isinstance(self.point, dict):
+                leaves = {
+                    name: _leaf(value)
+                    for name, value in self.point.items()
+                    if isinstance(value, float)
+                }
+                point = self.point | {name: leaf.clone() for name, leaf in leaves.items()}
+            else:
+                leaves = _leaf(self.point)
+                point = leaves.clone()
+            outputs, gradients, way = Differentiated.of(self._call(point))
+            if way is None:
+                gradients = _gradients(outputs, leaves)
+                way = None if gradients is None else "autograd"
+        return Differentiated(_detached(outputs), _detached(gradients), way)
+
+
+def _leaf(value: Any) -> Any:
+    import torch
+
+    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
+
+
+def _gradients(outputs: Any, leaves: Any) -> Any:
+    """The gradient of one output, or those of several by name; None if none has one."""
+    if not isinstance(outputs, Mapping):
+        return _gradient(outputs, leaves)
+    by_output = {name: _gradient(output, leaves) for name, output in outputs.items()}
+    return {name: gradient for name, gradient in by_output.items() if gradient is not None} or None
+
+
+def _gradient(output: Any, leaves: Any) -> Any:
+    """The gradient of `output` in the form of the `leaves`: one tensor, or a dict by input."""
+    import torch
+
+    if not getattr(output, "requires_grad", False) or output.is_complex():
+        return None
+    is_by_name = isinstance(leaves, dict)
+    inputs = list(leaves.values()) if is_by_name else [leaves]
+    # Each point's result depends on that point alone, so their sum has all the gradients.
+    parts = torch.autograd.grad(output.sum(), inputs, retain_graph=True, materialize_grads=True)
+    return dict(zip(leaves, parts, strict=True)) if is_by_name else parts[0]
 
 
 def _detached(value: Any) -> Any:

@@ -20,6 +20,8 @@ from gpsample.core.text import last_line_of
 # A scheduler that ends a job signals its processes one by one. So before a killed one counts as a
 # failure, the run gets these seconds to be signalled too.
 GRACE = 0.3
+_LONGEST_QUOTE = 300  # characters of a program's output in an error
+_LONGEST_SCRUBBED = 5000  # far more, so that the cut leaves no half of a secret
 
 
 class Outcome(NamedTuple):
@@ -54,30 +56,37 @@ class RemoteStop:
     created: float
 
     def is_set(self) -> bool:
-        """Whether to end the program."""
+        """Return whether to end the program."""
         return self.marker.exists() or self._orphaned() or _given_up_by_dask()
 
     @cached_property
     def _owner(self) -> psutil.Process | None:
         """The run's process, if it is on this machine."""
         with contextlib.suppress(psutil.Error):
-            if abs((process := psutil.Process(self.pid)).create_time() - self.created) < 1:
+            process = psutil.Process(self.pid)
+            if abs(process.create_time() - self.created) < 1:  # or it only has the same pid
                 return process
         return None
 
     def _orphaned(self) -> bool:
+        """Whether the run's process was on this machine, and has died."""
         with contextlib.suppress(psutil.NoSuchProcess):
             return self._owner is not None and self._owner.status() == psutil.STATUS_ZOMBIE
         return True
 
 
 def attempt(call: Callable[[], Any], keep: Callable[[Outcome], None] | None = None) -> Outcome:
-    """Call a simulator, which may fail in any way. A result goes to `keep` before it is sent."""
-    started, result, error = time.perf_counter(), None, ""
+    """Call a simulator, which may fail in any way, and return what came of it.
+
+    A result goes to `keep` before it is returned.
+    """
+    started = time.perf_counter()
+    result = None
+    error = ""
     try:
         result = call()
     except Stopped:
-        return Outcome(None, "", 0, stopped=True)
+        return Outcome(None, error="", seconds=0, stopped=True)
     except ExecutorError:
         raise
     except SimulatorError as cause:
@@ -98,15 +107,21 @@ def _of_program(cause: subprocess.CalledProcessError | subprocess.TimeoutExpired
     output = cause.stderr or cause.output or ""
     if not isinstance(output, bytes):
         output = str(output).encode(errors="replace")
-    said = scrubbed(last_line_of(output)[:5000], [str(word) for word in command])
-    return f"{type(cause).__name__}: {cause} {said[:300]}".strip()
+    words = [str(word) for word in command]
+    quote = scrubbed(last_line_of(output)[:_LONGEST_SCRUBBED], words)[:_LONGEST_QUOTE]
+    return f"{type(cause).__name__}: {cause} {quote}".strip()
 
 
 def serve() -> None:
     """Prepare a worker process: it leaves Ctrl-C and a closed terminal to its parent."""
-    for name in {"SIGINT", "SIGHUP"} & {*dir(signal)}:
-        if signal.getsignal(number := getattr(signal, name)) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: None)
+    for name in ("SIGINT", "SIGHUP"):
+        number = getattr(signal, name, None)  # Windows has no SIGHUP
+        if number is not None and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _do_nothing)
+
+
+def _do_nothing(number: int, frame: object) -> None:
+    """A signal handler. Unlike ignoring the signal, it is not inherited by a program."""
 
 
 def _given_up_by_dask() -> bool:

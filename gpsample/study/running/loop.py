@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from gpsample.core import options
@@ -15,14 +16,15 @@ from gpsample.space.space import SpaceLike
 from gpsample.study.changes import Changed
 from gpsample.study.goals import GoalLike
 from gpsample.study.initial import check_cost
+from gpsample.study.running.calls import Caller, ways_of
 from gpsample.study.running.command import Command
+from gpsample.study.running.dispatcher import Dispatcher
 from gpsample.study.running.formats import Formats
 from gpsample.study.running.gradients import Way
 from gpsample.study.running.identity import Simulator, identity_of
 from gpsample.study.running.pools import open_pool
-from gpsample.study.running.progress import progress_bar
+from gpsample.study.running.progress import Bar, progress_bar
 from gpsample.study.running.reparse import reparse as read_again
-from gpsample.study.running.simulators import Dispatcher, ways_of
 from gpsample.study.running.stopping import Rule, StopLike, as_rules
 from gpsample.study.strategies import StrategyLike
 from gpsample.study.study import Study
@@ -37,19 +39,28 @@ def run(
     budget: int,
     **settings: Any,
 ) -> Study:
-    """Make a `Study`, and `advance` it to `budget` samples. It takes the arguments of both.
+    """Make a `Study`, `advance` it to `budget` samples, and return it.
 
-    If the run is interrupted or fails, the exception's `study` attribute holds the results so far.
-    With `path`, the same call resumes.
+    It takes the arguments of both. If the run is interrupted or fails, the exception's `study`
+    attribute holds the results so far. With `path`, the same call resumes.
+
+    Example:
+        >>> def drag(angle, chord):
+        ...     return (angle - 3) ** 2 + 10 * (chord - 0.6) ** 2
+        >>> study = gs.run(drag, {"angle": (0, 10), "chord": (0.2, 1)}, "min", budget=8)
+        >>> best = study.best
     """
-    own = {name: settings.pop(name) for name in options.parameters_of(advance) if name in settings}
-    if isinstance(surrogate := settings.get("surrogate"), str) and surrogate == "true":
+    run_settings = {
+        name: settings.pop(name) for name in options.parameters_of(advance) if name in settings
+    }
+    surrogate = settings.get("surrogate")
+    if isinstance(surrogate, str) and surrogate == "true":
         settings["surrogate"] = true_model(getattr(simulator, "__self__", simulator))
     if callable(simulator) or isinstance(simulator, Command):
-        settings["identity"] = identity_of(simulator, rereads=bool(own.get("reparse")))
-    with Study(space, goal, strategy, changed=own.get("changed"), **settings) as study:
+        settings["identity"] = identity_of(simulator, rereads=bool(run_settings.get("reparse")))
+    with Study(space, goal, strategy, changed=run_settings.get("changed"), **settings) as study:
         try:
-            return advance(study, simulator, budget=budget, **own)
+            return advance(study, simulator, budget=budget, **run_settings)
         except BaseException as error:
             error.study = study  # type: ignore[attr-defined]
             if study.y.isfinite().any():
@@ -79,6 +90,8 @@ def advance(
 ) -> Study:
     """Run `simulator` on the study's points, the pending ones first, until it has `budget`.
 
+    It returns the same `study`.
+
     Args:
         simulator: A `Command`, or a function that is called as `simulator(**point)` if the inputs
             are named, and otherwise on a 1-D NumPy array. It returns a number, an array, a `Curve`
@@ -105,61 +118,150 @@ def advance(
             the files of its earlier runs.
         changed: What the results so far are if the simulator has changed, as for `Study`.
     """
-    budget, rules = options.whole(budget, "budget"), as_rules(stop, study.goal)
+    budget = options.whole(budget, "budget")
+    rules = as_rules(stop, study.goal)
     ways = ways_of(gradients, simulator, vectorized)
-    _check_simulator(study, simulator, vectorized, options.flag(reparse, "reparse"))
-    at_once = next((n for n in (batch, workers) if isinstance(n, int) and n > 0), 1)
+    _check_simulator(study, simulator, vectorized, reparse=options.flag(reparse, "reparse"))
     if simulator is not None:
         identity = identity_of(simulator, rereads=reparse)
         study._bind(identity.simulator, identity.fingerprint, changed=changed, rereads=reparse)
-    study._remaining_design(budget, bool(ways), at_once)
-    _check_plan(study, simulator, budget, bool(rules), bool(ways))
+    study._remaining_design(budget, bool(ways), _runs_at_once(batch, workers))  # this draws it
+    _check_plan(study, simulator, budget, may_stop=bool(rules), gradients=bool(ways))
+
     if shared and asynchronous:
         raise InputError("shared= needs whole batches, so it cannot be asynchronous.")
-    pool = open_pool(workers, executor, isinstance(simulator, Command))
+    pool = open_pool(workers, executor, external=isinstance(simulator, Command))
     if options.flag(asynchronous, "asynchronous") and not (pool.size or batch):
         raise InputError("asynchronous=True needs workers, to know how many to keep running.")
-    usual = pool.size if workers or executor else None
-    usual = usual or study.goal.batch
-    batch = usual if batch is None else options.whole(batch, "batch")
+    if batch is not None:
+        batch = options.whole(batch, "batch")
+    elif (workers or executor) and pool.size:
+        batch = pool.size
+    else:
+        batch = study.goal.batch
     retries = options.whole(retries, "retries", 0)
     if reparse and isinstance(simulator, Command):
         read_again(study, simulator, accepted=changed == "accept")
+
     study._conclude("")  # the first write, now that nothing is left to refuse
-    if len(study) == len(study.errors) > 0:
+    if _all_have_failed(study):
         study.reopen_failures()  # the set-up was at fault, and may have been repaired
-    jobs = Dispatcher(study, simulator, pool, vectorized, retries, ways)
-    started = time.perf_counter()
     failed_before = len(study.errors)
-    with jobs.running(), progress_bar(budget, progress) as bar:
-        pending = study.pending
-        jobs.send(pending[study.cost + study.space.cost_of(pending).cumsum(0) <= budget + ROUNDING])
-        spent = False
-        if len(study) and not jobs.out:
-            study.stop_reason = _reason(study, rules, 0)
-        while True:
-            designed, left = len(study._remaining_design()), budget - study._results.committed
-            left = math.floor(left / study.space.costs[0] + ROUNDING)  # runs, at the most
-            room = (pool.size or batch) - jobs.out if asynchronous else batch * (jobs.out == 0)
-            if room > 0 and left > 0 and not (study.stop_reason or spent):
-                count = min(left, room if shared else designed or room)
-                spent = _ask(study, jobs, count, fixed, budget, shared)
-            if not jobs.out:
-                break
-            jobs.collect()
-            if bar.shown:
-                bar.describe(_note(study), study.cost)
-            if asynchronous or not jobs.out:
-                if callback is not None:
-                    callback(study)
-                seconds = time.perf_counter() - started
-                study.stop_reason = study.stop_reason or _reason(study, rules, seconds)
-    whole = f"the cost of {budget} runs is" if study.space.levels else f"{budget} samples are"
-    study._conclude(study.stop_reason or f"budget: {whole} spent")
-    if failed := len(study.errors) - failed_before:
-        warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
-    study._answer.conclude()
+    caller = Caller(study=study, simulator=simulator, vectorized=vectorized, ways=ways)
+    dispatcher = Dispatcher(study=study, caller=caller, pool=pool, retries=retries)
+    loop = _Loop(
+        study=study,
+        dispatcher=dispatcher,
+        budget=budget,
+        batch=batch,
+        asynchronous=asynchronous,
+        rules=rules,
+        callback=callback,
+        fixed=fixed,
+        shared=shared,
+    )
+    with dispatcher.running(), progress_bar(budget, progress) as bar:
+        loop.run(bar)
+    _conclude(study, budget, failed=len(study.errors) - failed_before)
     return study
+
+
+@dataclass(eq=False, kw_only=True)
+class _Loop:
+    """One call of `advance`, whose arguments have been checked.
+
+    Attributes:
+        next_is_too_costly: Whether the study has a point to run that the budget cannot pay for.
+    """
+
+    study: Study
+    dispatcher: Dispatcher
+    budget: int
+    batch: int
+    asynchronous: bool
+    rules: list[Rule]
+    callback: Callable[[Study], object] | None
+    fixed: Mapping[str, Any] | None
+    shared: str | Sequence[str]
+    started: float = field(default_factory=time.perf_counter)
+    next_is_too_costly: bool = False
+
+    def run(self, bar: Bar) -> None:
+        """Ask and collect until nothing is running, and nothing more is to be sent."""
+        study = self.study
+        dispatcher = self.dispatcher
+        pending = study.pending
+        total_cost = study.cost + study.space.cost_of(pending).cumsum(0)
+        dispatcher.send(pending[total_cost <= self.budget + ROUNDING])
+        if len(study) and not dispatcher.outstanding:
+            study.stop_reason = self._reason_to_stop(seconds=0)
+
+        while True:
+            count = self._count_to_ask()
+            if count > 0:
+                self._ask(count)
+            if not dispatcher.outstanding:
+                return
+            dispatcher.collect()
+            if bar.shown:
+                bar.describe(_status(study), study.cost)
+            if self.asynchronous or not dispatcher.outstanding:
+                self._end_batch()
+
+    def _count_to_ask(self) -> int:
+        """How many points to ask for now. The initial design is asked for as a whole."""
+        study = self.study
+        outstanding = self.dispatcher.outstanding
+        designed = len(study._remaining_design())
+        if self.asynchronous:
+            free = (self.dispatcher.pool.size or self.batch) - outstanding
+        else:
+            free = 0 if outstanding else self.batch
+        if free <= 0 or study.stop_reason or self.next_is_too_costly:
+            return 0
+        cost_left = self.budget - study._results.committed
+        most_runs = math.floor(cost_left / study.space.costs[0] + ROUNDING)
+        return min(most_runs, designed if designed and not self.shared else free)
+
+    def _ask(self, count: int) -> None:
+        """Send up to `count` points, or stop if the space has none left."""
+        study = self.study
+        with contextlib.suppress(ExhaustedError):
+            room = study._room(count, self.fixed)
+            if room:
+                x = study.ask(room, fixed=self.fixed, budget=self.budget, shared=self.shared)
+                self.dispatcher.send(x)
+                self.next_is_too_costly = len(x) < room and bool(study.space.levels)
+                return
+        study.stop_reason = "exhausted: every point of the space has been tried"
+
+    def _end_batch(self) -> None:
+        if self.callback is not None:
+            self.callback(self.study)
+        if not self.study.stop_reason:
+            self.study.stop_reason = self._reason_to_stop(time.perf_counter() - self.started)
+
+    def _reason_to_stop(self, seconds: float) -> str:
+        """Why the run should stop; empty if it should not."""
+        study = self.study
+        in_design = len(study._remaining_design()) > 0 or study._results.design_pending
+        if _all_have_failed(study) and not in_design:
+            raise SimulatorError(f"All {len(study)} first runs failed. {_first_error(study)}")
+        if study._results.all_cheap and study._steps:
+            return "solved: every function is cheap"
+        for rule in self.rules:
+            reason = rule.check(study, seconds)
+            if reason:
+                return reason
+        return ""
+
+
+def _runs_at_once(batch: Any, workers: Any) -> int:
+    """The size of a batch, as far as these arguments say before they are checked."""
+    for count in (batch, workers):
+        if isinstance(count, int) and count > 0:
+            return count
+    return 1
 
 
 def _check_simulator(
@@ -193,38 +295,27 @@ def _check_plan(
         study._check_size(int(min(budget, size)), gradients)
 
 
-def _ask(
-    study: Study,
-    jobs: Dispatcher,
-    count: int,
-    fixed: Mapping[str, Any] | None,
-    budget: int,
-    shared: str | Sequence[str],
-) -> bool:
-    """Send up to `count` points, and say whether the next would have cost too much."""
-    with contextlib.suppress(ExhaustedError):
-        if room := study._room(count, fixed):
-            jobs.send(x := study.ask(room, fixed=fixed, budget=budget, shared=shared))
-            return len(x) < room and bool(study.space.levels)
-    study.stop_reason = "exhausted: every point of the space has been tried"
-    return False
+def _conclude(study: Study, budget: int, failed: int) -> None:
+    """Store why the run has ended, and warn of its `failed` runs and of doubts of the answer."""
+    spent = f"the cost of {budget} runs is" if study.space.levels else f"{budget} samples are"
+    study._conclude(study.stop_reason or f"budget: {spent} spent")
+    if failed:
+        warn(f"{failed} of {len(study)} runs failed. {_first_error(study)}")
+    study._answer.conclude()
 
 
-def _reason(study: Study, rules: list[Rule], seconds: float) -> str:
-    """Why the run should stop; empty if it should not."""
-    designing = len(study._remaining_design()) > 0 or study._results.design_pending
-    if len(study) == len(study.errors) > 0 and not designing:
-        raise SimulatorError(f"All {len(study)} first runs failed. {_first_error(study)}")
-    if study._results.all_cheap and study._steps:
-        return "solved: every function is cheap"
-    return next(filter(None, (rule.check(study, seconds) for rule in rules)), "")
-
-
-def _note(study: Study) -> str:
-    notes = study._answer.status()
-    notes += [f"{len(study)} runs"] if study.space.levels else []
-    notes += [f"{failed} failed"] if (failed := len(study.errors)) else []
+def _status(study: Study) -> str:
+    """The note beside the progress bar."""
+    notes = list(study._answer.status())
+    if study.space.levels:
+        notes.append(f"{len(study)} runs")
+    if study.errors:
+        notes.append(f"{len(study.errors)} failed")
     return ", ".join(notes)
+
+
+def _all_have_failed(study: Study) -> bool:
+    return len(study) > 0 and len(study.errors) == len(study)
 
 
 def _first_error(study: Study) -> str:

@@ -22,22 +22,32 @@ from gpsample.study.running.processes import ProcessTree
 from gpsample_kernels.threads import allowed_cores
 
 Future = futures.Future[Any]
-_PROGRAMS_END, _RESULTS_ARRIVE = 5, 0.5  # seconds that a stopping run waits for an executor
+# The seconds that a stopping run waits for an executor's programs to end, and for its results.
+_PROGRAMS_END = 5
+_RESULTS_ARRIVE = 0.5
+_LONGEST_SLEEP = 0.2  # seconds, while waiting for a result
+_MOST_WORKERS = 10_000
 _NO_WORKERS = 60  # seconds after which the user is told that a cluster is empty
 
 
 class Workers:
-    """Runs each call as it is submitted. Subclasses run `size` of them at once."""
+    """Runs each call as it is submitted. Subclasses run several at once.
 
-    size: int | None = 1  # None if an executor does not say
+    Attributes:
+        size: How many calls run at once; None if an executor does not say.
+        inline: Whether a call runs within `submit`.
+        shares_processes: Whether one call's crash can take others with it.
+    """
+
+    size: int | None = 1
     inline = True
-    shares_processes = False  # whether one call's crash can take others with it
+    shares_processes = False
 
     def __init__(self) -> None:
         self._stop = threading.Event()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """Start `function(*arguments)`."""
+        """Start `function(*arguments)`, and return its future."""
         future = Future()
         future.set_result(function(*arguments))
         return future
@@ -46,22 +56,22 @@ class Workers:
         """Return once one of the `running` is done."""
         # A signal that reaches another thread does not wake this one, so it looks up now and then.
         while running and not any(future.done() for future in running):
-            futures.wait(running, 0.2, futures.FIRST_COMPLETED)
-            self._look()
+            futures.wait(running, timeout=_LONGEST_SLEEP, return_when=futures.FIRST_COMPLETED)
+            self._check_workers()
 
     def stop_for(self, folder: Path) -> Stop:
-        """What tells a program that runs within `folder` that the pool has closed."""
+        """Return what tells a program that runs within `folder` that the pool has closed."""
         return self._stop
 
     def blames_call(self, cause: BaseException) -> bool:
-        """Whether the `cause` of a lost call is that the call killed its worker."""
+        """Return whether the `cause` of a lost call is that the call killed its worker."""
         return False
 
     def close(self) -> None:
         """End whatever is still running."""
         self._stop.set()
 
-    def _look(self) -> None:
+    def _check_workers(self) -> None:
         """Check on the workers while waiting."""
 
 
@@ -72,7 +82,8 @@ class Threads(Workers):
 
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.size, self._executor = size, futures.ThreadPoolExecutor(size)
+        self.size = size
+        self._executor = futures.ThreadPoolExecutor(size)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         return self._executor.submit(function, *arguments)
@@ -91,9 +102,10 @@ class _Worker:
     future: Future
 
     def close(self) -> None:
-        if lost := not self.future.done() or self.future.exception() is not None:
+        is_lost = not self.future.done() or self.future.exception() is not None
+        if is_lost:
             self.tree.end()
-        self.executor.shutdown(kill_workers=lost)
+        self.executor.shutdown(kill_workers=is_lost)
         self.tree.release()
 
 
@@ -104,7 +116,8 @@ class Processes(Workers):
 
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.size, self._workers = size, list[_Worker]()
+        self.size = size
+        self._workers: list[_Worker] = []
         # OpenBLAS, MKL and torch all follow this one, unless the user has set one of their own.
         share = max(1, allowed_cores() // size)
         self._threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(share))}
@@ -113,22 +126,27 @@ class Processes(Workers):
         """Start `function(*arguments)`. The caller keeps at most `size` running."""
         import loky
 
-        for worker in [worker for worker in self._workers if worker.future.done()]:
+        idle = [worker for worker in self._workers if worker.future.done()]
+        for worker in idle:
             with contextlib.suppress(futures.BrokenExecutor):
                 worker.future = worker.executor.submit(function, *arguments)
                 return worker.future
             self._workers.remove(worker)
             worker.close()
-        environment = self._threads | (tree := ProcessTree()).environment
+
+        tree = ProcessTree()
+        environment = self._threads | tree.environment
         executor = loky.ProcessPoolExecutor(1, initializer=serve, env=environment)
-        self._workers.append(_Worker(executor, tree, executor.submit(function, *arguments)))
-        return self._workers[-1].future
+        future = executor.submit(function, *arguments)
+        self._workers.append(_Worker(executor, tree, future))
+        return future
 
     def blames_call(self, cause: BaseException) -> bool:
         return not isinstance(cause, ExecutorError)
 
     def close(self) -> None:
-        for worker in sorted(self._workers, key=lambda worker: worker.future.done()):
+        busy_first = sorted(self._workers, key=lambda worker: worker.future.done())
+        for worker in busy_first:
             worker.close()
 
 
@@ -139,9 +157,10 @@ class Borrowed(Workers):
 
     def __init__(self, executor: Any, size: int | None) -> None:
         super().__init__()
-        self.size, self._executor = size or getattr(executor, "_max_workers", None), executor
+        self.size = size or getattr(executor, "_max_workers", None)
+        self._executor = executor
         self._futures: list[Future] = []  # the unfinished and the lost
-        self._marker: Path | None = None
+        self._marker: Path | None = None  # a file whose presence tells the programs to end
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         if not self._futures and _forks_after_cuda(self._executor):
@@ -152,12 +171,15 @@ class Borrowed(Workers):
         try:
             future = self._executor.submit(function, *arguments)
         except Exception as cause:  # each kind of executor has its own ways to be closed or lost
-            (future := Future()).set_exception(cause)
-        self._futures = [*(f for f in self._futures if not f.done() or cause_of(f)), future]
+            future = Future()
+            future.set_exception(cause)
+        self._futures = [other for other in self._futures if not other.done() or cause_of(other)]
+        self._futures.append(future)
         return future
 
     def stop_for(self, folder: Path) -> Stop:
-        self._marker = self._marker or folder.absolute() / f".stop-{uuid.uuid4().hex}"
+        if self._marker is None:
+            self._marker = folder.absolute() / f".stop-{uuid.uuid4().hex}"
         return RemoteStop(self._marker, os.getpid(), psutil.Process().create_time())
 
     def close(self) -> None:
@@ -169,11 +191,13 @@ class Borrowed(Workers):
                 if not futures.wait(self._unfinished, _PROGRAMS_END).not_done:
                     self._marker.unlink()
         futures.wait(self._unfinished, _RESULTS_ARRIVE)
-        left, broken = self._unfinished, any(cause_of(f) for f in self._futures if f.done())
-        for future in left:
+        unfinished = self._unfinished
+        is_broken = any(cause_of(future) for future in self._futures if future.done())
+        for future in unfinished:
             future.cancel()
-        if left and not broken and self._marker is None:
-            warn(f"{len(left)} calls may run on in the executor, which cannot end a function.")
+        if unfinished and not is_broken and self._marker is None:
+            count = len(unfinished)
+            warn(f"{count} calls may run on in the executor, which cannot end a function.")
 
     @property
     def _unfinished(self) -> list[Future]:
@@ -189,25 +213,29 @@ class Cluster(Borrowed):
         except Exception as cause:
             raise executor_error(cause) from None
         super().__init__(client.get_executor(pure=False), size or sum(threads) or None)
-        self._client, self.shares_processes = client, max(threads, default=1) > 1
-        self._looked = self._staffed = time.monotonic()
+        self.shares_processes = max(threads, default=1) > 1
+        self._client = client
+        self._last_check = time.monotonic()
+        self._last_had_workers = self._last_check
 
     def blames_call(self, cause: BaseException) -> bool:
         """Dask tries a call on several workers, and gives up once it has killed them all."""
         return type(cause).__name__ == "KilledWorker"
 
-    def _look(self) -> None:
-        if (now := time.monotonic()) < self._looked + _NO_WORKERS / 10:
+    def _check_workers(self) -> None:
+        now = time.monotonic()
+        if now < self._last_check + _NO_WORKERS / 10:
             return
-        self._looked = now
+        self._last_check = now
         try:
             threads = self._client.nthreads().values()
         except Exception:  # the futures report a lost scheduler
             return
         if threads:
-            self._staffed, self.shares_processes = now, max(threads) > 1
-        elif now > self._staffed + _NO_WORKERS:
-            self._staffed = math.inf  # once for each absence
+            self._last_had_workers = now
+            self.shares_processes = max(threads) > 1
+        elif now > self._last_had_workers + _NO_WORKERS:
+            self._last_had_workers = math.inf  # to warn once for each absence
             warn(
                 f"The Dask cluster has had no worker for {_NO_WORKERS:g} s, and the run waits for "
                 "one. Its jobs may be queued, or have reached their wall time."
@@ -215,33 +243,37 @@ class Cluster(Borrowed):
 
 
 def _forks_after_cuda(executor: Any) -> bool:
-    context, torch = getattr(executor, "_mp_context", None), sys.modules.get("torch")
-    forks = context is not None and context.get_start_method() == "fork"
-    started = getattr(executor, "_processes", None)  # before CUDA was, or with this warning
-    return forks and not started and torch is not None and torch.cuda.is_initialized()
+    """Whether the `executor` is about to fork a process in which CUDA has started."""
+    context = getattr(executor, "_mp_context", None)
+    if context is None or context.get_start_method() != "fork":
+        return False
+    if getattr(executor, "_processes", None):  # it forked before CUDA started, or with the warning
+        return False
+    torch = sys.modules.get("torch")
+    return torch is not None and torch.cuda.is_initialized()
 
 
 def executor_error(cause: BaseException) -> ExecutorError:
-    """The error for a call that was lost through no fault of its own."""
-    kept = "No result is lost, and the unfinished points are left for the next run."
+    """Return the error for a call that was lost through no fault of its own."""
+    advice = "No result is lost, and the unfinished points are left for the next run."
     if isinstance(cause, ExecutorError):
-        return ExecutorError(f"{cause} {kept}")
-    said = str(cause).strip().partition("\n")[0].rstrip(".")
+        return ExecutorError(f"{cause} {advice}")
+    reason = str(cause).strip().partition("\n")[0].rstrip(".")
     if isinstance(cause, futures.CancelledError):
-        said = said or "it cancelled the work, as Dask does when its scheduler is lost"
+        reason = reason or "it cancelled the work, as Dask does when its scheduler is lost"
     elif isinstance(cause, futures.BrokenExecutor):
-        kept += " If the simulator can crash, workers=N records that against its own point."
-    return ExecutorError(f"The executor failed ({type(cause).__name__}: {said}). {kept}")
+        advice += " If the simulator can crash, workers=N records that against its own point."
+    return ExecutorError(f"The executor failed ({type(cause).__name__}: {reason}). {advice}")
 
 
 def cause_of(future: Future) -> BaseException | None:
-    """Why a future that is done has no result; None if it has one."""
+    """Return why a future that is done has no result; None if it has one."""
     return futures.CancelledError() if future.cancelled() else future.exception()
 
 
 def open_pool(workers: int | None, executor: Any, external: bool) -> Workers:
-    """The pool for `run`'s arguments."""
-    size = None if workers is None else options.whole(workers, "workers", most=10_000)
+    """Return the pool for `run`'s arguments. `external` says that the simulator is a program."""
+    size = None if workers is None else options.whole(workers, "workers", most=_MOST_WORKERS)
     if hasattr(executor, "get_executor"):
         return Cluster(executor, size)
     if hasattr(executor, "submit"):
@@ -254,7 +286,7 @@ def open_pool(workers: int | None, executor: Any, external: bool) -> Workers:
 
 
 def connect(address: str) -> Any:
-    """A client of the Dask scheduler at `address`."""
+    """Return a client of the Dask scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:

@@ -16,7 +16,7 @@ _SWEEPS = 10  # a process may start another just before it is killed
 # watchdog has imported nothing, so it starts in 10 ms.
 _WATCHDOG = f"""
 import sys
-pids = [*map(int, sys.stdin.read().split())]
+pids = [int(word) for word in sys.stdin.read().split()]
 import site; site.main()
 from {__name__} import end_trees
 end_trees(pids, sys.argv[1])
@@ -30,7 +30,8 @@ class ProcessTree:
     """
 
     def __init__(self) -> None:
-        self._mark, self._pids = uuid.uuid4().hex, list[int]()
+        self._mark = uuid.uuid4().hex
+        self._pids: list[int] = []
         self.environment = {_MARK: self._mark}
         self._watchdog = subprocess.Popen(
             [sys.executable, "-S", "-P", "-c", _WATCHDOG, self._mark],
@@ -62,12 +63,10 @@ class ProcessTree:
 
 def end_trees(pids: Iterable[int], mark: str) -> None:
     """Kill `pids`, their groups, whatever has `mark` in its environment, and all descendants."""
-    roots = [*pids]
+    roots = list(pids)
     for _ in range(_SWEEPS):
-        doomed = _with_descendants([*roots, *_marked(mark)])
-        for pid in roots if hasattr(os, "killpg") else ():  # Windows has no groups
-            with contextlib.suppress(OSError):
-                os.killpg(pid, signal.SIGKILL)
+        doomed = _with_descendants(roots + _marked(mark))
+        _kill_groups(roots)
         for process in doomed:
             with contextlib.suppress(psutil.Error):
                 process.kill()
@@ -76,18 +75,31 @@ def end_trees(pids: Iterable[int], mark: str) -> None:
         roots = []
 
 
+def _kill_groups(pids: list[int]) -> None:
+    if not hasattr(os, "killpg"):  # Windows has no groups
+        return
+    for pid in pids:
+        with contextlib.suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
+
+
 def _marked(mark: str) -> list[int]:
-    """A daemon leaves both its group and its parent, but keeps its environment."""
-    found = []
+    """The processes with `mark` in their environment.
+
+    A daemon leaves both its group and its parent, but keeps its environment.
+    """
+    pids = []
     for pid in psutil.pids():
         with contextlib.suppress(psutil.Error, OSError):
-            found += [pid] * (psutil.Process(pid).environ().get(_MARK) == mark)
-    return found
+            if psutil.Process(pid).environ().get(_MARK) == mark:
+                pids.append(pid)
+    return pids
 
 
 def _with_descendants(pids: list[int]) -> list[psutil.Process]:
-    found = []
+    processes = []
     for pid in dict.fromkeys(pids):
         with contextlib.suppress(psutil.Error):
-            found += [process := psutil.Process(pid), *process.children(recursive=True)]
-    return found
+            process = psutil.Process(pid)
+            processes += [process, *process.children(recursive=True)]
+    return processes

@@ -31,15 +31,21 @@ class Bar:
 
 @contextmanager
 def progress_bar(total: int, shown: bool | None, counted: bool = True) -> Iterator[Bar]:
-    """A bar that runs to `total`, as a count or a share. With None, only a person is shown one."""
+    """Yield a bar that runs to `total`, as a count or else a share.
+
+    If `shown` is None, only a terminal or a notebook shows it.
+    """
     console = Console(stderr=True)
-    shown = console.is_terminal or console.is_jupyter if shown is None else shown
-    columns = (
+    if shown is None:
+        shown = console.is_terminal or console.is_jupyter
+    display = progress.Progress(
         progress.BarColumn(),
         progress.MofNCompleteColumn() if counted else progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.description}", markup=False),
+        console=console,
+        redirect_stdout=False,
+        disable=not shown,
     )
-    display = progress.Progress(*columns, console=console, redirect_stdout=False, disable=not shown)
     with display if shown else nullcontext():
         yield Bar(display, display.add_task("", total=total))

@@ -26,18 +26,24 @@ class Spool:
 
     def write(self, number: int, x: Rows, outcome: Outcome) -> None:
         """Keep the outcome at `x`, if JSON can hold it and this machine sees the folder."""
-        kept = {"generation": self.generation, "x": x, "seconds": outcome.seconds}
+        entry = {
+            "generation": self.generation,
+            "x": x,
+            "seconds": outcome.seconds,
+            "result": outcome.result,
+        }
         with contextlib.suppress(OSError, TypeError, ValueError):
-            text = json.dumps(kept | {"result": outcome.result}, default=_plain)
+            text = json.dumps(entry, default=_as_json)
             self._file(number).write_text(text, "utf-8")
 
     def read(self) -> Iterator[tuple[int, Rows, Outcome]]:
-        """All that was written whole."""
+        """Yield the number, the points and the outcome of each run that was written whole."""
         for file in sorted(self.folder.glob("*.json")):
             with contextlib.suppress(OSError, ValueError, KeyError):
-                kept = json.loads(file.read_text("utf-8"), object_hook=_restored)
-                if kept.get("generation", 0) == self.generation:
-                    yield int(file.stem), kept["x"], Outcome(kept["result"], "", kept["seconds"])
+                entry = json.loads(file.read_text("utf-8"), object_hook=_from_json)
+                if entry.get("generation", 0) == self.generation:
+                    outcome = Outcome(entry["result"], error="", seconds=entry["seconds"])
+                    yield int(file.stem), entry["x"], outcome
 
     def discard(self, number: int) -> None:
         """Forget one result, once the study's file has it."""
@@ -55,17 +61,21 @@ class Spool:
         return self.folder / f"{number:05}.json"
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
+    """A part of a result that JSON has no type for, in types that it has."""
     if isinstance(value, complex):
         return {"__complex__": [value.real, value.imag]}
     if isinstance(value, Curve):
         return {"__curve__": [value.axis, value.values]}
     if isinstance(value, Mapping) or hasattr(value, "keys"):  # a pandas frame or series too
-        return dict(value) if all(isinstance(key, str) for key in value.keys()) else [*value]  # noqa: SIM118
+        is_by_name = all(isinstance(key, str) for key in value.keys())  # noqa: SIM118
+        return dict(value) if is_by_name else list(value)
     return value.tolist() if hasattr(value, "tolist") else float(value)
 
 
-def _restored(fields: dict[str, Any]) -> Any:
+def _from_json(fields: dict[str, Any]) -> Any:
     if "__curve__" in fields:
         return Curve(*fields["__curve__"])
-    return complex(*fields["__complex__"]) if "__complex__" in fields else fields
+    if "__complex__" in fields:
+        return complex(*fields["__complex__"])
+    return fields

@@ -37,32 +37,38 @@ _MIGRATIONS = {
     2: "ALTER TABLE points ADD COLUMN gradients TEXT NOT NULL DEFAULT '{}'",
     3: "ALTER TABLE points ADD COLUMN curves BLOB",
 }
+_WRITE_POINT = "REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_BUSY_SECONDS = 30  # for which to wait while another connection has the file
 
 
 def locate(path: str | Path) -> Path:
-    """The file `path`, or study.sqlite within it if it is a folder or has no suffix."""
+    """Return the file `path`, or study.sqlite within it if it is a folder or has no suffix."""
     path = Path(path).expanduser().resolve()
-    return path / "study.sqlite" if path.is_dir() or not (path.suffix or path.exists()) else path
+    is_folder = path.is_dir() or not (path.suffix or path.exists())
+    return path / "study.sqlite" if is_folder else path
 
 
 def is_study(path: Path) -> bool:
-    """Whether `path` is a folder, or a file with the usual ending of a study's."""
+    """Return whether `path` is a folder, or a file with the usual ending of a study's."""
     return path.is_dir() or path.suffix in (".sqlite", ".db")
 
 
 def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
-    """The settings and the records; both empty if there is no study yet."""
+    """Return the settings and the records; both empty if there is no study yet."""
     if not path.exists():
         return {}, []
     with _connection(path) as database:
         database.execute("BEGIN")
         if not _holds_study(database, path):
             return {}, []
-        if (verdict := database.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+        (verdict,) = database.execute("PRAGMA quick_check").fetchone()
+        if verdict != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
         try:
-            settings = {k: _decoded(v) for k, v in database.execute("SELECT * FROM settings")}
-            records = [*map(_record, database.execute("SELECT * FROM points ORDER BY id"))]
+            rows = database.execute("SELECT * FROM settings")
+            settings = {name: _decoded(value) for name, value in rows}
+            rows = database.execute("SELECT * FROM points ORDER BY id")
+            records = [_record(*row) for row in rows]
             settings["revision"] = int(settings["revision"])
         except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile) as error:
             raise sqlite3.DatabaseError(error) from None
@@ -86,17 +92,28 @@ def write(
         if revision == 0 and not database.execute("SELECT * FROM sqlite_master").fetchall():
             for statement in _SCHEMA:
                 database.execute(statement)
-        found = database.execute("SELECT value FROM settings WHERE name = 'revision'").fetchone()
-        if (int(found[0]) if found else 0) != revision:
+        if _revision_of(database) != revision:
             raise StoreError(f"Another writer has changed {path}; load the study again.")
-        for old in range(database.execute("PRAGMA user_version").fetchone()[0], FORMAT):
-            database.execute(_MIGRATIONS[old])
-            database.execute(f"PRAGMA user_version = {old + 1}")
+        for old_format in range(_format_of(database), FORMAT):
+            database.execute(_MIGRATIONS[old_format])
+            database.execute(f"PRAGMA user_version = {old_format + 1}")
+
         values = {**settings, "revision": revision + 1}
-        database.executemany("REPLACE INTO settings VALUES (?, ?)", map(_encoded, values.items()))
-        database.executemany(f"REPLACE INTO points VALUES ({'?, ' * 10}?)", map(_row, records))
-        database.executemany("DELETE FROM points WHERE id = ?", ((r.id,) for r in dropped))
+        setting_rows = [(name, _encoded(name, value)) for name, value in values.items()]
+        database.executemany("REPLACE INTO settings VALUES (?, ?)", setting_rows)
+        database.executemany(_WRITE_POINT, (_row(record) for record in records))
+        dropped_ids = [(record.id,) for record in dropped]
+        database.executemany("DELETE FROM points WHERE id = ?", dropped_ids)
         database.execute("COMMIT")
+
+
+def _revision_of(database: sqlite3.Connection) -> int:
+    row = database.execute("SELECT value FROM settings WHERE name = 'revision'").fetchone()
+    return int(row[0]) if row else 0
+
+
+def _format_of(database: sqlite3.Connection) -> int:
+    return database.execute("PRAGMA user_version").fetchone()[0]
 
 
 def _holds_study(database: sqlite3.Connection, path: Path) -> bool:
@@ -105,81 +122,123 @@ def _holds_study(database: sqlite3.Connection, path: Path) -> bool:
     Only SQLite may open the file: closing any other handle drops all of this process's locks.
     """
     try:
-        application = database.execute("PRAGMA application_id").fetchone()[0]
-        found = database.execute("PRAGMA user_version").fetchone()[0]
+        (application,) = database.execute("PRAGMA application_id").fetchone()
     except sqlite3.DatabaseError as error:
         if error.sqlite_errorcode != sqlite3.SQLITE_NOTADB:
             raise
-        application = found = -1
+        application = None
     if application == 0 and not database.execute("PRAGMA page_count").fetchone()[0]:
         return False
     if application != _APPLICATION:
         raise InputError(f"{path} is not a gpsample study; choose another path.")
-    if found > FORMAT:
+    file_format = _format_of(database)
+    if file_format > FORMAT:
         raise InputError(
-            f"{path} has format {found}, and this gpsample reads up to {FORMAT}; upgrade it."
+            f"{path} has format {file_format}, and this gpsample reads up to {FORMAT}; upgrade it."
         )
     return True
 
 
 @contextmanager
 def _connection(path: Path) -> Iterator[sqlite3.Connection]:
+    """A connection whose errors become ours. Closing it rolls back what was not committed."""
     try:
-        with closing(sqlite3.connect(path, timeout=30, isolation_level=None)) as database:
-            yield database
-    except sqlite3.OperationalError as error:
-        if "no such" not in str(error):
+        connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None)
+        with closing(connection):
+            yield connection
+    except sqlite3.DatabaseError as error:
+        lacks_a_table = "no such" in str(error)
+        if isinstance(error, sqlite3.OperationalError) and not lacks_a_table:
             raise StoreError(
                 f"Cannot use {path}: {error}. What was stored is kept; make room or put "
                 "that right, and resume."
             ) from None
         raise InputError(f"{path} is damaged ({error}); restore it from a copy.") from None
-    except sqlite3.DatabaseError as error:
-        raise InputError(f"{path} is damaged ({error}); restore it from a copy.") from None
 
 
-def _encoded(item: tuple[str, Any]) -> tuple[str, str | bytes]:
-    name, value = item
-    if name not in ("sampler", "candidates") or value is None:
-        return name, json.dumps(value)
-    save = np.savez_compressed if name == "sampler" else np.savez  # random digits do not shrink
-    save(buffer := io.BytesIO(), **value)
-    return name, buffer.getvalue()
+def _encoded(name: str, value: Any) -> str | bytes:
+    """A setting as JSON, or as a NumPy archive if it is made of arrays."""
+    if value is None or name not in ("sampler", "candidates"):
+        return json.dumps(value)
+    return _archive(value, compress=name == "sampler")  # random digits do not shrink
 
 
 def _decoded(value: str | bytes) -> Any:
     return load_arrays(io.BytesIO(value)) if isinstance(value, bytes) else json.loads(value)
 
 
-def _row(r: Record) -> tuple[Any, ...]:
-    texts = json.dumps(r.x), r.batch, r.status, json.dumps(r.outputs)
-    error = r.error.encode(errors="replace").decode()
-    more = json.dumps(r.noise), json.dumps(r.gradients), _packed(r.curves)
-    return r.id, *texts, error, r.propose_seconds, r.simulate_seconds, *more
+def _row(record: Record) -> tuple[Any, ...]:
+    """The columns of the table of points, in order."""
+    return (
+        record.id,
+        json.dumps(record.x),
+        record.batch,
+        record.status,
+        json.dumps(record.outputs),
+        record.error.encode(errors="replace").decode(),  # SQLite refuses a lone surrogate
+        record.propose_seconds,
+        record.simulate_seconds,
+        json.dumps(record.noise),
+        json.dumps(record.gradients),
+        _packed(record.curves),
+    )
 
 
-def _record(row: tuple[Any, ...]) -> Record:
-    number, x, batch, status, outputs, error = row[:6]
-    proposing, simulating = (math.nan if seconds is None else seconds for seconds in row[6:8])
-    result = status, json.loads(outputs), error, proposing, simulating
-    more = *map(json.loads, row[8:10]), *map(_unpacked, row[10:])
-    return Record(number, json.loads(x), batch, *result, *more)  # type: ignore[arg-type]
+def _record(
+    number: int,
+    x: str,
+    batch: int,
+    status: Any,
+    outputs: str,
+    error: str,
+    propose_seconds: float | None,
+    simulate_seconds: float | None,
+    noise: str = "{}",
+    gradients: str = "{}",
+    curves: bytes | None = None,
+) -> Record:
+    """The record in a row of the table of points. Earlier formats lack the last columns."""
+    return Record(
+        id=number,
+        x=json.loads(x),
+        batch=batch,
+        status=status,
+        outputs=json.loads(outputs),
+        error=error,
+        # SQLite stores NaN as NULL.
+        propose_seconds=math.nan if propose_seconds is None else propose_seconds,
+        simulate_seconds=math.nan if simulate_seconds is None else simulate_seconds,
+        noise=json.loads(noise),
+        gradients=json.loads(gradients),
+        curves=_unpacked(curves),
+    )
 
 
 def _packed(curves: Mapping[str, Curve]) -> bytes | None:
     """A NumPy archive of the names, and of each curve's values and any axis by its number."""
     if not curves:
         return None
-    arrays: dict[str, Any] = {"names": np.array(json.dumps([*curves]))}
-    for i, curve in enumerate(curves.values()):
-        arrays |= {f"{i}.{k}": array for k, array in vars(curve).items() if array is not None}
-    np.savez(buffer := io.BytesIO(), **arrays)
-    return buffer.getvalue()
+    arrays: dict[str, Any] = {"names": np.array(json.dumps(list(curves)))}
+    for number, curve in enumerate(curves.values()):
+        for part, array in vars(curve).items():
+            if array is not None:
+                arrays[f"{number}.{part}"] = array
+    return _archive(arrays, compress=False)
 
 
 def _unpacked(data: bytes | None) -> dict[str, Curve]:
     if data is None:
         return {}
     arrays = load_arrays(io.BytesIO(data))
-    names = enumerate(json.loads(arrays["names"].item()))
-    return {name: Curve(arrays.get(f"{i}.axis"), arrays[f"{i}.values"]) for i, name in names}
+    names = json.loads(arrays["names"].item())
+    return {
+        name: Curve(arrays.get(f"{number}.axis"), arrays[f"{number}.values"])
+        for number, name in enumerate(names)
+    }
+
+
+def _archive(arrays: Mapping[str, Any], compress: bool) -> bytes:
+    buffer = io.BytesIO()
+    save = np.savez_compressed if compress else np.savez
+    save(buffer, **arrays)
+    return buffer.getvalue()

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from gpsample.core.digests import PROGRAM, UNKNOWN, State
@@ -46,48 +46,55 @@ class Provenance:
 
     @classmethod
     def read(cls, stored: Mapping[str, Any]) -> "Provenance":
-        """From a study's settings, which may lack any of the fields."""
-        return cls(**{name: stored[name] for name in asdict(cls()) if name in stored})
+        """Return what a study's settings say, which may lack any of the fields."""
+        names = [attribute.name for attribute in fields(cls)]
+        return cls(**{name: stored[name] for name in names if name in stored})
 
     def stored(self) -> dict[str, Any]:
-        """As settings. One that is not known is left out."""
+        """Return the fields as settings. One that is not known is left out."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def changed_units(self, units: Mapping[str, str]) -> list[str]:
-        """The names that have one unit so far, and another in `units`."""
+        """Return the names that have one unit so far, and another in `units`."""
         known = (name for name, unit in units.items() if unit and self.units.get(name))
         return [name for name in known if not same_unit(self.units[name], units[name])]
 
     def changed_parts(self, identity: Identity) -> list[str]:
-        """In words, what differs in that simulator, apart from the patterns of its outputs."""
+        """Return in words what differs in that simulator, apart from its outputs' patterns."""
         if self.simulator is None:
             return []
-        before, now = self.simulator, identity.simulator
-        keys = [key for key in before | now if before.get(key) != now.get(key)]
-        for key in ("function", "problem"):
-            if key in keys:
+        before = self.simulator
+        now = identity.simulator
+        changed_keys = [key for key in before | now if before.get(key) != now.get(key)]
+        for key in ("function", "problem"):  # another one of those differs in everything
+            if key in changed_keys:
                 return [f"the {key} (it was {before.get(key, 'none')}, not {now.get(key, 'none')})"]
-        parts = [f"the {key}" for key in keys if key != "outputs" or not _patterns(now)]
+        parts = [f"the {key}" for key in changed_keys if key != "outputs" or not _patterns(now)]
         parts += [name.split(" (")[0] for name in changes(self.fingerprint, identity.fingerprint)]
         # A value that has changed its kind as well is named once.
         kinds = {f"the kind of {part}" for part in parts}
-        return [*dict.fromkeys(scrubbed(part) for part in parts if part not in kinds)]
+        return list(dict.fromkeys(scrubbed(part) for part in parts if part not in kinds))
 
     def changed_patterns(self, identity: Identity, told: Collection[str]) -> list[str]:
-        """Those of the outputs `told` so far that this program would read in another way."""
+        """Return those of the outputs `told` so far that this program would read in another way."""
         if self.simulator is None or "outputs" not in self.simulator:
             return []
-        before, now = _patterns(self.simulator), _patterns(identity.simulator)
-        read = [name for name in now if name in told or f"{name}.real" in told]
-        return [name for name in read if not before or before.get(name, now[name]) != now[name]]
+        before = _patterns(self.simulator)
+        now = _patterns(identity.simulator)
+        with_values = [name for name in now if name in told or f"{name}.real" in told]
+        if not before:  # they were read from the last line of the output
+            return with_values
+        return [name for name in with_values if name in before and before[name] != now[name]]
 
     def adopt(self, identity: Identity, unread: Collection[str] = ()) -> None:
         """Take on a simulator. The `unread` outputs keep their patterns until they are reread."""
         before = self.simulator or {}
         simulator = dict(identity.simulator)
-        if patterns := _patterns(simulator):  # an output that was dropped still has its values
-            patterns = _patterns(before) | patterns
-            patterns |= {name: _patterns(before).get(name) for name in unread}
+        new_patterns = _patterns(simulator)
+        if new_patterns:
+            old_patterns = _patterns(before)
+            patterns = old_patterns | new_patterns  # an output that was dropped keeps its values
+            patterns |= {name: old_patterns.get(name) for name in unread}
             simulator["outputs"] = json.dumps(patterns)
         if before and (simulator != before or self.changed_parts(identity)):
             self.generation += 1
@@ -97,11 +104,15 @@ class Provenance:
         self.inherited = False
 
     def forget_changes(self, now: State, programs_too: bool) -> None:
-        """Compare no more those parts of the fingerprint that are different `now`."""
+        """Stop comparing those parts of the fingerprint that are different `now`.
+
+        The files of programs are still compared, unless `programs_too`.
+        """
         before = self.fingerprint
         self.fingerprint = steady(before, now)
         if not programs_too:
-            self.fingerprint |= {k: value for k, value in before.items() if k.startswith(PROGRAM)}
+            programs = {name: value for name, value in before.items() if name.startswith(PROGRAM)}
+            self.fingerprint |= programs
 
     def note(self, caveat: str) -> None:
         """Add a `caveat`."""
@@ -109,4 +120,5 @@ class Provenance:
 
 
 def _patterns(simulator: Mapping[str, str]) -> dict[str, Any]:
+    """By output, how a program's files are read; empty for any other simulator."""
     return json.loads(simulator.get("outputs", "{}"))

@@ -1,9 +1,8 @@
 """The record of every point of a study, in the order in which they were asked for."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import repeat
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -21,20 +20,25 @@ from gpsample.outputs.derived import Derived
 from gpsample.outputs.results import CODE_FAULT, Result, ResultReader
 from gpsample.outputs.scope import Scope, columns_of
 from gpsample.space.derivatives import Gradients, column_name
-from gpsample.space.inputs import Choice, Input, Levels
 from gpsample.space.space import Space
-from gpsample.study.storage.matching import pairs
+from gpsample.study.storage.matching import matching_rows, rounding_tolerance
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# A told point answers a pending one within this share of each range, so that it may be rounded.
-_SAME_POINT = 1e-3
+_BOOKKEEPING = ("status", "batch", "propose_seconds", "simulate_seconds", "error")
 
 
 @dataclass
 class Record:
-    """One point and what became of it."""
+    """One point and what became of it.
+
+    Attributes:
+        batch: The strategy's step at which it came, which is 0 for the initial design.
+        status: A "partial" run has not failed, but lacks an output that the question needs.
+        noise: The known std of each output.
+        curves: The outputs that are curves. Their means are among the `outputs`.
+    """
 
     id: int
     x: list[float]
@@ -44,9 +48,9 @@ class Record:
     error: str = ""
     propose_seconds: float = math.nan
     simulate_seconds: float = math.nan
-    noise: dict[str, float] = field(default_factory=dict)  # the known std of each output
+    noise: dict[str, float] = field(default_factory=dict)
     gradients: Gradients = field(default_factory=dict)
-    curves: dict[str, Curve] = field(default_factory=dict)  # whose means are among the `outputs`
+    curves: dict[str, Curve] = field(default_factory=dict)
 
     @property
     def asked(self) -> bool:
@@ -68,16 +72,22 @@ class Record:
         """Set the status of a finished point by its outputs. `error` is the simulator's own."""
         error = scrubbed(error)
         if reader.is_whole(self.outputs):
-            self.status, self.error = "ok", ""
-        elif fault := reader.fault(self.outputs, self.asked):
-            self.status, self.error = "failed", fault if CODE_FAULT in fault else error or fault
-        else:
-            self.status, self.error = "partial", error
+            self.status = "ok"
+            self.error = ""
+            return
+        fault = reader.fault(self.outputs, self.asked)
+        self.status = "failed" if fault else "partial"
+        # A failure code is always named, since the error is how such a run is known later.
+        self.error = fault if CODE_FAULT in fault else error or fault
 
     def reopen(self) -> None:
         """Forget the result, so that the point is pending again."""
-        self.status, self.error = "pending", ""
-        self.outputs, self.noise, self.gradients, self.curves = {}, {}, {}, {}
+        self.status = "pending"
+        self.error = ""
+        self.outputs = {}
+        self.noise = {}
+        self.gradients = {}
+        self.curves = {}
 
 
 @dataclass(eq=False)
@@ -103,119 +113,132 @@ class Records:
         """The points that succeeded or failed."""
         return [record for record in self.all if record.status != "pending"]
 
+    @property
+    def with_results(self) -> list[Record]:
+        """The points that succeeded, wholly or in part."""
+        return [record for record in self.all if record.status in ("ok", "partial")]
+
     def points(self, records: Iterable[Record]) -> Tensor:
-        """The inputs [n, d] of `records`."""
+        """Return the inputs [n, d] of `records`."""
         rows = np.array([record.x for record in records], np.float64)  # quicker than torch's own
         return torch.from_numpy(rows.reshape(-1, self.space.dim))
 
     def as_meant(self, records: list[Record]) -> Tensor:
-        """The inputs [n, d] of `records`, with a proposal that was told rounded kept in bounds."""
+        """Return their inputs [n, d], with a proposal that was told rounded kept in bounds."""
         x = self.points(records)
-        nearest, asked = self.space.nearest(x), x.new_tensor([r.asked for r in records]).bool()
-        return nearest.where(asked[:, None] & ((nearest - x).abs() <= self._rounding(nearest)), x)
+        nearest = self.space.nearest(x)
+        asked = x.new_tensor([record.asked for record in records]).bool()
+        is_rounded = (nearest - x).abs() <= rounding_tolerance(nearest, self.space)
+        return nearest.where(asked[:, None] & is_rounded, x)
 
     def values(self, names: Sequence[str]) -> Columns:
-        """These outputs [n] of the finished points. A failure code voids all of a run's."""
-        return _columns([{} if CODE_FAULT in r.error else r.outputs for r in self.finished], names)
+        """Return these outputs [n] of the finished points. A failure code voids all of a run's."""
+        rows = [{} if CODE_FAULT in record.error else record.outputs for record in self.finished]
+        return _columns(rows, names)
 
     def sources(self, outputs: Outputs, derived: Derived) -> dict[str, Sampled]:
-        """The values [n, p] of the modelled curves, and of what numbers are derived from."""
-        runs = [record for record in self.finished if record.status != "failed"]
-        names = [name for name in outputs.names if any(name in r.curves for r in runs)]
-        whole = (r for r in runs if r.outputs.keys() >= derived.functions.keys())
-        if derived and (first := next(whole, None)) is not None:
-            given = first.told.keys() - derived.functions.keys()
-            told = {name: Sampled.of(y) for name, y in first.told.items() if name in given}
-            inputs = columns_of(self.space.names, self.points([first])[0])
-            names += derived.sources(Scope(told, inputs))
+        """Return the values [n, p] of the modelled curves, and of what numbers are derived from."""
+        runs = self.with_results
+        names = [name for name in outputs.names if any(name in run.curves for run in runs)]
+        if derived:
+            names += self._derived_from(derived, runs)
         return {name: self.sampled(name, derived.axes.get(name)) for name in names}
 
     def sampled(self, name: str, axis: Any = None) -> Sampled:
-        """One output [n, p] of the finished points; on this `axis`, if theirs differ."""
-        usable = (r if r.status != "failed" and name in r.outputs else None for r in self.finished)
-        return Sampled.gathered([None if r is None else r.told[name] for r in usable], axis)
+        """Return one output [n, p] of the finished points; on this `axis`, if theirs differ."""
+        values = [
+            record.told[name] if record.status != "failed" and name in record.outputs else None
+            for record in self.finished
+        ]
+        return Sampled.gathered(values, axis)
 
     def noise(self, names: Sequence[str]) -> Columns:
-        """The finished points' known stds [n] by output; empty if none is known."""
-        known = any(record.noise for record in self.all)
-        return _columns([record.noise for record in self.finished], names) if known else {}
+        """Return the finished points' known stds [n] by output; empty if none is known."""
+        if not any(record.noise for record in self.all):
+            return {}
+        return _columns([record.noise for record in self.finished], names)
 
     def gradients(self, names: Sequence[str]) -> Columns:
-        """The finished points' gradients [n, d] by output; empty if none is known."""
-        known, unknown = any(record.gradients for record in self.all), [math.nan] * self.space.dim
-        return _columns([r.gradients for r in self.finished], names, unknown) if known else {}
+        """Return the finished points' gradients [n, d] by output; empty if none is known."""
+        if not any(record.gradients for record in self.all):
+            return {}
+        rows = [record.gradients for record in self.finished]
+        return _columns(rows, names, unknown=[math.nan] * self.space.dim)
 
     def add(self, x: Tensor, batch: int, propose_seconds: float = math.nan) -> list[Record]:
-        """Record `x` [m, d] as pending."""
-        rows = enumerate(x.tolist(), self.last_id + 1)
-        added = [Record(i, row, batch, propose_seconds=propose_seconds) for i, row in rows]
+        """Record `x` [m, d] as pending, and return the new records."""
+        added = [
+            Record(number, point, batch, propose_seconds=propose_seconds)
+            for number, point in enumerate(x.tolist(), start=self.last_id + 1)
+        ]
         self.last_id += len(added)
         self.all += added
         return added
 
     def match(self, x: Tensor, records: list[Record]) -> list[Record | None]:
-        """The one of `records` that each of `x` [m, d] stands for, closest pairs first."""
+        """Return the one of `records` that each of `x` [m, d] stands for, closest pairs first."""
         if not (records and len(x)):
             return [None] * len(x)
-        told, own = (self._in_tolerances(each).numpy() for each in (x, self.points(records)))
-        return [None if row is None else records[row] for row in pairs(told, own)]
+        rows = matching_rows(x, self.points(records), self.space)
+        return [None if row is None else records[row] for row in rows]
 
-    def _in_tolerances(self, x: Tensor) -> Tensor:
-        """Coordinates of `x` [m, d] in which points are the same if none differs by more than 1."""
-        columns, entries = [self.space.to_unit(x) / _SAME_POINT], self.space.inputs.values()
-        nearest = self.space.as_indices(self.space.nearest(x))
-        x = self.space.as_indices(x)
-        for column, entry in enumerate(entries):
-            if entry.width == 0:  # a fixed value is the same up to rounding, and a level exactly
-                own, exact = x[:, column, None], isinstance(entry, Choice)
-                columns.append(2 * own if exact else (1e12 * own).asinh() / _SAME_POINT)
-        # The next step is another point, however wide the range.
-        if whole := [i for i, e in enumerate(entries) if e.discrete and e.width]:
-            listed = [*entries]
-            gaps = [_least_gap(listed[column]) for column in whole]
-            columns.append(2 * nearest[:, whole] / x.new_tensor(gaps))
-        return torch.cat(columns, -1)
+    def unmatched(self, x: Tensor, records: list[Record]) -> Tensor:
+        """Return the points [k, d] of `x` [m, d] that stand for none of the `records`."""
+        return x[[row for row, match in enumerate(self.match(x, records)) if match is None]]
 
     def to_frame(self, output: str, cheap: Mapping[str, list[float]]) -> "pd.DataFrame":
-        """A row per record. `output` is the first output column, even before any result.
+        """Return a row per record. `output` is the first output column, even before any result.
 
         `cheap` holds the values of the cheap functions, which stand where nothing was told.
         """
         import pandas as pd  # slow to import, and often not needed
 
         points = [self.space.point(record.x) for record in self.all]
-        columns = {name: [point[name] for point in points] for name in self.space.names}
+        columns: dict[str, Any] = {}
         for name, entry in self.space.inputs.items():
+            columns[name] = [point[name] for point in points]
             if entry.when and entry.discrete:  # or whole numbers beside gaps would become floats
-                columns[name] = pd.Series(columns[name], dtype=object)  # type: ignore[assignment]
-        told = (name for record in self.all for name in record.outputs)
-        curves = {name for record in self.all for name in record.curves}
-        for name in (name for name in dict.fromkeys([output, *told, *cheap]) if name not in curves):
-            pairs = zip(self.all, cheap.get(name, repeat(math.nan)), strict=False)
-            columns[unused(name, columns)] = [r.outputs.get(name, other) for r, other in pairs]
-        for name in dict.fromkeys(name for record in self.all for name in record.noise):
-            stds = [record.noise.get(name, math.nan) for record in self.all]
-            columns[unused(f"{name}_noise", columns)] = stds
-        for name in dict.fromkeys(name for record in self.all for name in record.gradients):
-            rows = (r.gradients.get(name, [math.nan] * self.space.dim) for r in self.all)
-            for own, slopes in zip(self.space.names, zip(*rows, strict=True), strict=True):
-                columns[unused(column_name(name, own), columns)] = [*slopes]
-        for name in ("status", "batch", "propose_seconds", "simulate_seconds", "error"):
+                columns[name] = pd.Series(columns[name], dtype=object)
+        for name, values in self._result_columns(output, cheap):
+            columns[unused(name, columns)] = values
+        for name in _BOOKKEEPING:
             columns[unused(name, columns)] = [getattr(record, name) for record in self.all]
         return pd.DataFrame(columns)
 
-    def _rounding(self, x: Tensor) -> Tensor:
-        """How far [n, d] each of `x` may be off from having been rounded."""
-        entries = self.space.inputs.values()
-        widths = x.new_tensor([0 if isinstance(e, Choice) else e.width or 1 for e in entries])
-        relative = x.new_tensor([entry.log or not entry.width for entry in entries]).bool()
-        return _SAME_POINT * widths * x.abs().where(relative, 1)
+    def _result_columns(
+        self, output: str, cheap: Mapping[str, list[float]]
+    ) -> Iterator[tuple[str, list[float]]]:
+        """The name and the values of each output that is a number, known std and derivative."""
+        told_names = [name for record in self.all for name in record.outputs]
+        curve_names = {name for record in self.all for name in record.curves}
+        for name in dict.fromkeys([output, *told_names, *cheap]):
+            if name not in curve_names:
+                defaults = cheap.get(name, [math.nan] * len(self.all))
+                rows = zip(self.all, defaults, strict=False)
+                yield name, [record.outputs.get(name, default) for record, default in rows]
 
+        for name in dict.fromkeys(name for record in self.all for name in record.noise):
+            yield f"{name}_noise", [record.noise.get(name, math.nan) for record in self.all]
 
-def _least_gap(entry: Input) -> float:
-    """The least distance between two values of a discrete input."""
-    return np.diff(entry.values).min().item() if isinstance(entry, Levels) else entry.spacing
+        unknown = [math.nan] * self.space.dim
+        for name in dict.fromkeys(name for record in self.all for name in record.gradients):
+            gradients = [record.gradients.get(name, unknown) for record in self.all]
+            for column, input_name in enumerate(self.space.names):
+                yield column_name(name, input_name), [gradient[column] for gradient in gradients]
+
+    def _derived_from(self, derived: Derived, runs: list[Record]) -> list[str]:
+        """The outputs that the `derived` numbers read, going by the first run that has them all."""
+        for run in runs:
+            if run.outputs.keys() >= derived.functions.keys():
+                outputs = {
+                    name: Sampled.of(value)
+                    for name, value in run.told.items()
+                    if name not in derived.functions
+                }
+                inputs = columns_of(self.space.names, self.points([run])[0])
+                return list(derived.sources(Scope(outputs, inputs)))
+        return []
 
 
 def _columns(rows: list[dict[str, Any]], names: Sequence[str], unknown: Any = math.nan) -> Columns:
-    return {k: as_tensor([row.get(k, unknown) for row in rows], k, CPU) for k in names}
+    return {name: as_tensor([row.get(name, unknown) for row in rows], name, CPU) for name in names}

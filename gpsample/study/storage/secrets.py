@@ -15,32 +15,29 @@ _QUOTED_VALUES = re.compile(r"a simulator whose (command|argument \w+) was .*", 
 
 
 def cleaned_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the `stored` settings that held a command or a path, as they are stored today."""
-    found: dict[str, Any] = {}
+    """Return the `stored` settings that held a command or a path, as they are stored today."""
+    cleaned: dict[str, Any] = {}
     if stored.get("simulator"):
-        found["simulator"], found["fingerprint"] = _as_digests(stored)
-    caveats = stored.get("caveats", [])
-    found["caveats"] = [
+        cleaned["simulator"], cleaned["fingerprint"] = _as_digests(stored)
+    cleaned["caveats"] = [
         scrubbed(_QUOTED_VALUES.sub(r"a simulator whose \1 was different.", caveat))
-        for caveat in caveats
+        for caveat in stored.get("caveats", [])
     ]
-    related = stored.get("related", [])
+    related = stored.get("related", [])  # each is a list of fields, with its label first
     labels = short_labels([source[0] for source in related])
-    found["related"] = [[label, *source[1:]] for label, source in zip(labels, related, strict=True)]
-    return {name: value for name, value in found.items() if value and value != stored.get(name)}
+    cleaned["related"] = [
+        [label, *source[1:]] for label, source in zip(labels, related, strict=True)
+    ]
+    return {name: value for name, value in cleaned.items() if value and value != stored.get(name)}
 
 
 def clean_errors(stored: Mapping[str, Any], records: list[Record]) -> list[Record]:
     """Scrub the errors of the `records`, and return those that this has changed."""
-    texts = [(stored.get("simulator") or {}).get("command", "")]
-    for caveat in stored.get("caveats", []):
-        if quoted := _QUOTED_COMMANDS.search(caveat):
-            texts += quoted.groups()
-    commands = [json.loads(text) for text in texts if text.startswith("[")]
+    commands = _stored_commands(stored) or [[]]  # with none known, paths are still scrubbed
     changed = []
     for record in records:
         before = record.error
-        for command in commands or [[]]:
+        for command in commands:
             record.error = scrubbed(record.error, command)
         if record.error != before:
             changed.append(record)
@@ -48,14 +45,25 @@ def clean_errors(stored: Mapping[str, Any], records: list[Record]) -> list[Recor
 
 
 def short_labels(labels: list[str]) -> list[str]:
-    """The `labels` of related studies, with each absolute path cut to a name of its own."""
-    found: list[str] = []
-    for label in labels:
+    """Return the `labels` of related studies, with each absolute path cut to a name of its own."""
+    shortened: list[str] = []
+    for place, label in enumerate(labels, 1):
         path = PurePath(label)
         if path.is_absolute():
             label = path.parent.name if path.name == "study.sqlite" else path.name
-        found.append(f"{label} ({len(found) + 1})" if label in found else label)
-    return found
+        shortened.append(f"{label} ({place})" if label in shortened else label)
+    return shortened
+
+
+def _stored_commands(stored: Mapping[str, Any]) -> list[list[str]]:
+    """The words of the simulator's command, and of the earlier ones that caveats quote."""
+    simulator = stored.get("simulator") or {}
+    texts = [simulator.get("command", "")]
+    for caveat in stored.get("caveats", []):
+        quoted = _QUOTED_COMMANDS.search(caveat)
+        if quoted:
+            texts += quoted.groups()
+    return [json.loads(text) for text in texts if text.startswith("[")]
 
 
 def _as_digests(stored: Mapping[str, Any]) -> tuple[dict[str, str], digests.State]:

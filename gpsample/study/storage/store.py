@@ -1,29 +1,30 @@
 """Keeping a study's file in step with the study, and taking the study up again from it."""
 
 import contextlib
-import errno
 import os
-import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
 from torch import Tensor
 
 from gpsample import __version__
-from gpsample.core.errors import InputError, StoreError
-from gpsample.space.constraints import Constraint
+from gpsample.core.errors import InputError
 from gpsample.space.space import Space
 from gpsample.study.storage import database, indices, secrets, settings
+from gpsample.study.storage.locking import acquire_lock
 from gpsample.study.storage.previous import Previous, files_of
 from gpsample.study.storage.records import Record
 
-Noted = tuple[dict[str, Any], dict[int, Record], list[Record]]
-_ARGUMENTS = {"space", "goal", "strategy", "constraints", "seed", "surrogate", "refit"}
-# Studies of one process share a lock; among them, the revision tells who has fallen behind.
-_LOCKS: weakref.WeakValueDictionary[Path, filelock.BaseFileLock] = weakref.WeakValueDictionary()
+
+class Noted(NamedTuple):
+    """What awaits a commit: settings by name, changed records by id, and records to delete."""
+
+    settings: dict[str, Any]
+    changed: dict[int, Record]
+    dropped: list[Record]
 
 
 class Store:
@@ -47,31 +48,45 @@ class Store:
         self._settings: dict[str, Any] = {"version": __version__}
         self._changed: dict[int, Record] = {}
         self._dropped: list[Record] = []
-        self._failed = False
+        self._commit_failed = False
+
         self.space = settings.decode(self.stored["space"]) if self.stored else space
         self.earlier_space = self.space
         self.records = indices.records_from(self.records, self.space)
-        self.note_records(secrets.clean_errors(self.stored, self.records))
-        self._settings |= secrets.cleaned_settings(self.stored)
-        self.stored |= secrets.cleaned_settings(self.stored)
+        self._remove_secrets()
         self._name_earlier_files()
-        self.gained = {*self.space.names} < {*space.names}
-        kept = Space({k: space.inputs[k] for k in self.space.names}) if self.gained else space
-        if other := settings.difference(self.space, kept):
-            raise InputError(
-                f"{self.path} holds a study with {other}; use another path, and to go on from this "
-                "one's results give it as previous, or to --from."
-            )
+        self.gained = set(self.space.names) < set(space.names)
+        self._require_same_inputs(space)
         if self.gained:
             self._gain_inputs(space)
+
+    def _remove_secrets(self) -> None:
+        """Have the next commit clear the file of an earlier release's commands and paths."""
+        # The errors come first, as they are scrubbed of the commands that the settings still hold.
+        self.note_records(secrets.clean_errors(self.stored, self.records))
+        cleaned = secrets.cleaned_settings(self.stored)
+        self._settings |= cleaned
+        self.stored |= cleaned
+
+    def _require_same_inputs(self, space: Space) -> None:
+        """Refuse a `space` that differs from the file's, except by further inputs."""
+        if self.gained:
+            space = Space({name: space.inputs[name] for name in self.space.names})
+        difference = settings.difference(self.space, space)
+        if difference:
+            raise InputError(
+                f"{self.path} holds a study with {difference}; use another path, and to go on from "
+                "this one's results give it as previous, or to --from."
+            )
 
     def _gain_inputs(self, space: Space) -> None:
         """Have the next commit give every record the new inputs' earlier values."""
         before = Previous(self.space, self.records, self.stored)
         self.space = before.widened(space)
-        self.records, state = before.records_in(self.space), before.state
-        self._dropped = [r for r in before.records if r.id not in {own.id for own in self.records}]
-        self.stored = self.stored | state
+        self.records = before.records_in(self.space)
+        remaining_ids = {record.id for record in self.records}
+        self._dropped = [record for record in before.records if record.id not in remaining_ids]
+        self.stored = self.stored | before.state
         self.note_records(self.records)
         self.note_state(design=None)
 
@@ -83,9 +98,11 @@ class Store:
             )
         if self.records:
             return
-        previous = previous if isinstance(previous, Previous) else Previous.read(previous)
+        if not isinstance(previous, Previous):
+            previous = Previous.read(previous)
         self.space = previous.widened(self.space)
-        self.stored, self.records = previous.state, previous.records_in(self.space)
+        self.records = previous.records_in(self.space)
+        self.stored = previous.state
         self.note_records(self.records)
         self.earlier_space = previous.space
         self._name_earlier_files()
@@ -111,21 +128,21 @@ class Store:
         return "revision" not in self.stored
 
     def note(self, **values: Any) -> bool:
-        """Have the next commit store these settings. The result is whether the file has them."""
+        """Have the next commit store these settings, and return whether the file has them."""
         encoded = {name: settings.encode(value) for name, value in values.items()}
         self._settings |= encoded
         return all(name in self.stored and self.stored[name] == encoded[name] for name in encoded)
 
     def note_candidates(self, rows: Tensor | None) -> bool:
-        """Have the next commit store the candidates, if the file lacks them; say if it has them."""
+        """Have the next commit store new candidates, and return whether the file has them."""
         before = self.stored.get("candidates")
-        rows = None if rows is None else self.space.as_indices(rows)
-        if rows is None or before is None:
-            same = rows is before
+        x = None if rows is None else self.space.as_indices(rows).numpy()
+        if x is None or before is None:
+            same = x is None and before is None
         else:
-            same = np.array_equal(before["x"], rows.numpy())
+            same = np.array_equal(before["x"], x)
         if not same:
-            self._settings["candidates"] = None if rows is None else {"x": rows.numpy()}
+            self._settings["candidates"] = None if x is None else {"x": x}
         return same
 
     def note_state(self, **state: Any) -> None:
@@ -141,12 +158,13 @@ class Store:
         self._dropped += records
 
     def note_nothing(self) -> None:
-        """Forget what was noted."""
-        self._settings, self._changed = {}, {}
+        """Forget the settings and the changed records that were noted."""
+        self._settings = {}
+        self._changed = {}
 
     def noted(self) -> Noted:
-        """What the next commit would store."""
-        return dict(self._settings), dict(self._changed), [*self._dropped]
+        """Return a copy of what the next commit would store."""
+        return Noted(dict(self._settings), dict(self._changed), list(self._dropped))
 
     def restore(self, noted: Noted) -> None:
         """Go back to what was `noted`."""
@@ -155,31 +173,12 @@ class Store:
     @property
     def behind(self) -> bool:
         """Whether a commit has failed, and left records that the file lacks."""
-        return self._failed and bool(self._changed)
+        return self._commit_failed and bool(self._changed)
 
     def lock(self) -> None:
         """Become the file's writer, until `release`. A refusal comes before anything changes."""
-        if self.path is None or self._lock is not None:
-            return
-        if (lock := _LOCKS.get(self.path)) is None:
-            lock = _LOCKS[self.path] = filelock.FileLock(f"{self.path}.lock", thread_local=False)
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise StoreError(
-                f"Another process is writing {self.path}; wait for it or stop it. Study.load can "
-                "read the file meanwhile."
-            ) from None
-        except (OSError, NotImplementedError) as error:
-            unlockable = getattr(error, "errno", None) in (None, errno.ENOLCK, errno.EOPNOTSUPP)
-            local = "on a local disk, or mount this one with locking"
-            advice = local if unlockable else "in a folder that you may write to"
-            raise StoreError(
-                f"Cannot write {self.path}: {getattr(error, 'strerror', None) or error}. Put the "
-                f"study {advice}; Study.load can read it where it is."
-            ) from None
-        self._lock = lock
+        if self.path is not None and self._lock is None:
+            self._lock = acquire_lock(self.path)
 
     def release(self) -> None:
         """Let another process write."""
@@ -193,63 +192,18 @@ class Store:
             return
         self.note_records(records)
         self._settings |= state
-        self._failed = True
+        self._commit_failed = True  # until the write has returned
         self.lock()
-        changed = indices.records_to_store(self._changed.values(), self.space)
-        database.write(self.path, self._revision, changed, self._settings, self._dropped)
-        self._revision, self._failed = self._revision + 1, False
-        self.stored["revision"] = self._revision
-        self._settings, self._changed, self._dropped = {}, {}, []
-
-
-def stored_arguments(path: str | Path, given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The arguments of the study in `path` with those `given` on top, and the ones still lacking.
-
-    A user's function is not stored, but its values are. They stand in for it, as an output.
-    """
-    stored, _ = database.read(file := database.locate(path))
-    if not stored:
-        raise InputError(f"There is no study at {file}.")
-    arguments, lacking = {}, []
-    for name in _ARGUMENTS - {*given}:
-        try:
-            arguments[name] = settings.decode(stored[name])
-        except settings.NotStoredError:
-            lacking.append(name)
-    if "goal" in lacking and "own" in stored["goal"]:
-        raise InputError(
-            f"{file} has a goal of your own, {stored['goal']['own']}; give it as goal=."
+        database.write(
+            self.path,
+            revision=self._revision,
+            records=indices.records_to_store(self._changed.values(), self.space),
+            settings=self._settings,
+            dropped=self._dropped,
         )
-    if "goal" in lacking:
-        output = stored["goal"]["output"] or "objective"
-        arguments["goal"] = settings.decode(stored["goal"] | {"objective": None, "output": output})
-    if "constraints" in lacking:
-        arguments["constraints"] = _stand_ins(stored)
-    if "derived" not in given:
-        arguments["derived"], kept = _formulas(stored.get("derived"))
-        lacking += ["derived"] * (not kept)
-    arguments["joint"] = stored.get("joint", ())
-    arguments["by_row"] = stored.get("by_row", False)
-    if stored.get("candidates") is not None:
-        space = settings.decode(stored["space"])
-        arguments["candidates"] = indices.points_from(stored["candidates"]["x"], space)
-    return arguments | given, sorted(lacking)
-
-
-def _formulas(stored: Any) -> tuple[dict[str, str] | None, bool]:
-    """The derived numbers, and whether they were all stored. If not, their values are outputs."""
-    try:
-        return settings.decode(stored), True
-    except settings.NotStoredError:
-        return None, False
-
-
-def _stand_ins(stored: dict[str, Any]) -> list[Constraint]:
-    """The stored constraints, with an output in place of each function."""
-    rules = []
-    for data in stored["constraints"]:
-        with contextlib.suppress(settings.NotStoredError):
-            rules += [settings.decode(data)] * data.get("cheap", False)
-    kept = {rule.name or rule.quantity for rule in rules}
-    outputs = [Constraint(k, *ends, cheap=False) for k, *ends in stored["limits"] if k not in kept]
-    return [*outputs, *rules]
+        self._revision += 1
+        self._commit_failed = False
+        self.stored["revision"] = self._revision
+        self._settings = {}
+        self._changed = {}
+        self._dropped = []

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
@@ -18,7 +19,7 @@ SQUARE = {"a": (0, 1), "b": (0, 1)}
 
 @contextmanager
 def full_disk():
-    def write(*_):
+    def write(*_, **__):
         raise gs.StoreError("The disk is full.")
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(gs.StoreError):
@@ -59,3 +60,24 @@ def test_a_folder_that_cannot_hold_a_study_says_what_to_do(
     with monkeypatch.context() as patch, pytest.raises(gs.StoreError, match=words):
         patch.setattr(*where, refuse)
         gs.Study(SQUARE, "min", path=tmp_path)
+
+
+def test_a_last_result_that_the_file_did_not_take_is_kept_for_the_next_run(tmp_path, monkeypatch):
+    def unrepeatable(x):
+        return float(int.from_bytes(os.urandom(4)))
+
+    def run():
+        with ThreadPoolExecutor(1) as executor:
+            return gs.run(
+                unrepeatable, {"x": (0, 1)}, "min", budget=1, path=tmp_path, executor=executor
+            )
+
+    def refuse_results(path, *, records, write=database.write, **others):
+        if any(record.status == "ok" for record in records):
+            raise gs.StoreError("The file is busy.")
+        write(path, records=records, **others)
+
+    with monkeypatch.context() as patch, pytest.raises(gs.StoreError) as refusal:
+        patch.setattr(database, "write", refuse_results)
+        run()
+    assert run().y.tolist() == refusal.value.study.y.tolist()
