@@ -27,12 +27,12 @@ VALLEY = {
 }
 OPTIMUM = {
     "The other basins": "basins:without=bottoms",
-    "The doubtful model": "basins:without=doubt",
+    "The exploration GP": "basins:without=doubt",
     "The bound under noise": "basins:without=noise",
     "The centre": "basins:without=centre",
     "Preferring the better model": "basins:without=model-choice",
 }
-FRONT = {"The doubtful model": "ehvi:without=doubt"}
+FRONT = {"The exploration GP": "ehvi:without=doubt"}
 REGION = {
     "The std in filling": "cover:without=std",
     "The scouts": "cover:explore=0",
