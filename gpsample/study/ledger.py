@@ -244,7 +244,7 @@ class Ledger:
                 "sampler": self.sampler.progress.stored(),
                 "default_design": self.default_design,
             }
-        self.store.commit(records, **state)
+        self.store.commit(records, state)
 
     def resume(self, same: bool) -> None:
         """Take up the stored state. Unless the settings are the `same`, only the samples count."""

@@ -186,7 +186,7 @@ class Store:
             self._lock.release()
             self._lock = None
 
-    def commit(self, records: Iterable[Record] = (), **state: Any) -> None:
+    def commit(self, records: Iterable[Record], state: dict[str, Any]) -> None:
         """Store the `records`, the `state`, and all that was noted."""
         if self.path is None:
             return
