@@ -14,7 +14,7 @@ import torch
 import gpsample as gs
 from counting import counting
 from gpsample.cli import main
-from gpsample.engine.gp.fitting import loss
+from gpsample.engine.gp.fitting import objectives
 from gpsample.study.goals import as_goal
 from gpsample.study.sampler import StudySampler
 from gpsample_kernels import chunks, distances, fused, lbfgsb, newton
@@ -44,7 +44,7 @@ def work():
     model = gs.Kriging(starts=1).fit(x, y, mask=mask)
     window = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3, window=8).fit(x, y)
     near = window.predict_mean(new), nearest_distance(new, x, mask)
-    theta = FLEXIBLE.box(torch.ones(2).double(), x.mean(0)).centre[-1] + 0.2
+    theta = FLEXIBLE.hyperprior(torch.ones(2).double(), x.mean(0)).centre[-1] + 0.2
     matrix, pullback, push = Anova().linearised(x, theta)
     ends = [end.clone().requires_grad_() for end in (new, x)]
     slopes = torch.autograd.grad((Anova()(*ends, theta) @ y).square().sum(), ends)
@@ -164,7 +164,7 @@ def test_chunks_follow_free_memory_and_shrink_only_while_it_runs_out(monkeypatch
 
 def test_a_fit_goes_on_in_smaller_pieces_when_memory_runs_out(rand, monkeypatch):
     x = rand(4, 20, 2)
-    merit = loss.merit
+    evaluate = objectives.evaluate
     refused = []
     expected = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
 
@@ -172,9 +172,9 @@ def test_a_fit_goes_on_in_smaller_pieces_when_memory_runs_out(rand, monkeypatch)
         if len(vector) > 5:
             refused.append(len(vector))
             raise torch.OutOfMemoryError
-        return merit(objective, family, system, vector, order)
+        return evaluate(objective, family, system, vector, order)
 
-    monkeypatch.setattr(loss, "merit", cramped)
+    monkeypatch.setattr(objectives, "evaluate", cramped)
     found = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
     assert refused and torch.allclose(found, expected, rtol=1e-3)
 

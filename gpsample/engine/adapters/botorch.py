@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.core.arrays import seeded_globally
-from gpsample.engine.adapters.unbatched import Single, UnbatchedSurrogate
+from gpsample.engine.adapters.unbatched import SingleModel, UnbatchedSurrogate
 
 
 @dataclass(frozen=True)
@@ -21,21 +21,19 @@ class BotorchSurrogate(UnbatchedSurrogate):
 
     make: Callable[[Tensor, Tensor], Any]
 
-    def fit_one(self, x: Tensor, y: Tensor) -> Single:
+    def fit_one(self, x: Tensor, y: Tensor) -> SingleModel:
         with seeded_globally(len(y), x.device), torch.inference_mode(False), torch.enable_grad():
             model = self.make(x.clone(), y[:, None].clone())
             if model.training:
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        return _Fitted(model.requires_grad_(False))
+        return _FittedBotorch(model.requires_grad_(False))
 
 
 @dataclass(frozen=True)
-class _Fitted(Single):
-    native: Any
+class _FittedBotorch(SingleModel):
+    """A fitted BoTorch model of one output."""
 
-    def noise_std(self, like: Tensor) -> Tensor:
-        noisy, clean = (self.native.posterior(like[:1], observation_noise=n) for n in (True, False))
-        return (noisy.variance - clean.variance).clamp_min(0).sqrt().mean()
+    native: Any
 
     def moments(self, x: Tensor) -> Prediction:
         posterior = self.native.posterior(x)
@@ -45,9 +43,15 @@ class _Fitted(Single):
         joint = self.native.posterior(torch.cat([x, other], -2)).distribution.covariance_matrix
         return joint[..., : x.shape[-2], x.shape[-2] :]
 
-    def condition(self, x: Tensor, y: Tensor) -> Single:
+    def noise_std(self, x: Tensor) -> Tensor:
+        noisy = self.native.posterior(x[:1], observation_noise=True)
+        noise_free = self.native.posterior(x[:1], observation_noise=False)
+        return (noisy.variance - noise_free.variance).clamp_min(0).sqrt().mean()
+
+    def condition(self, x: Tensor, y: Tensor) -> SingleModel:
         self.native.posterior(x)  # gpytorch updates the caches that a prediction leaves
-        known = {}
+        y = y[..., None]
         if isinstance(self.native.likelihood, FixedNoiseGaussianLikelihood):
-            known["noise"] = self.noise_std(x).square().expand_as(y[..., None])
-        return _Fitted(self.native.condition_on_observations(x, y[..., None], **known))
+            noise = self.noise_std(x).square().expand_as(y)
+            return _FittedBotorch(self.native.condition_on_observations(x, y, noise=noise))
+        return _FittedBotorch(self.native.condition_on_observations(x, y))

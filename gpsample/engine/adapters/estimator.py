@@ -9,8 +9,8 @@ from torch import Tensor
 
 from gpsample.core import CPU, InputError, as_tensor
 from gpsample.engine.adapters.differences import differenced
-from gpsample.engine.adapters.mean_only import MeanOnly
-from gpsample.engine.adapters.unbatched import Single, UnbatchedSurrogate
+from gpsample.engine.adapters.mean_only import MeanOnly, mean_and_std
+from gpsample.engine.adapters.unbatched import SingleModel, UnbatchedSurrogate
 
 
 @dataclass(frozen=True)
@@ -19,34 +19,43 @@ class EstimatorSurrogate(UnbatchedSurrogate):
 
     estimator: Any
 
-    def fit_one(self, x: Tensor, y: Tensor) -> Single:
-        native = deepcopy(self.estimator)
-        if hasattr(native, "get_params"):  # or a fit would draw on NumPy's global generator
-            unseeded = (k for k, v in native.get_params().items() if v is None)
-            native.set_params(**{k: 0 for k in unseeded if k.endswith("random_state")})
-        shift, scale = y.mean().item(), y.std(correction=0).item() or 1.0
-        native.fit(x.to(CPU, copy=True).numpy(), ((y - shift) / scale).to(CPU).numpy())
-        return MeanOnly(native, _Mean(native, shift, scale), x, y)
+    def fit_one(self, x: Tensor, y: Tensor) -> SingleModel:
+        estimator = deepcopy(self.estimator)
+        if hasattr(estimator, "get_params"):
+            _seed(estimator)
+        shift, scale = mean_and_std(y)
+        estimator.fit(x.to(CPU, copy=True).numpy(), ((y - shift) / scale).to(CPU).numpy())
+        return MeanOnly(native=estimator, function=_Mean(estimator, shift, scale), x=x, y=y)
+
+
+def _seed(estimator: Any) -> None:
+    """Set every `random_state` that is None to 0, or a fit would draw on NumPy's global state."""
+    seeds = {
+        name: 0
+        for name, value in estimator.get_params().items()
+        if value is None and name.endswith("random_state")
+    }
+    estimator.set_params(**seeds)
 
 
 @dataclass(frozen=True)
 class _Mean:
     """The estimator's prediction in the outputs' units, with a gradient by differences."""
 
-    native: Any
+    estimator: Any
     shift: float
     scale: float
 
     def __call__(self, x: Tensor) -> Tensor:
-        return differenced(self._call, x) if x.requires_grad else self._call(x)
+        return differenced(self._predict, x) if x.requires_grad else self._predict(x)
 
-    def _call(self, x: Tensor) -> Tensor:
+    def _predict(self, x: Tensor) -> Tensor:
         rows = x.detach().reshape(-1, x.shape[-1]).to(CPU, copy=True)
         if len(rows) == 0:
             return torch.empty_like(x[..., 0])
-        values = as_tensor(self.native.predict(rows.numpy()), "A prediction", x.device)
+        values = as_tensor(self.estimator.predict(rows.numpy()), "A prediction", x.device)
         if values.numel() != len(rows):
             raise InputError(
-                f"The surrogate's predict gave shape {[*values.shape]} for {len(rows)} points."
+                f"The surrogate's predict gave shape {list(values.shape)} for {len(rows)} points."
             )
         return self.shift + self.scale * values.reshape(x.shape[:-1])

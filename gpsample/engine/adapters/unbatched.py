@@ -19,40 +19,61 @@ from gpsample.engine.models.units import OtherModel
 from gpsample_kernels import map_rows
 from gpsample_kernels.autodiff import refusal, tracked
 
-_ROWS, _FOLDS = 2048, 10
+_CHUNK = 2048  # points that are predicted at once
+_FOLDS = 10  # of the cross-validation
 
 
-class Single(ABC):
-    """One fitted model of the unit cube. Its methods mean what those of `Model` do."""
+class SingleModel(ABC):
+    """One fitted model of the unit cube, with no batch dimensions.
+
+    Attributes:
+        native: The other library's model.
+    """
 
     native: Any
 
     def mean(self, x: Tensor) -> Tensor:
+        """Return the mean [..., m] at `x` [..., m, d]."""
         return self.moments(x).mean
 
     @abstractmethod
-    def noise_std(self, like: Tensor) -> Tensor: ...
+    def moments(self, x: Tensor) -> Prediction:
+        """Return the mean and std [..., m] at `x` [..., m, d]."""
+
     @abstractmethod
-    def moments(self, x: Tensor) -> Prediction: ...
+    def covariance(self, x: Tensor, other: Tensor) -> Tensor:
+        """Return the covariance [..., m, k] between `x` [..., m, d] and `other` [..., k, d]."""
+
     @abstractmethod
-    def covariance(self, x: Tensor, other: Tensor) -> Tensor: ...
+    def noise_std(self, x: Tensor) -> Tensor:
+        """Return the std [] of the noise in one result. `x` [n, d] has points to ask it at."""
+
     @abstractmethod
-    def condition(self, x: Tensor, y: Tensor) -> "Single": ...
+    def condition(self, x: Tensor, y: Tensor) -> "SingleModel":
+        """Return the model that has also seen `y` [m] at `x` [m, d]."""
 
 
 @dataclass(frozen=True, eq=False)
 class Unbatched(Model):
-    """An array of `Single` models that acts as one batched model."""
+    """An array of `SingleModel`s that acts as one batched model.
+
+    Attributes:
+        entries: The models, in the batch's shape.
+        x: [..., n, d], the samples.
+        y: [..., n], their results; NaN for those left out.
+        settings: What fitted them, and fits the folds of a cross-validation.
+        refused: A zero that is added to every answer, whose derivative in the samples is an error.
+    """
 
     entries: NDArray[np.object_]
-    x: Tensor  # [..., n, d]: the samples
-    y: Tensor  # [..., n]; NaN for those left out
+    x: Tensor
+    y: Tensor
     settings: "UnbatchedSurrogate"
-    refused: Tensor | None = None  # a zero, whose derivative in the samples is an error
+    refused: Tensor | None = None
 
     @property
     def native(self) -> Any:
-        """The other library's own model, or the `Ratio`; in a study, of the unit cube."""
+        """The other library's model, or the `Ratio`. In a study it is of the unit cube."""
         return self.entries.item().native
 
     @property
@@ -64,80 +85,99 @@ class Unbatched(Model):
         return self._stacked(lambda entry, x: entry.noise_std(x), self.x)
 
     def moments(self, x: Tensor) -> Prediction:
-        both = self._stacked(lambda entry, x: torch.stack(entry.moments(x), -1), x)
-        return Prediction(*both.unbind(-1))
+        mean_and_std = self._stacked(lambda entry, x: torch.stack(entry.moments(x), -1), x)
+        return Prediction(*mean_and_std.unbind(-1))
 
     def predict_mean(self, x: Tensor) -> Tensor:
         def mean(chunk: Tensor) -> tuple[Tensor]:
             return (self._stacked(lambda entry, x: entry.mean(x), chunk),)
 
-        return map_rows(mean, x, _ROWS)[0]
-
-    def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
-        """Ten-fold cross-validation stands in for leave-one-out. Only the mean is known."""
-        return self._held_out(self.y.isfinite().cumsum(-1), rows)
-
-    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction:
-        return self._held_out(groups, rows)
-
-    def _held_out(self, groups: Tensor, rows: Tensor | None) -> Prediction:
-        usable, fold, mean = self.y.isfinite(), groups % _FOLDS, torch.full_like(self.y, torch.nan)
-        for held in range(_FOLDS):
-            if (out := usable & (fold == held)).any():
-                kept = (usable & ~out).where((usable & ~out).any(-1, True), usable)
-                model = self.settings.fit(self.x, self.y, mask=kept)
-                mean = model.predict_mean(self.x).where(out, mean)
-        mean = mean if rows is None else mean.gather(-1, rows.expand(*self.batch_shape, -1))
-        return Prediction(mean, torch.full_like(mean, torch.nan))
+        return map_rows(mean, x, _CHUNK)[0]
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
-        ends = x, x if other is None else other
-        return self._stacked(lambda entry, a, b: entry.covariance(a, b), *ends)
+        other = x if other is None else other
+        return self._stacked(lambda entry, a, b: entry.covariance(a, b), x, other)
 
     def condition(self, x: Tensor, y: Tensor) -> Self:
-        entries = self._each(lambda entry, x, y: entry.condition(x, y[..., 0]), x, y[..., None])
+        entries = self._map(lambda entry, x, y: entry.condition(x, y[..., 0]), x, y[..., None])
         return replace(self, entries=entries)
+
+    def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
+        """Return the means of a ten-fold cross-validation in its place, and NaN for the stds."""
+        return self._cross_validated(groups=self.y.isfinite().cumsum(-1), rows=rows)
+
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction:
+        return self._cross_validated(groups, rows)
 
     def __getitem__(self, index: Any) -> Self:
         entries = np.asarray(self.entries[index])
         return replace(self, entries=entries, x=self.x[index], y=self.y[index])
 
-    def _each(self, function: Callable[..., Any], *matrices: Tensor) -> NDArray[np.object_]:
-        """What `function` gives for each entry and its matrices, which broadcast with the batch."""
+    def _cross_validated(self, groups: Tensor, rows: Tensor | None) -> Prediction:
+        """The results `rows`, each predicted by a fit without the fold that its group is in."""
+        used = self.y.isfinite()
+        folds = groups % _FOLDS
+        mean = torch.full_like(self.y, torch.nan)
+        for fold in range(_FOLDS):
+            held_out = used & (folds == fold)
+            if not held_out.any():
+                continue
+            training = used & ~held_out
+            training = training.where(training.any(-1, keepdim=True), used)  # a fit needs a sample
+            model = self.settings.fit(self.x, self.y, mask=training)
+            mean = model.predict_mean(self.x).where(held_out, mean)
+        if rows is not None:
+            mean = mean.gather(-1, rows.expand(*self.batch_shape, -1))
+        return Prediction(mean, torch.full_like(mean, torch.nan))
+
+    def _map(self, function: Callable[..., Any], *matrices: Tensor) -> NDArray[np.object_]:
+        """What `function` gives for each entry and its matrices, which broadcast with the batch.
+
+        A model with no batch dimensions gets the matrices whole.
+        """
         leading = [matrix.shape[:-2] for matrix in matrices] if self.batch_shape else []
-        found = np.empty(shape := np.broadcast_shapes(self.batch_shape, *leading), dtype=object)
+        shape = np.broadcast_shapes(self.batch_shape, *leading)
+        results = np.empty(shape, dtype=object)
         for index, entry in np.ndenumerate(np.broadcast_to(self.entries, shape)):
-            own = [m.expand(*shape, -1, -1)[index] for m in matrices] if shape else matrices
-            found[index] = function(entry, *own)
-        return found
+            of_entry = [m.expand(*shape, -1, -1)[index] for m in matrices] if shape else matrices
+            results[index] = function(entry, *of_entry)
+        return results
 
     def _stacked(self, function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
-        parts = self._each(function, *matrices)
-        found = (
-            torch.stack([*parts.flat]).unflatten(0, parts.shape) if parts.shape else parts.item()
-        )
-        return found if self.refused is None else found + self.refused
+        """`_map` of a `function` that gives tensors, as one tensor."""
+        parts = self._map(function, *matrices)
+        if parts.shape:
+            stacked = torch.stack(parts.flatten().tolist()).unflatten(0, parts.shape)
+        else:
+            stacked = parts.item()
+        return stacked if self.refused is None else stacked + self.refused
 
 
 class UnbatchedSurrogate(Surrogate):
     """A surrogate that fits one output of one seed at a time."""
 
     @abstractmethod
-    def fit_one(self, x: Tensor, y: Tensor) -> Single:
-        """The model of `x` [n, d] and `y` [n]."""
+    def fit_one(self, x: Tensor, y: Tensor) -> SingleModel:
+        """Return the model of `x` [n, d] and `y` [n]."""
 
     def fit(self, x: Values, y: Values, *, mask: Values | None = None, **_: Any) -> OtherModel:
-        """A model for each entry of `y` [..., n], from the rows of `x` that `mask` keeps."""
-        x, y, mask = read_pairs(as_tensor(x, "x"), y, mask)
-        error = InputError(f"{type(self).__name__} has no derivative in its data; detach them.")
-        zero, x, y = refusal(error, x, y) if tracked(x, y) else None, x.detach(), y.detach()
-        if not mask.any(-1).all():
+        """Return a model of each entry of `y` [..., n], from the rows of `x` that `mask` keeps."""
+        x, y, used = read_pairs(as_tensor(x, "x"), y, mask)
+        if not used.any(-1).all():
             raise InputError("mask must keep at least one sample in each batch entry.")
+        refused = None
+        if tracked(x, y):
+            error = InputError(f"{type(self).__name__} has no derivative in its data; detach them.")
+            refused = refusal(error, x, y)
+        x = x.detach()
+        y = y.detach()
+
         entries = np.empty(y.shape[:-1], dtype=object)
         for index in np.ndindex(entries.shape):
-            entries[index] = self.fit_one(x[index][mask[index]], y[index][mask[index]])
-        return OtherModel(Unbatched(entries, x, y.where(mask, torch.nan), self, zero), x.shape[-1])
+            entries[index] = self.fit_one(x[index][used[index]], y[index][used[index]])
+        model = Unbatched(entries, x=x, y=y.where(used, torch.nan), settings=self, refused=refused)
+        return OtherModel(model, inputs=x.shape[-1])
 
     def learn(self, data: Dataset, hints: Hints) -> Model:
-        """The models of a study's dataset."""
+        """Return a model of each output and seed of a study's dataset."""
         return self.fit(data.x, data.outputs, mask=data.outputs.isfinite())

@@ -24,11 +24,15 @@ from gpsample.core import InputError, plugs
 from gpsample.core.devices import resolve_device, work_of
 from gpsample.core.files import write_file
 from gpsample.engine.gp.classifier import Classifier
-from gpsample.engine.gp.data import Noise, Replicates, Samples, Trend
 from gpsample.engine.gp.data.derivatives import Derivatives
+from gpsample.engine.gp.data.repeats import Noise, Replicates
+from gpsample.engine.gp.data.samples import Samples
+from gpsample.engine.gp.data.trends import Trend
 from gpsample.engine.gp.jumps.branched import Border
-from gpsample.engine.gp.kernels import FAMILIES, FLEXIBLE, Anova, Enhanced
 from gpsample.engine.gp.kernels.autoregressive import Autoregressive
+from gpsample.engine.gp.kernels.enhanced import Enhanced
+from gpsample.engine.gp.kernels.families import FAMILIES
+from gpsample.engine.gp.kernels.flexible import FLEXIBLE, Anova
 from gpsample.engine.models.warps import Warp
 
 FORMAT = 7

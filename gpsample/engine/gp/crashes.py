@@ -16,8 +16,8 @@ _SURE = 40.0  # stds, at which the normal distribution function is exactly 0 or 
 class CrashModel:
     """The `classifier` of the runs at `x` [b, n, d], of which some [b, n] have `crashed`.
 
-    The classifier's normal approximation leaves about 10% of doubt even at a run, if that lies next
-    to the border. The outcome there is known, and so it takes the classifier's place.
+    At a run next to the border, the classifier's normal approximation still gives the other outcome
+    a chance of about 10%. The outcome there is known, and so it takes the classifier's place.
     """
 
     classifier: Classifier
@@ -25,7 +25,7 @@ class CrashModel:
     crashed: Tensor
 
     def score(self, x: Tensor) -> Tensor:
-        """[b, m], whose normal distribution function is the chance of success at `x` [b, m, d]."""
+        """Return z [b, m], where Φ(z) is the chance of success at `x` [b, m, d]."""
         mean, std = self.classifier.moments(x)
         at_crash = nearest_distance(x, self.x, self.crashed) < SAME_POINT
         at_success = nearest_distance(x, self.x, ~self.crashed) < SAME_POINT
@@ -34,5 +34,5 @@ class CrashModel:
         return score.masked_fill(at_crash, -_SURE)
 
     def probability(self, x: Tensor) -> Tensor:
-        """The chance [b, m] that a run at `x` [b, m, d] crashes."""
+        """Return the chance [b, m] that a run at `x` [b, m, d] crashes."""
         return ndtr(-self.score(x))

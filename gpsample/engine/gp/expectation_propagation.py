@@ -9,23 +9,25 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from gpsample.core import Prediction
 from gpsample_kernels import linalg
 
 NUGGET = 1e-7  # the variance of the noise that is added before the sign is taken
-_DAMPING = 0.7
-_SURE = 2.0  # stds, from which a sample begins to count as well on its side
+_DAMPING = 0.7  # the share of its update that a site takes in a round
+_WELL_INSIDE = 2.0  # stds from the border, from which a sample begins to count as well on its side
 
 
 @dataclass(frozen=True, eq=False)
 class SignPosterior:
-    """The prior covariance `matrix` [..., n, n], times a normal site in place of each sign.
+    """The prior, times a normal site in place of each sign.
 
     Attributes:
+        matrix: K [..., n, n], the prior covariance.
         signs: [..., n], 1 or −1; 0 for a sample that is left out.
-        precision: [..., n], of each site.
-        shift: [..., n], each site's precision times its mean.
+        precision: τ̃ [..., n], of each site.
+        shift: ν̃ [..., n], each site's precision times its mean.
     """
 
     matrix: Tensor
@@ -35,81 +37,89 @@ class SignPosterior:
 
     @classmethod
     def fit(cls, matrix: Tensor, signs: Tensor, rounds: int) -> "SignPosterior":
-        """The approximation after so many `rounds` of updates, starting from the prior."""
-        nothing = matrix.new_zeros(matrix.shape[:-1])
-        posterior = cls(matrix, signs, precision=nothing, shift=nothing)
+        """Return the approximation after so many `rounds` of updates, starting from the prior."""
+        zero = matrix.new_zeros(matrix.shape[:-1])
+        posterior = cls(matrix, signs, precision=zero, shift=zero)
         for _ in range(rounds):
             posterior = posterior._updated()
         return posterior
 
     @cached_property
     def whitening(self) -> Tensor:
-        """W [..., n, n], where WᵀW is the inverse of the `matrix` plus the sites' variances."""
+        """W [..., n, n], where WᵀW is the inverse of K plus the sites' variances."""
         root = self.precision.sqrt().diag_embed()
         return linalg.solve_triangular(self._factor, root, upper=False)
 
     @cached_property
     def weights(self) -> Tensor:
-        """[..., n, 1], by which the covariances with the samples add up to the mean."""
-        return self._less_explained(self.shift[..., None])
+        """[..., n, 1], by which a point's covariances with the samples add up to its mean."""
+        return self._unexplained(self.shift[..., None])
 
     @cached_property
-    def size_row(self) -> Tensor:
-        """A further row [..., 1, n] of the `whitening`, which holds the function's size fixed.
+    def amplitude_row(self) -> Tensor:
+        """A further row [..., 1, n] of the `whitening`, which holds the function's amplitude fixed.
 
-        Signs say nothing of a function's size, so its posterior is a cone. A normal approximation
-        lets that size pass through 0, which would flip every sign with a chance of about 1%. The
-        row conditions on the function's projection onto its mean, and so leaves only the doubt of
-        where it changes sign.
+        Signs say nothing of a function's amplitude, so its posterior is a cone. A normal
+        approximation lets the amplitude pass through 0, which would flip every sign with a chance
+        of about 1%. The row conditions on the function's projection onto its mean, and so leaves
+        only the uncertainty of where it changes sign.
         """
-        direction = self._less_explained(self.weights)
+        direction = self._unexplained(self.weights)
         variance = (self.weights * (self.matrix @ direction)).sum(-2, keepdim=True)
         return (direction * variance.clamp_min(1e-12).rsqrt()).mT
 
     @property
     def left_out(self) -> Tensor:
-        """The mean over the std [..., n] at each sample without its sign, at that fixed size."""
+        """The mean over the std [..., n] at each sample without its sign, at a fixed amplitude."""
         mean, std = self._cavities
-        of_size = (self.size_row @ self.matrix)[..., 0, :].square()
-        return mean / (std.square() - of_size).clamp_min(NUGGET).sqrt()
+        of_amplitude = (self.amplitude_row @ self.matrix)[..., 0, :].square()
+        return mean / (std.square() - of_amplitude).clamp_min(NUGGET).sqrt()
 
-    def with_firm_signs(self, firmness: Tensor) -> "SignPosterior":
-        """The same mean, with less variance at the samples that are well on their side.
+    def with_skew_correction(self, strength: Tensor) -> "SignPosterior":
+        """Return the same mean, with less variance at the samples that are well on their side.
 
         Among many samples of one sign, the true posterior is skewed away from 0. A normal one has
         0 only about three stds away, however many they are. So each such sample is taken to have
-        shown its value, with a variance of that value's square over `firmness` [..., 1].
+        shown its value, with a variance of that value's square over `strength` [..., 1].
         """
-        mean = (self.matrix @ self.weights)[..., 0]
-        on_its_side = (self.signs * self.left_out - _SURE).clamp(0, 1)
-        added = firmness * on_its_side / mean.square().clamp_min(NUGGET)
+        mean = self._mean
+        is_well_inside = (self.signs * self.left_out - _WELL_INSIDE).clamp(0, 1)
+        added = strength * is_well_inside / mean.square().clamp_min(NUGGET)
         return replace(self, precision=self.precision + added, shift=self.shift + added * mean)
 
-    def log_likelihood(self, pardon: int) -> Tensor:
-        """ln P [...] of the signs, but for the `pardon` that the others predict worst."""
+    def log_likelihood(self, outliers: int) -> Tensor:
+        """Return ln P [...] of the signs, without the `outliers` that the rest predict worst."""
         mean, std = self._cavities
-        log_chance = torch.special.log_ndtr(self._margins) * self.signs.abs()
-        gain = self.precision * std.square()
+        log_chance = log_ndtr(self._margins) * self.signs.abs()
+        precision_ratio = self.precision * std.square()  # of each site to its cavity
         misfit = self.precision * mean.square() - self.shift * (2 * mean + self.shift * std**2)
-        fitted = (self.matrix @ self.weights)[..., 0]
-        of_sites = (self.shift * fitted + gain.log1p() + misfit / (1 + gain)) / 2
-        total = (log_chance + of_sites - self._factor.diagonal(0, -2, -1).log()).sum(-1)
-        return total - log_chance.topk(pardon, largest=False).values.sum(-1)
+        of_sites = (
+            self.shift * self._mean + precision_ratio.log1p() + misfit / (1 + precision_ratio)
+        )
+        log_pivots = self._factor.diagonal(dim1=-2, dim2=-1).log()
+        total = (log_chance + of_sites / 2 - log_pivots).sum(-1)
+        return total - log_chance.topk(outliers, largest=False).values.sum(-1)
 
     @cached_property
     def _factor(self) -> Tensor:
+        """The Cholesky factor of I + √τ̃·K·√τ̃, whose eigenvalues are all at least 1."""
         root = self.precision.sqrt()
         scaled = root[..., None] * self.matrix * root[..., None, :]
         return torch.linalg.cholesky_ex(scaled + torch.ones_like(root).diag_embed()).L
 
+    @property
+    def _mean(self) -> Tensor:
+        """The posterior mean [..., n] at the samples."""
+        return (self.matrix @ self.weights)[..., 0]
+
     @cached_property
     def _cavities(self) -> Prediction:
-        """The mean and std [..., n] at each sample, without its own site."""
+        """The mean and std [..., n] at each sample, without its site."""
         explained = (self.whitening @ self.matrix).square().sum(-2)
-        variance = (self.matrix.diagonal(0, -2, -1) - explained).clamp_min(1e-14)
-        others = (1 - variance * self.precision).clamp_min(1e-6)
-        mean = (self.matrix @ self.weights)[..., 0] - variance * self.shift
-        return Prediction(mean / others, (variance / others).sqrt())
+        variance = (self.matrix.diagonal(dim1=-2, dim2=-1) - explained).clamp_min(1e-14)
+        cavity_share = (1 - variance * self.precision).clamp_min(1e-6)  # of the whole precision
+        mean = (self._mean - variance * self.shift) / cavity_share
+        return Prediction(mean, (variance / cavity_share).sqrt())
 
     @property
     def _margins(self) -> Tensor:
@@ -117,27 +127,28 @@ class SignPosterior:
         mean, std = self._cavities
         return self.signs * mean / (std.square() + NUGGET).sqrt()
 
-    def _less_explained(self, columns: Tensor) -> Tensor:
+    def _unexplained(self, columns: Tensor) -> Tensor:
         """c − WᵀWKc for the `columns` c [..., n, 1]."""
         return columns - self.whitening.mT @ (self.whitening @ (self.matrix @ columns))
 
     def _updated(self) -> "SignPosterior":
-        """With each site moved towards the one that gives the moments of the cut-off cavity."""
+        """With each site moved towards the one that matches the truncated cavity's moments."""
         mean, std = self._cavities
-        total = std.square() + NUGGET
+        noisy_variance = std.square() + NUGGET
         margins = self._margins
-        pull = hazard(margins) * self.signs.abs()
-        curvature = pull * (margins + pull) / total
-        kept = (1 - std.square() * curvature).clamp_min(1e-6)
-        shift = (self.signs * pull / total.sqrt() + mean * curvature) / kept
+        mills = inverse_mills_ratio(margins) * self.signs.abs()
+        # These are the derivatives of ln Φ(margin) in the cavity's mean, with the second negated.
+        slope = self.signs * mills / noisy_variance.sqrt()
+        curvature = mills * (margins + mills) / noisy_variance
+        variance_left = (1 - std.square() * curvature).clamp_min(1e-6)  # as a share of the cavity's
         return SignPosterior(
             self.matrix,
             self.signs,
-            precision=self.precision.lerp(curvature / kept, _DAMPING),
-            shift=self.shift.lerp(shift, _DAMPING),
+            precision=self.precision.lerp(curvature / variance_left, _DAMPING),
+            shift=self.shift.lerp((slope + mean * curvature) / variance_left, _DAMPING),
         )
 
 
-def hazard(z: Tensor) -> Tensor:
-    """φ(z)/Φ(z)."""
-    return (-z.square() / 2 - math.log(2 * math.pi) / 2 - torch.special.log_ndtr(z)).exp()
+def inverse_mills_ratio(z: Tensor) -> Tensor:
+    """Return φ(z)/Φ(z), for the standard normal density φ and distribution function Φ."""
+    return (-z.square() / 2 - math.log(2 * math.pi) / 2 - log_ndtr(z)).exp()

@@ -15,15 +15,16 @@ from gpsample.core.errors import InputError, unknown
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.gp.by_output import per_output
-from gpsample.engine.gp.data import Data
 from gpsample.engine.gp.data.derivatives import read_gradients
-from gpsample.engine.gp.data.known import Known, PerOutput, each_entry, require_positive
+from gpsample.engine.gp.data.known import KnownPrior, PerOutput, per_entry, require_positive
+from gpsample.engine.gp.data.observations import Observations
 from gpsample.engine.gp.data.trends import DEGREES, term_count
+from gpsample.engine.gp.fitting.fitter import Fitter
 from gpsample.engine.gp.fitting.jumps import JumpFit
-from gpsample.engine.gp.fitting.precise import Precise, differentiated
-from gpsample.engine.gp.fitting.procedure import Procedure
+from gpsample.engine.gp.fitting.precise import PreciseFitter, tracked_tensors
 from gpsample.engine.gp.gradient_check import disagreement
-from gpsample.engine.gp.kernels import FAMILIES, Enhanced
+from gpsample.engine.gp.kernels.enhanced import Enhanced
+from gpsample.engine.gp.kernels.families import FAMILIES
 from gpsample.engine.gp.model import KrigingModel
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.subsets import window_notice
@@ -194,28 +195,30 @@ class Kriging(Surrogate):
                 else:
                     data = enhanced
         plain = slopes is None and levels is None
-        size = self.window_for(data.distinct, data.x.shape[-1], plain)
-        limits.require_model(data.y.shape[:-1].numel(), data.distinct, data.x.device, size is None)
+        size = self.window_for(data.design_count, data.x.shape[-1], plain)
+        limits.require_model(
+            data.y.shape[:-1].numel(), data.design_count, data.x.device, size is None
+        )
         if warn and size and self.window is None:
-            errors.warn(window_notice(data.distinct, size))
-        procedure = self._procedure(data, size, focus)
+            errors.warn(window_notice(data.design_count, size))
+        fitter = self._fitter(data, size, focus)
         if data.designs is not None and _is_zero(self.nugget) and noise is None:
             repeats = int(data.used.sum() - data.designs.mask.sum())
             errors.warn(
                 f"An interpolating model cannot use repeated points ({repeats} here), so their "
                 "outputs are averaged; use nugget='auto' to treat the differences as noise."
             )
-        small = data.distinct <= _FEW_SAMPLES and data.x.shape[-1] <= _FEW_INPUTS
-        has_gradient = differentiated(procedure, data)
+        small = data.design_count <= _FEW_SAMPLES and data.x.shape[-1] <= _FEW_INPUTS
+        has_gradient = tracked_tensors(fitter, data)
         if precise or has_gradient:
-            procedure = Precise(**vars(procedure))
+            fitter = PreciseFitter(**vars(fitter))
         elif precise is None and small and optimize and self.objective == "likelihood":
-            procedure = Precise(**vars(procedure), least_nugget=_NOISY)
+            fitter = PreciseFitter(**vars(fitter), least_nugget=_NOISY)
         with threads_for(data.y.numel() * data.y.shape[-1] + self.starts * data.x.numel()):
             if data.levels is not None and level_count is not None:
-                model = procedure.run_levels(data, level_count, warm, optimize, restart)
+                model = fitter.run_levels(data, level_count, warm, optimize, restart)
             else:
-                model = procedure.run(data, warm, optimize, restart)
+                model = fitter.run(data, warm, optimize, restart)
             may_branch = not (self._knows or has_gradient or transformed())
             if jumps is not False and may_branch and self.follows_jumps:
                 fits = self._smooth_fit(size), self._smooth_fit(None)
@@ -349,23 +352,25 @@ class Kriging(Surrogate):
         settings = self if window == self.window else replace(self, window=window)
         return partial(settings.fit, warn=False, precise=False, jumps=False)
 
-    def _read(self, x: Values, y: Values, mask: Values | None, noise: Values | None) -> Data:
+    def _read(
+        self, x: Values, y: Values, mask: Values | None, noise: Values | None
+    ) -> Observations:
         # A repeat that is differentiated can move away from its design, unless that is singular.
-        data = Data.read(x, y, mask, noise, merge=not tracked(x) or _is_zero(self.nugget))
+        data = Observations.read(x, y, mask, noise, merge=not tracked(x) or _is_zero(self.nugget))
         if isinstance(self.mean, str | Mapping) or isinstance(self.process_std, Mapping):
             raise InputError("Only a study knows names; give mean as a number or a function of x.")
-        return data._replace(known=Known.read(self.mean, self.process_std, data.x))
+        return data._replace(known=KnownPrior.read(self.mean, self.process_std, data.x))
 
-    def _procedure(self, data: Data, window: int | None, focus: Focus | None) -> Procedure:
+    def _fitter(self, data: Observations, window: int | None, focus: Focus | None) -> Fitter:
         settings = {f.name: getattr(self, f.name) for f in fields(Kriging) if f.name not in _KNOWN}
         if not isinstance(self.nugget, str):
-            settings["nugget"] = each_entry(self.nugget, "nugget", data.y.shape[:-1], data.y.device)
+            settings["nugget"] = per_entry(self.nugget, "nugget", data.y.shape[:-1], data.y.device)
         lengths = _log_lengthscale(settings.pop("lengthscale"), data.x[..., 0, :])
         pilot, noise = Kriging("matern52", warp="auto", starts=2), Kriging("matern52", starts=1)
         fit_pilot, fit_noise = (partial(own.fit, precise=False) for own in (pilot, noise))
         settings["interpolates"] = _is_zero(self.nugget)
         settings.update(window=window, focus=focus, fit_pilot=fit_pilot, fit_noise=fit_noise)
-        return Procedure(log_lengthscale=lengths, **settings)
+        return Fitter(log_lengthscale=lengths, **settings)
 
 
 def _is_zero(nugget: Any) -> bool:
@@ -387,7 +392,7 @@ def _log_lengthscale(given: Values | None, like: Tensor) -> Tensor | None:
         ) from None
 
 
-def _warns_of_gradients(data: Data, slopes: Tensor) -> bool:
+def _warns_of_gradients(data: Observations, slopes: Tensor) -> bool:
     """Whether they disagree with the values, in which case the user is told."""
     fit, told = partial(Kriging(warp="auto").fit, precise=False), data.y.where(data.used, math.nan)
     with computing():

@@ -12,7 +12,7 @@ from torch import Tensor
 from gpsample.core import InputError, Values, computing, limits, map_tensors, options
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.gp import archive
-from gpsample.engine.gp.data import Samples
+from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.jumps.branched import Border, Branched
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample.engine.gp.module import KrigingModule
@@ -87,14 +87,14 @@ class KrigingModel(InUnits):
         """
         solution: gls.Solution | Neighbours
         if window is None:
-            solution, jitter = solve(family, theta, nugget, variance, system := samples.system())
+            solution, jitter = solve(family, theta, nugget, variance, system := samples.system)
         else:
             lengthscale, jitter = theta[..., : samples.x.shape[-1]].exp(), torch.zeros_like(nugget)
             solution = Neighbours.among(samples.x, samples.mask, lengthscale, window)
         if variance is None:
             if window is None:
                 whole = system.with_scatter(cast(gls.Solution, solution), nugget)
-                variance = likelihood.process_variance(whole, system.results)
+                variance = likelihood.process_variance(whole, system.result_count)
             else:
                 variance = pooled_variance(family, theta, nugget, samples, window)
             # Outputs that never vary say nothing of how much they might, so assume their own size.
@@ -222,7 +222,7 @@ class KrigingModel(InUnits):
 
     def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
         """The correlations [..., m, n] of `x` with the samples, and its trend terms [..., m, t]."""
-        return self.exact.predictor.relate(x, exact)
+        return self.exact.predictor.cross_and_terms(x, exact)
 
     def with_median_level(self) -> "KrigingModel":
         """This model with its constant trend at the level that most of the function has."""

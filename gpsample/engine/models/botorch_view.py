@@ -14,36 +14,45 @@ from torch import Tensor
 
 from gpsample.core import InputError, map_tensors
 from gpsample.engine.models.model import Model
+from gpsample.engine.models.units import InUnits
+from gpsample.engine.models.warps import Warp
 
 
 class WarpedPosterior(GPyTorchPosterior):
     """Draws and quantiles of `unwarp`(`latent`), for outputs [..., q] that are not normal.
 
-    Analytic acquisitions take its `distribution`, a normal with the same moments.
+    Args:
+        normal: A normal distribution with the same moments, which analytic acquisitions take.
+        latent: The posterior of the warped outputs.
+        rising: Whether `unwarp` is an increasing function.
     """
 
     def __init__(
         self, normal: Any, latent: Any, unwarp: Callable[[Tensor], Tensor], rising: bool = True
     ) -> None:
         super().__init__(normal)
-        self._latent, self._unwarp, self._rising = latent, unwarp, rising
+        self._latent = latent
+        self._unwarp = unwarp
+        self._rising = rising
 
-    def mapped(self, normal: Any, weight: Tensor, offset: float) -> "WarpedPosterior":
-        """The posterior of `weight` times the outputs, plus `offset`."""
-        return WarpedPosterior(
-            normal, self._latent, lambda z: weight * self._unwarp(z) + offset, bool(weight > 0)
-        )
+    def scaled(self, normal: Any, weight: Tensor, offset: float) -> "WarpedPosterior":
+        """Return the posterior of `weight` times the outputs plus `offset`, with that `normal`."""
+
+        def unwarp(latent: Tensor) -> Tensor:
+            return weight * self._unwarp(latent) + offset
+
+        return WarpedPosterior(normal, self._latent, unwarp, rising=bool(weight > 0))
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
-        """Joint draws [..., q, 1]."""
+        """Return joint draws [..., q, 1]."""
         return self._outputs(self._latent.rsample(sample_shape))
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        """The draws that these standard normal ones give."""
+        """Return the draws [..., q, 1] that these standard normal ones give."""
         return self._outputs(self._latent.rsample_from_base_samples(sample_shape, base_samples))
 
     def quantile(self, value: Tensor) -> Tensor:
-        """Each output's own quantiles."""
+        """Return each output's marginal quantiles."""
         return self._outputs(self._latent.quantile(value if self._rising else 1 - value))
 
     def _outputs(self, latent: Tensor) -> Tensor:
@@ -53,7 +62,7 @@ class WarpedPosterior(GPyTorchPosterior):
 class BotorchView(BotorchModel, FantasizeMixin):
     """`sign` times the function that `model` predicts, with the same posterior.
 
-    `train_inputs` holds the samples [..., n, d], which entropy acquisitions ask for.
+    `train_inputs` holds the `samples` [..., n, d], which entropy acquisitions ask for.
     """
 
     likelihood = None
@@ -61,11 +70,13 @@ class BotorchView(BotorchModel, FantasizeMixin):
 
     def __init__(self, model: Model, samples: Tensor, sign: int = 1) -> None:
         super().__init__()
-        self.source, self.train_inputs, self.sign = model, (samples,), sign
+        self.source = model
+        self.train_inputs = (samples,)
+        self.sign = sign
 
     @property
     def batch_shape(self) -> torch.Size:
-        """The model's own batch dimensions."""
+        """The model's batch dimensions."""
         return self.source.batch_shape
 
     def posterior(
@@ -75,45 +86,49 @@ class BotorchView(BotorchModel, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> Any:
-        """The joint distribution at `X` [..., q, d]: normal, or the warp's image of a normal."""
+        """Return the joint distribution at `X` [..., q, d]: normal, or a warp's image of that."""
         if output_indices not in (None, [0]):
             raise InputError(f"The model has one output, so it cannot give {output_indices}.")
-        noise = observation_noise
+        normal = self._normal(self.source, X, observation_noise)
         if self.source.warp is None:
-            posterior = GPyTorchPosterior(self._normal(self.source, X, noise))
+            posterior = GPyTorchPosterior(normal)
         else:
-            warp = map_tensors(lambda field: field.to(X.device), self.source.warp)
-            whole = self._normal(self.source, X, noise)
-            if isinstance(noise, Tensor):
-                noise = noise * (2 * warp.log_slope(self.source.predict_median(X))).exp()[..., None]
-            latent = GPyTorchPosterior(self._normal(self.source.latent, X, noise))
-            posterior = WarpedPosterior(
-                whole, latent, lambda z: self.sign * warp.inverse(self.sign * z)
-            )
-        if isinstance(posterior_transform, ScalarizedPosteriorTransform) and self.source.warp:
-            weight, offset = posterior_transform.weights[0], posterior_transform.offset
-            return posterior.mapped(
-                posterior_transform(posterior, X=X).distribution, weight, offset
-            )
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+            posterior = self._warped(normal, self.source.warp, X, observation_noise)
+        if posterior_transform is None:
+            return posterior
+
+        transformed = posterior_transform(posterior, X=X)
+        is_linear = isinstance(posterior_transform, ScalarizedPosteriorTransform)
+        if not (is_linear and isinstance(posterior, WarpedPosterior)):
+            return transformed
+        # BoTorch's transform keeps only the normal, so the warp is put back around it.
+        weight = posterior_transform.weights[0]
+        return posterior.scaled(transformed.distribution, weight, posterior_transform.offset)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
     ) -> "BotorchView":
-        """The view of the model that has also seen `X` [..., q, d] and `Y` [..., q, 1].
+        """Return the view of the model that has also seen `X` [..., q, d] and `Y` [..., q, 1].
 
         `noise` [..., q, 1] is the known variance of those results.
         """
-        source: Any = self.source
+        y = self.sign * Y[..., 0]
+        model: Model
         if noise is None:
-            model = source.condition(X, self.sign * Y[..., 0])
+            model = self.source.condition(X, y)
+        elif isinstance(self.source, InUnits):
+            model = self.source.condition(X, y, noise=noise[..., 0].sqrt())
         else:
-            condition = source.condition if hasattr(source, "space") else source.condition_noisy
-            model = condition(X, self.sign * Y[..., 0], noise[..., 0].sqrt())
+            model = self.source.condition_noisy(X, y, std=noise[..., 0].sqrt())
         parts = [x.to(X.device).expand(*model.batch_shape, -1, -1) for x in (*self.train_inputs, X)]
         return BotorchView(model, torch.cat(parts, -2), self.sign)
 
+    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
+        """Return `X` itself, since the model scales its inputs."""
+        return X
+
     def _normal(self, model: Model, X: Tensor, noise: bool | Tensor) -> MultivariateNormal:
+        """The normal with the `model`'s moments at `X`, plus its `noise` or a given variance."""
         mean, std = model.predict(X)
         variance = std.square()
         if isinstance(noise, Tensor):
@@ -122,10 +137,16 @@ class BotorchView(BotorchModel, FantasizeMixin):
             variance = variance + model.noise_std.to(X.device)[..., None].square()
         covariance = torch.diag_embed(variance)
         if X.shape[-2] > 1:  # the diagonal stays, as `predict` keeps it positive
-            between = model.covariance(X).tril(-1)
-            covariance = covariance + between + between.mT
+            below_diagonal = model.covariance(X).tril(-1)
+            covariance = covariance + below_diagonal + below_diagonal.mT
         return MultivariateNormal(self.sign * mean, DenseLinearOperator(covariance))
 
-    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
-        """`X` itself: the model does its own scaling."""
-        return X
+    def _warped(
+        self, normal: MultivariateNormal, warp: Warp, X: Tensor, noise: bool | Tensor
+    ) -> WarpedPosterior:
+        """The posterior at `X` of a model with this `warp`, which has the moments of `normal`."""
+        warp = map_tensors(lambda field: field.to(X.device), warp)
+        if isinstance(noise, Tensor):  # a variance of the outputs, which becomes a latent one
+            noise = noise * (2 * warp.log_slope(self.source.predict_median(X))).exp()[..., None]
+        latent = GPyTorchPosterior(self._normal(self.source.latent, X, noise))
+        return WarpedPosterior(normal, latent, lambda z: self.sign * warp.inverse(self.sign * z))

@@ -19,7 +19,9 @@ class Exportable:
         binary: bool = True,
         overwrite: bool = False,
     ) -> Path:
-        """Write a file that predicts without gpsample, in the user's own units and names.
+        """Write a file that predicts without gpsample, and return its path.
+
+        The file takes and gives the user's own units and names.
 
         Args:
             path: Its ending gives the format: ".py" for NumPy alone, ".c", ".onnx" or ".fmu".

@@ -15,17 +15,17 @@ from gpsample.engine.models.warps import Focus
 class Hints(NamedTuple):
     """What a study knows that can make a fit quicker or better. A surrogate may ignore it all."""
 
-    start: WarmStart | None = None  # of the last fit
+    start: WarmStart | None = None  # the hyperparameters of the last fit
     optimize: bool = True  # false if the hyperparameters of `start` will do
-    restart: bool = True  # false if a climb from `start` alone will do
+    restart: bool = True  # false if the nearest optimum to `start` will do
     focus: Focus | None = None  # where a warp should keep detail
-    window: int | None = None  # that the hyperparameters of `start` were fitted for
+    window: int | None = None  # the moving window that `start` was fitted for
     goal: tuple[str, ...] = ()  # the outputs that the goal is about
     batched: bool = False  # whether several results have come since `start` was searched for
 
 
 class StartError(InputError):
-    """An earlier fit has other parameters than this one."""
+    """The fit that was given as a warm start has other hyperparameters than this one."""
 
 
 class Surrogate(ABC):
@@ -33,10 +33,13 @@ class Surrogate(ABC):
 
     @abstractmethod
     def learn(self, data: Dataset, hints: Hints) -> Model:
-        """One model for each output and seed of `data`, of batch shape [k, b]. NaN is no result."""
+        """Return a model of batch shape [k, b], for the k outputs and b seeds of `data`.
+
+        An output that is NaN is no result, and must be left out.
+        """
 
     def learn_or_flat(self, data: Dataset, hints: Hints) -> Model:
-        """Return `learn` as a step needs it, in which an entry may have too few results.
+        """Return what `learn` does, even where a batch entry has too few results for a fit.
 
         Such an entry gets a flat model, which makes strategies fill the space.
         """
@@ -61,15 +64,18 @@ class Surrogate(ABC):
         return None
 
     def fewest_samples(self, dim: int) -> int:
-        """How many samples a fit in `dim` inputs needs."""
+        """Return how many samples a fit in `dim` inputs needs."""
         return 2
 
     def window_for(self, samples: int, dim: int, plain: bool = True) -> int | None:
-        """The moving window for so many `samples`; None if it predicts from them all."""
+        """Return the size of the moving window for so many `samples`, or None for no window.
+
+        `plain` samples have no gradients and only one fidelity.
+        """
         return None
 
     def for_unit_cube(self, space: UserSpace) -> Self:
-        """These settings for inputs in the unit cube of `space`, instead of its own units."""
+        """Return these settings for inputs in the unit cube of `space`, not in its own units."""
         return self
 
     def check_outputs(self, names: Sequence[str], goal: Sequence[str]) -> None:  # noqa: B027

@@ -15,9 +15,10 @@ from gpsample_kernels.repeatable import median
 class Warped(Wrapper):
     """y = warp⁻¹(z), where `inner` models z.
 
-    This is the search's view, and users never hold it. Far from the samples y has so long a tail
-    that its moments would swamp every criterion. So in their place it gives the median of y, and
-    the width of the 95% interval over 2 × 1.96. `InUnits` gives the moments.
+    Strategies see this model, and users never hold it. Far from the samples y has so long a tail
+    that its moments would swamp every criterion. So in place of the mean it gives the median of y,
+    and in place of the std the width of the 95% interval over 2 × 1.96. `InUnits` gives the true
+    moments. Otherwise each method returns what `Model` says.
     """
 
     inner: Model
@@ -60,10 +61,15 @@ class Warped(Wrapper):
         return self.unwarp(self.inner.predict_median(x))
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
-        """The latent correlation [..., m, k], with the stds of `predict`."""
-        latent = map(self.inner.predict, (x, x if other is None else other))
-        one, two = (self.warp.back(end).std / end.std for end in latent)
-        return self.inner.covariance(x, other) * one[..., None] * two[..., None, :]
+        """Return the covariance [..., m, k] with the latent correlations and `predict`'s stds."""
+        left = self._stretch(x)
+        right = left if other is None else self._stretch(other)
+        return self.inner.covariance(x, other) * left[..., None] * right[..., None, :]
+
+    def _stretch(self, x: Tensor) -> Tensor:
+        """The ratio [..., m] of the output's std at `x` to the latent one."""
+        latent = self.inner.predict(x)
+        return self.warp.back(latent).std / latent.std
 
     def condition(self, x: Tensor, y: Tensor) -> Self:
         return replace(self, inner=self.inner.condition(x, self.warp(y)))
@@ -74,7 +80,7 @@ class Warped(Wrapper):
 
     def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
         latent = self.inner.loo_by_group(groups, rows)
-        return latent and self.warp.back(latent)
+        return None if latent is None else self.warp.back(latent)
 
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
         return self.warp.back(self.inner.loo(strict=strict, rows=rows))
@@ -97,4 +103,5 @@ class Warped(Wrapper):
         return replace(self, inner=self.inner[index], warp=warp)
 
     def transform(self, name: str = "y") -> str:
-        return self.warp.formula(name, self.results[self.results.isfinite()])
+        results = self.results
+        return self.warp.formula(name, results[results.isfinite()])

@@ -8,7 +8,7 @@ alone.
 import torch
 from torch import Tensor
 
-from gpsample.engine.gp.data.rows import Data
+from gpsample.engine.gp.data.observations import Observations as Data
 from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.kernels.families import FAMILIES
 from gpsample.engine.gp.model import KrigingModel

@@ -13,11 +13,12 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import gpsample as gs
-from gpsample.engine.gp.data.rows import Data
-from gpsample.engine.gp.fitting import loss
-from gpsample.engine.gp.fitting.targets import Targets
+from gpsample.engine.gp.data.observations import Observations
+from gpsample.engine.gp.fitting import objectives
+from gpsample.engine.gp.fitting.preprocessing import Preprocessing
 from gpsample.engine.gp.kernels.flexible import Anova
-from gpsample.engine.models import warps
+from gpsample.engine.models.warp_candidates import candidate_warps
+from gpsample.engine.models.warps import Focus
 from gpsample_kernels import anova
 from reference import krige
 
@@ -49,18 +50,19 @@ def test_the_likelihoods_gradient_with_warps_repeats_and_noise(known, rand):
         additive(x).exp() + 0.3 * rand(1, 20),
         (0.2 * rand(1, 20)).where(x[..., 0] > 0.5, math.nan),
     )
-    outputs = Targets.of(Data.read(x, y, None, std if known else None), 0, False, True, None)
-    system = outputs.samples.system()._replace(warps=None if known else outputs.warped)
+    data = Observations.read(x, y, mask=None, noise=std if known else None)
+    prepared = Preprocessing(data, 0, averages_repeats=False, candidates=candidate_warps(y, None))
+    system = prepared.samples.system._replace(warps=None if known else prepared.under_each_warp())
     theta = [-1, -0.5, 0.7, -0.4, 0.3, -1, 0.5, 0.5, 1, 1, 3]
     vector = x.new_tensor([[*theta, *[0.4] * known, -3]])
     free = [*range(6), *range(11, vector.shape[1])]
     steps = 1e-6 * torch.eye(vector.shape[1]).to(x)[free]
 
-    def merit(at, order=0):
-        return loss.merit("likelihood", Anova(), system, at, order)
+    def value(at, order=0):
+        return objectives.evaluate("likelihood", Anova(), system, at, order)
 
-    numeric = torch.cat([merit(vector + h)[0] - merit(vector - h)[0] for h in steps]) / 2e-6
-    assert_close(merit(vector, 2)[1][0, free], numeric, rtol=1e-5, atol=1e-6)
+    numeric = torch.cat([value(vector + h)[0] - value(vector - h)[0] for h in steps]) / 2e-6
+    assert_close(value(vector, 2)[1][0, free], numeric, rtol=1e-5, atol=1e-6)
 
 
 def test_additive_structure_is_found_and_a_round_peak_falls_back(rand):
@@ -92,8 +94,8 @@ def test_entries_of_a_batch_fit_and_follow_as_they_would_alone(rand):
 def test_every_warp_is_increasing_invertible_and_keeps_the_limits(seed, shift, kind):
     y = torch.tensor(np.random.default_rng(seed).lognormal(size=20) + shift).sort().values
     limits = [(-math.inf, math.inf), (-math.inf, -math.inf), (-math.inf, y[5]), (y[3], y[9])][kind]
-    focus = warps.Focus(*(y.new_tensor([limit]) for limit in limits))
-    warp = warps.candidates(y, focus).warps
+    focus = Focus(*(y.new_tensor([limit]) for limit in limits))
+    warp = candidate_warps(y, focus).warps
     assert (warp(y).diff() > 0).all()
     assert_close(warp.inverse(warp(y)), y.expand(len(warp.power), -1), atol=1e-7, rtol=1e-7)
     assert_close(warp(torch.cat(focus))[-1], torch.cat(focus))

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import gpsample as gs
 from gpsample.engine.gp.data import derivatives as enhanced
-from gpsample.engine.gp.fitting import loss
+from gpsample.engine.gp.fitting import objectives
 
 KERNELS = {
     "gaussian": gpytorch.kernels.RBFKernelGrad,
@@ -63,12 +63,12 @@ def test_the_likelihoods_derivatives_match_differences(seed, kind):
     )
     slopes[seed % 5, 0] = torch.nan
     model = gs.Kriging(lengthscale=1, nugget=1).fit(x[None], y[None], gradients=slopes, warn=False)
-    system, vector = model.samples.system(), x.new_tensor([[-1, -0.5, -3, kind, -4]])
-    _, gradient, _ = loss.merit("likelihood", model.family, system, vector, 2)
+    system, vector = model.samples.system, x.new_tensor([[-1, -0.5, -3, kind, -4]])
+    _, gradient, _ = objectives.evaluate("likelihood", model.family, system, vector, 2)
     pushed = model.family.linearised(system.x, vector[:, :-1]).push(system.y[..., None])
     for i, step in enumerate(1e-6 * torch.eye(5).double()[:3]):
         ends = vector + step, vector - step
-        up, down = (loss.merit("likelihood", model.family, system, v, 0)[0] for v in ends)
+        up, down = (objectives.evaluate("likelihood", model.family, system, v, 0)[0] for v in ends)
         assert_close(gradient[:, i], (up - down) / 2e-6, atol=1e-5, rtol=1e-4)
         up, down = (model.family.matrix(system.x, v[:, :-1]) @ system.y[0] for v in ends)
         assert_close(pushed[..., i], (up - down) / 2e-6, atol=1e-5, rtol=1e-4)

@@ -1,293 +1,382 @@
-"""The samples that a model is fitted to: merged, warped and standardised."""
+"""The samples that a model is fitted to: warped, merged by design, and with their scales.
+
+The letters are r results, n distinct designs, g derivatives, d inputs and w candidate warps.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpsample.core import InputError
 from gpsample.core.arrays import coarsened, map_tensors
-from gpsample.engine.data.spread import extent_of, unmoved
 from gpsample.engine.gp.data.derivatives import Derivatives, steps_of
 from gpsample.engine.gp.data.known import MeanFunction
-from gpsample.engine.gp.data.repeats import Designs, Noise, Replicates, merge, weights
-from gpsample.engine.gp.data.rows import Data
-from gpsample.engine.gp.data.system import System, UnderWarps, block
-from gpsample.engine.gp.data.trends import RESOLVED, Trend, term_count
-from gpsample.engine.models.warps import Warp, WarpOptions
+from gpsample.engine.gp.data.observations import Observations
+from gpsample.engine.gp.data.repeats import Designs, Noise, Replicates, appended, merge
+from gpsample.engine.gp.data.scaling import OutputScales, input_span, without_rounding_noise
+from gpsample.engine.gp.data.system import OUTPUT_BITS, KrigingSystem, WarpedOutputs, submatrix
+from gpsample.engine.gp.data.trends import Trend, term_count
+from gpsample.engine.models.warp_candidates import WarpCandidates
+from gpsample.engine.models.warps import Warp
 from gpsample_kernels import cached_with_graph, exact_distances, gls, transformed
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """The distinct designs and their latent outputs, with scales that make them of order one."""
+    """The distinct designs and their latent outputs, which are the outputs after any warp.
 
-    x: Tensor  # [..., n, d]
-    y: Tensor  # [..., n]
-    mask: Tensor | None  # [..., n]; None when all are in use
-    span: Tensor  # [..., d]; of an input that the samples have not moved, how far it could vary
-    shift: Tensor  # [..., 1]
-    scale: Tensor  # [..., 1]
-    flat: Tensor  # [...]; true where the outputs do not vary, so there is nothing to fit
+    Attributes:
+        x: [..., n, d], the designs.
+        y: [..., n], the mean of each design's latent outputs.
+        mask: [..., n], true for the designs in use; None if all are.
+        span: [..., d], each input's extent or, if it has barely moved, how far it could vary.
+        shift, scale: [..., 1], which standardise the outputs as (y − shift)/scale.
+        flat: [...], true where the outputs do not vary, so that there is nothing to fit.
+        trend: The terms of the mean whose coefficients are estimated.
+        noise: That of each design's mean.
+        rows: The results one by one. This and `noise` are None while every design has one result,
+            and all have the same unknown noise.
+        rounded: Whether the standardised outputs are rounded to `OUTPUT_BITS`.
+        derivatives: Those of the latent outputs.
+        levels, inherited: [..., n] and [..., n, n], as in `Observations`.
+        formula, offsets, sigma: As in `KnownPrior`, with `offsets` [..., n] at the designs.
+    """
+
+    x: Tensor
+    y: Tensor
+    mask: Tensor | None
+    span: Tensor
+    shift: Tensor
+    scale: Tensor
+    flat: Tensor
     trend: Trend
-    # Both are None while every sample is one result, with the same unknown noise.
     noise: Noise | None = None
     rows: Replicates | None = None
-    rounded: bool = False  # whether the standardised outputs are, as by `coarsened`
-    derivatives: Derivatives | None = None  # of the latent outputs
-    levels: Tensor | None = None  # [..., n]
-    inherited: Tensor | None = None  # [..., n, n]; see Data
-    formula: MeanFunction | None = None  # see Known
-    offsets: Tensor | None = None  # [..., n]
-    sigma: Tensor | None = None  # [...]
+    rounded: bool = False
+    derivatives: Derivatives | None = None
+    levels: Tensor | None = None
+    inherited: Tensor | None = None
+    formula: MeanFunction | None = None
+    offsets: Tensor | None = None
+    sigma: Tensor | None = None
 
     @classmethod
     def of(
         cls,
-        data: Data,
+        data: Observations,
         degree: int,
         warp: Warp | None = None,
-        share: Tensor | None = None,
-        count: int = 1,
+        noise_share: Tensor | None = None,
+        level_count: int = 1,
     ) -> "Samples":
-        """The samples of `data`, for a trend of `degree`. `share` [..., r] is relative noise.
+        """Return the samples of `data` under the `warp`, for a polynomial trend of this `degree`.
 
-        With several fidelities, `count` is their number.
+        Args:
+            noise_share: [..., r], each result's noise variance as a multiple of the fitted one.
+            level_count: The number of fidelities.
         """
-        x, y, used, std, designs, slopes, levels, inherited, known, widths = data
-        fewest, needed = int(used.sum(-1).min()), term_count(degree, x.shape[-1])
-        if fewest < needed:
-            raise InputError(
-                f"The trend has {needed} terms in {x.shape[-1]} inputs, but there are only "
-                f"{fewest} samples; add samples or choose a simpler trend."
-            )
-        if slopes is not None and warp is not None:
-            stretch = warp.log_slope(y.gather(-1, slopes.sample)).exp()
-            slopes = slopes._replace(slope=slopes.slope * stretch)
-        y = y if warp is None else warp(y)
-        offsets = known.offsets
-        shift, scale, flat = _scales(y if offsets is None else y - offsets, used, known.mean)
-        noise = rows = None
-        if not (designs is None and std is None and share is None):
-            designs = designs or Designs.single(used)
-            y, noise, rows = merge(designs, y, used, data.noise(warp, share, scale))
-            x, used = x.take_along_dim(designs.first[..., None], -2), designs.mask
-            slopes = slopes and slopes._replace(sample=designs.of_row.gather(-1, slopes.sample))
-            levels = None if levels is None else levels.gather(-1, designs.first)
-            offsets = None if offsets is None else offsets.gather(-1, designs.first)
-            inherited = None if inherited is None else block(inherited, designs.first)
-        whole = fewest == used.shape[-1] if designs is None else used.all()
-        span, mask = _span(x, widths, used), None if whole else used
-        moved = extent_of(x) > RESOLVED * span  # an input that only rounding has moved is held
-        if not transformed() and not moved.all():
-            x = x + (x[..., :1, :] - x).detach() * ~moved[..., None, :]
+        fewest = int(data.used.sum(-1).min())
+        _require_enough(fewest, degree, dim=data.x.shape[-1])
+        latent = data if warp is None else _warped(data, warp)
+        known = data.known
+        residual = latent.y if known.offsets is None else latent.y - known.offsets
+        scales = OutputScales.of(residual, data.used, known.mean)
+
+        noise = replicates = None
+        if data.designs is None and data.std is None and noise_share is None:
+            all_used = fewest == data.used.shape[-1]
+        else:
+            designs = data.designs or Designs.unrepeated(data.used)
+            noise_of_results = data.noise(warp, noise_share, scales.scale)
+            means, noise, replicates = merge(designs, latent.y, data.used, noise_of_results)
+            latent = _by_design(latent, designs, means)
+            all_used = bool(designs.mask.all())
+        mask = None if all_used else latent.used
+
+        span = input_span(latent.x, data.widths, latent.used)
+        x = without_rounding_noise(latent.x, span)
         trend = Trend.over(x, span, mask, degree)
         if known.mean is not None and degree == 0:
             trend = replace(trend, basis=known.mean.isnan()[..., None].to(x))
-        if levels is not None and count > 1:
-            trend = trend.by_level(levels[..., None], mask, count)
-        more: dict[str, Any] = {"derivatives": slopes, "levels": levels, "inherited": inherited}
-        more |= {"formula": known.formula, "offsets": offsets, "sigma": known.sigma}
-        return cls(x, y, mask, span, shift, scale, flat[..., 0], trend, noise, rows, **more)
+        if latent.levels is not None and level_count > 1:
+            trend = trend.by_level(latent.levels, mask, level_count)
+        return cls(
+            x=x,
+            y=latent.y,
+            mask=mask,
+            span=span,
+            shift=scales.shift,
+            scale=scales.scale,
+            flat=scales.flat[..., 0],
+            trend=trend,
+            noise=noise,
+            rows=replicates,
+            derivatives=latent.derivatives,
+            levels=latent.levels,
+            inherited=latent.inherited,
+            formula=known.formula,
+            offsets=latent.known.offsets,
+            sigma=known.sigma,
+        )
 
-    @cached_with_graph
-    def tagged(self) -> tuple[Tensor, Tensor | None]:
-        """The system's rows as the kernel takes them, and their mask. Derivatives come first."""
-        if self.levels is not None:
-            return torch.cat([self.x, self.levels[..., None]], -1), self.mask
-        if self.derivatives is None:
-            return self.x, self.mask
-        own = torch.ones_like(self.y, dtype=torch.bool) if self.mask is None else self.mask
-        mask = torch.cat([self.derivatives.mask, own], -1)
-        return self.derivatives.rows(
-            self.x, self.span
-        ), mask if transformed() or not mask.all() else None
-
-    def leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
-        """Each design's error and variance [..., n], left out with its derivatives or levels."""
-        if self.levels is not None:
-            same = exact_distances(self.x, self.x) == 0
-            return gls.leave_groups_out(solution, same.byte().argmax(-1))
-        if (slopes := self.derivatives) is None:
-            return gls.leave_one_out(solution)
-        own = torch.arange(n := self.y.shape[-1], device=self.y.device).expand_as(self.y)
-        error, variance = gls.leave_groups_out(solution, torch.cat([slopes.sample, own], -1))
-        return error[..., -n:], variance[..., -n:]
+    # The results behind the samples
 
     @property
     def count(self) -> Tensor:
-        """How many designs [...] are in use."""
+        """The number [...] of designs in use."""
         return (torch.ones_like(self.y) if self.mask is None else self.mask).sum(-1).to(self.y)
 
     @property
     def results(self) -> Tensor:
-        """The latent outputs [..., r] row by row; NaN where masked."""
+        """The latent outputs [..., r] one by one, with NaN where masked."""
         if self.rows is not None:
             return self.rows.y
         return self.y if self.mask is None else self.y.where(self.mask, math.nan)
 
     def designs_of(self, rows: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The design [..., m] of each of the `rows`, by default of all, and which are in use."""
+        """Return the design of each result in `rows` [..., m], and whether it is in use.
+
+        Both are [..., m]. None stands for all the results.
+        """
         used = self.results.isfinite()
-        rows = torch.arange(used.shape[-1], device=used.device) if rows is None else rows
+        if rows is None:
+            rows = torch.arange(used.shape[-1], device=used.device)
         rows = rows.expand(*used.shape[:-1], -1)
         designs = rows if self.rows is None else self.rows.design.gather(-1, rows)
         return designs, used.gather(-1, rows)
 
     @property
     def at_last_level(self) -> Tensor:
-        """[..., r], true for the rows in use that are of the last fidelity."""
+        """[..., r], true for the results in use that are of the last fidelity."""
         designs, used = self.designs_of(None)
         if self.levels is None:
             return used
         return used & (self.levels.gather(-1, designs) == self.trend.levels - 1)
 
-    def log_jacobian(self, warp: Warp | None) -> Tensor:
-        """ln |∂(standardised rows)/∂(results and derivatives)| [...], through the `warp`."""
-
-        def log_slope(latent: Tensor) -> Tensor:
-            return 0 * latent if warp is None else warp.log_slope(warp.inverse(latent))
-
-        value = -self.system().results * self.scale[..., 0].log()
-        if warp is not None:
-            value = value + (log_slope(self.results.nan_to_num(0)) * self.results.isfinite()).sum(
-                -1
-            )
-        if (slopes := self.derivatives) is None:
-            return value
-        stretch = self.span.gather(-1, slopes.axis).log()
-        stretch = stretch + log_slope(self.y.gather(-1, slopes.sample))
-        return value + (stretch * slopes.mask).sum(-1)
-
-    def system(self) -> System:
-        """The samples as the likelihood sees them."""
-        return self._system
+    # The samples as the likelihood sees them
 
     @cached_with_graph
-    def _system(self) -> System:
-        (x, mask), y, unit = self.tagged, self.y - self.shift, self.scale.square()
-        y = y if self.offsets is None else y - self.offsets
-        terms, noise = self.trend(self.x if self.levels is None else x), self.noise
+    def system(self) -> KrigingSystem:
+        """The standardised Kriging system, in which any derivatives come before the designs."""
+        x, mask = self.kernel_rows
+        y = self.y - self.shift
+        if self.offsets is not None:
+            y = y - self.offsets
+        terms = self.trend(self.x if self.levels is None else x)
+        noise = self.noise
+
         if self.derivatives is not None:
-            own = x[..., : self.derivatives.slope.shape[-1], :]
-            at, step = own[..., :-2], steps_of(own)
-            # A central difference is exact for a quadratic.
-            terms = torch.cat([(self.trend(at + step) - self.trend(at - step)) / 2, terms], -2)
-            noise = noise or Noise(torch.ones_like(y), None)
-            y = torch.cat([self.derivatives.slope * own[..., -1], y], -1)
-        y = coarsened(y / self.scale, 34) if self.rounded else y / self.scale
+            of_derivatives = x[..., : self.derivatives.slope.shape[-1], :]
+            terms = torch.cat([self._trend_derivatives(of_derivatives), terms], -2)
+            noise = noise or Noise(torch.ones_like(y), None)  # the nugget is for the values alone
+            step_length = of_derivatives[..., -1]
+            y = torch.cat([self.derivatives.slope * step_length, y], -1)
+
+        y = y / self.scale
+        if self.rounded:
+            y = coarsened(y, OUTPUT_BITS)
         if mask is None:
-            system = System(x, terms, y, y.new_full(y.shape[:-1], y.shape[-1]), None)
+            count = y.new_full(y.shape[:-1], y.shape[-1])
         else:
-            system = System(x, terms * mask[..., None], y * mask, mask.sum(-1).to(y.dtype), mask)
-        system = system._replace(known_sigma=self.sigma is not None)
+            count = mask.sum(-1).to(y.dtype)
+            terms = terms * mask[..., None]
+            y = y * mask
+        system = KrigingSystem(x, terms, y, count, mask, known_sigma=self.sigma is not None)
+        return self._with_noise(system, noise)
+
+    @cached_with_graph
+    def kernel_rows(self) -> tuple[Tensor, Tensor | None]:
+        """The system's rows as the kernel takes them, and their mask."""
+        if self.levels is not None:
+            return torch.cat([self.x, self.levels[..., None]], -1), self.mask
+        if self.derivatives is None:
+            return self.x, self.mask
+        used = torch.ones_like(self.y, dtype=torch.bool) if self.mask is None else self.mask
+        mask = torch.cat([self.derivatives.mask, used], -1)
+        rows = self.derivatives.kernel_rows(self.x, self.span)
+        return rows, mask if transformed() or not mask.all() else None
+
+    def _trend_derivatives(self, rows: Tensor) -> Tensor:
+        """The derivatives [..., g, t] of the trend's terms at the kernel's `rows`."""
+        x = rows[..., :-2]
+        step = steps_of(rows)
+        # A central difference is exact for a quadratic.
+        return (self.trend(x + step) - self.trend(x - step)) / 2
+
+    def _with_noise(self, system: KrigingSystem, noise: Noise | None) -> KrigingSystem:
+        """`system`, with all that the samples say of their errors in its standardised units."""
+        unit = self.scale.square()
+        size = system.y.shape[-1]
         if self.inherited is not None:
             system = system._replace(inherited=self.inherited / unit[..., None])
         if noise is not None:
-            known = None if noise.known is None else _padded(noise.known / unit, y)
-            system = system._replace(noise=Noise(_padded(noise.share, y), known))
-        if self.rows is None:
-            return system
-        scatter, spare = _padded(self.rows.scatter / unit, y), _padded(self.rows.spare, y)
-        return system._replace(scatter=scatter, spare=spare)
-
-    def under(self, candidates: WarpOptions, data: Data) -> UnderWarps:
-        """The samples under each candidate warp. Their noise keeps its present pattern."""
-        used, y = data.used.unsqueeze(-2), data.y.unsqueeze(-2)
-        shift, scale, _ = _scales(latent := candidates.warps(y), used)
-        # The Jacobian is counted from the identity's, so that it is free of the outputs' units.
-        jacobian = (candidates.warps.log_slope(y) - (scale / scale[..., :1, :]).log()) * used
-        latent, scatter = (latent - shift) / scale * used, None
+            known = None if noise.known is None else _after_derivatives(noise.known / unit, size)
+            system = system._replace(noise=Noise(_after_derivatives(noise.share, size), known))
         if self.rows is not None:
-            designs = data.designs or Designs.single(data.used)
-            latent, scatter = designs.average(latent, weights(self.rows.noise, data.used))
+            system = system._replace(
+                scatter=_after_derivatives(self.rows.scatter / unit, size),
+                scatter_freedom=_after_derivatives(self.rows.spare, size),
+            )
+        return system
+
+    def under_warps(self, candidates: WarpCandidates, data: Observations) -> WarpedOutputs:
+        """Return the system's outputs under each candidate warp of `data`, the samples' source.
+
+        The noise keeps its present pattern.
+        """
+        warps = candidates.warps
+        used = data.used.unsqueeze(-2)
+        y = data.y.unsqueeze(-2)
+        latent = warps(y)
+        shift, scale, _ = OutputScales.of(latent, used)
+        latent = (latent - shift) / scale * used
+        # The Jacobian is counted from the identity's, so that it is free of the outputs' units.
+        log_scale = (scale / scale[..., :1, :]).log()
+        log_jacobian = (warps.log_slope(y) - log_scale) * used
+
+        scatter = None
+        if self.rows is not None:
+            designs = data.designs or Designs.unrepeated(data.used)
+            latent, scatter = designs.mean_and_scatter(latent, self.rows.noise.precision(data.used))
             latent = latent * designs.mask.unsqueeze(-2)
             scatter = scatter * (self.rows.spare > 0).unsqueeze(-2)
-            jacobian = designs.total(jacobian)
-        if (slopes := data.derivatives) is not None:
-            stretch = candidates.warps.log_slope(data.y.gather(-1, slopes.sample).unsqueeze(-2))
-            steps = (slopes.slope * self.span.gather(-1, slopes.axis)).unsqueeze(-2)
-            latent = torch.cat([steps * stretch.exp() / scale, latent], -1)
-            stretch = (stretch - (scale / scale[..., :1, :]).log()) * slopes.mask.unsqueeze(-2)
-            jacobian = torch.cat([stretch, jacobian], -1)
-            scatter = None if scatter is None else _padded(scatter, latent)
-        return UnderWarps(latent, scatter, jacobian, candidates.penalty)
+            log_jacobian = designs.total(log_jacobian)
+
+        derivatives = data.derivatives
+        if derivatives is not None:
+            log_slope = warps.log_slope(data.y.gather(-1, derivatives.sample).unsqueeze(-2))
+            rises = (derivatives.slope * self.span.gather(-1, derivatives.axis)).unsqueeze(-2)
+            latent = torch.cat([rises * log_slope.exp() / scale, latent], -1)
+            of_derivatives = (log_slope - log_scale) * derivatives.mask.unsqueeze(-2)
+            log_jacobian = torch.cat([of_derivatives, log_jacobian], -1)
+            scatter = None if scatter is None else _after_derivatives(scatter, latent.shape[-1])
+        return WarpedOutputs(latent, scatter, log_jacobian, candidates.penalty)
+
+    def log_jacobian(self, warp: Warp | None) -> Tensor:
+        """Return ln |∂(the system's outputs)/∂(the user's results and derivatives)|, as [...]."""
+        total = -self.system.result_count * self.scale[..., 0].log()
+        if warp is not None:
+            results = self.results
+            log_slope = warp.log_slope(warp.inverse(results.nan_to_num(0)))
+            total = total + (log_slope * results.isfinite()).sum(-1)
+        derivatives = self.derivatives
+        if derivatives is None:
+            return total
+        log_slope = self.span.gather(-1, derivatives.axis).log()
+        if warp is not None:
+            outputs = warp.inverse(self.y.gather(-1, derivatives.sample))
+            log_slope = log_slope + warp.log_slope(outputs)
+        return total + (log_slope * derivatives.mask).sum(-1)
+
+    def leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
+        """Return each design's leave-one-out error and variance [..., n], from the `solution`.
+
+        A design is left out together with its derivatives, or with its other levels.
+        """
+        if self.levels is not None:
+            is_same_point = exact_distances(self.x, self.x) == 0
+            return gls.leave_groups_out(solution, is_same_point.byte().argmax(-1))
+        if self.derivatives is None:
+            return gls.leave_one_out(solution)
+        n = self.y.shape[-1]
+        designs = torch.arange(n, device=self.y.device).expand_as(self.y)
+        groups = torch.cat([self.derivatives.sample, designs], -1)
+        error, variance = gls.leave_groups_out(solution, groups)
+        return error[..., -n:], variance[..., -n:]
+
+    # Changed samples
 
     def without_scatter(self) -> "Samples":
-        """These samples, with each design's mean taken as its only result."""
+        """Return these samples, with each design's mean taken as its only result."""
         assert self.rows is not None
         zero = torch.zeros_like(self.y)
         return replace(self, rows=self.rows._replace(scatter=zero, spare=zero, constant=zero))
 
     def with_known_noise(self) -> "Samples":
-        """These samples, ready to be `extended` by some whose noise is known."""
+        """Return these samples, ready to be `extended` by some whose noise is known."""
         zero = torch.zeros_like(self.y)
-        designs, noise = self.designs_of(None)[0], Noise(zero + 1, None)
-        rows = self.rows or Replicates(self.results, designs, noise, zero, zero, zero)
-        own, each = (
-            Noise(share, 0 * share if known is None else known)
-            for share, known in (self.noise or noise, rows.noise)
+        even_noise = Noise(zero + 1, None)
+        replicates = self.rows
+        if replicates is None:
+            designs, _ = self.designs_of(None)
+            replicates = Replicates(
+                self.results, designs, even_noise, scatter=zero, spare=zero, constant=zero
+            )
+        return replace(
+            self,
+            noise=(self.noise or even_noise).with_known(),
+            rows=replicates._replace(noise=replicates.noise.with_known()),
         )
-        return replace(self, noise=own, rows=rows._replace(noise=each))
 
     def extended(self, x: Tensor, y: Tensor, noise: Noise) -> "Samples":
-        """These samples and `x` [..., m, d] with `y` [..., m], on the same scales."""
-        batch, zero = y.shape[:-1], torch.zeros_like(y)
+        """Return these samples and then `y` [..., m] at `x` [..., m, d], on the same scales.
 
-        def joined(old: Tensor, new: Tensor) -> Tensor:
-            return torch.cat([old.expand(*batch, -1), new], -1)
-
-        mask = None if self.mask is None else joined(self.mask, zero == 0)
-        dim, levels = self.x.shape[-1], self.levels
+        With fidelities, `x` is of the last level unless it has its level as one more column.
+        """
+        batch = y.shape[:-1]
+        dim = self.x.shape[-1]
+        zero = torch.zeros_like(y)
+        levels = self.levels
         if levels is not None:
-            new = x[..., dim] if x.shape[-1] > dim else zero + self.trend.levels - 1
-            levels = joined(levels, new)
+            new_levels = x[..., dim] if x.shape[-1] > dim else zero + self.trend.levels - 1
+            levels = appended(levels, new_levels)
         offsets = self.offsets
         if offsets is not None and self.formula is not None:
-            offsets = joined(offsets, self.formula(x) + zero)
-        x = torch.cat([self.x.expand(*batch, -1, -1), x[..., :dim]], -2)
-        slopes = map_tensors(lambda field: field.expand(*batch, -1), self.derivatives)
-        grown = replace(self, x=x, y=joined(self.y, y), mask=mask, levels=levels)
-        grown = replace(grown, derivatives=slopes, offsets=offsets)
-        if self.noise is None or (old := self.rows) is None:
-            return grown
-        design = self.y.shape[-1] + torch.arange(y.shape[-1], device=y.device).expand_as(y)
-        each = joined(old.y, y), joined(old.design, design), old.noise.extended(noise)
-        rows = Replicates(*each, *(joined(field, zero) for field in old[3:]))
-        return replace(grown, noise=self.noise.extended(noise), rows=rows)
+            offsets = appended(offsets, self.formula(x) + zero)
+        return replace(
+            self,
+            x=torch.cat([self.x.expand(*batch, -1, -1), x[..., :dim]], -2),
+            y=appended(self.y, y),
+            mask=None if self.mask is None else appended(self.mask, zero == 0),
+            noise=None if self.noise is None else self.noise.extended(noise),
+            rows=None if self.rows is None else self.rows.extended(y, noise),
+            derivatives=map_tensors(lambda field: field.expand(*batch, -1), self.derivatives),
+            levels=levels,
+            offsets=offsets,
+        )
 
 
-def _padded(values: Tensor, like: Tensor) -> Tensor:
-    """`values` [..., n] of the designs, after a zero for each derivative among the rows `like`."""
-    return torch.nn.functional.pad(values, (like.shape[-1] - values.shape[-1], 0))
+def _require_enough(samples: int, degree: int, dim: int) -> None:
+    """Refuse fewer `samples` than the trend has terms."""
+    terms = term_count(degree, dim)
+    if samples < terms:
+        raise InputError(
+            f"The trend has {terms} terms in {dim} inputs, but there are only "
+            f"{samples} samples; add samples or choose a simpler trend."
+        )
 
 
-def _or_size_of(value: Tensor, size: Tensor, constant: Tensor) -> Tensor:
-    """`size`, or for a constant the only scale there is: its own magnitude, or else 1."""
-    return size.where(~constant, value.abs().where(value != 0, 1))
+def _warped(data: Observations, warp: Warp) -> Observations:
+    """`data` with its outputs warped, and its derivatives by the chain rule."""
+    derivatives = data.derivatives
+    if derivatives is not None:
+        stretch = warp.log_slope(data.y.gather(-1, derivatives.sample)).exp()
+        derivatives = derivatives._replace(slope=derivatives.slope * stretch)
+    return data._replace(y=warp(data.y), derivatives=derivatives)
 
 
-def _span(x: Tensor, widths: Tensor | None, used: Tensor) -> Tensor:
-    """The extent [..., d] of the samples, or for an input that they have not moved its width."""
-    low, high = x.amin(-2), x.amax(-2)
-    span = _or_size_of(high, high - low, high - low <= 1e-14 * high.abs())
-    if widths is None:
-        return span
-    return widths.where(unmoved(high - low, widths, used.sum(-1, keepdim=True)), span)
+def _by_design(data: Observations, designs: Designs, means: Tensor) -> Observations:
+    """`data` with one row for each of the `designs`, whose outputs are the `means` [..., n]."""
+    derivatives = data.derivatives
+    if derivatives is not None:
+        derivatives = derivatives._replace(sample=designs.of_row.gather(-1, derivatives.sample))
+    known = data.known
+    if known.offsets is not None:
+        known = known._replace(offsets=known.offsets.gather(-1, designs.first))
+    return Observations(
+        x=data.x.take_along_dim(designs.first[..., None], -2),
+        y=means,
+        used=designs.mask,
+        derivatives=derivatives,
+        levels=None if data.levels is None else data.levels.gather(-1, designs.first),
+        inherited=None if data.inherited is None else submatrix(data.inherited, designs.first),
+        known=known,
+    )
 
 
-def _scales(y: Tensor, used: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and std [..., 1] of those `y` that are `used`, and whether they are constant.
-
-    Where the `mean` is known, the std is about that.
-    """
-    count = used.sum(-1, keepdim=True)
-    shift = (y * used).sum(-1, keepdim=True) / count
-    shift = shift if mean is None else shift.where(mean.isnan(), mean)
-    rest = (y - shift) * used
-    largest = rest.detach().abs().amax(-1, keepdim=True)
-    flat = largest <= 1e-14 * shift.abs()
-    square = (rest / (largest + flat)).square().sum(-1, keepdim=True) / count
-    return shift, _or_size_of(shift, largest * (square + flat).sqrt(), flat), flat
+def _after_derivatives(values: Tensor, size: int) -> Tensor:
+    """The designs' `values` [..., n] as [..., size], after a zero for each derivative."""
+    return pad(values, (size - values.shape[-1], 0))

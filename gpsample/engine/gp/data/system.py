@@ -1,4 +1,8 @@
-"""The linear system of a fit, as the likelihood sees it."""
+"""The Kriging system: all that the likelihood needs but the kernel and the hyperparameters.
+
+The model is y ~ N(Fβ, σ²R), where R is the kernel's matrix plus the noise over σ². The letters are
+n samples, d inputs, t terms of the trend, and w warps or samples in a window.
+"""
 
 from typing import NamedTuple
 
@@ -13,32 +17,50 @@ from gpsample_kernels.cholesky import add_diagonal
 # Rounding disturbs the eigenvalues of an n × n correlation matrix in proportion to n. A search
 # needs this much on the diagonal, per sample, to factorise at all.
 LEAST_TO_FACTORISE = 4e-15
-_OF_EACH_SAMPLE = "y", "mask", "noise", "scatter", "spare"
+
+# The binary places to which standardised outputs are rounded, so that a fit does not depend on the
+# outputs' units. The error of that is far below any nugget.
+OUTPUT_BITS = 34
 
 
-class UnderWarps(NamedTuple):
-    """The samples under each of w warps, standardised. Masked ones are zero."""
+class WarpedOutputs(NamedTuple):
+    """A system's standardised outputs under each of w warps. Masked ones are zero."""
 
     y: Tensor  # [..., w, n]
-    scatter: Tensor | None  # [..., w, n]
+    scatter: Tensor | None  # [..., w, n], as in `KrigingSystem`
     log_jacobian: Tensor  # [..., w, n], relative to the identity's
-    penalty: Tensor  # [..., w]
+    penalty: Tensor  # [..., w], the log-likelihood that each warp must gain
 
 
-class System(NamedTuple):
-    """The tensors that the likelihood needs. Masked samples have zero `terms` and `y`."""
+class KrigingSystem(NamedTuple):
+    """The standardised samples as plain tensors. A masked one has zero `terms` and `y`.
 
-    x: Tensor  # [..., n, d]
-    terms: Tensor  # [..., n, t]
-    y: Tensor  # [..., n]
-    count: Tensor  # type: ignore[assignment]  # [...] of the samples in use
-    mask: Tensor | None  # [..., n]
+    Attributes:
+        x: [..., n, d], the rows as the kernel takes them, with any columns that it adds.
+        terms: F [..., n, t], the trend's terms.
+        y: [..., n], the outputs.
+        count: [...], the number of samples in use.
+        mask: [..., n], true for the samples in use; None if all are.
+        noise: That of each sample; None if all have the fitted one.
+        scatter: [..., n], the sum of squares of a design's repeats about their mean.
+        scatter_freedom: [..., n], the degrees of freedom of that sum.
+        warps: Versions of `y`, of which the likelihood takes the likeliest.
+        inherited: [..., n, n], a known covariance of the outputs' errors.
+        pool_size: The number of consecutive batch entries that share one σ².
+        known_sigma: Whether the user has fixed σ, for some batch entries at least.
+    """
+
+    x: Tensor
+    terms: Tensor
+    y: Tensor
+    count: Tensor  # type: ignore[assignment]
+    mask: Tensor | None
     noise: Noise | None = None
-    scatter: Tensor | None = None  # [..., n]; see Replicates
-    spare: Tensor | None = None  # [..., n]
-    warps: UnderWarps | None = None  # to choose from, in place of `y`
-    inherited: Tensor | None = None  # [..., n, n]; see Data
-    pool: int = 1  # so many batch entries in a row share one σ²
+    scatter: Tensor | None = None
+    scatter_freedom: Tensor | None = None
+    warps: WarpedOutputs | None = None
+    inherited: Tensor | None = None
+    pool_size: int = 1
     known_sigma: bool = False
 
     @property
@@ -47,89 +69,124 @@ class System(NamedTuple):
         return torch.ones_like(self.y, dtype=torch.bool) if self.mask is None else self.mask
 
     @property
-    def results(self) -> Tensor:
-        """How many results [...] there are, with the repeats."""
-        return self.pooled(self.count if self.spare is None else self.count + self.spare.sum(-1))
+    def result_count(self) -> Tensor:
+        """The number [...] of results, with the repeats."""
+        if self.scatter_freedom is None:
+            return self.pooled(self.count)
+        return self.pooled(self.count + self.scatter_freedom.sum(-1))
+
+    @property
+    def variance_is_parameter(self) -> bool:
+        """Whether σ² is searched for with the others, as it cannot be concentrated out."""
+        known_noise = self.noise is not None and self.noise.known is not None
+        return self.known_sigma or self.inherited is not None or known_noise
 
     def pooled(self, values: Tensor) -> Tensor:
-        """`values` [e, ...], each replaced by the mean of those that share its σ²."""
-        if self.pool == 1:
+        """Return `values` [e, ...], each replaced by the mean of those that share its σ²."""
+        if self.pool_size == 1:
             return values
-        return values.unflatten(0, (-1, self.pool)).mean(1).repeat_interleave(self.pool, 0)
+        means = values.unflatten(0, (-1, self.pool_size)).mean(1)
+        return means.repeat_interleave(self.pool_size, 0)
 
     def with_scatter(self, solution: gls.Solution, nugget: Tensor) -> gls.Solution:
-        """`solution`, with the scatter of the repeats in its misfit."""
+        """Return `solution`, with the scatter of the repeats added to its misfit."""
         if self.scatter is None:
             return solution
         scatter = self.scatter.sum(-1) / nugget.clamp_min(1e-300)
         return solution._replace(misfit=solution.misfit + scatter)
 
-    @property
-    def has_variance(self) -> bool:
-        """Whether σ² is a parameter like the others, as it cannot be concentrated out."""
-        known_noise = self.noise is not None and self.noise.known is not None
-        return self.known_sigma or self.inherited is not None or known_noise
+    # The matrix R. The `nugget` [...] is the fitted noise variance over σ², and the `variance` is
+    # σ² [...], or None where that is concentrated out.
 
     def masked(self, matrix: Tensor) -> Tensor:
-        """`matrix` [..., n, n] with each masked sample's row and column zero."""
+        """Return `matrix` [..., n, n] with each masked sample's row and column zero."""
         if self.mask is None:
             return matrix
         return matrix * (self.mask[..., :, None] & self.mask[..., None, :])
 
-    def diagonal(self, nugget: Tensor, variance: Tensor | None) -> Tensor:
-        """Each sample's noise variance over σ², for the `nugget` [...] and σ² [...]."""
+    def noise_diagonal(self, nugget: Tensor, variance: Tensor | None) -> Tensor:
+        """Return each sample's noise variance over σ², as [..., n] or [..., 1]."""
         if self.noise is None:
             return nugget[..., None]
         if variance is None or self.noise.known is None:
             return nugget[..., None] * self.noise.share
         least = LEAST_TO_FACTORISE * self.count[..., None]
-        return self.noise.variance(nugget[..., None], variance[..., None]) + least
+        return self.noise.variance(nugget[..., None], unit=variance[..., None]) + least
 
-    def parts(
-        self, matrix: Tensor, nugget: Tensor, variance: Tensor | None
+    def matrix_and_noise(
+        self, correlations: Tensor, nugget: Tensor, variance: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """`matrix` masked, and the noise that its diagonal is to get."""
-        if self.inherited is not None and variance is not None:
-            matrix = matrix + self.inherited / variance[..., None, None]
-        noise = self.diagonal(nugget, variance)
-        return self.masked(matrix), noise if self.mask is None else noise.where(self.mask, 1)
+        """Return R as a matrix [..., n, n], and the noise that is to be added to its diagonal.
 
-    def with_noise(self, matrix: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
-        """`matrix`, masked and with the noise on its diagonal. It may be overwritten."""
-        matrix, noise = self.parts(matrix, nugget, variance)
+        In their sum, a masked sample has a row of the identity.
+        """
+        if self.inherited is not None and variance is not None:
+            correlations = correlations + self.inherited / variance[..., None, None]
+        noise = self.noise_diagonal(nugget, variance)
+        if self.mask is not None:
+            noise = noise.where(self.mask, 1)
+        return self.masked(correlations), noise
+
+    def with_noise(self, correlations: Tensor, nugget: Tensor, variance: Tensor | None) -> Tensor:
+        """Return R [..., n, n] from the kernel's `correlations`, which may be overwritten."""
+        matrix, noise = self.matrix_and_noise(correlations, nugget, variance)
         if tracked(matrix, noise):
             return add_diagonal(matrix, noise)
         matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
         return matrix
 
-    def subset(self, rows: Tensor) -> "System":
-        """The samples `rows` [..., m] alone."""
+    # Smaller systems
 
-        def taken(field: Tensor) -> Tensor:
+    def subset(self, rows: Tensor) -> "KrigingSystem":
+        """Return the system of the samples `rows` [..., m], which has any masked ones last."""
+
+        def take(field: Tensor) -> Tensor:
             return field.take_along_dim(rows if field.ndim == rows.ndim else rows[..., None, :], -1)
 
-        x, terms = (field.take_along_dim(rows[..., None], -2) for field in (self.x, self.terms))
-        each = {name: map_tensors(taken, getattr(self, name)) for name in _OF_EACH_SAMPLE}
-        if self.inherited is not None:
-            each["inherited"] = block(self.inherited, rows)
-        if (warps := self.warps) is not None:
-            scatter, jacobian = map_tensors(taken, warps.scatter), taken(warps.log_jacobian)
-            warps = UnderWarps(taken(warps.y), scatter, jacobian, warps.penalty)
-        count = self.count.clamp_max(rows.shape[-1])
-        return self._replace(x=x, terms=terms, count=count, warps=warps, **each)
+        warps = self.warps
+        if warps is not None:
+            warps = warps._replace(
+                y=take(warps.y),
+                scatter=map_tensors(take, warps.scatter),
+                log_jacobian=take(warps.log_jacobian),
+            )
+        return self._replace(
+            x=self.x.take_along_dim(rows[..., None], -2),
+            terms=self.terms.take_along_dim(rows[..., None], -2),
+            y=take(self.y),
+            count=self.count.clamp_max(rows.shape[-1]),
+            mask=map_tensors(take, self.mask),
+            noise=map_tensors(take, self.noise),
+            scatter=map_tensors(take, self.scatter),
+            scatter_freedom=map_tensors(take, self.scatter_freedom),
+            warps=warps,
+            inherited=None if self.inherited is None else submatrix(self.inherited, rows),
+        )
 
-    def blocks(self, rows: Tensor) -> "System":
-        """A system [..., m] for each row of samples in `rows` [..., m, w], with no trend terms."""
-        flat, sizes = rows.flatten(-2), rows.shape[-2:]
+    def windows(self, rows: Tensor) -> "KrigingSystem":
+        """Return a batch [..., m] of systems of the samples `rows` [..., m, w], with no trend."""
+        flat_rows = rows.flatten(-2)
+        sizes = rows.shape[-2:]
 
-        def taken(field: Tensor) -> Tensor:
-            return field.expand(*flat.shape[:-1], -1).gather(-1, flat).unflatten(-1, sizes)
+        def take(field: Tensor) -> Tensor:
+            return (
+                field.expand(*flat_rows.shape[:-1], -1).gather(-1, flat_rows).unflatten(-1, sizes)
+            )
 
-        x = take_rows(self.x, flat).unflatten(-2, sizes)
-        each = {name: map_tensors(taken, getattr(self, name)) for name in _OF_EACH_SAMPLE}
-        local = System(x, x[..., :0], count=self.count, **each)
+        x = take_rows(self.x, flat_rows).unflatten(-2, sizes)
+        local = KrigingSystem(
+            x=x,
+            terms=x[..., :0],
+            y=take(self.y),
+            count=self.count,
+            mask=map_tensors(take, self.mask),
+            noise=map_tensors(take, self.noise),
+            scatter=map_tensors(take, self.scatter),
+            scatter_freedom=map_tensors(take, self.scatter_freedom),
+        )
         return local._replace(count=local.used.sum(-1).to(x))
 
 
-def block(matrix: Tensor, rows: Tensor) -> Tensor:
+def submatrix(matrix: Tensor, rows: Tensor) -> Tensor:
+    """Return these `rows` [..., m] and the same columns of `matrix` [..., n, n]."""
     return matrix.take_along_dim(rows[..., None], -2).take_along_dim(rows[..., None, :], -1)

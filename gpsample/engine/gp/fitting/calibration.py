@@ -2,41 +2,48 @@
 
 from torch import Tensor
 
-from gpsample.engine.gp.kernels.flexible import is_anova
+from gpsample.engine.gp.kernels.flexible import is_anova, variant_place
 from gpsample.engine.gp.model import KrigingModel
 from gpsample.engine.models.subsets import CHECKED, rows_to_check
 
+_ERROR_RANGE = (0.5, 3)  # within which the RMS of the standardised errors is believed
 _OVERFITTING = 4  # how much wider an interval must be, per hyperparameter for each sample
-_FEWEST_TELLING = 3
+_MOST_PER_SAMPLE = 0.25  # hyperparameters, beyond which an interval grows no further
+_FEWEST_AFTER_MOVE = 3  # samples since an input began to vary, to judge by those alone
 
 
 def widening(model: KrigingModel) -> Tensor:
-    """The factor [...] for every std: the size of the standardised leave-one-out errors, and more.
+    """Return the factor [...] for every predicted std.
 
-    Those errors flatter the model, as its hyperparameters were fitted to the very samples that are
-    left out. That grows with the number of hyperparameters for each sample.
+    It is the RMS of the standardised leave-one-out errors, and more. Those errors flatter the
+    model, as its hyperparameters were fitted to the very samples that are left out. That grows with
+    the number of hyperparameters for each sample.
     """
-    system, dim = model.process.system, model.samples.x.shape[-1]
-    used = system.used[..., -model.samples.y.shape[-1] :]
-    designs = rows_to_check(used, CHECKED if model.window else used.shape[-1])
-    error, relative = model.process.loo_errors(designs)
-    telling = used & ~_while_held(model.samples.x)
-    checked = telling.gather(-1, designs)
-    count = checked.sum(-1)
-    squares = ((error.square() / relative).nan_to_num(0, 0) * checked).sum(-1)
-    size = (squares / (count * model.variance)).sqrt().clamp(0.5, 3)
-    anova = is_anova(model.theta) & (model.theta.shape[-1] == 5 * dim + 1)
-    share = ((dim * (1 + 2 * anova) + 2) / (system.count - (used & ~telling).sum(-1))).clamp_max(
-        0.25
-    )
-    return (size * (1 + _OVERFITTING * share)).where(~model.samples.flat, 1)
+    system = model.process.system
+    n, dim = model.samples.x.shape[-2:]
+    used = system.used[..., -n:]  # the designs come after any derivatives
+    informative = used & ~_before_an_input_moved(model.samples.x)
+
+    designs = rows_to_check(used, CHECKED if model.window else n)
+    error, variance = model.process.loo_errors(designs)
+    counts = informative.gather(-1, designs)
+    squares = ((error.square() / variance).nan_to_num(nan=0, posinf=0) * counts).sum(-1)
+    rms = (squares / (counts.sum(-1) * model.variance)).sqrt().clamp(*_ERROR_RANGE)
+
+    # There are σ, the nugget and each input's lengthscale, to which the ANOVA kernel adds two more.
+    has_anova_layout = model.theta.shape[-1] == variant_place(dim) + 1
+    hyperparameters = dim * (1 + 2 * (is_anova(model.theta) & has_anova_layout)) + 2
+    sample_count = system.count - (used & ~informative).sum(-1)
+    per_sample = (hyperparameters / sample_count).clamp_max(_MOST_PER_SAMPLE)
+    return (rms * (1 + _OVERFITTING * per_sample)).where(~model.samples.flat, 1)
 
 
-def _while_held(x: Tensor) -> Tensor:
+def _before_an_input_moved(x: Tensor) -> Tensor:
     """[..., n], true for the first samples if most were made before some input began to vary.
 
     They predict each other well, which says nothing of the error along that input.
     """
-    held = (x == x[..., :1, :]).cummin(-2).values
-    count, total = held.sum(-2, keepdim=True), x.shape[-2]
-    return (held & (2 * count > total) & (count <= total - _FEWEST_TELLING)).any(-1)
+    n = x.shape[-2]
+    still_constant = (x == x[..., :1, :]).cummin(-2).values
+    count = still_constant.sum(-2, keepdim=True)
+    return (still_constant & (2 * count > n) & (count <= n - _FEWEST_AFTER_MOVE)).any(-1)

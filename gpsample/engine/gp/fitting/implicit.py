@@ -15,9 +15,9 @@ from torch import Tensor
 
 from gpsample.core import computing, map_tensors
 from gpsample.core.arrays import detached, tensors_in
-from gpsample.engine.gp.data import System
-from gpsample.engine.gp.fitting.search import Search
-from gpsample.engine.gp.kernels import Box
+from gpsample.engine.gp.data.system import KrigingSystem
+from gpsample.engine.gp.fitting.search import HyperparameterSearch
+from gpsample.engine.gp.kernels.families import Hyperprior
 from gpsample_kernels import damped_newton, newton
 
 _TOLERANCE = 1e-8  # in log-likelihood
@@ -30,28 +30,34 @@ _RIDGE = 1e-7  # on the Hessian, for a parameter that the data say nothing of
 class _Data(NamedTuple):
     """All that the optimum depends on, with the bound [g, 1, p] on which a held parameter lies."""
 
-    system: System
-    box: Box
+    system: KrigingSystem
+    hyperprior: Hyperprior
     bounds: Tensor
 
 
-def converged(search: Search, near: Tensor) -> Tensor:
+def converged(search: HyperparameterSearch, near: Tensor) -> Tensor:
     """Return the optimum [g, 1, p] of a `search` with one variant, to many digits, from `near` it.
 
     What lies on a bound stays there. The result has the derivatives of the optimum in the data.
     """
-    box = detached(search.box)
-    on_low = near <= box.low
-    on_high = near >= box.high
+    hyperprior = detached(search.hyperprior)
+    on_low = near <= hyperprior.low
+    on_high = near >= hyperprior.high
     with computing():
-        held = box._replace(low=near.where(on_high, box.low), high=near.where(on_low, box.high))
-        without_graph = replace(search, system=detached(search.system), box=held)
-        optimum = _polished(without_graph, near.clamp(box.low, box.high))
-    on_low = on_low | (optimum <= box.low)
-    on_high = on_high | (optimum >= box.high)
+        held = hyperprior._replace(
+            low=near.where(on_high, hyperprior.low), high=near.where(on_low, hyperprior.high)
+        )
+        without_graph = replace(search, system=detached(search.system), hyperprior=held)
+        optimum = _polished(without_graph, near.clamp(hyperprior.low, hyperprior.high))
+    on_low = on_low | (optimum <= hyperprior.low)
+    on_high = on_high | (optimum >= hyperprior.high)
     free = ~(on_low | on_high)
 
-    data = _Data(search.system, search.box, bounds=search.box.low.where(on_low, search.box.high))
+    data = _Data(
+        search.system,
+        search.hyperprior,
+        bounds=search.hyperprior.low.where(on_low, search.hyperprior.high),
+    )
     sources = [tensor for tensor in tensors_in(data) if tensor.requires_grad]
     if not sources:
         return optimum
@@ -59,18 +65,19 @@ def converged(search: Search, near: Tensor) -> Tensor:
     def loss(parameters: Tensor, *stand_ins: Tensor) -> Tensor:
         """The loss [g], with the `stand_ins` in the places of the `sources`."""
         remaining = iter(stand_ins)
-        system, box, bounds = map_tensors(
+        system, hyperprior, bounds = map_tensors(
             lambda tensor: next(remaining) if tensor.requires_grad else tensor, data
         )
-        return replace(search, system=system, box=box).loss(parameters.where(free, bounds))
+        on_stand_ins = replace(search, system=system, hyperprior=hyperprior)
+        return on_stand_ins.differentiable_loss(parameters.where(free, bounds))
 
     return _Optimum.apply(loss, optimum, free, *sources).where(free, data.bounds)
 
 
-def _polished(search: Search, near: Tensor) -> Tensor:
+def _polished(search: HyperparameterSearch, near: Tensor) -> Tensor:
     """The optimum [g, 1, p] by Newton's method, from a point `near` it."""
-    low = search.box.low[:, 0]
-    high = search.box.high[:, 0]
+    low = search.hyperprior.low[:, 0]
+    high = search.hyperprior.high[:, 0]
     identity = torch.eye(low.shape[-1], dtype=low.dtype, device=low.device)
     moves = _DIFFERENCE * identity[(low < high).any(0)]
     if len(moves) == 0:
@@ -79,8 +86,8 @@ def _polished(search: Search, near: Tensor) -> Tensor:
     minimum = newton.minimize(
         objective,
         near,
-        low=search.box.low,
-        high=search.box.high,
+        low=search.hyperprior.low,
+        high=search.hyperprior.high,
         tolerance=_TOLERANCE,
         reach=1.0,
         race=0,
@@ -99,19 +106,19 @@ def _polished(search: Search, near: Tensor) -> Tensor:
 
 
 def _with_hessian(
-    search: Search, moves: Tensor, x: Tensor, entry: Tensor
+    search: HyperparameterSearch, moves: Tensor, x: Tensor, entry: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The loss [e] at `x` [e, p], its gradient, and its Hessian with the eigenvalues made positive.
 
     The Hessian comes from the gradient's changes over the `moves` [k, p], which are all one batch.
-    Each move goes towards the middle of the box, so that it never crosses a bound.
+    Each move goes towards the middle of the bounds, so that it never crosses one.
     """
-    low = search.box.low[:, 0]
-    high = search.box.high[:, 0]
+    low = search.hyperprior.low[:, 0]
+    high = search.hyperprior.high[:, 0]
     inward = (low + high)[entry].sub(2 * x).sign() * (low < high)[entry]
     steps = torch.nn.functional.pad(moves * inward[:, None], (0, 0, 1, 0))  # the first is no step
     points = (x[:, None] + steps).flatten(0, 1)
-    values, gradients = search.slopes(points, entry.repeat_interleave(len(moves) + 1))
+    values, gradients = search.loss_and_gradient(points, entry.repeat_interleave(len(moves) + 1))
     values = values.unflatten(0, steps.shape[:2])
     gradients = gradients.unflatten(0, steps.shape[:2])
 

@@ -1,6 +1,9 @@
 """Replacing a smooth model by one of two branches, where the results give evidence of a jump.
 
-The letters are c candidates, which are some of the batch's entries, and n results.
+`JumpScreen` proposes a split of the results. Each branch then gets a model, results move to the
+branch that predicts them better, and a classifier learns the border. All that is kept only if it is
+clearly likelier than the smooth model. The letters are c candidates, which are some of the batch's
+entries, n results and d inputs.
 """
 
 import math
@@ -11,33 +14,26 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gpsample.core import computing, map_tensors
 from gpsample.engine.gp.classifier import Classifier
-from gpsample.engine.gp.data import Data
-from gpsample.engine.gp.jumps.branched import Border
-from gpsample.engine.gp.jumps.levels import aligned, mended, parts_a_level
-from gpsample.engine.gp.jumps.search import FEWEST, GAIN, clarity_of, likeliest_split
+from gpsample.engine.gp.data.observations import Observations
+from gpsample.engine.gp.fitting.jump_screening import JumpCandidates, JumpScreen
+from gpsample.engine.gp.jumps.branched import SURE, Border
+from gpsample.engine.gp.jumps.search import FEWEST_ON_BRANCH
 from gpsample.engine.gp.model import Jump, KrigingModel
 from gpsample.engine.models.model import WarmStart
-from gpsample.engine.models.subsets import strided_rows
 from gpsample.engine.models.warps import Focus
-from gpsample_kernels import take_rows
 
-FEWEST_RESULTS = 10
-_MOST_SEARCHED = 200
-_CLARITY = 4.0  # of a split that is worth fitting; see `Split`
-_LEAST_CLARITY = 2.5  # of a promising one, until its labels have been mended
-_EVIDENT = 10.0  # in log-likelihood, after the border has been paid for
-_NOISY = 0.05  # of the results' variance
-_WIDE_GAP = 0.3  # of the results' range
-_RELABELLINGS = 2
-_LEVEL_LENGTHSCALE = 2.0  # in the search, as a multiple of the distance from first to last level
+FEWEST_RESULTS = 10  # among which a jump is looked for
+_EVIDENT = 10.0  # the gain in log-likelihood, after the border has been paid for
+_RELABELLINGS = 2  # rounds in which results may change their branch
+_STD_IN_ERROR = 0.1  # the share of a prediction's std that counts as an error too
+_FLAT_VARIANCE = 1e-16  # σ² of a branch whose results are all the same
 
 
 class _Branches(NamedTuple):
-    """The models [2, c] of the first and the second branch, and the results [c, n] on that."""
+    """The `models` [2, c] of both branches, and which results [c, n] are on the `second`."""
 
     models: KrigingModel
     second: Tensor
@@ -55,201 +51,210 @@ class JumpFit:
         fit_exact: The same with no window.
         gradients: [..., n, d], if the model has any.
         start: That of the last fit, which says where a jump was found.
-        afresh: Whether to search every entry.
+        search_all: Whether to search even the entries that show no sign of a jump.
     """
 
     fit: Callable[..., KrigingModel]
     fit_exact: Callable[..., KrigingModel]
     smooth: KrigingModel
-    data: Data
+    data: Observations
     gradients: Tensor | None
     focus: Focus | None
     start: WarmStart | None
-    afresh: bool
+    search_all: bool
 
     def model(self) -> KrigingModel:
-        """`smooth`, or a model whose entries with a jump have two branches."""
+        """Return the `smooth` model, or one in which the entries with a jump have two branches."""
         if self.data.y.shape[-1] < FEWEST_RESULTS:
             return self.smooth
+        screen = self._screen
         with computing():
-            entries, second, searched = self._candidates()
-            if len(entries) == 0:
+            candidates = screen.candidates(self.search_all, self.fit_exact)
+            if candidates is None:
                 return self.smooth
-            branches = self._relabelled(entries, second, searched)
-            if not (clear := self._is_clear(entries, branches.second)).any():
+            entries = candidates.entries
+            branches = self._fit_and_relabel(candidates)
+            jumps = screen.is_clear(entries, branches.second)
+            if not jumps.any():
                 return self.smooth
             if branches.models.window != self.smooth.window:
                 return self._without_window().model()
-            origin, width = self._box
-            x = self._flat((self._points - origin) / width)[entries]
-            border = Classifier.fit(x, branches.second, used=self._y[entries].isfinite())
-            evident = clear
+
+            origin, width = self._unit_cube
+            x = screen.flat((screen.points - origin) / width)[entries]
+            classifier = Classifier.fit(x, branches.second, used=screen.y[entries].isfinite())
             if self.smooth.window is None:  # under a window, the searched results have proved it
-                evident = clear & (self._evidence(entries, branches, border) > _EVIDENT)
-            if not evident.any():
+                jumps = jumps & (self._evidence(entries, branches, classifier) > _EVIDENT)
+            if not jumps.any():
                 return self.smooth
-            return self._joined(
-                entries[evident], map_tensors(lambda t: t[evident], border), branches, evident
-            )
+            return self._whole_batch(entries, branches, classifier, jumps)
 
     @cached_property
-    def _points(self) -> Tensor:
-        """[..., n, d], or with fidelities [..., n, d + 1]."""
-        x, levels = self.data.x.expand(*self.data.y.shape, -1), self.data.levels
-        return x if levels is None else torch.cat([x, levels[..., None]], -1)
-
-    @property
-    def _x(self) -> Tensor:
-        return self._flat(self._points)
+    def _screen(self) -> JumpScreen:
+        return JumpScreen(self.smooth, self.data, self.start)
 
     @cached_property
-    def _y(self) -> Tensor:
-        y = self._flat(self.data.y.where(self.data.used, math.nan))
-        if self.data.levels is None:
-            return y
-        x = self._flat(self.data.x / self.smooth.samples.span[..., None, :])
-        return aligned(x, y, self._flat(self.data.levels), self.smooth.tasks)
-
-    @property
-    def _earlier(self) -> Tensor:
-        """[entries, n], true for the results that the last fit had on a second branch."""
-        if self.start is None or (second := self.start.jumped) is None:
-            return torch.zeros_like(self._y, dtype=torch.bool)
-        return self._flat(pad(second, (0, self.data.y.shape[-1] - second.shape[-1])))
-
-    @property
-    def _box(self) -> tuple[Tensor, Tensor]:
+    def _unit_cube(self) -> tuple[Tensor, Tensor]:
         """The origin and the width [..., 1, d] of a study's unit cube, or else of the samples."""
-        x, used = self.data.x.expand(*self.data.y.shape, -1), self.data.used[..., None]
+        x = self.data.x.expand(*self.data.y.shape, -1)
+        used = self.data.used[..., None]
         low = x.where(used, math.inf).amin(-2, keepdim=True)
-        if self.data.widths is not None:
-            return self._with_level(torch.zeros_like(low), 0), self._with_level(
-                torch.ones_like(low), 1
-            )
-        width = x.where(used, -math.inf).amax(-2, keepdim=True) - low
-        origin = self._with_level(low.nan_to_num(posinf=0), 0)
-        return origin, self._with_level(width.where(width > 0, 1), 1)
+        if self.data.widths is None:
+            extent = x.where(used, -math.inf).amax(-2, keepdim=True) - low
+            origin = low.nan_to_num(posinf=0)
+            width = extent.where(extent > 0, 1)
+        else:
+            origin = torch.zeros_like(low)
+            width = torch.ones_like(low)
+        return self._screen.with_level(origin, 0), self._screen.with_level(width, 1)
 
     def _without_window(self) -> "JumpFit":
         """This search on the exact model, for branches with too few designs to fill a window."""
         data = self.data
         exact = self.fit_exact(
-            data.x, data.y, mask=data.used, noise=data.std, focus=self.focus, widths=data.widths
+            data.x,
+            data.y,
+            mask=data.used,
+            noise=data.std,
+            focus=self.focus,
+            widths=data.widths,
         )
         return replace(self, fit=self.fit_exact, smooth=exact)
 
-    def _with_level(self, values: Tensor, share: float) -> Tensor:
-        """`values` [..., d] of the inputs, and this `share` of the range of any fidelity."""
-        if self.data.levels is None:
-            return values
-        return pad(values, (0, 1), value=share * (self.smooth.tasks - 1))
+    # The candidates' branches, from the values alone
 
-    def _flat(self, values: Tensor) -> Tensor:
-        """`values` with one batch dimension."""
-        return values.reshape(-1, *values.shape[len(self.smooth.batch_shape) :])
+    def _fit_and_relabel(self, candidates: JumpCandidates) -> _Branches:
+        """The branches, once each result is on the one that predicts it better."""
+        entries, second, searched = candidates
+        x = self._screen.x[entries]
+        y = self._screen.y[entries]
+        used = y.isfinite()
+        labelled = used & searched
 
-    def _candidates(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The entries [c] that seem to jump, their second branches [c, n], and what was searched.
+        def fit_branches() -> KrigingModel:
+            masks = torch.stack([~second, second]) & labelled
+            return _constant_where_flat(self._fit_values(entries, masks, _no_warp(y)).latent)
 
-        Of many results, only some [c, n] are searched.
-        """
-        entries = self._due().nonzero()[:, 0]
-        if len(entries) == 0:
-            return entries, entries, entries
-        x, y, lengthscale, rows = self._sample(entries)
-        earlier = self._earlier[entries]
-        split = likeliest_split(x, y, lengthscale, earlier.gather(-1, rows))
-        if self.data.levels is not None:
-            split = mended(split, x, y, lengthscale, self.smooth.tasks)
-        # One wrong label blurs a split, and the fit of the branches may mend that.
-        promising = (split.gain > 2 * GAIN) | earlier.any(-1)
-        clarity = torch.where(promising, _LEAST_CLARITY, _CLARITY)
-        # Where repeats disagree, the search can pick labels to suit the noise.
-        clarity = clarity.masked_fill(self._repeats_scatter()[entries], 2 * _CLARITY)
-        likely = (split.gain > GAIN) & (split.clarity > clarity)
-        if self.data.levels is not None:
-            likely &= parts_a_level(y, x[..., -1], split.second, self.smooth.tasks)
-        in_part = y.shape[-1] < self._y.shape[-1] or self.smooth.window is not None
-        if in_part and (likely & ~earlier.any(-1)).any():
-            likely &= earlier.any(-1) | self._jumps_in(entries, x, y, rows)
-        second = torch.zeros_like(earlier).scatter(-1, rows, split.second)
-        searched = torch.zeros_like(second).scatter(-1, rows, True)
-        return entries[likely], second[likely], searched[likely]
-
-    def _repeats_scatter(self) -> Tensor:
-        """[entries], true where noise between repeated runs is a good part of the variation."""
-        designs, used = self.data.designs, self.data.used
-        if designs is None:
-            return torch.zeros_like(self._y[:, 0], dtype=torch.bool)
-        y = self.data.y.where(used, 0)
-        squares = designs.average(y.unsqueeze(-2), used.to(y))[1].sum((-2, -1))
-        noise = squares / (used.sum(-1) - designs.mask.sum(-1)).clamp_min(1)
-        variance = (self._y - self._y.nanmean(-1, keepdim=True)).square().nanmean(-1)
-        return noise.flatten() > _NOISY * variance
-
-    def _jumps_in(self, entries: Tensor, x: Tensor, y: Tensor, rows: Tensor) -> Tensor:
-        """[c], true where these few `rows` prove a jump, which costs far less to try than all."""
-        std = self.data.std
-        noise = None if std is None else self._flat(std)[entries].gather(-1, rows)
-        jump = self.fit_exact(x, y, mask=y.isfinite(), noise=noise, jumps=True).jump
-        return torch.zeros_like(entries, dtype=torch.bool) if jump is None else jump.border.found
-
-    def _sample(self, entries: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The points and results that are searched, their lengthscales, and their rows."""
-        x, y = self._x[entries], self._y[entries]
-        rows = strided_rows(y.isfinite(), min(y.shape[-1], _MOST_SEARCHED)).sort().values
-        lengthscale = self._flat(self.smooth.lengthscale)[entries]
-        lengthscale = self._with_level(lengthscale, _LEVEL_LENGTHSCALE)
-        return take_rows(x, rows), y.gather(-1, rows), lengthscale, rows
-
-    def _is_clear(self, entries: Tensor, second: Tensor) -> Tensor:
-        """[c], true where the branches are far apart at the border. A peak's or a kink's meet."""
-        x, y, lengthscale, rows = self._sample(entries)
-        return clarity_of(x, y, lengthscale, second.gather(-1, rows)) > _CLARITY
-
-    def _due(self) -> Tensor:
-        """The entries that are searched now.
-
-        A search costs about a third of a fit. So it comes with each batch and each fresh search for
-        hyperparameters, and otherwise only where a jump was found before, or results have a gap.
-        """
-        y, start = self._y, self.start
-        steps = y.sort(stable=True).values.diff().nan_to_num(0)
-        varied = (steps > 0).sum(-1) > 2  # an output that says only pass or fail has no branches
-        if start is None or self.afresh:
-            return varied
-        gap = steps[:, FEWEST - 1 : 1 - FEWEST].amax(-1) > _WIDE_GAP * steps.sum(-1)
-        return varied & (gap | self._earlier.any(-1))
+        models = fit_branches()
+        for _ in range(_RELABELLINGS):
+            relabelled = _relabelled(models, x, y, second, labelled)
+            if torch.equal(relabelled, second) and torch.equal(labelled, used):
+                break
+            second = relabelled
+            labelled = used
+            models = fit_branches()
+        return _Branches(models, second)
 
     def _fit_values(self, entries: Tensor, masks: Tensor, focus: Focus | None) -> KrigingModel:
         """Models [k, c] of the results in the `masks` [k, c, n], with no gradients."""
-        noise, widths = self.data.std, self.data.widths
+        screen = self._screen
+        noise = self.data.std
+        widths = self.data.widths
         return self.fit(
-            self._x[entries],
-            self._y[entries].expand_as(masks),
+            screen.x[entries],
+            screen.y[entries].expand_as(masks),
             mask=masks,
-            noise=None if noise is None else self._flat(noise)[entries].expand_as(masks),
+            noise=None if noise is None else screen.flat(noise)[entries].expand_as(masks),
             focus=focus,
-            widths=None if widths is None else self._with_level(self._flat(widths)[entries], 1),
+            widths=None if widths is None else screen.with_level(screen.flat(widths)[entries], 1),
         )
 
-    def _fit_branches(self, entries: Tensor, second: Tensor, known: Tensor) -> KrigingModel:
-        masks = torch.stack([~second, second]) & known
-        return _sure_where_flat(
-            self._fit_values(entries, masks, _unwarped(self._y[entries])).latent
+    def _evidence(self, entries: Tensor, branches: _Branches, classifier: Classifier) -> Tensor:
+        """The log-likelihood [c] that two branches and their border gain over the smooth model."""
+        used = self._screen.y[entries].isfinite()
+        of_branches = branches.models.log_likelihood.sum(0)
+        margins = classifier.left_out.where(~branches.second, -classifier.left_out)
+        of_labels = torch.special.log_ndtr(margins).where(used, 0).sum(-1)
+        if self.smooth.has_side_data:
+            of_smooth = self._fit_values(entries, used[None], focus=None).log_likelihood[0]
+        else:
+            of_smooth = self.smooth.log_likelihood.flatten()[entries]
+        # The second branch has further hyperparameters, as in the Bayesian information criterion.
+        hyperparameters = self._screen.points.shape[-1] + 2
+        penalty = hyperparameters / 2 * branches.second.sum(-1).clamp_min(1).log()
+        return of_branches + of_labels - penalty - of_smooth
+
+    # The model of the whole batch, from all that is known
+
+    def _whole_batch(
+        self, candidates: Tensor, branches: _Branches, classifier: Classifier, jumps: Tensor
+    ) -> KrigingModel:
+        """The model with two branches in those `candidates` [c] where `jumps` [c] holds.
+
+        Any other entry has the smooth model as both of its branches.
+        """
+        smooth = self.smooth
+        entries = candidates[jumps]
+        classifier = map_tensors(lambda field: field[jumps], classifier)
+        border = self._border(entries, classifier, branches.second[jumps])
+        on_second = border.second | ~border.found[..., None]
+        masks = torch.stack([~border.second, on_second]) & self.data.used
+
+        if smooth.has_side_data:
+            fitted = self._fit_with_side_data(masks, _no_warp(self.data.y), start=None)
+            optima = [self._screen.flat(branch)[entries] for branch in fitted.optima]
+            choice = [self._screen.flat(branch)[entries] for branch in fitted.choice]
+        else:
+            optima = list(branches.models.optima[:, jumps])
+            choice = list(branches.models.choice[:, jumps])
+        warp_choice = smooth.warp_choice
+        if warp_choice is not None:  # a branch has no warp
+            warp_choice = torch.stack([warp_choice * ~border.found] * 2)
+        start = WarmStart(
+            optima=torch.stack([self._placed(branch, entries, smooth.optima) for branch in optima]),
+            choice=torch.stack([self._placed(branch, entries, smooth.choice) for branch in choice]),
+            warp_choice=warp_choice,
+        )
+        models = self._fit_with_side_data(masks, self.focus, start)
+        models = _constant_where_flat(models, border.found)
+
+        # The next search for hyperparameters is of all the results, so it starts from their optima.
+        return replace(
+            models[0],
+            jump=Jump(models[1].latent, border),
+            optima=smooth.optima,
+            choice=smooth.choice,
+            warp_choice=smooth.warp_choice,
         )
 
-    def _fit_sides(
+    def _border(self, entries: Tensor, classifier: Classifier, second: Tensor) -> Border:
+        """The border of the whole batch, from the `classifier` and labels of these `entries`."""
+        used = self.data.used
+
+        def for_whole_batch(field: Tensor) -> Tensor:
+            """The other entries get a copy of the first one's classifier, which they ignore."""
+            copies = field[0].expand((*self.smooth.batch_shape, *field.shape[1:])).contiguous()
+            return self._placed(field, entries, copies)
+
+        classifier = map_tensors(for_whole_batch, classifier)
+        always = torch.ones_like(entries, dtype=torch.bool)
+        has_jump = self._placed(always, entries, torch.zeros_like(used[..., 0]))
+        origin, width = self._unit_cube
+        return Border(
+            classifier=classifier,
+            found=has_jump,
+            x=self._screen.points.contiguous(),
+            second=self._placed(second, entries, torch.zeros_like(used)),
+            left_out=classifier.left_out.where(has_jump[..., None], SURE),
+            origin=origin,
+            width=width,
+        )
+
+    def _placed(self, values: Tensor, entries: Tensor, others: Tensor) -> Tensor:
+        """`others`, which is of the whole batch, with these `values` in the flat `entries`."""
+        return self._screen.flat(others).index_copy(0, entries, values).reshape(others.shape)
+
+    def _fit_with_side_data(
         self, masks: Tensor, focus: Focus | None, start: WarmStart | None
     ) -> KrigingModel:
         """Models [2, ...] of all that is known in the `masks`; as at `start`, if there is one."""
-        data, gradients = self.data, self.gradients
+        data = self.data
         return self.fit(
             data.x,
             data.y.expand_as(masks),
             mask=masks,
             noise=None if data.std is None else data.std.expand_as(masks),
-            gradients=None if gradients is None else gradients.expand(*masks.shape, -1),
+            gradients=None if self.gradients is None else self.gradients.expand(*masks.shape, -1),
             levels=data.levels,
             level_count=self.smooth.tasks,
             focus=focus,
@@ -258,90 +263,39 @@ class JumpFit:
             widths=data.widths,
         )
 
-    def _relabelled(self, entries: Tensor, second: Tensor, searched: Tensor) -> _Branches:
-        """The branches, once each result is on the one that predicts it better."""
-        x, y = self._x[entries], self._y[entries]
-        used = y.isfinite()
-        known = used & searched
-        for turn in range(_RELABELLINGS + 1):
-            models = self._fit_branches(entries, second, known)
-            if turn == _RELABELLINGS:
-                break
-            holds = torch.stack([~second, second]) & known
-            pairs = zip(models.loo(strict=False), models.predict(x), strict=True)
-            mean, std = (left_out.where(holds, seen) for left_out, seen in pairs)
-            errors = (y - mean).abs() + 0.1 * std
-            margin = 1 + 2 * known  # by which the other branch must be nearer
-            moved = (errors[1] * margin < errors[0]).where(~second, errors[0] * margin < errors[1])
-            changed = second ^ (moved & used)
-            enough = torch.stack([changed, ~changed & used]).sum(-1).amin(0) >= FEWEST
-            changed = changed.where(enough[:, None], second)
-            if torch.equal(changed, second) and torch.equal(known, used):
-                break
-            second, known = changed, used
-        return _Branches(models, second)
 
-    def _evidence(self, entries: Tensor, branches: _Branches, border: Classifier) -> Tensor:
-        """The log-likelihood [c] that two branches and their border gain over the smooth model."""
-        used = self._y[entries].isfinite()
-        of_labels = torch.special.log_ndtr(
-            border.left_out.where(~branches.second, -border.left_out)
-        )
-        of_branches = branches.models.log_likelihood.sum(0)
-        if self.smooth.has_side_data:
-            smooth = self._fit_values(entries, used[None], None).log_likelihood[0]
-        else:
-            smooth = self.smooth.log_likelihood.flatten()[entries]
-        # A second branch has hyperparameters of its own, as in the Bayesian information criterion.
-        price = (self._points.shape[-1] + 2) / 2 * branches.second.sum(-1).clamp_min(1).log()
-        return of_branches + of_labels.where(used, 0).sum(-1) - price - smooth
+def _relabelled(
+    models: KrigingModel, x: Tensor, y: Tensor, second: Tensor, labelled: Tensor
+) -> Tensor:
+    """[c, n], true for the results `y` that the second of the `models` [2, c] predicts better.
 
-    def _joined(
-        self, entries: Tensor, border: Classifier, branches: _Branches, evident: Tensor
-    ) -> KrigingModel:
-        """The whole batch. An entry with no jump has the smooth model as both of its branches."""
-        smooth, shape = self.smooth, self.smooth.batch_shape
+    The models were fitted to the `labelled` results, by their `second` branch. An entry keeps its
+    labels if a branch would be left with too few.
+    """
+    is_fitted = torch.stack([~second, second]) & labelled
+    left_out = models.loo(strict=False)
+    predicted = models.predict(x)
+    mean = left_out.mean.where(is_fitted, predicted.mean)
+    std = left_out.std.where(is_fitted, predicted.std)
+    first_error, second_error = (y - mean).abs() + _STD_IN_ERROR * std
 
-        def placed(values: Tensor, others: Tensor) -> Tensor:
-            """`others` [*shape, ...], with these `values` in the `entries`."""
-            return self._flat(others).index_copy(0, entries, values).reshape(others.shape)
-
-        def everywhere(values: Tensor) -> Tensor:
-            return placed(values, values[0].expand((*shape, *values.shape[1:])).contiguous())
-
-        used = self.data.used
-        found = placed(torch.ones_like(entries, dtype=torch.bool), torch.zeros_like(used[..., 0]))
-        second = placed(branches.second[evident], torch.zeros_like(used))
-        masks = torch.stack([~second, second | ~found[..., None]]) & used
-        if smooth.has_side_data:
-            fitted = self._fit_sides(masks, _unwarped(self.data.y), None)
-            optima, choice = (
-                torch.stack([self._flat(side)[entries] for side in sides])
-                for sides in (fitted.optima, fitted.choice)
-            )
-        else:
-            optima, choice = branches.models.optima[:, evident], branches.models.choice[:, evident]
-        start = WarmStart(
-            torch.stack([placed(side, smooth.optima) for side in optima]),
-            torch.stack([placed(side, smooth.choice) for side in choice]),
-            None if smooth.warp_choice is None else torch.stack([smooth.warp_choice * ~found] * 2),
-        )
-        sides = _sure_where_flat(self._fit_sides(masks, self.focus, start), found)
-        classifier = map_tensors(everywhere, border)
-        left_out = classifier.left_out.where(found[..., None], 1e3)
-        x = self._points.contiguous()
-        jump = Jump(sides[1].latent, Border(classifier, found, x, second, left_out, *self._box))
-        # The next search for hyperparameters is of all the results, so it starts from their own.
-        warm = smooth.warm_start._asdict()
-        return replace(sides[0], jump=jump, **{k: v for k, v in warm.items() if k != "jumped"})
+    margin = 1 + 2 * labelled  # a labelled result moves only if that cuts its error to a third
+    moves = (second_error * margin < first_error).where(
+        ~second, first_error * margin < second_error
+    )
+    used = y.isfinite()
+    relabelled = second ^ (moves & used)
+    smaller_branch = torch.stack([relabelled, ~relabelled & used]).sum(-1).amin(0)
+    return relabelled.where((smaller_branch >= FEWEST_ON_BRANCH)[:, None], second)
 
 
-def _unwarped(y: Tensor) -> Focus:
+def _no_warp(y: Tensor) -> Focus:
     """The focus that rules out a warp of the results `y` [..., n]."""
     nowhere = torch.full_like(y[..., :1], math.nan)
     return Focus(nowhere, nowhere)
 
 
-def _sure_where_flat(model: KrigingModel, entries: Tensor | bool = True) -> KrigingModel:
-    """`model`, taking a branch whose results are all the same to be constant."""
-    return replace(model, variance=model.variance.masked_fill(model.samples.flat & entries, 1e-16))
+def _constant_where_flat(model: KrigingModel, entries: Tensor | bool = True) -> KrigingModel:
+    """`model`, which is sure of a branch of these `entries` if its results are all the same."""
+    variance = model.variance.masked_fill(model.samples.flat & entries, _FLAT_VARIANCE)
+    return replace(model, variance=variance)

@@ -1,7 +1,8 @@
 """Fitting the fidelities in turn, each given those below (Le Gratiet and Garnier 2014).
 
-A level is ρ times the posterior of the one below, plus its own δ. That posterior's covariance is
-kept in the likelihood, which is therefore exact whether or not the designs are nested.
+A level is ρ times the posterior of the one below, plus a discrepancy δ. That posterior's covariance
+is kept in the likelihood, which is therefore exact whether or not the designs are nested. The
+letters are l levels, r results, v variants of the kernel and p parameters.
 """
 
 import math
@@ -12,204 +13,339 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gpsample.engine.gp.data import LEAST_TO_FACTORISE, Data, Samples
+from gpsample.engine.gp.data.observations import Observations
+from gpsample.engine.gp.data.samples import Samples
+from gpsample.engine.gp.data.system import LEAST_TO_FACTORISE
 from gpsample.engine.gp.kernels.autoregressive import Autoregressive, Terms
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample.engine.gp.model import KrigingModel
-from gpsample.engine.models import warps
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.surrogate import StartError
+from gpsample.engine.models.warp_candidates import WarpCandidates
+from gpsample.engine.models.warps import Warp
 
 T = TypeVar("T")
+
 _LINKED_R2 = 0.8  # the squared correlation of two levels from which they are surely linked
 _WARP_PENALTY = 2.0  # the log-likelihood of the last level that a warp must gain
-_FEWEST = 3  # results of a level, below which it is taken to differ from the one below by δ alone
+_FEWEST_FOR_RHO = 3  # results of a level; with fewer it differs from the one below by δ alone
+
+# The variance of δ for a level without results: as a share of the outputs' for the first level, and
+# of the level below for any other.
+_EMPTY_FIRST_LEVEL = 1e-12
+_EMPTY_HIGHER_LEVEL = 0.1
 
 
-class Chain(NamedTuple):
-    """The hyperparameters of the levels so far. Variances are in latent units."""
-
-    terms: Terms
-    optima: Tensor  # [..., l, v, p]
-    choice: Tensor  # [..., l]
-    warp_choice: Tensor
-    evidence: Tensor  # the log-likelihood of the highest level, given the others
-
-
-class Level(NamedTuple):
-    """One level's part in a `Chain`."""
+class _Level(NamedTuple):
+    """The hyperparameters of one level, as in `Terms`. Variances are in latent units."""
 
     theta: Tensor
     rho: Tensor
     variance: Tensor
     noise: Tensor
-    evidence: Tensor
+    log_likelihood: Tensor  # of its results, given the levels below
 
     @classmethod
-    def of(cls, model: KrigingModel, rho: Tensor | float = 0.0) -> "Level":
-        """The level whose discrepancy δ has this `model`, and which scales the last by `rho`."""
-        noise = model.nugget * model.process_std.square()
-        variance = model.process.prior_std.square()
-        return cls(model.theta, rho + 0 * noise, variance, noise, model.log_likelihood)
+    def of(cls, discrepancy: KrigingModel, rho: Tensor | float = 0.0) -> "_Level":
+        """Return the level that is `rho` times the one below, plus this `discrepancy`."""
+        noise = discrepancy.nugget * discrepancy.process_std.square()
+        return cls(
+            theta=discrepancy.theta,
+            rho=rho + 0 * noise,
+            variance=discrepancy.process.prior_std.square(),
+            noise=noise,
+            log_likelihood=discrepancy.log_likelihood,
+        )
+
+    def or_default(self, has_results: Tensor, variance: Tensor) -> "_Level":
+        """Return this level where it `has_results` [...], and elsewhere ρ = 1 with this δ."""
+        return self._replace(
+            rho=self.rho.where(has_results, 1),
+            variance=self.variance.where(has_results, variance),
+            noise=self.noise * has_results,
+        )
+
+
+class _Hierarchy(NamedTuple):
+    """The hyperparameters of the l levels that have been fitted so far."""
+
+    terms: Terms
+    optima: Tensor  # [..., l, v, p], as in `WarmStart`
+    choice: Tensor  # [..., l]
+    warp_choice: Tensor  # [...]
+    evidence: Tensor  # [...], the penalised log-likelihood of the highest level, given the others
+
+    @property
+    def level_count(self) -> int:
+        return self.choice.shape[-1]
+
+
+class _RhoPrior(NamedTuple):
+    """A normal prior on ρ [...], about the plain slope of one level on the one below.
+
+    Attributes:
+        variance: The ratio of the two levels' variances.
+        is_estimated: False where the results are too few for that, and ρ is fixed at 1.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    is_estimated: Tensor
+
+    @classmethod
+    def of(cls, lower_mean: Tensor, y: Tensor, count: Tensor) -> "_RhoPrior":
+        """Return it for `count` [...] results `y` [..., r]. They and `lower_mean` are centred."""
+        lower_squares = lower_mean.square().sum(-1)
+        squares = y.square().sum(-1)
+        both_vary = (lower_squares > 1e-20 * squares) & (squares > 0)
+        is_estimated = (count >= _FEWEST_FOR_RHO) & both_vary
+        return cls(
+            mean=((lower_mean * y).sum(-1) / lower_squares).where(is_estimated, 1),
+            variance=(squares / lower_squares).where(is_estimated, 0),
+            is_estimated=is_estimated,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class LevelFit:
-    """The fit of `data` with `count` levels, which share one warp.
+    """The fit of `data` that have `count` levels, which share one warp.
 
     Attributes:
-        fit_level: Fits the data of one level with no warp, from a start if there is one, and
-            afresh if told to.
+        base: The kernel of each level's δ.
+        fit_level: Fits the data of one level with no warp, from a warm start if there is one. Its
+            last argument forces a full search.
         candidates: The warps to choose from, if there is to be one.
     """
 
-    data: Data
+    data: Observations
     count: int
     base: Kernel
-    fit_level: Callable[[Data, WarmStart | None, bool], KrigingModel]
-    candidates: warps.WarpOptions | None
+    fit_level: Callable[[Observations, WarmStart | None, bool], KrigingModel]
+    candidates: WarpCandidates | None
 
     def model(self, start: WarmStart | None, suggested: list[Tensor]) -> KrigingModel:
-        """The model under the likeliest of the `suggested` warps [...], or else under `start`'s."""
-        if start is not None and start.optima.shape[:-2] != (*self._identity.shape, self.count):
-            raise StartError("start must be a model fitted with the same levels, inputs and batch.")
-        tried = [self._identity if suggested or start is None else self._usable(start.warp_choice)]
-        best = self._chain(tried[0], start)
-        for index in map(self._usable, suggested):
-            if (new := torch.stack([index != other for other in tried]).all(0)).any():
-                rival, tried = self._chain(index, start), [*tried, index]
-                best = _unless(best, new & (rival.evidence > best.evidence), rival)
-        model, index = self._joined(best, self.data), best.warp_choice
-        return replace(model, warp=self._warp(index), warp_choice=self.candidates and index)
+        """Return the model under the likeliest of the identity and the `suggested` warps [...].
 
-    def of_level(self, level: int) -> Data:
-        """The rows of one level alone. An entry that has none gets one of another level."""
-        own = self._rows[..., level, :]
-        rows = (~own).byte().argsort(stable=True)[..., : max(int(own.sum(-1).max()), 1)]
-        used, data = own.gather(-1, rows), self.data
+        If none is suggested, it is under the warp of `start`.
+        """
+        if start is not None and start.optima.shape[:-2] != (*self._no_warp.shape, self.count):
+            raise StartError("start must be a model fitted with the same levels, inputs and batch.")
+        tried = [self._no_warp if suggested or start is None else self._allowed(start.warp_choice)]
+        best = self._fit_in_turn(tried[0], start)
+        for suggestion in suggested:
+            warp_choice = self._allowed(suggestion)
+            is_new = torch.stack([warp_choice != earlier for earlier in tried]).all(0)
+            if is_new.any():
+                tried.append(warp_choice)
+                rival = self._fit_in_turn(warp_choice, start)
+                best = _where(is_new & (rival.evidence > best.evidence), rival, best)
+        return replace(
+            self._joint_model(best, self.data),
+            warp=self._warp(best.warp_choice),
+            warp_choice=None if self.candidates is None else best.warp_choice,
+        )
+
+    def of_level(self, level: int) -> Observations:
+        """Return the results of one `level`. An entry that has none gets one of another level."""
+        data = self.data
+        is_of_level = self._is_of_level[..., level, :]
+        count = max(int(is_of_level.sum(-1).max()), 1)
+        rows = (~is_of_level).byte().argsort(stable=True)[..., :count]
+        used = is_of_level.gather(-1, rows)
         used[..., 0] = True
-        x, std = data.x.take_along_dim(rows[..., None], -2), data.std
-        std = None if std is None else std.gather(-1, rows)
-        return Data.read(x, data.y.gather(-1, rows), used, std).with_widths(data.widths)
+        observations = Observations.read(
+            x=data.x.take_along_dim(rows[..., None], -2),
+            y=data.y.gather(-1, rows),
+            mask=used,
+            noise=None if data.std is None else data.std.gather(-1, rows),
+        )
+        return observations.with_widths(data.widths)
 
     @cached_property
-    def _rows(self) -> Tensor:
-        """[..., l, r], true for each level's rows."""
+    def _is_of_level(self) -> Tensor:
+        """[..., l, r], true for each level's results."""
         assert self.data.levels is not None
         levels = torch.arange(self.count, device=self.data.y.device)[:, None]
         return (self.data.levels[..., None, :] == levels) & self.data.used[..., None, :]
 
     @property
-    def _identity(self) -> Tensor:
+    def _no_warp(self) -> Tensor:
+        """The index [...] of the identity among the candidates."""
         return torch.zeros_like(self.data.y[..., 0], dtype=torch.long)
 
-    def _usable(self, index: Tensor | None) -> Tensor:
-        if self.candidates is None or index is None:
-            return self._identity
-        return index * self.candidates.penalty.gather(-1, index[..., None])[..., 0].isfinite()
+    def _allowed(self, warp_choice: Tensor | None) -> Tensor:
+        """`warp_choice` [...], or the identity where that warp does not suit these data."""
+        if self.candidates is None or warp_choice is None:
+            return self._no_warp
+        penalty = self.candidates.penalty.gather(-1, warp_choice[..., None])[..., 0]
+        return warp_choice * penalty.isfinite()
 
-    def _warp(self, index: Tensor) -> warps.Warp | None:
-        return self.candidates.warps.pick(index) if self.candidates and index.any() else None
+    def _warp(self, warp_choice: Tensor) -> Warp | None:
+        return None if self.candidates is None else self.candidates.chosen(warp_choice)
 
-    def _chain(self, index: Tensor, start: WarmStart | None) -> Chain:
-        """Each level in turn, under the warps `index` [...]."""
-        chain, warp, found = None, self._warp(index), list[tuple[Tensor, ...]]()
-        for level in range(self.count):
-            data, jacobian = _warped(self.of_level(level), warp)
+    def _fit_in_turn(self, warp_choice: Tensor, start: WarmStart | None) -> _Hierarchy:
+        """The hyperparameters of all the levels, from the coarsest up, under these warps [...]."""
+        warp = self._warp(warp_choice)
+        levels: list[_Level] = []
+        optima: list[Tensor] = []
+        choices: list[Tensor] = []
+        hierarchy = None
+        for index in range(self.count):
+            data, log_jacobian = _warped(self.of_level(index), warp)
             # The first level has no σ² among its parameters, and is padded to match the others.
-            padded = level == 0 and data.std is None
+            is_padded = index == 0 and data.std is None
             warm = None
             if start is not None:
-                earlier = start.optima[..., level, :, : -1 if padded else None]
-                warm = WarmStart(earlier, start.choice[..., level])
-            present = self._rows[..., level, :].any(-1)
-            if chain is None:
-                own = Level.of(model := self.fit_level(data, warm, False))
-                otherwise = 1e-12 * Samples.of(self.data, 0, warp).scale[..., 0].square()
+                earlier = start.optima[..., index, :, : -1 if is_padded else None]
+                warm = WarmStart(earlier, start.choice[..., index])
+
+            if hierarchy is None:
+                model = self.fit_level(data, warm, False)
+                level = _Level.of(model)
+                scale = Samples.of(self.data, degree=0, warp=warp).scale[..., 0]
+                default_variance = _EMPTY_FIRST_LEVEL * scale.square()
             else:
-                model, own = self._above(chain, data, warm)
-                otherwise = 0.1 * chain.terms.loadings[..., -1, :].square().sum(-1)
-            rho, variance = own.rho.where(present, 1), own.variance.where(present, otherwise)
-            optima = torch.nn.functional.pad(model.optima, (0, int(padded)))
-            found.append((own.theta, rho, variance, own.noise * present, optima, model.choice))
-            *terms, optima, choice = (torch.stack(f, index.ndim) for f in zip(*found, strict=True))
-            evidence = own.evidence + jacobian - _WARP_PENALTY * (index > 0)
-            chain = Chain(Terms(*terms), optima, choice, index, evidence.nan_to_num(-math.inf))
-        assert chain is not None
-        return chain
+                model, level = self._fit_above(hierarchy, data, warm)
+                variance_below = hierarchy.terms.loadings[..., -1, :].square().sum(-1)
+                default_variance = _EMPTY_HIGHER_LEVEL * variance_below
+            has_results = self._is_of_level[..., index, :].any(-1)
+            levels.append(level.or_default(has_results, default_variance))
+            optima.append(pad(model.optima, (0, int(is_padded))))
+            choices.append(model.choice)
 
-    def _above(
-        self, chain: Chain, data: Data, warm: WarmStart | None
-    ) -> tuple[KrigingModel, Level]:
-        """The model of the next level's δ, of which ρ is integrated out; and that level."""
-        below = self._rows[..., : chain.choice.shape[-1], :].any(-2)
-        known = below.any(-1, keepdim=True)
-        lower = self._joined(chain, self.data._replace(used=below.where(known, self.data.used)))
-        mean = _centred(lower.predict_mean(data.x), data.used) * known
-        rounding = LEAST_TO_FACTORISE * below.sum(-1) * lower.process.prior_std.square()
-        covariance = lower.covariance(data.x) * known[..., None]
-        covariance.diagonal(dim1=-2, dim2=-1).add_(rounding[..., None])
+            axis = warp_choice.ndim  # the first after the batch's
+            evidence = level.log_likelihood + log_jacobian - _WARP_PENALTY * (warp_choice > 0)
+            hierarchy = _Hierarchy(
+                terms=_stacked(levels, axis),
+                optima=torch.stack(optima, axis),
+                choice=torch.stack(choices, axis),
+                warp_choice=warp_choice,
+                evidence=evidence.nan_to_num(-math.inf),
+            )
+        assert hierarchy is not None
+        return hierarchy
 
-        # The prior of ρ is about the plain slope, and as wide as the ratio of the two levels' stds.
-        y, count = _centred(data.y, data.used), data.used.sum(-1)
-        lower_ss, total = mean.square().sum(-1), y.square().sum(-1)
-        told = (count >= _FEWEST) & (lower_ss > 1e-20 * total) & (total > 0)
-        slope, width = (
-            ((mean * y).sum(-1) / lower_ss).where(told, 1),
-            (total / lower_ss).where(told, 0),
+    def _fit_above(
+        self, hierarchy: _Hierarchy, data: Observations, warm: WarmStart | None
+    ) -> tuple[KrigingModel, _Level]:
+        """The model of the next level's δ, from its `data`; and that level.
+
+        ρ is integrated out of the likelihood, and then set to its posterior mean.
+        """
+        lower_mean, lower_covariance = self._posterior_below(hierarchy, data)
+        count = data.used.sum(-1)
+        prior = _RhoPrior.of(lower_mean, _centred(data.y, data.used), count)
+
+        # The errors of the lower level are scaled by ρ, and the error of ρ by the lower mean.
+        weight = prior.is_estimated.to(prior.variance) / count
+        rho_squared = prior.mean.square().lerp(prior.variance, weight)
+        inherited = rho_squared[..., None, None] * lower_covariance
+        inherited += (
+            prior.variance[..., None, None] * lower_mean[..., None] * lower_mean[..., None, :]
         )
-        square = slope.square().lerp(width, told.to(width) / count)
-        inherited = square[..., None, None] * covariance
-        inherited += width[..., None, None] * mean[..., None] * mean[..., None, :]
-        inherited.diagonal(dim1=-2, dim2=-1).mul_(1 + LEAST_TO_FACTORISE * count[..., None].to(y))
-        rest = data._replace(y=data.y - slope[..., None] * mean, inherited=inherited)
-        model = self.fit_level(rest, warm, True)
-        mean = mean if data.designs is None else mean.gather(-1, data.designs.first)
-        pull = (model.exact.solution.weights[..., 0] * mean).sum(-1)
-        rho = slope + width * pull / (model.variance * model.samples.scale[..., 0])
-        linked = Level.of(model, rho)
+        inflation = 1 + LEAST_TO_FACTORISE * count[..., None].to(data.y)
+        inherited.diagonal(dim1=-2, dim2=-1).mul_(inflation)
+        residual = data._replace(y=data.y - prior.mean[..., None] * lower_mean, inherited=inherited)
+        model = self.fit_level(residual, warm, True)
+
+        if data.designs is not None:
+            lower_mean = lower_mean.gather(-1, data.designs.first)
+        projection = (model.exact.solution.weights[..., 0] * lower_mean).sum(-1)
+        unit = model.variance * model.samples.scale[..., 0]
+        linked = _Level.of(model, rho=prior.mean + prior.variance * projection / unit)
 
         # A useless level gets some ρ by chance, and its errors would then blur the one above.
-        weak = told & (count > _FEWEST + 1) & (slope.square() < _LINKED_R2 * width)
-        if not weak.any():
+        is_weak = prior.mean.square() < _LINKED_R2 * prior.variance
+        is_doubtful = prior.is_estimated & (count > _FEWEST_FOR_RHO + 1) & is_weak
+        if not is_doubtful.any():
             return model, linked
-        alone = Level.of(self.fit_level(data, None, True))
-        return model, _unless(linked, weak & (alone.evidence > linked.evidence), alone)
+        alone = _Level.of(self.fit_level(data, None, True))
+        is_better_alone = is_doubtful & (alone.log_likelihood > linked.log_likelihood)
+        return model, _where(is_better_alone, alone, linked)
 
-    def _joined(self, chain: Chain, data: Data) -> KrigingModel:
-        """The latent model of all the levels of `chain` together."""
-        terms, count = chain.terms, chain.choice.shape[-1]
-        total = terms.loadings.square().sum(-1)
-        noise = terms.noise.maximum(LEAST_TO_FACTORISE * data.used.sum(-1, keepdim=True) * total)
-        unit, last = total[..., -1:], noise[..., -1:]
-        theta = terms._replace(variance=terms.variance / unit, noise=noise / last).packed()
+    def _posterior_below(self, hierarchy: _Hierarchy, data: Observations) -> tuple[Tensor, Tensor]:
+        """The centred mean [..., r] and covariance of the `hierarchy`'s last level at the `data`.
+
+        Both are zero for an entry that has no results in the `hierarchy`.
+        """
+        is_below = self._is_of_level[..., : hierarchy.level_count, :].any(-2)
+        has_results = is_below.any(-1, keepdim=True)
+        below = self.data._replace(used=is_below.where(has_results, self.data.used))
+        lower = self._joint_model(hierarchy, below)
+        mean = _centred(lower.predict_mean(data.x), data.used) * has_results
+        covariance = lower.covariance(data.x) * has_results[..., None]
+        rounding = LEAST_TO_FACTORISE * is_below.sum(-1) * lower.process.prior_std.square()
+        covariance.diagonal(dim1=-2, dim2=-1).add_(rounding[..., None])
+        return mean, covariance
+
+    def _joint_model(self, hierarchy: _Hierarchy, data: Observations) -> KrigingModel:
+        """The latent model of all the levels of `hierarchy` together."""
+        terms = hierarchy.terms
+        count = hierarchy.level_count
+        variance = terms.loadings.square().sum(-1)
+        least_noise = LEAST_TO_FACTORISE * data.used.sum(-1, keepdim=True) * variance
+        noise = terms.noise.maximum(least_noise)
+        # The last level's variance and noise become σ² and the nugget, and the others shares.
+        last_variance = variance[..., -1:]
+        last_noise = noise[..., -1:]
+        noise_share = noise / last_noise
+        theta = terms._replace(variance=terms.variance / last_variance, noise=noise_share).packed()
+
         assert data.levels is not None
-        data = data._replace(levels=(levels := data.levels.clamp_max(count - 1)))
-        share = (noise / last).gather(-1, levels.long())
-        samples = Samples.of(data.regrouped(), 0, self._warp(chain.warp_choice), share, count)
-        family = Autoregressive(self.base, data.x.shape[-1], (self.base,) * count).narrowed(theta)
-        nugget, variance = (last / unit)[..., 0], (unit / samples.scale.square())[..., 0]
-        searched = chain.optima, chain.choice
-        return KrigingModel.factorise(family, theta, nugget, samples, *searched, variance)
+        levels = data.levels.clamp_max(count - 1)  # the results of higher levels are masked
+        samples = Samples.of(
+            data._replace(levels=levels).grouped(),
+            degree=0,
+            warp=self._warp(hierarchy.warp_choice),
+            noise_share=noise_share.gather(-1, levels.long()),
+            level_count=count,
+        )
+        family = Autoregressive(self.base, dim=data.x.shape[-1], parts=(self.base,) * count)
+        return KrigingModel.factorise(
+            family=family.narrowed(theta),
+            theta=theta,
+            nugget=(last_noise / last_variance)[..., 0],
+            samples=samples,
+            optima=hierarchy.optima,
+            choice=hierarchy.choice,
+            variance=(last_variance / samples.scale.square())[..., 0],
+        )
 
 
-def _unless(ours: T, condition: Tensor, theirs: T) -> T:
-    """`ours`, but `theirs` for the entries where `condition` [...] holds, through named tuples."""
-    one: Any = ours
-    if not isinstance(one, Tensor):
-        return type(one)(*(_unless(a, condition, b) for a, b in zip(one, theirs, strict=True)))  # type: ignore[call-overload]
-    return one.where(~condition[(..., *[None] * (one.ndim - condition.ndim))], theirs)  # type: ignore[return-value,call-overload,unused-ignore]
+def _stacked(levels: list[_Level], axis: int) -> Terms:
+    return Terms(
+        theta=torch.stack([level.theta for level in levels], axis),
+        rho=torch.stack([level.rho for level in levels], axis),
+        variance=torch.stack([level.variance for level in levels], axis),
+        noise=torch.stack([level.noise for level in levels], axis),
+    )
 
 
-def _warped(data: Data, warp: warps.Warp | None) -> tuple[Data, Tensor]:
+def _where(condition: Tensor, chosen: T, otherwise: T) -> T:
+    """`torch.where` by batch entry [...], for tensors or for named tuples of them."""
+    first: Any = chosen
+    second: Any = otherwise
+    if isinstance(first, Tensor):
+        trailing = (1,) * (first.ndim - condition.ndim)
+        result: Any = first.where(condition.reshape((*condition.shape, *trailing)), second)
+    else:
+        pairs = zip(first, second, strict=True)
+        result = type(first)(*(_where(condition, a, b) for a, b in pairs))
+    return result
+
+
+def _warped(data: Observations, warp: Warp | None) -> tuple[Observations, Tensor]:
     """`data` in latent units, and the log-Jacobian [...] of that."""
     if warp is None:
         return data, torch.zeros_like(data.y[..., 0])
     log_slope = warp.log_slope(data.y)
-    std = None if data.std is None else data.std * log_slope.exp()
-    return data._replace(y=warp(data.y), std=std), (log_slope * data.used).sum(-1)
+    noise_std = None if data.std is None else data.std * log_slope.exp()
+    return data._replace(y=warp(data.y), std=noise_std), (log_slope * data.used).sum(-1)
 
 
 def _centred(values: Tensor, used: Tensor) -> Tensor:
-    return (values - (values * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)) * used
+    """`values` [..., r] less their mean where they are `used`, and 0 elsewhere."""
+    mean = (values * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True)
+    return (values - mean) * used

@@ -1,113 +1,143 @@
 """A fit that ends at the exact optimum, and so is differentiable in its data and its settings."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from gpsample.core import InputError
 from gpsample.core.arrays import detached, tensors_in
-from gpsample.engine.gp.data import Data
+from gpsample.engine.gp.data.observations import Observations
+from gpsample.engine.gp.fitting.fitter import Fitter
 from gpsample.engine.gp.fitting.implicit import converged
-from gpsample.engine.gp.fitting.loss import Parameters
-from gpsample.engine.gp.fitting.optimiser import warm_start
-from gpsample.engine.gp.fitting.procedure import Procedure, Start
-from gpsample.engine.gp.fitting.search import Search
-from gpsample.engine.gp.kernels import FAMILIES, Box
-from gpsample.engine.gp.kernels.families import Radial
+from gpsample.engine.gp.fitting.objectives import Parameters
+from gpsample.engine.gp.fitting.optimiser import variant_index, warm_parameters
+from gpsample.engine.gp.fitting.search import HyperparameterSearch
+from gpsample.engine.gp.kernels.families import FAMILIES, Radial
 from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.models.model import WarmStart
 from gpsample_kernels.autodiff import refusal, tracked, transformed
 
 
-def differentiated(procedure: Procedure, data: Data) -> list[Tensor]:
-    """The tensors among the data and the settings in which a derivative may be asked for."""
-    given = *tensors_in(data), procedure.nugget, procedure.log_lengthscale
-    return [each for each in given if isinstance(each, Tensor) and tracked(each)]
+def tracked_tensors(fitter: Fitter, data: Observations) -> list[Tensor]:
+    """Return the tensors among the data and the settings in which a derivative may be asked for."""
+    given = [*tensors_in(data), fitter.nugget, fitter.log_lengthscale]
+    return [value for value in given if isinstance(value, Tensor) and tracked(value)]
 
 
 @dataclass(frozen=True, eq=False)
-class Precise(Procedure):
-    """Searches on detached data, then builds the model again from the data themselves.
+class PreciseFitter(Fitter):
+    """Searches on detached data, polishes the optimum, and builds the model from the data proper.
 
     Attributes:
-        least_nugget: An entry with less stays where the search has left it.
+        least_nugget: An entry with a smaller nugget stays where the search has left it.
     """
 
     least_nugget: float = 0.0
 
-    def run(self, data: Data, start: Start, optimize: bool, restart: bool) -> KrigingModel:
-        """The model of `data` that have one fidelity."""
-        if self._all_known(data):
+    def run(
+        self, data: Observations, start: WarmStart | None, optimize: bool, restart: bool
+    ) -> KrigingModel:
+        """Return the model of `data` that have one fidelity."""
+        if self._has_nothing_to_search(data):
             return self._as_given(data)
-        if optimize:
-            if transformed():
-                raise InputError(
-                    "A search for hyperparameters works with torch.autograd, but not under "
-                    "torch.func or torch.compile; fix them, or use model.to_module()."
-                )
-            model = self._rough.run(detached(data), start, optimize, restart)
-            if self.window:
-                return self._refusing(
-                    model, data, "a moving window whose hyperparameters are fitted"
-                )
-            start, rough = model.warm_start, (model.nugget < self.least_nugget)[..., None, None]
-            if rough.all():
-                return model
-        outputs, family = self._outputs(data, start if self.warp else None), self._family(data)
-        assert start is not None
-        box, choice = self._box(family, outputs.samples), start.choice
-        within = warm_start(start, detached(box))
-        optima = box.low.where(box.low == box.high, within if optimize else start.optima)
-        if optimize:
-            index = choice[..., None, None].expand_as(optima[..., :1, :])
-            near, own = optima.gather(-2, index).detach(), Box(*(f.gather(-2, index) for f in box))
-            system = outputs.samples.system()
-            used = family.narrowed(Parameters.of(near, system).theta)
-            search = Search.over(used, self.objective, system, own)
-            found = converged(search, near.view_as(search.box.low))
-            optima = optima.scatter(-2, index, near.where(rough, found.view_as(near)))
-        model = self._factorised(family, outputs, optima, choice)
-        varies = outputs.noise_surface is not None
-        return self._refusing(model, data, "a fitted surface of the noise") if varies else model
+        if not optimize:
+            assert start is not None
+            return self._rebuilt(data, start, stays=None)
+        if transformed():
+            raise InputError(
+                "A search for hyperparameters works with torch.autograd, but not under "
+                "torch.func or torch.compile; fix them, or use model.to_module()."
+            )
+        model = self._detached.run(detached(data), start, optimize, restart)
+        if self.window:
+            what = "a moving window whose hyperparameters are fitted"
+            return self._refusing_derivatives(model, data, what)
+        stays = model.nugget < self.least_nugget
+        return model if stays.all() else self._rebuilt(data, model.warm_start, stays)
 
-    def run_levels(self, data: Data, count: int, *how: Any) -> KrigingModel:
-        """The autoregressive model, whose levels are fitted in turn and so have no one optimum."""
-        model = self._rough.run_levels(detached(data), count, *how)
-        return self._refusing(model, data, "several fidelities")
+    def run_levels(
+        self, data: Observations, count: int, start: WarmStart | None, optimize: bool, restart: bool
+    ) -> KrigingModel:
+        """Return the autoregressive model, which is fitted in turn and so has no one optimum."""
+        model = self._detached.run_levels(detached(data), count, start, optimize, restart)
+        return self._refusing_derivatives(model, data, "several fidelities")
+
+    def _rebuilt(self, data: Observations, start: WarmStart, stays: Tensor | None) -> KrigingModel:
+        """The model at the optimum next to `start`, with its graph to the data and the settings.
+
+        An entry that `stays` [...] keeps the parameters of `start`. None keeps them in all, and
+        even beyond the present bounds.
+        """
+        prepared = self._preprocess(data, start if self.warp else None)
+        family = self._family(data)
+        hyperprior = self._hyperprior(family, prepared.samples)
+        within_bounds = warm_parameters(start, detached(hyperprior))
+        # A fixed parameter comes from its bound, which has the graph to the setting that fixed it.
+        is_fixed = hyperprior.low == hyperprior.high
+        optima = hyperprior.low.where(is_fixed, start.optima if stays is None else within_bounds)
+
+        if stays is not None:
+            index = variant_index(start.choice, optima)
+            near = optima.gather(-2, index).detach()
+            system = prepared.samples.system
+            search = HyperparameterSearch.over(
+                family=family.narrowed(Parameters.of(near, system).theta),
+                objective=self.objective,
+                system=system,
+                hyperprior=hyperprior.of_variant(index),
+            )
+            optimum = converged(search, near.view_as(search.hyperprior.low)).view_as(near)
+            optima = optima.scatter(-2, index, near.where(stays[..., None, None], optimum))
+
+        model = self._factorised(family, prepared, optima, start.choice)
+        if prepared.noise_surface is None:
+            return model
+        return self._refusing_derivatives(model, data, "a fitted surface of the noise")
 
     @property
-    def _rough(self) -> Procedure:
-        return detached(Procedure(*(getattr(self, own.name) for own in fields(Procedure))))
+    def _detached(self) -> Fitter:
+        """The ordinary fitter with these settings, whose tensors have no graph."""
+        settings = {field.name: getattr(self, field.name) for field in fields(Fitter)}
+        return detached(Fitter(**settings))
 
-    def _refusing(self, model: KrigingModel, data: Data, what: str) -> KrigingModel:
+    def _refusing_derivatives(
+        self, model: KrigingModel, data: Observations, what: str
+    ) -> KrigingModel:
         """`model`, in which a derivative in the data or the settings raises an error."""
-        if not (sources := differentiated(self, data)):
+        sources = tracked_tensors(self, data)
+        if not sources:
             return model
         error = InputError(f"A fit with {what} cannot be differentiated; detach its arguments.")
-        model, zero = detached(model), refusal(error, *sources)
-        samples = replace(model.samples, shift=model.samples.shift + zero)
+        zero = refusal(error, *sources)
+        model = detached(model)
         return replace(
-            model, samples=samples, theta=model.theta + zero, variance=model.variance + zero
+            model,
+            samples=replace(model.samples, shift=model.samples.shift + zero),
+            theta=model.theta + zero,
+            variance=model.variance + zero,
         )
 
-    def _as_given(self, data: Data) -> KrigingModel:
-        """The model whose hyperparameters are `_all_known`."""
-        outputs, nugget = self._outputs(data, None), cast(Tensor, self.nugget)[..., None]
-        columns = [cast(Tensor, self.log_lengthscale), nugget.detach().clamp_min(1e-300).log()]
-        if (sigma := data.known.sigma) is not None:
-            columns.insert(1, 2 * (sigma[..., None] / outputs.samples.scale).log())
-        choice = torch.zeros_like(outputs.samples.flat, dtype=torch.long)
-        return self._factorised(
-            self._family(data), outputs, torch.cat(columns, -1)[..., None, :], choice
-        )
-
-    def _all_known(self, data: Data) -> bool:
-        """Whether the settings leave no hyperparameter to search for."""
-        radial = isinstance(self.kernel, str) and isinstance(FAMILIES.get(self.kernel), Radial)
-        fixed = isinstance(self.nugget, Tensor) and self.log_lengthscale is not None
+    def _has_nothing_to_search(self, data: Observations) -> bool:
+        """Whether the settings fix every hyperparameter, but perhaps a σ that has a closed form."""
+        is_radial = isinstance(self.kernel, str) and isinstance(FAMILIES.get(self.kernel), Radial)
+        is_fixed = isinstance(self.nugget, Tensor) and self.log_lengthscale is not None
+        if not (is_radial and is_fixed) or self.warp or data.derivatives is not None:
+            return False
         sigma = data.known.sigma
-        settled = (
-            data.std is None if sigma is None else transformed() or bool(sigma.isfinite().all())
-        )
-        return radial and fixed and settled and not self.warp and data.derivatives is None
+        if sigma is None:
+            return data.std is None
+        return transformed() or bool(sigma.isfinite().all())
+
+    def _as_given(self, data: Observations) -> KrigingModel:
+        """The model at the hyperparameters that the settings fix."""
+        assert isinstance(self.nugget, Tensor) and self.log_lengthscale is not None
+        prepared = self._preprocess(data, start=None)
+        parts = [self.log_lengthscale]
+        if data.known.sigma is not None:
+            parts.append(2 * (data.known.sigma[..., None] / prepared.samples.scale).log())
+        # The model takes its nugget from the setting, so this one only serves a later warm start.
+        parts.append(self.nugget[..., None].detach().clamp_min(1e-300).log())
+        optima = torch.cat(parts, -1)[..., None, :]
+        choice = torch.zeros_like(prepared.samples.flat, dtype=torch.long)
+        return self._factorised(self._family(data), prepared, optima, choice)

@@ -1,243 +1,348 @@
-"""The search for hyperparameters: screen many starts, then race the best of them.
+"""The multistart search for hyperparameters: screen many candidates, then race the best of them.
 
-The letters are g data sets, v variants of the family, s starts and p parameters.
+It minimises a loss, which is minus the objective and minus the log-prior. The letters are g data
+sets, v variants of the kernel, s starts, c candidates for each start, and p parameters. An entry,
+of which there are e, is one parameter vector for one variant of one data set.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpsample.core.arrays import CPU, coarsened, map_tensors
-from gpsample.engine.gp.data import System
-from gpsample.engine.gp.fitting import loss
-from gpsample.engine.gp.kernels.families import PRIOR_VARIANCE, Box, Kernel
+from gpsample.engine.gp.data.system import OUTPUT_BITS, KrigingSystem
+from gpsample.engine.gp.fitting import objectives
+from gpsample.engine.gp.fitting.objectives import Parameters
+from gpsample.engine.gp.kernels.families import PRIOR_VARIANCE, Hyperprior, Kernel
 from gpsample.engine.gp.kernels.flexible import Anova
 from gpsample.engine.models.subsets import strided_rows
 from gpsample_kernels import Stream, chunk_rows, in_pieces, lbfgsb, newton
 from gpsample_kernels.transfers import constant, upload
 
 # In log-likelihood, where differences below about 1 mean nothing.
-_TOLERANCE, _ROUGH_TOLERANCE, _WINNING_MARGIN = 5e-3, 0.2, 1.0
-_SIZES = (0.25, 0.6, 1.5, 4.0)  # each start is tried at these multiples of the lengthscales
-_SMOOTH = 8.0  # times as long again, for a start that takes the function to be nearly linear
-_LARGE = 180  # samples
-_NUGGETS = (1e-6, 3e-2, 1e-3)
+_TOLERANCE = 5e-3
+_ROUGH_TOLERANCE = 0.2
+_WINNING_MARGIN = 1.0  # a start is dropped if, at its pace, it will not beat the best by this
+
+_REACH = 2.0  # the most by which a parameter's logarithm moves in one step
+
+# The candidates for a start.
+_LENGTHSCALE_FACTORS = (0.25, 0.6, 1.5, 4.0)  # each start is tried at all of these
+_NUGGETS = (1e-6, 3e-2, 1e-3)  # the starts take these in turn
+_OFFSET_STD = 0.7  # of the random offsets, in the logarithms of the parameters
+_NEARLY_LINEAR = 8.0  # a further factor on the lengthscales, for a start that is that smooth
+
+_SMALLEST_SUBSET = 128  # samples
+_SUBSET_PER_INPUT = 20  # samples
+_SUBSET_PAYS = 1.5  # the ratio of all the samples to a subset, beyond which that saves time
+_LARGE_MATRIX = 180  # samples
+
+
+class VariantOptima(NamedTuple):
+    """The best `parameters` [g, v, p] of each variant, and their `losses` [g, v]."""
+
+    parameters: Tensor
+    losses: Tensor
+
+    @property
+    def best(self) -> Tensor:
+        """The parameters [g, p] of each data set's best variant."""
+        return self.parameters.take_along_dim(self.losses.argmin(-1)[:, None, None], 1)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """The fitting problems of g data sets, whose tensors all have that one batch dimension."""
+class HyperparameterSearch:
+    """The fitting problems of g data sets, whose tensors all have that one batch dimension.
+
+    Attributes:
+        objective: "likelihood", "loo" or "variogram".
+        tolerance: The gain in log-likelihood at which the final optimisation stops.
+        rounds: The most Newton steps, in place of the optimiser's own limit.
+    """
 
     family: Kernel
     objective: str
-    system: System
-    box: Box
+    system: KrigingSystem
+    hyperprior: Hyperprior
     tolerance: float = _TOLERANCE
-    rounds: int | None = None  # of a climb at most, in place of the optimiser's own limit
+    rounds: int | None = None
 
     @classmethod
     def over(
-        cls, family: Kernel, objective: str, system: System, box: Box, most: int | None = None
-    ) -> "Search":
-        """Flatten any batch shape into one dimension, and keep the `most` samples that pay."""
-        rank = system.count.ndim
+        cls,
+        family: Kernel,
+        objective: str,
+        system: KrigingSystem,
+        hyperprior: Hyperprior,
+        most_samples: int | None = None,
+    ) -> "HyperparameterSearch":
+        """Return the search for a `system` of any batch shape, on `most_samples` of it.
+
+        By default those are as many as pay for this `family`.
+        """
+        batch_rank = system.count.ndim
 
         def flatten(field: Tensor) -> Tensor:
-            return field.reshape(-1, *field.shape[rank:])
+            return field.reshape(-1, *field.shape[batch_rank:])
 
-        system = system._replace(y=coarsened(system.y, 34))  # far below any nugget
-        if system.warps is not None:
-            system = system._replace(warps=map_tensors(partial(coarsened, bits=34), system.warps))
-        search = cls(family, objective, map_tensors(flatten, system), map_tensors(flatten, box))
-        return search.on_at_most(most or family.most_searched)
+        rounded = partial(coarsened, bits=OUTPUT_BITS)
+        system = system._replace(y=rounded(system.y), warps=map_tensors(rounded, system.warps))
+        search = cls(
+            family=family,
+            objective=objective,
+            system=map_tensors(flatten, system),
+            hyperprior=map_tensors(flatten, hyperprior),
+        )
+        return search.on_at_most(most_samples or family.most_searched)
 
-    def run(self, starts: int, warm: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The best parameters [g, v, p] of each variant, and their losses [g, v]."""
-        n, dim = self.system.x.shape[-2:]
-        few = max(128, 20 * dim)
-        pool = self.pool(starts)
-        if n <= 1.5 * few:
-            chosen = self.screen(pool)
-            if warm is not None:
-                chosen = torch.cat([warm[:, :, None], self.screen(chosen[:, :, None])], 2)
-            return self.settle(*self.climb(chosen, final=True))
-        # Each evaluation costs n³, so the starts race on a subset and only its winner goes on.
-        # It faces a short-range start once more, as a sparse subset can take detail for noise.
-        subset = self.subset(few)
-        winner, _ = subset.climb(subset.screen(pool), final=False)
-        rivals = [winner, pool[:, :, 0, 0]] + ([] if warm is None else [warm])
-        finalist = self.screen(torch.stack(rivals, 2)[:, :, None])
-        return self.settle(*self.climb(finalist, final=True))
+    @property
+    def size(self) -> int:
+        """The number of rows in the system."""
+        return self.system.x.shape[-2]
 
-    def follow(self, warm: Tensor) -> tuple[Tensor, Tensor]:
-        """The nearest optima [g, v, p] to `warm`, and their losses [g, v]."""
-        return self.climb(warm[:, :, None], final=True)
+    @property
+    def dim(self) -> int:
+        """The number of columns in those rows: the inputs, and any that the kernel adds."""
+        return self.system.x.shape[-1]
 
-    def slopes(self, parameters: Tensor, entry: Tensor) -> tuple[Tensor, ...]:
-        """The loss [e] and its gradient, for `parameters` [e, p] of these data sets."""
-        return self._evaluate(parameters, entry, 1)
+    # Whole searches
 
-    def loss(self, parameters: Tensor) -> Tensor:
-        """The loss [g] of one variant's `parameters` [g, 1, p], differentiable by autograd."""
-        entries = torch.arange(len(parameters), device=parameters.device)
-        return self._penalised(parameters[:, 0], entries, 0)[0]
+    def run(self, starts: int, warm: Tensor | None) -> VariantOptima:
+        """Return each variant's optimum, from so many `starts` and any `warm` ones [g, v, p]."""
+        candidates = self.candidates(starts)
+        subset_size = max(_SMALLEST_SUBSET, _SUBSET_PER_INPUT * self.dim)
+        if self.subset_pays(subset_size):
+            # Each evaluation costs n³, so the starts race on a subset and only its winner goes on.
+            on_subset = self.on_at_most(subset_size)
+            rough = on_subset.optimise(on_subset.screen(candidates), final=False)
+            return self.finish(self.restart_after_subset(rough.parameters, candidates, warm))
+        screened = self.screen(candidates)
+        if warm is None:
+            return self.finish(screened)
+        best_new = self.screen(screened[:, :, None])
+        return self.finish(torch.cat([warm[:, :, None], best_new], 2))
+
+    def refine(self, warm: Tensor) -> VariantOptima:
+        """Return the nearest optima to `warm` [g, v, p]."""
+        return self.optimise(warm[:, :, None], final=True)
 
     def likeliest_warp(self, parameters: Tensor) -> Tensor:
-        """The index [g] of the likeliest warp, with the `parameters` [g, p] of one variant each."""
-        family = self.family.narrowed(loss.Parameters.of(parameters, self.system).theta)
-        return loss.likeliest_warp(family, self.system, parameters)
+        """Return the index [g] of the likeliest warp, at one variant's `parameters` [g, p]."""
+        family = self.family.narrowed(Parameters.of(parameters, self.system).theta)
+        return objectives.likeliest_warp(family, self.system, parameters)
 
-    def on_at_most(self, size: int) -> "Search":
-        """This search, on a subset of the samples if there are more than `size`."""
-        return self.subset(size) if self.system.y.shape[-1] > size else self
+    # The steps of a search
 
-    def pool(self, starts: int) -> Tensor:
-        """Starting points [g, v, starts, sizes, p]. The first two treat all inputs alike."""
-        box = Box(*(field[:, :, None, None] for field in self.box))
-        like, p = box.centre, box.centre.shape[-1]
-        scatter, sizes = (
-            upload(_scatter(starts, p), like.device),
-            constant(_SIZES, like).log()[:, None],
-        )
-        pool = box.centre + scatter + box.is_length * sizes
-        nuggets = constant((_NUGGETS * starts)[:starts], like).log()[:, None]
-        for column in self._nuggets:
-            pool[..., column] = nuggets
-        if self.system.inherited is not None and starts > 1:
-            # A level's δ is often that smooth. Its σ² is not concentrated out, and must rise too.
-            pool[:, :, 1] += math.log(_SMOOTH) * box.is_length[:, :, 0]
-            pool[:, :, 1, :, -2] += 2 * (sizes[:, 0] + 1)
-            pool[:, :, 1, :, -1] = pool[:, :, 0, :, -1]
-        return pool.clamp(box.low, box.high)
+    def subset_pays(self, size: int) -> bool:
+        """Return whether it saves time to search first on only `size` samples."""
+        return self.size > _SUBSET_PAYS * size
 
-    @property
-    def _nuggets(self) -> list[int]:
-        """The places of the nuggets among the parameters."""
-        return [-1, *(place - 1 - self.system.has_variance for place in self.family.nuggets)]
-
-    def subset(self, size: int) -> "Search":
+    def on_at_most(self, size: int) -> "HyperparameterSearch":
+        """Return this very search or, if it has more than `size` samples, one on a subset."""
+        if self.size <= size:
+            return self
         rows = strided_rows(self.system.used, size)
         # Without the prior a subset often rules an input out, on a plateau with no way back.
-        precision = self.box.precision.maximum(self.box.is_length / PRIOR_VARIANCE)
-        box = self.box._replace(precision=precision)
-        return replace(self, system=self.system.subset(rows), box=box)
+        precision = self.hyperprior.precision.maximum(self.hyperprior.is_length / PRIOR_VARIANCE)
+        hyperprior = self.hyperprior._replace(precision=precision)
+        return replace(self, system=self.system.subset(rows), hyperprior=hyperprior)
 
-    def merit(self, system: System, parameters: Tensor, order: int) -> list[Tensor]:
-        """The log-likelihood [e] of `parameters` [e, p], and its derivatives up to `order`."""
-        return loss.merit(self.objective, self.family, system, parameters, order)
+    def candidates(self, starts: int) -> Tensor:
+        """Return candidates [g, v, s, c, p] for so many `starts`, by rising lengthscale.
 
-    def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
-        """The loss [e] of `parameters` [e, p] for the flat (g, v) indices `variant` [e].
-
-        Its gradient follows if `order` is at least 1, and its curvature if it is 2.
+        The first two starts treat all inputs alike, and the others have random offsets.
         """
+        centre, low, high, _, is_length = (field[:, :, None, None] for field in self.hyperprior)
+        offsets = upload(_random_offsets(starts, centre.shape[-1]), centre.device)
+        log_factors = constant(_LENGTHSCALE_FACTORS, centre).log()[:, None]
+        candidates = centre + offsets + is_length * log_factors
+        log_nuggets = constant((_NUGGETS * starts)[:starts], centre).log()[:, None]
+        for place in self._nugget_places:
+            candidates[..., place] = log_nuggets
 
-        def work(piece: slice) -> tuple[Tensor, ...]:
-            return self._penalised(parameters[piece], variant[piece], order)
+        if self.system.inherited is not None and starts > 1:
+            # A level's δ is often nearly linear. Its σ² is not concentrated out, and must rise too.
+            second = candidates[:, :, 1]
+            second += math.log(_NEARLY_LINEAR) * is_length[:, :, 0]
+            second[..., -2] += 2 * (log_factors[:, 0] + 1)
+            second[..., -1] = candidates[:, :, 0, :, -1]
+        return candidates.clamp(low, high)
 
-        found = [parts for _, parts in in_pieces(work, len(variant), self._at_once)]
-        return found[0] if len(found) == 1 else (*map(torch.cat, zip(*found, strict=True)),)
+    def screen(self, candidates: Tensor) -> Tensor:
+        """Return the best [g, v, s, p] for each start among its `candidates` [g, v, s, c, p]."""
+        return _least(candidates, self.losses(candidates))[0]
+
+    def restart_after_subset(
+        self, rough: Tensor, candidates: Tensor, warm: Tensor | None
+    ) -> Tensor:
+        """Return one start [g, v, 1, p]: a subset's optimum `rough` [g, v, p], or a better rival.
+
+        A sparse subset can take detail for noise. So the rivals are the first of the `candidates`,
+        which has short lengthscales and little noise, and any `warm` start.
+        """
+        rivals = [rough, candidates[:, :, 0, 0]]
+        if warm is not None:
+            rivals.append(warm)
+        return self.screen(torch.stack(rivals, 2)[:, :, None])
+
+    def optimise(self, starts: Tensor, final: bool) -> VariantOptima:
+        """Return each variant's best local optimum from its `starts` [g, v, s, p].
+
+        The starts of a variant race each other, and those that fall behind are dropped. If this is
+        the `final` optimisation, the variants race each other too.
+        """
+        uses_scoring = self.objective == "likelihood" and self.family.uses_scoring(self.dim)
+        order = 2 if uses_scoring else 1
+        start_count = starts.shape[2]
+
+        def loss(parameters: Tensor, entry: Tensor) -> Any:
+            variant = entry if start_count == 1 else entry // start_count
+            return self._evaluate(parameters, variant, order)
+
+        def by_race(field: Tensor) -> Tensor:
+            """The entries that race each other lie along the last dimension but one."""
+            full = field.expand_as(starts)
+            return full.flatten(1, 2) if final else full
+
+        minimize: Any = newton.minimize if uses_scoring else lbfgsb.minimize
+        if uses_scoring and self.rounds:
+            minimize = partial(minimize, rounds=self.rounds)
+        minimum = minimize(
+            loss,
+            by_race(starts),
+            low=by_race(self.hyperprior.low[:, :, None]),
+            high=by_race(self.hyperprior.high[:, :, None]),
+            tolerance=self.tolerance if final else _ROUGH_TOLERANCE,
+            reach=_REACH,
+            race=_WINNING_MARGIN,
+        )
+        ends = minimum.x.view(starts.shape)
+        return VariantOptima(*_least(ends, minimum.value.view(starts.shape[:-1])))
+
+    def finish(self, starts: Tensor) -> VariantOptima:
+        """Return the final optima from `starts` [g, v, s, p], with no more noise than they need.
+
+        The likelihood flattens out as a nugget falls, so the optimiser stops short of the bound.
+        Each nugget therefore drops to its least value, unless the data speak against that.
+        """
+        parameters, losses = self.optimise(starts, final=True)
+        for place in self._nugget_places:
+            lowered = parameters.clone()
+            lowered[..., place] = self.hyperprior.low[..., place]
+            lowered_losses = self.losses(lowered)
+            is_harmless = lowered_losses <= losses + 2 * self.tolerance
+            parameters = lowered.where(is_harmless[..., None], parameters)
+            losses = lowered_losses.where(is_harmless, losses)
+        return VariantOptima(parameters, losses)
 
     @property
-    def _at_once(self) -> int:
-        """How many entries to evaluate in one piece."""
-        n, dim = self.system.x.shape[-2:]
-        numbers = (
-            self.system.y.shape[1:].numel() * n * (dim if isinstance(self.family, Anova) else 1)
-        )
-        # On a CPU, large matrices go one at a time: they stay in its cache, and have one kernel.
-        alone = n >= _LARGE and self.system.x.is_cpu
-        return 1 if alone else chunk_rows(numbers, self.system.x.device)
+    def _nugget_places(self) -> list[int]:
+        return [-1, *objectives.nugget_places(self.family, self.system)]
 
-    def _penalised(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
+    # The loss
+
+    def losses(self, parameters: Tensor) -> Tensor:
+        """Return the loss [g, v, ...] of `parameters` [g, v, ..., p]; ∞ where it is undefined."""
+        flat = parameters.flatten(0, -2)
+        variant = torch.arange(len(flat), device=flat.device) // parameters.shape[2:-1].numel()
+        (losses,) = self._evaluate(flat, variant, order=0)
+        return losses.nan_to_num(nan=math.inf, posinf=math.inf).view(parameters.shape[:-1])
+
+    def loss_and_gradient(self, parameters: Tensor, variant: Tensor) -> tuple[Tensor, ...]:
+        """Return the loss [e] and its gradient [e, p], for the flat (g, v) indices `variant`."""
+        return self._evaluate(parameters, variant, order=1)
+
+    def differentiable_loss(self, parameters: Tensor) -> Tensor:
+        """Return the loss [g] of the only variant's `parameters` [g, 1, p], for autograd."""
+        variant = torch.arange(len(parameters), device=parameters.device)
+        return self._loss(parameters[:, 0], variant, order=0)[0]
+
+    def _objective(self, system: KrigingSystem, parameters: Tensor, order: int) -> list[Tensor]:
+        """The objective [e] at `parameters` [e, p], and its derivatives up to `order`."""
+        return objectives.evaluate(self.objective, self.family, system, parameters, order)
+
+    def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
+        """`_loss`, in pieces that fit in memory."""
+
+        def work(piece: slice) -> tuple[Tensor, ...]:
+            return self._loss(parameters[piece], variant[piece], order)
+
+        pieces = [result for _, result in in_pieces(work, len(variant), self._entries_at_once)]
+        if len(pieces) == 1:
+            return pieces[0]
+        return tuple(torch.cat(parts) for parts in zip(*pieces, strict=True))
+
+    @property
+    def _entries_at_once(self) -> int:
+        # On a CPU, large matrices go one at a time: they stay in its cache, and have one kernel.
+        if self.size >= _LARGE_MATRIX and self.system.x.is_cpu:
+            return 1
+        numbers = self.system.y.shape[1:].numel() * self.size
+        if isinstance(self.family, Anova):  # which holds a matrix for each input
+            numbers *= self.dim
+        return chunk_rows(numbers, self.system.x.device)
+
+    def _loss(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
+        """The loss [e] of `parameters` [e, p], for the flat (g, v) indices `variant` [e].
+
+        Its gradient follows if `order` is at least 1, and its curvature [e, p, p] if that is 2.
+        """
         system = self._systems(variant)
-        centre, precision = (
-            field[0] if field.shape[:2] == (1, 1) else field.flatten(0, 1).index_select(0, variant)
-            for field in (self.box.centre, self.box.precision)
-        )
-        merit, *slopes = self.merit(system, parameters, order)
-        offset = parameters - centre
+        objective, *derivatives = self._objective(system, parameters, order)
+        precision = _of_variants(self.hyperprior.precision, variant)
+        offset = parameters - _of_variants(self.hyperprior.centre, variant)
         gradient = offset * precision
-        value = (gradient * offset).sum(-1).mul_(0.5).sub_(merit)
-        prior, theta = self.family.log_prior, loss.Parameters.of(parameters, system).theta
-        if order == 0:
-            return (value if prior is None else value - prior(theta),)
-        if prior is not None:
-            density, slope = lbfgsb.differentiate(lambda at, _: prior(at))(theta, variant)
+        value = (gradient * offset).sum(-1).mul_(0.5).sub_(objective)
+
+        log_prior = self.family.log_prior  # that of a user's own kernel
+        if log_prior is not None:
+            theta = Parameters.of(parameters, system).theta
+            if order == 0:
+                return (value - log_prior(theta),)
+            density, slope = lbfgsb.differentiate(lambda at, _: log_prior(at))(theta, variant)
             value -= density
             gradient[:, : slope.shape[-1]] -= slope
-        for curvature in slopes[1:]:
-            curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
-        return value, gradient.sub_(slopes[0]), *slopes[1:]
 
-    def _systems(self, variant: Tensor) -> System:
+        if order == 0:
+            return (value,)
+        gradient.sub_(derivatives[0])
+        if len(derivatives) == 1:
+            return value, gradient
+        curvature = derivatives[1]
+        curvature.diagonal(dim1=-2, dim2=-1).add_(precision)
+        return value, gradient, curvature
+
+    def _systems(self, variant: Tensor) -> KrigingSystem:
         """The data set of each of the flat (g, v) indices `variant` [e]."""
         if len(self.system.y) == 1:
-            return map_tensors(lambda f: f.expand(len(variant), *f.shape[1:]), self.system)
-        data_set = variant // self.box.centre.shape[1]
+            count = len(variant)
+            return map_tensors(lambda field: field.expand(count, *field.shape[1:]), self.system)
+        data_set = variant // self.hyperprior.centre.shape[1]
         return map_tensors(lambda field: field.index_select(0, data_set), self.system)
 
-    def losses(self, pool: Tensor) -> Tensor:
-        """The loss [g, v, ...] of each of `pool` [g, v, ..., p]."""
-        flat = pool.flatten(0, -2)
-        variant = torch.arange(len(flat), device=flat.device) // pool.shape[2:-1].numel()
-        (losses,) = self._evaluate(flat, variant, 0)
-        return losses.nan_to_num(math.inf, math.inf).view(pool.shape[:-1])
 
-    def screen(self, pool: Tensor) -> Tensor:
-        """The best [g, v, s, p] of each group of candidates in `pool` [g, v, s, c, p]."""
-        return _best(pool, self.losses(pool))[0]
-
-    def climb(self, starts: Tensor, final: bool) -> tuple[Tensor, Tensor]:
-        """Optimise `starts` [g, v, s, p], and keep each variant's best.
-
-        In the `final` climb the variants race each other too; otherwise each must survive.
-        """
-        scoring = self.objective == "likelihood" and self.family.uses_scoring(
-            self.system.x.shape[-1]
-        )
-        order = 2 if scoring else 1
-        each = starts.shape[2]
-
-        def objective(parameters: Tensor, entry: Tensor) -> Any:
-            return self._evaluate(parameters, entry if each == 1 else entry // each, order)
-
-        fields = (starts, self.box.low[:, :, None], self.box.high[:, :, None])
-        start, low, high = (f.expand_as(starts).flatten(1, 2 if final else 1) for f in fields)
-        tolerance = self.tolerance if final else _ROUGH_TOLERANCE
-        limit = {"rounds": self.rounds} if self.rounds and order == 2 else {}
-        minimize = partial((lbfgsb, newton)[order - 1].minimize, reach=2.0, race=_WINNING_MARGIN)
-        result = minimize(objective, start, low, high, tolerance=tolerance, **limit)
-        return _best(result.x.view(starts.shape), result.value.view(starts.shape[:-1]))
-
-    def settle(self, parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
-        """Drop each nugget to its least value, unless the data speak against that.
-
-        The likelihood flattens out as the nugget falls, so the optimiser stops short of the bound.
-        """
-        for column in self._nuggets:
-            lowered = parameters.clone()
-            lowered[..., column] = self.box.low[..., column]
-            harmless = (loss := self.losses(lowered)) <= losses + 2 * self.tolerance
-            parameters = lowered.where(harmless[..., None], parameters)
-            losses = loss.where(harmless, losses)
-        return parameters, losses
+def _of_variants(field: Tensor, variant: Tensor) -> Tensor:
+    """The rows [e or 1, p] of a hyperprior's `field` [g, v, p], at the flat indices `variant`."""
+    if field.shape[:2] == (1, 1):
+        return field[0]
+    return field.flatten(0, 1).index_select(0, variant)
 
 
 @lru_cache(maxsize=16)
-def _scatter(starts: int, size: int) -> Tensor:
-    """Random offsets [starts, sizes, p] from the default parameters, but none for the first two."""
-    with torch.inference_mode(False):
+def _random_offsets(starts: int, size: int) -> Tensor:
+    """Offsets [s, c, p] from the default parameters, which are zero for the first two starts."""
+    with torch.inference_mode(False):  # the cached tensor must serve in any mode
         stream = Stream.from_seeds(torch.zeros((), device=CPU))
-        scatter = 0.7 * stream.normal(starts, len(_SIZES), size)
-        scatter[:2] = 0
-    return scatter
+        offsets = _OFFSET_STD * stream.normal(starts, len(_LENGTHSCALE_FACTORS), size)
+        offsets[:2] = 0
+    return offsets
 
 
-def _best(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
+def _least(parameters: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
+    """Those [..., p] of `parameters` [..., c, p] with the least of `losses` [..., c], and that."""
     least, index = losses.min(-1)
     return parameters.take_along_dim(index[..., None, None], -2)[..., 0, :], least

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsample.core import InputError
 from gpsample.engine.gp.data.derivatives import steps_of
-from gpsample.engine.gp.kernels.families import GAUSSIAN_OR_MATERN, Box, Kernel
+from gpsample.engine.gp.kernels.families import GAUSSIAN_OR_MATERN, Hyperprior, Kernel
 from gpsample_kernels import derivatives
 from gpsample_kernels.autodiff import tracked
 from gpsample_kernels.correlations import Linearised
@@ -55,9 +55,9 @@ class Enhanced(Kernel):
         function = GAUSSIAN_OR_MATERN.radial_function(theta)
         return derivatives.among(rows, function, nugget=theta[..., -2].exp(), exact=exact)
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
+    def hyperprior(self, span: Tensor, centre: Tensor) -> Hyperprior:
         kinds = span.new_tensor(self.kinds)
-        with_nugget = super().box(span, centre).append(centre=0, low=0, high=0)
+        with_nugget = super().hyperprior(span, centre).append(centre=0, low=0, high=0)
         return with_nugget.append(centre=kinds, low=kinds, high=kinds)
 
     def uses_scoring(self, width: int) -> bool:

@@ -28,14 +28,14 @@ PRIOR_VARIANCE = 3.0
 _SHORTEST = math.log(1e-3)
 _LONGEST = math.log(1e3)
 
-MOST_INPUTS_FOR_SCORING = (
-    22  # inputs for Fisher scoring; with more, the samples say too little of curvature
-)
+MOST_INPUTS_FOR_SCORING = 22  # with more, the samples say too little of the curvature
 _FEWEST_TO_NARROW = 65  # samples, from which a matrix repays a look at which kinds are left
 
 
-class Box(NamedTuple):
-    """Where a fit looks for k parameters, in each of v variants. Every field is [..., v, k].
+class Hyperprior(NamedTuple):
+    """A normal prior within bounds, on k parameters in each of v variants of a kernel.
+
+    Every field is [..., v, k]. A parameter whose bounds meet is fixed.
 
     Attributes:
         centre: The default start, and the mode of the prior.
@@ -51,8 +51,10 @@ class Box(NamedTuple):
     precision: Tensor
     is_length: Tensor
 
-    def append(self, centre: Tensor | float, low: Tensor | float, high: Tensor | float) -> "Box":
-        """Return the box with one more parameter, without a prior. Tensors given are [..., v]."""
+    def append(
+        self, centre: Tensor | float, low: Tensor | float, high: Tensor | float
+    ) -> "Hyperprior":
+        """Return it with one more parameter, whose prior is flat. Tensors given are [..., v]."""
         columns = [
             value if isinstance(value, Tensor) else constant(value, self.low)
             for value in (centre, low, high, 0, 0)
@@ -60,7 +62,11 @@ class Box(NamedTuple):
         shape = common_shape(self.centre.shape[:-1], columns[0].shape)
         earlier = torch.stack([field.expand(*shape, -1) for field in self])
         added = torch.stack([column.expand(shape) for column in columns])
-        return Box(*torch.cat([earlier, added[..., None]], -1))
+        return Hyperprior(*torch.cat([earlier, added[..., None]], -1))
+
+    def of_variant(self, index: Tensor) -> "Hyperprior":
+        """Return that of one variant for each batch entry, gathered by `index` [..., 1, k]."""
+        return Hyperprior(*(field.gather(-2, index) for field in self))
 
 
 class Kernel(ABC):
@@ -137,12 +143,12 @@ class Kernel(ABC):
 
     # The search for parameters
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        """Return the parameters' ranges, for inputs that vary by `span` [..., d] about `centre`."""
+    def hyperprior(self, span: Tensor, centre: Tensor) -> Hyperprior:
+        """Return the bounds and prior, for inputs that vary by `span` [..., d] about `centre`."""
         log_span = span.log()[..., None, :]
         mode = log_span + _PRIOR_MODE + 0.5 * math.log(span.shape[-1])
         one = torch.ones_like(mode)
-        return Box(
+        return Hyperprior(
             centre=mode,
             low=log_span + _SHORTEST,
             high=log_span + _LONGEST,
@@ -152,19 +158,21 @@ class Kernel(ABC):
 
     def shape(self, dim: int) -> tuple[int, ...]:
         """Return the numbers of variants and of parameters, in `dim` inputs."""
-        return _cached_box_shape(self, dim)
+        return _cached_hyperprior_shape(self, dim)
 
-    def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
-        """Return a mask [..., 1, k] of the lengthscales in `box` of some `inputs` [..., d]."""
-        return pad(inputs[..., None, :], (0, box.low.shape[-1] - inputs.shape[-1]))
+    def lengths_of(self, inputs: Tensor, hyperprior: Hyperprior) -> Tensor:
+        """Return a mask [..., 1, k] of the lengthscales of some `inputs` [..., d]."""
+        return pad(inputs[..., None, :], (0, hyperprior.low.shape[-1] - inputs.shape[-1]))
 
-    def keeping_relevant(self, box: Box, inputs: Tensor) -> Box:
-        """Return `box`, in which some `inputs` [..., d] matter no less than the prior expects."""
-        return box._replace(high=box.centre.where(self.lengths_of(inputs, box), box.high))
+    def keeping_relevant(self, hyperprior: Hyperprior, inputs: Tensor) -> Hyperprior:
+        """Return `hyperprior`, with bounds that keep `inputs` [..., d] as relevant as expected."""
+        return hyperprior._replace(
+            high=hyperprior.centre.where(self.lengths_of(inputs, hyperprior), hyperprior.high)
+        )
 
     @property
     def log_prior(self) -> Callable[[Tensor], Tensor] | None:
-        """The log-density [e] of a prior on `theta` [e, k] beyond the `box`'s, if there is one."""
+        """The log-density [e] of any prior on `theta` [e, k] beyond the `hyperprior`."""
         return None
 
     def uses_scoring(self, width: int) -> bool:
@@ -186,13 +194,13 @@ class Kernel(ABC):
         return {"log_lengthscale": list(range(dim))}
 
 
-def box_shape(kernel: Kernel, dim: int) -> tuple[int, ...]:
-    """Return the numbers of variants and of parameters in the `kernel`'s box for `dim` inputs."""
+def hyperprior_shape(kernel: Kernel, dim: int) -> tuple[int, ...]:
+    """Return the numbers of variants and of parameters that the `kernel` has in `dim` inputs."""
     ones = torch.ones(dim, dtype=torch.float64, device="cpu")
-    return kernel.box(span=ones, centre=ones).low.shape
+    return kernel.hyperprior(span=ones, centre=ones).low.shape
 
 
-_cached_box_shape = lru_cache(maxsize=64)(box_shape)
+_cached_hyperprior_shape = lru_cache(maxsize=64)(hyperprior_shape)
 
 
 def variants_in(theta: Tensor) -> set[int]:
@@ -275,9 +283,9 @@ class Either(Kernel):
         kinds = variants_in(theta)
         return self.members[kinds.pop()] if len(kinds) == 1 else self
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
+    def hyperprior(self, span: Tensor, centre: Tensor) -> Hyperprior:
         kinds = constant(tuple(range(len(self.members))), span)
-        return super().box(span, centre).append(centre=kinds, low=kinds, high=kinds)
+        return super().hyperprior(span, centre).append(centre=kinds, low=kinds, high=kinds)
 
     def uses_scoring(self, width: int) -> bool:
         return width <= MOST_INPUTS_FOR_SCORING
@@ -306,11 +314,13 @@ class PowerExponential(Kernel):
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         return self(x, x, theta)
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        lengths = super().box(span, centre)
+    def hyperprior(self, span: Tensor, centre: Tensor) -> Hyperprior:
+        lengths = super().hyperprior(span, centre)
         zero = torch.zeros_like(lengths.centre)
-        exponents = Box(zero + 1.9, low=zero + 0.5, high=zero + 2, precision=zero, is_length=zero)
-        return Box(*(torch.cat(pair, -1) for pair in zip(lengths, exponents, strict=True)))
+        exponents = Hyperprior(
+            zero + 1.9, low=zero + 0.5, high=zero + 2, precision=zero, is_length=zero
+        )
+        return Hyperprior(*(torch.cat(pair, -1) for pair in zip(lengths, exponents, strict=True)))
 
     def names(self, theta: Tensor) -> list[str]:
         return ["power-exponential"] * theta[..., 0].numel()

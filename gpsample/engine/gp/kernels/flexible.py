@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.engine.gp.kernels.families import STATIONARY, Box, Kernel, variants_in
+from gpsample.engine.gp.kernels.families import STATIONARY, Hyperprior, Kernel, variants_in
 from gpsample_kernels import anova
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.radial_kernels import KINDS, matern52
@@ -118,20 +118,24 @@ class Flexible(Kernel):
             return Anova() if len(variants) == 1 else self
         return STATIONARY.members[variants.pop()] if len(variants) == 1 else STATIONARY
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        # The dimensions are [..., field of the box, variant, group, input].
-        table = constant(_box_table(span.shape[-1]), span)[..., None]
+    def hyperprior(self, span: Tensor, centre: Tensor) -> Hyperprior:
+        # The dimensions are [..., field of the hyperprior, variant, group, input].
+        table = constant(_hyperprior_table(span.shape[-1]), span)[..., None]
         zero = torch.zeros_like(span)
         shifts = torch.stack([span.log(), zero, zero, centre, span], -2)[..., None, None, :, :]
         is_shifted = constant(_SHIFTED_FIELDS, span)[:, None, None, None]
         fields = torch.addcmul(table, shifts, is_shifted).flatten(-2).unbind(-3)
         variant = constant(tuple(range(RADIAL_VARIANTS + 1)), span)
-        return Box(*fields).append(centre=variant, low=variant, high=variant)
+        return Hyperprior(*fields).append(centre=variant, low=variant, high=variant)
 
-    def keeping_relevant(self, box: Box, inputs: Tensor) -> Box:
+    def keeping_relevant(self, hyperprior: Hyperprior, inputs: Tensor) -> Hyperprior:
         # A small γ would rule an input out as a long lengthscale does.
-        gammas = self.lengths_of(inputs, box).roll(2 * inputs.shape[-1], -1)
-        return super().keeping_relevant(box, inputs)._replace(low=box.centre.where(gammas, box.low))
+        gammas = self.lengths_of(inputs, hyperprior).roll(2 * inputs.shape[-1], -1)
+        return (
+            super()
+            .keeping_relevant(hyperprior, inputs)
+            ._replace(low=hyperprior.centre.where(gammas, hyperprior.low))
+        )
 
     def names(self, theta: Tensor) -> list[str]:
         names = [member.function.name for member in STATIONARY.members] + ["anova"]
@@ -156,13 +160,18 @@ class Flexible(Kernel):
 FLEXIBLE = Flexible()
 
 
+def variant_place(dim: int) -> int:
+    """Return the index of the variant in `theta`, after the groups of `dim` numbers each."""
+    return len(WarpedAnova._fields) * dim
+
+
 def is_anova(theta: Tensor) -> Tensor:
     """Return whether [...] each entry's variant is the ANOVA kernel."""
     return theta[..., -1] >= RADIAL_VARIANTS
 
 
 class _Range(NamedTuple):
-    """The fields of a `Box`, as numbers for one parameter. By default it is fixed at 0."""
+    """The fields of a `Hyperprior`, as numbers for one parameter. By default it is fixed at 0."""
 
     centre: float = 0
     low: float = 0
@@ -175,10 +184,12 @@ _SHIFTED_FIELDS = _Range(centre=1, low=1, high=1)  # those that move with an inp
 
 
 @cache
-def _box_table(dim: int) -> tuple[Any, ...]:
-    """The box by field, variant and group, before the inputs' span and centre are added to it."""
+def _hyperprior_table(dim: int) -> tuple[Any, ...]:
+    """The hyperprior by field, variant and group, before the inputs' span and centre are added."""
     ones = torch.ones(dim, dtype=torch.float64, device="cpu")
-    length = _Range(*(field[0, 0].item() for field in STATIONARY.box(span=ones, centre=ones)))
+    length = _Range(
+        *(field[0, 0].item() for field in STATIONARY.hyperprior(span=ones, centre=ones))
+    )
     bend = _Range(low=-4, high=4, precision=1)
     logit_gamma = _Range(low=-14, high=10, precision=0.1)
     fixed = _Range()
@@ -188,5 +199,5 @@ def _box_table(dim: int) -> tuple[Any, ...]:
     variants = [of_stationary] * RADIAL_VARIANTS + [of_anova]
     return tuple(
         tuple(tuple(group[field] for group in variant) for variant in variants)
-        for field in range(len(Box._fields))
+        for field in range(len(Hyperprior._fields))
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.engine.gp.kernels.families import Box, Kernel, box_shape
+from gpsample.engine.gp.kernels.families import Hyperprior, Kernel, hyperprior_shape
 from gpsample_kernels.chunks import common_shape
 
 _RANGE = 10.0  # how far a parameter may move from its initial value, in logarithms if positive
@@ -99,31 +99,33 @@ class GpytorchKernel(Kernel):
     def diagonal(self, a: Tensor, theta: Tensor) -> Tensor:
         return self._evaluate(a, a, theta, diag=True)
 
-    def box(self, span: Tensor, centre: Tensor) -> Box:
-        lengths = super().box(span, centre)
-        parts = [Box(*(field[..., :0] for field in lengths))]  # there may be no parameter at all
+    def hyperprior(self, span: Tensor, centre: Tensor) -> Hyperprior:
+        lengths = super().hyperprior(span, centre)
+        parts = [
+            Hyperprior(*(field[..., :0] for field in lengths))
+        ]  # there may be no parameter at all
         for parameter in self._trainable:
             if parameter.is_lengthscale:
-                parts.append(self._lengthscale_box(parameter, lengths))
+                parts.append(self._lengthscale_hyperprior(parameter, lengths))
             else:
                 zero = span.new_zeros(*span.shape[:-1], 1, parameter.raw.numel())
                 start = zero + parameter.initial()
                 low = start - _RANGE
                 high = start + _RANGE
-                parts.append(Box(start, low=low, high=high, precision=zero, is_length=zero))
-        return Box(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
+                parts.append(Hyperprior(start, low=low, high=high, precision=zero, is_length=zero))
+        return Hyperprior(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
 
     def shape(self, dim: int) -> tuple[int, ...]:
-        return box_shape(self, dim)  # a cache would keep every copy of a kernel alive
+        return hyperprior_shape(self, dim)  # a cache would keep every copy of a kernel alive
 
-    def lengths_of(self, inputs: Tensor, box: Box) -> Tensor:
+    def lengths_of(self, inputs: Tensor, hyperprior: Hyperprior) -> Tensor:
         # A lengthscale that inputs share is learnt from those that have moved.
         parts = [inputs[..., :0]]
         for parameter in self._trainable:
             size = parameter.raw.numel()
             is_per_input = parameter.is_lengthscale and size == inputs.shape[-1]
             parts.append(inputs if is_per_input else inputs.new_zeros(*inputs.shape[:-1], size))
-        return super().lengths_of(torch.cat(parts, -1), box)
+        return super().lengths_of(torch.cat(parts, -1), hyperprior)
 
     @property
     def log_prior(self) -> Callable[[Tensor], Tensor] | None:
@@ -161,16 +163,16 @@ class GpytorchKernel(Kernel):
         by_entry = [torch.func.functional_call(priors, self._raw(row), ()) for row in theta]
         return torch.stack(by_entry) + 0 * theta.sum(-1)  # they may all be on fixed parameters
 
-    def _lengthscale_box(self, parameter: _Trainable, lengths: Box) -> Box:
-        """The box of a lengthscale, from that of one for each input."""
+    def _lengthscale_hyperprior(self, parameter: _Trainable, lengths: Hyperprior) -> Hyperprior:
+        """The hyperprior of a lengthscale, from that of one for each input."""
         size = parameter.raw.numel()
         if size != lengths.centre.shape[-1]:
-            lengths = Box(*(field.mean(-1, keepdim=True) for field in lengths))
+            lengths = Hyperprior(*(field.mean(-1, keepdim=True) for field in lengths))
         if parameter.name.replace("raw_", "") + "_prior" in self._priors():  # in place of ours
             lengths = lengths._replace(
                 precision=0 * lengths.precision, low=lengths.low - _RANGE / 2
             )
-        return Box(*(field.expand(*field.shape[:-1], size) for field in lengths))
+        return Hyperprior(*(field.expand(*field.shape[:-1], size) for field in lengths))
 
     def _raw(self, theta: Tensor) -> dict[str, Tensor]:
         """gpytorch's raw parameters for `theta`, by their names in `_Call` and `_Priors`."""
@@ -210,7 +212,7 @@ class GpytorchKernel(Kernel):
 
     def _can_batch(self, x: Tensor) -> bool:
         """Whether the kernel broadcasts over batched parameters, which a user's often does not."""
-        centre = self.box(span=x.new_ones(x.shape[-1]), centre=x[0]).centre[0]
+        centre = self.hyperprior(span=x.new_ones(x.shape[-1]), centre=x[0]).centre[0]
         theta = torch.stack([centre, centre + 0.1])
         alone = self._at_once(x, x, theta[1], diag=False)
         pair = x.expand(2, -1, -1)

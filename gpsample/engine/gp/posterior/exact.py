@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
-from gpsample.engine.gp.data import Noise, Samples, System
+from gpsample.engine.gp.data.repeats import Noise
+from gpsample.engine.gp.data.samples import Samples
+from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample.engine.gp.posterior.paths import FEATURES, fourier_paths
 from gpsample.engine.gp.posterior.predictor import ExactPredictor
@@ -27,39 +29,83 @@ from gpsample_kernels import (
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.prediction import RadialPredictor
 
-_FEW = 2**16  # multiplications, which need neither chunks nor a choice of threads
+_SMALL_JOB = 2**16  # multiplications, which need neither chunks nor a choice of threads
+_FEWEST_IN_CHUNK = 1024  # points, or n if that is fewer, as each chunk reads the whole factor
+
+# Beyond so many samples, and so many points for each, a predictor repays being set up `for_many`.
+_MANY_SAMPLES = 256
+_MANY_POINTS_PER_SAMPLE = 8
+
+# The thresholds of `uninformative`, in log-likelihood.
+_CHANCE_GAIN = 0.5  # what one free parameter gains by chance
+_PERFECT_TREND = 15  # for each sample, where the trend leaves little but rounding errors
+_POLYNOMIAL_LOG_PIVOT = -3  # the mean of ln Lᵢᵢ, below which the kernel acts as a polynomial
 
 
 def solve(
-    family: Kernel, theta: Tensor, nugget: Tensor, variance: Tensor | None, system: System
+    family: Kernel, theta: Tensor, nugget: Tensor, variance: Tensor | None, system: KrigingSystem
 ) -> tuple[gls.Solution, Tensor]:
-    """The solution of `system` at these hyperparameters, and the jitter [...] that it took."""
-    matrix, size = family(system.x, system.x, theta, exact=True), family.size(system.x, theta)
-    if tracked(matrix, nugget, variance, *system) and not transformed():
-        return adjoint.solve(*system.parts(matrix, nugget, variance), system.terms, system.y, size)
-    factor, jitter = jittered_cholesky(system.with_noise(matrix, nugget, variance), size)
+    """Return the solution of `system` at these hyperparameters, and the jitter [...] it took."""
+    correlations = family(system.x, system.x, theta, exact=True)
+    size = family.size(system.x, theta)
+    if tracked(correlations, nugget, variance, *system) and not transformed():
+        matrix, noise = system.matrix_and_noise(correlations, nugget, variance)
+        return adjoint.solve(matrix, noise, system.terms, system.y, scale=size)
+    factor, jitter = jittered_cholesky(system.with_noise(correlations, nugget, variance), size)
     return gls.solve(factor, system.terms, system.y), jitter
 
 
 @dataclass(frozen=True, eq=False)
 class Exact(Process):
-    """Kriging from all n samples. A fit takes n³ operations, a std n² and a mean n."""
+    """Kriging from all n samples. A fit takes n³ operations, a std n² and a mean n.
+
+    `predictor` has the formulas. `Model` and `Process` say what each method returns.
+    """
 
     solution: gls.Solution
 
     @cached_with_graph
     def predictor(self) -> ExactPredictor:
-        samples, sigma = self.samples, self.prior_std[..., None]
-        (rows, mask), units = samples.tagged, (samples.shift, samples.scale, sigma)
-        fitted = self.family, self.theta, rows, mask, samples.trend, self.solution
-        return ExactPredictor(*fitted, *units, samples.formula)
+        rows, mask = self.samples.kernel_rows
+        return ExactPredictor(
+            family=self.family,
+            theta=self.theta,
+            rows=rows,
+            mask=mask,
+            trend=self.samples.trend,
+            solution=self.solution,
+            shift=self.samples.shift,
+            scale=self.samples.scale,
+            sigma=self.prior_std[..., None],
+            formula=self.samples.formula,
+        )
 
-    @property
-    def largest_std(self) -> Tensor:
-        if self._radial is None or self.samples.noise is not None:
-            return super().largest_std
-        # Kriging does no worse than copying one sample.
-        return self.prior_std * (2 + self.nugget + self.jitter).sqrt()
+    @cached_with_graph
+    def _radial(self) -> RadialPredictor | None:
+        """The `predictor` in fewer operations, for a constant trend and a smooth radial kernel.
+
+        It is None for any other model, and for one that is differentiated in its data.
+        """
+        samples = self.samples
+        function = self.family.radial_function(self.theta)
+        has_constant_mean = samples.trend.degree == 0 and samples.formula is None
+        shares_theta = self.theta.shape[:-1] != self.batch_shape
+        if function is None or not has_constant_mean or shares_theta:
+            return None
+        sigma = self.prior_std
+        if tracked(self.solution.weights, sigma):
+            return None
+        return RadialPredictor.of(
+            kernel=function,
+            x=samples.x,
+            mask=samples.mask,
+            lengthscale=self.theta[..., None, : samples.x.shape[-1]].exp(),
+            solution=self.solution,
+            term=samples.trend.basis,
+            units=(samples.shift, samples.scale, sigma[..., None]),
+        )
+
+    # Means and stds
 
     def moments(self, x: Tensor) -> Prediction:
         if not transformed() and self._radial is not None and x.ndim <= self.theta.ndim + 1:
@@ -69,122 +115,156 @@ class Exact(Process):
     def predict(self, x: Tensor) -> Prediction:
         n = self.samples.x.shape[-2]
         moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
-        if not tracked(x) and n > 256 and x.shape[-2] > 8 * n and self._radial:
-            moments, x = self._radial.for_many().moments, x.detach()
-        return Prediction(*self._in_chunks(moments, x, self.solution.factor.shape[-1], 1024))
+        is_large = (
+            not tracked(x) and n > _MANY_SAMPLES and x.shape[-2] > _MANY_POINTS_PER_SAMPLE * n
+        )
+        if is_large and self._radial is not None:
+            moments = self._radial.for_many().moments
+            x = x.detach()
+        size = self.solution.factor.shape[-1]
+        return Prediction(*self._in_chunks(moments, x, per_point=size, at_least=_FEWEST_IN_CHUNK))
 
     def predict_mean(self, x: Tensor) -> Tensor:
-        few = x.ndim <= self.theta.ndim + 1 and x.numel() * self.solution.weights.numel() <= _FEW
-        if few and not tracked(x) and self._radial is not None:
+        multiplications = x.numel() * self.solution.weights.numel()
+        is_small = x.ndim <= self.theta.ndim + 1 and multiplications <= _SMALL_JOB
+        if is_small and not tracked(x) and self._radial is not None:
             return self._radial.mean(x)
 
         def mean(chunk: Tensor) -> tuple[Tensor]:
             if tracked(chunk) or self._radial is None:
-                return (self.predictor.mean(chunk, *self.predictor.relate(chunk)),)
+                cross, terms = self.predictor.cross_and_terms(chunk)
+                return (self.predictor.mean(chunk, cross, terms),)
             return (self._radial.mean(chunk),)
 
-        return self._in_chunks(mean, x, self.solution.factor.shape[-1])[0]
+        return self._in_chunks(mean, x, per_point=self.solution.factor.shape[-1])[0]
 
     def rough_mean(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """With a radial kernel, the mean [..., m] in float32 and a bound on its rounding error."""
-        return screening.rough_mean(self._radial, x) if self._radial else super().rough_mean(x)
+        """Return the mean [..., m], in float32 for a radial kernel, and a bound on its rounding."""
+        if self._radial is None:
+            return super().rough_mean(x)
+        return screening.rough_mean(self._radial, x)
+
+    @property
+    def largest_std(self) -> Tensor:
+        if self._radial is None or self.samples.noise is not None:
+            return super().largest_std
+        # Kriging does no worse than copying one sample.
+        return self.prior_std * (2 + self.nugget + self.jitter).sqrt()
+
+    # The joint distribution
 
     def covariance_with(self, points: Tensor, exact: bool = False) -> Callable[[Tensor], Tensor]:
-        factors, unit = self.predictor.factors, self.predictor.sigma[..., None].square()
-        theirs = explained, trend = factors(points)
+        predictor = self.predictor
+        variance = predictor.sigma[..., None].square()
+        of_points = predictor.covariance_factors(points)
+        explained, trend_error = of_points
 
         def covariance(x: Tensor) -> Tensor:
-            own, own_trend = theirs if x is points else factors(x)
+            x_explained, x_trend_error = (
+                of_points if x is points else predictor.covariance_factors(x)
+            )
             prior = self.family(x, points, self.theta, exact)
-            return (prior - own.mT @ explained + own_trend.mT @ trend) * unit
+            return (prior - x_explained.mT @ explained + x_trend_error.mT @ trend_error) * variance
 
         return covariance
 
     def covariance_around(self, x: Tensor) -> Around:
         predictor = self.predictor
-        explained, trend = (factor[..., None] for factor in predictor.factors(x))
+        x_explained, x_trend_error = (part[..., None] for part in predictor.covariance_factors(x))
 
-        def moments(points: Tensor) -> tuple[Tensor, Tensor]:
-            related, sizes = predictor.relate(flat := points.flatten(1, 2)), points.shape[1:3]
-            factors = gls.covariance_factors(self.solution, *related)
-            own, own_trend = (factor.unflatten(-1, sizes) for factor in factors)
+        def mean_and_covariance(points: Tensor) -> tuple[Tensor, Tensor]:
+            """Both are [b, m, k], for k `points` [b, m, k, d] around each of `x` [b, m, d]."""
+            sizes = points.shape[1:3]
+            flat_points = points.flatten(1, 2)
+            cross, terms = predictor.cross_and_terms(flat_points)
+            factors = gls.covariance_factors(self.solution, cross, terms)
+            explained, trend_error = (factor.unflatten(-1, sizes) for factor in factors)
+            # With m as a batch dimension, each of `x` meets only the points around it.
             prior = self.family(x.movedim(1, 0)[:, :, None], points.movedim(1, 0), self.theta)
-            relative = prior[:, :, 0].movedim(0, 1) - (own * explained).sum(1)
-            relative = relative + (own_trend * trend).sum(1)
-            mean = predictor.mean(flat, *related).unflatten(-1, sizes)
-            return mean, relative * predictor.sigma[..., None].square()
+            covariance = prior[:, :, 0].movedim(0, 1) - (explained * x_explained).sum(1)
+            covariance = covariance + (trend_error * x_trend_error).sum(1)
+            mean = predictor.mean(flat_points, cross, terms).unflatten(-1, sizes)
+            return mean, covariance * predictor.sigma[..., None].square()
 
-        return moments
+        return mean_and_covariance
 
     def paths(self, anchors: Tensor, stream: Stream, count: int = 1) -> Paths:
-        """Where the kernel's spectrum is known, they are built from random Fourier features."""
+        """Return `count` drawn functions, of Fourier features if the kernel's spectrum is known."""
         frequencies = self.family.frequencies(self.theta, FEATURES, anchors.shape[-1], stream)
         if frequencies is None:
             return super().paths(anchors, stream, count)
-        noise = self.system.diagonal(self.nugget, self.variance)
-        return fourier_paths(self.predictor, self.system, noise, frequencies, stream, count)
+        return fourier_paths(
+            self.predictor,
+            self.system,
+            noise=self.system.noise_diagonal(self.nugget, self.variance),
+            frequencies=frequencies,
+            stream=stream,
+            count=count,
+        )
 
-    def loo_errors(self, designs: Tensor) -> tuple[Tensor, Tensor]:
-        error, relative = (field.gather(-1, designs) for field in self._left_out)
-        return error, relative
+    # Other samples, with the same hyperparameters
 
-    def on(self, samples: Samples) -> Self:
-        found = solve(self.family, self.theta, self.nugget, self.variance, samples.system())
-        return replace(self, samples=samples, solution=found[0], jitter=found[1])
+    def with_samples(self, samples: Samples) -> Self:
+        solution, jitter = solve(
+            self.family, self.theta, self.nugget, self.variance, samples.system
+        )
+        return replace(self, samples=samples, solution=solution, jitter=jitter)
 
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> Self:
-        """The Cholesky factor grows by a block, in O(n²m). A median trend stays where it is."""
-        cross, _ = self.predictor.relate(x, exact=True)
-        diagonal = noise.variance(self.nugget[..., None], self.sigma[..., None].square())
+        """Return the process whose Cholesky factor has grown by a block, in O(n²m)."""
+        cross, _ = self.predictor.cross_and_terms(x, exact=True)
+        diagonal = noise.variance(self.nugget[..., None], unit=self.sigma[..., None].square())
         corner = self.family(x, x, self.theta, exact=True)
         corner = add_diagonal(corner, diagonal + self.jitter[..., None])
-        size, system = self.family.size(x, self.theta), samples.system()
-        factor, jitter = extend_cholesky(self.solution.factor, cross, corner, size)
+        size = self.family.size(x, self.theta)
+        factor, jitter = extend_cholesky(self.solution.factor, cross, corner, scale=size)
+
+        system = samples.system
         solution = gls.solve(factor, system.terms, system.y)
-        solution = gls.with_level(solution, self.solution.coefficients) if self.robust else solution
+        if self.robust:  # a median trend stays where it is
+            solution = gls.with_level(solution, self.solution.coefficients)
         return replace(self, samples=samples, solution=solution, jitter=self.jitter + jitter)
+
+    # How good the fit is
+
+    def loo_errors(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        error, variance = self._leave_one_out
+        return error.gather(-1, designs), variance.gather(-1, designs)
+
+    @cached_with_graph
+    def _leave_one_out(self) -> tuple[Tensor, Tensor]:
+        return self.samples.leave_one_out(self.solution)
 
     @property
     def log_likelihood(self) -> Tensor:
         """The log-likelihood [...] of the standardised results, repeats and derivatives."""
-        system, rows = self.system, self.samples.rows
-        whole, count = system.with_scatter(self.solution, self.nugget), system.results
-        if system.has_variance:
-            value = likelihood.at_variance(whole, count, self.variance)
+        system = self.system
+        solution = system.with_scatter(self.solution, self.nugget)
+        result_count = system.result_count
+        if system.variance_is_parameter:
+            value = likelihood.at_variance(solution, result_count, self.variance)
         else:
-            value = likelihood.concentrated(whole, count)
-        if rows is None:
+            value = likelihood.concentrated(solution, result_count)
+        replicates = self.samples.rows
+        if replicates is None:
             return value
-        return value + rows.constant.sum(-1) - 0.5 * (count - system.count).xlogy(self.nugget)
+        repeats = result_count - system.count
+        return value + replicates.constant.sum(-1) - 0.5 * repeats.xlogy(self.nugget)
 
     @property
     def uninformative(self) -> Tensor:
-        system, factor = self.system, self.solution.factor
+        """[...], true where the fit is no more likely than the trend with uncorrelated errors."""
+        system = self.system
+        factor = self.solution.factor
         identity = torch.diag_embed(torch.ones_like(factor[..., 0]))
-        plateau = likelihood.concentrated(gls.solve(identity, system.terms, system.y), system.count)
-        gain = likelihood.concentrated(self.solution, system.count) - plateau
+        trend_alone = gls.solve(identity, system.terms, system.y)
+        uncorrelated = likelihood.concentrated(trend_alone, system.count)
+        gain = likelihood.concentrated(self.solution, system.count) - uncorrelated
+
         # With a sample or two to spare, or outputs that the trend explains, there is no question.
-        unexplained = plateau < 15 * system.count
+        has_samples_to_spare = system.count > system.terms.shape[-1] + 2
+        is_unexplained = uncorrelated < _PERFECT_TREND * system.count
         # Nor is there for a polynomial, which pays in likelihood for its very strong correlations.
-        unexplained &= factor.diagonal(0, -2, -1).log().sum(-1) > -3 * system.count
-        return (gain <= 0.5) & unexplained & (system.count > system.terms.shape[-1] + 2)
-
-    @cached_with_graph
-    def _radial(self) -> RadialPredictor | None:
-        """The `predictor` in fewer operations, for a constant trend and a smooth radial kernel."""
-        profile, samples = self.family.radial_function(self.theta), self.samples
-        shared = self.theta.shape[:-1] != samples.y.shape[:-1]
-        if profile is None or samples.trend.degree or shared or samples.formula is not None:
-            return None
-        if tracked(self.solution.weights, self.prior_std):
-            return None
-        lengthscale = self.theta[..., None, : samples.x.shape[-1]].exp()
-        units = samples.shift, samples.scale, self.prior_std[..., None]
-        rows = samples.x, samples.mask
-        return RadialPredictor.of(
-            profile, *rows, lengthscale, self.solution, samples.trend.basis, units
-        )
-
-    @cached_with_graph
-    def _left_out(self) -> tuple[Tensor, Tensor]:
-        return self.samples.leave_one_out(self.solution)
+        half_log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        is_no_polynomial = half_log_det > _POLYNOMIAL_LOG_PIVOT * system.count
+        return (gain <= _CHANCE_GAIN) & has_samples_to_spare & is_unexplained & is_no_polynomial

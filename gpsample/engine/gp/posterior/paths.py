@@ -1,51 +1,66 @@
-"""Whole functions drawn from a posterior, which can be evaluated and differentiated anywhere."""
+"""Whole functions drawn from a posterior, which can be evaluated and differentiated anywhere.
+
+The letters are b batch entries, n samples, d inputs and s draws.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
-from gpsample.engine.gp.data import System
+from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.posterior.predictor import ExactPredictor
 from gpsample.engine.models.model import Paths
 from gpsample_kernels import Stream, gls
 
-FEATURES = 1024
+FEATURES = 1024  # random Fourier features in a draw from the prior
 
 
 def fourier_paths(
-    model: ExactPredictor,
-    system: System,
+    predictor: ExactPredictor,
+    system: KrigingSystem,
     noise: Tensor,
     frequencies: Tensor,
     stream: Stream,
     count: int,
 ) -> Paths:
-    """Prior draws of random Fourier features, corrected by Kriging their misfit (Matheron's rule).
+    """Return `count` posterior draws, as one function from [b, m, d] to [s, b, m].
 
-    `noise` [b, n] is each sample's noise variance over σ², and `frequencies` is [b, FEATURES, d].
+    Each is a prior draw of random Fourier features, corrected by Kriging its misfit at the samples
+    (Matheron's rule).
+
+    Args:
+        noise: [b, n], each sample's noise variance over σ².
+        frequencies: [b, FEATURES, d], drawn from the kernel's spectral density.
     """
     phases = 2 * math.pi * stream.fork("phases").uniform(1, FEATURES)
     amplitudes = math.sqrt(2 / FEATURES) * stream.fork("amplitudes").normal(count, FEATURES).mT
 
     def prior(x: Tensor) -> Tensor:
+        """The prior draws [b, m, s] at `x` [b, m, d], with a variance of 1."""
         return torch.baddbmm(phases, x, frequencies.mT).cos() @ amplitudes
 
     errors = stream.fork("noise").normal(count, system.y.shape[-1]).mT
-    drawn = prior(system.x) + errors * noise[..., None].sqrt()
-    drawn = drawn if system.mask is None else drawn * system.mask[..., None]
-    kriged = gls.solve_columns(model.solution.factor, system.terms, drawn)
+    at_samples = prior(system.x) + errors * noise[..., None].sqrt()
+    if system.mask is not None:
+        at_samples = at_samples * system.mask[..., None]
+    of_data = predictor.solution
+    of_draws = gls.solve_columns(of_data.factor, system.terms, at_samples)
+
     # The mean joins the correction, so that the correlations are multiplied out once.
-    sigma, scale = model.sigma[..., None], model.scale[..., None]
-    weights = scale * model.solution.weights - sigma * kriged.weights
-    coefficients = scale * model.solution.coefficients - sigma * kriged.coefficients
-    unseen = (system.terms == 0).all(-2)[..., None]  # such terms keep their prior
+    sigma = predictor.sigma[..., None]
+    scale = predictor.scale[..., None]
+    weights = scale * of_data.weights - sigma * of_draws.weights
+    coefficients = scale * of_data.coefficients - sigma * of_draws.coefficients
+
+    # The coefficient of a term that is zero at every sample keeps its prior.
+    is_unobserved = (system.terms == 0).all(-2)[..., None]
     normal = stream.fork("trend").normal(count, system.terms.shape[-1]).mT
-    coefficients = coefficients + sigma * normal * unseen
+    coefficients = coefficients + sigma * normal * is_unobserved
 
     def paths(x: Tensor) -> Tensor:
-        cross, terms = model.relate(x)
+        cross, terms = predictor.cross_and_terms(x)
         values = sigma * prior(x) + cross @ weights + terms @ coefficients
-        return values.movedim(-1, 0) + model.level(x)
+        return values.movedim(-1, 0) + predictor.offset(x)
 
     return paths

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
-from gpsample.engine.gp.data import Trend
 from gpsample.engine.gp.data.known import MeanFunction
+from gpsample.engine.gp.data.trends import Trend
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample_kernels import gls
 
@@ -16,13 +16,14 @@ from gpsample_kernels import gls
 class ExactPredictor:
     """mean = shift + scale·(fᵀβ + rᵀw), and variance = σ²·(k − ‖L⁻¹r‖² + ‖u‖²).
 
-    r holds a point's correlations with the `rows`, f its trend terms, and u the error of the
-    estimated trend. The state is whole when it is made, and no branch depends on a tensor's value.
+    r holds a point's correlations with the n `rows`, k that with itself, f its t trend terms, and
+    u the error of the estimated trend. It can be traced, as it computes nothing lazily and no
+    branch depends on a tensor's value.
     """
 
     family: Kernel
-    theta: Tensor  # [..., p]
-    rows: Tensor  # [..., n, d], as the kernel takes them
+    theta: Tensor  # [..., p], the kernel's parameters
+    rows: Tensor  # [..., n, d], the samples as the kernel takes them
     mask: Tensor | None  # [..., n]
     trend: Trend
     solution: gls.Solution  # L, β and w
@@ -32,25 +33,31 @@ class ExactPredictor:
     formula: MeanFunction | None = None  # a known function that the mean adds
 
     def __call__(self, x: Tensor) -> Prediction:
-        """The mean and std [..., m] at `x` [..., m, d]."""
-        cross, terms = self.relate(x)
+        """Return the mean and std [..., m] at `x` [..., m, d]."""
+        cross, terms = self.cross_and_terms(x)
         prior = self.family.diagonal(x, self.theta)
-        relative = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
-        return Prediction(self.mean(x, cross, terms), relative.sqrt() * self.sigma)
+        variance = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
+        return Prediction(self.mean(x, cross, terms), variance.sqrt() * self.sigma)
 
-    def relate(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
-        """r [..., m, n] and f [..., m, t] at `x`. `exact` keeps the digits of near-duplicates."""
+    def cross_and_terms(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the cross-correlations r [..., m, n] and the trend terms f [..., m, t] at `x`.
+
+        With `exact`, distances keep their digits between near-duplicates.
+        """
         cross = self.family(x, self.rows, self.theta, exact)
-        return cross if self.mask is None else cross * self.mask[..., None, :], self.trend(x)
+        if self.mask is not None:
+            cross = cross * self.mask[..., None, :]
+        return cross, self.trend(x)
 
     def mean(self, x: Tensor, cross: Tensor, terms: Tensor) -> Tensor:
-        """The mean [..., m] at `x`, from r and f."""
-        return torch.addcmul(self.level(x), self.scale, gls.mean(self.solution, cross, terms))
+        """Return the mean [..., m] at `x`, from its `cross_and_terms`."""
+        return torch.addcmul(self.offset(x), self.scale, gls.mean(self.solution, cross, terms))
 
-    def level(self, x: Tensor) -> Tensor:
-        """The part [..., m or 1] of the mean at `x` that is not Kriged."""
+    def offset(self, x: Tensor) -> Tensor:
+        """Return the part [..., m or 1] of the mean at `x` that is not Kriged."""
         return self.shift if self.formula is None else self.shift + self.formula(x)
 
-    def factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """L⁻¹r [..., n, m] and u [..., t, m] at `x`, which make up its posterior covariance."""
-        return gls.covariance_factors(self.solution, *self.relate(x))
+    def covariance_factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return L⁻¹r [..., n, m] and u [..., t, m] at `x`, of which covariances are made."""
+        cross, terms = self.cross_and_terms(x)
+        return gls.covariance_factors(self.solution, cross, terms)

@@ -10,26 +10,35 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, Prediction
-from gpsample.engine.gp.data import Noise, Samples, System
+from gpsample.engine.gp.data.repeats import Noise
+from gpsample.engine.gp.data.samples import Samples
+from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample.engine.models.model import Model
-from gpsample_kernels import (
-    Stream,
-    cached_with_graph,
-    gls,
-    jittered_cholesky,
-    threads_for,
-    transformed,
-)
+from gpsample_kernels import Stream, gls, jittered_cholesky, threads_for, transformed
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
 from gpsample_kernels.repeatable import median
 
-_FOLDS = 10
+_FOLDS = 10  # of a cross-validation by groups
 
 
 @dataclass(frozen=True, eq=False)
 class Process(Model):
-    """Universal Kriging of the latent outputs. `KrigingModel` documents the fields."""
+    """Universal Kriging of the latent outputs, at fixed hyperparameters.
+
+    This is what `Exact` and `Windowed` share. `Model` says what its methods return.
+
+    Attributes:
+        family: The kernel.
+        theta: [..., k], its parameters.
+        nugget: [...], the fitted noise variance over σ².
+        jitter: [...], what else had to be added to the diagonal for it to factorise.
+        solution: What a subclass has worked out beforehand from the samples.
+        variance: σ² [...] of the standardised outputs.
+        robust: Whether the constant trend is a median, which conditioning leaves alone.
+        widening: [...], the factor that calibrates every predicted std.
+        noise_surface: A model of the logarithm of the noise variance over the fitted one.
+    """
 
     family: Kernel
     theta: Tensor
@@ -44,30 +53,35 @@ class Process(Model):
 
     @classmethod
     def of(cls, fit: Any, **changes: Any) -> Self:
-        """The process with the fields of the same names in `fit`, but for these `changes`."""
+        """Return the process with the fields of the same names in `fit`, but for the `changes`."""
         return cls(**{name: getattr(fit, name) for name in _FIELDS} | changes)
 
     @abstractmethod
     def loo_errors(self, designs: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised errors [..., m] of these `designs`, and their noisy variance over σ²."""
+        """Return the leave-one-out errors [..., m] of these `designs`, and their variances.
+
+        The errors are in standardised outputs. The variances include the noise, and are over σ².
+        """
 
     @abstractmethod
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> Self:
-        """The process of `samples`, which end in the new `x` [..., m, d] with this `noise`."""
+        """Return the process of `samples`: the present ones, then `x` [..., m, d] with `noise`."""
 
     @abstractmethod
-    def on(self, samples: Samples) -> Self:
-        """The process of other `samples` of the same shape, with these hyperparameters."""
+    def with_samples(self, samples: Samples) -> Self:
+        """Return the process of other `samples` of the same shape, with these hyperparameters."""
 
     @property
     @abstractmethod
     def uninformative(self) -> Tensor:
         """[...], true where it predicts no better than its trend alone."""
 
-    @cached_with_graph
-    def system(self) -> System:
+    # The training data
+
+    @property
+    def system(self) -> KrigingSystem:
         """The samples as the likelihood sees them."""
-        return self.samples.system()
+        return self.samples.system
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -87,8 +101,10 @@ class Process(Model):
 
     @property
     def replicated(self) -> bool:
-        rows = self.samples.rows
-        return rows is not None and (rows.noise.known is not None or bool(rows.spare.any()))
+        replicates = self.samples.rows
+        if replicates is None:
+            return False
+        return replicates.noise.known is not None or bool(replicates.spare.any())
 
     @property
     def results(self) -> Tensor:
@@ -97,6 +113,8 @@ class Process(Model):
     @property
     def target_results(self) -> Tensor:
         return self.results.where(self.samples.at_last_level, math.nan)
+
+    # The signal and the noise
 
     @property
     def sigma(self) -> Tensor:
@@ -114,101 +132,136 @@ class Process(Model):
         fitted = self.nugget.sqrt() * self.sigma
         if self.samples.rows is None:
             return fitted
-        squares = self.noise_of_results().square().where(self.samples.at_last_level, math.nan)
-        return (usual := squares.nanmean(-1).sqrt()).where(usual.isfinite(), fitted)
+        variances = self.noise_of_results().square().where(self.samples.at_last_level, math.nan)
+        rms = variances.nanmean(-1).sqrt()
+        return rms.where(rms.isfinite(), fitted)
 
     def noise_at(self, x: Tensor) -> Tensor:
-        like = x.new_zeros(*common_shape(x.shape[:-2], self.batch_shape), x.shape[-2])
-        return self._new_noise(x, like).variance(self._fitted_noise).sqrt()
+        shape = (*common_shape(x.shape[:-2], self.batch_shape), x.shape[-2])
+        return self._noise_of_new(x, shape).variance(self._fitted_noise_variance).sqrt()
 
     def noise_of_results(self) -> Tensor:
-        rows, fitted = self.samples.rows, self._fitted_noise
-        return ((fitted if rows is None else rows.noise.variance(fitted)) + 0 * self.results).sqrt()
+        variance = self._fitted_noise_variance
+        if self.samples.rows is not None:
+            variance = self.samples.rows.noise.variance(variance)
+        return (variance + 0 * self.results).sqrt()  # NaN where a result is masked
+
+    @property
+    def _fitted_noise_variance(self) -> Tensor:
+        """nugget·σ², as [..., 1]."""
+        return (self.nugget * self.sigma.square())[..., None]
+
+    def _noise_of_new(self, x: Tensor, shape: tuple[int, ...]) -> Noise:
+        """The noise of new results at `x`, in this `shape` [..., m].
+
+        It is the fitted noise or, where that of every result is known, the median of those.
+        """
+        share = x.new_ones(shape) * self.family.noise_share(x, self.theta)
+        if self.noise_surface is not None:
+            share = share * self.noise_surface.predict_mean(x).exp()
+        replicates = self.samples.rows
+        if replicates is None or replicates.noise.known is None:
+            return Noise(share, None)
+        any_fitted = ((replicates.noise.share > 0) & replicates.y.isfinite()).any(-1, keepdim=True)
+        usual = median(replicates.noise.known + 0 * replicates.y, keepdim=True)
+        return Noise(share * any_fitted, (usual * ~any_fitted).expand_as(share))
+
+    # The joint distribution, and conditioning
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
         return self.covariance_with(x if other is None else other, exact=True)(x)
 
     def sample(self, x: Tensor, count: int, stream: Stream) -> Tensor:
-        """`count` joint draws [count, ..., m] of the noise-free function at `x`."""
-        mean, sigma = self.predict_mean(x), self.prior_std[..., None]
+        """Return `count` joint draws [count, ..., m] of the noise-free function at `x`."""
+        mean = self.predict_mean(x)
+        sigma = self.prior_std[..., None]
         relative = self.covariance(x) / sigma[..., None].square()
         factor, _ = jittered_cholesky(relative, self.family.size(self.samples.x, self.theta))
         return mean + sigma * (factor @ stream.normal(*mean.shape, count)).movedim(-1, 0)
 
-    def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
-        system, samples = self.system, self.samples
-        enough = samples.count[..., None] > system.terms.shape[-1]
-        if strict and not enough.all():
-            raise InputError("Leave-one-out needs more samples than the trend has terms.")
-        designs, used = samples.designs_of(rows)
-        error, relative = self.loo_errors(designs)
-        noise = system.diagonal(self.nugget, self.variance)[..., -samples.y.shape[-1] :]
-        noise = (noise + self.jitter[..., None]).expand_as(samples.y).gather(-1, designs)
-        std = (relative - noise).clamp_min(gls.LEAST_VARIANCE).sqrt() * self.prior_std[..., None]
-        mean = samples.y.gather(-1, designs) - error * samples.scale
-        return Prediction(*(field.where(enough & used, math.nan) for field in (mean, std)))
-
     def condition(self, x: Tensor, y: Tensor) -> Self:
-        noise = self._new_noise(x, y)
+        noise = self._noise_of_new(x, y.shape)
         return self.extended(x, noise, self.samples.extended(x, y, noise))
 
     def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
-        usual, known = self._new_noise(x, y), std.isfinite()
-        otherwise = 0 if usual.known is None else usual.known
-        noise = Noise(usual.share * ~known, std.square().where(known, otherwise))
+        usual = self._noise_of_new(x, y.shape)
+        is_given = std.isfinite()
+        noise = Noise(
+            share=usual.share * ~is_given,
+            known=std.square().where(is_given, 0 if usual.known is None else usual.known),
+        )
         return self.extended(x, noise, self.samples.with_known_noise().extended(x, y, noise))
 
+    # Cross-validation
+
+    def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
+        samples = self.samples
+        system = self.system
+        has_enough = samples.count[..., None] > system.terms.shape[-1]
+        if strict and not has_enough.all():
+            raise InputError("Leave-one-out needs more samples than the trend has terms.")
+        designs, used = samples.designs_of(rows)
+        error, noisy_variance = self.loo_errors(designs)
+
+        n = samples.y.shape[-1]  # the designs come after any derivatives
+        noise = system.noise_diagonal(self.nugget, self.variance)[..., -n:] + self.jitter[..., None]
+        variance = noisy_variance - noise.expand_as(samples.y).gather(-1, designs)
+        std = variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.prior_std[..., None]
+        mean = samples.y.gather(-1, designs) - error * samples.scale
+        is_known = has_enough & used
+        return Prediction(mean.where(is_known, math.nan), std.where(is_known, math.nan))
+
     def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
-        """Up to ten folds of whole groups are masked in turn, with the same hyperparameters."""
+        """Return the predictions [m] with up to ten folds of whole groups masked in turn."""
         if self.has_side_data:
             return None
-        samples, folds = self.samples, groups % _FOLDS
+        samples = self.samples
         designs, used = samples.designs_of(None)
-        own = torch.full_like(samples.y, -1).scatter(0, designs[used], folds[used].to(samples.y))
-        found = self.results.new_full((2, len(rows)), math.nan)
+        folds = groups % _FOLDS
+        fold_of_design = torch.full_like(samples.y, -1)  # which stays for a masked one
+        fold_of_design = fold_of_design.scatter(0, designs[used], folds[used].to(samples.y))
+
+        mean_and_std = self.results.new_full((2, len(rows)), math.nan)
         for fold in folds[rows].unique().tolist():
-            others, held = replace(samples, mask=(own != fold) & (own >= 0)), folds[rows] == fold
-            found[:, held] = torch.stack(self.on(others).predict(samples.x[designs[rows[held]]]))
-        return Prediction(*found)
+            others = replace(samples, mask=(fold_of_design != fold) & (fold_of_design >= 0))
+            is_held_out = folds[rows] == fold
+            x = samples.x[designs[rows[is_held_out]]]
+            mean_and_std[:, is_held_out] = torch.stack(self.with_samples(others).predict(x))
+        return Prediction(*mean_and_std)
 
     def _in_chunks(
         self,
         function: Callable[[Tensor], tuple[Tensor, ...]],
         x: Tensor,
-        numbers: int,
+        per_point: int,
         at_least: int = 1,
     ) -> tuple[Tensor, ...]:
-        """The results [..., m] of `function`, which needs so many `numbers` for each of `x`."""
+        """The results [..., m] of `function` at `x` [..., m, d], in chunks that bound the memory.
+
+        Args:
+            per_point: How many numbers the `function` holds for each point.
+            at_least: The fewest points in a chunk, unless `per_point` is fewer still.
+        """
         if transformed():
             return function(x)
-        batch = self.samples.y.shape[:-1]
-        # Dimensions that the model lacks become more rows, or each would get a copy of its factor.
+        batch = self.batch_shape
+        # Dimensions that the model lacks become more points, or each would copy its factor.
         extra = max(0, x.ndim - 2 - len(batch))
-        ahead, behind = list(range(extra)), list(range(-1 - extra, -1))
-        folded = x.movedim(ahead, [axis - 1 for axis in behind]).flatten(-2 - extra, -2)
-        entries = common_shape(folded.shape[:-2], batch).numel()
-        rows = chunk_rows(entries * numbers, x.device, at_least=min(numbers, at_least))
-        width = numbers + x.shape[-1]
-        with threads_for(entries * width * min(width, folded.shape[-2])):
-            results = map_rows(function, folded, rows)
-        shape = (*x.shape[:extra], x.shape[-2])
-        return tuple(result.unflatten(-1, shape).movedim(behind, ahead) for result in results)
+        leading_axes = list(range(extra))
+        axes_in_x = list(range(-2 - extra, -2))
+        axes_in_result = list(range(-1 - extra, -1))
+        points = x.movedim(leading_axes, axes_in_x).flatten(-2 - extra, -2)
 
-    @property
-    def _fitted_noise(self) -> Tensor:
-        """The variance nugget·σ² [..., 1] of the noise that was fitted."""
-        return (self.nugget * self.sigma.square())[..., None]
+        entries = common_shape(points.shape[:-2], batch).numel()
+        chunk_size = chunk_rows(entries * per_point, x.device, at_least=min(per_point, at_least))
+        width = per_point + x.shape[-1]
+        with threads_for(entries * width * min(width, points.shape[-2])):
+            results = map_rows(function, points, chunk_size)
 
-    def _new_noise(self, x: Tensor, like: Tensor) -> Noise:
-        """The noise of new results at `x`, shaped `like` them: fitted, or the median known one."""
-        surface, rows = self.noise_surface, self.samples.rows
-        share = torch.ones_like(like) * self.family.noise_share(x, self.theta)
-        share = share if surface is None else share * surface.predict_mean(x).exp()
-        if rows is None or (known := rows.noise.known) is None:
-            return Noise(share, None)
-        fitted = ((rows.noise.share > 0) & rows.y.isfinite()).any(-1, keepdim=True)
-        usual = median(known + 0 * rows.y, keepdim=True)
-        return Noise(share * fitted, usual * ~fitted + 0 * like)
+        sizes = (*x.shape[:extra], x.shape[-2])
+        return tuple(
+            result.unflatten(-1, sizes).movedim(axes_in_result, leading_axes) for result in results
+        )
 
 
 _FIELDS = [field.name for field in fields(Process)]

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.engine.gp.data import Samples, System
+from gpsample.engine.gp.data.samples import Samples
+from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample.engine.gp.posterior.process import Process
 from gpsample.engine.models.subsets import strided_rows
 from gpsample_kernels import exact_distances, variogram
 from gpsample_kernels.repeatable import sums_by
+
+_SHARE_OF_PAIRS = 0.9  # that a variogram shows; the longest pairs only join the edges of the space
 
 
 class Variogram(NamedTuple):
@@ -24,41 +27,49 @@ class Variogram(NamedTuple):
 
     @classmethod
     def of(cls, process: Process, bins: int) -> "Variogram":
-        """One batch entry's variogram, less the longest tenth of the pairs, which join edges."""
-        samples, family = process.samples, process.family
+        """Return one batch entry's variogram, in those of so many `bins` that hold any pair."""
         if process.batch_shape:
             raise InputError("Each batch entry has its own variogram; take one, as in model[0].")
         if process.has_side_data:
             raise InputError("A model with gradients or several fidelities has no one variogram.")
+        samples = process.samples
+        family = process.family
         lengthscale = family.parameters(process.theta, samples.x.shape[-1]).get("lengthscale")
         if samples.count < 3 or lengthscale is None:
             raise InputError("A variogram needs three samples, and a kernel with lengthscales.")
-        most = min(family.most_searched, int(samples.count))
-        system = process.system.subset(strided_rows(process.system.used, most))
-        matrix = family(system.x, system.x, process.theta, exact=True)
-        matrix = system.with_noise(matrix, process.nugget, process.variance)
-        unit, z = samples.scale.square(), system.x / lengthscale
-        seen = unit * variogram.cloud(system.terms, system.y)
+
+        size = min(family.most_searched, int(samples.count))
+        system = process.system.subset(strided_rows(process.system.used, size))
+        correlations = family(system.x, system.x, process.theta, exact=True)
+        matrix = system.with_noise(correlations, process.nugget, process.variance)
+        unit = samples.scale.square()
+        observed = unit * variogram.cloud(system.terms, system.y)
         expected = unit * process.variance * variogram.implied(matrix)
-        each = torch.stack([exact_distances(z, z), seen, expected, ones := torch.ones_like(seen)])
-        each = each[:, ones.triu(1) > 0]
-        place = (bins * each[0] / each[0].quantile(0.9, interpolation="higher")).long()
-        sums = sums_by(place.clamp(0, bins), each, bins + 1)[:, :bins]
-        sums = sums[:, sums[3] > 0]
-        return cls._make([*(sums[:3] / sums[3]), sums[3].long()])
+
+        scaled = system.x / lengthscale
+        ones = torch.ones_like(observed)
+        by_pair = torch.stack([exact_distances(scaled, scaled), observed, expected, ones])
+        by_pair = by_pair[:, ones.triu(1) > 0]
+        distance = by_pair[0]
+        longest = distance.quantile(_SHARE_OF_PAIRS, interpolation="higher")
+        bin_of_pair = (bins * distance / longest).long().clamp(0, bins)
+        sums = sums_by(bin_of_pair, by_pair, bins + 1)[:, :bins]  # the last has the longer pairs
+
+        lag, experimental, model, pairs = sums[:, sums[3] > 0]
+        return cls(lag / pairs, experimental / pairs, model / pairs, pairs.long())
 
 
-def matched(matrix: Tensor, system: System, with_gradient: bool) -> variogram.Match:
-    """How well the correlation `matrix`, with its noise, matches the variogram of `system`."""
-    seen = variogram.cloud(system.terms, system.y)
+def match_variogram(matrix: Tensor, system: KrigingSystem, with_gradient: bool) -> variogram.Match:
+    """Return how well the correlation `matrix`, with its noise, fits the variogram of `system`."""
+    observed = variogram.cloud(system.terms, system.y)
     weights = variogram.near_pairs(system.x, system.used)
-    return variogram.match(matrix, seen, weights, system.count, with_gradient)
+    return variogram.match(matrix, observed, weights, system.count, with_gradient)
 
 
 def sill(family: Kernel, theta: Tensor, nugget: Tensor, samples: Samples) -> Tensor:
-    """The σ² [...] that matches best at these hyperparameters."""
-    system = samples.system()
+    """Return the σ² [...] that fits the experimental variogram best at these hyperparameters."""
+    system = samples.system
     if system.y.shape[-1] > family.most_searched:
         system = system.subset(strided_rows(system.used, family.most_searched))
-    matrix = system.with_noise(family.matrix(system.x, theta), nugget, None)
-    return matched(matrix, system, False).sill.where(~samples.flat, 1)
+    matrix = system.with_noise(family.matrix(system.x, theta), nugget, variance=None)
+    return match_variogram(matrix, system, with_gradient=False).sill.where(~samples.flat, 1)

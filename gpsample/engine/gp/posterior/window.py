@@ -7,15 +7,18 @@ is smooth while its window stays the same, and jumps a little where that changes
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
-from gpsample.engine.gp.data import Noise, Samples, System, Trend
+from gpsample.engine.gp.data.repeats import Noise
+from gpsample.engine.gp.data.samples import Samples
+from gpsample.engine.gp.data.system import KrigingSystem
+from gpsample.engine.gp.data.trends import Trend
 from gpsample.engine.gp.kernels.families import Kernel
-from gpsample.engine.gp.posterior.neighbourhoods import windows
+from gpsample.engine.gp.posterior.neighbourhoods import local_systems
 from gpsample.engine.gp.posterior.process import Process
 from gpsample.engine.models.subsets import CHECKED, rows_to_check
 from gpsample_kernels import (
@@ -29,8 +32,33 @@ from gpsample_kernels import (
 )
 from gpsample_kernels.neighbours import Neighbours
 
-_JOINT = 1000  # samples from which the correlations of a set of points are worked out
-_SOUGHT = 2**13  # points whose neighbours are sought at once
+_SHARED_WINDOW = 1000  # samples, from which the correlations of a set of points are worked out
+_FEWEST_IN_CHUNK = 2**13  # points whose neighbours are sought at once
+
+
+class _SolvedWindows(NamedTuple):
+    """The system, the trend and the solution of each window, with the batch shape [..., m]."""
+
+    family: Kernel
+    theta: Tensor
+    system: KrigingSystem
+    trend: Trend
+    solution: gls.Solution
+
+    def cross_and_terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the correlations [..., m, k, w] and trend terms of k points for each window."""
+        cross = self.family(x, self.system.x, self.theta, exact=True)
+        if self.system.mask is not None:
+            cross = cross * self.system.mask[..., None, :]
+        return cross, self.trend(x)
+
+
+class _CovarianceFactors(NamedTuple):
+    """The two `gls.covariance_factors` of m points, and the σ [..., m] that gives each its std."""
+
+    explained: Tensor
+    trend_error: Tensor
+    sigma: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +66,10 @@ class WindowPredictor:
     """Kriges each point from its `neighbours`, in w³ operations however many samples there are."""
 
     family: Kernel
-    theta: Tensor
-    nugget: Tensor
-    variance: Tensor
-    system: System
+    theta: Tensor  # [..., p]
+    nugget: Tensor  # [...]
+    variance: Tensor  # σ² [...] of the standardised outputs
+    system: KrigingSystem  # of all the samples
     degree: int  # of each window's trend
     neighbours: Neighbours
     shift: Tensor  # [..., 1]
@@ -49,48 +77,66 @@ class WindowPredictor:
     sigma: Tensor  # [..., 1]
 
     def __call__(self, x: Tensor) -> Prediction:
-        """The mean and std [..., m] at `x` [..., m, d]."""
-        mean, relative = self.krige_from(x, self.neighbours.of(x))
-        std = relative.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.sigma
+        """Return the mean and std [..., m] at `x` [..., m, d]."""
+        mean, variance = self.krige_from(x, self.neighbours.of(x))
+        std = variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.sigma
         return Prediction(torch.addcmul(self.shift, self.scale, mean), std)
 
     def krige_from(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised mean and the variance over σ² [..., m], from the samples `rows`."""
-        x, theta = x.expand(*rows.shape[:-1], -1), self.theta[..., None, :]
+        """Return the standardised mean and the variance over σ² [..., m] at `x` [..., m, d].
 
-        def krige(places: Tensor) -> tuple[Tensor, Tensor]:
-            at, own = x.index_select(-2, places[:, 0]), rows.index_select(-2, places[:, 0])
-            local, trend, solution = self.solved(own)
-            cross = self.family(at[..., None, :], local.x, theta, exact=True)
-            cross = cross if local.mask is None else cross * local.mask[..., None, :]
-            terms = trend(at[..., None, :])
-            mean = gls.mean(solution, cross, terms)
-            relative = gls.variance(solution, cross, terms, 1)
-            return mean[..., 0], relative[..., 0]
+        Each point is Kriged from the samples in its row of `rows` [..., m, w].
+        """
+        x = x.expand(*rows.shape[:-1], -1)
 
-        size = chunk_rows(math.prod(rows.shape[:-2]) * rows.shape[-1] ** 2, x.device)
-        mean, relative = map_rows(krige, torch.arange(x.shape[-2], device=x.device)[:, None], size)
-        return mean, relative
+        def krige(chunk: Tensor) -> tuple[Tensor, Tensor]:
+            index = chunk[:, 0]
+            windows = self.solved(rows.index_select(-2, index))
+            cross, terms = windows.cross_and_terms(x.index_select(-2, index)[..., None, :])
+            mean = gls.mean(windows.solution, cross, terms)
+            variance = gls.variance(windows.solution, cross, terms, prior=1)
+            return mean[..., 0], variance[..., 0]
 
-    def solved(self, rows: Tensor) -> tuple[System, Trend, gls.Solution]:
-        """The system, the trend and the solution of each window `rows` [..., m, w]."""
-        local, trend = windows(self.system, rows, self.degree)
-        matrix = self.family.matrix(local.x, self.theta[..., None, :])
-        matrix = local.with_noise(matrix, self.nugget[..., None], self.variance[..., None])
-        return local, trend, gls.solve(jittered_cholesky(matrix)[0], local.terms, local.y)
+        indices = torch.arange(x.shape[-2], device=x.device)[:, None]
+        chunk_size = chunk_rows(math.prod(rows.shape[:-2]) * rows.shape[-1] ** 2, x.device)
+        mean, variance = map_rows(krige, indices, chunk_size)
+        return mean, variance
+
+    def solved(self, rows: Tensor) -> _SolvedWindows:
+        """Return the m windows of the samples `rows` [..., m, w], factorised and solved."""
+        local, trend = local_systems(self.system, rows, self.degree)
+        theta = self.theta[..., None, :]
+        correlations = self.family.matrix(local.x, theta)
+        matrix = local.with_noise(correlations, self.nugget[..., None], self.variance[..., None])
+        factor, _ = jittered_cholesky(matrix)
+        solution = gls.solve(factor, local.terms, local.y)
+        return _SolvedWindows(self.family, theta, system=local, trend=trend, solution=solution)
 
 
 @dataclass(frozen=True, eq=False)
 class Windowed(Process):
-    """Kriging in which nothing is factorised until a point is asked for."""
+    """Kriging in which nothing is factorised until a point is asked for.
+
+    Its `solution` is only the search for neighbours. `Model` and `Process` say what each method
+    returns.
+    """
 
     solution: Neighbours
 
     @cached_with_graph
     def predictor(self) -> WindowPredictor:
-        samples, kernel = self.samples, (self.family, self.theta, self.nugget, self.variance)
-        units = samples.shift, samples.scale, self.prior_std[..., None]
-        return WindowPredictor(*kernel, self.system, samples.trend.degree, self.solution, *units)
+        return WindowPredictor(
+            family=self.family,
+            theta=self.theta,
+            nugget=self.nugget,
+            variance=self.variance,
+            system=self.system,
+            degree=self.samples.trend.degree,
+            neighbours=self.solution,
+            shift=self.samples.shift,
+            scale=self.samples.scale,
+            sigma=self.prior_std[..., None],
+        )
 
     @property
     def window(self) -> int:
@@ -100,73 +146,87 @@ class Windowed(Process):
         return self.predictor(x)
 
     def predict(self, x: Tensor) -> Prediction:
-        return Prediction(*self._in_chunks(self.predictor, x, self.window**2, _SOUGHT))
+        mean, std = self._in_chunks(
+            self.predictor, x, per_point=self.window**2, at_least=_FEWEST_IN_CHUNK
+        )
+        return Prediction(mean, std)
 
-    def on(self, samples: Samples) -> Self:
+    def with_samples(self, samples: Samples) -> Self:
         lengthscale = self.theta[..., : samples.x.shape[-1]].exp()
-        near = Neighbours.among(samples.x, samples.mask, lengthscale, self.window)
-        return replace(self, samples=samples, solution=near)
+        neighbours = Neighbours.among(samples.x, samples.mask, lengthscale, self.window)
+        return replace(self, samples=samples, solution=neighbours)
 
     def extended(self, x: Tensor, noise: Noise, samples: Samples) -> Self:
         return replace(self, samples=samples, solution=self.solution.extended(x))
 
     def covariance_with(self, points: Tensor, exact: bool = False) -> Callable[[Tensor], Tensor]:
-        """Windows imply no joint law, so the correlations come from one window that `points` share.
+        """Return the function x ↦ cov(x, `points`).
 
-        The stds stay those of each point's own window.
+        Windows imply no joint distribution, so the correlations come from one window that the
+        `points` share. The stds stay those of each point's window.
         """
-        factors = self._shared_by(points)
-        theirs = explained, trend, unit = factors(points)
+        shared = self.predictor.solved(self._shared_rows(points))
+        of_points = self._covariance_factors(shared, points)
 
         def covariance(x: Tensor) -> Tensor:
-            own, own_trend, own_unit = theirs if x is points else factors(x)
+            of_x = of_points if x is points else self._covariance_factors(shared, x)
             prior = self.family(x, points, self.theta, exact=True)
-            relative = prior - own.mT @ explained + own_trend.mT @ trend
-            return relative * own_unit[..., None] * unit[..., None, :]
+            relative = prior - of_x.explained.mT @ of_points.explained
+            relative = relative + of_x.trend_error.mT @ of_points.trend_error
+            return relative * of_x.sigma[..., None] * of_points.sigma[..., None, :]
 
         return covariance
+
+    def _shared_rows(self, points: Tensor) -> Tensor:
+        """The samples [..., 1, s] of one window for all the `points` [..., m, d].
+
+        A sample's rank is its best place in any point's window, and the lowest ranks are shared.
+        """
+        size = self.window
+        batch = common_shape(self.batch_shape, points.shape[-2 - self.variance.ndim : -2])
+        # Dimensions that the model lacks count as more points.
+        nearest = self.solution.of(points).reshape(-1, *batch, points.shape[-2], size)
+        nearest = nearest.movedim(0, -2).flatten(-3, -2)
+        places = torch.arange(size, device=nearest.device).expand_as(nearest).flatten(-2)
+        rank = places.new_full((*batch, self.samples.y.shape[-1]), size)
+        rank.scatter_reduce_(-1, nearest.flatten(-2), places, "amin")
+
+        in_any_window = int((rank < size).sum(-1).max())
+        count = min(max(_SHARED_WINDOW, size), in_any_window)
+        return rank.topk(count, largest=False).indices[..., None, :]
+
+    def _covariance_factors(self, shared: _SolvedWindows, x: Tensor) -> _CovarianceFactors:
+        """The factors of `x` [..., m, d] in the one `shared` window."""
+        cross, terms = shared.cross_and_terms(x[..., None, :, :])
+        factors = gls.covariance_factors(shared.solution, cross, terms)
+        explained, trend_error = (factor[..., 0, :, :] for factor in factors)
+        variance = 1 - explained.square().sum(-2) + trend_error.square().sum(-2)
+        sigma = self.moments(x).std / variance.clamp_min(1e-14).sqrt()
+        return _CovarianceFactors(explained, trend_error, sigma)
 
     def loo_errors(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         system = self.system
 
-        def from_others(chunk: Tensor) -> tuple[Tensor, Tensor]:
+        def krige_from_others(chunk: Tensor) -> tuple[Tensor, Tensor]:
             x = take_rows(system.x, chunk[..., 0])
-            near = self.solution.of(x, self.solution.count + 1)
-            others = (near == chunk).byte().argsort(stable=True)[..., :-1]
-            return self.predictor.krige_from(x, near.gather(-1, others))
+            nearest = self.solution.of(x, self.window + 1)
+            others = (nearest == chunk).byte().argsort(stable=True)[..., :-1]  # itself sorts last
+            return self.predictor.krige_from(x, nearest.gather(-1, others))
 
-        numbers = self.solution.count**2
-        mean, relative = self._in_chunks(from_others, designs[..., None], numbers, _SOUGHT)
-        noise = system.diagonal(self.nugget, self.variance).expand_as(system.y).gather(-1, designs)
+        mean, variance = self._in_chunks(
+            krige_from_others,
+            designs[..., None],
+            per_point=self.window**2,
+            at_least=_FEWEST_IN_CHUNK,
+        )
+        noise = system.noise_diagonal(self.nugget, self.variance).expand_as(system.y)
         error = (system.y.gather(-1, designs) - mean) * system.used.gather(-1, designs)
-        return error, relative.clamp_min(0) + noise
+        return error, variance.clamp_min(0) + noise.gather(-1, designs)
 
     @property
     def uninformative(self) -> Tensor:
         """[...], true where the neighbours predict a sample no better than the overall mean."""
         designs = rows_to_check(self.system.used, CHECKED // 10)
-        error, y = self.loo_errors(designs)[0], self.system.y.gather(-1, designs)
+        error, _ = self.loo_errors(designs)
+        y = self.system.y.gather(-1, designs)
         return (error.square().sum(-1) >= y.square().sum(-1)) & ~self.samples.flat
-
-    def _shared_by(self, points: Tensor) -> Callable[[Tensor], tuple[Tensor, ...]]:
-        """A map from x to the two `gls.covariance_factors`, and the unit that gives its std."""
-        batch = common_shape(self.samples.y.shape[:-1], points.shape[-2 - self.variance.ndim : -2])
-        # A sample's rank is its best place in any point's window. The lowest ranks are shared.
-        near = self.solution.of(points).reshape(-1, *batch, points.shape[-2], self.solution.count)
-        near = near.movedim(0, -2).flatten(-3, -2)
-        places = torch.arange(near.shape[-1], device=near.device).expand_as(near).flatten(-2)
-        rank = places.new_full((*batch, self.samples.y.shape[-1]), near.shape[-1])
-        rank.scatter_reduce_(-1, near.flatten(-2), places, "amin")
-        count = min(max(_JOINT, near.shape[-1]), int((rank < near.shape[-1]).sum(-1).max()))
-        rows = rank.topk(count, largest=False).indices[..., None, :]
-        local, trend, solution = self.predictor.solved(rows)
-
-        def factors(x: Tensor) -> tuple[Tensor, ...]:
-            cross = self.family(x[..., None, :, :], local.x, self.theta[..., None, :], exact=True)
-            cross = cross if local.mask is None else cross * local.mask[..., None, :]
-            both = gls.covariance_factors(solution, cross, trend(x[..., None, :, :]))
-            explained, uncertain = (factor[..., 0, :, :] for factor in both)
-            relative = 1 - explained.square().sum(-2) + uncertain.square().sum(-2)
-            return explained, uncertain, self.moments(x).std / relative.clamp_min(1e-14).sqrt()
-
-        return factors

@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.engine.gp.data import Trend
 from gpsample.engine.gp.data.derivatives import steps_of
+from gpsample.engine.gp.data.trends import Trend
 from gpsample.engine.gp.kernels.autoregressive import Autoregressive
 from gpsample.engine.gp.kernels.enhanced import Enhanced
 from gpsample.engine.gp.kernels.families import GAUSSIAN_OR_MATERN, Kernel, PowerExponential, Radial
