@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsample.core import InputError, Values, as_tensor, computing, limits, options, require_finite
 from gpsample.core.arrays import detached
-from gpsample.core.errors import unknown
+from gpsample.engine.acquisition.arguments import shape_or_type
 from gpsample.engine.data.observed import Observed
 from gpsample.engine.data.rules import Rules
 from gpsample.engine.data.seeds import Seeds, seeds_for
@@ -19,7 +19,9 @@ from gpsample.engine.gp.model import KrigingModel, require_kriging
 from gpsample.engine.optimize.domain import Domain
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
+from gpsample.engine.strategies.baselines import SequencePosition, SobolSequence
 from gpsample.engine.strategies.catalogue import BASELINES, CRITERIA, strategy_from
+from gpsample.engine.strategies.infill import Infill
 from gpsample_kernels import Stream, take_rows
 
 _NAMES = CRITERIA | BASELINES
@@ -74,9 +76,8 @@ def propose(
     """
     _require_plain_model(model)
     count = options.whole(count, "count", most=limits.MOST_BATCH)
-    if not isinstance(memory, dict | None):
-        raise InputError(f"memory must be a dict, at first an empty one, not {memory!r:.80}.")
     batch = model.batch_shape
+    _check_memory(memory, entries=batch.numel())
     dim = model.samples.x.shape[-1]
     goal = _Highest() if options.flag(maximize, "maximize") else _Lowest()
     rules = Rules.unconstrained(dim, _OUTPUT, model.device)
@@ -100,9 +101,12 @@ def propose(
             iteration=options.whole(step, "step", least=0),
             memory={} if memory is None else memory,
         )
+        if memory is None and isinstance(strategy, SobolSequence):  # so that a loop moves on
+            SequencePosition(used=torch.full_like(seeds, scene.taken.shape[-2])).save(scene)
         # Unlike a study's view, this one leaves a missing result alone: it is a masked sample.
         scene = scene.at_last_level()
         points = strategy.propose(scene.latent() if strategy.needs_model else scene, count)
+    _check_proposals(points, strategy, shape=(len(seeds), count, dim))
     return points.reshape(*batch, count, dim).to(model.home or model.device)
 
 
@@ -113,6 +117,28 @@ def _require_plain_model(model: Any) -> None:
             "or fit gs.Kriging() to samples in the unit cube."
         )
     require_kriging(model)
+
+
+def _check_memory(memory: Any, entries: int) -> None:
+    if not isinstance(memory, dict | None):
+        raise InputError(f"memory must be a dict, at first an empty one, not {memory!r:.80}.")
+    for state in (memory or {}).values():
+        if isinstance(state, Tensor) and state.shape[:1] not in ((), (entries,)):
+            raise InputError(
+                f"memory is of {len(state)} batch entries, and the model has {entries}; take the "
+                "same entries of each of its tensors, or start with an empty dict."
+            )
+
+
+def _check_proposals(points: Any, strategy: Strategy, shape: tuple[int, int, int]) -> None:
+    """Refuse what a user's own strategy gave, unless it is points of the unit cube."""
+    name = type(strategy).__name__
+    if not isinstance(points, Tensor) or points.shape != shape:
+        raise InputError(
+            f"{name} must propose a tensor of shape {list(shape)}, not {shape_or_type(points)}."
+        )
+    if not ((points >= -_ROUNDING) & (points <= 1 + _ROUNDING)).all():
+        raise InputError(f"{name} must propose points of the unit cube, with no NaN.")
 
 
 def _read_strategy(criterion: Any, goal: OptimumGoal, rules: Rules, entries: int) -> Strategy:
@@ -130,6 +156,11 @@ def _read_strategy(criterion: Any, goal: OptimumGoal, rules: Rules, entries: int
             "it to gs.Study, gs.run or gs.compare."
         )
     strategy.check(rules)
+    if isinstance(strategy, Infill) and not strategy.is_differentiable:
+        raise InputError(
+            "The criterion has no gradient, so nothing could climb it; write it in torch, without "
+            "detach or NumPy."
+        )
     if entries > 1 and not strategy.batched:
         raise InputError(
             "This criterion mixes the entries of a batch; never reduce over the dimension b, or "
@@ -143,8 +174,8 @@ def _named_strategy(text: str) -> Strategy:
     name = options.name_in(text)
     if name not in _NAMES:
         raise InputError(
-            f"{unknown('criterion', name, _NAMES)} The names that only studies know go as objects, "
-            "such as gs.strategies.Basins()."
+            f"The engine has no criterion {name!r}; choose from {', '.join(_NAMES)}. The names "
+            "that only studies know go as objects, such as gs.strategies.Basins()."
         )
     return options.build(text, _NAMES, "criterion")
 

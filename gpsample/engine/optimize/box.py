@@ -22,6 +22,7 @@ _NEAR = 1e-3  # their distance from it, in the unit cube
 _FINE = 1e-10  # the gain, as a share of their spread, at which that climb ends
 # More climbs than a study's, and milder ones, as the multipliers then converge to many digits.
 _PENALTIES = (1e2,) * 4
+_INSET = 1e-12  # by which a climb keeps off the faces, where a root's slope is infinite
 
 
 class Maximum(NamedTuple):
@@ -30,7 +31,8 @@ class Maximum(NamedTuple):
     Attributes:
         x: The point [..., d].
         value: The function [...] there; NaN if it was so at every point that was tried.
-        feasible: [...], false where no point obeyed the constraints. `x` then breaks them least.
+        feasible: [...], false where no point had a value and obeyed the constraints. `x` then
+            breaks them least.
     """
 
     x: Tensor
@@ -53,7 +55,7 @@ def maximise(
 
     Random candidates are scored, and the best of them climb by bounded L-BFGS. Every start of every
     problem is in the same call of the function. The batch shape `...` is that to which the bounds,
-    the seeds and the function's own values broadcast. It works in float64 on the bounds' device.
+    the seeds and the functions' own values broadcast. It works in float64 on the bounds' device.
 
     Args:
         function: Maps points [..., m, d] to values [..., m], each point by itself, in torch.
@@ -92,19 +94,20 @@ def maximise(
     with computing(numbers):
         anywhere = stream.uniform(starts, candidates, dim)
         budget = SearchBudget(rounds, _ROUGH, race=False, penalties=_PENALTIES, later_rounds=rounds)
-        maxima = ascent.maximise(problems.evaluate, anywhere, budget=budget)
+        maxima = ascent.maximise(problems.evaluate_inside, anywhere, budget=budget)
         best = take_rows(maxima.x, maxima.best())
         if rounds > 0:
             steps = _NEAR * stream.fork("polish").normal(_NEIGHBOURS, dim)
             around = torch.cat([best, (best + steps).clamp(0, 1)], 1)
             budget = budget._replace(tolerance=_FINE)
-            maxima = ascent.maximise(problems.evaluate, around[:, None], budget=budget)
+            maxima = ascent.maximise(problems.evaluate_inside, around[:, None], budget=budget)
             best = take_rows(maxima.x, maxima.best())
+        best = problems.on_face_or_inside(best)
         value, excess = problems.evaluate(best)
         return Maximum(
             x=problems.in_box(best)[..., 0, :],
             value=value.reshape(problems.batch),
-            feasible=(excess <= 0).all(-1).reshape(problems.batch),
+            feasible=_is_usable(Evaluation(value, excess)).reshape(problems.batch),
         )
 
 
@@ -138,9 +141,11 @@ class _Problems:
             if values.shape[-1:] != (count,):
                 raise _wrong_shape("function", "[..., m]", trial, values)
             batch = _common_batch(batch, values.shape[:-1])
-            trial = trial.expand(*batch, -1, -1)
             for constraint in constraints:
-                _differentiable(constraint, trial, "A constraint")
+                trial = trial.expand(*batch, -1, -1)
+                shape = _differentiable(constraint, trial, "A constraint").shape
+                if shape[-1:] == (count,) and shape[:-1] != trial.shape[:-1]:
+                    batch = _common_batch(batch, shape[:-1])
         return cls(function, constraints, low.expand(*batch, 1, -1), high.expand(*batch, 1, -1))
 
     @property
@@ -163,6 +168,27 @@ class _Problems:
         return Evaluation(
             values.reshape(points).to(unit), excess.reshape(*points, excess.shape[-1])
         )
+
+    def evaluate_inside(self, unit: Tensor) -> Evaluation:
+        """Return `evaluate` of the points `unit` [b, m, d], moved just off the cube's faces."""
+        return self.evaluate(_inside(unit))
+
+    def on_face_or_inside(self, unit: Tensor) -> Tensor:
+        """Return the points `unit` [b, 1, d] as climbed, or on a face if that is as good."""
+        inside = _inside(unit)
+        on_face = unit.where((unit == 0) | (unit == 1), inside)
+        there = self.evaluate(on_face)
+        is_as_good = _is_usable(there) & (there.score >= self.evaluate(inside).score)
+        return on_face.where(is_as_good[..., None], inside)
+
+
+def _inside(unit: Tensor) -> Tensor:
+    return _INSET + (1 - 2 * _INSET) * unit
+
+
+def _is_usable(evaluation: Evaluation) -> Tensor:
+    """[b, m], true where the function has a value and no constraint is broken."""
+    return ~evaluation.score.isnan() & (evaluation.excess <= 0).all(-1)
 
 
 def _read_box(low: Values, high: Values) -> tuple[Tensor, Tensor]:

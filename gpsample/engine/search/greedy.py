@@ -122,6 +122,8 @@ class Greedy(Strategy):
     def pick(self, believer: Believer) -> Tensor:
         """Return the next point [b, 1, d], which maximises the `objective`."""
         objective = LOCAL if self.is_local(believer) else self.objective(believer)
+        if not isinstance(objective, Objective):
+            raise InputError(f"{type(self).__name__}.objective must return Objective(score).")
         maxima = self.maximise(believer, objective, budget=self.budget_for(believer))
         if maxima.score.isnan().all(-1).any():
             raise InputError(

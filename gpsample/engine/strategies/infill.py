@@ -80,14 +80,23 @@ class Infill(Greedy):
         """False for a criterion that mixes seeds, as one does that uses `mean.min()`."""
         return same_alone(self._trial)
 
-    def _trial(self, seeds: slice) -> Tensor:
+    @property
+    def is_differentiable(self) -> bool:
+        """False for a criterion that cuts torch's graph, as one does that goes through NumPy."""
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                return self._trial(slice(1), tracked=True).requires_grad
+        except Exception:  # it may be written for other inputs than these, which says nothing
+            return True
+
+    def _trial(self, seeds: slice, tracked: bool = False) -> Tensor:
         """The criterion of made-up predictions, for some of three `seeds`."""
         stream = Stream.from_seeds(torch.arange(3, device="cpu"))[seeds]
-        mean, std, scale = stream.uniform(3, 5).unbind(1)
+        mean, std, scale = stream.uniform(3, 5).requires_grad_(tracked).unbind(1)
         made_up = {
             "mean": mean,
             "std": std,
-            "x": stream.fork("x").uniform(5, 2),
+            "x": stream.fork("x").uniform(5, 2).requires_grad_(tracked),
             "best": mean[:, :1] - 0.1,
             "scale": scale[:, :1],
             "step": 1,

@@ -145,7 +145,7 @@ def test_a_pending_point_is_kept_away_from(rand):
 def test_a_strategy_gets_its_memory_back(rand):
     model, memory = fitted(rand(8, 2)), {}
     halves = [propose(model, "sobol", count=2, memory=memory) for _ in range(2)]
-    assert torch.equal(torch.cat(halves), propose(model, "sobol", count=4))
+    assert torch.equal(torch.cat(halves), propose(model, "sobol", count=4, memory={}))
 
 
 def test_under_a_warp_the_search_is_on_the_warped_outputs(rand, device):
@@ -256,3 +256,39 @@ print(*sys.modules)
     ours = {name.split(".")[1] for name in loaded if name.startswith("gpsample.")}
     assert ours == {"core", "engine"}
     assert {"pandas", "matplotlib", "botorch"}.isdisjoint(loaded)
+
+
+def test_sobol_moves_on_without_a_memory(rand):
+    x = rand(2, 6, 2)
+    for _ in range(3):
+        new = propose(fitted(x), "sobol", count=2)
+        assert_new_points(new, x, 2)
+        x = torch.cat([x, new], -2)
+
+
+def test_what_would_go_wrong_in_silence_is_refused(rand):
+    class Fixed(gs.strategies.Strategy):
+        def __init__(self, points):
+            self.points = points
+
+        def propose(self, scene, count):
+            return self.points
+
+    class Bare(gs.strategies.Greedy):
+        def objective(self, believer):
+            return lambda points: points.std
+
+    model = fitted(rand(3, 8, 2))
+    for criterion, words in [
+        (lambda mean, std: (2 * std - mean).detach(), "no gradient"),
+        (Fixed(2 + rand(3, 1, 2)), "unit cube"),
+        (Fixed(torch.nan * rand(3, 1, 2)), "unit cube"),
+        (Fixed(rand(3, 2)), "shape"),
+        (Bare(), "must return Objective"),
+    ]:
+        with pytest.raises(gs.InputError, match=words):
+            propose(model, criterion)
+    memory = {}
+    propose(model, "sobol", memory=memory)
+    with pytest.raises(gs.InputError, match="memory is of 3"):
+        propose(model[:2], "sobol", memory=memory)

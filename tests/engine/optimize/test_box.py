@@ -120,3 +120,24 @@ def test_it_climbs_whatever_the_callers_mode_and_leaves_parameters_alone():
 def test_wrong_arguments_are_refused(arguments, words):
     with pytest.raises(gs.InputError, match=words):
         maximise(**{"function": valley, "low": [0, 0], "high": [1, 1]} | arguments)
+
+
+@pytest.mark.parametrize("edge", [lambda t: -t.sqrt(), lambda t: t * t.log()], ids=["root", "log"])
+def test_an_infinite_slope_on_a_face_does_not_stall_the_other_inputs(edge):
+    def function(x):
+        return edge(x[..., 0] / 2) - (x[..., 1:] - 0.3).square().sum(-1)
+
+    best = gs.engine.maximise(function, [0] * 6, [1] * 6)
+    assert best.value > -1e-8 and (best.x[1:] - 0.3).abs().max() < 1e-4
+
+
+def test_a_constraint_may_set_the_batch_shape():
+    most = torch.tensor([[0.5], [1.0], [1.5]])
+    best = gs.engine.maximise(
+        lambda x: x.sum(-1), [0, 0], [1, 1], constraints=lambda x: x.sum(-1) - most
+    )
+    assert best.value.tolist() == pytest.approx([0.5, 1, 1.5], abs=1e-5)
+
+
+def test_a_function_with_no_value_has_no_feasible_point():
+    assert not gs.engine.maximise(lambda x: x.sum(-1) * torch.nan, [0, 0], [1, 1]).feasible
