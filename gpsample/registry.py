@@ -54,7 +54,7 @@ class Parts:
     stopping_rules: Mapping[str, str] = field(default_factory=dict)
 
 
-class Table(Mapping[str, Any]):
+class PartsTable(Mapping[str, Any]):
     """One field of the `Parts`, merged over all the goals. Nothing is imported until it is read."""
 
     def __init__(self, part: str) -> None:
@@ -76,14 +76,14 @@ class Table(Mapping[str, Any]):
         return len(_entries(self._part))
 
 
-GOALS: Table = Table("goals")
-READERS: Table = Table("readers")
-STRATEGIES: Table = Table("strategies")
-DEFAULTS: Table = Table("defaults")
-ANSWERS: Table = Table("answers")
-ANALYSES: Table = Table("analyses")
-METRICS: Table = Table("metrics")
-STOPPING_RULES: Table = Table("stopping_rules")
+GOALS: PartsTable = PartsTable("goals")
+READERS: PartsTable = PartsTable("readers")
+STRATEGIES: PartsTable = PartsTable("strategies")
+DEFAULTS: PartsTable = PartsTable("defaults")
+ANSWERS: PartsTable = PartsTable("answers")
+ANALYSES: PartsTable = PartsTable("analyses")
+METRICS: PartsTable = PartsTable("metrics")
+STOPPING_RULES: PartsTable = PartsTable("stopping_rules")
 
 
 def goal_classes() -> dict[str, type[Goal]]:

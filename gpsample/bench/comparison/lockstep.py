@@ -44,7 +44,7 @@ def run_in_lockstep(
         MeasuredRuns(metrics, seeds=[run.seed for run in group])
         for metrics, group in itertools.groupby(runs, problems.metrics)
     ]
-    batch = _Batch(parts, advance)
+    batch = _Seeds(parts, advance)
     error = ""
     try:
         batch.finish(strategy)
@@ -75,7 +75,7 @@ def error_text(cause: BaseException) -> str:
 
 
 @dataclass(eq=False)
-class _Batch:
+class _Seeds:
     """The runs that one sampler advances together, in a part for each problem.
 
     Attributes:

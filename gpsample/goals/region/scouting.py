@@ -8,7 +8,7 @@ alone.
 import torch
 from torch import Tensor
 
-from gpsample.engine.gp.data.observations import Observations as Data
+from gpsample.engine.gp.data.observations import Observations
 from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.kernels.families import FAMILIES
 from gpsample.engine.gp.model import KrigingModel
@@ -115,7 +115,7 @@ def _model_around(scene: Scene, origin: Tensor, spacing: Tensor) -> Model:
     rows = distance.topk(min(x.shape[1], _NEARBY), largest=False).indices
     shortfall = scene.shortfall(scene.observed.outputs).gather(-1, rows)
     ranks = shortfall.argsort(stable=True).argsort(stable=True).to(x)
-    data = Data(
+    data = Observations(
         x=take_rows(x, rows),
         y=ranks / rows.shape[-1],
         used=torch.ones_like(rows, dtype=torch.bool),

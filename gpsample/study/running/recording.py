@@ -18,7 +18,7 @@ _NO_GRADIENTS = (
 )
 
 
-class Evaluation(NamedTuple):
+class FinishedRun(NamedTuple):
     """What one call of the simulator says of its points `x` [q, d].
 
     Attributes:
@@ -51,7 +51,7 @@ class Recorder:
         outputs = self.study._results.observed.outputs
         return bool(outputs.isfinite().any(-1).all())
 
-    def read(self, x: Tensor, outcome: Outcome) -> Evaluation:
+    def read(self, x: Tensor, outcome: Outcome) -> FinishedRun:
         """Return what the `outcome` at `x` [q, d] says. Nothing is told yet."""
         outputs, gradients, way = self.caller.split(outcome.result)
         error = outcome.error
@@ -69,7 +69,7 @@ class Recorder:
             outputs = no_outputs
             error = str(cause)
             failed = True
-        return Evaluation(
+        return FinishedRun(
             x=x,
             outputs=outputs,
             gradients=gradients,
@@ -79,7 +79,7 @@ class Recorder:
             failed=failed,
         )
 
-    def tell(self, evaluation: Evaluation, going_on: bool) -> None:
+    def tell(self, evaluation: FinishedRun, going_on: bool) -> None:
         """Tell a result, whatever is wrong with its gradients. At first, that ends the run."""
         if not (evaluation.failed or self._has_result):  # now, in case the run is killed
             self.forget_side_effects(programs_too=not self.caller.is_program)
@@ -110,7 +110,7 @@ class Recorder:
             fingerprint = identity_of(self.caller.simulator).fingerprint
             self.study._ledger.provenance.forget_changes(fingerprint, programs_too)
 
-    def _tell(self, evaluation: Evaluation, gradients: Any) -> None:
+    def _tell(self, evaluation: FinishedRun, gradients: Any) -> None:
         self.study.tell(
             evaluation.x,
             evaluation.outputs,

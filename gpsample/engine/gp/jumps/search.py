@@ -16,7 +16,9 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import Stream, linalg, plain
+from gpsample_kernels.cholesky import half_log_det, nugget_cholesky
 from gpsample_kernels.distances import exact_distances
+from gpsample_kernels.likelihood import profiled
 from gpsample_kernels.radial_kernels import matern52
 from gpsample_kernels.transfers import constant
 
@@ -79,7 +81,7 @@ class _StepModel(NamedTuple):
     def score(self, overlap: Tensor, norm: Tensor, cut: Tensor) -> Tensor:
         """Return the log-posterior of labels with this `overlap` sᵀQy, `norm` sᵀQs and `cut`."""
         misfit = (self.misfit - overlap.square() / norm.clamp_min(1e-9)).clamp_min(1e-12)
-        return -self.sample_count / 2 * misfit.log() - self.half_log_det - _CUT_PENALTY * cut
+        return profiled(misfit.log(), self.sample_count, self.half_log_det) - _CUT_PENALTY * cut
 
 
 def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor, start: Tensor) -> Split:
@@ -146,13 +148,12 @@ def _kernel_matrices(x: Tensor, used: Tensor, lengthscale: Tensor) -> tuple[Tens
 
 def _precision(matrices: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
     """Q [..., n, n] of the `used` samples [..., n] with a constant trend, and ½ ln det [...]."""
-    identity = torch.ones_like(matrices[..., 0]).diag_embed()
     both_used = used[..., None, :] & used[..., None]
-    factor = torch.linalg.cholesky_ex(matrices.where(both_used, identity)).L
+    factor = nugget_cholesky(matrices, 0.0, used)
     inverse = linalg.cholesky_inverse(factor) * both_used
     row_sums = inverse.sum(-1, keepdim=True)
     precision = inverse - row_sums * row_sums.mT / row_sums.sum(-2, keepdim=True)
-    return precision, _diagonal(factor).log().sum(-1)
+    return precision, half_log_det(factor)
 
 
 def _neighbour_graph(distances: Tensor, used: Tensor, dim: int) -> Tensor:
