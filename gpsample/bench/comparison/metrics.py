@@ -55,6 +55,8 @@ class Metrics(ABC):
     Attributes:
         signs: The metrics that can rank runs, with 1 where lower is better and −1 where higher is.
         unranked: The names of any others that it reports.
+        linear: Those of a built-in goal that are not errors which fall towards 0, so that a plot
+            never puts them on a log scale.
         allows_scatter: Whether it can score a problem whose inputs scatter.
         problem: The problem, with any curves and derived numbers reduced to plain numbers.
         plan: The comparison's settings, such as `plan.goal` and `plan.budget`.
@@ -65,6 +67,7 @@ class Metrics(ABC):
 
     signs: ClassVar[dict[str, int]]
     unranked: ClassVar[tuple[str, ...]] = ()
+    linear: ClassVar[tuple[str, ...]] = ()
     allows_scatter: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, plan: Plan, device: torch.device) -> None:

@@ -33,6 +33,7 @@ class RegretMetrics(Metrics):
         "top": -1,
         "cumulative_regret": 1,
     }
+    linear = ("best", "cumulative_regret")
 
     def usual(self) -> Measure:
         """Return a regret of 1% of the optimum, or of 0.01 if that is 0; with none, the best."""

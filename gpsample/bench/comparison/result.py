@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from tabulate import tabulate
 from torch import Tensor
 
+from gpsample import registry
 from gpsample.bench.comparison import ioh_format, statistics
 from gpsample.bench.comparison.cells import STYLES, as_cell, check_style
 from gpsample.bench.comparison.loading import load_runs
@@ -231,6 +232,7 @@ class Comparison:
             self._curves(problem, metric),
             title=problem,
             metric=metric,
+            allows_log=_allows_log(metric),
             target=measure.target if metric == measure.name else math.nan,
             along=self._axis_label,
             statistic=statistic,
@@ -355,3 +357,9 @@ def _timed_alike(finals: pd.DataFrame) -> pd.DataFrame:
 def _mean_columns(prefix: str, values: NDArray[Any]) -> dict[str, float]:
     mean, error = mean_and_error(values)
     return {f"{prefix}mean": float(mean), f"{prefix}std_error": float(error)}
+
+
+def _allows_log(metric: str) -> bool:
+    """Whether a log scale may suit a column of `runs`. A folder keeps no goal, so all are asked."""
+    is_linear = any(metric in kind.linear for kind in registry.METRICS.values())
+    return metric != "y" and not is_linear

@@ -30,7 +30,7 @@ class ApproximationAnswer(Answer):
     def sentences(self, with_design: bool) -> list[str]:
         if not (self.for_page and self.assessment.can_diagnose):
             return []
-        return [f"For runs that it has not seen, the model predicts {self._shares}."]
+        return [f"For runs that it has not seen, the model predicts {self._explained_shares()}."]
 
     def next_steps(self) -> list[str]:
         if not self.assessment.can_diagnose:
@@ -47,15 +47,6 @@ class ApproximationAnswer(Answer):
 
         return {"brief": pictures.leave_one_out} if self.assessment.can_diagnose else {}
 
-    @property
-    def _shares(self) -> str:
-        found = {name: max(self.study.diagnose(name).q2, 0) for name in self.study.outputs}
-        each = [
-            f"{math.floor(1e3 * min(q2, 0.9999)) / 10:g}% of the variation in {k}"
-            for k, q2 in found.items()
-        ]
-        return in_words(each)
-
     def status(self) -> list[str]:
         return []
 
@@ -67,3 +58,12 @@ class ApproximationAnswer(Answer):
             if has_learning_curve(self.assessment):
                 progress.pictures.append(Picture.of(pictures.learning_curve, self.study))
         return []
+
+    def _explained_shares(self) -> str:
+        """The leave-one-out Q² of each output in words, rounded down so that none claims 100%."""
+        phrases = []
+        for name in self.study.outputs:
+            q2 = min(max(self.study.diagnose(name).q2, 0), 0.9999)
+            percent = math.floor(1000 * q2) / 10
+            phrases.append(f"{percent:g}% of the variation in {name}")
+        return in_words(phrases)

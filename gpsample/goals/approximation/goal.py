@@ -15,6 +15,9 @@ class Approximate(Goal):
     """What does the whole function look like?
 
     `output` is a name or several. By default it is every output that no constraint bounds.
+
+    Examples:
+        >>> goal = gs.Approximate(output=["lift", "drag"])
     """
 
     output: Any = field(default=None, kw_only=True)
@@ -29,7 +32,7 @@ class Approximate(Goal):
     def __post_init__(self) -> None:
         if self.output is None or isinstance(self.output, str):
             return
-        names = [*self.output] if isinstance(self.output, Sequence) else []
+        names = list(self.output) if isinstance(self.output, Sequence) else []
         if not (names and all(isinstance(name, str) for name in names)):
             raise InputError(f"output must be a name or a list of names, not {self.output!r}.")
         first, *others = dict.fromkeys(names)
@@ -41,5 +44,5 @@ class Approximate(Goal):
         return (*super().outputs, *self.others)
 
     def loss(self, y: Tensor) -> Tensor:
-        """The outputs: the best sample is the lowest."""
+        """Return `y` itself, so the best sample is the lowest."""
         return y

@@ -8,14 +8,16 @@ from torch import Tensor
 
 from gpsample.core import GpsampleError, figure, warn
 from gpsample.goals.calibration.calibration import MISMATCH, Calibration
-from gpsample.goals.calibration.goal import Match, Misfit
+from gpsample.goals.calibration.goal import Match
+from gpsample.goals.calibration.misfit import Misfit
 from gpsample.io.page.blocks import Listing, Picture, Section
 from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.continuity import missed_jumps
 from gpsample.study.analysis.results import Recommendation, Sample
 from gpsample.study.analysis.summaries import in_words
 
-_MOST_DRAWN = 6  # measurements
+_MOST_DRAWN = 6  # measured outputs
+_ON_BOUND = 1e-9  # of a parameter's range: how near to a bound counts as on it
 
 
 class CalibrationAnswer(Answer):
@@ -27,36 +29,27 @@ class CalibrationAnswer(Answer):
     def recommended_point(self) -> Tensor:
         return self.study.calibration().unit_x[0, 0]
 
-    def sentences(self, with_design: bool) -> list[str]:
-        if (fit := self._fit) is None:
-            return self._best_sample("The best run so far:", with_design)
-        lines = [f"Best fit: {', '.join(self._with_stds(fit))}."] * with_design
-        if self.for_page:
-            verdict = "come nearest, but do not match" if _mismatched(fit) else "best fit"
-            lines.append(f"These parameters {verdict} the data.")
-        if not self._misfit.all_fitted:
-            lines.append(f"χ² is {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
-        fitted = {own.output for own in self._misfit.measurements if own.std is None}
-        if levels := [
-            f"{self.with_unit(name, f'{std:.3g}')} in {name}"
-            for name, std in fit.noise.items()
-            if name in fitted
-        ]:
-            lines.append(f"The fitted noise has a std of {', '.join(levels)}.")
-        if short := self._misfit.borrowed:
-            lines.append(
-                f"{', '.join(short)}: too few values to show a noise of their own, so it is taken "
-                "as the same share of each output's size."
-            )
-        return lines + _allowances(fit) + self._caveats(fit)
-
     def anchor(self) -> Sample | None:
-        if (fit := self._fit) is None:
+        fit = self._fit
+        if fit is None:
             return self.study.best
-        return Recommendation(fit.x, math.nan, {}, math.nan)
+        return Recommendation(x=fit.x, y=math.nan, outputs={}, std=math.nan)
+
+    def sentences(self, with_design: bool) -> list[str]:
+        fit = self._fit
+        if fit is None:
+            return self._best_sample("The best run so far:", with_design)
+        lines = []
+        if with_design:
+            lines.append(f"Best fit: {', '.join(self._with_stds(fit))}.")
+        if self.for_page:
+            verdict = "come nearest, but do not match" if _is_mismatched(fit) else "best fit"
+            lines.append(f"These parameters {verdict} the data.")
+        return lines + self._on_noise(fit) + _allowances(fit) + self._caveats(fit)
 
     def grounds(self) -> list[str]:
-        if (fit := self._fit) is None:
+        fit = self._fit
+        if fit is None:
             return []
         noise = "correlated noise" if fit.noise_correlation else "noise"
         if fit.discrepant:
@@ -70,26 +63,23 @@ class CalibrationAnswer(Answer):
         ]
 
     def next_steps(self) -> list[str]:
-        if (fit := self._fit) is None:
+        fit = self._fit
+        if fit is None:
             return ["Run more, as there are too few results for a fit."]
-        if _mismatched(fit):
+        if _is_mismatched(fit):
             return ["Check the noise, the bounds and the simulator, and then run more."]
-        steps = ["Run more before you use the intervals."] * bool(fit.doubts)
-        if names := in_words([*fit.undetermined]):
+        steps = []
+        if fit.doubts:
+            steps.append("Run more before you use the intervals.")
+        if fit.undetermined:
+            names = in_words(list(fit.undetermined))
             steps.append(f"To settle {names}, add a measurement that is more sensitive.")
-        return [*steps, "Check the fit against a measurement that it was not fitted to."]
-
-    def measured(self, output: str) -> list[tuple[Any, Any]]:
-        from gpsample.goals.calibration import (
-            pictures as fit_pictures,  # matplotlib is slow to import
-        )
-
-        if output not in self._misfit.names:
-            return []
-        return [(at, own.values) for _, own, at in fit_pictures.measurements_of(self.study, output)]
+        steps.append("Check the fit against a measurement that it was not fitted to.")
+        return steps
 
     def doubts(self) -> list[str]:
-        return [] if (fit := self._fit) is None else fit.doubts
+        fit = self._fit
+        return [] if fit is None else fit.doubts
 
     def jump_notes(self) -> list[str]:
         fit = self._fit
@@ -99,7 +89,7 @@ class CalibrationAnswer(Answer):
         return missed_jumps(self.assessment, "a calibration's model")
 
     def remarks(self) -> list[str]:
-        return [*self.sentences(True), *self.doubts()]
+        return self.sentences(with_design=True) + self.doubts()
 
     def conclude(self) -> None:
         for doubt in self.doubts():
@@ -107,45 +97,37 @@ class CalibrationAnswer(Answer):
                 warn(doubt)
 
     def tables(self) -> dict[str, Callable[[], Any]]:
-        return {} if self._fit is None else {"calibration.csv": self._fit.to_frame}
+        fit = self._fit
+        return {} if fit is None else {"calibration.csv": fit.to_frame}
 
     def modelled(self) -> list[str]:
         return []
 
-    def pictures(self) -> dict[str, Callable[..., Any]]:
-        from gpsample.goals.calibration import (
-            pictures as fit_pictures,  # matplotlib is slow to import
-        )
+    def measured(self, output: str) -> list[tuple[Any, Any]]:
+        from gpsample.goals.calibration import pictures  # matplotlib is slow to import
 
-        right = {} if self._fit is None else dict.fromkeys(["right", "brief"], fit_pictures.fit)
-        return {"progress": fit_pictures.misfit, **right}
+        if output not in self._misfit.names:
+            return []
+        experiments = pictures.experiments_of(self.study, output)
+        return [(experiment.places, experiment.measurement.values) for experiment in experiments]
+
+    def pictures(self) -> dict[str, Callable[..., Any]]:
+        from gpsample.goals.calibration import pictures  # matplotlib is slow to import
+
+        if self._fit is None:
+            return {"progress": pictures.misfit}
+        return {"progress": pictures.misfit, "right": pictures.fit, "brief": pictures.fit}
 
     def report(self, answer: Section, progress: Section) -> list[Section]:
-        from gpsample.goals.calibration import pictures as fit_pictures
-
-        if (fit := self._fit) is None:
+        fit = self._fit
+        if fit is None:
             return []
-        answer.tables.append(self._table(fit))
-        study, names = self.study, [*dict.fromkeys(own.output for own in self._misfit.measurements)]
-        draws = fit_pictures.fit, fit_pictures.residuals
-        curves = [name for name in names if fit_pictures.is_curve(study, name)][:_MOST_DRAWN]
-        drawn = [Picture.of(draw, study, name) for name in curves for draw in draws]
-        if len(curves) < len(names):
-            drawn.append(Picture.of(fit_pictures.residuals, study))
-        words = "Residuals of a good fit scatter evenly, with 95% of them within two stds."
-        pairs = Picture.of_page(fit_pictures.parameters(study), "The parameters in pairs")
-        about = (
-            "Draws from the posterior. A slanted cloud means that one can make up for the other."
-        )
-        return [
-            Section("Fit", [words], pictures=drawn),
-            Section("Parameters", [about], pictures=[pairs]),
-        ]
+        answer.tables.append(self._parameter_table(fit))
+        return [self._fit_section(), self._parameter_section()]
 
     def settings(self) -> list[tuple[str, str]]:
-        return [
-            ("Goal", f"Match {len(self._misfit.values)} values of {', '.join(self._misfit.names)}")
-        ]
+        misfit = self._misfit
+        return [("Goal", f"Match {len(misfit.values)} values of {', '.join(misfit.names)}")]
 
     @property
     def _misfit(self) -> Misfit:
@@ -153,71 +135,131 @@ class CalibrationAnswer(Answer):
 
     @property
     def _fit(self) -> Calibration | None:
+        """The calibration, or None while there are too few results for one."""
         try:
             return self.study.calibration()
-        except GpsampleError:  # too few results
+        except GpsampleError:
             return None
 
+    @property
+    def _free_names(self) -> list[str]:
+        space = self.study.space
+        return [space.names[column] for column in space.free]
+
     def _with_stds(self, fit: Calibration) -> list[str]:
-        rows = zip(fit.names, fit.x.tolist(), fit.std.tolist(), strict=True)
+        """Each parameter as "name = value ± std", but for those that are held constant."""
+        parameters = zip(fit.names, fit.x.tolist(), fit.std.tolist(), strict=True)
         return [
-            f"{name} = {_to_std(x, std)} ± {std:.2g}"
-            for name, x, std in rows
-            if std > 1e-14 * abs(x) or name in self._free
+            f"{name} = {_rounded(value, std)} ± {std:.2g}"
+            for name, value, std in parameters
+            if std > 1e-14 * abs(value) or name in self._free_names
         ]
 
-    @property
-    def _free(self) -> list[str]:
-        return [self.study.space.names[column] for column in self.study.space.free]
+    def _on_noise(self, fit: Calibration) -> list[str]:
+        """Sentences on χ² where the noise is known, and on its level where that is fitted."""
+        misfit = self._misfit
+        lines = []
+        if not misfit.all_fitted:
+            lines.append(f"χ² is {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
+        of_unknown_noise = {m.output for m in misfit.measurements if m.std is None}
+        levels = [
+            f"{self.with_unit(name, f'{std:.3g}')} in {name}"
+            for name, std in fit.noise.items()
+            if name in of_unknown_noise
+        ]
+        if levels:
+            lines.append(f"The fitted noise has a std of {', '.join(levels)}.")
+        if misfit.borrowed:
+            lines.append(
+                f"{', '.join(misfit.borrowed)}: too few values to show a noise of their own, so it "
+                "is taken as the same share of each output's size."
+            )
+        return lines
 
     def _caveats(self, fit: Calibration) -> list[str]:
-        space, lines = self.study.space, []
-        if open_ := fit.undetermined:
+        """Sentences on whatever else shapes the intervals: bounds, jumps and other fits."""
+        lines = []
+        if fit.undetermined:
+            names = ", ".join(fit.undetermined)
+            lines.append(f"The data do not determine {names}; the bounds set those intervals.")
+        if fit.jumps:
             lines.append(
-                f"The data do not determine {', '.join(open_)}; the bounds set those intervals."
+                f"There is a jump in {in_words(fit.jumps)}. The fit and its intervals keep to the "
+                "side of it that the data are on."
             )
-        if jumping := in_words(fit.jumps):
-            lines.append(
-                f"There is a jump in {jumping}. The fit and its intervals keep to the side of it "
-                "that the data are on."
-            )
-        fitted = zip(space.inputs.items(), fit.x.tolist(), strict=True)
-        on_bound = [
-            k
-            for (k, e), x in fitted
-            if e.width and k not in open_ and min(x - e.low, e.high - x) <= 1e-9 * (e.high - e.low)
-        ]
-        if on_bound:
-            lines.append(f"The fit lies on a bound of {', '.join(on_bound)}; widen it if you can.")
-        others = (self.listed(space.point(x)) for x in fit.alternatives)
-        return lines + [
-            f"Another fit is about as good, and the intervals span it: {x}." for x in others
-        ]
+        on_bounds = self._on_bounds(fit)
+        if on_bounds:
+            lines.append(f"The fit lies on a bound of {', '.join(on_bounds)}; widen it if you can.")
+        for x in fit.alternatives:
+            other = self.listed(self.study.space.point(x))
+            lines.append(f"Another fit is about as good, and the intervals span it: {other}.")
+        return lines
 
-    def _table(self, fit: Calibration) -> Listing:
-        rows = [
-            [
-                name,
-                self.with_unit(name, _to_std(x, std)),
-                self.with_unit(name, f"{std:.2g}"),
-                " to ".join(self.with_unit(name, _to_std(end, std)) for end in (low, high)),
-                "" if known else "not determined",
-            ]
-            for _, name, x, std, low, high, known in fit.to_frame().itertuples()
-            if name in self._free
-        ]
+    def _on_bounds(self, fit: Calibration) -> list[str]:
+        """The parameters that the data determine, and whose best fit lies on a bound."""
+        names = []
+        undetermined = fit.undetermined
+        inputs = self.study.space.inputs
+        for (name, bounds), value in zip(inputs.items(), fit.x.tolist(), strict=True):
+            if not bounds.width or name in undetermined:
+                continue
+            distance = min(value - bounds.low, bounds.high - value)
+            if distance <= _ON_BOUND * (bounds.high - bounds.low):
+                names.append(name)
+        return names
+
+    def _parameter_table(self, fit: Calibration) -> Listing:
+        rows = []
+        for _, name, value, std, low, high, is_determined in fit.to_frame().itertuples():
+            if name not in self._free_names:
+                continue
+            ends = [self.with_unit(name, _rounded(end, std)) for end in (low, high)]
+            rows.append(
+                [
+                    name,
+                    self.with_unit(name, _rounded(value, std)),
+                    self.with_unit(name, f"{std:.2g}"),
+                    " to ".join(ends),
+                    "" if is_determined else "not determined",
+                ]
+            )
         return Listing(["Parameter", "Best fit", "Std", "95% interval", ""], rows)
+
+    def _fit_section(self) -> Section:
+        """The fit and the residuals of each curve, and all residuals if that leaves any out."""
+        from gpsample.goals.calibration import pictures  # matplotlib is slow to import
+
+        study = self.study
+        names = dict.fromkeys(measurement.output for measurement in self._misfit.measurements)
+        curves = [name for name in names if pictures.is_curve(study, name)][:_MOST_DRAWN]
+        drawn = []
+        for name in curves:
+            drawn.append(Picture.of(pictures.fit, study, name))
+            drawn.append(Picture.of(pictures.residuals, study, name))
+        if len(curves) < len(names):
+            drawn.append(Picture.of(pictures.residuals, study))
+        text = "Residuals of a good fit scatter evenly, with 95% of them within two stds."
+        return Section("Fit", [text], pictures=drawn)
+
+    def _parameter_section(self) -> Section:
+        from gpsample.goals.calibration import pictures  # matplotlib is slow to import
+
+        pairs = Picture.of_page(pictures.parameters(self.study), "The parameters in pairs")
+        text = "Draws from the posterior. A slanted cloud means that one can make up for the other."
+        return Section("Parameters", [text], pictures=[pairs])
 
 
 def _allowances(fit: Calibration) -> list[str]:
-    """In words, what the intervals allow for beyond independent noise."""
+    """Sentences on what the intervals allow for beyond independent noise."""
     lines = []
-    if each := [
-        f"{rho:.{2 + (rho > 0.99)}f} in {name}" for name, rho in fit.noise_correlation.items()
-    ]:
+    correlations = []
+    for name, correlation in fit.noise_correlation.items():
+        digits = 3 if correlation > 0.99 else 2
+        correlations.append(f"{correlation:.{digits}f} in {name}")
+    if correlations:
         lines.append(
-            f"The noise has a correlation between neighbours of {in_words(each)}, which the "
-            "intervals allow for."
+            f"The noise has a correlation between neighbours of {in_words(correlations)}, which "
+            "the intervals allow for."
         )
     if fit.discrepant:
         lines.append(
@@ -227,15 +269,17 @@ def _allowances(fit: Calibration) -> list[str]:
     return lines
 
 
-def _mismatched(fit: Calibration) -> bool:
+def _is_mismatched(fit: Calibration) -> bool:
     return any(doubt.startswith(MISMATCH) for doubt in fit.doubts)
 
 
-def _to_std(value: float, std: float) -> str:
-    """`value` to about the second digit of its `std`."""
-    return figure(float(f"{value:.{_digits(value, std)}g}"), least=15)
+def _rounded(value: float, std: float) -> str:
+    """`value` as text, to about the second digit of its `std`."""
+    digits = _exponent(value) - _exponent(std or value) + 2
+    digits = min(max(digits, 2), 12)
+    return figure(float(f"{value:.{digits}g}"), least=15)
 
 
-def _digits(value: float, std: float) -> int:
-    places = (int(f"{abs(own):e}".partition("e")[2]) for own in (value, std or value))
-    return min(max(next(places) - next(places) + 2, 2), 12)
+def _exponent(number: float) -> int:
+    """The power of ten of a `number` in scientific notation; 0 for 0."""
+    return int(f"{abs(number):e}".partition("e")[2])

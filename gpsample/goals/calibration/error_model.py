@@ -18,7 +18,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.goals.calibration.goal import Measurement
+from gpsample.goals.calibration.measurements import Measurement
 from gpsample_kernels import gls, likelihood, linalg
 from gpsample_kernels.cholesky import half_log_det, nugget_cholesky
 from gpsample_kernels.radial_kernels import matern52

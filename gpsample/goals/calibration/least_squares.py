@@ -16,7 +16,8 @@ from gpsample.core import InputError
 from gpsample.engine.optimize.ascent import LOOK, Evaluation, Maxima, SearchBudget
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.calibration.branch import Branch
-from gpsample.goals.calibration.goal import Match, Misfit
+from gpsample.goals.calibration.goal import Match
+from gpsample.goals.calibration.misfit import Misfit
 from gpsample.goals.calibration.residual_scale import ResidualScale
 from gpsample.outputs.scope import Scope
 from gpsample.space.inputs import Choice

@@ -1,7 +1,6 @@
 """The pictures of a calibration: its fit, its residuals and its parameters."""
 
-from collections.abc import Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,17 +8,27 @@ from matplotlib.figure import Figure
 
 from gpsample.core import unknown
 from gpsample.goals.calibration import plots
-from gpsample.goals.calibration.goal import Match, Measurement
+from gpsample.goals.calibration.goal import Match
+from gpsample.goals.calibration.measurements import Measurement
 from gpsample.io.plots.style import Array, new_axes
 from gpsample.study.analysis import marks, pictures
 from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.view import StudyView
 
 _MOST_PARAMETERS = 8
+_DRAWS = 1500
+
+
+class Experiment(NamedTuple):
+    """One measurement of an output, with the places [q] at which to draw its values."""
+
+    number: int  # among the measurements of all outputs
+    measurement: Measurement
+    places: Array
 
 
 def misfit(study: Findings, axes: Axes) -> Axes:
-    """The misfit in the order of the runs, with the least so far."""
+    """Draw the misfit in the order of the runs, with the least so far, and return the axes."""
     pictures.best_so_far(study, axes)
     if (study.y[study.y.isfinite()] > 0).all():
         axes.set_yscale("log")
@@ -27,59 +36,91 @@ def misfit(study: Findings, axes: Axes) -> Axes:
 
 
 def fit(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
-    """A calibration's best fit and its 95% band over a measured `output`, or the first."""
-    found, name = study.calibration(), output or _measurements(study)[0].output
-    best, bands = found.simulated, found.simulated_band()
-    lines = [
-        (places, own.values, best[i].numpy(), bands[i].numpy())
-        for i, own, places in measurements_of(study, name)
+    """Draw a calibration's best fit and its 95% band over the data, and return the axes.
+
+    By default the `output` is the first that was measured.
+    """
+    calibration = study.calibration()
+    name = output or _measurements(study)[0].output
+    best_fits = calibration.simulated
+    bands = calibration.simulated_band()
+    experiments = [
+        plots.FittedExperiment(
+            places=places,
+            measured=measurement.values,
+            fitted=best_fits[number].numpy(),
+            band=bands[number].numpy(),
+        )
+        for number, measurement, places in experiments_of(study, name)
     ]
-    return plots.over_data(axes or new_axes(), lines, _along(study, name), study._label(name))
+    along = _axis_label(study, name)
+    return plots.over_data(axes or new_axes(), experiments, along=along, name=study._label(name))
 
 
 def residuals(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
-    """The best fit's residuals in stds of the noise: of one `output`, or of all in a row."""
-    each = [own.numpy() for own in study.calibration().residuals]
+    """Draw the best fit's residuals in stds of the noise, and return the axes.
+
+    They are those of one `output` along its axis, or by default those of all outputs in a row.
+    """
+    by_measurement = [values.numpy() for values in study.calibration().residuals]
     if output is None:
-        whole = np.concatenate(each)
-        return plots.residuals(
-            axes or new_axes(), [(np.arange(len(whole)), whole)], "measured value", "all"
-        )
-    points = [(places, each[i]) for i, _, places in measurements_of(study, output)]
-    return plots.residuals(axes or new_axes(), points, _along(study, output), output)
+        in_a_row = np.concatenate(by_measurement)
+        points: list[tuple[Array, Array]] = [(np.arange(len(in_a_row)), in_a_row)]
+        return plots.residuals(axes or new_axes(), points, along="measured value", name="all")
+    points = [(places, by_measurement[i]) for i, _, places in experiments_of(study, output)]
+    along = _axis_label(study, output)
+    return plots.residuals(axes or new_axes(), points, along=along, name=output)
 
 
 def parameters(study: StudyView) -> Figure:
-    """A calibration's draws, for each parameter and each pair; of over eight, the least known."""
-    found, free = study.calibration(), study.space.free
-    draws = found.draws(1500)
-    width = (study.space.to_unit(draws).std(0)[: len(free)]).argsort(descending=True)
-    columns = sorted(free[i] for i in width[:_MOST_PARAMETERS].tolist())
+    """Return a figure of a calibration's posterior draws, for each parameter and each pair.
+
+    Of over eight parameters it shows those that are least well known.
+    """
+    calibration = study.calibration()
+    free = study.space.free
+    draws = calibration.draws(_DRAWS)
+    stds = study.space.to_unit(draws).std(0)[: len(free)]
+    least_known = stds.argsort(descending=True)[:_MOST_PARAMETERS].tolist()
+    columns = sorted(free[i] for i in least_known)
     inputs = [marks.axis_of(study, column) for column in columns]
-    return plots.in_pairs(inputs, draws[:, columns].numpy(), found.x[columns].numpy())
+    return plots.in_pairs(inputs, draws[:, columns].numpy(), best=calibration.x[columns].numpy())
 
 
 def is_curve(study: StudyView, output: str) -> bool:
-    """Whether the measured `output` has values enough to draw as a line."""
-    return any(len(np.unique(places)) > 2 for _, _, places in measurements_of(study, output))
+    """Return whether the measured `output` has values enough to draw as a line."""
+    experiments = experiments_of(study, output)
+    return any(len(np.unique(experiment.places)) > 2 for experiment in experiments)
+
+
+def experiments_of(study: StudyView, output: str) -> list[Experiment]:
+    """Return the measurements of one `output`, or raise an error if it has none."""
+    measurements = _measurements(study)
+    names = dict.fromkeys(measurement.output for measurement in measurements)
+    if output not in names:
+        raise unknown("measured output", output, names)
+    return [
+        Experiment(number, measurement, _places(study, measurement))
+        for number, measurement in enumerate(measurements)
+        if measurement.output == output
+    ]
 
 
 def _measurements(study: StudyView) -> tuple[Measurement, ...]:
     return cast(Match, study.goal).misfit.measurements
 
 
-def measurements_of(study: StudyView, output: str) -> Iterator[tuple[int, Measurement, Array]]:
-    """The number, the measurement and its places [q], for each of one `output`."""
-    if output not in (names := [own.output for own in _measurements(study)]):
-        raise unknown("measured output", output, dict.fromkeys(names))
-    for i, own in ((i, own) for i, own in enumerate(_measurements(study)) if own.output == output):
-        shape, axis = own.curve.values.shape, own.curve.axis
-        if axis is None:
-            one = (study._assessment.results.observed.sources or {})[output]
-            axis = one.places.cpu().numpy().reshape(one.shape)
-        yield i, own, np.broadcast_to(axis, shape)[own.known]
+def _places(study: StudyView, measurement: Measurement) -> Array:
+    """The places [q] of the measured values: on their axis, or else on the simulator's."""
+    axis = measurement.curve.axis
+    if axis is None:
+        sources = study._assessment.results.observed.sources or {}
+        source = sources[measurement.output]
+        axis = source.places.cpu().numpy().reshape(source.shape)
+    return np.broadcast_to(axis, measurement.curve.values.shape)[measurement.known]
 
 
-def _along(study: Findings, output: str) -> str:
-    has_axis = any(own.curve.axis is not None for _, own, _ in measurements_of(study, output))
+def _axis_label(study: Findings, output: str) -> str:
+    experiments = experiments_of(study, output)
+    has_axis = any(experiment.measurement.curve.axis is not None for experiment in experiments)
     return study.units.get(f"{output}.axis", "axis" if has_axis else "index")

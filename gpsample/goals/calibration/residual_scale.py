@@ -13,7 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpsample.goals.calibration.goal import Measurement, Misfit
+from gpsample.goals.calibration.measurements import Measurement
+from gpsample.goals.calibration.misfit import Misfit
 from gpsample_kernels import take_rows
 from gpsample_kernels.transfers import upload
 

@@ -27,12 +27,12 @@ class BestInput(OptimumGoal):
     default_strategy = "basins"
 
     def __post_init__(self) -> None:
-        _ = self.statistic  # a wrong `over` shows now
+        _ = self.statistic  # to refuse a wrong `over` at once
         super().__post_init__()
 
     @property
     def statistic(self) -> Statistic:
-        """What `over` says."""
+        """The statistic of the output that judges a design whose inputs scatter."""
         return Statistic() if self.over is None else Statistic.read(self.over)
 
     @property
@@ -45,14 +45,23 @@ class BestInput(OptimumGoal):
 
 @dataclass(frozen=True)
 class Minimize(BestInput):
-    """Which feasible input gives the lowest output?"""
+    """Which feasible input gives the lowest output?
+
+    Examples:
+        >>> goal = gs.Minimize("mass")
+        >>> robust = gs.Minimize("stress", over="quantile:0.95")  # where inputs scatter
+    """
 
     sign = 1
 
 
 @dataclass(frozen=True)
 class Maximize(BestInput):
-    """Which feasible input gives the highest output?"""
+    """Which feasible input gives the highest output?
+
+    Examples:
+        >>> goal = gs.Maximize("efficiency")
+    """
 
     sign = -1
 

@@ -24,6 +24,9 @@ class Pareto(Goal):
         maximize: Those of the outputs that should be large.
         reference: By name, the worst value that is still of interest, which focuses the search.
             For an objective without one, it lies a little beyond the front found so far.
+
+    Examples:
+        >>> goal = gs.Pareto(minimize="mass", maximize="range", reference={"mass": 5})
     """
 
     minimize: str | Sequence[str] = ()
@@ -31,27 +34,16 @@ class Pareto(Goal):
     reference: Any = None
     output: str | None = field(default=None, init=False, repr=False)
 
-    answer = metrics = "trade-off"
+    answer = "trade-off"
+    metrics = "trade-off"
 
     def __post_init__(self) -> None:
-        for side in ("minimize", "maximize"):
-            names = (given,) if isinstance(given := getattr(self, side), str) else given
-            if not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
-                raise InputError(
-                    f"Pareto's {side} must be a list of outputs' names, not {given!r}."
-                )
-            object.__setattr__(self, side, (*names,))
-        if twice := [name for name in self.outputs if self.outputs.count(name) > 1]:
-            raise InputError(f"Pareto names the objective {twice[0]!r} twice.")
-        if not 2 <= len(self.outputs) <= _MOST_OBJECTIVES:
-            advice = "use Minimize or Maximize for one, as in pareto:min=mass:max=range for two"
-            advice = advice if len(self.outputs) < 2 else "make the others constraints"
-            raise InputError(
-                f"Pareto takes 2 to {_MOST_OBJECTIVES} objectives, not {len(self.outputs)}; "
-                f"{advice}."
-            )
+        object.__setattr__(self, "minimize", _as_names(self.minimize, "minimize"))
+        object.__setattr__(self, "maximize", _as_names(self.maximize, "maximize"))
+        _check_objectives(self.outputs)
         object.__setattr__(self, "output", self.outputs[0])
-        object.__setattr__(self, "reference", (*self.read_reference(self.reference).items(),))
+        reference = self.read_reference(self.reference)
+        object.__setattr__(self, "reference", tuple(reference.items()))  # which can be hashed
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -71,20 +63,23 @@ class Pareto(Goal):
         return min(2 * dim + 2, 30)
 
     def renamed(self, rename: Callable[[str], str]) -> Self:
-        low, high = ([*map(rename, names)] for names in (self.minimize, self.maximize))
-        return type(self)(low, high, {rename(name): value for name, value in self.reference})
+        return type(self)(
+            minimize=[rename(name) for name in self.minimize],
+            maximize=[rename(name) for name in self.maximize],
+            reference={rename(name): value for name, value in self.reference},
+        )
 
     def loss(self, y: Tensor) -> Tensor:
-        """The first objective, negated if larger is better."""
+        """Return the first objective, negated if larger is better."""
         return y if self.minimize else -y
 
     def losses(self, y: Tensor) -> Tensor:
-        """The objectives `y` [g, ...], with those to maximise negated. It is its own inverse."""
+        """Return the objectives `y` [g, ...], with those to maximise negated; or the reverse."""
         count = len(self.minimize)
         return torch.cat([y[:count], -y[count:]]) if self.maximize else y
 
     def read_reference(self, reference: Any) -> dict[str, float]:
-        """A reference point by name, checked. It may leave objectives out."""
+        """Return a checked `reference` by name, in the objectives' order. It may leave some out."""
         try:
             given = {} if reference is None else dict(reference)
         except (TypeError, ValueError):
@@ -92,33 +87,66 @@ class Pareto(Goal):
                 f"reference must give values by name, as {{{self.outputs[0]!r}: 10}}, not "
                 f"{reference!r}."
             ) from None
-        for name in (name for name in given if name not in self.outputs):
-            raise unknown("objective in the reference", name, self.outputs)
-        named = (name for name in self.outputs if name in given)
-        return {name: options.real(given[name], f"The reference of {name}") for name in named}
+        for name in given:
+            if name not in self.outputs:
+                raise unknown("objective in the reference", name, self.outputs)
+        return {
+            name: options.real(given[name], f"The reference of {name}")
+            for name in self.outputs
+            if name in given
+        }
 
     def wanted(self, losses: Tensor, front: Tensor) -> Tensor:
-        """Those [b, n] of a `front` that beat the user's reference, or all of it if none does."""
-        wanted = front & ~(losses >= self._given(losses)).any(0)
-        return wanted.where(wanted.any(-1, keepdim=True), front)
+        """Return the part [b, n] of a `front` [b, n] that beats the user's reference.
+
+        If no point does, it is the whole front. The `losses` are [g, b, n].
+        """
+        beats_reference = front & ~(losses >= self._user_reference(losses)).any(0)
+        return beats_reference.where(beats_reference.any(-1, keepdim=True), front)
 
     def reference_for(self, losses: Tensor, front: Tensor, margin: Tensor | float = 0.1) -> Tensor:
-        """The reference [g, b, 1] for `losses` [g, b, n], of which `front` [b, n] are the best.
+        """Return the reference [g, b, 1] for `losses` [g, b, n], whose best are the `front` [b, n].
 
-        One that is not given lies a `margin` of the front's extent beyond it, or if that is less,
-        the extent of all the samples.
+        Where the user gave none, it lies beyond the front by a `margin` of the front's extent, or
+        by the extent of all the samples if that is less.
         """
-        given, front = self._given(losses), self.wanted(losses, front)
+        given = self._user_reference(losses)
+        front = self.wanted(losses, front)
         worst = losses.where(front, -math.inf).amax(-1, keepdim=True)
         best = losses.where(front, math.inf).amin(-1, keepdim=True)
-        whole = (losses - best).nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
-        whole = whole.where(whole > 0, 1)
-        extent = (worst - best).where(worst > best, whole)  # a front of one point has none
-        return (worst + whole.minimum(margin * extent)).where(given.isnan(), given)
+        whole_extent = (losses - best).nan_to_num(0, 0, 0).abs().amax(-1, keepdim=True)
+        whole_extent = whole_extent.where(whole_extent > 0, 1)
+        extent = (worst - best).where(worst > best, whole_extent)  # a front of one point has none
+        return (worst + whole_extent.minimum(margin * extent)).where(given.isnan(), given)
 
-    def _given(self, like: Tensor) -> Tensor:
-        values = [dict(self.reference).get(name, math.nan) for name in self.outputs]
-        return self.losses(like.new_tensor(values))[:, None, None]
+    def _user_reference(self, losses: Tensor) -> Tensor:
+        """The user's reference as losses [g, 1, 1] on the same device; NaN where there is none."""
+        reference = dict(self.reference)
+        values = [reference.get(name, math.nan) for name in self.outputs]
+        return self.losses(losses.new_tensor(values))[:, None, None]
+
+
+def _as_names(given: Any, argument: str) -> tuple[str, ...]:
+    """The outputs' names in an `argument`, which is one name or a list of them."""
+    names = (given,) if isinstance(given, str) else given
+    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        raise InputError(f"Pareto's {argument} must be a list of outputs' names, not {given!r}.")
+    return tuple(names)
+
+
+def _check_objectives(names: tuple[str, ...]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"Pareto names the objective {name!r} twice.")
+    if 2 <= len(names) <= _MOST_OBJECTIVES:
+        return
+    if len(names) < 2:
+        advice = "use Minimize or Maximize for one, as in pareto:min=mass:max=range for two"
+    else:
+        advice = "make the others constraints"
+    raise InputError(
+        f"Pareto takes 2 to {_MOST_OBJECTIVES} objectives, not {len(names)}; {advice}."
+    )
 
 
 def read_pareto(text: str) -> Pareto | None:
@@ -132,13 +160,14 @@ def read_pareto(text: str) -> Pareto | None:
     reference = {}
     for part in text.split(":")[1:]:
         key, _, value = (piece.strip() for piece in part.partition("="))
+        side = key.removesuffix("imize")
         if key.startswith("reference."):
             reference[key.removeprefix("reference.")] = options.literal(value)
-        elif (side := key.removesuffix("imize")) in sides and value:
+        elif side in sides and value:
             sides[side].append(value)
         else:
             raise InputError(
                 f"Cannot read {part!r} in the goal {text!r}; write it as "
                 "pareto:min=mass:max=range, and add :reference.mass=5 to focus it."
             )
-    return Pareto(sides["min"], sides["max"], reference)
+    return Pareto(minimize=sides["min"], maximize=sides["max"], reference=reference)

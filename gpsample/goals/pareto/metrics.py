@@ -25,6 +25,7 @@ class FrontMetrics(Metrics):
     """The hypervolume, its gap to the largest, and IGD+ (Ishibuchi et al. 2015)."""
 
     signs: ClassVar = {"hypervolume_gap": 1, "hypervolume": -1, "igd_plus": 1}
+    linear = ("hypervolume",)
 
     def usual(self) -> Measure:
         """Return a gap of 1% of the largest hypervolume."""

@@ -18,7 +18,7 @@ _MOST_POINTS = 100  # along the hypervolume's growth, and along the model's fron
 
 
 def hypervolume(study: Findings, axes: Axes) -> Axes:
-    """Draw the hypervolume of the front against the number of samples."""
+    """Draw the hypervolume of the front against the number of samples; return the axes."""
     samples = TradeOff.of(study._assessment).samples
     reference = samples.reference()
     counts = np.unique(np.linspace(1, len(study), _MOST_POINTS).round()).astype(int)
@@ -27,12 +27,15 @@ def hypervolume(study: Findings, axes: Axes) -> Axes:
 
 
 def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | None = None) -> Axes:
-    """The front in two `outputs` as a scatter, or in more on parallel axes. By default, in all."""
+    """Draw the front in some `outputs`, by default all objectives, and return the axes.
+
+    Two make a scatter plot, and more go on parallel axes.
+    """
     whole = _front_to_draw(study)
     names = list(outputs or study.outputs)
-    strangers = [name for name in names if name not in study.outputs]
-    if strangers:
-        raise unknown("objective", strangers[0], study.outputs)
+    for name in names:
+        if name not in study.outputs:
+            raise unknown("objective", name, study.outputs)
     if isinstance(outputs, str) or len(set(names)) < 2:
         raise InputError(f"outputs must name at least two objectives, not {outputs}.")
     drawn = whole.only([study.outputs.index(name) for name in names])
@@ -42,7 +45,10 @@ def front(study: Findings, axes: Axes | None = None, outputs: Sequence[str] | No
 
 
 def along_front(study: Findings, axes: Axes | None = None) -> Axes:
-    """How the inputs change along the front. Of many, those that change most."""
+    """Draw how the inputs change along the front, and return the axes.
+
+    Of over seven inputs it shows those that change most.
+    """
     drawn = _front_to_draw(study)
     x = study.space.as_indices(study.x[drawn.rows]).numpy()
     inputs = {column: axis_of(study, column) for column in study.space.free}

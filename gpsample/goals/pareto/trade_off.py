@@ -14,13 +14,17 @@ from gpsample.goals.pareto.goal import Pareto
 from gpsample.study.analysis.borders import crash_excess, jump_excess
 from gpsample_kernels import exact_distances
 
-_SIZE, _ROUNDS = 256, 40
-_STEEPEST = 200  # the rate of exchange between objectives, as shares of their ranges
+# Of the evolution that finds the model's front.
+_POPULATION = 256
+_GENERATIONS = 40
+
+_STEEPEST = 200  # rate of exchange worth having between objectives, as shares of their ranges
+_TIE_BREAK = 1e-3  # the weight of the sum of a design's objectives, beside that of its worst
 
 
 @dataclass(frozen=True, eq=False)
 class SampledFront:
-    """Of samples with the objectives `y` [g, n], of which the `feasible` [n] count."""
+    """The front of samples with the objectives `y` [g, n]. Only the `feasible` [n] count."""
 
     goal: Pareto
     y: Tensor
@@ -33,7 +37,7 @@ class SampledFront:
 
     @cached_property
     def rows(self) -> Tensor:
-        """The samples that no other dominates, from the best in the first objective."""
+        """The rows [m] of the samples that none dominates, from the best in the first objective."""
         counted = self.losses[0].isfinite().nonzero()[:, 0]
         rows = counted[front_rows(self.losses[:, counted])]
         return rows[self.losses[0, rows].argsort(stable=True)]
@@ -41,80 +45,98 @@ class SampledFront:
     @cached_property
     def balanced(self) -> int | None:
         """The row of the front's most balanced sample, if there is a front."""
-        rows = self.rows
-        return int(rows[balanced(self.goal, self.losses[:, rows])]) if len(rows) else None
+        if len(self.rows) == 0:
+            return None
+        return int(self.rows[balanced(self.goal, self.losses[:, self.rows])])
 
     def reference(self, given: Any = None) -> dict[str, float]:
-        """A reference for every objective: as `given`, or the goal's, or else from the front."""
-        named = dict(self.goal.reference) | self.goal.read_reference(given)
+        """Return a reference by objective: as `given`, or the goal's, or else from the front."""
+        stated = dict(self.goal.reference) | self.goal.read_reference(given)
         if len(self.rows) == 0:
-            return named
-        goal, losses = Pareto(self.goal.minimize, self.goal.maximize, named), self.losses[:, None]
-        members = torch.zeros_like(self.feasible).index_fill(0, self.rows, True)[None]
-        point = goal.losses(goal.reference_for(losses, members)).flatten().tolist()
+            return stated
+        goal = Pareto(self.goal.minimize, self.goal.maximize, reference=stated)
+        is_on_front = torch.zeros_like(self.feasible).index_fill(0, self.rows, True)
+        as_losses = goal.reference_for(self.losses[:, None], is_on_front[None])
+        point = goal.losses(as_losses).flatten().tolist()
         return dict(zip(goal.outputs, point, strict=True))
 
     def hypervolume(self, reference: dict[str, float], count: int | None = None) -> float:
-        """What the first `count` samples, or all, dominate short of the `reference`."""
+        """Return the volume that the first `count` samples, or all, dominate up to `reference`."""
         if len(self.rows) == 0:
             return 0.0
-        corner = self.goal.losses(self.y.new_tensor([reference[k] for k in self.goal.outputs]))
-        return hypervolume(self.losses[:, :count], corner)
+        point = self.y.new_tensor([reference[name] for name in self.goal.outputs])
+        return hypervolume(self.losses[:, :count], self.goal.losses(point))
 
 
 def hypervolume(losses: Tensor, reference: Tensor) -> float:
-    """The volume that `losses` [g, n] dominate below `reference` [g]."""
+    """Return the volume that `losses` [g, n] dominate below `reference` [g]."""
     import moocore
 
-    points = losses[:, (losses < reference[:, None]).all(0)].T.to(CPU).contiguous().numpy()
+    beats_reference = (losses < reference[:, None]).all(0)
+    points = losses[:, beats_reference].T.to(CPU).contiguous().numpy()
     return float(moocore.hypervolume(points, ref=reference.tolist())) if len(points) else 0.0
 
 
 def balanced(goal: Pareto, losses: Tensor) -> Tensor:
-    """The index of the point of a front [g, m] whose worst objective is nearest to its best.
+    """Return the index of the point of a front [g, m] whose worst objective is nearest its best.
 
     Each objective counts as a share of its range, over the part that beats the goal's reference.
     """
-    rows = goal.wanted(losses[:, None], torch.ones_like(losses[:1]).bool())[0].nonzero()[:, 0]
-    rows = rows[_proper(losses[:, rows])]
-    behind = shares(losses[:, rows])
-    return rows[(behind.amax(0) + 1e-3 * behind.sum(0)).argmin()]
+    whole_front = torch.ones_like(losses[:1]).bool()
+    rows = goal.wanted(losses[:, None], whole_front)[0].nonzero()[:, 0]
+    rows = rows[_properly_efficient(losses[:, rows])]
+    scaled = shares(losses[:, rows])
+    return rows[(scaled.amax(0) + _TIE_BREAK * scaled.sum(0)).argmin()]
 
 
 def predicted_front(goal: Pareto, scene: Scene) -> tuple[Tensor, Tensor]:
-    """Points [m, d] of the cube on the front of the predicted means, and those losses [g, m].
+    """Return points [m, d] of the cube on the model's front, and their predicted losses [g, m].
 
     They are predicted to be feasible, and keep clear of the borders of crashes and jumps.
     """
-    rules = scene.rules
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-        mean = scene.model.predict_median(x)
-        violation = rules.modelled.excess(mean) / rules.modelled.by_side(scene.ranges + 1e-300)
-        violation = (
-            violation.relu().sum(-1)
-            + scene.failure_excess(x).relu()
-            + crash_excess(scene, x).relu()
-        )
-        if scene.model.branched is not None:
-            violation = violation + jump_excess(scene.model.branched, x).relu()
-        return goal.losses(rules.of_goal(mean)), violation
+        predicted = scene.model.predict_median(x)
+        return goal.losses(scene.rules.of_goal(predicted)), _violation(scene, x, predicted)
 
     with computing():
-        x, losses = evolve(evaluate, scene.allowed, scene.observed.x, scene.lasting, _SIZE, _ROUNDS)
-    return (x[rows := _proper(losses)], losses[:, rows]) if len(x) else (x, losses)
+        x, losses = evolve(
+            evaluate,
+            allowed=scene.allowed,
+            start=scene.observed.x,
+            stream=scene.lasting,
+            size=_POPULATION,
+            rounds=_GENERATIONS,
+        )
+    if len(x) == 0:
+        return x, losses
+    rows = _properly_efficient(losses)
+    return x[rows], losses[:, rows]
 
 
 def spread_along(losses: Tensor, count: int) -> Tensor:
-    """Up to `count` indices into a front [g, m]: its ends, and then the middles of its gaps."""
-    place = shares(losses)
-    gaps, rows = exact_distances(place.T, place.T), place.argmin(-1).unique()[:count]
-    while len(rows) < min(count, len(gaps)):
-        rows = torch.cat([rows, gaps[rows].amin(0).argmax(0, keepdim=True)])
+    """Return up to `count` indices into a front [g, m]: its ends, then the middles of its gaps."""
+    scaled = shares(losses)
+    distances = exact_distances(scaled.T, scaled.T)
+    rows = scaled.argmin(-1).unique()[:count]
+    while len(rows) < min(count, len(distances)):
+        farthest = distances[rows].amin(0).argmax(0, keepdim=True)
+        rows = torch.cat([rows, farthest])
     return rows[losses[0, rows].argsort(stable=True)]
 
 
-def _proper(losses: Tensor) -> Tensor:
+def _violation(scene: Scene, x: Tensor, predicted: Tensor) -> Tensor:
+    """How far [1, m] the points `x` [1, m, d] with these `predicted` outputs are from feasible."""
+    constraints = scene.rules.modelled
+    excess = constraints.excess(predicted) / constraints.by_side(scene.ranges + 1e-300)
+    violation = excess.relu().sum(-1) + scene.failure_excess(x).relu()
+    violation = violation + crash_excess(scene, x).relu()
+    if scene.model.branched is not None:
+        violation = violation + jump_excess(scene.model.branched, x).relu()
+    return violation
+
+
+def _properly_efficient(losses: Tensor) -> Tensor:
     """The indices of a front [g, m], less its tails that give up much for next to nothing."""
-    place = shares(losses)
-    return front_rows(place + place.sum(0) / _STEEPEST)
+    scaled = shares(losses)
+    return front_rows(scaled + scaled.sum(0) / _STEEPEST)

@@ -21,13 +21,15 @@ class RegionGoal(Goal):
 
     moves: ClassVar[bool] = False  # whether the limits follow the samples and their noise level
 
-    answer = metrics = "region"
+    answer = "region"
+    metrics = "region"
     scattered_answer = "margin"
-    default_strategy, batch = "cover", 10
+    default_strategy = "cover"
+    batch = 10
 
     @abstractmethod
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
-        """The lower and upper limits [...], given the samples and their noise level [...]."""
+        """Return the lower and upper limits [...], for samples `y` [..., n] and their noise."""
 
     @property
     def parts(self) -> tuple["RegionGoal", ...]:
@@ -39,7 +41,11 @@ class RegionGoal(Goal):
 
 @dataclass(frozen=True)
 class Band(RegionGoal):
-    """Which inputs give an output from `low` to `high`? One of them may be infinite."""
+    """Which inputs give an output from `low` to `high`? One of them may be infinite.
+
+    Examples:
+        >>> goal = gs.Band(20, 30, output="gain")
+    """
 
     low: float
     high: float
@@ -56,20 +62,22 @@ class Band(RegionGoal):
             raise InputError("Band needs at least one finite limit.")
 
     def loss(self, y: Tensor) -> Tensor:
-        """How far outside the band each output lies; most negative deep inside it."""
+        """Return how far outside the band each of `y` lies; most negative deep inside it."""
         return torch.maximum(self.low - y, y - self.high)
 
     def accepts(self, loss: Tensor) -> Tensor:
-        """Only an output inside the band does."""
+        """Return where the `loss` is that of an output inside the band."""
         return loss <= 0
 
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
-        """The band itself, whatever the samples."""
+        """Return the ends [...] of the band, whatever the samples."""
         return y.new_full(y.shape[:-1], self.low), y.new_full(y.shape[:-1], self.high)
 
 
 @dataclass(frozen=True)
 class _NearBest(RegionGoal):
+    """The inputs whose output is near the best. A subclass sets `sign`: 1 for the lowest."""
+
     within: float = 0.0
     margin: float = field(default=0.0, kw_only=True)
     noise_allowance: float = field(default=1.0, kw_only=True)
@@ -86,11 +94,11 @@ class _NearBest(RegionGoal):
             )
 
     def loss(self, y: Tensor) -> Tensor:
-        """The outputs, negated if larger is better."""
+        """Return the outputs, negated if larger is better."""
         return self.sign * y
 
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
-        """The moving threshold on one side, and no limit on the other."""
+        """Return the moving threshold [...] on one side, and no limit on the other."""
         best = self.lowest_loss(y)
         if self.margin == 0 and (best.abs() <= 1e-9 * median(y.abs())).any():
             warn(
@@ -98,9 +106,9 @@ class _NearBest(RegionGoal):
                 f"{type(self).__name__}(margin=...) an absolute one."
             )
         best = best + 2 * self.noise_allowance * noise_std
-        edge = best + self.within * best.abs() + self.margin
-        endless = torch.full_like(edge, math.inf)
-        return (-endless, edge) if self.sign > 0 else (-edge, endless)
+        threshold = best + self.within * best.abs() + self.margin
+        infinity = torch.full_like(threshold, math.inf)
+        return (-infinity, threshold) if self.sign > 0 else (-threshold, infinity)
 
 
 @dataclass(frozen=True)
@@ -109,6 +117,9 @@ class NearMinimum(_NearBest):
 
     The threshold moves with the best sample f (Couckuyt et al. 2013): it is
     b + within·|b| + margin, with b = f + 2·noise_allowance·τ and τ the model's noise level.
+
+    Examples:
+        >>> goal = gs.NearMinimum(0.5, output="drag")  # up to 50% above the least drag
     """
 
     sign = 1
@@ -116,7 +127,11 @@ class NearMinimum(_NearBest):
 
 @dataclass(frozen=True)
 class NearMaximum(_NearBest):
-    """Which inputs come within the share `within` of the highest output? See `NearMinimum`."""
+    """Which inputs come within the share `within` of the highest output? See `NearMinimum`.
+
+    Examples:
+        >>> goal = gs.NearMaximum(margin=3, output="gain")  # down to 3 below the highest gain
+    """
 
     sign = -1
 
@@ -126,19 +141,22 @@ class AllOf(RegionGoal):
     """Which inputs meet several region goals at once? Each names its own output.
 
     `a & b` and `[a, b]` mean the same. The first goal ranks the samples.
+
+    Examples:
+        >>> goal = gs.Band(20, 30, output="gain") & gs.NearMinimum(0.5, output="noise")
     """
 
     goals: Sequence[RegionGoal]
 
     def __post_init__(self) -> None:
         goals = [as_goal(goal) for goal in self.goals]
-        parts = [part for goal in goals if isinstance(goal, RegionGoal) for part in goal.parts]
-        names = {part.output for part in parts} - {None}
         if not goals or not all(isinstance(goal, RegionGoal) for goal in goals):
             raise InputError(
                 f"Only bands and near-optimal regions can be joined, not {goals}; to limit an "
                 "optimum, give constraints."
             )
+        parts = [part for goal in goals for part in goal.parts]
+        names = {part.output for part in parts} - {None}
         if len(names) < len(parts):
             raise InputError("Each of several goals must name a different output, with output=.")
         object.__setattr__(self, "goals", tuple(parts))
@@ -156,9 +174,9 @@ class AllOf(RegionGoal):
         return replace(self, goals=[part.renamed(rename) for part in self.parts])
 
     def loss(self, y: Tensor) -> Tensor:
-        """The loss of the first goal."""
+        """Return the loss of the first goal."""
         return self.parts[0].loss(y)
 
     def limits(self, y: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor]:
-        """The limits of the first goal."""
+        """Return the limits of the first goal."""
         return self.parts[0].limits(y, noise_std)

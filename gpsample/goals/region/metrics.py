@@ -37,6 +37,7 @@ class RegionMetrics(Metrics):
     """How much of the true region has been sampled, and how well the model draws it."""
 
     signs: ClassVar = {"recall": -1, "share": -1, "f1": -1, "fill_distance": 1}
+    linear = ("recall", "share", "f1")
 
     def usual(self) -> Measure:
         """Return a recall of 0.95; or with a fidelity, where few samples count, that F1."""

@@ -13,9 +13,9 @@ from gpsample.engine.goal import Goal
 
 @dataclass(frozen=True)
 class ChanceGoal(Goal):
-    """Its specification is the study's constraints, and no single run is better than another."""
+    """A goal about the chance of meeting the constraints. No run is better than another."""
 
-    chooses: ClassVar[bool]  # a design
+    chooses: ClassVar[bool]  # whether it chooses a nominal design
 
     default_strategy = "narrow"
     only_constraints = True
@@ -36,23 +36,36 @@ class ChanceGoal(Goal):
         return dim + 4
 
     def loss(self, y: Tensor) -> Tensor:
-        """The same for all."""
+        """Return zeros in the shape of `y`, as no run is better than another."""
         return torch.zeros_like(y)
 
 
 @dataclass(frozen=True)
 class Reliability(ChanceGoal):
-    """How likely is it that the scatter of the inputs breaks a constraint?"""
+    """How likely is it that the scatter of the inputs breaks a constraint?
 
-    answer = scattered_answer = metrics = "reliability"
+    Examples:
+        >>> space = {"load": gs.Random("norm", loc=100, scale=10)}
+        >>> study = gs.Study(space, gs.Reliability(), constraints=["stress <= 200"])
+    """
+
+    answer = "reliability"
+    scattered_answer = "reliability"
+    metrics = "reliability"
     chooses = False
 
 
 @dataclass(frozen=True)
 class MaximizeYield(ChanceGoal):
-    """Which nominal design is likeliest to meet every constraint, under the inputs' scatter?"""
+    """Which nominal design is likeliest to meet every constraint, under the inputs' scatter?
 
-    answer = scattered_answer = "yield"
+    Examples:
+        >>> space = {"width": gs.Real(1, 2, std=0.05)}
+        >>> study = gs.Study(space, gs.MaximizeYield(), constraints=["stress <= 200"])
+    """
+
+    answer = "yield"
+    scattered_answer = "yield"
     chooses = True
 
     def design_size(self, dim: int) -> int:

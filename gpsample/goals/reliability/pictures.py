@@ -14,16 +14,27 @@ from gpsample.study.analysis.findings import Findings
 
 
 def distribution(study: Findings, axes: Axes | None = None, output: str | None = None) -> Axes:
-    """How `output`, by default the goal's, scatters around the design, against its limits."""
-    name, limits = output or study.output, study._results.bounds
-    limits |= study.all_limits if study.goal.parts else {}
-    values, own = study.propagation(name).draws().numpy(), limits.get(name, (-math.inf, math.inf))
+    """Draw how an `output` scatters around the design, against its limits, and return the axes.
+
+    By default it is the goal's output.
+    """
+    name = output or study.output
+    limits = dict(study._assessment.results.bounds)
+    if study.goal.parts:
+        limits |= study.all_limits
+    values = study.propagation(name).draws().numpy()
     nominal = study.models[name].predict_median(anchor(study)).item()
-    return plots.histogram(axes or new_axes(), values, own, study._label(name), nominal)
+    return plots.histogram(
+        axes or new_axes(),
+        values,
+        limits=limits.get(name, (-math.inf, math.inf)),
+        name=study._label(name),
+        nominal=nominal,
+    )
 
 
 def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
-    """The interval of the probability of failure, above that of each way to fail."""
+    """Draw the interval of the probability of each way to fail, and of any; return the axes."""
     failure = study.reliability()
     estimates = {"any failure": failure.estimate}
     if len(failure.by_constraint) > 1:
@@ -36,7 +47,8 @@ def ways_to_fail(study: Findings, axes: Axes | None = None) -> Axes:
 
 
 def failure_probability(study: Findings, axes: Axes | None = None) -> Axes:
-    """The probability that the design fails, with its interval, against the number of runs."""
+    """Draw the probability of failure and its interval as the runs came, and return the axes."""
     history = Robustness.of(study._assessment).history
-    counts, estimates = np.array([*history]), np.array([*history.values()]).T
+    counts = np.array(list(history))
+    estimates = np.array(list(history.values())).T
     return plots.narrowing(axes or new_axes(), counts, estimates)

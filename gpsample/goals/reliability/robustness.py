@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -20,6 +21,21 @@ from gpsample.space.scatter.joint import Scatter
 from gpsample.study.analysis.assessment import Assessment
 from gpsample_kernels import rare, threads_for
 
+# Of the estimate of an optimum's statistic.
+_WEIGHTED_SCENARIOS = 8192
+_PLAIN_SCENARIOS = 4096
+_SMOOTHING = 0.02  # of a quantile, in stds of the loss
+
+_HISTORY_LENGTH = 8  # estimates
+_ROUNDING = 1e-9  # relative, by which a user's design may lie outside its bounds
+
+
+class NominalDesign(NamedTuple):
+    """A design in the user's units, and whether it keeps to the constraints under the scatter."""
+
+    x: Tensor  # [1, 1, d]
+    is_feasible: bool
+
 
 @dataclass(frozen=True, eq=False)
 class Robustness:
@@ -29,12 +45,12 @@ class Robustness:
 
     @classmethod
     def of(cls, assessment: Assessment) -> "Robustness":
-        """Return that of an `assessment`, which keeps it and so all that it has worked out."""
+        """Return the robustness of an `assessment`, which caches it with all its estimates."""
         return assessment.kept("robustness", lambda: cls(assessment))
 
     @threads_for()
     def reliability(self, design: Values = None) -> FailureProbability:
-        """The probability that the scatter around a nominal `design` breaks any constraint.
+        """Return the probability that the scatter around a nominal `design` breaks any constraint.
 
         By default that is the study's only design, or the recommended one. A dict needs only the
         inputs that are chosen. A region goal's limits count as constraints.
@@ -43,108 +59,132 @@ class Robustness:
             raise GpsampleError("The study has no constraint that the scatter could break.")
         if design is None:
             return self._reliability
-        return FailureProbability(self.states, self._read(design)[None, None])
+        return FailureProbability(self.states, self._read_design(design)[None, None])
 
     @threads_for()
     def propagation(self, output: str | None = None, design: Values = None) -> Propagation:
-        """The distribution of any `output`, by default the goal's, around a nominal `design`.
+        """Return the distribution of any `output` around a nominal `design`.
 
-        The design is as for `reliability`.
+        The output is by default the goal's. The design is as for `reliability`.
         """
-        name, scene = output or self.assessment.results.output, self.states.scene
-
-        def work() -> Propagation:
-            where = self.recommended[0][0, 0] if design is None else self._read(design)
-            stream = scene.lasting.fork("propagation")
-            return Propagation(
-                name,
-                self._model(name),
-                self.scatter,
-                self.states.rules.space,
-                where,
-                stream,
-                runs=scene.observed.x,
-            )
-
-        return self.assessment.kept(f"propagation of {name}", work) if design is None else work()
+        name = output or self.assessment.results.output
+        if design is not None:
+            return self._propagate(name, design)
+        return self.assessment.kept(f"propagation of {name}", lambda: self._propagate(name, None))
 
     @property
     def scatter(self) -> Scatter:
-        """That of the inputs, or an error if there is none."""
-        if (found := self.assessment.results.rules.scatter) is None:
+        """The scatter of the inputs. It is an error to ask if there is none."""
+        scatter = self.assessment.results.rules.scatter
+        if scatter is None:
             raise GpsampleError(
                 "No input scatters; give some a std, or make them gs.Random, in a study with "
                 "previous= this one."
             )
-        return found
+        return scatter
 
     @cached_property
     def states(self) -> LimitStates:
-        """Those of the present model."""
-        _ = self.scatter
+        """The limit states of the present model."""
+        _ = self.scatter  # for its error, if nothing scatters
         with computing():
             return LimitStates.of(self.assessment.modelled_scene)
 
     @cached_property
-    def recommended(self) -> tuple[Tensor, bool]:
-        """The best design [1, 1, d] if the model errs on the bad side, and whether it will do."""
-        states, goal = self.states, self.assessment.results.goal
+    def recommended(self) -> NominalDesign:
+        """The design that is best if the model errs on the bad side."""
+        states = self.states
+        goal = self.assessment.results.goal
         if goal.learns_outputs and states.scatter.designs is not None:
             raise GpsampleError(f"The goal {type(goal).__name__} chooses no design; give design=.")
         with computing():
-            design, feasible = Nominals(states).best(CAUTION, THOROUGH)
-        return design, bool(feasible)
+            x, is_feasible = Nominals(states).best(CAUTION, THOROUGH)
+        return NominalDesign(x, bool(is_feasible))
 
     @cached_property
     def objective(self) -> Estimate:
         """An optimum's statistic at the `recommended` design."""
         scene = self.states.scene
-        cheap, sign, stream = scene.rules.objective, scene.goal.senses[0], scene.lasting
-        scenarios = Scenarios.of(scene, rare.plain(self.scatter.dim, stream), 8192, 4096, stream)
-        x = self.states.place(self.recommended[0], scenarios.normal)
-        drawn = self.propagation().drawn(x) if cheap is None else cheap(x)[None]
-        return Estimate.of(sign * scenarios.statistic(scene, sign * drawn[:, :, None], 0.02))
+        scenarios = Scenarios.of(
+            scene,
+            proposal=rare.plain(self.scatter.dim, scene.lasting),
+            count=_WEIGHTED_SCENARIOS,
+            plain=_PLAIN_SCENARIOS,
+            stream=scene.lasting,
+        )
+        x = self.states.place(self.recommended.x, scenarios.normal)
+        formula = scene.rules.objective
+        draws = self.propagation().drawn(x) if formula is None else formula(x)[None]
+        sign = scene.goal.senses[0]
+        losses = sign * draws[:, :, None]
+        return Estimate.of(sign * scenarios.statistic(scene, losses, _SMOOTHING))
 
     def earlier(self, count: int) -> FailureProbability:
-        """The default `reliability` by the first `count` runs, with today's hyperparameters."""
+        """Return the default `reliability` by the first `count` runs.
+
+        Their model has the present hyperparameters.
+        """
         with computing():
             states = LimitStates.of(self.assessment.scene(count))
-        return FailureProbability(states, self.recommended[0])
+        return FailureProbability(states, self.recommended.x)
 
     @cached_property
     def history(self) -> dict[int, Estimate]:
-        """That estimate after some numbers of runs, up to all of them."""
-        told = self.assessment.results.y.isfinite().cumsum(0)
-        first = min(int((told < len(self.assessment.results.space.free) + 2).sum()) + 1, len(told))
-        counts = np.unique(np.linspace(first, len(told), 8).round().astype(int)).tolist()
-        found = {count: self.earlier(count).estimate for count in counts[:-1]}
-        return found | {len(told): self._reliability.estimate}
+        """By number of runs, the default `reliability`: from the first d + 2 results to all."""
+        results = self.assessment.results
+        total = len(results.y)
+        results_so_far = results.y.isfinite().cumsum(0)
+        too_few = results_so_far < len(results.space.free) + 2
+        first = min(int(too_few.sum()) + 1, total)
+        spaced = np.linspace(first, total, _HISTORY_LENGTH).round().astype(int)
+        counts = np.unique(spaced).tolist()
+        estimates = {count: self.earlier(count).estimate for count in counts[:-1]}
+        estimates[total] = self._reliability.estimate
+        return estimates
 
     @cached_property
     def _reliability(self) -> FailureProbability:
-        return FailureProbability(self.states, self.recommended[0])
+        return FailureProbability(self.states, self.recommended.x)
+
+    def _propagate(self, name: str, design: Values) -> Propagation:
+        scene = self.states.scene
+        nominal = self.recommended.x[0, 0] if design is None else self._read_design(design)
+        return Propagation(
+            name=name,
+            model=self._model(name),
+            scatter=self.scatter,
+            cube=self.states.rules.space,
+            design=nominal,
+            stream=scene.lasting.fork("propagation"),
+            runs=scene.observed.x,
+        )
 
     def _model(self, name: str) -> Model:
         """The model [1] of an output. One that the question does not need is fitted now."""
-        results, scene = self.assessment.results, self.assessment.modelled_scene
+        results = self.assessment.results
+        scene = self.assessment.modelled_scene
         if name in scene.observed.names and not self.assessment.is_curve(name):
             return scene.model[results.row(name)]
-        told = dict.fromkeys(k for record in results.records.finished for k in record.outputs)
-        if name not in told:
-            raise unknown("output", name, told)
-        if any(name in record.curves for record in results.records.finished):
+        finished = results.records.finished
+        outputs = dict.fromkeys(output for record in finished for output in record.outputs)
+        if name not in outputs:
+            raise unknown("output", name, outputs)
+        if any(name in record.curves for record in finished):
             raise InputError(f"{name!r} is a curve; make a number of it with derived=.")
-        x = results.records.as_meant(results.records.finished).to(scene.rules.device)
+        x = results.records.as_meant(finished).to(scene.rules.device)
         data = dataset_of(results.rules.space, [name], x, results.records.values([name]))
         with computing():
             return self.assessment.surrogate.learn(data, Hints())[0]
 
-    def _read(self, design: Values) -> Tensor:
+    def _read_design(self, design: Values) -> Tensor:
         """One nominal design [d], with the inputs that nobody chooses filled in."""
-        results, nominal = self.assessment.results, self.scatter.nominal
+        results = self.assessment.results
+        nominal = self.scatter.nominal
         x = read_design(design, results.space, "design")
-        for (name, own), value in zip(nominal.items(), x.tolist(), strict=True):
-            if not own.low - 1e-9 * abs(own.low) <= value <= own.high + 1e-9 * abs(own.high):
-                wanted = "lies outside its bounds" if own.width else "is not chosen"
-                raise InputError(f"In design, {name} = {value:g} {wanted}.")
+        for (name, bounds), value in zip(nominal.items(), x.tolist(), strict=True):
+            low = bounds.low - _ROUNDING * abs(bounds.low)
+            high = bounds.high + _ROUNDING * abs(bounds.high)
+            if not low <= value <= high:
+                fault = "lies outside its bounds" if bounds.width else "is not chosen"
+                raise InputError(f"In design, {name} = {value:g} {fault}.")
         return x.to(results.rules.device)

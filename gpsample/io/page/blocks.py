@@ -28,31 +28,33 @@ class Picture(NamedTuple):
     whole: bool = False
 
     @classmethod
-    def of(cls, draw: Callable[..., Any], subject: Any, *more: Any, **named: Any) -> "Picture":
-        """What `draw(subject, axes, ...)` draws."""
-        from gpsample.io import plots  # matplotlib is slow to import
+    def of(cls, draw: Callable[..., Any], subject: Any, *args: Any, **kwargs: Any) -> "Picture":
+        """Return the picture that `draw(subject, axes, ...)` draws, described by its labels."""
+        from gpsample.io.plots.style import png_of  # matplotlib is slow to import
 
-        words = []
+        labels = []
 
-        def drawn(axes: "Axes") -> None:
-            draw(subject, axes, *more, **named)
-            words.extend([axes.get_title(), axes.get_ylabel(), axes.get_xlabel()])
+        def draw_on(axes: "Axes") -> None:
+            draw(subject, axes, *args, **kwargs)
+            labels.extend([axes.get_title(), axes.get_ylabel(), axes.get_xlabel()])
 
-        with _any_script():
-            image = plots.png_of(drawn)
-        return cls(base64.b64encode(image).decode(), "; ".join(filter(None, words)))
+        with _without_warnings():
+            image = png_of(draw_on)
+        description = "; ".join(label for label in labels if label)
+        return cls(base64.b64encode(image).decode(), description)
 
     @classmethod
     def of_page(cls, page: "Figure", description: str) -> "Picture":
-        """A whole figure."""
-        with _any_script():
-            page.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
-        return cls(base64.b64encode(image.getvalue()).decode(), description, True)
+        """Return the picture of a whole figure."""
+        image = io.BytesIO()
+        with _without_warnings():
+            page.savefig(image, format="png", metadata={"Software": None})
+        return cls(base64.b64encode(image.getvalue()).decode(), description, whole=True)
 
 
 @contextmanager
-def _any_script() -> Iterator[None]:
-    """A name may be in a script that the font lacks. A page gives its doubts in words."""
+def _without_warnings() -> Iterator[None]:
+    """Silence the warnings of letters that the font lacks, and of doubts that the page states."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Do not rely")
         yield
@@ -60,7 +62,10 @@ def _any_script() -> Iterator[None]:
 
 @dataclass
 class Section:
-    """A heading, and under it these in order. The data of a `script` make it the profiler."""
+    """A heading with its paragraphs, warnings, tables and pictures, in that order.
+
+    With data for the `script` it is the interactive profiler.
+    """
 
     title: str
     text: list[str] = field(default_factory=list)
@@ -71,7 +76,7 @@ class Section:
 
 
 class Page(NamedTuple):
-    """The answer and the other sections of the `first` screen, and then the `details`."""
+    """The sections of the `first` screen, beginning with the answer, and then the `details`."""
 
     title: str
     byline: list[str]

@@ -35,7 +35,8 @@ function scale(low, high, log, stretch) {
     forward = (y) => Math.sinh(power * Math.asinh((y - centre) / width)) / power;
     inverse = (z) => centre + width * Math.sinh(Math.asinh(power * z) / power);
   }
-  const [start, size] = [forward(low), forward(high) - forward(low) || 1];
+  const start = forward(low);
+  const size = forward(high) - start || 1;
   return {
     straight: !log && !stretch,
     share: (value) => (forward(value) - start) / size,
@@ -43,6 +44,7 @@ function scale(low, high, log, stretch) {
   };
 }
 
+// The number from `low` to `high` that is a multiple of the largest round step.
 function roundest(low, high) {
   if (low <= 0 && high >= 0) return 0;
   for (let power = Math.ceil(Math.log10(Math.max(-low, high))), tries = 15; tries--; power--) {
@@ -55,10 +57,11 @@ function roundest(low, high) {
 
 // About `count` round values: in even steps, or else near even places on the axis.
 function ticks(axis, count) {
-  const [low, high] = [axis.value(0), axis.value(1)];
+  const low = axis.value(0);
+  const high = axis.value(1);
   if (axis.straight && high > low) {
     const least = (high - low) / (count + 0.5);
-    const step = [1, 2, 5, 10].map((factor) => factor * 10 ** Math.floor(Math.log10(least))).find((own) => own >= least);
+    const step = [1, 2, 5, 10].map((factor) => factor * 10 ** Math.floor(Math.log10(least))).find((size) => size >= least);
     const first = Math.ceil(low / step - 1e-9);
     return Array.from({ length: Math.floor(high / step + 1e-9) - first + 1 }, (_, i) => (first + i) * step);
   }

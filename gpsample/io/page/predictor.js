@@ -26,7 +26,7 @@ const ELEMENTWISE = {
 const REDUCTIONS = { sum: "add", prod: "multiply", amin: "minimum", amax: "maximum" };
 
 // Fills the matrix `step` from its `operands`.
-function work(step, operands) {
+function compute(step, operands) {
   const { operation, rows, columns, values: out } = step;
   const [a, b = a, c = a] = operands;
   if (operation in REDUCTIONS) {
@@ -86,10 +86,13 @@ function predictor(instructions) {
     for (let place = steps.length - 1; place >= 0; place--) {
       if (needed.has(place)) steps[place].operands.forEach((operand) => needed.add(operand));
     }
-    const own = steps.filter((step, place) => needed.has(place) && step.operation !== "constant");
-    const operands = own.map((step) => step.operands.map((place) => steps[place]));
+    const toCompute = steps.filter((step, place) => needed.has(place) && step.operation !== "constant");
+    const operands = toCompute.map((step) => step.operands.map((place) => steps[place]));
     return (x) => {
-      own.forEach((step, i) => (step.operation === "input" ? step.values.set(x) : work(step, operands[i])));
+      toCompute.forEach((step, i) => {
+        if (step.operation === "input") step.values.set(x);
+        else compute(step, operands[i]);
+      });
       return new Map(results.map((place) => [place, steps[place].values.slice()]));
     };
   };

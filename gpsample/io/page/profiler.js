@@ -14,7 +14,7 @@ const crashPlaces = data.crash === null ? [] : [data.crash];
 const predictAll = prepare([data.flag, ...crashPlaces, ...outputs.flatMap(placesOf)]);
 const predictCut = prepare([data.flag, ...crashPlaces, ...numbers.flatMap(placesOf)]);
 const predictCrash = prepare(crashPlaces);
-const crashes = (found) => data.crash !== null && found.get(data.crash)[0] > 0.5;
+const crashes = (prediction) => data.crash !== null && prediction.get(data.crash)[0] > 0.5;
 const samples = unpacked(data.samples);
 let x = [...data.start]; // with each choice as its index, which is where it is drawn
 
@@ -52,19 +52,24 @@ function activeAt(point) {
 function gaps(active) {
   return Array.from({ length: samples.length / inputs.length }, (_, row) =>
     inputs.map((input, column) => {
-      const own = samples[row * inputs.length + column];
+      const value = samples[row * inputs.length + column];
       if (!active[column] || input.low === input.high) return 0;
-      if (input.options) return +(own !== x[column]);
-      const gap = Math.abs(input.axis.share(own) - input.axis.share(x[column]));
+      if (input.options) return +(value !== x[column]);
+      const gap = Math.abs(input.axis.share(value) - input.axis.share(x[column]));
       return (input.periodic ? Math.min(gap, 1 - gap) : gap) ** 2;
     }),
   );
 }
 
+// The least and the largest of the `values`, which may be too many to spread into a call.
+function endsOf(values) {
+  return [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];
+}
+
 // An axis that holds the results, the limits and the `means`, and stops at 0 if they all do.
 function axisOf(output, means) {
   const values = [...output.range, ...output.limits, ...means].filter(Number.isFinite);
-  const [low, high] = [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];
+  const [low, high] = endsOf(values);
   const tight = scale(low, high, false, output.stretch);
   const bottom = tight.value(-0.08);
   return scale(low > 0 ? Math.max(bottom, 0) : bottom, tight.value(1.08), false, output.stretch);
@@ -83,12 +88,12 @@ function labelsOf(input) {
 
 // The stretches [start, end) of indices over which `flags` is true.
 function stretches(flags) {
-  const found = [];
+  const spans = [];
   for (let start = 0, end = 0; start < flags.length; start = end + 1) {
     for (end = start; end < flags.length && flags[end]; ) end++;
-    if (end > start) found.push([start, end]);
+    if (end > start) spans.push([start, end]);
   }
-  return found;
+  return spans;
 }
 
 // A dotted line, with a solid one over each stretch that is not `beyond` the data.
@@ -131,14 +136,14 @@ function shadeCrashes(draw, { input, grid, crashing }) {
 
 function drawCuts(here, active) {
   const squares = gaps(active);
-  const totals = squares.map((own) => own.reduce((a, b) => a + b));
+  const totals = squares.map((byInput) => byInput.reduce((a, b) => a + b));
   const cuts = cards.filter((card) => card.plots.length).map((card) => {
     const grid = gridOf(card.input, card.column);
-    const found = grid.map((value) => predictCut(moved(card.column, value)));
-    return { ...card, grid, found, crashing: found.map(crashes) };
+    const predictions = grid.map((value) => predictCut(moved(card.column, value)));
+    return { ...card, grid, predictions, crashing: predictions.map(crashes) };
   });
   numbers.forEach((output, row) => {
-    const along = (cut, place) => cut.found.map((found) => found.get(place)[0]);
+    const along = (cut, place) => cut.predictions.map((prediction) => prediction.get(place)[0]);
     // Far from the samples a skewed output's mean can be huge, so the axis goes by its median.
     const typical = (cut) => along(cut, output.median ?? output.places[0]).filter((_, i) => !cut.crashing[i]);
     const up = axisOf(output, cuts.flatMap(typical));
@@ -172,7 +177,7 @@ function drawCuts(here, active) {
 function drawCurve(output, svg, here) {
   const places = [...unpacked(output.axis)];
   const [mean, low, high] = output.places.map((place) => here.get(place));
-  const [first, last] = [places.reduce((a, b) => Math.min(a, b)), places.reduce((a, b) => Math.max(a, b))];
+  const [first, last] = endsOf(places);
   const across = scale(first, last, first > 0 && places[places.length >> 1] < last / 10);
   const labels = ticks(across, 3).map((value) => [value, written(value, output.axisUnit, 12)]);
   const draw = chart(svg, across, axisOf(output, mean), labels, output);

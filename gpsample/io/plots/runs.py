@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpsample.io.plots.style import FOUND, MODEL, OTHER, Array, finish, thinned
+from gpsample.io.plots.style import HIGHLIGHT, MODEL, OTHER, Array, finish, thinned
 
 _MOST_RUNS = 60
 _MOST_PLACES = 2000  # or up to twice as many, as every k-th is drawn
@@ -21,7 +21,7 @@ def runs(
     axes.plot(x, values[shown][:, order].T, color=OTHER, lw=0.5, alpha=0.4)
     middle = mean[worst, order]
     half_width = _Z95 * std[worst, order]
-    axes.plot(x, values[worst, order], color=FOUND, label="the run predicted worst")
+    axes.plot(x, values[worst, order], color=HIGHLIGHT, label="the run predicted worst")
     axes.plot(x, middle, color=MODEL, ls="--", label="as the others predict it")
     axes.fill_between(x, middle - half_width, middle + half_width, color=MODEL, alpha=0.2, lw=0)
     scale_to_places(axes, x)

@@ -56,3 +56,9 @@ def test_a_users_metric_may_be_called_regret_where_the_goal_has_none():
     metrics = {"regret": lambda y: y.min()}
     result = gs.compare("branin", "sobol", "approximate", seeds=1, budget=6, metrics=metrics)
     assert result.finals.regret.item() == result.runs.y.min()
+
+
+def test_only_errors_are_plotted_on_a_log_scale():
+    result = gs.compare("branin", "sobol", seeds=1, budget=200, initial=1)
+    for metric, scale in {"regret": "log", "y": "linear", "cumulative_regret": "linear"}.items():
+        assert result.plot(metric=metric).axes[0].get_yscale() == scale
