@@ -80,7 +80,7 @@ def in_pairs(inputs: Sequence[Axis], draws: Array, best: Array) -> Figure:
             axes.remove()
             continue
         if row == column:
-            _histogram(axes, draws[:, column], best=best[column], log=is_log[column])
+            _histogram(axes, draws[:, column], best=float(best[column]), log=is_log[column])
         else:
             axes.plot(draws[:, column], draws[:, row], ".", color=MODEL, ms=2, alpha=0.25)
             star(axes, best[column], best[row])

@@ -200,7 +200,7 @@ def scale(axes: Axes, side: str, axis: Axis) -> None:
     set_scale("log" if axis.log else "linear")
     ticks = axes.xaxis if side == "x" else axes.yaxis
 
-    def tick_label(value: float, _position: int) -> str:
+    def tick_label(value: float, _position: float) -> str:
         return figure(value, axis.high - axis.low)
 
     if axis.options:
