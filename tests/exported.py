@@ -238,7 +238,7 @@ def models_of(subject):
 
 def points_for(subject, count=40):
     if (space := subject.space) is None:
-        low, high = subject.samples.x.aminmax(dim=0)
+        low, high = subject.record.samples.x.aminmax(dim=0)
         return low + (high - low) * uniform(count, len(low), 1)
     x = space.from_shares(uniform(count, len(space.free), 1))
     return space.at_level(x, torch.arange(count) % len(space.costs))

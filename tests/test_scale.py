@@ -32,7 +32,7 @@ def test_no_std_exceeds_its_bound_and_the_fast_mean_is_the_mean(kernel, rand):
     x, new = rand(3, 25, 2), 5 * rand(500, 2) - 2
     model = gs.Kriging(kernel).fit(x, (9 * x).sin().prod(-1), mask=rand(3, 25) > 0.1, warn=False)
     mean, std = model.predict(new)
-    assert (std <= model.largest_std[:, None]).all()
+    assert (std <= model.in_cube.largest_std[:, None]).all()
     assert_close(model.predict_mean(new), mean)
     assert_close(model.predict_mean(new.requires_grad_()), mean)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from gpsample.core import CPU, InputError
 from gpsample.engine.adapters.unbatched import Unbatched
 from gpsample.engine.gp.jumps.branched import Branched
+from gpsample.engine.models.units import InUnits
 from gpsample.outputs.curve_model import CurveModel
 from gpsample_kernels.distances import MOST_PAIRED
 from gpsample_kernels.neighbours import Neighbours
@@ -128,6 +129,12 @@ def designs_of(model: Any) -> Tensor:
     if model.samples.mask is not None:
         x = x[model.samples.mask]
     return x.to(CPU)
+
+
+@designs_of.register
+def _designs_of_front(model: InUnits) -> Tensor:
+    within = model.in_cube
+    return designs_of(within[(0,) * len(within.batch_shape)] if within.batch_shape else within)
 
 
 @designs_of.register

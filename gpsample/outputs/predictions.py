@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.engine.gp.jumps.branched import mixed
+from gpsample.engine.models.units import InUnits
 from gpsample.outputs.curve_model import CurveModel
 
 
@@ -62,12 +63,12 @@ def prediction_table(
 
 def exponential_moments(model: Any, x: Tensor) -> Prediction:
     """Return the mean and std [m] at `x` [m, d] of an output whose `model` is of its logarithm."""
-    branched = model.branched
+    branched = model.in_cube.branched
     if branched is None:
         return _log_normal(model.predict(x))
     # At a jump each branch is log-normal, and the output is a mixture of the two.
     unit = model.space.to_unit(x)
-    if model.tasks > 1:
+    if model.in_cube.tasks > 1:
         unit = model.space.with_level(unit, x)
     unit = unit.to(model.device)
     first = _log_normal(branched.first.predict(unit))
@@ -97,7 +98,7 @@ def _statistics(model: Any, x: Tensor, *, is_logged: bool, interval: bool) -> di
         quantiles = {"low": low, "high": high}
     else:
         mean, std = model.predict(x)
-    jumps = getattr(model, "branched", None) is not None
+    jumps = isinstance(model, InUnits) and model.in_cube.branched is not None
     if is_logged or jumps or model.warp is not None:
         quantiles["median"] = model.predict_median(x)
     if is_logged:

@@ -13,6 +13,7 @@ from gpsample.engine.data.spread import unmoved_axes
 from gpsample.engine.gp.jumps.branched import Branched
 from gpsample.engine.models.model import Model, Wrapper
 from gpsample.engine.models.surrogate import Hints, Surrogate, WrappingSurrogate
+from gpsample.engine.models.units import as_model
 from gpsample.engine.models.warped import Warped
 from gpsample.engine.models.warps import Focus
 from gpsample.space.space import Space
@@ -71,7 +72,7 @@ class Informed(WrappingSurrogate):
         if hints.focus is not None:
             hints = hints._replace(focus=_without_warps(hints.focus, data, mean.models))
         offsets = mean(data.x)
-        residuals = self.inner.learn(replace(data, outputs=data.outputs - offsets), hints)
+        residuals = as_model(self.inner.learn(replace(data, outputs=data.outputs - offsets), hints))
         latent = WithPrior(residuals.in_cube.latent, mean=mean, offsets=offsets, fitted=residuals)
         return latent if residuals.warp is None else Warped(latent, residuals.warp)
 

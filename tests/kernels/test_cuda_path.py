@@ -53,7 +53,7 @@ def work():
     return model.lengthscale, model.predict_mean(many), *near, *flexible
 found = work()
 model = gs.Kriging("matern52", nugget=1e-4, lengthscale=0.3).fit(x, y)
-rough, error = model.exact.rough_mean(new)
+rough, error = model.record.exact.rough_mean(new)
 assert ((rough - model.predict_mean(new)).abs() <= error).all() and error.max() < 0.01
 torch.testing.assert_close(most_gap(new, x), nearest_distance(new, x))
 os.environ["GPSAMPLE_TRITON"] = "0"

@@ -30,7 +30,7 @@ def test_the_mean_lies_within_its_bound(seed, dim, kernel, decades):
     mask = torch.arange(60) % 9 > 0
     model = gs.Kriging(kernel, nugget=1e-8, lengthscale=10**decades).fit(x, y, mask=mask)
     new = torch.cat([new, x + 1e-9])
-    mean, error = model.exact.rough_mean(new)
+    mean, error = model.record.exact.rough_mean(new)
     assert ((mean - model.predict_mean(new)).abs() <= error + 1e-9).all()
 
 
@@ -56,8 +56,8 @@ def test_screening_changes_no_proposal(seed, monkeypatch):
     def proposals():
         study = gs.Study(problem.space, "near-min:0.5", "qor", initial=0, seed=seed)
         study.tell(x, problem(x))
-        error = study.model.exact.rough_mean(x.to(study.device))[1]
-        assert error.median() < 0.01 * study.model.largest_std  # so float32 is in use
+        error = study.model.record.exact.rough_mean(x.to(study.device))[1]
+        assert error.median() < 0.01 * study.model.in_cube.largest_std  # so float32 is in use
         return study.ask(10)
 
     screened = proposals()

@@ -80,7 +80,7 @@ def test_a_study_a_table_and_lockstep_learn_from_the_same_dataset():
     x = result.samples(problem.name, "ei")[0][: (lockstep := seen[0]).x.shape[1]]
     study = gs.Study(problem.space, "min", surrogate=Spy())
     study.tell(x, problem(x))
-    assert study.model.tasks == 2
+    assert study.model.record.tasks == 2
     gs.Emulator.fit(problem.space, x, problem(x), kriging=Spy())
     for data, field in itertools.product(seen[-2:], ["x", "outputs", "task"]):
         assert_close(getattr(data, field).squeeze(), getattr(lockstep, field).squeeze())

@@ -12,7 +12,7 @@ import gpsample as gs
 from benchmarks.outside.uncertainty import new_inputs
 from exported import imported
 from gpsample.core.errors import InputError
-from gpsample.engine.gp.kriging import KERNELS
+from gpsample.engine.gp.settings import KERNELS
 from gpsample_kernels import Stream
 
 WIDE = {"a": (0, 1), "b": (0, 1000)}
@@ -135,7 +135,7 @@ def test_a_trend_that_explains_everything_leaves_a_held_input_unknown(trend, tmp
     assert std.numpy() == pytest.approx(0.7 * math.sqrt(12) * y.std(), rel=0.01)
     assert_close(model.sample(FAR[:1], 2000).std(), std[0], rtol=0.1, atol=0)
     far = torch.tensor(FAR[None, :1])
-    paths = model[None].process.paths(far, Stream.from_seeds(torch.tensor([0])), 2000)
+    paths = model[None].record.process.paths(far, Stream.from_seeds(torch.tensor([0])), 2000)
     assert_close(paths(far).std(), std[0], rtol=0.1, atol=0)
     model.save(tmp_path / "model.npz")
     assert_close(gs.KrigingModel.load(tmp_path / "model.npz").predict(FAR).std, std)
@@ -295,8 +295,9 @@ def test_both_branches_of_a_jump_have_the_related_study_s_mean():
     model, x = study.model.in_cube, torch.tensor([[0.2, 0.1], [0.9, 0.1]], dtype=torch.float64)
     truth = ripples(*x.numpy().T) + np.array([0, 3])
     assert model.predict_median(x).tolist() == pytest.approx(truth, abs=0.2)
-    branches = model.branched.first.predict_mean(x), model.branched.second.predict_mean(x)
-    likelier = branches[0].where(model.branched.border.score(x) > 0, branches[1])
+    branched = model.in_cube.branched
+    branches = branched.first.predict_mean(x), branched.second.predict_mean(x)
+    likelier = branches[0].where(branched.border.score(x) > 0, branches[1])
     assert likelier.tolist() == pytest.approx(truth, abs=0.2)
 
 

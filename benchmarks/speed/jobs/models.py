@@ -122,7 +122,7 @@ def means(options: Namespace) -> Rows:
     """The mean alone: at one point beside a bare sum in NumPy, and at many by kernel."""
     x = _uniform(201, options.first_seed, options.device)
     model, point = gs.Kriging("gaussian").fit(x[1:], HARTMANN(x[1:])), x[:1]
-    given = x[1:], model.lengthscale, model.exact.solution.weights[:, 0], point[0]
+    given = x[1:], model.lengthscale, model.record.exact.solution.weights[:, 0], point[0]
     samples, lengths, weights, at = (field.cpu().numpy() for field in given)
     z = samples / lengths
 

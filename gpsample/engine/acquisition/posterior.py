@@ -10,7 +10,7 @@ from torch import Tensor
 from gpsample.core import InputError
 from gpsample.engine.acquisition.belief import Belief
 from gpsample.engine.data.cube import Cube, UnitCube
-from gpsample.engine.gp.model import KrigingModel, require_kriging
+from gpsample.engine.gp.model import KrigingAsModel, KrigingModel, require_kriging
 from gpsample.engine.models.model import Model
 from gpsample_kernels import Stream
 
@@ -44,10 +44,10 @@ class Posterior(Belief):
         if len(model.batch_shape) > 1:
             raise InputError(f"A Posterior is of one Kriging model, or a list [b], not {model!r}.")
         space = model.space
-        model = replace(model.latent, space=None, home=None)
+        model = KrigingAsModel(model.record.latent)
         if not model.batch_shape:
             model = model[None]
-        known = model.samples.x.expand(*model.batch_shape, -1, -1)
+        known = model.record.samples.x.expand(*model.batch_shape, -1, -1)
         stream = Stream.from_seeds(torch.full(model.batch_shape, seed, device=known.device))
         return cls(
             model=model,

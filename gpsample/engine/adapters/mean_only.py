@@ -38,7 +38,7 @@ class MeanOnly(SingleModel):
         return self.function(x)
 
     def moments(self, x: Tensor) -> Prediction:
-        return Prediction(self.mean(x), self.kriging.moments(x).std)
+        return Prediction(self.mean(x), self.kriging.in_cube.moments(x).std)
 
     def covariance(self, x: Tensor, other: Tensor) -> Tensor:
         return self.kriging.covariance(x, other)

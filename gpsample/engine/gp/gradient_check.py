@@ -95,7 +95,7 @@ def disagreement(
     used = used[..., checked]
     given = gradients.take_along_dim(rows[..., checked, None], -2).where(used[..., None], torch.nan)
     comparison = _Comparison.of(model, x, given)
-    is_suspect = comparison.suspects(model.samples.span)
+    is_suspect = comparison.suspects(model.record.samples.span)
     if not is_suspect.any():
         return ""
 
@@ -129,7 +129,7 @@ def _warning(is_wrong: Tensor, ratio: Tensor, names: Sequence[str], output: str)
 
 def _slopes(model: KrigingModel, x: Tensor) -> tuple[Tensor, Tensor]:
     """The model's derivatives [..., m, d] at `x`, and their stds, by central differences."""
-    steps = _STEP * model.samples.span[..., None, :]
+    steps = _STEP * model.record.samples.span[..., None, :]
     moves = torch.diag_embed(steps.expand_as(x))
     pairs = torch.stack([x[..., None, :] + moves, x[..., None, :] - moves], -2)
     pairs = pairs.flatten(-4, -3).movedim(-3, 0)  # [m·d, ..., 2, d]

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from gpsample.core.arrays import detached
 from gpsample.engine.gp.kernels.families import Kernel
+from gpsample.engine.gp.record import FitRecord
+
+_LEAST_NUGGET = 1e-300  # so that a nugget of 0 has a finite logarithm
 
 
 class KrigingModule(nn.Module):
@@ -18,70 +21,97 @@ class KrigingModule(nn.Module):
     `log_nugget` and `log_process_std`, and each call factorises anew. A study's lengthscales are
     those of its unit cube, and σ is that of the warped output. The samples are buffers. These stay
     float64 whatever it is cast to, as does the work, and the results take the dtype of `x`.
+
+    Args:
+        model: The `KrigingModel`.
+        trainable: Whether its hyperparameters become parameters.
     """
 
     def __init__(self, model: Any, trainable: bool) -> None:
         super().__init__()
-        model, self.trainable = replace(detached(model), home=None), trainable
-        self._window = model.window
-        self._places: dict[str, list[int]] = {}
+        self.trainable = trainable
+        record = detached(model.record)
+        self._window = record.window
+        self._columns: dict[str, list[int]] = {}  # of theta, that each kernel parameter stands for
         if trainable:
-            self._places = model.family.trainable(model.theta.shape[-1], model.samples.x.shape[-1])
-            for name, places in self._places.items():
-                self.register_parameter(name, nn.Parameter(model.theta[..., places].clone()))
-            self.log_nugget = nn.Parameter(model.nugget.clamp_min(1e-300).log())
-            self.log_process_std = nn.Parameter(model.process.sigma.log())
-            self.register_buffer("level", model.level)
-            model = replace(model, solution=None, nugget=None, variance=None, jitter=None)
-        self._template = model
-        _mapped(self._keep, model, "")
+            self._register_hyperparameters(record)
+            # Each call works these out from the parameters, so they need no buffers.
+            record = replace(record, solution=None, nugget=None, variance=None, jitter=None)
+        _map_by_name(self._register_copy, record)
+        # The template gives the structure alone. Its tensors are replaced by the buffers.
+        self._template = replace(model, record=record, home=None)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and std."""
+        """Return the mean and std [..., m] at `x` [..., m, d]."""
         mean, std = self.model().predict(x)
         return mean.to(x.dtype), std.to(x.dtype)
 
     def log_likelihood(self) -> Tensor:
-        """The log-likelihood [...] of the samples at the present hyperparameters."""
+        """Return the log-likelihood [...] of the samples at the present hyperparameters."""
         return self.model().log_likelihood
 
     def model(self) -> Any:
-        """The `KrigingModel` with the present hyperparameters, and differentiable in them."""
-        model = _mapped(lambda name, _: getattr(self, name), self._template, "")
-        if not self.trainable:
-            return model
-        theta, sigma = model.theta, self.log_process_std.double().exp()
-        for name, places in self._places.items():
-            index = torch.tensor(places, dtype=torch.long, device=theta.device)
-            theta = theta.index_copy(-1, index, getattr(self, name).double())
-        samples = replace(model.samples, sigma=sigma)
-        found = {"theta": theta, "nugget": self.log_nugget.double().exp(), "samples": samples}
-        model = replace(model, variance=(sigma / samples.scale[..., 0]).square(), **found)
-        return model.refactorised(self._window, self.level)
+        """Return the `KrigingModel` at the present hyperparameters, differentiable in them."""
+        record = _map_by_name(lambda name, _: getattr(self, name), self._template.record)
+        if self.trainable:
+            record = self._at_present_hyperparameters(record)
+        return replace(self._template, record=record)
 
-    def _keep(self, name: str, tensor: Tensor) -> Tensor:
+    def _register_hyperparameters(self, record: FitRecord) -> None:
+        self._columns = record.family.trainable(record.theta.shape[-1], record.dim)
+        for name, columns in self._columns.items():
+            self.register_parameter(name, nn.Parameter(record.theta[..., columns].clone()))
+        self.log_nugget = nn.Parameter(record.nugget.clamp_min(_LEAST_NUGGET).log())
+        self.log_process_std = nn.Parameter(record.process.sigma.log())
+        self.level: Tensor | None
+        self.register_buffer("level", record.median_level)
+
+    def _register_copy(self, name: str, tensor: Tensor) -> Tensor:
         self.register_buffer(name, tensor.clone())
         return tensor
+
+    def _at_present_hyperparameters(self, record: FitRecord) -> FitRecord:
+        """The `record` with the values of this module's parameters, and factorised for them."""
+        theta = record.theta
+        for name, columns in self._columns.items():
+            index = torch.tensor(columns, dtype=torch.long, device=theta.device)
+            theta = theta.index_copy(-1, index, getattr(self, name).double())
+        sigma = self.log_process_std.double().exp()
+        record = replace(
+            record,
+            theta=theta,
+            nugget=self.log_nugget.double().exp(),
+            samples=replace(record.samples, sigma=sigma),
+            variance=(sigma / record.samples.scale[..., 0]).square(),
+        )
+        record = record.refactorised(self._window)
+        return record if self.level is None else record.with_level(self.level)
 
     def _apply(self, change: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Move the buffers, but never round them: Kriging's weights would lose all their digits."""
 
         def moved(tensor: Tensor) -> Tensor:
-            new = change(tensor)
-            rounded = new.dtype != tensor.dtype and any(tensor is own for own in self.buffers())
-            return tensor.to(new.device) if rounded else new
+            changed = change(tensor)
+            is_cast = changed.dtype != tensor.dtype
+            if is_cast and any(tensor is buffer for buffer in self.buffers()):
+                return tensor.to(changed.device)
+            return changed
 
         return super()._apply(moved, recurse)
 
 
-def _mapped(function: Callable[[str, Tensor], Tensor], value: Any, name: str) -> Any:
-    """`value` with each tensor replaced by `function`(its path, itself)."""
+def _map_by_name(function: Callable[[str, Tensor], Tensor], value: Any, prefix: str = "") -> Any:
+    """`value` with each tensor replaced by `function`(name, tensor).
+
+    A tensor's name is its path through the named tuples and dataclasses, such as "samples_x".
+    """
     if isinstance(value, Tensor):
-        return function(name[:-1], value)
+        return function(prefix[:-1], value)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
-        keys = [*value._fields]
+        names = list(value._fields)
     elif hasattr(value, "__dataclass_fields__") and not isinstance(value, Kernel):
-        keys = [*value.__dataclass_fields__]
+        names = list(value.__dataclass_fields__)
     else:
         return value
-    return type(value)(*[_mapped(function, getattr(value, key), f"{name}{key}_") for key in keys])
+    parts = [_map_by_name(function, getattr(value, name), f"{prefix}{name}_") for name in names]
+    return type(value)(*parts)

@@ -1,7 +1,7 @@
 """One step of Bayesian optimisation from a fitted model, for a loop that the user writes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -15,7 +15,8 @@ from gpsample.engine.data.observed import Observed
 from gpsample.engine.data.rules import Rules
 from gpsample.engine.data.seeds import Seeds, seeds_for
 from gpsample.engine.extremum import OptimumGoal
-from gpsample.engine.gp.model import KrigingModel, require_kriging
+from gpsample.engine.gp.model import KrigingAsModel, KrigingModel, require_kriging
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.optimize.domain import Domain
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
@@ -78,7 +79,7 @@ def propose(
     count = options.whole(count, "count", most=limits.MOST_BATCH)
     batch = model.batch_shape
     _check_memory(memory, entries=batch.numel())
-    dim = model.samples.x.shape[-1]
+    dim = model.record.dim
     goal = _Highest() if options.flag(maximize, "maximize") else _Lowest()
     rules = Rules.unconstrained(dim, _OUTPUT, model.device)
     seeds = seeds_for(seed, batch, model.device)
@@ -180,22 +181,21 @@ def _named_strategy(text: str) -> Strategy:
     return options.build(text, _NAMES, "criterion")
 
 
-def _as_one_output(model: KrigingModel) -> KrigingModel:
+def _as_one_output(model: KrigingModel) -> KrigingAsModel:
     """`model` with the batch shape [1, b] that a scene has, and cut off from any graph."""
-    model = replace(detached(model), home=None)
     batch = model.batch_shape
     index: Any = (None,) * (2 - len(batch))
     if len(batch) > 1:
         entries = torch.arange(batch.numel(), device=model.device)
         index = torch.unravel_index(entries[None], batch)
-    return model[index]
+    return KrigingAsModel(detached(model.record)[index])
 
 
-def _samples_of(model: KrigingModel) -> Observed:
+def _samples_of(model: KrigingAsModel) -> Observed:
     """The rows that `model` [1, b] was fitted to, as the runs of one output."""
     y = model.results[0]
     used = y.isfinite()
-    x = _rows_of(model)
+    x = _rows_of(model.record)
     if model.jump is not None:  # each branch knows only where its own results lie
         x = _rows_of(model.jump.second).where(model.jump.border.second[..., None], x)
     x = take_rows(x[0], _stand_in_rows(used))
@@ -218,9 +218,9 @@ def _samples_of(model: KrigingModel) -> Observed:
     )
 
 
-def _rows_of(model: KrigingModel) -> Tensor:
+def _rows_of(record: FitRecord) -> Tensor:
     """The input [..., n, d] of each result, with any level of fidelity as one more column."""
-    samples = model.samples
+    samples = record.samples
     designs, _ = samples.designs_of(None)
     x = samples.x
     if samples.levels is not None:

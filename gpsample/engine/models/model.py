@@ -1,4 +1,7 @@
-"""What the rest of the library asks of a fitted model, whatever its kind."""
+"""What the rest of the library asks of a fitted model, whatever its kind.
+
+The letters are n results, m or k points, d inputs, and b entries of a flat batch.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,15 +21,32 @@ Paths = Callable[[Tensor], Tensor]
 """s functions drawn from a posterior, as one differentiable map from [b, m, d] to [s, b, m]."""
 
 Around = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""A map from k points [b, m, k, d] around each of m centres, to two tensors [b, m, k].
+
+These are the points' means, and the covariance of each with its centre.
+"""
+
+_CHUNK_SIZE = 2048  # points that a model of unknown cost predicts at once
+
+# Times the largest variance, the scale of the jitter. A posterior covariance has the rounding
+# errors of the prior's, which may be that much larger.
+_JITTER_SCALE = 1e4
 
 
 class WarmStart(NamedTuple):
-    """The hyperparameters from which a later fit starts."""
+    """The hyperparameters from which a later fit starts.
 
-    optima: Tensor  # [..., v, p]: the parameters of each variant of the kernel
-    choice: Tensor  # [...]: the variant in use
+    Attributes:
+        optima: [..., v, p], the p parameters of each of the v variants of the kernel.
+        choice: [...], the variant in use.
+        warp_choice: [...], the index of the warp in use, if the fit could choose one.
+        jumped: [..., n], true for the results that lay beyond a jump, if one was found.
+    """
+
+    optima: Tensor
+    choice: Tensor
     warp_choice: Tensor | None = None
-    jumped: Tensor | None = None  # [..., n]: the results that lay beyond a jump
+    jumped: Tensor | None = None
 
 
 class Model(ABC):
@@ -41,6 +61,8 @@ class Model(ABC):
 
     warp: Warp | None = None
 
+    # What every kind of model must write
+
     @property
     @abstractmethod
     def results(self) -> Tensor:
@@ -53,22 +75,24 @@ class Model(ABC):
 
     @abstractmethod
     def moments(self, x: Tensor) -> Prediction:
-        """The mean and std [..., m] at `x`, differentiably, with no checks and no chunks."""
+        """Return the mean and std [..., m] at `x`, differentiably, with no checks and no chunks."""
 
     @abstractmethod
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
-        """The posterior covariance [..., m, k] between `x` and `other` [..., k, d], or itself."""
+        """Return the covariance [..., m, k] of `x` with `other` [..., k, d], or with itself."""
 
     @abstractmethod
     def condition(self, x: Tensor, y: Tensor) -> Self:
-        """The model that has also seen `y` [..., m] at `x`, with the same hyperparameters."""
+        """Return the model that has also seen `y` [..., m] at `x`, with these hyperparameters."""
 
     @abstractmethod
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
-        """The leave-one-out mean and std [..., n] of each result, or of the `rows` [..., m].
+        """Return the leave-one-out mean and std [..., n] of each result, or of the `rows` [..., m].
 
         They are NaN where they cannot be known. Too few samples are an error, if `strict`.
         """
+
+    # The model and its data
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -77,37 +101,17 @@ class Model(ABC):
 
     @property
     def device(self) -> torch.device:
-        """Where it computes."""
+        """The device on which it computes."""
         return self.results.device
 
     @property
-    def predictor(self) -> Predictor:
-        """The mean and std as a pure function of the points, for tracing and export."""
-        return self.moments
-
-    @property
-    def latent(self) -> "Model":
-        """The model of the warped outputs, whose posterior is exactly normal."""
-        return self
-
-    @property
-    def in_cube(self) -> "Model":
-        """This model without the checks of a user's query, for points on its own device."""
-        return self
-
-    @property
-    def branched(self) -> Any:
-        """The `Branched` model of the latent outputs, if some entry jumps; otherwise None."""
-        return None
-
-    @property
     def window(self) -> int | None:
-        """How many samples each prediction is made from; None if from all."""
+        """The number of samples that each prediction is made from; None if it is from all."""
         return None
 
     @property
     def tasks(self) -> int:
-        """How many tasks it models. A point is of the last, unless one more column says which."""
+        """The number of tasks. A point is of the last, unless one more column says which."""
         return 1
 
     @property
@@ -121,107 +125,153 @@ class Model(ABC):
         return False
 
     @property
-    def replicated(self) -> bool:
-        """Whether repeats, or known stds, set the noise apart from misfit."""
-        return False
-
-    @property
     def warm_start(self) -> WarmStart | None:
-        """What a later fit can start from, if anything."""
+        """The hyperparameters that a later fit can start from; None if it has no use for any."""
         return None
 
     @property
     def lengthscale(self) -> Tensor | None:
-        """The correlation length [..., d] in each input, if the model has such a thing."""
+        """The correlation length [..., d] in each input; None if the model has no such thing."""
         return None
 
     @property
     def prior_std(self) -> Tensor | None:
-        """The std [...] of the latent function before any sample, if the model has a prior."""
+        """The std [...] of the latent function before any sample; None if there is no prior."""
         return None
 
     @property
     def largest_std(self) -> Tensor:
-        """[...], a std that no prediction exceeds; infinite where no such bound is known."""
+        """A std [...] that no prediction exceeds; infinite where no such bound is known."""
         return torch.full(self.batch_shape, math.inf, dtype=torch.float64, device=self.device)
 
+    def __getitem__(self, index: Any) -> Self:
+        """Return some entries of a batched model."""
+        return map_tensors(lambda tensor: tensor[index], self)
+
+    # The models within
+
+    @property
+    def in_cube(self) -> "Model":
+        """This model without the checks of a user's query, for points on its own device."""
+        return self
+
+    @property
+    def latent(self) -> "Model":
+        """The model of the warped outputs, whose posterior is exactly normal."""
+        return self
+
+    @property
+    def branched(self) -> Any:
+        """The `Branched` model of the latent outputs, if some entry jumps; otherwise None."""
+        return None
+
+    # Predictions point by point
+
     def predict(self, x: Tensor) -> Prediction:
-        """The mean and std [..., m] at any number of points, in chunks that bound the memory."""
-        return Prediction(*map_rows(self.moments, x, 2048))
+        """Return the mean and std [..., m] at any number of points, in chunks that bound memory."""
+        return Prediction(*map_rows(self.moments, x, _CHUNK_SIZE))
 
     def predict_mean(self, x: Tensor) -> Tensor:
-        """The mean alone [..., m], which costs exact Kriging n operations instead of n²."""
+        """Return the mean alone [..., m], which costs exact Kriging n operations and not n²."""
         return self.predict(x).mean
 
     def predict_median(self, x: Tensor) -> Tensor:
-        """The median [..., m], which differs from the mean only under a warp or at a jump."""
+        """Return the median [..., m], which is the mean unless there is a warp or a jump."""
         return self.predict_mean(x)
 
-    def expecting(self, x: Tensor, mean: Tensor) -> Self:
-        """`condition` on its own `mean` [..., m] at `x`, which needs no checks."""
-        return self.condition(x, mean)
+    def rough_mean(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a quick mean [..., m] to screen candidates, and a bound [..., m] on its error."""
+        mean = self.predict_mean(x)
+        return mean, torch.zeros_like(mean)
 
-    def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
-        """The model that has also seen `y` [..., m] at `x`, with noise of this known `std`."""
-        raise InputError("Only a Kriging model can be conditioned on results with a known noise.")
+    @property
+    def predictor(self) -> Predictor:
+        """A pure function from the points to the mean and std, for tracing and export."""
+        return self.moments
 
     def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
-        """The results `rows` [m] of one batch entry, each predicted without its whole group.
+        """Return the mean and std [m] of one entry's results `rows`, each without its whole group.
 
-        `groups` [n] numbers them from 0. It is None for a model that cannot leave groups out.
+        `groups` [n] numbers the groups from 0. A model that cannot leave them out returns None.
         """
         return None
 
-    def rough_mean(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """A quick mean [..., m] for screening candidates, and a bound [..., m] on its error."""
-        return (mean := self.predict_mean(x)), torch.zeros_like(mean)
-
-    def noise_at(self, x: Tensor) -> Tensor:
-        """The std [..., m] of the noise in a new result at `x`."""
-        return self.noise_std[..., None] * torch.ones_like(x[..., 0])
-
-    def noise_of_results(self) -> Tensor:
-        """The std [..., n] of the noise in each result that it was fitted to."""
-        return self.noise_std[..., None] + 0 * self.results
+    # The joint distribution
 
     def covariance_with(self, points: Tensor, exact: bool = False) -> Callable[[Tensor], Tensor]:
-        """x ↦ cov(x, `points`), for inner loops. `exact` keeps the digits of near-duplicates."""
+        """Return the function from x to its covariance [..., m, k] with `points` [..., k, d].
+
+        It is for inner loops, which ask about the same `points` many times. `exact` keeps the
+        digits of near-duplicates.
+        """
         return lambda x: self.covariance(x, points)
 
     def covariance_around(self, x: Tensor) -> Around | None:
-        """A map from k points [b, m, k, d] for each of `x` to their means and cov(point, x).
-
-        It is None for a model that has no quick way to those.
-        """
+        """Return the `Around` map of the centres `x` [b, m, d], or None if it has no quick one."""
         return None
 
     def paths(self, anchors: Tensor, stream: Stream, count: int = 1) -> Paths:
-        """`count` functions for each entry [b], drawn jointly at `anchors` and Kriged between."""
-        covariance, between = self.covariance(anchors), self.covariance_with(anchors, exact=True)
-        factor, _ = jittered_cholesky(covariance, 1e4 * covariance.diagonal(0, -2, -1).amax(-1))
+        """Return `count` functions for each entry [b], drawn from the posterior.
+
+        By default each is drawn jointly at the `anchors` [b, k, d], and Kriged between them.
+        """
+        covariance = self.covariance(anchors)
+        covariance_with_anchors = self.covariance_with(anchors, exact=True)
+        largest_variance = covariance.diagonal(0, -2, -1).amax(-1)
+        factor, _ = jittered_cholesky(covariance, _JITTER_SCALE * largest_variance)
         normal = stream.normal(count, anchors.shape[-2]).mT
         weights = linalg.solve_triangular(factor.mT, normal, upper=True)
-        return lambda x: self.predict_mean(x) + (between(x) @ weights).movedim(-1, 0)
+
+        def values(x: Tensor) -> Tensor:
+            return self.predict_mean(x) + (covariance_with_anchors(x) @ weights).movedim(-1, 0)
+
+        return values
+
+    # Conditioning
+
+    def expecting(self, x: Tensor, mean: Tensor) -> Self:
+        """Return the model that has seen its own `mean` [..., m] at `x`: the Kriging believer."""
+        return self.condition(x, mean)
+
+    def condition_noisy(self, x: Tensor, y: Tensor, std: Tensor) -> Self:
+        """Return the model that has also seen `y` [..., m] at `x`, with noise of a known `std`."""
+        raise InputError("Only a Kriging model can be conditioned on results with a known noise.")
+
+    # The noise
+
+    @property
+    def replicated(self) -> bool:
+        """Whether repeats, or known stds, set the noise apart from misfit."""
+        return False
+
+    def noise_at(self, x: Tensor) -> Tensor:
+        """Return the std [..., m] of the noise in a new result at `x`."""
+        return self.noise_std[..., None] * torch.ones_like(x[..., 0])
+
+    def noise_of_results(self) -> Tensor:
+        """Return the std [..., n] of the noise in each result; NaN for one that was left out."""
+        return self.noise_std[..., None] + 0 * self.results
+
+    # From the latent values to the outputs
 
     def unwarp(self, latent: Tensor) -> Tensor:
-        """The outputs [..., m] that have these `latent` values."""
+        """Return the outputs [..., m] that have these `latent` values."""
         return latent
 
     def unwarp_std(self, std: Tensor, at: Tensor | None = None) -> Tensor:
-        """A small latent `std` in the outputs' units, `at` latent values or the results' median."""
+        """Return a small latent `std` [..., m] in the outputs' units.
+
+        The warp's slope is taken `at` these latent values, or by default at the results' median.
+        """
         return std
 
     def transform(self, name: str = "y") -> str:
-        """What `latent` models, such as "ln y", for the output `name` of one batch entry."""
+        """Return what `latent` models, such as "ln y", for one batch entry's output `name`."""
         return name
-
-    def __getitem__(self, index: Any) -> Self:
-        """Some entries of a batched model."""
-        return map_tensors(lambda field: field[index], self)
 
 
 class Wrapper(Model):
-    """A model that changes the inputs or the outputs of an `inner` one."""
+    """A model that changes the outputs of an `inner` one, and shares its samples and its prior."""
 
     inner: Model
 
@@ -239,7 +289,7 @@ class Wrapper(Model):
 
 @dataclass(frozen=True, eq=False)
 class Composed:
-    """The pure function `outer`(`inner`(x))."""
+    """The pure function `outer`(`inner`(x)). Unlike a closure, it can be pickled."""
 
     outer: Callable[[Any], Prediction]
     inner: Callable[[Tensor], Any]

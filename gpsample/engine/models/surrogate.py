@@ -9,6 +9,7 @@ from gpsample.core import Delegate, InputError
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.data.dataset import Dataset
 from gpsample.engine.models.model import Model, WarmStart
+from gpsample.engine.models.units import as_model
 from gpsample.engine.models.warps import Focus
 
 
@@ -46,7 +47,8 @@ class Surrogate(ABC):
         self.check_outputs(data.names, hints.goal)
         results = data.outputs.isfinite().sum(-1, keepdim=True)
         has_enough = results >= self.fewest_samples(data.x.shape[-1])
-        return self.learn(replace(data, outputs=data.outputs.where(has_enough, 0)), hints)
+        model = self.learn(replace(data, outputs=data.outputs.where(has_enough, 0)), hints)
+        return as_model(model)  # a user's `learn` may return what `Kriging.fit` does
 
     @property
     def warps(self) -> bool:

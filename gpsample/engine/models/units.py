@@ -1,6 +1,10 @@
-"""A model as a user holds it: asked in the inputs' own units, with any array, on any device."""
+"""A model as a user holds it: asked in the inputs' own units, with any array, on any device.
 
-from abc import abstractmethod
+`InUnits` is that front, and has only what a user needs. `InUnitsAsModel` adds the rest of `Model`,
+for the search.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
@@ -10,11 +14,10 @@ from torch import Tensor
 
 from gpsample.core import CPU, Delegate, Values, as_tensor, map_tensors
 from gpsample.core.arrays import Prediction, Predictor, read_noise
-from gpsample.core.delegation import reader
 from gpsample.core.names import require_units, units_of
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.models.exportable import Exportable
-from gpsample.engine.models.model import Composed, Model, Wrapper
+from gpsample.engine.models.model import Composed, Model, WarmStart
 from gpsample.engine.models.reading import read_pairs, read_points
 from gpsample.engine.models.warps import NODES
 from gpsample_kernels import chunk_rows, map_rows, transformed
@@ -22,19 +25,16 @@ from gpsample_kernels import chunk_rows, map_rows, transformed
 T = TypeVar("T")
 
 
-def _homed(member: Any) -> Any:
-    """The inner model's property `member`, on the `home` device."""
-    read = reader(f"inner.{member.fget.__name__}")
-    return property(lambda self: self._at_home(read(self)), doc=member.__doc__)
+class InUnits(Exportable, ABC):
+    """Checks each query, asks the model `in_cube`, and answers on the query's device.
 
-
-class InUnits(Wrapper, Exportable):
-    """Checks each query and maps it to the `inner` model. The answer goes to the query's device.
+    Under a warp it gives the output's true mean and std, which the model within does not.
 
     Attributes:
-        space: If set, `inner` is a model of its unit cube.
-        home: Where answers without a query go, if not to the model's own device.
-        output, units: The name of what it predicts, and the units of that and the inputs by name.
+        space: If set, the model within is of its unit cube.
+        home: The device for answers that have no query, if that is not the model's own.
+        output: The name of what it predicts.
+        units: The units of the output and of the inputs, by name.
     """
 
     space: UserSpace | None
@@ -42,156 +42,242 @@ class InUnits(Wrapper, Exportable):
     output: str
     units: Mapping[str, str]
 
-    # For inner loops, which work in the cube on the model's device.
-    _inner = Delegate("inner")
-    moments = _inner.method(Model.moments)
-    rough_mean = _inner.method(Model.rough_mean)
-    covariance_with = _inner.method(Model.covariance_with)
-    covariance_around = _inner.method(Model.covariance_around)
-    paths = _inner.method(Model.paths)
-    unwarp = _inner.method(Model.unwarp)
+    @property
+    @abstractmethod
+    def in_cube(self) -> Model:
+        """The `Model` within, which checks no query."""
 
-    results, target_results = _homed(Model.results), _homed(Model.target_results)
-    noise_std, largest_std = _homed(Model.noise_std), _homed(Model.largest_std)
+    @abstractmethod
+    def in_units_of(
+        self, space: UserSpace, output: str = "y", units: Mapping[str, str] = {}
+    ) -> "InUnits":
+        """Return this model of the cube of `space`, as one of `output` in the inputs' units."""
+
+    @abstractmethod
+    def __getitem__(self, index: Any) -> Self:
+        """Return some entries of a batched model."""
 
     @property
     @abstractmethod
     def _dim(self) -> int:
-        """The number of the inner model's inputs."""
+        """The number of inputs of the model within, not counting a task."""
 
     @abstractmethod
-    def _around(self, inner: Model) -> Self:
-        """This wrapper, around a conditioned `inner` model."""
+    def _around(self, conditioned: Model) -> Self:
+        """This front, with the `conditioned` model within."""
+
+    @abstractmethod
+    def _as_model(self) -> Model:
+        """This front, with all the members of a `Model`."""
+
+    # The model and its data
 
     @property
-    def predictor(self) -> Predictor:
-        """The mean and std as a pure function of a float64 tensor [..., m, d] on the `device`."""
-        inner = self.inner.latent.predictor
-        if self.inner.warp is not None:
-            inner = Composed(self.inner.warp.moments, inner)
-        return inner if self.space is None else Composed(inner, self._to_unit)
+    def batch_shape(self) -> torch.Size:
+        """The leading dimensions, written `...` in every shape."""
+        return self.in_cube.batch_shape
 
     @property
-    def in_cube(self) -> Model:
-        """The `inner` model."""
-        return self.inner
+    def device(self) -> torch.device:
+        """The device on which it computes."""
+        return self.in_cube.device
+
+    @property
+    def window(self) -> int | None:
+        """The number of samples that each prediction is made from; None if it is from all."""
+        return self.in_cube.window
+
+    @property
+    def results(self) -> Tensor:
+        """The outputs [..., n] that it was fitted to; NaN where one was left out."""
+        return self._at_home(self.in_cube.results)
+
+    # Predictions
 
     def predict(self, x: Values) -> Prediction:
-        """The mean and standard deviation [..., m] at `x` [..., m, d], differentiable in `x`.
+        """Return the mean and the std [..., m] at `x` [..., m, d], differentiable in `x`.
 
         Under a warp the output is skewed, and `predict_median` gives its typical value.
         """
-        return self._at(x, lambda at: self._unwarped(self.inner.latent.predict(at)))
+        return self._answer(x, lambda points: self._unwarped(self.in_cube.latent.predict(points)))
 
     def expectation(self, x: Values) -> Prediction:
-        """The same as `predict`."""
+        """Return the mean and the std [..., m], exactly as `predict` does."""
         return self.predict(x)
 
     def predict_mean(self, x: Values) -> Tensor:
-        """The mean alone [..., m]. With no warp it costs n operations a point, and not n²."""
-        if self.inner.warp is not None:
+        """Return the mean alone [..., m]. With no warp it costs n operations a point, not n²."""
+        if self.in_cube.warp is not None:
             return self.predict(x).mean
-        return self._at(x, self.inner.predict_mean)
+        return self._answer(x, self.in_cube.predict_mean)
 
     def predict_median(self, x: Values) -> Tensor:
-        """The median [..., m] at `x`, in n operations a point; at a jump, the likelier branch."""
-        return self._at(x, self.inner.predict_median)
+        """Return the median [..., m], in n operations a point; at a jump, the likelier branch."""
+        return self._answer(x, self.in_cube.predict_median)
 
     def covariance(self, x: Values, other: Values | None = None) -> Tensor:
-        """The posterior covariance [..., m, k] between `x` [..., m, d] and `other`, or itself."""
-        theirs = None if other is None else self._read(other)
-        return self._at(x, lambda ours: self._covariance(ours, theirs))
+        """Return the covariance [..., m, k] of `x` with `other` [..., k, d], or with itself."""
+        other_points = None if other is None else self._read(other)
+        return self._answer(x, lambda points: self._covariance(points, other_points))
 
-    def noise_at(self, x: Values) -> Tensor:
-        """The std [..., m] of the noise in a new result at `x` [..., m, d]."""
-        return self._at(x, self.inner.noise_at)
-
-    def noise_of_results(self) -> Tensor:
-        """The std [..., n] of the noise in each result that it was fitted to."""
-        return self._at_home(self.inner.noise_of_results())
+    @property
+    def predictor(self) -> Predictor:
+        """A pure function from a float64 tensor [..., m, d] on the `device` to the mean and std."""
+        predictor = self.in_cube.latent.predictor
+        if self.in_cube.warp is not None:
+            predictor = Composed(self.in_cube.warp.moments, predictor)
+        return predictor if self.space is None else Composed(predictor, self._to_unit)
 
     def loo(self, *, strict: bool = True, rows: Tensor | None = None) -> Prediction:
-        """Each sample as predicted from the others: mean and std [..., n], without the noise.
+        """Return each sample's noise-free mean and std [..., n], as predicted from the others.
 
         Kriging leaves a design out with all its repeats, levels and derivatives. A masked sample
         gets NaN. So does an entry with too few, which is an error if `strict`. Under a window each
         sample costs a prediction, so it can pay to name the `rows` [..., m] that are wanted.
         """
-        rows = None if rows is None else rows.to(self.device)
-        return self._at_home(self._unwarped(self.inner.latent.loo(strict=strict, rows=rows)))
+        if rows is not None:
+            rows = rows.to(self.device)
+        latent = self.in_cube.latent.loo(strict=strict, rows=rows)
+        return self._at_home(self._unwarped(latent))
 
     def condition(self, x: Values, y: Values, noise: Values | None = None) -> Self:
-        """The model that has also seen `x` [..., m, d] and `y` [..., m], for Kriging in O(n²m).
+        """Return the model that has also seen `y` [..., m] at `x` [..., m, d].
 
-        The trend is estimated again; the kernel, the warp, the nugget and σ stay as they are.
-        Kriging also takes the known std of each new result as `noise`.
+        Kriging takes O(n²m) for that. It estimates the trend again, and keeps the kernel, the warp,
+        the nugget and σ. It also takes the known std of each new result as `noise`.
         """
         x, y, _ = read_pairs(self._read(x), y, batch=self.batch_shape)
-        if noise is not None:
-            std = read_noise(noise, y.shape, y.device)
-            return self._around(self.inner.condition_noisy(x, y, std))
-        return self._around(self.inner.condition(x, y))
+        if noise is None:
+            return self._around(self.in_cube.condition(x, y))
+        std = read_noise(noise, y.shape, y.device)
+        return self._around(self.in_cube.condition_noisy(x, y, std))
 
-    def expecting(self, x: Tensor, mean: Tensor) -> Self:
-        """`condition` on its own `mean` [..., m] at `x` in the cube, with no checks."""
-        return self._around(self.inner.expecting(x.expand(*mean.shape, -1), mean))
+    # The noise
 
-    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
-        """The results `rows` [m], each as predicted with its whole group left out."""
-        latent = self.inner.latent.loo_by_group(groups.to(self.device), rows.to(self.device))
-        return None if latent is None else self._at_home(self._unwarped(latent))
+    @property
+    def noise_std(self) -> Tensor:
+        """The std [...] of the noise in one result of the last fidelity; its RMS, if it varies."""
+        return self._at_home(self.in_cube.noise_std)
 
-    def in_units_of(
-        self, space: UserSpace, output: str = "y", units: Mapping[str, str] = {}
-    ) -> Self:
-        """This model of the unit cube of `space`, as one of `output` in the inputs' own units."""
-        names = {"output": output, "units": units}
-        return replace(self, space=space, home=home_for(self.device), **names)  # type: ignore[type-var]
+    def noise_at(self, x: Values) -> Tensor:
+        """Return the std [..., m] of the noise in a new result at `x` [..., m, d]."""
+        return self._answer(x, self.in_cube.noise_at)
+
+    def noise_of_results(self) -> Tensor:
+        """Return the std [..., n] of the noise in each result that it was fitted to."""
+        return self._at_home(self.in_cube.noise_of_results())
+
+    # From the latent values to the outputs
 
     def _unwarped(self, latent: Prediction) -> Prediction:
         """The output's mean and std [..., m], from the `latent` ones."""
-        if (warp := self.inner.warp) is None:
+        warp = self.in_cube.warp
+        if warp is None:
             return latent
-        rows = chunk_rows(latent.mean.shape[:-1].numel() * len(NODES), self.device)
-        pairs = torch.stack([*latent], -1)
-        return Prediction(
-            *map_rows(lambda at: warp.moments(Prediction(*at.unbind(-1))), pairs, rows)
-        )
+
+        def moments(chunk: Tensor) -> Prediction:
+            return warp.moments(Prediction(*chunk.unbind(-1)))
+
+        # The moments are by quadrature, which takes a value at every node for each point.
+        chunk_size = chunk_rows(latent.mean.shape[:-1].numel() * len(NODES), self.device)
+        return Prediction(*map_rows(moments, torch.stack(latent, -1), chunk_size))
 
     def _covariance(self, x: Tensor, other: Tensor | None) -> Tensor:
-        latent, warp = self.inner.latent, self.inner.warp
+        """The output's covariance [..., m, k] between points that have been read."""
+        latent = self.in_cube.latent
+        warp = self.in_cube.warp
         covariance = latent.covariance(x, other)
         if warp is None:
             return covariance
-        ours = latent.predict(x)
-        return warp.covariance(ours, ours if other is None else latent.predict(other), covariance)
+        at_x = latent.predict(x)
+        at_other = at_x if other is None else latent.predict(other)
+        return warp.covariance(at_x, at_other, covariance)
 
-    def _at(self, x: Values, work: Callable[[Tensor], T]) -> T:
-        target, answer = x.device if isinstance(x, Tensor) else CPU, work(self._read(x))
-        return answer if target == self.device else map_tensors(lambda t: t.to(target), answer)
+    # From the user's arrays and devices to the model's, and back
+
+    def _answer(self, x: Values, function: Callable[[Tensor], T]) -> T:
+        """What `function` gives for the query `x` once it is read, on the device of `x`."""
+        query_device = x.device if isinstance(x, Tensor) else CPU
+        answer = function(self._read(x))
+        if query_device == self.device:
+            return answer
+        return map_tensors(lambda tensor: tensor.to(query_device), answer)
 
     def _at_home(self, answer: T) -> T:
-        return answer if self.home is None else map_tensors(lambda t: t.to(self.home), answer)
+        if self.home is None:
+            return answer
+        return map_tensors(lambda tensor: tensor.to(self.home), answer)
 
     def _read(self, x: Values) -> Tensor:
+        """The query `x`, checked, as the points [..., m, d] that the model within takes."""
+        model = self.in_cube
+        device = model.device
         if self.space is not None:
-            if not transformed() or not isinstance(x, Tensor) or x.shape[-1:] != (self.space.dim,):
+            # The space's checks look at the values, which a transform does not allow.
+            has_all_columns = isinstance(x, Tensor) and x.shape[-1:] == (self.space.dim,)
+            if not (has_all_columns and transformed()):
                 require_units(self.units, units_of(x), "x")
-                x = self.space.read(x, device=self.device, query=True)
-            x = self._to_unit(torch.atleast_2d(as_tensor(x, "x", self.device)))
-        x = as_tensor(x, "x", self.device)
-        with_task = self.tasks > 1 and x.ndim > 1 and x.shape[-1] == self._dim + 1
-        return read_points(x, self.batch_shape, self._dim + with_task)
+                x = self.space.read(x, device=device, query=True)
+            x = self._to_unit(torch.atleast_2d(as_tensor(x, "x", device)))
+        x = as_tensor(x, "x", device)
+        dim = self._dim
+        has_task_column = model.tasks > 1 and x.ndim > 1 and x.shape[-1] == dim + 1
+        return read_points(x, model.batch_shape, dim + 1 if has_task_column else dim)
 
     def _to_unit(self, x: Tensor) -> Tensor:
         assert self.space is not None
         unit = self.space.to_unit(x)
-        return self.space.with_level(unit, x) if self.tasks > 1 else unit
+        return self.space.with_level(unit, x) if self.in_cube.tasks > 1 else unit
+
+
+class InUnitsAsModel(InUnits, Model):
+    """A front that has the rest of `Model` too, so that the search can use it.
+
+    Those further members take points in the cube and on the model's device, with no checks.
+    """
+
+    _within = Delegate("in_cube")
+    branched = _within.value(Model.branched)
+    tasks = _within.value(Model.tasks)
+    has_side_data = _within.value(Model.has_side_data)
+    replicated = _within.value(Model.replicated)
+    prior_std = _within.value(Model.prior_std)
+    moments = _within.method(Model.moments)
+    rough_mean = _within.method(Model.rough_mean)
+    covariance_with = _within.method(Model.covariance_with)
+    covariance_around = _within.method(Model.covariance_around)
+    paths = _within.method(Model.paths)
+    unwarp = _within.method(Model.unwarp)
+
+    @property
+    def warm_start(self) -> WarmStart | None:
+        return self.in_cube.warm_start
+
+    @property
+    def target_results(self) -> Tensor:
+        return self._at_home(self.in_cube.target_results)
+
+    @property
+    def largest_std(self) -> Tensor:
+        return self._at_home(self.in_cube.largest_std)
+
+    def expecting(self, x: Tensor, mean: Tensor) -> Self:
+        return self._around(self.in_cube.expecting(x.expand(*mean.shape, -1), mean))
+
+    def loo_by_group(self, groups: Tensor, rows: Tensor) -> Prediction | None:
+        latent = self.in_cube.latent.loo_by_group(groups.to(self.device), rows.to(self.device))
+        return None if latent is None else self._at_home(self._unwarped(latent))
+
+    def _as_model(self) -> Model:
+        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OtherModel(InUnits):
-    """Any model but Kriging, in so many `inputs`. The members of its own kind are passed on."""
+class OtherModel(InUnitsAsModel):
+    """The front of any `inner` model but Kriging, which has so many `inputs`.
+
+    The members of that model's own kind, such as `native`, are passed on.
+    """
 
     inner: Model
     inputs: int
@@ -201,30 +287,45 @@ class OtherModel(InUnits):
     units: Mapping[str, str] = field(default_factory=dict)
 
     @property
+    def in_cube(self) -> Model:
+        return self.inner
+
+    def in_units_of(
+        self, space: UserSpace, output: str = "y", units: Mapping[str, str] = {}
+    ) -> "OtherModel":
+        return replace(self, space=space, home=home_for(self.device), output=output, units=units)
+
+    @property
     def _dim(self) -> int:
         return self.inputs
 
-    def _around(self, inner: Model) -> Self:
-        return replace(self, inner=inner)
+    def _around(self, conditioned: Model) -> Self:
+        return replace(self, inner=conditioned)
 
     def __getitem__(self, index: Any) -> Self:
-        return self._around(self.inner[index])
+        return replace(self, inner=self.inner[index])
 
     def __repr__(self) -> str:
         return f"OtherModel({self.inner!r:.200})"
 
     def __getattr__(self, name: str) -> Any:
+        # While it is being unpickled there is no `inner`, and `self.inner` would call this again.
         return getattr(object.__getattribute__(self, "inner"), name)
 
 
 def in_units(
     model: Model, space: UserSpace, output: str = "y", units: Mapping[str, str] = {}
 ) -> InUnits:
-    """The `model` of the unit cube of `space`, for queries in the inputs' own units."""
-    wrapped = model if isinstance(model, InUnits) else OtherModel(model, len(space.axes))
-    return wrapped.in_units_of(space, output, units)
+    """Return the `model` of the unit cube of `space`, for queries in the inputs' own units."""
+    front = model if isinstance(model, InUnits) else OtherModel(model, len(space.axes))
+    return front.in_units_of(space, output, units)
+
+
+def as_model(model: InUnits | Model) -> Model:
+    """Return `model` with every member of a `Model`, some of which a user's front lacks."""
+    return model if isinstance(model, Model) else model._as_model()
 
 
 def home_for(device: torch.device) -> torch.device | None:
-    """The `home` of a model on `device`, whose user's data is on the CPU."""
+    """Return the `home` of a model on `device`, whose user's data is on the CPU."""
     return None if device == CPU else CPU

@@ -51,4 +51,4 @@ def _interpolating(believer: Believer) -> Model:
     values = believer.at(believer.known).outputs.mean
     # A Gaussian kernel's variance would sink into rounding at a smoother's long lengthscales.
     settings = Kriging("matern52", nugget=1e-10, lengthscale=lengthscale)
-    return settings.fit(believer.known, values, warn=False, precise=False)
+    return settings.fit(believer.known, values, warn=False, precise=False).in_cube

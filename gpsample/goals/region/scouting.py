@@ -11,7 +11,7 @@ from torch import Tensor
 from gpsample.engine.gp.data.observations import Observations
 from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.kernels.families import FAMILIES
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.model import Model
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
@@ -123,7 +123,7 @@ def _model_around(scene: Scene, origin: Tensor, spacing: Tensor) -> Model:
         designs=None,
     )
     theta = (_LENGTHSCALE * spacing / scene.relevance[:, 0]).log()
-    return KrigingModel.factorise(
+    record = FitRecord.factorise(
         FAMILIES["matern52"],
         theta=theta,
         nugget=torch.full_like(origin[:, 0, 0], 1e-6),
@@ -131,3 +131,4 @@ def _model_around(scene: Scene, origin: Tensor, spacing: Tensor) -> Model:
         optima=theta,
         choice=rows[:, 0],
     )
+    return record.process

@@ -12,6 +12,7 @@ from gpsample.engine.gp.gradient_check import disagreement
 from gpsample.engine.gp.kriging import Kriging
 from gpsample.engine.models.model import Model
 from gpsample.engine.models.subsets import CHECKED, rows_to_check
+from gpsample.engine.models.units import InUnits, as_model
 from gpsample.engine.models.warps import Z95
 from gpsample.space.space import Space
 from gpsample.study.analysis.curves import Curves
@@ -46,11 +47,14 @@ class Diagnosis:
     replicated: bool = True
 
     @classmethod
-    def of(cls, model: Model, y: Tensor, inputs: int, curves: Curves | None = None) -> "Diagnosis":
+    def of(
+        cls, model: Model | InUnits, y: Tensor, inputs: int, curves: Curves | None = None
+    ) -> "Diagnosis":
         """The diagnosis of a `model` of the outputs `y` [n], in which NaN marks a failed run.
 
         With a fidelity they are the last level's, each without the cheaper runs at its point.
         """
+        model = as_model(model)
         rows, warp = rows_to_check(y.isfinite(), CHECKED if model.window else len(y)), model.warp
         designs = len(curves.groups[y.isfinite().to(CPU)].unique()) if curves else 0
         whole = None

@@ -18,7 +18,7 @@ from gpsample.engine.data import sentinels
 from gpsample.engine.gp import archive
 from gpsample.engine.gp.crashes import CrashModel
 from gpsample.engine.gp.kriging import Kriging
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.model import KrigingModel, load_models
 from gpsample.engine.models.exportable import Exportable
 from gpsample.engine.models.subsets import window_notice
 from gpsample.engine.models.surrogate import Hints
@@ -139,14 +139,14 @@ class Emulator(Exportable):
                 settings.window,
                 *(_numbers(m).window for m in models.values()),
             ):
-                warn(window_notice(model.samples.y.shape[-1], model.window or 0))
+                warn(window_notice(model.record.samples.y.shape[-1], model.window or 0))
             models[name] = model.in_units_of(space, "ln " * (name in logged) + name, units)
         return cls(space, {name: models[name] for name in columns}, logged, units, by_row, crashes)
 
     @classmethod
     def load(cls, path: archive.PathLike, device: str | torch.device = "auto") -> "Emulator":
         """Read what `save`, `KrigingModel.save` or `gpsample fit` wrote, on any device."""
-        models, header = archive.load(path, device, KrigingModel.from_stored)
+        models, header = load_models(path, device)
         first = next(iter(models.values()))
         space = first.space
         if not isinstance(space, Space) or (first.batch_shape and "bases" not in header):
@@ -164,10 +164,12 @@ class Emulator(Exportable):
 
         A file that is not a gpsample model is replaced only with `overwrite`.
         """
-        stored = {name: _numbers(model).to_stored() for name, model in self.models.items()}
+        kriging = {name: _numbers(model) for name, model in self.models.items()}
+        stored = {name: archive.StoredModel(m.record, m.space) for name, m in kriging.items()}
         bases = {k: own.arrays() for k, own in self.models.items() if isinstance(own, CurveModel)}
         notes = {"logged": self.logged, "units": dict(self.units), "by_row": self.by_row}
-        archive.save(path, stored, bases, tensors_of(self.crashes), overwrite=overwrite, **notes)
+        crashes = tensors_of(self.crashes)
+        archive.save(path, stored, bases=bases, crashes=crashes, overwrite=overwrite, **notes)
 
     def predict(self, x: Values) -> pd.DataFrame:
         """The mean, std and 95% interval of each noise-free output at `x` [m, d], a row each.
@@ -290,7 +292,7 @@ def diagnosis_of(model: Any, space: Space, by_row: bool = False) -> Diagnosis:
         return CurveDiagnosis.of_curves(model, len(space.free))
     curves = None
     if isinstance(model, KrigingModel) and not by_row:
-        x = model.samples.x[model.samples.designs_of(None)[0]]
+        x = model.record.samples.x[model.record.samples.designs_of(None)[0]]
         if x.shape[-1] > len(space.axes):  # a fit without a space keeps its constant inputs
             x = x[:, space.axes]
         curves = Curves.among(x.detach(), space)

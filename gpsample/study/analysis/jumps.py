@@ -14,7 +14,7 @@ _MOST_NAMED = 4  # inputs, in the direction of a border
 
 def jump_in(model: Any, output: str, space: Space) -> str:
     """How far and where `output` jumps, by its `model` of the cube of `space`, if it does."""
-    if (branched := model.branched) is None or not branched.border.found:
+    if (branched := model.in_cube.branched) is None or not branched.border.found:
         return ""
     border, used = branched.border, branched.results.isfinite()
     dim = len(space.axes)

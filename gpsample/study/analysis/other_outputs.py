@@ -8,6 +8,7 @@ import torch
 from gpsample.core import CPU, InputError, warn
 from gpsample.engine.data import sentinels
 from gpsample.engine.gp.kriging import Kriging
+from gpsample.engine.gp.model import KrigingModel
 from gpsample.outputs.derived import derived_by
 from gpsample.study.analysis.emulator import Emulator
 from gpsample.study.analysis.findings import Findings
@@ -22,7 +23,8 @@ def emulator_of(study: Findings) -> Emulator:
     rules = assessment.results.rules
     hidden = {*study._results.cheap, *assessment.results.derived.functions}
     models = {name: model for name, model in study.models.items() if name not in hidden}
-    if not all(hasattr(getattr(one, "components", one), "to_stored") for one in models.values()):
+    of_numbers = [getattr(model, "components", model) for model in models.values()]
+    if not all(isinstance(model, KrigingModel) for model in of_numbers):
         raise InputError(
             "Only a study whose surrogate is Kriging has an emulator, and not while it trusts "
             "a related one."

@@ -85,7 +85,7 @@ def test_sample_paths_have_the_posteriors_mean_and_covariance(kernel, rand, devi
     one = settings.fit(x[None], y[None])
     many = one[torch.zeros(draws, dtype=torch.long)]
     stream, new = Stream.from_seeds(torch.arange(draws, device=device)), new.expand(draws, -1, -1)
-    values, (mean, std) = many.paths(new, stream)(new)[0], one[0].predict(new[0])
+    values, (mean, std) = many.in_cube.paths(new, stream)(new)[0], one[0].predict(new[0])
     scale = std * std[:, None]
     assert_close(values.mean(0) / std, mean / std, rtol=0, atol=0.12)
     assert_close(values.T.cov() / scale, one[0].covariance(new[0]) / scale, rtol=0, atol=0.15)

@@ -32,7 +32,7 @@ def error(model, x):
 def test_the_posterior_of_three_levels_is_kennedy_and_ohagans(rand):
     x, y, levels = samples(rand, (cheap, 12), (lambda x: truth(x) - x[:, 0] ** 2, 8), (truth, 5))
     model, new = gs.Kriging("gaussian", nugget=1e-4).fit(x, y, levels=levels), rand(4, 2)
-    terms, points = model.family.terms(model.theta), torch.cat([x, new])
+    terms, points = model.record.family.terms(model.record.theta), torch.cat([x, new])
     every, prior = torch.cat([levels, levels.new_tensor([2, 2, 1, 0])]).long(), 0
     for own in range(3):
         z = points / terms.theta[own].exp()
@@ -96,13 +96,6 @@ def test_leave_one_out_drops_a_point_at_every_level(rand):
     )
     model = gs.Kriging("matern52", nugget=1e-4).fit(x, y, levels=levels)
     rest = ~(x == x[13]).all(-1)
-    fewer = type(model).factorise(
-        model.family,
-        model.theta,
-        model.nugget,
-        replace(model.samples, mask=rest),
-        model.optima,
-        model.choice,
-        model.variance,
-    )
+    record = replace(model.record, samples=replace(model.record.samples, mask=rest))
+    fewer = gs.KrigingModel(record.refactorised(window=None))
     assert_close(model.loo().mean[13], fewer.predict_mean(x[13])[0])

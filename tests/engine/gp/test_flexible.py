@@ -164,7 +164,7 @@ def test_merged_repeats_give_the_posterior_and_likelihood_of_all_rows(rand):
     model = gs.Kriging("gaussian", "linear", 0.05, 0.4).fit(x, y)
     arrays = (field.cpu().numpy() for field in (x, y, new))
     mean, covariance, likelihood, _ = krige(*arrays, "gaussian", "linear", 0.4, 0.05)
-    assert len(model.samples.x) == len(x.unique(dim=0))
+    assert len(model.record.samples.x) == len(x.unique(dim=0))
     np.testing.assert_allclose(model.predict_mean(new).cpu(), mean)
     np.testing.assert_allclose(model.covariance(new).cpu(), covariance, atol=1e-12)
     assert model.log_likelihood.item() == pytest.approx(likelihood)

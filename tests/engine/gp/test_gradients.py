@@ -63,14 +63,15 @@ def test_the_likelihoods_derivatives_match_differences(seed, kind):
     )
     slopes[seed % 5, 0] = torch.nan
     model = gs.Kriging(lengthscale=1, nugget=1).fit(x[None], y[None], gradients=slopes, warn=False)
-    system, vector = model.samples.system, x.new_tensor([[-1, -0.5, -3, kind, -4]])
-    _, gradient, _ = objectives.evaluate("likelihood", model.family, system, vector, 2)
-    pushed = model.family.linearised(system.x, vector[:, :-1]).push(system.y[..., None])
+    family = model.record.family
+    system, vector = model.record.samples.system, x.new_tensor([[-1, -0.5, -3, kind, -4]])
+    _, gradient, _ = objectives.evaluate("likelihood", family, system, vector, 2)
+    pushed = family.linearised(system.x, vector[:, :-1]).push(system.y[..., None])
     for i, step in enumerate(1e-6 * torch.eye(5).double()[:3]):
         ends = vector + step, vector - step
-        up, down = (objectives.evaluate("likelihood", model.family, system, v, 0)[0] for v in ends)
+        up, down = (objectives.evaluate("likelihood", family, system, v, 0)[0] for v in ends)
         assert_close(gradient[:, i], (up - down) / 2e-6, atol=1e-5, rtol=1e-4)
-        up, down = (model.family.matrix(system.x, v[:, :-1]) @ system.y[0] for v in ends)
+        up, down = (family.matrix(system.x, v[:, :-1]) @ system.y[0] for v in ends)
         assert_close(pushed[..., i], (up - down) / 2e-6, atol=1e-5, rtol=1e-4)
 
 
@@ -118,7 +119,7 @@ def test_past_its_size_it_keeps_the_gradients_of_points_apart(rand, monkeypatch)
     monkeypatch.setattr(enhanced, "MOST_DERIVATIVES", 12)
     x = rand(6, 2)
     x, y, slopes = told(wave, torch.cat([x[:3], x[:3] + 1e-3, x[3:]]))
-    kept = gs.Kriging().fit(x, y, gradients=slopes).samples.derivatives.sample
+    kept = gs.Kriging().fit(x, y, gradients=slopes).record.samples.derivatives.sample
     assert kept.unique().tolist() == [0, 1, 2, 6, 7, 8]
 
 

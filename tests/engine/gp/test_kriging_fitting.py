@@ -83,7 +83,7 @@ def test_warns_of_sasenas_undersampled_set_and_not_of_his_mended_ones():
 def test_prediction_broadcasts_and_chunks(rand):
     x, new = rand(2, 300, 2), rand(3, 1, 1500, 2)
     model = gs.Kriging("matern52", nugget=1e-6, lengthscale=0.3).fit(x, x.prod(-1))
-    assert_close(model.predict(new), model.moments(new))
+    assert_close(model.predict(new), model.in_cube.moments(new))
     assert model.predict_mean(new).shape == (3, 2, 1500)
 
 

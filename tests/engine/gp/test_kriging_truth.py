@@ -186,7 +186,7 @@ def test_the_fused_prediction_equals_the_general_one_with_its_gradient(kernel, r
     x, new = rand(2, 30, 3), rand(2, 5, 3).requires_grad_()
     y = torch.stack([(4 * x[0]).sin().sum(-1), (x[1] - 0.5).abs().sum(-1)])
     model = gs.Kriging(kernel, nugget=1e-6).fit(x, y, mask=rand(2, 30) > 0.2)
-    found, expected = (model.moments(points) for points in (new, new[None]))
+    found, expected = (model.in_cube.moments(points) for points in (new, new[None]))
     for a, b in zip(found, expected, strict=True):
         assert_close(a, b[0], rtol=1e-6, atol=1e-8)
         slopes = (torch.autograd.grad(value.sum(), new, retain_graph=True) for value in (a, b))

@@ -20,7 +20,7 @@ FORMATS = [
 
 def of_exponential(model, x):
     """The mean and std [m] of e^y, by SciPy's log-normal distribution on each branch."""
-    unit, branched = model.space.to_unit(x), model.branched
+    unit, branched = model.space.to_unit(x), model.in_cube.branched
     parts = [(1, model.predict(x))]
     if branched is not None:
         score = branched.border.score(unit)

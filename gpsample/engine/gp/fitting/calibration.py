@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gpsample.engine.gp.kernels.flexible import is_anova, variant_place
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.subsets import CHECKED, rows_to_check
 
 _ERROR_RANGE = (0.5, 3)  # within which the RMS of the standardised errors is believed
@@ -12,7 +12,7 @@ _MOST_PER_SAMPLE = 0.25  # hyperparameters, beyond which an interval grows no fu
 _FEWEST_AFTER_MOVE = 3  # samples since an input began to vary, to judge by those alone
 
 
-def widening(model: KrigingModel) -> Tensor:
+def widening(model: FitRecord) -> Tensor:
     """Return the factor [...] for every predicted std.
 
     It is the RMS of the standardised leave-one-out errors, and more. Those errors flatter the

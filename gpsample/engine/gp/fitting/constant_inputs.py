@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from gpsample.engine.data.spread import extent_of
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 
 # The slope of a uniform input that explains all the results, in their stds per span.
 _FULL_SLOPE = math.sqrt(12)
 
 
-def with_unknown_slopes(model: KrigingModel) -> KrigingModel:
+def with_unknown_slopes(model: FitRecord) -> FitRecord:
     """Return `model`, whose trend may slope along a constant input as much as along all the others.
 
     The process alone cannot carry that uncertainty, as its σ is only what the trend leaves.
@@ -27,7 +27,7 @@ def with_unknown_slopes(model: KrigingModel) -> KrigingModel:
     return replace(model, samples=replace(samples, trend=trend))
 
 
-def with_bounded_slopes(model: KrigingModel) -> KrigingModel:
+def with_bounded_slopes(model: FitRecord) -> FitRecord:
     """Return `model`, whose process is no steeper along a constant input than along all the others.
 
     A smooth function can have a σ of many times its results' std, and a least-squares trend as far
@@ -43,6 +43,6 @@ def with_bounded_slopes(model: KrigingModel) -> KrigingModel:
     return replace(model, theta=torch.cat([log_lengthscale, model.theta[..., dim:]], -1))
 
 
-def _full_slope(model: KrigingModel) -> Tensor:
+def _full_slope(model: FitRecord) -> Tensor:
     """The slope [...] of an input that explains all the results, in the process's σ per span."""
     return _FULL_SLOPE * model.samples.scale[..., 0] / model.process.prior_std

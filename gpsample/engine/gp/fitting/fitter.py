@@ -34,8 +34,8 @@ from gpsample.engine.gp.kernels.flexible import (
     RADIAL_VARIANTS,
     variant_place,
 )
-from gpsample.engine.gp.model import KrigingModel
 from gpsample.engine.gp.posterior.variogram import sill
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.subsets import strided_rows
 from gpsample.engine.models.surrogate import StartError
@@ -77,12 +77,12 @@ class Fitter:
     interpolates: bool
     window: int | None
     focus: Focus | None
-    fit_pilot: Callable[..., KrigingModel]
-    fit_noise: Callable[..., KrigingModel]
+    fit_pilot: Callable[..., FitRecord]
+    fit_noise: Callable[..., FitRecord]
 
     def run(
         self, data: Observations, start: WarmStart | None, optimize: bool, restart: bool
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """Return the model of `data` that have one fidelity."""
         model = self._fit(data, start, optimize, restart)
         if _is_full_search(start, optimize, restart) and self.window is None:
@@ -91,11 +91,11 @@ class Fitter:
 
     def run_levels(
         self, data: Observations, count: int, start: WarmStart | None, optimize: bool, restart: bool
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """Return the autoregressive model of `data` that have `count` fidelities."""
         plain = self._plain(self.kernel)
 
-        def fit_level(level: Observations, warm: WarmStart | None, afresh: bool) -> KrigingModel:
+        def fit_level(level: Observations, warm: WarmStart | None, afresh: bool) -> FitRecord:
             # A higher level has few samples, of which each new one can change the picture.
             return plain._fit(level, warm, optimize=optimize or afresh, restart=restart or afresh)
 
@@ -109,7 +109,7 @@ class Fitter:
 
     def _fit(
         self, data: Observations, start: WarmStart | None, optimize: bool, restart: bool
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """The model after a full search, after a step from `start`, or at `start` itself."""
         with computing():
             family = self._family(data)
@@ -208,7 +208,7 @@ class Fitter:
 
     def _factorised(
         self, family: Kernel, prepared: Preprocessing, optima: Tensor, choice: Tensor
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """The model at the variant `choice` [...] among the `optima` [..., v, p]."""
         samples = replace(prepared.samples, rounded=self._is_flexible)
         theta, variance, nugget = Parameters.of(_of_variant(optima, choice), samples.system)
@@ -216,7 +216,7 @@ class Fitter:
             nugget = self.nugget
         if self.objective == "variogram":
             variance = sill(family, theta, nugget, samples)
-        model = KrigingModel.factorise(
+        model = FitRecord.factorise(
             family=family.narrowed(theta),
             theta=theta,
             nugget=nugget,
@@ -236,7 +236,7 @@ class Fitter:
             model = replace(model, warp=prepared.warp, warp_choice=prepared.warp_choice)
         return model
 
-    def _along_constant_inputs(self, model: KrigingModel) -> KrigingModel:
+    def _along_constant_inputs(self, model: FitRecord) -> FitRecord:
         """`model`, with what it is to expect along the inputs that no sample has varied."""
         if model.samples.trend.degree > 0:
             model = constant_inputs.with_unknown_slopes(model)
@@ -245,7 +245,7 @@ class Fitter:
 
     # Step 4: the check against a simpler model
 
-    def _or_simpler(self, model: KrigingModel, data: Observations) -> KrigingModel:
+    def _or_simpler(self, model: FitRecord, data: Observations) -> FitRecord:
         """`model`, or a stationary one with no warp unless that has clearly larger errors.
 
         The likelihood counts relative errors, so it can favour a model that is worse in the
@@ -281,7 +281,7 @@ class Fitter:
         )
         return self._fit(data, mixed, optimize=False, restart=False)
 
-    def _stationary_start(self, model: KrigingModel, data: Observations) -> WarmStart:
+    def _stationary_start(self, model: FitRecord, data: Observations) -> WarmStart:
         """What the kernel "auto" finds with no warp, among the parameters of a flexible `model`."""
         plain = self._plain("auto")
         family = FAMILIES["auto"]
@@ -350,6 +350,6 @@ def _of_variant(optima: Tensor, choice: Tensor) -> Tensor:
     return optima.take_along_dim(choice[..., None, None], -2)[..., 0, :]
 
 
-def _loo_squares(model: KrigingModel, data: Observations) -> Tensor:
+def _loo_squares(model: FitRecord, data: Observations) -> Tensor:
     """The sum [...] of the squared leave-one-out errors, in the outputs' own units."""
-    return (model.in_cube.loo(strict=False).mean - data.y).square().nansum(-1)
+    return (model.posterior.loo(strict=False).mean - data.y).square().nansum(-1)

@@ -20,7 +20,7 @@ from gpsample.engine.gp.jumps.search import (
     clarity_of,
     likeliest_split,
 )
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.subsets import strided_rows
 from gpsample_kernels import take_rows
@@ -60,7 +60,7 @@ class JumpScreen:
         start: That of the last fit, which says where a jump was found.
     """
 
-    smooth: KrigingModel
+    smooth: FitRecord
     data: Observations
     start: WarmStart | None
 
@@ -95,7 +95,7 @@ class JumpScreen:
         return aligned_levels(x, y, self.flat(self.data.levels), self.smooth.tasks)
 
     def candidates(
-        self, search_all: bool, fit_exact: Callable[..., KrigingModel]
+        self, search_all: bool, fit_exact: Callable[..., FitRecord]
     ) -> JumpCandidates | None:
         """Return the entries that seem to jump, or None if none does.
 
@@ -170,7 +170,7 @@ class JumpScreen:
     def _searched(self, entries: Tensor) -> _Searched:
         y = self.y[entries]
         rows = strided_rows(y.isfinite(), min(y.shape[-1], _MOST_SEARCHED)).sort().values
-        lengthscale = self.flat(self.smooth.lengthscale)[entries]
+        lengthscale = self.flat(self.smooth.kernel_parameters["lengthscale"])[entries]
         return _Searched(
             x=take_rows(self.x[entries], rows),
             y=y.gather(-1, rows),
@@ -192,7 +192,7 @@ class JumpScreen:
         return noise_variance.flatten() > _NOISY * variance
 
     def _proves_jump(
-        self, entries: Tensor, searched: _Searched, fit_exact: Callable[..., KrigingModel]
+        self, entries: Tensor, searched: _Searched, fit_exact: Callable[..., FitRecord]
     ) -> Tensor:
         """[c], true where a fit of the `searched` results alone has a jump. That costs far less."""
         noise = self.data.std

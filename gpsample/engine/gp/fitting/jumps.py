@@ -21,7 +21,7 @@ from gpsample.engine.gp.data.observations import Observations
 from gpsample.engine.gp.fitting.jump_screening import JumpCandidates, JumpScreen
 from gpsample.engine.gp.jumps.branched import SURE, Border
 from gpsample.engine.gp.jumps.search import FEWEST_ON_BRANCH
-from gpsample.engine.gp.model import Jump, KrigingModel
+from gpsample.engine.gp.record import FitRecord, Jump
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.warps import Focus
 
@@ -35,7 +35,7 @@ _FLAT_VARIANCE = 1e-16  # σ² of a branch whose results are all the same
 class _Branches(NamedTuple):
     """The `models` [2, c] of both branches, and which results [c, n] are on the `second`."""
 
-    models: KrigingModel
+    models: FitRecord
     second: Tensor
 
 
@@ -47,23 +47,23 @@ class JumpFit:
     then get the gradients and the levels too.
 
     Attributes:
-        fit: `Kriging.fit` of a smooth model, with the settings and the window of this one.
+        fit: Fits a smooth model, with the settings and the window of this one.
         fit_exact: The same with no window.
         gradients: [..., n, d], if the model has any.
         start: That of the last fit, which says where a jump was found.
         search_all: Whether to search even the entries that show no sign of a jump.
     """
 
-    fit: Callable[..., KrigingModel]
-    fit_exact: Callable[..., KrigingModel]
-    smooth: KrigingModel
+    fit: Callable[..., FitRecord]
+    fit_exact: Callable[..., FitRecord]
+    smooth: FitRecord
     data: Observations
     gradients: Tensor | None
     focus: Focus | None
     start: WarmStart | None
     search_all: bool
 
-    def model(self) -> KrigingModel:
+    def model(self) -> FitRecord:
         """Return the `smooth` model, or one in which the entries with a jump have two branches."""
         if self.data.y.shape[-1] < FEWEST_RESULTS:
             return self.smooth
@@ -131,7 +131,7 @@ class JumpFit:
         used = y.isfinite()
         labelled = used & searched
 
-        def fit_branches() -> KrigingModel:
+        def fit_branches() -> FitRecord:
             masks = torch.stack([~second, second]) & labelled
             return _constant_where_flat(self._fit_values(entries, masks, _no_warp(y)).latent)
 
@@ -145,7 +145,7 @@ class JumpFit:
             models = fit_branches()
         return _Branches(models, second)
 
-    def _fit_values(self, entries: Tensor, masks: Tensor, focus: Focus | None) -> KrigingModel:
+    def _fit_values(self, entries: Tensor, masks: Tensor, focus: Focus | None) -> FitRecord:
         """Models [k, c] of the results in the `masks` [k, c, n], with no gradients."""
         screen = self._screen
         noise = self.data.std
@@ -165,7 +165,7 @@ class JumpFit:
         of_branches = branches.models.log_likelihood.sum(0)
         margins = classifier.left_out.where(~branches.second, -classifier.left_out)
         of_labels = torch.special.log_ndtr(margins).where(used, 0).sum(-1)
-        if self.smooth.has_side_data:
+        if self.smooth.process.has_side_data:
             of_smooth = self._fit_values(entries, used[None], focus=None).log_likelihood[0]
         else:
             of_smooth = self.smooth.log_likelihood.flatten()[entries]
@@ -178,7 +178,7 @@ class JumpFit:
 
     def _whole_batch(
         self, candidates: Tensor, branches: _Branches, classifier: Classifier, jumps: Tensor
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """The model with two branches in those `candidates` [c] where `jumps` [c] holds.
 
         Any other entry has the smooth model as both of its branches.
@@ -190,7 +190,7 @@ class JumpFit:
         on_second = border.second | ~border.found[..., None]
         masks = torch.stack([~border.second, on_second]) & self.data.used
 
-        if smooth.has_side_data:
+        if smooth.process.has_side_data:
             fitted = self._fit_with_side_data(masks, _no_warp(self.data.y), start=None)
             optima = [self._screen.flat(branch)[entries] for branch in fitted.optima]
             choice = [self._screen.flat(branch)[entries] for branch in fitted.choice]
@@ -246,7 +246,7 @@ class JumpFit:
 
     def _fit_with_side_data(
         self, masks: Tensor, focus: Focus | None, start: WarmStart | None
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """Models [2, ...] of all that is known in the `masks`; as at `start`, if there is one."""
         data = self.data
         return self.fit(
@@ -265,7 +265,7 @@ class JumpFit:
 
 
 def _relabelled(
-    models: KrigingModel, x: Tensor, y: Tensor, second: Tensor, labelled: Tensor
+    models: FitRecord, x: Tensor, y: Tensor, second: Tensor, labelled: Tensor
 ) -> Tensor:
     """[c, n], true for the results `y` that the second of the `models` [2, c] predicts better.
 
@@ -273,8 +273,8 @@ def _relabelled(
     labels if a branch would be left with too few.
     """
     is_fitted = torch.stack([~second, second]) & labelled
-    left_out = models.loo(strict=False)
-    predicted = models.predict(x)
+    left_out = models.process.loo(strict=False)
+    predicted = models.process.predict(x)
     mean = left_out.mean.where(is_fitted, predicted.mean)
     std = left_out.std.where(is_fitted, predicted.std)
     first_error, second_error = (y - mean).abs() + _STD_IN_ERROR * std
@@ -295,7 +295,7 @@ def _no_warp(y: Tensor) -> Focus:
     return Focus(nowhere, nowhere)
 
 
-def _constant_where_flat(model: KrigingModel, entries: Tensor | bool = True) -> KrigingModel:
+def _constant_where_flat(model: FitRecord, entries: Tensor | bool = True) -> FitRecord:
     """`model`, which is sure of a branch of these `entries` if its results are all the same."""
     variance = model.variance.masked_fill(model.samples.flat & entries, _FLAT_VARIANCE)
     return replace(model, variance=variance)

@@ -20,7 +20,7 @@ from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.data.system import LEAST_TO_FACTORISE
 from gpsample.engine.gp.kernels.autoregressive import Autoregressive, Terms
 from gpsample.engine.gp.kernels.families import Kernel
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.surrogate import StartError
 from gpsample.engine.models.warp_candidates import WarpCandidates
@@ -48,9 +48,9 @@ class _Level(NamedTuple):
     log_likelihood: Tensor  # of its results, given the levels below
 
     @classmethod
-    def of(cls, discrepancy: KrigingModel, rho: Tensor | float = 0.0) -> "_Level":
+    def of(cls, discrepancy: FitRecord, rho: Tensor | float = 0.0) -> "_Level":
         """Return the level that is `rho` times the one below, plus this `discrepancy`."""
-        noise = discrepancy.nugget * discrepancy.process_std.square()
+        noise = discrepancy.nugget * discrepancy.process.sigma.square()
         return cls(
             theta=discrepancy.theta,
             rho=rho + 0 * noise,
@@ -122,10 +122,10 @@ class LevelFit:
     data: Observations
     count: int
     base: Kernel
-    fit_level: Callable[[Observations, WarmStart | None, bool], KrigingModel]
+    fit_level: Callable[[Observations, WarmStart | None, bool], FitRecord]
     candidates: WarpCandidates | None
 
-    def model(self, start: WarmStart | None, suggested: list[Tensor]) -> KrigingModel:
+    def model(self, start: WarmStart | None, suggested: list[Tensor]) -> FitRecord:
         """Return the model under the likeliest of the identity and the `suggested` warps [...].
 
         If none is suggested, it is under the warp of `start`.
@@ -229,7 +229,7 @@ class LevelFit:
 
     def _fit_above(
         self, hierarchy: _Hierarchy, data: Observations, warm: WarmStart | None
-    ) -> tuple[KrigingModel, _Level]:
+    ) -> tuple[FitRecord, _Level]:
         """The model of the next level's δ, from its `data`; and that level.
 
         ρ is integrated out of the likelihood, and then set to its posterior mean.
@@ -274,13 +274,13 @@ class LevelFit:
         has_results = is_below.any(-1, keepdim=True)
         below = self.data._replace(used=is_below.where(has_results, self.data.used))
         lower = self._joint_model(hierarchy, below)
-        mean = _centred(lower.predict_mean(data.x), data.used) * has_results
-        covariance = lower.covariance(data.x) * has_results[..., None]
+        mean = _centred(lower.process.predict_mean(data.x), data.used) * has_results
+        covariance = lower.process.covariance(data.x) * has_results[..., None]
         rounding = LEAST_TO_FACTORISE * is_below.sum(-1) * lower.process.prior_std.square()
         covariance.diagonal(dim1=-2, dim2=-1).add_(rounding[..., None])
         return mean, covariance
 
-    def _joint_model(self, hierarchy: _Hierarchy, data: Observations) -> KrigingModel:
+    def _joint_model(self, hierarchy: _Hierarchy, data: Observations) -> FitRecord:
         """The latent model of all the levels of `hierarchy` together."""
         terms = hierarchy.terms
         count = hierarchy.level_count
@@ -303,7 +303,7 @@ class LevelFit:
             level_count=count,
         )
         family = Autoregressive(self.base, dim=data.x.shape[-1], parts=(self.base,) * count)
-        return KrigingModel.factorise(
+        return FitRecord.factorise(
             family=family.narrowed(theta),
             theta=theta,
             nugget=(last_noise / last_variance)[..., 0],

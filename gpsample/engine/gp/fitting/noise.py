@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpsample.engine.gp.data.samples import Samples
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.subsets import strided_rows
 from gpsample_kernels import take_rows
 
@@ -24,7 +24,7 @@ def can_map_noise(samples: Samples) -> Tensor:
     return (samples.rows.scatter > 0).sum(-1) >= _FEWEST_REPEATED
 
 
-def fit_noise_surface(samples: Samples, fit: Callable[..., KrigingModel]) -> KrigingModel:
+def fit_noise_surface(samples: Samples, fit: Callable[..., FitRecord]) -> FitRecord:
     """Return a model of the logarithm of the noise variance, relative to its mean over the samples.
 
     The logarithm of a sample variance has a known bias and a known noise, so it can be Kriged by
@@ -40,7 +40,7 @@ def fit_noise_surface(samples: Samples, fit: Callable[..., KrigingModel]) -> Kri
     error_std = half_freedom.polygamma(1).sqrt()
     mask = has_scatter | ~is_mapped  # an entry that is not mapped gets a surface of zeros
 
-    def fit_at_most(size: int, start: KrigingModel | None) -> KrigingModel:
+    def fit_at_most(size: int, start: FitRecord | None) -> FitRecord:
         rows = strided_rows(has_scatter, min(size, has_scatter.shape[-1]))
         return fit(
             take_rows(samples.x, rows),
@@ -56,10 +56,10 @@ def fit_noise_surface(samples: Samples, fit: Callable[..., KrigingModel]) -> Kri
     return _normalised(surface, samples)
 
 
-def _normalised(surface: KrigingModel, samples: Samples) -> KrigingModel:
+def _normalised(surface: FitRecord, samples: Samples) -> FitRecord:
     """The `surface`, shifted so that its exponential has a mean of 1 over the `samples`."""
     used = torch.ones_like(samples.y, dtype=torch.bool) if samples.mask is None else samples.mask
-    at_samples = surface.predict_mean(samples.x).where(used, -math.inf)
+    at_samples = surface.process.predict_mean(samples.x).where(used, -math.inf)
     count = used.sum(-1, keepdim=True).to(at_samples)
     log_mean = at_samples.logsumexp(-1, keepdim=True) - count.log()
     fitted = surface.samples

@@ -14,7 +14,7 @@ from gpsample.engine.gp.fitting.objectives import Parameters
 from gpsample.engine.gp.fitting.optimiser import variant_index, warm_parameters
 from gpsample.engine.gp.fitting.search import HyperparameterSearch
 from gpsample.engine.gp.kernels.families import FAMILIES, Radial
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.model import WarmStart
 from gpsample_kernels.autodiff import refusal, tracked, transformed
 
@@ -37,7 +37,7 @@ class PreciseFitter(Fitter):
 
     def run(
         self, data: Observations, start: WarmStart | None, optimize: bool, restart: bool
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """Return the model of `data` that have one fidelity."""
         if self._has_nothing_to_search(data):
             return self._as_given(data)
@@ -58,12 +58,12 @@ class PreciseFitter(Fitter):
 
     def run_levels(
         self, data: Observations, count: int, start: WarmStart | None, optimize: bool, restart: bool
-    ) -> KrigingModel:
+    ) -> FitRecord:
         """Return the autoregressive model, which is fitted in turn and so has no one optimum."""
         model = self._detached.run_levels(detached(data), count, start, optimize, restart)
         return self._refusing_derivatives(model, data, "several fidelities")
 
-    def _rebuilt(self, data: Observations, start: WarmStart, stays: Tensor | None) -> KrigingModel:
+    def _rebuilt(self, data: Observations, start: WarmStart, stays: Tensor | None) -> FitRecord:
         """The model at the optimum next to `start`, with its graph to the data and the settings.
 
         An entry that `stays` [...] keeps the parameters of `start`. None keeps them in all, and
@@ -101,9 +101,7 @@ class PreciseFitter(Fitter):
         settings = {field.name: getattr(self, field.name) for field in fields(Fitter)}
         return detached(Fitter(**settings))
 
-    def _refusing_derivatives(
-        self, model: KrigingModel, data: Observations, what: str
-    ) -> KrigingModel:
+    def _refusing_derivatives(self, model: FitRecord, data: Observations, what: str) -> FitRecord:
         """`model`, in which a derivative in the data or the settings raises an error."""
         sources = tracked_tensors(self, data)
         if not sources:
@@ -129,7 +127,7 @@ class PreciseFitter(Fitter):
             return data.std is None
         return transformed() or bool(sigma.isfinite().all())
 
-    def _as_given(self, data: Observations) -> KrigingModel:
+    def _as_given(self, data: Observations) -> FitRecord:
         """The model at the hyperparameters that the settings fix."""
         assert isinstance(self.nugget, Tensor) and self.log_lengthscale is not None
         prepared = self._preprocess(data, start=None)

@@ -10,7 +10,7 @@ from torch import Tensor
 from gpsample.engine.gp.data.observations import Observations
 from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.data.system import WarpedOutputs
-from gpsample.engine.gp.model import KrigingModel
+from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.warp_candidates import WarpCandidates
 from gpsample.engine.models.warps import Warp
 
@@ -32,7 +32,7 @@ class Preprocessing:
     averages_repeats: bool
     candidates: WarpCandidates | None
     warp_choice: Tensor | None = None
-    noise_surface: KrigingModel | None = None
+    noise_surface: FitRecord | None = None
 
     def with_warp(self, choice: Tensor, is_final: Tensor | None = None) -> "Preprocessing":
         """Return the data under the warps `choice` [...].
@@ -60,7 +60,7 @@ class Preprocessing:
         """The samples under that warp, with that noise."""
         noise_share = None
         if self.noise_surface is not None:
-            noise_share = self.noise_surface.predict_mean(self.data.x).exp()
+            noise_share = self.noise_surface.process.predict_mean(self.data.x).exp()
         samples = Samples.of(self.data, self.degree, self.warp, noise_share)
         if self.averages_repeats and samples.rows is not None:
             return samples.without_scatter()

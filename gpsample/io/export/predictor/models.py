@@ -49,7 +49,7 @@ def moments(model: Any, x: Node, query: Query) -> Distribution:
 
 @moments.register
 def _in_units(model: InUnits, x: Node, query: Query) -> Distribution:
-    return moments(model.inner, x, query)
+    return moments(model.in_cube, x, query)
 
 
 @moments.register
