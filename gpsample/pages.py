@@ -47,5 +47,5 @@ def write(
     A file that gpsample did not write, or that has been edited, is replaced only with `overwrite`.
     """
     require_replaceable(Path(path), overwrite=options.flag(overwrite, "overwrite"))
-    page = html(subject, title=title, brief=brief).encode(errors="replace")
-    return write_file(path, page, overwrite=overwrite)
+    page = html(subject, title=title, brief=brief)
+    return write_file(path, page.encode(errors="replace"), overwrite=overwrite)

@@ -127,5 +127,6 @@ def note_settings(
     store.note_state(**{key: value for key, value in background.items() if value or key in stored})
 
     cube = ledger.sampler.rules.space
-    same &= store.note(cube=cube) or ("cube" not in stored and cube is settings.space)
+    is_unstored_default = "cube" not in stored and cube is settings.space
+    same &= store.note(cube=cube) or is_unstored_default
     return same

@@ -38,6 +38,7 @@ def as_strategy(
 
 
 def _default(goal: Goal, derived: Derived | None, scatters: bool) -> Any:
+    """The strategy, or its short form, for a study that names none."""
     if scatters:
         return registry.DEFAULTS["strategy under scatter"]
     of_goal = goal.default_for(derived.functions if derived else ())
@@ -45,6 +46,7 @@ def _default(goal: Goal, derived: Derived | None, scatters: bool) -> Any:
 
 
 def _recognised(given: Any) -> Strategy | None:
+    """The strategy that `given` stands for, which may be another library's; None if it is none."""
     is_ours = issubclass(given if isinstance(given, type) else type(given), Strategy)
     if not is_ours and is_sampler(given):
         return optuna(given)

@@ -21,7 +21,6 @@ from gpsample.space.space import Space, SpaceLike
 from gpsample.study.analysis import summaries
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.study.analysis.findings import Findings
-from gpsample.study.analysis.related import trust_table
 from gpsample.study.asking import read_candidates
 from gpsample.study.changes import Changed, settle
 from gpsample.study.goals import GoalLike, as_goal
@@ -93,6 +92,13 @@ class Study(Findings, RunHooks):
             "accept" keeps them as this study's, number for number, with a caveat. "related" sets
             them aside as a related study. By default such a change is refused.
         identity: That of the simulator, which `run` gives. Nothing is written until the run starts.
+
+    Example:
+        >>> study = gs.Study({"width": (1, 5), "height": (2, 8)}, gs.Minimize("cost"), initial=8)
+        >>> for _ in range(3):
+        ...     x = study.ask(4)  # [4, 2]
+        ...     study.tell(x, {"cost": (x - 3).square().sum(-1)})
+        >>> design = study.best.x  # [2]
     """
 
     @threads_for()
@@ -222,12 +228,12 @@ class Study(Findings, RunHooks):
         count = options.whole(count, "count")
         if self._lacking:
             raise InputError(f"This study had your own {self._lacking[0]}; give it to Study.load.")
-        left = (
-            math.inf if budget is None else options.real(budget, "budget") - self._results.committed
-        )
+        budget_left = math.inf
+        if budget is not None:
+            budget_left = options.real(budget, "budget") - self._results.committed
         with self._ledger.atomic():
             names = [shared] if isinstance(shared, str) else list(shared)
-            return self._planner.ask(count, fixed, digits or {}, left, names)
+            return self._planner.ask(count, fixed, digits or {}, budget_left, names)
 
     @threads_for()
     def tell(
@@ -307,7 +313,8 @@ class Study(Findings, RunHooks):
             self.close()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _SETTLED and "_ready" in vars(self) and value is not getattr(self, name, self):
+        is_settled = name in _SETTLED and "_ready" in vars(self)
+        if is_settled and value is not getattr(self, name, self):
             raise SettledError(
                 f"A study's {name} cannot be changed; go on in gs.Study(..., previous=study), or "
                 f"in gs.Study.load(path, {name}=...)."
@@ -372,7 +379,7 @@ class Study(Findings, RunHooks):
 
     @property
     def device(self) -> torch.device:
-        """Where it computes now."""
+        """The device on which the study computes now."""
         return self._ledger.sampler.seeds.device
 
     def earlier_runs(self) -> "list[pd.DataFrame]":
@@ -381,10 +388,6 @@ class Study(Findings, RunHooks):
         Each frame has the curves too, and the units of that time as `attrs["units"]`.
         """
         return [runs.to_frame() for runs in self._ledger.background.earlier_runs]
-
-    def trust(self) -> "pd.DataFrame":
-        """Return how far it trusts each related study for each output, as a row of figures."""
-        return trust_table(self._assessment)
 
     @threads_for()
     def summary(self) -> str:
@@ -414,7 +417,7 @@ class Study(Findings, RunHooks):
 
 
 def _as_previous(given: Any) -> Any:
-    """One or several earlier studies as they were `given`, with its records for each live one."""
+    """One or several earlier studies as they were `given`, but each `Study` as its records."""
     if isinstance(given, Mapping):
         return {label: _as_previous(study) for label, study in given.items()}
     if isinstance(given, list | tuple):

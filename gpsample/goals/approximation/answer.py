@@ -10,7 +10,8 @@ from gpsample.core import GpsampleError
 from gpsample.io.page.blocks import Picture, Section
 from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.learning_curve import has_learning_curve
-from gpsample.study.analysis.summaries import accuracy, in_words
+from gpsample.study.analysis.summaries import accuracy
+from gpsample.study.analysis.words import in_words
 
 
 class ApproximationAnswer(Answer):

@@ -14,7 +14,7 @@ from gpsample.io.page.blocks import Listing, Picture, Section
 from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.continuity import missed_jumps
 from gpsample.study.analysis.results import Recommendation, Sample
-from gpsample.study.analysis.summaries import in_words
+from gpsample.study.analysis.words import in_words
 
 _MOST_DRAWN = 6  # measured outputs
 _ON_BOUND = 1e-9  # of a parameter's range: how near to a bound counts as on it

@@ -8,7 +8,7 @@ from gpsample.io.page.blocks import Section
 from gpsample.study.analysis import advice
 from gpsample.study.analysis.answer import Answer
 from gpsample.study.analysis.results import Recommendation, Sample
-from gpsample.study.analysis.summaries import in_words
+from gpsample.study.analysis.words import in_words
 
 
 class OptimumAnswer(Answer):

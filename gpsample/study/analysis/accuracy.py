@@ -64,7 +64,8 @@ def error_of_output(
 
 def _read_test(results: Results, y: Values, count: int) -> list[Any]:
     """The outputs of each of `count` test runs."""
-    return ResultReader(results.rules, False, (), settled=True).read_test(y, count)
+    reader = ResultReader(results.rules, learns_all=False, codes=(), settled=True)
+    return reader.read_test(y, count)
 
 
 def _largest_error(

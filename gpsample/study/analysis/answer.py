@@ -19,9 +19,9 @@ from gpsample.space.runs import unmoved_inputs
 from gpsample.study.analysis import continuity, failures
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.study.analysis.borders import CRASH
+from gpsample.study.analysis.gaps import unexplored
 from gpsample.study.analysis.optimum import best_predicted
 from gpsample.study.analysis.results import Recommendation, Results, Sample
-from gpsample.study.analysis.trust import unexplored
 from gpsample.study.analysis.view import StudyView
 from gpsample.study.analysis.words import setting
 
@@ -85,7 +85,7 @@ class Answer:
         return self._best_sample("Best:", with_design)
 
     def doubts(self) -> list[str]:
-        """Return what the search may have missed. For an optimum that is the widest gap."""
+        """Return what the search may have missed, such as the widest gap between the runs."""
         results = self.assessment.results
         unvaried = unmoved_inputs(results.rules.space, results.observed.x[0])
         if unvaried:
@@ -101,8 +101,8 @@ class Answer:
 
     def failure_notes(self) -> list[str]:
         """Return where runs fail, and which of the failures were or may be accidents."""
-        known = failures.where_runs_fail(self.assessment)
-        return known + failures.possible_accidents(self.assessment)
+        pattern = failures.where_runs_fail(self.assessment)
+        return pattern + failures.possible_accidents(self.assessment)
 
     def beside_baseline(self, row: int) -> list[str]:
         """Return how the answer compares with the baseline, whose run is in this `row`."""

@@ -17,7 +17,7 @@ from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Strategy
 from gpsample.metrics import ERRORS
 from gpsample.space.domain import space_domain
-from gpsample.study.analysis.curves import Curves
+from gpsample.study.analysis.curve_rows import CurveRows
 from gpsample.study.analysis.diagnosis import Diagnosis, disagreement_in, warn_of_importance
 from gpsample.study.analysis.optimum import prospect
 from gpsample.study.analysis.output_models import PRECISE, SKETCHED, OutputModels, models_for
@@ -110,7 +110,7 @@ class Assessment:
     @property
     def output_models(self) -> OutputModels:
         """The models of all outputs, or an error while there are too few results."""
-        return models_for(self.results, self.modelled_scene, lambda: self.curves, self.kept)
+        return models_for(self.results, self.modelled_scene, lambda: self.curve_rows, self.kept)
 
     @property
     def model(self) -> Any:
@@ -150,7 +150,7 @@ class Assessment:
 
     @property
     def warps(self) -> dict[str, str]:
-        """What the model makes of each output, such as "ln y"; empty if it never warps them."""
+        """By output, what its model is of, such as "ln y"; empty if none is ever warped."""
         if not (self.surrogate.warps and self.has_model):
             return {}
         return {name: model.transform(name) for name, model in self.of_numbers.items()}
@@ -214,6 +214,7 @@ class Assessment:
     def importance(self, output: str | None = None) -> Importance:
         """Return the Sobol indices of the prediction of `output`, by default the goal's.
 
+        They have the inputs' `names`, and each one's share of the variance `alone` and in `total`.
         They come with a warning if the model predicts badly.
         """
         warn_of_importance(self.diagnose(output), output or self.results.output)
@@ -227,7 +228,10 @@ class Assessment:
 
     @threads_for()
     def diagnose(self, output: str | None = None) -> Diagnosis:
-        """Return the leave-one-out results of the model of `output`, by default the goal's."""
+        """Return the leave-one-out results of the model of `output`, by default the goal's.
+
+        They have its `rmse`, `q2` and `coverage`, and `doubts()` says why not to trust it.
+        """
         return self.output_models.diagnosis(output or self.results.output)
 
     @threads_for()
@@ -243,14 +247,12 @@ class Assessment:
         return self.output_models.error_on_test(ERRORS[metric], x=test[0], y=test[1])
 
     @property
-    def curves(self) -> Curves | None:
+    def curve_rows(self) -> CurveRows | None:
         """The samples as points along the curves of fewer runs, if they are such."""
         if self.by_row:
             return None
-        results = self.results
-        return self.kept(
-            "curves", partial(Curves.among, results.observed.x[0], results.rules.space)
-        )
+        find = partial(CurveRows.among, self.results.observed.x[0], self.results.rules.space)
+        return self.kept("curve rows", find)
 
     @threads_for()
     def doubt_of_gradients(self) -> str:

@@ -18,14 +18,16 @@ from gpsample.engine.search.output_limits import OutputLimits
 from gpsample.engine.search.scene import Scene
 
 CRASH = "crash"  # the name of the border beyond which runs crash, among those of constraints
+LIKELY_CRASH = 0.5  # the probability above which a point counts as one that crashes
 TIGHT = 5e-3  # the distance to a limit, in the unit cube
 _LEAST_STEP = 0.02  # across a border, so that it passes an optimum that merely lies beside one
 _LIKELY = 1.2816  # stds, for a chance of 90%
+_VERY_LIKELY = 1.645  # stds, for a chance of 95%
 _POSSIBLE = 2.0  # stds, within which a border may still lie: about as far as the runs bracket it
 
 
 def log_within(model: Model, x: Tensor) -> Callable[[OutputLimits], Tensor]:
-    """ln P [b, m] that the outputs at `x` are within some limits, as a function of those.
+    """Return ln P [b, m] that the outputs at `x` are within some limits, as a function of those.
 
     The `model` is of the latent outputs. One that jumps counts as the mixture of its branches.
     """
@@ -42,7 +44,7 @@ def log_within(model: Model, x: Tensor) -> Callable[[OutputLimits], Tensor]:
 
 
 def crash_excess(scene: Scene, x: Tensor) -> Tensor:
-    """[b, m], positive where `x` [b, m, d] may lie beyond the border of crashes.
+    """Return [b, m], positive where `x` [b, m, d] may lie beyond the border of crashes.
 
     Crashes that show no border leave no place that sure, so there a chance of 84% will do.
     """
@@ -54,13 +56,13 @@ def crash_excess(scene: Scene, x: Tensor) -> Tensor:
 
 
 def jump_excess(branched: Branched, x: Tensor) -> Tensor:
-    """[b, m], positive where `x` [b, m, d] may lie on either side of some output's jump."""
+    """Return [b, m], positive where `x` [b, m, d] may lie on either side of some output's jump."""
     mean, std = branched.border.moments(x)
     return (_POSSIBLE * std - mean.abs()).amax(0)
 
 
 def constraint_excess(scene: Scene, branched: Branched, x: Tensor) -> Tensor:
-    """[b, m], positive where a constraint of a latent `scene` is less than 90% likely to hold.
+    """Return [b, m], positive where a constraint of a latent `scene` is under 90% likely to hold.
 
     The mixture's chance is too flat to climb by. So each branch must either be ruled out or obey
     the limit, which keeps that chance above 90%.
@@ -68,7 +70,8 @@ def constraint_excess(scene: Scene, branched: Branched, x: Tensor) -> Tensor:
     limits = scene.constraints
     border = branched.border.moments(x)
     # Where there is a jump, a branch has only part of the 10%, as the border takes the rest.
-    stds = torch.full_like(border.std, _LIKELY).masked_fill(branched.border.found[..., None], 1.645)
+    has_jump = branched.border.found[..., None]
+    stds = torch.full_like(border.std, _LIKELY).masked_fill(has_jump, _VERY_LIKELY)
     scale = limits.by_side(scene.ranges.clamp_min(1e-150))
     excesses = []
     for branch, side in (branched.first, 1), (branched.second, -1):
@@ -80,7 +83,7 @@ def constraint_excess(scene: Scene, branched: Branched, x: Tensor) -> Tensor:
 
 
 def likelier_mean(model: Model, x: Tensor, branch_at: Tensor) -> Tensor:
-    """The predicted outputs [k, b, m] at `x`, on the branches likelier at `branch_at` [b, 1, d]."""
+    """Return the outputs [k, b, m] at `x`, on the branches likelier at `branch_at` [b, 1, d]."""
     branched = model.branched
     if branched is None:
         return model.moments(x).mean
@@ -90,7 +93,7 @@ def likelier_mean(model: Model, x: Tensor, branch_at: Tensor) -> Tensor:
 
 
 def tight_borders(scene: Scene, x: Tensor, with_model: bool) -> list[str]:
-    """The borders that hold back the design `x` [1, 1, d] of one seed.
+    """Return the borders that hold back the design `x` [1, 1, d] of one seed.
 
     They are "crash", the name of an output that jumps beyond its limit, or "jump in y" for an
     objective y that jumps to worse values.
@@ -102,13 +105,12 @@ def tight_borders(scene: Scene, x: Tensor, with_model: bool) -> list[str]:
             if _holds_back(scene, branched[row].border.moments, x, with_model):
                 names.append(name)
     believed = scene.without_doubted_crashes()
-    if (
-        believed.crashes is None
-        or believed.failure_classifier is None
-        or not believed.failure_classifier.bordered
-    ):
+    if believed.crashes is None or believed.failure_classifier is None:
         return names
-    return names + [CRASH] * _holds_back(scene, believed.crashes.moments, x, with_model)
+    has_border = believed.failure_classifier.bordered
+    if has_border and _holds_back(scene, believed.crashes.moments, x, with_model):
+        names.append(CRASH)
+    return names
 
 
 def _harmful_jumps(scene: Scene, branched: Branched, x: Tensor) -> dict[int, str]:
@@ -154,13 +156,14 @@ def _holds_back(
         return scene.goal.loss(scene.rules.target.mean(at, outputs))
 
     directions = normalize(torch.stack([inward, _gradient(loss, x)]), dim=-1, eps=1e-300)
-    steps = (x - max(2 * abs(mean) / slope, _LEAST_STEP) * directions).clamp(0, 1)
+    length = max(2 * abs(mean) / slope, _LEAST_STEP)  # twice the distance to the border
+    steps = (x - length * directions).clamp(0, 1)
     is_across = side * moments(steps)[0] < 0
     return bool((is_across & (loss(steps) < loss(x))).any())
 
 
 def _gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """[d], at `x` [1, 1, d] of a `function` from points [1, m, d] to [1, m]."""
+    """The gradient [d] at `x` [1, 1, d] of a `function` from points [1, m, d] to [1, m]."""
     with torch.inference_mode(False):
         _, jacobian = with_jacobian(lambda at: function(at)[..., None], x.clone(), 1)
     return jacobian[0, 0, 0]

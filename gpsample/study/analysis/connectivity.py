@@ -13,33 +13,47 @@ from gpsample_kernels.distances import nearest_few, squared_distances
 Depth = Callable[[Tensor], Tensor]
 """Maps points [m, d] of the unit cube to [m] values that are at least 0 inside; differentiable."""
 
-_NEIGHBOURS, _BRIDGES, _HALVINGS, _ROUNDS = 8, 3, 4, 3
+_NEIGHBOURS = 8  # of each point, to which a straight line is tried
+_NEAREST_PIECES = 3  # of each piece, to which a bent path is tried
+_HALVINGS = 4  # of a path as it is bent, which so has 16 segments
+_ROUNDS = 3  # of joining pieces by bent paths
+_DEEP_ENOUGH = 0.5  # the depth at which a path's corner stops moving inward
 
 
-def label_parts(x: Tensor, depth: Depth, weights: Tensor, sign: Depth | None = None) -> Tensor:
-    """The number [m] of the part that each of `x` [m, d] lies in. `weights` [d] scale distances.
+def label_parts(x: Tensor, depth: Depth, weights: Tensor, sign: Depth) -> Tensor:
+    """Return the number [m] of the part that each of `x` [m, d] lies in.
 
     Neighbours are joined if the line between them stays inside. Pieces are then joined if a bent
-    path does, which is what keeps a thin curved band in one piece. `sign` is a cheaper function
-    that has the sign of `depth`.
+    path does, which is what keeps a thin curved band in one piece.
+
+    Args:
+        weights: [d], by which the inputs are scaled for distances.
+        sign: A cheaper function that has the sign of `depth`.
     """
-    squared, sign = squared_distances(*[(x - x.mean(0)) * weights] * 2), sign or depth
-    nearby = nearest_few(x * weights, _NEIGHBOURS)[1]
-    own = torch.arange(len(x), device=x.device)[:, None].expand_as(nearby)
-    places = (own.minimum(nearby) * len(x) + own.maximum(nearby)).unique()  # each pair once
-    pairs = torch.stack([places // len(x), places % len(x)], -1)
-    edges = pairs[_stays_inside(x[pairs], sign, 5)]
+    centred = (x - x.mean(0)) * weights
+    squared = squared_distances(centred, centred)
+    pairs = _neighbouring_pairs(x * weights)
+    edges = pairs[_stays_inside(x[pairs], sign, checks=5)]
     labels = _components(edges, len(x))
     for _ in range(_ROUNDS):
         if labels.max() == 0:
             break
-        pairs = _bridges(squared, labels)
-        joined = pairs[_stays_inside(_bent(x[pairs], depth), sign, 3)]
+        pairs = _closest_pairs(squared, labels)
+        joined = pairs[_stays_inside(_bent(x[pairs], depth), sign, checks=3)]
         if len(joined) == 0:
             break
         edges = torch.cat([edges, joined])
         labels = _components(edges, len(x))
     return labels
+
+
+def _neighbouring_pairs(x: Tensor) -> Tensor:
+    """The indices [e, 2] of each of `x` [m, d] and one of its neighbours, with no pair twice."""
+    count = len(x)
+    _, neighbours = nearest_few(x, _NEIGHBOURS)
+    points = torch.arange(count, device=x.device)[:, None].expand_as(neighbours)
+    codes = (points.minimum(neighbours) * count + points.maximum(neighbours)).unique()
+    return torch.stack([codes // count, codes % count], -1)
 
 
 def _stays_inside(paths: Tensor, depth: Depth, checks: int) -> Tensor:
@@ -50,37 +64,47 @@ def _stays_inside(paths: Tensor, depth: Depth, checks: int) -> Tensor:
 
 
 def _bent(paths: Tensor, depth: Depth) -> Tensor:
-    """`paths` [e, s, d] halved again and again, each new point climbing a little way inward."""
-    objective = lbfgsb.differentiate(lambda points, _: (0.5 - depth(points)).relu())
+    """`paths` [e, s, d] halved again and again, with each new corner moved a little way inward."""
+    shallowness = lbfgsb.differentiate(lambda points, _: (_DEEP_ENOUGH - depth(points)).relu())
     for _ in range(_HALVINGS):
-        first, last = paths[:, :-1], paths[:, 1:]
-        middle, room = first.lerp(last, 0.5), (last - first).norm(dim=-1, keepdim=True) / 3
-        low, high = (middle - room).clamp_min(0), (middle + room).clamp_max(1)
-        middle = lbfgsb.minimize(objective, middle, low, high, tolerance=1e-3, rounds=12).x
-        paths = torch.cat([torch.stack([first, middle], 2).flatten(1, 2), paths[:, -1:]], 1)
+        starts = paths[:, :-1]
+        ends = paths[:, 1:]
+        middles = starts.lerp(ends, 0.5)
+        reach = (ends - starts).norm(dim=-1, keepdim=True) / 3
+        low = (middles - reach).clamp_min(0)
+        high = (middles + reach).clamp_max(1)
+        middles = lbfgsb.minimize(shallowness, middles, low, high, tolerance=1e-3, rounds=12).x
+        interleaved = torch.stack([starts, middles], 2).flatten(1, 2)
+        paths = torch.cat([interleaved, paths[:, -1:]], 1)
     return paths
 
 
-def _bridges(squared: Tensor, labels: Tensor) -> Tensor:
-    """The closest pairs [e, 2] of points between each piece and the few pieces nearest to it."""
+def _closest_pairs(squared: Tensor, labels: Tensor) -> Tensor:
+    """The closest pairs [e, 2] of points between each of c pieces and the few nearest to it.
+
+    The points have the `squared` distances [m, m], and lie in the pieces `labels` [m].
+    """
     count = int(labels.max()) + 1
 
-    def by_piece(table: Tensor) -> Tensor:
+    def least_by_piece(table: Tensor) -> Tensor:
         least = table.new_full((len(table), count), torch.inf)
         return least.scatter_reduce_(1, labels.expand_as(table), table, "amin").T
 
-    to_piece = by_piece(squared)  # [c, m]
-    between = by_piece(to_piece).fill_diagonal_(torch.inf)
-    others = between.topk(min(_BRIDGES, count - 1), largest=False).indices
-    own = torch.arange(count, device=labels.device).repeat_interleave(others.shape[-1])
-    first = to_piece[others.flatten()].where(labels == own[:, None], torch.inf).argmin(-1)
-    second = squared[first].where(labels == others.view(-1, 1), torch.inf).argmin(-1)
+    piece_to_point = least_by_piece(squared)  # [c, m]
+    piece_to_piece = least_by_piece(piece_to_point).fill_diagonal_(torch.inf)
+    nearest = piece_to_piece.topk(min(_NEAREST_PIECES, count - 1), largest=False).indices
+    origins = torch.arange(count, device=labels.device).repeat_interleave(nearest.shape[-1])
+    targets = nearest.flatten()
+    first = piece_to_point[targets].where(labels == origins[:, None], torch.inf).argmin(-1)
+    second = squared[first].where(labels == targets[:, None], torch.inf).argmin(-1)
     return torch.stack([first, second], -1)
 
 
 def _components(edges: Tensor, count: int) -> Tensor:
+    """The connected component [count] of each node of the graph with these `edges` [e, 2]."""
     from scipy.sparse import coo_array, csgraph  # slow to import
 
     rows, columns = edges.to(CPU).numpy().T
     graph = coo_array((np.ones(len(rows)), (rows, columns)), shape=(count, count))
-    return torch.from_numpy(csgraph.connected_components(graph, directed=False)[1]).to(edges)
+    _, labels = csgraph.connected_components(graph, directed=False)
+    return torch.from_numpy(labels).to(edges)

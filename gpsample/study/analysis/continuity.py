@@ -56,7 +56,8 @@ def _jumping(observed: Observed) -> list[str]:
     for name, y in zip(observed.names, observed.outputs[:, 0], strict=True):
         known = y.isfinite()
         if observed.task is not None:
-            known &= observed.task[0] == observed.task[0].long().bincount().argmax()
+            levels = observed.task[0]
+            known &= levels == levels.long().bincount().argmax()
         rows = strided_rows(known, min(int(known.sum()), _MOST_RESULTS))
         if len(rows) < FEWEST_RESULTS:
             continue

@@ -15,7 +15,7 @@ from gpsample.space.space import Space
 
 
 def fit_crashes(space: Space, x: Tensor, crashed: Tensor) -> CrashModel | None:
-    """The model that a study has of the runs at `x` [n, d], of which some [n] have `crashed`.
+    """Return the model that a study would have of where the runs at `x` [n, d] have `crashed` [n].
 
     It is None if none did.
     """
@@ -31,7 +31,7 @@ def fit_crashes(space: Space, x: Tensor, crashed: Tensor) -> CrashModel | None:
 
 
 def tensors_of(crashes: CrashModel | None) -> dict[str, Tensor]:
-    """What a file keeps of a model of `crashes`, by name."""
+    """Return by name the tensors that a file keeps of a model of `crashes`."""
     if crashes is None:
         return {}
     tensors = {f"classifier.{name}": field for name, field in vars(crashes.classifier).items()}
@@ -39,7 +39,7 @@ def tensors_of(crashes: CrashModel | None) -> dict[str, Tensor]:
 
 
 def crashes_from(tensors: Mapping[str, Tensor]) -> CrashModel | None:
-    """The model that `tensors_of` was given."""
+    """Return the model of which `tensors_of` made these `tensors`."""
     if not tensors:
         return None
     parts = {field.name: tensors[f"classifier.{field.name}"] for field in fields(Classifier)}

@@ -18,7 +18,8 @@ from gpsample.outputs.curve_model import CurveModel
 from gpsample.outputs.extrapolation import designs_of
 from gpsample.space.space import Space
 from gpsample.study.analysis.diagnosis import Diagnosis
-from gpsample.study.analysis.emulator import Emulator, diagnosis_of
+from gpsample.study.analysis.emulated_outputs import emulated
+from gpsample.study.analysis.emulator import Emulator
 from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.other_outputs import not_outputs, other_emulators
 from gpsample_kernels import threads_for
@@ -58,7 +59,7 @@ def original_of_study(study: Findings) -> Original:
         space=assessment.results.rules.space,
         models=models,
         samples=runs[study.y.isfinite()],
-        validate=lambda name: _in_words(study.diagnose(name)),
+        validate=lambda name: _validation(study.diagnose(name)),
         origin=[origin, *study.caveats],
         units=study.units,
         optional=tuple(name for name in models if quantities[name].is_derived),
@@ -89,17 +90,17 @@ def _of_emulator(emulator: Emulator, names: Collection[str] | None) -> Original:
         space=emulator.space,
         models=emulator.models,
         samples=samples,
-        validate=lambda name: _in_words(emulator.diagnose(name)),
+        validate=lambda name: _validation(emulator.diagnose(name)),
         origin=[f"It was fitted to {len(samples)} designs."],
         units=emulator.units,
         logged=emulator.logged,
-        crashes=emulator.crashes,
+        crashes=emulator._crashes,
     )
 
 
 @_original_of.register
 def _of_whole_study(study: Findings, names: Collection[str] | None) -> Original:
-    """It also has the outputs that no goal is about. None of the goal's is `optional`."""
+    """A study with the outputs that no goal is about too. None of the goal's is `optional`."""
     original = original_of_study(study)
     emulators, unmodelled = other_emulators(study, names)
     extras = [*original.optional, *emulators, *unmodelled]
@@ -109,7 +110,7 @@ def _of_whole_study(study: Findings, names: Collection[str] | None) -> Original:
     return replace(
         original,
         models={**original.models, **fitted},
-        validate=lambda name: _in_words(emulators.get(name, study).diagnose(name)),
+        validate=lambda name: _validation(emulators.get(name, study).diagnose(name)),
         optional=tuple(name for name in extras if name not in study.outputs),
         unmodelled=unmodelled,
     )
@@ -126,7 +127,7 @@ def _of_lone_model(model: Any, named_by: InUnits) -> Original:
         space=space,
         models={named_by.output: model},
         samples=samples,
-        validate=lambda _: _in_words(diagnosis_of(model, space)),
+        validate=lambda name: _validation(emulated(name, model, space).diagnosis),
         origin=[f"It was fitted to {len(samples)} designs."],
         units=named_by.units,
         in_cube=named_by.space is not None,
@@ -141,5 +142,5 @@ def _space_around(samples: Tensor) -> Space:
     return Space(torch.stack([low, high], -1).tolist())
 
 
-def _in_words(diagnosis: Diagnosis) -> Validation:
+def _validation(diagnosis: Diagnosis) -> Validation:
     return Validation(summary=str(diagnosis), doubts=diagnosis.doubts())

@@ -9,26 +9,35 @@ from gpsample.core import computing
 from gpsample.engine.search.failure_classifier import FailureClassifier
 from gpsample.engine.search.verdicts import Verdicts
 from gpsample.space.inputs import Choice
+from gpsample.space.space import Space
 from gpsample.study.analysis.assessment import Assessment
 from gpsample.study.analysis.results import Results
+from gpsample.study.analysis.words import in_words, steep_sides
 
-_MOST_CONDITIONS = 3
-_STRAY = 0.2  # the share of the other runs that a description may take in
-_FEWEST = 3  # failed runs, to speak of a pattern
+_FEWEST_FAILURES = 3  # to speak of a pattern
+_MOST_CONDITIONS = 3  # in the description of a box
+_MOST_STRAYS = 0.2  # the share of the other runs that a box may take in
+_LEAST_EXCLUDED = 0.1  # the share of the other runs that a condition must exclude, to be named
+_STEEP = 0.3  # the share of the largest slope from which an input is named
+_MOST_NAMED = 6  # inputs, in the direction of a plane
 
 
 class _Condition(NamedTuple):
+    """A condition on one input, which every failed run meets."""
+
     words: str
     holds: Tensor  # [n]
 
 
 def where_runs_fail(assessment: Assessment) -> list[str]:
-    """Where the failed runs lie, and which of them were accidents."""
+    """Return sentences on where the failed runs lie, and on those that were accidents."""
     if assessment.results.all_cheap:
         return []
     with computing():
         scene = assessment.scene()
-        lines = _pattern(assessment, scene.failure_classifier)
+        lines = []
+        if scene.failure_classifier is not None:
+            lines += _pattern(assessment.results, scene.failure_classifier)
         if scene.verdicts is not None:
             lines += _accidents(scene.verdicts)
     return lines
@@ -55,61 +64,77 @@ def _accidents(verdicts: Verdicts) -> list[str]:
     return [f"{runs}, as another run at the same point succeeded."]
 
 
-def _pattern(assessment: Assessment, failure_classifier: FailureClassifier | None) -> list[str]:
+def _pattern(results: Results, failures: FailureClassifier) -> list[str]:
     """The ranges of a few inputs that hold every failed run, or else the side that they are on."""
-    if failure_classifier is None or (failed := failure_classifier.failed[0].cpu()).sum() < _FEWEST:
+    failed = failures.failed[0].cpu()
+    count = int(failed.sum())
+    if count < _FEWEST_FAILURES:
         return []
-    flags = zip(
-        failure_classifier.observed.names, failure_classifier.flags.flatten().tolist(), strict=True
-    )
-    names = [name for name, is_flag in flags if is_flag]
-    crashed = bool((failure_classifier.observed.failed & failure_classifier.failed).any())
-    if not failure_classifier.bordered.item():
-        return ["The failed runs show no pattern in the inputs so far."] * crashed
-    verb = " or ".join(["fail"] * crashed + [f"break the limit on {name}" for name in names])
-    words, within = _box(assessment.results, failed)
-    stray, others = int((within & ~failed).sum()), int((~failed).sum())
-    if stray > _STRAY * others and (
-        side := _side(assessment, failure_classifier.classifier.slope[0])
-    ):
-        return [f"Runs tend to {verb} towards {side}."]
-    if not words:
+    has_crash = bool((failures.observed.failed & failures.failed).any())
+    if not failures.bordered.item():
+        return ["The failed runs show no pattern in the inputs so far."] if has_crash else []
+
+    verb = _ways_to_fail(failures, has_crash)
+    box, within = _box(results, failed)
+    strays = int((within & ~failed).sum())
+    others = len(failed) - count
+    if strays > _MOST_STRAYS * others:
+        side = _side(results.rules.space, failures.classifier.slope[0])
+        if side:
+            return [f"Runs tend to {verb} towards {side}."]
+    if not box:
         return [f"The runs that {verb} lie together, but no ranges of the inputs set them apart."]
-    alike = f"as do {stray}" if stray else "unlike any"
-    return [
-        f"All {int(failed.sum())} runs that {verb} have {words}, {alike} of the other {others}."
-    ]
+    comparison = f"as do {strays}" if strays else "unlike any"
+    return [f"All {count} runs that {verb} have {box}, {comparison} of the other {others}."]
+
+
+def _ways_to_fail(failures: FailureClassifier, has_crash: bool) -> str:
+    """What the failed runs do, such as "fail or break the limit on converged"."""
+    verbs = ["fail"] if has_crash else []
+    flags = failures.flags.flatten().tolist()
+    for name, is_flag in zip(failures.observed.names, flags, strict=True):
+        if is_flag:
+            verbs.append(f"break the limit on {name}")
+    return " or ".join(verbs)
 
 
 def _box(results: Results, failed: Tensor) -> tuple[str, Tensor]:
-    """Conditions that every failed run meets and few others do, and the runs [n] that meet them."""
-    conditions, chosen, within = [], [], torch.ones_like(failed)
-    for (name, entry), x in zip(results.space.inputs.items(), results.x.T, strict=True):
-        if isinstance(entry, Choice):
-            values = sorted({str(results.space.point(row)[name]) for row in results.x[failed]})
-            conditions.append(
-                _Condition(f"{name} = {' or '.join(values)}", torch.isin(x, x[failed]))
-            )
-            continue
-        least, most = (end.item() for end in x[failed].aminmax())
-        conditions.append(_Condition(f"{name} ≥ {results.shown(name, least, 3)}", x >= least))
-        conditions.append(_Condition(f"{name} ≤ {results.shown(name, most, 3)}", x <= most))
+    """Conditions that every failed run meets and few others do, and the runs [n] that meet them.
+
+    They are chosen greedily, each to exclude as many of the remaining runs as it can.
+    """
+    conditions = _conditions_met_by(results, failed)
+    chosen = []
+    within = torch.ones_like(failed)
     for _ in range(_MOST_CONDITIONS):
-        best = min(conditions, key=lambda own: int((within & own.holds).sum()))
-        if (within & ~best.holds).sum() <= _STRAY / 2 * (~failed).sum():
+        best = min(conditions, key=lambda condition: int((within & condition.holds).sum()))
+        if (within & ~best.holds).sum() <= _LEAST_EXCLUDED * (~failed).sum():
             break
         chosen.append(best.words)
         within = within & best.holds
     return " and ".join(chosen), within
 
 
-def _side(assessment: Assessment, slope: Tensor) -> str:
-    """The inputs along which the classifier's plane, of this `slope` [d], falls most steeply."""
-    space = assessment.results.rules.space
-    steep = (slope.abs() > 0.3 * slope.abs().max()).nonzero()[:, 0].tolist()
-    names = [space.names[space.axes[axis]] for axis in steep]
-    if len(names) > 2 * _MOST_CONDITIONS or any(isinstance(space.inputs[n], Choice) for n in names):
-        return ""
-    sides = ("high" if slope[axis] < 0 else "low" for axis in steep)
-    terms = [f"{side} {name}" for side, name in zip(sides, names, strict=True)]
-    return " and ".join(filter(None, [", ".join(terms[:-1]), *terms[-1:]]))
+def _conditions_met_by(results: Results, failed: Tensor) -> list[_Condition]:
+    """The narrowest conditions on single inputs that all the `failed` [n] runs meet."""
+    space = results.space
+    x = results.x
+    conditions = []
+    for (name, entry), values in zip(space.inputs.items(), x.T, strict=True):
+        if isinstance(entry, Choice):
+            options = sorted({str(space.point(run)[name]) for run in x[failed]})
+            words = f"{name} = {' or '.join(options)}"
+            conditions.append(_Condition(words, torch.isin(values, values[failed])))
+        else:
+            least = values[failed].min().item()
+            most = values[failed].max().item()
+            conditions += [
+                _Condition(f"{name} ≥ {results.shown(name, least, 3)}", values >= least),
+                _Condition(f"{name} ≤ {results.shown(name, most, 3)}", values <= most),
+            ]
+    return conditions
+
+
+def _side(space: Space, slope: Tensor) -> str:
+    """Where a plane of this `slope` [d] falls, such as "high a and low b"; or else empty."""
+    return in_words(steep_sides(-slope, space, least_share=_STEEP, most=_MOST_NAMED))

@@ -20,13 +20,14 @@ if TYPE_CHECKING:
 
 
 class GoalMembers(ABC):
-    """Each raises a `GpsampleError` if the study's goal or inputs have no such thing."""
+    """A base of `Study`, whose members raise a `GpsampleError` if its goal has no such thing."""
 
     @property
     @abstractmethod
     def _assessment(self) -> Assessment: ...
 
     def _analysis(self, name: str) -> Any:
+        """What the goal that has registered this `name` makes of the study's models."""
         return registry.ANALYSES[name](self._assessment)
 
     # Regions

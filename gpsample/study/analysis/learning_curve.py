@@ -9,7 +9,7 @@ from gpsample.engine.models.surrogate import Hints, StartError
 from gpsample.engine.models.warps import Focus
 from gpsample.engine.search.focus import focus_of
 from gpsample.study.analysis.assessment import Assessment
-from gpsample.study.analysis.curves import Curves
+from gpsample.study.analysis.curve_rows import CurveRows
 from gpsample.study.analysis.diagnosis import Diagnosis
 
 _FEWEST_SAMPLES = 3  # that leave-one-out can judge
@@ -37,11 +37,9 @@ def learning_curve(assessment: Assessment, points: int) -> dict[int, float]:
             model = assessment.surrogate.learn(data, hints)
         except StartError:  # before the first gradient was told
             continue
+        curves = None if assessment.by_row else CurveRows.among(data.x[0], results.rules.space)
         diagnosis = Diagnosis.of(
-            model=model[0, 0],
-            y=data.outputs[0, 0],
-            inputs=data.x.shape[-1],
-            curves=None if assessment.by_row else Curves.among(data.x[0], results.rules.space),
+            model=model[0, 0], y=data.outputs[0, 0], inputs=data.x.shape[-1], curves=curves
         )
         if not math.isnan(diagnosis.rmse):
             errors[count] = diagnosis.rmse

@@ -15,64 +15,91 @@ from gpsample.study.analysis.view import StudyView
 
 
 def axis_of(study: StudyView, column: int) -> plots.Axis:
-    name, entry = [*study.space.inputs.items()][column]
-    options = tuple(map(str, getattr(entry, "options", ())))
-    whole = isinstance(entry, Integer | Choice)
-    return plots.Axis(study._label(name), *entry.ends, entry.log, whole, options)
+    """Return the axis along which the input in this `column` is drawn."""
+    name = study.space.names[column]
+    entry = study.space.inputs[name]
+    low, high = entry.ends
+    return plots.Axis(
+        name=study._label(name),
+        low=low,
+        high=high,
+        log=entry.log,
+        whole=isinstance(entry, Integer | Choice),
+        options=tuple(str(option) for option in getattr(entry, "options", ())),
+    )
 
 
 def places_of(study: Findings, x: Tensor) -> Tensor:
-    """Where `x` [..., d] is drawn: a choice at its index, and an inactive input nowhere."""
+    """Return where `x` [..., d] is drawn: a choice at its index, and an inactive input at NaN."""
     return study.space.as_indices(x).where(study.space.conditions.active(x), math.nan)
 
 
 def points_of(study: Findings, columns: list[int], output: str | None = None) -> plots.Points:
+    """Return the samples' inputs in these `columns`, with `output` or by default the goal's."""
     if not study.y.isfinite().any():
         raise GpsampleError("There is nothing to plot until the study has a result.")
-    name, (found, labels, wanted) = output or study.output, study._answer.marks()
+    name = output or study.output
+    highlighted, labels, goal_limits = study._answer.marks()
     if study.space.levels:
-        others = f"{labels[1]}, or a cheaper level"
-        labels = (labels[0], others) if labels[1] else ("last level", "cheaper level")
-    limits = wanted.get(name) or study._results.bounds.get(name)
-    active = places_of(study, study.x)
-    x, y = np.asarray(active[:, columns]), study._assessment.results.numbers(name).numpy()
-    label = "mean of " * study._assessment.is_curve(name) + study._label(name)
-    y, design = without_penalties(study, name, y), _marked(study, columns, name)
+        labels = _with_cheaper_levels(labels)
+    y = study._results.numbers(name).numpy()
+    label = study._label(name)
+    if study._assessment.is_curve(name):
+        label = f"mean of {label}"
     return plots.Points(
-        x, y, found.numpy(), label, limits, labels, design, None, stretch_of(study, name)
+        x=np.asarray(places_of(study, study.x)[:, columns]),
+        y=without_penalties(study, name, y),
+        found=highlighted.numpy(),
+        output=label,
+        limits=goal_limits.get(name) or study._results.bounds.get(name),
+        labels=labels,
+        design=_marked_design(study, columns, name),
+        stretch=stretch_of(study, name),
     )
 
 
 def without_penalties(study: StudyView, name: str, y: Array) -> Array:
-    """The results `y` [n] with NaN for penalty values, beside which nothing else would show."""
-    return (
-        np.where(np.isin(y, study.penalties[name].numpy()), math.nan, y)
-        if name in study.penalties
-        else y
-    )
+    """Return the results `y` [n] with NaN for penalty values, beside which no other would show."""
+    penalties = study.penalties.get(name)
+    if penalties is None:
+        return y
+    return np.where(np.isin(y, penalties.numpy()), math.nan, y)
 
 
 def stretch_of(study: StudyView, name: str) -> Stretch | None:
-    """The scale of the warp that the model of the output `name` has, if any."""
+    """Return the scale of the warp that the model of the output `name` has; None if it has none."""
     if study.warps.get(name, name) == name or study._assessment.is_curve(name):
         return None
     warp = study._assessment.sketched[name].in_cube.warp
-    return Stretch(*(field.item() for field in warp[:3]))
-
-
-def _marked(study: Findings, columns: list[int], name: str) -> Marked | None:
-    if (design := study._answer.anchor()) is None:
-        return None
-    y = recommended_value(study, name)
-    rows = (
-        (study.x == design.x).all(-1) & (study._assessment.results.numbers(name) == y)
-    ).nonzero()
-    x = places_of(study, design.x)[columns].numpy()
-    return Marked(x, y, int(rows[0]) if len(rows) else None)
+    centre, width, power = warp[:3]
+    return Stretch(centre=centre.item(), width=width.item(), power=power.item())
 
 
 def recommended_value(study: Findings, name: str) -> float:
-    """The output `name` of the recommended design; NaN if that is not known, or no number."""
+    """Return the output `name` of the recommended design; NaN if it is unknown, or no number."""
     design = study._answer.anchor()
     value = None if design is None else design.outputs.get(name)
     return value if isinstance(value, float) else math.nan
+
+
+def _with_cheaper_levels(labels: tuple[str, str]) -> tuple[str, str]:
+    """The `labels` of the samples that stand out and of the others, which take in cheaper runs."""
+    highlighted, others = labels
+    if not others:
+        return "last level", "cheaper level"
+    return highlighted, f"{others}, or a cheaper level"
+
+
+def _marked_design(study: Findings, columns: list[int], name: str) -> Marked | None:
+    """The recommended design in these `columns` and the output `name`, if there is one."""
+    design = study._answer.anchor()
+    if design is None:
+        return None
+    y = recommended_value(study, name)
+    is_design = (study.x == design.x).all(-1) & (study._results.numbers(name) == y)
+    rows = is_design.nonzero()
+    return Marked(
+        x=places_of(study, design.x)[columns].numpy(),
+        y=y,
+        row=int(rows[0]) if len(rows) else None,
+    )

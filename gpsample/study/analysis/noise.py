@@ -14,7 +14,8 @@ _NOISY = 0.05  # the noise's std, as a share of the results'
 _FEWEST_RESULTS = 5
 _MOST_SAMPLES = 300
 _LEAST_GAIN = 1.0  # in log-likelihood, for the one more parameter (Akaike)
-_PAIRS, _QUIET = 3, 0.05  # the closest pairs, and their differences as a share of those of noise
+_CLOSEST_PAIRS = 3
+_QUIET = 0.05  # their differences, as a share of those that noise would make, which rule it out
 
 
 def is_noisy(assessment: Assessment) -> bool:
@@ -44,18 +45,20 @@ def _has_noise(scene: Scene, row: int) -> bool:
         y = y.where(scene.is_final[0], math.nan)
         if y.isfinite().sum() < _FEWEST_RESULTS:
             return False
-    return shows_noise(scene.observed.x[0], y, noise_std)
+    return _shows_noise(scene.observed.x[0], y, noise_std)
 
 
-def shows_noise(x: Tensor, y: Tensor, std: float) -> bool:
+def _shows_noise(x: Tensor, y: Tensor, std: float) -> bool:
     """Whether results `y` [n] at `x` [n, d], none repeated, have noise of about this `std`.
 
     The closest samples must differ as much as noise would make them. And a model with noise must be
     likelier than a rough one that passes through every result.
     """
     rows = rows_to_check(y.isfinite(), _MOST_SAMPLES)
-    x, y = x[rows[y[rows].isfinite()]], y[rows[y[rows].isfinite()]]
-    closest = torch.pdist(x).topk(_PAIRS, largest=False).indices
+    rows = rows[y[rows].isfinite()]
+    x = x[rows]
+    y = y[rows]
+    closest = torch.pdist(x).topk(_CLOSEST_PAIRS, largest=False).indices
     if torch.pdist(y[:, None])[closest].max() < _QUIET * 2**0.5 * std:
         return False
     noisy = Kriging().fit(x, y, warn=False, precise=False).log_likelihood

@@ -17,26 +17,29 @@ from gpsample_kernels import take_rows
 
 
 def prospect(scene: Scene, criterion: Criterion) -> Tensor:
-    """The maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
+    """Return the maximum [b] of `criterion` where predicted feasible, over the outputs' range."""
     with computing():
-        strategy, believer = Infill(criterion), Believer.of(scene)
+        strategy = Infill(criterion)
+        believer = Believer.of(scene)
         maxima = strategy.maximise(believer, strategy.objective(believer))
     share = (maxima.score.gather(-1, maxima.best()) / scene.y_range)[:, 0]
     return share.where(believer.found & (scene.y_range[:, 0] > 0), torch.inf)
 
 
 def best_predicted(scene: Scene, objective: Objective = LOCAL) -> tuple[Tensor, Tensor]:
-    """The point [b, 1, d] that is 90% likely to be feasible, clear of crashes, and best by score.
+    """Search for the best design that is 90% likely to be feasible, and is clear of crashes.
 
-    The `objective` gives the score: by default, by the least predicted loss. With the point comes
-    whether it is at least predicted to be feasible [b].
+    The `objective` says what is best; by default that is the least predicted loss.
+
+    Returns:
+        The point [b, 1, d], and whether [b] it is at least predicted to be feasible.
     """
     strategy = Infill(predicted_mean, handling="probability", threshold=0.9)
     with computing():
         believer = Believer.of(scene)
         starts = believer.candidates(8, 128)
-        best = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
-        starts[:, 0, 0] = best[:, 0].clamp(0, 1)
+        best_sample = take_rows(believer.known, believer.ranking.argmin(-1, keepdim=True))
+        starts[:, 0, 0] = best_sample[:, 0].clamp(0, 1)
         maxima = strategy.maximise(believer, _within_borders(scene, objective), starts)
         x = take_rows(maxima.x, maxima.best(scene.rules.allows(maxima.x)))
         if scene.model.branched is None:

@@ -10,6 +10,7 @@ from gpsample.engine.data import sentinels
 from gpsample.engine.gp.kriging import Kriging
 from gpsample.engine.gp.model import KrigingModel
 from gpsample.outputs.derived import derived_by
+from gpsample.study.analysis.emulated_outputs import emulated
 from gpsample.study.analysis.emulator import Emulator
 from gpsample.study.analysis.findings import Findings
 from gpsample.study.analysis.results import Results
@@ -18,13 +19,13 @@ _FEWEST_RUNS = 3
 
 
 def emulator_of(study: Findings) -> Emulator:
-    """The models of all the outputs of a `study`. One that cannot be fitted gets a warning."""
+    """Return the models of all a study's outputs, with a warning of any that cannot be fitted."""
     assessment = study._assessment
     rules = assessment.results.rules
     hidden = {*study._results.cheap, *assessment.results.derived.functions}
     models = {name: model for name, model in study.models.items() if name not in hidden}
-    of_numbers = [getattr(model, "components", model) for model in models.values()]
-    if not all(isinstance(model, KrigingModel) for model in of_numbers):
+    outputs = [emulated(name, model, rules.space) for name, model in models.items()]
+    if not all(isinstance(output.kriging, KrigingModel) for output in outputs):
         raise InputError(
             "Only a study whose surrogate is Kriging has an emulator, and not while it trusts "
             "a related one."
@@ -40,7 +41,7 @@ def emulator_of(study: Findings) -> Emulator:
         models=models,
         units=dict(study.units),
         by_row=assessment.by_row,
-        crashes=assessment.crash_model,
+        _crashes=assessment.crash_model,
     )
 
 
@@ -54,8 +55,8 @@ def other_emulators(
     """
     assessment = study._assessment
     known = {*study.models, *not_outputs(study)}
-    emulators = dict[str, Emulator]()
-    unmodelled = dict[str, str]()
+    emulators: dict[str, Emulator] = {}
+    unmodelled: dict[str, str] = {}
     for name in _told_outputs(assessment.results):
         if name in known:
             continue
@@ -71,14 +72,14 @@ def other_emulators(
 
 
 def not_outputs(study: Findings) -> set[str]:
-    """The names of cheap functions, and of numbers that the goal works out, such as a misfit."""
+    """Return the names of cheap functions, and of the numbers that the goal itself works out."""
     return {*study._results.cheap, *derived_by(study.goal).functions}
 
 
 def _told_outputs(results: Results) -> list[str]:
     """The names of all the outputs that some run has given without failing."""
     runs = (record for record in results.records.finished if record.status != "failed")
-    return [*dict.fromkeys(name for record in runs for name in record.outputs)]
+    return list(dict.fromkeys(name for record in runs for name in record.outputs))
 
 
 def _fit_output(results: Results, name: str) -> Emulator:

@@ -18,8 +18,8 @@ from gpsample.outputs.curve_model import CurveModel
 from gpsample.outputs.quantities import SourceQuantity
 from gpsample.study.analysis import accuracy
 from gpsample.study.analysis.accuracy import ErrorMetric
-from gpsample.study.analysis.curve_checks import CurveDiagnosis, importance_of
-from gpsample.study.analysis.curves import Curves
+from gpsample.study.analysis.curve_checks import CurveDiagnosis, curve_importance
+from gpsample.study.analysis.curve_rows import CurveRows
 from gpsample.study.analysis.diagnosis import Diagnosis
 from gpsample.study.analysis.results import Results
 from gpsample.study.analysis.sensitivity import Importance, sobol_indices
@@ -37,17 +37,22 @@ class OutputModels:
 
     Attributes:
         scene: The present step, which has the fitted model.
-        find_curves: Gives the samples as points along the curves of fewer runs, if they are such.
+        find_curve_rows: Gives the samples as points along the curves of fewer runs, or None.
         cached: Does a piece of work once for these results, by its name.
         by_draws: Whether predictions come from draws of a reduced basis, which costs more.
     """
 
     results: Results
     scene: Scene
-    find_curves: Callable[[], Curves | None]
+    find_curve_rows: Callable[[], CurveRows | None]
     cached: Cache
 
     by_draws: ClassVar[bool] = False
+
+    @property
+    def reconstructed_values(self) -> int:
+        """How many values a prediction at one point rebuilds from a reduced basis."""
+        return 0
 
     def by_name(self) -> dict[str, Any]:
         """Return the model of each output, in the user's units."""
@@ -72,7 +77,7 @@ class OutputModels:
 
     def left_out_error(self, metric: ErrorMetric) -> float:
         """Return the largest leave-one-out error among the goal's outputs."""
-        if self.find_curves() is not None:
+        if self.find_curve_rows() is not None:
             return self._diagnosed_error(metric)
         return accuracy.left_out_error(self.results, self.scene, metric)
 
@@ -98,6 +103,11 @@ class ReducedModels(OutputModels):
     """The models of a study with curves or derived numbers, whose rows follow from components."""
 
     by_draws = True
+
+    @property
+    def reconstructed_values(self) -> int:
+        sources = self.results.observed.sources or {}
+        return sum(source.values.shape[-1] for source in sources.values())
 
     def by_name(self) -> dict[str, Any]:
         sources = self.results.observed.sources or {}
@@ -131,11 +141,11 @@ class ReducedModels(OutputModels):
 
 
 def models_for(
-    results: Results, scene: Scene, find_curves: Callable[[], Curves | None], cached: Cache
+    results: Results, scene: Scene, find_curve_rows: Callable[[], CurveRows | None], cached: Cache
 ) -> OutputModels:
     """Return the kind of `OutputModels` that suits the outputs of these `results`."""
     kind = ReducedModels if results.observed.sources else OutputModels
-    return kind(results=results, scene=scene, find_curves=find_curves, cached=cached)
+    return kind(results=results, scene=scene, find_curve_rows=find_curve_rows, cached=cached)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +163,7 @@ class RowChecks:
             model=self.models.scene.model[row, 0],
             y=results.observed.outputs[row, 0],
             inputs=len(results.rules.space.free),
-            curves=self.models.find_curves(),
+            curves=self.models.find_curve_rows(),
         )
 
     def importance(self) -> Importance:
@@ -162,7 +172,9 @@ class RowChecks:
         results.row(self.name)  # which refuses an output that has no model
         predict = self.models.of_rows(SKETCHED)[self.name].predict_median
         is_costly = self.models.by_draws or bool(self.models.scene.model.window)
-        return sobol_indices(lambda x: predict(results.mixed(x)), results.space, is_costly)
+        return sobol_indices(
+            lambda x: predict(results.onto_equalities(x)), results.space, is_costly
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +192,7 @@ class SourceChecks:
 
     def importance(self) -> Importance:
         """Return its Sobol indices."""
-        return importance_of(self.model, self.results.space)
+        return sobol_indices(self.model.predict_mean, self.results.space)
 
 
 class CurveChecks(SourceChecks):
@@ -188,3 +200,6 @@ class CurveChecks(SourceChecks):
 
     def diagnosis(self) -> Diagnosis:
         return CurveDiagnosis.of_curves(self.model, len(self.results.rules.space.free))
+
+    def importance(self) -> Importance:
+        return curve_importance(self.model, self.results.space)

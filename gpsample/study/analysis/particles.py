@@ -39,13 +39,13 @@ class Particles(NamedTuple):
     error: float  # the integral's relative Monte Carlo error
 
 
-def among(rows: Tensor, value: Tensor, stream: Stream) -> Particles:
-    """Return the particles among listed `rows` [m, d], whose log-probabilities are `value` [m]."""
-    integral = value.exp().mean().item()
+def among(rows: Tensor, log_probability: Tensor, stream: Stream) -> Particles:
+    """Return the particles among listed `rows` [m, d], which have this `log_probability` [m]."""
+    integral = log_probability.exp().mean().item()
     if integral < _NEGLIGIBLE:
-        return Particles(rows[:_PARTICLES], value[:_PARTICLES], integral=0.0, error=0.0)
-    drawn = resampled(value, _PARTICLES, stream)
-    return Particles(rows[drawn], value[drawn], integral=integral, error=0.0)
+        return Particles(rows[:_PARTICLES], log_probability[:_PARTICLES], integral=0.0, error=0.0)
+    drawn = resampled(log_probability, _PARTICLES, stream)
+    return Particles(rows[drawn], log_probability[drawn], integral=integral, error=0.0)
 
 
 def draw(chances: Chances, dim: int, stream: Stream, subspace: Subspace | None = None) -> Particles:

@@ -6,8 +6,7 @@ from torch import Tensor
 from gpsample.core import CPU, Values, computing
 from gpsample.outputs.extrapolation import extrapolated
 from gpsample.study.analysis.assessment import Assessment
-
-_LIKELY_CRASH = 0.5  # the probability above which a point counts as one that crashes
+from gpsample.study.analysis.borders import LIKELY_CRASH
 
 
 def is_guess(assessment: Assessment, x: Values) -> Tensor:
@@ -16,7 +15,7 @@ def is_guess(assessment: Assessment, x: Values) -> Tensor:
     samples = assessment.modelled_scene.observed.x[0].to(CPU)[results.y.isfinite()]
     points = results.read(x, query=True)
     is_unlike = extrapolated(results.rules.space.to_unit(points), samples)
-    return is_unlike | (assessment.crash_probability(points) > _LIKELY_CRASH)
+    return is_unlike | (assessment.crash_probability(points) > LIKELY_CRASH)
 
 
 def relative_criterion(assessment: Assessment, x: Values) -> Tensor | None:
@@ -31,7 +30,7 @@ def relative_criterion(assessment: Assessment, x: Values) -> Tensor | None:
         score = assessment.strategy.appraise(assessment.modelled_scene.for_search(True), unit)
     if score is None:
         return None
-    is_open = rules.obeyed(points) & (assessment.crash_probability(points) <= _LIKELY_CRASH)
-    score = score[0].where(is_open & score[0].isfinite(), torch.nan)
+    is_allowed = rules.obeyed(points) & (assessment.crash_probability(points) <= LIKELY_CRASH)
+    score = score[0].where(is_allowed & score[0].isfinite(), torch.nan)
     score = score - score.nan_to_num(torch.inf).min()
     return (score / score.nan_to_num(0).max()).nan_to_num(0).to(CPU)

@@ -13,35 +13,56 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _COLUMNS = ["source", "output", "used", "explained", "scale", "shift", "evidence"]
+_NOTABLE_SHIFT = 0.01  # of an input's range
+_MOST_EXPLAINED = 0.99  # so that rounding never claims 100%
 
 
 def trust_table(assessment: Assessment) -> "pd.DataFrame":
-    """A row for each output of each related study: whether it is `used`, and what it `explained`.
-
-    That is a share of the variation. `scale` is the factor on its values, `shift` the largest move
-    of an input as a share of its range, and `evidence` ln of the Bayes factor for any relation.
-    """
+    """Return a row for each output of each related study, with the columns of `Study.trust`."""
     import pandas as pd  # slow to import
 
     informed = assessment.informed
     if informed is None:
         raise GpsampleError("The study has no related ones; give it related=.")
-    sources = informed.sources
-    found = assessment.kept("trust", partial(_trust, assessment, informed))
-    if found is None:
+    judged = assessment.kept("trust", partial(_judge_sources, assessment, informed))
+    if judged is None:
         return pd.DataFrame(columns=_COLUMNS)
-    (models, trust), shift = found, found[1].shift.abs().amax(-1)
-    figures = (
-        own.tolist() for own in (trust.used, trust.explained, trust.scale, shift, trust.evidence)
+    models, trust = judged
+    figures = zip(
+        trust.used.tolist(),
+        trust.explained.tolist(),
+        trust.scale.tolist(),
+        trust.shift.abs().amax(-1).tolist(),
+        trust.evidence.tolist(),
+        strict=True,
     )
     rows = [
-        (sources[i].label, k, *own) for (i, k), *own in zip(models.pairs, *figures, strict=True)
+        (informed.sources[source].label, output, *of_pair)
+        for (source, output), of_pair in zip(models.pairs, figures, strict=True)
     ]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _trust(assessment: Assessment, informed: Informed) -> Any:
-    """Of the numbers that the surrogate learns, which leave out curves and what is derived."""
+def trust_notes(assessment: Assessment) -> list[str]:
+    """Return a sentence for each related study, on how far it is trusted."""
+    if assessment.informed is None:
+        return []
+    outputs = " or ".join(assessment.results.rules.outputs.names)
+    notes = []
+    for source in assessment.informed.sources:
+        rows = trust_table(assessment).itertuples()
+        verdicts = [_verdict(row) for row in rows if row.source == source.label]
+        if not verdicts:
+            verdicts = [f"gives the model of {outputs} nothing that it can use"]
+        notes.append(f"Related: {source.label} {'; and '.join(verdicts)}.")
+    return notes
+
+
+def _judge_sources(assessment: Assessment, informed: Informed) -> Any:
+    """The related studies' models and the trust in each; None if there is nothing to judge.
+
+    Only the numbers that the surrogate learns count, so not curves or what is derived from them.
+    """
     results = assessment.results
     data: Dataset = assessment.scene().observed
     if data.sources:
@@ -49,22 +70,15 @@ def _trust(assessment: Assessment, informed: Informed) -> Any:
     return informed.trust(data)
 
 
-def trust_notes(assessment: Assessment) -> list[str]:
-    """A sentence for each related study."""
-    notes, names = list[str](), " or ".join(assessment.results.rules.outputs.names)
-    for source in assessment.informed.sources if assessment.informed else ():
-        rows = (own for own in trust_table(assessment).itertuples() if own.source == source.label)
-        said = "; and ".join(_verdict(row) for row in rows)
-        said = said or f"gives the model of {names} nothing that it can use"
-        notes.append(f"Related: {source.label} {said}.")
-    return notes
-
-
 def _verdict(row: Any) -> str:
+    """A `row` of the table as a predicate, such as "is not trusted for mass"."""
     if not row.used:
         return f"is {'not trusted' if row.evidence else 'not yet judged'} for {row.output}"
-    moved = f", with inputs shifted by up to {row.shift:.0%}" * (row.shift > 0.01)
-    return (
-        f"is trusted for {row.output}, of which it explains {min(row.explained, 0.99):.0%} at "
-        f"{row.scale:.3g} times its values{moved}"
+    explained = min(row.explained, _MOST_EXPLAINED)
+    words = (
+        f"is trusted for {row.output}, of which it explains {explained:.0%} at "
+        f"{row.scale:.3g} times its values"
     )
+    if row.shift > _NOTABLE_SHIFT:
+        words += f", with inputs shifted by up to {row.shift:.0%}"
+    return words

@@ -1,6 +1,6 @@
 """What a study was asked and told: its samples and their results, which need no model."""
 
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Collection, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,14 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gpsample.core import (
-    CPU,
-    InputError,
-    Values,
-    figure,
-    require_finite,
-    unknown,
-)
+from gpsample.core import CPU, InputError, Values, figure, require_finite, unknown
 from gpsample.core.curve import Curve
 from gpsample.core.names import require_units, units_of, unused
 from gpsample.engine.data.observed import Observed
@@ -27,8 +20,8 @@ from gpsample.outputs.derived import Derived
 from gpsample.outputs.quantities import with_sources
 from gpsample.space.rules import SpaceRules
 from gpsample.space.space import Space
+from gpsample.study.analysis.datasets import dataset_of_records, with_failed_runs
 from gpsample.study.storage.records import Records
-from gpsample_kernels.transfers import upload
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +29,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One evaluation: its inputs [d], the goal's output, and all outputs by name."""
+    """One evaluation, in the user's units.
+
+    Attributes:
+        x: Its inputs [d].
+        y: The goal's output, or the mean of that if it is a curve.
+        outputs: All its outputs by name, with the values of any cheap functions.
+    """
 
     x: Tensor
     y: float
@@ -45,87 +44,35 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Recommendation(Sample):
-    """The model's best design, with its predicted outputs and the `std` of the goal's."""
+    """The model's best design, whose `y` and `outputs` are predictions.
+
+    Attributes:
+        std: The standard deviation of the prediction `y`.
+    """
 
     std: float
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """A study's finished samples at one moment, in the user's units. The pending ones stay live."""
+    """A study's finished samples at one moment, in the user's units. The pending ones stay live.
+
+    Attributes:
+        baseline_x: Today's design [d], if the study has one.
+        codes: The outputs that mark a failed run; empty if the user has not said.
+        wrong_gradients: In words, how they disagree with the values. No model takes them then.
+    """
 
     records: Records
     goal: Goal
     rules: SpaceRules
     units: Mapping[str, str] = field(default_factory=dict)
     baseline_x: Tensor | None = None
-    codes: tuple[float, ...] = (torch.nan,)  # of failed runs; empty if the user has not said
-    wrong_gradients: str = ""  # how they disagree with the values, so that no model takes them
+    codes: tuple[float, ...] = (torch.nan,)
+    wrong_gradients: str = ""
     derived: Derived = field(default_factory=Derived)
 
-    @cached_property
-    def quantities(self) -> Outputs:
-        """The kind of each output, with the curves that the results have shown."""
-        return with_sources(self.rules.outputs, self.observed)
-
-    @cached_property
-    def suspected_codes(self) -> dict[str, float]:
-        """By output, a value that would be an answer, but looks like the code of a failed run."""
-        if self.codes or not self.records.finished:
-            return {}
-        return tempting_codes(self.goal, self.rules, self.as_told)
-
-    @cached_property
-    def observed(self) -> Observed:
-        """The samples as a dataset, in which a run that gave a suspected code has failed."""
-        told = replace(self.as_told, gradients=None) if self.wrong_gradients else self.as_told
-        if not self.suspected_codes:
-            return told
-        hits = [told.outputs[self.row(k)] == code for k, code in self.suspected_codes.items()]
-        coded = torch.stack(hits).any(0)
-        sources = told.sources and {
-            name: curves._replace(values=curves.values.masked_fill(coded[..., None], torch.nan))
-            for name, curves in told.sources.items()
-        }
-        return replace(
-            told.failing(coded),
-            outputs=told.outputs.masked_fill(coded, torch.nan),
-            gradients=None
-            if told.gradients is None
-            else told.gradients.masked_fill(coded[..., None], torch.nan),
-            sources=sources,
-        )
-
-    @property
-    def code_warnings(self) -> dict[str, str]:
-        """By output, what to tell the user of its suspected code."""
-        told = self.as_told.outputs
-        return {
-            name: code_warning(name, code, int((told[self.row(name)] == code).sum()))
-            for name, code in self.suspected_codes.items()
-        }
-
-    @cached_property
-    def as_told(self) -> Observed:
-        """The samples as a dataset, with nothing that looks wrong left out."""
-        names, records, rules = self.rules.outputs.names, self.records, self.rules
-        x = upload(records.as_meant(records.finished), rules.device)
-        observed = rules.observe(
-            x, records.values(names), noise=records.noise(names), gradients=records.gradients(names)
-        )
-        if any(partial := [record.status == "partial" for record in records.finished]):
-            observed = replace(observed, failed=observed.failed & ~x.new_tensor(partial).bool())
-        if records.retried:
-            retried = x.new_tensor([record.id in records.retried for record in records.finished])
-            observed = observed.failing(observed.failed & retried.bool())
-        ids = torch.tensor([record.id for record in records.finished], dtype=torch.long, device=CPU)
-        if sources := records.sources(rules.outputs, self.derived):
-            own = {
-                k: y._replace(values=upload(y.values, x.device)[None]) for k, y in sources.items()
-            }
-            stds = {k: upload(std, x.device)[None] for k, std in records.noise([*own]).items()}
-            observed = replace(observed, sources=own, source_noise=stds)
-        return replace(observed, ids=ids)
+    # The question
 
     @property
     def space(self) -> Space:
@@ -140,7 +87,23 @@ class Results:
     @property
     def outputs(self) -> list[str]:
         """The names of all the goal's outputs. A complex one is two: name.real and name.imag."""
-        return [*self.rules.outputs.goal]
+        return list(self.rules.outputs.goal)
+
+    @cached_property
+    def quantities(self) -> Outputs:
+        """The kind of each output, with the curves that the results have shown."""
+        return with_sources(self.rules.outputs, self.observed)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value that the constraints allow each quantity, by name."""
+        return self.rules.modelled.intervals | self.rules.cheap.intervals
+
+    @property
+    def cheap(self) -> list[str]:
+        """The names of the functions that are evaluated directly."""
+        constraints = list(self.rules.cheap.intervals)
+        return constraints if self.rules.objective is None else [self.output, *constraints]
 
     @property
     def all_cheap(self) -> bool:
@@ -151,6 +114,44 @@ class Results:
     def mixes(self) -> bool:
         """Whether an equality or a limit on non-zero inputs ties some inputs together."""
         return self.rules.mixes
+
+    def row(self, output: str | None) -> int:
+        """Return the row of `output` in the dataset and its model; by default the goal's."""
+        return self.rules.outputs.row(output or self.output)
+
+    # The dataset
+
+    @cached_property
+    def as_told(self) -> Observed:
+        """The samples as a dataset, with nothing that looks wrong left out."""
+        return dataset_of_records(self.records, self.rules, self.derived)
+
+    @cached_property
+    def observed(self) -> Observed:
+        """The samples as a dataset, in which a run that gave a suspected code has failed."""
+        data = replace(self.as_told, gradients=None) if self.wrong_gradients else self.as_told
+        if not self.suspected_codes:
+            return data
+        hits = [data.outputs[self.row(name)] == code for name, code in self.suspected_codes.items()]
+        return with_failed_runs(data, torch.stack(hits).any(0))
+
+    @cached_property
+    def suspected_codes(self) -> dict[str, float]:
+        """By output, a value that would be an answer, but looks like the code of a failed run."""
+        if self.codes or not self.records.finished:
+            return {}
+        return tempting_codes(self.goal, self.rules, self.as_told)
+
+    @property
+    def code_warnings(self) -> dict[str, str]:
+        """By output, what to tell the user of its suspected code."""
+        outputs = self.as_told.outputs
+        return {
+            name: code_warning(name, code, int((outputs[self.row(name)] == code).sum()))
+            for name, code in self.suspected_codes.items()
+        }
+
+    # The samples
 
     @property
     def x(self) -> Tensor:
@@ -165,32 +166,112 @@ class Results:
         """
         return self.numbers(self.output)
 
-    def values(self, output: str) -> Tensor:
-        """The results [n] of any `output` that has a model, or [n, p] of a curve; NaN for none.
+    def numbers(self, output: str) -> Tensor:
+        """Return the row [n] of `output` in the dataset, which for a curve is its mean."""
+        return self.observed.outputs[self.row(output), 0].to(CPU, copy=True)
 
-        Curves with axes of their own are on that of their model.
+    def values(self, output: str) -> Tensor:
+        """Return the results [n] of any `output` that has a model, or [n, p] of a curve.
+
+        NaN marks a run that gave none. Curves with axes of their own are on that of their model.
         """
-        if output in (sources := self.observed.sources or {}):
+        sources = self.observed.sources or {}
+        if output in sources:
             return sources[output].shaped[0].to(CPU, copy=True)
         if any(output in record.curves for record in self.records.all):
             return self.records.sampled(output).shaped
         return self.numbers(output)
 
     def curves(self, output: str) -> list[Curve | None]:
-        """The curve that each finished run gave as `output`, whole and on its own axis."""
+        """Return each finished run's curve `output`, whole and on its own axis; None for none."""
         known = dict.fromkeys(name for record in self.records.all for name in record.curves)
         if output not in known:
             raise unknown("curve", output, known)
         return [record.curves.get(output) for record in self.records.finished]
 
-    def numbers(self, output: str) -> Tensor:
-        """The row [n] of `output` in the dataset, which for a curve is its mean."""
-        return self.observed.outputs[self.row(output), 0].to(CPU, copy=True)
-
     def gradients(self, output: str | None = None) -> Tensor:
-        """The gradients [n, d] of `output`, by default the goal's; NaN where none was told."""
+        """Return the gradients [n, d] of `output`, by default the goal's; NaN for any not told."""
         name = self.rules.outputs.names[self.row(output)]
         return self.records.gradients([name]).get(name, torch.full_like(self.x, torch.nan))
+
+    def sample(self, row: int) -> Sample:
+        """Return the finished sample in this `row` of `x`."""
+        record = self.records.finished[row]
+        x = self.records.as_meant([record])[0]
+        cheap = {name: value.item() for name, value in self.rules.cheap_columns(x[None]).items()}
+        curves = {
+            name: curve.values if curve.axis is None else curve
+            for name, curve in record.curves.items()
+        }
+        return Sample(x=x, y=self.y[row].item(), outputs=cheap | record.outputs | curves)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a frame with a row per point, the pending too.
+
+        Its columns are the inputs, the outputs, the status, the batch, the timings and the error.
+        """
+        cheap = self.rules.cheap_columns(self.records.points(self.records.all))
+        columns = {name: values.tolist() for name, values in cheap.items()}
+        return self.records.to_frame(self.output, columns)
+
+    @cached_property
+    def baseline_row(self) -> int | None:
+        """The row in `x` of the baseline's run, if there is one."""
+        if self.baseline_x is None:
+            return None
+        finished = self.records.finished
+        run = self.records.match(self.baseline_x[None], finished)[0]
+        return None if run is None else [record.id for record in finished].index(run.id)
+
+    @property
+    def baseline(self) -> Sample | None:
+        """The run of today's design; None if the study has none, or has not run it yet."""
+        return None if self.baseline_row is None else self.sample(self.baseline_row)
+
+    # Which samples count
+
+    @property
+    def feasible(self) -> Tensor:
+        """[n], true for the samples that succeeded and keep to the bounds and the constraints.
+
+        With a fidelity, they must be of the last level. A run that gave a penalty value in one of
+        several outputs has crashed, so its other outputs do not count either.
+        """
+        return self._without_penalties.feasible[0].to(CPU, copy=True)
+
+    @property
+    def crashed(self) -> Tensor:
+        """[n], true for the runs that are not `feasible` because of a penalty value."""
+        return (self._without_penalties.failed & ~self.observed.failed)[0].to(CPU)
+
+    @property
+    def within_bounds(self) -> Tensor:
+        """[n], false for the samples at values that the inputs cannot take now."""
+        return self.space.takes(self.records.as_meant(self.records.finished)).all(-1)
+
+    @property
+    def at_last_level(self) -> Tensor:
+        """[n], false for the samples of a cheaper fidelity, which only inform the model."""
+        return self.space.cost_of(self.x) == 1
+
+    @property
+    def errors(self) -> dict[int, str]:
+        """Why runs failed, by their row in `x`."""
+        runs = enumerate(self.records.finished)
+        return {row: record.error for row, record in runs if record.status == "failed"}
+
+    @property
+    def partial(self) -> list[int]:
+        """The rows of `x` that have some of the modelled outputs, but not all."""
+        runs = enumerate(self.records.finished)
+        return [row for row, record in runs if record.status == "partial"]
+
+    # Progress
+
+    @property
+    def pending(self) -> Tensor:
+        """The points [p, d] that were asked for and not yet told."""
+        return self.records.points(self.records.pending)
 
     @property
     def cost(self) -> float:
@@ -203,56 +284,6 @@ class Results:
         return self.cost + self.space.cost_of(self.pending).sum().item()
 
     @property
-    def at_last_level(self) -> Tensor:
-        """[n], false for the samples of a cheaper fidelity, which only inform the model."""
-        return self.space.cost_of(self.x) == 1
-
-    @property
-    def bounds(self) -> dict[str, tuple[float, float]]:
-        """The lowest and highest value that the constraints allow each quantity, by name."""
-        return self.rules.modelled.intervals | self.rules.cheap.intervals
-
-    @property
-    def cheap(self) -> list[str]:
-        """The names of the functions that are evaluated directly."""
-        return [self.output] * (self.rules.objective is not None) + [*self.rules.cheap.intervals]
-
-    @property
-    def feasible(self) -> Tensor:
-        """[n], true for the samples that succeeded and keep to the bounds and the constraints.
-
-        With a fidelity, they must be of the last level. A run that gave a penalty value in one of
-        several outputs has crashed, so its other outputs do not count either.
-        """
-        return self._screened.feasible[0].to(CPU, copy=True)
-
-    @property
-    def crashed(self) -> Tensor:
-        """[n], true for the runs that are not `feasible` because of a penalty value."""
-        return (self._screened.failed & ~self.observed.failed)[0].to(CPU)
-
-    @property
-    def within_bounds(self) -> Tensor:
-        """[n], false for the samples at values that the inputs cannot take now."""
-        return self.space.takes(self.records.as_meant(self.records.finished)).all(-1)
-
-    @property
-    def pending(self) -> Tensor:
-        """The points [p, d] that were asked for and not yet told."""
-        return self.records.points(self.records.pending)
-
-    @property
-    def errors(self) -> dict[int, str]:
-        """Why runs failed, by their row in `x`."""
-        rows = enumerate(self.records.finished)
-        return {i: record.error for i, record in rows if record.status == "failed"}
-
-    @property
-    def partial(self) -> list[int]:
-        """The rows of `x` that have some of the modelled outputs, but not all."""
-        return [i for i, record in enumerate(self.records.finished) if record.status == "partial"]
-
-    @property
     def proposed(self) -> int:
         """How many of the finished samples the strategy chose."""
         return sum(record.batch > 0 for record in self.records.finished)
@@ -262,55 +293,47 @@ class Results:
         """Whether a point of the initial design is still being run."""
         return any(record.batch == 0 for record in self.records.pending)
 
-    def mixed(self, x: Tensor, kept: Iterable[int] = ()) -> Tensor:
-        """`x` [m, d] moved onto the equalities, as far as the `kept` columns need not change."""
-        rules, columns = self.rules, {*kept}
+    # Other points
+
+    def read(self, x: Values, query: bool = False) -> Tensor:
+        """Return a user's points as [n, d], checked. A `query` may leave out the fidelity."""
+        require_units(self.units, units_of(x), "x")
+        points = self.space.read(x, device=CPU, query=query).detach()
+        if points.ndim != 2:
+            raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")
+        require_finite(points, "x")
+        usable = self.rules.space.to_unit(points).isfinite().all(-1)
+        if not usable.all():
+            row = int(usable.byte().argmin())
+            raise InputError(f"Row {row} of x must be positive in every input on a log scale.")
+        return points
+
+    def onto_equalities(self, x: Tensor, frozen: Collection[int] = ()) -> Tensor:
+        """Return `x` [m, d] moved onto the equalities, as far as the `frozen` columns allow."""
+        rules = self.rules
         if rules.subspace is None or not rules.mixes:
             return x
-        unit = rules.space.to_unit(x.to(self.rules.device))
-        frozen = unit.new_tensor([column in columns for column in rules.space.axes]).bool()
-        return rules.from_unit(rules.subspace.project(unit, frozen)).to(x)
+        unit = rules.space.to_unit(x.to(rules.device))
+        is_frozen = unit.new_tensor([column in frozen for column in rules.space.axes]).bool()
+        return rules.from_unit(rules.subspace.project(unit, is_frozen)).to(x)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row per point, the pending too: inputs, outputs, status, batch, timings and error."""
-        cheap = self.rules.cheap_columns(self.records.points(self.records.all))
-        return self.records.to_frame(self.output, {k: v.tolist() for k, v in cheap.items()})
-
-    def sample(self, row: int) -> Sample:
-        """The finished sample in this `row` of `x`."""
-        record = self.records.finished[row]
-        x = self.records.as_meant([record])[0]
-        cheap = {name: value.item() for name, value in self.rules.cheap_columns(x[None]).items()}
-        curves = {k: c.values if c.axis is None else c for k, c in record.curves.items()}
-        return Sample(x, self.y[row].item(), cheap | record.outputs | curves)
-
-    @cached_property
-    def baseline_row(self) -> int | None:
-        """The row in `x` of the baseline's run, if there is one."""
-        finished, x = self.records.finished, self.baseline_x
-        found = None if x is None else self.records.match(x[None], finished)[0]
-        return None if found is None else [own.id for own in finished].index(found.id)
-
-    @property
-    def baseline(self) -> Sample | None:
-        """The run of today's design; None if the study has none, or has not run it yet."""
-        return None if self.baseline_row is None else self.sample(self.baseline_row)
+    # Values in tables and text
 
     def column_of(self, output: str) -> str:
-        """What a table calls `output`: that name, with an underscore if an input has it too."""
+        """Return what a table calls `output`: that name, with an underscore if an input has it."""
         return unused(output, self.space.names)
 
     def beside(self, x: Tensor, outputs: Mapping[str, Any]) -> dict[str, Any]:
-        """The inputs of the point `x` [d] and then the `outputs`, by column; but no curve."""
-        numbers = {
-            k: v
-            for k, v in outputs.items()
-            if not isinstance(v, Curve | Sized) or isinstance(v, str)
+        """Return by column the inputs of the point `x` [d], and then the `outputs` but curves."""
+        cells = {
+            self.column_of(name): value
+            for name, value in outputs.items()
+            if isinstance(value, str) or not isinstance(value, Curve | Sized)
         }
-        return self.space.point(x) | {self.column_of(k): value for k, value in numbers.items()}
+        return self.space.point(x) | cells
 
     def shown(self, name: str, value: Any, least: int = 6) -> str:
-        """A value of an input or an output, with enough digits for its range."""
+        """Return a value of an input or an output as text, with enough digits for its range."""
         if value is None and getattr(self.space.inputs.get(name), "when", None):
             return ""  # it is inactive
         if not isinstance(value, float):
@@ -318,51 +341,41 @@ class Results:
         return figure(value, self._spans.get(name) or abs(value) or 1, least)
 
     def span(self, name: str) -> float:
-        """The range of an input, or of most of an output's results; 0 if it has none."""
+        """Return the range of an input, or of most of an output's results; 0 if it has none."""
         return self._spans.get(name, 0)
 
     @cached_property
     def _spans(self) -> dict[str, float]:
         """The range of each input, and that of the middle 80% of each output's results."""
-        spans = {k: e.high - e.low for k, e in self.space.inputs.items() if e.width}
-        told = dict.fromkeys(name for record in self.records.finished for name in record.outputs)
-        for name, y in self.records.values([*told]).items():
+        inputs = self.space.inputs
+        spans = {name: entry.high - entry.low for name, entry in inputs.items() if entry.width}
+        names = dict.fromkeys(name for record in self.records.finished for name in record.outputs)
+        for name, y in self.records.values(list(names)).items():
             finite = y.where(y.isfinite(), torch.nan)
             low, high = finite.nanquantile(y.new_tensor([0.1, 0.9])).tolist()
-            span = spans[self.column_of(name)] = high - low if high > low else 0
+            span = high - low if high > low else 0
+            spans[self.column_of(name)] = span
+            # A name that an input shares gets the digits of whichever needs more.
             spans[name] = min(filter(None, [spans[name], span]), default=0)
         return spans
-
-    @cached_property
-    def _screened(self) -> Observed:
-        several = len(self.rules.outputs.names) > 1 and len(self.records.finished) > 0
-        return without_penalties(self.goal, self.rules, self.observed) if several else self.observed
-
-    def row(self, output: str | None) -> int:
-        """The row of `output` in the dataset and its model; by default the goal's."""
-        return self.rules.outputs.row(output or self.output)
 
     @cached_property
     def _x(self) -> Tensor:
         return self.records.points(self.records.finished)
 
-    def read(self, x: Values, query: bool = False) -> Tensor:
-        """A user's points as [n, d], checked. A `query` may leave out the fidelity."""
-        require_units(self.units, units_of(x), "x")
-        points = self.space.read(x, device=CPU, query=query).detach()
-        if points.ndim != 2:
-            raise InputError(f"x must have shape [n, {self.space.dim}], not {list(points.shape)}.")
-        require_finite(points, "x")
-        if not (usable := self.rules.space.to_unit(points).isfinite().all(-1)).all():
-            row = int(usable.byte().argmin())
-            raise InputError(f"Row {row} of x must be positive in every input on a log scale.")
-        return points
+    @cached_property
+    def _without_penalties(self) -> Observed:
+        """The dataset in which a penalty value in one of several outputs fails the whole run."""
+        if len(self.rules.outputs.names) > 1 and self.records.finished:
+            return without_penalties(self.goal, self.rules, self.observed)
+        return self.observed
 
 
 def table_of(
     rows: list[dict[str, Any]], first: list[str], index: list[int] | None = None
 ) -> "pd.DataFrame":
-    """The `rows`, with the `first` columns ahead of any others."""
-    import pandas as pd  # it is slow to import
+    """Return a frame of the `rows`, with the `first` columns ahead of any others."""
+    import pandas as pd  # slow to import
 
-    return pd.DataFrame(rows, index, [*dict.fromkeys([*first, *(k for row in rows for k in row)])])
+    columns = dict.fromkeys([*first, *(name for row in rows for name in row)])
+    return pd.DataFrame(rows, index=index, columns=list(columns))

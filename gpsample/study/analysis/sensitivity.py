@@ -11,7 +11,19 @@ from gpsample.engine.data.designs import Sobol
 from gpsample.space.space import Space
 from gpsample_kernels import Stream, threads_for
 
-_MOST_SINGLY, _NEGLIGIBLE = 64, 0.02
+# About how many times a function is evaluated, and the limits on the rows of one matrix of points.
+_EVALUATIONS = 200_000
+_COSTLY_EVALUATIONS = 20_000
+_FEWEST_ROWS = 2**8
+_MOST_ROWS = 2**13
+
+_CONSTANT = 1e-12  # the std, relative to the values, that is only rounding
+
+# Many inputs are tried in groups, and a group that matters is split.
+_MOST_SINGLY = 64
+_FIRST_GROUPS = 16
+_SUBGROUPS = 4
+_NEGLIGIBLE = 0.02  # a total index
 
 
 class Importance(NamedTuple):
@@ -26,31 +38,48 @@ class Importance(NamedTuple):
 def sobol_indices(
     function: Callable[[Tensor], Tensor], space: Space, costly: bool = False
 ) -> Importance:
-    """The indices of `function`, from [m, d] to [m], with inputs spread evenly over `space`.
+    """Return the indices of `function`, from [m, d] to [m], with inputs spread evenly over `space`.
 
     The estimators are those of Saltelli et al. (2010), on about 200,000 Sobol points, or on a
     tenth of those if the function is `costly`. Over 64 inputs are tried in groups. A group's total
     index bounds that of each member, so one under 2% is not split, and its members share it evenly.
     """
-    dim, names = len(space.free), [space.names[column] for column in space.free]
-    count = 2 ** max(8, min(13, ((20_000 if costly else 200_000) // (dim + 2)).bit_length() - 1))
-    points = Sobol(count).sample(2 * dim, Stream.from_seeds(torch.tensor(0, device=CPU)))
-    a, b = map(space.from_shares, points.split(dim, -1))
-    both = torch.stack([function(a).to(CPU), function(b).to(CPU)])
-    alone, total = both.new_zeros(2, dim)
-    if both.std() <= 1e-12 * both.abs().max():
+    dim = len(space.free)
+    names = [space.names[column] for column in space.free]
+    a, b = _point_matrices(space, costly)
+    values = torch.stack([function(a).to(CPU), function(b).to(CPU)])
+    alone, total = values.new_zeros(2, dim)
+    if values.std() <= _CONSTANT * values.abs().max():
         return Importance(names, alone, total)
     if dim == 1:
         return Importance(names, alone + 1, total + 1)
-    centre, variance = both.mean(), both.var(correction=0)
-    at_a, at_b = both - centre
-    groups = [*torch.arange(dim, device=CPU).tensor_split(dim if dim <= _MOST_SINGLY else 16)]
+
+    mean = values.mean()
+    variance = values.var(correction=0)
+    at_a, at_b = values - mean
+    group_count = dim if dim <= _MOST_SINGLY else _FIRST_GROUPS
+    groups = list(torch.arange(dim, device=CPU).tensor_split(group_count))
     while groups:
-        columns, mixed = [space.free[index] for index in groups[-1].tolist()], a.clone()
+        group = groups.pop()
+        columns = [space.free[index] for index in group.tolist()]
+        mixed = a.clone()
         mixed[:, columns] = b[:, columns]
-        change, group = function(mixed).to(CPU) - centre - at_a, groups.pop()
-        first, whole = (at_b * change).mean() / variance, change.square().mean() / (2 * variance)
-        alone[group], total[group] = first / len(group), whole / len(group)
-        if len(group) > 1 and whole > _NEGLIGIBLE:
-            groups += group.tensor_split(min(len(group), 4))
+        change = function(mixed).to(CPU) - mean - at_a
+        group_alone = (at_b * change).mean() / variance
+        group_total = change.square().mean() / (2 * variance)
+        alone[group] = group_alone / len(group)
+        total[group] = group_total / len(group)
+        if len(group) > 1 and group_total > _NEGLIGIBLE:
+            groups += group.tensor_split(min(len(group), _SUBGROUPS))
     return Importance(names, alone.clamp(0, 1), total.clamp(0, 1))
+
+
+def _point_matrices(space: Space, costly: bool) -> tuple[Tensor, Tensor]:
+    """Saltelli's independent matrices A and B [m, d], in which m is a power of 2."""
+    dim = len(space.free)
+    affordable = (_COSTLY_EVALUATIONS if costly else _EVALUATIONS) // (dim + 2)
+    most = min(max(affordable, _FEWEST_ROWS), _MOST_ROWS)
+    rows = 2 ** (most.bit_length() - 1)
+    shares = Sobol(rows).sample(2 * dim, Stream.from_seeds(torch.tensor(0, device=CPU)))
+    first, second = shares.split(dim, -1)
+    return space.from_shares(first), space.from_shares(second)

@@ -32,16 +32,16 @@ def tight_at(assessment: Assessment, sample: Sample) -> list[str]:
 
 
 def _tight(
-    limits: Limits, values: Tensor, field: Callable[[Tensor], Tensor], x: Tensor
+    limits: Limits, values: Tensor, predict: Callable[[Tensor], Tensor], x: Tensor
 ) -> list[str]:
-    """The quantities whose limit is that close to `x` [1, 1, d], to first order.
+    """The quantities whose limit is within `TIGHT` of `x` [1, 1, d], to first order.
 
-    `values` [k] are the quantities there, and `field` maps points [1, m, d] to them [k, 1, m].
+    `values` [k] are the quantities there, and `predict` maps points [1, m, d] to them [k, 1, m].
     """
     if not limits:
         return []
     with torch.inference_mode(False):
-        _, jacobian = with_jacobian(lambda at: limits.excess(field(at)), x.clone(), len(limits))
+        _, jacobian = with_jacobian(lambda at: limits.excess(predict(at)), x.clone(), len(limits))
     close = limits.excess(values).abs() <= TIGHT * jacobian[0, 0].norm(dim=-1)
     rows = limits.by_side(torch.arange(len(values), device=x.device))[close].tolist()
     return [name for row, name in zip(limits.rows, limits.intervals, strict=True) if row in rows]

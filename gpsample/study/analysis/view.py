@@ -19,6 +19,7 @@ from gpsample.study.analysis.learning_curve import learning_curve
 from gpsample.study.analysis.noise import is_noisy
 from gpsample.study.analysis.queries import is_guess, relative_criterion
 from gpsample.study.analysis.region import Region
+from gpsample.study.analysis.related import trust_table
 from gpsample.study.analysis.results import Recommendation, Results, Sample
 from gpsample_kernels import threads_for
 
@@ -99,7 +100,10 @@ class StudyView(GoalMembers):
 
     @threads_for()
     def probability(self, x: Values) -> Tensor:
-        """Return the chance [m] that a run at `x` [m, d] succeeds, feasibly and in any region."""
+        """Return the chance [m] that a run at `x` [m, d] succeeds and is within every limit.
+
+        Those are the limits of the constraints, and any that the goal sets.
+        """
         return Region(self._assessment.modelled_scene.latent()).probability(x)
 
     @threads_for()
@@ -119,7 +123,10 @@ class StudyView(GoalMembers):
 
     @threads_for()
     def learning_curve(self, points: int = 8) -> tuple[list[int], list[float]]:
-        """Return numbers of samples, and the leave-one-out RMSE of so many with today's kernel."""
+        """Return up to `points` numbers of samples, and the leave-one-out RMSE at each.
+
+        Each model is of the first so many samples, and has today's hyperparameters.
+        """
         errors = learning_curve(self._assessment, points)
         return list(errors), list(errors.values())
 
@@ -131,6 +138,15 @@ class StudyView(GoalMembers):
         agrees with the last over the space, in `output` or by default the goal's.
         """
         return levels_of(self._assessment, output)
+
+    def trust(self) -> "pd.DataFrame":
+        """Return a row for each output of each related study, on how far it is trusted.
+
+        The columns say whether it is `used`, and what share of the variation it has `explained`.
+        `scale` is the factor on its values, `shift` the largest move of an input as a share of its
+        range, and `evidence` ln of the Bayes factor for any relation.
+        """
+        return trust_table(self._assessment)
 
     # The best design, which the goal's answer chooses
 

@@ -1,5 +1,6 @@
 """Fitting a table, judging the model, saving it, and predicting from the file."""
 
+import doctest
 import io
 import json
 import math
@@ -124,3 +125,10 @@ def test_sobol_indices_find_the_few_that_matter_among_many_inputs():
     found = sobol_indices(lambda x: x @ slopes, gs.Space([(0, 1)] * 300))
     for shares in found.alone, found.total:
         torch.testing.assert_close(shares, slopes**2 / 14, rtol=0, atol=0.03)
+
+
+@pytest.mark.parametrize("documented", [gs.Study, gs.Emulator])
+def test_the_example_in_its_docstring_runs(documented):
+    examples = doctest.DocTestParser().get_examples(documented.__doc__)
+    assert examples
+    exec("".join(example.source for example in examples), {"gs": gs, "torch": torch})
