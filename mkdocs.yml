@@ -34,6 +34,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             docstring_section_style: list
+            members: false  # each page lists those that are public
             filters: ["!^_"]
 
 nav:

@@ -19,7 +19,7 @@ def rmse(predicted: Values, truth: Values) -> Tensor:
     """Return the root of the mean squared error [...].
 
     Examples:
-        >>> rmse([1, 2, 3, 4], [1, 2, 3, 6]).item()
+        >>> gs.metrics.rmse([1, 2, 3, 4], [1, 2, 3, 6]).item()
         1.0
     """
     predicted, truth = _as_tensors(predicted, truth)

@@ -1,6 +1,9 @@
 """The examples in the README and the manual run as they are written."""
 
+import doctest
+import inspect
 import io
+import pkgutil
 import re
 import subprocess
 import sys
@@ -9,6 +12,7 @@ from pathlib import Path
 from types import FunctionType
 
 import pytest
+import torch
 
 import gpsample as gs
 
@@ -86,20 +90,39 @@ def test_links_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
-def test_every_public_name_is_listed_and_has_a_docstring():
+def listed_names():
+    """By dotted name, the members that the API pages list."""
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
-    listed = re.findall(r"::: gpsample\.(\w+)", pages)
-    assert {*gs.__all__} <= {*listed}
-    modules = gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report, gs.extending
-    for module in gs, gs.engine, *modules:
+    entries = re.findall(r"::: (gpsample[\w.]+)(?:\s+options:[^[]*members: \[(.*?)\])?", pages, re.S)
+    return {name: re.findall(r"\w+", members) for name, members in entries}
+
+
+def test_every_public_name_is_listed_and_has_a_docstring():
+    listed = {pkgutil.resolve_name(name): members for name, members in listed_names().items()}
+    faces = gs.engine, gs.strategies, gs.criteria, gs.problems, gs.metrics, gs.report, gs.extending
+    for module in gs, *faces:
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
-            members = vars(thing).items() if isinstance(thing, type) else ()
-            own = [
-                m
-                for name, m in members
-                if name[0] != "_" and isinstance(m, FunctionType | property)
-            ]
-            assert all(each.__doc__ for each in [thing, *own]), thing
+            assert thing in listed and thing.__doc__, thing
+    for thing, members in listed.items():
+        for name in members:
+            fields = (getattr(base, "__annotations__", ()) for base in thing.__mro__)
+            assert hasattr(thing, name) or any(name in names for names in fields), (thing, name)
+            member = inspect.getattr_static(thing, name, None)
+            assert member.__doc__ or not isinstance(member, FunctionType | property), (thing, name)
+
+
+def test_the_examples_in_docstrings_run():
+    parser, count = doctest.DocTestParser(), 0
+    for name, members in listed_names().items():
+        thing = pkgutil.resolve_name(name)
+        for documented in thing, *(getattr(thing, member, None) for member in members):
+            text = inspect.cleandoc(documented.__doc__ or "")
+            source = "".join(example.source for example in parser.get_examples(text))
+            if re.search(r"\bstudy\.", source) and "study =" not in source:
+                continue  # it reads an answer of the reader's own study
+            exec(compile(source, name, "exec"), {"gs": gs, "torch": torch})
+            count += bool(source)
+    assert count >= 20
 
 
 def test_the_study_file_of_the_manual_is_valid(tmp_path):

@@ -1,6 +1,5 @@
 """Spaces, goals, initial designs and test problems."""
 
-import doctest
 import math
 
 import numpy as np
@@ -110,10 +109,3 @@ def test_problems_match_botorchs(name, peer):
     x = problem.space.from_unit(torch.tensor(np.random.default_rng(0).random((50, peer.dim))))
     assert_close(problem(x), peer(x), rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(problem(problem.optimizers), problem.optimum, 1e-5)
-
-
-@pytest.mark.parametrize("documented", [gs.Space, gs.Constraint])
-def test_the_example_in_its_docstring_runs(documented):
-    examples = doctest.DocTestParser().get_examples(documented.__doc__)
-    assert examples
-    exec("".join(example.source for example in examples), {"gs": gs})

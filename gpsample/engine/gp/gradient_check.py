@@ -11,6 +11,8 @@ from torch import Tensor
 
 from gpsample.engine.gp.model import KrigingModel
 from gpsample.engine.models.subsets import strided_rows
+from gpsample_kernels import exact_distances, take_rows
+from gpsample_kernels.repeatable import median
 
 # These bound the cost of the check.
 _MOST_INPUTS = 50
@@ -30,6 +32,9 @@ _LEAST_EFFECT = 0.1  # of the largest; an input that hardly matters may have bee
 _LEAST_GAIN = 10.0  # the log-likelihood that rescaling its derivatives gains
 _CERTAIN_STD = 0.05  # the model's std as a share of the error, if it has so many samples:
 _CERTAIN_SAMPLES_PER_INPUT = 10
+
+# But none is wrong if the given derivatives explain neighbours' values so much better.
+_FAR_BETTER = 0.3  # of the error that the rescaled ones leave
 
 
 class _Comparison(NamedTuple):
@@ -95,7 +100,8 @@ def disagreement(
     used = used[..., checked]
     given = gradients.take_along_dim(rows[..., checked, None], -2).where(used[..., None], torch.nan)
     comparison = _Comparison.of(model, x, given)
-    is_suspect = comparison.suspects(model.record.samples.span)
+    span = model.record.samples.span
+    is_suspect = comparison.suspects(span)
     if not is_suspect.any():
         return ""
 
@@ -103,6 +109,9 @@ def disagreement(
     factor = ratio.where(is_suspect & (ratio != 0), 1)
     both = torch.stack([given, given / factor[..., None, :]])
     y = y[..., checked].expand(both.shape[:-1])
+    # A jump steepens a smooth model's slopes, but parts only a few pairs of neighbours.
+    error, rescaled_error = _neighbour_error(x, y.where(used, torch.nan), both, span)
+    is_suspect &= ~(error < _FAR_BETTER * rescaled_error)[..., None]
     as_given, rescaled = fit(x, y, mask=used, gradients=both, warn=False).log_likelihood
     log_jacobian = (comparison.count * factor.abs().log()).sum(-1)
     gain = rescaled - log_jacobian - as_given
@@ -111,6 +120,17 @@ def disagreement(
     is_precise = comparison.std < _CERTAIN_STD * comparison.error.minimum(comparison.slope)
     is_wrong = is_suspect & (rescaling_helps | (is_precise & has_many_samples))
     return _warning(is_wrong, ratio, names, output) if is_wrong.any() else ""
+
+
+def _neighbour_error(x: Tensor, y: Tensor, gradients: Tensor, span: Tensor) -> Tensor:
+    """The median error [...] of the trapezoid rule, from each sample to its nearest neighbour."""
+    x = x.expand_as(gradients)
+    scaled = x / span[..., None, :]
+    distances = exact_distances(scaled, scaled)
+    nearest = distances.where((distances > 0) & y.isfinite()[..., None, :], torch.inf).argmin(-1)
+    slopes = (gradients + take_rows(gradients, nearest)).nan_to_num(0) / 2
+    predicted = (slopes * (take_rows(x, nearest) - x)).sum(-1)
+    return median((y.gather(-1, nearest) - y - predicted).abs())
 
 
 def _warning(is_wrong: Tensor, ratio: Tensor, names: Sequence[str], output: str) -> str:

@@ -69,11 +69,9 @@ def propose(
         memory: Where a strategy that adapts keeps its state. Give every call the same dict.
 
     Example:
-        ```python
-        x = gs.engine.latin_hypercube(20, dim=3, seed=range(8))  # [8, 20, 3]
-        model = gs.Kriging().fit(x, (x - 0.3).square().sum(-1))
-        new = gs.engine.propose(model, "ei", count=4)  # [8, 4, 3]
-        ```
+        >>> x = gs.engine.latin_hypercube(20, dim=3, seed=range(8))  # [8, 20, 3]
+        >>> model = gs.Kriging().fit(x, (x - 0.3).square().sum(-1))
+        >>> new = gs.engine.propose(model, "ei", count=4)  # [8, 4, 3]
     """
     _require_plain_model(model)
     count = options.whole(count, "count", most=limits.MOST_BATCH)

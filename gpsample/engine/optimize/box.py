@@ -69,16 +69,14 @@ def maximise(
         seed: One for each problem, as [...]. One number s stands for s, s + 1, ….
 
     Example:
-        ```python
-        centres = torch.rand(100, 1, 2)  # one for each of 100 problems
-        best = gs.engine.maximise(
-            lambda x: -(x - centres).square().sum(-1),
-            low=[0, 0],
-            high=[1, 1],
-            constraints=lambda x: x.sum(-1) - 1,
-        )
-        best.x, best.value  # [100, 2] and [100]
-        ```
+        >>> centres = torch.rand(100, 1, 2)  # one for each of 100 problems
+        >>> best = gs.engine.maximise(
+        ...     lambda x: -(x - centres).square().sum(-1),
+        ...     low=[0, 0],
+        ...     high=[1, 1],
+        ...     constraints=lambda x: x.sum(-1) - 1,
+        ... )
+        >>> best.x, best.value  # [100, 2] and [100]
     """
     starts = options.whole(starts, "starts")
     candidates = options.whole(candidates, "candidates")

@@ -33,11 +33,9 @@ class Calibration:
     the user's units, on the CPU, with the inputs in the order of `names`.
 
     Example:
-        ```python
-        fit = study.calibration()
-        low, high = fit.interval(0.9)
-        print(fit.x, fit.matches, fit.undetermined)
-        ```
+        >>> fit = study.calibration()
+        >>> low, high = fit.interval(0.9)
+        >>> print(fit.x, fit.matches, fit.undetermined)
     """
 
     runs: LeastSquares

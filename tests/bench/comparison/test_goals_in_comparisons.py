@@ -1,22 +1,12 @@
 """What comparisons know of goals, and the examples in their docstrings."""
 
-import doctest
 import shutil
 from pathlib import Path
-
-import pytest
 
 import gpsample as gs
 from gpsample import registry
 
 STORED = Path(__file__).parents[2] / "stored"
-
-
-@pytest.mark.parametrize("subject", [gs.compare, gs.Comparison, gs.problems.Problem])
-def test_the_examples_run(subject):
-    example = doctest.DocTestParser().get_doctest(subject.__doc__, {"gs": gs}, "example", None, 0)
-    failed, tried = doctest.DocTestRunner().run(example)
-    assert tried and not failed
 
 
 def test_every_way_to_say_minimise_shares_a_folder(tmp_path):

@@ -1,5 +1,6 @@
 """Where results fall on two branches, the flexible model learns each, and the border between."""
 
+import re
 import runpy
 
 import numpy as np
@@ -277,7 +278,8 @@ def test_the_chance_of_snapping_through_is_right(feature, tmp_path):
         study.tell(x, {"sag": sag}, gradients=slopes if feature == "gradients" else None)
     _, low, high = study.reliability().estimate
     assert low < stats.norm.cdf(-20 / 50**0.5) < high < 3 * low
-    assert "sag jumps up by about 5" in study.summary()
+    from_either_side = "up by about 5 at a border towards high P|down by about 5 .* towards low P"
+    assert re.search(f"sag jumps ({from_either_side})", study.summary())
 
     assert_close(study.model.predict_mean(study.x), study.y, rtol=0, atol=1e-3)
     exported = runpy.run_path(study.export(tmp_path / "part.py"))["predict"]

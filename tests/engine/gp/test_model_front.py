@@ -1,12 +1,9 @@
 """The members of a fitted model: few for a user, and all of `Model` for the search."""
 
-import doctest
 import inspect
 import pickle
 from dataclasses import dataclass
 
-import pytest
-import torch
 from torch.testing import assert_close
 
 import gpsample as gs
@@ -45,16 +42,6 @@ def test_every_public_member_is_documented():
             assert f"{name}:" in gs.KrigingModel.__doc__
         else:
             assert inspect.getattr_static(gs.KrigingModel, name).__doc__
-
-
-@pytest.mark.parametrize("subject", [gs.Kriging, gs.KrigingModel])
-def test_the_example_runs(subject):
-    names = {"torch": torch, "gs": gs}
-    example = doctest.DocTestParser().get_doctest(subject.__doc__, names, "example", None, 0)
-    with torch.random.fork_rng([]):
-        torch.manual_seed(0)
-        failed, tried = doctest.DocTestRunner().run(example)
-    assert tried > 0 and failed == 0
 
 
 def test_a_surrogate_may_learn_by_fit_and_the_search_gets_every_member():

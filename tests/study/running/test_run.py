@@ -1,8 +1,6 @@
 """The run loop."""
 
-import doctest
 import math
-import tempfile
 
 import numpy as np
 import pytest
@@ -90,11 +88,3 @@ def test_the_plot_shows_every_sample_under_the_users_names(dim, tmp_path):
     figure.savefig(tmp_path / "plot.png")
     assert figure.axes[0].get_ylabel() == "cost"
     assert sum(len(dots.get_offsets()) for dots in figure.axes[0].collections) == 15
-
-
-@pytest.mark.parametrize("subject", [gs.run, gs.Command])
-def test_the_example_in_the_docstring_runs(subject, tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    (example,) = doctest.DocTestFinder(recurse=False).find(subject, globs={"gs": gs})
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed

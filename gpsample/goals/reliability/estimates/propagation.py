@@ -36,10 +36,8 @@ class Propagation:
     the error of sampling. The output is taken without its noise.
 
     Example:
-        ```python
-        spread = study.propagation()
-        print(spread.mean.value, spread.quantile(0.99).high, spread.sobol_total)
-        ```
+        >>> spread = study.propagation()
+        >>> print(spread.mean.value, spread.quantile(0.99).high, spread.sobol_total)
     """
 
     name: str

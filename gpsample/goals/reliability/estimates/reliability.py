@@ -52,10 +52,8 @@ class FailureProbability:
     least is 1e-12, where the inputs' ranges end.
 
     Example:
-        ```python
-        failure = study.reliability()
-        print(failure.probability, failure.low, failure.high, failure.shares)
-        ```
+        >>> failure = study.reliability()
+        >>> print(failure.probability, failure.low, failure.high, failure.shares)
     """
 
     states: LimitStates
