@@ -93,7 +93,9 @@ def test_links_lead_somewhere(page):
 def listed_names():
     """By dotted name, the members that the API pages list."""
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
-    entries = re.findall(r"::: (gpsample[\w.]+)(?:\s+options:[^[]*members: \[(.*?)\])?", pages, re.S)
+    entries = re.findall(
+        r"::: (gpsample[\w.]+)(?:\s+options:[^[]*members: \[(.*?)\])?", pages, re.S
+    )
     return {name: re.findall(r"\w+", members) for name, members in entries}
 
 

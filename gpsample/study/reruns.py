@@ -39,8 +39,8 @@ def due_again(ledger: Ledger, allowed: SpaceDomain, level: int | None) -> Tensor
     if level is not None:
         can_run &= records.space.level_of(x) == level
     unconfirmed = (verdicts.crashed & ~verdicts.confirmed)[0].to(CPU) & can_run
-    doubted = verdicts.doubted[0].to(CPU)
-    rows = order[(unconfirmed & doubted)[order]]
+    possible_accidents = verdicts.possible_accidents[0].to(CPU)
+    rows = order[(unconfirmed & possible_accidents)[order]]
 
     # Each accident that was found pays for one more try, and each crash that repeated uses one up.
     credit = int(verdicts.accidents.sum() - (verdicts.crashed & ~verdicts.used).sum())
@@ -49,7 +49,7 @@ def due_again(ledger: Ledger, allowed: SpaceDomain, level: int | None) -> Tensor
     else:
         # One crash can decide the answer, so every doubted one is due. Runs that crashed together
         # in an outage look like a border, so some of the explained are checked too.
-        explained = order[(unconfirmed & ~doubted)[order]]
+        explained = order[(unconfirmed & ~possible_accidents)[order]]
         rows = torch.cat([rows, explained[: max(credit + 1 - len(rows), 0)]])
     return records.unmatched(x[rows], records.pending)
 

@@ -92,7 +92,7 @@ class Belief(ABC):
     @cached_with_graph
     def likely_minima(self) -> Tensor:
         """Points [b, c, d] where the minimum may lie: the best known ones, and random ones."""
-        return torch.cat([self.leaders(_BEST_KNOWN), self.draw_candidates()], -2)
+        return torch.cat([self.best_known(_BEST_KNOWN), self.draw_candidates()], -2)
 
     def inputs(self, x: Tensor) -> dict[str, Tensor]:
         """Return each input [b, m] of `x` [b, m, d] by name, in your units, differentiably.
@@ -101,7 +101,7 @@ class Belief(ABC):
         """
         return dict(zip(self.space.names, self.space.from_unit(x).unbind(-1), strict=True))
 
-    def leaders(self, count: int, optimism: float = 0) -> Tensor:
+    def best_known(self, count: int, optimism: float = 0) -> Tensor:
         """Return the best `count` feasible known points [b, k, d], or all if there are fewer.
 
         They are ranked by their mean less `optimism` stds. A seed with too few repeats its best.

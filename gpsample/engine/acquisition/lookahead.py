@@ -40,7 +40,7 @@ def log_kg(posterior: Posterior, paths: int = 16, steps: int = 6) -> Callable[[T
     else:  # a point between two allowed ones, or downhill of one, may not be allowed
         on_the_way = [path_minimisers]
         steps = 0
-    points = torch.cat([minimiser, posterior.leaders(_BEST_SAMPLES), *on_the_way], -2)
+    points = torch.cat([minimiser, posterior.best_known(_BEST_SAMPLES), *on_the_way], -2)
     return log_kg_among(posterior, points, steps)
 
 

@@ -22,7 +22,7 @@ def log_nei(posterior: Posterior, draws: int = 32, baseline: int = 32) -> Callab
     returns a function from points [b, m, d] to the logarithm [b, m] of that average.
     """
     observed = posterior.observed
-    contenders = observed.leaders(options.whole(baseline, "baseline"), optimism=_OPTIMISM)
+    contenders = observed.best_known(options.whole(baseline, "baseline"), optimism=_OPTIMISM)
     points = torch.cat([contenders, posterior.pending], -2)
     values, predict_given = observed.given_draws(points, observed.normal(draws, points.shape[-2]))
     # While no sample is feasible they stand in, and a pending point counts if it is predicted so.

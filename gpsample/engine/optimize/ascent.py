@@ -36,7 +36,7 @@ class SearchBudget(NamedTuple):
 
 
 FULL = SearchBudget()
-LOOK = SearchBudget(rounds=0)  # scores the candidates, and climbs from none
+SCORE_ONLY = SearchBudget(rounds=0)  # scores the candidates, and climbs from none
 
 
 class Evaluation(NamedTuple):

@@ -183,7 +183,7 @@ class Believer(Belief):
         usable = scene.failure_excess(x) <= 0
         if scene.constraints:
             usable &= scene.constraints.holds(self.model.moments(x).mean)
-        return x.where(usable[..., None], self.leaders(1))
+        return x.where(usable[..., None], self.best_known(1))
 
     @cached_with_graph
     def loss_scale(self) -> Tensor:

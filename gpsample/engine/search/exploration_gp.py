@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpsample.engine.acquisition.normal import log_cdf
 from gpsample.engine.models.subsets import leading_rows
-from gpsample.engine.optimize.ascent import LOOK
+from gpsample.engine.optimize.ascent import SCORE_ONLY
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose
 from gpsample.engine.search.objective import Objective
@@ -148,7 +148,7 @@ class ExplorationGP:
             log_probability, logarithmic=True, predicted=bool(scene.rules.modelled)
         )
         candidates = self._candidates(believer, ranks)[:, None]
-        return choose(believer, search.maximise(believer, objective, candidates, LOOK))
+        return choose(believer, search.maximise(believer, objective, candidates, SCORE_ONLY))
 
     @cached_property
     def _x(self) -> Tensor:

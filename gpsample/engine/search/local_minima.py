@@ -54,7 +54,9 @@ def candidates_in_basins(believer: Believer, loss: Tensor, count: int, size: int
     return take_rows(believer.known, rows)[:, :, None].add(steps, alpha=_START_STD).clamp_(0, 1)
 
 
-def from_heads(search: Greedy, believer: Believer, loss: Tensor, objective: Objective) -> Maxima:
+def maxima_in_basins(
+    search: Greedy, believer: Believer, loss: Tensor, objective: Objective
+) -> Maxima:
     """Return a maximum of `objective` in each of the basins of `loss` that look best."""
     count = min(search.starts, loss.shape[-1])
     candidates = candidates_in_basins(believer, loss, count, _CANDIDATES_PER_START)

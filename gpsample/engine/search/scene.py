@@ -79,12 +79,12 @@ class Scene(Step):
         # What a strategy has cached is of the wider domain.
         return replace(base, observed=observed, allowed=held, cache={})._viewed(self._view)
 
-    def without_doubted_crashes(self) -> "Scene":
+    def without_unconfirmed_crashes(self) -> "Scene":
         """Return this step without the crashes that may be accidents; itself, if there are none."""
-        if self.verdicts is None or self.verdicts.without_doubted is self.verdicts:
+        if self.verdicts is None or self.verdicts.without_unconfirmed is self.verdicts:
             return self
         base = self.base or self
-        believed = self.verdicts.without_doubted
+        believed = self.verdicts.without_unconfirmed
         return replace(base, fit=lambda: base.model, _given_verdicts=believed)._viewed(self._view)
 
     def _viewed(self, view: View) -> "Scene":

@@ -70,7 +70,7 @@ class Verdicts:
         return CrashModel(classifier, self.x, self.crashed)
 
     @cached_property
-    def doubted(self) -> Tensor:
+    def possible_accidents(self) -> Tensor:
         """[b, n], the crashes that may be accidents: neither confirmed, nor explained by a border.
 
         There is a border if several crashes show one, or if some have repeated and none was an
@@ -86,16 +86,16 @@ class Verdicts:
         return self.crashed & ~(self.confirmed | explained)
 
     @cached_property
-    def without_doubted(self) -> "Verdicts":
-        """The verdicts, were every `doubted` crash never run."""
-        if not self.doubted.any():
+    def without_unconfirmed(self) -> "Verdicts":
+        """The verdicts, were every `possible_accidents` crash never run."""
+        if not self.possible_accidents.any():
             return self
         return Verdicts(
             x=self.x,
             accidents=self.accidents,
-            crashed=self.crashed & ~self.doubted,
+            crashed=self.crashed & ~self.possible_accidents,
             confirmed=self.confirmed,
-            used=self.used & ~self.doubted,
+            used=self.used & ~self.possible_accidents,
         )
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError
-from gpsample.engine.optimize.ascent import LOOK, Evaluation, Maxima, SearchBudget
+from gpsample.engine.optimize.ascent import SCORE_ONLY, Evaluation, Maxima, SearchBudget
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.calibration.branch import Branch
 from gpsample.goals.calibration.goal import Match
@@ -145,7 +145,7 @@ class LeastSquares:
         self,
         score: Callable[[Tensor], Tensor],
         candidates: Tensor,
-        budget: SearchBudget = LOOK,
+        budget: SearchBudget = SCORE_ONLY,
         branch: Branch | None = None,
     ) -> Maxima:
         """Return the allowed maxima of `score` on any `branch`, from `candidates` [b, s, g, d]."""

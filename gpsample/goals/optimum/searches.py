@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.engine.acquisition.improvement import log_ei
-from gpsample.engine.optimize.ascent import LOOK, Maxima
+from gpsample.engine.optimize.ascent import SCORE_ONLY, Maxima
 from gpsample.engine.search import local_minima
 from gpsample.engine.search.believer import Believer
 from gpsample.engine.search.greedy import Greedy, choose
@@ -133,7 +133,7 @@ class GlobalSearch:
         peaks = survey.criterion_peaks
         if believer.picked:  # the batch's earlier points have changed the scores
             objective = strategy.objective(believer)
-            peaks = strategy.maximise(believer, objective, peaks.x[:, None], budget=LOOK)
+            peaks = strategy.maximise(believer, objective, peaks.x[:, None], budget=SCORE_ONLY)
         return choose(believer, peaks)
 
     def _new_survey(self, believer: Believer) -> Survey:
@@ -211,7 +211,9 @@ def offer_centre(
     scene = believer.scene
     exploration_gp = landscape.exploration_gp
     start = scene.allowed.or_else(torch.full_like(fallback, 0.5), fallback)
-    centre = choose(believer, strategy.maximise(believer, _CENTRALITY, start[:, None], budget=LOOK))
+    centre = choose(
+        believer, strategy.maximise(believer, _CENTRALITY, start[:, None], budget=SCORE_ONLY)
+    )
     accepted = exploration_gp.unexplained > _POOR_MODEL
     accepted &= ~exploration_gp.is_near(believer, centre)
     accepted &= scene.rules.allows(centre) & (scene.failure_excess(centre) <= 0)

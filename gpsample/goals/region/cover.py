@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from gpsample.core import InputError, options
-from gpsample.engine.optimize.ascent import LOOK, SearchBudget
+from gpsample.engine.optimize.ascent import SCORE_ONLY, SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose, rounds_for
-from gpsample.engine.search.local_minima import from_heads, optimistic
+from gpsample.engine.search.local_minima import maxima_in_basins, optimistic
 from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.output_limits import rows_of
 from gpsample.engine.search.scene import Scene
@@ -82,7 +82,7 @@ class Cover(Greedy, Ablatable):
         shortlist = cache(partial(self._shortlist, believer))
 
         def fill(believer: Believer) -> Tensor:
-            maxima = self.maximise(believer, self.objective(believer), shortlist(), LOOK)
+            maxima = self.maximise(believer, self.objective(believer), shortlist(), SCORE_ONLY)
             return choose(believer, maxima)
 
         picks = scene.pending[:, :0]
@@ -151,7 +151,7 @@ class Cover(Greedy, Ablatable):
         row, part = moving[believer.iteration // _DEEPEN_EVERY % len(moving)]
         loss = part.loss(scene.observed.counted[row]).nan_to_num(torch.inf, torch.inf)
         best = loss.amin(-1, keepdim=True)
-        minima = from_heads(self, believer, loss, optimistic(row, part))
+        minima = maxima_in_basins(self, believer, loss, optimistic(row, part))
 
         mean, std = believer.at(minima.x).outputs
         margin = -scene.limits.excess(part.loss(best))

@@ -15,7 +15,7 @@ from gpsample.engine.data.rules import Rules
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Ablatable
 from gpsample.goals.reliability.scouts import Scouts
-from gpsample.goals.reliability.search.designs import QUICK, Nominals
+from gpsample.goals.reliability.search.designs import QUICK, NominalDesigns
 from gpsample.goals.reliability.search.limit_states import LimitStates, Population
 from gpsample.goals.reliability.search.uncertainty import SAMPLES, Uncertainty
 from gpsample.goals.reliability.search.uncertainty_reduction import most_informative
@@ -55,7 +55,7 @@ class Narrow(Ablatable):
         sizes = [count] if has_one_design or count == 1 else [(count + 1) // 2, count // 2]
         for turn, size in enumerate(sizes):
             optimism = _OPTIMISM * ((scene.iteration + turn) % 2)
-            design, _ = Nominals(states).best(-optimism, QUICK)
+            design, _ = NominalDesigns(states).best(-optimism, QUICK)
             stream = scene.stream.fork(turn)
             picks = self._around(states, design, pending, count=size, stream=stream)
             pending = torch.cat([pending, picks], 1)

@@ -12,7 +12,7 @@ from gpsample.engine.models.model import Model
 from gpsample.engine.models.surrogate import Hints
 from gpsample.goals.reliability.estimates.propagation import Propagation
 from gpsample.goals.reliability.estimates.reliability import Estimate, FailureProbability
-from gpsample.goals.reliability.search.designs import CAUTION, THOROUGH, Nominals
+from gpsample.goals.reliability.search.designs import CAUTION, THOROUGH, NominalDesigns
 from gpsample.goals.reliability.search.limit_states import LimitStates
 from gpsample.goals.reliability.search.robust_objective import Scenarios
 from gpsample.space.held import read_design
@@ -98,7 +98,7 @@ class Robustness:
         if goal.learns_outputs and states.scatter.designs is not None:
             raise GpsampleError(f"The goal {type(goal).__name__} chooses no design; give design=.")
         with computing():
-            x, is_feasible = Nominals(states).best(CAUTION, THOROUGH)
+            x, is_feasible = NominalDesigns(states).best(CAUTION, THOROUGH)
         return NominalDesign(x, bool(is_feasible))
 
     @cached_property

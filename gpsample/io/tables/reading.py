@@ -47,7 +47,7 @@ def read_table(
 
     Examples:
         >>> import io
-        >>> table = read_table(io.StringIO("gap;force\nmm;N\n0,5;1,2\n1;2,1\n"))
+        >>> table = gs.read_table(io.StringIO("gap;force\nmm;N\n0,5;1,2\n1;2,1\n"))
         >>> table["gap"].tolist()
         [0.5, 1.0]
         >>> table.attrs["units"]

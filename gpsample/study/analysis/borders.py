@@ -104,7 +104,7 @@ def tight_borders(scene: Scene, x: Tensor, with_model: bool) -> list[str]:
         for row, name in _harmful_jumps(scene, branched, x).items():
             if _holds_back(scene, branched[row].border.moments, x, with_model):
                 names.append(name)
-    believed = scene.without_doubted_crashes()
+    believed = scene.without_unconfirmed_crashes()
     if believed.crashes is None or believed.failure_classifier is None:
         return names
     has_border = believed.failure_classifier.bordered

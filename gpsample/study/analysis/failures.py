@@ -49,7 +49,7 @@ def possible_accidents(assessment: Assessment) -> list[str]:
         return []
     with computing():
         verdicts = assessment.scene().verdicts
-        count = 0 if verdicts is None else int(verdicts.doubted.sum())
+        count = 0 if verdicts is None else int(verdicts.possible_accidents.sum())
     if count == 0:
         return []
     runs = "1 failure may be an accident" if count == 1 else f"{count} failures may be accidents"

@@ -23,7 +23,7 @@ def fantasy(model, x):
     """How far the best sample's std would fall, by conditioning on each point in turn."""
     each = x.movedim(1, 0)[:, :, None]
     after = model.condition(each, model.predict(x).mean.T[..., None])
-    return -after.predict(model.leaders(1)).std[..., 0].T
+    return -after.predict(model.best_known(1)).std[..., 0].T
 
 
 @pytest.mark.parametrize("criterion", [upper_bound, lowest_path, fantasy, "nei", "qei", "jes"])

@@ -183,5 +183,5 @@ def test_each_seed_in_lockstep_has_its_own_verdicts():
     verdicts = Verdicts.of(Observed(x, y[None], feasible=y.isfinite(), failed=y.isnan()))
     assert verdicts.accidents.sum(-1).tolist() == [0, 1, 0]
     assert verdicts.confirmed.sum(-1).tolist() == [0, 0, 2]
-    assert not verdicts.doubted.any()
+    assert not verdicts.possible_accidents.any()
     assert verdicts.model.probability(x[:, 7:8] + 1e-4)[:, 0].round().tolist() == [0, 0, 1]

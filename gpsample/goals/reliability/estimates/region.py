@@ -9,7 +9,7 @@ from gpsample.core import CPU, GpsampleError, Values, computing, options, warn
 from gpsample.engine.data.designs import Sobol
 from gpsample.engine.search.scene import Scene
 from gpsample.goals.reliability.estimates.reliability import Estimate, FailureProbability
-from gpsample.goals.reliability.search.designs import CAUTION, THOROUGH, Nominals
+from gpsample.goals.reliability.search.designs import CAUTION, THOROUGH, NominalDesigns
 from gpsample.goals.reliability.search.limit_states import LimitStates
 from gpsample.goals.reliability.search.robust_objective import RobustObjective, Scenarios
 from gpsample.study.analysis.region import Part, Region
@@ -26,7 +26,7 @@ class RobustRegion(Region):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        self._designs = Nominals(LimitStates.of(scene))
+        self._designs = NominalDesigns(LimitStates.of(scene))
 
     def probability(self, x: Values) -> Tensor:
         """Return the chance [..., m] that the scatter around each `x` [..., m, d] ends inside."""

@@ -275,7 +275,7 @@ class FailureProbability:
     @cached_property
     def _without_accidents(self) -> "FailureProbability | None":
         """This probability without the crashes that may be accidents; None if there are none."""
-        scene = self.states.scene.without_doubted_crashes()
+        scene = self.states.scene.without_unconfirmed_crashes()
         if scene is self.states.scene:
             return None
         with computing():

@@ -52,7 +52,7 @@ THOROUGH = Effort(
 
 
 @dataclass(frozen=True, eq=False)
-class Nominals:
+class NominalDesigns:
     """Nominal designs [b, n, d] in the user's units, for a study with these limit `states`."""
 
     states: LimitStates

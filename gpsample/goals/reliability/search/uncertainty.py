@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.engine.search.scene import Scene
-from gpsample.goals.reliability.search.designs import Nominals
+from gpsample.goals.reliability.search.designs import NominalDesigns
 from gpsample.goals.reliability.search.forecast import Forecast
 from gpsample.goals.reliability.search.limit_states import (
     LimitStates,
@@ -72,7 +72,7 @@ class Uncertainty(NamedTuple):
         scene = states.scene
         dim = states.scatter.dim
         normal = (1 + 1 / math.sqrt(dim)) * stream.normal(SAMPLES, dim)
-        x = states.place(Nominals(states).drawn(SAMPLES, stream.fork("designs")), normal)
+        x = states.place(NominalDesigns(states).drawn(SAMPLES, stream.fork("designs")), normal)
         of_states = log_misclassification(_widened(states.excess(x)), jointly=True)
         of_outputs = _certain(states, x)
         if scene.goal.learns_outputs:
