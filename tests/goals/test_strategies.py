@@ -67,7 +67,7 @@ def test_constant_outputs_fill_the_space(name):
 
 def test_unknown_names_and_options_list_the_valid_ones():
     for strategy, words in [
-        ("wb4", "did you mean.*choose from cover, .*ei, gei"),
+        ("wb4", "did you mean.*choose from ei, gei.*cover, "),
         ("gei:h=2", "gei option 'h'.*g, handling"),
         ("ei:handling=wait", "predicted, probability, violation, weight, penalty"),
         ("gei:g=-1", "g must be a finite number of at least 0"),

@@ -57,7 +57,7 @@ class OptimumAnswer(Answer):
             heading = "Best design" if design is None else "Luckiest sample"
             columns[heading] = self.beside(best.x, best.outputs)
         if columns:
-            answer.tables.append(self.designs(columns))
+            answer.tables.append(self.designs(columns, limits=design is None))
         return []
 
     def _design_under_noise(self) -> Recommendation | None:

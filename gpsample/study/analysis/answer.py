@@ -222,8 +222,11 @@ class Answer:
         """Return the limits on `name` in words, such as "stress ≤ 200 MPa"."""
         return between(name, low, high, lambda end: self.with_unit(name, figure(end)))
 
-    def designs(self, columns: Mapping[str, Mapping[str, Any]]) -> Listing:
-        """Return a table with a column for each design, and a row for each input or output."""
+    def designs(self, columns: Mapping[str, Mapping[str, Any]], limits: bool = False) -> Listing:
+        """Return a table with a column for each design, and a row for each input or output.
+
+        With `limits`, a last column has the constraints, and says which are tight at `study.best`.
+        """
         results = self.assessment.results
         rules_of_logic = {name for name in results.cheap if is_logic(name)}  # they have no value
         first_design = next(iter(columns.values()))
@@ -235,7 +238,7 @@ class Answer:
             [name, *(self.shown(name, design.get(name, "")) for design in columns.values())]
             for name in names
         ]
-        if "Best design" not in columns or not results.bounds:
+        if not (limits and results.bounds):
             return Listing(["", *columns], rows)
         notes = self._constraint_notes()
         rows = [[*row, notes.get(name, "")] for name, row in zip(names, rows, strict=True)]

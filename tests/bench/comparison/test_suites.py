@@ -55,9 +55,9 @@ def test_the_high_dimensional_set_knows_its_optima():
 
 
 def test_problems_of_one_size_share_a_batch_and_get_a_studys_points(monkeypatch, device):
-    sizes, finish = [], lockstep._Batch.finish
+    sizes, finish = [], lockstep._Seeds.finish
     monkeypatch.setattr(
-        lockstep._Batch, "finish", lambda b, s: sizes.append(len(b.parts)) or finish(b, s)
+        lockstep._Seeds, "finish", lambda b, s: sizes.append(len(b.parts)) or finish(b, s)
     )
     names, settings = ["branin", "hartmann3", "levy:dim=2"], {"budget": 12, "initial": 10}
     result = gs.compare(names, "ei", seeds=[3], batch=2, device=device, **settings)
