@@ -139,7 +139,8 @@ def _at_mixed_radii(shares: Tensor, space: Space) -> Tensor:
     offsets = shares[..., columns] - 0.5
     radius = 2 * USUAL * offsets.square().mean(-1, keepdim=True).sqrt()  # typically 1
     gap = (radius.amin(-2, keepdim=True) - 1).clamp_min(0)
-    rank = radius.argsort(-2).argsort(-2).to(radius) / max(shares.shape[-2] - 1, 1)
+    order = radius.argsort(dim=-2, stable=True)
+    rank = order.argsort(dim=-2, stable=True).to(radius) / max(shares.shape[-2] - 1, 1)
     shares = shares.clone()
     shares[..., columns] -= offsets * gap * (1 - rank) / radius.clamp_min(1)
     return shares

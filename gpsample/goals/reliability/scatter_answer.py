@@ -91,7 +91,8 @@ class ScatterAnswer(Answer):
             steps.append(
                 "Check the model with a run at the likeliest failure, which should be on a limit."
             )
-        return steps + advice.on_bounds(self, self._design.to(CPU))
+        steps += advice.on_bounds(self, self._design.to(CPU))
+        return steps or ["Check the model with a run at the nominal design."]
 
     def status(self) -> list[str]:
         return []
