@@ -23,6 +23,7 @@ def own():
     return SimpleNamespace(**execute(ROOT / "docs" / "how-to" / "extend.md"))
 
 
+@pytest.mark.slow
 def test_a_new_goal_runs_in_a_study_and_onto_a_page(own, tmp_path):
     settings = {"budget": 24, "batch": 2, "constraints": "x1 >= 0", "path": tmp_path}
     study = gs.run(BRANIN, BRANIN.space, own.SetPoint(42), **settings)

@@ -53,6 +53,7 @@ def test_a_change_that_cannot_be_made_leaves_the_file_as_it_was(space, words, tm
     assert (tmp_path / "study.sqlite").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derived", [None, {"twice": "2 * f"}])
 @pytest.mark.parametrize(
     ("goal", "limits", "best"), [("min:f", "heat <= 0.6", [0.2, 0.4]), ("max:heat", (), [1, 1])]

@@ -130,6 +130,7 @@ def test_a_run_learns_to_avoid_its_failure_code():
     assert 0 <= study.best.y < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0, -100])
 def test_outputs_over_decades_are_minimised_like_their_logarithm(shift):
     problem = gs.problems.get("goldstein-price")

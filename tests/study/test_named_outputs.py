@@ -46,6 +46,7 @@ def test_the_order_of_the_outputs_rows_changes_nothing(goal, strategy, monkeypat
     assert_close(reversed_, usual, atol=2e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "goal", [gs.Minimize("y"), gs.Band(2, 6, output="y"), gs.Pareto(["y", "h"])], ids=str
 )

@@ -10,6 +10,7 @@ import gpsample as gs
 from gpsample.bench.problems.prior import Draw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "dim", "samples"), [("gaussian", 2, 70), ("matern52", 1, 40), ("matern32", 4, 30)]
 )

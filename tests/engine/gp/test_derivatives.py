@@ -84,6 +84,7 @@ def test_the_hessian_at_a_sample(rand, kernel):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS[:5])
 @pytest.mark.parametrize(
     ("trend", "batch"), [("constant", ()), ("linear", (2,)), ("quadratic", ())]

@@ -79,6 +79,7 @@ def test_a_problem_of_numpy_functions_needs_no_simulator():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["total", lambda x: x.sum(-1)], ids=["modelled", "cheap"])
 def test_an_equality_holds_within_its_tolerance(quantity):
     def simulator(x):

@@ -163,6 +163,7 @@ def test_two_asks_without_a_tell_are_well_separated():
     assert torch.pdist(torch.cat([study.ask(3), study.ask(3)]) / 5).min() > 0.025
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [None, "ei"])
 def test_proposals_learn_to_avoid_where_the_simulator_fails(strategy):
     with pytest.warns(gs.GpsampleWarning, match="runs failed"):

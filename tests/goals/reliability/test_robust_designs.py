@@ -23,6 +23,7 @@ def wells(x):
     return -np.exp(-(((x - 0.2) / 0.05) ** 2)) - 0.7 * np.exp(-(((x - 0.7) / 0.2) ** 2)) + 0.1 * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("over", "statistic"),
     [

@@ -80,6 +80,7 @@ def table(tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_files_suggestions(form, cli, table):
     table(CLEAN)
