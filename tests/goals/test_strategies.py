@@ -72,7 +72,7 @@ def test_unknown_names_and_options_list_the_valid_ones():
         ("ei:handling=wait", "predicted, probability, violation, weight, penalty"),
         ("gei:g=-1", "g must be a finite number of at least 0"),
         ("ei:threshold=0.5", "handling=probability"),
-        ("qor", "cannot serve the goal Minimize; choose from basins, ei"),
+        ("qor", "cannot serve the goal Minimize; choose from ei, .*basins"),
         (lambda mu: mu, r"mean.*std.*best"),
         (3, "strategy must be"),
     ]:
