@@ -14,6 +14,7 @@ from gpsample_kernels.threads import follow_load
 
 T = TypeVar("T")
 BLOCK = 32  # samples that a Triton kernel takes at once
+IN_CACHE = 2**19  # numbers that a compiled loop can read again and again without waiting
 
 # A CPU is fastest on temporaries that stay in its cache. A GPU needs large ones to be busy, and a
 # piece of work holds up to about ten of them.

@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import fused, trees
-from gpsample_kernels.chunks import chunk_rows, common_shape, in_pieces, map_rows
+from gpsample_kernels.autodiff import tracked
+from gpsample_kernels.chunks import IN_CACHE, chunk_rows, common_shape, in_pieces, map_rows
+from gpsample_kernels.loops import nearest
+from gpsample_kernels.native.functions import is_native
+from gpsample_kernels.native.lanes import WIDTH
 
 MOST_PAIRED = 5000  # points, whose distances to each other are all worked out
 _FAR = 1e30  # the squared distance of a masked sample
 _MOST_AT_ONCE = 2**30  # distances; CUDA gives each a block, and has fewer than 2³¹ of those
+_MOST_FOR_LOOP = 2000  # samples, beyond which a tree or float32 does better
 _FEW = 2**14  # distances, below which the number of calls matters more than their work
 
 
@@ -77,6 +82,8 @@ def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -
     Only samples where `mask` [..., n] is true count. Squared distances within rounding of the
     inputs' dtype are not told apart.
     """
+    if mask is None and _suits_loop(points, samples):
+        return _nearest_by_loop(points, samples)[1]
     fused_nearest = fused.kernel("nearest", points)
     if fused_nearest:
         usable = torch.ones_like(samples[..., 0]) if mask is None else mask
@@ -91,6 +98,27 @@ def nearest_index(points: Tensor, samples: Tensor, mask: Tensor | None = None) -
     if mask is None and trees.pays(points, samples):
         return trees.nearest_index(points, samples)
     return _nearest_by_blocks(points.detach(), samples.detach(), mask)
+
+
+def _suits_loop(points: Tensor, samples: Tensor) -> bool:
+    """Whether the compiled search is the quickest: for samples that stay in the cache."""
+    count, dim = samples.shape[-2:]
+    return 0 < count <= _MOST_FOR_LOOP and count * dim <= IN_CACHE and is_native(points, samples)
+
+
+def _nearest_by_loop(points: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The `nearest_distance`, without a gradient, and the `nearest_index`."""
+    batch = points.shape[:-2]
+    if samples.shape[:-2] != batch:
+        batch = common_shape(batch, samples.shape[:-2])
+        points = points.expand(*batch, -1, -1)
+        samples = samples.expand(*batch, -1, -1)
+    distances = points.new_empty(points.shape[:-1])
+    rows = torch.empty_like(distances, dtype=torch.long)
+    blocks = batch.numel() * -(-points.shape[-2] // WIDTH)
+    work = points.numel() * samples.shape[-2]
+    nearest.nearest(blocks, points.contiguous(), samples.contiguous(), distances, rows, work=work)
+    return distances, rows
 
 
 def _nearest_by_blocks(points: Tensor, samples: Tensor, mask: Tensor | None) -> Tensor:
@@ -134,8 +162,10 @@ def nearest_distance(points: Tensor, samples: Tensor, mask: Tensor | None = None
     if samples.shape[-2] == 0:
         batch = common_shape(points.shape[:-2], samples.shape[:-2])
         return points.new_full((*batch, points.shape[-2]), math.inf)
-    nearest = take_rows(samples, nearest_index(points, samples, mask))
-    distance = torch.linalg.vector_norm(points - nearest, dim=-1)
+    if mask is None and _suits_loop(points, samples) and not tracked(points, samples):
+        return _nearest_by_loop(points, samples)[0]
+    nearest_samples = take_rows(samples, nearest_index(points, samples, mask))
+    distance = torch.linalg.vector_norm(points - nearest_samples, dim=-1)
     return distance if mask is None else distance.where(mask.any(-1, keepdim=True), math.inf)
 
 
@@ -166,13 +196,13 @@ def nearest_few(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
     centred = points - points.mean(-2, keepdim=True)
     with_itself = min(count + 1, n)
 
-    def nearest(piece: slice) -> Tensor:
+    def nearest_rows(piece: slice) -> Tensor:
         table = squared_distances(centred[..., piece, :], centred)
         return table.topk(with_itself, largest=False).indices
 
     index = points.new_empty(*points.shape[:-1], with_itself, dtype=torch.long)
     rows = chunk_rows(points[..., 0].numel(), points.device)
-    for piece, places in in_pieces(nearest, n, rows):
+    for piece, places in in_pieces(nearest_rows, n, rows):
         index[..., piece, :] = places
     index = index[..., 1:]
     return (take_groups(points, index) - points[..., None, :]).norm(dim=-1), index

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from gpsample_kernels import cholesky, gls, linalg
 
-_LEAST_VARIANCE = 1e-28  # keeps the logarithm finite when the trend alone explains the data
+LEAST_PROCESS_VARIANCE = 1e-28  # keeps the logarithm finite when the trend alone explains the data
 
 
 class Scored(NamedTuple):
@@ -28,7 +28,7 @@ class Scored(NamedTuple):
 
 def process_variance(solution: gls.Solution, count: Tensor) -> Tensor:
     """Return the maximum-likelihood σ² [...]."""
-    return solution.misfit / count + _LEAST_VARIANCE
+    return solution.misfit / count + LEAST_PROCESS_VARIANCE
 
 
 def profiled(log_variance: Tensor, count: Tensor | float, half_log_det: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ def loo_accuracy(
     factor, failed = factorise(matrix)
     solution = gls.solve(factor, terms, y)
     errors, variances = gls.leave_one_out(solution)
-    mean_square = errors.square().sum(-1) / count + _LEAST_VARIANCE
+    mean_square = errors.square().sum(-1) / count + LEAST_PROCESS_VARIANCE
     value = (-0.5 * count * mean_square.log()).masked_fill_(failed, -math.inf)
     if not with_gradient:
         return Scored(value, None, solution)

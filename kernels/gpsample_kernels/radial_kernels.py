@@ -25,7 +25,7 @@ _LARGEST_EXPONENT_IN_FLOAT32 = 50.0
 
 # The least r² is positive, for the sake of 1/√r². It is too small to change a correlation, and
 # large enough that its product with one is not subnormal.
-_LEAST_SQUARED = 1e-100
+LEAST_SQUARED = 1e-100
 _LEAST_SQUARED_IN_FLOAT32 = 1e-15
 
 _SQRT_3 = math.sqrt(3)
@@ -73,7 +73,7 @@ class RadialKernel(ABC):
         if squared.dtype == torch.float32:
             cutoff = self.cutoff(_LARGEST_EXPONENT_IN_FLOAT32)
             return squared.clamp_(_LEAST_SQUARED_IN_FLOAT32, cutoff)
-        return squared.clamp_(_LEAST_SQUARED, self.cutoff(LARGEST_EXPONENT))
+        return squared.clamp_(LEAST_SQUARED, self.cutoff(LARGEST_EXPONENT))
 
     def __call__(self, squared: Tensor, with_decay: bool) -> tuple[Tensor, ...]:
         """Return the correlations at `squared`, followed by their decay if that is asked for.

@@ -1,31 +1,18 @@
-"""What the batched optimisers share: the loop over rounds, and the test of a variable at a bound.
+"""What the batched optimisers share: the loop over rounds, and where their state lives.
 
-A round maps a state to the next. Its shapes are fixed and it reads no value, as an entry that has
-finished is only masked. So the host need not wait for a GPU.
+In a round, torch evaluates the objective at every start's trial point. Then a compiled loop takes
+each start on to its next trial, and another stops those that have lost their race.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
-"""Maps a trial point [e, p] of every entry to the objective's values and derivatives there."""
-
-
-class _Iterate(Protocol):
-    """The state of e entries, with at least their points [e, p] and which [e, 1] are going."""
-
-    @property
-    def x(self) -> Tensor: ...
-
-    @property
-    def going(self) -> Tensor: ...
-
-
-State = TypeVar("State", bound=_Iterate)
+from gpsample_kernels.native.functions import loop
+from gpsample_kernels.native.targets import Target
+from gpsample_kernels.transfers import upload
 
 
 class Minimum(NamedTuple):
@@ -42,52 +29,66 @@ class Minimum(NamedTuple):
     rounds: int
 
 
-def is_free(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Return which variables [e, p] a step down the `gradient` would move, within the bounds."""
-    return (x - gradient).clamp_(low, high) != x
+class Method(NamedTuple):
+    """The compiled parts of an optimiser, and how `repeat` is to use them.
+
+    Attributes:
+        advance: Takes an entry from the objective's results at its trial to its next trial.
+        race: Stops an entry that cannot beat its rivals; None if there is no race.
+        head_start: The rounds before the race begins.
+        sparse: Whether the objective saves work if it is given only the entries still going.
+        look_every: The rounds after which the host waits for a GPU, to see which are left.
+    """
+
+    advance: loop
+    race: loop | None
+    head_start: int
+    sparse: bool
+    look_every: int
+
+
+def bounded_starts(
+    start: Tensor, low: Tensor, high: Tensor, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the bounds, and the starts [..., p] within them, as new [e, p] on the `device`."""
+    start = start.detach().clamp(low, high)
+    stacked = torch.stack([low.expand_as(start), high.expand_as(start), start])
+    low, high, start = stacked.to(device, torch.float64).view(3, -1, start.shape[-1])
+    return low, high, start
 
 
 def repeat(
-    round_for: Callable[[int], Callable[[Evaluate, State], State]],
+    method: Method,
     objective: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
-    state: State,
-    *,
+    state: Any,
+    target: Target,
+    start: Tensor,
     rounds: int,
-    sparse: bool,
-    look_every: int,
-) -> tuple[State, int]:
-    """Return the `state` once no entry is going or the `rounds` are spent, and how many it took.
+) -> Minimum:
+    """Return the minima, once no entry is going or so many `rounds` have followed the starts.
 
     Args:
-        round_for: Gives the round that has a certain number.
-        sparse: Whether the `objective` saves work if it is given only the entries still going.
-        look_every: The rounds after which the host waits for a GPU, to see which are left.
+        state: That of every entry, on the `target`, with its `trial`, `going`, `x` and `value`.
+        start: The starts [..., p], whose shape, device and precision the objective's points take.
     """
-    entries = torch.arange(len(state.x), device=state.x.device)
-    evaluate = partial(_evaluate_all, objective, entries)
-    for used in range(rounds):
-        if state.x.is_cpu or (used > 0 and used % look_every == 0):
-            going = state.going.nonzero()[:, 0]
+    shared = target.hold(state)
+    everyone = torch.arange(len(state.x), device=target.device)
+    entries = everyone
+    for used in range(rounds + 1):
+        trial = state.trial if entries is everyone else state.trial.index_select(0, entries)
+        results = objective(upload(trial, start.device).to(start), upload(entries, start.device))
+        results = tuple(result.to(state.x).contiguous() for result in results)
+        target.run(method.advance, len(entries), shared, entries, used == 0, *results)
+        if method.race is not None and used >= method.head_start:
+            target.run(method.race, len(entries), shared, entries)
+
+        if state.going.is_cpu or (used > 0 and used % method.look_every == 0):
+            going = state.going.nonzero()
             if len(going) == 0:
-                return state, used
-            if sparse and len(going) < len(entries):
-                evaluate = partial(_evaluate_some, objective, going)
-        state = round_for(used)(evaluate, state)
-    return state, rounds
-
-
-def _evaluate_all(
-    objective: Callable[[Tensor, Tensor], tuple[Tensor, ...]], entries: Tensor, x: Tensor
-) -> tuple[Tensor, ...]:
-    return objective(x, entries)
-
-
-def _evaluate_some(
-    objective: Callable[[Tensor, Tensor], tuple[Tensor, ...]], entries: Tensor, x: Tensor
-) -> tuple[Tensor, ...]:
-    """The objective's results for the `entries`, and zeros for the others."""
-    results = objective(x.index_select(0, entries), entries)
-    return tuple(
-        result.new_zeros(len(x), *result.shape[1:]).index_copy_(0, entries, result)
-        for result in results
-    )
+                break
+            if method.sparse and len(going) < len(entries):
+                entries = going.view(-1)
+    x = upload(state.x, start.device).view(start.shape)
+    value = upload(state.value, start.device).view(start.shape[:-1])
+    with torch.inference_mode(False):
+        return Minimum(x.to(start, copy=True), value.to(start, copy=True), used)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels.autodiff import backward_through, tracked, transformed
+from gpsample_kernels.loops import normal_tails
+from gpsample_kernels.native.arrays import NOTHING
+from gpsample_kernels.native.functions import is_native
 
 _ENDLESS = 1e100  # stands in for an infinite z, and can still be squared
 LEAST_STD = 1e-50
 _TAIL = 30.0  # stds, beyond which asymptotic series are exact to rounding
-_CANCELS = 1e3  # stds, beyond which 1 − |z|·Φ(−|z|)/φ(z) has lost its digits
 
 
 def standardise(gap: Tensor, std: Tensor) -> Tensor:
@@ -99,23 +101,11 @@ def _plain_log_within(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> T
 
 
 class _LogExcess(torch.autograd.Function):
-    """log h(z) for h = φ + zΦ, from h(z) = max(z, 0) + φ(z)·(1 − |z|·Φ(−|z|)/φ(z))."""
-
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
-        size = z.abs()
-        square = z.square()
-        positive = z > 0
-        ratio = mills_ratio(-size)
-        # The bracket cancels far out, where its series takes over.
-        bracket = (1 - size * ratio).where(size < _CANCELS, (square + 3).reciprocal())
-        log_density = square.mul_(-0.5).sub_(0.5 * math.log(2 * math.pi))
-        density = log_density.clamp_min(-700).exp_()  # underflow is slow
-        excess = z.addcmul(density, bracket)  # h(z), where z is positive
-        if ctx.needs_input_grad[0]:
-            slope = ((1 - density * ratio) / excess).where(positive, ratio / bracket)
-            ctx.save_for_backward(z, slope)
-        return excess.where(positive, bracket).log_().add_(log_density.masked_fill_(positive, 0))
+        value, slope = _log_excess_and_slope(z, with_slope=True)
+        ctx.save_for_backward(z, slope)
+        return value
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor | None:
@@ -127,7 +117,38 @@ class _LogExcess(torch.autograd.Function):
 
 def log_excess(z: Tensor) -> Tensor:
     """Return log E[max(0, z + N)] for a standard normal N."""
-    return _plain_log_excess(z) if transformed() else _LogExcess.apply(z)
+    if transformed():
+        return _plain_log_excess(z)
+    if z.requires_grad and torch.is_grad_enabled():
+        return _LogExcess.apply(z)
+    return _log_excess_and_slope(z, with_slope=False)[0]
+
+
+def _log_excess_and_slope(z: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
+    """log h(z) for h = φ + zΦ, from h(z) = max(z, 0) + φ(z)·(1 − |z|·Φ(−|z|)/φ(z)).
+
+    The second result is its slope, if that is asked for.
+    """
+    if is_native(z):
+        z = z.contiguous()
+        value = torch.empty_like(z)
+        slope = torch.empty_like(z) if with_slope else NOTHING
+        spans = -(-z.numel() // normal_tails.SPAN)
+        normal_tails.log_excess(spans, z, value, slope, work=normal_tails.WORK * z.numel())
+        return value, slope
+
+    size = z.abs()
+    square = z.square()
+    positive = z > 0
+    ratio = mills_ratio(-size)
+    # The bracket cancels far out, where its series takes over.
+    bracket = (1 - size * ratio).where(size < normal_tails.CANCELS, (square + 3).reciprocal())
+    log_density = square.mul_(-0.5).sub_(0.5 * math.log(2 * math.pi))
+    density = log_density.clamp_min(-700).exp_()  # underflow is slow
+    excess = z.addcmul(density, bracket)  # h(z), where z is positive
+    slope = ((1 - density * ratio) / excess).where(positive, ratio / bracket) if with_slope else z
+    value = excess.where(positive, bracket).log_().add_(log_density.masked_fill_(positive, 0))
+    return value, slope
 
 
 def log_partial_moment(z: Tensor, g: float) -> Tensor:

@@ -171,6 +171,13 @@ class Model(ABC):
         """Return the mean and std [..., m] at any number of points, in chunks that bound memory."""
         return Prediction(*map_rows(self.moments, x, _CHUNK_SIZE))
 
+    def moments_again(self, x: Tensor, memo: dict[str, Any]) -> Prediction:
+        """Return the `moments` with no gradient, reusing what an earlier call left in `memo`.
+
+        That call was for the same points, to a model from which this one came by `expecting`.
+        """
+        return self.moments(x)
+
     def predict_mean(self, x: Tensor) -> Tensor:
         """Return the mean alone [..., m], which costs exact Kriging n operations and not n²."""
         return self.predict(x).mean

@@ -243,6 +243,7 @@ class InUnitsAsModel(InUnits, Model):
     replicated = _within.value(Model.replicated)
     prior_std = _within.value(Model.prior_std)
     moments = _within.method(Model.moments)
+    moments_again = _within.method(Model.moments_again)
     rough_mean = _within.method(Model.rough_mean)
     covariance_with = _within.method(Model.covariance_with)
     covariance_around = _within.method(Model.covariance_around)

@@ -51,6 +51,9 @@ class Warped(Wrapper):
     def moments(self, x: Tensor) -> Prediction:
         return self.warp.back(self.inner.moments(x))
 
+    def moments_again(self, x: Tensor, memo: dict[str, Any]) -> Prediction:
+        return self.warp.back(self.inner.moments_again(x, memo))
+
     def predict(self, x: Tensor) -> Prediction:
         return self.warp.back(self.inner.predict(x))
 

@@ -11,6 +11,7 @@ from gpsample.core import Prediction
 from gpsample.engine.acquisition.belief import Belief
 from gpsample.engine.data.cube import Cube
 from gpsample.engine.models.model import Model
+from gpsample.engine.search.raw_candidates import PICKS_PER_DRAW, SharedCandidates, draw_candidates
 from gpsample.engine.search.scene import Scene
 from gpsample_kernels import Stream, nearest_distance, take_rows
 from gpsample_kernels.autodiff import cached_with_graph
@@ -18,9 +19,6 @@ from gpsample_kernels.autodiff import cached_with_graph
 LEAST_GAP = 1e-6  # from a sample, in the unit cube
 BATCH_GAP = 0.03  # from a pending point, while there is room
 _MOST_SMOOTHED = 1000  # samples whose loss a moving window predicts
-_MOVED_AXES = 20  # of a candidate near a good point, on average and at most
-_LONGEST_STEP = 0.3  # the std of such a candidate's step, in the unit cube
-_STEP_DECADES = 4  # over which that std ranges
 _LISTED_ROWS = 1024  # of a list of candidates, among which a criterion looks for the minimum
 
 
@@ -65,6 +63,7 @@ class Believer(Belief):
     batch: int = 1
     picked: int = 0
     room: Tensor | None = None
+    _inherited: SharedCandidates | None = None  # from the batch's earlier points
 
     @classmethod
     def of(cls, scene: Scene, batch: int = 1) -> "Believer":
@@ -79,7 +78,7 @@ class Believer(Belief):
             feasible = (within & scene.rules.allows(judged_at)).where(moved, feasible)
         loss = _smoothed_loss(scene, judged_at, feasible)
         believer = cls(scene, scene.model, known=x, loss=loss, feasible=feasible, batch=batch)
-        return replace(believer.expecting(scene.pending, queued=True), picked=0)
+        return believer.expecting(scene.pending, queued=True)
 
     def expecting(self, x: Tensor, queued: bool = False) -> "Believer":
         """Return the believer once `x` [b, m, d] is pending too. Nothing is refitted.
@@ -102,6 +101,8 @@ class Believer(Belief):
             if self.model.tasks > 1:
                 model_inputs = scene.tagged_pending
                 outputs = self.model.predict_median(model_inputs)
+        picked = self.picked if queued else self.picked + count
+        shares_candidates = not queued and picked // PICKS_PER_DRAW == self.picked // PICKS_PER_DRAW
         return Believer(
             scene=scene,
             model=self.model.expecting(model_inputs, outputs),
@@ -109,8 +110,9 @@ class Believer(Belief):
             loss=torch.cat([self.loss, loss], -1),
             feasible=torch.cat([self.feasible, feasible], -1),
             batch=self.batch,
-            picked=self.picked + count,
+            picked=picked,
             room=self.room,
+            _inherited=self._shared if shares_candidates else None,
         )
 
     def having(self, picks: Tensor) -> "Believer":
@@ -190,9 +192,15 @@ class Believer(Belief):
         """The upper quartile [b, 1] of the known losses less the best: a scale for gains."""
         return (self.loss.quantile(0.75, -1, keepdim=True) - self.best).abs()
 
+    def moments(self, x: Tensor) -> Prediction:
+        """Return the mean and std [k, b, m] of every modelled output at `x` [b, m, d]."""
+        if self.batch == 1:
+            return self.model.moments(x)
+        return self._shared.moments(self.model, self.known, x)
+
     def at(self, x: Tensor) -> Candidates:
         """Return the points `x` [b, m, d], with what is believed there."""
-        return Candidates(x, self.model.moments(x), self.scene)
+        return Candidates(x, self.moments(x), self.scene)
 
     def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
         """Return a loss function drawn from the samples' posterior: from [b, m, d] to [b, m]."""
@@ -203,23 +211,12 @@ class Believer(Belief):
         """Return raw candidates [b, groups, size, d]: half at random, and half near `centres`.
 
         Args:
-            centres: Points [b, m, d]; by default the best 5% of the known ones.
+            centres: Points [b, m, d]; by default the best 5% of the known ones, and then ten points
+                of a batch share the candidates.
         """
-        allowed = self.scene.allowed
-        dim = self.known.shape[-1]
-        anywhere = allowed.sample(groups * size, self.stream.fork("anywhere"))
-        # Criteria often peak on a face of the cube, so some points are pushed out onto the faces.
-        outward = (anywhere + (anywhere - 0.5) * (0.2 / dim)).clamp(0, 1)
-        anywhere = allowed.or_else(outward, anywhere)
-
         if centres is None:
-            few = max(1, self.known.shape[-2] // 20)
-            centres = take_rows(self.known, self.ranking.topk(few, largest=False).indices)
-        count = groups // 2 * size
-        centre_rows = torch.arange(count, device=anywhere.device) // size % centres.shape[-2]
-        near = centres[:, centre_rows] + self._random_steps(count)
-        near = allowed.or_else(near.clamp(0, 1), anywhere[:, :count])
-        return torch.cat([near, anywhere[:, count:]], 1).unflatten(1, (groups, size))
+            return self._shared.drawn(groups, size)
+        return draw_candidates(self.scene.allowed, self.stream, groups, size, centres)
 
     def is_new(self, x: Tensor) -> Tensor:
         """Return [b, m], true where `x` repeats no known point and keeps away from the pending."""
@@ -238,18 +235,11 @@ class Believer(Belief):
         """256 raw candidates [b, 256, d], in no groups."""
         return self.candidates(groups=4, size=64).flatten(1, 2)
 
-    def _random_steps(self, count: int) -> Tensor:
-        """Steps [b, count, d] of all sizes.
-
-        Each coordinate moves with probability min(20/d, 1) (Hvarfner et al. 2024).
-        """
-        dim = self.known.shape[-1]
-        exponent = -_STEP_DECADES * self.stream.fork("length").uniform(count, 1).square()
-        std = _LONGEST_STEP * 10**exponent
-        if dim > _MOVED_AXES:
-            moves = self.stream.fork("which").uniform(count, dim) < _MOVED_AXES / dim
-            std = moves * std
-        return std * self.stream.fork("step").normal(count, dim)
+    @cached_property
+    def _shared(self) -> SharedCandidates:
+        if self._inherited is not None:
+            return self._inherited
+        return SharedCandidates(self.scene.allowed, self.stream, self.known, self.ranking)
 
 
 def _smoothed_loss(scene: Scene, x: Tensor, feasible: Tensor) -> Tensor:

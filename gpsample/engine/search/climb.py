@@ -60,7 +60,8 @@ class Climb:
         """Each objective's share of the points `x` [b·o, m, d], from one call of the model."""
         count = len(self.objectives)
         if count == 1:
-            outputs = self.moments(x) if self.objectives[0].predicted else Prediction(x[:0], x[:0])
+            is_needed = self.objectives[0].predicted or self.scene.rules.modelled
+            outputs = self.moments(x) if is_needed else Prediction(x[:0], x[:0])
             return [Candidates(x, outputs, self.scene)]
         x = self._by_seed(x)
         means, stds = self.moments(x)

@@ -144,9 +144,7 @@ class ExplorationGP:
             variance = gls.remaining_variance(1 + _NUGGET, explained)
             return log_cdf(-(margin + shortfall) * variance.rsqrt())
 
-        objective = Objective(
-            log_probability, logarithmic=True, predicted=bool(scene.rules.modelled)
-        )
+        objective = Objective(log_probability, logarithmic=True, predicted=False)
         candidates = self._candidates(believer, ranks)[:, None]
         return choose(believer, search.maximise(believer, objective, candidates, SCORE_ONLY))
 

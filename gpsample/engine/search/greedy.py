@@ -175,7 +175,7 @@ class Greedy(Strategy):
             scene=scene,
             objectives=objectives,
             handling=self._handling,
-            moments=believer.model.moments,
+            moments=believer.moments,
             bits=self.bits,
         )
         results = climb.run([candidates for _, candidates in searches], budget)

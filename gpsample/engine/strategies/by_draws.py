@@ -74,6 +74,7 @@ class BatchInfill(Greedy):
         return Objective(
             lambda points: map_rows(score, points.x, rows)[0],
             logarithmic=is_logarithmic(self.criterion),
+            predicted=False,
         )
 
     def budget_for(self, believer: Believer) -> SearchBudget:

@@ -55,7 +55,8 @@ class PosteriorInfill(Greedy):
         if believer.scene.rules.objective is not None:
             return LOCAL
         score = self._scorer(Posterior.showing(believer))
-        return Objective(partial(_checked, score), logarithmic=is_logarithmic(self.criterion))
+        logarithmic = is_logarithmic(self.criterion)
+        return Objective(partial(_checked, score), logarithmic=logarithmic, predicted=False)
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a few rounds for each input, or the slowest start would hold up every seed."""

@@ -16,4 +16,4 @@ class Thompson(Greedy):
         if believer.scene.rules.objective is not None:
             return LOCAL
         loss = believer.draw(believer.stream.fork("path"))
-        return Objective(lambda points: -loss(points.x))
+        return Objective(lambda points: -loss(points.x), predicted=False)

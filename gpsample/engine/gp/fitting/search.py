@@ -7,7 +7,7 @@ of which there are e, is one parameter vector for one variant of one data set.
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from gpsample.core.arrays import CPU, coarsened, map_tensors
 from gpsample.engine.gp.data.system import OUTPUT_BITS, KrigingSystem
 from gpsample.engine.gp.fitting import objectives
+from gpsample.engine.gp.fitting.compiled import CompiledLoss
 from gpsample.engine.gp.fitting.objectives import Parameters
 from gpsample.engine.gp.kernels.families import PRIOR_VARIANCE, Hyperprior, Kernel
 from gpsample.engine.gp.kernels.flexible import Anova
@@ -132,6 +133,10 @@ class HyperparameterSearch:
 
     def likeliest_warp(self, parameters: Tensor) -> Tensor:
         """Return the index [g] of the likeliest warp, at one variant's `parameters` [g, p]."""
+        if self._compiled is not None:
+            first_variant = torch.arange(len(parameters), device=parameters.device)
+            first_variant *= self.hyperprior.centre.shape[1]
+            return self._compiled.likeliest_warp(parameters, first_variant)
         family = self.family.narrowed(Parameters.of(parameters, self.system).theta)
         return objectives.likeliest_warp(family, self.system, parameters)
 
@@ -265,8 +270,16 @@ class HyperparameterSearch:
         """The objective [e] at `parameters` [e, p], and its derivatives up to `order`."""
         return objectives.evaluate(self.objective, self.family, system, parameters, order)
 
+    @cached_property
+    def _compiled(self) -> CompiledLoss | None:
+        if self.objective != "likelihood":
+            return None
+        return CompiledLoss.of(self.family, self.system, self.hyperprior)
+
     def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
-        """`_loss`, in pieces that fit in memory."""
+        """`_loss` in one compiled call, or else in pieces that fit in memory."""
+        if self._compiled is not None:
+            return self._compiled(parameters, variant, order)
 
         def work(piece: slice) -> tuple[Tensor, ...]:
             return self._loss(parameters[piece], variant[piece], order)

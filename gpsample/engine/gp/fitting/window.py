@@ -63,6 +63,8 @@ class WindowSearch:
 class _PooledSearch(HyperparameterSearch):
     """A search whose data sets are b neighbourhoods each, and whose objective is their sum."""
 
+    _compiled = None
+
     def _objective(self, system: KrigingSystem, parameters: Tensor, order: int) -> list[Tensor]:
         entries, count = system.count.shape
         flat = map_tensors(lambda field: field.flatten(0, 1), system)._replace(pool_size=count)

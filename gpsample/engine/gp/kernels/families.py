@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -13,9 +13,12 @@ from torch.nn.functional import pad
 
 from gpsample_kernels import correlations
 from gpsample_kernels.autodiff import tracked, transformed
-from gpsample_kernels.chunks import common_shape
+from gpsample_kernels.chunks import IN_CACHE, common_shape
+from gpsample_kernels.compiled_prediction import CompiledKernel
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.mixed import Mixed, RadialOrMixed
+from gpsample_kernels.native.functions import is_native
+from gpsample_kernels.native.lanes import WIDTH
 from gpsample_kernels.radial_kernels import KINDS, RadialKernel
 from gpsample_kernels.streams import Stream
 from gpsample_kernels.transfers import constant
@@ -84,6 +87,11 @@ class Kernel(ABC):
     most_searched: ClassVar[int] = 2000
     nuggets: ClassVar[tuple[int, ...]] = ()
 
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        """What the compiled loops call each of its variants; nothing, if they do not have it."""
+        return ()
+
     # Correlations
 
     @abstractmethod
@@ -131,6 +139,10 @@ class Kernel(ABC):
 
     def frequencies(self, theta: Tensor, count: int, dim: int, stream: Stream) -> Tensor | None:
         """Return `count` draws [..., count, d] from its spectral density, or None if unknown."""
+        return None
+
+    def compiled(self, x: Tensor, theta: Tensor) -> CompiledKernel | None:
+        """Return the compiled kernel of the samples `x`, or None where torch must do the work."""
         return None
 
     def radial_function(self, theta: Tensor) -> RadialOrMixed | None:
@@ -208,6 +220,27 @@ def variants_in(theta: Tensor) -> set[int]:
     return {int(variant) for variant in theta[..., -1].flatten().tolist()} or {0}
 
 
+class BuiltIn(Kernel):
+    """A kernel that has `kinds`. On the CPU the compiled loops give its correlations."""
+
+    @abstractmethod
+    def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        """Return the correlations on any device, differentiably in all three arguments."""
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        kernel = self.compiled(b, theta)
+        if kernel is None or not kernel.takes(a):
+            return self.in_torch(a, b, theta, exact)
+        return kernel.correlations(a, plain=partial(self.in_torch, b=b, theta=theta, exact=exact))
+
+    def compiled(self, x: Tensor, theta: Tensor) -> CompiledKernel | None:
+        count, dim = x.shape[-2:]
+        fits_cache = 0 < count * (dim + 2 * WIDTH) <= IN_CACHE
+        if tracked(x, theta) or not (fits_cache and is_native(x, theta)):
+            return None
+        return CompiledKernel.of(self.kinds, theta, x)
+
+
 def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     """Both sets of points in lengthscales from the samples' centre, where rounding is least."""
     centre = b.detach().mean(-2, keepdim=True)
@@ -218,12 +251,16 @@ def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Radial(Kernel):
+class Radial(BuiltIn):
     """k(‖(a − b)/ℓ‖), for a radial `function` k. `theta` is ln ℓ."""
 
     function: RadialKernel
 
-    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+    @cached_property
+    def kinds(self) -> tuple[int, ...]:
+        return (KINDS.index(self.function),)
+
+    def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         a, b = _scaled(a, b, theta)
         return correlations.radial(a, b, self.function, exact)
 
@@ -254,12 +291,16 @@ class Radial(Kernel):
 
 
 @dataclass(frozen=True)
-class Either(Kernel):
+class Either(BuiltIn):
     """The first few radial kernels, as variants of one fit. `theta` is ln ℓ, and then the kind."""
 
     members: tuple[Radial, ...]
 
-    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        return tuple(range(len(self.members)))
+
+    def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         a, b = _scaled(a, b, theta)
         return correlations.radial(a, b, self.radial_function(theta), exact)
 

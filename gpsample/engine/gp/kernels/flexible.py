@@ -11,18 +11,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample.engine.gp.kernels.families import STATIONARY, Hyperprior, Kernel, variants_in
+from gpsample.engine.gp.kernels.families import STATIONARY, BuiltIn, Hyperprior, Kernel, variants_in
 from gpsample_kernels import anova
 from gpsample_kernels.correlations import Linearised
+from gpsample_kernels.loops.correlation import ANOVA, LARGEST_WARP_EXPONENT, LEAST_BEND
 from gpsample_kernels.radial_kernels import KINDS, matern52
 from gpsample_kernels.transfers import constant
 
 MOST_INPUTS = 16  # beyond these the ANOVA kernel costs too much, and has too many parameters
 RADIAL_VARIANTS = len(STATIONARY.members)
 MATERN = KINDS.index(matern52)
-
-LEAST_BEND = 1e-5  # a warp is divided by its bend, and one as slight as this is straight
-LARGEST_WARP_EXPONENT = 50  # keeps a warp finite far outside the samples
 
 
 class WarpedAnova(NamedTuple):
@@ -66,13 +64,17 @@ class WarpedAnova(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Anova(Kernel):
+class Anova(BuiltIn):
     """Πₖ(1 − γₖ + γₖ/√(1 + hₖ²)), for the steps h between warped inputs, in lengthscales.
 
     It is the flexible kernel's last variant.
     """
 
-    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        return (ANOVA,)
+
+    def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         groups = WarpedAnova.of(theta)
         warped_b = groups.warped(b)[0]
         warped_a = warped_b if a is b else groups.warped(a)[0]
@@ -102,12 +104,16 @@ class Anova(Kernel):
 
 
 @dataclass(frozen=True)
-class Flexible(Kernel):
+class Flexible(BuiltIn):
     """The stationary variants and the ANOVA kernel, for a batch whose entries differ."""
 
-    def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
-        stationary = STATIONARY(a, b, theta, exact)
-        return Anova()(a, b, theta).where(is_anova(theta)[..., None, None], stationary)
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        return (*STATIONARY.kinds, ANOVA)
+
+    def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        stationary = STATIONARY.in_torch(a, b, theta, exact)
+        return Anova().in_torch(a, b, theta).where(is_anova(theta)[..., None, None], stationary)
 
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         return self(x, x, theta)

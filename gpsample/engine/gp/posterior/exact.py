@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -23,14 +23,20 @@ from gpsample_kernels import (
     gls,
     likelihood,
     screening,
+    threads_for,
     tracked,
     transformed,
 )
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
+from gpsample_kernels.compiled_prediction import CompiledPredictor
 from gpsample_kernels.prediction import RadialPredictor
 
 _SMALL_JOB = 2**16  # multiplications, which need neither chunks nor a choice of threads
 _FEWEST_IN_CHUNK = 1024  # points, or n if that is fewer, as each chunk reads the whole factor
+
+# With more samples and points than these, LAPACK solves for the stds sooner than a compiled loop.
+_MOST_COMPILED_SAMPLES = 500
+_FEW_POINTS = 64
 
 # Beyond so many samples, and so many points for each, a predictor repays being set up `for_many`.
 _MANY_SAMPLES = 256
@@ -81,6 +87,38 @@ class Exact(Process):
         )
 
     @cached_with_graph
+    def _compiled(self) -> CompiledPredictor | None:
+        """The `predictor` as compiled loops, for a constant trend and a built-in kernel on the CPU.
+
+        It is None for any other model, and for one that is differentiated in its data.
+        """
+        samples = self.samples
+        if samples.trend.degree > 0 or samples.formula is not None:
+            return None
+        predictor = self.predictor
+        if tracked(self.solution.weights, predictor.sigma):
+            return None
+        kernel = self.family.compiled(samples.x.expand(*self.batch_shape, -1, -1), self.theta)
+        if kernel is None:
+            return None
+        return CompiledPredictor.of(
+            kernel=kernel,
+            mask=samples.mask,
+            solution=self.solution,
+            term=samples.trend.basis,
+            units=(samples.shift, samples.scale, predictor.sigma),
+            plain=predictor,
+        )
+
+    def _compiled_for(self, x: Tensor, with_std: bool) -> CompiledPredictor | None:
+        """The `_compiled` predictor if it takes `x`, unless LAPACK's solve would be quicker."""
+        compiled = None if transformed() else self._compiled
+        if compiled is None or not compiled.kernel.takes(x):
+            return None
+        is_large = compiled.kernel.count > _MOST_COMPILED_SAMPLES and x.shape[-2] > _FEW_POINTS
+        return None if with_std and is_large else compiled
+
+    @cached_with_graph
     def _radial(self) -> RadialPredictor | None:
         """The `predictor` in fewer operations, for a constant trend and a smooth radial kernel.
 
@@ -108,15 +146,32 @@ class Exact(Process):
     # Means and stds
 
     def moments(self, x: Tensor) -> Prediction:
+        compiled = self._compiled_for(x, with_std=True)
+        if compiled is not None:
+            return Prediction(*compiled.moments(x))
         if not transformed() and self._radial is not None and x.ndim <= self.theta.ndim + 1:
             return Prediction(*self._radial.moments(x))
         return self.predictor(x)
+
+    def moments_again(self, x: Tensor, memo: dict[str, Any]) -> Prediction:
+        """Return the `moments`, in which each point that has been expected since is of rank one."""
+        compiled = self._compiled_for(x, with_std=True)
+        if compiled is None:
+            return self.moments(x)
+        updated = compiled.updated_std(x, memo["kept"]) if memo else None
+        if updated is None:
+            memo.clear()  # which frees its memory first
+            memo["mean"], std, memo["kept"] = compiled.moments_to_update(x)
+        else:
+            std, memo["kept"] = updated
+        return Prediction(memo["mean"].clone(), std)
 
     def predict(self, x: Tensor) -> Prediction:
         n = self.samples.x.shape[-2]
         moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
         is_large = (
-            not tracked(x) and n > _MANY_SAMPLES and x.shape[-2] > _MANY_POINTS_PER_SAMPLE * n
+            self._compiled_for(x, with_std=True) is None
+            and not tracked(x) and n > _MANY_SAMPLES and x.shape[-2] > _MANY_POINTS_PER_SAMPLE * n
         )
         if is_large and self._radial is not None:
             moments = self._radial.for_many().moments
@@ -125,7 +180,13 @@ class Exact(Process):
         return Prediction(*self._in_chunks(moments, x, per_point=size, at_least=_FEWEST_IN_CHUNK))
 
     def predict_mean(self, x: Tensor) -> Tensor:
+        compiled = None if tracked(x) else self._compiled_for(x, with_std=False)
         multiplications = x.numel() * self.solution.weights.numel()
+        if compiled is not None:
+            if multiplications <= _SMALL_JOB:
+                return compiled.mean(x)
+            with threads_for(multiplications):
+                return compiled.mean(x)
         is_small = x.ndim <= self.theta.ndim + 1 and multiplications <= _SMALL_JOB
         if is_small and not tracked(x) and self._radial is not None:
             return self._radial.mean(x)

@@ -1,0 +1,103 @@
+"""The raw candidates from which a search picks its starts, and the predictions at them.
+
+In many inputs, drawing them and predicting there would be most of a search. So several points of a
+batch share one draw, and each point that is picked only updates the stds.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpsample.core import Prediction
+from gpsample.engine.models.model import Model
+from gpsample.engine.optimize.domain import Domain
+from gpsample_kernels import Stream, take_rows
+
+PICKS_PER_DRAW = 10
+_MOVED_AXES = 20  # of a candidate near a good point, on average and at most
+_LONGEST_STEP = 0.3  # the std of such a candidate's step, in the unit cube
+_STEP_DECADES = 4  # over which that std ranges
+
+
+def draw_candidates(
+    allowed: Domain, stream: Stream, groups: int, size: int, centres: Tensor
+) -> Tensor:
+    """Return candidates [b, groups, size, d]: half near the `centres` [b, m, d], and half not."""
+    dim = centres.shape[-1]
+    anywhere = allowed.sample(groups * size, stream.fork("anywhere"))
+    # Criteria often peak on a face of the cube, so some points are pushed out onto the faces.
+    outward = (anywhere - 0.5).mul_(0.2 / dim).add_(anywhere).clamp_(0, 1)
+    candidates = allowed.or_else(outward, anywhere).unflatten(1, (groups, size))
+
+    near_groups = groups // 2
+    centre_rows = torch.arange(near_groups, device=centres.device) % centres.shape[-2]
+    steps = _random_steps(stream, near_groups * size, dim).unflatten(1, (near_groups, size))
+    near = steps.add_(centres[:, centre_rows, None]).clamp_(0, 1).flatten(1, 2)
+    substitutes = candidates[:, :near_groups].flatten(1, 2)
+    substitutes.copy_(allowed.or_else(near, substitutes))
+    return candidates
+
+
+def _random_steps(stream: Stream, count: int, dim: int) -> Tensor:
+    """Steps [b, count, d] of all sizes.
+
+    Each coordinate moves with probability min(20/d, 1) (Hvarfner et al. 2024).
+    """
+    exponent = -_STEP_DECADES * stream.fork("length").uniform(count, 1).square()
+    std = _LONGEST_STEP * 10**exponent
+    if dim <= _MOVED_AXES:
+        return stream.fork("step").normal(count, dim).mul_(std)
+    return stream.fork("step").sparse_normal(count, dim, share=_MOVED_AXES / dim).mul_(std)
+
+
+@dataclass(eq=False)
+class SharedCandidates:
+    """The candidates of up to `PICKS_PER_DRAW` points, which are drawn when they are first wanted.
+
+    Attributes:
+        known: The points [b, l, d] that were known before the first of those.
+        ranking: Their losses [b, l]. Candidates gather around the best 5%.
+    """
+
+    allowed: Domain
+    stream: Stream
+    known: Tensor
+    ranking: Tensor
+    _drawn: dict[tuple[int, int], Tensor] = field(default_factory=dict)
+    _predicted: Tensor | None = None  # the candidates [b, m, d] that `_memo` is of
+    _conditioned_on: Tensor | None = None  # the points [b, l, d] that were known then
+    _memo: dict[str, Any] = field(default_factory=dict)
+
+    def drawn(self, groups: int, size: int) -> Tensor:
+        """Return the candidates [b, groups, size, d], which must not be changed."""
+        if (groups, size) not in self._drawn:
+            few = max(1, self.known.shape[-2] // 20)
+            centres = take_rows(self.known, self.ranking.topk(few, largest=False).indices)
+            self._drawn[groups, size] = draw_candidates(
+                self.allowed, self.stream, groups, size, centres
+            )
+        return self._drawn[groups, size]
+
+    def moments(self, model: Model, known: Tensor, x: Tensor) -> Prediction:
+        """Return those at `x` of a believer's `model` of the `known` points.
+
+        They are updated if `x` is the candidates, and last time's known points still are.
+        """
+        if x.requires_grad or not x.is_cpu or not self._are_drawn(x):
+            return model.moments(x)
+        if not self._can_update(known, x):
+            self._memo.clear()
+        self._predicted = x
+        self._conditioned_on = known
+        return model.moments_again(x, self._memo)
+
+    def _are_drawn(self, x: Tensor) -> bool:
+        return any(x.is_set_to(drawn.flatten(1, 2)) for drawn in self._drawn.values())
+
+    def _can_update(self, known: Tensor, x: Tensor) -> bool:
+        if self._predicted is None or self._conditioned_on is None:
+            return False
+        earlier = known[:, : self._conditioned_on.shape[1]]
+        return x.is_set_to(self._predicted) and torch.equal(earlier, self._conditioned_on)
