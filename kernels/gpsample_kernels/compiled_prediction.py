@@ -70,7 +70,16 @@ class CompiledKernel:
         return shape == tail or all(size in (1, full) for size, full in zip(shape, tail, strict=True))
 
     def correlations(self, x: Tensor, plain: Callable[[Tensor], Tensor]) -> Tensor:
-        """Return those [..., m, n] of `x` with the samples. `plain` gives higher derivatives."""
+        """Return those [..., m, n] of `x` with the samples.
+
+        `plain` is the same in torch, for higher derivatives and for points that it cannot take.
+        """
+        if x.ndim > len(self.batch) + 2 and x.shape[-2 - len(self.batch) : -2] == self.batch:
+            # A dimension that the batch lacks becomes more points.
+            folded = self.correlations(x.movedim(0, -3).flatten(-3, -2), plain)
+            return folded.unflatten(-2, (len(x), x.shape[-2])).movedim(-3, 0)
+        if not self.takes(x):
+            return plain(x)
         if x.requires_grad and torch.is_grad_enabled():
             return _Correlations.apply(x, self, plain).mT
         return self.transposed_correlations(self.readable(x)).mT

@@ -7,10 +7,12 @@ quasi-Newton model (Byrd, Nocedal and Schnabel 1994) is built on the rest.
 `loops/lbfgsb_round.py` has the round.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import _engine_run_backward
 
 from gpsample_kernels.loops import lbfgsb_round
 from gpsample_kernels.native.targets import Target, target_for
@@ -36,11 +38,20 @@ def differentiate(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
     return objective
 
 
-def gradient_of(value: Tensor, x: Tensor) -> Tensor:
-    """Return the gradient in `x` of the sum of `value`, or zeros if no graph joins the two."""
+def gradient_of(value: Tensor, x: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Return the gradient in `x` of the sum of `value`, or zeros if no graph joins the two.
+
+    The sum may have `weights` in the shape of `value`.
+    """
     if not value.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(value.sum(), x, materialize_grads=True)[0]
+    if weights is None:
+        weights = torch.ones_like(value)
+    # `torch.autograd.grad` would take longer to check these, and import SymPy to do so.
+    (gradient,) = _engine_run_backward(
+        (value,), (weights,), False, False, (x,), allow_unreachable=True, accumulate_grad=False
+    )
+    return torch.zeros_like(x) if gradient is None else gradient
 
 
 def minimize(
@@ -52,6 +63,8 @@ def minimize(
     tolerance: float = 1e-9,
     rounds: int = 200,
     reach: float = 1.0,
+    first_gain: float = math.inf,
+    lengths: Tensor | None = None,
     memory: int = 12,
     race: float | None = None,
     sparse: bool = True,
@@ -63,6 +76,10 @@ def minimize(
         tolerance: An entry ends once its last and its predicted decrease are both under this.
         rounds: The most evaluations after the first.
         reach: The most by which any variable moves in a round.
+        first_gain: The most decrease that the first step may predict, which shortens it where the
+            slope is steep.
+        lengths: How far each variable must move to matter, in any one unit; it broadcasts to
+            `start`. The quasi-Newton model is built on their squares, and not on the identity.
         memory: How many steps the quasi-Newton model is built from.
         race: If given, the entries along the last batch dimension are starts of one problem. One is
             dropped when, at its pace, it will not beat their leader by this margin.
@@ -81,6 +98,9 @@ def minimize(
     with torch.inference_mode():  # which cuts torch's cost for each call by a third
         low, high, trial = bounded_starts(start, low, high, target.device)
         count, size = trial.shape
+        metric = torch.ones_like(trial)
+        if lengths is not None:
+            metric.view(start.shape).copy_(lengths.square())
         x, gradient, free, direction = trial.new_empty(4, count, size)
         value, step, promise, pace, scale = trial.new_empty(5, count)
         moves, changes = trial.new_empty(2, count, memory + 1, size)
@@ -88,10 +108,12 @@ def minimize(
         state = lbfgsb_round.Descents(
             tolerance=float(tolerance),
             reach=float(reach),
+            first_gain=float(first_gain),
             race=float(race or 0),
             rivals=start.shape[-2] if start.ndim > 1 else 1,
             low=low,
             high=high,
+            metric=metric,
             trial=trial,
             going=trial.new_empty(count, dtype=torch.bool),
             x=x,

@@ -1,7 +1,10 @@
 """Sums and medians that repeat on CUDA, and run under `torch.use_deterministic_algorithms`."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from gpsample_kernels.autodiff import tracked
 
 
 def median(values: Tensor, dim: int = -1, keepdim: bool = False) -> Tensor:
@@ -19,9 +22,11 @@ def median(values: Tensor, dim: int = -1, keepdim: bool = False) -> Tensor:
 
 def kth_least(values: Tensor, k: int, keepdim: bool = False) -> Tensor:
     """Return the k-th least of `values` along the last dimension, counting from 1."""
-    if values.is_cpu:
-        return values.kthvalue(k, -1, keepdim).values
-    result = values.sort(stable=True).values[..., k - 1 : k]
+    if values.is_cpu and not tracked(values):  # NumPy's selection is vectorised
+        ordered = torch.from_numpy(np.partition(values.detach().numpy(), k - 1))
+    else:
+        ordered = values.sort(stable=True).values
+    result = ordered[..., k - 1 : k]
     return result if keepdim else result[..., 0]
 
 

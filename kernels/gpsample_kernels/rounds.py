@@ -74,10 +74,14 @@ def repeat(
     shared = target.hold(state)
     everyone = torch.arange(len(state.x), device=target.device)
     entries = everyone
+    is_alike = start.device == target.device and start.dtype == torch.float64
     for used in range(rounds + 1):
         trial = state.trial if entries is everyone else state.trial.index_select(0, entries)
-        results = objective(upload(trial, start.device).to(start), upload(entries, start.device))
-        results = tuple(result.to(state.x).contiguous() for result in results)
+        if is_alike:
+            results = [result.contiguous() for result in objective(trial, entries)]
+        else:
+            found = objective(upload(trial, start.device).to(start), upload(entries, start.device))
+            results = [result.to(trial).contiguous() for result in found]
         target.run(method.advance, len(entries), shared, entries, used == 0, *results)
         if method.race is not None and used >= method.head_start:
             target.run(method.race, len(entries), shared, entries)

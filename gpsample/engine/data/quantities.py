@@ -92,11 +92,16 @@ class Quantity:
 
     def mean(self, x: Tensor, means: Tensor) -> Tensor:
         """Return its mean [b, m] at `x` [b, m, d], where the outputs have `means` [k, b, m]."""
-        return means[self.row]
+        return _row_of(means, self.row)
 
     def std(self, outputs: Prediction, ranges: Tensor) -> Tensor:
         """Return its std [b, m] under the predicted `outputs`, which span `ranges` [k, b, 1]."""
-        return outputs.std[self.row]
+        return _row_of(outputs.std, self.row)
+
+
+def _row_of(values: Tensor, row: int) -> Tensor:
+    """`values[row]`. An only row is a view, whose gradient needs no zeros around it."""
+    return values.squeeze(0) if len(values) == 1 else values[row]
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ _NEWTON_STEPS = 3
 _INSIDE = 1e-8  # how far within an active constraint a point is put, as a distance
 _REACH = 0.2  # the longest step
 _LATER_REACH = 0.03  # the same under constraints, once the first climb has come near them
+_FIRST_GAIN = 2.0  # in scaled score, which keeps a first step from leaping over a narrow peak
 _MEMORY = 8  # steps from which L-BFGS learns the curvature
 
 
@@ -30,6 +31,7 @@ class SearchBudget(NamedTuple):
     race: bool = True  # whether to give up a climb that cannot catch up with the best
     reach: float = _REACH
     box: tuple[Tensor, Tensor] | None = None  # corners [b, 1, d], in place of the cube's
+    lengths: Tensor | None = None  # [b, 1, d], over which each axis changes the score, if known
     frozen: Tensor | None = None  # [d], true for the axes along which nothing moves
     penalties: tuple[float, ...] = (1e2, 3e3)  # under constraints, there is a climb with each
     later_rounds: int = 15  # evaluations of each of those climbs but the first
@@ -108,9 +110,16 @@ def maximise(
     # a logarithm, which fall like −z².
     top = score.gather(-1, raw.best())
     unit = _score_unit(score, top, logarithmic)
+    minus_unit_inverse = -1 / unit
 
-    def loss(x: Tensor) -> Tensor:
-        return ((top - evaluate(x).score) / unit).asinh()
+    def loss(x: Tensor) -> tuple[Tensor, Tensor]:
+        """Its gradient follows. The chain rule is written out, which keeps the graph short."""
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.clone().requires_grad_()
+            score = evaluate(x).score
+        shortfall = (top - score).div_(unit)
+        by_score = minus_unit_inverse / shortfall.hypot(constant(1, shortfall))
+        return shortfall.asinh_(), lbfgsb.gradient_of(score, x, weights=by_score)
 
     def scaled(x: Tensor) -> Evaluation:
         score, excess = evaluate(x)
@@ -151,16 +160,12 @@ def _score_unit(score: Tensor, top: Tensor, logarithmic: Tensor | bool) -> Tenso
 
 
 def _descend(
-    loss: Callable[[Tensor], Tensor],
+    loss: Callable[[Tensor], tuple[Tensor, Tensor]],
     start: Tensor,
     budget: SearchBudget,
     moving: Tensor | None = None,
 ) -> Tensor:
-    """Minimise `loss`, which maps [b, s, d] to [b, s], from the starts that are `moving`."""
-
-    def flat_loss(points: Tensor, _: Tensor) -> Tensor:
-        return loss(points.view(start.shape)).flatten()
-
+    """Minimise `loss`, from [b, s, d] to [b, s] and its gradient, from the `moving` starts."""
     low, high = budget.box or (constant(0, start), constant(1, start))
     if budget.frozen is not None:
         moving = ~budget.frozen if moving is None else moving & ~budget.frozen
@@ -168,7 +173,7 @@ def _descend(
         low = low.where(moving, start)
         high = high.where(moving, start)
     return lbfgsb.minimize(
-        lbfgsb.differentiate(flat_loss),
+        lambda points, _: loss(points.view(start.shape)),
         start,
         low,
         high,
@@ -178,6 +183,8 @@ def _descend(
         memory=_MEMORY,
         race=0.0 if budget.race else None,
         reach=budget.reach,
+        first_gain=_FIRST_GAIN,
+        lengths=budget.lengths,
     ).x
 
 
@@ -211,10 +218,15 @@ def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: i
     return x
 
 
-def _lagrangian(evaluate: Evaluator, multipliers: Tensor, penalty: float, x: Tensor) -> Tensor:
-    """The augmented Lagrangian [b, s] at `x` [b, s, d], which is to be minimised."""
-    score, excess = evaluate(x)
-    return (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
+def _lagrangian(
+    evaluate: Evaluator, multipliers: Tensor, penalty: float, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The augmented Lagrangian [b, s] at `x` [b, s, d], to be minimised; and its gradient."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.clone().requires_grad_()
+        score, excess = evaluate(x)
+        value = (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
+        return value.detach(), lbfgsb.gradient_of(value, x)
 
 
 def _step_onto_constraints(

@@ -220,16 +220,24 @@ class Believer(Belief):
 
     def is_new(self, x: Tensor) -> Tensor:
         """Return [b, m], true where `x` repeats no known point and keeps away from the pending."""
-        n, dim = self.scene.observed.x.shape[-2:]
+        return self.is_untried(x) & self.has_room(x)
+
+    def is_untried(self, x: Tensor) -> Tensor:
+        """Return [b, m], true where `x` [b, m, d] repeats no known point."""
         spent = self.scene.spent
-        taken = torch.cat([spent, self.known[:, spent.shape[-2] :]], -2)
-        new = nearest_distance(x, taken) > LEAST_GAP
+        if self.picked:
+            spent = torch.cat([spent, self.known[:, spent.shape[-2] :]], -2)
+        return nearest_distance(x, spent) > LEAST_GAP
+
+    def has_room(self, x: Tensor) -> Tensor | bool:
+        """Return [b, m], true where `x` [b, m, d] keeps away from the pending points."""
         if not self.waiting:
-            return new
+            return True
+        n, dim = self.scene.observed.x.shape[-2:]
         gap = nearest_distance(x, self.known[:, n:])
         # The room may be small: because of a long queue, or because cheap constraints leave little.
         room = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(0.25 * self.waiting ** (-1 / dim))
-        return new & (gap > room.clamp_max(BATCH_GAP if self.room is None else self.room))
+        return gap > room.clamp_max(BATCH_GAP if self.room is None else self.room)
 
     def _few_candidates(self) -> Tensor:
         """256 raw candidates [b, 256, d], in no groups."""

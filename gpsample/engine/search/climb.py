@@ -35,7 +35,11 @@ class Climb:
     def run(self, candidates: list[Tensor], budget: SearchBudget) -> list[Maxima]:
         """Return the maxima of each objective, from its own `candidates` [b, s, g, d]."""
         flags = [_for_each_seed(one.logarithmic, candidates[0]) for one in self.objectives]
+        if budget.lengths is not None:
+            budget = budget._replace(lengths=_folded([budget.lengths] * len(candidates)))
         maxima = self.scene.maximise(self, _folded(candidates), budget, _folded(flags))
+        if len(candidates) == 1:
+            return [maxima]
         fields = [field.unflatten(0, (-1, len(candidates))).unbind(1) for field in maxima]
         return [Maxima(x, score, violation) for x, score, violation in zip(*fields, strict=True)]
 

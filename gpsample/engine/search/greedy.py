@@ -21,6 +21,7 @@ from gpsample.engine.search.strategy import Strategy
 from gpsample_kernels import map_rows, take_rows
 
 _APPRAISED_AT_ONCE = 512  # points
+_MOST_LENGTH_RATIO = 10  # between two inputs in an ascent, since a long lengthscale is a rough one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -218,15 +219,32 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
     return min(most, int(per_input * max(dim - 2, 0)))
 
 
+def scaled_budget(believer: Believer, per_input: float, most: int, more: int = 0) -> SearchBudget:
+    """Return the ascent for a function of the predictions, with `more` than the `rounds_for` it.
+
+    Such a function changes along each input as the model does. An ascent that knows the
+    lengthscales gets further in half the rounds, unless constraints cut across them.
+    """
+    rounds = rounds_for(believer, per_input, most)
+    scene = believer.scene
+    if scene.rules.modelled or scene.rules.has_cheap_constraints or not scene.has_lengthscale:
+        return SearchBudget(rounds + more)
+    lengths = scene.lengthscale / scene.lengthscale.amin(-1, keepdim=True)
+    return SearchBudget((rounds + 1) // 2 + more, lengths=lengths.clamp_max(_MOST_LENGTH_RATIO))
+
+
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:
     """Return the best of `maxima` [b, 1, d] that is allowed; if possible new, and `preferred`."""
     eligible = believer.scene.rules.allows(maxima.x)
-    if preferred is True and eligible.is_cpu and not believer.waiting:
-        # Usually the best is new, which saves measuring the distances of all the others.
-        best = take_rows(maxima.x, maxima.best(eligible))
-        if believer.is_new(best).all():
+    has_room = believer.has_room(maxima.x)
+    if preferred is True and eligible.is_cpu:
+        # Usually the best repeats no sample, which saves measuring the distances of all the others.
+        usable = eligible & has_room
+        row = maxima.best(usable)
+        best = take_rows(maxima.x, row)
+        if (usable.gather(-1, row) & believer.is_untried(best)).all():
             return best
-    eligible = _narrowed(eligible, believer.is_new(maxima.x))
+    eligible = _narrowed(eligible, believer.is_untried(maxima.x) & has_room)
     if preferred is not True:
         eligible = _narrowed(eligible, preferred)
     return take_rows(maxima.x, maxima.best(eligible))

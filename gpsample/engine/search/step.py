@@ -207,10 +207,19 @@ class Step:
         """Whether the model has a moving window, and so takes a factorisation for every point."""
         return self.model.window is not None
 
+    @property
+    def has_lengthscale(self) -> bool:
+        """Whether the model has lengthscales."""
+        return self._lengthscales is not None
+
+    @cached_property
+    def _lengthscales(self) -> Tensor | None:
+        return self.model.lengthscale
+
     @cached_property
     def lengthscale(self) -> Tensor:
         """The shortest lengthscales [b, 1, d] of any output; 1 if the model has none."""
-        lengths = self.model.lengthscale
+        lengths = self._lengthscales
         ones = torch.ones_like(self.observed.x[:, :1])
         if lengths is None:
             return ones

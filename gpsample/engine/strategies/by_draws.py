@@ -14,7 +14,7 @@ from gpsample.engine.acquisition.improvement import Criterion, is_logarithmic
 from gpsample.engine.acquisition.trials import keeps_seeds_apart
 from gpsample.engine.optimize.ascent import Evaluation, SearchBudget, maximise
 from gpsample.engine.search.believer import BATCH_GAP, LEAST_GAP, Believer
-from gpsample.engine.search.greedy import Greedy, rounds_for
+from gpsample.engine.search.greedy import Greedy, rounds_for, scaled_budget
 from gpsample.engine.search.objective import LOCAL, Objective
 from gpsample.engine.search.scene import Scene
 from gpsample_kernels import chunk_rows, exact_distances, map_rows, nearest_distance, take_rows
@@ -79,7 +79,7 @@ class BatchInfill(Greedy):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a short ascent, as the batch will climb again."""
-        return SearchBudget(rounds_for(believer, per_input=1.5, most=24) + 2, tolerance=1e-2)
+        return scaled_budget(believer, per_input=1.5, most=24, more=2)._replace(tolerance=1e-2)
 
     def propose(self, scene: Scene, count: int) -> Tensor:
         """Return a batch [b, count, d] that was built point by point, and then moved uphill."""

@@ -16,7 +16,7 @@ from gpsample.engine.acquisition.posterior import Posterior
 from gpsample.engine.acquisition.trials import keeps_seeds_apart, toy_posterior
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
-from gpsample.engine.search.greedy import Greedy, rounds_for
+from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.objective import LOCAL, Objective
 
 _TRUSTED_LOGS = 15  # below the highest score of a trial; what is lower may be mere rounding
@@ -60,7 +60,7 @@ class PosteriorInfill(Greedy):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a few rounds for each input, or the slowest start would hold up every seed."""
-        return SearchBudget(rounds_for(believer, per_input=3, most=32) + 8)
+        return scaled_budget(believer, per_input=3, most=32, more=8)
 
     @property
     def _call(self) -> NamedCall:

@@ -20,7 +20,7 @@ from gpsample.engine.acquisition.improvement import (
 from gpsample.engine.acquisition.trials import same_alone
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
-from gpsample.engine.search.greedy import Greedy, rounds_for
+from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.objective import LOCAL, Objective
 from gpsample_kernels import Stream
 
@@ -110,4 +110,4 @@ class Infill(Greedy):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a few rounds for each input, or the slowest start would hold up every seed."""
-        return SearchBudget(rounds_for(believer, per_input=4, most=36) + 4)
+        return scaled_budget(believer, per_input=4, most=36, more=4)

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer
-from gpsample.engine.search.greedy import Greedy
+from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.objective import LOCAL, Objective
 
 
@@ -17,3 +18,7 @@ class Thompson(Greedy):
             return LOCAL
         loss = believer.draw(believer.stream.fork("path"))
         return Objective(lambda points: -loss(points.x), predicted=False)
+
+    def budget_for(self, believer: Believer) -> SearchBudget:
+        """Return a few rounds for each input, or the slowest start would hold up every seed."""
+        return scaled_budget(believer, per_input=4, most=32, more=8)

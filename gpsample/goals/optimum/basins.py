@@ -12,7 +12,7 @@ from gpsample.core import InputError, options
 from gpsample.engine.acquisition.improvement import log_ei
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
-from gpsample.engine.search.greedy import Greedy, rounds_for
+from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.handling import Handling
 from gpsample.engine.search.objective import Objective, weighted
 from gpsample.engine.search.scene import Scene
@@ -111,8 +111,7 @@ class Basins(Greedy, Ablatable):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a short ascent, as the last digits of a point come from the local model."""
-        rounds = rounds_for(believer, per_input=1.5, most=12)
-        return SearchBudget(rounds, tolerance=1e-3, race=False)
+        return scaled_budget(believer, per_input=1.5, most=12)._replace(tolerance=1e-3, race=False)
 
     def _next_point(
         self,

@@ -55,13 +55,15 @@ def in_lengthscales(kind: int, scales: Rows, x: Rows, z: Matrix) -> None:
     """Write the points `x` [m, d] into the first rows and columns of `z`."""
     count, dim = x.shape
     for i in range(count):
+        if kind != ANOVA:
+            for k in range(dim):
+                z[i, k] = (x[i, k] - scales[CENTRE, k]) * scales[UNIT, k]
+            continue
         for k in range(dim):
-            step = x[i, k] - scales[CENTRE, k]
-            if kind == ANOVA:
-                exponent = step * scales[RATE, k]
-                is_too_far = exponent > LARGEST_WARP_EXPONENT
-                step = math.expm1(LARGEST_WARP_EXPONENT if is_too_far else exponent)
-            z[i, k] = step * scales[UNIT, k]
+            exponent = (x[i, k] - scales[CENTRE, k]) * scales[RATE, k]
+            if exponent > LARGEST_WARP_EXPONENT:
+                exponent = LARGEST_WARP_EXPONENT
+            z[i, k] = math.expm1(exponent) * scales[UNIT, k]
 
 
 @routine
@@ -133,21 +135,23 @@ def by_points(
 
 
 @routine
-def with_companions(kind: int, scales: Rows, theta: Vector, x: Rows, features: Matrix) -> None:
-    """Write the `features` [n, 2d] of the samples `x` that `by_parameters` needs.
+def complete_features(kind: int, scales: Rows, theta: Vector, x: Rows, features: Rows) -> None:
+    """Complete the `features` [n, 2d] of the samples `x`, whose first d columns are z.
 
-    They are z, and then z² for a radial kernel, or the slope of z in the bend for the ANOVA one.
+    The others are z² for a radial kernel, or the slope of z in the bend for the ANOVA one.
     """
     count, dim = x.shape
-    in_lengthscales(kind, scales, x, features)
     for i in range(count):
+        z = features[i]
+        companions = z[dim:]
+        if kind != ANOVA:
+            for k in range(dim):
+                companions[k] = z[k] * z[k]
+            continue
         for k in range(dim):
-            z = features[i, k]
-            features[i, dim + k] = z * z
-            if kind == ANOVA:
-                step = x[i, k] - scales[CENTRE, k]
-                slope = step * (z + scales[UNIT, k]) - z / scales[RATE, k]
-                features[i, dim + k] = slope / theta[4 * dim + k]
+            step = x[i, k] - scales[CENTRE, k]
+            slope = step * (z[k] + scales[UNIT, k]) - z[k] / scales[RATE, k]
+            companions[k] = slope / theta[4 * dim + k]
 
 
 @routine

@@ -3,13 +3,14 @@
 The letters are b batch entries, f features, s sums, m points and d inputs. Angles are in half turns.
 """
 
+import math
 from typing import NamedTuple
 
 from gpsample_kernels.loops.elementary import cos_pi, put, take
-from gpsample_kernels.loops.matrices import multiply
+from gpsample_kernels.loops.matrices import multiply, transpose
 from gpsample_kernels.native.arrays import Rows, Stack
 from gpsample_kernels.native.functions import loop
-from gpsample_kernels.native.lanes import WIDTH, empty, panel_of, release, zeros
+from gpsample_kernels.native.lanes import WIDTH, empty, panel_of, release
 
 
 class Features(NamedTuple):
@@ -25,7 +26,7 @@ def sums(item: int, features: Features, x: Stack, out: Stack, by_x: Stack) -> No
     """Write the sums `out` [b, s, m] for one block of eight of the points `x` [b, m, d].
 
     If `by_x` [b, m, d] has any entries, this is the backward pass instead: `out` holds the gradient
-    in those sums, and the gradient in `x` is written, but for a factor of π.
+    in those sums, and the gradient in `x` is written.
     """
     _, total, dim = x.shape
     entry, block = divmod(item, (total + WIDTH - 1) // WIDTH)
@@ -33,15 +34,12 @@ def sums(item: int, features: Features, x: Stack, out: Stack, by_x: Stack) -> No
     count = min(WIDTH, total - first)
     frequencies = features.frequencies[entry]
     amplitudes = features.amplitudes[entry]
-    points = zeros(dim, WIDTH)
+    points = empty(dim, WIDTH)
     angles = empty(len(frequencies), WIDTH)
     results = empty(len(amplitudes), WIDTH)
-    for i in range(count):
-        for k in range(dim):
-            points[k, i] = x[entry, first + i, k]
 
     waves = panel_of(angles, 0)
-    multiply(frequencies, panel_of(points, 0), waves)
+    multiply(frequencies, transpose(x[entry], first, points), waves)
     quarter_turn = 0.5 if len(by_x) else 0.0  # which takes a cosine to its derivative
     for j in range(len(frequencies)):
         waves[j] = cos_pi(waves[j] + (features.phases[entry, j] + quarter_turn))
@@ -57,7 +55,7 @@ def sums(item: int, features: Features, x: Stack, out: Stack, by_x: Stack) -> No
         multiply(frequencies.T, waves, panel_of(points, 0))
         for i in range(count):
             for k in range(dim):
-                by_x[entry, first + i, k] = points[k, i]
+                by_x[entry, first + i, k] = math.pi * points[k, i]
         release(by_wave)
     else:
         multiply(amplitudes, waves, by_sum)

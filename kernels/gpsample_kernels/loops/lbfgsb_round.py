@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gpsample_kernels.loops.vectors import clamp, dot, is_free
 from gpsample_kernels.native.arrays import Flags, Integers, Rows, Stack, Vector
-from gpsample_kernels.native.functions import loop, routine
+from gpsample_kernels.native.functions import loop, reduction, routine
 
 _ARMIJO = 1e-4  # the share of the decrease that its slope predicts, which a step must achieve
 _LEAST_FLATTENING = 0.2  # the share of its slope that a step must lose, or the next is longer
@@ -17,14 +17,16 @@ _PATIENCE = 10  # rounds in which a trailing entry must be able to catch up, at 
 
 
 class Descents(NamedTuple):
-    """The state of e starts in p variables. The first four fields are `lbfgsb.minimize`'s."""
+    """The state of e starts in p variables. The fields up to `metric` are `lbfgsb.minimize`'s."""
 
     tolerance: float
     reach: float
+    first_gain: float
     race: float
     rivals: int  # how many starts in a row race each other
     low: Rows  # [e, p]
     high: Rows
+    metric: Rows
     trial: Rows  # the point to evaluate next
     going: Flags
     x: Rows
@@ -35,7 +37,7 @@ class Descents(NamedTuple):
     step: Vector  # the multiple of the direction that the trial is
     promise: Vector  # the decrease that the step predicts
     pace: Vector  # a running mean of the decrease in a round
-    scale: Vector  # the inverse curvature assumed in directions that the pairs do not cover
+    scale: Vector  # times the metric, the inverse curvature in directions that no pair covers
     # The latest pairs of a move s and a change y in the gradient, in a ring with one spare slot.
     stored: Integers  # how many there have been
     moves: Stack  # [e, memory + 1, p]
@@ -90,7 +92,7 @@ def race(item: int, state: Descents, entries: Integers) -> None:
 
 @routine
 def _begin(state: Descents, e: int, value: float, gradient: Vector) -> float:
-    """Stand at the start, whose first step is the steepest descent for half the reach."""
+    """Stand at the start, whose first step is the steepest descent for at most half the reach."""
     is_finite = abs(value) < math.inf
     for k in range(len(gradient)):
         is_finite &= abs(gradient[k]) < math.inf
@@ -101,10 +103,13 @@ def _begin(state: Descents, e: int, value: float, gradient: Vector) -> float:
             gradient[k] = 0.0
     _move(state, e, value, gradient)
 
-    steepest = 1e-150
+    longest = 1e-150
+    gain = 1e-300  # that the slope predicts for a scale of 1
     for k in range(len(gradient)):
-        steepest = max(steepest, abs(gradient[k] * state.free[e, k]))
-    state.scale[e] = 0.5 * state.reach / steepest
+        move = gradient[k] * state.free[e, k] * state.metric[e, k]
+        longest = max(longest, abs(move))
+        gain += move * gradient[k]
+    state.scale[e] = min(0.5 * state.reach / longest, state.first_gain / gain)
     state.step[e] = 1.0
     state.pace[e] = 0.0
     state.stored[e] = 0
@@ -126,7 +131,7 @@ def _try_step(state: Descents, e: int, value: float, gradient: Vector) -> float:
 
     if decrease > _ARMIJO * abs(slope) and abs(decrease + curvature) < math.inf:
         _move(state, e, value, gradient)
-        scale = curvature / dot(change, change)
+        scale = curvature / _squared_length(change, state.metric[e])
         if scale > 0:  # a pair that curves the wrong way would spoil the model
             state.scale[e] = scale
             state.curvatures[e, slot] = curvature
@@ -167,13 +172,21 @@ def _find_direction(state: Descents, e: int) -> None:
         state.shares[e, slot] = share
         _add_multiple(direction, -share, state.changes[e, slot])
     for k in range(len(direction)):
-        direction[k] *= state.scale[e]
+        direction[k] *= state.scale[e] * state.metric[e, k]
     for pair in range(oldest, newest + 1):
         slot = pair % slots
         share = dot(state.changes[e, slot], direction) / state.curvatures[e, slot]
         _add_multiple(direction, state.shares[e, slot] - share, state.moves[e, slot])
     for k in range(len(direction)):
         direction[k] *= state.free[e, k]
+
+
+@reduction
+def _squared_length(vector: Vector, metric: Vector) -> float:
+    result = 0.0
+    for k in range(len(vector)):
+        result += vector[k] * vector[k] * metric[k]
+    return result
 
 
 @routine

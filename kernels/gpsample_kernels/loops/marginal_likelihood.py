@@ -13,12 +13,13 @@ from gpsample_kernels.loops.correlation import (
     ANOVA,
     SCALES,
     by_parameters,
+    complete_features,
     correlate,
+    in_lengthscales,
     read_kernel,
-    with_companions,
 )
 from gpsample_kernels.loops.elementary import spread, take, total
-from gpsample_kernels.loops.matrices import factorise, multiply, padded, row_times, substitute
+from gpsample_kernels.loops.matrices import factorise, multiply, padded, row_times, substitute, transpose
 from gpsample_kernels.native.arrays import Integers, Matrix, Rows, Stack, Vector
 from gpsample_kernels.native.functions import loop, routine
 from gpsample_kernels.native.lanes import WIDTH, empty, panel_along, panel_of, release, zeros
@@ -50,7 +51,7 @@ class _Kernel(NamedTuple):
     fitted: int  # how many of the first parameters it has a gradient in
     scales: Rows
     features: Rows  # [n, 2d], as `by_parameters` takes them
-    columns: Rows  # [2d, N], the same transposed
+    points: Rows  # [2d, 8], room for those of one panel
     decays: Rows  # [N, N]
 
 
@@ -98,8 +99,8 @@ def loss(
     decays = empty(size, size | WIDTH)
     solved = zeros(3, size)
     fitted = 3 * dim if kind == ANOVA else dim
-    kernel = _Kernel(kind, fitted, scales, empty(count, 2 * dim), zeros(2 * dim, size), decays)
-    _correlation_matrix(problems, data, theta, nugget, kernel, upper)
+    kernel = _Kernel(kind, fitted, scales, empty(count, 2 * dim), empty(2 * dim, WIDTH), decays)
+    _correlation_matrix(problems, data, nugget, kernel, upper)
 
     value = math.inf
     warps[entry] = 0
@@ -117,6 +118,7 @@ def loss(
             gradient = gradients[entry]
             _solve_for_weights(upper, solved)
             _mirror(decays, count)
+            complete_features(kind, scales, theta, x, kernel.features)
             by_nugget = _gradient(problems.noise[data], kernel, upper, solved, variance, gradient)
             of_repeats = 0.5 * (problems.repeats[data] - fit.scatter / variance)
             gradient[-1] = nugget * by_nugget + of_repeats
@@ -135,31 +137,27 @@ def loss(
         if len(curvatures):
             curvatures[entry, k, k] += precision
     values[entry] = value
-    release(scales, upper, decays, solved, kernel.features, kernel.columns)
+    release(scales, upper, decays, solved, kernel.features, kernel.points)
 
 
 @routine
 def _correlation_matrix(
-    problems: Problems, data: int, theta: Vector, nugget: float, kernel: _Kernel, upper: Rows
+    problems: Problems, data: int, nugget: float, kernel: _Kernel, upper: Rows
 ) -> None:
     """Fill in the `kernel`, and write the `upper` triangle of R.
 
     A masked sample has a row of the identity, and so do those that pad the matrix.
     """
-    features = kernel.features
-    count, width = features.shape
-    with_companions(kernel.kind, kernel.scales, theta, problems.x[data], features)
-    for i in range(count):
-        for k in range(width):
-            kernel.columns[k, i] = features[i, k]
-
+    count, dim = problems.x[data].shape
+    z = kernel.features[:, :dim]
+    in_lengthscales(kernel.kind, kernel.scales, problems.x[data], z)
     used = problems.used[data]
     for column in range(0, count, WIDTH):
         stop = column + WIDTH
         values = panel_of(upper, column)
-        points = panel_of(kernel.columns, column)
-        z = features[:stop, : width >> 1]
-        correlate(kernel.kind, kernel.scales, z, points, values, panel_of(kernel.decays, column))
+        decays = panel_of(kernel.decays, column)
+        points = transpose(z, column, kernel.points)
+        correlate(kernel.kind, kernel.scales, z[:stop], points, values, decays)
         columns_used = take(used, column)
         for i in range(stop):
             values[i] = values[i] * columns_used * used[i] if i < count else spread(0.0)
@@ -285,7 +283,7 @@ def _gradient(
                 by_nugget += work[i, i - column] * noise[i]
                 work[i, i - column] = 0.0  # no parameter of the kernel moves the diagonal
             inverse[i] *= decays[i]
-        points = panel_of(kernel.columns, column)
+        points = transpose(kernel.features, column, kernel.points)
         below = kernel.features[column:]
         of_panel = panel_of(by_panel, 0)
         by_parameters(kernel.kind, kernel.scales, below, points, from_diagonal, of_panel)
@@ -311,7 +309,7 @@ def _push(
         weights = panel_of(work, 0)
         for i in range(count):
             weights[i] = panel_of(kernel.decays, column)[i] * solved[_WEIGHTS, i]
-        points = panel_of(kernel.columns, column)
+        points = transpose(kernel.features, column, kernel.points)
         of_panel = panel_of(by_panel, 0)
         by_parameters(kernel.kind, kernel.scales, kernel.features, points, weights, of_panel)
         for i in range(column, min(count, column + WIDTH)):

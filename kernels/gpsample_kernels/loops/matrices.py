@@ -21,6 +21,19 @@ def padded(size: int) -> int:
 
 
 @routine
+def transpose(rows: Matrix, first: int, out: Rows) -> Panel:
+    """Return `out` [d, 8] as a panel, filled with up to eight of the `rows` [m, d] from the `first`.
+
+    Lanes for which there is no row repeat the last one.
+    """
+    for lane in range(WIDTH):
+        row = min(first + lane, len(rows) - 1)
+        for k in range(rows.shape[1]):
+            out[k, lane] = rows[row, k]
+    return panel_of(out, 0)
+
+
+@routine
 def multiply(left: Matrix, right: Panel, product: Panel) -> None:
     """Write `left` [m, k] times `right` [k] into `product` [m]."""
     rows, depth = left.shape

@@ -4,9 +4,10 @@ import math
 
 from gpsample_kernels.loops.correlation import squared_distances
 from gpsample_kernels.loops.elementary import spread, where_less
+from gpsample_kernels.loops.matrices import transpose
 from gpsample_kernels.native.arrays import IntegerRows, Rows, Stack
 from gpsample_kernels.native.functions import loop
-from gpsample_kernels.native.lanes import WIDTH, empty, panel_of, release, zeros
+from gpsample_kernels.native.lanes import WIDTH, empty, panel_of, release
 
 
 @loop
@@ -19,14 +20,11 @@ def nearest(item: int, x: Stack, samples: Stack, distances: Rows, rows: IntegerR
     entry, block = divmod(item, (total + WIDTH - 1) // WIDTH)
     first = block * WIDTH
     count = min(WIDTH, total - first)
-    points = zeros(dim, WIDTH)
+    points = empty(dim, WIDTH)
     table = empty(samples.shape[1], WIDTH)
-    for i in range(count):
-        for k in range(dim):
-            points[k, i] = x[entry, first + i, k]
 
     squared = panel_of(table, 0)
-    squared_distances(samples[entry], panel_of(points, 0), squared)
+    squared_distances(samples[entry], transpose(x[entry], first, points), squared)
     least = squared[0]
     row = spread(0.0)
     for j in range(1, len(table)):

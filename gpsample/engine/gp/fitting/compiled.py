@@ -17,7 +17,7 @@ from gpsample_kernels.native.arrays import NOTHING, Checked
 from gpsample_kernels.native.functions import is_native
 from gpsample_kernels.transfers import constant
 
-MOST_SAMPLES = 400  # beyond which LAPACK is quicker
+MOST_SAMPLES = 1000  # beyond which the matrices leave the cache, and LAPACK has threads to spare
 
 
 @dataclass(frozen=True, eq=False)

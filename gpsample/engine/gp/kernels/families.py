@@ -101,6 +101,12 @@ class Kernel(ABC):
         With `exact`, distances keep their digits between near-duplicates, which takes longer.
         """
 
+    def with_samples(
+        self, b: Tensor, theta: Tensor, exact: bool = False
+    ) -> Callable[[Tensor], Tensor]:
+        """Return the function from `a` to its correlations with `b`, for many calls."""
+        return partial(self, b=b, theta=theta, exact=exact)
+
     def matrix(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return the correlation matrix [..., n, n] of the samples `x`, as `linearised` has it."""
         if tracked(x, theta):
@@ -228,10 +234,14 @@ class BuiltIn(Kernel):
         """Return the correlations on any device, differentiably in all three arguments."""
 
     def __call__(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
+        return self.with_samples(b, theta, exact)(a)
+
+    def with_samples(
+        self, b: Tensor, theta: Tensor, exact: bool = False
+    ) -> Callable[[Tensor], Tensor]:
+        in_torch = partial(self.in_torch, b=b, theta=theta, exact=exact)
         kernel = self.compiled(b, theta)
-        if kernel is None or not kernel.takes(a):
-            return self.in_torch(a, b, theta, exact)
-        return kernel.correlations(a, plain=partial(self.in_torch, b=b, theta=theta, exact=exact))
+        return in_torch if kernel is None else partial(kernel.correlations, plain=in_torch)
 
     def compiled(self, x: Tensor, theta: Tensor) -> CompiledKernel | None:
         count, dim = x.shape[-2:]

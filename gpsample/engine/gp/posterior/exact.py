@@ -22,6 +22,7 @@ from gpsample_kernels import (
     cached_with_graph,
     gls,
     likelihood,
+    linalg,
     screening,
     threads_for,
     tracked,
@@ -35,7 +36,7 @@ _SMALL_JOB = 2**16  # multiplications, which need neither chunks nor a choice of
 _FEWEST_IN_CHUNK = 1024  # points, or n if that is fewer, as each chunk reads the whole factor
 
 # With more samples and points than these, LAPACK solves for the stds sooner than a compiled loop.
-_MOST_COMPILED_SAMPLES = 500
+_MOST_COMPILED_SAMPLES = 1200
 _FEW_POINTS = 64
 
 # Beyond so many samples, and so many points for each, a predictor repays being set up `for_many`.
@@ -219,6 +220,8 @@ class Exact(Process):
         variance = predictor.sigma[..., None].square()
         of_points = predictor.covariance_factors(points)
         explained, trend_error = of_points
+        if not exact and self._compiled is not None and not tracked(points):
+            return self._covariance_as_sum(points, explained, trend_error)
 
         def covariance(x: Tensor) -> Tensor:
             x_explained, x_trend_error = (
@@ -228,6 +231,28 @@ class Exact(Process):
             return (prior - x_explained.mT @ explained + x_trend_error.mT @ trend_error) * variance
 
         return covariance
+
+    def _covariance_as_sum(
+        self, points: Tensor, explained: Tensor, trend_error: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        """`covariance_with` as weighted sums of correlations, which take n operations and not n².
+
+        `explained` and `trend_error` are the covariance factors of the `points` [..., k, d].
+        """
+        predictor = self.predictor
+        solution = self.solution
+        variance = predictor.sigma[..., None].square()
+        by_term = trend_error / solution.trend_factor
+        white = explained.addcmul(solution.white_terms, by_term)
+        by_sample = linalg.solve_triangular(solution.factor.mT, white, upper=True)
+        by_point = torch.diag_embed(torch.ones_like(by_term[..., 0, :]))
+        weights = torch.cat([-by_sample, by_point], -2) * variance
+        offset = by_term * variance * self.samples.trend(self.samples.x[..., :1, :])
+
+        batch = weights.shape[:-2]
+        both = [part.expand(*batch, -1, -1) for part in (self.samples.x, points)]
+        correlations = self.family.with_samples(torch.cat(both, -2), self.theta)
+        return lambda x: correlations(x) @ weights + offset
 
     def covariance_around(self, x: Tensor) -> Around:
         predictor = self.predictor

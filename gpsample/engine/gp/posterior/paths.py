@@ -5,13 +5,13 @@ The letters are b batch entries, n samples, d inputs and s draws.
 
 import math
 
-import torch
 from torch import Tensor
 
 from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.posterior.predictor import ExactPredictor
 from gpsample.engine.models.model import Paths
 from gpsample_kernels import Stream, gls
+from gpsample_kernels.fourier import FourierSums
 
 FEATURES = 1024  # random Fourier features in a draw from the prior
 
@@ -33,13 +33,11 @@ def fourier_paths(
         noise: [b, n], each sample's noise variance over σ².
         frequencies: [b, FEATURES, d], drawn from the kernel's spectral density.
     """
-    phases = 2 * math.pi * stream.fork("phases").uniform(1, FEATURES)
-    amplitudes = math.sqrt(2 / FEATURES) * stream.fork("amplitudes").normal(count, FEATURES).mT
-
-    def prior(x: Tensor) -> Tensor:
-        """The prior draws [b, m, s] at `x` [b, m, d], with a variance of 1."""
-        return torch.baddbmm(phases, x, frequencies.mT).cos() @ amplitudes
-
+    prior = FourierSums(  # the prior's draws, with a variance of 1
+        frequencies=frequencies,
+        phases=2 * math.pi * stream.fork("phases").uniform(FEATURES),
+        amplitudes=math.sqrt(2 / FEATURES) * stream.fork("amplitudes").normal(count, FEATURES),
+    )
     errors = stream.fork("noise").normal(count, system.y.shape[-1]).mT
     at_samples = prior(system.x) + errors * noise[..., None].sqrt()
     if system.mask is not None:
@@ -58,9 +56,13 @@ def fourier_paths(
     normal = stream.fork("trend").normal(count, system.terms.shape[-1]).mT
     coefficients = coefficients + sigma * normal * is_unobserved
 
+    if predictor.mask is not None:
+        weights = weights * predictor.mask[..., None]
+    correlations = predictor.family.with_samples(predictor.rows, predictor.theta)
+
     def paths(x: Tensor) -> Tensor:
-        cross, terms = predictor.cross_and_terms(x)
-        values = sigma * prior(x) + cross @ weights + terms @ coefficients
+        kriged = correlations(x) @ weights + predictor.trend(x) @ coefficients
+        values = kriged.addcmul(sigma, prior(x))
         return values.movedim(-1, 0) + predictor.offset(x)
 
     return paths
