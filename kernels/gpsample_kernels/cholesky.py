@@ -31,7 +31,7 @@ def nugget_cholesky(matrix: Tensor, nugget: Tensor | float, used: Tensor | None 
         return torch.linalg.cholesky_ex(add_diagonal(matrix, nugget)).L
     both_used = used[..., None, :] & used[..., None]
     diagonal = torch.where(used, nugget, matrix.new_ones(()))
-    return torch.linalg.cholesky_ex(matrix * both_used + diagonal.diag_embed()).L
+    return torch.linalg.cholesky_ex(add_diagonal(matrix * both_used, diagonal)).L
 
 
 def half_log_det(factor: Tensor) -> Tensor:

@@ -6,23 +6,25 @@ a thousand. `loops/posterior.py` does the work; this gives it tensors, and joins
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpsample_kernels import gls
 from gpsample_kernels.autodiff import backward_through
-from gpsample_kernels.chunks import common_shape
+from gpsample_kernels.chunks import IN_CACHE, common_shape
 from gpsample_kernels.loops import posterior
 from gpsample_kernels.loops.correlation import SCALES
+from gpsample_kernels.loops.matrices import SPAN
 from gpsample_kernels.loops.posterior import Factorised, ScaledSamples
 from gpsample_kernels.native.arrays import NOTHING, Checked
 from gpsample_kernels.native.functions import is_native
 from gpsample_kernels.native.lanes import WIDTH
 from gpsample_kernels.transfers import constant
 
-_SPARE_ROWS = 16  # for later samples, in what `moments_to_update` keeps
+_SPARE_ROWS = 10  # for later samples, in what `moments_again` keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,12 @@ class CompiledKernel:
     batch: torch.Size
     samples: Checked[ScaledSamples]
     count: int  # n
+
+    @staticmethod
+    def suits(x: Tensor) -> bool:
+        """Return whether the loops can read the samples `x` [..., n, d], and keep them in cache."""
+        count, dim = x.shape[-2:]
+        return count > 0 and 0 < dim <= IN_CACHE // count - 2 * WIDTH and is_native(x)
 
     @classmethod
     def of(cls, kinds: tuple[int, ...], theta: Tensor, x: Tensor) -> "CompiledKernel":
@@ -55,7 +63,9 @@ class CompiledKernel:
         )
         samples = Checked(scaled)
         kind_of_variant = constant(kinds, x, torch.long)
-        posterior.scale_samples(entries, kind_of_variant, theta.contiguous(), x.contiguous(), samples)
+        posterior.scale_samples(
+            entries, kind_of_variant, theta.contiguous(), x.contiguous(), samples
+        )
         return cls(batch, samples, count)
 
     def takes(self, x: Tensor) -> bool:
@@ -67,7 +77,9 @@ class CompiledKernel:
         if len(shape) > len(batch):
             return False
         tail = batch[len(batch) - len(shape) :]
-        return shape == tail or all(size in (1, full) for size, full in zip(shape, tail, strict=True))
+        return shape == tail or all(
+            size in (1, full) for size, full in zip(shape, tail, strict=True)
+        )
 
     def correlations(self, x: Tensor, plain: Callable[[Tensor], Tensor]) -> Tensor:
         """Return those [..., m, n] of `x` with the samples.
@@ -102,7 +114,7 @@ class CompiledKernel:
         points, dim = x.shape[-2:]
         entries = self.batch.numel()
         work = entries * points * self.count * (dim + 20 + solves * self.count // 2)
-        one(entries * posterior.spans(points), self.samples, *arguments, work=work)
+        one(entries * -(-points // SPAN), self.samples, *arguments, work=work)
 
     def new_gradient(self, x: Tensor) -> Tensor:
         """Return room for each entry's gradient in `x`. Autograd sums those that share points."""
@@ -111,24 +123,18 @@ class CompiledKernel:
         return x.new_empty(*self.batch, *x.shape[-2:])
 
 
-class KeptRows(NamedTuple):
-    """L⁻¹r of some points [e·blocks, n or more, 8], of which the first `count` rows are filled."""
-
-    rows: Tensor
-    count: int  # type: ignore[assignment]
-
-
 @dataclass(frozen=True, eq=False)
 class CompiledPredictor:
     """All of a prediction that does not depend on the query point.
 
     Attributes:
-        plain: The same prediction in ordinary torch, for its higher derivatives.
+        plain: The same prediction in ordinary torch, for its higher derivatives. Without it, no
+            derivative may be taken.
     """
 
     kernel: CompiledKernel
     model: Checked[Factorised]
-    plain: Callable[[Tensor], tuple[Tensor, Tensor]]
+    plain: Callable[[Tensor], tuple[Tensor, Tensor]] | None
 
     @classmethod
     def of(
@@ -138,7 +144,7 @@ class CompiledPredictor:
         solution: gls.Solution,
         term: Tensor | None,
         units: tuple[Tensor, Tensor, Tensor],
-        plain: Callable[[Tensor], tuple[Tensor, Tensor]],
+        plain: Callable[[Tensor], tuple[Tensor, Tensor]] | None,
     ) -> "CompiledPredictor":
         """Return the predictor from those of the `kernel`'s samples where `mask` [..., n] holds.
 
@@ -184,25 +190,25 @@ class CompiledPredictor:
         self.predict(self.kernel.readable(x), mean=mean)
         return mean
 
-    def moments_to_update(self, x: Tensor) -> tuple[Tensor, Tensor, KeptRows]:
-        """Return the `moments` with no gradient, and what `updated_std` needs."""
-        mean = self.new_result(x)
-        std = torch.empty_like(mean)
-        rows = self.new_blocks(x, self.kernel.count + _SPARE_ROWS)
-        self.predict(self.kernel.readable(x), mean=mean, std=std, kept=rows)
-        return mean, std, KeptRows(rows, self.kernel.count)
+    def moments_again(self, x: Tensor, memo: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """Return the `moments` with no gradient, and keep L⁻¹r in the `memo`.
 
-    def updated_std(self, x: Tensor, kept: KeptRows) -> tuple[Tensor, KeptRows] | None:
-        """Return the std [..., m] at the points that were `kept` by a model of the first samples.
-
-        Each further sample takes n + d operations a point. It returns None if they do not fit.
+        If that is of an earlier call at these points, the model then must have had the first of
+        these samples and the same mean. Each further sample takes only n + d operations a point.
         """
         count = self.kernel.count
-        if not kept.count <= count <= kept.rows.shape[1]:
-            return None
+        x = self.kernel.readable(x)
         std = self.new_result(x)
-        self.predict(self.kernel.readable(x), std=std, kept=kept.rows, known=kept.count)
-        return std, KeptRows(kept.rows, count)
+        if memo and memo["count"] <= count <= memo["rows"].shape[1]:
+            self.predict(x, std=std, kept=memo["rows"], known=memo["count"])
+        else:
+            memo.clear()  # which frees its memory first
+            memo["mean"] = torch.empty_like(std)
+            # NumPy asks for huge pages, without which touching new memory takes as long as the work.
+            memo["rows"] = torch.from_numpy(np.empty(self.shape_of_blocks(x, count + _SPARE_ROWS)))
+            self.predict(x, mean=memo["mean"], std=std, kept=memo["rows"])
+        memo["count"] = count
+        return memo["mean"].clone(), std
 
     def predict(
         self,
@@ -224,9 +230,9 @@ class CompiledPredictor:
         """Return room [..., m] for a number at each of the points `x`."""
         return x.new_empty((*self.kernel.batch, x.shape[-2]))
 
-    def new_blocks(self, x: Tensor, rows: int) -> Tensor:
-        """Return room for so many `rows` of each block of the points `x`."""
-        return x.new_empty((self.kernel.batch.numel() * -(-x.shape[-2] // WIDTH), rows, WIDTH))
+    def shape_of_blocks(self, x: Tensor, rows: int) -> tuple[int, int, int]:
+        """Return the shape of so many `rows` for each block of the points `x`."""
+        return self.kernel.batch.numel() * -(-x.shape[-2] // WIDTH), rows, WIDTH
 
 
 class _Moments(torch.autograd.Function):
@@ -234,7 +240,7 @@ class _Moments(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, model: CompiledPredictor) -> tuple[Tensor, Tensor]:
         mean = model.new_result(x)
         std = torch.empty_like(mean)
-        kept = model.new_blocks(x, model.kernel.count)
+        kept = x.new_empty(model.shape_of_blocks(x, model.kernel.count))
         decays = torch.empty_like(kept)
         model.predict(model.kernel.readable(x), mean=mean, std=std, kept=kept, decays=decays)
         ctx.save_for_backward(x)

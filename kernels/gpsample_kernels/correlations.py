@@ -12,10 +12,11 @@ from torch import Tensor
 
 from gpsample_kernels import fused, plain
 from gpsample_kernels.autodiff import backward_through, tracked, transformed
-from gpsample_kernels.chunks import chunk_rows
+from gpsample_kernels.chunks import chunk_rows, common_shape
+from gpsample_kernels.compiled_prediction import CompiledKernel
 from gpsample_kernels.distances import exact_distances, squared_distances
-from gpsample_kernels.mixed import RadialOrMixed, kinds_of
-from gpsample_kernels.radial_kernels import LARGEST_EXPONENT
+from gpsample_kernels.mixed import Mixed, RadialOrMixed, kinds_of
+from gpsample_kernels.radial_kernels import KINDS, LARGEST_EXPONENT
 
 
 class Linearised(NamedTuple):
@@ -41,7 +42,8 @@ def radial(a: Tensor, b: Tensor, kernel: RadialOrMixed, exact: bool = False) -> 
     exact = exact or kernel.has_cusp
     if transformed():
         return plain.radial(a, b, kernel, exact)
-    return _Radial.apply(a, b, kernel, exact)
+    compiled = _compiled(a, b, kernel)
+    return _Radial.apply(a, b, kernel, exact) if compiled is None else compiled
 
 
 def radial_matrix(z: Tensor, kernel: RadialOrMixed) -> Tensor:
@@ -51,6 +53,9 @@ def radial_matrix(z: Tensor, kernel: RadialOrMixed) -> Tensor:
     fused_matrix = fused.kernel("matrix", z)
     if fused_matrix:
         return fused_matrix(z, kinds_of(kernel, z))
+    compiled = _compiled(z, z, kernel)
+    if compiled is not None:
+        return compiled.mT  # the same, in row order
     return kernel(_squared(z, z, exact=kernel.has_cusp), with_decay=False)[0]
 
 
@@ -95,6 +100,16 @@ def power_exponential(a: Tensor, b: Tensor, exponent: Tensor) -> Tensor:
     if transformed():
         return plain.power_exponential(a, b, exponent)
     return _PowerExponential.apply(a, b, exponent)
+
+
+def _compiled(a: Tensor, b: Tensor, kernel: RadialOrMixed) -> Tensor | None:
+    """`radial` by the compiled loops, if they can take it and no derivative is wanted."""
+    if isinstance(kernel, Mixed) or tracked(a, b) or not CompiledKernel.suits(b):
+        return None
+    batch = common_shape(a.shape[:-2], b.shape[:-2])
+    unit_lengths = b.new_zeros(*batch, b.shape[-1])
+    compiled = CompiledKernel.of((KINDS.index(kernel),), unit_lengths, b)
+    return compiled.transposed_correlations(compiled.readable(a)).mT if compiled.takes(a) else None
 
 
 def _squared(a: Tensor, b: Tensor, exact: bool) -> Tensor:

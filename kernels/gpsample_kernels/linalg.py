@@ -1,4 +1,4 @@
-"""Batched solves that are right on CUDA, and do not make the host wait for it.
+"""Batched solves that are quick on the CPU, and on CUDA are right and do not make the host wait.
 
 Use these in place of torch's, which have two faults on CUDA. Up to CUDA 13.1, a batched
 triangular solve with over 524,280 right-hand sides is silently wrong. And in torch 2.11, batched
@@ -8,7 +8,18 @@ triangular solve with over 524,280 right-hand sides is silently wrong. And in to
 import torch
 from torch import Tensor
 
+from gpsample_kernels.autodiff import tracked
+from gpsample_kernels.chunks import common_shape
+from gpsample_kernels.loops import matrices
+from gpsample_kernels.native.functions import is_native
+from gpsample_kernels.native.lanes import WIDTH
+
 MOST_COLUMNS = 524_280  # right-hand sides in one triangular solve on CUDA
+
+# On the CPU, a compiled loop solves sooner than LAPACK between these sizes.
+_LEAST_FOR_LOOP = 30_000  # n²m
+MOST_FOR_LOOP = 1200  # n, beyond which the triangle leaves the cache
+_MOST_INVERTED = 128  # n, as an inverse by way of that loop takes three times the operations
 
 
 def solve_triangular(
@@ -21,9 +32,33 @@ def solve_triangular(
     if columns.is_cuda and columns.shape[-1] > MOST_COLUMNS:
         pieces = columns.split(MOST_COLUMNS, -1)
         return torch.cat([solve_triangular(triangle, piece, upper=upper) for piece in pieces], -1)
+    if _suits_loop(triangle, columns):
+        return _solve_by_loop(triangle, columns, upper)
     if overwrite:
         return torch.linalg.solve_triangular(triangle, columns, upper=upper, out=columns)
     return torch.linalg.solve_triangular(triangle, columns, upper=upper)
+
+
+def _suits_loop(triangle: Tensor, columns: Tensor) -> bool:
+    """Whether the compiled solve is quicker than LAPACK's. It has no gradient."""
+    size, count = columns.shape[-2:]
+    if size * size * count < _LEAST_FOR_LOOP or count < WIDTH // 2 or size > MOST_FOR_LOOP:
+        return False
+    is_square = triangle.shape[-2:] == (size, size)
+    return is_square and is_native(triangle, columns) and not tracked(triangle, columns)
+
+
+def _solve_by_loop(triangle: Tensor, columns: Tensor, upper: bool) -> Tensor:
+    size, count = columns.shape[-2:]
+    batch = common_shape(triangle.shape[:-2], columns.shape[:-2])
+    by_columns = columns.stride(-2) == 1
+    sides = (columns.mT if by_columns else columns).expand(*batch, -1, -1).contiguous()
+    transposed = triangle.mT.expand(*batch, -1, -1).contiguous()
+    solved = columns.new_empty((*batch, size, count))
+    items = batch.numel() * -(-count // matrices.SPAN)
+    work = solved.numel() * size // 2
+    matrices.solve(items, transposed, upper, by_columns, sides, solved, work=work)
+    return solved
 
 
 def cholesky_solve(factor: Tensor, columns: Tensor) -> Tensor:
@@ -36,7 +71,7 @@ def cholesky_solve(factor: Tensor, columns: Tensor) -> Tensor:
 
 def cholesky_inverse(factor: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹ [..., n, n] in row order, for the lower `factor` L."""
-    if not factor.is_cuda:
+    if not (factor.is_cuda or (factor.shape[-1] <= _MOST_INVERTED and _suits_loop(factor, factor))):
         return torch.cholesky_inverse(factor).mT  # it is symmetric, and comes in column order
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     inverse_factor = solve_triangular(factor, identity.expand_as(factor), upper=False)

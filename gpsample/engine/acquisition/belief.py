@@ -12,11 +12,14 @@ from gpsample.core import Prediction, options
 from gpsample.engine.data.cube import Cube
 from gpsample.engine.data.designs import Sobol
 from gpsample.engine.models.model import Model, Paths
+from gpsample.engine.optimize.ascent import relative_lengths
 from gpsample_kernels import Stream, cached_with_graph, jittered_cholesky, lbfgsb, linalg, take_rows
+from gpsample_kernels.transfers import constant
 
 MOST_DRAWS = 2**20
 _MOST_PATHS = 4096  # and the most draws of the least value
 _BEST_KNOWN = 8  # points, which are among the likely minima
+_MEMORY = 12  # steps from which L-BFGS learns the curvature
 _ROUNDING = 1e-7  # of a prediction, as a share of the prior's std
 
 
@@ -144,13 +147,16 @@ class Belief(ABC):
         """
         mean_at_points, factor = self._mean_and_factor(points)
         covariance = self.covariance_with(points)
+        identity = torch.diag_embed(torch.ones_like(mean_at_points))
+        whitening = linalg.solve_triangular(factor, identity, upper=False)
 
         def predict_given(x: Tensor) -> Prediction:
-            loadings = linalg.solve_triangular(factor, covariance(x).mT, upper=False)
+            loadings = whitening @ covariance(x).mT
             mean, std = self.predict(x)
-            unexplained = (1 - loadings.square().sum(-2) / std.square()).clamp_min(1e-12)
+            variance = std.square()
+            unexplained = variance - torch.linalg.vecdot(loadings, loadings, dim=-2)
             shift = (normal.mT @ loadings).movedim(-2, 0)
-            return Prediction(mean + shift, std * unexplained.sqrt())
+            return Prediction(mean + shift, unexplained.maximum(1e-12 * variance.detach()).sqrt())
 
         return mean_at_points + (factor @ normal).movedim(-1, 0), predict_given
 
@@ -176,17 +182,23 @@ class Belief(ABC):
 
     def downhill(self, loss: Callable[[Tensor], Tensor], start: Tensor, steps: int = 12) -> Tensor:
         """Return `start` [b, m, d] after some `steps` down a `loss` from such points to [b, m]."""
-        flat_start = start.flatten(0, 1)
+        return lbfgsb.minimize(
+            lbfgsb.differentiate(lambda points, _: loss(points.view_as(start)) / self.scale),
+            start,
+            low=constant(0, start),
+            high=constant(1, start),
+            rounds=steps,
+            reach=0.1,
+            lengths=self._lengths,
+            memory=min(steps, _MEMORY),
+            sparse=False,
+        ).x
 
-        def loss_of_moving(points: Tensor, rows: Tensor) -> Tensor:
-            # The loss takes all the starts, though only those in `rows` are still moving.
-            x = flat_start.index_copy(0, rows, points).view_as(start)
-            return (loss(x) / self.scale).flatten()[rows]
-
-        objective = lbfgsb.differentiate(loss_of_moving)
-        low = start.new_zeros(())
-        high = start.new_ones(())
-        return lbfgsb.minimize(objective, start, low, high, rounds=steps, reach=0.1).x
+    @cached_with_graph
+    def _lengths(self) -> Tensor | None:
+        """How far [b, 1, d] each input must move to matter, for an optimiser; None if unknown."""
+        lengthscale = self.marginal.lengthscale
+        return None if lengthscale is None else relative_lengths(lengthscale.detach()[..., None, :])
 
     @cached_with_graph
     def _prior_std(self) -> Tensor:
@@ -212,11 +224,9 @@ class Belief(ABC):
 
     def _mean_and_factor(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean [..., b, m] at `x`, and the Cholesky factor of the covariance there."""
-        mean, std = self.predict(x)
-        below_diagonal = self.covariance(x).tril(-1)
-        covariance = torch.diag_embed(std.square()) + below_diagonal + below_diagonal.mT
+        mean, covariance = self.marginal.joint(x)
         factor, _ = jittered_cholesky(covariance, 10 * self._prior_std[..., 0].square())
-        return mean, factor
+        return self.sign * mean, factor
 
     def _paths(self, count: int) -> Paths:
         paths = self.marginal.paths(self.likely_minima, self.stream.fork("paths"), count)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsample.core import options
-from gpsample.engine.acquisition.improvement import log_ei, logarithmic
+from gpsample.engine.acquisition.improvement import Criterion, log_ei, logarithmic
 from gpsample.engine.acquisition.posterior import Posterior
 
 _SOFTNESS = 1e-9  # of the hinge in an improvement, as a share of the outputs' scale
@@ -45,7 +45,12 @@ def log_qei(draws: Tensor, best: Tensor, scale: Tensor | float = 1.0) -> Tensor:
     [s, q, b, m]. The hinge has a heavy tail, so that a batch with no improving draw still has a
     gradient (Ament et al. 2023).
     """
-    gain = best - draws.amin(1)
+    gain = best - (draws.squeeze(1) if draws.shape[1] == 1 else draws.amin(1))
     softness = _SOFTNESS * scale
-    tail = softness**2 / (gain.abs() + softness)
-    return (gain.relu() + tail).mean(0).log()
+    tail = (gain.abs() + softness).reciprocal().sum(0) * softness**2
+    return ((gain.relu().sum(0) + tail) / len(draws)).log()
+
+
+def needs_only_least(criterion: Criterion) -> bool:
+    """Return whether a criterion of draws is known to look only at the least loss in each draw."""
+    return getattr(criterion, "func", criterion) is log_qei

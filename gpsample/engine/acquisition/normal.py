@@ -37,7 +37,7 @@ class _LogCdf(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
         ctx.save_for_backward(z)
-        return torch.special.log_ndtr(z)
+        return _log_ndtr(z)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor | None:
@@ -71,7 +71,7 @@ class _LogWithin(torch.autograd.Function):
         z = torch.stack([to_high, to_low]).div_(std).clamp_(-_ENDLESS, _ENDLESS)
         # Mirror the interval into the lower tail, where Φ keeps its digits.
         ends = torch.stack([z.amin(0), z.amax(0).neg_()])
-        log_upper, log_lower = torch.special.log_ndtr(ends)
+        log_upper, log_lower = _log_ndtr(ends)
         log_ratio = (log_lower - log_upper).clamp_max_(-1e-300)
         share = log_ratio.expm1().neg_()  # of the upper end's Φ that lies within the interval
         ctx.intermediates = (z, ends, log_ratio, std, share)
@@ -130,12 +130,7 @@ def _log_excess_and_slope(z: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
     The second result is its slope, if that is asked for.
     """
     if is_native(z):
-        z = z.contiguous()
-        value = torch.empty_like(z)
-        slope = torch.empty_like(z) if with_slope else NOTHING
-        spans = -(-z.numel() // normal_tails.SPAN)
-        normal_tails.log_excess(spans, z, value, slope, work=normal_tails.WORK * z.numel())
-        return value, slope
+        return _compiled_tail(z, is_excess=True, with_slope=with_slope)
 
     size = z.abs()
     square = z.square()
@@ -149,6 +144,24 @@ def _log_excess_and_slope(z: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
     slope = ((1 - density * ratio) / excess).where(positive, ratio / bracket) if with_slope else z
     value = excess.where(positive, bracket).log_().add_(log_density.masked_fill_(positive, 0))
     return value, slope
+
+
+def _compiled_tail(z: Tensor, *, is_excess: bool, with_slope: bool) -> tuple[Tensor, Tensor]:
+    """`normal_tails.log_tail`, and its slope if that is asked for."""
+    z = z.contiguous()
+    value = torch.empty_like(z)
+    slope = torch.empty_like(z) if with_slope else NOTHING
+    size = z.numel()
+    spans = -(-size // normal_tails.SPAN)
+    normal_tails.log_tail(spans, is_excess, z, value, slope, work=normal_tails.WORK * size)
+    return value, slope
+
+
+def _log_ndtr(z: Tensor) -> Tensor:
+    """log Φ(z), with no gradient."""
+    if is_native(z):
+        return _compiled_tail(z, is_excess=False, with_slope=False)[0]
+    return torch.special.log_ndtr(z)
 
 
 def log_partial_moment(z: Tensor, g: float) -> Tensor:

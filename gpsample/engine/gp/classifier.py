@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from gpsample.core import map_tensors
 from gpsample.engine.gp.expectation_propagation import NUGGET, SignPosterior, inverse_mills_ratio
 from gpsample.engine.models.subsets import leading_rows
-from gpsample_kernels import chunk_rows, map_rows, take_rows
+from gpsample_kernels import chunk_rows, correlations, map_rows, take_rows
 from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.distances import nearest_distance, squared_distances
 from gpsample_kernels.radial_kernels import matern52
@@ -215,8 +215,9 @@ def _kernel(a: Tensor, b: Tensor, scales: Tensor, settings: Tensor) -> Tensor:
     a = _scaled(a, scales)
     b = _scaled(b, scales)
     plane = 4 * a @ b.mT
-    (matern,) = matern52.formula(_squared_separation(a, b, length), DIFFERENTIABLE, order=0)
-    return 1 + plane + quadratic * plane.square() + rough * matern
+    unit = length * math.sqrt(a.shape[-1])
+    matern = correlations.radial(b / unit, a / unit, matern52).mT
+    return (1 + plane).addcmul(quadratic * plane, plane).addcmul(rough, matern)
 
 
 def _squared_separation(a: Tensor, b: Tensor, length: Tensor) -> Tensor:

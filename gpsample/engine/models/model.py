@@ -205,6 +205,12 @@ class Model(ABC):
 
     # The joint distribution
 
+    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean [..., m] at `x`, and a symmetric covariance [..., m, m] with its stds."""
+        mean, std = self.moments(x)
+        below_diagonal = self.covariance(x).tril(-1)
+        return mean, torch.diag_embed(std.square()) + below_diagonal + below_diagonal.mT
+
     def covariance_with(self, points: Tensor, exact: bool = False) -> Callable[[Tensor], Tensor]:
         """Return the function from x to its covariance [..., m, k] with `points` [..., k, d].
 

@@ -245,6 +245,7 @@ class InUnitsAsModel(InUnits, Model):
     moments = _within.method(Model.moments)
     moments_again = _within.method(Model.moments_again)
     rough_mean = _within.method(Model.rough_mean)
+    joint = _within.method(Model.joint)
     covariance_with = _within.method(Model.covariance_with)
     covariance_around = _within.method(Model.covariance_around)
     paths = _within.method(Model.paths)

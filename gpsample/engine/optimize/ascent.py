@@ -20,6 +20,7 @@ _INSIDE = 1e-8  # how far within an active constraint a point is put, as a dista
 _REACH = 0.2  # the longest step
 _LATER_REACH = 0.03  # the same under constraints, once the first climb has come near them
 _FIRST_GAIN = 2.0  # in scaled score, which keeps a first step from leaping over a narrow peak
+_MOST_LENGTH_RATIO = 10  # between two inputs, since a long lengthscale is a rough estimate
 _MEMORY = 8  # steps from which L-BFGS learns the curvature
 
 
@@ -132,6 +133,11 @@ def maximise(
         x = _climb_within(scaled, starts, budget, count=excess.shape[-1])
     score, excess = evaluate(x)
     return Maxima(x, score, total_violation(excess / excess_scale)).followed_by(raw)
+
+
+def relative_lengths(lengthscale: Tensor) -> Tensor:
+    """Return a budget's `lengths` for a model with this `lengthscale` [..., d]."""
+    return (lengthscale / lengthscale.amin(-1, keepdim=True)).clamp_max(_MOST_LENGTH_RATIO)
 
 
 def usual_size(excess: Tensor) -> Tensor:

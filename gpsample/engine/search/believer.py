@@ -1,7 +1,7 @@
 """The Kriging believer: while a batch is built, pending points have their predicted outputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -138,6 +138,11 @@ class Believer(Belief):
     def stream(self) -> Stream:  # type: ignore[override]
         """This point's own random numbers."""
         return self.scene.stream.fork("pick").fork(self.picked)
+
+    @property
+    def shared_stream(self) -> Stream:
+        """The random numbers that up to ten points of a batch share, as they share candidates."""
+        return self._shared.stream
 
     @cached_with_graph
     def marginal(self) -> Model:

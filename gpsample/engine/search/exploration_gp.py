@@ -6,8 +6,9 @@ models their ranks, in which a cluster counts as one sample.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,10 +19,10 @@ from gpsample.engine.optimize.ascent import SCORE_ONLY
 from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose
 from gpsample.engine.search.objective import Objective
-from gpsample_kernels import correlations, gls
-from gpsample_kernels.cholesky import nugget_cholesky
+from gpsample_kernels import Stream
 from gpsample_kernels.distances import exact_distances, nearest_better, nearest_distance, take_rows
 from gpsample_kernels.radial_kernels import matern52
+from gpsample_kernels.simple_process import SimpleProcess
 
 # These three lengths are in radii of a hole.
 _NEAR = 0.1  # to a sample, so that a run there tells nothing of the rest of the space
@@ -122,43 +123,30 @@ class ExplorationGP:
         return (residual_squares / total_squares).nan_to_num(0, 0).amax(0)
 
     def pick(self, search: Greedy, believer: Believer, ranks: Tensor) -> Tensor:
-        """Return the point [b, 1, d] likeliest to beat the best of `ranks` [b, n] by a margin.
+        """Return the point [b, 1, d] likeliest to beat the best of `ranks` [b, n] by a margin."""
+        return self.explorer(believer.stream, ranks).pick(search, believer)
 
-        The model is a Matérn 5/2 process, whose std the `believer`'s pending points also lower.
-        """
-        scene = believer.scene
-        scale = scene.relevance / (_LENGTHSCALE * self.hole[..., None])
-        known = (torch.cat([self._x, believer.pending], -2) - 0.5) * scale
-        y = (ranks - 0.5) / _RANK_STD
-        factor = nugget_cholesky(correlations.radial_matrix(known, matern52), _NUGGET)
-        kriging = gls.SimpleKriging.fit(factor, y[..., None])
-
-        best = y.amin(-1, keepdim=True)
-        share = believer.stream.fork("doubt").uniform(1)
-        margin = _LEAST_MARGIN * (_MOST_MARGIN / _LEAST_MARGIN) ** share
-
-        def log_probability(points: Candidates) -> Tensor:
-            cross = correlations.radial(known, (points.x - 0.5) * scale, matern52).mT
-            explained = kriging.explained(cross)
-            shortfall = (kriging.mean(explained)[..., 0] - best).relu()
-            variance = gls.remaining_variance(1 + _NUGGET, explained)
-            return log_cdf(-(margin + shortfall) * variance.rsqrt())
-
-        objective = Objective(log_probability, logarithmic=True, predicted=False)
-        candidates = self._candidates(believer, ranks)[:, None]
-        return choose(believer, search.maximise(believer, objective, candidates, SCORE_ONLY))
+    def explorer(self, stream: Stream, ranks: Tensor) -> "Explorer":
+        """Return the search for several points that are to beat the best of `ranks` [b, n]."""
+        scale = self.believer.scene.relevance / (_LENGTHSCALE * self.hole[..., None])
+        return Explorer(
+            x=self._x,
+            y=(ranks - 0.5) / _RANK_STD,
+            scale=scale,
+            stream=stream,
+            candidates=self._candidates(stream.fork("chances"), ranks),
+        )
 
     @cached_property
     def _x(self) -> Tensor:
         return take_rows(self.believer.known, self.rows)
 
-    def _candidates(self, believer: Believer, ranks: Tensor) -> Tensor:
+    def _candidates(self, stream: Stream, ranks: Tensor) -> Tensor:
         """Random points [b, m, d], and as many on the way to them from each basin's best sample.
 
         They keep off the faces of the cube, where half of what a run shows would be outside.
         """
-        scene = believer.scene
-        stream = believer.stream.fork("chances")
+        scene = self.believer.scene
         anywhere = scene.allowed.sample(_CANDIDATES, stream)
         inset = (self.hole[..., None] / math.sqrt(anywhere.shape[-1])).clamp_max(_MOST_INSET)
         inner = anywhere.lerp(torch.full_like(inset, 0.5), inset)
@@ -170,6 +158,44 @@ class ExplorationGP:
         shares = _FARTHEST_SHARE * stream.fork("share").uniform(_CANDIDATES, 1)
         on_the_way = origins.lerp(inner, shares)
         return scene.allowed.or_else(torch.cat([inner, on_the_way], 1), anywhere.repeat(1, 2, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Explorer:
+    """A Matérn 5/2 process of the standardised ranks `y` [b, n] at `x`, and where to ask it.
+
+    Attributes:
+        scale: [b, 1, d], one over the lengthscales.
+        stream: That from which the `candidates` [b, m, d] were drawn.
+    """
+
+    x: Tensor
+    y: Tensor
+    scale: Tensor
+    stream: Stream
+    candidates: Tensor
+    _memo: dict[str, Any] = field(default_factory=dict)
+
+    def pick(self, search: Greedy, believer: Believer) -> Tensor:
+        """Return the candidate [b, 1, d] that is likeliest to beat the best rank by a margin.
+
+        The `believer`'s pending points lower the std. They must include those of any earlier call.
+        """
+        known = (torch.cat([self.x, believer.pending], -2) - 0.5) * self.scale
+        process = SimpleProcess(matern52, known, self.y, _NUGGET)
+        best = self.y.amin(-1, keepdim=True)
+        share = believer.stream.fork("doubt").uniform(1)
+        margin = _LEAST_MARGIN * (_MOST_MARGIN / _LEAST_MARGIN) ** share
+
+        def log_probability(points: Candidates) -> Tensor:
+            are_candidates = points.x.is_cpu and points.x.is_set_to(self.candidates)
+            memo = self._memo if are_candidates and believer.batch > 1 else None
+            mean, variance = process.moments((points.x - 0.5) * self.scale, memo)
+            return log_cdf(-(margin + (mean - best).relu()) * (variance + _NUGGET).rsqrt())
+
+        objective = Objective(log_probability, logarithmic=True, predicted=False)
+        maxima = search.maximise(believer, objective, self.candidates[:, None], SCORE_ONLY)
+        return choose(believer, maxima)
 
 
 def _centred(values: Tensor, weights: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from gpsample.core import Count, InputError, options
 from gpsample.core.arrays import coarsened
 from gpsample.engine.extremum import OptimumGoal
-from gpsample.engine.optimize.ascent import FULL, Maxima, SearchBudget
+from gpsample.engine.optimize.ascent import FULL, Maxima, SearchBudget, relative_lengths
 from gpsample.engine.search.believer import Believer
 from gpsample.engine.search.climb import Climb
 from gpsample.engine.search.handling import Handling
@@ -21,7 +21,6 @@ from gpsample.engine.search.strategy import Strategy
 from gpsample_kernels import map_rows, take_rows
 
 _APPRAISED_AT_ONCE = 512  # points
-_MOST_LENGTH_RATIO = 10  # between two inputs in an ascent, since a long lengthscale is a rough one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,8 +228,7 @@ def scaled_budget(believer: Believer, per_input: float, most: int, more: int = 0
     scene = believer.scene
     if scene.rules.modelled or scene.rules.has_cheap_constraints or not scene.has_lengthscale:
         return SearchBudget(rounds + more)
-    lengths = scene.lengthscale / scene.lengthscale.amin(-1, keepdim=True)
-    return SearchBudget((rounds + 1) // 2 + more, lengths=lengths.clamp_max(_MOST_LENGTH_RATIO))
+    return SearchBudget((rounds + 1) // 2 + more, lengths=relative_lengths(scene.lengthscale))
 
 
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:

@@ -13,9 +13,10 @@ from torch import Tensor
 from gpsample.core import Prediction
 from gpsample.engine.models.model import Model
 from gpsample.engine.optimize.domain import Domain
-from gpsample_kernels import Stream, take_rows
+from gpsample_kernels import Stream, take_rows, tracked
 
 PICKS_PER_DRAW = 10
+_FEWEST_KEPT = 200  # points whose prediction is kept to be updated; fewer are not the candidates
 _MOVED_AXES = 20  # of a candidate near a good point, on average and at most
 _LONGEST_STEP = 0.3  # the std of such a candidate's step, in the unit cube
 _STEP_DECADES = 4  # over which that std ranges
@@ -83,9 +84,9 @@ class SharedCandidates:
     def moments(self, model: Model, known: Tensor, x: Tensor) -> Prediction:
         """Return those at `x` of a believer's `model` of the `known` points.
 
-        They are updated if `x` is the candidates, and last time's known points still are.
+        They are updated if `x` are many, the same as last time, and what was known then still is.
         """
-        if x.requires_grad or not x.is_cpu or not self._are_drawn(x):
+        if x.shape[-2] < _FEWEST_KEPT or not x.is_cpu or tracked(x):
             return model.moments(x)
         if not self._can_update(known, x):
             self._memo.clear()
@@ -93,11 +94,9 @@ class SharedCandidates:
         self._conditioned_on = known
         return model.moments_again(x, self._memo)
 
-    def _are_drawn(self, x: Tensor) -> bool:
-        return any(x.is_set_to(drawn.flatten(1, 2)) for drawn in self._drawn.values())
-
     def _can_update(self, known: Tensor, x: Tensor) -> bool:
         if self._predicted is None or self._conditioned_on is None:
             return False
+        is_same = x.is_set_to(self._predicted) or torch.equal(x, self._predicted)
         earlier = known[:, : self._conditioned_on.shape[1]]
-        return x.is_set_to(self._predicted) and torch.equal(earlier, self._conditioned_on)
+        return is_same and torch.equal(earlier, self._conditioned_on)

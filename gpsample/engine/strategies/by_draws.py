@@ -11,16 +11,18 @@ from gpsample.core import InputError, Prediction, options
 from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, shape_or_type
 from gpsample.engine.acquisition.belief import MOST_DRAWS, Belief
 from gpsample.engine.acquisition.improvement import Criterion, is_logarithmic
+from gpsample.engine.acquisition.noisy import needs_only_least
 from gpsample.engine.acquisition.trials import keeps_seeds_apart
 from gpsample.engine.optimize.ascent import Evaluation, SearchBudget, maximise
 from gpsample.engine.search.believer import BATCH_GAP, LEAST_GAP, Believer
-from gpsample.engine.search.greedy import Greedy, rounds_for, scaled_budget
+from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.objective import LOCAL, Objective
 from gpsample.engine.search.scene import Scene
 from gpsample_kernels import chunk_rows, exact_distances, map_rows, nearest_distance, take_rows
 
 _SHAKEN_COPIES = 4  # of a batch, whose scores set the scale of its ascent
 _SHAKE = 0.01  # their std around it, in the unit cube
+_JOINT_ROUNDS = 15  # of that ascent in two inputs
 _START_THINNING = 4  # divides the draws while a batch is first built, point by point
 
 
@@ -62,11 +64,15 @@ class BatchInfill(Greedy):
         if believer.waiting:
             losses, predict = posterior.given_draws(believer.pending, normal[:, :-1])
             pending_draws = losses.mT[..., None]
+            if needs_only_least(self.criterion):
+                pending_draws = pending_draws.amin(1, keepdim=True)
 
         def score(x: Tensor) -> tuple[Tensor]:
             mean, std = predict(x)
             draws = torch.addcmul(mean, std, new_normal)[:, None]
-            if pending_draws is not None:
+            if pending_draws is not None and needs_only_least(self.criterion):
+                draws = draws.minimum(pending_draws)
+            elif pending_draws is not None:
                 draws = torch.cat([pending_draws.expand(-1, -1, -1, x.shape[-2]), draws], 1)
             return (self._score(believer, draws),)
 
@@ -112,12 +118,11 @@ class BatchInfill(Greedy):
         shake = believer.stream.fork("shake").normal(_SHAKEN_COPIES, count, dim) * ~frozen
         shaken = (start[:, None] + _SHAKE * shake).clamp(0, 1)
         candidates = torch.cat([start[:, None], shaken], 1).flatten(2)[:, None]
-        budget = SearchBudget(
-            rounds=rounds_for(believer, per_input=3, most=30) + 15,
-            reach=0.05,
-            race=False,
-            frozen=frozen.repeat(count),
+        budget = scaled_budget(believer, per_input=3, most=30, more=_JOINT_ROUNDS)._replace(
+            reach=0.05, race=False, frozen=frozen.repeat(count)
         )
+        if budget.lengths is not None:
+            budget = budget._replace(lengths=budget.lengths.repeat(1, 1, count))
         maxima = maximise(evaluate, candidates, is_logarithmic(self.criterion), budget)
         return as_points(take_rows(maxima.x, maxima.best()))
 

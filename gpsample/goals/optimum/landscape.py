@@ -1,11 +1,11 @@
 """What kind of function each seed has, by which the default strategy chooses among its searches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from gpsample.engine.search.believer import Believer
-from gpsample.engine.search.exploration_gp import ExplorationGP
+from gpsample.engine.search.exploration_gp import ExplorationGP, Explorer
 
 _NOISY = 0.01  # the noise's std that counts as noise, as a share of the loss scale
 _UNSURE = 0.01  # the share of the variation that an unsure model leaves unexplained
@@ -24,6 +24,7 @@ class Landscape:
     exploration_gp: ExplorationGP
     rugged: Tensor
     noisy: Tensor
+    _explorers: list[Explorer] = field(default_factory=list)  # the latest, once there is one
 
     @classmethod
     def of(cls, believer: Believer, without: str | None) -> "Landscape":
@@ -33,6 +34,14 @@ class Landscape:
         if rugged.any():  # only then are the leave-one-out errors worth their cost
             rugged = rugged & (exploration_gp.unexplained > _UNSURE)
         return cls(exploration_gp, rugged=rugged, noisy=is_noisy(believer.observed, without))
+
+    def explorer(self, believer: Believer) -> Explorer:
+        """Return the exploration GP's search for the `believer`'s point. Ten points share one."""
+        stream = believer.shared_stream
+        if not self._explorers or self._explorers[0].stream is not stream:
+            ranks = self.exploration_gp.ranks(believer.loss)
+            self._explorers[:] = [self.exploration_gp.explorer(stream, ranks)]
+        return self._explorers[0]
 
     def only_polishes(self, believer: Believer, x: Tensor) -> Tensor:
         """Return [b, m], true where `x` would only add digits to one of perhaps many minima."""

@@ -195,9 +195,7 @@ def offer_exploration(
     accepted = landscape.rugged & believer.found[:, None] & (~landscape.noisy | despite_noise)
     if not accepted.any():
         return None
-    exploration_gp = landscape.exploration_gp
-    ranks = exploration_gp.ranks(believer.loss)
-    return Offer(exploration_gp.pick(strategy, believer, ranks), accepted)
+    return Offer(landscape.explorer(believer).pick(strategy, believer), accepted)
 
 
 def offer_centre(

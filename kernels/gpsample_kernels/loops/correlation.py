@@ -29,7 +29,9 @@ _ON_LANES = Arithmetic(exp=exp, sqrt=Lanes.sqrt)
 
 
 @routine
-def read_kernel(kinds: Integers, theta: Vector, variant: float, origin: Vector, scales: Rows) -> int:
+def read_kernel(
+    kinds: Integers, theta: Vector, variant: float, origin: Vector, scales: Rows
+) -> int:
     """Fill in the `scales` of `theta`, and return its kind.
 
     Args:

@@ -6,7 +6,7 @@ This is scalar code that allocates nothing, so the CPU and CUDA run the same sou
 import math
 from typing import NamedTuple
 
-from gpsample_kernels.loops.vectors import clamp, dot, is_free
+from gpsample_kernels.loops.vectors import add_multiple, clamp, dot, is_free
 from gpsample_kernels.native.arrays import Flags, Integers, Rows, Stack, Vector
 from gpsample_kernels.native.functions import loop, reduction, routine
 
@@ -170,13 +170,13 @@ def _find_direction(state: Descents, e: int) -> None:
         slot = pair % slots
         share = dot(state.moves[e, slot], direction) / state.curvatures[e, slot]
         state.shares[e, slot] = share
-        _add_multiple(direction, -share, state.changes[e, slot])
+        add_multiple(direction, -share, state.changes[e, slot])
     for k in range(len(direction)):
         direction[k] *= state.scale[e] * state.metric[e, k]
     for pair in range(oldest, newest + 1):
         slot = pair % slots
         share = dot(state.changes[e, slot], direction) / state.curvatures[e, slot]
-        _add_multiple(direction, state.shares[e, slot] - share, state.moves[e, slot])
+        add_multiple(direction, state.shares[e, slot] - share, state.moves[e, slot])
     for k in range(len(direction)):
         direction[k] *= state.free[e, k]
 
@@ -187,9 +187,3 @@ def _squared_length(vector: Vector, metric: Vector) -> float:
     for k in range(len(vector)):
         result += vector[k] * vector[k] * metric[k]
     return result
-
-
-@routine
-def _add_multiple(vector: Vector, factor: float, other: Vector) -> None:
-    for k in range(len(vector)):
-        vector[k] += factor * other[k]

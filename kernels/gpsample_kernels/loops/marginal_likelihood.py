@@ -19,7 +19,14 @@ from gpsample_kernels.loops.correlation import (
     read_kernel,
 )
 from gpsample_kernels.loops.elementary import spread, take, total
-from gpsample_kernels.loops.matrices import factorise, multiply, padded, row_times, substitute, transpose
+from gpsample_kernels.loops.matrices import (
+    factorise,
+    multiply,
+    padded,
+    row_times,
+    substitute,
+    transpose,
+)
 from gpsample_kernels.native.arrays import Integers, Matrix, Rows, Stack, Vector
 from gpsample_kernels.native.functions import loop, routine
 from gpsample_kernels.native.lanes import WIDTH, empty, panel_along, panel_of, release, zeros
@@ -167,7 +174,9 @@ def _correlation_matrix(
 
 
 @routine
-def _regress(problems: Problems, data: int, nugget: float, upper: Rows, solved: Rows) -> _Regression:
+def _regress(
+    problems: Problems, data: int, nugget: float, upper: Rows, solved: Rows
+) -> _Regression:
     """Regress every allowed warp's outputs, and leave the likeliest's residual in `solved`."""
     y = problems.y[data]
     bonus = problems.bonus[data]

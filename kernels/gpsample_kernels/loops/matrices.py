@@ -6,12 +6,43 @@ matrices that is several times as fast as a call to BLAS.
 
 import math
 
-from gpsample_kernels.loops.elementary import spread
-from gpsample_kernels.native.arrays import Matrix, Rows
-from gpsample_kernels.native.functions import routine
-from gpsample_kernels.native.lanes import WIDTH, Lanes, Panel, panel_of
+from gpsample_kernels.loops.elementary import put, spread, take
+from gpsample_kernels.native.arrays import Matrix, Rows, Stack
+from gpsample_kernels.native.functions import loop, routine
+from gpsample_kernels.native.lanes import WIDTH, Lanes, Panel, empty, panel_of, release
 
 BLOCK = 4  # rows
+SPAN = 32 * WIDTH  # columns or points, in one item of a loop
+
+
+@loop
+def solve(
+    item: int, triangles: Stack, upper: bool, by_columns: bool, sides: Stack, out: Stack
+) -> None:
+    """Write T⁻¹B `out` [e, n, m], for up to `SPAN` columns of one entry's right-hand sides B.
+
+    Args:
+        triangles: Tᵀ [e, n, n], as LAPACK keeps T. It may be `upper` or lower.
+        sides: B [e, n, m], or if that comes `by_columns`, Bᵀ [e, m, n].
+    """
+    _, size, total = out.shape
+    entry, span = divmod(item, (total + SPAN - 1) // SPAN)
+    triangle = triangles[entry].T
+    work = empty(size, WIDTH)
+    panel = panel_of(work, 0)
+    for first in range(span * SPAN, min(total, (span + 1) * SPAN), WIDTH):
+        if by_columns:
+            transpose(sides[entry], first, work)
+        else:
+            for row in range(size):
+                panel[row] = take(sides[entry, row], first)
+        if upper:
+            substitute(triangle[::-1, ::-1], panel_of(work[::-1], 0), 0, size)
+        else:
+            substitute(triangle, panel, 0, size)
+        for row in range(size):
+            put(out[entry, row], first, panel[row])
+    release(work)
 
 
 @routine

@@ -10,12 +10,10 @@ from typing import NamedTuple
 from gpsample_kernels.gls import LEAST_VARIANCE
 from gpsample_kernels.loops.correlation import by_points, correlate, in_lengthscales, read_kernel
 from gpsample_kernels.loops.elementary import at_least, put, spread, sqrt, take, where_less
-from gpsample_kernels.loops.matrices import row_times, substitute
+from gpsample_kernels.loops.matrices import SPAN, row_times, substitute
 from gpsample_kernels.native.arrays import Integers, Rows, Stack, Vector
 from gpsample_kernels.native.functions import loop, routine
 from gpsample_kernels.native.lanes import WIDTH, Lanes, Panel, empty, panel_of, release, zeros
-
-SPAN = 32 * WIDTH  # points
 
 
 class ScaledSamples(NamedTuple):
@@ -158,11 +156,6 @@ def correlations(item: int, samples: ScaledSamples, x: Stack, out: Stack, by_x: 
     release(points, cross, decays)
 
 
-def spans(points: int) -> int:
-    """Return the number of items that each entry is, for so many `points`."""
-    return -(-points // SPAN)
-
-
 @routine
 def _span(item: int, points: int) -> tuple[int, int, int]:
     """The entry of an `item`, and the points at which its span starts and stops."""
@@ -192,9 +185,7 @@ def _correlate_block(
     scales = samples.scales[entry]
     in_lengthscales(kind, scales, x[entry % len(x)][first : first + WIDTH], points.T)
     z = samples.z[entry][known:]
-    correlate(
-        kind, scales, z, panel_of(points, 0), panel_of(cross[known:], 0), panel_of(decays, 0)
-    )
+    correlate(kind, scales, z, panel_of(points, 0), panel_of(cross[known:], 0), panel_of(decays, 0))
 
 
 @routine

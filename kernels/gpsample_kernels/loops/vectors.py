@@ -1,4 +1,4 @@
-"""What the optimisers' rounds share."""
+"""What the scalar loops share."""
 
 from gpsample_kernels.native.arrays import Vector
 from gpsample_kernels.native.functions import reduction, routine
@@ -11,6 +11,13 @@ def dot(a: Vector, b: Vector) -> float:
     for k in range(len(a)):
         result += a[k] * b[k]
     return result
+
+
+@routine
+def add_multiple(vector: Vector, factor: float, other: Vector) -> None:
+    """Add `factor` times the `other` to the `vector`."""
+    for k in range(len(vector)):
+        vector[k] += factor * other[k]
 
 
 @routine

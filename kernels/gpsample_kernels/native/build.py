@@ -114,7 +114,9 @@ def optimised_module() -> Any:
     machine = library.target_machine()
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_unrolling = False  # which would add a third to the time, and gain nothing
+    builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
 
     called = {function.name for function in module.functions if function.is_declaration}

@@ -61,7 +61,7 @@ def numba_type(annotation: Any) -> Any:
     if annotation in _NAMED:
         return _NAMED[annotation]
     if get_origin(annotation) is tuple:
-        return types.Tuple([numba_type(member) for member in get_args(annotation)])
+        return types.BaseTuple.from_types([numba_type(member) for member in get_args(annotation)])
     layout = layout_of(annotation)
     if layout is not None:
         return types.Array(_ELEMENTS[layout.dtype], layout.rank, "A" if layout.strided else "C")
@@ -88,7 +88,9 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Lanes:
 
 
 def _define_operator(operation: Any, method: Callable[[Lanes, Lanes], Lanes]) -> None:
-    type_callable(operation)(lambda _: lambda left, right: LANES if LANES in (left, right) else None)
+    type_callable(operation)(
+        lambda _: lambda left, right: LANES if LANES in (left, right) else None
+    )
 
     @lower_builtin(operation, LANES, LANES)
     @lower_builtin(operation, LANES, types.Number)
@@ -137,7 +139,9 @@ def _panel(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     panel = cgutils.create_struct_proxy(PANEL)(context, builder)
     panel.first = builder.bitcast(builder.gep(array.data, [values[1]]), _ADDRESS)
     is_vector = array_type.ndim == 1
-    panel.stride = _WORD(WIDTH * _WORD_BYTES) if is_vector else builder.extract_value(array.strides, 0)
+    panel.stride = (
+        _WORD(WIDTH * _WORD_BYTES) if is_vector else builder.extract_value(array.strides, 0)
+    )
     return panel._getvalue()
 
 

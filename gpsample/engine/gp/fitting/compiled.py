@@ -36,7 +36,9 @@ class CompiledLoss:
         data_sets, count, dim = x.shape
         is_usual = system.terms.shape[-1] == 1 and not system.variance_is_parameter
         fits_cache = count <= MOST_SAMPLES and count * dim <= IN_CACHE
-        if not (family.kinds and is_usual and system.pool_size == 1 and fits_cache and is_native(x)):
+        if not (
+            family.kinds and is_usual and system.pool_size == 1 and fits_cache and is_native(x)
+        ):
             return None
 
         def full(field: Tensor | float, *shape: int) -> Tensor:

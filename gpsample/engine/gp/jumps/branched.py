@@ -3,17 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import log_ndtr, ndtr
 
-from gpsample.core import Prediction
+from gpsample.core import Prediction, map_tensors
 from gpsample.engine.gp.classifier import Classifier
 from gpsample.engine.models.model import Model, WarmStart
-from gpsample_kernels import Stream, chunk_rows, jittered_cholesky, map_rows, take_rows
+from gpsample_kernels import (
+    Stream,
+    cached_with_graph,
+    chunk_rows,
+    common_shape,
+    jittered_cholesky,
+    map_rows,
+    take_rows,
+    transformed,
+)
 from gpsample_kernels.distances import squared_distances
 
 SURE = 1e3  # stds of the classifier, at a run and in an entry that has no jump
@@ -187,18 +196,30 @@ class Branched(Model):
 
     def score(self, x: Tensor) -> Tensor:
         """Return the border's `score` [..., m], but certain at a run, whose branch is known."""
-        runs = self.border.in_cube(self.border.x)
-        sides = self.sides[..., None]
+        found = self.border.found
+        if x.ndim > found.ndim + 2 or transformed() or self._with_jumps is None:
+            return _score_of(self.border, self.sides, x)
+        batch = common_shape(x.shape[:-2], found.shape)
+        if batch != found.shape:
+            return _score_of(self.border, self.sides, x)
+        score = _score_of(*self._with_jumps, x.expand(*batch, -1, -1)[found])
+        return x.new_full((*batch, x.shape[-2]), SURE).index_put((found,), score)
 
-        def known_side(chunk: Tensor) -> tuple[Tensor]:
-            at_run = squared_distances(self.border.in_cube(chunk), runs) < AT_RUN
-            return ((at_run.to(sides) @ sides)[..., 0],)
-
-        (side,) = map_rows(known_side, x.detach(), chunk_rows(sides.numel(), x.device))
-        return self.border.score(x) + SURE * side
+    @cached_with_graph
+    def _with_jumps(self) -> tuple[Border, Tensor] | None:
+        """The border and the `sides` of the entries that jump, if leaving out others saves time."""
+        found = self.border.found
+        if not found.is_cpu or found.all() or not found.any():
+            return None
+        return map_tensors(lambda field: field[found], self.border), self.sides[found]
 
     def moments(self, x: Tensor) -> Prediction:
         return mixed(self.score(x), self.first.moments(x), self.second.moments(x))
+
+    def moments_again(self, x: Tensor, memo: dict[str, Any]) -> Prediction:
+        first = self.first.moments_again(x, memo.setdefault("first", {}))
+        second = self.second.moments_again(x, memo.setdefault("second", {}))
+        return mixed(self.score(x), first, second)
 
     def predict(self, x: Tensor) -> Prediction:
         return mixed(self.score(x), self.first.predict(x), self.second.predict(x))
@@ -326,6 +347,19 @@ class Branched(Model):
             second=conditioned(self.second, is_second),
             border=self.border.extended(x, is_second, score),
         )
+
+
+def _score_of(border: Border, sides: Tensor, x: Tensor) -> Tensor:
+    """`Branched.score`, for a `border` whose results are on these `sides` [..., n]."""
+    runs = border.in_cube(border.x)
+    sides = sides[..., None]
+
+    def known_side(chunk: Tensor) -> tuple[Tensor]:
+        at_run = squared_distances(border.in_cube(chunk), runs) < AT_RUN
+        return ((at_run.to(sides) @ sides)[..., 0],)
+
+    (side,) = map_rows(known_side, x.detach(), chunk_rows(sides.numel(), x.device))
+    return border.score(x) + SURE * side
 
 
 def mixed(score: Tensor, first: Prediction, second: Prediction) -> Prediction:

@@ -6,7 +6,7 @@ short border, by the cut sᵀLs in the graph of nearest neighbours, whose Laplac
 
 All that is cheap to work out for every threshold along a direction, and for every change of one
 label. So the search takes the best thresholds, and improves them label by label. The letters are e
-batch entries, v kernels, r directions, c candidates, n samples and d inputs.
+batch entries, v kernels, r directions, n samples and d inputs.
 """
 
 import math
@@ -15,12 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsample_kernels import Stream, linalg, plain
-from gpsample_kernels.cholesky import half_log_det, nugget_cholesky
+from gpsample_kernels import Stream, correlations, linalg
+from gpsample_kernels.cholesky import add_diagonal, half_log_det, nugget_cholesky
 from gpsample_kernels.distances import exact_distances
 from gpsample_kernels.likelihood import profiled
+from gpsample_kernels.loops import labels
+from gpsample_kernels.native.targets import target_for
 from gpsample_kernels.radial_kernels import matern52
-from gpsample_kernels.transfers import constant
+from gpsample_kernels.transfers import constant, upload
 
 FEWEST_ON_BRANCH = 3  # samples
 LEAST_GAIN = 10.0  # in log-likelihood, of a split that is worth fitting
@@ -32,11 +34,8 @@ _DISTANCE_KERNEL = 1  # the one in whose lengthscales samples are neighbours
 _RANGE_IN_STDS = 3.5  # of a uniform input, for which it is √12
 
 _MOST_NEIGHBOURS = 6  # of a sample
-_CUT_PENALTY = 1.5  # in log-likelihood, for a sample whose neighbours are all on the other branch
 _DIRECTIONS = 16  # through the inputs, along which thresholds are tried
 _MOST_AXES = 6  # among those directions
-_CANDIDATES = 4  # thresholds for each kernel, whose labels are then improved
-_MOST_FLIPS = 30  # of single labels
 
 
 class Split(NamedTuple):
@@ -46,42 +45,12 @@ class Split(NamedTuple):
         second: [e, n], true for the samples on the second branch, which is the smaller.
         gain: [e], the log-likelihood that it gains over a smooth function.
         clarity: [e], the step's signal-to-noise ratio: its size at the border, over the error of
-            predicting a branch there.
+            predicting a branch there. It is 0 unless the gain is above `LEAST_GAIN`.
     """
 
     second: Tensor
     gain: Tensor
     clarity: Tensor
-
-
-class _StepModel(NamedTuple):
-    """All that the likelihood of labels needs, for each kernel."""
-
-    precision: Tensor  # Q [e, v, n, n]
-    weights: Tensor  # Qy [e, v, 1, n]
-    laplacian: Tensor  # L [e, 1, n, n]
-    misfit: Tensor  # yᵀQy [e, v, 1, 1]
-    half_log_det: Tensor  # [e, v, 1, 1], of the kernel's matrix
-    sample_count: Tensor  # [e, 1, 1, 1]
-
-    @classmethod
-    def of(cls, matrices: Tensor, y: Tensor, used: Tensor, neighbours: Tensor) -> "_StepModel":
-        """Return it for the kernels' `matrices` [e, v, n, n] and standardised `y` [e, n]."""
-        precision, half_log_det = _precision(matrices, used[:, None])
-        weights = y[:, None, None] @ precision
-        return cls(
-            precision=precision,
-            weights=weights,
-            laplacian=(neighbours.sum(-1).diag_embed() - neighbours)[:, None],
-            misfit=(weights * y[:, None, None]).sum(-1, keepdim=True),
-            half_log_det=half_log_det[..., None, None],
-            sample_count=used.sum(-1).to(y)[:, None, None, None],
-        )
-
-    def score(self, overlap: Tensor, norm: Tensor, cut: Tensor) -> Tensor:
-        """Return the log-posterior of labels with this `overlap` sᵀQy, `norm` sᵀQs and `cut`."""
-        misfit = (self.misfit - overlap.square() / norm.clamp_min(1e-9)).clamp_min(1e-12)
-        return profiled(misfit.log(), self.sample_count, self.half_log_det) - _CUT_PENALTY * cut
 
 
 def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor, start: Tensor) -> Split:
@@ -95,24 +64,32 @@ def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor, start: Tensor) ->
     y = _standardised(y)
     matrices, distances = _kernel_matrices(x, used, lengthscale)
     neighbours = _neighbour_graph(distances, used, x.shape[-1])
-    model = _StepModel.of(matrices, y, used, neighbours)
-
-    labels = _best_thresholds(model, _projections(x, y, used, lengthscale))
-    guess = start.to(y)[:, None, None].expand_as(labels[:, :, :1])
-    labels, scores = _flip_greedily(model, torch.cat([labels, guess], 2) * used[:, None, None])
-    score, best = scores.flatten(1).max(-1)
-    second = labels.flatten(1, 2).take_along_dim(best[:, None, None], 1)[:, 0] > 0
+    precision, half_log_det = _precision(matrices, used[:, None])
+    second, gain = _likeliest_labels(
+        precision,
+        half_log_det,
+        laplacian=neighbours.sum(-1).diag_embed() - neighbours,
+        y=y,
+        used=used,
+        projections=_projections(x, y, used, lengthscale),
+        guess=start,
+    )
 
     second_size = (second & used).sum(-1)
     first_size = (~second & used).sum(-1)
     second = (second ^ (second_size > first_size)[:, None]) & used
-    zero = torch.zeros_like(model.misfit)
-    without_step = model.score(overlap=zero, norm=zero, cut=zero).flatten(1).amax(-1)
-    has_enough = first_size.minimum(second_size) >= FEWEST_ON_BRANCH
-    gain = (score - without_step).nan_to_num(0).where(has_enough, 0)
+    gain = gain.nan_to_num(0).where(first_size.minimum(second_size) >= FEWEST_ON_BRANCH, 0)
 
-    across = _links_across(neighbours, distances, used & ~second, second)
-    return Split(second, gain, clarity=_clarity(matrices, y, used, second, across))
+    clarity = torch.zeros_like(gain)
+    worthwhile = (gain > LEAST_GAIN).nonzero()[:, 0]
+    if len(worthwhile):
+        used = used[worthwhile]
+        of_second = second[worthwhile]
+        across = _links_across(
+            neighbours[worthwhile], distances[worthwhile], used & ~of_second, of_second
+        )
+        clarity[worthwhile] = _clarity(matrices[worthwhile], y[worthwhile], used, of_second, across)
+    return Split(second, gain, clarity)
 
 
 def clarity_of(x: Tensor, y: Tensor, lengthscale: Tensor, second: Tensor) -> Tensor:
@@ -140,7 +117,8 @@ def _kernel_matrices(x: Tensor, used: Tensor, lengthscale: Tensor) -> tuple[Tens
     lengthscales = (share * extent[:, None]).maximum(multiple * lengthscale[:, None])
     scaled = x[:, None] / lengthscales[:, :, None]
     identity = torch.ones_like(x[..., 0]).diag_embed()[:, None]
-    matrices = plain.radial(scaled, scaled, matern52, exact=False) + nugget[..., None] * identity
+    matrices = correlations.radial_matrix(scaled, matern52)
+    _diagonal(matrices).add_(nugget)
     both_used = (used[:, None] & used[..., None])[:, None]
     distances = exact_distances(scaled[:, _DISTANCE_KERNEL], scaled[:, _DISTANCE_KERNEL])
     return matrices.where(both_used, identity), distances
@@ -150,9 +128,9 @@ def _precision(matrices: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
     """Q [..., n, n] of the `used` samples [..., n] with a constant trend, and ½ ln det [...]."""
     both_used = used[..., None, :] & used[..., None]
     factor = nugget_cholesky(matrices, 0.0, used)
-    inverse = linalg.cholesky_inverse(factor) * both_used
+    inverse = linalg.cholesky_inverse(factor).mul_(both_used)
     row_sums = inverse.sum(-1, keepdim=True)
-    precision = inverse - row_sums * row_sums.mT / row_sums.sum(-2, keepdim=True)
+    precision = inverse.addcmul_(row_sums / row_sums.sum(-2, keepdim=True), row_sums.mT, value=-1)
     return precision, half_log_det(factor)
 
 
@@ -189,10 +167,7 @@ def _projections(x: Tensor, y: Tensor, used: Tensor, lengthscale: Tensor) -> Ten
     """
     dim = x.shape[-1]
     in_lengthscales = (x - x.mean(-2, keepdim=True)) / lengthscale[:, None] * used[..., None]
-    gram = in_lengthscales @ in_lengthscales.mT
-    ridge = 1e-6 * _diagonal(gram).sum(-1, keepdim=True) + 1e-12
-    weights = linalg.solve_positive(gram + ridge.expand_as(y).diag_embed(), y)
-    plane = (gram @ weights[..., None])[..., 0]
+    plane = _ridge_fit(in_lengthscales, y)
 
     axes = lengthscale.topk(min(dim, _MOST_AXES), largest=False).indices
     stream = Stream.from_seeds(torch.zeros((), dtype=torch.long, device=x.device))
@@ -207,56 +182,62 @@ def _projections(x: Tensor, y: Tensor, used: Tensor, lengthscale: Tensor) -> Ten
     return torch.cat([torch.stack([y, plane, y - plane], 1), torch.cat(of_inputs, -1).mT], 1)
 
 
-def _best_thresholds(model: _StepModel, projections: Tensor) -> Tensor:
-    """The labels [e, v, c, n] of the best thresholds of the best `projections` [e, r, n].
+def _ridge_fit(x: Tensor, y: Tensor) -> Tensor:
+    """The values [e, n] of a plane through the origin that fits `y`, by the smaller system."""
+    has_few_inputs = x.shape[-1] < x.shape[-2]
+    gram = x.mT @ x if has_few_inputs else x @ x.mT
+    ridge = 1e-6 * _diagonal(gram).sum(-1, keepdim=True) + 1e-12
+    if has_few_inputs:
+        slope = linalg.solve_positive(add_diagonal(gram, ridge), (y[:, None] @ x)[:, 0])
+        return (x @ slope[..., None])[..., 0]
+    return (gram @ linalg.solve_positive(add_diagonal(gram, ridge), y)[..., None])[..., 0]
 
-    As a threshold rises, samples pass it one by one, so each term of the score is a running sum.
-    """
-    order = projections.argsort(stable=True)
-    ranks = order.argsort(stable=True)
-    is_earlier = (ranks[..., None, :] < ranks[..., None]).to(projections)  # [e, r, n, n]
 
-    def running_sum(values: Tensor) -> Tensor:
-        return values.take_along_dim(order[:, None], -1).cumsum(-1)
+def _likeliest_labels(
+    precision: Tensor,
+    half_log_det: Tensor,
+    *,
+    laplacian: Tensor,
+    y: Tensor,
+    used: Tensor,
+    projections: Tensor,
+    guess: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The best labels [e, n] under any kernel's `precision` [e, v, n, n], and what they gain [e]."""
+    weights = (precision @ y[:, None, :, None])[..., 0]
+    misfit = (weights * y[:, None]).sum(-1)
+    sample_count = used.sum(-1).to(y)
+    target = target_for(y.device)
+    kernels = misfit.numel()
+    count = y.shape[-1]
 
-    def running_quadratic_form(matrix: Tensor) -> Tensor:
-        with_earlier = torch.einsum("evij,erij->evri", matrix, is_earlier)
-        return running_sum(2 * with_earlier + _diagonal(matrix)[:, :, None])
+    def moved(values: Tensor, *shape: int) -> Tensor:
+        return values.to(target.device).reshape(-1, *shape).contiguous()
 
-    scores = model.score(
-        overlap=running_sum(model.weights.expand(-1, -1, projections.shape[1], -1)),
-        norm=running_quadratic_form(model.precision),
-        cut=running_quadratic_form(model.laplacian),
+    def room(*shape: int) -> Tensor:
+        return y.new_empty(kernels, *shape, device=target.device)
+
+    state = labels.LabelSearch(
+        precision=moved(precision, count, count),
+        weights=moved(weights, count),
+        misfit=moved(misfit),
+        laplacian=moved(laplacian, count, count),
+        sample_count=moved(sample_count),
+        orders=moved(projections.argsort(stable=True), count),
+        guess=moved(guess.to(y), count),
+        labels=room(labels.CANDIDATES, count),
+        scores=room(labels.CANDIDATES),
+        thresholds=room(2, projections.shape[1]),
+        sums=room(3, count),
     )
-    best_scores, last_rank = scores.nan_to_num(-math.inf).max(-1)
-    chosen = best_scores.topk(_CANDIDATES).indices
-    ranks = ranks[:, None].take_along_dim(chosen[..., None], -2)
-    return (ranks <= last_rank.gather(-1, chosen)[..., None]).to(projections)
+    target.run(labels.search, kernels, target.hold(state))
 
-
-def _flip_greedily(model: _StepModel, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """The `labels` [e, v, c, n] once no change of one gains, and their scores [e, v, c]."""
-    precision_diagonal = _diagonal(model.precision)[:, :, None]
-    degree = _diagonal(model.laplacian)[:, :, None]
-    for flip in range(_MOST_FLIPS):
-        times_precision = labels @ model.precision
-        times_laplacian = labels @ model.laplacian
-        overlap = (labels * model.weights).sum(-1, keepdim=True)
-        norm = (labels * times_precision).sum(-1, keepdim=True)
-        cut = (labels * times_laplacian).sum(-1, keepdim=True)
-        score = model.score(overlap, norm, cut)
-
-        change = 1 - 2 * labels
-        best_score, row = model.score(
-            overlap + change * model.weights,
-            norm + 2 * change * times_precision + precision_diagonal,
-            cut + 2 * change * times_laplacian + degree,
-        ).max(-1, keepdim=True)
-        gains = best_score > score + 1e-6
-        labels = labels.scatter(-1, row, labels.gather(-1, row) + change.gather(-1, row) * gains)
-        if flip % 3 == 2 and not gains.any():  # to look waits for the device, so it is done seldom
-            break
-    return labels, best_score.where(gains, score)[..., 0].nan_to_num(-math.inf)
+    scores = upload(state.scores, y.device).view(*misfit.shape, -1) - half_log_det[..., None]
+    score, best = scores.nan_to_num(-math.inf).flatten(1).max(-1)
+    found = upload(state.labels, y.device).view(len(y), -1, count)
+    log_misfit = misfit.clamp_min(labels.LEAST_MISFIT).log()
+    without_step = profiled(log_misfit, sample_count[:, None], half_log_det).amax(-1)
+    return found.take_along_dim(best[:, None, None], 1)[:, 0] > 0, score - without_step
 
 
 def _clarity(matrices: Tensor, y: Tensor, used: Tensor, second: Tensor, across: Tensor) -> Tensor:

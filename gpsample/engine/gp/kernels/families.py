@@ -13,12 +13,11 @@ from torch.nn.functional import pad
 
 from gpsample_kernels import correlations
 from gpsample_kernels.autodiff import tracked, transformed
-from gpsample_kernels.chunks import IN_CACHE, common_shape
+from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.compiled_prediction import CompiledKernel
 from gpsample_kernels.correlations import Linearised
 from gpsample_kernels.mixed import Mixed, RadialOrMixed
 from gpsample_kernels.native.functions import is_native
-from gpsample_kernels.native.lanes import WIDTH
 from gpsample_kernels.radial_kernels import KINDS, RadialKernel
 from gpsample_kernels.streams import Stream
 from gpsample_kernels.transfers import constant
@@ -244,9 +243,7 @@ class BuiltIn(Kernel):
         return in_torch if kernel is None else partial(kernel.correlations, plain=in_torch)
 
     def compiled(self, x: Tensor, theta: Tensor) -> CompiledKernel | None:
-        count, dim = x.shape[-2:]
-        fits_cache = 0 < count * (dim + 2 * WIDTH) <= IN_CACHE
-        if tracked(x, theta) or not (fits_cache and is_native(x, theta)):
+        if tracked(x, theta) or not (CompiledKernel.suits(x) and is_native(theta)):
             return None
         return CompiledKernel.of(self.kinds, theta, x)
 

@@ -35,8 +35,7 @@ from gpsample_kernels.prediction import RadialPredictor
 _SMALL_JOB = 2**16  # multiplications, which need neither chunks nor a choice of threads
 _FEWEST_IN_CHUNK = 1024  # points, or n if that is fewer, as each chunk reads the whole factor
 
-# With more samples and points than these, LAPACK solves for the stds sooner than a compiled loop.
-_MOST_COMPILED_SAMPLES = 1200
+# Up to so many points, a compiled loop solves for the stds sooner than LAPACK, however large n.
 _FEW_POINTS = 64
 
 # Beyond so many samples, and so many points for each, a predictor repays being set up `for_many`.
@@ -116,7 +115,7 @@ class Exact(Process):
         compiled = None if transformed() else self._compiled
         if compiled is None or not compiled.kernel.takes(x):
             return None
-        is_large = compiled.kernel.count > _MOST_COMPILED_SAMPLES and x.shape[-2] > _FEW_POINTS
+        is_large = compiled.kernel.count > linalg.MOST_FOR_LOOP and x.shape[-2] > _FEW_POINTS
         return None if with_std and is_large else compiled
 
     @cached_with_graph
@@ -159,20 +158,16 @@ class Exact(Process):
         compiled = self._compiled_for(x, with_std=True)
         if compiled is None:
             return self.moments(x)
-        updated = compiled.updated_std(x, memo["kept"]) if memo else None
-        if updated is None:
-            memo.clear()  # which frees its memory first
-            memo["mean"], std, memo["kept"] = compiled.moments_to_update(x)
-        else:
-            std, memo["kept"] = updated
-        return Prediction(memo["mean"].clone(), std)
+        return Prediction(*compiled.moments_again(x, memo))
 
     def predict(self, x: Tensor) -> Prediction:
         n = self.samples.x.shape[-2]
         moments: Callable[[Tensor], tuple[Tensor, Tensor]] = self.moments
         is_large = (
             self._compiled_for(x, with_std=True) is None
-            and not tracked(x) and n > _MANY_SAMPLES and x.shape[-2] > _MANY_POINTS_PER_SAMPLE * n
+            and not tracked(x)
+            and n > _MANY_SAMPLES
+            and x.shape[-2] > _MANY_POINTS_PER_SAMPLE * n
         )
         if is_large and self._radial is not None:
             moments = self._radial.for_many().moments
@@ -215,13 +210,43 @@ class Exact(Process):
 
     # The joint distribution
 
+    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        predictor = self.predictor
+        extra = x.ndim - 2 - len(self.batch_shape)
+        if extra > 1:
+            return super().joint(x)
+        # A dimension that the model lacks becomes more points, as it would copy the factor.
+        points = x.movedim(0, -3).flatten(-3, -2) if extra == 1 else x
+        cross, terms = predictor.cross_and_terms(points, exact=True)
+        mean = predictor.mean(points, cross, terms)
+        factors = torch.cat(gls.covariance_factors(self.solution, cross, terms), -2)
+        if extra == 1:
+            sizes = (len(x), x.shape[-2])
+            mean = mean.unflatten(-1, sizes).movedim(-2, 0)
+            factors = factors.unflatten(-1, sizes).movedim(-2, 0)
+        signs = torch.ones_like(factors[..., :1].detach())
+        signs[..., : cross.shape[-1], :] = -1  # for what the samples explain
+        relative = self.family(x, x, self.theta, exact=True) + (signs * factors).mT @ factors
+        shortfall = (gls.LEAST_VARIANCE - relative.diagonal(dim1=-2, dim2=-1)).relu()
+        return mean, add_diagonal(relative, shortfall) * predictor.sigma[..., None].square()
+
     def covariance_with(self, points: Tensor, exact: bool = False) -> Callable[[Tensor], Tensor]:
         predictor = self.predictor
         variance = predictor.sigma[..., None].square()
         of_points = predictor.covariance_factors(points)
         explained, trend_error = of_points
-        if not exact and self._compiled is not None and not tracked(points):
-            return self._covariance_as_sum(points, explained, trend_error)
+        if not exact:
+            by_sample, by_term = self._covariance_weights(explained, trend_error)
+            with_samples = predictor.correlations
+            with_points = self.family.with_samples(points, self.theta)
+
+            def as_sum(x: Tensor) -> Tensor:
+                prior = with_points(x)
+                return (
+                    prior - with_samples(x) @ by_sample + predictor.trend(x) @ by_term
+                ) * variance
+
+            return as_sum
 
         def covariance(x: Tensor) -> Tensor:
             x_explained, x_trend_error = (
@@ -232,47 +257,36 @@ class Exact(Process):
 
         return covariance
 
-    def _covariance_as_sum(
-        self, points: Tensor, explained: Tensor, trend_error: Tensor
-    ) -> Callable[[Tensor], Tensor]:
-        """`covariance_with` as weighted sums of correlations, which take n operations and not n².
-
-        `explained` and `trend_error` are the covariance factors of the `points` [..., k, d].
-        """
-        predictor = self.predictor
-        solution = self.solution
-        variance = predictor.sigma[..., None].square()
-        by_term = trend_error / solution.trend_factor
-        white = explained.addcmul(solution.white_terms, by_term)
-        by_sample = linalg.solve_triangular(solution.factor.mT, white, upper=True)
-        by_point = torch.diag_embed(torch.ones_like(by_term[..., 0, :]))
-        weights = torch.cat([-by_sample, by_point], -2) * variance
-        offset = by_term * variance * self.samples.trend(self.samples.x[..., :1, :])
-
-        batch = weights.shape[:-2]
-        both = [part.expand(*batch, -1, -1) for part in (self.samples.x, points)]
-        correlations = self.family.with_samples(torch.cat(both, -2), self.theta)
-        return lambda x: correlations(x) @ weights + offset
-
     def covariance_around(self, x: Tensor) -> Around:
         predictor = self.predictor
-        x_explained, x_trend_error = (part[..., None] for part in predictor.covariance_factors(x))
+        by_sample, by_term = self._covariance_weights(*predictor.covariance_factors(x))
+        variance = predictor.sigma[..., None].square()
+        # With m as a batch dimension, each of `x` meets only the points around it.
+        with_centres = self.family.with_samples(x.movedim(1, 0)[:, :, None], self.theta)
 
         def mean_and_covariance(points: Tensor) -> tuple[Tensor, Tensor]:
             """Both are [b, m, k], for k `points` [b, m, k, d] around each of `x` [b, m, d]."""
             sizes = points.shape[1:3]
             flat_points = points.flatten(1, 2)
-            cross, terms = predictor.cross_and_terms(flat_points)
-            factors = gls.covariance_factors(self.solution, cross, terms)
-            explained, trend_error = (factor.unflatten(-1, sizes) for factor in factors)
-            # With m as a batch dimension, each of `x` meets only the points around it.
-            prior = self.family(x.movedim(1, 0)[:, :, None], points.movedim(1, 0), self.theta)
-            covariance = prior[:, :, 0].movedim(0, 1) - (explained * x_explained).sum(1)
-            covariance = covariance + (trend_error * x_trend_error).sum(1)
+            cross = predictor.correlations(flat_points)
+            terms = predictor.trend(flat_points)
             mean = predictor.mean(flat_points, cross, terms).unflatten(-1, sizes)
-            return mean, covariance * predictor.sigma[..., None].square()
+            prior = with_centres(points.movedim(1, 0))[..., 0].movedim(0, 1)
+            explained = (cross.mT.unflatten(-1, sizes) * by_sample[..., None]).sum(1)
+            of_trend = (terms.mT.unflatten(-1, sizes) * by_term[..., None]).sum(1)
+            return mean, (prior - explained + of_trend) * variance
 
         return mean_and_covariance
+
+    def _covariance_weights(self, explained: Tensor, trend_error: Tensor) -> tuple[Tensor, Tensor]:
+        """W [..., n, k] and C [..., t, k], for k points with these covariance factors.
+
+        Any point's covariance with those is σ²(k − rᵀW + fᵀC), which takes n operations and not n².
+        """
+        solution = self.solution
+        by_term = linalg.solve_triangular(solution.trend_factor.mT, trend_error, upper=True)
+        white = explained + solution.white_terms @ by_term
+        return linalg.solve_triangular(solution.factor.mT, white, upper=True), by_term
 
     def paths(self, anchors: Tensor, stream: Stream, count: int = 1) -> Paths:
         """Return `count` drawn functions, of Fourier features if the kernel's spectrum is known."""

@@ -56,12 +56,8 @@ def fourier_paths(
     normal = stream.fork("trend").normal(count, system.terms.shape[-1]).mT
     coefficients = coefficients + sigma * normal * is_unobserved
 
-    if predictor.mask is not None:
-        weights = weights * predictor.mask[..., None]
-    correlations = predictor.family.with_samples(predictor.rows, predictor.theta)
-
     def paths(x: Tensor) -> Tensor:
-        kriged = correlations(x) @ weights + predictor.trend(x) @ coefficients
+        kriged = predictor.correlations(x) @ weights + predictor.trend(x) @ coefficients
         values = kriged.addcmul(sigma, prior(x))
         return values.movedim(-1, 0) + predictor.offset(x)
 

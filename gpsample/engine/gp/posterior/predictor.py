@@ -1,5 +1,6 @@
 """Exact Kriging as a pure function of the points (Sacks et al. 1989)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +10,7 @@ from gpsample.core import Prediction
 from gpsample.engine.gp.data.known import MeanFunction
 from gpsample.engine.gp.data.trends import Trend
 from gpsample.engine.gp.kernels.families import Kernel
-from gpsample_kernels import gls
+from gpsample_kernels import cached_with_graph, gls
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,7 @@ class ExactPredictor:
     """mean = shift + scale·(fᵀβ + rᵀw), and variance = σ²·(k − ‖L⁻¹r‖² + ‖u‖²).
 
     r holds a point's correlations with the n `rows`, k that with itself, f its t trend terms, and
-    u the error of the estimated trend. It can be traced, as it computes nothing lazily and no
+    u the error of the estimated trend. A call can be traced, as it computes nothing lazily and no
     branch depends on a tensor's value.
     """
 
@@ -48,6 +49,14 @@ class ExactPredictor:
         if self.mask is not None:
             cross = cross * self.mask[..., None, :]
         return cross, self.trend(x)
+
+    @cached_with_graph
+    def correlations(self) -> Callable[[Tensor], Tensor]:
+        """The map from points to their correlations [..., m, n], with masked samples too.
+
+        It is for many calls, and for weights that are zero at a masked sample.
+        """
+        return self.family.with_samples(self.rows, self.theta)
 
     def mean(self, x: Tensor, cross: Tensor, terms: Tensor) -> Tensor:
         """Return the mean [..., m] at `x`, from its `cross_and_terms`."""
