@@ -210,7 +210,32 @@ class Changes:
             entry = self.lineup.entries[series.strategy]
             if isinstance(entry.strategy, str | None) and strategy_label(entry) == series.strategy:
                 return True  # the label spells out its settings
+            if self._made_other_series(series):
+                return True
         return self._steps_repeat(pair, runs[:2], _FIRST_STEPS, self._tolerance(series))
+
+    def _made_other_series(self, series: Series) -> bool:
+        """Return whether the pair's strategy has the key of its label's runs on a built-in problem.
+
+        An earlier release stored both in one call, so that vouches for its settings in `series`.
+        """
+        plan = self.lineup.shared.plan
+        others = [
+            other
+            for other in self.archive.series
+            if other.strategy == series.strategy and other.recipe is None
+        ]
+        return any(
+            other.key
+            == earlier.earlier_key(
+                problem,
+                self.lineup.strategies[series.pair],
+                gradients=plan.gradients,
+                settings=settings_of(self.lineup.entries[series.strategy]),
+            )
+            for other in others
+            for problem in earlier.built_in_problems([other.problem]).values()
+        )
 
     def _step_answers(self, pair: Pair, run: Trace) -> Iterator[NDArray[Any]]:
         metrics = self.lineup.metrics(pair, run.seed)

@@ -90,11 +90,16 @@ def settings_differ(archive: Archive, key: str, strategy: Strategy) -> bool:
     return False
 
 
+def built_in_problems(labels: Iterable[str]) -> dict[str, Problem]:
+    """Return the problem for each of those `labels` that names a built-in one."""
+    return _built(labels, _built_in_problem)
+
+
 def _keys_of_built_in_pairs(archive: Archive) -> dict[Pair, str]:
     """Return the earlier key of every pair that the folder's labels and the catalogues name."""
     problem_labels = [problem for problem, _ in archive.record["pairs"]]
     strategy_labels = [strategy for _, strategy in archive.record["pairs"]]
-    problems = _built([*problem_labels, *catalogue.PROBLEMS], _built_in_problem)
+    problems = built_in_problems([*problem_labels, *catalogue.PROBLEMS])
     strategies = _built([*strategy_labels, *STRATEGIES], _built_in_strategy)
     gradients = archive.record["settings"].get("gradients") == "True"
     keys = {}

@@ -8,6 +8,7 @@ and m neighbours.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -107,6 +108,10 @@ class LocalQuadratic:
         variance = (_prior_variance(u) - explained.square().sum(-2)).clamp_min(1e-20)
         mean = self.level + (explained * self.whitened).sum(-2)
         return Prediction(mean, variance.sqrt() * self.sigma.clamp_min(1e-100))
+
+    def moments_again(self, x: Tensor, memo: dict[str, Any]) -> Prediction:
+        """Return the `moments`, which cost too little to be kept."""
+        return self.moments(x)
 
     def predict_mean(self, x: Tensor) -> Tensor:
         """Return the mean [k, b, c] at `x` [b, c, d]."""

@@ -1,7 +1,7 @@
 """The search for the labels s, of 0 or 1, that best explain results as a smooth function plus a step.
 
 Their log-posterior needs only the overlap sᵀQy, the norm sᵀQs and the cut sᵀLs. As a threshold
-rises or a label flips, each changes by a row of Q or L. `engine/gp/jumps/search.py` has the model.
+rises or a label flips, each changes by a row of Q or L. `steps` has the model.
 The letters are e batch entries, v kernels, r directions, c candidates and n samples.
 
 This is scalar code that allocates nothing, so the CPU and CUDA run the same source.

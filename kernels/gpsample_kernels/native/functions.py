@@ -22,6 +22,7 @@ from gpsample_kernels.native.arrays import annotations_of, writer_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_PLAIN = (Tensor, torch.nn.Parameter)
 _LEAST_SHARED_WORK = 1e7  # multiplications, which repay waking other threads
 
 
@@ -103,13 +104,19 @@ def fast_math(function: Callable[..., Any]) -> set[str]:
 
 def is_native(*tensors: Tensor) -> bool:
     """Return whether loops can read the `tensors`: float64, on the CPU, and under no transform."""
-    if transformed():
+    # A tracer would take whatever a loop has written for a constant.
+    if transformed() or torch._C._is_tracing() or torch._C._len_torch_dispatch_stack():
         return False
     for tensor in tensors:
-        # The gradients of a vectorised Jacobian have no memory of their own.
-        if not (tensor.is_cpu and tensor.dtype is torch.float64 and torch._C._has_storage(tensor)):
+        if not (tensor.is_cpu and tensor.dtype is torch.float64 and _holds_its_values(tensor)):
             return False
     return True
+
+
+def _holds_its_values(tensor: Tensor) -> bool:
+    """False for a subclass, the gradient in a vectorised Jacobian, and torch's lazy tensors."""
+    is_plain = type(tensor) in _PLAIN and torch._C._has_storage(tensor)
+    return is_plain and not (tensor.is_neg() or tensor._is_zerotensor())
 
 
 @cache

@@ -37,7 +37,11 @@ class CompiledLoss:
         is_usual = system.terms.shape[-1] == 1 and not system.variance_is_parameter
         fits_cache = count <= MOST_SAMPLES and count * dim <= IN_CACHE
         if not (
-            family.kinds and is_usual and system.pool_size == 1 and fits_cache and is_native(x)
+            family.compiled_kinds
+            and is_usual
+            and system.pool_size == 1
+            and fits_cache
+            and is_native(x)
         ):
             return None
 
@@ -54,7 +58,7 @@ class CompiledLoss:
         results = system.result_count
         versions = y.shape[1]
         problems = marginal_likelihood.Problems(
-            kinds=constant(family.kinds, x, torch.long),
+            kinds=constant(family.compiled_kinds, x, torch.long),
             x=x.contiguous(),
             used=full(used, count),
             term=full(system.terms[..., 0], count),

@@ -1,12 +1,8 @@
 """Sorting samples into two branches, by the step that best explains them.
 
-The results are taken for a smooth function plus a constant on one branch. With the precision Q of
-a smooth kernel, labels s of 0 or 1 then leave the misfit yᵀQy − (sᵀQy)²/(sᵀQs). A prior favours a
-short border, by the cut sᵀLs in the graph of nearest neighbours, whose Laplacian is L.
-
-All that is cheap to work out for every threshold along a direction, and for every change of one
-label. So the search takes the best thresholds, and improves them label by label. The letters are e
-batch entries, v kernels, r directions, n samples and d inputs.
+The results are taken for a smooth function plus a constant on one branch. `gpsample_kernels.steps`
+searches for the labels; here are the kernels, the graph of neighbours and the directions that it
+goes by. The letters are e batch entries, v kernels, r directions, n samples and d inputs.
 """
 
 import math
@@ -18,11 +14,9 @@ from torch import Tensor
 from gpsample_kernels import Stream, correlations, linalg
 from gpsample_kernels.cholesky import add_diagonal, half_log_det, nugget_cholesky
 from gpsample_kernels.distances import exact_distances
-from gpsample_kernels.likelihood import profiled
-from gpsample_kernels.loops import labels
-from gpsample_kernels.native.targets import target_for
 from gpsample_kernels.radial_kernels import matern52
-from gpsample_kernels.transfers import constant, upload
+from gpsample_kernels.steps import StepModels, likeliest_labels
+from gpsample_kernels.transfers import constant
 
 FEWEST_ON_BRANCH = 3  # samples
 LEAST_GAIN = 10.0  # in log-likelihood, of a split that is worth fitting
@@ -65,15 +59,14 @@ def likeliest_split(x: Tensor, y: Tensor, lengthscale: Tensor, start: Tensor) ->
     matrices, distances = _kernel_matrices(x, used, lengthscale)
     neighbours = _neighbour_graph(distances, used, x.shape[-1])
     precision, half_log_det = _precision(matrices, used[:, None])
-    second, gain = _likeliest_labels(
-        precision,
-        half_log_det,
+    models = StepModels(
+        precision=precision,
+        half_log_det=half_log_det,
         laplacian=neighbours.sum(-1).diag_embed() - neighbours,
         y=y,
-        used=used,
-        projections=_projections(x, y, used, lengthscale),
-        guess=start,
+        sample_count=used.sum(-1).to(y),
     )
+    second, gain = likeliest_labels(models, _projections(x, y, used, lengthscale), guess=start)
 
     second_size = (second & used).sum(-1)
     first_size = (~second & used).sum(-1)
@@ -156,7 +149,7 @@ def _links_across(neighbours: Tensor, distances: Tensor, first: Tensor, second: 
     return links + links.mT
 
 
-# The search for labels
+# The directions, and the clarity of a split
 
 
 def _projections(x: Tensor, y: Tensor, used: Tensor, lengthscale: Tensor) -> Tensor:
@@ -191,53 +184,6 @@ def _ridge_fit(x: Tensor, y: Tensor) -> Tensor:
         slope = linalg.solve_positive(add_diagonal(gram, ridge), (y[:, None] @ x)[:, 0])
         return (x @ slope[..., None])[..., 0]
     return (gram @ linalg.solve_positive(add_diagonal(gram, ridge), y)[..., None])[..., 0]
-
-
-def _likeliest_labels(
-    precision: Tensor,
-    half_log_det: Tensor,
-    *,
-    laplacian: Tensor,
-    y: Tensor,
-    used: Tensor,
-    projections: Tensor,
-    guess: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The best labels [e, n] under any kernel's `precision` [e, v, n, n], and what they gain [e]."""
-    weights = (precision @ y[:, None, :, None])[..., 0]
-    misfit = (weights * y[:, None]).sum(-1)
-    sample_count = used.sum(-1).to(y)
-    target = target_for(y.device)
-    kernels = misfit.numel()
-    count = y.shape[-1]
-
-    def moved(values: Tensor, *shape: int) -> Tensor:
-        return values.to(target.device).reshape(-1, *shape).contiguous()
-
-    def room(*shape: int) -> Tensor:
-        return y.new_empty(kernels, *shape, device=target.device)
-
-    state = labels.LabelSearch(
-        precision=moved(precision, count, count),
-        weights=moved(weights, count),
-        misfit=moved(misfit),
-        laplacian=moved(laplacian, count, count),
-        sample_count=moved(sample_count),
-        orders=moved(projections.argsort(stable=True), count),
-        guess=moved(guess.to(y), count),
-        labels=room(labels.CANDIDATES, count),
-        scores=room(labels.CANDIDATES),
-        thresholds=room(2, projections.shape[1]),
-        sums=room(3, count),
-    )
-    target.run(labels.search, kernels, target.hold(state))
-
-    scores = upload(state.scores, y.device).view(*misfit.shape, -1) - half_log_det[..., None]
-    score, best = scores.nan_to_num(-math.inf).flatten(1).max(-1)
-    found = upload(state.labels, y.device).view(len(y), -1, count)
-    log_misfit = misfit.clamp_min(labels.LEAST_MISFIT).log()
-    without_step = profiled(log_misfit, sample_count[:, None], half_log_det).amax(-1)
-    return found.take_along_dim(best[:, None, None], 1)[:, 0] > 0, score - without_step
 
 
 def _clarity(matrices: Tensor, y: Tensor, used: Tensor, second: Tensor, across: Tensor) -> Tensor:

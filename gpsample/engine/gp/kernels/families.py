@@ -87,7 +87,7 @@ class Kernel(ABC):
     nuggets: ClassVar[tuple[int, ...]] = ()
 
     @property
-    def kinds(self) -> tuple[int, ...]:
+    def compiled_kinds(self) -> tuple[int, ...]:
         """What the compiled loops call each of its variants; nothing, if they do not have it."""
         return ()
 
@@ -226,7 +226,7 @@ def variants_in(theta: Tensor) -> set[int]:
 
 
 class BuiltIn(Kernel):
-    """A kernel that has `kinds`. On the CPU the compiled loops give its correlations."""
+    """A kernel that has `compiled_kinds`. On the CPU the compiled loops give its correlations."""
 
     @abstractmethod
     def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
@@ -245,7 +245,7 @@ class BuiltIn(Kernel):
     def compiled(self, x: Tensor, theta: Tensor) -> CompiledKernel | None:
         if tracked(x, theta) or not (CompiledKernel.suits(x) and is_native(theta)):
             return None
-        return CompiledKernel.of(self.kinds, theta, x)
+        return CompiledKernel.of(self.compiled_kinds, theta, x)
 
 
 def _scaled(a: Tensor, b: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -264,7 +264,7 @@ class Radial(BuiltIn):
     function: RadialKernel
 
     @cached_property
-    def kinds(self) -> tuple[int, ...]:
+    def compiled_kinds(self) -> tuple[int, ...]:
         return (KINDS.index(self.function),)
 
     def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
@@ -304,7 +304,7 @@ class Either(BuiltIn):
     members: tuple[Radial, ...]
 
     @property
-    def kinds(self) -> tuple[int, ...]:
+    def compiled_kinds(self) -> tuple[int, ...]:
         return tuple(range(len(self.members)))
 
     def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:

@@ -71,7 +71,7 @@ class Anova(BuiltIn):
     """
 
     @property
-    def kinds(self) -> tuple[int, ...]:
+    def compiled_kinds(self) -> tuple[int, ...]:
         return (ANOVA,)
 
     def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
@@ -108,8 +108,8 @@ class Flexible(BuiltIn):
     """The stationary variants and the ANOVA kernel, for a batch whose entries differ."""
 
     @property
-    def kinds(self) -> tuple[int, ...]:
-        return (*STATIONARY.kinds, ANOVA)
+    def compiled_kinds(self) -> tuple[int, ...]:
+        return (*STATIONARY.compiled_kinds, ANOVA)
 
     def in_torch(self, a: Tensor, b: Tensor, theta: Tensor, exact: bool = False) -> Tensor:
         stationary = STATIONARY.in_torch(a, b, theta, exact)
