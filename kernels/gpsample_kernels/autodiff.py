@@ -96,6 +96,20 @@ def first_order(x: Tensor, error: Exception) -> Tensor:
     return _FirstOrder.apply(x, error) if x.requires_grad else x
 
 
+def with_graph(function: Callable[..., T], *arguments: Any) -> T:
+    """Return `function(*arguments)`, with gradients recorded whatever the caller has set."""
+    if torch.is_inference_mode_enabled():
+        with torch._C._InferenceMode(False):  # which turns gradients on too
+            return function(*arguments)
+    # torch's context managers would take as long as three small operations.
+    was_enabled = torch.is_grad_enabled()
+    torch._C._set_grad_enabled(True)
+    try:
+        return function(*arguments)
+    finally:
+        torch._C._set_grad_enabled(was_enabled)
+
+
 class cached_with_graph(Generic[T]):
     """A cached property whose tensors keep their graph, even if it is first read without one.
 
@@ -112,7 +126,6 @@ class cached_with_graph(Generic[T]):
             return self  # type: ignore[return-value]
         if transformed():
             return self.func(owner)
-        with torch.inference_mode(False), torch.enable_grad():
-            value = self.func(owner)
+        value = with_graph(self.func, owner)
         vars(owner)[self.name] = value
         return value

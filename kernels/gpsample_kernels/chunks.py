@@ -29,6 +29,8 @@ def common_shape(*shapes: tuple[int, ...]) -> torch.Size:
     """Return the broadcast of `shapes`, or raise a ValueError. torch's would import SymPy."""
     if torch.compiler.is_compiling():
         return torch.broadcast_shapes(*shapes)
+    if all(shape == shapes[0] for shape in shapes):
+        return torch.Size(shapes[0])
     return torch.Size(np.broadcast_shapes(*shapes))
 
 

@@ -17,6 +17,7 @@ from gpsample_kernels.autodiff import backward_through
 from gpsample_kernels.chunks import IN_CACHE, common_shape
 from gpsample_kernels.loops import posterior
 from gpsample_kernels.loops.correlation import SCALES
+from gpsample_kernels.loops.elementary import EXPONENTIAL
 from gpsample_kernels.loops.matrices import SPAN
 from gpsample_kernels.loops.posterior import Factorised, ScaledSamples
 from gpsample_kernels.native.arrays import NOTHING, Checked
@@ -109,11 +110,17 @@ class CompiledKernel:
             x = x.expand(*self.batch, -1, -1)
         return x.contiguous()
 
-    def run(self, one: Any, x: Tensor, *arguments: Any, solves: bool = False) -> None:
-        """Run a loop of `posterior` over the points `x`, which `solves` a triangle or not."""
+    def run(
+        self, one: Any, x: Tensor, *arguments: Any, solves: bool = False, known: int = 0
+    ) -> None:
+        """Run a loop of `posterior` over the points `x`, which `solves` a triangle or not.
+
+        It does that for the samples after the first so many that are `known`.
+        """
         points, dim = x.shape[-2:]
         entries = self.batch.numel()
-        work = entries * points * self.count * (dim + 20 + solves * self.count // 2)
+        for_each_sample = dim + EXPONENTIAL + solves * (self.count + known) // 2
+        work = entries * points * (self.count - known) * for_each_sample
         one(entries * -(-points // SPAN), self.samples, *arguments, work=work)
 
     def new_gradient(self, x: Tensor) -> Tensor:
@@ -221,9 +228,19 @@ class CompiledPredictor:
         known: int = 0,
     ) -> None:
         """Run `posterior.moments` at `readable` points."""
-        solves = std is not NOTHING and known == 0
+        solves = std is not NOTHING
         self.kernel.run(
-            posterior.moments, x, self.model, x, mean, std, kept, decays, known, solves=solves
+            posterior.moments,
+            x,
+            self.model,
+            x,
+            mean,
+            std,
+            kept,
+            decays,
+            known,
+            solves=solves,
+            known=known,
         )
 
     def new_result(self, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpsample_kernels.autodiff import backward_through, tracked
 from gpsample_kernels.loops import fourier
+from gpsample_kernels.loops.elementary import EXPONENTIAL
 from gpsample_kernels.native.arrays import NOTHING, Checked
 from gpsample_kernels.native.functions import is_native
 from gpsample_kernels.native.lanes import WIDTH
@@ -43,7 +44,7 @@ class FourierSums:
     def run(self, x: Tensor, sums: Tensor, by_x: Tensor) -> None:
         """Run `fourier.sums`."""
         entries, points, dim = x.shape
-        work = entries * points * self.phases.shape[-1] * (dim + sums.shape[1] + 20)
+        work = entries * points * self.phases.shape[-1] * (dim + sums.shape[1] + EXPONENTIAL)
         blocks = entries * -(-points // WIDTH)
         fourier.sums(blocks, self._in_half_turns, x.contiguous(), sums, by_x, work=work)
 

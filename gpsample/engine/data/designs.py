@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -11,10 +12,12 @@ from gpsample.core import CPU, Flag, InputError, Settings, Several, computing, o
 from gpsample.core.devices import resolve_device
 from gpsample.engine.data.seeds import Seeds, read_seeds
 from gpsample_kernels import Stream
-from gpsample_kernels.distances import squared_distances, take_rows
+from gpsample_kernels.loops import hypercube
+from gpsample_kernels.transfers import upload
 
 _MOST_POINTS = 1_000_000
 _SOBOL_BITS = 30
+_MOST_KEPT_DIGITS = 2**15
 _STAR_STEP = 0.15  # of each range
 _GROUP = 24  # points, among which a round of a hypercube's improvement swaps
 _ROUNDS_PER_POINT = 8
@@ -66,11 +69,20 @@ class Sobol(Design):
 
     def sample(self, dim: int, stream: Stream) -> Tensor:
         """Return the points [..., n, dim]."""
-        with CPU:
-            points = torch.quasirandom.SobolEngine(dim).draw(self.n, dtype=torch.float64)
-        digits = (points * 2**_SOBOL_BITS).to(stream.key)
+        draw = _sobol_digits if self.n * dim > _MOST_KEPT_DIGITS else _kept_sobol_digits
+        digits = upload(draw(self.n, dim), stream.device)
         shift = stream.bits(1, dim) % 2**_SOBOL_BITS
         return ((digits ^ shift).double() + 0.5) / 2**_SOBOL_BITS
+
+
+def _sobol_digits(count: int, dim: int) -> Tensor:
+    """The first points [count, dim] of Sobol's sequence, as whole numbers on the CPU."""
+    with CPU, torch.inference_mode(False):
+        points = torch.quasirandom.SobolEngine(dim).draw(count, dtype=torch.float64)
+        return (points * 2**_SOBOL_BITS).long()
+
+
+_kept_sobol_digits = lru_cache(maxsize=64)(_sobol_digits)  # for the draws of every step's criterion
 
 
 @dataclass(frozen=True)
@@ -123,44 +135,18 @@ def latin_hypercube(
 
 
 def _spread_out(points: Tensor, n: int, stream: Stream) -> Tensor:
-    """Lower Σ distance⁻¹⁶ (Morris and Mitchell 1995) by swaps among the first `n` of `points`.
+    """`points` [..., total, d] of half-integers, after swaps among the first `n` to part them.
 
-    Each round draws a group, takes its most crowded member, and makes the best swap of one
-    coordinate with another member. Coordinates are half-integers, so every distance is exact.
+    The host does this for any device, as each swap must wait for the last.
     """
     total, dim = points.shape[-2:]
     if n < 2 or dim < 2:
         return points
-    size = min(n, _GROUP)
+    members = min(n, _GROUP)
     rounds = min(_ROUNDS_PER_POINT * n, _MOST_ROUNDS)
-    draws = stream.fork("swaps").bits(rounds, size + 1)
-    # Mirror images tie exactly; a fixed slight preference settles that the same way everywhere.
-    preference = 1 + 1e-9 * torch.arange(size, dtype=points.dtype, device=points.device)
-    all_rows = torch.arange(total, device=points.device)
-    points = points.clone()
-
-    def crowding(squared: Tensor, skip: Tensor) -> Tensor:
-        """Σ distance⁻¹⁶ over the last dimension of the `squared` distances."""
-        return squared.reciprocal().square_().square_().square_().masked_fill_(skip, 0).sum(-1)
-
-    for draw in draws.unbind(-2):
-        group = draw[..., 1:] % n
-        column = (draw[..., :1, None] % dim).expand(*points.shape[:-1], 1)
-        to_all = squared_distances(take_rows(points, group), points)
-        itself = group[..., None] == all_rows
-        worst = (crowding(to_all, itself) * preference).argmax(-1, keepdim=True)
-
-        # A swap in one column changes the squared distances of both points by the same `shift`.
-        values = points.gather(-1, column)[..., 0]
-        gaps = (values.gather(-1, group)[..., None] - values[..., None, :]).square()
-        shift = gaps - take_rows(gaps, worst)
-        from_worst = take_rows(to_all, worst).expand_as(to_all)
-        pair = itself | take_rows(itself, worst)
-        before = crowding(from_worst, pair) + crowding(to_all, pair)
-        after = crowding(from_worst + shift, pair) + crowding(to_all - shift, pair)
-        benefit, partner = ((before * (1 - 1e-9) - after) * preference).max(-1, keepdim=True)
-
-        rows = group.gather(-1, torch.cat([worst, partner.where(benefit > 0, worst)], -1))
-        swapped = values.scatter(-1, rows, values.gather(-1, rows.flip(-1)))
-        points.scatter_(-1, column, swapped[..., None])
-    return points
+    draws = stream.fork("swaps").bits(rounds, members + 1).to(CPU)
+    columns = points.mT.to(CPU, copy=True, memory_format=torch.contiguous_format)
+    entries = points.shape[:-2].numel()
+    work = entries * rounds * members * total * dim
+    hypercube.spread_out(entries, columns, n, draws, work=work)
+    return upload(columns.mT.contiguous(), points.device)

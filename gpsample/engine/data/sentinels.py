@@ -3,10 +3,13 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpsample.core import figure, options
+from gpsample_kernels.transfers import upload
 
 # How many times the range of the other results a penalty lies beyond them.
 _GAP_IF_REPEATED = 10  # where it comes back exactly the same
@@ -28,27 +31,34 @@ def penalties(loss: Tensor) -> Tensor:
     started from. So values that differ count only if at least half of the first few results lie
     under the gap.
     """
-    known = ~loss.isnan()
     if loss.shape[-1] <= _FEWEST_OTHERS:
-        return torch.zeros_like(known)
+        return torch.zeros_like(loss, dtype=torch.bool)
+    # Every step asks this, and then looks at the answer. NumPy's calls cost a fifth of torch's.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        least = _least_penalty(loss.numpy(force=True))
+    return loss >= upload(torch.from_numpy(least), loss.device)
 
+
+def _least_penalty(loss: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The least value [..., 1] beyond such a gap; infinite if there is none."""
     # From here on, the last dimension runs over the n − 1 gaps between the sorted values.
-    values, order = loss.nan_to_num(math.inf).sort(dim=-1, stable=True)
+    values = np.sort(loss)  # with NaN last
     below = values[..., :-1]
     above = values[..., 1:]
-    relative_gap = ((above - below) / (below - values[..., :1])).nan_to_num(0, 0)
-    distinct = (above > below).cumsum(-1)
+    relative_gap = (above - below) / (below - values[..., :1])
+    is_wide = (relative_gap > _GAP_IF_REPEATED) & (relative_gap < math.inf)
+    is_wide &= (above > below).cumsum(-1) >= _FEWEST_OTHERS
+    if not is_wide.any():
+        return np.full_like(loss[..., :1], math.inf)
 
-    highest = loss.nan_to_num(-math.inf).amax(-1, keepdim=True)
-    repeated = (above == highest) & ((loss == highest).sum(-1, keepdim=True) > 1)
+    known = ~np.isnan(loss)
+    highest = np.where(known, loss, -math.inf).max(-1, keepdims=True)
+    repeated = (above == highest) & ((loss == highest).sum(-1, keepdims=True) > 1)
     early = known & (known.cumsum(-1) <= _EARLY_RESULTS)
-    early_below = early.gather(-1, order).cumsum(-1)[..., :-1]
-    started_below = 2 * early_below >= early.sum(-1, keepdim=True)
-
-    separates = repeated & (relative_gap > _GAP_IF_REPEATED)
-    separates |= started_below & (relative_gap > _GAP_IF_ALONE)
-    separates &= (distinct >= _FEWEST_OTHERS) & (above < math.inf)
-    return loss >= above.where(separates, math.inf).amin(-1, keepdim=True)
+    early_below = np.take_along_axis(early, loss.argsort(kind="stable"), -1).cumsum(-1)[..., :-1]
+    started_below = 2 * early_below >= early.sum(-1, keepdims=True)
+    separates = is_wide & (repeated | (started_below & (relative_gap > _GAP_IF_ALONE)))
+    return np.where(separates, above, math.inf).min(-1, keepdims=True)
 
 
 def beyond(y: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -65,17 +75,19 @@ def suspected_code(y: Tensor) -> float | None:
 
     Zero is never suspected, as it is so often a true score. Nor is one of several levels.
     """
-    values, counts = y[y.isfinite()].unique(return_counts=True)
+    results = y.numpy(force=True)
+    values, counts = np.unique(results[np.isfinite(results)], return_counts=True)
     if len(values) < _FEWEST_VALUES:
-        return None
-    if counts.sum() - counts.max() > 2 * (len(values) - 1):  # the others repeat too, as levels do
         return None
     for end, others in (0, values[1:]), (-1, values[:-1]):
         code = values[end].item()
-        gap = (others - values[end]).abs().min()
+        if counts[end] < _FEWEST_REPEATS or code == 0:
+            continue
+        if counts.sum() - counts.max() > 2 * (len(values) - 1):  # the others repeat, as levels do
+            return None
+        gap = abs(others - code).min()
         is_apart = gap > 0.5 * (others[-1] - others[0]) or code < 0 <= others[0]
-        is_commonest = counts[end] > counts[(values != code) & (values != 0)].max()
-        if counts[end] >= _FEWEST_REPEATS and code != 0 and is_apart and is_commonest:
+        if is_apart and counts[end] > counts[(values != code) & (values != 0)].max():
             return code
     return None
 

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import lbfgsb, linalg, take_rows
+from gpsample_kernels.autodiff import with_graph
 from gpsample_kernels.repeatable import kth_least, median
+from gpsample_kernels.rounds import Minimum
 from gpsample_kernels.transfers import constant
 
 _NEWTON_STEPS = 3
@@ -64,12 +66,12 @@ class Maxima(NamedTuple):
 
         That is the one with the highest score among those with the least violation.
         """
-        violation = self.violation.clamp_max(1e300)
+        violation = self.violation
         if eligible is not None:
-            violation = violation.where(eligible, torch.inf)
-        least = violation == violation.amin(-1, keepdim=True)
+            violation = violation.clamp_max(1e300).where(eligible, constant(torch.inf, violation))
+        is_worse = violation > violation.amin(-1, keepdim=True)
         score = self.score.nan_to_num(nan=-1e300, posinf=1e300, neginf=-1e300)
-        return score.masked_fill(~least, -torch.inf).argmax(-1, keepdim=True)
+        return score.masked_fill_(is_worse, -torch.inf).max(-1, keepdim=True).indices
 
     def first(self, count: int) -> "Maxima":
         """Return the first `count` points. The points that have climbed come first."""
@@ -105,7 +107,8 @@ def maximise(
         return raw
     groups = candidates.shape[1:3]
     grouped = Maxima(candidates, score.unflatten(1, groups), raw.violation.unflatten(1, groups))
-    starts = take_rows(candidates, grouped.best())[:, :, 0]
+    start_rows = grouped.best()
+    starts = take_rows(candidates, start_rows)[:, :, 0]
 
     # Scores count from the best candidate. Their asinh has the same maxima, and tames the tails of
     # a logarithm, which fall like −z².
@@ -115,9 +118,7 @@ def maximise(
 
     def loss(x: Tensor) -> tuple[Tensor, Tensor]:
         """Its gradient follows. The chain rule is written out, which keeps the graph short."""
-        with torch.inference_mode(False), torch.enable_grad():
-            x = x.clone().requires_grad_()
-            score = evaluate(x).score
+        x, (score, _) = with_graph(_at_copy, evaluate, x)
         shortfall = (top - score).div_(unit)
         by_score = minus_unit_inverse / shortfall.hypot(constant(1, shortfall))
         return shortfall.asinh_(), lbfgsb.gradient_of(score, x, weights=by_score)
@@ -128,11 +129,20 @@ def maximise(
 
     # A limit that never binds changes nothing, so one seed's failed run cannot affect another seed.
     if excess.shape[-1] == 0:
-        x = _descend(loss, starts, budget)
-    else:
-        x = _climb_within(scaled, starts, budget, count=excess.shape[-1])
+        x, least, _ = _descend(loss, starts, budget)
+        # A start whose loss or gradient is not finite has stayed where it was.
+        score = top.addcmul(unit, least.sinh(), value=-1)
+        score = score.where(least < torch.inf, grouped.score.gather(-1, start_rows)[..., 0])
+        return Maxima(x, score, torch.zeros_like(score)).followed_by(raw)
+    x = _climb_within(scaled, starts, budget, count=excess.shape[-1])
     score, excess = evaluate(x)
     return Maxima(x, score, total_violation(excess / excess_scale)).followed_by(raw)
+
+
+def _at_copy(evaluate: Evaluator, x: Tensor) -> tuple[Tensor, Evaluation]:
+    """A copy of `x` that requires a gradient, and its evaluation."""
+    x = x.clone().requires_grad_()
+    return x, evaluate(x)
 
 
 def relative_lengths(lengthscale: Tensor) -> Tensor:
@@ -150,7 +160,7 @@ def usual_size(excess: Tensor) -> Tensor:
 def total_violation(excess: Tensor) -> Tensor:
     """Return the sum [b, m] of the positive parts of a scaled `excess`; infinite if one is NaN."""
     if excess.shape[-1] == 0:
-        return excess.sum(-1)
+        return excess.new_zeros(excess.shape[:-1])
     return excess.relu().sum(-1).nan_to_num(torch.inf, torch.inf)
 
 
@@ -170,7 +180,7 @@ def _descend(
     start: Tensor,
     budget: SearchBudget,
     moving: Tensor | None = None,
-) -> Tensor:
+) -> Minimum:
     """Minimise `loss`, from [b, s, d] to [b, s] and its gradient, from the `moving` starts."""
     low, high = budget.box or (constant(0, start), constant(1, start))
     if budget.frozen is not None:
@@ -191,7 +201,7 @@ def _descend(
         reach=budget.reach,
         first_gain=_FIRST_GAIN,
         lengths=budget.lengths,
-    ).x
+    )
 
 
 def with_jacobian(
@@ -212,7 +222,7 @@ def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: i
     constrained = torch.ones_like(x[..., :1], dtype=torch.bool)  # the starts that a limit holds
     for penalty in budget.penalties:
         lagrangian = partial(_lagrangian, evaluate, multipliers, penalty)
-        x = _descend(lagrangian, x, budget, moving=constrained)
+        x = _descend(lagrangian, x, budget, moving=constrained).x
         budget = budget._replace(rounds=budget.later_rounds, reach=_LATER_REACH)
         multipliers = (multipliers + penalty * evaluate(x).excess).relu().nan_to_num(0, 0)
         constrained = constrained & (multipliers > 0).any(-1, keepdim=True)

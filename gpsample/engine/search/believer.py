@@ -15,6 +15,7 @@ from gpsample.engine.search.raw_candidates import PICKS_PER_DRAW, SharedCandidat
 from gpsample.engine.search.scene import Scene
 from gpsample_kernels import Stream, nearest_distance, take_rows
 from gpsample_kernels.autodiff import cached_with_graph
+from gpsample_kernels.repeatable import quantile
 
 LEAST_GAP = 1e-6  # from a sample, in the unit cube
 BATCH_GAP = 0.03  # from a pending point, while there is room
@@ -195,7 +196,7 @@ class Believer(Belief):
     @cached_with_graph
     def loss_scale(self) -> Tensor:
         """The upper quartile [b, 1] of the known losses less the best: a scale for gains."""
-        return (self.loss.quantile(0.75, -1, keepdim=True) - self.best).abs()
+        return (quantile(self.loss, 0.75) - self.best).abs()
 
     def moments(self, x: Tensor) -> Prediction:
         """Return the mean and std [k, b, m] of every modelled output at `x` [b, m, d]."""

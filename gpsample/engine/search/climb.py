@@ -34,10 +34,13 @@ class Climb:
 
     def run(self, candidates: list[Tensor], budget: SearchBudget) -> list[Maxima]:
         """Return the maxima of each objective, from its own `candidates` [b, s, g, d]."""
-        flags = [_for_each_seed(one.logarithmic, candidates[0]) for one in self.objectives]
+        logarithmic = self.objectives[0].logarithmic
+        if len(candidates) > 1:
+            flags = [_for_each_seed(one.logarithmic, candidates[0]) for one in self.objectives]
+            logarithmic = _folded(flags)
         if budget.lengths is not None:
             budget = budget._replace(lengths=_folded([budget.lengths] * len(candidates)))
-        maxima = self.scene.maximise(self, _folded(candidates), budget, _folded(flags))
+        maxima = self.scene.maximise(self, _folded(candidates), budget, logarithmic)
         if len(candidates) == 1:
             return [maxima]
         fields = [field.unflatten(0, (-1, len(candidates))).unbind(1) for field in maxima]

@@ -20,8 +20,10 @@ from gpsample.engine.search.believer import Believer, Candidates
 from gpsample.engine.search.greedy import Greedy, choose
 from gpsample.engine.search.objective import Objective
 from gpsample_kernels import Stream
-from gpsample_kernels.distances import exact_distances, nearest_better, nearest_distance, take_rows
-from gpsample_kernels.radial_kernels import matern52
+from gpsample_kernels.correlations import radial_matrix
+from gpsample_kernels.distances import nearest_better, nearest_distance, take_rows
+from gpsample_kernels.radial_kernels import gaussian, matern52
+from gpsample_kernels.repeatable import quantile
 from gpsample_kernels.simple_process import SimpleProcess
 
 # These three lengths are in radii of a hole.
@@ -68,10 +70,10 @@ class ExplorationGP:
 
         probes = scene.allowed.sample(_CANDIDATES, scene.stream.fork("holes"))
         gaps = nearest_distance(probes * scene.relevance, x)
-        hole = gaps.quantile(0.9, -1, keepdim=True).clamp_min(1e-6)
+        hole = quantile(gaps, 0.9).clamp_min(1e-6)
 
-        distances = exact_distances(x, x) / (_CLUSTER * hole[..., None])
-        cluster_sizes = distances.square().neg().exp().sum(-1)
+        in_lengthscales = (x - x[:, :1]) * (math.sqrt(2) / _CLUSTER / hole[..., None])
+        cluster_sizes = radial_matrix(in_lengthscales, gaussian).sum(-1)
         return cls(believer, rows=rows, hole=hole, weights=1 / cluster_sizes)
 
     def is_near(self, believer: Believer, x: Tensor) -> Tensor:

@@ -8,24 +8,24 @@ and m neighbours.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpsample.core import Prediction
-from gpsample_kernels import linalg
+from gpsample_kernels import linalg, tracked
 from gpsample_kernels.arithmetic import DIFFERENTIABLE
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.distances import is_repeat, take_rows
-from gpsample_kernels.radial_kernels import LARGEST_EXPONENT, matern52
+from gpsample_kernels.loops import quadratic
+from gpsample_kernels.native.arrays import Checked
+from gpsample_kernels.native.functions import is_native
+from gpsample_kernels.radial_kernels import matern52
+from gpsample_kernels.repeatable import quantile
 
-# Prior stds at |u| = 1. Results change little if any of them is halved or doubled.
-_SLOPE_STD = 6.0
-_BOWL_STD = 3.0  # of a curvature that is the same in every direction
-_SHAPE_STD = 50.0  # of any other curvature, times d²
-_ERROR_STD = 0.06  # of what no quadratic explains
-
+_LEAST_SIGMA = 1e-100  # criteria divide by the std
 _LEARNING_RATE = 0.3  # the power of the fitted curvature by which one fit moves the metric
 _MOST_LOG_RATIO = 2  # between a curvature and the median one, as far as one fit believes it
 _LEAST_SCALE = 1e-4  # of an axis of the metric, as a share of the largest
@@ -102,12 +102,33 @@ class LocalQuadratic:
 
     def moments(self, x: Tensor) -> Prediction:
         """Return the mean and std [k, b, c] at `x` [b, c, d]."""
+        if x.shape[::2] == self.u.shape[::2] and is_native(x) and not tracked(x):
+            mean, std = x.new_empty(2, *self.used.shape[:-1], x.shape[1])
+            quadratic.moments(self.level.numel(), self._compiled, x.contiguous(), mean, std)
+            return Prediction(mean, std)
         u = self.coordinates(x)
         cross = _kernel(self.u, u) * self.used[..., None]
         explained = linalg.solve_triangular(self.factor, cross, upper=False)
-        variance = (_prior_variance(u) - explained.square().sum(-2)).clamp_min(1e-20)
+        variance = (_prior_variance(u) - explained.square().sum(-2)).clamp_min(
+            quadratic.LEAST_VARIANCE
+        )
         mean = self.level + (explained * self.whitened).sum(-2)
-        return Prediction(mean, variance.sqrt() * self.sigma.clamp_min(1e-100))
+        return Prediction(mean, variance.sqrt() * self.sigma.clamp_min(_LEAST_SIGMA))
+
+    @cached_property
+    def _compiled(self) -> Checked[quadratic.Quadratics]:
+        model = quadratic.Quadratics(
+            shape=_shape_variance(self.u),
+            centre=self.centre.contiguous(),
+            metric=self.metric.contiguous(),
+            u=self.u.contiguous(),
+            used=self.used.double().contiguous(),
+            upper=self.factor.mT.contiguous(),
+            whitened=self.whitened.mT.contiguous(),
+            level=self.level.contiguous(),
+            sigma=self.sigma.clamp_min(_LEAST_SIGMA).contiguous(),
+        )
+        return Checked(model)
 
     def moments_again(self, x: Tensor, memo: dict[str, Any]) -> Prediction:
         """Return the `moments`, which cost too little to be kept."""
@@ -145,9 +166,9 @@ class LocalQuadratic:
         factor = self.factor[self.target]
         weights = linalg.solve_triangular(factor.mT, self.whitened[self.target], upper=True)
         weighted_u = weights * self.u
-        gradient = _SLOPE_STD**2 * weighted_u.sum(-2, keepdim=True)
-        bowl = _BOWL_STD**2 * (weighted_u * self.u).sum((-2, -1))
-        shape = _shape_std(self.u) ** 2 * weighted_u.mT @ self.u
+        gradient = quadratic.SLOPE_STD**2 * weighted_u.sum(-2, keepdim=True)
+        bowl = quadratic.BOWL_STD**2 * (weighted_u * self.u).sum((-2, -1))
+        shape = _shape_variance(self.u) * weighted_u.mT @ self.u
         return gradient, 2 * add_diagonal(shape, bowl[:, None])
 
     def improved_metric(self) -> Tensor:
@@ -155,7 +176,7 @@ class LocalQuadratic:
         _, hessian = self.derivatives()
         curvatures, axes = torch.linalg.eigh(hessian)
         log_curvatures = curvatures.abs().clamp_min(1e-300).log()
-        log_ratios = log_curvatures - log_curvatures.quantile(0.5, -1, keepdim=True)
+        log_ratios = log_curvatures - quantile(log_curvatures, 0.5)
         log_ratios = log_ratios.clamp(-_MOST_LOG_RATIO, _MOST_LOG_RATIO)
         stretched = self.metric @ (axes * (_LEARNING_RATE / 2 * log_ratios).exp()[:, None])
 
@@ -175,29 +196,21 @@ def _factorised(u: Tensor, used: Tensor) -> Tensor:
 
 
 def _kernel(u: Tensor, v: Tensor) -> Tensor:
-    """A quadratic's covariance [b, m, c], plus that of a Matérn 5/2 error of lengthscale 2."""
-    dot = u @ v.mT
+    """A quadratic's covariance [b, m, c], plus that of a Matérn 5/2 error."""
+    product = u @ v.mT
     u_squared = u.square().sum(-1, keepdim=True)
     v_squared = (u_squared if v is u else v.square().sum(-1, keepdim=True)).mT
-
-    polynomial = _SLOPE_STD**2 * dot + 1
-    polynomial = polynomial.addcmul(u_squared, v_squared, value=_BOWL_STD**2)
-    polynomial = polynomial.addcmul(dot, dot, value=_shape_std(u) ** 2)
-
-    squared_distance = (u_squared + v_squared).sub(dot, alpha=2).mul(1 / 4)
-    squared_distance = squared_distance.clamp(1e-30, matern52.cutoff(LARGEST_EXPONENT))
-    (correlation,) = matern52.formula(squared_distance, DIFFERENTIABLE, order=0)
-    growth = (u_squared + 1 / 3) * (v_squared + 1 / 3)
-    return polynomial.addcmul(growth, correlation, value=_ERROR_STD**2)
+    separation = (u_squared + v_squared).sub(product, alpha=2) * quadratic.ERROR_LENGTHSCALE**-2
+    separation = separation.clamp(*quadratic.SEPARATIONS)
+    (correlation,) = matern52.formula(separation, DIFFERENTIABLE, order=0)
+    return quadratic.covariance(product, u_squared, v_squared, correlation, _shape_variance(u))
 
 
 def _prior_variance(u: Tensor) -> Tensor:
-    """The diagonal [b, c] of `_kernel(u, u)`, which is a quadratic in |u|²."""
+    """The diagonal [b, c] of `_kernel(u, u)`."""
     squared = u.square().sum(-1)
-    second = _BOWL_STD**2 + _shape_std(u) ** 2 + _ERROR_STD**2
-    first = _SLOPE_STD**2 + 2 / 3 * _ERROR_STD**2
-    return (second * squared + first) * squared + (1 + _ERROR_STD**2 / 9)
+    return quadratic.covariance(squared, squared, squared, 1, _shape_variance(u))
 
 
-def _shape_std(u: Tensor) -> float:
-    return _SHAPE_STD / u.shape[-1] ** 2
+def _shape_variance(u: Tensor) -> float:
+    return (quadratic.SHAPE_STD / u.shape[-1] ** 2) ** 2

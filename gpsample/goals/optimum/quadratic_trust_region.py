@@ -104,7 +104,8 @@ class QuadraticTrustRegion:
         x = choose(believer, maxima)
         gain = maxima.score.gather(-1, maxima.best()).exp() * believer.is_new(x)
         loss = believer.scene.loss
-        extent = loss.nanquantile(0.1, -1, keepdim=True) - loss.nanquantile(0, -1, keepdim=True)
+        tenth, least = loss.nanquantile(constant((0.1, 0), loss), -1, keepdim=True)
+        extent = tenth - least
         return x, (gain / extent).where(extent > 0, 0)  # a plateau has nothing to give
 
     def _search(self, strategy: Greedy) -> Maxima:

@@ -25,7 +25,7 @@ LARGEST_WARP_EXPONENT = 50  # keeps a warp finite far outside the samples
 CENTRE, UNIT, RATE, GAMMA = range(4)
 SCALES = 4
 
-_ON_LANES = Arithmetic(exp=exp, sqrt=Lanes.sqrt)
+ON_LANES = Arithmetic(exp=exp, sqrt=Lanes.sqrt)
 
 
 @routine
@@ -210,7 +210,7 @@ def _radial(kind: int, squared: Lanes) -> tuple[Lanes, Lanes]:
 
     def formula_of(kernel: RadialKernel) -> Callable[[Lanes], tuple[Lanes, ...]]:
         cutoff = kernel.cutoff(LARGEST_EXPONENT)
-        return lambda r2: kernel.formula(r2.at_least(LEAST_SQUARED).at_most(cutoff), _ON_LANES, 1)
+        return lambda r2: kernel.formula(r2.at_least(LEAST_SQUARED).at_most(cutoff), ON_LANES, 1)
 
     value, decay = squared.by_case(kind, [formula_of(kernel) for kernel in KINDS])
     return value, decay

@@ -10,6 +10,8 @@ from gpsample_kernels.native.arrays import Vector
 from gpsample_kernels.native.functions import elementwise, routine
 from gpsample_kernels.native.lanes import WIDTH, Lanes, panel_along
 
+EXPONENTIAL = 20  # multiplications, in an estimate of a loop's work
+
 # ln 2 in two parts, of which the first has so few digits that a whole multiple of it is exact.
 _LN_2_HIGH = round(math.log(2) * 2**32) / 2**32
 _LN_2_LOW = -4.2009150726810846e-11

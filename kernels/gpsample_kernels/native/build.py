@@ -1,6 +1,6 @@
-"""Compiling every loop into one object file, which goes to the standard output.
+"""Compiling the loops, or one share of them, into an object file on the standard output.
 
-`library` runs this in a process of its own. Numba translates each function to LLVM's language, as
+`library` runs this in processes of their own. Numba translates each function to LLVM's language, as
 its ahead-of-time compiler does, and LLVM then optimises them all together. That takes half as long
 as `njit`, which would make machine code of a routine again within each of its callers.
 """
@@ -9,7 +9,7 @@ import gc
 import importlib
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from llvmlite import binding as llvm
@@ -99,11 +99,30 @@ def every_loop() -> Iterator[loop]:
                 yield member
 
 
-def optimised_module() -> Any:
-    """Return LLVM's module of all the loops, in which only they can be called."""
+def share_of_loops(share: int, shares: int) -> list[loop]:
+    """Return one of so many `shares` of the loops, which take about equally long to compile."""
+    members: list[list[loop]] = [[] for _ in range(shares)]
+    for one in sorted(every_loop(), key=lambda one: -_size([one])):
+        min(members, key=lambda others: _size([*others, one])).append(one)
+    return members[share]
+
+
+def _size(chosen: Iterable[loop]) -> int:
+    """The length of the bytecode of these loops, and of all the routines that they call."""
+    functions = {one.body for one in chosen}
+    waiting = list(functions)
+    while waiting:
+        called = set(callees(waiting.pop()).values()) - functions
+        functions |= called
+        waiting += called
+    return sum(len(function.__code__.co_code) for function in functions)
+
+
+def optimised_module(chosen: Iterable[loop]) -> Any:
+    """Return LLVM's module of the `chosen` loops, in which only they can be called."""
     translator = _Translator()
     exported = set()
-    for one in every_loop():
+    for one in chosen:
         translator.add_loop(one)
         exported.add(one.name)
     module = translator.module
@@ -128,4 +147,5 @@ def optimised_module() -> Any:
 
 if __name__ == "__main__":
     gc.disable()  # each collection would walk all of torch's objects
-    sys.stdout.buffer.write(library.target_machine().emit_object(optimised_module()))
+    optimised = optimised_module(share_of_loops(share=int(sys.argv[1]), shares=int(sys.argv[2])))
+    sys.stdout.buffer.write(library.target_machine().emit_object(optimised))

@@ -6,17 +6,22 @@ named by a digest of the source and the processor, so machines and versions can 
 
 import ctypes
 import hashlib
+import marshal
 import os
 import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from gpsample_kernels.threads import allowed_cores
+
 _PACKAGE = Path(__file__).parents[1]
+_MOST_BUILDERS = 3  # processes; more would not finish sooner than the largest loop
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
 _loading = threading.Lock()
@@ -77,7 +82,8 @@ def _engine() -> Any:
     path = cache_file()
     code = _stored(path) or _compiled_and_stored(path)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    for object_file in marshal.loads(code):
+        engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
     engine.finalize_object()
     return engine
 
@@ -101,7 +107,7 @@ def _compiled_and_stored(path: Path) -> bytes:
             path.parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(path.with_suffix(".lock")))
         except (OSError, NotImplementedError) as error:
-            return _compiled(f"{_not_kept(path, error)}")
+            return _compiled(_not_kept(path, error))
         code = _stored(path)
         if code is not None:
             return code
@@ -122,16 +128,25 @@ def _not_kept(path: Path, error: Exception) -> str:
 
 
 def _compiled(remark: str) -> bytes:
-    """The code, from a process that has none of the user's settings for Numba."""
+    """The code as a list of object files, from processes with none of the user's Numba settings."""
     _say(f"Compiling gpsample's inner loops, which takes about ten seconds. {remark}")
     environment = {name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
     environment["NUMBA_OPT"] = "0"
     environment["PYTHONPATH"] = os.pathsep.join([str(_PACKAGE.parent), *filter(None, sys.path)])
-    command = [sys.executable, "-P", "-m", "gpsample_kernels.native.build"]
-    done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
-    if done.returncode != 0:
-        raise RuntimeError(f"Compiling failed:\n{done.stderr.decode(errors='replace')}")
-    return done.stdout
+    shares = min(_MOST_BUILDERS, allowed_cores())
+
+    def build(share: int) -> bytes:
+        module = "gpsample_kernels.native.build"
+        command = [sys.executable, "-P", "-m", module, str(share), str(shares)]
+        done = subprocess.run(
+            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True
+        )
+        if done.returncode != 0:
+            raise RuntimeError(f"Compiling failed:\n{done.stderr.decode(errors='replace')}")
+        return done.stdout
+
+    with ThreadPoolExecutor(shares) as builders:
+        return marshal.dumps(list(builders.map(build, range(shares))))
 
 
 def _say(message: str) -> None:

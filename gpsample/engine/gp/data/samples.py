@@ -21,7 +21,7 @@ from gpsample.engine.gp.data.system import OUTPUT_BITS, KrigingSystem, WarpedOut
 from gpsample.engine.gp.data.trends import Trend, term_count
 from gpsample.engine.models.warp_candidates import WarpCandidates
 from gpsample.engine.models.warps import Warp
-from gpsample_kernels import cached_with_graph, exact_distances, gls, transformed
+from gpsample_kernels import cached_with_graph, exact_distances, gls, tracked, transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,8 +274,17 @@ class Samples:
     def leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
         """Return each design's leave-one-out error and variance [..., n], from the `solution`.
 
-        A design is left out together with its derivatives, or with its other levels.
+        A design is left out together with its derivatives, or with its other levels. The last
+        answer is kept, as a fit makes several models of one solution.
         """
+        if tracked(solution.weights):
+            return self._leave_one_out(solution)
+        kept = vars(self).get("_last_left_out")
+        if kept is None or kept[0] is not solution:
+            kept = vars(self)["_last_left_out"] = solution, self._leave_one_out(solution)
+        return kept[1]
+
+    def _leave_one_out(self, solution: gls.Solution) -> tuple[Tensor, Tensor]:
         if self.levels is not None:
             is_same_point = exact_distances(self.x, self.x) == 0
             return gls.leave_groups_out(solution, is_same_point.byte().argmax(-1))

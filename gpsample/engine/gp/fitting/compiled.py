@@ -13,6 +13,7 @@ from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.kernels.families import Hyperprior, Kernel
 from gpsample_kernels.chunks import IN_CACHE
 from gpsample_kernels.loops import marginal_likelihood
+from gpsample_kernels.loops.elementary import EXPONENTIAL
 from gpsample_kernels.native.arrays import NOTHING, Checked
 from gpsample_kernels.native.functions import is_native
 from gpsample_kernels.transfers import constant
@@ -25,7 +26,8 @@ class CompiledLoss:
     """Minus the log-likelihood and the log-prior, of g data sets with v variants each."""
 
     problems: Checked[marginal_likelihood.Problems]
-    work: int  # multiplications for one entry
+    count: int  # of samples
+    dim: int
 
     @classmethod
     def of(
@@ -71,7 +73,7 @@ class CompiledLoss:
             centre=hyperprior.centre.contiguous(),
             precision=hyperprior.precision.contiguous(),
         )
-        return cls(Checked(problems), work=count * count * (count + dim + 20))
+        return cls(Checked(problems), count=count, dim=dim)
 
     def __call__(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
         """Return the loss [e] of `parameters` [e, p], for the flat (g, v) indices `variant` [e].
@@ -83,6 +85,13 @@ class CompiledLoss:
     def likeliest_warp(self, parameters: Tensor, variant: Tensor) -> Tensor:
         """Return the index [e] of the warp that each of those losses is under."""
         return self._evaluate(parameters, variant, order=0)[0]
+
+    def _multiplications(self, order: int) -> float:
+        """About how many one entry takes: for its matrix, its factor, and its derivatives."""
+        for_each_pair = (self.dim + EXPONENTIAL) / 2 + self.count / 6
+        if order > 0:
+            for_each_pair += self.count / 3 + self.dim * (1 if order == 1 else 3.5)
+        return self.count**2 * for_each_pair
 
     def _evaluate(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
         entries, size = parameters.shape
@@ -99,6 +108,6 @@ class CompiledLoss:
             warps,
             gradients,
             curvatures,
-            work=entries * self.work,
+            work=entries * self._multiplications(order),
         )
         return warps, values, gradients, curvatures

@@ -39,7 +39,7 @@ from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.models.model import WarmStart
 from gpsample.engine.models.subsets import strided_rows
 from gpsample.engine.models.surrogate import StartError
-from gpsample.engine.models.warp_candidates import candidate_warps
+from gpsample.engine.models.warp_candidates import WarpCandidates, candidate_warps
 from gpsample.engine.models.warps import Focus
 from gpsample_kernels import transformed
 from gpsample_kernels.repeatable import median
@@ -137,7 +137,7 @@ class Fitter:
             data,
             degree=DEGREES[self.trend],
             averages_repeats=self.interpolates,
-            candidates=candidate_warps(data.results, self.focus) if self.warp else None,
+            candidates=self._candidate_warps(data, start),
         )
         maps_noise = has_uneven_noise = None
         if data.designs is not None or data.std is not None:
@@ -148,7 +148,7 @@ class Fitter:
         if self.warp and start is not None:
             if start.warp_choice is None:
                 raise StartError("start must be a model that was fitted with warp='auto' too.")
-            prepared = prepared.with_warp(start.warp_choice)
+            prepared = replace(prepared, warp_choice=start.warp_choice)
         elif self.warp and self.window:
             prepared = prepared.with_warp(self._pilot_warp(data, _PILOT_SIZE_FOR_WINDOW))
         elif self.warp and has_uneven_noise is not None and has_uneven_noise.any():
@@ -159,6 +159,17 @@ class Fitter:
         if maps_noise is None or not maps_noise.any():
             return prepared
         return replace(prepared, noise_surface=fit_noise_surface(prepared.samples, self.fit_noise))
+
+    def _candidate_warps(
+        self, data: Observations, start: WarmStart | None
+    ) -> WarpCandidates | None:
+        """The warps to choose from, or None if the outputs are to stay as they are."""
+        if not self.warp:
+            return None
+        keeps_identity = start is not None and not (
+            start.warp_choice is None or start.warp_choice.any()
+        )
+        return None if keeps_identity else candidate_warps(data.results, self.focus)
 
     def _pilot_warp(self, data: Observations, size: int = _PILOT_SIZE) -> Tensor:
         """The likeliest warp [...] for a plain model of up to `size` of the less noisy results."""

@@ -242,6 +242,9 @@ class BuiltIn(Kernel):
         kernel = self.compiled(b, theta)
         return in_torch if kernel is None else partial(kernel.correlations, plain=in_torch)
 
+    def size(self, x: Tensor, theta: Tensor) -> Tensor:
+        return constant(1, x)
+
     def compiled(self, x: Tensor, theta: Tensor) -> CompiledKernel | None:
         if tracked(x, theta) or not (CompiledKernel.suits(x) and is_native(theta)):
             return None
