@@ -46,6 +46,8 @@ def exact_distances(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
 def is_repeat(points: Tensor) -> Tensor:
     """Return whether [..., n] each of `points` [..., n, d] equals an earlier one."""
     n = points.shape[-2]
+    if _suits_loop(points, points):  # of equally near points, it finds the first
+        return _nearest_by_loop(points, points)[1] < torch.arange(n, device=points.device)
     if n <= MOST_PAIRED:
         return exact_distances(points, points).eq(0).tril(-1).any(-1)
     rows = torch.arange(points.shape[:-1].numel(), device=points.device)

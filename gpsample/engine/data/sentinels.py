@@ -61,15 +61,6 @@ def _least_penalty(loss: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.where(separates, above, math.inf).min(-1, keepdims=True)
 
 
-def beyond(y: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Return [..., n], true for the penalties among `y` on the bad side of the limits [..., 1].
-
-    (−∞, −∞) stands for minimising, and (∞, ∞) for maximising.
-    """
-    far_above, far_below = penalties(torch.stack([y, -y]))
-    return (far_above & (y > high)) | (far_below & (y < low))
-
-
 def suspected_code(y: Tensor) -> float | None:
     """Return a value that `y` [n] holds again and again, well apart from its others; or None.
 

@@ -35,9 +35,13 @@ def focus_of(goal: Goal, rules: Rules, observed: Observed) -> Focus:
 
 def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     """Return `observed`, with each run that gave a penalty value as one that failed."""
-    low, high = _wanted(goal, rules, observed)
     y = observed.outputs
-    is_penalty = _outliers_beyond(observed, low, high)
+    far_above, far_below = _outliers(observed)
+    far_on_either_side = far_above | far_below
+    if not far_on_either_side.any():
+        return observed
+    low, high = _wanted(goal, rules, observed)
+    is_penalty = (far_above & (y > high)) | (far_below & (y < low))
     if any(quantity.has_long_tails for quantity in rules.outputs.quantities):
         # A far value may then be true, unless it repeats exactly or is a power of ten.
         repeats = (y[..., None] == y[..., None, :]).sum(-1) > 1
@@ -52,9 +56,6 @@ def without_penalties(goal: Goal, rules: Rules, observed: Observed) -> Observed:
     # A crash's other outputs may have the same value, or lie far off on their good side.
     failed = is_penalty.any(0)
     same_value = (y[:, None] == y.where(is_penalty, torch.nan)).any(1)
-    far_on_either_side = _outliers_beyond(
-        observed, low=low.new_tensor(torch.inf), high=low.new_tensor(-torch.inf)
-    )
     is_penalty |= same_value | (failed & far_on_either_side)
     return replace(observed.failing(failed), outputs=y.masked_fill(is_penalty, torch.nan))
 
@@ -92,10 +93,10 @@ def _wanted(goal: Goal, rules: Rules, observed: Observed) -> Focus:
     return Focus(low, high)
 
 
-def _outliers_beyond(observed: Observed, low: Tensor, high: Tensor) -> Tensor:
-    """[k, b, n], true for the values that stand far apart in their task, beyond these limits."""
+def _outliers(observed: Observed) -> Tensor:
+    """[2, k, b, n], true for the values that stand far above the rest of their task; or below."""
+    both_ways = torch.stack([observed.outputs, -observed.outputs])
     if observed.task is None:
-        return sentinels.beyond(observed.outputs, low, high)
-    tasks = torch.arange(observed.tasks, device=low.device)[:, None, None, None]
-    by_task = observed.outputs.where(observed.task == tasks, torch.nan)
-    return sentinels.beyond(by_task, low, high).any(0)
+        return sentinels.penalties(both_ways)
+    tasks = torch.arange(observed.tasks, device=both_ways.device)[:, None, None, None, None]
+    return sentinels.penalties(both_ways.where(observed.task == tasks, torch.nan)).any(0)

@@ -226,7 +226,8 @@ def scaled_budget(believer: Believer, per_input: float, most: int, more: int = 0
     """
     rounds = rounds_for(believer, per_input, most)
     scene = believer.scene
-    if scene.rules.modelled or scene.rules.has_cheap_constraints or not scene.has_lengthscale:
+    is_constrained = scene.rules.modelled or scene.rules.has_cheap_constraints
+    if is_constrained or rounds + more == 0 or not scene.has_lengthscale:
         return SearchBudget(rounds + more)
     return SearchBudget((rounds + 1) // 2 + more, lengths=relative_lengths(scene.lengthscale))
 

@@ -128,8 +128,8 @@ class Basins(Greedy, Ablatable):
         survey = global_search.survey(believer)
         explores = believer.iteration % _EXPLORE_EVERY == 0
         offers: list[Offer | None] = [local_step]
-        if believer.picked == 0:
-            unrefined = ~local_search.trusted
+        unrefined = ~local_search.trusted
+        if believer.picked == 0 and unrefined.any():
             offers.append(
                 offer_mean_minimum(believer, landscape, survey, self.tolerance, among=unrefined)
             )

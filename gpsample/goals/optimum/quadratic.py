@@ -161,6 +161,12 @@ class LocalQuadratic:
         errors = (inverse * self.whitened).sum(-2) / inverse.square().sum(-2)
         return errors.where(self.used, math.nan)
 
+    @cached_property
+    def curvatures(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The target's gradient [b, 1, d], and its Hessian's eigenvalues [b, d] and eigenvectors."""
+        gradient, hessian = self.derivatives()
+        return gradient, *torch.linalg.eigh(hessian)
+
     def derivatives(self) -> tuple[Tensor, Tensor]:
         """Return the gradient [b, 1, d] and Hessian [b, d, d] in u of the target's quadratic."""
         factor = self.factor[self.target]
@@ -173,8 +179,7 @@ class LocalQuadratic:
 
     def improved_metric(self) -> Tensor:
         """Return a metric [b, d, d] of determinant 1, which makes the fitted bowl rounder."""
-        _, hessian = self.derivatives()
-        curvatures, axes = torch.linalg.eigh(hessian)
+        _, curvatures, axes = self.curvatures
         log_curvatures = curvatures.abs().clamp_min(1e-300).log()
         log_ratios = log_curvatures - quantile(log_curvatures, 0.5)
         log_ratios = log_ratios.clamp(-_MOST_LOG_RATIO, _MOST_LOG_RATIO)

@@ -8,8 +8,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from gpsample.engine.acquisition.improvement import log_ei
 from gpsample.engine.models.model import Model
@@ -33,6 +35,7 @@ _OVERFITTING_ALLOWANCE = 1.6
 _MOST_REFITS = 3  # for one batch
 _PASSES = 3  # of the random search for one point
 _STEPS_PER_PASS = 64
+_STEP_LENGTHS = tuple((length,) for length in np.logspace(-1.3, -1e-3, _STEPS_PER_PASS).tolist())
 # Of Newton's step: almost none, and then 0.01 to 10 times the gradient's norm over the radius.
 _DAMPINGS = (1e-12, *(10 ** (k / 4 - 2) for k in range(13)))
 
@@ -86,8 +89,9 @@ class QuadraticTrustRegion:
         if not trusted.any():
             return None
         believer = Believer.of(replace(scene, fit=lambda: cast(Model, model)), count)
-        narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
-        believer = replace(believer, room=narrowest[:, None] / 2)
+        if count > 1 or believer.waiting:
+            narrowest = _radius(model) / torch.linalg.matrix_norm(model.metric, 2)
+            believer = replace(believer, room=narrowest[:, None] / 2)
         return cls(model, believer, trusted=trusted[:, None], without=without)
 
     def expecting(self, picks: Tensor) -> "QuadraticTrustRegion":
@@ -163,9 +167,9 @@ class QuadraticTrustRegion:
     def _newton_steps(self) -> Tensor:
         """Newton's step [b, m, d], damped by degrees, and cut to the trust region and to a leap."""
         radius = _radius(self.model)
-        gradient, hessian = map(self.believer.scene.goal.loss, self.model.derivatives())
-        curvatures, axes = torch.linalg.eigh(hessian)
-        convex = curvatures + (-curvatures[:, :1]).relu()
+        gradient, curvatures, axes = self.model.curvatures
+        gradient, curvatures = map(self.believer.scene.goal.loss, (gradient, curvatures))
+        convex = curvatures - curvatures.amin(-1, keepdim=True).clamp_max(0)
         slope = gradient.norm(dim=-1, keepdim=True)
         damping = constant(_DAMPINGS, gradient)[:, None] * slope / radius
         steps = (-(gradient @ axes) / (convex[:, None] + damping) @ axes.mT).nan_to_num(0, 0, 0)
@@ -177,10 +181,7 @@ class QuadraticTrustRegion:
         """Random steps [b, passes + 1, m, d] whose lengths run from 0.05 to nearly 1."""
         dim = self.model.u.shape[-1]
         steps = self.believer.stream.fork("jolts").normal(_PASSES + 1, _STEPS_PER_PASS, dim)
-        lengths = torch.logspace(
-            -1.3, -1e-3, _STEPS_PER_PASS, dtype=steps.dtype, device=steps.device
-        )
-        return steps * lengths[:, None] / steps.norm(dim=-1, keepdim=True)
+        return steps * constant(_STEP_LENGTHS, steps) / vector_norm(steps, dim=-1, keepdim=True)
 
 
 def _fit_quadratic(scene: Scene, fits: int, learn_metric: bool) -> LocalQuadratic:

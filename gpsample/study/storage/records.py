@@ -127,6 +127,8 @@ class Records:
         """Return their inputs [n, d], with a proposal that was told rounded kept in bounds."""
         x = self.points(records)
         nearest = self.space.nearest(x)
+        if torch.equal(nearest, x):
+            return x
         asked = x.new_tensor([record.asked for record in records]).bool()
         is_rounded = (nearest - x).abs() <= rounding_tolerance(nearest, self.space)
         return nearest.where(asked[:, None] & is_rounded, x)

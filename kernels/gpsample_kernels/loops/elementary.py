@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from gpsample_kernels.native.arrays import Vector
 from gpsample_kernels.native.functions import elementwise, routine
@@ -16,7 +18,7 @@ EXPONENTIAL = 20  # multiplications, in an estimate of a loop's work
 _LN_2_HIGH = round(math.log(2) * 2**32) / 2**32
 _LN_2_LOW = -4.2009150726810846e-11
 
-_EXP_SERIES = [1 / math.factorial(k) for k in range(14)]  # for |x| ≤ ½ ln 2
+_EXP_DEGREE = 11
 _COS_SERIES = [(-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(11)]
 _ATANH_SERIES = [1 / (2 * k + 1) for k in range(11)]  # for |x| ≤ 0.172
 _ERFCX_PIVOT = 3.75
@@ -87,7 +89,7 @@ def exp(x: Lanes) -> Lanes:
     """Return eˣ, for |x| ≤ 700. It is 2ᵏ·eʳ, with the whole k that makes r least."""
     k = (x * math.log2(math.e)).round()
     rest = x - k * _LN_2_HIGH - k * _LN_2_LOW
-    return _polynomial(rest, _EXP_SERIES) * k.power_of_two()
+    return _polynomial(rest, _exp_series()) * k.power_of_two()
 
 
 def log(x: Lanes) -> Lanes:
@@ -117,6 +119,16 @@ def erfcx(x: Lanes) -> Lanes:
 
 
 @cache
+def _exp_series() -> list[float]:
+    """For |x| ≤ ½ ln 2. It is Taylor's, less its last two terms in Chebyshev's polynomials."""
+    reach = math.log(2) / 2
+    # The constant is left out of that, so that e⁰ stays exactly 1.
+    taylor = [reach**k / math.factorial(k + 1) for k in range(_EXP_DEGREE + 2)]
+    shortened = chebyshev.cheb2poly(chebyshev.poly2cheb(taylor)[:_EXP_DEGREE])
+    return [1.0, *(shortened / reach ** np.arange(_EXP_DEGREE))]
+
+
+@cache
 def _erfcx_series() -> list[float]:
     from scipy import special
 
@@ -125,25 +137,24 @@ def _erfcx_series() -> list[float]:
         return (1 + 2 * x) * special.erfcx(x)
 
     # A least-squares fit at many of Chebyshev's nodes averages out the values' rounding errors.
-    nodes = np.polynomial.chebyshev.chebpts1(50 * _ERFCX_DEGREE)
-    series = np.polynomial.Chebyshev.fit(nodes, scaled(nodes), _ERFCX_DEGREE, domain=[-1, 1])
-    series += np.polynomial.Chebyshev.fit(
+    nodes = chebyshev.chebpts1(50 * _ERFCX_DEGREE)
+    series = chebyshev.Chebyshev.fit(nodes, scaled(nodes), _ERFCX_DEGREE, domain=[-1, 1])
+    series += chebyshev.Chebyshev.fit(
         nodes, scaled(nodes) - series(nodes), _ERFCX_DEGREE, domain=[-1, 1]
     )
-    return list(np.polynomial.chebyshev.cheb2poly(series.coef))
+    return list(chebyshev.cheb2poly(series.coef))
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     """The polynomial with these `coefficients`, from the constant up.
 
-    The odd and the even terms each go by Horner's rule, so that the processor has two things to do.
+    Estrin's scheme adds the terms in pairs, and then pairs of pairs. Horner's rule would leave the
+    processor waiting for each product. The constant comes last, as it is the largest.
     """
-    square = x * x
-
-    def horner(terms: Sequence[float]) -> Lanes:
-        result = terms[-1] * square + terms[-2]
-        for coefficient in terms[-3::-1]:
-            result = result * square + coefficient
-        return result
-
-    return coefficients[0] + x * (horner(coefficients[1::2]) + x * horner(coefficients[2::2]))
+    terms: list[Any] = list(coefficients[1:])
+    power = x
+    while len(terms) > 1:
+        pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms = pairs + terms[2 * len(pairs) :]
+        power = power * power
+    return coefficients[0] + x * terms[0]
