@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpsample.core import Prediction
 from gpsample.engine.data.sampled import Sampled
+from gpsample_kernels import cached_with_graph
 
 MOST_COMPONENTS = 32
 # A component that is nil is modelled as this tiny multiple of another, since the model of a
@@ -57,7 +59,7 @@ class Basis:
         deviations = (values - centre).where(used, 0).nan_to_num(0)
         scale = _scale_by_output(deviations, _widths(forms), count)
         standardised = deviations / scale.where(scale > 0, 1)
-        left, singular, right = torch.linalg.svd(standardised, full_matrices=False)
+        left, singular, right = _thin_svd(standardised)
         singular = singular[:, None]
         rank = _rank(runs=values.shape[1], values=values.shape[2])
 
@@ -85,11 +87,16 @@ class Basis:
 
     def values(self, scores: Tensor) -> dict[str, Sampled]:
         """Return by name the outputs [..., b, m, p] that have these `scores` [..., b, m, r]."""
-        # One large product, where @ would make a small one for each leading index.
-        deviations = torch.einsum("...bmr,brp->...bmp", scores, self.vectors)
-        parts = deviations.add_(self.centre).split(_widths(self.forms), -1)
+        # One large product, where @ would make a small one for each leading index. The centre is
+        # one more vector, with a score of 1, which saves a pass through the values.
+        values = torch.einsum("...bmr,brp->...bmp", pad(scores, (0, 1), value=1), self._with_centre)
+        parts = [values] if len(self.forms) == 1 else values.split(_widths(self.forms), -1)
         pairs = zip(self.forms.items(), parts, strict=True)
         return {name: form._replace(values=values) for (name, form), values in pairs}
+
+    @cached_with_graph
+    def _with_centre(self) -> Tensor:
+        return torch.cat([self.vectors, self.centre], -2)
 
     def moments(self, mean: Tensor, std: Tensor) -> Prediction:
         """Return the values' mean and std [b, m, p], from independent components' [b, m, r]."""
@@ -121,6 +128,14 @@ class Basis:
             vectors=self.vectors[seeds],
             truncation=self.truncation[seeds],
         )
+
+
+def _thin_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """U, S and Vᵀ. LAPACK is quicker by half if the matrix is tall."""
+    if matrix.shape[-2] >= matrix.shape[-1]:
+        return tuple(torch.linalg.svd(matrix, full_matrices=False))
+    right, singular, left = torch.linalg.svd(matrix.mT, full_matrices=False)
+    return left.mT, singular, right.mT
 
 
 def _widths(forms: Mapping[str, Sampled]) -> list[int]:

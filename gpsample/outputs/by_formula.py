@@ -17,10 +17,11 @@ from gpsample.engine.data.sampled import Sampled
 from gpsample.outputs.scope import Derivation, Scope, require_real_number
 from gpsample.space import formulas
 from gpsample.space.formulas import Formula
+from gpsample_kernels.native.functions import is_native
 
 _REDUCTIONS: dict[str, Callable[[Sampled], Tensor]] = {
-    "max": lambda y: y.values.amax(-1),
-    "min": lambda y: y.values.amin(-1),
+    "max": lambda y: _extreme(y.values, largest=True),
+    "min": lambda y: _extreme(y.values, largest=False),
     "sum": lambda y: y.values.sum(-1),
     "last": lambda y: y.values[..., -1],
     "argmax": lambda y: _place_of_peak(y.values, y.places),
@@ -115,6 +116,16 @@ def _constant(value: float, like: Sampled) -> Sampled:
 
 def _value_if_constant(argument: Sampled) -> float | None:
     return None if argument.shape or argument.axis is None else argument.axis.item()
+
+
+def _extreme(values: Tensor, largest: bool) -> Tensor:
+    """The largest or least of each curve's `values` [..., p]; NaN if any is."""
+    if not (values.requires_grad and is_native(values)):
+        return values.amax(-1) if largest else values.amin(-1)
+    # The gradient of `amax` takes four passes through the values, and torch's `argmax` is slow.
+    plain = values.detach().numpy()
+    places = plain.argmax(-1, keepdims=True) if largest else plain.argmin(-1, keepdims=True)
+    return values.gather(-1, torch.from_numpy(places)).squeeze(-1)
 
 
 def _average(values: Tensor, curve: Sampled) -> Tensor:

@@ -63,8 +63,6 @@ def _solve_by_loop(triangle: Tensor, columns: Tensor, upper: bool) -> Tensor:
 
 def cholesky_solve(factor: Tensor, columns: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹B [..., n, m], for the lower `factor` L and the `columns` B [..., n, m]."""
-    if not factor.is_cuda:
-        return torch.cholesky_solve(columns, factor)
     half = solve_triangular(factor, columns, upper=False)
     return solve_triangular(factor.mT, half, upper=True)
 

@@ -116,7 +116,7 @@ class Belief(ABC):
     def predict(self, x: Tensor) -> Prediction:
         """Return the mean and std [b, m] of the loss at `x` [b, m, d]."""
         mean, std = self.marginal.moments(x)
-        return Prediction(self.sign * mean, std)
+        return Prediction(mean if self.sign > 0 else -mean, std)
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
         """Return the covariance [b, m, k] of `x` [b, m, d] with `other` [b, k, d], or itself."""

@@ -184,8 +184,10 @@ class Outputs:
 
     def of_goal(self, values: Tensor) -> Tensor:
         """Return the goal's rows [g, ...] of `values` [k, ...]."""
-        rows = [values[row : row + 1] for row in self.goal_rows]
-        return torch.cat(rows) if len(rows) > 1 else rows[0]
+        first, *others = self.goal_rows
+        if others != list(range(first + 1, first + 1 + len(others))):
+            return torch.stack([values[row] for row in self.goal_rows])
+        return values if len(values) == len(self.goal) else values[first : first + len(self.goal)]
 
     @property
     def groups(self) -> tuple[int, ...]:

@@ -47,8 +47,7 @@ class SignPosterior:
     @cached_property
     def whitening(self) -> Tensor:
         """W [..., n, n], where WᵀW is the inverse of K plus the sites' variances."""
-        root = self.precision.sqrt().diag_embed()
-        return linalg.solve_triangular(self._factor, root, upper=False)
+        return linalg.solve_triangular(self._factor, self._root[..., 0].diag_embed(), upper=False)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -103,11 +102,16 @@ class SignPosterior:
     @cached_property
     def _factor(self) -> Tensor:
         """The Cholesky factor of I + √τ̃·K·√τ̃, whose eigenvalues are all at least 1."""
-        root = self.precision.sqrt()
-        scaled = root[..., None] * self.matrix * root[..., None, :]
-        return torch.linalg.cholesky_ex(scaled + torch.ones_like(root).diag_embed()).L
+        scaled = (self._root * self.matrix).mul_(self._root.mT)
+        scaled.diagonal(dim1=-2, dim2=-1).add_(1)
+        return torch.linalg.cholesky_ex(scaled.mT).L  # which is the same, in LAPACK's order
 
-    @property
+    @cached_property
+    def _root(self) -> Tensor:
+        """√τ̃, as [..., n, 1]."""
+        return self.precision.sqrt()[..., None]
+
+    @cached_property
     def _mean(self) -> Tensor:
         """The posterior mean [..., n] at the samples."""
         return (self.matrix @ self.weights)[..., 0]
@@ -115,7 +119,8 @@ class SignPosterior:
     @cached_property
     def _cavities(self) -> Prediction:
         """The mean and std [..., n] at each sample, without its site."""
-        explained = (self.whitening @ self.matrix).square().sum(-2)
+        white = linalg.solve_triangular(self._factor, self._root * self.matrix, upper=False)
+        explained = torch.linalg.vecdot(white, white, dim=-2)
         variance = (self.matrix.diagonal(dim1=-2, dim2=-1) - explained).clamp_min(1e-14)
         cavity_share = (1 - variance * self.precision).clamp_min(1e-6)  # of the whole precision
         mean = (self._mean - variance * self.shift) / cavity_share
@@ -129,7 +134,8 @@ class SignPosterior:
 
     def _unexplained(self, columns: Tensor) -> Tensor:
         """c − WᵀWKc for the `columns` c [..., n, 1]."""
-        return columns - self.whitening.mT @ (self.whitening @ (self.matrix @ columns))
+        solved = linalg.cholesky_solve(self._factor, self._root * (self.matrix @ columns))
+        return columns.addcmul(self._root, solved, value=-1)
 
     def _updated(self) -> "SignPosterior":
         """With each site moved towards the one that matches the truncated cavity's moments."""

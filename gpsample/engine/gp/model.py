@@ -4,22 +4,25 @@ import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError, Values, computing, options
+from gpsample.core import InputError, Values, computing, options, require_finite
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.gp import archive
 from gpsample.engine.gp.module import KrigingModule
+from gpsample.engine.gp.posterior.exact import Exact
 from gpsample.engine.gp.posterior.variogram import Variogram
 from gpsample.engine.gp.record import FitRecord, Jump
 from gpsample.engine.models.model import Model, WarmStart
 from gpsample.engine.models.units import InUnits, InUnitsAsModel, home_for
 from gpsample.engine.models.warps import Warp
-from gpsample_kernels import Stream, cached_with_graph
+from gpsample_kernels import Stream, cached_with_graph, transformed
+from gpsample_kernels.compiled_prediction import CompiledPredictor
 
+_FEW_NUMBERS = 1000  # in a query that needs no choice of threads
 _MOST_SHOWN = 20  # lengthscales, in a notebook's display of a model
 
 
@@ -53,6 +56,23 @@ class KrigingModel(InUnits):
     units: Mapping[str, str] = field(default_factory=dict)
 
     # Predictions, beyond those of every model
+
+    def predict_mean(self, x: Values) -> Tensor:
+        """Return the mean alone [..., m]. With no warp it costs n operations a point, not n²."""
+        # An outer optimiser asks for one point at a time, and the general way takes twice as long.
+        compiled = self._compiled_mean
+        is_small = isinstance(x, Tensor) and x.ndim == 2 and x.numel() <= _FEW_NUMBERS
+        if is_small and compiled and not x.requires_grad and compiled.kernel.takes(x):
+            require_finite(x, "x")
+            return compiled.mean(x)
+        return super().predict_mean(x)
+
+    @cached_with_graph
+    def _compiled_mean(self) -> CompiledPredictor | None:
+        """The predictor whose mean is this model's, if the points need no change of units."""
+        posterior = self.in_cube
+        is_plain = isinstance(posterior, Exact) and self.space is None and not transformed()
+        return cast(Exact, posterior).compiled if is_plain else None
 
     def interval(self, x: Values, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the ends [..., m] between which the noise-free output lies, with this chance."""

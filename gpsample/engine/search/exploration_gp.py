@@ -176,7 +176,7 @@ class Explorer:
     scale: Tensor
     stream: Stream
     candidates: Tensor
-    _memo: dict[str, Any] = field(default_factory=dict)
+    _memos: dict[str, Any] = field(default_factory=dict)
 
     def pick(self, search: Greedy, believer: Believer) -> Tensor:
         """Return the candidate [b, 1, d] that is likeliest to beat the best rank by a margin.
@@ -190,14 +190,21 @@ class Explorer:
         margin = _LEAST_MARGIN * (_MOST_MARGIN / _LEAST_MARGIN) ** share
 
         def log_probability(points: Candidates) -> Tensor:
-            are_candidates = points.x.is_cpu and points.x.is_set_to(self.candidates)
-            memo = self._memo if are_candidates and believer.batch > 1 else None
+            memo = self._memo_for(points.x) if believer.batch > 1 else None
             mean, variance = process.moments((points.x - 0.5) * self.scale, memo)
             return log_cdf(-(margin + (mean - best).relu()) * (variance + _NUGGET).rsqrt())
 
         objective = Objective(log_probability, logarithmic=True, predicted=False)
         maxima = search.maximise(believer, objective, self.candidates[:, None], SCORE_ONLY)
         return choose(believer, maxima)
+
+    def _memo_for(self, x: Tensor) -> dict[str, Any] | None:
+        """What was worked out at `x` for the last point. The search may have rounded them."""
+        if not x.is_cpu:
+            return None
+        if "x" not in self._memos or not torch.equal(x, self._memos["x"]):
+            self._memos.update(x=x, memo={})
+        return self._memos["memo"]
 
 
 def _centred(values: Tensor, weights: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class PosteriorInfill(Greedy):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a few rounds for each input, or the slowest start would hold up every seed."""
-        return scaled_budget(believer, per_input=3, most=32, more=8)
+        return scaled_budget(believer, per_input=3, most=34, more=6)
 
     @property
     def _call(self) -> NamedCall:

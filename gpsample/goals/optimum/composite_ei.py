@@ -10,7 +10,7 @@ from gpsample.core import InputError
 from gpsample.engine.data.rules import Rules
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
-from gpsample.engine.search.greedy import Greedy
+from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.objective import Objective, weighted
 from gpsample.outputs.composite import Composite
 from gpsample.space.rules import space_rules
@@ -29,9 +29,8 @@ class CompositeEi(Greedy):
     modelled.
     """
 
-    search_budget = SearchBudget(30, tolerance=1e-3)
     branches = True
-    thinning = 2
+    thinning = 4
     refit_growth = 1.1
 
     def check(self, rules: Rules) -> None:
@@ -57,8 +56,12 @@ class CompositeEi(Greedy):
         def score(points: Candidates) -> Tensor:
             return map_rows(log_ei, points.x, model.rows_at_once(points.x))[0]
 
-        objective = Objective(score, logarithmic=True, predicted=bool(scene.rules.modelled))
+        objective = Objective(score, logarithmic=True, predicted=False)
         return weighted(objective) if scene.rules.modelled else objective
+
+    def budget_for(self, believer: Believer) -> SearchBudget:
+        """Return a few rounds for each input, as each draws whole curves."""
+        return scaled_budget(believer, per_input=2, most=22, more=8)._replace(tolerance=1e-3)
 
 
 def _log_mean_improvement(gains: Tensor, least_std: Tensor) -> Tensor:

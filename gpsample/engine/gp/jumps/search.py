@@ -193,9 +193,7 @@ def _clarity(matrices: Tensor, y: Tensor, used: Tensor, second: Tensor, across: 
     other, and at a kink the branches meet.
     """
     branches = torch.stack([used & ~second, second])[:, :, None]  # [2, e, 1, n]
-    precision, _ = _precision(matrices, branches)
-    weights = (precision @ y[:, None, :, None])[..., 0]
-    loo_errors = (weights / _diagonal(precision)).abs()
+    weights, loo_errors = _fit_branches(matrices, y, branches)
     fitted = (matrices @ weights[..., None])[..., 0]
     trend = (y[:, None] - fitted).where(branches, math.nan).nanmean(-1, keepdim=True)
     step = (fitted + trend).diff(dim=0)[0]  # [e, v, n], from the first branch to the second
@@ -209,6 +207,24 @@ def _clarity(matrices: Tensor, y: Tensor, used: Tensor, second: Tensor, across: 
     least_step = steps.abs().amin(0) * (steps[0] * steps[1] > 0)
     worse_error = mean_at_border(loo_errors).amax(0).clamp_min(1e-9)
     return (least_step / worse_error).nan_to_num(0).amax(-1)
+
+
+def _fit_branches(matrices: Tensor, y: Tensor, branches: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights and the sizes of the leave-one-out errors [2, e, v, n], by Kriging each branch.
+
+    With no correlation across them, one factor serves both of the `branches` [2, e, 1, n].
+    """
+    together = (branches[..., None] & branches[..., None, :]).any(0)
+    factor = torch.linalg.cholesky_ex(add_diagonal(matrices * together, ~branches.any(0))).L
+    identity = torch.ones_like(y[0]).diag_embed()
+    whitening = linalg.solve_triangular(factor, identity, upper=False)
+    columns = torch.stack([y, torch.ones_like(y)], -1)[:, None]
+    of_y, of_ones = (whitening.mT @ (whitening @ columns) * branches[..., None]).unbind(-1)
+
+    gram = of_ones.sum(-1, keepdim=True)
+    weights = of_y - of_ones * of_y.sum(-1, keepdim=True) / gram
+    precision = torch.linalg.vecdot(whitening, whitening, dim=-2) - of_ones.square() / gram
+    return weights, (weights / precision).abs()
 
 
 def _diagonal(matrix: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class Exact(Process):
         )
 
     @cached_with_graph
-    def _compiled(self) -> CompiledPredictor | None:
+    def compiled(self) -> CompiledPredictor | None:
         """The `predictor` as compiled loops, for a constant trend and a built-in kernel on the CPU.
 
         It is None for any other model, and for one that is differentiated in its data.
@@ -111,8 +111,8 @@ class Exact(Process):
         )
 
     def _compiled_for(self, x: Tensor, with_std: bool) -> CompiledPredictor | None:
-        """The `_compiled` predictor if it takes `x`, unless LAPACK's solve would be quicker."""
-        compiled = None if transformed() else self._compiled
+        """The `compiled` predictor if it takes `x`, unless LAPACK's solve would be quicker."""
+        compiled = None if transformed() else self.compiled
         if compiled is None or not compiled.kernel.takes(x):
             return None
         is_large = compiled.kernel.count > linalg.MOST_FOR_LOOP and x.shape[-2] > _FEW_POINTS
@@ -230,32 +230,45 @@ class Exact(Process):
         shortfall = (gls.LEAST_VARIANCE - relative.diagonal(dim1=-2, dim2=-1)).relu()
         return mean, add_diagonal(relative, shortfall) * predictor.sigma[..., None].square()
 
+    def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
+        predictor = self.predictor
+        of_x = predictor.covariance_factors(x)
+        explained, trend_error = of_x
+        other_explained, other_trend_error = (
+            of_x if other is None else predictor.covariance_factors(other)
+        )
+        prior = self.family(x, x if other is None else other, self.theta, exact=True)
+        relative = prior - explained.mT @ other_explained + trend_error.mT @ other_trend_error
+        return relative * predictor.sigma[..., None].square()
+
     def covariance_with(self, points: Tensor, exact: bool = False) -> Callable[[Tensor], Tensor]:
         predictor = self.predictor
         variance = predictor.sigma[..., None].square()
-        of_points = predictor.covariance_factors(points)
-        explained, trend_error = of_points
-        if not exact:
-            by_sample, by_term = self._covariance_weights(explained, trend_error)
-            with_samples = predictor.correlations
-            with_points = self.family.with_samples(points, self.theta)
+        by_sample, by_term = self._covariance_weights(*predictor.covariance_factors(points))
+        by_term = (by_term * variance).mT
+        by_sample = (by_sample * -variance).mT
+        rows = predictor.rows
+        if exact or points.shape[-1] != rows.shape[-1]:
+            with_points = self.family.with_samples(points, self.theta, exact)
 
-            def as_sum(x: Tensor) -> Tensor:
-                prior = with_points(x)
-                return (
-                    prior - with_samples(x) @ by_sample + predictor.trend(x) @ by_term
-                ) * variance
+            def of_kernel(x: Tensor) -> Tensor:
+                return (by_sample @ predictor.correlations(x).mT).addcmul(
+                    with_points(x).mT, variance
+                )
 
-            return as_sum
+        else:  # the points are further samples, which saves a call of the kernel in every round
+            batch = by_sample.shape[:-2]
+            both = torch.cat([rows.expand(*batch, -1, -1), points.expand(*batch, -1, -1)], -2)
+            with_both = self.family.with_samples(both, self.theta)
+            by_point = variance[..., 0].expand(*batch, points.shape[-2]).diag_embed()
+            by_both = torch.cat([by_sample, by_point], -1)
 
-        def covariance(x: Tensor) -> Tensor:
-            x_explained, x_trend_error = (
-                of_points if x is points else predictor.covariance_factors(x)
-            )
-            prior = self.family(x, points, self.theta, exact)
-            return (prior - x_explained.mT @ explained + x_trend_error.mT @ trend_error) * variance
+            def of_kernel(x: Tensor) -> Tensor:
+                return by_both @ with_both(x).mT
 
-        return covariance
+        if predictor.trend.basis is None:  # its one term is 1
+            return lambda x: (of_kernel(x) + by_term).mT
+        return lambda x: (of_kernel(x) + by_term @ predictor.trend(x).mT).mT
 
     def covariance_around(self, x: Tensor) -> Around:
         predictor = self.predictor
