@@ -23,7 +23,7 @@ _FIRST_ORDER_ONLY = "The knowledge gradient has a second derivative only with st
 
 
 @logarithmic
-def log_kg(posterior: Posterior, paths: int = 16, steps: int = 6) -> Callable[[Tensor], Tensor]:
+def log_kg(posterior: Posterior, paths: int = 16, steps: int = 3) -> Callable[[Tensor], Tensor]:
     """The knowledge gradient (Frazier et al. 2009): the expected fall in the least predicted loss.
 
     It returns a function from points [b, m, d] to the logarithm [b, m] of that fall.

@@ -210,7 +210,7 @@ class Believer(Belief):
 
     def draw(self, stream: Stream) -> Callable[[Tensor], Tensor]:
         """Return a loss function drawn from the samples' posterior: from [b, m, d] to [b, m]."""
-        path = self.scene.marginal.paths(self._few_candidates(), stream)
+        path = self.scene.marginal.paths(self.observed._few_candidates(), stream)
         return lambda x: self.scene.goal.loss(path(x)[0])
 
     def candidates(self, groups: int, size: int, centres: Tensor | None = None) -> Tensor:
@@ -218,11 +218,14 @@ class Believer(Belief):
 
         Args:
             centres: Points [b, m, d]; by default the best 5% of the known ones, and then ten points
-                of a batch share the candidates.
+                of a batch share all but a few of the candidates.
         """
-        if centres is None:
+        if centres is not None:
+            return draw_candidates(self.scene.allowed, self.stream, groups, size, centres)
+        if self._inherited is None:
             return self._shared.drawn(groups, size)
-        return draw_candidates(self.scene.allowed, self.stream, groups, size, centres)
+        best = take_rows(self.known, self.ranking.argmin(-1, keepdim=True))
+        return self._shared.renewed(groups, size, self.stream, best)
 
     def is_new(self, x: Tensor) -> Tensor:
         """Return [b, m], true where `x` repeats no known point and keeps away from the pending."""

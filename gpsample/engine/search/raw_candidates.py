@@ -5,7 +5,7 @@ batch share one draw, and each point that is picked only updates the stds.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from gpsample.engine.optimize.domain import Domain
 from gpsample_kernels import Stream, take_rows, tracked
 
 PICKS_PER_DRAW = 10
+_RENEWED = 32  # candidates, for each of those points but the first
 _FEWEST_KEPT = 200  # points whose prediction is kept to be updated; fewer are not the candidates
 _MOVED_AXES = 20  # of a candidate near a good point, on average and at most
 _LONGEST_STEP = 0.3  # the std of such a candidate's step, in the unit cube
@@ -53,6 +54,14 @@ def _random_steps(stream: Stream, count: int, dim: int) -> Tensor:
     return stream.fork("step").sparse_normal(count, dim, share=_MOVED_AXES / dim).mul_(std)
 
 
+class _Renewed(NamedTuple):
+    """`candidates` [b, m, d] that are some `new` ones, and then the rest of the `shared` ones."""
+
+    candidates: Tensor
+    new: Tensor
+    shared: Tensor
+
+
 @dataclass(eq=False)
 class SharedCandidates:
     """The candidates of up to `PICKS_PER_DRAW` points, which are drawn when they are first wanted.
@@ -67,6 +76,7 @@ class SharedCandidates:
     known: Tensor
     ranking: Tensor
     _drawn: dict[tuple[int, int], Tensor] = field(default_factory=dict)
+    _renewed: _Renewed | None = None  # the latest
     _predicted: Tensor | None = None  # the candidates [b, m, d] that `_memo` is of
     _conditioned_on: Tensor | None = None  # the points [b, l, d] that were known then
     _memo: dict[str, Any] = field(default_factory=dict)
@@ -81,6 +91,20 @@ class SharedCandidates:
             )
         return self._drawn[groups, size]
 
+    def renewed(self, groups: int, size: int, stream: Stream, best: Tensor) -> Tensor:
+        """Return those `drawn`, but for a few new ones around the `best` [b, 1, d] point.
+
+        That may be one of the batch's own, beside which a criterion has peaks too narrow for the
+        shared candidates to find.
+        """
+        shared = self.drawn(groups, size).flatten(1, 2)
+        count = min(_RENEWED, size)
+        near = _random_steps(stream, count, best.shape[-1]).add_(best).clamp_(0, 1)
+        new = self.allowed.or_else(near, shared[:, :count])
+        candidates = torch.cat([new, shared[:, count:]], 1)
+        self._renewed = _Renewed(candidates, new=new, shared=shared)
+        return candidates.unflatten(1, (groups, size))
+
     def moments(self, model: Model, known: Tensor, x: Tensor) -> Prediction:
         """Return those at `x` of a believer's `model` of the `known` points.
 
@@ -88,6 +112,11 @@ class SharedCandidates:
         """
         if x.shape[-2] < _FEWEST_KEPT or not x.is_cpu or tracked(x):
             return model.moments(x)
+        if self._renewed is not None and x.is_set_to(self._renewed.candidates):
+            _, new, shared = self._renewed
+            pairs = zip(model.moments(new), self.moments(model, known, shared), strict=True)
+            return Prediction(*(torch.cat([a, b[..., new.shape[1] :]], -1) for a, b in pairs))
+
         if not self._can_update(known, x):
             self._memo.clear()
         self._predicted = x
