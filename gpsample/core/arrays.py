@@ -77,7 +77,7 @@ def _infinite_if_huge(value: Any) -> Any:
 
 def require_finite(rows: Tensor, name: str) -> None:
     """Raise an error that names the first row of `rows` [..., n, d] with a NaN or an infinity."""
-    if transformed() or math.isfinite(rows.sum().item()):  # far quicker than asking each
+    if transformed() or math.isfinite(rows.detach().sum()):  # far quicker than asking each
         return
     not_finite = ~rows.isfinite()
     if not not_finite.any():  # only the sum overflowed

@@ -35,6 +35,7 @@ class CompiledKernel:
     batch: torch.Size
     samples: Checked[ScaledSamples]
     count: int  # n
+    dim: int  # d
 
     @staticmethod
     def suits(x: Tensor) -> bool:
@@ -67,12 +68,14 @@ class CompiledKernel:
         posterior.scale_samples(
             entries, kind_of_variant, theta.contiguous(), x.contiguous(), samples
         )
-        return cls(batch, samples, count)
+        return cls(batch, samples, count, dim)
 
     def takes(self, x: Tensor) -> bool:
         """Return whether the loops can read `x` [..., m, d], and its batch is within this one."""
-        if x.shape[-1] != self.samples.fields.z.shape[-1] or not is_native(x):
+        if x.ndim < 2 or x.shape[-1] != self.dim or not is_native(x):
             return False
+        if x.ndim == 2:
+            return True
         batch = self.batch
         shape = x.shape[:-2]
         if len(shape) > len(batch):
@@ -105,8 +108,7 @@ class CompiledKernel:
 
     def readable(self, x: Tensor) -> Tensor:
         """Return points that it `takes` as the loops read them: contiguous, and repeating."""
-        shape = x.shape[:-2]
-        if shape != self.batch[len(self.batch) - len(shape) :]:
+        if x.ndim > 2 and x.shape[:-2] != self.batch[len(self.batch) + 2 - x.ndim :]:
             x = x.expand(*self.batch, -1, -1)
         return x.contiguous()
 
@@ -117,9 +119,9 @@ class CompiledKernel:
 
         It does that for the samples after the first so many that are `known`.
         """
-        points, dim = x.shape[-2:]
+        points = x.shape[-2]
         entries = self.batch.numel()
-        for_each_sample = dim + EXPONENTIAL + solves * (self.count + known) // 2
+        for_each_sample = self.dim + EXPONENTIAL + solves * (self.count + known) // 2
         work = entries * points * (self.count - known) * for_each_sample
         one(entries * -(-points // SPAN), self.samples, *arguments, work=work)
 

@@ -1,6 +1,7 @@
 """A fitted Kriging model, as a user holds it and as the search does."""
 
 import html
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from statistics import NormalDist
@@ -9,7 +10,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from gpsample.core import InputError, Values, computing, options, require_finite
+from gpsample.core import InputError, Values, computing, options
 from gpsample.engine.data.cube import UserSpace
 from gpsample.engine.gp import archive
 from gpsample.engine.gp.module import KrigingModule
@@ -22,7 +23,7 @@ from gpsample.engine.models.warps import Warp
 from gpsample_kernels import Stream, cached_with_graph, transformed
 from gpsample_kernels.compiled_prediction import CompiledPredictor
 
-_FEW_NUMBERS = 1000  # in a query that needs no choice of threads
+_FEW_NUMBERS = 100  # in a query whose checks would take longer than its answer
 _MOST_SHOWN = 20  # lengthscales, in a notebook's display of a model
 
 
@@ -62,10 +63,10 @@ class KrigingModel(InUnits):
         # An outer optimiser asks for one point at a time, and the general way takes twice as long.
         compiled = self._compiled_mean
         is_small = isinstance(x, Tensor) and x.ndim == 2 and x.numel() <= _FEW_NUMBERS
-        if is_small and compiled and not x.requires_grad and compiled.kernel.takes(x):
-            require_finite(x, "x")
-            return compiled.mean(x)
-        return super().predict_mean(x)
+        if compiled is None or not is_small or x.requires_grad or not compiled.kernel.takes(x):
+            return super().predict_mean(x)
+        is_finite = math.isfinite(sum(map(sum, x.tolist())))
+        return compiled.mean(x) if is_finite else super().predict_mean(x)
 
     @cached_with_graph
     def _compiled_mean(self) -> CompiledPredictor | None:

@@ -1,13 +1,13 @@
 """The array types of compiled functions, and how tensors are handed to them.
 
-A loop gets its arguments as 8-byte words. For each argument these are the address of every array in
-it, and then each array's sizes and each number, in the order of its fields.
+A loop gets its arguments as 8-byte words, in order: an array is its address and its sizes, and a
+named tuple is its fields.
 """
 
 import math
 import struct
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar, get_type_hints
 
 import torch
@@ -48,13 +48,17 @@ class Checked(Generic[Record]):
     def __init__(self, fields: Record) -> None:
         self.fields = fields
         self._tensors = [field for field in fields if isinstance(field, Tensor)]
-        parts = zip(_describers(type(fields)), fields, strict=True)
-        self._description = b"".join([describe(field) for describe, field in parts])
+        self._addresses: list[int] = []
+        self._words = b""
 
     def words(self) -> bytes:
-        """Return it as a loop reads it. A tensor can move, so its address is read every time."""
-        addresses = [tensor.data_ptr() for tensor in self._tensors]
-        return struct.pack(f"{len(addresses)}q", *addresses) + self._description
+        """Return it as a loop reads it. They are written again if a tensor has moved."""
+        addresses = list(map(Tensor.data_ptr, self._tensors))
+        if addresses != self._addresses:
+            pairs = zip(_writers_of_fields(type(self.fields)), self.fields, strict=True)
+            self._words = b"".join([write(field) for write, field in pairs])
+            self._addresses = addresses
+        return self._words
 
 
 def layout_of(annotation: Any) -> Layout | None:
@@ -71,34 +75,26 @@ def writer_for(annotation: Any) -> Callable[[Any], bytes]:
     """Return the function that gives the words of an argument with this `annotation`."""
     if hasattr(annotation, "_fields"):
         return Checked.words
-    describe = _describer(annotation)
-    if layout_of(annotation) is None:
-        return describe
-    write_address = struct.Struct("q").pack
-    return lambda tensor: write_address(tensor.data_ptr()) + describe(tensor)
-
-
-@cache
-def _describers(record: type) -> list[Callable[[Any], bytes]]:
-    return [_describer(annotation) for annotation in annotations_of(record).values()]
-
-
-def _describer(annotation: Any) -> Callable[[Any], bytes]:
-    """The function that gives the words of a number, or the sizes of a tensor."""
     layout = layout_of(annotation)
     if layout is None:
         return struct.Struct("d" if annotation is float else "q").pack
-    return partial(_sizes, layout.dtype, layout.rank, struct.Struct(f"{layout.rank}q").pack)
+    dtype, rank, _ = layout
+    pack = struct.Struct(f"{1 + rank}q").pack
+    no_rows = pack(*[0] * (1 + rank))
+
+    def write(tensor: Tensor) -> bytes:
+        if tensor is NOTHING:
+            return no_rows
+        if not (tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()):
+            raise TypeError(f"A compiled loop takes a contiguous {dtype} tensor on the CPU here.")
+        if rank == 1:
+            return pack(tensor.data_ptr(), tensor.numel())
+        shape = tuple(tensor.shape)
+        return pack(tensor.data_ptr(), math.prod(shape[: 1 - rank]), *shape[1 - rank :])
+
+    return write
 
 
-def _sizes(dtype: torch.dtype, rank: int, write: Callable[..., bytes], tensor: Tensor) -> bytes:
-    if tensor is NOTHING:
-        return bytes(8 * rank)
-    if not (tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()):
-        raise TypeError(f"A compiled loop takes a contiguous {dtype} tensor on the CPU here.")
-    if rank == 1:
-        return write(tensor.numel())
-    *leading, last = tensor.shape
-    if rank == 2:
-        return write(math.prod(leading), last)
-    return write(math.prod(leading[:-1]), leading[-1], last)
+@cache
+def _writers_of_fields(record: type) -> list[Callable[[Any], bytes]]:
+    return [writer_for(annotation) for annotation in annotations_of(record).values()]

@@ -7,6 +7,7 @@
 Compiled code checks no index and raises no error, so the caller of a loop sees to the shapes.
 """
 
+import operator
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -40,8 +41,9 @@ class loop:
             work: About how many multiplications that takes. Much work is shared among as many
                 threads as torch is set to use.
         """
-        pairs = zip(self._writers, arguments, strict=True)
-        words = b"".join([write(argument) for write, argument in pairs])
+        if len(arguments) != len(self._writers):
+            raise TypeError(f"{self.name} takes {len(self._writers)} arguments after the items.")
+        words = b"".join(map(operator.call, self._writers, arguments))
         run = library.function(self.name)
         threads = 1 if work < _LEAST_SHARED_WORK else min(items, torch.get_num_threads())
         if threads <= 1:

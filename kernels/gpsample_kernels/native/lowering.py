@@ -251,16 +251,13 @@ def read_arguments(context: Any, builder: Any, kinds: Any, first_word: Any) -> l
 
 
 def _read_argument(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
-    is_record = isinstance(kind, types.BaseTuple)
-    fields = list(kind) if is_record else [kind]
-    addresses = iter([next(words) for field in fields if isinstance(field, types.Array)])
-    values = []
-    for field in fields:
-        if isinstance(field, types.Array):
-            shape = [next(words) for _ in range(field.ndim)]
-            values.append(_array_at(context, builder, field, next(addresses), shape)._getvalue())
-        elif field == types.float64:
-            values.append(builder.bitcast(next(words), ir.DoubleType()))
-        else:
-            values.append(builder.trunc(next(words), context.get_value_type(field)))
-    return context.make_tuple(builder, kind, values) if is_record else values[0]
+    if isinstance(kind, types.BaseTuple):
+        fields = [_read_argument(context, builder, field, words) for field in kind]
+        return context.make_tuple(builder, kind, fields)
+    word = next(words)
+    if isinstance(kind, types.Array):
+        shape = [next(words) for _ in range(kind.ndim)]
+        return _array_at(context, builder, kind, word, shape)._getvalue()
+    if kind == types.float64:
+        return builder.bitcast(word, ir.DoubleType())
+    return builder.trunc(word, context.get_value_type(kind))
