@@ -8,7 +8,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -61,6 +62,29 @@ def timed(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, 
 
     started = now()
     return work(*inputs, **named), now() - started
+
+
+def cpu_timed(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, float]:
+    """Like `timed`, but in CPU time unless a GPU is in use. Other programs then matter less."""
+    if torch.cuda.is_initialized():
+        return timed(work, *inputs, **named)
+    started = time.process_time()
+    return work(*inputs, **named), time.process_time() - started
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep torch and the BLAS libraries to one thread; and egobox, unless it has run already."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ["RAYON_NUM_THREADS"] = "1"
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def measured(work: Callable[..., T], *inputs: object, **named: object) -> tuple[T, float, float]:

@@ -78,6 +78,13 @@ def _egobox(x: Tensor, y: Tensor) -> Predictor:
     return lambda new: model.predict(new.cpu().numpy()).ravel()
 
 
+def _pylibkriging(x: Tensor, y: Tensor) -> Predictor:
+    import pylibkriging
+
+    model = pylibkriging.Kriging(y.cpu().numpy(), x.cpu().numpy(), "gauss")
+    return lambda new: model.predict(new.cpu().numpy(), False, False, False)[0].ravel()
+
+
 def fit_smt(x: Tensor, y: Tensor) -> Any:
     """SMT's Kriging with its defaults."""
     from smt.surrogate_models import KRG
@@ -128,6 +135,7 @@ def _openturns(x: Tensor, y: Tensor) -> Predictor:
 FITTERS = {
     "BoTorch": _botorch,
     "Optuna": _optuna,
+    "pylibkriging": _pylibkriging,
     "egobox": _egobox,
     "OpenTURNS": _openturns,
     "SMT": _smt,
@@ -174,6 +182,22 @@ def minimise_with_egobox(problem: Problem, x: Tensor, budget: int, seed: int) ->
     return torch.tensor(found.result.y_doe[:, 0])
 
 
+def minimise_with_genoxide(problem: Problem, x: Tensor, budget: int, seed: int) -> Tensor:
+    """The outputs [budget] of genoxide's Bayesian optimiser with its defaults, from `x` [n, d]."""
+    import genoxide
+
+    outputs = []
+
+    def objective(point: Any) -> float:
+        outputs.append(on_the_cube(problem)(point.copy()).item())
+        return outputs[-1]
+
+    cube = genoxide.Real([(0, 1)] * x.shape[1])
+    design = {"initial_points": len(x), "initial_genomes": x.cpu().numpy()}
+    genoxide.Bo(cube, objective="minimize", seed=seed, **design).run(objective, evaluations=budget)
+    return torch.tensor(outputs, dtype=torch.float64)
+
+
 def minimise_with_optuna(problem: Problem, x: Tensor, budget: int, seed: int) -> Tensor:
     """The outputs [budget] of Optuna's GP sampler, from `x` [n, d]."""
     import optuna
@@ -194,4 +218,8 @@ def minimise_with_optuna(problem: Problem, x: Tensor, budget: int, seed: int) ->
     return torch.tensor([trial.value for trial in study.trials], dtype=torch.float64)
 
 
-MINIMISERS = {"Optuna": minimise_with_optuna, "egobox": minimise_with_egobox}
+MINIMISERS = {
+    "Optuna": minimise_with_optuna,
+    "egobox": minimise_with_egobox,
+    "genoxide": minimise_with_genoxide,
+}

@@ -9,15 +9,20 @@ import torch
 
 import gpsample as gs
 from benchmarks.common import arguments, markdown, rewrite
-from benchmarks.speed.jobs import HEADER, commands, derivatives, exports, models, studies
+from benchmarks.speed.jobs import HEADER, batches, commands, derivatives, exports, models, studies
 
+UNPUBLISHED = "release"  # the section that the manual does not have
 JOBS = {
-    "speed_models": [models.fit, models.predict, models.exact, models.window, models.million],
+    "speed_batches": [batches.batches],
+    UNPUBLISHED: [batches.release],
+    "speed_steps": [studies.step, studies.lockstep],
+    "speed_fits": [models.fit],
+    "speed_models": [models.predict, models.exact, models.window, models.million],
     "speed_means": [models.means, exports.exported],
-    "speed_studies": [studies.qor, studies.screening, studies.step, studies.lockstep, studies.lola],
+    "speed_studies": [studies.qor, studies.screening, studies.lola],
     "speed_scale": [studies.workers],
     "speed_derivatives": [derivatives.hessian, derivatives.training],
-    "speed_commands": [commands.demo, commands.suggest, commands.page],
+    "speed_commands": [batches.first_use, commands.demo, commands.suggest, commands.page],
 }
 
 
@@ -39,11 +44,12 @@ def main() -> None:
         chosen, rows = [job for job in jobs if job.__name__ in options.only], []
         for row in (row for job in chosen for row in job(options)):
             rows.append(row.cells())
-            print(*filter(None, rows[-1]), sep="; ", file=sys.stderr, flush=True)
-        if chosen == jobs and options.device == "cpu" and not options.quick:
+            table.append([*rows[-1], row.verdict])
+            print(*filter(None, table[-1]), sep="; ", file=sys.stderr, flush=True)
+        is_whole = chosen == jobs and options.device == "cpu" and not options.quick
+        if is_whole and section != UNPUBLISHED:
             rewrite("performance.md", section, markdown([HEADER, *rows]))
-        table += rows
-    print(f"\n{machine(options.device)}\n\n{markdown([HEADER, *table])}")
+    print(f"\n{machine(options.device)}\n\n{markdown([[*HEADER, 'Target'], *table])}")
 
 
 if __name__ == "__main__":

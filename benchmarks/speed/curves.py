@@ -10,13 +10,7 @@ from torch import Tensor
 
 import gpsample as gs
 from benchmarks.common import measured, report, run_parts, timed
-
-
-def _curves(x: Tensor, count: int) -> Tensor:
-    """Three Lorentzian lines and a level, at `count` places."""
-    t, (size, place, width) = torch.linspace(0, 1, count), x[:, :9].view(-1, 3, 3, 1).unbind(2)
-    centre = 0.1 + 0.24 * place + 0.28 * torch.arange(3)[:, None]
-    return ((0.4 + size) / (1 + ((t - centre) / (0.03 + 0.07 * width)) ** 2)).sum(1) + x[:, 9:]
+from benchmarks.speed.workloads import curves
 
 
 def _step(study: gs.Study, simulate: Any, runs: int) -> float:
@@ -32,13 +26,13 @@ def _step(study: gs.Study, simulate: Any, runs: int) -> float:
 def steps(options: argparse.Namespace) -> None:
     """10 parameters, 100 runs and 1,000 values a curve."""
     runs, space, rng = 45 if options.quick else 100, [(0, 1)] * 10, np.random.default_rng(0)
-    data = _curves(torch.tensor(rng.uniform(size=(1, 10))), 1000)[0] + 0.02 * torch.tensor(
+    data = curves(torch.tensor(rng.uniform(size=(1, 10))), 1000)[0] + 0.02 * torch.tensor(
         rng.normal(size=1000)
     )
     settings = {"device": options.device, "seed": options.first_seed}
 
     def misfit(x: Tensor) -> Tensor:
-        return (_curves(x, 1000) - data).square().sum(-1)
+        return (curves(x, 1000) - data).square().sum(-1)
 
     usual = _step(gs.Study(space, "min", **settings), misfit, runs)
     report("An ordinary step", f"{usual:.3f} s")
@@ -48,7 +42,7 @@ def steps(options: argparse.Namespace) -> None:
         "The whole curve": gs.Study(space, "approximate", **settings),
     }
     for name, study in studies.items():
-        seconds = _step(study, lambda x: _curves(x, 1000), runs)
+        seconds = _step(study, lambda x: curves(x, 1000), runs)
         report(name, f"{seconds:.3f} s, {seconds / usual:.1f} ordinary steps")
 
 
@@ -58,7 +52,7 @@ def field(options: argparse.Namespace) -> None:
         gs.Study([(0, 1)] * 10, "approximate", initial=60),
         5000 if options.quick else 100_000,
     )
-    study.tell(x := study.ask(60), _curves(x, count))
+    study.tell(x := study.ask(60), curves(x, count))
     _, seconds, memory = measured(lambda: (study.ask(), study.model.predict(x[:10])))
     report(f"A field of {count:,} values", f"{seconds:.1f} s and {memory:.2f} GB")
 

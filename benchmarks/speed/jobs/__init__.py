@@ -6,13 +6,25 @@ from typing import NamedTuple
 
 
 class Row(NamedTuple):
-    """Our seconds for some work, and a peer's if there is one."""
+    """Our seconds for some work, and a peer's if there is one.
+
+    Attributes:
+        target: How many times as fast as the peer it is to be. The manual does not show that.
+    """
 
     work: str
     ours: float
     peer: str = ""
     theirs: float = math.nan
     notes: str = ""
+    target: float | None = None
+
+    @property
+    def verdict(self) -> str:
+        """The target, and whether it is met."""
+        if self.target is None:
+            return ""
+        return f"{self.target:g}: {'met' if self.theirs >= self.target * self.ours else 'MISSED'}"
 
     def cells(self) -> list[str]:
         """The row in words."""

@@ -10,11 +10,12 @@ from torch import Tensor
 
 import gpsample as gs
 from benchmarks.centred import centred_uq
-from benchmarks.common import alone, measured, median, seeds, timed
+from benchmarks.common import alone, cpu_timed, measured, median, one_thread, seeds, timed
 from benchmarks.peers import models as peers
 from benchmarks.speed.jobs import Row, Rows
 
 HARTMANN = gs.problems.get("hartmann6")
+FIT_TARGETS = {("", 100, "pylibkriging"): 2, (", flexible", 100, "Optuna"): 1}
 EXACT = """
 import time, torch, gpsample as gs
 problem = gs.problems.get("hartmann6")
@@ -55,7 +56,8 @@ def _fits(options: Namespace, label: str, model: gs.Kriging, sizes: list[tuple[i
             for name, fitter in fitters.items():
                 slow = sum(t for t, _ in trials[name]) > 5 and name not in ("gpsample", "BoTorch")
                 if n <= peers.LARGEST_FIT.get(name, n) and not slow:
-                    predict, seconds, _ = measured(fitter, x, HARTMANN(x))
+                    with one_thread():
+                        predict, seconds = cpu_timed(fitter, x, HARTMANN(x))
                     error = gs.metrics.rmse(predict(test), HARTMANN(test)).item()
                     trials[name].append((seconds, error))
         every = torch.tensor(trials.pop("gpsample"))
@@ -63,7 +65,7 @@ def _fits(options: Namespace, label: str, model: gs.Kriging, sizes: list[tuple[i
             theirs, ours = torch.tensor(trials[name]).T, every[: len(trials[name])].T
             notes = f"RMSE {median(ours[1]):.3f} against {median(theirs[1]):.3f}"
             times = median(ours[0]), name, median(theirs[0])
-            yield Row(f"Fit {n:,} samples{label}", *times, notes)
+            yield Row(f"Fit {n:,} samples{label}", *times, notes, FIT_TARGETS.get((label, n, name)))
 
 
 def predict(options: Namespace) -> Rows:
@@ -130,8 +132,9 @@ def means(options: Namespace) -> Rows:
         return np.exp(-0.5 * ((z - at / lengths) ** 2).sum(-1)) @ weights
 
     works = partial(model.predict_mean, point), bare
-    ours, theirs = (min(timeit.repeat(work, number=200, repeat=10)) / 200 for work in works)
-    yield Row("One point's mean, from 200", ours, "NumPy's bare sum", theirs)
+    turns = [[timeit.timeit(work, number=200) / 200 for work in works] for _ in range(20)]
+    ours, theirs = np.min(turns, 0)
+    yield Row("One point's mean, from 200", ours, "NumPy's bare sum", theirs, target=0.5)
 
     n, m = (200, 5000) if options.quick else (1000, 100_000)
     x, new = _uniform(n + m, options.first_seed, options.device).split([n, m])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import gpsample as gs
-from benchmarks.common import alone, measured, median, seeds, shared, timed
+from benchmarks.common import alone, cpu_timed, measured, median, one_thread, seeds, shared, timed
 from benchmarks.peers import botorch_loops
 from benchmarks.peers import models as peers
 from benchmarks.speed.jobs import Row, Rows
@@ -16,6 +16,7 @@ from gpsample.bench.problems.problem import Problem
 
 HARTMANN = gs.problems.get("hartmann6")
 PEER_SEEDS = 6
+STEP_TARGETS = {"branin": 1, "hartmann6": 2.5}  # times as fast as the quicker compiled peer
 ONE_CORE = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
 COMPARISON = """
 import time, gpsample as gs
@@ -74,17 +75,21 @@ def step(options: Namespace) -> Rows:
     for name, initial, budget in ("branin", 10, 50), ("hartmann6", 20, 100):
         problem, budget = gs.problems.get(name), initial + 3 if options.quick else budget
         trials: dict[str, list[tuple[float, float]]] = {peer: [] for peer in runs}
-        for seed in [999, *seeds(options, 5 if name == "branin" else 3)]:  # the first warms up
+        for seed in [999, *seeds(options, 5)]:  # the first warms up
             design = gs.Study(problem.space, "min", initial=initial, seed=seed).ask(initial)
             given = problem, problem.space.to_unit(design), initial + 2 if seed == 999 else budget
             for peer, run in runs.items():
-                y, seconds, _ = measured(run, *given, seed)
+                with one_thread():
+                    y, seconds = cpu_timed(run, *given, seed)
                 trials[peer].append((seconds / (len(y) - initial), y.min() - problem.optimum))
         found = {peer: [*map(median, torch.tensor(rows[1:]).T)] for peer, rows in trials.items()}
         seconds, regret = found.pop("gpsample")
+        compiled = min(("egobox", "genoxide"), key=lambda peer: found[peer][0])
         for peer, (theirs, their_regret) in found.items():
+            target = STEP_TARGETS[name] if peer == compiled else None
             notes = f"Regret {regret:.0e} against {their_regret:.0e}"
-            yield Row(f"A step on {name}, up to {budget} samples", seconds, peer, theirs, notes)
+            work = f"A step on {name}, up to {budget} samples"
+            yield Row(work, seconds, peer, theirs, notes, target)
 
 
 def lockstep(options: Namespace) -> Rows:
@@ -92,7 +97,8 @@ def lockstep(options: Namespace) -> Rows:
     problem, budget = gs.problems.get("branin"), 14 if options.quick else 50
     settings = {"budget": budget, "initial": 10, "refit": 1, **shared(options, 32)}
     gs.compare(problem, "ei", **settings | {"budget": 12})
-    turns = [timed(gs.compare, problem, "ei", **settings) for _ in range(3)]
+    with one_thread():
+        turns = [cpu_timed(gs.compare, problem, "ei", workers=1, **settings) for _ in range(5)]
     result, ours = turns[0][0], float(np.median([seconds for _, seconds in turns]))
     designs = [problem.space.to_unit(x[:10]) for x in result.samples("branin", "ei")]
     rivals = {
@@ -101,13 +107,15 @@ def lockstep(options: Namespace) -> Rows:
     }
     for name, run in rivals.items():
         run(problem, designs[0], 12, 0)
-        trials = [timed(run, problem, x, budget, k) for k, x in enumerate(designs[:PEER_SEEDS])]
+        with one_thread():
+            seeded = enumerate(designs[:PEER_SEEDS])
+            trials = [cpu_timed(run, problem, x, budget, seed) for seed, x in seeded]
         # A peer that stops early is charged for the steps that it would have taken.
         each = median(torch.tensor([t * (budget - 10) / (len(y) - 10) for y, t in trials]))
         regret = median(torch.stack([y.min() for y, _ in trials]) - problem.optimum)
         notes = f"Regret {median(result.finals.regret):.0e} against {regret:.0e}"
         work = f"{len(designs)} seeds of EI on branin, to {budget} samples"
-        yield Row(work, ours, name, each * len(designs), notes)
+        yield Row(work, ours, name, each * len(designs), notes, 500 if name == "BoTorch" else None)
 
 
 def workers(options: Namespace) -> Rows:
