@@ -113,6 +113,7 @@ class Pretence(TorchFunctionMode):
             )
 
 
+SETTINGS = {"GPSAMPLE_TRITON": "0", "GPSAMPLE_CUDA_ROUNDS": "0", "GPSAMPLE_CROSSOVER": "0"}
 GETTERS = {"device": (CPU, CUDA), "is_cuda": (False, True), "is_cpu": (True, False)}
 CUDA_CALLS = {
     "is_available": True,
@@ -145,9 +146,7 @@ def pretend_gpu():
     with ExitStack() as stack:
         for name, answer in CUDA_CALLS.items():
             stack.enter_context(mock.patch.object(torch.cuda, name, return_value=answer))
-        stack.enter_context(
-            mock.patch.dict("os.environ", GPSAMPLE_TRITON="0", GPSAMPLE_CROSSOVER="0")
-        )
+        stack.enter_context(mock.patch.dict("os.environ", SETTINGS))
         for owner, name, separate in caches_by_device():
             stack.enter_context(mock.patch.object(owner, name, separate))
         stack.enter_context(Pretence())

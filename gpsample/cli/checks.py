@@ -12,7 +12,11 @@ from gpsample.core.devices import crossover, work_of
 from gpsample.engine.data.designs import Sobol
 from gpsample.study.running.loop import run
 from gpsample.study.study import Study
-from gpsample_kernels import fused
+from gpsample_kernels import fused, lbfgsb, newton, steps
+from gpsample_kernels.native import library, targets
+
+EXERCISES = {"lbfgsb": lbfgsb.exercise, "newton": newton.exercise, "labels": steps.exercise}
+"""The scalar loops that a GPU may run, and the exercise of each."""
 
 _SAMPLE_COUNTS = (50, 100, 200, 400, 800, 1600)  # at which a step is timed on both devices
 _MOST_REGRET = 0.1  # on Branin after 30 runs
@@ -25,7 +29,10 @@ def self_checks(device: torch.device) -> Iterator[tuple[str, str]]:
     yield "triton", triton or "not installed"
     for name in fused.NAMES:
         yield f"kernel {name}", _check_kernel(name, device, has_triton=bool(triton))
+    for name, exercise in EXERCISES.items():
+        yield f"loop {name} on the GPU", _check_loop(exercise, device)
     yield "optimising Branin", _check_branin(device)
+    yield "compiled loops", _where_loops_are_kept()
     yield "crossover", measured_crossover(device)
 
 
@@ -63,6 +70,21 @@ def _check_kernel(name: str, device: torch.device, has_triton: bool) -> str:
         if fault:
             return f"failed: {fault}"
     return "ok"
+
+
+def _check_loop(exercise: targets.Exercise, device: torch.device) -> str:
+    obstacle = targets.obstacle(device)
+    if obstacle:
+        return f"not used: {obstacle}"
+    fault = targets.fault(device, exercise)
+    return f"failed: {fault}" if fault else "ok"
+
+
+def _where_loops_are_kept() -> str:
+    path = library.cache_file()
+    if path.exists():
+        return f"kept in {path.parent}"
+    return "not kept: set GPSAMPLE_CACHE to a folder that you can write to"
 
 
 def _check_branin(device: torch.device) -> str:

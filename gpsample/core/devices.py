@@ -12,7 +12,7 @@ from gpsample.core.arrays import CPU
 from gpsample.core.errors import InputError, warn
 from gpsample_kernels.chunks import free_bytes
 
-_CROSSOVER = 5e8  # about 600 samples of one seed, or 120 of 32
+_CROSSOVER = 2e9  # about 1,200 samples of one seed, or 240 of 32
 _LEAST_FREE = 5e8  # bytes
 _TYPICAL_CANDIDATES = 1000  # that a model scores in a step
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 HIDDEN = "…"
 _SHORTEST_SECRET = 8  # characters; a shorter value is hidden only if its name gives it away
-_SECRET_NAME = r"[\w-]{0,40}(?i:token|secret|passw(?:or)?d|credential|(?:api|access)[-_]?key)s?"
+_SECRET_WORD = r"(?i:token|secret|passw(?:or)?d|credential|(?:api|access)[-_]?key)s?"
+_SECRET_NAME = rf"[\w-]{{0,40}}{_SECRET_WORD}"
 # As in "Authorization: Bearer …", user:… or a URL's ?key=…
 _VALUE_WITHIN = rf"(?:[:=] ?|(?i:bearer|basic|token) )([^\s:=&@/]{{{_SHORTEST_SECRET},}})"
 _BETWEEN_WORDS = r"""['",\s]+"""  # as a shell or a Python list shows a command
@@ -78,7 +79,7 @@ def _without_command(text: str, command: Sequence[str]) -> str:
 def _secrets_in_environment() -> Iterator[str]:
     """Yield the values of the environment's variables that are named as secrets are."""
     for name, value in os.environ.items():
-        if len(value) >= _SHORTEST_SECRET and re.search(f"{_SECRET_NAME}$", name):
+        if len(value) >= _SHORTEST_SECRET and re.search(f"{_SECRET_WORD}$", name):
             yield value
 
 

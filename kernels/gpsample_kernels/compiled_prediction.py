@@ -213,7 +213,7 @@ class CompiledPredictor:
         else:
             memo.clear()  # which frees its memory first
             memo["mean"] = torch.empty_like(std)
-            # NumPy asks for huge pages, without which touching new memory takes as long as the work.
+            # NumPy asks for huge pages, without which touching new memory is as slow as the work.
             memo["rows"] = torch.from_numpy(np.empty(self.shape_of_blocks(x, count + _SPARE_ROWS)))
             self.predict(x, mean=memo["mean"], std=std, kept=memo["rows"])
         memo["count"] = count

@@ -16,10 +16,6 @@ from gpsample_kernels import linalg
 from gpsample_kernels.cholesky import half_log_det
 from gpsample_kernels.chunks import chunk_rows, map_rows
 
-# Below this share of the process variance there is only rounding error. Stopping there keeps the
-# standard deviation positive and its gradient finite.
-LEAST_VARIANCE = 1e-16
-
 
 class Solution(NamedTuple):
     """The generalised-least-squares fit of a trend, with all that prediction needs."""

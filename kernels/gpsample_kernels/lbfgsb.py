@@ -8,14 +8,16 @@ quasi-Newton model (Byrd, Nocedal and Schnabel 1994) is built on the rest.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import _engine_run_backward
 
 from gpsample_kernels.loops import lbfgsb_round
-from gpsample_kernels.native.targets import Target, target_for
+from gpsample_kernels.native.host import Target
+from gpsample_kernels.native.targets import target_for
+from gpsample_kernels.quartic import Quartic
 from gpsample_kernels.rounds import Method, Minimum, bounded_starts, repeat
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -38,18 +40,20 @@ def differentiate(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
     return objective
 
 
-def gradient_of(value: Tensor, x: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Return the gradient in `x` of the sum of `value`, or zeros if no graph joins the two.
+def gradient_of(value: Tensor, x: Tensor) -> Tensor:
+    """Return the gradient in `x` of the sum of `value`, or zeros if no graph joins the two."""
+    return pull_back([(value, torch.ones_like(value))], x)
 
-    The sum may have `weights` in the shape of `value`.
-    """
-    if not value.requires_grad:
+
+def pull_back(terms: Iterable[tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
+    """Return the gradient in `x` of Σ value·weight, for pairs of a value and its weight."""
+    tracked = [(value, weight) for value, weight in terms if value.requires_grad]
+    if not tracked:
         return torch.zeros_like(x)
-    if weights is None:
-        weights = torch.ones_like(value)
-    # `torch.autograd.grad` would take longer to check these, and import SymPy to do so.
+    values, weights = zip(*tracked, strict=True)
+    # `torch.autograd.grad` would take as long again to check these, and import SymPy to do so.
     (gradient,) = _engine_run_backward(
-        (value,), (weights,), False, False, (x,), allow_unreachable=True, accumulate_grad=False
+        values, weights, False, False, (x,), allow_unreachable=True, accumulate_grad=False
     )
     return torch.zeros_like(x) if gradient is None else gradient
 
@@ -87,7 +91,7 @@ def minimize(
             gets them all, in order.
         target: Where the rounds run; by default on the device of `start`, if they can.
     """
-    target = target or target_for(start.device)
+    target = target or target_for(start.device, exercise)
     method = Method(
         advance=lbfgsb_round.advance,
         race=None if race is None else lbfgsb_round.race,
@@ -132,3 +136,10 @@ def minimize(
             shares=shares,
         )
         return repeat(method, objective, state, target, start, rounds)
+
+
+def exercise(target: Target, starts: int, size: int) -> Tensor:
+    """Return where a short search ends, by which a `target` is checked."""
+    bowl = Quartic(size, target.device)
+    settings = bowl.search(starts)
+    return minimize(lambda *trial: bowl(*trial)[:2], memory=3, target=target, **settings).x

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels import cholesky, gls, linalg
-
-LEAST_PROCESS_VARIANCE = 1e-28  # keeps the logarithm finite when the trend alone explains the data
+from gpsample_kernels.floors import LEAST_PROCESS_VARIANCE
 
 
 class Scored(NamedTuple):

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels.loops import newton_round
-from gpsample_kernels.native.targets import Target, target_for
+from gpsample_kernels.native.host import Target
+from gpsample_kernels.native.targets import target_for
+from gpsample_kernels.quartic import Quartic
 from gpsample_kernels.rounds import Method, Minimum, bounded_starts, repeat
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -30,7 +32,7 @@ def minimize(
     target: Target | None = None,
 ) -> Minimum:
     """Return the minimum from each of `start` [..., s, p], as `lbfgsb.minimize` does."""
-    target = target or target_for(start.device)
+    target = target or target_for(start.device, exercise)
     rivals = start.shape[-2]
     method = Method(
         advance=newton_round.advance,
@@ -66,3 +68,9 @@ def minimize(
             factor=factor,
         )
         return repeat(method, objective, state, target, start, rounds)
+
+
+def exercise(target: Target, starts: int, size: int) -> Tensor:
+    """Return where a short search ends, by which a `target` is checked."""
+    bowl = Quartic(size, target.device)
+    return minimize(bowl, target=target, **bowl.search(starts)).x

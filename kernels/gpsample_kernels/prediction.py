@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample_kernels import cholesky, fused, gls, linalg, plain
 from gpsample_kernels.autodiff import backward_through
+from gpsample_kernels.floors import LEAST_VARIANCE
 from gpsample_kernels.mixed import RadialOrMixed, kinds_of
 from gpsample_kernels.transfers import constant
 
@@ -103,7 +104,7 @@ class RadialPredictor(NamedTuple):
         mean, trend_error = (cross @ self.readout + self.offset).unbind(-1)
         explained = gls.whiten(self.factor, cross.mT)
         variance = trend_error * trend_error - (explained * explained).sum(-2) + 1
-        return mean, variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.sigma
+        return mean, variance.clamp_min(LEAST_VARIANCE).sqrt() * self.sigma
 
     def for_many(self) -> "RadialPredictor":
         """Return this predictor, prepared for the variance at many more points than samples."""
@@ -153,10 +154,10 @@ class _Moments(torch.autograd.Function):
             explained = linalg.solve_triangular(model.factor, cross.mT, upper=False, overwrite=True)
         length = torch.linalg.vector_norm(explained.mT, dim=-1)
         variance = (trend_error * trend_error).addcmul_(length, length, value=-1).add_(1)
-        relative_std = variance.clamp_min(gls.LEAST_VARIANCE).sqrt_()
+        relative_std = variance.clamp_min(LEAST_VARIANCE).sqrt_()
         if needs_gradient:
             # This is the std's derivative in half the variance.
-            slope = (model.sigma / relative_std).masked_fill_(variance < gls.LEAST_VARIANCE, 0)
+            slope = (model.sigma / relative_std).masked_fill_(variance < LEAST_VARIANCE, 0)
             ctx.save_for_backward(x)
             ctx.model = model
             ctx.intermediates = a, decay[0], explained, trend_error, slope

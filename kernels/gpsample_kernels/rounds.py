@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpsample_kernels.native.functions import loop
-from gpsample_kernels.native.targets import Target
+from gpsample_kernels.native.host import Target
 from gpsample_kernels.transfers import upload
 
 

@@ -9,11 +9,14 @@ e batch entries, v kernels, r directions and n samples.
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from gpsample_kernels.likelihood import profiled
 from gpsample_kernels.loops import labels
-from gpsample_kernels.native.targets import Target, target_for
+from gpsample_kernels.native.host import Target
+from gpsample_kernels.native.targets import target_for
+from gpsample_kernels.streams import Stream
 from gpsample_kernels.transfers import upload
 
 
@@ -38,7 +41,7 @@ def likeliest_labels(
         target: Where the search runs; by default on the models' device, if it can.
     """
     y = models.y
-    target = target or target_for(y.device)
+    target = target or target_for(y.device, exercise)
     weights = (models.precision @ y[:, None, :, None])[..., 0]
     misfit = (weights * y[:, None]).sum(-1)
     kernels = misfit.numel()
@@ -71,3 +74,20 @@ def likeliest_labels(
     log_misfit = misfit.clamp_min(labels.LEAST_MISFIT).log()
     without_step = profiled(log_misfit, models.sample_count[:, None], models.half_log_det).amax(-1)
     return candidates.take_along_dim(best[:, None, None], 1)[:, 0] > 0, score - without_step
+
+
+def exercise(target: Target, entries: int, size: int) -> Tensor:
+    """Return the best labels' gain for a step in white noise, by which a `target` is checked."""
+    stream = Stream.from_seeds(torch.arange(entries, device=target.device))
+    count = 2 * size
+    x = stream.uniform(4, count)
+    y = (x[:, 0] > 0.5) + 0.1 * stream.fork("noise").normal(count)
+    identity = torch.diag_embed(torch.ones_like(y))
+    models = StepModels(
+        precision=(identity - 1 / count)[:, None],
+        half_log_det=torch.zeros_like(y[:, :1]),
+        laplacian=0.1 * identity,
+        y=y,
+        sample_count=torch.full_like(y[:, 0], count),
+    )
+    return likeliest_labels(models, x, guess=y > 1, target=target)[1]

@@ -1,4 +1,4 @@
-"""Batches of ten in few and many inputs, beside BoTorch; and all workloads beside the last release."""
+"""Batches of ten in few and many inputs, beside BoTorch; and all work beside the last release."""
 
 import json
 import os
@@ -111,7 +111,8 @@ def _unpack_release(folder: Path) -> bool:
     command = ["git", "archive", RELEASE, "gpsample", "kernels"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True)
     if done.returncode == 0:
-        tarfile.open(fileobj=BytesIO(done.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=BytesIO(done.stdout)) as archive:
+            archive.extractall(folder, filter="data")
     return done.returncode == 0
 
 

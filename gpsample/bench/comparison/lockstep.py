@@ -155,7 +155,8 @@ class _Seeds:
                 part.measure_model(scene if len(self.parts) == 1 else _scene_of(part, scene, rows))
                 if designs is not None:
                     part.measure_recommended(designs[rows])
-        sampler.adopt(observed)  # so that even a strategy with no model refits from the last one
+        if sampler.fit(observed).done:  # even a strategy with no model then refits from this one
+            sampler.adopt(observed)
 
     def _report_progress(self) -> None:
         done = self._size - self._budget_left.relu().sum().item() / self._metrics.plan.budget

@@ -5,6 +5,7 @@ them. Newton steps then put each point just inside those, so that a corner is hi
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -110,22 +111,9 @@ def maximise(
     start_rows = grouped.best()
     starts = take_rows(candidates, start_rows)[:, :, 0]
 
-    # Scores count from the best candidate. Their asinh has the same maxima, and tames the tails of
-    # a logarithm, which fall like −z².
     top = score.gather(-1, raw.best())
     unit = _score_unit(score, top, logarithmic)
-    minus_unit_inverse = -1 / unit
-
-    def loss(x: Tensor) -> tuple[Tensor, Tensor]:
-        """Its gradient follows. The chain rule is written out, which keeps the graph short."""
-        x, (score, _) = with_graph(_at_copy, evaluate, x)
-        shortfall = (top - score).div_(unit)
-        by_score = minus_unit_inverse / shortfall.hypot(constant(1, shortfall))
-        return shortfall.asinh_(), lbfgsb.gradient_of(score, x, weights=by_score)
-
-    def scaled(x: Tensor) -> Evaluation:
-        score, excess = evaluate(x)
-        return Evaluation(((score - top) / unit).asinh(), excess / excess_scale)
+    loss = _Loss(evaluate, top=top, unit=unit, excess_scale=excess_scale)
 
     # A limit that never binds changes nothing, so one seed's failed run cannot affect another seed.
     if excess.shape[-1] == 0:
@@ -134,15 +122,51 @@ def maximise(
         score = top.addcmul(unit, least.sinh(), value=-1)
         score = score.where(least < torch.inf, grouped.score.gather(-1, start_rows)[..., 0])
         return Maxima(x, score, torch.zeros_like(score)).followed_by(raw)
-    x = _climb_within(scaled, starts, budget, count=excess.shape[-1])
+    x = _climb_within(loss, starts, budget, count=excess.shape[-1])
     score, excess = evaluate(x)
     return Maxima(x, score, total_violation(excess / excess_scale)).followed_by(raw)
 
 
-def _at_copy(evaluate: Evaluator, x: Tensor) -> tuple[Tensor, Evaluation]:
-    """A copy of `x` that requires a gradient, and its evaluation."""
-    x = x.clone().requires_grad_()
-    return x, evaluate(x)
+@dataclass(frozen=True)
+class _Loss:
+    """What a climb minimises: asinh of how far the score is below the `top` [b, 1] candidate's.
+
+    That has the same optima, and tames the tails of a logarithm, which fall like −z². The chain
+    rule is written out, since a node of a graph costs as much as three plain operations.
+    """
+
+    evaluate: Evaluator
+    top: Tensor
+    unit: Tensor  # [b, 1], of the score
+    excess_scale: Tensor  # [b, 1, c]
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss [b, s] at `x` [b, s, d], and its gradient."""
+        x, (score, _) = with_graph(self._at_copy, x)
+        value, by_score = self._of_score(score)
+        return value, lbfgsb.pull_back([(score, by_score)], x)
+
+    def lagrangian(self, multipliers: Tensor, penalty: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the augmented Lagrangian [b, s] at `x` [b, s, d], and its gradient."""
+        x, (score, excess) = with_graph(self._at_copy, x)
+        value, by_score = self._of_score(score)
+        force = multipliers.addcdiv(excess, self.excess_scale, value=penalty).relu_()
+        value.add_(torch.linalg.vecdot(force, force), alpha=1 / (2 * penalty))
+        return value, lbfgsb.pull_back([(score, by_score), (excess, force / self.excess_scale)], x)
+
+    def excess(self, x: Tensor) -> Tensor:
+        """Return the scaled excess [b, s, c] at `x` [b, s, d]."""
+        return self.evaluate(x).excess / self.excess_scale
+
+    def _at_copy(self, x: Tensor) -> tuple[Tensor, Evaluation]:
+        x = x.clone().requires_grad_()
+        return x, self.evaluate(x)
+
+    def _of_score(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss, and its slope in the `score`."""
+        shortfall = self.top - score
+        slope = shortfall.hypot(self.unit).reciprocal_().neg_()
+        return shortfall.div_(self.unit).asinh_(), slope
 
 
 def relative_lengths(lengthscale: Tensor) -> Tensor:
@@ -216,43 +240,32 @@ def with_jacobian(
         return values.detach(), lbfgsb.gradient_of(values, copies)
 
 
-def _climb_within(evaluate: Evaluator, x: Tensor, budget: SearchBudget, count: int) -> Tensor:
+def _climb_within(loss: _Loss, x: Tensor, budget: SearchBudget, count: int) -> Tensor:
     """Climb from `x` [b, s, d] under `count` constraints, with each of the budget's penalties."""
     multipliers = x.new_zeros(*x.shape[:-1], count)
     constrained = torch.ones_like(x[..., :1], dtype=torch.bool)  # the starts that a limit holds
     for penalty in budget.penalties:
-        lagrangian = partial(_lagrangian, evaluate, multipliers, penalty)
+        lagrangian = partial(loss.lagrangian, multipliers, penalty)
         x = _descend(lagrangian, x, budget, moving=constrained).x
         budget = budget._replace(rounds=budget.later_rounds, reach=_LATER_REACH)
-        multipliers = (multipliers + penalty * evaluate(x).excess).relu().nan_to_num(0, 0)
+        multipliers = (multipliers + penalty * loss.excess(x)).relu().nan_to_num(0, 0)
         constrained = constrained & (multipliers > 0).any(-1, keepdim=True)
         if not constrained.any():
             return x
     active = multipliers > 0
     for _ in range(_NEWTON_STEPS):
-        x, active = _step_onto_constraints(evaluate, x, active, budget.frozen)
+        x, active = _step_onto_constraints(loss, x, active, budget.frozen)
     return x
 
 
-def _lagrangian(
-    evaluate: Evaluator, multipliers: Tensor, penalty: float, x: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The augmented Lagrangian [b, s] at `x` [b, s, d], to be minimised; and its gradient."""
-    with torch.inference_mode(False), torch.enable_grad():
-        x = x.clone().requires_grad_()
-        score, excess = evaluate(x)
-        value = (multipliers + penalty * excess).relu().square().sum(-1) / (2 * penalty) - score
-        return value.detach(), lbfgsb.gradient_of(value, x)
-
-
 def _step_onto_constraints(
-    evaluate: Evaluator, x: Tensor, active: Tensor, frozen: Tensor | None
+    loss: _Loss, x: Tensor, active: Tensor, frozen: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Take the shortest step from `x` that zeroes the `active` [b, s, c] and broken constraints.
 
     It returns the new points, and the constraints that are now active.
     """
-    excess, jacobian = with_jacobian(lambda points: evaluate(points).excess, x, active.shape[-1])
+    excess, jacobian = with_jacobian(loss.excess, x, active.shape[-1])
     active = active | (excess > 0)
     free_axes = (x > 0) & (x < 1)
     if frozen is not None:

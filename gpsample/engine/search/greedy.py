@@ -58,6 +58,7 @@ class Greedy(Strategy):
     candidates: Count = 128
     serves: ClassVar[type | tuple[type, ...]] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
+    follows_model: ClassVar[bool] = False  # whether the objective is a function of the predictions
     bits: ClassVar[int | None] = None  # binary places to which points are `coarsened`
     thinning: ClassVar[int] = 1  # divides `candidates`, for an objective that is costly to score
 
@@ -117,6 +118,8 @@ class Greedy(Strategy):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return how hard to search for the next point."""
+        if self.follows_model:
+            return in_lengthscales(believer, self.search_budget)
         return self.search_budget
 
     def pick(self, believer: Believer) -> Tensor:
@@ -219,17 +222,24 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
 
 
 def scaled_budget(believer: Believer, per_input: float, most: int, more: int = 0) -> SearchBudget:
-    """Return the ascent for a function of the predictions, with `more` than the `rounds_for` it.
+    """Return the ascent of the `rounds_for` these settings `in_lengthscales`, plus `more`."""
+    budget = SearchBudget(rounds_for(believer, per_input, most))
+    if budget.rounds + more > 0:
+        budget = in_lengthscales(believer, budget)
+    return budget._replace(rounds=budget.rounds + more)
 
-    Such a function changes along each input as the model does. An ascent that knows the
-    lengthscales gets further in half the rounds, unless constraints cut across them.
+
+def in_lengthscales(believer: Believer, budget: SearchBudget) -> SearchBudget:
+    """Return the `budget` for a function of the predictions, which changes as the model does.
+
+    An ascent that knows the lengthscales gets further in half the rounds, unless constraints cut
+    across them.
     """
-    rounds = rounds_for(believer, per_input, most)
     scene = believer.scene
-    is_constrained = scene.rules.modelled or scene.rules.has_cheap_constraints
-    if is_constrained or rounds + more == 0 or not scene.has_lengthscale:
-        return SearchBudget(rounds + more)
-    return SearchBudget((rounds + 1) // 2 + more, lengths=relative_lengths(scene.lengthscale))
+    if scene.rules.modelled or scene.rules.has_cheap_constraints or not scene.has_lengthscale:
+        return budget
+    lengths = relative_lengths(scene.lengthscale)
+    return budget._replace(rounds=(budget.rounds + 1) // 2, lengths=lengths)
 
 
 def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) -> Tensor:

@@ -20,6 +20,7 @@ class MaxVariance(Greedy):
     """Sample where the prediction is least certain."""
 
     serves = Goal
+    follows_model = True
 
     def objective(self, believer: Believer) -> Objective:
         return Objective(lambda points: believer.scene.squares(points.outputs.std).sum(0))
@@ -33,6 +34,7 @@ class Wb3(Greedy):
     """
 
     serves = Goal
+    follows_model = True
 
     def objective(self, believer: Believer) -> Objective:
         scene = believer.scene

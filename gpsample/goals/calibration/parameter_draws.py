@@ -164,14 +164,12 @@ class _Ridge:
         return x
 
     def _slopes(self, x: Tensor) -> _Slopes:
-        mean, _, slopes, _ = self.basin.model.linearised(x)
-        basis = self.basin.weighted(self.pinned).mT
-        slopes = slopes @ basis[:, None]
+        level, slopes = self.basin.model.projected_mean(x, self.basin.weighted(self.pinned).mT)
         if self.basin.runs.tangent is not None:
             slopes = self.basin.runs.tangent[:, None] @ slopes
         unused = (self.pinned == 0).all(-1).to(x).diag_embed()
         factor = torch.linalg.cholesky_ex(slopes.mT @ slopes + unused[:, None]).L
-        return _Slopes(level=mean @ basis, slopes=slopes, factor=factor)
+        return _Slopes(level=level, slopes=slopes, factor=factor)
 
     def _log_density(self, x: Tensor, slopes: _Slopes) -> Tensor:
         """The log-density [b, w] per length of the ridge, which is more where the ridge is wide."""

@@ -7,6 +7,7 @@ components of those.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from gpsample.goals.calibration.change_kernels import ChangeKernel, fit_hyperparameters
 from gpsample.goals.calibration.component_noise import ComponentNoise
-from gpsample_kernels import gls, take_rows
+from gpsample_kernels import gls, linalg, take_rows
 from gpsample_kernels.cholesky import nugget_cholesky
 from gpsample_kernels.repeatable import median
 
@@ -142,33 +143,58 @@ class SharedProcess:
     def linearised(self, x: Tensor) -> Linearisation:
         """Return the `moments` at `x` [b, c, d] with their slopes."""
         steps = self._steps_to(x)
-        squared = steps.square().sum(-1)
+        cross, by_squared, by_dot = self._cross_with_partials(steps)
+        with torch.enable_grad():
+            squared = steps.square().sum(-1).requires_grad_()
+            prior = self.kernel.variance(squared)
+            (prior_by_squared,) = torch.autograd.grad(prior.sum(), squared)
+
+        explained = self._explained(cross)
+        solved = linalg.solve_triangular(self.kriging.factor.mT, explained, upper=True).mT
+        along_steps = prior_by_squared - 2 * (by_squared * solved).sum(-1)
+        half_slopes = along_steps[..., None] * steps - (by_dot * solved) @ self.steps
+        return Linearisation(
+            mean=self._mean(explained),
+            variance=self._variance(prior.detach(), explained),
+            mean_slopes=self._mean_slopes(steps, by_squared, by_dot, self._weights),
+            variance_slopes=2 * half_slopes * self.scale,
+        )
+
+    def projected_mean(self, x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean [b, c, k] at `x` along a `basis` [b, r, k], and its slopes [b, c, d, k].
+
+        That takes no solve, and so a fraction of the time of `linearised`.
+        """
+        steps = self._steps_to(x)
+        cross, by_squared, by_dot = self._cross_with_partials(steps)
+        weights = self._weights @ basis
+        mean = self.level @ basis + ((cross + self.noise) * self.used) @ weights
+        return mean, self._mean_slopes(steps, by_squared, by_dot, weights)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """[b, m, r], by which the covariances add up to the mean."""
+        return linalg.solve_triangular(self.kriging.factor.mT, self.kriging.white_y, upper=True)
+
+    def _cross_with_partials(self, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The covariances [b, c, m], and their slopes in a step's square and in its product."""
         dot = steps @ self.steps.mT
         samples_squared = self.steps.square().sum(-1)[:, None]
         # The kernel's formula is elementwise, so one backward pass gives every partial derivative.
         with torch.enable_grad():
-            paired_squared = squared[..., None].expand_as(dot).clone().requires_grad_()
-            cross = self.kernel.formula(paired_squared, samples_squared, dot.requires_grad_())
-            prior = self.kernel.variance(squared.requires_grad_())
-            cross_by_squared, cross_by_dot, prior_by_squared = torch.autograd.grad(
-                cross.sum() + prior.sum(), (paired_squared, dot, squared)
-            )
+            squared = steps.square().sum(-1, keepdim=True).expand_as(dot).clone().requires_grad_()
+            cross = self.kernel.formula(squared, samples_squared, dot.requires_grad_())
+            by_squared, by_dot = torch.autograd.grad(cross.sum(), (squared, dot))
+        return cross.detach(), by_squared * self.used, by_dot * self.used
 
-        cross_slopes = (
-            2 * cross_by_squared[:, :, None] * steps[..., None]
-            + cross_by_dot[:, :, None] * self.steps.mT[:, None]
-        )
-        cross_slopes = (cross_slopes * self.scale[..., None]).flatten(1, 2) * self.used
-        white_slopes = self.kriging.explained(cross_slopes).mT.unflatten(1, x.shape[1:])
-        explained = self._explained(cross.detach())
-        half_prior_slopes = prior_by_squared[..., None] * steps * self.scale
-        half_explained_slopes = (white_slopes @ explained.mT[..., None])[..., 0]
-        return Linearisation(
-            mean=self._mean(explained),
-            variance=self._variance(prior.detach(), explained),
-            mean_slopes=white_slopes @ self.kriging.white_y[:, None],
-            variance_slopes=2 * (half_prior_slopes - half_explained_slopes),
-        )
+    def _mean_slopes(
+        self, steps: Tensor, by_squared: Tensor, by_dot: Tensor, weights: Tensor
+    ) -> Tensor:
+        """The slopes [b, c, d, k] of the sums of the covariances with these `weights` [b, m, k]."""
+        by_sample = self.steps[..., None] * weights[:, :, None]
+        slopes = (by_dot @ by_sample.flatten(2)).unflatten(2, by_sample.shape[2:])
+        slopes.addcmul_(steps[..., None], (by_squared @ weights)[:, :, None], value=2)
+        return slopes.mul_(self.scale[..., None])
 
     def _steps_to(self, x: Tensor) -> Tensor:
         return (x - self.centre) * self.scale

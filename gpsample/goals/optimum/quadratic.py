@@ -163,9 +163,10 @@ class LocalQuadratic:
 
     @cached_property
     def curvatures(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The target's gradient [b, 1, d], and its Hessian's eigenvalues [b, d] and eigenvectors."""
+        """The target's gradient [b, 1, d], and the Hessian's eigenvalues [b, d] and vectors."""
         gradient, hessian = self.derivatives()
-        return gradient, *torch.linalg.eigh(hessian)
+        values, vectors = torch.linalg.eigh(hessian)
+        return gradient, values, vectors
 
     def derivatives(self) -> tuple[Tensor, Tensor]:
         """Return the gradient [b, 1, d] and Hessian [b, d, d] in u of the target's quadratic."""

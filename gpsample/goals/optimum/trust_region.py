@@ -54,6 +54,7 @@ class TrustRegion(Greedy):
 
     length: float = 0.8
     search_budget = SearchBudget(25, tolerance=1e-2)
+    follows_model = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,6 +21,7 @@ class Straddle(Greedy):
 
     b: NonNegative = 1.96
     serves = RegionGoal
+    follows_model = True
 
     def objective(self, believer: Believer) -> Objective:
         scene = believer.scene

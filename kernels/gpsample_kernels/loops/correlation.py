@@ -70,7 +70,7 @@ def in_lengthscales(kind: int, scales: Rows, x: Rows, z: Matrix) -> None:
 
 @routine
 def squared_distances(samples: Matrix, points: Panel, squared: Panel) -> None:
-    """Write those [n] from the `samples` [n, d] to the `points` [d]. Near-duplicates keep digits."""
+    """Write those [n] from the `samples` [n, d] to the `points` [d]. Close pairs keep digits."""
     count, dim = samples.shape
     last = count - 1
     for i in range(0, count, BLOCK):

@@ -1,4 +1,4 @@
-"""Elementary functions of `Lanes`, each good to a few roundings. The C library's take one number."""
+"""Elementary functions of `Lanes`, each good to a few roundings."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from gpsample_kernels.native.arrays import Vector
 from gpsample_kernels.native.functions import elementwise, routine
-from gpsample_kernels.native.lanes import WIDTH, Lanes, panel_along
+from gpsample_kernels.native.lanes import WIDTH, Lanes, Spread, panel_along
 
 EXPONENTIAL = 20  # multiplications, in an estimate of a loop's work
 
@@ -26,7 +26,7 @@ _ERFCX_DEGREE = 22
 
 
 @elementwise
-def spread(number: Lanes) -> Lanes:
+def spread(number: Spread) -> Lanes:
     """Return a `number` in every lane."""
     return number
 
@@ -38,13 +38,13 @@ def sqrt(x: Lanes) -> Lanes:
 
 
 @elementwise
-def at_least(x: Lanes, least: Lanes) -> Lanes:
+def at_least(x: Lanes, least: Spread) -> Lanes:
     """Return the larger of the two, or NaN if `x` is."""
     return x.at_least(least)
 
 
 @elementwise
-def where_less(left: Lanes, right: Lanes, if_less: Lanes, otherwise: Lanes) -> Lanes:
+def where_less(left: Lanes, right: Spread, if_less: Spread, otherwise: Spread) -> Lanes:
     """Return `if_less` in the lanes where `left` < `right`, and `otherwise` in the rest."""
     return (left < right).select(if_less, otherwise)
 

@@ -1,6 +1,6 @@
 """Sums of random Fourier features, and their gradients in the points.
 
-The letters are b batch entries, f features, s sums, m points and d inputs. Angles are in half turns.
+The letters are b entries, f features, s sums, m points and d inputs. Angles are in half turns.
 """
 
 import math

@@ -14,7 +14,7 @@ _PREFERENCE = 1e-9  # mirror images tie exactly, and this settles that the same 
 
 @loop
 def spread_out(entry: int, columns: Stack, movable: int, draws: IntegerRows) -> None:
-    """Swap coordinates among the first `movable` of an entry's points, given as `columns` [e, d, n].
+    """Swap coordinates among the first `movable` of an entry's points, held as `columns` [e, d, n].
 
     A round takes the most crowded member of a group, and makes the best swap of one coordinate with
     another member. Its row of `draws` [e·rounds, 1 + members] picks the coordinate and the group.

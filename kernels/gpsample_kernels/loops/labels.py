@@ -1,4 +1,4 @@
-"""The search for the labels s, of 0 or 1, that best explain results as a smooth function plus a step.
+"""The search for labels s, of 0 or 1, that explain results as a smooth function plus a step.
 
 Their log-posterior needs only the overlap sᵀQy, the norm sᵀQs and the cut sᵀLs. As a threshold
 rises or a label flips, each changes by a row of Q or L. `steps` has the model.

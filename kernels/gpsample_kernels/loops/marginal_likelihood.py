@@ -8,7 +8,7 @@ of the kernel, w warps, n samples, d inputs, and p parameters: the kernel's, and
 import math
 from typing import NamedTuple
 
-from gpsample_kernels.likelihood import LEAST_PROCESS_VARIANCE
+from gpsample_kernels.floors import LEAST_PROCESS_VARIANCE
 from gpsample_kernels.loops.correlation import (
     ANOVA,
     SCALES,

@@ -53,7 +53,7 @@ def padded(size: int) -> int:
 
 @routine
 def transpose(rows: Matrix, first: int, out: Rows) -> Panel:
-    """Return `out` [d, 8] as a panel, filled with up to eight of the `rows` [m, d] from the `first`.
+    """Return `out` [d, 8] as a panel, with up to eight of the `rows` [m, d] from the `first` on.
 
     Lanes for which there is no row repeat the last one.
     """

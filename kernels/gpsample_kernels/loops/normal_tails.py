@@ -1,4 +1,4 @@
-"""Logarithms of a normal variable's expected excess and of its chance, which criteria are made of."""
+"""Logarithms of a normal variable's expected excess and of its chance, for the criteria."""
 
 import math
 
@@ -16,7 +16,7 @@ _LEAST_EXPONENT = -690
 
 @loop
 def log_tail(item: int, is_excess: bool, z: Vector, values: Vector, slopes: Vector) -> None:
-    """Write log Φ(z) for a span of `z`; or log E[max(0, z + N)], with any `slopes` it has room for."""
+    """Write log Φ(z) for a span of `z`; or log E[max(0, z + N)], and `slopes` if there is room."""
     for first in range(item * SPAN, min(len(z), (item + 1) * SPAN), WIDTH):
         numbers = take(z, first)
         if not is_excess:

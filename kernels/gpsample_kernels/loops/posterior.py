@@ -7,7 +7,7 @@ repeat over the entries.
 
 from typing import NamedTuple
 
-from gpsample_kernels.gls import LEAST_VARIANCE
+from gpsample_kernels.floors import LEAST_VARIANCE
 from gpsample_kernels.loops.correlation import by_points, correlate, in_lengthscales, read_kernel
 from gpsample_kernels.loops.elementary import at_least, put, spread, sqrt, take, where_less
 from gpsample_kernels.loops.matrices import SPAN, row_times, substitute
@@ -180,7 +180,7 @@ def _correlate_block(
     cross: Rows,
     decays: Rows,
 ) -> None:
-    """Write the block's `points` [d, 8], and their correlations with the samples from `known` on."""
+    """Write the block's `points` [d, 8], and their correlations with samples from `known` on."""
     kind = samples.kinds[entry]
     scales = samples.scales[entry]
     in_lengthscales(kind, scales, x[entry % len(x)][first : first + WIDTH], points.T)

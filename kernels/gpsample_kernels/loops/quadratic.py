@@ -12,7 +12,7 @@ from gpsample_kernels.loops.matrices import multiply, row_times, substitute, tra
 from gpsample_kernels.loops.vectors import dot
 from gpsample_kernels.native.arrays import Rows, Stack, Vector
 from gpsample_kernels.native.functions import elementwise, loop
-from gpsample_kernels.native.lanes import WIDTH, Lanes, empty, panel_of, release
+from gpsample_kernels.native.lanes import WIDTH, Lanes, Spread, empty, panel_of, release
 from gpsample_kernels.radial_kernels import LARGEST_EXPONENT, matern52
 
 # Prior stds at |u| = 1. Results change little if any of them is halved or doubled.
@@ -89,7 +89,7 @@ def moments(entry: int, model: Quadratics, x: Stack, means: Rows, stds: Rows) ->
 
 
 @elementwise
-def _between(product: Lanes, u_squared: Lanes, v_squared: Lanes, shape: Lanes) -> Lanes:
+def _between(product: Lanes, u_squared: Spread, v_squared: Lanes, shape: Spread) -> Lanes:
     separation = (u_squared + v_squared - 2 * product) * ERROR_LENGTHSCALE**-2
     least, most = SEPARATIONS
     (correlation,) = matern52.formula(separation.at_least(least).at_most(most), ON_LANES, order=0)
@@ -97,5 +97,5 @@ def _between(product: Lanes, u_squared: Lanes, v_squared: Lanes, shape: Lanes) -
 
 
 @elementwise
-def _at_itself(squared: Lanes, shape: Lanes) -> Lanes:
+def _at_itself(squared: Lanes, shape: Spread) -> Lanes:
     return covariance(squared, squared, squared, 1, shape)

@@ -19,7 +19,6 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, type_callable
 
-from gpsample_kernels import loops
 from gpsample_kernels.native import library, lowering
 from gpsample_kernels.native.arrays import annotations_of
 from gpsample_kernels.native.functions import callees, fast_math, loop
@@ -93,7 +92,8 @@ class _Translator:
 
 def every_loop() -> Iterator[loop]:
     """Yield the loops of all the modules in `loops`."""
-    for listed in pkgutil.iter_modules(loops.__path__, f"{loops.__name__}."):
+    folders = importlib.import_module(library.LOOPS).__path__
+    for listed in pkgutil.iter_modules(folders, f"{library.LOOPS}."):
         for member in vars(importlib.import_module(listed.name)).values():
             if isinstance(member, loop) and member.body.__module__ == listed.name:
                 yield member

@@ -161,6 +161,10 @@ class Lanes:
         return self._new(self.builder.bitcast(bits, REALS))
 
 
+Spread = Annotated[Any, "lanes"]
+"""A parameter of an `elementwise` function: `Lanes`, or a number that is put in every lane."""
+
+
 # `lowering` gives compiled code its own form of these five. Their bodies say what they mean.
 
 

@@ -20,6 +20,7 @@ from typing import Any
 
 from gpsample_kernels.threads import allowed_cores
 
+LOOPS = "gpsample_kernels.loops"  # the package whose loops are compiled
 _PACKAGE = Path(__file__).parents[1]
 _MOST_BUILDERS = 3  # processes; more would not finish sooner than the largest loop
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -33,19 +34,18 @@ def function(name: str) -> Callable[[bytes, int, int], None]:
     with _loading:
         address = _engine().get_function_address(name)
     if not address:
-        raise RuntimeError(f"{name} was not compiled; a loop must be in gpsample_kernels.loops.")
+        raise RuntimeError(f"{name} was not compiled; a loop must be in {LOOPS}.")
     return _SIGNATURE(address)
 
 
 def cache_file() -> Path:
     """Return where the code for this source and this processor is kept."""
     import llvmlite
-    import platformdirs
 
     digest = hashlib.sha256(repr((llvmlite.__version__, *_processor())).encode())
     for source in sorted(_PACKAGE.rglob("*.py")):
         digest.update(source.read_bytes())
-    folder = os.environ.get("GPSAMPLE_CACHE") or platformdirs.user_cache_dir("gpsample")
+    folder = os.environ.get("GPSAMPLE_CACHE") or _users_cache()
     return Path(folder).expanduser() / f"loops-{digest.hexdigest()[:24]}.bin"
 
 
@@ -86,6 +86,12 @@ def _engine() -> Any:
         engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
     engine.finalize_object()
     return engine
+
+
+def _users_cache() -> str:
+    from platformdirs import user_cache_dir
+
+    return user_cache_dir("gpsample")
 
 
 def _stored(path: Path) -> bytes | None:

@@ -15,7 +15,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gpsample_kernels.native import lanes
 from gpsample_kernels.native.arrays import annotations_of, layout_of
-from gpsample_kernels.native.lanes import REALS, WIDTH, Lanes, Panel
+from gpsample_kernels.native.lanes import REALS, WIDTH, Lanes, Panel, Spread
 
 _WORD = ir.IntType(64)
 _WORD_BYTES = 8
@@ -106,14 +106,14 @@ for _name in "add", "sub", "mul", "truediv":
 
 
 def define_elementwise(function: Callable[..., Any]) -> None:
-    """Let compiled code call an `elementwise` function, with numbers in place of any `Lanes`."""
+    """Let compiled code call an `elementwise` function, with a number for any `Spread`."""
     *parameters, result = annotations_of(function).values()
     type_callable(function)(lambda _: typer_of(function, numba_type(result)))
 
     @lower_builtin(function, types.VarArg(types.Any))
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         arguments = [
-            _as_lanes(context, builder, value, kind) if parameter is Lanes else value
+            _as_lanes(context, builder, value, kind) if parameter in (Lanes, Spread) else value
             for parameter, value, kind in zip(parameters, values, signature.args, strict=True)
         ]
         results = function(*arguments)

@@ -1,48 +1,73 @@
-"""Where an optimiser's rounds run: on the host, or on the GPU that has the objective.
+"""Where a scalar loop runs: on the host, or on the GPU that has its data.
 
-A GPU needs the extra `cuda`. Without that, or with GPSAMPLE_CUDA_ROUNDS=0, the state stays on the
-host, which then waits for the GPU once in every round.
+A GPU needs the extra `cuda`, and a loop must first pass a check there. Otherwise, or with
+GPSAMPLE_CUDA_ROUNDS=0, the loop's state stays on the host, which then waits for the GPU each time.
 """
 
 import os
+import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
 
 import torch
+from torch import Tensor
 
-from gpsample_kernels.native.arrays import Checked
-from gpsample_kernels.native.functions import loop
+from gpsample_kernels.native.host import HOST, Target
 
+_ITEMS = 72  # of an exercise, which fill some blocks of threads and part of another
 
-class Target:
-    """Runs loops on the host. `cuda.CudaTarget` runs the scalar ones on a GPU."""
-
-    device = torch.device("cpu")
-
-    def hold(self, state: Any) -> Any:
-        """Return a named tuple of tensors on the `device`, as `run` takes it."""
-        return Checked(state)
-
-    def run(self, one: loop, items: int, *arguments: Any) -> None:
-        """Run a loop for so many `items`."""
-        one(items, *arguments)
+Exercise = Callable[[Target, int, int], Tensor]
+"""Solves a made-up problem with a loop on a target, in so many items and variables."""
 
 
-HOST = Target()
+def target_for(device: torch.device, exercise: Exercise) -> Target:
+    """Return where the loop that has this `exercise` is to run, for data on that `device`."""
+    return HOST if obstacle(device) else _checked(device, exercise)
 
 
-def target_for(device: torch.device) -> Target:
-    """Return the target for an objective on that `device`."""
-    if device.type != "cuda" or os.environ.get("GPSAMPLE_CUDA_ROUNDS") == "0":
-        return HOST
-    return _on_gpu(device)
+def obstacle(device: torch.device) -> str:
+    """Return why no loop is even tried on that `device`, or "" if they are."""
+    if device.type != "cuda":
+        return "needs CUDA"
+    if os.environ.get("GPSAMPLE_CUDA_ROUNDS") == "0":
+        return "turned off"
+    return "" if _has_extra() else "needs gpsample[cuda]"
+
+
+def gpu_target(device: torch.device) -> Target:
+    """Return the target on a CUDA `device`, unchecked."""
+    from gpsample_kernels.native.cuda import CudaTarget
+
+    return CudaTarget(device)
+
+
+def fault(device: torch.device, exercise: Exercise, items: int = _ITEMS, size: int = 5) -> str:
+    """Return how an `exercise` fails on that `device`, or "" if it agrees with the host."""
+    try:
+        actual = exercise(gpu_target(device), items, size).cpu()
+        torch.testing.assert_close(actual, exercise(HOST, items, size), rtol=1e-6, atol=1e-6)
+    except Exception as error:  # importing, compiling and launching can fail in any way
+        first_line = str(error).strip().partition("\n")[0]
+        return f"{type(error).__name__}: {first_line}"
+    return ""
 
 
 @cache
-def _on_gpu(device: torch.device) -> Target:
-    if find_spec("numba_cuda") is None:
-        return HOST
-    from gpsample_kernels import cuda_rounds
+def _has_extra() -> bool:
+    return find_spec("numba_cuda") is not None
 
-    return cuda_rounds.checked_target(device)
+
+@cache
+def _checked(device: torch.device, exercise: Exercise) -> Target:
+    """The target on that `device` if it passes; or else the host, with a warning."""
+    reason = fault(device, exercise)
+    if not reason:
+        return gpu_target(device)
+    warnings.warn(
+        f"The loop of {exercise.__module__} runs on the host, and not on {device} ({reason}). Set "
+        "GPSAMPLE_CUDA_ROUNDS=0 to do so without this warning.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return HOST

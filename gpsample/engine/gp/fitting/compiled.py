@@ -1,6 +1,6 @@
 """The loss of a search for hyperparameters as one compiled call, for the usual fit on the CPU.
 
-That is by likelihood, with a built-in kernel, a constant trend, and a matrix that fits in the cache.
+That is by likelihood, with a built-in kernel, a constant trend, and a matrix that fits the cache.
 `objectives` has the loss of any fit, and is what this is tested against.
 """
 

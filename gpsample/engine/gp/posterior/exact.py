@@ -30,6 +30,7 @@ from gpsample_kernels import (
 )
 from gpsample_kernels.cholesky import add_diagonal, extend_cholesky, jittered_cholesky
 from gpsample_kernels.compiled_prediction import CompiledPredictor
+from gpsample_kernels.floors import LEAST_VARIANCE
 from gpsample_kernels.prediction import RadialPredictor
 
 _SMALL_JOB = 2**16  # multiplications, which need neither chunks nor a choice of threads
@@ -227,7 +228,7 @@ class Exact(Process):
         signs = torch.ones_like(factors[..., :1].detach())
         signs[..., : cross.shape[-1], :] = -1  # for what the samples explain
         relative = self.family(x, x, self.theta, exact=True) + (signs * factors).mT @ factors
-        shortfall = (gls.LEAST_VARIANCE - relative.diagonal(dim1=-2, dim2=-1)).relu()
+        shortfall = (LEAST_VARIANCE - relative.diagonal(dim1=-2, dim2=-1)).relu()
         return mean, add_diagonal(relative, shortfall) * predictor.sigma[..., None].square()
 
     def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:

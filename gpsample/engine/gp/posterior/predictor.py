@@ -11,6 +11,7 @@ from gpsample.engine.gp.data.known import MeanFunction
 from gpsample.engine.gp.data.trends import Trend
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample_kernels import cached_with_graph, gls
+from gpsample_kernels.floors import LEAST_VARIANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class ExactPredictor:
         """Return the mean and std [..., m] at `x` [..., m, d]."""
         cross, terms = self.cross_and_terms(x)
         prior = self.family.diagonal(x, self.theta)
-        variance = gls.variance(self.solution, cross, terms, prior).clamp_min(gls.LEAST_VARIANCE)
+        variance = gls.variance(self.solution, cross, terms, prior).clamp_min(LEAST_VARIANCE)
         return Prediction(self.mean(x, cross, terms), variance.sqrt() * self.sigma)
 
     def cross_and_terms(self, x: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:

@@ -15,8 +15,9 @@ from gpsample.engine.gp.data.samples import Samples
 from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.kernels.families import Kernel
 from gpsample.engine.models.model import Model
-from gpsample_kernels import Stream, gls, jittered_cholesky, threads_for, transformed
+from gpsample_kernels import Stream, jittered_cholesky, threads_for, transformed
 from gpsample_kernels.chunks import chunk_rows, common_shape, map_rows
+from gpsample_kernels.floors import LEAST_VARIANCE
 from gpsample_kernels.repeatable import median
 
 _FOLDS = 10  # of a cross-validation by groups
@@ -206,7 +207,7 @@ class Process(Model):
         n = samples.y.shape[-1]  # the designs come after any derivatives
         noise = system.noise_diagonal(self.nugget, self.variance)[..., -n:] + self.jitter[..., None]
         variance = noisy_variance - noise.expand_as(samples.y).gather(-1, designs)
-        std = variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.prior_std[..., None]
+        std = variance.clamp_min(LEAST_VARIANCE).sqrt() * self.prior_std[..., None]
         mean = samples.y.gather(-1, designs) - error * samples.scale
         is_known = has_enough & used
         return Prediction(mean.where(is_known, math.nan), std.where(is_known, math.nan))

@@ -30,6 +30,7 @@ from gpsample_kernels import (
     map_rows,
     take_rows,
 )
+from gpsample_kernels.floors import LEAST_VARIANCE
 from gpsample_kernels.neighbours import Neighbours
 
 _SHARED_WINDOW = 1000  # samples, from which the correlations of a set of points are worked out
@@ -79,7 +80,7 @@ class WindowPredictor:
     def __call__(self, x: Tensor) -> Prediction:
         """Return the mean and std [..., m] at `x` [..., m, d]."""
         mean, variance = self.krige_from(x, self.neighbours.of(x))
-        std = variance.clamp_min(gls.LEAST_VARIANCE).sqrt() * self.sigma
+        std = variance.clamp_min(LEAST_VARIANCE).sqrt() * self.sigma
         return Prediction(torch.addcmul(self.shift, self.scale, mean), std)
 
     def krige_from(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

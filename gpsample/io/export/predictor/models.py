@@ -30,7 +30,7 @@ from gpsample.io.export.predictor.kernels import correlations, prior_variance, t
 from gpsample.outputs.composite import Composite
 from gpsample.outputs.curve_model import CurveModel
 from gpsample.transfer.informed import WithPrior
-from gpsample_kernels.gls import LEAST_VARIANCE
+from gpsample_kernels.floors import LEAST_VARIANCE
 
 _FOREIGN = "its model is not one of gpsample's own; use Kriging as the surrogate"
 
