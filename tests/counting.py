@@ -47,7 +47,8 @@ class Operations(TorchDispatchMode):
         result, name = call(*given, **named or {}), call.overloadpacket.__name__
         with torch._C.DisableTorchFunction():
             if any(map(on_gpu, tensors_in(given))):
-                for tensor in tensors_in(result):  # a backward pass is hidden from the stand-in
+                # A backward pass is hidden from the stand-in. A copy stays where it is.
+                for tensor in tensors_in(result) if name != "copy_" else ():
                     tensor.untyped_storage().on_gpu = True
                 masked = name in INDEXING and any(
                     i.dtype == torch.bool for i in tensors_in(given[1])

@@ -13,7 +13,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from gpsample.space.columns import ColumnTable
-from gpsample_kernels import chunks, transfers
+from gpsample_kernels import chunks, lbfgsb, transfers
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 # These take tensors on two devices.
@@ -141,6 +141,11 @@ def caches_by_device():
     ]
 
 
+def run_backward(values, weights, keep, create, inputs, **_):
+    """What autograd's engine does, by way of a function that the stand-in sees."""
+    return torch.autograd.grad(values, inputs, weights, keep, create, allow_unused=True)
+
+
 @contextmanager
 def pretend_gpu():
     with ExitStack() as stack:
@@ -149,5 +154,6 @@ def pretend_gpu():
         stack.enter_context(mock.patch.dict("os.environ", SETTINGS))
         for owner, name, separate in caches_by_device():
             stack.enter_context(mock.patch.object(owner, name, separate))
+        stack.enter_context(mock.patch.object(lbfgsb, "_engine_run_backward", run_backward))
         stack.enter_context(Pretence())
         yield

@@ -9,6 +9,7 @@ ABSENT = (
     "moocore",
     "pydantic",
     "openpyxl",
+    "platformdirs",
     "cma",
     "cmaes",
     "distributed",

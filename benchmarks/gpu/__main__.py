@@ -9,6 +9,7 @@ from benchmarks.gpu.runner import ROOT, Runner, Stage
 
 STAGES = {
     "kernels": Stage("benchmarks.gpu.kernels", weight=2),
+    "loops": Stage("benchmarks.gpu.loops", weight=2),
     "agreement": Stage("benchmarks.gpu.agreement", weight=3),
     "tests": Stage("benchmarks.gpu.card_tests", weight=4),
     "times": Stage("benchmarks.gpu.times", weight=6),
@@ -23,7 +24,7 @@ def main() -> int:
         "--device",
         choices=["cuda", "cpu"],
         default="cuda",
-        help="cpu checks with Triton's interpreter and a stand-in for a GPU",
+        help="cpu checks with Triton's interpreter, Numba's simulator and a stand-in for a GPU",
     )
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     parser.add_argument("--seconds", type=float, default=470, help="the limit for all stages")

@@ -91,6 +91,7 @@ class Runner:
         return os.environ | {
             "PYTHONPATH": os.pathsep.join(search_path),
             "PYTHONUNBUFFERED": "1",
+            "GPSAMPLE_CACHE": os.environ.get("GPSAMPLE_CACHE", str(ROOT / "build" / "loops")),
             "CUBLAS_WORKSPACE_CONFIG": ":4096:8",  # for deterministic algorithms
         }
 

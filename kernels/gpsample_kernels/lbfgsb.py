@@ -141,5 +141,4 @@ def minimize(
 def exercise(target: Target, starts: int, size: int) -> Tensor:
     """Return where a short search ends, by which a `target` is checked."""
     bowl = Quartic(size, target.device)
-    settings = bowl.search(starts)
-    return minimize(lambda *trial: bowl(*trial)[:2], memory=3, target=target, **settings).x
+    return minimize(bowl, memory=3, target=target, **bowl.search(starts)).x

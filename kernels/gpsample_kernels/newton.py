@@ -73,4 +73,4 @@ def minimize(
 def exercise(target: Target, starts: int, size: int) -> Tensor:
     """Return where a short search ends, by which a `target` is checked."""
     bowl = Quartic(size, target.device)
-    return minimize(bowl, target=target, **bowl.search(starts)).x
+    return minimize(bowl.with_curvature, target=target, **bowl.search(starts)).x

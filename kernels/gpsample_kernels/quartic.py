@@ -17,11 +17,15 @@ class Quartic:
         self._stream = Stream.from_seeds(torch.zeros((), dtype=torch.long, device=device))
         self._centre = 3 * self._stream.fork("centre").uniform(size) - 1
 
-    def __call__(self, x: Tensor, entries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the value [e], gradient [e, p] and curvature [e, p, p] at `x` [e, p]."""
+    def __call__(self, x: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the value [e] and the gradient [e, p] at `x` [e, p]."""
         offset = x - self._centre
-        value = (offset**4 + offset**2).sum(-1)
-        return value, 4 * offset**3 + 2 * offset, torch.diag_embed(12 * offset**2 + 2)
+        return (offset**4 + offset**2).sum(-1), 4 * offset**3 + 2 * offset
+
+    def with_curvature(self, x: Tensor, entries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the same, and the curvature [e, p, p]."""
+        value, gradient = self(x, entries)
+        return value, gradient, torch.diag_embed(12 * (x - self._centre) ** 2 + 2)
 
     def search(self, starts: int) -> dict[str, Any]:
         """Return the settings of a short race among so many `starts`, in the unit cube."""

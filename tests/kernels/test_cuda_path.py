@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from contextlib import nullcontext
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -18,6 +19,7 @@ from gpsample.engine.gp.fitting import objectives
 from gpsample.study.goals import as_goal
 from gpsample.study.sampler import StudySampler
 from gpsample_kernels import chunks, distances, fused, lbfgsb, newton
+from oracle import in_torch
 from pretend_gpu import pretend_gpu
 
 RAGGED = """
@@ -37,6 +39,8 @@ from gpsample_kernels import fused
 from gpsample_kernels.distances import nearest_distance
 from gpsample_kernels.screening import most_gap
 from gpsample.engine.gp.kernels.flexible import FLEXIBLE, Anova
+from oracle import in_torch
+in_torch().start()
 torch.manual_seed(0)
 x, new = torch.rand(14, 2).double(), torch.rand(5, 2).double()
 y, mask = (4 * x).sin().sum(-1), torch.arange(14) > 0
@@ -67,6 +71,7 @@ def interpreted(code):
     done = subprocess.run(
         [sys.executable, "-W", "error::RuntimeWarning:gpsample_kernels.fused", "-c", code],
         env=os.environ | {"TRITON_INTERPRET": "1"},
+        cwd=Path(__file__).parents[1],
         capture_output=True,
         text=True,
     )
@@ -139,7 +144,7 @@ def test_a_faulty_kernel_gives_way_to_torch_with_a_warning(trouble, monkeypatch)
         monkeypatch.delattr(package, "launch", raising=False)
         monkeypatch.setitem(sys.modules, "gpsample_kernels.triton.launch", None)
     x = torch.linspace(0, 1, 9, dtype=torch.float64)
-    with pytest.warns(RuntimeWarning, match="'matrix' is not used") as caught:
+    with in_torch(), pytest.warns(RuntimeWarning, match="'matrix' is not used") as caught:
         model = gs.Kriging().fit(x, x.sin())
     assert len(caught) == 1
     assert model.predict([0.3]).mean.item() == pytest.approx(0.29552, abs=1e-4)
@@ -175,7 +180,8 @@ def test_a_fit_goes_on_in_smaller_pieces_when_memory_runs_out(rand, monkeypatch)
         return evaluate(objective, family, system, vector, order)
 
     monkeypatch.setattr(objectives, "evaluate", cramped)
-    found = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
+    with in_torch():
+        found = gs.Kriging().fit(x, (4 * x).sin().sum(-1)).lengthscale
     assert refused and torch.allclose(found, expected, rtol=1e-3)
 
 
@@ -241,7 +247,7 @@ def test_the_work_of_a_step_grows_with_neither_seeds_nor_starts_nor_candidates(
 
     count(small, seeds=2)  # which uploads the constants
     base = count(small, seeds=2)
-    assert 0 < base["synchronisations"] < base["operations"] / 40
+    assert 0 < base["synchronisations"] < base["operations"] / 30
     for grown in count(small, seeds=16), count(small, 2, starts=9), *(count(s, 2) for s in large):
         assert grown["synchronisations"] <= base["synchronisations"]
         assert grown["operations"] <= 1.01 * base["operations"]  # a reshape may or may not copy

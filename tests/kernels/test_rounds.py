@@ -1,51 +1,35 @@
-"""An optimiser's rounds: masked, and free of synchronisation."""
+"""An optimiser's rounds on a GPU that lacks the extra, and the counting of waits."""
 
 import math
 
 import pytest
 import torch
 
-import gpsample as gs
 from counting import counting
 from gpsample.engine.acquisition.level_sets import log_gpoi
 from gpsample.engine.acquisition.normal import _plain_log_within
 from gpsample_kernels import lbfgsb, newton
+from gpsample_kernels.quartic import Quartic
 from gpsample_kernels.streams import Stream
 from pretend_gpu import pretend_gpu
 
 
 @pytest.mark.parametrize("optimiser", [lbfgsb, newton])
-def test_a_round_never_waits_for_the_device(optimiser, monkeypatch):
-    plain = optimiser._round
-    counted = []
+def test_with_the_state_on_the_host_only_a_rounds_results_are_waited_for(optimiser):
+    results = 2 if optimiser is lbfgsb else 3
 
-    def watched(*given):
+    def solved(device, rounds):
+        bowl = Quartic(20, torch.device(device))
+        settings = bowl.search(8) | {"rounds": rounds}
         with counting() as counts:
-            state = plain(*given)
-        counted.append(
-            (counts.synchronisations, counts.operations, state.x.shape, given[2].x.shape)
-        )
-        return state
+            found = optimiser.minimize(bowl if results == 2 else bowl.with_curvature, **settings)
+        assert found.rounds == rounds and found.x.device.type == device
+        return found.x.cpu(), counts.synchronisations
 
-    monkeypatch.setattr(optimiser, "_round", watched)
-    problem = gs.problems.get("hartmann6:dim=20")  # so that a Newton step has over 16 unknowns
     with pretend_gpu():
-        gs.run(problem, problem.space, "min", initial=30, budget=32, device="cuda")
-    assert len(counted) > 5
-    assert all(waits == 0 < work and after == before for waits, work, after, before in counted)
-
-
-def test_looking_less_often_changes_no_result(host_rand):
-    def solved(device):
-        start = 4 * shares.to(device) - 2
-        objective = lbfgsb.differentiate(lambda x, _: (x**4 - x).sum(-1))
-        return lbfgsb.minimize(
-            objective, start, start * 0 - 2, start * 0 + 2, tolerance=1e-3
-        ).x.cpu()
-
-    shares = host_rand(5, 3)
-    with pretend_gpu():
-        assert torch.equal(solved("cuda"), solved("cpu"))
+        x, waits = solved("cuda", rounds=3)
+        assert waits - solved("cuda", rounds=2)[1] == results
+        torch.testing.assert_close(x, solved("cpu", rounds=3)[0])
 
 
 def test_the_counter_sees_every_kind_of_wait():

@@ -44,22 +44,28 @@ def test_each_source_is_trusted_as_it_deserves(device):
     assert study.diagnose().q2 > 0.99 and "twin is trusted" in gs.report.html(study)
 
 
+@pytest.mark.slow
 def test_a_source_may_have_other_inputs_and_be_trusted_for_one_output(tmp_path):
     def earlier(a, b, heat):
         return {"f": -2 * hills(a, b) + heat / 50, "g": math.cos(20 * (a - b))}
 
-    wide = {"heat": (0, 10), "b": (0, 1.2), "a": (-0.2, 1)}
-    gs.run(earlier, wide, "max:f", budget=60, initial=56, batch=4, path=tmp_path / "old")
-
     def now(a, b, kind):
         return {"f": hills(a, b) + 0.01 * (kind == "q"), "g": a + b}
 
-    settings = {"constraints": "g <= 1.5", "path": tmp_path / "new"}
-    space = SPACE | {"kind": gs.Choice(["p", "q"])}
-    study = gs.run(now, space, "min:f", budget=10, related=tmp_path / "old", **settings)
+    def related(folder, seed):
+        wide = {"heat": (0, 10), "b": (0, 1.2), "a": (-0.2, 1)}
+        sizes = {"budget": 60, "initial": 56, "batch": 4, "seed": seed}
+        gs.run(earlier, wide, "max:f", path=folder / "old", **sizes)
+        settings = {"constraints": "g <= 1.5", "path": folder / "new", "related": folder / "old"}
+        return gs.run(now, SPACE | {"kind": gs.Choice(["p", "q"])}, "min:f", budget=10, **settings)
+
+    study = related(tmp_path, seed=0)
     least = hills(*np.meshgrid(*[np.linspace(0, 1, 300)] * 2)).min()
     assert study.y[0] < least + 0.05 and study.best.y < least + 0.015
-    assert study.trust().used.tolist() == [True, False]
+    # Ten runs now and then fit an unrelated source by chance.
+    others = [related(tmp_path / str(seed), seed) for seed in range(1, 5)]
+    for_f, for_g = sum(each.trust().used.to_numpy(int) for each in [study, *others])
+    assert for_f == 5 and for_g <= 2
     (tmp_path / "old" / "study.sqlite").unlink()  # the new study keeps what it needs
     assert_close(
         gs.Study.load(tmp_path / "new").trust().scale.to_numpy(), study.trust().scale.to_numpy()

@@ -220,11 +220,7 @@ class Changes:
         An earlier release stored both in one call, so that vouches for its settings in `series`.
         """
         plan = self.lineup.shared.plan
-        others = [
-            other
-            for other in self.archive.series
-            if other.strategy == series.strategy and other.recipe is None
-        ]
+        others = [other for other in self.archive.series if other.strategy == series.strategy]
         return any(
             other.key
             == earlier.earlier_key(

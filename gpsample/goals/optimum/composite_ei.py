@@ -10,7 +10,7 @@ from gpsample.core import InputError
 from gpsample.engine.data.rules import Rules
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Candidates
-from gpsample.engine.search.greedy import Greedy, scaled_budget
+from gpsample.engine.search.greedy import Greedy, rounds_for
 from gpsample.engine.search.objective import Objective, weighted
 from gpsample.outputs.composite import Composite
 from gpsample.space.rules import space_rules
@@ -60,8 +60,8 @@ class CompositeEi(Greedy):
         return weighted(objective) if scene.rules.modelled else objective
 
     def budget_for(self, believer: Believer) -> SearchBudget:
-        """Return a few rounds for each input, as each draws whole curves."""
-        return scaled_budget(believer, per_input=2, most=22, more=8)._replace(tolerance=1e-3)
+        """Return a climb with no race, as a start that stalls at a corner may yet get round it."""
+        return SearchBudget(rounds_for(believer, 2, 10) + 20, tolerance=1e-3, race=False)
 
 
 def _log_mean_improvement(gains: Tensor, least_std: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from gpsample_kernels.native.functions import loop, reduction, routine
 _ARMIJO = 1e-4  # the share of the decrease that its slope predicts, which a step must achieve
 _LEAST_FLATTENING = 0.2  # the share of its slope that a step must lose, or the next is longer
 _GROWTH = 3  # by this factor
+_TINY = 1e-150  # a length that can still be divided by
 _PATIENCE = 10  # rounds in which a trailing entry must be able to catch up, at its present pace
 
 
@@ -64,7 +65,7 @@ def advance(
     x = state.x[e]
     direction = state.direction[e]
     _find_direction(state, e)
-    longest = 0.0
+    longest = _TINY
     for k in range(len(x)):
         longest = max(longest, abs(direction[k]))
     step = min(state.step[e], state.reach / longest)
@@ -103,7 +104,7 @@ def _begin(state: Descents, e: int, value: float, gradient: Vector) -> float:
             gradient[k] = 0.0
     _move(state, e, value, gradient)
 
-    longest = 1e-150
+    longest = _TINY
     gain = 1e-300  # that the slope predicts for a scale of 1
     for k in range(len(gradient)):
         move = gradient[k] * state.free[e, k] * state.metric[e, k]

@@ -141,7 +141,7 @@ def _plan(state: NewtonSearches, e: int) -> float:
 
     _solve_damped(state, e, count, _SHARED_DAMPING * steepest)
     step = state.step[e]
-    longest = 0.0
+    longest = 1e-150  # which can still be divided by
     for i in range(count):
         longest = max(longest, abs(step[i]))
     share = min(1.0, state.radius[e] / longest)

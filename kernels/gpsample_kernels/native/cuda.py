@@ -47,8 +47,13 @@ class CudaTarget(Target):
         queue = torch.cuda.current_stream(self.device).cuda_stream
         with cuda.gpus[self.device.index or 0], warnings.catch_warnings():
             warnings.simplefilter("ignore", NumbaWarning)  # that so few threads leave the card idle
-            blocks = -(-items // _THREADS)
-            kernel[blocks, _THREADS, cuda.external_stream(queue)](items, arguments)
+            blocks, threads = grid_for(items)
+            kernel[blocks, threads, cuda.external_stream(queue)](items, arguments)
+
+
+def grid_for(items: int) -> tuple[int, int]:
+    """Return the blocks that so many `items` take, and the threads in each."""
+    return -(-items // _THREADS), _THREADS
 
 
 def over_items(one: loop) -> Callable[[int, tuple[Any, ...]], None]:

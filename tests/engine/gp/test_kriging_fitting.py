@@ -1,10 +1,13 @@
 """What the fit chooses, and its options."""
 
+import math
+
 import pytest
 import torch
 from torch.testing import assert_close
 
 import gpsample as gs
+from gpsample.engine.gp.fitting.compiled import CompiledLoss
 from gpsample_kernels import likelihood
 
 
@@ -62,6 +65,12 @@ def test_a_failed_refit_keeps_the_last_hyperparameters_and_warns(rand, monkeypat
 
     real = likelihood.factorise
     monkeypatch.setattr(likelihood, "factorise", lambda matrix: real(-matrix))
+    compiled = CompiledLoss.__call__
+    monkeypatch.setattr(
+        CompiledLoss,
+        "__call__",
+        lambda loss, at, *rest, **named: compiled(loss, at * math.nan, *rest, **named),
+    )
     with pytest.warns(gs.GpsampleWarning, match="last good"):
         model = gs.Kriging().fit(x, y, start=earlier)
     assert torch.equal(model.lengthscale, earlier.lengthscale)

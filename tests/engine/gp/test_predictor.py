@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import gpsample as gs
+from oracle import in_torch
 
 SETTINGS = {
     "plain": gs.Kriging("matern52"),
@@ -27,7 +28,8 @@ def test_it_equals_predict_and_a_trace_of_it_holds_at_other_points(name, rand):
     assert vars(predictor).keys() == before.keys()
     if model.window is None:
         traced = torch.jit.trace(lambda at: tuple(predictor(at)), first, check_trace=False)
-        assert_close(traced(other), tuple(predictor(other)))
+        with in_torch():
+            assert_close(traced(other), tuple(predictor(other)))
 
 
 def test_a_studys_predictor_takes_its_own_units():

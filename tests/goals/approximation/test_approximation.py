@@ -126,9 +126,13 @@ def test_errors_match_scikit_learn_and_their_definitions(rand):
 def test_the_run_stops_at_a_target_accuracy(by_test):
     test = grid(BRANIN)
     rule = gs.Accuracy(0.02, "nad", test if by_test else None)
-    study = learn(BRANIN, budget=80, batch=4, initial=12, stop=rule)
-    assert study.stop_reason.startswith("accuracy") and len(study.y) < 60
-    assert gs.metrics.nad(study.model.predict(test[0]).mean, test[1]) <= 0.02
+    errors = []
+    for seed in range(5):
+        study = learn(BRANIN, budget=80, batch=4, initial=12, stop=rule, seed=seed)
+        assert study.stop_reason.startswith("accuracy") and len(study.y) < 60
+        errors.append(gs.metrics.nad(study.model.predict(test[0]).mean, test[1]))
+    # Without a test set the error is an estimate, which now and then is too low.
+    assert sum(error > 0.02 for error in errors) <= (0 if by_test else 1)
 
 
 def test_leave_one_out_is_not_believed_before_the_samples_show_a_pattern():

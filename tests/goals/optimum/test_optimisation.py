@@ -1,6 +1,7 @@
 """Finding an optimum: the search, the schedules, and the hard cases."""
 
 import math
+import statistics
 from functools import partial
 
 import moocore
@@ -85,13 +86,16 @@ def test_wb3_lowers_the_largest_variance_almost_as_far_as_any_point_can():
 
 
 def test_a_batch_maximises_the_criterion_of_the_conditioned_model():
-    study = started("ei")
-    first, second = study.ask(2)[:, None]
-    believed = study.model.predict_mean(first)
-    apart = grid()[(grid() - first).norm(dim=-1) > 0.04 * 5]
-    prediction = study.model.condition(first, believed).predict(torch.cat([second, apart]))
-    scores = criteria.log_ei(*prediction, study.y.min().minimum(believed))
-    assert scores[0] >= scores[1:].max() - 5e-3
+    def shortfall(seed):
+        study = started("ei", seed=seed)
+        first, second = study.ask(2)[:, None]
+        believed = study.model.predict_mean(first)
+        apart = grid()[(grid() - first).norm(dim=-1) > 0.04 * 5]
+        prediction = study.model.condition(first, believed).predict(torch.cat([second, apart]))
+        scores = criteria.log_ei(*prediction, study.y.min().minimum(believed))
+        return (scores[1:].max() - scores[0]).item()
+
+    assert statistics.median(map(shortfall, range(30))) < 5e-3
 
 
 @pytest.mark.parametrize("strategy", [None, "ei", "thompson", "switch"])

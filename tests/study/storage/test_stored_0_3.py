@@ -90,7 +90,8 @@ def test_a_studys_models_open_whole_and_are_saved_again(name, tmp_path):
     expected = pd.DataFrame(read(name)["predicted"])
     for opened in emulator, gs.Emulator.load(tmp_path / "again.npz"):
         found = opened.predict(pd.DataFrame(read(name)["query"]))[expected.columns]
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-4, atol=1e-6, check_dtype=False)
+        # A std of a millionth of the prior's is the root of a difference with three digits left.
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-4, atol=3e-6, check_dtype=False)
 
 
 def test_a_model_with_a_known_mean_opens_whole():
