@@ -80,5 +80,5 @@ def test_the_cache_is_outside_the_installation_and_named_for_the_processor(monke
 
 @pytest.mark.parametrize("values", [torch.empty(2, 3), torch.empty(3, 2, dtype=torch.float64).T])
 def test_a_loop_refuses_a_tensor_that_it_would_misread(values):
-    with pytest.raises(TypeError, match="contiguous torch.float64"):
+    with pytest.raises(TypeError, match="takes a contiguous"):
         hashes.uniform(2, torch.arange(2), 3, values)

@@ -23,7 +23,7 @@ class Climb:
 
     Attributes:
         moments: Predicts every modelled output.
-        bits: If set, the points are `coarsened` to so many binary places before they are scored.
+        bits: If set, a climb's points are `coarsened` to so many binary places to be scored.
     """
 
     scene: Scene
@@ -49,7 +49,8 @@ class Climb:
     def __call__(self, x: Tensor) -> Evaluation:
         """Return the score [b·o, m] and the excess over each limit of the points [b·o, m, d]."""
         scene = self.scene
-        predicted = self._predict(x if self.bits is None else coarsened(x, self.bits))
+        is_climbing = x.requires_grad
+        predicted = self._predict(coarsened(x, self.bits) if self.bits and is_climbing else x)
         pairs = list(zip(self.objectives, predicted, strict=True))
         score = _folded([objective.score(points) for objective, points in pairs])
 

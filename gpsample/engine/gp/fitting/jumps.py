@@ -80,11 +80,15 @@ class JumpFit:
             if branches.models.window != self.smooth.window:
                 return self._without_window().model()
 
+            # Under a window, the searched results have proved the jump.
+            is_proved = self.smooth.window is not None
+            gain = math.inf if is_proved else self._gain(entries, branches)
+            if not (jumps & (gain > _EVIDENT)).any():  # the border can only cost more
+                return self.smooth
             origin, width = self._unit_cube
             x = screen.flat((screen.points - origin) / width)[entries]
             classifier = Classifier.fit(x, branches.second, used=screen.y[entries].isfinite())
-            if self.smooth.window is None:  # under a window, the searched results have proved it
-                jumps = jumps & (self._evidence(entries, branches, classifier) > _EVIDENT)
+            jumps = jumps & (gain + self._of_labels(entries, branches, classifier) > _EVIDENT)
             if not jumps.any():
                 return self.smooth
             return self._whole_batch(entries, branches, classifier, jumps)
@@ -159,12 +163,16 @@ class JumpFit:
             widths=None if widths is None else screen.with_level(screen.flat(widths)[entries], 1),
         )
 
-    def _evidence(self, entries: Tensor, branches: _Branches, classifier: Classifier) -> Tensor:
-        """The log-likelihood [c] that two branches and their border gain over the smooth model."""
+    def _of_labels(self, entries: Tensor, branches: _Branches, classifier: Classifier) -> Tensor:
+        """The log-likelihood [c] of each result's branch, under a border that has not seen it."""
+        used = self._screen.y[entries].isfinite()
+        margins = classifier.left_out.where(~branches.second, -classifier.left_out)
+        return torch.special.log_ndtr(margins).where(used, 0).sum(-1)
+
+    def _gain(self, entries: Tensor, branches: _Branches) -> Tensor:
+        """The log-likelihood [c] that two branches gain over the smooth model, given the labels."""
         used = self._screen.y[entries].isfinite()
         of_branches = branches.models.log_likelihood.sum(0)
-        margins = classifier.left_out.where(~branches.second, -classifier.left_out)
-        of_labels = torch.special.log_ndtr(margins).where(used, 0).sum(-1)
         if self.smooth.process.has_side_data:
             of_smooth = self._fit_values(entries, used[None], focus=None).log_likelihood[0]
         else:
@@ -172,7 +180,7 @@ class JumpFit:
         # The second branch has further hyperparameters, as in the Bayesian information criterion.
         hyperparameters = self._screen.points.shape[-1] + 2
         penalty = hyperparameters / 2 * branches.second.sum(-1).clamp_min(1).log()
-        return of_branches + of_labels - penalty - of_smooth
+        return of_branches - penalty - of_smooth
 
     # The model of the whole batch, from all that is known
 
