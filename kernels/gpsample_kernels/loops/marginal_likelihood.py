@@ -38,6 +38,7 @@ class Problems(NamedTuple):
     """g data sets, each with the prior of v variants. A masked sample has zeros for its values."""
 
     kinds: Integers  # of the variants, as `read_kernel` takes them
+    counts: Integers  # [g], at least 1: the samples after so many are masked, and cost nothing
     x: Stack  # [g, n, d]
     used: Rows  # [g, n], 0 for a masked sample and otherwise 1
     term: Rows  # [g, n], the trend's one term
@@ -95,7 +96,7 @@ def loss(
     data = variant * len(problems.x) // len(problems.centre)
     theta = parameters[entry]
     nugget = math.exp(theta[-1])
-    x = problems.x[data]
+    x = problems.x[data][: problems.counts[data]]
     count, dim = x.shape
     size = padded(count)
 
@@ -126,7 +127,8 @@ def loss(
             _solve_for_weights(upper, solved)
             _mirror(decays, count)
             complete_features(kind, scales, theta, x, kernel.features)
-            by_nugget = _gradient(problems.noise[data], kernel, upper, solved, variance, gradient)
+            noise = problems.noise[data][:count]
+            by_nugget = _gradient(noise, kernel, upper, solved, variance, gradient)
             of_repeats = 0.5 * (problems.repeats[data] - fit.scatter / variance)
             gradient[-1] = nugget * by_nugget + of_repeats
         if len(curvatures):
@@ -155,9 +157,10 @@ def _correlation_matrix(
 
     A masked sample has a row of the identity, and so do those that pad the matrix.
     """
-    count, dim = problems.x[data].shape
+    count = problems.counts[data]
+    dim = problems.x.shape[2]
     z = kernel.features[:, :dim]
-    in_lengthscales(kernel.kind, kernel.scales, problems.x[data], z)
+    in_lengthscales(kernel.kind, kernel.scales, problems.x[data][:count], z)
     used = problems.used[data]
     for column in range(0, count, WIDTH):
         stop = column + WIDTH
@@ -180,7 +183,8 @@ def _regress(
     """Regress every allowed warp's outputs, and leave the likeliest's residual in `solved`."""
     y = problems.y[data]
     bonus = problems.bonus[data]
-    warp_count, count = y.shape
+    warp_count = len(y)
+    count = problems.counts[data]
     white = zeros(count, padded(1 + warp_count))
     fits = empty(3, white.shape[1])  # each column's warp, coefficient and misfit
     for i in range(count):

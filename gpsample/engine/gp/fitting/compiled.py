@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpsample.engine.gp.data.system import KrigingSystem
 from gpsample.engine.gp.kernels.families import Hyperprior, Kernel
+from gpsample_kernels import take_rows
 from gpsample_kernels.chunks import IN_CACHE
 from gpsample_kernels.loops import marginal_likelihood
 from gpsample_kernels.loops.elementary import EXPONENTIAL
@@ -61,6 +62,7 @@ class CompiledLoss:
         versions = y.shape[1]
         problems = marginal_likelihood.Problems(
             kinds=constant(family.compiled_kinds, x, torch.long),
+            counts=torch.full((data_sets,), count, device=x.device),
             x=x.contiguous(),
             used=full(used, count),
             term=full(system.terms[..., 0], count),
@@ -73,6 +75,8 @@ class CompiledLoss:
             centre=hyperprior.centre.contiguous(),
             precision=hyperprior.precision.contiguous(),
         )
+        if system.mask is not None:
+            problems = _with_masked_last(problems)
         return cls(Checked(problems), count=count, dim=dim)
 
     def __call__(self, parameters: Tensor, variant: Tensor, order: int) -> tuple[Tensor, ...]:
@@ -111,3 +115,16 @@ class CompiledLoss:
             work=entries * self._multiplications(order),
         )
         return warps, values, gradients, curvatures
+
+
+def _with_masked_last(problems: marginal_likelihood.Problems) -> marginal_likelihood.Problems:
+    """The same with the samples in another order, in which the loop skips those that are masked."""
+    order = (problems.used == 0).argsort(stable=True)
+    return problems._replace(
+        counts=problems.used.sum(-1).long().clamp_min(1),
+        x=take_rows(problems.x, order),
+        used=problems.used.gather(-1, order),
+        term=problems.term.gather(-1, order),
+        noise=problems.noise.gather(-1, order),
+        y=problems.y.take_along_dim(order[:, None], -1),
+    )
