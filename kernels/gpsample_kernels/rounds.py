@@ -78,7 +78,7 @@ def repeat(
     for used in range(rounds + 1):
         trial = state.trial if entries is everyone else state.trial.index_select(0, entries)
         if is_alike:
-            results = [result.contiguous() for result in objective(trial, entries)]
+            results = [result.double().contiguous() for result in objective(trial, entries)]
         else:
             found = objective(upload(trial, start.device).to(start), upload(entries, start.device))
             results = [result.to(trial).contiguous() for result in found]

@@ -1,11 +1,13 @@
 """The compiled loops' cache, and the checks of what a loop is given."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 import torch
 
@@ -16,6 +18,15 @@ PREDICT = """
 import sys, gpsample as gs
 model = gs.Kriging().fit([0, 1, 2, 3, 4], [0, 1, 4, 9, 16])
 print(round(model.predict([2.5]).mean.item(), 1), "numba" in sys.modules)
+"""
+FORK = """
+import multiprocessing, numpy as np, gpsample as gs
+def fit():
+    x = np.random.default_rng(0).random((60, 4))
+    return gs.Kriging("matern52").fit(x, np.sin(5 * x).sum(-1)).predict(x).std.max().item()
+fit()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    pool.apply_async(fit).get(timeout=60)
 """
 
 
@@ -82,3 +93,23 @@ def test_the_cache_is_outside_the_installation_and_named_for_the_processor(monke
 def test_a_loop_refuses_a_tensor_that_it_would_misread(values):
     with pytest.raises(TypeError, match="takes a contiguous"):
         hashes.uniform(2, torch.arange(2), 3, values)
+
+
+@pytest.mark.slow
+def test_an_interrupt_leaves_no_compiler_running(tmp_path):
+    environment = os.environ | {"GPSAMPLE_CACHE": str(tmp_path)}
+    command = [sys.executable, "-c", PREDICT]
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+        assert "Compiling" in process.stderr.readline()
+        time.sleep(0.5)
+        builders = psutil.Process(process.pid).children()
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.stderr.read()
+    assert builders and not any(builder.is_running() for builder in builders)
+    assert not list(tmp_path.glob("*.bin"))
+
+
+@pytest.mark.slow
+def test_a_small_fit_starts_no_threads_that_would_hang_a_forked_child():
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", FORK], env=environment, check=True)

@@ -186,3 +186,27 @@ def test_the_local_quadratic_model(host_rand):
 def test_hashed_numbers_are_those_of_a_gpu():
     stream = Stream.from_seeds(torch.tensor([0, -5, 2**62])).fork("a")
     assert torch.equal(stream.uniform(7, 3), (stream.bits(7, 3).double() + 0.5) * 2.0**-52)
+
+
+@pytest.mark.parametrize("constraints", [[], ["x1 <= 5"]])
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        lambda mean, std: (2 * std - mean).float(),
+        lambda mean, std: 2 * std.float() - mean.float(),
+        lambda posterior, x: -x.float().sub(0.3).square().sum(-1),
+    ],
+)
+def test_a_criterion_may_work_in_float32(criterion, constraints):
+    problem = gs.problems.get("branin")
+    study = gs.run(
+        problem,
+        problem.space,
+        "min",
+        criterion,
+        constraints=constraints,
+        budget=12,
+        initial=10,
+        batch=2,
+    )
+    assert study.x.dtype == torch.float64 and len(study.y) == 12 and study.feasible.all()

@@ -46,5 +46,5 @@ def seeds_for(seed: Seeds, batch: torch.Size, device: torch.device) -> Tensor:
 
 def _not_seeds(given: Any) -> InputError:
     return InputError(
-        f"seed must be a whole number of at least 0, or an array of them, not {given!r:.80}."
+        f"seed must be a whole number in [0, 2⁶³), or an array of them, not {given!r:.80}."
     )

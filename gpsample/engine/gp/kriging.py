@@ -161,9 +161,8 @@ class Kriging(KrigingSettings):
                     start=warm,
                     search_all=jumps or (optimize and restart),
                 ).model()
-
-        if warn and levels is None and self.lengthscale is None and not transformed():
-            _warn_if_uninformative(record)
+            if warn and levels is None and self.lengthscale is None and not transformed():
+                _warn_if_uninformative(record)
         return KrigingModel(record)
 
     def learn(self, data: Dataset, hints: Hints) -> KrigingAsModel:

@@ -102,6 +102,7 @@ def maximise(
     """
     points = candidates.flatten(1, 2)
     score, excess = evaluate(points)
+    score = score.to(points)  # a criterion may work in float32
     excess_scale = usual_size(excess)
     raw = Maxima(points, score, total_violation(excess / excess_scale))
     if budget.rounds == 0:

@@ -151,8 +151,10 @@ class Greedy(Strategy):
         """
         if candidates is None:
             size = self.candidates // self.thinning
-            if believer.known.shape[-1] <= 2 and budget.rounds > 0:
-                size //= 2  # in a plane, half as many still start close enough to each peak
+            # In a plane, half as many still start close enough to each peak. But a peak that
+            # the shared candidates of a batch miss is missed by all its points.
+            if believer.known.shape[-1] <= 2 and budget.rounds > 0 and believer.batch == 1:
+                size //= 2
             candidates = believer.candidates(self.starts, max(size, 1), objective.centres)
         if objective.box is not None:
             budget = budget._replace(box=objective.box)

@@ -12,7 +12,7 @@ from gpsample.core import InputError, Prediction
 from gpsample.engine.optimize.ascent import SearchBudget
 from gpsample.engine.search.believer import Believer, Score
 from gpsample.engine.search.exploration_gp import ExplorationGP
-from gpsample.engine.search.greedy import Greedy, choose, scaled_budget
+from gpsample.engine.search.greedy import Greedy, choose, rounds_for
 from gpsample.engine.search.objective import Objective
 from gpsample.engine.search.scene import Scene
 from gpsample.engine.search.strategy import Ablatable
@@ -120,7 +120,7 @@ class FrontSearch(Greedy, Ablatable):
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a short climb, as each step has many gaps of nearly equal worth to choose from."""
-        return scaled_budget(believer, per_input=4, most=20, more=6)._replace(tolerance=1e-3)
+        return SearchBudget(rounds_for(believer, 4, 20) + 6, tolerance=1e-3)
 
     def pick(self, believer: Believer) -> Tensor:
         """Return the next point [b, 1, d]. Each raw candidate has a centre of its own."""

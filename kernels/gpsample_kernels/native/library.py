@@ -12,15 +12,16 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
 from typing import Any
 
 from gpsample_kernels.threads import allowed_cores
 
 LOOPS = "gpsample_kernels.loops"  # the package whose loops are compiled
+_BUILD = "gpsample_kernels.native.build"
 _PACKAGE = Path(__file__).parents[1]
 _MOST_BUILDERS = 3  # processes; more would not finish sooner than the largest loop
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -141,18 +142,23 @@ def _compiled(remark: str) -> bytes:
     environment["PYTHONPATH"] = os.pathsep.join([str(_PACKAGE.parent), *filter(None, sys.path)])
     shares = min(_MOST_BUILDERS, allowed_cores())
 
-    def build(share: int) -> bytes:
-        module = "gpsample_kernels.native.build"
-        command = [sys.executable, "-P", "-m", module, str(share), str(shares)]
-        done = subprocess.run(
-            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True
-        )
-        if done.returncode != 0:
-            raise RuntimeError(f"Compiling failed:\n{done.stderr.decode(errors='replace')}")
-        return done.stdout
+    with ExitStack() as stack:
+        builders = []
+        for share in range(shares):
+            command = [sys.executable, "-P", "-m", _BUILD, str(share), str(shares)]
+            builder = subprocess.Popen(
+                command, env=environment, stdin=DEVNULL, stdout=PIPE, stderr=PIPE
+            )
+            builders.append(stack.enter_context(builder))
+            stack.callback(builder.kill)  # so that an interrupt does not wait for it
+        return marshal.dumps([_object_file(builder) for builder in builders])
 
-    with ThreadPoolExecutor(shares) as builders:
-        return marshal.dumps(list(builders.map(build, range(shares))))
+
+def _object_file(builder: "subprocess.Popen[bytes]") -> bytes:
+    code, errors = builder.communicate()
+    if builder.returncode != 0:
+        raise RuntimeError(f"Compiling failed:\n{errors.decode(errors='replace')}")
+    return code
 
 
 def _say(message: str) -> None:

@@ -79,6 +79,8 @@ class Samples:
             level_count: The number of fidelities.
         """
         fewest = int(data.used.sum(-1).min())
+        if fewest == 0 and data.used.shape[-1] > 0:
+            raise InputError("The mask leaves a batch entry with no sample; keep at least one.")
         _require_enough(fewest, degree, dim=data.x.shape[-1])
         latent = data if warp is None else _warped(data, warp)
         known = data.known
