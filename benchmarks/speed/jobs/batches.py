@@ -89,7 +89,7 @@ def _figures(name: str, first_seed: int, quick: bool, device: str, root: Path) -
 
 def _small_run(root: Path, **environment: str) -> float:
     """The seconds that `gpsample run` takes for a design, one more point and its page."""
-    command = ["run", "branin", "--initial=10", "--budget=11", "--out=run"]
+    command = ["run", "branin", "--goal=min", "--initial=10", "--budget=11", "--out=run"]
     started = time.perf_counter()
     _python(root, "-m", "gpsample", *command, **environment)
     return time.perf_counter() - started
