@@ -227,6 +227,15 @@ class Believer(Belief):
         best = take_rows(self.known, self.ranking.argmin(-1, keepdim=True))
         return self._shared.renewed(groups, size, self.stream, best)
 
+    @property
+    def has_peaks(self) -> bool:
+        """Whether its `candidates` include the peaks that were kept for the batch's last point."""
+        return self._inherited is not None and self._inherited.peaks is not None
+
+    def keep_peaks(self, x: Tensor) -> None:
+        """Make the peaks `x` [b, s, d] of the s groups candidates for the batch's next point."""
+        self._shared.peaks = x
+
     def is_new(self, x: Tensor) -> Tensor:
         """Return [b, m], true where `x` repeats no known point and keeps away from the pending."""
         return self.is_untried(x) & self.has_room(x)

@@ -59,6 +59,7 @@ class Greedy(Strategy):
     serves: ClassVar[type | tuple[type, ...]] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
     follows_model: ClassVar[bool] = False  # whether the objective is a function of the predictions
+    resumes: ClassVar[bool] = False  # whether a pending point leaves most peaks where they were
     bits: ClassVar[int | None] = None  # binary places to which points are `coarsened`
     thinning: ClassVar[int] = 1  # divides `candidates`, for an objective that is costly to score
 
@@ -127,7 +128,13 @@ class Greedy(Strategy):
         objective = LOCAL if self.is_local(believer) else self.objective(believer)
         if not isinstance(objective, Objective):
             raise InputError(f"{type(self).__name__}.objective must return Objective(score).")
-        maxima = self.maximise(believer, objective, budget=self.budget_for(believer))
+        budget = self.budget_for(believer)
+        resumes = self.resumes and not _is_constrained(believer.scene) and self.local_every is None
+        if resumes and believer.has_peaks:
+            budget = budget._replace(rounds=(budget.rounds + 1) // 2)
+        maxima = self.maximise(believer, objective, budget=budget)
+        if resumes and not believer.scene.allowed.is_listed:
+            believer.keep_peaks(maxima.x[:, : self.starts])
         if maxima.score.isnan().all(-1).any():
             raise InputError(
                 f"The criterion of {type(self).__name__} is NaN at every point, so it cannot "
@@ -216,8 +223,7 @@ def rounds_for(believer: Believer, per_input: float, most: int) -> int:
     They are what a step's time goes on. The fewer the inputs, the closer the raw candidates come to
     a peak, unless that is on a constraint.
     """
-    rules = believer.scene.rules
-    if rules.modelled or rules.has_cheap_constraints:
+    if _is_constrained(believer.scene):
         return most
     dim = believer.known.shape[-1]
     return min(most, int(per_input * max(dim - 2, 0)))
@@ -238,7 +244,7 @@ def in_lengthscales(believer: Believer, budget: SearchBudget) -> SearchBudget:
     across them.
     """
     scene = believer.scene
-    if scene.rules.modelled or scene.rules.has_cheap_constraints or not scene.has_lengthscale:
+    if _is_constrained(scene) or not scene.has_lengthscale:
         return budget
     lengths = relative_lengths(scene.lengthscale)
     return budget._replace(rounds=(budget.rounds + 1) // 2, lengths=lengths)
@@ -259,6 +265,10 @@ def choose(believer: Believer, maxima: Maxima, preferred: Tensor | bool = True) 
     if preferred is not True:
         eligible = _narrowed(eligible, preferred)
     return take_rows(maxima.x, maxima.best(eligible))
+
+
+def _is_constrained(scene: Scene) -> bool:
+    return bool(scene.rules.modelled) or scene.rules.has_cheap_constraints
 
 
 def _narrowed(eligible: Tensor, wish: Tensor | bool) -> Tensor:

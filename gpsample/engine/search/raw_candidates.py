@@ -14,6 +14,7 @@ from gpsample.core import Prediction
 from gpsample.engine.models.model import Model
 from gpsample.engine.optimize.domain import Domain
 from gpsample_kernels import Stream, take_rows, tracked
+from gpsample_kernels.transfers import constant
 
 PICKS_PER_DRAW = 10
 _RENEWED = 32  # candidates, for each of those points but the first
@@ -55,9 +56,10 @@ def _random_steps(stream: Stream, count: int, dim: int) -> Tensor:
 
 
 class _Renewed(NamedTuple):
-    """`candidates` [b, m, d] that are some `new` ones, and then the rest of the `shared` ones."""
+    """`candidates` [b, m, d] that are the `shared` ones, with `new` ones in some `places`."""
 
     candidates: Tensor
+    places: Tensor
     new: Tensor
     shared: Tensor
 
@@ -69,12 +71,14 @@ class SharedCandidates:
     Attributes:
         known: The points [b, l, d] that were known before the first of those.
         ranking: Their losses [b, l]. Candidates gather around the best 5%.
+        peaks: Where the last point's starts ended [b, s, d], if the next point's may go on there.
     """
 
     allowed: Domain
     stream: Stream
     known: Tensor
     ranking: Tensor
+    peaks: Tensor | None = None
     _drawn: dict[tuple[int, int], Tensor] = field(default_factory=dict)
     _renewed: _Renewed | None = None  # the latest
     _predicted: Tensor | None = None  # the candidates [b, m, d] that `_memo` is of
@@ -92,17 +96,23 @@ class SharedCandidates:
         return self._drawn[groups, size]
 
     def renewed(self, groups: int, size: int, stream: Stream, best: Tensor) -> Tensor:
-        """Return those `drawn`, but for a few new ones around the `best` [b, 1, d] point.
+        """Return those `drawn`, but for any `peaks` and a few new ones around the `best` [b, 1, d].
 
-        That may be one of the batch's own, beside which a criterion has peaks too narrow for the
-        shared candidates to find.
+        That may be one of the batch's own points, beside which a criterion has peaks too narrow for
+        the shared candidates to find.
         """
         shared = self.drawn(groups, size).flatten(1, 2)
         count = min(_RENEWED, size)
         near = _random_steps(stream, count, best.shape[-1]).add_(best).clamp_(0, 1)
         new = self.allowed.or_else(near, shared[:, :count])
-        candidates = torch.cat([new, shared[:, count:]], 1)
-        self._renewed = _Renewed(candidates, new=new, shared=shared)
+        rows = tuple(range(count))
+        if self.peaks is not None and self.peaks.shape[1] == groups:
+            # The first group starts afresh, since its peak would beat any of its new candidates.
+            new = torch.cat([new, self.peaks[:, 1:]], 1)
+            rows += tuple(range(size, groups * size, size))
+        places = constant(rows, shared, torch.long)
+        candidates = shared.index_copy(1, places, new)
+        self._renewed = _Renewed(candidates, places=places, new=new, shared=shared)
         return candidates.unflatten(1, (groups, size))
 
     def moments(self, model: Model, known: Tensor, x: Tensor) -> Prediction:
@@ -113,9 +123,9 @@ class SharedCandidates:
         if x.shape[-2] < _FEWEST_KEPT or not x.is_cpu or tracked(x):
             return model.moments(x)
         if self._renewed is not None and x.is_set_to(self._renewed.candidates):
-            _, new, shared = self._renewed
-            pairs = zip(model.moments(new), self.moments(model, known, shared), strict=True)
-            return Prediction(*(torch.cat([a, b[..., new.shape[1] :]], -1) for a, b in pairs))
+            _, places, new, shared = self._renewed
+            pairs = zip(self.moments(model, known, shared), model.moments(new), strict=True)
+            return Prediction(*(most.index_copy(-1, places, few) for most, few in pairs))
 
         if not self._can_update(known, x):
             self._memo.clear()

@@ -41,6 +41,7 @@ class BatchInfill(Greedy):
     criterion: Criterion
     draws: int = 256
     thinning = 4
+    resumes = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

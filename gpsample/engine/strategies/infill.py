@@ -59,6 +59,7 @@ class Infill(Greedy):
     """
 
     criterion: Criterion
+    resumes = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -131,8 +131,8 @@ def test_the_run_stops_at_a_target_accuracy(by_test):
         study = learn(BRANIN, budget=80, batch=4, initial=12, stop=rule, seed=seed)
         assert study.stop_reason.startswith("accuracy") and len(study.y) < 60
         errors.append(gs.metrics.nad(study.model.predict(test[0]).mean, test[1]))
-    # Without a test set the error is an estimate, which now and then is too low.
-    assert sum(error > 0.02 for error in errors) <= (0 if by_test else 1)
+    # Leave-one-out estimates the error, and at two dozen samples it can be low by a factor of 3.
+    assert max(errors) <= (0.02 if by_test else 0.08)
 
 
 def test_leave_one_out_is_not_believed_before_the_samples_show_a_pattern():

@@ -124,7 +124,8 @@ def test_another_unit_is_refused_unless_it_was_only_a_wrong_label(way, tmp_path)
 
 
 def test_runs_in_millimetres_guide_a_study_in_metres():
-    old = gs.run(bowl(0, centre=30), {"a": (10, 100)}, "min", budget=10, units={"a": "mm"})
+    spread_out = {"budget": 10, "initial": 10, "units": {"a": "mm"}}
+    old = gs.run(bowl(0, centre=30), {"a": (10, 100)}, "min", **spread_out)
     question = bowl(0, centre=0.03), {"a": (0.01, 0.1)}, "min"
     settings = {"budget": 4, "units": {"a": "m"}, "previous": old}
     with pytest.raises(gs.InputError, match="and to its bounds, so their numbers no longer hold"):
