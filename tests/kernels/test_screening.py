@@ -49,12 +49,12 @@ def test_the_least_few_are_those_of_a_sort(seed, count):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_screening_changes_no_proposal(seed, monkeypatch):
+def test_screening_changes_no_proposal(seed, monkeypatch, device):
     problem = gs.problems.get("hartmann6")
     x = uniform(seed, 150, 6)
 
     def proposals():
-        study = gs.Study(problem.space, "near-min:0.5", "qor", initial=0, seed=seed)
+        study = gs.Study(problem.space, "near-min:0.5", "qor", initial=0, seed=seed, device=device)
         study.tell(x, problem(x))
         error = study.model.record.exact.rough_mean(x.to(study.device))[1]
         assert error.median() < 0.01 * study.model.in_cube.largest_std  # so float32 is in use

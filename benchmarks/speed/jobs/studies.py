@@ -50,7 +50,9 @@ def qor(options: Namespace) -> Rows:
 
 
 def screening(options: Namespace) -> Rows:
-    """The same run, beside one that screens its candidates in float64."""
+    """The same run, beside one that screens its candidates in float64, as a CPU always does."""
+    if options.device == "cpu":
+        return
     single, ours = timed(_qor_run, options)
     double, theirs = timed(_qor_run, options, "qor:without=float32")
     notes = f"{int((single.x == double.x).all(-1).sum()):,} of the points are the same"

@@ -79,7 +79,7 @@ class Qor(Ablatable):
 
     def _upper_bound(self, scene: Scene, x: Tensor, penalty: Tensor) -> Tensor:
         """A bound [b, m] on the score at `x` [b, m, d], which is far cheaper than the score."""
-        in_float32 = self.without != "float32"
+        in_float32 = self.without != "float32" and not x.is_cpu  # whose compiled loops are quicker
         bound = (self.probability * _most_chance(scene, x, in_float32)).nan_to_num(0, torch.inf)
         gap = most_gap(x, scene.taken) if in_float32 else nearest_distance(x, scene.taken)
         bound += self._gap_weight(scene) * gap - penalty
