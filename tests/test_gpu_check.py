@@ -1,9 +1,11 @@
 """The command that checks a GPU survives its stages, and a plain study needs no absent package."""
 
+import os
 import subprocess
 import sys
 
 import pytest
+from platformdirs import user_cache_dir
 
 from benchmarks.gpu import ABSENT, table
 from benchmarks.gpu.runner import Runner, Stage
@@ -56,6 +58,9 @@ def test_the_table_stays_short_however_many_checks_there_are():
 
 
 @pytest.mark.slow
-def test_a_fit_a_study_and_a_comparison_import_no_absent_package(tmp_path):
+def test_a_fit_a_study_and_a_comparison_import_no_absent_package(tmp_path, monkeypatch):
+    monkeypatch.setenv(
+        "GPSAMPLE_CACHE", os.environ.get("GPSAMPLE_CACHE", user_cache_dir("gpsample"))
+    )
     command = [sys.executable, "-c", PLAIN_WORK, tmp_path]
     assert subprocess.run(command, check=True, capture_output=True, text=True).stdout == "[]\n"

@@ -52,9 +52,11 @@ def pull_back(terms: Iterable[tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
         return torch.zeros_like(x)
     values, weights = zip(*tracked, strict=True)
     # `torch.autograd.grad` would take as long again to check these, and import SymPy to do so.
-    (gradient,) = _engine_run_backward(
-        values, weights, False, False, (x,), allow_unreachable=True, accumulate_grad=False
-    )
+    with torch._C._InferenceMode(False):  # as a backward pass may itself use autograd
+        weights = tuple(weight.clone() for weight in weights)
+        (gradient,) = _engine_run_backward(
+            values, weights, False, False, (x,), allow_unreachable=True, accumulate_grad=False
+        )
     return torch.zeros_like(x) if gradient is None else gradient
 
 

@@ -8,7 +8,7 @@ triangular solve with over 524,280 right-hand sides is silently wrong. And in to
 import torch
 from torch import Tensor
 
-from gpsample_kernels.autodiff import tracked
+from gpsample_kernels.autodiff import tracked, transformed
 from gpsample_kernels.chunks import common_shape
 from gpsample_kernels.loops import matrices
 from gpsample_kernels.native.functions import is_native
@@ -41,6 +41,8 @@ def solve_triangular(
 
 def _suits_loop(triangle: Tensor, columns: Tensor) -> bool:
     """Whether the compiled solve is quicker than LAPACK's. It has no gradient."""
+    if transformed():  # where the sizes may be symbols, which a comparison would pin
+        return False
     size, count = columns.shape[-2:]
     if size * size * count < _LEAST_FOR_LOOP or count < WIDTH // 2 or size > MOST_FOR_LOOP:
         return False

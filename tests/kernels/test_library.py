@@ -98,7 +98,9 @@ def test_a_loop_refuses_a_tensor_that_it_would_misread(values):
 @pytest.mark.slow
 def test_an_interrupt_leaves_no_compiler_running(tmp_path):
     environment = os.environ | {"GPSAMPLE_CACHE": str(tmp_path)}
-    command = [sys.executable, "-c", PREDICT]
+    # A job that a shell has put in the background would ignore the signal.
+    heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    command = [sys.executable, "-c", heed + PREDICT]
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         assert "Compiling" in process.stderr.readline()
         time.sleep(0.5)
