@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import Field, fields
 from functools import partial
 from types import FunctionType
 from typing import Annotated, Any, TypeVar
@@ -75,10 +75,22 @@ class Settings:
                 member.__doc__ = getattr(overridden, "__doc__", None)
 
     def __post_init__(self: Any) -> None:
-        for field in fields(self):
-            for check in getattr(field.type, "__metadata__", ()):
+        for setting in fields(self):
+            for check in getattr(setting.type, "__metadata__", ()):
                 if isinstance(check, Check):
-                    check(getattr(self, field.name), field.name)
+                    check(getattr(self, setting.name), setting.name)
+
+
+ADDED_LATER = {"added later": True}
+"""The metadata of a field that stored settings leave out while it has its default.
+
+The same settings then read the same in the files of every release.
+"""
+
+
+def is_left_out(setting: "Field[Any]", value: Any) -> bool:
+    """Return whether the field was `ADDED_LATER`, and this `value` is its default."""
+    return setting.metadata == ADDED_LATER and value == setting.default
 
 
 def parameters_of(function: Callable[..., Any]) -> list[str]:

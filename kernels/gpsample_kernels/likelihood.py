@@ -71,6 +71,17 @@ def gradient(solution: gls.Solution, variance: Tensor) -> Tensor:
     return inverse.mul_(-0.5).addcmul_(scaled, solution.weights.mT, value=0.5)
 
 
+def restriction(solution: gls.Solution) -> Tensor:
+    """Return −½ log det FᵀR⁻¹F [...], which integrating over a flat prior on the trend adds."""
+    return -cholesky.half_log_det(solution.trend_factor)
+
+
+def restriction_gradient(solution: gls.Solution) -> Tensor:
+    """Return the gradient [..., n, n] of the `restriction` in the matrix."""
+    trend_weights = gls.whiten(solution.trend_factor, gls.solved_terms(solution).mT)
+    return 0.5 * trend_weights.mT @ trend_weights
+
+
 def information(
     solution: gls.Solution,
     pushed: Tensor,

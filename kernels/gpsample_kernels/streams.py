@@ -71,6 +71,11 @@ class Stream:
             keys = _mix(_mix(self._keys.reshape(-1) ^ number) + INCREMENT)
         return Stream(keys.reshape(self._keys.shape), self.device)
 
+    def split(self, count: int) -> "Stream":
+        """Return `count` independent streams for each of b entries, as [b·count]."""
+        keys = np.stack([self.fork("split").fork(part)._keys for part in range(count)], -1)
+        return Stream(keys.reshape(-1), self.device)
+
     def bits(self, *shape: int) -> Tensor:
         """Return integers [..., *shape], uniform on [0, 2⁵²)."""
         position = torch.arange(1, math.prod(shape) + 1, device=self.device)

@@ -32,7 +32,8 @@ def test_batches_are_new_apart_and_allowed_on_the_right_device(name, device):
     new = new[~is_again]
     assert BRANIN.space.contains(new).all()
     assert disk(torch.cat([x, new])).max() <= 6
-    assert torch.pdist(BRANIN.space.to_unit(new)).min() > 0.01
+    is_criterion = getattr(study._strategy, "usual_gap", None) == 0
+    assert torch.pdist(BRANIN.space.to_unit(new)).min() > (1e-6 if is_criterion else 0.01)
     assert torch.cdist(new, x).min() > 1e-6
 
 

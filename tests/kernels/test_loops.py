@@ -16,6 +16,7 @@ from torch.testing import assert_close
 import gpsample as gs
 from gpsample.engine.acquisition import normal
 from gpsample.engine.gp.fitting import search
+from gpsample.engine.gp.kernels.families import FAMILIES, Hyperprior
 from gpsample.goals.optimum.quadratic import LocalQuadratic
 from gpsample_kernels import Stream, distances, linalg
 from gpsample_kernels.fourier import FourierSums
@@ -94,6 +95,25 @@ def test_the_likelihood_with_its_gradient_and_curvature(kernel, case, host_rand,
     settings = {"warp": "auto"} if case == "warp" else {}
     gs.Kriging(kernel, **settings).fit(x, y, mask=mask, warn=False)
     assert compared
+
+
+@pytest.mark.parametrize("restricted", [False, True])
+@pytest.mark.parametrize("known_sigma", [False, True])
+def test_the_restricted_likelihood_and_that_at_a_given_variance(restricted, known_sigma, host_rand):
+    x = host_rand(2, 27, 3)
+    x[:, 23:] = x[:, :4]
+    record = gs.Kriging().fit(x, noisy(x, host_rand), mask=host_rand(2, 27) > 0.2).record
+    system = record.samples.system._replace(restricted=restricted, known_sigma=known_sigma)
+    kind = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    parameters = torch.cat([-host_rand(2, 3), kind, -3 * host_rand(2, 1 + known_sigma)], -1)
+    no_prior = Hyperprior(*[0 * parameters[:, None]] * 5)
+    fit = search.HyperparameterSearch.over(FAMILIES["auto"], "likelihood", system, no_prior)
+    found = fit._evaluate(parameters, torch.arange(2), order=2)
+    assert fit._compiled is not None
+    with in_torch():
+        assert_close(found, fit._loss(parameters, torch.arange(2), order=2), rtol=1e-6, atol=1e-8)
+    loss = fit.differentiable_loss(parameters.requires_grad_()[:, None])
+    assert_close(found[1], torch.autograd.grad(loss.sum(), parameters)[0], rtol=1e-6, atol=1e-8)
 
 
 def test_a_believed_point_updates_the_stds_as_a_fresh_prediction_would(host_rand):

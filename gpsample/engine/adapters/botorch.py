@@ -5,28 +5,45 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from botorch.fit import fit_gpytorch_mll
+from botorch.fit import fit_fully_bayesian_model_nuts, fit_gpytorch_mll
+from botorch.models.ensemble import EnsembleModel
+from botorch.utils.transforms import is_ensemble, is_fully_bayesian
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from gpsample.core import Prediction
 from gpsample.core.arrays import seeded_globally
+from gpsample.engine.adapters.botorch_ensembles import PredictorEnsemble, ProcessEnsemble
 from gpsample.engine.adapters.unbatched import SingleModel, UnbatchedSurrogate
 
 
 @dataclass(frozen=True)
 class BotorchSurrogate(UnbatchedSurrogate):
-    """`make(train_X, train_Y)` gives a model, which is fitted here if it is in training mode."""
+    """`make(train_X, train_Y)` gives a model. A process that is in training mode is fitted here."""
 
     make: Callable[[Tensor, Tensor], Any]
 
     def fit_one(self, x: Tensor, y: Tensor) -> SingleModel:
         with seeded_globally(len(y), x.device), torch.inference_mode(False), torch.enable_grad():
             model = self.make(x.clone(), y[:, None].clone())
-            if model.training:
-                fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        return _FittedBotorch(model.requires_grad_(False))
+            if model.training and not isinstance(model, EnsembleModel):
+                _fit(model)
+        model.eval().requires_grad_(False)
+        if isinstance(model, EnsembleModel):
+            scale = y.std(correction=0)
+            return PredictorEnsemble(model, scale.where(scale > 0, 1), x=x[:0], y=y[:0])
+        if is_ensemble(model):
+            return ProcessEnsemble(model, rows=tuple(range(model.batch_shape[-1])))
+        return _FittedBotorch(model)
+
+
+def _fit(model: Any) -> None:
+    """Fit a Gaussian process as BoTorch would: by NUTS if it is fully Bayesian."""
+    if is_fully_bayesian(model):
+        fit_fully_bayesian_model_nuts(model, disable_progbar=True)
+    else:
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,11 @@ class SingleModel(ABC):
 
     native: Any
 
+    @property
+    def members(self) -> "list[SingleModel] | None":
+        """The models of which it is an equal mixture, if it is an ensemble."""
+        return None
+
     def mean(self, x: Tensor) -> Tensor:
         """Return the mean [..., m] at `x` [..., m, d]."""
         return self.moments(x).mean
@@ -81,6 +86,15 @@ class Unbatched(Model):
         return self.y
 
     @property
+    def members(self) -> Model | None:
+        by_entry = [entry.members for entry in self.entries.flatten().tolist()]
+        if by_entry[0] is None:
+            return None
+        entries = np.array(by_entry, dtype=object).reshape(*self.entries.shape, -1)
+        x = self.x.unsqueeze(-3).expand(*entries.shape, -1, -1)
+        return replace(self, entries=entries, x=x, y=self.y.unsqueeze(-2).expand(x.shape[:-1]))
+
+    @property
     def noise_std(self) -> Tensor:
         return self._stacked(lambda entry, x: entry.noise_std(x), self.x)
 
@@ -110,7 +124,9 @@ class Unbatched(Model):
         return self._cross_validated(groups, rows)
 
     def __getitem__(self, index: Any) -> Self:
-        entries = np.asarray(self.entries[index])
+        places = torch.arange(self.entries.size, device=self.y.device).view(self.entries.shape)
+        picked = places[index]
+        entries = self.entries.flatten()[picked.flatten().tolist()].reshape(picked.shape)
         return replace(self, entries=entries, x=self.x[index], y=self.y[index])
 
     def _cross_validated(self, groups: Tensor, rows: Tensor | None) -> Prediction:

@@ -35,7 +35,7 @@ from gpsample.engine.gp.kernels.autoregressive import Autoregressive
 from gpsample.engine.gp.kernels.enhanced import Enhanced
 from gpsample.engine.gp.kernels.families import FAMILIES, Kernel
 from gpsample.engine.gp.kernels.flexible import FLEXIBLE, Anova
-from gpsample.engine.gp.record import FitRecord, Jump
+from gpsample.engine.gp.record import Ensemble, FitRecord, Jump
 from gpsample.engine.models.warps import Warp
 
 FORMAT = 7
@@ -171,6 +171,10 @@ def _tensors_of(record: FitRecord) -> dict[str, Tensor]:
         tensors |= _prefixed("border.", _tensor_fields(border))
         tensors |= _prefixed("border.classifier.", _tensor_fields(border.classifier))
         tensors |= _prefixed("second.", _tensors_of(second))
+    if record.ensemble is not None:
+        members = record.ensemble.members
+        drawn = {"theta": members.theta, "nugget": members.nugget, "variance": members.variance}
+        tensors |= _prefixed("ensemble.", drawn | _tensor_fields(record.ensemble))
     if record.noise_surface is not None:
         tensors |= _prefixed("noise_surface.", _tensors_of(record.noise_surface))
     return tensors
@@ -222,7 +226,7 @@ def _read_record(entry: dict[str, Any], tensors: dict[str, Tensor]) -> FitRecord
 
     What an older format lacks gets its default. Format 1 has no warp, no widening and nothing about
     noise or repeats, format 2 no derivatives and no levels, format 3 no window, format 4 no known
-    mean or σ, and format 6 no jump.
+    mean or σ, and format 6 no jump and no ensemble.
     """
     samples = _read_samples(entry, tensors)
     record = FitRecord.factorise(
@@ -253,7 +257,15 @@ def _read_record(entry: dict[str, Any], tensors: dict[str, Tensor]) -> FitRecord
         widening=tensors.get("widening"),
         noise_surface=noise_surface,
         jump=jump,
+        ensemble=_read_ensemble(record, _under("ensemble.", tensors)),
     )
+
+
+def _read_ensemble(record: FitRecord, tensors: dict[str, Tensor]) -> Ensemble | None:
+    if not tensors:
+        return None
+    members = record.with_hyperparameters(tensors["theta"], tensors["nugget"], tensors["variance"])
+    return Ensemble(members, draws=tensors["draws"], steps=tensors["steps"])
 
 
 def _read_samples(entry: dict[str, Any], tensors: dict[str, Tensor]) -> Samples:

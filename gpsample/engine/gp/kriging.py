@@ -18,7 +18,9 @@ from gpsample.engine.gp.data.observations import Observations
 from gpsample.engine.gp.fitting.fitter import Fitter
 from gpsample.engine.gp.fitting.jumps import JumpFit
 from gpsample.engine.gp.fitting.precise import PreciseFitter, tracked_tensors
+from gpsample.engine.gp.fitting.sampling import HyperparameterSampler
 from gpsample.engine.gp.gradient_check import disagreement
+from gpsample.engine.gp.kernels.families import FAMILIES
 from gpsample.engine.gp.model import KrigingAsModel, KrigingModel
 from gpsample.engine.gp.record import FitRecord
 from gpsample.engine.gp.settings import KrigingSettings
@@ -51,7 +53,9 @@ class Kriging(KrigingSettings):
         objective: "likelihood" to maximise it, "loo" to minimise the leave-one-out error, or
             "variogram" to match the experimental variogram by least squares.
         prior: Whether to add the lengthscale prior of Hvarfner et al. (2024) to the objective.
-            "auto" does so while there are fewer than ten samples per input.
+            "auto" does so while there are fewer than ten samples per input, and always with
+            `samples`. "saas" is the sparse prior of Eriksson and Jankowiak (2021), for many inputs
+            of which few matter. It has 16 `samples` by default.
         starts: The number of starting points that are optimised together.
         robust: Whether a constant trend is a median, not a least-squares mean. Far from the samples
             the model then returns to the level of a flat background, whatever peaks stand on it.
@@ -63,6 +67,8 @@ class Kriging(KrigingSettings):
             [..., m, d] to [..., m]. A linear or quadratic trend is fitted on top of it. In a study
             it may be a formula as text, and is of the goal's output unless it is a dict by output.
         process_std: Fixes σ, in the outputs' units; in a study, by output as `mean` is.
+        samples: Makes the model fully Bayesian: a mixture over so many draws of the
+            hyperparameters from their posterior, by Hamiltonian Monte Carlo.
 
     Example:
         >>> x = torch.rand(20, 2)
@@ -139,6 +145,8 @@ class Kriging(KrigingSettings):
         if fitter.interpolates and data.designs is not None and noise is None:
             _warn_of_repeats(int(data.used.sum() - data.designs.mask.sum()))
         is_differentiated = bool(tracked_tensors(fitter, data))
+        if self.samples:
+            return self._fit_ensemble(fitter, data, warm, optimize=optimize, restart=restart)
         if precise or is_differentiated:
             fitter = PreciseFitter(**vars(fitter))
         elif precise is None and optimize and self._is_cheap_to_polish(data):
@@ -250,7 +258,7 @@ class Kriging(KrigingSettings):
             nugget=nugget,
             log_lengthscale=_log_lengthscale(self.lengthscale, data.x),
             objective=self.objective,
-            prior=self.prior,
+            prior=self.prior if self.prior != "saas" else True,
             starts=self.starts,
             robust=self.robust,
             warp=self.warp,
@@ -260,6 +268,35 @@ class Kriging(KrigingSettings):
             fit_pilot=_PILOT._fit_within,
             fit_noise=_NOISE_SURFACE._fit_within,
         )
+
+    def _fit_ensemble(
+        self,
+        fitter: Fitter,
+        data: Observations,
+        start: WarmStart | None,
+        *,
+        optimize: bool,
+        restart: bool,
+    ) -> KrigingModel:
+        """The fully Bayesian model. Only a full search looks for the likeliest kernel and warp."""
+        assert self.samples is not None
+        if transformed() or (optimize and tracked_tensors(fitter, data)):
+            raise InputError(
+                "Drawn hyperparameters have no derivative in the data or the settings; detach "
+                "those, or keep the draws with start= and optimize=False."
+            )
+        members = data.y.shape[:-1].numel() * self.samples
+        limits.require_model(members, data.design_count, data.x.device, exact=True)
+        with threads_for(members * data.y.shape[-1] ** 2):
+            searches = start is None or (optimize and restart)
+            sampler = HyperparameterSampler(
+                record=fitter.run(data, start, optimize=searches, restart=searches),
+                family=FAMILIES[self.kernel],
+                settings=fitter.prior_settings,
+                prior=self.prior,
+                count=self.samples,
+            )
+            return KrigingModel(sampler.run(start, optimize, restart))
 
     def _fit_within(self, x: Tensor, y: Tensor, **arguments: Any) -> FitRecord:
         """The record of a `fit` that is a step of another, and so needs no last digits."""

@@ -17,6 +17,7 @@ from gpsample.engine.gp.module import KrigingModule
 from gpsample.engine.gp.posterior.exact import Exact
 from gpsample.engine.gp.posterior.variogram import Variogram
 from gpsample.engine.gp.record import FitRecord, Jump
+from gpsample.engine.models.averaged import for_each_member
 from gpsample.engine.models.model import Model, WarmStart
 from gpsample.engine.models.units import InUnits, InUnitsAsModel, home_for
 from gpsample.engine.models.warps import Warp
@@ -32,7 +33,8 @@ class KrigingModel(InUnits):
     """What `Kriging.fit` returns. It never changes, and takes and gives the data's own units.
 
     If the results fall on two branches, predictions are of both. The kernel, the lengthscales and
-    the likelihood are then those of the first.
+    the likelihood are then those of the first. If the hyperparameters were drawn, predictions are
+    of the mixture of the `members`, and the hyperparameters that it gives are their medians.
 
     Attributes:
         record: The samples, the hyperparameters and the factorisation. Its fields may change from
@@ -106,7 +108,17 @@ class KrigingModel(InUnits):
         stream = Stream.from_seeds(torch.tensor(seed, device=self.device))
         posterior = self.in_cube
         latent = self.record.process if self.jump is None else posterior.branched
-        return self._answer(x, lambda at: posterior.unwarp(latent.sample(at, count, stream)))
+        draw = latent.sample if self.record.ensemble is None else self._sample_members
+        return self._answer(x, lambda at: posterior.unwarp(draw(at, count, stream)))
+
+    def _sample_members(self, x: Tensor, count: int, stream: Stream) -> Tensor:
+        """Latent draws [count, ..., m], which come from the members in a random order."""
+        assert self.record.ensemble is not None
+        members = self.record.ensemble.members.process
+        size = members.batch_shape[-1]
+        draws = members.sample(for_each_member(x), math.ceil(count / size), stream)
+        order = stream.fork("members").bits(size).argsort(stable=True)
+        return draws[..., order, :].movedim(-2, 1).flatten(0, 1)[:count]
 
     @cached_with_graph
     def latent(self) -> Self:
@@ -170,6 +182,14 @@ class KrigingModel(InUnits):
         """The second branch and its border, if the results fall on two; otherwise None."""
         return self.record.jump
 
+    @property
+    def members(self) -> "KrigingModel | None":
+        """The models [..., s] of the latent outputs at each draw of the hyperparameters, if any."""
+        ensemble = self.record.ensemble
+        if ensemble is None:
+            return None
+        return KrigingModel(ensemble.members, self.space, self.home, self.output, self.units)
+
     def transform(self, name: str = "y") -> str:
         """Return what the process models, such as "ln y", for one batch entry's output `name`."""
         if self.batch_shape:
@@ -212,6 +232,8 @@ class KrigingModel(InUnits):
         """
         if self.jump is not None and trainable:
             raise InputError("A model with a jump cannot be trained; give trainable=False.")
+        if self.record.ensemble is not None and trainable:
+            raise InputError("Drawn hyperparameters cannot be trained; give trainable=False.")
         return KrigingModule(self, options.flag(trainable, "trainable"))
 
     def to_botorch(self, negate: bool = False) -> Any:
@@ -269,6 +291,8 @@ class KrigingModel(InUnits):
         parts.append(f"d={self.lengthscale.shape[-1]}")
         if self.window:
             parts.append(f"window={self.window}")
+        if self.record.ensemble is not None:
+            parts.append(f"samples={self.record.ensemble.members.batch_shape[-1]}")
         if not self.batch_shape:
             parts.append(f"noise_std={self.noise_std.item():.3g}")
         return f"KrigingModel({', '.join(parts)})"
@@ -307,6 +331,12 @@ class KrigingModel(InUnits):
 
 class KrigingAsModel(KrigingModel, InUnitsAsModel):  # type: ignore[override]
     """A `KrigingModel` that is also a `Model`. `Kriging.learn` returns one, for the search."""
+
+    @property
+    def members(self) -> Model | None:  # type: ignore[override]
+        """The models [..., s] of the latent outputs, unless there is a warp or no ensemble."""
+        ensemble = self.record.ensemble
+        return None if ensemble is None or self.warp else KrigingAsModel(ensemble.members)
 
     @property
     def warm_start(self) -> WarmStart:

@@ -17,6 +17,7 @@ from gpsample.engine.gp.posterior.exact import Exact, solve
 from gpsample.engine.gp.posterior.neighbourhoods import pooled_variance
 from gpsample.engine.gp.posterior.process import Process
 from gpsample.engine.gp.posterior.window import Windowed
+from gpsample.engine.models.averaged import Averaged
 from gpsample.engine.models.model import Model, WarmStart
 from gpsample.engine.models.warped import Warped
 from gpsample.engine.models.warps import Warp
@@ -29,6 +30,17 @@ class Jump(NamedTuple):
 
     second: "FitRecord"
     border: Border
+
+
+class Ensemble(NamedTuple):
+    """The fits [..., s] at s draws of the hyperparameters, and the state of their chains.
+
+    `WarmStart` has the shapes of the `draws` and the `steps`.
+    """
+
+    members: "FitRecord"
+    draws: Tensor
+    steps: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +65,7 @@ class FitRecord:
         widening: [...], the factor that calibrates every predicted std.
         noise_surface: A fit of the logarithm of the noise variance over the fitted one.
         jump: Set if the results fall on two branches. The other fields are then of the first.
+        ensemble: Set if the hyperparameters were drawn. The other fields then have their medians.
     """
 
     family: Kernel
@@ -70,6 +83,7 @@ class FitRecord:
     widening: Tensor | None = None
     noise_surface: "FitRecord | None" = None
     jump: Jump | None = None
+    ensemble: Ensemble | None = None
 
     @classmethod
     def factorise(
@@ -119,8 +133,10 @@ class FitRecord:
 
     @cached_with_graph
     def posterior(self) -> Model:
-        """The model of the outputs: the `process`, beside any second branch and within any warp."""
+        """The model of the outputs: the `process`, its branches or its ensemble, in any warp."""
         model: Model = self.process
+        if self.ensemble is not None:
+            model = Averaged(model, self.ensemble.members.process)
         if self.jump is not None:
             model = Branched(model, self.jump.second.process, self.jump.border)
         return model if self.warp is None else Warped(model, self.warp)
@@ -194,6 +210,8 @@ class FitRecord:
             choice=self.choice,
             warp_choice=self.warp_choice,
             jumped=None if self.jump is None else self.jump.border.second,
+            draws=None if self.ensemble is None else self.ensemble.draws,
+            steps=None if self.ensemble is None else self.ensemble.steps,
         )
 
     # Changed copies
@@ -223,13 +241,40 @@ class FitRecord:
         )
         return replace(self, solution=solved.solution, jitter=solved.jitter)
 
+    def with_hyperparameters(
+        self, theta: Tensor, nugget: Tensor, variance: Tensor | None
+    ) -> "FitRecord":
+        """Return the exact fits [..., s] of these samples at s sets of hyperparameters.
+
+        Those are `theta` [..., s, k], and the `nugget` and any `variance` [..., s].
+        """
+        place = len(self.batch_shape)
+
+        def for_each(field: Tensor) -> Tensor:
+            return field.unsqueeze(place).expand(*nugget.shape, *field.shape[place:])
+
+        return self.factorise(
+            family=self.family,
+            theta=theta,
+            nugget=nugget,
+            samples=map_tensors(for_each, self.samples),
+            optima=for_each(self.optima),
+            choice=for_each(self.choice),
+            variance=variance,
+        )
+
     def with_posterior(self, conditioned: Model) -> "FitRecord":
         """Return the record of `conditioned`, which is its `posterior` with further samples."""
         branched = conditioned.branched
         if branched is not None and self.jump is not None:
             second = self.jump.second.with_posterior(branched.second)
             return replace(self.with_posterior(branched.first), jump=Jump(second, branched.border))
-        grown = cast(Process, conditioned.latent)
+        latent = conditioned.latent
+        if isinstance(latent, Averaged) and self.ensemble is not None:
+            members = self.ensemble.members.with_posterior(latent.ensemble)
+            ensemble = self.ensemble._replace(members=members)
+            return replace(self.with_posterior(latent.inner), ensemble=ensemble)
+        grown = cast(Process, latent)
         return replace(self, samples=grown.samples, solution=grown.solution, jitter=grown.jitter)
 
     def __getitem__(self, index: Any) -> "FitRecord":

@@ -24,6 +24,8 @@ KERNELS = [*FAMILIES, "flexible"]
 _OBJECTIVES = ("likelihood", "loo", "variogram")
 _SMALLEST_WINDOW = 3
 _USUAL_WINDOW = 100
+_USUAL_DRAWS = 16
+_MOST_DRAWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +38,14 @@ class KrigingSettings(Surrogate):
     lengthscale: Values | None = None
     _: KW_ONLY
     objective: str = "likelihood"
-    prior: bool | Literal["auto"] = "auto"
+    prior: bool | Literal["auto", "saas"] = "auto"
     starts: int = 3
     robust: bool = False
     warp: Literal["auto"] | None = None
     window: int | Literal["auto"] | None = None
     mean: Any = None
     process_std: Any = None
+    samples: int | None = None
 
     def __post_init__(self) -> None:
         self._check_each()
@@ -51,6 +54,10 @@ class KrigingSettings(Surrogate):
             self._check_window()
         if self._has_known_prior:
             self._check_known_prior()
+        if self.prior == "saas" and self.samples is None:
+            object.__setattr__(self, "samples", _USUAL_DRAWS)
+        if self.samples is not None:
+            self._check_sampling()
 
     # What a study asks of its surrogate
 
@@ -93,7 +100,8 @@ class KrigingSettings(Surrogate):
             return self.window if samples > self.window else None
 
         most_exact = limits.SLOW_EXACT if self.window == "auto" else limits.MOST_EXACT
-        allows_window = plain and not self._has_known_prior and isinstance(self.kernel, str)
+        is_ordinary = not (self._has_known_prior or self.samples)
+        allows_window = plain and is_ordinary and isinstance(self.kernel, str)
         if samples > most_exact and allows_window and 2 * terms <= limits.MOST_WINDOW:
             return max(_USUAL_WINDOW, 2 * terms)
         return None
@@ -101,6 +109,8 @@ class KrigingSettings(Surrogate):
     def check_gradients(self) -> None:
         """Raise an `InputError` unless these settings can take gradients."""
         Enhanced.named(self.kernel)  # which refuses a kernel that it has no derivatives of
+        if self.samples:
+            raise InputError("Gradients cannot be used with drawn hyperparameters, as by samples=.")
         if self._has_known_prior:
             raise InputError("Gradients cannot be used with a known mean or process_std.")
         if self.objective != "likelihood":
@@ -112,6 +122,10 @@ class KrigingSettings(Surrogate):
         """Raise an `InputError` unless these settings can take several fidelities."""
         if self._has_known_prior:
             raise InputError("Several fidelities cannot have a known mean or process_std.")
+        if self.samples:
+            raise InputError(
+                "Several fidelities cannot have drawn hyperparameters, as by samples=."
+            )
         if with_gradients:
             raise InputError("Gradients cannot be used together with several fidelities.")
         if isinstance(self.window, int):
@@ -167,8 +181,8 @@ class KrigingSettings(Surrogate):
             require_positive(nuggets, "nugget", zero=True)
         elif self.nugget not in ("auto", "evident"):
             options.real(self.nugget, "nugget, if not 'auto' or 'evident',", least=0)
-        if self.prior != "auto":
-            options.flag(self.prior, "prior, if not 'auto',")
+        if self.prior not in ("auto", "saas"):
+            options.flag(self.prior, "prior, if not 'auto' or 'saas',")
         options.whole(self.starts, "starts")
         options.flag(self.robust, "robust")
         if self.warp not in (None, "auto"):
@@ -194,6 +208,23 @@ class KrigingSettings(Surrogate):
         object.__setattr__(self, "window", size)
         if not isinstance(self.kernel, str):
             raise InputError("A window needs a built-in kernel, whose lengthscales it goes by.")
+
+    def _check_sampling(self) -> None:
+        """Refuse what cannot go with `samples`, and keep their number as an `int`."""
+        count = options.whole(self.samples, "samples", least=2, most=_MOST_DRAWS)
+        object.__setattr__(self, "samples", count)
+        is_set = {
+            "the flexible kernel": self.kernel == "flexible",
+            "a gpytorch kernel": not isinstance(self.kernel, str),
+            f"objective={self.objective!r}": self.objective != "likelihood",
+            "robust=True": self.robust,
+            "a window": isinstance(self.window, int),
+            "a fixed lengthscale": self.prior == "saas" and self.lengthscale is not None,
+        }
+        clashes = [words for words in is_set if is_set[words]]
+        if clashes:
+            setting = "prior='saas'" if self.prior == "saas" else "samples="
+            raise InputError(f"{setting} cannot go with {clashes[0]}; leave one of them out.")
 
     def _check_known_prior(self) -> None:
         """Refuse what cannot go with a `mean` or a `process_std`, and a σ that is not positive."""

@@ -173,8 +173,8 @@ def _named_strategy(text: str) -> Strategy:
     name = options.name_in(text)
     if name not in _NAMES:
         raise InputError(
-            f"The engine has no criterion {name!r}; choose from {', '.join(_NAMES)}. The names "
-            "that only studies know go as objects, such as gs.strategies.Basins()."
+            f"The engine has no criterion {name!r}; choose from {', '.join(_NAMES)}. Others go as "
+            "objects, such as gs.strategies.Basins(), but a published baseline needs a study."
         )
     return options.build(text, _NAMES, "criterion")
 

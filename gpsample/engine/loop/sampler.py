@@ -35,6 +35,7 @@ class Sampler:
     Attributes:
         surrogate: With its settings for the unit cube.
         refit: Hyperparameters are searched for in every `refit`-th model; None goes by growth.
+        budget: How many runs there will be in all, while the caller knows that.
     """
 
     goal: Goal
@@ -43,6 +44,7 @@ class Sampler:
     allowed: Domain
     seeds: Tensor
     refit: int | None = None
+    budget: int | None = None
     progress: Progress = field(default_factory=Progress)
     _strategy_cache: dict[str, Any] = field(default_factory=dict, init=False)
     _latest_fit: Fit | None = field(default=None, init=False)
@@ -142,6 +144,7 @@ class Sampler:
             stream=self.stream.fork(self.progress.steps),
             lasting=self.stream.fork("lasting"),
             iteration=self.progress.iterations,
+            budget=self.budget,
             memory=dict(self.progress.memory),
             cache=self._strategy_cache,
             groups=self.rules.outputs.groups,

@@ -41,12 +41,16 @@ class WarmStart(NamedTuple):
         choice: [...], the variant in use.
         warp_choice: [...], the index of the warp in use, if the fit could choose one.
         jumped: [..., n], true for the results that lay beyond a jump, if one was found.
+        draws: [..., s, ·], where the chains of a fully Bayesian model were at its s draws.
+        steps: [..., 1, ·], how far those chains move in a leap.
     """
 
     optima: Tensor
     choice: Tensor
     warp_choice: Tensor | None = None
     jumped: Tensor | None = None
+    draws: Tensor | None = None
+    steps: Tensor | None = None
 
 
 class Model(ABC):
@@ -163,6 +167,11 @@ class Model(ABC):
     @property
     def branched(self) -> Any:
         """The `Branched` model of the latent outputs, if some entry jumps; otherwise None."""
+        return None
+
+    @property
+    def members(self) -> "Model | None":
+        """The models [..., s] of which it is an equal mixture, if it is an ensemble."""
         return None
 
     # Predictions point by point

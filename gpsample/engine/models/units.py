@@ -238,6 +238,7 @@ class InUnitsAsModel(InUnits, Model):
 
     _within = Delegate("in_cube")
     branched = _within.value(Model.branched)
+    members = _within.value(Model.members)
     tasks = _within.value(Model.tasks)
     has_side_data = _within.value(Model.has_side_data)
     replicated = _within.value(Model.replicated)

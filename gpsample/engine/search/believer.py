@@ -53,7 +53,7 @@ class Believer(Belief):
         model: The models [k, b] of all outputs, conditioned on the pending points.
         batch: How many points this step proposes in all.
         picked: How many of them have been chosen so far.
-        room: The gap [b, 1] to keep from the pending points, if it is not the usual one.
+        room: The gap to keep from the pending points, for all seeds or for each [b, 1].
     """
 
     scene: Scene
@@ -63,11 +63,11 @@ class Believer(Belief):
     feasible: Tensor
     batch: int = 1
     picked: int = 0
-    room: Tensor | None = None
+    room: Tensor | float = BATCH_GAP
     _inherited: SharedCandidates | None = None  # from the batch's earlier points
 
     @classmethod
-    def of(cls, scene: Scene, batch: int = 1) -> "Believer":
+    def of(cls, scene: Scene, batch: int = 1, room: float = BATCH_GAP) -> "Believer":
         """Return the believer for the first point of a batch of that size."""
         x = scene.observed.x
         feasible = scene.observed.feasible
@@ -78,7 +78,9 @@ class Believer(Belief):
             within = scene.constraints.holds(scene.model.predict_median(judged_at))
             feasible = (within & scene.rules.allows(judged_at)).where(moved, feasible)
         loss = _smoothed_loss(scene, judged_at, feasible)
-        believer = cls(scene, scene.model, known=x, loss=loss, feasible=feasible, batch=batch)
+        believer = cls(
+            scene, scene.model, known=x, loss=loss, feasible=feasible, batch=batch, room=room
+        )
         return believer.expecting(scene.pending, queued=True)
 
     def expecting(self, x: Tensor, queued: bool = False) -> "Believer":
@@ -249,13 +251,13 @@ class Believer(Belief):
 
     def has_room(self, x: Tensor) -> Tensor | bool:
         """Return [b, m], true where `x` [b, m, d] keeps away from the pending points."""
-        if not self.waiting:
+        if not self.waiting or (isinstance(self.room, float) and self.room == 0):
             return True
         n, dim = self.scene.observed.x.shape[-2:]
         gap = nearest_distance(x, self.known[:, n:])
         # The room may be small: because of a long queue, or because cheap constraints leave little.
         room = (0.25 * gap.amax(-1, keepdim=True)).clamp_max(0.25 * self.waiting ** (-1 / dim))
-        return gap > room.clamp_max(BATCH_GAP if self.room is None else self.room)
+        return gap > room.clamp_max(self.room)
 
     def _few_candidates(self) -> Tensor:
         """256 raw candidates [b, 256, d], in no groups."""

@@ -12,7 +12,7 @@ from gpsample.core import Count, InputError, options
 from gpsample.core.arrays import coarsened
 from gpsample.engine.extremum import OptimumGoal
 from gpsample.engine.optimize.ascent import FULL, Maxima, SearchBudget, relative_lengths
-from gpsample.engine.search.believer import Believer
+from gpsample.engine.search.believer import BATCH_GAP, Believer
 from gpsample.engine.search.climb import Climb
 from gpsample.engine.search.handling import Handling
 from gpsample.engine.search.objective import FEASIBILITY, LOCAL, Objective
@@ -40,6 +40,8 @@ class Greedy(Strategy):
         local_every: Makes every so-manyth point a search of the predicted mean.
         starts: How many points climb together.
         candidates: How many raw candidates each start is chosen from.
+        gap: How far a point keeps from the pending ones in the unit cube, while there is room. By
+            default that is 0 for a criterion, and 0.03 for any other strategy.
 
     Examples:
         >>> class Optimist(gs.strategies.Greedy):
@@ -56,6 +58,8 @@ class Greedy(Strategy):
     local_every: int | None = None
     starts: Count = 8
     candidates: Count = 128
+    gap: float | None = None
+    usual_gap: ClassVar[float] = BATCH_GAP
     serves: ClassVar[type | tuple[type, ...]] = OptimumGoal
     search_budget: ClassVar[SearchBudget] = FULL
     follows_model: ClassVar[bool] = False  # whether the objective is a function of the predictions
@@ -68,6 +72,8 @@ class Greedy(Strategy):
         self._handling.check()
         if self.local_every is not None:
             options.whole(self.local_every, "local_every")
+        if self.gap is not None:
+            options.real(self.gap, "gap", least=0)
 
     @abstractmethod
     def objective(self, believer: Believer) -> Objective:
@@ -82,7 +88,7 @@ class Greedy(Strategy):
     def propose(self, scene: Scene, count: int) -> Tensor:
         """Return `count` new points [b, count, d] of the unit cube."""
         self.prepare(scene)
-        believer = Believer.of(scene, count)
+        believer = Believer.of(scene, count, room=self._room)
         picks = [self.pick(believer)]
         while len(picks) < count:
             believer = believer.expecting(picks[-1])
@@ -96,7 +102,7 @@ class Greedy(Strategy):
         """
         self.prepare(scene)
         believer = Believer.of(scene)
-        objective = self.objective(believer)
+        objective = self.objective(believer).over_members(believer)
         if scene.rules.modelled:
             objective = objective.unless(~believer.found, FEASIBILITY)
 
@@ -206,11 +212,16 @@ class Greedy(Strategy):
         if rules.modelled:
             handled = self._handling.applied_to(objective, believer, candidates.flatten(1, 2))
             objective = handled._replace(limit=objective.limit)
+        objective = objective.over_members(believer)
         if objective.weighs is not True and rules.objective is None:
             objective = objective.unless_flat(believer)
         if rules.modelled:
             objective = objective.unless(~believer.found, FEASIBILITY)
         return objective
+
+    @property
+    def _room(self) -> float:
+        return float(self.usual_gap if self.gap is None else self.gap)
 
     @property
     def _handling(self) -> Handling:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpsample.core import Prediction
+from gpsample.engine.acquisition.averaging import average
+from gpsample.engine.models.averaged import for_each_member
 from gpsample.engine.search.believer import Believer, Candidates, Score
 from gpsample_kernels import nearest_distance
 
@@ -53,6 +56,25 @@ class Objective(NamedTuple):
             limit=None if self.limit is None and other.limit is None else limit,
             predicted=True,
         )
+
+    def over_members(self, believer: Believer) -> "Objective":
+        """Return this objective averaged over the members of the believer's model, if it has any.
+
+        One that does not read the predictions is left as it is.
+        """
+        members = believer.model.members
+        if members is None or not self.predicted:
+            return self
+        count = members.batch_shape[-1]
+
+        def score(points: Candidates) -> Tensor:
+            # Each member's prediction is scored as if it were of a further point.
+            mean, std = members.moments(for_each_member(points.x))
+            outputs = Prediction(mean.flatten(-2), std.flatten(-2))
+            scores = self.score(Candidates(points.x.repeat(1, count, 1), outputs, points.scene))
+            return average(scores.unflatten(-1, (count, -1)), self.logarithmic)
+
+        return self._replace(score=score, predicted=self.limit is not None)
 
     def unless_flat(self, believer: Believer) -> "Objective":
         """Return this objective, but the distance from the samples while no output has varied."""

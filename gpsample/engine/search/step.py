@@ -42,6 +42,7 @@ class Step:
         stream: This step's own random numbers [b].
         lasting: Random numbers [b] that are the same at every step.
         iteration: How many points the strategy has proposed before.
+        budget: How many runs there will be in all, if that is known.
         memory: Tensors [b, ...] that the strategy may change, and gets back at the next step.
         cache: The same for work that only saves time, and which may be dropped.
         groups: A number for each of the goal's outputs, shared by the parts of a complex one.
@@ -59,6 +60,7 @@ class Step:
     stream: Stream
     lasting: Stream
     iteration: int = 0
+    budget: int | None = None
     memory: dict[str, Tensor] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
     groups: tuple[int, ...] | None = None

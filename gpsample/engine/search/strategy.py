@@ -39,7 +39,7 @@ class Strategy(Settings, ABC):
 
     @property
     def takes_design(self) -> bool:
-        """Whether a comparison starts it from the initial design, and not from nothing."""
+        """Whether it starts from the default design, or a comparison's, and not from nothing."""
         return True
 
     def check(self, rules: Rules) -> None:

@@ -38,6 +38,7 @@ class Acquisition(Greedy):
 
     make: Callable[..., Any]
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    usual_gap = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,11 +11,13 @@ from torch import Tensor
 from gpsample.core import InputError
 from gpsample.engine import acquisition
 from gpsample.engine.acquisition.arguments import OF_THE_STEP, NamedCall, names_of, shape_or_type
+from gpsample.engine.acquisition.averaging import averaged
+from gpsample.engine.acquisition.belief import Belief
 from gpsample.engine.acquisition.improvement import Criterion, is_logarithmic
 from gpsample.engine.acquisition.posterior import Posterior
 from gpsample.engine.acquisition.trials import keeps_seeds_apart, toy_posterior
 from gpsample.engine.optimize.ascent import SearchBudget
-from gpsample.engine.search.believer import Believer, Candidates
+from gpsample.engine.search.believer import Believer
 from gpsample.engine.search.greedy import Greedy, scaled_budget
 from gpsample.engine.search.objective import LOCAL, Objective
 
@@ -38,6 +40,7 @@ class PosteriorInfill(Greedy):
 
     criterion: Callable[..., Any]
     thinning = 2
+    usual_gap = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,9 +57,13 @@ class PosteriorInfill(Greedy):
         """Return the criterion of the believer's posterior."""
         if believer.scene.rules.objective is not None:
             return LOCAL
-        score = self._scorer(Posterior.showing(believer))
+
+        def scorer_of(belief: Belief) -> Criterion:
+            return partial(_checked, self._scorer(Posterior.showing(belief)))
+
         logarithmic = is_logarithmic(self.criterion)
-        return Objective(partial(_checked, score), logarithmic=logarithmic, predicted=False)
+        score = averaged(believer, scorer_of, logarithmic)
+        return Objective(lambda points: score(points.x), logarithmic=logarithmic, predicted=False)
 
     def budget_for(self, believer: Believer) -> SearchBudget:
         """Return a few rounds for each input, or the slowest start would hold up every seed."""
@@ -94,10 +101,10 @@ def _is_built_in(criterion: Callable[..., Any]) -> bool:
     return str(getattr(criterion, "__module__", "")).startswith(acquisition.__name__)
 
 
-def _checked(score: Criterion, points: Candidates) -> Tensor:
+def _checked(score: Criterion, x: Tensor) -> Tensor:
     """The `score` [b, m] of the points, unless a user's criterion gives another shape."""
-    value = score(points.x)
-    if not isinstance(value, Tensor) or value.shape != points.x.shape[:-1]:
+    value = score(x)
+    if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
         given = shape_or_type(value)
         raise InputError(f"A criterion must map x [b, m, d] to a tensor [b, m], not {given}.")
     return value

@@ -60,6 +60,7 @@ class Infill(Greedy):
 
     criterion: Criterion
     resumes = True
+    usual_gap = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()

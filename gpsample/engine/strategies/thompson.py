@@ -12,6 +12,8 @@ from gpsample.engine.search.objective import LOCAL, Objective
 class Thompson(Greedy):
     """Thompson sampling: each point is the optimum of its own draw from the posterior."""
 
+    usual_gap = 0
+
     def objective(self, believer: Believer) -> Objective:
         """Return a new draw of the loss, negated."""
         if believer.scene.rules.objective is not None:

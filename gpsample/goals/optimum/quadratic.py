@@ -50,6 +50,7 @@ class LocalQuadratic:
     target: int  # the row of the output to descend
 
     window = None
+    members = None
     tasks = 1
 
     @classmethod

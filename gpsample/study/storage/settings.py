@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from gpsample import registry
-from gpsample.core import InputError
+from gpsample.core import InputError, options
 from gpsample.core.curve import Curve
 from gpsample.engine.adapters.rational import Rational
 from gpsample.engine.gp.kriging import Kriging
@@ -25,7 +25,7 @@ from gpsample.study.optimisers.ask_tell import AskTell
 
 # Fields that format 1 lacks are left out unless they are set, so that the same settings read the
 # same in a file of any age. These are unset if they are None, as 0 and False mean something.
-_OMITTED_IF_NONE = ("warp", "window", "mean", "process_std", "discrepancy")
+_OMITTED_IF_NONE = ("warp", "window", "mean", "process_std", "discrepancy", "samples", "gap")
 # These are unset if they are None, false or empty: in any class, and in particular ones.
 _OMITTED_IF_FALSE = ("without", "over")
 _OF_NUMERIC_INPUTS = ("step", "std", "correlation", "periodic", "when", "was")
@@ -114,7 +114,11 @@ def _classes() -> dict[str, type]:
 
 def _arguments_of(setting: Any) -> dict[str, Any]:
     """The arguments by name that make the dataclass `setting` again."""
-    names = [field.name for field in dataclasses.fields(setting) if field.init]
+    names = [
+        field.name
+        for field in dataclasses.fields(setting)
+        if field.init and not options.is_left_out(field, getattr(setting, field.name))
+    ]
     arguments = {name: getattr(setting, name) for name in names}
     if isinstance(setting, Constraint) and not isinstance(setting.quantity, str):
         arguments["cheap"] = None  # a function always is

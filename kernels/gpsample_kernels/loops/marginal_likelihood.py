@@ -2,7 +2,8 @@
 
 It is the negated log-likelihood of ordinary Kriging with σ², the mean and the warp concentrated
 out, plus a normal prior's. `likelihood` has the formulas. The letters are g data sets, v variants
-of the kernel, w warps, n samples, d inputs, and p parameters: the kernel's, and then ln(nugget).
+of the kernel, w warps, n samples, d inputs, and p parameters: the kernel's, ln σ² if that is not
+concentrated out, and then ln(nugget).
 """
 
 import math
@@ -31,7 +32,7 @@ from gpsample_kernels.native.arrays import Integers, Matrix, Rows, Stack, Vector
 from gpsample_kernels.native.functions import loop, routine
 from gpsample_kernels.native.lanes import WIDTH, empty, panel_along, panel_of, release, zeros
 
-_LOG_2_PI_E = math.log(2 * math.pi) + 1
+_LOG_2_PI = math.log(2 * math.pi)
 
 
 class Problems(NamedTuple):
@@ -46,8 +47,10 @@ class Problems(NamedTuple):
     y: Stack  # [g, w, n]
     bonus: Rows  # [g, w], each warp's log-Jacobian less its penalty
     scatter: Rows  # [g, w], the sum of the squares of repeats about their means
-    results: Vector  # [g], the number of results with the repeats
-    repeats: Vector  # [g], how many more those are than the samples
+    results: Vector  # [g], the number of results with the repeats, less any for a restriction
+    repeats: Vector  # [g], how many more results there are than samples
+    has_variance: Integers  # [1], 1 if ln σ² is among the parameters, and otherwise 0
+    restricted: Integers  # [1], 1 if the mean is integrated out, and otherwise 0
     centre: Rows  # [g·v, p]
     precision: Rows  # [g·v, p]
 
@@ -72,7 +75,8 @@ class _Regression(NamedTuple):
     scatter: float  # over the nugget
 
 
-_WHITE_TERM, _WHITE_RESIDUAL, _WEIGHTS = range(3)  # the rows of `solved`
+# The rows of `solved`. The last is R⁻¹F/√(FᵀR⁻¹F) in a restricted likelihood, and otherwise zero.
+_WHITE_TERM, _WHITE_RESIDUAL, _WEIGHTS, _TREND_WEIGHTS = range(4)
 
 
 @loop
@@ -101,11 +105,12 @@ def loss(
     size = padded(count)
 
     scales = empty(SCALES, dim)
-    kind = read_kernel(problems.kinds, theta, theta[-2], x[0], scales)
+    has_variance = problems.has_variance[0]
+    kind = read_kernel(problems.kinds, theta, theta[-2 - has_variance], x[0], scales)
     # An odd number of panels in a row keeps the rows from falling into the same lines of the cache.
     upper = empty(size, size | WIDTH)
     decays = empty(size, size | WIDTH)
-    solved = zeros(3, size)
+    solved = zeros(4, size)
     fitted = 3 * dim if kind == ANOVA else dim
     kernel = _Kernel(kind, fitted, scales, empty(count, 2 * dim), empty(2 * dim, WIDTH), decays)
     _correlation_matrix(problems, data, nugget, kernel, upper)
@@ -116,25 +121,33 @@ def loss(
         fit = _regress(problems, data, nugget, upper, solved)
         results = problems.results[data]
         variance = fit.misfit / results + LEAST_PROCESS_VARIANCE
-        value = 0.5 * results * (math.log(variance) + _LOG_2_PI_E) - problems.bonus[data, fit.warp]
-        value += 0.5 * problems.repeats[data] * theta[-1]
+        scaled_misfit = results
+        if has_variance:
+            variance = math.exp(theta[-2])
+            scaled_misfit = fit.misfit / variance
+        value = 0.5 * (results * (math.log(variance) + _LOG_2_PI) + scaled_misfit)
+        value += 0.5 * problems.repeats[data] * theta[-1] - problems.bonus[data, fit.warp]
+        value += 0.5 * problems.restricted[0] * math.log(fit.gram)
         for i in range(count):
             value += math.log(upper[i, i])
         warps[entry] = fit.warp
 
         if len(gradients):
             gradient = gradients[entry]
-            _solve_for_weights(upper, solved)
+            _solve_for_weights(upper, solved, problems.restricted[0] / math.sqrt(fit.gram))
             _mirror(decays, count)
             complete_features(kind, scales, theta, x, kernel.features)
             noise = problems.noise[data][:count]
             by_nugget = _gradient(noise, kernel, upper, solved, variance, gradient)
             of_repeats = 0.5 * (problems.repeats[data] - fit.scatter / variance)
             gradient[-1] = nugget * by_nugget + of_repeats
+            if has_variance:
+                gradient[-2] = 0.5 * (results - scaled_misfit)
         if len(curvatures):
             pushed = zeros(count, padded(fitted + 3))
             _push(problems, data, nugget, kernel, solved, pushed)
-            _information(upper, solved, pushed, fitted, fit, results, variance, curvatures[entry])
+            profiled = 0.0 if has_variance else 1 / (results * variance)
+            _information(upper, solved, pushed, fitted, fit, profiled, variance, curvatures[entry])
             release(pushed)
 
     for k in range(len(theta)):
@@ -232,15 +245,17 @@ def _regress(
 
 
 @routine
-def _solve_for_weights(upper: Rows, solved: Rows) -> None:
-    """Write R⁻¹(y − Fβ) into `solved`, by back substitution."""
+def _solve_for_weights(upper: Rows, solved: Rows, trend_scale: float) -> None:
+    """Write R⁻¹(y − Fβ), and R⁻¹F times the `trend_scale`, into `solved`."""
     size = len(upper)
     column = empty(size, WIDTH)
     for i in range(size):
         panel_of(column, 0)[i] = solved[_WHITE_RESIDUAL, i]
+        column[i, 1] = solved[_WHITE_TERM, i] * trend_scale
     _back_substitute(upper, column, size)
     for i in range(size):
         solved[_WEIGHTS, i] = column[i, 0]
+        solved[_TREND_WEIGHTS, i] = column[i, 1]
     release(column)
 
 
@@ -265,13 +280,14 @@ def _gradient(
 ) -> float:
     """Write the loss's `gradient` in the kernel's parameters, and return that in the nugget.
 
-    Its gradient in R is (R⁻¹ − wwᵀ/σ²)/2. That is symmetric, so each panel is worked out only from
-    the diagonal down, and the rows below its own block count twice.
+    Its gradient in R is (R⁻¹ − wwᵀ/σ² − vvᵀ)/2, with the trend's weights v. That is symmetric, so
+    each panel is worked out only from the diagonal down, and the rows below its block count twice.
     """
     count = len(noise)
     size = len(upper)
     dim = kernel.scales.shape[1]
     weights = solved[_WEIGHTS]
+    trend_weights = solved[_TREND_WEIGHTS]
     work = empty(size, WIDTH)
     by_panel = empty(3 * dim, WIDTH)
     sums = zeros(3 * dim, WIDTH)
@@ -288,9 +304,10 @@ def _gradient(
         _back_substitute(upper, work, size - column)
 
         scaled_weights = panel_along(weights, column)[0] / variance
+        of_trend = panel_along(trend_weights, column)[0]
         decays = panel_of(kernel.decays, column)
         for i in range(column, count):
-            inverse[i] -= weights[i] * scaled_weights
+            inverse[i] -= weights[i] * scaled_weights + trend_weights[i] * of_trend
             if i < column + WIDTH:
                 inverse[i] *= 0.5
                 by_nugget += work[i, i - column] * noise[i]
@@ -339,11 +356,14 @@ def _information(
     pushed: Rows,
     fitted: int,
     fit: _Regression,
-    results: float,
+    profiled: float,
     variance: float,
     curvature: Matrix,
 ) -> None:
-    """Write the average information, from the `pushed` columns, which have room for two more."""
+    """Write the average information, from the `pushed` columns, which have room for two more.
+
+    `profiled` is 1/nσ² where σ² is concentrated out, and 0 where it is a parameter.
+    """
     count, width = pushed.shape
     term = fitted + 1
     residual = fitted + 2
@@ -361,8 +381,14 @@ def _information(
     for i in range(term):
         for j in range(term):
             projected = products[term, i] * products[term, j] / fit.gram
-            projected += products[residual, i] * products[residual, j] / (results * variance)
+            projected += products[residual, i] * products[residual, j] * profiled
             place_i = i if i < fitted else -1
             place_j = j if j < fitted else -1
             curvature[place_i, place_j] = (products[i, j] - projected) / (2 * variance)
+    if profiled == 0:
+        products[residual, fitted] -= fit.scatter
+        curvature[-2, -2] = (fit.misfit - fit.scatter) / (2 * variance)
+        for i in range(term):
+            place_i = i if i < fitted else -1
+            curvature[place_i, -2] = curvature[-2, place_i] = products[residual, i] / (2 * variance)
     release(products)

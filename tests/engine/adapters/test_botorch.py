@@ -139,3 +139,63 @@ def test_a_gpytorch_kernel_keeps_its_prior(rand):
     kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=prior)
     model = gs.Kriging(kernel).fit(x, x.sum(-1))
     assert model.lengthscale.flatten()[0].item() == pytest.approx(0.05, rel=0.05)
+
+
+def map_saas(train_X, train_Y):
+    from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+
+    return EnsembleMapSaasSingleTaskGP(train_X, train_Y, num_taus=3)
+
+
+def by_nuts(train_X, train_Y):
+    from botorch.fit import fit_fully_bayesian_model_nuts
+    from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
+
+    model = SaasFullyBayesianSingleTaskGP(train_X, train_Y)
+    fit_fully_bayesian_model_nuts(model, warmup_steps=32, num_samples=48, disable_progbar=True)
+    return model
+
+
+@pytest.mark.parametrize("make", [map_saas, by_nuts])
+def test_an_ensemble_of_processes_is_their_mixture(make, host_rand):
+    if make is by_nuts:
+        pytest.importorskip("numpyro")
+    study = run("ei", budget=10, batch=2, surrogate=make)
+    unit = host_rand(5, 2)
+    mean, std = study.model.predict(study.space.from_unit(unit))
+    theirs = study.model.native.posterior(unit)
+    assert_close(mean, theirs.mixture_mean[:, 0])
+    assert_close(std.square(), theirs.mixture_variance[:, 0])
+    assert_close(study.model.members.moments(unit).mean, theirs.mean[..., 0])
+    assert study.y[8:].min() < study.y[:8].median()
+
+
+@pytest.mark.parametrize("strategy", ["qei", "thompson", "mes"])
+def test_criteria_of_the_posterior_take_an_ensemble(strategy):
+    study = run(strategy, budget=10, batch=2, surrogate=map_saas)
+    assert study.y[8:].min() < study.y[:8].median()
+
+
+def test_an_ensemble_of_plain_predictors_has_their_moments(host_rand):
+    from botorch.models.ensemble import EnsembleModel
+
+    class Ridges(EnsembleModel):
+        def __init__(self, train_X, train_Y):
+            super().__init__()
+            self._num_outputs = 1
+            self.waves = 3 * torch.randn(8, 2, 40, dtype=torch.float64)
+            self.weights = torch.linalg.pinv(self.features(train_X), rtol=1e-6) @ train_Y
+
+        def features(self, X):
+            return (X[..., None, :, :] @ self.waves + 1).cos()
+
+        def forward(self, X):
+            return self.features(X) @ self.weights
+
+    study = run("ei", budget=20, batch=3, surrogate=Ridges)
+    unit = host_rand(5, 2)
+    mean, std = study.model.predict(study.space.from_unit(unit))
+    theirs = study.model.native.posterior(unit)
+    assert_close(mean, theirs.mean[:, 0])
+    assert_close(std, theirs.variance[:, 0].sqrt(), rtol=1e-3, atol=1e-4)
+    assert study.best.y < LOWEST + 0.5

@@ -103,7 +103,7 @@ def test_every_strategy_proposes_new_points_under_a_window(name, rand):
     study.tell(x, {"y": 25 * waves(x), **other})
     new = study.ask(2)
     assert study.space.contains(new).all() and torch.cdist(new, x).min() > 1e-6
-    assert torch.pdist(new) > 1e-3
+    assert torch.pdist(new) > (1e-6 if name == "mean" else 1e-3)  # whose minimum does not move
 
 
 def test_the_default_finds_an_optimum_in_spite_of_the_jumps():

@@ -37,7 +37,8 @@ SIMULATORS = {"front": beam, "pool": beam, "fidelities": meshed, "gradients": ad
 
 
 @pytest.mark.parametrize("name", SIMULATORS)
-def test_a_study_opens_whole_and_goes_on_as_it_would_have(name, tmp_path):
+def test_a_study_opens_whole_and_goes_on_as_it_would_have(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(gs.strategies.Infill, "usual_gap", 0.03)  # which that release kept
     shutil.copy(STORED / f"study-3-{name}.sqlite", tmp_path / "study.sqlite")
     rows = pd.read_csv(STORED / f"study-3-{name}.csv", dtype={"error": str}).fillna({"error": ""})
     with gs.Study.load(tmp_path) as study:

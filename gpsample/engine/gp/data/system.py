@@ -48,6 +48,8 @@ class KrigingSystem(NamedTuple):
         inherited: [..., n, n], a known covariance of the outputs' errors.
         pool_size: The number of consecutive batch entries that share one σ².
         known_sigma: Whether the user has fixed σ, for some batch entries at least.
+        restricted: Whether the likelihood integrates the trend's coefficients out, in place of
+            taking the likeliest (Patterson and Thompson 1971).
     """
 
     x: Tensor
@@ -62,6 +64,7 @@ class KrigingSystem(NamedTuple):
     inherited: Tensor | None = None
     pool_size: int = 1
     known_sigma: bool = False
+    restricted: bool = False
 
     @property
     def used(self) -> Tensor:
@@ -76,10 +79,22 @@ class KrigingSystem(NamedTuple):
         return self.pooled(self.count + self.scatter_freedom.sum(-1))
 
     @property
+    def freedom(self) -> Tensor:
+        """The likelihood's degrees of freedom [...]: the results, less any `restricted` terms."""
+        if not self.restricted:
+            return self.result_count
+        return self.result_count - (self.terms != 0).any(-2).sum(-1)
+
+    @property
+    def has_known_errors(self) -> bool:
+        """Whether some of the covariance does not scale with σ²."""
+        known_noise = self.noise is not None and self.noise.known is not None
+        return self.inherited is not None or known_noise
+
+    @property
     def variance_is_parameter(self) -> bool:
         """Whether σ² is searched for with the others, as it cannot be concentrated out."""
-        known_noise = self.noise is not None and self.noise.known is not None
-        return self.known_sigma or self.inherited is not None or known_noise
+        return self.known_sigma or self.has_known_errors
 
     def pooled(self, values: Tensor) -> Tensor:
         """Return `values` [e, ...], each replaced by the mean of those that share its σ²."""

@@ -37,7 +37,7 @@ class CompiledLoss:
         """Return the loss of a `system` [g] under a `hyperprior` [g, v, p], if it is the usual."""
         x = system.x
         data_sets, count, dim = x.shape
-        is_usual = system.terms.shape[-1] == 1 and not system.variance_is_parameter
+        is_usual = system.terms.shape[-1] == 1 and not system.has_known_errors
         fits_cache = count <= MOST_SAMPLES and count * dim <= IN_CACHE
         if not (
             family.compiled_kinds
@@ -58,7 +58,6 @@ class CompiledLoss:
         scatter = system.scatter if warps is None else warps.scatter
         noise = 1 if system.noise is None else system.noise.share
         used = 1 if system.mask is None else system.mask.double()
-        results = system.result_count
         versions = y.shape[1]
         problems = marginal_likelihood.Problems(
             kinds=constant(family.compiled_kinds, x, torch.long),
@@ -70,8 +69,10 @@ class CompiledLoss:
             y=full(y, versions, count),
             bonus=full(bonus, versions),
             scatter=full(0 if scatter is None else scatter.sum(-1).view(data_sets, -1), versions),
-            results=full(results),
-            repeats=full(results - system.count),
+            results=full(system.freedom),
+            repeats=full(system.result_count - system.count),
+            has_variance=constant((system.known_sigma,), x, torch.long),
+            restricted=constant((system.restricted,), x, torch.long),
             centre=hyperprior.centre.contiguous(),
             precision=hyperprior.precision.contiguous(),
         )

@@ -329,14 +329,18 @@ class Fitter:
         return GpytorchKernel(self.kernel, data.x)
 
     def _hyperprior(self, family: Kernel, samples: Samples) -> Hyperprior:
-        settings = PriorSettings(
+        return self.prior_settings.hyperprior(family, samples)
+
+    @property
+    def prior_settings(self) -> PriorSettings:
+        """Those of the settings that bound a search, or add a prior to it."""
+        return PriorSettings(
             nugget=self.nugget,
             log_lengthscale=self.log_lengthscale,
             prior=self.prior,
             is_flexible=self._is_flexible,
             window=self.window,
         )
-        return settings.hyperprior(family, samples)
 
     def _plain(self, kernel: str) -> "Fitter":
         """These settings with that `kernel`, no warp and a least-squares trend."""

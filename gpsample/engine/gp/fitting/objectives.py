@@ -105,7 +105,7 @@ class _Likelihood(NamedTuple):
 def _likelihood(matrix: Tensor, system: KrigingSystem, parameters: Parameters) -> _Likelihood:
     """The log-likelihood for this `matrix` R [e, n, n]; −∞ where that does not factorise."""
     factor, failed = likelihood.factorise(matrix)
-    count = system.result_count
+    count = system.freedom
     warps = system.warps
     scatter = system.scatter if warps is None else warps.scatter
     if scatter is not None:
@@ -126,7 +126,9 @@ def _likelihood(matrix: Tensor, system: KrigingSystem, parameters: Parameters) -
     else:
         value = likelihood.at_variance(solution, count, parameters.variance)
     if scatter is not None:  # the repeats' part in the determinant
-        value -= 0.5 * (count - system.count) * parameters.nugget.log()
+        value -= 0.5 * (system.result_count - system.count) * parameters.nugget.log()
+    if system.restricted:
+        value = value + likelihood.restriction(solution)
     if warp_term is not None:
         value = value + warp_term
     return _Likelihood(value.masked_fill_(failed, -math.inf), solution, scatter, warp_choice)
@@ -161,14 +163,17 @@ def _likelihood_with_derivatives(
     """
     theta, variance, nugget = parameters
     value, solution, scatter, _ = _likelihood(matrix, system, parameters)
-    count = system.result_count
+    count = system.freedom
     sigma_squared = likelihood.process_variance(solution, count) if variance is None else variance
-    by_matrix = system.masked(likelihood.gradient(solution, sigma_squared))
+    by_matrix = likelihood.gradient(solution, sigma_squared)
+    if system.restricted:
+        by_matrix += likelihood.restriction_gradient(solution)
+    by_matrix = system.masked(by_matrix)
     by_diagonal = by_matrix.diagonal(dim1=-2, dim2=-1)
 
     by_log_nugget, fitted_noise = _nugget_derivatives(by_diagonal, system, nugget)
     if scatter is not None:
-        by_log_nugget += 0.5 * (scatter / sigma_squared - (count - system.count))
+        by_log_nugget += 0.5 * (scatter / sigma_squared - (system.result_count - system.count))
     slopes = [by_log_nugget]
     columns = [solution.weights[..., 0] * fitted_noise]
     if variance is not None:

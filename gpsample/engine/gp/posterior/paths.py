@@ -38,7 +38,7 @@ def fourier_paths(
         phases=2 * math.pi * stream.fork("phases").uniform(FEATURES),
         amplitudes=math.sqrt(2 / FEATURES) * stream.fork("amplitudes").normal(count, FEATURES),
     )
-    errors = stream.fork("noise").normal(count, system.y.shape[-1]).mT
+    errors = stream.fork("noise").normal(system.y.shape[-1], count)
     at_samples = prior(system.x) + errors * noise[..., None].sqrt()
     if system.mask is not None:
         at_samples = at_samples * system.mask[..., None]

@@ -13,6 +13,7 @@ from gpsample.engine.gp.data.known import MeanFunction
 from gpsample.engine.gp.jumps.branched import AT_RUN, SURE, Branched
 from gpsample.engine.gp.posterior.exact import Exact
 from gpsample.engine.gp.posterior.window import Windowed
+from gpsample.engine.models.averaged import Averaged
 from gpsample.engine.models.units import InUnits
 from gpsample.engine.models.warped import Warped
 from gpsample.io.export.graph import Node, constant_at, join, node, squared_distances, where
@@ -86,6 +87,22 @@ def _exact(model: Exact, x: Node, query: Query) -> Distribution:
         prior = prior_variance(predictor.family, predictor.theta, level)
         variance = prior - explained + trend_variance
         return variance.maximum(LEAST_VARIANCE).sqrt() * predictor.sigma
+
+    return Normal(mean, std)
+
+
+@moments.register
+def _averaged(model: Averaged, x: Node, query: Query) -> Distribution:
+    """The formulas of `mixed_moments`."""
+    count = model.ensemble.batch_shape[-1]
+    members = [moments(model.ensemble[index], x, query) for index in range(count)]
+    means = join([member.mean for member in members])
+    mean = means.reduce() / count
+
+    @cache
+    def std() -> Node:
+        variances = join([member.std for member in members]).square() + (means - mean).square()
+        return (variances.reduce() / count).sqrt()
 
     return Normal(mean, std)
 

@@ -1,0 +1,1 @@
+"""The published baselines, each held to a loop that follows its paper."""
