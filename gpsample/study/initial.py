@@ -77,6 +77,8 @@ def initial_points(initial: Initial, allowed: SpaceDomain, stream: Stream) -> Te
         size = options.whole(initial, "initial", least=0)
         initial = LatinHypercube(size) if size else []
     elif isinstance(initial, str):
+        if options.name_in(initial) == "away":
+            raise InputError("The design away needs a known optimum, so only compare takes it.")
         initial = options.build(initial, DESIGNS, "initial design")
     if isinstance(initial, Design):
         unit = _drawn(initial, allowed, stream, mix_radii=is_size)

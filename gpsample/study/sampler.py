@@ -52,6 +52,7 @@ class StudySampler(Sampler):
         *,
         surrogate: Any = None,
         refit: int | None = None,
+        budget: int | None = None,
         candidates: Tensor | None = None,
         samples: Tensor | None = None,
         derived: Derived | None = None,
@@ -96,6 +97,7 @@ class StudySampler(Sampler):
             informed=informed,
             seeds=seeds,
             refit=None if refit is None else options.whole(refit, "refit"),
+            budget=budget,
         )
 
     @property

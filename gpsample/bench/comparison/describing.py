@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpsample.core import options
+
 YOURS = "<your "  # begins what stands for a user's object
 _DEEPEST = 14
 
@@ -56,7 +58,11 @@ def describe(value: Any, depth: int = _DEEPEST) -> str:
 
 def _shown_fields(instance: Any) -> dict[str, Any]:
     """Return the fields of its repr, but for those that are None, as a newly added one is."""
-    names = [field.name for field in dataclasses.fields(instance) if field.repr]
+    names = [
+        field.name
+        for field in dataclasses.fields(instance)
+        if field.repr and not options.is_left_out(field, getattr(instance, field.name))
+    ]
     values = {name: getattr(instance, name) for name in names}
     return {name: value for name, value in values.items() if value is not None}
 

@@ -74,7 +74,18 @@ def _check_settings(metrics: Metrics, strategies: list[Strategy]) -> None:
     if metrics.plan.until_target and math.isnan(metrics.measure.target):
         raise InputError(f"until_target needs a target for {name}.")
     if name not in metrics.offers(x) and name not in metrics.user_signs:
-        raise InputError(
-            f"The metric {name} needs the optimum of {metrics.problem.name}, "
-            "which is not known, or its candidates, or to be free of constraints; use 'best'."
-        )
+        raise InputError(f"The metric {name} needs {_lacking(name, metrics)}; use 'best'.")
+
+
+def _lacking(name: str, metrics: Metrics) -> str:
+    """What the metric of this `name` needs of the problem, and does not get."""
+    problem = metrics.problem
+    if name == "top":
+        return f"a list of candidates, which {problem.name} does not have"
+    if metrics.plan.goal.senses == (-1,):
+        return f"the optimum of {problem.name}, of which only the minimum can be known"
+    if math.isnan(problem.optimum):
+        return f"the optimum of {problem.name}, which is not known"
+    if name == "cumulative_regret":
+        return f"a problem with one fidelity and no constraints, unlike {problem.name}"
+    return f"the optimizers of {problem.name}, which are not known"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 from gpsample.bench.comparison.describing import describe
 from gpsample.bench.comparison.stated_goal import StatedGoal
 from gpsample.bench.comparison.user_metrics import UserMetric
+from gpsample.bench.problems.hundreds import away_from_optimum
 from gpsample.bench.problems.problem import Problem
-from gpsample.core import InputError, limits, unknown
+from gpsample.core import InputError, limits, options, unknown
 from gpsample.core.devices import work_of
 from gpsample.engine.adapters.catalogue import true_model
 from gpsample.engine.extremum import OptimumGoal
@@ -100,6 +102,7 @@ class Plan:
             seeds=seeds,
             surrogate=self.surrogate,
             refit=self.refit,
+            budget=self.budget,
             candidates=problem.candidates,
             derived=self.derived,
         )
@@ -124,6 +127,9 @@ class Plan:
             initial = default_design(
                 sampler.goal, problem.space, self.budget, self.gradients, self.batch
             )
+        if isinstance(initial, str) and options.name_in(initial) == "away":
+            designs = {"away": partial(away_from_optimum, problem)}
+            initial = options.build(initial, designs, "initial design")
         design = initial_points(initial, sampler.allowed, sampler.stream)
         if design.shape[1] == 0:
             raise InputError("The initial design has 0 points; a comparison needs at least one.")

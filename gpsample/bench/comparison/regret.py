@@ -32,8 +32,9 @@ class RegretMetrics(Metrics):
         BOX: 1,
         "top": -1,
         "cumulative_regret": 1,
+        "closed": -1,
     }
-    linear = ("best", "cumulative_regret")
+    linear = ("best", "cumulative_regret", "closed")
 
     def usual(self) -> Measure:
         """Return a regret of 1% of the optimum, or of 0.01 if that is 0; with none, the best."""
@@ -54,6 +55,10 @@ class RegretMetrics(Metrics):
         knows_optimum = not math.isnan(self.optimum)
         if knows_optimum:
             columns["regret"] = self.regret_of(best)
+        if knows_optimum and self.plan.metric == "closed":
+            first_gap = kept.setdefault("first gap", columns["regret"][:, -1:])
+            closed = (1 - columns["regret"] / first_gap).clamp_min(0)
+            columns["closed"] = closed.where(columns["regret"] > 0, 1).nan_to_num(0)
         if knows_optimum and not (problem.limits or problem.space.levels):
             regrets = self.regret_of(truth).nan_to_num(math.inf, math.inf)
             columns["cumulative_regret"] = regrets.cumsum(-1)

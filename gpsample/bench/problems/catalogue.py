@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpsample.bench.problems import classics, foreign, hartmann, thesis
+from gpsample.bench.problems.placing import Placement, placed
 from gpsample.bench.problems.prior import gp_prior
 from gpsample.bench.problems.problem import Problem
 from gpsample.bench.problems.suites import SUITES, Suite
@@ -53,6 +54,10 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "shekel": classics.shekel,
     "rosenbrock": classics.rosenbrock,
     "ackley": classics.ackley,
+    "rastrigin": classics.rastrigin,
+    "styblinski-tang": classics.styblinski_tang,
+    "powell": classics.powell,
+    "cosine8": classics.cosine8,
     **{problem.name: _maker_of(problem) for problem in thesis.PROBLEMS},
     "branin-currin": _branin_currin,
     "vehicle-safety": _vehicle_safety,
@@ -68,10 +73,18 @@ def names() -> list[str]:
 def get(problem: Any, **settings: Any) -> Problem:
     """Return the `Problem` for a built-in name, a BoTorch test function or a table of results.
 
-    Options go as in `get("shekel", dim=3)` or "shekel:dim=3". Every problem takes `noise`. A
-    `Problem` of your own comes back with functions that take tensors of any batch shape.
+    Options go as in `get("shekel", dim=3)` or "shekel:dim=3". A `Problem` of your own comes back
+    with functions that take tensors of any batch shape. All but a table take these options:
+
+    - `noise`: The std of normal noise on each objective.
+    - `embed`: A number of inputs, among which its own are hidden.
+    - `rotate`: Whether to turn it in a random direction, within all the inputs.
+    - `shift`: Whether to move it, by up to a quarter of each range.
+    - `seed`: That of those three. By default each seed of a comparison places it anew.
     """
     if names_a_table(problem) or isinstance(problem, Path) or hasattr(problem, "columns"):
+        if not settings.keys().isdisjoint(Placement._fields):
+            raise InputError("A table has values only at its own rows, so it cannot be moved.")
         return from_table(problem, **settings)
     if is_suite(problem):
         return _only_member(problem, suite(problem, **settings))
@@ -86,21 +99,21 @@ def get(problem: Any, **settings: Any) -> Problem:
             "A problem must be a name, a table, a BoTorch test function or a "
             f"gs.problems.Problem(name, function, space), not {problem!r}."
         )
-    return options.build("problem", {"problem": _with_noise(make)}, "problem", **settings)
+    return options.build("problem", {"problem": _with_common_options(make)}, "problem", **settings)
 
 
 def suite(name: str, **settings: Any) -> Suite:
     """Return the problems of a suite by label, as in `suite("bbob", dim=5)`.
 
-    Every suite takes `noise`.
+    Every suite takes the options that `get` lists.
     """
-    suites = {key: _with_noise(make) for key, make in SUITES.items()}
+    suites = {key: _with_common_options(make) for key, make in SUITES.items()}
     return options.build(name, suites, "suite", **settings)
 
 
 def makers() -> dict[str, Callable[..., Any]]:
     """Return what makes each built-in problem and suite from its options, by name."""
-    return {name: _with_noise(make) for name, make in (PROBLEMS | SUITES).items()}
+    return {name: _with_common_options(make) for name, make in (PROBLEMS | SUITES).items()}
 
 
 def is_suite(text: Any) -> bool:
@@ -127,19 +140,43 @@ def _only_member(name: str, members: Suite) -> Problem:
     return next(iter(members.values()))
 
 
-def _with_noise(make: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the maker of a problem or a suite, with the further option `noise`."""
+def _with_common_options(make: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the maker of a problem or a suite, with the options that every one has."""
+    signature = inspect.signature(make)
 
-    def noisy(*values: Any, noise: float | None = None, **named: Any) -> Any:
+    def with_options(
+        *values: Any,
+        noise: float | None = None,
+        embed: int | None = None,
+        rotate: bool = False,
+        shift: bool = False,
+        seed: int | None = None,
+        **named: Any,
+    ) -> Any:
+        placement = Placement.read(embed, rotate, shift)
+        if "rotate" in signature.parameters and placement == Placement(rotate=True):
+            named["rotate"] = True  # Hartmann6 does that itself, within its `dim` inputs
+            placement = Placement()
+        if seed is not None and "seed" in signature.parameters:
+            named["seed"] = seed
+        elif seed is not None and not any(placement):
+            raise InputError("seed places a problem, so it needs embed, rotate or shift.")
+
+        def changed(problem: Problem) -> Problem:
+            noisy = problem if noise is None else replace(problem, noise=noise)
+            return placed(noisy, placement, seed)
+
         made = make(*values, **named)
-        if noise is None:
-            return made
-        if isinstance(made, dict):
-            return {label: replace(problem, noise=noise) for label, problem in made.items()}
-        return replace(made, noise=noise)
+        if not isinstance(made, dict):
+            return changed(made)
+        return {placement.name_of(label): changed(problem) for label, problem in made.items()}
 
     # Short forms are read by the signature.
-    parameters = list(inspect.signature(make).parameters.values())
-    parameters.append(inspect.signature(noisy).parameters["noise"])
-    noisy.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return noisy
+    common = [
+        parameter
+        for name, parameter in inspect.signature(with_options).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and name not in signature.parameters
+    ]
+    full = inspect.Signature([*signature.parameters.values(), *common])
+    with_options.__signature__ = full  # type: ignore[attr-defined]
+    return with_options

@@ -72,9 +72,14 @@ def _violation(test: Any, index: int, x: Tensor) -> Tensor:
     return -test.evaluate_slack_true(x.to(test.bounds.device))[..., index].to(x)
 
 
+def is_adapted(problem: Problem) -> bool:
+    """Return whether `problem` has come from `on_tensors`."""
+    return isinstance(problem.function, _Adapted)
+
+
 def on_tensors(problem: Problem) -> Problem:
     """Return `problem` with functions that take and give tensors of any batch shape."""
-    if isinstance(problem.function, _Adapted):
+    if is_adapted(problem):
         return problem
 
     def adapted(functions: Mapping[str, Function] | None) -> Any:

@@ -146,3 +146,24 @@ def levy(x: Tensor) -> Tensor:
     ripple = 1 + (2 * math.pi * last).sin() ** 2
     ends = (math.pi * w[..., 0]).sin() ** 2 + (last - 1) ** 2 * ripple
     return middle + ends
+
+
+def rastrigin(x: Tensor) -> Tensor:
+    """A bowl under a regular grid of deep ripples."""
+    return (x**2 + 10 - 10 * (2 * math.pi * x).cos()).sum(-1)
+
+
+def styblinski_tang(x: Tensor) -> Tensor:
+    """A sum of quartics, each with two minima."""
+    return (x**4 - 16 * x**2 + 5 * x).sum(-1) / 2
+
+
+def powell(x: Tensor) -> Tensor:
+    """A singular quartic in each four inputs. Any that are left over do nothing."""
+    a, b, c, d = x[..., : x.shape[-1] // 4 * 4].unflatten(-1, (-1, 4)).unbind(-1)
+    return ((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4).sum(-1)
+
+
+def cosine_mixture(x: Tensor) -> Tensor:
+    """A bowl with shallow ripples."""
+    return (x**2 - 0.1 * (5 * math.pi * x).cos()).sum(-1)

@@ -22,7 +22,12 @@ def hartmann6(dim: int = 6, seed: int = 0, rotate: bool = False) -> Problem:
     rotate = options.flag(rotate, "rotate")
     if dim == 6 and not rotate:
         return Problem(
-            "hartmann6", functions.hartmann6, cube, optimum=_OPTIMUM, optimizers=(_OPTIMIZER,)
+            "hartmann6",
+            functions.hartmann6,
+            cube,
+            optimum=_OPTIMUM,
+            optimizers=(_OPTIMIZER,),
+            extends=True,
         )
     stream = Stream.from_seeds(torch.tensor(seed, device=CPU))
     axes = _rotated_axes(dim, stream) if rotate else _chosen_axes(dim, stream)
@@ -48,6 +53,7 @@ def additive_hartmann(dim: int = 12) -> Problem:
         space=[(0, 1)] * dim,
         optimum=blocks * _OPTIMUM,
         optimizers=(_OPTIMIZER * blocks,),
+        extends=True,
     )
 
 

@@ -40,6 +40,8 @@ class Problem:
         prior: If it is a draw from a Gaussian process, the arguments of `Kriging` that state it.
         outputs: Further functions by name, which like `function` may give arrays [..., p]. A goal
             takes those through `derived`, or matches or approximates them.
+        extends: Whether its functions also hold beyond the bounds, and have no better optimum
+            there. Otherwise a shifted or rotated version keeps the values at the bounds.
 
     Examples:
         >>> def bowl(x):
@@ -65,6 +67,7 @@ class Problem:
     precision: float | None = None
     prior: Mapping[str, Any] | None = None
     outputs: Mapping[str, Function] | None = None
+    extends: bool = field(default=False, repr=False)
     _calls: int = field(default=0, init=False, repr=False)  # seeds the noise of the next call
 
     def __post_init__(self) -> None:

@@ -12,8 +12,10 @@ import torch
 
 from gpsample.bench.problems import hartmann
 from gpsample.bench.problems.foreign import on_tensors
+from gpsample.bench.problems.hundreds import hundreds
 from gpsample.bench.problems.off_centre import off_centre
 from gpsample.bench.problems.problem import Problem
+from gpsample.bench.problems.real_world import real_world
 from gpsample.bench.problems.two_level import two_level
 from gpsample.core import CPU, limits, options
 from gpsample.core.errors import InputError, optional_package, unknown
@@ -85,6 +87,8 @@ SUITES: dict[str, Callable[..., Suite]] = {
     "uqtestfuns": uqtestfuns,
     "high-dimensional": high_dimensional,
     "two-level": two_level,
+    "real-world": real_world,
+    "hundreds": hundreds,
 }
 
 
