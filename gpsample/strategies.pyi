@@ -24,6 +24,12 @@ from .goals.approximation.voronoi import Voronoi as Voronoi
 from .goals.calibration.residuals import Residuals as Residuals
 from .goals.optimum.basins import Basins as Basins
 from .goals.optimum.composite_ei import CompositeEi as CompositeEi
+from .goals.optimum.published.baxus import Baxus as Baxus
+from .goals.optimum.published.beebo import Beebo as Beebo
+from .goals.optimum.published.linear import Linear as Linear
+from .goals.optimum.published.saasbo import Saasbo as Saasbo
+from .goals.optimum.published.turbo import Turbo as Turbo
+from .goals.optimum.published.vanilla import Vanilla as Vanilla
 from .goals.optimum.schedules import Cool as Cool
 from .goals.optimum.schedules import Switch as Switch
 from .goals.optimum.trust_region import TrustRegion as TrustRegion

@@ -1,9 +1,13 @@
-"""The strategies that any simulator of plain numbers can have. Others need curves or scatter."""
+"""The strategies that any simulator of plain numbers can have.
+
+Others need curves or scatter, or are published methods, which keep only their papers' promises.
+"""
 
 from gpsample.study import strategies as catalogue
 from gpsample.study.goals import as_goal
 
 _SPECIAL = "composite", "residuals", "narrow"
+_SPECIAL += "turbo", "baxus", "vanilla", "saasbo", "linear", "beebo"
 STRATEGIES = {k: v for k, v in catalogue.STRATEGIES.items() if k not in _SPECIAL}
 
 

@@ -353,7 +353,8 @@ class Ledger:
         if space.covering(x) == self.sampler.rules.space:
             return
         progress = Progress(self.sampler.progress.steps)
-        self.sampler = replace(self.new_sampler(x, self.sampler.seeds.device), progress=progress)
+        wider = self.new_sampler(x, self.sampler.seeds.device)
+        self.sampler = replace(wider, progress=progress, budget=self.sampler.budget)
         self.read_with(self.reader)
         self.store.note(cube=self.sampler.rules.space)
         self.store.note_state(sampler=progress.stored())

@@ -111,7 +111,8 @@ class Planner:
         if ledger.design is None:
             goal = ledger.sampler.goal
             initial: Initial = 0
-            if not (records.finished or ledger.sampler.rules.all_cheap):
+            needs_none = ledger.sampler.rules.all_cheap or not ledger.sampler.strategy.takes_design
+            if not (records.finished or needs_none):
                 initial = default_design(goal, records.space, budget, gradients, batch)
             ledger.design = self._with_best_of_related(self.draw(initial))
             ledger.default_design = True

@@ -10,12 +10,13 @@ from gpsample.engine.search.strategy import Strategy
 from gpsample.engine.strategies.catalogue import BASELINES, CRITERIA, Maker, strategy_from
 from gpsample.outputs.derived import Derived
 from gpsample.study.optimisers.ask_tell import AskTell, asks_and_tells
+from gpsample.study.optimisers.cma_es import cma_es
 from gpsample.study.optimisers.optuna import is_sampler, optuna
 
 StrategyLike: TypeAlias = Strategy | str | Callable[..., Any] | None
 
 STRATEGIES: dict[str, Maker] = {**CRITERIA, **registry.STRATEGIES, **BASELINES}
-OPTIMISERS: dict[str, Maker] = {"optuna": optuna}  # of other libraries
+OPTIMISERS: dict[str, Maker] = {"optuna": optuna, "cma-es": cma_es}  # of other libraries
 
 
 def as_strategy(

@@ -1,4 +1,4 @@
-"""Searching a box around the best sample that grows with success (Eriksson et al. 2019)."""
+"""Searching a box around the best sample that grows with success."""
 
 from dataclasses import dataclass
 
@@ -47,6 +47,9 @@ class TrustRegion(Greedy):
 
     Three improving steps in a row double the box, and max(4, d) fruitless points, 30 at most, halve
     it. Once it is tiny it returns to its first size.
+
+    This is not TuRBO, whose box it borrows (Eriksson et al. 2019): it climbs EI on the study's own
+    model of all the samples, and never restarts. `Turbo` is the published method.
 
     Args:
         length: That size, as a share of each input's range.

@@ -53,7 +53,7 @@ class AskTell(Strategy):
     Args:
         make: Its class, or a function that returns one, which is given those of `space`, `bounds`
             [d, 2], `seed` and `objectives` (their number) that it takes. An object is copied.
-        initial: False lets it start from its own points in a comparison, not the shared design.
+        initial: False lets it start from its own points, and not from a design of ours.
     """
 
     make: Any
@@ -96,7 +96,7 @@ class AskTell(Strategy):
         """Return new points [1, count, d]. A resumed study tells a new optimiser every result."""
         rules = space_rules(scene.rules)
         if rules.held:
-            raise InputError("An ask-and-tell optimiser cannot keep inputs fixed.")
+            raise InputError("An ask-and-tell optimiser, as of another library, cannot fix inputs.")
         optimiser = self._up_to_date(scene)
         if hasattr(optimiser, "keep_running"):
             optimiser.keep_running(rules.space.from_unit(scene.pending[0]).to(CPU))

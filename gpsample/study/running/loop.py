@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -160,10 +160,20 @@ def advance(
         fixed=fixed,
         shared=shared,
     )
-    with dispatcher.running(), progress_bar(budget, progress) as bar:
+    with dispatcher.running(), progress_bar(budget, progress) as bar, _known(study, budget):
         loop.run(bar)
     _conclude(study, budget, failed=len(study.errors) - failed_before)
     return study
+
+
+@contextlib.contextmanager
+def _known(study: Study, budget: int) -> Iterator[None]:
+    """Let the `study`'s strategy plan by this `budget`, for the length of one call."""
+    study._ledger.sampler.budget = budget
+    try:
+        yield
+    finally:
+        study._ledger.sampler.budget = None
 
 
 @dataclass(eq=False, kw_only=True)

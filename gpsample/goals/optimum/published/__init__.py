@@ -1,0 +1,1 @@
+"""Published methods with their published settings, to compare a new one with."""
