@@ -79,7 +79,9 @@ nav:
       - Reports: reports.md
       - Export: export.md
       - Comparisons: comparing.md
+      - Problems: problems.md
       - Criteria: criteria.md
+      - Published baselines: baselines.md
       - The engine alone: engine.md
       - Command line: command-line.md
       - File formats: files.md
