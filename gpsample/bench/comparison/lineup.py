@@ -83,7 +83,7 @@ def _lacking(name: str, metrics: Metrics) -> str:
     if name == "top":
         return f"a list of candidates, which {problem.name} does not have"
     if metrics.plan.goal.senses == (-1,):
-        return f"the optimum of {problem.name}, of which only the minimum can be known"
+        return f"the maximum of {problem.name}, which is not known, as a problem states its minimum"
     if math.isnan(problem.optimum):
         return f"the optimum of {problem.name}, which is not known"
     if name == "cumulative_regret":
