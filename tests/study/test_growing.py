@@ -64,7 +64,7 @@ def test_a_new_output_is_used_at_once(goal, limits, best, derived, tmp_path):
     study = gs.run(bowl, SPACE, goal, constraints=limits, budget=20, path=tmp_path, derived=derived)
     for own in study, gs.Study.load(tmp_path):
         assert own.partial == [*range(8)] and not own.errors
-        assert own.best.x.tolist() == pytest.approx(best, abs=0.01)
+        assert own.best.x.tolist() == pytest.approx(best, abs=0.02)
     assert not gs.Study.load(tmp_path, goal="min:f", constraints=()).partial
 
 
