@@ -10,6 +10,8 @@ ABSENT = (
     "pydantic",
     "openpyxl",
     "platformdirs",
+    "beebo",
+    "bocode",
     "cma",
     "cmaes",
     "distributed",

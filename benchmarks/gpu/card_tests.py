@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass, field
+from importlib.metadata import entry_points
 from importlib.util import find_spec
 from typing import Any
 
@@ -23,6 +24,9 @@ def run(session: Session) -> None:
     os.environ |= {"OMP_NUM_THREADS": "1", "STAND_IN": str(int(not session.has_card))}
     arguments = ["-p", __name__, "-p", "no:cacheprovider", "--tb=short", "--durations=10"]
     arguments += ["--continue-on-collection-errors"]
+    for plugin in entry_points(group="pytest11"):
+        if plugin.module.partition(".")[0] in ABSENT:  # which a run on the CPU blocks
+            arguments += ["-p", f"no:{plugin.name}"]
     if find_spec("xdist"):
         arguments += [f"--numprocesses={min(allowed_cores(), 14)}", "--dist=worksteal"]
     if session.quick:

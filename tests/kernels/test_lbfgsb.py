@@ -11,6 +11,8 @@ from scipy import optimize
 from torch.testing import assert_close
 
 from gpsample_kernels import lbfgsb
+from gpsample_kernels.native.host import HOST
+from gpsample_kernels.native.targets import target_for
 
 
 def rosenbrock(x, entry=None):
@@ -64,7 +66,8 @@ def test_entries_are_independent_and_leave_when_done(rand):
         return rosenbrock(x)
 
     together = minimize(counted, start, -2, 2)
-    assert sizes[:2] == [6, 5 if start.is_cpu else 6]  # a GPU is not asked after every round
+    on_host = target_for(start.device, lbfgsb.exercise) is HOST
+    assert sizes[:2] == [6, 5 if on_host else 6]  # a GPU is not asked after every round
     assert sizes == sorted(sizes, reverse=True)
     assert_close(together.x[1, 2], minimize(rosenbrock, start[1, 2:], -2, 2).x[0])
 
