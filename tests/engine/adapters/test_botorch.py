@@ -150,8 +150,9 @@ def map_saas(train_X, train_Y):
 def by_nuts(train_X, train_Y):
     from botorch.fit import fit_fully_bayesian_model_nuts
     from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
+    from botorch.models.transforms import Standardize
 
-    model = SaasFullyBayesianSingleTaskGP(train_X, train_Y)
+    model = SaasFullyBayesianSingleTaskGP(train_X, train_Y, outcome_transform=Standardize(1))
     fit_fully_bayesian_model_nuts(model, warmup_steps=32, num_samples=48, disable_progbar=True)
     return model
 
